@@ -1,0 +1,120 @@
+//! The batch solver: a whole log as one least-squares problem. It shares no algebra with the filter.
+//!
+//! There is a state for each epoch, and each touches only its neighbours, so the matrix is banded.
+//! Householder QR runs down the band, and back substitution up it gives every state. The sum of
+//! squares comes from putting that solution into the original equations.
+
+mod householder;
+mod journal;
+mod last;
+mod link;
+
+use nalgebra::{DMatrix, DVector};
+
+use crate::equation::Equations;
+use householder::{substitute_back, triangularise};
+pub(crate) use journal::Step;
+pub(crate) use last::LastState;
+
+#[derive(Debug)]
+pub(crate) struct Solution {
+    /// The error of the state at which the last epoch arrived.
+    pub last: LastState,
+    pub sum_of_squares: f64,
+    /// Equations less the rank.
+    pub redundancy: usize,
+}
+
+/// The rows of the triangle that hold the newest state, as [R | z].
+struct Front {
+    rows: DMatrix<f64>,
+    pivots: Vec<usize>,
+    redundancy: usize,
+}
+
+/// Solves the problem. `priors` holds the sd of each parameter's start value, if it has one.
+pub(crate) fn solve(priors: &[Option<f64>], steps: &[Step]) -> Result<Solution, String> {
+    let n = priors.len();
+    let pivots: Vec<usize> = (0..n).filter(|&i| priors[i].is_some()).collect();
+    let weight = |i: usize| priors[i].map_or(0.0, f64::recip);
+    let rows = DMatrix::from_fn(pivots.len(), n + 1, |k, j| if j == pivots[k] { weight(j) } else { 0.0 });
+    let mut front = Front { rows, pivots, redundancy: 0 };
+
+    let mut ways_back = Vec::with_capacity(steps.len());
+    let mut shift: &[f64] = &vec![0.0; n];
+    for (k, step) in steps.iter().enumerate() {
+        ways_back.push(front.take(step, shift).map_err(|cause| format!("in epoch {k}, {cause}"))?);
+        shift = &step.shift;
+    }
+
+    let last = LastState::new(&front.rows, &front.pivots);
+    let (mut state, mut sum_of_squares) = (last.estimate.clone(), 0.0);
+    for (step, way_back) in steps.iter().zip(&ways_back).rev() {
+        sum_of_squares += (whiten(&step.equations, n)? * state.push(-1.0)).norm_squared();
+        let earlier = way_back * state.push(1.0);
+        sum_of_squares += earlier.rows_range(n..).norm_squared();
+        state = earlier.rows_range(..n).into_owned();
+    }
+    sum_of_squares += (0..n).map(|i| (weight(i) * state[i]).powi(2)).sum::<f64>();
+    Ok(Solution { last, sum_of_squares, redundancy: front.redundancy })
+}
+
+impl Front {
+    /// Takes in one epoch's columns. Returns the map from [its state | 1] to [the state before | noises].
+    fn take(&mut self, step: &Step, shift: &[f64]) -> Result<DMatrix<f64>, String> {
+        let (n, rank) = (shift.len(), self.pivots.len());
+        let weights: Vec<f64> = (0..n).map(|j| self.rows.column(j).norm()).collect();
+        let map =
+            link::eliminate(step, shift, &weights).ok_or("the motion leaves a parameter exactly known")?;
+        let noises = step.motion.noises().count();
+        let (rest, side) = (map.ncols() - n - 1, map.ncols() - 1);
+
+        // The rows [rest | state | right side]: what is known so far, each noise's u = 0, the observations.
+        let observed = whiten(&step.equations, n)?;
+        let known = self.rows.columns_range(..n);
+        let mut matrix = DMatrix::zeros(rank + noises + observed.nrows(), side + 1);
+        matrix.rows_range_mut(..rank).copy_from(&(known * map.rows_range(..n)));
+        matrix.rows_range_mut(rank..rank + noises).copy_from(&map.rows_range(n..n + noises));
+        matrix.column_mut(side).neg_mut();
+        (0..rank).for_each(|i| matrix[(i, side)] += self.rows[(i, n)]);
+        matrix.view_range_mut(rank + noises.., rest..).copy_from(&observed);
+        let size = |j: usize| {
+            let terms: f64 = (0..n).map(|i| weights[i] * map[(i, j)].abs()).sum();
+            matrix.view_range(rank.., j).norm() + terms
+        };
+        let sizes: Vec<f64> = (0..side).map(size).collect();
+
+        let done = triangularise(&mut matrix, 0, 0..rest, &sizes, 0);
+        let certain = (rank + noises).saturating_sub(done.len());
+        let pivots = triangularise(&mut matrix, done.len(), rest..side, &sizes, certain);
+        self.redundancy += matrix.nrows() - done.len() - pivots.len();
+        self.rows = matrix.view_range(done.len()..done.len() + pivots.len(), rest..).into_owned();
+        self.pivots = pivots.iter().map(|j| j - rest).collect();
+
+        let mut solution = DMatrix::from_fn(side, n + 1, |j, k| f64::from(j == rest + k));
+        substitute_back(&matrix, &done, &mut solution);
+        let mut way_back = map.view_range(..n + noises, ..side) * solution;
+        way_back.column_mut(n).axpy(1.0, &map.view_range(..n + noises, side).column(0), 1.0);
+        Ok(way_back)
+    }
+}
+
+/// The observations as independent rows of unit weight: C⁻¹[H | residual], where R = C Cᵀ.
+fn whiten(equations: &Equations, n: usize) -> Result<DMatrix<f64>, String> {
+    let mut rows = DMatrix::zeros(equations.len(), n + 1);
+    let sds =
+        DVector::from_iterator(equations.len(), equations.iter().map(|(observation, _)| observation.sd));
+    for (i, (observation, gradient)) in equations.iter().enumerate() {
+        gradient.iter().for_each(|&(j, h)| rows[(i, j)] += h / sds[i]);
+        rows[(i, n)] = observation.residual / sds[i];
+    }
+    if !equations.covariances().is_empty() {
+        let mut correlation = DMatrix::identity(equations.len(), equations.len());
+        for &(i, j, covariance) in equations.covariances() {
+            correlation[(j, i)] = covariance / (sds[i] * sds[j]);
+        }
+        let factor = correlation.cholesky().ok_or("the observations' covariance is not positive definite")?;
+        factor.l_dirty().solve_lower_triangular_mut(&mut rows);
+    }
+    Ok(rows)
+}

@@ -1,0 +1,154 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+
+/// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
+#[derive(Debug, Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 done; 1 verify disagrees; 2 wrong usage, or input that cannot be used."
+)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Log every outlier and connection too
+    #[arg(short, long, global = true, conflicts_with = "quiet")]
+    pub verbose: bool,
+    /// No progress, warnings or summary
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Simulate a drive with faults, estimate, verify, and say what was found
+    Demo(Demo),
+    /// Run the recursive estimator over logs
+    Replay(Replay),
+    /// Run it on live feeds, until SIGINT or SIGTERM
+    Serve(Serve),
+    /// Solve a log by recursion and in one batch, and compare the two
+    Verify(Verify),
+    /// Print what is read from logs, as CSV
+    Convert(Convert),
+    /// Print a commented model file to start from
+    Init(Init),
+}
+
+#[derive(Debug, Args)]
+pub struct Demo {
+    /// Seeds the drive and its noise
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// Also write the simulated log to this file
+    #[arg(long, value_name = "FILE")]
+    pub save: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Replay {
+    #[command(flatten)]
+    pub estimation: Estimation,
+    #[command(flatten)]
+    pub logs: Logs,
+    /// The state table, or one JSON record an epoch
+    #[arg(long, value_enum, default_value_t = Format::Csv)]
+    pub format: Format,
+    /// Write every event to this file, as JSON Lines
+    #[arg(long, value_name = "FILE")]
+    pub events: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("sources").required(true).multiple(true))]
+pub struct Serve {
+    #[command(flatten)]
+    pub estimation: Estimation,
+    /// Take data at tcp://HOST:PORT or udp://HOST:PORT; NAME=URL names the stream
+    #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
+    pub listen: Vec<String>,
+    /// Dial tcp://HOST:PORT, and again when it drops; NAME=URL names the stream
+    #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
+    pub connect: Vec<String>,
+    /// Print states: the state table, or one JSON record an epoch
+    #[arg(long, value_enum)]
+    pub format: Option<Format>,
+    /// Append every event to this file, as JSON Lines
+    #[arg(long, value_name = "FILE")]
+    pub events: Option<PathBuf>,
+    /// Close a stream's open epochs when it has been quiet this long
+    #[arg(long, value_name = "SECONDS", default_value = "0.25", value_parser = seconds)]
+    pub silence: Duration,
+    /// Report a source that sends nothing for this long, and dial it again; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+    pub timeout: Duration,
+}
+
+#[derive(Debug, Args)]
+pub struct Verify {
+    #[command(flatten)]
+    pub estimation: Estimation,
+    #[command(flatten)]
+    pub logs: Logs,
+    /// Check the last row of this stored state table instead of the recursion's
+    #[arg(long, value_name = "FILE")]
+    pub states: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Convert {
+    /// Read the columns of this model, and not those of the input
+    #[arg(short, long, value_name = "M")]
+    pub model: Option<PathBuf>,
+    #[command(flatten)]
+    pub logs: Logs,
+}
+
+#[derive(Debug, Args)]
+pub struct Init {
+    /// A kind of model, or a preset
+    #[arg(value_parser = ["formula", "gnss", "vehicle", "static"])]
+    pub kind: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Logs {
+    /// CSV, JSON Lines, NMEA 0183 or RTKLIB solutions, merged by time; - is standard input, and NAME=INPUT names the stream
+    #[arg(value_name = "INPUT", required = true)]
+    pub inputs: Vec<PathBuf>,
+    /// Stop at the first row or value that cannot be used
+    #[arg(long)]
+    pub strict: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Estimation {
+    /// A model file, or a preset: vehicle (the default, for position fixes) or static
+    #[arg(short, long, value_name = "M")]
+    pub model: Option<PathBuf>,
+    /// Test and report, but use every observation
+    #[arg(long)]
+    pub no_adapt: bool,
+    /// Hold this many epochs open for rows that come out of order
+    #[arg(long, value_name = "EPOCHS", default_value_t = 8, value_parser = clap::value_parser!(u16).range(2..))]
+    pub reorder: u16,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum Format {
+    Csv,
+    Jsonl,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("expected seconds, 0 or more")
+}

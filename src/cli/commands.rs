@@ -1,0 +1,108 @@
+//! `replay`, `serve`, `convert` and `init`.
+
+use std::future::pending;
+use std::io::Write;
+
+use seqadj::{Error, Feed, Input, RowTable, Setup, Source};
+use tokio_stream::StreamExt;
+
+use super::args::{Convert, Init, Replay, Serve};
+use super::console::Console;
+use super::inputs;
+use super::output::{self, Printer, of_stdout};
+use super::run::{Run, require_observations, stop_at};
+use super::summary::{self, count};
+
+pub async fn replay(Replay { estimation, logs, format, events }: Replay) -> Result<(), Error> {
+    let setup = estimation.setup()?;
+    let in_use = [logs.paths(), Vec::from_iter(estimation.model.clone())].concat();
+    let mut printer =
+        Printer::new(Some(format), logs.names_a_stream()).with_events(events.as_deref(), false, &in_use)?;
+    let (feed, mut engine) = (logs.feed(Feed::builder(&setup)).await?, estimation.engine(&setup));
+    let run =
+        Run { sink: &mut printer, console: Console::with_progress(logs.size(), true), strict: logs.strict };
+    run.drive(feed, &mut engine, pending()).await.map_err(|error| estimation.advise(error))?;
+    require_observations(&engine)?;
+    summary::print(&estimation.describe(), &engine);
+    Ok(())
+}
+
+pub async fn serve(args: Serve) -> Result<(), Error> {
+    let setup = args.estimation.setup()?;
+    // Before a port opens, so that no sender can be cut off by a signal's default action.
+    let stop = stop_signal().map_err(|error| Error::io("signals", error))?;
+    let mut builder = Feed::builder(&setup)
+        .silence(args.silence)
+        .timeout(Some(args.timeout).filter(|limit| !limit.is_zero()));
+    for url in &args.listen {
+        builder = builder.source(inputs::socket(url, Source::listen)?);
+    }
+    for url in &args.connect {
+        builder = builder.source(inputs::socket(url, Source::connect)?);
+    }
+    let streams = args.listen.iter().chain(&args.connect).any(|url| inputs::names_a_stream(url));
+    let in_use = args.estimation.model.as_slice();
+    let mut printer = Printer::new(args.format, streams).with_events(args.events.as_deref(), true, in_use)?;
+    let (feed, mut engine) = (builder.live().await?, args.estimation.engine(&setup));
+    for (url, address) in args.listen.iter().zip(feed.local_addresses()) {
+        tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());
+    }
+    Run { sink: &mut printer, console: Console::without_progress(), strict: false }
+        .drive(feed, &mut engine, stop)
+        .await?;
+    summary::print(&args.estimation.describe(), &engine);
+    Ok(())
+}
+
+#[cfg(unix)]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    Ok(async { _ = tokio::signal::ctrl_c().await })
+}
+
+pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
+    let builder = match model {
+        Some(model) => Feed::builder(&inputs::setup(&model)?),
+        None => Feed::without_model(),
+    };
+    let (mut feed, mut console) = (logs.feed(builder).await?, Console::with_progress(logs.size(), true));
+    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), output::stdout());
+    let (mut rows, mut bad_rows) = (0, 0);
+    while let Some(batch) = feed.next().await {
+        for input in batch? {
+            match input {
+                Input::Row(row) => rows += table.write(&row, &mut out).map(|()| 1).map_err(of_stdout)?,
+                Input::Event(event) => {
+                    stop_at(&event).filter(|_| logs.strict).map_or(Ok(()), Err)?;
+                    console.event(&event);
+                    bad_rows += 1;
+                }
+                Input::Notice(notice) => console.notice(&notice),
+                _ => {}
+            }
+        }
+        console.progress(feed.bytes_read());
+        out.flush().map_err(of_stdout)?;
+    }
+    drop(console);
+    if rows == 0 {
+        return Err(Error::Input("the input holds no row that can be read, or no valid fix".into()));
+    }
+    tracing::info!("{} read, {} skipped", count(rows, "row"), count(bad_rows, "bad row"));
+    Ok(())
+}
+
+pub fn init(Init { kind }: &Init) -> Result<(), Error> {
+    output::print(Setup::template(kind).ok_or_else(|| Error::Model(format!("there is no kind {kind:?}")))?)
+}

@@ -1,0 +1,157 @@
+//! `demo`: a simulated drive through the real pipeline, and what was found against what was planted.
+
+mod drive;
+
+use std::future::pending;
+use std::io::Cursor;
+
+use seqadj::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summary};
+
+use super::args::Demo;
+use super::console::Console;
+use super::output::{self, Sink};
+use super::run::Run;
+use super::summary;
+use drive::{Drive, FAULTS, Fault};
+
+#[derive(Default)]
+struct Findings {
+    events: Vec<Event>,
+    /// Each epoch's second, and its estimate in metres north and east.
+    track: Vec<(usize, [f64; 2])>,
+}
+
+impl Sink for Findings {
+    fn record(&mut self, record: &Record) -> Result<(), Error> {
+        let place = record.value("lat").zip(record.value("lon")).map(|(lat, lon)| drive::metres(lat, lon));
+        self.track.extend(place.map(|place| (record.time().seconds() as usize, place)));
+        Ok(())
+    }
+
+    fn event(&mut self, event: &Event) -> Result<(), Error> {
+        self.events.push(event.clone());
+        Ok(())
+    }
+}
+
+/// Returns whether the verification passed.
+pub async fn run(Demo { seed, save }: Demo) -> Result<bool, Error> {
+    let drive = drive::simulate(seed);
+    if let Some(path) = save {
+        std::fs::write(&path, &drive.log).map_err(|error| Error::io(path.display(), error))?;
+    }
+    let setup = Setup::preset("vehicle")?.with_verification(true);
+    let feed = Feed::builder(&setup)
+        .source(Source::reader("drive", Cursor::new(drive.log.clone())))
+        .replay()
+        .await?;
+    let (mut engine, mut findings) = (Engine::new(&setup), Findings::default());
+    Run { sink: &mut findings, console: Console::without_progress(), strict: false }
+        .drive(feed, &mut engine, pending())
+        .await?;
+    summary::print("preset vehicle", &engine);
+
+    let mut passed = true;
+    for ((_, summary), (_, estimator)) in engine.summaries().zip(engine.estimators()) {
+        let verification = estimator.verify()?;
+        output::print(format_args!("\n{verification}\n\n{}", findings.compare(&drive, &summary)))?;
+        passed &= verification.passed;
+    }
+    Ok(passed)
+}
+
+fn sizes<'a>(sizes: impl IntoIterator<Item = (&'a str, f64)>) -> String {
+    let parts: Vec<String> =
+        sizes.into_iter().filter(|size| size.1 != 0.0).map(|(id, size)| format!("{id} {size:+.1}")).collect();
+    parts.join(", ") + " m"
+}
+
+fn planted(fault: Fault) -> String {
+    let of = |size: [f64; 3]| sizes(["north", "east", "up"].into_iter().zip(size));
+    match fault {
+        Fault::Outlier(size) => format!("outlier: {}", of(size)),
+        Fault::Jump(size) => format!("lasting jump: {}", of(size)),
+        Fault::Outage(seconds) => format!("{seconds} fixes missing"),
+        Fault::Garbled => "a garbled number".into(),
+        Fault::WildTime => "a wild time stamp".into(),
+        Fault::Repeated => "a row sent twice".into(),
+        Fault::Swapped => "two rows swapped".into(),
+    }
+}
+
+impl Findings {
+    fn at(&self, kind: EventKind, second: usize) -> Option<&Event> {
+        let began = |event: &Event| event.onset.or(event.time).map(|time| time.seconds() as usize);
+        self.events.iter().find(|event| event.kind == kind && began(event) == Some(second))
+    }
+
+    fn found(&self, second: usize, fault: Fault, summary: &Summary) -> Option<String> {
+        let size = |event: &Event| sizes(event.size.iter().map(|(id, size)| (&**id, *size)));
+        let estimated = |second: usize| self.track.iter().filter(|epoch| epoch.0 == second).count();
+        let skipped = |timed: bool| {
+            let event = self
+                .events
+                .iter()
+                .find(|event| event.kind == EventKind::BadInput && event.time.is_some() == timed)?;
+            (estimated(second) == 0).then_some(format!("line {} skipped", event.line?))
+        };
+        match fault {
+            Fault::Outlier(_) => {
+                self.at(EventKind::Outlier, second).map(|event| format!("rejected: {}", size(event)))
+            }
+            Fault::Jump(_) => {
+                let event = self.at(EventKind::Reset, second)?;
+                Some(format!("reset at {} s: {}", event.time?, size(event)))
+            }
+            Fault::Outage(_) => self.at(EventKind::Gap, second - 1).map(|event| event.message.clone()),
+            Fault::Garbled => skipped(false),
+            Fault::WildTime => skipped(true),
+            Fault::Repeated => (summary.repeated == 1 && estimated(second) == 1).then(|| "used once".into()),
+            Fault::Swapped => (summary.late == 0 && estimated(second) == 1).then(|| "put in order".into()),
+        }
+    }
+
+    fn compare(&self, drive: &Drive, summary: &Summary) -> String {
+        let mut text = format!("second  {:46}found\n", "planted");
+        let mut found = 0;
+        for (second, fault) in FAULTS {
+            let finding = self.found(second, fault, summary);
+            found += usize::from(finding.is_some());
+            text +=
+                &format!("{second:>6}  {:46}{}\n", planted(fault), finding.as_deref().unwrap_or("MISSED"));
+        }
+        // Until the reset, the fixes after the jump are rejected, and the estimate stays behind.
+        let resets = || {
+            self.events
+                .iter()
+                .filter_map(|event| event.onset.zip(event.time).filter(|_| event.kind == EventKind::Reset))
+        };
+        let in_jump =
+            |second: f64| resets().any(|(onset, time)| (onset.seconds()..time.seconds()).contains(&second));
+        let is_planted = |second: f64| in_jump(second) || FAULTS.iter().any(|fault| fault.0 as f64 == second);
+        let outliers = self
+            .events
+            .iter()
+            .filter(|event| event.kind == EventKind::Outlier)
+            .filter_map(|event| event.time);
+        let false_alarms = outliers.filter(|time| !is_planted(time.seconds())).count();
+
+        let epochs: Vec<_> = self.track.iter().filter(|epoch| !in_jump(epoch.0 as f64)).collect();
+        let errors = |place: &dyn Fn(usize, [f64; 2]) -> [f64; 2]| {
+            let squares = epochs.iter().map(|&&(second, estimate)| {
+                (0..2).map(|k| (place(second, estimate)[k] - drive.truth[second][k]).powi(2)).sum::<f64>()
+            });
+            let (sum, worst) =
+                squares.fold((0.0, 0.0), |(sum, worst), square| (sum + square, f64::max(worst, square)));
+            format!("{:.2} m RMS, {:.1} m at worst", (sum / epochs.len() as f64).sqrt(), worst.sqrt())
+        };
+        text + &format!(
+            "\nFound {found} of {} planted faults. False alarms: {false_alarms} in {} observations, tested at alpha 0.001.\n\
+             Horizontal error, but for the seconds from the jump to its reset:\n  fixes   {}\n  states  {}\n",
+            FAULTS.len(),
+            summary.observations,
+            errors(&|second, _| [drive.fixes[second][0], drive.fixes[second][1]]),
+            errors(&|_, estimate| estimate),
+        )
+    }
+}

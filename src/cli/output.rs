@@ -1,0 +1,109 @@
+//! Standard output, and the file of events.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, BufWriter, StdoutLock, Write};
+use std::path::{Path, PathBuf};
+
+use seqadj::{Error, Event, Record, StateTable};
+use serde::Serialize;
+
+use super::args::Format;
+
+pub const STDOUT: &str = "standard output";
+
+pub fn stdout() -> BufWriter<StdoutLock<'static>> {
+    BufWriter::with_capacity(128 * 1024, io::stdout().lock())
+}
+
+pub fn of_stdout(error: io::Error) -> Error {
+    Error::io(STDOUT, error)
+}
+
+pub fn print(text: impl Display) -> Result<(), Error> {
+    let mut out = stdout();
+    write!(out, "{text}").and_then(|()| out.flush()).map_err(of_stdout)
+}
+
+fn json_line(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    out.write_all(b"\n")
+}
+
+/// Where results go. Each command fills in what it needs.
+pub trait Sink {
+    fn record(&mut self, _record: &Record) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn event(&mut self, _event: &Event) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+/// Keeps nothing.
+impl Sink for () {}
+
+/// The output of `replay` and `serve`.
+pub struct Printer {
+    format: Option<Format>,
+    table: StateTable,
+    stdout: BufWriter<StdoutLock<'static>>,
+    events: Option<(PathBuf, BufWriter<File>)>,
+}
+
+impl Printer {
+    pub fn new(format: Option<Format>, streams: bool) -> Self {
+        Self { format, table: StateTable::new(streams), stdout: stdout(), events: None }
+    }
+
+    /// It refuses to write over one of the files `in_use`.
+    pub fn with_events(
+        mut self,
+        path: Option<&Path>,
+        append: bool,
+        in_use: &[PathBuf],
+    ) -> Result<Self, Error> {
+        let Some(path) = path else { return Ok(self) };
+        let real = path.canonicalize().ok().filter(|real| real.is_file());
+        if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
+            return Err(Error::Input(format!(
+                "{}: --events would write into an input; choose another file",
+                path.display()
+            )));
+        }
+        let file = File::options().create(true).write(true).append(append).truncate(!append).open(path);
+        self.events =
+            Some((path.into(), BufWriter::new(file.map_err(|error| Error::io(path.display(), error))?)));
+        Ok(self)
+    }
+
+    fn write_events(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<(), Error> {
+        self.events
+            .as_mut()
+            .map_or(Ok(()), |(path, file)| write(file).map_err(|error| Error::io(path.display(), error)))
+    }
+}
+
+impl Sink for Printer {
+    fn record(&mut self, record: &Record) -> Result<(), Error> {
+        match self.format {
+            Some(Format::Csv) => self.table.write(record, &mut self.stdout).map_err(of_stdout),
+            Some(Format::Jsonl) => json_line(record, &mut self.stdout).map_err(of_stdout),
+            None => Ok(()),
+        }
+    }
+
+    fn event(&mut self, event: &Event) -> Result<(), Error> {
+        self.write_events(|file| json_line(event, file))
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        self.write_events(Write::flush)?;
+        self.stdout.flush().map_err(of_stdout)
+    }
+}

@@ -1,0 +1,96 @@
+//! Drives an engine from a feed.
+
+use std::pin::pin;
+
+use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output};
+use tokio_stream::StreamExt;
+
+use super::console::Console;
+use super::output::Sink;
+
+pub struct Run<'a, S> {
+    pub sink: &'a mut S,
+    pub console: Console,
+    pub strict: bool,
+}
+
+/// The error with which `--strict` stops at an event.
+pub fn stop_at(event: &Event) -> Option<Error> {
+    matches!(event.kind, EventKind::BadInput | EventKind::Late)
+        .then(|| Error::Input(format!("{event} (stopped by --strict)")))
+}
+
+impl<S: Sink> Run<'_, S> {
+    /// Runs until the feed ends. Once `stop` is ready, the feed is told to.
+    pub async fn drive(
+        mut self,
+        mut feed: Feed,
+        engine: &mut Engine,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
+        let (mut stop, mut stopped) = (pin!(stop), false);
+        // What came before a bad input is still good, and is finished. After a failed output nothing is.
+        let (mut ending, mut failure) = (Ok(()), None);
+        while ending.is_ok() && failure.is_none() {
+            let batch = tokio::select! {
+                biased;
+                () = &mut stop, if !stopped => {
+                    stopped = true;
+                    feed.stop();
+                    continue;
+                }
+                batch = feed.next() => batch,
+            };
+            let Some(batch) = batch else { break };
+            for input in batch.unwrap_or_else(|error| {
+                ending = Err(error);
+                Vec::new()
+            }) {
+                if let (true, Input::Event(event)) = (self.strict, &input)
+                    && let Some(error) = stop_at(event)
+                {
+                    ending = self.sink.event(event).and(Err(error));
+                    break;
+                }
+                engine.push(input, |output| self.take(output, &mut failure));
+            }
+            self.console.progress(feed.bytes_read());
+            if feed.is_idle() {
+                self.sink.flush()?;
+            }
+        }
+        engine.finish(|output| self.take(output, &mut failure));
+        let flushed = self.sink.flush();
+        failure.map_or(flushed.and(ending), Err)
+    }
+
+    fn take(&mut self, output: Output<'_>, failure: &mut Option<Error>) {
+        if failure.is_some() {
+            return;
+        }
+        *failure = match output {
+            Output::Record(record) => self.sink.record(record).err(),
+            Output::Event(event) => {
+                self.sink.event(event).err().or(stop_at(event).filter(|_| self.strict)).or_else(|| {
+                    self.console.event(event);
+                    None
+                })
+            }
+            Output::Notice(notice) => return self.console.notice(notice),
+            _ => None,
+        };
+    }
+}
+
+/// Fails if the input gave nothing to estimate from.
+pub fn require_observations(engine: &Engine) -> Result<(), Error> {
+    if engine.summaries().any(|(_, summary)| summary.observations > 0) {
+        return Ok(());
+    }
+    let advice = if engine.bad_rows() > 0 || engine.summaries().any(|(_, summary)| summary.refused > 0) {
+        "every row was refused; the warnings say why"
+    } else {
+        "it holds no row with a value, or no valid fix; `seqadj convert` shows what is read"
+    };
+    Err(Error::Input(format!("the input has no usable observation: {advice}")))
+}

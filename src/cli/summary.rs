@@ -1,0 +1,93 @@
+//! The closing summary.
+
+use std::io::{self, Write};
+
+use seqadj::{Engine, Estimator, Summary};
+
+/// With more streams, the rest are only added up.
+const MOST_STREAMS: usize = 10;
+
+/// "1 epoch", "2 epochs".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn print(model: &str, engine: &Engine) {
+    if !tracing::enabled!(tracing::Level::INFO) {
+        return;
+    }
+    let mut lines = vec![format!("model: {model}")];
+    let mut streams = engine.summaries().zip(engine.estimators());
+    for ((name, summary), (_, estimator)) in streams.by_ref().take(MOST_STREAMS) {
+        let indent = if name.is_some() { "  " } else { "" };
+        lines.extend(name.map(|name| format!("stream {name:?}:")));
+        lines.extend(describe(&summary, estimator).iter().map(|line| format!("{indent}{line}")));
+    }
+    let rest: Vec<Summary> = streams.map(|((_, summary), _)| summary).collect();
+    if !rest.is_empty() {
+        let sum = |of: fn(&Summary) -> u64| rest.iter().map(of).sum::<u64>();
+        lines.push(format!(
+            "{}: {}, {}, {} rejected, {}, {} skipped or refused; the noise does not fit in {}",
+            count(rest.len() as u64, "more stream"),
+            count(sum(|summary| summary.epochs), "epoch"),
+            count(sum(|summary| summary.observations), "observation"),
+            sum(|summary| summary.rejected),
+            count(sum(|summary| summary.resets), "reset"),
+            sum(|summary| summary.late + summary.refused),
+            sum(|summary| u64::from(!summary.diagnoses.is_empty())),
+        ));
+    }
+    if engine.bad_rows() > 0 {
+        lines.push(format!("{} skipped", count(engine.bad_rows(), "bad row")));
+    }
+    let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
+}
+
+fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
+    let mut lines = vec![format!(
+        "{}, {}, {} rejected ({:.2} %), {}, {}",
+        count(summary.epochs, "epoch"),
+        count(summary.observations, "observation"),
+        summary.rejected,
+        100.0 * summary.rejected as f64 / summary.observations.max(1) as f64,
+        count(summary.outliers, "outlier event"),
+        count(summary.resets, "reset"),
+    )];
+    let troubles = [
+        (summary.refused, "refused value"),
+        (summary.late, "late row"),
+        (summary.repeated, "repeated row"),
+        (summary.gaps, "time gap"),
+    ];
+    let troubles: Vec<String> =
+        troubles.iter().filter(|trouble| trouble.0 > 0).map(|trouble| count(trouble.0, trouble.1)).collect();
+    lines.extend((!troubles.is_empty()).then(|| troubles.join(", ")));
+
+    let estimates = estimator.record().map(|record| record.estimates()).unwrap_or_default();
+    let open: Vec<&str> = estimates
+        .iter()
+        .filter(|estimate| estimate.value.is_none())
+        .map(|estimate| &*estimate.name)
+        .collect();
+    if !open.is_empty() {
+        lines.push(format!("not determined by the data: {}", open[..open.len().min(20)].join(", ")));
+    }
+    if let Some(factor) = summary.variance_factor() {
+        // The factor's own sd is √(2/redundancy).
+        let strays = factor.ln().abs() > (4.0 * (2.0 / summary.redundancy as f64).sqrt()).max(2.0_f64.ln());
+        let verdict =
+            match (summary.diagnoses.is_empty(), strays && (factor > 1.0 || summary.redundancy >= 10)) {
+                (false, _) => "; the stated noise does not fit the data:",
+                (true, true) if factor > 1.0 => {
+                    "; the residuals are too large for the stated noise, or faults were used"
+                }
+                (true, true) => "; the residuals are too small for the stated noise",
+                (true, false) => "",
+            };
+        let factor =
+            if (1e-3..1e5).contains(&factor) { format!("{factor:.3}") } else { format!("{factor:.2e}") };
+        lines.push(format!("variance factor {factor}, redundancy {}{verdict}", summary.redundancy));
+    }
+    lines.extend(summary.diagnoses.iter().take(20).map(|diagnosis| format!("  {diagnosis}")));
+    lines
+}

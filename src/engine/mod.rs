@@ -1,0 +1,204 @@
+//! From rows as they come to records: one sequencer and one estimator for each stream.
+//!
+//! The engine is a pure function of its inputs. Even a silence reaches it as an input.
+
+mod clock;
+mod order;
+mod seen;
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use crate::equation::Row;
+use crate::estimator::{Estimator, Summary};
+use crate::model::Setup;
+use crate::record::{Event, EventKind, Record};
+use order::{Ordered, Sequencer, Sink};
+
+/// The observed values that one epoch may hold. Its tests need memory in their square.
+const MOST_OBSERVATIONS: usize = 1024;
+const MOST_STREAMS: usize = 10_000;
+
+/// What an [`Engine`] is fed.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Input {
+    /// A row of values.
+    Row(Row),
+    /// Something that happened to the source, such as a line that could not be read.
+    Event(Box<Event>),
+    /// A remark on the source, for its user.
+    Notice(String),
+    /// Some time has passed. A stream that has had no row for [`Engine::SILENT_TICKS`] of them closes its epochs.
+    Tick,
+}
+
+/// What an [`Engine`] gives out.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Output<'a> {
+    /// An epoch has been estimated.
+    Record(&'a Record),
+    /// Every event comes this way once, whether or not a record holds it too.
+    Event(&'a Event),
+    /// A remark on a source.
+    Notice(&'a str),
+}
+
+/// Sorts rows into streams and epochs, and runs an [`Estimator`] on each stream.
+///
+/// ```
+/// use seqadj::{Decoder, Engine, Output, Setup};
+///
+/// let setup = Setup::preset("static")?;
+/// let mut inputs = Vec::new();
+/// let mut decoder = Decoder::new("log", &setup);
+/// decoder.push(b"time,east,sd_east\n2,1.3,0.1\n1,1.1,0.1\n", &mut inputs)?;
+/// decoder.finish(&mut inputs)?;
+///
+/// let mut means = Vec::new();
+/// let mut keep = |output: Output| {
+///     if let Output::Record(record) = output {
+///         means.push(format!("{:.2}", record.value("east").unwrap()));
+///     }
+/// };
+/// let mut engine = Engine::new(&setup);
+/// inputs.into_iter().for_each(|input| engine.push(input, &mut keep));
+/// engine.finish(&mut keep);
+/// assert_eq!(means, ["1.10", "1.20"]);
+/// # Ok::<(), seqadj::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Engine {
+    setup: Setup,
+    depth: usize,
+    streams: IndexMap<Option<Arc<str>>, Stream>,
+    /// The stream of the last row, which is likely that of the next.
+    recent: usize,
+    bad_rows: u64,
+}
+
+#[derive(Debug)]
+struct Stream {
+    sequencer: Sequencer,
+    estimator: Estimator,
+    /// What the sequencer has reported.
+    counts: Summary,
+    quiet_ticks: u32,
+}
+
+impl Engine {
+    /// The ticks without a row that make a silence.
+    pub const SILENT_TICKS: u32 = 4;
+
+    /// An engine that holds 8 epochs of each stream open for rows that come out of order.
+    pub fn new(setup: &Setup) -> Self {
+        Self { setup: setup.clone(), depth: 8, streams: IndexMap::new(), recent: 0, bad_rows: 0 }
+    }
+
+    /// Holds so many epochs open: at least 2, which it takes to see that a time stamp is wild.
+    #[must_use]
+    pub fn with_reordering(mut self, epochs: usize) -> Self {
+        self.depth = epochs.max(2);
+        self
+    }
+
+    /// Takes one input, and hands whatever follows from it to `sink`.
+    pub fn push(&mut self, input: Input, mut sink: impl FnMut(Output<'_>)) {
+        match input {
+            Input::Row(row) => match self.stream_of(&row) {
+                Ok(stream) => {
+                    stream.quiet_ticks = 0;
+                    stream.drive(&mut sink, |sequencer, sink| sequencer.push(row, sink));
+                }
+                Err(cause) => self.pass_on(Event::about(&row, EventKind::BadInput, cause), &mut sink),
+            },
+            Input::Event(event) => self.pass_on(*event, &mut sink),
+            Input::Notice(notice) => sink(Output::Notice(&notice)),
+            Input::Tick => {
+                for stream in self.streams.values_mut() {
+                    stream.quiet_ticks = stream.quiet_ticks.saturating_add(1);
+                    if stream.quiet_ticks == Self::SILENT_TICKS + 1 {
+                        stream.drive(&mut sink, Sequencer::pause);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Closes every open epoch, at the end of the input.
+    pub fn finish(&mut self, mut sink: impl FnMut(Output<'_>)) {
+        self.streams.values_mut().for_each(|stream| stream.drive(&mut sink, Sequencer::finish));
+    }
+
+    fn pass_on(&mut self, event: Event, sink: &mut impl FnMut(Output<'_>)) {
+        self.bad_rows += u64::from(event.kind == EventKind::BadInput);
+        sink(Output::Event(&event));
+        if let Some(stream) = self.streams.get_mut(&event.stream) {
+            stream.sequencer.announce(event, &mut |_| {});
+        }
+    }
+
+    fn stream_of(&mut self, row: &Row) -> Result<&mut Stream, String> {
+        if !self.setup.can_read(row) {
+            return Err("it was read for another model; row skipped".into());
+        }
+        if self.streams.get_index(self.recent).is_none_or(|(name, _)| *name != row.stream) {
+            self.recent = match self.streams.get_index_of(&row.stream) {
+                Some(index) => index,
+                None if self.streams.len() >= MOST_STREAMS => {
+                    return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
+                }
+                None => {
+                    let observed = self.setup.columns().iter().filter(|column| column.observed).count();
+                    let sequencer = Sequencer::new(self.depth, (MOST_OBSERVATIONS / observed.max(1)).max(1));
+                    let estimator = Estimator::new(&self.setup);
+                    let stream = Stream { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 };
+                    self.streams.insert_full(row.stream.clone(), stream).0
+                }
+            };
+        }
+        Ok(&mut self.streams[self.recent])
+    }
+
+    /// Each stream's name and estimator, in the order of their first rows.
+    pub fn estimators(&self) -> impl Iterator<Item = (Option<&str>, &Estimator)> {
+        self.streams.iter().map(|(name, stream)| (name.as_deref(), &stream.estimator))
+    }
+
+    /// Each stream's name and summary, with the rows that never reached its estimator.
+    pub fn summaries(&self) -> impl Iterator<Item = (Option<&str>, Summary)> {
+        self.streams.iter().map(|(name, Stream { estimator, counts, .. })| {
+            let (summary, &Summary { late, repeated, gaps, refused, .. }) = (estimator.summary(), counts);
+            (name.as_deref(), Summary { late, repeated, gaps, refused: refused + summary.refused, ..summary })
+        })
+    }
+
+    /// The rows that could not be read, and so belong to no stream.
+    pub fn bad_rows(&self) -> u64 {
+        self.bad_rows
+    }
+}
+
+impl Stream {
+    fn drive(&mut self, sink: &mut impl FnMut(Output<'_>), act: impl FnOnce(&mut Sequencer, &mut Sink<'_>)) {
+        act(&mut self.sequencer, &mut |ordered| match ordered {
+            Ordered::Epoch { time, dt, rows, events } => {
+                let announced = events.len();
+                let record = self.estimator.advance(rows, time, dt, events);
+                record.events()[announced..].iter().for_each(|event| sink(Output::Event(event)));
+                sink(Output::Record(record));
+            }
+            Ordered::Event(event) => {
+                *match event.kind {
+                    EventKind::Late => &mut self.counts.late,
+                    EventKind::Gap => &mut self.counts.gaps,
+                    _ => &mut self.counts.refused,
+                } += 1;
+                sink(Output::Event(event));
+            }
+            Ordered::Repeat => self.counts.repeated += 1,
+        });
+    }
+}

@@ -1,0 +1,56 @@
+//! The quantities that a model derives from its state.
+
+use std::sync::Arc;
+
+use super::sparse::{SparseRows, Term};
+
+/// One column of the state table, with its sd.
+#[derive(Debug, Clone)]
+pub(crate) struct Quantity {
+    pub name: Arc<str>,
+    /// A latitude has its sd under `north`, in metres.
+    pub sd_name: Arc<str>,
+    pub value: f64,
+    /// The change of the value for one unit of its sd.
+    pub scale: f64,
+    /// A full turn, for a value that wraps.
+    pub period: Option<f64>,
+}
+
+/// The quantities that go out with each epoch. A model gives the same ones, in the same order, every time.
+#[derive(Debug, Default)]
+pub struct Report {
+    /// Kept from epoch to epoch, so that names are made only once.
+    quantities: Vec<Quantity>,
+    gradients: SparseRows<()>,
+}
+
+impl Report {
+    /// Adds a quantity. Its sd is propagated along `gradient`, its derivatives to the parameters.
+    pub fn quantity(&mut self, name: &str, value: f64, gradient: &[Term]) {
+        self.push(name, name, value, gradient);
+    }
+
+    pub(crate) fn push(&mut self, name: &str, sd_name: &str, value: f64, gradient: &[Term]) -> &mut Quantity {
+        let index = self.gradients.len();
+        self.gradients.push((), gradient);
+        if index == self.quantities.len() {
+            let (name, sd_name) = (name.into(), sd_name.into());
+            self.quantities.push(Quantity { name, sd_name, value, scale: 1.0, period: None });
+        }
+        self.quantities[index].value = value;
+        &mut self.quantities[index]
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.gradients.clear();
+    }
+
+    /// Each quantity with its gradient, if the two can be computed for so many parameters.
+    pub(crate) fn iter(&self, parameters: usize) -> impl Iterator<Item = (&Quantity, Option<&[Term]>)> {
+        self.quantities.iter().zip(self.gradients.iter()).map(move |(quantity, ((), gradient))| {
+            let usable = gradient.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite());
+            (quantity, (usable && quantity.value.is_finite()).then_some(gradient))
+        })
+    }
+}

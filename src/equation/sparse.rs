@@ -1,0 +1,65 @@
+//! Sparse rows over the parameters.
+
+/// One entry of a sparse row: a parameter's index and its coefficient.
+pub type Term = (usize, f64);
+
+pub(crate) fn dot(terms: &[Term], dense: &[f64]) -> f64 {
+    terms.iter().fold(0.0, |sum, &(i, coefficient)| sum + coefficient * dense[i])
+}
+
+/// Sparse rows, each with a label, in two allocations that are reused from epoch to epoch.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct SparseRows<L> {
+    /// Each label with the range of its terms.
+    rows: Vec<(L, u32, u32)>,
+    terms: Vec<Term>,
+}
+
+impl<L> Default for SparseRows<L> {
+    fn default() -> Self {
+        Self { rows: Vec::new(), terms: Vec::new() }
+    }
+}
+
+impl<L> SparseRows<L> {
+    pub(super) fn clear(&mut self) {
+        self.rows.clear();
+        self.terms.clear();
+    }
+
+    pub(super) fn copy_from(&mut self, other: &Self)
+    where
+        L: Clone,
+    {
+        self.rows.clone_from(&other.rows);
+        self.terms.clone_from(&other.terms);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub(super) fn push(&mut self, label: L, terms: &[Term]) {
+        let start = self.terms.len() as u32;
+        self.terms.extend_from_slice(terms);
+        self.rows.push((label, start, self.terms.len() as u32));
+    }
+
+    pub(super) fn get(&self, i: usize) -> (&L, &[Term]) {
+        let (label, start, end) = &self.rows[i];
+        (label, &self.terms[*start as usize..*end as usize])
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&L, &[Term])> {
+        (0..self.len()).map(|i| self.get(i))
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
+        self.rows.iter_mut().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
+    }
+
+    /// Whether every term is finite and names one of `parameters`.
+    pub(super) fn fits(&self, parameters: usize) -> bool {
+        self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
+    }
+}

@@ -1,0 +1,57 @@
+//! What can go wrong, and how names are suggested in its messages.
+
+use std::io;
+
+/// A failure that stops the work in hand. A bad row is no error: it becomes an
+/// [`Event`](crate::Event), and the stream goes on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A model, its file or a setting cannot be used.
+    #[error("{0}")]
+    Model(String),
+    /// An input cannot be used at all, or a caller's rows do not form the next epoch.
+    #[error("{0}")]
+    Input(String),
+    /// The batch solver cannot take the problem.
+    #[error("cannot verify: {0}")]
+    Verification(String),
+    /// A file or socket failed.
+    #[error("{name}: {source}")]
+    #[non_exhaustive]
+    Io {
+        /// The file or address.
+        name: String,
+        /// What the operating system said.
+        source: io::Error,
+    },
+}
+
+impl Error {
+    /// A failure of the file or address called `name`.
+    pub fn io(name: impl ToString, source: io::Error) -> Self {
+        Self::Io { name: name.to_string(), source }
+    }
+}
+
+/// The known name that needs the fewest edits to become `typed`.
+pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed: String = typed.chars().take(64).collect::<String>().to_lowercase();
+    known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
+}
+
+/// A user's text for a message: quoted, short, and with no control characters.
+pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
+    const SHOWN: usize = 80;
+    let text = text.as_ref();
+    let shown = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    format!("{shown:?}{}", if text.len() > SHOWN { "…" } else { "" })
+}
+
+/// Names for a message: quoted, and only the first few.
+pub(crate) fn listed(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
+    const SHOWN: usize = 12;
+    let mut names = names.into_iter();
+    let shown: Vec<String> = names.by_ref().take(SHOWN).map(quoted).collect();
+    shown.join(", ") + if names.next().is_some() { ", …" } else { "" }
+}

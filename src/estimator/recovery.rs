@@ -1,0 +1,206 @@
+//! The way out when a lasting jump has everything rejected.
+//!
+//! From the second rejection in a row, a challenger runs beside the track. It supposes that the
+//! parameters jumped. If it goes on using what the track rejects, and rejects nothing that the
+//! track uses, it takes the track's place. A faulty sensor that others contradict never gets there.
+
+use super::epoch::Epoch;
+use super::release::guess;
+use super::testing::mark_rejected;
+use super::track::{Entry, Track};
+use crate::equation::{Term, Time};
+use crate::filter::Filter;
+use crate::record::{Event, EventKind};
+
+/// Values far noisier than stated never agree among themselves. After this many times
+/// `reset_after` rejections they are followed all the same, unless another sensor is being used.
+const PATIENCE: u32 = 4;
+/// Epochs that a challenger waits for the rejected columns to be observed again.
+const LONGEST_WAIT: u32 = 1000;
+
+#[derive(Debug, Default)]
+pub(super) struct Recovery {
+    runs: Vec<Run>,
+    challenger: Box<Track>,
+    challenge: Option<Challenge>,
+    /// The length of the track's journal when the challenger left it.
+    fork: usize,
+    attempts: usize,
+}
+
+/// The rejections in a row of one column.
+#[derive(Debug)]
+struct Run {
+    column: usize,
+    length: u32,
+    onset: Option<Time>,
+    gradient: Vec<Term>,
+    /// The length at which a live sensor that measures much the same was last used.
+    vouched_at: Option<u32>,
+}
+
+#[derive(Debug, Default)]
+struct Challenge {
+    /// The columns that it has used against the track.
+    columns: Vec<usize>,
+    /// The epochs in which it did.
+    gains: u32,
+    /// Whether it has passed a test with such a value.
+    tested: bool,
+    waited: u32,
+}
+
+impl Recovery {
+    /// To be called before the track enters an epoch.
+    pub(super) fn prepare(&mut self, track: &Track) {
+        if self.challenge.is_none() && !self.runs.is_empty() {
+            self.challenger.fork_from(track);
+            self.fork = track.journal.len();
+        }
+    }
+
+    /// To be called after it. It may replace the track.
+    pub(super) fn judge(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
+        let rejected: Vec<usize> = track.rejected().collect();
+        if rejected.is_empty() && self.runs.is_empty() {
+            return;
+        }
+        let again = self.count_runs(epoch, track, &rejected);
+        let (mut challenge, entry) = match self.challenge.take() {
+            _ if self.runs.is_empty() => return self.attempts = 0,
+            Some(challenge) => (challenge, Entry::Follow),
+            None if again => {
+                self.attempts += 1;
+                (Challenge::default(), guess(epoch, track, &rejected, self.attempts - 1))
+            }
+            None => return,
+        };
+        self.challenger.run(epoch, entry);
+        let Some(gained) = self.gains(epoch, track, &rejected) else { return };
+        let column = |i: usize| self.challenger.update.arrived.get(i).0.column;
+        if gained.is_empty() {
+            let mut observed = track.update.arrived.iter().map(|(observation, _)| observation.column);
+            let waiting = challenge.gains > 0 && !observed.any(|column| challenge.columns.contains(&column));
+            challenge.waited += 1;
+            self.challenge = (waiting && challenge.waited < LONGEST_WAIT).then_some(challenge);
+            return;
+        }
+        challenge.columns = gained.iter().map(|&i| column(i)).collect();
+        (challenge.gains, challenge.waited) = (challenge.gains.saturating_add(1), 0);
+        challenge.tested |= gained.iter().any(|&i| self.challenger.update.whitened.informations[i] > 0.0);
+        if self.wins(epoch, &challenge) {
+            self.replace(epoch, track, &challenge);
+        } else {
+            self.challenge = Some(challenge);
+        }
+    }
+
+    /// Returns whether some column has now been rejected more than once in a row.
+    fn count_runs(&mut self, epoch: &Epoch<'_>, track: &Track, rejected: &[usize]) -> bool {
+        let equations = &track.update.arrived;
+        let used = || {
+            equations.iter().zip(&track.update.used).filter(|(_, used)| **used).map(|(equation, _)| equation)
+        };
+        let mut suspects: Vec<_> = rejected.iter().map(|&i| equations.get(i)).collect();
+        suspects.sort_by_key(|(observation, _)| observation.column);
+        suspects.dedup_by_key(|(observation, _)| observation.column);
+        self.runs.retain(|run| {
+            suspects.iter().any(|(suspect, _)| suspect.column == run.column)
+                || !used().any(|(observation, _)| observation.column == run.column)
+        });
+        let mut again = false;
+        for (observation, gradient) in suspects {
+            let (column, gradient) = (observation.column, gradient.to_vec());
+            if let Some(run) = self.runs.iter_mut().find(|run| run.column == column) {
+                (run.length, run.gradient, again) = (run.length.saturating_add(1), gradient, true);
+            } else {
+                self.runs.push(Run {
+                    column,
+                    length: 1,
+                    onset: epoch.rows[0].time,
+                    gradient,
+                    vouched_at: None,
+                });
+            }
+        }
+        for run in &mut self.runs {
+            let mut live = used().filter(|(observation, _)| !epoch.repeats.is_stuck(observation.column));
+            if live.any(|(_, gradient)| measure_alike(gradient, &run.gradient, &track.filter)) {
+                run.vouched_at = Some(run.length);
+            }
+        }
+        again
+    }
+
+    /// The challenger's equations that the track rejected, or `None` if the track's data contradict it.
+    fn gains(&self, epoch: &Epoch<'_>, track: &Track, rejected: &[usize]) -> Option<Vec<usize>> {
+        let update = &self.challenger.update;
+        let cell = |track: &Track, i: usize| {
+            let observation = track.update.arrived.get(i).0;
+            (observation.row, observation.column)
+        };
+        let rejected: Vec<_> = rejected.iter().map(|&i| cell(track, i)).collect();
+        let is_gain = |&i: &usize| update.used[i] && rejected.contains(&cell(&self.challenger, i));
+        let gained: Vec<usize> = (0..update.used.len()).filter(is_gain).collect();
+        // A stuck sensor is no witness against a live one.
+        let live = gained.iter().any(|&i| !epoch.repeats.is_stuck(cell(&self.challenger, i).1));
+        let kept = update.used_cells();
+        let is_kept = |cell: &(usize, usize)| {
+            kept.binary_search(cell).is_ok() || (live && epoch.repeats.is_stuck(cell.1))
+        };
+        track.update.used_cells().iter().all(is_kept).then_some(gained)
+    }
+
+    fn wins(&self, epoch: &Epoch<'_>, challenge: &Challenge) -> bool {
+        let patience = epoch.setup.reset_after.saturating_mul(PATIENCE);
+        let agreed = challenge.tested && challenge.gains >= epoch.setup.reset_after - 1;
+        self.runs.iter().filter(|run| challenge.columns.contains(&run.column)).any(|run| {
+            let vouched = run.vouched_at.is_some_and(|length| run.length - length < patience);
+            let stuck = epoch.repeats.is_stuck(run.column);
+            (agreed && !(stuck && vouched)) || (run.length >= patience && !stuck && !vouched)
+        })
+    }
+
+    fn replace(&mut self, epoch: &Epoch<'_>, track: &mut Track, challenge: &Challenge) {
+        std::mem::swap(track, &mut self.challenger);
+        let loser = &mut *self.challenger;
+        loser.journal.truncate(self.fork);
+        loser.journal.append(&mut track.journal);
+        std::mem::swap(&mut track.journal, &mut loser.journal);
+
+        let runs = self.runs.iter().filter(|run| challenge.columns.contains(&run.column));
+        let Some(longest) = runs.max_by_key(|run| run.length) else { return };
+        let column = epoch.column(longest.column);
+        let id = column.group.clone().unwrap_or_else(|| column.id.clone());
+        let message =
+            format!("{id} was rejected {} times in a row; the estimate now follows it", longest.length);
+        let mut event = Event::about(&epoch.rows[0], EventKind::Reset, message);
+        (event.id, event.onset, event.source, event.line) = (Some(id), longest.onset, None, None);
+        for observation in loser.tests.observations.iter().filter(|observation| observation.rejected) {
+            if let (Some(residual), Some(sd)) = (observation.residual, observation.sd)
+                && challenge.columns.contains(&observation.cell.1)
+                && event.size.iter().all(|(id, _)| *id != observation.id)
+            {
+                event.size.push((observation.id.clone(), residual));
+                event.sd.push((observation.id.clone(), sd));
+            }
+        }
+        track.events.push(event);
+        // The record tells how the epoch looked on arrival, if the old track could tell.
+        if loser.stranded.is_empty() {
+            std::mem::swap(&mut track.tests, &mut loser.tests);
+            mark_rejected(&track.update, &mut track.tests);
+        }
+        self.runs.clear();
+        self.attempts = 0;
+    }
+}
+
+/// Whether two gradients lie within 60° of each other, with each parameter in units of its sd.
+fn measure_alike(a: &[Term], b: &[Term], filter: &Filter) -> bool {
+    let inner = |a: &[Term], b: &[Term]| -> f64 {
+        let pairs = a.iter().flat_map(|a| b.iter().filter(|b| b.0 == a.0).map(|b| (a.0, a.1 * b.1)));
+        pairs.map(|(i, product)| product * filter.variance(&[(i, 1.0)]).unwrap_or(1.0)).sum()
+    };
+    inner(a, b).abs() > 0.5 * inner(a, a).sqrt() * inner(b, b).sqrt()
+}

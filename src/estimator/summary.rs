@@ -1,0 +1,40 @@
+//! The counts of a run.
+
+use super::Diagnosis;
+
+/// What one stream has seen so far.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Epochs estimated.
+    pub epochs: u64,
+    /// Values tested.
+    pub observations: u64,
+    /// Of those, the ones that were left out.
+    pub rejected: u64,
+    /// Outlier events.
+    pub outliers: u64,
+    /// Reset events.
+    pub resets: u64,
+    /// Values refused, epochs that did not converge, and rows with a wild time stamp.
+    pub refused: u64,
+    /// Rows that came after their epoch had closed.
+    pub late: u64,
+    /// Rows that came again, and were used once.
+    pub repeated: u64,
+    /// Jumps of time.
+    pub gaps: u64,
+    /// The weighted sum of squares of what was used.
+    pub sum_of_squares: f64,
+    /// Its degrees of freedom.
+    pub redundancy: u64,
+    /// The observations whose stated noise does not fit the data.
+    pub diagnoses: Vec<Diagnosis>,
+}
+
+impl Summary {
+    /// The sum of squares over the redundancy: near 1 if the stated noise fits.
+    pub fn variance_factor(&self) -> Option<f64> {
+        (self.redundancy > 0).then(|| self.sum_of_squares / self.redundancy as f64)
+    }
+}

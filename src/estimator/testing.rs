@@ -1,0 +1,198 @@
+//! Detection, identification and adaptation within one epoch.
+
+use std::sync::Arc;
+
+use super::epoch::Epoch;
+use super::update::Update;
+use crate::equation::{Whitened, dot};
+use crate::filter::Filter;
+use crate::quality::{self, Finding, Group, Hypothesis};
+use crate::record::{Event, EventKind, GroupTest, Observation, Tests};
+
+#[derive(Debug, Default)]
+pub(super) struct Testing {
+    /// The equations that arrived fit for use.
+    pub usable: Vec<bool>,
+    groups: Vec<Group>,
+    /// The residuals with every observation in, kept once something is left out.
+    arrived: Whitened,
+}
+
+impl Testing {
+    /// Solves and tests the epoch, leaves out what is identified, and tests again.
+    ///
+    /// It ends with a solution in `update`. Returns false if that had to do without any observation.
+    pub(super) fn run(
+        &mut self,
+        epoch: &Epoch<'_>,
+        (state, prior): (&[f64], &Filter),
+        update: &mut Update,
+        (tests, events): (&mut Tests, &mut Vec<Event>),
+    ) -> bool {
+        self.usable.clone_from(&update.used);
+        self.find_groups(epoch, update);
+        let mut solved = update.solve(epoch, state, prior);
+        self.describe(epoch, prior, update, tests);
+        if solved && !tests.overall.failed() {
+            return true;
+        }
+
+        let mut findings = Vec::new();
+        while let Some(finding) = self.identify(epoch, update) {
+            let members: Group =
+                finding.hypothesis.members(&self.groups).into_iter().filter(|&i| update.used[i]).collect();
+            members.iter().for_each(|&i| update.used[i] = false);
+            if findings.is_empty() {
+                std::mem::swap(&mut self.arrived, &mut update.whitened);
+            }
+            findings.push((finding, members));
+            solved = update.solve(epoch, state, prior);
+        }
+        self.report(epoch, update, &findings, events);
+        if !epoch.setup.adapt && !findings.is_empty() {
+            update.used.clone_from(&self.usable);
+            solved = update.solve(epoch, state, prior);
+        }
+        if !solved {
+            let cause = "the update does not converge (check the values, and each `start`); epoch left out";
+            events.push(Event::about(&epoch.rows[0], EventKind::BadInput, cause));
+            update.used.fill(false);
+            update.solve(epoch, state, prior);
+        }
+        mark_rejected(update, tests);
+        solved
+    }
+
+    /// The observations of one row that share a group's name.
+    fn find_groups(&mut self, epoch: &Epoch<'_>, update: &Update) {
+        self.groups.clear();
+        let key = |i: usize| {
+            let observation = update.arrived.get(i).0;
+            (observation.row, epoch.column(observation.column).group.as_deref())
+        };
+        for i in (0..self.usable.len()).filter(|&i| self.usable[i] && key(i).1.is_some()) {
+            let mut of_this_row =
+                self.groups.iter_mut().rev().take_while(|group| key(group[0]).0 == key(i).0);
+            match of_this_row.find(|group| key(group[0]) == key(i)) {
+                Some(group) => group.push(i),
+                None => self.groups.push(Group::from_slice(&[i])),
+            }
+        }
+        self.groups.retain(|group| group.len() > 1);
+    }
+
+    fn describe(&self, epoch: &Epoch<'_>, prior: &Filter, update: &Update, tests: &mut Tests) {
+        let (whitened, method) = (&update.whitened, &*epoch.setup.method);
+        let pending = prior.is_starting().then(|| {
+            let mut pending = vec![0.0; prior.len()];
+            prior.add_pending(false, &mut pending);
+            pending
+        });
+        tests.overall = quality::overall_test(whitened, method);
+        tests.observations.clear();
+        for (i, (observation, gradient)) in update.arrived.iter().enumerate().filter(|&(i, _)| self.usable[i])
+        {
+            let sd =
+                prior.variance(gradient).map(|variance| (variance + observation.sd * observation.sd).sqrt());
+            let residual =
+                observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending));
+            let reliability = quality::reliability(whitened, i, method);
+            tests.observations.push(Observation {
+                id: epoch.column(observation.column).id.clone(),
+                residual: sd.map(|_| residual),
+                sd,
+                w: reliability.map(|found| found.w),
+                mdb: reliability.map(|found| found.mdb),
+                bnr: reliability.map(|found| found.bnr),
+                rejected: false,
+                cell: (observation.row, observation.column),
+            });
+        }
+        tests.observations.sort_by_key(|&Observation { cell: (row, column), .. }| {
+            (row, epoch.rows[row].origin.places[column])
+        });
+        tests.groups.clear();
+        for (g, members) in self.groups.iter().enumerate() {
+            let test = quality::group_test(whitened, members, method);
+            tests.groups.push(GroupTest { id: self.name(epoch, update, Hypothesis::Group(g)), test });
+        }
+    }
+
+    fn name(&self, epoch: &Epoch<'_>, update: &Update, hypothesis: Hypothesis) -> Arc<str> {
+        let column = |i: usize| epoch.column(update.arrived.get(i).0.column);
+        match hypothesis {
+            Hypothesis::Single(i) => column(i).id.clone(),
+            Hypothesis::Group(g) => column(self.groups[g][0]).group.clone().unwrap_or_default(),
+        }
+    }
+
+    /// The fault behind a failed overall test. If stuck sensors alone explain it, one of them is blamed.
+    fn identify(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
+        let (whitened, method) = (&update.whitened, &*epoch.setup.method);
+        if !quality::overall_test(whitened, method).failed() {
+            return None;
+        }
+        let observation = |i: usize| update.arrived.get(i).0;
+        let order = |i: usize, j: usize| {
+            let (a, b) = (observation(i), observation(j));
+            let by_name = epoch.column(a.column).name().cmp(epoch.column(b.column).name());
+            (b.residual / b.sd).abs().total_cmp(&(a.residual / a.sd).abs()).then(by_name)
+        };
+        let is_stuck = |i: usize| epoch.repeats.is_stuck(observation(i).column);
+        let stuck: Group = (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
+        let explained = quality::group_test(whitened, &stuck, method);
+        let (rest, dof) = (
+            whitened.statistic - explained.statistic.unwrap_or(0.0),
+            whitened.dof.saturating_sub(explained.dof),
+        );
+        (explained.dof > 0 && (dof == 0 || rest <= method.critical(dof)))
+            .then(|| quality::identify(whitened, &self.groups, method, is_stuck, order))
+            .flatten()
+            .or_else(|| quality::identify(whitened, &self.groups, method, |_| true, order))
+    }
+
+    /// One event for each finding. The sizes are estimated together, so that one fault does not bias another.
+    fn report(
+        &self,
+        epoch: &Epoch<'_>,
+        update: &Update,
+        findings: &[(Finding, Group)],
+        events: &mut Vec<Event>,
+    ) {
+        let all: Vec<usize> = findings.iter().flat_map(|(_, members)| members.iter().copied()).collect();
+        let mut sizes = quality::fault_sizes(&self.arrived, &all).into_iter();
+        for (finding, members) in findings {
+            let name = |hypothesis: Hypothesis| self.name(epoch, update, hypothesis);
+            let mut event =
+                Event::about(&epoch.rows[update.arrived.get(members[0]).0.row], EventKind::Outlier, "");
+            // An epoch's record is the same from a file as from a socket.
+            (event.source, event.line) = (None, None);
+            (event.statistic, event.critical) = (finding.test.statistic, finding.test.critical);
+            event.id = Some(name(finding.hypothesis));
+            event.alternatives = finding.rivals.iter().copied().map(name).collect();
+            event.message = format!("outlier in {}", name(finding.hypothesis));
+            for (&i, size) in members.iter().zip(&mut sizes) {
+                if let Some((size, sd)) = size {
+                    let id = name(Hypothesis::Single(i));
+                    event.message += &format!(", {id} off by {}", crate::text::with_sd(size, sd));
+                    event.size.push((id.clone(), size));
+                    event.sd.push((id, sd));
+                }
+            }
+            if !event.alternatives.is_empty() {
+                event.message +=
+                    &format!("; it cannot be told from a fault in {}", event.alternatives.join(" or "));
+            }
+            event.message += if epoch.setup.adapt { "; rejected" } else { "; used all the same" };
+            events.push(event);
+        }
+    }
+}
+
+/// Marks what `update` does not use as rejected.
+pub(super) fn mark_rejected(update: &Update, tests: &mut Tests) {
+    let used = update.used_cells();
+    for observation in &mut tests.observations {
+        observation.rejected = used.binary_search(&observation.cell).is_err();
+    }
+}

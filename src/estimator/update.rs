@@ -1,0 +1,183 @@
+//! A trial measurement update with a chosen set of observations, iterated where the model is nonlinear.
+
+use super::epoch::Epoch;
+use crate::equation::{Equations, Whitened, dot};
+use crate::filter::{Filter, Noise, Scratch};
+
+const MAX_ITERATIONS: usize = 60;
+const SMALLEST_SHARE: f64 = 1e-12;
+/// The step, and the misclosure of the adjusted observations, as squares in units of their sds.
+const SMALL: f64 = 1e-12;
+/// A step below this that no longer shrinks is the rounding of the model's own arithmetic.
+const STALLED: f64 = 1e-2;
+/// A damped step must gain this share of what the linearised model promises.
+const SUFFICIENT: f64 = 0.1;
+
+/// It leaves the track's own state and filter alone, so that it can be made again without an outlier.
+#[derive(Debug, Default)]
+pub(super) struct Update {
+    /// The equations at the predicted state.
+    pub arrived: Equations,
+    /// Which of them take part.
+    pub used: Vec<bool>,
+    pub noise: Noise,
+    pub scratch: Scratch,
+    /// The results: the updated filter, the residuals for the tests, and the filter's correction.
+    pub filter: Filter,
+    pub whitened: Whitened,
+    pub shift: Vec<f64>,
+    /// Whether the last linearisation was made away from the predicted state.
+    moved: bool,
+    iterate: Iterate,
+    /// The equations of `iterate`, referred to the predicted state.
+    referred: Equations,
+}
+
+/// A point of linearisation.
+#[derive(Debug, Default)]
+struct Iterate {
+    state: Vec<f64>,
+    /// Its distance x − x⁻ from the predicted state.
+    offset: Vec<f64>,
+    /// P⁻¹ · offset, so that the prior's part of the cost is offset · pull, with no inverse needed.
+    pull: Vec<f64>,
+    equations: Equations,
+}
+
+fn inner(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+fn plus(a: &[f64], share: f64, b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| a + share * b).collect()
+}
+
+impl Update {
+    /// Returns false if there is no solution. The residuals are then those of the first linearisation.
+    pub(super) fn solve(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
+        self.moved = false;
+        if epoch.model.is_linear() || !self.used.contains(&true) {
+            return self.solve_linearised(prior);
+        }
+        let converged = self.iterate(epoch, state, prior);
+        if !converged {
+            self.moved = false;
+            self.solve_linearised(prior);
+        }
+        converged
+    }
+
+    fn solve_linearised(&mut self, prior: &Filter) -> bool {
+        let equations = if self.moved { &self.referred } else { &self.arrived };
+        self.filter.copy_from(prior);
+        if self.noise.factor(equations, &self.used).is_err() {
+            self.whitened.reset(equations.len());
+            return false;
+        }
+        self.filter.update(equations, &self.noise, &mut self.shift, &mut self.whitened, &mut self.scratch)
+    }
+
+    /// Gauss-Newton on the cost (x − x⁻)ᵀP⁻¹(x − x⁻) + rᵀR⁻¹r, with steps halved until they lower it.
+    fn iterate(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
+        let zeros = vec![0.0; prior.len()];
+        self.iterate.state = state.to_vec();
+        (self.iterate.offset, self.iterate.pull) = (zeros.clone(), zeros.clone());
+        self.iterate.equations.copy_from(&self.arrived);
+        let mut last_size = f64::INFINITY;
+        for _ in 0..MAX_ITERATIONS {
+            if !self.solve_linearised(prior) {
+                return false;
+            }
+            let here = &self.iterate;
+            let mut step = plus(&self.shift, -1.0, &here.offset);
+            self.filter.add_pending(true, &mut step);
+            // At the linearised solution, P⁻¹(x̂ − x⁻) = HᵀS⁻¹v.
+            let mut pull_step = plus(&zeros, -1.0, &here.pull);
+            for (i, (_, gradient)) in here.equations.iter().enumerate().filter(|&(i, _)| self.used[i]) {
+                gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.scores[i]);
+            }
+            let change = |i: usize| dot(here.equations.get(i).1, &step);
+            let size = inner(&step, &pull_step).abs() + self.noise.sum_of_squares(change);
+            let cost = self.cost(here);
+            let small = SMALL * cost.max(1.0);
+
+            let mut share = 1.0;
+            let next = loop {
+                let next = self.stepped(epoch, share, &step, &pull_step);
+                if let Some(next) = &next
+                    && share == 1.0
+                    && size <= STALLED
+                {
+                    let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
+                    let misclosure = self.noise.sum_of_squares(misclosure);
+                    if (size <= small && misclosure <= small) || (size >= last_size && misclosure <= STALLED)
+                    {
+                        return true;
+                    }
+                }
+                match next.filter(|next| self.cost(next) <= cost - SUFFICIENT * share * (2.0 - share) * size)
+                {
+                    Some(next) => break next,
+                    None if share < SMALLEST_SHARE => return size <= STALLED,
+                    None => share /= 2.0,
+                }
+            };
+            self.referred.copy_from(&next.equations);
+            self.referred.refer_back(&next.offset);
+            (self.iterate, self.moved, last_size) = (next, true, size);
+        }
+        false
+    }
+
+    fn cost(&self, at: &Iterate) -> f64 {
+        inner(&at.offset, &at.pull) + self.noise.sum_of_squares(|i| at.residual(i))
+    }
+
+    /// The point at a share of the step, if the model can be evaluated there.
+    fn stepped(&self, epoch: &Epoch<'_>, share: f64, step: &[f64], pull_step: &[f64]) -> Option<Iterate> {
+        let here = &self.iterate;
+        let mut next = Iterate {
+            state: here.state.clone(),
+            offset: plus(&here.offset, share, step),
+            pull: plus(&here.pull, share, pull_step),
+            equations: Equations::default(),
+        };
+        epoch.model.correct(&mut next.state, &step.iter().map(|x| share * x).collect::<Vec<_>>());
+        let usable = epoch.evaluate(&next.state, &mut next.equations)
+            && next.equations.len() == self.used.len()
+            && (0..self.used.len()).all(|i| !self.used[i] || next.equations.is_usable(i));
+        usable.then_some(next)
+    }
+
+    /// The row and column of each observation in use, sorted.
+    pub(super) fn used_cells(&self) -> Vec<(usize, usize)> {
+        let used = self.arrived.iter().zip(&self.used).filter(|(_, used)| **used);
+        let mut cells: Vec<_> =
+            used.map(|((observation, _), _)| (observation.row, observation.column)).collect();
+        cells.sort_unstable();
+        cells
+    }
+
+    /// The linear problem that was solved, in the error of the predicted state.
+    pub(super) fn solved_equations(&self) -> Equations {
+        if self.moved { &self.referred } else { &self.arrived }.only(&self.used)
+    }
+
+    /// Makes the trial final. `shift` is then the whole way that the state has moved.
+    pub(super) fn commit(&mut self, epoch: &Epoch<'_>, state: &mut Vec<f64>, filter: &mut Filter) {
+        std::mem::swap(filter, &mut self.filter);
+        filter.settle(epoch.model.is_linear(), &mut self.shift);
+        if self.moved {
+            std::mem::swap(state, &mut self.iterate.state);
+            epoch.model.correct(state, &plus(&self.shift, -1.0, &self.iterate.offset));
+        } else {
+            epoch.model.correct(state, &self.shift);
+        }
+    }
+}
+
+impl Iterate {
+    fn residual(&self, i: usize) -> f64 {
+        self.equations.get(i).0.residual
+    }
+}

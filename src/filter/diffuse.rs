@@ -1,0 +1,172 @@
+//! The part of the state's error that began without a prior: A δ, with δ known only from the data.
+
+use super::factors::Factors;
+use super::triangle::{ROUNDING, Triangle};
+use crate::equation::{Motion, Term, dot};
+
+/// A share of an undetermined direction that is smaller than this, against the terms that cancel in
+/// it, is rounding. It is wider than [`ROUNDING`] because A gathers error as it is carried along.
+const NEGLIGIBLE: f64 = 1e-11;
+/// The covariance form loses digits in proportion to the condition at which it takes over.
+const WELL_CONDITIONED: f64 = 1e3;
+/// The first estimates may be wild, so the hand-over waits this many updates after the last new direction.
+const SETTLING: u32 = 8;
+
+#[derive(Debug, Default)]
+pub(super) struct Diffuse {
+    /// A, column by column.
+    effects: Vec<Vec<f64>>,
+    /// The largest term that has gone into each entry of A: the scale of its rounding error.
+    peaks: Vec<Vec<f64>>,
+    triangle: Triangle,
+    /// Updates since a new direction was determined.
+    quiet: u32,
+}
+
+impl Diffuse {
+    /// Nothing is known along any of these directions.
+    pub(super) fn new(effects: Vec<Vec<f64>>) -> Self {
+        let peaks = effects.iter().map(|column| column.iter().map(|a| a.abs()).collect()).collect();
+        Self { triangle: Triangle::new(effects.len()), effects, peaks, quiet: 0 }
+    }
+
+    pub(super) fn copy_from(&mut self, other: &Self) {
+        if !(self.is_empty() && other.is_empty()) {
+            self.effects.clone_from(&other.effects);
+            self.peaks.clone_from(&other.peaks);
+            self.triangle.copy_from(&other.triangle);
+            self.quiet = other.quiet;
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.effects.is_empty()
+    }
+
+    /// A = Φ A
+    pub(super) fn predict(&mut self, motion: &Motion, old: &mut [f64]) {
+        for (column, peaks) in self.effects.iter_mut().zip(&mut self.peaks) {
+            old.copy_from_slice(column);
+            for (i, row) in motion.transitions() {
+                column[i] = dot(row, old);
+                peaks[i] = row.iter().fold(peaks[i], |peak, &(j, phi)| peak.max((phi * old[j]).abs()));
+            }
+        }
+    }
+
+    /// Prepares for an update whose equations have right sides of this width.
+    pub(super) fn begin_update(&mut self, width: usize) {
+        self.triangle.widen_sides(width);
+        self.quiet = self.quiet.saturating_add(1);
+    }
+
+    /// hᵀA, and the size of the terms in each of its entries.
+    fn project(&self, h: &[Term]) -> (Vec<f64>, Vec<f64>) {
+        let size = |peaks: &Vec<f64>| h.iter().map(|&(i, coefficient)| coefficient.abs() * peaks[i]).sum();
+        (self.effects.iter().map(|column| dot(h, column)).collect(), self.peaks.iter().map(size).collect())
+    }
+
+    /// Takes one observation, given the `gain` and residual `sd` that hold for a known δ.
+    ///
+    /// Returns true if it was spent on a new direction. Otherwise `side` is left as its residual.
+    pub(super) fn observe(&mut self, h: &[Term], gain: &[f64], sd: f64, side: &mut [f64]) -> bool {
+        let (mut row, mut sizes) = self.project(h);
+        for ((column, peaks), &g) in self.effects.iter_mut().zip(&mut self.peaks).zip(&row) {
+            for ((a, peak), k) in column.iter_mut().zip(peaks).zip(gain) {
+                *a -= k * g;
+                *peak = peak.max((k * g).abs()).max(a.abs());
+            }
+        }
+        row.iter_mut().chain(&mut sizes).for_each(|entry| *entry /= sd);
+        let spent = self.triangle.insert(&mut row, &sizes, side);
+        if spent {
+            self.quiet = 0;
+        }
+        spent
+    }
+
+    /// y with var(hᵀA δ) = y·y, or `None` if hᵀA δ is not determined.
+    pub(super) fn root(&self, h: &[Term]) -> Option<Vec<f64>> {
+        let (mut t, sizes) = self.project(h);
+        self.triangle.substitute_forward(&mut t);
+        let root: Vec<f64> = self.triangle.pivots().map(|i| t[i]).collect();
+        let sd = root.iter().map(|y| y * y).sum::<f64>().sqrt();
+        let is_rounding = |j: usize| {
+            let direction = self.triangle.inverse_column(j);
+            let terms: f64 = direction.iter().zip(&sizes).map(|(x, size)| x.abs() * size).sum();
+            t[j].abs() <= NEGLIGIBLE * terms + ROUNDING * sd * self.triangle.size_of(&direction)
+        };
+        self.triangle.free().all(|j| t[j] == 0.0 || is_rounding(j)).then_some(root)
+    }
+
+    /// Adds A δ̂ to `sum`. Where δ is undetermined, `shortest` picks the smallest δ̂ that fits.
+    pub(super) fn add_estimate(&self, shortest: bool, sum: &mut [f64]) {
+        if !self.is_empty() {
+            let delta = if shortest { self.triangle.shortest_solution() } else { self.triangle.solution() };
+            combine(&self.effects, &delta, sum);
+        }
+    }
+
+    /// Notes that the estimate has been moved into the state.
+    pub(super) fn recentre(&mut self) {
+        self.triangle.clear_sides();
+    }
+
+    /// Whether the covariance form can take over the determined part without loss.
+    pub(super) fn is_settled(&self) -> bool {
+        // The condition costs a matrix inverse, so it is looked at only now and then.
+        self.quiet > 0
+            && self.quiet.is_multiple_of(SETTLING)
+            && self.triangle.pivots().next().is_some()
+            && self.triangle.is_decoupled()
+            && self.triangle.condition() <= WELL_CONDITIONED
+    }
+
+    /// Adds the determined part to `factors`, and goes on with the undetermined directions, to
+    /// which the `released` parameters are added. The estimate must have been moved into the state.
+    pub(super) fn hand_over(&mut self, factors: &mut Factors, released: &[usize]) {
+        let n = factors.len();
+        let through = |columns: &[Vec<f64>], weights: &[f64]| {
+            let mut sum = vec![0.0; n];
+            combine(columns, weights, &mut sum);
+            sum
+        };
+        for j in self.triangle.pivots() {
+            factors.add(1.0, &mut through(&self.effects, &self.triangle.inverse_column(j)));
+        }
+        let mut directions: Vec<Vec<f64>> = released.iter().map(|&i| unit(n, i)).collect();
+        for j in self.triangle.free() {
+            let null = self.triangle.inverse_column(j);
+            let sizes = through(&self.peaks, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
+            let direction = through(&self.effects, &null).into_iter().zip(sizes);
+            extend_basis(&mut directions, direction.map(|(a, size)| beyond_rounding(a, size)).collect());
+        }
+        *self = Self::new(directions);
+    }
+}
+
+pub(super) fn unit(n: usize, i: usize) -> Vec<f64> {
+    (0..n).map(|j| f64::from(i == j)).collect()
+}
+
+fn combine(columns: &[Vec<f64>], weights: &[f64], sum: &mut [f64]) {
+    for (column, weight) in columns.iter().zip(weights) {
+        sum.iter_mut().zip(column).for_each(|(sum, a)| *sum += a * weight);
+    }
+}
+
+fn beyond_rounding(value: f64, size: f64) -> f64 {
+    if value.abs() <= NEGLIGIBLE * size { 0.0 } else { value }
+}
+
+/// Adds `direction` unless the basis spans it, so that repeated resets cannot make A grow.
+fn extend_basis(basis: &mut Vec<Vec<f64>>, mut direction: Vec<f64>) {
+    for known in basis.iter() {
+        let lead = (0..known.len()).max_by(|&i, &j| known[i].abs().total_cmp(&known[j].abs())).unwrap_or(0);
+        let share = direction[lead] / known[lead];
+        direction.iter_mut().zip(known).for_each(|(a, b)| *a = beyond_rounding(*a - share * b, a.abs()));
+    }
+    if direction.iter().any(|&a| a != 0.0) {
+        basis.push(direction);
+    }
+}

@@ -1,0 +1,151 @@
+//! A covariance matrix as P = U D Uᵀ, with U unit upper triangular and D diagonal.
+
+use crate::equation::{Motion, Term, dot};
+
+/// Below this, dividing a column by its entry of Φ's diagonal could overflow.
+const SMALLEST_DIAGONAL: f64 = 1e-30;
+
+#[derive(Debug, Default)]
+pub(super) struct Factors {
+    /// U in full, column by column.
+    u: Vec<f64>,
+    d: Vec<f64>,
+}
+
+impl Factors {
+    pub(super) fn diagonal(variances: Vec<f64>) -> Self {
+        let n = variances.len();
+        Self { u: (0..n * n).map(|at| f64::from(at % (n + 1) == 0)).collect(), d: variances }
+    }
+
+    pub(super) fn copy_from(&mut self, other: &Self) {
+        self.u.clone_from(&other.u);
+        self.d.clone_from(&other.d);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.d.len()
+    }
+
+    pub(super) fn is_finite(&self) -> bool {
+        self.d.iter().all(|d| d.is_finite())
+    }
+
+    fn columns(&self) -> impl Iterator<Item = (&[f64], f64)> {
+        self.u.chunks_exact(self.len()).zip(self.d.iter().copied())
+    }
+
+    /// aᵀ P b
+    pub(super) fn covariance(&self, a: &[Term], b: &[Term]) -> f64 {
+        self.columns().map(|(column, d)| dot(a, column) * d * dot(b, column)).sum()
+    }
+
+    /// hᵀ P h
+    pub(super) fn variance(&self, h: &[Term]) -> f64 {
+        match *h {
+            [(i, c)] => {
+                c * c * self.columns().skip(i).map(|(column, d)| column[i] * column[i] * d).sum::<f64>()
+            }
+            _ => self.columns().map(|(column, d)| dot(h, column).powi(2) * d).sum(),
+        }
+    }
+
+    /// Bierman's update for one observation with row `h`: P −= P h hᵀ P / s.
+    /// Returns s = `variance` + hᵀ P h, and leaves the gain P h / s in `gain`.
+    pub(super) fn observe(&mut self, h: &[Term], variance: f64, gain: &mut [f64]) -> f64 {
+        gain.fill(0.0);
+        let mut s = variance;
+        let n = self.len();
+        for (j, (column, d)) in self.u.chunks_exact_mut(n).zip(&mut self.d).enumerate() {
+            let f = dot(h, column);
+            if f == 0.0 {
+                continue;
+            }
+            let (v, pull) = (*d * f, -f / s);
+            let grown = s + f * v;
+            *d *= s / grown;
+            s = grown;
+            for (u, g) in column[..j].iter_mut().zip(gain.iter_mut()) {
+                (*u, *g) = (*u + pull * *g, *g + v * *u);
+            }
+            gain[j] = v;
+        }
+        gain.iter_mut().for_each(|g| *g /= s);
+        s
+    }
+
+    /// Agee and Turner's update P += weight · a aᵀ. It uses `a` up, and leaves it zero.
+    pub(super) fn add(&mut self, mut weight: f64, a: &mut [f64]) {
+        let n = self.len();
+        for j in (0..a.len()).rev() {
+            let s = std::mem::take(&mut a[j]);
+            if s == 0.0 || weight == 0.0 {
+                continue;
+            }
+            let grown = self.d[j] + weight * s * s;
+            let (kept, taken) =
+                if grown > 0.0 { (self.d[j] / grown, weight * s / grown) } else { (1.0, 0.0) };
+            self.d[j] = grown;
+            weight *= kept;
+            // This weighted mean is stable also where d grows by many orders.
+            for (u, a) in self.u[j * n..j * n + j].iter_mut().zip(a.iter_mut()) {
+                (*u, *a) = (kept * *u + taken * *a, *a - s * *u);
+            }
+        }
+    }
+
+    /// P = Φ P Φᵀ + Q. `scratch` has one entry for each parameter.
+    pub(super) fn predict(&mut self, motion: &Motion, scratch: &mut [f64]) {
+        if keeps_the_triangle(motion) {
+            self.transform_in_place(motion);
+        } else {
+            self.rebuild(motion, scratch);
+        }
+        scratch.fill(0.0);
+        for (variance, direction) in motion.noises() {
+            let mut end = 0;
+            for &(i, coefficient) in direction {
+                scratch[i] += coefficient;
+                end = end.max(i + 1);
+            }
+            self.add(variance, &mut scratch[..end]);
+        }
+    }
+
+    /// Φ U is upper triangular again; its diagonal moves into D.
+    fn transform_in_place(&mut self, motion: &Motion) {
+        let n = self.len();
+        for (i, row) in motion.transitions() {
+            for column in self.u[i * n..].chunks_exact_mut(n) {
+                column[i] = dot(row, column);
+            }
+            let diagonal = self.u[i * n + i];
+            if diagonal != 1.0 {
+                self.d[i] *= diagonal * diagonal;
+                self.u[i * n..=i * n + i].iter_mut().for_each(|u| *u /= diagonal);
+            }
+        }
+    }
+
+    /// For any Φ: Φ P Φᵀ = Σ dⱼ (Φ uⱼ)(Φ uⱼ)ᵀ, added up from zero.
+    fn rebuild(&mut self, motion: &Motion, moved: &mut [f64]) {
+        let old = std::mem::replace(self, Self::diagonal(vec![0.0; moved.len()]));
+        for (column, d) in old.columns() {
+            moved.copy_from_slice(column);
+            for (i, row) in motion.transitions() {
+                moved[i] = dot(row, column);
+            }
+            self.add(d, moved);
+        }
+    }
+}
+
+/// Whether Φ is upper triangular and invertible, with its rows given in rising order.
+fn keeps_the_triangle(motion: &Motion) -> bool {
+    let mut next = 0;
+    motion.transitions().all(|(i, row)| {
+        let diagonal: f64 = row.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
+        let rising = i >= std::mem::replace(&mut next, i + 1);
+        rising && diagonal.abs() > SMALLEST_DIAGONAL && row.iter().all(|term| term.0 >= i)
+    })
+}

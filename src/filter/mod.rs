@@ -1,0 +1,175 @@
+//! The recursive solver. It estimates the error of a state that its caller keeps.
+//!
+//! That error is ε + A δ. The part ε has the covariance U D Uᵀ. The quantities δ began with no
+//! prior, and what the data say of them is held as a square-root information triangle. Once that is
+//! well conditioned it is added to U D Uᵀ, and from then on δ is empty and costs nothing.
+
+mod diffuse;
+mod factors;
+mod noise;
+mod triangle;
+
+use crate::equation::{Equations, Motion, Term, Whitened, dot};
+use diffuse::Diffuse;
+use factors::Factors;
+pub(crate) use noise::Noise;
+
+/// In an epoch that determines something new, a redundancy number below this is rounding.
+const UNCHECKED: f64 = 1e-20;
+
+/// Room for the filter's work, so that a steady epoch allocates nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Scratch {
+    gain: Vec<f64>,
+    /// The estimate of ε, and then the effect on it of a unit fault in each observation.
+    effects: Vec<f64>,
+    side: Vec<f64>,
+    terms: Vec<Term>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Filter {
+    factors: Factors,
+    diffuse: Diffuse,
+}
+
+impl Filter {
+    /// Starts from each parameter's prior sd, if it has one.
+    pub(crate) fn new(priors: &[Option<f64>]) -> Self {
+        let n = priors.len();
+        let unknown = (0..n).filter(|&i| priors[i].is_none()).map(|i| diffuse::unit(n, i));
+        Self {
+            factors: Factors::diagonal(priors.iter().map(|sd| sd.map_or(0.0, |sd| sd * sd)).collect()),
+            diffuse: Diffuse::new(unknown.collect()),
+        }
+    }
+
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        self.factors.copy_from(&other.factors);
+        self.diffuse.copy_from(&other.diffuse);
+    }
+
+    /// The number of parameters.
+    pub(crate) fn len(&self) -> usize {
+        self.factors.len()
+    }
+
+    /// The time update. Returns false if the numbers overflowed.
+    pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut Scratch) -> bool {
+        scratch.gain.resize(self.len(), 0.0);
+        self.factors.predict(motion, &mut scratch.gain);
+        self.diffuse.predict(motion, &mut scratch.gain);
+        self.factors.is_finite()
+    }
+
+    /// The measurement update, one independent observation at a time. It leaves the estimate of ε in
+    /// `shift`, which the caller must add to its state. Returns false if the numbers overflowed.
+    pub(crate) fn update(
+        &mut self,
+        equations: &Equations,
+        noise: &Noise,
+        shift: &mut Vec<f64>,
+        whitened: &mut Whitened,
+        scratch: &mut Scratch,
+    ) -> bool {
+        let (n, m) = (self.len(), equations.len());
+        let Scratch { gain, effects, side, terms } = scratch;
+        gain.resize(n, 0.0);
+        side.resize(1 + m, 0.0);
+        effects.clear();
+        effects.resize(n * (1 + m), 0.0);
+        whitened.reset(m);
+        self.diffuse.begin_update(1 + m);
+        let mut any_spent = false;
+        for (j, variance) in noise.independent() {
+            // The right side is [residual | a unit fault in each observation].
+            side.fill(0.0);
+            terms.clear();
+            for (i, factor) in noise.combination(j) {
+                let (observation, gradient) = equations.get(i);
+                terms.extend(gradient.iter().map(|&(parameter, h)| (parameter, factor * h)));
+                side[0] += factor * observation.residual;
+                side[1 + i] = factor;
+                whitened.weights[i] += factor * factor / variance;
+            }
+            let sd = self.factors.observe(terms, variance, gain).sqrt();
+            for (effect, entry) in effects.chunks_exact_mut(n).zip(&mut side[..2 + j]) {
+                let innovation = *entry - dot(terms, effect);
+                if innovation != 0.0 {
+                    effect.iter_mut().zip(&*gain).for_each(|(x, k)| *x += k * innovation);
+                }
+                *entry = innovation / sd;
+            }
+            if !self.diffuse.is_empty() && self.diffuse.observe(terms, gain, sd, side) {
+                any_spent = true;
+            } else {
+                whitened.push(side);
+            }
+        }
+        if any_spent {
+            for (information, weight) in whitened.informations.iter_mut().zip(&whitened.weights) {
+                *information *= f64::from(*information > UNCHECKED * weight);
+            }
+        }
+        shift.clear();
+        shift.extend_from_slice(&effects[..n]);
+        whitened.statistic.is_finite() && self.factors.is_finite() && shift.iter().all(|x| x.is_finite())
+    }
+
+    /// Whether some part of the state is still held in information form.
+    pub(crate) fn is_starting(&self) -> bool {
+        !self.diffuse.is_empty()
+    }
+
+    /// Adds A δ̂ to `sum`: the part of the estimate that the caller's state does not hold yet.
+    ///
+    /// Along undetermined directions any value fits. `shortest` picks the smallest, which suits a
+    /// linearisation point; without it, the choice does not depend on units.
+    pub(crate) fn add_pending(&self, shortest: bool, sum: &mut [f64]) {
+        self.diffuse.add_estimate(shortest, sum);
+    }
+
+    /// Ends an epoch, and adds to `shift` what the caller must now move into its state.
+    ///
+    /// A nonlinear model needs its state at the estimate. A linear one does not, and keeps more
+    /// digits if δ̂ stays in the triangle until the hand-over.
+    pub(crate) fn settle(&mut self, linear: bool, shift: &mut [f64]) {
+        if self.diffuse.is_empty() {
+            return;
+        }
+        let settled = self.diffuse.is_settled();
+        if settled || !linear {
+            self.diffuse.add_estimate(!linear, shift);
+            self.diffuse.recentre();
+        }
+        if settled {
+            self.diffuse.hand_over(&mut self.factors, &[]);
+        }
+    }
+
+    /// Forgets all that is known of some parameters. Adds to `shift` like [`settle`](Self::settle).
+    pub(crate) fn release(&mut self, parameters: &[usize], shift: &mut [f64]) {
+        self.diffuse.add_estimate(true, shift);
+        self.diffuse.hand_over(&mut self.factors, parameters);
+    }
+
+    /// The variance of hᵀx, or `None` if the data do not determine it.
+    pub(crate) fn variance(&self, h: &[Term]) -> Option<f64> {
+        let known = self.factors.variance(h);
+        if self.diffuse.is_empty() {
+            return Some(known);
+        }
+        Some(known + self.diffuse.root(h)?.iter().map(|y| y * y).sum::<f64>())
+    }
+
+    /// The covariance of aᵀx and bᵀx, if both are determined.
+    pub(crate) fn covariance(&self, a: &[Term], b: &[Term]) -> Option<f64> {
+        let (root_a, root_b) = (self.diffuse.root(a)?, self.diffuse.root(b)?);
+        Some(self.factors.covariance(a, b) + root_a.iter().zip(root_b).map(|(a, b)| a * b).sum::<f64>())
+    }
+
+    /// Whether the data determine every parameter.
+    pub(crate) fn is_determined(&self) -> bool {
+        self.diffuse.is_empty() || (0..self.len()).all(|i| self.diffuse.root(&[(i, 1.0)]).is_some())
+    }
+}

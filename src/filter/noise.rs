@@ -1,0 +1,96 @@
+//! Correlated observations, made independent: R = L D Lᵀ, and the equations are multiplied by L⁻¹.
+
+use std::ops::Range;
+
+use crate::equation::Equations;
+
+/// A block is singular if a conditional variance is below this share of the stated one.
+const SINGULAR: f64 = 1e-12;
+
+/// The factored covariance of the observations in use.
+#[derive(Debug, Default)]
+pub(crate) struct Noise {
+    /// For each observation, the first of its block.
+    starts: Vec<usize>,
+    /// Where its row begins in `inverse`.
+    offsets: Vec<usize>,
+    /// The rows of L⁻¹, each from the block's start to just before the diagonal.
+    inverse: Vec<f64>,
+    /// D; infinite for an observation that is not used.
+    variances: Vec<f64>,
+}
+
+impl Noise {
+    /// Fails with the observations of a block that is not positive definite.
+    pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
+        let m = equations.len();
+        let covariances = || equations.covariances().iter().filter(|&&(i, j, _)| used[i] && used[j]);
+        self.starts.clear();
+        self.starts.extend(0..m);
+        for &(i, j, _) in covariances() {
+            self.starts[j] = self.starts[j].min(i);
+        }
+        for j in (1..m).rev() {
+            self.starts[j - 1] = self.starts[j - 1].min(self.starts[j]);
+        }
+        self.offsets.clear();
+        self.inverse.clear();
+        self.variances.clear();
+        for (j, (observation, _)) in equations.iter().enumerate() {
+            if self.starts[j] < j {
+                self.starts[j] = self.starts[self.starts[j]];
+            }
+            self.offsets.push(self.inverse.len());
+            self.inverse.resize(self.inverse.len() + j - self.starts[j], 0.0);
+            self.variances.push(if used[j] { observation.sd * observation.sd } else { f64::INFINITY });
+        }
+        for &(i, j, covariance) in covariances() {
+            self.inverse[self.offsets[j] + i - self.starts[j]] = covariance;
+        }
+        for j in (0..m).filter(|&j| used[j]) {
+            if self.starts[j] < j && !self.condition(j) {
+                let start = self.starts[j];
+                return Err(start..start + self.starts[start..].iter().take_while(|&&s| s == start).count());
+            }
+        }
+        Ok(())
+    }
+
+    /// Turns row `j` of R into row `j` of L⁻¹, and its variance into the conditional one.
+    fn condition(&mut self, j: usize) -> bool {
+        let (start, stated) = (self.starts[j], self.variances[j]);
+        let (done, rest) = self.inverse.split_at_mut(self.offsets[j]);
+        let row = &mut rest[..j - start];
+        let earlier = |k: usize| &done[self.offsets[start + k]..][..k];
+        // Falling, so that the covariances to the left are still unchanged: Lⱼₖ = (L⁻¹ r)ₖ / dₖ.
+        for k in (0..row.len()).rev() {
+            let covariance = row[k] + earlier(k).iter().zip(&*row).map(|(t, r)| t * r).sum::<f64>();
+            row[k] = covariance / self.variances[start + k];
+            self.variances[j] -= row[k] * covariance;
+        }
+        // Row j of L⁻¹ is eⱼ − Σ Lⱼₖ · (row k of L⁻¹).
+        for k in 0..row.len() {
+            let l = row[k];
+            row[k] = -l;
+            row.iter_mut().zip(earlier(k)).for_each(|(entry, t)| *entry -= l * t);
+        }
+        self.variances[j] > SINGULAR * stated
+    }
+
+    /// The observations, with their factors, that make up independent observation `j`.
+    pub(super) fn combination(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
+        let row = &self.inverse[self.offsets[j]..][..j - self.starts[j]];
+        (self.starts[j]..j).zip(row.iter().copied()).filter(|&(_, factor)| factor != 0.0).chain([(j, 1.0)])
+    }
+
+    /// Each independent observation in use, with its variance.
+    pub(super) fn independent(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.variances.iter().copied().enumerate().filter(|(_, variance)| variance.is_finite())
+    }
+
+    /// eᵀ R⁻¹ e
+    pub(crate) fn sum_of_squares(&self, e: impl Fn(usize) -> f64) -> f64 {
+        let combined = |j| self.combination(j).map(|(i, factor)| factor * e(i)).sum::<f64>();
+        self.independent().map(|(j, variance)| combined(j).powi(2) / variance).sum()
+    }
+}

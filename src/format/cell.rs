@@ -1,0 +1,33 @@
+//! One cell of a table, as a number or as a time.
+
+use crate::equation::{Column, Time, parse_degrees};
+use crate::error::quoted;
+use crate::text::decode;
+
+/// The ways in which programs write that there is no value. `NaN` is a value, and is refused as one.
+const MISSING: [&[u8]; 8] = [b"", b"-", b"NA", b"N/A", b"#N/A", b"null", b"none", b"nil"];
+
+pub(super) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Result<Option<f64>, String> {
+    if let Ok(value) = fast_float2::parse(text) {
+        return Ok(Some(value));
+    }
+    if MISSING.iter().any(|missing| missing.eq_ignore_ascii_case(text)) {
+        return Ok(None);
+    }
+    let typed = decode(text);
+    let typed = typed.trim().replace('−', "-");
+    let plain = if decimal_comma { typed.replacen(',', ".", 1) } else { typed.clone() };
+    (fast_float2::parse(plain).ok())
+        .or_else(|| parse_degrees(&typed).filter(|_| column.degrees))
+        .map(Some)
+        .ok_or_else(|| format!("column {}: {} is not a number", quoted(column.name()), quoted(typed)))
+}
+
+pub(super) fn time(text: &[u8], decimal_comma: bool) -> Result<Time, String> {
+    (Time::parse_bytes(text))
+        .or_else(|| {
+            let typed = decode(text);
+            Time::parse_bytes(typed.trim().replacen(',', ".", usize::from(decimal_comma)).as_bytes())
+        })
+        .ok_or_else(|| format!("column \"time\": {} is neither seconds nor an ISO 8601 time", quoted(text)))
+}

@@ -1,0 +1,109 @@
+//! Bytes in, rows out.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::binding::Context;
+use super::lines::{LONGEST, Lines};
+use super::sniff::{Reader, Sniffer};
+use crate::engine::Input;
+use crate::error::Error;
+use crate::model::Setup;
+
+/// Reads one input: CSV, JSON Lines, NMEA 0183 or an RTKLIB solution, as its content shows.
+///
+/// The bytes may be cut anywhere. A line that cannot be read becomes an event. An error means that
+/// the input as a whole cannot be used.
+pub struct Decoder {
+    lines: Lines,
+    content: Content,
+}
+
+struct Content {
+    context: Context,
+    sniffer: Sniffer,
+    reader: Option<Reader>,
+    failure: Option<String>,
+}
+
+impl Decoder {
+    /// Reads the columns of `setup`'s model. Messages call the input `name`.
+    pub fn new(name: &str, setup: &Setup) -> Self {
+        let mut decoder = Self::without_model(name);
+        decoder.content.context.columns = Some(setup.shared_columns().clone());
+        decoder
+    }
+
+    /// Reads position fixes, or else every column of a table that has a `time`.
+    pub fn without_model(name: &str) -> Self {
+        let context = Context { name: name.into(), columns: None, stream: None };
+        Self {
+            lines: Lines::default(),
+            content: Content { context, sniffer: Sniffer::default(), reader: None, failure: None },
+        }
+    }
+
+    /// Gives this name to rows that have no `stream` of their own.
+    #[must_use]
+    pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
+        self.content.context.stream = Some(name.into());
+        self
+    }
+
+    /// Takes the next bytes, and appends what they complete to `out`.
+    pub fn push(&mut self, bytes: &[u8], out: &mut Vec<Input>) -> Result<(), Error> {
+        self.lines.push(bytes, &mut |number, line| self.content.read(number, line, out));
+        self.content.outcome()
+    }
+
+    /// Notes a silence on a live input, which completes an NMEA fix.
+    pub fn pause(&mut self, out: &mut Vec<Input>) {
+        if let Some(Reader::Nmea(nmea)) = &mut self.content.reader {
+            nmea.pause(&self.content.context, out);
+        }
+    }
+
+    /// Drops and reports a line without its end, where a connection broke: its last number may be cut short.
+    pub fn cut_off(&mut self, out: &mut Vec<Input>) {
+        self.lines
+            .finish(&mut |number, _| out.push(self.content.context.bad_row(number, "the line was cut off")));
+    }
+
+    /// Ends the input. Its last line needs no line end.
+    pub fn finish(&mut self, out: &mut Vec<Input>) -> Result<(), Error> {
+        let content = &mut self.content;
+        self.lines.finish(&mut |number, line| content.read(number, line, out));
+        match &mut content.reader {
+            Some(Reader::Nmea(nmea)) => nmea.finish(&content.context, out),
+            Some(_) => {}
+            None => _ = content.failure.get_or_insert_with(|| content.sniffer.failure(&content.context)),
+        }
+        content.outcome()
+    }
+}
+
+impl Content {
+    fn read(&mut self, number: u64, line: Option<&[u8]>, out: &mut Vec<Input>) {
+        match (line, &mut self.reader) {
+            (Some(line), Some(reader)) => reader.read(&self.context, line, number, out),
+            _ if self.failure.is_some() => {}
+            (None, _) => {
+                out.push(self.context.bad_row(number, &format!("the line is longer than {LONGEST} bytes")))
+            }
+            (Some(line), None) => match self.sniffer.read(&self.context, line, number, out) {
+                Ok(reader) => self.reader = reader,
+                Err(cause) => self.failure = Some(cause),
+            },
+        }
+    }
+
+    fn outcome(&self) -> Result<(), Error> {
+        self.failure.clone().map_or(Ok(()), |cause| Err(Error::Input(cause)))
+    }
+}
+
+impl fmt::Debug for Decoder {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Decoder").field("name", &self.content.context.name).finish_non_exhaustive()
+    }
+}

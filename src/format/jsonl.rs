@@ -1,0 +1,78 @@
+//! JSON Lines: one flat object a line, whose keys are the columns.
+
+use serde_json::{Map, Value};
+
+use super::binding::{Binding, Context, Target};
+use super::cell;
+use crate::engine::Input;
+use crate::equation::{Row, Time};
+use crate::error::{listed, quoted};
+
+const MOST_KEYS: usize = 4096;
+
+#[derive(Debug, Default)]
+pub(super) struct JsonLines {
+    /// The keys of the last object, which the next is likely to share.
+    last: Option<(Vec<String>, Binding)>,
+    timed: bool,
+}
+
+impl JsonLines {
+    pub(super) fn recognises(line: &[u8]) -> bool {
+        line.trim_ascii_start().starts_with(b"{")
+            && serde_json::from_slice::<Map<String, Value>>(line).is_ok()
+    }
+
+    pub(super) fn read(&mut self, context: &Context, line: &[u8], number: u64, out: &mut Vec<Input>) {
+        if !line.trim_ascii_start().starts_with(b"#") {
+            out.push(
+                self.row(context, line, number)
+                    .map_or_else(|cause| context.bad_row(number, &cause), Input::Row),
+            );
+        }
+    }
+
+    fn row(&mut self, context: &Context, line: &[u8], number: u64) -> Result<Row, String> {
+        let object: Map<String, Value> = serde_json::from_slice(line)
+            .map_err(|error| format!("it is no JSON object (see character {})", error.column()))?;
+        if object.len() > MOST_KEYS {
+            return Err(format!("it has more than {MOST_KEYS} keys"));
+        }
+        let names: Vec<&str> = object.keys().map(String::as_str).collect();
+        self.last.take_if(|(keys, _)| *keys != names);
+        let (_, binding) = self
+            .last
+            .get_or_insert_with(|| (object.keys().cloned().collect(), Binding::new(context, &names)));
+        // An object with only a time asks for a prediction.
+        if !binding.observes() && (names.is_empty() || binding.targets.contains(&Target::Ignored)) {
+            return Err(format!(
+                "it has {}, but the model observes {}",
+                listed(&names),
+                listed(binding.absent())
+            ));
+        }
+        let mut row = binding.row(number);
+        for (place, (name, value)) in object.iter().enumerate() {
+            match (binding.targets[place], value) {
+                (Target::Ignored, _) | (_, Value::Null) => {}
+                (Target::Column(i), Value::Number(value)) => row.cells[i] = value.as_f64(),
+                (Target::Column(i), Value::String(text)) => {
+                    row.cells[i] = cell::number(text.trim().as_bytes(), &binding.origin.columns[i], false)?;
+                }
+                (Target::Time, Value::Number(seconds)) => row.time = seconds.as_f64().map(Time::from_seconds),
+                (Target::Time, Value::String(text)) => row.time = Some(cell::time(text.as_bytes(), false)?),
+                (Target::Stream, Value::String(name)) => binding.name_stream(&mut row, name)?,
+                (Target::Stream, Value::Number(name)) => binding.name_stream(&mut row, &name.to_string())?,
+                _ => {
+                    return Err(format!(
+                        "column {}: {} is not a number",
+                        quoted(name),
+                        quoted(value.to_string())
+                    ));
+                }
+            }
+        }
+        self.timed |= row.time.is_some();
+        if self.timed && row.time.is_none() { Err("it has no \"time\"".into()) } else { Ok(row) }
+    }
+}

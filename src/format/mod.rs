@@ -1,0 +1,16 @@
+//! Readers and writers. They know nothing of estimation.
+
+mod binding;
+mod cell;
+mod clock_time;
+mod csv;
+mod decoder;
+mod jsonl;
+mod lines;
+mod nmea;
+mod pos;
+mod sniff;
+mod table;
+
+pub use decoder::Decoder;
+pub use table::{RowTable, StateTable};

@@ -1,0 +1,57 @@
+//! Streaming recursive estimation and sequential adjustment, with every epoch tested for outliers.
+//!
+//! A [`Setup`] holds a model, from a file, a preset or your own [`Model`]. An [`Estimator`] takes
+//! one epoch of [`Row`]s at a time, and gives a [`Record`]: the state with its precision, the tests,
+//! and any [`Event`]s.
+//!
+//! ```
+//! use seqadj::{Estimator, Setup, Status, Time};
+//!
+//! let setup = Setup::from_toml(
+//!     r#"
+//!     kind = "formula"
+//!     equations = ["gauge = level"]
+//!     parameters.level = { dynamics = "random-walk", noise = 0.01 }
+//!     observed.gauge = { sd = 0.02 }
+//!     "#,
+//! )?;
+//! let mut estimator = Estimator::new(&setup);
+//! for (second, gauge) in [(0.0, 4.01), (1.0, 3.99), (2.0, 4.75)] {
+//!     estimator.update(&[setup.row(Time::from_seconds(second), [("gauge", gauge)])?])?;
+//! }
+//! let record = estimator.record().unwrap();
+//! assert_eq!(record.status(), Status::Adapted);
+//! assert!((record.value("level").unwrap() - 4.0).abs() < 0.01);
+//! # Ok::<(), seqadj::Error>(())
+//! ```
+//!
+//! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
+//! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
+//! and sockets on tokio; the feature `cli` adds the program. Both are on by default.
+
+mod batch;
+mod earth;
+mod engine;
+mod equation;
+mod error;
+mod estimator;
+mod filter;
+mod format;
+mod model;
+#[cfg(feature = "pipeline")]
+mod pipeline;
+mod quality;
+mod record;
+mod stats;
+mod text;
+
+pub use engine::{Engine, Input, Output};
+pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
+pub use error::Error;
+pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
+pub use format::{Decoder, RowTable, StateTable};
+pub use model::Setup;
+#[cfg(feature = "pipeline")]
+pub use pipeline::{Feed, FeedBuilder, Source};
+pub use quality::Test;
+pub use record::{Estimate, Event, EventKind, GroupTest, Observation, Record, Status};

@@ -1,0 +1,154 @@
+//! The tables of a formula model's file, as they are typed.
+
+use indexmap::IndexMap;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::{Spanned, Value};
+
+use super::unit::{Range, Unit};
+use crate::equation::{Dynamics, Parameter};
+
+pub(super) type Named<T> = IndexMap<Spanned<String>, T>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct FormulaFile {
+    #[serde(rename = "version")]
+    _version: Option<IgnoredAny>,
+    #[serde(rename = "kind")]
+    _kind: IgnoredAny,
+    #[serde(rename = "test")]
+    _test: Option<IgnoredAny>,
+    pub equations: Spanned<Vec<Spanned<String>>>,
+    pub constraints: Option<Spanned<Vec<IgnoredAny>>>,
+    #[serde(default)]
+    pub parameters: Named<ParameterTable>,
+    #[serde(default)]
+    pub observed: Named<ObservedTable>,
+    #[serde(default)]
+    pub exact: Named<ExactTable>,
+    /// A formula, or a [`DerivedTable`].
+    #[serde(default)]
+    pub derived: Named<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { start = 1, sd = 0.5 }")]
+pub(super) struct ParameterTable {
+    #[serde(default)]
+    start: f64,
+    sd: Option<Value>,
+    rate_sd: Option<f64>,
+    accel_sd: Option<f64>,
+    #[serde(default)]
+    dynamics: DynamicsName,
+    noise: Option<f64>,
+    tau: Option<f64>,
+    pub unit: Option<Unit>,
+    range: Option<Range>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { sd = 0.05 }")]
+pub(super) struct ObservedTable {
+    pub sd: Value,
+    pub unit: Option<Unit>,
+    pub group: Option<String>,
+    #[serde(default)]
+    pub correlation: Named<Value>,
+    #[serde(default)]
+    pub covariance: Named<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { unit = \"deg\" }")]
+pub(super) struct ExactTable {
+    pub unit: Unit,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a formula, or a table such as { formula = \"a + b\", unit = \"deg\" }"
+)]
+pub(super) struct DerivedTable {
+    pub formula: String,
+    pub unit: Option<Unit>,
+    pub range: Option<Range>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum DynamicsName {
+    #[default]
+    Constant,
+    RandomWalk,
+    ConstantVelocity,
+    ConstantAcceleration,
+    GaussMarkov,
+}
+
+/// A number, or a text such as "1 arcsec" in the given unit. `None` for any other text.
+pub(super) fn number_in(value: &Value, unit: Option<Unit>) -> Result<Option<f64>, &'static str> {
+    match value {
+        Value::Float(number) => Ok(Some(*number)),
+        Value::Integer(number) => Ok(Some(*number as f64)),
+        Value::String(text) if text.trim().starts_with(|c: char| c.is_ascii_digit() || ".+-".contains(c)) => {
+            let text = text.trim();
+            let (number, length) =
+                fast_float2::parse_partial::<f64, _>(text).map_err(|_| "expected a number")?;
+            match (text[length..].trim(), unit) {
+                ("", _) => Ok(Some(number)),
+                (name, unit) => {
+                    let stated = Unit::named(name).ok_or("the units are rad, deg, gon, mgon and arcsec")?;
+                    let unit = unit.ok_or("a number with a unit needs `unit` beside it")?;
+                    Ok(Some(number * (unit.turn() / stated.turn())))
+                }
+            }
+        }
+        Value::String(_) => Ok(None),
+        _ => Err("expected a number"),
+    }
+}
+
+impl ParameterTable {
+    fn sd(&self) -> Result<Option<f64>, &'static str> {
+        self.sd.as_ref().map(|sd| number_in(sd, self.unit)?.ok_or("sd must be a number")).transpose()
+    }
+
+    pub(super) fn parameter(&self, name: &str) -> Result<Parameter, &'static str> {
+        let sd = self.sd()?;
+        let dynamics = match (self.dynamics, self.noise, self.tau) {
+            (DynamicsName::Constant, None, None) => Dynamics::Constant,
+            (DynamicsName::Constant, ..) => return Err("noise and tau need `dynamics`"),
+            (DynamicsName::GaussMarkov, None, Some(tau)) => {
+                Dynamics::GaussMarkov { sd: sd.ok_or("gauss-markov needs `sd`")?, tau }
+            }
+            (DynamicsName::GaussMarkov, ..) => {
+                return Err("gauss-markov takes `sd` and `tau`, and no `noise`");
+            }
+            (_, _, Some(_)) => return Err("only gauss-markov takes `tau`"),
+            (_, None, _) => return Err("its dynamics need `noise`, which may be 0"),
+            (DynamicsName::RandomWalk, Some(noise), _) => Dynamics::RandomWalk { noise },
+            (DynamicsName::ConstantVelocity, Some(noise), _) => Dynamics::ConstantVelocity { noise },
+            (DynamicsName::ConstantAcceleration, Some(noise), _) => Dynamics::ConstantAcceleration { noise },
+        };
+        if self.range.is_some() && self.unit.is_none() {
+            return Err("`range` is for angles, and needs `unit`");
+        }
+        let mut parameter = Parameter::new(name).start(self.start).dynamics(dynamics);
+        parameter = sd.into_iter().fold(parameter, Parameter::sd);
+        parameter = self.rate_sd.into_iter().fold(parameter, Parameter::rate_sd);
+        parameter = self.accel_sd.into_iter().fold(parameter, Parameter::accel_sd);
+        parameter.fault().map_or(Ok(parameter), Err)
+    }
+
+    /// A full turn, and the range unless it follows the data. Small angles, such as biases, are signed.
+    pub(super) fn wrap(&self) -> Option<(f64, Option<Range>)> {
+        let unit = self.unit?;
+        let near_zero =
+            self.start == 0.0 && self.sd().ok().flatten().is_some_and(|sd| sd < unit.turn() / 12.0);
+        let small = near_zero || matches!(unit, Unit::Mgon | Unit::Arcsec);
+        Some((unit.turn(), self.range.or(small.then_some(Range::Signed))))
+    }
+}

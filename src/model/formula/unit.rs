@@ -1,0 +1,63 @@
+//! Units of angle, and the range in which an angle is shown.
+
+use std::f64::consts::TAU;
+
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+use serde::de::value::{Error, StrDeserializer};
+
+use crate::equation::wrap_signed;
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Unit {
+    Rad,
+    Deg,
+    Gon,
+    Mgon,
+    Arcsec,
+}
+
+impl Unit {
+    pub(super) fn named(name: &str) -> Option<Self> {
+        Self::deserialize::<StrDeserializer<'_, Error>>(name.into_deserializer()).ok()
+    }
+
+    /// A full turn.
+    pub(super) fn turn(self) -> f64 {
+        match self {
+            Self::Rad => TAU,
+            Self::Deg => 360.0,
+            Self::Gon => 400.0,
+            Self::Mgon => 400_000.0,
+            Self::Arcsec => 1_296_000.0,
+        }
+    }
+}
+
+/// What formulas see for one of `unit`: radians, or the plain number.
+pub(super) fn radians(unit: Option<Unit>) -> f64 {
+    unit.map_or(1.0, |unit| TAU / unit.turn())
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Range {
+    /// From zero to a full turn.
+    Positive,
+    /// Half a turn either way.
+    Signed,
+    /// Whole turns are kept.
+    Unbounded,
+}
+
+impl Range {
+    pub(super) fn wrap(self, angle: f64, turn: f64) -> f64 {
+        match self {
+            // A tiny negative angle rounds up to a full turn, which the second step removes.
+            Self::Positive => angle.rem_euclid(turn) % turn,
+            Self::Signed => wrap_signed(angle, turn),
+            Self::Unbounded => angle,
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What every task of a feed shares: the way to the queue, and the settings.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::Input;
+use crate::error::Error;
+use crate::format::Decoder;
+use crate::model::Setup;
+use crate::record::{Event, EventKind};
+
+/// Bytes that are decoded at once: few enough that their rows stay in the cache.
+pub(super) const CHUNK: usize = 16 * 1024;
+
+pub(super) type Batch = Result<Vec<Input>, Error>;
+
+#[derive(Debug, Clone)]
+pub(super) struct Link {
+    pub queue: mpsc::Sender<Batch>,
+    pub stop: CancellationToken,
+    pub bytes_read: Arc<AtomicU64>,
+    pub setup: Option<Setup>,
+    pub stream: Option<Arc<str>>,
+    pub silence: Duration,
+    pub timeout: Option<Duration>,
+}
+
+impl Link {
+    pub(super) fn for_stream(&self, stream: Option<Arc<str>>) -> Self {
+        Self { stream, ..self.clone() }
+    }
+
+    pub(super) fn decoder(&self, name: &str) -> Decoder {
+        let decoder = self
+            .setup
+            .as_ref()
+            .map_or_else(|| Decoder::without_model(name), |setup| Decoder::new(name, setup));
+        self.stream.clone().into_iter().fold(decoder, Decoder::in_stream)
+    }
+
+    pub(super) fn count(&self, bytes: usize) {
+        self.bytes_read.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    /// Waits for room in the queue, which is what slows a sender down. If the feed was dropped, all is stopping.
+    pub(super) async fn send(&self, inputs: Vec<Input>) {
+        if !inputs.is_empty() {
+            let _ = self.queue.send(Ok(inputs)).await;
+        }
+    }
+
+    pub(super) async fn fail(&self, error: Error) {
+        let _ = self.queue.send(Err(error)).await;
+    }
+
+    /// On a socket, one sender's unusable input must not end the others'.
+    pub(super) fn refusal(&self, error: &Error) -> Input {
+        Input::Event(Box::new(Event {
+            stream: self.stream.clone(),
+            ..Event::new(EventKind::BadInput, error.to_string())
+        }))
+    }
+
+    pub(super) fn silent(&self, name: &str, timeout: Duration) -> Input {
+        let event =
+            Event::new(EventKind::Silent, format!("nothing has come for {} s", timeout.as_secs_f64()));
+        Input::Event(Box::new(Event { stream: self.stream.clone(), source: Some(name.into()), ..event }))
+    }
+}

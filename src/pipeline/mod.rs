@@ -1,0 +1,187 @@
+//! Files and sockets as one tokio stream of inputs for the engine, through a bounded queue.
+
+mod connection;
+mod link;
+mod replay;
+mod source;
+mod tcp;
+mod udp;
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::sync::mpsc;
+use tokio_stream::Stream;
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::{Engine, Input};
+use crate::error::Error;
+use crate::model::Setup;
+use connection::{Kind, follow};
+use link::{Batch, Link};
+use source::Place;
+pub use source::Source;
+
+/// Batches that may wait for the engine.
+const QUEUE: usize = 4;
+
+/// A [`Stream`] of batches of [`Input`]s for an [`Engine`]. An error is a source that cannot be used.
+///
+/// Dropping it ends its tasks. See `examples/daemon.rs`.
+#[derive(Debug)]
+pub struct Feed {
+    queue: mpsc::Receiver<Batch>,
+    stop: CancellationToken,
+    bytes_read: Arc<AtomicU64>,
+    addresses: Vec<SocketAddr>,
+}
+
+/// Gathers the sources and settings of a [`Feed`].
+#[derive(Debug)]
+#[must_use]
+pub struct FeedBuilder {
+    setup: Option<Setup>,
+    sources: Vec<Source>,
+    silence: Duration,
+    timeout: Option<Duration>,
+}
+
+impl Feed {
+    /// A feed that reads the columns of `setup`'s model.
+    pub fn builder(setup: &Setup) -> FeedBuilder {
+        FeedBuilder { setup: Some(setup.clone()), ..Self::without_model() }
+    }
+
+    /// A feed that reads like [`Decoder::without_model`](crate::Decoder::without_model).
+    pub fn without_model() -> FeedBuilder {
+        FeedBuilder {
+            setup: None,
+            sources: Vec::new(),
+            silence: Duration::from_millis(250),
+            timeout: Some(Duration::from_secs(60)),
+        }
+    }
+
+    /// Stops the sources. A live feed still gives what has been received, and then ends.
+    pub fn stop(&self) {
+        self.stop.cancel();
+    }
+
+    /// Whether no batch is waiting: a good moment to flush output.
+    pub fn is_idle(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// The bytes read so far, from all sources.
+    pub fn bytes_read(&self) -> u64 {
+        self.bytes_read.load(Ordering::Relaxed)
+    }
+
+    /// The addresses that it listens at, in the order of its sources, with the ports that were granted.
+    pub fn local_addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+}
+
+impl FeedBuilder {
+    /// Adds a source.
+    pub fn source(mut self, source: Source) -> Self {
+        self.sources.push(source);
+        self
+    }
+
+    /// How long a live stream must be quiet for its open epochs to close. The default is 0.25 s.
+    pub fn silence(mut self, silence: Duration) -> Self {
+        self.silence = silence.clamp(Duration::from_millis(4), Duration::from_secs(86_400 * 365));
+        self
+    }
+
+    /// How long a live source may send nothing before a `silent` event, after which a dialled one is
+    /// dialled again. The default is 60 s.
+    pub fn timeout(mut self, timeout: Option<Duration>) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    fn link(&self) -> (Link, Feed) {
+        let (sender, queue) = mpsc::channel(QUEUE);
+        let feed =
+            Feed { queue, stop: CancellationToken::new(), bytes_read: Arc::default(), addresses: Vec::new() };
+        let link = Link {
+            queue: sender,
+            stop: feed.stop.clone(),
+            bytes_read: feed.bytes_read.clone(),
+            setup: self.setup.clone(),
+            stream: None,
+            silence: self.silence,
+            timeout: self.timeout,
+        };
+        (link, feed)
+    }
+
+    /// Reads files and readers to their ends, merged by time. No clock takes part.
+    pub async fn replay(self) -> Result<Feed, Error> {
+        let (link, feed) = self.link();
+        tokio::spawn(replay::run(self.sources, link));
+        Ok(feed)
+    }
+
+    /// Binds the sockets, and passes rows on as they come, with ticks between them.
+    pub async fn live(self) -> Result<Feed, Error> {
+        let (link, mut feed) = self.link();
+        for Source { name, place, stream } in self.sources {
+            let (link, failed) = (link.for_stream(stream), |error| Error::io(&name, error));
+            match place {
+                Place::TcpListen(address) => {
+                    let listener = TcpListener::bind(address).await.map_err(failed)?;
+                    feed.addresses.push(listener.local_addr().map_err(failed)?);
+                    tokio::spawn(tcp::listen(listener, link));
+                }
+                Place::UdpListen(address) => {
+                    let socket = UdpSocket::bind(address).await.map_err(failed)?;
+                    feed.addresses.push(socket.local_addr().map_err(failed)?);
+                    tokio::spawn(udp::listen(socket, name, link));
+                }
+                Place::TcpConnect(address) => _ = tokio::spawn(tcp::dial(name, address, link)),
+                Place::File(_) | Place::Reader(_) => {
+                    let bytes = place.open(&name).await?;
+                    tokio::spawn(async move {
+                        if let Err(error) = follow(bytes, &name, Kind::Log, &link).await {
+                            link.fail(error).await;
+                        }
+                    });
+                }
+            }
+        }
+        tokio::spawn(tick(link.queue.downgrade(), link.stop.clone(), self.silence / Engine::SILENT_TICKS));
+        Ok(feed)
+    }
+}
+
+/// Ticks queue up behind the rows, so that a backlog is never taken for a silence.
+async fn tick(queue: mpsc::WeakSender<Batch>, stop: CancellationToken, period: Duration) {
+    while stop.run_until_cancelled(tokio::time::sleep(period)).await.is_some()
+        && let Some(queue) = queue.upgrade()
+    {
+        let _ = queue.send(Ok(vec![Input::Tick])).await;
+    }
+}
+
+impl Stream for Feed {
+    type Item = Result<Vec<Input>, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.queue.poll_recv(context)
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,106 @@
+//! Where bytes come from.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::io::{AsyncRead, BufReader};
+
+use crate::error::{Error, quoted};
+
+/// A file is read in pieces of this size, as each read is a trip to another thread. Bytes.
+const FILE_BUFFER: usize = 256 * 1024;
+
+pub(super) type Bytes = Box<dyn AsyncRead + Send + Unpin>;
+
+pub(super) enum Place {
+    File(PathBuf),
+    Reader(Bytes),
+    TcpListen(String),
+    UdpListen(String),
+    TcpConnect(String),
+}
+
+/// A file, a socket or any other source of bytes for a [`Feed`](crate::Feed).
+pub struct Source {
+    pub(super) name: String,
+    pub(super) place: Place,
+    pub(super) stream: Option<Arc<str>>,
+}
+
+impl Source {
+    fn new(name: impl ToString, place: Place) -> Self {
+        Self { name: name.to_string(), place, stream: None }
+    }
+
+    /// A file, read once to its end.
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        let path = path.into();
+        Self::new(path.display(), Place::File(path.clone()))
+    }
+
+    /// Standard input.
+    pub fn stdin() -> Self {
+        Self::reader("stdin", tokio::io::stdin())
+    }
+
+    /// Any reader. Messages call it `name`.
+    pub fn reader(name: &str, reader: impl AsyncRead + Send + Unpin + 'static) -> Self {
+        Self::new(name, Place::Reader(Box::new(reader)))
+    }
+
+    /// Takes connections at `tcp://HOST:PORT`, or datagrams at `udp://HOST:PORT`.
+    pub fn listen(url: &str) -> Result<Self, Error> {
+        let place =
+            (address(url, "tcp://").map(Place::TcpListen)).or(address(url, "udp://").map(Place::UdpListen));
+        Ok(Self::new(url, place.ok_or_else(|| wrong(url, "tcp://HOST:PORT or udp://HOST:PORT"))?))
+    }
+
+    /// Dials `tcp://HOST:PORT`, and again whenever the connection ends.
+    pub fn connect(url: &str) -> Result<Self, Error> {
+        Ok(Self::new(
+            url,
+            Place::TcpConnect(address(url, "tcp://").ok_or_else(|| wrong(url, "tcp://HOST:PORT"))?),
+        ))
+    }
+
+    /// Gives this name to rows that have no `stream` of their own. Sources with one name share an estimator.
+    #[must_use]
+    pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
+        self.stream = Some(name.into());
+        self
+    }
+}
+
+fn address(url: &str, scheme: &str) -> Option<String> {
+    let address = url.strip_prefix(scheme)?.trim_end_matches('/');
+    let (host, port) = address.rsplit_once(':')?;
+    (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| address.into())
+}
+
+fn wrong(url: &str, form: &str) -> Error {
+    Error::Input(format!("{} is no address of the form {form}", quoted(url)))
+}
+
+impl Place {
+    /// The bytes of a source that has an end.
+    pub(super) async fn open(self, name: &str) -> Result<Bytes, Error> {
+        match self {
+            Self::File(path) => {
+                let file = tokio::fs::File::open(path).await.map_err(|error| Error::io(name, error))?;
+                Ok(Box::new(BufReader::with_capacity(FILE_BUFFER, file)))
+            }
+            Self::Reader(reader) => Ok(reader),
+            _ => Err(Error::Input(format!("{name}: a socket has no end, so it can only be read live"))),
+        }
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Source")
+            .field("name", &self.name)
+            .field("stream", &self.stream)
+            .finish_non_exhaustive()
+    }
+}

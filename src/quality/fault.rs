@@ -1,0 +1,58 @@
+//! A fault in several observations at once: a = CᵀS⁻¹v and N = CᵀS⁻¹C.
+
+use nalgebra::{DMatrix, DVector};
+use smallvec::SmallVec;
+
+use super::Test;
+use crate::equation::Whitened;
+use crate::stats::BMethod;
+
+/// The indices of observations that are tested as a whole.
+pub(crate) type Group = SmallVec<[usize; 4]>;
+
+/// A fault that the others explain up to this share of its information adds no degree of freedom.
+const DEPENDENT: f64 = 1e-10;
+
+/// aᵀN⁻¹a. Members that nothing checks, or that cannot be told from the others, do not count.
+pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMethod) -> Test {
+    if members.len() == whitened.scores.len() {
+        return super::overall_test(whitened, method);
+    }
+    let members: Group = members.iter().copied().filter(|&i| whitened.informations[i] > 0.0).collect();
+    let size = members.len();
+    let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.scores[i]).collect();
+    let mut normal: SmallVec<[f64; 16]> =
+        (0..size * size).map(|at| whitened.information(members[at / size], members[at % size])).collect();
+    let (mut statistic, mut dof) = (0.0, 0);
+    for k in 0..size {
+        let pivot = normal[k * size + k];
+        if pivot <= DEPENDENT * whitened.informations[members[k]] {
+            continue;
+        }
+        statistic += scores[k] / pivot * scores[k];
+        dof += 1;
+        for i in k + 1..size {
+            let share = normal[i * size + k] / pivot;
+            scores[i] -= share * scores[k];
+            (k + 1..size).for_each(|j| normal[i * size + j] -= share * normal[k * size + j]);
+        }
+    }
+    Test::new(statistic, dof, method)
+}
+
+/// The joint estimate N⁻¹a of a fault in each member, with its sd, where the data give one.
+pub(crate) fn fault_sizes(whitened: &Whitened, members: &[usize]) -> Vec<Option<(f64, f64)>> {
+    let checked: Vec<usize> = members.iter().copied().filter(|&i| whitened.informations[i] > 0.0).collect();
+    let normal =
+        DMatrix::from_fn(checked.len(), checked.len(), |i, j| whitened.information(checked[i], checked[j]));
+    let Some(covariance) = normal.cholesky().map(|factor| factor.inverse()) else {
+        return vec![None; members.len()];
+    };
+    let sizes = &covariance * DVector::from_fn(checked.len(), |i, _| whitened.scores[checked[i]]);
+    let estimate = |member: &usize| {
+        let k = checked.iter().position(|i| i == member)?;
+        let variance = covariance[(k, k)];
+        (variance * whitened.informations[*member] * DEPENDENT < 1.0).then(|| (sizes[k], variance.sqrt()))
+    };
+    members.iter().map(estimate).collect()
+}

@@ -1,0 +1,52 @@
+//! Baarda's B-method: tests of every dimension have one power at one noncentrality.
+
+use std::sync::OnceLock;
+
+use super::chi_square::{critical, noncentral_tail, root_of_rising};
+
+/// Critical values up to this many degrees of freedom are computed only once.
+const REMEMBERED: usize = 2048;
+
+#[derive(Debug)]
+pub(crate) struct BMethod {
+    power: f64,
+    lambda: f64,
+    remembered: Vec<OnceLock<f64>>,
+}
+
+impl BMethod {
+    /// `alpha` is the size of a one-dimensional test; it must lie below `power`.
+    pub(crate) fn new(alpha: f64, power: f64) -> Self {
+        let single = critical(alpha, 1);
+        let lambda = root_of_rising(|lambda| noncentral_tail(single, 1, lambda) - power);
+        let mut remembered = vec![OnceLock::new(); REMEMBERED];
+        remembered[1] = OnceLock::from(single);
+        Self { power, lambda, remembered }
+    }
+
+    /// λ₀: the noncentrality of a minimal detectable bias.
+    pub(crate) fn lambda(&self) -> f64 {
+        self.lambda
+    }
+
+    /// The critical value of a χ² statistic with at least one degree of freedom.
+    pub(crate) fn critical(&self, dof: usize) -> f64 {
+        let solve = || root_of_rising(|x| self.power - noncentral_tail(x, dof, self.lambda));
+        self.remembered.get(dof).map_or_else(solve, |value| *value.get_or_init(solve))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Expected values from SciPy's `ncx2`.
+    #[test]
+    fn the_usual_alpha_and_power() {
+        let method = BMethod::new(0.001, 0.8);
+        assert!((method.lambda() - 17.0746).abs() < 1e-4);
+        for (dof, expected) in [(1, 10.8276), (2, 11.7300), (3, 12.6335), (10, 18.9871), (30, 37.3680)] {
+            assert!((method.critical(dof) - expected).abs() < 1e-4, "{dof}");
+        }
+    }
+}

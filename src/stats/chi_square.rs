@@ -1,0 +1,104 @@
+//! The central and noncentral χ² distributions.
+
+use statrs::function::gamma::{gamma_ur, ln_gamma};
+
+/// P(χ² > x).
+fn tail(x: f64, dof: f64) -> f64 {
+    match x / 2.0 {
+        f64::INFINITY => 0.0,
+        half if half > 0.0 => gamma_ur(dof / 2.0, half),
+        _ => 1.0,
+    }
+}
+
+/// ln P(χ² > x), also where the probability itself underflows.
+pub(crate) fn ln_tail(x: f64, dof: usize) -> f64 {
+    let p = tail(x, dof as f64);
+    if p > 1e-280 {
+        return p.ln();
+    }
+    // Γ(a, z) ≈ z^a e^−z / (z + 1 − a), the first term of its continued fraction.
+    let (a, z) = (dof as f64 / 2.0, x.min(f64::MAX) / 2.0);
+    a * z.ln() - z - (z + 1.0 - a).ln() - ln_gamma(a)
+}
+
+/// The value that χ² exceeds with probability `alpha`.
+pub(crate) fn critical(alpha: f64, dof: usize) -> f64 {
+    root_of_rising(|x| alpha - tail(x, dof as f64))
+}
+
+/// P(χ² > x) with noncentrality `lambda`: a Poisson mixture of central tails.
+pub(crate) fn noncentral_tail(x: f64, dof: usize, lambda: f64) -> f64 {
+    let mean = (lambda / 2.0).max(f64::MIN_POSITIVE);
+    let terms = (mean + 10.0 * mean.sqrt() + 30.0) as usize;
+    (0..terms)
+        .map(|j| j as f64)
+        .map(|j| (j * mean.ln() - mean - ln_gamma(j + 1.0)).exp() * tail(x, dof as f64 + 2.0 * j))
+        .sum()
+}
+
+/// The positive root of a rising function, by bisection to the last digit.
+pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
+    let (mut low, mut high) = (0.0, 1.0);
+    while f(high) < 0.0 && high < 1e6 {
+        (low, high) = (high, 2.0 * high);
+    }
+    loop {
+        let middle = 0.5 * (low + high);
+        if middle <= low || middle >= high {
+            return high;
+        }
+        *(if f(middle) < 0.0 { &mut low } else { &mut high }) = middle;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sneeuw, Krumm, Roth: Adjustment Theory (2022), table B.2, printed to four digits.
+    #[test]
+    fn critical_values_match_the_published_table() {
+        let table = [
+            (1, 0.5, 0.455),
+            (2, 0.995, 0.010),
+            (3, 0.9, 0.584),
+            (10, 0.975, 3.247),
+            (13, 0.1, 19.81),
+            (15, 0.05, 25.00),
+            (20, 0.01, 37.57),
+            (30, 0.001, 59.70),
+            (40, 0.005, 66.77),
+            (70, 0.025, 95.02),
+        ];
+        for (dof, alpha, printed) in table {
+            let half_a_digit = if printed < 10.0 { 0.0005 } else { 0.005 };
+            assert!((critical(alpha, dof) - printed).abs() <= half_a_digit, "{dof} {alpha}");
+        }
+    }
+
+    /// The same book, table B.3: the power at one degree of freedom.
+    #[test]
+    fn power_matches_the_published_table() {
+        let table = [
+            (1.0, [0.264, 0.058, 0.011]),
+            (5.0, [0.723, 0.367, 0.146]),
+            (10.0, [0.935, 0.721, 0.449]),
+            (17.0, [0.993, 0.939, 0.797]),
+            (20.75, [0.998, 0.976, 0.897]),
+        ];
+        for (lambda, powers) in table {
+            for (alpha, printed) in [0.1, 0.01, 0.001].into_iter().zip(powers) {
+                assert!((noncentral_tail(critical(alpha, 1), 1, lambda) - printed).abs() <= 0.0005);
+            }
+        }
+    }
+
+    #[test]
+    fn two_degrees_have_a_closed_form_far_into_the_tail() {
+        for x in [0.1, 30.0, 1200.0, 1400.0, 1e6, 1e200] {
+            assert!((ln_tail(x, 2) / (-x / 2.0) - 1.0).abs() < 1e-12, "{x}");
+        }
+        assert!((critical(1e-12, 2) + 2.0 * 1e-12_f64.ln()).abs() < 1e-10);
+    }
+}

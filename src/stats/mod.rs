@@ -1,0 +1,6 @@
+//! Distributions, and the critical values that follow from alpha and power.
+
+mod b_method;
+pub(crate) mod chi_square;
+
+pub(crate) use b_method::BMethod;
