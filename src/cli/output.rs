@@ -82,7 +82,10 @@ impl Printer {
         Ok(self)
     }
 
-    fn write_events(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<(), Error> {
+    fn write_events(
+        &mut self,
+        write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
+    ) -> Result<(), Error> {
         self.events
             .as_mut()
             .map_or(Ok(()), |(path, file)| write(file).map_err(|error| Error::io(path.display(), error)))

@@ -33,7 +33,7 @@ pub fn print(model: &str, engine: &Engine) {
             count(sum(|summary| summary.observations), "observation"),
             sum(|summary| summary.rejected),
             count(sum(|summary| summary.resets), "reset"),
-            sum(|summary| summary.late + summary.refused),
+            sum(|summary| summary.late + summary.wild + summary.refused),
             sum(|summary| u64::from(!summary.diagnoses.is_empty())),
         ));
     }
@@ -55,6 +55,7 @@ fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
     )];
     let troubles = [
         (summary.refused, "refused value"),
+        (summary.wild, "wild time stamp"),
         (summary.late, "late row"),
         (summary.repeated, "repeated row"),
         (summary.gaps, "time gap"),

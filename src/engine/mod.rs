@@ -170,8 +170,8 @@ impl Engine {
     /// Each stream's name and summary, with the rows that never reached its estimator.
     pub fn summaries(&self) -> impl Iterator<Item = (Option<&str>, Summary)> {
         self.streams.iter().map(|(name, Stream { estimator, counts, .. })| {
-            let (summary, &Summary { late, repeated, gaps, refused, .. }) = (estimator.summary(), counts);
-            (name.as_deref(), Summary { late, repeated, gaps, refused: refused + summary.refused, ..summary })
+            let (summary, &Summary { late, repeated, gaps, wild, .. }) = (estimator.summary(), counts);
+            (name.as_deref(), Summary { late, repeated, gaps, wild, ..summary })
         })
     }
 
@@ -194,7 +194,7 @@ impl Stream {
                 *match event.kind {
                     EventKind::Late => &mut self.counts.late,
                     EventKind::Gap => &mut self.counts.gaps,
-                    _ => &mut self.counts.refused,
+                    _ => &mut self.counts.wild,
                 } += 1;
                 sink(Output::Event(event));
             }

@@ -16,8 +16,10 @@ pub struct Summary {
     pub outliers: u64,
     /// Reset events.
     pub resets: u64,
-    /// Values refused, epochs that did not converge, and rows with a wild time stamp.
+    /// Values that could not be used, and epochs that did not converge.
     pub refused: u64,
+    /// Rows that were skipped for a wild time stamp.
+    pub wild: u64,
     /// Rows that came after their epoch had closed.
     pub late: u64,
     /// Rows that came again, and were used once.

@@ -17,6 +17,8 @@ const MOST_FIELDS: usize = 4096;
 pub(super) struct Csv {
     delimiter: u8,
     binding: Binding,
+    /// Until a row has been read, what was taken for the header may have been a title.
+    proven: bool,
 }
 
 /// Calls `take` with each field, trimmed and unquoted, until it fails.
@@ -74,10 +76,14 @@ impl Header {
 
     /// How many of its fields could be a column's name.
     pub(super) fn likeness(&self) -> usize {
-        self.names.iter().filter(|name| name.starts_with(char::is_alphabetic)).count()
+        match &self.names[..] {
+            [title] if title.contains(' ') => 0,
+            names if names.iter().any(|name| name.contains(char::is_control)) => 0,
+            names => names.iter().filter(|name| name.starts_with(char::is_alphabetic)).count(),
+        }
     }
 
-    /// The reader for this header, or why there is none. That is `final` if it names an observed column.
+    /// The reader for this header, or why there is none. The flag is set if it surely is the header.
     pub(super) fn open(&self, context: &Context, out: &mut Vec<Input>) -> Result<Csv, (String, bool)> {
         let names = self.names();
         let binding = Binding::new(context, &names);
@@ -98,18 +104,23 @@ impl Header {
             }
             out.push(context.notice(&remark));
         }
-        Ok(Csv { delimiter: self.delimiter, binding })
+        Ok(Csv { delimiter: self.delimiter, binding, proven: false })
     }
 }
 
 impl Csv {
     pub(super) fn read(&mut self, context: &Context, line: &[u8], number: u64, out: &mut Vec<Input>) {
         match self.row(line, number) {
-            Ok(row) => out.extend(row.map(Input::Row)),
+            Ok(row) => {
+                self.proven |= row.is_some();
+                out.extend(row.map(Input::Row));
+            }
             Err(_) if line.trim_ascii_start().starts_with(b"#") => {}
             Err(cause) => match Header::new(line).open(context, &mut Vec::new()) {
                 // Joined files repeat their header, and not always in one order.
-                Ok(again) if again.has_time() == self.has_time() => *self = again,
+                Ok(again) if !self.proven || again.has_time() == self.has_time() => {
+                    *self = Self { proven: self.proven, ..again };
+                }
                 _ => out.push(context.bad_row(number, &cause)),
             },
         }

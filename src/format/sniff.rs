@@ -57,6 +57,9 @@ impl Sniffer {
                 context.notice("an RTKLIB solution without its header; its times are taken as GPS time"),
             );
             Reader::Pos(pos.map_err(at_line)?)
+        } else if text.starts_with(['$', '!']) {
+            // A maker's own sentence may well list the names of its fields.
+            return self.skip(context, (0, number, String::new())).map(|()| None);
         } else {
             let header = Header::new(line);
             return match header.open(context, out) {
@@ -79,8 +82,7 @@ impl Sniffer {
 
     fn skip(&mut self, context: &Context, candidate: (usize, u64, String)) -> Result<(), String> {
         self.skipped += 1;
-        if candidate.0 > self.nearest.as_ref().map_or(0, |nearest| nearest.0) && !candidate.2.contains("\\0")
-        {
+        if candidate.0 > self.nearest.as_ref().map_or(0, |nearest| nearest.0) {
             self.nearest = Some(candidate);
         }
         if self.skipped > LONGEST_PREAMBLE { Err(self.failure(context)) } else { Ok(()) }

@@ -1,0 +1,102 @@
+//! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out.
+//!
+//! The yardstick reads the same file and prints as many numbers with the standard library, and
+//! estimates nothing. Peak memory is read from `/proc`, so it is shown on Linux only.
+
+use std::error::Error;
+use std::fs::File;
+use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+
+type Outcome<T> = Result<T, Box<dyn Error>>;
+
+const RUNS: usize = 5;
+
+struct Usage {
+    seconds: f64,
+    megabytes: f64,
+}
+
+/// 10 Hz, with a blunder in every thousandth fix.
+fn write_log(path: &Path, epochs: usize) -> Outcome<()> {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut normal = move || random.sample::<f64, _>(StandardNormal);
+    let mut out = BufWriter::new(File::create(path)?);
+    writeln!(out, "time,east,north,up,sd_east,sd_north,sd_up")?;
+    let (mut position, mut velocity) = ([0.0; 3], [0.0; 3]);
+    for epoch in 0..epochs {
+        for (k, noise) in [1.5, 1.5, 0.5].into_iter().enumerate() {
+            velocity[k] += noise * 0.1_f64.sqrt() * normal() - 1e-3 * velocity[k];
+            position[k] += 0.1 * velocity[k];
+        }
+        let sd = 0.5 + (epoch % 7) as f64 / 10.0;
+        let [east, north, up] = position.map(|x| x + sd * normal());
+        let north = north + if epoch % 1000 == 999 { 30.0 } else { 0.0 };
+        writeln!(out, "{:.1},{east:.3},{north:.3},{up:.3},{sd:.2},{sd:.2},{sd:.2}", epoch as f64 / 10.0)?;
+    }
+    Ok(out.flush()?)
+}
+
+fn yardstick(log: &Path) -> Outcome<Usage> {
+    let (began, mut line) = (Instant::now(), Vec::new());
+    for row in BufReader::new(File::open(log)?).lines().skip(1) {
+        let numbers = row?.split(',').map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+        line.clear();
+        for number in numbers.iter().cycle().take(14) {
+            write!(line, "{},", number / 3.0)?;
+        }
+        std::hint::black_box(&line);
+    }
+    Ok(Usage { seconds: began.elapsed().as_secs_f64(), megabytes: f64::NAN })
+}
+
+fn seqadj(command: &str, log: &Path) -> Outcome<Usage> {
+    let began = Instant::now();
+    let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
+    let mut child = program.args([command, "--quiet"]).arg(log).stdout(Stdio::null()).spawn()?;
+    let mut megabytes = f64::NAN;
+    loop {
+        if let Some(status) = child.try_wait()? {
+            let usage = Usage { seconds: began.elapsed().as_secs_f64(), megabytes };
+            return if status.success() { Ok(usage) } else { Err(format!("{command} failed").into()) };
+        }
+        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
+        megabytes = peak.map_or(megabytes, |kilobytes: f64| kilobytes / 1024.0);
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+fn median(mut run: impl FnMut() -> Outcome<Usage>) -> Outcome<Usage> {
+    let mut runs = (0..RUNS).map(|_| run()).collect::<Outcome<Vec<_>>>()?;
+    runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    Ok(runs.swap_remove(RUNS / 2))
+}
+
+fn main() -> Outcome<()> {
+    let folder = tempfile::tempdir()?;
+    let log = folder.path().join("fixes.csv");
+    println!("command     epochs   epochs/s  peak MB  time against the yardstick (median of {RUNS})");
+    for (command, short) in [("replay", 200_000), ("verify", 20_000)] {
+        let mut usages = Vec::new();
+        for epochs in [short, 10 * short] {
+            write_log(&log, epochs)?;
+            let (plain, usage) = (median(|| yardstick(&log))?, median(|| seqadj(command, &log))?);
+            let (rate, ratio) = (epochs as f64 / usage.seconds, usage.seconds / plain.seconds);
+            println!("{command:8} {epochs:>9} {rate:>10.0} {:>8.1}  {ratio:.2}", usage.megabytes);
+            usages.push(usage);
+        }
+        let (time, memory) =
+            (usages[1].seconds / usages[0].seconds, usages[1].megabytes / usages[0].megabytes);
+        println!("  ten times the log: {time:.1} times the time, {memory:.1} times the memory");
+    }
+    Ok(())
+}
