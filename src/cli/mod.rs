@@ -22,8 +22,8 @@ use args::{Arguments, Command};
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     start_logging(&arguments);
-    // One thread reads and estimates, so that rows stay in its cache.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    // The worker reads and decodes, while this thread estimates and prints.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     let outcome = runtime.map_err(|error| Error::io("starting", error)).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(arguments.command));
         // A read of standard input may never return.

@@ -23,6 +23,7 @@ const MOST_STREAMS: usize = 10_000;
 /// What an [`Engine`] is fed.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "nearly every input is a row")]
 pub enum Input {
     /// A row of values.
     Row(Row),

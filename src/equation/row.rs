@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Column, Time};
+use smallvec::{SmallVec, smallvec};
+
+use super::{Column, Time, fix};
+
+/// The bits of an empty cell: a NaN that [`Row::set`] never stores.
+const EMPTY: u64 = u64::MAX;
 
 /// What the rows of one input share.
 #[derive(Debug)]
@@ -20,7 +25,8 @@ pub(crate) struct Origin {
 pub struct Row {
     pub(crate) time: Option<Time>,
     pub(crate) stream: Option<Arc<str>>,
-    pub(crate) cells: Vec<Option<f64>>,
+    /// The bits of each value. A fix needs no allocation.
+    cells: SmallVec<[u64; fix::NAMES.len()]>,
     pub(crate) origin: Arc<Origin>,
     pub(crate) line: u64,
 }
@@ -30,7 +36,7 @@ impl Row {
         Self {
             time: None,
             stream: None,
-            cells: vec![None; origin.columns.len()],
+            cells: smallvec![EMPTY; origin.columns.len()],
             origin: origin.clone(),
             line,
         }
@@ -60,7 +66,12 @@ impl Row {
 
     /// The value in a column, by the index that [`Layout::column`](crate::Layout::column) gave.
     pub fn get(&self, column: usize) -> Option<f64> {
-        self.cells.get(column).copied().flatten()
+        self.cells.get(column).filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))
+    }
+
+    pub(crate) fn set(&mut self, column: usize, value: Option<f64>) {
+        self.cells[column] =
+            value.map_or(EMPTY, |value| if value.is_nan() { f64::NAN } else { value }.to_bits());
     }
 
     /// The value in the column called `name`.
@@ -75,8 +86,7 @@ impl Row {
 
     /// Whether time and values are the very same.
     pub(crate) fn repeats(&self, other: &Self) -> bool {
-        let bits = |cell: &Option<f64>| cell.map(f64::to_bits);
-        self.time == other.time && self.cells.iter().map(bits).eq(other.cells.iter().map(bits))
+        self.time == other.time && self.cells == other.cells
     }
 
     /// A hash of time and values, the same on every machine, by which repeats are known.
@@ -85,8 +95,8 @@ impl Row {
             let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
             (product >> 64) as u64 ^ product as u64
         };
-        let filled = self.cells.iter().zip(1..).filter_map(|(cell, i)| Some((i, (*cell)?.to_bits())));
-        filled.fold(mix(0x243F_6A88_85A3_08D3, self.time.map_or(0, Time::bits)), |hash, (i, bits)| {
+        let filled = self.cells.iter().zip(1..).filter(|&(&bits, _)| bits != EMPTY);
+        filled.fold(mix(0x243F_6A88_85A3_08D3, self.time.map_or(0, Time::bits)), |hash, (&bits, i)| {
             mix(hash.wrapping_add(i), bits)
         })
     }

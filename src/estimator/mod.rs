@@ -74,8 +74,8 @@ impl Estimator {
         }
         let Some(time) = first.time else {
             let next = self.record().map_or(0.0, |last| last.time.seconds() + 1.0);
-            let timed: Vec<Row> =
-                rows.iter().map(|row| Row { time: Some(Time::from_seconds(next)), ..row.clone() }).collect();
+            let mut timed = rows.to_vec();
+            timed.iter_mut().for_each(|row| row.time = Some(Time::from_seconds(next)));
             return self.update(&timed);
         };
         match self.record().map_or(Some(0.0), |last| time.since(last.time)) {

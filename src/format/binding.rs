@@ -131,14 +131,17 @@ impl Binding {
     }
 
     pub(super) fn row(&self, line: u64) -> Row {
-        Row { stream: self.stream.clone(), ..Row::empty(&self.origin, line) }
+        let mut row = Row::empty(&self.origin, line);
+        row.stream.clone_from(&self.stream);
+        row
     }
 
     pub(super) fn row_of_fix(&self, time: Time, fix: &Fix, line: u64) -> Input {
-        let mut row = Row { time: Some(time), ..self.row(line) };
+        let mut row = self.row(line);
+        row.time = Some(time);
         for (target, &value) in self.targets.iter().zip(fix) {
             if let &Target::Column(column) = target {
-                row.cells[column] = value;
+                row.set(column, value);
             }
         }
         Input::Row(row)

@@ -147,7 +147,7 @@ impl Csv {
             filled = fields;
             match self.binding.targets.get(fields - 1) {
                 Some(&Target::Column(i)) => {
-                    row.cells[i] = cell::number(text, &self.binding.origin.columns[i], decimal_comma)?
+                    row.set(i, cell::number(text, &self.binding.origin.columns[i], decimal_comma)?);
                 }
                 Some(Target::Time) => row.time = Some(cell::time(text, decimal_comma)?),
                 Some(Target::Stream) => self.binding.name_stream(&mut row, &decode(text))?,

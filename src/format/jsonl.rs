@@ -55,9 +55,9 @@ impl JsonLines {
         for (place, (name, value)) in object.iter().enumerate() {
             match (binding.targets[place], value) {
                 (Target::Ignored, _) | (_, Value::Null) => {}
-                (Target::Column(i), Value::Number(value)) => row.cells[i] = value.as_f64(),
+                (Target::Column(i), Value::Number(value)) => row.set(i, value.as_f64()),
                 (Target::Column(i), Value::String(text)) => {
-                    row.cells[i] = cell::number(text.trim().as_bytes(), &binding.origin.columns[i], false)?;
+                    row.set(i, cell::number(text.trim().as_bytes(), &binding.origin.columns[i], false)?);
                 }
                 (Target::Time, Value::Number(seconds)) => row.time = seconds.as_f64().map(Time::from_seconds),
                 (Target::Time, Value::String(text)) => row.time = Some(cell::time(text.as_bytes(), false)?),

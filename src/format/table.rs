@@ -1,6 +1,7 @@
 //! CSV out: the state table, and rows as they were read. Numbers read back exactly.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::equation::{Origin, Row, Time};
@@ -8,24 +9,41 @@ use crate::record::Record;
 
 /// One line in the making. Each cell is followed by a comma, and the last comma becomes the line's end.
 #[derive(Debug, Default)]
-struct Line(Vec<u8>);
+struct Line {
+    text: Vec<u8>,
+    previous: Vec<u8>,
+    /// The bits of each number in the previous line, and where it stands. Sds and critical values
+    /// recur, and copying is cheaper than formatting.
+    numbers: Vec<(u64, Range<usize>)>,
+    /// The numbers in this line so far.
+    count: usize,
+}
 
 impl Line {
     fn plain(&mut self, text: &str) {
-        self.0.extend_from_slice(text.as_bytes());
-        self.0.push(b',');
+        self.text.extend_from_slice(text.as_bytes());
+        self.text.push(b',');
     }
 
     fn number(&mut self, value: Option<f64>) {
-        match value {
-            Some(value) => self.plain(zmij::Buffer::new().format(value)),
-            None => self.0.push(b','),
+        let Some(value) = value else { return self.text.push(b',') };
+        let start = self.text.len();
+        match self.numbers.get(self.count) {
+            Some((bits, place)) if *bits == value.to_bits() => {
+                self.text.extend_from_slice(&self.previous[place.clone()]);
+            }
+            known => {
+                self.numbers.extend(known.is_none().then_some((0, 0..0)));
+                self.plain(zmij::Buffer::new().format(value));
+            }
         }
+        self.numbers[self.count] = (value.to_bits(), start..self.text.len());
+        self.count += 1;
     }
 
     fn time(&mut self, time: Time) {
         // Writing to memory cannot fail.
-        let _ = write!(self.0, "{time},");
+        let _ = write!(self.text, "{time},");
     }
 
     /// A user's text. A spreadsheet would run it as a formula if it began like one.
@@ -38,11 +56,12 @@ impl Line {
     }
 
     fn end(&mut self, out: &mut impl Write) -> io::Result<()> {
-        self.0.pop();
-        self.0.push(b'\n');
-        let outcome = out.write_all(&self.0);
-        self.0.clear();
-        outcome
+        std::mem::swap(&mut self.text, &mut self.previous);
+        self.text.clear();
+        self.numbers.truncate(std::mem::take(&mut self.count));
+        self.previous.pop();
+        self.previous.push(b'\n');
+        out.write_all(&self.previous)
     }
 }
 
@@ -52,8 +71,6 @@ pub struct StateTable {
     line: Line,
     names: Option<Vec<Arc<str>>>,
     streams: bool,
-    /// Critical values recur, so the last one is kept as text.
-    critical: (Option<f64>, Line),
 }
 
 impl StateTable {
@@ -66,9 +83,11 @@ impl StateTable {
     pub fn write(&mut self, record: &Record, out: &mut impl Write) -> io::Result<()> {
         let (line, estimates) = (&mut self.line, record.estimates());
         let names = || estimates.iter().map(|estimate| &estimate.name);
-        if self.names.as_ref().is_none_or(|known| !known.iter().eq(names()))
-            || (record.stream.is_some() && !self.streams)
-        {
+        let is_same = |known: &Vec<Arc<str>>| {
+            known.len() == estimates.len()
+                && known.iter().zip(names()).all(|(a, b)| Arc::ptr_eq(a, b) || a == b)
+        };
+        if !self.names.as_ref().is_some_and(is_same) || (record.stream.is_some() && !self.streams) {
             self.names = Some(names().cloned().collect());
             self.streams |= record.stream.is_some();
             line.plain(if self.streams { "time,stream" } else { "time" });
@@ -87,11 +106,7 @@ impl StateTable {
         line.plain(record.status.as_str());
         line.number(test.statistic);
         line.plain(itoa::Buffer::new().format(test.dof));
-        if self.critical.0 != test.critical || self.critical.1.0.is_empty() {
-            self.critical = (test.critical, Line::default());
-            self.critical.1.number(test.critical);
-        }
-        line.0.extend_from_slice(&self.critical.1.0);
+        line.number(test.critical);
         line.end(out)
     }
 }

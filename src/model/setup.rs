@@ -149,7 +149,7 @@ impl Setup {
                 let hint = quoted(nearest(name, names()).unwrap_or_default());
                 Error::Input(format!("the model has no column {}; the nearest is {hint}", quoted(name)))
             })?;
-            row.cells[column] = Some(value);
+            row.set(column, Some(value));
         }
         Ok(row)
     }
