@@ -49,7 +49,7 @@ pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
 pub use error::Error;
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use format::{Decoder, RowTable, StateTable};
+pub use format::{Decoder, Draft, RowTable, StateTable};
 pub use model::Setup;
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, Source};

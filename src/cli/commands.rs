@@ -1,7 +1,6 @@
 //! `replay`, `serve`, `convert` and `init`.
 
 use std::future::pending;
-use std::io::Write;
 
 use seqadj::{Error, Feed, Input, RowTable, Setup, Source};
 use tokio_stream::StreamExt;
@@ -9,15 +8,16 @@ use tokio_stream::StreamExt;
 use super::args::{Convert, Init, Replay, Serve};
 use super::console::Console;
 use super::inputs;
-use super::output::{self, Printer, of_stdout};
+use super::output::{self, Printer};
 use super::run::{Run, require_observations, stop_at};
+use super::spool::Spool;
 use super::summary::{self, count};
 
 pub async fn replay(Replay { estimation, logs, format, events }: Replay) -> Result<(), Error> {
     let setup = estimation.setup()?;
     let in_use = [logs.paths(), Vec::from_iter(estimation.model.clone())].concat();
     let mut printer =
-        Printer::new(Some(format), logs.names_a_stream()).with_events(events.as_deref(), false, &in_use)?;
+        Printer::new(Some(format), logs.names_a_stream())?.with_events(events.as_deref(), false, &in_use)?;
     let (feed, mut engine) = (logs.feed(Feed::builder(&setup)).await?, estimation.engine(&setup));
     let run =
         Run { sink: &mut printer, console: Console::with_progress(logs.size(), true), strict: logs.strict };
@@ -42,7 +42,8 @@ pub async fn serve(args: Serve) -> Result<(), Error> {
     }
     let streams = args.listen.iter().chain(&args.connect).any(|url| inputs::names_a_stream(url));
     let in_use = args.estimation.model.as_slice();
-    let mut printer = Printer::new(args.format, streams).with_events(args.events.as_deref(), true, in_use)?;
+    let mut printer =
+        Printer::new(args.format, streams)?.with_events(args.events.as_deref(), true, in_use)?;
     let (feed, mut engine) = (builder.live().await?, args.estimation.engine(&setup));
     for (url, address) in args.listen.iter().zip(feed.local_addresses()) {
         tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());
@@ -77,12 +78,12 @@ pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
         None => Feed::without_model(),
     };
     let (mut feed, mut console) = (logs.feed(builder).await?, Console::with_progress(logs.size(), true));
-    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), output::stdout());
+    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), Spool::start()?);
     let (mut rows, mut bad_rows) = (0, 0);
     while let Some(batch) = feed.next().await {
         for input in batch? {
             match input {
-                Input::Row(row) => rows += table.write(&row, &mut out).map(|()| 1).map_err(of_stdout)?,
+                Input::Row(row) => rows += out.add(|draft| table.write(&row, draft)).map(|()| 1)?,
                 Input::Event(event) => {
                     stop_at(&event).filter(|_| logs.strict).map_or(Ok(()), Err)?;
                     console.event(&event);
@@ -93,8 +94,9 @@ pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
             }
         }
         console.progress(feed.bytes_read());
-        out.flush().map_err(of_stdout)?;
+        out.send()?;
     }
+    out.finish()?;
     drop(console);
     if rows == 0 {
         return Err(Error::Input("the input holds no row that can be read, or no valid fix".into()));

@@ -7,6 +7,7 @@ mod demo;
 mod inputs;
 mod output;
 mod run;
+mod spool;
 mod summary;
 mod verify;
 
@@ -22,7 +23,7 @@ use args::{Arguments, Command};
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     start_logging(&arguments);
-    // The worker reads and decodes, while this thread estimates and prints.
+    // The worker reads and decodes, while this thread estimates.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     let outcome = runtime.map_err(|error| Error::io("starting", error)).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(arguments.command));

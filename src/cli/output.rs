@@ -2,26 +2,23 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use seqadj::{Error, Event, Record, StateTable};
 use serde::Serialize;
 
 use super::args::Format;
+use super::spool::Spool;
 
 pub const STDOUT: &str = "standard output";
-
-pub fn stdout() -> BufWriter<StdoutLock<'static>> {
-    BufWriter::with_capacity(128 * 1024, io::stdout().lock())
-}
 
 pub fn of_stdout(error: io::Error) -> Error {
     Error::io(STDOUT, error)
 }
 
 pub fn print(text: impl Display) -> Result<(), Error> {
-    let mut out = stdout();
+    let mut out = BufWriter::new(io::stdout());
     write!(out, "{text}").and_then(|()| out.flush()).map_err(of_stdout)
 }
 
@@ -40,8 +37,14 @@ pub trait Sink {
         Ok(())
     }
 
+    /// Nothing more is waiting for now.
     fn flush(&mut self) -> Result<(), Error> {
         Ok(())
+    }
+
+    /// Nothing more will come.
+    fn finish(&mut self) -> Result<(), Error> {
+        self.flush()
     }
 }
 
@@ -52,13 +55,13 @@ impl Sink for () {}
 pub struct Printer {
     format: Option<Format>,
     table: StateTable,
-    stdout: BufWriter<StdoutLock<'static>>,
+    spool: Spool,
     events: Option<(PathBuf, BufWriter<File>)>,
 }
 
 impl Printer {
-    pub fn new(format: Option<Format>, streams: bool) -> Self {
-        Self { format, table: StateTable::new(streams), stdout: stdout(), events: None }
+    pub fn new(format: Option<Format>, streams: bool) -> Result<Self, Error> {
+        Ok(Self { format, table: StateTable::new(streams), spool: Spool::start()?, events: None })
     }
 
     /// It refuses to write over one of the files `in_use`.
@@ -94,11 +97,12 @@ impl Printer {
 
 impl Sink for Printer {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        match self.format {
-            Some(Format::Csv) => self.table.write(record, &mut self.stdout).map_err(of_stdout),
-            Some(Format::Jsonl) => json_line(record, &mut self.stdout).map_err(of_stdout),
-            None => Ok(()),
-        }
+        self.spool.add(|draft| match self.format {
+            Some(Format::Csv) => self.table.write(record, draft),
+            // Writing to memory cannot fail.
+            Some(Format::Jsonl) => _ = json_line(record, draft),
+            None => {}
+        })
     }
 
     fn event(&mut self, event: &Event) -> Result<(), Error> {
@@ -107,6 +111,11 @@ impl Sink for Printer {
 
     fn flush(&mut self) -> Result<(), Error> {
         self.write_events(Write::flush)?;
-        self.stdout.flush().map_err(of_stdout)
+        self.spool.send()
+    }
+
+    fn finish(&mut self) -> Result<(), Error> {
+        let states = self.spool.finish();
+        self.write_events(Write::flush).and(states)
     }
 }

@@ -55,13 +55,13 @@ impl<S: Sink> Run<'_, S> {
                 engine.push(input, |output| self.take(output, &mut failure));
             }
             self.console.progress(feed.bytes_read());
-            if feed.is_idle() {
-                self.sink.flush()?;
+            if feed.is_idle() && failure.is_none() {
+                failure = self.sink.flush().err();
             }
         }
         engine.finish(|output| self.take(output, &mut failure));
-        let flushed = self.sink.flush();
-        failure.map_or(flushed.and(ending), Err)
+        let finished = self.sink.finish();
+        failure.map_or(finished.and(ending), Err)
     }
 
     fn take(&mut self, output: Output<'_>, failure: &mut Option<Error>) {

@@ -41,7 +41,8 @@ impl<L> SparseRows<L> {
 
     pub(super) fn push(&mut self, label: L, terms: &[Term]) {
         let start = self.terms.len() as u32;
-        self.terms.extend_from_slice(terms);
+        // Rows are short, and a call of `memcpy` would cost more than the copy.
+        terms.iter().for_each(|&term| self.terms.push(term));
         self.rows.push((label, start, self.terms.len() as u32));
     }
 

@@ -44,7 +44,8 @@ impl Factors {
     pub(super) fn variance(&self, h: &[Term]) -> f64 {
         match *h {
             [(i, c)] => {
-                c * c * self.columns().skip(i).map(|(column, d)| column[i] * column[i] * d).sum::<f64>()
+                let n = self.len();
+                c * c * (i..n).map(|j| self.u[j * n + i].powi(2) * self.d[j]).sum::<f64>()
             }
             _ => self.columns().map(|(column, d)| dot(h, column).powi(2) * d).sum(),
         }
@@ -56,7 +57,9 @@ impl Factors {
         gain.fill(0.0);
         let mut s = variance;
         let n = self.len();
-        for (j, (column, d)) in self.u.chunks_exact_mut(n).zip(&mut self.d).enumerate() {
+        // U is zero below its diagonal, so the columns before h's first entry take no part.
+        for j in h.iter().map(|term| term.0).min().unwrap_or(n)..n {
+            let (column, d) = (&mut self.u[j * n..][..n], &mut self.d[j]);
             let f = dot(h, column);
             if f == 0.0 {
                 continue;
@@ -116,7 +119,8 @@ impl Factors {
     fn transform_in_place(&mut self, motion: &Motion) {
         let n = self.len();
         for (i, row) in motion.transitions() {
-            for column in self.u[i * n..].chunks_exact_mut(n) {
+            for j in i..n {
+                let column = &mut self.u[j * n..][..n];
                 column[i] = dot(row, column);
             }
             let diagonal = self.u[i * n + i];

@@ -93,7 +93,8 @@ impl Filter {
                 whitened.weights[i] += factor * factor / variance;
             }
             let sd = self.factors.observe(terms, variance, gain).sqrt();
-            for (effect, entry) in effects.chunks_exact_mut(n).zip(&mut side[..2 + j]) {
+            for (k, entry) in side[..2 + j].iter_mut().enumerate() {
+                let effect = &mut effects[k * n..][..n];
                 let innovation = *entry - dot(terms, effect);
                 if innovation != 0.0 {
                     effect.iter_mut().zip(&*gain).for_each(|(x, k)| *x += k * innovation);

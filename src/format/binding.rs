@@ -130,13 +130,17 @@ impl Binding {
             .map_or(Ok(()), |i| Err(format!("there are two columns {}", quoted(names[i]))))
     }
 
-    pub(super) fn row(&self, line: u64) -> Row {
+    pub(super) fn row(&mut self, line: u64) -> Row {
+        // Rows are dropped on another thread, and two that share a reference count slow each other down.
+        if line.is_multiple_of(128) {
+            self.origin = Arc::new(Origin::clone(&self.origin));
+        }
         let mut row = Row::empty(&self.origin, line);
         row.stream.clone_from(&self.stream);
         row
     }
 
-    pub(super) fn row_of_fix(&self, time: Time, fix: &Fix, line: u64) -> Input {
+    pub(super) fn row_of_fix(&mut self, time: Time, fix: &Fix, line: u64) -> Input {
         let mut row = self.row(line);
         row.time = Some(time);
         for (target, &value) in self.targets.iter().zip(fix) {

@@ -5,6 +5,7 @@ mod cell;
 mod clock_time;
 mod csv;
 mod decoder;
+mod draft;
 mod jsonl;
 mod lines;
 mod nmea;
@@ -13,4 +14,5 @@ mod sniff;
 mod table;
 
 pub use decoder::Decoder;
+pub use draft::Draft;
 pub use table::{RowTable, StateTable};

@@ -1,74 +1,14 @@
-//! CSV out: the state table, and rows as they were read. Numbers read back exactly.
+//! CSV out: the state table, and rows as they were read.
 
-use std::io::{self, Write};
-use std::ops::Range;
 use std::sync::Arc;
 
-use crate::equation::{Origin, Row, Time};
+use super::Draft;
+use crate::equation::{Origin, Row};
 use crate::record::Record;
-
-/// One line in the making. Each cell is followed by a comma, and the last comma becomes the line's end.
-#[derive(Debug, Default)]
-struct Line {
-    text: Vec<u8>,
-    previous: Vec<u8>,
-    /// The bits of each number in the previous line, and where it stands. Sds and critical values
-    /// recur, and copying is cheaper than formatting.
-    numbers: Vec<(u64, Range<usize>)>,
-    /// The numbers in this line so far.
-    count: usize,
-}
-
-impl Line {
-    fn plain(&mut self, text: &str) {
-        self.text.extend_from_slice(text.as_bytes());
-        self.text.push(b',');
-    }
-
-    fn number(&mut self, value: Option<f64>) {
-        let Some(value) = value else { return self.text.push(b',') };
-        let start = self.text.len();
-        match self.numbers.get(self.count) {
-            Some((bits, place)) if *bits == value.to_bits() => {
-                self.text.extend_from_slice(&self.previous[place.clone()]);
-            }
-            known => {
-                self.numbers.extend(known.is_none().then_some((0, 0..0)));
-                self.plain(zmij::Buffer::new().format(value));
-            }
-        }
-        self.numbers[self.count] = (value.to_bits(), start..self.text.len());
-        self.count += 1;
-    }
-
-    fn time(&mut self, time: Time) {
-        // Writing to memory cannot fail.
-        let _ = write!(self.text, "{time},");
-    }
-
-    /// A user's text. A spreadsheet would run it as a formula if it began like one.
-    fn text(&mut self, text: &str) {
-        let guard = if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
-        if guard.is_empty() && !text.contains([',', ';', '"', '\n', '\r', '\t']) {
-            return self.plain(text);
-        }
-        self.plain(&format!("\"{guard}{}\"", text.replace('"', "\"\"")));
-    }
-
-    fn end(&mut self, out: &mut impl Write) -> io::Result<()> {
-        std::mem::swap(&mut self.text, &mut self.previous);
-        self.text.clear();
-        self.numbers.truncate(std::mem::take(&mut self.count));
-        self.previous.pop();
-        self.previous.push(b'\n');
-        out.write_all(&self.previous)
-    }
-}
 
 /// Writes records as the state table. A record with other columns than the last gets a new header line.
 #[derive(Debug, Default)]
 pub struct StateTable {
-    line: Line,
     names: Option<Vec<Arc<str>>>,
     streams: bool,
 }
@@ -80,8 +20,8 @@ impl StateTable {
     }
 
     /// Writes one row.
-    pub fn write(&mut self, record: &Record, out: &mut impl Write) -> io::Result<()> {
-        let (line, estimates) = (&mut self.line, record.estimates());
+    pub fn write(&mut self, record: &Record, out: &mut Draft) {
+        let estimates = record.estimates();
         let names = || estimates.iter().map(|estimate| &estimate.name);
         let is_same = |known: &Vec<Arc<str>>| {
             known.len() == estimates.len()
@@ -90,31 +30,30 @@ impl StateTable {
         if !self.names.as_ref().is_some_and(is_same) || (record.stream.is_some() && !self.streams) {
             self.names = Some(names().cloned().collect());
             self.streams |= record.stream.is_some();
-            line.plain(if self.streams { "time,stream" } else { "time" });
-            names().for_each(|name| line.text(name));
-            estimates.iter().for_each(|estimate| line.text(&format!("sd_{}", estimate.sd_name)));
-            line.plain("status,statistic,dof,critical");
-            line.end(out)?;
+            out.plain(if self.streams { "time,stream" } else { "time" });
+            names().for_each(|name| out.text(name));
+            estimates.iter().for_each(|estimate| out.text(&format!("sd_{}", estimate.sd_name)));
+            out.plain("status,statistic,dof,critical");
+            out.end_line();
         }
-        line.time(record.time);
+        out.time(record.time);
         if self.streams {
-            line.text(record.stream().unwrap_or_default());
+            out.text(record.stream().unwrap_or_default());
         }
-        estimates.iter().for_each(|estimate| line.number(estimate.value));
-        estimates.iter().for_each(|estimate| line.number(estimate.sd));
+        estimates.iter().for_each(|estimate| out.number(estimate.value));
+        estimates.iter().for_each(|estimate| out.number(estimate.sd));
         let test = record.overall_test();
-        line.plain(record.status.as_str());
-        line.number(test.statistic);
-        line.plain(itoa::Buffer::new().format(test.dof));
-        line.number(test.critical);
-        line.end(out)
+        out.plain(record.status.as_str());
+        out.number(test.statistic);
+        out.plain(itoa::Buffer::new().format(test.dof));
+        out.number(test.critical);
+        out.end_line();
     }
 }
 
 /// Writes rows as a table that can be read again. A row with columns that are new gets a new header line.
 #[derive(Debug, Default)]
 pub struct RowTable {
-    line: Line,
     names: Vec<String>,
     /// The input of the last row, and where it has each of the `names`.
     origin: Option<(Arc<Origin>, Vec<Option<usize>>)>,
@@ -129,7 +68,7 @@ impl RowTable {
     }
 
     /// Writes one row.
-    pub fn write(&mut self, row: &Row, out: &mut impl Write) -> io::Result<()> {
+    pub fn write(&mut self, row: &Row, out: &mut Draft) {
         let before = (self.names.len(), self.times, self.streams);
         self.times |= row.time.is_some();
         self.streams |= row.stream.is_some();
@@ -143,24 +82,23 @@ impl RowTable {
             let place = |name: &String| row.columns().iter().position(|column| column.name() == name);
             (row.origin.clone(), self.names.iter().map(place).collect())
         });
-        let line = &mut self.line;
         if before != (self.names.len(), self.times, self.streams) {
             [("time", self.times), ("stream", self.streams)]
                 .iter()
                 .filter(|own| own.1)
-                .for_each(|own| line.plain(own.0));
-            self.names.iter().for_each(|name| line.text(name));
-            line.end(out)?;
+                .for_each(|own| out.plain(own.0));
+            self.names.iter().for_each(|name| out.text(name));
+            out.end_line();
         }
         match row.time {
-            Some(time) => line.time(time),
-            None if self.times => line.plain(""),
+            Some(time) => out.time(time),
+            None if self.times => out.plain(""),
             None => {}
         }
         if self.streams {
-            line.text(row.stream().unwrap_or_default());
+            out.text(row.stream().unwrap_or_default());
         }
-        columns.iter().for_each(|column| line.number(column.and_then(|column| row.get(column))));
-        line.end(out)
+        columns.iter().for_each(|column| out.number(column.and_then(|column| row.get(column))));
+        out.end_line();
     }
 }

@@ -1,0 +1,67 @@
+//! Spells numbers and writes standard output on a thread of its own, beside the estimator.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread::JoinHandle;
+
+use seqadj::{Draft, Error};
+
+use super::output::of_stdout;
+
+/// Drafts that may wait. Beyond them, a slow reader holds up the estimator.
+const QUEUE: usize = 4;
+/// Bytes.
+const FULL: usize = 256 * 1024;
+
+pub struct Spool {
+    draft: Draft,
+    printer: Option<(SyncSender<Draft>, JoinHandle<io::Result<()>>)>,
+}
+
+impl Spool {
+    pub fn start() -> Result<Self, Error> {
+        let (queue, drafts) = sync_channel::<Draft>(QUEUE);
+        let print = move || {
+            let mut text = Vec::new();
+            drafts.into_iter().try_for_each(|draft| {
+                text.clear();
+                draft.spell(&mut text);
+                io::stdout().write_all(&text).and_then(|()| io::stdout().flush())
+            })
+        };
+        let thread = std::thread::Builder::new().name("print".into()).spawn(print).map_err(of_stdout)?;
+        Ok(Self { draft: Draft::default(), printer: Some((queue, thread)) })
+    }
+
+    pub fn add(&mut self, write: impl FnOnce(&mut Draft)) -> Result<(), Error> {
+        write(&mut self.draft);
+        if self.draft.size() < FULL { Ok(()) } else { self.send() }
+    }
+
+    /// Has what was added printed, without waiting for it.
+    pub fn send(&mut self) -> Result<(), Error> {
+        let next = self.draft.like();
+        let draft = std::mem::replace(&mut self.draft, next);
+        let Some((queue, thread)) = &self.printer else { return Ok(()) };
+        let failed = thread.is_finished() || (draft.size() > 0 && queue.send(draft).is_err());
+        if failed { self.join() } else { Ok(()) }
+    }
+
+    /// Waits until all is printed.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.send().and_then(|()| self.join())
+    }
+
+    fn join(&mut self) -> Result<(), Error> {
+        let Some((queue, thread)) = self.printer.take() else { return Ok(()) };
+        drop(queue);
+        thread.join().unwrap_or(Err(io::ErrorKind::Other.into())).map_err(of_stdout)
+    }
+}
+
+/// What was good before an error still goes out.
+impl Drop for Spool {
+    fn drop(&mut self) {
+        let _ = self.finish();
+    }
+}
