@@ -61,10 +61,10 @@ impl Recovery {
 
     /// To be called after it. It may replace the track.
     pub(super) fn judge(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
-        let rejected: Vec<usize> = track.rejected().collect();
-        if rejected.is_empty() && self.runs.is_empty() {
+        if self.runs.is_empty() && track.rejected().next().is_none() {
             return;
         }
+        let rejected: Vec<usize> = track.rejected().collect();
         let again = self.count_runs(epoch, track, &rejected);
         let (mut challenge, entry) = match self.challenge.take() {
             _ if self.runs.is_empty() => return self.attempts = 0,

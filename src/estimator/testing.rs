@@ -68,7 +68,7 @@ impl Testing {
         self.groups.clear();
         let key = |i: usize| {
             let observation = update.arrived.get(i).0;
-            (observation.row, epoch.column(observation.column).group.as_deref())
+            (observation.row, epoch.setup.group_of(observation.column))
         };
         for i in (0..self.usable.len()).filter(|&i| self.usable[i] && key(i).1.is_some()) {
             let mut of_this_row =

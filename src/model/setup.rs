@@ -25,6 +25,8 @@ type Choice = dyn Fn(&[Row]) -> Arc<dyn Model> + Send + Sync;
 pub struct Setup {
     choice: Arc<Choice>,
     origin: Arc<Origin>,
+    /// For each column in a group, the first column of that group.
+    groups: Arc<[Option<usize>]>,
     pub(crate) method: Arc<BMethod>,
     pub(crate) adapt: bool,
     pub(crate) reset_after: u32,
@@ -47,7 +49,11 @@ impl Setup {
     pub(super) fn choosing(choice: impl Fn(&[Row]) -> Arc<dyn Model> + Send + Sync + 'static) -> Self {
         let columns: Arc<[Column]> = choice(&[]).layout().columns().into();
         let places = (0..columns.len()).map(Some).collect();
+        let first = |column: &Column| {
+            column.group.as_ref().and_then(|_| columns.iter().position(|other| other.group == column.group))
+        };
         Self {
+            groups: columns.iter().map(first).collect(),
             choice: Arc::new(choice),
             origin: Arc::new(Origin { name: "".into(), columns, places }),
             method: Arc::new(BMethod::new(DEFAULT_ALPHA, DEFAULT_POWER)),
@@ -152,6 +158,11 @@ impl Setup {
             row.set(column, Some(value));
         }
         Ok(row)
+    }
+
+    /// A number that the columns of one group share.
+    pub(crate) fn group_of(&self, column: usize) -> Option<usize> {
+        self.groups[column]
     }
 
     pub(crate) fn shared_columns(&self) -> &Arc<[Column]> {

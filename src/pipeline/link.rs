@@ -14,7 +14,7 @@ use crate::model::Setup;
 use crate::record::{Event, EventKind};
 
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
-pub(super) const CHUNK: usize = 16 * 1024;
+pub(super) const CHUNK: usize = 32 * 1024;
 
 pub(super) type Batch = Result<Vec<Input>, Error>;
 
