@@ -4,6 +4,8 @@
 //! parameters jumped. If it goes on using what the track rejects, and rejects nothing that the
 //! track uses, it takes the track's place. A faulty sensor that others contradict never gets there.
 
+use std::cmp::Reverse;
+
 use super::epoch::Epoch;
 use super::release::guess;
 use super::testing::mark_rejected;
@@ -169,7 +171,10 @@ impl Recovery {
         std::mem::swap(&mut track.journal, &mut loser.journal);
 
         let runs = self.runs.iter().filter(|run| challenge.columns.contains(&run.column));
-        let Some(longest) = runs.max_by_key(|run| run.length) else { return };
+        let Some(longest) = runs.min_by_key(|run| (Reverse(run.length), epoch.column(run.column).name()))
+        else {
+            return;
+        };
         let column = epoch.column(longest.column);
         let id = column.group.clone().unwrap_or_else(|| column.id.clone());
         let message =

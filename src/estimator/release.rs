@@ -11,8 +11,9 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     if track.failed && !attempt.is_multiple_of(2) {
         return Entry::Restart;
     }
-    let column = |i: usize| track.update.arrived.get(i).0.column;
-    let columns: BTreeSet<usize> = rejected.iter().map(|&i| column(i)).collect();
+    let column = |i: usize| epoch.column(track.update.arrived.get(i).0.column).name();
+    // By name, so that the order of the observations does not matter.
+    let columns: BTreeSet<&str> = rejected.iter().map(|&i| column(i)).collect();
     let stage = if track.failed { attempt / 2 } else { attempt } % (3 + columns.len());
     let only = stage.checked_sub(3).and_then(|k| columns.iter().nth(k));
     let suspects = rejected.iter().filter(|&&i| only.is_none_or(|&only| only == column(i)));
@@ -33,7 +34,8 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     }
     // A wrong rate is the usual reason for a wrong value.
     let rows = motion.transitions().filter(|(i, _)| chosen.contains(i));
-    let rates: Vec<usize> = rows.flat_map(|(_, row)| row.iter().map(|term| term.0)).collect();
-    chosen.extend(rates);
-    Entry::Release(chosen.into_iter().collect())
+    let rates: Vec<usize> =
+        rows.flat_map(|(i, row)| row.iter().map(|term| term.0).filter(move |&j| j != i)).collect();
+    chosen.extend(&rates);
+    Entry::Release { parameters: chosen.into_iter().collect(), rates }
 }

@@ -16,8 +16,8 @@ use crate::record::{Event, EventKind, Tests};
 pub(super) enum Entry {
     /// By the model's dynamics.
     Follow,
-    /// Likewise, but these parameters may have jumped by any amount.
-    Release(Vec<usize>),
+    /// Likewise, but these `parameters` may have jumped by any amount. The `rates` are among them.
+    Release { parameters: Vec<usize>, rates: Vec<usize> },
     /// From the start values, knowing nothing but what holds at all times.
     Restart,
 }
@@ -86,9 +86,11 @@ impl Track {
             self.events.push(Event::about(&epoch.rows[0], EventKind::Reset, cause));
             return (self.restart(epoch), None);
         }
-        let Entry::Release(parameters) = entry else { return (Vec::new(), None) };
+        let Entry::Release { parameters, rates } = entry else { return (Vec::new(), None) };
         let mut moved = vec![0.0; self.filter.len()];
         self.filter.release(&parameters, &mut moved);
+        // A wild rate would carry the next linearisation round the Earth, or through whole turns.
+        rates.into_iter().for_each(|i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state[i]);
         epoch.model.correct(&mut self.state, &moved);
         (parameters, Some(moved))
     }

@@ -71,6 +71,8 @@ impl Diffuse {
     /// Returns true if it was spent on a new direction. Otherwise `side` is left as its residual.
     pub(super) fn observe(&mut self, h: &[Term], gain: &[f64], sd: f64, side: &mut [f64]) -> bool {
         let (mut row, mut sizes) = self.project(h);
+        // The gain would spread what is only rounding to entries of A that are exactly zero.
+        row.iter_mut().zip(&sizes).for_each(|(g, size)| *g *= f64::from(g.abs() > ROUNDING * size));
         for ((column, peaks), &g) in self.effects.iter_mut().zip(&mut self.peaks).zip(&row) {
             for ((a, peak), k) in column.iter_mut().zip(peaks).zip(gain) {
                 *a -= k * g;
@@ -131,17 +133,48 @@ impl Diffuse {
             combine(columns, weights, &mut sum);
             sum
         };
+        let mut variances = vec![0.0; n];
         for j in self.triangle.pivots() {
-            factors.add(1.0, &mut through(&self.effects, &self.triangle.inverse_column(j)));
+            let mut root = through(&self.effects, &self.triangle.inverse_column(j));
+            variances.iter_mut().zip(&root).for_each(|(variance, y)| *variance += y * y);
+            factors.add(1.0, &mut root);
         }
-        let mut directions: Vec<Vec<f64>> = released.iter().map(|&i| unit(n, i)).collect();
+        let mut next = Self::new(released.iter().map(|&i| unit(n, i)).collect());
         for j in self.triangle.free() {
             let null = self.triangle.inverse_column(j);
-            let sizes = through(&self.peaks, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
-            let direction = through(&self.effects, &null).into_iter().zip(sizes);
-            extend_basis(&mut directions, direction.map(|(a, size)| beyond_rounding(a, size)).collect());
+            let mut direction = through(&self.effects, &null);
+            let mut peaks = through(&self.peaks, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
+            // The same rule as in `root`. What stays keeps the scale of its rounding error.
+            for ((a, peak), variance) in direction.iter_mut().zip(&mut peaks).zip(&variances) {
+                let leak = variance.sqrt() * self.triangle.size_of(&null);
+                let is_rounding = a.abs() <= NEGLIGIBLE * *peak + ROUNDING * leak;
+                (*a, *peak) = if is_rounding { (0.0, 0.0) } else { (*a, *peak + leak) };
+            }
+            next.extend(direction, peaks);
         }
-        *self = Self::new(directions);
+        next.triangle = Triangle::new(next.effects.len());
+        *self = next;
+    }
+
+    /// Adds a column to A unless the others span it, so that repeated resets cannot make A grow.
+    fn extend(&mut self, mut direction: Vec<f64>, mut peaks: Vec<f64>) {
+        for (known, known_peaks) in self.effects.iter().zip(&self.peaks) {
+            let digits = |i: usize| known[i].abs() / known_peaks[i];
+            let filled = (0..known.len()).filter(|&i| known[i] != 0.0);
+            let Some(lead) = filled.max_by(|&i, &j| digits(i).total_cmp(&digits(j))) else { continue };
+            let share = direction[lead] / known[lead];
+            let share_peak = (peaks[lead] + share.abs() * known_peaks[lead]) / known[lead].abs();
+            for i in (0..known.len()).filter(|&i| known[i] != 0.0 && share != 0.0) {
+                let left = direction[i] - share * known[i];
+                let peak = peaks[i] + share.abs() * known_peaks[i] + share_peak * known[i].abs();
+                (direction[i], peaks[i]) =
+                    if left.abs() <= NEGLIGIBLE * peak { (0.0, 0.0) } else { (left, peak) };
+            }
+        }
+        if direction.iter().any(|&a| a != 0.0) {
+            self.effects.push(direction);
+            self.peaks.push(peaks);
+        }
     }
 }
 
@@ -152,21 +185,5 @@ pub(super) fn unit(n: usize, i: usize) -> Vec<f64> {
 fn combine(columns: &[Vec<f64>], weights: &[f64], sum: &mut [f64]) {
     for (column, weight) in columns.iter().zip(weights) {
         sum.iter_mut().zip(column).for_each(|(sum, a)| *sum += a * weight);
-    }
-}
-
-fn beyond_rounding(value: f64, size: f64) -> f64 {
-    if value.abs() <= NEGLIGIBLE * size { 0.0 } else { value }
-}
-
-/// Adds `direction` unless the basis spans it, so that repeated resets cannot make A grow.
-fn extend_basis(basis: &mut Vec<Vec<f64>>, mut direction: Vec<f64>) {
-    for known in basis.iter() {
-        let lead = (0..known.len()).max_by(|&i, &j| known[i].abs().total_cmp(&known[j].abs())).unwrap_or(0);
-        let share = direction[lead] / known[lead];
-        direction.iter_mut().zip(known).for_each(|(a, b)| *a = beyond_rounding(*a - share * b, a.abs()));
-    }
-    if direction.iter().any(|&a| a != 0.0) {
-        basis.push(direction);
     }
 }
