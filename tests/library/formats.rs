@@ -1,0 +1,121 @@
+//! Tables in, and tables out.
+
+use seqadj::{Draft, RowTable, Setup, StateTable};
+
+use crate::support::{Random, Run, decode, read, table, walk};
+
+const CLEAN: &str = "time,y\n1,1.5\n2,\n3,-2.25\n";
+
+fn values(log: &[u8]) -> Vec<(f64, Option<f64>)> {
+    let (rows, messages) = read(&walk(), log);
+    assert_eq!(messages, [""; 0]);
+    rows.iter().map(|row| (row.time().unwrap().seconds(), row.value("y"))).collect()
+}
+
+fn spelled(write: impl FnOnce(&mut Draft)) -> String {
+    let (mut draft, mut text) = (Draft::default(), Vec::new());
+    write(&mut draft);
+    draft.spell(&mut text);
+    String::from_utf8(text).unwrap()
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let utf16: Vec<u8> = format!("\u{FEFF}{CLEAN}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let texts = [
+        CLEAN.into(),
+        format!("\u{FEFF}{}", CLEAN.replace('\n', "\r\n")),
+        CLEAN.replace('\n', "\r"),
+        CLEAN.replace(',', ";").replace('.', ","),
+        CLEAN.replace(',', "\t"),
+        format!("Gauge 7, y, raw\n\n# a remark\n{CLEAN},\n"),
+        "\"Y\" , note, \"Time\"\n\"1.5\",\"a, b\",1\nN/A,,2\ntime,y\n3,-2.25".into(),
+        "{\"time\":1,\"y\":1.5}\n{\"y\":null,\"time\":2}\n{\"time\":\"3\",\"y\":\"-2.25\",\"note\":[]}"
+            .into(),
+    ];
+    for log in texts.map(String::into_bytes).into_iter().chain([utf16]) {
+        assert_eq!(
+            values(&log),
+            [(1.0, Some(1.5)), (2.0, None), (3.0, Some(-2.25))],
+            "{}",
+            log.escape_ascii()
+        );
+        let [whole, bytewise] = [4096, 1].map(|piece| format!("{:?}", decode(&walk(), &log, piece)));
+        assert_eq!(whole, bytewise);
+    }
+}
+
+#[test]
+fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
+    let long = "9".repeat(300_000);
+    let log = format!("time,y\n1,1\n2,\"12,4,1\"\nsoon,1\n4,1,1\n5\n,1\n7,{long}\n8,\"1\n9,1\n");
+    let (rows, messages) = read(&walk(), log);
+    assert_eq!(rows.last().unwrap().time().unwrap().seconds(), 9.0);
+    assert_eq!(messages[0], "log:3: column \"y\": \"12,4,1\" is not a number; row skipped");
+    for (line, cause) in
+        [(4, "\"soon\""), (5, "3 fields"), (6, "1 field"), (7, "is empty"), (8, "longer than")]
+    {
+        let message = &messages[line - 3];
+        assert!(message.starts_with(&format!("log:{line}: ")) && message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn unusable_input_says_what_to_do() {
+    let vehicle = Setup::preset("vehicle").unwrap();
+    for (log, advice) in [
+        ("", "give CSV with a header line"),
+        ("1,2,3\n4,5,6\n", "give CSV with a header line"),
+        ("time,latitude,longitude\n1,2,3\n", "rename the columns"),
+        ("time,lat,height\n1,2,3\n", "needs a column \"lon\""),
+        ("time,east,east\n1,2,3\n", "two columns"),
+    ] {
+        let message = decode(&vehicle, log.as_bytes(), 64).unwrap_err().to_string();
+        assert!(message.starts_with("log:") && message.contains(advice), "{message}");
+    }
+}
+
+#[test]
+fn numbers_read_back_exactly() {
+    let mut random = Random::new(8);
+    let numbers: Vec<f64> =
+        (0..200).map(|_| random.normal() * 10f64.powf(random.between(-300.0, 300.0))).collect();
+    // Some come again, as they are then copied and not spelled.
+    let log = table(
+        "time,y",
+        (0..2000).map(|k| format!("{},{:e}", f64::from(k) / 7.0, numbers[random.below(200)])),
+    );
+    let mut out = RowTable::new(false);
+    let written = spelled(|draft| read(&walk(), &log).0.iter().for_each(|row| out.write(row, draft)));
+    let parse =
+        |text: &str| text.split([',', '\n']).filter_map(|cell| cell.parse().ok()).collect::<Vec<f64>>();
+    assert_eq!(parse(&written), parse(&log));
+}
+
+#[test]
+fn the_state_table_leaves_the_undetermined_empty_and_keeps_names_as_text() {
+    let run = Run::verified(
+        &walk(),
+        "time,stream,y\n2024-05-01,\"=A1,\"\"b\"\"\",\n2024-05-02,\"=A1,\"\"b\"\"\",2",
+    );
+    let mut out = StateTable::new(false);
+    let written = spelled(|draft| run.records.iter().for_each(|record| out.write(record, draft)));
+    let expected = [
+        "time,stream,x,sd_x,status,statistic,dof,critical",
+        "2024-05-01T00:00:00Z,\"'=A1,\"\"b\"\"\",,,undetermined,,0,",
+    ];
+    assert_eq!(Vec::from_iter(written.lines().take(2)), expected);
+    assert!(written.ends_with(",ok,,0,\n"), "{written}");
+}
+
+#[test]
+fn a_record_has_the_documented_fields() {
+    let record = serde_json::to_value(Run::verified(&walk(), "time,y\n0,1\n1,101").last()).unwrap();
+    let keys =
+        |value: &serde_json::Value| Vec::from_iter(value.as_object().unwrap().keys().cloned()).join(" ");
+    assert_eq!(keys(&record), "time status state sd overall_test observations groups events");
+    assert_eq!(keys(&record["overall_test"]), "statistic dof critical");
+    assert_eq!(keys(&record["observations"][0]), "id residual sd w mdb bnr rejected");
+    assert_eq!(keys(&record["events"][0]), "time kind id size sd statistic critical message");
+    assert_eq!((&record["status"], &record["events"][0]["kind"]), (&"adapted".into(), &"outlier".into()));
+}

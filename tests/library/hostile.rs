@@ -1,0 +1,113 @@
+//! No input makes it panic, or gives a number that is not one.
+
+use seqadj::Setup;
+
+use crate::receivers::nmea;
+use crate::support::{Random, Run, decode, table};
+
+const CASES: u64 = 300;
+const WORDS: [&str; 20] = [
+    "",
+    "0",
+    "-0",
+    "1e308",
+    "-1e308",
+    "5e-324",
+    "1e59",
+    "1e-59",
+    "1e18",
+    "NaN",
+    "inf",
+    "90",
+    "-180",
+    "\"",
+    "\n",
+    "é",
+    "\0",
+    "99999999999999999999",
+    "0001-01-01",
+    "2016-12-31T23:59:60Z",
+];
+
+/// Puts extreme words in the place of some numbers, and changes a few bytes.
+fn mangle(text: &str, random: &mut Random) -> Vec<u8> {
+    let share = 10f64.powf(random.between(-2.5, -0.7));
+    let mut mangled = Vec::new();
+    for piece in text.split_inclusive([',', ' ', '\n']) {
+        let (word, end) = piece.split_at(piece.len() - 1);
+        let replace = word.starts_with(|c: char| c.is_ascii_digit() || c == '-') && random.chance(share);
+        mangled.extend([if replace { WORDS[random.below(WORDS.len())] } else { word }, end].concat().bytes());
+    }
+    for _ in 0..random.below(4).saturating_sub(1) {
+        let place = random.below(mangled.len());
+        mangled[place] = random.below(256) as u8;
+    }
+    mangled
+}
+
+fn survives(model: &str, log: &str) {
+    let mut epochs = 0;
+    for seed in 0..CASES {
+        let mut random = Random::new(seed);
+        let model = if seed % 2 == 0 { model.into() } else { mangle(model, &mut random) };
+        let Ok(setup) = Setup::from_toml(&String::from_utf8_lossy(&model)) else { continue };
+        let Ok(inputs) = decode(&setup, &mangle(log, &mut random), 1 + random.below(200)) else { continue };
+        let run = Run::of_inputs(&setup, inputs);
+        for estimate in run.records.iter().flat_map(|record| record.estimates()) {
+            assert!([estimate.value, estimate.sd].into_iter().flatten().all(f64::is_finite), "seed {seed}");
+        }
+        run.engine
+            .estimators()
+            .for_each(|(_, estimator)| drop(estimator.verify().map(|found| found.to_string())));
+        epochs += run.records.len() as u64;
+    }
+    assert!(epochs > CASES, "the logs were mangled beyond reading");
+}
+
+fn vehicle() -> &'static str {
+    Setup::template("vehicle").unwrap()
+}
+
+#[test]
+fn formula_models() {
+    let start = |log: &str| table("", log.lines().take(25).map(String::from));
+    survives(
+        include_str!("../../examples/data/cart.toml"),
+        &start(include_str!("../../examples/data/cart.csv")),
+    );
+    survives(
+        include_str!("../../examples/data/boat.toml"),
+        &start(include_str!("../../examples/data/boat.csv")),
+    );
+    survives(include_str!("../../examples/data/bar.toml"), include_str!("../../examples/data/bar.csv"));
+}
+
+#[test]
+fn tables_of_fixes() {
+    let header = "time,lat,lon,height,sd_north,sd_east,sd_up,cov_north_east,vn,ve,vd";
+    let log = table(header, (0..20).map(|time| format!("{time},48.0000{time:02},9,300,1,1,2,0.5,0.1,0,0")));
+    survives(vehicle(), &log);
+    survives(vehicle(), &log.replacen("lat,lon,height", "east,north,up", 1));
+    survives(
+        vehicle(),
+        &table("", (0..20).map(|time| format!("{{\"time\": {time}, \"east\": 1, \"up\": 2 }}"))),
+    );
+}
+
+#[test]
+fn receivers_formats() {
+    let sentences = (10..20).map(|second| {
+        let place = "4800.000,N,00900.000,E";
+        nmea(&[
+            &format!("GPGGA,1200{second},{place},1,09,1.5,520.0,M,28.5,M,,"),
+            &format!("GPRMC,1200{second},A,{place},0.1,90.0,290224,,,A"),
+            &format!("GPGST,1200{second},1.0,4.0,3.0,45.0,3.5,3.5,6.0"),
+            &format!("GPZDA,1200{second},29,02,2024,,"),
+        ])
+    });
+    // Without checksums, the damage reaches the fields.
+    let log: String = sentences.collect();
+    survives(vehicle(), &table("", log.lines().map(|line| line[..line.len() - 3].into())));
+    let solution = |second| format!("2000 {second} 6378197 0 0 1 9 0.3 0.2 0.5 0.1 -0.2 0 0 9.9");
+    survives(vehicle(), &table("% GPST x-ecef(m)", (0..20).map(solution)));
+}

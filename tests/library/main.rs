@@ -1,0 +1,13 @@
+//! The library through its public API. It needs no feature.
+
+mod formats;
+mod formula;
+mod gnss;
+mod hostile;
+mod ordering;
+mod properties;
+mod random_model;
+mod receivers;
+mod recovery;
+mod statistics;
+mod support;

@@ -1,0 +1,133 @@
+//! Never locked out, and never led astray by one bad sensor.
+
+use seqadj::{EventKind, Setup, Status};
+
+use crate::support::{Random, Run, assert_near, formula, table, walk};
+
+/// A log at 1 Hz in which each column is `signal` plus unit noise, without the tails that raise false alarms.
+fn log<const N: usize>(header: &str, epochs: u32, mut signal: impl FnMut(f64) -> [f64; N]) -> String {
+    let mut random = Random::new(4);
+    let row = |time: u32| {
+        let cells = signal(time.into()).map(|value| (value + random.normal().clamp(-2.5, 2.5)).to_string());
+        format!("{time},{}", cells.join(","))
+    };
+    table(header, (0..epochs).map(row))
+}
+
+fn step(time: f64, at: f64) -> f64 {
+    f64::from(time >= at)
+}
+
+fn sensors(names: &[&str], dynamics: &str) -> Setup {
+    let equations: Vec<_> = names.iter().map(|name| format!("{name} = x")).collect();
+    let observed: String = names.iter().map(|name| format!("observed.{name}.sd = 1\n")).collect();
+    formula(&format!("equations = {equations:?}\nparameters.x = {{ {dynamics} }}\n{observed}"))
+}
+
+const MOVING: &str = "dynamics = 'constant-velocity', noise = 0.02";
+
+#[test]
+fn a_lasting_jump_is_followed_within_five_epochs_with_one_event() {
+    let others =
+        ["dynamics = 'random-walk', noise = 0.1", "dynamics = 'constant-acceleration', noise = 0.001"];
+    for dynamics in ["", MOVING, others[0], others[1]] {
+        let run = Run::verified(&sensors(&["y"], dynamics), log("time,y", 120, |t| [100.0 * step(t, 60.0)]));
+        let resets = run.events_of(EventKind::Reset);
+        assert_eq!(resets.len(), 1, "{dynamics}");
+        assert_eq!(resets[0].onset.unwrap().seconds(), 60.0);
+        assert_near(resets[0].size[0].1, 100.0, 6.0);
+        assert_eq!(run.records[64].status(), Status::Reset, "{dynamics}");
+        run.records[64..].iter().for_each(|record| assert_near(record.value("x"), 100.0, 3.0));
+    }
+}
+
+#[test]
+fn it_returns_when_the_jump_proves_false() {
+    let run = Run::verified(&walk(), log("time,y", 120, |t| [100.0 * (step(t, 40.0) - step(t, 70.0))]));
+    assert_eq!(run.summary().resets, 2);
+    assert_near(run.last().value("x"), 0.0, 1.5);
+}
+
+#[test]
+fn a_short_burst_is_only_rejected() {
+    let run = Run::verified(&walk(), log("time,y", 80, |t| [100.0 * (step(t, 40.0) - step(t, 44.0))]));
+    assert_eq!((run.summary().resets, run.summary().rejected), (0, 4));
+    run.records.iter().for_each(|record| assert_near(record.value("x"), 0.0, 3.0));
+}
+
+#[test]
+fn a_blunder_in_the_first_epoch_is_left_behind() {
+    for dynamics in ["", MOVING] {
+        let run =
+            Run::verified(&sensors(&["y"], dynamics), log("time,y", 30, |t| [1e4 * f64::from(t == 0.0)]));
+        assert_near(run.records[8].value("x"), 0.0, 3.0);
+    }
+}
+
+#[test]
+fn a_blunder_in_a_first_angle_leaves_no_rate_of_whole_turns() {
+    let setup = formula(
+        "equations = ['compass = h']
+        parameters.h = { unit = 'deg', dynamics = 'constant-velocity', noise = 0.01 }
+        observed.compass = { unit = 'deg', sd = 1 }",
+    );
+    let run =
+        Run::verified(&setup, log("time,compass", 30, |t| [50.0 - 20.0 * t + 190.0 * f64::from(t == 0.0)]));
+    assert_near(run.last().value("h_rate"), -20.0, 0.2);
+}
+
+#[test]
+fn a_sudden_change_of_rate_is_followed() {
+    let run = Run::verified(&sensors(&["y"], MOVING), log("time,y", 100, |t| [20.0 * (t - 50.0).max(0.0)]));
+    assert_eq!(run.summary().resets, 1);
+    assert_near(run.last().value("x_rate"), 20.0, 0.2);
+}
+
+#[test]
+fn a_faulty_sensor_that_others_contradict_stays_out() {
+    let log = log("time,a,b,c", 200, |t| [0.0, 100.0 * step(t, 20.0), 0.0]);
+    let run = Run::verified(&sensors(&["a", "b", "c"], MOVING), log);
+    assert_eq!(run.summary().resets, 0);
+    assert!(run.records[20..].iter().all(|record| record.observations()[1].rejected));
+    assert_near(run.last().value("x"), 0.0, 1.5);
+}
+
+#[test]
+fn a_stuck_sensor_takes_the_blame() {
+    let mut random = Random::new(5);
+    let row = |time: i32| {
+        let x = 3.0 * f64::from((time - 40).max(0));
+        let frozen = if time < 30 { random.normal() } else { 0.25 };
+        format!("{time},{frozen},{}", x + random.normal())
+    };
+    let run =
+        Run::verified(&sensors(&["frozen", "live"], MOVING), table("time,frozen,live", (0..150).map(row)));
+    assert!(run.events_of(EventKind::Reset).iter().all(|reset| reset.id.as_deref() == Some("live")));
+    assert!(run.records[55..].iter().all(|record| record.observations()[0].rejected));
+    assert_near(run.last().value("x"), 327.0, 2.0);
+}
+
+#[test]
+fn repeats_alone_are_normal() {
+    let run = Run::verified(&walk(), table("time,y", (0..50).map(|time| format!("{time},7"))));
+    assert_eq!(run.events, []);
+}
+
+#[test]
+fn values_far_noisier_than_stated_are_still_followed() {
+    let mut random = Random::new(6);
+    let run =
+        Run::verified(&walk(), log("time,y", 400, |t| [100.0 * random.normal() + 1e5 * step(t, 200.0)]));
+    assert_near(run.records[240].value("x"), 1e5, 400.0);
+    assert!(run.summary().diagnoses[0].scale.unwrap() > 30.0);
+}
+
+#[test]
+fn a_jump_of_one_parameter_costs_the_others_nothing() {
+    let setup = formula(
+        "equations = ['a = x', 'b = y']\nparameters = { x = {}, y = {} }\nobserved = { a.sd = 1, b.sd = 1 }",
+    );
+    let run = Run::verified(&setup, log("time,a,b", 100, |t| [100.0 * step(t, 50.0), 0.0]));
+    assert_eq!(run.summary().resets, 1);
+    assert_near(run.last().sd("y"), 0.1, 1e-9);
+}

@@ -1,0 +1,135 @@
+#![cfg(unix)]
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::process::{Child, Command};
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+
+use crate::support::{CART, Folder, assert_has};
+
+/// Only a failing test waits this long.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Server {
+    child: Child,
+    states: Receiver<String>,
+    log: Receiver<String>,
+}
+
+fn in_background<T: Send + 'static>(items: impl FnOnce(&mut dyn FnMut(T)) + Send + 'static) -> Receiver<T> {
+    let (sender, receiver) = channel();
+    std::thread::spawn(move || items(&mut |item| _ = sender.send(item)));
+    receiver
+}
+
+fn lines(pipe: impl Read + Send + 'static) -> Receiver<String> {
+    in_background(|give| {
+        BufReader::new(pipe).lines().map_while(Result::ok).for_each(|line| give(line + "\n"))
+    })
+}
+
+impl Server {
+    fn start(folder: &Folder, sources: &str) -> Self {
+        let mut child =
+            folder.command(&format!("serve -m cart.toml --format jsonl {sources}")).spawn().unwrap();
+        Self { states: lines(child.stdout.take().unwrap()), log: lines(child.stderr.take().unwrap()), child }
+    }
+
+    /// The rest of the next line of the log that has `text`.
+    fn await_log(&self, text: &str) -> String {
+        let mut lines = std::iter::repeat_with(|| self.log.recv_timeout(PATIENCE).expect(text));
+        lines.find_map(|line| Some(line.split_once(text)?.1.trim().into())).unwrap()
+    }
+
+    fn await_states(&self, count: usize) -> String {
+        (0..count).map(|_| self.states.recv_timeout(PATIENCE).unwrap()).collect()
+    }
+
+    /// The states that were not taken yet.
+    fn stop(mut self, signal: &str) -> String {
+        Command::new("sh").args(["-c", &format!("kill -{signal} {}", self.child.id())]).status().unwrap();
+        self.await_log("epochs, ");
+        assert!(self.child.wait().unwrap().success());
+        self.states.iter().collect()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+fn replayed(folder: &Folder) -> String {
+    folder.output("replay -m cart.toml --format jsonl cart.csv")
+}
+
+/// The header, and a range of the rows.
+fn part(rows: std::ops::Range<usize>) -> String {
+    CART.split_inclusive('\n')
+        .take(1)
+        .chain(CART.split_inclusive('\n').take(rows.end + 1).skip(rows.start + 1))
+        .collect()
+}
+
+#[test]
+fn tcp_gives_the_bits_of_a_replay_and_a_signal_loses_nothing() {
+    for signal in ["TERM", "INT"] {
+        let folder = Folder::new();
+        let server = Server::start(&folder, "--listen tcp://127.0.0.1:0 --silence 1000");
+        let mut socket = TcpStream::connect(server.await_log("tcp://")).unwrap();
+        socket.set_nodelay(true).unwrap();
+        CART.as_bytes().chunks(7).for_each(|piece| socket.write_all(piece).unwrap());
+        assert_eq!(server.stop(signal), replayed(&folder));
+    }
+}
+
+#[test]
+fn udp_gives_them_too_with_or_without_line_ends() {
+    for end in ["", "\r\n"] {
+        let folder = Folder::new();
+        let server = Server::start(&folder, "--listen udp://127.0.0.1:0 --silence 0.02");
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.connect(server.await_log("udp://")).unwrap();
+        CART.lines().for_each(|line| _ = socket.send(format!("{line}{end}").as_bytes()).unwrap());
+        // A silence closes the last epochs.
+        assert_eq!(server.await_states(120), replayed(&folder));
+        assert_eq!(server.stop("TERM"), "");
+    }
+}
+
+#[test]
+fn it_dials_again_after_a_hang_up_and_after_a_silence() {
+    let (folder, listener) = (Folder::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let sources =
+        format!("--connect tcp://{} --timeout 0.5 --events events.jsonl", listener.local_addr().unwrap());
+    let server = Server::start(&folder, &sources);
+    let calls = in_background(move |give| listener.incoming().take(3).flatten().for_each(give));
+    let answer = |text: &str| {
+        let mut socket = calls.recv_timeout(PATIENCE).unwrap();
+        socket.write_all(text.as_bytes()).map(|()| socket).unwrap()
+    };
+    drop(answer(&(part(0..40) + "20,,,0.")));
+    let _silent = answer(&part(35..80));
+    let _last = answer(&part(80..120));
+    let states = |text: String| {
+        Vec::from_iter(text.lines().map(|line| line.split("\"events\"").next().unwrap().to_owned()))
+    };
+    assert_eq!(states(server.await_states(120)), states(replayed(&folder)));
+    server.stop("TERM");
+    assert_has(&folder.read("events.jsonl"), "the line was cut off");
+    assert_has(&folder.read("events.jsonl"), "\"silent\"");
+}
+
+#[test]
+fn one_senders_nonsense_does_not_end_the_others() {
+    let folder = Folder::new();
+    let server = Server::start(&folder, "--listen rail=tcp://127.0.0.1:0");
+    let address = server.await_log("tcp://");
+    TcpStream::connect(&address).unwrap().write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+    server.await_log("no data found");
+    TcpStream::connect(&address).unwrap().write_all(CART.as_bytes()).unwrap();
+    assert_eq!(server.stop("TERM").matches("{\"time\":59.5,\"stream\":\"rail\"").count(), 1);
+}
