@@ -55,3 +55,7 @@ pub use model::Setup;
 pub use pipeline::{Feed, FeedBuilder, Source};
 pub use quality::Test;
 pub use record::{Estimate, Event, EventKind, GroupTest, Observation, Record, Status};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

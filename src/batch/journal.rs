@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::equation::{Equations, Motion};
 
 /// One epoch of the problem. Its unknown xₖ is the error of the state at which the epoch arrived.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Step {
     /// xₖ = Φ (xₖ₋₁ − shiftₖ₋₁) + noise + jumps. Epochs with equal steps share it.
     pub motion: Arc<Motion>,

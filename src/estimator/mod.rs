@@ -2,6 +2,7 @@
 
 mod epoch;
 mod fit;
+mod opening;
 mod recovery;
 mod release;
 mod screen;
@@ -91,7 +92,7 @@ impl Estimator {
         self.repeats.note(rows);
         let epoch = Epoch { setup: &self.setup, model, rows, dt, repeats: &self.repeats };
         self.recovery.prepare(&self.track);
-        self.track.run(&epoch, Entry::Follow);
+        self.track.run(&epoch, &Entry::Follow);
         if self.setup.adapt {
             self.recovery.judge(&epoch, &mut self.track);
         }

@@ -19,13 +19,19 @@ use crate::record::{Event, EventKind};
 const PATIENCE: u32 = 4;
 /// Epochs that a challenger waits for the rejected columns to be observed again.
 const LONGEST_WAIT: u32 = 1000;
+/// One column may measure several things in turn, such as the range to each beacon, and a jump may
+/// spare some of them. So a run ends with a used value that measures the same, or with this many others.
+const MOST_PASSED: u32 = 8;
+/// The [`likeness`] of observations that measure the same, and much the same.
+const SAME: f64 = 0.99;
+const ALIKE: f64 = 0.5;
 
 #[derive(Debug, Default)]
 pub(super) struct Recovery {
     runs: Vec<Run>,
     challenger: Box<Track>,
     challenge: Option<Challenge>,
-    /// The length of the track's journal when the challenger left it.
+    /// The length of the track's journal that the challenger's goes on from.
     fork: usize,
     attempts: usize,
 }
@@ -37,6 +43,8 @@ struct Run {
     length: u32,
     onset: Option<Time>,
     gradient: Vec<Term>,
+    /// The values that were used since the last rejection, but measure something else.
+    passed: u32,
     /// The length at which a live sensor that measures much the same was last used.
     vouched_at: Option<u32>,
 }
@@ -56,8 +64,7 @@ impl Recovery {
     /// To be called before the track enters an epoch.
     pub(super) fn prepare(&mut self, track: &Track) {
         if self.challenge.is_none() && !self.runs.is_empty() {
-            self.challenger.fork_from(track);
-            self.fork = track.journal.len();
+            self.fork = self.challenger.fork_from(track);
         }
     }
 
@@ -77,12 +84,13 @@ impl Recovery {
             }
             None => return,
         };
-        self.challenger.run(epoch, entry);
+        self.challenger.run(epoch, &entry);
         let Some(gained) = self.gains(epoch, track, &rejected) else { return };
         let column = |i: usize| self.challenger.update.arrived.get(i).0.column;
         if gained.is_empty() {
-            let mut observed = track.update.arrived.iter().map(|(observation, _)| observation.column);
-            let waiting = challenge.gains > 0 && !observed.any(|column| challenge.columns.contains(&column));
+            let mut missed = rejected.iter().map(|&i| track.update.arrived.get(i).0.column);
+            let waiting = !missed.any(|column| challenge.columns.contains(&column))
+                && self.runs.iter().any(|run| challenge.columns.contains(&run.column));
             challenge.waited += 1;
             self.challenge = (waiting && challenge.waited < LONGEST_WAIT).then_some(challenge);
             return;
@@ -106,28 +114,38 @@ impl Recovery {
         let mut suspects: Vec<_> = rejected.iter().map(|&i| equations.get(i)).collect();
         suspects.sort_by_key(|(observation, _)| observation.column);
         suspects.dedup_by_key(|(observation, _)| observation.column);
-        self.runs.retain(|run| {
-            suspects.iter().any(|(suspect, _)| suspect.column == run.column)
-                || !used().any(|(observation, _)| observation.column == run.column)
+        self.runs.retain_mut(|run| {
+            if suspects.iter().any(|(suspect, _)| suspect.column == run.column) {
+                return true;
+            }
+            let column = run.column;
+            for (_, gradient) in used().filter(|(observation, _)| observation.column == column) {
+                let same = likeness(gradient, &run.gradient, &track.filter) > SAME;
+                (run.passed, run.vouched_at) =
+                    (if same { MOST_PASSED } else { run.passed + 1 }, Some(run.length));
+            }
+            run.passed < MOST_PASSED
         });
         let mut again = false;
         for (observation, gradient) in suspects {
             let (column, gradient) = (observation.column, gradient.to_vec());
             if let Some(run) = self.runs.iter_mut().find(|run| run.column == column) {
                 (run.length, run.gradient, again) = (run.length.saturating_add(1), gradient, true);
+                run.passed = 0;
             } else {
                 self.runs.push(Run {
                     column,
                     length: 1,
                     onset: epoch.rows[0].time,
                     gradient,
+                    passed: 0,
                     vouched_at: None,
                 });
             }
         }
         for run in &mut self.runs {
             let mut live = used().filter(|(observation, _)| !epoch.repeats.is_stuck(observation.column));
-            if live.any(|(_, gradient)| measure_alike(gradient, &run.gradient, &track.filter)) {
+            if live.any(|(_, gradient)| likeness(gradient, &run.gradient, &track.filter) > ALIKE) {
                 run.vouched_at = Some(run.length);
             }
         }
@@ -201,11 +219,11 @@ impl Recovery {
     }
 }
 
-/// Whether two gradients lie within 60° of each other, with each parameter in units of its sd.
-fn measure_alike(a: &[Term], b: &[Term], filter: &Filter) -> bool {
+/// The cosine between two gradients, with each parameter in units of its sd.
+fn likeness(a: &[Term], b: &[Term], filter: &Filter) -> f64 {
     let inner = |a: &[Term], b: &[Term]| -> f64 {
         let pairs = a.iter().flat_map(|a| b.iter().filter(|b| b.0 == a.0).map(|b| (a.0, a.1 * b.1)));
         pairs.map(|(i, product)| product * filter.variance(&[(i, 1.0)]).unwrap_or(1.0)).sum()
     };
-    inner(a, b).abs() > 0.5 * inner(a, a).sqrt() * inner(b, b).sqrt()
+    inner(a, b).abs() / (inner(a, a).sqrt() * inner(b, b).sqrt())
 }

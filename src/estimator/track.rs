@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::epoch::Epoch;
+use super::opening::Opening;
 use super::screen::screen;
 use super::testing::Testing;
 use super::update::Update;
@@ -22,6 +23,13 @@ pub(super) enum Entry {
     Restart,
 }
 
+/// The parameters that an entry released, and how far that moved the state.
+#[derive(Default)]
+struct Entered {
+    released: Vec<usize>,
+    moved: Option<Vec<f64>>,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Track {
     pub state: Vec<f64>,
@@ -31,6 +39,7 @@ pub(super) struct Track {
     pub redundancy: u64,
     /// Every epoch's equations, if the setup asks for verification.
     pub journal: Vec<Step>,
+    opening: Option<Box<Opening>>,
 
     pub motion: Motion,
     pub update: Update,
@@ -44,39 +53,87 @@ pub(super) struct Track {
 }
 
 impl Track {
-    /// Goes on from where `other` is, with a journal of its own.
-    pub(super) fn fork_from(&mut self, other: &Self) {
+    pub(super) fn copy_estimate(&mut self, other: &Self) {
         self.state.clone_from(&other.state);
         self.filter.copy_from(&other.filter);
         (self.sum_of_squares, self.redundancy) = (other.sum_of_squares, other.redundancy);
-        self.journal.clear();
     }
 
-    pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: Entry) {
-        self.events.clear();
-        let (released, moved) = self.enter(epoch, entry);
-        self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
+    /// Goes on from where `other` is. Returns the length of the journal that the two have in common.
+    pub(super) fn fork_from(&mut self, other: &Self) -> usize {
+        self.copy_estimate(other);
+        let common =
+            other.journal.len().saturating_sub(other.opening.as_ref().map_or(0, |opening| opening.len()));
+        (self.journal, self.opening) = (other.journal[common..].to_vec(), None);
+        common
+    }
+
+    pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
+        if (epoch.dt.is_none() || *entry != Entry::Follow) && !epoch.model.is_linear() {
+            self.opening = Some(Box::new(Opening::new(self, entry.clone())));
+        }
+        let entered = self.enter(epoch, entry, None);
         let results = (&mut self.tests, &mut self.events);
         let solved = self.testing.run(epoch, (&self.state, &self.filter), &mut self.update, results);
         self.failed = !solved || !self.stranded.is_empty();
-        self.sum_of_squares += self.update.whitened.statistic;
-        self.redundancy += self.update.whitened.dof as u64;
-        self.update.commit(epoch, &mut self.state, &mut self.filter);
-        if epoch.setup.verifiable {
-            self.write_journal(released, moved);
+        self.commit(epoch, entered);
+        if let Some(mut opening) = self.opening.take() {
+            self.opening = opening.follow(epoch, self).then_some(opening);
         }
     }
 
-    /// The time update. Returns the parameters that were released, and how far that moved the state.
-    fn enter(&mut self, epoch: &Epoch<'_>, entry: Entry) -> (Vec<usize>, Option<Vec<f64>>) {
-        self.motion.clear();
-        let Some(dt) = epoch.dt else {
-            self.start(epoch, &epoch.model.layout().priors());
-            return (Vec::new(), None);
-        };
-        if entry == Entry::Restart {
-            return (self.restart(epoch), None);
+    /// An epoch whose tests were made before, with the observations that they left in use.
+    /// Returns false if it has no solution.
+    pub(super) fn repeat(
+        &mut self,
+        epoch: &Epoch<'_>,
+        (entry, seed): (&Entry, Option<&[f64]>),
+        used: &[bool],
+    ) -> bool {
+        let entered = self.enter(epoch, entry, seed);
+        let usable = &mut self.update.used;
+        if usable.len() != used.len() || used.iter().zip(&*usable).any(|(&used, &usable)| used && !usable) {
+            return false;
         }
+        usable.copy_from_slice(used);
+        let solved = self.update.solve(epoch, &self.state, &self.filter);
+        if solved {
+            self.commit(epoch, entered);
+        }
+        solved
+    }
+
+    /// The time update, and the equations at its end. Parameters of which nothing is known then
+    /// take their value from `seed`.
+    fn enter(&mut self, epoch: &Epoch<'_>, entry: &Entry, seed: Option<&[f64]>) -> Entered {
+        self.events.clear();
+        self.motion.clear();
+        let mut entered = match (epoch.dt, entry) {
+            (None, _) => {
+                self.start(epoch, &epoch.model.layout().priors());
+                Entered::default()
+            }
+            (_, Entry::Restart) => self.restart(epoch),
+            (Some(dt), _) if !self.predict(epoch, dt) => self.restart(epoch),
+            (_, Entry::Follow) => Entered::default(),
+            (_, Entry::Release { parameters, rates }) => self.release(epoch, parameters, rates),
+        };
+        if let Some(seed) = seed {
+            let unknowns = epoch.model.layout().unknowns();
+            let is_free = |i: usize| match epoch.dt {
+                None => unknowns[i].prior_sd.is_none(),
+                Some(_) => entered.released.contains(&i) && !unknowns[i].stationary,
+            };
+            let way = |i: usize| if is_free(i) { seed[i] - self.state[i] } else { 0.0 };
+            let way: Vec<f64> = (0..unknowns.len()).map(way).collect();
+            epoch.model.correct(&mut self.state, &way);
+            entered.moved.iter_mut().flatten().zip(way).for_each(|(moved, way)| *moved += way);
+        }
+        self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
+        entered
+    }
+
+    fn predict(&mut self, epoch: &Epoch<'_>, dt: f64) -> bool {
         epoch.model.advance(&mut self.state, dt, epoch.rows, &mut self.motion);
         let carried = self.motion.fits(self.filter.len())
             && self.state.iter().all(|x| x.is_finite())
@@ -84,15 +141,17 @@ impl Track {
         if !carried {
             let cause = format!("the model cannot carry its state over a step of {dt:?} s; it starts afresh");
             self.events.push(Event::about(&epoch.rows[0], EventKind::Reset, cause));
-            return (self.restart(epoch), None);
         }
-        let Entry::Release { parameters, rates } = entry else { return (Vec::new(), None) };
+        carried
+    }
+
+    fn release(&mut self, epoch: &Epoch<'_>, parameters: &[usize], rates: &[usize]) -> Entered {
         let mut moved = vec![0.0; self.filter.len()];
-        self.filter.release(&parameters, &mut moved);
+        self.filter.release(parameters, &mut moved);
         // A wild rate would carry the next linearisation round the Earth, or through whole turns.
-        rates.into_iter().for_each(|i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state[i]);
+        rates.iter().for_each(|&i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state[i]);
         epoch.model.correct(&mut self.state, &moved);
-        (parameters, Some(moved))
+        Entered { released: parameters.to_vec(), moved: Some(moved) }
     }
 
     fn start(&mut self, epoch: &Epoch<'_>, priors: &[Option<f64>]) {
@@ -102,7 +161,7 @@ impl Track {
     }
 
     /// For the batch solver this is a step with Φ = 0, in which a prior is the noise.
-    fn restart(&mut self, epoch: &Epoch<'_>) -> Vec<usize> {
+    fn restart(&mut self, epoch: &Epoch<'_>) -> Entered {
         let unknowns = epoch.model.layout().unknowns();
         let priors: Vec<_> =
             unknowns.iter().map(|unknown| unknown.prior_sd.filter(|_| unknown.stationary)).collect();
@@ -112,10 +171,19 @@ impl Track {
             self.motion.transition(i, &[]);
             self.motion.noise(prior.map_or(0.0, |sd| sd * sd), &[(i, 1.0)]);
         }
-        (0..priors.len()).filter(|&i| priors[i].is_none()).collect()
+        Entered { released: (0..priors.len()).filter(|&i| priors[i].is_none()).collect(), moved: None }
     }
 
-    fn write_journal(&mut self, released: Vec<usize>, moved: Option<Vec<f64>>) {
+    fn commit(&mut self, epoch: &Epoch<'_>, entered: Entered) {
+        self.sum_of_squares += self.update.whitened.statistic;
+        self.redundancy += self.update.whitened.dof as u64;
+        self.update.commit(epoch, &mut self.state, &mut self.filter);
+        if epoch.setup.verifiable {
+            self.write_journal(entered);
+        }
+    }
+
+    fn write_journal(&mut self, Entered { released, moved }: Entered) {
         let (mut equations, mut shift) = (self.update.solved_equations(), self.update.shift.clone());
         if let Some(moved) = moved {
             equations.refer_back(&moved);

@@ -10,6 +10,7 @@ const SMALLEST_SHARE: f64 = 1e-12;
 const SMALL: f64 = 1e-12;
 /// A step below this that no longer shrinks is the rounding of the model's own arithmetic.
 const STALLED: f64 = 1e-2;
+const NEAR: f64 = 1e-6;
 /// A damped step must gain this share of what the linearised model promises.
 const SUFFICIENT: f64 = 0.1;
 
@@ -83,8 +84,9 @@ impl Update {
         self.iterate.state = state.to_vec();
         (self.iterate.offset, self.iterate.pull) = (zeros.clone(), zeros.clone());
         self.iterate.equations.copy_from(&self.arrived);
-        let mut last_size = f64::INFINITY;
-        for _ in 0..MAX_ITERATIONS {
+        // A step that is not below this has stopped shrinking.
+        let mut stall = f64::INFINITY;
+        for left in (0..MAX_ITERATIONS).rev() {
             if !self.solve_linearised(prior) {
                 return false;
             }
@@ -110,8 +112,8 @@ impl Update {
                 {
                     let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
                     let misclosure = self.noise.sum_of_squares(misclosure);
-                    if (size <= small && misclosure <= small) || (size >= last_size && misclosure <= STALLED)
-                    {
+                    let stalled = size >= stall || left == 0;
+                    if (size <= small && misclosure <= small) || (stalled && misclosure <= STALLED) {
                         return true;
                     }
                 }
@@ -124,7 +126,9 @@ impl Update {
             };
             self.referred.copy_from(&next.equations);
             self.referred.refer_back(&next.offset);
-            (self.iterate, self.moved, last_size) = (next, true, size);
+            // So near the solution, only rounding makes a step need damping.
+            stall = if share < 1.0 && size <= NEAR { 0.0 } else { size };
+            (self.iterate, self.moved) = (next, true);
         }
         false
     }

@@ -11,6 +11,8 @@ const NEGLIGIBLE: f64 = 1e-11;
 const WELL_CONDITIONED: f64 = 1e3;
 /// The first estimates may be wild, so the hand-over waits this many updates after the last new direction.
 const SETTLING: u32 = 8;
+/// The triangle's rounding grows with the estimate that it holds, so that is moved out this often.
+const MATURING: u32 = 128;
 
 #[derive(Debug, Default)]
 pub(super) struct Diffuse {
@@ -112,6 +114,10 @@ impl Diffuse {
     /// Notes that the estimate has been moved into the state.
     pub(super) fn recentre(&mut self) {
         self.triangle.clear_sides();
+    }
+
+    pub(super) fn is_mature(&self) -> bool {
+        self.quiet > 0 && self.quiet.is_multiple_of(MATURING)
     }
 
     /// Whether the covariance form can take over the determined part without loss.

@@ -133,13 +133,13 @@ impl Filter {
     /// Ends an epoch, and adds to `shift` what the caller must now move into its state.
     ///
     /// A nonlinear model needs its state at the estimate. A linear one does not, and keeps more
-    /// digits if δ̂ stays in the triangle until the hand-over.
+    /// digits if its first, wild estimates stay in the triangle.
     pub(crate) fn settle(&mut self, linear: bool, shift: &mut [f64]) {
         if self.diffuse.is_empty() {
             return;
         }
         let settled = self.diffuse.is_settled();
-        if settled || !linear {
+        if settled || !linear || self.diffuse.is_mature() {
             self.diffuse.add_estimate(!linear, shift);
             self.diffuse.recentre();
         }

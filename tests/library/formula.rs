@@ -31,6 +31,15 @@ fn a_sum_is_determined_where_its_terms_never_are() {
 }
 
 #[test]
+fn a_long_trend_on_unix_time_keeps_its_digits() {
+    let setup =
+        formula("equations = ['y = a + b * time']\nparameters = { a = {}, b = {} }\nobserved.y.sd = 0.001");
+    let log = table("time,y", (0..20_000).map(|k| format!("{},{}", 1_700_000_000 + k, f64::from(k) / 1e4)));
+    let run = Run::verified(&setup, log);
+    assert_near(run.last().value("b"), 1e-4, 1e-5 * run.last().sd("b").unwrap());
+}
+
+#[test]
 fn each_kind_of_dynamics_predicts_by_its_closed_form() {
     let (dt, q): (f64, f64) = (3.0, 0.25);
     let phi = (-dt / 2.0).exp();

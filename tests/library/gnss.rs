@@ -67,6 +67,17 @@ fn it_stands_on_the_pole() {
 }
 
 #[test]
+fn the_iteration_ends_where_the_rounding_of_coordinates_shows_against_the_sd() {
+    let mut random = Random::new(10);
+    let row = |time: u32| {
+        let [lat, lon] =
+            [40.1 + 1e-4 * f64::from(time), -105.1].map(|degrees| degrees + 3e-8 * random.normal());
+        format!("{time},{lat:.9},{lon:.9},1557,0.0005,0.0005,0.002")
+    };
+    assert_eq!(Run::verified(&preset("vehicle"), table(GLOBAL, (0..20_000).map(row))).events, []);
+}
+
+#[test]
 fn one_fix_leaves_the_velocity_undetermined_unless_it_is_given() {
     let without = Run::verified(&preset("vehicle"), "time,east,north,up\n0,1,2,3");
     assert_eq!((without.last().status(), without.last().value("vn")), (Status::Undetermined, None));

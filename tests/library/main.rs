@@ -1,5 +1,6 @@
 //! The library through its public API. It needs no feature.
 
+mod beacons;
 mod formats;
 mod formula;
 mod gnss;
