@@ -9,6 +9,7 @@ use crate::equation::{Row, Time};
 use crate::error::{listed, quoted};
 
 const MOST_KEYS: usize = 4096;
+const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 
 #[derive(Debug, Default)]
 pub(super) struct JsonLines {
@@ -17,10 +18,24 @@ pub(super) struct JsonLines {
     timed: bool,
 }
 
+/// Python writes a bare `NaN` or `Infinity`, which is no JSON. In quotes it spoils only its own value.
+fn object(line: &[u8]) -> serde_json::Result<Map<String, Value>> {
+    serde_json::from_slice(line).or_else(|error| {
+        let (mut mended, mut rest, mut in_text) = (Vec::new(), line, false);
+        while let Some(&byte) = rest.first() {
+            let word = NOT_FINITE.into_iter().find(|word| !in_text && rest.starts_with(word));
+            let length = word.map_or(1 + usize::from(byte == b'\\' && rest.len() > 1), <[u8]>::len);
+            let quote = word.map(|_| b'"');
+            mended.extend(quote.iter().chain(&rest[..length]).chain(&quote));
+            (rest, in_text) = (&rest[length..], in_text != (byte == b'"'));
+        }
+        serde_json::from_slice(&mended).map_err(|_| error)
+    })
+}
+
 impl JsonLines {
     pub(super) fn recognises(line: &[u8]) -> bool {
-        line.trim_ascii_start().starts_with(b"{")
-            && serde_json::from_slice::<Map<String, Value>>(line).is_ok()
+        line.trim_ascii_start().starts_with(b"{") && object(line).is_ok()
     }
 
     pub(super) fn read(&mut self, context: &Context, line: &[u8], number: u64, out: &mut Vec<Input>) {
@@ -33,7 +48,7 @@ impl JsonLines {
     }
 
     fn row(&mut self, context: &Context, line: &[u8], number: u64) -> Result<Row, String> {
-        let object: Map<String, Value> = serde_json::from_slice(line)
+        let object = object(line)
             .map_err(|error| format!("it is no JSON object (see character {})", error.column()))?;
         if object.len() > MOST_KEYS {
             return Err(format!("it has more than {MOST_KEYS} keys"));

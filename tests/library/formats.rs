@@ -61,6 +61,12 @@ fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
 }
 
 #[test]
+fn a_bare_nan_in_json_spoils_only_its_own_value() {
+    let (rows, _) = read(&walk(), r#"{"stream": "\"NaN", "time": 1, "y": -Infinity, "other": NaN}"#);
+    assert_eq!((rows[0].stream(), rows[0].value("y")), (Some("\"NaN"), Some(f64::NEG_INFINITY)));
+}
+
+#[test]
 fn unusable_input_says_what_to_do() {
     let vehicle = Setup::preset("vehicle").unwrap();
     for (log, advice) in [
