@@ -10,6 +10,7 @@ use super::console::Console;
 use super::inputs;
 use super::output::{self, Printer};
 use super::run::{Run, require_observations, stop_at};
+use super::signals;
 use super::spool::Spool;
 use super::summary::{self, count};
 
@@ -30,7 +31,7 @@ pub async fn replay(Replay { estimation, logs, format, events }: Replay) -> Resu
 pub async fn serve(args: Serve) -> Result<(), Error> {
     let setup = args.estimation.setup()?;
     // Before a port opens, so that no sender can be cut off by a signal's default action.
-    let stop = stop_signal().map_err(|error| Error::io("signals", error))?;
+    let stop = signals::stop().map_err(|error| Error::io("signals", error))?;
     let mut builder = Feed::builder(&setup)
         .silence(args.silence)
         .timeout(Some(args.timeout).filter(|limit| !limit.is_zero()));
@@ -53,23 +54,6 @@ pub async fn serve(args: Serve) -> Result<(), Error> {
         .await?;
     summary::print(&args.estimation.describe(), &engine);
     Ok(())
-}
-
-#[cfg(unix)]
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-#[cfg(not(unix))]
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    Ok(async { _ = tokio::signal::ctrl_c().await })
 }
 
 pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {

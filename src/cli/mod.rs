@@ -7,6 +7,7 @@ mod demo;
 mod inputs;
 mod output;
 mod run;
+mod signals;
 mod spool;
 mod summary;
 mod verify;

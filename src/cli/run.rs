@@ -16,8 +16,9 @@ pub struct Run<'a, S> {
 
 /// The error with which `--strict` stops at an event.
 pub fn stop_at(event: &Event) -> Option<Error> {
-    matches!(event.kind, EventKind::BadInput | EventKind::Late)
-        .then(|| Error::Input(format!("{event} (stopped by --strict)")))
+    matches!(event.kind, EventKind::BadInput | EventKind::Late).then(|| {
+        Error::Input(format!("{}; stopped by --strict", event.to_string().trim_end_matches("; row skipped")))
+    })
 }
 
 impl<S: Sink> Run<'_, S> {

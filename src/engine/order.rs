@@ -222,6 +222,9 @@ impl Sequencer {
         for row in std::mem::take(&mut self.behind) {
             let (time, newest) = (time_of(&row), newest.unwrap_or(time_of(&row)));
             let (kind, cause) = match time.since(newest) {
+                Some(0.0) => {
+                    (EventKind::Late, format!("the epoch at {time} has already closed; row skipped"))
+                }
                 Some(_) => {
                     (EventKind::Late, format!("time {time} comes too late, after {newest}; row skipped"))
                 }

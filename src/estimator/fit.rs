@@ -77,6 +77,9 @@ impl fmt::Display for Diagnosis {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}: residuals are ", self.id)?;
         match self.scale {
+            // The histogram's ends.
+            Some(1e3..) => out.write_str("over 1000 times larger than expected")?,
+            Some(..1e-3) => out.write_str("over 1000 times smaller than expected")?,
             Some(scale) if scale > 1.0 => write!(out, "{scale:.1} times larger than expected")?,
             Some(scale) => write!(out, "{:.1} times smaller than expected", scale.recip())?,
             None => out.write_str("of the expected size")?,
@@ -86,7 +89,7 @@ impl fmt::Display for Diagnosis {
         }
         out.write_str(match (self.scale.map(|scale| scale > 1.0), self.correlation.map(|rho| rho > 0.0)) {
             (Some(true), Some(true)) => {
-                "; the motion's noise is too small, or the sd is and the errors drift"
+                "; a sensor has a lasting fault or drifts, or there is more motion than the model allows"
             }
             (Some(true), _) => "; the stated sd is too small",
             (Some(false), Some(true)) => {
@@ -94,7 +97,7 @@ impl fmt::Display for Diagnosis {
             }
             (Some(false), None) => "; the stated sd and the motion's noise are too large",
             (_, Some(false)) => "; the motion's noise is too large against the sd",
-            (None, _) => "; the errors drift, or the motion's noise is too small",
+            (None, _) => "; the errors drift, or there is more motion than the model allows",
         })
     }
 }

@@ -40,7 +40,7 @@ pub(super) fn screen(
             inputs.filter_map(|&column| Some((column, epoch.rows[observation.row].get(column)?)));
         let reason = match values.find(|(_, value)| value.is_nan() || value.abs() > LARGEST) {
             _ if !is_usable_sd(observation.sd) => {
-                format!("its sd is {:?}, and must be a positive number", observation.sd)
+                format!("its sd is {:?}, and must be positive, from 1e-60 to 1e60", observation.sd)
             }
             Some((column, value)) if column == observation.column => format!("{value:?} is no usable number"),
             Some((column, value)) => {

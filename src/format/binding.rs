@@ -118,7 +118,7 @@ impl Binding {
             if let Some(&other) = column.needs.iter().find(|&&other| self.origin.places[other].is_none()) {
                 let (column, other) = (quoted(column.name()), quoted(self.origin.columns[other].name()));
                 return Err(format!(
-                    "for {column} the model needs a column {other}, but there are only {}",
+                    "for {column} the model needs a column {other}, but there are only {}; is a name misspelt?",
                     has()
                 ));
             }
@@ -128,6 +128,20 @@ impl Binding {
         (0..names.len())
             .find(is_twice)
             .map_or(Ok(()), |i| Err(format!("there are two columns {}", quoted(names[i]))))
+    }
+
+    /// A warning on fields that are not read, where one may be a misnamed time or observation.
+    pub(super) fn remark(&self, names: &[&str]) -> Option<String> {
+        let has_time = self.targets.contains(&Target::Time);
+        let fields = names.iter().zip(&self.targets);
+        let ignored: Vec<_> = fields
+            .filter(|(name, target)| **target == Target::Ignored && !name.is_empty())
+            .map(|field| field.0)
+            .collect();
+        let untimed = "; with no \"time\" column, each row is an epoch one second after the last";
+        (!ignored.is_empty() && (!has_time || self.absent().next().is_some())).then(|| {
+            format!("the model does not read {}{}", listed(ignored), if has_time { "" } else { untimed })
+        })
     }
 
     pub(super) fn row(&mut self, line: u64) -> Row {

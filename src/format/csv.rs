@@ -6,7 +6,6 @@ use super::binding::{Binding, Context, Target};
 use super::cell;
 use crate::engine::Input;
 use crate::equation::Row;
-use crate::error::listed;
 use crate::text::decode;
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -87,23 +86,10 @@ impl Header {
     pub(super) fn open(&self, context: &Context, out: &mut Vec<Input>) -> Result<Csv, (String, bool)> {
         let names = self.names();
         let binding = Binding::new(context, &names);
-        let has_time = binding.targets.contains(&Target::Time);
         let known = binding.targets.iter().filter(|&&target| target != Target::Ignored).count();
         // A title such as "Station 7, north, raw" holds one known name by chance.
         binding.check(&names).map_err(|cause| (cause, binding.observes() && known > 1))?;
-        let ignored = || {
-            names
-                .iter()
-                .zip(&binding.targets)
-                .filter(|(name, target)| **target == Target::Ignored && !name.is_empty())
-        };
-        if ignored().next().is_some() && (!has_time || binding.absent().next().is_some()) {
-            let mut remark = format!("the model does not read {}", listed(ignored().map(|(name, _)| name)));
-            if !has_time {
-                remark += "; with no \"time\" column, each row is an epoch one second after the last";
-            }
-            out.push(context.notice(&remark));
-        }
+        out.extend(binding.remark(&names).map(|remark| context.notice(&remark)));
         Ok(Csv { delimiter: self.delimiter, binding, proven: false })
     }
 }
@@ -160,7 +146,7 @@ impl Csv {
         } else if filled > expected
             || self.binding.targets.iter().skip(fields).any(|&target| target != Target::Ignored)
         {
-            Err(format!("it has {fields} fields, but the header has {expected}"))
+            Err(format!("the header has {expected} fields, but it has {fields}"))
         } else if row.time.is_none() && self.has_time() {
             Err("column \"time\" is empty".into())
         } else {

@@ -58,8 +58,10 @@ impl Decoder {
 
     /// Notes a silence on a live input, which completes an NMEA fix.
     pub fn pause(&mut self, out: &mut Vec<Input>) {
-        if let Some(Reader::Nmea(nmea)) = &mut self.content.reader {
-            nmea.pause(&self.content.context, out);
+        match &mut self.content.reader {
+            Some(Reader::Nmea(nmea)) => nmea.pause(&self.content.context, out),
+            Some(_) => {}
+            None => out.extend(self.content.sniffer.warning(&self.content.context)),
         }
     }
 

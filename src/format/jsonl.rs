@@ -9,6 +9,7 @@ use crate::equation::{Row, Time};
 use crate::error::{listed, quoted};
 
 const MOST_KEYS: usize = 4096;
+const MOST_REMARKS: usize = 16;
 const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 
 #[derive(Debug, Default)]
@@ -16,6 +17,8 @@ pub(super) struct JsonLines {
     /// The keys of the last object, which the next is likely to share.
     last: Option<(Vec<String>, Binding)>,
     timed: bool,
+    /// Each is made once.
+    remarks: Vec<String>,
 }
 
 /// Python writes a bare `NaN` or `Infinity`, which is no JSON. In quotes it spoils only its own value.
@@ -40,14 +43,18 @@ impl JsonLines {
 
     pub(super) fn read(&mut self, context: &Context, line: &[u8], number: u64, out: &mut Vec<Input>) {
         if !line.trim_ascii_start().starts_with(b"#") {
-            out.push(
-                self.row(context, line, number)
-                    .map_or_else(|cause| context.bad_row(number, &cause), Input::Row),
-            );
+            let row = self.row(context, line, number, out);
+            out.push(row.map_or_else(|cause| context.bad_row(number, &cause), Input::Row));
         }
     }
 
-    fn row(&mut self, context: &Context, line: &[u8], number: u64) -> Result<Row, String> {
+    fn row(
+        &mut self,
+        context: &Context,
+        line: &[u8],
+        number: u64,
+        out: &mut Vec<Input>,
+    ) -> Result<Row, String> {
         let object = object(line)
             .map_err(|error| format!("it is no JSON object (see character {})", error.column()))?;
         if object.len() > MOST_KEYS {
@@ -55,6 +62,7 @@ impl JsonLines {
         }
         let names: Vec<&str> = object.keys().map(String::as_str).collect();
         self.last.take_if(|(keys, _)| *keys != names);
+        let is_new = self.last.is_none();
         let (_, binding) = self
             .last
             .get_or_insert_with(|| (object.keys().cloned().collect(), Binding::new(context, &names)));
@@ -65,6 +73,13 @@ impl JsonLines {
                 listed(&names),
                 listed(binding.absent())
             ));
+        }
+        if is_new
+            && self.remarks.len() < MOST_REMARKS
+            && let Some(remark) = binding.remark(&names).filter(|remark| !self.remarks.contains(remark))
+        {
+            out.push(context.notice(&remark));
+            self.remarks.push(remark);
         }
         let mut row = binding.row(number);
         for (place, (name, value)) in object.iter().enumerate() {

@@ -54,7 +54,7 @@ impl Pos {
         Some(Self::open(context, layout, scale, line.contains("(m/s)")))
     }
 
-    /// A reader, if `line` is a solution in degrees or Earth-fixed, as RTKLIB sends it to a socket.
+    /// A reader, if `line` is a solution with no header, as RTKLIB sends it to a socket.
     pub(super) fn from_row(context: &Context, line: &str) -> Option<Result<Self, String>> {
         let fields = fields(line);
         let numbers = numbers(fields.get(2..)?).ok()?;
@@ -78,6 +78,14 @@ impl Pos {
             _ => velocities,
         };
         Ok(Self { layout, scale, binding: Binding::of_fixes(context, has)? })
+    }
+
+    pub(super) fn content(&self) -> &'static str {
+        match self.layout {
+            Layout::Degrees | Layout::Sexagesimal => "latitude, longitude and height",
+            Layout::EarthFixed => "Earth-fixed coordinates",
+            Layout::Baseline => "a baseline in metres east, north and up",
+        }
     }
 
     pub(super) fn read(&mut self, context: &Context, line: &str, number: u64, out: &mut Vec<Input>) {

@@ -22,6 +22,7 @@ pub(super) enum Reader {
 #[derive(Debug, Default)]
 pub(super) struct Sniffer {
     skipped: u64,
+    warned: bool,
     /// The line most like a header so far: its likeness, its number, and why the model cannot use it.
     nearest: Option<(usize, u64, String)>,
 }
@@ -53,10 +54,13 @@ impl Sniffer {
         } else if JsonLines::recognises(line) {
             Reader::JsonLines(JsonLines::default())
         } else if let Some(pos) = Pos::from_row(context, &text) {
-            out.push(
-                context.notice("an RTKLIB solution without its header; its times are taken as GPS time"),
+            let pos = pos.map_err(at_line)?;
+            let guess = format!(
+                "an RTKLIB solution without its header; it is taken as {}, in GPS time",
+                pos.content()
             );
-            Reader::Pos(pos.map_err(at_line)?)
+            out.push(context.notice(&guess));
+            Reader::Pos(pos)
         } else if text.starts_with(['$', '!']) {
             // A maker's own sentence may well list the names of its fields.
             return self.skip(context, (0, number, String::new())).map(|()| None);
@@ -86,6 +90,12 @@ impl Sniffer {
             self.nearest = Some(candidate);
         }
         if self.skipped > LONGEST_PREAMBLE { Err(self.failure(context)) } else { Ok(()) }
+    }
+
+    /// Once, if lines have come and none could be read. A live sender may never end.
+    pub(super) fn warning(&mut self, context: &Context) -> Option<Input> {
+        (self.skipped > 0 && !std::mem::replace(&mut self.warned, true))
+            .then(|| Input::Notice(self.failure(context)))
     }
 
     /// Why nothing could be read.

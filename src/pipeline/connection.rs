@@ -98,7 +98,7 @@ pub(super) async fn follow(
     let finished = decoder.finish(&mut inputs);
     link.send(inputs).await;
     // A probe of the port sends nothing, and that is no fault.
-    if ending? && (any_bytes || kind == Kind::Log) {
+    if (ending? && kind == Kind::Log) || any_bytes {
         finished?;
     }
     Ok(any_row)

@@ -1,6 +1,6 @@
 //! Tables in, and tables out.
 
-use seqadj::{Draft, RowTable, Setup, StateTable};
+use seqadj::{Draft, Input, RowTable, Setup, StateTable};
 
 use crate::support::{Random, Run, decode, read, table, walk};
 
@@ -52,9 +52,7 @@ fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
     let (rows, messages) = read(&walk(), log);
     assert_eq!(rows.last().unwrap().time().unwrap().seconds(), 9.0);
     assert_eq!(messages[0], "log:3: column \"y\": \"12,4,1\" is not a number; row skipped");
-    for (line, cause) in
-        [(4, "\"soon\""), (5, "3 fields"), (6, "1 field"), (7, "is empty"), (8, "longer than")]
-    {
+    for (line, cause) in [(4, "\"soon\""), (5, "has 3"), (6, "has 1"), (7, "is empty"), (8, "longer than")] {
         let message = &messages[line - 3];
         assert!(message.starts_with(&format!("log:{line}: ")) && message.contains(cause), "{message}");
     }
@@ -64,6 +62,15 @@ fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
 fn a_bare_nan_in_json_spoils_only_its_own_value() {
     let (rows, _) = read(&walk(), r#"{"stream": "\"NaN", "time": 1, "y": -Infinity, "other": NaN}"#);
     assert_eq!((rows[0].stream(), rows[0].value("y")), (Some("\"NaN"), Some(f64::NEG_INFINITY)));
+}
+
+#[test]
+fn a_misnamed_time_gets_one_warning() {
+    for log in ["ts,y\n0,1\n9,1", "{\"ts\":0,\"y\":1}\n{\"y\":1,\"ts\":9}"] {
+        let inputs = decode(&walk(), log.as_bytes(), 64).unwrap();
+        let [Input::Notice(notice), Input::Row(_), Input::Row(_)] = &inputs[..] else { panic!("{inputs:?}") };
+        assert!(notice.contains("does not read \"ts\"; with no \"time\""), "{notice}");
+    }
 }
 
 #[test]

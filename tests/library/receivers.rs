@@ -50,6 +50,13 @@ fn zda_dates_the_fixes_before_it_and_midnight_turns_the_day() {
 }
 
 #[test]
+fn after_a_long_gap_fixes_wait_for_their_date() {
+    let zdas = ["GPZDA,080000,01,05,2024,,", "GPZDA,220001,03,05,2024,,"];
+    let (rows, _) = fixes(nmea(&[&gga("080000"), zdas[0], &gga("220000"), &gga("220001"), zdas[1]]));
+    assert_eq!(times(&rows), ["2024-05-01T08:00:00Z", "2024-05-03T22:00:00Z", "2024-05-03T22:00:01Z"]);
+}
+
+#[test]
 fn without_a_date_times_are_seconds_of_the_day() {
     assert_eq!(times(&fixes(nmea(&[&gga("010000"), &gga("010001")])).0), ["3600", "3601"]);
 }

@@ -46,9 +46,13 @@ impl Server {
         (0..count).map(|_| self.states.recv_timeout(PATIENCE).unwrap()).collect()
     }
 
+    fn signal(&self, signal: &str) {
+        Command::new("sh").args(["-c", &format!("kill -{signal} {}", self.child.id())]).status().unwrap();
+    }
+
     /// The states that were not taken yet.
     fn stop(mut self, signal: &str) -> String {
-        Command::new("sh").args(["-c", &format!("kill -{signal} {}", self.child.id())]).status().unwrap();
+        self.signal(signal);
         self.await_log("epochs, ");
         assert!(self.child.wait().unwrap().success());
         self.states.iter().collect()
@@ -132,4 +136,29 @@ fn one_senders_nonsense_does_not_end_the_others() {
     server.await_log("no data found");
     TcpStream::connect(&address).unwrap().write_all(CART.as_bytes()).unwrap();
     assert_eq!(server.stop("TERM").matches("{\"time\":59.5,\"stream\":\"rail\"").count(), 1);
+}
+
+#[test]
+fn a_sender_without_a_header_is_reported_while_it_is_connected() {
+    let folder = Folder::new();
+    let server = Server::start(&folder, "--listen tcp://127.0.0.1:0 --events events.jsonl");
+    let mut socket = TcpStream::connect(server.await_log("tcp://")).unwrap();
+    socket.write_all(b"1,2,3,4\n").unwrap();
+    server.await_log("give CSV with a header line");
+    server.stop("TERM");
+    assert_has(&folder.read("events.jsonl"), "bad-input");
+}
+
+#[test]
+fn a_second_signal_ends_it_though_nobody_reads_its_output() {
+    let folder = Folder::new();
+    let mut child =
+        folder.command("serve -m cart.toml --format jsonl --listen tcp://127.0.0.1:0").spawn().unwrap();
+    let mut server = Server { states: channel().1, log: lines(child.stderr.take().unwrap()), child };
+    let log = (0..1000).fold("time,laser\n".into(), |log: String, time| log + &format!("{time},1\n"));
+    TcpStream::connect(server.await_log("tcp://")).unwrap().write_all(log.as_bytes()).unwrap();
+    server.signal("TERM");
+    server.await_log("stopping");
+    server.signal("TERM");
+    assert_eq!(server.child.wait().unwrap().code(), Some(130));
 }

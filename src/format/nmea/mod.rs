@@ -12,9 +12,11 @@ use fields::{Fields, Said};
 use sentence::{Sentence, sentences};
 
 const KINDS: [&str; 5] = ["GGA", "RMC", "GST", "ZDA", "VTG"];
-/// Fixes wait this long, and at most so many, for the first date.
+/// Fixes wait this long, and at most so many, for a date.
 const DATE_WAIT: i64 = 12 * NANOS_PER_SECOND;
 const MOST_UNDATED: usize = 2000;
+/// After such a gap the time of day does not tell the day.
+const LONG_GAP: i64 = 3600 * NANOS_PER_SECOND;
 
 #[derive(Debug)]
 pub(super) struct Nmea {
@@ -22,6 +24,8 @@ pub(super) struct Nmea {
     /// The time that is being gathered, with its first line.
     gathering: Option<(ClockTime, u64, Said)>,
     calendar: Calendar,
+    /// Fixes that wait for a date, with their lines.
+    undated: Vec<(ClockTime, u64, Fix)>,
     /// Whether the last GGA or RMC had a fix. Without one, a receiver's date may be its default.
     tracking: bool,
     has_checksums: bool,
@@ -29,7 +33,7 @@ pub(super) struct Nmea {
 
 #[derive(Debug)]
 enum Calendar {
-    Waiting(Vec<(ClockTime, u64, Fix)>),
+    Unknown,
     /// A recent time of day, and its day.
     Known(ClockTime, i64),
     /// No date came, so times are seconds of the day.
@@ -49,7 +53,8 @@ impl Nmea {
         Ok(Self {
             binding,
             gathering: None,
-            calendar: Calendar::Waiting(Vec::new()),
+            calendar: Calendar::Unknown,
+            undated: Vec::new(),
             tracking: false,
             has_checksums: false,
         })
@@ -102,7 +107,8 @@ impl Nmea {
         let position = said.gga.unwrap_or(said.rmc);
         self.tracking = position.is_some() || (self.tracking && said.gga.is_none());
         if let Some(day) = said.day.filter(|_| self.tracking && !matches!(self.calendar, Calendar::None)) {
-            self.change_calendar(Calendar::Known(time, day), context, out);
+            self.calendar = Calendar::Known(time, day);
+            self.date(context, out);
         }
         let Some([lat, lon]) = position else { return };
         let mut fix = Fix::default();
@@ -116,44 +122,48 @@ impl Nmea {
     }
 
     fn give(&mut self, time: ClockTime, line: u64, fix: Fix, context: &Context, out: &mut Vec<Input>) {
-        let stamp = match &mut self.calendar {
-            Calendar::Waiting(fixes) => {
-                fixes.push((time, line, fix));
-                if (time.nanos - fixes[0].0.nanos).rem_euclid(NANOS_PER_DAY) > DATE_WAIT
-                    || fixes.len() > MOST_UNDATED
-                {
-                    self.give_up_on_a_date(context, out);
-                }
-                return;
-            }
-            Calendar::Known(recent, day) => {
-                *day += (recent.nanos - time.nanos + NANOS_PER_DAY / 2).div_euclid(NANOS_PER_DAY);
-                *recent = time;
-                time.on(*day, Scale::UTC)
-            }
-            Calendar::None => Some(time.seconds_of_day()),
+        let since = |earlier: ClockTime| (time.nanos - earlier.nanos).rem_euclid(NANOS_PER_DAY);
+        let is_dated = match self.calendar {
+            Calendar::Unknown => false,
+            Calendar::Known(recent, _) => !(LONG_GAP..NANOS_PER_DAY - LONG_GAP).contains(&since(recent)),
+            Calendar::None => true,
         };
-        out.push(match stamp {
-            Some(stamp) => self.binding.row_of_fix(stamp, &fix, line),
-            None => context.bad_row(line, "its date is out of range"),
-        });
-    }
-
-    fn change_calendar(&mut self, calendar: Calendar, context: &Context, out: &mut Vec<Input>) {
-        if let Calendar::Waiting(fixes) = std::mem::replace(&mut self.calendar, calendar) {
-            fixes.into_iter().for_each(|(time, line, fix)| self.give(time, line, fix, context, out));
+        self.undated.push((time, line, fix));
+        if (is_dated && self.undated.len() == 1)
+            || since(self.undated[0].0) > DATE_WAIT
+            || self.undated.len() > MOST_UNDATED
+        {
+            self.date(context, out);
         }
     }
 
-    fn give_up_on_a_date(&mut self, context: &Context, out: &mut Vec<Input>) {
-        if matches!(&self.calendar, Calendar::Waiting(fixes) if !fixes.is_empty()) {
-            out.push(context.notice("no RMC or ZDA gave a date, so times are seconds of the day"));
-            self.change_calendar(Calendar::None, context, out);
+    /// Gives out the waiting fixes, each on the day that brings it nearest to the one before.
+    fn date(&mut self, context: &Context, out: &mut Vec<Input>) {
+        for (time, line, fix) in self.undated.drain(..) {
+            let stamp = match &mut self.calendar {
+                Calendar::Known(recent, day) => {
+                    *day += (recent.nanos - time.nanos + NANOS_PER_DAY / 2).div_euclid(NANOS_PER_DAY);
+                    *recent = time;
+                    time.on(*day, Scale::UTC)
+                }
+                calendar => {
+                    if let Calendar::Unknown = std::mem::replace(calendar, Calendar::None) {
+                        out.push(
+                            context.notice("no RMC or ZDA gave a date, so times are seconds of the day"),
+                        );
+                    }
+                    Some(time.seconds_of_day())
+                }
+            };
+            out.push(match stamp {
+                Some(stamp) => self.binding.row_of_fix(stamp, &fix, line),
+                None => context.bad_row(line, "its date is out of range"),
+            });
         }
     }
 
     pub(super) fn finish(&mut self, context: &Context, out: &mut Vec<Input>) {
         self.pause(context, out);
-        self.give_up_on_a_date(context, out);
+        self.date(context, out);
     }
 }

@@ -150,6 +150,7 @@ impl Parser<'_, '_> {
         } else {
             let known = UNARY.iter().map(|known| known.0).chain(BINARY.iter().map(|known| known.0));
             let hint = quoted(nearest(name, known).unwrap_or_default());
+            let hint = if name == "log" { "\"ln\" or \"log10\"" } else { &hint };
             return Err(format!("there is no function {}; the nearest is {hint}", quoted(name)));
         };
         self.expect(")").map(|()| node)
