@@ -79,6 +79,10 @@ impl Equations {
         self.observations.iter()
     }
 
+    pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
+        self.observations.terms_mut()
+    }
+
     /// Each as (first, second, covariance), with first < second.
     pub(crate) fn covariances(&self) -> &[(usize, usize, f64)] {
         &self.covariances

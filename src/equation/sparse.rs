@@ -59,6 +59,11 @@ impl<L> SparseRows<L> {
         self.rows.iter_mut().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
     }
 
+    pub(super) fn terms_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
+        let mut rest = &mut self.terms[..];
+        self.rows.iter().filter_map(move |(_, start, end)| rest.split_off_mut(..(end - start) as usize))
+    }
+
     /// Whether every term is finite and names one of `parameters`.
     pub(super) fn fits(&self, parameters: usize) -> bool {
         self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())

@@ -17,11 +17,14 @@ pub(crate) struct Whitened {
     /// vᵀS⁻¹v
     pub statistic: f64,
     pub dof: usize,
+    /// The observations that determined something new, and so have no row.
+    pub spent: Vec<usize>,
 }
 
 impl Whitened {
     pub(crate) fn reset(&mut self, observations: usize) {
         self.rows.clear();
+        self.spent.clear();
         for sums in [&mut self.scores, &mut self.informations, &mut self.weights] {
             sums.clear();
             sums.resize(observations, 0.0);
@@ -38,6 +41,11 @@ impl Whitened {
         }
         self.statistic += row[0] * row[0];
         self.dof += 1;
+    }
+
+    /// a/√N, if anything checks the observation.
+    pub(crate) fn w(&self, i: usize) -> Option<f64> {
+        (self.informations[i] > 0.0).then(|| self.scores[i] / self.informations[i].sqrt())
     }
 
     /// One entry of S⁻¹.

@@ -1,5 +1,7 @@
 //! An epoch as the estimator's parts see it.
 
+use super::anchor::Held;
+use super::sensors::Sensors;
 use crate::equation::{Column, Equations, Model, Row};
 use crate::model::Setup;
 
@@ -10,7 +12,8 @@ pub(super) struct Epoch<'a> {
     pub rows: &'a [Row],
     /// Seconds since the last epoch; `None` for the first.
     pub dt: Option<f64>,
-    pub repeats: &'a Repeats,
+    pub sensors: &'a Sensors,
+    pub held: Option<&'a Held>,
 }
 
 impl Epoch<'_> {
@@ -29,37 +32,7 @@ impl Epoch<'_> {
             equations.row = index;
             self.model.observe(row, state, equations);
         }
+        self.held.inspect(|held| held.apply(equations));
         equations.fits(self.parameters(), self.setup.columns().len())
-    }
-}
-
-/// Which observed columns keep giving the very same value, as a frozen or clipping sensor does.
-#[derive(Debug)]
-pub(super) struct Repeats {
-    /// For each observed column: its index, the bits of its last values, and how often they came again.
-    columns: Vec<(usize, u64, u32)>,
-}
-
-impl Repeats {
-    pub(super) fn new(columns: &[Column]) -> Self {
-        Self {
-            columns: (0..columns.len()).filter(|&i| columns[i].observed).map(|i| (i, u64::MAX, 0)).collect(),
-        }
-    }
-
-    pub(super) fn note(&mut self, rows: &[Row]) {
-        for (column, last, count) in &mut self.columns {
-            if let Some(bits) =
-                rows.iter().filter_map(|row| row.get(*column)).map(f64::to_bits).reduce(u64::wrapping_add)
-            {
-                *count = if bits == *last { count.saturating_add(1) } else { 0 };
-                *last = bits;
-            }
-        }
-    }
-
-    /// Whether the column has had one value three times running.
-    pub(super) fn is_stuck(&self, column: usize) -> bool {
-        self.columns.binary_search_by_key(&column, |entry| entry.0).is_ok_and(|at| self.columns[at].2 >= 2)
     }
 }

@@ -1,11 +1,13 @@
 //! The recursive estimator of one stream: predict, test, adapt, update. No I/O, no clock, no threads.
 
+mod anchor;
 mod epoch;
 mod fit;
 mod opening;
 mod recovery;
 mod release;
 mod screen;
+mod sensors;
 mod summary;
 mod testing;
 mod track;
@@ -19,10 +21,11 @@ use crate::equation::{Model, Quantity, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::Setup;
 use crate::record::{Estimate, Event, EventKind, Record, Status};
-use epoch::{Epoch, Repeats};
+use epoch::Epoch;
 pub use fit::Diagnosis;
 use fit::Fit;
 use recovery::Recovery;
+use sensors::Sensors;
 pub use summary::Summary;
 use track::{Entry, Track};
 pub use verify::{Comparison, Verification};
@@ -37,7 +40,7 @@ pub struct Estimator {
     model: Option<Arc<dyn Model>>,
     track: Track,
     recovery: Recovery,
-    repeats: Repeats,
+    sensors: Sensors,
     report: Report,
     record: Record,
     counts: Summary,
@@ -53,7 +56,7 @@ impl Estimator {
             model: None,
             track: Track::default(),
             recovery: Recovery::default(),
-            repeats: Repeats::new(setup.columns()),
+            sensors: Sensors::new(setup.columns()),
             report: Report::default(),
             record: Record::empty(),
             counts: Summary::default(),
@@ -89,8 +92,8 @@ impl Estimator {
     pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
         let dt = self.model.is_some().then_some(dt);
         let model = &**self.model.get_or_insert_with(|| self.setup.model_for(rows));
-        self.repeats.note(rows);
-        let epoch = Epoch { setup: &self.setup, model, rows, dt, repeats: &self.repeats };
+        self.sensors.note(rows);
+        let epoch = Epoch { setup: &self.setup, model, rows, dt, sensors: &self.sensors, held: None };
         self.recovery.prepare(&self.track);
         self.track.run(&epoch, &Entry::Follow);
         if self.setup.adapt {
@@ -138,7 +141,7 @@ impl Estimator {
                 });
             }
             // A slope of zero at a start value does not make the quantity known.
-            let is_open = |&(i, slope): &Term| slope == 0.0 && filter.variance(&[(i, 1.0)]).is_none();
+            let is_open = |&(i, slope): &Term| slope == 0.0 && !filter.determines(i);
             let gradient =
                 gradient.filter(|gradient| !(filter.is_starting() && gradient.iter().any(is_open)));
             let sd = gradient
@@ -152,11 +155,16 @@ impl Estimator {
     fn count(&mut self) {
         let counts = &mut self.counts;
         counts.epochs += 1;
-        for observation in &self.track.tests.observations {
-            counts.observations += 1;
-            counts.rejected += u64::from(observation.rejected);
-            if let Some(w) = observation.w {
-                self.fits[observation.cell.1].get_or_insert_with(|| Box::new(Fit::new())).add(w);
+        let (observations, update) = (&self.track.tests.observations, &self.track.update);
+        counts.observations += observations.len() as u64;
+        counts.rejected += observations.iter().filter(|observation| observation.rejected).count() as u64;
+        // A value that was used is judged after adaptation, when another's fault no longer shows in it.
+        let used = (0..update.used.len()).filter(|&i| update.used[i]);
+        let used = used.map(|i| (update.arrived.get(i).0.column, update.whitened.w(i)));
+        let rejected = observations.iter().filter(|observation| observation.rejected);
+        for (column, w) in used.chain(rejected.map(|observation| (observation.cell.1, observation.w))) {
+            if let Some(w) = w {
+                self.fits[column].get_or_insert_with(|| Box::new(Fit::new())).add(w);
             }
         }
         for event in &self.track.events {

@@ -6,13 +6,17 @@
 
 use super::epoch::Epoch;
 use super::track::{Entry, Track};
-use crate::equation::{Motion, Row, Term};
+use crate::equation::{Motion, Row};
 
 /// The rows that are kept, at most.
 const MOST_ROWS: usize = 512;
 /// A first estimate may be poor, so the epochs are solved again 1, 2, 4, … this many epochs on.
 const LAST_REVISION: u32 = 32;
 const MOST_PASSES: usize = 10;
+/// The passes where sds cannot yet tell when to stop.
+const BLIND_PASSES: usize = 3;
+/// A later pass that adds more than this to the sum of squares began too far from the true track.
+const WORSE: f64 = 4.0;
 /// The change of a pass, in sds, at which the estimate stands.
 const SMALL: f64 = 1e-3;
 
@@ -55,18 +59,22 @@ impl Opening {
         let used = &track.update.used;
         self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: used.clone() });
         let equations = track.update.arrived.iter().zip(used).filter(|(_, used)| **used);
-        let is_open = |term: &Term| track.filter.variance(&[(term.0, 1.0)]).is_none();
-        let guessed = equations.flat_map(|((_, gradient), _)| gradient).any(is_open);
-        if guessed {
-            (self.guessed, self.since) = (true, 0);
-        } else if !self.guessed {
+        let guessed =
+            equations.flat_map(|((_, gradient), _)| gradient).any(|term| !track.filter.determines(term.0));
+        if !(guessed || self.guessed) {
             return !track.filter.is_determined();
+        }
+        let passes = if guessed {
+            let is_due = self.guessed && !track.update.whitened.spent.is_empty();
+            (self.guessed, self.since) = (true, 0);
+            if is_due { BLIND_PASSES } else { 0 }
         } else if used.contains(&true) {
             self.since += 1;
-            if self.since.is_power_of_two() {
-                (0..MOST_PASSES).any(|_| self.revise(epoch, track).is_none_or(|change| change <= SMALL));
-            }
-        }
+            if self.since.is_power_of_two() { MOST_PASSES } else { 0 }
+        } else {
+            0
+        };
+        (0..passes).any(|_| self.revise(epoch, track).is_none_or(|change| !guessed && change <= SMALL));
         self.since < LAST_REVISION
     }
 
@@ -81,6 +89,9 @@ impl Opening {
         for (k, Kept { rows, dt, used }) in self.kept.iter().enumerate() {
             let entry = if k == 0 { (&self.entry, Some(&seed[..])) } else { (&Entry::Follow, None) };
             again.repeat(&Epoch { rows, dt: *dt, ..*epoch }, entry, used).then_some(())?;
+        }
+        if self.since > 1 && again.sum_of_squares > track.sum_of_squares + WORSE {
+            return None;
         }
         let change = |i: usize| {
             let sd = again.filter.variance(&[(i, 1.0)])?.sqrt();

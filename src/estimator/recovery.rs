@@ -45,7 +45,7 @@ struct Run {
     gradient: Vec<Term>,
     /// The values that were used since the last rejection, but measure something else.
     passed: u32,
-    /// The length at which a live sensor that measures much the same was last used.
+    /// The length at which a live sensor last measured much the same and was used, or felled a challenger.
     vouched_at: Option<u32>,
 }
 
@@ -58,6 +58,7 @@ struct Challenge {
     /// Whether it has passed a test with such a value.
     tested: bool,
     waited: u32,
+    epochs: u32,
 }
 
 impl Recovery {
@@ -85,7 +86,10 @@ impl Recovery {
             None => return,
         };
         self.challenger.run(epoch, &entry);
-        let Some(gained) = self.gains(epoch, track, &rejected) else { return };
+        challenge.epochs = challenge.epochs.saturating_add(1);
+        let Some(gained) = self.gains(epoch, track, &rejected) else {
+            return self.runs.iter_mut().for_each(|run| run.vouched_at = Some(run.length));
+        };
         let column = |i: usize| self.challenger.update.arrived.get(i).0.column;
         if gained.is_empty() {
             let mut missed = rejected.iter().map(|&i| track.update.arrived.get(i).0.column);
@@ -144,7 +148,7 @@ impl Recovery {
             }
         }
         for run in &mut self.runs {
-            let mut live = used().filter(|(observation, _)| !epoch.repeats.is_stuck(observation.column));
+            let mut live = used().filter(|(observation, _)| !epoch.sensors.is_stuck(observation.column));
             if live.any(|(_, gradient)| likeness(gradient, &run.gradient, &track.filter) > ALIKE) {
                 run.vouched_at = Some(run.length);
             }
@@ -163,20 +167,22 @@ impl Recovery {
         let is_gain = |&i: &usize| update.used[i] && rejected.contains(&cell(&self.challenger, i));
         let gained: Vec<usize> = (0..update.used.len()).filter(is_gain).collect();
         // A stuck sensor is no witness against a live one.
-        let live = gained.iter().any(|&i| !epoch.repeats.is_stuck(cell(&self.challenger, i).1));
+        let live = gained.iter().any(|&i| !epoch.sensors.is_stuck(cell(&self.challenger, i).1));
         let kept = update.used_cells();
         let is_kept = |cell: &(usize, usize)| {
-            kept.binary_search(cell).is_ok() || (live && epoch.repeats.is_stuck(cell.1))
+            kept.binary_search(cell).is_ok() || (live && epoch.sensors.is_stuck(cell.1))
         };
         track.update.used_cells().iter().all(is_kept).then_some(gained)
     }
 
     fn wins(&self, epoch: &Epoch<'_>, challenge: &Challenge) -> bool {
         let patience = epoch.setup.reset_after.saturating_mul(PATIENCE);
-        let agreed = challenge.tested && challenge.gains >= epoch.setup.reset_after - 1;
+        // A slower sensor that is about due has its say first.
+        let heard = !epoch.sensors.any_aged(challenge.epochs..epoch.setup.reset_after.saturating_mul(2));
+        let agreed = heard && challenge.tested && challenge.gains >= epoch.setup.reset_after - 1;
         self.runs.iter().filter(|run| challenge.columns.contains(&run.column)).any(|run| {
             let vouched = run.vouched_at.is_some_and(|length| run.length - length < patience);
-            let stuck = epoch.repeats.is_stuck(run.column);
+            let stuck = epoch.sensors.is_stuck(run.column);
             (agreed && !(stuck && vouched)) || (run.length >= patience && !stuck && !vouched)
         })
     }

@@ -48,6 +48,16 @@ impl Testing {
             findings.push((finding, members));
             solved = update.solve(epoch, state, prior);
         }
+        if solved && findings.len() > 1 && !epoch.model.is_linear() {
+            // A gross error drags the linearisation away, and sound values may have gone before it.
+            findings.retain(|(_, members)| {
+                members.iter().for_each(|&i| update.used[i] = true);
+                let fits = update.solve(epoch, state, prior) && self.identify(epoch, update).is_none();
+                members.iter().for_each(|&i| update.used[i] = fits);
+                !fits
+            });
+            solved = update.solve(epoch, state, prior);
+        }
         self.report(epoch, update, &findings, events);
         if !epoch.setup.adapt && !findings.is_empty() {
             update.used.clone_from(&self.usable);
@@ -138,7 +148,7 @@ impl Testing {
             let by_name = epoch.column(a.column).name().cmp(epoch.column(b.column).name());
             (b.residual / b.sd).abs().total_cmp(&(a.residual / a.sd).abs()).then(by_name)
         };
-        let is_stuck = |i: usize| epoch.repeats.is_stuck(observation(i).column);
+        let is_stuck = |i: usize| epoch.sensors.is_stuck(observation(i).column);
         let stuck: Group = (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
         let explained = quality::group_test(whitened, &stuck, method);
         let (rest, dof) = (

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::anchor::Held;
 use super::epoch::Epoch;
 use super::opening::Opening;
 use super::screen::screen;
@@ -34,6 +35,8 @@ struct Entered {
 pub(super) struct Track {
     pub state: Vec<f64>,
     pub filter: Filter,
+    /// Where slopes to undetermined parameters are taken, while there are any.
+    anchor: Option<Vec<f64>>,
     /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
     pub sum_of_squares: f64,
     pub redundancy: u64,
@@ -56,6 +59,7 @@ impl Track {
     pub(super) fn copy_estimate(&mut self, other: &Self) {
         self.state.clone_from(&other.state);
         self.filter.copy_from(&other.filter);
+        self.anchor.clone_from(&other.anchor);
         (self.sum_of_squares, self.redundancy) = (other.sum_of_squares, other.redundancy);
     }
 
@@ -73,9 +77,18 @@ impl Track {
             self.opening = Some(Box::new(Opening::new(self, entry.clone())));
         }
         let entered = self.enter(epoch, entry, None);
-        let results = (&mut self.tests, &mut self.events);
-        let solved = self.testing.run(epoch, (&self.state, &self.filter), &mut self.update, results);
+        let mut held = self.hold(epoch);
+        // An epoch that determines something new is free to move the anchor.
+        if held.take_if(|_| self.update.determines_more(&self.filter)).is_some() {
+            epoch.evaluate(&self.state, &mut self.update.arrived);
+        }
+        let (prior, results) = ((&self.state[..], &self.filter), (&mut self.tests, &mut self.events));
+        let solved =
+            self.testing.run(&Epoch { held: held.as_ref(), ..*epoch }, prior, &mut self.update, results);
         self.failed = !solved || !self.stranded.is_empty();
+        if !self.update.whitened.spent.is_empty() && !epoch.model.is_linear() {
+            self.anchor = Some(self.update.linearised_at(&self.state).to_vec());
+        }
         self.commit(epoch, entered);
         if let Some(mut opening) = self.opening.take() {
             self.opening = opening.follow(epoch, self).then_some(opening);
@@ -91,20 +104,29 @@ impl Track {
         used: &[bool],
     ) -> bool {
         let entered = self.enter(epoch, entry, seed);
+        let held = self.hold(epoch);
         let usable = &mut self.update.used;
         if usable.len() != used.len() || used.iter().zip(&*usable).any(|(&used, &usable)| used && !usable) {
             return false;
         }
         usable.copy_from_slice(used);
-        let solved = self.update.solve(epoch, &self.state, &self.filter);
+        let solved = self.update.solve(&Epoch { held: held.as_ref(), ..*epoch }, &self.state, &self.filter);
         if solved {
             self.commit(epoch, entered);
         }
         solved
     }
 
+    /// Gives the equations that arrived their slopes at the anchor.
+    fn hold(&mut self, epoch: &Epoch<'_>) -> Option<Held> {
+        self.anchor.take_if(|_| self.filter.is_determined());
+        let held = Held::at(self.anchor.as_ref()?, epoch, &self.filter)?;
+        held.apply(&mut self.update.arrived);
+        Some(held)
+    }
+
     /// The time update, and the equations at its end. Parameters of which nothing is known then
-    /// take their value from `seed`.
+    /// take their value from `seed`, which becomes the anchor.
     fn enter(&mut self, epoch: &Epoch<'_>, entry: &Entry, seed: Option<&[f64]>) -> Entered {
         self.events.clear();
         self.motion.clear();
@@ -128,6 +150,10 @@ impl Track {
             let way: Vec<f64> = (0..unknowns.len()).map(way).collect();
             epoch.model.correct(&mut self.state, &way);
             entered.moved.iter_mut().flatten().zip(way).for_each(|(moved, way)| *moved += way);
+            let is_stationary = |i: usize| unknowns.get(i).is_some_and(|unknown| unknown.stationary);
+            self.anchor = Some(
+                (0..seed.len()).map(|i| if is_stationary(i) { self.state[i] } else { seed[i] }).collect(),
+            );
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
         entered
@@ -135,6 +161,9 @@ impl Track {
 
     fn predict(&mut self, epoch: &Epoch<'_>, dt: f64) -> bool {
         epoch.model.advance(&mut self.state, dt, epoch.rows, &mut self.motion);
+        if let Some(anchor) = &mut self.anchor {
+            epoch.model.advance(anchor, dt, epoch.rows, &mut Motion::default());
+        }
         let carried = self.motion.fits(self.filter.len())
             && self.state.iter().all(|x| x.is_finite())
             && self.filter.predict(&self.motion, &mut self.update.scratch);
@@ -155,7 +184,7 @@ impl Track {
     }
 
     fn start(&mut self, epoch: &Epoch<'_>, priors: &[Option<f64>]) {
-        self.filter = Filter::new(priors);
+        (self.filter, self.anchor) = (Filter::new(priors), None);
         self.state = epoch.model.start(epoch.rows);
         self.state.resize(self.state.len().max(priors.len()), 0.0);
     }

@@ -3,6 +3,7 @@
 use super::epoch::Epoch;
 use crate::equation::{Equations, Whitened, dot};
 use crate::filter::{Filter, Noise, Scratch};
+use crate::quality::overall_test;
 
 const MAX_ITERATIONS: usize = 60;
 const SMALLEST_SHARE: f64 = 1e-12;
@@ -60,12 +61,45 @@ impl Update {
         if epoch.model.is_linear() || !self.used.contains(&true) {
             return self.solve_linearised(prior);
         }
-        let converged = self.iterate(epoch, state, prior);
+        let mut converged = self.iterate_from(epoch, state, prior);
+        if converged
+            && !self.whitened.spent.is_empty()
+            && overall_test(&self.whitened, &epoch.setup.method).failed()
+        {
+            converged = self.start_from_fewest(epoch, prior) || self.iterate_from(epoch, state, prior);
+        }
         if !converged {
             self.moved = false;
             self.solve_linearised(prior);
         }
         converged
+    }
+
+    /// Angles on both sides of the start's opposite direction pull against each other, and hold the
+    /// iteration there. So it goes on from where the observations that were spent put it on their own.
+    /// Returns whether that fits better.
+    fn start_from_fewest(&mut self, epoch: &Epoch<'_>, prior: &Filter) -> bool {
+        let before = self.whitened.statistic;
+        let fewest = (0..self.used.len()).map(|i| self.whitened.spent.contains(&i)).collect();
+        let all = std::mem::replace(&mut self.used, fewest);
+        let moved = self.iterate(epoch, prior);
+        self.used = all;
+        let is_usable = |i: usize| !self.used[i] || self.iterate.equations.is_usable(i);
+        moved
+            && (0..self.used.len()).all(is_usable)
+            && self.iterate(epoch, prior)
+            && self.whitened.statistic < before
+    }
+
+    /// Whether the equations as they arrived would determine a new direction.
+    pub(super) fn determines_more(&mut self, prior: &Filter) -> bool {
+        self.moved = false;
+        self.solve_linearised(prior) && !self.whitened.spent.is_empty()
+    }
+
+    /// The point of the last linearisation, given the predicted state.
+    pub(super) fn linearised_at<'a>(&'a self, state: &'a [f64]) -> &'a [f64] {
+        if self.moved { &self.iterate.state } else { state }
     }
 
     fn solve_linearised(&mut self, prior: &Filter) -> bool {
@@ -78,12 +112,15 @@ impl Update {
         self.filter.update(equations, &self.noise, &mut self.shift, &mut self.whitened, &mut self.scratch)
     }
 
-    /// Gauss-Newton on the cost (x − x⁻)ᵀP⁻¹(x − x⁻) + rᵀR⁻¹r, with steps halved until they lower it.
-    fn iterate(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
-        let zeros = vec![0.0; prior.len()];
-        self.iterate.state = state.to_vec();
-        (self.iterate.offset, self.iterate.pull) = (zeros.clone(), zeros.clone());
+    fn iterate_from(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
+        (self.iterate.state, self.moved) = (state.to_vec(), false);
+        (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
         self.iterate.equations.copy_from(&self.arrived);
+        self.iterate(epoch, prior)
+    }
+
+    /// Gauss-Newton on the cost (x − x⁻)ᵀP⁻¹(x − x⁻) + rᵀR⁻¹r, with steps halved until they lower it.
+    fn iterate(&mut self, epoch: &Epoch<'_>, prior: &Filter) -> bool {
         // A step that is not below this has stopped shrinking.
         let mut stall = f64::INFINITY;
         for left in (0..MAX_ITERATIONS).rev() {
@@ -94,7 +131,7 @@ impl Update {
             let mut step = plus(&self.shift, -1.0, &here.offset);
             self.filter.add_pending(true, &mut step);
             // At the linearised solution, P⁻¹(x̂ − x⁻) = HᵀS⁻¹v.
-            let mut pull_step = plus(&zeros, -1.0, &here.pull);
+            let mut pull_step = Vec::from_iter(here.pull.iter().map(|pull| -pull));
             for (i, (_, gradient)) in here.equations.iter().enumerate().filter(|&(i, _)| self.used[i]) {
                 gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.scores[i]);
             }

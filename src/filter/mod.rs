@@ -80,7 +80,6 @@ impl Filter {
         effects.resize(n * (1 + m), 0.0);
         whitened.reset(m);
         self.diffuse.begin_update(1 + m);
-        let mut any_spent = false;
         for (j, variance) in noise.independent() {
             // The right side is [residual | a unit fault in each observation].
             side.fill(0.0);
@@ -102,12 +101,12 @@ impl Filter {
                 *entry = innovation / sd;
             }
             if !self.diffuse.is_empty() && self.diffuse.observe(terms, gain, sd, side) {
-                any_spent = true;
+                whitened.spent.push(j);
             } else {
                 whitened.push(side);
             }
         }
-        if any_spent {
+        if !whitened.spent.is_empty() {
             for (information, weight) in whitened.informations.iter_mut().zip(&whitened.weights) {
                 *information *= f64::from(*information > UNCHECKED * weight);
             }
@@ -169,8 +168,12 @@ impl Filter {
         Some(self.factors.covariance(a, b) + root_a.iter().zip(root_b).map(|(a, b)| a * b).sum::<f64>())
     }
 
+    pub(crate) fn determines(&self, parameter: usize) -> bool {
+        self.diffuse.is_empty() || self.diffuse.root(&[(parameter, 1.0)]).is_some()
+    }
+
     /// Whether the data determine every parameter.
     pub(crate) fn is_determined(&self) -> bool {
-        self.diffuse.is_empty() || (0..self.len()).all(|i| self.diffuse.root(&[(i, 1.0)]).is_some())
+        self.diffuse.is_empty() || (0..self.len()).all(|i| self.determines(i))
     }
 }

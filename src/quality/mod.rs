@@ -52,11 +52,11 @@ pub(crate) struct Reliability {
 /// `None` if nothing checks the observation.
 pub(crate) fn reliability(whitened: &Whitened, i: usize, method: &BMethod) -> Option<Reliability> {
     let information = whitened.informations[i];
-    (information > 0.0).then(|| {
+    whitened.w(i).map(|w| {
         let sd = information.recip().sqrt();
         Reliability {
-            // w = a/√N, mdb = √(λ₀/N), bnr = √(λ₀(cᵀR⁻¹c/N − 1))
-            w: whitened.scores[i] * sd,
+            // mdb = √(λ₀/N), bnr = √(λ₀(cᵀR⁻¹c/N − 1))
+            w,
             mdb: method.lambda().sqrt() * sd,
             bnr: (method.lambda() * (whitened.weights[i] / information - 1.0).max(0.0)).sqrt(),
         }

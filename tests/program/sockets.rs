@@ -53,7 +53,7 @@ impl Server {
     /// The states that were not taken yet.
     fn stop(mut self, signal: &str) -> String {
         self.signal(signal);
-        self.await_log("epochs, ");
+        self.await_log("model: ");
         assert!(self.child.wait().unwrap().success());
         self.states.iter().collect()
     }

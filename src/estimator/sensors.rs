@@ -1,0 +1,44 @@
+//! What each observed column has done lately.
+
+use crate::equation::{Column, Row};
+
+#[derive(Debug)]
+pub(super) struct Sensors(Vec<Sensor>);
+
+#[derive(Debug)]
+struct Sensor {
+    column: usize,
+    /// The bits of its last values, and how often they came again.
+    last: u64,
+    repeats: u32,
+    /// The epochs since it had a value.
+    age: u32,
+}
+
+impl Sensors {
+    pub(super) fn new(columns: &[Column]) -> Self {
+        let observed = (0..columns.len()).filter(|&i| columns[i].observed);
+        Self(observed.map(|column| Sensor { column, last: u64::MAX, repeats: 0, age: u32::MAX }).collect())
+    }
+
+    pub(super) fn note(&mut self, rows: &[Row]) {
+        for Sensor { column, last, repeats, age } in &mut self.0 {
+            let values = rows.iter().filter_map(|row| row.get(*column));
+            *age = age.saturating_add(1);
+            if let Some(bits) = values.map(f64::to_bits).reduce(u64::wrapping_add) {
+                *repeats = if bits == *last { repeats.saturating_add(1) } else { 0 };
+                (*last, *age) = (bits, 0);
+            }
+        }
+    }
+
+    /// Whether the column has had one value three times running, as a frozen or clipping sensor does.
+    pub(super) fn is_stuck(&self, column: usize) -> bool {
+        self.0.binary_search_by_key(&column, |sensor| sensor.column).is_ok_and(|at| self.0[at].repeats >= 2)
+    }
+
+    /// Whether some column had its last value so many epochs ago.
+    pub(super) fn any_aged(&self, epochs: std::ops::Range<u32>) -> bool {
+        self.0.iter().any(|sensor| epochs.contains(&sensor.age))
+    }
+}
