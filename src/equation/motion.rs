@@ -109,6 +109,10 @@ impl Motion {
         self.noises.clear();
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.transitions.len() + self.noises.len() == 0
+    }
+
     pub(crate) fn transitions(&self) -> impl Iterator<Item = (usize, &[Term])> {
         self.transitions.iter().map(|(&parameter, row)| (parameter, row))
     }

@@ -13,6 +13,8 @@ pub(super) struct Epoch<'a> {
     /// Seconds since the last epoch; `None` for the first.
     pub dt: Option<f64>,
     pub sensors: &'a Sensors,
+    /// Whether its update is made without iterating.
+    pub linear: bool,
     pub held: Option<&'a Held>,
 }
 

@@ -1,6 +1,7 @@
 //! The recursive estimator of one stream: predict, test, adapt, update. No I/O, no clock, no threads.
 
 mod anchor;
+mod entry;
 mod epoch;
 mod fit;
 mod opening;
@@ -21,13 +22,14 @@ use crate::equation::{Model, Quantity, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::Setup;
 use crate::record::{Estimate, Event, EventKind, Record, Status};
+use entry::Entry;
 use epoch::Epoch;
 pub use fit::Diagnosis;
 use fit::Fit;
 use recovery::Recovery;
 use sensors::Sensors;
 pub use summary::Summary;
-use track::{Entry, Track};
+use track::Track;
 pub use verify::{Comparison, Verification};
 
 /// Estimates one stream, an epoch at a time.
@@ -93,7 +95,15 @@ impl Estimator {
         let dt = self.model.is_some().then_some(dt);
         let model = &**self.model.get_or_insert_with(|| self.setup.model_for(rows));
         self.sensors.note(rows);
-        let epoch = Epoch { setup: &self.setup, model, rows, dt, sensors: &self.sensors, held: None };
+        let epoch = Epoch {
+            setup: &self.setup,
+            model,
+            rows,
+            dt,
+            sensors: &self.sensors,
+            linear: model.is_linear(),
+            held: None,
+        };
         self.recovery.prepare(&self.track);
         self.track.run(&epoch, &Entry::Follow);
         if self.setup.adapt {

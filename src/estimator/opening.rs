@@ -4,13 +4,18 @@
 //! and a recursion would carry that error for good. So these epochs are kept, and are solved again
 //! from the estimate once there is one, with the same observations in use.
 
+use super::entry::Entry;
 use super::epoch::Epoch;
-use super::track::{Entry, Track};
+use super::track::Track;
 use crate::equation::{Motion, Row};
 
-/// The rows that are kept, at most.
-const MOST_ROWS: usize = 512;
-/// A first estimate may be poor, so the epochs are solved again 1, 2, 4, … this many epochs on.
+/// The observed values that are kept, at most.
+const MOST_VALUES: usize = 512;
+/// Where nothing moves, each epoch brings a revision, until so many in a row have changed the
+/// estimate by less than `CALM` sds.
+const CALM_EPOCHS: u32 = 8;
+const CALM: f64 = 0.01;
+/// Otherwise they come 1, 2, 4, … this many epochs after the last guess.
 const LAST_REVISION: u32 = 32;
 const MOST_PASSES: usize = 10;
 /// The passes where sds cannot yet tell when to stop.
@@ -25,10 +30,14 @@ pub(super) struct Opening {
     before: Track,
     entry: Entry,
     kept: Vec<Kept>,
+    size: usize,
     /// Whether some equation was linearised at a guess.
     guessed: bool,
     /// The epochs since then in which none was.
     since: u32,
+    /// Whether nothing has moved.
+    still: bool,
+    calm: u32,
 }
 
 #[derive(Debug)]
@@ -43,7 +52,7 @@ impl Opening {
     pub(super) fn new(track: &Track, entry: Entry) -> Self {
         let mut before = Track::default();
         before.copy_estimate(track);
-        Self { before, entry, kept: Vec::new(), guessed: false, since: 0 }
+        Self { before, entry, kept: Vec::new(), size: 0, guessed: false, since: 0, still: true, calm: 0 }
     }
 
     /// The epochs at the journal's end that may yet be rewritten.
@@ -51,30 +60,45 @@ impl Opening {
         self.kept.len()
     }
 
+    /// Whether the next epoch, with this motion, will be solved together with all before it.
+    ///
+    /// Its own update is then linear. A weak estimate lies in a bent valley of the cost, which an
+    /// iteration against the filter's straight one would leave.
+    pub(super) fn will_merge(&self, motion: &Motion) -> bool {
+        self.since > 0 && self.still && motion.is_empty()
+    }
+
     /// Takes the epoch that the track has just run. Returns false once the opening is over.
     pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &mut Track) -> bool {
-        if self.kept.iter().map(|kept| kept.rows.len()).sum::<usize>() + epoch.rows.len() > MOST_ROWS {
+        let used = &track.update.used;
+        self.size += used.len().max(epoch.rows.len());
+        if self.size > MOST_VALUES {
             return false;
         }
-        let used = &track.update.used;
+        self.still &= self.kept.is_empty() || track.motion.is_empty();
         self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: used.clone() });
         let equations = track.update.arrived.iter().zip(used).filter(|(_, used)| **used);
         let guessed =
             equations.flat_map(|((_, gradient), _)| gradient).any(|term| !track.filter.determines(term.0));
-        if !(guessed || self.guessed) {
-            return !track.filter.is_determined();
+        if guessed {
+            self.since = 0;
+            if std::mem::replace(&mut self.guessed, true) && !track.update.whitened.spent.is_empty() {
+                (0..if self.still { 1 } else { BLIND_PASSES }).all(|_| self.revise(epoch, track).is_some());
+            }
+            return true;
         }
-        let passes = if guessed {
-            let is_due = self.guessed && !track.update.whitened.spent.is_empty();
-            (self.guessed, self.since) = (true, 0);
-            if is_due { BLIND_PASSES } else { 0 }
-        } else if used.contains(&true) {
-            self.since += 1;
-            if self.since.is_power_of_two() { MOST_PASSES } else { 0 }
-        } else {
-            0
-        };
-        (0..passes).any(|_| self.revise(epoch, track).is_none_or(|change| !guessed && change <= SMALL));
+        if !self.guessed || !used.contains(&true) {
+            return self.guessed || !track.filter.is_determined();
+        }
+        self.since += 1;
+        if self.still {
+            let change = self.revise(epoch, track);
+            self.calm = if change.is_some_and(|change| change > CALM) { 0 } else { self.calm + 1 };
+            return self.calm < CALM_EPOCHS;
+        }
+        if self.since.is_power_of_two() {
+            (0..MOST_PASSES).any(|_| self.revise(epoch, track).is_none_or(|change| change <= SMALL));
+        }
         self.since < LAST_REVISION
     }
 
@@ -86,11 +110,13 @@ impl Opening {
 
         let mut again = Track::default();
         again.copy_estimate(&self.before);
-        for (k, Kept { rows, dt, used }) in self.kept.iter().enumerate() {
+        for (k, Kept { rows, dt, used }) in
+            self.still.then(|| self.merged()).as_ref().unwrap_or(&self.kept).iter().enumerate()
+        {
             let entry = if k == 0 { (&self.entry, Some(&seed[..])) } else { (&Entry::Follow, None) };
-            again.repeat(&Epoch { rows, dt: *dt, ..*epoch }, entry, used).then_some(())?;
+            again.repeat(&Epoch { rows, dt: *dt, ..*epoch }, entry, used, !self.still).then_some(())?;
         }
-        if self.since > 1 && again.sum_of_squares > track.sum_of_squares + WORSE {
+        if !self.still && self.since > 1 && again.sum_of_squares > track.sum_of_squares + WORSE {
             return None;
         }
         let change = |i: usize| {
@@ -102,5 +128,17 @@ impl Opening {
         track.journal.truncate(track.journal.len() - again.journal.len());
         track.journal.append(&mut again.journal);
         Some(largest)
+    }
+
+    /// Where nothing moves, the last epoch can take all observations, and iterate on them together.
+    fn merged(&self) -> Vec<Kept> {
+        let unused =
+            |kept: &Kept| Kept { rows: kept.rows.clone(), dt: kept.dt, used: vec![false; kept.used.len()] };
+        let mut merged: Vec<Kept> = self.kept.iter().map(unused).collect();
+        if let Some(last) = merged.last_mut() {
+            last.rows = self.kept.iter().flat_map(|kept| kept.rows.iter().cloned()).collect();
+            last.used = self.kept.iter().flat_map(|kept| kept.used.iter().copied()).collect();
+        }
+        merged
     }
 }

@@ -6,10 +6,11 @@
 
 use std::cmp::Reverse;
 
+use super::entry::Entry;
 use super::epoch::Epoch;
 use super::release::guess;
 use super::testing::mark_rejected;
-use super::track::{Entry, Track};
+use super::track::Track;
 use crate::equation::{Term, Time};
 use crate::filter::Filter;
 use crate::record::{Event, EventKind};

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use super::entry::Entry;
 use super::epoch::Epoch;
-use super::track::{Entry, Track};
+use super::track::Track;
 
 /// The guess for this `attempt` at explaining the `rejected` equations. Narrow guesses come first:
 /// what moves anyway; then constants too; then one column at a time, in case another is truly faulty.

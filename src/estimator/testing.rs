@@ -48,7 +48,7 @@ impl Testing {
             findings.push((finding, members));
             solved = update.solve(epoch, state, prior);
         }
-        if solved && findings.len() > 1 && !epoch.model.is_linear() {
+        if solved && findings.len() > 1 && !epoch.linear {
             // A gross error drags the linearisation away, and sound values may have gone before it.
             findings.retain(|(_, members)| {
                 members.iter().for_each(|&i| update.used[i] = true);

@@ -58,7 +58,7 @@ impl Update {
     /// Returns false if there is no solution. The residuals are then those of the first linearisation.
     pub(super) fn solve(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
         self.moved = false;
-        if epoch.model.is_linear() || !self.used.contains(&true) {
+        if epoch.linear || !self.used.contains(&true) {
             return self.solve_linearised(prior);
         }
         let mut converged = self.iterate_from(epoch, state, prior);

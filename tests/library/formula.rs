@@ -65,31 +65,6 @@ fn each_kind_of_dynamics_predicts_by_its_closed_form() {
 }
 
 #[test]
-fn a_nonlinear_update_converges_from_far_away() {
-    let setup = formula(
-        "equations = ['d = hypot(x - bx, y - by)']
-        parameters = { x.start = 900, y.start = -700 }
-        observed.d.sd = 0.01",
-    );
-    let run = Run::verified(&setup, "time,bx,by,d\n0,0,0,5\n0,6,0,5\n0,0,8,5\n0,6,8,5");
-    assert_near(run.last().value("x"), 3.0, 1e-7);
-    assert_near(run.last().value("y"), 4.0, 1e-7);
-    assert_near(run.last().sd("x"), 0.01 / (4.0 * 0.36_f64).sqrt(), 1e-8);
-}
-
-#[test]
-fn a_step_that_would_overshoot_or_leave_the_domain_is_damped() {
-    for (function, start, y, x) in
-        [("atan(x)", 5.0, 0.0, 0.0), ("ln(x)", 100.0, 0.0, 1.0), ("exp(x)", -3.0, 1.0, 0.0)]
-    {
-        let setup = formula(&format!(
-            "equations = ['y = {function}']\nparameters.x.start = {start}\nobserved.y.sd = 0.01"
-        ));
-        assert_near(Run::verified(&setup, format!("y\n{y}")).last().value("x"), x, 1e-7);
-    }
-}
-
-#[test]
 fn a_heading_passes_through_north() {
     let setup = formula(
         "equations = ['compass = h']\nparameters.h.unit = 'deg'\nobserved.compass = { unit = 'deg', sd = 2 }",

@@ -5,6 +5,7 @@ mod formats;
 mod formula;
 mod gnss;
 mod hostile;
+mod nonlinear;
 mod ordering;
 mod properties;
 mod random_model;

@@ -89,7 +89,38 @@ fn a_faulty_sensor_that_others_contradict_stays_out() {
     let run = Run::verified(&sensors(&["a", "b", "c"], MOVING), log);
     assert_eq!(run.summary().resets, 0);
     assert!(run.records[20..].iter().all(|record| record.observations()[1].rejected));
+    assert!(
+        run.summary().diagnoses.iter().all(|diagnosis| diagnosis.scale.is_none() || &*diagnosis.id == "b")
+    );
     assert_near(run.last().value("x"), 0.0, 1.5);
+}
+
+#[test]
+fn a_slow_sensor_has_its_say_before_a_fast_one_is_followed() {
+    let setup = sensors(&["fast", "slow"], "dynamics = 'random-walk', noise = 0.1");
+    for (onset, is_real) in (50..60).flat_map(|onset| [(onset, false), (onset, true)]) {
+        let row = |time: u32| {
+            let jump = 100.0 * f64::from(time >= onset) + f64::from(time % 7) / 10.0;
+            let slow = time
+                .is_multiple_of(10)
+                .then(|| (if is_real { jump } else { f64::from(time) / 1e3 }).to_string());
+            format!("{time},{jump},{}", slow.unwrap_or_default())
+        };
+        let run = Run::verified(&setup, table("time,fast,slow", (0..150).map(row)));
+        assert_eq!(run.summary().resets, u64::from(is_real));
+        assert_near(run.records[onset as usize + 10].value("x"), 100.0 * f64::from(is_real), 1.0);
+    }
+}
+
+#[test]
+fn a_faulty_rate_that_the_positions_contradict_stays_out() {
+    let setup = formula(&format!(
+        "equations = ['laser = x', 'wheel = x_rate']
+        parameters.x = {{ {MOVING} }}
+        observed = {{ laser.sd = 1, wheel.sd = 1 }}"
+    ));
+    let run = Run::verified(&setup, log("time,laser,wheel", 200, |t| [0.0, 20.0 * step(t, 50.0)]));
+    assert_eq!((run.summary().resets, run.summary().rejected), (0, 150));
 }
 
 #[test]
