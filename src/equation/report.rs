@@ -42,6 +42,10 @@ impl Report {
         &mut self.quantities[index]
     }
 
+    pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
+        self.gradients.terms_mut()
+    }
+
     pub(crate) fn clear(&mut self) {
         self.gradients.clear();
     }

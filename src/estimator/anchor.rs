@@ -5,7 +5,7 @@
 //! to undetermined parameters are all taken at one state, the anchor, which follows the dynamics alone.
 
 use super::epoch::Epoch;
-use crate::equation::Equations;
+use crate::equation::{Equations, Model, Report, Term};
 use crate::filter::Filter;
 
 /// An epoch's slopes at the anchor.
@@ -19,7 +19,7 @@ pub(super) struct Held {
 impl Held {
     /// `None` if the epoch has no slope to hold.
     pub(super) fn at(anchor: &[f64], epoch: &Epoch<'_>, prior: &Filter) -> Option<Self> {
-        let open: Vec<bool> = (0..prior.len()).map(|i| !prior.determines(i)).collect();
+        let open = open(prior);
         let mut equations = Equations::default();
         let touches_one = epoch.evaluate(anchor, &mut equations)
             && equations.iter().flat_map(|(_, gradient)| gradient).any(|term| open[term.0]);
@@ -28,11 +28,28 @@ impl Held {
 
     pub(super) fn apply(&self, equations: &mut Equations) {
         for (gradient, (_, held)) in equations.gradients_mut().zip(self.equations.iter()) {
-            for (term, &(i, slope)) in gradient.iter_mut().zip(held) {
-                if term.0 == i && self.open[i] && slope.is_finite() {
-                    term.1 = slope;
-                }
-            }
+            hold(gradient, held, &self.open);
+        }
+    }
+}
+
+/// The same for what is reported, so that a side of that network is seen to be determined.
+pub(super) fn hold_report(report: &mut Report, anchor: &[f64], model: &dyn Model, filter: &Filter) {
+    let (open, mut held) = (open(filter), Report::default());
+    model.report(anchor, &mut held);
+    for (gradient, (_, held)) in report.gradients_mut().zip(held.iter(open.len())) {
+        hold(gradient, held.unwrap_or_default(), &open);
+    }
+}
+
+fn open(filter: &Filter) -> Vec<bool> {
+    (0..filter.len()).map(|i| !filter.determines(i)).collect()
+}
+
+fn hold(gradient: &mut [Term], held: &[Term], open: &[bool]) {
+    for (term, &(i, slope)) in gradient.iter_mut().zip(held) {
+        if term.0 == i && open[i] && slope.is_finite() {
+            term.1 = slope;
         }
     }
 }

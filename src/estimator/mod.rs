@@ -113,12 +113,15 @@ impl Estimator {
         let mut pending = Vec::new();
         if self.track.filter.is_starting() {
             let mut correction = vec![0.0; epoch.parameters()];
-            self.track.filter.add_pending(false, &mut correction);
+            self.track.filter.add_pending(!model.is_linear(), &mut correction);
             pending.clone_from(&self.track.state);
             model.correct(&mut pending, &correction);
         }
         self.report.clear();
         model.report(if pending.is_empty() { &self.track.state } else { &pending }, &mut self.report);
+        if let Some(anchor) = &self.track.anchor {
+            anchor::hold_report(&mut self.report, anchor, model, &self.track.filter);
+        }
 
         self.count();
         self.write_estimates();

@@ -8,6 +8,7 @@ use super::entry::Entry;
 use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::{Motion, Row};
+use crate::record::{Event, EventKind};
 
 /// The observed values that are kept, at most.
 const MOST_VALUES: usize = 512;
@@ -60,74 +61,101 @@ impl Opening {
         self.kept.len()
     }
 
-    /// Whether the next epoch, with this motion, will be solved together with all before it.
+    /// Whether the epoch that the track has entered will be solved together with all before it.
     ///
     /// Its own update is then linear. A weak estimate lies in a bent valley of the cost, which an
     /// iteration against the filter's straight one would leave.
-    pub(super) fn will_merge(&self, motion: &Motion) -> bool {
-        self.since > 0 && self.still && motion.is_empty()
+    pub(super) fn will_merge(&self, epoch: &Epoch<'_>, track: &Track) -> bool {
+        self.guessed && self.still && track.motion.is_empty() && self.size_with(epoch, track) <= MOST_VALUES
+    }
+
+    fn size_with(&self, epoch: &Epoch<'_>, track: &Track) -> usize {
+        self.size + track.update.used.len().max(epoch.rows.len())
     }
 
     /// Takes the epoch that the track has just run. Returns false once the opening is over.
     pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &mut Track) -> bool {
         let used = &track.update.used;
-        self.size += used.len().max(epoch.rows.len());
+        self.size = self.size_with(epoch, track);
         if self.size > MOST_VALUES {
             return false;
         }
         self.still &= self.kept.is_empty() || track.motion.is_empty();
-        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: used.clone() });
+        self.keep(epoch, track);
         let equations = track.update.arrived.iter().zip(used).filter(|(_, used)| **used);
         let guessed =
             equations.flat_map(|((_, gradient), _)| gradient).any(|term| !track.filter.determines(term.0));
-        if guessed {
-            self.since = 0;
-            if std::mem::replace(&mut self.guessed, true) && !track.update.whitened.spent.is_empty() {
-                (0..if self.still { 1 } else { BLIND_PASSES }).all(|_| self.revise(epoch, track).is_some());
-            }
-            return true;
-        }
-        if !self.guessed || !used.contains(&true) {
-            return self.guessed || !track.filter.is_determined();
-        }
-        self.since += 1;
-        if self.still {
-            let change = self.revise(epoch, track);
-            self.calm = if change.is_some_and(|change| change > CALM) { 0 } else { self.calm + 1 };
-            return self.calm < CALM_EPOCHS;
-        }
-        if self.since.is_power_of_two() {
+        let is_spent = !track.update.whitened.spent.is_empty();
+        let is_due = self.guessed && if guessed { is_spent } else { used.contains(&true) };
+        self.guessed |= guessed;
+        self.since = if guessed { 0 } else { self.since + u32::from(is_due) };
+        if is_due && self.still {
+            self.adjust(epoch, track);
+        } else if is_due && guessed {
+            (0..BLIND_PASSES).all(|_| self.revise(epoch, track).is_some());
+        } else if is_due && self.since.is_power_of_two() {
             (0..MOST_PASSES).any(|_| self.revise(epoch, track).is_none_or(|change| change <= SMALL));
         }
-        self.since < LAST_REVISION
+        match (self.guessed, self.still) {
+            (false, _) => !track.filter.is_determined(),
+            (true, true) => self.calm < CALM_EPOCHS,
+            (true, false) => self.since < LAST_REVISION,
+        }
     }
 
-    /// One pass. Returns the largest change in sds, or `None` if the track was left as it is.
+    /// For an epoch that both determines something and has tests, which at a guess would fail: it
+    /// linearises the epochs before at the adjustment of them all. The track must then enter again.
+    pub(super) fn look_ahead(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
+        self.keep(epoch, track);
+        let ahead = self.adjustment(epoch, track);
+        self.kept.pop();
+        let linear = Epoch { linear: true, ..*epoch };
+        if let Some(again) = ahead.and_then(|ahead| self.repeat(&linear, &self.kept, Some(&ahead.state))) {
+            take_over(track, again);
+        }
+    }
+
+    fn keep(&mut self, epoch: &Epoch<'_>, track: &Track) {
+        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: track.update.used.clone() });
+    }
+
+    /// The nonlinear adjustment of all that is kept. The first few values may have led the estimate
+    /// astray, so it is tried from the start values too.
+    fn adjustment(&self, epoch: &Epoch<'_>, track: &Track) -> Option<Track> {
+        let merged = self.merged();
+        let tries =
+            [None, Some(&track.state[..])].into_iter().filter_map(|seed| self.repeat(epoch, &merged, seed));
+        tries.reduce(|a, b| if b.sum_of_squares < a.sum_of_squares - SMALL { b } else { a })
+    }
+
+    fn adjust(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
+        let change = self.adjustment(epoch, track).map(|best| take_over(track, best));
+        self.calm =
+            if self.since > 0 && change.is_some_and(|change| change <= CALM) { self.calm + 1 } else { 0 };
+        if change.is_none() {
+            let cause = "the adjustment does not converge yet; this estimate is a single linear step";
+            track.events.push(Event::about(&epoch.rows[0], EventKind::BadInput, cause));
+        }
+    }
+
+    /// One pass from the estimate, carried back in time. `None` if the track was left as it is.
     fn revise(&self, epoch: &Epoch<'_>, track: &mut Track) -> Option<f64> {
         let span: f64 = self.kept[1..].iter().filter_map(|kept| kept.dt).sum();
         let mut seed = track.state.clone();
         epoch.model.layout().advance(&mut seed, -span, &mut Motion::default());
+        let again = self.repeat(epoch, &self.kept, Some(&seed))?;
+        (self.since <= 1 || again.sum_of_squares <= track.sum_of_squares + WORSE)
+            .then(|| take_over(track, again))
+    }
 
+    fn repeat(&self, epoch: &Epoch<'_>, epochs: &[Kept], seed: Option<&[f64]>) -> Option<Track> {
         let mut again = Track::default();
         again.copy_estimate(&self.before);
-        for (k, Kept { rows, dt, used }) in
-            self.still.then(|| self.merged()).as_ref().unwrap_or(&self.kept).iter().enumerate()
-        {
-            let entry = if k == 0 { (&self.entry, Some(&seed[..])) } else { (&Entry::Follow, None) };
+        for (k, Kept { rows, dt, used }) in epochs.iter().enumerate() {
+            let entry = if k == 0 { (&self.entry, seed) } else { (&Entry::Follow, None) };
             again.repeat(&Epoch { rows, dt: *dt, ..*epoch }, entry, used, !self.still).then_some(())?;
         }
-        if !self.still && self.since > 1 && again.sum_of_squares > track.sum_of_squares + WORSE {
-            return None;
-        }
-        let change = |i: usize| {
-            let sd = again.filter.variance(&[(i, 1.0)])?.sqrt();
-            Some((again.state[i] - track.state[i]).abs() / sd)
-        };
-        let largest = (0..epoch.parameters()).filter_map(change).fold(0.0, f64::max);
-        track.copy_estimate(&again);
-        track.journal.truncate(track.journal.len() - again.journal.len());
-        track.journal.append(&mut again.journal);
-        Some(largest)
+        Some(again)
     }
 
     /// Where nothing moves, the last epoch can take all observations, and iterate on them together.
@@ -141,4 +169,19 @@ impl Opening {
         }
         merged
     }
+}
+
+/// Returns the largest change of the estimate, in sds.
+fn take_over(track: &mut Track, mut again: Track) -> f64 {
+    let mut pending = vec![0.0; track.filter.len()];
+    track.filter.add_pending(true, &mut pending);
+    let change = |i: usize| {
+        let sd = again.filter.variance(&[(i, 1.0)])?.sqrt();
+        Some((again.state[i] - track.state[i] - pending[i]).abs() / sd)
+    };
+    let largest = (0..pending.len()).filter_map(change).fold(0.0, f64::max);
+    track.copy_estimate(&again);
+    track.journal.truncate(track.journal.len() - again.journal.len());
+    track.journal.append(&mut again.journal);
+    largest
 }

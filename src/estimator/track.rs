@@ -59,24 +59,25 @@ impl Track {
             self.opening = Some(Box::new(Opening::new(self, entry.clone())));
         }
         let entered = self.enter(epoch, entry, None);
+        let (mut opening, mut linear) = (self.opening.take(), epoch.linear);
+        if let Some(opening) = opening.as_mut().filter(|opening| opening.will_merge(epoch, self)) {
+            linear = true;
+            if self.update.determines_more(&self.filter) && self.update.whitened.dof > 0 {
+                opening.look_ahead(epoch, self);
+                self.enter(epoch, entry, None);
+            }
+        }
         let mut held = self.hold(epoch);
         // An epoch that determines something new is free to move the anchor.
         if held.take_if(|_| self.update.determines_more(&self.filter)).is_some() {
             epoch.evaluate(&self.state, &mut self.update.arrived);
         }
         let (prior, results) = ((&self.state[..], &self.filter), (&mut self.tests, &mut self.events));
-        let linear =
-            epoch.linear || self.opening.as_ref().is_some_and(|opening| opening.will_merge(&self.motion));
-        let solved = self.testing.run(
-            &Epoch { held: held.as_ref(), linear, ..*epoch },
-            prior,
-            &mut self.update,
-            results,
-        );
-        self.failed = !solved || !self.stranded.is_empty();
-        self.move_anchor(epoch);
-        self.commit(epoch, entered);
-        if let Some(mut opening) = self.opening.take() {
+        let this = Epoch { held: held.as_ref(), linear, ..*epoch };
+        self.failed = !self.testing.run(&this, prior, &mut self.update, results) || !self.stranded.is_empty();
+        self.move_anchor(&this);
+        self.commit(&this, entered);
+        if let Some(mut opening) = opening {
             self.opening = opening.follow(epoch, self).then_some(opening);
         }
     }
@@ -108,7 +109,7 @@ impl Track {
     }
 
     fn move_anchor(&mut self, epoch: &Epoch<'_>) {
-        if !self.update.whitened.spent.is_empty() && !epoch.model.is_linear() {
+        if !self.update.whitened.spent.is_empty() && !epoch.linear {
             self.anchor = Some(self.update.linearised_at(&self.state).to_vec());
         }
     }

@@ -116,6 +116,15 @@ impl Update {
         (self.iterate.state, self.moved) = (state.to_vec(), false);
         (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
         self.iterate.equations.copy_from(&self.arrived);
+        // After linear updates, part of the prediction is still in the filter.
+        let mut pending = vec![0.0; if prior.is_starting() { prior.len() } else { 0 }];
+        prior.add_pending(true, &mut pending);
+        if pending.iter().any(|&x| x != 0.0) {
+            let Some(predicted) = self.stepped(epoch, 1.0, &pending, &self.iterate.pull) else {
+                return false;
+            };
+            self.move_to(predicted);
+        }
         self.iterate(epoch, prior)
     }
 
@@ -161,13 +170,17 @@ impl Update {
                     None => share /= 2.0,
                 }
             };
-            self.referred.copy_from(&next.equations);
-            self.referred.refer_back(&next.offset);
             // So near the solution, only rounding makes a step need damping.
             stall = if share < 1.0 && size <= NEAR { 0.0 } else { size };
-            (self.iterate, self.moved) = (next, true);
+            self.move_to(next);
         }
         false
+    }
+
+    fn move_to(&mut self, next: Iterate) {
+        self.referred.copy_from(&next.equations);
+        self.referred.refer_back(&next.offset);
+        (self.iterate, self.moved) = (next, true);
     }
 
     fn cost(&self, at: &Iterate) -> f64 {
@@ -207,7 +220,7 @@ impl Update {
     /// Makes the trial final. `shift` is then the whole way that the state has moved.
     pub(super) fn commit(&mut self, epoch: &Epoch<'_>, state: &mut Vec<f64>, filter: &mut Filter) {
         std::mem::swap(filter, &mut self.filter);
-        filter.settle(epoch.model.is_linear(), &mut self.shift);
+        filter.settle(!epoch.linear, !epoch.model.is_linear(), &mut self.shift);
         if self.moved {
             std::mem::swap(state, &mut self.iterate.state);
             epoch.model.correct(state, &plus(&self.shift, -1.0, &self.iterate.offset));

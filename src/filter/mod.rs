@@ -131,15 +131,15 @@ impl Filter {
 
     /// Ends an epoch, and adds to `shift` what the caller must now move into its state.
     ///
-    /// A nonlinear model needs its state at the estimate. A linear one does not, and keeps more
-    /// digits if its first, wild estimates stay in the triangle.
-    pub(crate) fn settle(&mut self, linear: bool, shift: &mut [f64]) {
+    /// With `recentre`, that is the whole estimate, as the next linearisation needs. Otherwise more
+    /// digits are kept, as the first, wild estimates stay in the triangle.
+    pub(crate) fn settle(&mut self, recentre: bool, shortest: bool, shift: &mut [f64]) {
         if self.diffuse.is_empty() {
             return;
         }
         let settled = self.diffuse.is_settled();
-        if settled || !linear || self.diffuse.is_mature() {
-            self.diffuse.add_estimate(!linear, shift);
+        if settled || recentre || self.diffuse.is_mature() {
+            self.diffuse.add_estimate(shortest, shift);
             self.diffuse.recentre();
         }
         if settled {

@@ -43,6 +43,17 @@ fn a_rough_start_leaves_no_trace() {
 }
 
 #[test]
+fn an_epoch_that_completes_the_start_is_tested_at_its_solution() {
+    for fault in [0.0, 1.0] {
+        let log = log(8, |t| (20.0, 70.0, fault * f64::from(t == 6)));
+        let log = (2..8).fold(log, |log, time| log.replace(&format!("\n{time},"), "\n1,"));
+        let run = Run::verified(&model(40.0, ""), log);
+        assert_eq!((run.records.len(), run.summary().rejected), (2, fault as u64));
+        assert_ends_at(&run, 20.0, 70.0);
+    }
+}
+
+#[test]
 fn a_moving_target_is_found() {
     let log = log(61, |t| (20.0 + 0.3 * t as f64, 70.0, 0.0));
     let run = Run::verified(&model(40.0, &format!("{MOVING}, rate_sd = 1")), &log);

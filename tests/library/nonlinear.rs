@@ -46,6 +46,8 @@ fn the_free_turn_of_a_triangle_stays_undetermined() {
         let run = Run::verified(&setup, log);
         assert!(run.records.iter().all(|record| record.value("y1").is_none()));
         assert_eq!((run.summary().redundancy, run.summary().rejected), (597, 0));
+        assert_near(run.last().value("side"), 40.0, 0.002);
+        assert_near(run.last().sd("side"), 0.01 / 200_f64.sqrt(), 1e-9);
     }
 }
 
@@ -69,13 +71,15 @@ fn a_curve_is_fitted_row_by_row_from_a_rough_start() {
         parameters = { a.start = 1, k.start = 0.2, c = {} }
         observed.y.sd = 0.01",
     );
-    let mut random = Random::new(12);
-    let row =
-        |t: u32| format!("{t},{}", 5.0 * (-0.1 * f64::from(t)).exp() + 1.0 + random.between(-0.01, 0.01));
-    let run = Run::verified(&setup, table("time,y", (0..80).map(row)));
-    assert_eq!(run.events, []);
-    for (name, truth) in [("a", 5.0), ("k", 0.1), ("c", 1.0)] {
-        assert_near(run.last().value(name), truth, 3.0 * run.last().sd(name).unwrap());
+    for seed in 0..8 {
+        let mut random = Random::new(seed);
+        let row =
+            |t: u32| format!("{t},{}", 5.0 * (-0.1 * f64::from(t)).exp() + 1.0 + random.between(-0.01, 0.01));
+        let run = Run::verified(&setup, table("time,y", (0..80).map(row)));
+        assert_eq!(run.summary().rejected, 0);
+        for (name, truth) in [("a", 5.0), ("k", 0.1), ("c", 1.0)] {
+            assert_near(run.last().value(name), truth, 3.0 * run.last().sd(name).unwrap());
+        }
     }
 }
 
