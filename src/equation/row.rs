@@ -10,7 +10,7 @@ use super::{Column, Time, fix};
 const EMPTY: u64 = u64::MAX;
 
 /// What the rows of one input share.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct Origin {
     /// The file or address; empty for rows made in code.
     pub name: Arc<str>,

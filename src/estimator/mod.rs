@@ -110,15 +110,13 @@ impl Estimator {
             self.recovery.judge(&epoch, &mut self.track);
         }
 
-        let mut pending = Vec::new();
-        if self.track.filter.is_starting() {
-            let mut correction = vec![0.0; epoch.parameters()];
-            self.track.filter.add_pending(!model.is_linear(), &mut correction);
-            pending.clone_from(&self.track.state);
-            model.correct(&mut pending, &correction);
-        }
+        let estimate = self.track.filter.pending(!epoch.linear).map(|pending| {
+            let mut estimate = self.track.state.clone();
+            model.correct(&mut estimate, &pending);
+            estimate
+        });
         self.report.clear();
-        model.report(if pending.is_empty() { &self.track.state } else { &pending }, &mut self.report);
+        model.report(estimate.as_ref().unwrap_or(&self.track.state), &mut self.report);
         if let Some(anchor) = &self.track.anchor {
             anchor::hold_report(&mut self.report, anchor, model, &self.track.filter);
         }

@@ -173,13 +173,14 @@ impl Opening {
 
 /// Returns the largest change of the estimate, in sds.
 fn take_over(track: &mut Track, mut again: Track) -> f64 {
-    let mut pending = vec![0.0; track.filter.len()];
-    track.filter.add_pending(true, &mut pending);
+    let pending = track.filter.pending(true);
     let change = |i: usize| {
         let sd = again.filter.variance(&[(i, 1.0)])?.sqrt();
-        Some((again.state[i] - track.state[i] - pending[i]).abs() / sd)
+        Some(
+            (again.state[i] - track.state[i] - pending.as_ref().map_or(0.0, |pending| pending[i])).abs() / sd,
+        )
     };
-    let largest = (0..pending.len()).filter_map(change).fold(0.0, f64::max);
+    let largest = (0..track.filter.len()).filter_map(change).fold(0.0, f64::max);
     track.copy_estimate(&again);
     track.journal.truncate(track.journal.len() - again.journal.len());
     track.journal.append(&mut again.journal);

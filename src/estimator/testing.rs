@@ -93,11 +93,7 @@ impl Testing {
 
     fn describe(&self, epoch: &Epoch<'_>, prior: &Filter, update: &Update, tests: &mut Tests) {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
-        let pending = prior.is_starting().then(|| {
-            let mut pending = vec![0.0; prior.len()];
-            prior.add_pending(false, &mut pending);
-            pending
-        });
+        let pending = prior.pending(false);
         tests.overall = quality::overall_test(whitened, method);
         tests.observations.clear();
         for (i, (observation, gradient)) in update.arrived.iter().enumerate().filter(|&(i, _)| self.usable[i])

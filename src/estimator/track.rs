@@ -55,7 +55,7 @@ impl Track {
     }
 
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
-        if (epoch.dt.is_none() || *entry != Entry::Follow) && !epoch.model.is_linear() {
+        if (epoch.dt.is_none() || *entry != Entry::Follow) && !epoch.linear {
             self.opening = Some(Box::new(Opening::new(self, entry.clone())));
         }
         let entered = self.enter(epoch, entry, None);
@@ -98,14 +98,14 @@ impl Track {
             return false;
         }
         usable.copy_from_slice(used);
-        let solved = self.update.solve(&Epoch { held: held.as_ref(), ..*epoch }, &self.state, &self.filter);
-        if solved && !anchored {
+        if !self.update.solve(&Epoch { held: held.as_ref(), ..*epoch }, &self.state, &self.filter) {
+            return false;
+        }
+        if !anchored {
             self.move_anchor(epoch);
         }
-        if solved {
-            self.commit(epoch, entered);
-        }
-        solved
+        self.commit(epoch, entered);
+        true
     }
 
     fn move_anchor(&mut self, epoch: &Epoch<'_>) {

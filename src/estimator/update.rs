@@ -11,6 +11,7 @@ const SMALLEST_SHARE: f64 = 1e-12;
 const SMALL: f64 = 1e-12;
 /// A step below this that no longer shrinks is the rounding of the model's own arithmetic.
 const STALLED: f64 = 1e-2;
+/// So near the solution, only rounding makes a step need damping.
 const NEAR: f64 = 1e-6;
 /// A damped step must gain this share of what the linearised model promises.
 const SUFFICIENT: f64 = 0.1;
@@ -117,9 +118,7 @@ impl Update {
         (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
         self.iterate.equations.copy_from(&self.arrived);
         // After linear updates, part of the prediction is still in the filter.
-        let mut pending = vec![0.0; if prior.is_starting() { prior.len() } else { 0 }];
-        prior.add_pending(true, &mut pending);
-        if pending.iter().any(|&x| x != 0.0) {
+        if let Some(pending) = prior.pending(true).filter(|pending| pending.iter().any(|&x| x != 0.0)) {
             let Some(predicted) = self.stepped(epoch, 1.0, &pending, &self.iterate.pull) else {
                 return false;
             };
@@ -170,7 +169,6 @@ impl Update {
                     None => share /= 2.0,
                 }
             };
-            // So near the solution, only rounding makes a step need damping.
             stall = if share < 1.0 && size <= NEAR { 0.0 } else { size };
             self.move_to(next);
         }

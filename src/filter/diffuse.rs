@@ -150,9 +150,10 @@ impl Diffuse {
             let null = self.triangle.inverse_column(j);
             let mut direction = through(&self.effects, &null);
             let mut peaks = through(&self.peaks, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
+            let size = self.triangle.size_of(&null);
             // The same rule as in `root`. What stays keeps the scale of its rounding error.
             for ((a, peak), variance) in direction.iter_mut().zip(&mut peaks).zip(&variances) {
-                let leak = variance.sqrt() * self.triangle.size_of(&null);
+                let leak = variance.sqrt() * size;
                 let is_rounding = a.abs() <= NEGLIGIBLE * *peak + ROUNDING * leak;
                 (*a, *peak) = if is_rounding { (0.0, 0.0) } else { (*a, *peak + leak) };
             }

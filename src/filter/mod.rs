@@ -129,6 +129,15 @@ impl Filter {
         self.diffuse.add_estimate(shortest, sum);
     }
 
+    /// That part alone, while there is one.
+    pub(crate) fn pending(&self, shortest: bool) -> Option<Vec<f64>> {
+        self.is_starting().then(|| {
+            let mut pending = vec![0.0; self.len()];
+            self.add_pending(shortest, &mut pending);
+            pending
+        })
+    }
+
     /// Ends an epoch, and adds to `shift` what the caller must now move into its state.
     ///
     /// With `recentre`, that is the whole estimate, as the next linearisation needs. Otherwise more

@@ -93,6 +93,10 @@ impl Binding {
         self.origin.columns.iter().zip(self.origin.places.iter().map(Option::is_some))
     }
 
+    pub(super) fn has_time(&self) -> bool {
+        self.targets.contains(&Target::Time)
+    }
+
     pub(super) fn observes(&self) -> bool {
         self.columns().any(|(column, present)| column.observed && present)
     }
@@ -132,7 +136,7 @@ impl Binding {
 
     /// A warning on fields that are not read, where one may be a misnamed time or observation.
     pub(super) fn remark(&self, names: &[&str]) -> Option<String> {
-        let has_time = self.targets.contains(&Target::Time);
+        let has_time = self.has_time();
         let fields = names.iter().zip(&self.targets);
         let ignored: Vec<_> = fields
             .filter(|(name, target)| **target == Target::Ignored && !name.is_empty())
@@ -144,17 +148,13 @@ impl Binding {
         })
     }
 
-    pub(super) fn row(&mut self, line: u64) -> Row {
-        // Rows are dropped on another thread, and two that share a reference count slow each other down.
-        if line.is_multiple_of(128) {
-            self.origin = Arc::new(Origin::clone(&self.origin));
-        }
+    pub(super) fn row(&self, line: u64) -> Row {
         let mut row = Row::empty(&self.origin, line);
         row.stream.clone_from(&self.stream);
         row
     }
 
-    pub(super) fn row_of_fix(&mut self, time: Time, fix: &Fix, line: u64) -> Input {
+    pub(super) fn row_of_fix(&self, time: Time, fix: &Fix, line: u64) -> Input {
         let mut row = self.row(line);
         row.time = Some(time);
         for (target, &value) in self.targets.iter().zip(fix) {

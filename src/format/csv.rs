@@ -104,16 +104,12 @@ impl Csv {
             Err(_) if line.trim_ascii_start().starts_with(b"#") => {}
             Err(cause) => match Header::new(line).open(context, &mut Vec::new()) {
                 // Joined files repeat their header, and not always in one order.
-                Ok(again) if !self.proven || again.has_time() == self.has_time() => {
+                Ok(again) if !self.proven || again.binding.has_time() == self.binding.has_time() => {
                     *self = Self { proven: self.proven, ..again };
                 }
                 _ => out.push(context.bad_row(number, &cause)),
             },
         }
-    }
-
-    fn has_time(&self) -> bool {
-        self.binding.targets.contains(&Target::Time)
     }
 
     /// `None` for a row of empty cells.
@@ -147,7 +143,7 @@ impl Csv {
             || self.binding.targets.iter().skip(fields).any(|&target| target != Target::Ignored)
         {
             Err(format!("the header has {expected} fields, but it has {fields}"))
-        } else if row.time.is_none() && self.has_time() {
+        } else if row.time.is_none() && self.binding.has_time() {
             Err("column \"time\" is empty".into())
         } else {
             Ok(Some(row))
