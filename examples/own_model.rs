@@ -50,7 +50,7 @@ impl Model for Robot {
 }
 
 fn main() -> Result<(), Error> {
-    let setup = Setup::new(Robot::new())?.with_verification(true);
+    let setup = Setup::new(Robot::new())?.with_journal(true);
     let mut estimator = Estimator::new(&setup);
     for second in (0..30).map(f64::from) {
         let (x, y) = (4.0 + 0.7 * second, 9.0 + 3.0 * (0.1 * second).sin());

@@ -40,6 +40,12 @@ pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>)
     known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
 }
 
+/// The cause for a name that is none of the `known` ones.
+pub(crate) fn no_such<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let hint = nearest(typed, known).map(|name| format!("; the nearest is {}", quoted(name)));
+    format!("the model has no {what} {}{}", quoted(typed), hint.unwrap_or_default())
+}
+
 /// A user's text for a message: quoted, short, and with no control characters.
 pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
     const SHOWN: usize = 80;

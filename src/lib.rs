@@ -50,11 +50,13 @@ pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter
 pub use error::Error;
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
 pub use format::{Decoder, Draft, RowTable, StateTable};
-pub use model::Setup;
+pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, Source};
 pub use quality::Test;
-pub use record::{Estimate, Event, EventKind, GroupTest, Observation, Record, Status};
+pub use record::{
+    Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Record, Status, Window,
+};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

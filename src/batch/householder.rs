@@ -53,15 +53,10 @@ fn reflect(matrix: &mut DMatrix<f64>, row: usize, column: usize) {
 }
 
 /// Solves the triangular rows for their pivots, given `solution` with the other unknowns filled in.
-/// The last column of `rows` is the right side; it enters the last column of `solution` alone.
-pub(super) fn substitute_back(rows: &DMatrix<f64>, pivots: &[usize], solution: &mut DMatrix<f64>) {
-    let (unknowns, last) = (rows.ncols() - 1, solution.ncols() - 1);
+pub(super) fn substitute_back(rows: &DMatrix<f64>, pivots: &[usize], side: &[f64], solution: &mut [f64]) {
     for (i, &pivot) in pivots.iter().enumerate().rev() {
-        for k in 0..=last {
-            let side = if k == last { rows[(i, unknowns)] } else { 0.0 };
-            let others: f64 =
-                (0..unknowns).filter(|&j| j != pivot).map(|j| rows[(i, j)] * solution[(j, k)]).sum();
-            solution[(pivot, k)] = (side - others) / rows[(i, pivot)];
-        }
+        let others: f64 =
+            (0..solution.len()).filter(|&j| j != pivot).map(|j| rows[(i, j)] * solution[j]).sum();
+        solution[pivot] = (side[i] - others) / rows[(i, pivot)];
     }
 }

@@ -5,7 +5,7 @@
 
 use nalgebra::DMatrix;
 
-use super::Step;
+use crate::equation::Step;
 
 /// A difference below this share of its terms is taken for an exact zero.
 const CANCELLED: f64 = 1e-14;

@@ -1,25 +1,25 @@
 //! The batch solver: a whole log as one least-squares problem. It shares no algebra with the filter.
 //!
 //! There is a state for each epoch, and each touches only its neighbours, so the matrix is banded.
-//! Householder QR runs down the band, and back substitution up it gives every state. The sum of
+//! Householder QR runs down the band, and back substitution up it gives every state and
+//! its covariance. The sum of
 //! squares comes from putting that solution into the original equations.
 
 mod householder;
-mod journal;
-mod last;
 mod link;
+mod state;
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::equation::Equations;
+use crate::equation::{Equations, Step};
 use householder::{substitute_back, triangularise};
-pub(crate) use journal::Step;
-pub(crate) use last::LastState;
+pub(crate) use state::Solved;
+use state::Spread;
 
 #[derive(Debug)]
 pub(crate) struct Solution {
     /// The error of the state at which the last epoch arrived.
-    pub last: LastState,
+    pub last: Solved,
     pub sum_of_squares: f64,
     /// Equations less the rank.
     pub redundancy: usize,
@@ -32,8 +32,22 @@ struct Front {
     redundancy: usize,
 }
 
+/// From one epoch's state back to the one before.
+struct WayBack {
+    /// From [state | 1] to [the state before | noises].
+    map: DMatrix<f64>,
+    /// That of the state before, were this one known.
+    spread: Spread,
+}
+
 /// Solves the problem. `priors` holds the sd of each parameter's start value, if it has one.
-pub(crate) fn solve(priors: &[Option<f64>], steps: &[Step]) -> Result<Solution, String> {
+/// `each` is given every epoch's index and state, from the last to the first.
+pub(crate) fn solve(
+    priors: &[Option<f64>],
+    steps: &[&Step],
+    mut each: impl FnMut(usize, &Solved),
+) -> Result<Solution, String> {
+    let priors = Step::all_priors(priors, steps);
     let n = priors.len();
     let pivots: Vec<usize> = (0..n).filter(|&i| priors[i].is_some()).collect();
     let weight = |i: usize| priors[i].map_or(0.0, f64::recip);
@@ -41,27 +55,29 @@ pub(crate) fn solve(priors: &[Option<f64>], steps: &[Step]) -> Result<Solution, 
     let mut front = Front { rows, pivots, redundancy: 0 };
 
     let mut ways_back = Vec::with_capacity(steps.len());
-    let mut shift: &[f64] = &vec![0.0; n];
+    let mut shift = vec![0.0; n];
     for (k, step) in steps.iter().enumerate() {
-        ways_back.push(front.take(step, shift).map_err(|cause| format!("in epoch {k}, {cause}"))?);
-        shift = &step.shift;
+        ways_back.push(front.take(step, &shift).map_err(|cause| format!("in epoch {k}, {cause}"))?);
+        shift = step.shifts(n);
     }
 
-    let last = LastState::new(&front.rows, &front.pivots);
-    let (mut state, mut sum_of_squares) = (last.estimate.clone(), 0.0);
-    for (step, way_back) in steps.iter().zip(&ways_back).rev() {
-        sum_of_squares += (whiten(&step.equations, n)? * state.push(-1.0)).norm_squared();
-        let earlier = way_back * state.push(1.0);
+    let last = Solved::new(&front.rows, &front.pivots);
+    let (mut state, mut sum_of_squares) = (last.clone(), 0.0);
+    for (k, (step, WayBack { map, spread })) in steps.iter().zip(ways_back).enumerate().rev() {
+        each(k, &state);
+        sum_of_squares += (whiten(&step.equations, n)? * state.estimate.push(-1.0)).norm_squared();
+        let earlier = &map * state.estimate.push(1.0);
         sum_of_squares += earlier.rows_range(n..).norm_squared();
-        state = earlier.rows_range(..n).into_owned();
+        let spread = state.spread.through(&map.view_range(..n, ..n).into_owned()).plus(&spread);
+        state = Solved { estimate: earlier.rows_range(..n).into_owned(), spread };
     }
-    sum_of_squares += (0..n).map(|i| (weight(i) * state[i]).powi(2)).sum::<f64>();
+    sum_of_squares += (0..n).map(|i| (weight(i) * state.estimate[i]).powi(2)).sum::<f64>();
     Ok(Solution { last, sum_of_squares, redundancy: front.redundancy })
 }
 
 impl Front {
-    /// Takes in one epoch's columns. Returns the map from [its state | 1] to [the state before | noises].
-    fn take(&mut self, step: &Step, shift: &[f64]) -> Result<DMatrix<f64>, String> {
+    /// Takes in one epoch's columns.
+    fn take(&mut self, step: &Step, shift: &[f64]) -> Result<WayBack, String> {
         let (n, rank) = (shift.len(), self.pivots.len());
         let weights: Vec<f64> = (0..n).map(|j| self.rows.column(j).norm()).collect();
         let map =
@@ -92,10 +108,15 @@ impl Front {
         self.pivots = pivots.iter().map(|j| j - rest).collect();
 
         let mut solution = DMatrix::from_fn(side, n + 1, |j, k| f64::from(j == rest + k));
-        substitute_back(&matrix, &done, &mut solution);
+        let zeros = vec![0.0; done.len()];
+        for (k, column) in solution.as_mut_slice().chunks_exact_mut(side).enumerate() {
+            let right = if k == n { &matrix.as_slice()[side * matrix.nrows()..] } else { &zeros };
+            substitute_back(&matrix, &done, right, column);
+        }
         let mut way_back = map.view_range(..n + noises, ..side) * solution;
         way_back.column_mut(n).axpy(1.0, &map.view_range(..n + noises, side).column(0), 1.0);
-        Ok(way_back)
+        let of_rest = Spread::new(&matrix.view_range(..done.len(), ..rest).into_owned(), &done, &sizes);
+        Ok(WayBack { map: way_back, spread: of_rest.through(&map.view_range(..n, ..rest).into_owned()) })
     }
 }
 

@@ -60,6 +60,9 @@ pub struct Replay {
     /// Write every event to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     pub events: Option<PathBuf>,
+    /// Estimate each epoch from the whole log, which is then held in memory
+    #[arg(long)]
+    pub smooth: bool,
 }
 
 #[derive(Debug, Args)]
@@ -113,7 +116,7 @@ pub struct Convert {
 #[derive(Debug, Args)]
 pub struct Init {
     /// A kind of model, or a preset
-    #[arg(value_parser = ["formula", "gnss", "vehicle", "static"])]
+    #[arg(value_parser = ["formula", "gnss", "vehicle", "static", "station"])]
     pub kind: String,
 }
 
@@ -129,10 +132,10 @@ pub struct Logs {
 
 #[derive(Debug, Args)]
 pub struct Estimation {
-    /// A model file, or a preset: vehicle (the default, for position fixes) or static
+    /// A model file, or a preset: vehicle (the default, for position fixes), static or station
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
-    /// Test and report, but use every observation
+    /// Test and report, but use every observation and take up no slip
     #[arg(long)]
     pub no_adapt: bool,
     /// Hold this many epochs open for rows that come out of order

@@ -1,7 +1,5 @@
 //! `replay`, `serve`, `convert` and `init`.
 
-use std::future::pending;
-
 use seqadj::{Error, Feed, Input, RowTable, Setup, Source};
 use tokio_stream::StreamExt;
 
@@ -9,21 +7,24 @@ use super::args::{Convert, Init, Replay, Serve};
 use super::console::Console;
 use super::inputs;
 use super::output::{self, Printer};
-use super::run::{Run, require_observations, stop_at};
+use super::run::{Run, stop_at};
 use super::signals;
+use super::smooth::Held;
 use super::spool::Spool;
 use super::summary::{self, count};
 
-pub async fn replay(Replay { estimation, logs, format, events }: Replay) -> Result<(), Error> {
-    let setup = estimation.setup()?;
+pub async fn replay(Replay { estimation, logs, format, events, smooth }: Replay) -> Result<(), Error> {
+    let setup = estimation.setup()?.with_journal(smooth);
     let in_use = [logs.paths(), Vec::from_iter(estimation.model.clone())].concat();
     let mut printer =
         Printer::new(Some(format), logs.names_a_stream())?.with_events(events.as_deref(), false, &in_use)?;
-    let (feed, mut engine) = (logs.feed(Feed::builder(&setup)).await?, estimation.engine(&setup));
-    let run =
-        Run { sink: &mut printer, console: Console::with_progress(logs.size(), true), strict: logs.strict };
-    run.drive(feed, &mut engine, pending()).await.map_err(|error| estimation.advise(error))?;
-    require_observations(&engine)?;
+    let engine = if smooth {
+        let mut held = Held::before(&mut printer);
+        let engine = estimation.run(&setup, &logs, &mut held, false).await?;
+        held.smooth(&engine).map(|()| engine)?
+    } else {
+        estimation.run(&setup, &logs, &mut printer, true).await?
+    };
     summary::print(&estimation.describe(), &engine);
     Ok(())
 }

@@ -39,7 +39,7 @@ impl Estimation {
         match &self.model {
             Some(model) => model.display().to_string(),
             None => format!(
-                "preset {DEFAULT_PRESET}, chosen for position fixes (for a still antenna, give --model static)"
+                "preset {DEFAULT_PRESET}, chosen for position fixes (for a still antenna, give --model static or station)"
             ),
         }
     }

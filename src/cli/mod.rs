@@ -8,6 +8,7 @@ mod inputs;
 mod output;
 mod run;
 mod signals;
+mod smooth;
 mod spool;
 mod summary;
 mod verify;

@@ -1,10 +1,12 @@
 //! Drives an engine from a feed.
 
+use std::future::pending;
 use std::pin::pin;
 
-use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output};
+use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output, Setup};
 use tokio_stream::StreamExt;
 
+use super::args::{Estimation, Logs};
 use super::console::Console;
 use super::output::Sink;
 
@@ -83,8 +85,24 @@ impl<S: Sink> Run<'_, S> {
     }
 }
 
+impl Estimation {
+    /// Runs `setup` over the logs to their ends. `prints` tells whether the sink writes to standard output.
+    pub async fn run(
+        &self,
+        setup: &Setup,
+        logs: &Logs,
+        sink: &mut impl Sink,
+        prints: bool,
+    ) -> Result<Engine, Error> {
+        let (feed, mut engine) = (logs.feed(Feed::builder(setup)).await?, self.engine(setup));
+        let run = Run { sink, console: Console::with_progress(logs.size(), prints), strict: logs.strict };
+        run.drive(feed, &mut engine, pending()).await.map_err(|error| self.advise(error))?;
+        require_observations(&engine).map(|()| engine)
+    }
+}
+
 /// Fails if the input gave nothing to estimate from.
-pub fn require_observations(engine: &Engine) -> Result<(), Error> {
+fn require_observations(engine: &Engine) -> Result<(), Error> {
     if engine.summaries().any(|(_, summary)| summary.observations > 0) {
         return Ok(());
     }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use seqadj::{Engine, Estimator, Summary};
+use seqadj::{Engine, Estimator, Record, Summary};
 
 /// With more streams, the rest are only added up.
 const MOST_STREAMS: usize = 10;
@@ -27,11 +27,12 @@ pub fn print(model: &str, engine: &Engine) {
     if !rest.is_empty() {
         let sum = |of: fn(&Summary) -> u64| rest.iter().map(of).sum::<u64>();
         lines.push(format!(
-            "{}: {}, {}, {} rejected, {}, {} skipped or refused; the noise does not fit in {}",
+            "{}: {}, {}, {} rejected, {}, {}, {} skipped or refused; the noise does not fit in {}",
             count(rest.len() as u64, "more stream"),
             count(sum(|summary| summary.epochs), "epoch"),
             count(sum(|summary| summary.observations), "observation"),
             sum(|summary| summary.rejected),
+            count(sum(|summary| summary.slips), "slip"),
             count(sum(|summary| summary.resets), "reset"),
             sum(|summary| summary.late + summary.wild + summary.refused),
             sum(|summary| u64::from(!summary.diagnoses.is_empty())),
@@ -43,17 +44,55 @@ pub fn print(model: &str, engine: &Engine) {
     let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
 }
 
+/// Two digits.
+fn rounded(number: f64) -> String {
+    if (1e-5..1e6).contains(&number) {
+        format!("{number:.*}", (1.0 - number.log10().floor()).max(0.0) as usize)
+    } else {
+        format!("{number:.1e}")
+    }
+}
+
+/// What the last window could have found, and the biases that slips have left.
+fn describe_slips(record: &Record) -> Vec<String> {
+    let detectable = record.window().into_iter().flat_map(|window| &window.detectable);
+    let sizes =
+        detectable.filter_map(|slip| Some(format!("{} of {} {}", slip.cause, slip.id, rounded(slip.mds?))));
+    let biases = record.biases().iter().filter_map(|bias| {
+        let value = bias.value?;
+        Some(format!(
+            "{} {}{} ± {}",
+            bias.name,
+            if value < 0.0 { "-" } else { "" },
+            rounded(value.abs()),
+            rounded(bias.sd?)
+        ))
+    });
+    let lists = [
+        ("minimal detectable slips", Vec::from_iter(sizes.take(12))),
+        ("sensor biases", biases.take(12).collect()),
+    ];
+    lists
+        .iter()
+        .filter(|list| !list.1.is_empty())
+        .map(|(title, list)| format!("{title}: {}", list.join(", ")))
+        .collect()
+}
+
 fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
     let mut lines = vec![format!(
-        "{}, {}, {} rejected ({:.2} %), {}, {}",
+        "{}, {}, {} rejected ({:.2} %), {}, {}, {}",
         count(summary.epochs, "epoch"),
         count(summary.observations, "observation"),
         summary.rejected,
         100.0 * summary.rejected as f64 / summary.observations.max(1) as f64,
         count(summary.outliers, "outlier event"),
+        count(summary.slips, "slip"),
         count(summary.resets, "reset"),
     )];
     let troubles = [
+        (summary.limits, "limit alarm"),
+        (summary.drifts, "drift alarm"),
         (summary.refused, "refused value"),
         (summary.wild, "wild time stamp"),
         (summary.late, "late row"),
@@ -72,6 +111,9 @@ fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
         .collect();
     if !open.is_empty() {
         lines.push(format!("not determined by the data: {}", open[..open.len().min(20)].join(", ")));
+    }
+    if let Some(record) = estimator.record() {
+        lines.extend(describe_slips(record));
     }
     if let Some(factor) = summary.variance_factor() {
         // The factor's own sd is √(2/redundancy).

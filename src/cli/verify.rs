@@ -2,26 +2,20 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::future::pending;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
-use seqadj::{Error, Estimator, Feed, Time, Verification};
+use seqadj::{Error, Estimator, Time, Verification};
 use serde_json::json;
 
 use super::args::Verify;
-use super::console::Console;
-use super::run::{Run, require_observations};
 use super::{output, summary};
 
 /// Returns whether it passed.
 pub async fn run(Verify { estimation, logs, states, json }: Verify) -> Result<bool, Error> {
-    let setup = estimation.setup()?.with_verification(true);
+    let setup = estimation.setup()?.with_journal(true);
     let stored = states.as_deref().map(StoredTable::read).transpose()?;
-    let (feed, mut engine) = (logs.feed(Feed::builder(&setup)).await?, estimation.engine(&setup));
-    let run = Run { sink: &mut (), console: Console::with_progress(logs.size(), false), strict: logs.strict };
-    run.drive(feed, &mut engine, pending()).await.map_err(|error| estimation.advise(error))?;
-    require_observations(&engine)?;
+    let engine = estimation.run(&setup, &logs, &mut (), false).await?;
     summary::print(&estimation.describe(), &engine);
 
     let mut streams = Vec::new();

@@ -2,132 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Dynamics, Motion};
+use super::{Column, Dynamics, Motion, Parameter};
+use crate::error::no_such;
 
 /// The most parameters that a model may have, rates included. The filter's factors are dense.
 const MAX_PARAMETERS: usize = 2000;
 
-/// An unknown. Unless told otherwise it is constant, and nothing is known of it.
-#[derive(Debug, Clone)]
-pub struct Parameter {
-    name: String,
-    start: f64,
-    /// Prior sds of the value, its rate and its acceleration.
-    sds: [Option<f64>; 3],
-    dynamics: Dynamics,
-}
-
-impl Parameter {
-    /// A constant without a prior.
-    pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), start: 0.0, sds: [None; 3], dynamics: Dynamics::Constant }
-    }
-
-    /// Where the first linearisation is made. With [`sd`](Self::sd) it is a prior.
-    #[must_use]
-    pub fn start(mut self, start: f64) -> Self {
-        self.start = start;
-        self
-    }
-
-    /// The prior sd at the first epoch.
-    #[must_use]
-    pub fn sd(mut self, sd: f64) -> Self {
-        self.sds[0] = Some(sd);
-        self
-    }
-
-    /// A prior of zero, with this sd, on the rate.
-    #[must_use]
-    pub fn rate_sd(mut self, sd: f64) -> Self {
-        self.sds[1] = Some(sd);
-        self
-    }
-
-    /// A prior of zero, with this sd, on the acceleration.
-    #[must_use]
-    pub fn accel_sd(mut self, sd: f64) -> Self {
-        self.sds[2] = Some(sd);
-        self
-    }
-
-    /// How it moves between epochs.
-    #[must_use]
-    pub fn dynamics(mut self, dynamics: Dynamics) -> Self {
-        self.dynamics = dynamics;
-        self
-    }
-
-    /// What is wrong with the settings, if anything.
-    pub(crate) fn fault(&self) -> Option<&'static str> {
-        let order = self.dynamics.order();
-        if !self.start.is_finite() {
-            Some("start must be a finite number")
-        } else if !self.sds.iter().flatten().all(|&sd| super::observations::is_usable_sd(sd)) {
-            Some("an sd must be a positive number")
-        } else if self.sds[order..].iter().any(Option::is_some) {
-            Some("its dynamics have no such rate or acceleration to take a prior")
-        } else {
-            self.dynamics.fault()
-        }
-    }
-}
-
-/// A column of the input.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Column {
-    name: Arc<str>,
-    pub(crate) id: Arc<str>,
-    pub(crate) group: Option<Arc<str>>,
-    pub(crate) observed: bool,
-    pub(crate) degrees: bool,
-    pub(crate) needs: Vec<usize>,
-}
-
-impl Column {
-    /// A column of observed values. Each is tested, and may be rejected.
-    pub fn observed(name: &str) -> Self {
-        Self { observed: true, ..Self::exact(name) }
-    }
-
-    /// A column of exact numbers, such as an sd or a beacon's coordinate.
-    pub fn exact(name: &str) -> Self {
-        let name: Arc<str> = name.into();
-        Self { id: name.clone(), name, group: None, observed: false, degrees: false, needs: Vec::new() }
-    }
-
-    /// The name of its observations in records and events, if not the column's own.
-    #[must_use]
-    pub fn id(mut self, id: &str) -> Self {
-        self.id = id.into();
-        self
-    }
-
-    /// The observations of one group in one row are also tested, and may be rejected, as a whole.
-    #[must_use]
-    pub fn group(mut self, group: &str) -> Self {
-        self.group = Some(group.into());
-        self
-    }
-
-    /// Its cells are degrees, which may be typed as `89°59'58.3"`.
-    #[must_use]
-    pub fn degrees(mut self) -> Self {
-        self.degrees = true;
-        self
-    }
-
-    /// A table that has this column is refused unless it also has `other`.
-    #[must_use]
-    pub fn needs(mut self, other: usize) -> Self {
-        self.needs.push(other);
-        self
-    }
-
-    /// Its name in the input.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
+/// One dimension of a slip.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Part {
+    /// The parameter with this index jumps.
+    Jump(usize),
+    /// The values in this column take on a lasting bias.
+    Bias(usize),
 }
 
 /// One entry of the state: a parameter, or its rate or acceleration.
@@ -138,6 +25,11 @@ pub(crate) struct Unknown {
     pub prior_sd: Option<f64>,
     /// Its prior holds at all times, and not only at the first epoch.
     pub stationary: bool,
+    /// It never jumps. A stationary parameter would forget a jump, and so counts as steady.
+    pub steady: bool,
+    pub is_rate: bool,
+    /// The group with which it slips. The rates of a group form one of their own.
+    pub group: Option<Arc<str>>,
 }
 
 /// A model's parameters and columns.
@@ -167,7 +59,15 @@ impl Layout {
             let start = if k == 0 { parameter.start } else { 0.0 };
             let name = format!("{}{suffix}", parameter.name).into();
             let stationary = matches!(parameter.dynamics, Dynamics::GaussMarkov { .. });
-            self.unknowns.push(Unknown { name, start, prior_sd: sds[k], stationary });
+            self.unknowns.push(Unknown {
+                name,
+                start,
+                prior_sd: sds[k],
+                stationary,
+                steady: stationary || k >= parameter.steady_from,
+                is_rate: k > 0,
+                group: parameter.group.as_ref().map(|group| format!("{group}{suffix}").into()),
+            });
         }
         self.parameters.push((index, parameter));
         index
@@ -191,8 +91,46 @@ impl Layout {
         }
     }
 
+    /// A model's state with an entry for each parameter, even if the model has left some out.
+    pub(crate) fn padded(&self, mut state: Vec<f64>) -> Vec<f64> {
+        state.resize(state.len().max(self.unknowns.len()), 0.0);
+        state
+    }
+
     pub(crate) fn unknowns(&self) -> &[Unknown] {
         &self.unknowns
+    }
+
+    /// What a name stands for: a parameter or a group of them, or else a sensor.
+    pub(crate) fn parts_named(&self, name: &str) -> Result<Vec<Part>, String> {
+        let unknowns = self.unknowns.iter().enumerate();
+        let named =
+            unknowns.filter(|(_, unknown)| &*unknown.name == name || unknown.group.as_deref() == Some(name));
+        let jumps: Vec<Part> = named.map(|(i, _)| Part::Jump(i)).collect();
+        let columns = self.columns.iter().enumerate().filter(|(_, column)| column.is_called(name));
+        let parts = if jumps.is_empty() { columns.map(|(j, _)| Part::Bias(j)).collect() } else { jumps };
+        if !parts.is_empty() {
+            return Ok(parts);
+        }
+        let parameters = self.unknowns.iter().flat_map(|unknown| unknown.group.iter().chain([&unknown.name]));
+        let sensors = self
+            .columns
+            .iter()
+            .filter(|column| column.observed)
+            .flat_map(|column| [&column.id, column.sensor()]);
+        Err(no_such("parameter or sensor", name, parameters.chain(sensors).map(|name| &**name)))
+    }
+
+    pub(crate) fn name_of(&self, part: Part) -> &Arc<str> {
+        match part {
+            Part::Jump(i) => &self.unknowns[i].name,
+            Part::Bias(column) => &self.columns[column].id,
+        }
+    }
+
+    /// The parameters that may jump, rates apart.
+    pub(crate) fn jumping(&self) -> impl Iterator<Item = usize> {
+        (0..self.unknowns.len()).filter(|&i| !self.unknowns[i].steady && !self.unknowns[i].is_rate)
     }
 
     pub(crate) fn priors(&self) -> Vec<Option<f64>> {

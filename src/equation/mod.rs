@@ -2,29 +2,36 @@
 
 mod angle;
 mod calendar;
+mod column;
 pub(crate) mod fix;
 mod layout;
 mod model;
 mod motion;
 mod observations;
+mod parameter;
 mod report;
 mod row;
 mod sparse;
+mod step;
 mod time;
 mod whitened;
 
 pub(crate) use angle::{parse_degrees, wrap_signed};
 pub(crate) use calendar::{NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_number};
-pub use layout::{Column, Layout, Parameter};
+pub use column::Column;
+pub use layout::Layout;
+pub(crate) use layout::Part;
 pub use model::Model;
 pub use motion::{Dynamics, Motion};
 pub use observations::Equations;
 pub(crate) use observations::{LARGEST, is_usable_sd};
+pub use parameter::Parameter;
 pub(crate) use report::Quantity;
 pub use report::Report;
 pub(crate) use row::Origin;
 pub use row::Row;
 pub use sparse::Term;
 pub(crate) use sparse::dot;
+pub(crate) use step::Step;
 pub use time::Time;
 pub(crate) use whitened::Whitened;

@@ -51,7 +51,7 @@ pub trait Model: Send + Sync {
         false
     }
 
-    /// The state at the first epoch, whose `rows` may seed it.
+    /// The state at the first epoch, whose `rows` may seed it. It may also be asked for with no rows.
     ///
     /// It has an entry for each parameter. A model may keep more behind them, such as the frame to
     /// which they refer.

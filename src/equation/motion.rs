@@ -47,7 +47,7 @@ impl Dynamics {
     }
 
     /// Q is given as its exact U D Uᵀ factors, so that no solver has to factor it.
-    pub(super) fn advance(self, i: usize, x: &mut [f64], dt: f64, motion: &mut Motion) {
+    pub(crate) fn advance(self, i: usize, x: &mut [f64], dt: f64, motion: &mut Motion) {
         match self {
             Self::Constant => {}
             Self::RandomWalk { noise } => motion.noise(noise * noise * dt, &[(i, 1.0)]),

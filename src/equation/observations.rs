@@ -115,6 +115,15 @@ impl Equations {
         }
     }
 
+    /// Adds a parameter, now at `value`, to what every observation in `column` measures.
+    pub(crate) fn add_bias(&mut self, column: usize, parameter: usize, value: f64) {
+        for i in 0..self.len() {
+            if self.get(i).0.column == column {
+                self.observations.extend_row(i, (parameter, 1.0)).residual -= value;
+            }
+        }
+    }
+
     pub(crate) fn copy_from(&mut self, other: &Self) {
         self.observations.copy_from(&other.observations);
         self.covariances.clone_from(&other.covariances);

@@ -46,6 +46,14 @@ impl<L> SparseRows<L> {
         self.rows.push((label, start, self.terms.len() as u32));
     }
 
+    /// Adds a term to row `i`, and returns that row's label.
+    pub(super) fn extend_row(&mut self, i: usize, term: Term) -> &mut L {
+        self.terms.insert(self.rows[i].2 as usize, term);
+        self.rows[i + 1..].iter_mut().for_each(|row| (row.1, row.2) = (row.1 + 1, row.2 + 1));
+        self.rows[i].2 += 1;
+        &mut self.rows[i].0
+    }
+
     pub(super) fn get(&self, i: usize) -> (&L, &[Term]) {
         let (label, start, end) = &self.rows[i];
         (label, &self.terms[*start as usize..*end as usize])

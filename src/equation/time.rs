@@ -75,6 +75,11 @@ impl Time {
         }
     }
 
+    /// Whether a step of `dt` seconds, which ended at this time, passed or reached `moment`.
+    pub(crate) fn has_reached(self, moment: Self, dt: f64) -> bool {
+        self.since(moment).is_some_and(|since| (0.0..dt).contains(&since))
+    }
+
     /// The period to add to, or take from, this stamp if it and `near` lie on either side of a
     /// turnover, no further apart than `window` gives for that period. Otherwise zero.
     pub(crate) fn turnover(self, near: Self, window: impl Fn(f64) -> f64) -> f64 {

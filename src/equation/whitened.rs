@@ -43,6 +43,11 @@ impl Whitened {
         self.dof += 1;
     }
 
+    /// Each e, with its row of W.
+    pub(crate) fn rows(&self) -> impl Iterator<Item = (f64, &[f64])> {
+        self.rows.chunks_exact(1 + self.scores.len()).map(|row| (row[0], &row[1..]))
+    }
+
     /// a/√N, if anything checks the observation.
     pub(crate) fn w(&self, i: usize) -> Option<f64> {
         (self.informations[i] > 0.0).then(|| self.scores[i] / self.informations[i].sqrt())
@@ -50,6 +55,6 @@ impl Whitened {
 
     /// One entry of S⁻¹.
     pub(crate) fn information(&self, i: usize, j: usize) -> f64 {
-        self.rows.chunks_exact(1 + self.scores.len()).map(|row| row[1 + i] * row[1 + j]).sum()
+        self.rows().map(|(_, row)| row[i] * row[j]).sum()
     }
 }

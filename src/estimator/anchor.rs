@@ -5,6 +5,7 @@
 //! to undetermined parameters are all taken at one state, the anchor, which follows the dynamics alone.
 
 use super::epoch::Epoch;
+use super::state::State;
 use crate::equation::{Equations, Model, Report, Term};
 use crate::filter::Filter;
 
@@ -18,7 +19,7 @@ pub(super) struct Held {
 
 impl Held {
     /// `None` if the epoch has no slope to hold.
-    pub(super) fn at(anchor: &[f64], epoch: &Epoch<'_>, prior: &Filter) -> Option<Self> {
+    pub(super) fn at(anchor: &State, epoch: &Epoch<'_>, prior: &Filter) -> Option<Self> {
         let open = open(prior);
         let mut equations = Equations::default();
         let touches_one = epoch.evaluate(anchor, &mut equations)
@@ -34,9 +35,9 @@ impl Held {
 }
 
 /// The same for what is reported, so that a side of that network is seen to be determined.
-pub(super) fn hold_report(report: &mut Report, anchor: &[f64], model: &dyn Model, filter: &Filter) {
+pub(super) fn hold_report(report: &mut Report, anchor: &State, model: &dyn Model, filter: &Filter) {
     let (open, mut held) = (open(filter), Report::default());
-    model.report(anchor, &mut held);
+    model.report(&anchor.own, &mut held);
     for (gradient, (_, held)) in report.gradients_mut().zip(held.iter(open.len())) {
         hold(gradient, held.unwrap_or_default(), &open);
     }

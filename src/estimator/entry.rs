@@ -2,19 +2,43 @@
 
 use super::epoch::Epoch;
 use super::screen::screen;
+use super::state::{Added, State};
 use super::track::Track;
-use crate::equation::Motion;
+use crate::equation::{Motion, Part, Time};
 use crate::filter::Filter;
 use crate::record::{Event, EventKind};
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(super) enum Entry {
     /// By the model's dynamics.
+    #[default]
     Follow,
+    /// Likewise, but with a slip of any size in these `parts`. So many of the last get a gauge.
+    Slip { parts: Vec<Part>, gauged: usize },
     /// Likewise, but these `parameters` may have jumped by any amount. The `rates` are among them.
     Release { parameters: Vec<usize>, rates: Vec<usize> },
     /// From the start values, knowing nothing but what holds at all times.
     Restart,
+}
+
+impl Entry {
+    /// With the steps that the setup declares for this epoch.
+    pub(super) fn declared(epoch: &Epoch<'_>) -> Self {
+        let is_due =
+            |step: Time| epoch.rows[0].time.zip(epoch.dt).is_some_and(|(now, dt)| now.has_reached(step, dt));
+        let due = epoch.setup.steps.iter().filter(|step| is_due(step.0));
+        due.fold(Self::Follow, |entry, (_, parts)| entry.with_slip(parts, false))
+    }
+
+    /// This entry with a slip in more `parts`, which get gauges if they are to be `measured`.
+    pub(super) fn with_slip(&self, parts: &[Part], measured: bool) -> Self {
+        let earlier = if let Self::Slip { parts, .. } = self { &parts[..] } else { &[] };
+        let others = earlier.iter().filter(|part| !parts.contains(part));
+        Self::Slip {
+            parts: others.chain(parts).copied().collect(),
+            gauged: if measured { parts.len() } else { 0 },
+        }
+    }
 }
 
 /// The parameters that an entry released, and how far that moved the state.
@@ -27,7 +51,7 @@ pub(super) struct Entered {
 impl Track {
     /// The time update, and the equations at its end. Parameters of which nothing is known then
     /// take their value from `seed`, which becomes the anchor.
-    pub(super) fn enter(&mut self, epoch: &Epoch<'_>, entry: &Entry, seed: Option<&[f64]>) -> Entered {
+    pub(super) fn enter(&mut self, epoch: &Epoch<'_>, entry: &Entry, seed: Option<&State>) -> Entered {
         self.events.clear();
         self.motion.clear();
         let mut entered = match (epoch.dt, entry) {
@@ -38,34 +62,40 @@ impl Track {
             (_, Entry::Restart) => self.restart(epoch),
             (Some(dt), _) if !self.predict(epoch, dt) => self.restart(epoch),
             (_, Entry::Follow) => Entered::default(),
-            (_, Entry::Release { parameters, rates }) => self.release(epoch, parameters, rates),
+            (_, Entry::Slip { parts, gauged }) => self.slip(epoch, parts, *gauged),
+            (_, Entry::Release { parameters, rates }) => self.release(epoch, parameters.clone(), rates, &[]),
         };
         if let Some(seed) = seed {
-            let unknowns = epoch.model.layout().unknowns();
-            let is_free = |i: usize| match epoch.dt {
-                None => unknowns[i].prior_sd.is_none(),
-                Some(_) => entered.released.contains(&i) && !unknowns[i].stationary,
-            };
-            let way = |i: usize| if is_free(i) { seed[i] - self.state[i] } else { 0.0 };
-            let way: Vec<f64> = (0..unknowns.len()).map(way).collect();
-            epoch.model.correct(&mut self.state, &way);
-            entered.moved.iter_mut().flatten().zip(way).for_each(|(moved, way)| *moved += way);
-            let is_stationary = |i: usize| unknowns.get(i).is_some_and(|unknown| unknown.stationary);
-            self.anchor = Some(
-                (0..seed.len()).map(|i| if is_stationary(i) { self.state[i] } else { seed[i] }).collect(),
-            );
+            self.take_seed(epoch, seed, &mut entered);
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
         entered
     }
 
+    fn take_seed(&mut self, epoch: &Epoch<'_>, seed: &State, entered: &mut Entered) {
+        let unknowns = epoch.model.layout().unknowns();
+        let is_free = |i: usize| match epoch.dt {
+            None => unknowns[i].prior_sd.is_none(),
+            Some(_) => entered.released.contains(&i) && !unknowns[i].stationary,
+        };
+        let way = |i: usize| if is_free(i) { seed.own[i] - self.state.own[i] } else { 0.0 };
+        let way: Vec<f64> = (0..unknowns.len()).map(way).collect();
+        epoch.model.correct(&mut self.state.own, &way);
+        entered.moved.iter_mut().flatten().zip(way).for_each(|(moved, way)| *moved += way);
+        let mut anchor = State { own: seed.own.clone(), added: self.state.added.clone() };
+        (0..unknowns.len())
+            .filter(|&i| unknowns[i].stationary)
+            .for_each(|i| anchor.own[i] = self.state.own[i]);
+        self.anchor = Some(anchor);
+    }
+
     fn predict(&mut self, epoch: &Epoch<'_>, dt: f64) -> bool {
-        epoch.model.advance(&mut self.state, dt, epoch.rows, &mut self.motion);
+        epoch.model.advance(&mut self.state.own, dt, epoch.rows, &mut self.motion);
         if let Some(anchor) = &mut self.anchor {
-            epoch.model.advance(anchor, dt, epoch.rows, &mut Motion::default());
+            epoch.model.advance(&mut anchor.own, dt, epoch.rows, &mut Motion::default());
         }
-        let carried = self.motion.fits(self.filter.len())
-            && self.state.iter().all(|x| x.is_finite())
+        let carried = self.motion.fits(epoch.parameters())
+            && self.state.own.iter().all(|x| x.is_finite())
             && self.filter.predict(&self.motion, &mut self.update.scratch);
         if !carried {
             let cause = format!("the model cannot carry its state over a step of {dt:?} s; it starts afresh");
@@ -74,19 +104,44 @@ impl Track {
         carried
     }
 
-    fn release(&mut self, epoch: &Epoch<'_>, parameters: &[usize], rates: &[usize]) -> Entered {
+    fn slip(&mut self, epoch: &Epoch<'_>, parts: &[Part], gauged: usize) -> Entered {
+        let mut parameter = |part: &Part| match *part {
+            Part::Jump(i) => i,
+            Part::Bias(column) => {
+                let known = self.state.biases(epoch.parameters()).find(|bias| bias.1 == column);
+                known.map_or_else(|| self.add_parameter(Some(column)), |bias| bias.0)
+            }
+        };
+        let released = parts.iter().map(&mut parameter).collect();
+        let gauges: Vec<usize> = (0..gauged).map(|_| self.add_parameter(None)).collect();
+        self.release(epoch, released, &[], &gauges)
+    }
+
+    fn add_parameter(&mut self, column: Option<usize>) -> usize {
+        let states = std::iter::once(&mut self.state).chain(&mut self.anchor);
+        states.for_each(|state| state.added.push(Added { column, value: 0.0 }));
+        self.filter.grow()
+    }
+
+    fn release(
+        &mut self,
+        epoch: &Epoch<'_>,
+        released: Vec<usize>,
+        rates: &[usize],
+        gauges: &[usize],
+    ) -> Entered {
         let mut moved = vec![0.0; self.filter.len()];
-        self.filter.release(parameters, &mut moved);
+        self.filter.release(&released, gauges, &mut moved);
         // A wild rate would carry the next linearisation round the Earth, or through whole turns.
-        rates.iter().for_each(|&i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state[i]);
-        epoch.model.correct(&mut self.state, &moved);
-        Entered { released: parameters.to_vec(), moved: Some(moved) }
+        rates.iter().for_each(|&i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state.own[i]);
+        self.state.correct(epoch.model, &moved);
+        Entered { released, moved: Some(moved) }
     }
 
     fn start(&mut self, epoch: &Epoch<'_>, priors: &[Option<f64>]) {
         (self.filter, self.anchor) = (Filter::new(priors), None);
-        self.state = epoch.model.start(epoch.rows);
-        self.state.resize(self.state.len().max(priors.len()), 0.0);
+        let own = epoch.model.layout().padded(epoch.model.start(epoch.rows));
+        self.state = State { own, added: Vec::new() };
     }
 
     /// For the batch solver this is a step with Φ = 0, in which a prior is the noise.

@@ -2,6 +2,7 @@
 
 use super::anchor::Held;
 use super::sensors::Sensors;
+use super::state::State;
 use crate::equation::{Column, Equations, Model, Row};
 use crate::model::Setup;
 
@@ -16,9 +17,21 @@ pub(super) struct Epoch<'a> {
     /// Whether its update is made without iterating.
     pub linear: bool,
     pub held: Option<&'a Held>,
+    /// The equations to use, if an earlier run has decided that. The epoch is then not tested.
+    pub decided: Option<&'a [bool]>,
 }
 
-impl Epoch<'_> {
+impl<'a> Epoch<'a> {
+    pub(super) fn new(
+        (setup, model): (&'a Setup, &'a dyn Model),
+        rows: &'a [Row],
+        dt: Option<f64>,
+        sensors: &'a Sensors,
+    ) -> Self {
+        Self { setup, model, rows, dt, sensors, linear: model.is_linear(), held: None, decided: None }
+    }
+
+    /// The model's own, without those that slips have added.
     pub(super) fn parameters(&self) -> usize {
         self.model.layout().unknowns().len()
     }
@@ -28,13 +41,19 @@ impl Epoch<'_> {
     }
 
     /// Linearises at `state`. Returns false if the model gave indices that it has not declared.
-    pub(super) fn evaluate(&self, state: &[f64], equations: &mut Equations) -> bool {
+    pub(super) fn evaluate(&self, state: &State, equations: &mut Equations) -> bool {
         equations.clear();
         for (index, row) in self.rows.iter().enumerate() {
             equations.row = index;
-            self.model.observe(row, state, equations);
+            self.model.observe(row, &state.own, equations);
         }
         self.held.inspect(|held| held.apply(equations));
-        equations.fits(self.parameters(), self.setup.columns().len())
+        let fits = equations.fits(self.parameters(), self.setup.columns().len());
+        if !state.added.is_empty() {
+            state
+                .biases(self.parameters())
+                .for_each(|(i, column, value)| equations.add_bias(column, i, value));
+        }
+        fits
     }
 }

@@ -3,12 +3,17 @@
 mod anchor;
 mod entry;
 mod epoch;
+mod estimates;
 mod fit;
+mod limits;
 mod opening;
 mod recovery;
 mod release;
 mod screen;
 mod sensors;
+mod slips;
+mod smooth;
+mod state;
 mod summary;
 mod testing;
 mod track;
@@ -21,13 +26,15 @@ use std::sync::Arc;
 use crate::equation::{Model, Quantity, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::Setup;
-use crate::record::{Estimate, Event, EventKind, Record, Status};
+use crate::record::{Event, EventKind, Record};
 use entry::Entry;
 use epoch::Epoch;
 pub use fit::Diagnosis;
 use fit::Fit;
+use limits::Watch;
 use recovery::Recovery;
 use sensors::Sensors;
+use slips::{Search, Verdict};
 pub use summary::Summary;
 use track::Track;
 pub use verify::{Comparison, Verification};
@@ -42,6 +49,11 @@ pub struct Estimator {
     model: Option<Arc<dyn Model>>,
     track: Track,
     recovery: Recovery,
+    /// `None` without a window.
+    search: Option<Box<Search>>,
+    /// Where nothing may be adapted, an estimator beside this one does adapt, to find each slip once.
+    shadow: Option<Box<Estimator>>,
+    watches: Vec<Watch>,
     sensors: Sensors,
     report: Report,
     record: Record,
@@ -58,6 +70,12 @@ impl Estimator {
             model: None,
             track: Track::default(),
             recovery: Recovery::default(),
+            search: None,
+            shadow: (!setup.adapt && setup.window > 0).then(|| {
+                let setup = setup.clone().with_adaptation(true).with_journal(false);
+                Box::new(Self::new(&setup))
+            }),
+            watches: Vec::new(),
             sensors: Sensors::new(setup.columns()),
             report: Report::default(),
             record: Record::empty(),
@@ -92,37 +110,32 @@ impl Estimator {
 
     /// The update itself, `dt` seconds on. The record begins with the `earlier` events.
     pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
-        let dt = self.model.is_some().then_some(dt);
-        let model = &**self.model.get_or_insert_with(|| self.setup.model_for(rows));
-        self.sensors.note(rows);
-        let epoch = Epoch {
-            setup: &self.setup,
-            model,
-            rows,
-            dt,
-            sensors: &self.sensors,
-            linear: model.is_linear(),
-            held: None,
-        };
-        self.recovery.prepare(&self.track);
-        self.track.run(&epoch, &Entry::Follow);
-        if self.setup.adapt {
-            self.recovery.judge(&epoch, &mut self.track);
+        let is_first = self.model.is_none();
+        if let Some(shadow) = &mut self.shadow {
+            shadow.advance(rows, time, dt, &mut Vec::new());
         }
-
-        let estimate = self.track.filter.pending(!epoch.linear).map(|pending| {
-            let mut estimate = self.track.state.clone();
-            model.correct(&mut estimate, &pending);
-            estimate
-        });
-        self.report.clear();
-        model.report(estimate.as_ref().unwrap_or(&self.track.state), &mut self.report);
-        if let Some(anchor) = &self.track.anchor {
-            anchor::hold_report(&mut self.report, anchor, model, &self.track.filter);
+        let verdict = self.estimate(rows, (!is_first).then_some(dt));
+        if let Some(shadow) = &self.shadow {
+            let found = shadow
+                .record
+                .events
+                .iter()
+                .filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Drift));
+            self.track.events.extend(found.cloned());
+            self.record.window.clone_from(&shadow.record.window);
+        }
+        if is_first {
+            self.begin_watching(&rows[0], time);
+        }
+        for watch in &mut self.watches {
+            if let Some(estimate) =
+                self.report.iter(0).map(|found| found.0).zip(&self.record.estimates).nth(watch.place())
+            {
+                watch.judge(estimate, self.setup.method.one_sided, &rows[0], &mut self.track.events);
+            }
         }
 
         self.count();
-        self.write_estimates();
         let record = &mut self.record;
         record.time = time;
         record.stream.clone_from(&rows[0].stream);
@@ -130,36 +143,61 @@ impl Estimator {
         record.events.clear();
         record.events.append(earlier);
         record.events.append(&mut self.track.events);
-        record.status = match &record.tests.observations[..] {
-            _ if !self.track.filter.is_determined() => Status::Undetermined,
-            _ if record.events.iter().any(|event| event.kind == EventKind::Reset) => Status::Reset,
-            [] => Status::Predicted,
-            observations if observations.iter().any(|observation| observation.rejected) => Status::Adapted,
-            _ => Status::Ok,
-        };
+        record.set_status(self.track.filter.is_determined(), verdict == Verdict::TakenUp);
         record
     }
 
-    fn write_estimates(&mut self) {
-        let (filter, estimates) = (&self.track.filter, &mut self.record.estimates);
-        for (k, (quantity, gradient)) in self.report.iter(filter.len()).enumerate() {
-            if k == estimates.len() {
-                estimates.push(Estimate {
-                    name: quantity.name.clone(),
-                    sd_name: quantity.sd_name.clone(),
-                    value: None,
-                    sd: None,
-                });
+    /// Runs the track through the epoch, and writes the record's estimates and window.
+    fn estimate(&mut self, rows: &[Row], dt: Option<f64>) -> Verdict {
+        let Self { setup, track, recovery, .. } = self;
+        let model = &**self.model.get_or_insert_with(|| {
+            let model = &setup.kind.variant_for(rows).model;
+            self.search = (setup.adapt && setup.window > 0).then(|| Box::new(Search::new(model.layout())));
+            model.clone()
+        });
+        self.sensors.note(rows);
+        let epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
+        let entry = Entry::declared(&epoch);
+        recovery.prepare(track);
+        let verdict = match &mut self.search {
+            Some(search) => search.run(&epoch, &entry, track),
+            None => {
+                track.run(&epoch, &entry);
+                Verdict::Quiet
             }
-            // A slope of zero at a start value does not make the quantity known.
-            let is_open = |&(i, slope): &Term| slope == 0.0 && !filter.determines(i);
-            let gradient =
-                gradient.filter(|gradient| !(filter.is_starting() && gradient.iter().any(is_open)));
-            let sd = gradient
-                .and_then(|gradient| filter.variance(gradient))
-                .map(f64::sqrt)
-                .filter(|sd| sd.is_finite());
-            (estimates[k].value, estimates[k].sd) = (sd.map(|_| quantity.value), sd);
+        };
+        if verdict == Verdict::TakenUp || entry != Entry::Follow {
+            recovery.clear();
+        } else if setup.adapt {
+            recovery.judge(&epoch, track, verdict == Verdict::Suspected);
+        }
+        if let Some(search) = &mut self.search {
+            search.finish(&epoch, verdict, track, self.record.window.get_or_insert_default());
+        }
+
+        let estimate = track.filter.pending(!epoch.linear).map(|pending| {
+            let mut estimate = track.state.clone();
+            estimate.correct(model, &pending);
+            estimate
+        });
+        let solution = (estimate.as_ref().unwrap_or(&track.state), &track.filter);
+        estimates::write(model, solution, track.anchor.as_ref(), &mut self.report, &mut self.record);
+        verdict
+    }
+
+    /// What could not be checked before the first row was known.
+    fn begin_watching(&mut self, row: &Row, time: Time) {
+        for limit in self.setup.limits.iter() {
+            match Watch::new(limit, &self.record.estimates, row) {
+                Ok(watch) => self.watches.push(watch),
+                Err(event) => self.track.events.push(*event),
+            }
+        }
+        for (step, _) in self.setup.steps.iter().filter(|step| time.since(step.0).is_none()) {
+            let cause = format!(
+                "the step declared for {step} cannot be placed among times like {time}; it is ignored"
+            );
+            self.track.events.push(Event::about(row, EventKind::BadInput, cause));
         }
     }
 
@@ -182,6 +220,10 @@ impl Estimator {
             *match event.kind {
                 EventKind::Outlier => &mut counts.outliers,
                 EventKind::Reset => &mut counts.resets,
+                EventKind::Slip => &mut counts.slips,
+                EventKind::Drift | EventKind::Limit if event.raised == Some(false) => continue,
+                EventKind::Drift => &mut counts.drifts,
+                EventKind::Limit => &mut counts.limits,
                 _ => &mut counts.refused,
             } += 1;
         }

@@ -6,6 +6,7 @@
 
 use super::entry::Entry;
 use super::epoch::Epoch;
+use super::state::State;
 use super::track::Track;
 use crate::equation::{Motion, Row};
 use crate::record::{Event, EventKind};
@@ -59,6 +60,11 @@ impl Opening {
     /// The epochs at the journal's end that may yet be rewritten.
     pub(super) fn len(&self) -> usize {
         self.kept.len()
+    }
+
+    /// Whether it may yet solve its epochs again.
+    pub(super) fn is_revising(&self) -> bool {
+        self.guessed
     }
 
     /// Whether the epoch that the track has entered will be solved together with all before it.
@@ -124,7 +130,7 @@ impl Opening {
     fn adjustment(&self, epoch: &Epoch<'_>, track: &Track) -> Option<Track> {
         let merged = self.merged();
         let tries =
-            [None, Some(&track.state[..])].into_iter().filter_map(|seed| self.repeat(epoch, &merged, seed));
+            [None, Some(&track.state)].into_iter().filter_map(|seed| self.repeat(epoch, &merged, seed));
         tries.reduce(|a, b| if b.sum_of_squares < a.sum_of_squares - SMALL { b } else { a })
     }
 
@@ -142,13 +148,13 @@ impl Opening {
     fn revise(&self, epoch: &Epoch<'_>, track: &mut Track) -> Option<f64> {
         let span: f64 = self.kept[1..].iter().filter_map(|kept| kept.dt).sum();
         let mut seed = track.state.clone();
-        epoch.model.layout().advance(&mut seed, -span, &mut Motion::default());
+        epoch.model.layout().advance(&mut seed.own, -span, &mut Motion::default());
         let again = self.repeat(epoch, &self.kept, Some(&seed))?;
         (self.since <= 1 || again.sum_of_squares <= track.sum_of_squares + WORSE)
             .then(|| take_over(track, again))
     }
 
-    fn repeat(&self, epoch: &Epoch<'_>, epochs: &[Kept], seed: Option<&[f64]>) -> Option<Track> {
+    fn repeat(&self, epoch: &Epoch<'_>, epochs: &[Kept], seed: Option<&State>) -> Option<Track> {
         let mut again = Track::default();
         again.copy_estimate(&self.before);
         for (k, Kept { rows, dt, used }) in epochs.iter().enumerate() {
@@ -172,17 +178,20 @@ impl Opening {
 }
 
 /// Returns the largest change of the estimate, in sds.
-fn take_over(track: &mut Track, mut again: Track) -> f64 {
+fn take_over(track: &mut Track, again: Track) -> f64 {
     let pending = track.filter.pending(true);
     let change = |i: usize| {
         let sd = again.filter.variance(&[(i, 1.0)])?.sqrt();
         Some(
-            (again.state[i] - track.state[i] - pending.as_ref().map_or(0.0, |pending| pending[i])).abs() / sd,
+            (again.state.own[i] - track.state.own[i] - pending.as_ref().map_or(0.0, |pending| pending[i]))
+                .abs()
+                / sd,
         )
     };
-    let largest = (0..track.filter.len()).filter_map(change).fold(0.0, f64::max);
+    let largest = (0..track.filter.len() - track.state.added.len()).filter_map(change).fold(0.0, f64::max);
     track.copy_estimate(&again);
-    track.journal.truncate(track.journal.len() - again.journal.len());
-    track.journal.append(&mut again.journal);
+    for (page, revised) in track.journal.iter_mut().rev().zip(again.journal.into_iter().rev()) {
+        (page.step, page.state) = (revised.step, revised.state);
+    }
     largest
 }

@@ -9,7 +9,6 @@ use std::cmp::Reverse;
 use super::entry::Entry;
 use super::epoch::Epoch;
 use super::release::guess;
-use super::testing::mark_rejected;
 use super::track::Track;
 use crate::equation::{Term, Time};
 use crate::filter::Filter;
@@ -70,8 +69,15 @@ impl Recovery {
         }
     }
 
-    /// To be called after it. It may replace the track.
-    pub(super) fn judge(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
+    /// Forgets the rejections so far, as a slip explains them.
+    pub(super) fn clear(&mut self) {
+        self.runs.clear();
+        (self.challenge, self.attempts) = (None, 0);
+    }
+
+    /// To be called after the track has run. It may replace the track, but waits a while if a
+    /// slip is `suspected`.
+    pub(super) fn judge(&mut self, epoch: &Epoch<'_>, track: &mut Track, suspected: bool) {
         if self.runs.is_empty() && track.rejected().next().is_none() {
             return;
         }
@@ -103,7 +109,8 @@ impl Recovery {
         challenge.columns = gained.iter().map(|&i| column(i)).collect();
         (challenge.gains, challenge.waited) = (challenge.gains.saturating_add(1), 0);
         challenge.tested |= gained.iter().any(|&i| self.challenger.update.whitened.informations[i] > 0.0);
-        if self.wins(epoch, &challenge) {
+        let gives_way = suspected && challenge.gains < epoch.setup.reset_after.saturating_mul(2);
+        if !gives_way && self.wins(epoch, &challenge) {
             self.replace(epoch, track, &challenge);
         } else {
             self.challenge = Some(challenge);
@@ -178,8 +185,7 @@ impl Recovery {
 
     fn wins(&self, epoch: &Epoch<'_>, challenge: &Challenge) -> bool {
         let patience = epoch.setup.reset_after.saturating_mul(PATIENCE);
-        // A slower sensor that is about due has its say first.
-        let heard = !epoch.sensors.any_aged(challenge.epochs..epoch.setup.reset_after.saturating_mul(2));
+        let heard = !epoch.sensors.awaits_one(challenge.epochs, epoch.setup.reset_after);
         let agreed = heard && challenge.tested && challenge.gains >= epoch.setup.reset_after - 1;
         self.runs.iter().filter(|run| challenge.columns.contains(&run.column)).any(|run| {
             let vouched = run.vouched_at.is_some_and(|length| run.length - length < patience);
@@ -200,36 +206,35 @@ impl Recovery {
         else {
             return;
         };
-        let column = epoch.column(longest.column);
-        let id = column.group.clone().unwrap_or_else(|| column.id.clone());
+        let id = epoch.column(longest.column).sensor().clone();
         let message =
             format!("{id} was rejected {} times in a row; the estimate now follows it", longest.length);
-        let mut event = Event::about(&epoch.rows[0], EventKind::Reset, message);
-        (event.id, event.onset, event.source, event.line) = (Some(id), longest.onset, None, None);
+        let mut event = Event::at(&epoch.rows[0], EventKind::Reset, id, message);
+        event.onset = longest.onset;
         for observation in loser.tests.observations.iter().filter(|observation| observation.rejected) {
             if let (Some(residual), Some(sd)) = (observation.residual, observation.sd)
                 && challenge.columns.contains(&observation.cell.1)
                 && event.size.iter().all(|(id, _)| *id != observation.id)
             {
-                event.size.push((observation.id.clone(), residual));
-                event.sd.push((observation.id.clone(), sd));
+                event.add_size(&observation.id, residual, sd);
             }
         }
         track.events.push(event);
-        // The record tells how the epoch looked on arrival, if the old track could tell.
         if loser.stranded.is_empty() {
-            std::mem::swap(&mut track.tests, &mut loser.tests);
-            mark_rejected(&track.update, &mut track.tests);
+            track.show_as_arrived(&mut loser.tests);
         }
-        self.runs.clear();
-        self.attempts = 0;
+        self.clear();
     }
 }
 
 /// The cosine between two gradients, with each parameter in units of its sd.
 fn likeness(a: &[Term], b: &[Term], filter: &Filter) -> f64 {
     let inner = |a: &[Term], b: &[Term]| -> f64 {
-        let pairs = a.iter().flat_map(|a| b.iter().filter(|b| b.0 == a.0).map(|b| (a.0, a.1 * b.1)));
+        // A restart drops the biases, which an older gradient may still name.
+        let pairs = a
+            .iter()
+            .filter(|a| a.0 < filter.len())
+            .flat_map(|a| b.iter().filter(|b| b.0 == a.0).map(|b| (a.0, a.1 * b.1)));
         pairs.map(|(i, product)| product * filter.variance(&[(i, 1.0)]).unwrap_or(1.0)).sum()
     };
     inner(a, b).abs() / (inner(a, a).sqrt() * inner(b, b).sqrt())

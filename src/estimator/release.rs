@@ -19,13 +19,14 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     let only = stage.checked_sub(3).and_then(|k| columns.iter().nth(k));
     let suspects = rejected.iter().filter(|&&i| only.is_none_or(|&only| only == column(i)));
     let terms = suspects.flat_map(|&i| track.update.arrived.get(i).1);
-    let touched: BTreeSet<usize> = terms.filter(|term| term.1 != 0.0).map(|term| term.0).collect();
+    let unknowns = epoch.model.layout().unknowns();
+    let touched: BTreeSet<usize> =
+        terms.filter(|term| term.1 != 0.0 && term.0 < unknowns.len()).map(|term| term.0).collect();
 
     let motion = &track.motion;
     let noisy = motion.noises().flat_map(|(_, direction)| direction.iter().map(|term| term.0));
     let moving: BTreeSet<usize> = noisy.chain(motion.transitions().map(|(i, _)| i)).collect();
-    // A stationary parameter would forget a jump, and need a reset again and again.
-    let lasting = || touched.iter().copied().filter(|&i| !epoch.model.layout().unknowns()[i].stationary);
+    let lasting = || touched.iter().copied().filter(|&i| !unknowns[i].steady);
     let mut chosen: BTreeSet<usize> = lasting().filter(|i| stage == 2 || moving.contains(i)).collect();
     if chosen.is_empty() {
         chosen = lasting().collect();
@@ -35,8 +36,8 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     }
     // A wrong rate is the usual reason for a wrong value.
     let rows = motion.transitions().filter(|(i, _)| chosen.contains(i));
-    let rates: Vec<usize> =
-        rows.flat_map(|(i, row)| row.iter().map(|term| term.0).filter(move |&j| j != i)).collect();
+    let drivers = rows.flat_map(|(i, row)| row.iter().map(|term| term.0).filter(move |&j| j != i));
+    let rates: Vec<usize> = drivers.filter(|&j| !unknowns[j].steady || unknowns[j].stationary).collect();
     chosen.extend(&rates);
     Entry::Release { parameters: chosen.into_iter().collect(), rates }
 }

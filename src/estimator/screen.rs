@@ -1,6 +1,7 @@
 //! Refuses values that no arithmetic can use, before they reach the filter.
 
 use super::epoch::Epoch;
+use super::state::State;
 use super::update::Update;
 use crate::equation::{LARGEST, is_usable_sd};
 use crate::error::quoted;
@@ -11,7 +12,7 @@ use crate::record::{Event, EventKind};
 /// Returns the equations whose row is sound, but which the model cannot compute at this state.
 pub(super) fn screen(
     epoch: &Epoch<'_>,
-    state: &[f64],
+    state: &State,
     update: &mut Update,
     events: &mut Vec<Event>,
 ) -> Vec<usize> {

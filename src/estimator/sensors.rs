@@ -2,10 +2,10 @@
 
 use crate::equation::{Column, Row};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Sensors(Vec<Sensor>);
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 struct Sensor {
     column: usize,
     /// The bits of its last values, and how often they came again.
@@ -19,6 +19,10 @@ impl Sensors {
     pub(super) fn new(columns: &[Column]) -> Self {
         let observed = (0..columns.len()).filter(|&i| columns[i].observed);
         Self(observed.map(|column| Sensor { column, last: u64::MAX, repeats: 0, age: u32::MAX }).collect())
+    }
+
+    pub(super) fn copy_from(&mut self, other: &Self) {
+        self.0.clone_from(&other.0);
     }
 
     pub(super) fn note(&mut self, rows: &[Row]) {
@@ -37,8 +41,13 @@ impl Sensors {
         self.0.binary_search_by_key(&column, |sensor| sensor.column).is_ok_and(|at| self.0[at].repeats >= 2)
     }
 
-    /// Whether some column had its last value so many epochs ago.
-    pub(super) fn any_aged(&self, epochs: std::ops::Range<u32>) -> bool {
-        self.0.iter().any(|sensor| epochs.contains(&sensor.age))
+    /// Whether some column that is not stuck had a value within so many epochs.
+    pub(super) fn any_live(&self, epochs: usize) -> bool {
+        self.0.iter().any(|sensor| (sensor.age as usize) < epochs && !self.is_stuck(sensor.column))
+    }
+
+    /// Whether a slower sensor is about due, and has not had its say on the last `epochs`.
+    pub(super) fn awaits_one(&self, epochs: u32, reset_after: u32) -> bool {
+        self.0.iter().any(|sensor| (epochs..reset_after.saturating_mul(2)).contains(&sensor.age))
     }
 }

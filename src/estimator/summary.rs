@@ -14,6 +14,12 @@ pub struct Summary {
     pub rejected: u64,
     /// Outlier events.
     pub outliers: u64,
+    /// Slip events.
+    pub slips: u64,
+    /// The times that the overall test over the window was raised.
+    pub drifts: u64,
+    /// The times that a limit was.
+    pub limits: u64,
     /// Reset events.
     pub resets: u64,
     /// Values that could not be used, and epochs that did not converge.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::epoch::Epoch;
+use super::state::State;
 use super::update::Update;
 use crate::equation::{Whitened, dot};
 use crate::filter::Filter;
@@ -13,6 +14,8 @@ use crate::record::{Event, EventKind, GroupTest, Observation, Tests};
 pub(super) struct Testing {
     /// The equations that arrived fit for use.
     pub usable: Vec<bool>,
+    /// The critical values of the faults that were left out: what the epoch would at least have cost.
+    pub penalty: f64,
     groups: Vec<Group>,
     /// The residuals with every observation in, kept once something is left out.
     arrived: Whitened,
@@ -25,11 +28,16 @@ impl Testing {
     pub(super) fn run(
         &mut self,
         epoch: &Epoch<'_>,
-        (state, prior): (&[f64], &Filter),
+        (state, prior): (&State, &Filter),
         update: &mut Update,
         (tests, events): (&mut Tests, &mut Vec<Event>),
     ) -> bool {
         self.usable.clone_from(&update.used);
+        self.penalty = 0.0;
+        if let Some(decided) = epoch.decided {
+            update.used.iter_mut().zip(decided).for_each(|(used, decided)| *used &= decided);
+            return update.solve(epoch, state, prior) || give_up(epoch, (state, prior), update, events);
+        }
         self.find_groups(epoch, update);
         let mut solved = update.solve(epoch, state, prior);
         self.describe(epoch, prior, update, tests);
@@ -59,16 +67,12 @@ impl Testing {
             solved = update.solve(epoch, state, prior);
         }
         self.report(epoch, update, &findings, events);
+        self.penalty = findings.iter().filter_map(|(finding, _)| finding.test.critical).sum();
         if !epoch.setup.adapt && !findings.is_empty() {
             update.used.clone_from(&self.usable);
             solved = update.solve(epoch, state, prior);
         }
-        if !solved {
-            let cause = "the update does not converge (check the values, and each `start`); epoch left out";
-            events.push(Event::about(&epoch.rows[0], EventKind::BadInput, cause));
-            update.used.fill(false);
-            update.solve(epoch, state, prior);
-        }
+        let solved = solved || give_up(epoch, (state, prior), update, events);
         mark_rejected(update, tests);
         solved
     }
@@ -169,20 +173,15 @@ impl Testing {
         let mut sizes = quality::fault_sizes(&self.arrived, &all).into_iter();
         for (finding, members) in findings {
             let name = |hypothesis: Hypothesis| self.name(epoch, update, hypothesis);
-            let mut event =
-                Event::about(&epoch.rows[update.arrived.get(members[0]).0.row], EventKind::Outlier, "");
-            // An epoch's record is the same from a file as from a socket.
-            (event.source, event.line) = (None, None);
+            let (row, id) = (&epoch.rows[update.arrived.get(members[0]).0.row], name(finding.hypothesis));
+            let mut event = Event::at(row, EventKind::Outlier, id.clone(), format!("outlier in {id}"));
             (event.statistic, event.critical) = (finding.test.statistic, finding.test.critical);
-            event.id = Some(name(finding.hypothesis));
             event.alternatives = finding.rivals.iter().copied().map(name).collect();
-            event.message = format!("outlier in {}", name(finding.hypothesis));
             for (&i, size) in members.iter().zip(&mut sizes) {
                 if let Some((size, sd)) = size {
                     let id = name(Hypothesis::Single(i));
                     event.message += &format!(", {id} off by {}", crate::text::with_sd(size, sd));
-                    event.size.push((id.clone(), size));
-                    event.sd.push((id, sd));
+                    event.add_size(&id, size, sd);
                 }
             }
             if !event.alternatives.is_empty() {
@@ -193,6 +192,20 @@ impl Testing {
             events.push(event);
         }
     }
+}
+
+/// Leaves the whole epoch out, and returns false.
+fn give_up(
+    epoch: &Epoch<'_>,
+    prior: (&State, &Filter),
+    update: &mut Update,
+    events: &mut Vec<Event>,
+) -> bool {
+    let cause = "the update does not converge (check the values, and each `start`); epoch left out";
+    events.push(Event::about(&epoch.rows[0], EventKind::BadInput, cause));
+    update.used.fill(false);
+    update.solve(epoch, prior.0, prior.1);
+    false
 }
 
 /// Marks what `update` does not use as rejected.

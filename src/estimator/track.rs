@@ -6,24 +6,35 @@ use super::anchor::Held;
 use super::entry::{Entered, Entry};
 use super::epoch::Epoch;
 use super::opening::Opening;
-use super::testing::Testing;
+use super::state::State;
+use super::testing::{Testing, mark_rejected};
 use super::update::Update;
-use crate::batch::Step;
-use crate::equation::Motion;
+use crate::equation::{Motion, Step};
 use crate::filter::Filter;
 use crate::record::{Event, Tests};
 
+/// One epoch of a track's journal.
+#[derive(Debug, Clone)]
+pub(super) struct Page {
+    pub step: Step,
+    /// After the step's shift.
+    pub state: State,
+    /// What the tests decided.
+    pub entry: Entry,
+    pub used: Box<[bool]>,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Track {
-    pub state: Vec<f64>,
+    pub state: State,
     pub filter: Filter,
     /// Where slopes to undetermined parameters are taken, while there are any.
-    pub anchor: Option<Vec<f64>>,
+    pub anchor: Option<State>,
     /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
     pub sum_of_squares: f64,
     pub redundancy: u64,
-    /// Every epoch's equations, if the setup asks for verification.
-    pub journal: Vec<Step>,
+    /// Every epoch's equations, if the setup asks for them.
+    pub journal: Vec<Page>,
     opening: Option<Box<Opening>>,
 
     pub motion: Motion,
@@ -39,7 +50,7 @@ pub(super) struct Track {
 
 impl Track {
     pub(super) fn copy_estimate(&mut self, other: &Self) {
-        self.state.clone_from(&other.state);
+        self.state.copy_from(&other.state);
         self.filter.copy_from(&other.filter);
         self.anchor.clone_from(&other.anchor);
         (self.sum_of_squares, self.redundancy) = (other.sum_of_squares, other.redundancy);
@@ -52,6 +63,24 @@ impl Track {
             other.journal.len().saturating_sub(other.opening.as_ref().map_or(0, |opening| opening.len()));
         (self.journal, self.opening) = (other.journal[common..].to_vec(), None);
         common
+    }
+
+    /// Goes back to the estimate of `before`, which it had so many `epochs` ago.
+    pub(super) fn rewind(&mut self, before: &Self, epochs: usize) {
+        self.copy_estimate(before);
+        self.journal.truncate(self.journal.len().saturating_sub(epochs));
+        self.opening = None;
+    }
+
+    /// Whether its latest epochs may yet be solved again.
+    pub(super) fn is_revising(&self) -> bool {
+        self.opening.as_ref().is_some_and(|opening| opening.is_revising())
+    }
+
+    /// A record tells how its epoch looked on arrival, also when the track has since been changed.
+    pub(super) fn show_as_arrived(&mut self, tests: &mut Tests) {
+        std::mem::swap(&mut self.tests, tests);
+        mark_rejected(&self.update, &mut self.tests);
     }
 
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
@@ -72,11 +101,11 @@ impl Track {
         if held.take_if(|_| self.update.determines_more(&self.filter)).is_some() {
             epoch.evaluate(&self.state, &mut self.update.arrived);
         }
-        let (prior, results) = ((&self.state[..], &self.filter), (&mut self.tests, &mut self.events));
+        let (prior, results) = ((&self.state, &self.filter), (&mut self.tests, &mut self.events));
         let this = Epoch { held: held.as_ref(), linear, ..*epoch };
         self.failed = !self.testing.run(&this, prior, &mut self.update, results) || !self.stranded.is_empty();
         self.move_anchor(&this);
-        self.commit(&this, entered);
+        self.commit(&this, entry, entered);
         if let Some(mut opening) = opening {
             self.opening = opening.follow(epoch, self).then_some(opening);
         }
@@ -87,7 +116,7 @@ impl Track {
     pub(super) fn repeat(
         &mut self,
         epoch: &Epoch<'_>,
-        (entry, seed): (&Entry, Option<&[f64]>),
+        (entry, seed): (&Entry, Option<&State>),
         used: &[bool],
         anchored: bool,
     ) -> bool {
@@ -104,13 +133,13 @@ impl Track {
         if !anchored {
             self.move_anchor(epoch);
         }
-        self.commit(epoch, entered);
+        self.commit(epoch, entry, entered);
         true
     }
 
     fn move_anchor(&mut self, epoch: &Epoch<'_>) {
         if !self.update.whitened.spent.is_empty() && !epoch.linear {
-            self.anchor = Some(self.update.linearised_at(&self.state).to_vec());
+            self.anchor = Some(self.update.linearised_at(&self.state).clone());
         }
     }
 
@@ -122,24 +151,32 @@ impl Track {
         Some(held)
     }
 
-    fn commit(&mut self, epoch: &Epoch<'_>, entered: Entered) {
+    fn commit(&mut self, epoch: &Epoch<'_>, entry: &Entry, entered: Entered) {
         self.sum_of_squares += self.update.whitened.statistic;
         self.redundancy += self.update.whitened.dof as u64;
-        self.update.commit(epoch, &mut self.state, &mut self.filter);
-        if epoch.setup.verifiable {
-            self.write_journal(entered);
+        // A model sees a jump in its state at once.
+        let recentre = !epoch.linear || !entered.released.is_empty();
+        self.update.commit(epoch, recentre, &mut self.state, &mut self.filter);
+        if epoch.setup.journal {
+            self.write_journal(entry, entered);
         }
     }
 
-    fn write_journal(&mut self, Entered { released, moved }: Entered) {
-        let (mut equations, mut shift) = (self.update.solved_equations(), self.update.shift.clone());
+    fn write_journal(&mut self, entry: &Entry, Entered { released, moved }: Entered) {
+        let (mut equations, mut shift) =
+            (self.update.solved().only(&self.update.used), self.update.shift.clone());
         if let Some(moved) = moved {
             equations.refer_back(&moved);
             shift.iter_mut().zip(moved).for_each(|(shift, moved)| *shift += moved);
         }
-        let same = self.journal.last().map(|step| &step.motion).filter(|last| ***last == self.motion);
+        let same = self.journal.last().map(|page| &page.step.motion).filter(|last| ***last == self.motion);
         let motion = same.cloned().unwrap_or_else(|| Arc::new(self.motion.clone()));
-        self.journal.push(Step { motion, released: released.into(), equations, shift: shift.into() });
+        self.journal.push(Page {
+            step: Step { motion, released: released.into(), equations, shift: shift.into() },
+            state: self.state.clone(),
+            entry: entry.clone(),
+            used: self.update.used[..].into(),
+        });
     }
 
     /// The equations of this epoch that came from sound rows, and were not used.

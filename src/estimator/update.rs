@@ -1,6 +1,7 @@
 //! A trial measurement update with a chosen set of observations, iterated where the model is nonlinear.
 
 use super::epoch::Epoch;
+use super::state::State;
 use crate::equation::{Equations, Whitened, dot};
 use crate::filter::{Filter, Noise, Scratch};
 use crate::quality::overall_test;
@@ -29,6 +30,8 @@ pub(super) struct Update {
     pub filter: Filter,
     pub whitened: Whitened,
     pub shift: Vec<f64>,
+    /// The gain K, column by column, once the update is final and if there is a window.
+    pub gains: Vec<f64>,
     /// Whether the last linearisation was made away from the predicted state.
     moved: bool,
     iterate: Iterate,
@@ -39,7 +42,7 @@ pub(super) struct Update {
 /// A point of linearisation.
 #[derive(Debug, Default)]
 struct Iterate {
-    state: Vec<f64>,
+    state: State,
     /// Its distance x − x⁻ from the predicted state.
     offset: Vec<f64>,
     /// P⁻¹ · offset, so that the prior's part of the cost is offset · pull, with no inverse needed.
@@ -57,7 +60,7 @@ fn plus(a: &[f64], share: f64, b: &[f64]) -> Vec<f64> {
 
 impl Update {
     /// Returns false if there is no solution. The residuals are then those of the first linearisation.
-    pub(super) fn solve(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
+    pub(super) fn solve(&mut self, epoch: &Epoch<'_>, state: &State, prior: &Filter) -> bool {
         self.moved = false;
         if epoch.linear || !self.used.contains(&true) {
             return self.solve_linearised(prior);
@@ -99,7 +102,7 @@ impl Update {
     }
 
     /// The point of the last linearisation, given the predicted state.
-    pub(super) fn linearised_at<'a>(&'a self, state: &'a [f64]) -> &'a [f64] {
+    pub(super) fn linearised_at<'a>(&'a self, state: &'a State) -> &'a State {
         if self.moved { &self.iterate.state } else { state }
     }
 
@@ -113,8 +116,8 @@ impl Update {
         self.filter.update(equations, &self.noise, &mut self.shift, &mut self.whitened, &mut self.scratch)
     }
 
-    fn iterate_from(&mut self, epoch: &Epoch<'_>, state: &[f64], prior: &Filter) -> bool {
-        (self.iterate.state, self.moved) = (state.to_vec(), false);
+    fn iterate_from(&mut self, epoch: &Epoch<'_>, state: &State, prior: &Filter) -> bool {
+        (self.iterate.state, self.moved) = (state.clone(), false);
         (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
         self.iterate.equations.copy_from(&self.arrived);
         // After linear updates, part of the prediction is still in the filter.
@@ -194,7 +197,7 @@ impl Update {
             pull: plus(&here.pull, share, pull_step),
             equations: Equations::default(),
         };
-        epoch.model.correct(&mut next.state, &step.iter().map(|x| share * x).collect::<Vec<_>>());
+        next.state.correct(epoch.model, &step.iter().map(|x| share * x).collect::<Vec<_>>());
         let usable = epoch.evaluate(&next.state, &mut next.equations)
             && next.equations.len() == self.used.len()
             && (0..self.used.len()).all(|i| !self.used[i] || next.equations.is_usable(i));
@@ -210,20 +213,30 @@ impl Update {
         cells
     }
 
-    /// The linear problem that was solved, in the error of the predicted state.
-    pub(super) fn solved_equations(&self) -> Equations {
-        if self.moved { &self.referred } else { &self.arrived }.only(&self.used)
+    /// The equations that were solved, used or not, in the error of the predicted state.
+    pub(super) fn solved(&self) -> &Equations {
+        if self.moved { &self.referred } else { &self.arrived }
     }
 
-    /// Makes the trial final. `shift` is then the whole way that the state has moved.
-    pub(super) fn commit(&mut self, epoch: &Epoch<'_>, state: &mut Vec<f64>, filter: &mut Filter) {
+    /// Makes the trial final. `shift` is then the whole way that the state has moved. With
+    /// `recentre`, the state takes the whole estimate.
+    pub(super) fn commit(
+        &mut self,
+        epoch: &Epoch<'_>,
+        recentre: bool,
+        state: &mut State,
+        filter: &mut Filter,
+    ) {
         std::mem::swap(filter, &mut self.filter);
-        filter.settle(!epoch.linear, !epoch.model.is_linear(), &mut self.shift);
+        if epoch.setup.window > 0 {
+            filter.gains(&self.scratch, &mut self.gains);
+        }
+        filter.settle(recentre, !epoch.model.is_linear(), &mut self.shift);
         if self.moved {
             std::mem::swap(state, &mut self.iterate.state);
-            epoch.model.correct(state, &plus(&self.shift, -1.0, &self.iterate.offset));
+            state.correct(epoch.model, &plus(&self.shift, -1.0, &self.iterate.offset));
         } else {
-            epoch.model.correct(state, &self.shift);
+            state.correct(epoch.model, &self.shift);
         }
     }
 }

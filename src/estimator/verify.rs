@@ -5,9 +5,10 @@ use std::fmt;
 use serde::Serialize;
 
 use super::Estimator;
-use crate::batch::{self, LastState};
-use crate::equation::{Term, dot, wrap_signed};
+use crate::batch::{self, Solved};
+use crate::equation::{Model, Step, Term, dot, wrap_signed};
 use crate::error::Error;
+use crate::filter::smooth;
 
 /// In sds, or for a covariance in the product of two. Far above rounding, far below what matters.
 const TOLERANCE: f64 = 1e-4;
@@ -42,7 +43,8 @@ pub struct Verification {
     pub epochs: usize,
     /// The observations in it.
     pub observations: usize,
-    /// Each estimate and its sd, the worst covariance, the sum of squares and the redundancy.
+    /// Each estimate and its sd, the worst covariance, the worst smoothed estimate and sd of any
+    /// epoch, the sum of squares and the redundancy.
     pub comparisons: Vec<Comparison>,
 }
 
@@ -52,11 +54,20 @@ impl Comparison {
         let passed = difference.map_or(recursive == batch, |difference| difference <= tolerance);
         Self { name: name.into(), recursive, batch, difference, tolerance, passed }
     }
+
+    /// How near it comes to failing.
+    fn strain(&self) -> f64 {
+        match self.difference {
+            Some(difference) if difference.is_finite() => difference / self.tolerance.max(f64::MIN_POSITIVE),
+            _ if self.passed => -1.0,
+            _ => f64::INFINITY,
+        }
+    }
 }
 
 impl Estimator {
     /// Solves all epochs so far as one least-squares problem, with algebra that the recursion does
-    /// not share, and compares the two. It needs [`Setup::with_verification`](crate::Setup::with_verification).
+    /// not share, and compares the two. It needs [`Setup::with_journal`](crate::Setup::with_journal).
     pub fn verify(&self) -> Result<Verification, Error> {
         self.compare(self.record.estimates.iter().map(|estimate| (estimate.value, estimate.sd)))
     }
@@ -75,23 +86,22 @@ impl Estimator {
         claims: impl Iterator<Item = (Option<f64>, Option<f64>)>,
     ) -> Result<Verification, Error> {
         let (track, filter) = (&self.track, &self.track.filter);
-        let (Some(model), Some(last_step)) = (&self.model, track.journal.last()) else {
-            let cause = if self.setup.verifiable {
-                "there is no epoch"
-            } else {
-                "the setup does not keep the equations"
-            };
-            return Err(Error::Verification(cause.into()));
+        let (model, steps) = self.journal().map_err(Error::Verification)?;
+        let priors = model.layout().priors();
+        let mut states = vec![Vec::new(); steps.len()];
+        let keep = |k: usize, state: &Solved| {
+            let of = |i: usize| Some((state.estimate[i], state.covariance(&[(i, 1.0)], &[(i, 1.0)])?.sqrt()));
+            states[k] = (0..steps[k].shift.len()).map(of).collect();
         };
-        let solution = batch::solve(&model.layout().priors(), &track.journal).map_err(Error::Verification)?;
+        let solution = batch::solve(&priors, &steps, keep).map_err(Error::Verification)?;
         // Both solvers' corrections to the state at which the last epoch arrived.
-        let mut recursive = last_step.shift.to_vec();
+        let mut recursive = steps.last().map_or_else(Vec::new, |step| step.shift.to_vec());
         filter.add_pending(false, &mut recursive);
         let apart: Vec<f64> =
             solution.last.estimate.iter().zip(&recursive).map(|(batch, ours)| batch - ours).collect();
 
         let mut comparisons = Vec::new();
-        for ((quantity, gradient), (value, sd)) in self.report.iter(filter.len()).zip(claims) {
+        for ((quantity, gradient), (value, sd)) in self.report.iter(priors.len()).zip(claims) {
             let is_open = |&(i, slope): &Term| {
                 slope == 0.0 && solution.last.covariance(&[(i, 1.0)], &[(i, 1.0)]).is_none()
             };
@@ -109,8 +119,9 @@ impl Estimator {
             comparisons.push(Comparison::new(&*quantity.name, value, batch, of_value));
             comparisons.push(Comparison::new(format!("sd_{}", quantity.sd_name), sd, batch_sd, tolerance));
         }
-        let names: Vec<&str> = model.layout().unknowns().iter().map(|unknown| &*unknown.name).collect();
+        let names: Vec<String> = (0..filter.len()).map(|i| track.state.name_of(model, i)).collect();
         comparisons.extend(self.worst_covariance(&names, &solution.last));
+        comparisons.extend(self.worst_smoothed(model, &steps, &states).map_err(Error::Verification)?);
         // A change of one sd in the residuals changes their sum of squares by about its root.
         let squares = solution.sum_of_squares;
         let tolerance = TOLERANCE * (2.0 * squares.max(1.0)).sqrt() + 1e-9 * squares;
@@ -129,13 +140,13 @@ impl Estimator {
         Ok(Verification {
             passed: comparisons.iter().all(|comparison| comparison.passed),
             epochs: track.journal.len(),
-            observations: track.journal.iter().map(|step| step.equations.len()).sum(),
+            observations: steps.iter().map(|step| step.equations.len()).sum(),
             comparisons,
         })
     }
 
     /// Of all entries of the parameters' covariance, the one that comes nearest to failing.
-    fn worst_covariance(&self, names: &[&str], batch: &LastState) -> Option<Comparison> {
+    fn worst_covariance(&self, names: &[String], batch: &Solved) -> Option<Comparison> {
         let of_batch = |i: usize, j: usize| batch.covariance(&[(i, 1.0)], &[(j, 1.0)]);
         let sds: Vec<f64> = (0..names.len()).map(|i| of_batch(i, i).unwrap_or(0.0).sqrt()).collect();
         let entries = (0..names.len()).flat_map(|j| (0..=j).map(move |i| (i, j))).map(|(i, j)| {
@@ -143,9 +154,49 @@ impl Estimator {
             let name = format!("worst covariance ({}, {})", names[i], names[j]);
             Comparison::new(name, recursive, of_batch(i, j), TOLERANCE * sds[i] * sds[j])
         });
-        let strain =
-            |entry: &Comparison| entry.difference.map_or(-1.0, |difference| difference / entry.tolerance);
-        entries.max_by(|a, b| b.passed.cmp(&a.passed).then(strain(a).total_cmp(&strain(b))))
+        entries.max_by(|a, b| a.strain().total_cmp(&b.strain()))
+    }
+
+    /// Likewise of the smoother's estimates at all epochs, and of their sds. `batch` has each parameter's
+    /// correction and sd, if it is determined.
+    fn worst_smoothed(
+        &self,
+        model: &dyn Model,
+        steps: &[&Step],
+        batch: &[Vec<Option<(f64, f64)>>],
+    ) -> Result<Vec<Comparison>, String> {
+        let mut worst: [Option<Comparison>; 2] = [None, None];
+        smooth(&model.layout().priors(), steps, |k, error, filter| {
+            let state = &self.track.journal[k].state;
+            for (i, batch) in batch[k].iter().enumerate() {
+                let sd = filter.variance(&[(i, 1.0)]).map(f64::sqrt);
+                let (origin, tolerance) = (
+                    state.value_of(model, i) - steps[k].shift[i],
+                    TOLERANCE * batch.map_or(0.0, |batch| batch.1),
+                );
+                let rounding = ROUNDING * (origin.abs() + error[i].abs());
+                let found = [
+                    (
+                        "",
+                        Comparison::new(
+                            "",
+                            sd.map(|_| origin + error[i]),
+                            batch.map(|batch| origin + batch.0),
+                            tolerance + rounding,
+                        ),
+                    ),
+                    ("sd_", Comparison::new("", sd, batch.map(|batch| batch.1), tolerance)),
+                ];
+                for (worst, (prefix, found)) in worst.iter_mut().zip(found) {
+                    if worst.as_ref().is_none_or(|worst| found.strain() > worst.strain()) {
+                        let name =
+                            format!("worst smoothed ({prefix}{}, epoch {})", state.name_of(model, i), k + 1);
+                        *worst = Some(Comparison { name, ..found });
+                    }
+                }
+            }
+        })?;
+        Ok(worst.into_iter().flatten().collect())
     }
 }
 

@@ -45,6 +45,15 @@ impl Diffuse {
         self.effects.is_empty()
     }
 
+    pub(super) fn grow(&mut self) {
+        self.effects.iter_mut().chain(&mut self.peaks).for_each(|column| column.push(0.0));
+    }
+
+    /// Takes the rounding of what is observed from now on to be so many times larger.
+    pub(super) fn widen_rounding(&mut self, factor: f64) {
+        self.peaks.iter_mut().flatten().for_each(|peak| *peak *= factor);
+    }
+
     /// A = Φ A
     pub(super) fn predict(&mut self, motion: &Motion, old: &mut [f64]) {
         for (column, peaks) in self.effects.iter_mut().zip(&mut self.peaks) {
@@ -106,9 +115,14 @@ impl Diffuse {
     /// Adds A δ̂ to `sum`. Where δ is undetermined, `shortest` picks the smallest δ̂ that fits.
     pub(super) fn add_estimate(&self, shortest: bool, sum: &mut [f64]) {
         if !self.is_empty() {
-            let delta = if shortest { self.triangle.shortest_solution() } else { self.triangle.solution() };
+            let delta = if shortest { self.triangle.shortest_solution() } else { self.triangle.solution(0) };
             combine(&self.effects, &delta, sum);
         }
+    }
+
+    /// Adds the effect on A δ̂ of a unit fault in one of the last update's observations.
+    pub(super) fn add_gain(&self, observation: usize, sum: &mut [f64]) {
+        combine(&self.effects, &self.triangle.solution(1 + observation), sum);
     }
 
     /// Notes that the estimate has been moved into the state.
@@ -131,8 +145,8 @@ impl Diffuse {
     }
 
     /// Adds the determined part to `factors`, and goes on with the undetermined directions, to
-    /// which the `released` parameters are added. The estimate must have been moved into the state.
-    pub(super) fn hand_over(&mut self, factors: &mut Factors, released: &[usize]) {
+    /// which the `released` ones are added. The estimate must have been moved into the state.
+    pub(super) fn hand_over(&mut self, factors: &mut Factors, released: Vec<Vec<f64>>) {
         let n = factors.len();
         let through = |columns: &[Vec<f64>], weights: &[f64]| {
             let mut sum = vec![0.0; n];
@@ -145,7 +159,7 @@ impl Diffuse {
             variances.iter_mut().zip(&root).for_each(|(variance, y)| *variance += y * y);
             factors.add(1.0, &mut root);
         }
-        let mut next = Self::new(released.iter().map(|&i| unit(n, i)).collect());
+        let mut next = Self::new(released);
         for j in self.triangle.free() {
             let null = self.triangle.inverse_column(j);
             let mut direction = through(&self.effects, &null);

@@ -23,6 +23,14 @@ impl Factors {
         self.d.clone_from(&other.d);
     }
 
+    /// Adds a parameter that is exactly zero.
+    pub(super) fn grow(&mut self) {
+        let n = self.len();
+        let columns = self.u.chunks_exact(n).flat_map(|column| column.iter().copied().chain([0.0]));
+        self.u = columns.chain((0..=n).map(|i| f64::from(i == n))).collect();
+        self.d.push(0.0);
+    }
+
     pub(super) fn len(&self) -> usize {
         self.d.len()
     }

@@ -7,12 +7,14 @@
 mod diffuse;
 mod factors;
 mod noise;
+mod smoother;
 mod triangle;
 
 use crate::equation::{Equations, Motion, Term, Whitened, dot};
 use diffuse::Diffuse;
 use factors::Factors;
 pub(crate) use noise::Noise;
+pub(crate) use smoother::smooth;
 
 /// In an epoch that determines something new, a redundancy number below this is rounding.
 const UNCHECKED: f64 = 1e-20;
@@ -52,6 +54,13 @@ impl Filter {
     /// The number of parameters.
     pub(crate) fn len(&self) -> usize {
         self.factors.len()
+    }
+
+    /// Adds a parameter that is exactly zero until it is released, and returns its index.
+    pub(crate) fn grow(&mut self) -> usize {
+        self.factors.grow();
+        self.diffuse.grow();
+        self.len() - 1
     }
 
     /// The time update. Returns false if the numbers overflowed.
@@ -116,6 +125,19 @@ impl Filter {
         whitened.statistic.is_finite() && self.factors.is_finite() && shift.iter().all(|x| x.is_finite())
     }
 
+    /// The gain K of the update that was just made, column by column: the effect on the estimate of a
+    /// unit fault in each observation. To be called before [`settle`](Self::settle).
+    pub(crate) fn gains(&self, scratch: &Scratch, gains: &mut Vec<f64>) {
+        gains.clear();
+        gains.extend_from_slice(scratch.effects.get(self.len()..).unwrap_or_default());
+        if self.is_starting() {
+            gains
+                .chunks_exact_mut(self.len())
+                .enumerate()
+                .for_each(|(i, gain)| self.diffuse.add_gain(i, gain));
+        }
+    }
+
     /// Whether some part of the state is still held in information form.
     pub(crate) fn is_starting(&self) -> bool {
         !self.diffuse.is_empty()
@@ -152,14 +174,18 @@ impl Filter {
             self.diffuse.recentre();
         }
         if settled {
-            self.diffuse.hand_over(&mut self.factors, &[]);
+            self.diffuse.hand_over(&mut self.factors, Vec::new());
         }
     }
 
     /// Forgets all that is known of some parameters. Adds to `shift` like [`settle`](Self::settle).
-    pub(crate) fn release(&mut self, parameters: &[usize], shift: &mut [f64]) {
+    ///
+    /// The last of them may have `gauges`: parameters that jump with them, and so hold the jump's size.
+    pub(crate) fn release(&mut self, parameters: &[usize], gauges: &[usize], shift: &mut [f64]) {
+        let mut directions: Vec<_> = parameters.iter().map(|&i| diffuse::unit(self.len(), i)).collect();
+        directions.iter_mut().rev().zip(gauges.iter().rev()).for_each(|(direction, &i)| direction[i] = 1.0);
         self.diffuse.add_estimate(true, shift);
-        self.diffuse.hand_over(&mut self.factors, parameters);
+        self.diffuse.hand_over(&mut self.factors, directions);
     }
 
     /// The variance of hᵀx, or `None` if the data do not determine it.

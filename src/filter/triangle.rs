@@ -81,6 +81,15 @@ impl Triangle {
         false
     }
 
+    /// The rows [R | z] that say something of the quantities from `first` on alone, without their rounding.
+    pub(super) fn rows_from(&self, first: usize) -> Vec<f64> {
+        let row = |i: usize| {
+            let entries = self.row(i)[first..].iter().zip(&self.magnitudes[first..]);
+            entries.map(|(r, sum)| r * f64::from(r.abs() > ROUNDING * sum.sqrt())).chain([self.sides[i][0]])
+        };
+        self.pivots().filter(|&i| i >= first).flat_map(row).collect()
+    }
+
     /// The size of the terms that cancel in R·`direction`. It does not depend on the units of δ.
     pub(super) fn size_of(&self, direction: &[f64]) -> f64 {
         direction.iter().zip(&self.magnitudes).map(|(x, sum)| x.abs() * sum.sqrt()).sum()
@@ -100,15 +109,15 @@ impl Triangle {
         self.substitute_back((0..self.len()).map(|i| f64::from(i == j)).collect())
     }
 
-    /// The estimate whose free entries are zero.
-    pub(super) fn solution(&self) -> Vec<f64> {
-        self.substitute_back(self.sides.iter().map(|side| side[0]).collect())
+    /// The solution for one of the right sides, with its free entries zero. Side 0 gives the estimate.
+    pub(super) fn solution(&self, side: usize) -> Vec<f64> {
+        self.substitute_back(self.sides.iter().map(|sides| sides[side]).collect())
     }
 
     /// The estimate nearest to zero, by Gram-Schmidt on the rows.
     pub(super) fn shortest_solution(&self) -> Vec<f64> {
         if self.free().next().is_none() {
-            return self.solution();
+            return self.solution(0);
         }
         let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
         for i in self.pivots().rev() {

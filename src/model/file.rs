@@ -1,13 +1,16 @@
-//! What all model files share: the version, the kind, `[test]`, and errors that name their line.
+//! What all model files share: the version, the kind, tests, limits, steps, and errors that name their line.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use indexmap::IndexMap;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use toml::Spanned;
+use toml::{Spanned, Value};
 
 use super::setup::{DEFAULT_ALPHA, DEFAULT_POWER};
-use super::{Setup, formula, gnss};
+use super::{Limit, Setup, formula, gnss};
+use crate::equation::{Time, is_usable_sd};
 use crate::error::{Error, listed, nearest, quoted};
 
 /// The newest version of the file format. A file without `version` has version 1.
@@ -15,9 +18,9 @@ const VERSION: u32 = 1;
 const KINDS: [&str; 2] = ["formula", "gnss"];
 
 /// A model file's name and text.
-pub(super) struct File<'a> {
-    name: &'a str,
-    text: &'a str,
+pub(crate) struct File {
+    pub name: String,
+    pub text: String,
 }
 
 #[derive(Deserialize)]
@@ -25,6 +28,10 @@ struct Head {
     version: Option<Spanned<u32>>,
     kind: Option<Spanned<String>>,
     test: Option<Spanned<TestTable>>,
+    #[serde(default)]
+    limits: IndexMap<Spanned<String>, LimitTable>,
+    #[serde(default)]
+    steps: Vec<StepTable>,
 }
 
 #[derive(Deserialize)]
@@ -33,48 +40,115 @@ struct TestTable {
     alpha: Option<f64>,
     power: Option<f64>,
     reset_after: Option<Spanned<u32>>,
-    /// This and `slip_alpha` belong to the search for slips, which is not made.
-    #[serde(rename = "window")]
-    _window: Option<u32>,
+    window: Option<Spanned<usize>>,
     slip_alpha: Option<Spanned<f64>>,
 }
 
-pub(super) fn read(name: &str, text: &str) -> Result<Setup, Error> {
-    let file = File { name, text };
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { max = 1.5 } or { displacement = 0.02 }")]
+struct LimitTable {
+    min: Option<f64>,
+    max: Option<f64>,
+    displacement: Option<f64>,
+    baseline: Option<u32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { time = 2015-09-16 }")]
+struct StepTable {
+    time: Spanned<Value>,
+    id: Option<String>,
+    decay: Option<Spanned<f64>>,
+}
+
+/// A step that the file declares.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct KnownStep {
+    pub time: Time,
+    /// The time constant of the motion that follows it, in days.
+    pub decay: Option<f64>,
+}
+
+pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
+    let file = File { name: name.into(), text: text.into() };
     let head: Head = file.parse()?;
     if let Some(version) = head.version.filter(|version| !(1..=VERSION).contains(version.get_ref())) {
         let cause = format!("version {} is not known; this seqadj reads up to {VERSION}", version.get_ref());
         return Err(file.error(version.span(), cause));
     }
-    let kind =
+    let name =
         head.kind.ok_or_else(|| file.error(0..0, format!("`kind` is missing: one of {}", listed(KINDS))))?;
-    let setup = match kind.get_ref().as_str() {
-        "formula" => formula::read(&file)?,
-        "gnss" => gnss::read(&file)?,
+    let steps = head.steps.iter().map(|step| step.read(&file)).collect::<Result<Vec<_>, _>>()?;
+    let (kind, takes_decay) = match name.get_ref().as_str() {
+        "formula" => (formula::read(&file)?, false),
+        "gnss" => gnss::read(&file, &steps)?,
         other => {
             return Err(
-                file.error(kind.span(), format!("kind {} is not one of {}", quoted(other), listed(KINDS)))
+                file.error(name.span(), format!("kind {} is not one of {}", quoted(other), listed(KINDS)))
             );
         }
     };
-    let Some((span, test)) = head.test.map(|test| (test.span(), test.into_inner())) else { return Ok(setup) };
-    if let Some(alpha) = test.slip_alpha.filter(|alpha| !(*alpha.get_ref() > 0.0 && *alpha.get_ref() < 1.0)) {
-        return Err(file.error(alpha.span(), "slip_alpha must lie between 0 and 1"));
+    let mut setup = Setup::of_kind(kind).map_err(|error| file.error(0..0, error))?;
+    if let Some(test) = head.test {
+        setup = file.apply_tests(test, setup)?;
     }
-    let setup = match test.reset_after {
-        Some(epochs) if *epochs.get_ref() < 2 => {
-            return Err(file.error(epochs.span(), "reset_after must be 2 or more"));
+    for (name, LimitTable { min, max, displacement, baseline }) in head.limits {
+        let limit = baseline
+            .into_iter()
+            .fold(Limit { min, max, displacement, ..Limit::on(name.get_ref()) }, Limit::baseline);
+        setup = setup.with_limit(limit).map_err(|error| file.error(name.span(), error))?;
+    }
+    for (table, step) in head.steps.iter().zip(steps) {
+        if let Some(decay) = table.decay.as_ref().filter(|_| !takes_decay) {
+            return Err(file.error(decay.span(), "only a model with a [station] table takes a `decay`"));
         }
-        Some(epochs) => setup.with_reset_after(epochs.into_inner()),
-        None => setup,
-    };
-    (setup.with_tests(test.alpha.unwrap_or(DEFAULT_ALPHA), test.power.unwrap_or(DEFAULT_POWER)))
-        .map_err(|error| file.error(span, error))
+        setup = setup
+            .with_step(step.time, table.id.as_deref())
+            .map_err(|error| file.error(table.time.span(), error))?;
+    }
+    setup.file = Some(Arc::new(file));
+    Ok(setup)
 }
 
-impl File<'_> {
+impl StepTable {
+    fn read(&self, file: &File) -> Result<KnownStep, Error> {
+        let text = match self.time.get_ref() {
+            Value::String(text) => text.clone(),
+            Value::Datetime(time) => time.to_string(),
+            Value::Integer(seconds) => seconds.to_string(),
+            Value::Float(seconds) => seconds.to_string(),
+            other => other.type_str().into(),
+        };
+        if let Some(decay) = self.decay.as_ref().filter(|decay| !is_usable_sd(*decay.get_ref())) {
+            return Err(file.error(decay.span(), "decay must be a positive number of days"));
+        }
+        let time = text.parse().map_err(|error: Error| file.error(self.time.span(), error))?;
+        Ok(KnownStep { time, decay: self.decay.as_ref().map(|decay| *decay.get_ref()) })
+    }
+}
+
+impl File {
+    fn apply_tests(&self, test: Spanned<TestTable>, mut setup: Setup) -> Result<Setup, Error> {
+        let (span, test) = (test.span(), test.into_inner());
+        if let Some(epochs) = test.reset_after {
+            if *epochs.get_ref() < 2 {
+                return Err(self.error(epochs.span(), "reset_after must be 2 or more"));
+            }
+            setup = setup.with_reset_after(epochs.into_inner());
+        }
+        if let Some(epochs) = test.window {
+            setup = setup.with_window(*epochs.get_ref()).map_err(|error| self.error(epochs.span(), error))?;
+        }
+        if let Some(alpha) = test.slip_alpha {
+            setup =
+                setup.with_slip_alpha(*alpha.get_ref()).map_err(|error| self.error(alpha.span(), error))?;
+        }
+        (setup.with_tests(test.alpha.unwrap_or(DEFAULT_ALPHA), test.power.unwrap_or(DEFAULT_POWER)))
+            .map_err(|error| self.error(span, error))
+    }
+
     pub(super) fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        toml::from_str(self.text)
+        toml::from_str(&self.text)
             .map_err(|error| self.error(error.span().unwrap_or_default(), explain(&error)))
     }
 

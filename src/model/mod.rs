@@ -3,6 +3,11 @@
 mod file;
 mod formula;
 mod gnss;
+mod kind;
+mod limit;
 mod setup;
 
+pub(crate) use file::read;
+pub(crate) use kind::NoiseSetting;
+pub use limit::Limit;
 pub use setup::Setup;

@@ -5,65 +5,82 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{file, gnss};
-use crate::equation::{Column, Model, Origin, Row, Time};
-use crate::error::{Error, listed, nearest, quoted};
-use crate::stats::BMethod;
+use super::file::{self, File};
+use super::kind::Kind;
+use super::{Limit, gnss};
+use crate::equation::{Column, Layout, Model, Origin, Part, Row, Time};
+use crate::error::{Error, listed, no_such, quoted};
+use crate::stats::{BMethod, WindowLevels};
 
 /// A longer file is surely data that was given in the model's place. Bytes.
 const LARGEST_FILE: u64 = 4 << 20;
 
 pub(super) const DEFAULT_ALPHA: f64 = 0.001;
 pub(super) const DEFAULT_POWER: f64 = 0.8;
-
-/// Gives a stream its model, from the rows of its first epoch. All choices have the same columns.
-type Choice = dyn Fn(&[Row]) -> Arc<dyn Model> + Send + Sync;
+const DEFAULT_WINDOW: usize = 20;
+const DEFAULT_SLIP_ALPHA: f64 = 1e-5;
+const LONGEST_WINDOW: usize = 10_000;
+/// Each epoch of the window holds about two squares of (parameters + sensors) numbers. This many
+/// squares' entries come to 256 MB.
+const WINDOW_ENTRIES: usize = 1 << 24;
 
 /// A model with the settings of its tests: all that it takes to start an [`Estimator`](crate::Estimator).
 /// Clones share the model.
 #[derive(Clone)]
 pub struct Setup {
-    choice: Arc<Choice>,
+    pub(crate) kind: Arc<Kind>,
+    /// The file that it was read from.
+    pub(crate) file: Option<Arc<File>>,
     origin: Arc<Origin>,
     /// For each column in a group, the first column of that group.
     groups: Arc<[Option<usize>]>,
     pub(crate) method: Arc<BMethod>,
     pub(crate) adapt: bool,
     pub(crate) reset_after: u32,
-    pub(crate) verifiable: bool,
+    pub(crate) window: usize,
+    pub(crate) levels: Arc<WindowLevels>,
+    pub(crate) limits: Arc<[Limit]>,
+    /// Slips that are known, each with its time.
+    pub(crate) steps: Arc<[(Time, Vec<Part>)]>,
+    pub(crate) journal: bool,
 }
 
 impl Setup {
     /// The names that [`preset`](Self::preset) knows.
-    pub const PRESETS: &[&str] = &["vehicle", "static"];
+    pub const PRESETS: &[&str] = &["vehicle", "static", "station"];
 
-    /// A model written in Rust, tested with alpha 0.001 and power 0.8.
+    /// A model written in Rust, with the default settings of a model file.
     pub fn new(model: impl Model + 'static) -> Result<Self, Error> {
-        if let Some(fault) = model.layout().fault() {
-            return Err(Error::Model(fault));
-        }
-        let model: Arc<dyn Model> = Arc::new(model);
-        Ok(Self::choosing(move |_| model.clone()))
+        Self::of_kind(Kind::of(model))
     }
 
-    pub(super) fn choosing(choice: impl Fn(&[Row]) -> Arc<dyn Model> + Send + Sync + 'static) -> Self {
-        let columns: Arc<[Column]> = choice(&[]).layout().columns().into();
+    pub(super) fn of_kind(kind: Kind) -> Result<Self, Error> {
+        let layout = kind.variants[0].model.layout();
+        if let Some(fault) = layout.fault() {
+            return Err(Error::Model(fault));
+        }
+        let columns: Arc<[Column]> = layout.columns().into();
         let places = (0..columns.len()).map(Some).collect();
         let first = |column: &Column| {
             column.group.as_ref().and_then(|_| columns.iter().position(|other| other.group == column.group))
         };
-        Self {
+        Ok(Self {
             groups: columns.iter().map(first).collect(),
-            choice: Arc::new(choice),
+            window: DEFAULT_WINDOW.min(longest_window(layout)),
+            kind: Arc::new(kind),
+            file: None,
             origin: Arc::new(Origin { name: "".into(), columns, places }),
             method: Arc::new(BMethod::new(DEFAULT_ALPHA, DEFAULT_POWER)),
             adapt: true,
             reset_after: 5,
-            verifiable: false,
-        }
+            levels: Arc::new(WindowLevels::new(DEFAULT_SLIP_ALPHA)),
+            limits: Arc::default(),
+            steps: Arc::default(),
+            journal: false,
+        })
     }
 
-    /// A ready-made model for position fixes: `vehicle` or `static`.
+    /// A ready-made model for position fixes: `vehicle`, `static` or `station`.
     pub fn preset(name: &str) -> Result<Self, Error> {
         let text = gnss::preset(name).ok_or_else(|| {
             Error::Model(format!(
@@ -113,7 +130,8 @@ impl Setup {
         Ok(self)
     }
 
-    /// With `false`, faults are still tested for and reported, but every observation is used.
+    /// With `false`, faults and slips are still tested for and reported, but every observation is
+    /// used and no slip is taken up.
     #[must_use]
     pub fn with_adaptation(mut self, adapt: bool) -> Self {
         self.adapt = adapt;
@@ -121,18 +139,69 @@ impl Setup {
     }
 
     /// The number of rejections in a row, at least 2, after which values that agree among themselves
-    /// are believed. The default is 5.
+    /// are believed. A slip must last as many epochs. The default is 5.
     #[must_use]
     pub fn with_reset_after(mut self, epochs: u32) -> Self {
         self.reset_after = epochs.max(2);
         self
     }
 
-    /// With `true`, estimators keep every equation for [`verify`](crate::Estimator::verify). Their
-    /// memory then grows with the log.
+    /// The epochs that are searched for the onset of a slip; 0 turns that search off. The default is 20.
+    pub fn with_window(mut self, epochs: usize) -> Result<Self, Error> {
+        let longest = longest_window(self.layout());
+        if epochs > longest {
+            return Err(Error::Model(format!("the window of this model can be at most {longest} epochs")));
+        }
+        self.window = epochs;
+        Ok(self)
+    }
+
+    /// The false slips for each epoch, at most. The default is 1e-5.
+    pub fn with_slip_alpha(mut self, alpha: f64) -> Result<Self, Error> {
+        if !(1e-100..=0.5).contains(&alpha) {
+            return Err(Error::Model(format!(
+                "slip_alpha must lie above 0 and at most at 0.5, not at {alpha}"
+            )));
+        }
+        self.levels = Arc::new(WindowLevels::new(alpha));
+        Ok(self)
+    }
+
+    /// Adds a limit. An estimate that is significantly beyond it raises an event, once.
+    pub fn with_limit(mut self, limit: Limit) -> Result<Self, Error> {
+        let reported = self.kind.reported();
+        if !reported.contains(&limit.name) {
+            let cause = no_such("estimate", &limit.name, reported.iter().map(|name| &**name));
+            return Err(Error::Model(format!("cannot set a limit: {cause}")));
+        }
+        if let Some(fault) = limit.fault() {
+            return Err(Error::Model(format!("the limit on {}: {fault}", quoted(&*limit.name))));
+        }
+        self.limits = self.limits.iter().cloned().chain([limit]).collect();
+        Ok(self)
+    }
+
+    /// Declares a step of unknown size, such as a change of antenna, that shows from `time` on. It is
+    /// taken up untested, with no event.
+    ///
+    /// `id` names a parameter, a group or a sensor. Without it, all parameters that can jump do, rates apart.
+    pub fn with_step(mut self, time: Time, id: Option<&str>) -> Result<Self, Error> {
+        let parts = match id {
+            Some(id) => self.layout().parts_named(id).map_err(Error::Model)?,
+            None => self.layout().jumping().map(Part::Jump).collect(),
+        };
+        if parts.is_empty() {
+            return Err(Error::Model("no parameter of this model can jump; give the step an `id`".into()));
+        }
+        self.steps = self.steps.iter().cloned().chain([(time, parts)]).collect();
+        Ok(self)
+    }
+
+    /// With `true`, estimators keep every equation, for [`verify`](crate::Estimator::verify) and
+    /// [`smooth`](crate::Estimator::smooth). Their memory then grows with the log.
     #[must_use]
-    pub fn with_verification(mut self, verifiable: bool) -> Self {
-        self.verifiable = verifiable;
+    pub fn with_journal(mut self, journal: bool) -> Self {
+        self.journal = journal;
         self
     }
 
@@ -149,15 +218,15 @@ impl Setup {
     ) -> Result<Row, Error> {
         let mut row = Row::empty(&self.origin, 0);
         row.time = Some(time);
-        let names = || self.columns().iter().map(Column::name);
         for (name, value) in values {
-            let column = names().position(|known| known == name).ok_or_else(|| {
-                let hint = quoted(nearest(name, names()).unwrap_or_default());
-                Error::Input(format!("the model has no column {}; the nearest is {hint}", quoted(name)))
-            })?;
-            row.set(column, Some(value));
+            row.set(self.column_named(name)?, Some(value));
         }
         Ok(row)
+    }
+
+    pub(crate) fn column_named(&self, name: &str) -> Result<usize, Error> {
+        let names = || self.columns().iter().map(Column::name);
+        names().position(|known| known == name).ok_or_else(|| Error::Input(no_such("column", name, names())))
     }
 
     /// A number that the columns of one group share.
@@ -174,9 +243,19 @@ impl Setup {
         Arc::ptr_eq(&row.origin.columns, &self.origin.columns) || row.columns() == self.columns()
     }
 
-    pub(crate) fn model_for(&self, rows: &[Row]) -> Arc<dyn Model> {
-        (self.choice)(rows)
+    pub(crate) fn layout(&self) -> &Layout {
+        self.kind.variants[0].model.layout()
     }
+
+    /// The epochs that a slip must have lasted, the one in which it began included.
+    pub(crate) fn lasting(&self) -> usize {
+        (self.reset_after as usize).min(self.window).max(2)
+    }
+}
+
+fn longest_window(layout: &Layout) -> usize {
+    let size = layout.unknowns().len() + layout.columns().iter().filter(|column| column.observed).count();
+    LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size))
 }
 
 impl fmt::Debug for Setup {

@@ -11,7 +11,7 @@ use crate::stats::BMethod;
 pub(crate) type Group = SmallVec<[usize; 4]>;
 
 /// A fault that the others explain up to this share of its information adds no degree of freedom.
-const DEPENDENT: f64 = 1e-10;
+pub(crate) const DEPENDENT: f64 = 1e-10;
 
 /// aᵀN⁻¹a. Members that nothing checks, or that cannot be told from the others, do not count.
 pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMethod) -> Test {

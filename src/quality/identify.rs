@@ -9,7 +9,7 @@ use crate::stats::{BMethod, chi_square};
 /// Numbers that agree to this share are equal but for rounding.
 const TIE: f64 = 1e-9;
 /// A rival that fits within this much of χ² is at least a seventh as likely, and is named.
-const RIVAL: f64 = 4.0;
+pub(crate) const RIVAL: f64 = 4.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Hypothesis {

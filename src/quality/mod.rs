@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use crate::equation::Whitened;
 use crate::stats::BMethod;
-pub(crate) use fault::{Group, fault_sizes, group_test};
-pub(crate) use identify::{Finding, Hypothesis, identify};
+pub(crate) use fault::{DEPENDENT, Group, fault_sizes, group_test};
+pub(crate) use identify::{Finding, Hypothesis, RIVAL, identify};
 
 /// The outcome of a χ² test.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]

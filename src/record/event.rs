@@ -14,6 +14,12 @@ use crate::equation::{Row, Time};
 pub enum EventKind {
     /// A fault was identified in an observation, or in a group of them.
     Outlier,
+    /// The state jumped, or a sensor took on a lasting bias, within the window.
+    Slip,
+    /// The overall test over the window began to fail, or passes again.
+    Drift,
+    /// An estimate went beyond one of its limits, or came back.
+    Limit,
     /// Values that had been rejected for several epochs are now believed.
     Reset,
     /// Time jumped, forwards or back.
@@ -24,6 +30,26 @@ pub enum EventKind {
     BadInput,
     /// A connection has sent nothing for too long.
     Silent,
+}
+
+/// What slipped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// Parameters jumped.
+    Jump,
+    /// A sensor took on a lasting bias.
+    Bias,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Jump => "jump",
+            Self::Bias => "bias",
+        })
+    }
 }
 
 /// Something that happened. Its `Display` is a sentence for a log.
@@ -37,13 +63,19 @@ pub struct Event {
     pub stream: Option<Arc<str>>,
     /// What it is about.
     pub kind: EventKind,
-    /// The observation or group concerned.
+    /// The observation, parameter or group concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<Arc<str>>,
+    /// For a slip, what slipped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
+    /// For a limit or a drift: true when it is raised, false when it is cleared.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub raised: Option<bool>,
     /// When it began, if that was before `time`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub onset: Option<Time>,
-    /// The estimated size of the fault or jump, for each observation.
+    /// The estimated size of the fault or jump, for each observation or parameter.
     #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "as_map")]
     pub size: Vec<(Arc<str>, f64)>,
     /// The sd of each size.
@@ -55,7 +87,8 @@ pub struct Event {
     /// That test's critical value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub critical: Option<f64>,
-    /// Other observations or groups whose fault would explain the data about as well.
+    /// What else would explain the data about as well: for an outlier, other observations or groups;
+    /// for a slip, other causes, such as `bias of laser`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub alternatives: Vec<Arc<str>>,
     /// The file or address that it came from.
@@ -79,6 +112,8 @@ impl Event {
             stream: None,
             kind,
             id: None,
+            cause: None,
+            raised: None,
             onset: None,
             size: Vec::new(),
             sd: Vec::new(),
@@ -89,6 +124,16 @@ impl Event {
             line: None,
             message: message.into(),
         }
+    }
+
+    /// An event of the epoch that `row` is in. It is the same from a file as from a socket.
+    pub(crate) fn at(row: &Row, kind: EventKind, id: Arc<str>, message: impl Into<String>) -> Self {
+        Self { time: row.time, stream: row.stream.clone(), id: Some(id), ..Self::new(kind, message) }
+    }
+
+    pub(crate) fn add_size(&mut self, id: &Arc<str>, size: f64, sd: f64) {
+        self.size.push((id.clone(), size));
+        self.sd.push((id.clone(), sd));
     }
 
     /// An event that says where `row` came from.

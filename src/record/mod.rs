@@ -1,6 +1,7 @@
 //! What comes out: a record for each epoch, and events.
 
 mod event;
+mod window;
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use serde::{Serialize, Serializer};
 
 use crate::equation::Time;
 use crate::quality::Test;
-pub use event::{Event, EventKind};
+pub use event::{Cause, Event, EventKind};
+pub use window::{Detectable, Window};
 
 /// How an epoch went: the first of these that applies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -20,7 +22,7 @@ pub enum Status {
     Undetermined,
     /// The estimate now follows values that it had been rejecting.
     Reset,
-    /// Something was rejected.
+    /// Something was rejected, or a slip was taken up.
     Adapted,
     /// Nothing was observed.
     Predicted,
@@ -102,7 +104,9 @@ pub struct Record {
     pub(crate) stream: Option<Arc<str>>,
     pub(crate) status: Status,
     pub(crate) estimates: Vec<Estimate>,
+    pub(crate) biases: Vec<Estimate>,
     pub(crate) tests: Tests,
+    pub(crate) window: Option<Window>,
     pub(crate) events: Vec<Event>,
 }
 
@@ -121,9 +125,24 @@ impl Record {
             stream: None,
             status: Status::Undetermined,
             estimates: Vec::new(),
+            biases: Vec::new(),
             tests: Tests::default(),
+            window: None,
             events: Vec::new(),
         }
+    }
+
+    /// To be called once the tests and events are in.
+    pub(crate) fn set_status(&mut self, is_determined: bool, has_slipped: bool) {
+        self.status = match &self.tests.observations[..] {
+            _ if !is_determined => Status::Undetermined,
+            _ if self.events.iter().any(|event| event.kind == EventKind::Reset) => Status::Reset,
+            observations if has_slipped || observations.iter().any(|observation| observation.rejected) => {
+                Status::Adapted
+            }
+            [] => Status::Predicted,
+            _ => Status::Ok,
+        };
     }
 
     /// The epoch's time.
@@ -154,6 +173,16 @@ impl Record {
     /// The sd called `name`, likewise.
     pub fn sd(&self, name: &str) -> Option<f64> {
         self.estimates.iter().find(|estimate| &*estimate.sd_name == name)?.sd
+    }
+
+    /// The biases that slips have left in sensors, by observation.
+    pub fn biases(&self) -> &[Estimate] {
+        &self.biases
+    }
+
+    /// The tests over the window, unless they are turned off.
+    pub fn window(&self) -> Option<&Window> {
+        self.window.as_ref()
     }
 
     /// The overall test of the epoch as it arrived.
@@ -196,9 +225,16 @@ impl Serialize for Record {
         map.serialize_entry("status", self.status.as_str())?;
         map.serialize_entry("state", &ByName(&self.estimates, |estimate| (&estimate.name, estimate.value)))?;
         map.serialize_entry("sd", &ByName(&self.estimates, |estimate| (&estimate.sd_name, estimate.sd)))?;
+        if !self.biases.is_empty() {
+            map.serialize_entry("bias", &ByName(&self.biases, |bias| (&bias.name, bias.value)))?;
+            map.serialize_entry("sd_bias", &ByName(&self.biases, |bias| (&bias.name, bias.sd)))?;
+        }
         map.serialize_entry("overall_test", &self.tests.overall)?;
         map.serialize_entry("observations", &self.tests.observations)?;
         map.serialize_entry("groups", &self.tests.groups)?;
+        if let Some(window) = &self.window {
+            map.serialize_entry("window", window)?;
+        }
         map.serialize_entry("events", &self.events)?;
         map.end()
     }

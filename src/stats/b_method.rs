@@ -2,14 +2,16 @@
 
 use std::sync::OnceLock;
 
-use super::chi_square::{critical, noncentral_tail, root_of_rising};
+use super::chi_square::{critical, noncentral_tail, noncentrality, root_of_rising};
 
 /// Critical values up to this many degrees of freedom are computed only once.
 const REMEMBERED: usize = 2048;
 
 #[derive(Debug)]
 pub(crate) struct BMethod {
-    power: f64,
+    pub power: f64,
+    /// The value that a unit normal exceeds with probability alpha.
+    pub one_sided: f64,
     lambda: f64,
     remembered: Vec<OnceLock<f64>>,
 }
@@ -18,10 +20,10 @@ impl BMethod {
     /// `alpha` is the size of a one-dimensional test; it must lie below `power`.
     pub(crate) fn new(alpha: f64, power: f64) -> Self {
         let single = critical(alpha, 1);
-        let lambda = root_of_rising(|lambda| noncentral_tail(single, 1, lambda) - power);
+        let lambda = noncentrality(single, 1, power);
         let mut remembered = vec![OnceLock::new(); REMEMBERED];
         remembered[1] = OnceLock::from(single);
-        Self { power, lambda, remembered }
+        Self { power, one_sided: critical((2.0 * alpha).min(0.5), 1).sqrt(), lambda, remembered }
     }
 
     /// λ₀: the noncentrality of a minimal detectable bias.

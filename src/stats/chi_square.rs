@@ -37,6 +37,11 @@ pub(crate) fn noncentral_tail(x: f64, dof: usize, lambda: f64) -> f64 {
         .sum()
 }
 
+/// The noncentrality at which χ² exceeds `x` with probability `power`.
+pub(super) fn noncentrality(x: f64, dof: usize, power: f64) -> f64 {
+    root_of_rising(|lambda| noncentral_tail(x, dof, lambda) - power)
+}
+
 /// The positive root of a rising function, by bisection to the last digit.
 pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
     let (mut low, mut high) = (0.0, 1.0);

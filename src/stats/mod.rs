@@ -2,5 +2,7 @@
 
 mod b_method;
 pub(crate) mod chi_square;
+mod window;
 
 pub(crate) use b_method::BMethod;
+pub(crate) use window::WindowLevels;

@@ -104,7 +104,7 @@ impl Problem {
     }
 
     pub fn solve(&self, form: &Form) -> (Vec<Record>, Estimator) {
-        let setup = Setup::new(self.model(form)).unwrap().with_verification(true);
+        let setup = Setup::new(self.model(form)).unwrap().with_journal(true);
         let mut estimator = Estimator::new(&setup);
         let names: Vec<String> = (0..self.sensors.len()).map(|k| format!("y{k}")).collect();
         let record = |(time, values): &(f64, Vec<Option<f64>>)| {

@@ -76,7 +76,7 @@ pub struct Run {
 
 impl Run {
     pub fn of_inputs(setup: &Setup, inputs: impl IntoIterator<Item = Input>) -> Self {
-        let mut engine = Engine::new(&setup.clone().with_verification(true));
+        let mut engine = Engine::new(&setup.clone().with_journal(true));
         let (mut records, mut events) = (Vec::new(), Vec::new());
         let mut keep = |output: Output| match output {
             Output::Record(record) => records.push(record.clone()),

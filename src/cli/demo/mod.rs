@@ -40,7 +40,7 @@ pub async fn run(Demo { seed, save }: Demo) -> Result<bool, Error> {
     if let Some(path) = save {
         std::fs::write(&path, &drive.log).map_err(|error| Error::io(path.display(), error))?;
     }
-    let setup = Setup::preset("vehicle")?.with_verification(true);
+    let setup = Setup::preset("vehicle")?.with_journal(true);
     let feed = Feed::builder(&setup)
         .source(Source::reader("drive", Cursor::new(drive.log.clone())))
         .replay()

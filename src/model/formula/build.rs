@@ -24,8 +24,7 @@ struct Builder<'a> {
     exact: Vec<String>,
 }
 
-pub(super) fn formula(file: &File<'_>) -> Result<Formula, Error> {
-    let tables: FormulaFile = file.parse()?;
+pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Error> {
     let about = |name: &Spanned<String>, cause: String| {
         file.error(name.span(), format!("{}: {cause}", quoted(name.get_ref())))
     };
@@ -40,7 +39,7 @@ pub(super) fn formula(file: &File<'_>) -> Result<Formula, Error> {
         );
     }
     let mut builder =
-        Builder { tables: &tables, layout: Layout::new(), radians: vec![], outputs: vec![], exact: vec![] };
+        Builder { tables, layout: Layout::new(), radians: vec![], outputs: vec![], exact: vec![] };
     for name in tables.parameters.keys() {
         builder.parameter(name).map_err(|cause| about(name, cause))?;
     }
@@ -168,6 +167,8 @@ impl Builder<'_> {
             Stated::Number(sd) if !is_usable_sd(sd) => return Err("sd must be a positive number".into()),
             Stated::Number(_) => {}
         }
+        let scale = Some(table.scale.unwrap_or(1.0)).filter(|&scale| is_usable_sd(scale));
+        let scale = scale.ok_or("scale must be a positive number")?;
         let mut links: Vec<Link> = Vec::new();
         for (is_correlation, others) in [(true, &table.correlation), (false, &table.covariance)] {
             for (other_name, value) in others {
@@ -189,7 +190,7 @@ impl Builder<'_> {
             }
         }
         self.layout.column(column);
-        Ok(Equation { column: index, unit: table.unit, formula, sd, links })
+        Ok(Equation { column: index, unit: table.unit, formula, sd, scale, links })
     }
 
     fn derived(&mut self, name: &str, value: &Value) -> Result<(), String> {

@@ -8,15 +8,16 @@ mod unit;
 
 use smallvec::SmallVec;
 
-use super::Setup;
 use super::file::File;
+use super::kind::Kind;
 use crate::equation::{Equations, Layout, Model, Motion, Report, Row, wrap_signed};
 use crate::error::{Error, quoted};
 use tape::{Gradient, Tape};
 use unit::{Range, Unit, radians};
 
-pub(super) fn read(file: &File<'_>) -> Result<Setup, Error> {
-    Setup::new(build::formula(file)?).map_err(|error| file.error(0..0, error))
+pub(super) fn read(file: &File) -> Result<Kind, Error> {
+    let tables: tables::FormulaFile = file.parse()?;
+    Ok(Kind { noise: tables.noise_settings(), ..Kind::of(build::formula(file, &tables)?) })
 }
 
 /// The state holds each parameter in its own unit. One more entry follows: the sign of the last
@@ -35,6 +36,8 @@ struct Equation {
     unit: Option<Unit>,
     formula: Tape,
     sd: Stated,
+    /// Multiplies the sd. Correlations stay as they are.
+    scale: f64,
     links: Vec<Link>,
 }
 
@@ -108,7 +111,7 @@ impl Model for Formula {
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
         let columns = self.layout.columns();
-        // The index and sd of each equation's observation.
+        // The index and stated sd of each equation's observation.
         let mut added = SmallVec::<[Option<(usize, f64)>; 8]>::from_elem(None, self.equations.len());
         for (equation, added) in self.equations.iter().zip(&mut added) {
             let Some(value) = row.get(equation.column) else { continue };
@@ -126,14 +129,15 @@ impl Model for Formula {
             let residual =
                 equation.unit.map_or(value - computed, |unit| wrap_signed(value - computed, unit.turn()));
             let sd = equation.sd.in_row(row).unwrap_or(f64::NAN);
-            *added = Some((equations.observe(equation.column, residual, sd, &gradient), sd));
+            *added = Some((equations.observe(equation.column, residual, sd * equation.scale, &gradient), sd));
         }
         for (equation, &this) in self.equations.iter().zip(&added) {
             for link in &equation.links {
                 if let (Some((i, sd_i)), Some((j, sd_j)), Some(value)) =
                     (this, added[link.other], link.value.in_row(row))
                 {
-                    equations.covariance(i, j, if link.is_correlation { value * sd_i * sd_j } else { value });
+                    let stated = if link.is_correlation { value * sd_i * sd_j } else { value };
+                    equations.covariance(i, j, stated * equation.scale * self.equations[link.other].scale);
                 }
             }
         }

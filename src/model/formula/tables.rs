@@ -7,6 +7,7 @@ use toml::{Spanned, Value};
 
 use super::unit::{Range, Unit};
 use crate::equation::{Dynamics, Parameter};
+use crate::model::NoiseSetting;
 
 pub(super) type Named<T> = IndexMap<Spanned<String>, T>;
 
@@ -19,6 +20,10 @@ pub(super) struct FormulaFile {
     _kind: IgnoredAny,
     #[serde(rename = "test")]
     _test: Option<IgnoredAny>,
+    #[serde(rename = "limits")]
+    _limits: Option<IgnoredAny>,
+    #[serde(rename = "steps")]
+    _steps: Option<IgnoredAny>,
     pub equations: Spanned<Vec<Spanned<String>>>,
     pub constraints: Option<Spanned<Vec<IgnoredAny>>>,
     #[serde(default)]
@@ -46,12 +51,16 @@ pub(super) struct ParameterTable {
     tau: Option<f64>,
     pub unit: Option<Unit>,
     range: Option<Range>,
+    group: Option<String>,
+    #[serde(default)]
+    steady: bool,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { sd = 0.05 }")]
 pub(super) struct ObservedTable {
     pub sd: Value,
+    pub scale: Option<f64>,
     pub unit: Option<Unit>,
     pub group: Option<String>,
     #[serde(default)]
@@ -111,6 +120,27 @@ pub(super) fn number_in(value: &Value, unit: Option<Unit>) -> Result<Option<f64>
     }
 }
 
+impl FormulaFile {
+    pub(super) fn noise_settings(&self) -> Vec<NoiseSetting> {
+        let mut settings = Vec::new();
+        for (name, table) in &self.parameters {
+            let sd = table.sd().ok().flatten().filter(|_| table.tau.is_some());
+            for (key, value) in [("noise", table.noise), ("sd", sd), ("tau", table.tau)] {
+                settings.extend(NoiseSetting::at(&["parameters", name.get_ref(), key], value));
+            }
+        }
+        for (name, table) in &self.observed {
+            settings.extend(match number_in(&table.sd, table.unit) {
+                Ok(Some(sd)) if table.covariance.is_empty() => {
+                    NoiseSetting::at(&["observed", name.get_ref(), "sd"], sd)
+                }
+                _ => NoiseSetting::at(&["observed", name.get_ref(), "scale"], table.scale.unwrap_or(1.0)),
+            });
+        }
+        settings
+    }
+}
+
 impl ParameterTable {
     fn sd(&self) -> Result<Option<f64>, &'static str> {
         self.sd.as_ref().map(|sd| number_in(sd, self.unit)?.ok_or("sd must be a number")).transpose()
@@ -140,6 +170,8 @@ impl ParameterTable {
         parameter = sd.into_iter().fold(parameter, Parameter::sd);
         parameter = self.rate_sd.into_iter().fold(parameter, Parameter::rate_sd);
         parameter = self.accel_sd.into_iter().fold(parameter, Parameter::accel_sd);
+        parameter = self.group.as_deref().into_iter().fold(parameter, Parameter::group);
+        parameter = if self.steady { parameter.steady() } else { parameter };
         parameter.fault().map_or(Ok(parameter), Err)
     }
 

@@ -1,0 +1,70 @@
+//! A column of the input, as a model declares it.
+
+use std::sync::Arc;
+
+/// A column of the input.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Column {
+    name: Arc<str>,
+    pub(crate) id: Arc<str>,
+    pub(crate) group: Option<Arc<str>>,
+    pub(crate) observed: bool,
+    pub(crate) degrees: bool,
+    pub(crate) needs: Vec<usize>,
+}
+
+impl Column {
+    /// A column of observed values. Each is tested, and may be rejected.
+    pub fn observed(name: &str) -> Self {
+        Self { observed: true, ..Self::exact(name) }
+    }
+
+    /// A column of exact numbers, such as an sd or a beacon's coordinate.
+    pub fn exact(name: &str) -> Self {
+        let name: Arc<str> = name.into();
+        Self { id: name.clone(), name, group: None, observed: false, degrees: false, needs: Vec::new() }
+    }
+
+    /// The name of its observations in records and events, if not the column's own.
+    #[must_use]
+    pub fn id(mut self, id: &str) -> Self {
+        self.id = id.into();
+        self
+    }
+
+    /// The observations of one group in one row are also tested, and may be rejected, as a whole.
+    #[must_use]
+    pub fn group(mut self, group: &str) -> Self {
+        self.group = Some(group.into());
+        self
+    }
+
+    /// Its cells are degrees, which may be typed as `89°59'58.3"`.
+    #[must_use]
+    pub fn degrees(mut self) -> Self {
+        self.degrees = true;
+        self
+    }
+
+    /// A table that has this column is refused unless it also has `other`.
+    #[must_use]
+    pub fn needs(mut self, other: usize) -> Self {
+        self.needs.push(other);
+        self
+    }
+
+    /// The name of its group, or else its own: the sensor that a bias belongs to.
+    pub(crate) fn sensor(&self) -> &Arc<str> {
+        self.group.as_ref().unwrap_or(&self.id)
+    }
+
+    /// Whether it is observed, and `name` is its own, its observations' or its group's.
+    pub(crate) fn is_called(&self, name: &str) -> bool {
+        self.observed && [&self.name, &self.id, self.sensor()].iter().any(|known| &***known == name)
+    }
+
+    /// Its name in the input.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}

@@ -1,0 +1,213 @@
+//! The search for slips: lasting changes that no single epoch shows for what they are.
+//!
+//! A scan of recursive tests runs beside the track, and names suspects. Each is tried by running the
+//! window again with the slip as a parameter. The best is taken up in the same way, so the track stays
+//! an ordinary least-squares solution that the batch solver can confirm.
+
+mod drift;
+mod effects;
+mod history;
+mod hypotheses;
+mod scan;
+mod sums;
+mod trial;
+
+use std::sync::Arc;
+
+use super::entry::Entry;
+use super::epoch::Epoch;
+use super::track::Track;
+use crate::equation::Layout;
+use crate::quality::RIVAL;
+use crate::record::{Cause, Event, EventKind, Window};
+use drift::Drift;
+use history::History;
+use hypotheses::Hypotheses;
+use scan::{Scan, Suspect};
+use trial::Trial;
+
+/// The suspects that are tried, and the slips that are taken up, in one epoch. They bound its cost.
+const MOST_TRIALS: usize = 5;
+const MOST_SLIPS: usize = 8;
+/// Scores this near have seen nothing that tells their causes apart, so waiting is of no use.
+const TIE: f64 = 0.01;
+
+#[derive(Debug)]
+pub(super) struct Search {
+    hypotheses: Hypotheses,
+    history: History,
+    scan: Scan,
+    drift: Drift,
+    /// The epochs that a slip has waited for its cause to become clear.
+    waited: u32,
+    /// Whether the scan's parts have changed since the window was last written.
+    is_renewed: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Verdict {
+    Quiet,
+    /// A slip is likely, but is too young or too ambiguous to be taken up yet.
+    Suspected,
+    TakenUp,
+}
+
+impl Search {
+    pub(super) fn new(layout: &Layout) -> Self {
+        let (history, scan, drift) = Default::default();
+        Self { hypotheses: Hypotheses::new(layout), history, scan, drift, waited: 0, is_renewed: false }
+    }
+
+    /// Runs the track through an epoch, and takes up any slip that this brings to light.
+    pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) -> Verdict {
+        self.step(epoch, entry, track);
+        let mut events = Vec::new();
+        let verdict = loop {
+            match self.choose(epoch) {
+                Ok((best, rivals)) if events.len() < MOST_SLIPS => {
+                    events.push(self.take_up(epoch, track, &best, &rivals))
+                }
+                Err(verdict) if events.is_empty() => break verdict,
+                _ => break Verdict::TakenUp,
+            }
+        };
+        if verdict != Verdict::Suspected {
+            self.waited = 0;
+        }
+        track.events.append(&mut events);
+        verdict
+    }
+
+    /// Ends an epoch, after the track has had its chance of a reset.
+    pub(super) fn finish(
+        &mut self,
+        epoch: &Epoch<'_>,
+        verdict: Verdict,
+        track: &mut Track,
+        window: &mut Window,
+    ) {
+        self.forget_if_broken(epoch, track);
+        track.events.extend(self.drift.judge(epoch, &self.history, verdict == Verdict::Suspected));
+        if std::mem::take(&mut self.is_renewed) {
+            window.detectable = self.scan.blank_detectable(epoch.model.layout());
+        }
+        self.scan.write_detectable(&mut window.detectable);
+        (window.epochs, window.overall_test) = (self.history.epochs.len(), self.drift.test);
+    }
+
+    fn step(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) {
+        let was_revising = track.is_revising();
+        self.history.run(epoch, entry, track);
+        let layout = epoch.model.layout();
+        if self.hypotheses.note(layout, &track.motion, &track.update.arrived) {
+            let list = self.hypotheses.list(layout);
+            if list.iter().map(|hypothesis| &hypothesis.parts).eq(self
+                .scan
+                .tests
+                .iter()
+                .map(|test| &test.hypothesis.parts))
+            {
+                self.scan
+                    .tests
+                    .iter_mut()
+                    .zip(list)
+                    .for_each(|(test, hypothesis)| test.hypothesis = hypothesis);
+            } else {
+                (self.scan, self.is_renewed) = (Scan::new(list, epoch.setup), true);
+            }
+        }
+        if was_revising {
+            self.forget();
+        } else if !self.forget_if_broken(epoch, track) {
+            self.scan.follow(epoch, track);
+        }
+    }
+
+    /// The window reaches back only over epochs that a new run would repeat.
+    fn forget_if_broken(&mut self, epoch: &Epoch<'_>, track: &Track) -> bool {
+        let is_reset = track.events.iter().any(|event| event.kind == EventKind::Reset);
+        let is_broken = epoch.dt.is_none() || is_reset || track.is_revising();
+        if is_broken {
+            self.forget();
+        }
+        is_broken
+    }
+
+    fn forget(&mut self) {
+        self.history.epochs.clear();
+        self.scan.clear();
+    }
+
+    /// The slip to take up now, with the trials that fit about as well.
+    fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
+        let mut suspects: Vec<Suspect> =
+            (0..self.scan.tests.len()).filter_map(|test| self.scan.suspect(test)).collect();
+        let failed = || suspects.iter().filter(|suspect| suspect.margin > 0.0);
+        match failed().map(|suspect| suspect.age).max() {
+            None => return Err(Verdict::Quiet),
+            Some(age) if age < epoch.setup.lasting() => return Err(Verdict::Suspected),
+            Some(_) => {}
+        }
+        let rank =
+            |suspect: &Suspect| if suspect.margin > 0.0 { suspect.full_margin } else { suspect.margin };
+        suspects.sort_by(|a, b| rank(b).total_cmp(&rank(a)));
+        let tests = &self.scan.tests;
+        let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
+        let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
+
+        let hypothesis = |trial: &Trial| &tests[trial.suspect.test].hypothesis;
+        // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
+        let favour =
+            |trial: &Trial| trial.score + f64::from(hypothesis(trial).cause == Cause::Jump) * RIVAL / 2.0;
+        let upheld = (0..trials.len()).filter(|&i| trials[i].is_upheld);
+        let best = upheld.min_by(|&i, &j| favour(&trials[j]).total_cmp(&favour(&trials[i])));
+        let best = trials.remove(best.ok_or(Verdict::Quiet)?);
+        trials.retain(|other| {
+            other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
+        });
+
+        let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);
+        if age < epoch.setup.lasting() {
+            return Err(Verdict::Suspected);
+        }
+        let may_part =
+            self.waited < reset_after && trials.iter().any(|other| (other.score - best.score).abs() > TIE);
+        let is_unheard = !trials.is_empty() && epoch.sensors.awaits_one(age as u32, reset_after);
+        if (may_part || is_unheard) && age < epoch.setup.window {
+            self.waited += 1;
+            return Err(Verdict::Suspected);
+        }
+        Ok((best, trials))
+    }
+
+    /// Runs the whole window again with the slip in it, so that the scan can go on to find another.
+    fn take_up(&mut self, now: &Epoch<'_>, track: &mut Track, best: &Trial, rivals: &[Trial]) -> Event {
+        let test = &self.scan.tests[best.suspect.test];
+        let hypothesis = test.hypothesis.clone();
+        let twin = hypothesis.twin.iter().map(|sensor| Arc::from(format!("{} of {sensor}", Cause::Bias)));
+        let mut event = best.event(now, test);
+        let rivals: Vec<_> =
+            rivals.iter().map(|rival| self.scan.tests[rival.suspect.test].hypothesis.clone()).collect();
+
+        let mut epochs = std::mem::take(&mut self.history.epochs);
+        let onset = epochs.len() - best.suspect.age;
+        epochs[onset].entry = epochs[onset].entry.with_slip(&hypothesis.parts, false);
+        let mut arrived = Some(std::mem::take(&mut track.tests)).filter(|_| track.stranded.is_empty());
+        track.rewind(&epochs[0].before, epochs.len());
+        self.scan.clear();
+        epochs.iter().for_each(|kept| self.step(&kept.epoch(now), &kept.entry, track));
+        arrived.iter_mut().for_each(|arrived| track.show_as_arrived(arrived));
+
+        // A rival that is still suspect is a second slip, and no other explanation of this one.
+        let remains = |parts: &[_]| {
+            let test = self.scan.tests.iter().position(|test| test.hypothesis.parts == parts);
+            test.and_then(|test| self.scan.suspect(test)).is_some()
+        };
+        let rivals = rivals.iter().filter(|rival| !remains(&rival.parts)).map(|rival| rival.name().into());
+        event.alternatives = twin.chain(rivals).collect();
+        if !event.alternatives.is_empty() {
+            event.message += &format!("; it cannot be told from a {}", event.alternatives.join(" or a "));
+        }
+        event
+    }
+}

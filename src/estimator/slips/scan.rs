@@ -1,0 +1,181 @@
+//! The recursive tests of every hypothesis, for every onset in the window.
+
+use super::effects::{Effects, add_scaled};
+use super::hypotheses::Hypothesis;
+use super::sums::{Rejected, Sums};
+use crate::equation::{Equations, Layout, Part, dot};
+use crate::estimator::epoch::Epoch;
+use crate::estimator::track::Track;
+use crate::model::Setup;
+use crate::quality::RIVAL;
+use crate::record::Detectable;
+
+/// The share of a critical value that one epoch's rejected values may bring. So it takes three epochs.
+const DUE: f64 = 0.45;
+
+#[derive(Debug, Default)]
+pub(super) struct Scan {
+    pub tests: Vec<SlipTest>,
+    effects: Effects,
+    /// The slot of the latest onset, and the number of onsets.
+    latest: usize,
+    pub onsets: usize,
+    slots: usize,
+    /// For each part: the first test that has it, and its place there.
+    owners: Vec<(usize, usize)>,
+    work: Vec<f64>,
+}
+
+#[derive(Debug)]
+pub(super) struct SlipTest {
+    pub hypothesis: Hypothesis,
+    pub critical: f64,
+    lambda: f64,
+    sums: Sums,
+}
+
+/// A hypothesis at its likeliest onset.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Suspect {
+    pub test: usize,
+    /// The epochs from the onset to the latest, both counted.
+    pub age: usize,
+    /// How far the evidence exceeds the critical value.
+    pub margin: f64,
+    /// The same with rejected values counted in full.
+    pub full_margin: f64,
+}
+
+impl SlipTest {
+    /// The most that an epoch's rejected values count for.
+    pub(super) fn due(&self) -> f64 {
+        DUE * self.critical
+    }
+}
+
+impl Scan {
+    pub(super) fn new(hypotheses: Vec<Hypothesis>, setup: &Setup) -> Self {
+        let (mut parts, mut owners, slots) = (Vec::new(), Vec::new(), setup.window);
+        let shared_by = hypotheses.len() * (slots + 1).saturating_sub(setup.lasting()).max(1);
+        let test = |(h, hypothesis): (usize, Hypothesis)| {
+            let place = |(k, part): (usize, &Part)| {
+                parts.iter().position(|known| known == part).unwrap_or_else(|| {
+                    parts.push(*part);
+                    owners.push((h, k));
+                    parts.len() - 1
+                })
+            };
+            let dof = hypothesis.parts.len();
+            SlipTest {
+                sums: Sums::new(hypothesis.parts.iter().enumerate().map(place), slots),
+                critical: setup.levels.critical(shared_by, dof),
+                lambda: setup.levels.lambda(shared_by, dof, setup.method.power),
+                hypothesis,
+            }
+        };
+        let tests = hypotheses.into_iter().enumerate().map(test).collect();
+        Self { tests, effects: Effects::new(parts, slots), slots, owners, ..Self::default() }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.onsets = 0;
+    }
+
+    /// Takes in the epoch that the track has just run.
+    pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &Track) {
+        if self.tests.is_empty() {
+            return;
+        }
+        (self.latest, self.onsets) = ((self.latest + 1) % self.slots, (self.onsets + 1).min(self.slots));
+        self.tests.iter_mut().for_each(|test| test.sums.begin(self.latest));
+        self.effects.predict(&track.motion, track.filter.len(), self.latest);
+        let (update, width) = (&track.update, self.effects.width());
+        let residuals = self.effects.update(update.solved(), &update.used, &update.gains);
+        for (residual, weights) in update.whitened.rows() {
+            self.work.clear();
+            self.work.resize(width, 0.0);
+            weights
+                .iter()
+                .zip(residuals.chunks_exact(width))
+                .for_each(|(&w, c)| add_scaled(&mut self.work, w, c));
+            self.tests.iter_mut().for_each(|test| test.sums.add(residual, &self.work));
+        }
+        self.tests.iter_mut().for_each(|test| test.sums.solve(&mut self.work));
+        if track.rejected().next().is_some() {
+            self.take_back(epoch, track);
+        }
+    }
+
+    /// A large slip first looks like a run of outliers, so rejected values count too.
+    fn take_back(&mut self, epoch: &Epoch<'_>, track: &Track) {
+        let mut equations = Equations::default();
+        if !epoch.evaluate(&track.state, &mut equations) || equations.len() != track.update.used.len() {
+            return;
+        }
+        let pending = track.filter.pending(false);
+        let rejected = |i: usize| {
+            let (observation, gradient) = equations.get(i);
+            let sd = (track.filter.variance(gradient)? + observation.sd * observation.sd).sqrt();
+            let residual =
+                observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending));
+            let mut effects = vec![0.0; self.effects.width()];
+            self.effects.add_residual(observation.column, gradient, &mut effects);
+            effects.iter_mut().for_each(|effect| *effect /= sd);
+            Some(Rejected {
+                residual: residual / sd,
+                effects,
+                is_stuck: epoch.sensors.is_stuck(observation.column),
+            })
+        };
+        let values: Vec<Rejected> =
+            track.rejected().filter(|&i| equations.is_usable(i)).filter_map(rejected).collect();
+        // A stuck sensor is no witness against a live one.
+        let any_live = epoch.sensors.any_live(self.slots);
+        for test in &mut self.tests {
+            let limits = (epoch.setup.method.critical(1), test.due());
+            test.sums.take_back(
+                values.iter().filter(|value| !(value.is_stuck && any_live)),
+                limits,
+                &mut self.work,
+            );
+        }
+    }
+
+    /// The hypothesis of this test at its likeliest onset, if it comes within a rival's reach of failing.
+    pub(super) fn suspect(&self, test: usize) -> Option<Suspect> {
+        let SlipTest { sums, critical, .. } = &self.tests[test];
+        let age = |slot: usize| (self.latest + self.slots - slot) % self.slots + 1;
+        let near = sums
+            .evidence()
+            .enumerate()
+            .filter(|&(slot, evidence)| evidence > critical - RIVAL && age(slot) <= self.onsets);
+        // Of onsets that no value lies between, the latest is the first at which the slip shows.
+        let (slot, evidence) = near.max_by(|a, b| a.1.total_cmp(&b.1).then(age(b.0).cmp(&age(a.0))))?;
+        Some(Suspect {
+            test,
+            age: age(slot),
+            margin: evidence - critical,
+            full_margin: sums.statistics[slot] - critical,
+        })
+    }
+
+    /// A list for [`write_detectable`](Self::write_detectable) to fill in.
+    pub(super) fn blank_detectable(&self, layout: &Layout) -> Vec<Detectable> {
+        let blank = |(part, &(test, _)): (&Part, &(usize, usize))| Detectable {
+            id: layout.name_of(*part).clone(),
+            cause: self.tests[test].hypothesis.cause,
+            mds: None,
+        };
+        self.effects.parts.iter().zip(&self.owners).map(blank).collect()
+    }
+
+    /// mds = √(λ/N), for the oldest onset.
+    pub(super) fn write_detectable(&self, list: &mut [Detectable]) {
+        for (detectable, &(test, part)) in list.iter_mut().zip(&self.owners) {
+            let (test, oldest) =
+                (&self.tests[test], (self.latest + self.slots + 1 - self.onsets) % self.slots);
+            let mds = (test.lambda / test.sums.information(part, oldest)).sqrt();
+            detectable.mds = (self.onsets > 0 && mds.is_finite()).then_some(mds);
+        }
+    }
+}

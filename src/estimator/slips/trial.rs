@@ -1,0 +1,107 @@
+//! A suspected slip on trial: the window is run again from its onset, with the slip as a parameter.
+
+use std::sync::Arc;
+
+use nalgebra::{DMatrix, DVector};
+
+use super::history::{History, Outcome};
+use super::scan::{SlipTest, Suspect};
+use crate::equation::{Part, Report, Term, Time, dot};
+use crate::estimator::epoch::Epoch;
+use crate::estimator::track::Track;
+use crate::record::{Event, EventKind};
+use crate::text::with_sd;
+
+#[derive(Debug)]
+pub(super) struct Trial {
+    pub suspect: Suspect,
+    /// How much better the epochs fit than before, less the critical value. Trials are ranked by it.
+    pub score: f64,
+    /// Whether the slip holds.
+    pub is_upheld: bool,
+    /// sᵀQ⁻¹s, for the size s and its covariance Q.
+    statistic: f64,
+    onset: Option<Time>,
+    /// Each with its name and sd.
+    sizes: Vec<(Arc<str>, f64, f64)>,
+}
+
+impl Trial {
+    pub(super) fn run(now: &Epoch<'_>, history: &History, test: &SlipTest, suspect: Suspect) -> Option<Self> {
+        let (first, parts) = (history.latest(suspect.age).next()?, &test.hypothesis.parts);
+        let mut track = Track::default();
+        track.copy_estimate(&first.before);
+        let (mut saving, mut evidence) = (0.0, 0.0);
+        for (k, kept) in history.latest(suspect.age).enumerate() {
+            let epoch = kept.epoch(now);
+            track.run(&epoch, &if k == 0 { kept.entry.with_slip(parts, true) } else { kept.entry.clone() });
+            let (was, is) = (kept.outcome, Outcome::of(&track, &epoch));
+            let saved = was.cost - is.cost;
+            saving += saved;
+            evidence += if is.left_out < was.left_out && is.cost < was.cost + test.due() {
+                test.due()
+            } else {
+                saved
+            };
+        }
+
+        let pending = track.filter.pending(false).unwrap_or_else(|| vec![0.0; track.filter.len()]);
+        let (mut gauges, mut sizes) = (Vec::new(), vec![0.0; track.filter.len()]);
+        for (added, i) in
+            track.state.added.iter().zip(now.parameters()..).filter(|(added, _)| added.column.is_none())
+        {
+            gauges.push(i);
+            sizes[i] = added.value + pending[i];
+        }
+        let known: Vec<usize> = gauges.iter().copied().filter(|&i| track.filter.determines(i)).collect();
+        let covariance = |i: usize, j: usize| track.filter.covariance(&[(known[i], 1.0)], &[(known[j], 1.0)]);
+        let factor =
+            DMatrix::from_fn(known.len(), known.len(), |i, j| covariance(i, j).unwrap_or(0.0)).cholesky()?;
+        let size = DVector::from_fn(known.len(), |i, _| sizes[known[i]]);
+        let statistic = size.dot(&factor.solve(&size));
+        let measure = |(name, gradient): (Arc<str>, Vec<Term>)| {
+            Some((name, dot(&gradient, &sizes), track.filter.variance(&gradient)?.sqrt()))
+        };
+        Some(Self {
+            suspect,
+            score: saving - test.critical,
+            is_upheld: suspect.margin > 0.0 && evidence > test.critical && statistic > test.critical,
+            statistic,
+            onset: first.rows[0].time,
+            sizes: named(now, &track, parts, &gauges).into_iter().filter_map(measure).collect(),
+        })
+    }
+
+    pub(super) fn event(&self, epoch: &Epoch<'_>, test: &SlipTest) -> Event {
+        let hypothesis = &test.hypothesis;
+        let mut message = format!("slip: a {}", hypothesis.name());
+        message.extend(self.onset.map(|onset| format!(" from {onset} on")));
+        let mut event = Event::at(&epoch.rows[0], EventKind::Slip, hypothesis.id.clone(), message);
+        for (name, size, sd) in &self.sizes {
+            event.message += &format!(", {name} by {}", with_sd(*size, *sd));
+            event.add_size(name, *size, *sd);
+        }
+        (event.cause, event.onset) = (Some(hypothesis.cause), self.onset);
+        (event.statistic, event.critical) = (Some(self.statistic), Some(test.critical));
+        event
+    }
+}
+
+/// The sizes to report, as gradients to the gauges. A model's parameters may be in axes of its own,
+/// so a jump is told in the first quantities that the model reports of them, if there are enough.
+fn named(epoch: &Epoch<'_>, track: &Track, parts: &[Part], gauges: &[usize]) -> Vec<(Arc<str>, Vec<Term>)> {
+    let mut report = Report::default();
+    epoch.model.report(&track.state.own, &mut report);
+    let gauge_of = |i: usize| {
+        parts.iter().zip(gauges).find(|(part, _)| **part == Part::Jump(i)).map(|(_, &gauge)| gauge)
+    };
+    let reported = report.iter(epoch.parameters()).filter_map(|(quantity, gradient)| {
+        let terms = gradient?.iter().filter(|term| term.1 != 0.0);
+        let gradient: Vec<Term> = terms.filter_map(|&(i, slope)| Some((gauge_of(i)?, slope))).collect();
+        (!gradient.is_empty()).then(|| (quantity.sd_name.clone(), gradient))
+    });
+    let reported: Vec<_> = reported.take(parts.len()).collect();
+    let own =
+        |(&part, &gauge): (&Part, &usize)| (epoch.model.layout().name_of(part).clone(), vec![(gauge, 1.0)]);
+    if reported.len() == parts.len() { reported } else { parts.iter().zip(gauges).map(own).collect() }
+}

@@ -1,0 +1,167 @@
+//! An antenna with simple dynamics.
+//!
+//! The parameters are two level axes and the vertical, in metres, each with its rates. With local
+//! fixes the level axes are north and east. With global ones they are those of a [`Frame`], which
+//! is kept behind the parameters and is moved to the antenna after every change.
+
+use nalgebra::{Matrix2, Vector2};
+
+use super::fixes::{AXES, LOCAL_COLUMNS, is_filled, observe_triple, place, refuse_other_form, report_place};
+use super::frame::{self, Frame};
+use super::settings::Weighting;
+use crate::earth::Horizon;
+use crate::equation::fix::{self, GLOBAL, SD, VELOCITY, VELOCITY_SD};
+use crate::equation::{Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, dot};
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Settings {
+    pub horizontal: Dynamics,
+    pub vertical: Dynamics,
+    pub position: Weighting,
+    /// `None` if velocities are not used.
+    pub velocity: Option<Weighting>,
+}
+
+#[derive(Debug)]
+pub(super) struct Antenna {
+    layout: Layout,
+    settings: Settings,
+    global: bool,
+    /// The index of each axis in the state: the two level ones, and up.
+    axes: [usize; 3],
+}
+
+impl Antenna {
+    pub(super) fn new(settings: Settings, global: bool) -> Self {
+        let mut layout = Layout::new();
+        let axes = [(0, settings.horizontal), (1, settings.horizontal), (2, settings.vertical)].map(
+            |(k, dynamics)| layout.parameter(Parameter::new(AXES[k]).dynamics(dynamics).group("position")),
+        );
+        for column in fix::columns() {
+            layout.column(column);
+        }
+        Self { layout, settings, global, axes }
+    }
+
+    fn frame(&self, state: &[f64]) -> Option<Frame> {
+        self.global.then(|| Frame::load(&state[self.layout.unknowns().len()..]))?
+    }
+
+    /// Moves the frame to where the level coordinates point, which makes them zero.
+    fn recentre(&self, state: &mut [f64]) {
+        let [first, second, up] = self.axes;
+        if let Some(frame) = self.frame(state) {
+            let step = Vector2::new(std::mem::take(&mut state[first]), std::mem::take(&mut state[second]));
+            frame.moved(step, state[up]).store(&mut state[self.layout.unknowns().len()..]);
+        }
+    }
+
+    /// Puts the frame at the first global fix.
+    fn seed(&self, state: &mut [f64], rows: &[Row]) {
+        if self.global
+            && self.frame(state).is_none()
+            && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
+        {
+            Frame::at(place).store(&mut state[self.layout.unknowns().len()..]);
+        }
+    }
+
+    /// The gradients of north and east, or of their rates, given the turn from the level axes.
+    fn level(&self, turn: &Matrix2<f64>, rate: usize) -> [[Term; 2]; 2] {
+        [0, 1].map(|i| [0, 1].map(|j| (self.axes[j] + rate, turn[(i, j)])))
+    }
+
+    fn observe_local(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        let gradients = self.axes.map(|axis| [(axis, 1.0)]);
+        let component =
+            |k: usize, column| Some((column, row.get(column)? - state[self.axes[k]], &gradients[k][..]));
+        let position = [0, 1, 2].map(|k| component(k, LOCAL_COLUMNS[k]));
+        observe_triple(row, position, SD, &self.settings.position, equations);
+    }
+
+    /// Returns the turn from the level axes to the row's north and east, once there is a frame.
+    fn observe_global(&self, row: &Row, state: &[f64], equations: &mut Equations) -> Option<Matrix2<f64>> {
+        let place = place(row).map_err(|(column, reason)| equations.refuse(column, reason)).ok()?;
+        let frame = self.frame(state)?;
+        let up = self.axes[2];
+        let turn = frame.to_north_east(place.as_ref().unwrap_or(&frame.horizon));
+        let way = place.map(|place| frame.way_to(&place, state[up]));
+        let (level, vertical) = (self.level(&turn, 0), [(up, 1.0)]);
+        let position = [
+            way.map(|way| (GLOBAL, way.x, &level[0][..])),
+            way.map(|way| (GLOBAL + 1, way.y, &level[1][..])),
+            row.get(GLOBAL + 2).map(|height| (GLOBAL + 2, height - state[up], &vertical[..])),
+        ];
+        observe_triple(row, position, SD, &self.settings.position, equations);
+        Some(turn)
+    }
+}
+
+impl Model for Antenna {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn is_linear(&self) -> bool {
+        !self.global
+    }
+
+    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        refuse_other_form(row, self.global, equations);
+        let turn = if self.global {
+            self.observe_global(row, state, equations)
+        } else {
+            self.observe_local(row, state, equations);
+            Some(Matrix2::identity())
+        };
+        if let (Some(turn), Some(weighting), true) = (turn, &self.settings.velocity, is_filled(row, VELOCITY))
+        {
+            let ([north, east], down) = (self.level(&turn, 1), [(self.axes[2] + 1, -1.0)]);
+            let gradients: [&[Term]; 3] = [&north, &east, &down];
+            let velocity = [0, 1, 2].map(|k| {
+                Some((VELOCITY + k, row.get(VELOCITY + k)? - dot(gradients[k], state), gradients[k]))
+            });
+            observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
+        }
+    }
+
+    fn start(&self, rows: &[Row]) -> Vec<f64> {
+        let mut state = self.layout.start();
+        state.resize(state.len() + if self.global { frame::SLOTS } else { 0 }, 0.0);
+        self.seed(&mut state, rows);
+        state
+    }
+
+    fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
+        self.layout.advance(state, dt, motion);
+        self.recentre(state);
+        self.seed(state, rows);
+    }
+
+    fn correct(&self, state: &mut [f64], correction: &[f64]) {
+        state.iter_mut().zip(correction).for_each(|(value, change)| *value += change);
+        self.recentre(state);
+    }
+
+    fn report(&self, state: &[f64], report: &mut Report) {
+        let [north, east, up] = self.axes;
+        let mut turn = Matrix2::identity();
+        if self.global {
+            let frame = self.frame(state).unwrap_or(Frame::at(Horizon::at(0.0, 0.0)));
+            turn = frame.to_north_east(&frame.horizon);
+            let level = self.level(&turn, 0);
+            report_place(&frame.horizon, state[up], [&level[0], &level[1], &[(up, 1.0)]], report);
+        } else {
+            for (name, axis) in [("east", east), ("north", north), ("up", up)] {
+                report.quantity(name, state[axis], &[(axis, 1.0)]);
+            }
+        }
+        if self.settings.horizontal.order() > 1 {
+            for (k, (name, gradient)) in ["vn", "ve"].into_iter().zip(self.level(&turn, 1)).enumerate() {
+                let gradient = if self.global { &gradient[..] } else { &gradient[k..=k] };
+                report.quantity(name, dot(gradient, state), gradient);
+            }
+            report.quantity("vd", 0.0 - state[up + 1], &[(up + 1, -1.0)]);
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! A monument over years.
+//!
+//! On each axis, a fix is the signal plus noise. The signal is a position with a trend, the seasons,
+//! and a logarithm for each declared decay. The noise is white, plus two Gauss-Markov parts that
+//! together resemble flicker noise. Their times count in steps of the log, so that one model suits
+//! daily and 1 Hz positions.
+
+mod creep;
+mod memory;
+mod scatter;
+
+use std::f64::consts::TAU;
+
+use nalgebra::Vector2;
+use smallvec::SmallVec;
+
+use super::fixes::{AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place};
+use super::frame::Frame;
+use super::settings::Weighting;
+use crate::earth::Horizon;
+use crate::equation::fix::{self, GLOBAL, SD};
+use crate::equation::{
+    Dynamics, Equations, LARGEST, Layout, Model, Motion, Parameter, Report, Row, Term, dot, is_usable_sd,
+};
+use crate::model::file::KnownStep;
+use memory::{Memory, Slopes};
+
+const DAY: f64 = 86_400.0;
+const YEAR: f64 = 365.25 * DAY;
+/// The long correlated part against the short one: its correlation time, and its variance.
+const LONG_TIMES: f64 = 10.0;
+const LONG_SHARE: f64 = 0.4;
+/// Seasons are this many times larger in height.
+const VERTICAL: f64 = 2.0;
+/// The seasonal terms change by this share of their prior in a year.
+const SEASONS_CHANGE: f64 = 0.1;
+/// The prior of a decay's amplitude, in metres.
+const DECAY_SD: f64 = 1.0;
+/// The share of the creep that a declared decay may leave unexplained.
+const DECAY_MISFIT: f64 = 0.2;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Settings {
+    /// In metres and years.
+    pub trend_sd: f64,
+    pub trend_noise: f64,
+    /// The priors of the annual and the half-annual terms.
+    pub seasons: [f64; 2],
+    pub learn: bool,
+    pub correlated: f64,
+    pub correlation_steps: f64,
+    pub wander: f64,
+    pub creep: f64,
+    pub position: Weighting,
+}
+
+/// Each axis has a block of parameters: position, rate, the two correlated parts, and its terms.
+#[derive(Debug)]
+pub(super) struct Station {
+    layout: Layout,
+    settings: Settings,
+    steps: Vec<KnownStep>,
+    terms: Vec<Shape>,
+    global: bool,
+}
+
+const RATE: usize = 1;
+const CORRELATED: usize = 2;
+const TERMS: usize = 4;
+
+/// A function of time whose amplitude is a parameter.
+#[derive(Debug, Clone, Copy)]
+enum Shape {
+    /// Cycles a year, the phase in turns, and the prior sd.
+    Season {
+        cycles: f64,
+        phase: f64,
+        sd: f64,
+    },
+    Decay {
+        step: KnownStep,
+        days: f64,
+    },
+}
+
+type Gradient = SmallVec<[Term; 10]>;
+
+impl Station {
+    pub(super) fn new(settings: Settings, steps: &[KnownStep], global: bool) -> Self {
+        let seasons = settings.seasons.into_iter().zip([1.0, 2.0]).filter(|&(sd, _)| sd > 0.0);
+        let seasons =
+            seasons.flat_map(|(sd, cycles)| [0.0, 0.25].map(|phase| Shape::Season { cycles, phase, sd }));
+        let decays = steps.iter().filter_map(|&step| Some(Shape::Decay { step, days: step.decay? }));
+        let terms: Vec<Shape> = seasons.chain(decays).collect();
+
+        let mut layout = Layout::new();
+        for (k, axis) in AXES.into_iter().enumerate() {
+            let position = Parameter::new(axis).dynamics(Dynamics::ConstantVelocity { noise: 0.0 });
+            layout.parameter(position.rate_sd(settings.trend_sd / YEAR).group("position").steady_rates());
+            // Only the priors count here: `advance` gives the dynamics as they are learnt.
+            for (name, share) in [("short", 1.0), ("long", LONG_SHARE)] {
+                let sd = settings.position.assumed[k] * settings.correlated * f64::sqrt(share);
+                let dynamics = Dynamics::GaussMarkov { sd, tau: DAY };
+                layout.parameter(Parameter::new(format!("{axis}_{name}")).dynamics(dynamics));
+            }
+            for (j, term) in terms.iter().enumerate() {
+                layout.parameter(Parameter::new(format!("{axis}_term{}", j + 1)).sd(term.prior(k)).steady());
+            }
+        }
+        for column in fix::columns() {
+            layout.column(column);
+        }
+        Self { layout, settings, steps: steps.to_vec(), terms, global }
+    }
+
+    fn parameters(&self) -> usize {
+        3 * (TERMS + self.terms.len())
+    }
+
+    /// The index of an axis's position.
+    fn block(&self, axis: usize) -> usize {
+        axis * (TERMS + self.terms.len())
+    }
+
+    fn signal(&self, axis: usize, slopes: &Slopes<'_>) -> Gradient {
+        let terms = (self.block(axis) + TERMS..).zip(slopes.terms.iter().copied());
+        [(self.block(axis), 1.0)].into_iter().chain(terms).collect()
+    }
+
+    /// North, east and up in metres. Global fixes count from the first, along the ellipsoid.
+    fn coordinates(
+        &self,
+        row: &Row,
+        frame: Option<Frame>,
+    ) -> Result<[Option<f64>; 3], (usize, &'static str)> {
+        if !self.global {
+            return Ok(LOCAL_COLUMNS.map(|column| row.get(column)));
+        }
+        let way = |(place, frame): (Horizon, Frame)| {
+            frame.to_north_east(&place).transpose() * frame.way_to(&place, 0.0)
+        };
+        let level = place(row)?.zip(frame).map(way);
+        Ok([level.map(|level| level.x), level.map(|level| level.y), row.get(GLOBAL + 2)])
+    }
+
+    /// Each axis's first usable value in the epoch, with its stated sd.
+    fn values(&self, rows: &[Row], memory: &mut Memory<'_>) -> [Option<(f64, f64)>; 3] {
+        if self.global
+            && Frame::load(memory.frame).is_none()
+            && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
+        {
+            Frame::at(place).store(memory.frame);
+        }
+        let frame = Frame::load(memory.frame);
+        [0, 1, 2].map(|k| {
+            let value = |row: &Row| {
+                Some((self.coordinates(row, frame).ok()?[k]?, self.settings.position.sd(row, SD, k)))
+            };
+            rows.iter().filter_map(value).find(|&(value, sd)| value.abs() <= LARGEST && is_usable_sd(sd))
+        })
+    }
+
+    /// Brings the terms to the time of `rows`, and keeps their values for learning. The noise that
+    /// they will be tested with comes from earlier epochs alone.
+    fn arrive(&self, x: &[f64], memory: &mut Memory<'_>, rows: &[Row]) {
+        for (slope, term) in memory.terms.iter_mut().zip(&self.terms) {
+            *slope = term.at(*memory.elapsed, rows.first());
+        }
+        for (k, value) in self.values(rows, memory).into_iter().enumerate() {
+            let signal = dot(&self.signal(k, &memory.slopes()), x);
+            memory.scales[k] = memory.scatter(k).noise(&self.settings).scale;
+            value.into_iter().for_each(|(value, sd)| memory.scatter(k).keep(value - signal, sd));
+            memory.predicted[k] = x[self.block(k)];
+        }
+    }
+
+    /// The variance that the last update's offset, if it was an earthquake's, adds to each rate.
+    fn loosening(&self, x: &[f64], memory: &mut Memory<'_>) -> f64 {
+        let [north, east] = [0, 1]
+            .map(|k| f64::from(memory.scatter(k).has_history()) * (x[self.block(k)] - memory.predicted[k]));
+        creep::begin(memory.creep, north.hypot(east), self.settings.creep * *memory.undeclared)
+    }
+}
+
+impl Shape {
+    fn prior(self, axis: usize) -> f64 {
+        match self {
+            Self::Season { sd, .. } if axis == 2 => VERTICAL * sd,
+            Self::Season { sd, .. } => sd,
+            Self::Decay { .. } => DECAY_SD,
+        }
+    }
+
+    /// `elapsed` is the seconds since the first epoch.
+    fn at(self, elapsed: f64, row: Option<&Row>) -> f64 {
+        match self {
+            Self::Season { cycles, phase, .. } => (TAU * (cycles * elapsed / YEAR - phase)).cos(),
+            Self::Decay { step, days } => {
+                let since = row.and_then(|row| row.time()?.since(step.time));
+                (since.unwrap_or(0.0).max(0.0) / (days * DAY)).ln_1p()
+            }
+        }
+    }
+}
+
+impl Model for Station {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn is_linear(&self) -> bool {
+        true
+    }
+
+    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        refuse_other_form(row, self.global, equations);
+        let slopes = Slopes::in_slots(&state[self.parameters()..]);
+        let values = self.coordinates(row, Frame::load(slopes.frame));
+        let Ok(values) = values.map_err(|(column, reason)| equations.refuse(column, reason)) else { return };
+        let gradients = [0, 1, 2].map(|k| {
+            let mut gradient = self.signal(k, &slopes);
+            gradient.extend([0, 1].map(|part| (self.block(k) + CORRELATED + part, 1.0)));
+            gradient
+        });
+        let position = [0, 1, 2].map(|k| {
+            let column = if self.global { GLOBAL + k } else { LOCAL_COLUMNS[k] };
+            Some((column, values[k]? - dot(&gradients[k], state), &gradients[k][..]))
+        });
+        let scaled = |sds: [f64; 3]| [0, 1, 2].map(|k| sds[k] * slopes.scales[k]);
+        let Weighting { assumed, scale } = self.settings.position;
+        observe_triple(
+            row,
+            position,
+            SD,
+            &Weighting { assumed: scaled(assumed), scale: scaled(scale) },
+            equations,
+        );
+    }
+
+    fn start(&self, rows: &[Row]) -> Vec<f64> {
+        let mut state = vec![0.0; self.parameters() + memory::SLOTS + self.terms.len()];
+        let (x, slots) = state.split_at_mut(self.parameters());
+        let mut memory = Memory::in_slots(slots);
+        for (k, value) in self.values(rows, &mut memory).into_iter().enumerate() {
+            let (value, sd) = value.unwrap_or((0.0, self.settings.position.assumed[k]));
+            memory.scatter(k).start(&self.settings, sd);
+            x[self.block(k)] = value;
+        }
+        self.arrive(x, &mut memory, rows);
+        state
+    }
+
+    fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
+        let (x, slots) = state.split_at_mut(self.parameters());
+        let (mut memory, settings) = (Memory::in_slots(slots), &self.settings);
+        let loosening = self.loosening(x, &mut memory);
+        let density = settings.trend_noise.powi(2) / YEAR.powi(3) + creep::advance(memory.creep, dt);
+        let step = memory.pass(dt);
+        for k in 0..3 {
+            let (i, mut scatter) = (self.block(k), memory.scatter(k));
+            scatter.learn();
+            let sd = scatter.noise(settings).correlated;
+            Dynamics::ConstantVelocity { noise: density.sqrt() }.advance(i, x, dt, motion);
+            motion.noise(loosening, &[(i, dt), (i + RATE, 1.0)]);
+            motion.noise((settings.wander * sd).powi(2) * dt / step, &[(i, 1.0)]);
+            for (part, (times, share)) in [(1.0, 1.0), (LONG_TIMES, LONG_SHARE)].into_iter().enumerate() {
+                let (sd, tau) = (sd * f64::sqrt(share), times * settings.correlation_steps * step);
+                Dynamics::GaussMarkov { sd, tau }.advance(i + CORRELATED + part, x, dt, motion);
+            }
+            for (j, term) in
+                self.terms.iter().enumerate().filter(|(_, term)| matches!(term, Shape::Season { .. }))
+            {
+                motion.noise((SEASONS_CHANGE * term.prior(k)).powi(2) * dt / YEAR, &[(i + TERMS + j, 1.0)]);
+            }
+        }
+        let now = rows.first().and_then(Row::time);
+        let declared = self.steps.iter().filter(|step| now.is_some_and(|now| now.has_reached(step.time, dt)));
+        *memory.undeclared =
+            declared.map(|step| step.decay.map_or(0.0, |_| DECAY_MISFIT)).reduce(f64::max).unwrap_or(1.0);
+        self.arrive(x, &mut memory, rows);
+    }
+
+    fn report(&self, state: &[f64], report: &mut Report) {
+        let slopes = Slopes::in_slots(&state[self.parameters()..]);
+        let signals = [0, 1, 2].map(|k| self.signal(k, &slopes));
+        let [north, east, up] = [0, 1, 2].map(|k| dot(&signals[k], state));
+        if self.global {
+            let frame = Frame::load(slopes.frame).unwrap_or(Frame::at(Horizon::at(0.0, 0.0)));
+            let place = frame.moved(Vector2::new(north, east), 0.0).horizon;
+            report_place(&place, up, [&signals[0], &signals[1], &signals[2]], report);
+        } else {
+            [(1, east), (0, north), (2, up)]
+                .into_iter()
+                .for_each(|(k, value)| report.quantity(AXES[k], value, &signals[k]));
+        }
+        for (k, name) in [(1, "east_per_year"), (0, "north_per_year"), (2, "up_per_year")] {
+            report.quantity(name, YEAR * state[self.block(k) + RATE], &[(self.block(k) + RATE, YEAR)]);
+        }
+    }
+}

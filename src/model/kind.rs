@@ -1,0 +1,67 @@
+//! What a kind of model hands to a [`Setup`](super::Setup).
+
+use std::sync::Arc;
+
+use crate::equation::{Model, Report, Row};
+
+pub(crate) struct Kind {
+    /// They have the same columns, and the same names for their parameters.
+    pub variants: Vec<Variant>,
+    /// Picks a stream's variant from the rows of its first epoch.
+    pub choose: fn(&[Row]) -> usize,
+    /// The filled cells of a simulated row, if they are not all the observed columns.
+    pub sample: Vec<(usize, f64)>,
+    pub noise: Vec<NoiseSetting>,
+}
+
+pub(crate) struct Variant {
+    pub model: Arc<dyn Model>,
+    /// The same with its noise as stated, where the model would learn it from the data.
+    pub stated: Arc<dyn Model>,
+}
+
+/// A number in the model file that `tune` can estimate.
+#[derive(Debug, Clone)]
+pub(crate) struct NoiseSetting {
+    /// Its tables, and its key.
+    pub path: Vec<String>,
+    pub value: f64,
+}
+
+impl Variant {
+    pub(super) fn of(model: impl Model + 'static) -> Self {
+        let model = Arc::new(model);
+        Self { stated: model.clone(), model }
+    }
+}
+
+impl NoiseSetting {
+    /// `None` for a setting that is absent, or turned off by a zero.
+    pub(super) fn at(path: &[&str], value: impl Into<Option<f64>>) -> Option<Self> {
+        let value = value.into().filter(|&value| value > 0.0)?;
+        Some(Self { path: path.iter().map(|&key| key.into()).collect(), value })
+    }
+}
+
+impl Kind {
+    pub(super) fn of(model: impl Model + 'static) -> Self {
+        Self { variants: vec![Variant::of(model)], choose: |_| 0, sample: Vec::new(), noise: Vec::new() }
+    }
+
+    pub(crate) fn variant_for(&self, rows: &[Row]) -> &Variant {
+        &self.variants[(self.choose)(rows)]
+    }
+
+    /// The names of the values and sds that any variant reports.
+    pub(super) fn reported(&self) -> Vec<Arc<str>> {
+        let mut names = Vec::new();
+        for Variant { model, .. } in &self.variants {
+            let mut report = Report::default();
+            model.report(&model.layout().padded(model.start(&[])), &mut report);
+            names.extend(
+                report.iter(0).flat_map(|(quantity, _)| [quantity.name.clone(), quantity.sd_name.clone()]),
+            );
+        }
+        names
+    }
+}
