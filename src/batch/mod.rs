@@ -38,6 +38,8 @@ struct WayBack {
     map: DMatrix<f64>,
     /// That of the state before, were this one known.
     spread: Spread,
+    /// The scale of the state's columns in the triangle.
+    sizes: Box<[f64]>,
 }
 
 /// Solves the problem. `priors` holds the sd of each parameter's start value, if it has one.
@@ -63,12 +65,12 @@ pub(crate) fn solve(
 
     let last = Solved::new(&front.rows, &front.pivots);
     let (mut state, mut sum_of_squares) = (last.clone(), 0.0);
-    for (k, (step, WayBack { map, spread })) in steps.iter().zip(ways_back).enumerate().rev() {
+    for (k, (step, WayBack { map, spread, sizes })) in steps.iter().zip(ways_back).enumerate().rev() {
         each(k, &state);
         sum_of_squares += (whiten(&step.equations, n)? * state.estimate.push(-1.0)).norm_squared();
         let earlier = &map * state.estimate.push(1.0);
         sum_of_squares += earlier.rows_range(n..).norm_squared();
-        let spread = state.spread.through(&map.view_range(..n, ..n).into_owned()).plus(&spread);
+        let spread = state.spread.back_through(&map.view_range(..n, ..n).into_owned(), &sizes, &spread);
         state = Solved { estimate: earlier.rows_range(..n).into_owned(), spread };
     }
     sum_of_squares += (0..n).map(|i| (weight(i) * state.estimate[i]).powi(2)).sum::<f64>();
@@ -116,7 +118,8 @@ impl Front {
         let mut way_back = map.view_range(..n + noises, ..side) * solution;
         way_back.column_mut(n).axpy(1.0, &map.view_range(..n + noises, side).column(0), 1.0);
         let of_rest = Spread::new(&matrix.view_range(..done.len(), ..rest).into_owned(), &done, &sizes);
-        Ok(WayBack { map: way_back, spread: of_rest.through(&map.view_range(..n, ..rest).into_owned()) })
+        let spread = of_rest.through(&map.view_range(..n, ..rest).into_owned());
+        Ok(WayBack { map: way_back, spread, sizes: sizes[rest..].into() })
     }
 }
 

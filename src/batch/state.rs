@@ -64,8 +64,20 @@ impl Spread {
         }
     }
 
+    /// The same where the map came from a triangle with columns of these `sizes`, whose rounding
+    /// lets an undetermined direction leak into each unknown in proportion to its sd in `solved`.
+    pub(super) fn back_through(&self, map: &DMatrix<f64>, sizes: &[f64], solved: &Self) -> Self {
+        let mut spread = self.through(map);
+        for (direction, before) in spread.undetermined.iter_mut().zip(&self.undetermined) {
+            let leak = NEGLIGIBLE * before.iter().zip(sizes).map(|(x, size)| x.abs() * size).sum::<f64>();
+            let entries = direction.iter_mut().zip(solved.root.row_iter());
+            entries.for_each(|(x, root)| *x *= f64::from(x.abs() > leak * root.norm()));
+        }
+        spread.plus(solved)
+    }
+
     /// That of the sum with other unknowns, which are independent of these.
-    pub(super) fn plus(self, other: &Self) -> Self {
+    fn plus(self, other: &Self) -> Self {
         let (n, own) = (self.root.nrows(), self.root.ncols());
         let mut root = self.root.insert_columns(own, other.root.ncols(), 0.0);
         root.columns_range_mut(own..).copy_from(&other.root);

@@ -157,6 +157,7 @@ impl Work {
                 unmoved[i] = 0.0;
             }
             unmoved.into_iter().zip(first..).for_each(|(term, at)| add(at, term));
+            sizes[..jumps].iter_mut().for_each(|size| *size *= GATHERED);
             let side = known[n] + row[first..].iter().zip(shift).map(|(r, shift)| r * shift).sum::<f64>();
             triangle.insert(&mut row, &sizes, &mut [side]);
         }

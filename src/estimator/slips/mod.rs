@@ -23,14 +23,12 @@ use crate::record::{Cause, Event, EventKind, Window};
 use drift::Drift;
 use history::History;
 use hypotheses::Hypotheses;
-use scan::{Scan, Suspect};
+use scan::{Scan, Suspect, TIE};
 use trial::Trial;
 
 /// The suspects that are tried, and the slips that are taken up, in one epoch. They bound its cost.
 const MOST_TRIALS: usize = 5;
 const MOST_SLIPS: usize = 8;
-/// Scores this near have seen nothing that tells their causes apart, so waiting is of no use.
-const TIE: f64 = 0.01;
 
 #[derive(Debug)]
 pub(super) struct Search {
@@ -47,7 +45,7 @@ pub(super) struct Search {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Verdict {
     Quiet,
-    /// A slip is likely, but is too young or too ambiguous to be taken up yet.
+    /// A slip is likely, but is too weak, too young or too ambiguous to be taken up yet.
     Suspected,
     TakenUp,
 }
@@ -144,14 +142,17 @@ impl Search {
             (0..self.scan.tests.len()).filter_map(|test| self.scan.suspect(test)).collect();
         let failed = || suspects.iter().filter(|suspect| suspect.margin > 0.0);
         match failed().map(|suspect| suspect.age).max() {
-            None => return Err(Verdict::Quiet),
+            None if suspects.is_empty() => return Err(Verdict::Quiet),
+            None => return Err(Verdict::Suspected),
             Some(age) if age < epoch.setup.lasting() => return Err(Verdict::Suspected),
             Some(_) => {}
         }
         let rank =
             |suspect: &Suspect| if suspect.margin > 0.0 { suspect.full_margin } else { suspect.margin };
-        suspects.sort_by(|a, b| rank(b).total_cmp(&rank(a)));
+        // Ties go by name, so that neither rounding nor the order of the columns decides.
         let tests = &self.scan.tests;
+        suspects.sort_by_key(|suspect| &tests[suspect.test].hypothesis.id);
+        suspects.sort_by(|a, b| (rank(b) as f32).total_cmp(&(rank(a) as f32)));
         let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
         let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
 
@@ -160,7 +161,7 @@ impl Search {
         let favour =
             |trial: &Trial| trial.score + f64::from(hypothesis(trial).cause == Cause::Jump) * RIVAL / 2.0;
         let upheld = (0..trials.len()).filter(|&i| trials[i].is_upheld);
-        let best = upheld.min_by(|&i, &j| favour(&trials[j]).total_cmp(&favour(&trials[i])));
+        let best = upheld.reduce(|i, j| if favour(&trials[j]) > favour(&trials[i]) + TIE { j } else { i });
         let best = trials.remove(best.ok_or(Verdict::Quiet)?);
         trials.retain(|other| {
             other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))

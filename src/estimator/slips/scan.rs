@@ -12,6 +12,8 @@ use crate::record::Detectable;
 
 /// The share of a critical value that one epoch's rejected values may bring. So it takes three epochs.
 const DUE: f64 = 0.45;
+/// Statistics this near have seen nothing that tells their hypotheses apart.
+pub(super) const TIE: f64 = 0.01;
 
 #[derive(Debug, Default)]
 pub(super) struct Scan {
@@ -145,18 +147,15 @@ impl Scan {
     pub(super) fn suspect(&self, test: usize) -> Option<Suspect> {
         let SlipTest { sums, critical, .. } = &self.tests[test];
         let age = |slot: usize| (self.latest + self.slots - slot) % self.slots + 1;
-        let near = sums
-            .evidence()
-            .enumerate()
-            .filter(|&(slot, evidence)| evidence > critical - RIVAL && age(slot) <= self.onsets);
-        // Of onsets that no value lies between, the latest is the first at which the slip shows.
-        let (slot, evidence) = near.max_by(|a, b| a.1.total_cmp(&b.1).then(age(b.0).cmp(&age(a.0))))?;
-        Some(Suspect {
-            test,
-            age: age(slot),
-            margin: evidence - critical,
-            full_margin: sums.statistics[slot] - critical,
-        })
+        let near = || {
+            let evidence = sums.evidence().enumerate();
+            evidence.filter(|&(slot, evidence)| evidence > critical - RIVAL && age(slot) <= self.onsets)
+        };
+        let most = near().map(|(_, evidence)| evidence).reduce(f64::max)?;
+        // Of onsets that tie, the latest is the first at which the slip shows.
+        let (slot, evidence) = near().filter(|near| near.1 >= most - TIE).min_by_key(|near| age(near.0))?;
+        let (margin, full_margin) = (evidence - critical, sums.statistics[slot] - critical);
+        Some(Suspect { test, age: age(slot), margin, full_margin })
     }
 
     /// A list for [`write_detectable`](Self::write_detectable) to fill in.

@@ -81,8 +81,8 @@ pub(super) fn observe_triple(
         }
     }
     for (k, (a, b)) in PAIRS.into_iter().enumerate() {
-        if let (Some(covariance), Some(a), Some(b)) = (row.get(sds + 3 + k), added[a], added[b]) {
-            equations.covariance(a, b, covariance * weighting.scale[a] * weighting.scale[b]);
+        if let (Some(covariance), Some(first), Some(second)) = (row.get(sds + 3 + k), added[a], added[b]) {
+            equations.covariance(first, second, covariance * weighting.scale[a] * weighting.scale[b]);
         }
     }
 }

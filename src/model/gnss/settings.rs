@@ -194,7 +194,7 @@ impl Reader<'_> {
             ],
             learn,
             correlated: self.positive(&table.correlated, 1.0)?,
-            correlation_steps: self.positive(&table.correlation_steps, 4.0)?,
+            correlation_steps: self.positive(&table.correlation_steps, 3.0)?,
             wander: self.positive_or_zero(&table.wander, 0.05)?,
             creep: self.positive_or_zero(&table.creep, 0.1)?,
             position: self.position(fixes, [0.003, 0.009], learn)?,

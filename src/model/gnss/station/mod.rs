@@ -27,9 +27,8 @@ use memory::{Memory, Slopes};
 
 const DAY: f64 = 86_400.0;
 const YEAR: f64 = 365.25 * DAY;
-/// The long correlated part against the short one: its correlation time, and its variance.
-const LONG_TIMES: f64 = 10.0;
-const LONG_SHARE: f64 = 0.4;
+/// The short and the long correlated part: the multiple of the stated time, and the share of the stated variance.
+const PARTS: [(f64, f64); 2] = [(1.0, 0.6), (8.0, 0.4)];
 /// Seasons are this many times larger in height.
 const VERTICAL: f64 = 2.0;
 /// The seasonal terms change by this share of their prior in a year.
@@ -98,8 +97,8 @@ impl Station {
             let position = Parameter::new(axis).dynamics(Dynamics::ConstantVelocity { noise: 0.0 });
             layout.parameter(position.rate_sd(settings.trend_sd / YEAR).group("position").steady_rates());
             // Only the priors count here: `advance` gives the dynamics as they are learnt.
-            for (name, share) in [("short", 1.0), ("long", LONG_SHARE)] {
-                let sd = settings.position.assumed[k] * settings.correlated * f64::sqrt(share);
+            for (name, (_, share)) in ["short", "long"].into_iter().zip(PARTS) {
+                let sd = settings.position.assumed[k] * settings.correlated * share.sqrt();
                 let dynamics = Dynamics::GaussMarkov { sd, tau: DAY };
                 layout.parameter(Parameter::new(format!("{axis}_{name}")).dynamics(dynamics));
             }
@@ -259,12 +258,12 @@ impl Model for Station {
         for k in 0..3 {
             let (i, mut scatter) = (self.block(k), memory.scatter(k));
             scatter.learn();
-            let sd = scatter.noise(settings).correlated;
+            let sds = scatter.noise(settings).correlated;
             Dynamics::ConstantVelocity { noise: density.sqrt() }.advance(i, x, dt, motion);
             motion.noise(loosening, &[(i, dt), (i + RATE, 1.0)]);
-            motion.noise((settings.wander * sd).powi(2) * dt / step, &[(i, 1.0)]);
-            for (part, (times, share)) in [(1.0, 1.0), (LONG_TIMES, LONG_SHARE)].into_iter().enumerate() {
-                let (sd, tau) = (sd * f64::sqrt(share), times * settings.correlation_steps * step);
+            motion.noise((settings.wander * sds[0].hypot(sds[1])).powi(2) * dt / step, &[(i, 1.0)]);
+            for (part, (sd, (times, _))) in sds.into_iter().zip(PARTS).enumerate() {
+                let tau = times * settings.correlation_steps * step;
                 Dynamics::GaussMarkov { sd, tau }.advance(i + CORRELATED + part, x, dt, motion);
             }
             for (j, term) in

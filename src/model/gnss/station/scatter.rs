@@ -1,15 +1,17 @@
 //! Learns the noise of one axis from its earlier values alone.
 //!
-//! It follows two points of the variogram of what the model's signal leaves over: half the mean
-//! square of the differences over one step, and over `LAG` steps. Each difference is clipped, so an
-//! outlier or a slip hardly counts. All is in units of the stated sds.
+//! It follows three points of the variogram of what the model's signal leaves over: half the mean
+//! square of the differences over 1, 4 and 16 steps. They give the white part and the two correlated
+//! ones. Each difference is clipped, so an outlier or a slip hardly counts. All is in units of the
+//! stated sds.
 
-use super::{LONG_SHARE, LONG_TIMES, Settings};
+use super::{PARTS, Settings};
 
-const LAG: usize = 8;
-/// Differences count up to so many sds. That leaves a normal variance with the share `KEPT`.
+const LAGS: [usize; 3] = [1, 4, 16];
+const KEPT_VALUES: usize = LAGS[2] + 1;
+/// Differences count up to so many sds. That leaves a normal variance with the share `UNCLIPPED`.
 const CLIP: f64 = 3.0;
-const KEPT: f64 = 0.995;
+const UNCLIPPED: f64 = 0.995;
 /// The values that the scale remembers, and the correlation.
 const SCALE_MEMORY: f64 = 100.0;
 const CORRELATION_MEMORY: f64 = 400.0;
@@ -19,22 +21,27 @@ const FIRST_FACTOR: f64 = 9.0;
 const DOUBT: f64 = 12.0;
 /// Values that repeat must not bring the variance to zero.
 const SMALLEST_FACTOR: f64 = 1e-4;
-/// The ground shakes when the median of the latest differences is this many times the usual.
-const SHAKING: f64 = 9.0;
+/// The least that each of the three parts has, against the variogram at one step.
+const SMALLEST_PART: f64 = 0.2;
+/// The ground shakes when the median square of so many latest differences is `SHAKING` times
+/// the usual, and goes on shaking while it is `STILL_SHAKING` times.
+const RECENT: usize = 7;
+const SHAKING: f64 = 25.0;
+const STILL_SHAKING: f64 = 6.0;
 /// Waves are smooth, so they stray further than one step shows. They die down by `CALMING` a step.
 const WAVES: f64 = 4.0;
-const CALMING: f64 = 0.97;
+const CALMING: f64 = 0.9;
 /// The median of a unit normal's square.
 const MEDIAN_SQUARE: f64 = 0.454_936;
 
 /// The entries that it takes in the state: its scalars, and the latest values with their variances.
-pub(super) const SLOTS: usize = 6 + 2 * (LAG + 1);
+pub(super) const SLOTS: usize = 7 + 2 * KEPT_VALUES;
 
 pub(super) struct Scatter<'a> {
     count: &'a mut f64,
-    /// The variogram at one step, and its ratio from there to `LAG` steps.
+    /// The variogram at one step, and at the other lags against that.
     near: &'a mut f64,
-    rise: &'a mut f64,
+    rises: [&'a mut f64; 2],
     shaking: &'a mut f64,
     /// The usual stated sd.
     usual_sd: &'a mut f64,
@@ -48,26 +55,31 @@ pub(super) struct Scatter<'a> {
 pub(super) struct Noise {
     /// Multiplies a stated sd.
     pub scale: f64,
-    /// The sd of the short correlated part, in metres.
-    pub correlated: f64,
+    /// The sds of the short and the long correlated part, in metres.
+    pub correlated: [f64; 2],
 }
 
-/// The variogram of correlated noise whose short part has unit variance.
-fn variogram(settings: &Settings, steps: f64) -> f64 {
-    let share = |times: f64| -(-steps / (times * settings.correlation_steps)).exp_m1();
-    share(1.0) + LONG_SHARE * share(LONG_TIMES)
+/// For each lag, the variogram of each correlated part at unit variance.
+fn variograms(settings: &Settings) -> [[f64; 2]; 3] {
+    LAGS.map(|lag| PARTS.map(|(times, _)| -(-(lag as f64) / (times * settings.correlation_steps)).exp_m1()))
+}
+
+/// The variances of the correlated parts against the white one's, as the file states them.
+fn stated(settings: &Settings) -> [f64; 2] {
+    PARTS.map(|(_, share)| share * settings.correlated.powi(2))
 }
 
 impl<'a> Scatter<'a> {
     pub(super) fn in_slots(slots: &'a mut [f64; SLOTS]) -> Self {
-        let [count, near, rise, shaking, usual_sd, is_new, latest @ ..] = slots;
-        Self { count, near, rise, shaking, usual_sd, is_new, latest: latest.as_chunks_mut().0 }
+        let [count, near, middle, far, shaking, usual_sd, is_new, latest @ ..] = slots;
+        Self { count, near, rises: [middle, far], shaking, usual_sd, is_new, latest: latest.as_chunks_mut().0 }
     }
 
     pub(super) fn start(&mut self, settings: &Settings, sd: f64) {
-        let [near, far] =
-            [1.0, LAG as f64].map(|steps| 1.0 + settings.correlated.powi(2) * variogram(settings, steps));
-        (*self.near, *self.rise, *self.usual_sd) = (FIRST_FACTOR, far / near, sd);
+        let parts = stated(settings);
+        let [near, middle, far] = variograms(settings).map(|at| 1.0 + parts[0] * at[0] + parts[1] * at[1]);
+        (*self.near, *self.usual_sd) = (FIRST_FACTOR, sd);
+        (*self.rises[0], *self.rises[1]) = (middle / near, far / near);
     }
 
     /// Whether it had a value before the newest.
@@ -80,8 +92,7 @@ impl<'a> Scatter<'a> {
         self.latest.rotate_right(1);
         (self.latest[0], *self.is_new) = ([residual, sd * sd], 1.0);
         *self.count += 1.0;
-        let pull = (sd / *self.usual_sd).ln() / self.count.min(SCALE_MEMORY);
-        *self.usual_sd *= pull.exp();
+        *self.usual_sd *= (sd / *self.usual_sd).powf(self.count.min(SCALE_MEMORY).recip());
     }
 
     pub(super) fn learn(&mut self) {
@@ -92,35 +103,44 @@ impl<'a> Scatter<'a> {
             let ([a, a_variance], [b, b_variance]) = (self.latest[newer], self.latest[older]);
             (a - b).powi(2) / (a_variance + b_variance)
         };
-        let clipped = |square: f64, usual: f64| square.min(CLIP * CLIP * usual) / KEPT;
-        if *self.count > LAG as f64 {
-            let mut squares: [f64; LAG - 1] = std::array::from_fn(|k| square(k, k + 1));
+        // The first values count for more, so that the first guess is soon forgotten.
+        let follow = |mean: &mut f64, square: f64, values: f64| {
+            *mean += (square.min(CLIP * CLIP * *mean) / UNCLIPPED - *mean) / values;
+            *mean = mean.max(SMALLEST_FACTOR);
+        };
+        if *self.count > RECENT as f64 {
+            let mut squares: [f64; RECENT] = std::array::from_fn(|k| square(k, k + 1));
             squares.sort_by(f64::total_cmp);
-            let recent = squares[squares.len() / 2] / MEDIAN_SQUARE;
-            *self.shaking =
-                (*self.shaking * CALMING).max(f64::from(recent > SHAKING * *self.near) * WAVES * recent);
-            if *self.shaking < *self.near {
-                let rise = clipped(square(0, LAG) / *self.near, *self.rise);
-                *self.rise += (rise - *self.rise) / (*self.count / 2.0 + 10.0).min(CORRELATION_MEMORY);
+            let recent = squares[RECENT / 2] / MEDIAN_SQUARE;
+            let threshold = if *self.shaking > *self.near { STILL_SHAKING } else { SHAKING };
+            let waves = if recent > threshold * *self.near { WAVES * recent.min(1.0 / f64::EPSILON) } else { 0.0 };
+            *self.shaking = waves.max(*self.shaking * CALMING);
+        }
+        for (rise, &lag) in self.rises.iter_mut().zip(&LAGS[1..]) {
+            if *self.count > lag as f64 && *self.shaking < *self.near {
+                follow(rise, square(0, lag) / *self.near, (*self.count / 2.0 + 10.0).min(CORRELATION_MEMORY));
             }
         }
-        let near = clipped(square(0, 1), *self.near);
-        *self.near += (near - *self.near) / (*self.count / 2.0 + 0.5).min(SCALE_MEMORY);
-        *self.near = self.near.max(SMALLEST_FACTOR);
+        follow(self.near, square(0, 1), (*self.count / 2.0 + 0.5).min(SCALE_MEMORY));
     }
 
     pub(super) fn noise(&self, settings: &Settings) -> Noise {
         if !settings.learn {
-            return Noise { scale: 1.0, correlated: settings.correlated * *self.usual_sd };
+            return Noise { scale: 1.0, correlated: stated(settings).map(|variance| variance.sqrt() * *self.usual_sd) };
         }
-        // near = white + correlated · variogram(1), and likewise at LAG steps. Neither part is taken
-        // to be all of it, and no receiver's noise is quite white.
-        let [at_one, at_lag] = [1.0, LAG as f64].map(|steps| variogram(settings, steps));
-        let share = ((*self.rise - 1.0) / (at_lag / at_one - 1.0).max(f64::EPSILON)).clamp(0.1, 0.8);
-        let near = *self.near * (1.0 + DOUBT / self.count.max(1.0));
+        // At each lag, variogram = white + short · at[0] + long · at[1]. Differences of lags are free of white.
+        let [near, middle, far] = variograms(settings);
+        let (first, second) = ([0, 1].map(|k| middle[k] - near[k]), [0, 1].map(|k| far[k] - middle[k]));
+        let (first_rise, second_rise) = (*self.rises[0] - 1.0, *self.rises[1] - *self.rises[0]);
+        let bounded = |part: f64, most: f64| part.min(most).max(SMALLEST_PART);
+        let long = (first[0] * second_rise - second[0] * first_rise) / (first[0] * second[1] - second[0] * first[1]);
+        let long = bounded(long, 1.0 / near[1]);
+        let short = bounded((first_rise - long * first[1]) / first[0], (1.0 - long * near[1]) / near[0]);
+        let white = bounded(1.0 - short * near[0] - long * near[1], 1.0);
+        let unit = *self.near * (1.0 + DOUBT / self.count.max(1.0));
         Noise {
-            scale: (near * (1.0 - share)).max(*self.shaking).sqrt(),
-            correlated: (near * share / at_one).sqrt() * *self.usual_sd,
+            scale: (unit * white).max(*self.shaking).sqrt(),
+            correlated: [short, long].map(|part| (unit * part).sqrt() * *self.usual_sd),
         }
     }
 }
