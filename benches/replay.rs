@@ -56,10 +56,11 @@ fn yardstick(log: &Path) -> Outcome<Usage> {
     Ok(Usage { seconds: began.elapsed().as_secs_f64(), megabytes: f64::NAN })
 }
 
-fn seqadj(command: &str, log: &Path) -> Outcome<Usage> {
+fn seqadj(command: &str, model: &Path, log: &Path) -> Outcome<Usage> {
     let began = Instant::now();
     let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
-    let mut child = program.args([command, "--quiet"]).arg(log).stdout(Stdio::null()).spawn()?;
+    let mut child =
+        program.args([command, "--quiet", "--model"]).args([model, log]).stdout(Stdio::null()).spawn()?;
     let mut megabytes = f64::NAN;
     loop {
         if let Some(status) = child.try_wait()? {
@@ -83,20 +84,27 @@ fn median(mut run: impl FnMut() -> Outcome<Usage>) -> Outcome<Usage> {
 
 fn main() -> Outcome<()> {
     let folder = tempfile::tempdir()?;
-    let log = folder.path().join("fixes.csv");
-    println!("command     epochs   epochs/s  peak MB  time against the yardstick (median of {RUNS})");
-    for (command, short) in [("replay", 200_000), ("verify", 20_000)] {
+    let (log, model) = (folder.path().join("fixes.csv"), folder.path().join("model.toml"));
+    println!("command  window    epochs   epochs/s  peak MB  time against the yardstick (median of {RUNS})");
+    let mut seconds = Vec::new();
+    for (command, window, short) in
+        [("replay", 0, 200_000), ("replay", 20, 200_000), ("replay", 200, 20_000), ("verify", 20, 20_000)]
+    {
+        std::fs::write(&model, format!("kind = 'gnss'\ntest.window = {window}"))?;
         let mut usages = Vec::new();
         for epochs in [short, 10 * short] {
             write_log(&log, epochs)?;
-            let (plain, usage) = (median(|| yardstick(&log))?, median(|| seqadj(command, &log))?);
+            let (plain, usage) = (median(|| yardstick(&log))?, median(|| seqadj(command, &model, &log))?);
             let (rate, ratio) = (epochs as f64 / usage.seconds, usage.seconds / plain.seconds);
-            println!("{command:8} {epochs:>9} {rate:>10.0} {:>8.1}  {ratio:.2}", usage.megabytes);
+            println!("{command:8} {window:>6} {epochs:>9} {rate:>10.0} {:>8.1}  {ratio:.2}", usage.megabytes);
             usages.push(usage);
         }
         let (time, memory) =
             (usages[1].seconds / usages[0].seconds, usages[1].megabytes / usages[0].megabytes);
         println!("  ten times the log: {time:.1} times the time, {memory:.1} times the memory");
+        seconds.push(usages[1].seconds / (10 * short) as f64);
     }
+    println!("the default window keeps {:.2} of the speed without one", seconds[0] / seconds[1]);
+    println!("ten times the window: {:.1} times the time", seconds[2] / seconds[1]);
     Ok(())
 }

@@ -42,8 +42,10 @@ mod model;
 mod pipeline;
 mod quality;
 mod record;
+mod simulate;
 mod stats;
 mod text;
+mod tune;
 
 pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
@@ -57,6 +59,8 @@ pub use quality::Test;
 pub use record::{
     Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Record, Status, Window,
 };
+pub use simulate::{Fault, Sample, Scenario, Simulator};
+pub use tune::{TunedSetting, Tuner, Tuning, Whiteness};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

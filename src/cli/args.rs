@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+use seqadj::Time;
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
@@ -32,6 +33,10 @@ pub enum Command {
     Serve(Serve),
     /// Solve a log by recursion and in one batch, and compare the two
     Verify(Verify),
+    /// Estimate the noise settings from logs, and print the model file with them filled in
+    Tune(Tune),
+    /// Print a seeded log that follows a model, with chosen faults
+    Simulate(Simulate),
     /// Print what is read from logs, as CSV
     Convert(Convert),
     /// Print a commented model file to start from
@@ -105,6 +110,64 @@ pub struct Verify {
 }
 
 #[derive(Debug, Args)]
+#[command(mut_arg("no_adapt", |arg| arg.hide(true)))]
+pub struct Tune {
+    #[command(flatten)]
+    pub estimation: Estimation,
+    #[command(flatten)]
+    pub logs: Logs,
+    /// Keep these settings as they are, such as x.noise, or all of x
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub hold: Vec<String>,
+    /// Tune from the first so many epochs of each stream
+    #[arg(long, default_value_t = 50_000)]
+    pub epochs: usize,
+}
+
+#[derive(Debug, Args)]
+#[command(
+    after_help = "A fault is NAME=SIZE@TIME, such as --slip east=0.01@300. Each flag may be given again."
+)]
+pub struct Simulate {
+    /// A model file, or a preset: vehicle, static or station
+    #[arg(short, long, value_name = "M")]
+    pub model: PathBuf,
+    /// The length of the log, gaps included
+    #[arg(long, default_value_t = 1000)]
+    pub epochs: u64,
+    /// The first time: seconds, or an ISO 8601 date or time
+    #[arg(long, value_name = "TIME", default_value = "0", allow_negative_numbers = true)]
+    pub start: Time,
+    /// The time between epochs
+    #[arg(long, value_name = "SECONDS", default_value_t = 1.0)]
+    pub step: f64,
+    /// Seeds the noise, which is the same with any faults
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// Write the true states to this file, as CSV
+    #[arg(long, value_name = "FILE")]
+    pub truth: Option<PathBuf>,
+    /// The values of a column of exact numbers, taken in turn; naming observed columns leaves the others out
+    #[arg(long, value_name = "COLUMN=A,B,…", value_parser = column)]
+    pub set: Vec<(String, Vec<f64>)>,
+    /// One value of an observation is off
+    #[arg(long, value_name = "FAULT", value_parser = fault)]
+    pub outlier: Vec<(String, f64, Time)>,
+    /// A parameter jumps, or else an observation takes on a bias
+    #[arg(long, value_name = "FAULT", value_parser = fault)]
+    pub slip: Vec<(String, f64, Time)>,
+    /// An observation takes on a bias
+    #[arg(long, value_name = "FAULT", value_parser = fault)]
+    pub bias: Vec<(String, f64, Time)>,
+    /// A slip that grows by SIZE in each second
+    #[arg(long, value_name = "FAULT", value_parser = fault)]
+    pub drift: Vec<(String, f64, Time)>,
+    /// No rows from the first time until the second
+    #[arg(long, value_name = "TIME..TIME", value_parser = span)]
+    pub gap: Vec<(Time, Time)>,
+}
+
+#[derive(Debug, Args)]
 pub struct Convert {
     /// Read the columns of this model, and not those of the input
     #[arg(short, long, value_name = "M")]
@@ -154,4 +217,24 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok()
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
         .ok_or("expected seconds, 0 or more")
+}
+
+fn fault(text: &str) -> Result<(String, f64, Time), &'static str> {
+    let read = || {
+        let (name, (size, time)) =
+            text.split_once('=').and_then(|(name, rest)| Some((name, rest.split_once('@')?)))?;
+        Some((name.trim().into(), size.trim().parse().ok()?, time.parse().ok()?))
+    };
+    read().ok_or("expected NAME=SIZE@TIME, such as x=0.5@300")
+}
+
+fn column(text: &str) -> Result<(String, Vec<f64>), &'static str> {
+    let values = |text: &str| text.split(',').map(|value| value.trim().parse().ok()).collect::<Option<_>>();
+    let read = text.split_once('=').and_then(|(name, rest)| Some((name.trim().into(), values(rest)?)));
+    read.ok_or("expected COLUMN=NUMBER, or several numbers with commas between")
+}
+
+fn span(text: &str) -> Result<(Time, Time), &'static str> {
+    let read = text.split_once("..").and_then(|(from, to)| from.parse().ok().zip(to.parse().ok()));
+    read.ok_or("expected two times, such as 300..360")
 }

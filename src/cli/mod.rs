@@ -8,9 +8,11 @@ mod inputs;
 mod output;
 mod run;
 mod signals;
+mod simulate;
 mod smooth;
 mod spool;
 mod summary;
+mod tune;
 mod verify;
 
 use std::io::{self, IsTerminal, Write};
@@ -53,6 +55,8 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Verify(args) => verify::run(args).await?,
         Command::Replay(args) => commands::replay(args).await.map(|()| true)?,
         Command::Serve(args) => commands::serve(args).await.map(|()| true)?,
+        Command::Tune(args) => tune::run(args).await.map(|()| true)?,
+        Command::Simulate(args) => simulate::run(args).map(|()| true)?,
         Command::Convert(args) => commands::convert(args).await.map(|()| true)?,
         Command::Init(args) => commands::init(&args).map(|()| true)?,
     };

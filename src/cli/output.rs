@@ -51,12 +51,40 @@ pub trait Sink {
 /// Keeps nothing.
 impl Sink for () {}
 
+/// A file that is written beside standard output.
+pub struct SideFile {
+    path: PathBuf,
+    file: BufWriter<File>,
+}
+
+impl SideFile {
+    /// It refuses to write over one of the files `in_use`.
+    pub fn open(flag: &str, path: &Path, append: bool, in_use: &[PathBuf]) -> Result<Self, Error> {
+        let real = path.canonicalize().ok().filter(|real| real.is_file());
+        if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
+            return Err(Error::Input(format!(
+                "{}: {flag} would write into an input; choose another file",
+                path.display()
+            )));
+        }
+        let file = File::options().create(true).write(true).append(append).truncate(!append).open(path);
+        Ok(Self {
+            path: path.into(),
+            file: BufWriter::new(file.map_err(|error| Error::io(path.display(), error))?),
+        })
+    }
+
+    pub fn write(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<(), Error> {
+        write(&mut self.file).map_err(|error| Error::io(self.path.display(), error))
+    }
+}
+
 /// The output of `replay` and `serve`.
 pub struct Printer {
     format: Option<Format>,
     table: StateTable,
     spool: Spool,
-    events: Option<(PathBuf, BufWriter<File>)>,
+    events: Option<SideFile>,
 }
 
 impl Printer {
@@ -64,24 +92,13 @@ impl Printer {
         Ok(Self { format, table: StateTable::new(streams), spool: Spool::start()?, events: None })
     }
 
-    /// It refuses to write over one of the files `in_use`.
     pub fn with_events(
         mut self,
         path: Option<&Path>,
         append: bool,
         in_use: &[PathBuf],
     ) -> Result<Self, Error> {
-        let Some(path) = path else { return Ok(self) };
-        let real = path.canonicalize().ok().filter(|real| real.is_file());
-        if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
-            return Err(Error::Input(format!(
-                "{}: --events would write into an input; choose another file",
-                path.display()
-            )));
-        }
-        let file = File::options().create(true).write(true).append(append).truncate(!append).open(path);
-        self.events =
-            Some((path.into(), BufWriter::new(file.map_err(|error| Error::io(path.display(), error))?)));
+        self.events = path.map(|path| SideFile::open("--events", path, append, in_use)).transpose()?;
         Ok(self)
     }
 
@@ -89,9 +106,7 @@ impl Printer {
         &mut self,
         write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        self.events
-            .as_mut()
-            .map_or(Ok(()), |(path, file)| write(file).map_err(|error| Error::io(path.display(), error)))
+        self.events.as_mut().map_or(Ok(()), |events| events.write(write))
     }
 }
 

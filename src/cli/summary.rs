@@ -1,5 +1,6 @@
 //! The closing summary.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
 use seqadj::{Engine, Estimator, Record, Summary};
@@ -12,10 +13,14 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-pub fn print(model: &str, engine: &Engine) {
-    if !tracing::enabled!(tracing::Level::INFO) {
-        return;
+/// To standard error, unless the run is quiet.
+pub fn tell(text: impl Display) {
+    if tracing::enabled!(tracing::Level::INFO) {
+        let _ = write!(io::stderr(), "{text}");
     }
+}
+
+pub fn print(model: &str, engine: &Engine) {
     let mut lines = vec![format!("model: {model}")];
     let mut streams = engine.summaries().zip(engine.estimators());
     for ((name, summary), (_, estimator)) in streams.by_ref().take(MOST_STREAMS) {
@@ -41,7 +46,7 @@ pub fn print(model: &str, engine: &Engine) {
     if engine.bad_rows() > 0 {
         lines.push(format!("{} skipped", count(engine.bad_rows(), "bad row")));
     }
-    let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
+    tell(lines.join("\n") + "\n");
 }
 
 /// Two digits.

@@ -88,6 +88,14 @@ pub(super) fn unix_seconds(instant: i64) -> (i64, bool) {
     }
 }
 
+/// The instant at which a UTC clock has gone on by `seconds`, leap seconds not counted.
+pub(super) fn civil_sum(start: i64, seconds: f64) -> Option<i64> {
+    let whole = Some(seconds.floor()).filter(|whole| whole.abs() < 9e9)?;
+    let unix = unix_seconds(start).0 + whole as i64;
+    let nanos = start.rem_euclid(NANOS_PER_SECOND) + ((seconds - whole) * 1e9).round() as i64;
+    instant(0, unix.checked_mul(NANOS_PER_SECOND)?.checked_add(nanos)?, false, Scale::UTC)
+}
+
 /// Writes UTC with as many of 0, 3, 6 or 9 decimals as it needs.
 pub(super) fn write(instant: i64, out: &mut fmt::Formatter<'_>) -> fmt::Result {
     let (unix, leap) = unix_seconds(instant);

@@ -75,6 +75,22 @@ impl Time {
         }
     }
 
+    /// So many seconds later, to the nanosecond, if that can be told.
+    pub(crate) fn plus(self, seconds: f64) -> Option<Self> {
+        match self.0 {
+            Stamp::Seconds(start) => {
+                let sum = start + seconds;
+                sum.is_finite().then(|| {
+                    Self::from_seconds(if sum.abs() < 1e6 { (sum * 1e9).round() / 1e9 } else { sum })
+                })
+            }
+            // Days stay days across a leap second.
+            Stamp::Calendar(instant) => {
+                calendar::civil_sum(instant, seconds).map(|instant| Self(Stamp::Calendar(instant)))
+            }
+        }
+    }
+
     /// Whether a step of `dt` seconds, which ended at this time, passed or reached `moment`.
     pub(crate) fn has_reached(self, moment: Self, dt: f64) -> bool {
         self.since(moment).is_some_and(|since| (0.0..dt).contains(&since))

@@ -6,6 +6,7 @@ mod epoch;
 mod estimates;
 mod fit;
 mod limits;
+mod log;
 mod opening;
 mod recovery;
 mod release;
@@ -32,6 +33,7 @@ use epoch::Epoch;
 pub use fit::Diagnosis;
 use fit::Fit;
 use limits::Watch;
+pub(crate) use log::{Decisions, Innovation, Log};
 use recovery::Recovery;
 use sensors::Sensors;
 use slips::{Search, Verdict};
@@ -58,6 +60,7 @@ pub struct Estimator {
     report: Report,
     record: Record,
     counts: Summary,
+    pub(crate) log: Log,
     /// For each column that has been tested.
     fits: Vec<Option<Box<Fit>>>,
 }
@@ -80,6 +83,7 @@ impl Estimator {
             report: Report::default(),
             record: Record::empty(),
             counts: Summary::default(),
+            log: Log::default(),
             fits: vec![None; setup.columns().len()],
         }
     }
@@ -111,6 +115,7 @@ impl Estimator {
     /// The update itself, `dt` seconds on. The record begins with the `earlier` events.
     pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
         let is_first = self.model.is_none();
+        self.log.keep(self.setup.logged, rows, time, dt);
         if let Some(shadow) = &mut self.shadow {
             shadow.advance(rows, time, dt, &mut Vec::new());
         }

@@ -88,6 +88,16 @@ impl Noise {
         self.variances.iter().copied().enumerate().filter(|(_, variance)| variance.is_finite())
     }
 
+    /// Errors with this covariance, from unit normals: e = L √D z.
+    pub(crate) fn draw(&self, mut normal: impl FnMut() -> f64) -> Vec<f64> {
+        let mut errors = vec![0.0; self.variances.len()];
+        for (j, variance) in self.independent() {
+            errors[j] = variance.sqrt() * normal()
+                - self.combination(j).map(|(i, factor)| factor * errors[i]).sum::<f64>();
+        }
+        errors
+    }
+
     /// eᵀ R⁻¹ e
     pub(crate) fn sum_of_squares(&self, e: impl Fn(usize) -> f64) -> f64 {
         let combined = |j| self.combination(j).map(|(i, factor)| factor * e(i)).sum::<f64>();

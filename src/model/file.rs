@@ -18,6 +18,7 @@ const VERSION: u32 = 1;
 const KINDS: [&str; 2] = ["formula", "gnss"];
 
 /// A model file's name and text.
+#[derive(Debug)]
 pub(crate) struct File {
     pub name: String,
     pub text: String,

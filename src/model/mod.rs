@@ -7,7 +7,7 @@ mod kind;
 mod limit;
 mod setup;
 
-pub(crate) use file::read;
+pub(crate) use file::{File, read};
 pub(crate) use kind::NoiseSetting;
 pub use limit::Limit;
 pub use setup::Setup;

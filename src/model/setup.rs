@@ -43,6 +43,8 @@ pub struct Setup {
     /// Slips that are known, each with its time.
     pub(crate) steps: Arc<[(Time, Vec<Part>)]>,
     pub(crate) journal: bool,
+    /// The epochs whose rows each estimator keeps, to tune from.
+    pub(crate) logged: usize,
 }
 
 impl Setup {
@@ -77,6 +79,7 @@ impl Setup {
             limits: Arc::default(),
             steps: Arc::default(),
             journal: false,
+            logged: 0,
         })
     }
 

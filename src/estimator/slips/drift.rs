@@ -10,10 +10,12 @@ pub(super) struct Drift {
     pub test: Test,
     /// While it is raised, the epochs since the test last failed.
     calm: Option<usize>,
+    /// The epochs in a row in which it has failed.
+    failures: u32,
 }
 
 impl Drift {
-    /// It is raised when the test fails, unless a slip is `suspected`. It is cleared when the test has
+    /// It is raised when the test fails, unless a slip is `suspected`, for which it waits a while. It is cleared when the test has
     /// passed for a whole window, and the statistic is down to its mean plus one sd.
     pub(super) fn judge(&mut self, epoch: &Epoch<'_>, history: &History, suspected: bool) -> Option<Event> {
         let outcomes = history.epochs.iter().map(|kept| &kept.outcome);
@@ -24,9 +26,11 @@ impl Drift {
         }
         (self.test.statistic, self.test.dof) = ((dof > 0).then_some(statistic), dof);
         let is_usual = dof > 0 && statistic <= dof as f64 + (2.0 * dof as f64).sqrt();
+        self.failures = if self.test.failed() { self.failures.saturating_add(1) } else { 0 };
+        let waits = suspected && self.failures <= epoch.setup.reset_after;
         let was_raised = self.calm.is_some();
         self.calm = match self.calm {
-            _ if self.test.failed() && (was_raised || !suspected) => Some(0),
+            _ if self.test.failed() && (was_raised || !waits) => Some(0),
             Some(calm) if calm < epoch.setup.window || !is_usual => Some(calm.saturating_add(1)),
             _ => None,
         };

@@ -22,12 +22,12 @@ use crate::quality::RIVAL;
 use crate::record::{Cause, Event, EventKind, Window};
 use drift::Drift;
 use history::History;
-use hypotheses::Hypotheses;
+use hypotheses::{Hypotheses, Hypothesis};
 use scan::{Scan, Suspect, TIE};
 use trial::Trial;
 
 /// The suspects that are tried, and the slips that are taken up, in one epoch. They bound its cost.
-const MOST_TRIALS: usize = 5;
+const MOST_TRIALS: usize = 8;
 const MOST_SLIPS: usize = 8;
 
 #[derive(Debug)]
@@ -139,20 +139,14 @@ impl Search {
     /// The slip to take up now, with the trials that fit about as well.
     fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
         let mut suspects: Vec<Suspect> =
-            (0..self.scan.tests.len()).filter_map(|test| self.scan.suspect(test)).collect();
-        let failed = || suspects.iter().filter(|suspect| suspect.margin > 0.0);
-        match failed().map(|suspect| suspect.age).max() {
-            None if suspects.is_empty() => return Err(Verdict::Quiet),
-            None => return Err(Verdict::Suspected),
-            Some(age) if age < epoch.setup.lasting() => return Err(Verdict::Suspected),
-            Some(_) => {}
+            (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
+        if !suspects.iter().any(|suspect| suspect.margin > 0.0 && suspect.age >= epoch.setup.lasting()) {
+            return Err(if suspects.is_empty() { Verdict::Quiet } else { Verdict::Suspected });
         }
-        let rank =
-            |suspect: &Suspect| if suspect.margin > 0.0 { suspect.full_margin } else { suspect.margin };
         // Ties go by name, so that neither rounding nor the order of the columns decides.
         let tests = &self.scan.tests;
         suspects.sort_by_key(|suspect| &tests[suspect.test].hypothesis.id);
-        suspects.sort_by(|a, b| (rank(b) as f32).total_cmp(&(rank(a) as f32)));
+        suspects.sort_by(|a, b| (b.rank() as f32).total_cmp(&(a.rank() as f32)));
         let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
         let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
 
@@ -162,7 +156,7 @@ impl Search {
             |trial: &Trial| trial.score + f64::from(hypothesis(trial).cause == Cause::Jump) * RIVAL / 2.0;
         let upheld = (0..trials.len()).filter(|&i| trials[i].is_upheld);
         let best = upheld.reduce(|i, j| if favour(&trials[j]) > favour(&trials[i]) + TIE { j } else { i });
-        let best = trials.remove(best.ok_or(Verdict::Quiet)?);
+        let best = trials.remove(best.ok_or(Verdict::Suspected)?);
         trials.retain(|other| {
             other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
         });
@@ -187,8 +181,11 @@ impl Search {
         let hypothesis = test.hypothesis.clone();
         let twin = hypothesis.twin.iter().map(|sensor| Arc::from(format!("{} of {sensor}", Cause::Bias)));
         let mut event = best.event(now, test);
-        let rivals: Vec<_> =
+        let mut rivals: Vec<_> =
             rivals.iter().map(|rival| self.scan.tests[rival.suspect.test].hypothesis.clone()).collect();
+
+        rivals.sort_by_key(Hypothesis::name);
+        rivals.dedup_by_key(|rival| rival.name());
 
         let mut epochs = std::mem::take(&mut self.history.epochs);
         let onset = epochs.len() - best.suspect.age;
@@ -202,7 +199,7 @@ impl Search {
         // A rival that is still suspect is a second slip, and no other explanation of this one.
         let remains = |parts: &[_]| {
             let test = self.scan.tests.iter().position(|test| test.hypothesis.parts == parts);
-            test.and_then(|test| self.scan.suspect(test)).is_some()
+            test.is_some_and(|test| self.scan.suspects(test).next().is_some())
         };
         let rivals = rivals.iter().filter(|rival| !remains(&rival.parts)).map(|rival| rival.name().into());
         event.alternatives = twin.chain(rivals).collect();

@@ -45,7 +45,13 @@ pub(super) struct Suspect {
     /// How far the evidence exceeds the critical value.
     pub margin: f64,
     /// The same with rejected values counted in full.
-    pub full_margin: f64,
+    full_margin: f64,
+}
+
+impl Suspect {
+    pub(super) fn rank(&self) -> f64 {
+        if self.margin > 0.0 { self.full_margin } else { self.margin }
+    }
 }
 
 impl SlipTest {
@@ -129,8 +135,10 @@ impl Scan {
                 is_stuck: epoch.sensors.is_stuck(observation.column),
             })
         };
-        let values: Vec<Rejected> =
+        let mut values: Vec<Rejected> =
             track.rejected().filter(|&i| equations.is_usable(i)).filter_map(rejected).collect();
+        // The order of the columns must not matter.
+        values.sort_by(|a, b| a.residual.abs().total_cmp(&b.residual.abs()));
         // A stuck sensor is no witness against a live one.
         let any_live = epoch.sensors.any_live(self.slots);
         for test in &mut self.tests {
@@ -143,19 +151,30 @@ impl Scan {
         }
     }
 
-    /// The hypothesis of this test at its likeliest onset, if it comes within a rival's reach of failing.
-    pub(super) fn suspect(&self, test: usize) -> Option<Suspect> {
+    /// This test's likeliest onset, if it comes within a rival's reach of failing. Rejected values
+    /// counted in full may speak for a second one.
+    pub(super) fn suspects(&self, test: usize) -> impl Iterator<Item = Suspect> + use<> {
         let SlipTest { sums, critical, .. } = &self.tests[test];
-        let age = |slot: usize| (self.latest + self.slots - slot) % self.slots + 1;
         let near = || {
-            let evidence = sums.evidence().enumerate();
-            evidence.filter(|&(slot, evidence)| evidence > critical - RIVAL && age(slot) <= self.onsets)
+            let near = sums.evidence().enumerate().filter(|&(_, evidence)| evidence > critical - RIVAL);
+            let suspects = near.map(|(slot, evidence)| Suspect {
+                test,
+                age: (self.latest + self.slots - slot) % self.slots + 1,
+                margin: evidence - critical,
+                full_margin: sums.statistics[slot] - critical,
+            });
+            suspects.filter(|suspect| suspect.age <= self.onsets)
         };
-        let most = near().map(|(_, evidence)| evidence).reduce(f64::max)?;
         // Of onsets that tie, the latest is the first at which the slip shows.
-        let (slot, evidence) = near().filter(|near| near.1 >= most - TIE).min_by_key(|near| age(near.0))?;
-        let (margin, full_margin) = (evidence - critical, sums.statistics[slot] - critical);
-        Some(Suspect { test, age: age(slot), margin, full_margin })
+        let best = |by: fn(&Suspect) -> f64| {
+            let most = near().map(|suspect| by(&suspect)).reduce(f64::max)?;
+            near()
+                .filter(|suspect| by(suspect) >= most - TIE - 1e-9 * most.abs())
+                .min_by_key(|suspect| suspect.age)
+        };
+        let first = best(|suspect| suspect.margin);
+        let second = first.and_then(|first| best(Suspect::rank).filter(|second| second.age != first.age));
+        first.into_iter().chain(second)
     }
 
     /// A list for [`write_detectable`](Self::write_detectable) to fill in.

@@ -72,7 +72,15 @@ fn stated(settings: &Settings) -> [f64; 2] {
 impl<'a> Scatter<'a> {
     pub(super) fn in_slots(slots: &'a mut [f64; SLOTS]) -> Self {
         let [count, near, middle, far, shaking, usual_sd, is_new, latest @ ..] = slots;
-        Self { count, near, rises: [middle, far], shaking, usual_sd, is_new, latest: latest.as_chunks_mut().0 }
+        Self {
+            count,
+            near,
+            rises: [middle, far],
+            shaking,
+            usual_sd,
+            is_new,
+            latest: latest.as_chunks_mut().0,
+        }
     }
 
     pub(super) fn start(&mut self, settings: &Settings, sd: f64) {
@@ -113,7 +121,8 @@ impl<'a> Scatter<'a> {
             squares.sort_by(f64::total_cmp);
             let recent = squares[RECENT / 2] / MEDIAN_SQUARE;
             let threshold = if *self.shaking > *self.near { STILL_SHAKING } else { SHAKING };
-            let waves = if recent > threshold * *self.near { WAVES * recent.min(1.0 / f64::EPSILON) } else { 0.0 };
+            let waves =
+                if recent > threshold * *self.near { WAVES * recent.min(1.0 / f64::EPSILON) } else { 0.0 };
             *self.shaking = waves.max(*self.shaking * CALMING);
         }
         for (rise, &lag) in self.rises.iter_mut().zip(&LAGS[1..]) {
@@ -126,14 +135,18 @@ impl<'a> Scatter<'a> {
 
     pub(super) fn noise(&self, settings: &Settings) -> Noise {
         if !settings.learn {
-            return Noise { scale: 1.0, correlated: stated(settings).map(|variance| variance.sqrt() * *self.usual_sd) };
+            return Noise {
+                scale: 1.0,
+                correlated: stated(settings).map(|variance| variance.sqrt() * *self.usual_sd),
+            };
         }
         // At each lag, variogram = white + short · at[0] + long · at[1]. Differences of lags are free of white.
         let [near, middle, far] = variograms(settings);
         let (first, second) = ([0, 1].map(|k| middle[k] - near[k]), [0, 1].map(|k| far[k] - middle[k]));
         let (first_rise, second_rise) = (*self.rises[0] - 1.0, *self.rises[1] - *self.rises[0]);
         let bounded = |part: f64, most: f64| part.min(most).max(SMALLEST_PART);
-        let long = (first[0] * second_rise - second[0] * first_rise) / (first[0] * second[1] - second[0] * first[1]);
+        let long =
+            (first[0] * second_rise - second[0] * first_rise) / (first[0] * second[1] - second[0] * first[1]);
         let long = bounded(long, 1.0 / near[1]);
         let short = bounded((first_rise - long * first[1]) / first[0], (1.0 - long * near[1]) / near[0]);
         let white = bounded(1.0 - short * near[0] - long * near[1], 1.0);

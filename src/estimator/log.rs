@@ -1,0 +1,73 @@
+//! A stream's epochs, kept to be run again and again under other noise settings.
+
+use super::entry::Entry;
+use super::epoch::Epoch;
+use super::sensors::Sensors;
+use super::track::Track;
+use super::{Estimator, Summary};
+use crate::equation::{Row, Time};
+use crate::model::Setup;
+
+#[derive(Debug, Default)]
+pub(crate) struct Log {
+    epochs: Vec<(Vec<Row>, Time, f64)>,
+}
+
+/// What the tests made of each epoch of a log: its slips and resets, and the equations to use.
+/// By default, everything is used.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Decisions(Vec<(Entry, Box<[bool]>)>);
+
+/// What one value says that no earlier one has.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Innovation {
+    pub column: usize,
+    pub residual: f64,
+    pub sd: f64,
+}
+
+impl Log {
+    pub(super) fn keep(&mut self, most: usize, rows: &[Row], time: Time, dt: f64) {
+        if self.epochs.len() < most {
+            self.epochs.push((rows.to_vec(), time, dt));
+        }
+    }
+
+    pub(crate) fn decide(&self, setup: &Setup) -> (Decisions, Summary) {
+        let mut estimator = Estimator::new(&setup.clone().with_journal(true));
+        for (rows, time, dt) in &self.epochs {
+            estimator.advance(rows, *time, *dt, &mut Vec::new());
+        }
+        let summary = estimator.summary();
+        (
+            Decisions(estimator.track.journal.into_iter().map(|page| (page.entry, page.used)).collect()),
+            summary,
+        )
+    }
+
+    /// Adds the innovations under `setup`'s noise. With the decisions held, they are smooth in that noise.
+    pub(crate) fn innovations(
+        &self,
+        setup: &Setup,
+        decisions: &Decisions,
+        innovations: &mut Vec<Innovation>,
+    ) {
+        let Some((first, ..)) = self.epochs.first() else { return };
+        let (model, sensors) = (&*setup.kind.variant_for(first).model, Sensors::default());
+        let mut track = Track::default();
+        for (k, (rows, _, dt)) in self.epochs.iter().enumerate() {
+            let epoch = Epoch::new((setup, model), rows, (k > 0).then_some(*dt), &sensors);
+            let (entry, used) = match decisions.0.get(k) {
+                Some((entry, used)) => (entry, &used[..]),
+                None => (&Entry::declared(&epoch), &[][..]),
+            };
+            track.run(&Epoch { decided: Some(used), ..epoch }, entry);
+            // W is triangular, and each row ends with the inverse sd of its own value.
+            innovations.extend(track.update.whitened.rows().filter_map(|(whitened, weights)| {
+                let own = weights.iter().rposition(|&weight| weight != 0.0)?;
+                let (column, sd) = (track.update.arrived.get(own).0.column, weights[own].recip());
+                Some(Innovation { column, residual: whitened * sd, sd: sd.abs() })
+            }));
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Logs that follow a model, with their truth. It asks of a model only what the filter does.
+
+mod fault;
+mod scenario;
+mod values;
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::equation::{Model, Motion, Origin, Part, Report, Row, Time};
+use crate::error::Error;
+use crate::model::Setup;
+pub use fault::Fault;
+pub use scenario::Scenario;
+
+/// Draws one epoch after another.
+///
+/// ```
+/// use seqadj::{Fault, Scenario, Setup, Time};
+///
+/// let jump = Fault::Slip { id: "east".into(), size: 5.0, time: Time::from_seconds(1.0) };
+/// let mut simulator = Scenario::new(Time::from_seconds(0.0), 1.0).fault(jump).simulate(&Setup::preset("static")?)?;
+/// let no_noise = || 0.0;
+/// assert_eq!(simulator.next(no_noise)?.row.unwrap().value("east"), Some(0.0));
+/// assert_eq!(simulator.next(no_noise)?.row.unwrap().value("east"), Some(5.0));
+/// # Ok::<(), seqadj::Error>(())
+/// ```
+pub struct Simulator {
+    model: Arc<dyn Model>,
+    start: Time,
+    step: f64,
+    epochs: u64,
+    /// The latest, which seeds the next.
+    row: Row,
+    exact: Vec<(usize, Vec<f64>)>,
+    /// Each with what it acts on, and how far it has put that off, once it has begun.
+    faults: Vec<(Fault, Option<Part>, Option<f64>)>,
+    state: Vec<f64>,
+    report: Report,
+}
+
+/// One simulated epoch.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Sample {
+    /// Its time.
+    pub time: Time,
+    /// What is observed; `None` in a gap.
+    pub row: Option<Row>,
+    /// The true value of each quantity that the model reports.
+    pub truth: Vec<(Arc<str>, f64)>,
+}
+
+impl Simulator {
+    fn new(setup: &Setup, scenario: &Scenario) -> Result<Self, Error> {
+        let &Scenario { start, step, .. } = scenario;
+        if !(1e-6..1e12).contains(&step) {
+            return Err(Error::Input(format!("the step must be from 1e-6 to 1e12 seconds, not {step}")));
+        }
+        let cells = scenario.cells(setup)?;
+        let places = cells.iter().enumerate().map(|(j, cell)| cell.as_ref().map(|_| j)).collect::<Vec<_>>();
+        let filled: Vec<usize> = places.iter().flatten().copied().collect();
+        let mut row = Row::empty(
+            &Arc::new(Origin { name: "".into(), columns: setup.shared_columns().clone(), places }),
+            0,
+        );
+        cells.iter().enumerate().for_each(|(j, cell)| row.set(j, cell.as_ref().map(|values| values[0])));
+        let model = setup.kind.variant_for(std::slice::from_ref(&row)).stated.clone();
+        let plant = |fault: &Fault| match fault.time().since(start) {
+            Some(_) => Ok((fault.clone(), fault.part(model.layout(), &filled)?, None)),
+            None => Err(Error::Input(format!(
+                "a fault at {} cannot be placed among times like {start}",
+                fault.time()
+            ))),
+        };
+        let faults = scenario.faults.iter().map(plant).collect::<Result<_, _>>()?;
+        let exact = cells.into_iter().enumerate().filter(|&(j, _)| !setup.columns()[j].observed);
+        let exact = exact.filter_map(|(j, cell)| Some((j, cell?))).collect();
+        Ok(Self {
+            model,
+            start,
+            step,
+            epochs: 0,
+            row,
+            exact,
+            faults,
+            state: Vec::new(),
+            report: Report::default(),
+        })
+    }
+
+    /// The next epoch. `normal` gives independent unit normals. Faults take none of them, so the
+    /// same numbers give the same noise with any faults.
+    pub fn next(&mut self, mut normal: impl FnMut() -> f64) -> Result<Sample, Error> {
+        let time = self.start.plus(self.epochs as f64 * self.step);
+        let time =
+            time.ok_or_else(|| Error::Input("the log would run past the last time that can be told".into()))?;
+        let refuse = |cause: String| Error::Input(format!("cannot simulate time {time}: {cause}"));
+        let dt = self.row.time.replace(time).and_then(|last| time.since(last));
+        for (j, values) in &self.exact {
+            self.row.set(*j, Some(values[(self.epochs % values.len() as u64) as usize]));
+        }
+        self.epochs += 1;
+
+        let mut change = self.advance(dt, &mut normal).map_err(refuse)?;
+        let (mut biases, mut in_gap) = (vec![0.0; self.row.columns().len()], false);
+        for (fault, part, done) in &mut self.faults {
+            let Some(since) = time.since(fault.time()).filter(|&since| since >= 0.0) else { continue };
+            let size = fault.size(since, done.is_none());
+            match (*part, done.replace(size)) {
+                (Some(Part::Jump(i)), before) => change[i] += size - before.unwrap_or(0.0),
+                (Some(Part::Bias(j)), _) => biases[j] += size,
+                (None, _) => in_gap |= matches!(fault, Fault::Gap { end, .. } if end.since(time) > Some(0.0)),
+            }
+        }
+        self.model.correct(&mut self.state, &change);
+        self.observe(&biases, normal).map_err(refuse)?;
+
+        self.report.clear();
+        self.model.report(&self.state, &mut self.report);
+        let truth =
+            self.report.iter(0).map(|(quantity, _)| (quantity.name.clone(), quantity.value)).collect();
+        Ok(Sample { time, row: (!in_gap).then(|| self.row.clone()), truth })
+    }
+
+    /// Moves the state on, or starts it. Returns the noise that is still to be added.
+    fn advance(&mut self, dt: Option<f64>, mut normal: impl FnMut() -> f64) -> Result<Vec<f64>, String> {
+        let (layout, rows) = (self.model.layout(), std::slice::from_ref(&self.row));
+        let Some(dt) = dt else {
+            self.state = layout.padded(self.model.start(rows));
+            return Ok(layout.priors().into_iter().map(|sd| sd.map_or(0.0, |sd| sd * normal())).collect());
+        };
+        let (mut motion, mut change) = (Motion::default(), vec![0.0; layout.unknowns().len()]);
+        self.model.advance(&mut self.state, dt, rows, &mut motion);
+        if !motion.fits(change.len()) {
+            return Err(format!("the model cannot carry its state over a step of {dt:?} s"));
+        }
+        for (variance, direction) in motion.noises() {
+            let size = variance.sqrt() * normal();
+            direction.iter().for_each(|&(i, share)| change[i] += size * share);
+        }
+        Ok(change)
+    }
+}
+
+impl fmt::Debug for Simulator {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Simulator").field("row", &self.row).finish_non_exhaustive()
+    }
+}

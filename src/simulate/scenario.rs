@@ -1,0 +1,74 @@
+//! What is to be simulated.
+
+use super::{Fault, Simulator};
+use crate::equation::Time;
+use crate::error::{Error, quoted};
+use crate::model::Setup;
+
+/// The times, inputs and faults of a simulated log.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Scenario {
+    pub(super) start: Time,
+    pub(super) step: f64,
+    values: Vec<(String, Vec<f64>)>,
+    pub(super) faults: Vec<Fault>,
+}
+
+impl Scenario {
+    /// An epoch every `step` seconds.
+    pub fn new(start: Time, step: f64) -> Self {
+        Self { start, step, values: Vec::new(), faults: Vec::new() }
+    }
+
+    /// The values of a column of exact numbers, which the epochs take in turn.
+    ///
+    /// An observed column is only seeded by them. Once one is named, the log has no others.
+    pub fn column(mut self, name: &str, values: impl IntoIterator<Item = f64>) -> Self {
+        self.values.push((name.into(), values.into_iter().collect()));
+        self
+    }
+
+    /// Plants a fault.
+    pub fn fault(mut self, fault: Fault) -> Self {
+        self.faults.push(fault);
+        self
+    }
+
+    /// Checks it against a model, and gets ready to run.
+    pub fn simulate(&self, setup: &Setup) -> Result<Simulator, Error> {
+        Simulator::new(setup, self)
+    }
+
+    /// Each column of the log with its values.
+    pub(super) fn cells(&self, setup: &Setup) -> Result<Vec<Option<Vec<f64>>>, Error> {
+        let (columns, sample) = (setup.columns(), &setup.kind.sample);
+        let mut cells = vec![None; columns.len()];
+        for (name, values) in &self.values {
+            if values.is_empty() || !values.iter().all(|value| value.is_finite()) {
+                return Err(Error::Input(format!("column {} needs finite values", quoted(name))));
+            }
+            cells[setup.column_named(name)?] = Some(values.clone());
+        }
+        let is_chosen = columns.iter().zip(&cells).any(|(column, cell)| column.observed && cell.is_some());
+        let observed =
+            (0..columns.len()).filter(|&j| columns[j].observed && sample.is_empty()).map(|j| (j, 0.0));
+        for (j, value) in
+            sample.iter().copied().chain(observed).filter(|&(j, _)| !(is_chosen && columns[j].observed))
+        {
+            cells[j].get_or_insert(vec![value]);
+        }
+        let mut needed = columns
+            .iter()
+            .zip(&cells)
+            .filter(|(_, cell)| cell.is_some())
+            .flat_map(|(column, _)| &column.needs);
+        match needed.find(|&&j| cells[j].is_none()) {
+            Some(&j) => Err(Error::Input(format!(
+                "the model needs values for the column {}",
+                quoted(columns[j].name())
+            ))),
+            None => Ok(cells),
+        }
+    }
+}

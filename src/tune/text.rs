@@ -1,0 +1,29 @@
+//! Writes settings into a model file, and leaves the rest of it as it was typed.
+
+use toml_edit::{DocumentMut, Item, Table, Value};
+
+use crate::error::Error;
+use crate::model::NoiseSetting;
+
+/// `text` with each setting at its new value.
+pub(super) fn with_values<'a>(
+    text: &str,
+    values: impl Iterator<Item = (&'a NoiseSetting, f64)>,
+) -> Result<String, Error> {
+    let mut document: DocumentMut = text.parse().map_err(|error| Error::Model(format!("{error}")))?;
+    for (setting, value) in values.filter(|(setting, value)| *value != setting.value) {
+        document.entry(&setting.path[0]).or_insert_with(|| Item::Table(Table::new()));
+        let item = setting.path.iter().try_fold(document.as_item_mut(), |item, key| item.get_mut(key));
+        let item =
+            item.ok_or_else(|| Error::Model(format!("{} is not in a table", setting.path.join("."))))?;
+        let mut value = Value::from(value);
+        item.as_value().inspect(|old| *value.decor_mut() = old.decor().clone());
+        *item = Item::Value(value);
+    }
+    Ok(document.to_string())
+}
+
+/// To three digits, which is more than any log determines but a very long one.
+pub(super) fn rounded(value: f64) -> f64 {
+    format!("{value:.2e}").parse().unwrap_or(value)
+}
