@@ -66,6 +66,12 @@ pub trait Model: Send + Sync {
         self.layout().advance(state, dt, motion);
     }
 
+    /// Hears that parameters have been let loose, by a slip, a declared step or a reset. The update that
+    /// follows gives the size of their jump. A model may note that, to allow for what comes after one.
+    fn expect_jump(&self, state: &mut [f64]) {
+        let _ = state;
+    }
+
     /// Applies a correction, which has one entry for each parameter.
     fn correct(&self, state: &mut [f64], correction: &[f64]) {
         for (value, change) in state.iter_mut().zip(correction) {

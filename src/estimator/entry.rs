@@ -135,6 +135,9 @@ impl Track {
         // A wild rate would carry the next linearisation round the Earth, or through whole turns.
         rates.iter().for_each(|&i| moved[i] = epoch.model.layout().unknowns()[i].start - self.state.own[i]);
         self.state.correct(epoch.model, &moved);
+        if released.iter().any(|&i| i < epoch.parameters()) {
+            epoch.model.expect_jump(&mut self.state.own);
+        }
         Entered { released, moved: Some(moved) }
     }
 

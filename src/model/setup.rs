@@ -129,7 +129,7 @@ impl Setup {
         if !(power > alpha && power < 1.0) {
             return Err(Error::Model(format!("power must lie between alpha and 1, not at {power}")));
         }
-        self.method = Arc::new(BMethod::new(alpha, power));
+        (self.method, self.levels) = (Arc::new(BMethod::new(alpha, power)), Arc::new(self.levels.afresh()));
         Ok(self)
     }
 

@@ -5,4 +5,4 @@ pub(crate) mod chi_square;
 mod window;
 
 pub(crate) use b_method::BMethod;
-pub(crate) use window::WindowLevels;
+pub(crate) use window::{SlipTests, WindowLevels};

@@ -22,7 +22,7 @@ impl Drift {
         let (statistic, dof) =
             outcomes.fold((0.0, 0), |(sum, dof), outcome| (sum + outcome.statistic, dof + outcome.dof));
         if dof != self.test.dof {
-            self.test.critical = (dof > 0).then(|| epoch.setup.levels.critical(1, dof));
+            self.test.critical = (dof > 0).then(|| epoch.setup.levels.overall(dof));
         }
         (self.test.statistic, self.test.dof) = ((dof > 0).then_some(statistic), dof);
         let is_usual = dof > 0 && statistic <= dof as f64 + (2.0 * dof as f64).sqrt();

@@ -50,6 +50,12 @@ pub(super) enum Verdict {
     TakenUp,
 }
 
+impl Verdict {
+    fn suspected_if(is_likely: bool) -> Self {
+        if is_likely { Self::Suspected } else { Self::Quiet }
+    }
+}
+
 impl Search {
     pub(super) fn new(layout: &Layout) -> Self {
         let (history, scan, drift) = Default::default();
@@ -141,7 +147,7 @@ impl Search {
         let mut suspects: Vec<Suspect> =
             (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
         if !suspects.iter().any(|suspect| suspect.margin > 0.0 && suspect.age >= epoch.setup.lasting()) {
-            return Err(if suspects.is_empty() { Verdict::Quiet } else { Verdict::Suspected });
+            return Err(Verdict::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0)));
         }
         // Ties go by name, so that neither rounding nor the order of the columns decides.
         let tests = &self.scan.tests;
@@ -156,7 +162,8 @@ impl Search {
             |trial: &Trial| trial.score + f64::from(hypothesis(trial).cause == Cause::Jump) * RIVAL / 2.0;
         let upheld = (0..trials.len()).filter(|&i| trials[i].is_upheld);
         let best = upheld.reduce(|i, j| if favour(&trials[j]) > favour(&trials[i]) + TIE { j } else { i });
-        let best = trials.remove(best.ok_or(Verdict::Suspected)?);
+        let best = best.ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
+        let best = trials.remove(best);
         trials.retain(|other| {
             other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
         });

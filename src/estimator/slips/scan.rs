@@ -9,6 +9,7 @@ use crate::estimator::track::Track;
 use crate::model::Setup;
 use crate::quality::RIVAL;
 use crate::record::Detectable;
+use crate::stats::SlipTests;
 
 /// The share of a critical value that one epoch's rejected values may bring. So it takes three epochs.
 const DUE: f64 = 0.45;
@@ -64,7 +65,7 @@ impl SlipTest {
 impl Scan {
     pub(super) fn new(hypotheses: Vec<Hypothesis>, setup: &Setup) -> Self {
         let (mut parts, mut owners, slots) = (Vec::new(), Vec::new(), setup.window);
-        let shared_by = hypotheses.len() * (slots + 1).saturating_sub(setup.lasting()).max(1);
+        let count = hypotheses.len();
         let test = |(h, hypothesis): (usize, Hypothesis)| {
             let place = |(k, part): (usize, &Part)| {
                 parts.iter().position(|known| known == part).unwrap_or_else(|| {
@@ -73,11 +74,13 @@ impl Scan {
                     parts.len() - 1
                 })
             };
-            let dof = hypothesis.parts.len();
+            let tests =
+                SlipTests { hypotheses: count, ages: setup.lasting()..=slots, dof: hypothesis.parts.len() };
+            let (critical, lambda) = setup.levels.slip(tests, setup.method.power);
             SlipTest {
                 sums: Sums::new(hypothesis.parts.iter().enumerate().map(place), slots),
-                critical: setup.levels.critical(shared_by, dof),
-                lambda: setup.levels.lambda(shared_by, dof, setup.method.power),
+                critical,
+                lambda,
                 hypothesis,
             }
         };

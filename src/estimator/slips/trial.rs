@@ -19,6 +19,8 @@ pub(super) struct Trial {
     pub score: f64,
     /// Whether the slip holds.
     pub is_upheld: bool,
+    /// Whether the latest epoch needs no rejection with it.
+    pub leaves_nothing_out: bool,
     /// sᵀQ⁻¹s, for the size s and its covariance Q.
     statistic: f64,
     onset: Option<Time>,
@@ -66,6 +68,7 @@ impl Trial {
             suspect,
             score: saving - test.critical,
             is_upheld: suspect.margin > 0.0 && evidence > test.critical && statistic > test.critical,
+            leaves_nothing_out: track.rejected().next().is_none(),
             statistic,
             onset: first.rows[0].time,
             sizes: named(now, &track, parts, &gauges).into_iter().filter_map(measure).collect(),

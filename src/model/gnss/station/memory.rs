@@ -1,13 +1,13 @@
 //! What a station keeps behind its parameters. It is all in the state, so that a window can be run again.
 
-use super::scatter::Scatter;
-use super::{creep, scatter};
+use super::aftermath::{self, Aftermath};
+use super::scatter::{self, Scatter};
 use crate::model::gnss::frame;
 
 /// The steps that the usual one is a mean of.
 const STEP_MEMORY: f64 = 20.0;
 /// The entries that only `advance` needs. They come first.
-const PRIVATE: usize = 4 + 3 + creep::SLOTS + 3 * scatter::SLOTS;
+const PRIVATE: usize = 5 + 3 + aftermath::SLOTS + 3 * scatter::SLOTS;
 /// All entries but the last, which hold each term's value.
 pub(super) const SLOTS: usize = PRIVATE + frame::SLOTS + 3;
 
@@ -19,9 +19,10 @@ pub(super) struct Memory<'a> {
     steps: &'a mut f64,
     /// The share of the last update's offset that no declared step accounts for.
     pub undeclared: &'a mut f64,
-    /// The position before the last update.
-    pub predicted: &'a mut [f64],
-    pub creep: &'a mut [f64],
+    /// Whether the last update was a jump, and the position before it.
+    pub has_jumped: &'a mut f64,
+    pub before: &'a mut [f64],
+    pub aftermath: Aftermath<'a>,
     scatters: &'a mut [[f64; scatter::SLOTS]],
     pub frame: &'a mut [f64],
     pub scales: &'a mut [f64],
@@ -47,11 +48,24 @@ impl<'a> Slopes<'a> {
 impl<'a> Memory<'a> {
     pub(super) fn in_slots(mut slots: &'a mut [f64]) -> Self {
         let mut take = |length: usize| slots.split_off_mut(..length).unwrap_or_default();
-        let [elapsed, step, steps, undeclared] = [(); 4].map(|()| &mut take(1)[0]);
-        let (predicted, creep) = (take(3), take(creep::SLOTS));
+        let [elapsed, step, steps, undeclared, has_jumped] = [(); 5].map(|()| &mut take(1)[0]);
+        let (before, aftermath) =
+            (take(3), Aftermath::in_slots(&mut take(aftermath::SLOTS).as_chunks_mut().0[0]));
         let scatters = take(3 * scatter::SLOTS).as_chunks_mut().0;
         let (frame, scales) = (take(frame::SLOTS), take(3));
-        Self { elapsed, step, steps, undeclared, predicted, creep, scatters, frame, scales, terms: slots }
+        Self {
+            elapsed,
+            step,
+            steps,
+            undeclared,
+            has_jumped,
+            before,
+            aftermath,
+            scatters,
+            frame,
+            scales,
+            terms: slots,
+        }
     }
 
     pub(super) fn slopes(&self) -> Slopes<'_> {

@@ -5,13 +5,12 @@
 //! together resemble flicker noise. Their times count in steps of the log, so that one model suits
 //! daily and 1 Hz positions.
 
-mod creep;
+mod aftermath;
 mod memory;
 mod scatter;
+mod shape;
 
-use std::f64::consts::TAU;
-
-use nalgebra::Vector2;
+use nalgebra::{Vector2, Vector3};
 use smallvec::SmallVec;
 
 use super::fixes::{AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place};
@@ -24,17 +23,12 @@ use crate::equation::{
 };
 use crate::model::file::KnownStep;
 use memory::{Memory, Slopes};
+use shape::Shape;
 
 const DAY: f64 = 86_400.0;
 const YEAR: f64 = 365.25 * DAY;
 /// The short and the long correlated part: the multiple of the stated time, and the share of the stated variance.
 const PARTS: [(f64, f64); 2] = [(1.0, 0.6), (8.0, 0.4)];
-/// Seasons are this many times larger in height.
-const VERTICAL: f64 = 2.0;
-/// The seasonal terms change by this share of their prior in a year.
-const SEASONS_CHANGE: f64 = 0.1;
-/// The prior of a decay's amplitude, in metres.
-const DECAY_SD: f64 = 1.0;
 /// The share of the creep that a declared decay may leave unexplained.
 const DECAY_MISFIT: f64 = 0.2;
 
@@ -67,31 +61,11 @@ const RATE: usize = 1;
 const CORRELATED: usize = 2;
 const TERMS: usize = 4;
 
-/// A function of time whose amplitude is a parameter.
-#[derive(Debug, Clone, Copy)]
-enum Shape {
-    /// Cycles a year, the phase in turns, and the prior sd.
-    Season {
-        cycles: f64,
-        phase: f64,
-        sd: f64,
-    },
-    Decay {
-        step: KnownStep,
-        days: f64,
-    },
-}
-
 type Gradient = SmallVec<[Term; 10]>;
 
 impl Station {
     pub(super) fn new(settings: Settings, steps: &[KnownStep], global: bool) -> Self {
-        let seasons = settings.seasons.into_iter().zip([1.0, 2.0]).filter(|&(sd, _)| sd > 0.0);
-        let seasons =
-            seasons.flat_map(|(sd, cycles)| [0.0, 0.25].map(|phase| Shape::Season { cycles, phase, sd }));
-        let decays = steps.iter().filter_map(|&step| Some(Shape::Decay { step, days: step.decay? }));
-        let terms: Vec<Shape> = seasons.chain(decays).collect();
-
+        let terms = Shape::all(settings.seasons, steps);
         let mut layout = Layout::new();
         for (k, axis) in AXES.into_iter().enumerate() {
             let position = Parameter::new(axis).dynamics(Dynamics::ConstantVelocity { noise: 0.0 });
@@ -169,36 +143,18 @@ impl Station {
             let signal = dot(&self.signal(k, &memory.slopes()), x);
             memory.scales[k] = memory.scatter(k).noise(&self.settings).scale;
             value.into_iter().for_each(|(value, sd)| memory.scatter(k).keep(value - signal, sd));
-            memory.predicted[k] = x[self.block(k)];
         }
     }
 
-    /// The variance that the last update's offset, if it was an earthquake's, adds to each rate.
-    fn loosening(&self, x: &[f64], memory: &mut Memory<'_>) -> f64 {
-        let [north, east] = [0, 1]
-            .map(|k| f64::from(memory.scatter(k).has_history()) * (x[self.block(k)] - memory.predicted[k]));
-        creep::begin(memory.creep, north.hypot(east), self.settings.creep * *memory.undeclared)
-    }
-}
-
-impl Shape {
-    fn prior(self, axis: usize) -> f64 {
-        match self {
-            Self::Season { sd, .. } if axis == 2 => VERTICAL * sd,
-            Self::Season { sd, .. } => sd,
-            Self::Decay { .. } => DECAY_SD,
+    /// The variance that the last update adds to each rate, if it was a jump.
+    fn loosening(&self, x: &[f64], memory: &mut Memory<'_>, step: f64) -> Vector3<f64> {
+        if std::mem::take(memory.has_jumped) * *memory.undeclared == 0.0 {
+            return Vector3::zeros();
         }
-    }
-
-    /// `elapsed` is the seconds since the first epoch.
-    fn at(self, elapsed: f64, row: Option<&Row>) -> f64 {
-        match self {
-            Self::Season { cycles, phase, .. } => (TAU * (cycles * elapsed / YEAR - phase)).cos(),
-            Self::Decay { step, days } => {
-                let since = row.and_then(|row| row.time()?.since(step.time));
-                (since.unwrap_or(0.0).max(0.0) / (days * DAY)).ln_1p()
-            }
-        }
+        let offset =
+            |k: usize, _| f64::from(memory.scatter(k).has_history()) * (x[self.block(k)] - memory.before[k]);
+        let offset = Vector3::from_fn(offset);
+        memory.aftermath.note(offset, self.settings.creep * *memory.undeclared, step)
     }
 }
 
@@ -252,24 +208,22 @@ impl Model for Station {
     fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
         let (x, slots) = state.split_at_mut(self.parameters());
         let (mut memory, settings) = (Memory::in_slots(slots), &self.settings);
-        let loosening = self.loosening(x, &mut memory);
-        let density = settings.trend_noise.powi(2) / YEAR.powi(3) + creep::advance(memory.creep, dt);
         let step = memory.pass(dt);
+        let loosening = self.loosening(x, &mut memory, step);
+        let density = settings.trend_noise.powi(2) / YEAR.powi(3) + memory.aftermath.advance(dt);
         for k in 0..3 {
             let (i, mut scatter) = (self.block(k), memory.scatter(k));
             scatter.learn();
             let sds = scatter.noise(settings).correlated;
             Dynamics::ConstantVelocity { noise: density.sqrt() }.advance(i, x, dt, motion);
-            motion.noise(loosening, &[(i, dt), (i + RATE, 1.0)]);
+            motion.noise(loosening[k], &[(i, dt), (i + RATE, 1.0)]);
             motion.noise((settings.wander * sds[0].hypot(sds[1])).powi(2) * dt / step, &[(i, 1.0)]);
             for (part, (sd, (times, _))) in sds.into_iter().zip(PARTS).enumerate() {
                 let tau = times * settings.correlation_steps * step;
                 Dynamics::GaussMarkov { sd, tau }.advance(i + CORRELATED + part, x, dt, motion);
             }
-            for (j, term) in
-                self.terms.iter().enumerate().filter(|(_, term)| matches!(term, Shape::Season { .. }))
-            {
-                motion.noise((SEASONS_CHANGE * term.prior(k)).powi(2) * dt / YEAR, &[(i + TERMS + j, 1.0)]);
+            for (j, term) in self.terms.iter().enumerate() {
+                motion.noise(term.change(k, dt), &[(i + TERMS + j, 1.0)]);
             }
         }
         let now = rows.first().and_then(Row::time);
@@ -277,6 +231,13 @@ impl Model for Station {
         *memory.undeclared =
             declared.map(|step| step.decay.map_or(0.0, |_| DECAY_MISFIT)).reduce(f64::max).unwrap_or(1.0);
         self.arrive(x, &mut memory, rows);
+    }
+
+    fn expect_jump(&self, state: &mut [f64]) {
+        let (x, slots) = state.split_at_mut(self.parameters());
+        let memory = Memory::in_slots(slots);
+        (0..3).for_each(|k| memory.before[k] = x[self.block(k)]);
+        *memory.has_jumped = 1.0;
     }
 
     fn report(&self, state: &[f64], report: &mut Report) {
