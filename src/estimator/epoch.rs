@@ -40,6 +40,12 @@ impl<'a> Epoch<'a> {
         &self.setup.columns()[index]
     }
 
+    /// Whether the column is stuck while another sensor is live. It is then no witness.
+    pub(super) fn is_stuck_beside_live(&self, column: usize) -> bool {
+        let is_other = |live: usize| self.setup.sensor_of(live) != self.setup.sensor_of(column);
+        self.sensors.is_stuck(column) && self.sensors.live(self.setup.window).any(is_other)
+    }
+
     /// Linearises at `state`. Returns false if the model gave indices that it has not declared.
     pub(super) fn evaluate(&self, state: &State, equations: &mut Equations) -> bool {
         equations.clear();

@@ -9,15 +9,21 @@ use crate::model::Limit;
 use crate::record::{Estimate, Event, EventKind};
 use crate::text::with_sd;
 
+/// Unless the limit says when, the baseline is taken between these epochs, once its sd is below
+/// `PRECISE` times the displacement.
+const EARLIEST: u32 = 10;
+const LATEST: u32 = 100;
+const PRECISE: f64 = 0.1;
+
 #[derive(Debug)]
 pub(super) struct Watch {
     limit: Limit,
     /// Its place among the estimates.
-    place: usize,
-    /// The epochs in which it was determined, up to the baseline's.
+    pub place: usize,
+    /// The epochs in which it was determined, and its latest value, until that has become the baseline.
     epochs: u32,
-    /// That estimate's value and sd.
-    baseline: Option<(f64, f64)>,
+    baseline: f64,
+    has_baseline: bool,
     /// For `min`, `max`, and the displacement down and up.
     raised: [bool; 4],
 }
@@ -32,11 +38,27 @@ impl Watch {
                 format!("these rows give no estimate {}; its limit is not watched", quoted(&*limit.name));
             Event::about(row, EventKind::BadInput, cause)
         })?;
-        Ok(Self { limit: limit.clone(), place, epochs: 0, baseline: None, raised: [false; 4] })
+        Ok(Self {
+            limit: limit.clone(),
+            place,
+            epochs: 0,
+            baseline: 0.0,
+            has_baseline: false,
+            raised: [false; 4],
+        })
     }
 
-    pub(super) fn place(&self) -> usize {
-        self.place
+    fn follow_baseline(&mut self, value: f64, sd: f64, events: &[Event]) {
+        // A slip is a displacement, so the estimate before it stands.
+        self.has_baseline |= self.limit.baseline.is_none()
+            && self.epochs > 0
+            && events.iter().any(|event| event.kind == EventKind::Slip);
+        if !self.has_baseline {
+            (self.epochs, self.baseline) = (self.epochs + 1, value);
+            let is_precise = self.limit.displacement.is_none_or(|bound| sd <= PRECISE * bound);
+            self.has_baseline =
+                self.epochs >= self.limit.baseline.unwrap_or(if is_precise { EARLIEST } else { LATEST });
+        }
     }
 
     /// `critical` is in sds.
@@ -47,33 +69,39 @@ impl Watch {
         row: &Row,
         events: &mut Vec<Event>,
     ) {
-        let (Some(value), Some(sd), limit) = (estimate.value, estimate.sd, &self.limit) else { return };
-        if self.baseline.is_none() {
-            self.epochs += 1;
-            self.baseline = (self.epochs == limit.baseline).then_some((value, sd));
-        }
-        // In the unit of the sd. The two errors correlate positively if at all, so this sd is a bound.
-        let moved = self.baseline.map(|(baseline, baseline_sd)| {
-            let way = quantity.period.map_or(value - baseline, |turn| wrap_signed(value - baseline, turn));
-            (way / quantity.scale, sd.hypot(baseline_sd))
-        });
+        let (Some(value), Some(sd)) = (estimate.value, estimate.sd) else { return };
+        self.follow_baseline(value, sd, events);
+        let Limit { ref name, min, max, displacement, .. } = self.limit;
+        let from =
+            |origin: f64| quantity.period.map_or(value - origin, |turn| wrap_signed(value - origin, turn));
+        // In the unit of the sd.
+        let moved = self.has_baseline.then(|| (from(self.baseline) / quantity.scale, sd));
+        let width = min.zip(max).map_or(f64::INFINITY, |(min, max)| max - min);
+        // An angle is taken on the turn that its bounds are on.
+        let middle = min.map(|min| min + width / 2.0).filter(|_| Some(width) < quantity.period);
+        let level = (middle.map_or(value, |middle| middle + from(middle)), sd * quantity.scale);
         // Global fixes have no origin for `north`, `east` and `up` but the baseline.
-        let level = if quantity.name == limit.name { Some((value, sd * quantity.scale)) } else { moved };
+        let level = if quantity.name == *name { Some(level) } else { moved };
+        let both_ways = 2.0 * displacement.unwrap_or(0.0);
         let sides = [
-            (level, limit.min, -1.0, "is"),
-            (level, limit.max, 1.0, "is"),
-            (moved, limit.displacement.map(|bound| -bound), -1.0, "has moved by"),
-            (moved, limit.displacement, 1.0, "has moved by"),
+            (level, min, -1.0, width, "is"),
+            (level, max, 1.0, width, "is"),
+            (moved, displacement.map(|bound| -bound), -1.0, both_ways, "has moved by"),
+            (moved, displacement, 1.0, both_ways, "has moved by"),
         ];
-        for ((found, bound, sign, verb), raised) in sides.into_iter().zip(&mut self.raised) {
+        for ((found, bound, sign, width, verb), raised) in sides.into_iter().zip(&mut self.raised) {
             let (Some((size, sd)), Some(bound)) = (found, bound) else { continue };
             let beyond = sign * (size - bound) / sd;
-            if if *raised { beyond < -critical } else { beyond > critical } {
+            // The middle half between two bounds always counts as within, however large the sd.
+            let has_crossed =
+                if *raised { beyond < -critical.min(width / 4.0 / sd) } else { beyond > critical };
+            if has_crossed {
                 *raised = !*raised;
-                let (title, side) = if *raised { ("limit", "beyond") } else { ("limit cleared", "within") };
-                let message = format!("{title}: {} {verb} {}, {side} {bound}", limit.name, with_sd(size, sd));
-                let mut event = Event::at(row, EventKind::Limit, limit.name.clone(), message);
-                event.add_size(&limit.name, size, sd);
+                let (title, side) =
+                    if *raised { ("limit", "beyond") } else { ("limit cleared", "no longer beyond") };
+                let message = format!("{title}: {name} {verb} {}, {side} {bound}", with_sd(size, sd));
+                let mut event = Event::at(row, EventKind::Limit, name.clone(), message);
+                event.add_size(name, size, sd);
                 (event.raised, event.statistic, event.critical) =
                     (Some(*raised), Some(beyond), Some(critical));
                 events.push(event);

@@ -134,9 +134,9 @@ impl Estimator {
         }
         for watch in &mut self.watches {
             if let Some(estimate) =
-                self.report.iter(0).map(|found| found.0).zip(&self.record.estimates).nth(watch.place())
+                self.report.iter(0).map(|found| found.0).zip(&self.record.estimates).nth(watch.place)
             {
-                watch.judge(estimate, self.setup.method.one_sided, &rows[0], &mut self.track.events);
+                watch.judge(estimate, self.setup.levels.one_sided, &rows[0], &mut self.track.events);
             }
         }
 

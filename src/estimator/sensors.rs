@@ -41,9 +41,10 @@ impl Sensors {
         self.0.binary_search_by_key(&column, |sensor| sensor.column).is_ok_and(|at| self.0[at].repeats >= 2)
     }
 
-    /// Whether some column that is not stuck had a value within so many epochs.
-    pub(super) fn any_live(&self, epochs: usize) -> bool {
-        self.0.iter().any(|sensor| (sensor.age as usize) < epochs && !self.is_stuck(sensor.column))
+    /// The columns that had a value within so many epochs, and are not stuck.
+    pub(super) fn live(&self, epochs: usize) -> impl Iterator<Item = usize> {
+        let recent = self.0.iter().filter(move |sensor| (sensor.age as usize) < epochs);
+        recent.map(|sensor| sensor.column).filter(|&column| !self.is_stuck(column))
     }
 
     /// Whether a slower sensor is about due, and has not had its say on the last `epochs`.

@@ -94,9 +94,7 @@ pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
         setup = file.apply_tests(test, setup)?;
     }
     for (name, LimitTable { min, max, displacement, baseline }) in head.limits {
-        let limit = baseline
-            .into_iter()
-            .fold(Limit { min, max, displacement, ..Limit::on(name.get_ref()) }, Limit::baseline);
+        let limit = Limit { name: name.get_ref().as_str().into(), min, max, displacement, baseline };
         setup = setup.with_limit(limit).map_err(|error| file.error(name.span(), error))?;
     }
     for (table, step) in head.steps.iter().zip(steps) {

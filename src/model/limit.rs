@@ -10,13 +10,13 @@ pub struct Limit {
     pub(crate) min: Option<f64>,
     pub(crate) max: Option<f64>,
     pub(crate) displacement: Option<f64>,
-    pub(crate) baseline: u32,
+    pub(crate) baseline: Option<u32>,
 }
 
 impl Limit {
     /// No bounds yet on the estimate called `name`.
     pub fn on(name: &str) -> Self {
-        Self { name: name.into(), min: None, max: None, displacement: None, baseline: 10 }
+        Self { name: name.into(), min: None, max: None, displacement: None, baseline: None }
     }
 
     /// Its lowest value.
@@ -34,9 +34,10 @@ impl Limit {
         Self { displacement: Some(displacement), ..self }
     }
 
-    /// The baseline is the estimate after it has been determined for so many epochs: 10 by default.
+    /// The baseline is the estimate after it has been determined for so many epochs. By default
+    /// that is 10, or up to 100 while its sd is above a tenth of the displacement and nothing has slipped.
     pub fn baseline(self, epochs: u32) -> Self {
-        Self { baseline: epochs, ..self }
+        Self { baseline: Some(epochs), ..self }
     }
 
     pub(super) fn fault(&self) -> Option<&'static str> {
@@ -50,7 +51,7 @@ impl Limit {
         } else if self.displacement.is_some_and(|displacement| displacement <= 0.0) {
             Some("`displacement` must be positive")
         } else {
-            (self.baseline == 0).then_some("`baseline` must be 1 or more")
+            (self.baseline == Some(0)).then_some("`baseline` must be 1 or more")
         }
     }
 }

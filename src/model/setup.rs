@@ -155,11 +155,16 @@ impl Setup {
         if epochs > longest {
             return Err(Error::Model(format!("the window of this model can be at most {longest} epochs")));
         }
+        if epochs == 1 {
+            return Err(Error::Model(
+                "a window of one epoch shows no slip; give 0 to turn it off, or more".into(),
+            ));
+        }
         self.window = epochs;
         Ok(self)
     }
 
-    /// The false slips for each epoch, at most. The default is 1e-5.
+    /// The false slips for each epoch, at most; and likewise the false drift and limit alarms. The default is 1e-5.
     pub fn with_slip_alpha(mut self, alpha: f64) -> Result<Self, Error> {
         if !(1e-100..=0.5).contains(&alpha) {
             return Err(Error::Model(format!(
@@ -237,6 +242,11 @@ impl Setup {
         self.groups[column]
     }
 
+    /// The same, or for a column in no group its own index.
+    pub(crate) fn sensor_of(&self, column: usize) -> usize {
+        self.groups[column].unwrap_or(column)
+    }
+
     pub(crate) fn shared_columns(&self) -> &Arc<[Column]> {
         &self.origin.columns
     }
@@ -252,7 +262,7 @@ impl Setup {
 
     /// The epochs that a slip must have lasted, the one in which it began included.
     pub(crate) fn lasting(&self) -> usize {
-        (self.reset_after as usize).min(self.window).max(2)
+        (self.reset_after as usize).min(self.window)
     }
 }
 

@@ -10,8 +10,6 @@ const REMEMBERED: usize = 2048;
 #[derive(Debug)]
 pub(crate) struct BMethod {
     pub power: f64,
-    /// The value that a unit normal exceeds with probability alpha.
-    pub one_sided: f64,
     lambda: f64,
     remembered: Vec<OnceLock<f64>>,
 }
@@ -23,7 +21,7 @@ impl BMethod {
         let lambda = noncentrality(single, 1, power);
         let mut remembered = vec![OnceLock::new(); REMEMBERED];
         remembered[1] = OnceLock::from(single);
-        Self { power, one_sided: critical((2.0 * alpha).min(0.5), 1).sqrt(), lambda, remembered }
+        Self { power, lambda, remembered }
     }
 
     /// λ₀: the noncentrality of a minimal detectable bias.

@@ -1,4 +1,4 @@
-//! Critical values for the tests over a window, which share one false-alarm rate.
+//! Critical values for the alarms, which share one false-alarm rate.
 
 use std::collections::HashMap;
 use std::f64::consts::TAU;
@@ -14,6 +14,8 @@ const MARGIN: f64 = 2.0;
 pub(crate) struct WindowLevels {
     /// False alarms for each epoch.
     alpha: f64,
+    /// The value that a unit normal exceeds as often, for limits.
+    pub one_sided: f64,
     /// What has been computed, for all the streams of a setup.
     overall: Memo<usize, f64>,
     slips: Memo<SlipTests, (f64, f64)>,
@@ -32,7 +34,8 @@ pub(crate) struct SlipTests {
 
 impl WindowLevels {
     pub(crate) fn new(alpha: f64) -> Self {
-        Self { alpha, overall: Memo::default(), slips: Memo::default() }
+        let one_sided = critical((2.0 * alpha).min(0.5), 1).sqrt();
+        Self { alpha, one_sided, overall: Memo::default(), slips: Memo::default() }
     }
 
     /// The same rate, for another power.

@@ -75,7 +75,7 @@ fn a_jump_is_followed_though_it_spares_one_range() {
     for (onset, dynamics) in [(6, ""), (60, ""), (60, MOVING)] {
         let log = log(onset + 30, |t| on_a_circle(if t < onset { 0.15 } else { 0.125 }));
         let run = Run::verified(&model(40.0, dynamics), log);
-        assert_eq!(run.summary().resets, 1);
+        assert_eq!(run.summary().resets + run.summary().slips, 1);
         assert_ends_at(&run, 2450_f64.sqrt(), 2450_f64.sqrt());
     }
 }

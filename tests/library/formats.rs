@@ -126,7 +126,9 @@ fn a_record_has_the_documented_fields() {
     let record = serde_json::to_value(Run::verified(&walk(), "time,y\n0,1\n1,101").last()).unwrap();
     let keys =
         |value: &serde_json::Value| Vec::from_iter(value.as_object().unwrap().keys().cloned()).join(" ");
-    assert_eq!(keys(&record), "time status state sd overall_test observations groups events");
+    assert_eq!(keys(&record), "time status state sd overall_test observations groups window events");
+    assert_eq!(keys(&record["window"]), "epochs overall_test detectable");
+    assert_eq!(keys(&record["window"]["detectable"][0]), "id cause mds");
     assert_eq!(keys(&record["overall_test"]), "statistic dof critical");
     assert_eq!(keys(&record["observations"][0]), "id residual sd w mdb bnr rejected");
     assert_eq!(keys(&record["events"][0]), "time kind id size sd statistic critical message");

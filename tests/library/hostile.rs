@@ -56,9 +56,10 @@ fn survives(model: &str, log: &str) {
         for estimate in run.records.iter().flat_map(|record| record.estimates()) {
             assert!([estimate.value, estimate.sd].into_iter().flatten().all(f64::is_finite), "seed {seed}");
         }
-        run.engine
-            .estimators()
-            .for_each(|(_, estimator)| drop(estimator.verify().map(|found| found.to_string())));
+        for (_, estimator) in run.engine.estimators() {
+            drop(estimator.verify().map(|found| found.to_string()));
+            drop(estimator.smooth(&mut run.records.clone()));
+        }
         epochs += run.records.len() as u64;
     }
     assert!(epochs > CASES, "the logs were mangled beyond reading");
@@ -83,10 +84,28 @@ fn formula_models() {
 }
 
 #[test]
+fn logs_with_slips() {
+    let model = "kind = 'formula'
+        equations = ['laser = x', 'radar = sqrt(x * x + 9)', 'wheel = x_rate']
+        parameters.x = { start = 5, dynamics = 'constant-velocity', noise = 0.01 }
+        observed = { laser.sd = 0.1, radar.sd = 0.1, wheel.sd = 0.1 }
+        limits.x.displacement = 3
+        steps = [{ time = 30, id = 'wheel' }]
+        test.window = 12";
+    let row = |k: u32| {
+        let x = if k < 20 { 4.0 } else { 9.0 } + f64::from(k % 3) / 50.0;
+        format!("{k},{},{},0.0{}", x + f64::from(k >= 10) * 7.0, x.hypot(3.0), k % 5)
+    };
+    survives(model, &table("time,laser,radar,wheel", (0..45).map(row)));
+}
+
+#[test]
 fn tables_of_fixes() {
     let header = "time,lat,lon,height,sd_north,sd_east,sd_up,cov_north_east,vn,ve,vd";
     let log = table(header, (0..20).map(|time| format!("{time},48.0000{time:02},9,300,1,1,2,0.5,0.1,0,0")));
     survives(vehicle(), &log);
+    survives(Setup::template("station").unwrap(), &log);
+    survives(include_str!("../samples/station-v1.toml"), &log.replacen("lat,lon,height", "east,north,up", 1));
     survives(vehicle(), &log.replacen("lat,lon,height", "east,north,up", 1));
     survives(
         vehicle(),

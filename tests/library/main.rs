@@ -1,5 +1,6 @@
 //! The library through its public API. It needs no feature.
 
+mod alarms;
 mod beacons;
 mod formats;
 mod formula;
@@ -11,5 +12,10 @@ mod properties;
 mod random_model;
 mod receivers;
 mod recovery;
+mod simulation;
+mod slips;
+mod smoothing;
+mod station;
 mod statistics;
 mod support;
+mod tuning;

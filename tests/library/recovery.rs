@@ -1,8 +1,16 @@
-//! Never locked out, and never led astray by one bad sensor.
+//! Never locked out, and never led astray by one bad sensor, also with no search for slips.
 
 use seqadj::{EventKind, Setup, Status};
 
-use crate::support::{Random, Run, assert_near, formula, table, walk};
+use crate::support::{self, Random, Run, assert_near, table};
+
+fn formula(body: &str) -> Setup {
+    support::formula(body).with_window(0).unwrap()
+}
+
+fn walk() -> Setup {
+    support::walk().with_window(0).unwrap()
+}
 
 /// A log at 1 Hz in which each column is `signal` plus unit noise, without the tails that raise false alarms.
 fn log<const N: usize>(header: &str, epochs: u32, mut signal: impl FnMut(f64) -> [f64; N]) -> String {
@@ -131,8 +139,12 @@ fn a_stuck_sensor_takes_the_blame() {
         let frozen = if time < 30 { random.normal() } else { 0.25 };
         format!("{time},{frozen},{}", x + random.normal())
     };
-    let run =
-        Run::verified(&sensors(&["frozen", "live"], MOVING), table("time,frozen,live", (0..150).map(row)));
+    let log = table("time,frozen,live", (0..150).map(row));
+    let setup = sensors(&["frozen", "live"], MOVING);
+    let searched = Run::verified(&setup.clone().with_window(20).unwrap(), &log);
+    assert_near(searched.last().value("x"), 327.0, 2.0);
+    assert_eq!(searched.last().biases(), []);
+    let run = Run::verified(&setup, log);
     assert!(run.events_of(EventKind::Reset).iter().all(|reset| reset.id.as_deref() == Some("live")));
     assert!(run.records[55..].iter().all(|record| record.observations()[0].rejected));
     assert_near(run.last().value("x"), 327.0, 2.0);

@@ -1,7 +1,10 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
-use seqadj::{Decoder, Engine, Error, Event, EventKind, Input, Output, Record, Row, Setup, Summary};
+use seqadj::{
+    Decoder, Engine, Error, Event, EventKind, Fault, Input, Output, Record, Row, Scenario, Setup, Summary,
+    Time,
+};
 
 pub struct Random(pub Xoshiro256PlusPlus);
 
@@ -68,6 +71,29 @@ pub fn read(setup: &Setup, log: impl AsRef<[u8]>) -> (Vec<Row>, Vec<String>) {
     (rows, messages)
 }
 
+pub fn at(seconds: f64) -> Time {
+    Time::from_seconds(seconds)
+}
+
+/// A jump of the parameter `id`, or else a bias of the observation.
+pub fn slip(id: &str, size: f64, seconds: f64) -> Fault {
+    Fault::Slip { id: id.into(), size, time: at(seconds) }
+}
+
+pub fn outlier(id: &str, size: f64, seconds: f64) -> Fault {
+    Fault::Outlier { id: id.into(), size, time: at(seconds) }
+}
+
+/// At 1 Hz from time 0.
+pub fn scenario(faults: impl IntoIterator<Item = Fault>) -> Scenario {
+    faults.into_iter().fold(Scenario::new(at(0.0), 1.0), Scenario::fault)
+}
+
+pub fn simulated(setup: &Setup, scenario: &Scenario, epochs: usize, seed: u64) -> Vec<Row> {
+    let (mut simulator, mut random) = (scenario.simulate(setup).unwrap(), Random::new(seed));
+    (0..epochs).filter_map(|_| simulator.next(|| random.normal()).unwrap().row).collect()
+}
+
 pub struct Run {
     pub records: Vec<Record>,
     pub events: Vec<Event>,
@@ -91,12 +117,46 @@ impl Run {
     /// Replays a log, and has the batch solver confirm the result.
     #[track_caller]
     pub fn verified(setup: &Setup, log: impl AsRef<[u8]>) -> Self {
-        let run = Self::of_inputs(setup, decode(setup, log.as_ref(), 4096).unwrap());
-        for (_, estimator) in run.engine.estimators() {
+        Self::of_inputs(setup, decode(setup, log.as_ref(), 4096).unwrap()).confirmed()
+    }
+
+    /// Likewise from rows.
+    #[track_caller]
+    pub fn of_rows(setup: &Setup, rows: impl IntoIterator<Item = Row>) -> Self {
+        Self::of_inputs(setup, rows.into_iter().map(Input::Row)).confirmed()
+    }
+
+    /// Likewise from a simulated log.
+    #[track_caller]
+    pub fn with_faults(setup: &Setup, epochs: usize, faults: impl IntoIterator<Item = Fault>) -> Self {
+        Self::of_rows(setup, simulated(setup, &scenario(faults), epochs, 1))
+    }
+
+    #[track_caller]
+    fn confirmed(self) -> Self {
+        for (_, estimator) in self.engine.estimators() {
             let verification = estimator.verify().unwrap();
             assert!(verification.passed, "{verification}");
         }
-        run
+        self
+    }
+
+    pub fn smoothed(&self) -> Vec<Record> {
+        let mut records = self.records.clone();
+        self.engine.estimators().next().unwrap().1.smooth(&mut records).unwrap();
+        records
+    }
+
+    /// Each slip and reset in short, such as "jump of x from 100".
+    pub fn changes(&self) -> Vec<String> {
+        let changes =
+            self.events.iter().filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Reset));
+        let cause = |event: &Event| event.cause.map_or("reset".into(), |cause| cause.to_string());
+        changes
+            .map(|event| {
+                format!("{} of {} from {}", cause(event), event.id.as_ref().unwrap(), event.onset.unwrap())
+            })
+            .collect()
     }
 
     pub fn last(&self) -> &Record {

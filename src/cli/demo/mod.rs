@@ -100,8 +100,8 @@ impl Findings {
                 self.at(EventKind::Outlier, second).map(|event| format!("rejected: {}", size(event)))
             }
             Fault::Jump(_) => {
-                let event = self.at(EventKind::Reset, second)?;
-                Some(format!("reset at {} s: {}", event.time?, size(event)))
+                let event = self.at(EventKind::Slip, second)?;
+                Some(format!("slip, at {} s: {}", event.time?, size(event)))
             }
             Fault::Outage(_) => self.at(EventKind::Gap, second - 1).map(|event| event.message.clone()),
             Fault::Garbled => skipped(false),
@@ -120,14 +120,14 @@ impl Findings {
             text +=
                 &format!("{second:>6}  {:46}{}\n", planted(fault), finding.as_deref().unwrap_or("MISSED"));
         }
-        // Until the reset, the fixes after the jump are rejected, and the estimate stays behind.
-        let resets = || {
+        // Until the slip is taken up, the fixes after the jump are rejected, and the estimate stays behind.
+        let slips = || {
             self.events
                 .iter()
-                .filter_map(|event| event.onset.zip(event.time).filter(|_| event.kind == EventKind::Reset))
+                .filter_map(|event| event.onset.zip(event.time).filter(|_| event.kind == EventKind::Slip))
         };
         let in_jump =
-            |second: f64| resets().any(|(onset, time)| (onset.seconds()..time.seconds()).contains(&second));
+            |second: f64| slips().any(|(onset, time)| (onset.seconds()..time.seconds()).contains(&second));
         let is_planted = |second: f64| in_jump(second) || FAULTS.iter().any(|fault| fault.0 as f64 == second);
         let outliers = self
             .events
@@ -147,7 +147,7 @@ impl Findings {
         };
         text + &format!(
             "\nFound {found} of {} planted faults. False alarms: {false_alarms} in {} observations, tested at alpha 0.001.\n\
-             Horizontal error, but for the seconds from the jump to its reset:\n  fixes   {}\n  states  {}\n",
+             Horizontal error, but for the seconds until the jump is taken up:\n  fixes   {}\n  states  {}\n",
             FAULTS.len(),
             summary.observations,
             errors(&|second, _| [drive.fixes[second][0], drive.fixes[second][1]]),

@@ -2,11 +2,15 @@
 
 use std::collections::VecDeque;
 
-use crate::equation::Row;
+use crate::equation::{Part, Row};
 use crate::estimator::entry::Entry;
 use crate::estimator::epoch::Epoch;
 use crate::estimator::sensors::Sensors;
 use crate::estimator::track::Track;
+use crate::model::Setup;
+
+/// Rejected values make a slip only if they come from so many epochs.
+pub(super) const FEWEST: usize = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct History {
@@ -39,6 +43,10 @@ pub(super) struct Outcome {
 }
 
 impl Outcome {
+    fn is_tested(&self) -> bool {
+        self.dof + self.left_out > 0
+    }
+
     pub(super) fn of(track: &Track, epoch: &Epoch<'_>) -> Self {
         let (whitened, left_out) = (&track.update.whitened, track.rejected().count());
         let penalty = if track.failed {
@@ -75,6 +83,21 @@ impl History {
             self.spare = self.epochs.pop_front();
         }
         self.epochs.push_back(kept);
+    }
+
+    /// Whether a slip of this age has been observed in enough epochs, or can wait no longer.
+    pub(super) fn has_lasted(&self, age: usize, setup: &Setup) -> bool {
+        age == setup.window
+            || self.latest(age).filter(|kept| kept.outcome.is_tested()).count() >= setup.lasting()
+    }
+
+    /// Whether the window has enough epochs that would show a slip in this part.
+    pub(super) fn would_show(&self, part: Part) -> bool {
+        let shows = |kept: &&Kept| match part {
+            Part::Jump(_) => kept.outcome.is_tested(),
+            Part::Bias(column) => kept.rows.iter().any(|row| row.get(column).is_some()),
+        };
+        self.latest(usize::MAX).filter(shows).nth(FEWEST - 1).is_some()
     }
 
     /// The latest `age` epochs.

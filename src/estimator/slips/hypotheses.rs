@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::equation::{Equations, Layout, Motion, Part, Term};
+use crate::model::Setup;
 use crate::record::Cause;
 
 /// Up to so many parameters that are in no group are also tested together.
@@ -15,12 +16,12 @@ pub(super) struct Hypothesis {
     pub id: Arc<str>,
     pub cause: Cause,
     pub parts: Vec<Part>,
-    /// For a jump: a sensor whose bias would give the very same residuals, and so has no test of its own.
-    pub twin: Option<Arc<str>>,
+    /// For a jump: the sensors whose bias it would mimic exactly, and which so have no test of their own.
+    pub twins: Vec<Arc<str>>,
 }
 
-/// Which sensor a jump looks like, as far as the equations have shown.
-#[derive(Debug, Clone, PartialEq)]
+/// Which sensor's bias a parameter's jump looks like, as far as the equations have shown.
+#[derive(Debug, Clone, Copy, PartialEq)]
 enum Likeness {
     Unseen,
     /// The first column of the only sensor that sees it, and does so with constant slopes.
@@ -30,11 +31,12 @@ enum Likeness {
 
 #[derive(Debug)]
 pub(super) struct Hypotheses {
-    jumps: Vec<(Hypothesis, Likeness)>,
-    /// For each parameter, its place in `jumps`.
+    jumps: Vec<Hypothesis>,
+    /// For each parameter: its place in `jumps`, and its likeness.
     jump_of: Vec<Option<usize>>,
-    /// For each column that has been heard: its sensor's first column, and its last gradient.
-    heard: Vec<Option<(usize, Vec<Term>)>>,
+    likenesses: Vec<Likeness>,
+    /// For each column that has been heard, its last gradient.
+    heard: Vec<Option<Vec<Term>>>,
 }
 
 impl Hypothesis {
@@ -50,88 +52,85 @@ impl Hypothesis {
 impl Hypotheses {
     pub(super) fn new(layout: &Layout) -> Self {
         let unknowns = layout.unknowns();
-        let jump = |id: Arc<str>, parts| Hypothesis { id, cause: Cause::Jump, parts, twin: None };
-        let (mut jumps, mut jump_of) = (Vec::<(Hypothesis, _)>::new(), vec![None; unknowns.len()]);
+        let jump = |id: Arc<str>, parts| Hypothesis { id, cause: Cause::Jump, parts, twins: Vec::new() };
+        let (mut jumps, mut jump_of) = (Vec::<Hypothesis>::new(), vec![None; unknowns.len()]);
         for (i, unknown) in unknowns.iter().enumerate().filter(|(_, unknown)| !unknown.steady) {
             let id = unknown.group.as_ref().unwrap_or(&unknown.name);
-            let place = jumps.iter().position(|(known, _)| known.id == *id).unwrap_or_else(|| {
-                jumps.push((jump(id.clone(), Vec::new()), Likeness::Unseen));
+            let place = jumps.iter().position(|known| known.id == *id).unwrap_or_else(|| {
+                jumps.push(jump(id.clone(), Vec::new()));
                 jumps.len() - 1
             });
-            jumps[place].0.parts.push(Part::Jump(i));
+            jumps[place].parts.push(Part::Jump(i));
             jump_of[i] = Some(place);
         }
         let loose: Vec<usize> = layout.jumping().filter(|&i| unknowns[i].group.is_none()).collect();
         if (2..=MOST_TOGETHER).contains(&loose.len()) {
             let id = Vec::from_iter(loose.iter().map(|&i| &*unknowns[i].name)).join("+");
-            jumps.push((jump(id.into(), loose.into_iter().map(Part::Jump).collect()), Likeness::None));
+            jumps.push(jump(id.into(), loose.into_iter().map(Part::Jump).collect()));
         }
-        Self { jumps, jump_of, heard: vec![None; layout.columns().len()] }
+        let likenesses =
+            jump_of.iter().map(|jump| jump.map_or(Likeness::None, |_| Likeness::Unseen)).collect();
+        Self { jumps, jump_of, likenesses, heard: vec![None; layout.columns().len()] }
     }
 
     /// Takes in an epoch. Returns whether [`list`](Self::list) may have changed.
-    pub(super) fn note(&mut self, layout: &Layout, motion: &Motion, equations: &Equations) -> bool {
-        let Self { jumps, jump_of, heard } = self;
-        let jump_of = |i: usize| jump_of.get(i).copied().flatten();
-        let mut changed = false;
-        let mut set = |jump: usize, sensor: Option<usize>| {
-            let likeness = &mut jumps[jump].1;
-            let next = match (&*likeness, sensor) {
-                (Likeness::Unseen, Some(sensor)) => Likeness::Sensor(sensor),
-                (&Likeness::Sensor(known), Some(sensor)) if known == sensor => return,
-                _ => Likeness::None,
-            };
-            changed |= std::mem::replace(likeness, next.clone()) != next;
+    pub(super) fn note(&mut self, setup: &Setup, motion: &Motion, equations: &Equations) -> bool {
+        let Self { jump_of, likenesses, heard, .. } = self;
+        let (mut changed, mut is_new) = (false, false);
+        let mut see = |i: usize, seen: Likeness| {
+            if let Some(likeness) =
+                likenesses.get_mut(i).filter(|known| ![seen, Likeness::None].contains(known))
+            {
+                *likeness = if *likeness == Likeness::Unseen { seen } else { Likeness::None };
+                changed = true;
+            }
         };
         for (i, row) in motion.transitions() {
-            let moved = row.iter().filter(|&&term| term != (i, 1.0));
-            moved.filter_map(|term| jump_of(term.0)).for_each(|jump| set(jump, None));
+            row.iter().filter(|&&term| term != (i, 1.0)).for_each(|term| see(term.0, Likeness::None));
         }
-        let mut is_new = false;
         for (observation, gradient) in equations.iter() {
-            let (sensor, last) = heard[observation.column].get_or_insert_with(|| {
-                is_new = true;
-                let (columns, column) = (layout.columns(), observation.column);
-                let is_mate =
-                    |j: &usize| columns[column].group.is_some() && columns[*j].group == columns[column].group;
-                ((0..column).find(is_mate).unwrap_or(column), gradient.to_vec())
-            });
+            is_new |= heard[observation.column].is_none();
+            let last = heard[observation.column].get_or_insert_with(|| gradient.to_vec());
             if last != gradient {
                 let slope = |terms: &[Term], i: usize| {
                     terms.iter().find(|term| term.0 == i).map_or(0.0, |term| term.1)
                 };
-                for (i, jump) in
-                    gradient.iter().chain(&*last).filter_map(|term| Some((term.0, jump_of(term.0)?)))
-                {
-                    let of_jump = gradient.iter().filter(|term| jump_of(term.0) == Some(jump));
-                    let size = of_jump.fold(0.0, |size: f64, term| size.max(term.1.abs()));
+                for &(i, _) in gradient.iter().chain(&*last) {
+                    let mates = gradient.iter().filter(|term| jump_of.get(term.0) == jump_of.get(i));
+                    let size = mates.fold(0.0, |size: f64, term| size.max(term.1.abs()));
                     if (slope(gradient, i) - slope(last, i)).abs() > STEADY * size {
-                        set(jump, None);
+                        see(i, Likeness::None);
                     }
                 }
                 gradient.clone_into(last);
             }
-            let touched = gradient.iter().filter(|term| term.1 != 0.0).filter_map(|term| jump_of(term.0));
-            touched.for_each(|jump| set(jump, Some(*sensor)));
+            let sensor = Likeness::Sensor(setup.sensor_of(observation.column));
+            gradient.iter().filter(|term| term.1 != 0.0).for_each(|term| see(term.0, sensor));
         }
         changed || is_new
     }
 
     /// The jumps, and then the biases.
-    pub(super) fn list(&self, layout: &Layout) -> Vec<Hypothesis> {
-        let mut list: Vec<Hypothesis> = self.jumps.iter().map(|(jump, _)| jump.clone()).collect();
-        let sensor_of = |j: usize| self.heard[j].as_ref().map(|heard| heard.0);
-        for (sensor, column) in layout.columns().iter().enumerate() {
-            let columns = (sensor..self.heard.len()).filter(|&j| sensor_of(j) == Some(sensor));
+    pub(super) fn list(&self, setup: &Setup) -> Vec<Hypothesis> {
+        let mut list = self.jumps.clone();
+        for (sensor, column) in setup.columns().iter().enumerate() {
+            let columns = (sensor..self.heard.len())
+                .filter(|&j| self.heard[j].is_some() && setup.sensor_of(j) == sensor);
             let (id, parts) = (column.sensor().clone(), Vec::from_iter(columns.map(Part::Bias)));
+            let alike = self
+                .jump_of
+                .iter()
+                .zip(&self.likenesses)
+                .filter(|found| *found.1 == Likeness::Sensor(sensor));
+            let mut jumps: Vec<usize> = alike.filter_map(|(jump, _)| *jump).collect();
+            jumps.sort_unstable();
             let mut is_tested = !parts.is_empty();
-            for (listed, (jump, likeness)) in list.iter_mut().zip(&self.jumps) {
-                if *likeness == Likeness::Sensor(sensor) && jump.parts.len() >= parts.len() {
-                    (listed.twin, is_tested) = (Some(id.clone()), false);
-                }
+            for twin in jumps.chunk_by(|a, b| a == b).filter(|parameters| parameters.len() >= parts.len()) {
+                list[twin[0]].twins.push(id.clone());
+                is_tested = false;
             }
             if is_tested {
-                list.push(Hypothesis { id, cause: Cause::Bias, parts, twin: None });
+                list.push(Hypothesis { id, cause: Cause::Bias, parts, twins: Vec::new() });
             }
         }
         list

@@ -21,7 +21,7 @@ use crate::equation::Layout;
 use crate::quality::RIVAL;
 use crate::record::{Cause, Event, EventKind, Window};
 use drift::Drift;
-use history::History;
+use history::{FEWEST, History};
 use hypotheses::{Hypotheses, Hypothesis};
 use scan::{Scan, Suspect, TIE};
 use trial::Trial;
@@ -38,6 +38,8 @@ pub(super) struct Search {
     drift: Drift,
     /// The epochs that a slip has waited for its cause to become clear.
     waited: u32,
+    /// The epochs from the start, or from the last declared step, on.
+    age: usize,
     /// Whether the scan's parts have changed since the window was last written.
     is_renewed: bool,
 }
@@ -59,11 +61,20 @@ impl Verdict {
 impl Search {
     pub(super) fn new(layout: &Layout) -> Self {
         let (history, scan, drift) = Default::default();
-        Self { hypotheses: Hypotheses::new(layout), history, scan, drift, waited: 0, is_renewed: false }
+        Self {
+            hypotheses: Hypotheses::new(layout),
+            history,
+            scan,
+            drift,
+            waited: 0,
+            age: 0,
+            is_renewed: false,
+        }
     }
 
     /// Runs the track through an epoch, and takes up any slip that this brings to light.
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) -> Verdict {
+        self.age = if *entry == Entry::Follow { self.age.saturating_add(1) } else { 1 };
         self.step(epoch, entry, track);
         let mut events = Vec::new();
         let verdict = loop {
@@ -95,16 +106,15 @@ impl Search {
         if std::mem::take(&mut self.is_renewed) {
             window.detectable = self.scan.blank_detectable(epoch.model.layout());
         }
-        self.scan.write_detectable(&mut window.detectable);
+        self.scan.write_detectable(&self.history, &mut window.detectable);
         (window.epochs, window.overall_test) = (self.history.epochs.len(), self.drift.test);
     }
 
     fn step(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) {
         let was_revising = track.is_revising();
         self.history.run(epoch, entry, track);
-        let layout = epoch.model.layout();
-        if self.hypotheses.note(layout, &track.motion, &track.update.arrived) {
-            let list = self.hypotheses.list(layout);
+        if self.hypotheses.note(epoch.setup, &track.motion, &track.update.arrived) {
+            let list = self.hypotheses.list(epoch.setup);
             if list.iter().map(|hypothesis| &hypothesis.parts).eq(self
                 .scan
                 .tests
@@ -146,7 +156,10 @@ impl Search {
     fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
         let mut suspects: Vec<Suspect> =
             (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
-        if !suspects.iter().any(|suspect| suspect.margin > 0.0 && suspect.age >= epoch.setup.lasting()) {
+        if !suspects
+            .iter()
+            .any(|suspect| suspect.margin > 0.0 && self.history.has_lasted(suspect.age, epoch.setup))
+        {
             return Err(Verdict::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0)));
         }
         // Ties go by name, so that neither rounding nor the order of the columns decides.
@@ -157,23 +170,27 @@ impl Search {
         let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
 
         let hypothesis = |trial: &Trial| &tests[trial.suspect.test].hypothesis;
+        let best_of = |is_eligible: &dyn Fn(&Trial) -> bool| {
+            let eligible = (0..trials.len()).filter(|&i| trials[i].is_upheld && is_eligible(&trials[i]));
+            eligible.reduce(|i, j| if trials[j].score > trials[i].score + TIE { j } else { i })
+        };
+        let best = best_of(&|_| true)
+            .ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
         // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
-        let favour =
-            |trial: &Trial| trial.score + f64::from(hypothesis(trial).cause == Cause::Jump) * RIVAL / 2.0;
-        let upheld = (0..trials.len()).filter(|&i| trials[i].is_upheld);
-        let best = upheld.reduce(|i, j| if favour(&trials[j]) > favour(&trials[i]) + TIE { j } else { i });
-        let best = best.ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
-        let best = trials.remove(best);
+        let is_close_jump = |trial: &Trial| {
+            hypothesis(trial).cause == Cause::Jump && trial.saving >= trials[best].saving - RIVAL / 2.0
+        };
+        let best = trials.remove(best_of(&is_close_jump).unwrap_or(best));
         trials.retain(|other| {
             other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
         });
 
         let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);
-        if age < epoch.setup.lasting() {
+        if !self.history.has_lasted(age, epoch.setup) {
             return Err(Verdict::Suspected);
         }
         let may_part =
-            self.waited < reset_after && trials.iter().any(|other| (other.score - best.score).abs() > TIE);
+            self.waited < reset_after && trials.iter().any(|other| (other.saving - best.saving).abs() > TIE);
         let is_unheard = !trials.is_empty() && epoch.sensors.awaits_one(age as u32, reset_after);
         if (may_part || is_unheard) && age < epoch.setup.window {
             self.waited += 1;
@@ -186,7 +203,7 @@ impl Search {
     fn take_up(&mut self, now: &Epoch<'_>, track: &mut Track, best: &Trial, rivals: &[Trial]) -> Event {
         let test = &self.scan.tests[best.suspect.test];
         let hypothesis = test.hypothesis.clone();
-        let twin = hypothesis.twin.iter().map(|sensor| Arc::from(format!("{} of {sensor}", Cause::Bias)));
+        let twin = hypothesis.twins.iter().map(|sensor| Arc::from(format!("{} of {sensor}", Cause::Bias)));
         let mut event = best.event(now, test);
         let mut rivals: Vec<_> =
             rivals.iter().map(|rival| self.scan.tests[rival.suspect.test].hypothesis.clone()).collect();
@@ -212,6 +229,15 @@ impl Search {
         event.alternatives = twin.chain(rivals).collect();
         if !event.alternatives.is_empty() {
             event.message += &format!("; it cannot be told from a {}", event.alternatives.join(" or a "));
+        }
+        if self.age.checked_sub(best.suspect.age).is_some_and(|before| (1..FEWEST).contains(&before)) {
+            // So few values may as well have been blunders, so this is no proof that anything moved.
+            (event.kind, event.cause) = (EventKind::Reset, None);
+            event.alternatives.clear();
+            event.message = format!(
+                "the first values of {} do not fit those that follow; the estimate now leaves them out",
+                hypothesis.id
+            );
         }
         event
     }

@@ -1,6 +1,7 @@
 //! The recursive tests of every hypothesis, for every onset in the window.
 
 use super::effects::{Effects, add_scaled};
+use super::history::{FEWEST, History};
 use super::hypotheses::Hypothesis;
 use super::sums::{Rejected, Sums};
 use crate::equation::{Equations, Layout, Part, dot};
@@ -11,10 +12,12 @@ use crate::quality::RIVAL;
 use crate::record::Detectable;
 use crate::stats::SlipTests;
 
-/// The share of a critical value that one epoch's rejected values may bring. So it takes three epochs.
-const DUE: f64 = 0.45;
+/// The share of a critical value that one epoch's rejected values may bring.
+const DUE: f64 = 0.9 / (FEWEST - 1) as f64;
 /// Statistics this near have seen nothing that tells their hypotheses apart.
 pub(super) const TIE: f64 = 0.01;
+/// An effect below this share of a slip's direct one is rounding, and must explain no rejected value.
+const ROUNDING: f64 = 1e-12;
 
 #[derive(Debug, Default)]
 pub(super) struct Scan {
@@ -124,6 +127,8 @@ impl Scan {
             return;
         }
         let pending = track.filter.pending(false);
+        let floors: Vec<f64> =
+            self.effects.parts.iter().map(|&part| ROUNDING * directness(part, &equations)).collect();
         let rejected = |i: usize| {
             let (observation, gradient) = equations.get(i);
             let sd = (track.filter.variance(gradient)? + observation.sd * observation.sd).sqrt();
@@ -131,26 +136,23 @@ impl Scan {
                 observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending));
             let mut effects = vec![0.0; self.effects.width()];
             self.effects.add_residual(observation.column, gradient, &mut effects);
-            effects.iter_mut().for_each(|effect| *effect /= sd);
-            Some(Rejected {
-                residual: residual / sd,
-                effects,
-                is_stuck: epoch.sensors.is_stuck(observation.column),
-            })
+            for (effects, floor) in effects.chunks_exact_mut(self.slots).zip(&floors) {
+                effects
+                    .iter_mut()
+                    .for_each(|effect| *effect *= f64::from((*effect / sd).abs() > *floor) / sd);
+            }
+            Some(Rejected { residual: residual / sd, effects })
         };
-        let mut values: Vec<Rejected> =
-            track.rejected().filter(|&i| equations.is_usable(i)).filter_map(rejected).collect();
+        let mut values: Vec<Rejected> = track
+            .rejected()
+            .filter(|&i| equations.is_usable(i) && !epoch.is_stuck_beside_live(equations.get(i).0.column))
+            .filter_map(rejected)
+            .collect();
         // The order of the columns must not matter.
         values.sort_by(|a, b| a.residual.abs().total_cmp(&b.residual.abs()));
-        // A stuck sensor is no witness against a live one.
-        let any_live = epoch.sensors.any_live(self.slots);
         for test in &mut self.tests {
             let limits = (epoch.setup.method.critical(1), test.due());
-            test.sums.take_back(
-                values.iter().filter(|value| !(value.is_stuck && any_live)),
-                limits,
-                &mut self.work,
-            );
+            test.sums.take_back(&values, limits, &mut self.work);
         }
     }
 
@@ -191,12 +193,26 @@ impl Scan {
     }
 
     /// mds = √(λ/N), for the oldest onset.
-    pub(super) fn write_detectable(&self, list: &mut [Detectable]) {
-        for (detectable, &(test, part)) in list.iter_mut().zip(&self.owners) {
+    pub(super) fn write_detectable(&self, history: &History, list: &mut [Detectable]) {
+        for ((detectable, &(test, place)), &part) in
+            list.iter_mut().zip(&self.owners).zip(&self.effects.parts)
+        {
             let (test, oldest) =
                 (&self.tests[test], (self.latest + self.slots + 1 - self.onsets) % self.slots);
-            let mds = (test.lambda / test.sums.information(part, oldest)).sqrt();
-            detectable.mds = (self.onsets > 0 && mds.is_finite()).then_some(mds);
+            let mds = (test.lambda / test.sums.information(place, oldest)).sqrt();
+            detectable.mds =
+                (self.onsets >= FEWEST && mds.is_finite() && history.would_show(part)).then_some(mds);
         }
     }
+}
+
+/// The most sds by which a unit slip would at once put one of these observations off.
+fn directness(part: Part, equations: &Equations) -> f64 {
+    let effects = equations.iter().map(|(observation, gradient)| match part {
+        Part::Jump(i) => {
+            gradient.iter().filter(|term| term.0 == i).map(|term| term.1.abs()).sum::<f64>() / observation.sd
+        }
+        Part::Bias(column) => f64::from(column == observation.column) / observation.sd,
+    });
+    effects.filter(|effect| effect.is_finite()).fold(0.0, f64::max)
 }

@@ -24,7 +24,6 @@ pub(super) struct Sums {
 pub(super) struct Rejected {
     pub residual: f64,
     pub effects: Vec<f64>,
-    pub is_stuck: bool,
 }
 
 /// The row of Nᵢⱼ, or with j = i + 1 that of aᵢ.
@@ -99,9 +98,9 @@ impl Sums {
     ///
     /// Rejected values share the error of one prediction, which these sums leave out. So they only
     /// raise a suspicion, and a run with the slip as a parameter decides.
-    pub(super) fn take_back<'a>(
+    pub(super) fn take_back(
         &mut self,
-        values: impl Iterator<Item = &'a Rejected>,
+        values: &[Rejected],
         (critical, due): (f64, f64),
         work: &mut Vec<f64>,
     ) {

@@ -15,7 +15,9 @@ use crate::text::with_sd;
 #[derive(Debug)]
 pub(super) struct Trial {
     pub suspect: Suspect,
-    /// How much better the epochs fit than before, less the critical value. Trials are ranked by it.
+    /// How much better the epochs fit than before.
+    pub saving: f64,
+    /// That less the critical value. Trials are ranked by it.
     pub score: f64,
     /// Whether the slip holds.
     pub is_upheld: bool,
@@ -66,8 +68,12 @@ impl Trial {
         };
         Some(Self {
             suspect,
+            saving,
             score: saving - test.critical,
-            is_upheld: suspect.margin > 0.0 && evidence > test.critical && statistic > test.critical,
+            is_upheld: suspect.margin > 0.0
+                && evidence > test.critical
+                && statistic > test.critical
+                && !rests_on_stuck(now, &track, parts),
             leaves_nothing_out: track.rejected().next().is_none(),
             statistic,
             onset: first.rows[0].time,
@@ -88,6 +94,17 @@ impl Trial {
         (event.statistic, event.critical) = (Some(self.statistic), Some(test.critical));
         event
     }
+}
+
+/// Whether the slip is a bias that a stuck sensor would show as well, in itself or in one that measures the same.
+fn rests_on_stuck(epoch: &Epoch<'_>, track: &Track, parts: &[Part]) -> bool {
+    let equations = || track.update.arrived.iter();
+    let biased = equations().filter(|(observation, _)| parts.contains(&Part::Bias(observation.column)));
+    let measured: Vec<usize> = biased.flat_map(|(_, gradient)| gradient.iter().map(|term| term.0)).collect();
+    equations().any(|(observation, gradient)| {
+        gradient.iter().any(|term| measured.contains(&term.0))
+            && epoch.is_stuck_beside_live(observation.column)
+    })
 }
 
 /// The sizes to report, as gradients to the gauges. A model's parameters may be in axes of its own,

@@ -14,20 +14,26 @@ use super::DAY;
 const ONSET: f64 = 2.0 * DAY;
 /// Creep after a smaller offset hides in the noise, and is not worth the trend. Metres.
 const SMALLEST: f64 = 0.02;
+/// No earthquake moves a station further. Metres.
+const LARGEST: f64 = 30.0;
+/// A slip that leaves less than this share of those before it has undone them.
+const UNDONE: f64 = 0.2;
 /// The earthquakes that are remembered.
 const QUAKES: usize = 4;
-/// So many slips make a chain, if each is within `NEAR` usual steps of the last and goes its way.
-const CHAIN: f64 = 3.0;
+/// So many slips make a chain, if each is within `NEAR` usual steps of the last and goes the
+/// chain's way to a cosine of `ALONG`. One that does not takes one off, so waves make no chain.
+const CHAIN: f64 = 4.0;
+const ALONG: f64 = 0.7;
 const NEAR: f64 = 200.0;
 
 /// The entries that it takes in the state.
 pub(super) const SLOTS: usize = 5 + 2 * QUAKES;
 
 pub(super) struct Aftermath<'a> {
-    /// The slips in the latest chain, the seconds since its last, and that one's offset.
+    /// The slips in the latest chain, the seconds since its last, and the sum of their offsets.
     links: &'a mut f64,
     since: &'a mut f64,
-    last: [&'a mut f64; 3],
+    way: [&'a mut f64; 3],
     /// For each, A and t.
     quakes: &'a mut [[f64; 2]],
 }
@@ -35,7 +41,7 @@ pub(super) struct Aftermath<'a> {
 impl<'a> Aftermath<'a> {
     pub(super) fn in_slots(slots: &'a mut [f64; SLOTS]) -> Self {
         let [links, since, north, east, up, quakes @ ..] = slots;
-        Self { links, since, last: [north, east, up], quakes: quakes.as_chunks_mut().0 }
+        Self { links, since, way: [north, east, up], quakes: quakes.as_chunks_mut().0 }
     }
 
     /// Notes a slip's `offset` north, east and up, of which the share `creep` may follow.
@@ -43,10 +49,21 @@ impl<'a> Aftermath<'a> {
     pub(super) fn note(&mut self, mut offset: Vector3<f64>, creep: f64, step: f64) -> Vector3<f64> {
         // Heights are the noisier, and are what a change of antenna shifts.
         offset.z /= 2.0;
-        let goes_on = offset.dot(&Vector3::from_fn(|k, _| *self.last[k])) > 0.0 && *self.since < NEAR * step;
-        *self.links = if goes_on { *self.links + 1.0 } else { 1.0 };
+        let is_near = *self.since < NEAR * step;
+        let way = Vector3::from_fn(|k, _| f64::from(is_near) * *self.way[k]);
+        if offset.norm() > LARGEST {
+            return Vector3::zeros();
+        }
+        if (way + offset).norm() < UNDONE * way.norm() {
+            let (since, quakes) = (*self.since, self.quakes.iter_mut());
+            quakes.filter(|quake| quake[1] <= since).for_each(|quake| *quake = [0.0; 2]);
+            self.way.iter_mut().for_each(|slot| **slot = 0.0);
+            return Vector3::zeros();
+        }
+        let goes_on = offset.dot(&way) > ALONG * offset.norm() * way.norm();
+        *self.links = (f64::from(is_near) * *self.links + if goes_on { 1.0 } else { -1.0 }).max(1.0);
         let speed = if *self.links >= CHAIN { offset.norm() / self.since.max(step) } else { 0.0 };
-        self.last.iter_mut().zip(&offset).for_each(|(last, offset)| **last = *offset);
+        self.way.iter_mut().zip(&(way + offset)).for_each(|(slot, way)| **slot = *way);
         *self.since = 0.0;
 
         let amplitude = creep * (offset.norm() - SMALLEST).max(0.0);

@@ -90,9 +90,9 @@ impl<'a> Scatter<'a> {
         (*self.rises[0], *self.rises[1]) = (middle / near, far / near);
     }
 
-    /// Whether it had a value before the newest.
+    /// Whether the axis has had enough values for its position to be trusted.
     pub(super) fn has_history(&self) -> bool {
-        *self.count > 1.0
+        *self.count > RECENT as f64
     }
 
     /// Keeps a value, to be learnt from once it has been tested.
@@ -104,7 +104,7 @@ impl<'a> Scatter<'a> {
     }
 
     pub(super) fn learn(&mut self) {
-        if std::mem::take(self.is_new) == 0.0 || !self.has_history() {
+        if std::mem::take(self.is_new) == 0.0 || *self.count < 2.0 {
             return;
         }
         let square = |newer: usize, older: usize| {
@@ -116,7 +116,7 @@ impl<'a> Scatter<'a> {
             *mean += (square.min(CLIP * CLIP * *mean) / UNCLIPPED - *mean) / values;
             *mean = mean.max(SMALLEST_FACTOR);
         };
-        if *self.count > RECENT as f64 {
+        if self.has_history() {
             let mut squares: [f64; RECENT] = std::array::from_fn(|k| square(k, k + 1));
             squares.sort_by(f64::total_cmp);
             let recent = squares[RECENT / 2] / MEDIAN_SQUARE;
@@ -150,7 +150,7 @@ impl<'a> Scatter<'a> {
         let long = bounded(long, 1.0 / near[1]);
         let short = bounded((first_rise - long * first[1]) / first[0], (1.0 - long * near[1]) / near[0]);
         let white = bounded(1.0 - short * near[0] - long * near[1], 1.0);
-        let unit = *self.near * (1.0 + DOUBT / self.count.max(1.0));
+        let unit = *self.near * (1.0 + DOUBT / self.count.clamp(1.0, 1.5 * SCALE_MEMORY));
         Noise {
             scale: (unit * white).max(*self.shaking).sqrt(),
             correlated: [short, long].map(|part| (unit * part).sqrt() * *self.usual_sd),

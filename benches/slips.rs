@@ -1,0 +1,97 @@
+//! How soon steps of each size are found, and how often a slip is reported where there is none.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use seqadj::{Error, Estimator, Event, EventKind, Fault, Scenario, Setup, Time};
+
+const LEVEL: &str = "kind = 'formula'
+equations = ['y = x']
+parameters.x = { dynamics = 'random-walk', noise = 0.01 }
+observed.y.sd = 1";
+const THREE_SENSORS: &str = "kind = 'formula'
+equations = ['a = x', 'b = x', 'c = x_rate']
+parameters.x = { dynamics = 'constant-velocity', noise = 0.01 }
+observed = { a.sd = 1, b.sd = 0.5, c.sd = 0.1 }";
+
+const ALPHAS: [f64; 3] = [1e-3, 1e-4, 1e-5];
+const TRIALS: u64 = 1000;
+/// The epoch of the step, and those that follow it.
+const ONSET: usize = 300;
+const AFTER: usize = 20;
+const QUIET_EPOCHS: usize = 4_000_000;
+
+/// The slips of a simulated log, and the estimator at its end.
+fn run(setup: &Setup, size: f64, epochs: usize, seed: u64) -> Result<(Vec<Event>, Estimator), Error> {
+    let step =
+        (size != 0.0).then(|| Fault::Slip { id: "x".into(), size, time: Time::from_seconds(ONSET as f64) });
+    let scenario = step.into_iter().fold(Scenario::new(Time::from_seconds(0.0), 1.0), Scenario::fault);
+    let (mut simulator, mut random) = (scenario.simulate(setup)?, Xoshiro256PlusPlus::seed_from_u64(seed));
+    let (mut slips, mut estimator) = (Vec::new(), Estimator::new(setup));
+    for _ in 0..epochs {
+        let sample = simulator.next(|| random.sample(StandardNormal))?;
+        let events = estimator.update(sample.row.as_slice())?.events();
+        slips.extend(events.iter().filter(|event| event.kind == EventKind::Slip).cloned());
+    }
+    Ok((slips, estimator))
+}
+
+/// The share found, the median epochs until then, and the share of those with the onset right to 2 epochs.
+fn detection(setup: &Setup, size: f64) -> Result<String, Error> {
+    let since = |time: Option<Time>| time.map_or(f64::NAN, |time| time.seconds() - ONSET as f64);
+    let (mut delays, mut placed) = (Vec::new(), 0);
+    for seed in 0..TRIALS {
+        let (slips, _) = run(setup, size, ONSET + AFTER, seed)?;
+        if let Some(slip) = slips.iter().find(|slip| since(slip.time) >= 0.0) {
+            delays.push(since(slip.time) + 1.0);
+            placed += usize::from(since(slip.onset).abs() <= 2.0);
+        }
+    }
+    delays.sort_by(f64::total_cmp);
+    let (found, delay) = (delays.len() as f64, delays.get(delays.len() / 2).unwrap_or(&f64::NAN));
+    Ok(format!(
+        "{:3.0} % in {delay:2}, {:3.0} %",
+        100.0 * found / TRIALS as f64,
+        100.0 * placed as f64 / found
+    ))
+}
+
+fn print_row(
+    title: &str,
+    setup: &Setup,
+    cell: impl Fn(&Setup) -> Result<String, Error>,
+) -> Result<(), Error> {
+    let cells =
+        ALPHAS.iter().map(|&alpha| Ok(format!("{:>20}", cell(&setup.clone().with_slip_alpha(alpha)?)?)));
+    println!("{title:28}{}", cells.collect::<Result<String, Error>>()?);
+    Ok(())
+}
+
+fn main() -> Result<(), Error> {
+    let level = Setup::from_toml(LEVEL)?;
+    println!("{:28}{}", "slip_alpha", String::from_iter(ALPHAS.map(|alpha| format!("{alpha:>20e}"))));
+    println!(
+        "Steps in sds: found within {AFTER} epochs, the median epochs that took, and onsets right to 2 epochs"
+    );
+    for size in [1.0, 1.5, 2.0, 2.5, 3.0, 5.0, 100.0] {
+        print_row(&format!("{size}"), &level, |setup| detection(setup, size))?;
+    }
+    print_row("minimal detectable slip", &level, |setup| {
+        let (_, estimator) = run(setup, 0.0, ONSET, 0)?;
+        let mds = estimator.record().and_then(|record| record.window()?.detectable.first()?.mds);
+        Ok(format!("{:.2}", mds.unwrap_or(f64::NAN)))
+    })?;
+    println!("No step: false slips for each epoch, and their count in {QUIET_EPOCHS}");
+    for (title, setup) in [
+        ("level", level.clone()),
+        ("level, window 100", level.with_window(100)?),
+        ("three sensors", Setup::from_toml(THREE_SENSORS)?),
+        ("vehicle", Setup::preset("vehicle")?),
+    ] {
+        print_row(title, &setup, |setup| {
+            let slips = run(setup, 0.0, QUIET_EPOCHS, 1)?.0.len();
+            Ok(format!("{:.1e} ({slips})", slips as f64 / QUIET_EPOCHS as f64))
+        })?;
+    }
+    Ok(())
+}

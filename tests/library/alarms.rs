@@ -1,0 +1,125 @@
+//! Limits, and the overall test over the window: each is raised once and cleared once.
+
+use seqadj::{EventKind, Fault, Limit, Setup};
+
+use crate::support::{Random, Run, assert_near, at, formula, slip, table};
+
+const GAUGE: &str = "equations = ['y = x']
+parameters.x = { start = 50, dynamics = 'constant-velocity', noise = 0.001 }
+observed.y.sd = 1\n";
+
+/// Up by 0.05 a second from 200 to 400, and back down from 600 to 800.
+fn there_and_back() -> [Fault; 4] {
+    [(0.05, 200.0), (-0.05, 400.0), (-0.05, 600.0), (0.05, 800.0)]
+        .map(|(size, time)| slip("x_rate", size, time))
+}
+
+fn alarms(run: &Run, kind: EventKind) -> Vec<bool> {
+    run.events_of(kind).iter().map(|event| event.raised.unwrap()).collect()
+}
+
+#[test]
+fn a_limit_is_raised_once_when_it_is_passed_significantly_and_cleared_once() {
+    // A filter that follows the noise crosses the bound itself again and again.
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'random-walk', noise = 0.5 }\nobserved.y.sd = 1\nlimits.x.max = 5",
+    );
+    let mut random = Random::new(1);
+    let row = |k: i32| format!("{k},{}", 10.0 - f64::from((k - 500).abs()) / 50.0 + random.normal());
+    let run = Run::verified(&setup, table("time,y", (0..1000).map(row)));
+    let above = |k: usize| run.records[k].value("x").unwrap() > 5.0;
+    assert!((1..1000).filter(|&k| above(k) != above(k - 1)).count() > 10);
+    assert_eq!(alarms(&run, EventKind::Limit), [true, false]);
+
+    // 4.2649 is the normal's one-sided point for 0.00001.
+    let is_beyond =
+        |record: &&seqadj::Record| record.value("x").unwrap() - 5.0 > 4.2649 * record.sd("x").unwrap();
+    assert_eq!(
+        run.events_of(EventKind::Limit)[0].time,
+        run.records.iter().find(is_beyond).map(|record| record.time())
+    );
+    assert_eq!(run.summary().limits, 1);
+}
+
+#[test]
+fn a_displacement_counts_from_the_baseline_and_a_rate_from_zero() {
+    for (limit, raised, cleared) in [
+        ("x.displacement = 5", 300.0..380.0, 700.0..780.0),
+        ("x_rate.max = 0.02", 200.0..400.0, 400.0..620.0),
+        ("x_rate.min = -0.02", 600.0..800.0, 800.0..1100.0),
+    ] {
+        let truth = formula(&GAUGE.replace("0.001", "0"));
+        let rows = crate::support::simulated(&truth, &crate::support::scenario(there_and_back()), 1100, 1);
+        let run = Run::of_rows(&formula(&format!("{GAUGE}limits.{limit}")), rows);
+        assert_eq!(alarms(&run, EventKind::Limit), [true, false], "{limit}");
+        let times: Vec<f64> =
+            run.events_of(EventKind::Limit).iter().map(|event| event.time.unwrap().seconds()).collect();
+        assert!(raised.contains(&times[0]) && cleared.contains(&times[1]), "{limit}: {times:?}");
+    }
+}
+
+#[test]
+fn a_heading_is_within_its_bounds_on_either_side_of_north() {
+    let setup = formula(
+        "equations = ['c = h']
+        parameters.h = { unit = 'deg', range = 'positive', dynamics = 'random-walk', noise = 0.1 }
+        observed.c = { unit = 'deg', sd = 0.2 }
+        limits.h = { min = -5, max = 5 }",
+    );
+    let row = |k: u32| {
+        format!("{k},{}", if k >= 100 { 350.0 } else { 0.0 } + [-0.2, -0.1, 0.2, 0.1][k as usize % 4])
+    };
+    let run = Run::verified(&setup, table("time,c", (0..120).map(row)));
+    assert_eq!(alarms(&run, EventKind::Limit), [true]);
+    assert_near(run.events_of(EventKind::Limit)[0].size[0].1, -10.0, 0.5);
+}
+
+#[test]
+fn global_fixes_move_in_metres_also_over_the_date_line() {
+    let setup = Setup::preset("static").unwrap().with_limit(Limit::on("east").displacement(50.0)).unwrap();
+    let fix = |k: i32| {
+        setup.row(at(k.into()), [("lat", 0.0), ("lon", if k < 30 { 179.9995 } else { -179.9995 })]).unwrap()
+    };
+    let run = Run::of_rows(&setup, (0..50).map(fix));
+    assert_eq!(alarms(&run, EventKind::Limit), [true]);
+    assert_near(run.events_of(EventKind::Limit)[0].size[0].1, 111.32, 0.01);
+}
+
+#[test]
+fn a_wrong_limit_or_step_names_its_line_and_cause() {
+    for (text, cause) in [
+        ("limits.xrate.max = 1", "has no estimate \"xrate\"; the nearest is \"x_rate\""),
+        ("limits.x = {}", "it needs `min`, `max` or `displacement`"),
+        ("limits.x = { min = 2, max = 1 }", "`min` must lie below `max`"),
+        ("limits.x.displacement = -1", "must be positive"),
+        ("limits.x.maximum = 1", "the nearest is \"max\""),
+        ("steps = [{ time = 'soon' }]", "neither seconds nor"),
+        ("steps = [{ time = 5, id = 'z' }]", "no parameter or sensor \"z\""),
+        ("steps = [{ time = 5, decay = 3 }]", "only a model with a [station]"),
+        ("test.window = 1000000", "at most 10000 epochs"),
+        ("test.window = 1", "shows no slip"),
+        ("test.slip_alpha = 0", "slip_alpha must lie above 0"),
+    ] {
+        let error = Setup::from_toml(&format!("kind = 'formula'\n{GAUGE}{text}")).unwrap_err().to_string();
+        assert!(error.starts_with("model:5: ") && error.contains(cause), "{error}");
+    }
+    let setup = Setup::preset("static").unwrap().with_limit(Limit::on("lat").max(50.0)).unwrap();
+    assert!(Run::verified(&setup, "time,east\n0,1").events[0].message.contains("its limit is not watched"));
+}
+
+#[test]
+fn the_windows_overall_test_is_raised_by_what_no_epoch_and_no_slip_shows() {
+    let setup = formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1");
+    let swing = |k: i32| (if (100..200).contains(&k) { 2.5 } else { 0.9 }) * f64::from(k % 2 * 2 - 1);
+    let run = Run::verified(&setup, table("time,y", (0..300).map(|k| format!("{k},{}", swing(k)))));
+    assert_eq!(alarms(&run, EventKind::Drift), [true, false]);
+    assert_eq!(run.events.len(), 2);
+
+    let test = run.records[150].window().unwrap().overall_test;
+    let sum = run.records[131..=150].iter().map(|record| record.overall_test().statistic.unwrap()).sum();
+    assert_near(test.statistic, sum, 1e-9);
+    // χ² with 20 degrees exceeds x with the probability e^(−x/2) Σ (x/2)ᵏ/k!, for k below 10.
+    let half = test.critical.unwrap() / 2.0;
+    let tail = (-half).exp() * (1..10).rev().fold(1.0, |sum, k| 1.0 + sum * half / f64::from(k));
+    assert_near(tail, 1e-5, 1e-12);
+}

@@ -1,0 +1,67 @@
+//! The smoother against closed forms. `verify` compares it with the batch solver in every other test.
+
+use seqadj::{Estimator, Status};
+
+use crate::support::{Run, assert_near, formula, slip, table, walk};
+
+#[test]
+fn a_line_without_noise_or_prior_is_the_regression_from_the_first_epoch_on() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'constant-velocity', noise = 0 }\nobserved.y.sd = 2",
+    );
+    let run = Run::verified(&setup, "time,y\n-2,1\n-1,2\n0,4\n1,4\n2,7");
+    assert_eq!(run.records[0].status(), Status::Undetermined);
+    for (record, time) in run.smoothed().iter().zip(-2..) {
+        // The mean is 3.6, and the slope Σ t·y/Σ t² = 14/10.
+        let time = f64::from(time);
+        assert_near(record.value("x"), 3.6 + 1.4 * time, 1e-12);
+        assert_near(record.value("x_rate"), 1.4, 1e-12);
+        assert_near(record.sd("x"), 2.0 * (0.2 + time * time / 10.0).sqrt(), 1e-12);
+        assert_eq!(record.status(), Status::Ok);
+    }
+}
+
+#[test]
+fn a_gap_in_a_random_walk_is_a_brownian_bridge() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'random-walk', noise = 3 }\nobserved.y.sd = 1e-9",
+    );
+    let log =
+        table("time,y", (0..=10).map(|k| if k % 10 == 0 { format!("{k},{k}") } else { format!("{k},") }));
+    for (record, time) in Run::verified(&setup, log).smoothed().iter().zip(0..) {
+        let time = f64::from(time);
+        assert_near(record.value("x"), time, 1e-9);
+        assert_near(record.sd("x"), 3.0 * (time * (10.0 - time) / 10.0).sqrt(), 1e-8);
+    }
+}
+
+#[test]
+fn a_slip_is_smoothed_as_a_step_at_its_onset() {
+    let setup = formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1");
+    let run = Run::with_faults(&setup, 125, [slip("x", 50.0, 100.0)]);
+    let smoothed = run.smoothed();
+    assert_near(run.records[100].value("x"), 0.0, 0.4);
+    assert_near(smoothed[100].value("x"), 50.0, 0.8);
+    assert_near(smoothed[100].sd("x"), 0.2, 1e-12);
+    assert_near(smoothed[99].value("x"), 0.0, 0.4);
+    assert_near(smoothed[0].sd("x"), 0.1, 1e-12);
+}
+
+#[test]
+fn what_the_whole_log_does_not_determine_stays_empty() {
+    let setup = formula(
+        "equations = ['d = b - a']\nderived.way = 'b - a'\nobserved.d.sd = 1
+        parameters = { a = { dynamics = 'constant-velocity', noise = 0.1 }, b = { dynamics = 'random-walk', noise = 0.3 } }",
+    );
+    for record in Run::with_faults(&setup, 3000, []).smoothed() {
+        assert!(record.value("a").is_none() && record.value("b").is_none() && record.value("way").is_some());
+    }
+}
+
+#[test]
+fn it_needs_the_journal_and_every_record() {
+    let refusal = |estimator: &Estimator| estimator.smooth([]).unwrap_err().to_string();
+    assert!(refusal(&Estimator::new(&walk())).contains("keeps no journal"));
+    let run = Run::with_faults(&walk(), 3, []);
+    assert!(refusal(run.engine.estimators().next().unwrap().1).contains("0 records for 3 epochs"));
+}

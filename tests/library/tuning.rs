@@ -1,0 +1,139 @@
+//! `Tuner` finds the noise that made a log, and says how well.
+
+use seqadj::{Engine, Error, Fault, Input, Row, Setup, Tuner, Tuning};
+
+use crate::support::{Random, assert_near, at, formula, outlier, scenario, simulated, slip};
+
+fn level(noise: f64, sd: f64) -> Setup {
+    formula(&format!(
+        "equations = ['y = x']\nparameters.x = {{ dynamics = 'random-walk', noise = {noise} }}\nobserved.y.sd = {sd}"
+    ))
+}
+
+fn tune(tuner: Tuner, rows: &[Row]) -> Result<Tuning, Error> {
+    let mut engine = Engine::new(&tuner.setup());
+    rows.iter().for_each(|row| engine.push(Input::Row(row.clone()), |_| {}));
+    engine.finish(|_| {});
+    tuner.tune(&engine)
+}
+
+fn tuned(setup: &Setup, rows: &[Row]) -> Tuning {
+    tune(Tuner::new(setup).unwrap(), rows).unwrap()
+}
+
+#[track_caller]
+fn assert_finds(tuning: &Tuning, truth: &[f64]) {
+    assert!(tuning.converged && tuning.settings.len() == truth.len(), "{tuning}");
+    for (setting, truth) in tuning.settings.iter().zip(truth) {
+        assert!(
+            setting.is_determined() && (setting.value / truth).ln().abs() < 3.5 * setting.relative_sd,
+            "{tuning}"
+        );
+    }
+}
+
+#[test]
+fn the_sd_about_a_constant_is_the_sample_sd_with_its_closed_form_precision() {
+    let setup = formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 5");
+    let values = [4.1, 3.0, 5.5, 4.4, 2.9, 4.9, 3.8, 3.6].repeat(5);
+    let rows: Vec<Row> =
+        values.iter().zip(0..).map(|(&y, k)| setup.row(at(k.into()), [("y", y)]).unwrap()).collect();
+    let mean = values.iter().sum::<f64>() / 40.0;
+    let found = &tuned(&setup, &rows).settings[0];
+    assert_near(found.value, (values.iter().map(|y| (y - mean).powi(2)).sum::<f64>() / 39.0).sqrt(), 0.005);
+    assert_near(found.relative_sd, (2.0 * 39.0_f64).sqrt().recip(), 1e-4);
+}
+
+#[test]
+fn it_finds_the_noise_from_starts_a_hundred_times_off_among_outliers_and_steps() {
+    let mut random = Random::new(2);
+    let outliers: Vec<Fault> =
+        (0..100).map(|k| outlier("y", 10f64.powf(random.between(0.5, 4.0)), f64::from(20 * k + 7))).collect();
+    let rows = simulated(
+        &level(0.03, 0.2),
+        &scenario(outliers.into_iter().chain([slip("x", 300.0, 900.0)])),
+        2000,
+        1,
+    );
+    for (a, b) in [(100.0, 100.0), (0.01, 0.01), (100.0, 0.01), (0.01, 100.0)] {
+        let tuning = tuned(&level(0.03 * a, 0.2 * b), &rows);
+        assert_finds(&tuning, &[0.03, 0.2]);
+        assert!(tuning.residuals[0].is_white());
+    }
+}
+
+#[test]
+fn the_stated_precision_is_that_of_repeated_logs() {
+    let scaled = |seed| {
+        let found =
+            &tuned(&level(1.0, 1.0), &simulated(&level(0.3, 1.0), &scenario([]), 400, seed)).settings[0];
+        ((found.value / 0.3).ln() / found.relative_sd).powi(2)
+    };
+    assert_near((0..40).map(scaled).sum::<f64>() / 40.0, 1.0, 0.55);
+}
+
+#[test]
+fn correlated_noise_shows_until_the_model_has_it() {
+    let with = |sd: f64, tau: f64, white: f64| {
+        formula(&format!(
+            "equations = ['y = x + e']\nparameters = {{ x = {{}}, e = {{ dynamics = 'gauss-markov', sd = {sd}, tau = {tau} }} }}\nobserved.y.sd = {white}"
+        ))
+    };
+    let rows = simulated(&with(1.0, 5.0, 0.5), &scenario([]), 2000, 1);
+    let plain = tuned(
+        &formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1\ntest.window = 0"),
+        &rows,
+    );
+    assert!(!plain.residuals[0].is_white() && plain.to_string().contains("NOT white"));
+    // The first correlation of such a sum is e^(−1/5)/(1 + 0.5²).
+    assert_near(plain.residuals[0].correlation, 0.655, 0.06);
+    for start in [with(0.01, 500.0, 50.0), with(100.0, 0.05, 0.005)] {
+        let tuning = tuned(&start, &rows);
+        assert_finds(&tuning, &[1.0, 5.0, 0.5]);
+        assert!(tuning.residuals[0].is_white());
+    }
+}
+
+#[test]
+fn the_file_keeps_its_comments_and_what_is_held() {
+    let text = "# A gauge\nkind = 'formula'\nequations = ['y = x']\n\n[parameters]\nx = { dynamics = 'random-walk', noise = 0.50 }  # m/√s\n\n[observed.y]\nsd = 's' # from the logger\n";
+    let setup = Setup::from_toml(text).unwrap();
+    let rows = simulated(
+        &Setup::from_toml(&format!("{text}scale = 4")).unwrap(),
+        &scenario([]).column("s", [0.5, 2.0]),
+        1000,
+        1,
+    );
+    let tuning = tune(Tuner::new(&setup).unwrap().hold("x.noise").unwrap(), &rows).unwrap();
+    assert_finds(&tuning, &[4.0]);
+    assert_eq!(tuning.text, format!("{text}scale = {:?}\n", tuning.settings[0].value));
+    assert!(
+        Tuner::new(&setup).unwrap().hold("x.nose").unwrap_err().to_string().contains("parameters.x.noise")
+    );
+}
+
+#[test]
+fn settings_that_a_file_leaves_out_are_added_if_the_log_has_use_for_them() {
+    let truth = Setup::from_toml(
+        "kind = 'gnss'\nmotion = { horizontal_noise = 0.2, vertical_noise = 2 }\nfixes.position_scale = 3",
+    )
+    .unwrap();
+    let tuning =
+        tuned(&Setup::from_toml("kind = 'gnss'").unwrap(), &simulated(&truth, &scenario([]), 600, 1));
+    assert_finds(&tuning, &[0.2, 2.0, 3.0]);
+    assert!(Setup::from_toml(&tuning.text).is_ok() && !tuning.text.contains("velocity"), "{}", tuning.text);
+}
+
+#[test]
+fn what_the_log_cannot_tell_is_said() {
+    let rows = simulated(&level(0.0, 1.0), &scenario([]), 300, 1);
+    let tuning = tuned(&level(1.0, 1.0), &rows);
+    assert_eq!(Vec::from_iter(tuning.settings.iter().map(|setting| setting.is_determined())), [false, true]);
+
+    let refusal = |tuner: Tuner, rows: &[Row]| tune(tuner, rows).unwrap_err().to_string();
+    let tuner = || Tuner::new(&level(1.0, 1.0)).unwrap();
+    assert!(refusal(tuner(), &rows[..12]).contains("too little data to tune from: the log has 11 values"));
+    assert!(refusal(tuner().hold("x").unwrap().hold("y").unwrap(), &rows).contains("no noise setting left"));
+    let same: Vec<Row> = (0..50).map(|k| level(1.0, 1.0).row(at(k.into()), [("y", 7.0)]).unwrap()).collect();
+    assert!(refusal(tuner(), &same).contains("no noise to tune to"));
+}
