@@ -25,6 +25,9 @@
 //! # Ok::<(), seqadj::Error>(())
 //! ```
 //!
+//! Over a window of epochs it also finds slips, and it watches [`Limit`]s. A [`Tuner`] estimates the
+//! noise from a log, and a [`Scenario`] simulates one.
+//!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
 //! and sockets on tokio; the feature `cli` adds the program. Both are on by default.

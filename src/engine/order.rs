@@ -174,7 +174,12 @@ impl Sequencer {
         let dt = lead.or_else(|| self.step_before(0)).unwrap_or(1.0);
         let Some(Open { time, offset, mut rows, mut events, .. }) = self.open.pop_front() else { return };
         if let Some(seconds) = gap {
-            let cause = format!("no data for {} s", Time::from_seconds((seconds * 1e6).round() / 1e6));
+            let cause = match seconds / 86_400.0 {
+                days if days >= 2.0 => {
+                    format!("no data for {} days", Time::from_seconds((days * 10.0).round() / 10.0))
+                }
+                _ => format!("no data for {} s", Time::from_seconds((seconds * 1e6).round() / 1e6)),
+            };
             let event = Event {
                 onset: self.clock.closed,
                 source: None,

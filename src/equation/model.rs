@@ -3,7 +3,7 @@
 use super::{Equations, Layout, Motion, Report, Row};
 
 /// A model says once how its parameters move and what each observation measures. Filtering,
-/// testing, recovery and verification follow from that.
+/// testing, slips, smoothing and verification follow from that.
 ///
 /// Only [`layout`](Self::layout) and [`observe`](Self::observe) must be written.
 ///

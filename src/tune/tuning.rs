@@ -59,10 +59,10 @@ impl fmt::Display for Tuning {
         for setting in &self.settings {
             let TunedSetting { name, before, value, relative_sd } = setting;
             write!(out, "{name:width$}  {before:>10?}  {value:>10?}  ")?;
-            if setting.is_determined() {
-                writeln!(out, "± {:.1} %", 100.0 * relative_sd)?;
-            } else {
-                writeln!(out, "not determined: the log cannot tell it from 0, or from another setting")?;
+            match 100.0 * relative_sd {
+                percent if setting.is_determined() => writeln!(out, "± {percent:.1} %")?,
+                percent if percent < 200.0 => writeln!(out, "± {percent:.0} %: poorly determined")?,
+                _ => writeln!(out, "not determined: the log cannot tell it from 0, or from another setting")?,
             }
         }
         for residuals in &self.residuals {
