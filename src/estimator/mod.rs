@@ -116,18 +116,13 @@ impl Estimator {
     pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
         let is_first = self.model.is_none();
         self.log.keep(self.setup.logged, rows, time, dt);
-        if let Some(shadow) = &mut self.shadow {
-            shadow.advance(rows, time, dt, &mut Vec::new());
-        }
         let verdict = self.estimate(rows, (!is_first).then_some(dt));
-        if let Some(shadow) = &self.shadow {
-            let found = shadow
-                .record
-                .events
-                .iter()
-                .filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Drift));
+        if let Some(shadow) = &mut self.shadow {
+            let Record { events, window, .. } = shadow.advance(rows, time, dt, &mut Vec::new());
+            let found =
+                events.iter().filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Drift));
             self.track.events.extend(found.cloned());
-            self.record.window.clone_from(&shadow.record.window);
+            self.record.window.clone_from(window);
         }
         if is_first {
             self.begin_watching(&rows[0], time);
@@ -207,11 +202,8 @@ impl Estimator {
     }
 
     fn count(&mut self) {
-        let counts = &mut self.counts;
-        counts.epochs += 1;
+        self.counts.count(&self.track.tests.observations, &self.track.events);
         let (observations, update) = (&self.track.tests.observations, &self.track.update);
-        counts.observations += observations.len() as u64;
-        counts.rejected += observations.iter().filter(|observation| observation.rejected).count() as u64;
         // A value that was used is judged after adaptation, when another's fault no longer shows in it.
         let used = (0..update.used.len()).filter(|&i| update.used[i]);
         let used = used.map(|i| (update.arrived.get(i).0.column, update.whitened.w(i)));
@@ -220,17 +212,6 @@ impl Estimator {
             if let Some(w) = w {
                 self.fits[column].get_or_insert_with(|| Box::new(Fit::new())).add(w);
             }
-        }
-        for event in &self.track.events {
-            *match event.kind {
-                EventKind::Outlier => &mut counts.outliers,
-                EventKind::Reset => &mut counts.resets,
-                EventKind::Slip => &mut counts.slips,
-                EventKind::Drift | EventKind::Limit if event.raised == Some(false) => continue,
-                EventKind::Drift => &mut counts.drifts,
-                EventKind::Limit => &mut counts.limits,
-                _ => &mut counts.refused,
-            } += 1;
         }
     }
 

@@ -1,6 +1,7 @@
 //! The counts of a run.
 
 use super::Diagnosis;
+use crate::record::{Event, EventKind, Observation};
 
 /// What one stream has seen so far.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -41,6 +42,23 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// Adds an epoch.
+    pub(super) fn count(&mut self, observations: &[Observation], events: &[Event]) {
+        self.epochs += 1;
+        self.observations += observations.len() as u64;
+        self.rejected += observations.iter().filter(|observation| observation.rejected).count() as u64;
+        for event in events.iter().filter(|event| event.raised != Some(false)) {
+            *match event.kind {
+                EventKind::Outlier => &mut self.outliers,
+                EventKind::Reset => &mut self.resets,
+                EventKind::Slip => &mut self.slips,
+                EventKind::Drift => &mut self.drifts,
+                EventKind::Limit => &mut self.limits,
+                _ => &mut self.refused,
+            } += 1;
+        }
+    }
+
     /// The sum of squares over the redundancy: near 1 if the stated noise fits.
     pub fn variance_factor(&self) -> Option<f64> {
         (self.redundancy > 0).then(|| self.sum_of_squares / self.redundancy as f64)

@@ -268,7 +268,9 @@ impl Setup {
 
 fn longest_window(layout: &Layout) -> usize {
     let size = layout.unknowns().len() + layout.columns().iter().filter(|column| column.observed).count();
-    LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size))
+    Some(LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size)))
+        .filter(|&epochs| epochs > 1)
+        .unwrap_or(0)
 }
 
 impl fmt::Debug for Setup {

@@ -4,6 +4,7 @@
 //! window again with the slip as a parameter. The best is taken up in the same way, so the track stays
 //! an ordinary least-squares solution that the batch solver can confirm.
 
+mod choice;
 mod drift;
 mod effects;
 mod history;
@@ -18,16 +19,14 @@ use super::entry::Entry;
 use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::Layout;
-use crate::quality::RIVAL;
 use crate::record::{Cause, Event, EventKind, Window};
 use drift::Drift;
 use history::{FEWEST, History};
 use hypotheses::{Hypotheses, Hypothesis};
-use scan::{Scan, Suspect, TIE};
+use scan::Scan;
 use trial::Trial;
 
-/// The suspects that are tried, and the slips that are taken up, in one epoch. They bound its cost.
-const MOST_TRIALS: usize = 8;
+/// The slips that are taken up in one epoch. That bounds its cost.
 const MOST_SLIPS: usize = 8;
 
 #[derive(Debug)]
@@ -50,12 +49,6 @@ pub(super) enum Verdict {
     /// A slip is likely, but is too weak, too young or too ambiguous to be taken up yet.
     Suspected,
     TakenUp,
-}
-
-impl Verdict {
-    fn suspected_if(is_likely: bool) -> Self {
-        if is_likely { Self::Suspected } else { Self::Quiet }
-    }
 }
 
 impl Search {
@@ -114,21 +107,7 @@ impl Search {
         let was_revising = track.is_revising();
         self.history.run(epoch, entry, track);
         if self.hypotheses.note(epoch.setup, &track.motion, &track.update.arrived) {
-            let list = self.hypotheses.list(epoch.setup);
-            if list.iter().map(|hypothesis| &hypothesis.parts).eq(self
-                .scan
-                .tests
-                .iter()
-                .map(|test| &test.hypothesis.parts))
-            {
-                self.scan
-                    .tests
-                    .iter_mut()
-                    .zip(list)
-                    .for_each(|(test, hypothesis)| test.hypothesis = hypothesis);
-            } else {
-                (self.scan, self.is_renewed) = (Scan::new(list, epoch.setup), true);
-            }
+            self.is_renewed |= self.scan.renew(self.hypotheses.list(epoch.setup), epoch.setup);
         }
         if was_revising {
             self.forget();
@@ -152,53 +131,6 @@ impl Search {
         self.scan.clear();
     }
 
-    /// The slip to take up now, with the trials that fit about as well.
-    fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
-        let mut suspects: Vec<Suspect> =
-            (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
-        if !suspects
-            .iter()
-            .any(|suspect| suspect.margin > 0.0 && self.history.has_lasted(suspect.age, epoch.setup))
-        {
-            return Err(Verdict::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0)));
-        }
-        // Ties go by name, so that neither rounding nor the order of the columns decides.
-        let tests = &self.scan.tests;
-        suspects.sort_by_key(|suspect| &tests[suspect.test].hypothesis.id);
-        suspects.sort_by(|a, b| (b.rank() as f32).total_cmp(&(a.rank() as f32)));
-        let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
-        let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
-
-        let hypothesis = |trial: &Trial| &tests[trial.suspect.test].hypothesis;
-        let best_of = |is_eligible: &dyn Fn(&Trial) -> bool| {
-            let eligible = (0..trials.len()).filter(|&i| trials[i].is_upheld && is_eligible(&trials[i]));
-            eligible.reduce(|i, j| if trials[j].score > trials[i].score + TIE { j } else { i })
-        };
-        let best = best_of(&|_| true)
-            .ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
-        // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
-        let is_close_jump = |trial: &Trial| {
-            hypothesis(trial).cause == Cause::Jump && trial.saving >= trials[best].saving - RIVAL / 2.0
-        };
-        let best = trials.remove(best_of(&is_close_jump).unwrap_or(best));
-        trials.retain(|other| {
-            other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
-        });
-
-        let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);
-        if !self.history.has_lasted(age, epoch.setup) {
-            return Err(Verdict::Suspected);
-        }
-        let may_part =
-            self.waited < reset_after && trials.iter().any(|other| (other.saving - best.saving).abs() > TIE);
-        let is_unheard = !trials.is_empty() && epoch.sensors.awaits_one(age as u32, reset_after);
-        if (may_part || is_unheard) && age < epoch.setup.window {
-            self.waited += 1;
-            return Err(Verdict::Suspected);
-        }
-        Ok((best, trials))
-    }
-
     /// Runs the whole window again with the slip in it, so that the scan can go on to find another.
     fn take_up(&mut self, now: &Epoch<'_>, track: &mut Track, best: &Trial, rivals: &[Trial]) -> Event {
         let test = &self.scan.tests[best.suspect.test];
@@ -207,7 +139,6 @@ impl Search {
         let mut event = best.event(now, test);
         let mut rivals: Vec<_> =
             rivals.iter().map(|rival| self.scan.tests[rival.suspect.test].hypothesis.clone()).collect();
-
         rivals.sort_by_key(Hypothesis::name);
         rivals.dedup_by_key(|rival| rival.name());
 

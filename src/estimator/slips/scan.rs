@@ -25,7 +25,7 @@ pub(super) struct Scan {
     effects: Effects,
     /// The slot of the latest onset, and the number of onsets.
     latest: usize,
-    pub onsets: usize,
+    onsets: usize,
     slots: usize,
     /// For each part: the first test that has it, and its place there.
     owners: Vec<(usize, usize)>,
@@ -66,7 +66,19 @@ impl SlipTest {
 }
 
 impl Scan {
-    pub(super) fn new(hypotheses: Vec<Hypothesis>, setup: &Setup) -> Self {
+    /// Goes on with these hypotheses. Returns true if they are other tests, which begin with no onset.
+    pub(super) fn renew(&mut self, hypotheses: Vec<Hypothesis>, setup: &Setup) -> bool {
+        let tested = self.tests.iter().map(|test| &test.hypothesis.parts);
+        let is_new = tested.ne(hypotheses.iter().map(|hypothesis| &hypothesis.parts));
+        if is_new {
+            *self = Self::new(hypotheses, setup);
+        } else {
+            self.tests.iter_mut().zip(hypotheses).for_each(|(test, hypothesis)| test.hypothesis = hypothesis);
+        }
+        is_new
+    }
+
+    fn new(hypotheses: Vec<Hypothesis>, setup: &Setup) -> Self {
         let (mut parts, mut owners, slots) = (Vec::new(), Vec::new(), setup.window);
         let count = hypotheses.len();
         let test = |(h, hypothesis): (usize, Hypothesis)| {

@@ -1,0 +1,66 @@
+//! Which suspect to take up as a slip, and when.
+
+use super::scan::{Suspect, TIE};
+use super::trial::Trial;
+use super::{Search, Verdict};
+use crate::estimator::epoch::Epoch;
+use crate::quality::RIVAL;
+use crate::record::Cause;
+
+/// The suspects that are tried in one epoch. That bounds its cost.
+const MOST_TRIALS: usize = 8;
+
+impl Verdict {
+    fn suspected_if(is_likely: bool) -> Self {
+        if is_likely { Self::Suspected } else { Self::Quiet }
+    }
+}
+
+impl Search {
+    /// The slip to take up now, with the trials that fit about as well.
+    pub(super) fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
+        let mut suspects: Vec<Suspect> =
+            (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
+        if !suspects
+            .iter()
+            .any(|suspect| suspect.margin > 0.0 && self.history.has_lasted(suspect.age, epoch.setup))
+        {
+            return Err(Verdict::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0)));
+        }
+        // Ties go by name, so that neither rounding nor the order of the columns decides.
+        let tests = &self.scan.tests;
+        suspects.sort_by_key(|suspect| &tests[suspect.test].hypothesis.id);
+        suspects.sort_by(|a, b| (b.rank() as f32).total_cmp(&(a.rank() as f32)));
+        let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
+        let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
+
+        let hypothesis = |trial: &Trial| &tests[trial.suspect.test].hypothesis;
+        let best_of = |is_eligible: &dyn Fn(&Trial) -> bool| {
+            let eligible = (0..trials.len()).filter(|&i| trials[i].is_upheld && is_eligible(&trials[i]));
+            eligible.reduce(|i, j| if trials[j].score > trials[i].score + TIE { j } else { i })
+        };
+        let best = best_of(&|_| true)
+            .ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
+        // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
+        let is_close_jump = |trial: &Trial| {
+            hypothesis(trial).cause == Cause::Jump && trial.saving >= trials[best].saving - RIVAL / 2.0
+        };
+        let best = trials.remove(best_of(&is_close_jump).unwrap_or(best));
+        trials.retain(|other| {
+            other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
+        });
+
+        let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);
+        if !self.history.has_lasted(age, epoch.setup) {
+            return Err(Verdict::Suspected);
+        }
+        let may_part =
+            self.waited < reset_after && trials.iter().any(|other| (other.saving - best.saving).abs() > TIE);
+        let is_unheard = !trials.is_empty() && epoch.sensors.awaits_one(age as u32, reset_after);
+        if (may_part || is_unheard) && age < epoch.setup.window {
+            self.waited += 1;
+            return Err(Verdict::Suspected);
+        }
+        Ok((best, trials))
+    }
+}
