@@ -18,7 +18,11 @@ pub fn run(args: Simulate) -> Result<(), Error> {
     let scenario = faults.iter().cloned().fold(Scenario::new(args.start, args.step), Scenario::fault);
     let scenario =
         args.set.iter().fold(scenario, |scenario, (name, values)| scenario.column(name, values.clone()));
-    let mut simulator = scenario.simulate(&setup)?;
+    let mut simulator = scenario.simulate(&setup).map_err(|error| {
+        Error::Input(format!(
+            "{error}\n`seqadj simulate --help` tells how to give columns (--set) and faults."
+        ))
+    })?;
     let open = |path| SideFile::open("--truth", path, false, std::slice::from_ref(&args.model));
     let mut truth = args.truth.as_deref().map(open).transpose()?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(args.seed);

@@ -32,13 +32,14 @@ pub fn print(model: &str, engine: &Engine) {
     if !rest.is_empty() {
         let sum = |of: fn(&Summary) -> u64| rest.iter().map(of).sum::<u64>();
         lines.push(format!(
-            "{}: {}, {}, {} rejected, {}, {}, {} skipped or refused; the noise does not fit in {}",
+            "{}: {}, {}, {} rejected, {}, {}, {}, {} skipped or refused; the noise does not fit in {}",
             count(rest.len() as u64, "more stream"),
             count(sum(|summary| summary.epochs), "epoch"),
             count(sum(|summary| summary.observations), "observation"),
             sum(|summary| summary.rejected),
             count(sum(|summary| summary.slips), "slip"),
             count(sum(|summary| summary.resets), "reset"),
+            count(sum(|summary| summary.limits + summary.drifts), "limit or drift alarm"),
             sum(|summary| summary.late + summary.wild + summary.refused),
             sum(|summary| u64::from(!summary.diagnoses.is_empty())),
         ));

@@ -22,12 +22,14 @@ pub(super) enum Entry {
 }
 
 impl Entry {
-    /// With the steps that the setup declares for this epoch.
-    pub(super) fn declared(epoch: &Epoch<'_>) -> Self {
+    /// With the steps that the setup declares for this epoch, which replace those in `latest`. Those of
+    /// the last epoch hold once more: a value from the day of an event is of before it, after it, or both.
+    pub(super) fn declared(epoch: &Epoch<'_>, latest: &mut Vec<Part>) -> Self {
         let is_due =
             |step: Time| epoch.rows[0].time.zip(epoch.dt).is_some_and(|(now, dt)| now.has_reached(step, dt));
-        let due = epoch.setup.steps.iter().filter(|step| is_due(step.0));
-        due.fold(Self::Follow, |entry, (_, parts)| entry.with_slip(parts, false))
+        let due = epoch.setup.steps.iter().filter(|step| is_due(step.0)).flat_map(|step| &step.1);
+        let earlier = std::mem::replace(latest, due.copied().collect());
+        earlier.iter().chain(&*latest).fold(Self::Follow, |entry, &part| entry.with_slip(&[part], false))
     }
 
     /// This entry with a slip in more `parts`, which get gauges if they are to be `measured`.

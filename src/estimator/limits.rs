@@ -24,6 +24,9 @@ pub(super) struct Watch {
     epochs: u32,
     baseline: f64,
     has_baseline: bool,
+    /// The latest displacement, and that from before the last declared step.
+    moved: f64,
+    carried: f64,
     /// For `min`, `max`, and the displacement down and up.
     raised: [bool; 4],
 }
@@ -44,8 +47,15 @@ impl Watch {
             epochs: 0,
             baseline: 0.0,
             has_baseline: false,
+            moved: 0.0,
+            carried: 0.0,
             raised: [false; 4],
         })
+    }
+
+    /// A declared step is no displacement. That goes on from where it was, with a new baseline.
+    pub(super) fn pass_over_step(&mut self) {
+        (self.carried, self.epochs, self.has_baseline) = (self.moved, 0, false);
     }
 
     fn follow_baseline(&mut self, value: f64, sd: f64, events: &[Event]) {
@@ -75,7 +85,8 @@ impl Watch {
         let from =
             |origin: f64| quantity.period.map_or(value - origin, |turn| wrap_signed(value - origin, turn));
         // In the unit of the sd.
-        let moved = self.has_baseline.then(|| (from(self.baseline) / quantity.scale, sd));
+        let moved = self.has_baseline.then(|| (self.carried + from(self.baseline) / quantity.scale, sd));
+        self.moved = moved.map_or(self.moved, |moved| moved.0);
         let width = min.zip(max).map_or(f64::INFINITY, |(min, max)| max - min);
         // An angle is taken on the turn that its bounds are on.
         let middle = min.map(|min| min + width / 2.0).filter(|_| Some(width) < quantity.period);

@@ -15,7 +15,7 @@ pub(crate) struct Log {
 
 /// What the tests made of each epoch of a log: its slips and resets, and the equations to use.
 /// By default, everything is used.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub(crate) struct Decisions(Vec<(Entry, Box<[bool]>)>);
 
 /// What one value says that no earlier one has.
@@ -54,12 +54,12 @@ impl Log {
     ) {
         let Some((first, ..)) = self.epochs.first() else { return };
         let (model, sensors) = (&*setup.kind.variant_for(first).model, Sensors::default());
-        let mut track = Track::default();
+        let (mut track, mut declared) = (Track::default(), Vec::new());
         for (k, (rows, _, dt)) in self.epochs.iter().enumerate() {
             let epoch = Epoch::new((setup, model), rows, (k > 0).then_some(*dt), &sensors);
             let (entry, used) = match decisions.0.get(k) {
                 Some((entry, used)) => (entry, &used[..]),
-                None => (&Entry::declared(&epoch), &[][..]),
+                None => (&Entry::declared(&epoch, &mut declared), &[][..]),
             };
             track.run(&Epoch { decided: Some(used), ..epoch }, entry);
             // W is triangular, and each row ends with the inverse sd of its own value.

@@ -24,7 +24,7 @@ mod verify;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Model, Quantity, Report, Row, Term, Time};
+use crate::equation::{Model, Part, Quantity, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::Setup;
 use crate::record::{Event, EventKind, Record};
@@ -56,6 +56,8 @@ pub struct Estimator {
     /// Where nothing may be adapted, an estimator beside this one does adapt, to find each slip once.
     shadow: Option<Box<Estimator>>,
     watches: Vec<Watch>,
+    /// The steps that were declared for the last epoch.
+    declared: Vec<Part>,
     sensors: Sensors,
     report: Report,
     record: Record,
@@ -79,6 +81,7 @@ impl Estimator {
                 Box::new(Self::new(&setup))
             }),
             watches: Vec::new(),
+            declared: Vec::new(),
             sensors: Sensors::new(setup.columns()),
             report: Report::default(),
             record: Record::empty(),
@@ -128,11 +131,14 @@ impl Estimator {
             self.begin_watching(&rows[0], time);
         }
         for watch in &mut self.watches {
-            if let Some(estimate) =
-                self.report.iter(0).map(|found| found.0).zip(&self.record.estimates).nth(watch.place)
+            let mut estimates = self.report.iter(self.track.filter.len()).zip(&self.record.estimates);
+            let Some(((quantity, gradient), estimate)) = estimates.nth(watch.place) else { continue };
+            if gradient
+                .is_some_and(|terms| terms.iter().any(|term| self.declared.contains(&Part::Jump(term.0))))
             {
-                watch.judge(estimate, self.setup.levels.one_sided, &rows[0], &mut self.track.events);
+                watch.pass_over_step();
             }
+            watch.judge((quantity, estimate), self.setup.levels.one_sided, &rows[0], &mut self.track.events);
         }
 
         self.count();
@@ -157,7 +163,7 @@ impl Estimator {
         });
         self.sensors.note(rows);
         let epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
-        let entry = Entry::declared(&epoch);
+        let entry = Entry::declared(&epoch, &mut self.declared);
         recovery.prepare(track);
         let verdict = match &mut self.search {
             Some(search) => search.run(&epoch, &entry, track),

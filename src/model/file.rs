@@ -159,6 +159,9 @@ impl File {
 }
 
 pub(super) fn explain(error: &toml::de::Error) -> String {
+    if error.message() == "invalid type: map, expected a sequence" {
+        return "expected a list; a table in a list has two brackets, as in [[steps]]".into();
+    }
     suggest(error.message()).unwrap_or_else(|| error.message().chars().take(300).collect())
 }
 

@@ -36,6 +36,11 @@ impl Variant {
 }
 
 impl NoiseSetting {
+    /// Whether it drives the parameters, and is no error of the observations.
+    pub(crate) fn is_of_motion(&self) -> bool {
+        self.path.last().is_some_and(|key| key.ends_with("noise"))
+    }
+
     /// `None` for a setting that is absent, or turned off by a zero.
     pub(super) fn at(path: &[&str], value: impl Into<Option<f64>>) -> Option<Self> {
         let value = value.into().filter(|&value| value > 0.0)?;

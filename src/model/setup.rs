@@ -189,8 +189,8 @@ impl Setup {
         Ok(self)
     }
 
-    /// Declares a step of unknown size, such as a change of antenna, that shows from `time` on. It is
-    /// taken up untested, with no event.
+    /// Declares a step of unknown size, such as a change of antenna, that shows in the first epoch from
+    /// `time` on, or in the next. It is taken up untested, with no event, and is no displacement for a limit.
     ///
     /// `id` names a parameter, a group or a sensor. Without it, all parameters that can jump do, rates apart.
     pub fn with_step(mut self, time: Time, id: Option<&str>) -> Result<Self, Error> {

@@ -1,31 +1,21 @@
 //! Estimates a model file's noise settings from a log.
-//!
-//! Two steps take turns. The likelihood is maximised with the outliers and slips held; then the
-//! estimator finds those anew. The first turn takes everything for noise, so the noise is approached
-//! from above, and a wrong start never has sound data rejected.
 
 mod search;
 mod text;
 mod tuning;
+mod turns;
 mod whiteness;
 
 use std::sync::Arc;
 
 use crate::engine::Engine;
 use crate::error::{Error, listed, quoted};
-use crate::estimator::{Decisions, Innovation, Log, Summary};
+use crate::estimator::Innovation;
 use crate::model::{self, File, NoiseSetting, Setup};
-use search::{Optimum, Search};
 pub use tuning::{TunedSetting, Tuning};
+use turns::{Held, Outcome, Turns};
 pub use whiteness::Whiteness;
 
-/// The sds beyond which a value has no more say, in each turn. The last holds for all later turns.
-const CLIPS: [f64; 3] = [2.0, 2.0, 4.0];
-const MOST_TURNS: usize = 12;
-/// The turns end when no setting has moved by this many of its sds.
-const STEADY: f64 = 0.3;
-/// Rejections at this size cut the tails off a normal so little that an sd comes out 0.1 % too small.
-const ALPHA: f64 = 1e-4;
 /// Tested values that it takes: in all, and for each setting.
 const FEWEST: usize = 30;
 const FEWEST_EACH: usize = 10;
@@ -98,38 +88,11 @@ impl Tuner {
 
     /// All the engine's streams are taken to have the same noise.
     pub fn tune(&self, engine: &Engine) -> Result<Tuning, Error> {
-        let logs: Vec<&Log> = engine.estimators().map(|(_, estimator)| &estimator.log).collect();
-        let mut decisions: Vec<Decisions> = logs.iter().map(|_| Decisions::default()).collect();
-        let mut values: Vec<f64> = self.free.iter().map(|setting| setting.value).collect();
-        let (mut summaries, mut turn) = (Vec::new(), 0);
-        loop {
-            let innovations = |values: &[f64]| {
-                let (mut setup, mut innovations) = (self.setup_with(values).ok()?, Vec::new());
-                setup.window = 0;
-                logs.iter()
-                    .zip(&decisions)
-                    .for_each(|(log, held)| log.innovations(&setup, held, &mut innovations));
-                Some(innovations)
-            };
-            if turn == 0 {
-                self.check_enough(&innovations(&values).unwrap_or_default())?;
-            }
-            let optimum = Search { innovations, clip: CLIPS[turn.min(CLIPS.len() - 1)] }.maximise(&values);
-            let optimum = optimum.ok_or_else(|| {
-                Error::Input("the log's likelihood overflows; is it for this model?".into())
-            })?;
-            let has_moved = |k: usize| {
-                optimum.sds[k].is_some_and(|sd| (optimum.values[k] / values[k]).ln().abs() > STEADY * sd)
-            };
-            let is_steady = turn >= CLIPS.len() && !(0..values.len()).any(has_moved);
-            if is_steady || turn == MOST_TURNS {
-                return self.conclude(&optimum, summaries, is_steady);
-            }
-            values = optimum.values;
-            let setup = self.setup_with(&values)?.with_tests(ALPHA, 0.8)?;
-            (decisions, summaries) = logs.iter().map(|log| log.decide(&setup)).unzip();
-            turn += 1;
-        }
+        let turns =
+            Turns { tuner: self, logs: engine.estimators().map(|(_, estimator)| &estimator.log).collect() };
+        let start: Vec<f64> = self.free.iter().map(|setting| setting.value).collect();
+        self.check_enough(&turns.innovations(&start, &Held::default()).unwrap_or_default())?;
+        self.conclude(turns.best(start)?)
     }
 
     fn setup_with(&self, values: &[f64]) -> Result<Setup, Error> {
@@ -154,7 +117,7 @@ impl Tuner {
         }
     }
 
-    fn conclude(&self, optimum: &Optimum, summaries: Vec<Summary>, is_steady: bool) -> Result<Tuning, Error> {
+    fn conclude(&self, Outcome { optimum, held, is_steady }: Outcome) -> Result<Tuning, Error> {
         let found = self.free.iter().zip(&optimum.values).zip(&optimum.sds);
         let found: Vec<_> =
             found.filter_map(|((setting, &value), &sd)| Some((setting, text::rounded(value), sd?))).collect();
@@ -174,7 +137,7 @@ impl Tuner {
             text: text::with_values(&self.file.text, found.iter().map(|found| (found.0, found.1)))?,
             settings: found.iter().map(tuned).collect(),
             residuals: columns.filter_map(|(column, values)| Whiteness::of(&column.id, values)).collect(),
-            summaries,
+            summaries: held.summaries,
             converged: is_steady && optimum.is_converged,
         })
     }

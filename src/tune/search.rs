@@ -10,6 +10,8 @@ use crate::estimator::Innovation;
 
 /// The relative change of a setting for its derivatives.
 const NUDGE: f64 = 1e-3;
+/// No sd changes this much faster than a setting, but by a switch in a model that learns.
+const STEEPEST: f64 = 10.0;
 /// The bounds on δ in one step, where a setting's square changes by the factor 1 + 2δ.
 const LOWEST: f64 = -0.495;
 const HIGHEST: f64 = 500.0;
@@ -35,6 +37,7 @@ pub(super) struct Optimum {
     /// The sd of each logarithm; `None` for a setting that has no effect on this log.
     pub sds: Vec<Option<f64>>,
     pub innovations: Vec<Innovation>,
+    pub cost: f64,
     pub is_converged: bool,
 }
 
@@ -53,8 +56,8 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>>> Search<F> {
             match self.descend(&here, &step(&gradient, &information)).or_else(|| self.probe(&here, &sds)) {
                 Some(next) if left > 0 => here = next,
                 next => {
-                    let Point { values, innovations, .. } = here;
-                    return Some(Optimum { values, sds, innovations, is_converged: next.is_none() });
+                    let Point { values, innovations, cost } = here;
+                    return Some(Optimum { values, sds, innovations, cost, is_converged: next.is_none() });
                 }
             }
         }
@@ -84,10 +87,19 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>>> Search<F> {
         let mut gradient = DVector::zeros(here.values.len());
         let mut roots = DMatrix::zeros(2 * count, here.values.len());
         for k in 0..here.values.len() {
-            let Some(there) = self.beside(here, |i| if i == k { NUDGE.exp() } else { 1.0 }) else { continue };
+            let nudged = |nudge: f64| {
+                let there = self.beside(here, |i| if i == k { nudge.exp() } else { 1.0 })?;
+                let mut pairs = here.innovations.iter().zip(&there.innovations);
+                pairs
+                    .all(|(a, b)| (b.sd / a.sd - 1.0).abs() <= STEEPEST * nudge.abs())
+                    .then_some((there, nudge))
+            };
+            let Some((there, nudge)) = [NUDGE, -NUDGE, NUDGE / 100.0].into_iter().find_map(nudged) else {
+                continue;
+            };
             for (i, (a, b)) in here.innovations.iter().zip(&there.innovations).enumerate() {
                 let (e, residual, log) =
-                    (a.residual / a.sd, (b.residual - a.residual) / a.sd / NUDGE, (b.sd / a.sd).ln() / NUDGE);
+                    (a.residual / a.sd, (b.residual - a.residual) / a.sd / nudge, (b.sd / a.sd).ln() / nudge);
                 gradient[k] += log + weight(e) * e * (residual - e * log);
                 (roots[(2 * i, k)], roots[(2 * i + 1, k)]) =
                     (weight(e).sqrt() * residual, std::f64::consts::SQRT_2 * log);

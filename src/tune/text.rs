@@ -16,11 +16,13 @@ pub(super) fn with_values<'a>(
         let item = setting.path.iter().try_fold(document.as_item_mut(), |item, key| item.get_mut(key));
         let item =
             item.ok_or_else(|| Error::Model(format!("{} is not in a table", setting.path.join("."))))?;
-        let mut value = Value::from(value);
+        // This spelling has an exponent where that is shorter.
+        let mut value = format!("{value:?}").parse().unwrap_or_else(|_| Value::from(value));
         item.as_value().inspect(|old| *value.decor_mut() = old.decor().clone());
         *item = Item::Value(value);
     }
-    Ok(document.to_string())
+    let edited = document.to_string();
+    Ok(if text.contains("\r\n") { edited.replace("\r\n", "\n").replace('\n', "\r\n") } else { edited })
 }
 
 /// To three digits, which is more than any log determines but a very long one.

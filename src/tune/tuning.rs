@@ -76,7 +76,7 @@ impl fmt::Display for Tuning {
         if !self.residuals.iter().all(Whiteness::is_white) {
             writeln!(
                 out,
-                "the model lacks something that no setting makes up for: a gauss-markov error, say, a rate, or a noise that is not 0"
+                "the log has something that these settings cannot describe, so false slips may exceed their rate"
             )?;
         }
         if !self.converged {

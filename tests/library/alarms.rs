@@ -59,6 +59,21 @@ fn a_displacement_counts_from_the_baseline_and_a_rate_from_zero() {
 }
 
 #[test]
+fn a_declared_step_is_no_displacement_but_what_came_before_it_is() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1\nlimits.x.displacement = 15\nsteps = [{ time = 200 }]",
+    );
+    let run = Run::with_faults(
+        &setup,
+        400,
+        [slip("x", 10.0, 100.0), slip("x", 500.0, 200.0), slip("x", 10.0, 300.0)],
+    );
+    assert_eq!(alarms(&run, EventKind::Limit), [true]);
+    assert_eq!(run.events_of(EventKind::Limit)[0].time, Some(at(304.0)));
+    assert_near(run.events_of(EventKind::Limit)[0].size[0].1, 20.0, 1.5);
+}
+
+#[test]
 fn a_heading_is_within_its_bounds_on_either_side_of_north() {
     let setup = formula(
         "equations = ['c = h']
@@ -97,6 +112,7 @@ fn a_wrong_limit_or_step_names_its_line_and_cause() {
         ("steps = [{ time = 5, id = 'z' }]", "no parameter or sensor \"z\""),
         ("steps = [{ time = 5, decay = 3 }]", "only a model with a [station]"),
         ("test.window = 1000000", "at most 10000 epochs"),
+        ("[steps]\ntime = 5", "two brackets"),
         ("test.window = 1", "shows no slip"),
         ("test.slip_alpha = 0", "slip_alpha must lie above 0"),
     ] {

@@ -103,8 +103,8 @@ fn outliers_and_short_bursts_are_no_slips() {
 #[test]
 fn a_blunder_at_a_start_or_a_declared_step_is_no_slip() {
     let setup = model(&["y = x"], LEVEL).with_step(at(50.0), None).unwrap();
-    let run = Run::with_faults(&setup, 100, [outlier("y", 50.0, 0.0), outlier("y", -50.0, 50.0)]);
-    assert_eq!(run.changes(), ["reset of x from 1", "reset of x from 51"]);
+    let run = Run::with_faults(&setup, 100, [outlier("y", 50.0, 0.0), outlier("y", -50.0, 51.0)]);
+    assert_eq!(run.changes(), ["reset of x from 1", "reset of x from 52"]);
     assert_near(run.last().value("x"), 0.0, 0.5);
 }
 
@@ -193,6 +193,14 @@ fn causes_that_fit_alike_are_named() {
 }
 
 #[test]
+fn one_sensors_bias_is_likelier_than_a_jump_of_everything_that_mimics_it() {
+    let setup = model(&["a = p + z", "b = q + z", "c = r + z", "d = z"], "p = {}\nq = {}\nr = {}\nz = {}");
+    let run = Run::with_faults(&setup, 140, [slip("d", 8.0, 100.0)]);
+    assert_eq!(run.changes(), ["bias of d from 100"]);
+    assert_eq!(run.events_of(EventKind::Slip)[0].alternatives.join(""), "jump of p+q+r+z");
+}
+
+#[test]
 fn a_slow_sensor_has_its_say_on_the_cause() {
     let setup = model(&["f = x", "s = x"], LEVEL);
     for (onset, (id, cause)) in (50..60).flat_map(|onset| [(onset, ("x", "jump")), (onset, ("f", "bias"))]) {
@@ -267,8 +275,9 @@ fn a_steady_parameter_is_not_suspected_and_a_group_slips_as_one() {
 
 #[test]
 fn a_declared_step_is_taken_up_at_once_and_silently() {
-    for (id, faulty) in [(None, "x"), (Some("b"), "b")] {
-        let setup = model(&["a = x", "b = x"], LEVEL).with_step(at(99.5), id).unwrap();
+    // It may show in the declared epoch, or in the next.
+    for (id, faulty, time) in [(None, "x", 99.5), (None, "x", 99.0), (Some("b"), "b", 100.0)] {
+        let setup = model(&["a = x", "b = x"], LEVEL).with_step(at(time), id).unwrap();
         let run = Run::with_faults(&setup, 140, [slip(faulty, 50.0, 100.0)]);
         assert_eq!(run.events, []);
         assert_near(run.records[100].value("x"), if id.is_none() { 50.0 } else { 0.0 }, 3.0);

@@ -131,10 +131,20 @@ fn a_new_trend_is_learnt_after_a_few_slips() {
 #[test]
 fn declared_steps_and_decays_raise_no_slip() {
     let setup = station("[[steps]]\ntime = 34560000");
-    let run = unverified(&setup, series(&setup, (900, DAY), 1.0, earthquake(0.3, 0.0, 1.0)));
+    let run = unverified(
+        &setup,
+        series(&setup, (900, DAY), 1.0, |day| [0.005, 0.0, 0.3].map(|size| size * f64::from(day >= 400.0))),
+    );
     assert_eq!(run.changes(), [""; 0]);
     // A change of antenna leaves the trend as well known as it was.
     assert!(run.records[405].sd("east_per_year") < run.records[399].sd("east_per_year").map(|sd| 1.2 * sd));
+
+    // An earthquake, declared for the day before it shows, and with no decay.
+    let setup = station("[[steps]]\ntime = 34473600");
+    assert_eq!(
+        unverified(&setup, series(&setup, (700, DAY), 1.0, earthquake(0.3, 0.1, 5.0))).changes(),
+        [""; 0]
+    );
 
     let setup = station("[[steps]]\ntime = 34560000\ndecay = 10");
     let run = Run::of_rows(&setup, series(&setup, (700, DAY), 1.0, earthquake(0.1, 0.2, 10.0)));

@@ -63,6 +63,20 @@ fn it_finds_the_noise_from_starts_a_hundred_times_off_among_outliers_and_steps()
 }
 
 #[test]
+fn a_slip_that_more_motion_would_explain_is_still_a_slip() {
+    let setup = formula(
+        "equations = ['y = x + k * warmth']
+        parameters = { x = { dynamics = 'random-walk', noise = 0.02 }, k = {} }
+        observed.y.sd = 0.5",
+    );
+    let days = (0..48).map(|k| 8.0 * (std::f64::consts::TAU * f64::from(k) / 48.0).sin());
+    let rows = simulated(&setup, &scenario([slip("k", 0.3, 1000.0)]).column("warmth", days), 2000, 1);
+    let tuning = tuned(&setup, &rows);
+    assert_finds(&tuning, &[0.02, 0.5]);
+    assert!(tuning.summaries[0].slips > 0);
+}
+
+#[test]
 fn the_stated_precision_is_that_of_repeated_logs() {
     let scaled = |seed| {
         let found =
@@ -107,6 +121,11 @@ fn the_file_keeps_its_comments_and_what_is_held() {
     let tuning = tune(Tuner::new(&setup).unwrap().hold("x.noise").unwrap(), &rows).unwrap();
     assert_finds(&tuning, &[4.0]);
     assert_eq!(tuning.text, format!("{text}scale = {:?}\n", tuning.settings[0].value));
+    let windows = Setup::from_toml(&text.replace('\n', "\r\n")).unwrap();
+    assert_eq!(
+        tune(Tuner::new(&windows).unwrap().hold("x").unwrap(), &rows).unwrap().text,
+        tuning.text.replace('\n', "\r\n")
+    );
     assert!(
         Tuner::new(&setup).unwrap().hold("x.nose").unwrap_err().to_string().contains("parameters.x.noise")
     );

@@ -42,12 +42,15 @@ impl Search {
         let best = best_of(&|_| true)
             .ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
         // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
+        // But enough parameters together mimic any bias, and that is no likely way to move.
         let is_close_jump = |trial: &Trial| {
-            hypothesis(trial).cause == Cause::Jump && trial.saving >= trials[best].saving - RIVAL / 2.0
+            let (jump, best) = (hypothesis(trial), &trials[best]);
+            let is_contrived = jump.is_joint && jump.parts.len() > hypothesis(best).parts.len() + 1;
+            jump.cause == Cause::Jump && !is_contrived && trial.saving >= best.saving - RIVAL / 2.0
         };
         let best = trials.remove(best_of(&is_close_jump).unwrap_or(best));
         trials.retain(|other| {
-            other.score >= best.score - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
+            other.saving >= best.saving - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
         });
 
         let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);

@@ -18,6 +18,8 @@ pub(super) struct Hypothesis {
     pub parts: Vec<Part>,
     /// For a jump: the sensors whose bias it would mimic exactly, and which so have no test of their own.
     pub twins: Vec<Arc<str>>,
+    /// Whether it joins parameters that the model does not say belong together.
+    pub is_joint: bool,
 }
 
 /// Which sensor's bias a parameter's jump looks like, as far as the equations have shown.
@@ -52,7 +54,13 @@ impl Hypothesis {
 impl Hypotheses {
     pub(super) fn new(layout: &Layout) -> Self {
         let unknowns = layout.unknowns();
-        let jump = |id: Arc<str>, parts| Hypothesis { id, cause: Cause::Jump, parts, twins: Vec::new() };
+        let jump = |id: Arc<str>, parts| Hypothesis {
+            id,
+            cause: Cause::Jump,
+            parts,
+            twins: Vec::new(),
+            is_joint: false,
+        };
         let (mut jumps, mut jump_of) = (Vec::<Hypothesis>::new(), vec![None; unknowns.len()]);
         for (i, unknown) in unknowns.iter().enumerate().filter(|(_, unknown)| !unknown.steady) {
             let id = unknown.group.as_ref().unwrap_or(&unknown.name);
@@ -66,7 +74,10 @@ impl Hypotheses {
         let loose: Vec<usize> = layout.jumping().filter(|&i| unknowns[i].group.is_none()).collect();
         if (2..=MOST_TOGETHER).contains(&loose.len()) {
             let id = Vec::from_iter(loose.iter().map(|&i| &*unknowns[i].name)).join("+");
-            jumps.push(jump(id.into(), loose.into_iter().map(Part::Jump).collect()));
+            jumps.push(Hypothesis {
+                is_joint: true,
+                ..jump(id.into(), loose.into_iter().map(Part::Jump).collect())
+            });
         }
         let likenesses =
             jump_of.iter().map(|jump| jump.map_or(Likeness::None, |_| Likeness::Unseen)).collect();
@@ -130,7 +141,7 @@ impl Hypotheses {
                 is_tested = false;
             }
             if is_tested {
-                list.push(Hypothesis { id, cause: Cause::Bias, parts, twins: Vec::new() });
+                list.push(Hypothesis { id, cause: Cause::Bias, parts, twins: Vec::new(), is_joint: false });
             }
         }
         list

@@ -166,7 +166,7 @@ impl Search {
             (event.kind, event.cause) = (EventKind::Reset, None);
             event.alternatives.clear();
             event.message = format!(
-                "the first values of {} do not fit those that follow; the estimate now leaves them out",
+                "the first values of {} since the start, or since a declared step, do not fit those that follow; the estimate now leaves them out",
                 hypothesis.id
             );
         }

@@ -32,7 +32,7 @@ pub(super) fn read(file: &File, steps: &[KnownStep]) -> Result<(Kind, bool), Err
         Settings::Antenna(settings) => Variant::of(Antenna::new(settings, global)),
         Settings::Station(settings) => Variant {
             model: Arc::new(Station::new(settings, steps, global)),
-            stated: Arc::new(Station::new(station::Settings { learn: false, ..settings }, steps, global)),
+            stated: Arc::new(Station::new(settings.to_simulate(), steps, global)),
         },
     };
     let (position, is_station) = match settings {

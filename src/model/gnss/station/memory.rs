@@ -7,7 +7,7 @@ use crate::model::gnss::frame;
 /// The steps that the usual one is a mean of.
 const STEP_MEMORY: f64 = 20.0;
 /// The entries that only `advance` needs. They come first.
-const PRIVATE: usize = 5 + 3 + aftermath::SLOTS + 3 * scatter::SLOTS;
+const PRIVATE: usize = 6 + 3 + aftermath::SLOTS + 3 * scatter::SLOTS;
 /// All entries but the last, which hold each term's value.
 pub(super) const SLOTS: usize = PRIVATE + frame::SLOTS + 3;
 
@@ -17,8 +17,9 @@ pub(super) struct Memory<'a> {
     /// The usual step in seconds, and the steps so far.
     step: &'a mut f64,
     steps: &'a mut f64,
-    /// The share of the last update's offset that no declared step accounts for.
-    pub undeclared: &'a mut f64,
+    /// The epochs, this one included, that a declared step still holds for; and whether it has a decay.
+    pub declared: &'a mut f64,
+    pub has_decay: &'a mut f64,
     /// Whether the last update was a jump, and the position before it.
     pub has_jumped: &'a mut f64,
     pub before: &'a mut [f64],
@@ -48,7 +49,7 @@ impl<'a> Slopes<'a> {
 impl<'a> Memory<'a> {
     pub(super) fn in_slots(mut slots: &'a mut [f64]) -> Self {
         let mut take = |length: usize| slots.split_off_mut(..length).unwrap_or_default();
-        let [elapsed, step, steps, undeclared, has_jumped] = [(); 5].map(|()| &mut take(1)[0]);
+        let [elapsed, step, steps, declared, has_decay, has_jumped] = [(); 6].map(|()| &mut take(1)[0]);
         let (before, aftermath) =
             (take(3), Aftermath::in_slots(&mut take(aftermath::SLOTS).as_chunks_mut().0[0]));
         let scatters = take(3 * scatter::SLOTS).as_chunks_mut().0;
@@ -57,7 +58,8 @@ impl<'a> Memory<'a> {
             elapsed,
             step,
             steps,
-            undeclared,
+            declared,
+            has_decay,
             has_jumped,
             before,
             aftermath,

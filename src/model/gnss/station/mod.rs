@@ -47,6 +47,13 @@ pub(super) struct Settings {
     pub position: Weighting,
 }
 
+impl Settings {
+    /// With the noise as stated. The trend's prior is wide on purpose, so a plate's speed is drawn instead.
+    pub(super) fn to_simulate(self) -> Self {
+        Self { learn: false, trend_sd: self.trend_sd.min(0.02), ..self }
+    }
+}
+
 /// Each axis has a block of parameters: position, rate, the two correlated parts, and its terms.
 #[derive(Debug)]
 pub(super) struct Station {
@@ -148,13 +155,19 @@ impl Station {
 
     /// The variance that the last update adds to each rate, if it was a jump.
     fn loosening(&self, x: &[f64], memory: &mut Memory<'_>, step: f64) -> Vector3<f64> {
-        if std::mem::take(memory.has_jumped) * *memory.undeclared == 0.0 {
+        if std::mem::take(memory.has_jumped) == 0.0 {
             return Vector3::zeros();
         }
         let offset =
             |k: usize, _| f64::from(memory.scatter(k).has_history()) * (x[self.block(k)] - memory.before[k]);
-        let offset = Vector3::from_fn(offset);
-        memory.aftermath.note(offset, self.settings.creep * *memory.undeclared, step)
+        let (mut offset, mut creep) = (Vector3::from_fn(offset), self.settings.creep);
+        match (*memory.declared > 0.0, *memory.has_decay > 0.0) {
+            (true, true) => creep *= DECAY_MISFIT,
+            // It is a change of equipment, unless it is large and level.
+            (true, false) => offset.z = 0.0,
+            (false, _) => {}
+        }
+        memory.aftermath.note(offset, creep, step)
     }
 }
 
@@ -228,8 +241,10 @@ impl Model for Station {
         }
         let now = rows.first().and_then(Row::time);
         let declared = self.steps.iter().filter(|step| now.is_some_and(|now| now.has_reached(step.time, dt)));
-        *memory.undeclared =
-            declared.map(|step| step.decay.map_or(0.0, |_| DECAY_MISFIT)).reduce(f64::max).unwrap_or(1.0);
+        (*memory.declared, *memory.has_decay) = match declared.map(|step| step.decay.is_some()).max() {
+            Some(has_decay) => (2.0, f64::from(has_decay)),
+            None => ((*memory.declared - 1.0).max(0.0), *memory.has_decay),
+        };
         self.arrive(x, &mut memory, rows);
     }
 
