@@ -7,7 +7,7 @@
 use super::entry::Entry;
 use super::epoch::Epoch;
 use super::state::State;
-use super::track::Track;
+use super::track::{Snapshot, Track};
 use crate::equation::{Motion, Row};
 use crate::record::{Event, EventKind};
 
@@ -29,7 +29,7 @@ const SMALL: f64 = 1e-3;
 
 #[derive(Debug)]
 pub(super) struct Opening {
-    before: Track,
+    before: Snapshot,
     entry: Entry,
     kept: Vec<Kept>,
     size: usize,
@@ -52,8 +52,7 @@ struct Kept {
 impl Opening {
     /// To be called before the track enters the first epoch.
     pub(super) fn new(track: &Track, entry: Entry) -> Self {
-        let mut before = Track::default();
-        before.copy_estimate(track);
+        let before = Snapshot::of(track);
         Self { before, entry, kept: Vec::new(), size: 0, guessed: false, since: 0, still: true, calm: 0 }
     }
 
@@ -155,8 +154,7 @@ impl Opening {
     }
 
     fn repeat(&self, epoch: &Epoch<'_>, epochs: &[Kept], seed: Option<&State>) -> Option<Track> {
-        let mut again = Track::default();
-        again.copy_estimate(&self.before);
+        let mut again = Track::at(&self.before);
         for (k, Kept { rows, dt, used }) in epochs.iter().enumerate() {
             let entry = if k == 0 { (&self.entry, seed) } else { (&Entry::Follow, None) };
             again.repeat(&Epoch { rows, dt: *dt, ..*epoch }, entry, used, !self.still).then_some(())?;
@@ -189,7 +187,7 @@ fn take_over(track: &mut Track, again: Track) -> f64 {
         )
     };
     let largest = (0..track.filter.len() - track.state.added.len()).filter_map(change).fold(0.0, f64::max);
-    track.copy_estimate(&again);
+    track.restore(&Snapshot::of(&again));
     for (page, revised) in track.journal.iter_mut().rev().zip(again.journal.into_iter().rev()) {
         (page.step, page.state) = (revised.step, revised.state);
     }

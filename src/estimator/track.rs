@@ -48,17 +48,47 @@ pub(super) struct Track {
     pub failed: bool,
 }
 
+/// What a track has to know to go on.
+#[derive(Debug, Default)]
+pub(super) struct Snapshot {
+    state: State,
+    filter: Filter,
+    anchor: Option<State>,
+    sums: (f64, u64),
+}
+
+impl Snapshot {
+    pub(super) fn of(track: &Track) -> Self {
+        let mut snapshot = Self::default();
+        snapshot.take(track);
+        snapshot
+    }
+
+    pub(super) fn take(&mut self, track: &Track) {
+        self.state.copy_from(&track.state);
+        self.filter.copy_from(&track.filter);
+        self.anchor.clone_from(&track.anchor);
+        self.sums = (track.sum_of_squares, track.redundancy);
+    }
+}
+
 impl Track {
-    pub(super) fn copy_estimate(&mut self, other: &Self) {
-        self.state.copy_from(&other.state);
-        self.filter.copy_from(&other.filter);
-        self.anchor.clone_from(&other.anchor);
-        (self.sum_of_squares, self.redundancy) = (other.sum_of_squares, other.redundancy);
+    pub(super) fn at(snapshot: &Snapshot) -> Self {
+        let mut track = Self::default();
+        track.restore(snapshot);
+        track
+    }
+
+    pub(super) fn restore(&mut self, snapshot: &Snapshot) {
+        self.state.copy_from(&snapshot.state);
+        self.filter.copy_from(&snapshot.filter);
+        self.anchor.clone_from(&snapshot.anchor);
+        (self.sum_of_squares, self.redundancy) = snapshot.sums;
     }
 
     /// Goes on from where `other` is. Returns the length of the journal that the two have in common.
     pub(super) fn fork_from(&mut self, other: &Self) -> usize {
-        self.copy_estimate(other);
+        self.restore(&Snapshot::of(other));
         let common =
             other.journal.len().saturating_sub(other.opening.as_ref().map_or(0, |opening| opening.len()));
         (self.journal, self.opening) = (other.journal[common..].to_vec(), None);
@@ -66,8 +96,8 @@ impl Track {
     }
 
     /// Goes back to the estimate of `before`, which it had so many `epochs` ago.
-    pub(super) fn rewind(&mut self, before: &Self, epochs: usize) {
-        self.copy_estimate(before);
+    pub(super) fn rewind(&mut self, before: &Snapshot, epochs: usize) {
+        self.restore(before);
         self.journal.truncate(self.journal.len().saturating_sub(epochs));
         self.opening = None;
     }

@@ -123,7 +123,7 @@ impl Work {
     fn look_back(&mut self, later: &Hindsight, step: &Step, shift: &[f64]) -> Option<Hindsight> {
         let n = shift.len();
         let (jumps, first) = (step.released.len(), step.released.len() + step.motion.noises().count());
-        let mut triangle = Triangle::new(first + n);
+        let mut triangle = Triangle::new(first + n).with_unranked(n);
         let (mut row, mut sizes) = (vec![0.0; first + n], vec![0.0; first + n]);
         for u in jumps..first {
             row.fill(0.0);

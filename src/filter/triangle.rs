@@ -11,17 +11,30 @@ pub(super) struct Triangle {
     sides: Vec<Vec<f64>>,
     /// For each column, the sum of squares of the terms that went into it: its own unit.
     magnitudes: Vec<f64>,
+    /// The last so many columns need no decision on their rank. Only their own rounding is dropped,
+    /// which changes R no more than rounding does, however ill-conditioned it is.
+    unranked: usize,
 }
 
 impl Triangle {
     pub(super) fn new(size: usize) -> Self {
-        Self { r: vec![0.0; size * size], sides: vec![vec![0.0]; size], magnitudes: vec![0.0; size] }
+        Self {
+            r: vec![0.0; size * size],
+            sides: vec![vec![0.0]; size],
+            magnitudes: vec![0.0; size],
+            unranked: 0,
+        }
+    }
+
+    pub(super) fn with_unranked(self, unranked: usize) -> Self {
+        Self { unranked, ..self }
     }
 
     pub(super) fn copy_from(&mut self, other: &Self) {
         self.r.clone_from(&other.r);
         self.sides.clone_from(&other.sides);
         self.magnitudes.clone_from(&other.magnitudes);
+        self.unranked = other.unranked;
     }
 
     pub(super) fn len(&self) -> usize {
@@ -62,9 +75,14 @@ impl Triangle {
         self.magnitudes.iter_mut().zip(sizes).for_each(|(sum, size)| *sum += size * size);
         for j in 0..k {
             let pivot = self.r[j * k + j];
-            if row[j] == 0.0
-                || (pivot == 0.0 && row[j].abs() <= ROUNDING * self.size_of(&self.inverse_column(j)))
-            {
+            let size = || {
+                if j + self.unranked < k {
+                    self.size_of(&self.inverse_column(j))
+                } else {
+                    self.magnitudes[j].sqrt()
+                }
+            };
+            if row[j] == 0.0 || (pivot == 0.0 && row[j].abs() <= ROUNDING * size()) {
                 continue;
             }
             let length = pivot.hypot(row[j]);

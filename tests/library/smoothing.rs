@@ -1,8 +1,8 @@
 //! The smoother against closed forms. `verify` compares it with the batch solver in every other test.
 
-use seqadj::{Estimator, Status};
+use seqadj::{Estimator, Setup, Status};
 
-use crate::support::{Run, assert_near, formula, slip, table, walk};
+use crate::support::{Run, assert_near, formula, scenario, simulated, slip, table, walk};
 
 #[test]
 fn a_line_without_noise_or_prior_is_the_regression_from_the_first_epoch_on() {
@@ -56,6 +56,20 @@ fn what_the_whole_log_does_not_determine_stays_empty() {
     for record in Run::with_faults(&setup, 3000, []).smoothed() {
         assert!(record.value("a").is_none() && record.value("b").is_none() && record.value("way").is_some());
     }
+}
+
+/// Within minutes, later epochs can hardly tell a station's seasons from its position.
+#[test]
+fn nearly_dependent_parameters_lose_no_digits() {
+    let fixes = scenario([])
+        .column("cov_north_east", [4.0])
+        .column("cov_north_up", [5.0])
+        .column("cov_east_up", [-2.0, 3.0]);
+    let run = Run::of_rows(
+        &Setup::preset("station").unwrap(),
+        simulated(&Setup::preset("static").unwrap(), &fixes, 300, 2),
+    );
+    assert!(run.smoothed()[0].sd("up") < run.records[0].sd("up"));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::equation::{Part, Row};
 use crate::estimator::entry::Entry;
 use crate::estimator::epoch::Epoch;
 use crate::estimator::sensors::Sensors;
-use crate::estimator::track::Track;
+use crate::estimator::track::{Snapshot, Track};
 use crate::model::Setup;
 
 /// Rejected values make a slip only if they come from so many epochs.
@@ -23,7 +23,7 @@ pub(super) struct History {
 #[derive(Debug, Default)]
 pub(super) struct Kept {
     /// The estimate before the epoch.
-    pub before: Track,
+    pub before: Snapshot,
     pub entry: Entry,
     pub rows: Vec<Row>,
     dt: Option<f64>,
@@ -74,8 +74,10 @@ impl History {
     /// Runs the track through an epoch, and keeps that.
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) {
         let mut kept = self.spare.take().unwrap_or_default();
-        kept.before.copy_estimate(track);
-        epoch.rows.clone_into(&mut kept.rows);
+        kept.before.take(track);
+        kept.rows.clear();
+        kept.rows.reserve_exact(epoch.rows.len());
+        kept.rows.extend_from_slice(epoch.rows);
         kept.sensors.copy_from(epoch.sensors);
         track.run(epoch, entry);
         (kept.entry, kept.dt, kept.outcome) = (entry.clone(), epoch.dt, Outcome::of(track, epoch));

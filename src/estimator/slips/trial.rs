@@ -33,8 +33,7 @@ pub(super) struct Trial {
 impl Trial {
     pub(super) fn run(now: &Epoch<'_>, history: &History, test: &SlipTest, suspect: Suspect) -> Option<Self> {
         let (first, parts) = (history.latest(suspect.age).next()?, &test.hypothesis.parts);
-        let mut track = Track::default();
-        track.copy_estimate(&first.before);
+        let mut track = Track::at(&first.before);
         let (mut saving, mut evidence) = (0.0, 0.0);
         for (k, kept) in history.latest(suspect.age).enumerate() {
             let epoch = kept.epoch(now);
