@@ -65,7 +65,7 @@ impl WindowLevels {
 /// epochs, share most of their values, and fail together.
 ///
 /// For a step in a level and the threshold b, the test at age m begins a new alarm in the share
-/// (x²ν(x)/2)² of its failures, with x = b/√m (Siegmund and Venkatraman 1995). The youngest has no
+/// (x²ν(x)/2)² of its failures, with x = b/√m and Siegmund's correction ν for overshoot. The youngest has no
 /// epoch before it, and takes that factor once. Bonferroni's bound is never exceeded.
 fn independent_onsets(alpha: f64, ages: &RangeInclusive<usize>) -> f64 {
     let bonferroni = ages.clone().count().max(1) as f64;
