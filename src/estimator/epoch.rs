@@ -17,7 +17,8 @@ pub(super) struct Epoch<'a> {
     /// Whether its update is made without iterating.
     pub linear: bool,
     pub held: Option<&'a Held>,
-    /// The equations to use, if an earlier run has decided that. The epoch is then not tested.
+    /// The equations to use, if an earlier run has decided that; any beyond the list are used. The
+    /// epoch is then not tested.
     pub decided: Option<&'a [bool]>,
 }
 

@@ -172,7 +172,7 @@ impl Estimator {
                 Verdict::Quiet
             }
         };
-        if verdict == Verdict::TakenUp || entry != Entry::Follow {
+        if matches!(verdict, Verdict::TakenUp | Verdict::Acquitted) || entry != Entry::Follow {
             recovery.clear();
         } else if setup.adapt {
             recovery.judge(&epoch, track, verdict == Verdict::Suspected);

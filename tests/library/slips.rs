@@ -179,6 +179,18 @@ fn what_no_single_slip_explains_is_reset_as_soon() {
 }
 
 #[test]
+fn sound_values_that_were_rejected_by_chance_are_taken_back_without_an_alarm() {
+    let setup = model(&["y = x"], "x = { dynamics = 'constant-velocity', noise = 1 }");
+    // A turn that the motion's noise can just explain, but which the prediction falls ever further behind.
+    let row = |k: u32| format!("{k},{}", 7.2 * f64::from(k.saturating_sub(50)) + f64::from(k % 2) / 10.0);
+    let log = table("time,y", (0..70).map(row));
+    assert_eq!(Run::verified(&setup.clone().with_window(0).unwrap(), &log).changes(), ["reset of y from 51"]);
+    let run = Run::verified(&setup, &log);
+    assert_eq!(run.changes(), [""; 0]);
+    assert_near(run.records[55].value("x"), 36.0, 0.5);
+}
+
+#[test]
 fn causes_that_fit_alike_are_named() {
     // With so much motion, either of two sensors may be the one that is off.
     let run = Run::with_faults(

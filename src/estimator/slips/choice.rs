@@ -10,22 +10,30 @@ use crate::record::Cause;
 /// The suspects that are tried in one epoch. That bounds its cost.
 const MOST_TRIALS: usize = 8;
 
-impl Verdict {
+pub(super) enum Choice {
+    /// With the trials that fit about as well.
+    Slip(Trial, Vec<Trial>),
+    /// The values of so many latest epochs are sound. When a prediction is off by chance, all that
+    /// follow can be rejected against it, and only a reset would end that.
+    Acquit(usize),
+    Leave(Verdict),
+}
+
+impl Choice {
     fn suspected_if(is_likely: bool) -> Self {
-        if is_likely { Self::Suspected } else { Self::Quiet }
+        Self::Leave(if is_likely { Verdict::Suspected } else { Verdict::Quiet })
     }
 }
 
 impl Search {
-    /// The slip to take up now, with the trials that fit about as well.
-    pub(super) fn choose(&mut self, epoch: &Epoch<'_>) -> Result<(Trial, Vec<Trial>), Verdict> {
+    pub(super) fn choose(&mut self, epoch: &Epoch<'_>) -> Choice {
         let mut suspects: Vec<Suspect> =
             (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
         if !suspects
             .iter()
             .any(|suspect| suspect.margin > 0.0 && self.history.has_lasted(suspect.age, epoch.setup))
         {
-            return Err(Verdict::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0)));
+            return Choice::suspected_if(suspects.iter().any(|suspect| suspect.margin > 0.0));
         }
         // Ties go by name, so that neither rounding nor the order of the columns decides.
         let tests = &self.scan.tests;
@@ -39,8 +47,14 @@ impl Search {
             let eligible = (0..trials.len()).filter(|&i| trials[i].is_upheld && is_eligible(&trials[i]));
             eligible.reduce(|i, j| if trials[j].score > trials[i].score + TIE { j } else { i })
         };
-        let best = best_of(&|_| true)
-            .ok_or(Verdict::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)))?;
+        let Some(best) = best_of(&|_| true) else {
+            let is_rejecting = self.history.latest(1).any(|kept| kept.outcome.left_out > 0);
+            let acquitted = trials.iter().filter(|trial| trial.acquits).map(|trial| trial.suspect.age).max();
+            return match acquitted.filter(|&age| is_rejecting && self.history.has_lasted(age, epoch.setup)) {
+                Some(age) => Choice::Acquit(age),
+                None => Choice::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)),
+            };
+        };
         // To overlook that a structure has moved is the worse mistake, so a jump wins a close call.
         // But enough parameters together mimic any bias, and that is no likely way to move.
         let is_close_jump = |trial: &Trial| {
@@ -55,15 +69,15 @@ impl Search {
 
         let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);
         if !self.history.has_lasted(age, epoch.setup) {
-            return Err(Verdict::Suspected);
+            return Choice::Leave(Verdict::Suspected);
         }
         let may_part =
             self.waited < reset_after && trials.iter().any(|other| (other.saving - best.saving).abs() > TIE);
         let is_unheard = !trials.is_empty() && epoch.sensors.awaits_one(age as u32, reset_after);
         if (may_part || is_unheard) && age < epoch.setup.window {
             self.waited += 1;
-            return Err(Verdict::Suspected);
+            return Choice::Leave(Verdict::Suspected);
         }
-        Ok((best, trials))
+        Choice::Slip(best, trials)
     }
 }

@@ -26,6 +26,8 @@ pub(super) struct Kept {
     pub before: Snapshot,
     pub entry: Entry,
     pub rows: Vec<Row>,
+    /// Whether all its values are used, untested.
+    pub is_acquitted: bool,
     dt: Option<f64>,
     sensors: Sensors,
     pub outcome: Outcome,
@@ -66,7 +68,13 @@ impl Outcome {
 impl Kept {
     /// This epoch, with the model and settings of another.
     pub(super) fn epoch<'a>(&'a self, like: &Epoch<'a>) -> Epoch<'a> {
-        Epoch { rows: &self.rows, dt: self.dt, sensors: &self.sensors, ..*like }
+        Epoch {
+            rows: &self.rows,
+            dt: self.dt,
+            sensors: &self.sensors,
+            decided: self.is_acquitted.then_some(&[]),
+            ..*like
+        }
     }
 }
 
@@ -79,6 +87,7 @@ impl History {
         kept.rows.reserve_exact(epoch.rows.len());
         kept.rows.extend_from_slice(epoch.rows);
         kept.sensors.copy_from(epoch.sensors);
+        kept.is_acquitted = epoch.decided.is_some();
         track.run(epoch, entry);
         (kept.entry, kept.dt, kept.outcome) = (entry.clone(), epoch.dt, Outcome::of(track, epoch));
         if self.epochs.len() >= epoch.setup.window {

@@ -20,6 +20,7 @@ use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::Layout;
 use crate::record::{Cause, Event, EventKind, Window};
+use choice::Choice;
 use drift::Drift;
 use history::{FEWEST, History};
 use hypotheses::{Hypotheses, Hypothesis};
@@ -48,6 +49,8 @@ pub(super) enum Verdict {
     Quiet,
     /// A slip is likely, but is too weak, too young or too ambiguous to be taken up yet.
     Suspected,
+    /// Values that had been rejected are now used, and nothing slipped.
+    Acquitted,
     TakenUp,
 }
 
@@ -72,10 +75,15 @@ impl Search {
         let mut events = Vec::new();
         let verdict = loop {
             match self.choose(epoch) {
-                Ok((best, rivals)) if events.len() < MOST_SLIPS => {
+                Choice::Slip(best, rivals) if events.len() < MOST_SLIPS => {
                     events.push(self.take_up(epoch, track, &best, &rivals))
                 }
-                Err(verdict) if events.is_empty() => break verdict,
+                Choice::Acquit(age) if events.is_empty() => {
+                    self.history.epochs.iter_mut().rev().take(age).for_each(|kept| kept.is_acquitted = true);
+                    self.rerun(epoch, track);
+                    break Verdict::Acquitted;
+                }
+                Choice::Leave(verdict) if events.is_empty() => break verdict,
                 _ => break Verdict::TakenUp,
             }
         };
@@ -131,7 +139,16 @@ impl Search {
         self.scan.clear();
     }
 
-    /// Runs the whole window again with the slip in it, so that the scan can go on to find another.
+    /// Runs the whole window again as its history now says, so that the scan can go on from there.
+    fn rerun(&mut self, now: &Epoch<'_>, track: &mut Track) {
+        let epochs = std::mem::take(&mut self.history.epochs);
+        let mut arrived = Some(std::mem::take(&mut track.tests)).filter(|_| track.stranded.is_empty());
+        track.rewind(&epochs[0].before, epochs.len());
+        self.scan.clear();
+        epochs.iter().for_each(|kept| self.step(&kept.epoch(now), &kept.entry, track));
+        arrived.iter_mut().for_each(|arrived| track.show_as_arrived(arrived));
+    }
+
     fn take_up(&mut self, now: &Epoch<'_>, track: &mut Track, best: &Trial, rivals: &[Trial]) -> Event {
         let test = &self.scan.tests[best.suspect.test];
         let hypothesis = test.hypothesis.clone();
@@ -142,14 +159,10 @@ impl Search {
         rivals.sort_by_key(Hypothesis::name);
         rivals.dedup_by_key(|rival| rival.name());
 
-        let mut epochs = std::mem::take(&mut self.history.epochs);
-        let onset = epochs.len() - best.suspect.age;
-        epochs[onset].entry = epochs[onset].entry.with_slip(&hypothesis.parts, false);
-        let mut arrived = Some(std::mem::take(&mut track.tests)).filter(|_| track.stranded.is_empty());
-        track.rewind(&epochs[0].before, epochs.len());
-        self.scan.clear();
-        epochs.iter().for_each(|kept| self.step(&kept.epoch(now), &kept.entry, track));
-        arrived.iter_mut().for_each(|arrived| track.show_as_arrived(arrived));
+        if let Some(onset) = self.history.epochs.iter_mut().nth_back(best.suspect.age - 1) {
+            onset.entry = onset.entry.with_slip(&hypothesis.parts, false);
+        }
+        self.rerun(now, track);
 
         // A rival that is still suspect is a second slip, and no other explanation of this one.
         let remains = |parts: &[_]| {

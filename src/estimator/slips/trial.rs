@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::history::{History, Outcome};
+use super::history::{History, Kept, Outcome};
 use super::scan::{SlipTest, Suspect};
 use crate::equation::{Part, Report, Term, Time, dot};
 use crate::estimator::epoch::Epoch;
@@ -23,6 +23,8 @@ pub(super) struct Trial {
     pub is_upheld: bool,
     /// Whether the latest epoch needs no rejection with it.
     pub leaves_nothing_out: bool,
+    /// Whether it shows the rejected values to be sound: they all fit it, and it is no significant slip.
+    pub acquits: bool,
     /// sᵀQ⁻¹s, for the size s and its covariance Q.
     statistic: f64,
     onset: Option<Time>,
@@ -34,13 +36,13 @@ impl Trial {
     pub(super) fn run(now: &Epoch<'_>, history: &History, test: &SlipTest, suspect: Suspect) -> Option<Self> {
         let (first, parts) = (history.latest(suspect.age).next()?, &test.hypothesis.parts);
         let mut track = Track::at(&first.before);
-        let (mut saving, mut evidence) = (0.0, 0.0);
+        let (mut saving, mut evidence, mut cost, mut left_out) = (0.0, 0.0, 0.0, 0);
         for (k, kept) in history.latest(suspect.age).enumerate() {
             let epoch = kept.epoch(now);
             track.run(&epoch, &if k == 0 { kept.entry.with_slip(parts, true) } else { kept.entry.clone() });
             let (was, is) = (kept.outcome, Outcome::of(&track, &epoch));
             let saved = was.cost - is.cost;
-            saving += saved;
+            (saving, cost, left_out) = (saving + saved, cost + is.cost, left_out + is.left_out);
             evidence += if is.left_out < was.left_out && is.cost < was.cost + test.due() {
                 test.due()
             } else {
@@ -74,6 +76,10 @@ impl Trial {
                 && statistic > test.critical
                 && !rests_on_stuck(now, &track, parts),
             leaves_nothing_out: track.rejected().next().is_none(),
+            acquits: suspect.margin > 0.0
+                && statistic <= test.critical
+                && left_out == 0
+                && cost_of_all(now, history, suspect.age) <= cost + test.critical,
             statistic,
             onset: first.rows[0].time,
             sizes: named(now, &track, parts, &gauges).into_iter().filter_map(measure).collect(),
@@ -93,6 +99,17 @@ impl Trial {
         (event.statistic, event.critical) = (Some(self.statistic), Some(test.critical));
         event
     }
+}
+
+/// That of the latest `age` epochs with all their values in use, and no slip. Unlike the slip's own
+/// statistic, it also sees the parts of a slip that are not determined one by one.
+fn cost_of_all(now: &Epoch<'_>, history: &History, age: usize) -> f64 {
+    let mut track = history.latest(age).next().map(|first| Track::at(&first.before)).unwrap_or_default();
+    let cost = |kept: &Kept| {
+        track.run(&Epoch { decided: Some(&[]), ..kept.epoch(now) }, &kept.entry);
+        if track.failed { f64::INFINITY } else { track.update.whitened.statistic }
+    };
+    history.latest(age).map(cost).sum()
 }
 
 /// Whether the slip is a bias that a stuck sensor would show as well, in itself or in one that measures the same.
