@@ -1,9 +1,8 @@
 //! The batch solver: a whole log as one least-squares problem. It shares no algebra with the filter.
 //!
 //! There is a state for each epoch, and each touches only its neighbours, so the matrix is banded.
-//! Householder QR runs down the band, and back substitution up it gives every state and
-//! its covariance. The sum of
-//! squares comes from putting that solution into the original equations.
+//! Householder QR runs down the band, and back substitution up it gives every state and its
+//! covariance. The sum of squares comes from putting that solution into the original equations.
 
 mod householder;
 mod link;

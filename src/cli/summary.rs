@@ -13,14 +13,21 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+fn is_quiet() -> bool {
+    !tracing::enabled!(tracing::Level::INFO)
+}
+
 /// To standard error, unless the run is quiet.
 pub fn tell(text: impl Display) {
-    if tracing::enabled!(tracing::Level::INFO) {
+    if !is_quiet() {
         let _ = write!(io::stderr(), "{text}");
     }
 }
 
 pub fn print(model: &str, engine: &Engine) {
+    if is_quiet() {
+        return;
+    }
     let mut lines = vec![format!("model: {model}")];
     let mut streams = engine.summaries().zip(engine.estimators());
     for ((name, summary), (_, estimator)) in streams.by_ref().take(MOST_STREAMS) {

@@ -24,7 +24,7 @@ pub(crate) use layout::Part;
 pub use model::Model;
 pub use motion::{Dynamics, Motion};
 pub use observations::Equations;
-pub(crate) use observations::{LARGEST, is_usable_sd};
+pub(crate) use observations::{LARGEST, Observation, is_usable_sd};
 pub use parameter::Parameter;
 pub(crate) use report::Quantity;
 pub use report::Report;

@@ -56,11 +56,7 @@ impl<'a> Epoch<'a> {
         }
         self.held.inspect(|held| held.apply(equations));
         let fits = equations.fits(self.parameters(), self.setup.columns().len());
-        if !state.added.is_empty() {
-            state
-                .biases(self.parameters())
-                .for_each(|(i, column, value)| equations.add_bias(column, i, value));
-        }
+        state.biases(self.parameters()).for_each(|(i, column, value)| equations.add_bias(column, i, value));
         fits
     }
 }

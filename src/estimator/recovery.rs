@@ -69,7 +69,7 @@ impl Recovery {
         }
     }
 
-    /// Forgets the rejections so far, as a slip explains them.
+    /// Forgets the rejections so far, once they are explained or taken back.
     pub(super) fn clear(&mut self) {
         self.runs.clear();
         (self.challenge, self.attempts) = (None, 0);

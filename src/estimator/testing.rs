@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::epoch::Epoch;
 use super::state::State;
 use super::update::Update;
-use crate::equation::{Whitened, dot};
+use crate::equation::Whitened;
 use crate::filter::Filter;
 use crate::quality::{self, Finding, Group, Hypothesis};
 use crate::record::{Event, EventKind, GroupTest, Observation, Tests};
@@ -97,19 +97,16 @@ impl Testing {
 
     fn describe(&self, epoch: &Epoch<'_>, prior: &Filter, update: &Update, tests: &mut Tests) {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
-        let pending = prior.pending(false);
+        let predicted = prior.residuals();
         tests.overall = quality::overall_test(whitened, method);
         tests.observations.clear();
         for (i, (observation, gradient)) in update.arrived.iter().enumerate().filter(|&(i, _)| self.usable[i])
         {
-            let sd =
-                prior.variance(gradient).map(|variance| (variance + observation.sd * observation.sd).sqrt());
-            let residual =
-                observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending));
+            let (residual, sd) = predicted(observation, gradient).unzip();
             let reliability = quality::reliability(whitened, i, method);
             tests.observations.push(Observation {
                 id: epoch.column(observation.column).id.clone(),
-                residual: sd.map(|_| residual),
+                residual,
                 sd,
                 w: reliability.map(|found| found.w),
                 mdb: reliability.map(|found| found.mdb),

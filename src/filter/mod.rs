@@ -10,7 +10,7 @@ mod noise;
 mod smoother;
 mod triangle;
 
-use crate::equation::{Equations, Motion, Term, Whitened, dot};
+use crate::equation::{Equations, Motion, Observation, Term, Whitened, dot};
 use diffuse::Diffuse;
 use factors::Factors;
 pub(crate) use noise::Noise;
@@ -158,6 +158,16 @@ impl Filter {
             self.add_pending(shortest, &mut pending);
             pending
         })
+    }
+
+    /// Gives an observation's residual against the whole estimate, and its sd √(hᵀPh + σ²), if the
+    /// estimate determines it.
+    pub(crate) fn residuals(&self) -> impl Fn(&Observation, &[Term]) -> Option<(f64, f64)> {
+        let pending = self.pending(false);
+        move |observation, gradient| {
+            let sd = (self.variance(gradient)? + observation.sd * observation.sd).sqrt();
+            Some((observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending)), sd))
+        }
     }
 
     /// Ends an epoch, and adds to `shift` what the caller must now move into its state.

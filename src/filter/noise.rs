@@ -21,6 +21,11 @@ pub(crate) struct Noise {
 }
 
 impl Noise {
+    /// With every observation in use. Returns false if the covariances are not positive definite.
+    pub(crate) fn factor_all(&mut self, equations: &Equations) -> bool {
+        self.factor(equations, &vec![true; equations.len()]).is_ok()
+    }
+
     /// Fails with the observations of a block that is not positive definite.
     pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         let m = equations.len();

@@ -38,9 +38,9 @@ pub(crate) fn smooth(
     let (mut both, mut done) = (Filter::default(), 0);
     for (k, (step, later)) in steps.iter().zip(hindsights.into_iter().rev()).enumerate() {
         let carried = k == 0 || work.predict(&mut filter, &mut estimate, step, &steps[k - 1].shifts(n));
-        (carried && work.update(&mut filter, &mut estimate, &step.equations))
-            .then_some(())
-            .ok_or_else(|| overflow(k))?;
+        if !(carried && work.update(&mut filter, &mut estimate, &step.equations)) {
+            return Err(overflow(k));
+        }
         filter.settle(false, false, &mut estimate);
         // While nothing moves, the last epoch speaks for all.
         if steps.get(k + 1).is_some_and(|next| next.is_still()) {
@@ -49,9 +49,9 @@ pub(crate) fn smooth(
         both.copy_from(&filter);
         both.diffuse.widen_rounding(GATHERED);
         let mut smoothed = estimate.clone();
-        work.update(&mut both, &mut smoothed, &as_equations(&later, n))
-            .then_some(())
-            .ok_or_else(|| overflow(k))?;
+        if !work.update(&mut both, &mut smoothed, &as_equations(&later, n)) {
+            return Err(overflow(k));
+        }
         both.add_pending(true, &mut smoothed);
         let mut errors = vec![smoothed];
         for step in steps[done..k].iter().rev() {
@@ -88,10 +88,6 @@ struct Work {
 }
 
 impl Work {
-    fn factor(&mut self, equations: &Equations) -> bool {
-        self.noise.factor(equations, &vec![true; equations.len()]).is_ok()
-    }
-
     fn predict(&mut self, filter: &mut Filter, estimate: &mut [f64], step: &Step, shift: &[f64]) -> bool {
         let before: Vec<f64> = estimate.iter().zip(shift).map(|(error, shift)| error - shift).collect();
         estimate.copy_from_slice(&before);
@@ -106,7 +102,7 @@ impl Work {
     fn update(&mut self, filter: &mut Filter, estimate: &mut [f64], equations: &Equations) -> bool {
         self.equations.copy_from(equations);
         self.equations.refer_back(&Vec::from_iter(estimate.iter().map(|error| -error)));
-        let solved = self.factor(equations)
+        let solved = self.noise.factor_all(equations)
             && filter.update(
                 &self.equations,
                 &self.noise,
@@ -130,7 +126,9 @@ impl Work {
             row[u] = 1.0;
             triangle.insert(&mut row.clone(), &row, &mut [0.0]);
         }
-        self.factor(&step.equations).then_some(())?;
+        if !self.noise.factor_all(&step.equations) {
+            return None;
+        }
         let observed = self.noise.independent().map(|(j, variance)| {
             let mut known = vec![0.0; n + 1];
             for (i, factor) in self.noise.combination(j) {

@@ -47,6 +47,14 @@ pub struct Setup {
     pub(crate) logged: usize,
 }
 
+fn check_alpha(name: &str, alpha: f64) -> Result<(), Error> {
+    if (1e-100..=0.5).contains(&alpha) {
+        Ok(())
+    } else {
+        Err(Error::Model(format!("{name} must lie above 0 and at most at 0.5, not at {alpha}")))
+    }
+}
+
 impl Setup {
     /// The names that [`preset`](Self::preset) knows.
     pub const PRESETS: &[&str] = &["vehicle", "static", "station"];
@@ -123,9 +131,7 @@ impl Setup {
 
     /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias.
     pub fn with_tests(mut self, alpha: f64, power: f64) -> Result<Self, Error> {
-        if !(1e-100..=0.5).contains(&alpha) {
-            return Err(Error::Model(format!("alpha must lie above 0 and at most at 0.5, not at {alpha}")));
-        }
+        check_alpha("alpha", alpha)?;
         if !(power > alpha && power < 1.0) {
             return Err(Error::Model(format!("power must lie between alpha and 1, not at {power}")));
         }
@@ -164,13 +170,10 @@ impl Setup {
         Ok(self)
     }
 
-    /// The false slips for each epoch, at most; and likewise the false drift and limit alarms. The default is 1e-5.
+    /// The false slips for each epoch, at most; and likewise the false drift and limit alarms.
+    /// The default is 1e-5.
     pub fn with_slip_alpha(mut self, alpha: f64) -> Result<Self, Error> {
-        if !(1e-100..=0.5).contains(&alpha) {
-            return Err(Error::Model(format!(
-                "slip_alpha must lie above 0 and at most at 0.5, not at {alpha}"
-            )));
-        }
+        check_alpha("slip_alpha", alpha)?;
         self.levels = Arc::new(WindowLevels::new(alpha));
         Ok(self)
     }

@@ -33,23 +33,26 @@ impl Simulator {
     /// be in another unit than their columns, so this is Newton's method on each.
     pub(super) fn observe(&mut self, biases: &[f64], normal: impl FnMut() -> f64) -> Result<(), String> {
         let (mut equations, mut noise) = (self.equations(&self.row)?, Noise::default());
-        noise
-            .factor(&equations, &vec![true; equations.len()])
-            .map_err(|_| "the covariances are not positive definite")?;
+        if !noise.factor_all(&equations) {
+            return Err("the covariances are not positive definite".into());
+        }
         let errors = noise.draw(normal);
         let mut miss = f64::INFINITY;
         for _ in 0..MOST_STEPS {
-            let mut next = self.row.clone();
-            miss = 0.0;
-            for (i, ((observation, _), error)) in equations.iter().zip(&errors).enumerate() {
-                let (j, off) =
-                    (observation.column, observation.residual - error - biases[observation.column]);
-                let value = self.row.get(j).unwrap_or(0.0);
-                miss = miss.max(off.abs() / observation.sd);
-                next.set(j, Some(value - off / self.slope(i, j, observation.residual)));
-            }
+            let offs = || {
+                let drawn = equations.iter().map(|(observation, _)| observation).zip(&errors);
+                drawn.map(|(observation, error)| {
+                    (observation, observation.residual - error - biases[observation.column])
+                })
+            };
+            miss = offs().map(|(observation, off)| off.abs() / observation.sd).fold(0.0, f64::max);
             if miss <= NEAR {
                 break;
+            }
+            let mut next = self.row.clone();
+            for (i, (observation, off)) in offs().enumerate() {
+                let (j, value) = (observation.column, self.row.get(observation.column).unwrap_or(0.0));
+                next.set(j, Some(value - off / self.slope(i, j, observation.residual)));
             }
             (equations, self.row) = (self.equations(&next)?, next);
         }

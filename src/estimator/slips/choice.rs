@@ -49,8 +49,10 @@ impl Search {
         };
         let Some(best) = best_of(&|_| true) else {
             let is_rejecting = self.history.latest(1).any(|kept| kept.outcome.left_out > 0);
-            let acquitted = trials.iter().filter(|trial| trial.acquits).map(|trial| trial.suspect.age).max();
-            return match acquitted.filter(|&age| is_rejecting && self.history.has_lasted(age, epoch.setup)) {
+            let acquitting =
+                trials.iter().filter(|trial| is_rejecting && trial.acquits(epoch, &self.history));
+            let acquitted = acquitting.map(|trial| trial.suspect.age).max();
+            return match acquitted.filter(|&age| self.history.has_lasted(age, epoch.setup)) {
                 Some(age) => Choice::Acquit(age),
                 None => Choice::suspected_if(trials.iter().any(|trial| trial.leaves_nothing_out)),
             };

@@ -15,8 +15,8 @@ pub(super) struct Drift {
 }
 
 impl Drift {
-    /// It is raised when the test fails, unless a slip is `suspected`, for which it waits a while. It is cleared when the test has
-    /// passed for a whole window, and the statistic is down to its mean plus one sd.
+    /// It is raised when the test fails, unless a slip is `suspected`, for which it waits a while. It is
+    /// cleared when the test has passed for a whole window, and the statistic is down to its mean plus one sd.
     pub(super) fn judge(&mut self, epoch: &Epoch<'_>, history: &History, suspected: bool) -> Option<Event> {
         let outcomes = history.epochs.iter().map(|kept| &kept.outcome);
         let (statistic, dof) =

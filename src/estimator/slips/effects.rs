@@ -13,7 +13,7 @@ pub(super) struct Effects {
     slots: usize,
     /// Y, with a row for each parameter.
     errors: Vec<f64>,
-    /// Rows of work: Φ Y, and then c.
+    /// Rows of work: (Φ − I) Y, and then c.
     work: Vec<f64>,
 }
 

@@ -4,7 +4,7 @@ use super::effects::{Effects, add_scaled};
 use super::history::{FEWEST, History};
 use super::hypotheses::Hypothesis;
 use super::sums::{Rejected, Sums};
-use crate::equation::{Equations, Layout, Part, dot};
+use crate::equation::{Equations, Layout, Part};
 use crate::estimator::epoch::Epoch;
 use crate::estimator::track::Track;
 use crate::model::Setup;
@@ -138,14 +138,12 @@ impl Scan {
         if !epoch.evaluate(&track.state, &mut equations) || equations.len() != track.update.used.len() {
             return;
         }
-        let pending = track.filter.pending(false);
+        let against_estimate = track.filter.residuals();
         let floors: Vec<f64> =
             self.effects.parts.iter().map(|&part| ROUNDING * directness(part, &equations)).collect();
         let rejected = |i: usize| {
             let (observation, gradient) = equations.get(i);
-            let sd = (track.filter.variance(gradient)? + observation.sd * observation.sd).sqrt();
-            let residual =
-                observation.residual - pending.as_ref().map_or(0.0, |pending| dot(gradient, pending));
+            let (residual, sd) = against_estimate(observation, gradient)?;
             let mut effects = vec![0.0; self.effects.width()];
             self.effects.add_residual(observation.column, gradient, &mut effects);
             for (effects, floor) in effects.chunks_exact_mut(self.slots).zip(&floors) {

@@ -23,8 +23,8 @@ pub(super) struct Trial {
     pub is_upheld: bool,
     /// Whether the latest epoch needs no rejection with it.
     pub leaves_nothing_out: bool,
-    /// Whether it shows the rejected values to be sound: they all fit it, and it is no significant slip.
-    pub acquits: bool,
+    /// If all values fit it and it is no significant slip: the most that they may cost without it.
+    acquitting_cost: Option<f64>,
     /// sᵀQ⁻¹s, for the size s and its covariance Q.
     statistic: f64,
     onset: Option<Time>,
@@ -76,14 +76,17 @@ impl Trial {
                 && statistic > test.critical
                 && !rests_on_stuck(now, &track, parts),
             leaves_nothing_out: track.rejected().next().is_none(),
-            acquits: suspect.margin > 0.0
-                && statistic <= test.critical
-                && left_out == 0
-                && cost_of_all(now, history, suspect.age) <= cost + test.critical,
+            acquitting_cost: (suspect.margin > 0.0 && statistic <= test.critical && left_out == 0)
+                .then_some(cost + test.critical),
             statistic,
             onset: first.rows[0].time,
             sizes: named(now, &track, parts, &gauges).into_iter().filter_map(measure).collect(),
         })
+    }
+
+    /// Whether it shows the rejected values to be sound. That may take one more run of its epochs.
+    pub(super) fn acquits(&self, now: &Epoch<'_>, history: &History) -> bool {
+        self.acquitting_cost.is_some_and(|most| cost_of_all(now, history, self.suspect.age) <= most)
     }
 
     pub(super) fn event(&self, epoch: &Epoch<'_>, test: &SlipTest) -> Event {

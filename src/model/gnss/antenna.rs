@@ -6,10 +6,11 @@
 
 use nalgebra::{Matrix2, Vector2};
 
-use super::fixes::{AXES, LOCAL_COLUMNS, is_filled, observe_triple, place, refuse_other_form, report_place};
+use super::fixes::{
+    AXES, LOCAL_COLUMNS, is_filled, observe_triple, place, refuse_other_form, report_place, seed_frame,
+};
 use super::frame::{self, Frame};
 use super::settings::Weighting;
-use crate::earth::Horizon;
 use crate::equation::fix::{self, GLOBAL, SD, VELOCITY, VELOCITY_SD};
 use crate::equation::{Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, dot};
 
@@ -56,13 +57,9 @@ impl Antenna {
         }
     }
 
-    /// Puts the frame at the first global fix.
     fn seed(&self, state: &mut [f64], rows: &[Row]) {
-        if self.global
-            && self.frame(state).is_none()
-            && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
-        {
-            Frame::at(place).store(&mut state[self.layout.unknowns().len()..]);
+        if self.global {
+            seed_frame(&mut state[self.layout.unknowns().len()..], rows);
         }
     }
 
@@ -147,7 +144,7 @@ impl Model for Antenna {
         let [north, east, up] = self.axes;
         let mut turn = Matrix2::identity();
         if self.global {
-            let frame = self.frame(state).unwrap_or(Frame::at(Horizon::at(0.0, 0.0)));
+            let frame = Frame::load_or_any(&state[self.layout.unknowns().len()..]);
             turn = frame.to_north_east(&frame.horizon);
             let level = self.level(&turn, 0);
             report_place(&frame.horizon, state[up], [&level[0], &level[1], &[(up, 1.0)]], report);

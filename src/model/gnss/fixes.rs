@@ -1,5 +1,6 @@
 //! Fixes as observations, and positions as they go out.
 
+use super::frame::Frame;
 use super::settings::Weighting;
 use crate::earth::Horizon;
 use crate::equation::fix::{GLOBAL, LOCAL, PAIRS};
@@ -62,6 +63,15 @@ pub(super) fn place(row: &Row) -> Result<Option<Horizon>, (usize, &'static str)>
         (Some(lat), Some(lon)) => Ok(Some(Horizon::at(lat, lon))),
         (Some(_), None) => Err((GLOBAL, "it needs \"lon\", which is empty")),
         (None, Some(_)) => Err((GLOBAL + 1, "it needs \"lat\", which is empty")),
+    }
+}
+
+/// Puts a frame at the first global fix, unless the slots have one.
+pub(super) fn seed_frame(slots: &mut [f64], rows: &[Row]) {
+    if Frame::load(slots).is_none()
+        && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
+    {
+        Frame::at(place).store(slots);
     }
 }
 

@@ -29,6 +29,11 @@ impl Frame {
             .then(|| Self { horizon: Horizon::under(up), axis: Vector3::from_column_slice(&slots[3..]) })
     }
 
+    /// For reporting before the first fix, when nothing is determined and any frame will do.
+    pub(super) fn load_or_any(slots: &[f64]) -> Self {
+        Self::load(slots).unwrap_or_else(|| Self::at(Horizon::at(0.0, 0.0)))
+    }
+
     pub(super) fn store(&self, slots: &mut [f64]) {
         slots[..3].copy_from_slice(self.horizon.up.as_slice());
         slots[3..].copy_from_slice(self.axis.as_slice());

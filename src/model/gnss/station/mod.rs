@@ -13,7 +13,7 @@ mod shape;
 use nalgebra::{Vector2, Vector3};
 use smallvec::SmallVec;
 
-use super::fixes::{AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place};
+use super::fixes::{AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place, seed_frame};
 use super::frame::Frame;
 use super::settings::Weighting;
 use crate::earth::Horizon;
@@ -125,11 +125,8 @@ impl Station {
 
     /// Each axis's first usable value in the epoch, with its stated sd.
     fn values(&self, rows: &[Row], memory: &mut Memory<'_>) -> [Option<(f64, f64)>; 3] {
-        if self.global
-            && Frame::load(memory.frame).is_none()
-            && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
-        {
-            Frame::at(place).store(memory.frame);
+        if self.global {
+            seed_frame(memory.frame, rows);
         }
         let frame = Frame::load(memory.frame);
         [0, 1, 2].map(|k| {
@@ -260,7 +257,7 @@ impl Model for Station {
         let signals = [0, 1, 2].map(|k| self.signal(k, &slopes));
         let [north, east, up] = [0, 1, 2].map(|k| dot(&signals[k], state));
         if self.global {
-            let frame = Frame::load(slopes.frame).unwrap_or(Frame::at(Horizon::at(0.0, 0.0)));
+            let frame = Frame::load_or_any(slopes.frame);
             let place = frame.moved(Vector2::new(north, east), 0.0).horizon;
             report_place(&place, up, [&signals[0], &signals[1], &signals[2]], report);
         } else {
