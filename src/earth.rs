@@ -7,6 +7,13 @@ const SEMI_MAJOR_AXIS: f64 = 6_378_137.0;
 const FLATTENING: f64 = 1.0 / 298.257_223_563;
 const ECCENTRICITY_SQUARED: f64 = FLATTENING * (2.0 - FLATTENING);
 
+/// rad/s
+pub(crate) const EARTH_RATE: f64 = 7.292_115_146_7e-5;
+/// Normal gravity at the equator in m/s², Somigliana's constant, and ω²a²b/GM (NIMA TR8350.2, table 3.4).
+const EQUATOR_GRAVITY: f64 = 9.780_325_335_9;
+const SOMIGLIANA: f64 = 0.001_931_852_652_41;
+const GRAVITY_RATIO: f64 = 0.003_449_786_506_84;
+
 /// A latitude and longitude, as the directions north, east and up in Earth-fixed axes.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Horizon {
@@ -54,6 +61,20 @@ impl Horizon {
         (prime_vertical * (1.0 - ECCENTRICITY_SQUARED) / w2 + height, prime_vertical + height)
     }
 
+    /// Normal gravity in m/s²: Somigliana's formula, and its series in the height.
+    pub(crate) fn gravity(&self, height: f64) -> f64 {
+        let (sin2, height) = (self.up.z * self.up.z, (height / SEMI_MAJOR_AXIS).clamp(-0.1, 0.1));
+        let level = EQUATOR_GRAVITY * (1.0 + SOMIGLIANA * sin2) / (1.0 - ECCENTRICITY_SQUARED * sin2).sqrt();
+        let slope = 2.0 * (1.0 + FLATTENING + GRAVITY_RATIO - 2.0 * FLATTENING * sin2);
+        level * (1.0 - slope * height + 3.0 * height * height)
+    }
+
+    /// The Earth-fixed point at this height, in metres.
+    pub(crate) fn point(&self, height: f64) -> Vector3<f64> {
+        let prime_vertical = self.radii(0.0).1;
+        self.up * (prime_vertical + height) - Vector3::z() * ECCENTRICITY_SQUARED * prime_vertical * self.up.z
+    }
+
     /// Turns Earth-fixed vectors into north, east, up.
     pub(crate) fn rotation(&self) -> Matrix3<f64> {
         Matrix3::from_columns(&[self.north, self.east, self.up]).transpose()
@@ -77,6 +98,14 @@ impl Horizon {
 mod tests {
     use super::*;
 
+    /// NIMA TR8350.2, table 3.4, and the free-air gradient of 0.3086 mGal a metre.
+    #[test]
+    fn gravity_has_its_published_values() {
+        assert!((Horizon::at(90.0, 0.0).gravity(0.0) - 9.832_184_937_8).abs() < 1e-9);
+        let middle = Horizon::at(45.0, 0.0);
+        assert!((middle.gravity(0.0) - middle.gravity(100.0) - 3.086e-4).abs() < 1e-7);
+    }
+
     #[test]
     fn points_come_back_from_the_closed_form_at_any_height() {
         for (lat, lon, height) in
@@ -89,6 +118,7 @@ mod tests {
                 (n + height) * up.y,
                 (n * (1.0 - 6.69437999014e-3) + height) * up.z,
             );
+            assert!((Horizon::at(lat, lon).point(height) - point).norm() < 1e-7);
             let (horizon, found) = Horizon::of_point(point);
             let (found_lat, found_lon) = horizon.degrees();
             assert!(

@@ -60,7 +60,7 @@ pub use model::{Limit, Setup};
 pub use pipeline::{Feed, FeedBuilder, Source};
 pub use quality::Test;
 pub use record::{
-    Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Record, Status, Window,
+    Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Window,
 };
 pub use simulate::{Fault, Sample, Scenario, Simulator};
 pub use tune::{TunedSetting, Tuner, Tuning, Whiteness};

@@ -5,6 +5,7 @@
 mod clock;
 mod order;
 mod seen;
+mod senders;
 
 use std::sync::Arc;
 
@@ -93,9 +94,11 @@ impl Engine {
     /// The ticks without a row that make a silence.
     pub const SILENT_TICKS: u32 = 4;
 
-    /// An engine that holds 8 epochs of each stream open for rows that come out of order.
+    /// An engine that holds 8 epochs of each stream open for rows that come out of order. With an IMU,
+    /// whose rows count as epochs here, it holds 50.
     pub fn new(setup: &Setup) -> Self {
-        Self { setup: setup.clone(), depth: 8, streams: IndexMap::new(), recent: 0, bad_rows: 0 }
+        let depth = if setup.is_inertial() { 50 } else { 8 };
+        Self { setup: setup.clone(), depth, streams: IndexMap::new(), recent: 0, bad_rows: 0 }
     }
 
     /// Holds so many epochs open: at least 2, which it takes to see that a time stamp is wild.
@@ -152,8 +155,10 @@ impl Engine {
                     return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
                 }
                 None => {
-                    let observed = self.setup.columns().iter().filter(|column| column.observed).count();
-                    let sequencer = Sequencer::new(self.depth, (MOST_OBSERVATIONS / observed.max(1)).max(1));
+                    let observed = self.setup.columns().iter().filter(|column| column.is_observed()).count();
+                    let most_rows = (MOST_OBSERVATIONS / observed.max(1)).max(1);
+                    // An IMU's intake tells which of the sensors has paused.
+                    let sequencer = Sequencer::new(self.depth, most_rows, !self.setup.is_inertial());
                     let estimator = Estimator::new(&self.setup);
                     let stream = Stream { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 };
                     self.streams.insert_full(row.stream.clone(), stream).0
@@ -172,7 +177,7 @@ impl Engine {
     pub fn summaries(&self) -> impl Iterator<Item = (Option<&str>, Summary)> {
         self.streams.iter().map(|(name, Stream { estimator, counts, .. })| {
             let (summary, &Summary { late, repeated, gaps, wild, .. }) = (estimator.summary(), counts);
-            (name.as_deref(), Summary { late, repeated, gaps, wild, ..summary })
+            (name.as_deref(), Summary { late, repeated, gaps: gaps + summary.gaps, wild, ..summary })
         })
     }
 

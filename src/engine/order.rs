@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::clock::Clock;
 use super::seen::Seen;
+use super::senders::Senders;
 use crate::equation::{Row, Time};
 use crate::record::{Event, EventKind};
 
@@ -46,9 +47,11 @@ pub(super) struct Sequencer {
     depth: usize,
     /// An epoch with more rows is split, so that a clock that stands still cannot fill the memory.
     most_rows: usize,
+    reports_gaps: bool,
     open: VecDeque<Open>,
     clock: Clock,
     seen: Seen,
+    senders: Senders,
     /// Rows with an old time and new content: late, unless more follow than came in order.
     behind: Vec<Row>,
     /// Events that wait for the next epoch's record.
@@ -62,13 +65,15 @@ fn time_of(row: &Row) -> Time {
 }
 
 impl Sequencer {
-    pub(super) fn new(depth: usize, most_rows: usize) -> Self {
+    pub(super) fn new(depth: usize, most_rows: usize, reports_gaps: bool) -> Self {
         Self {
             depth,
             most_rows,
+            reports_gaps,
             open: VecDeque::new(),
             clock: Clock::default(),
             seen: Seen::default(),
+            senders: Senders::default(),
             behind: Vec::new(),
             carried: Vec::new(),
             untimed: 0,
@@ -107,6 +112,7 @@ impl Sequencer {
             return sink(Ordered::Repeat);
         }
         self.seen.caught_up();
+        self.senders.note(&row.origin.name, time);
         self.report_behind(sink);
         match joins.filter(|&at| self.open[at].rows.len() < self.most_rows) {
             Some(at) => self.open[at].rows.push(row),
@@ -169,7 +175,8 @@ impl Sequencer {
 
     fn close_first(&mut self, sink: &mut Sink<'_>) {
         let lead = self.lead(0);
-        let gap = lead.filter(|lead| !self.clock.has_seen(lead / JUMP) && self.is_beyond(0, JUMP));
+        let gap = lead
+            .filter(|lead| self.reports_gaps && !self.clock.has_seen(lead / JUMP) && self.is_beyond(0, JUMP));
         // After the clock jumped back, time is taken to have gone one usual step on.
         let dt = lead.or_else(|| self.step_before(0)).unwrap_or(1.0);
         let Some(Open { time, offset, mut rows, mut events, .. }) = self.open.pop_front() else { return };
@@ -204,7 +211,11 @@ impl Sequencer {
         if !self.behind.first().is_none_or(runs_on) || self.behind.len() >= CLOCK_JUMP * self.most_rows {
             self.report_behind(sink);
         }
+        let is_straggler = self.senders.runs_on(&row.origin.name, time_of(&row));
         self.behind.push(row);
+        if is_straggler {
+            return self.report_behind(sink);
+        }
         let advances =
             self.behind.windows(2).filter(|pair| time_of(&pair[1]).since(time_of(&pair[0])) > Some(0.0));
         if advances.count() + 1 >= CLOCK_JUMP {
@@ -219,6 +230,7 @@ impl Sequencer {
         let cause = format!("the clock jumped from {} to {to}, and is followed", from.unwrap_or(to));
         self.announce(Event { onset: from, ..Event::about(&rows[0], EventKind::Gap, cause) }, sink);
         self.clock.restart();
+        self.senders = Senders::default();
         rows.into_iter().for_each(|row| self.push(row, sink));
     }
 

@@ -2,13 +2,29 @@
 
 use std::sync::Arc;
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Observed,
+    Exact,
+    /// Its values drive the state, as those of an IMU do.
+    Driving,
+    /// Its cells are text.
+    Label,
+    /// No input has it. It names what the model assumes, which is tested like an observation.
+    Assumed,
+}
+
 /// A column of the input.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Column {
     name: Arc<str>,
     pub(crate) id: Arc<str>,
     pub(crate) group: Option<Arc<str>>,
-    pub(crate) observed: bool,
+    pub(crate) role: Role,
+    /// The column of labels that names each of its observations. They share no lasting bias.
+    pub(crate) named_by: Option<usize>,
+    /// Whether its usual fault makes a value too large, as a reflection does to a range.
+    pub(crate) errs_long: bool,
     pub(crate) degrees: bool,
     pub(crate) needs: Vec<usize>,
 }
@@ -16,13 +32,32 @@ pub struct Column {
 impl Column {
     /// A column of observed values. Each is tested, and may be rejected.
     pub fn observed(name: &str) -> Self {
-        Self { observed: true, ..Self::exact(name) }
+        Self::new(name, Role::Observed)
     }
 
     /// A column of exact numbers, such as an sd or a beacon's coordinate.
     pub fn exact(name: &str) -> Self {
+        Self::new(name, Role::Exact)
+    }
+
+    pub(crate) fn new(name: &str, role: Role) -> Self {
         let name: Arc<str> = name.into();
-        Self { id: name.clone(), name, group: None, observed: false, degrees: false, needs: Vec::new() }
+        let (group, named_by, needs) = Default::default();
+        Self { id: name.clone(), name, group, role, named_by, errs_long: false, degrees: false, needs }
+    }
+
+    pub(crate) fn is_observed(&self) -> bool {
+        self.role == Role::Observed
+    }
+
+    /// Whether all its values may take on one lasting bias.
+    pub(crate) fn may_be_biased(&self) -> bool {
+        self.is_observed() && self.named_by.is_none()
+    }
+
+    /// Whether a table is of use with this column alone.
+    pub(crate) fn is_measured(&self) -> bool {
+        matches!(self.role, Role::Observed | Role::Driving)
     }
 
     /// The name of its observations in records and events, if not the column's own.
@@ -60,7 +95,7 @@ impl Column {
 
     /// Whether it is observed, and `name` is its own, its observations' or its group's.
     pub(crate) fn is_called(&self, name: &str) -> bool {
-        self.observed && [&self.name, &self.id, self.sensor()].iter().any(|known| &***known == name)
+        self.is_observed() && [&self.name, &self.id, self.sensor()].iter().any(|known| &***known == name)
     }
 
     /// Its name in the input.

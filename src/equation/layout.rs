@@ -25,6 +25,8 @@ pub(crate) struct Unknown {
     pub prior_sd: Option<f64>,
     /// Its prior holds at all times, and not only at the first epoch.
     pub stationary: bool,
+    /// Its prior holds after a restart.
+    pub keeps_prior: bool,
     /// It never jumps. A stationary parameter would forget a jump, and so counts as steady.
     pub steady: bool,
     pub is_rate: bool,
@@ -64,6 +66,7 @@ impl Layout {
                 start,
                 prior_sd: sds[k],
                 stationary,
+                keeps_prior: stationary || parameter.keeps_prior,
                 steady: stationary || k >= parameter.steady_from,
                 is_rate: k > 0,
                 group: parameter.group.as_ref().map(|group| format!("{group}{suffix}").into()),
@@ -116,7 +119,7 @@ impl Layout {
         let sensors = self
             .columns
             .iter()
-            .filter(|column| column.observed)
+            .filter(|column| column.is_observed())
             .flat_map(|column| [&column.id, column.sensor()]);
         Err(no_such("parameter or sensor", name, parameters.chain(sensors).map(|name| &**name)))
     }

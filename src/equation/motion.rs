@@ -117,6 +117,11 @@ impl Motion {
         self.transitions.iter().map(|(&parameter, row)| (parameter, row))
     }
 
+    /// Whether some row of Φ has a term in this parameter.
+    pub(crate) fn names(&self, parameter: usize) -> bool {
+        self.transitions.names(parameter)
+    }
+
     pub(crate) fn noises(&self) -> impl Iterator<Item = (f64, &[Term])> {
         self.noises.iter().map(|(&variance, direction)| (variance, direction))
     }

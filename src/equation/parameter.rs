@@ -13,6 +13,7 @@ pub struct Parameter {
     pub(super) group: Option<String>,
     /// The first of the value, its rate and its acceleration that never jumps.
     pub(super) steady_from: usize,
+    pub(super) keeps_prior: bool,
 }
 
 impl Parameter {
@@ -25,6 +26,7 @@ impl Parameter {
             dynamics: Dynamics::Constant,
             group: None,
             steady_from: 3,
+            keeps_prior: false,
         }
     }
 
@@ -81,6 +83,12 @@ impl Parameter {
     #[must_use]
     pub fn steady_rates(mut self) -> Self {
         self.steady_from = self.steady_from.min(1);
+        self
+    }
+
+    /// Its prior describes the equipment, and so holds after a restart too.
+    pub(crate) fn of_equipment(mut self) -> Self {
+        self.keeps_prior = true;
         self
     }
 

@@ -23,6 +23,8 @@ pub struct Report {
     /// Kept from epoch to epoch, so that names are made only once.
     quantities: Vec<Quantity>,
     gradients: SparseRows<()>,
+    /// Errors of sensors that only some logs have: each with its name, value and gradient.
+    biases: SparseRows<(&'static str, f64)>,
 }
 
 impl Report {
@@ -48,6 +50,19 @@ impl Report {
 
     pub(crate) fn clear(&mut self) {
         self.gradients.clear();
+        self.biases.clear();
+    }
+
+    pub(crate) fn bias(&mut self, name: &'static str, value: f64, gradient: &[Term]) {
+        self.biases.push((name, value), gradient);
+    }
+
+    pub(crate) fn biases(&self) -> impl Iterator<Item = (&'static str, f64, &[Term])> {
+        self.biases.iter().map(|(&(name, value), gradient)| (name, value, gradient))
+    }
+
+    pub(crate) fn set_value(&mut self, place: usize, value: f64) {
+        self.quantities[place].value = value;
     }
 
     /// Each quantity with its gradient, if the two can be computed for so many parameters.

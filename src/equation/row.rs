@@ -1,10 +1,11 @@
 //! One row of input, arranged as its model's columns.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{Column, Time, fix};
+use super::{Column, Role, Time, fix};
 
 /// The bits of an empty cell: a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
@@ -17,6 +18,16 @@ pub(crate) struct Origin {
     pub columns: Arc<[Column]>,
     /// Where the input has each column, if it has it. Records list observations in this order.
     pub places: Vec<Option<usize>>,
+    /// From the first to the last column that it has.
+    span: Range<usize>,
+}
+
+impl Origin {
+    pub(crate) fn new(name: Arc<str>, columns: Arc<[Column]>, places: Vec<Option<usize>>) -> Arc<Self> {
+        let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
+        let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
+        Arc::new(Self { name, columns, places, span })
+    }
 }
 
 /// The values of one input row. It comes from a [`Decoder`](crate::Decoder) or from
@@ -25,8 +36,10 @@ pub(crate) struct Origin {
 pub struct Row {
     pub(crate) time: Option<Time>,
     pub(crate) stream: Option<Arc<str>>,
-    /// The bits of each value. A fix needs no allocation.
+    /// The bits of each value in its input's span. A fix needs no allocation.
     cells: SmallVec<[u64; fix::NAMES.len()]>,
+    /// The labels, each followed by a line end. A label's cell holds its number among them.
+    labels: Box<str>,
     pub(crate) origin: Arc<Origin>,
     pub(crate) line: u64,
 }
@@ -36,7 +49,8 @@ impl Row {
         Self {
             time: None,
             stream: None,
-            cells: smallvec![EMPTY; origin.columns.len()],
+            cells: smallvec![EMPTY; origin.span.len()],
+            labels: Box::default(),
             origin: origin.clone(),
             line,
         }
@@ -66,17 +80,31 @@ impl Row {
 
     /// The value in a column, by the index that [`Layout::column`](crate::Layout::column) gave.
     pub fn get(&self, column: usize) -> Option<f64> {
-        self.cells.get(column).filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))
+        let cell = self.cells.get(column.wrapping_sub(self.origin.span.start));
+        cell.filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))
     }
 
+    /// The text in a column of labels.
+    pub(crate) fn label(&self, column: usize) -> Option<&str> {
+        self.labels.split('\n').nth(self.get(column)? as usize)
+    }
+
+    pub(crate) fn set_label(&mut self, column: usize, label: &str) {
+        self.set(column, Some(self.labels.matches('\n').count() as f64));
+        self.labels = [&self.labels, &*label.replace('\n', " "), "\n"].concat().into();
+    }
+
+    /// The row's input must have the column.
     pub(crate) fn set(&mut self, column: usize, value: Option<f64>) {
-        self.cells[column] =
+        self.cells[column - self.origin.span.start] =
             value.map_or(EMPTY, |value| if value.is_nan() { f64::NAN } else { value }.to_bits());
     }
 
     /// The value in the column called `name`.
     pub fn value(&self, name: &str) -> Option<f64> {
-        self.get(self.columns().iter().position(|column| column.name() == name)?)
+        self.get(
+            self.columns().iter().position(|column| column.name() == name && column.role != Role::Label)?,
+        )
     }
 
     /// Whether the row's input has this column, be the cell filled or not.
@@ -86,7 +114,12 @@ impl Row {
 
     /// Whether time and values are the very same.
     pub(crate) fn repeats(&self, other: &Self) -> bool {
-        self.time == other.time && self.cells == other.cells
+        self.time == other.time && self.filled().eq(other.filled()) && self.labels == other.labels
+    }
+
+    /// The bits of each value, with its column.
+    fn filled(&self) -> impl Iterator<Item = (u64, usize)> {
+        self.cells.iter().copied().zip(self.origin.span.start..).filter(|&(bits, _)| bits != EMPTY)
     }
 
     /// A hash of time and values, the same on every machine, by which repeats are known.
@@ -95,9 +128,8 @@ impl Row {
             let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
             (product >> 64) as u64 ^ product as u64
         };
-        let filled = self.cells.iter().zip(1..).filter(|&(&bits, _)| bits != EMPTY);
-        filled.fold(mix(0x243F_6A88_85A3_08D3, self.time.map_or(0, Time::bits)), |hash, (&bits, i)| {
-            mix(hash.wrapping_add(i), bits)
-        })
+        let hash = mix(0x243F_6A88_85A3_08D3, self.time.map_or(0, Time::bits));
+        let hash = self.labels.bytes().map(u64::from).fold(hash, mix);
+        self.filled().fold(hash, |hash, (bits, column)| mix(hash.wrapping_add(column as u64 + 1), bits))
     }
 }

@@ -72,6 +72,10 @@ impl<L> SparseRows<L> {
         self.rows.iter().filter_map(move |(_, start, end)| rest.split_off_mut(..(end - start) as usize))
     }
 
+    pub(super) fn names(&self, parameter: usize) -> bool {
+        self.terms.iter().any(|term| term.0 == parameter)
+    }
+
     /// Whether every term is finite and names one of `parameters`.
     pub(super) fn fits(&self, parameters: usize) -> bool {
         self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())

@@ -19,6 +19,8 @@ pub(super) enum Entry {
     Release { parameters: Vec<usize>, rates: Vec<usize> },
     /// From the start values, knowing nothing but what holds at all times.
     Restart,
+    /// By the dynamics, and then with this guess at a driven model's attitude, or with no attitude.
+    Align(Option<usize>),
 }
 
 impl Entry {
@@ -56,6 +58,9 @@ impl Track {
     pub(super) fn enter(&mut self, epoch: &Epoch<'_>, entry: &Entry, seed: Option<&State>) -> Entered {
         self.events.clear();
         self.motion.clear();
+        if let (Entry::Align(guess), Some(driven)) = (entry, epoch.driven()) {
+            driven.guess(&mut self.state.own, *guess);
+        }
         let mut entered = match (epoch.dt, entry) {
             (None, _) => {
                 self.start(epoch, &epoch.model.layout().priors());
@@ -63,12 +68,16 @@ impl Track {
             }
             (_, Entry::Restart) => self.restart(epoch),
             (Some(dt), _) if !self.predict(epoch, dt) => self.restart(epoch),
-            (_, Entry::Follow) => Entered::default(),
+            (_, Entry::Follow | Entry::Align(_)) => Entered::default(),
             (_, Entry::Slip { parts, gauged }) => self.slip(epoch, parts, *gauged),
             (_, Entry::Release { parameters, rates }) => self.release(epoch, parameters.clone(), rates, &[]),
         };
         if let Some(seed) = seed {
             self.take_seed(epoch, seed, &mut entered);
+        }
+        if let Some(driven) = epoch.driven() {
+            let seen = || driven.has_stopped(&self.state.own, &|i| self.sd(i));
+            self.state.has_stopped = epoch.has_stopped.unwrap_or_else(seen);
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
         entered
@@ -84,7 +93,7 @@ impl Track {
         let way: Vec<f64> = (0..unknowns.len()).map(way).collect();
         epoch.model.correct(&mut self.state.own, &way);
         entered.moved.iter_mut().flatten().zip(way).for_each(|(moved, way)| *moved += way);
-        let mut anchor = State { own: seed.own.clone(), added: self.state.added.clone() };
+        let mut anchor = State { own: seed.own.clone(), ..self.state.clone() };
         (0..unknowns.len())
             .filter(|&i| unknowns[i].stationary)
             .for_each(|i| anchor.own[i] = self.state.own[i]);
@@ -92,6 +101,10 @@ impl Track {
     }
 
     fn predict(&mut self, epoch: &Epoch<'_>, dt: f64) -> bool {
+        if let Some((driven, drive)) = epoch.driven().zip(epoch.drive) {
+            driven.drive(&mut self.state.own, &drive.increments);
+            driven.arrive(&mut self.state.own, &drive.lately);
+        }
         epoch.model.advance(&mut self.state.own, dt, epoch.rows, &mut self.motion);
         if let Some(anchor) = &mut self.anchor {
             epoch.model.advance(&mut anchor.own, dt, epoch.rows, &mut Motion::default());
@@ -146,14 +159,14 @@ impl Track {
     fn start(&mut self, epoch: &Epoch<'_>, priors: &[Option<f64>]) {
         (self.filter, self.anchor) = (Filter::new(priors), None);
         let own = epoch.model.layout().padded(epoch.model.start(epoch.rows));
-        self.state = State { own, added: Vec::new() };
+        self.state = State { own, ..State::default() };
     }
 
     /// For the batch solver this is a step with Φ = 0, in which a prior is the noise.
     fn restart(&mut self, epoch: &Epoch<'_>) -> Entered {
         let unknowns = epoch.model.layout().unknowns();
         let priors: Vec<_> =
-            unknowns.iter().map(|unknown| unknown.prior_sd.filter(|_| unknown.stationary)).collect();
+            unknowns.iter().map(|unknown| unknown.prior_sd.filter(|_| unknown.keeps_prior)).collect();
         self.start(epoch, &priors);
         self.motion.clear();
         for (i, prior) in priors.iter().enumerate() {

@@ -3,7 +3,7 @@
 use super::anchor::Held;
 use super::sensors::Sensors;
 use super::state::State;
-use crate::equation::{Column, Equations, Model, Row};
+use crate::equation::{Column, Drive, Driven, Equations, Increment, Model, Role, Row};
 use crate::model::Setup;
 
 #[derive(Clone, Copy)]
@@ -13,6 +13,10 @@ pub(super) struct Epoch<'a> {
     pub rows: &'a [Row],
     /// Seconds since the last epoch; `None` for the first.
     pub dt: Option<f64>,
+    /// What has driven the state in that time, if the model is driven.
+    pub drive: Option<&'a Drive>,
+    /// Whether the window counts it with the epoch before.
+    pub is_minor: bool,
     pub sensors: &'a Sensors,
     /// Whether its update is made without iterating.
     pub linear: bool,
@@ -20,6 +24,10 @@ pub(super) struct Epoch<'a> {
     /// The equations to use, if an earlier run has decided that; any beyond the list are used. The
     /// epoch is then not tested.
     pub decided: Option<&'a [bool]>,
+    /// Likewise, whether the platform has stopped.
+    pub has_stopped: Option<bool>,
+    /// Whether its update is to leave the gain.
+    pub keeps_gains: bool,
 }
 
 impl<'a> Epoch<'a> {
@@ -29,7 +37,33 @@ impl<'a> Epoch<'a> {
         dt: Option<f64>,
         sensors: &'a Sensors,
     ) -> Self {
-        Self { setup, model, rows, dt, sensors, linear: model.is_linear(), held: None, decided: None }
+        Self {
+            setup,
+            model,
+            rows,
+            dt,
+            drive: None,
+            is_minor: false,
+            sensors,
+            linear: model.is_linear(),
+            held: None,
+            decided: None,
+            has_stopped: None,
+            keeps_gains: setup.window > 0,
+        }
+    }
+
+    pub(super) fn driven(&self) -> Option<&'a dyn Driven> {
+        self.setup.kind.driven.as_deref()
+    }
+
+    pub(super) fn increments(&self) -> &'a [Increment] {
+        self.drive.map_or(&[], |drive| &drive.increments)
+    }
+
+    /// Whether the column stands for something that the model assumes.
+    pub(super) fn is_assumed(&self, column: usize) -> bool {
+        self.column(column).role == Role::Assumed
     }
 
     /// The model's own, without those that slips have added.
@@ -44,7 +78,8 @@ impl<'a> Epoch<'a> {
     /// Whether the column is stuck while another sensor is live. It is then no witness.
     pub(super) fn is_stuck_beside_live(&self, column: usize) -> bool {
         let is_other = |live: usize| self.setup.sensor_of(live) != self.setup.sensor_of(column);
-        self.sensors.is_stuck(column) && self.sensors.live(self.setup.window).any(is_other)
+        self.sensors.is_stuck(column)
+            && (self.sensors.is_moving || self.sensors.live(self.setup.window).any(is_other))
     }
 
     /// Linearises at `state`. Returns false if the model gave indices that it has not declared.
@@ -53,6 +88,10 @@ impl<'a> Epoch<'a> {
         for (index, row) in self.rows.iter().enumerate() {
             equations.row = index;
             self.model.observe(row, &state.own, equations);
+        }
+        if let Some(driven) = self.driven() {
+            equations.row = 0;
+            driven.assume(&state.own, state.has_stopped, equations);
         }
         self.held.inspect(|held| held.apply(equations));
         let fits = equations.fits(self.parameters(), self.setup.columns().len());

@@ -1,5 +1,7 @@
 //! From a state and its filter to the estimates of a record.
 
+use std::sync::Arc;
+
 use super::anchor::hold_report;
 use super::state::State;
 use crate::equation::{Model, Report, Term};
@@ -32,13 +34,18 @@ pub(super) fn write(
         (estimates[k].value, estimates[k].sd) = (sd.map(|_| quantity.value), sd);
     }
     record.biases.clear();
+    let mut add = |name: Arc<str>, value: f64, sd: Option<f64>| {
+        record.biases.push(Estimate { sd_name: name.clone(), name, value: sd.map(|_| value), sd });
+    };
+    report.biases().for_each(|(name, value, gradient)| add(name.into(), value, sd_of(gradient)));
     for (i, column, value) in state.biases(layout.unknowns().len()) {
-        let (name, sd) = (&layout.columns()[column].id, sd_of(&[(i, 1.0)]));
-        record.biases.push(Estimate {
-            name: name.clone(),
-            sd_name: name.clone(),
-            value: sd.map(|_| value),
-            sd,
-        });
+        add(layout.columns()[column].id.clone(), value, sd_of(&[(i, 1.0)]));
+    }
+}
+
+/// Gives the record the values of a state that has been driven on. Its sds stay.
+pub(super) fn carry(values: &[f64], record: &mut Record) {
+    for (estimate, &value) in record.estimates.iter_mut().zip(values) {
+        estimate.value = estimate.sd.map(|_| value).filter(|value| value.is_finite());
     }
 }

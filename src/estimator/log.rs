@@ -2,10 +2,11 @@
 
 use super::entry::Entry;
 use super::epoch::Epoch;
+use super::pace::Pace;
 use super::sensors::Sensors;
 use super::track::Track;
 use super::{Estimator, Summary};
-use crate::equation::{Row, Time};
+use crate::equation::{Rank, Row, Time};
 use crate::model::Setup;
 
 #[derive(Debug, Default)]
@@ -13,10 +14,10 @@ pub(crate) struct Log {
     epochs: Vec<(Vec<Row>, Time, f64)>,
 }
 
-/// What the tests made of each epoch of a log: its slips and resets, and the equations to use.
+/// What the tests made of each epoch of a log: its slips and resets, the equations to use, and its stops.
 /// By default, everything is used.
 #[derive(Debug, Default)]
-pub(crate) struct Decisions(Vec<(Entry, Box<[bool]>)>);
+pub(crate) struct Decisions(Vec<(Entry, Box<[bool]>, bool)>);
 
 /// What one value says that no earlier one has.
 #[derive(Debug, Clone, Copy)]
@@ -40,7 +41,14 @@ impl Log {
         }
         let summary = estimator.summary();
         (
-            Decisions(estimator.track.journal.into_iter().map(|page| (page.entry, page.used)).collect()),
+            Decisions(
+                estimator
+                    .track
+                    .journal
+                    .into_iter()
+                    .map(|page| (page.entry, page.used, page.state.has_stopped))
+                    .collect(),
+            ),
             summary,
         )
     }
@@ -55,13 +63,18 @@ impl Log {
         let Some((first, ..)) = self.epochs.first() else { return };
         let (model, sensors) = (&*setup.kind.variant_for(first).model, Sensors::default());
         let (mut track, mut declared) = (Track::default(), Vec::new());
+        let (mut pace, mut decisions) = (Pace::new(setup), decisions.0.iter());
         for (k, (rows, _, dt)) in self.epochs.iter().enumerate() {
+            if pace.as_mut().is_some_and(|pace| pace.take(rows, *dt) == Rank::Passing) {
+                continue;
+            }
             let epoch = Epoch::new((setup, model), rows, (k > 0).then_some(*dt), &sensors);
-            let (entry, used) = match decisions.0.get(k) {
-                Some((entry, used)) => (entry, &used[..]),
-                None => (&Entry::declared(&epoch, &mut declared), &[][..]),
+            let epoch = pace.as_ref().map_or(epoch, |pace| pace.lead_to(epoch));
+            let (entry, used, has_stopped) = match decisions.next() {
+                Some((entry, used, has_stopped)) => (entry, &used[..], *has_stopped),
+                None => (&Entry::declared(&epoch, &mut declared), &[][..], false),
             };
-            track.run(&Epoch { decided: Some(used), ..epoch }, entry);
+            track.run(&Epoch { decided: Some(used), has_stopped: Some(has_stopped), ..epoch }, entry);
             // W is triangular, and each row ends with the inverse sd of its own value.
             innovations.extend(track.update.whitened.rows().filter_map(|(whitened, weights)| {
                 let own = weights.iter().rposition(|&weight| weight != 0.0)?;

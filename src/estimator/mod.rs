@@ -1,5 +1,6 @@
 //! The recursive estimator of one stream: predict, test, adapt, update. No I/O, no clock, no threads.
 
+mod alignment;
 mod anchor;
 mod entry;
 mod epoch;
@@ -7,7 +8,10 @@ mod estimates;
 mod fit;
 mod limits;
 mod log;
+mod long;
 mod opening;
+mod pace;
+mod protection;
 mod recovery;
 mod release;
 mod screen;
@@ -24,19 +28,23 @@ mod verify;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Model, Part, Quantity, Report, Row, Term, Time};
+use crate::equation::{Model, Part, Quantity, Rank, Remark, Report, Row, Term, Time};
 use crate::error::Error;
-use crate::model::Setup;
+use crate::model::{Setup, Variant};
 use crate::record::{Event, EventKind, Record};
+use alignment::Alignment;
 use entry::Entry;
 use epoch::Epoch;
 pub use fit::Diagnosis;
 use fit::Fit;
 use limits::Watch;
 pub(crate) use log::{Decisions, Innovation, Log};
+use pace::Pace;
+use protection::Guard;
 use recovery::Recovery;
 use sensors::Sensors;
 use slips::{Search, Verdict};
+use state::State;
 pub use summary::Summary;
 use track::Track;
 pub use verify::{Comparison, Verification};
@@ -50,6 +58,13 @@ pub struct Estimator {
     /// Chosen at the first epoch.
     model: Option<Arc<dyn Model>>,
     track: Track,
+    /// `None` unless the model is driven.
+    pace: Option<Box<Pace>>,
+    /// The track's whole estimate, as it is driven on between epochs.
+    carried: State,
+    alignment: Alignment,
+    /// `None` without protection levels.
+    guard: Option<Guard>,
     recovery: Recovery,
     /// `None` without a window.
     search: Option<Box<Search>>,
@@ -74,6 +89,10 @@ impl Estimator {
             setup: setup.clone(),
             model: None,
             track: Track::default(),
+            pace: Pace::new(setup).map(Box::new),
+            carried: State::default(),
+            alignment: Alignment::default(),
+            guard: None,
             recovery: Recovery::default(),
             search: None,
             shadow: (!setup.adapt && setup.window > 0).then(|| {
@@ -119,7 +138,9 @@ impl Estimator {
     pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
         let is_first = self.model.is_none();
         self.log.keep(self.setup.logged, rows, time, dt);
-        let verdict = self.estimate(rows, (!is_first).then_some(dt));
+        let is_epoch = self.pace.as_mut().is_none_or(|pace| pace.take(rows, dt) != Rank::Passing);
+        let verdict = if is_epoch { self.estimate(rows, (!is_first).then_some(dt)) } else { self.pass() };
+        self.pass_on_remarks(rows);
         if let Some(shadow) = &mut self.shadow {
             let Record { events, window, .. } = shadow.advance(rows, time, dt, &mut Vec::new());
             let found =
@@ -130,7 +151,7 @@ impl Estimator {
         if is_first {
             self.begin_watching(&rows[0], time);
         }
-        for watch in &mut self.watches {
+        for watch in self.watches.iter_mut().filter(|_| is_epoch) {
             let mut estimates = self.report.iter(self.track.filter.len()).zip(&self.record.estimates);
             let Some(((quantity, gradient), estimate)) = estimates.nth(watch.place) else { continue };
             if gradient
@@ -141,29 +162,79 @@ impl Estimator {
             watch.judge((quantity, estimate), self.setup.levels.one_sided, &rows[0], &mut self.track.events);
         }
 
-        self.count();
+        let tests = &mut self.record.tests;
+        if is_epoch {
+            self.fit();
+            std::mem::swap(&mut self.record.tests, &mut self.track.tests);
+        } else {
+            tests.overall = Default::default();
+            tests.observations.clear();
+            tests.groups.clear();
+        }
         let record = &mut self.record;
+        self.counts.count(&record.tests.observations, &self.track.events);
         record.time = time;
         record.stream.clone_from(&rows[0].stream);
-        std::mem::swap(&mut record.tests, &mut self.track.tests);
         record.events.clear();
         record.events.append(earlier);
         record.events.append(&mut self.track.events);
-        record.set_status(self.track.filter.is_determined(), verdict == Verdict::TakenUp);
+        record.set_status(
+            is_determined(&self.setup, self.track.filter.is_determined(), record),
+            verdict == Verdict::TakenUp,
+        );
         record
+    }
+
+    /// Drives the estimate on to a time that is no epoch.
+    fn pass(&mut self) -> Verdict {
+        if let (Some(driven), Some(pace)) = (&self.setup.kind.driven, &self.pace) {
+            let (increments, mut values) = (&pace.drive.increments, [0.0; 9]);
+            driven.drive(&mut self.carried.own, &increments[increments.len() - 1..]);
+            let count = driven.values(&self.carried.own, &mut values);
+            // Without a velocity, a position holds only at its own time.
+            if self.record.estimates[3].sd.is_none() {
+                values.fill(f64::NAN);
+            }
+            estimates::carry(&values[..count], &mut self.record);
+            (0..count)
+                .for_each(|k| self.report.set_value(k, self.record.estimates[k].value.unwrap_or(f64::NAN)));
+        }
+        Verdict::Quiet
+    }
+
+    fn pass_on_remarks(&mut self, rows: &[Row]) {
+        let Some(pace) = &mut self.pace else { return };
+        self.record.is_between_rows = pace.is_between_rows();
+        for remark in pace.remarks.drain(..) {
+            match remark {
+                Remark::BadInput(row, cause) => {
+                    self.track.events.push(Event::about(&rows[row], EventKind::BadInput, cause))
+                }
+                Remark::Gap(id, cause) => {
+                    self.track.events.push(Event::at(&rows[0], EventKind::Gap, id.into(), cause))
+                }
+                Remark::Repeat => self.counts.stale += 1,
+            }
+        }
     }
 
     /// Runs the track through the epoch, and writes the record's estimates and window.
     fn estimate(&mut self, rows: &[Row], dt: Option<f64>) -> Verdict {
         let Self { setup, track, recovery, .. } = self;
         let model = &**self.model.get_or_insert_with(|| {
-            let model = &setup.kind.variant_for(rows).model;
+            let Variant { model, is_protected, .. } = setup.kind.variant_for(rows);
+            self.guard = is_protected.then(Guard::default);
             self.search = (setup.adapt && setup.window > 0).then(|| Box::new(Search::new(model.layout())));
             model.clone()
         });
         self.sensors.note(rows);
-        let epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
-        let entry = Entry::declared(&epoch, &mut self.declared);
+        let lately = self.pace.as_ref().map(|pace| pace.drive.lately);
+        self.sensors.is_moving = lately.is_some_and(|lately| lately.sensing > 0.0 && lately.quiet == 0.0);
+        let mut epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
+        epoch = self.pace.as_ref().map_or(epoch, |pace| pace.lead_to(epoch));
+        epoch.keeps_gains |= self.guard.is_some();
+        let mut entry = Entry::declared(&epoch, &mut self.declared);
+        self.alignment.prepare(&epoch, &mut entry, track);
         recovery.prepare(track);
         let verdict = match &mut self.search {
             Some(search) => search.run(&epoch, &entry, track),
@@ -172,10 +243,14 @@ impl Estimator {
                 Verdict::Quiet
             }
         };
-        if matches!(verdict, Verdict::TakenUp | Verdict::Acquitted) || entry != Entry::Follow {
+        let is_revised = matches!(verdict, Verdict::TakenUp | Verdict::Acquitted);
+        if is_revised || entry != Entry::Follow {
             recovery.clear();
         } else if setup.adapt {
             recovery.judge(&epoch, track, verdict == Verdict::Suspected);
+        }
+        if epoch.drive.is_some() && self.alignment.judge(&epoch, &entry, track, is_revised) {
+            recovery.clear();
         }
         if let Some(search) = &mut self.search {
             search.finish(&epoch, verdict, track, self.record.window.get_or_insert_default());
@@ -188,6 +263,14 @@ impl Estimator {
         });
         let solution = (estimate.as_ref().unwrap_or(&track.state), &track.filter);
         estimates::write(model, solution, track.anchor.as_ref(), &mut self.report, &mut self.record);
+        self.record.protection = self.guard.as_mut().map(|guard| guard.follow(&epoch, track, &self.report));
+        if self.pace.is_some() {
+            self.carried.copy_from(solution.0);
+            for observation in track.tests.observations.iter().filter(|observation| observation.rejected) {
+                let (row, column) = observation.cell;
+                track.events.extend(self.sensors.blame(setup, &rows[row], column));
+            }
+        }
         verdict
     }
 
@@ -207,8 +290,7 @@ impl Estimator {
         }
     }
 
-    fn count(&mut self) {
-        self.counts.count(&self.track.tests.observations, &self.track.events);
+    fn fit(&mut self) {
         let (observations, update) = (&self.track.tests.observations, &self.track.update);
         // A value that was used is judged after adaptation, when another's fault no longer shows in it.
         let used = (0..update.used.len()).filter(|&i| update.used[i]);
@@ -245,7 +327,7 @@ impl Estimator {
 
     /// The counts so far, the variance factor, and what the residuals say of the stated noise.
     pub fn summary(&self) -> Summary {
-        let fits = self.fits.iter().zip(self.setup.columns());
+        let fits = self.fits.iter().zip(self.setup.columns()).filter(|(_, column)| column.is_observed());
         Summary {
             sum_of_squares: self.track.sum_of_squares,
             redundancy: self.track.redundancy,
@@ -253,6 +335,11 @@ impl Estimator {
             ..self.counts.clone()
         }
     }
+}
+
+/// A driven model leaves out what it has no linearisation point for, whatever its filter holds.
+fn is_determined(setup: &Setup, in_filter: bool, record: &Record) -> bool {
+    in_filter && (!setup.is_inertial() || record.estimates.iter().all(|estimate| estimate.sd.is_some()))
 }
 
 impl fmt::Debug for Estimator {

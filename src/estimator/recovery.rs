@@ -121,7 +121,9 @@ impl Recovery {
     fn count_runs(&mut self, epoch: &Epoch<'_>, track: &Track, rejected: &[usize]) -> bool {
         let equations = &track.update.arrived;
         let used = || {
-            equations.iter().zip(&track.update.used).filter(|(_, used)| **used).map(|(equation, _)| equation)
+            let used = equations.iter().zip(&track.update.used).filter(|(_, used)| **used);
+            used.map(|(equation, _)| equation)
+                .filter(|(observation, _)| !epoch.is_assumed(observation.column))
         };
         let mut suspects: Vec<_> = rejected.iter().map(|&i| equations.get(i)).collect();
         suspects.sort_by_key(|(observation, _)| observation.column);
@@ -174,11 +176,13 @@ impl Recovery {
         let rejected: Vec<_> = rejected.iter().map(|&i| cell(track, i)).collect();
         let is_gain = |&i: &usize| update.used[i] && rejected.contains(&cell(&self.challenger, i));
         let gained: Vec<usize> = (0..update.used.len()).filter(is_gain).collect();
-        // A stuck sensor is no witness against a live one.
+        // A stuck sensor is no witness against a live one, and an assumption is none at all.
         let live = gained.iter().any(|&i| !epoch.sensors.is_stuck(cell(&self.challenger, i).1));
         let kept = update.used_cells();
         let is_kept = |cell: &(usize, usize)| {
-            kept.binary_search(cell).is_ok() || (live && epoch.sensors.is_stuck(cell.1))
+            kept.binary_search(cell).is_ok()
+                || (live && epoch.sensors.is_stuck(cell.1))
+                || epoch.is_assumed(cell.1)
         };
         track.update.used_cells().iter().all(is_kept).then_some(gained)
     }
@@ -195,11 +199,8 @@ impl Recovery {
     }
 
     fn replace(&mut self, epoch: &Epoch<'_>, track: &mut Track, challenge: &Challenge) {
-        std::mem::swap(track, &mut self.challenger);
+        track.yield_to(&mut self.challenger, self.fork);
         let loser = &mut *self.challenger;
-        loser.journal.truncate(self.fork);
-        loser.journal.append(&mut track.journal);
-        std::mem::swap(&mut track.journal, &mut loser.journal);
 
         let runs = self.runs.iter().filter(|run| challenge.columns.contains(&run.column));
         let Some(longest) = runs.min_by_key(|run| (Reverse(run.length), epoch.column(run.column).name()))

@@ -26,7 +26,9 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     let motion = &track.motion;
     let noisy = motion.noises().flat_map(|(_, direction)| direction.iter().map(|term| term.0));
     let moving: BTreeSet<usize> = noisy.chain(motion.transitions().map(|(i, _)| i)).collect();
-    let lasting = || touched.iter().copied().filter(|&i| !unknowns[i].steady);
+    let lasting = || {
+        touched.iter().copied().filter(|&i| !unknowns[i].steady && (stage == 2 || !unknowns[i].keeps_prior))
+    };
     let mut chosen: BTreeSet<usize> = lasting().filter(|i| stage == 2 || moving.contains(i)).collect();
     if chosen.is_empty() {
         chosen = lasting().collect();
@@ -37,7 +39,9 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     // A wrong rate is the usual reason for a wrong value.
     let rows = motion.transitions().filter(|(i, _)| chosen.contains(i));
     let drivers = rows.flat_map(|(i, row)| row.iter().map(|term| term.0).filter(move |&j| j != i));
-    let rates: Vec<usize> = drivers.filter(|&j| !unknowns[j].steady || unknowns[j].stationary).collect();
+    let may_be_wrong =
+        |&j: &usize| unknowns[j].stationary || !(unknowns[j].steady || unknowns[j].keeps_prior);
+    let rates: Vec<usize> = drivers.filter(may_be_wrong).collect();
     chosen.extend(&rates);
     Entry::Release { parameters: chosen.into_iter().collect(), rates }
 }

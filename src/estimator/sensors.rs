@@ -1,9 +1,15 @@
 //! What each observed column has done lately.
 
 use crate::equation::{Column, Row};
+use crate::model::Setup;
+use crate::record::{Event, EventKind};
 
 #[derive(Debug, Default)]
-pub(super) struct Sensors(Vec<Sensor>);
+pub(super) struct Sensors {
+    all: Vec<Sensor>,
+    /// Whether an IMU that drives the model senses motion. It is then a live sensor too.
+    pub is_moving: bool,
+}
 
 #[derive(Debug, Clone, Copy)]
 struct Sensor {
@@ -13,42 +19,77 @@ struct Sensor {
     repeats: u32,
     /// The epochs since it had a value.
     age: u32,
+    /// Whether it is left out until its value changes.
+    is_blamed: bool,
+}
+
+impl Sensor {
+    fn is_stuck(&self) -> bool {
+        self.repeats >= 2
+    }
 }
 
 impl Sensors {
     pub(super) fn new(columns: &[Column]) -> Self {
-        let observed = (0..columns.len()).filter(|&i| columns[i].observed);
-        Self(observed.map(|column| Sensor { column, last: u64::MAX, repeats: 0, age: u32::MAX }).collect())
+        let observed = (0..columns.len()).filter(|&i| columns[i].is_observed());
+        let unheard = |column| Sensor { column, last: u64::MAX, repeats: 0, age: u32::MAX, is_blamed: false };
+        Self { all: observed.map(unheard).collect(), is_moving: false }
     }
 
     pub(super) fn copy_from(&mut self, other: &Self) {
-        self.0.clone_from(&other.0);
+        self.all.clone_from(&other.all);
+        self.is_moving = other.is_moving;
     }
 
     pub(super) fn note(&mut self, rows: &[Row]) {
-        for Sensor { column, last, repeats, age } in &mut self.0 {
+        for Sensor { column, last, repeats, age, is_blamed } in &mut self.all {
             let values = rows.iter().filter_map(|row| row.get(*column));
             *age = age.saturating_add(1);
             if let Some(bits) = values.map(f64::to_bits).reduce(u64::wrapping_add) {
                 *repeats = if bits == *last { repeats.saturating_add(1) } else { 0 };
-                (*last, *age) = (bits, 0);
+                (*last, *age, *is_blamed) = (bits, 0, *is_blamed && bits == *last);
             }
         }
     }
 
     /// Whether the column has had one value three times running, as a frozen or clipping sensor does.
     pub(super) fn is_stuck(&self, column: usize) -> bool {
-        self.0.binary_search_by_key(&column, |sensor| sensor.column).is_ok_and(|at| self.0[at].repeats >= 2)
+        self.of(column).is_some_and(Sensor::is_stuck)
+    }
+
+    pub(super) fn is_blamed(&self, column: usize) -> bool {
+        self.of(column).is_some_and(|sensor| sensor.is_blamed)
+    }
+
+    fn of(&self, column: usize) -> Option<&Sensor> {
+        self.all.binary_search_by_key(&column, |sensor| sensor.column).ok().map(|at| &self.all[at])
+    }
+
+    /// For a value in `row` that was rejected. If all of its sensor is stuck while the IMU moves, what
+    /// is stuck in the row is blamed: the estimate's sd would soon grow until the values passed again.
+    pub(super) fn blame(&mut self, setup: &Setup, row: &Row, column: usize) -> Option<Event> {
+        let is_filled = |sensor: &Sensor| row.get(sensor.column).is_some();
+        let mut mates =
+            self.all.iter().filter(|mate| setup.sensor_of(mate.column) == setup.sensor_of(column));
+        let is_frozen = self.is_stuck(column) && mates.all(|mate| mate.is_stuck() || !is_filled(mate));
+        (self.is_moving && is_frozen && !self.is_blamed(column)).then(|| {
+            self.all.iter_mut().for_each(|sensor| sensor.is_blamed |= sensor.is_stuck() && is_filled(sensor));
+            let id = setup.columns()[column].sensor().clone();
+            let cause = format!(
+                "{id} is stuck: it repeats its values while the IMU moves on; left out until they change"
+            );
+            Event { id: Some(id), ..Event::about(row, EventKind::BadInput, cause) }
+        })
     }
 
     /// The columns that had a value within so many epochs, and are not stuck.
     pub(super) fn live(&self, epochs: usize) -> impl Iterator<Item = usize> {
-        let recent = self.0.iter().filter(move |sensor| (sensor.age as usize) < epochs);
+        let recent = self.all.iter().filter(move |sensor| (sensor.age as usize) < epochs);
         recent.map(|sensor| sensor.column).filter(|&column| !self.is_stuck(column))
     }
 
     /// Whether a slower sensor is about due, and has not had its say on the last `epochs`.
     pub(super) fn awaits_one(&self, epochs: u32, reset_after: u32) -> bool {
-        self.0.iter().any(|sensor| (epochs..reset_after.saturating_mul(2)).contains(&sensor.age))
+        self.all.iter().any(|sensor| (epochs..reset_after.saturating_mul(2)).contains(&sensor.age))
     }
 }

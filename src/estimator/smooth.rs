@@ -1,11 +1,12 @@
 //! Smoothed records: each epoch estimated from the whole log.
 
+use super::state::State;
 use super::track::Page;
-use super::{Estimator, estimates};
-use crate::equation::{Model, Report, Step};
+use super::{Estimator, estimates, is_determined};
+use crate::equation::{Increment, Model, Rank, Report, Step, wrap_signed};
 use crate::error::Error;
 use crate::filter::smooth;
-use crate::record::{EventKind, Record};
+use crate::record::{EventKind, Protection, Record};
 
 impl Estimator {
     /// Replaces the estimates in this stream's `records` with those from all its epochs, earlier and
@@ -15,23 +16,94 @@ impl Estimator {
         let refuse = |cause: String| Error::Input(format!("cannot smooth: {cause}"));
         let (model, steps) = self.journal().map_err(refuse)?;
         let mut records: Vec<&mut Record> = records.into_iter().collect();
-        if records.len() != steps.len() {
-            return Err(refuse(format!("there are {} records for {} epochs", records.len(), steps.len())));
+        let (pages, mut times) = (&self.track.journal, 0);
+        // Each epoch's place among the records. Those between are of a driven model's passing times.
+        let place = |page: &Page| {
+            times += page.increments.len().max(1);
+            times - 1
+        };
+        let places: Vec<usize> = pages.iter().map(place).collect();
+        let last = self
+            .pace
+            .as_ref()
+            .filter(|pace| pace.rank == Rank::Passing)
+            .map_or(&[][..], |pace| &pace.drive.increments);
+        if records.len() != times + last.len() {
+            return Err(refuse(format!(
+                "there are {} records for {} epochs",
+                records.len(),
+                times + last.len()
+            )));
         }
-        let mut report = Report::default();
+        let (mut report, mut before) = (Report::default(), None);
         let write = |k: usize, error: &[f64], filter: &_| {
-            let (Page { step, state, .. }, record) = (&self.track.journal[k], &mut *records[k]);
+            let (Page { step, state, increments, .. }, record) = (&pages[k], &mut *records[places[k]]);
             let mut state = state.clone();
             state.correct(
                 model,
                 &Vec::from_iter(error.iter().zip(&step.shift).map(|(error, shift)| error - shift)),
             );
             estimates::write(model, (&state, filter), self.track.anchor.as_ref(), &mut report, record);
-            let has_slipped =
-                self.setup.adapt && record.events.iter().any(|event| event.kind == EventKind::Slip);
-            record.set_status((0..step.shift.len()).all(|i| filter.determines(i)), has_slipped);
+            self.restate(record, (0..step.shift.len()).all(|i| filter.determines(i)));
+            if let Some(before) = before.replace(state) {
+                self.fill_in(before, increments, &report, &mut records[places[k - 1]..=places[k]]);
+            }
         };
-        smooth(&model.layout().priors(), &steps, write).map_err(refuse)
+        smooth(&model.layout().priors(), &steps, write).map_err(refuse)?;
+        before
+            .into_iter()
+            .for_each(|state| self.fill_in(state, last, &Report::default(), &mut records[times - 1..]));
+        Ok(())
+    }
+
+    /// The protection levels were those of the recursion, and do not hold for another estimate.
+    fn restate(&self, record: &mut Record, in_filter: bool) {
+        let has_slipped = self.setup.adapt && record.events.iter().any(|event| event.kind == EventKind::Slip);
+        record.set_status(is_determined(&self.setup, in_filter, record), has_slipped);
+        record.protection = record.protection.map(|_| Protection::default());
+    }
+
+    /// Drives the smoothed `state` of the first record through the others. If the last is an epoch, with
+    /// this `report`, what the drive misses it by is spread evenly, and the sds run linearly towards its own.
+    fn fill_in(
+        &self,
+        mut state: State,
+        increments: &[Increment],
+        report: &Report,
+        records: &mut [&mut Record],
+    ) {
+        let (Some(driven), [first, rest @ ..]) = (&self.setup.kind.driven, records) else { return };
+        let (mut count, mut elapsed) = (0, 0.0);
+        let drive = |increment: &Increment| {
+            let mut values = [0.0; 9];
+            driven.drive(&mut state.own, std::slice::from_ref(increment));
+            (count, elapsed) = (driven.values(&state.own, &mut values), elapsed + increment.dt);
+            (elapsed, values)
+        };
+        let driven: Vec<(f64, [f64; 9])> = increments.iter().map(drive).collect();
+        let Some(((span, arrived), end)) = driven.last().zip(rest.last().map(|end| end.estimates.clone()))
+        else {
+            return;
+        };
+        let periods: Vec<Option<f64>> = report.iter(0).map(|(quantity, _)| quantity.period).collect();
+        let between = rest.len() - usize::from(!periods.is_empty());
+        for (record, (elapsed, values)) in rest[..between].iter_mut().zip(&driven) {
+            record.estimates.clone_from(&first.estimates);
+            record.biases.clone_from(&first.biases);
+            estimates::carry(&values[..count], record);
+            let share = elapsed / span.max(f64::MIN_POSITIVE);
+            for (k, (estimate, period)) in record.estimates.iter_mut().zip(&periods).enumerate() {
+                let (Some(value), Some(sd), Some(to), Some(sd_to)) =
+                    (&mut estimate.value, &mut estimate.sd, end[k].value, end[k].sd)
+                else {
+                    continue;
+                };
+                let miss = to - if k < count { arrived[k] } else { *value };
+                *value += share * period.map_or(miss, |turn| wrap_signed(miss, turn));
+                *sd += share * (sd_to - *sd);
+            }
+            self.restate(record, true);
+        }
     }
 
     /// The model, and the problem that its epochs so far pose.

@@ -7,6 +7,8 @@ pub(super) struct State {
     pub own: Vec<f64>,
     /// In the filter they follow the model's parameters.
     pub added: Vec<Added>,
+    /// Whether a driven model takes its platform to stand still in this epoch.
+    pub has_stopped: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -20,6 +22,7 @@ impl State {
     pub(super) fn copy_from(&mut self, other: &Self) {
         self.own.clone_from(&other.own);
         self.added.clone_from(&other.added);
+        self.has_stopped = other.has_stopped;
     }
 
     /// `correction` has an entry for each of the model's parameters, and then for each added one.

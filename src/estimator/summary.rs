@@ -31,7 +31,9 @@ pub struct Summary {
     pub late: u64,
     /// Rows that came again, and were used once.
     pub repeated: u64,
-    /// Jumps of time.
+    /// Rows of an IMU that had the values of the one before under a new time. They are used.
+    pub stale: u64,
+    /// Jumps of time, and pauses of an IMU or its fixes.
     pub gaps: u64,
     /// The weighted sum of squares of what was used.
     pub sum_of_squares: f64,
@@ -54,6 +56,8 @@ impl Summary {
                 EventKind::Slip => &mut self.slips,
                 EventKind::Drift => &mut self.drifts,
                 EventKind::Limit => &mut self.limits,
+                EventKind::Gap => &mut self.gaps,
+                EventKind::Aligned => continue,
                 _ => &mut self.refused,
             } += 1;
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::epoch::Epoch;
+use super::long::{LongFaults, LongTest};
 use super::state::State;
 use super::update::Update;
 use crate::equation::Whitened;
@@ -16,6 +17,10 @@ pub(super) struct Testing {
     pub usable: Vec<bool>,
     /// The critical values of the faults that were left out: what the epoch would at least have cost.
     pub penalty: f64,
+    /// The equations whose rejection says nothing against the estimate: assumptions, reflected
+    /// ranges, and sensors that are known to be stuck.
+    pub excused: Vec<usize>,
+    long_test: Option<LongTest>,
     groups: Vec<Group>,
     /// The residuals with every observation in, kept once something is left out.
     arrived: Whitened,
@@ -29,11 +34,12 @@ impl Testing {
         &mut self,
         epoch: &Epoch<'_>,
         (state, prior): (&State, &Filter),
-        update: &mut Update,
+        (update, long_faults): (&mut Update, &mut LongFaults),
         (tests, events): (&mut Tests, &mut Vec<Event>),
     ) -> bool {
         self.usable.clone_from(&update.used);
         self.penalty = 0.0;
+        self.excused.clear();
         if let Some(decided) = epoch.decided {
             update.used.iter_mut().zip(decided).for_each(|(used, decided)| *used &= decided);
             return update.solve(epoch, state, prior) || give_up(epoch, (state, prior), update, events);
@@ -41,7 +47,10 @@ impl Testing {
         self.find_groups(epoch, update);
         let mut solved = update.solve(epoch, state, prior);
         self.describe(epoch, prior, update, tests);
-        if solved && !tests.overall.failed() {
+        self.long_test = long_faults.test(epoch, update);
+        if self.excuse(epoch, update) {
+            solved = update.solve(epoch, state, prior);
+        } else if solved && !tests.overall.failed() && self.long_test.is_none() {
             return true;
         }
 
@@ -56,7 +65,7 @@ impl Testing {
             findings.push((finding, members));
             solved = update.solve(epoch, state, prior);
         }
-        if solved && findings.len() > 1 && !epoch.linear {
+        if solved && findings.len() > 1 && (!epoch.linear || self.long_test.is_some()) {
             // A gross error drags the linearisation away, and sound values may have gone before it.
             findings.retain(|(_, members)| {
                 members.iter().for_each(|&i| update.used[i] = true);
@@ -65,6 +74,14 @@ impl Testing {
                 !fits
             });
             solved = update.solve(epoch, state, prior);
+        }
+        if self.long_test.is_some() {
+            let errs_long = |i: usize| epoch.column(update.arrived.get(i).0.column).errs_long;
+            let long =
+                || findings.iter().filter(|(finding, members)| finding.is_long && errs_long(members[0]));
+            if long_faults.note(epoch, update, long().filter_map(|(finding, _)| finding.test.statistic)) {
+                self.excused.extend(long().map(|(_, members)| members[0]));
+            }
         }
         self.report(epoch, update, &findings, events);
         self.penalty = findings.iter().filter_map(|(finding, _)| finding.test.critical).sum();
@@ -75,6 +92,19 @@ impl Testing {
         let solved = solved || give_up(epoch, (state, prior), update, events);
         mark_rejected(update, tests);
         solved
+    }
+
+    /// Leaves out the sensors that are known to be stuck. Returns whether there are any.
+    fn excuse(&mut self, epoch: &Epoch<'_>, update: &mut Update) -> bool {
+        let mut has_left_out = false;
+        for i in (0..self.usable.len()).filter(|&i| epoch.drive.is_some() && self.usable[i]) {
+            let column = update.arrived.get(i).0.column;
+            let is_blamed = epoch.setup.adapt && epoch.sensors.is_blamed(column);
+            self.excused.extend((is_blamed || epoch.is_assumed(column)).then_some(i));
+            update.used[i] &= !is_blamed;
+            has_left_out |= is_blamed;
+        }
+        has_left_out
     }
 
     /// The observations of one row that share a group's name.
@@ -105,7 +135,7 @@ impl Testing {
             let (residual, sd) = predicted(observation, gradient).unzip();
             let reliability = quality::reliability(whitened, i, method);
             tests.observations.push(Observation {
-                id: epoch.column(observation.column).id.clone(),
+                id: self.name(epoch, update, Hypothesis::Single(i)),
                 residual,
                 sd,
                 w: reliability.map(|found| found.w),
@@ -116,7 +146,7 @@ impl Testing {
             });
         }
         tests.observations.sort_by_key(|&Observation { cell: (row, column), .. }| {
-            (row, epoch.rows[row].origin.places[column])
+            (epoch.is_assumed(column), row, epoch.rows[row].origin.places[column])
         });
         tests.groups.clear();
         for (g, members) in self.groups.iter().enumerate() {
@@ -128,13 +158,25 @@ impl Testing {
     fn name(&self, epoch: &Epoch<'_>, update: &Update, hypothesis: Hypothesis) -> Arc<str> {
         let column = |i: usize| epoch.column(update.arrived.get(i).0.column);
         match hypothesis {
-            Hypothesis::Single(i) => column(i).id.clone(),
+            Hypothesis::Single(i) => {
+                let label =
+                    column(i).named_by.and_then(|by| epoch.rows[update.arrived.get(i).0.row].label(by));
+                label.map_or_else(|| column(i).id.clone(), Arc::from)
+            }
             Hypothesis::Group(g) => column(self.groups[g][0]).group.clone().unwrap_or_default(),
         }
     }
 
-    /// The fault behind a failed overall test. If stuck sensors alone explain it, one of them is blamed.
     fn identify(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
+        let plain = self.identify_either_way(epoch, update);
+        match self.long_test {
+            Some(test) => test.prefer(epoch, update, plain),
+            None => plain,
+        }
+    }
+
+    /// The fault behind a failed overall test. If stuck sensors alone explain it, one of them is blamed.
+    fn identify_either_way(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
         if !quality::overall_test(whitened, method).failed() {
             return None;

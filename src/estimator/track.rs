@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::anchor::Held;
 use super::entry::{Entered, Entry};
 use super::epoch::Epoch;
+use super::long::LongFaults;
 use super::opening::Opening;
 use super::state::State;
 use super::testing::{Testing, mark_rejected};
 use super::update::Update;
-use crate::equation::{Motion, Step};
+use crate::equation::{Attitude, Increment, Motion, Step};
 use crate::filter::Filter;
 use crate::record::{Event, Tests};
 
@@ -22,6 +23,8 @@ pub(super) struct Page {
     /// What the tests decided.
     pub entry: Entry,
     pub used: Box<[bool]>,
+    /// Those that led to it.
+    pub increments: Box<[Increment]>,
 }
 
 #[derive(Debug, Default)]
@@ -33,6 +36,7 @@ pub(super) struct Track {
     /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
     pub sum_of_squares: f64,
     pub redundancy: u64,
+    long_faults: LongFaults,
     /// Every epoch's equations, if the setup asks for them.
     pub journal: Vec<Page>,
     opening: Option<Box<Opening>>,
@@ -55,6 +59,7 @@ pub(super) struct Snapshot {
     filter: Filter,
     anchor: Option<State>,
     sums: (f64, u64),
+    long_faults: LongFaults,
 }
 
 impl Snapshot {
@@ -69,6 +74,7 @@ impl Snapshot {
         self.filter.copy_from(&track.filter);
         self.anchor.clone_from(&track.anchor);
         self.sums = (track.sum_of_squares, track.redundancy);
+        self.long_faults = track.long_faults;
     }
 }
 
@@ -84,6 +90,7 @@ impl Track {
         self.filter.copy_from(&snapshot.filter);
         self.anchor.clone_from(&snapshot.anchor);
         (self.sum_of_squares, self.redundancy) = snapshot.sums;
+        self.long_faults = snapshot.long_faults;
     }
 
     /// Goes on from where `other` is. Returns the length of the journal that the two have in common.
@@ -93,6 +100,23 @@ impl Track {
             other.journal.len().saturating_sub(other.opening.as_ref().map_or(0, |opening| opening.len()));
         (self.journal, self.opening) = (other.journal[common..].to_vec(), None);
         common
+    }
+
+    /// Changes places with a track that went on from the first `fork` pages of its journal.
+    pub(super) fn yield_to(&mut self, other: &mut Self, fork: usize) {
+        self.journal.truncate(fork);
+        self.journal.append(&mut other.journal);
+        std::mem::swap(self, other);
+        std::mem::swap(&mut self.journal, &mut other.journal);
+    }
+
+    pub(super) fn sd(&self, parameter: usize) -> Option<f64> {
+        self.filter.variance(&[(parameter, 1.0)]).map(f64::sqrt)
+    }
+
+    /// That of a driven model, once it has one.
+    pub(super) fn attitude(&self, epoch: &Epoch<'_>) -> Option<Attitude> {
+        epoch.driven()?.attitude(&self.state.own, &|i| self.sd(i))
     }
 
     /// Goes back to the estimate of `before`, which it had so many `epochs` ago.
@@ -133,7 +157,8 @@ impl Track {
         }
         let (prior, results) = ((&self.state, &self.filter), (&mut self.tests, &mut self.events));
         let this = Epoch { held: held.as_ref(), linear, ..*epoch };
-        self.failed = !self.testing.run(&this, prior, &mut self.update, results) || !self.stranded.is_empty();
+        let is_solved = self.testing.run(&this, prior, (&mut self.update, &mut self.long_faults), results);
+        self.failed = !is_solved || !self.stranded.is_empty();
         self.move_anchor(&this);
         self.commit(&this, entry, entered);
         if let Some(mut opening) = opening {
@@ -184,15 +209,17 @@ impl Track {
     fn commit(&mut self, epoch: &Epoch<'_>, entry: &Entry, entered: Entered) {
         self.sum_of_squares += self.update.whitened.statistic;
         self.redundancy += self.update.whitened.dof as u64;
-        // A model sees a jump in its state at once.
-        let recentre = !epoch.linear || !entered.released.is_empty();
+        // A model sees a jump in its state at once, and guesses at its attitude from the whole estimate.
+        let is_guessing =
+            || self.filter.is_starting() && epoch.driven().is_some() && self.attitude(epoch).is_none();
+        let recentre = !epoch.linear || !entered.released.is_empty() || is_guessing();
         self.update.commit(epoch, recentre, &mut self.state, &mut self.filter);
         if epoch.setup.journal {
-            self.write_journal(entry, entered);
+            self.write_journal(epoch, entry, entered);
         }
     }
 
-    fn write_journal(&mut self, entry: &Entry, Entered { released, moved }: Entered) {
+    fn write_journal(&mut self, epoch: &Epoch<'_>, entry: &Entry, Entered { released, moved }: Entered) {
         let (mut equations, mut shift) =
             (self.update.solved().only(&self.update.used), self.update.shift.clone());
         if let Some(moved) = moved {
@@ -206,12 +233,14 @@ impl Track {
             state: self.state.clone(),
             entry: entry.clone(),
             used: self.update.used[..].into(),
+            increments: epoch.increments().into(),
         });
     }
 
-    /// The equations of this epoch that came from sound rows, and were not used.
+    /// The equations of this epoch that came from sound rows, were not used, and may so speak against the track.
     pub(super) fn rejected(&self) -> impl Iterator<Item = usize> {
-        let left_out = |&i: &usize| self.testing.usable[i] && !self.update.used[i];
+        let left_out =
+            |&i: &usize| self.testing.usable[i] && !self.update.used[i] && !self.testing.excused.contains(&i);
         (0..self.update.used.len()).filter(left_out).chain(self.stranded.iter().copied())
     }
 }

@@ -30,7 +30,7 @@ pub(super) struct Update {
     pub filter: Filter,
     pub whitened: Whitened,
     pub shift: Vec<f64>,
-    /// The gain K, column by column, once the update is final and if there is a window.
+    /// The gain K, column by column, once the update is final and if its epoch asks for it.
     pub gains: Vec<f64>,
     /// Whether the last linearisation was made away from the predicted state.
     moved: bool,
@@ -228,7 +228,7 @@ impl Update {
         filter: &mut Filter,
     ) {
         std::mem::swap(filter, &mut self.filter);
-        if epoch.setup.window > 0 {
+        if epoch.keeps_gains {
             filter.gains(&self.scratch, &mut self.gains);
         }
         filter.settle(recentre, !epoch.model.is_linear(), &mut self.shift);

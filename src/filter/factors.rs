@@ -107,11 +107,11 @@ impl Factors {
 
     /// P = Φ P Φᵀ + Q. `scratch` has one entry for each parameter.
     pub(super) fn predict(&mut self, motion: &Motion, scratch: &mut [f64]) {
-        if keeps_the_triangle(motion) {
-            self.transform_in_place(motion);
-        } else {
-            self.rebuild(motion, scratch);
+        let tangled = tangled(motion, self.len());
+        if tangled > 0 {
+            self.transform_tangled(motion, tangled, scratch);
         }
+        self.transform_in_place(motion, tangled);
         scratch.fill(0.0);
         for (variance, direction) in motion.noises() {
             let mut end = 0;
@@ -123,10 +123,10 @@ impl Factors {
         }
     }
 
-    /// Φ U is upper triangular again; its diagonal moves into D.
-    fn transform_in_place(&mut self, motion: &Motion) {
+    /// From the row `first` on, Φ U is upper triangular again; its diagonal moves into D.
+    fn transform_in_place(&mut self, motion: &Motion, first: usize) {
         let n = self.len();
-        for (i, row) in motion.transitions() {
+        for (i, row) in motion.transitions().filter(|&(i, _)| i >= first) {
             for j in i..n {
                 let column = &mut self.u[j * n..][..n];
                 column[i] = dot(row, column);
@@ -139,25 +139,39 @@ impl Factors {
         }
     }
 
-    /// For any Φ: Φ P Φᵀ = Σ dⱼ (Φ uⱼ)(Φ uⱼ)ᵀ, added up from zero.
-    fn rebuild(&mut self, motion: &Motion, moved: &mut [f64]) {
-        let old = std::mem::replace(self, Self::diagonal(vec![0.0; moved.len()]));
-        for (column, d) in old.columns() {
-            moved.copy_from_slice(column);
-            for (i, row) in motion.transitions() {
-                moved[i] = dot(row, column);
+    /// The first `count` rows of any Φ. Their own block of Φ P Φᵀ = Σ dⱼ (Φ uⱼ)(Φ uⱼ)ᵀ is added up from zero.
+    fn transform_tangled(&mut self, motion: &Motion, count: usize, old: &mut [f64]) {
+        let (n, mut block) = (self.len(), Self::diagonal(vec![0.0; count]));
+        for (j, column) in self.u.chunks_exact_mut(n).enumerate() {
+            // A parameter that no row names, and that is correlated with none before it, changes nothing.
+            if j >= count && column[..j].iter().all(|&u| u == 0.0) && !motion.names(j) {
+                continue;
             }
-            self.add(d, moved);
+            old.copy_from_slice(column);
+            motion.transitions().filter(|&(i, _)| i < count).for_each(|(i, row)| column[i] = dot(row, old));
+            if j < count {
+                block.add(self.d[j], &mut column[..count]);
+            }
         }
+        for (column, new) in self.u.chunks_exact_mut(n).zip(block.u.chunks_exact(count)) {
+            column[..count].copy_from_slice(new);
+        }
+        self.d[..count].copy_from_slice(&block.d);
     }
 }
 
-/// Whether Φ is upper triangular and invertible, with its rows given in rising order.
-fn keeps_the_triangle(motion: &Motion) -> bool {
-    let mut next = 0;
-    motion.transitions().all(|(i, row)| {
+/// The number of leading rows of Φ that leave the triangle. After them it must be upper triangular and
+/// invertible, with its rows given in rising order.
+fn tangled(motion: &Motion, parameters: usize) -> usize {
+    let (mut next, mut count) = (0, 0);
+    for (i, row) in motion.transitions() {
+        if i < std::mem::replace(&mut next, i + 1) {
+            return parameters;
+        }
         let diagonal: f64 = row.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
-        let rising = i >= std::mem::replace(&mut next, i + 1);
-        rising && diagonal.abs() > SMALLEST_DIAGONAL && row.iter().all(|term| term.0 >= i)
-    })
+        if diagonal.abs() <= SMALLEST_DIAGONAL || row.iter().any(|term| term.0 < i) {
+            count = i + 1;
+        }
+    }
+    count
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::engine::Input;
 use crate::equation::fix::{self, Fix};
-use crate::equation::{Column, Origin, Row, Time};
+use crate::equation::{Column, Origin, Role, Row, Time, range};
 use crate::error::{listed, quoted};
 use crate::record::{Event, EventKind};
 
@@ -42,6 +42,7 @@ pub(super) enum Target {
     Time,
     Stream,
     Column(usize),
+    Label(usize),
     Ignored,
 }
 
@@ -66,7 +67,8 @@ impl Binding {
                     .iter()
                     .position(|column| same_letters(column.name(), name) && !names.contains(&column.name()))
             };
-            match exact.or_else(alike) {
+            match exact.or_else(alike).filter(|&column| columns[column].role != Role::Assumed) {
+                Some(column) if columns[column].role == Role::Label => Target::Label(column),
                 Some(column) => Target::Column(column),
                 None if name.eq_ignore_ascii_case("time") => Target::Time,
                 None if name.eq_ignore_ascii_case("stream") => Target::Stream,
@@ -75,9 +77,9 @@ impl Binding {
         };
         let targets: Vec<Target> = names.iter().map(target).collect();
         let places = (0..columns.len())
-            .map(|i| targets.iter().position(|&target| target == Target::Column(i)))
+            .map(|i| targets.iter().position(|target| [Target::Column(i), Target::Label(i)].contains(target)))
             .collect();
-        let origin = Arc::new(Origin { name: context.name.clone(), columns, places });
+        let origin = Origin::new(context.name.clone(), columns, places);
         Self { origin, targets, stream: context.stream.clone(), named: None }
     }
 
@@ -98,13 +100,13 @@ impl Binding {
     }
 
     pub(super) fn observes(&self) -> bool {
-        self.columns().any(|(column, present)| column.observed && present)
+        self.columns().any(|(column, present)| column.is_measured() && present)
     }
 
     /// The model's observed columns that the input lacks.
     pub(super) fn absent(&self) -> impl Iterator<Item = &str> {
         self.columns()
-            .filter(|(column, present)| column.observed && !present)
+            .filter(|(column, present)| column.is_measured() && !present)
             .map(|(column, _)| column.name())
     }
 
@@ -181,12 +183,15 @@ fn same_letters(a: &str, b: &str) -> bool {
     a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
 }
 
-/// With no model: the columns of a fix, or else all those of a table that has a time.
+/// With no model: the columns of a fix or a pseudorange, or else all those of a table that has a time.
 fn own_columns(names: &[&str]) -> Arc<[Column]> {
     const MOST: usize = 1000;
     let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
-    if has("lat") || (has("east") && has("north")) || !has("time") {
-        return fix::columns().collect();
+    const IMU: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
+    if has("lat") || (has("east") && has("north")) || (has("range") && has("sat")) || !has("time") {
+        let ranges = range::columns(false).filter(|_| has("range") && has("sat"));
+        let imu = IMU.into_iter().filter(|name| has(name) && has("time")).map(Column::exact);
+        return fix::columns().chain(ranges).chain(imu).collect();
     }
     let is_value =
         |name: &&&str| !["", "time", "stream"].iter().any(|other| name.eq_ignore_ascii_case(other));

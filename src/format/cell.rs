@@ -1,4 +1,4 @@
-//! One cell of a table, as a number or as a time.
+//! One cell of a table, as a number, a name or a time.
 
 use crate::equation::{Column, Time, parse_degrees};
 use crate::error::quoted;
@@ -21,6 +21,14 @@ pub(super) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Resul
         .or_else(|| parse_degrees(&typed).filter(|_| column.degrees))
         .map(Some)
         .ok_or_else(|| format!("column {}: {} is not a number", quoted(column.name()), quoted(typed)))
+}
+
+pub(super) fn label(text: &[u8]) -> Result<String, String> {
+    const LONGEST: usize = 256;
+    if text.len() > LONGEST {
+        return Err(format!("the name {} is longer than {LONGEST} bytes", quoted(text)));
+    }
+    Ok(decode(text).trim().into())
 }
 
 pub(super) fn time(text: &[u8], decimal_comma: bool) -> Result<Time, String> {

@@ -131,6 +131,7 @@ impl Csv {
                 Some(&Target::Column(i)) => {
                     row.set(i, cell::number(text, &self.binding.origin.columns[i], decimal_comma)?);
                 }
+                Some(&Target::Label(i)) => row.set_label(i, &cell::label(text)?),
                 Some(Target::Time) => row.time = Some(cell::time(text, decimal_comma)?),
                 Some(Target::Stream) => self.binding.name_stream(&mut row, &decode(text))?,
                 Some(Target::Ignored) | None => {}

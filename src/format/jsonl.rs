@@ -89,6 +89,8 @@ impl JsonLines {
                 (Target::Column(i), Value::String(text)) => {
                     row.set(i, cell::number(text.trim().as_bytes(), &binding.origin.columns[i], false)?);
                 }
+                (Target::Label(i), Value::String(text)) => row.set_label(i, &cell::label(text.as_bytes())?),
+                (Target::Label(i), Value::Number(number)) => row.set_label(i, &number.to_string()),
                 (Target::Time, Value::Number(seconds)) => row.time = seconds.as_f64().map(Time::from_seconds),
                 (Target::Time, Value::String(text)) => row.time = Some(cell::time(text.as_bytes(), false)?),
                 (Target::Stream, Value::String(name)) => binding.name_stream(&mut row, name)?,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Draft;
-use crate::equation::{Origin, Row};
+use crate::equation::{Origin, Role, Row};
 use crate::record::Record;
 
 /// Writes records as the state table. A record with other columns than the last gets a new header line.
@@ -34,6 +34,7 @@ impl StateTable {
             names().for_each(|name| out.text(name));
             estimates.iter().for_each(|estimate| out.text(&format!("sd_{}", estimate.sd_name)));
             out.plain("status,statistic,dof,critical");
+            record.protection.inspect(|_| out.plain("hpl,vpl"));
             out.end_line();
         }
         out.time(record.time);
@@ -47,6 +48,11 @@ impl StateTable {
         out.number(test.statistic);
         out.plain(itoa::Buffer::new().format(test.dof));
         out.number(test.critical);
+        record
+            .protection
+            .iter()
+            .flat_map(|levels| [levels.hpl, levels.vpl])
+            .for_each(|level| out.number(level));
         out.end_line();
     }
 }
@@ -98,7 +104,12 @@ impl RowTable {
         if self.streams {
             out.text(row.stream().unwrap_or_default());
         }
-        columns.iter().for_each(|column| out.number(column.and_then(|column| row.get(column))));
+        for &column in &*columns {
+            match column {
+                Some(j) if row.columns()[j].role == Role::Label => out.text(row.label(j).unwrap_or_default()),
+                _ => out.number(column.and_then(|j| row.get(j))),
+            }
+        }
         out.end_line();
     }
 }

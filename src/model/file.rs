@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 use toml::{Spanned, Value};
 
 use super::setup::{DEFAULT_ALPHA, DEFAULT_POWER};
-use super::{Limit, Setup, formula, gnss};
+use super::{Limit, Setup, formula, gnss, ins};
 use crate::equation::{Time, is_usable_sd};
 use crate::error::{Error, listed, nearest, quoted};
 
 /// The newest version of the file format. A file without `version` has version 1.
 const VERSION: u32 = 1;
-const KINDS: [&str; 2] = ["formula", "gnss"];
+const KINDS: [&str; 3] = ["formula", "gnss", "ins"];
 
 /// A model file's name and text.
 #[derive(Debug)]
@@ -83,6 +83,7 @@ pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
     let (kind, takes_decay) = match name.get_ref().as_str() {
         "formula" => (formula::read(&file)?, false),
         "gnss" => gnss::read(&file, &steps)?,
+        "ins" => (ins::read(&file)?, false),
         other => {
             return Err(
                 file.error(name.span(), format!("kind {} is not one of {}", quoted(other), listed(KINDS)))

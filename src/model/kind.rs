@@ -2,22 +2,26 @@
 
 use std::sync::Arc;
 
-use crate::equation::{Model, Report, Row};
+use crate::equation::{Driven, Model, Report, Row};
 
 pub(crate) struct Kind {
-    /// They have the same columns, and the same names for their parameters.
+    /// They have the same columns, and their parameters begin with those of the first.
     pub variants: Vec<Variant>,
     /// Picks a stream's variant from the rows of its first epoch.
     pub choose: fn(&[Row]) -> usize,
     /// The filled cells of a simulated row, if they are not all the observed columns.
     pub sample: Vec<(usize, f64)>,
     pub noise: Vec<NoiseSetting>,
+    /// The only variant again, if an IMU drives it.
+    pub driven: Option<Arc<dyn Driven>>,
 }
 
 pub(crate) struct Variant {
     pub model: Arc<dyn Model>,
     /// The same with its noise as stated, where the model would learn it from the data.
     pub stated: Arc<dyn Model>,
+    /// Whether its position gets protection levels.
+    pub is_protected: bool,
 }
 
 /// A number in the model file that `tune` can estimate.
@@ -31,14 +35,17 @@ pub(crate) struct NoiseSetting {
 impl Variant {
     pub(super) fn of(model: impl Model + 'static) -> Self {
         let model = Arc::new(model);
-        Self { stated: model.clone(), model }
+        Self { stated: model.clone(), model, is_protected: false }
     }
 }
 
 impl NoiseSetting {
+    /// The last key of a setting in a list of three.
+    pub(crate) const AXES: [&str; 3] = ["x", "y", "z"];
+
     /// Whether it drives the parameters, and is no error of the observations.
     pub(crate) fn is_of_motion(&self) -> bool {
-        self.path.last().is_some_and(|key| key.ends_with("noise"))
+        self.path[0] == "imu" || self.path.last().is_some_and(|key| key.ends_with("noise"))
     }
 
     /// `None` for a setting that is absent, or turned off by a zero.
@@ -50,7 +57,8 @@ impl NoiseSetting {
 
 impl Kind {
     pub(super) fn of(model: impl Model + 'static) -> Self {
-        Self { variants: vec![Variant::of(model)], choose: |_| 0, sample: Vec::new(), noise: Vec::new() }
+        let variants = vec![Variant::of(model)];
+        Self { variants, choose: |_| 0, sample: Vec::new(), noise: Vec::new(), driven: None }
     }
 
     pub(crate) fn variant_for(&self, rows: &[Row]) -> &Variant {

@@ -3,11 +3,14 @@
 mod file;
 mod formula;
 mod gnss;
+mod ins;
 mod kind;
 mod limit;
+mod numbers;
+mod receiver;
 mod setup;
 
 pub(crate) use file::{File, read};
-pub(crate) use kind::NoiseSetting;
+pub(crate) use kind::{NoiseSetting, Variant};
 pub use limit::Limit;
 pub use setup::Setup;

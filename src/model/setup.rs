@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::file::{self, File};
 use super::kind::Kind;
 use super::{Limit, gnss};
-use crate::equation::{Column, Layout, Model, Origin, Part, Row, Time};
+use crate::equation::{Column, Layout, Model, Origin, Part, Role, Row, Time};
 use crate::error::{Error, listed, no_such, quoted};
 use crate::stats::{BMethod, WindowLevels};
 
@@ -79,7 +79,7 @@ impl Setup {
             window: DEFAULT_WINDOW.min(longest_window(layout)),
             kind: Arc::new(kind),
             file: None,
-            origin: Arc::new(Origin { name: "".into(), columns, places }),
+            origin: Origin::new("".into(), columns, places),
             method: Arc::new(BMethod::new(DEFAULT_ALPHA, DEFAULT_POWER)),
             adapt: true,
             reset_after: 5,
@@ -103,11 +103,12 @@ impl Setup {
         file::read(name, text)
     }
 
-    /// A commented model file to start from: `formula`, `gnss`, or the one behind a preset.
+    /// A commented model file to start from: `formula`, `gnss`, `ins`, or the one behind a preset.
     pub fn template(kind: &str) -> Option<&'static str> {
         match kind {
             "formula" => Some(include_str!("formula/template.toml")),
             "gnss" => gnss::preset("vehicle"),
+            "ins" => Some(include_str!("ins/template.toml")),
             preset => gnss::preset(preset),
         }
     }
@@ -235,9 +236,34 @@ impl Setup {
         Ok(row)
     }
 
+    /// The same with the text of some columns, such as a pseudorange's `sat` and `system`.
+    pub fn labelled_row<'a>(
+        &self,
+        time: Time,
+        labels: impl IntoIterator<Item = (&'a str, &'a str)>,
+        values: impl IntoIterator<Item = (&'a str, f64)>,
+    ) -> Result<Row, Error> {
+        let mut row = self.row(time, values)?;
+        for (name, label) in labels {
+            row.set_label(self.column_of(name, |role| role == Role::Label)?, label);
+        }
+        Ok(row)
+    }
+
+    /// Among the columns that take numbers.
     pub(crate) fn column_named(&self, name: &str) -> Result<usize, Error> {
-        let names = || self.columns().iter().map(Column::name);
-        names().position(|known| known == name).ok_or_else(|| Error::Input(no_such("column", name, names())))
+        self.column_of(name, |role| !matches!(role, Role::Label | Role::Assumed))
+    }
+
+    fn column_of(&self, name: &str, fits: fn(Role) -> bool) -> Result<usize, Error> {
+        let fitting = || self.columns().iter().enumerate().filter(|(_, column)| fits(column.role));
+        let found = fitting().find(|(_, column)| column.name() == name).map(|(j, _)| j);
+        found.ok_or_else(|| Error::Input(no_such("column", name, fitting().map(|(_, column)| column.name()))))
+    }
+
+    /// Whether an IMU drives the model.
+    pub fn is_inertial(&self) -> bool {
+        self.kind.driven.is_some()
     }
 
     /// A number that the columns of one group share.
@@ -270,7 +296,8 @@ impl Setup {
 }
 
 fn longest_window(layout: &Layout) -> usize {
-    let size = layout.unknowns().len() + layout.columns().iter().filter(|column| column.observed).count();
+    let size =
+        layout.unknowns().len() + layout.columns().iter().filter(|column| column.is_observed()).count();
     Some(LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size)))
         .filter(|&epochs| epochs > 1)
         .unwrap_or(0)

@@ -34,6 +34,8 @@ pub(crate) struct Finding {
     pub test: Test,
     /// Hypotheses that explain the same residuals about as well.
     pub rivals: Vec<Hypothesis>,
+    /// Whether it is one value, and that is too large.
+    pub is_long: bool,
 }
 
 /// The hypothesis with the smallest p-value, among those that exceed their own critical value.
@@ -85,5 +87,6 @@ pub(crate) fn identify(
             && both() <= Some(statistic * (1.0 + TIE) + method.critical(test.dof))
     };
     let rivals = failed.iter().filter(|other| is_rival(other.0, other.1)).map(|other| other.0).collect();
-    Some(Finding { hypothesis, test, rivals })
+    let is_long = matches!(hypothesis, Hypothesis::Single(i) if whitened.scores[i] > 0.0);
+    Some(Finding { hypothesis, test, rivals, is_long })
 }

@@ -20,9 +20,11 @@ pub enum EventKind {
     Drift,
     /// An estimate went beyond one of its limits, or came back.
     Limit,
-    /// Values that had been rejected for several epochs are now believed.
+    /// Values that had been rejected for several epochs are now believed, or an attitude is given up.
     Reset,
-    /// Time jumped, forwards or back.
+    /// An IMU's attitude has been found.
+    Aligned,
+    /// Time jumped, forwards or back, or a sensor paused.
     Gap,
     /// A row came after its epoch had closed, and was not used.
     Late,

@@ -97,6 +97,17 @@ pub struct GroupTest {
     pub test: Test,
 }
 
+/// How far the position may be off, in metres, through noise and one fault that the tests may miss.
+/// A level is `None` while the position rests on a value that nothing checks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Protection {
+    /// The horizontal protection level.
+    pub hpl: Option<f64>,
+    /// The vertical one.
+    pub vpl: Option<f64>,
+}
+
 /// The result of one epoch. It serialises as the epoch record of the JSON Lines output.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Record {
@@ -107,7 +118,10 @@ pub struct Record {
     pub(crate) biases: Vec<Estimate>,
     pub(crate) tests: Tests,
     pub(crate) window: Option<Window>,
+    pub(crate) protection: Option<Protection>,
     pub(crate) events: Vec<Event>,
+    /// Whether its time lies between two rows of an IMU.
+    pub(crate) is_between_rows: bool,
 }
 
 /// The tests of an epoch as it arrived.
@@ -128,6 +142,8 @@ impl Record {
             biases: Vec::new(),
             tests: Tests::default(),
             window: None,
+            protection: None,
+            is_between_rows: false,
             events: Vec::new(),
         }
     }
@@ -175,7 +191,8 @@ impl Record {
         self.estimates.iter().find(|estimate| &*estimate.sd_name == name)?.sd
     }
 
-    /// The biases that slips have left in sensors, by observation.
+    /// The biases that slips have left in sensors, by observation; and the clocks, delays and scales
+    /// that the model estimates for the sensors that it has heard.
     pub fn biases(&self) -> &[Estimate] {
         &self.biases
     }
@@ -183,6 +200,11 @@ impl Record {
     /// The tests over the window, unless they are turned off.
     pub fn window(&self) -> Option<&Window> {
         self.window.as_ref()
+    }
+
+    /// The protection levels, if the model navigates on the globe.
+    pub fn protection(&self) -> Option<Protection> {
+        self.protection
     }
 
     /// The overall test of the epoch as it arrived.
@@ -228,6 +250,9 @@ impl Serialize for Record {
         if !self.biases.is_empty() {
             map.serialize_entry("bias", &ByName(&self.biases, |bias| (&bias.name, bias.value)))?;
             map.serialize_entry("sd_bias", &ByName(&self.biases, |bias| (&bias.name, bias.sd)))?;
+        }
+        if let Some(protection) = &self.protection {
+            map.serialize_entry("protection", protection)?;
         }
         map.serialize_entry("overall_test", &self.tests.overall)?;
         map.serialize_entry("observations", &self.tests.observations)?;

@@ -43,8 +43,8 @@ impl Fault {
             return Err(Error::Input(format!("the size of the fault in {} must be finite", quoted(id))));
         }
         let jumps = (0..layout.unknowns().len()).filter(|_| !is_of_sensor).map(Part::Jump);
-        let parts =
-            jumps.chain(columns.iter().filter(|&&j| layout.columns()[j].observed).map(|&j| Part::Bias(j)));
+        let parts = jumps
+            .chain(columns.iter().filter(|&&j| layout.columns()[j].is_observed()).map(|&j| Part::Bias(j)));
         let what = if is_of_sensor { "observation" } else { "parameter or observation" };
         let found = parts.clone().find(|&part| **layout.name_of(part) == **id);
         found

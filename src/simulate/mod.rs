@@ -60,11 +60,8 @@ impl Simulator {
         let cells = scenario.cells(setup)?;
         let places = cells.iter().enumerate().map(|(j, cell)| cell.as_ref().map(|_| j)).collect::<Vec<_>>();
         let filled: Vec<usize> = places.iter().flatten().copied().collect();
-        let mut row = Row::empty(
-            &Arc::new(Origin { name: "".into(), columns: setup.shared_columns().clone(), places }),
-            0,
-        );
-        cells.iter().enumerate().for_each(|(j, cell)| row.set(j, cell.as_ref().map(|values| values[0])));
+        let mut row = Row::empty(&Origin::new("".into(), setup.shared_columns().clone(), places), 0);
+        filled.iter().for_each(|&j| row.set(j, cells[j].as_ref().map(|values| values[0])));
         let model = setup.kind.variant_for(std::slice::from_ref(&row)).stated.clone();
         let plant = |fault: &Fault| match fault.time().since(start) {
             Some(_) => Ok((fault.clone(), fault.part(model.layout(), &filled)?, None)),
@@ -74,7 +71,7 @@ impl Simulator {
             ))),
         };
         let faults = scenario.faults.iter().map(plant).collect::<Result<_, _>>()?;
-        let exact = cells.into_iter().enumerate().filter(|&(j, _)| !setup.columns()[j].observed);
+        let exact = cells.into_iter().enumerate().filter(|&(j, _)| !setup.columns()[j].is_observed());
         let exact = exact.filter_map(|(j, cell)| Some((j, cell?))).collect();
         Ok(Self {
             model,

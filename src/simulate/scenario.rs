@@ -50,11 +50,12 @@ impl Scenario {
             }
             cells[setup.column_named(name)?] = Some(values.clone());
         }
-        let is_chosen = columns.iter().zip(&cells).any(|(column, cell)| column.observed && cell.is_some());
+        let is_chosen =
+            columns.iter().zip(&cells).any(|(column, cell)| column.is_observed() && cell.is_some());
         let observed =
-            (0..columns.len()).filter(|&j| columns[j].observed && sample.is_empty()).map(|j| (j, 0.0));
+            (0..columns.len()).filter(|&j| columns[j].is_observed() && sample.is_empty()).map(|j| (j, 0.0));
         for (j, value) in
-            sample.iter().copied().chain(observed).filter(|&(j, _)| !(is_chosen && columns[j].observed))
+            sample.iter().copied().chain(observed).filter(|&(j, _)| !(is_chosen && columns[j].is_observed()))
         {
             cells[j].get_or_insert(vec![value]);
         }

@@ -9,6 +9,7 @@ const REMEMBERED: usize = 2048;
 
 #[derive(Debug)]
 pub(crate) struct BMethod {
+    pub alpha: f64,
     pub power: f64,
     lambda: f64,
     remembered: Vec<OnceLock<f64>>,
@@ -21,7 +22,7 @@ impl BMethod {
         let lambda = noncentrality(single, 1, power);
         let mut remembered = vec![OnceLock::new(); REMEMBERED];
         remembered[1] = OnceLock::from(single);
-        Self { power, lambda, remembered }
+        Self { alpha, power, lambda, remembered }
     }
 
     /// λ₀: the noncentrality of a minimal detectable bias.

@@ -13,7 +13,13 @@ pub(super) fn with_values<'a>(
     let mut document: DocumentMut = text.parse().map_err(|error| Error::Model(format!("{error}")))?;
     for (setting, value) in values.filter(|(setting, value)| *value != setting.value) {
         document.entry(&setting.path[0]).or_insert_with(|| Item::Table(Table::new()));
-        let item = setting.path.iter().try_fold(document.as_item_mut(), |item, key| item.get_mut(key));
+        let item =
+            setting.path.iter().try_fold(document.as_item_mut(), |item, key| {
+                match NoiseSetting::AXES.iter().position(|axis| axis == key).filter(|_| item.is_array()) {
+                    Some(place) => item.get_mut(place),
+                    None => item.get_mut(key),
+                }
+            });
         let item =
             item.ok_or_else(|| Error::Model(format!("{} is not in a table", setting.path.join("."))))?;
         // This spelling has an exponent where that is shorter.

@@ -38,7 +38,7 @@ impl Drift {
         let message = if raised {
             format!(
                 "drift: the residuals of the last {} epochs are {:.1} times as large as expected; something drifts, or the stated noise is too small",
-                history.epochs.len(),
+                history.majors,
                 (statistic / dof as f64).sqrt()
             )
         } else {

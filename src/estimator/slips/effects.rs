@@ -33,8 +33,8 @@ impl Effects {
         self.parts.len() * self.slots
     }
 
-    /// The time update. The slips in `slot` begin with it.
-    pub(super) fn predict(&mut self, motion: &Motion, parameters: usize, slot: usize) {
+    /// The time update.
+    pub(super) fn predict(&mut self, motion: &Motion, parameters: usize) {
         let width = self.width();
         let Self { errors, work, .. } = self;
         errors.resize(parameters * width, 0.0);
@@ -50,8 +50,13 @@ impl Effects {
         for ((i, _), change) in motion.transitions().zip(work.chunks_exact(width)) {
             add_scaled(&mut errors[i * width..], 1.0, change);
         }
+    }
+
+    /// The slips in `slot` begin with the time update that has just been made.
+    pub(super) fn begin(&mut self, slot: usize) {
+        let width = self.width();
         for (p, part) in self.parts.iter().enumerate() {
-            for (i, row) in errors.chunks_exact_mut(width).enumerate() {
+            for (i, row) in self.errors.chunks_exact_mut(width).enumerate() {
                 row[p * self.slots + slot] = f64::from(*part == Part::Jump(i));
             }
         }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::equation::{Part, Row};
+use crate::equation::{Drive, Part, Row};
 use crate::estimator::entry::Entry;
 use crate::estimator::epoch::Epoch;
 use crate::estimator::sensors::Sensors;
@@ -16,19 +16,24 @@ pub(super) const FEWEST: usize = 3;
 pub(super) struct History {
     /// The oldest first. Boxed, as they are large and are passed round.
     pub epochs: VecDeque<Box<Kept>>,
-    /// One that has left the window, for its allocations.
-    spare: Option<Box<Kept>>,
+    /// The major ones among them, with one of which they begin. Ages and the window count only those.
+    pub majors: usize,
+    /// Those that have left the window, for their allocations.
+    #[allow(clippy::vec_box, reason = "they go back into `epochs`")]
+    spare: Vec<Box<Kept>>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Kept {
-    /// The estimate before the epoch.
+    /// The estimate before the epoch, if that is a major one.
     pub before: Snapshot,
     pub entry: Entry,
     pub rows: Vec<Row>,
     /// Whether all its values are used, untested.
     pub is_acquitted: bool,
     dt: Option<f64>,
+    drive: Drive,
+    is_minor: bool,
     sensors: Sensors,
     pub outcome: Outcome,
 }
@@ -71,6 +76,8 @@ impl Kept {
         Epoch {
             rows: &self.rows,
             dt: self.dt,
+            drive: like.drive.map(|_| &self.drive),
+            is_minor: self.is_minor,
             sensors: &self.sensors,
             decided: self.is_acquitted.then_some(&[]),
             ..*like
@@ -81,8 +88,19 @@ impl Kept {
 impl History {
     /// Runs the track through an epoch, and keeps that.
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) {
-        let mut kept = self.spare.take().unwrap_or_default();
-        kept.before.take(track);
+        if epoch.is_minor && self.epochs.is_empty() {
+            return track.run(epoch, entry);
+        }
+        let mut kept = self.spare.pop().unwrap_or_default();
+        kept.is_minor = epoch.is_minor;
+        if !epoch.is_minor {
+            kept.before.take(track);
+            self.majors += 1;
+        }
+        if let Some(drive) = epoch.drive {
+            kept.drive.increments.clone_from(&drive.increments);
+            kept.drive.lately = drive.lately;
+        }
         kept.rows.clear();
         kept.rows.reserve_exact(epoch.rows.len());
         kept.rows.extend_from_slice(epoch.rows);
@@ -90,16 +108,33 @@ impl History {
         kept.is_acquitted = epoch.decided.is_some();
         track.run(epoch, entry);
         (kept.entry, kept.dt, kept.outcome) = (entry.clone(), epoch.dt, Outcome::of(track, epoch));
-        if self.epochs.len() >= epoch.setup.window {
-            self.spare = self.epochs.pop_front();
-        }
         self.epochs.push_back(kept);
+        while self.majors > epoch.setup.window || self.epochs[0].is_minor {
+            self.majors -= usize::from(!self.epochs[0].is_minor);
+            self.spare.extend(self.epochs.pop_front());
+        }
+    }
+
+    /// Empties it.
+    pub(super) fn take(&mut self) -> VecDeque<Box<Kept>> {
+        self.majors = 0;
+        std::mem::take(&mut self.epochs)
+    }
+
+    /// The place of the epoch of this age.
+    pub(super) fn place(&self, age: usize) -> usize {
+        if age >= self.majors || self.majors == self.epochs.len() {
+            return self.majors.saturating_sub(age);
+        }
+        let majors = (0..self.epochs.len()).rev().filter(|&at| !self.epochs[at].is_minor);
+        majors.take(age).last().unwrap_or(self.epochs.len())
     }
 
     /// Whether a slip of this age has been observed in enough epochs, or can wait no longer.
     pub(super) fn has_lasted(&self, age: usize, setup: &Setup) -> bool {
         age == setup.window
-            || self.latest(age).filter(|kept| kept.outcome.is_tested()).count() >= setup.lasting()
+            || self.latest(age).filter(|kept| !kept.is_minor && kept.outcome.is_tested()).count()
+                >= setup.lasting()
     }
 
     /// Whether the window has enough epochs that would show a slip in this part.
@@ -111,8 +146,8 @@ impl History {
         self.latest(usize::MAX).filter(shows).nth(FEWEST - 1).is_some()
     }
 
-    /// The latest `age` epochs.
+    /// The epochs from that of this age on.
     pub(super) fn latest(&self, age: usize) -> impl Iterator<Item = &Kept> {
-        self.epochs.iter().skip(self.epochs.len().saturating_sub(age)).map(|kept| &**kept)
+        self.epochs.range(self.place(age)..).map(|kept| &**kept)
     }
 }

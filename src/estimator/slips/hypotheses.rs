@@ -100,6 +100,10 @@ impl Hypotheses {
             row.iter().filter(|&&term| term != (i, 1.0)).for_each(|term| see(term.0, Likeness::None));
         }
         for (observation, gradient) in equations.iter() {
+            if !setup.columns()[observation.column].may_be_biased() {
+                gradient.iter().filter(|term| term.1 != 0.0).for_each(|term| see(term.0, Likeness::None));
+                continue;
+            }
             is_new |= heard[observation.column].is_none();
             let last = heard[observation.column].get_or_insert_with(|| gradient.to_vec());
             if last != gradient {

@@ -70,8 +70,15 @@ impl Search {
 
     /// Runs the track through an epoch, and takes up any slip that this brings to light.
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) -> Verdict {
-        self.age = if *entry == Entry::Follow { self.age.saturating_add(1) } else { 1 };
+        self.age =
+            if *entry == Entry::Follow { self.age.saturating_add(usize::from(!epoch.is_minor)) } else { 1 };
+        if let Entry::Align(_) = entry {
+            self.forget();
+        }
         self.step(epoch, entry, track);
+        if epoch.is_minor {
+            return Verdict::Quiet;
+        }
         let mut events = Vec::new();
         let verdict = loop {
             match self.choose(epoch) {
@@ -79,7 +86,8 @@ impl Search {
                     events.push(self.take_up(epoch, track, &best, &rivals))
                 }
                 Choice::Acquit(age) if events.is_empty() => {
-                    self.history.epochs.iter_mut().rev().take(age).for_each(|kept| kept.is_acquitted = true);
+                    let first = self.history.place(age);
+                    self.history.epochs.range_mut(first..).for_each(|kept| kept.is_acquitted = true);
                     self.rerun(epoch, track);
                     break Verdict::Acquitted;
                 }
@@ -103,12 +111,15 @@ impl Search {
         window: &mut Window,
     ) {
         self.forget_if_broken(epoch, track);
+        if epoch.is_minor {
+            return;
+        }
         track.events.extend(self.drift.judge(epoch, &self.history, verdict == Verdict::Suspected));
         if std::mem::take(&mut self.is_renewed) {
             window.detectable = self.scan.blank_detectable(epoch.model.layout());
         }
         self.scan.write_detectable(&self.history, &mut window.detectable);
-        (window.epochs, window.overall_test) = (self.history.epochs.len(), self.drift.test);
+        (window.epochs, window.overall_test) = (self.history.majors, self.drift.test);
     }
 
     fn step(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) {
@@ -126,7 +137,8 @@ impl Search {
 
     /// The window reaches back only over epochs that a new run would repeat.
     fn forget_if_broken(&mut self, epoch: &Epoch<'_>, track: &Track) -> bool {
-        let is_reset = track.events.iter().any(|event| event.kind == EventKind::Reset);
+        let is_reset =
+            track.events.iter().any(|event| matches!(event.kind, EventKind::Reset | EventKind::Aligned));
         let is_broken = epoch.dt.is_none() || is_reset || track.is_revising();
         if is_broken {
             self.forget();
@@ -135,13 +147,13 @@ impl Search {
     }
 
     fn forget(&mut self) {
-        self.history.epochs.clear();
+        self.history.take();
         self.scan.clear();
     }
 
     /// Runs the whole window again as its history now says, so that the scan can go on from there.
     fn rerun(&mut self, now: &Epoch<'_>, track: &mut Track) {
-        let epochs = std::mem::take(&mut self.history.epochs);
+        let epochs = self.history.take();
         let mut arrived = Some(std::mem::take(&mut track.tests)).filter(|_| track.stranded.is_empty());
         track.rewind(&epochs[0].before, epochs.len());
         self.scan.clear();
@@ -159,7 +171,8 @@ impl Search {
         rivals.sort_by_key(Hypothesis::name);
         rivals.dedup_by_key(|rival| rival.name());
 
-        if let Some(onset) = self.history.epochs.iter_mut().nth_back(best.suspect.age - 1) {
+        let place = self.history.place(best.suspect.age);
+        if let Some(onset) = self.history.epochs.get_mut(place) {
             onset.entry = onset.entry.with_slip(&hypothesis.parts, false);
         }
         self.rerun(now, track);

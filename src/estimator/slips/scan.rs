@@ -109,12 +109,15 @@ impl Scan {
 
     /// Takes in the epoch that the track has just run.
     pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &Track) {
-        if self.tests.is_empty() {
+        if self.tests.is_empty() || (epoch.is_minor && self.onsets == 0) {
             return;
         }
-        (self.latest, self.onsets) = ((self.latest + 1) % self.slots, (self.onsets + 1).min(self.slots));
-        self.tests.iter_mut().for_each(|test| test.sums.begin(self.latest));
-        self.effects.predict(&track.motion, track.filter.len(), self.latest);
+        self.effects.predict(&track.motion, track.filter.len());
+        if !epoch.is_minor {
+            (self.latest, self.onsets) = ((self.latest + 1) % self.slots, (self.onsets + 1).min(self.slots));
+            self.tests.iter_mut().for_each(|test| test.sums.begin(self.latest));
+            self.effects.begin(self.latest);
+        }
         let (update, width) = (&track.update, self.effects.width());
         let residuals = self.effects.update(update.solved(), &update.used, &update.gains);
         for (residual, weights) in update.whitened.rows() {

@@ -2,17 +2,19 @@
 //!
 //! The parameters are two level axes and the vertical, in metres, each with its rates. With local
 //! fixes the level axes are north and east. With global ones they are those of a [`Frame`], which
-//! is kept behind the parameters and is moved to the antenna after every change.
+//! is kept behind the parameters and is moved to the antenna after every change. Pseudoranges add clocks.
 
-use nalgebra::{Matrix2, Vector2};
+use nalgebra::{Matrix2, Vector2, Vector3};
 
-use super::fixes::{
+use crate::equation::fix::{self, GLOBAL, SD, VELOCITY, VELOCITY_SD};
+use crate::equation::range::RANGE;
+use crate::equation::{Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, dot};
+use crate::model::receiver::fixes::{
     AXES, LOCAL_COLUMNS, is_filled, observe_triple, place, refuse_other_form, report_place, seed_frame,
 };
-use super::frame::{self, Frame};
-use super::settings::Weighting;
-use crate::equation::fix::{self, GLOBAL, SD, VELOCITY, VELOCITY_SD};
-use crate::equation::{Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, dot};
+use crate::model::receiver::frame::{self, Frame};
+use crate::model::receiver::ranges::{self, Ranges, locate};
+use crate::model::receiver::settings::{RangeSettings, Weighting};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Settings {
@@ -21,6 +23,16 @@ pub(super) struct Settings {
     pub position: Weighting,
     /// `None` if velocities are not used.
     pub velocity: Option<Weighting>,
+    pub ranges: RangeSettings,
+}
+
+/// What a stream holds.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    Local,
+    Global,
+    /// With global fixes or without.
+    Ranges,
 }
 
 #[derive(Debug)]
@@ -28,12 +40,13 @@ pub(super) struct Antenna {
     layout: Layout,
     settings: Settings,
     global: bool,
+    ranges: Option<Ranges>,
     /// The index of each axis in the state: the two level ones, and up.
     axes: [usize; 3],
 }
 
 impl Antenna {
-    pub(super) fn new(settings: Settings, global: bool) -> Self {
+    pub(super) fn new(settings: Settings, form: Form) -> Self {
         let mut layout = Layout::new();
         let axes = [(0, settings.horizontal), (1, settings.horizontal), (2, settings.vertical)].map(
             |(k, dynamics)| layout.parameter(Parameter::new(AXES[k]).dynamics(dynamics).group("position")),
@@ -41,7 +54,9 @@ impl Antenna {
         for column in fix::columns() {
             layout.column(column);
         }
-        Self { layout, settings, global, axes }
+        Ranges::declare_columns(&settings.ranges, &mut layout);
+        let ranges = (form == Form::Ranges).then(|| Ranges::new(settings.ranges, &mut layout));
+        Self { layout, settings, global: form != Form::Local, ranges, axes }
     }
 
     fn frame(&self, state: &[f64]) -> Option<Frame> {
@@ -61,6 +76,35 @@ impl Antenna {
         if self.global {
             seed_frame(&mut state[self.layout.unknowns().len()..], rows);
         }
+        let Some(ranges) = &self.ranges else { return };
+        let (parameters, slots) = state.split_at_mut(self.layout.unknowns().len());
+        let (slots, heard) = slots.split_at_mut(frame::SLOTS);
+        if Frame::load(slots).is_none()
+            && let Some((place, height)) = locate(rows)
+        {
+            Frame::at(place).store(slots);
+            parameters[self.axes[2]] = height;
+        }
+        let height = parameters[self.axes[2]];
+        ranges.meet(parameters, heard, rows, || Some(Frame::load(slots)?.horizon.point(height)));
+    }
+
+    /// What is kept of the satellite systems.
+    fn heard<'a>(&self, state: &'a [f64]) -> &'a [f64] {
+        &state[self.layout.unknowns().len() + frame::SLOTS..]
+    }
+
+    fn observe_range(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        let Some(ranges) = &self.ranges else {
+            return equations.refuse(RANGE, "a stream takes pseudoranges only if it begins with them");
+        };
+        let frame = self.frame(state);
+        let slopes = |slope: Vector3<f64>| {
+            let slope = frame.map_or(slope, |frame| frame.axes().tr_mul(&slope));
+            self.axes.into_iter().zip([slope.x, slope.y, -slope.z]).collect()
+        };
+        let point = frame.map(|frame| frame.horizon.point(state[self.axes[2]]));
+        ranges.observe(row, (state, self.heard(state)), point, slopes, equations);
     }
 
     /// The gradients of north and east, or of their rates, given the turn from the level axes.
@@ -105,6 +149,9 @@ impl Model for Antenna {
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
         refuse_other_form(row, self.global, equations);
+        if row.get(RANGE).is_some() {
+            self.observe_range(row, state, equations);
+        }
         let turn = if self.global {
             self.observe_global(row, state, equations)
         } else {
@@ -124,13 +171,18 @@ impl Model for Antenna {
 
     fn start(&self, rows: &[Row]) -> Vec<f64> {
         let mut state = self.layout.start();
-        state.resize(state.len() + if self.global { frame::SLOTS } else { 0 }, 0.0);
+        let slots = usize::from(self.global) * frame::SLOTS + self.ranges.map_or(0, |_| ranges::SLOTS);
+        state.resize(state.len() + slots, 0.0);
         self.seed(&mut state, rows);
         state
     }
 
     fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
         self.layout.advance(state, dt, motion);
+        if let Some(ranges) = &self.ranges {
+            let (parameters, slots) = state.split_at_mut(self.layout.unknowns().len());
+            ranges.advance(parameters, &slots[frame::SLOTS..], dt, motion);
+        }
         self.recentre(state);
         self.seed(state, rows);
     }
@@ -160,5 +212,6 @@ impl Model for Antenna {
             }
             report.quantity("vd", 0.0 - state[up + 1], &[(up + 1, -1.0)]);
         }
+        self.ranges.inspect(|ranges| ranges.report(state, self.heard(state), true, report));
     }
 }

@@ -1,8 +1,6 @@
-//! `kind = "gnss"`: one antenna, from global or local fixes.
+//! `kind = "gnss"`: one antenna, from global or local fixes, or from pseudoranges.
 
 mod antenna;
-mod fixes;
-mod frame;
 mod settings;
 mod station;
 
@@ -10,9 +8,11 @@ use std::sync::Arc;
 
 use super::file::{File, KnownStep};
 use super::kind::{Kind, Variant};
+use super::receiver::fixes;
 use crate::equation::fix::{LOCAL, SD};
+use crate::equation::{Row, range::RANGE};
 use crate::error::Error;
-use antenna::Antenna;
+use antenna::{Antenna, Form};
 use settings::Settings;
 use station::Station;
 
@@ -28,11 +28,14 @@ pub(super) fn preset(name: &str) -> Option<&'static str> {
 /// Also returns whether it is a station, whose steps may have a decay.
 pub(super) fn read(file: &File, steps: &[KnownStep]) -> Result<(Kind, bool), Error> {
     let (settings, noise) = Settings::read(file)?;
-    let variant = |global: bool| match settings {
-        Settings::Antenna(settings) => Variant::of(Antenna::new(settings, global)),
+    let variant = |form: Form| match settings {
+        Settings::Antenna(settings) => {
+            Variant { is_protected: form != Form::Local, ..Variant::of(Antenna::new(settings, form)) }
+        }
         Settings::Station(settings) => Variant {
-            model: Arc::new(Station::new(settings, steps, global)),
-            stated: Arc::new(Station::new(settings.to_simulate(), steps, global)),
+            model: Arc::new(Station::new(settings, steps, form != Form::Local)),
+            stated: Arc::new(Station::new(settings.to_simulate(), steps, form != Form::Local)),
+            is_protected: false,
         },
     };
     let (position, is_station) = match settings {
@@ -41,6 +44,11 @@ pub(super) fn read(file: &File, steps: &[KnownStep]) -> Result<(Kind, bool), Err
     };
     let sample =
         (0..3).flat_map(|k| [(LOCAL + k, 0.0), (SD + k, position.assumed[k] / position.scale[k])]).collect();
-    let choose = |rows: &[_]| usize::from(fixes::are_global(rows));
-    Ok((Kind { variants: [false, true].map(variant).into(), choose, sample, noise }, is_station))
+    let choose = |rows: &[Row]| {
+        let has_ranges =
+            rows.iter().any(|row| row.get(RANGE).is_some() || (row.has_column(RANGE) && row.line > 0));
+        if has_ranges { 2 } else { usize::from(fixes::are_global(rows)) }
+    };
+    let variants = [Form::Local, Form::Global, Form::Ranges].map(variant).into();
+    Ok((Kind { variants, choose, sample, noise, driven: None }, is_station))
 }

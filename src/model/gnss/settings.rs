@@ -5,10 +5,12 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use super::{antenna, station};
-use crate::equation::{Dynamics, Row, is_usable_sd};
+use crate::equation::Dynamics;
 use crate::error::Error;
 use crate::model::NoiseSetting;
 use crate::model::file::File;
+use crate::model::numbers::{Number, Reader};
+use crate::model::receiver::settings::{FixesTable, RangeSettings, RangesTable};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,9 +29,8 @@ struct GnssFile {
     station: Option<Spanned<StationTable>>,
     #[serde(default)]
     fixes: FixesTable,
+    ranges: Option<Spanned<RangesTable>>,
 }
-
-type Number = Option<Spanned<f64>>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the motion")]
@@ -37,17 +38,6 @@ struct MotionTable {
     dynamics: DynamicsName,
     horizontal_noise: Number,
     vertical_noise: Number,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of settings for the fixes")]
-struct FixesTable {
-    horizontal_sd: Number,
-    vertical_sd: Number,
-    velocity_sd: Number,
-    position_scale: Number,
-    velocity_scale: Number,
-    use_velocity: Option<bool>,
 }
 
 #[derive(Default, Deserialize)]
@@ -74,87 +64,40 @@ enum DynamicsName {
     ConstantAcceleration,
 }
 
-/// How the sds of three values, a position or a velocity, are found.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Weighting {
-    /// For a value that states no sd.
-    pub assumed: [f64; 3],
-    /// Multiplies a stated sd.
-    pub scale: [f64; 3],
-}
-
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Settings {
     Antenna(antenna::Settings),
     Station(station::Settings),
 }
 
-/// Checks the numbers of a file, and notes those that describe noise.
-struct Reader<'a> {
-    file: &'a File,
-    noise: Vec<NoiseSetting>,
-}
-
-impl Weighting {
-    /// That of value `k`, whose stated sds begin at the column `sds`.
-    pub(super) fn sd(&self, row: &Row, sds: usize, k: usize) -> f64 {
-        row.get(sds + k).map_or(self.assumed[k], |sd| sd * self.scale[k])
-    }
-}
-
 impl Settings {
     pub(super) fn read(file: &File) -> Result<(Self, Vec<NoiseSetting>), Error> {
-        let GnssFile { motion, station, fixes, .. } = file.parse()?;
+        let GnssFile { motion, station, fixes, ranges, .. } = file.parse()?;
         let mut reader = Reader { file, noise: Vec::new() };
         let settings = match (motion, station) {
             (Some(_), Some(station)) => {
                 return Err(file.error(station.span(), "a model has [motion] or [station], and not both"));
             }
-            (None, Some(station)) => Self::Station(reader.station(station.into_inner(), &fixes)?),
-            (motion, None) => Self::Antenna(reader.antenna(&motion.unwrap_or_default(), &fixes)?),
+            (None, Some(station)) => match ranges {
+                Some(ranges) => return Err(file.error(ranges.span(), "a [station] takes no pseudoranges")),
+                None => Self::Station(reader.station(station.into_inner(), &fixes)?),
+            },
+            (motion, None) => {
+                let ranges = reader.ranges(&ranges.map(Spanned::into_inner).unwrap_or_default())?;
+                Self::Antenna(reader.antenna(&motion.unwrap_or_default(), &fixes, ranges)?)
+            }
         };
         Ok((settings, reader.noise))
     }
 }
 
 impl Reader<'_> {
-    fn positive(&self, number: &Number, default: f64) -> Result<f64, Error> {
-        match number {
-            Some(number) if !is_usable_sd(*number.get_ref()) => {
-                Err(self.file.error(number.span(), "expected a positive number"))
-            }
-            number => Ok(number.as_ref().map_or(default, |number| *number.get_ref())),
-        }
-    }
-
-    fn positive_or_zero(&self, number: &Number, default: f64) -> Result<f64, Error> {
-        let is_zero = number.as_ref().is_some_and(|number| *number.get_ref() == 0.0);
-        if is_zero { Ok(0.0) } else { self.positive(number, default) }
-    }
-
-    fn note(&mut self, table: &str, settings: &[(&str, f64)]) {
-        self.noise.extend(settings.iter().filter_map(|&(key, value)| NoiseSetting::at(&[table, key], value)));
-    }
-
-    fn position(
+    fn antenna(
         &mut self,
+        motion: &MotionTable,
         fixes: &FixesTable,
-        defaults: [f64; 2],
-        is_learnt: bool,
-    ) -> Result<Weighting, Error> {
-        let horizontal = self.positive(&fixes.horizontal_sd, defaults[0])?;
-        let vertical = self.positive(&fixes.vertical_sd, defaults[1])?;
-        let scale = self.positive(&fixes.position_scale, 1.0)?;
-        if !is_learnt {
-            self.note(
-                "fixes",
-                &[("horizontal_sd", horizontal), ("vertical_sd", vertical), ("position_scale", scale)],
-            );
-        }
-        Ok(Weighting { assumed: [horizontal, horizontal, vertical], scale: [scale; 3] })
-    }
-
-    fn antenna(&mut self, motion: &MotionTable, fixes: &FixesTable) -> Result<antenna::Settings, Error> {
+        ranges: RangeSettings,
+    ) -> Result<antenna::Settings, Error> {
         let mut dynamics = |key: &str, stated: &Number, default: f64| {
             let noise = match (stated, motion.dynamics) {
                 (Some(noise), DynamicsName::Constant) => {
@@ -174,13 +117,8 @@ impl Reader<'_> {
         let horizontal = dynamics("horizontal_noise", &motion.horizontal_noise, 1.5)?;
         let vertical = dynamics("vertical_noise", &motion.vertical_noise, 0.5)?;
         let position = self.position(fixes, [3.0, 6.0], false)?;
-        let (sd, scale) =
-            (self.positive(&fixes.velocity_sd, 0.5)?, self.positive(&fixes.velocity_scale, 1.0)?);
-        let velocity = (fixes.use_velocity != Some(false) && horizontal.order() > 1).then(|| {
-            self.note("fixes", &[("velocity_sd", sd), ("velocity_scale", scale)]);
-            Weighting { assumed: [sd; 3], scale: [scale; 3] }
-        });
-        Ok(antenna::Settings { horizontal, vertical, position, velocity })
+        let velocity = self.velocity(fixes, horizontal.order() > 1)?;
+        Ok(antenna::Settings { horizontal, vertical, position, velocity, ranges })
     }
 
     fn station(&mut self, table: StationTable, fixes: &FixesTable) -> Result<station::Settings, Error> {

@@ -2,7 +2,7 @@
 
 use super::aftermath::{self, Aftermath};
 use super::scatter::{self, Scatter};
-use crate::model::gnss::frame;
+use crate::model::receiver::frame;
 
 /// The steps that the usual one is a mean of.
 const STEP_MEMORY: f64 = 20.0;

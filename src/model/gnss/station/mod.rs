@@ -13,15 +13,17 @@ mod shape;
 use nalgebra::{Vector2, Vector3};
 use smallvec::SmallVec;
 
-use super::fixes::{AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place, seed_frame};
-use super::frame::Frame;
-use super::settings::Weighting;
 use crate::earth::Horizon;
 use crate::equation::fix::{self, GLOBAL, SD};
 use crate::equation::{
     Dynamics, Equations, LARGEST, Layout, Model, Motion, Parameter, Report, Row, Term, dot, is_usable_sd,
 };
 use crate::model::file::KnownStep;
+use crate::model::receiver::fixes::{
+    AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place, seed_frame,
+};
+use crate::model::receiver::frame::Frame;
+use crate::model::receiver::settings::Weighting;
 use memory::{Memory, Slopes};
 use shape::Shape;
 

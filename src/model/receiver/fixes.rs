@@ -10,25 +10,25 @@ use crate::equation::{Equations, Report, Row, Term};
 const HIGHEST: f64 = 1e9;
 
 /// The axes in the order of a fix's sds, and the columns of a local fix in that order.
-pub(super) const AXES: [&str; 3] = ["north", "east", "up"];
-pub(super) const LOCAL_COLUMNS: [usize; 3] = [LOCAL + 1, LOCAL, LOCAL + 2];
+pub(in crate::model) const AXES: [&str; 3] = ["north", "east", "up"];
+pub(in crate::model) const LOCAL_COLUMNS: [usize; 3] = [LOCAL + 1, LOCAL, LOCAL + 2];
 
 /// One value of a triple: its column, residual and gradient.
 type Component<'a> = Option<(usize, f64, &'a [Term])>;
 
 /// Whether the row has any of the three values from the column `first` on.
-pub(super) fn is_filled(row: &Row, first: usize) -> bool {
+pub(in crate::model) fn is_filled(row: &Row, first: usize) -> bool {
     (first..first + 3).any(|column| row.get(column).is_some())
 }
 
 /// Whether a stream that begins with these rows has global fixes.
-pub(super) fn are_global(rows: &[Row]) -> bool {
+pub(in crate::model) fn are_global(rows: &[Row]) -> bool {
     let filled = |first: usize| rows.iter().any(|row| is_filled(row, first));
     let named = |first: usize| rows.iter().any(|row| (first..first + 3).any(|column| row.has_column(column)));
     filled(GLOBAL) || !(filled(LOCAL) || (named(LOCAL) && !named(GLOBAL)))
 }
 
-pub(super) fn refuse_other_form(row: &Row, global: bool, equations: &mut Equations) {
+pub(in crate::model) fn refuse_other_form(row: &Row, global: bool, equations: &mut Equations) {
     let (own, other) = if global { (GLOBAL, LOCAL) } else { (LOCAL, GLOBAL) };
     if let Some(column) = (other..other + 3).find(|&column| row.get(column).is_some())
         && !is_filled(row, own)
@@ -38,7 +38,12 @@ pub(super) fn refuse_other_form(row: &Row, global: bool, equations: &mut Equatio
 }
 
 /// `gradients` are those of north, east and up, in metres.
-pub(super) fn report_place(place: &Horizon, height: f64, gradients: [&[Term]; 3], report: &mut Report) {
+pub(in crate::model) fn report_place(
+    place: &Horizon,
+    height: f64,
+    gradients: [&[Term]; 3],
+    report: &mut Report,
+) {
     let ((lat, lon), (northwards, eastwards)) = (place.degrees(), place.radii(height));
     report.push("lat", "north", lat, gradients[0]).scale = northwards.recip().to_degrees();
     let longitude = report.push("lon", "east", lon, gradients[1]);
@@ -48,7 +53,7 @@ pub(super) fn report_place(place: &Horizon, height: f64, gradients: [&[Term]; 3]
 }
 
 /// The row's latitude and longitude, or the column that spoils its fix.
-pub(super) fn place(row: &Row) -> Result<Option<Horizon>, (usize, &'static str)> {
+pub(in crate::model) fn place(row: &Row) -> Result<Option<Horizon>, (usize, &'static str)> {
     match (row.get(GLOBAL), row.get(GLOBAL + 1)) {
         _ if row.get(GLOBAL + 2).is_some_and(|height| height.is_finite() && height.abs() > HIGHEST) => {
             Err((GLOBAL + 2, "it is no height in metres, so the whole fix is in doubt"))
@@ -67,7 +72,7 @@ pub(super) fn place(row: &Row) -> Result<Option<Horizon>, (usize, &'static str)>
 }
 
 /// Puts a frame at the first global fix, unless the slots have one.
-pub(super) fn seed_frame(slots: &mut [f64], rows: &[Row]) {
+pub(in crate::model) fn seed_frame(slots: &mut [f64], rows: &[Row]) {
     if Frame::load(slots).is_none()
         && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
     {
@@ -76,7 +81,7 @@ pub(super) fn seed_frame(slots: &mut [f64], rows: &[Row]) {
 }
 
 /// Adds a position or a velocity, whose sds begin at the column `sds` and are followed by its covariances.
-pub(super) fn observe_triple(
+pub(in crate::model) fn observe_triple(
     row: &Row,
     triple: [Component<'_>; 3],
     sds: usize,

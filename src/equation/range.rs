@@ -1,0 +1,20 @@
+//! The columns of a pseudorange. They follow those of a [fix](super::fix).
+
+use super::{Column, Role, fix};
+
+pub(crate) const SAT: usize = fix::NAMES.len();
+pub(crate) const SYSTEM: usize = SAT + 1;
+/// The first of x, y and z.
+pub(crate) const PLACE: usize = SAT + 2;
+pub(crate) const RANGE: usize = SAT + 5;
+pub(crate) const SD: usize = SAT + 6;
+/// The first column after them.
+pub(crate) const END: usize = SAT + 7;
+
+/// With `one_sided`, ranges that are too long are suspected first.
+pub(crate) fn columns(one_sided: bool) -> impl Iterator<Item = Column> {
+    let mut range = Column::observed("range").needs(PLACE).needs(PLACE + 1).needs(PLACE + 2);
+    (range.named_by, range.errs_long) = (Some(SAT), one_sided);
+    let labels = ["sat", "system"].map(|name| Column::new(name, Role::Label));
+    labels.into_iter().chain(["x", "y", "z"].map(Column::exact)).chain([range, Column::exact("sd")])
+}

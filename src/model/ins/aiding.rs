@@ -1,0 +1,216 @@
+//! Fixes, pseudoranges, wheel speed and heading as observations.
+//!
+//! A value that is stamped τ late is that of τ ago: p − τ v + τ² a/2 for a position, v − τ a for a velocity.
+
+use nalgebra::{Matrix2, Matrix3, Vector3};
+
+use super::Ins;
+use super::columns::{HEADING, WHEEL};
+use super::guesses::azimuth;
+use super::state::{
+    ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, POSITION, VELOCITY, biases, flag, terms,
+};
+use crate::equation::fix::{self, GLOBAL, SD, VELOCITY_SD};
+use crate::equation::{Equations, Row, wrap_signed};
+use crate::model::receiver::fixes::{is_filled, observe_triple, place};
+use crate::model::receiver::frame::Frame;
+use crate::model::receiver::ranges::Gradient;
+
+/// A heading is of no use when the baseline stands steeper than this cosine.
+const STEEP: f64 = 0.1;
+
+/// The motion at an epoch, as all observations need it.
+pub(super) struct Now<'a> {
+    pub parameters: &'a [f64],
+    pub kept: &'a Kept,
+    pub attitude: Matrix3<f64>,
+    /// In the IMU's axes.
+    pub rate: Vector3<f64>,
+    /// In the frame's.
+    pub force: Vector3<f64>,
+    pub acceleration: Vector3<f64>,
+    /// In the IMU's. Without an attitude, this and the three before it are zero.
+    arm: Vector3<f64>,
+}
+
+/// Turns the frame's components into north, east and down.
+pub(super) fn to_compass(turn: Matrix2<f64>) -> Matrix3<f64> {
+    turn.to_homogeneous()
+}
+
+impl Ins {
+    pub(super) fn now<'a>(&self, parameters: &'a [f64], kept: &'a Kept) -> Now<'a> {
+        let (strapdown, attitude) =
+            (&kept.strapdown, kept.strapdown.attitude.to_rotation_matrix().into_inner());
+        let (rate, force, acceleration, arm) = Default::default();
+        let mut now = Now { parameters, kept, attitude, rate, force, acceleration, arm };
+        if kept.has(flag::ALIGNED) {
+            now.arm = self.lever_arm(parameters);
+            if kept.lately.sensing > 0.0 {
+                let ([rate, force], biases) = (kept.lately.now, biases(parameters));
+                (now.rate, now.force) = (rate - biases[0], attitude * (force - biases[1]));
+                now.acceleration = now.force + Vector3::z() * strapdown.gravity;
+            }
+        }
+        now
+    }
+
+    /// From the IMU to where the antenna was when it gave its position.
+    pub(super) fn antenna(&self, now: &Now<'_>) -> Vector3<f64> {
+        let delay = self.delays[0].value(now.parameters);
+        now.attitude * now.arm - self.antenna_velocity(now, delay / 2.0) * delay
+    }
+
+    fn antenna_velocity(&self, now: &Now<'_>, delay: f64) -> Vector3<f64> {
+        now.kept.strapdown.velocity + now.attitude * now.rate.cross(&now.arm) - now.acceleration * delay
+    }
+
+    /// The gradient of the antenna's position along `axis`.
+    fn position_slopes(&self, now: &Now<'_>, axis: Vector3<f64>) -> Gradient {
+        let delay = self.delays[0].value(now.parameters);
+        let mut gradient = Gradient::from_iter(terms(POSITION, axis));
+        if delay != 0.0 {
+            gradient.extend(self.velocity_slopes(now, -axis * delay, delay / 2.0));
+        }
+        if now.kept.has(flag::ALIGNED) {
+            gradient.extend(terms(ATTITUDE, (now.attitude * now.arm).cross(&axis)));
+            gradient.extend(self.arm_slopes(now.attitude.tr_mul(&axis)));
+            gradient.extend(self.delays[0].term(-axis.dot(&self.antenna_velocity(now, delay))));
+        }
+        gradient
+    }
+
+    /// Likewise of its velocity, at a given delay.
+    fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64) -> Gradient {
+        let mut gradient = Gradient::from_iter(terms(VELOCITY, axis));
+        if now.kept.has(flag::ALIGNED) && now.kept.lately.sensing > 0.0 {
+            let (turned, in_imu) =
+                (now.attitude * now.rate.cross(&now.arm) - now.force * delay, now.attitude.tr_mul(&axis));
+            gradient.extend(terms(ATTITUDE, turned.cross(&axis)));
+            gradient.extend(terms(GYRO_BIAS, in_imu.cross(&now.arm)));
+            gradient.extend(terms(ACCEL_BIAS, in_imu * delay));
+            gradient.extend(self.arm_slopes(in_imu.cross(&now.rate)));
+        }
+        gradient
+    }
+
+    fn arm_slopes(&self, slopes: Vector3<f64>) -> impl Iterator<Item = (usize, f64)> {
+        (0..3).filter_map(move |k| Calibration::term(&self.lever_arm[k], slopes[k]))
+    }
+
+    pub(super) fn observe_fix(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
+        let Ok(place) = place(row).map_err(|(column, reason)| equations.refuse(column, reason)) else {
+            return;
+        };
+        let (Some(frame), height) = (now.kept.strapdown.frame(), now.kept.strapdown.height) else { return };
+        let compass = to_compass(frame.to_north_east(place.as_ref().unwrap_or(&frame.horizon)));
+        let axes = [0, 1, 2].map(|k| compass.row(k).transpose());
+        if is_filled(row, GLOBAL) {
+            let (antenna, way) =
+                (compass * self.antenna(now), place.map(|place| frame.way_to(&place, height)));
+            let gradients = [axes[0], axes[1], -axes[2]].map(|axis| self.position_slopes(now, axis));
+            let residuals = [
+                way.map(|way| way.x - antenna.x),
+                way.map(|way| way.y - antenna.y),
+                row.get(GLOBAL + 2).map(|observed| observed - height + antenna.z),
+            ];
+            let position = [0, 1, 2].map(|k| Some((GLOBAL + k, residuals[k]?, &gradients[k][..])));
+            observe_triple(row, position, SD, &self.settings.position, equations);
+        }
+        if let (Some(weighting), true) = (&self.settings.velocity, is_filled(row, fix::VELOCITY)) {
+            let delay = self.delays[1].value(now.parameters);
+            let computed = compass * self.antenna_velocity(now, delay);
+            let gradients = axes.map(|axis| {
+                let mut gradient = self.velocity_slopes(now, axis, delay);
+                gradient.extend(self.delays[1].term(-axis.dot(&self.felt(now))));
+                gradient
+            });
+            let velocity = [0, 1, 2].map(|k| {
+                Some((fix::VELOCITY + k, row.get(fix::VELOCITY + k)? - computed[k], &gradients[k][..]))
+            });
+            observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
+        }
+    }
+
+    /// The acceleration, unless it is only the noise of an IMU at rest, which says nothing of a delay.
+    fn felt(&self, now: &Now<'_>) -> Vector3<f64> {
+        if now.kept.lately.quiet > 0.0 { Vector3::zeros() } else { now.acceleration }
+    }
+
+    /// The antenna in Earth-fixed axes.
+    pub(super) fn antenna_point(&self, now: &Now<'_>, frame: &Frame) -> Vector3<f64> {
+        frame.horizon.point(now.kept.strapdown.height) + frame.axes() * self.antenna(now)
+    }
+
+    pub(super) fn observe_range(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
+        let frame = now.kept.strapdown.frame();
+        let slopes = |slope: Vector3<f64>| {
+            self.position_slopes(now, frame.map_or(slope, |frame| frame.axes().tr_mul(&slope)))
+        };
+        let point = frame.map(|frame| self.antenna_point(now, &frame));
+        self.ranges.observe(row, (now.parameters, &now.kept.systems), point, slopes, equations);
+    }
+
+    pub(super) fn observe_wheel(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
+        let Some(observed) = row.get(WHEEL) else { return };
+        let (scale, delay) = (self.wheel_scale.value(now.parameters), self.delays[2].value(now.parameters));
+        let (speed, mut gradient, forward) = self.velocity_along(now, 0, delay);
+        gradient.extend(self.delays[2].term(-forward.dot(&self.felt(now))));
+        let sign = if self.settings.is_wheel_signed { 1.0 } else { speed.signum() };
+        gradient.iter_mut().for_each(|term| term.1 *= sign * scale);
+        gradient.extend(self.wheel_scale.term(sign * speed));
+        let sd = row.get(WHEEL + 1).unwrap_or(self.settings.wheel_sd);
+        equations.observe(WHEEL, observed - sign * scale * speed, sd, &gradient);
+    }
+
+    /// The IMU's velocity of `delay` ago along one of the platform's axes, its gradient, and that axis.
+    pub(super) fn velocity_along(
+        &self,
+        now: &Now<'_>,
+        k: usize,
+        delay: f64,
+    ) -> (f64, Gradient, Vector3<f64>) {
+        let velocity = now.kept.strapdown.velocity - now.acceleration * delay;
+        let in_imu = self.car.as_ref().map_or(Vector3::ith(k, 1.0), |car| {
+            car.mounting(now.parameters).inverse() * Vector3::ith(k, 1.0)
+        });
+        let axis = now.attitude * in_imu;
+        let mut gradient =
+            Gradient::from_iter(terms(VELOCITY, axis).chain(terms(ACCEL_BIAS, in_imu * delay)));
+        // The force turns with the attitude, as the axis does, and so drops out.
+        gradient.extend(terms(ATTITUDE, axis.cross(&(velocity + now.force * delay))));
+        if let Some(car) = &self.car {
+            gradient.extend(car.mounting_slopes(now.parameters, now.attitude.tr_mul(&velocity), k));
+        }
+        (axis.dot(&velocity), gradient, axis)
+    }
+
+    /// The baseline is the IMU's x axis, turned about its z axis by the offset. All is in degrees.
+    pub(super) fn observe_heading(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
+        let (Some(observed), Some(frame)) = (row.get(HEADING), now.kept.strapdown.frame()) else { return };
+        let ((sin, cos), delay) =
+            (self.heading_offset.value(now.parameters).sin_cos(), self.delays[3].value(now.parameters));
+        let compass = to_compass(frame.to_north_east(&frame.horizon));
+        let baseline = now.attitude * Vector3::new(cos, sin, 0.0);
+        let level = baseline.xy().norm_squared();
+        if level < STEEP * STEEP {
+            return equations.refuse(HEADING, "the baseline is all but vertical");
+        }
+        // The heading's change for a turn about each of the frame's axes.
+        let slopes = Vector3::new(-baseline.x * baseline.z / level, -baseline.y * baseline.z / level, 1.0)
+            .map(f64::to_degrees);
+        let in_imu = now.attitude.tr_mul(&slopes);
+        let gradient = terms(ATTITUDE, slopes).chain(terms(GYRO_BIAS, in_imu * delay));
+        let gradient = gradient
+            .chain(self.heading_offset.term(in_imu.z))
+            .chain(self.delays[3].term(-in_imu.dot(&now.rate)));
+        let computed = azimuth(&(compass * baseline)).to_degrees() - delay * in_imu.dot(&now.rate);
+        let sd = row.get(HEADING + 1).unwrap_or(self.settings.heading_sd);
+        equations.observe(
+            HEADING,
+            wrap_signed(observed - computed, 360.0),
+            sd,
+            &Gradient::from_iter(gradient),
+        );
+    }
+}

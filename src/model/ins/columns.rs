@@ -1,0 +1,34 @@
+//! The columns of an inertial model, after those of a fix and a pseudorange.
+
+use crate::equation::{Column, Layout, Role, fix, range};
+use crate::model::receiver::ranges::Ranges;
+use crate::model::receiver::settings::RangeSettings;
+
+/// The first of three rates and three specific forces.
+pub(super) const IMU: usize = range::END;
+pub(super) const IMU_NAMES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
+/// Each is followed by its sd.
+pub(super) const WHEEL: usize = IMU + 6;
+pub(super) const HEADING: usize = WHEEL + 2;
+/// What is assumed: no velocity to the side and down; at a stop, none at all and no turn; a height.
+pub(super) const SIDESLIP: usize = HEADING + 2;
+pub(super) const STOP: usize = SIDESLIP + 2;
+pub(super) const SEA_LEVEL: usize = STOP + 4;
+
+pub(super) fn declare(ranges: &RangeSettings, layout: &mut Layout) {
+    fix::columns().for_each(|column| _ = layout.column(column));
+    Ranges::declare_columns(ranges, layout);
+    let imu = IMU_NAMES.map(|name| (IMU..WHEEL).fold(Column::new(name, Role::Driving), Column::needs));
+    let aids = [
+        Column::observed("wheel_speed"),
+        Column::exact("sd_wheel_speed"),
+        Column::observed("heading").degrees(),
+        Column::exact("sd_heading"),
+    ];
+    let assumed = |name: &str| Column::new(name, Role::Assumed);
+    let stop =
+        ["stop_forward", "stop_right", "stop_down", "stop_turn"].map(|name| assumed(name).group("stop"));
+    let assumptions =
+        ["sideslip", "bounce"].map(assumed).into_iter().chain(stop).chain([assumed("sea_level")]);
+    imu.into_iter().chain(aids).chain(assumptions).for_each(|column| _ = layout.column(column));
+}

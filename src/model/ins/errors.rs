@@ -1,0 +1,106 @@
+//! How the errors grow from one epoch to the next.
+//!
+//! δṗ = δv
+//! δv̇ = φ × f − C δb_accel − 2 ω_ie × δv + (2g/R) δp_down
+//! φ̇  = −C δb_gyro − (ω_ie + ω_en) × φ − δω_en
+//!
+//! The terms in f and C are integrated along the IMU's rows. The Earth's, which take minutes to show,
+//! are taken to first order.
+
+use nalgebra::{Matrix3, Vector3};
+
+use super::Ins;
+use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, VELOCITY, terms};
+use super::strapdown::Sums;
+use crate::equation::Motion;
+use crate::model::receiver::ranges::Gradient;
+
+/// Metres.
+const MEAN_RADIUS: f64 = 6.371e6;
+/// The velocity's random walk without an attitude, in m/s/√s, before the IMU's own signs of more.
+const MANOEUVRES: f64 = 2.0;
+/// An error of scale keeps its sign for about so many seconds of a manoeuvre.
+const MANOEUVRE_TIME: f64 = 2.0;
+/// A level force below this many m/s², plus three sds of its noise, is taken for none.
+const FAINT: f64 = 0.03;
+
+/// Sets the three rows from `first` on, from blocks that each have their first column.
+fn set_rows(motion: &mut Motion, first: usize, blocks: &[(usize, Matrix3<f64>)]) {
+    let mut row = Gradient::new();
+    for k in 0..3 {
+        row.clear();
+        blocks.iter().for_each(|(column, block)| row.extend(terms(*column, block.row(k).transpose())));
+        motion.transition(first + k, &row);
+    }
+}
+
+/// White noise that adds this variance to the velocity along `axis`, within `dt`.
+fn shake(motion: &mut Motion, variance: f64, axis: Vector3<f64>, dt: f64) {
+    motion.noise(
+        variance,
+        &Gradient::from_iter(terms(POSITION, axis * (dt / 2.0)).chain(terms(VELOCITY, axis))),
+    );
+    motion.noise(variance * dt * dt / 12.0, &Gradient::from_iter(terms(POSITION, axis)));
+}
+
+/// Without an attitude.
+pub(super) fn wander(kept: &Kept, dt: f64, motion: &mut Motion) {
+    let ([_, now], [_, mean]) = (kept.lately.now, kept.lately.mean);
+    let sensed = (mean.norm_squared() - kept.strapdown.gravity.max(9.78).powi(2)).max(0.0)
+        + (now - mean).norm_squared();
+    set_rows(motion, POSITION, &[(POSITION, Matrix3::identity()), (VELOCITY, Matrix3::identity() * dt)]);
+    (0..3)
+        .for_each(|k| shake(motion, (MANOEUVRES * MANOEUVRES + 2.0 * sensed) * dt, Vector3::ith(k, 1.0), dt));
+}
+
+impl Ins {
+    pub(super) fn grow(&self, kept: &Kept, dt: f64, motion: &mut Motion) {
+        let (strapdown, noise) = (&kept.strapdown, &self.settings.noise);
+        let Sums { mut force, attitude, leak, turn } = strapdown.sums;
+        // The noise in a level force would seem to show the heading, where nothing does.
+        let is_resting = kept.lately.quiet > 0.0 && strapdown.velocity.norm() < 0.3;
+        if is_resting || force[0].xy().norm() < FAINT * dt + 3.0 * (noise.white[1].max() * dt).sqrt() {
+            force = force.map(|force| Vector3::z() * force.z);
+        }
+        let (unit, zero) = (Matrix3::identity(), Matrix3::zeros());
+        let (mut sinking, mut tipping) = (zero, zero);
+        sinking.m33 = 2.0 * strapdown.gravity / MEAN_RADIUS * dt;
+        tipping.fixed_view_mut::<2, 2>(0, 0).copy_from(&(-strapdown.curvature * dt));
+        let coriolis = unit - strapdown.earth_rate.cross_matrix() * (2.0 * dt);
+        let spin = unit - (strapdown.earth_rate + strapdown.transport_rate()).cross_matrix() * dt;
+        for (first, order, [by_position, by_velocity]) in
+            [(POSITION, 1, [unit, unit * dt]), (VELOCITY, 0, [sinking, coriolis])]
+        {
+            set_rows(
+                motion,
+                first,
+                &[
+                    (POSITION, by_position),
+                    (VELOCITY, by_velocity),
+                    (ATTITUDE, -force[order].cross_matrix()),
+                    (GYRO_BIAS, leak[order]),
+                    (ACCEL_BIAS, -attitude[order]),
+                ],
+            );
+        }
+        set_rows(motion, ATTITUDE, &[(VELOCITY, tipping), (ATTITUDE, spin), (GYRO_BIAS, -attitude[0])]);
+
+        let sensed = [turn, force[0] + Vector3::z() * (strapdown.gravity * dt)];
+        let extra = [0, 1].map(|k| {
+            let of_scale = (noise.scale_error[k] * sensed[k]).norm_squared() * MANOEUVRE_TIME / dt.max(1e-3);
+            kept.doubt[k] + if kept.lately.sensing > 0.0 { of_scale } else { 0.0 }
+        });
+        let axes = strapdown.attitude.to_rotation_matrix().into_inner();
+        for (k, axis) in axes.column_iter().map(|axis| axis.into_owned()).enumerate() {
+            // On average, the gyro's noise comes halfway through the step.
+            let tipped = axis.cross(&force[0]);
+            let direction = terms(POSITION, tipped * (dt / 6.0))
+                .chain(terms(VELOCITY, tipped / 2.0))
+                .chain(terms(ATTITUDE, axis));
+            motion.noise(noise.white[0][k] * dt + extra[0], &Gradient::from_iter(direction));
+            shake(motion, noise.white[1][k] * dt + extra[1], axis, dt);
+            motion.noise(noise.wander[0][k] * dt, &[(GYRO_BIAS + k, 1.0)]);
+            motion.noise(noise.wander[1][k] * dt, &[(ACCEL_BIAS + k, 1.0)]);
+        }
+    }
+}

@@ -1,0 +1,301 @@
+//! `kind = "ins"`: strapdown navigation, with a filter on its errors.
+
+mod aiding;
+mod car;
+mod columns;
+mod course;
+mod errors;
+mod guesses;
+mod imu;
+mod report;
+mod settings;
+mod state;
+mod strapdown;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use bytemuck::Zeroable;
+use nalgebra::Vector3;
+
+use super::file::File;
+use super::kind::{Kind, Variant};
+use super::receiver::fixes::{is_filled, place, refuse_other_form};
+use super::receiver::ranges::{Ranges, locate};
+use crate::equation::fix::{self, GLOBAL, SD};
+use crate::equation::range::RANGE;
+use crate::equation::{
+    Attitude, Driven, Equations, Increment, Intake, Lately, Layout, Model, Motion, Parameter, Report, Row,
+    Sds,
+};
+use crate::error::Error;
+use car::Car;
+use columns::{HEADING, IMU, SEA_LEVEL, WHEEL};
+use imu::Imu;
+use settings::Settings;
+use state::{
+    ATTITUDE, Calibration, GYRO_BIAS, Kept, NAMES, POSITION, VELOCITY, biases, flag, split, split_mut, three,
+};
+use strapdown::{Strapdown, rotation};
+
+/// While no fix has had a height, each second says that it is zero to this many metres.
+const ANY_HEIGHT: f64 = 1000.0;
+
+#[derive(Debug)]
+struct Ins {
+    layout: Layout,
+    settings: Settings,
+    lever_arm: [Calibration; 3],
+    /// Of positions and ranges, velocities, wheel speeds and headings.
+    delays: [Calibration; 4],
+    wheel_scale: Calibration,
+    heading_offset: Calibration,
+    car: Option<Car>,
+    /// The number of parameters before the clocks.
+    calibrated: usize,
+    ranges: Ranges,
+}
+
+pub(super) fn read(file: &File) -> Result<Kind, Error> {
+    let (settings, noise) = Settings::read(file)?;
+    let position = settings.position;
+    let fix = [52.0, 4.4, 45.0].into_iter().enumerate();
+    let fix =
+        fix.flat_map(|(k, value)| [(GLOBAL + k, value), (SD + k, position.assumed[k] / position.scale[k])]);
+    let model = Arc::new(Ins::new(settings));
+    Ok(Kind {
+        variants: vec![Variant { model: model.clone(), stated: model.clone(), is_protected: true }],
+        choose: |_| 0,
+        sample: fix.chain((IMU..WHEEL).map(|column| (column, 0.0))).collect(),
+        noise,
+        driven: Some(model),
+    })
+}
+
+impl Ins {
+    /// Parameters that most logs leave idle come last, where they cost the filter least.
+    fn new(settings: Settings) -> Self {
+        let mut layout = Layout::new();
+        for (i, parameter) in NAMES.map(Parameter::new).into_iter().enumerate() {
+            let (k, at_start) = (i % 3, &settings.noise.at_start);
+            layout.parameter(match i - k {
+                POSITION => parameter.group("position"),
+                VELOCITY => parameter.group("velocity"),
+                ATTITUDE => parameter.sd(guesses::SDS[k].to_radians()).steady().of_equipment(),
+                GYRO_BIAS => parameter.sd(at_start[0][k]).group("gyro_bias").of_equipment(),
+                _ => parameter.sd(at_start[1][k]).group("accel_bias").of_equipment(),
+            });
+        }
+        let car = settings.car.map(|car| Car::new(car, &mut layout));
+        let mut declare = |name, constant| Calibration::declare(name, constant, &mut layout);
+        let lever_arm = [0, 1, 2]
+            .map(|k| declare(["lever_arm_x", "lever_arm_y", "lever_arm_z"][k], settings.lever_arm[k]));
+        let delays = [0, 1, 2, 3].map(|k| {
+            declare(
+                ["position_delay", "velocity_delay", "wheel_delay", "heading_delay"][k],
+                settings.delays[k],
+            )
+        });
+        let (wheel_scale, heading_offset) = (
+            declare("wheel_scale", settings.wheel_scale),
+            declare("heading_offset", settings.heading_offset),
+        );
+        columns::declare(&settings.ranges, &mut layout);
+        let (calibrated, ranges) = (layout.unknowns().len(), Ranges::new(settings.ranges, &mut layout));
+        Self { layout, settings, lever_arm, delays, wheel_scale, heading_offset, car, calibrated, ranges }
+    }
+
+    fn lever_arm(&self, parameters: &[f64]) -> Vector3<f64> {
+        self.lever_arm.map(|part| part.value(parameters)).into()
+    }
+
+    /// Notes what the rows hold, and takes a first place and first clocks from them.
+    fn meet(&self, parameters: &mut [f64], kept: &mut Kept, rows: &[Row]) {
+        let height = |row: &Row| row.get(GLOBAL + 2).filter(|height| height.is_finite());
+        if kept.strapdown.frame().is_none() {
+            let fix = rows.iter().find_map(|row| Some((place(row).ok()??, height(row).unwrap_or(0.0))));
+            fix.or_else(|| locate(rows))
+                .into_iter()
+                .for_each(|(place, height)| kept.strapdown.place_at(place, height));
+        }
+        for row in rows {
+            let heard = [
+                (height(row).or(row.get(RANGE)).is_some(), flag::HEARD_HEIGHT),
+                (is_filled(row, fix::VELOCITY) && self.settings.velocity.is_some(), flag::HEARD_VELOCITY),
+                (row.get(WHEEL).is_some(), flag::HEARD_WHEEL),
+                (row.get(HEADING).is_some(), flag::HEARD_HEADING),
+            ];
+            heard.iter().filter(|heard| heard.0).for_each(|heard| kept.flags |= heard.1);
+        }
+        if rows.iter().any(|row| row.get(RANGE).is_some()) {
+            let point =
+                kept.strapdown.frame().map(|frame| self.antenna_point(&self.now(parameters, kept), &frame));
+            self.ranges.meet(parameters, &mut kept.systems, rows, || point);
+        }
+    }
+}
+
+impl Model for Ins {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Its errors stay small enough for one linear step, as an attitude with large ones is given up.
+    fn is_linear(&self) -> bool {
+        true
+    }
+
+    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        let (parameters, kept) = split(state);
+        let now = self.now(parameters, kept);
+        refuse_other_form(row, true, equations);
+        if is_filled(row, GLOBAL) || is_filled(row, fix::VELOCITY) {
+            self.observe_fix(row, &now, equations);
+        }
+        if row.get(RANGE).is_some() {
+            self.observe_range(row, &now, equations);
+        }
+        if kept.has(flag::ALIGNED) {
+            self.observe_wheel(row, &now, equations);
+            self.observe_heading(row, &now, equations);
+        }
+    }
+
+    fn start(&self, rows: &[Row]) -> Vec<f64> {
+        let mut state = self.layout.start();
+        state.resize(state.len() + Kept::SLOTS, 0.0);
+        let (parameters, kept) = split_mut(&mut state);
+        kept.strapdown = Strapdown::new();
+        self.meet(parameters, kept, rows);
+        state
+    }
+
+    fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
+        let (parameters, kept) = split_mut(state);
+        if kept.has(flag::ALIGNED) {
+            self.grow(kept, dt, motion);
+        } else {
+            errors::wander(kept, dt, motion);
+        }
+        kept.strapdown.shift(Vector3::zeros());
+        (kept.step, kept.mean_rate) = (dt, kept.strapdown.sums.turn / dt.max(1e-9) + biases(parameters)[0]);
+        (kept.strapdown.sums, kept.doubt) = Zeroable::zeroed();
+        kept.age += if kept.strapdown.frame().is_some() { dt } else { 0.0 };
+        // The first velocities are too wild to be remembered.
+        let share = if kept.age < imu::MEMORY { 1.0 } else { -(-dt / imu::MEMORY).exp_m1() };
+        kept.mean_velocity += (kept.strapdown.velocity - kept.mean_velocity) * share;
+        if let Some(guess) = std::mem::take(&mut kept.guess).checked_sub(1) {
+            self.take_up(parameters, kept, guess as usize, motion);
+        }
+        self.ranges.advance(parameters, &kept.systems, dt, motion);
+        self.meet(parameters, kept, rows);
+    }
+
+    fn correct(&self, state: &mut [f64], correction: &[f64]) {
+        let (parameters, Kept { strapdown, .. }) = split_mut(state);
+        strapdown.velocity += three(correction, VELOCITY);
+        strapdown.attitude = rotation(three(correction, ATTITUDE)) * strapdown.attitude;
+        strapdown.shift(three(correction, POSITION));
+        parameters.iter_mut().zip(correction).skip(GYRO_BIAS).for_each(|(value, change)| *value += change);
+    }
+
+    fn report(&self, state: &[f64], report: &mut Report) {
+        let (parameters, kept) = split(state);
+        self.report_motion(parameters, kept, report);
+        self.report_equipment(parameters, kept, report);
+        self.ranges.report(parameters, &kept.systems, false, report);
+    }
+}
+
+impl Driven for Ins {
+    fn intake(&self) -> Box<dyn Intake> {
+        Box::new(Imu::new(&self.settings))
+    }
+
+    fn drive(&self, state: &mut [f64], increments: &[Increment]) {
+        let (parameters, kept) = split_mut(state);
+        let biases = biases(parameters);
+        for &Increment { dt, sensed, doubt } in increments {
+            match sensed.filter(|_| kept.has(flag::ALIGNED)) {
+                Some(sensed) => kept.strapdown.integrate([0, 1].map(|k| sensed[k] - biases[k] * dt), dt),
+                None => kept.strapdown.coast(dt),
+            }
+            kept.doubt = [0, 1].map(|k| kept.doubt[k] + doubt[k]);
+        }
+    }
+
+    fn arrive(&self, state: &mut [f64], lately: &Lately) {
+        split_mut(state).1.lately = *lately;
+    }
+
+    fn values(&self, state: &[f64], values: &mut [f64; 9]) -> usize {
+        report::values(split(state).1, values)
+    }
+
+    fn has_stopped(&self, state: &[f64], sds: Sds<'_>) -> bool {
+        let (parameters, kept) = split(state);
+        self.car.is_some() && kept.has(flag::ALIGNED) && car::has_stopped(parameters, kept, sds)
+    }
+
+    fn assume(&self, state: &[f64], has_stopped: bool, equations: &mut Equations) {
+        let (parameters, kept) = split(state);
+        if kept.step < 1e-6 || kept.strapdown.frame().is_none() {
+            return;
+        }
+        if !kept.has(flag::HEARD_HEIGHT) {
+            equations.observe(
+                SEA_LEVEL,
+                -kept.strapdown.height,
+                ANY_HEIGHT / kept.step.sqrt(),
+                &[(POSITION + 2, -1.0)],
+            );
+        }
+        match self.car.as_ref().filter(|_| kept.has(flag::ALIGNED)) {
+            Some(car) if has_stopped => self.assume_stop(car, &self.now(parameters, kept), equations),
+            Some(car) => self.assume_rolling(car, &self.now(parameters, kept), equations),
+            None => {}
+        }
+    }
+
+    fn attitude(&self, state: &[f64], sds: Sds<'_>) -> Option<Attitude> {
+        let kept = split(state).1;
+        kept.has(flag::ALIGNED).then(|| Attitude {
+            rotation: kept.strapdown.attitude,
+            sd: (ATTITUDE..GYRO_BIAS).map(|i| sds(i).unwrap_or(f64::INFINITY)).fold(0.0, f64::max),
+        })
+    }
+
+    fn guesses(&self, state: &[f64], sds: Sds<'_>) -> Vec<f64> {
+        self.costs_of_guesses(split(state).1, sds)
+    }
+
+    /// The time in which the bias of switch-on turns a heading into its neighbour's.
+    fn patience(&self) -> f64 {
+        (45_f64.to_radians() / self.settings.noise.at_start[0].max()).clamp(20.0, 600.0)
+    }
+
+    fn guess(&self, state: &mut [f64], guess: Option<usize>) {
+        let (parameters, kept) = split_mut(state);
+        if kept.has(flag::ALIGNED) {
+            kept.strapdown.shift(kept.strapdown.attitude * self.lever_arm(parameters));
+            parameters[GYRO_BIAS..NAMES.len()].fill(0.0);
+        }
+        (kept.flags, kept.guess) = (kept.flags & !flag::ALIGNED, guess.map_or(0, |guess| guess as u32 + 1));
+    }
+
+    fn steer(
+        &self,
+        state: &mut [f64],
+        since: f64,
+        step: f64,
+        row: &mut Row,
+        normal: &mut dyn FnMut() -> f64,
+    ) {
+        let (parameters, kept) = split_mut(state);
+        if since == 0.0 {
+            self.start_course(parameters, kept, normal);
+        }
+        self.follow_course((parameters, kept), (since, step), row, normal);
+    }
+}
