@@ -25,8 +25,8 @@ pub(crate) struct Increment {
     pub dt: f64,
     /// The rotation vector in rad, and the integral of the specific force in m/s. `None` in a gap.
     pub sensed: Option<[Vector3<f64>; 2]>,
-    /// The variance that a gap or clipping adds to each of the two.
-    pub doubt: [f64; 2],
+    /// The variance that vibration, clipping or a gap adds to each of the two, on each axis.
+    pub doubt: [Vector3<f64>; 2],
 }
 
 /// What the IMU has sensed lately. Each pair is an angular rate and a specific force.

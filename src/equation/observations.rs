@@ -79,6 +79,10 @@ impl Equations {
         self.observations.iter()
     }
 
+    pub(crate) fn set_sd(&mut self, i: usize, sd: f64) {
+        self.observations.label_mut(i).sd = sd;
+    }
+
     pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
         self.observations.terms_mut()
     }

@@ -54,6 +54,10 @@ impl<L> SparseRows<L> {
         &mut self.rows[i].0
     }
 
+    pub(super) fn label_mut(&mut self, i: usize) -> &mut L {
+        &mut self.rows[i].0
+    }
+
     pub(super) fn get(&self, i: usize) -> (&L, &[Term]) {
         let (label, start, end) = &self.rows[i];
         (label, &self.terms[*start as usize..*end as usize])

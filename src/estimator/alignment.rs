@@ -25,6 +25,8 @@ const OVERTIME: f64 = 3.0;
 /// each fades over this many major epochs.
 const FADING: f64 = 30.0;
 const MOST_TROUBLES: f64 = 2.5;
+/// A slip counts from this multiple of its critical value on. Smaller ones come of noise that is stated too small.
+const GROSS: f64 = 5.0;
 /// After so many rounds in a row in which no guess fits, the user hears of it.
 const MOST_FAILURES: u32 = 5;
 
@@ -103,8 +105,9 @@ impl Alignment {
         track: &mut Track,
         is_revised: bool,
     ) -> bool {
-        let has = |kind: EventKind| track.events.iter().any(|event| event.kind == kind);
-        let (is_reset, has_slipped) = (has(EventKind::Reset), has(EventKind::Slip));
+        let is_reset = track.events.iter().any(|event| event.kind == EventKind::Reset);
+        let is_gross = |event: &Event| event.statistic > event.critical.map(|critical| GROSS * critical);
+        let has_slipped = track.events.iter().any(|event| event.kind == EventKind::Slip && is_gross(event));
         if let Some(cause) = self.loss.take_if(|_| *entry == Entry::Align(None)) {
             let message = format!("the attitude is given up, as {cause}; it is sought anew");
             track.events.push(Event::at(&epoch.rows[0], EventKind::Reset, "attitude".into(), message));

@@ -293,7 +293,8 @@ impl Estimator {
     fn fit(&mut self) {
         let (observations, update) = (&self.track.tests.observations, &self.track.update);
         // A value that was used is judged after adaptation, when another's fault no longer shows in it.
-        let used = (0..update.used.len()).filter(|&i| update.used[i]);
+        let used =
+            (0..update.used.len()).filter(|i| update.used[*i] && !self.track.testing.faint.contains(i));
         let used = used.map(|i| (update.arrived.get(i).0.column, update.whitened.w(i)));
         let rejected = observations.iter().filter(|observation| observation.rejected);
         for (column, w) in used.chain(rejected.map(|observation| (observation.cell.1, observation.w))) {

@@ -121,7 +121,7 @@ impl Opening {
     }
 
     fn keep(&mut self, epoch: &Epoch<'_>, track: &Track) {
-        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: track.update.used.clone() });
+        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: track.accepted() });
     }
 
     /// The nonlinear adjustment of all that is kept. The first few values may have led the estimate

@@ -2,7 +2,10 @@
 //!
 //! A level is the largest effect on the position of a fault of one mdb, K·mdb, plus a multiple of the
 //! position's sd that noise exceeds with the probability alpha. The effect of each sensor's latest
-//! value is carried on, by Φ and by I − K H, until that sensor gives another.
+//! value is carried on, by Φ and by I − K H, until that sensor gives another. Where
+//! reflections abound, as many of the largest effects are added up as faults are likely to be hidden.
+
+use smallvec::SmallVec;
 
 use super::epoch::Epoch;
 use super::track::Track;
@@ -31,9 +34,11 @@ impl Guard {
 
         let gradient = |name: &str| report.iter(n).find(|(quantity, _)| &*quantity.sd_name == name)?.1;
         let covariance = |a: &[Term], b: &[Term]| track.filter.covariance(a, b);
+        let faults = 1 + track.long_faults.hidden(epoch, update);
         let worst = |size: &dyn Fn(&[f64]) -> f64| {
-            let mut sizes = self.effects.chunks_exact(n).map(size);
-            sizes.try_fold(0.0, |worst: f64, size| size.is_finite().then(|| worst.max(size)))
+            let mut sizes: SmallVec<[f64; 16]> = self.effects.chunks_exact(n).map(size).collect();
+            sizes.sort_unstable_by(|a, b| b.total_cmp(a));
+            sizes.iter().all(|size| size.is_finite()).then(|| sizes.iter().take(faults).sum::<f64>())
         };
         let method = &epoch.setup.method;
         let horizontal = || {
@@ -42,7 +47,7 @@ impl Guard {
                 (track.filter.variance(north)?, track.filter.variance(east)?, covariance(north, east)?);
             let major = (nn + ee) / 2.0 + ((nn - ee).powi(2) / 4.0 + ne * ne).sqrt();
             // χ² with two degrees of freedom exceeds −2 ln alpha with the probability alpha.
-            let fault = worst(&|effect| dot(north, effect).powi(2) + dot(east, effect).powi(2))?.sqrt();
+            let fault = worst(&|effect| (dot(north, effect).powi(2) + dot(east, effect).powi(2)).sqrt())?;
             Some(fault + (-2.0 * method.alpha.ln() * major).sqrt())
         };
         let vertical = || {

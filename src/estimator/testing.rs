@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::epoch::Epoch;
-use super::long::{LongFaults, LongTest};
+use super::long::{self, LongFaults};
 use super::state::State;
 use super::update::Update;
 use crate::equation::Whitened;
@@ -20,7 +20,8 @@ pub(super) struct Testing {
     /// The equations whose rejection says nothing against the estimate: assumptions, reflected
     /// ranges, and sensors that are known to be stuck.
     pub excused: Vec<usize>,
-    long_test: Option<LongTest>,
+    /// The equations that were rejected as too long, and yet take part with a small weight.
+    pub faint: Vec<usize>,
     groups: Vec<Group>,
     /// The residuals with every observation in, kept once something is left out.
     arrived: Whitened,
@@ -40,6 +41,7 @@ impl Testing {
         self.usable.clone_from(&update.used);
         self.penalty = 0.0;
         self.excused.clear();
+        self.faint.clear();
         if let Some(decided) = epoch.decided {
             update.used.iter_mut().zip(decided).for_each(|(used, decided)| *used &= decided);
             return update.solve(epoch, state, prior) || give_up(epoch, (state, prior), update, events);
@@ -47,10 +49,10 @@ impl Testing {
         self.find_groups(epoch, update);
         let mut solved = update.solve(epoch, state, prior);
         self.describe(epoch, prior, update, tests);
-        self.long_test = long_faults.test(epoch, update);
+        let may_be_long = long::prone(epoch, update).count();
         if self.excuse(epoch, update) {
             solved = update.solve(epoch, state, prior);
-        } else if solved && !tests.overall.failed() && self.long_test.is_none() {
+        } else if solved && !tests.overall.failed() && may_be_long == 0 {
             return true;
         }
 
@@ -65,7 +67,7 @@ impl Testing {
             findings.push((finding, members));
             solved = update.solve(epoch, state, prior);
         }
-        if solved && findings.len() > 1 && (!epoch.linear || self.long_test.is_some()) {
+        if solved && findings.len() > 1 && (!epoch.linear || may_be_long > 0) {
             // A gross error drags the linearisation away, and sound values may have gone before it.
             findings.retain(|(_, members)| {
                 members.iter().for_each(|&i| update.used[i] = true);
@@ -75,14 +77,7 @@ impl Testing {
             });
             solved = update.solve(epoch, state, prior);
         }
-        if self.long_test.is_some() {
-            let errs_long = |i: usize| epoch.column(update.arrived.get(i).0.column).errs_long;
-            let long =
-                || findings.iter().filter(|(finding, members)| finding.is_long && errs_long(members[0]));
-            if long_faults.note(epoch, update, long().filter_map(|(finding, _)| finding.test.statistic)) {
-                self.excused.extend(long().map(|(_, members)| members[0]));
-            }
-        }
+        let is_weighed = may_be_long > 0 && self.sort_long(epoch, update, &mut findings, long_faults);
         self.report(epoch, update, &findings, events);
         self.penalty = findings.iter().filter_map(|(finding, _)| finding.test.critical).sum();
         if !epoch.setup.adapt && !findings.is_empty() {
@@ -91,7 +86,48 @@ impl Testing {
         }
         let solved = solved || give_up(epoch, (state, prior), update, events);
         mark_rejected(update, tests);
+        if solved && is_weighed {
+            self.faint.iter().for_each(|&i| update.used[i] = true);
+            return long_faults.weigh(epoch, (state, prior), update)
+                || give_up(epoch, (state, prior), update, events);
+        }
         solved
+    }
+
+    /// Sorts the findings in observations that err long. Returns whether these are to be weighed.
+    fn sort_long(
+        &mut self,
+        epoch: &Epoch<'_>,
+        update: &mut Update,
+        findings: &mut Vec<(Finding, Group)>,
+        faults: &mut LongFaults,
+    ) -> bool {
+        let long = || {
+            findings
+                .iter()
+                .filter(|(finding, members)| finding.is_long && long::errs_long(epoch, update, members[0]))
+        };
+        faults.note(
+            long().filter(|(finding, _)| long::is_narrow(&finding.test)).count(),
+            long::prone(epoch, update).count(),
+        );
+        if !long::leaves_enough(epoch, update) {
+            return false;
+        }
+        self.excused.extend(long().map(|(_, members)| members[0]));
+        if !(faults.abound() && epoch.setup.adapt) {
+            return false;
+        }
+        self.faint.extend(long().map(|(_, members)| members[0]));
+        // Among reflections, a value that is a little short is the most likely of all to be sound.
+        findings.retain(|(finding, members)| {
+            let is_sound = !finding.is_long
+                && long::errs_long(epoch, update, members[0])
+                && long::is_narrow(&finding.test);
+            update.used[members[0]] |= is_sound;
+            !is_sound
+        });
+        true
     }
 
     /// Leaves out the sensors that are known to be stuck. Returns whether there are any.
@@ -168,11 +204,7 @@ impl Testing {
     }
 
     fn identify(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
-        let plain = self.identify_either_way(epoch, update);
-        match self.long_test {
-            Some(test) => test.prefer(epoch, update, plain),
-            None => plain,
-        }
+        long::prefer(epoch, update, self.identify_either_way(epoch, update))
     }
 
     /// The fault behind a failed overall test. If stuck sensors alone explain it, one of them is blamed.

@@ -36,7 +36,7 @@ pub(super) struct Track {
     /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
     pub sum_of_squares: f64,
     pub redundancy: u64,
-    long_faults: LongFaults,
+    pub long_faults: LongFaults,
     /// Every epoch's equations, if the setup asks for them.
     pub journal: Vec<Page>,
     opening: Option<Box<Opening>>,
@@ -232,9 +232,14 @@ impl Track {
             step: Step { motion, released: released.into(), equations, shift: shift.into() },
             state: self.state.clone(),
             entry: entry.clone(),
-            used: self.update.used[..].into(),
+            used: self.accepted().into(),
             increments: epoch.increments().into(),
         });
+    }
+
+    /// Which of this epoch's equations the tests left in use.
+    pub(super) fn accepted(&self) -> Vec<bool> {
+        (0..self.update.used.len()).map(|i| self.update.used[i] && !self.testing.faint.contains(&i)).collect()
     }
 
     /// The equations of this epoch that came from sound rows, were not used, and may so speak against the track.

@@ -201,6 +201,12 @@ impl Update {
         let usable = epoch.evaluate(&next.state, &mut next.equations)
             && next.equations.len() == self.used.len()
             && (0..self.used.len()).all(|i| !self.used[i] || next.equations.is_usable(i));
+        // Some may have been weighed down.
+        for (i, (observation, _)) in self.arrived.iter().enumerate().filter(|_| usable) {
+            if epoch.column(observation.column).errs_long {
+                next.equations.set_sd(i, observation.sd);
+            }
+        }
         usable.then_some(next)
     }
 

@@ -79,7 +79,7 @@ pub struct Observation {
     pub mdb: Option<f64>,
     /// The bias-to-noise ratio: the effect of a fault of one mdb on the state, in sds.
     pub bnr: Option<f64>,
-    /// Whether it was left out.
+    /// Whether it was left out. Among many reflections, a rejected range keeps a small weight.
     pub rejected: bool,
     /// The index of its row in the epoch, and of its column in the model.
     #[serde(skip)]

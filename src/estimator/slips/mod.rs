@@ -76,7 +76,8 @@ impl Search {
             self.forget();
         }
         self.step(epoch, entry, track);
-        if epoch.is_minor {
+        // A slip would be taken up to make reflected ranges fit. A true jump is then left to a reset.
+        if epoch.is_minor || track.long_faults.abound() {
             return Verdict::Quiet;
         }
         let mut events = Vec::new();

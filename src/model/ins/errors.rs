@@ -86,9 +86,11 @@ impl Ins {
         set_rows(motion, ATTITUDE, &[(VELOCITY, tipping), (ATTITUDE, spin), (GYRO_BIAS, -attitude[0])]);
 
         let sensed = [turn, force[0] + Vector3::z() * (strapdown.gravity * dt)];
+        // A sixth of the white noise is taken for vibration, and must not count twice.
+        let doubt = [kept.doubt[0], (kept.doubt[1] - noise.white[1] * (dt / 6.0)).sup(&Vector3::zeros())];
         let extra = [0, 1].map(|k| {
             let of_scale = (noise.scale_error[k] * sensed[k]).norm_squared() * MANOEUVRE_TIME / dt.max(1e-3);
-            kept.doubt[k] + if kept.lately.sensing > 0.0 { of_scale } else { 0.0 }
+            doubt[k].add_scalar(if kept.lately.sensing > 0.0 { of_scale } else { 0.0 })
         });
         let axes = strapdown.attitude.to_rotation_matrix().into_inner();
         for (k, axis) in axes.column_iter().map(|axis| axis.into_owned()).enumerate() {
@@ -97,8 +99,8 @@ impl Ins {
             let direction = terms(POSITION, tipped * (dt / 6.0))
                 .chain(terms(VELOCITY, tipped / 2.0))
                 .chain(terms(ATTITUDE, axis));
-            motion.noise(noise.white[0][k] * dt + extra[0], &Gradient::from_iter(direction));
-            shake(motion, noise.white[1][k] * dt + extra[1], axis, dt);
+            motion.noise(noise.white[0][k] * dt + extra[0][k], &Gradient::from_iter(direction));
+            shake(motion, noise.white[1][k] * dt + extra[1][k], axis, dt);
             motion.noise(noise.wander[0][k] * dt, &[(GYRO_BIAS + k, 1.0)]);
             motion.noise(noise.wander[1][k] * dt, &[(ACCEL_BIAS + k, 1.0)]);
         }

@@ -310,7 +310,7 @@ impl Reader<'_> {
         ];
         let scale_error = [
             self.positive_or_zero(&imu.gyro_scale_error, 0.005)?,
-            self.positive_or_zero(&imu.accel_scale_error, 0.005)?,
+            self.positive_or_zero(&imu.accel_scale_error, 0.01)?,
         ];
         self.note("imu", &[("gyro_scale_error", scale_error[0]), ("accel_scale_error", scale_error[1])]);
         // A Gauss-Markov process would pull the bias of switch-on towards zero. So this is the random
@@ -323,7 +323,7 @@ impl Reader<'_> {
     fn car(&mut self, car: &CarTable) -> Result<CarSettings, Error> {
         let (mounting, sd) = (self.vector(&car.mounting)?, self.positive_or_zero(&car.mounting_sd, 10.0)?);
         let (sideslip_sd, bounce_sd) =
-            (self.positive(&car.sideslip_sd, 0.05)?, self.positive(&car.bounce_sd, 0.05)?);
+            (self.positive(&car.sideslip_sd, 0.05)?, self.positive(&car.bounce_sd, 0.1)?);
         self.note("car", &[("sideslip_sd", sideslip_sd), ("bounce_sd", bounce_sd)]);
         Ok(CarSettings {
             // A roll about the way of travel does not show.

@@ -44,8 +44,8 @@ pub(super) mod flag {
 pub(super) struct Kept {
     pub strapdown: Strapdown,
     pub lately: Lately,
-    /// What gaps and clipping have added since the last epoch, to the attitude's and the velocity's variance.
-    pub doubt: [f64; 2],
+    /// The sum of the increments' doubts since the last epoch.
+    pub doubt: Sample,
     /// The last step's seconds, and the gyros' mean in it.
     pub step: f64,
     pub mean_rate: Vector3<f64>,

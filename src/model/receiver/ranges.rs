@@ -41,8 +41,8 @@ pub(in crate::model) struct Ranges {
 impl Ranges {
     /// Declares its parameters, which must be the layout's last.
     pub(in crate::model) fn new(settings: RangeSettings, layout: &mut Layout) -> Self {
-        let clock = layout.parameter(Parameter::new("clock").sd(CLOCK_SD).of_equipment());
-        layout.parameter(Parameter::new("clock_drift").sd(DRIFT_SD).of_equipment());
+        let clock = layout.parameter(Parameter::new("clock").group("clock").sd(CLOCK_SD).of_equipment());
+        layout.parameter(Parameter::new("clock_drift").group("clock_drift").sd(DRIFT_SD).of_equipment());
         for name in CLOCKS {
             layout.parameter(Parameter::new(format!("{name}_offset")).sd(CLOCK_SD).steady().of_equipment());
         }

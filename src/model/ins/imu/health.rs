@@ -5,8 +5,10 @@ use crate::model::ins::columns::IMU_NAMES;
 
 /// An extreme that comes back to the last digit so many times is the end of the axis's range…
 const HITS: u32 = 5;
-/// …if the values have spanned this many of their finest steps. Coarse ones come back by chance.
-const SPAN_IN_STEPS: f64 = 50.0;
+/// …if it lies this many of the finest steps from the mean. Coarse values near that come back by chance.
+const FAR: f64 = 25.0;
+/// The rows that the mean remembers.
+const MEMORY: f64 = 2000.0;
 /// What clipping hides, as a share of the span.
 const HIDDEN: f64 = 0.2;
 /// A noisy IMU has frozen when it has given one row so many times, and for so many seconds.
@@ -21,12 +23,15 @@ pub(super) struct Health {
     /// How often a change turns back, lately: never in a smooth simulation, and mostly in noise.
     jitter: f64,
     change: f64,
+    /// Those in the axes' means.
+    rows: f64,
 }
 
 #[derive(Debug, Default)]
 struct Axis {
     /// The lowest and the highest value, each with the times that it has come.
     extremes: [(f64, u32); 2],
+    mean: f64,
     finest: f64,
     is_told: bool,
 }
@@ -47,8 +52,12 @@ impl Health {
     /// Takes a row's values, `step` seconds after the last.
     pub(super) fn take(&mut self, cells: &[f64; 6], step: f64) -> Freshness {
         let Some(last) = self.last.replace(*cells) else {
-            self.axes =
-                cells.map(|value| Axis { extremes: [(value, 0); 2], finest: f64::INFINITY, is_told: false });
+            self.axes = cells.map(|value| Axis {
+                extremes: [(value, 0); 2],
+                mean: value,
+                finest: f64::INFINITY,
+                is_told: false,
+            });
             return Freshness::New;
         };
         if last == *cells {
@@ -57,18 +66,21 @@ impl Health {
             return if self.is_frozen() { Freshness::Frozen(!was_frozen) } else { Freshness::Repeat };
         }
         let change = cells[3] - last[3];
+        self.rows = MEMORY.min(self.rows + 1.0);
         self.jitter += (f64::from(change * self.change < 0.0) - self.jitter) / 32.0;
         (self.change, self.repeats) = (if change == 0.0 { self.change } else { change }, (0, 0.0));
         for ((axis, &value), last) in self.axes.iter_mut().zip(cells).zip(last) {
             if value != last {
                 axis.finest = axis.finest.min((value - last).abs());
             }
+            axis.mean += (value - axis.mean) / self.rows;
+            // The plateaus of a simulation are no clipping.
+            let counts = self.jitter > 0.05 && (value - axis.mean).abs() > FAR * axis.finest;
             for (extreme, sign) in axis.extremes.iter_mut().zip([-1.0, 1.0]) {
                 if sign * value > sign * extreme.0 {
                     *extreme = (value, 1);
                 } else if value == extreme.0 {
-                    // The plateaus of a simulation are no clipping.
-                    extreme.1 = extreme.1.saturating_add(u32::from(self.jitter > 0.05));
+                    extreme.1 = extreme.1.saturating_add(u32::from(counts));
                 }
             }
         }
@@ -80,9 +92,7 @@ impl Health {
         let mut hidden = None;
         for (k, (axis, value)) in self.axes.iter_mut().zip(self.last?).enumerate() {
             let span = axis.extremes[1].0 - axis.extremes[0].0;
-            if axis.extremes.iter().any(|&(end, hits)| value == end && hits >= HITS)
-                && span > SPAN_IN_STEPS * axis.finest
-            {
+            if axis.extremes.iter().any(|&(end, hits)| value == end && hits >= HITS) {
                 hidden.get_or_insert([0.0; 6])[k] = HIDDEN * span;
                 if !std::mem::replace(&mut axis.is_told, true) {
                     tell(format!(
@@ -97,6 +107,6 @@ impl Health {
 }
 
 /// The variance that a step gains, if what is hidden keeps its sign for about a second.
-pub(super) fn doubt_of_clipping(hidden: &Sample, step: f64) -> [f64; 2] {
-    hidden.map(|hidden| hidden.norm_squared() * step)
+pub(super) fn doubt_of_clipping(hidden: &Sample, step: f64) -> Sample {
+    hidden.map(|hidden| hidden.component_mul(&hidden) * step)
 }

@@ -123,7 +123,7 @@ impl Imu {
         (index, cells): (usize, [f64; 6]),
         age: f64,
         remarks: &mut Vec<Remark>,
-    ) -> (Sample, [f64; 2]) {
+    ) -> (Sample, Sample) {
         let step = if self.rows.is_within(1.5) { age } else { self.rows.usual.unwrap_or(age) };
         remarks.extend(self.rows.strike().map(|gap| Remark::Gap("imu", format!("no IMU row for {gap} s"))));
         if step == 0.0 {
@@ -144,7 +144,12 @@ impl Imu {
         let twist = [before[0].cross(&sample[0]), before[0].cross(&sample[1]) + before[1].cross(&sample[0])];
         let given = std::mem::take(&mut self.given);
         let left = [0, 1].map(|k| mean(k) * age + twist[k] * (age * age / 12.0) - given[k]);
-        (left, hidden.map_or([0.0; 2], |hidden| doubt_of_clipping(&hidden, step)))
+        let mut doubt = hidden.map(|hidden| doubt_of_clipping(&hidden, step)).unwrap_or_default();
+        if !self.reading.are_increments[1] {
+            // Vibration is faster than the rows, so the mean force may lie anywhere between two of them.
+            doubt[1] += (sample[1] - before[1]).map(|change| (change * step).powi(2) / 12.0);
+        }
+        (left, doubt)
     }
 
     fn rank(&mut self, rows: &[Row], dt: f64, remarks: &mut Vec<Remark>) -> Rank {
@@ -187,14 +192,15 @@ impl Intake for Imu {
             None => {
                 let held = self.last.map(|rate| rate * dt);
                 self.given = [0, 1].map(|k| self.given[k] + held[k]);
-                (held, [0.0; 2])
+                (held, Sample::default())
             }
         };
         if is_overdue {
             // What goes unseen keeps its sign for about a second, and then wanders.
             let growth = |age: f64| if age < 1.0 { age * age } else { 2.0 * age - 1.0 };
             let unseen = UNSEEN[usize::from(!self.is_car)];
-            (0..2).for_each(|k| doubt[k] += unseen[k].powi(2) * (growth(age) - growth((age - dt).max(0.0))));
+            let grown = growth(age) - growth((age - dt).max(0.0));
+            (0..2).for_each(|k| doubt[k].add_scalar_mut(unseen[k].powi(2) * grown));
         }
         (Increment { dt, sensed: is_sensed.then_some(sensed), doubt }, self.rank(rows, dt, remarks))
     }
