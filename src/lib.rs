@@ -54,7 +54,7 @@ pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
 pub use error::Error;
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use format::{Decoder, Draft, RowTable, StateTable};
+pub use format::{Cadence, Decoder, Draft, RowTable, StateTable, TimeScale};
 pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, Source};

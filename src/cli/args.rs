@@ -25,7 +25,7 @@ pub struct Arguments {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Simulate a drive with faults, estimate, verify, and say what was found
+    /// Simulate a drive with an IMU, a tunnel and faults, estimate, verify, and say what was found
     Demo(Demo),
     /// Run the recursive estimator over logs
     Replay(Replay),
@@ -62,9 +62,8 @@ pub struct Replay {
     /// The state table, or one JSON record an epoch
     #[arg(long, value_enum, default_value_t = Format::Csv)]
     pub format: Format,
-    /// Write every event to this file, as JSON Lines
-    #[arg(long, value_name = "FILE")]
-    pub events: Option<PathBuf>,
+    #[command(flatten)]
+    pub outputs: Outputs,
     /// Estimate each epoch from the whole log, which is then held in memory
     #[arg(long)]
     pub smooth: bool,
@@ -75,18 +74,17 @@ pub struct Replay {
 pub struct Serve {
     #[command(flatten)]
     pub estimation: Estimation,
-    /// Take data at tcp://HOST:PORT or udp://HOST:PORT; NAME=URL names the stream
+    /// Take data at tcp://HOST:PORT or udp://HOST:PORT; NAME=URL names the stream, and URL@SCALE gives its time scale
     #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
     pub listen: Vec<String>,
-    /// Dial tcp://HOST:PORT, and again when it drops; NAME=URL names the stream
+    /// Dial tcp://HOST:PORT, and again when it drops; NAME= and @SCALE as for --listen
     #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
     pub connect: Vec<String>,
     /// Print states: the state table, or one JSON record an epoch
     #[arg(long, value_enum)]
     pub format: Option<Format>,
-    /// Append every event to this file, as JSON Lines
-    #[arg(long, value_name = "FILE")]
-    pub events: Option<PathBuf>,
+    #[command(flatten)]
+    pub outputs: Outputs,
     /// Close a stream's open epochs when it has been quiet this long
     #[arg(long, value_name = "SECONDS", default_value = "0.25", value_parser = seconds)]
     pub silence: Duration,
@@ -132,15 +130,18 @@ pub struct Simulate {
     /// A model file, or a preset: vehicle, static or station
     #[arg(short, long, value_name = "M")]
     pub model: PathBuf,
-    /// The length of the log, gaps included
-    #[arg(long, default_value_t = 1000)]
-    pub epochs: u64,
+    /// The length of the log, gaps included [default: 1000, or 30000 with an IMU]
+    #[arg(long)]
+    pub epochs: Option<u64>,
     /// The first time: seconds, or an ISO 8601 date or time
     #[arg(long, value_name = "TIME", default_value = "0", allow_negative_numbers = true)]
     pub start: Time,
-    /// The time between epochs
+    /// The time between epochs [default: 1, or 0.01 with an IMU]
+    #[arg(long, value_name = "SECONDS")]
+    pub step: Option<f64>,
+    /// With an IMU, the time between fixes
     #[arg(long, value_name = "SECONDS", default_value_t = 1.0)]
-    pub step: f64,
+    pub fix_step: f64,
     /// Seeds the noise, which is the same with any faults
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
@@ -165,6 +166,9 @@ pub struct Simulate {
     /// No rows from the first time until the second
     #[arg(long, value_name = "TIME..TIME", value_parser = span)]
     pub gap: Vec<(Time, Time)>,
+    /// The same, but an IMU goes on
+    #[arg(long, value_name = "TIME..TIME", value_parser = span)]
+    pub outage: Vec<(Time, Time)>,
 }
 
 #[derive(Debug, Args)]
@@ -179,13 +183,26 @@ pub struct Convert {
 #[derive(Debug, Args)]
 pub struct Init {
     /// A kind of model, or a preset
-    #[arg(value_parser = ["formula", "gnss", "vehicle", "static", "station"])]
+    #[arg(value_parser = ["formula", "gnss", "ins", "vehicle", "static", "station"])]
     pub kind: String,
 }
 
 #[derive(Debug, Args)]
+pub struct Outputs {
+    /// Write every event to this file, as JSON Lines; serve appends to it
+    #[arg(long, value_name = "FILE")]
+    pub events: Option<PathBuf>,
+    /// Print so many states a second, at most
+    #[arg(long, value_name = "HZ", value_parser = rate)]
+    pub rate: Option<f64>,
+    /// Write the track to this .geojson or .gpx file, at --rate or else 1 Hz
+    #[arg(long, value_name = "FILE")]
+    pub track: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
 pub struct Logs {
-    /// CSV, JSON Lines, NMEA 0183 or RTKLIB solutions, merged by time; - is standard input, and NAME=INPUT names the stream
+    /// CSV, JSON Lines, NMEA 0183 or RTKLIB solutions, merged by time; - is standard input, NAME=INPUT names the stream, and INPUT@SCALE gives its time scale (utc, unix, gps, gps-week[:N], or a shift such as -0.2)
     #[arg(value_name = "INPUT", required = true)]
     pub inputs: Vec<PathBuf>,
     /// Stop at the first row or value that cannot be used
@@ -195,15 +212,15 @@ pub struct Logs {
 
 #[derive(Debug, Args)]
 pub struct Estimation {
-    /// A model file, or a preset: vehicle (the default, for position fixes), static or station
+    /// A model file, or a preset: vehicle (the default, for fixes and pseudoranges), static or station
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
     /// Test and report, but use every observation and take up no slip
     #[arg(long)]
     pub no_adapt: bool,
-    /// Hold this many epochs open for rows that come out of order
-    #[arg(long, value_name = "EPOCHS", default_value_t = 8, value_parser = clap::value_parser!(u16).range(2..))]
-    pub reorder: u16,
+    /// Hold this many epochs open for rows that come out of order [default: 8, or 50 with an IMU]
+    #[arg(long, value_name = "EPOCHS", value_parser = clap::value_parser!(u16).range(2..))]
+    pub reorder: Option<u16>,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -217,6 +234,10 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok()
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
         .ok_or("expected seconds, 0 or more")
+}
+
+fn rate(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|rate| (1e-9..=1e9).contains(rate)).ok_or("expected a positive number")
 }
 
 fn fault(text: &str) -> Result<(String, f64, Time), &'static str> {

@@ -13,11 +13,11 @@ use super::smooth::Held;
 use super::spool::Spool;
 use super::summary::{self, count};
 
-pub async fn replay(Replay { estimation, logs, format, events, smooth }: Replay) -> Result<(), Error> {
+pub async fn replay(Replay { estimation, logs, format, outputs, smooth }: Replay) -> Result<(), Error> {
     let setup = estimation.setup()?.with_journal(smooth);
     let in_use = [logs.paths(), Vec::from_iter(estimation.model.clone())].concat();
     let mut printer =
-        Printer::new(Some(format), logs.names_a_stream())?.with_events(events.as_deref(), false, &in_use)?;
+        Printer::new(Some(format), logs.names_a_stream())?.with_outputs(&outputs, false, &in_use)?;
     let engine = if smooth {
         let mut held = Held::before(&mut printer);
         let engine = estimation.run(&setup, &logs, &mut held, false).await?;
@@ -44,8 +44,7 @@ pub async fn serve(args: Serve) -> Result<(), Error> {
     }
     let streams = args.listen.iter().chain(&args.connect).any(|url| inputs::names_a_stream(url));
     let in_use = args.estimation.model.as_slice();
-    let mut printer =
-        Printer::new(args.format, streams)?.with_events(args.events.as_deref(), true, in_use)?;
+    let mut printer = Printer::new(args.format, streams)?.with_outputs(&args.outputs, true, in_use)?;
     let (feed, mut engine) = (builder.live().await?, args.estimation.engine(&setup));
     for (url, address) in args.listen.iter().zip(feed.local_addresses()) {
         tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());

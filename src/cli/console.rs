@@ -54,7 +54,9 @@ impl Console {
     }
 
     pub fn event(&mut self, event: &Event) {
-        if event.kind != EventKind::Outlier {
+        if event.kind == EventKind::Aligned {
+            self.above_the_bar(|| tracing::info!("{event}"));
+        } else if event.kind != EventKind::Outlier {
             self.warn(Some(event.kind), event);
         } else if tracing::enabled!(tracing::Level::DEBUG) {
             self.above_the_bar(|| tracing::debug!("{event}"));

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use seqadj::{Engine, Error, Feed, FeedBuilder, Setup, Source};
+use seqadj::{Engine, Error, Feed, FeedBuilder, Setup, Source, TimeScale};
 
 use super::args::{Estimation, Logs};
 
-/// All input that needs no model file is position fixes.
+/// All input that needs no model file is fixes or pseudoranges.
 const DEFAULT_PRESET: &str = "vehicle";
 
 /// A file, or else a preset.
@@ -31,7 +31,7 @@ impl Estimation {
     }
 
     pub fn engine(&self, setup: &Setup) -> Engine {
-        Engine::new(setup).with_reordering(self.reorder.into())
+        self.reorder.map(usize::from).into_iter().fold(Engine::new(setup), Engine::with_reordering)
     }
 
     /// For the summary.
@@ -39,7 +39,7 @@ impl Estimation {
         match &self.model {
             Some(model) => model.display().to_string(),
             None => format!(
-                "preset {DEFAULT_PRESET}, chosen for position fixes (for a still antenna, give --model static or station)"
+                "preset {DEFAULT_PRESET}, chosen for fixes or pseudoranges (for a still antenna, give --model static or station)"
             ),
         }
     }
@@ -49,7 +49,7 @@ impl Estimation {
         match error {
             Error::Input(cause) if self.model.is_none() && cause.contains("the model") => {
                 Error::Input(format!(
-                    "{cause}\nWithout --model only position fixes are read. `seqadj init formula` prints a model file for other data."
+                    "{cause}\nWithout --model only position fixes and pseudoranges are read. `seqadj init ins` prints a model file for an IMU, and `seqadj init formula` one for other data."
                 ))
             }
             error => error,
@@ -57,57 +57,81 @@ impl Estimation {
     }
 }
 
-/// Splits `NAME=REST`.
-fn named(text: &str) -> (Option<&str>, &str) {
-    match text.split_once('=') {
-        Some((name, rest)) if !name.is_empty() && !name.contains(['/', '\\']) => (Some(name), rest),
-        _ => (None, text),
+/// An input as it is typed: `[NAME=]PLACE[@SCALE]`.
+struct Typed<'a> {
+    name: Option<&'a str>,
+    place: &'a Path,
+    scale: Option<&'a str>,
+}
+
+impl<'a> Typed<'a> {
+    /// A file whose name has "=" or "@" in it is taken as it stands.
+    fn new(whole: &'a Path) -> Self {
+        let Some(text) = whole.to_str().filter(|_| !whole.exists()) else {
+            return Self { name: None, place: whole, scale: None };
+        };
+        let is_part = |part: &str| !part.is_empty() && !part.contains(['/', '\\']);
+        let (name, rest) = text
+            .split_once('=')
+            .filter(|(name, _)| is_part(name))
+            .map_or((None, text), |(name, rest)| (Some(name), rest));
+        let scaled = rest.rsplit_once('@').filter(|(_, scale)| is_part(scale) && !Path::new(rest).exists());
+        Self {
+            name,
+            place: Path::new(scaled.map_or(rest, |scaled| scaled.0)),
+            scale: scaled.map(|scaled| scaled.1),
+        }
+    }
+
+    fn describe(&self, source: Source) -> Result<Source, Error> {
+        let scale: Option<TimeScale> = self
+            .scale
+            .map(str::parse)
+            .transpose()
+            .map_err(|error| Error::Input(format!("{}: {error}", self.place.display())))?;
+        Ok(self.name.into_iter().fold(source.with_time_scale(scale.unwrap_or_default()), Source::in_stream))
     }
 }
 
 impl Logs {
-    /// Each input's stream and path. A file whose name has "=" in it is taken as it stands.
-    fn each(&self) -> impl Iterator<Item = (Option<&str>, &Path)> {
-        self.inputs.iter().map(|input| match input.to_str().filter(|_| !input.exists()).map(named) {
-            Some((name, path)) => (name, Path::new(path)),
-            None => (None, input.as_path()),
-        })
+    fn each(&self) -> impl Iterator<Item = Typed<'_>> {
+        self.inputs.iter().map(|input| Typed::new(input))
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.each().map(|(_, path)| path.into()).collect()
+        self.each().map(|input| input.place.into()).collect()
     }
 
     pub fn names_a_stream(&self) -> bool {
-        self.each().any(|(name, _)| name.is_some())
+        self.each().any(|input| input.name.is_some())
     }
 
     /// The size of all inputs in bytes, if they are plain files.
     pub fn size(&self) -> Option<u64> {
         self.each()
-            .map(|(_, path)| path.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()))
+            .map(|input| input.place.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()))
             .sum()
     }
 
     pub async fn feed(&self, builder: FeedBuilder) -> Result<Feed, Error> {
         let is_stdin = |path: &Path| path.as_os_str() == "-";
-        if self.each().filter(|(_, path)| is_stdin(path)).count() > 1 {
+        if self.each().filter(|input| is_stdin(input.place)).count() > 1 {
             return Err(Error::Input("standard input can be given only once".into()));
         }
-        let sources = self.each().map(|(name, path)| {
-            let source = if is_stdin(path) { Source::stdin() } else { Source::file(path) };
-            name.into_iter().fold(source, Source::in_stream)
-        });
-        sources.fold(builder, FeedBuilder::source).replay().await
+        let add = |builder: FeedBuilder, input: Typed<'_>| {
+            let source = if is_stdin(input.place) { Source::stdin() } else { Source::file(input.place) };
+            input.describe(source).map(|source| builder.source(source))
+        };
+        self.each().try_fold(builder, add)?.replay().await
     }
 }
 
-/// The source for `[NAME=]URL`.
+/// The source for `[NAME=]URL[@SCALE]`.
 pub fn socket(text: &str, open: fn(&str) -> Result<Source, Error>) -> Result<Source, Error> {
-    let (name, url) = named(text);
-    Ok(name.into_iter().fold(open(url)?, Source::in_stream))
+    let input = Typed::new(Path::new(text));
+    input.describe(open(&input.place.to_string_lossy())?)
 }
 
 pub fn names_a_stream(url: &str) -> bool {
-    named(url).0.is_some()
+    Typed::new(Path::new(url)).name.is_some()
 }

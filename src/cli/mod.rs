@@ -12,6 +12,7 @@ mod simulate;
 mod smooth;
 mod spool;
 mod summary;
+mod track;
 mod tune;
 mod verify;
 

@@ -5,11 +5,12 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use seqadj::{Error, Event, Record, StateTable};
+use seqadj::{Cadence, Draft, Error, Event, Record, StateTable};
 use serde::Serialize;
 
-use super::args::Format;
+use super::args::{Format, Outputs};
 use super::spool::Spool;
+use super::track::TrackFile;
 
 pub const STDOUT: &str = "standard output";
 
@@ -63,7 +64,7 @@ impl SideFile {
         let real = path.canonicalize().ok().filter(|real| real.is_file());
         if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
             return Err(Error::Input(format!(
-                "{}: {flag} would write into an input; choose another file",
+                "{}: {flag} would write into an input or another output; choose another file",
                 path.display()
             )));
         }
@@ -82,23 +83,41 @@ impl SideFile {
 /// The output of `replay` and `serve`.
 pub struct Printer {
     format: Option<Format>,
+    /// `None` if every record is printed.
+    cadence: Option<Cadence>,
     table: StateTable,
     spool: Spool,
     events: Option<SideFile>,
+    track: Option<TrackFile>,
 }
 
 impl Printer {
     pub fn new(format: Option<Format>, streams: bool) -> Result<Self, Error> {
-        Ok(Self { format, table: StateTable::new(streams), spool: Spool::start()?, events: None })
+        let cadence = matches!(format, Some(Format::Csv)).then(Cadence::new);
+        Ok(Self {
+            format,
+            cadence,
+            table: StateTable::new(streams),
+            spool: Spool::start()?,
+            events: None,
+            track: None,
+        })
     }
 
-    pub fn with_events(
+    /// With `append`, the events are added to those in their file.
+    pub fn with_outputs(
         mut self,
-        path: Option<&Path>,
+        outputs: &Outputs,
         append: bool,
         in_use: &[PathBuf],
     ) -> Result<Self, Error> {
-        self.events = path.map(|path| SideFile::open("--events", path, append, in_use)).transpose()?;
+        let Outputs { events, rate, track } = outputs;
+        self.cadence = rate.map(|rate| Cadence::new().with_rate(rate)).or(self.cadence);
+        self.events =
+            events.as_ref().map(|path| SideFile::open("--events", path, append, in_use)).transpose()?;
+        let in_use = [in_use, events.as_slice()].concat();
+        self.track =
+            track.as_ref().map(|path| TrackFile::create(path, rate.unwrap_or(1.0), &in_use)).transpose()?;
         Ok(self)
     }
 
@@ -110,13 +129,22 @@ impl Printer {
     }
 }
 
+fn spell(format: Option<Format>, table: &mut StateTable, record: &Record, draft: &mut Draft) {
+    match format {
+        Some(Format::Csv) => table.write(record, draft),
+        // Writing to memory cannot fail.
+        Some(Format::Jsonl) => _ = json_line(record, draft),
+        None => {}
+    }
+}
+
 impl Sink for Printer {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        self.spool.add(|draft| match self.format {
-            Some(Format::Csv) => self.table.write(record, draft),
-            // Writing to memory cannot fail.
-            Some(Format::Jsonl) => _ = json_line(record, draft),
-            None => {}
+        let Self { format, cadence, table, spool, track, .. } = self;
+        track.iter_mut().try_for_each(|track| track.add(record))?;
+        spool.add(|draft| match cadence {
+            Some(cadence) => cadence.push(record, |record| spell(*format, table, record, draft)),
+            None => spell(*format, table, record, draft),
         })
     }
 
@@ -130,7 +158,14 @@ impl Sink for Printer {
     }
 
     fn finish(&mut self) -> Result<(), Error> {
-        let states = self.spool.finish();
-        self.write_events(Write::flush).and(states)
+        let Self { format, cadence, table, spool, .. } = self;
+        let held = spool.add(|draft| {
+            cadence
+                .iter_mut()
+                .for_each(|cadence| cadence.finish(|record| spell(*format, table, record, draft)))
+        });
+        let states = held.and(spool.finish());
+        let track = self.track.take().map_or(Ok(()), TrackFile::finish);
+        self.write_events(Write::flush).and(track).and(states)
     }
 }

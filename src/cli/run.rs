@@ -109,7 +109,7 @@ fn require_observations(engine: &Engine) -> Result<(), Error> {
     let advice = if engine.bad_rows() > 0 || engine.summaries().any(|(_, summary)| summary.refused > 0) {
         "every row was refused; the warnings say why"
     } else {
-        "it holds no row with a value, or no valid fix; `seqadj convert` shows what is read"
+        "it holds no row with a value, no valid fix, or never enough satellites to start from; `seqadj convert` shows what is read"
     };
     Err(Error::Input(format!("the input has no usable observation: {advice}")))
 }

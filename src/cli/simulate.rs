@@ -15,7 +15,9 @@ use super::spool::Spool;
 pub fn run(args: Simulate) -> Result<(), Error> {
     let setup = inputs::setup(&args.model)?;
     let faults = faults(&args);
-    let scenario = faults.iter().cloned().fold(Scenario::new(args.start, args.step), Scenario::fault);
+    let (epochs, step) = if setup.is_inertial() { (30_000, 0.01) } else { (1000, 1.0) };
+    let scenario = Scenario::new(args.start, args.step.unwrap_or(step)).fix_step(args.fix_step);
+    let scenario = faults.iter().cloned().fold(scenario, Scenario::fault);
     let scenario =
         args.set.iter().fold(scenario, |scenario, (name, values)| scenario.column(name, values.clone()));
     let mut simulator = scenario.simulate(&setup).map_err(|error| {
@@ -27,7 +29,7 @@ pub fn run(args: Simulate) -> Result<(), Error> {
     let mut truth = args.truth.as_deref().map(open).transpose()?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(args.seed);
     let (mut table, mut out, mut end) = (RowTable::new(false), Spool::start()?, args.start);
-    for epoch in 0..args.epochs {
+    for epoch in 0..args.epochs.unwrap_or(epochs) {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
         sample.row.iter().try_for_each(|row| out.add(|draft| table.write(row, draft)))?;
         truth.iter_mut().try_for_each(|truth| truth.write(|file| write_truth(&sample, epoch == 0, file)))?;
@@ -51,7 +53,8 @@ fn faults(args: &Simulate) -> Vec<Fault> {
     let sized = kinds
         .into_iter()
         .flat_map(|(list, make)| list.iter().cloned().map(move |(id, size, time)| make(id, size, time)));
-    sized.chain(args.gap.iter().map(|&(time, end)| Fault::Gap { time, end })).collect()
+    let gaps = args.gap.iter().map(|&(time, end)| Fault::Gap { time, end });
+    sized.chain(gaps).chain(args.outage.iter().map(|&(time, end)| Fault::Outage { time, end })).collect()
 }
 
 /// The names are a model file's, so they need no quotes.

@@ -110,6 +110,7 @@ fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
         (summary.wild, "wild time stamp"),
         (summary.late, "late row"),
         (summary.repeated, "repeated row"),
+        (summary.stale, "repeated IMU reading"),
         (summary.gaps, "time gap"),
     ];
     let troubles: Vec<String> =

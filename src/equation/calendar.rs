@@ -20,6 +20,8 @@ const LEAP_MONTHS: [(i16, i8); 27] = [
 ];
 /// GPS time equalled UTC in January 1980, and has had no leap second since.
 const LEAPS_BEFORE_GPS: i64 = 9;
+/// The day on which it began, 1980-01-06.
+pub(crate) const GPS_DAY: i64 = 3657;
 
 /// The same moments in Unix seconds.
 static LEAPS: LazyLock<Vec<i64>> = LazyLock::new(|| {
@@ -86,6 +88,11 @@ pub(super) fn unix_seconds(instant: i64) -> (i64, bool) {
         Some((leap, k)) => (seconds - k - 1, leap + k == seconds),
         None => (seconds, false),
     }
+}
+
+pub(super) fn nanos_of_gps_week(instant: i64) -> i64 {
+    let start = GPS_DAY * NANOS_PER_DAY + LEAPS_BEFORE_GPS * NANOS_PER_SECOND;
+    instant.saturating_sub(start).rem_euclid(7 * NANOS_PER_DAY)
 }
 
 /// The instant at which a UTC clock has gone on by `seconds`, leap seconds not counted.

@@ -19,7 +19,7 @@ mod time;
 mod whitened;
 
 pub(crate) use angle::{parse_degrees, wrap_signed};
-pub(crate) use calendar::{NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_number};
+pub(crate) use calendar::{GPS_DAY, NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_number};
 pub use column::Column;
 pub(crate) use column::Role;
 pub(crate) use driven::{Attitude, Drive, Driven, Increment, Intake, Lately, Rank, Remark, Sds};

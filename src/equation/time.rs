@@ -42,6 +42,29 @@ impl Time {
         calendar::instant(day, nanos, leap, scale).map(|instant| Self(Stamp::Calendar(instant)))
     }
 
+    /// So many seconds after the start of a day, to the microsecond: all that a large number holds.
+    pub(crate) fn after_day(day: i64, seconds: f64, scale: Scale) -> Option<Self> {
+        let whole = Some(seconds.floor()).filter(|whole| whole.abs() < 9e9)?;
+        let micros = ((seconds - whole) * 1e6).round() as i64;
+        Self::from_day(day, whole as i64 * NANOS_PER_SECOND + micros * 1000, false, scale)
+    }
+
+    /// For a date and time of day that were read as UTC, but are in GPS time.
+    pub(crate) fn read_as_gps(self) -> Option<Self> {
+        let Stamp::Calendar(instant) = self.0 else { return Some(self) };
+        let nanos =
+            calendar::unix_seconds(instant).0 * NANOS_PER_SECOND + instant.rem_euclid(NANOS_PER_SECOND);
+        Self::from_day(0, nanos, false, Scale::Gps)
+    }
+
+    /// A calendar time as the plain seconds of its GPS week.
+    pub(crate) fn in_gps_week(self) -> Self {
+        match self.0 {
+            Stamp::Calendar(instant) => Self::from_seconds(calendar::nanos_of_gps_week(instant) as f64 / 1e9),
+            Stamp::Seconds(_) => self,
+        }
+    }
+
     pub(crate) fn parse_bytes(text: &[u8]) -> Option<Self> {
         match fast_float2::parse::<f64, _>(text) {
             Ok(seconds) => seconds.is_finite().then(|| Self::from_seconds(seconds)),

@@ -330,8 +330,8 @@ impl Estimator {
     pub fn summary(&self) -> Summary {
         let fits = self.fits.iter().zip(self.setup.columns()).filter(|(_, column)| column.is_observed());
         Summary {
-            sum_of_squares: self.track.sum_of_squares,
-            redundancy: self.track.redundancy,
+            sum_of_squares: (self.track.sum_of_squares - self.track.assumed.0).max(0.0),
+            redundancy: self.track.redundancy - self.track.assumed.1,
             diagnoses: fits.filter_map(|(fit, column)| fit.as_ref()?.diagnose(&column.id)).collect(),
             ..self.counts.clone()
         }

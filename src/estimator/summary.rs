@@ -35,7 +35,7 @@ pub struct Summary {
     pub stale: u64,
     /// Jumps of time, and pauses of an IMU or its fixes.
     pub gaps: u64,
-    /// The weighted sum of squares of what was used.
+    /// The weighted sum of squares of what was used, without what a model assumes of a car.
     pub sum_of_squares: f64,
     /// Its degrees of freedom.
     pub redundancy: u64,

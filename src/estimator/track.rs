@@ -36,6 +36,8 @@ pub(super) struct Track {
     /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
     pub sum_of_squares: f64,
     pub redundancy: u64,
+    /// The part of both that a driven model's assumptions bring. They are cautious, and no measure of the noise.
+    pub assumed: (f64, u64),
     pub long_faults: LongFaults,
     /// Every epoch's equations, if the setup asks for them.
     pub journal: Vec<Page>,
@@ -59,6 +61,7 @@ pub(super) struct Snapshot {
     filter: Filter,
     anchor: Option<State>,
     sums: (f64, u64),
+    assumed: (f64, u64),
     long_faults: LongFaults,
 }
 
@@ -74,7 +77,7 @@ impl Snapshot {
         self.filter.copy_from(&track.filter);
         self.anchor.clone_from(&track.anchor);
         self.sums = (track.sum_of_squares, track.redundancy);
-        self.long_faults = track.long_faults;
+        (self.assumed, self.long_faults) = (track.assumed, track.long_faults);
     }
 }
 
@@ -90,7 +93,7 @@ impl Track {
         self.filter.copy_from(&snapshot.filter);
         self.anchor.clone_from(&snapshot.anchor);
         (self.sum_of_squares, self.redundancy) = snapshot.sums;
-        self.long_faults = snapshot.long_faults;
+        (self.assumed, self.long_faults) = (snapshot.assumed, snapshot.long_faults);
     }
 
     /// Goes on from where `other` is. Returns the length of the journal that the two have in common.
@@ -209,6 +212,8 @@ impl Track {
     fn commit(&mut self, epoch: &Epoch<'_>, entry: &Entry, entered: Entered) {
         self.sum_of_squares += self.update.whitened.statistic;
         self.redundancy += self.update.whitened.dof as u64;
+        let (statistic, dof) = self.update.assumed(epoch);
+        self.assumed = (self.assumed.0 + statistic, self.assumed.1 + dof as u64);
         // A model sees a jump in its state at once, and guesses at its attitude from the whole estimate.
         let is_guessing =
             || self.filter.is_starting() && epoch.driven().is_some() && self.attitude(epoch).is_none();

@@ -210,6 +210,14 @@ impl Update {
         usable.then_some(next)
     }
 
+    /// The part of the statistic and of its degrees of freedom that the assumptions add. They come last.
+    pub(super) fn assumed(&self, epoch: &Epoch<'_>) -> (f64, usize) {
+        let last = (0..self.used.len()).rev().take_while(|&i| epoch.is_assumed(self.arrived.get(i).0.column));
+        let dof =
+            last.filter(|i| self.used[*i] && !self.whitened.spent.contains(i)).count().min(self.whitened.dof);
+        (self.whitened.rows().skip(self.whitened.dof - dof).fold(0.0, |sum, (e, _)| sum + e * e), dof)
+    }
+
     /// The row and column of each observation in use, sorted.
     pub(super) fn used_cells(&self) -> Vec<(usize, usize)> {
         let used = self.arrived.iter().zip(&self.used).filter(|(_, used)| **used);

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::binding::Context;
 use super::lines::{LONGEST, Lines};
 use super::sniff::{Reader, Sniffer};
+use super::time_scale::{Stamps, TimeScale};
 use crate::engine::Input;
+use crate::equation::Row;
 use crate::error::Error;
 use crate::model::Setup;
 
@@ -23,6 +25,7 @@ struct Content {
     context: Context,
     sniffer: Sniffer,
     reader: Option<Reader>,
+    stamps: Stamps,
     failure: Option<String>,
 }
 
@@ -39,7 +42,13 @@ impl Decoder {
         let context = Context { name: name.into(), columns: None, stream: None };
         Self {
             lines: Lines::default(),
-            content: Content { context, sniffer: Sniffer::default(), reader: None, failure: None },
+            content: Content {
+                context,
+                sniffer: Sniffer::default(),
+                reader: None,
+                stamps: Stamps::default(),
+                failure: None,
+            },
         }
     }
 
@@ -50,19 +59,30 @@ impl Decoder {
         self
     }
 
+    /// Says what the input's times mean.
+    #[must_use]
+    pub fn with_time_scale(mut self, scale: TimeScale) -> Self {
+        self.content.stamps.scale = scale;
+        self
+    }
+
     /// Takes the next bytes, and appends what they complete to `out`.
     pub fn push(&mut self, bytes: &[u8], out: &mut Vec<Input>) -> Result<(), Error> {
+        let first = out.len();
         self.lines.push(bytes, &mut |number, line| self.content.read(number, line, out));
+        self.content.convert_times(&mut out[first..]);
         self.content.outcome()
     }
 
     /// Notes a silence on a live input, which completes an NMEA fix.
     pub fn pause(&mut self, out: &mut Vec<Input>) {
+        let first = out.len();
         match &mut self.content.reader {
             Some(Reader::Nmea(nmea)) => nmea.pause(&self.content.context, out),
             Some(_) => {}
             None => out.extend(self.content.sniffer.warning(&self.content.context)),
         }
+        self.content.convert_times(&mut out[first..]);
     }
 
     /// Drops and reports a line without its end, where a connection broke: its last number may be cut short.
@@ -73,13 +93,14 @@ impl Decoder {
 
     /// Ends the input. Its last line needs no line end.
     pub fn finish(&mut self, out: &mut Vec<Input>) -> Result<(), Error> {
-        let content = &mut self.content;
+        let (content, first) = (&mut self.content, out.len());
         self.lines.finish(&mut |number, line| content.read(number, line, out));
         match &mut content.reader {
             Some(Reader::Nmea(nmea)) => nmea.finish(&content.context, out),
             Some(_) => {}
             None => _ = content.failure.get_or_insert_with(|| content.sniffer.failure(&content.context)),
         }
+        content.convert_times(&mut out[first..]);
         content.outcome()
     }
 }
@@ -96,6 +117,23 @@ impl Content {
                 Ok(reader) => self.reader = reader,
                 Err(cause) => self.failure = Some(cause),
             },
+        }
+    }
+
+    fn convert_times(&mut self, inputs: &mut [Input]) {
+        if self.stamps.scale == TimeScale::default() {
+            return;
+        }
+        let is_stated = matches!(self.reader, Some(Reader::Nmea(_) | Reader::Pos(_)));
+        for input in inputs {
+            let Input::Row(Row { time: Some(time), line, .. }) = input else { continue };
+            match self.stamps.convert(*time, is_stated) {
+                Some(converted) => *time = converted,
+                None => {
+                    *input =
+                        self.context.bad_row(*line, &format!("time {time} is out of range for its scale"))
+                }
+            }
         }
     }
 

@@ -1,6 +1,7 @@
 //! Readers and writers. They know nothing of estimation.
 
 mod binding;
+mod cadence;
 mod cell;
 mod clock_time;
 mod csv;
@@ -12,7 +13,10 @@ mod nmea;
 mod pos;
 mod sniff;
 mod table;
+mod time_scale;
 
+pub use cadence::Cadence;
 pub use decoder::Decoder;
 pub use draft::Draft;
 pub use table::{RowTable, StateTable};
+pub use time_scale::TimeScale;

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::engine::Input;
 use crate::error::Error;
-use crate::format::Decoder;
+use crate::format::{Decoder, TimeScale};
 use crate::model::Setup;
 use crate::record::{Event, EventKind};
 
@@ -25,13 +25,14 @@ pub(super) struct Link {
     pub bytes_read: Arc<AtomicU64>,
     pub setup: Option<Setup>,
     pub stream: Option<Arc<str>>,
+    pub scale: TimeScale,
     pub silence: Duration,
     pub timeout: Option<Duration>,
 }
 
 impl Link {
-    pub(super) fn for_stream(&self, stream: Option<Arc<str>>) -> Self {
-        Self { stream, ..self.clone() }
+    pub(super) fn for_source(&self, stream: Option<Arc<str>>, scale: TimeScale) -> Self {
+        Self { stream, scale, ..self.clone() }
     }
 
     pub(super) fn decoder(&self, name: &str) -> Decoder {
@@ -39,7 +40,7 @@ impl Link {
             .setup
             .as_ref()
             .map_or_else(|| Decoder::without_model(name), |setup| Decoder::new(name, setup));
-        self.stream.clone().into_iter().fold(decoder, Decoder::in_stream)
+        self.stream.clone().into_iter().fold(decoder.with_time_scale(self.scale), Decoder::in_stream)
     }
 
     pub(super) fn count(&self, bytes: usize) {

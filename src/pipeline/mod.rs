@@ -4,6 +4,7 @@ mod connection;
 mod link;
 mod replay;
 mod source;
+mod spans;
 mod tcp;
 mod udp;
 
@@ -21,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::engine::{Engine, Input};
 use crate::error::Error;
+use crate::format::TimeScale;
 use crate::model::Setup;
 use connection::{Kind, follow};
 use link::{Batch, Link};
@@ -108,7 +110,13 @@ impl FeedBuilder {
         self
     }
 
-    fn link(&self) -> (Link, Feed) {
+    fn link(&mut self) -> (Link, Feed) {
+        let declared: Vec<_> =
+            self.sources.iter().map(|source| (source.stream.clone(), source.scale)).collect();
+        for source in &mut self.sources {
+            let others = declared.iter().filter(|other| other.0 == source.stream);
+            source.scale = others.fold(source.scale, |scale, other| scale.beside(other.1));
+        }
         let (sender, queue) = mpsc::channel(QUEUE);
         let feed =
             Feed { queue, stop: CancellationToken::new(), bytes_read: Arc::default(), addresses: Vec::new() };
@@ -118,6 +126,7 @@ impl FeedBuilder {
             bytes_read: feed.bytes_read.clone(),
             setup: self.setup.clone(),
             stream: None,
+            scale: TimeScale::default(),
             silence: self.silence,
             timeout: self.timeout,
         };
@@ -125,17 +134,17 @@ impl FeedBuilder {
     }
 
     /// Reads files and readers to their ends, merged by time. No clock takes part.
-    pub async fn replay(self) -> Result<Feed, Error> {
+    pub async fn replay(mut self) -> Result<Feed, Error> {
         let (link, feed) = self.link();
         tokio::spawn(replay::run(self.sources, link));
         Ok(feed)
     }
 
     /// Binds the sockets, and passes rows on as they come, with ticks between them.
-    pub async fn live(self) -> Result<Feed, Error> {
+    pub async fn live(mut self) -> Result<Feed, Error> {
         let (link, mut feed) = self.link();
-        for Source { name, place, stream } in self.sources {
-            let (link, failed) = (link.for_stream(stream), |error| Error::io(&name, error));
+        for Source { name, place, stream, scale } in self.sources {
+            let (link, failed) = (link.for_source(stream, scale), |error| Error::io(&name, error));
             match place {
                 Place::TcpListen(address) => {
                     let listener = TcpListener::bind(address).await.map_err(failed)?;

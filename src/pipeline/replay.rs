@@ -6,6 +6,7 @@ use tokio::io::AsyncReadExt;
 
 use super::link::{CHUNK, Link};
 use super::source::{Bytes, Source};
+use super::spans::{Span, mismatch, precedes};
 use crate::engine::Input;
 use crate::equation::{Row, Time};
 use crate::error::Error;
@@ -15,10 +16,9 @@ use crate::format::Decoder;
 const LOOKAHEAD: usize = 4;
 
 struct Log {
-    name: String,
+    span: Span,
     bytes: Bytes,
     decoder: Decoder,
-    ended: bool,
     waiting: VecDeque<Input>,
 }
 
@@ -30,61 +30,70 @@ pub(super) async fn run(sources: Vec<Source>, link: Link) {
 
 async fn merge(sources: Vec<Source>, link: &Link) -> Result<(), Error> {
     let mut logs = Vec::new();
-    for Source { name, place, stream } in sources {
-        let (bytes, decoder) = (place.open(&name).await?, link.for_stream(stream).decoder(&name));
-        logs.push(Log { name, bytes, decoder, ended: false, waiting: VecDeque::new() });
+    for Source { name, place, stream, scale } in sources {
+        let (bytes, decoder) = (place.open(&name).await?, link.for_source(stream, scale).decoder(&name));
+        logs.push(Log { span: Span::new(name), bytes, decoder, waiting: VecDeque::new() });
     }
-    let (mut buffer, mut out, mut first) = (vec![0; CHUNK], Vec::new(), true);
-    while logs.len() > 1 {
+    let (mut buffer, mut out) = (vec![0; CHUNK], Vec::new());
+    loop {
+        let mut has_read = false;
         for log in &mut logs {
-            while !log.ended && log.rows().nth(LOOKAHEAD - 1).is_none() && log.waiting.len() < CHUNK {
+            while !log.span.is_whole && log.rows().nth(LOOKAHEAD - 1).is_none() && log.waiting.len() < CHUNK {
                 link.send(std::mem::take(&mut out)).await;
-                log.read(&mut buffer, link).await?;
+                has_read = log.read(&mut buffer, link).await.map(|()| true)?;
             }
         }
-        logs.retain(|log| !log.waiting.is_empty());
-        if std::mem::take(&mut first) {
-            refuse_mixed_times(&logs)?;
+        if has_read && let Some((pair, cause)) = mismatch(&Vec::from_iter(logs.iter().map(|log| &log.span))) {
+            return Err(refusal(&mut logs, pair, cause, link).await);
         }
-        let turns = logs.iter_mut().map(|log| (log.turn(), log));
-        let next = turns.reduce(|best, other| if precedes(other.0, best.0) { other } else { best });
-        out.extend(next.and_then(|(_, log)| log.waiting.pop_front()));
+        let mut turns = logs.iter_mut().filter(|log| !log.waiting.is_empty()).map(|log| (log.turn(), log));
+        let Some((mut turn, mut log)) = turns.next() else { break };
+        // The log whose turn it is goes on until that of the next.
+        let mut next = None;
+        for mut other in turns {
+            if precedes(other.0, turn) {
+                (turn, log, other) = (other.0, other.1, (turn, log));
+            }
+            next = next.filter(|&next| precedes(next, other.0)).or(Some(other.0));
+        }
+        let Some(next) = next else {
+            link.send(std::mem::take(&mut out)).await;
+            link.send(std::mem::take(&mut log.waiting).into()).await;
+            continue;
+        };
+        out.extend(log.waiting.pop_front());
+        while log.waiting.len() > LOOKAHEAD
+            && matches!(log.waiting.front(), Some(Input::Row(row)) if precedes(row.time, next))
+        {
+            out.extend(log.waiting.pop_front());
+        }
     }
     link.send(out).await;
-    for mut log in logs {
-        while !log.ended || !log.waiting.is_empty() {
-            link.send(std::mem::take(&mut log.waiting).into()).await;
-            log.read(&mut buffer, link).await?;
-        }
-    }
     Ok(())
 }
 
-/// What has no time goes first.
-fn precedes(a: Option<Time>, b: Option<Time>) -> bool {
-    let (Some(a), Some(b)) = (a, b) else { return a.is_none() && b.is_some() };
-    a.since(b).map_or(!a.is_calendar(), |lead| lead + a.turnover(b, |period| period / 48.0) < 0.0)
-}
-
-fn refuse_mixed_times(logs: &[Log]) -> Result<(), Error> {
-    let firsts = || {
-        logs.iter()
-            .filter_map(|log| log.rows().next().and_then(|row| Some((&log.name, &row.stream, row.time?))))
-    };
-    for (name, stream, time) in firsts().filter(|first| first.2.is_calendar()) {
-        if let Some((other, _, seconds)) = firsts().find(|other| other.1 == stream && !other.2.is_calendar())
-        {
-            return Err(Error::Input(format!(
-                "{name} begins at {time} and {other} at {seconds}: calendar times and plain seconds cannot be merged"
-            )));
+/// Reads the two logs to their ends, to show both spans.
+async fn refusal(logs: &mut [Log], pair: [usize; 2], cause: &str, link: &Link) -> Error {
+    let mut buffer = vec![0; CHUNK];
+    for at in pair {
+        while !logs[at].span.is_whole && logs[at].read(&mut buffer, link).await.is_ok() {
+            logs[at].waiting.clear();
         }
     }
-    Ok(())
+    let [first, second] = pair.map(|at| &logs[at].span);
+    Error::Input(format!(
+        "{first}, and {second}: {cause}. An input can declare its time scale, as in {}@gps-week",
+        first.name
+    ))
+}
+
+fn as_row(input: &Input) -> Option<&Row> {
+    if let Input::Row(row) = input { Some(row) } else { None }
 }
 
 impl Log {
     fn rows(&self) -> impl Iterator<Item = &Row> {
-        self.waiting.iter().filter_map(|input| if let Input::Row(row) = input { Some(row) } else { None })
+        self.waiting.iter().filter_map(as_row)
     }
 
     fn turn(&self) -> Option<Time> {
@@ -94,19 +103,17 @@ impl Log {
     }
 
     async fn read(&mut self, buffer: &mut [u8], link: &Link) -> Result<(), Error> {
-        if self.ended {
-            return Ok(());
-        }
-        let length = self.bytes.read(buffer).await.map_err(|error| Error::io(&self.name, error))?;
+        let length = self.bytes.read(buffer).await.map_err(|error| Error::io(&self.span.name, error))?;
         link.count(length);
-        self.ended = length == 0;
+        self.span.is_whole = length == 0;
         let mut inputs = Vec::from(std::mem::take(&mut self.waiting));
         inputs.reserve(length / 32);
-        let outcome = if self.ended {
+        let outcome = if self.span.is_whole {
             self.decoder.finish(&mut inputs)
         } else {
             self.decoder.push(&buffer[..length], &mut inputs)
         };
+        self.span.extend(inputs.iter().filter_map(as_row), LOOKAHEAD);
         self.waiting = inputs.into();
         outcome
     }

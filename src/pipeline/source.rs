@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio::io::{AsyncRead, BufReader};
 
 use crate::error::{Error, quoted};
+use crate::format::TimeScale;
 
 /// A file is read in pieces of this size, as each read is a trip to another thread. Bytes.
 const FILE_BUFFER: usize = 256 * 1024;
@@ -26,11 +27,12 @@ pub struct Source {
     pub(super) name: String,
     pub(super) place: Place,
     pub(super) stream: Option<Arc<str>>,
+    pub(super) scale: TimeScale,
 }
 
 impl Source {
     fn new(name: impl ToString, place: Place) -> Self {
-        Self { name: name.to_string(), place, stream: None }
+        Self { name: name.to_string(), place, stream: None, scale: TimeScale::default() }
     }
 
     /// A file, read once to its end.
@@ -68,6 +70,13 @@ impl Source {
     #[must_use]
     pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
         self.stream = Some(name.into());
+        self
+    }
+
+    /// Says what its times mean. The feed puts each source [`beside`](TimeScale::beside) the others of its stream.
+    #[must_use]
+    pub fn with_time_scale(mut self, scale: TimeScale) -> Self {
+        self.scale = scale;
         self
     }
 }

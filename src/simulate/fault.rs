@@ -18,6 +18,8 @@ pub enum Fault {
     Drift { id: String, rate: f64, time: Time },
     /// There are no rows from `time` on, until `end`.
     Gap { time: Time, end: Time },
+    /// Likewise, but an IMU goes on, as in a tunnel.
+    Outage { time: Time, end: Time },
 }
 
 impl Fault {
@@ -27,7 +29,8 @@ impl Fault {
         | Self::Slip { time, .. }
         | Self::Bias { time, .. }
         | Self::Drift { time, .. }
-        | Self::Gap { time, .. }) = self;
+        | Self::Gap { time, .. }
+        | Self::Outage { time, .. }) = self;
         *time
     }
 
@@ -36,8 +39,12 @@ impl Fault {
         let (id, size, is_of_sensor) = match self {
             Self::Outlier { id, size, .. } | Self::Bias { id, size, .. } => (id, size, true),
             Self::Slip { id, size, .. } | Self::Drift { id, rate: size, .. } => (id, size, false),
-            Self::Gap { time, end } if end.since(*time) > Some(0.0) => return Ok(None),
-            Self::Gap { .. } => return Err(Error::Input("a gap must end after it begins".into())),
+            Self::Gap { time, end } | Self::Outage { time, end } if end.since(*time) > Some(0.0) => {
+                return Ok(None);
+            }
+            Self::Gap { .. } | Self::Outage { .. } => {
+                return Err(Error::Input("a gap must end after it begins".into()));
+            }
         };
         if !size.is_finite() {
             return Err(Error::Input(format!("the size of the fault in {} must be finite", quoted(id))));

@@ -7,7 +7,7 @@ mod values;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Model, Motion, Origin, Part, Report, Row, Time};
+use crate::equation::{Driven, Model, Motion, Origin, Part, Report, Role, Row, Time};
 use crate::error::Error;
 use crate::model::Setup;
 pub use fault::Fault;
@@ -27,6 +27,8 @@ pub use scenario::Scenario;
 /// ```
 pub struct Simulator {
     model: Arc<dyn Model>,
+    /// With the epochs from one fix to the next.
+    driven: Option<(Arc<dyn Driven>, u64)>,
     start: Time,
     step: f64,
     epochs: u64,
@@ -53,10 +55,16 @@ pub struct Sample {
 
 impl Simulator {
     fn new(setup: &Setup, scenario: &Scenario) -> Result<Self, Error> {
-        let &Scenario { start, step, .. } = scenario;
+        let &Scenario { start, step, fix_step, .. } = scenario;
         if !(1e-6..1e12).contains(&step) {
             return Err(Error::Input(format!("the step must be from 1e-6 to 1e12 seconds, not {step}")));
         }
+        if setup.is_inertial() && !(step <= 0.2 && fix_step >= step) {
+            return Err(Error::Input(format!(
+                "an IMU's step must be at most 0.2 s and at most that of its fixes, {fix_step} s, not {step}"
+            )));
+        }
+        let driven = setup.kind.driven.clone().map(|driven| (driven, (fix_step / step).round() as u64));
         let cells = scenario.cells(setup)?;
         let places = cells.iter().enumerate().map(|(j, cell)| cell.as_ref().map(|_| j)).collect::<Vec<_>>();
         let filled: Vec<usize> = places.iter().flatten().copied().collect();
@@ -75,6 +83,7 @@ impl Simulator {
         let exact = exact.filter_map(|(j, cell)| Some((j, cell?))).collect();
         Ok(Self {
             model,
+            driven,
             start,
             step,
             epochs: 0,
@@ -97,34 +106,69 @@ impl Simulator {
         for (j, values) in &self.exact {
             self.row.set(*j, Some(values[(self.epochs % values.len() as u64) as usize]));
         }
-        self.epochs += 1;
-
+        let is_observed = self.driven.as_ref().is_none_or(|(_, every)| self.epochs.is_multiple_of(*every));
         let mut change = self.advance(dt, &mut normal).map_err(refuse)?;
-        let (mut biases, mut in_gap) = (vec![0.0; self.row.columns().len()], false);
+        self.epochs += 1;
+        let (mut biases, mut in_gap, mut in_outage) = (vec![0.0; self.row.columns().len()], false, false);
         for (fault, part, done) in &mut self.faults {
             let Some(since) = time.since(fault.time()).filter(|&since| since >= 0.0) else { continue };
+            if !is_observed && matches!(part, Some(Part::Bias(_))) {
+                continue;
+            }
             let size = fault.size(since, done.is_none());
             match (*part, done.replace(size)) {
                 (Some(Part::Jump(i)), before) => change[i] += size - before.unwrap_or(0.0),
                 (Some(Part::Bias(j)), _) => biases[j] += size,
-                (None, _) => in_gap |= matches!(fault, Fault::Gap { end, .. } if end.since(time) > Some(0.0)),
+                (None, _) => match fault {
+                    Fault::Gap { end, .. } => in_gap |= end.since(time) > Some(0.0),
+                    Fault::Outage { end, .. } => in_outage |= end.since(time) > Some(0.0),
+                    _ => {}
+                },
             }
         }
         self.model.correct(&mut self.state, &change);
-        self.observe(&biases, normal).map_err(refuse)?;
+        if is_observed {
+            self.observe(&biases, normal).map_err(refuse)?;
+        }
+        let row = if is_observed && !in_outage { Some(self.row.clone()) } else { self.driving_row() };
 
         self.report.clear();
         self.model.report(&self.state, &mut self.report);
         let truth =
             self.report.iter(0).map(|(quantity, _)| (quantity.name.clone(), quantity.value)).collect();
-        Ok(Sample { time, row: (!in_gap).then(|| self.row.clone()), truth })
+        Ok(Sample { time, row: row.filter(|_| !in_gap), truth })
+    }
+
+    /// The row with only an IMU's values, if it has those.
+    fn driving_row(&self) -> Option<Row> {
+        let mut row = self.driven.as_ref().map(|_| self.row.clone())?;
+        let others = self
+            .row
+            .columns()
+            .iter()
+            .enumerate()
+            .filter(|&(j, column)| column.role != Role::Driving && self.row.has_column(j));
+        others.for_each(|(j, _)| row.set(j, None));
+        Some(row)
     }
 
     /// Moves the state on, or starts it. Returns the noise that is still to be added.
     fn advance(&mut self, dt: Option<f64>, mut normal: impl FnMut() -> f64) -> Result<Vec<f64>, String> {
         let (layout, rows) = (self.model.layout(), std::slice::from_ref(&self.row));
-        let Some(dt) = dt else {
+        if dt.is_none() {
             self.state = layout.padded(self.model.start(rows));
+        }
+        if let Some((driven, _)) = &self.driven {
+            driven.steer(
+                &mut self.state,
+                self.epochs as f64 * self.step,
+                self.step,
+                &mut self.row,
+                &mut normal,
+            );
+            return Ok(vec![0.0; layout.unknowns().len()]);
+        }
+        let Some(dt) = dt else {
             return Ok(layout.priors().into_iter().map(|sd| sd.map_or(0.0, |sd| sd * normal())).collect());
         };
         let (mut motion, mut change) = (Motion::default(), vec![0.0; layout.unknowns().len()]);

@@ -11,6 +11,7 @@ use crate::model::Setup;
 pub struct Scenario {
     pub(super) start: Time,
     pub(super) step: f64,
+    pub(super) fix_step: f64,
     values: Vec<(String, Vec<f64>)>,
     pub(super) faults: Vec<Fault>,
 }
@@ -18,14 +19,21 @@ pub struct Scenario {
 impl Scenario {
     /// An epoch every `step` seconds.
     pub fn new(start: Time, step: f64) -> Self {
-        Self { start, step, values: Vec::new(), faults: Vec::new() }
+        Self { start, step, fix_step: 1.0, values: Vec::new(), faults: Vec::new() }
     }
 
     /// The values of a column of exact numbers, which the epochs take in turn.
     ///
-    /// An observed column is only seeded by them. Once one is named, the log has no others.
+    /// An observed column is only seeded by them. Once one is named, the log has no others but an IMU's fixes.
     pub fn column(mut self, name: &str, values: impl IntoIterator<Item = f64>) -> Self {
         self.values.push((name.into(), values.into_iter().collect()));
+        self
+    }
+
+    /// With an IMU, each epoch is one of its rows, and the other sensors join in every so many seconds.
+    /// The default is 1. The platform waits 10 s, and then goes through bends, with a stop every two minutes.
+    pub fn fix_step(mut self, seconds: f64) -> Self {
+        self.fix_step = seconds;
         self
     }
 
@@ -50,8 +58,12 @@ impl Scenario {
             }
             cells[setup.column_named(name)?] = Some(values.clone());
         }
-        let is_chosen =
-            columns.iter().zip(&cells).any(|(column, cell)| column.is_observed() && cell.is_some());
+        if columns.iter().zip(&cells).any(|(column, cell)| column.named_by.is_some() && cell.is_some()) {
+            return Err(Error::Input("pseudoranges cannot be simulated, as there are no orbits".into()));
+        }
+        // An IMU cannot do without its fixes.
+        let is_chosen = !setup.is_inertial()
+            && columns.iter().zip(&cells).any(|(column, cell)| column.is_observed() && cell.is_some());
         let observed =
             (0..columns.len()).filter(|&j| columns[j].is_observed() && sample.is_empty()).map(|j| (j, 0.0));
         for (j, value) in

@@ -1,19 +1,14 @@
-//! A simulated drive, as a receiver's log with faults planted in it.
+//! A simulated drive, as the log of an IMU and a receiver with faults planted in it.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+use seqadj::{Draft, Error, RowTable, Scenario, Setup, Time};
 
 /// Seconds, at one fix a second.
-const LENGTH: usize = 900;
-const START: [f64; 3] = [52.0, 4.4, 45.0];
-/// North and east at the start's latitude. The drive is too short for them to change much.
-const METRES_PER_DEGREE: [f64; 2] = [111_267.0, 68_678.0];
-/// North, east, up, in metres.
-const SDS: [f64; 3] = [1.2, 1.2, 2.5];
-/// The changes of velocity that the preset `vehicle` expects, in m/s/√s.
-const MANOEUVRES: [f64; 3] = [1.5, 1.5, 0.5];
-const VELOCITY_SD: f64 = 0.1;
+const LENGTH: usize = 480;
+/// The IMU's rows in a second.
+const RATE: usize = 50;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
@@ -22,7 +17,7 @@ pub enum Fault {
     /// All fixes from here on are, as after a change of base station.
     Jump([f64; 3]),
     /// No fix comes for so many seconds.
-    Outage(usize),
+    Tunnel(usize),
     Garbled,
     WildTime,
     Repeated,
@@ -33,67 +28,77 @@ pub enum Fault {
 /// Each with its second.
 pub const FAULTS: [(usize, Fault); 10] = [
     (60, Fault::Outlier([12.0, 0.0, 0.0])),
-    (140, Fault::Outlier([0.0, 0.0, -25.0])),
-    (220, Fault::Outlier([30.0, -22.0, 40.0])),
-    (300, Fault::Garbled),
-    (340, Fault::Repeated),
-    (380, Fault::Swapped),
-    (420, Fault::WildTime),
-    (500, Fault::Outage(30)),
-    (650, Fault::Jump([0.0, 80.0, 0.0])),
-    (800, Fault::Outlier([0.0, -9.0, 0.0])),
+    (90, Fault::Outlier([0.0, 0.0, -25.0])),
+    (140, Fault::Outlier([30.0, -22.0, 40.0])),
+    (160, Fault::Garbled),
+    (170, Fault::Repeated),
+    (180, Fault::Swapped),
+    (190, Fault::WildTime),
+    (280, Fault::Tunnel(30)),
+    (400, Fault::Jump([0.0, 80.0, 0.0])),
+    (450, Fault::Outlier([0.0, -9.0, 0.0])),
 ];
 
 pub struct Drive {
     pub log: String,
-    /// For each second, in metres from the start: where a perfect fix would lie, and where the fix does.
-    pub truth: Vec<[f64; 3]>,
-    pub fixes: Vec<[f64; 3]>,
+    /// For each second: the latitude and longitude at which a perfect fix would lie, and the fix's, if there is one.
+    pub truth: Vec<[f64; 2]>,
+    pub fixes: Vec<Option<[f64; 2]>>,
 }
 
-/// Metres north and east of the start.
-pub fn metres(lat: f64, lon: f64) -> [f64; 2] {
-    [(lat - START[0]) * METRES_PER_DEGREE[0], (lon - START[1]) * METRES_PER_DEGREE[1]]
+/// In metres, between two places near the drive's latitude.
+pub fn distance(a: [f64; 2], b: [f64; 2]) -> f64 {
+    ((a[0] - b[0]) * 111_267.0).hypot((a[1] - b[1]) * 68_678.0)
 }
 
-pub fn simulate(seed: u64) -> Drive {
-    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let mut normal = move || random.sample::<f64, _>(StandardNormal);
-    let (mut position, mut velocity) = ([0.0; 3], [8.0, 5.0, 0.0]);
-    let (mut truth, mut fixes, mut rows) = (Vec::new(), Vec::new(), Vec::new());
-    for second in 0..LENGTH {
-        let mut error = SDS.map(|sd| sd * normal());
-        for k in 0..3 {
-            // A little drag keeps the speed that of a car.
-            let change = MANOEUVRES[k] * normal() - [0.01, 0.01, 0.1][k] * velocity[k];
-            position[k] += velocity[k] + change / 2.0 + MANOEUVRES[k] * normal() / 12_f64.sqrt();
-            velocity[k] += change;
-            match FAULTS.iter().find(|fault| fault.0 == second) {
-                Some((_, Fault::Outlier(size))) => error[k] += size[k],
-                Some((_, Fault::Jump(size))) => position[k] += size[k],
-                _ => {}
-            }
-        }
-        let fix = [0, 1, 2].map(|k| position[k] + error[k]);
-        let [lat, lon] = [0, 1].map(|k| START[k] + fix[k] / METRES_PER_DEGREE[k]);
-        let [vn, ve, vu] = velocity.map(|v| v + VELOCITY_SD * normal());
-        let ([sn, se, su], sv, height, vd) = (SDS, VELOCITY_SD, START[2] + fix[2], -vu);
-        rows.push(format!(
-            "{second},{lat:.8},{lon:.8},{height:.2},{sn},{se},{su},{vn:.2},{ve:.2},{vd:.2},{sv},{sv},{sv}\n"
-        ));
-        truth.push(position);
-        fixes.push(fix);
+fn scenario() -> Scenario {
+    let mut scenario = Scenario::new(Time::from_seconds(0.0), 1.0 / RATE as f64).column("lat", [52.0]);
+    for (column, sd) in [("sd_north", 1.2), ("sd_east", 1.2), ("sd_up", 2.5)] {
+        scenario = scenario.column(column, [sd]);
     }
     for (second, fault) in FAULTS {
-        match fault {
-            Fault::Outage(seconds) => rows[second..second + seconds].fill(String::new()),
-            Fault::Garbled => rows[second] = rows[second].replacen('.', "?", 1),
-            Fault::WildTime => rows[second].insert_str(0, "77777"),
-            Fault::Repeated => rows[second] = rows[second].repeat(2),
-            Fault::Swapped => rows.swap(second, second + 1),
-            Fault::Outlier(_) | Fault::Jump(_) => {}
+        let at = |second: usize| Time::from_seconds(second as f64);
+        let (time, parts) =
+            (at(second), |sizes: [f64; 3]| ["north", "east", "up"].map(String::from).into_iter().zip(sizes));
+        let planted: Vec<_> = match fault {
+            Fault::Outlier(sizes) => {
+                parts(sizes).map(|(id, size)| seqadj::Fault::Outlier { id, size, time }).collect()
+            }
+            Fault::Jump(sizes) => {
+                parts(sizes).map(|(id, size)| seqadj::Fault::Slip { id, size, time }).collect()
+            }
+            Fault::Tunnel(seconds) => vec![seqadj::Fault::Outage { time, end: at(second + seconds) }],
+            _ => Vec::new(),
+        };
+        scenario = planted.into_iter().fold(scenario, Scenario::fault);
+    }
+    scenario
+}
+
+pub fn simulate(setup: &Setup, seed: u64) -> Result<Drive, Error> {
+    let (mut simulator, mut random) = (scenario().simulate(setup)?, Xoshiro256PlusPlus::seed_from_u64(seed));
+    let (mut table, mut draft, mut text) = (RowTable::new(false), Draft::default(), Vec::new());
+    let (mut truth, mut fixes) = (Vec::new(), Vec::new());
+    for epoch in 0..LENGTH * RATE {
+        let sample = simulator.next(|| random.sample(StandardNormal))?;
+        sample.row.iter().for_each(|row| table.write(row, &mut draft));
+        if epoch % RATE == 0 {
+            truth.push([sample.truth[0].1, sample.truth[1].1]);
+            fixes.push(sample.row.and_then(|row| Some([row.value("lat")?, row.value("lon")?])));
         }
     }
-    let header = "time,lat,lon,height,sd_north,sd_east,sd_up,vn,ve,vd,sd_vn,sd_ve,sd_vd\n";
-    Drive { log: header.to_owned() + &rows.concat(), truth, fixes }
+    draft.spell(&mut text);
+    let mut lines: Vec<String> =
+        String::from_utf8_lossy(&text).split_inclusive('\n').map(String::from).collect();
+    for (second, fault) in FAULTS {
+        let line = 1 + second * RATE;
+        match fault {
+            Fault::Garbled => lines[line] = lines[line].replacen('.', "?", 1),
+            Fault::WildTime => lines[line].insert_str(0, "77777"),
+            Fault::Repeated => lines[line] = lines[line].repeat(2),
+            Fault::Swapped => lines.swap(line, line + 1),
+            Fault::Outlier(_) | Fault::Jump(_) | Fault::Tunnel(_) => {}
+        }
+    }
+    Ok(Drive { log: lines.concat(), truth, fixes })
 }

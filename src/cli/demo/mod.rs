@@ -17,14 +17,16 @@ use drive::{Drive, FAULTS, Fault};
 #[derive(Default)]
 struct Findings {
     events: Vec<Event>,
-    /// Each epoch's second, and its estimate in metres north and east.
+    /// Each whole second, with its estimated latitude and longitude.
     track: Vec<(usize, [f64; 2])>,
 }
 
 impl Sink for Findings {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        let place = record.value("lat").zip(record.value("lon")).map(|(lat, lon)| drive::metres(lat, lon));
-        self.track.extend(place.map(|place| (record.time().seconds() as usize, place)));
+        let second = Some(record.time().seconds()).filter(|second| second.fract() == 0.0);
+        self.track.extend(
+            second.and_then(|second| Some((second as usize, [record.value("lat")?, record.value("lon")?]))),
+        );
         Ok(())
     }
 
@@ -36,11 +38,11 @@ impl Sink for Findings {
 
 /// Returns whether the verification passed.
 pub async fn run(Demo { seed, save }: Demo) -> Result<bool, Error> {
-    let drive = drive::simulate(seed);
+    let setup = Setup::from_toml(Setup::template("ins").unwrap_or_default())?.with_journal(true);
+    let drive = drive::simulate(&setup, seed)?;
     if let Some(path) = save {
         std::fs::write(&path, &drive.log).map_err(|error| Error::io(path.display(), error))?;
     }
-    let setup = Setup::preset("vehicle")?.with_journal(true);
     let feed = Feed::builder(&setup)
         .source(Source::reader("drive", Cursor::new(drive.log.clone())))
         .replay()
@@ -49,7 +51,7 @@ pub async fn run(Demo { seed, save }: Demo) -> Result<bool, Error> {
     Run { sink: &mut findings, console: Console::without_progress(), strict: false }
         .drive(feed, &mut engine, pending())
         .await?;
-    summary::print("preset vehicle", &engine);
+    summary::print("that of `seqadj init ins`", &engine);
 
     let mut passed = true;
     for ((_, summary), (_, estimator)) in engine.summaries().zip(engine.estimators()) {
@@ -71,7 +73,7 @@ fn planted(fault: Fault) -> String {
     match fault {
         Fault::Outlier(size) => format!("outlier: {}", of(size)),
         Fault::Jump(size) => format!("lasting jump: {}", of(size)),
-        Fault::Outage(seconds) => format!("{seconds} fixes missing"),
+        Fault::Tunnel(seconds) => format!("a tunnel of {seconds} s"),
         Fault::Garbled => "a garbled number".into(),
         Fault::WildTime => "a wild time stamp".into(),
         Fault::Repeated => "a row sent twice".into(),
@@ -103,7 +105,9 @@ impl Findings {
                 let event = self.at(EventKind::Slip, second)?;
                 Some(format!("slip, at {} s: {}", event.time?, size(event)))
             }
-            Fault::Outage(_) => self.at(EventKind::Gap, second - 1).map(|event| event.message.clone()),
+            Fault::Tunnel(seconds) => {
+                self.at(EventKind::Gap, second + seconds).map(|event| event.message.clone())
+            }
             Fault::Garbled => skipped(false),
             Fault::WildTime => skipped(true),
             Fault::Repeated => (summary.repeated == 1 && estimated(second) == 1).then(|| "used once".into()),
@@ -136,22 +140,25 @@ impl Findings {
             .filter_map(|event| event.time);
         let false_alarms = outliers.filter(|time| !is_planted(time.seconds())).count();
 
-        let epochs: Vec<_> = self.track.iter().filter(|epoch| !in_jump(epoch.0 as f64)).collect();
-        let errors = |place: &dyn Fn(usize, [f64; 2]) -> [f64; 2]| {
-            let squares = epochs.iter().map(|&&(second, estimate)| {
-                (0..2).map(|k| (place(second, estimate)[k] - drive.truth[second][k]).powi(2)).sum::<f64>()
-            });
-            let (sum, worst) =
-                squares.fold((0.0, 0.0), |(sum, worst), square| (sum + square, f64::max(worst, square)));
-            format!("{:.2} m RMS, {:.1} m at worst", (sum / epochs.len() as f64).sqrt(), worst.sqrt())
+        let errors = |has_fix: bool, place: &dyn Fn(usize, [f64; 2]) -> [f64; 2]| {
+            let epochs = self
+                .track
+                .iter()
+                .filter(|epoch| !in_jump(epoch.0 as f64) && drive.fixes[epoch.0].is_some() == has_fix);
+            let errors: Vec<f64> = epochs
+                .map(|&(second, estimate)| drive::distance(place(second, estimate), drive.truth[second]))
+                .collect();
+            let rms = (errors.iter().map(|error| error * error).sum::<f64>() / errors.len() as f64).sqrt();
+            format!("{rms:.2} m RMS, {:.1} m at worst", errors.into_iter().fold(0.0, f64::max))
         };
         text + &format!(
             "\nFound {found} of {} planted faults. False alarms: {false_alarms} in {} observations, tested at alpha 0.001.\n\
-             Horizontal error, but for the seconds until the jump is taken up:\n  fixes   {}\n  states  {}\n",
+             Horizontal error, but for the seconds until the jump is taken up:\n  fixes    {}\n  states   {}\n  tunnel   {}\n",
             FAULTS.len(),
             summary.observations,
-            errors(&|second, _| [drive.fixes[second][0], drive.fixes[second][1]]),
-            errors(&|_, estimate| estimate),
+            errors(true, &|second, estimate| drive.fixes[second].unwrap_or(estimate)),
+            errors(true, &|_, estimate| estimate),
+            errors(false, &|_, estimate| estimate),
         )
     }
 }

@@ -41,7 +41,7 @@ pub(super) struct Kept {
 /// How well a track fitted an epoch.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Outcome {
-    /// The overall test of what was used.
+    /// The overall test of what was observed and used.
     pub statistic: f64,
     pub dof: usize,
     /// That statistic, with each fault that was left out at its critical value.
@@ -61,9 +61,10 @@ impl Outcome {
         } else {
             track.testing.penalty
         };
+        let assumed = track.update.assumed(epoch);
         Self {
-            statistic: whitened.statistic,
-            dof: whitened.dof,
+            statistic: whitened.statistic - assumed.0,
+            dof: whitened.dof - assumed.1,
             cost: whitened.statistic + penalty,
             left_out,
         }

@@ -19,6 +19,8 @@ use crate::model::receiver::ranges::Gradient;
 const MEAN_RADIUS: f64 = 6.371e6;
 /// The velocity's random walk without an attitude, in m/s/√s, before the IMU's own signs of more.
 const MANOEUVRES: f64 = 2.0;
+/// The same without an IMU, on a platform that may be an aircraft.
+const AEROBATICS: f64 = 5.0;
 /// An error of scale keeps its sign for about so many seconds of a manoeuvre.
 const MANOEUVRE_TIME: f64 = 2.0;
 /// A level force below this many m/s², plus three sds of its noise, is taken for none.
@@ -44,13 +46,13 @@ fn shake(motion: &mut Motion, variance: f64, axis: Vector3<f64>, dt: f64) {
 }
 
 /// Without an attitude.
-pub(super) fn wander(kept: &Kept, dt: f64, motion: &mut Motion) {
+pub(super) fn wander(kept: &Kept, is_car: bool, dt: f64, motion: &mut Motion) {
     let ([_, now], [_, mean]) = (kept.lately.now, kept.lately.mean);
     let sensed = (mean.norm_squared() - kept.strapdown.gravity.max(9.78).powi(2)).max(0.0)
         + (now - mean).norm_squared();
+    let usual = if is_car || kept.lately.sensing > 0.0 { MANOEUVRES } else { AEROBATICS };
     set_rows(motion, POSITION, &[(POSITION, Matrix3::identity()), (VELOCITY, Matrix3::identity() * dt)]);
-    (0..3)
-        .for_each(|k| shake(motion, (MANOEUVRES * MANOEUVRES + 2.0 * sensed) * dt, Vector3::ith(k, 1.0), dt));
+    (0..3).for_each(|k| shake(motion, (usual * usual + 2.0 * sensed) * dt, Vector3::ith(k, 1.0), dt));
 }
 
 impl Ins {

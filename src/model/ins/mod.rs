@@ -176,7 +176,7 @@ impl Model for Ins {
         if kept.has(flag::ALIGNED) {
             self.grow(kept, dt, motion);
         } else {
-            errors::wander(kept, dt, motion);
+            errors::wander(kept, self.car.is_some(), dt, motion);
         }
         kept.strapdown.shift(Vector3::zeros());
         (kept.step, kept.mean_rate) = (dt, kept.strapdown.sums.turn / dt.max(1e-9) + biases(parameters)[0]);

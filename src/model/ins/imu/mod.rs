@@ -32,6 +32,8 @@ const GAP: f64 = 10.0;
 const LONGEST_HOLD: f64 = 0.5;
 /// The rad/s and m/s² by which they may then be off: in a car, and on any platform.
 const UNSEEN: [[f64; 2]; 2] = [[0.15, 1.5], [0.6, 4.0]];
+/// The change from row to row, in rad/s and m/s², that the rows are taken to follow.
+const RESOLVED: [f64; 2] = [1.0, 0.0];
 /// The shortest memory of the rates of now, in seconds. It takes the vibration out.
 const BRIEF: f64 = 0.06;
 
@@ -145,9 +147,11 @@ impl Imu {
         let given = std::mem::take(&mut self.given);
         let left = [0, 1].map(|k| mean(k) * age + twist[k] * (age * age / 12.0) - given[k]);
         let mut doubt = hidden.map(|hidden| doubt_of_clipping(&hidden, step)).unwrap_or_default();
-        if !self.reading.are_increments[1] {
-            // Vibration is faster than the rows, so the mean force may lie anywhere between two of them.
-            doubt[1] += (sample[1] - before[1]).map(|change| (change * step).powi(2) / 12.0);
+        for k in (0..2).filter(|&k| !self.reading.are_increments[k]) {
+            // Vibration and shocks are faster than the rows, so the mean may lie anywhere between two of them.
+            let unresolved =
+                |change: f64| if change.abs() > RESOLVED[k] { (change * step).powi(2) / 12.0 } else { 0.0 };
+            doubt[k] += (sample[k] - before[k]).map(unresolved);
         }
         (left, doubt)
     }
