@@ -55,7 +55,10 @@ impl Factors {
                 let n = self.len();
                 c * c * (i..n).map(|j| self.u[j * n + i].powi(2) * self.d[j]).sum::<f64>()
             }
-            _ => self.columns().map(|(column, d)| dot(h, column).powi(2) * d).sum(),
+            _ => {
+                let first = h.iter().map(|term| term.0).min().unwrap_or(0);
+                self.columns().skip(first).map(|(column, d)| dot(h, column).powi(2) * d).sum()
+            }
         }
     }
 

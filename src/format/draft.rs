@@ -55,6 +55,11 @@ impl Draft {
         self.text.push(b',');
     }
 
+    /// Cells that are spelled already, each with its comma.
+    pub(super) fn cells(&mut self, text: &[u8]) {
+        self.text.extend_from_slice(text);
+    }
+
     pub(super) fn number(&mut self, value: Option<f64>) {
         self.numbers.extend(value.map(|value| (self.text.len(), value)));
         self.text.push(b',');

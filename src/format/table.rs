@@ -11,6 +11,10 @@ use crate::record::Record;
 pub struct StateTable {
     names: Option<Vec<Arc<str>>>,
     streams: bool,
+    /// The last row's estimates and sds.
+    cells: Vec<Option<f64>>,
+    /// Between two epochs of an IMU only the first few change. This has the place and the text of the rest.
+    unchanged: Option<(usize, Vec<u8>)>,
 }
 
 impl StateTable {
@@ -28,7 +32,7 @@ impl StateTable {
                 && known.iter().zip(names()).all(|(a, b)| Arc::ptr_eq(a, b) || a == b)
         };
         if !self.names.as_ref().is_some_and(is_same) || (record.stream.is_some() && !self.streams) {
-            self.names = Some(names().cloned().collect());
+            (self.names, self.unchanged) = (Some(names().cloned().collect()), None);
             self.streams |= record.stream.is_some();
             out.plain(if self.streams { "time,stream" } else { "time" });
             names().for_each(|name| out.text(name));
@@ -41,8 +45,7 @@ impl StateTable {
         if self.streams {
             out.text(record.stream().unwrap_or_default());
         }
-        estimates.iter().for_each(|estimate| out.number(estimate.value));
-        estimates.iter().for_each(|estimate| out.number(estimate.sd));
+        self.write_estimates(record, out);
         let test = record.overall_test();
         out.plain(record.status.as_str());
         out.number(test.statistic);
@@ -54,6 +57,32 @@ impl StateTable {
             .flat_map(|levels| [levels.hpl, levels.vpl])
             .for_each(|level| out.number(level));
         out.end_line();
+    }
+
+    fn write_estimates(&mut self, record: &Record, out: &mut Draft) {
+        const WORTH_KEEPING: usize = 16;
+        let estimates = record.estimates();
+        self.cells.resize(2 * estimates.len(), None);
+        let ((values, sds), mut changed) = (self.cells.split_at_mut(estimates.len()), [0; 2]);
+        for (k, ((estimate, value), sd)) in estimates.iter().zip(values).zip(sds).enumerate() {
+            let differs = |new: Option<f64>, old: &mut Option<f64>| {
+                new.map(f64::to_bits) != std::mem::replace(old, new).map(f64::to_bits)
+            };
+            changed[0] = if differs(estimate.value, value) { k + 1 } else { changed[0] };
+            changed[1] = if differs(estimate.sd, sd) { estimates.len() + k + 1 } else { changed[1] };
+        }
+        let changed = changed[0].max(changed[1]);
+        self.unchanged.take_if(|(first, _)| *first < changed);
+        if self.unchanged.is_none() && self.cells.len() >= changed + WORTH_KEEPING {
+            let (mut draft, mut text) = (Draft::default(), Vec::new());
+            self.cells[changed..].iter().for_each(|&cell| draft.number(cell));
+            draft.spell(&mut text);
+            self.unchanged = Some((changed, text));
+        }
+        let (first, text) =
+            self.unchanged.as_ref().map_or((self.cells.len(), &[][..]), |(first, text)| (*first, text));
+        self.cells[..first].iter().for_each(|&cell| out.number(cell));
+        out.cells(text);
     }
 }
 

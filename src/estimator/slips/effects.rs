@@ -4,6 +4,8 @@
 //! Y⁻ = Φ Y + Cₓ,  c = Cᵧ + H Y⁻,  Y = Y⁻ − K c.
 //! Every row here runs over all parts and onsets, so the work is a few long, plain loops.
 
+use smallvec::SmallVec;
+
 use crate::equation::{Equations, Motion, Part, Term};
 
 #[derive(Debug, Default)]
@@ -22,6 +24,31 @@ pub(super) fn add_scaled(sum: &mut [f64], factor: f64, row: &[f64]) {
     if factor != 0.0 {
         sum.iter_mut().zip(row).for_each(|(sum, entry)| *sum += factor * entry);
     }
+}
+
+/// sum += Σ factor · rows[i], for the `terms` (i, factor) and rows as long as `sum`.
+///
+/// A block of the sum stays in registers through all terms, which halves the loads and saves the stores.
+pub(super) fn add_rows(sum: &mut [f64], terms: impl IntoIterator<Item = Term>, rows: &[f64]) {
+    const BLOCK: usize = 20;
+    let width = sum.len();
+    let terms: SmallVec<[(&[f64], f64); 16]> = terms
+        .into_iter()
+        .filter(|term| term.1 != 0.0)
+        .map(|(i, factor)| (&rows[i * width..][..width], factor))
+        .collect();
+    if terms.is_empty() {
+        return;
+    }
+    let (blocks, rest) = sum.as_chunks_mut::<BLOCK>();
+    for (k, block) in blocks.iter_mut().enumerate() {
+        let mut sums = *block;
+        for &(row, factor) in terms.as_slice() {
+            sums.iter_mut().zip(&row[k * BLOCK..][..BLOCK]).for_each(|(sum, entry)| *sum += factor * entry);
+        }
+        *block = sums;
+    }
+    terms.iter().for_each(|&(row, factor)| add_scaled(rest, factor, &row[width - width % BLOCK..]));
 }
 
 impl Effects {
@@ -43,9 +70,11 @@ impl Effects {
         work.resize(motion.transitions().count() * width, 0.0);
         for ((i, row), change) in motion.transitions().zip(work.chunks_exact_mut(width)) {
             let diagonal: f64 = row.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
-            for (j, phi) in row.iter().copied().filter(|term| term.0 != i).chain([(i, diagonal - 1.0)]) {
-                add_scaled(change, phi, &errors[j * width..]);
-            }
+            add_rows(
+                change,
+                row.iter().copied().filter(|term| term.0 != i).chain([(i, diagonal - 1.0)]),
+                errors,
+            );
         }
         for ((i, _), change) in motion.transitions().zip(work.chunks_exact(width)) {
             add_scaled(&mut errors[i * width..], 1.0, change);
@@ -64,7 +93,7 @@ impl Effects {
 
     /// Adds Cᵧ + hᵀY, for an observation in `column`, to `row`.
     pub(super) fn add_residual(&self, column: usize, gradient: &[Term], row: &mut [f64]) {
-        gradient.iter().for_each(|&(i, h)| add_scaled(row, h, &self.errors[i * self.width()..]));
+        add_rows(row, gradient.iter().copied(), &self.errors);
         if let Some(p) = self.parts.iter().position(|part| *part == Part::Bias(column)) {
             row[p * self.slots..][..self.slots].iter_mut().for_each(|c| *c += 1.0);
         }
@@ -80,12 +109,9 @@ impl Effects {
         {
             self.add_residual(observation.column, gradient, row);
         }
-        for (gain, residual) in
-            gains.chunks_exact(self.errors.len() / width).zip(residuals.chunks_exact(width))
-        {
-            for (k, errors) in gain.iter().zip(self.errors.chunks_exact_mut(width)) {
-                add_scaled(errors, -k, residual);
-            }
+        let parameters = self.errors.len() / width;
+        for (i, errors) in self.errors.chunks_exact_mut(width).enumerate() {
+            add_rows(errors, gains.iter().skip(i).step_by(parameters).map(|k| -k).enumerate(), &residuals);
         }
         self.work = residuals;
         &self.work

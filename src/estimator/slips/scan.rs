@@ -1,6 +1,6 @@
 //! The recursive tests of every hypothesis, for every onset in the window.
 
-use super::effects::{Effects, add_scaled};
+use super::effects::{Effects, add_rows};
 use super::history::{FEWEST, History};
 use super::hypotheses::Hypothesis;
 use super::sums::{Rejected, Sums};
@@ -123,10 +123,7 @@ impl Scan {
         for (residual, weights) in update.whitened.rows() {
             self.work.clear();
             self.work.resize(width, 0.0);
-            weights
-                .iter()
-                .zip(residuals.chunks_exact(width))
-                .for_each(|(&w, c)| add_scaled(&mut self.work, w, c));
+            add_rows(&mut self.work, weights.iter().copied().enumerate(), residuals);
             self.tests.iter_mut().for_each(|test| test.sums.add(residual, &self.work));
         }
         self.tests.iter_mut().for_each(|test| test.sums.solve(&mut self.work));

@@ -22,9 +22,9 @@ fn angles(attitude: &Matrix3<f64>) -> [f64; 3] {
 
 /// The position, the velocity and, once there is one, the attitude. Returns their number.
 pub(super) fn values(kept: &Kept, values: &mut [f64; 9]) -> usize {
-    let Some(frame) = kept.strapdown.frame_now() else { return 0 };
-    let ((lat, lon), compass) = (frame.horizon.degrees(), to_compass(frame.to_north_east(&frame.horizon)));
-    values[..3].copy_from_slice(&[lat, lon, kept.strapdown.height]);
+    let Some((degrees, turn)) = kept.strapdown.bearings() else { return 0 };
+    let compass = to_compass(turn);
+    values[..3].copy_from_slice(&[degrees.x, degrees.y, kept.strapdown.height]);
     values[3..6].copy_from_slice((compass * kept.strapdown.velocity).as_slice());
     if !kept.has(flag::ALIGNED) {
         return 6;

@@ -25,6 +25,10 @@ pub(super) struct Strapdown {
     /// From a level velocity to the transport rate.
     pub curvature: Matrix2<f64>,
     pub gravity: f64,
+    /// The frame's latitude and longitude, its turn into north and east, and the degrees in a metre of those.
+    degrees: Vector2<f64>,
+    compass: Matrix2<f64>,
+    per_metre: Vector2<f64>,
     pub sums: Sums,
 }
 
@@ -66,7 +70,7 @@ impl Strapdown {
     }
 
     /// As of now.
-    pub(super) fn frame_now(&self) -> Option<Frame> {
+    fn frame_now(&self) -> Option<Frame> {
         Some(self.frame()?.moved(self.way, self.height))
     }
 
@@ -92,6 +96,22 @@ impl Strapdown {
         self.curvature =
             turn.transpose() * Matrix2::new(0.0, eastwards.recip(), -northwards.recip(), 0.0) * turn;
         self.gravity = frame.horizon.gravity(self.height);
+        (self.degrees, self.compass) = (<[f64; 2]>::from(frame.horizon.degrees()).into(), turn);
+        self.per_metre = Vector2::new(northwards, eastwards * frame.horizon.north.z)
+            .map(|radius| radius.recip().to_degrees());
+    }
+
+    /// The latitude and longitude of now, and the turn into north and east there.
+    pub(super) fn bearings(&self) -> Option<(Vector2<f64>, Matrix2<f64>)> {
+        let metres = self.compass * self.way;
+        let degrees = self.degrees + metres.component_mul(&self.per_metre);
+        // Meridians are taken as parallel while that is off by less than 0.1 mm.
+        let bend = metres.norm_squared() * self.per_metre.y.to_radians();
+        if self.gravity > 0.0 && bend < 1e-4 && degrees.x.abs() < 89.0 && degrees.y.abs() < 180.0 {
+            return Some((degrees, self.compass));
+        }
+        let frame = self.frame_now()?;
+        Some((<[f64; 2]>::from(frame.horizon.degrees()).into(), frame.to_north_east(&frame.horizon)))
     }
 
     pub(super) fn transport_rate(&self) -> Vector3<f64> {
