@@ -1,6 +1,7 @@
-//! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out.
+//! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out. Then on a
+//! car's IMU at 100 Hz with its fixes, from file to file. `cargo bench --bench replay -- ins` runs only that.
 //!
-//! The yardstick reads the same file and prints as many numbers with the standard library, and
+//! The yardstick reads the same file and prints 14 numbers a row with the standard library, and
 //! estimates nothing. Peak memory is read from `/proc`, so it is shown on Linux only.
 
 use std::error::Error;
@@ -46,7 +47,11 @@ fn write_log(path: &Path, epochs: usize) -> Outcome<()> {
 fn yardstick(log: &Path) -> Outcome<Usage> {
     let (began, mut line) = (Instant::now(), Vec::new());
     for row in BufReader::new(File::open(log)?).lines().skip(1) {
-        let numbers = row?.split(',').map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+        let numbers = row?
+            .split(',')
+            .filter(|cell| !cell.is_empty())
+            .map(str::parse)
+            .collect::<Result<Vec<f64>, _>>()?;
         line.clear();
         for number in numbers.iter().cycle().take(14) {
             write!(line, "{},", number / 3.0)?;
@@ -56,11 +61,10 @@ fn yardstick(log: &Path) -> Outcome<Usage> {
     Ok(Usage { seconds: began.elapsed().as_secs_f64(), megabytes: f64::NAN })
 }
 
-fn seqadj(command: &str, model: &Path, log: &Path) -> Outcome<Usage> {
+fn seqadj(command: &str, model: &Path, log: &Path, out: Stdio) -> Outcome<Usage> {
     let began = Instant::now();
     let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
-    let mut child =
-        program.args([command, "--quiet", "--model"]).args([model, log]).stdout(Stdio::null()).spawn()?;
+    let mut child = program.args([command, "--quiet", "--model"]).args([model, log]).stdout(out).spawn()?;
     let mut megabytes = f64::NAN;
     loop {
         if let Some(status) = child.try_wait()? {
@@ -82,9 +86,38 @@ fn median(mut run: impl FnMut() -> Outcome<Usage>) -> Outcome<Usage> {
     Ok(runs.swap_remove(RUNS / 2))
 }
 
+fn inertial(folder: &Path) -> Outcome<()> {
+    let [log, model, states] = ["drive.csv", "car.toml", "states.csv"].map(|name| folder.join(name));
+    std::fs::write(&model, "kind = 'ins'\nplatform = 'car'")?;
+    println!("fixes a second  IMU rows    rows/s  peak MB  time against the yardstick (median of {RUNS})");
+    for (fixes, rows) in [(1, 100_000), (1, 1_000_000), (4, 1_000_000), (10, 1_000_000)] {
+        let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
+        program.args([
+            "simulate",
+            "--epochs",
+            &rows.to_string(),
+            "--fix-step",
+            &f64::from(fixes).recip().to_string(),
+        ]);
+        program.arg("--model").arg(&model).stdout(File::create(&log)?).status()?;
+        let usage = median(|| seqadj("replay", &model, &log, File::create(&states)?.into()))?;
+        let (rate, ratio) =
+            (f64::from(rows) / usage.seconds, usage.seconds / median(|| yardstick(&log))?.seconds);
+        println!("{fixes:>14} {rows:>9} {rate:>9.0} {:>8.1}  {ratio:.2}", usage.megabytes);
+    }
+    Ok(())
+}
+
 fn main() -> Outcome<()> {
     let folder = tempfile::tempdir()?;
-    let (log, model) = (folder.path().join("fixes.csv"), folder.path().join("model.toml"));
+    if !std::env::args().any(|argument| argument == "ins") {
+        fixes(folder.path())?;
+    }
+    inertial(folder.path())
+}
+
+fn fixes(folder: &Path) -> Outcome<()> {
+    let (log, model) = (folder.join("fixes.csv"), folder.join("model.toml"));
     println!("command  window    epochs   epochs/s  peak MB  time against the yardstick (median of {RUNS})");
     let mut seconds = Vec::new();
     for (command, window, short) in
@@ -94,7 +127,8 @@ fn main() -> Outcome<()> {
         let mut usages = Vec::new();
         for epochs in [short, 10 * short] {
             write_log(&log, epochs)?;
-            let (plain, usage) = (median(|| yardstick(&log))?, median(|| seqadj(command, &model, &log))?);
+            let (plain, usage) =
+                (median(|| yardstick(&log))?, median(|| seqadj(command, &model, &log, Stdio::null()))?);
             let (rate, ratio) = (epochs as f64 / usage.seconds, usage.seconds / plain.seconds);
             println!("{command:8} {window:>6} {epochs:>9} {rate:>10.0} {:>8.1}  {ratio:.2}", usage.megabytes);
             usages.push(usage);

@@ -28,8 +28,9 @@ pub(crate) const NAMES: [&str; 21] = [
     "cov_vn_ve", "cov_vn_vd", "cov_ve_vd",
 ];
 
-/// The values of one fix, in the order of [`NAMES`].
-pub(crate) type Fix = [Option<f64>; NAMES.len()];
+/// The values of one fix, in the order of [`NAMES`], and then the heading of a receiver with two antennas.
+pub(crate) type Fix = [Option<f64>; NAMES.len() + 1];
+pub(crate) const HEADING: usize = NAMES.len();
 
 pub(crate) fn columns() -> impl Iterator<Item = Column> {
     NAMES.iter().enumerate().map(|(i, name)| match i {

@@ -85,8 +85,12 @@ impl Binding {
 
     /// For a receiver's format, whose fixes may have the columns that `has` names.
     pub(super) fn of_fixes(context: &Context, has: impl Fn(usize) -> bool) -> Result<Self, String> {
-        let names: Vec<&str> =
-            (0..fix::NAMES.len()).map(|i| if has(i) { fix::NAMES[i] } else { "" }).collect();
+        let names: Vec<&str> = fix::NAMES
+            .into_iter()
+            .chain(["heading"])
+            .enumerate()
+            .map(|(i, name)| if has(i) { name } else { "" })
+            .collect();
         let binding = Self::new(context, &names);
         binding.check(&names).map(|()| binding)
     }

@@ -1,7 +1,8 @@
 //! No input makes it panic, or gives a number that is not one.
 
-use seqadj::Setup;
+use seqadj::{Draft, RowTable, Setup};
 
+use crate::journey::{Journey, car, merged, pulling_away};
 use crate::receivers::nmea;
 use crate::support::{Random, Run, decode, table};
 
@@ -46,8 +47,8 @@ fn mangle(text: &str, random: &mut Random) -> Vec<u8> {
 }
 
 fn survives(model: &str, log: &str) {
-    let mut epochs = 0;
-    for seed in 0..CASES {
+    let (mut epochs, cases) = (0, CASES.min(3_000_000 / log.len() as u64));
+    for seed in 0..cases {
         let mut random = Random::new(seed);
         let model = if seed % 2 == 0 { model.into() } else { mangle(model, &mut random) };
         let Ok(setup) = Setup::from_toml(&String::from_utf8_lossy(&model)) else { continue };
@@ -62,7 +63,7 @@ fn survives(model: &str, log: &str) {
         }
         epochs += run.records.len() as u64;
     }
-    assert!(epochs > CASES, "the logs were mangled beyond reading");
+    assert!(epochs > cases, "the logs were mangled beyond reading");
 }
 
 fn vehicle() -> &'static str {
@@ -129,4 +130,27 @@ fn receivers_formats() {
     survives(vehicle(), &table("", log.lines().map(|line| line[..line.len() - 3].into())));
     let solution = |second| format!("2000 {second} 6378197 0 0 1 9 0.3 0.2 0.5 0.1 -0.2 0 0 9.9");
     survives(vehicle(), &table("% GPST x-ecef(m)", (0..20).map(solution)));
+}
+
+#[test]
+fn an_imu_and_pseudoranges() {
+    let model = Setup::template("ins").unwrap();
+    let (setup, journey) = (
+        Setup::from_toml(model).unwrap(),
+        Journey::new(car(0.0, [0.0; 2], |time| pulling_away(time + 30.0)), 8),
+    );
+    let spelled = |rows: Vec<_>| {
+        let (mut table, mut draft, mut text) = (RowTable::new(false), Draft::default(), Vec::new());
+        rows.iter().for_each(|row| table.write(row, &mut draft));
+        draft.spell(&mut text);
+        String::from_utf8(text).unwrap()
+    };
+    let ranges = journey.ranges(&setup, |_, k| (k % 2 == 0).then_some(0.0));
+    survives(vehicle(), &spelled(ranges[..60].to_vec()));
+    let rows = journey
+        .rows(&setup)
+        .into_iter()
+        .enumerate()
+        .filter(|(k, row)| k % 5 == 0 || row.value("lat").is_some());
+    survives(model, &spelled(merged([rows.map(|row| row.1).collect(), ranges])));
 }

@@ -129,3 +129,18 @@ fn a_solution_may_have_velocities_and_commas_or_no_header() {
         assert_values(&fixes(log).0[0], &expected);
     }
 }
+
+#[test]
+fn a_true_heading_goes_with_its_fix() {
+    let log = nmea(&[
+        &gga("120000"),
+        "GNHDT,271.5,T",
+        "GNHDT,272.0,T",
+        &gga("120001"),
+        "GNTHS,9.0,V",
+        &gga("120002"),
+        "GNTHS,273.5,A",
+    ]);
+    let (rows, _) = crate::support::read(&crate::journey::ins(""), log);
+    assert_eq!(Vec::from_iter(rows.iter().map(|row| row.value("heading"))), [Some(271.5), None, Some(273.5)]);
+}

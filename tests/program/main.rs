@@ -2,5 +2,6 @@
 
 mod commands;
 mod monitoring;
+mod navigation;
 mod sockets;
 mod support;

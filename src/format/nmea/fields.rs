@@ -1,4 +1,4 @@
-//! What GGA, RMC, GST, ZDA and VTG say.
+//! What GGA, RMC, GST, ZDA, VTG, HDT and THS say.
 
 use crate::equation::day_number;
 use crate::error::quoted;
@@ -22,6 +22,8 @@ pub(super) struct Said {
     pub cov_north_east: Option<f64>,
     /// North, east.
     pub velocity: Option<[f64; 2]>,
+    /// Degrees from true north.
+    pub heading: Option<f64>,
     /// Days since 1970.
     pub day: Option<i64>,
 }
@@ -58,6 +60,13 @@ impl<'a> Fields<'a> {
 
     fn number(&self, i: usize) -> Result<Option<f64>, String> {
         self.parsed(i, "number", |text| text.parse().ok().filter(|value: &f64| value.is_finite()))
+    }
+
+    /// HDT, or THS unless that is only estimated. It has no time, so the first after a fix counts.
+    pub(super) fn heading(&self, said: &mut Said) -> Result<(), String> {
+        self.at_least(2)?;
+        said.heading = said.heading.or(self.number(0)?.filter(|_| ["T", "A"].contains(&self.text(1))));
+        Ok(())
     }
 
     /// hhmmss.ss, in the first field.

@@ -6,12 +6,13 @@ mod sentence;
 use super::binding::{Binding, Context};
 use super::clock_time::ClockTime;
 use crate::engine::Input;
-use crate::equation::fix::{COVARIANCE, Fix, GLOBAL, LOCAL, SD, VELOCITY};
+use crate::equation::fix::{COVARIANCE, Fix, GLOBAL, HEADING, LOCAL, SD, VELOCITY};
 use crate::equation::{NANOS_PER_DAY, NANOS_PER_SECOND, Scale};
 use fields::{Fields, Said};
 use sentence::{Sentence, sentences};
 
-const KINDS: [&str; 5] = ["GGA", "RMC", "GST", "ZDA", "VTG"];
+const KINDS: [&str; 7] = ["GGA", "RMC", "GST", "ZDA", "VTG", "HDT", "THS"];
+const UNTIMED: [&str; 3] = ["VTG", "HDT", "THS"];
 /// Fixes wait this long, and at most so many, for a date.
 const DATE_WAIT: i64 = 12 * NANOS_PER_SECOND;
 const MOST_UNDATED: usize = 2000;
@@ -47,7 +48,8 @@ impl Nmea {
 
     pub(super) fn open(context: &Context) -> Result<Self, String> {
         let has = |column: usize| {
-            matches!(column, GLOBAL..LOCAL | SD..=COVARIANCE) || (VELOCITY..VELOCITY + 2).contains(&column)
+            matches!(column, GLOBAL..LOCAL | SD..=COVARIANCE | HEADING)
+                || (VELOCITY..VELOCITY + 2).contains(&column)
         };
         let binding = Binding::of_fixes(context, has)?;
         Ok(Self {
@@ -84,7 +86,7 @@ impl Nmea {
             None => {}
         }
         let fields = Fields::new(sentence.body)?;
-        if sentence.kind != "VTG" {
+        if !UNTIMED.contains(&sentence.kind) {
             let time = fields.time()?;
             if self.gathering.as_ref().map(|gathering| gathering.0) != time {
                 self.pause(context, out);
@@ -97,7 +99,8 @@ impl Nmea {
             "RMC" => fields.rmc(said),
             "GST" => fields.gst(said),
             "ZDA" => fields.zda(said),
-            _ => fields.vtg(said),
+            "VTG" => fields.vtg(said),
+            _ => fields.heading(said),
         }
     }
 
@@ -116,7 +119,7 @@ impl Nmea {
         (0..3).for_each(|k| {
             fix[SD + k] = said.stated_sds[k].or(said.assumed_sds[k]).filter(|_| fix[GLOBAL + k].is_some())
         });
-        fix[COVARIANCE] = said.cov_north_east;
+        (fix[COVARIANCE], fix[HEADING]) = (said.cov_north_east, said.heading);
         (0..2).for_each(|k| fix[VELOCITY + k] = said.velocity.map(|velocity| velocity[k]));
         self.give(time, line, fix, context, out);
     }

@@ -10,6 +10,7 @@ use super::guesses::azimuth;
 use super::state::{
     ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, POSITION, VELOCITY, biases, flag, terms,
 };
+use super::strapdown::rotation;
 use crate::equation::fix::{self, GLOBAL, SD, VELOCITY_SD};
 use crate::equation::{Equations, Row, wrap_signed};
 use crate::model::receiver::fixes::{is_filled, observe_triple, place};
@@ -191,7 +192,8 @@ impl Ins {
         let ((sin, cos), delay) =
             (self.heading_offset.value(now.parameters).sin_cos(), self.delays[3].value(now.parameters));
         let compass = to_compass(frame.to_north_east(&frame.horizon));
-        let baseline = now.attitude * Vector3::new(cos, sin, 0.0);
+        let earlier = now.attitude * rotation(-now.rate * delay).to_rotation_matrix();
+        let baseline = earlier * Vector3::new(cos, sin, 0.0);
         let level = baseline.xy().norm_squared();
         if level < STEEP * STEEP {
             return equations.refuse(HEADING, "the baseline is all but vertical");
@@ -202,9 +204,9 @@ impl Ins {
         let in_imu = now.attitude.tr_mul(&slopes);
         let gradient = terms(ATTITUDE, slopes).chain(terms(GYRO_BIAS, in_imu * delay));
         let gradient = gradient
-            .chain(self.heading_offset.term(in_imu.z))
+            .chain(self.heading_offset.term(earlier.tr_mul(&slopes).z))
             .chain(self.delays[3].term(-in_imu.dot(&now.rate)));
-        let computed = azimuth(&(compass * baseline)).to_degrees() - delay * in_imu.dot(&now.rate);
+        let computed = azimuth(&(compass * baseline)).to_degrees();
         let sd = row.get(HEADING + 1).unwrap_or(self.settings.heading_sd);
         equations.observe(
             HEADING,

@@ -83,14 +83,9 @@ impl Ins {
     }
 
     pub(super) fn assume_stop(&self, car: &Car, now: &Now<'_>, equations: &mut Equations) {
-        let (strapdown, axes) = (&now.kept.strapdown, now.attitude * car.mounting(now.parameters).inverse());
-        for (k, axis) in axes.column_iter().map(|axis| axis.into_owned()).enumerate() {
-            equations.observe(
-                STOP + k,
-                -axis.dot(&strapdown.velocity),
-                car.settings.stop_sd,
-                &Gradient::from_iter(terms(VELOCITY, axis)),
-            );
+        let strapdown = &now.kept.strapdown;
+        for k in 0..3 {
+            equations.observe(STOP + k, -strapdown.velocity[k], car.settings.stop_sd, &[(VELOCITY + k, 1.0)]);
         }
         // About the vertical the gyros read their bias and the Earth's rate. The velocity shows the rest.
         let down = now.attitude.row(2).transpose();

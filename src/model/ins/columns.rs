@@ -26,8 +26,7 @@ pub(super) fn declare(ranges: &RangeSettings, layout: &mut Layout) {
         Column::exact("sd_heading"),
     ];
     let assumed = |name: &str| Column::new(name, Role::Assumed);
-    let stop =
-        ["stop_forward", "stop_right", "stop_down", "stop_turn"].map(|name| assumed(name).group("stop"));
+    let stop = ["stop_vn", "stop_ve", "stop_vd", "stop_turn"].map(|name| assumed(name).group("stop"));
     let assumptions =
         ["sideslip", "bounce"].map(assumed).into_iter().chain(stop).chain([assumed("sea_level")]);
     imu.into_iter().chain(aids).chain(assumptions).for_each(|column| _ = layout.column(column));

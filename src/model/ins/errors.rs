@@ -26,12 +26,15 @@ const MANOEUVRE_TIME: f64 = 2.0;
 /// A level force below this many m/s², plus three sds of its noise, is taken for none.
 const FAINT: f64 = 0.03;
 
-/// Sets the three rows from `first` on, from blocks that each have their first column.
-fn set_rows(motion: &mut Motion, first: usize, blocks: &[(usize, Matrix3<f64>)]) {
+type Slopes = (usize, Vector3<f64>);
+
+/// Sets the three rows from `first` on, from blocks that each have their first column, and from single columns.
+fn set_rows(motion: &mut Motion, first: usize, blocks: &[(usize, Matrix3<f64>)], columns: &[Slopes]) {
     let mut row = Gradient::new();
     for k in 0..3 {
         row.clear();
         blocks.iter().for_each(|(column, block)| row.extend(terms(*column, block.row(k).transpose())));
+        row.extend(columns.iter().map(|(column, slopes)| (*column, slopes[k])));
         motion.transition(first + k, &row);
     }
 }
@@ -51,11 +54,21 @@ pub(super) fn wander(kept: &Kept, is_car: bool, dt: f64, motion: &mut Motion) {
     let sensed = (mean.norm_squared() - kept.strapdown.gravity.max(9.78).powi(2)).max(0.0)
         + (now - mean).norm_squared();
     let usual = if is_car || kept.lately.sensing > 0.0 { MANOEUVRES } else { AEROBATICS };
-    set_rows(motion, POSITION, &[(POSITION, Matrix3::identity()), (VELOCITY, Matrix3::identity() * dt)]);
+    set_rows(motion, POSITION, &[(POSITION, Matrix3::identity()), (VELOCITY, Matrix3::identity() * dt)], &[]);
     (0..3).for_each(|k| shake(motion, (usual * usual + 2.0 * sensed) * dt, Vector3::ith(k, 1.0), dt));
 }
 
 impl Ins {
+    /// A fix sees p + C l − τ v, whose slopes to l and τ change with each correction of C and v. That
+    /// change is no motion, and would seem to tell l and τ from p. So the position's error takes it up.
+    fn relinearised(&self, kept: &Kept) -> Vec<Slopes> {
+        let [velocity, turn, _] = kept.corrected;
+        let arm = |k: usize| {
+            Some((self.lever_arm[k].index?, (kept.strapdown.attitude * Vector3::ith(k, 1.0)).cross(&turn)))
+        };
+        (0..3).filter_map(arm).chain(self.delays[0].index.map(|i| (i, velocity))).collect()
+    }
+
     pub(super) fn grow(&self, kept: &Kept, dt: f64, motion: &mut Motion) {
         let (strapdown, noise) = (&kept.strapdown, &self.settings.noise);
         let Sums { mut force, attitude, leak, turn } = strapdown.sums;
@@ -70,22 +83,23 @@ impl Ins {
         tipping.fixed_view_mut::<2, 2>(0, 0).copy_from(&(-strapdown.curvature * dt));
         let coriolis = unit - strapdown.earth_rate.cross_matrix() * (2.0 * dt);
         let spin = unit - (strapdown.earth_rate + strapdown.transport_rate()).cross_matrix() * dt;
-        for (first, order, [by_position, by_velocity]) in
-            [(POSITION, 1, [unit, unit * dt]), (VELOCITY, 0, [sinking, coriolis])]
-        {
-            set_rows(
-                motion,
-                first,
-                &[
-                    (POSITION, by_position),
-                    (VELOCITY, by_velocity),
-                    (ATTITUDE, -force[order].cross_matrix()),
-                    (GYRO_BIAS, leak[order]),
-                    (ACCEL_BIAS, -attitude[order]),
-                ],
-            );
-        }
-        set_rows(motion, ATTITUDE, &[(VELOCITY, tipping), (ATTITUDE, spin), (GYRO_BIAS, -attitude[0])]);
+        let by_imu = |order: usize, by_arm: Vector3<f64>| {
+            [
+                (ATTITUDE, (by_arm - force[order]).cross_matrix()),
+                (GYRO_BIAS, leak[order]),
+                (ACCEL_BIAS, -attitude[order]),
+            ]
+        };
+        let [a, b, c] = by_imu(1, kept.corrected[2]);
+        set_rows(
+            motion,
+            POSITION,
+            &[(POSITION, unit), (VELOCITY, unit * dt), a, b, c],
+            &self.relinearised(kept),
+        );
+        let [a, b, c] = by_imu(0, Vector3::zeros());
+        set_rows(motion, VELOCITY, &[(POSITION, sinking), (VELOCITY, coriolis), a, b, c], &[]);
+        set_rows(motion, ATTITUDE, &[(VELOCITY, tipping), (ATTITUDE, spin), (GYRO_BIAS, -attitude[0])], &[]);
 
         let sensed = [turn, force[0] + Vector3::z() * (strapdown.gravity * dt)];
         // A sixth of the white noise is taken for vibration, and must not count twice.

@@ -81,10 +81,11 @@ impl Ins {
             if is_at_rest && (GYRO_BIAS..ACCEL_BIAS).contains(&i) && sd > AT_REST.to_radians() {
                 (parameters[i], sd) = (at_rest[i - GYRO_BIAS], AT_REST.to_radians());
             }
-            // The position was the antenna's, so what is unknown of the arm is now unknown of it.
+            // The position was the antenna's, so what is unknown of the arm and the delay is now unknown of it.
             let moved = match self.lever_arm.iter().position(|part| part.index == Some(i)) {
                 Some(k) => attitude * Vector3::ith(k, 1.0),
                 None if i < GYRO_BIAS => Vector3::ith(i - ATTITUDE, 1.0).cross(&arm),
+                None if self.delays[0].index == Some(i) => -kept.strapdown.velocity,
                 None => Vector3::zeros(),
             };
             motion.transition(i, &[]);

@@ -180,7 +180,7 @@ impl Model for Ins {
         }
         kept.strapdown.shift(Vector3::zeros());
         (kept.step, kept.mean_rate) = (dt, kept.strapdown.sums.turn / dt.max(1e-9) + biases(parameters)[0]);
-        (kept.strapdown.sums, kept.doubt) = Zeroable::zeroed();
+        (kept.strapdown.sums, kept.doubt, kept.corrected) = Zeroable::zeroed();
         kept.age += if kept.strapdown.frame().is_some() { dt } else { 0.0 };
         // The first velocities are too wild to be remembered.
         let share = if kept.age < imu::MEMORY { 1.0 } else { -(-dt / imu::MEMORY).exp_m1() };
@@ -193,7 +193,14 @@ impl Model for Ins {
     }
 
     fn correct(&self, state: &mut [f64], correction: &[f64]) {
-        let (parameters, Kept { strapdown, .. }) = split_mut(state);
+        let (parameters, Kept { strapdown, corrected, .. }) = split_mut(state);
+        let arm = strapdown.attitude
+            * Vector3::from(self.lever_arm.map(|part| part.index.map_or(0.0, |i| correction[i])));
+        *corrected = [
+            corrected[0] + three(correction, VELOCITY),
+            corrected[1] + three(correction, ATTITUDE),
+            corrected[2] + arm,
+        ];
         strapdown.velocity += three(correction, VELOCITY);
         strapdown.attitude = rotation(three(correction, ATTITUDE)) * strapdown.attitude;
         strapdown.shift(three(correction, POSITION));

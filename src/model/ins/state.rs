@@ -49,6 +49,8 @@ pub(super) struct Kept {
     /// The last step's seconds, and the gyros' mean in it.
     pub step: f64,
     pub mean_rate: Vector3<f64>,
+    /// The corrections since the last epoch: to the velocity, the attitude, and the lever arm in the frame.
+    pub corrected: [Vector3<f64>; 3],
     /// The seconds since it has had a place.
     pub age: f64,
     /// The velocity's mean, with the memory of the IMU's.

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 
 use crate::earth::Horizon;
 use crate::equation::fix::{self, GLOBAL, SD};
+use crate::equation::range::{self, RANGE};
 use crate::equation::{
     Dynamics, Equations, LARGEST, Layout, Model, Motion, Parameter, Report, Row, Term, dot, is_usable_sd,
 };
@@ -89,7 +90,7 @@ impl Station {
                 layout.parameter(Parameter::new(format!("{axis}_term{}", j + 1)).sd(term.prior(k)).steady());
             }
         }
-        for column in fix::columns() {
+        for column in fix::columns().chain(range::columns(true)) {
             layout.column(column);
         }
         Self { layout, settings, steps: steps.to_vec(), terms, global }
@@ -181,6 +182,10 @@ impl Model for Station {
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
         refuse_other_form(row, self.global, equations);
+        row.get(RANGE).inspect(|_| {
+            equations
+                .refuse(RANGE, "a station takes positions; the presets static and vehicle take pseudoranges")
+        });
         let slopes = Slopes::in_slots(&state[self.parameters()..]);
         let values = self.coordinates(row, Frame::load(slopes.frame));
         let Ok(values) = values.map_err(|(column, reason)| equations.refuse(column, reason)) else { return };

@@ -1,0 +1,270 @@
+//! An IMU with its aids, on paths with a closed form. The batch solver confirms every run.
+
+use nalgebra::Vector3;
+use seqadj::{Cadence, Engine, EventKind, Input, Record, Scenario, Setup, Status, Tuner};
+
+use crate::journey::{Journey, aircraft, bias, car, imu_rows, ins, merged, pulling_away};
+use crate::support::{Random, Run, assert_near, at, simulated, slip};
+
+const CAR: &str = "platform = 'car'\n";
+
+pub fn drive(seconds: u32) -> Journey {
+    Journey::new(car(130.0, [0.0; 2], pulling_away), seconds)
+}
+
+/// No angle is ever wrong by more than its sd allows, and all are known in the end.
+#[track_caller]
+fn assert_aligns(journey: &Journey, setup: &Setup) -> Run {
+    let run = Run::of_rows(setup, journey.rows(setup));
+    for (k, name) in ["roll", "pitch", "yaw"].into_iter().enumerate() {
+        for record in run.records.iter().filter(|record| record.value(name).is_some()) {
+            let (off, sd) = (journey.twist(record, k).unwrap(), record.sd(name).unwrap());
+            assert!(off < 4.5 * sd + 0.2, "at {}, {name} is off by {off}, with an sd of {sd}", record.time());
+        }
+        assert!(run.last().sd(name).unwrap() < 2.5);
+    }
+    assert_eq!((run.events_of(EventKind::Aligned).len(), run.changes()), (1, vec![]));
+    run
+}
+
+#[test]
+fn it_aligns_from_rest_at_any_heading_with_degrees_a_second_of_bias() {
+    for (heading, platform) in [(0.0, CAR), (112.0, ""), (180.0, CAR), (203.0, ""), (295.0, CAR)] {
+        let journey = Journey {
+            gyro_bias: Vector3::new(3.0, -2.0, 4.0),
+            ..Journey::new(car(heading, [0.0; 2], pulling_away), 40)
+        };
+        let run = assert_aligns(&journey, &ins(platform));
+        assert_near(run.last().value("gyro_bias_z").map(f64::to_degrees), 4.0, 0.05);
+        let resting = &run.records[350];
+        assert_eq!((resting.status(), resting.value("yaw")), (Status::Undetermined, None));
+        assert_near(journey.twist(resting, 1), 0.0, 1.0);
+    }
+}
+
+#[test]
+fn it_aligns_when_the_first_move_is_in_reverse() {
+    assert_aligns(&Journey::new(car(40.0, [0.0; 2], |time| -0.4 * pulling_away(time)), 50), &ins(CAR));
+}
+
+#[test]
+fn it_aligns_under_way_and_where_the_heading_is_not_the_course() {
+    let gyro_bias = Vector3::new(-2.0, 1.0, 3.0);
+    let moving = Journey::new(car(250.0, [0.0; 2], |time| pulling_away(time + 30.0)), 40);
+    assert_aligns(&Journey { gyro_bias, fix_sd: 1.0, ..moving }, &ins(CAR));
+    assert_aligns(&Journey { gyro_bias, fix_sd: 0.5, ..Journey::new(aircraft(), 50) }, &ins(""));
+}
+
+#[test]
+fn nothing_shows_the_heading_at_rest_or_in_steady_flight() {
+    for (speed, platform) in [(0.0, CAR), (0.0, ""), (30.0, "")] {
+        let journey = Journey::new(
+            Box::new(move |time| (Vector3::x() * speed * time, Vector3::new(0.0, 0.0, 25.0))),
+            70,
+        );
+        let setup = ins(platform);
+        let run = Run::of_rows(&setup, journey.rows(&setup));
+        assert!(run.records.iter().all(|record| record.value("yaw").is_none()) && run.changes().is_empty());
+        assert!(journey.worst(&run.records, 2.0..70.0) < 0.6);
+    }
+}
+
+#[test]
+fn a_car_finds_its_mounting_its_lever_arm_and_its_stop() {
+    // It comes to a stop after 50 s.
+    let path = car(10.0, [6.0, -10.0], |time| pulling_away(58.0) - pulling_away(58.0 - time));
+    let journey = Journey { lever_arm: Vector3::new(0.7, -0.4, 0.0), ..Journey::new(path, 56) };
+    let setup = ins("platform = 'car'\nlever_arm_sd = [1, 1, 0]\ncar.axle = 0");
+    let run = assert_aligns(&journey, &setup);
+    for (name, truth, tolerance) in [
+        ("mounting_pitch", 6.0, 0.3),
+        ("mounting_yaw", -10.0, 0.5),
+        ("lever_arm_x", 0.7, 0.3),
+        ("lever_arm_y", -0.4, 0.3),
+    ] {
+        assert_near(run.last().value(name), truth, f64::min(tolerance, 3.0 * run.last().sd(name).unwrap()));
+    }
+    let times_of = |id: &'static str| {
+        let has = move |record: &&Record| {
+            record.observations().iter().any(|found| &*found.id == id && found.w.is_some() && !found.rejected)
+        };
+        run.records.iter().filter(has).map(|record| record.time().seconds())
+    };
+    assert!((48.5..53.0).contains(&times_of("stop_vn").next().unwrap()));
+    assert!(times_of("sideslip").count() > 100);
+}
+
+#[test]
+fn late_stamps_can_be_set_or_estimated() {
+    let journey = Journey { delay: 0.2, ..drive(50) };
+    let run = |delay: &str| {
+        let setup = ins(&format!("delays.position = {delay}"));
+        Run::of_rows(&setup, journey.rows(&setup))
+    };
+    assert!(journey.worst(&run("0").records, 40.0..50.0) > 1.5);
+    assert!(journey.worst(&run("0.2").records, 40.0..50.0) < 0.2);
+    assert_near(bias(run("{ sd = 0.3 }").last(), "position_delay"), 0.2, 0.03);
+}
+
+#[test]
+fn two_antennas_align_it_at_rest() {
+    let (journey, setup) = (Journey::new(car(359.9, [0.0; 2], |_| 0.0), 10), ins("heading.offset = 90"));
+    let heading = |time| setup.row(at(time), [("heading", 89.9), ("sd_heading", 0.2)]).unwrap();
+    let run = Run::of_rows(&setup, merged([journey.rows(&setup), journey.times().map(heading).collect()]));
+    assert_near(journey.twist(run.last(), 2), 0.0, 0.1);
+}
+
+#[test]
+fn a_wheel_holds_the_way_through_an_outage() {
+    let (journey, setup) = (Journey { fix_sd: 0.3, ..drive(130) }, ins(CAR));
+    let rows = merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &journey.fixes()[..140])]);
+    let wheel = (0..1300).map(|k| f64::from(k) / 10.0 + 0.013);
+    let wheel = wheel.map(|time| {
+        setup.row(at(time), [("wheel_speed", 1.02 * journey.speed(time)), ("sd_wheel_speed", 0.03)]).unwrap()
+    });
+    let [plain, aided] =
+        [rows.clone(), merged([rows, wheel.collect()])].map(|rows| Run::of_rows(&setup, rows));
+    assert_near(bias(aided.last(), "wheel_scale"), 1.02, 0.002);
+    assert!(
+        aided.last().sd("north") < plain.last().sd("north")
+            && journey.worst(&aided.records, 70.0..130.0) < 3.0
+    );
+}
+
+#[test]
+fn the_sds_and_the_protection_levels_are_honest() {
+    let (journey, setup) = (Journey { fix_sd: 1.0, ..Journey::new(aircraft(), 200) }, ins(""));
+    let fixes = Vec::from_iter(journey.fixes().into_iter().filter(|fix| !(120.0..140.0).contains(&fix.0)));
+    let run =
+        Run::of_rows(&setup, merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &fixes)]));
+    assert_near(run.summary().variance_factor(), 1.0, 0.12);
+    let (records, mut squares) = (&run.records[2000..], 0.0);
+    for record in records {
+        let (miss, sd) =
+            (journey.miss(record).unwrap(), record.sd("north").unwrap().hypot(record.sd("east").unwrap()));
+        let level = record.protection().unwrap().hpl.unwrap();
+        // Little checks the first fixes after the outage.
+        let most = if (140.0..143.0).contains(&record.time().seconds()) { f64::MAX } else { 8.0 * sd };
+        assert!((miss.max(2.0 * sd)..most).contains(&level), "at {}: {miss}, {sd}, {level}", record.time());
+        squares += (miss / sd).powi(2);
+    }
+    assert_near(squares / records.len() as f64, 0.9, 0.5);
+}
+
+#[test]
+fn smoothing_closes_an_outage_at_every_row() {
+    let (journey, setup) = (drive(70), ins(""));
+    let fixes = Vec::from_iter(journey.fixes().into_iter().filter(|fix| !(40.0..60.0).contains(&fix.0)));
+    let run =
+        Run::of_rows(&setup, merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &fixes)]));
+    let smoothed = run.smoothed();
+    assert!(journey.worst(&smoothed, 40.0..60.0) < journey.worst(&run.records, 40.0..60.0) / 3.0);
+    let misses = Vec::from_iter(smoothed[1000..].iter().map(|record| journey.miss(record).unwrap()));
+    assert!(misses.windows(2).all(|pair| (pair[1] - pair[0]).abs() < 0.01));
+    // It had no heading yet at this time.
+    assert_near(journey.twist(&smoothed[380], 2), 0.0, 1.5);
+}
+
+#[test]
+fn the_cadence_gives_a_record_for_each_row_of_the_imu_or_at_a_rate() {
+    let (journey, setup) = (drive(30), ins(""));
+    let mut fixes = journey.fixes();
+    fixes[51].1[2] += 5.0;
+    let run =
+        Run::of_rows(&setup, merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &fixes)]));
+    for (mut cadence, step, adapted) in
+        [(Cadence::new(), 0.02, 25.52), (Cadence::new().with_rate(1.0), 1.0, 26.0)]
+    {
+        let mut records = Vec::new();
+        run.records.iter().for_each(|record| cadence.push(record, |record| records.push(record.clone())));
+        // The first fix comes before the IMU has shown its rate.
+        records.retain(|record| record.time() != at(0.007));
+        assert!(
+            records
+                .iter()
+                .zip(0..)
+                .all(|(record, k)| (record.time().seconds() - f64::from(k) * step).abs() < 1e-9)
+        );
+        let found = records.iter().find(|record| record.time() == at(adapted)).unwrap();
+        assert!(
+            found.status() == Status::Adapted && found.overall_test().failed() && found.events().len() == 1
+        );
+    }
+}
+
+#[test]
+fn a_simulated_log_follows_its_model_and_its_slips_are_found() {
+    let setup = ins("platform = 'car'\nfixes = { horizontal_sd = 0.05, vertical_sd = 0.05 }");
+    let faults = [slip("east", 2.0, 40.0), slip("accel_bias_x", 0.5, 60.0), slip("gyro_bias_z", 0.02, 80.0)];
+    let scenario = faults.into_iter().fold(Scenario::new(at(0.0), 0.02).fix_step(0.5), Scenario::fault);
+    let run = Run::of_rows(&setup, simulated(&setup, &scenario, 6000, 1));
+    let slips = run.events_of(EventKind::Slip);
+    assert_eq!(
+        Vec::from_iter(slips.iter().map(|slip| slip.id.as_deref().unwrap())),
+        ["position", "accel_bias", "gyro_bias"]
+    );
+    assert_near(slips[0].size[1].1, 2.0, 0.2);
+    assert_near(run.summary().variance_factor(), 1.0, 0.2);
+}
+
+#[test]
+fn tuning_finds_the_noise_of_each_gyro() {
+    let file = |noise: &str| {
+        format!(
+            "fixes = {{ horizontal_sd = 0.02, vertical_sd = 0.02 }}\n[imu]\nangle_random_walk = {noise}\ngyro_scale_error = 0\naccel_scale_error = 0"
+        )
+    };
+    let rows = simulated(&ins(&file("[20, 5, 1]")), &Scenario::new(at(0.0), 0.05).fix_step(0.25), 3000, 1);
+    let tuner =
+        ["fixes", "ranges", "wheel", "heading", "gyro_bias", "accel_bias", "velocity_random_walk", "z"]
+            .iter()
+            .try_fold(Tuner::new(&ins(&file("[10, 10, 1]"))).unwrap(), |tuner, name| tuner.hold(name))
+            .unwrap();
+    let mut engine = Engine::new(&tuner.setup());
+    rows.into_iter().for_each(|row| engine.push(Input::Row(row), |_| {}));
+    engine.finish(|_| {});
+    let tuning = tuner.tune(&engine).unwrap();
+    assert_near(tuning.settings[0].value, 20.0, 4.0);
+    assert_near(tuning.settings[1].value, 5.0, 1.5);
+    assert!(
+        tuning.text.contains(&format!("[{:?}, {:?}, 1]", tuning.settings[0].value, tuning.settings[1].value))
+    );
+}
+
+#[test]
+fn fixes_without_a_height_still_align_it() {
+    let (journey, setup, mut random) = (drive(40), ins(CAR), Random::new(1));
+    let row = |(time, fix): (f64, [f64; 3])| {
+        setup
+            .row(
+                at(time + 1e-3 * random.normal()),
+                [("lat", fix[0]), ("lon", fix[1]), ("sd_north", 0.1), ("sd_east", 0.1)],
+            )
+            .unwrap()
+    };
+    let run = Run::of_rows(
+        &setup,
+        merged([imu_rows(&setup, &journey.imu()), journey.fixes().into_iter().map(row).collect()]),
+    );
+    assert_near(journey.twist(run.last(), 2), 0.0, 1.0);
+    assert_eq!(run.last().value("height"), None);
+}
+
+#[test]
+fn an_ins_file_of_version_1_keeps_its_meaning() {
+    let setup = Setup::from_toml(include_str!("../samples/ins-v1.toml")).unwrap();
+    let journey = Journey {
+        lever_arm: Vector3::new(0.5, 0.2, -1.0),
+        delay: 0.1,
+        ..Journey::new(car(70.0, [0.0, 20.0], pulling_away), 40)
+    };
+    let own_units = |(time, v): (f64, [f64; 6])| {
+        let [gx, gy, gz] = [v[0], -v[1], -v[2]].map(f64::to_degrees);
+        (time, [gx, gy, gz, v[3] / 9.80665, -v[4] / 9.80665, -v[5] / 9.80665])
+    };
+    let imu = Vec::from_iter(journey.imu().into_iter().map(own_units));
+    let run =
+        Run::of_rows(&setup, merged([imu_rows(&setup, &imu), journey.fix_rows(&setup, &journey.fixes())]));
+    assert!(journey.worst(&run.records, 30.0..40.0) < 0.2);
+    assert_near(run.last().value("mounting_yaw"), 20.0, 0.7);
+}
