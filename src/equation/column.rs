@@ -25,6 +25,8 @@ pub struct Column {
     pub(crate) named_by: Option<usize>,
     /// Whether its usual fault makes a value too large, as a reflection does to a range.
     pub(crate) errs_long: bool,
+    /// Whether it only helps other sensors. No reset follows it, and it stands in the way of none.
+    pub(crate) is_auxiliary: bool,
     pub(crate) degrees: bool,
     pub(crate) needs: Vec<usize>,
 }
@@ -43,7 +45,22 @@ impl Column {
     pub(crate) fn new(name: &str, role: Role) -> Self {
         let name: Arc<str> = name.into();
         let (group, named_by, needs) = Default::default();
-        Self { id: name.clone(), name, group, role, named_by, errs_long: false, degrees: false, needs }
+        Self {
+            id: name.clone(),
+            name,
+            group,
+            role,
+            named_by,
+            errs_long: false,
+            is_auxiliary: role == Role::Assumed,
+            degrees: false,
+            needs,
+        }
+    }
+
+    pub(crate) fn auxiliary(mut self) -> Self {
+        self.is_auxiliary = true;
+        self
     }
 
     pub(crate) fn is_observed(&self) -> bool {

@@ -82,6 +82,23 @@ pub(crate) struct Attitude {
     pub sd: f64,
 }
 
+/// How an attitude is started.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Guess {
+    pub manoeuvre: Manoeuvre,
+    /// In eighths of a turn from the course.
+    pub heading: u8,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Manoeuvre {
+    Resting,
+    /// Gravity is most of what the IMU senses.
+    Cruising,
+    /// The acceleration that the fixes show is a part of it.
+    Banking,
+}
+
 /// What such a model says beyond [`Model`](super::Model). The `advance` of that follows `drive`.
 pub(crate) trait Driven: Send + Sync {
     fn intake(&self) -> Box<dyn Intake>;
@@ -95,8 +112,9 @@ pub(crate) trait Driven: Send + Sync {
     /// The first values of the report, which are those that `drive` changes. Returns their number.
     fn values(&self, state: &[f64], values: &mut [f64; 9]) -> usize;
 
-    /// Whether the platform seems to stand still.
-    fn has_stopped(&self, state: &[f64], sds: Sds<'_>) -> bool;
+    /// Tells the state how well it is known, after the time update. Returns whether the platform seems
+    /// to stand still.
+    fn survey(&self, state: &mut [f64], sds: Sds<'_>) -> bool;
 
     /// Adds what is assumed of the platform's motion.
     fn assume(&self, state: &[f64], has_stopped: bool, equations: &mut Equations);
@@ -104,15 +122,15 @@ pub(crate) trait Driven: Send + Sync {
     /// `None` until a guess has given the state one.
     fn attitude(&self, state: &[f64], sds: Sds<'_>) -> Option<Attitude>;
 
-    /// For each guess at the attitude, what speaks against it beforehand, in units of χ². There are
-    /// none while the state is too poor to guess from.
-    fn guesses(&self, state: &[f64], sds: Sds<'_>) -> Vec<f64>;
+    /// The guesses at the attitude, each with what speaks against it beforehand, in units of χ². There
+    /// are none while the state is too poor to guess from.
+    fn guesses(&self, state: &[f64], sds: Sds<'_>) -> Vec<(Guess, f64)>;
 
     /// The seconds for which a guess keeps its meaning while nothing tells the guesses apart.
     fn patience(&self) -> f64;
 
     /// Has the next `advance` take up one of the guesses, or else give up the attitude.
-    fn guess(&self, state: &mut [f64], guess: Option<usize>);
+    fn guess(&self, state: &mut [f64], guess: Option<Guess>);
 
     /// Moves a true state on by `step` seconds, to the time `since` the start of a simulated log, and
     /// writes what the IMU then reads into `row`. At the start, it draws what the state leaves open.

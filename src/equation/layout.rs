@@ -27,6 +27,7 @@ pub(crate) struct Unknown {
     pub stationary: bool,
     /// Its prior holds after a restart.
     pub keeps_prior: bool,
+    pub drives_nothing: bool,
     /// It never jumps. A stationary parameter would forget a jump, and so counts as steady.
     pub steady: bool,
     pub is_rate: bool,
@@ -67,6 +68,7 @@ impl Layout {
                 prior_sd: sds[k],
                 stationary,
                 keeps_prior: stationary || parameter.keeps_prior,
+                drives_nothing: parameter.drives_nothing,
                 steady: stationary || k >= parameter.steady_from,
                 is_rate: k > 0,
                 group: parameter.group.as_ref().map(|group| format!("{group}{suffix}").into()),

@@ -22,7 +22,9 @@ pub(crate) use angle::{parse_degrees, wrap_signed};
 pub(crate) use calendar::{GPS_DAY, NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_number};
 pub use column::Column;
 pub(crate) use column::Role;
-pub(crate) use driven::{Attitude, Drive, Driven, Increment, Intake, Lately, Rank, Remark, Sds};
+pub(crate) use driven::{
+    Attitude, Drive, Driven, Guess, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
+};
 pub use layout::Layout;
 pub(crate) use layout::Part;
 pub use model::Model;

@@ -14,6 +14,7 @@ pub struct Parameter {
     /// The first of the value, its rate and its acceleration that never jumps.
     pub(super) steady_from: usize,
     pub(super) keeps_prior: bool,
+    pub(super) drives_nothing: bool,
 }
 
 impl Parameter {
@@ -27,6 +28,7 @@ impl Parameter {
             group: None,
             steady_from: 3,
             keeps_prior: false,
+            drives_nothing: false,
         }
     }
 
@@ -89,6 +91,12 @@ impl Parameter {
     /// Its prior describes the equipment, and so holds after a restart too.
     pub(crate) fn of_equipment(mut self) -> Self {
         self.keeps_prior = true;
+        self
+    }
+
+    /// What it does to other parameters is too faint to tell its jump from a sensor's bias.
+    pub(crate) fn driving_nothing(mut self) -> Self {
+        self.drives_nothing = true;
         self
     }
 

@@ -14,6 +14,8 @@ const MARGIN: f64 = 25.0;
 /// The major epochs, and the seconds, that a round takes at least.
 const FEWEST: u32 = 5;
 const SHORTEST: f64 = 2.0;
+/// The seconds after the fixes have contradicted an attitude, in which a false heading would show.
+const PROBATION: f64 = 15.0;
 /// The sd of an attitude that is taken up, and of one that is given up. Degrees.
 const KNOWN: f64 = 12.0;
 const LOST: f64 = 35.0;
@@ -32,7 +34,7 @@ const MOST_FAILURES: u32 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Alignment {
-    guesses: Vec<Guess>,
+    guesses: Vec<Candidate>,
     /// The length of the track's journal that theirs go on from.
     fork: usize,
     /// The round's major epochs and seconds.
@@ -40,30 +42,49 @@ pub(super) struct Alignment {
     age: f64,
     troubles: f64,
     failures: u32,
-    /// Why the attitude is to be given up.
-    loss: Option<&'static str>,
+    /// Whether the fixes contradicted the last attitude.
+    was_wrong: bool,
+    loss: Option<Loss>,
 }
 
+/// Why the attitude is to be given up.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Loss {
+    Faded,
+    Contradicted,
+}
+
+/// A guess, as it runs.
 #[derive(Debug)]
-struct Guess {
+struct Candidate {
     track: Box<Track>,
     /// For its first epoch.
     entry: Option<Entry>,
     /// χ², with each fault that was left out at its critical value, and its degrees of freedom.
     cost: f64,
     dof: usize,
-    /// The major epochs in a row in which it has rejected something.
+    /// The major epochs in a row in which it has rejected a sixth of the values.
     rejections: u32,
 }
 
-impl Guess {
+impl Candidate {
     fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
         let track = &mut self.track;
         track.run(epoch, self.entry.take().as_ref().unwrap_or(entry));
         self.cost += track.update.whitened.statistic + track.testing.penalty;
         self.dof += track.update.used.len();
         if !epoch.is_minor {
-            self.rejections = if track.rejected().next().is_some() { self.rejections + 1 } else { 0 };
+            // One faulty satellite among many says nothing against a guess.
+            let observed = track
+                .update
+                .arrived
+                .iter()
+                .filter(|(observation, _)| !epoch.column(observation.column).is_auxiliary);
+            self.rejections = if 6 * track.contradicting(epoch).count() >= observed.count().max(1) {
+                self.rejections + 1
+            } else {
+                0
+            };
         }
     }
 
@@ -78,15 +99,20 @@ impl Alignment {
         let Some(driven) = epoch.driven().filter(|_| epoch.dt.is_some() && *entry == Entry::Follow) else {
             return;
         };
-        if self.loss.is_some() {
-            *entry = Entry::Align(None);
-        } else if self.guesses.is_empty() && !epoch.is_minor {
-            for (k, cost) in driven.guesses(&track.state.own, &|i| track.sd(i)).into_iter().enumerate() {
-                let mut guess = Box::<Track>::default();
-                self.fork = guess.fork_from(track);
-                self.guesses.push(Guess {
-                    track: guess,
-                    entry: Some(Entry::Align(Some(k))),
+        if let Some(loss) = self.loss {
+            // What was made of the fixes meanwhile is as wrong as the attitude, so all starts afresh from the next.
+            *entry = match loss {
+                Loss::Faded => Entry::Align(None),
+                Loss::Contradicted if epoch.is_minor => Entry::Follow,
+                Loss::Contradicted => Entry::Restart,
+            };
+        } else if self.guesses.is_empty() {
+            for (guess, cost) in driven.guesses(&track.state.own, &|i| track.filter.sd(i)) {
+                let mut beside = Box::<Track>::default();
+                self.fork = beside.fork_from(track);
+                self.guesses.push(Candidate {
+                    track: beside,
+                    entry: Some(Entry::Align(Some(guess))),
                     cost,
                     dof: 0,
                     rejections: 0,
@@ -108,7 +134,12 @@ impl Alignment {
         let is_reset = track.events.iter().any(|event| event.kind == EventKind::Reset);
         let is_gross = |event: &Event| event.statistic > event.critical.map(|critical| GROSS * critical);
         let has_slipped = track.events.iter().any(|event| event.kind == EventKind::Slip && is_gross(event));
-        if let Some(cause) = self.loss.take_if(|_| *entry == Entry::Align(None)) {
+        if let Some(loss) = self.loss.take_if(|_| matches!(entry, Entry::Align(None) | Entry::Restart)) {
+            self.was_wrong = loss == Loss::Contradicted;
+            let cause = match loss {
+                Loss::Faded => "nothing has held it for too long",
+                Loss::Contradicted => "the fixes keep contradicting it",
+            };
             let message = format!("the attitude is given up, as {cause}; it is sought anew");
             track.events.push(Event::at(&epoch.rows[0], EventKind::Reset, "attitude".into(), message));
         } else if let Some(attitude) = track.attitude(epoch) {
@@ -127,9 +158,9 @@ impl Alignment {
         let fading = if epoch.is_minor { 1.0 } else { 1.0 - FADING.recip() };
         self.troubles = self.troubles * fading + f64::from(is_troubled);
         if attitude.sd > LOST.to_radians() {
-            self.loss = Some("nothing has held it for too long");
+            self.loss = Some(Loss::Faded);
         } else if self.troubles > MOST_TROUBLES {
-            self.loss = Some("the fixes keep contradicting it");
+            self.loss = Some(Loss::Contradicted);
         }
     }
 
@@ -148,9 +179,10 @@ impl Alignment {
             |other: Attitude| other.rotation.angle_to(&attitude.rotation) <= 2.0 * attitude.sd + 0.05;
         let rivals = || self.guesses.iter().filter(|guess| guess.cost < least + margin);
         let is_ripe = self.epochs >= FEWEST && self.age >= SHORTEST;
+        let has_waited = !self.was_wrong || self.age >= PROBATION;
         let is_clear = attitude.sd <= KNOWN.to_radians()
             && rivals().all(|rival| rival.track.attitude(epoch).is_some_and(agrees));
-        if is_ripe && is_clear && best.misfit() <= MISFIT && best.rejections == 0 {
+        if is_ripe && has_waited && is_clear && best.misfit() <= MISFIT && best.rejections == 0 {
             track.yield_to(&mut self.guesses[0].track, self.fork);
             let message = format!("aligned: the attitude is known to {:.1}°", attitude.sd.to_degrees());
             track.events.push(Event::at(&epoch.rows[0], EventKind::Aligned, "attitude".into(), message));
@@ -161,11 +193,13 @@ impl Alignment {
         let has_failed = is_ripe && (best.rejections >= FEWEST || best.misfit() > MISFIT);
         let is_telling = rivals().count() < self.guesses.len();
         let patience = epoch.driven().map_or(0.0, |driven| driven.patience());
-        if has_failed || self.age > patience * if is_telling { OVERTIME } else { 1.0 } {
+        let is_over =
+            self.epochs >= 2 * FEWEST && self.age > patience * if is_telling { OVERTIME } else { 1.0 };
+        if has_failed || is_over {
             self.guesses.clear();
             self.failures = if has_failed { self.failures.saturating_add(1) } else { 0 };
             if self.failures == MOST_FAILURES {
-                let cause = "no attitude makes the IMU fit the fixes; check its units and axes, its noise, and that both keep one time";
+                let cause = "no attitude makes the IMU fit the fixes; check its units and axes, its noise, that both keep one time, and any wheel speed or heading";
                 track.events.push(Event::at(&epoch.rows[0], EventKind::BadInput, "attitude".into(), cause));
             }
         }

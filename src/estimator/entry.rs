@@ -4,7 +4,7 @@ use super::epoch::Epoch;
 use super::screen::screen;
 use super::state::{Added, State};
 use super::track::Track;
-use crate::equation::{Motion, Part, Time};
+use crate::equation::{Guess, Motion, Part, Time};
 use crate::filter::Filter;
 use crate::record::{Event, EventKind};
 
@@ -20,7 +20,7 @@ pub(super) enum Entry {
     /// From the start values, knowing nothing but what holds at all times.
     Restart,
     /// By the dynamics, and then with this guess at a driven model's attitude, or with no attitude.
-    Align(Option<usize>),
+    Align(Option<Guess>),
 }
 
 impl Entry {
@@ -76,8 +76,8 @@ impl Track {
             self.take_seed(epoch, seed, &mut entered);
         }
         if let Some(driven) = epoch.driven() {
-            let seen = || driven.has_stopped(&self.state.own, &|i| self.sd(i));
-            self.state.has_stopped = epoch.has_stopped.unwrap_or_else(seen);
+            let seen = driven.survey(&mut self.state.own, &|i| self.filter.sd(i));
+            self.state.has_stopped = epoch.has_stopped.unwrap_or(seen);
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
         entered

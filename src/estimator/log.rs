@@ -27,6 +27,12 @@ pub(crate) struct Innovation {
     pub sd: f64,
 }
 
+impl Decisions {
+    pub(crate) fn have_an_attitude(&self) -> bool {
+        self.0.iter().any(|decision| matches!(decision.0, Entry::Align(Some(_))))
+    }
+}
+
 impl Log {
     pub(super) fn keep(&mut self, most: usize, rows: &[Row], time: Time, dt: f64) {
         if self.epochs.len() < most {
@@ -75,6 +81,10 @@ impl Log {
                 None => (&Entry::declared(&epoch, &mut declared), &[][..], false),
             };
             track.run(&Epoch { decided: Some(used), has_stopped: Some(has_stopped), ..epoch }, entry);
+            // Without an attitude, a driven model follows the fixes whatever its noise.
+            if epoch.drive.is_some() && track.attitude(&epoch).is_none() {
+                continue;
+            }
             // W is triangular, and each row ends with the inverse sd of its own value.
             innovations.extend(track.update.whitened.rows().filter_map(|(whitened, weights)| {
                 let own = weights.iter().rposition(|&weight| weight != 0.0)?;

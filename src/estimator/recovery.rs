@@ -81,7 +81,7 @@ impl Recovery {
         if self.runs.is_empty() && track.rejected().next().is_none() {
             return;
         }
-        let rejected: Vec<usize> = track.rejected().collect();
+        let rejected: Vec<usize> = track.contradicting(epoch).collect();
         let again = self.count_runs(epoch, track, &rejected);
         let (mut challenge, entry) = match self.challenge.take() {
             _ if self.runs.is_empty() => return self.attempts = 0,
@@ -123,7 +123,7 @@ impl Recovery {
         let used = || {
             let used = equations.iter().zip(&track.update.used).filter(|(_, used)| **used);
             used.map(|(equation, _)| equation)
-                .filter(|(observation, _)| !epoch.is_assumed(observation.column))
+                .filter(|(observation, _)| !epoch.column(observation.column).is_auxiliary)
         };
         let mut suspects: Vec<_> = rejected.iter().map(|&i| equations.get(i)).collect();
         suspects.sort_by_key(|(observation, _)| observation.column);
@@ -176,13 +176,13 @@ impl Recovery {
         let rejected: Vec<_> = rejected.iter().map(|&i| cell(track, i)).collect();
         let is_gain = |&i: &usize| update.used[i] && rejected.contains(&cell(&self.challenger, i));
         let gained: Vec<usize> = (0..update.used.len()).filter(is_gain).collect();
-        // A stuck sensor is no witness against a live one, and an assumption is none at all.
+        // A stuck sensor is no witness against a live one, and an auxiliary one is none at all.
         let live = gained.iter().any(|&i| !epoch.sensors.is_stuck(cell(&self.challenger, i).1));
         let kept = update.used_cells();
         let is_kept = |cell: &(usize, usize)| {
             kept.binary_search(cell).is_ok()
                 || (live && epoch.sensors.is_stuck(cell.1))
-                || epoch.is_assumed(cell.1)
+                || epoch.column(cell.1).is_auxiliary
         };
         track.update.used_cells().iter().all(is_kept).then_some(gained)
     }

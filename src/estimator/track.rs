@@ -113,13 +113,9 @@ impl Track {
         std::mem::swap(&mut self.journal, &mut other.journal);
     }
 
-    pub(super) fn sd(&self, parameter: usize) -> Option<f64> {
-        self.filter.variance(&[(parameter, 1.0)]).map(f64::sqrt)
-    }
-
     /// That of a driven model, once it has one.
     pub(super) fn attitude(&self, epoch: &Epoch<'_>) -> Option<Attitude> {
-        epoch.driven()?.attitude(&self.state.own, &|i| self.sd(i))
+        epoch.driven()?.attitude(&self.state.own, &|i| self.filter.sd(i))
     }
 
     /// Goes back to the estimate of `before`, which it had so many `epochs` ago.
@@ -240,6 +236,11 @@ impl Track {
             used: self.accepted().into(),
             increments: epoch.increments().into(),
         });
+    }
+
+    /// Those of the [`rejected`](Self::rejected) ones that are not auxiliary.
+    pub(super) fn contradicting<'a>(&'a self, epoch: &'a Epoch<'_>) -> impl Iterator<Item = usize> + 'a {
+        self.rejected().filter(|&i| !epoch.column(self.update.arrived.get(i).0.column).is_auxiliary)
     }
 
     /// Which of this epoch's equations the tests left in use.

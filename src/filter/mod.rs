@@ -207,6 +207,10 @@ impl Filter {
         Some(known + self.diffuse.root(h)?.iter().map(|y| y * y).sum::<f64>())
     }
 
+    pub(crate) fn sd(&self, parameter: usize) -> Option<f64> {
+        self.variance(&[(parameter, 1.0)]).map(f64::sqrt)
+    }
+
     /// The covariance of aᵀx and bᵀx, if both are determined.
     pub(crate) fn covariance(&self, a: &[Term], b: &[Term]) -> Option<f64> {
         let (root_a, root_b) = (self.diffuse.root(a)?, self.diffuse.root(b)?);

@@ -13,7 +13,7 @@ use crate::error::{Error, listed, quoted};
 use crate::estimator::Innovation;
 use crate::model::{self, File, NoiseSetting, Setup};
 pub use tuning::{TunedSetting, Tuning};
-use turns::{Held, Outcome, Turns};
+use turns::{Outcome, Turns};
 pub use whiteness::Whiteness;
 
 /// Tested values that it takes: in all, and for each setting.
@@ -91,8 +91,9 @@ impl Tuner {
         let turns =
             Turns { tuner: self, logs: engine.estimators().map(|(_, estimator)| &estimator.log).collect() };
         let start: Vec<f64> = self.free.iter().map(|setting| setting.value).collect();
-        self.check_enough(&turns.innovations(&start, &Held::default()).unwrap_or_default())?;
-        self.conclude(turns.best(start)?)
+        let held = turns.first(&start)?;
+        self.check_enough(&turns.innovations(&start, &held).unwrap_or_default())?;
+        self.conclude(turns.best(start, held)?)
     }
 
     fn setup_with(&self, values: &[f64]) -> Result<Setup, Error> {

@@ -39,6 +39,10 @@ pub(super) struct Outcome {
 }
 
 impl Held {
+    fn has_an_attitude(&self) -> bool {
+        self.decisions.iter().any(Decisions::have_an_attitude)
+    }
+
     fn changes(&self) -> u64 {
         self.summaries.iter().map(|summary| summary.slips + summary.resets).sum()
     }
@@ -63,16 +67,27 @@ impl Outcome {
 }
 
 impl Turns<'_> {
+    /// The decisions of the first turn: none, but for an IMU, which must first be aligned.
+    pub(super) fn first(&self, start: &[f64]) -> Result<Held, Error> {
+        if !self.tuner.setup.is_inertial() {
+            return Ok(Held::default());
+        }
+        let cause = "the IMU does not align on this log with the stated noise, so there is nothing to tune from; the platform must move, and too much noise is a better start than too little";
+        Some(self.decide(start)?).filter(Held::has_an_attitude).ok_or_else(|| Error::Input(cause.into()))
+    }
+
     /// The first turn takes everything for noise, so that a wrong start has no sound data rejected.
     /// But the motion's noise may then grow to swallow a slip, so it is also tried from below.
-    pub(super) fn best(&self, start: Vec<f64>) -> Result<Outcome, Error> {
-        let mut best = self.settle(start, Held::default())?;
+    pub(super) fn best(&self, start: Vec<f64>, held: Held) -> Result<Outcome, Error> {
+        let mut best = self.settle(start, held)?;
         for _ in 0..MOST_STIFFENINGS {
             let settings = self.tuner.free.iter().zip(&best.optimum.values);
             let stiffer: Vec<f64> = settings
                 .map(|(setting, value)| if setting.is_of_motion() { value / STIFFER } else { *value })
                 .collect();
-            let other = self.decide(&stiffer).ok().filter(|held| held.changes() > best.held.changes());
+            let other = self.decide(&stiffer).ok().filter(|held| {
+                held.changes() > best.held.changes() && held.has_an_attitude() == best.held.has_an_attitude()
+            });
             let usual = best.usual(self.tuner.setup.columns().len());
             match other.and_then(|held| self.settle(stiffer, held).ok()) {
                 Some(other) if other.cost(&usual) < best.cost(&usual) - 1.0 => best = other,
@@ -111,7 +126,11 @@ impl Turns<'_> {
             if is_steady || turn == MOST_TURNS {
                 return Ok(Outcome { optimum, held, is_steady });
             }
-            (held, turn) = (self.decide(&optimum.values)?, turn + 1);
+            let next = self.decide(&optimum.values)?;
+            if held.has_an_attitude() && !next.has_an_attitude() {
+                return Ok(Outcome { optimum, held, is_steady: false });
+            }
+            (held, turn) = (next, turn + 1);
             values = optimum.values;
         }
     }

@@ -56,6 +56,30 @@ fn it_aligns_under_way_and_where_the_heading_is_not_the_course() {
 }
 
 #[test]
+fn rough_fixes_leave_no_attitude_overconfident() {
+    for seed in 0..6 {
+        let path = car(
+            60.0 * seed as f64,
+            [0.0; 2],
+            if seed % 2 == 0 { pulling_away } else { |time| pulling_away(time + 30.0) },
+        );
+        assert_aligns(&Journey { fix_sd: 4.0, seed, ..Journey::new(path, 80) }, &ins(CAR));
+    }
+}
+
+#[test]
+fn a_steady_acceleration_is_no_tilt_and_nothing_precedes_the_first_fix() {
+    let (journey, setup) =
+        (Journey { fix_sd: 3.0, ..Journey::new(car(0.0, [0.0; 2], |time| time * time), 5) }, ins(""));
+    let run = Run::of_rows(
+        &setup,
+        merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &journey.fixes()[3..])]),
+    );
+    assert!(run.records.iter().all(|record| record.value("pitch").is_none()));
+    assert!(run.smoothed().iter().all(|record| journey.miss(record).is_none_or(|miss| miss < 10.0)));
+}
+
+#[test]
 fn nothing_shows_the_heading_at_rest_or_in_steady_flight() {
     for (speed, platform) in [(0.0, CAR), (0.0, ""), (30.0, "")] {
         let journey = Journey::new(
@@ -215,17 +239,18 @@ fn tuning_finds_the_noise_of_each_gyro() {
         )
     };
     let rows = simulated(&ins(&file("[20, 5, 1]")), &Scenario::new(at(0.0), 0.05).fix_step(0.25), 3000, 1);
-    let tuner =
-        ["fixes", "ranges", "wheel", "heading", "gyro_bias", "accel_bias", "velocity_random_walk", "z"]
-            .iter()
-            .try_fold(Tuner::new(&ins(&file("[10, 10, 1]"))).unwrap(), |tuner, name| tuner.hold(name))
-            .unwrap();
+    let tuner = ["ranges", "wheel", "heading", "gyro_bias", "accel_bias", "velocity_random_walk", "z"]
+        .iter()
+        .try_fold(Tuner::new(&ins(&file("[10, 10, 1]"))).unwrap(), |tuner, name| tuner.hold(name))
+        .unwrap();
     let mut engine = Engine::new(&tuner.setup());
     rows.into_iter().for_each(|row| engine.push(Input::Row(row), |_| {}));
     engine.finish(|_| {});
     let tuning = tuner.tune(&engine).unwrap();
     assert_near(tuning.settings[0].value, 20.0, 4.0);
     assert_near(tuning.settings[1].value, 5.0, 1.5);
+    assert_near(tuning.settings[2].value, 1.0, 0.1);
+    assert!(tuning.converged);
     assert!(
         tuning.text.contains(&format!("[{:?}, {:?}, 1]", tuning.settings[0].value, tuning.settings[1].value))
     );

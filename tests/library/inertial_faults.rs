@@ -1,10 +1,10 @@
 //! What goes wrong with an IMU and its fixes.
 
-use seqadj::{EventKind, Input, Row, Setup};
+use seqadj::{Cause, EventKind, Input, Row, Setup};
 
 use crate::inertial::drive;
 use crate::journey::{Journey, aircraft, imu_rows, ins, merged};
-use crate::support::{Run, assert_near};
+use crate::support::{Run, assert_near, at};
 
 type Samples<const N: usize> = Vec<(f64, [f64; N])>;
 
@@ -33,6 +33,9 @@ fn blunders_are_rejected_and_a_lasting_step_is_a_slip() {
     });
     assert!(journey.worst(&run.records, 15.0..60.0) < 0.4);
     assert_eq!(run.changes(), ["jump of position from 50.007"]);
+    // A bias would fit as well, and beside a jump nothing would determine it.
+    assert_eq!(run.events_of(EventKind::Slip)[0].alternatives, ["bias of position".into()]);
+    assert!(run.last().window().unwrap().detectable.iter().all(|slip| slip.cause == Cause::Jump));
 }
 
 #[test]
@@ -94,6 +97,24 @@ fn gaps_repeats_and_a_frozen_imu_are_survived_and_reported() {
     assert_eq!((run.summary().stale, run.events_of(EventKind::Aligned).len()), (100 + 12, 2));
     assert!(journey.worst(&run.records, 15.0..50.0) < 1.0);
     assert_near(journey.twist(run.last(), 2), 0.0, 1.5);
+}
+
+#[test]
+fn a_faulty_heading_or_wheel_does_not_overrule_the_fixes() {
+    let (journey, setup) = (drive(70), ins("platform = 'car'"));
+    let flipped = |time: f64| {
+        ("heading", (journey.path)(time).1.z + if (30.0..50.0).contains(&time) { 180.0 } else { 0.0 })
+    };
+    let in_kilometres = |time: f64| ("wheel_speed", 3.6 * journey.speed(time));
+    let aids: [&dyn Fn(f64) -> (&'static str, f64); 2] = [&flipped, &in_kilometres];
+    let [_, wheel] = aids.map(|aid| {
+        let rows =
+            (0..700).map(|k| f64::from(k) / 10.0).map(|time| setup.row(at(time), [aid(time)]).unwrap());
+        let run = Run::of_rows(&setup, merged([journey.rows(&setup), rows.collect()]));
+        assert_near(journey.worst(&run.records, 25.0..70.0), 0.0, 1.0);
+        run
+    });
+    assert!(wheel.events.iter().any(|event| event.message.contains("km/h")));
 }
 
 #[test]

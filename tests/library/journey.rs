@@ -26,6 +26,7 @@ pub struct Journey {
     pub fix_sd: f64,
     /// The seconds by which fixes are stamped late.
     pub delay: f64,
+    pub seed: u64,
 }
 
 /// A car on a winding road along `heading`, which has gone `way` metres at each time.
@@ -84,7 +85,15 @@ fn earth_fixed(place: V) -> (V, Matrix3<f64>) {
 
 impl Journey {
     pub fn new(path: Path, seconds: u32) -> Self {
-        Self { path, seconds, gyro_bias: V::zeros(), lever_arm: V::zeros(), fix_sd: 0.05, delay: 0.0 }
+        Self {
+            path,
+            seconds,
+            gyro_bias: V::zeros(),
+            lever_arm: V::zeros(),
+            fix_sd: 0.05,
+            delay: 0.0,
+            seed: 0,
+        }
     }
 
     fn attitude(&self, time: f64) -> Rotation3<f64> {
@@ -109,7 +118,7 @@ impl Journey {
 
     /// At 50 Hz, with the noise of the default settings.
     pub fn imu(&self) -> Vec<(f64, [f64; 6])> {
-        let mut random = Random::new(7);
+        let mut random = Random::new(self.seed + 700);
         let row = |k: u32| {
             let (time, mut noise) = (f64::from(k) / 50.0, |sd: f64| V::from_fn(|_, _| sd * random.normal()));
             let [rate, force] = self.sensed(time);
@@ -132,7 +141,7 @@ impl Journey {
     }
 
     pub fn fixes(&self) -> Vec<(f64, [f64; 3])> {
-        let mut random = Random::new(8);
+        let mut random = Random::new(self.seed + 800);
         self.times()
             .map(|time| {
                 (time, geodetic(self.antenna(time).map(|metres| metres + self.fix_sd * random.normal())))

@@ -45,10 +45,21 @@ fn clock_jumps_of_whole_milliseconds_change_nothing() {
 }
 
 #[test]
-fn any_other_jump_of_the_clock_is_a_slip() {
-    for run in both(&drive(40), |time, _| Some(if time > 30.0 { 700.0 } else { 0.0 })) {
-        assert_eq!(run.changes(), ["jump of clock from 30.007"]);
+fn no_other_jump_of_the_clock_moves_the_position() {
+    let journey = drive(40);
+    for size in [-700.0, -15.0, 15.0, 100.0] {
+        for run in both(&journey, |time, _| Some(if time > 30.0 { size } else { 0.0 })) {
+            assert_near(journey.worst(&run.records, 33.0..40.0), 0.0, 3.0);
+            assert_near(bias(run.last(), "clock_G"), 5e4 + 60.0 * 39.6 + size, 12.0);
+        }
     }
+}
+
+#[test]
+fn one_faulty_satellite_does_not_keep_it_from_aligning() {
+    let journey = drive(40);
+    let [_, run] = both(&journey, |_, k| Some(if k == 4 { -15.0 } else { 0.0 }));
+    assert_near(journey.twist(run.last(), 2), 0.0, 2.0);
 }
 
 #[test]

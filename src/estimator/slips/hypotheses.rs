@@ -87,7 +87,7 @@ impl Hypotheses {
     /// Takes in an epoch. Returns whether [`list`](Self::list) may have changed.
     pub(super) fn note(&mut self, setup: &Setup, motion: &Motion, equations: &Equations) -> bool {
         let Self { jump_of, likenesses, heard, .. } = self;
-        let (mut changed, mut is_new) = (false, false);
+        let (unknowns, mut changed, mut is_new) = (setup.layout().unknowns(), false, false);
         let mut see = |i: usize, seen: Likeness| {
             if let Some(likeness) =
                 likenesses.get_mut(i).filter(|known| ![seen, Likeness::None].contains(known))
@@ -97,11 +97,16 @@ impl Hypotheses {
             }
         };
         for (i, row) in motion.transitions() {
-            row.iter().filter(|&&term| term != (i, 1.0)).for_each(|term| see(term.0, Likeness::None));
+            let drivers = row.iter().filter(|&&term| {
+                term != (i, 1.0) && unknowns.get(term.0).is_none_or(|unknown| !unknown.drives_nothing)
+            });
+            drivers.for_each(|term| see(term.0, Likeness::None));
         }
         for (observation, gradient) in equations.iter() {
             if !setup.columns()[observation.column].may_be_biased() {
-                gradient.iter().filter(|term| term.1 != 0.0).for_each(|term| see(term.0, Likeness::None));
+                let is_seen =
+                    |term: &&Term| term.1 != 0.0 && setup.columns()[observation.column].is_observed();
+                gradient.iter().filter(is_seen).for_each(|term| see(term.0, Likeness::None));
                 continue;
             }
             is_new |= heard[observation.column].is_none();

@@ -72,7 +72,7 @@ impl Search {
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) -> Verdict {
         self.age =
             if *entry == Entry::Follow { self.age.saturating_add(usize::from(!epoch.is_minor)) } else { 1 };
-        if let Entry::Align(_) = entry {
+        if matches!(entry, Entry::Align(_) | Entry::Restart) {
             self.forget();
         }
         self.step(epoch, entry, track);

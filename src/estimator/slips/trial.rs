@@ -12,6 +12,9 @@ use crate::estimator::track::Track;
 use crate::record::{Event, EventKind};
 use crate::text::with_sd;
 
+/// In prior sds.
+const ABSURD: f64 = 10.0;
+
 #[derive(Debug)]
 pub(super) struct Trial {
     pub suspect: Suspect,
@@ -64,6 +67,12 @@ impl Trial {
             DMatrix::from_fn(known.len(), known.len(), |i, j| covariance(i, j).unwrap_or(0.0)).cholesky()?;
         let size = DVector::from_fn(known.len(), |i, _| sizes[known[i]]);
         let statistic = size.dot(&factor.solve(&size));
+        // The equipment's priors bound what can happen to it. Far beyond them the trial is not even linear.
+        let is_absurd = |(part, &gauge): (&Part, &usize)| {
+            let Part::Jump(i) = *part else { return false };
+            let unknown = &now.model.layout().unknowns()[i];
+            unknown.prior_sd.is_some_and(|sd| unknown.keeps_prior && sizes[gauge].abs() > ABSURD * sd)
+        };
         let measure = |(name, gradient): (Arc<str>, Vec<Term>)| {
             Some((name, dot(&gradient, &sizes), track.filter.variance(&gradient)?.sqrt()))
         };
@@ -74,6 +83,7 @@ impl Trial {
             is_upheld: suspect.margin > 0.0
                 && evidence > test.critical
                 && statistic > test.critical
+                && !parts.iter().zip(&gauges).any(is_absurd)
                 && !rests_on_stuck(now, &track, parts),
             leaves_nothing_out: track.rejected().next().is_none(),
             acquitting_cost: (suspect.margin > 0.0 && statistic <= test.critical && left_out == 0)

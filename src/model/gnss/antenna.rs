@@ -72,7 +72,7 @@ impl Antenna {
         }
     }
 
-    fn seed(&self, state: &mut [f64], rows: &[Row]) {
+    fn seed(&self, state: &mut [f64], rows: &[Row], motion: &mut Motion) {
         if self.global {
             seed_frame(&mut state[self.layout.unknowns().len()..], rows);
         }
@@ -86,7 +86,7 @@ impl Antenna {
             parameters[self.axes[2]] = height;
         }
         let height = parameters[self.axes[2]];
-        ranges.meet(parameters, heard, rows, || Some(Frame::load(slots)?.horizon.point(height)));
+        ranges.meet(parameters, heard, rows, || Some(Frame::load(slots)?.horizon.point(height)), motion);
     }
 
     /// What is kept of the satellite systems.
@@ -173,7 +173,7 @@ impl Model for Antenna {
         let mut state = self.layout.start();
         let slots = usize::from(self.global) * frame::SLOTS + self.ranges.map_or(0, |_| ranges::SLOTS);
         state.resize(state.len() + slots, 0.0);
-        self.seed(&mut state, rows);
+        self.seed(&mut state, rows, &mut Motion::default());
         state
     }
 
@@ -184,7 +184,7 @@ impl Model for Antenna {
             ranges.advance(parameters, &slots[frame::SLOTS..], dt, motion);
         }
         self.recentre(state);
-        self.seed(state, rows);
+        self.seed(state, rows, motion);
     }
 
     fn correct(&self, state: &mut [f64], correction: &[f64]) {

@@ -20,6 +20,10 @@ use crate::model::receiver::ranges::Gradient;
 /// A heading is of no use when the baseline stands steeper than this cosine.
 const STEEP: f64 = 0.1;
 
+/// A wheel's unit is judged above this many m/s, and after the first so many seconds.
+const ROLLING: f64 = 5.0;
+const SETTLED: f64 = 5.0;
+
 /// The motion at an epoch, as all observations need it.
 pub(super) struct Now<'a> {
     pub parameters: &'a [f64],
@@ -30,8 +34,10 @@ pub(super) struct Now<'a> {
     /// In the frame's.
     pub force: Vector3<f64>,
     pub acceleration: Vector3<f64>,
-    /// In the IMU's. Without an attitude, this and the three before it are zero.
+    /// In the IMU's. Without an attitude it is zero.
     arm: Vector3<f64>,
+    /// Whether the rate, the force and the acceleration are sensed, and more than noise.
+    is_moving: bool,
 }
 
 /// Turns the frame's components into north, east and down.
@@ -44,10 +50,11 @@ impl Ins {
         let (strapdown, attitude) =
             (&kept.strapdown, kept.strapdown.attitude.to_rotation_matrix().into_inner());
         let (rate, force, acceleration, arm) = Default::default();
-        let mut now = Now { parameters, kept, attitude, rate, force, acceleration, arm };
+        let mut now = Now { parameters, kept, attitude, rate, force, acceleration, arm, is_moving: false };
         if kept.has(flag::ALIGNED) {
             now.arm = self.lever_arm(parameters);
-            if kept.lately.sensing > 0.0 {
+            if kept.lately.sensing > 0.0 && !kept.is_still() {
+                now.is_moving = true;
                 let ([rate, force], biases) = (kept.lately.now, biases(parameters));
                 (now.rate, now.force) = (rate - biases[0], attitude * (force - biases[1]));
                 now.acceleration = now.force + Vector3::z() * strapdown.gravity;
@@ -84,7 +91,7 @@ impl Ins {
     /// Likewise of its velocity, at a given delay.
     fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64) -> Gradient {
         let mut gradient = Gradient::from_iter(terms(VELOCITY, axis));
-        if now.kept.has(flag::ALIGNED) && now.kept.lately.sensing > 0.0 {
+        if now.is_moving {
             let (turned, in_imu) =
                 (now.attitude * now.rate.cross(&now.arm) - now.force * delay, now.attitude.tr_mul(&axis));
             gradient.extend(terms(ATTITUDE, turned.cross(&axis)));
@@ -123,7 +130,7 @@ impl Ins {
             let computed = compass * self.antenna_velocity(now, delay);
             let gradients = axes.map(|axis| {
                 let mut gradient = self.velocity_slopes(now, axis, delay);
-                gradient.extend(self.delays[1].term(-axis.dot(&self.felt(now))));
+                gradient.extend(self.delays[1].term(-axis.dot(&now.acceleration)));
                 gradient
             });
             let velocity = [0, 1, 2].map(|k| {
@@ -131,11 +138,6 @@ impl Ins {
             });
             observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
         }
-    }
-
-    /// The acceleration, unless it is only the noise of an IMU at rest, which says nothing of a delay.
-    fn felt(&self, now: &Now<'_>) -> Vector3<f64> {
-        if now.kept.lately.quiet > 0.0 { Vector3::zeros() } else { now.acceleration }
     }
 
     /// The antenna in Earth-fixed axes.
@@ -152,11 +154,18 @@ impl Ins {
         self.ranges.observe(row, (now.parameters, &now.kept.systems), point, slopes, equations);
     }
 
+    pub(super) fn doubt_of_wheel(&self, row: &Row, now: &Now<'_>) -> Option<&'static str> {
+        let speed = now.kept.strapdown.velocity.norm();
+        let ratio = row.get(WHEEL)?.abs() / (self.wheel_scale.value(now.parameters) * speed);
+        (speed > ROLLING && now.kept.age > SETTLED && (3.2..4.0).contains(&ratio))
+            .then_some("it is 3.6 times the speed, so its unit is likely km/h; set scale = { start = 3.6, sd = 0.1 } in [wheel]")
+    }
+
     pub(super) fn observe_wheel(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
         let Some(observed) = row.get(WHEEL) else { return };
         let (scale, delay) = (self.wheel_scale.value(now.parameters), self.delays[2].value(now.parameters));
         let (speed, mut gradient, forward) = self.velocity_along(now, 0, delay);
-        gradient.extend(self.delays[2].term(-forward.dot(&self.felt(now))));
+        gradient.extend(self.delays[2].term(-forward.dot(&now.acceleration)));
         let sign = if self.settings.is_wheel_signed { 1.0 } else { speed.signum() };
         gradient.iter_mut().for_each(|term| term.1 *= sign * scale);
         gradient.extend(self.wheel_scale.term(sign * speed));

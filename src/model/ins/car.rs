@@ -7,7 +7,7 @@ use super::aiding::Now;
 use super::columns::{SIDESLIP, STOP};
 use super::settings::CarSettings;
 use super::state::{Calibration, GYRO_BIAS, Kept, VELOCITY, biases, terms};
-use crate::equation::{Equations, Layout, Sds, Term};
+use crate::equation::{Equations, Layout, Term};
 use crate::model::receiver::ranges::Gradient;
 
 /// A steady IMU cannot tell rest from a smooth ride. So a stop also needs an estimated speed below this
@@ -19,6 +19,9 @@ const GENTLE: f64 = 0.3;
 const ROCKING: f64 = 5e-4;
 /// Below this many m/s, the direction of the estimated velocity is noise, and says nothing of angles.
 const AIMLESS: f64 = 0.3;
+
+/// The product of the errors of velocity and attitude lasts for some seconds, and so counts this many times.
+const PRODUCT: f64 = 2.0;
 
 #[derive(Debug)]
 pub(super) struct Car {
@@ -54,13 +57,14 @@ impl Car {
     }
 }
 
-pub(super) fn has_stopped(parameters: &[f64], kept: &Kept, sds: Sds<'_>) -> bool {
+pub(super) fn has_stopped(parameters: &[f64], kept: &Kept) -> bool {
     let strapdown = &kept.strapdown;
     let level_force = || (strapdown.attitude * (kept.lately.mean[1] - biases(parameters)[1])).xy().norm();
-    let sd = || Some(sds(VELOCITY)?.max(sds(VELOCITY + 1)?)).filter(|&sd| sd < VAGUE);
+    let sd = kept.spread.velocity;
     kept.lately.quiet > 0.0
+        && sd < VAGUE
+        && strapdown.velocity.xy().norm() < CREEPING + 3.0 * sd
         && level_force() < GENTLE
-        && sd().is_some_and(|sd| strapdown.velocity.xy().norm() < CREEPING + 3.0 * sd)
 }
 
 impl Ins {
@@ -78,6 +82,8 @@ impl Ins {
                 gradient.extend(terms(GYRO_BIAS, down * axle).chain(car.axle.term(-down.dot(&now.rate))));
                 gradient.extend(car.mounting_slopes(now.parameters, -now.rate * axle, 2));
             }
+            let spread = now.kept.spread;
+            let sd = sd.hypot(PRODUCT * spread.velocity * spread.heading.hypot(spread.tilt));
             equations.observe(SIDESLIP + k - 1, -velocity, sd / now.kept.step.min(1.0).sqrt(), &gradient);
         }
     }

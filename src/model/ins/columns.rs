@@ -20,9 +20,9 @@ pub(super) fn declare(ranges: &RangeSettings, layout: &mut Layout) {
     Ranges::declare_columns(ranges, layout);
     let imu = IMU_NAMES.map(|name| (IMU..WHEEL).fold(Column::new(name, Role::Driving), Column::needs));
     let aids = [
-        Column::observed("wheel_speed"),
+        Column::observed("wheel_speed").auxiliary(),
         Column::exact("sd_wheel_speed"),
-        Column::observed("heading").degrees(),
+        Column::observed("heading").degrees().auxiliary(),
         Column::exact("sd_heading"),
     ];
     let assumed = |name: &str| Column::new(name, Role::Assumed);

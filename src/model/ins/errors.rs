@@ -10,8 +10,8 @@
 use nalgebra::{Matrix3, Vector3};
 
 use super::Ins;
-use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, VELOCITY, terms};
-use super::strapdown::Sums;
+use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, Spread, VELOCITY, terms};
+use super::strapdown::{Sums, rotation};
 use crate::equation::Motion;
 use crate::model::receiver::ranges::Gradient;
 
@@ -25,6 +25,10 @@ const AEROBATICS: f64 = 5.0;
 const MANOEUVRE_TIME: f64 = 2.0;
 /// A level force below this many m/s², plus three sds of its noise, is taken for none.
 const FAINT: f64 = 0.03;
+
+/// The shares of the products of errors that are allowed for: in the rate, and in the force. In simulations
+/// with fixes of 3 m, less leaves a young attitude overconfident, and much more keeps it from being found.
+const PRODUCTS: [f64; 2] = [0.15, 0.2];
 
 type Slopes = (usize, Vector3<f64>);
 
@@ -62,7 +66,7 @@ impl Ins {
     /// A fix sees p + C l − τ v, whose slopes to l and τ change with each correction of C and v. That
     /// change is no motion, and would seem to tell l and τ from p. So the position's error takes it up.
     fn relinearised(&self, kept: &Kept) -> Vec<Slopes> {
-        let [velocity, turn, _] = kept.corrected;
+        let [velocity, turn] = kept.corrected;
         let arm = |k: usize| {
             Some((self.lever_arm[k].index?, (kept.strapdown.attitude * Vector3::ith(k, 1.0)).cross(&turn)))
         };
@@ -71,10 +75,9 @@ impl Ins {
 
     pub(super) fn grow(&self, kept: &Kept, dt: f64, motion: &mut Motion) {
         let (strapdown, noise) = (&kept.strapdown, &self.settings.noise);
-        let Sums { mut force, attitude, leak, turn } = strapdown.sums;
+        let Sums { mut force, attitude, leak, .. } = strapdown.sums;
         // The noise in a level force would seem to show the heading, where nothing does.
-        let is_resting = kept.lately.quiet > 0.0 && strapdown.velocity.norm() < 0.3;
-        if is_resting || force[0].xy().norm() < FAINT * dt + 3.0 * (noise.white[1].max() * dt).sqrt() {
+        if kept.is_still() || force[0].xy().norm() < FAINT * dt + 3.0 * (noise.white[1].max() * dt).sqrt() {
             force = force.map(|force| Vector3::z() * force.z);
         }
         let (unit, zero) = (Matrix3::identity(), Matrix3::zeros());
@@ -83,40 +86,61 @@ impl Ins {
         tipping.fixed_view_mut::<2, 2>(0, 0).copy_from(&(-strapdown.curvature * dt));
         let coriolis = unit - strapdown.earth_rate.cross_matrix() * (2.0 * dt);
         let spin = unit - (strapdown.earth_rate + strapdown.transport_rate()).cross_matrix() * dt;
-        let by_imu = |order: usize, by_arm: Vector3<f64>| {
+        // A correction of the attitude also turns the axes of its remaining error, by half as much.
+        let turned = rotation(kept.corrected[1] / 2.0).to_rotation_matrix().into_inner();
+        let by_imu = |order: usize, relinearised: Matrix3<f64>| {
             [
-                (ATTITUDE, (by_arm - force[order]).cross_matrix()),
+                (ATTITUDE, relinearised - force[order].cross_matrix() * turned),
                 (GYRO_BIAS, leak[order]),
                 (ACCEL_BIAS, -attitude[order]),
             ]
         };
-        let [a, b, c] = by_imu(1, kept.corrected[2]);
+        let [a, b, c] = by_imu(1, kept.arms[1].cross_matrix() * turned - kept.arms[0].cross_matrix());
         set_rows(
             motion,
             POSITION,
             &[(POSITION, unit), (VELOCITY, unit * dt), a, b, c],
             &self.relinearised(kept),
         );
-        let [a, b, c] = by_imu(0, Vector3::zeros());
+        let [a, b, c] = by_imu(0, zero);
         set_rows(motion, VELOCITY, &[(POSITION, sinking), (VELOCITY, coriolis), a, b, c], &[]);
-        set_rows(motion, ATTITUDE, &[(VELOCITY, tipping), (ATTITUDE, spin), (GYRO_BIAS, -attitude[0])], &[]);
+        set_rows(
+            motion,
+            ATTITUDE,
+            &[(VELOCITY, tipping), (ATTITUDE, spin * turned), (GYRO_BIAS, -attitude[0])],
+            &[],
+        );
 
-        let sensed = [turn, force[0] + Vector3::z() * (strapdown.gravity * dt)];
+        self.add_noise(kept, force[0], dt, motion);
+    }
+
+    /// `push` is the integral of the specific force over the step.
+    fn add_noise(&self, kept: &Kept, push: Vector3<f64>, dt: f64, motion: &mut Motion) {
+        let (strapdown, noise) = (&kept.strapdown, &self.settings.noise);
+        let sensed = [strapdown.sums.turn, push + Vector3::z() * (strapdown.gravity * dt)];
         // A sixth of the white noise is taken for vibration, and must not count twice.
         let doubt = [kept.doubt[0], (kept.doubt[1] - noise.white[1] * (dt / 6.0)).sup(&Vector3::zeros())];
+        let Spread { tilt, heading, gyro_bias, lever_arm, .. } = kept.spread;
+        let swung = (sensed[0] * lever_arm * heading.hypot(tilt)).norm_squared();
+        let misdirected = strapdown.gravity * tilt + push.xy().norm() / dt.max(1e-3) * heading;
+        let products = [PRODUCTS[0] * gyro_bias * heading.hypot(tilt), PRODUCTS[1] * misdirected * heading];
         let extra = [0, 1].map(|k| {
             let of_scale = (noise.scale_error[k] * sensed[k]).norm_squared() * MANOEUVRE_TIME / dt.max(1e-3);
-            doubt[k].add_scalar(if kept.lately.sensing > 0.0 { of_scale } else { 0.0 })
+            doubt[k].add_scalar(
+                products[k].powi(2) * MANOEUVRE_TIME * dt
+                    + if kept.lately.sensing > 0.0 { of_scale } else { 0.0 },
+            )
         });
         let axes = strapdown.attitude.to_rotation_matrix().into_inner();
         for (k, axis) in axes.column_iter().map(|axis| axis.into_owned()).enumerate() {
             // On average, the gyro's noise comes halfway through the step.
-            let tipped = axis.cross(&force[0]);
+            let tipped = axis.cross(&push);
             let direction = terms(POSITION, tipped * (dt / 6.0))
                 .chain(terms(VELOCITY, tipped / 2.0))
                 .chain(terms(ATTITUDE, axis));
             motion.noise(noise.white[0][k] * dt + extra[0][k], &Gradient::from_iter(direction));
             shake(motion, noise.white[1][k] * dt + extra[1][k], axis, dt);
+            motion.noise(swung * MANOEUVRE_TIME / dt.max(1e-3), &[(POSITION + k, 1.0)]);
             motion.noise(noise.wander[0][k] * dt, &[(GYRO_BIAS + k, 1.0)]);
             motion.noise(noise.wander[1][k] * dt, &[(ACCEL_BIAS + k, 1.0)]);
         }

@@ -7,10 +7,10 @@ use nalgebra::{UnitQuaternion, Vector3};
 use super::Ins;
 use super::imu::MEMORY;
 use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, VELOCITY, flag, terms};
-use crate::equation::{Motion, Sds};
+use crate::equation::{Guess, Manoeuvre, Motion, Sds};
 use crate::model::receiver::ranges::Gradient;
 
-const HEADINGS: usize = 8;
+const HEADINGS: u8 = 8;
 /// The sds of a guess's tilt and heading, in degrees.
 pub(super) const SDS: [f64; 3] = [10.0, 10.0, 25.0];
 /// The sd of the velocity, in m/s, from which on it is worth guessing.
@@ -21,11 +21,11 @@ const ROLLING: f64 = 2.0;
 const REVERSE: (f64, f64) = (1.5, 60.0);
 /// Below this many m/s, a steady IMU is taken to be at rest for a guess, and for its roll and pitch.
 const SLOW: f64 = 1.5;
-/// The sd of what it then reads as its gyros' bias, in deg/s. The platform may be swinging round.
-const AT_REST: f64 = 0.5;
+/// The sd of its tilt then, in degrees, and of what it reads as its gyros' bias, in deg/s.
+const AT_REST: [f64; 2] = [3.0, 0.2];
 
 pub(super) fn seems_at_rest(kept: &Kept) -> bool {
-    kept.lately.quiet > 0.0 && kept.mean_velocity.norm() < SLOW
+    kept.lately.quiet > 0.0 && kept.mean_velocity.norm() < SLOW && kept.strapdown.velocity.norm() < 2.0 * SLOW
 }
 
 /// The direction of a vector's level part, clockwise from the frame's first axis.
@@ -34,52 +34,71 @@ pub(super) fn azimuth(vector: &Vector3<f64>) -> f64 {
 }
 
 impl Ins {
-    pub(super) fn costs_of_guesses(&self, kept: &Kept, sds: Sds<'_>) -> Vec<f64> {
+    pub(super) fn costs_of_guesses(&self, kept: &Kept, sds: Sds<'_>) -> Vec<(Guess, f64)> {
         let is_ready = !kept.has(flag::ALIGNED) && kept.age >= MEMORY && kept.lately.sensing >= MEMORY;
         let sd = || Some(sds(VELOCITY)?.max(sds(VELOCITY + 1)?)).filter(|&sd| sd <= ROUGH);
         let Some(sd) = is_ready.then(sd).flatten() else { return Vec::new() };
-        let speed = kept.strapdown.velocity.xy().norm();
+        let velocity = kept.strapdown.velocity;
+        let speed = velocity.xy().norm();
         if self.car.is_some() && speed > ROLLING + 3.0 * sd {
-            return vec![0.0, (speed / REVERSE.0).powi(2).min(REVERSE.1)];
+            let costs = [(0, 0.0), (HEADINGS / 2, (speed / REVERSE.0).powi(2).min(REVERSE.1))];
+            return costs
+                .map(|(heading, cost)| (Guess { manoeuvre: Manoeuvre::Cruising, heading }, cost))
+                .into();
         }
-        vec![0.0; HEADINGS]
+        let manoeuvre = if kept.lately.quiet > 0.0 && speed < SLOW + 2.0 * sd {
+            Manoeuvre::Resting
+        } else if self.car.is_none() && (velocity - kept.mean_velocity).norm() > 2.0 * sd {
+            Manoeuvre::Banking
+        } else {
+            Manoeuvre::Cruising
+        };
+        (0..HEADINGS).map(|heading| (Guess { manoeuvre, heading }, 0.0)).collect()
     }
 
-    /// The attitude that turns the IMU's mean force into the one that the fixes show. Guess 0 heads along
-    /// the course, guess 1 against it, and the others in between.
-    fn attitude_of(&self, parameters: &[f64], kept: &Kept, guess: usize) -> UnitQuaternion<f64> {
+    /// The attitude that turns the IMU's mean force into the platform's.
+    fn attitude_of(
+        &self,
+        parameters: &[f64],
+        kept: &Kept,
+        Guess { manoeuvre, heading }: Guess,
+    ) -> UnitQuaternion<f64> {
         let strapdown = &kept.strapdown;
-        let (sensed, mut force) = (kept.lately.mean[1], -Vector3::z() * strapdown.gravity);
-        if self.car.is_none() && !seems_at_rest(kept) {
-            // An aircraft banks into its turn, and gravity alone would have it level.
+        let mut force = -Vector3::z() * strapdown.gravity;
+        if manoeuvre == Manoeuvre::Banking {
             force += ((strapdown.velocity - kept.mean_velocity) / MEMORY).cap_magnitude(strapdown.gravity);
         }
         let upside_down = UnitQuaternion::from_euler_angles(PI, 0.0, 0.0);
-        let tilted = UnitQuaternion::rotation_between(&sensed, &force).unwrap_or(upside_down);
+        let tilted = UnitQuaternion::rotation_between(&kept.lately.mean[1], &force).unwrap_or(upside_down);
         let forward =
             self.car.as_ref().map_or(Vector3::x(), |car| car.mounting(parameters).inverse() * Vector3::x());
-        let share = (guess / 2) as f64 / HEADINGS as f64 + (guess % 2) as f64 / 2.0;
-        let turn = azimuth(&strapdown.velocity) + share * TAU - azimuth(&(tilted * forward));
+        let turn = azimuth(&strapdown.velocity) + f64::from(heading) / f64::from(HEADINGS) * TAU
+            - azimuth(&(tilted * forward));
         UnitQuaternion::from_scaled_axis(force.try_normalize(0.0).map_or(Vector3::z(), |up| -up) * turn)
             * tilted
     }
 
     /// Starts the attitude, the biases and the calibration afresh: their rows of Φ are zero, and their
     /// priors are the noise.
-    pub(super) fn take_up(&self, parameters: &mut [f64], kept: &mut Kept, guess: usize, motion: &mut Motion) {
+    pub(super) fn take_up(&self, parameters: &mut [f64], kept: &mut Kept, guess: Guess, motion: &mut Motion) {
         let unknowns = &self.layout.unknowns()[..self.calibrated];
         (GYRO_BIAS..self.calibrated).for_each(|i| parameters[i] = unknowns[i].start);
-        kept.strapdown.attitude = self.attitude_of(parameters, kept, guess);
-        kept.flags |= flag::ALIGNED;
-        let (attitude, is_at_rest) = (kept.strapdown.attitude, seems_at_rest(kept));
+        let (attitude, is_resting) =
+            (self.attitude_of(parameters, kept, guess), guess.manoeuvre == Manoeuvre::Resting);
         let arm = attitude * self.lever_arm(parameters);
+        (kept.strapdown.attitude, kept.mean_rate, kept.flags) =
+            (attitude, kept.lately.mean[0], kept.flags | flag::ALIGNED);
         kept.strapdown.shift(-arm);
 
         let at_rest = kept.lately.mean[0] - attitude.inverse() * kept.strapdown.earth_rate;
+        let [tilt, swing] = AT_REST.map(f64::to_radians);
         for (i, unknown) in unknowns.iter().enumerate().skip(ATTITUDE) {
             let mut sd = unknown.prior_sd.unwrap_or(0.0);
-            if is_at_rest && (GYRO_BIAS..ACCEL_BIAS).contains(&i) && sd > AT_REST.to_radians() {
-                (parameters[i], sd) = (at_rest[i - GYRO_BIAS], AT_REST.to_radians());
+            if is_resting && i < ATTITUDE + 2 {
+                sd = tilt;
+            } else if is_resting && (GYRO_BIAS..ACCEL_BIAS).contains(&i) && sd > swing {
+                parameters[i] = at_rest[i - GYRO_BIAS];
+                sd = (swing * swing + self.settings.noise.white[0][i - GYRO_BIAS] / MEMORY).sqrt();
             }
             // The position was the antenna's, so what is unknown of the arm and the delay is now unknown of it.
             let moved = match self.lever_arm.iter().position(|part| part.index == Some(i)) {
@@ -91,6 +110,5 @@ impl Ins {
             motion.transition(i, &[]);
             motion.noise(sd * sd, &Gradient::from_iter(terms(POSITION, -moved).chain([(i, 1.0)])));
         }
-        kept.mean_rate = kept.lately.mean[0];
     }
 }

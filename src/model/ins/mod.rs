@@ -26,8 +26,8 @@ use super::receiver::ranges::{Ranges, locate};
 use crate::equation::fix::{self, GLOBAL, SD};
 use crate::equation::range::RANGE;
 use crate::equation::{
-    Attitude, Driven, Equations, Increment, Intake, Lately, Layout, Model, Motion, Parameter, Report, Row,
-    Sds,
+    Attitude, Driven, Equations, Guess, Increment, Intake, Lately, Layout, Model, Motion, Parameter, Report,
+    Row, Sds,
 };
 use crate::error::Error;
 use car::Car;
@@ -35,7 +35,8 @@ use columns::{HEADING, IMU, SEA_LEVEL, WHEEL};
 use imu::Imu;
 use settings::Settings;
 use state::{
-    ATTITUDE, Calibration, GYRO_BIAS, Kept, NAMES, POSITION, VELOCITY, biases, flag, split, split_mut, three,
+    ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, NAMES, POSITION, Spread, VELOCITY, biases, flag,
+    split, split_mut, three,
 };
 use strapdown::{Strapdown, rotation};
 
@@ -80,7 +81,7 @@ impl Ins {
         for (i, parameter) in NAMES.map(Parameter::new).into_iter().enumerate() {
             let (k, at_start) = (i % 3, &settings.noise.at_start);
             layout.parameter(match i - k {
-                POSITION => parameter.group("position"),
+                POSITION => parameter.group("position").driving_nothing(),
                 VELOCITY => parameter.group("velocity"),
                 ATTITUDE => parameter.sd(guesses::SDS[k].to_radians()).steady().of_equipment(),
                 GYRO_BIAS => parameter.sd(at_start[0][k]).group("gyro_bias").of_equipment(),
@@ -111,7 +112,7 @@ impl Ins {
     }
 
     /// Notes what the rows hold, and takes a first place and first clocks from them.
-    fn meet(&self, parameters: &mut [f64], kept: &mut Kept, rows: &[Row]) {
+    fn meet(&self, parameters: &mut [f64], kept: &mut Kept, rows: &[Row], motion: &mut Motion) {
         let height = |row: &Row| row.get(GLOBAL + 2).filter(|height| height.is_finite());
         if kept.strapdown.frame().is_none() {
             let fix = rows.iter().find_map(|row| Some((place(row).ok()??, height(row).unwrap_or(0.0))));
@@ -131,7 +132,7 @@ impl Ins {
         if rows.iter().any(|row| row.get(RANGE).is_some()) {
             let point =
                 kept.strapdown.frame().map(|frame| self.antenna_point(&self.now(parameters, kept), &frame));
-            self.ranges.meet(parameters, &mut kept.systems, rows, || point);
+            self.ranges.meet(parameters, &mut kept.systems, rows, || point, motion);
         }
     }
 }
@@ -156,8 +157,12 @@ impl Model for Ins {
         if row.get(RANGE).is_some() {
             self.observe_range(row, &now, equations);
         }
-        if kept.has(flag::ALIGNED) {
+        if let Some(cause) = self.doubt_of_wheel(row, &now) {
+            equations.refuse(WHEEL, cause);
+        } else if kept.has(flag::ALIGNED) {
             self.observe_wheel(row, &now, equations);
+        }
+        if kept.has(flag::ALIGNED) {
             self.observe_heading(row, &now, equations);
         }
     }
@@ -167,7 +172,7 @@ impl Model for Ins {
         state.resize(state.len() + Kept::SLOTS, 0.0);
         let (parameters, kept) = split_mut(&mut state);
         kept.strapdown = Strapdown::new();
-        self.meet(parameters, kept, rows);
+        self.meet(parameters, kept, rows, &mut Motion::default());
         state
     }
 
@@ -185,31 +190,27 @@ impl Model for Ins {
         // The first velocities are too wild to be remembered.
         let share = if kept.age < imu::MEMORY { 1.0 } else { -(-dt / imu::MEMORY).exp_m1() };
         kept.mean_velocity += (kept.strapdown.velocity - kept.mean_velocity) * share;
-        if let Some(guess) = std::mem::take(&mut kept.guess).checked_sub(1) {
-            self.take_up(parameters, kept, guess as usize, motion);
+        if let Some(guess) = kept.take_guess() {
+            self.take_up(parameters, kept, guess, motion);
         }
+        kept.arms = [kept.strapdown.attitude * self.lever_arm(parameters); 2];
         self.ranges.advance(parameters, &kept.systems, dt, motion);
-        self.meet(parameters, kept, rows);
+        self.meet(parameters, kept, rows, motion);
     }
 
     fn correct(&self, state: &mut [f64], correction: &[f64]) {
-        let (parameters, Kept { strapdown, corrected, .. }) = split_mut(state);
-        let arm = strapdown.attitude
-            * Vector3::from(self.lever_arm.map(|part| part.index.map_or(0.0, |i| correction[i])));
-        *corrected = [
-            corrected[0] + three(correction, VELOCITY),
-            corrected[1] + three(correction, ATTITUDE),
-            corrected[2] + arm,
-        ];
+        let (parameters, Kept { strapdown, corrected, arms, .. }) = split_mut(state);
+        *corrected = [corrected[0] + three(correction, VELOCITY), corrected[1] + three(correction, ATTITUDE)];
         strapdown.velocity += three(correction, VELOCITY);
         strapdown.attitude = rotation(three(correction, ATTITUDE)) * strapdown.attitude;
         strapdown.shift(three(correction, POSITION));
         parameters.iter_mut().zip(correction).skip(GYRO_BIAS).for_each(|(value, change)| *value += change);
+        arms[1] = strapdown.attitude * self.lever_arm(parameters);
     }
 
     fn report(&self, state: &[f64], report: &mut Report) {
         let (parameters, kept) = split(state);
-        self.report_motion(parameters, kept, report);
+        self.report_motion(kept, report);
         self.report_equipment(parameters, kept, report);
         self.ranges.report(parameters, &kept.systems, false, report);
     }
@@ -240,9 +241,17 @@ impl Driven for Ins {
         report::values(split(state).1, values)
     }
 
-    fn has_stopped(&self, state: &[f64], sds: Sds<'_>) -> bool {
-        let (parameters, kept) = split(state);
-        self.car.is_some() && kept.has(flag::ALIGNED) && car::has_stopped(parameters, kept, sds)
+    fn survey(&self, state: &mut [f64], sds: Sds<'_>) -> bool {
+        let (parameters, kept) = split_mut(state);
+        if !kept.has(flag::ALIGNED) {
+            return false;
+        }
+        let [velocity, tilt, heading, gyro_bias] =
+            [VELOCITY..VELOCITY + 2, ATTITUDE..ATTITUDE + 2, ATTITUDE + 2..GYRO_BIAS, GYRO_BIAS..ACCEL_BIAS]
+                .map(|axes| axes.filter_map(sds).fold(0.0, f64::max));
+        let lever_arm = self.lever_arm.iter().filter_map(|part| sds(part.index?)).fold(0.0, f64::max);
+        kept.spread = Spread { velocity, tilt, heading, gyro_bias, lever_arm };
+        self.car.is_some() && sds(VELOCITY).is_some() && car::has_stopped(parameters, kept)
     }
 
     fn assume(&self, state: &[f64], has_stopped: bool, equations: &mut Equations) {
@@ -273,7 +282,7 @@ impl Driven for Ins {
         })
     }
 
-    fn guesses(&self, state: &[f64], sds: Sds<'_>) -> Vec<f64> {
+    fn guesses(&self, state: &[f64], sds: Sds<'_>) -> Vec<(Guess, f64)> {
         self.costs_of_guesses(split(state).1, sds)
     }
 
@@ -282,13 +291,15 @@ impl Driven for Ins {
         (45_f64.to_radians() / self.settings.noise.at_start[0].max()).clamp(20.0, 600.0)
     }
 
-    fn guess(&self, state: &mut [f64], guess: Option<usize>) {
+    fn guess(&self, state: &mut [f64], guess: Option<Guess>) {
         let (parameters, kept) = split_mut(state);
-        if kept.has(flag::ALIGNED) {
-            kept.strapdown.shift(kept.strapdown.attitude * self.lever_arm(parameters));
-            parameters[GYRO_BIAS..NAMES.len()].fill(0.0);
+        match guess {
+            Some(guess) => kept.set_guess(guess),
+            None => {
+                kept.strapdown.shift(kept.strapdown.attitude * self.lever_arm(parameters));
+                kept.flags &= !flag::ALIGNED;
+            }
         }
-        (kept.flags, kept.guess) = (kept.flags & !flag::ALIGNED, guess.map_or(0, |guess| guess as u32 + 1));
     }
 
     fn steer(

@@ -11,6 +11,8 @@ use crate::model::receiver::fixes::report_place;
 use crate::model::receiver::frame::Frame;
 use crate::model::receiver::ranges::Gradient;
 
+/// A steady acceleration looks like a tilt, until after so many seconds the fixes show its speed.
+const STEADY: f64 = 3.0;
 const ANGLES: [&str; 3] = ["roll", "pitch", "yaw"];
 
 /// Roll, pitch and yaw in degrees, of the turn from the IMU's axes into north, east and down.
@@ -34,7 +36,7 @@ pub(super) fn values(kept: &Kept, values: &mut [f64; 9]) -> usize {
 }
 
 impl Ins {
-    pub(super) fn report_motion(&self, parameters: &[f64], kept: &Kept, report: &mut Report) {
+    pub(super) fn report_motion(&self, kept: &Kept, report: &mut Report) {
         let frame = kept.strapdown.frame().unwrap_or_else(|| Frame::load_or_any(&[0.0; 6]));
         let compass = to_compass(frame.to_north_east(&frame.horizon));
         let along =
@@ -43,12 +45,13 @@ impl Ins {
         if !kept.has(flag::ALIGNED) {
             // The IMU is then anywhere within the arm's length of the antenna. The heading's error lies
             // idle, and lends its sd to that.
-            let share = self.lever_arm(parameters).norm() / 3_f64.sqrt() / SDS[2].to_radians();
+            let squares: f64 =
+                self.lever_arm.iter().map(|part| part.constant.start.hypot(part.constant.sd).powi(2)).sum();
+            let share = (squares / 3.0).sqrt() / SDS[2].to_radians();
             position
                 .iter_mut()
                 .for_each(|gradient| gradient.extend((share > 0.0).then_some((ATTITUDE + 2, share))));
         }
-        let known = |value: f64, is_known: bool| if is_known { value } else { f64::NAN };
         let has_height = kept.has(flag::HEARD_HEIGHT);
         report_place(
             &frame.horizon,
@@ -56,13 +59,12 @@ impl Ins {
             position.each_ref().map(|gradient| &gradient[..]),
             report,
         );
-        if !has_height {
-            report.set_value(2, f64::NAN);
-        }
+        let is_known = |k: usize| kept.strapdown.frame().is_some() && (k < 2 || has_height);
+        (0..3).filter(|&k| !is_known(k)).for_each(|k| report.set_value(k, f64::NAN));
         for (k, &velocity) in (compass * kept.strapdown.velocity).iter().enumerate() {
             report.quantity(
                 NAMES[VELOCITY + k],
-                known(velocity, k < 2 || has_height),
+                if is_known(k) { velocity } else { f64::NAN },
                 &along(VELOCITY, Vector3::ith(k, 1.0)),
             );
         }
@@ -111,7 +113,7 @@ impl Ins {
 
 /// Without a heading, an IMU at rest still gives roll and pitch, as well as its biases allow.
 fn levelled(kept: &Kept) -> ([f64; 3], [Gradient; 3]) {
-    if !seems_at_rest(kept) || kept.strapdown.frame().is_none() {
+    if !seems_at_rest(kept) || kept.lately.quiet.min(kept.age) < STEADY {
         return ([f64::NAN; 3], Default::default());
     }
     let down = -kept.lately.mean[1];
@@ -119,9 +121,9 @@ fn levelled(kept: &Kept) -> ([f64; 3], [Gradient; 3]) {
     let by_roll = Vector3::new(0.0, down.z, -down.y) / (across * across);
     let by_pitch = Vector3::new(-across, down.x * down.y / across, down.x * down.z / across) / whole;
     let values = [down.y.atan2(down.z), (-down.x).atan2(across), f64::NAN].map(f64::to_degrees);
-    (
-        values,
-        [by_roll, by_pitch, Vector3::zeros()]
-            .map(|slopes| terms(ACCEL_BIAS, slopes.map(f64::to_degrees)).collect()),
-    )
+    // The slope of zero keeps them empty while the velocity is undetermined.
+    let gradient = |slopes: Vector3<f64>| {
+        terms(ACCEL_BIAS, slopes.map(f64::to_degrees)).chain([(VELOCITY, 0.0)]).collect()
+    };
+    (values, [by_roll, by_pitch, Vector3::zeros()].map(gradient))
 }

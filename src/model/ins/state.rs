@@ -9,7 +9,7 @@ use nalgebra::Vector3;
 use super::imu::Sample;
 use super::settings::Constant;
 use super::strapdown::Strapdown;
-use crate::equation::{Lately, Layout, Parameter, Term};
+use crate::equation::{Guess, Lately, Layout, Manoeuvre, Parameter, Term};
 use crate::model::receiver::ranges;
 
 /// Each is the first of three.
@@ -27,6 +27,9 @@ pub(super) const NAMES: [&str; 15] = [
     "gyro_bias_x", "gyro_bias_y", "gyro_bias_z",
     "accel_bias_x", "accel_bias_y", "accel_bias_z",
 ];
+
+/// m/s
+const STILL: f64 = 0.3;
 
 /// The bits of [`Kept::flags`].
 pub(super) mod flag {
@@ -49,20 +52,53 @@ pub(super) struct Kept {
     /// The last step's seconds, and the gyros' mean in it.
     pub step: f64,
     pub mean_rate: Vector3<f64>,
-    /// The corrections since the last epoch: to the velocity, the attitude, and the lever arm in the frame.
-    pub corrected: [Vector3<f64>; 3],
+    /// The corrections since the last epoch: to the velocity, and to the attitude.
+    pub corrected: [Vector3<f64>; 2],
+    /// The lever arm in the frame at that epoch, before and after them.
+    pub arms: [Vector3<f64>; 2],
+    pub spread: Spread,
     /// The seconds since it has had a place.
     pub age: f64,
     /// The velocity's mean, with the memory of the IMU's.
     pub mean_velocity: Vector3<f64>,
     pub systems: [f64; ranges::SLOTS],
     pub flags: u32,
-    /// One more than the guess that the next step ends with, if it does.
-    pub guess: u32,
+    /// The guess that the next step ends with, if it does: its manoeuvre from 1 on, and its heading.
+    pub guess: [u16; 2],
+}
+
+/// The sds at the last epoch, each the largest of its axes. The equations leave out products of two
+/// errors, and allow for these as noise. That matters while the attitude is young and the fixes are rough.
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Spread {
+    pub velocity: f64,
+    pub tilt: f64,
+    pub heading: f64,
+    pub gyro_bias: f64,
+    pub lever_arm: f64,
 }
 
 impl Kept {
     pub(super) const SLOTS: usize = size_of::<Self>() / size_of::<f64>();
+
+    pub(super) fn set_guess(&mut self, guess: Guess) {
+        self.guess = [guess.manoeuvre as u16 + 1, guess.heading.into()];
+    }
+
+    pub(super) fn take_guess(&mut self) -> Option<Guess> {
+        let [number, heading] = std::mem::take(&mut self.guess);
+        let mut manoeuvres = [Manoeuvre::Resting, Manoeuvre::Cruising, Manoeuvre::Banking].into_iter();
+        Some(Guess {
+            manoeuvre: manoeuvres.find(|&known| known as u16 + 1 == number)?,
+            heading: heading as u8,
+        })
+    }
+
+    /// What the IMU then senses is noise, and must be no slope: it would seem to show headings and delays.
+    pub(super) fn is_still(&self) -> bool {
+        self.lately.quiet > 0.0 && self.strapdown.velocity.norm() < STILL
+    }
 
     pub(super) fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0

@@ -224,7 +224,7 @@ fn every_observation_has_the_slopes_that_it_states() {
     let rows = ["G1", "E2"].map(|sat| setup.labelled_row(time, [("sat", sat)], range).unwrap());
     let rows = [&rows[..], &[setup.row(time, fix).unwrap()]].concat();
     let (parameters, kept) = split_mut(&mut state);
-    ins.meet(parameters, kept, &rows);
+    ins.meet(parameters, kept, &rows, &mut Motion::default());
     kept.flags &= !flag::HEARD_HEIGHT;
     // At a stop the gyros read little but their bias.
     kept.mean_rate = biases(parameters)[0];

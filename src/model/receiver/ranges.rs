@@ -29,6 +29,9 @@ const MILLISECOND: f64 = LIGHT / 1000.0;
 /// A jump within this share of a millisecond of a whole number of them is taken for that.
 const NEARLY_WHOLE: f64 = 0.05;
 
+/// Metres. Left to the tests, a jump of all ranges by more would pass for reflections.
+const LARGE: f64 = 20.0;
+
 pub(in crate::model) type Gradient = SmallVec<[Term; 16]>;
 
 #[derive(Debug, Clone, Copy)]
@@ -84,13 +87,14 @@ impl Ranges {
     }
 
     /// Starts the clocks that are new in `rows`, and follows jumps of whole milliseconds. Those are
-    /// exact, so they cost no precision. `point` gives the antenna's predicted place.
+    /// exact, so they cost no precision. Any other large jump lets the clock loose. `point` gives the antenna's predicted place.
     pub(in crate::model) fn meet(
         &self,
         parameters: &mut [f64],
         heard: &mut [f64],
         rows: &[Row],
         point: impl FnOnce() -> Option<Vector3<f64>>,
+        motion: &mut Motion,
     ) {
         let satellites = Satellite::all(rows);
         let Some(point) = (!satellites.is_empty()).then(point).flatten() else { return };
@@ -117,6 +121,16 @@ impl Ranges {
             } else if heard[system] == OTHER {
                 parameters[self.offset(system)] += whole(miss);
             }
+        }
+        let common = median(parameters, heard, &|_| true).unwrap_or(0.0);
+        let shares_it = |one: &&Satellite| {
+            (one.excess(&point).0 - self.value(parameters, heard, one.system) - common).abs()
+                < common.abs() / 4.0
+        };
+        if common.abs() > LARGE
+            && satellites.iter().filter(shares_it).count() >= 4.max(3 * satellites.len() / 4)
+        {
+            motion.noise(common * common, &[(self.clock, 1.0)]);
         }
     }
 
