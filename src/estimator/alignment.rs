@@ -29,6 +29,8 @@ const FADING: f64 = 30.0;
 const MOST_TROUBLES: f64 = 2.5;
 /// A slip counts from this multiple of its critical value on. Smaller ones come of noise that is stated too small.
 const GROSS: f64 = 5.0;
+/// It also shows in fixes that are rejected for over this share of the last so many seconds.
+const DISSENT: (f64, f64) = (0.55, 10.0);
 /// After so many rounds in a row in which no guess fits, the user hears of it.
 const MOST_FAILURES: u32 = 5;
 
@@ -41,6 +43,8 @@ pub(super) struct Alignment {
     epochs: u32,
     age: f64,
     troubles: f64,
+    dissent: f64,
+    since_major: f64,
     failures: u32,
     /// Whether the fixes contradicted the last attitude.
     was_wrong: bool,
@@ -63,8 +67,15 @@ struct Candidate {
     /// χ², with each fault that was left out at its critical value, and its degrees of freedom.
     cost: f64,
     dof: usize,
-    /// The major epochs in a row in which it has rejected a sixth of the values.
+    /// The major epochs in a row that have contradicted it.
     rejections: u32,
+}
+
+/// Whether the track has rejected a quarter of the epoch's values. One faulty satellite or velocity is less.
+fn is_contradicted(epoch: &Epoch<'_>, track: &Track) -> bool {
+    let observed =
+        track.update.arrived.iter().filter(|(observation, _)| !epoch.column(observation.column).is_auxiliary);
+    4 * track.contradicting(epoch).count() >= observed.count().max(1)
 }
 
 impl Candidate {
@@ -74,17 +85,7 @@ impl Candidate {
         self.cost += track.update.whitened.statistic + track.testing.penalty;
         self.dof += track.update.used.len();
         if !epoch.is_minor {
-            // One faulty satellite among many says nothing against a guess.
-            let observed = track
-                .update
-                .arrived
-                .iter()
-                .filter(|(observation, _)| !epoch.column(observation.column).is_auxiliary);
-            self.rejections = if 6 * track.contradicting(epoch).count() >= observed.count().max(1) {
-                self.rejections + 1
-            } else {
-                0
-            };
+            self.rejections = if is_contradicted(epoch, track) { self.rejections + 1 } else { 0 };
         }
     }
 
@@ -133,9 +134,10 @@ impl Alignment {
     ) -> bool {
         let is_reset = track.events.iter().any(|event| event.kind == EventKind::Reset);
         let is_gross = |event: &Event| event.statistic > event.critical.map(|critical| GROSS * critical);
-        let has_slipped = track.events.iter().any(|event| event.kind == EventKind::Slip && is_gross(event));
+        let slips =
+            track.events.iter().filter(|event| event.kind == EventKind::Slip && is_gross(event)).count();
         if let Some(loss) = self.loss.take_if(|_| matches!(entry, Entry::Align(None) | Entry::Restart)) {
-            self.was_wrong = loss == Loss::Contradicted;
+            *self = Self { was_wrong: loss == Loss::Contradicted, ..Self::default() };
             let cause = match loss {
                 Loss::Faded => "nothing has held it for too long",
                 Loss::Contradicted => "the fixes keep contradicting it",
@@ -143,7 +145,7 @@ impl Alignment {
             let message = format!("the attitude is given up, as {cause}; it is sought anew");
             track.events.push(Event::at(&epoch.rows[0], EventKind::Reset, "attitude".into(), message));
         } else if let Some(attitude) = track.attitude(epoch) {
-            self.watch(epoch, attitude, is_reset || has_slipped);
+            self.watch(epoch, track, attitude, usize::from(is_reset) + slips);
         } else if is_revised || is_reset {
             self.guesses.clear();
         } else if !self.guesses.is_empty() {
@@ -154,12 +156,17 @@ impl Alignment {
         false
     }
 
-    fn watch(&mut self, epoch: &Epoch<'_>, attitude: Attitude, is_troubled: bool) {
+    fn watch(&mut self, epoch: &Epoch<'_>, track: &Track, attitude: Attitude, troubles: usize) {
         let fading = if epoch.is_minor { 1.0 } else { 1.0 - FADING.recip() };
-        self.troubles = self.troubles * fading + f64::from(is_troubled);
+        self.troubles = self.troubles * fading + troubles as f64;
+        self.since_major += epoch.dt.unwrap_or(0.0);
+        if !epoch.is_minor {
+            let weight = std::mem::take(&mut self.since_major).min(1.0) / DISSENT.1;
+            self.dissent += (f64::from(is_contradicted(epoch, track)) - self.dissent) * weight;
+        }
         if attitude.sd > LOST.to_radians() {
             self.loss = Some(Loss::Faded);
-        } else if self.troubles > MOST_TROUBLES {
+        } else if self.troubles > MOST_TROUBLES || self.dissent > DISSENT.0 {
             self.loss = Some(Loss::Contradicted);
         }
     }

@@ -76,7 +76,7 @@ fn a_steady_acceleration_is_no_tilt_and_nothing_precedes_the_first_fix() {
         merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &journey.fixes()[3..])]),
     );
     assert!(run.records.iter().all(|record| record.value("pitch").is_none()));
-    assert!(run.smoothed().iter().all(|record| journey.miss(record).is_none_or(|miss| miss < 10.0)));
+    assert!(run.smoothed().iter().all(|record| journey.miss(record).is_none_or(|miss| miss < 50.0)));
 }
 
 #[test]

@@ -152,6 +152,17 @@ fn after_a_long_outage_good_fixes_are_taken_back() {
 }
 
 #[test]
+fn an_attitude_that_goes_wrong_unseen_is_soon_given_up() {
+    let journey = Journey { fix_sd: 1.0, ..Journey::new(aircraft(), 120) };
+    // A smooth false turn of 50°, which no single row gives away.
+    let run =
+        spoilt(&journey, "", |imu, _| imu[3000..3050].iter_mut().for_each(|sample| sample.1[0] += 0.87));
+    assert_told_once(&run, "the fixes keep contradicting it");
+    assert_near(journey.worst(&run.records, 75.0..120.0), 0.0, 10.0);
+    assert_near(journey.twist(run.last(), 2), 0.0, 3.0);
+}
+
+#[test]
 fn late_fixes_are_used_at_their_own_time_and_a_stalled_input_moves_no_clock() {
     let (journey, setup) = (drive(30), ins(""));
     let read = |name: &str, header: &str, lines: Vec<(f64, Vec<f64>)>| {

@@ -30,7 +30,7 @@ const MILLISECOND: f64 = LIGHT / 1000.0;
 const NEARLY_WHOLE: f64 = 0.05;
 
 /// Metres. Left to the tests, a jump of all ranges by more would pass for reflections.
-const LARGE: f64 = 20.0;
+const LARGE: f64 = 10.0;
 
 pub(in crate::model) type Gradient = SmallVec<[Term; 16]>;
 

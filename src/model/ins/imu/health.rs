@@ -5,8 +5,9 @@ use crate::model::ins::columns::IMU_NAMES;
 
 /// An extreme that comes back to the last digit so many times is the end of the axis's range…
 const HITS: u32 = 5;
-/// …if it lies this many of the finest steps from the mean. Coarse values near that come back by chance.
-const FAR: f64 = 25.0;
+/// …if it lies this many of the finest steps from the mean, and at least so many rad/s or m/s².
+/// Coarse values near that come back by chance.
+const FAR: (f64, [f64; 2]) = (25.0, [0.05, 0.5]);
 /// The rows that the mean remembers.
 const MEMORY: f64 = 2000.0;
 /// What clipping hides, as a share of the span.
@@ -22,6 +23,8 @@ pub(super) struct Health {
     repeats: (u32, f64),
     /// How often a change turns back, lately: never in a smooth simulation, and mostly in noise.
     jitter: f64,
+    /// Whether that has ever been often.
+    is_noisy: bool,
     change: f64,
     /// Those in the axes' means.
     rows: f64,
@@ -46,11 +49,11 @@ pub(super) enum Freshness {
 
 impl Health {
     fn is_frozen(&self) -> bool {
-        self.repeats.0 >= FROZEN.0 && self.repeats.1 >= FROZEN.1 && self.jitter > 0.2
+        self.repeats.0 >= FROZEN.0 && self.repeats.1 >= FROZEN.1 && self.is_noisy
     }
 
-    /// Takes a row's values, `step` seconds after the last.
-    pub(super) fn take(&mut self, cells: &[f64; 6], step: f64) -> Freshness {
+    /// Takes a row's values, `step` seconds after the last. `units` are those of its cells, in rad/s and m/s².
+    pub(super) fn take(&mut self, cells: &[f64; 6], step: f64, units: [f64; 2]) -> Freshness {
         let Some(last) = self.last.replace(*cells) else {
             self.axes = cells.map(|value| Axis {
                 extremes: [(value, 0); 2],
@@ -66,21 +69,23 @@ impl Health {
             return if self.is_frozen() { Freshness::Frozen(!was_frozen) } else { Freshness::Repeat };
         }
         let change = cells[3] - last[3];
+        self.is_noisy |= self.jitter > 0.2;
         self.rows = MEMORY.min(self.rows + 1.0);
         self.jitter += (f64::from(change * self.change < 0.0) - self.jitter) / 32.0;
         (self.change, self.repeats) = (if change == 0.0 { self.change } else { change }, (0, 0.0));
-        for ((axis, &value), last) in self.axes.iter_mut().zip(cells).zip(last) {
+        for (k, ((axis, &value), last)) in self.axes.iter_mut().zip(cells).zip(last).enumerate() {
             if value != last {
                 axis.finest = axis.finest.min((value - last).abs());
             }
             axis.mean += (value - axis.mean) / self.rows;
             // The plateaus of a simulation are no clipping.
-            let counts = self.jitter > 0.05 && (value - axis.mean).abs() > FAR * axis.finest;
+            let (off, finest) = ((value - axis.mean).abs(), axis.finest);
+            let counts = || self.is_noisy && off > FAR.0 * finest && off * units[k / 3] > FAR.1[k / 3];
             for (extreme, sign) in axis.extremes.iter_mut().zip([-1.0, 1.0]) {
                 if sign * value > sign * extreme.0 {
                     *extreme = (value, 1);
                 } else if value == extreme.0 {
-                    extreme.1 = extreme.1.saturating_add(u32::from(counts));
+                    extreme.1 = extreme.1.saturating_add(u32::from(counts()));
                 }
             }
         }

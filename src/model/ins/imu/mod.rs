@@ -106,7 +106,8 @@ impl Imu {
             rows.iter().enumerate().rev().find_map(|(index, row)| Some((index, self.reading.cells(row)?)))?;
         self.has_row = true;
         let cells = cells.map_err(|cause| remarks.push(Remark::BadInput(index, cause))).ok()?;
-        match self.health.take(&cells, dt) {
+        let step = self.rows.usual.unwrap_or(1.0);
+        match self.health.take(&cells, dt, [0, 1].map(|k| self.reading.factor(k, step))) {
             Freshness::New => {}
             Freshness::Repeat => remarks.push(Remark::Repeat),
             Freshness::Frozen(is_news) => {

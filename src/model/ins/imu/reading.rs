@@ -116,7 +116,8 @@ impl Reading {
         }
     }
 
-    fn factor(&self, k: usize, step: f64) -> f64 {
+    /// From a cell to rad/s or m/s².
+    pub(super) fn factor(&self, k: usize, step: f64) -> f64 {
         if self.are_increments[k] { self.units[k] / step } else { self.units[k] }
     }
 }
