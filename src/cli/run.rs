@@ -97,17 +97,19 @@ impl Estimation {
         let (feed, mut engine) = (logs.feed(Feed::builder(setup)).await?, self.engine(setup));
         let run = Run { sink, console: Console::with_progress(logs.size(), prints), strict: logs.strict };
         run.drive(feed, &mut engine, pending()).await.map_err(|error| self.advise(error))?;
-        require_observations(&engine).map(|()| engine)
+        require_observations(&engine, setup.is_inertial()).map(|()| engine)
     }
 }
 
 /// Fails if the input gave nothing to estimate from.
-fn require_observations(engine: &Engine) -> Result<(), Error> {
+fn require_observations(engine: &Engine, is_inertial: bool) -> Result<(), Error> {
     if engine.summaries().any(|(_, summary)| summary.observations > 0) {
         return Ok(());
     }
     let advice = if engine.bad_rows() > 0 || engine.summaries().any(|(_, summary)| summary.refused > 0) {
         "every row was refused; the warnings say why"
+    } else if is_inertial {
+        "an IMU needs fixes or pseudoranges beside it; `seqadj convert` shows what is read"
     } else {
         "it holds no row with a value, no valid fix, or never enough satellites to start from; `seqadj convert` shows what is read"
     };

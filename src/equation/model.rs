@@ -46,7 +46,8 @@ pub trait Model: Send + Sync {
     /// It is called again as the update iterates, and must then give the same observations.
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations);
 
-    /// Whether all equations and the motion are linear in the parameters. Updates then do not iterate.
+    /// Whether all equations and the motion are linear in the parameters, or as good as that within the
+    /// errors that occur. Updates then do not iterate.
     fn is_linear(&self) -> bool {
         false
     }

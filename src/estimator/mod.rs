@@ -11,6 +11,7 @@ mod log;
 mod long;
 mod opening;
 mod pace;
+mod passing;
 mod protection;
 mod recovery;
 mod release;
@@ -28,7 +29,7 @@ mod verify;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Model, Part, Quantity, Rank, Remark, Report, Row, Term, Time};
+use crate::equation::{Model, Part, Quantity, Rank, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::{Setup, Variant};
 use crate::record::{Event, EventKind, Record};
@@ -183,39 +184,6 @@ impl Estimator {
             verdict == Verdict::TakenUp,
         );
         record
-    }
-
-    /// Drives the estimate on to a time that is no epoch.
-    fn pass(&mut self) -> Verdict {
-        if let (Some(driven), Some(pace)) = (&self.setup.kind.driven, &self.pace) {
-            let (increments, mut values) = (&pace.drive.increments, [0.0; 9]);
-            driven.drive(&mut self.carried.own, &increments[increments.len() - 1..]);
-            let count = driven.values(&self.carried.own, &mut values);
-            // Without a velocity, a position holds only at its own time.
-            if self.record.estimates[3].sd.is_none() {
-                values.fill(f64::NAN);
-            }
-            estimates::carry(&values[..count], &mut self.record);
-            (0..count)
-                .for_each(|k| self.report.set_value(k, self.record.estimates[k].value.unwrap_or(f64::NAN)));
-        }
-        Verdict::Quiet
-    }
-
-    fn pass_on_remarks(&mut self, rows: &[Row]) {
-        let Some(pace) = &mut self.pace else { return };
-        self.record.is_between_rows = pace.is_between_rows();
-        for remark in pace.remarks.drain(..) {
-            match remark {
-                Remark::BadInput(row, cause) => {
-                    self.track.events.push(Event::about(&rows[row], EventKind::BadInput, cause))
-                }
-                Remark::Gap(id, cause) => {
-                    self.track.events.push(Event::at(&rows[0], EventKind::Gap, id.into(), cause))
-                }
-                Remark::Repeat => self.counts.stale += 1,
-            }
-        }
     }
 
     /// Runs the track through the epoch, and writes the record's estimates and window.

@@ -1,9 +1,8 @@
 //! Smoothed records: each epoch estimated from the whole log.
 
-use super::state::State;
 use super::track::Page;
 use super::{Estimator, estimates, is_determined};
-use crate::equation::{Increment, Model, Rank, Report, Step, wrap_signed};
+use crate::equation::{Model, Rank, Report, Step};
 use crate::error::Error;
 use crate::filter::smooth;
 use crate::record::{EventKind, Protection, Record};
@@ -57,53 +56,10 @@ impl Estimator {
     }
 
     /// The protection levels were those of the recursion, and do not hold for another estimate.
-    fn restate(&self, record: &mut Record, in_filter: bool) {
+    pub(super) fn restate(&self, record: &mut Record, in_filter: bool) {
         let has_slipped = self.setup.adapt && record.events.iter().any(|event| event.kind == EventKind::Slip);
         record.set_status(is_determined(&self.setup, in_filter, record), has_slipped);
         record.protection = record.protection.map(|_| Protection::default());
-    }
-
-    /// Drives the smoothed `state` of the first record through the others. If the last is an epoch, with
-    /// this `report`, what the drive misses it by is spread evenly, and the sds run linearly towards its own.
-    fn fill_in(
-        &self,
-        mut state: State,
-        increments: &[Increment],
-        report: &Report,
-        records: &mut [&mut Record],
-    ) {
-        let (Some(driven), [first, rest @ ..]) = (&self.setup.kind.driven, records) else { return };
-        let (mut count, mut elapsed) = (0, 0.0);
-        let drive = |increment: &Increment| {
-            let mut values = [0.0; 9];
-            driven.drive(&mut state.own, std::slice::from_ref(increment));
-            (count, elapsed) = (driven.values(&state.own, &mut values), elapsed + increment.dt);
-            (elapsed, values)
-        };
-        let driven: Vec<(f64, [f64; 9])> = increments.iter().map(drive).collect();
-        let Some(((span, arrived), end)) = driven.last().zip(rest.last().map(|end| end.estimates.clone()))
-        else {
-            return;
-        };
-        let periods: Vec<Option<f64>> = report.iter(0).map(|(quantity, _)| quantity.period).collect();
-        let between = rest.len() - usize::from(!periods.is_empty());
-        for (record, (elapsed, values)) in rest[..between].iter_mut().zip(&driven) {
-            record.estimates.clone_from(&first.estimates);
-            record.biases.clone_from(&first.biases);
-            estimates::carry(&values[..count], record);
-            let share = elapsed / span.max(f64::MIN_POSITIVE);
-            for (k, (estimate, period)) in record.estimates.iter_mut().zip(&periods).enumerate() {
-                let (Some(value), Some(sd), Some(to), Some(sd_to)) =
-                    (&mut estimate.value, &mut estimate.sd, end[k].value, end[k].sd)
-                else {
-                    continue;
-                };
-                let miss = to - if k < count { arrived[k] } else { *value };
-                *value += share * period.map_or(miss, |turn| wrap_signed(miss, turn));
-                *sd += share * (sd_to - *sd);
-            }
-            self.restate(record, true);
-        }
     }
 
     /// The model, and the problem that its epochs so far pose.

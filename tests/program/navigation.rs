@@ -50,6 +50,7 @@ fn inputs_that_do_not_meet_are_refused_with_both_spans() {
         assert_has(&outcome.stderr, "gnss.csv runs from 2019-04-08T00:00:00Z to 2019-04-08T00:00:59Z");
     }
     assert_has(&folder.run("replay -m car.toml imu.csv@tai gnss.csv").stderr, "no time scale");
+    assert_has(&folder.run("replay -m car.toml imu.csv").stderr, "needs fixes or pseudoranges");
 }
 
 #[test]

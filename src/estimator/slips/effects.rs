@@ -29,14 +29,16 @@ pub(super) fn add_scaled(sum: &mut [f64], factor: f64, row: &[f64]) {
 /// sum += Σ factor · rows[i], for the `terms` (i, factor) and rows as long as `sum`.
 ///
 /// A block of the sum stays in registers through all terms, which halves the loads and saves the stores.
-pub(super) fn add_rows(sum: &mut [f64], terms: impl IntoIterator<Item = Term>, rows: &[f64]) {
+#[inline]
+pub(super) fn add_rows(sum: &mut [f64], terms: impl Iterator<Item = Term>, rows: &[f64]) {
     const BLOCK: usize = 20;
+    const FEW: usize = 3;
     let width = sum.len();
-    let terms: SmallVec<[(&[f64], f64); 16]> = terms
-        .into_iter()
-        .filter(|term| term.1 != 0.0)
-        .map(|(i, factor)| (&rows[i * width..][..width], factor))
-        .collect();
+    if terms.size_hint().1.is_some_and(|count| count <= FEW) {
+        return terms.for_each(|(i, factor)| add_scaled(sum, factor, &rows[i * width..]));
+    }
+    let terms: SmallVec<[(&[f64], f64); 16]> =
+        terms.filter(|term| term.1 != 0.0).map(|(i, factor)| (&rows[i * width..][..width], factor)).collect();
     if terms.is_empty() {
         return;
     }

@@ -1,119 +1,22 @@
-//! The tables of an inertial model's file. Inside, all is in metres, seconds and radians.
+//! An inertial model's settings, checked, and in metres, seconds and radians.
 
 use nalgebra::Vector3;
-use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::{Spanned, Value};
 
-use super::imu::{AccelUnit, GyroUnit, Reading};
+use super::imu::Reading;
+use super::tables::{CarTable, Entry, ImuTable, InsFile, Platform};
 use crate::equation::is_usable_sd;
 use crate::error::Error;
 use crate::model::NoiseSetting;
 use crate::model::file::File;
-use crate::model::numbers::{Number, Reader};
-use crate::model::receiver::settings::{FixesTable, RangeSettings, RangesTable, Weighting};
+use crate::model::numbers::Reader;
+use crate::model::receiver::settings::{RangeSettings, Weighting};
 
 const DEGREE: f64 = std::f64::consts::PI / 180.0;
 const HOUR: f64 = 3600.0;
 const ROOT_HOUR: f64 = 60.0;
 /// A delay is modelled by the velocity and acceleration, which hold for no more seconds than this.
 const LONGEST_DELAY: f64 = 1.0;
-
-/// A number or a list of three; or for a [`Constant`], a number or a table.
-type Entry = Option<Spanned<Value>>;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct InsFile {
-    #[serde(rename = "version")]
-    _version: Option<IgnoredAny>,
-    #[serde(rename = "kind")]
-    _kind: IgnoredAny,
-    #[serde(default)]
-    platform: Platform,
-    lever_arm: Entry,
-    lever_arm_sd: Entry,
-    covariance_step: Number,
-    #[serde(default)]
-    imu: ImuTable,
-    car: Option<Spanned<CarTable>>,
-    #[serde(default)]
-    fixes: FixesTable,
-    #[serde(default)]
-    ranges: RangesTable,
-    #[serde(default)]
-    wheel: WheelTable,
-    #[serde(default)]
-    heading: HeadingTable,
-    #[serde(default)]
-    delays: DelaysTable,
-    #[serde(rename = "test")]
-    _test: Option<IgnoredAny>,
-    #[serde(rename = "limits")]
-    _limits: Option<IgnoredAny>,
-    #[serde(rename = "steps")]
-    _steps: Option<IgnoredAny>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum Platform {
-    #[default]
-    Any,
-    Car,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of settings for the IMU")]
-struct ImuTable {
-    angle_random_walk: Entry,
-    velocity_random_walk: Entry,
-    gyro_bias: Entry,
-    accel_bias: Entry,
-    bias_time: Entry,
-    gyro_bias_at_start: Entry,
-    accel_bias_at_start: Entry,
-    gyro_scale_error: Number,
-    accel_scale_error: Number,
-    gyro_unit: GyroUnit,
-    accel_unit: AccelUnit,
-    axes: Option<Spanned<String>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of settings for a car")]
-struct CarTable {
-    mounting: Entry,
-    mounting_sd: Number,
-    axle: Entry,
-    sideslip_sd: Number,
-    bounce_sd: Number,
-    stop_sd: Number,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of settings for the wheel speed")]
-struct WheelTable {
-    sd: Number,
-    scale: Entry,
-    signed: Option<bool>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of settings for the heading")]
-struct HeadingTable {
-    sd: Number,
-    offset: Entry,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table of delays in seconds")]
-struct DelaysTable {
-    position: Entry,
-    velocity: Entry,
-    wheel: Entry,
-    heading: Entry,
-}
 
 /// A constant of the equipment. With an sd above zero it is estimated.
 #[derive(Debug, Clone, Copy, Default)]

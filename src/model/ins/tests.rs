@@ -6,7 +6,7 @@ use nalgebra::{UnitQuaternion, Vector3};
 
 use super::*;
 use crate::earth::Horizon;
-use crate::equation::{Term, Time};
+use crate::equation::{Driven, Increment, Term, Time};
 use crate::model::Setup;
 
 /// WGS 84, typed apart from the code under test.
