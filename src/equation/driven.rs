@@ -35,6 +35,8 @@ pub(crate) struct Increment {
 pub(crate) struct Lately {
     /// Without the vibration.
     pub now: [Vector3<f64>; 2],
+    /// The same with a longer memory, which gives their trend.
+    pub earlier: [Vector3<f64>; 2],
     /// Over about a second.
     pub mean: [Vector3<f64>; 2],
     /// The seconds for which the IMU has given rows without a gap, and for which they have been steady.

@@ -29,7 +29,7 @@ mod verify;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Model, Part, Quantity, Rank, Report, Row, Term, Time};
+use crate::equation::{Column, Model, Part, Quantity, Rank, Report, Row, Term, Time};
 use crate::error::Error;
 use crate::model::{Setup, Variant};
 use crate::record::{Event, EventKind, Record};
@@ -296,11 +296,15 @@ impl Estimator {
 
     /// The counts so far, the variance factor, and what the residuals say of the stated noise.
     pub fn summary(&self) -> Summary {
-        let fits = self.fits.iter().zip(self.setup.columns()).filter(|(_, column)| column.is_observed());
+        let fits = self.fits.iter().zip(self.setup.columns());
+        // An assumption is meant to be cautious, so it is named only if it fails.
+        let diagnose = |(fit, column): (&Option<Box<Fit>>, &Column)| {
+            fit.as_ref()?.diagnose(&column.id).filter(|found| column.is_observed() || found.scale > Some(1.0))
+        };
         Summary {
             sum_of_squares: (self.track.sum_of_squares - self.track.assumed.0).max(0.0),
             redundancy: self.track.redundancy - self.track.assumed.1,
-            diagnoses: fits.filter_map(|(fit, column)| fit.as_ref()?.diagnose(&column.id)).collect(),
+            diagnoses: fits.filter_map(diagnose).collect(),
             ..self.counts.clone()
         }
     }

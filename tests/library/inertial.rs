@@ -131,6 +131,21 @@ fn late_stamps_can_be_set_or_estimated() {
 }
 
 #[test]
+fn a_velocity_that_lags_further_does_not_bias_the_position_s_delay() {
+    let (journey, setup) = (
+        Journey { delay: 0.2, fix_sd: 0.01, ..drive(80) },
+        ins("delays = { position.sd = 0.3, velocity.sd = 0.3 }"),
+    );
+    let velocity = |time: f64| {
+        let way = ((journey.path)(time - 0.39).0 - (journey.path)(time - 0.41).0) / 0.02;
+        setup.row(at(time), [("vn", way.x), ("ve", way.y), ("sd_vn", 0.03), ("sd_ve", 0.03)]).unwrap()
+    };
+    let run = Run::of_rows(&setup, merged([journey.rows(&setup), journey.times().map(velocity).collect()]));
+    assert_near(bias(run.last(), "position_delay"), 0.2, 0.025);
+    assert_near(bias(run.last(), "velocity_delay"), 0.4, 0.025);
+}
+
+#[test]
 fn two_antennas_align_it_at_rest() {
     let (journey, setup) = (Journey::new(car(359.9, [0.0; 2], |_| 0.0), 10), ins("heading.offset = 90"));
     let heading = |time| setup.row(at(time), [("heading", 89.9), ("sd_heading", 0.2)]).unwrap();

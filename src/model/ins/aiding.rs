@@ -1,18 +1,20 @@
 //! Fixes, pseudoranges, wheel speed and heading as observations.
 //!
 //! A value that is stamped τ late is that of τ ago: p − τ v + τ² a/2 for a position, v − τ a for a velocity.
+//! The acceleration a is that of τ/3 and of τ/2 ago, which is exact while it changes evenly.
 
 use nalgebra::{Matrix2, Matrix3, Vector3};
 
 use super::Ins;
 use super::columns::{HEADING, WHEEL};
 use super::guesses::azimuth;
+use super::imu::LAGS;
 use super::state::{
     ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, POSITION, VELOCITY, biases, flag, terms,
 };
 use super::strapdown::rotation;
 use crate::equation::fix::{self, GLOBAL, SD, VELOCITY_SD};
-use crate::equation::{Equations, Row, wrap_signed};
+use crate::equation::{Equations, Row, Term, wrap_signed};
 use crate::model::receiver::fixes::{is_filled, observe_triple, place};
 use crate::model::receiver::frame::Frame;
 use crate::model::receiver::ranges::Gradient;
@@ -31,12 +33,9 @@ pub(super) struct Now<'a> {
     pub attitude: Matrix3<f64>,
     /// In the IMU's axes.
     pub rate: Vector3<f64>,
-    /// In the frame's.
-    pub force: Vector3<f64>,
-    pub acceleration: Vector3<f64>,
     /// In the IMU's. Without an attitude it is zero.
     arm: Vector3<f64>,
-    /// Whether the rate, the force and the acceleration are sensed, and more than noise.
+    /// Whether the rate and the force are sensed, and more than noise. Otherwise they count as zero.
     is_moving: bool,
 }
 
@@ -45,32 +44,48 @@ pub(super) fn to_compass(turn: Matrix2<f64>) -> Matrix3<f64> {
     turn.to_homogeneous()
 }
 
+impl Now<'_> {
+    /// The specific force of `lag` seconds ago, in the frame's axes.
+    fn force(&self, lag: f64) -> Vector3<f64> {
+        let ([_, now], [_, earlier], biases) =
+            (self.kept.lately.now, self.kept.lately.earlier, biases(self.parameters));
+        // These were turned into the axes of now by the gyros' rates, bias and all.
+        let force =
+            now + (earlier - now) * ((lag - LAGS[0]) / (LAGS[1] - LAGS[0])) + biases[0].cross(&now) * lag;
+        self.attitude * (force - biases[1]) * f64::from(self.is_moving)
+    }
+
+    fn acceleration(&self, lag: f64) -> Vector3<f64> {
+        self.force(lag) + Vector3::z() * self.kept.strapdown.gravity * f64::from(self.is_moving)
+    }
+
+    /// The slopes to the biases of that acceleration along an axis of the IMU.
+    fn acceleration_slopes(&self, axis: Vector3<f64>, lag: f64) -> impl Iterator<Item = Term> + use<> {
+        let axis = axis * f64::from(self.is_moving);
+        terms(GYRO_BIAS, self.kept.lately.now[1].cross(&axis) * lag).chain(terms(ACCEL_BIAS, -axis))
+    }
+
+    /// That of `delay` ago, if the mean acceleration since then is that of `lag` ago.
+    fn antenna_velocity(&self, delay: f64, lag: f64) -> Vector3<f64> {
+        self.kept.strapdown.velocity + self.attitude * self.rate.cross(&self.arm)
+            - self.acceleration(lag) * delay
+    }
+}
+
 impl Ins {
     pub(super) fn now<'a>(&self, parameters: &'a [f64], kept: &'a Kept) -> Now<'a> {
-        let (strapdown, attitude) =
-            (&kept.strapdown, kept.strapdown.attitude.to_rotation_matrix().into_inner());
-        let (rate, force, acceleration, arm) = Default::default();
-        let mut now = Now { parameters, kept, attitude, rate, force, acceleration, arm, is_moving: false };
-        if kept.has(flag::ALIGNED) {
-            now.arm = self.lever_arm(parameters);
-            if kept.lately.sensing > 0.0 && !kept.is_still() {
-                now.is_moving = true;
-                let ([rate, force], biases) = (kept.lately.now, biases(parameters));
-                (now.rate, now.force) = (rate - biases[0], attitude * (force - biases[1]));
-                now.acceleration = now.force + Vector3::z() * strapdown.gravity;
-            }
-        }
-        now
+        let (attitude, is_aligned) =
+            (kept.strapdown.attitude.to_rotation_matrix().into_inner(), kept.has(flag::ALIGNED));
+        let is_moving = is_aligned && kept.lately.sensing > 0.0 && !kept.is_still();
+        let rate = if is_moving { kept.lately.now[0] - biases(parameters)[0] } else { Vector3::zeros() };
+        let arm = if is_aligned { self.lever_arm(parameters) } else { Vector3::zeros() };
+        Now { parameters, kept, attitude, rate, arm, is_moving }
     }
 
     /// From the IMU to where the antenna was when it gave its position.
     pub(super) fn antenna(&self, now: &Now<'_>) -> Vector3<f64> {
         let delay = self.delays[0].value(now.parameters);
-        now.attitude * now.arm - self.antenna_velocity(now, delay / 2.0) * delay
-    }
-
-    fn antenna_velocity(&self, now: &Now<'_>, delay: f64) -> Vector3<f64> {
-        now.kept.strapdown.velocity + now.attitude * now.rate.cross(&now.arm) - now.acceleration * delay
+        now.attitude * now.arm - now.antenna_velocity(delay / 2.0, delay / 3.0) * delay
     }
 
     /// The gradient of the antenna's position along `axis`.
@@ -78,25 +93,27 @@ impl Ins {
         let delay = self.delays[0].value(now.parameters);
         let mut gradient = Gradient::from_iter(terms(POSITION, axis));
         if delay != 0.0 {
-            gradient.extend(self.velocity_slopes(now, -axis * delay, delay / 2.0));
+            gradient.extend(self.velocity_slopes(now, -axis * delay, delay / 2.0, delay / 3.0));
         }
         if now.kept.has(flag::ALIGNED) {
             gradient.extend(terms(ATTITUDE, (now.attitude * now.arm).cross(&axis)));
             gradient.extend(self.arm_slopes(now.attitude.tr_mul(&axis)));
-            gradient.extend(self.delays[0].term(-axis.dot(&self.antenna_velocity(now, delay))));
+            gradient.extend(self.delays[0].term(-axis.dot(&now.antenna_velocity(delay, delay / 2.0))));
         }
         gradient
     }
 
     /// Likewise of its velocity, at a given delay.
-    fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64) -> Gradient {
+    fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64, lag: f64) -> Gradient {
         let mut gradient = Gradient::from_iter(terms(VELOCITY, axis));
         if now.is_moving {
-            let (turned, in_imu) =
-                (now.attitude * now.rate.cross(&now.arm) - now.force * delay, now.attitude.tr_mul(&axis));
+            let (turned, in_imu) = (
+                now.attitude * now.rate.cross(&now.arm) - now.force(lag) * delay,
+                now.attitude.tr_mul(&axis),
+            );
             gradient.extend(terms(ATTITUDE, turned.cross(&axis)));
             gradient.extend(terms(GYRO_BIAS, in_imu.cross(&now.arm)));
-            gradient.extend(terms(ACCEL_BIAS, in_imu * delay));
+            gradient.extend(now.acceleration_slopes(-in_imu * delay, lag));
             gradient.extend(self.arm_slopes(in_imu.cross(&now.rate)));
         }
         gradient
@@ -127,10 +144,10 @@ impl Ins {
         }
         if let (Some(weighting), true) = (&self.settings.velocity, is_filled(row, fix::VELOCITY)) {
             let delay = self.delays[1].value(now.parameters);
-            let computed = compass * self.antenna_velocity(now, delay);
+            let computed = compass * now.antenna_velocity(delay, delay / 2.0);
             let gradients = axes.map(|axis| {
-                let mut gradient = self.velocity_slopes(now, axis, delay);
-                gradient.extend(self.delays[1].term(-axis.dot(&now.acceleration)));
+                let mut gradient = self.velocity_slopes(now, axis, delay, delay / 2.0);
+                gradient.extend(self.delays[1].term(-axis.dot(&now.acceleration(delay))));
                 gradient
             });
             let velocity = [0, 1, 2].map(|k| {
@@ -165,7 +182,7 @@ impl Ins {
         let Some(observed) = row.get(WHEEL) else { return };
         let (scale, delay) = (self.wheel_scale.value(now.parameters), self.delays[2].value(now.parameters));
         let (speed, mut gradient, forward) = self.velocity_along(now, 0, delay);
-        gradient.extend(self.delays[2].term(-forward.dot(&now.acceleration)));
+        gradient.extend(self.delays[2].term(-forward.dot(&now.acceleration(delay))));
         let sign = if self.settings.is_wheel_signed { 1.0 } else { speed.signum() };
         gradient.iter_mut().for_each(|term| term.1 *= sign * scale);
         gradient.extend(self.wheel_scale.term(sign * speed));
@@ -180,15 +197,16 @@ impl Ins {
         k: usize,
         delay: f64,
     ) -> (f64, Gradient, Vector3<f64>) {
-        let velocity = now.kept.strapdown.velocity - now.acceleration * delay;
+        let velocity = now.kept.strapdown.velocity - now.acceleration(delay / 2.0) * delay;
         let in_imu = self.car.as_ref().map_or(Vector3::ith(k, 1.0), |car| {
             car.mounting(now.parameters).inverse() * Vector3::ith(k, 1.0)
         });
         let axis = now.attitude * in_imu;
-        let mut gradient =
-            Gradient::from_iter(terms(VELOCITY, axis).chain(terms(ACCEL_BIAS, in_imu * delay)));
+        let mut gradient = Gradient::from_iter(
+            terms(VELOCITY, axis).chain(now.acceleration_slopes(-in_imu * delay, delay / 2.0)),
+        );
         // The force turns with the attitude, as the axis does, and so drops out.
-        gradient.extend(terms(ATTITUDE, axis.cross(&(velocity + now.force * delay))));
+        gradient.extend(terms(ATTITUDE, axis.cross(&(velocity + now.force(delay / 2.0) * delay))));
         if let Some(car) = &self.car {
             gradient.extend(car.mounting_slopes(now.parameters, now.attitude.tr_mul(&velocity), k));
         }

@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use nalgebra::{Rotation3, UnitQuaternion, Vector3};
 
 use super::Ins;
-use super::imu::Sample;
+use super::imu::{LAGS, Sample};
 use super::state::{GYRO_BIAS, Kept, biases, flag};
 use crate::equation::Row;
 
@@ -92,6 +92,11 @@ impl Ins {
         // Here the mean holds the last true sample.
         (kept.lately.mean, kept.lately.now, kept.lately.sensing) =
             (sample, [0, 1].map(|k| sample[k] + biases[k]), step);
+        // As if the force had changed evenly, and had been turned by the gyros' bias, as an intake has it.
+        let (force, change) =
+            (kept.lately.now[1], (sample[1] - before[1]) / step + sample[0].cross(&sample[1]));
+        let trend = if since > 0.0 { change } else { Vector3::zeros() } + biases[0].cross(&force);
+        [kept.lately.now[1], kept.lately.earlier[1]] = LAGS.map(|lag| force - trend * lag);
         let reading = &self.settings.reading;
         let read = |k: usize| {
             let white = noise.white[k].map(|density| (density / step).sqrt() * normal());

@@ -165,6 +165,7 @@ fn busy(ins: &Ins) -> Vec<f64> {
     step(ins, &mut state, 0.0, &turning);
     let kept = split_mut(&mut state).1;
     (kept.lately.now, kept.lately.mean, kept.lately.sensing) = (turning(0.0), turning(0.0), 1.0);
+    kept.lately.earlier = turning(-0.3);
     state
 }
 

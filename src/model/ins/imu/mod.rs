@@ -19,8 +19,8 @@ use crate::model::receiver::fixes::is_filled;
 use health::{Freshness, Health, doubt_of_clipping};
 use plausibility::Plausibility;
 pub(super) use reading::{AccelUnit, GyroUnit, Reading};
-pub(super) use recent::MEMORY;
 use recent::Recent;
+pub(super) use recent::{LAGS, MEMORY};
 
 /// An angular rate and a specific force, or their integrals.
 pub(super) type Sample = [Vector3<f64>; 2];
@@ -34,8 +34,6 @@ const LONGEST_HOLD: f64 = 0.5;
 const UNSEEN: [[f64; 2]; 2] = [[0.15, 1.5], [0.6, 4.0]];
 /// The change from row to row, in rad/s and m/s², that the rows are taken to follow.
 const RESOLVED: [f64; 2] = [1.0, 0.0];
-/// The shortest memory of the rates of now, in seconds. It takes the vibration out.
-const BRIEF: f64 = 0.06;
 
 /// The seconds since a sensor's last row, and the usual ones between two.
 #[derive(Debug, Default)]
@@ -81,8 +79,6 @@ pub(super) struct Imu {
 
 impl Imu {
     pub(super) fn new(settings: &Settings) -> Self {
-        // The mean acceleration of the last τ seconds is that of τ/2 ago.
-        let brief = settings.delays.iter().fold(BRIEF, |brief, delay| brief.max(delay.start / 2.0));
         let (rows, fixes, last, given, plausibility, health) = Default::default();
         Self {
             reading: settings.reading,
@@ -96,7 +92,7 @@ impl Imu {
             since_epoch: 0.0,
             plausibility,
             health,
-            recent: Recent::new(brief, &settings.noise.white),
+            recent: Recent::new(&settings.noise.white),
         }
     }
 

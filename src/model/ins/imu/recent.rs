@@ -10,13 +10,13 @@ const BLOCKS: usize = 4;
 const BLOCK: f64 = 0.25;
 /// How far those means scatter on a platform at rest, beyond their white noise: rad/s and m/s².
 const SHAKE: [f64; 2] = [0.008, 0.06];
+/// The memories of `now` and `earlier`, and so the seconds by which they lag. The first takes the vibration out.
+pub(in crate::model::ins) const LAGS: [f64; 2] = [0.06, 0.2];
 /// The memory of the mean while it is not steady. Seconds.
 pub(in crate::model::ins) const MEMORY: f64 = 1.0;
 
 #[derive(Debug, Default)]
 pub(super) struct Recent {
-    /// The memory of `now`, in seconds.
-    brief: f64,
     /// The largest scatter that is steady, squared.
     most_scatter: [f64; 2],
     lately: Lately,
@@ -29,9 +29,9 @@ pub(super) struct Recent {
 
 impl Recent {
     /// `white` has the spectral densities of the noise.
-    pub(super) fn new(brief: f64, white: &Sample) -> Self {
+    pub(super) fn new(white: &Sample) -> Self {
         let most_scatter = [0, 1].map(|k| SHAKE[k] * SHAKE[k] + 3.0 * white[k].sum() / BLOCK);
-        Self { brief, most_scatter, ..Self::default() }
+        Self { most_scatter, ..Self::default() }
     }
 
     /// After a gap.
@@ -41,9 +41,9 @@ impl Recent {
 
     /// Takes a sample that stands for `step` seconds.
     pub(super) fn take(&mut self, sample: &Sample, step: f64) {
-        let Lately { now, mean, sensing, quiet } = &mut self.lately;
+        let Lately { now, earlier, mean, sensing, quiet } = &mut self.lately;
         *sensing += step;
-        for (kept, memory) in [(&mut *now, self.brief), (mean, MEMORY)] {
+        for (kept, memory) in [(&mut *now, LAGS[0]), (earlier, LAGS[1]), (mean, MEMORY)] {
             // An earlier force is turned into the axes of now.
             let (share, turn): (f64, Vector3<f64>) = (step / sensing.min(memory + step), sample[0] * step);
             let swing = turn.cross(&kept[1]);
