@@ -8,6 +8,9 @@ use nalgebra::{UnitQuaternion, Vector3};
 
 use super::{Equations, Row};
 
+/// The columns of an IMU: three rates and three specific forces.
+pub(crate) const IMU_NAMES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
+
 /// What the rows of one time count for.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) enum Rank {

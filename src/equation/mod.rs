@@ -23,7 +23,7 @@ pub(crate) use calendar::{GPS_DAY, NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_n
 pub use column::Column;
 pub(crate) use column::Role;
 pub(crate) use driven::{
-    Attitude, Drive, Driven, Guess, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
+    Attitude, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
 };
 pub use layout::Layout;
 pub(crate) use layout::Part;

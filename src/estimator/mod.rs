@@ -302,8 +302,8 @@ impl Estimator {
             fit.as_ref()?.diagnose(&column.id).filter(|found| column.is_observed() || found.scale > Some(1.0))
         };
         Summary {
-            sum_of_squares: (self.track.sum_of_squares - self.track.assumed.0).max(0.0),
-            redundancy: self.track.redundancy - self.track.assumed.1,
+            sum_of_squares: (self.track.sums.squares - self.track.assumed.squares).max(0.0),
+            redundancy: self.track.sums.redundancy - self.track.assumed.redundancy,
             diagnoses: fits.filter_map(diagnose).collect(),
             ..self.counts.clone()
         }

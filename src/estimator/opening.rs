@@ -130,7 +130,7 @@ impl Opening {
         let merged = self.merged();
         let tries =
             [None, Some(&track.state)].into_iter().filter_map(|seed| self.repeat(epoch, &merged, seed));
-        tries.reduce(|a, b| if b.sum_of_squares < a.sum_of_squares - SMALL { b } else { a })
+        tries.reduce(|a, b| if b.sums.squares < a.sums.squares - SMALL { b } else { a })
     }
 
     fn adjust(&mut self, epoch: &Epoch<'_>, track: &mut Track) {
@@ -149,8 +149,7 @@ impl Opening {
         let mut seed = track.state.clone();
         epoch.model.layout().advance(&mut seed.own, -span, &mut Motion::default());
         let again = self.repeat(epoch, &self.kept, Some(&seed))?;
-        (self.since <= 1 || again.sum_of_squares <= track.sum_of_squares + WORSE)
-            .then(|| take_over(track, again))
+        (self.since <= 1 || again.sums.squares <= track.sums.squares + WORSE).then(|| take_over(track, again))
     }
 
     fn repeat(&self, epoch: &Epoch<'_>, epochs: &[Kept], seed: Option<&State>) -> Option<Track> {

@@ -27,17 +27,29 @@ pub(super) struct Page {
     pub increments: Box<[Increment]>,
 }
 
+/// The sums of the epochs' statistics and degrees of freedom, after adaptation.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Sums {
+    pub squares: f64,
+    pub redundancy: u64,
+}
+
+impl Sums {
+    fn add(&mut self, (statistic, dof): (f64, usize)) {
+        self.squares += statistic;
+        self.redundancy += dof as u64;
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Track {
     pub state: State,
     pub filter: Filter,
     /// Where slopes to undetermined parameters are taken, while there are any.
     pub anchor: Option<State>,
-    /// The sums of the epochs' statistics and degrees of freedom, after adaptation.
-    pub sum_of_squares: f64,
-    pub redundancy: u64,
-    /// The part of both that a driven model's assumptions bring. They are cautious, and no measure of the noise.
-    pub assumed: (f64, u64),
+    pub sums: Sums,
+    /// The part of them that a driven model's assumptions bring. They are cautious, and no measure of the noise.
+    pub assumed: Sums,
     pub long_faults: LongFaults,
     /// Every epoch's equations, if the setup asks for them.
     pub journal: Vec<Page>,
@@ -60,8 +72,8 @@ pub(super) struct Snapshot {
     state: State,
     filter: Filter,
     anchor: Option<State>,
-    sums: (f64, u64),
-    assumed: (f64, u64),
+    sums: Sums,
+    assumed: Sums,
     long_faults: LongFaults,
 }
 
@@ -76,8 +88,7 @@ impl Snapshot {
         self.state.copy_from(&track.state);
         self.filter.copy_from(&track.filter);
         self.anchor.clone_from(&track.anchor);
-        self.sums = (track.sum_of_squares, track.redundancy);
-        (self.assumed, self.long_faults) = (track.assumed, track.long_faults);
+        (self.sums, self.assumed, self.long_faults) = (track.sums, track.assumed, track.long_faults);
     }
 }
 
@@ -92,8 +103,7 @@ impl Track {
         self.state.copy_from(&snapshot.state);
         self.filter.copy_from(&snapshot.filter);
         self.anchor.clone_from(&snapshot.anchor);
-        (self.sum_of_squares, self.redundancy) = snapshot.sums;
-        (self.assumed, self.long_faults) = (snapshot.assumed, snapshot.long_faults);
+        (self.sums, self.assumed, self.long_faults) = (snapshot.sums, snapshot.assumed, snapshot.long_faults);
     }
 
     /// Goes on from where `other` is. Returns the length of the journal that the two have in common.
@@ -206,10 +216,8 @@ impl Track {
     }
 
     fn commit(&mut self, epoch: &Epoch<'_>, entry: &Entry, entered: Entered) {
-        self.sum_of_squares += self.update.whitened.statistic;
-        self.redundancy += self.update.whitened.dof as u64;
-        let (statistic, dof) = self.update.assumed(epoch);
-        self.assumed = (self.assumed.0 + statistic, self.assumed.1 + dof as u64);
+        self.sums.add((self.update.whitened.statistic, self.update.whitened.dof));
+        self.assumed.add(self.update.assumed(epoch));
         // A model sees a jump in its state at once, and guesses at its attitude from the whole estimate.
         let is_guessing =
             || self.filter.is_starting() && epoch.driven().is_some() && self.attitude(epoch).is_none();

@@ -127,13 +127,13 @@ impl Estimator {
         let tolerance = TOLERANCE * (2.0 * squares.max(1.0)).sqrt() + 1e-9 * squares;
         comparisons.push(Comparison::new(
             "sum of squares",
-            Some(track.sum_of_squares),
+            Some(track.sums.squares),
             Some(squares),
             tolerance,
         ));
         comparisons.push(Comparison::new(
             "redundancy",
-            Some(track.redundancy as f64),
+            Some(track.sums.redundancy as f64),
             Some(solution.redundancy as f64),
             0.0,
         ));

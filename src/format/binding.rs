@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::engine::Input;
 use crate::equation::fix::{self, Fix};
-use crate::equation::{Column, Origin, Role, Row, Time, range};
+use crate::equation::{Column, IMU_NAMES, Origin, Role, Row, Time, range};
 use crate::error::{listed, quoted};
 use crate::record::{Event, EventKind};
 
@@ -191,10 +191,9 @@ fn same_letters(a: &str, b: &str) -> bool {
 fn own_columns(names: &[&str]) -> Arc<[Column]> {
     const MOST: usize = 1000;
     let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
-    const IMU: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
     if has("lat") || (has("east") && has("north")) || (has("range") && has("sat")) || !has("time") {
         let ranges = range::columns(false).filter(|_| has("range") && has("sat"));
-        let imu = IMU.into_iter().filter(|name| has(name) && has("time")).map(Column::exact);
+        let imu = IMU_NAMES.into_iter().filter(|name| has(name) && has("time")).map(Column::exact);
         return fix::columns().chain(ranges).chain(imu).collect();
     }
     let is_value =

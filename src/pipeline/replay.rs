@@ -6,7 +6,7 @@ use tokio::io::AsyncReadExt;
 
 use super::link::{CHUNK, Link};
 use super::source::{Bytes, Source};
-use super::spans::{Span, mismatch, precedes};
+use super::spans::{Span, earliest, mismatch, precedes};
 use crate::engine::Input;
 use crate::equation::{Row, Time};
 use crate::error::Error;
@@ -40,7 +40,8 @@ async fn merge(sources: Vec<Source>, link: &Link) -> Result<(), Error> {
         for log in &mut logs {
             while !log.span.is_whole && log.rows().nth(LOOKAHEAD - 1).is_none() && log.waiting.len() < CHUNK {
                 link.send(std::mem::take(&mut out)).await;
-                has_read = log.read(&mut buffer, link).await.map(|()| true)?;
+                log.read(&mut buffer, link).await?;
+                has_read = true;
             }
         }
         if has_read && let Some((pair, cause)) = mismatch(&Vec::from_iter(logs.iter().map(|log| &log.span))) {
@@ -98,8 +99,7 @@ impl Log {
 
     fn turn(&self) -> Option<Time> {
         let Some(Input::Row(_)) = self.waiting.front() else { return None };
-        let times = self.rows().take(LOOKAHEAD).map(Row::time);
-        times.reduce(|earliest, time| if precedes(time, earliest) { time } else { earliest })?
+        earliest(self.rows().take(LOOKAHEAD))
     }
 
     async fn read(&mut self, buffer: &mut [u8], link: &Link) -> Result<(), Error> {

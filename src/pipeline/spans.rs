@@ -23,6 +23,10 @@ pub(super) fn precedes(a: Option<Time>, b: Option<Time>) -> bool {
     a.since(b).map_or(!a.is_calendar(), |lead| lead + a.turnover(b, |period| period / 48.0) < 0.0)
 }
 
+pub(super) fn earliest<'a>(rows: impl Iterator<Item = &'a Row>) -> Option<Time> {
+    rows.map(Row::time).reduce(|earliest, time| if precedes(time, earliest) { time } else { earliest })?
+}
+
 impl Span {
     pub(super) fn new(name: String) -> Self {
         Self { name, stream: None, drives: false, first: None, last: None, is_whole: false }
@@ -41,12 +45,7 @@ impl Span {
                 .iter()
                 .enumerate()
                 .any(|(j, column)| column.role == Role::Driving && row.has_column(j));
-            self.first = rows
-                .clone()
-                .take(lookahead)
-                .map(Row::time)
-                .reduce(|a, b| if precedes(b, a) { b } else { a })
-                .flatten();
+            self.first = earliest(rows.clone().take(lookahead));
         }
         let latest =
             rows.rev().take(lookahead).map(Row::time).reduce(|a, b| if precedes(a, b) { b } else { a });

@@ -100,9 +100,7 @@ fn unusable_input_exits_2_and_says_what_to_do() {
         ("replay -m cart.toml cart.csv --events cart.csv", "choose another file"),
         ("serve --listen 9000", "tcp://HOST:PORT"),
     ] {
-        let outcome = folder.run(arguments);
-        assert_eq!((outcome.status, &*outcome.stdout), (2, ""), "{arguments}");
-        assert_has(&outcome.stderr, advice);
+        folder.assert_refused(arguments, advice);
     }
     assert_eq!(folder.read("cart.csv"), CART);
 }

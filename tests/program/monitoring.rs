@@ -68,8 +68,6 @@ fn wrong_use_is_refused_with_its_cause() {
         ("simulate -m dam.toml --slip crest=1", "NAME=SIZE@TIME"),
         ("simulate -m dam.toml --truth dam.toml", "would write into an input"),
     ] {
-        let outcome = folder.run(arguments);
-        assert_eq!((outcome.status, &*outcome.stdout), (2, ""), "{arguments}");
-        assert_has(&outcome.stderr, cause);
+        folder.assert_refused(arguments, cause);
     }
 }

@@ -56,6 +56,14 @@ impl Folder {
         self.pipe("", arguments)
     }
 
+    /// A run that must stop with an error that has `cause`, and print nothing else.
+    #[track_caller]
+    pub fn assert_refused(&self, arguments: &str, cause: &str) {
+        let outcome = self.run(arguments);
+        assert_eq!((outcome.status, &*outcome.stdout), (2, ""), "{arguments}");
+        assert_has(&outcome.stderr, cause);
+    }
+
     /// The standard output of a run that must succeed.
     #[track_caller]
     pub fn output(&self, arguments: &str) -> String {

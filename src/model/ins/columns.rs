@@ -1,12 +1,11 @@
 //! The columns of an inertial model, after those of a fix and a pseudorange.
 
-use crate::equation::{Column, Layout, Role, fix, range};
+use crate::equation::{Column, IMU_NAMES, Layout, Role, fix, range};
 use crate::model::receiver::ranges::Ranges;
 use crate::model::receiver::settings::RangeSettings;
 
 /// The first of three rates and three specific forces.
 pub(super) const IMU: usize = range::END;
-pub(super) const IMU_NAMES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
 /// Each is followed by its sd.
 pub(super) const WHEEL: usize = IMU + 6;
 pub(super) const HEADING: usize = WHEEL + 2;

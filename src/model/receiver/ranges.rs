@@ -98,10 +98,13 @@ impl Ranges {
     ) {
         let satellites = Satellite::all(rows);
         let Some(point) = (!satellites.is_empty()).then(point).flatten() else { return };
+        // Each satellite's system, and its range less the distance. Only the clocks change below.
+        let excesses: Vec<(usize, f64)> =
+            satellites.iter().map(|one| (one.system, one.excess(&point).0)).collect();
         let median = |parameters: &[f64], heard: &[f64], is_chosen: &dyn Fn(usize) -> bool| {
-            let chosen = satellites.iter().filter(|satellite| is_chosen(satellite.system));
+            let chosen = excesses.iter().filter(|&&(system, _)| is_chosen(system));
             let mut misses: Vec<f64> =
-                chosen.map(|one| one.excess(&point).0 - self.value(parameters, heard, one.system)).collect();
+                chosen.map(|&(system, excess)| excess - self.value(parameters, heard, system)).collect();
             // Of two, the smaller.
             misses.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
             misses.get(misses.len().checked_sub(1)? / 2).copied()
@@ -123,12 +126,10 @@ impl Ranges {
             }
         }
         let common = median(parameters, heard, &|_| true).unwrap_or(0.0);
-        let shares_it = |one: &&Satellite| {
-            (one.excess(&point).0 - self.value(parameters, heard, one.system) - common).abs()
-                < common.abs() / 4.0
+        let shares_it = |&&(system, excess): &&(usize, f64)| {
+            (excess - self.value(parameters, heard, system) - common).abs() < common.abs() / 4.0
         };
-        if common.abs() > LARGE
-            && satellites.iter().filter(shares_it).count() >= 4.max(3 * satellites.len() / 4)
+        if common.abs() > LARGE && excesses.iter().filter(shares_it).count() >= 4.max(3 * excesses.len() / 4)
         {
             motion.noise(common * common, &[(self.clock, 1.0)]);
         }

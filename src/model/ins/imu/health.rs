@@ -1,7 +1,7 @@
 //! An IMU that clips, or that has frozen.
 
 use super::Sample;
-use crate::model::ins::columns::IMU_NAMES;
+use crate::equation::IMU_NAMES;
 
 /// An extreme that comes back to the last digit so many times is the end of the axis's range…
 const HITS: u32 = 5;

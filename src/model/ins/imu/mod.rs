@@ -116,7 +116,7 @@ impl Imu {
     }
 
     /// Takes a row, `age` seconds after the last. Returns what is left of the integrals since that,
-    /// and the doubt that clipping adds.
+    /// and the doubt that clipping and vibration add.
     fn integrate(
         &mut self,
         (index, cells): (usize, [f64; 6]),

@@ -4,9 +4,9 @@ use nalgebra::{Matrix3, Vector3};
 use serde::Deserialize;
 
 use super::Sample;
-use crate::equation::Row;
+use crate::equation::{IMU_NAMES, Row};
 use crate::error::quoted;
-use crate::model::ins::columns::{IMU, IMU_NAMES};
+use crate::model::ins::columns::IMU;
 
 /// The unit g, in m/s².
 pub(super) const STANDARD_GRAVITY: f64 = 9.806_65;
