@@ -28,10 +28,13 @@
 //! Over a window of epochs it also finds slips, and it watches [`Limit`]s. A [`Tuner`] estimates the
 //! noise from a log, and a [`Scenario`] simulates one.
 //!
+//! An [`Adjuster`] takes all rows at once, or a survey network of any size, and gives an [`Adjustment`].
+//!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
 //! and sockets on tokio; the feature `cli` adds the program. Both are on by default.
 
+mod adjust;
 mod batch;
 mod earth;
 mod engine;
@@ -41,15 +44,22 @@ mod estimator;
 mod filter;
 mod format;
 mod model;
+mod network;
 #[cfg(feature = "pipeline")]
 mod pipeline;
 mod quality;
 mod record;
 mod simulate;
+mod sparse;
 mod stats;
+mod table;
 mod text;
 mod tune;
 
+pub use adjust::{
+    AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
+    Verdict,
+};
 pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
 pub use error::Error;

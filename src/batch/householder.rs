@@ -5,7 +5,7 @@ use std::ops::Range;
 use nalgebra::DMatrix;
 
 /// What is left of a column, against its original size, when it depends on the others.
-const DEPENDENT: f64 = 1e-13;
+pub(super) const DEPENDENT: f64 = 1e-13;
 
 /// Triangularises the `block` of columns from row `top` down, and returns the pivot column of each row.
 ///

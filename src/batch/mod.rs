@@ -8,10 +8,11 @@ mod householder;
 mod link;
 mod state;
 
+use indexmap::IndexSet;
 use nalgebra::{DMatrix, DVector};
 
 use crate::equation::{Equations, Step};
-use householder::{substitute_back, triangularise};
+use householder::{DEPENDENT, substitute_back, triangularise};
 pub(crate) use state::Solved;
 use state::Spread;
 
@@ -110,7 +111,7 @@ impl Front {
 
         let mut solution = DMatrix::from_fn(side, n + 1, |j, k| f64::from(j == rest + k));
         let zeros = vec![0.0; done.len()];
-        for (k, column) in solution.as_mut_slice().chunks_exact_mut(side).enumerate() {
+        for (k, column) in solution.as_mut_slice().chunks_exact_mut(side.max(1)).enumerate() {
             let right = if k == n { &matrix.as_slice()[side * matrix.nrows()..] } else { &zeros };
             substitute_back(&matrix, &done, right, column);
         }
@@ -123,13 +124,19 @@ impl Front {
 }
 
 /// The observations as independent rows of unit weight: C⁻¹[H | residual], where R = C Cᵀ.
+/// The local unknowns are eliminated.
 fn whiten(equations: &Equations, n: usize) -> Result<DMatrix<f64>, String> {
-    let mut rows = DMatrix::zeros(equations.len(), n + 1);
+    let locals: IndexSet<usize> = equations.locals().iter().map(|local| local.unknown).collect();
+    let mut rows = DMatrix::zeros(equations.len(), n + 1 + locals.len());
     let sds =
         DVector::from_iterator(equations.len(), equations.iter().map(|(observation, _)| observation.sd));
     for (i, (observation, gradient)) in equations.iter().enumerate() {
         gradient.iter().for_each(|&(j, h)| rows[(i, j)] += h / sds[i]);
         rows[(i, n)] = observation.residual / sds[i];
+    }
+    for local in equations.locals() {
+        let column = n + 1 + locals.get_index_of(&local.unknown).unwrap_or_default();
+        rows[(local.observation, column)] = local.slope / sds[local.observation];
     }
     if !equations.covariances().is_empty() {
         let mut correlation = DMatrix::identity(equations.len(), equations.len());
@@ -139,5 +146,15 @@ fn whiten(equations: &Equations, n: usize) -> Result<DMatrix<f64>, String> {
         let factor = correlation.cholesky().ok_or("the observations' covariance is not positive definite")?;
         factor.l_dirty().solve_lower_triangular_mut(&mut rows);
     }
-    Ok(rows)
+    if locals.is_empty() {
+        return Ok(rows);
+    }
+    let sizes = Vec::from_iter(rows.column_iter().map(|column| column.norm()));
+    let spent = triangularise(&mut rows, 0, n + 1..sizes.len(), &sizes, 0).len();
+    let mut left = rows.view_range(spent.., ..n + 1).into_owned();
+    // A parameter that only the local unknowns' rows saw must not be left with their rounding.
+    for (mut column, size) in left.column_iter_mut().zip(sizes).take(n) {
+        column *= f64::from(column.norm() > DEPENDENT * size);
+    }
+    Ok(left)
 }

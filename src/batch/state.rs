@@ -116,7 +116,7 @@ impl Solved {
 
     /// The covariance of aᵀx and bᵀx, if both are determined.
     pub(crate) fn covariance(&self, a: &[Term], b: &[Term]) -> Option<f64> {
-        let columns = self.spread.root.as_slice().chunks_exact(self.spread.root.nrows());
+        let columns = self.spread.root.as_slice().chunks_exact(self.spread.root.nrows().max(1));
         (self.is_determined(a) && self.is_determined(b))
             .then(|| columns.map(|column| dot(a, column) * dot(b, column)).sum())
     }

@@ -10,7 +10,7 @@ use seqadj::Time;
 #[derive(Debug, Parser)]
 #[command(
     version,
-    after_help = "Exit status: 0 done; 1 verify disagrees; 2 wrong usage, or input that cannot be used."
+    after_help = "Exit status: 0 done; 1 verify disagrees, or adjust does not converge; 2 wrong usage, or input that cannot be used."
 )]
 pub struct Arguments {
     #[command(subcommand)]
@@ -33,6 +33,8 @@ pub enum Command {
     Serve(Serve),
     /// Solve a log by recursion and in one batch, and compare the two
     Verify(Verify),
+    /// Adjust all observations at once, with tests and reliability
+    Adjust(Adjust),
     /// Estimate the noise settings from logs, and print the model file with them filled in
     Tune(Tune),
     /// Print a seeded log that follows a model, with chosen faults
@@ -102,6 +104,43 @@ pub struct Verify {
     /// Check the last row of this stored state table instead of the recursion's
     #[arg(long, value_name = "FILE")]
     pub states: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+#[command(mut_arg("inputs", |arg| arg.help("Tables of observations, or one GNU Gama file; - is standard input")))]
+pub struct Adjust {
+    /// A model file, of a network or of formulas; a GNU Gama file needs none
+    #[arg(short, long, value_name = "M")]
+    pub model: Option<PathBuf>,
+    #[command(flatten)]
+    pub logs: Logs,
+    /// Leave out the worst observation that fails its test, again and again
+    #[arg(long)]
+    pub snoop: bool,
+    /// Scale the sds of each type of observation until they fit the residuals
+    #[arg(long)]
+    pub reweight: bool,
+    /// Take the sds as relative weights only: snoop and judge by the t-test
+    #[arg(long)]
+    pub unknown_variance: bool,
+    /// The size of a one-dimensional test [default: the model's, or 0.001]
+    #[arg(long)]
+    pub alpha: Option<f64>,
+    /// Its power at the minimal detectable bias [default: the model's, or 0.8]
+    #[arg(long)]
+    pub power: Option<f64>,
+    /// Write the adjusted coordinates to this points file
+    #[arg(long, value_name = "FILE")]
+    pub points: Option<PathBuf>,
+    /// Adjust the rows of this stream alone
+    #[arg(long, value_name = "NAME")]
+    pub stream: Option<String>,
+    /// Print long lists too, and test every group of a large network
+    #[arg(long)]
+    pub all: bool,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
@@ -183,7 +222,7 @@ pub struct Convert {
 #[derive(Debug, Args)]
 pub struct Init {
     /// A kind of model, or a preset
-    #[arg(value_parser = ["formula", "gnss", "ins", "vehicle", "static", "station"])]
+    #[arg(value_parser = ["formula", "gnss", "ins", "network", "vehicle", "static", "station"])]
     pub kind: String,
 }
 

@@ -58,9 +58,9 @@ impl Estimation {
 }
 
 /// An input as it is typed: `[NAME=]PLACE[@SCALE]`.
-struct Typed<'a> {
-    name: Option<&'a str>,
-    place: &'a Path,
+pub struct Typed<'a> {
+    pub name: Option<&'a str>,
+    pub place: &'a Path,
     scale: Option<&'a str>,
 }
 
@@ -83,18 +83,18 @@ impl<'a> Typed<'a> {
         }
     }
 
+    pub fn time_scale(&self) -> Result<TimeScale, Error> {
+        let scale = self.scale.map_or(Ok(TimeScale::default()), str::parse);
+        scale.map_err(|error| Error::Input(format!("{}: {error}", self.place.display())))
+    }
+
     fn describe(&self, source: Source) -> Result<Source, Error> {
-        let scale: Option<TimeScale> = self
-            .scale
-            .map(str::parse)
-            .transpose()
-            .map_err(|error| Error::Input(format!("{}: {error}", self.place.display())))?;
-        Ok(self.name.into_iter().fold(source.with_time_scale(scale.unwrap_or_default()), Source::in_stream))
+        Ok(self.name.into_iter().fold(source.with_time_scale(self.time_scale()?), Source::in_stream))
     }
 }
 
 impl Logs {
-    fn each(&self) -> impl Iterator<Item = Typed<'_>> {
+    pub fn each(&self) -> impl Iterator<Item = Typed<'_>> {
         self.inputs.iter().map(|input| Typed::new(input))
     }
 

@@ -1,5 +1,6 @@
 //! Arguments in, exit status out.
 
+mod adjust;
 mod args;
 mod commands;
 mod console;
@@ -54,6 +55,7 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
     let passed = match command {
         Command::Demo(args) => demo::run(args).await?,
         Command::Verify(args) => verify::run(args).await?,
+        Command::Adjust(args) => adjust::run(&args)?,
         Command::Replay(args) => commands::replay(args).await.map(|()| true)?,
         Command::Serve(args) => commands::serve(args).await.map(|()| true)?,
         Command::Tune(args) => tune::run(args).await.map(|()| true)?,

@@ -23,7 +23,7 @@ pub fn print(text: impl Display) -> Result<(), Error> {
     write!(out, "{text}").and_then(|()| out.flush()).map_err(of_stdout)
 }
 
-fn json_line(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+pub fn json_line(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
     serde_json::to_writer(&mut *out, value)?;
     out.write_all(b"\n")
 }

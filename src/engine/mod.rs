@@ -15,7 +15,7 @@ use crate::equation::Row;
 use crate::estimator::{Estimator, Summary};
 use crate::model::Setup;
 use crate::record::{Event, EventKind, Record};
-use order::{Ordered, Sequencer, Sink};
+use order::{Ordered, Rules, Sequencer, Sink};
 
 /// The observed values that one epoch may hold. Its tests need memory in their square.
 const MOST_OBSERVATIONS: usize = 1024;
@@ -156,9 +156,11 @@ impl Engine {
                 }
                 None => {
                     let observed = self.setup.columns().iter().filter(|column| column.is_observed()).count();
-                    let most_rows = (MOST_OBSERVATIONS / observed.max(1)).max(1);
+                    let has_rounds = self.setup.kind.survey.is_some();
+                    let most_rows = (MOST_OBSERVATIONS / if has_rounds { 1 } else { observed.max(1) }).max(1);
                     // An IMU's intake tells which of the sensors has paused.
-                    let sequencer = Sequencer::new(self.depth, most_rows, !self.setup.is_inertial());
+                    let rules = Rules { most_rows, reports_gaps: !self.setup.is_inertial(), has_rounds };
+                    let sequencer = Sequencer::new(self.depth, rules);
                     let estimator = Estimator::new(&self.setup);
                     let stream = Stream { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 };
                     self.streams.insert_full(row.stream.clone(), stream).0

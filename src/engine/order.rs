@@ -1,6 +1,7 @@
 //! Puts one stream's rows in order within a bound, and forms them into epochs.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::clock::Clock;
 use super::seen::Seen;
@@ -41,13 +42,22 @@ struct Open {
     overtaken: usize,
 }
 
+/// What depends on the model.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Rules {
+    /// An epoch with more rows is split, so that a clock that stands still cannot fill the memory.
+    pub most_rows: usize,
+    pub reports_gaps: bool,
+    /// Whether an epoch is a round of a survey. That may hold one reading twice, and rows without a
+    /// time belong to one round until a silence.
+    pub has_rounds: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Sequencer {
     /// The epochs that are held open.
     depth: usize,
-    /// An epoch with more rows is split, so that a clock that stands still cannot fill the memory.
-    most_rows: usize,
-    reports_gaps: bool,
+    rules: Rules,
     open: VecDeque<Open>,
     clock: Clock,
     seen: Seen,
@@ -65,11 +75,10 @@ fn time_of(row: &Row) -> Time {
 }
 
 impl Sequencer {
-    pub(super) fn new(depth: usize, most_rows: usize, reports_gaps: bool) -> Self {
+    pub(super) fn new(depth: usize, rules: Rules) -> Self {
         Self {
             depth,
-            most_rows,
-            reports_gaps,
+            rules,
             open: VecDeque::new(),
             clock: Clock::default(),
             seen: Seen::default(),
@@ -93,8 +102,8 @@ impl Sequencer {
     pub(super) fn push(&mut self, mut row: Row, sink: &mut Sink<'_>) {
         let near = self.clock.closed.or(self.open.front().map(|first| first.time));
         let stamp = row.time.unwrap_or_else(|| {
-            self.untimed += 1;
-            Time::from_seconds((self.untimed - 1) as f64)
+            self.untimed += u64::from(!self.rules.has_rounds || self.open.is_empty());
+            Time::from_seconds(self.untimed.saturating_sub(1) as f64)
         });
         let offset =
             near.filter(|_| row.time.is_some()).map_or(0.0, |near| self.clock.offset_for(stamp, near));
@@ -108,13 +117,16 @@ impl Sequencer {
         let same_time =
             self.open.iter().rev().skip_while(|open| open.time != time).take_while(|open| open.time == time);
         let joins = place.filter(|&at| self.open[at].time == time);
-        if joins.is_some() && same_time.flat_map(|open| &open.rows).any(|other| other.repeats(&row)) {
+        let is_own = |other: &Row| self.rules.has_rounds && Arc::ptr_eq(&other.origin, &row.origin);
+        if joins.is_some()
+            && same_time.flat_map(|open| &open.rows).any(|other| other.repeats(&row) && !is_own(other))
+        {
             return sink(Ordered::Repeat);
         }
         self.seen.caught_up();
         self.senders.note(&row.origin.name, time);
         self.report_behind(sink);
-        match joins.filter(|&at| self.open[at].rows.len() < self.most_rows) {
+        match joins.filter(|&at| self.open[at].rows.len() < self.rules.most_rows) {
             Some(at) => self.open[at].rows.push(row),
             None => self.insert(place.map_or(0, |at| at + 1), row, offset, sink),
         }
@@ -175,8 +187,9 @@ impl Sequencer {
 
     fn close_first(&mut self, sink: &mut Sink<'_>) {
         let lead = self.lead(0);
-        let gap = lead
-            .filter(|lead| self.reports_gaps && !self.clock.has_seen(lead / JUMP) && self.is_beyond(0, JUMP));
+        let gap = lead.filter(|lead| {
+            self.rules.reports_gaps && !self.clock.has_seen(lead / JUMP) && self.is_beyond(0, JUMP)
+        });
         // After the clock jumped back, time is taken to have gone one usual step on.
         let dt = lead.or_else(|| self.step_before(0)).unwrap_or(1.0);
         let Some(Open { time, offset, mut rows, mut events, .. }) = self.open.pop_front() else { return };
@@ -208,7 +221,8 @@ impl Sequencer {
         }
         let runs_on = |last: &Row| time_of(&row).since(time_of(last)).is_some_and(|step| step >= 0.0);
         // A new timeline may itself be a little out of order, but it does not fall behind its start.
-        if !self.behind.first().is_none_or(runs_on) || self.behind.len() >= CLOCK_JUMP * self.most_rows {
+        if !self.behind.first().is_none_or(runs_on) || self.behind.len() >= CLOCK_JUMP * self.rules.most_rows
+        {
             self.report_behind(sink);
         }
         let is_straggler = self.senders.runs_on(&row.origin.name, time_of(&row));

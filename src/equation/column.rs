@@ -12,6 +12,17 @@ pub(crate) enum Role {
     Label,
     /// No input has it. It names what the model assumes, which is tested like an observation.
     Assumed,
+    /// No input has it. It stands for the observations of one type, whose values are in another column.
+    Typed,
+    /// No input has it. It stands for the model's constraints, which are never rejected.
+    Constraint,
+}
+
+impl Role {
+    /// Whether an input can have such a column.
+    pub(crate) fn is_read(self) -> bool {
+        !matches!(self, Self::Assumed | Self::Typed | Self::Constraint)
+    }
 }
 
 /// A column of the input.
@@ -52,7 +63,7 @@ impl Column {
             role,
             named_by,
             errs_long: false,
-            is_auxiliary: role == Role::Assumed,
+            is_auxiliary: matches!(role, Role::Assumed | Role::Constraint),
             degrees: false,
             needs,
         }
@@ -64,12 +75,12 @@ impl Column {
     }
 
     pub(crate) fn is_observed(&self) -> bool {
-        self.role == Role::Observed
+        matches!(self.role, Role::Observed | Role::Typed)
     }
 
     /// Whether all its values may take on one lasting bias.
     pub(crate) fn may_be_biased(&self) -> bool {
-        self.is_observed() && self.named_by.is_none()
+        self.role == Role::Observed && self.named_by.is_none()
     }
 
     /// Whether a table is of use with this column alone.

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Column, Dynamics, Motion, Parameter};
+use super::{Column, Constraint, Dynamics, Motion, Parameter, Role};
 use crate::error::no_such;
 
 /// The most parameters that a model may have, rates included. The filter's factors are dense.
-const MAX_PARAMETERS: usize = 2000;
+pub(crate) const MAX_PARAMETERS: usize = 2000;
 
 /// One dimension of a slip.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -42,6 +42,7 @@ pub struct Layout {
     parameters: Vec<(usize, Parameter)>,
     unknowns: Vec<Unknown>,
     columns: Vec<Column>,
+    constraints: Vec<Constraint>,
 }
 
 impl Layout {
@@ -82,6 +83,19 @@ impl Layout {
     pub fn column(&mut self, column: Column) -> usize {
         self.columns.push(column);
         self.columns.len() - 1
+    }
+
+    /// The model must also have a column with the role of constraints.
+    pub(crate) fn constraint(&mut self, constraint: Constraint) {
+        self.constraints.push(constraint);
+    }
+
+    pub(crate) fn constraints(&self) -> &[Constraint] {
+        &self.constraints
+    }
+
+    pub(crate) fn column_of_constraints(&self) -> usize {
+        self.columns.iter().rposition(|column| column.role == Role::Constraint).unwrap_or(0)
     }
 
     /// The state that the parameters' start values make.
@@ -155,8 +169,8 @@ impl Layout {
                 .find(|pair| pair[0] == pair[1])
                 .map(|pair| format!("{:?} is declared twice", pair[0]))
         };
-        if !(1..=MAX_PARAMETERS).contains(&self.unknowns.len()) {
-            return Some(format!("a model needs from 1 to {MAX_PARAMETERS} parameters, rates included"));
+        if self.unknowns.len() > MAX_PARAMETERS {
+            return Some(format!("a model can have at most {MAX_PARAMETERS} parameters, rates included"));
         }
         if self.columns.iter().flat_map(|column| &column.needs).any(|&other| other >= self.columns.len()) {
             return Some("a column needs another that is not declared".into());

@@ -4,6 +4,7 @@ mod angle;
 mod calendar;
 mod column;
 mod driven;
+mod extension;
 pub(crate) mod fix;
 mod layout;
 mod model;
@@ -16,6 +17,8 @@ mod row;
 mod sparse;
 mod step;
 mod time;
+pub(crate) mod unit;
+mod weighting;
 mod whitened;
 
 pub(crate) use angle::{parse_degrees, wrap_signed};
@@ -25,8 +28,9 @@ pub(crate) use column::Role;
 pub(crate) use driven::{
     Attitude, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
 };
+pub(crate) use extension::{Constraint, Extension, OfObservations};
 pub use layout::Layout;
-pub(crate) use layout::Part;
+pub(crate) use layout::{MAX_PARAMETERS, Part};
 pub use model::Model;
 pub use motion::{Dynamics, Motion};
 pub use observations::Equations;
@@ -37,7 +41,8 @@ pub use report::Report;
 pub(crate) use row::Origin;
 pub use row::Row;
 pub use sparse::Term;
-pub(crate) use sparse::dot;
+pub(crate) use sparse::{Gradient, SparseRows, dot};
 pub(crate) use step::Step;
 pub use time::Time;
+pub(crate) use weighting::Weighting;
 pub(crate) use whitened::Whitened;

@@ -1,6 +1,6 @@
 //! The trait that every model implements.
 
-use super::{Equations, Layout, Motion, Report, Row};
+use super::{Equations, Extension, Layout, Motion, Report, Row};
 
 /// A model says once how its parameters move and what each observation measures. Filtering,
 /// testing, slips, smoothing and verification follow from that.
@@ -85,5 +85,11 @@ pub trait Model: Send + Sync {
         for (i, (unknown, &value)) in self.layout().unknowns().iter().zip(state).enumerate() {
             report.quantity(&unknown.name, value, &[(i, 1.0)]);
         }
+    }
+
+    /// For the built-in models alone.
+    #[doc(hidden)]
+    fn extension(&self) -> Option<&dyn Extension> {
+        None
     }
 }

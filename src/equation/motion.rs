@@ -122,6 +122,11 @@ impl Motion {
         self.transitions.names(parameter)
     }
 
+    /// Whether this parameter has a row of Φ, or noise.
+    pub(crate) fn moves(&self, parameter: usize) -> bool {
+        self.noises.names(parameter) || self.transitions().any(|(i, _)| i == parameter)
+    }
+
     pub(crate) fn noises(&self) -> impl Iterator<Item = (f64, &[Term])> {
         self.noises.iter().map(|(&variance, direction)| (variance, direction))
     }

@@ -1,5 +1,8 @@
 //! The linearised observation equations of one epoch.
 
+use std::ops::Range;
+
+use super::Weighting;
 use super::sparse::{SparseRows, Term, dot};
 
 /// Numbers beyond this size, or sds below its inverse, would overflow when squared and weighted.
@@ -28,12 +31,27 @@ pub(crate) struct Refusal {
     pub reason: String,
 }
 
+/// An observation's slope to a local unknown: one that no other epoch sees, and that the solvers
+/// eliminate. It is a set's orientation, or a way for the adjusted observations to meet their conditions.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Local {
+    pub observation: usize,
+    pub unknown: usize,
+    pub slope: f64,
+}
+
 /// The observation equations of an epoch: residual ≈ gradient · correction + noise.
 #[derive(Debug, Clone, Default)]
 pub struct Equations {
     observations: SparseRows<Observation>,
     covariances: Vec<(usize, usize, f64)>,
     refusals: Vec<Refusal>,
+    /// In the order of their observations.
+    locals: Vec<Local>,
+    /// For each of the last equations: the number of its constraint, and whether that is fixed.
+    constraints: Vec<(usize, bool)>,
+    /// It stays when the rest is cleared.
+    pub(crate) weighting: Weighting,
     /// The row that the model is being asked about.
     pub(crate) row: usize,
 }
@@ -61,7 +79,93 @@ impl Equations {
         self.refusals.push(Refusal { row: self.row, column, reason: reason.into() });
     }
 
+    /// Gives the last observation a slope to a local unknown, whose number the model chooses.
+    pub(crate) fn local(&mut self, unknown: usize, slope: f64) {
+        if slope != 0.0 {
+            self.locals.push(Local { observation: self.len() - 1, unknown, slope });
+        }
+    }
+
+    pub(crate) fn locals(&self) -> &[Local] {
+        &self.locals
+    }
+
+    pub(crate) fn has_locals(&self, i: usize) -> bool {
+        self.locals.binary_search_by_key(&i, |local| local.observation).is_ok()
+    }
+
+    /// Adds a constraint, after all observations. A fixed one has no `sd`, and waits for [`stiffen`](Self::stiffen).
+    pub(crate) fn constrain(
+        &mut self,
+        (number, column): (usize, usize),
+        misclosure: f64,
+        sd: Option<f64>,
+        gradient: &[Term],
+    ) {
+        self.observe(column, misclosure, sd.unwrap_or(1.0), gradient);
+        self.constraints.push((number, sd.is_none()));
+    }
+
+    /// The equations that are constraints.
+    pub(crate) fn constraints(&self) -> Range<usize> {
+        self.len() - self.constraints.len()..self.len()
+    }
+
+    /// The number of the constraint behind equation `i`.
+    pub(crate) fn constraint_number(&self, i: usize) -> usize {
+        self.constraints[i - self.constraints().start].0
+    }
+
+    /// Whether equation `i` holds exactly.
+    pub(crate) fn is_fixed(&self, i: usize) -> bool {
+        i.checked_sub(self.constraints().start).is_some_and(|k| self.constraints[k].1)
+    }
+
+    pub(crate) fn fixed(&self) -> impl Iterator<Item = usize> {
+        self.constraints().filter(|&i| self.is_fixed(i))
+    }
+
+    /// Gives each fixed constraint this `share` of the sd with which the observations see it at best.
+    /// That does not depend on units, and is kept above the rounding of the parameters' `values`.
+    pub(crate) fn stiffen(&mut self, share: f64, values: &[f64]) {
+        if self.fixed().next().is_none() {
+            return;
+        }
+        let mut weights = vec![0.0; values.len()];
+        for i in (0..self.len()).filter(|&i| !self.is_fixed(i) && self.is_usable(i)) {
+            let (observation, gradient) = self.get(i);
+            for (weight, slope) in gradient.iter().filter(|term| term.0 < values.len()) {
+                weights[*weight] += (slope / observation.sd).powi(2);
+            }
+        }
+        for i in Vec::from_iter(self.fixed()) {
+            let terms = || self.get(i).1.iter().filter(|term| term.1 != 0.0);
+            let seen = terms()
+                .filter(|term| weights[term.0] > 0.0)
+                .map(|&(j, slope)| slope.abs() / weights[j].sqrt());
+            let size =
+                |least: f64| terms().map(|&(j, slope)| slope.abs() * values[j].abs().max(least)).sum::<f64>();
+            let sd = share * seen.reduce(f64::min).unwrap_or_else(|| 1e-3 * size(1.0));
+            let sd = sd.max(1e-14 * size(0.0));
+            self.set_sd(i, if is_usable_sd(sd) { sd } else { share });
+        }
+    }
+
+    /// Applies the scales of the weighting. Correlations stay as they are.
+    pub(crate) fn rescale(&mut self) {
+        let Self { observations, covariances, weighting, .. } = self;
+        if !weighting.scales.is_empty() {
+            let scale = |i: usize| weighting.scale(observations.get(i).0.column);
+            covariances.iter_mut().for_each(|(i, j, covariance)| *covariance *= scale(*i) * scale(*j));
+            observations
+                .iter_mut()
+                .for_each(|(observation, _)| observation.sd *= weighting.scale(observation.column));
+        }
+    }
+
     pub(crate) fn clear(&mut self) {
+        self.locals.clear();
+        self.constraints.clear();
         self.observations.clear();
         self.covariances.clear();
         self.refusals.clear();
@@ -81,6 +185,10 @@ impl Equations {
 
     pub(crate) fn set_sd(&mut self, i: usize, sd: f64) {
         self.observations.label_mut(i).sd = sd;
+    }
+
+    pub(crate) fn set_residual(&mut self, i: usize, residual: f64) {
+        self.observations.label_mut(i).residual = residual;
     }
 
     pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
@@ -131,6 +239,8 @@ impl Equations {
     pub(crate) fn copy_from(&mut self, other: &Self) {
         self.observations.copy_from(&other.observations);
         self.covariances.clone_from(&other.covariances);
+        self.locals.clone_from(&other.locals);
+        self.constraints.clone_from(&other.constraints);
     }
 
     /// The equations that are marked, alone.
@@ -144,6 +254,8 @@ impl Equations {
                 kept.covariance(first, second, covariance);
             }
         }
+        let moved = |local: &Local| Some(Local { observation: places[local.observation]?, ..*local });
+        kept.locals.extend(self.locals.iter().filter_map(moved));
         kept
     }
 }

@@ -3,13 +3,15 @@
 /// One entry of a sparse row: a parameter's index and its coefficient.
 pub type Term = (usize, f64);
 
+pub(crate) type Gradient = smallvec::SmallVec<[Term; 8]>;
+
 pub(crate) fn dot(terms: &[Term], dense: &[f64]) -> f64 {
     terms.iter().fold(0.0, |sum, &(i, coefficient)| sum + coefficient * dense[i])
 }
 
 /// Sparse rows, each with a label, in two allocations that are reused from epoch to epoch.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct SparseRows<L> {
+pub(crate) struct SparseRows<L> {
     /// Each label with the range of its terms.
     rows: Vec<(L, u32, u32)>,
     terms: Vec<Term>,
@@ -22,12 +24,12 @@ impl<L> Default for SparseRows<L> {
 }
 
 impl<L> SparseRows<L> {
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.rows.clear();
         self.terms.clear();
     }
 
-    pub(super) fn copy_from(&mut self, other: &Self)
+    pub(crate) fn copy_from(&mut self, other: &Self)
     where
         L: Clone,
     {
@@ -35,11 +37,11 @@ impl<L> SparseRows<L> {
         self.terms.clone_from(&other.terms);
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.rows.len()
     }
 
-    pub(super) fn push(&mut self, label: L, terms: &[Term]) {
+    pub(crate) fn push(&mut self, label: L, terms: &[Term]) {
         let start = self.terms.len() as u32;
         // Rows are short, and a call of `memcpy` would cost more than the copy.
         terms.iter().for_each(|&term| self.terms.push(term));
@@ -47,41 +49,41 @@ impl<L> SparseRows<L> {
     }
 
     /// Adds a term to row `i`, and returns that row's label.
-    pub(super) fn extend_row(&mut self, i: usize, term: Term) -> &mut L {
+    pub(crate) fn extend_row(&mut self, i: usize, term: Term) -> &mut L {
         self.terms.insert(self.rows[i].2 as usize, term);
         self.rows[i + 1..].iter_mut().for_each(|row| (row.1, row.2) = (row.1 + 1, row.2 + 1));
         self.rows[i].2 += 1;
         &mut self.rows[i].0
     }
 
-    pub(super) fn label_mut(&mut self, i: usize) -> &mut L {
+    pub(crate) fn label_mut(&mut self, i: usize) -> &mut L {
         &mut self.rows[i].0
     }
 
-    pub(super) fn get(&self, i: usize) -> (&L, &[Term]) {
+    pub(crate) fn get(&self, i: usize) -> (&L, &[Term]) {
         let (label, start, end) = &self.rows[i];
         (label, &self.terms[*start as usize..*end as usize])
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&L, &[Term])> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&L, &[Term])> {
         (0..self.len()).map(|i| self.get(i))
     }
 
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
         self.rows.iter_mut().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
     }
 
-    pub(super) fn terms_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
+    pub(crate) fn terms_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
         let mut rest = &mut self.terms[..];
         self.rows.iter().filter_map(move |(_, start, end)| rest.split_off_mut(..(end - start) as usize))
     }
 
-    pub(super) fn names(&self, parameter: usize) -> bool {
+    pub(crate) fn names(&self, parameter: usize) -> bool {
         self.terms.iter().any(|term| term.0 == parameter)
     }
 
     /// Whether every term is finite and names one of `parameters`.
-    pub(super) fn fits(&self, parameters: usize) -> bool {
+    pub(crate) fn fits(&self, parameters: usize) -> bool {
         self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
     }
 }

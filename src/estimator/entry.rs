@@ -1,5 +1,7 @@
 //! How a track gets from one epoch to the next.
 
+use std::ops::Range;
+
 use super::epoch::Epoch;
 use super::screen::screen;
 use super::state::{Added, State};
@@ -30,7 +32,21 @@ impl Entry {
         let is_due =
             |step: Time| epoch.rows[0].time.zip(epoch.dt).is_some_and(|(now, dt)| now.has_reached(step, dt));
         let due = epoch.setup.steps.iter().filter(|step| is_due(step.0)).flat_map(|step| &step.1);
-        let earlier = std::mem::replace(latest, due.copied().collect());
+        // A model that grows has its parameters in an order of its own.
+        let own = |&part: &Part| match part {
+            Part::Jump(_) => {
+                let name = epoch.setup.layout().name_of(part);
+                epoch
+                    .model
+                    .layout()
+                    .unknowns()
+                    .iter()
+                    .position(|unknown| unknown.name == *name)
+                    .map(Part::Jump)
+            }
+            Part::Bias(_) => Some(part),
+        };
+        let earlier = std::mem::replace(latest, due.filter_map(own).collect());
         earlier.iter().chain(&*latest).fold(Self::Follow, |entry, &part| entry.with_slip(&[part], false))
     }
 
@@ -52,6 +68,19 @@ pub(super) struct Entered {
     pub moved: Option<Vec<f64>>,
 }
 
+impl Entered {
+    fn add(&mut self, mut more: Self) {
+        more.released.retain(|i| !self.released.contains(i));
+        self.released.append(&mut more.released);
+        more.moved
+            .iter_mut()
+            .flatten()
+            .zip(self.moved.iter().flatten())
+            .for_each(|(sum, moved)| *sum += moved);
+        self.moved = more.moved;
+    }
+}
+
 impl Track {
     /// The time update, and the equations at its end. Parameters of which nothing is known then
     /// take their value from `seed`, which becomes the anchor.
@@ -61,6 +90,7 @@ impl Track {
         if let (Entry::Align(guess), Some(driven)) = (entry, epoch.driven()) {
             driven.guess(&mut self.state.own, *guess);
         }
+        let new = self.make_room(epoch);
         let mut entered = match (epoch.dt, entry) {
             (None, _) => {
                 self.start(epoch, &epoch.model.layout().priors());
@@ -72,6 +102,11 @@ impl Track {
             (_, Entry::Slip { parts, gauged }) => self.slip(epoch, parts, *gauged),
             (_, Entry::Release { parameters, rates }) => self.release(epoch, parameters.clone(), rates, &[]),
         };
+        if !new.is_empty() && *entry != Entry::Restart {
+            let more = self.release(epoch, new.collect(), &[], &[]);
+            entered.add(more);
+        }
+        self.loosen_constraints(epoch, &entered.released);
         if let Some(seed) = seed {
             self.take_seed(epoch, seed, &mut entered);
         }
@@ -81,6 +116,31 @@ impl Track {
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
         entered
+    }
+
+    /// Adds the parameters that the model has gained, which are still to be released.
+    fn make_room(&mut self, epoch: &Epoch<'_>) -> Range<usize> {
+        let new = if self.is_outgrown(epoch) { self.filter.len()..epoch.parameters() } else { 0..0 };
+        for i in new.clone() {
+            let start = epoch.model.layout().unknowns()[i].start;
+            std::iter::once(&mut self.state).chain(&mut self.anchor).for_each(|state| state.own.push(start));
+            self.filter.grow();
+        }
+        new
+    }
+
+    /// Whether the model has more parameters than in the last epoch. Such a model has no biases.
+    pub(super) fn is_outgrown(&self, epoch: &Epoch<'_>) -> bool {
+        epoch.dt.is_some() && self.filter.len() < epoch.parameters()
+    }
+
+    /// A constraint is due again once one of its parameters has moved.
+    fn loosen_constraints(&mut self, epoch: &Epoch<'_>, released: &[usize]) {
+        for (met, constraint) in self.state.met.iter_mut().zip(epoch.model.layout().constraints()) {
+            let has_moved = |i: &usize| released.contains(i) || self.motion.moves(*i);
+            *met &= constraint.holds_once || !constraint.parameters.iter().any(has_moved);
+        }
+        self.anchor.iter_mut().for_each(|anchor| anchor.met.clone_from(&self.state.met));
     }
 
     fn take_seed(&mut self, epoch: &Epoch<'_>, seed: &State, entered: &mut Entered) {

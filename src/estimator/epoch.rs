@@ -1,10 +1,16 @@
 //! An epoch as the estimator's parts see it.
 
+use std::sync::Arc;
+
 use super::anchor::Held;
 use super::sensors::Sensors;
 use super::state::State;
-use crate::equation::{Column, Drive, Driven, Equations, Increment, Model, Role, Row};
+use crate::equation::{Column, Drive, Driven, Equations, Increment, Model, Observation, Role, Row};
 use crate::model::Setup;
+
+/// A fixed constraint is an observation with this share of the sd that one epoch gives it. That leaves
+/// a millionth of its misclosure after a million epochs, and the decisions on rank ten digits.
+pub(super) const STIFFNESS: f64 = 1e-6;
 
 #[derive(Clone, Copy)]
 pub(super) struct Epoch<'a> {
@@ -75,6 +81,17 @@ impl<'a> Epoch<'a> {
         &self.setup.columns()[index]
     }
 
+    /// That of the observation in a row's column, or of its group.
+    pub(super) fn name(&self, observation: &Observation, of_group: bool) -> Arc<str> {
+        let (row, column) = (&self.rows[observation.row], self.column(observation.column));
+        let own =
+            self.model.extension().and_then(|it| it.name(row, (!of_group).then_some(observation.column)));
+        own.unwrap_or_else(|| match column.named_by.and_then(|by| row.label(by)) {
+            _ if of_group => column.sensor().clone(),
+            label => label.map_or_else(|| column.id.clone(), Arc::from),
+        })
+    }
+
     /// Whether the column is stuck while another sensor is live. It is then no witness.
     pub(super) fn is_stuck_beside_live(&self, column: usize) -> bool {
         let is_other = |live: usize| self.setup.sensor_of(live) != self.setup.sensor_of(column);
@@ -84,17 +101,12 @@ impl<'a> Epoch<'a> {
 
     /// Linearises at `state`. Returns false if the model gave indices that it has not declared.
     pub(super) fn evaluate(&self, state: &State, equations: &mut Equations) -> bool {
-        equations.clear();
-        for (index, row) in self.rows.iter().enumerate() {
-            equations.row = index;
-            self.model.observe(row, &state.own, equations);
-        }
-        if let Some(driven) = self.driven() {
-            equations.row = 0;
-            driven.assume(&state.own, state.has_stopped, equations);
-        }
+        equations.gather(self.model, self.rows, &state.own);
+        self.driven().inspect(|driven| driven.assume(&state.own, state.has_stopped, equations));
+        equations.gather_constraints(self.model, &state.own, |k| state.met.get(k) != Some(&true));
         self.held.inspect(|held| held.apply(equations));
         let fits = equations.fits(self.parameters(), self.setup.columns().len());
+        equations.stiffen(STIFFNESS, &state.own);
         state.biases(self.parameters()).for_each(|(i, column, value)| equations.add_bias(column, i, value));
         fits
     }

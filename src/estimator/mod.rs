@@ -189,12 +189,17 @@ impl Estimator {
     /// Runs the track through the epoch, and writes the record's estimates and window.
     fn estimate(&mut self, rows: &[Row], dt: Option<f64>) -> Verdict {
         let Self { setup, track, recovery, .. } = self;
-        let model = &**self.model.get_or_insert_with(|| {
+        let model = self.model.get_or_insert_with(|| {
             let Variant { model, is_protected, .. } = setup.kind.variant_for(rows);
             self.guard = is_protected.then(Guard::default);
             self.search = (setup.adapt && setup.window > 0).then(|| Box::new(Search::new(model.layout())));
             model.clone()
         });
+        if let Some(grown) = model.extension().and_then(|extension| extension.grown(rows, &track.state.own)) {
+            self.search.iter_mut().for_each(|search| search.grow(grown.layout()));
+            *model = grown;
+        }
+        let model = &**model;
         self.sensors.note(rows);
         let lately = self.pace.as_ref().map(|pace| pace.drive.lately);
         self.sensors.is_moving = lately.is_some_and(|lately| lately.sensing > 0.0 && lately.quiet == 0.0);

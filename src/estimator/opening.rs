@@ -40,6 +40,8 @@ pub(super) struct Opening {
     /// Whether nothing has moved.
     still: bool,
     calm: u32,
+    /// Whether the model refused a value, which it may take once it has grown.
+    pub has_refusals: bool,
 }
 
 #[derive(Debug)]
@@ -53,7 +55,17 @@ impl Opening {
     /// To be called before the track enters the first epoch.
     pub(super) fn new(track: &Track, entry: Entry) -> Self {
         let before = Snapshot::of(track);
-        Self { before, entry, kept: Vec::new(), size: 0, guessed: false, since: 0, still: true, calm: 0 }
+        Self {
+            before,
+            entry,
+            kept: Vec::new(),
+            size: 0,
+            guessed: false,
+            since: 0,
+            still: true,
+            calm: 0,
+            has_refusals: false,
+        }
     }
 
     /// The epochs at the journal's end that may yet be rewritten.
@@ -121,7 +133,10 @@ impl Opening {
     }
 
     fn keep(&mut self, epoch: &Epoch<'_>, track: &Track) {
-        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used: track.accepted() });
+        let (arrived, mut used) = (&track.update.arrived, track.accepted());
+        used.truncate(arrived.constraints().start);
+        self.has_refusals |= !arrived.refusals().is_empty();
+        self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used });
     }
 
     /// The nonlinear adjustment of all that is kept. The first few values may have led the estimate

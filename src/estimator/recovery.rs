@@ -207,7 +207,10 @@ impl Recovery {
         else {
             return;
         };
-        let id = epoch.column(longest.column).sensor().clone();
+        let rejected =
+            loser.rejected().map(|i| loser.update.arrived.get(i).0).find(|it| it.column == longest.column);
+        let own = rejected.and_then(|it| epoch.model.extension()?.name(&epoch.rows[it.row], Some(it.column)));
+        let id = own.unwrap_or_else(|| epoch.column(longest.column).sensor().clone());
         let message =
             format!("{id} was rejected {} times in a row; the estimate now follows it", longest.length);
         let mut event = Event::at(&epoch.rows[0], EventKind::Reset, id, message);

@@ -3,7 +3,7 @@
 use super::epoch::Epoch;
 use super::state::State;
 use super::update::Update;
-use crate::equation::{LARGEST, is_usable_sd};
+use crate::equation::Equations;
 use crate::error::quoted;
 use crate::record::{Event, EventKind};
 
@@ -31,44 +31,13 @@ pub(super) fn screen(
         refuse(refusal.row, refusal.column, &refusal.reason);
     }
 
-    used.clear();
-    used.extend((0..arrived.len()).map(|i| arrived.is_usable(i)));
-    let mut stranded = Vec::new();
-    for i in (0..used.len()).filter(|&i| !used[i]) {
+    let (indefinite, mut stranded) = (noise.screen(arrived, used), Vec::new());
+    // A constraint that cannot be computed yet stays due.
+    for i in (0..arrived.constraints().start).filter(|&i| !used[i]) {
         let observation = arrived.get(i).0;
-        let inputs = std::iter::once(&observation.column).chain(&epoch.column(observation.column).needs);
-        let mut values =
-            inputs.filter_map(|&column| Some((column, epoch.rows[observation.row].get(column)?)));
-        let reason = match values.find(|(_, value)| value.is_nan() || value.abs() > LARGEST) {
-            _ if !is_usable_sd(observation.sd) => {
-                format!("its sd is {:?}, and must be positive, from 1e-60 to 1e60", observation.sd)
-            }
-            Some((column, value)) if column == observation.column => format!("{value:?} is no usable number"),
-            Some((column, value)) => {
-                format!("it needs {}, which is {value:?}", quoted(epoch.column(column).name()))
-            }
-            None => {
-                stranded.push(i);
-                "its equation has no finite value or slope at the current estimate (try another `start`)"
-                    .into()
-            }
-        };
-        refuse(observation.row, observation.column, &reason);
-    }
-
-    while !arrived.covariances().is_empty()
-        && let Err(block) = noise.factor(arrived, used)
-    {
-        for i in block {
-            if std::mem::take(&mut used[i]) {
-                let observation = arrived.get(i).0;
-                refuse(
-                    observation.row,
-                    observation.column,
-                    "its sds and covariances are not positive definite",
-                );
-            }
-        }
+        let flaw = arrived.flaw(i, &epoch.rows[observation.row], indefinite.contains(&i));
+        stranded.extend(flaw.is_none().then_some(i));
+        refuse(observation.row, observation.column, flaw.as_deref().unwrap_or(Equations::STRANDED));
     }
     stranded
 }

@@ -9,6 +9,8 @@ pub(super) struct State {
     pub added: Vec<Added>,
     /// Whether a driven model takes its platform to stand still in this epoch.
     pub has_stopped: bool,
+    /// For each of the model's constraints, whether the filter holds it. One beyond the list it does not.
+    pub met: Vec<bool>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -23,6 +25,7 @@ impl State {
         self.own.clone_from(&other.own);
         self.added.clone_from(&other.added);
         self.has_stopped = other.has_stopped;
+        self.met.clone_from(&other.met);
     }
 
     /// `correction` has an entry for each of the model's parameters, and then for each added one.

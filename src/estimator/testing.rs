@@ -166,9 +166,17 @@ impl Testing {
         let predicted = prior.residuals();
         tests.overall = quality::overall_test(whitened, method);
         tests.observations.clear();
-        for (i, (observation, gradient)) in update.arrived.iter().enumerate().filter(|&(i, _)| self.usable[i])
-        {
-            let (residual, sd) = predicted(observation, gradient).unzip();
+        for i in (0..update.arrived.constraints().start).filter(|&i| self.usable[i]) {
+            let (observation, gradient) = update.arrived.get(i);
+            // Only its mates can predict a value that shares a local unknown with them.
+            let among_mates = || {
+                Some(whitened.informations[i])
+                    .filter(|&n| n > 0.0)
+                    .map(|n| (whitened.scores[i] / n, n.sqrt().recip()))
+            };
+            let (residual, sd) =
+                if update.arrived.has_locals(i) { among_mates() } else { predicted(observation, gradient) }
+                    .unzip();
             let reliability = quality::reliability(whitened, i, method);
             tests.observations.push(Observation {
                 id: self.name(epoch, update, Hypothesis::Single(i)),
@@ -192,14 +200,9 @@ impl Testing {
     }
 
     fn name(&self, epoch: &Epoch<'_>, update: &Update, hypothesis: Hypothesis) -> Arc<str> {
-        let column = |i: usize| epoch.column(update.arrived.get(i).0.column);
         match hypothesis {
-            Hypothesis::Single(i) => {
-                let label =
-                    column(i).named_by.and_then(|by| epoch.rows[update.arrived.get(i).0.row].label(by));
-                label.map_or_else(|| column(i).id.clone(), Arc::from)
-            }
-            Hypothesis::Group(g) => column(self.groups[g][0]).group.clone().unwrap_or_default(),
+            Hypothesis::Single(i) => epoch.name(update.arrived.get(i).0, false),
+            Hypothesis::Group(g) => epoch.name(update.arrived.get(self.groups[g][0]).0, true),
         }
     }
 
@@ -220,6 +223,7 @@ impl Testing {
             (b.residual / b.sd).abs().total_cmp(&(a.residual / a.sd).abs()).then(by_name)
         };
         let is_stuck = |i: usize| epoch.sensors.is_stuck(observation(i).column);
+        let is_observed = |i: usize| i < update.arrived.constraints().start;
         let stuck: Group = (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
         let explained = quality::group_test(whitened, &stuck, method);
         let (rest, dof) = (
@@ -229,7 +233,7 @@ impl Testing {
         (explained.dof > 0 && (dof == 0 || rest <= method.critical(dof)))
             .then(|| quality::identify(whitened, &self.groups, method, is_stuck, order))
             .flatten()
-            .or_else(|| quality::identify(whitened, &self.groups, method, |_| true, order))
+            .or_else(|| quality::identify(whitened, &self.groups, method, is_observed, order))
     }
 
     /// One event for each finding. The sizes are estimated together, so that one fault does not bias another.

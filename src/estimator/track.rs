@@ -147,7 +147,9 @@ impl Track {
     }
 
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
-        if (epoch.dt.is_none() || *entry != Entry::Follow) && !epoch.linear {
+        let has_new =
+            self.is_outgrown(epoch) && self.opening.as_ref().is_none_or(|opening| opening.has_refusals);
+        if (epoch.dt.is_none() || *entry != Entry::Follow || has_new) && !epoch.linear {
             self.opening = Some(Box::new(Opening::new(self, entry.clone())));
         }
         let entered = self.enter(epoch, entry, None);
@@ -186,11 +188,13 @@ impl Track {
     ) -> bool {
         let entered = self.enter(epoch, entry, seed);
         let held = anchored.then(|| self.hold(epoch)).flatten();
-        let usable = &mut self.update.used;
+        let (usable, constraints) = self.update.used.split_at_mut(self.update.arrived.constraints().start);
         if usable.len() != used.len() || used.iter().zip(&*usable).any(|(&used, &usable)| used && !usable) {
             return false;
         }
         usable.copy_from_slice(used);
+        // They wait for the epoch that has the observations.
+        constraints.iter_mut().for_each(|is_used| *is_used &= used.contains(&true));
         if !self.update.solve(&Epoch { held: held.as_ref(), ..*epoch }, &self.state, &self.filter) {
             return false;
         }
@@ -223,6 +227,10 @@ impl Track {
             || self.filter.is_starting() && epoch.driven().is_some() && self.attitude(epoch).is_none();
         let recentre = !epoch.linear || !entered.released.is_empty() || is_guessing();
         self.update.commit(epoch, recentre, &mut self.state, &mut self.filter);
+        for i in self.update.arrived.constraints().filter(|&i| self.update.used[i]) {
+            self.state.met.resize(epoch.model.layout().constraints().len(), false);
+            self.state.met[self.update.arrived.constraint_number(i)] = true;
+        }
         if epoch.setup.journal {
             self.write_journal(epoch, entry, entered);
         }

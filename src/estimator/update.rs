@@ -1,6 +1,6 @@
 //! A trial measurement update with a chosen set of observations, iterated where the model is nonlinear.
 
-use super::epoch::Epoch;
+use super::epoch::{Epoch, STIFFNESS};
 use super::state::State;
 use crate::equation::{Equations, Whitened, dot};
 use crate::filter::{Filter, Noise, Scratch};
@@ -84,7 +84,9 @@ impl Update {
     /// Returns whether that fits better.
     fn start_from_fewest(&mut self, epoch: &Epoch<'_>, prior: &Filter) -> bool {
         let before = self.whitened.statistic;
-        let fewest = (0..self.used.len()).map(|i| self.whitened.spent.contains(&i)).collect();
+        let fewest = (0..self.used.len())
+            .map(|i| self.whitened.spent.contains(&i) || (self.used[i] && !self.noise.has_row(i)))
+            .collect();
         let all = std::mem::replace(&mut self.used, fewest);
         let moved = self.iterate(epoch, prior);
         self.used = all;
@@ -120,6 +122,13 @@ impl Update {
         (self.iterate.state, self.moved) = (state.clone(), false);
         (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
         self.iterate.equations.copy_from(&self.arrived);
+        // Conditions are linearised at adjusted observations, which one that is left out must not pull at.
+        if self.used.contains(&false) && !self.arrived.locals().is_empty() {
+            let Some(again) = self.stepped(epoch, 0.0, &self.iterate.offset, &self.iterate.pull) else {
+                return false;
+            };
+            self.move_to(again);
+        }
         // After linear updates, part of the prediction is still in the filter.
         if let Some(pending) = prior.pending(true).filter(|pending| pending.iter().any(|&x| x != 0.0)) {
             let Some(predicted) = self.stepped(epoch, 1.0, &pending, &self.iterate.pull) else {
@@ -147,8 +156,8 @@ impl Update {
                 gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.scores[i]);
             }
             let change = |i: usize| dot(here.equations.get(i).1, &step);
-            let size = inner(&step, &pull_step).abs() + self.noise.sum_of_squares(change);
-            let cost = self.cost(here);
+            let size = inner(&step, &pull_step).abs() + self.squares(&self.noise, change);
+            let (cost, violation) = (self.cost(here), self.violation(here));
             let small = SMALL * cost.max(1.0);
 
             let mut share = 1.0;
@@ -159,14 +168,18 @@ impl Update {
                     && size <= STALLED
                 {
                     let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
-                    let misclosure = self.noise.sum_of_squares(misclosure);
+                    let misclosure = self.squares(&self.noise, misclosure);
                     let stalled = size >= stall || left == 0;
                     if (size <= small && misclosure <= small) || (stalled && misclosure <= STALLED) {
                         return true;
                     }
                 }
-                match next.filter(|next| self.cost(next) <= cost - SUFFICIENT * share * (2.0 - share) * size)
-                {
+                let is_better = |next: &Iterate| {
+                    self.cost(next) <= cost - SUFFICIENT * share * (2.0 - share) * size
+                        || (violation > small
+                            && self.violation(next) <= (1.0 - SUFFICIENT * share) * violation)
+                };
+                match next.filter(is_better) {
                     Some(next) => break next,
                     None if share < SMALLEST_SHARE => return size <= STALLED,
                     None => share /= 2.0,
@@ -185,7 +198,22 @@ impl Update {
     }
 
     fn cost(&self, at: &Iterate) -> f64 {
-        inner(&at.offset, &at.pull) + self.noise.sum_of_squares(|i| at.residual(i))
+        // The ways in which adjusted observations can move turn with the state.
+        let mut own = Noise::default();
+        let has_own = !at.equations.locals().is_empty() && own.factor(&at.equations, &self.used).is_ok();
+        inner(&at.offset, &at.pull)
+            + self.squares(if has_own { &own } else { &self.noise }, |i| at.residual(i))
+    }
+
+    /// A fixed constraint counts like one observation here. Its own weight would stop every step along it.
+    fn squares(&self, noise: &Noise, error: impl Fn(usize) -> f64) -> f64 {
+        noise.sum_of_squares(|i| error(i) * if self.arrived.is_fixed(i) { STIFFNESS } else { 1.0 })
+    }
+
+    /// The part of that which the fixed constraints bring. A step that lowers it is taken at any cost.
+    fn violation(&self, at: &Iterate) -> f64 {
+        let of_one = |i: usize| (at.residual(i) * STIFFNESS / self.iterate.equations.get(i).0.sd).powi(2);
+        self.arrived.fixed().filter(|&i| self.used[i]).map(of_one).sum()
     }
 
     /// The point at a share of the step, if the model can be evaluated there.
@@ -197,6 +225,9 @@ impl Update {
             pull: plus(&here.pull, share, pull_step),
             equations: Equations::default(),
         };
+        if !self.arrived.locals().is_empty() {
+            next.equations.weighting.leave_out(&self.arrived, &self.used);
+        }
         next.state.correct(epoch.model, &step.iter().map(|x| share * x).collect::<Vec<_>>());
         let usable = epoch.evaluate(&next.state, &mut next.equations)
             && next.equations.len() == self.used.len()

@@ -26,7 +26,7 @@ impl Factors {
     /// Adds a parameter that is exactly zero.
     pub(super) fn grow(&mut self) {
         let n = self.len();
-        let columns = self.u.chunks_exact(n).flat_map(|column| column.iter().copied().chain([0.0]));
+        let columns = self.u.chunks_exact(n.max(1)).flat_map(|column| column.iter().copied().chain([0.0]));
         self.u = columns.chain((0..=n).map(|i| f64::from(i == n))).collect();
         self.d.push(0.0);
     }
@@ -40,7 +40,7 @@ impl Factors {
     }
 
     fn columns(&self) -> impl Iterator<Item = (&[f64], f64)> {
-        self.u.chunks_exact(self.len()).zip(self.d.iter().copied())
+        self.u.chunks_exact(self.len().max(1)).zip(self.d.iter().copied())
     }
 
     /// aᵀ P b

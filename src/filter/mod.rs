@@ -6,9 +6,11 @@
 
 mod diffuse;
 mod factors;
+mod locals;
 mod noise;
 mod smoother;
 mod triangle;
+mod usable;
 
 use crate::equation::{Equations, Motion, Observation, Term, Whitened, dot};
 use diffuse::Diffuse;

@@ -1,8 +1,10 @@
 //! Correlated observations, made independent: R = L D Lᵀ, and the equations are multiplied by L⁻¹.
+//! Local unknowns are then eliminated, which for conditions B leaves the weight Bᵀ(BRBᵀ)⁻¹B.
 
 use std::ops::Range;
 
-use crate::equation::Equations;
+use super::locals::{Combination, Elimination};
+use crate::equation::{Equations, Term};
 
 /// A block is singular if a conditional variance is below this share of the stated one.
 const SINGULAR: f64 = 1e-12;
@@ -16,7 +18,7 @@ pub(crate) struct Noise {
     offsets: Vec<usize>,
     /// The rows of L⁻¹, each from the block's start to just before the diagonal.
     inverse: Vec<f64>,
-    /// D; infinite for an observation that is not used.
+    /// D; infinite for an observation that is not used, or is spent on a local unknown.
     variances: Vec<f64>,
 }
 
@@ -58,7 +60,63 @@ impl Noise {
                 return Err(start..start + self.starts[start..].iter().take_while(|&&s| s == start).count());
             }
         }
+        if !equations.locals().is_empty() {
+            self.eliminate(equations);
+        }
         Ok(())
+    }
+
+    /// Each row still ends with its own observation, so the shape of L⁻¹ stays.
+    fn eliminate(&mut self, equations: &Equations) {
+        let (locals, mut elimination) = (equations.locals(), Elimination::default());
+        let mut left = Self::default();
+        for j in 0..self.variances.len() {
+            let mut row = Combination::default();
+            let root = self.variances[j].sqrt();
+            for (i, factor) in self.combination(j).filter(|_| root.is_finite()) {
+                row.observations.push((i, factor / root));
+                let first = locals.partition_point(|local| local.observation < i);
+                for local in locals[first..].iter().take_while(|local| local.observation == i) {
+                    let slope = local.slope * factor / root;
+                    match row.locals.binary_search_by_key(&local.unknown, |term| term.0) {
+                        Ok(at) => row.locals[at].1 += slope,
+                        Err(at) => row.locals.insert(at, (local.unknown, slope)),
+                    }
+                }
+            }
+            left.push(j, &elimination.insert(row).unwrap_or_default());
+        }
+        *self = left;
+    }
+
+    /// Adds row `j` from its whitened `factors`, of which the last is its own.
+    fn push(&mut self, j: usize, factors: &[Term]) {
+        let (start, own) =
+            (factors.first().map_or(j, |term| term.0), factors.last().map_or(0.0, |term| term.1));
+        let offset = self.inverse.len();
+        self.inverse.resize(offset + j - start, 0.0);
+        for &(i, factor) in factors.iter().filter(|term| term.0 < j) {
+            self.inverse[offset + i - start] = factor / own;
+        }
+        self.starts.push(start);
+        self.offsets.push(offset);
+        self.variances.push((own * own).recip());
+    }
+
+    pub(crate) fn variance(&self, j: usize) -> f64 {
+        self.variances[j]
+    }
+
+    /// That of observation `i` in independent observation `j`, which is not before it.
+    pub(crate) fn factor_of(&self, j: usize, i: usize) -> f64 {
+        let earlier =
+            (self.starts[j]..j).contains(&i).then(|| self.inverse[self.offsets[j] + i - self.starts[j]]);
+        earlier.unwrap_or(f64::from(i == j))
+    }
+
+    /// Whether observation `j` ends an independent one.
+    pub(crate) fn has_row(&self, j: usize) -> bool {
+        self.variances[j].is_finite()
     }
 
     /// Turns row `j` of R into row `j` of L⁻¹, and its variance into the conditional one.
@@ -83,13 +141,13 @@ impl Noise {
     }
 
     /// The observations, with their factors, that make up independent observation `j`.
-    pub(super) fn combination(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
+    pub(crate) fn combination(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
         let row = &self.inverse[self.offsets[j]..][..j - self.starts[j]];
         (self.starts[j]..j).zip(row.iter().copied()).filter(|&(_, factor)| factor != 0.0).chain([(j, 1.0)])
     }
 
     /// Each independent observation in use, with its variance.
-    pub(super) fn independent(&self) -> impl Iterator<Item = (usize, f64)> {
+    pub(crate) fn independent(&self) -> impl Iterator<Item = (usize, f64)> {
         self.variances.iter().copied().enumerate().filter(|(_, variance)| variance.is_finite())
     }
 

@@ -67,7 +67,7 @@ impl Binding {
                     .iter()
                     .position(|column| same_letters(column.name(), name) && !names.contains(&column.name()))
             };
-            match exact.or_else(alike).filter(|&column| columns[column].role != Role::Assumed) {
+            match exact.or_else(alike).filter(|&column| columns[column].role.is_read()) {
                 Some(column) if columns[column].role == Role::Label => Target::Label(column),
                 Some(column) => Target::Column(column),
                 None if name.eq_ignore_ascii_case("time") => Target::Time,

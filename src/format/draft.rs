@@ -50,7 +50,7 @@ impl Draft {
         out.extend_from_slice(&self.text[done..]);
     }
 
-    pub(super) fn plain(&mut self, text: &str) {
+    pub(crate) fn plain(&mut self, text: &str) {
         self.text.extend_from_slice(text.as_bytes());
         self.text.push(b',');
     }
@@ -60,7 +60,7 @@ impl Draft {
         self.text.extend_from_slice(text);
     }
 
-    pub(super) fn number(&mut self, value: Option<f64>) {
+    pub(crate) fn number(&mut self, value: Option<f64>) {
         self.numbers.extend(value.map(|value| (self.text.len(), value)));
         self.text.push(b',');
     }
@@ -75,7 +75,7 @@ impl Draft {
     }
 
     /// A user's text. A spreadsheet would run it as a formula if it began like one.
-    pub(super) fn text(&mut self, text: &str) {
+    pub(crate) fn text(&mut self, text: &str) {
         let guard = if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
         if guard.is_empty() && !text.contains([',', ';', '"', '\n', '\r', '\t']) {
             return self.plain(text);
@@ -83,7 +83,7 @@ impl Draft {
         self.plain(&format!("\"{guard}{}\"", text.replace('"', "\"\"")));
     }
 
-    pub(super) fn end_line(&mut self) {
+    pub(crate) fn end_line(&mut self) {
         self.text.pop();
         self.text.push(b'\n');
     }

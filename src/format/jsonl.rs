@@ -3,10 +3,10 @@
 use serde_json::{Map, Value};
 
 use super::binding::{Binding, Context, Target};
-use super::cell;
 use crate::engine::Input;
 use crate::equation::{Row, Time};
 use crate::error::{listed, quoted};
+use crate::table::cell;
 
 const MOST_KEYS: usize = 4096;
 const MOST_REMARKS: usize = 16;

@@ -2,11 +2,11 @@
 
 mod binding;
 mod cadence;
-mod cell;
 mod clock_time;
 mod csv;
 mod decoder;
 mod draft;
+pub(crate) mod gama;
 mod jsonl;
 mod lines;
 mod nmea;

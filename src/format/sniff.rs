@@ -1,11 +1,12 @@
 //! Tells the format from the content, and skips what stands before the data.
 
 use super::binding::Context;
-use super::csv::{Csv, Header};
+use super::csv::Csv;
 use super::jsonl::JsonLines;
 use super::nmea::Nmea;
 use super::pos::Pos;
 use crate::engine::Input;
+use crate::table::Header;
 use crate::text::decode;
 
 /// Lines, other than comments, that may come before the format shows.
@@ -66,7 +67,7 @@ impl Sniffer {
             return self.skip(context, (0, number, String::new())).map(|()| None);
         } else {
             let header = Header::new(line);
-            return match header.open(context, out) {
+            return match Csv::open(&header, context, out) {
                 Ok(csv) => Ok(Some(self.found(Reader::Csv(csv), context, out))),
                 Err((cause, true)) => Err(at_line(cause)),
                 Err((cause, false)) => self.skip(context, (header.likeness(), number, cause)).map(|()| None),

@@ -6,16 +6,18 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use toml::de::{DeTable, Deserializer};
 use toml::{Spanned, Value};
 
-use super::setup::{DEFAULT_ALPHA, DEFAULT_POWER};
-use super::{Limit, Setup, formula, gnss, ins};
+use super::{Limit, Setup, formula, gnss, ins, network};
 use crate::equation::{Time, is_usable_sd};
 use crate::error::{Error, listed, nearest, quoted};
 
 /// The newest version of the file format. A file without `version` has version 1.
 const VERSION: u32 = 1;
-const KINDS: [&str; 3] = ["formula", "gnss", "ins"];
+const KINDS: [&str; 4] = ["formula", "gnss", "ins", "network"];
+/// The keys of [`Head`], which every kind takes.
+const SHARED: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
 
 /// A model file's name and text.
 #[derive(Debug)]
@@ -72,7 +74,7 @@ pub(super) struct KnownStep {
 
 pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
     let file = File { name: name.into(), text: text.into() };
-    let head: Head = file.parse()?;
+    let head: Head = toml::from_str(text).map_err(|error| file.refusal(&error, explain(&error)))?;
     if let Some(version) = head.version.filter(|version| !(1..=VERSION).contains(version.get_ref())) {
         let cause = format!("version {} is not known; this seqadj reads up to {VERSION}", version.get_ref());
         return Err(file.error(version.span(), cause));
@@ -84,6 +86,7 @@ pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
         "formula" => (formula::read(&file)?, false),
         "gnss" => gnss::read(&file, &steps)?,
         "ins" => (ins::read(&file)?, false),
+        "network" => (network::read(&file)?, false),
         other => {
             return Err(
                 file.error(name.span(), format!("kind {} is not one of {}", quoted(other), listed(KINDS)))
@@ -143,13 +146,26 @@ impl File {
             setup =
                 setup.with_slip_alpha(*alpha.get_ref()).map_err(|error| self.error(alpha.span(), error))?;
         }
-        (setup.with_tests(test.alpha.unwrap_or(DEFAULT_ALPHA), test.power.unwrap_or(DEFAULT_POWER)))
-            .map_err(|error| self.error(span, error))
+        let (alpha, power) =
+            (test.alpha.unwrap_or(setup.method.alpha), test.power.unwrap_or(setup.method.power));
+        setup.with_tests(alpha, power).map_err(|error| self.error(span, error))
     }
 
+    /// Reads what is the kind's own: all but the shared keys.
     pub(super) fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        toml::from_str(&self.text)
-            .map_err(|error| self.error(error.span().unwrap_or_default(), explain(&error)))
+        let mut table = DeTable::parse(&self.text).map_err(|error| self.refusal(&error, explain(&error)))?;
+        SHARED.iter().for_each(|&key| _ = table.get_mut().remove(key));
+        let keys = Vec::from_iter(table.get_ref().keys().map(Spanned::span));
+        T::deserialize(Deserializer::from(table)).map_err(|error| {
+            let is_at_top = error.span().is_some_and(|span| keys.contains(&span));
+            let with_shared =
+                is_at_top.then(|| suggest(&format!("{}, `{}`", error.message(), SHARED.join("`, `"))));
+            self.refusal(&error, with_shared.flatten().unwrap_or_else(|| explain(&error)))
+        })
+    }
+
+    fn refusal(&self, error: &toml::de::Error, cause: String) -> Error {
+        self.error(error.span().unwrap_or_default(), cause)
     }
 
     /// An error at the line on which `span` begins.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::equation::{Driven, Model, Report, Row};
+use crate::network::Survey;
 
 pub(crate) struct Kind {
     /// They have the same columns, and their parameters begin with those of the first.
@@ -14,6 +15,8 @@ pub(crate) struct Kind {
     pub noise: Vec<NoiseSetting>,
     /// The only variant again, if an IMU drives it.
     pub driven: Option<Arc<dyn Driven>>,
+    /// A network's points and settings, still without sights.
+    pub survey: Option<Arc<Survey>>,
 }
 
 pub(crate) struct Variant {
@@ -58,7 +61,7 @@ impl NoiseSetting {
 impl Kind {
     pub(super) fn of(model: impl Model + 'static) -> Self {
         let variants = vec![Variant::of(model)];
-        Self { variants, choose: |_| 0, sample: Vec::new(), noise: Vec::new(), driven: None }
+        Self { variants, choose: |_| 0, sample: Vec::new(), noise: Vec::new(), driven: None, survey: None }
     }
 
     pub(crate) fn variant_for(&self, rows: &[Row]) -> &Variant {

@@ -10,13 +10,11 @@ use super::kind::Kind;
 use super::{Limit, gnss};
 use crate::equation::{Column, Layout, Model, Origin, Part, Role, Row, Time};
 use crate::error::{Error, listed, no_such, quoted};
-use crate::stats::{BMethod, WindowLevels};
+use crate::stats::{BMethod, WindowLevels, check_alpha};
 
 /// A longer file is surely data that was given in the model's place. Bytes.
 const LARGEST_FILE: u64 = 4 << 20;
 
-pub(super) const DEFAULT_ALPHA: f64 = 0.001;
-pub(super) const DEFAULT_POWER: f64 = 0.8;
 const DEFAULT_WINDOW: usize = 20;
 const DEFAULT_SLIP_ALPHA: f64 = 1e-5;
 const LONGEST_WINDOW: usize = 10_000;
@@ -47,14 +45,6 @@ pub struct Setup {
     pub(crate) logged: usize,
 }
 
-fn check_alpha(name: &str, alpha: f64) -> Result<(), Error> {
-    if (1e-100..=0.5).contains(&alpha) {
-        Ok(())
-    } else {
-        Err(Error::Model(format!("{name} must lie above 0 and at most at 0.5, not at {alpha}")))
-    }
-}
-
 impl Setup {
     /// The names that [`preset`](Self::preset) knows.
     pub const PRESETS: &[&str] = &["vehicle", "static", "station"];
@@ -80,7 +70,7 @@ impl Setup {
             kind: Arc::new(kind),
             file: None,
             origin: Origin::new("".into(), columns, places),
-            method: Arc::new(BMethod::new(DEFAULT_ALPHA, DEFAULT_POWER)),
+            method: Arc::default(),
             adapt: true,
             reset_after: 5,
             levels: Arc::new(WindowLevels::new(DEFAULT_SLIP_ALPHA)),
@@ -103,12 +93,13 @@ impl Setup {
         file::read(name, text)
     }
 
-    /// A commented model file to start from: `formula`, `gnss`, `ins`, or the one behind a preset.
+    /// A commented model file to start from: `formula`, `gnss`, `ins`, `network`, or the one behind a preset.
     pub fn template(kind: &str) -> Option<&'static str> {
         match kind {
             "formula" => Some(include_str!("formula/template.toml")),
             "gnss" => gnss::preset("vehicle"),
             "ins" => Some(include_str!("ins/template.toml")),
+            "network" => Some(include_str!("network/template.toml")),
             preset => gnss::preset(preset),
         }
     }
@@ -125,18 +116,15 @@ impl Setup {
         file::read(&name, &crate::text::decode(&bytes))
     }
 
-    /// Reads the text of a model file.
+    /// Reads the text of a model file. Its paths count from the working directory.
     pub fn from_toml(text: &str) -> Result<Self, Error> {
         file::read("model", text)
     }
 
     /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias.
     pub fn with_tests(mut self, alpha: f64, power: f64) -> Result<Self, Error> {
-        check_alpha("alpha", alpha)?;
-        if !(power > alpha && power < 1.0) {
-            return Err(Error::Model(format!("power must lie between alpha and 1, not at {power}")));
-        }
-        (self.method, self.levels) = (Arc::new(BMethod::new(alpha, power)), Arc::new(self.levels.afresh()));
+        (self.method, self.levels) =
+            (Arc::new(BMethod::checked(alpha, power)?), Arc::new(self.levels.afresh()));
         Ok(self)
     }
 
@@ -252,7 +240,7 @@ impl Setup {
 
     /// Among the columns that take numbers.
     pub(crate) fn column_named(&self, name: &str) -> Result<usize, Error> {
-        self.column_of(name, |role| !matches!(role, Role::Label | Role::Assumed))
+        self.column_of(name, |role| role != Role::Label && role.is_read())
     }
 
     fn column_of(&self, name: &str, fits: fn(Role) -> bool) -> Result<usize, Error> {
@@ -298,7 +286,7 @@ impl Setup {
 fn longest_window(layout: &Layout) -> usize {
     let size =
         layout.unknowns().len() + layout.columns().iter().filter(|column| column.is_observed()).count();
-    Some(LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size)))
+    Some(LONGEST_WINDOW.min(WINDOW_ENTRIES / size.saturating_mul(size).max(1)))
         .filter(|&epochs| epochs > 1)
         .unwrap_or(0)
 }

@@ -23,21 +23,41 @@ pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMetho
     let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.scores[i]).collect();
     let mut normal: SmallVec<[f64; 16]> =
         (0..size * size).map(|at| whitened.information(members[at / size], members[at % size])).collect();
-    let (mut statistic, mut dof) = (0.0, 0);
-    for k in 0..size {
-        let pivot = normal[k * size + k];
-        if pivot <= DEPENDENT * whitened.informations[members[k]] {
-            continue;
-        }
-        statistic += scores[k] / pivot * scores[k];
-        dof += 1;
-        for i in k + 1..size {
-            let share = normal[i * size + k] / pivot;
-            scores[i] -= share * scores[k];
-            (k + 1..size).for_each(|j| normal[i * size + j] -= share * normal[k * size + j]);
-        }
+    fault_test(&mut scores, &mut normal, |k| DEPENDENT * whitened.informations[members[k]], method)
+}
+
+/// The same from a and N, which it uses up. Information up to a member's `floor` is rounding.
+pub(crate) fn fault_test(
+    scores: &mut [f64],
+    normal: &mut [f64],
+    floor: impl Fn(usize) -> f64,
+    method: &BMethod,
+) -> Test {
+    let size = scores.len();
+    let (mut statistic, mut open) = (0.0, Group::from_iter(0..size));
+    loop {
+        // The clearest first, so that a small pivot does not magnify the rounding of the rest.
+        let clarity = |at: usize| normal[open[at] * (size + 1)] / floor(open[at]);
+        let clearest = (0..open.len())
+            .filter(|&at| clarity(at) > 1.0)
+            .max_by(|&a, &b| clarity(a).total_cmp(&clarity(b)));
+        let Some(k) = clearest.map(|at| open.remove(at)) else {
+            return Test::new(statistic, size - open.len(), method);
+        };
+        statistic += take_out(k, &open, scores, normal);
     }
-    Test::new(statistic, dof, method)
+}
+
+/// Gives the `others` their a and N with a fault in member `k` allowed for. Returns the statistic of that.
+pub(crate) fn take_out(k: usize, others: &[usize], scores: &mut [f64], normal: &mut [f64]) -> f64 {
+    let size = scores.len();
+    let pivot = normal[k * size + k];
+    for &i in others {
+        let share = normal[i * size + k] / pivot;
+        scores[i] -= share * scores[k];
+        others.iter().for_each(|&j| normal[i * size + j] -= share * normal[k * size + j]);
+    }
+    scores[k] / pivot * scores[k]
 }
 
 /// The joint estimate N⁻¹a of a fault in each member, with its sd, where the data give one.

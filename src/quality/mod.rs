@@ -1,4 +1,4 @@
-//! Detection, identification and reliability, from whitened residuals alone.
+//! Detection, identification and reliability, for the recursion and for the adjustment.
 
 mod fault;
 mod identify;
@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::equation::Whitened;
 use crate::stats::BMethod;
-pub(crate) use fault::{DEPENDENT, Group, fault_sizes, group_test};
+pub(crate) use fault::{DEPENDENT, Group, fault_sizes, fault_test, group_test, take_out};
 pub(crate) use identify::{Finding, Hypothesis, RIVAL, identify};
 
 /// The outcome of a χ² test.
@@ -23,7 +23,7 @@ pub struct Test {
 }
 
 impl Test {
-    fn new(statistic: f64, dof: usize, method: &BMethod) -> Self {
+    pub(crate) fn new(statistic: f64, dof: usize, method: &BMethod) -> Self {
         if dof == 0 {
             return Self::default();
         }
@@ -49,16 +49,18 @@ pub(crate) struct Reliability {
     pub bnr: f64,
 }
 
-/// `None` if nothing checks the observation.
-pub(crate) fn reliability(whitened: &Whitened, i: usize, method: &BMethod) -> Option<Reliability> {
-    let information = whitened.informations[i];
-    whitened.w(i).map(|w| {
-        let sd = information.recip().sqrt();
-        Reliability {
+impl Reliability {
+    /// From a = cᵀS⁻¹v, N = cᵀS⁻¹c and cᵀR⁻¹c. `None` if nothing checks the observation.
+    pub(crate) fn new(score: f64, information: f64, weight: f64, method: &BMethod) -> Option<Self> {
+        (information > 0.0).then(|| Self {
+            w: score / information.sqrt(),
             // mdb = √(λ₀/N), bnr = √(λ₀(cᵀR⁻¹c/N − 1))
-            w,
-            mdb: method.lambda().sqrt() * sd,
-            bnr: (method.lambda() * (whitened.weights[i] / information - 1.0).max(0.0)).sqrt(),
-        }
-    })
+            mdb: method.lambda().sqrt() * information.recip().sqrt(),
+            bnr: (method.lambda() * (weight / information - 1.0).max(0.0)).sqrt(),
+        })
+    }
+}
+
+pub(crate) fn reliability(whitened: &Whitened, i: usize, method: &BMethod) -> Option<Reliability> {
+    Reliability::new(whitened.scores[i], whitened.informations[i], whitened.weights[i], method)
 }

@@ -64,6 +64,11 @@ impl Simulator {
                 "an IMU's step must be at most 0.2 s and at most that of its fixes, {fix_step} s, not {step}"
             )));
         }
+        if setup.kind.variants[0].model.extension().is_some_and(|extension| !extension.is_explicit()) {
+            return Err(Error::Model(
+                "only observation equations can be simulated: no conditions, constraints or networks".into(),
+            ));
+        }
         let driven = setup.kind.driven.clone().map(|driven| (driven, (fix_step / step).round() as u64));
         let cells = scenario.cells(setup)?;
         let places = cells.iter().enumerate().map(|(j, cell)| cell.as_ref().map(|_| j)).collect::<Vec<_>>();

@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 
 use super::chi_square::{critical, noncentral_tail, noncentrality, root_of_rising};
+use crate::error::Error;
 
 /// Critical values up to this many degrees of freedom are computed only once.
 const REMEMBERED: usize = 2048;
@@ -15,7 +16,30 @@ pub(crate) struct BMethod {
     remembered: Vec<OnceLock<f64>>,
 }
 
+pub(crate) fn check_alpha(name: &str, alpha: f64) -> Result<(), Error> {
+    if (1e-100..=0.5).contains(&alpha) {
+        Ok(())
+    } else {
+        Err(Error::Model(format!("{name} must lie above 0 and at most at 0.5, not at {alpha}")))
+    }
+}
+
+impl Default for BMethod {
+    fn default() -> Self {
+        Self::new(0.001, 0.8)
+    }
+}
+
 impl BMethod {
+    /// For a user's settings.
+    pub(crate) fn checked(alpha: f64, power: f64) -> Result<Self, Error> {
+        check_alpha("alpha", alpha)?;
+        if !(power > alpha && power < 1.0) {
+            return Err(Error::Model(format!("power must lie between alpha and 1, not at {power}")));
+        }
+        Ok(Self::new(alpha, power))
+    }
+
     /// `alpha` is the size of a one-dimensional test; it must lie below `power`.
     pub(crate) fn new(alpha: f64, power: f64) -> Self {
         let single = critical(alpha, 1);

@@ -45,7 +45,7 @@ pub(super) fn noncentrality(x: f64, dof: usize, power: f64) -> f64 {
 /// The positive root of a rising function, by bisection to the last digit.
 pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
     let (mut low, mut high) = (0.0, 1.0);
-    while f(high) < 0.0 && high < 1e6 {
+    while f(high) < 0.0 && high < 1e12 {
         (low, high) = (high, 2.0 * high);
     }
     loop {

@@ -2,7 +2,8 @@
 
 mod b_method;
 pub(crate) mod chi_square;
+pub(crate) mod fisher;
 mod window;
 
-pub(crate) use b_method::BMethod;
+pub(crate) use b_method::{BMethod, check_alpha};
 pub(crate) use window::{SlipTests, WindowLevels};

@@ -53,6 +53,11 @@ impl Tuner {
             .file
             .clone()
             .ok_or_else(|| Error::Model("only a model file or a preset can be tuned".into()))?;
+        if setup.kind.survey.is_some() {
+            return Err(Error::Model(
+                "a network is not tuned; `seqadj adjust` gives its variance components".into(),
+            ));
+        }
         Ok(Self { setup: setup.clone(), file, free: setup.kind.noise.clone(), epochs: 50_000 })
     }
 

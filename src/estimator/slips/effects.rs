@@ -113,7 +113,11 @@ impl Effects {
         }
         let parameters = self.errors.len() / width;
         for (i, errors) in self.errors.chunks_exact_mut(width).enumerate() {
-            add_rows(errors, gains.iter().skip(i).step_by(parameters).map(|k| -k).enumerate(), &residuals);
+            add_rows(
+                errors,
+                gains.iter().skip(i).step_by(parameters.max(1)).map(|k| -k).enumerate(),
+                &residuals,
+            );
         }
         self.work = residuals;
         &self.work

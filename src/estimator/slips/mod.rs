@@ -68,6 +68,11 @@ impl Search {
         }
     }
 
+    /// Goes on with a model that has more parameters.
+    pub(super) fn grow(&mut self, layout: &Layout) {
+        self.hypotheses = Hypotheses::new(layout);
+    }
+
     /// Runs the track through an epoch, and takes up any slip that this brings to light.
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry, track: &mut Track) -> Verdict {
         self.age =
@@ -75,7 +80,12 @@ impl Search {
         if matches!(entry, Entry::Align(_) | Entry::Restart) {
             self.forget();
         }
+        let is_outgrown = track.is_outgrown(epoch);
         self.step(epoch, entry, track);
+        // The scan has begun anew, but a slip may have begun before.
+        if is_outgrown && self.history.epochs.len() > 1 {
+            self.rerun(epoch, track);
+        }
         // A slip would be taken up to make reflected ranges fit. A true jump is then left to a reset.
         if epoch.is_minor || track.long_faults.abound() {
             return Verdict::Quiet;

@@ -105,8 +105,13 @@ impl Trial {
         message.extend(self.onset.map(|onset| format!(" from {onset} on")));
         let mut event = Event::at(&epoch.rows[0], EventKind::Slip, hypothesis.id.clone(), message);
         for (name, size, sd) in &self.sizes {
+            // A point's `P.east` is its displacement's `east`.
+            let name = name
+                .strip_prefix(&*hypothesis.id)
+                .and_then(|rest| rest.strip_prefix('.'))
+                .map_or(name.clone(), Arc::from);
             event.message += &format!(", {name} by {}", with_sd(*size, *sd));
-            event.add_size(name, *size, *sd);
+            event.add_size(&name, *size, *sd);
         }
         (event.cause, event.onset) = (Some(hypothesis.cause), self.onset);
         (event.statistic, event.critical) = (Some(self.statistic), Some(test.critical));

@@ -2,14 +2,16 @@
 
 use toml::{Spanned, Value};
 
+use super::conditions::Condition;
 use super::parse::{is_name, parse};
-use super::tables::{DerivedTable, FormulaFile, ObservedTable, number_in};
+use super::tables::{ConstraintTable, DerivedTable, FormulaFile, ObservedTable};
 use super::tape::{Node, Tape};
-use super::unit::{Unit, radians};
-use super::{Equation, Formula, Link, Output, Stated};
-use crate::equation::{Column, Layout, is_usable_sd};
+use super::{Formula, Link, Observed, Output, Stated};
+use crate::equation::unit::{Unit, radians};
+use crate::equation::{Column, Constraint, Layout, Role, is_usable_sd};
 use crate::error::{Error, nearest, quoted};
-use crate::model::file::File;
+use crate::model::file::{File, explain};
+use crate::model::numbers::number_in;
 
 /// Names with a meaning of their own in formulas, in the input or in the state table.
 const RESERVED: [&str; 7] = ["pi", "time", "stream", "status", "statistic", "dof", "critical"];
@@ -20,6 +22,8 @@ struct Builder<'a> {
     /// For each entry of the state, what formulas see for one of its unit.
     radians: Vec<f64>,
     outputs: Vec<Output>,
+    of_observations: Vec<Output>,
+    links: Vec<Link>,
     /// The exact columns met so far. They follow the observed ones.
     exact: Vec<String>,
 }
@@ -28,18 +32,11 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
     let about = |name: &Spanned<String>, cause: String| {
         file.error(name.span(), format!("{}: {cause}", quoted(name.get_ref())))
     };
-    if let Some(constraints) = tables.constraints.as_ref().filter(|list| !list.get_ref().is_empty()) {
-        return Err(
-            file.error(constraints.span(), "constraints are not supported; state them as observations")
-        );
+    if tables.equations.get_ref().is_empty() {
+        return Err(file.error(tables.equations.span(), "a model needs at least one equation"));
     }
-    if tables.equations.get_ref().is_empty() || tables.parameters.is_empty() {
-        return Err(
-            file.error(tables.equations.span(), "a model needs at least one equation and one parameter")
-        );
-    }
-    let mut builder =
-        Builder { tables, layout: Layout::new(), radians: vec![], outputs: vec![], exact: vec![] };
+    let (layout, radians, outputs, of_observations, links, exact) = Default::default();
+    let mut builder = Builder { tables, layout, radians, outputs, of_observations, links, exact };
     for name in tables.parameters.keys() {
         builder.parameter(name).map_err(|cause| about(name, cause))?;
     }
@@ -47,20 +44,25 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
         builder.check_new(name.get_ref()).map_err(|cause| about(name, cause))?;
     }
 
-    let mut formulas: Vec<Option<Tape>> = tables.observed.iter().map(|_| None).collect();
+    let mut equations: Vec<Equation> = Vec::new();
     for text in tables.equations.get_ref() {
-        let (column, formula) = builder.equation(text.get_ref()).map_err(|cause| about(text, cause))?;
-        if formulas[column].replace(formula).is_some() {
+        let equation = builder.equation(text.get_ref()).map_err(|cause| about(text, cause))?;
+        let own = &equation.condition.observed;
+        if own.len() == 1 && equations.iter().any(|other| other.condition.observed == *own) {
             return Err(about(text, "its observed column already has an equation".into()));
         }
+        equations.push(equation);
     }
-    let mut equations = Vec::new();
-    for (column, ((name, table), formula)) in tables.observed.iter().zip(formulas).enumerate() {
-        let formula =
-            formula.ok_or_else(|| about(name, "it is observed, but stands in no equation".into()))?;
-        equations.push(
-            builder.observed(column, name.get_ref(), table, formula).map_err(|cause| about(name, cause))?,
-        );
+    let mut observed = Vec::new();
+    for (column, (name, table)) in tables.observed.iter().enumerate() {
+        let added = builder.observed(column, name.get_ref(), table, &equations);
+        observed.push(added.map_err(|cause| about(name, cause))?);
+    }
+    let conditions = sort_out(equations, &builder.links, &mut observed);
+    let mut constraints = Vec::new();
+    for value in &tables.constraints {
+        constraints
+            .push(builder.constraint(value.get_ref()).map_err(|cause| file.error(value.span(), cause))?);
     }
     for (name, value) in &tables.derived {
         builder.derived(name.get_ref(), value).map_err(|cause| about(name, cause))?;
@@ -68,7 +70,41 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
     for name in &builder.exact {
         builder.layout.column(column_in(Column::exact(name), builder.exact_unit(name)));
     }
-    Ok(Formula { layout: builder.layout, equations, outputs: builder.outputs })
+    if !constraints.is_empty() {
+        builder.layout.column(Column::new("(constraints)", Role::Constraint));
+    }
+    let Builder { layout, outputs, of_observations, links, .. } = builder;
+    let is_in_one = |i: &usize| conditions.iter().any(|condition| condition.formula.parameters().contains(i));
+    let in_conditions = (0..layout.unknowns().len()).filter(is_in_one).collect();
+    Ok(Formula { layout, observed, links, conditions, in_conditions, constraints, outputs, of_observations })
+}
+
+/// An equation as a condition, and also as the formula of its only observed column if that stands alone.
+struct Equation {
+    condition: Condition,
+    explicit: Option<Tape>,
+}
+
+/// Gives columns their observation equations, and returns the conditions. A column that stands in a
+/// condition, or is correlated with one that does, is adjusted together with those.
+fn sort_out(mut equations: Vec<Equation>, links: &[Link], observed: &mut [Observed]) -> Vec<Condition> {
+    let mut is_bound = vec![false; observed.len()];
+    for equation in equations.iter().filter(|equation| equation.explicit.is_none()) {
+        equation.condition.observed.iter().for_each(|&column| is_bound[column] = true);
+    }
+    while let Some(link) = links.iter().find(|link| is_bound[link.first] != is_bound[link.second]) {
+        (is_bound[link.first], is_bound[link.second]) = (true, true);
+    }
+    for equation in equations.extract_if(.., |equation| !is_bound[equation.condition.observed[0]]) {
+        observed[equation.condition.observed[0]].formula = equation.explicit;
+    }
+    equations.into_iter().map(|equation| equation.condition).collect()
+}
+
+/// The two sides of an equation.
+fn sides(text: &str) -> Result<(&str, &str), String> {
+    let (left, right) = text.split_once('=').ok_or("an equation needs \"=\"")?;
+    Ok((left.trim(), right.trim()))
 }
 
 fn column_in(column: Column, unit: Option<Unit>) -> Column {
@@ -124,22 +160,71 @@ impl Builder<'_> {
         self.tables.observed.len() + place
     }
 
-    /// The observed column, and the formula on the other side.
-    fn equation(&mut self, text: &str) -> Result<(usize, Tape), String> {
-        let (left, right) = text.split_once('=').ok_or("an equation needs \"=\"")?;
-        let observed = &self.tables.observed;
-        let (column, formula) = (observed.get_index_of(left.trim()).map(|column| (column, right)))
-            .or_else(|| observed.get_index_of(right.trim()).map(|column| (column, left)))
-            .ok_or("one side must be a name from [observed], alone")?;
-        let formula = parse(formula, &mut |name| match self.parameter_node(name) {
+    /// Observed columns are variables that follow the parameters.
+    fn observed_node(&self, name: &str) -> Option<Node> {
+        let (column, _, table) = self.tables.observed.get_full(name)?;
+        Some(Node::Parameter(self.layout.unknowns().len() + column, radians(table.unit)))
+    }
+
+    fn observed_in(&self, formula: &Tape) -> Vec<usize> {
+        formula.parameters().into_iter().filter_map(|i| i.checked_sub(self.layout.unknowns().len())).collect()
+    }
+
+    fn no_parameter(&self, name: &str) -> String {
+        let hint = nearest(name, self.layout.unknowns().iter().map(|unknown| &*unknown.name));
+        let hint = hint.map(|hint| format!("; the nearest is {}", quoted(hint)));
+        format!("{} is no parameter{}", quoted(name), hint.unwrap_or_default())
+    }
+
+    fn side(&mut self, text: &str) -> Result<Tape, String> {
+        parse(text, &mut |name| match self.parameter_node(name).or_else(|| self.observed_node(name)) {
             Some(node) => Ok(node),
             None if name == "time" => Ok(Node::Time),
-            None if observed.contains_key(name) => {
-                Err(format!("{} is a second observed column; an equation takes one", quoted(name)))
-            }
             None => Ok(Node::Column(self.exact_column(name), radians(self.exact_unit(name)))),
-        })?;
-        Ok((column, formula))
+        })
+    }
+
+    fn equation(&mut self, text: &str) -> Result<Equation, String> {
+        let ((left, right), observed) = (sides(text)?, &self.tables.observed);
+        let tapes = [self.side(left)?, self.side(right)?];
+        let formula = tapes[0].minus(&tapes[1]);
+        let wraps =
+            [left, right].iter().any(|&side| observed.get(side).is_some_and(|table| table.unit.is_some()));
+        let condition = Condition { observed: self.observed_in(&formula), formula, wraps };
+        if condition.observed.is_empty() {
+            return Err(
+                "it has no name from [observed]; a relation among parameters belongs in `constraints`".into(),
+            );
+        }
+        let mut others = tapes.into_iter().zip([right, left]);
+        let explicit =
+            others.find(|(tape, other)| observed.contains_key(*other) && self.observed_in(tape).is_empty());
+        Ok(Equation { condition, explicit: explicit.map(|found| found.0) })
+    }
+
+    fn constraint(&mut self, value: &Value) -> Result<Tape, String> {
+        let ConstraintTable { formula: text, sd } = match value {
+            Value::String(formula) => ConstraintTable { formula: formula.clone(), sd: None },
+            table => table.clone().try_into().map_err(|error| explain(&error))?,
+        };
+        let about = |cause: String| format!("{}: {cause}", quoted(&text));
+        let side = |side: &str| {
+            parse(side, &mut |name| self.parameter_node(name).ok_or_else(|| self.no_parameter(name)))
+        };
+        let formula =
+            sides(&text).and_then(|(left, right)| Ok(side(left)?.minus(&side(right)?))).map_err(about)?;
+        let number = |sd: &Value| {
+            number_in(sd, Some(Unit::Rad))?
+                .filter(|&sd| is_usable_sd(sd))
+                .ok_or("sd must be a positive number")
+        };
+        let sd = sd.as_ref().map(number).transpose().map_err(|cause| about(cause.into()))?;
+        let parameters = formula.parameters();
+        if parameters.is_empty() {
+            return Err(about("a constraint needs a parameter".into()));
+        }
+        self.layout.constraint(Constraint { name: text.trim().into(), sd, parameters, holds_once: false });
+        Ok(formula)
     }
 
     fn stated(&mut self, value: &Value, unit: Option<Unit>) -> Result<Stated, String> {
@@ -157,9 +242,15 @@ impl Builder<'_> {
         index: usize,
         name: &str,
         table: &ObservedTable,
-        formula: Tape,
-    ) -> Result<Equation, String> {
-        let mut column = formula.columns().fold(column_in(Column::observed(name), table.unit), Column::needs);
+        equations: &[Equation],
+    ) -> Result<Observed, String> {
+        let own = || {
+            equations.iter().map(|equation| &equation.condition).filter(|own| own.observed.contains(&index))
+        };
+        own().next().ok_or("it is observed, but stands in no equation")?;
+        let mut column = own()
+            .flat_map(|own| own.formula.columns())
+            .fold(column_in(Column::observed(name), table.unit), Column::needs);
         column = table.group.as_deref().into_iter().fold(column, Column::group);
         let sd = self.stated(&table.sd, table.unit)?;
         match sd {
@@ -169,7 +260,6 @@ impl Builder<'_> {
         }
         let scale = Some(table.scale.unwrap_or(1.0)).filter(|&scale| is_usable_sd(scale));
         let scale = scale.ok_or("scale must be a positive number")?;
-        let mut links: Vec<Link> = Vec::new();
         for (is_correlation, others) in [(true, &table.correlation), (false, &table.covariance)] {
             for (other_name, value) in others {
                 let (other, _, other_table) =
@@ -178,7 +268,7 @@ impl Builder<'_> {
                     )?;
                 let mirrored =
                     other_table.correlation.contains_key(name) || other_table.covariance.contains_key(name);
-                if mirrored || links.iter().any(|link| link.other == other) {
+                if mirrored || self.links.iter().any(|link| (link.first, link.second) == (index, other)) {
                     return Err(format!("its link with {} is stated twice", quoted(other_name.get_ref())));
                 }
                 let value = self.stated(value, None)?;
@@ -186,31 +276,28 @@ impl Builder<'_> {
                 if matches!(value, Stated::Number(number) if number.is_nan() || number.abs() >= limit) {
                     return Err("a correlation must lie between -1 and 1, and a covariance be finite".into());
                 }
-                links.push(Link { other, value, is_correlation });
+                self.links.push(Link { first: index, second: other, value, is_correlation });
             }
         }
         self.layout.column(column);
-        Ok(Equation { column: index, unit: table.unit, formula, sd, scale, links })
+        Ok(Observed { unit: table.unit, formula: None, sd, scale })
     }
 
     fn derived(&mut self, name: &str, value: &Value) -> Result<(), String> {
         self.check_new(name)?;
         let table = match value {
             Value::String(formula) => DerivedTable { formula: formula.clone(), unit: None, range: None },
-            table => table.clone().try_into().map_err(|error| crate::model::file::explain(&error))?,
+            table => table.clone().try_into().map_err(|error| explain(&error))?,
         };
         let formula = parse(&table.formula, &mut |name| {
-            self.parameter_node(name).ok_or_else(|| {
-                let hint = nearest(name, self.layout.unknowns().iter().map(|unknown| &*unknown.name));
-                format!(
-                    "{} is no parameter; the nearest is {}",
-                    quoted(name),
-                    quoted(hint.unwrap_or_default())
-                )
-            })
+            self.parameter_node(name)
+                .or_else(|| self.observed_node(name))
+                .ok_or_else(|| self.no_parameter(name))
         })?;
         let wrap = table.unit.map(|unit| (unit.turn(), table.range.or(Some(super::Range::Unbounded))));
-        self.outputs.push(Output { name: name.into(), formula, radians: radians(table.unit), wrap });
+        let list =
+            if self.observed_in(&formula).is_empty() { &mut self.outputs } else { &mut self.of_observations };
+        list.push(Output { name: name.into(), formula, radians: radians(table.unit), wrap });
         Ok(())
     }
 }

@@ -1,19 +1,19 @@
-//! `kind = "formula"`: the user's own observation equations.
+//! `kind = "formula"`: the user's own equations.
 
 mod build;
+mod conditions;
+mod observe;
 mod parse;
 mod tables;
 mod tape;
-mod unit;
-
-use smallvec::SmallVec;
 
 use super::file::File;
 use super::kind::Kind;
-use crate::equation::{Equations, Layout, Model, Motion, Report, Row, wrap_signed};
-use crate::error::{Error, quoted};
-use tape::{Gradient, Tape};
-use unit::{Range, Unit, radians};
+use crate::equation::unit::{Range, Unit};
+use crate::equation::{Equations, Extension, Gradient, Layout, Model, Motion, OfObservations, Report, Row};
+use crate::error::Error;
+use conditions::Condition;
+use tape::Tape;
 
 pub(super) fn read(file: &File) -> Result<Kind, Error> {
     let tables: tables::FormulaFile = file.parse()?;
@@ -25,20 +25,28 @@ pub(super) fn read(file: &File) -> Result<Kind, Error> {
 #[derive(Debug)]
 struct Formula {
     layout: Layout,
-    equations: Vec<Equation>,
+    /// For each of the first columns.
+    observed: Vec<Observed>,
+    links: Vec<Link>,
+    conditions: Vec<Condition>,
+    /// The parameters that stand in some condition.
+    in_conditions: Vec<usize>,
+    /// One side less the other, for each of the layout's.
+    constraints: Vec<Tape>,
     outputs: Vec<Output>,
+    /// Derived quantities that have observed columns among their variables.
+    of_observations: Vec<Output>,
 }
 
-/// observed = formula
+/// An observed column.
 #[derive(Debug)]
-struct Equation {
-    column: usize,
+struct Observed {
     unit: Option<Unit>,
-    formula: Tape,
+    /// Its value, if it has an observation equation. Otherwise it stands in conditions.
+    formula: Option<Tape>,
     sd: Stated,
     /// Multiplies the sd. Correlations stay as they are.
     scale: f64,
-    links: Vec<Link>,
 }
 
 /// A number in the model file, or in a column.
@@ -48,10 +56,11 @@ enum Stated {
     Column(usize),
 }
 
-/// A correlation or covariance with the observation of another equation.
+/// A correlation or covariance of two observed columns.
 #[derive(Debug)]
 struct Link {
-    other: usize,
+    first: usize,
+    second: usize,
     value: Stated,
     is_correlation: bool,
 }
@@ -83,8 +92,11 @@ fn in_unit((value, mut gradient): (f64, Gradient), radians: f64) -> (f64, Gradie
 
 impl Formula {
     fn note_range(&self, rows: &[Row], state: &mut [f64]) {
-        let angles =
-            self.equations.iter().filter_map(|equation| Some((equation.column, equation.unit?.turn())));
+        let angles = self
+            .observed
+            .iter()
+            .enumerate()
+            .filter_map(|(column, observed)| Some((column, observed.unit?.turn())));
         let values = angles
             .flat_map(|(column, turn)| rows.iter().filter_map(move |row| Some(row.get(column)? / turn)));
         // A value above half a turn is the stronger sign: small negative angles occur in either range.
@@ -106,41 +118,18 @@ impl Model for Formula {
 
     fn is_linear(&self) -> bool {
         // A wrapped residual is right only near the estimate.
-        self.equations.iter().all(|equation| equation.formula.is_linear() && equation.unit.is_none())
+        let conditions = self.conditions.iter().map(|condition| &condition.formula);
+        let equations = self.observed.iter().flat_map(|observed| &observed.formula);
+        equations.chain(conditions).chain(&self.constraints).all(Tape::is_linear)
+            && self.observed.iter().all(|observed| observed.unit.is_none())
     }
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        let columns = self.layout.columns();
-        // The index and stated sd of each equation's observation.
-        let mut added = SmallVec::<[Option<(usize, f64)>; 8]>::from_elem(None, self.equations.len());
-        for (equation, added) in self.equations.iter().zip(&mut added) {
-            let Some(value) = row.get(equation.column) else { continue };
-            if let Some(&empty) =
-                columns[equation.column].needs.iter().find(|&&other| row.get(other).is_none())
-            {
-                equations.refuse(
-                    equation.column,
-                    format!("it needs {}, which is empty", quoted(columns[empty].name())),
-                );
-                continue;
-            }
-            let (computed, gradient) =
-                in_unit(equation.formula.evaluate(state, Some(row)), radians(equation.unit));
-            let residual =
-                equation.unit.map_or(value - computed, |unit| wrap_signed(value - computed, unit.turn()));
-            let sd = equation.sd.in_row(row).unwrap_or(f64::NAN);
-            *added = Some((equations.observe(equation.column, residual, sd * equation.scale, &gradient), sd));
-        }
-        for (equation, &this) in self.equations.iter().zip(&added) {
-            for link in &equation.links {
-                if let (Some((i, sd_i)), Some((j, sd_j)), Some(value)) =
-                    (this, added[link.other], link.value.in_row(row))
-                {
-                    let stated = if link.is_correlation { value * sd_i * sd_j } else { value };
-                    equations.covariance(i, j, stated * equation.scale * self.equations[link.other].scale);
-                }
-            }
-        }
+        self.observe_row(row, state, equations);
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
     }
 
     fn start(&self, rows: &[Row]) -> Vec<f64> {
@@ -167,5 +156,35 @@ impl Model for Formula {
                 output.wrap.map_or(value, |(turn, range)| range.unwrap_or(of_the_data).wrap(value, turn));
             report.push(&output.name, &output.name, shown, &gradient).period = output.wrap.map(|wrap| wrap.0);
         }
+    }
+}
+
+impl Extension for Formula {
+    fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient) {
+        let (difference, gradient) = self.constraints[constraint].evaluate(state, None);
+        (-difference, gradient)
+    }
+
+    fn is_explicit(&self) -> bool {
+        self.conditions.is_empty() && self.constraints.is_empty()
+    }
+
+    fn derived(&self) -> usize {
+        self.outputs.len() - self.layout.unknowns().len()
+    }
+
+    fn of_observations(&self, state: &[f64], adjusted: &[f64]) -> Vec<OfObservations> {
+        let first = self.layout.unknowns().len();
+        let mut variables = [&state[..first], adjusted].concat();
+        variables.resize(variables.len().max(first + self.observed.len()), f64::NAN);
+        let derive = |output: &Output| {
+            let (value, gradient) = in_unit(output.formula.evaluate(&variables, None), output.radians);
+            let of_columns = gradient.iter().filter_map(|&(i, slope)| Some((i.checked_sub(first)?, slope)));
+            let gradients =
+                (gradient.iter().copied().filter(|term| term.0 < first).collect(), of_columns.collect());
+            let wrapped = output.wrap.and_then(|(turn, range)| Some(range?.wrap(value, turn)));
+            OfObservations { name: output.name.clone(), value: wrapped.unwrap_or(value), gradients }
+        };
+        self.of_observations.iter().map(derive).collect()
     }
 }

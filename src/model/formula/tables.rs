@@ -2,30 +2,22 @@
 
 use indexmap::IndexMap;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::{Spanned, Value};
 
-use super::unit::{Range, Unit};
-use crate::equation::{Dynamics, Parameter};
+use crate::equation::Parameter;
+use crate::equation::unit::{Range, Unit};
 use crate::model::NoiseSetting;
+use crate::model::numbers::{DynamicsName, number_in};
 
 pub(super) type Named<T> = IndexMap<Spanned<String>, T>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct FormulaFile {
-    #[serde(rename = "version")]
-    _version: Option<IgnoredAny>,
-    #[serde(rename = "kind")]
-    _kind: IgnoredAny,
-    #[serde(rename = "test")]
-    _test: Option<IgnoredAny>,
-    #[serde(rename = "limits")]
-    _limits: Option<IgnoredAny>,
-    #[serde(rename = "steps")]
-    _steps: Option<IgnoredAny>,
     pub equations: Spanned<Vec<Spanned<String>>>,
-    pub constraints: Option<Spanned<Vec<IgnoredAny>>>,
+    /// Each a formula, or a [`ConstraintTable`].
+    #[serde(default)]
+    pub constraints: Vec<Spanned<Value>>,
     #[serde(default)]
     pub parameters: Named<ParameterTable>,
     #[serde(default)]
@@ -86,38 +78,11 @@ pub(super) struct DerivedTable {
     pub range: Option<Range>,
 }
 
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum DynamicsName {
-    #[default]
-    Constant,
-    RandomWalk,
-    ConstantVelocity,
-    ConstantAcceleration,
-    GaussMarkov,
-}
-
-/// A number, or a text such as "1 arcsec" in the given unit. `None` for any other text.
-pub(super) fn number_in(value: &Value, unit: Option<Unit>) -> Result<Option<f64>, &'static str> {
-    match value {
-        Value::Float(number) => Ok(Some(*number)),
-        Value::Integer(number) => Ok(Some(*number as f64)),
-        Value::String(text) if text.trim().starts_with(|c: char| c.is_ascii_digit() || ".+-".contains(c)) => {
-            let text = text.trim();
-            let (number, length) =
-                fast_float2::parse_partial::<f64, _>(text).map_err(|_| "expected a number")?;
-            match (text[length..].trim(), unit) {
-                ("", _) => Ok(Some(number)),
-                (name, unit) => {
-                    let stated = Unit::named(name).ok_or("the units are rad, deg, gon, mgon and arcsec")?;
-                    let unit = unit.ok_or("a number with a unit needs `unit` beside it")?;
-                    Ok(Some(number * (unit.turn() / stated.turn())))
-                }
-            }
-        }
-        Value::String(_) => Ok(None),
-        _ => Err("expected a number"),
-    }
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a formula, or a table such as { formula = \"a = b\", sd = 0.1 }")]
+pub(super) struct ConstraintTable {
+    pub formula: String,
+    pub sd: Option<Value>,
 }
 
 impl FormulaFile {
@@ -148,21 +113,7 @@ impl ParameterTable {
 
     pub(super) fn parameter(&self, name: &str) -> Result<Parameter, &'static str> {
         let sd = self.sd()?;
-        let dynamics = match (self.dynamics, self.noise, self.tau) {
-            (DynamicsName::Constant, None, None) => Dynamics::Constant,
-            (DynamicsName::Constant, ..) => return Err("noise and tau need `dynamics`"),
-            (DynamicsName::GaussMarkov, None, Some(tau)) => {
-                Dynamics::GaussMarkov { sd: sd.ok_or("gauss-markov needs `sd`")?, tau }
-            }
-            (DynamicsName::GaussMarkov, ..) => {
-                return Err("gauss-markov takes `sd` and `tau`, and no `noise`");
-            }
-            (_, _, Some(_)) => return Err("only gauss-markov takes `tau`"),
-            (_, None, _) => return Err("its dynamics need `noise`, which may be 0"),
-            (DynamicsName::RandomWalk, Some(noise), _) => Dynamics::RandomWalk { noise },
-            (DynamicsName::ConstantVelocity, Some(noise), _) => Dynamics::ConstantVelocity { noise },
-            (DynamicsName::ConstantAcceleration, Some(noise), _) => Dynamics::ConstantAcceleration { noise },
-        };
+        let dynamics = self.dynamics.with(self.noise, self.tau, sd)?;
         if self.range.is_some() && self.unit.is_none() {
             return Err("`range` is for angles, and needs `unit`");
         }

@@ -2,9 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::equation::{Row, Term};
-
-pub(super) type Gradient = SmallVec<[Term; 8]>;
+use crate::equation::{Gradient, Row};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Unary {
@@ -56,7 +54,7 @@ enum Degree {
 }
 
 /// The last node is the result.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Tape(Vec<(Node, Degree)>);
 
 impl Tape {
@@ -77,12 +75,35 @@ impl Tape {
         self.0.len() - 1
     }
 
+    /// This formula less another.
+    pub(super) fn minus(&self, other: &Self) -> Self {
+        let (mut both, shift) = (self.clone(), self.0.len());
+        for &(node, _) in &other.0 {
+            both.push(match node {
+                Node::Unary(function, a) => Node::Unary(function, shift + a),
+                Node::Binary(function, a, b) => Node::Binary(function, shift + a, shift + b),
+                leaf => leaf,
+            });
+        }
+        both.push(Node::Binary(Binary::Subtract, shift - 1, both.0.len() - 1));
+        both
+    }
+
     pub(super) fn is_linear(&self) -> bool {
         self.0.iter().all(|&(_, degree)| degree < Degree::Nonlinear)
     }
 
     pub(super) fn columns(&self) -> impl Iterator<Item = usize> {
         self.0.iter().filter_map(|(node, _)| if let Node::Column(i, _) = node { Some(*i) } else { None })
+    }
+
+    /// Each once, in rising order.
+    pub(super) fn parameters(&self) -> Vec<usize> {
+        let named = self
+            .0
+            .iter()
+            .filter_map(|(node, _)| if let Node::Parameter(i, _) = node { Some(*i) } else { None });
+        std::collections::BTreeSet::from_iter(named).into_iter().collect()
     }
 
     /// The value, and its derivatives to the parameters. A cell that `row` lacks is not a number.

@@ -1,7 +1,6 @@
 //! The tables of a GNSS model's file.
 
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use super::{antenna, station};
@@ -15,16 +14,6 @@ use crate::model::receiver::settings::{FixesTable, RangeSettings, RangesTable};
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct GnssFile {
-    #[serde(rename = "version")]
-    _version: Option<IgnoredAny>,
-    #[serde(rename = "kind")]
-    _kind: IgnoredAny,
-    #[serde(rename = "test")]
-    _test: Option<IgnoredAny>,
-    #[serde(rename = "limits")]
-    _limits: Option<IgnoredAny>,
-    #[serde(rename = "steps")]
-    _steps: Option<IgnoredAny>,
     motion: Option<MotionTable>,
     station: Option<Spanned<StationTable>>,
     #[serde(default)]

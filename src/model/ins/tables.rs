@@ -1,7 +1,6 @@
 //! The tables of an inertial model's file, as they are typed.
 
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::{Spanned, Value};
 
 use super::imu::{AccelUnit, GyroUnit};
@@ -14,10 +13,6 @@ pub(super) type Entry = Option<Spanned<Value>>;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct InsFile {
-    #[serde(rename = "version")]
-    _version: Option<IgnoredAny>,
-    #[serde(rename = "kind")]
-    _kind: IgnoredAny,
     #[serde(default)]
     pub platform: Platform,
     pub lever_arm: Entry,
@@ -36,12 +31,6 @@ pub(super) struct InsFile {
     pub heading: HeadingTable,
     #[serde(default)]
     pub delays: DelaysTable,
-    #[serde(rename = "test")]
-    _test: Option<IgnoredAny>,
-    #[serde(rename = "limits")]
-    _limits: Option<IgnoredAny>,
-    #[serde(rename = "steps")]
-    _steps: Option<IgnoredAny>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]

@@ -7,7 +7,7 @@ use crate::text::decode;
 /// The ways in which programs write that there is no value. `NaN` is a value, and is refused as one.
 const MISSING: [&[u8]; 8] = [b"", b"-", b"NA", b"N/A", b"#N/A", b"null", b"none", b"nil"];
 
-pub(super) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Result<Option<f64>, String> {
+pub(crate) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Result<Option<f64>, String> {
     if let Ok(value) = fast_float2::parse(text) {
         return Ok(Some(value));
     }
@@ -23,15 +23,20 @@ pub(super) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Resul
         .ok_or_else(|| format!("column {}: {} is not a number", quoted(column.name()), quoted(typed)))
 }
 
-pub(super) fn label(text: &[u8]) -> Result<String, String> {
+pub(crate) fn label(text: &[u8]) -> Result<String, String> {
     const LONGEST: usize = 256;
     if text.len() > LONGEST {
         return Err(format!("the name {} is longer than {LONGEST} bytes", quoted(text)));
     }
+    // Our own tables guard a name that begins like a spreadsheet's formula.
+    let text = text
+        .strip_prefix(b"'")
+        .filter(|rest| rest.first().is_some_and(|byte| b"=+-@".contains(byte)))
+        .unwrap_or(text);
     Ok(decode(text).trim().into())
 }
 
-pub(super) fn time(text: &[u8], decimal_comma: bool) -> Result<Time, String> {
+pub(crate) fn time(text: &[u8], decimal_comma: bool) -> Result<Time, String> {
     (Time::parse_bytes(text))
         .or_else(|| {
             let typed = decode(text);

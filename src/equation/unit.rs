@@ -6,12 +6,13 @@ use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde::de::value::{Error, StrDeserializer};
 
-use crate::equation::wrap_signed;
+use super::wrap_signed;
 
-#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Unit {
+pub(crate) enum Unit {
     Rad,
+    #[default]
     Deg,
     Gon,
     Mgon,
@@ -19,12 +20,21 @@ pub(super) enum Unit {
 }
 
 impl Unit {
-    pub(super) fn named(name: &str) -> Option<Self> {
+    pub(crate) fn named(name: &str) -> Option<Self> {
         Self::deserialize::<StrDeserializer<'_, Error>>(name.into_deserializer()).ok()
     }
 
+    pub(crate) fn name(self) -> &'static str {
+        ["rad", "deg", "gon", "mgon", "arcsec"][self as usize]
+    }
+
+    /// The radians in one.
+    pub(crate) fn radians(self) -> f64 {
+        TAU / self.turn()
+    }
+
     /// A full turn.
-    pub(super) fn turn(self) -> f64 {
+    pub(crate) fn turn(self) -> f64 {
         match self {
             Self::Rad => TAU,
             Self::Deg => 360.0,
@@ -36,13 +46,13 @@ impl Unit {
 }
 
 /// What formulas see for one of `unit`: radians, or the plain number.
-pub(super) fn radians(unit: Option<Unit>) -> f64 {
-    unit.map_or(1.0, |unit| TAU / unit.turn())
+pub(crate) fn radians(unit: Option<Unit>) -> f64 {
+    unit.map_or(1.0, Unit::radians)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Range {
+pub(crate) enum Range {
     /// From zero to a full turn.
     Positive,
     /// Half a turn either way.
@@ -52,7 +62,7 @@ pub(super) enum Range {
 }
 
 impl Range {
-    pub(super) fn wrap(self, angle: f64, turn: f64) -> f64 {
+    pub(crate) fn wrap(self, angle: f64, turn: f64) -> f64 {
         match self {
             // A tiny negative angle rounds up to a full turn, which the second step removes.
             Self::Positive => angle.rem_euclid(turn) % turn,

@@ -1,0 +1,158 @@
+//! The equations at one state, as independent rows of unit weight.
+
+use std::ops::Range;
+
+use super::problem::Problem;
+use crate::equation::{Equations, Term, Weighting};
+use crate::filter::Noise;
+use crate::sparse::Rows;
+
+/// The observations that may be correlated with each other. Their algebra is dense.
+const LARGEST_BLOCK: usize = 2000;
+
+pub(super) struct Linearised {
+    pub equations: Equations,
+    noise: Noise,
+    /// All rows of a block name the same unknowns, so the inverse has every entry that its tests need.
+    pub rows: Rows,
+    /// For each equation and one more, the rows that come before it.
+    rows_before: Vec<usize>,
+    /// For each equation, the first of those that it shares covariances or local unknowns with.
+    block_starts: Vec<usize>,
+}
+
+/// Why there are no rows.
+pub(super) enum Unfit {
+    /// This equation has no finite value or slope, or no positive sd.
+    Equation(usize),
+    /// The covariance of the block that begins here is not positive definite.
+    Indefinite(usize),
+    TooLarge(usize),
+}
+
+impl Linearised {
+    pub(super) fn new(
+        problem: &dyn Problem,
+        state: &[f64],
+        used: &[bool],
+        weighting: &Weighting,
+    ) -> Result<Self, (Unfit, Box<Equations>)> {
+        let mut equations = Equations::default();
+        equations.weighting.clone_from(weighting);
+        problem.evaluate(state, &mut equations);
+        equations.rescale();
+        equations.stiffen(1.0, &state[..problem.unknowns()]);
+        let (mut noise, m) = (Noise::default(), used.len());
+        let mut block_starts = Vec::from_iter(0..m);
+        let unusable = (0..m).find(|&i| equations.len() != m || (used[i] && !equations.is_usable(i)));
+        let checked = unusable.map_or(Ok(()), |i| Err(Unfit::Equation(i))).and_then(|()| {
+            join(&mut block_starts, equations.covariances().iter().map(|&(i, j, _)| (i, j)))?;
+            noise.factor(&equations, used).map_err(|block| Unfit::Indefinite(block.start))?;
+            let combined = noise.independent().filter_map(|(j, _)| Some((noise.combination(j).next()?.0, j)));
+            join(&mut block_starts, combined)
+        });
+        if let Err(unfit) = checked {
+            return Err((unfit, Box::new(equations)));
+        }
+        let rows_before = (0..=m)
+            .scan(0, |rows, j| Some(std::mem::replace(rows, *rows + usize::from(j < m && noise.has_row(j)))));
+        let mut this = Self {
+            rows_before: rows_before.collect(),
+            equations,
+            noise,
+            rows: Rows::default(),
+            block_starts,
+        };
+        this.rows = this.whiten();
+        Ok(this)
+    }
+
+    fn whiten(&self) -> Rows {
+        let (mut rows, mut terms) = (Rows::default(), Vec::<Term>::new());
+        for block in self.blocks() {
+            terms.clear();
+            terms.extend(block.clone().flat_map(|i| self.equations.get(i).1));
+            terms.sort_unstable_by_key(|term| term.0);
+            terms.dedup_by_key(|term| term.0);
+            for j in block.filter(|&j| self.noise.has_row(j)) {
+                terms.iter_mut().for_each(|term| term.1 = 0.0);
+                let mut side = 0.0;
+                for (i, factor) in self.factors(j) {
+                    let (observation, gradient) = self.equations.get(i);
+                    side += factor * observation.residual;
+                    for &(unknown, slope) in gradient {
+                        let at = terms.partition_point(|term| term.0 < unknown);
+                        terms[at].1 += factor * slope;
+                    }
+                }
+                rows.push(side, &terms);
+            }
+        }
+        rows
+    }
+
+    /// The equations, with their factors, that make up the row which ends with equation `j`.
+    pub(super) fn factors(&self, j: usize) -> impl Iterator<Item = Term> {
+        let root = self.noise.variance(j).sqrt();
+        self.noise.combination(j).map(move |(i, factor)| (i, factor / root))
+    }
+
+    /// The row that ends with equation `j`, if there is one.
+    pub(super) fn row_of(&self, j: usize) -> Option<usize> {
+        self.noise.has_row(j).then(|| self.rows_before[j])
+    }
+
+    /// The equations from `i` to the end of its block.
+    fn rest_of_block(&self, i: usize) -> Range<usize> {
+        i..i + self.block_starts[i..].iter().take_while(|&&start| start == self.block_starts[i]).count()
+    }
+
+    pub(super) fn blocks(&self) -> impl Iterator<Item = Range<usize>> {
+        (0..self.block_starts.len()).filter(|&i| self.block_starts[i] == i).map(|i| self.rest_of_block(i))
+    }
+
+    /// What a unit fault in equation `i` adds to each row.
+    pub(super) fn effects(&self, i: usize) -> impl Iterator<Item = Term> {
+        let effect = move |j: usize| {
+            Some((self.row_of(j)?, self.noise.factor_of(j, i) / self.noise.variance(j).sqrt()))
+        };
+        self.rest_of_block(i).filter_map(effect).filter(|term| term.1 != 0.0)
+    }
+
+    /// The weighted sum of squares of some errors in the equations, without the fixed constraints.
+    pub(super) fn sum_of_squares(&self, error: impl Fn(usize) -> f64) -> f64 {
+        self.noise.sum_of_squares(|i| if self.equations.is_fixed(i) { 0.0 } else { error(i) })
+    }
+
+    pub(super) fn residual(&self, i: usize) -> f64 {
+        self.equations.get(i).0.residual
+    }
+}
+
+/// Widens the blocks until each of these pairs lies within one.
+fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Result<(), Unfit> {
+    pairs.for_each(|(i, j)| starts[j] = starts[j].min(i));
+    (1..starts.len()).rev().for_each(|j| starts[j - 1] = starts[j - 1].min(starts[j]));
+    (0..starts.len()).for_each(|j| starts[j] = starts[starts[j]]);
+    (0..starts.len())
+        .find(|&j| j - starts[j] >= LARGEST_BLOCK)
+        .map_or(Ok(()), |j| Err(Unfit::TooLarge(starts[j])))
+}
+
+impl Unfit {
+    pub(super) fn explain(&self, problem: &dyn Problem, equations: &Equations) -> String {
+        let (&(Self::Equation(i) | Self::Indefinite(i) | Self::TooLarge(i)), count) = (self, equations.len());
+        let about = (i < count).then(|| problem.describe(equations, i).to_string()).unwrap_or_default();
+        match self {
+            Self::Equation(_) => {
+                format!("{about} has no finite value or slope at the start values; try others")
+            }
+            Self::Indefinite(_) => {
+                format!("{about}: the sds and covariances that begin here are not positive definite")
+            }
+            Self::TooLarge(_) => {
+                format!("{about}: more than {LARGEST_BLOCK} observations from here on are correlated")
+            }
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Which sights take part, and why a point does not.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use nalgebra::{Matrix3, Vector3};
+
+use crate::adjust::iterate::{Run, Solution};
+use crate::error::{Error, listed, quoted};
+use crate::network::{Approximations, Datum, EAST, Found, Net, Status, Survey, Type, UP, Unknown};
+
+/// The square of the sine below which sights count as parallel.
+const PARALLEL: f64 = 1e-13;
+/// In a motion that no sight sees, a coordinate with less than this share of the largest stays at rest.
+const AT_REST: f64 = 1e-6;
+/// So many sights are tried as the part that stays at rest.
+const TRIES: usize = 24;
+
+/// A point's place in plan, or its height.
+type Part = (usize, bool);
+
+fn axes((_, is_height): Part) -> Range<usize> {
+    if is_height { UP..3 } else { EAST..UP }
+}
+
+pub(super) struct Selection<'a> {
+    survey: &'a Survey,
+    /// For each of all its sights.
+    is_in: Vec<bool>,
+    undetermined: Vec<(String, String)>,
+    warnings: &'a mut Vec<String>,
+    /// The largest defect that was found without a datum.
+    unheld: usize,
+}
+
+impl<'a> Selection<'a> {
+    pub(super) fn new(survey: &'a Survey, warnings: &'a mut Vec<String>) -> Self {
+        let mut is_in = Vec::new();
+        for sight in survey.all_sights() {
+            let unused = sight
+                .coordinates()
+                .find(|&(point, axis)| survey.points[point].status[axis] == Status::Unused);
+            is_in.push(unused.is_none());
+            warnings.extend(unused.map(|(point, axis)| {
+                let (name, coordinate) =
+                    (quoted(survey.name(sight)), quoted(survey.coordinate_name(point, axis)));
+                format!(
+                    "{}{name} is left out, as {coordinate} is declared neither fixed nor adjusted",
+                    survey.place_of(sight)
+                )
+            }));
+        }
+        Self { survey, is_in, undetermined: Vec::new(), warnings, unheld: 0 }
+    }
+
+    /// The places of those that take part.
+    pub(super) fn sights(&mut self) -> Vec<usize> {
+        let survey = self.survey;
+        let directions = || {
+            survey
+                .sights
+                .iter()
+                .enumerate()
+                .filter(|(_, sight)| sight.of == Type::Direction && survey.drops_lone_sets)
+        };
+        let mut targets = vec![(None, false); survey.sets.len()];
+        for (_, sight) in directions().filter(|&(k, _)| self.is_in[k]) {
+            let (first, has_more) = &mut targets[sight.set];
+            *has_more |= *first.get_or_insert(sight.points[1]) != sight.points[1];
+        }
+        for (k, sight) in directions().filter(|(_, sight)| !targets[sight.set].1) {
+            if std::mem::take(&mut self.is_in[k]) {
+                let name = quoted(survey.name(sight));
+                self.warnings.push(format!(
+                    "{}{name} is left out, as its set has no other target",
+                    survey.place_of(sight)
+                ));
+            }
+        }
+        (0..self.is_in.len()).filter(|&k| self.is_in[k]).collect()
+    }
+
+    /// The start coordinates. Points that get none are left out.
+    pub(super) fn locate(&mut self) -> Vec<[f64; 3]> {
+        let survey = self.survey;
+        let sights = Vec::from_iter(self.sights().into_iter().map(|k| survey.sight(k)));
+        let Approximations { coordinates, found } = Approximations::new(survey, &sights);
+        let needed = sights.iter().flat_map(|sight| sight.coordinates()).filter(|&(_, axis)| axis == EAST);
+        let lost = needed.filter_map(|(point, _)| match found[point] {
+            Found::Twice => {
+                Some(((point, false), "two places fit them equally well; give its approximate coordinates"))
+            }
+            Found::Nowhere => Some((
+                (point, false),
+                "no place follows from them; if they do fix it, give its approximate coordinates",
+            )),
+            Found::Surely | Found::Loosely => None,
+        });
+        self.drop(lost.collect());
+        coordinates
+    }
+
+    /// Leaves out the points that would be free even with all others held. Returns whether there are any.
+    pub(super) fn drop_loose(&mut self, net: &Net<'_>, state: &[f64]) -> bool {
+        let is_free =
+            |point: usize| Vector3::from(net.coordinates[point].map(|index| f64::from(index.is_some())));
+        let mut normals = vec![Matrix3::zeros(); net.start.len()];
+        for sight in (0..net.sights.len()).map(|i| net.sight(i)) {
+            for (&point, slopes) in
+                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.place(state, point)).1)
+            {
+                normals[point] += slopes.component_mul(&is_free(point))
+                    * slopes.component_mul(&is_free(point)).transpose()
+                    / slopes.norm_squared();
+            }
+        }
+        let mut loose = BTreeMap::new();
+        for (point, normal) in normals.into_iter().enumerate() {
+            let normal = normal + Matrix3::from_diagonal(&is_free(point).map(|free| 1.0 - free));
+            let eigen = (normal.determinant() < 1e-6)
+                .then(|| normal.try_symmetric_eigen(f64::EPSILON, 100))
+                .flatten();
+            for (k, eigen) in (0..3)
+                .filter_map(|k| Some((k, eigen.as_ref().filter(|eigen| eigen.eigenvalues[k] < PARALLEL)?)))
+            {
+                let moving = (0..3).filter(|&axis| eigen.eigenvectors[(axis, k)].abs() > AT_REST);
+                loose.extend(moving.map(|axis| ((point, axis == UP), "they leave it free to move")));
+            }
+        }
+        self.drop(loose)
+    }
+
+    /// Leaves out the points that move in a singular system's null space.
+    pub(super) fn drop_singular(
+        &mut self,
+        net: &Net<'_>,
+        run: &Run<'_>,
+        singular: &Solution,
+    ) -> Result<(), Error> {
+        let equations = &singular.linear.equations;
+        self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).unheld);
+        let coordinates = || {
+            net.unknowns.iter().enumerate().filter_map(|(i, unknown)| match *unknown {
+                Unknown::Coordinate(point, axis) => Some((i, (point, axis == UP))),
+                Unknown::Orientation(_) => None,
+            })
+        };
+        let mut direction = singular.factor.null_direction();
+        let largest = coordinates().map(|(i, _)| direction[i].abs()).fold(0.0, f64::max);
+        let moving = |direction: &[f64]| {
+            Vec::from_iter(coordinates().filter(|&(i, _)| direction[i].abs() > AT_REST * largest))
+        };
+        // In a free network any part could be the one that moves, so it is the smallest.
+        for i in (0..equations.len()).step_by(equations.len().div_ceil(TRIES)) {
+            let other = singular.datum.rest(equations.get(i).1, &direction);
+            direction = other
+                .filter(|other| (1..moving(&direction).len()).contains(&moving(other).len()))
+                .unwrap_or(direction);
+        }
+        let cause = "it can move, alone or with other points, and leave them all as they are";
+        let has_dropped = self.drop(moving(&direction).into_iter().map(|(_, part)| (part, cause)).collect());
+        has_dropped.then_some(()).ok_or_else(|| Error::Input("the network is singular".into()))
+    }
+
+    /// Leaves out all sights that need these parts, each of which has its cause. Returns whether there are any.
+    fn drop(&mut self, parts: BTreeMap<Part, &str>) -> bool {
+        let survey = self.survey;
+        let mut counts = BTreeMap::<Part, BTreeMap<&str, usize>>::new();
+        for (sight, is_in) in
+            survey.all_sights().zip(&mut self.is_in).filter(|(_, is_in)| **is_in && !parts.is_empty())
+        {
+            let needed = sight
+                .coordinates()
+                .filter(|&(_, axis)| axis != EAST)
+                .map(|(point, axis)| (point, axis == UP));
+            for part in needed.filter(|part| parts.contains_key(part)) {
+                *counts.entry(part).or_default().entry(sight.of.name()).or_default() += 1;
+                *is_in = false;
+            }
+        }
+        for (&part, types) in &counts {
+            let counted = |(name, &count): (&&str, &usize)| {
+                if count == 1 { format!("one {name}") } else { format!("{count} {name}s") }
+            };
+            let has = Vec::from_iter(types.iter().map(counted)).join(" and ");
+            let is_one = types.values().sum::<usize>() == 1;
+            self.name(
+                part,
+                &if is_one {
+                    format!("has {has} and nothing else")
+                } else {
+                    format!("has {has}, but {}", parts[&part])
+                },
+            );
+        }
+        !counts.is_empty()
+    }
+
+    fn name(&mut self, part: Part, reason: &str) {
+        let (survey, id) = (self.survey, self.survey.id(part.0));
+        let free = axes(part).filter(|&axis| survey.points[part.0].status[axis] != Status::Fixed);
+        let names = Vec::from_iter(free.map(|axis| survey.coordinate_name(part.0, axis)));
+        let verb = if names.len() == 1 { "is" } else { "are" };
+        self.warnings.push(format!(
+            "{} {verb} not determined: point {} {reason}",
+            listed(&names).replace("\", \"", "\" and \""),
+            quoted(id)
+        ));
+        self.undetermined.extend(names.into_iter().map(|name| (name, format!("the point {reason}"))));
+    }
+
+    pub(super) fn nothing_left(&self) -> Error {
+        Error::Input(match self.unheld {
+            _ if self.survey.sights.is_empty() => "the input has no usable observation".into(),
+            0 => "no point of the network is determined".into(),
+            defect => format!(
+                "the network has no datum: it can move as a whole, with a defect of {defect}. Fix more coordinates, or make it \
+                 free: datum = \"free\" in a model file, capitals in a Gama file's `adj`"
+            ),
+        })
+    }
+
+    /// Each coordinate that is not determined, with the reason.
+    pub(super) fn finish(mut self, net: &Net<'_>, datum: &Datum) -> Vec<(String, String)> {
+        let survey = self.survey;
+        let mut is_named = vec![false; survey.points.len()];
+        let has_axis = [0, 1, 2].map(|axis| net.coordinates.iter().any(|indices| indices[axis].is_some()));
+        survey.all_sights().flat_map(|sight| sight.points()).for_each(|&point| is_named[point] = true);
+        for part in (0..is_named.len()).flat_map(|point| [(point, false), (point, true)]) {
+            let is_adjusted = |axis: usize| {
+                has_axis[axis] && matches!(survey.points[part.0].status[axis], Status::Free | Status::Datum)
+            };
+            if !is_named[part.0]
+                && !survey.points[part.0].status.contains(&Status::Fixed)
+                && axes(part).any(is_adjusted)
+            {
+                self.name(part, "has no observation");
+            }
+        }
+        let mut sizes = vec![0; survey.sets.len()];
+        survey
+            .sights
+            .iter()
+            .filter(|sight| sight.of == Type::Direction)
+            .for_each(|sight| sizes[sight.set] += 1);
+        let lone = sizes.iter().filter(|&&size| size == 1 && !survey.drops_lone_sets).count();
+        if lone > 0 {
+            self.warnings.push(format!("sets with a single direction, which says nothing: {lone}; the rows of a set must have one time"));
+        }
+        if datum.is_split {
+            self.warnings.push(
+                "the network falls into parts that nothing joins, and each has a free datum of its own"
+                    .into(),
+            );
+        }
+        self.undetermined
+    }
+}

@@ -1,0 +1,69 @@
+//! What the adjustment asks of a model or a network.
+
+use std::sync::Arc;
+
+use crate::equation::{Equations, Term};
+use crate::network::Datum;
+
+pub(super) trait Problem {
+    fn unknowns(&self) -> usize;
+
+    /// All observations, in use or not, and then the constraints. They are the same at every state.
+    fn evaluate(&self, state: &[f64], equations: &mut Equations);
+
+    fn correct(&self, state: &mut [f64], step: &[f64]) {
+        state.iter_mut().zip(step).for_each(|(value, change)| *value += change);
+    }
+
+    fn datum(&self, _state: &[f64], _equations: &Equations, _used: &[bool]) -> Datum {
+        Datum::default()
+    }
+
+    /// Whether a singular system ends the iteration at once, so that its cause can be removed.
+    fn needs_full_rank(&self) -> bool {
+        false
+    }
+
+    /// What equation `i` is about.
+    fn describe(&self, equations: &Equations, i: usize) -> Described;
+
+    /// The type of the observations in a column.
+    fn type_of(&self, column: usize) -> &str;
+
+    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<Group>;
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Described {
+    pub id: String,
+    /// `None` if it is not in the unit of its residual.
+    pub value: Option<f64>,
+    pub source: Option<Arc<str>>,
+    pub line: Option<u64>,
+}
+
+/// A fault of several dimensions.
+#[derive(Debug)]
+pub(super) struct Group {
+    pub id: String,
+    pub fault: Fault,
+}
+
+#[derive(Debug)]
+pub(super) enum Fault {
+    /// Each of these equations is off by an amount of its own.
+    Each(Vec<usize>),
+    /// The same for equations that all name the same unknowns.
+    Alike(Vec<usize>),
+    /// Each unknown of the fault puts some equations off, by these factors.
+    Along(Vec<Vec<Term>>),
+}
+
+impl std::fmt::Display for Described {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let (Some(source), Some(line)) = (&self.source, self.line) {
+            write!(out, "{source}:{line}: ")?;
+        }
+        out.write_str(&crate::error::quoted(&self.id))
+    }
+}

@@ -1,0 +1,227 @@
+//! The rows of a table under any model whose parameters stand still.
+
+use nalgebra::DVector;
+
+use super::Options;
+use super::analysis::Analysis;
+use super::iterate::Run;
+use super::problem::{Described, Fault, Group, Problem};
+use super::result::{AdjustedValue, Adjustment};
+use crate::equation::{Equations, Model, Motion, OfObservations, Report, Row, Term};
+use crate::error::{Error, listed, quoted};
+use crate::model::Setup;
+use crate::record::{Event, EventKind};
+
+struct Table<'a> {
+    setup: &'a Setup,
+    model: &'a dyn Model,
+    rows: &'a [Row],
+    /// The parameters that have a prior, with its value and sd. They follow the model's constraints.
+    priors: Vec<(usize, f64, f64)>,
+}
+
+pub(super) fn adjust(
+    setup: &Setup,
+    rows: &[Row],
+    options: &Options,
+    warnings: &mut Vec<String>,
+) -> Result<Adjustment, Error> {
+    let first = rows.first().ok_or_else(|| Error::Input("the input has no row to adjust".into()))?;
+    let model = &*setup.kind.variant_for(std::slice::from_ref(first)).stated;
+    let start = model.layout().padded(model.start(rows));
+    let mut motion = Motion::default();
+    model.advance(&mut start.clone(), 1.0, &rows[..1], &mut motion);
+    if !motion.is_empty() || setup.is_inertial() {
+        let cause = "an adjustment has one value for each parameter, but these have dynamics";
+        return Err(Error::Model(format!(
+            "{cause}; `seqadj replay --smooth` gives their values from the whole log"
+        )));
+    }
+    let priors = model
+        .layout()
+        .priors()
+        .into_iter()
+        .enumerate()
+        .filter_map(|(i, sd)| Some((i, start[i], sd?)))
+        .collect();
+    let (table, mut equations) = (Table { setup, model, rows, priors }, Equations::default());
+    table.evaluate(&start, &mut equations);
+    if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
+        return Err(Error::Model("the model gave an index that its layout does not declare".into()));
+    }
+
+    // What cannot be computed at the start values gets another chance at the solution of the rest.
+    let mut run = Run::new(&table, start, equations.screen().0);
+    let outcome = loop {
+        run.weighting.leave_out(&equations, &run.used);
+        if !run.used[..equations.constraints().start].contains(&true) {
+            warnings.extend(table.refusals(&equations, &run.used));
+            return Err(Error::Input("the input has no usable observation".into()));
+        }
+        run.used[equations.constraints()].fill(true);
+        let Ok(outcome) = run.adjust(options)? else {
+            return Err(Error::Input("the system is singular".into()));
+        };
+        table.evaluate(&run.state, &mut equations);
+        let usable = equations.screen().0;
+        if usable.len() != run.used.len()
+            || (0..usable.len()).all(|i| !usable[i] || run.used[i] || outcome.rejections.contains_key(&i))
+        {
+            break outcome;
+        }
+        run.used = usable;
+    };
+    let mut adjustment = run.summarise(&outcome, options)?;
+    let is_used = Vec::from_iter(adjustment.observations.iter().map(|observation| !observation.unused));
+    warnings.extend(table.refusals(&equations, &is_used));
+    table.add_values(&run, &outcome.analysis, &mut adjustment);
+
+    let place = |i: usize| equations.get(i).0;
+    let mut observations =
+        Vec::from_iter(std::mem::take(&mut adjustment.observations).into_iter().enumerate());
+    observations.sort_by_key(|&(i, _)| (place(i).row, rows[place(i).row].origin.places[place(i).column]));
+    adjustment.observations = observations.into_iter().map(|pair| pair.1).collect();
+    Ok(adjustment)
+}
+
+impl Table<'_> {
+    fn refusals(&self, equations: &Equations, used: &[bool]) -> Vec<String> {
+        let (columns, indefinite) = (self.setup.columns(), equations.screen().1);
+        let unusable = (0..equations.constraints().start.min(used.len())).filter(|&i| !used[i]).map(|i| {
+            let observation = equations.get(i).0;
+            let reason = equations.flaw(i, &self.rows[observation.row], indefinite.contains(&i));
+            (observation.row, observation.column, reason.unwrap_or_else(|| Equations::STRANDED.into()))
+        });
+        let mut all = Vec::from_iter(
+            equations.refusals().iter().map(|it| (it.row, it.column, it.reason.clone())).chain(unusable),
+        );
+        all.sort();
+        let word = |(row, column, reason): (usize, usize, String)| {
+            let message = format!("column {}: {reason}; value refused", quoted(columns[column].name()));
+            Event::about(&self.rows[row], EventKind::BadInput, message).to_string()
+        };
+        all.into_iter().map(word).collect()
+    }
+
+    fn add_values(&self, run: &Run<'_>, analysis: &Analysis, adjustment: &mut Adjustment) {
+        let (mut report, factor) = (Report::default(), analysis.variance_factor());
+        self.model.report(&run.state, &mut report);
+        let derived = self.model.extension().map_or(0, |extension| extension.derived());
+        let mut values = Vec::from_iter(report.iter(self.unknowns()).map(|(quantity, gradient)| {
+            let variance = gradient.and_then(|gradient| analysis.covariance.variance(gradient));
+            (quantity.name.to_string(), AdjustedValue::new(quantity.value, variance, factor))
+        }));
+        adjustment.derived = values.split_off(values.len() - derived);
+        adjustment.parameters = values;
+
+        let equations = &analysis.linear().equations;
+        let mut adjusted = vec![f64::NAN; self.setup.columns().len()];
+        for i in (0..equations.constraints().start).filter(|_| self.rows.len() == 1) {
+            adjusted[equations.get(i).0.column] = adjustment.observations[i].adjusted.unwrap_or(f64::NAN);
+        }
+        for quantity in self
+            .model
+            .extension()
+            .iter()
+            .flat_map(|extension| extension.of_observations(&run.state, &adjusted))
+        {
+            let variance =
+                quantity.value.is_finite().then(|| variance_of(&quantity, analysis, &run.used)).flatten();
+            if self.rows.len() > 1 {
+                adjustment.warnings.push(format!(
+                    "{} is derived from observations, which takes a table of one row",
+                    quoted(&quantity.name)
+                ));
+            }
+            adjustment.derived.push((quantity.name, AdjustedValue::new(quantity.value, variance, factor)));
+        }
+
+        let open =
+            adjustment.parameters.iter().filter(|(_, found)| found.value.is_none() && analysis.defect > 0);
+        let reason = "it can change, alone or with others, and leave every observation as it is";
+        adjustment.undetermined = open.map(|(name, _)| (name.clone(), reason.into())).collect();
+        if !adjustment.undetermined.is_empty() {
+            let names = listed(adjustment.undetermined.iter().map(|pair| &pair.0));
+            adjustment.warnings.push(format!(
+                "the data do not determine {names}; add observations or constraints, or try another `start`"
+            ));
+        }
+    }
+}
+
+/// With ŷ = (I − R P) y + R P A x̂, whose parts are independent, gᵀx̂ + hᵀŷ has the variance
+/// hᵀ(R − R P R) h + (g + AᵀP R h)ᵀ Q (g + AᵀP R h).
+fn variance_of(quantity: &OfObservations, analysis: &Analysis, used: &[bool]) -> Option<f64> {
+    let (equations, (by_parameters, by_columns)) = (&analysis.linear().equations, &quantity.gradients);
+    let count = equations.constraints().start;
+    let slope = |i: usize| {
+        by_columns.iter().filter(|term| term.0 == equations.get(i).0.column).map(|term| term.1).sum::<f64>()
+    };
+    // A rejected value follows from the others, which this form does not cover.
+    (0..count).all(|i| used[i] || slope(i) == 0.0).then_some(())?;
+    let h = DVector::from_fn(count, |i, _| slope(i));
+    let spread = analysis.stated(0..count, equations.covariances(), used) * &h;
+    let (rows, mut gradient) = analysis.effects(&Vec::<Term>::from_iter(spread.iter().copied().enumerate()));
+    gradient.extend(by_parameters);
+    let own = h.dot(&spread) - rows.iter().map(|term| term.1 * term.1).sum::<f64>();
+    Some((own + analysis.covariance.variance(&gradient)?).max(0.0))
+}
+
+impl Problem for Table<'_> {
+    fn unknowns(&self) -> usize {
+        self.model.layout().unknowns().len()
+    }
+
+    fn evaluate(&self, state: &[f64], equations: &mut Equations) {
+        equations.gather(self.model, self.rows, state);
+        equations.gather_constraints(self.model, state, |_| true);
+        let (layout, column) = (self.model.layout(), self.model.layout().column_of_constraints());
+        for (&(i, value, sd), number) in self.priors.iter().zip(layout.constraints().len()..) {
+            equations.constrain((number, column), value - state[i], Some(sd), &[(i, 1.0)]);
+        }
+    }
+
+    fn correct(&self, state: &mut [f64], step: &[f64]) {
+        self.model.correct(state, step);
+    }
+
+    fn describe(&self, equations: &Equations, i: usize) -> Described {
+        let layout = self.model.layout();
+        if equations.constraints().contains(&i) {
+            let number = equations.constraint_number(i);
+            let (id, value) = match number.checked_sub(layout.constraints().len()).map(|k| self.priors[k]) {
+                Some((parameter, value, _)) => {
+                    (format!("prior of {}", layout.unknowns()[parameter].name), Some(value))
+                }
+                None => (layout.constraints()[number].name.to_string(), None),
+            };
+            return Described { id, value, ..Described::default() };
+        }
+        let observation = equations.get(i).0;
+        let (row, column) = (&self.rows[observation.row], &self.setup.columns()[observation.column]);
+        Described {
+            id: column.named_by.and_then(|by| row.label(by)).unwrap_or(&column.id).into(),
+            value: row.get(observation.column).filter(|_| *column.id == *column.name()),
+            source: (row.line > 0).then(|| row.origin.name.clone()),
+            line: (row.line > 0).then_some(row.line),
+        }
+    }
+
+    fn type_of(&self, column: usize) -> &str {
+        &self.setup.columns()[column].id
+    }
+
+    fn groups(&self, _state: &[f64], equations: &Equations) -> Vec<Group> {
+        let key = |i: usize| (equations.get(i).0.row, self.setup.group_of(equations.get(i).0.column));
+        let mut grouped = Vec::from_iter((0..equations.constraints().start).filter(|&i| key(i).1.is_some()));
+        grouped.sort_by_key(|&i| key(i));
+        let group = |members: &[usize]| {
+            let (row, column) = (key(members[0]).0, equations.get(members[0]).0.column);
+            Group {
+                id: format!("{} of row {}", self.setup.columns()[column].sensor(), row + 1),
+                fault: Fault::Alike(members.into()),
+            }
+        };
+        grouped.chunk_by(|&a, &b| key(a) == key(b)).filter(|members| members.len() > 1).map(group).collect()
+    }
+}

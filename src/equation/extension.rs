@@ -1,0 +1,87 @@
+//! What the built-in models say beyond [`Model`]: constraints, rounds, and parameters that come later.
+
+use std::sync::Arc;
+
+use super::{Equations, Gradient, Model, Row};
+
+/// A relation among the parameters, as a model declares it.
+#[derive(Debug, Clone)]
+pub(crate) struct Constraint {
+    pub name: Arc<str>,
+    /// `None` if it holds exactly.
+    pub sd: Option<f64>,
+    pub parameters: Vec<usize>,
+    /// Whether it speaks of the start alone. Other constraints are stated again whenever one of
+    /// their parameters has moved.
+    pub holds_once: bool,
+}
+
+/// A quantity that is computed from adjusted observations, and so is no part of the state.
+#[derive(Debug)]
+pub struct OfObservations {
+    pub(crate) name: String,
+    pub(crate) value: f64,
+    /// To the parameters, and to the observed columns.
+    pub(crate) gradients: (Gradient, Gradient),
+}
+
+/// The crate does not export it, so no other model can implement it.
+pub trait Extension {
+    /// For one of the layout's constraints: its value less the computed one, and the gradient of that.
+    fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient);
+
+    /// Sees the equations of an epoch once all its rows have been observed.
+    fn close(&self, _equations: &mut Equations) {}
+
+    /// The name of the observation in a row's column, or without a column that of the row's group.
+    fn name(&self, _row: &Row, _column: Option<usize>) -> Option<Arc<str>> {
+        None
+    }
+
+    /// The model with more parameters after its own, if `rows` bring some. `state` may be empty.
+    fn grown(&self, _rows: &[Row], _state: &[f64]) -> Option<Arc<dyn Model>> {
+        None
+    }
+
+    /// Whether any state is possible, and gives the value of every observation.
+    fn is_explicit(&self) -> bool {
+        false
+    }
+
+    /// How many of the last reported quantities are derived ones.
+    fn derived(&self) -> usize {
+        0
+    }
+
+    /// `adjusted` has the adjusted values of the only row by column, or else no numbers.
+    fn of_observations(&self, _state: &[f64], _adjusted: &[f64]) -> Vec<OfObservations> {
+        Vec::new()
+    }
+}
+
+impl Equations {
+    /// Replaces them with those of `rows`, at `state`.
+    pub(crate) fn gather(&mut self, model: &dyn Model, rows: &[Row], state: &[f64]) {
+        self.clear();
+        for (index, row) in rows.iter().enumerate() {
+            self.row = index;
+            model.observe(row, state, self);
+        }
+        self.row = 0;
+        model.extension().inspect(|extension| extension.close(self));
+    }
+
+    /// Adds those of the model's constraints that are `due`.
+    pub(crate) fn gather_constraints(
+        &mut self,
+        model: &dyn Model,
+        state: &[f64],
+        due: impl Fn(usize) -> bool,
+    ) {
+        let (layout, Some(extension)) = (model.layout(), model.extension()) else { return };
+        for (k, constraint) in layout.constraints().iter().enumerate().filter(|&(k, _)| due(k)) {
+            let (misclosure, gradient) = extension.misclosure(k, state);
+            self.constrain((k, layout.column_of_constraints()), misclosure, constraint.sd, &gradient);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The columns of a network's rows, and the sights that a row holds.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use smallvec::SmallVec;
+
+use crate::equation::unit::Unit;
+use crate::equation::{Column, Role, Row, Time};
+use crate::error::{nearest, quoted};
+use crate::network::{AXES, Sight, Survey, Type};
+
+const TYPE: usize = 0;
+/// `from`, `to` and `back`.
+const ENDS: usize = 1;
+const SET: usize = 4;
+pub(super) const VALUE: usize = 5;
+const SD: usize = 6;
+const HEIGHTS: usize = 7;
+const LENGTH: usize = 9;
+/// A baseline's three components, their sds, and the covariances of [`PAIRS`].
+const COMPONENTS: usize = 10;
+const SDS: usize = 13;
+const COVARIANCES: usize = 16;
+const PAIRS: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
+/// One for each of [`Type::ALL`].
+pub(super) const TYPED: usize = 19;
+
+pub(super) fn all(unit: Unit) -> Vec<Column> {
+    let angular = |column: Column| if unit == Unit::Deg { column.degrees() } else { column };
+    let observed = |name: &str| Column::observed(name).needs(TYPE).needs(ENDS);
+    let mut columns =
+        Vec::from(["type", "from", "to", "back", "set"].map(|name| Column::new(name, Role::Label)));
+    columns.extend([observed("value"), Column::exact("sd")].map(angular));
+    columns.extend(["instrument_height", "target_height", "length"].map(Column::exact));
+    columns.extend(AXES.map(|axis| observed(&format!("d_{axis}"))));
+    columns.extend(AXES.map(|axis| Column::exact(&format!("sd_{axis}"))));
+    columns.extend(["cov_north_east", "cov_north_up", "cov_east_up"].map(Column::exact));
+    columns.extend(Type::ALL.map(|of| match of {
+        Type::Baseline(axis) => {
+            Column::new(&format!("baseline {}", AXES[usize::from(axis)]), Role::Typed).group("baseline")
+        }
+        of => Column::new(of.name(), Role::Typed),
+    }));
+    columns.push(Column::new("(constraints)", Role::Constraint));
+    columns
+}
+
+/// What a row says. Its sights do not know their points yet.
+pub(super) struct Read<'a> {
+    /// Of `from`, `to` and `back`. Those that it does not have repeat the first.
+    pub ids: [&'a str; 3],
+    pub sights: SmallVec<[Sight; 1]>,
+    pub covariances: Vec<(usize, usize, f64)>,
+}
+
+pub(super) fn type_named(name: &str) -> Result<Type, String> {
+    Type::named(name).ok_or_else(|| {
+        let hint = quoted(nearest(name, Type::ALL.map(Type::name)).unwrap_or_default());
+        format!("there is no type {}; the nearest is {hint}", quoted(name))
+    })
+}
+
+pub(super) fn ids(row: &Row) -> [&str; 3] {
+    std::array::from_fn(|k| row.label(ENDS + k).unwrap_or_default())
+}
+
+/// A number that the directions of one set share: those of one input with one time, one station and one `set`.
+pub(super) fn set_of(row: &Row) -> usize {
+    let mut hasher = DefaultHasher::new();
+    (&row.origin.name, row.time.map(Time::bits), row.label(ENDS), row.label(SET)).hash(&mut hasher);
+    hasher.finish() as usize
+}
+
+/// `None` for a row that observes nothing.
+pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>, String> {
+    let components = || (0..3).filter_map(|axis| Some((axis, row.get(COMPONENTS + axis)?)));
+    if row.get(VALUE).is_none() && components().next().is_none() {
+        return Ok(None);
+    }
+    let of = type_named(row.label(TYPE).ok_or("its type is empty")?)?;
+    let mut ids = ids(row);
+    if let Some(k) = (0..of.points()).find(|&k| ids[k].is_empty()) {
+        return Err(format!(
+            "this {} needs a point in the column {}",
+            of.name(),
+            quoted(row.columns()[ENDS + k].name())
+        ));
+    }
+    (of.points()..3).for_each(|k| ids[k] = ids[0]);
+    let same = ids.map(|id| ids.iter().position(|&other| other == id).unwrap_or(0));
+    let sight = |of: Type, value: f64, sd: Option<f64>| {
+        let heights = [0, 1].map(|k| row.get(HEIGHTS + k).unwrap_or(0.0));
+        let sight = Sight { sd, heights, length: row.get(LENGTH), ..Sight::new(of, &same, value) };
+        sight.fault().map_or(Ok(()), Err)?;
+        if sd.is_none() && survey.accuracy.budgets[of.index()].is_none() {
+            return Err(format!("it has no sd, and the model's [sd] has none for the type {}", of.name()));
+        }
+        Ok(sight)
+    };
+    let mut read = Read { ids, sights: SmallVec::new(), covariances: Vec::new() };
+    if !matches!(of, Type::Baseline(_)) {
+        read.sights.push(sight(of, row.get(VALUE).ok_or("its value is empty")?, row.get(SD))?);
+        return Ok(Some(read));
+    }
+    for (axis, value) in components() {
+        read.sights.push(sight(Type::Baseline(axis as u8), value, row.get(SDS + axis).or(row.get(SD)))?);
+    }
+    let place = |axis: usize| components().position(|component| component.0 == axis);
+    let covariance =
+        |(k, &(i, j)): (usize, &(usize, usize))| Some((place(i)?, place(j)?, row.get(COVARIANCES + k)?));
+    read.covariances.extend(PAIRS.iter().enumerate().filter_map(covariance));
+    if read.sights.is_empty() {
+        return Err("a baseline has its values in the columns d_east, d_north and d_up".into());
+    }
+    let mut correlations = nalgebra::Matrix3::identity();
+    for &(i, j, covariance) in &read.covariances {
+        let sds = read.sights[i].sd.zip(read.sights[j].sd).ok_or("covariances need their sds beside them")?;
+        correlations[(j, i)] = covariance / (sds.0 * sds.1);
+    }
+    let is_definite = correlations.cholesky().is_some_and(|factor| factor.determinant() > 1e-10);
+    is_definite
+        .then_some(Some(read))
+        .ok_or_else(|| "its sds and covariances are not positive definite".into())
+}

@@ -1,0 +1,200 @@
+//! Points join the state in the round that first observes them. Constraints follow their points, and the
+//! first round sets a free datum.
+
+use std::sync::Arc;
+
+use super::rounds::{Relation, Rounds};
+use super::tables::PointMotion;
+use super::{Collector, columns};
+use crate::equation::{Constraint, Dynamics, Equations, Layout, MAX_PARAMETERS, Parameter, Row};
+use crate::network::{Approximations, EAST, Found, Net, Status, Survey, Type, UP, Unknown};
+
+/// So many parameters there is always room for. The default window was sized for the listed points.
+const ROOM: usize = 900;
+
+impl Rounds {
+    fn empty(survey: Survey, motions: Arc<[PointMotion]>, most_parameters: usize) -> Self {
+        let mut layout = Layout::new();
+        columns::all(survey.unit).into_iter().for_each(|column| _ = layout.column(column));
+        let start =
+            Vec::from_iter(survey.points.values().map(|point| point.given.map(Option::unwrap_or_default)));
+        let (indices, relations, reported) = (vec![[None; 3]; start.len()], Vec::new(), Vec::new());
+        Self {
+            survey,
+            motions,
+            layout,
+            start,
+            indices,
+            relations,
+            reported,
+            is_catalogue: false,
+            most_parameters,
+        }
+    }
+
+    pub(super) fn of_all_points(survey: Survey, motions: Arc<[PointMotion]>) -> Self {
+        let mut all = Self { is_catalogue: true, ..Self::empty(survey, motions, MAX_PARAMETERS) };
+        for point in 0..all.start.len().min(MAX_PARAMETERS) {
+            all.add(point, EAST..3, all.start[point]);
+        }
+        all.reported = all.in_state().collect();
+        all
+    }
+
+    fn in_state(&self) -> impl Iterator<Item = (usize, usize)> {
+        let all = (0..self.indices.len()).flat_map(|point| (0..3).map(move |axis| (point, axis)));
+        all.filter(|&(point, axis)| self.indices[point][axis].is_some())
+    }
+
+    /// Adds those of a point's coordinates that it does not know yet, if there is room.
+    fn add(&mut self, point: usize, axes: std::ops::Range<usize>, start: [f64; 3]) {
+        let (dynamics, rate_sd) =
+            self.motion_of(point).map_or((Dynamics::Constant, None), |it| (it.dynamics, it.rate_sd));
+        if self.layout.unknowns().len() + axes.len() * dynamics.order() > self.most_parameters {
+            return;
+        }
+        for axis in axes {
+            if self.knows((point, axis)) {
+                continue;
+            }
+            let name = self.survey.coordinate_name(point, axis);
+            let parameter =
+                Parameter::new(&name).start(start[axis]).dynamics(dynamics).group(self.survey.id(point));
+            let index = self.layout.parameter(parameter);
+            (self.indices[point][axis], self.start[point][axis]) = (Some(index), start[axis]);
+            if rate_sd.is_some() {
+                self.relate(&format!("prior of {name}_rate"), rate_sd, vec![(index + 1, 1.0, 0.0)]);
+            }
+        }
+    }
+
+    fn relate(&mut self, name: &str, sd: Option<f64>, terms: Vec<(usize, f64, f64)>) {
+        let parameters = terms.iter().map(|term| term.0).collect();
+        self.layout.constraint(Constraint { name: name.into(), sd, parameters, holds_once: true });
+        self.relations.push(Relation::Linear(terms));
+    }
+
+    /// `None` if the rows bring nothing that can be added.
+    pub(super) fn with_points_of(&self, rows: &[Row], state: &[f64]) -> Option<Self> {
+        let lacks_a_point = |row: &Row| self.read(row).is_err() && columns::read(row, &self.survey).is_ok();
+        let mut grown = match self.is_catalogue {
+            true => {
+                Self::empty(self.survey.clone(), self.motions.clone(), self.layout.unknowns().len().max(ROOM))
+            }
+            false => rows.iter().any(lacks_a_point).then(|| self.clone())?,
+        };
+        let (before, mut collector) = (grown.layout.unknowns().len(), Collector::new(self.survey.clone()));
+        rows.iter().for_each(|row| _ = collector.add(row));
+        let mut round = collector.survey;
+        for (point, axis) in grown.in_state() {
+            round.points[point].given[axis] = Some(grown.place(state, point)[axis]);
+        }
+        let Approximations { coordinates, found } =
+            Approximations::new(&round, &Vec::from_iter(round.all_sights()));
+        let is_first_and_free =
+            before == 0 && round.points.values().any(|point| point.status.contains(&Status::Datum));
+        let is_located = |point: usize| {
+            found[point] == Found::Surely || (found[point] == Found::Loosely && is_first_and_free)
+        };
+        let is_usable =
+            |k: &usize| round.sight(*k).coordinates().all(|(point, axis)| axis == UP || is_located(point));
+        let usable = Vec::from_iter((0..round.sights.len()).filter(is_usable));
+
+        let mut needed = Vec::from_iter(
+            usable
+                .iter()
+                .flat_map(|&k| round.sight(k).coordinates())
+                .filter(|&(_, axis)| axis == EAST || axis == UP),
+        );
+        needed.sort_unstable();
+        needed.dedup();
+        for &(point, axis) in &needed {
+            if grown.layout.unknowns().len() + 9 <= grown.most_parameters || point < self.survey.points.len()
+            {
+                let own = grown.survey.point(round.id(point));
+                grown.start.resize(grown.survey.points.len(), [0.0; 3]);
+                grown.indices.resize(grown.start.len(), [None; 3]);
+                grown.add(own, if axis == UP { UP..3 } else { EAST..UP }, coordinates[point]);
+            }
+        }
+        if grown.layout.unknowns().len() == before {
+            return self.is_catalogue.then_some(grown);
+        }
+        grown.add_constraints();
+        if is_first_and_free {
+            grown.set_datum(round, &coordinates, usable);
+        }
+        grown.report_new(before);
+        Some(grown)
+    }
+
+    /// Those of the survey whose coordinates are now all known.
+    fn add_constraints(&mut self) {
+        for (k, sight) in self.survey.constraints.iter().enumerate() {
+            let parameters =
+                Vec::from_iter(sight.coordinates().filter_map(|(point, axis)| self.indices[point][axis]));
+            let is_stated = self
+                .relations
+                .iter()
+                .any(|relation| matches!(relation, Relation::Sight(known) if *known == k));
+            if !is_stated
+                && !parameters.is_empty()
+                && sight.coordinates().all(|coordinate| self.knows(coordinate))
+            {
+                // A weighted point is a prior.
+                let (name, holds_once) =
+                    (self.survey.name(sight).into(), matches!(sight.of, Type::Coordinate(_)));
+                self.layout.constraint(Constraint { name, sd: sight.sd, parameters, holds_once });
+                self.relations.push(Relation::Sight(k));
+            }
+        }
+    }
+
+    /// Inner constraints for the defect of the first `round`. Points that stand still carry them, if there are any.
+    fn set_datum(&mut self, mut round: Survey, start: &[[f64; 3]], mut sights: Vec<usize>) {
+        let stated = self
+            .relations
+            .iter()
+            .filter_map(|relation| if let Relation::Sight(k) = relation { Some(k) } else { None });
+        sights.extend(stated.map(|k| round.sights.len() + k));
+        let hold = |round: &Survey| {
+            let (net, mut equations) = (Net::new(round, start, sights.clone()), Equations::default());
+            let state = net.start_state();
+            net.evaluate(&state, &mut equations);
+            (net.datum(&state, &equations, &equations.screen().0), net.unknowns)
+        };
+        let on_all = hold(&round);
+        for (_, point) in
+            round.points.iter_mut().filter(|(id, _)| self.motions.iter().any(|motion| motion.holds_for(id)))
+        {
+            point.status =
+                point.status.map(|status| if status == Status::Datum { Status::Free } else { status });
+        }
+        let (datum, unknowns) = Some(hold(&round)).filter(|(datum, _)| datum.unheld == 0).unwrap_or(on_all);
+        for motion in &datum.motions {
+            let term = |(i, factor): (usize, f64)| {
+                let Unknown::Coordinate(point, axis) = unknowns[i] else { return None };
+                Some((
+                    self.indices[self.survey.points.get_index_of(round.id(point))?][axis]?,
+                    factor,
+                    datum.origins[i]?,
+                ))
+            };
+            self.relate("datum", None, datum.constraint(motion).filter_map(term).collect());
+        }
+    }
+
+    /// With the first coordinate along an axis, those of all listed points are reported, so that the
+    /// columns of the state table stay as they are.
+    fn report_new(&mut self, before: usize) {
+        let has_axis = [0, 1, 2].map(|axis| self.in_state().any(|known| known.1 == axis));
+        let is_listed = before == 0 && self.survey.points.len() <= self.most_parameters;
+        for (point, axis) in (0..self.indices.len()).flat_map(|point| (0..3).map(move |axis| (point, axis))) {
+            let is_awaited = is_listed && has_axis[axis] && !self.knows((point, axis));
+            if (is_awaited || self.indices[point][axis].is_some()) && !self.reported.contains(&(point, axis))
+            {
+                self.reported.push((point, axis));
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! `kind = "network"`: points, and rows of survey observations.
+
+mod budget;
+mod columns;
+mod growth;
+mod points;
+mod rounds;
+mod tables;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::file::File;
+use super::kind::Kind;
+use crate::equation::Row;
+use crate::error::Error;
+use crate::network::{Survey, Type};
+use rounds::Rounds;
+
+pub(super) fn read(file: &File) -> Result<Kind, Error> {
+    let (survey, motions) = tables::read(file)?;
+    Ok(Kind {
+        survey: Some(Arc::new(survey.clone())),
+        ..Kind::of(Rounds::of_all_points(survey, motions.into()))
+    })
+}
+
+/// Adds the sights of rows to a survey.
+pub(crate) struct Collector {
+    pub survey: Survey,
+    /// By [`columns::set_of`].
+    sets: HashMap<usize, usize>,
+}
+
+impl Collector {
+    pub(crate) fn new(survey: Survey) -> Self {
+        Self { survey, sets: HashMap::new() }
+    }
+
+    /// A row that cannot be used adds no sight.
+    pub(crate) fn add(&mut self, row: &Row) -> Result<(), String> {
+        let survey = &mut self.survey;
+        let Some(read) = columns::read(row, survey)? else { return Ok(()) };
+        let points = read.ids.map(|id| survey.point(id));
+        let known = survey.sources.iter().rposition(|source| *source == row.origin.name);
+        let source = known.unwrap_or(survey.sources.len());
+        survey.sources.extend(known.is_none().then(|| row.origin.name.clone()));
+        let first = survey.sights.len();
+        survey
+            .covariances
+            .extend(read.covariances.iter().map(|&(i, j, covariance)| (first + i, first + j, covariance)));
+        for mut sight in read.sights {
+            (sight.points, sight.source, sight.line) =
+                (points, source as u32, row.line.try_into().unwrap_or(0));
+            if sight.of == Type::Direction {
+                sight.set = *self.sets.entry(columns::set_of(row)).or_insert(survey.sets.len());
+                survey.sets.resize(survey.sets.len().max(sight.set + 1), points[0]);
+            }
+            survey.sights.push(sight);
+        }
+        Ok(())
+    }
+}

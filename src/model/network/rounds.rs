@@ -1,0 +1,168 @@
+//! A network as a model for the recursion, where an epoch is a round.
+//!
+//! The state has the coordinates that rounds have observed so far. Each set's orientation is a local
+//! unknown, and so is gone when its round ends.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::columns::{self, TYPED, VALUE};
+use super::tables::PointMotion;
+use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row, wrap_signed};
+use crate::error::quoted;
+use crate::network::{Sight, Status, Survey, Type, middle_angle};
+
+#[derive(Debug, Clone)]
+pub(super) struct Rounds {
+    /// It has no sights.
+    pub survey: Survey,
+    pub motions: Arc<[PointMotion]>,
+    pub layout: Layout,
+    /// For each point: where it began, and the place of each coordinate in the state.
+    pub start: Vec<[f64; 3]>,
+    pub indices: Vec<[Option<usize>; 3]>,
+    /// For each of the layout's constraints.
+    pub relations: Vec<Relation>,
+    /// Each a point and an axis. Listed points are reported before they are observed.
+    pub reported: Vec<(usize, usize)>,
+    /// Whether it has every listed point, to check a model file's names against. No round runs on that.
+    pub is_catalogue: bool,
+    pub most_parameters: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Relation {
+    /// One of the survey's constraints.
+    Sight(usize),
+    /// Σ factor · (x − origin) = 0, over parameters with their factors and origins.
+    Linear(Vec<(usize, f64, f64)>),
+}
+
+impl Rounds {
+    pub(super) fn place(&self, state: &[f64], point: usize) -> [f64; 3] {
+        let current = |axis: usize| self.indices[point][axis].and_then(|i| state.get(i).copied());
+        std::array::from_fn(|axis| current(axis).unwrap_or(self.start[point][axis]))
+    }
+
+    /// Whether the coordinate is fixed, or in the state.
+    pub(super) fn knows(&self, (point, axis): (usize, usize)) -> bool {
+        self.indices[point][axis].is_some() || self.survey.points[point].status[axis] == Status::Fixed
+    }
+
+    pub(super) fn motion_of(&self, point: usize) -> Option<&PointMotion> {
+        self.motions.iter().find(|motion| motion.holds_for(self.survey.id(point)))
+    }
+
+    /// What a row says, if the model knows all the coordinates that it needs.
+    pub(super) fn read<'a>(&self, row: &'a Row) -> Result<Option<columns::Read<'a>>, String> {
+        let Some(mut read) = columns::read(row, &self.survey)? else { return Ok(None) };
+        let unknown = |id: &str| match self.layout.unknowns().len() {
+            count if count + 9 > self.most_parameters => {
+                format!("there is no room for point {} among {count} parameters", quoted(id))
+            }
+            _ => format!(
+                "point {} cannot be located from this round; give its approximate coordinates",
+                quoted(id)
+            ),
+        };
+        for sight in &mut read.sights {
+            for (point, id) in sight.points.iter_mut().zip(read.ids) {
+                *point = self.survey.points.get_index_of(id).ok_or_else(|| unknown(id))?;
+            }
+            if let Some((point, _)) = sight.coordinates().find(|&coordinate| !self.knows(coordinate)) {
+                return Err(unknown(self.survey.id(point)));
+            }
+        }
+        Ok(Some(read))
+    }
+
+    fn linearise(&self, sight: &Sight, state: &[f64]) -> (f64, Gradient) {
+        sight.linearise(
+            (self.survey.unit, 0.0),
+            |point| self.place(state, point),
+            |point, axis| self.indices[point][axis],
+        )
+    }
+}
+
+impl Model for Rounds {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        let read = match self.read(row) {
+            Ok(Some(read)) => read,
+            Ok(None) => return,
+            Err(cause) => return equations.refuse(VALUE, cause),
+        };
+        let first = equations.len();
+        for sight in &read.sights {
+            let (residual, gradient) = self.linearise(sight, state);
+            let sd = self.survey.accuracy.sd(sight, self.survey.unit, |point| self.start[point]);
+            equations.observe(TYPED + sight.of.index(), residual, sd.unwrap_or(f64::NAN), &gradient);
+            if sight.of == Type::Direction {
+                equations.local(columns::set_of(row), -1.0);
+            }
+        }
+        read.covariances
+            .iter()
+            .for_each(|&(i, j, covariance)| equations.covariance(first + i, first + j, covariance));
+    }
+
+    fn report(&self, state: &[f64], report: &mut Report) {
+        for &(point, axis) in &self.reported {
+            let order = self.motion_of(point).map_or(1, |motion| motion.dynamics.order());
+            for (k, suffix) in ["", "_rate", "_accel"].into_iter().enumerate().take(order) {
+                let name = self.survey.coordinate_name(point, axis) + suffix;
+                match self.indices[point][axis].map(|i| i + k).filter(|&i| i < state.len()) {
+                    Some(i) => report.quantity(&name, state[i], &[(i, 1.0)]),
+                    None => report.quantity(&name, f64::NAN, &[]),
+                }
+            }
+        }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Rounds {
+    fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient) {
+        match &self.relations[constraint] {
+            Relation::Sight(k) => self.linearise(&self.survey.constraints[*k], state),
+            Relation::Linear(terms) => (
+                terms.iter().map(|&(i, factor, origin)| factor * (origin - state[i])).sum(),
+                terms.iter().map(|&(i, factor, _)| (i, factor)).collect(),
+            ),
+        }
+    }
+
+    /// Turns each set to its middle residual, so that none of them lies near the wrap.
+    fn close(&self, equations: &mut Equations) {
+        let (mut sets, turn) = (HashMap::<usize, Vec<usize>>::new(), self.survey.unit.turn());
+        for local in equations.locals().iter().filter(|local| equations.is_usable(local.observation)) {
+            sets.entry(local.unknown).or_default().push(local.observation);
+        }
+        for members in sets.values() {
+            let middle =
+                middle_angle(&mut Vec::from_iter(members.iter().map(|&i| equations.get(i).0.residual)), turn);
+            members.iter().for_each(|&i| {
+                equations.set_residual(i, wrap_signed(equations.get(i).0.residual - middle, turn))
+            });
+        }
+    }
+
+    fn name(&self, row: &Row, column: Option<usize>) -> Option<Arc<str>> {
+        let ids = columns::ids(row);
+        Some(match column {
+            Some(column) => self.survey.name_of(*Type::ALL.get(column.checked_sub(TYPED)?)?, ids).into(),
+            None => format!("baseline {}-{}", ids[0], ids[1]).into(),
+        })
+    }
+
+    fn grown(&self, rows: &[Row], state: &[f64]) -> Option<Arc<dyn Model>> {
+        Some(Arc::new(self.with_points_of(rows, state)?))
+    }
+}

@@ -1,0 +1,196 @@
+//! The tables of a network's model file.
+
+use std::path::Path;
+
+use indexmap::IndexMap;
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+use super::budget::budget;
+use super::columns::type_named;
+use super::points;
+use crate::equation::unit::Unit;
+use crate::equation::{Dynamics, Parameter, parse_degrees};
+use crate::error::{Error, no_such, quoted};
+use crate::model::file::File;
+use crate::model::numbers::{DynamicsName, number_in};
+use crate::network::{Sight, Status, Survey, Type};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NetworkFile {
+    points: Option<Spanned<String>>,
+    #[serde(default)]
+    angles: Unit,
+    datum: Option<Spanned<Value>>,
+    #[serde(default)]
+    constraints: Vec<Spanned<ConstraintTable>>,
+    #[serde(default)]
+    sd: IndexMap<Spanned<String>, Value>,
+    #[serde(default)]
+    motion: Vec<Spanned<MotionTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table such as { type = \"distance\", points = [\"A\", \"B\"], value = 12.5 }"
+)]
+struct ConstraintTable {
+    #[serde(rename = "type")]
+    of: String,
+    points: Vec<Value>,
+    value: Option<Value>,
+    sd: Option<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `points`, `dynamics` and `noise`")]
+struct MotionTable {
+    points: Option<Vec<Value>>,
+    dynamics: DynamicsName,
+    noise: Option<f64>,
+    rate_sd: Option<f64>,
+}
+
+/// How some points move.
+#[derive(Debug)]
+pub(super) struct PointMotion {
+    patterns: Vec<String>,
+    pub dynamics: Dynamics,
+    pub rate_sd: Option<f64>,
+}
+
+/// An id, or the beginning of some followed by `*`.
+fn matches(pattern: &str, id: &str) -> bool {
+    pattern == id || pattern.strip_suffix('*').is_some_and(|beginning| id.starts_with(beginning))
+}
+
+impl PointMotion {
+    pub(super) fn holds_for(&self, id: &str) -> bool {
+        self.patterns.iter().any(|pattern| matches(pattern, id))
+    }
+}
+
+fn ids(values: &[Value]) -> Result<Vec<String>, String> {
+    let id = |value: &Value| {
+        value.as_str().map(|id| id.trim().into()).or(value.as_integer().map(|id| id.to_string()))
+    };
+    values.iter().map(id).collect::<Option<_>>().ok_or_else(|| "a point's id is a text in quotes".into())
+}
+
+pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
+    let tables: NetworkFile = file.parse()?;
+    let mut survey = Survey::new(tables.angles);
+    if let Some(name) = &tables.points {
+        let path = Path::new(&file.name).with_file_name("").join(name.get_ref());
+        let bytes = std::fs::read(&path)
+            .map_err(|error| file.error(name.span(), Error::io(path.display(), error)))?;
+        points::read(&path.display().to_string(), &bytes, &mut survey)?;
+    }
+    if let Some(datum) = &tables.datum {
+        set_datum(datum.get_ref(), &mut survey).map_err(|cause| file.error(datum.span(), cause))?;
+    }
+    for (name, value) in &tables.sd {
+        set_sd(name.get_ref(), value, &mut survey).map_err(|cause| file.error(name.span(), cause))?;
+    }
+    for (of, like) in [(Type::SlopeDistance, Type::Distance), (Type::Distance, Type::SlopeDistance)] {
+        let budgets = &mut survey.accuracy.budgets;
+        budgets[of.index()] = budgets[of.index()].or(budgets[like.index()]);
+    }
+    for table in &tables.constraints {
+        let sight = table.get_ref().sight(&mut survey).map_err(|cause| file.error(table.span(), cause))?;
+        survey.constraints.push(sight);
+    }
+    let motion = |table: &Spanned<MotionTable>| {
+        table.get_ref().motion().map_err(|cause| file.error(table.span(), cause))
+    };
+    Ok((survey, tables.motion.iter().map(motion).collect::<Result<_, _>>()?))
+}
+
+fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
+    let patterns = match (datum.as_str(), datum.as_array()) {
+        (Some("fixed"), _) => return Ok(()),
+        (Some("free"), _) => {
+            survey.unlisted = Status::Datum;
+            vec!["*".into()]
+        }
+        (_, Some(chosen)) => ids(chosen)?,
+        _ => return Err("datum is \"fixed\", \"free\", or a list of the points that carry a free one".into()),
+    };
+    for pattern in &patterns {
+        let chosen = survey.points.iter_mut().filter(|(id, _)| matches(pattern, id));
+        let marked = chosen.flat_map(|(_, point)| &mut point.status).map(|status| {
+            *status = if *status == Status::Free { Status::Datum } else { *status };
+        });
+        if marked.count() == 0 && datum.is_array() {
+            return Err(no_such("point", pattern, survey.points.keys().map(|id| &**id)));
+        }
+    }
+    Ok(())
+}
+
+fn set_sd(name: &str, value: &Value, survey: &mut Survey) -> Result<(), String> {
+    let (unit, accuracy) = (survey.unit, &mut survey.accuracy);
+    match name {
+        "centring" => accuracy.centring = budget(value, None)?.constant,
+        "instrument_height" => accuracy.height = budget(value, None)?.constant,
+        _ => {
+            let known = Type::ALL.map(Type::name).into_iter().chain(["centring", "instrument_height"]);
+            let of = Type::named(name).ok_or_else(|| no_such("sd", name, known))?;
+            let budget = budget(value, of.is_angle().then_some(unit))?;
+            if budget.constant + budget.per_metre + budget.per_root_km == 0.0 {
+                return Err("an sd must be a positive number".into());
+            }
+            Type::ALL
+                .iter()
+                .filter(|other| other.name() == of.name())
+                .for_each(|of| accuracy.budgets[of.index()] = Some(budget));
+        }
+    }
+    Ok(())
+}
+
+impl ConstraintTable {
+    fn sight(&self, survey: &mut Survey) -> Result<Sight, String> {
+        let (of, ids) = (type_named(&self.of)?, ids(&self.points)?);
+        if matches!(of, Type::Direction | Type::Baseline(_)) {
+            return Err(format!("a {} cannot be a constraint", of.name()));
+        } else if ids.len() != of.points() {
+            return Err(format!("the type {} takes {} points", of.name(), of.points()));
+        }
+        let unit = of.is_angle().then_some(survey.unit);
+        let number = |value: &Value| match value
+            .as_str()
+            .and_then(parse_degrees)
+            .filter(|_| unit == Some(Unit::Deg))
+        {
+            Some(degrees) => Ok(degrees),
+            None => number_in(value, unit)?
+                .ok_or_else(|| format!("{} is not a number", quoted(value.as_str().unwrap_or_default()))),
+        };
+        let value = number(self.value.as_ref().ok_or("a constraint needs its `value`")?)?;
+        let points = Vec::from_iter(ids.iter().map(|id| survey.point(id)));
+        let sight = Sight { sd: self.sd.as_ref().map(number).transpose()?, ..Sight::new(of, &points, value) };
+        sight.fault().map_or(Ok(sight), |fault| Err(fault.into()))
+    }
+}
+
+impl MotionTable {
+    fn motion(&self) -> Result<PointMotion, String> {
+        if matches!(self.dynamics, DynamicsName::GaussMarkov) {
+            return Err(
+                "a point's dynamics are constant, random-walk, constant-velocity or constant-acceleration"
+                    .into(),
+            );
+        }
+        let dynamics = self.dynamics.with(self.noise, None, None)?;
+        self.rate_sd
+            .into_iter()
+            .fold(Parameter::new("").dynamics(dynamics), Parameter::rate_sd)
+            .fault()
+            .map_or(Ok(()), Err)?;
+        let patterns = self.points.as_deref().map_or(Ok(vec!["*".into()]), ids)?;
+        Ok(PointMotion { patterns, dynamics, rate_sd: self.rate_sd })
+    }
+}

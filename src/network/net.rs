@@ -1,0 +1,125 @@
+//! The sights that are in use, with their unknowns numbered: one problem for all rounds at once.
+
+use super::{Sight, Status, Survey, Type, middle_angle};
+use crate::equation::Equations;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Unknown {
+    /// Of a point, along an axis.
+    Coordinate(usize, usize),
+    /// Of a set.
+    Orientation(usize),
+}
+
+pub(crate) struct Net<'a> {
+    pub survey: &'a Survey,
+    /// Each point's given or approximate coordinates.
+    pub start: &'a [[f64; 3]],
+    /// For each equation, its place among all the survey's sights.
+    pub sights: Vec<usize>,
+    /// The sd of each; `None` for a fixed constraint.
+    sds: Vec<Option<f64>>,
+    /// Each with its two equations.
+    covariances: Vec<(usize, usize, f64)>,
+    pub unknowns: Vec<Unknown>,
+    /// The unknown of each point's coordinates, and of each set.
+    pub coordinates: Vec<[Option<usize>; 3]>,
+    orientations: Vec<Option<usize>>,
+}
+
+impl<'a> Net<'a> {
+    /// `sights` must be in rising order.
+    pub(crate) fn new(survey: &'a Survey, start: &'a [[f64; 3]], sights: Vec<usize>) -> Self {
+        let (mut coordinates, mut orientations) =
+            (vec![[None; 3]; start.len()], vec![None; survey.sets.len()]);
+        for sight in sights.iter().map(|&k| survey.sight(k)) {
+            for (point, axis) in sight.coordinates() {
+                coordinates[point][axis] =
+                    Some(0).filter(|_| survey.points[point].status[axis] != Status::Fixed);
+            }
+            if sight.of == Type::Direction {
+                orientations[sight.set] = Some(0);
+            }
+        }
+        let mut unknowns = Vec::new();
+        let mut number = |index: &mut Option<usize>, unknown: Unknown| {
+            *index = index.map(|_| unknowns.len());
+            unknowns.extend(index.map(|_| unknown));
+        };
+        for (point, indices) in coordinates.iter_mut().enumerate() {
+            survey
+                .axis_order()
+                .into_iter()
+                .for_each(|axis| number(&mut indices[axis], Unknown::Coordinate(point, axis)));
+        }
+        orientations.iter_mut().enumerate().for_each(|(set, index)| number(index, Unknown::Orientation(set)));
+        let equation = |k: usize| sights.binary_search(&k).ok();
+        let covariances =
+            survey.covariances.iter().filter_map(|&(i, j, value)| Some((equation(i)?, equation(j)?, value)));
+        let covariances = covariances.collect();
+        let mut net =
+            Self { survey, start, sights, sds: Vec::new(), covariances, unknowns, coordinates, orientations };
+        net.sds = (0..net.sights.len()).map(|i| net.sd(i)).collect();
+        net
+    }
+
+    pub(crate) fn sight(&self, equation: usize) -> &'a Sight {
+        self.survey.sight(self.sights[equation])
+    }
+
+    fn sd(&self, equation: usize) -> Option<f64> {
+        let (survey, sight) = (self.survey, self.sight(equation));
+        if self.sights[equation] >= survey.sights.len() {
+            return sight.sd;
+        }
+        Some(survey.accuracy.sd(sight, survey.unit, |point| self.start[point]).unwrap_or(f64::NAN))
+    }
+
+    /// The largest share by which an sd would change, were it taken at other coordinates.
+    pub(crate) fn sds_differ(&self, other: &Self) -> f64 {
+        let pairs = self.sds.iter().zip(&other.sds).filter_map(|(a, b)| a.zip(*b));
+        pairs.map(|(a, b)| (a / b - 1.0).abs()).fold(0.0, f64::max)
+    }
+
+    /// A point's coordinates at this state.
+    pub(crate) fn place(&self, state: &[f64], point: usize) -> [f64; 3] {
+        std::array::from_fn(|axis| {
+            self.coordinates[point][axis].map_or(self.start[point][axis], |i| state[i])
+        })
+    }
+
+    /// The start coordinates, and the orientations that fit them.
+    pub(crate) fn start_state(&self) -> Vec<f64> {
+        let (unit, mut offsets) = (self.survey.unit, vec![Vec::new(); self.orientations.len()]);
+        for sight in (0..self.sights.len()).map(|i| self.sight(i)).filter(|sight| sight.of == Type::Direction)
+        {
+            offsets[sight.set].push(sight.compute(unit, |point| self.start[point]).0 - sight.value);
+        }
+        let start = |unknown: &Unknown| match *unknown {
+            Unknown::Coordinate(point, axis) => self.start[point][axis],
+            Unknown::Orientation(set) => middle_angle(&mut offsets[set], unit.turn()),
+        };
+        self.unknowns.iter().map(start).collect()
+    }
+
+    /// An equation's column is the index of its type.
+    pub(crate) fn evaluate(&self, state: &[f64], equations: &mut Equations) {
+        equations.clear();
+        for (i, (&k, &sd)) in self.sights.iter().zip(&self.sds).enumerate() {
+            let sight = self.survey.sight(k);
+            let orientation = (sight.of == Type::Direction).then(|| self.orientations[sight.set]).flatten();
+            let (residual, mut gradient) = sight.linearise(
+                (self.survey.unit, orientation.map_or(0.0, |j| state[j])),
+                |point| self.place(state, point),
+                |point, axis| self.coordinates[point][axis],
+            );
+            gradient.extend(orientation.map(|j| (j, -1.0)));
+            equations.row = i;
+            match k.checked_sub(self.survey.sights.len()) {
+                Some(number) => equations.constrain((number, Type::ALL.len()), residual, sd, &gradient),
+                None => _ = equations.observe(sight.of.index(), residual, sd.unwrap_or(f64::NAN), &gradient),
+            }
+        }
+        self.covariances.iter().for_each(|&(i, j, covariance)| equations.covariance(i, j, covariance));
+    }
+}

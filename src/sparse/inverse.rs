@@ -1,0 +1,78 @@
+//! The entries of Z = (L Lᵀ)⁻¹ within the pattern of L, by Takahashi's equations.
+//!
+//! For a supernode with the columns J, the rows I below them, and T = L_IJ L_JJ⁻¹:
+//! Z_IJ = −Z_II T, and Z_JJ = L_JJ⁻ᵀ L_JJ⁻¹ − Tᵀ Z_IJ. All of Z_II lies in its ancestors.
+
+use std::rc::Rc;
+
+use faer::linalg::matmul::matmul;
+use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{Accum, MatMut, MatRef, Par};
+
+use super::{Factor, Structure};
+
+pub(crate) struct Inverse {
+    structure: Rc<Structure>,
+    /// Laid out like L.
+    values: Vec<f64>,
+}
+
+impl Inverse {
+    pub(crate) fn new(factor: &Factor) -> Self {
+        let structure = &*factor.structure;
+        let mut values = vec![0.0; structure.size()];
+        let (mut known, mut solved) = (Vec::new(), Vec::new());
+        for node in structure.nodes.iter().rev() {
+            let (width, below) = (node.columns.len(), structure.pattern(node).len());
+            gather(structure, structure.pattern(node), &values, &mut known);
+            let (l_diagonal, l_below) = node.view(&factor.values).split_at_row(width);
+
+            // [L_JJ⁻ᵀ | Tᵀ]
+            solved.clear();
+            solved.resize(width * node.height(), 0.0);
+            let mut both = MatMut::from_column_major_slice_mut(&mut solved, width, node.height());
+            (0..width).for_each(|k| both[(k, k)] = 1.0);
+            both.rb_mut().subcols_mut(width, below).copy_from(l_below.transpose());
+            solve_upper_triangular_in_place(l_diagonal.transpose(), both.rb_mut(), Par::Seq);
+            let (root, t) = both.rb().split_at_col(width);
+
+            let own =
+                MatMut::from_column_major_slice_mut(&mut values[node.values.clone()], node.height(), width);
+            let (mut z_diagonal, mut z_below) = own.split_at_row_mut(width);
+            let known = MatRef::from_column_major_slice(&known, below, below);
+            matmul(z_below.rb_mut(), Accum::Replace, known, t.transpose(), -1.0, Par::Seq);
+            matmul(z_diagonal.rb_mut(), Accum::Replace, root, root.transpose(), 1.0, Par::Seq);
+            matmul(z_diagonal, Accum::Add, t, z_below.rb(), -1.0, Par::Seq);
+        }
+        Self { structure: factor.structure.clone(), values }
+    }
+
+    /// For two unknowns. It is there at least if they share a row of A.
+    pub(crate) fn entry(&self, i: usize, j: usize) -> Option<f64> {
+        let (a, b) = (self.structure.places[i], self.structure.places[j]);
+        let (column, row) = (a.min(b), a.max(b));
+        let node = &self.structure.nodes[self.structure.owners[column]];
+        let first = node.values.start + (column - node.columns.start) * node.height();
+        Some(self.values[first + self.structure.row_in(node, row)?])
+    }
+}
+
+/// Z_II in full, for the places I.
+fn gather(structure: &Structure, places: &[usize], values: &[f64], known: &mut Vec<f64>) {
+    let (size, mut done, mut rows) = (places.len(), 0, Vec::with_capacity(places.len()));
+    known.resize(size * size, 0.0);
+    for run in places.chunk_by(|&a, &b| structure.owners[a] == structure.owners[b]) {
+        let node = &structure.nodes[structure.owners[run[0]]];
+        rows.clear();
+        rows.extend(places[done..].iter().filter_map(|&place| structure.row_in(node, place)));
+        for (k, &place) in run.iter().enumerate() {
+            let (j, column) =
+                (done + k, &values[node.values.start + (place - node.columns.start) * node.height()..]);
+            for (i, &row) in (j..size).zip(&rows[k..]) {
+                (known[j * size + i], known[i * size + j]) = (column[row], column[row]);
+            }
+        }
+        done += run.len();
+    }
+}
