@@ -142,7 +142,7 @@ fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Re
 impl Unfit {
     pub(super) fn explain(&self, problem: &dyn Problem, equations: &Equations) -> String {
         let (&(Self::Equation(i) | Self::Indefinite(i) | Self::TooLarge(i)), count) = (self, equations.len());
-        let about = (i < count).then(|| problem.describe(equations, i).to_string()).unwrap_or_default();
+        let about = if i < count { problem.describe(equations, i).to_string() } else { "an equation".into() };
         match self {
             Self::Equation(_) => {
                 format!("{about} has no finite value or slope at the start values; try others")

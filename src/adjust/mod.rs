@@ -79,7 +79,10 @@ impl Adjuster {
             Some(survey) => Data::Network(setup.clone(), Box::new(Collector::new(Survey::clone(survey)))),
             None => Data::Table(setup.clone(), Vec::new()),
         };
-        Self::of(data, setup.method.clone(), Vec::new())
+        let moves = !setup.steps.is_empty() || (setup.kind.survey.is_some() && setup.layout().has_dynamics());
+        let warning =
+            "an adjustment takes everything to stand still; [[motion]] and [[steps]] are for `replay`";
+        Self::of(data, setup.method.clone(), Vec::from_iter(moves.then(|| warning.into())))
     }
 
     /// Reads the bytes of a GNU Gama file, which has both points and observations. Messages call it `name`.

@@ -1,7 +1,6 @@
 //! From an analysis to the results that every problem has.
 
 use super::Options;
-use super::analysis::Analysis;
 use super::groups::Tester;
 use super::iterate::Run;
 use super::problem::{Described, Fault, Group};
@@ -66,7 +65,7 @@ impl Run<'_> {
             weighted_ssr: analysis.squares,
             variance_factor: analysis.variance_factor(),
             overall_test: Test::new(analysis.squares, analysis.redundancy, &options.method),
-            verdict: verdict(analysis, options),
+            verdict: verdict(outcome, options),
             observations: list(0..equations.constraints().start),
             constraints: list(equations.constraints()),
             constraints_test: (1..=1000)
@@ -120,7 +119,7 @@ impl Run<'_> {
     }
 }
 
-fn verdict(analysis: &Analysis, options: &Options) -> Verdict {
+fn verdict(Outcome { analysis, rejections, .. }: &Outcome, options: &Options) -> Verdict {
     let (redundancy, alpha) = (analysis.redundancy, options.method.alpha);
     let checked = analysis.tested.iter().filter(|tested| tested.information > 0.0);
     // Bonferroni's share, but no test is larger than a single one.
@@ -128,7 +127,10 @@ fn verdict(analysis: &Analysis, options: &Options) -> Verdict {
     let suspects = checked.filter(|tested| tested.statistic() > limit).count();
     let bound = |alpha: f64| chi_square::critical(alpha, redundancy) / redundancy as f64;
     let is_stated = redundancy > 0 && !options.variance_is_unknown && !options.reweights;
-    let variance_interval = is_stated.then(|| [bound(1.0 - SIZE / 2.0), bound(SIZE / 2.0)]);
+    // Snooping cuts the tails off sound values too. Beyond a critical value, w² averages about 2 more.
+    let cut_off = rejections.len() as f64 * (options.method.critical(1) + 1.0) / redundancy as f64;
+    let variance_interval =
+        is_stated.then(|| [(bound(1.0 - SIZE / 2.0) - cut_off).max(0.0), bound(SIZE / 2.0)]);
     let fits = |factor: f64| variance_interval.is_none_or(|[low, high]| (low..=high).contains(&factor));
     let t_critical = (redundancy > 1).then(|| fisher::critical(alpha, 1, redundancy - 1).sqrt());
     let factor = analysis.variance_factor().filter(|_| analysis.covariance.solution.converged);

@@ -143,9 +143,10 @@ impl Table<'_> {
                     Ok(()) => {}
                 }
             }
-            Input::Event(event) => stop_at(&event)
-                .filter(|_| strict)
-                .map_or_else(|| Ok(self.warnings.push(event.to_string())), Err)?,
+            Input::Event(event) => {
+                stop_at(&event).filter(|_| strict).map_or(Ok(()), Err)?;
+                self.warnings.push(event.to_string());
+            }
             Input::Notice(notice) => self.warnings.push(notice),
             _ => {}
         }

@@ -28,6 +28,7 @@ pub(crate) struct Unknown {
     /// Its prior holds after a restart.
     pub keeps_prior: bool,
     pub drives_nothing: bool,
+    pub is_reference: bool,
     /// It never jumps. A stationary parameter would forget a jump, and so counts as steady.
     pub steady: bool,
     pub is_rate: bool,
@@ -70,6 +71,7 @@ impl Layout {
                 stationary,
                 keeps_prior: stationary || parameter.keeps_prior,
                 drives_nothing: parameter.drives_nothing,
+                is_reference: parameter.is_reference,
                 steady: stationary || k >= parameter.steady_from,
                 is_rate: k > 0,
                 group: parameter.group.as_ref().map(|group| format!("{group}{suffix}").into()),
@@ -147,9 +149,14 @@ impl Layout {
         }
     }
 
-    /// The parameters that may jump, rates apart.
+    /// The parameters that may jump, rates and references apart.
     pub(crate) fn jumping(&self) -> impl Iterator<Item = usize> {
-        (0..self.unknowns.len()).filter(|&i| !self.unknowns[i].steady && !self.unknowns[i].is_rate)
+        let may_jump = |unknown: &Unknown| !(unknown.steady || unknown.is_rate || unknown.is_reference);
+        (0..self.unknowns.len()).filter(move |&i| may_jump(&self.unknowns[i]))
+    }
+
+    pub(crate) fn has_dynamics(&self) -> bool {
+        self.parameters.iter().any(|(_, parameter)| parameter.dynamics != Dynamics::Constant)
     }
 
     pub(crate) fn priors(&self) -> Vec<Option<f64>> {

@@ -15,6 +15,7 @@ pub struct Parameter {
     pub(super) steady_from: usize,
     pub(super) keeps_prior: bool,
     pub(super) drives_nothing: bool,
+    pub(super) is_reference: bool,
 }
 
 impl Parameter {
@@ -29,6 +30,7 @@ impl Parameter {
             steady_from: 3,
             keeps_prior: false,
             drives_nothing: false,
+            is_reference: false,
         }
     }
 
@@ -97,6 +99,12 @@ impl Parameter {
     /// What it does to other parameters is too faint to tell its jump from a sensor's bias.
     pub(crate) fn driving_nothing(mut self) -> Self {
         self.drives_nothing = true;
+        self
+    }
+
+    /// It is meant to stand still. A slip is sought in it, but is the last explanation, and no reset moves it.
+    pub(crate) fn of_reference(mut self) -> Self {
+        self.is_reference = true;
         self
     }
 

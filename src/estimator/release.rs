@@ -20,8 +20,10 @@ pub(super) fn guess(epoch: &Epoch<'_>, track: &Track, rejected: &[usize], attemp
     let suspects = rejected.iter().filter(|&&i| only.is_none_or(|&only| only == column(i)));
     let terms = suspects.flat_map(|&i| track.update.arrived.get(i).1);
     let unknowns = epoch.model.layout().unknowns();
-    let touched: BTreeSet<usize> =
-        terms.filter(|term| term.1 != 0.0 && term.0 < unknowns.len()).map(|term| term.0).collect();
+    let touched: BTreeSet<usize> = terms
+        .filter(|term| term.1 != 0.0 && unknowns.get(term.0).is_some_and(|unknown| !unknown.is_reference))
+        .map(|term| term.0)
+        .collect();
 
     let motion = &track.motion;
     let noisy = motion.noises().flat_map(|(_, direction)| direction.iter().map(|term| term.0));

@@ -146,6 +146,9 @@ impl Work {
             let mut add =
                 |at: usize, term: f64| (row[at], sizes[at]) = (row[at] + term, sizes[at] + term.abs());
             step.released.iter().enumerate().for_each(|(at, &i)| add(at, known[i]));
+            // A jump swallows all else that goes into its parameter, and must leave no rounding of that.
+            let mut known = known.into_owned();
+            step.released.iter().for_each(|&i| known[i] = 0.0);
             for ((variance, direction), at) in step.motion.noises().zip(jumps..) {
                 direction.iter().for_each(|&(i, g)| add(at, known[i] * g * variance.sqrt()));
             }

@@ -132,7 +132,7 @@ impl Structure {
         let of_rows: f64 = rows.iter().filter_map(|(_, terms)| this.first_node(terms)).map(work).sum();
         let of_nodes: f64 = this.nodes.iter().map(|node| (node.height() as f64).powi(3)).sum();
         this.is_small = of_rows + of_nodes <= SMALL || unknowns <= 32;
-        (symbolic.len_val() <= MOST_ENTRIES).then(|| Self { symbolic: Some(symbolic), ..this })
+        (symbolic.len_val() <= MOST_ENTRIES).then_some(Self { symbolic: Some(symbolic), ..this })
     }
 
     /// Whether these rows name the same unknowns as those that it was made for.

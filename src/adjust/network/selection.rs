@@ -31,6 +31,8 @@ pub(super) struct Selection<'a> {
     warnings: &'a mut Vec<String>,
     /// The largest defect that was found without a datum.
     unheld: usize,
+    /// The points whose start nothing ties to the given ones.
+    guessed: Vec<usize>,
 }
 
 impl<'a> Selection<'a> {
@@ -50,7 +52,7 @@ impl<'a> Selection<'a> {
                 )
             }));
         }
-        Self { survey, is_in, undetermined: Vec::new(), warnings, unheld: 0 }
+        Self { survey, is_in, undetermined: Vec::new(), warnings, unheld: 0, guessed: Vec::new() }
     }
 
     /// The places of those that take part.
@@ -97,6 +99,7 @@ impl<'a> Selection<'a> {
             Found::Surely | Found::Loosely => None,
         });
         self.drop(lost.collect());
+        self.guessed = (0..found.len()).filter(|&point| found[point] == Found::Loosely).collect();
         coordinates
     }
 
@@ -246,6 +249,11 @@ impl<'a> Selection<'a> {
         let lone = sizes.iter().filter(|&&size| size == 1 && !survey.drops_lone_sets).count();
         if lone > 0 {
             self.warnings.push(format!("sets with a single direction, which says nothing: {lone}; the rows of a set must have one time"));
+        }
+        self.guessed.retain(|&point| net.coordinates[point][EAST].is_some());
+        if !self.guessed.is_empty() && datum.motions.is_empty() {
+            let names = listed(self.guessed.iter().map(|&point| survey.id(point)));
+            self.warnings.push(format!("the start of {names} is a guess, so another solution may fit too; give approximate coordinates"));
         }
         if datum.is_split {
             self.warnings.push(

@@ -40,14 +40,17 @@ impl fmt::Display for Adjustment {
         write!(out, "{open}")?;
         match &self.site {
             Some(site) => {
+                // Without an interval for the variance factor, the stated sds are only weights.
+                let posterior =
+                    self.variance_factor.filter(|_| self.verdict.variance_interval.is_none()).map(f64::sqrt);
                 let is_shown = |count: usize| usize::from(count <= most) * count;
                 let pairs =
                     &self.ellipses[site.points.iter().filter(|point| point.ellipse.is_some()).count()..];
                 let coordinates =
                     site.points.iter().flat_map(|point| point.coordinates).filter(|found| found.sd.is_some());
                 let orientations = self.parameters.get(coordinates.count()..).unwrap_or_default();
-                write!(out, "{}", site.point_table())?;
-                write!(out, "{}", site.pair_table(&pairs[..is_shown(pairs.len())]))?;
+                write!(out, "{}", site.point_table(posterior))?;
+                write!(out, "{}", site.pair_table(&pairs[..is_shown(pairs.len())], posterior))?;
                 write!(
                     out,
                     "{}",
@@ -123,7 +126,7 @@ impl Adjustment {
             let line = it.line.map(|line| format!("{source}{line}")).unwrap_or_default();
             let in_unit = [it.value, it.sd, it.residual].map(|value| like(value, it.sd));
             let tests = [
-                fixed(it.redundancy, 2),
+                fixed(it.redundancy.filter(|_| !it.rejected), 2),
                 fixed(it.w, 2),
                 fixed(it.t, 2),
                 like(it.mdb, it.sd),

@@ -5,23 +5,29 @@ use crate::adjust::result::{Adjustment, Ellipse, Site, SitePoint};
 use crate::format::Draft;
 use crate::network::AXES;
 
-fn millimetres(metres: Option<f64>) -> String {
-    fixed(metres.map(|metres| 1e3 * metres), 2)
+/// `posterior` is the estimated sd of unit weight, if that is to scale them.
+fn millimetres(metres: Option<f64>, posterior: Option<f64>) -> String {
+    fixed(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
 }
 
 impl Site {
-    fn ellipse_cells(&self, ellipse: Option<Ellipse>) -> [String; 3] {
+    fn ellipse_cells(&self, ellipse: Option<Ellipse>, posterior: Option<f64>) -> [String; 3] {
         let bearing = fixed(ellipse.map(|it| it.bearing), if self.unit == "rad" { 3 } else { 1 });
-        [millimetres(ellipse.map(|it| it.a)), millimetres(ellipse.map(|it| it.b)), bearing]
+        [
+            millimetres(ellipse.map(|it| it.a), posterior),
+            millimetres(ellipse.map(|it| it.b), posterior),
+            bearing,
+        ]
     }
 
-    pub(super) fn point_table(&self) -> Grid {
+    pub(super) fn point_table(&self, posterior: Option<f64>) -> Grid {
         let names = self
             .axes
             .iter()
             .map(|axis| axis.0.to_owned())
             .chain(self.axes.iter().map(|axis| format!("sd {}", axis.0)));
-        let title = format!("Points (m; sds and ellipses a priori, in mm and {})", self.unit);
+        let basis = if posterior.is_some() { "a posteriori" } else { "a priori" };
+        let title = format!("Points (m; sds and ellipses {basis}, in mm and {})", self.unit);
         let mut grid = Grid::new(
             title,
             ["point".into()].into_iter().chain(names).chain(["a", "b", "bearing", ""].map(String::from)),
@@ -32,7 +38,7 @@ impl Site {
                 coordinates[axis].value.map(|value| if self.is_reversed[axis] { -value } else { value })
             };
             let values = self.axes.map(|(_, axis)| fixed(value(axis).filter(|_| is_shown(axis)), 5));
-            let sds = self.axes.map(|(_, axis)| millimetres(coordinates[axis].sd));
+            let sds = self.axes.map(|(_, axis)| millimetres(coordinates[axis].sd, posterior));
             let note = if is_fixed.contains(&true) { "fixed" } else { "" };
             if (0..3).any(is_shown) {
                 grid.row(
@@ -40,7 +46,7 @@ impl Site {
                         .into_iter()
                         .chain(values)
                         .chain(sds)
-                        .chain(self.ellipse_cells(*ellipse))
+                        .chain(self.ellipse_cells(*ellipse, posterior))
                         .chain([note.into()]),
                 );
             }
@@ -48,12 +54,15 @@ impl Site {
         grid
     }
 
-    pub(super) fn pair_table(&self, pairs: &[(String, Ellipse)]) -> Grid {
+    pub(super) fn pair_table(&self, pairs: &[(String, Ellipse)], posterior: Option<f64>) -> Grid {
         let mut grid =
             Grid::new(format!("Relative ellipses (mm and {})", self.unit), ["pair", "a", "b", "bearing", ""]);
         for (name, ellipse) in pairs {
             grid.row(
-                [name.clone()].into_iter().chain(self.ellipse_cells(Some(*ellipse))).chain([String::new()]),
+                [name.clone()]
+                    .into_iter()
+                    .chain(self.ellipse_cells(Some(*ellipse), posterior))
+                    .chain([String::new()]),
             );
         }
         grid

@@ -9,6 +9,7 @@ use super::scan::{SlipTest, Suspect};
 use crate::equation::{Part, Report, Term, Time, dot};
 use crate::estimator::epoch::Epoch;
 use crate::estimator::track::Track;
+use crate::quality::RIVAL;
 use crate::record::{Event, EventKind};
 use crate::text::with_sd;
 
@@ -20,7 +21,7 @@ pub(super) struct Trial {
     pub suspect: Suspect,
     /// How much better the epochs fit than before.
     pub saving: f64,
-    /// That less the critical value. Trials are ranked by it.
+    /// That less the critical value, and for a reference less a rival's lead. Trials are ranked by it.
     pub score: f64,
     /// Whether the slip holds.
     pub is_upheld: bool,
@@ -73,13 +74,15 @@ impl Trial {
             let unknown = &now.model.layout().unknowns()[i];
             unknown.prior_sd.is_some_and(|sd| unknown.keeps_prior && sizes[gauge].abs() > ABSURD * sd)
         };
+        let is_reference =
+            |part: &Part| matches!(*part, Part::Jump(i) if now.model.layout().unknowns()[i].is_reference);
         let measure = |(name, gradient): (Arc<str>, Vec<Term>)| {
             Some((name, dot(&gradient, &sizes), track.filter.variance(&gradient)?.sqrt()))
         };
         Some(Self {
             suspect,
             saving,
-            score: saving - test.critical,
+            score: saving - test.critical - f64::from(parts.iter().any(is_reference)) * RIVAL,
             is_upheld: suspect.margin > 0.0
                 && evidence > test.critical
                 && statistic > test.critical

@@ -97,7 +97,10 @@ impl Handler for Reader {
                 known.0 != "version" && !known.0.starts_with("xmlns") && !known.0.starts_with("xsi:")
             }),
             ("", name) => {
-                return Err(format!("it begins with {}, and so is no input file of gama-local", quoted(name)));
+                return Err(format!(
+                    "it begins with {}, and so is no input file of gama-local",
+                    quoted(name)
+                ));
             }
             (parent, name) => return Err(format!("the tag {} has no place within <{parent}>", quoted(name))),
         }

@@ -11,6 +11,8 @@ use crate::network::{Approximations, EAST, Found, Net, Status, Survey, Type, UP,
 
 /// So many parameters there is always room for. The default window was sized for the listed points.
 const ROOM: usize = 900;
+/// The prior sd of a fixed coordinate, in metres.
+const FIXED_SD: f64 = 1e-7;
 
 impl Rounds {
     fn empty(survey: Survey, motions: Arc<[PointMotion]>, most_parameters: usize) -> Self {
@@ -37,7 +39,7 @@ impl Rounds {
         for point in 0..all.start.len().min(MAX_PARAMETERS) {
             all.add(point, EAST..3, all.start[point]);
         }
-        all.reported = all.in_state().collect();
+        all.reported = all.in_state().filter(|&coordinate| !all.is_fixed(coordinate)).collect();
         all
     }
 
@@ -58,12 +60,18 @@ impl Rounds {
                 continue;
             }
             let name = self.survey.coordinate_name(point, axis);
-            let parameter =
-                Parameter::new(&name).start(start[axis]).dynamics(dynamics).group(self.survey.id(point));
-            let index = self.layout.parameter(parameter);
+            let parameter = Parameter::new(&name).start(start[axis]).group(self.survey.id(point));
+            let is_fixed = self.is_fixed((point, axis));
+            let index = self.layout.parameter(if is_fixed {
+                parameter.of_reference()
+            } else {
+                parameter.dynamics(dynamics)
+            });
             (self.indices[point][axis], self.start[point][axis]) = (Some(index), start[axis]);
-            if rate_sd.is_some() {
-                self.relate(&format!("prior of {name}_rate"), rate_sd, vec![(index + 1, 1.0, 0.0)]);
+            if is_fixed {
+                self.relate(&name, Some(FIXED_SD), vec![(index, 1.0, start[axis])]);
+            } else if rate_sd.is_some() {
+                self.relate(&format!("{name}_rate"), rate_sd, vec![(index + 1, 1.0, 0.0)]);
             }
         }
     }
@@ -137,10 +145,8 @@ impl Rounds {
                 .relations
                 .iter()
                 .any(|relation| matches!(relation, Relation::Sight(known) if *known == k));
-            if !is_stated
-                && !parameters.is_empty()
-                && sight.coordinates().all(|coordinate| self.knows(coordinate))
-            {
+            let binds = sight.coordinates().any(|coordinate| !self.is_fixed(coordinate));
+            if !is_stated && binds && sight.coordinates().all(|coordinate| self.knows(coordinate)) {
                 // A weighted point is a prior.
                 let (name, holds_once) =
                     (self.survey.name(sight).into(), matches!(sight.of, Type::Coordinate(_)));
@@ -190,10 +196,12 @@ impl Rounds {
         let has_axis = [0, 1, 2].map(|axis| self.in_state().any(|known| known.1 == axis));
         let is_listed = before == 0 && self.survey.points.len() <= self.most_parameters;
         for (point, axis) in (0..self.indices.len()).flat_map(|point| (0..3).map(move |axis| (point, axis))) {
-            let is_awaited = is_listed && has_axis[axis] && !self.knows((point, axis));
-            if (is_awaited || self.indices[point][axis].is_some()) && !self.reported.contains(&(point, axis))
+            let (coordinate, is_awaited) = ((point, axis), is_listed && has_axis[axis]);
+            if (is_awaited || self.knows(coordinate))
+                && !self.is_fixed(coordinate)
+                && !self.reported.contains(&coordinate)
             {
-                self.reported.push((point, axis));
+                self.reported.push(coordinate);
             }
         }
     }

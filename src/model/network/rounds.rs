@@ -1,6 +1,7 @@
 //! A network as a model for the recursion, where an epoch is a round.
 //!
-//! The state has the coordinates that rounds have observed so far. Each set's orientation is a local
+//! The state has the coordinates that rounds have observed so far. Fixed ones are among them, with a
+//! prior that holds them, so that a slip can be found in them too. Each set's orientation is a local
 //! unknown, and so is gone when its round ends.
 
 use std::collections::HashMap;
@@ -44,9 +45,13 @@ impl Rounds {
         std::array::from_fn(|axis| current(axis).unwrap_or(self.start[point][axis]))
     }
 
-    /// Whether the coordinate is fixed, or in the state.
+    /// Whether the coordinate is in the state.
     pub(super) fn knows(&self, (point, axis): (usize, usize)) -> bool {
-        self.indices[point][axis].is_some() || self.survey.points[point].status[axis] == Status::Fixed
+        self.indices[point][axis].is_some()
+    }
+
+    pub(super) fn is_fixed(&self, (point, axis): (usize, usize)) -> bool {
+        self.survey.points[point].status[axis] == Status::Fixed
     }
 
     pub(super) fn motion_of(&self, point: usize) -> Option<&PointMotion> {

@@ -40,8 +40,9 @@ fn join(links: &Links, main: &mut Frame<'_>, may_guess: bool) -> bool {
         }
         let Some(own) = own_frame(links, point) else { continue };
         own.places.keys().for_each(|&point| is_tried[point] = true);
-        // A point that hangs on one line is no network.
-        let may_guess = may_guess && (own.places.len() > 2 || main.places.is_empty());
+        // A point that hangs on one line is no network, and between two places there is no guessing.
+        let has_two_places = own.places.keys().any(|point| main.doubtful.contains(point));
+        let may_guess = may_guess && (own.places.len() > 2 || main.places.is_empty()) && !has_two_places;
         if let Some(carry) = transformation(&own, main, may_guess) {
             let new = own.places.iter().filter(|(point, _)| !main.places.contains_key(*point));
             main.add(&Vec::from_iter(new.map(|(&point, &place)| (point, carry(place)))));
