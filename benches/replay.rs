@@ -2,27 +2,21 @@
 //! car's IMU at 100 Hz with its fixes, from file to file. `cargo bench --bench replay -- ins` runs only that.
 //!
 //! The yardstick reads the same file and prints 14 numbers a row with the standard library, and
-//! estimates nothing. Peak memory is read from `/proc`, so it is shown on Linux only.
+//! estimates nothing.
 
-use std::error::Error;
+mod usage;
+
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::Path;
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::process::Stdio;
+use std::time::Instant;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-type Outcome<T> = Result<T, Box<dyn Error>>;
-
-const RUNS: usize = 5;
-
-struct Usage {
-    seconds: f64,
-    megabytes: f64,
-}
+use usage::{Outcome, RUNS, Usage, measure, median, program};
 
 /// 10 Hz, with a blunder in every thousandth fix.
 fn write_log(path: &Path, epochs: usize) -> Outcome<()> {
@@ -62,28 +56,7 @@ fn yardstick(log: &Path) -> Outcome<Usage> {
 }
 
 fn seqadj(command: &str, model: &Path, log: &Path, out: Stdio) -> Outcome<Usage> {
-    let began = Instant::now();
-    let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
-    let mut child = program.args([command, "--quiet", "--model"]).args([model, log]).stdout(out).spawn()?;
-    let mut megabytes = f64::NAN;
-    loop {
-        if let Some(status) = child.try_wait()? {
-            let usage = Usage { seconds: began.elapsed().as_secs_f64(), megabytes };
-            return if status.success() { Ok(usage) } else { Err(format!("{command} failed").into()) };
-        }
-        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
-        megabytes = peak.map_or(megabytes, |kilobytes: f64| kilobytes / 1024.0);
-        std::thread::sleep(Duration::from_millis(2));
-    }
-}
-
-fn median(mut run: impl FnMut() -> Outcome<Usage>) -> Outcome<Usage> {
-    let mut runs = (0..RUNS).map(|_| run()).collect::<Outcome<Vec<_>>>()?;
-    runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
-    Ok(runs.swap_remove(RUNS / 2))
+    measure(program().args([command, "--quiet", "--model"]).args([model, log]).stdout(out))
 }
 
 fn inertial(folder: &Path) -> Outcome<()> {
@@ -91,7 +64,7 @@ fn inertial(folder: &Path) -> Outcome<()> {
     std::fs::write(&model, "kind = 'ins'\nplatform = 'car'")?;
     println!("fixes a second  IMU rows    rows/s  peak MB  time against the yardstick (median of {RUNS})");
     for (fixes, rows) in [(1, 100_000), (1, 1_000_000), (4, 1_000_000), (10, 1_000_000)] {
-        let mut program = Command::new(env!("CARGO_BIN_EXE_seqadj"));
+        let mut program = program();
         program.args([
             "simulate",
             "--epochs",

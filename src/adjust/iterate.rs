@@ -75,42 +75,41 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn linearise(&self, state: &[f64]) -> Result<Linearised, Error> {
-        Linearised::new(self.problem, state, &self.used, &self.weighting)
-            .map_err(|(unfit, equations)| Error::Input(unfit.explain(self.problem, &equations)))
+    /// The solution of the equations as they are linearised at the run's state, which stays.
+    pub(super) fn solve_linearised(&mut self) -> Result<Solution, Error> {
+        let linear = Linearised::new(self.problem, &self.state, &self.used, &self.weighting)
+            .map_err(|(unfit, equations)| Error::Input(unfit.explain(self.problem, &equations)))?;
+        let datum = self.problem.datum(&self.state, &linear.equations, &self.used);
+        self.solve(linear, datum)
     }
 
-    pub(super) fn iterate(&mut self) -> Result<Solution, Error> {
-        let (mut linear, mut has_datum) = (self.linearise(&self.state)?, true);
+    /// Goes on from that solution.
+    pub(super) fn iterate(&mut self, mut here: Solution) -> Result<Solution, Error> {
         let mut region =
             Region { scales: vec![0.0; self.problem.unknowns()], radius: f64::INFINITY, damping: 0.0 };
         let (mut last_size, mut done) = (f64::INFINITY, 0);
         loop {
-            let datum = if has_datum {
-                self.problem.datum(&self.state, &linear.equations, &self.used)
-            } else {
-                Datum::default()
-            };
-            has_datum = !datum.motions.is_empty();
-            let mut here = self.solve(linear, datum)?;
-            if self.problem.needs_full_rank() && !here.factor.dead.is_empty() {
-                return Ok(here);
-            }
             (self.iterations, done) = (self.iterations + 1, done + 1);
             region.scales.iter_mut().zip(&here.sizes).for_each(|(scale, size)| *scale = scale.max(*size));
             let size = here.change(&here.step).sqrt();
-            if let Some(state) = self.arrival(&here, size, std::mem::replace(&mut last_size, size)) {
+            if let Some(state) = self.arrival(&here, size, last_size) {
                 self.state = state;
-                return Ok(Solution { converged: true, ..here });
+                // A blunder can pull points onto one line, or into one place.
+                let has_collapsed = self.problem.needs_full_rank() && !here.factor.dead.is_empty();
+                return Ok(Solution { converged: !has_collapsed, ..here });
             }
             let may_go_on = done < MOST_ITERATIONS[usize::from(!here.factor.is_small())];
-            let Some(next) = may_go_on.then(|| self.descend(&here, &mut region)).flatten() else {
+            let Some((state, linear)) = may_go_on.then(|| self.descend(&here, &mut region)).flatten() else {
                 here.step.fill(0.0);
                 return Ok(here);
             };
             // Sizes tell the rate of convergence only along whole steps.
             last_size = if region.damping > 0.0 { f64::INFINITY } else { size };
-            (self.state, linear) = next;
+            let datum = (!here.datum.motions.is_empty())
+                .then(|| self.problem.datum(&state, &linear.equations, &self.used));
+            drop(here);
+            self.state = state;
+            here = self.solve(linear, datum.unwrap_or_default())?;
         }
     }
 
@@ -182,14 +181,19 @@ impl<'a> Run<'a> {
             let length = region.length(&step);
             let promised =
                 before - merit(linear, &|i| linear.residual(i) - dot(linear.equations.get(i).1, &step));
+            let gain = |next: &Option<(Vec<f64>, Linearised)>| {
+                next.as_ref()
+                    .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)))
+            };
             let mut next = self.stepped(&step);
+            // A straight step leaves curved constraints, and a second one makes up for that.
             if let Some((_, there)) = next.as_ref().filter(|_| !here.binding.held.is_empty()) {
-                here.binding.follow(&here.binding.way_back(linear, |i| there.residual(i)), &mut step);
-                next = self.stepped(&step);
+                let bend =
+                    |i: usize| there.residual(i) - linear.residual(i) + dot(linear.equations.get(i).1, &step);
+                here.binding.follow(&here.binding.way_back(linear, bend), &mut step);
+                next = Some(self.stepped(&step)).filter(|bent| gain(bent) > gain(&next)).unwrap_or(next);
             }
-            let gained = next
-                .as_ref()
-                .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)));
+            let gained = gain(&next);
             // So near the minimum, the cost is too coarse to judge a step by.
             if promised <= blur && gained >= -blur {
                 return next;

@@ -19,7 +19,7 @@ pub(super) trait Problem {
         Datum::default()
     }
 
-    /// Whether a singular system ends the iteration at once, so that its cause can be removed.
+    /// Whether a system that is singular at the start is not iterated, so that its cause can be removed.
     fn needs_full_rank(&self) -> bool {
         false
     }

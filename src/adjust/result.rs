@@ -70,6 +70,8 @@ pub struct Verdict {
     pub w_limit: Option<f64>,
     /// The observations and constraints in use that are beyond it.
     pub suspects: usize,
+    /// Whether snooping has used up over a fifth of the redundancy, in two values or more. It then does not pass.
+    pub too_many_rejected: bool,
     /// The critical value of a single |w|.
     pub w_critical: f64,
     /// That of |tau|.

@@ -1,6 +1,6 @@
 //! Adjustments one after another: without the next outlier, or with new weights.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use indexmap::IndexMap;
 
@@ -21,6 +21,8 @@ const TIE: f64 = 1e-6;
 const GROSS: f64 = 1e6;
 /// The weights stand when each type's variance factor is this near to 1.
 const SETTLED: f64 = 1e-3;
+/// So many blunders may each keep the iteration from converging.
+const MOST_FAILURES: usize = 10;
 const MOST_WEIGHINGS: usize = 50;
 /// With less redundancy than this, a type keeps its weights.
 const LEAST_REDUNDANCY: f64 = 1.0;
@@ -76,14 +78,16 @@ impl Run<'_> {
     /// Fails with the solution of a singular system, if the problem does not take one.
     pub(super) fn adjust(&mut self, options: &Options) -> Result<Result<Outcome, Box<Solution>>, Error> {
         let (mut rejections, mut weighings) = (BTreeMap::new(), 0);
+        let (start, mut retried, mut failures) = (self.state.clone(), BTreeSet::new(), 0);
         loop {
-            let solution = self.iterate()?;
-            if self.problem.needs_full_rank() && !solution.factor.dead.is_empty() {
-                return Ok(Err(Box::new(solution)));
+            let first = self.solve_linearised()?;
+            if self.problem.needs_full_rank() && !first.factor.dead.is_empty() && self.state == start {
+                return Ok(Err(Box::new(first)));
             }
+            let solution = self.iterate(first)?;
             let converged = solution.converged;
             let covariance = Covariance::new(solution);
-            if covariance.needs_rotation() {
+            if covariance.needs_rotation() && converged {
                 self.rotates = true;
                 continue;
             }
@@ -95,16 +99,53 @@ impl Run<'_> {
                 weighings += 1;
                 continue;
             }
-            let outliers =
-                if options.snoops && converged { outliers(&analysis, options) } else { Vec::new() };
-            if outliers.is_empty() {
+            failures += usize::from(!converged);
+            let may_snoop = options.snoops && failures <= MOST_FAILURES;
+            let outliers = if may_snoop { self.outliers(&analysis, &start, options)? } else { Vec::new() };
+            // What went before a worse one may have been sound, and gets one more chance.
+            let limit = options.failing(&analysis, options.method.alpha);
+            let fits = |&i: &usize| {
+                let (Tested { residual, variance, .. }, sd) =
+                    (analysis.tested[i], analysis.linear().equations.get(i).0.sd);
+                outliers.is_empty()
+                    && converged
+                    && residual * residual < limit * (variance + sd * sd)
+                    && retried.insert(i)
+            };
+            let sound = Vec::from_iter(rejections.keys().copied().filter(fits));
+            if outliers.is_empty() && sound.is_empty() {
                 return Ok(Ok(Outcome { analysis, rejections, weights_settled: is_settled }));
             }
+            sound.iter().for_each(|&i| self.used[i] = rejections.remove(&i).is_some());
             outliers.iter().for_each(|outlier| self.used[outlier.0] = false);
             self.weighting.leave_out(&analysis.linear().equations, &self.used);
             rejections.extend(outliers);
             weighings = 0;
         }
+    }
+
+    /// A gross blunder may drag the iteration to where sound values look worse. So it is also sought in the
+    /// equations as they are linearised at the `start`, to which the run then goes back.
+    fn outliers(
+        &mut self,
+        analysis: &Analysis,
+        start: &[f64],
+        options: &Options,
+    ) -> Result<Vec<(usize, Rejection)>, Error> {
+        let found = outliers(analysis, options);
+        let converged = analysis.covariance.solution.converged;
+        if converged && found.iter().all(|outlier| outlier.1.tested.statistic() <= GROSS) {
+            return Ok(found);
+        }
+        let end = std::mem::replace(&mut self.state, start.into());
+        let at_start = Analysis::new(Covariance::new(self.solve_linearised()?), &self.used);
+        let left = |found: &Vec<(usize, Rejection)>| found[0].1.sums.0 - found[0].1.tested.statistic();
+        let tries = [found, outliers(&at_start, options)].into_iter().filter(|found| !found.is_empty());
+        let best = tries.min_by(|a, b| left(a).total_cmp(&left(b))).unwrap_or_default();
+        if best.is_empty() {
+            self.state = end;
+        }
+        Ok(best)
     }
 
     /// Returns whether some type's weights do not fit. With `mend`, they are changed.
@@ -156,7 +197,9 @@ fn outliers(analysis: &Analysis, options: &Options) -> Vec<(usize, Rejection)> {
     worst.truncate(CANDIDATES);
 
     let FaultNormals { mut scores, mut normal, weights } = analysis.of_each(worst.iter().copied());
-    let is_alone = analysis.covariance.solution.factor.is_small() || largest > GROSS;
+    let is_alone = analysis.covariance.solution.factor.is_small()
+        || !analysis.covariance.solution.converged
+        || largest > GROSS;
     let mut found = Vec::new();
     for (k, &i) in worst.iter().enumerate().take(if is_alone { 1 } else { CANDIDATES }) {
         if normal[(k, k)] <= analysis.floor() * weights[k] {

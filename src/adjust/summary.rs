@@ -104,7 +104,8 @@ impl Run<'_> {
             sd: Some(if is_fixed { 0.0 } else { equations.get(i).0.sd }),
             adjusted: listed.value.map(|value| value - now.residual),
             residual: Some(now.residual),
-            sd_adjusted: Some(now.variance.max(0.0).sqrt()),
+            // A rejected value in a condition would also have the noise of its mates.
+            sd_adjusted: (self.used[i] || !equations.has_locals(i)).then(|| now.variance.max(0.0).sqrt()),
             redundancy: Some(now.redundancy),
             w,
             tau: w.filter(|_| sums.0 > 0.0).map(|w| w / (sums.0 / sums.1 as f64).sqrt()),
@@ -134,8 +135,14 @@ fn verdict(Outcome { analysis, rejections, .. }: &Outcome, options: &Options) ->
     let fits = |factor: f64| variance_interval.is_none_or(|[low, high]| (low..=high).contains(&factor));
     let t_critical = (redundancy > 1).then(|| fisher::critical(alpha, 1, redundancy - 1).sqrt());
     let factor = analysis.variance_factor().filter(|_| analysis.covariance.solution.converged);
+    let too_many_rejected = rejections.len() > 1 && 5 * rejections.len() > redundancy + rejections.len();
     Verdict {
-        passed: factor.map(|factor| fits(factor) && suspects == 0),
+        passed: if too_many_rejected {
+            Some(false)
+        } else {
+            factor.map(|factor| fits(factor) && suspects == 0)
+        },
+        too_many_rejected,
         variance_interval,
         w_limit: limit.is_finite().then(|| limit.sqrt()),
         suspects,

@@ -16,8 +16,9 @@ const SHOWN: usize = 20;
 
 /// Returns whether it converged.
 pub fn run(args: &Adjust) -> Result<bool, Error> {
+    let setup = args.model.as_deref().map_or_else(|| Setup::preset("static"), inputs::setup)?;
     let mut warnings = Vec::new();
-    let solved = read(args, &mut warnings).and_then(|adjuster| {
+    let solved = read(args, &setup, &mut warnings).and_then(|adjuster| {
         let tested = adjuster.with_tests(args.alpha, args.power)?;
         let set = tested.with_snooping(args.snoop).with_reweighting(args.reweight);
         set.with_unknown_variance(args.unknown_variance).with_all_groups(args.all).solve()
@@ -27,7 +28,7 @@ pub fn run(args: &Adjust) -> Result<bool, Error> {
     warn(&adjustment.warnings);
     if let Some(path) = args.points.as_deref().filter(|_| adjustment.converged) {
         let text = adjustment.points_file().ok_or_else(|| Error::Input("--points needs a network".into()))?;
-        let in_use = [args.logs.paths(), Vec::from_iter(args.model.clone())].concat();
+        let in_use = inputs::in_use(args.model.as_deref(), &setup, Some(&args.logs));
         SideFile::open("--points", path, false, &in_use)?
             .write(|file| file.write_all(&text).and_then(|()| file.flush()))?;
     }
@@ -63,15 +64,14 @@ fn bytes_of(path: &Path) -> Result<(String, Vec<u8>), Error> {
     read.map_err(|error| Error::io(&name, error)).map(|_| (name, bytes))
 }
 
-fn read(args: &Adjust, warnings: &mut Vec<String>) -> Result<Adjuster, Error> {
-    let setup = args.model.as_deref().map_or_else(|| Setup::preset("static"), inputs::setup)?;
-    let mut table = Table { args, adjuster: Adjuster::new(&setup), stream: None, warnings };
+fn read(args: &Adjust, setup: &Setup, warnings: &mut Vec<String>) -> Result<Adjuster, Error> {
+    let mut table = Table { args, adjuster: Adjuster::new(setup), stream: None, warnings };
     for input in args.logs.each() {
         let (name, bytes) = bytes_of(input.place)?;
         if !Adjuster::is_gama(&bytes) {
             let advice = "Without --model only a GNU Gama file or position fixes are read. `seqadj init network` prints a \
                 model file for a survey, and `seqadj init formula` one for other data.";
-            table.add(decoder(&name, &input, &setup)?, &bytes).map_err(|error| match error {
+            table.add(decoder(&name, &input, setup)?, &bytes).map_err(|error| match error {
                 Error::Input(cause) if args.model.is_none() && cause.contains("the model") => {
                     Error::Input(format!("{cause}\n{advice}"))
                 }

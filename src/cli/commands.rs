@@ -15,7 +15,7 @@ use super::summary::{self, count};
 
 pub async fn replay(Replay { estimation, logs, format, outputs, smooth }: Replay) -> Result<(), Error> {
     let setup = estimation.setup()?.with_journal(smooth);
-    let in_use = [logs.paths(), Vec::from_iter(estimation.model.clone())].concat();
+    let in_use = inputs::in_use(estimation.model.as_deref(), &setup, Some(&logs));
     let mut printer =
         Printer::new(Some(format), logs.names_a_stream())?.with_outputs(&outputs, false, &in_use)?;
     let engine = if smooth {
@@ -43,8 +43,8 @@ pub async fn serve(args: Serve) -> Result<(), Error> {
         builder = builder.source(inputs::socket(url, Source::connect)?);
     }
     let streams = args.listen.iter().chain(&args.connect).any(|url| inputs::names_a_stream(url));
-    let in_use = args.estimation.model.as_slice();
-    let mut printer = Printer::new(args.format, streams)?.with_outputs(&args.outputs, true, in_use)?;
+    let in_use = inputs::in_use(args.estimation.model.as_deref(), &setup, None);
+    let mut printer = Printer::new(args.format, streams)?.with_outputs(&args.outputs, true, &in_use)?;
     let (feed, mut engine) = (builder.live().await?, args.estimation.engine(&setup));
     for (url, address) in args.listen.iter().zip(feed.local_addresses()) {
         tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());

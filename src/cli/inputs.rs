@@ -24,6 +24,16 @@ pub fn setup(model: &Path) -> Result<Setup, Error> {
     }
 }
 
+/// The files that no output may write over.
+pub fn in_use(model: Option<&Path>, setup: &Setup, logs: Option<&Logs>) -> Vec<PathBuf> {
+    model
+        .into_iter()
+        .chain(setup.named_files())
+        .map(PathBuf::from)
+        .chain(logs.into_iter().flat_map(Logs::paths))
+        .collect()
+}
+
 impl Estimation {
     pub fn setup(&self) -> Result<Setup, Error> {
         let setup = self.model.as_deref().map_or_else(|| Setup::preset(DEFAULT_PRESET), setup)?;

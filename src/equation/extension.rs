@@ -30,8 +30,10 @@ pub trait Extension {
     /// For one of the layout's constraints: its value less the computed one, and the gradient of that.
     fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient);
 
-    /// Sees the equations of an epoch once all its rows have been observed.
-    fn close(&self, _equations: &mut Equations) {}
+    /// Adds the equations of an epoch whose rows depend on each other. Returns false if they do not.
+    fn observe_together(&self, _rows: &[Row], _state: &[f64], _equations: &mut Equations) -> bool {
+        false
+    }
 
     /// The name of the observation in a row's column, or without a column that of the row's group.
     fn name(&self, _row: &Row, _column: Option<usize>) -> Option<Arc<str>> {
@@ -63,12 +65,13 @@ impl Equations {
     /// Replaces them with those of `rows`, at `state`.
     pub(crate) fn gather(&mut self, model: &dyn Model, rows: &[Row], state: &[f64]) {
         self.clear();
-        for (index, row) in rows.iter().enumerate() {
-            self.row = index;
-            model.observe(row, state, self);
+        if !model.extension().is_some_and(|extension| extension.observe_together(rows, state, self)) {
+            for (index, row) in rows.iter().enumerate() {
+                self.row = index;
+                model.observe(row, state, self);
+            }
         }
         self.row = 0;
-        model.extension().inspect(|extension| extension.close(self));
     }
 
     /// Adds those of the model's constraints that are `due`.

@@ -159,6 +159,15 @@ impl Layout {
         self.parameters.iter().any(|(_, parameter)| parameter.dynamics != Dynamics::Constant)
     }
 
+    /// Whether dynamics act on one of the constraint's parameters, so that every epoch states it anew.
+    pub(crate) fn restates(&self, constraint: &Constraint) -> bool {
+        let moves = |&i: &usize| {
+            let owner = self.parameters.partition_point(|(first, _)| *first <= i) - 1;
+            self.parameters[owner].1.dynamics != Dynamics::Constant
+        };
+        !constraint.holds_once && constraint.parameters.iter().any(moves)
+    }
+
     pub(crate) fn priors(&self) -> Vec<Option<f64>> {
         self.unknowns.iter().map(|unknown| unknown.prior_sd).collect()
     }

@@ -187,10 +187,6 @@ impl Equations {
         self.observations.label_mut(i).sd = sd;
     }
 
-    pub(crate) fn set_residual(&mut self, i: usize, residual: f64) {
-        self.observations.label_mut(i).residual = residual;
-    }
-
     pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
         self.observations.terms_mut()
     }

@@ -160,7 +160,7 @@ impl Update {
             let (cost, violation) = (self.cost(here), self.violation(here));
             let small = SMALL * cost.max(1.0);
 
-            let mut share = 1.0;
+            let (mut share, mut is_near) = (1.0, false);
             let next = loop {
                 let next = self.stepped(epoch, share, &step, &pull_step);
                 if let Some(next) = &next
@@ -169,8 +169,9 @@ impl Update {
                 {
                     let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
                     let misclosure = self.squares(&self.noise, misclosure);
+                    is_near = misclosure <= STALLED;
                     let stalled = size >= stall || left == 0;
-                    if (size <= small && misclosure <= small) || (stalled && misclosure <= STALLED) {
+                    if (size <= small && misclosure <= small) || (stalled && is_near) {
                         return true;
                     }
                 }
@@ -181,7 +182,7 @@ impl Update {
                 };
                 match next.filter(is_better) {
                     Some(next) => break next,
-                    None if share < SMALLEST_SHARE => return size <= STALLED,
+                    None if share < SMALLEST_SHARE => return is_near,
                     None => share /= 2.0,
                 }
             };
@@ -246,7 +247,17 @@ impl Update {
         let last = (0..self.used.len()).rev().take_while(|&i| epoch.is_assumed(self.arrived.get(i).0.column));
         let dof =
             last.filter(|i| self.used[*i] && !self.whitened.spent.contains(i)).count().min(self.whitened.dof);
-        (self.whitened.rows().skip(self.whitened.dof - dof).fold(0.0, |sum, (e, _)| sum + e * e), dof)
+        // What a fixed constraint forbids the dynamics to do never happens, so its misclosure is no noise.
+        let layout = epoch.model.layout();
+        let is_restated =
+            |&i: &usize| layout.restates(&layout.constraints()[self.arrived.constraint_number(i)]);
+        let idle = self
+            .arrived
+            .fixed()
+            .filter(|i| self.used[*i] && epoch.dt.is_some() && !self.whitened.spent.contains(i));
+        let statistic =
+            self.whitened.rows().skip(self.whitened.dof - dof).fold(0.0, |sum, (e, _)| sum + e * e);
+        (statistic, (dof + idle.filter(is_restated).count()).min(self.whitened.dof))
     }
 
     /// The row and column of each observation in use, sorted.

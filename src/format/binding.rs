@@ -142,7 +142,8 @@ impl Binding {
 
     /// A warning on fields that are not read, where one may be a misnamed time or observation.
     pub(super) fn remark(&self, names: &[&str]) -> Option<String> {
-        let has_time = self.has_time();
+        // The rows of a survey need no time.
+        let has_time = self.has_time() || self.columns().any(|(column, _)| column.role == Role::Typed);
         let fields = names.iter().zip(&self.targets);
         let ignored: Vec<_> = fields
             .filter(|(name, target)| **target == Target::Ignored && !name.is_empty())

@@ -50,6 +50,8 @@ impl Sniffer {
                 );
             }
             return Ok(None);
+        } else if text.trim_start().starts_with("<gama-local") {
+            return Err(at_line("a GNU Gama file has no epochs; give it to `seqadj adjust`".into()));
         } else if Nmea::recognises(line) {
             Reader::Nmea(Box::new(Nmea::open(context).map_err(at_line)?))
         } else if JsonLines::recognises(line) {

@@ -205,6 +205,11 @@ impl Setup {
         self
     }
 
+    /// The files that the model file names, such as a network's points.
+    pub fn named_files(&self) -> impl Iterator<Item = &Path> {
+        self.kind.survey.iter().flat_map(|survey| &survey.sources).map(|name| Path::new(&**name))
+    }
+
     /// The columns that the model reads.
     pub fn columns(&self) -> &[Column] {
         &self.origin.columns

@@ -70,8 +70,10 @@ impl Sight {
 /// The middle one of some angles, counted from their mean direction. It reorders and wraps them.
 pub(crate) fn middle_angle(angles: &mut [f64], turn: f64) -> f64 {
     let radians = std::f64::consts::TAU / turn;
-    let (sin, cos) =
-        angles.iter().fold((0.0, 0.0), |(s, c), a| (s + (a * radians).sin(), c + (a * radians).cos()));
+    let (sin, cos) = angles
+        .iter()
+        .filter(|angle| angle.is_finite())
+        .fold((0.0, 0.0), |(s, c), a| (s + (a * radians).sin(), c + (a * radians).cos()));
     let mean = f64::atan2(sin, cos) / radians;
     angles.iter_mut().for_each(|angle| *angle = mean + wrap_signed(*angle - mean, turn));
     angles.sort_unstable_by(f64::total_cmp);

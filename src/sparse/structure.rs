@@ -112,7 +112,8 @@ impl Structure {
         if unknowns == 0 {
             return Some(this);
         }
-        let threshold = SupernodalThreshold::FORCE_SUPERNODAL;
+        // Even a diagonal matrix, which has no flops, is to be supernodal.
+        let threshold = SupernodalThreshold(-1.0);
         let settings =
             CholeskySymbolicParams { supernodal_flop_ratio_threshold: threshold, ..Default::default() };
         let symbolic =

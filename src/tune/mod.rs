@@ -58,6 +58,12 @@ impl Tuner {
                 "a network is not tuned; `seqadj adjust` gives its variance components".into(),
             ));
         }
+        if let Some(constraint) = setup.layout().constraints().iter().find(|it| setup.layout().restates(it)) {
+            let name = quoted(&*constraint.name);
+            return Err(Error::Model(format!(
+                "cannot tune: {name} binds parameters that move; eliminate one by it"
+            )));
+        }
         Ok(Self { setup: setup.clone(), file, free: setup.kind.noise.clone(), epochs: 50_000 })
     }
 

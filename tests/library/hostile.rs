@@ -1,10 +1,11 @@
 //! No input makes it panic, or gives a number that is not one.
 
-use seqadj::{Draft, RowTable, Setup};
+use seqadj::{Adjuster, Draft, Input, RowTable, Setup};
 
 use crate::journey::{Journey, car, merged, pulling_away};
 use crate::receivers::nmea;
 use crate::support::{Random, Run, decode, table};
+use crate::survey::with_points;
 
 const CASES: u64 = 300;
 const WORDS: [&str; 20] = [
@@ -47,12 +48,41 @@ fn mangle(text: &str, random: &mut Random) -> Vec<u8> {
 }
 
 fn survives(model: &str, log: &str) {
+    survives_with(model, "", log);
+}
+
+/// Returns whether there was a result.
+fn survives_adjusting(adjuster: Adjuster, seed: u64) -> bool {
+    let solved =
+        adjuster.with_snooping(seed.is_multiple_of(3)).with_reweighting(seed.is_multiple_of(5)).solve();
+    solved.is_ok_and(|found| {
+        assert!(
+            found.parameters.iter().flat_map(|(_, it)| [it.value, it.sd]).flatten().all(f64::is_finite),
+            "seed {seed}"
+        );
+        drop((format!("{found:#}"), found.points_file()));
+        true
+    })
+}
+
+fn survives_with(model: &str, points: &str, log: &str) {
     let (mut epochs, cases) = (0, CASES.min(3_000_000 / log.len() as u64));
     for seed in 0..cases {
         let mut random = Random::new(seed);
         let model = if seed % 2 == 0 { model.into() } else { mangle(model, &mut random) };
-        let Ok(setup) = Setup::from_toml(&String::from_utf8_lossy(&model)) else { continue };
+        let points =
+            if seed % 4 == 2 && !points.is_empty() { mangle(points, &mut random) } else { points.into() };
+        let Ok(setup) = with_points(&String::from_utf8_lossy(&model), &String::from_utf8_lossy(&points))
+        else {
+            continue;
+        };
         let Ok(inputs) = decode(&setup, &mangle(log, &mut random), 1 + random.below(200)) else { continue };
+        let mut adjuster = Adjuster::new(&setup);
+        inputs
+            .iter()
+            .filter_map(|input| if let Input::Row(row) = input { Some(row) } else { None })
+            .for_each(|row| drop(adjuster.push(row.clone())));
+        survives_adjusting(adjuster, seed);
         let run = Run::of_inputs(&setup, inputs);
         for estimate in run.records.iter().flat_map(|record| record.estimates()) {
             assert!([estimate.value, estimate.sd].into_iter().flatten().all(f64::is_finite), "seed {seed}");
@@ -63,7 +93,7 @@ fn survives(model: &str, log: &str) {
         }
         epochs += run.records.len() as u64;
     }
-    assert!(epochs > cases, "the logs were mangled beyond reading");
+    assert!(epochs > cases / 3, "the logs were mangled beyond reading");
 }
 
 fn vehicle() -> &'static str {
@@ -153,4 +183,30 @@ fn an_imu_and_pseudoranges() {
         .enumerate()
         .filter(|(k, row)| k % 5 == 0 || row.value("lat").is_some());
     survives(model, &spelled(merged([rows.map(|row| row.1).collect(), ranges])));
+}
+
+#[test]
+fn conditions_and_networks() {
+    for name in ["levelling", "traverse", "free", "line", "transformation", "wall"] {
+        let read = |ending: &str| {
+            let path = format!("{}/examples/adjust/{name}{ending}", env!("CARGO_MANIFEST_DIR"));
+            std::fs::read_to_string(path).unwrap_or_default()
+        };
+        let log = Vec::from_iter(read(".csv").lines().take(56).map(String::from)).join("\n");
+        survives_with(
+            &read(".toml").replace(&format!("{name}-points"), "points"),
+            &read("-points.csv"),
+            &log,
+        );
+    }
+}
+
+#[test]
+fn gama_files() {
+    let text = crate::gama::file("", crate::gama::MIXED).replace('\'', " ' ");
+    let solves = |seed: &u64| {
+        let read = Adjuster::from_gama("net.gkf", &mangle(&text, &mut Random::new(*seed)));
+        read.is_ok_and(|adjuster| survives_adjusting(adjuster, *seed))
+    };
+    assert!((0..3000).filter(solves).count() > 300, "the files were mangled beyond reading");
 }

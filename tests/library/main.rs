@@ -1,14 +1,18 @@
 //! The library through its public API. It needs no feature.
 
+mod adjustment;
 mod alarms;
 mod beacons;
+mod book;
 mod formats;
 mod formula;
+mod gama;
 mod gnss;
 mod hostile;
 mod inertial;
 mod inertial_faults;
 mod journey;
+mod networks;
 mod nonlinear;
 mod ordering;
 mod properties;
@@ -16,11 +20,13 @@ mod random_model;
 mod ranges;
 mod receivers;
 mod recovery;
+mod rounds;
 mod simulation;
 mod slips;
 mod smoothing;
 mod station;
 mod statistics;
 mod support;
+mod survey;
 mod time_scales;
 mod tuning;

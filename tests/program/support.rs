@@ -18,9 +18,9 @@ pub struct Outcome {
 impl Folder {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        for file in
-            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/data")).unwrap().flatten()
-        {
+        let examples =
+            ["data", "adjust"].map(|name| format!("{}/examples/{name}", env!("CARGO_MANIFEST_DIR")));
+        for file in examples.iter().flat_map(|path| std::fs::read_dir(path).unwrap().flatten()) {
             std::fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
         }
         Self(folder)

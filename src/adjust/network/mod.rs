@@ -1,6 +1,7 @@
 //! A survey network, without the points that it does not determine.
 
 mod problem;
+mod remarks;
 mod results;
 mod selection;
 
@@ -27,6 +28,7 @@ pub(super) fn adjust(
             return Err(selection.nothing_left());
         }
         let net = Net::new(survey, &start, sights);
+        remarks::check_apart(&net)?;
         let mut run = Run::new(&net, net.start_state(), vec![true; net.sights.len()]);
         if selection.drop_loose(&net, &run.state) {
             continue;
@@ -49,7 +51,9 @@ pub(super) fn adjust(
         }
         let mut adjustment = run.summarise(&outcome, options)?;
         results::add(&net, &run.state, &outcome.analysis, &mut adjustment);
-        adjustment.undetermined = selection.finish(&net, &outcome.analysis.covariance.solution.datum);
+        let datum = &outcome.analysis.covariance.solution.datum;
+        adjustment.warnings.extend(remarks::remarks(&net, &run.state, datum, &adjustment));
+        adjustment.undetermined = selection.finish(&net, datum);
         return Ok(adjustment);
     }
 }

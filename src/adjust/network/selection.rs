@@ -47,7 +47,7 @@ impl<'a> Selection<'a> {
                 let (name, coordinate) =
                     (quoted(survey.name(sight)), quoted(survey.coordinate_name(point, axis)));
                 format!(
-                    "{}{name} is left out, as {coordinate} is declared neither fixed nor adjusted",
+                    "{}{name} is left out, as {coordinate} is neither adjusted, nor fixed at a given value",
                     survey.place_of(sight)
                 )
             }));
@@ -240,26 +240,15 @@ impl<'a> Selection<'a> {
                 self.name(part, "has no observation");
             }
         }
-        let mut sizes = vec![0; survey.sets.len()];
-        survey
-            .sights
-            .iter()
-            .filter(|sight| sight.of == Type::Direction)
-            .for_each(|sight| sizes[sight.set] += 1);
-        let lone = sizes.iter().filter(|&&size| size == 1 && !survey.drops_lone_sets).count();
-        if lone > 0 {
-            self.warnings.push(format!("sets with a single direction, which says nothing: {lone}; the rows of a set must have one time"));
-        }
         self.guessed.retain(|&point| net.coordinates[point][EAST].is_some());
         if !self.guessed.is_empty() && datum.motions.is_empty() {
             let names = listed(self.guessed.iter().map(|&point| survey.id(point)));
             self.warnings.push(format!("the start of {names} is a guess, so another solution may fit too; give approximate coordinates"));
         }
-        if datum.is_split {
-            self.warnings.push(
-                "the network falls into parts that nothing joins, and each has a free datum of its own"
-                    .into(),
-            );
+        if self.unheld > 0 {
+            let cause =
+                format!("a part of the network, or its heights, has no datum: the defect is {}", self.unheld);
+            self.warnings.insert(0, cause);
         }
         self.undetermined
     }

@@ -105,7 +105,8 @@ impl Adjustment {
         let first_source = self.observations.first().map(|first| &first.source);
         let has_several =
             self.observations.iter().any(|observation| Some(&observation.source) != first_source);
-        let mut grid = Grid::new(title, header);
+        let units = self.site.as_ref().map(|site| format!(" (m and {})", site.unit));
+        let mut grid = Grid::new(title.to_owned() + &units.unwrap_or_default(), header);
         for it in observations {
             let note = match it.w.map(f64::abs) {
                 _ if it.unused => "unused".into(),
@@ -168,7 +169,7 @@ impl Adjustment {
     fn component_table(&self) -> Grid {
         let mut grid = Grid::new(
             "Variance components",
-            ["type", "count", "redundancy", "factor", "on the sds", "applied", ""],
+            ["type", "count", "redundancy", "factor", "its root", "applied", ""],
         );
         let is_scaled = self.variance_components.iter().any(|(_, component)| component.scale != 1.0);
         for (name, it) in self.variance_components.iter().filter(|_| self.redundancy > 0) {

@@ -13,6 +13,9 @@ impl Adjustment {
         if suspects > 0 {
             findings.push(format!("{suspects} suspect {}", if suspects == 1 { "value" } else { "values" }));
         }
+        if self.verdict.too_many_rejected {
+            findings.push("too much had to be left out to trust the rest".into());
+        }
         match self.variance_factor.zip(variance_interval) {
             Some((factor, [_, high])) if factor > high => {
                 findings.push("the residuals are larger than the sds allow".into())
@@ -31,6 +34,11 @@ impl Adjustment {
             None => write!(out, "UNCHECKED: there is no redundancy, so no fault could show")?,
             Some(true) => write!(out, "PASSED: the residuals show no fault")?,
             Some(false) => write!(out, "FAILED: {}", findings.join(", and "))?,
+        }
+        if let Some(factor) = self.variance_factor.filter(|_| self.converged && variance_interval.is_none()) {
+            let largest =
+                self.variance_components.iter().map(|pair| pair.1.scale).fold(0.0, f64::max) * factor.sqrt();
+            write!(out, ", taking the stated sds up to {} times", like(Some(largest), Some(largest)))?;
         }
         if rejected > 0 {
             write!(out, ", with {rejected} rejected")?;
@@ -55,7 +63,7 @@ impl Adjustment {
             self.iterations
         )?;
         let Some(factor) = self.variance_factor else { return Ok(()) };
-        let short = |number: f64| like(Some(number), Some(number));
+        let short = |number: f64| if number == 0.0 { "0".into() } else { like(Some(number), Some(number)) };
         let interval = variance_interval
             .map(|[low, high]| format!(" (95 % interval {} to {})", short(low), short(high)));
         writeln!(out, "  variance factor {}{}", short(factor), interval.unwrap_or_default())?;

@@ -36,6 +36,9 @@ pub(super) struct Kept {
     is_minor: bool,
     sensors: Sensors,
     pub outcome: Outcome,
+    /// In a network: the parameters that its values see, and those that rejected ones do.
+    pub observed: Vec<usize>,
+    pub contradicted: Vec<usize>,
 }
 
 /// How well a track fitted an epoch.
@@ -109,6 +112,13 @@ impl History {
         kept.is_acquitted = epoch.decided.is_some();
         track.run(epoch, entry);
         (kept.entry, kept.dt, kept.outcome) = (entry.clone(), epoch.dt, Outcome::of(track, epoch));
+        if epoch.setup.kind.survey.is_some() {
+            let seen_by = |i: usize| {
+                track.update.arrived.get(i).1.iter().filter(|term| term.1 != 0.0).map(|term| term.0)
+            };
+            kept.observed = (0..track.update.arrived.constraints().start).flat_map(seen_by).collect();
+            kept.contradicted = track.rejected().flat_map(seen_by).collect();
+        }
         self.epochs.push_back(kept);
         while self.majors > epoch.setup.window || self.epochs[0].is_minor {
             self.majors -= usize::from(!self.epochs[0].is_minor);

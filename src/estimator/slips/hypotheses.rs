@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::equation::{Equations, Layout, Motion, Part, Term};
+use crate::equation::{Equations, Layout, Motion, Part, Role, Term};
 use crate::model::Setup;
 use crate::record::Cause;
 
@@ -105,7 +105,7 @@ impl Hypotheses {
         for (observation, gradient) in equations.iter() {
             if !setup.columns()[observation.column].may_be_biased() {
                 let is_seen =
-                    |term: &&Term| term.1 != 0.0 && setup.columns()[observation.column].is_observed();
+                    |term: &&Term| term.1 != 0.0 && setup.columns()[observation.column].role != Role::Assumed;
                 gradient.iter().filter(is_seen).for_each(|term| see(term.0, Likeness::None));
                 continue;
             }

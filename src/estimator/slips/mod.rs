@@ -9,6 +9,7 @@ mod drift;
 mod effects;
 mod history;
 mod hypotheses;
+mod runaway;
 mod scan;
 mod sums;
 mod trial;
@@ -92,7 +93,13 @@ impl Search {
         }
         let mut events = Vec::new();
         let verdict = loop {
-            match self.choose(epoch) {
+            let choice = match self.choose(epoch) {
+                left @ Choice::Leave(_) => {
+                    self.runaway(epoch).map_or(left, |trial| Choice::Slip(trial, Vec::new()))
+                }
+                choice => choice,
+            };
+            match choice {
                 Choice::Slip(best, rivals) if events.len() < MOST_SLIPS => {
                     events.push(self.take_up(epoch, track, &best, &rivals))
                 }

@@ -53,6 +53,11 @@ pub(super) struct Suspect {
 }
 
 impl Suspect {
+    /// One that the scan has no evidence for.
+    pub(super) fn of_latest(test: usize) -> Self {
+        Self { test, age: 1, margin: 0.0, full_margin: 0.0 }
+    }
+
     pub(super) fn rank(&self) -> f64 {
         if self.margin > 0.0 { self.full_margin } else { self.margin }
     }
@@ -135,7 +140,9 @@ impl Scan {
     /// A large slip first looks like a run of outliers, so rejected values count too.
     fn take_back(&mut self, epoch: &Epoch<'_>, track: &Track) {
         let mut equations = Equations::default();
-        if !epoch.evaluate(&track.state, &mut equations) || equations.len() != track.update.used.len() {
+        if !epoch.evaluate(&track.state, &mut equations)
+            || equations.constraints().start != track.update.arrived.constraints().start
+        {
             return;
         }
         let against_estimate = track.filter.residuals();
@@ -155,7 +162,11 @@ impl Scan {
         };
         let mut values: Vec<Rejected> = track
             .rejected()
-            .filter(|&i| equations.is_usable(i) && !epoch.is_stuck_beside_live(equations.get(i).0.column))
+            .filter(|&i| {
+                i < equations.constraints().start
+                    && equations.is_usable(i)
+                    && !epoch.is_stuck_beside_live(equations.get(i).0.column)
+            })
             .filter_map(rejected)
             .collect();
         // The order of the columns must not matter.

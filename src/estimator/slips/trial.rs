@@ -30,8 +30,10 @@ pub(super) struct Trial {
     /// If all values fit it and it is no significant slip: the most that they may cost without it.
     acquitting_cost: Option<f64>,
     /// sᵀQ⁻¹s, for the size s and its covariance Q.
-    statistic: f64,
-    onset: Option<Time>,
+    pub statistic: f64,
+    /// The values that are rejected even with it.
+    pub left_out: usize,
+    pub onset: Option<Time>,
     /// Each with its name and sd.
     sizes: Vec<(Arc<str>, f64, f64)>,
 }
@@ -92,6 +94,7 @@ impl Trial {
             acquitting_cost: (suspect.margin > 0.0 && statistic <= test.critical && left_out == 0)
                 .then_some(cost + test.critical),
             statistic,
+            left_out,
             onset: first.rows[0].time,
             sizes: named(now, &track, parts, &gauges).into_iter().filter_map(measure).collect(),
         })

@@ -82,7 +82,7 @@ impl Handler for Reader {
             | ("height-differences", "dh") => self.sight(tag, line)?,
             ("vectors", "vec") => self.vector(tag, line)?,
             ("coordinates", "point") => self.observed_point(tag, line)?,
-            ("points-observations", "point") => _ = self.point(tag)?,
+            ("points-observations", "point") => _ = self.point(tag, line)?,
             ("points-observations", "obs" | "height-differences" | "vectors" | "coordinates") => {
                 self.begin_cluster(tag)?
             }
@@ -177,7 +177,7 @@ impl Reader {
     }
 
     /// Returns the point, and the x, y and z that this tag gives it.
-    fn point(&mut self, tag: &mut Tag<'_>) -> Result<(usize, [Option<f64>; 3]), String> {
+    fn point(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(usize, [Option<f64>; 3]), String> {
         let index = self.survey.point(&tag.text("id").ok_or_else(|| tag.lacks("id"))?);
         let values = [tag.number("x")?, tag.number("y")?, tag.number("z")?];
         if values[0].is_some() != values[1].is_some() {
@@ -190,11 +190,14 @@ impl Reader {
         {
             return Err(format!("{} has letters other than x, y and z", quoted(letters)));
         }
+        let mut is_moved = false;
         for (k, letters) in ["xy", "xy", "z"].into_iter().enumerate() {
             let (axis, has) =
                 (self.axes[k], |text: &str, letters: &str| text.contains(|c| letters.contains(c)));
             let value = values[k].map(|value| self.survey.along(axis, value));
             let point = &mut self.survey.points[index];
+            let is_fixed = point.status[axis] == Status::Fixed || has(&fixed, letters);
+            is_moved |= is_fixed && value.zip(point.given[axis]).is_some_and(|(new, old)| new != old);
             point.given[axis] = value.or(point.given[axis]);
             point.status[axis] = match point.status[axis] {
                 known if known == Status::Fixed || has(&fixed, letters) => Status::Fixed,
@@ -202,6 +205,12 @@ impl Reader {
                 _ if has(&adjusted, letters) => Status::Free,
                 known => known,
             };
+        }
+        if is_moved {
+            let (name, id) = (&self.survey.sources[0], quoted(self.survey.id(index)));
+            self.warnings.push(format!(
+                "{name}:{line}: the fixed point {id} has had other coordinates; these replace them"
+            ));
         }
         Ok((index, values))
     }

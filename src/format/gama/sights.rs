@@ -170,7 +170,7 @@ impl Reader {
     }
 
     pub(super) fn observed_point(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(), String> {
-        let (point, values) = self.point(tag)?;
+        let (point, values) = self.point(tag, line)?;
         (0..3).try_for_each(|k| {
             values[k].map_or(Ok(()), |value| self.component(k, Type::Coordinate, (&[point], value), line))
         })

@@ -1,18 +1,16 @@
 //! The columns of a network's rows, and the sights that a row holds.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use smallvec::SmallVec;
 
 use crate::equation::unit::Unit;
-use crate::equation::{Column, Role, Row, Time};
+use crate::equation::{Column, Role, Row};
 use crate::error::{nearest, quoted};
 use crate::network::{AXES, Sight, Survey, Type};
 
 const TYPE: usize = 0;
 /// `from`, `to` and `back`.
 const ENDS: usize = 1;
-const SET: usize = 4;
+pub(super) const SET: usize = 4;
 pub(super) const VALUE: usize = 5;
 const SD: usize = 6;
 const HEIGHTS: usize = 7;
@@ -22,8 +20,9 @@ const COMPONENTS: usize = 10;
 const SDS: usize = 13;
 const COVARIANCES: usize = 16;
 const PAIRS: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
+const FACE: usize = 19;
 /// One for each of [`Type::ALL`].
-pub(super) const TYPED: usize = 19;
+pub(super) const TYPED: usize = 20;
 
 pub(super) fn all(unit: Unit) -> Vec<Column> {
     let angular = |column: Column| if unit == Unit::Deg { column.degrees() } else { column };
@@ -34,7 +33,7 @@ pub(super) fn all(unit: Unit) -> Vec<Column> {
     columns.extend(["instrument_height", "target_height", "length"].map(Column::exact));
     columns.extend(AXES.map(|axis| observed(&format!("d_{axis}"))));
     columns.extend(AXES.map(|axis| Column::exact(&format!("sd_{axis}"))));
-    columns.extend(["cov_north_east", "cov_north_up", "cov_east_up"].map(Column::exact));
+    columns.extend(["cov_north_east", "cov_north_up", "cov_east_up", "face"].map(Column::exact));
     columns.extend(Type::ALL.map(|of| match of {
         Type::Baseline(axis) => {
             Column::new(&format!("baseline {}", AXES[usize::from(axis)]), Role::Typed).group("baseline")
@@ -64,13 +63,6 @@ pub(super) fn ids(row: &Row) -> [&str; 3] {
     std::array::from_fn(|k| row.label(ENDS + k).unwrap_or_default())
 }
 
-/// A number that the directions of one set share: those of one input with one time, one station and one `set`.
-pub(super) fn set_of(row: &Row) -> usize {
-    let mut hasher = DefaultHasher::new();
-    (&row.origin.name, row.time.map(Time::bits), row.label(ENDS), row.label(SET)).hash(&mut hasher);
-    hasher.finish() as usize
-}
-
 /// `None` for a row that observes nothing.
 pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>, String> {
     let components = || (0..3).filter_map(|axis| Some((axis, row.get(COMPONENTS + axis)?)));
@@ -95,11 +87,28 @@ pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>
         if sd.is_none() && survey.accuracy.budgets[of.index()].is_none() {
             return Err(format!("it has no sd, and the model's [sd] has none for the type {}", of.name()));
         }
+        let needs_length =
+            survey.accuracy.budgets[of.index()].is_some_and(|it| it.per_metre + it.per_root_km > 0.0);
+        let is_placed = |id: &&str| survey.points.get(*id).is_some_and(|point| point.given[0].is_some());
+        if of == Type::HeightDifference
+            && sd.or(sight.length).is_none()
+            && needs_length
+            && !ids.iter().all(is_placed)
+        {
+            return Err("its sd takes the line's `length`, or east and north of both points".into());
+        }
         Ok(sight)
     };
     let mut read = Read { ids, sights: SmallVec::new(), covariances: Vec::new() };
     if !matches!(of, Type::Baseline(_)) {
-        read.sights.push(sight(of, row.get(VALUE).ok_or("its value is empty")?, row.get(SD))?);
+        let half_turns = match row.get(FACE) {
+            None | Some(1.0) => 0.0,
+            Some(2.0) => f64::from(of == Type::Direction),
+            Some(_) => return Err("its face must be 1 or 2".into()),
+        };
+        let value = row.get(VALUE).ok_or("its value is empty")? - half_turns * survey.unit.turn() / 2.0;
+        let value = if half_turns > 0.0 { value.rem_euclid(survey.unit.turn()) } else { value };
+        read.sights.push(sight(of, value, row.get(SD))?);
         return Ok(Some(read));
     }
     for (axis, value) in components() {

@@ -5,9 +5,9 @@ mod columns;
 mod growth;
 mod points;
 mod rounds;
+mod sets;
 mod tables;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::file::File;
@@ -16,6 +16,7 @@ use crate::equation::Row;
 use crate::error::Error;
 use crate::network::{Survey, Type};
 use rounds::Rounds;
+use sets::Sets;
 
 pub(super) fn read(file: &File) -> Result<Kind, Error> {
     let (survey, motions) = tables::read(file)?;
@@ -28,19 +29,20 @@ pub(super) fn read(file: &File) -> Result<Kind, Error> {
 /// Adds the sights of rows to a survey.
 pub(crate) struct Collector {
     pub survey: Survey,
-    /// By [`columns::set_of`].
-    sets: HashMap<usize, usize>,
+    sets: Sets,
 }
 
 impl Collector {
     pub(crate) fn new(survey: Survey) -> Self {
-        Self { survey, sets: HashMap::new() }
+        Self { survey, sets: Sets::default() }
     }
 
     /// A row that cannot be used adds no sight.
     pub(crate) fn add(&mut self, row: &Row) -> Result<(), String> {
         let survey = &mut self.survey;
         let Some(read) = columns::read(row, survey)? else { return Ok(()) };
+        let direction = read.sights.first().filter(|sight| sight.of == Type::Direction);
+        let set = direction.map(|sight| self.sets.join(row, sight.value, survey.unit)).transpose()?;
         let points = read.ids.map(|id| survey.point(id));
         let known = survey.sources.iter().rposition(|source| *source == row.origin.name);
         let source = known.unwrap_or(survey.sources.len());
@@ -52,9 +54,9 @@ impl Collector {
         for mut sight in read.sights {
             (sight.points, sight.source, sight.line) =
                 (points, source as u32, row.line.try_into().unwrap_or(0));
-            if sight.of == Type::Direction {
-                sight.set = *self.sets.entry(columns::set_of(row)).or_insert(survey.sets.len());
-                survey.sets.resize(survey.sets.len().max(sight.set + 1), points[0]);
+            if let Some(set) = set {
+                sight.set = set;
+                survey.sets.resize(survey.sets.len().max(set + 1), points[0]);
             }
             survey.sights.push(sight);
         }

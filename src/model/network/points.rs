@@ -8,6 +8,15 @@ use crate::table::{Header, cell, each_field};
 const NAMES: [&str; 8] = ["id", "east", "north", "up", "fixed", "sd_east", "sd_north", "sd_up"];
 const FIXED: usize = 4;
 
+/// What people call these columns. Passing over one would lose it without a word.
+const ALIASES: [(usize, &[&str]); 5] = [
+    (1, &["x", "y", "e", "n", "easting", "northing"]),
+    (3, &["z", "h", "u", "height", "elevation", "elev", "level"]),
+    (FIXED, &["fix", "fixity", "held"]),
+    (5, &["sd", "sd_e", "sd_n", "sd_x", "sd_y", "stdev", "sigma"]),
+    (7, &["sd_u", "sd_z", "sd_h", "sd_height"]),
+];
+
 struct Columns {
     delimiter: u8,
     /// For each field, its place among the names.
@@ -47,14 +56,23 @@ impl Columns {
         let fields = Vec::from_iter(header.names().iter().map(place));
         let has = |k: usize| fields.contains(&Some(k));
         let twice = (0..NAMES.len()).find(|&k| fields.iter().filter(|&&field| field == Some(k)).count() > 1);
-        has(0).then(|| match twice {
-            Some(k) => Err(format!("there are two columns {}", quoted(NAMES[k]))),
-            // Coordinates under other names would be lost without a word.
-            None if has(1) != has(2) || (!has(1) && !has(3) && fields.contains(&None)) => Err(format!(
+        let is_named = |name: &&str| header.names().iter().any(|field| field.eq_ignore_ascii_case(name));
+        let alias = ALIASES
+            .iter()
+            .filter(|(k, _)| !has(*k))
+            .find_map(|(_, names)| names.iter().copied().find(is_named));
+        has(0).then(|| match (twice, alias) {
+            (Some(k), _) => Err(format!("there are two columns {}", quoted(NAMES[k]))),
+            (_, Some(alias)) => Err(format!(
+                "the column {} would not be read; the names are {}",
+                quoted(alias),
+                listed(NAMES)
+            )),
+            _ if has(1) != has(2) || (!has(1) && !has(3) && fields.contains(&None)) => Err(format!(
                 "it has {}, but coordinates are called east, north and up",
                 listed(header.names())
             )),
-            None => Ok(Self { delimiter: header.delimiter, fields: fields.clone() }),
+            _ => Ok(Self { delimiter: header.delimiter, fields: fields.clone() }),
         })
     }
 

@@ -4,12 +4,14 @@
 //! prior that holds them, so that a slip can be found in them too. Each set's orientation is a local
 //! unknown, and so is gone when its round ends.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::columns::{self, TYPED, VALUE};
+use super::sets::Sets;
 use super::tables::PointMotion;
-use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row, wrap_signed};
+use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row};
 use crate::error::quoted;
 use crate::network::{Sight, Status, Survey, Type, middle_angle};
 
@@ -81,9 +83,9 @@ impl Rounds {
         Ok(Some(read))
     }
 
-    fn linearise(&self, sight: &Sight, state: &[f64]) -> (f64, Gradient) {
+    fn linearise(&self, sight: &Sight, state: &[f64], orientation: f64) -> (f64, Gradient) {
         sight.linearise(
-            (self.survey.unit, 0.0),
+            (self.survey.unit, orientation),
             |point| self.place(state, point),
             |point, axis| self.indices[point][axis],
         )
@@ -96,23 +98,7 @@ impl Model for Rounds {
     }
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        let read = match self.read(row) {
-            Ok(Some(read)) => read,
-            Ok(None) => return,
-            Err(cause) => return equations.refuse(VALUE, cause),
-        };
-        let first = equations.len();
-        for sight in &read.sights {
-            let (residual, gradient) = self.linearise(sight, state);
-            let sd = self.survey.accuracy.sd(sight, self.survey.unit, |point| self.start[point]);
-            equations.observe(TYPED + sight.of.index(), residual, sd.unwrap_or(f64::NAN), &gradient);
-            if sight.of == Type::Direction {
-                equations.local(columns::set_of(row), -1.0);
-            }
-        }
-        read.covariances
-            .iter()
-            .for_each(|&(i, j, covariance)| equations.covariance(first + i, first + j, covariance));
+        self.observe_together(std::slice::from_ref(row), state, equations);
     }
 
     fn report(&self, state: &[f64], report: &mut Report) {
@@ -136,7 +122,7 @@ impl Model for Rounds {
 impl Extension for Rounds {
     fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient) {
         match &self.relations[constraint] {
-            Relation::Sight(k) => self.linearise(&self.survey.constraints[*k], state),
+            Relation::Sight(k) => self.linearise(&self.survey.constraints[*k], state, 0.0),
             Relation::Linear(terms) => (
                 terms.iter().map(|&(i, factor, origin)| factor * (origin - state[i])).sum(),
                 terms.iter().map(|&(i, factor, _)| (i, factor)).collect(),
@@ -144,19 +130,46 @@ impl Extension for Rounds {
         }
     }
 
-    /// Turns each set to its middle residual, so that none of them lies near the wrap.
-    fn close(&self, equations: &mut Equations) {
-        let (mut sets, turn) = (HashMap::<usize, Vec<usize>>::new(), self.survey.unit.turn());
-        for local in equations.locals().iter().filter(|local| equations.is_usable(local.observation)) {
-            sets.entry(local.unknown).or_default().push(local.observation);
+    fn observe_together(&self, rows: &[Row], state: &[f64], equations: &mut Equations) -> bool {
+        let (mut sets, mut offsets, turn) =
+            (Sets::default(), Vec::<Vec<f64>>::new(), self.survey.unit.turn());
+        let mut read = |row: &Row| -> Result<Option<(SmallVec<[Sight; 1]>, _)>, String> {
+            let Some(mut read) = self.read(row)? else { return Ok(None) };
+            for sight in read.sights.iter_mut().filter(|sight| sight.of == Type::Direction) {
+                sight.set = sets.join(row, sight.value, self.survey.unit)?;
+                offsets.resize(offsets.len().max(sight.set + 1), Vec::new());
+                offsets[sight.set].push(-self.linearise(sight, state, 0.0).0);
+            }
+            Ok(Some((read.sights, read.covariances)))
+        };
+        let all = Vec::from_iter(rows.iter().map(&mut read));
+        // Each set is turned to its middle direction, so that no residual lies near the wrap.
+        let orientations = Vec::from_iter(offsets.iter_mut().map(|offsets| middle_angle(offsets, turn)));
+        for (row, read) in all.into_iter().enumerate() {
+            equations.row = row;
+            let (sights, covariances) =
+                read.map_err(|cause| equations.refuse(VALUE, cause)).ok().flatten().unwrap_or_default();
+            let first = equations.len();
+            for sight in &sights {
+                let set = (sight.of == Type::Direction).then_some(sight.set);
+                if set.is_some_and(|set| offsets[set].len() == 1) {
+                    equations.refuse(
+                        VALUE,
+                        "its set has no other direction; the rows of a round must have one time",
+                    );
+                    continue;
+                }
+                let (residual, gradient) =
+                    self.linearise(sight, state, set.map_or(0.0, |set| orientations[set]));
+                let sd = self.survey.accuracy.sd(sight, self.survey.unit, |point| self.start[point]);
+                equations.observe(TYPED + sight.of.index(), residual, sd.unwrap_or(f64::NAN), &gradient);
+                set.into_iter().for_each(|set| equations.local(set, -1.0));
+            }
+            covariances
+                .into_iter()
+                .for_each(|(i, j, covariance)| equations.covariance(first + i, first + j, covariance));
         }
-        for members in sets.values() {
-            let middle =
-                middle_angle(&mut Vec::from_iter(members.iter().map(|&i| equations.get(i).0.residual)), turn);
-            members.iter().for_each(|&i| {
-                equations.set_residual(i, wrap_signed(equations.get(i).0.residual - middle, turn))
-            });
-        }
+        true
     }
 
     fn name(&self, row: &Row, column: Option<usize>) -> Option<Arc<str>> {

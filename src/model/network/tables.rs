@@ -103,9 +103,10 @@ pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
         survey.constraints.push(sight);
     }
     let motion = |table: &Spanned<MotionTable>| {
-        table.get_ref().motion().map_err(|cause| file.error(table.span(), cause))
+        table.get_ref().motion(&survey).map_err(|cause| file.error(table.span(), cause))
     };
-    Ok((survey, tables.motion.iter().map(motion).collect::<Result<_, _>>()?))
+    let motions = tables.motion.iter().map(motion).collect::<Result<_, _>>()?;
+    Ok((survey, motions))
 }
 
 fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
@@ -177,7 +178,7 @@ impl ConstraintTable {
 }
 
 impl MotionTable {
-    fn motion(&self) -> Result<PointMotion, String> {
+    fn motion(&self, survey: &Survey) -> Result<PointMotion, String> {
         if matches!(self.dynamics, DynamicsName::GaussMarkov) {
             return Err(
                 "a point's dynamics are constant, random-walk, constant-velocity or constant-acceleration"
@@ -191,6 +192,13 @@ impl MotionTable {
             .fault()
             .map_or(Ok(()), Err)?;
         let patterns = self.points.as_deref().map_or(Ok(vec!["*".into()]), ids)?;
+        // A point need not be listed, so only a slip of the letter case can be told.
+        let ids = || survey.points.keys().map(|id| &**id);
+        for pattern in patterns.iter().filter(|pattern| !ids().any(|id| matches(pattern, id))) {
+            if ids().any(|id| matches(&pattern.to_lowercase(), &id.to_lowercase())) {
+                return Err(no_such("point", pattern, ids()));
+            }
+        }
         Ok(PointMotion { patterns, dynamics, rate_sd: self.rate_sd })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use indexmap::IndexMap;
 
-use super::links::Links;
+use super::links::{Bearing, Links};
 use super::loci::{Fix, Locus, Place, azimuth, fix, heading, misfit};
 
 /// So many further points are placed to tell which of two places is right.
@@ -39,9 +39,8 @@ impl<'a> Frame<'a> {
         self.places.extend(points.iter().copied());
         let mut turns = IndexMap::<usize, Place>::new();
         for &(point, place) in points {
-            for bearing in self.links.bearings[point]
-                .iter()
-                .filter(|bearing| !self.orientations.contains_key(&bearing.bundle))
+            for bearing in
+                self.bearings(point).iter().filter(|bearing| !self.orientations.contains_key(&bearing.bundle))
             {
                 if let Some(d) = self.places.get(&bearing.other).map(|other| other - place) {
                     *turns.entry(bearing.bundle).or_default() +=
@@ -58,13 +57,18 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// Angles have a sense, and so do not hold in what may be a mirror image.
+    fn bearings(&self, point: usize) -> &'a [Bearing] {
+        if self.may_be_mirrored { &[] } else { &self.links.bearings[point] }
+    }
+
     fn loci(&self, point: usize) -> Vec<Locus> {
         let distances = self.links.distances[point].iter().filter(|link| self.has_scale && link.1 > 0.0);
         let mut loci = Vec::from_iter(
             distances.filter_map(|(other, radius)| Some(Locus::Circle(*self.places.get(other)?, *radius))),
         );
         let mut last_of_bundle = IndexMap::new();
-        for bearing in &self.links.bearings[point] {
+        for bearing in self.bearings(point) {
             let Some(&other) = self.places.get(&bearing.other) else { continue };
             loci.extend(match self.orientations.get(&bearing.bundle) {
                 Some(turn) => Some(Locus::Ray(other, bearing.angle + turn + std::f64::consts::PI)),

@@ -66,8 +66,9 @@ fn cut(spheres: &[(Vector3<f64>, f64)]) -> Option<Vector3<f64>> {
     })
 }
 
-/// Carries heights along the sights. A part that reaches no given height starts from zero.
-pub(super) fn carry(unit: Unit, sights: &[&Sight], known: &mut Known) {
+/// Carries heights along the sights. With `is_last`, a part that reaches no known height gets one that fits its
+/// slope distances, or else zero. So does one part anyway if no height is known at all.
+pub(super) fn carry(unit: Unit, sights: &[&Sight], known: &mut Known, is_last: bool) {
     let slopes = sights.iter().filter(|sight| sight.of == Type::SlopeDistance);
     let slopes: BTreeMap<_, _> =
         slopes.map(|sight| (line(sight.points[0], sight.points[1]), sight.value)).collect();
@@ -99,9 +100,16 @@ pub(super) fn carry(unit: Unit, sights: &[&Sight], known: &mut Known) {
             }
         }
     };
+    if known.iter().all(|place| place[UP].is_none()) {
+        rises
+            .iter()
+            .position(|rises| !rises.is_empty())
+            .into_iter()
+            .for_each(|point| known[point][UP] = Some(0.0));
+    }
     spread(known, (0..known.len()).filter(|&point| known[point][UP].is_some()).collect());
     let all = spheres(sights, known.len());
-    for point in 0..known.len() {
+    for point in (0..known.len()).filter(|_| is_last) {
         if known[point][UP].is_none() && !(rises[point].is_empty() && all[point].is_empty()) {
             known[point][UP] = Some(height_on(&about_known(&all[point], known), known[point]).unwrap_or(0.0));
             spread(known, [point].into());

@@ -26,6 +26,8 @@ pub(super) struct Links {
     pub bearings: Vec<Vec<Bearing>>,
     /// The points of each bundle.
     pub bundles: Vec<Vec<usize>>,
+    /// The points with a slope distance that had to be taken as level.
+    pub unlevelled: Vec<usize>,
 }
 
 /// Two points, the lower first.
@@ -44,7 +46,7 @@ impl Links {
     pub(super) fn new(unit: Unit, sights: &[&Sight], known: &[[Option<f64>; 3]]) -> Self {
         let mut distances = BTreeMap::<Line, Vec<f64>>::new();
         let mut sets = vec![Vec::<(Line, f64)>::new()];
-        let mut set_numbers = BTreeMap::new();
+        let (mut set_numbers, mut unlevelled) = (BTreeMap::new(), Vec::new());
         let zeniths = sights.iter().filter(|sight| sight.of == Type::Zenith);
         let sines: BTreeMap<Line, f64> = zeniths
             .map(|sight| (line(sight.points[0], sight.points[1]), (sight.value * unit.radians()).sin().abs()))
@@ -58,14 +60,16 @@ impl Links {
             match sight.of {
                 Type::Distance => note(sight.value),
                 Type::SlopeDistance => {
+                    let above = sight.heights[1] - sight.heights[0];
                     let rise =
-                        known[to][2].zip(known[from][2]).map_or(0.0, |(to, from)| (to - from) / sight.value);
-                    note(
-                        sight.value
-                            * sines
-                                .get(&line(from, to))
-                                .copied()
-                                .unwrap_or((1.0 - rise * rise).max(0.0).sqrt()),
+                        known[to][2].zip(known[from][2]).map(|(to, from)| (to - from + above) / sight.value);
+                    let sine = sines
+                        .get(&line(from, to))
+                        .copied()
+                        .or(rise.map(|rise| (1.0 - rise * rise).max(0.0).sqrt()));
+                    note(sight.value * sine.unwrap_or(1.0));
+                    unlevelled.extend(
+                        [from, to].into_iter().filter(|&end| sine.is_none() && known[end][2].is_none()),
                     );
                 }
                 Type::Baseline(0) => {
@@ -93,6 +97,7 @@ impl Links {
             distances: vec![Vec::new(); known.len()],
             bearings: vec![Vec::new(); known.len()],
             bundles: Vec::new(),
+            unlevelled,
         };
         for ((a, b), values) in distances {
             let distance = median(values);

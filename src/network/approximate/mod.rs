@@ -13,7 +13,7 @@ use super::{Sight, Survey, Type, UP};
 pub(crate) enum Found {
     /// It was given, or follows from the sights.
     Surely,
-    /// It is one of many that fit, as nothing ties its part of the network to given points.
+    /// It is a guess: nothing ties its part of the network to given points, or a slope had to be taken as level.
     Loosely,
     /// Two places fit equally well.
     Twice,
@@ -46,11 +46,19 @@ impl Approximations {
             known.iter().map(|place| if is_placed(place) { Found::Surely } else { Found::Nowhere }),
         );
         if lacks(&known, |axis| axis != UP) {
+            // Heights make slope distances level.
+            heights::carry(survey.unit, sights, &mut known, false);
             heights::cut_spheres(sights, &mut known);
-            plane::locate(&links::Links::new(survey.unit, sights, &known), &mut known, &mut found);
+            let links = links::Links::new(survey.unit, sights, &known);
+            let is_vague = |&point: &usize| known[point][0].is_none();
+            let vague = Vec::from_iter(links.unlevelled.iter().copied().filter(is_vague));
+            plane::locate(&links, &mut known, &mut found);
+            for point in vague {
+                found[point] = if found[point] == Found::Surely { Found::Loosely } else { found[point] };
+            }
         }
         if lacks(&known, |axis| axis == UP) {
-            heights::carry(survey.unit, sights, &mut known);
+            heights::carry(survey.unit, sights, &mut known, true);
         }
         Self { coordinates: known.iter().map(|place| place.map(Option::unwrap_or_default)).collect(), found }
     }

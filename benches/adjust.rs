@@ -1,0 +1,157 @@
+//! `adjust --json` on plane networks: a grid of stations 200 m apart, each with directions and distances to its
+//! eight neighbours. The output has every sd, ellipse, redundancy number and mdb. Then rounds of a total station.
+//!
+//! The yardstick reads the same file and prints ten numbers for each row with the standard library, and
+//! adjusts nothing. `cargo bench --bench adjust -- large` adds 300,000 unknowns.
+
+mod usage;
+
+use std::fmt::Write;
+use std::fs;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Instant;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use usage::{Outcome, RUNS, Usage, measure, median, program};
+
+const MODEL: &str = "kind = 'network'\npoints = 'points.csv'\nsd = { distance = 0.002, direction = 0.0005, zenith = 0.0005 }\n";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Given {
+    FixedCorners,
+    Free,
+    CornersAlone,
+}
+
+fn normals() -> impl FnMut() -> f64 {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    move || random.sample(StandardNormal)
+}
+
+fn write_grid(folder: &Path, k: usize, given: Given) -> Outcome<()> {
+    let mut normal = normals();
+    let truth = Vec::from_iter(
+        (0..k * k).map(|at| [at / k, at % k].map(|step| 200.0 * step as f64 + 15.0 * normal())),
+    );
+    let (mut points, mut rows) =
+        (String::from("id,east,north,fixed\n"), String::from("type,from,to,value\n"));
+    for (at, [east, north]) in truth.iter().enumerate() {
+        if given != Given::Free && [at / k, at % k].iter().all(|step| step % (k - 1) == 0) {
+            writeln!(points, "P{at},{east:.5},{north:.5},en")?;
+        } else if given != Given::CornersAlone {
+            writeln!(points, "P{at},{:.3},{:.3},", east + 0.035 * normal(), north + 0.035 * normal())?;
+        }
+        let near = |step: usize| step.saturating_sub(1)..k.min(step + 2);
+        let turn = 360.0 * normal();
+        for to in near(at / k).flat_map(|i| near(at % k).map(move |j| i * k + j)).filter(|&to| to != at) {
+            let (east, north) = (truth[to][0] - east, truth[to][1] - north);
+            let direction = (east.atan2(north).to_degrees() - turn + 0.0005 * normal()).rem_euclid(360.0);
+            writeln!(
+                rows,
+                "direction,P{at},P{to},{direction:.6}\ndistance,P{at},P{to},{:.5}",
+                east.hypot(north) + 0.002 * normal()
+            )?;
+        }
+    }
+    write(folder, if given == Given::Free { "datum = 'free'" } else { "" }, &points, &rows)
+}
+
+/// The first three of the prisms are fixed.
+fn write_rounds(folder: &Path, prisms: usize, rounds: usize) -> Outcome<()> {
+    let (mut normal, mut points) = (normals(), String::from("id,east,north,up,fixed\n"));
+    let truth = Vec::from_iter((0..prisms).map(|_| [80.0 * normal(), 80.0 * normal(), 5.0 * normal()]));
+    for (k, [east, north, up]) in truth.iter().enumerate() {
+        writeln!(points, "P{k},{east},{north},{up},{}", if k < 3 { "enu" } else { "" })?;
+    }
+    let mut rows = String::from("time,type,from,to,value\n");
+    for (time, (k, [east, north, up])) in
+        (0..rounds).flat_map(|time| truth.iter().enumerate().map(move |prism| (time, prism)))
+    {
+        let level = east.hypot(*north);
+        writeln!(
+            rows,
+            "{time},direction,S,P{k},{}",
+            east.atan2(*north).to_degrees() + time as f64 + 0.0005 * normal()
+        )?;
+        writeln!(rows, "{time},zenith,S,P{k},{}", level.atan2(*up).to_degrees() + 0.0005 * normal())?;
+        writeln!(rows, "{time},slope_distance,S,P{k},{}", level.hypot(*up) + 0.002 * normal())?;
+    }
+    write(folder, "", &points, &rows)
+}
+
+fn write(folder: &Path, datum: &str, points: &str, rows: &str) -> Outcome<()> {
+    let files = [("model.toml", &*format!("{MODEL}{datum}")), ("points.csv", points), ("rows.csv", rows)];
+    Ok(files.into_iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))?)
+}
+
+fn yardstick(folder: &Path) -> Outcome<Usage> {
+    let (began, mut line) = (Instant::now(), String::new());
+    for row in fs::read_to_string(folder.join("rows.csv"))?.lines().skip(1) {
+        let value: f64 = row.rsplit(',').next().unwrap_or_default().parse()?;
+        line.clear();
+        (1..=10).try_for_each(|k| write!(line, "{},", value / (f64::from(k) + 0.3)))?;
+        std::hint::black_box(&line);
+    }
+    Ok(Usage { seconds: began.elapsed().as_secs_f64(), megabytes: f64::NAN })
+}
+
+fn run(folder: &Path, command: &[&str]) -> Outcome<Usage> {
+    median(|| {
+        measure(
+            program()
+                .args(command)
+                .args(["-q", "-m", "model.toml", "rows.csv"])
+                .current_dir(folder)
+                .stdout(Stdio::null()),
+        )
+    })
+}
+
+/// A time means something only if the network was solved.
+fn check(folder: &Path, unknowns: usize) -> Outcome<()> {
+    let output =
+        program().args(["adjust", "--json", "-m", "model.toml", "rows.csv"]).current_dir(folder).output()?;
+    let found: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+    let is_solved = found["parameters"].as_object().is_some_and(|all| all.len() + 8 >= unknowns)
+        && found["variance_factor"].as_f64().is_some_and(|factor| (factor - 1.0).abs() < 0.03)
+        && found["observations"]
+            .as_array()
+            .is_some_and(|all| all.iter().all(|observation| observation["mdb"].is_f64()));
+    if is_solved { Ok(()) } else { Err("the grid is not adjusted right".into()) }
+}
+
+fn main() -> Outcome<()> {
+    let folder = tempfile::tempdir()?;
+    let mut cases = vec![
+        (50, Given::FixedCorners),
+        (100, Given::FixedCorners),
+        (100, Given::Free),
+        (100, Given::CornersAlone),
+    ];
+    cases.extend(std::env::args().any(|argument| argument == "large").then_some((316, Given::FixedCorners)));
+    println!("unknowns  given          seconds  peak MB  time against the yardstick (median of {RUNS})");
+    for (k, given) in cases {
+        write_grid(folder.path(), k, given)?;
+        if k <= 100 {
+            check(folder.path(), 3 * k * k)?;
+        }
+        let (Usage { seconds, megabytes }, plain) =
+            (run(folder.path(), &["adjust", "--json"])?, median(|| yardstick(folder.path()))?);
+        println!(
+            "{:>8}  {:13} {seconds:>8.2} {megabytes:>8.0}  {:.1}",
+            3 * k * k,
+            format!("{given:?}"),
+            seconds / plain.seconds
+        );
+    }
+    println!("prisms  ms for a round  peak MB");
+    for (prisms, rounds) in [(10, 400), (10, 4000), (30, 100), (100, 25)] {
+        write_rounds(folder.path(), prisms, rounds)?;
+        let Usage { seconds, megabytes } = run(folder.path(), &["replay"])?;
+        println!("{prisms:>6} {:>15.1} {megabytes:>8.0}  ({rounds} rounds)", 1e3 * seconds / rounds as f64);
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! GNU Gama's input files.
+
+use seqadj::{Adjuster, Adjustment, Error};
+
+use crate::support::assert_near;
+
+pub fn file(network: &str, body: &str) -> String {
+    format!(
+        "<?xml version='1.0'?>\n<gama-local>\n<network {network}>\n<points-observations distance-stdev='3 4 2' direction-stdev='10'>\n{body}\n</points-observations>\n</network>\n</gama-local>"
+    )
+}
+
+fn solve(text: impl AsRef<[u8]>) -> Result<Adjustment, Error> {
+    Adjuster::from_gama("net.gkf", text.as_ref())?.solve()
+}
+
+/// B is 100 m north of A, and N 500 m east of it.
+#[test]
+fn all_axes_and_both_senses_give_one_place() {
+    for axes in ["ne", "sw", "es", "wn", "en", "nw", "se", "ws"] {
+        let own = |east: f64, north: f64| {
+            Vec::from_iter(axes.chars().map(|axis| [north, east, -north, -east]["nesw".find(axis).unwrap()]))
+        };
+        for (sense, direction) in
+            [("left-handed", "100"), ("right-handed", "300"), ("left-handed", "90-00-00")]
+        {
+            let (b, n) = (own(0.0, 100.0), own(500.0, 0.0));
+            let body = format!(
+                "<point id='A' x='0' y='0' fix='xy'/><point id='B' x='{}' y='{}' fix='XY' adj='xy'/><point id='N' adj='xy'/>
+                <obs from='A'><direction to='B' val='0'/><direction to='N' val='{direction}'/><distance to='N' val='500'/></obs>",
+                b[0], b[1]
+            );
+            let found = solve(file(&format!("axes-xy='{axes}' angles='{sense}'"), &body)).unwrap();
+            assert_near(found.get("N.x").unwrap().value, n[0], 1e-9);
+            assert_near(found.get("N.y").unwrap().value, n[1], 1e-9);
+            // 3 mm + 4 mm · 0.5² along the line, and across it 10 seconds of each direction's own unit.
+            let second =
+                if direction.contains('-') { 1.0 / 648_000.0 } else { 1.0 / 2e6 } * std::f64::consts::PI;
+            assert_near(found.ellipses[0].1.b, 0.004, 1e-12);
+            assert_near(found.ellipses[0].1.a, 5000.0 * second.hypot(std::f64::consts::PI / 2e6), 1e-12);
+        }
+    }
+}
+
+pub const MIXED: &str = "<point id='A' x='0' y='0' z='0' adj='XYZ'/><point id='B' adj='xyz'/><point id='C' adj='z'/>
+<vectors><vec from='A' to='B' dx='1' dy='2' dz='3'/><cov-mat dim='3' band='1'> 16 6 \n 9 0 \n 4 </cov-mat></vectors>
+<height-differences><dh from='B' to='C' val='1' dist='0.25' colour='red'/><dh from='B' to='Z' val='1' stdev='1'/></height-differences>";
+
+#[test]
+fn covariances_levelled_lines_and_what_is_left_out() {
+    let found = solve(file("", MIXED)).unwrap();
+    assert_eq!(found.defect, 3);
+    for (name, value, sd) in
+        [("A.x", 0.0, 0.0), ("B.x", 1.0, 0.004), ("B.y", 2.0, 0.003), ("C.z", 4.0, 0.002_f64.hypot(0.005))]
+    {
+        assert_near(found.get(name).unwrap().value, value, 1e-10);
+        assert_near(found.get(name).unwrap().sd, sd, 1e-10);
+    }
+    let ellipse = found.ellipses.iter().find(|pair| pair.0 == "B").unwrap().1;
+    assert_near(ellipse.a * ellipse.b, 1e-6 * (16.0_f64 * 9.0 - 36.0).sqrt(), 1e-14);
+    assert!(
+        found.warnings[0].starts_with("net.gkf:9: <dh> has no attribute \"colour\"")
+            && found.warnings[1].contains("\"Z.z\"")
+    );
+}
+
+#[test]
+fn the_declared_encoding_is_read() {
+    let text = file("", &MIXED.replace("'C'", "'Č&amp;'"))
+        .replace("version='1.0'", "version='1.0' encoding='iso-8859-2'");
+    let latin: Vec<u8> = text.chars().map(|c| if c == 'Č' { 0xC8 } else { c as u8 }).collect();
+    let wide: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [latin, wide, text.into_bytes()] {
+        assert!(Adjuster::is_gama(&bytes) && solve(bytes).unwrap().get("Č&.z").is_some());
+    }
+}
+
+#[test]
+fn an_error_has_its_line() {
+    for (from, to, line, cause) in [
+        ("</vectors>", "</vector>", 8, "vectors"),
+        ("dx='1'", "dx='1,5'", 6, "\"1,5\" is not a number"),
+        ("dx='1'", "", 6, "\"dx\""),
+        ("dx='1'", "dx=1", 6, "name=\"value\""),
+        ("<dh from='B' to='C'", "<hd from='B' to='C'", 9, "\"hd\""),
+        ("dim='3'", "dim='4'", 6, "3 observations"),
+        ("9 0", "9 x", 6, "\"x\" is not a number"),
+        ("16 6", "16 60", 6, "positive definite"),
+        (" stdev='1'", "", 9, "no stdev"),
+        ("</gama-local>", "", 12, "still open"),
+    ] {
+        let error = solve(file("", MIXED).replace(from, to)).unwrap_err().to_string();
+        assert!(error.starts_with(&format!("net.gkf:{line}: ")) && error.contains(cause), "{error}");
+    }
+}
