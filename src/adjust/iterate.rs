@@ -1,4 +1,4 @@
-//! Gauss-Newton, damped within a trust region where a whole step does not lower the cost.
+//! Gauss-Newton, damped where a whole step does not lower the cost.
 //!
 //! It stops on two checks: the step is small, and the adjusted observations meet the nonlinear model.
 
@@ -7,6 +7,7 @@ use std::rc::Rc;
 use nalgebra::DVector;
 
 use super::binding::Binding;
+use super::damping::Region;
 use super::linear::Linearised;
 use super::problem::Problem;
 use crate::equation::{Equations, Weighting, dot};
@@ -16,7 +17,6 @@ use crate::sparse::{Factor, Structure, column_sizes};
 
 /// Where factors are cheap, and where they are not.
 const MOST_ITERATIONS: [usize; 2] = [1000, 50];
-const MOST_TRIES: usize = 60;
 /// In sds, for each unknown: the last step, at most; and what is expected to remain after it.
 const SMALL: f64 = 1e-4;
 const REMAINS: f64 = 1e-8;
@@ -32,7 +32,7 @@ pub(super) struct Run<'a> {
     pub iterations: usize,
     /// Whether the normal equations have proved too ill-conditioned.
     pub rotates: bool,
-    structure: Option<Rc<Structure>>,
+    pub structure: Option<Rc<Structure>>,
 }
 
 /// The last linearisation and its solution.
@@ -47,19 +47,6 @@ pub(super) struct Solution {
     pub step: Vec<f64>,
     pub multipliers: DVector<f64>,
     pub converged: bool,
-}
-
-/// Steps are measured with each unknown in the unit of its column, at the longest that this has been.
-struct Region {
-    scales: Vec<f64>,
-    radius: f64,
-    damping: f64,
-}
-
-impl Region {
-    fn length(&self, step: &[f64]) -> f64 {
-        step.iter().zip(&self.scales).map(|(x, scale)| (x * scale).powi(2)).sum::<f64>().sqrt()
-    }
 }
 
 impl<'a> Run<'a> {
@@ -85,12 +72,10 @@ impl<'a> Run<'a> {
 
     /// Goes on from that solution.
     pub(super) fn iterate(&mut self, mut here: Solution) -> Result<Solution, Error> {
-        let mut region =
-            Region { scales: vec![0.0; self.problem.unknowns()], radius: f64::INFINITY, damping: 0.0 };
+        let mut region = Region::new(self.problem.unknowns());
         let (mut last_size, mut done) = (f64::INFINITY, 0);
         loop {
             (self.iterations, done) = (self.iterations + 1, done + 1);
-            region.scales.iter_mut().zip(&here.sizes).for_each(|(scale, size)| *scale = scale.max(*size));
             let size = here.change(&here.step).sqrt();
             if let Some(state) = self.arrival(&here, size, last_size) {
                 self.state = state;
@@ -104,7 +89,7 @@ impl<'a> Run<'a> {
                 return Ok(here);
             };
             // Sizes tell the rate of convergence only along whole steps.
-            last_size = if region.damping > 0.0 { f64::INFINITY } else { size };
+            last_size = if region.is_damping() { f64::INFINITY } else { size };
             let datum = (!here.datum.motions.is_empty())
                 .then(|| self.problem.datum(&state, &linear.equations, &self.used));
             drop(here);
@@ -131,15 +116,8 @@ impl<'a> Run<'a> {
         Ok(Solution { linear, factor, binding, datum, sizes, step, multipliers, converged: false })
     }
 
-    fn stepped(&self, step: &[f64]) -> Option<(Vec<f64>, Linearised)> {
-        let mut state = self.state.clone();
-        self.problem.correct(&mut state, step);
-        let linear = Linearised::new(self.problem, &state, &self.used, &self.weighting).ok()?;
-        Some((state, linear))
-    }
-
     /// What the rounding of the state and of the residuals does to the rows.
-    fn rounding(&self, here: &Solution) -> f64 {
+    pub(super) fn rounding(&self, here: &Solution) -> f64 {
         let of_state: f64 = here.sizes.iter().zip(&self.state).map(|(size, x)| (size * x).powi(2)).sum();
         f64::EPSILON * (of_state + here.linear.sum_of_squares(|i| here.linear.residual(i))).sqrt()
     }
@@ -163,91 +141,6 @@ impl<'a> Run<'a> {
         self.problem.evaluate(&state, &mut there);
         let misclosure = |i: usize| there.get(i).0.residual - left(i);
         (there.len() == self.used.len() && here.squares(misclosure).sqrt() <= small).then_some(state)
-    }
-
-    /// The next point, if there is a better one.
-    fn descend(&self, here: &Solution, region: &mut Region) -> Option<(Vec<f64>, Linearised)> {
-        let linear = &here.linear;
-        // Going back to the constraints changes the cost's root by no more than the way there, so
-        // with twice that way the minimum stays where it is.
-        let merit = |at: &Linearised, residual: &dyn Fn(usize) -> f64| {
-            (at.sum_of_squares(residual).sqrt() + 2.0 * here.binding.way_back(linear, residual).norm())
-                .powi(2)
-        };
-        let before = merit(linear, &|i| linear.residual(i));
-        let blur = 1e3 * self.rounding(here) * before.sqrt();
-        for _ in 0..MOST_TRIES {
-            let mut step = self.step_within(here, region)?;
-            let length = region.length(&step);
-            let promised =
-                before - merit(linear, &|i| linear.residual(i) - dot(linear.equations.get(i).1, &step));
-            let gain = |next: &Option<(Vec<f64>, Linearised)>| {
-                next.as_ref()
-                    .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)))
-            };
-            let mut next = self.stepped(&step);
-            // A straight step leaves curved constraints, and a second one makes up for that.
-            if let Some((_, there)) = next.as_ref().filter(|_| !here.binding.held.is_empty()) {
-                let bend =
-                    |i: usize| there.residual(i) - linear.residual(i) + dot(linear.equations.get(i).1, &step);
-                here.binding.follow(&here.binding.way_back(linear, bend), &mut step);
-                next = Some(self.stepped(&step)).filter(|bent| gain(bent) > gain(&next)).unwrap_or(next);
-            }
-            let gained = gain(&next);
-            // So near the minimum, the cost is too coarse to judge a step by.
-            if promised <= blur && gained >= -blur {
-                return next;
-            }
-            let is_first = region.radius.is_infinite();
-            if gained >= if is_first { 0.5 } else { 0.25 } * promised && promised > 0.0 {
-                if gained >= 0.75 * promised || region.damping == 0.0 {
-                    region.radius = region.radius.max(2.0 * length);
-                }
-                return next;
-            }
-            region.radius = if gained > -before { 0.5 } else { 0.2 } * length;
-            if is_first {
-                let own = region.length(&self.state);
-                region.radius = region.radius.min(if own > 0.0 { own } else { f64::INFINITY });
-            } else if gained >= 1e-4 * promised && promised > 0.0 {
-                return next;
-            }
-        }
-        None
-    }
-
-    /// Levenberg and Marquardt's step of about the region's radius. The damping comes from Newton's
-    /// method on 1/length, which is nearly linear in it.
-    fn step_within(&self, here: &Solution, region: &mut Region) -> Option<Vec<f64>> {
-        if region.length(&here.step) <= 1.1 * region.radius {
-            region.damping = 0.0;
-            return Some(here.step.clone());
-        }
-        let newton = |factor: &Factor, step: &[f64], region: &Region| {
-            let pulled = step.iter().zip(&region.scales).map(|(x, scale)| x * scale * scale).enumerate();
-            let (length, slope) =
-                (region.length(step), factor.forward(pulled).iter().map(|y| y * y).sum::<f64>());
-            (length / region.radius - 1.0) * length * length / slope
-        };
-        let (mut low, mut high) = (newton(&here.factor, &here.step, region).max(1e-30), 1e30);
-        let (mut step, tries) = (Vec::new(), if here.factor.is_small() { 12 } else { 3 });
-        for _ in 0..tries {
-            region.damping = region.damping.max(low).min(high);
-            let ridge = Vec::from_iter(region.scales.iter().map(|scale| scale * region.damping.sqrt()));
-            let factor = Factor::new(self.structure.as_ref()?, &here.linear.rows, &ridge, self.rotates);
-            step = Binding::new(&here.linear, &factor).solve(&here.linear, &factor).0;
-            let ratio = region.length(&step) / region.radius;
-            if (0.9..1.1).contains(&ratio) {
-                break;
-            }
-            *(if ratio > 1.0 { &mut low } else { &mut high }) = region.damping;
-            region.damping += newton(&factor, &step, region);
-        }
-        // No damping shortens the way to fixed constraints.
-        let share = (1.1 * region.radius / region.length(&step)).min(1.0);
-        step.iter_mut().for_each(|x| *x *= share);
-        here.datum.project(&self.state, &mut step);
-        Some(step)
     }
 }
 

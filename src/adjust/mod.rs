@@ -6,6 +6,7 @@
 mod analysis;
 mod binding;
 mod covariance;
+mod damping;
 mod groups;
 mod iterate;
 mod linear;

@@ -4,18 +4,6 @@ use std::sync::Arc;
 
 use super::{Equations, Gradient, Model, Row};
 
-/// A relation among the parameters, as a model declares it.
-#[derive(Debug, Clone)]
-pub(crate) struct Constraint {
-    pub name: Arc<str>,
-    /// `None` if it holds exactly.
-    pub sd: Option<f64>,
-    pub parameters: Vec<usize>,
-    /// Whether it speaks of the start alone. Other constraints are stated again whenever one of
-    /// their parameters has moved.
-    pub holds_once: bool,
-}
-
 /// A quantity that is computed from adjusted observations, and so is no part of the state.
 #[derive(Debug)]
 pub struct OfObservations {
@@ -72,19 +60,5 @@ impl Equations {
             }
         }
         self.row = 0;
-    }
-
-    /// Adds those of the model's constraints that are `due`.
-    pub(crate) fn gather_constraints(
-        &mut self,
-        model: &dyn Model,
-        state: &[f64],
-        due: impl Fn(usize) -> bool,
-    ) {
-        let (layout, Some(extension)) = (model.layout(), model.extension()) else { return };
-        for (k, constraint) in layout.constraints().iter().enumerate().filter(|&(k, _)| due(k)) {
-            let (misclosure, gradient) = extension.misclosure(k, state);
-            self.constrain((k, layout.column_of_constraints()), misclosure, constraint.sd, &gradient);
-        }
     }
 }

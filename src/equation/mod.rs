@@ -3,6 +3,7 @@
 mod angle;
 mod calendar;
 mod column;
+mod constraint;
 mod driven;
 mod extension;
 pub(crate) mod fix;
@@ -25,10 +26,11 @@ pub(crate) use angle::{parse_degrees, wrap_signed};
 pub(crate) use calendar::{GPS_DAY, NANOS_PER_DAY, NANOS_PER_SECOND, Scale, day_number};
 pub use column::Column;
 pub(crate) use column::Role;
+pub(crate) use constraint::Constraint;
 pub(crate) use driven::{
     Attitude, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
 };
-pub(crate) use extension::{Constraint, Extension, OfObservations};
+pub(crate) use extension::{Extension, OfObservations};
 pub use layout::Layout;
 pub(crate) use layout::{MAX_PARAMETERS, Part};
 pub use model::Model;

@@ -1,7 +1,5 @@
 //! The linearised observation equations of one epoch.
 
-use std::ops::Range;
-
 use super::Weighting;
 use super::sparse::{SparseRows, Term, dot};
 
@@ -49,7 +47,7 @@ pub struct Equations {
     /// In the order of their observations.
     locals: Vec<Local>,
     /// For each of the last equations: the number of its constraint, and whether that is fixed.
-    constraints: Vec<(usize, bool)>,
+    pub(super) constraints: Vec<(usize, bool)>,
     /// It stays when the rest is cleared.
     pub(crate) weighting: Weighting,
     /// The row that the model is being asked about.
@@ -92,63 +90,6 @@ impl Equations {
 
     pub(crate) fn has_locals(&self, i: usize) -> bool {
         self.locals.binary_search_by_key(&i, |local| local.observation).is_ok()
-    }
-
-    /// Adds a constraint, after all observations. A fixed one has no `sd`, and waits for [`stiffen`](Self::stiffen).
-    pub(crate) fn constrain(
-        &mut self,
-        (number, column): (usize, usize),
-        misclosure: f64,
-        sd: Option<f64>,
-        gradient: &[Term],
-    ) {
-        self.observe(column, misclosure, sd.unwrap_or(1.0), gradient);
-        self.constraints.push((number, sd.is_none()));
-    }
-
-    /// The equations that are constraints.
-    pub(crate) fn constraints(&self) -> Range<usize> {
-        self.len() - self.constraints.len()..self.len()
-    }
-
-    /// The number of the constraint behind equation `i`.
-    pub(crate) fn constraint_number(&self, i: usize) -> usize {
-        self.constraints[i - self.constraints().start].0
-    }
-
-    /// Whether equation `i` holds exactly.
-    pub(crate) fn is_fixed(&self, i: usize) -> bool {
-        i.checked_sub(self.constraints().start).is_some_and(|k| self.constraints[k].1)
-    }
-
-    pub(crate) fn fixed(&self) -> impl Iterator<Item = usize> {
-        self.constraints().filter(|&i| self.is_fixed(i))
-    }
-
-    /// Gives each fixed constraint this `share` of the sd with which the observations see it at best.
-    /// That does not depend on units, and is kept above the rounding of the parameters' `values`.
-    pub(crate) fn stiffen(&mut self, share: f64, values: &[f64]) {
-        if self.fixed().next().is_none() {
-            return;
-        }
-        let mut weights = vec![0.0; values.len()];
-        for i in (0..self.len()).filter(|&i| !self.is_fixed(i) && self.is_usable(i)) {
-            let (observation, gradient) = self.get(i);
-            for (weight, slope) in gradient.iter().filter(|term| term.0 < values.len()) {
-                weights[*weight] += (slope / observation.sd).powi(2);
-            }
-        }
-        for i in Vec::from_iter(self.fixed()) {
-            let terms = || self.get(i).1.iter().filter(|term| term.1 != 0.0);
-            let seen = terms()
-                .filter(|term| weights[term.0] > 0.0)
-                .map(|&(j, slope)| slope.abs() / weights[j].sqrt());
-            let size =
-                |least: f64| terms().map(|&(j, slope)| slope.abs() * values[j].abs().max(least)).sum::<f64>();
-            let sd = share * seen.reduce(f64::min).unwrap_or_else(|| 1e-3 * size(1.0));
-            let sd = sd.max(1e-14 * size(0.0));
-            self.set_sd(i, if is_usable_sd(sd) { sd } else { share });
-        }
     }
 
     /// Applies the scales of the weighting. Correlations stay as they are.

@@ -59,7 +59,7 @@ fn covariances_levelled_lines_and_what_is_left_out() {
     let ellipse = found.ellipses.iter().find(|pair| pair.0 == "B").unwrap().1;
     assert_near(ellipse.a * ellipse.b, 1e-6 * (16.0_f64 * 9.0 - 36.0).sqrt(), 1e-14);
     assert!(
-        found.warnings[0].starts_with("net.gkf:9: <dh> has no attribute \"colour\"")
+        found.warnings[0].starts_with("net.gkf:9: the attribute \"colour\" of <dh>")
             && found.warnings[1].contains("\"Z.z\"")
     );
 }

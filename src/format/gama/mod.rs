@@ -106,7 +106,7 @@ impl Handler for Reader {
         }
         tag.ignore(&["extern"]);
         for (name, _) in &tag.attributes {
-            let what = format!("<{}> has no attribute {}", tag.name, quoted(name));
+            let what = format!("the attribute {} of <{}> is not known", quoted(name), tag.name);
             if self.unknown.len() < 100 && self.unknown.insert(what.clone()) {
                 self.warnings.push(format!("{}:{line}: {what}; it is ignored", self.survey.sources[0]));
             }

@@ -2,13 +2,13 @@
 
 use toml::{Spanned, Value};
 
-use super::conditions::Condition;
 use super::parse::{is_name, parse};
-use super::tables::{ConstraintTable, DerivedTable, FormulaFile, ObservedTable};
+use super::relations::{Equation, sort_out};
+use super::tables::{DerivedTable, FormulaFile, ObservedTable};
 use super::tape::{Node, Tape};
 use super::{Formula, Link, Observed, Output, Stated};
 use crate::equation::unit::{Unit, radians};
-use crate::equation::{Column, Constraint, Layout, Role, is_usable_sd};
+use crate::equation::{Column, Layout, Role, is_usable_sd};
 use crate::error::{Error, nearest, quoted};
 use crate::model::file::{File, explain};
 use crate::model::numbers::number_in;
@@ -16,9 +16,9 @@ use crate::model::numbers::number_in;
 /// Names with a meaning of their own in formulas, in the input or in the state table.
 const RESERVED: [&str; 7] = ["pi", "time", "stream", "status", "statistic", "dof", "critical"];
 
-struct Builder<'a> {
-    tables: &'a FormulaFile,
-    layout: Layout,
+pub(super) struct Builder<'a> {
+    pub tables: &'a FormulaFile,
+    pub layout: Layout,
     /// For each entry of the state, what formulas see for one of its unit.
     radians: Vec<f64>,
     outputs: Vec<Output>,
@@ -79,34 +79,6 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
     Ok(Formula { layout, observed, links, conditions, in_conditions, constraints, outputs, of_observations })
 }
 
-/// An equation as a condition, and also as the formula of its only observed column if that stands alone.
-struct Equation {
-    condition: Condition,
-    explicit: Option<Tape>,
-}
-
-/// Gives columns their observation equations, and returns the conditions. A column that stands in a
-/// condition, or is correlated with one that does, is adjusted together with those.
-fn sort_out(mut equations: Vec<Equation>, links: &[Link], observed: &mut [Observed]) -> Vec<Condition> {
-    let mut is_bound = vec![false; observed.len()];
-    for equation in equations.iter().filter(|equation| equation.explicit.is_none()) {
-        equation.condition.observed.iter().for_each(|&column| is_bound[column] = true);
-    }
-    while let Some(link) = links.iter().find(|link| is_bound[link.first] != is_bound[link.second]) {
-        (is_bound[link.first], is_bound[link.second]) = (true, true);
-    }
-    for equation in equations.extract_if(.., |equation| !is_bound[equation.condition.observed[0]]) {
-        observed[equation.condition.observed[0]].formula = equation.explicit;
-    }
-    equations.into_iter().map(|equation| equation.condition).collect()
-}
-
-/// The two sides of an equation.
-fn sides(text: &str) -> Result<(&str, &str), String> {
-    let (left, right) = text.split_once('=').ok_or("an equation needs \"=\"")?;
-    Ok((left.trim(), right.trim()))
-}
-
 fn column_in(column: Column, unit: Option<Unit>) -> Column {
     if unit == Some(Unit::Deg) { column.degrees() } else { column }
 }
@@ -143,16 +115,16 @@ impl Builder<'_> {
         self.layout.fault().map_or(Ok(()), Err)
     }
 
-    fn parameter_node(&self, name: &str) -> Option<Node> {
+    pub(super) fn parameter_node(&self, name: &str) -> Option<Node> {
         let i = self.layout.unknowns().iter().position(|unknown| &*unknown.name == name)?;
         Some(Node::Parameter(i, self.radians[i]))
     }
 
-    fn exact_unit(&self, name: &str) -> Option<Unit> {
+    pub(super) fn exact_unit(&self, name: &str) -> Option<Unit> {
         self.tables.exact.get(name).map(|table| table.unit)
     }
 
-    fn exact_column(&mut self, name: &str) -> usize {
+    pub(super) fn exact_column(&mut self, name: &str) -> usize {
         let place = self.exact.iter().position(|known| known == name).unwrap_or_else(|| {
             self.exact.push(name.into());
             self.exact.len() - 1
@@ -161,70 +133,19 @@ impl Builder<'_> {
     }
 
     /// Observed columns are variables that follow the parameters.
-    fn observed_node(&self, name: &str) -> Option<Node> {
+    pub(super) fn observed_node(&self, name: &str) -> Option<Node> {
         let (column, _, table) = self.tables.observed.get_full(name)?;
         Some(Node::Parameter(self.layout.unknowns().len() + column, radians(table.unit)))
     }
 
-    fn observed_in(&self, formula: &Tape) -> Vec<usize> {
+    pub(super) fn observed_in(&self, formula: &Tape) -> Vec<usize> {
         formula.parameters().into_iter().filter_map(|i| i.checked_sub(self.layout.unknowns().len())).collect()
     }
 
-    fn no_parameter(&self, name: &str) -> String {
+    pub(super) fn no_parameter(&self, name: &str) -> String {
         let hint = nearest(name, self.layout.unknowns().iter().map(|unknown| &*unknown.name));
         let hint = hint.map(|hint| format!("; the nearest is {}", quoted(hint)));
         format!("{} is no parameter{}", quoted(name), hint.unwrap_or_default())
-    }
-
-    fn side(&mut self, text: &str) -> Result<Tape, String> {
-        parse(text, &mut |name| match self.parameter_node(name).or_else(|| self.observed_node(name)) {
-            Some(node) => Ok(node),
-            None if name == "time" => Ok(Node::Time),
-            None => Ok(Node::Column(self.exact_column(name), radians(self.exact_unit(name)))),
-        })
-    }
-
-    fn equation(&mut self, text: &str) -> Result<Equation, String> {
-        let ((left, right), observed) = (sides(text)?, &self.tables.observed);
-        let tapes = [self.side(left)?, self.side(right)?];
-        let formula = tapes[0].minus(&tapes[1]);
-        let wraps =
-            [left, right].iter().any(|&side| observed.get(side).is_some_and(|table| table.unit.is_some()));
-        let condition = Condition { observed: self.observed_in(&formula), formula, wraps };
-        if condition.observed.is_empty() {
-            return Err(
-                "it has no name from [observed]; a relation among parameters belongs in `constraints`".into(),
-            );
-        }
-        let mut others = tapes.into_iter().zip([right, left]);
-        let explicit =
-            others.find(|(tape, other)| observed.contains_key(*other) && self.observed_in(tape).is_empty());
-        Ok(Equation { condition, explicit: explicit.map(|found| found.0) })
-    }
-
-    fn constraint(&mut self, value: &Value) -> Result<Tape, String> {
-        let ConstraintTable { formula: text, sd } = match value {
-            Value::String(formula) => ConstraintTable { formula: formula.clone(), sd: None },
-            table => table.clone().try_into().map_err(|error| explain(&error))?,
-        };
-        let about = |cause: String| format!("{}: {cause}", quoted(&text));
-        let side = |side: &str| {
-            parse(side, &mut |name| self.parameter_node(name).ok_or_else(|| self.no_parameter(name)))
-        };
-        let formula =
-            sides(&text).and_then(|(left, right)| Ok(side(left)?.minus(&side(right)?))).map_err(about)?;
-        let number = |sd: &Value| {
-            number_in(sd, Some(Unit::Rad))?
-                .filter(|&sd| is_usable_sd(sd))
-                .ok_or("sd must be a positive number")
-        };
-        let sd = sd.as_ref().map(number).transpose().map_err(|cause| about(cause.into()))?;
-        let parameters = formula.parameters();
-        if parameters.is_empty() {
-            return Err(about("a constraint needs a parameter".into()));
-        }
-        self.layout.constraint(Constraint { name: text.trim().into(), sd, parameters, holds_once: false });
-        Ok(formula)
     }
 
     fn stated(&mut self, value: &Value, unit: Option<Unit>) -> Result<Stated, String> {

@@ -4,6 +4,7 @@ mod build;
 mod conditions;
 mod observe;
 mod parse;
+mod relations;
 mod tables;
 mod tape;
 
