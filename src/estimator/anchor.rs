@@ -27,6 +27,11 @@ impl Held {
         touches_one.then_some(Self { equations, open })
     }
 
+    /// The same for the parameters that `filter` does not determine either, if there are any.
+    pub(super) fn left_open(self, filter: &Filter) -> Option<Self> {
+        Some(Self { open: open(filter), ..self }).filter(|held| held.open.contains(&true))
+    }
+
     pub(super) fn apply(&self, equations: &mut Equations) {
         for (gradient, (_, held)) in equations.gradients_mut().zip(self.equations.iter()) {
             hold(gradient, held, &self.open);

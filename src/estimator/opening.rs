@@ -40,32 +40,21 @@ pub(super) struct Opening {
     /// Whether nothing has moved.
     still: bool,
     calm: u32,
-    /// Whether the model refused a value, which it may take once it has grown.
-    pub has_refusals: bool,
 }
 
 #[derive(Debug)]
 struct Kept {
     rows: Vec<Row>,
     dt: Option<f64>,
-    used: Vec<bool>,
+    /// The row and column of each value in use, sorted. A model that has grown may take others too.
+    used: Vec<(usize, usize)>,
 }
 
 impl Opening {
     /// To be called before the track enters the first epoch.
     pub(super) fn new(track: &Track, entry: Entry) -> Self {
         let before = Snapshot::of(track);
-        Self {
-            before,
-            entry,
-            kept: Vec::new(),
-            size: 0,
-            guessed: false,
-            since: 0,
-            still: true,
-            calm: 0,
-            has_refusals: false,
-        }
+        Self { before, entry, kept: Vec::new(), size: 0, guessed: false, since: 0, still: true, calm: 0 }
     }
 
     /// The epochs at the journal's end that may yet be rewritten.
@@ -133,9 +122,11 @@ impl Opening {
     }
 
     fn keep(&mut self, epoch: &Epoch<'_>, track: &Track) {
-        let (arrived, mut used) = (&track.update.arrived, track.accepted());
-        used.truncate(arrived.constraints().start);
-        self.has_refusals |= !arrived.refusals().is_empty();
+        let observations = track.update.arrived.iter().take(track.update.arrived.constraints().start);
+        let accepted = observations.zip(track.accepted()).filter(|pair| pair.1);
+        let mut used =
+            Vec::from_iter(accepted.map(|((observation, _), _)| (observation.row, observation.column)));
+        used.sort_unstable();
         self.kept.push(Kept { rows: epoch.rows.to_vec(), dt: epoch.dt, used });
     }
 
@@ -178,12 +169,14 @@ impl Opening {
 
     /// Where nothing moves, the last epoch can take all observations, and iterate on them together.
     fn merged(&self) -> Vec<Kept> {
-        let unused =
-            |kept: &Kept| Kept { rows: kept.rows.clone(), dt: kept.dt, used: vec![false; kept.used.len()] };
+        let unused = |kept: &Kept| Kept { rows: kept.rows.clone(), dt: kept.dt, used: Vec::new() };
         let mut merged: Vec<Kept> = self.kept.iter().map(unused).collect();
         if let Some(last) = merged.last_mut() {
-            last.rows = self.kept.iter().flat_map(|kept| kept.rows.iter().cloned()).collect();
-            last.used = self.kept.iter().flat_map(|kept| kept.used.iter().copied()).collect();
+            last.rows.clear();
+            for kept in &self.kept {
+                last.used.extend(kept.used.iter().map(|&(row, column)| (last.rows.len() + row, column)));
+                last.rows.extend_from_slice(&kept.rows);
+            }
         }
         merged
     }

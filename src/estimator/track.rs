@@ -147,8 +147,7 @@ impl Track {
     }
 
     pub(super) fn run(&mut self, epoch: &Epoch<'_>, entry: &Entry) {
-        let has_new =
-            self.is_outgrown(epoch) && self.opening.as_ref().is_none_or(|opening| opening.has_refusals);
+        let has_new = self.is_outgrown(epoch) && self.opening.is_none() && self.filter.is_determined();
         if (epoch.dt.is_none() || *entry != Entry::Follow || has_new) && !epoch.linear {
             self.opening = Some(Box::new(Opening::new(self, entry.clone())));
         }
@@ -162,15 +161,21 @@ impl Track {
             }
         }
         let mut held = self.hold(epoch);
-        // An epoch that determines something new is free to move the anchor.
-        if held.take_if(|_| self.update.determines_more(&self.filter)).is_some() {
-            epoch.evaluate(&self.state, &mut self.update.arrived);
+        // An epoch that determines something new is free to move the anchor. But the points of a network
+        // are determined one by one, and those that stay open must keep their slopes.
+        let mut keeps_anchor = false;
+        if let Some(all) = held.take_if(|_| self.update.determines_more(&self.filter)) {
+            held = epoch.setup.kind.survey.as_ref().and_then(|_| all.left_open(&self.update.filter));
+            keeps_anchor = held.is_some();
+            Epoch { held: held.as_ref(), ..*epoch }.evaluate(&self.state, &mut self.update.arrived);
         }
         let (prior, results) = ((&self.state, &self.filter), (&mut self.tests, &mut self.events));
         let this = Epoch { held: held.as_ref(), linear, ..*epoch };
         let is_solved = self.testing.run(&this, prior, (&mut self.update, &mut self.long_faults), results);
         self.failed = !is_solved || !self.stranded.is_empty();
-        self.move_anchor(&this);
+        if !keeps_anchor {
+            self.move_anchor(&this);
+        }
         self.commit(&this, entry, entered);
         if let Some(mut opening) = opening {
             self.opening = opening.follow(epoch, self).then_some(opening);
@@ -183,18 +188,21 @@ impl Track {
         &mut self,
         epoch: &Epoch<'_>,
         (entry, seed): (&Entry, Option<&State>),
-        used: &[bool],
+        used: &[(usize, usize)],
         anchored: bool,
     ) -> bool {
         let entered = self.enter(epoch, entry, seed);
         let held = anchored.then(|| self.hold(epoch)).flatten();
-        let (usable, constraints) = self.update.used.split_at_mut(self.update.arrived.constraints().start);
-        if usable.len() != used.len() || used.iter().zip(&*usable).any(|(&used, &usable)| used && !usable) {
+        let Update { arrived, used: usable, .. } = &mut self.update;
+        let observations = arrived.constraints().start;
+        for (i, (observation, _)) in arrived.iter().enumerate() {
+            // Constraints wait for the epoch that has the observations.
+            let cell = (observation.row, observation.column);
+            usable[i] &= if i < observations { used.binary_search(&cell).is_ok() } else { !used.is_empty() };
+        }
+        if usable[..observations].iter().filter(|usable| **usable).count() < used.len() {
             return false;
         }
-        usable.copy_from_slice(used);
-        // They wait for the epoch that has the observations.
-        constraints.iter_mut().for_each(|is_used| *is_used &= used.contains(&true));
         if !self.update.solve(&Epoch { held: held.as_ref(), ..*epoch }, &self.state, &self.filter) {
             return false;
         }

@@ -234,3 +234,24 @@ fn a_step_that_is_small_only_in_its_own_sds_is_no_solution() {
     assert!(run.records.iter().all(|record| record.value("a").is_none_or(|a| a.abs() < 10.0)));
     assert_near(run.last().value("b"), 0.71, 0.03);
 }
+
+/// Points then stay undetermined for some rounds, while others are determined.
+#[test]
+fn rounds_with_values_missing_lose_no_more() {
+    for seed in 0..24 {
+        let ((fixed, free, mut site), mut random) = (wall(None), Random::new(seed));
+        site.rows.truncate(200);
+        site.rows.retain(|_| !random.chance(0.15));
+        let motion =
+            ["", "[[motion]]\npoints = ['W*']\ndynamics = 'random-walk'\nnoise = 1e-5"][seed as usize % 2];
+        let (datum, points) = [("", site.listed(REFERENCES, true)), ("datum = 'free'", free), ("", fixed)]
+            [seed as usize % 3]
+            .clone();
+        let run = Run::verified(&network(&format!("{datum}\n{motion}"), &points), site.data());
+        assert!(
+            run.changes().is_empty() && run.events.iter().all(|event| !event.message.contains("converge")),
+            "seed {seed}"
+        );
+        assert_near(run.last().value("W2.east"), 55.0, 0.05);
+    }
+}

@@ -201,7 +201,11 @@ impl<'a> Selection<'a> {
 
     fn name(&mut self, part: Part, reason: &str) {
         let (survey, id) = (self.survey, self.survey.id(part.0));
-        let free = axes(part).filter(|&axis| survey.points[part.0].status[axis] != Status::Fixed);
+        let free = survey
+            .axis_order()
+            .into_iter()
+            .filter(|axis| axes(part).contains(axis))
+            .filter(|&axis| survey.points[part.0].status[axis] != Status::Fixed);
         let names = Vec::from_iter(free.map(|axis| survey.coordinate_name(part.0, axis)));
         let verb = if names.len() == 1 { "is" } else { "are" };
         self.warnings.push(format!(

@@ -101,9 +101,16 @@ impl Rounds {
             Approximations::new(&round, &Vec::from_iter(round.all_sights()));
         let is_first_and_free =
             before == 0 && round.points.values().any(|point| point.status.contains(&Status::Datum));
-        let is_located = |point: usize| {
-            found[point] == Found::Surely || (found[point] == Found::Loosely && is_first_and_free)
-        };
+        // A guess will do only where no two given points could contradict it.
+        let mut given = round
+            .sights
+            .iter()
+            .flat_map(|sight| sight.points())
+            .filter(|&&point| round.points[point].given[EAST].is_some());
+        let may_guess =
+            is_first_and_free && given.next().is_none_or(|first| given.all(|other| other == first));
+        let is_located =
+            |point: usize| found[point] == Found::Surely || (found[point] == Found::Loosely && may_guess);
         let is_usable =
             |k: &usize| round.sight(*k).coordinates().all(|(point, axis)| axis == UP || is_located(point));
         let usable = Vec::from_iter((0..round.sights.len()).filter(is_usable));
