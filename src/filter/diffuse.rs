@@ -2,7 +2,7 @@
 
 use super::factors::Factors;
 use super::triangle::{ROUNDING, Triangle};
-use crate::equation::{Motion, Term, dot};
+use crate::equation::{Equations, Motion, Term, dot};
 
 /// A share of an undetermined direction that is smaller than this, against the terms that cancel in
 /// it, is rounding. It is wider than [`ROUNDING`] because A gathers error as it is carried along.
@@ -49,9 +49,13 @@ impl Diffuse {
         self.effects.iter_mut().chain(&mut self.peaks).for_each(|column| column.push(0.0));
     }
 
-    /// Takes the rounding of what is observed from now on to be so many times larger.
-    pub(super) fn widen_rounding(&mut self, factor: f64) {
+    /// Takes the rounding of what is observed from now on to be so many times larger, and each of the
+    /// `coming` equations of unit weight to have that of them all.
+    pub(super) fn widen_rounding(&mut self, factor: f64, coming: &Equations) {
         self.peaks.iter_mut().flatten().for_each(|peak| *peak *= factor);
+        for (_, gradient) in coming.iter() {
+            self.triangle.add_sizes(&self.project(gradient).1);
+        }
     }
 
     /// A = Φ A

@@ -47,9 +47,10 @@ pub(crate) fn smooth(
             continue;
         }
         both.copy_from(&filter);
-        both.diffuse.widen_rounding(GATHERED);
+        let later = as_equations(&later, n);
+        both.diffuse.widen_rounding(GATHERED, &later);
         let mut smoothed = estimate.clone();
-        if !work.update(&mut both, &mut smoothed, &as_equations(&later, n)) {
+        if !work.update(&mut both, &mut smoothed, &later) {
             return Err(overflow(k));
         }
         both.add_pending(true, &mut smoothed);
@@ -71,7 +72,9 @@ pub(crate) fn smooth(
 
 fn as_equations(rows: &Hindsight, n: usize) -> Equations {
     let mut equations = Equations::default();
-    for row in rows.chunks_exact(n + 1) {
+    // From the last up, so that each open direction first meets the row that leads with it. A faint
+    // entry of an earlier row would make a tiny pivot, beside which sound entries pass for rounding.
+    for row in rows.chunks_exact(n + 1).rev() {
         let terms: Vec<Term> = row[..n].iter().copied().enumerate().filter(|term| term.1 != 0.0).collect();
         equations.observe(0, row[n], 1.0, &terms);
     }

@@ -67,12 +67,16 @@ impl Triangle {
         self.sides.iter_mut().for_each(|side| side.fill(0.0));
     }
 
+    pub(super) fn add_sizes(&mut self, sizes: &[f64]) {
+        self.magnitudes.iter_mut().zip(sizes).for_each(|(sum, size)| *sum += size * size);
+    }
+
     /// Rotates the equation `row`·δ = `side` in, by Givens. `sizes` bounds the terms of each entry.
     ///
     /// Returns true if it determined a new direction. Otherwise `side` is left as its residual.
     pub(super) fn insert(&mut self, row: &mut [f64], sizes: &[f64], side: &mut [f64]) -> bool {
         let k = self.len();
-        self.magnitudes.iter_mut().zip(sizes).for_each(|(sum, size)| *sum += size * size);
+        self.add_sizes(sizes);
         for j in 0..k {
             let pivot = self.r[j * k + j];
             let size = || {
