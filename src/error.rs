@@ -40,10 +40,14 @@ pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>)
     known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
 }
 
+/// The end of a message that names the [`nearest`], if any name is `known`.
+pub(crate) fn hint<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(typed, known).map(|name| format!("; the nearest is {}", quoted(name))).unwrap_or_default()
+}
+
 /// The cause for a name that is none of the `known` ones.
 pub(crate) fn no_such<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let hint = nearest(typed, known).map(|name| format!("; the nearest is {}", quoted(name)));
-    format!("the model has no {what} {}{}", quoted(typed), hint.unwrap_or_default())
+    format!("the model has no {what} {}{}", quoted(typed), hint(typed, known))
 }
 
 /// A user's text for a message: quoted, short, and with no control characters.

@@ -121,7 +121,7 @@ impl Analysis {
             tested.information *= f64::from(tested.information > self.floor() * tested.weight);
             if !used[i] {
                 let gradient = linear.equations.get(i).1;
-                let residual = linear.residual(i) - dot(gradient, &self.covariance.solution.step);
+                let residual = linear.residual_after(i, &self.covariance.solution.step);
                 *tested = Tested {
                     residual,
                     variance: self.covariance.of(gradient, gradient),

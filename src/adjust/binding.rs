@@ -65,7 +65,7 @@ impl Binding {
     /// The solution, and Lagrange's multiplier for the row of each constraint that is held.
     pub(super) fn solve(&self, linear: &Linearised, factor: &Factor) -> (Vec<f64>, DVector<f64>) {
         let mut step = factor.solution();
-        let way = self.way_back(linear, |i| linear.residual(i) - dot(linear.equations.get(i).1, &step));
+        let way = self.way_back(linear, |i| linear.residual_after(i, &step));
         self.follow(&way, &mut step);
         (step, self.triangle.solve_upper_triangular_unchecked(&way))
     }

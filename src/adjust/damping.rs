@@ -46,8 +46,7 @@ impl Run<'_> {
         for _ in 0..MOST_TRIES {
             let mut step = self.step_within(here, region)?;
             let length = region.length(&step);
-            let promised =
-                before - merit(linear, &|i| linear.residual(i) - dot(linear.equations.get(i).1, &step));
+            let promised = before - merit(linear, &|i| linear.residual_after(i, &step));
             let gain = |next: &Option<(Vec<f64>, Linearised)>| {
                 next.as_ref()
                     .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)))

@@ -125,7 +125,7 @@ impl<'a> Run<'a> {
     /// The state after the step, if both checks hold. The sds are those that the residuals show.
     fn arrival(&self, here: &Solution, size: f64, last_size: f64) -> Option<Vec<f64>> {
         let linear = &here.linear;
-        let left = |i: usize| linear.residual(i) - dot(linear.equations.get(i).1, &here.step);
+        let left = |i: usize| linear.residual_after(i, &here.step);
         let unknowns = here.step.len().max(1) as f64;
         let sd = (linear.sum_of_squares(left) / linear.rows.len().max(1) as f64 * unknowns).sqrt();
         let (rounding, rate) = (self.rounding(here), size / last_size);

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::problem::Problem;
-use crate::equation::{Equations, Term, Weighting};
-use crate::filter::Noise;
+use crate::equation::{Equations, Term, Weighting, dot};
+use crate::filter::{Noise, widen_blocks};
 use crate::sparse::Rows;
 
 /// The observations that may be correlated with each other. Their algebra is dense.
@@ -15,7 +15,7 @@ pub(super) struct Linearised {
     noise: Noise,
     /// All rows of a block name the same unknowns, so the inverse has every entry that its tests need.
     pub rows: Rows,
-    /// For each equation and one more, the rows that come before it.
+    /// For each equation, the rows that come before it.
     rows_before: Vec<usize>,
     /// For each equation, the first of those that it shares covariances or local unknowns with.
     block_starts: Vec<usize>,
@@ -54,8 +54,8 @@ impl Linearised {
         if let Err(unfit) = checked {
             return Err((unfit, Box::new(equations)));
         }
-        let rows_before = (0..=m)
-            .scan(0, |rows, j| Some(std::mem::replace(rows, *rows + usize::from(j < m && noise.has_row(j)))));
+        let rows_before =
+            (0..m).scan(0, |rows, j| Some(std::mem::replace(rows, *rows + usize::from(noise.has_row(j)))));
         let mut this = Self {
             rows_before: rows_before.collect(),
             equations,
@@ -92,7 +92,7 @@ impl Linearised {
     }
 
     /// The equations, with their factors, that make up the row which ends with equation `j`.
-    pub(super) fn factors(&self, j: usize) -> impl Iterator<Item = Term> {
+    fn factors(&self, j: usize) -> impl Iterator<Item = Term> {
         let root = self.noise.variance(j).sqrt();
         self.noise.combination(j).map(move |(i, factor)| (i, factor / root))
     }
@@ -127,13 +127,16 @@ impl Linearised {
     pub(super) fn residual(&self, i: usize) -> f64 {
         self.equations.get(i).0.residual
     }
+
+    /// What a `step` leaves of it, to first order.
+    pub(super) fn residual_after(&self, i: usize, step: &[f64]) -> f64 {
+        self.residual(i) - dot(self.equations.get(i).1, step)
+    }
 }
 
-/// Widens the blocks until each of these pairs lies within one.
+/// Widens the blocks to hold these pairs, unless one gets too large.
 fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Result<(), Unfit> {
-    pairs.for_each(|(i, j)| starts[j] = starts[j].min(i));
-    (1..starts.len()).rev().for_each(|j| starts[j - 1] = starts[j - 1].min(starts[j]));
-    (0..starts.len()).for_each(|j| starts[j] = starts[starts[j]]);
+    widen_blocks(starts, pairs);
     (0..starts.len())
         .find(|&j| j - starts[j] >= LARGEST_BLOCK)
         .map_or(Ok(()), |j| Err(Unfit::TooLarge(starts[j])))

@@ -58,7 +58,7 @@ pub(super) fn components<'a>(
     used: &[bool],
 ) -> IndexMap<&'a str, Component> {
     let (equations, mut by_column) = (&analysis.linear().equations, BTreeMap::<usize, Component>::new());
-    for i in (0..equations.constraints().start).filter(|&i| used[i]) {
+    for i in equations.observations().filter(|&i| used[i]) {
         let (sums, tested) = (by_column.entry(equations.get(i).0.column).or_default(), &analysis.tested[i]);
         sums.count += 1;
         sums.squares += tested.residual * tested.score;
@@ -93,9 +93,9 @@ impl Run<'_> {
             }
             let analysis = Analysis::new(covariance, &self.used);
             // Outliers are judged under weights that fit.
-            let is_settled =
-                !(options.reweights && self.reweigh(&analysis, converged && weighings < MOST_WEIGHINGS));
-            if !is_settled && converged && weighings < MOST_WEIGHINGS {
+            let may_weigh = converged && weighings < MOST_WEIGHINGS;
+            let is_settled = !(options.reweights && self.reweigh(&analysis, may_weigh));
+            if !is_settled && may_weigh {
                 weighings += 1;
                 continue;
             }
@@ -187,7 +187,7 @@ impl Options {
 fn outliers(analysis: &Analysis, options: &Options) -> Vec<(usize, Rejection)> {
     let (tested, limit) = (&analysis.tested, options.failing(analysis, options.method.alpha));
     let statistic = |i: usize| tested[i].statistic();
-    let observations = 0..analysis.linear().equations.constraints().start;
+    let observations = analysis.linear().equations.observations();
     let mut worst = Vec::from_iter(observations.filter(|&i| statistic(i) > limit));
     worst.sort_by(|&a, &b| statistic(b).total_cmp(&statistic(a)));
     let Some(largest) = worst.first().map(|&i| statistic(i)) else { return Vec::new() };

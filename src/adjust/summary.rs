@@ -66,7 +66,7 @@ impl Run<'_> {
             variance_factor: analysis.variance_factor(),
             overall_test: Test::new(analysis.squares, analysis.redundancy, &options.method),
             verdict: verdict(outcome, options),
-            observations: list(0..equations.constraints().start),
+            observations: list(equations.observations()),
             constraints: list(equations.constraints()),
             constraints_test: (1..=1000)
                 .contains(&equations.constraints().len())

@@ -54,7 +54,7 @@ pub(super) fn adjust(
     let mut run = Run::new(&table, start, equations.screen().0);
     let outcome = loop {
         run.weighting.leave_out(&equations, &run.used);
-        if !run.used[..equations.constraints().start].contains(&true) {
+        if !run.used[equations.observations()].contains(&true) {
             warnings.extend(table.refusals(&equations, &run.used));
             return Err(Error::Input("the input has no usable observation".into()));
         }
@@ -87,7 +87,7 @@ pub(super) fn adjust(
 impl Table<'_> {
     fn refusals(&self, equations: &Equations, used: &[bool]) -> Vec<String> {
         let (columns, indefinite) = (self.setup.columns(), equations.screen().1);
-        let unusable = (0..equations.constraints().start.min(used.len())).filter(|&i| !used[i]).map(|i| {
+        let unusable = equations.observations().take(used.len()).filter(|&i| !used[i]).map(|i| {
             let observation = equations.get(i).0;
             let reason = equations.flaw(i, &self.rows[observation.row], indefinite.contains(&i));
             (observation.row, observation.column, reason.unwrap_or_else(|| Equations::STRANDED.into()))
@@ -97,7 +97,7 @@ impl Table<'_> {
         );
         all.sort();
         let word = |(row, column, reason): (usize, usize, String)| {
-            let message = format!("column {}: {reason}; value refused", quoted(columns[column].name()));
+            let message = columns[column].refusal(&reason);
             Event::about(&self.rows[row], EventKind::BadInput, message).to_string()
         };
         all.into_iter().map(word).collect()
@@ -116,7 +116,7 @@ impl Table<'_> {
 
         let equations = &analysis.linear().equations;
         let mut adjusted = vec![f64::NAN; self.setup.columns().len()];
-        for i in (0..equations.constraints().start).filter(|_| self.rows.len() == 1) {
+        for i in equations.observations().filter(|_| self.rows.len() == 1) {
             adjusted[equations.get(i).0.column] = adjustment.observations[i].adjusted.unwrap_or(f64::NAN);
         }
         for quantity in self
@@ -153,7 +153,7 @@ impl Table<'_> {
 /// hᵀ(R − R P R) h + (g + AᵀP R h)ᵀ Q (g + AᵀP R h).
 fn variance_of(quantity: &OfObservations, analysis: &Analysis, used: &[bool]) -> Option<f64> {
     let (equations, (by_parameters, by_columns)) = (&analysis.linear().equations, &quantity.gradients);
-    let count = equations.constraints().start;
+    let count = equations.observations().len();
     let slope = |i: usize| {
         by_columns.iter().filter(|term| term.0 == equations.get(i).0.column).map(|term| term.1).sum::<f64>()
     };
@@ -213,7 +213,7 @@ impl Problem for Table<'_> {
 
     fn groups(&self, _state: &[f64], equations: &Equations) -> Vec<Group> {
         let key = |i: usize| (equations.get(i).0.row, self.setup.group_of(equations.get(i).0.column));
-        let mut grouped = Vec::from_iter((0..equations.constraints().start).filter(|&i| key(i).1.is_some()));
+        let mut grouped = Vec::from_iter(equations.observations().filter(|&i| key(i).1.is_some()));
         grouped.sort_by_key(|&i| key(i));
         let group = |members: &[usize]| {
             let (row, column) = (key(members[0]).0, equations.get(members[0]).0.column);

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::error::quoted;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Role {
     Observed,
@@ -72,6 +74,15 @@ impl Column {
     pub(crate) fn auxiliary(mut self) -> Self {
         self.is_auxiliary = true;
         self
+    }
+
+    pub(crate) fn of_constraints() -> Self {
+        Self::new("(constraints)", Role::Constraint)
+    }
+
+    /// The message for one of its values that cannot be used.
+    pub(crate) fn refusal(&self, reason: &str) -> String {
+        format!("column {}: {reason}; value refused", quoted(self.name()))
     }
 
     pub(crate) fn is_observed(&self) -> bool {

@@ -30,6 +30,11 @@ impl Equations {
         self.constraints.push((number, sd.is_none()));
     }
 
+    /// The equations that are no constraints.
+    pub(crate) fn observations(&self) -> Range<usize> {
+        0..self.constraints().start
+    }
+
     /// The equations that are constraints.
     pub(crate) fn constraints(&self) -> Range<usize> {
         self.len() - self.constraints.len()..self.len()

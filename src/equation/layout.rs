@@ -7,6 +7,8 @@ use crate::error::no_such;
 
 /// The most parameters that a model may have, rates included. The filter's factors are dense.
 pub(crate) const MAX_PARAMETERS: usize = 2000;
+/// What follows a parameter's name: for itself, and for its rates.
+pub(crate) const SUFFIXES: [&str; 3] = ["", "_rate", "_accel"];
 
 /// One dimension of a slip.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -60,7 +62,7 @@ impl Layout {
         if let Dynamics::GaussMarkov { sd, .. } = parameter.dynamics {
             sds[0].get_or_insert(sd);
         }
-        for (k, suffix) in ["", "_rate", "_accel"].into_iter().enumerate().take(parameter.dynamics.order()) {
+        for (k, suffix) in SUFFIXES.into_iter().enumerate().take(parameter.dynamics.order()) {
             let start = if k == 0 { parameter.start } else { 0.0 };
             let name = format!("{}{suffix}", parameter.name).into();
             let stationary = matches!(parameter.dynamics, Dynamics::GaussMarkov { .. });
@@ -87,7 +89,7 @@ impl Layout {
         self.columns.len() - 1
     }
 
-    /// The model must also have a column with the role of constraints.
+    /// The model must also have the [`Column::of_constraints`].
     pub(crate) fn constraint(&mut self, constraint: Constraint) {
         self.constraints.push(constraint);
     }

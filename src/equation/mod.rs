@@ -32,7 +32,7 @@ pub(crate) use driven::{
 };
 pub(crate) use extension::{Extension, OfObservations};
 pub use layout::Layout;
-pub(crate) use layout::{MAX_PARAMETERS, Part};
+pub(crate) use layout::{MAX_PARAMETERS, Part, SUFFIXES};
 pub use model::Model;
 pub use motion::{Dynamics, Motion};
 pub use observations::Equations;

@@ -122,7 +122,7 @@ impl Opening {
     }
 
     fn keep(&mut self, epoch: &Epoch<'_>, track: &Track) {
-        let observations = track.update.arrived.iter().take(track.update.arrived.constraints().start);
+        let observations = track.update.arrived.iter().take(track.update.arrived.observations().len());
         let accepted = observations.zip(track.accepted()).filter(|pair| pair.1);
         let mut used =
             Vec::from_iter(accepted.map(|((observation, _), _)| (observation.row, observation.column)));

@@ -4,7 +4,6 @@ use super::epoch::Epoch;
 use super::state::State;
 use super::update::Update;
 use crate::equation::Equations;
-use crate::error::quoted;
 use crate::record::{Event, EventKind};
 
 /// Evaluates the epoch at `state`, and marks its usable equations as used.
@@ -24,7 +23,7 @@ pub(super) fn screen(
     }
     let mut refuse = |row: usize, column: usize, reason: &str| {
         let (row, column) = (&epoch.rows[row], epoch.column(column));
-        let message = format!("column {}: {reason}; value refused", quoted(column.name()));
+        let message = column.refusal(reason);
         events.push(Event { id: Some(column.id.clone()), ..Event::about(row, EventKind::BadInput, message) });
     };
     for refusal in arrived.refusals() {
@@ -33,7 +32,7 @@ pub(super) fn screen(
 
     let (indefinite, mut stranded) = (noise.screen(arrived, used), Vec::new());
     // A constraint that cannot be computed yet stays due.
-    for i in (0..arrived.constraints().start).filter(|&i| !used[i]) {
+    for i in arrived.observations().filter(|&i| !used[i]) {
         let observation = arrived.get(i).0;
         let flaw = arrived.flaw(i, &epoch.rows[observation.row], indefinite.contains(&i));
         stranded.extend(flaw.is_none().then_some(i));

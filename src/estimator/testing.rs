@@ -166,7 +166,7 @@ impl Testing {
         let predicted = prior.residuals();
         tests.overall = quality::overall_test(whitened, method);
         tests.observations.clear();
-        for i in (0..update.arrived.constraints().start).filter(|&i| self.usable[i]) {
+        for i in update.arrived.observations().filter(|&i| self.usable[i]) {
             let (observation, gradient) = update.arrived.get(i);
             // Only its mates can predict a value that shares a local unknown with them.
             let among_mates = || {
@@ -223,7 +223,7 @@ impl Testing {
             (b.residual / b.sd).abs().total_cmp(&(a.residual / a.sd).abs()).then(by_name)
         };
         let is_stuck = |i: usize| epoch.sensors.is_stuck(observation(i).column);
-        let is_observed = |i: usize| i < update.arrived.constraints().start;
+        let is_observed = |i: usize| update.arrived.observations().contains(&i);
         let stuck: Group = (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
         let explained = quality::group_test(whitened, &stuck, method);
         let (rest, dof) = (

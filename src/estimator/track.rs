@@ -194,7 +194,7 @@ impl Track {
         let entered = self.enter(epoch, entry, seed);
         let held = anchored.then(|| self.hold(epoch)).flatten();
         let Update { arrived, used: usable, .. } = &mut self.update;
-        let observations = arrived.constraints().start;
+        let observations = arrived.observations().len();
         for (i, (observation, _)) in arrived.iter().enumerate() {
             // Constraints wait for the epoch that has the observations.
             let cell = (observation.row, observation.column);

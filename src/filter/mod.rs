@@ -15,7 +15,7 @@ mod usable;
 use crate::equation::{Equations, Motion, Observation, Term, Whitened, dot};
 use diffuse::Diffuse;
 use factors::Factors;
-pub(crate) use noise::Noise;
+pub(crate) use noise::{Noise, widen_blocks};
 pub(crate) use smoother::smooth;
 
 /// In an epoch that determines something new, a redundancy number below this is rounding.

@@ -22,6 +22,13 @@ pub(crate) struct Noise {
     variances: Vec<f64>,
 }
 
+/// `starts` has the first of each observation's block. They grow until each pair, the lower first, lies within one.
+pub(crate) fn widen_blocks(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) {
+    pairs.for_each(|(i, j)| starts[j] = starts[j].min(i));
+    (1..starts.len()).rev().for_each(|j| starts[j - 1] = starts[j - 1].min(starts[j]));
+    (0..starts.len()).for_each(|j| starts[j] = starts[starts[j]]);
+}
+
 impl Noise {
     /// With every observation in use. Returns false if the covariances are not positive definite.
     pub(crate) fn factor_all(&mut self, equations: &Equations) -> bool {
@@ -34,19 +41,11 @@ impl Noise {
         let covariances = || equations.covariances().iter().filter(|&&(i, j, _)| used[i] && used[j]);
         self.starts.clear();
         self.starts.extend(0..m);
-        for &(i, j, _) in covariances() {
-            self.starts[j] = self.starts[j].min(i);
-        }
-        for j in (1..m).rev() {
-            self.starts[j - 1] = self.starts[j - 1].min(self.starts[j]);
-        }
+        widen_blocks(&mut self.starts, covariances().map(|&(i, j, _)| (i, j)));
         self.offsets.clear();
         self.inverse.clear();
         self.variances.clear();
         for (j, (observation, _)) in equations.iter().enumerate() {
-            if self.starts[j] < j {
-                self.starts[j] = self.starts[self.starts[j]];
-            }
             self.offsets.push(self.inverse.len());
             self.inverse.resize(self.inverse.len() + j - self.starts[j], 0.0);
             self.variances.push(if used[j] { observation.sd * observation.sd } else { f64::INFINITY });

@@ -102,8 +102,7 @@ impl Net<'_> {
         let places = || unknowns.iter().filter_map(place);
         let centre = places().sum::<Vector3<f64>>() / places().count().max(1) as f64;
         let size = places().map(|place| (place - centre).amax()).fold(1.0, f64::max);
-        let first_direction =
-            || (0..self.sights.len()).map(|i| self.sight(i)).find(|sight| sight.of == Type::Direction);
+        let first_direction = || self.each_sight().find(|sight| sight.of == Type::Direction);
         let mut turn = None;
         for i in unknowns {
             let d = place(i).map_or(Vector3::zeros(), |place| (place - centre) / size);

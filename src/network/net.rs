@@ -67,6 +67,11 @@ impl<'a> Net<'a> {
         self.survey.sight(self.sights[equation])
     }
 
+    /// In the order of the equations.
+    pub(crate) fn each_sight(&self) -> impl Iterator<Item = &'a Sight> {
+        self.sights.iter().map(|&k| self.survey.sight(k))
+    }
+
     fn sd(&self, equation: usize) -> Option<f64> {
         let (survey, sight) = (self.survey, self.sight(equation));
         if self.sights[equation] >= survey.sights.len() {
@@ -91,8 +96,7 @@ impl<'a> Net<'a> {
     /// The start coordinates, and the orientations that fit them.
     pub(crate) fn start_state(&self) -> Vec<f64> {
         let (unit, mut offsets) = (self.survey.unit, vec![Vec::new(); self.orientations.len()]);
-        for sight in (0..self.sights.len()).map(|i| self.sight(i)).filter(|sight| sight.of == Type::Direction)
-        {
+        for sight in self.each_sight().filter(|sight| sight.of == Type::Direction) {
             offsets[sight.set].push(sight.compute(unit, |point| self.start[point]).0 - sight.value);
         }
         let start = |unknown: &Unknown| match *unknown {

@@ -80,6 +80,11 @@ impl Survey {
         self.points.get_index(point).map_or("", |(id, _)| id)
     }
 
+    /// Whether some point carries a free datum.
+    pub(crate) fn is_free(&self) -> bool {
+        self.points.values().any(|point| point.status.contains(&Status::Datum))
+    }
+
     /// Such as `G.east`.
     pub(crate) fn coordinate_name(&self, point: usize, axis: usize) -> String {
         [self.id(point), ".", self.axes[axis].0].concat()

@@ -20,8 +20,7 @@ impl Problem for Net<'_> {
     }
 
     fn datum(&self, state: &[f64], equations: &Equations, used: &[bool]) -> Datum {
-        let is_free = self.survey.points.values().any(|point| point.status.contains(&Status::Datum));
-        if is_free { Net::datum(self, state, equations, used) } else { Datum::default() }
+        if self.survey.is_free() { Net::datum(self, state, equations, used) } else { Datum::default() }
     }
 
     fn needs_full_rank(&self) -> bool {
@@ -41,7 +40,7 @@ impl Problem for Net<'_> {
         let (mut touching, mut weighted) = (vec![Vec::new(); points], vec![Vec::new(); points]);
         let (mut sets, mut baselines) = (vec![Vec::new(); survey.sets.len()], Vec::<Vec<usize>>::new());
         let mut shifts = vec![<[Vec<Term>; 3]>::default(); points];
-        for (i, sight) in (0..self.sights.len()).map(|i| (i, self.sight(i))) {
+        for (i, sight) in self.each_sight().enumerate() {
             match sight.of {
                 Type::Coordinate(_) => weighted[sight.points[0]].push(i),
                 _ if equations.constraints().contains(&i) => {}

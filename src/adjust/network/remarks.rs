@@ -11,7 +11,7 @@ const FAR: f64 = 10.0;
 
 /// A sight has no slope between two points in one place.
 pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
-    for sight in (0..net.sights.len()).map(|i| net.sight(i)) {
+    for sight in net.each_sight() {
         let is_level = matches!(sight.of, Type::Distance | Type::Azimuth | Type::Direction | Type::Angle);
         let is_spatial =
             matches!(sight.of, Type::SlopeDistance | Type::Zenith) && sight.heights[0] == sight.heights[1];

@@ -61,7 +61,7 @@ pub(super) fn add(net: &Net<'_>, state: &[f64], analysis: &Analysis, adjustment:
         adjustment.ellipses.extend(point.ellipse.map(|ellipse| (point.id.to_string(), ellipse)));
     }
     let mut joined = HashSet::new();
-    for sight in (0..net.sights.len()).map(|i| net.sight(i)).filter(|sight| sight.of.axes().contains(&EAST)) {
+    for sight in net.each_sight().filter(|sight| sight.of.axes().contains(&EAST)) {
         let from = sight.points[0];
         for &to in sight.points()[1..].iter().filter(|&&to| joined.insert((from.min(to), from.max(to)))) {
             adjustment.ellipses.extend(

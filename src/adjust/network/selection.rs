@@ -108,7 +108,7 @@ impl<'a> Selection<'a> {
         let is_free =
             |point: usize| Vector3::from(net.coordinates[point].map(|index| f64::from(index.is_some())));
         let mut normals = vec![Matrix3::zeros(); net.start.len()];
-        for sight in (0..net.sights.len()).map(|i| net.sight(i)) {
+        for sight in net.each_sight() {
             for (&point, slopes) in
                 sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.place(state, point)).1)
             {

@@ -116,7 +116,7 @@ impl History {
             let seen_by = |i: usize| {
                 track.update.arrived.get(i).1.iter().filter(|term| term.1 != 0.0).map(|term| term.0)
             };
-            kept.observed = (0..track.update.arrived.constraints().start).flat_map(seen_by).collect();
+            kept.observed = track.update.arrived.observations().flat_map(seen_by).collect();
             kept.contradicted = track.rejected().flat_map(seen_by).collect();
         }
         self.epochs.push_back(kept);

@@ -141,7 +141,7 @@ impl Scan {
     fn take_back(&mut self, epoch: &Epoch<'_>, track: &Track) {
         let mut equations = Equations::default();
         if !epoch.evaluate(&track.state, &mut equations)
-            || equations.constraints().start != track.update.arrived.constraints().start
+            || equations.observations() != track.update.arrived.observations()
         {
             return;
         }
@@ -163,7 +163,7 @@ impl Scan {
         let mut values: Vec<Rejected> = track
             .rejected()
             .filter(|&i| {
-                i < equations.constraints().start
+                equations.observations().contains(&i)
                     && equations.is_usable(i)
                     && !epoch.is_stuck_beside_live(equations.get(i).0.column)
             })

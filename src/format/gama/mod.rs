@@ -200,7 +200,7 @@ impl Reader {
             is_moved |= is_fixed && value.zip(point.given[axis]).is_some_and(|(new, old)| new != old);
             point.given[axis] = value.or(point.given[axis]);
             point.status[axis] = match point.status[axis] {
-                known if known == Status::Fixed || has(&fixed, letters) => Status::Fixed,
+                _ if is_fixed => Status::Fixed,
                 _ if has(&adjusted, if k < 2 { "XY" } else { "Z" }) => Status::Datum,
                 _ if has(&adjusted, letters) => Status::Free,
                 known => known,

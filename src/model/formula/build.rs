@@ -8,8 +8,8 @@ use super::tables::{DerivedTable, FormulaFile, ObservedTable};
 use super::tape::{Node, Tape};
 use super::{Formula, Link, Observed, Output, Stated};
 use crate::equation::unit::{Unit, radians};
-use crate::equation::{Column, Layout, Role, is_usable_sd};
-use crate::error::{Error, nearest, quoted};
+use crate::equation::{Column, Layout, is_usable_sd};
+use crate::error::{Error, hint, quoted};
 use crate::model::file::{File, explain};
 use crate::model::numbers::number_in;
 
@@ -71,7 +71,7 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
         builder.layout.column(column_in(Column::exact(name), builder.exact_unit(name)));
     }
     if !constraints.is_empty() {
-        builder.layout.column(Column::new("(constraints)", Role::Constraint));
+        builder.layout.column(Column::of_constraints());
     }
     let Builder { layout, outputs, of_observations, links, .. } = builder;
     let is_in_one = |i: &usize| conditions.iter().any(|condition| condition.formula.parameters().contains(i));
@@ -143,9 +143,8 @@ impl Builder<'_> {
     }
 
     pub(super) fn no_parameter(&self, name: &str) -> String {
-        let hint = nearest(name, self.layout.unknowns().iter().map(|unknown| &*unknown.name));
-        let hint = hint.map(|hint| format!("; the nearest is {}", quoted(hint)));
-        format!("{} is no parameter{}", quoted(name), hint.unwrap_or_default())
+        let known = self.layout.unknowns().iter().map(|unknown| &*unknown.name);
+        format!("{} is no parameter{}", quoted(name), hint(name, known))
     }
 
     fn stated(&mut self, value: &Value, unit: Option<Unit>) -> Result<Stated, String> {

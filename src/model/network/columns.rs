@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use crate::equation::unit::Unit;
 use crate::equation::{Column, Role, Row};
-use crate::error::{nearest, quoted};
+use crate::error::{hint, quoted};
 use crate::network::{AXES, Sight, Survey, Type};
 
 const TYPE: usize = 0;
@@ -40,7 +40,7 @@ pub(super) fn all(unit: Unit) -> Vec<Column> {
         }
         of => Column::new(of.name(), Role::Typed),
     }));
-    columns.push(Column::new("(constraints)", Role::Constraint));
+    columns.push(Column::of_constraints());
     columns
 }
 
@@ -53,10 +53,8 @@ pub(super) struct Read<'a> {
 }
 
 pub(super) fn type_named(name: &str) -> Result<Type, String> {
-    Type::named(name).ok_or_else(|| {
-        let hint = quoted(nearest(name, Type::ALL.map(Type::name)).unwrap_or_default());
-        format!("there is no type {}; the nearest is {hint}", quoted(name))
-    })
+    Type::named(name)
+        .ok_or_else(|| format!("there is no type {}{}", quoted(name), hint(name, Type::ALL.map(Type::name))))
 }
 
 pub(super) fn ids(row: &Row) -> [&str; 3] {

@@ -99,8 +99,7 @@ impl Rounds {
         }
         let Approximations { coordinates, found } =
             Approximations::new(&round, &Vec::from_iter(round.all_sights()));
-        let is_first_and_free =
-            before == 0 && round.points.values().any(|point| point.status.contains(&Status::Datum));
+        let is_first_and_free = before == 0 && round.is_free();
         // A guess will do only where no two given points could contradict it.
         let mut given = round
             .sights
@@ -124,8 +123,7 @@ impl Rounds {
         needed.sort_unstable();
         needed.dedup();
         for &(point, axis) in &needed {
-            if grown.layout.unknowns().len() + 9 <= grown.most_parameters || point < self.survey.points.len()
-            {
+            if grown.has_room() || point < self.survey.points.len() {
                 let own = grown.survey.point(round.id(point));
                 grown.start.resize(grown.survey.points.len(), [0.0; 3]);
                 grown.indices.resize(grown.start.len(), [None; 3]);
@@ -137,7 +135,7 @@ impl Rounds {
         }
         grown.add_constraints();
         if is_first_and_free {
-            grown.set_datum(round, &coordinates, usable);
+            grown.set_datum(&round, &coordinates, usable);
         }
         grown.report_new(before);
         Some(grown)
@@ -164,7 +162,7 @@ impl Rounds {
     }
 
     /// Inner constraints for the defect of the first `round`. Points that stand still carry them, if there are any.
-    fn set_datum(&mut self, mut round: Survey, start: &[[f64; 3]], mut sights: Vec<usize>) {
+    fn set_datum(&mut self, round: &Survey, start: &[[f64; 3]], mut sights: Vec<usize>) {
         let stated = self
             .relations
             .iter()
@@ -176,14 +174,15 @@ impl Rounds {
             net.evaluate(&state, &mut equations);
             (net.datum(&state, &equations, &equations.screen().0), net.unknowns)
         };
-        let on_all = hold(&round);
+        let mut still = round.clone();
         for (_, point) in
-            round.points.iter_mut().filter(|(id, _)| self.motions.iter().any(|motion| motion.holds_for(id)))
+            still.points.iter_mut().filter(|(id, _)| self.motions.iter().any(|motion| motion.holds_for(id)))
         {
             point.status =
                 point.status.map(|status| if status == Status::Datum { Status::Free } else { status });
         }
-        let (datum, unknowns) = Some(hold(&round)).filter(|(datum, _)| datum.unheld == 0).unwrap_or(on_all);
+        let (datum, unknowns) =
+            Some(hold(&still)).filter(|(datum, _)| datum.unheld == 0).unwrap_or_else(|| hold(round));
         for motion in &datum.motions {
             let term = |(i, factor): (usize, f64)| {
                 let Unknown::Coordinate(point, axis) = unknowns[i] else { return None };

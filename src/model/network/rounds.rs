@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::columns::{self, TYPED, VALUE};
 use super::sets::Sets;
 use super::tables::PointMotion;
-use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row};
+use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row, SUFFIXES};
 use crate::error::quoted;
 use crate::network::{Sight, Status, Survey, Type, middle_angle};
 
@@ -56,6 +56,11 @@ impl Rounds {
         self.survey.points[point].status[axis] == Status::Fixed
     }
 
+    /// Whether one more point fits, with three axes and all their rates.
+    pub(super) fn has_room(&self) -> bool {
+        self.layout.unknowns().len() + 3 * SUFFIXES.len() <= self.most_parameters
+    }
+
     pub(super) fn motion_of(&self, point: usize) -> Option<&PointMotion> {
         self.motions.iter().find(|motion| motion.holds_for(self.survey.id(point)))
     }
@@ -63,14 +68,13 @@ impl Rounds {
     /// What a row says, if the model knows all the coordinates that it needs.
     pub(super) fn read<'a>(&self, row: &'a Row) -> Result<Option<columns::Read<'a>>, String> {
         let Some(mut read) = columns::read(row, &self.survey)? else { return Ok(None) };
-        let unknown = |id: &str| match self.layout.unknowns().len() {
-            count if count + 9 > self.most_parameters => {
-                format!("there is no room for point {} among {count} parameters", quoted(id))
+        let unknown = |id: &str| {
+            let (id, count) = (quoted(id), self.layout.unknowns().len());
+            if self.has_room() {
+                format!("point {id} cannot be located from this round; give its approximate coordinates")
+            } else {
+                format!("there is no room for point {id} among {count} parameters")
             }
-            _ => format!(
-                "point {} cannot be located from this round; give its approximate coordinates",
-                quoted(id)
-            ),
         };
         for sight in &mut read.sights {
             for (point, id) in sight.points.iter_mut().zip(read.ids) {
@@ -104,7 +108,7 @@ impl Model for Rounds {
     fn report(&self, state: &[f64], report: &mut Report) {
         for &(point, axis) in &self.reported {
             let order = self.motion_of(point).map_or(1, |motion| motion.dynamics.order());
-            for (k, suffix) in ["", "_rate", "_accel"].into_iter().enumerate().take(order) {
+            for (k, suffix) in SUFFIXES.into_iter().enumerate().take(order) {
                 let name = self.survey.coordinate_name(point, axis) + suffix;
                 match self.indices[point][axis].map(|i| i + k).filter(|&i| i < state.len()) {
                     Some(i) => report.quantity(&name, state[i], &[(i, 1.0)]),
