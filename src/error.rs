@@ -32,6 +32,17 @@ impl Error {
     pub fn io(name: impl ToString, source: io::Error) -> Self {
         Self::Io { name: name.to_string(), source }
     }
+
+    /// An input's failure, followed by the first of the warnings that led to it.
+    pub(crate) fn with_warnings(self, warnings: &[String]) -> Self {
+        const SHOWN: usize = 10;
+        match self {
+            Self::Input(cause) => {
+                Self::Input(warnings.iter().take(SHOWN).fold(cause, |text, warning| text + "\n  " + warning))
+            }
+            other => other,
+        }
+    }
 }
 
 /// The known name that needs the fewest edits to become `typed`.

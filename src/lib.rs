@@ -29,6 +29,7 @@
 //! noise from a log, and a [`Scenario`] simulates one.
 //!
 //! An [`Adjuster`] takes all rows at once, or a survey network of any size, and gives an [`Adjustment`].
+//! A [`Designer`] takes a plan without values, and says in a [`Design`] which faults would go unnoticed.
 //!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
@@ -36,6 +37,7 @@
 
 mod adjust;
 mod batch;
+mod design;
 mod earth;
 mod engine;
 mod equation;
@@ -43,6 +45,7 @@ mod error;
 mod estimator;
 mod filter;
 mod format;
+mod grid;
 mod model;
 mod network;
 #[cfg(feature = "pipeline")]
@@ -59,6 +62,10 @@ mod tune;
 pub use adjust::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
     Verdict,
+};
+pub use design::{
+    Addition, Design, DesignVerdict, Designer, Gain, Grade, PlannedGroup, PlannedObservation, Precision,
+    Proposal, ProposalKind, SteadyState, Trend, Weakness,
 };
 pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};

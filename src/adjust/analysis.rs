@@ -9,6 +9,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::covariance::Covariance;
 use super::linear::Linearised;
+use super::problem::Fault;
 use crate::equation::{Term, dot};
 use crate::quality::Reliability;
 use crate::stats::BMethod;
@@ -17,7 +18,7 @@ use crate::stats::BMethod;
 const UNCHECKED: f64 = 1e-8;
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Tested {
+pub(crate) struct Tested {
     pub residual: f64,
     /// That of the adjusted value.
     pub variance: f64,
@@ -29,24 +30,24 @@ pub(super) struct Tested {
 }
 
 impl Tested {
-    pub(super) fn reliability(&self, method: &BMethod) -> Option<Reliability> {
+    pub(crate) fn reliability(&self, method: &BMethod) -> Option<Reliability> {
         Reliability::new(self.score, self.information, self.weight, method)
     }
 
     /// w², or zero.
-    pub(super) fn statistic(&self) -> f64 {
+    pub(crate) fn statistic(&self) -> f64 {
         if self.information > 0.0 { self.score / self.information * self.score } else { 0.0 }
     }
 }
 
-/// The normal equations of a fault, with the diagonal of CᵀP C.
-pub(super) struct FaultNormals {
+/// The normal equations of a fault, with CᵀP C.
+pub(crate) struct FaultNormals {
     pub scores: DVector<f64>,
     pub normal: DMatrix<f64>,
-    pub weights: DVector<f64>,
+    pub weight: DMatrix<f64>,
 }
 
-pub(super) struct Analysis {
+pub(crate) struct Analysis {
     pub covariance: Covariance,
     /// Each row's residual; for a fixed constraint, its multiplier.
     residuals: Vec<f64>,
@@ -57,14 +58,14 @@ pub(super) struct Analysis {
 }
 
 /// Adds up terms with the same index.
-fn summed(terms: impl Iterator<Item = Term>) -> Vec<Term> {
+pub(crate) fn summed(terms: impl Iterator<Item = Term>) -> Vec<Term> {
     let mut sums = BTreeMap::new();
     terms.for_each(|(i, term)| *sums.entry(i).or_default() += term);
     sums.into_iter().collect()
 }
 
 impl Analysis {
-    pub(super) fn new(covariance: Covariance, used: &[bool]) -> Self {
+    pub(crate) fn new(covariance: Covariance, used: &[bool]) -> Self {
         let solution = &covariance.solution;
         let linear = &solution.linear;
         let mut residuals =
@@ -85,16 +86,16 @@ impl Analysis {
         this
     }
 
-    pub(super) fn linear(&self) -> &Linearised {
+    pub(crate) fn linear(&self) -> &Linearised {
         &self.covariance.solution.linear
     }
 
-    pub(super) fn variance_factor(&self) -> Option<f64> {
+    pub(crate) fn variance_factor(&self) -> Option<f64> {
         (self.redundancy > 0).then(|| self.squares / self.redundancy as f64)
     }
 
     /// The share of a fault's weight up to which its information is rounding.
-    pub(super) fn floor(&self) -> f64 {
+    pub(crate) fn floor(&self) -> f64 {
         UNCHECKED.max(self.covariance.blur)
     }
 
@@ -158,7 +159,7 @@ impl Analysis {
         used: &[bool],
     ) -> Vec<Tested> {
         let equations = &self.linear().equations;
-        let FaultNormals { scores, normal, weights } = self.of_each(block.clone());
+        let FaultNormals { scores, normal, weight } = self.of_each(block.clone());
         let stated = self.stated(block.clone(), covariances, used);
         let (residuals, shares) = (&stated * &scores, &stated * &normal);
         let test = |(k, i): (usize, usize)| Tested {
@@ -167,13 +168,13 @@ impl Analysis {
             redundancy: if equations.is_fixed(i) { 0.0 } else { shares[(k, k)] },
             score: scores[k],
             information: normal[(k, k)],
-            weight: weights[k],
+            weight: weight[(k, k)],
         };
         block.enumerate().map(test).collect()
     }
 
     /// R for a range of equations, with zeros for those that are fixed or not in use.
-    pub(super) fn stated(
+    pub(crate) fn stated(
         &self,
         range: Range<usize>,
         covariances: &[(usize, usize, f64)],
@@ -192,7 +193,7 @@ impl Analysis {
     }
 
     /// What a fault with these factors on the equations adds to each row, and Aᵀ times that.
-    pub(super) fn effects(&self, fault: &[Term]) -> (Vec<Term>, Vec<Term>) {
+    pub(crate) fn effects(&self, fault: &[Term]) -> (Vec<Term>, Vec<Term>) {
         let linear = self.linear();
         let rows = summed(
             fault.iter().flat_map(|&(i, c)| linear.effects(i).map(move |(row, effect)| (row, c * effect))),
@@ -203,13 +204,30 @@ impl Analysis {
         (rows, pulls)
     }
 
+    /// What a unit fault in equation `i` does to the unknowns, in the datum of the pins.
+    pub(crate) fn response(&self, i: usize) -> Vec<f64> {
+        let solution = &self.covariance.solution;
+        let mut change = solution.times(&self.effects(&[(i, 1.0)]).1);
+        solution
+            .binding
+            .follow(&solution.binding.way_back(&solution.linear, |j| f64::from(j == i)), &mut change);
+        change
+    }
+
     /// For a fault of its own in each of these equations.
-    pub(super) fn of_each(&self, members: impl Iterator<Item = usize>) -> FaultNormals {
+    pub(crate) fn of_each(&self, members: impl Iterator<Item = usize>) -> FaultNormals {
         self.of_fault(&Vec::from_iter(members.map(|i| vec![(i, 1.0)])))
     }
 
+    pub(crate) fn of_group(&self, fault: &Fault) -> FaultNormals {
+        match fault {
+            Fault::Each(members) | Fault::Alike(members) => self.of_each(members.iter().copied()),
+            Fault::Along(_, columns) => self.of_fault(columns),
+        }
+    }
+
     /// `columns` are those of C.
-    pub(super) fn of_fault(&self, columns: &[Vec<Term>]) -> FaultNormals {
+    fn of_fault(&self, columns: &[Vec<Term>]) -> FaultNormals {
         let (solution, k) = (&self.covariance.solution, columns.len());
         let (effects, pulls): (Vec<_>, Vec<_>) = columns.iter().map(|column| self.effects(column)).unzip();
         let pulls = Vec::from_iter(pulls.iter().map(Vec::as_slice));
@@ -233,8 +251,8 @@ impl Analysis {
         let weight = whitened.transpose() * &whitened;
         FaultNormals {
             scores: DVector::from_fn(k, |c, _| dot(&effects[c], &self.residuals)),
-            weights: weight.diagonal(),
-            normal: weight - explained + held.tr_mul(&held),
+            normal: &weight - explained + held.tr_mul(&held),
+            weight,
         }
     }
 }

@@ -13,10 +13,12 @@ use crate::sparse::Factor;
 /// What is left of a constraint, against its own size, when those before it imply it.
 const IMPLIED: f64 = 1e-9;
 
-pub(super) struct Binding {
+pub(crate) struct Binding {
     /// The equations of the constraints that are held, and of those that the others imply.
     pub held: Vec<usize>,
     pub implied: Vec<usize>,
+    /// The columns of T for those that are implied.
+    shares: Vec<DVector<f64>>,
     /// V, column by column.
     pub spreads: Vec<Vec<f64>>,
     triangle: DMatrix<f64>,
@@ -26,7 +28,7 @@ impl Binding {
     pub(super) fn new(linear: &Linearised, factor: &Factor) -> Self {
         let fixed = Vec::from_iter(linear.equations.fixed().filter_map(|i| Some((i, linear.row_of(i)?))));
         let (mut held, mut implied, mut basis) = (Vec::new(), Vec::new(), Vec::<DVector<f64>>::new());
-        let mut triangle = DMatrix::zeros(fixed.len(), fixed.len());
+        let (mut triangle, mut shares) = (DMatrix::zeros(fixed.len(), fixed.len()), Vec::new());
         for (i, row) in fixed {
             let mut root = DVector::from_vec(factor.forward(linear.rows.get(row).1.iter().copied()));
             let (size, k) = (root.norm(), held.len());
@@ -42,10 +44,28 @@ impl Binding {
                 held.push(i);
             } else {
                 implied.push(i);
+                shares.push(triangle.column(k).rows(0, k).into_owned());
             }
         }
         let spreads = basis.into_iter().map(|root| factor.back(root.data.into())).collect();
-        Self { triangle: triangle.resize(held.len(), held.len(), 0.0), held, implied, spreads }
+        Self { triangle: triangle.resize(held.len(), held.len(), 0.0), held, implied, shares, spreads }
+    }
+
+    /// The first constraint that is implied, or else the first of which less than its `tolerance` is left by
+    /// those before it. Then those that it follows from.
+    pub(crate) fn first_dependent(&self, tolerance: impl Fn(usize) -> f64) -> Option<(usize, Vec<usize>)> {
+        let column = |k: usize| self.triangle.column(k);
+        let nearly =
+            (0..self.held.len()).find(|&k| column(k)[k] < tolerance(self.held[k]) * column(k).norm());
+        let implied = self.implied.first().copied().zip(self.shares.first().cloned());
+        let (i, shares) = implied.or(nearly.map(|k| (self.held[k], column(k).rows(0, k).into_owned())))?;
+        let factors = self
+            .triangle
+            .view((0, 0), (shares.len(), shares.len()))
+            .solve_upper_triangular_unchecked(&shares);
+        let takes_part =
+            |&k: &usize| (factors[k] * column(k).norm()).abs() > tolerance(i).max(1e-6) * shares.norm();
+        Some((i, (0..shares.len()).filter(takes_part).map(|k| self.held[k]).collect()))
     }
 
     /// T⁻ᵀm for the misclosure of each constraint's equation. Its length is the way back to the

@@ -15,7 +15,7 @@ const MOST_INFLATION: [f64; 2] = [1e4, 1e10];
 /// A share of an undetermined direction below this is rounding.
 const NEGLIGIBLE: f64 = 1e-8;
 
-pub(super) struct Covariance {
+pub(crate) struct Covariance {
     pub solution: Solution,
     /// `None` where each product is made by substitution.
     inverse: Option<Inverse>,
@@ -29,8 +29,8 @@ pub(super) struct Covariance {
 }
 
 impl Covariance {
-    pub(super) fn new(solution: Solution) -> Self {
-        let Solution { factor, binding, datum, sizes, .. } = &solution;
+    pub(crate) fn new(solution: Solution) -> Self {
+        let Solution { factor, datum, sizes, .. } = &solution;
         let inverse = Inverse::new(factor);
         let inflations =
             sizes.iter().enumerate().filter_map(|(j, size)| Some(inverse.entry(j, j)? * size * size));
@@ -41,11 +41,9 @@ impl Covariance {
         let constraints =
             Vec::from_iter(datum.motions.iter().map(|motion| Vec::from_iter(datum.constraint(motion))));
         let spread = |(motion, constraint): (&Vec<Term>, &Vec<Term>)| {
-            let (mut dense, mut spread) =
-                (vec![0.0; factor.len()], factor.back(factor.forward(constraint.iter().copied())));
+            let mut dense = vec![0.0; factor.len()];
             motion.iter().for_each(|&(i, g)| dense[i] = g);
-            binding.follow(&-binding.along(constraint), &mut spread);
-            (dense, spread)
+            (dense, solution.times(constraint))
         };
         let motions = Vec::from_iter(datum.motions.iter().zip(&constraints).map(spread));
         let of_datum =
@@ -54,12 +52,12 @@ impl Covariance {
     }
 
     /// Whether the normal equations have lost too many digits, so that the rows must be rotated.
-    pub(super) fn needs_rotation(&self) -> bool {
+    pub(crate) fn needs_rotation(&self) -> bool {
         self.inverse.is_none() && !self.solution.factor.is_rotated
     }
 
     /// aᵀN⁻¹b
-    pub(super) fn product(&self, a: &[Term], b: &[Term]) -> f64 {
+    pub(crate) fn product(&self, a: &[Term], b: &[Term]) -> f64 {
         let selected = self.inverse.as_ref().and_then(|inverse| {
             let pairs = a.iter().enumerate().flat_map(|(k, x)| {
                 // A variance needs only half of them.
@@ -72,7 +70,7 @@ impl Covariance {
     }
 
     /// The same for all pairs, if the selected entries suffice.
-    pub(super) fn selected_products(&self, hs: &[&[Term]]) -> Option<DMatrix<f64>> {
+    pub(crate) fn selected_products(&self, hs: &[&[Term]]) -> Option<DMatrix<f64>> {
         let inverse = self.inverse.as_ref()?;
         let mut unknowns = Vec::from_iter(hs.iter().copied().flatten().map(|term| term.0));
         unknowns.sort_unstable();
@@ -86,8 +84,15 @@ impl Covariance {
         Some(dense.transpose() * (among * dense))
     }
 
+    /// hᵢᵀQ hⱼ for all pairs, in the datum of the pins.
+    pub(crate) fn products(&self, hs: &[&[Term]]) -> DMatrix<f64> {
+        let Solution { factor, binding, .. } = &self.solution;
+        let held = DMatrix::from_fn(binding.spreads.len(), hs.len(), |k, i| dot(hs[i], &binding.spreads[k]));
+        self.selected_products(hs).unwrap_or_else(|| factor.products(hs)) - held.tr_mul(&held)
+    }
+
     /// That of aᵀx and bᵀx.
-    pub(super) fn of(&self, a: &[Term], b: &[Term]) -> f64 {
+    pub(crate) fn of(&self, a: &[Term], b: &[Term]) -> f64 {
         let whole = self.product(a, b);
         let mut sum =
             whole - self.solution.binding.spreads.iter().map(|v| dot(a, v) * dot(b, v)).sum::<f64>();
@@ -104,7 +109,7 @@ impl Covariance {
     }
 
     /// That of hᵀx, if it is determined.
-    pub(super) fn variance(&self, h: &[Term]) -> Option<f64> {
+    pub(crate) fn variance(&self, h: &[Term]) -> Option<f64> {
         let is_determined = self.open.as_ref().is_none_or(|open| {
             // A slope of zero at a start value does not make a quantity known.
             let terms: f64 = h.iter().map(|&(i, slope)| (slope * open[i]).abs()).sum();
@@ -119,8 +124,14 @@ impl Covariance {
 }
 
 impl Solution {
+    /// Q h, in the datum of the pins.
+    pub(crate) fn times(&self, h: &[Term]) -> Vec<f64> {
+        let mut spread = self.factor.back(self.factor.forward(h.iter().copied()));
+        self.binding.follow(&-self.binding.along(h), &mut spread);
+        spread
+    }
     /// A mix of all directions that are not determined, without its rounding.
-    pub(super) fn open_direction(&self) -> Option<Vec<f64>> {
+    pub(crate) fn open_direction(&self) -> Option<Vec<f64>> {
         self.factor.dead.first()?;
         let mut open = self.factor.null_direction();
         let largest = open.iter().zip(&self.sizes).map(|(x, size)| x.abs() * size).fold(0.0, f64::max);

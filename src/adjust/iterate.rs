@@ -6,7 +6,9 @@ use std::rc::Rc;
 
 use nalgebra::DVector;
 
+use super::analysis::Analysis;
 use super::binding::Binding;
+use super::covariance::Covariance;
 use super::damping::Region;
 use super::linear::Linearised;
 use super::problem::Problem;
@@ -24,7 +26,7 @@ const REMAINS: f64 = 1e-8;
 const LARGEST_DEFECT: usize = 200;
 
 /// What is carried from one adjustment of a problem to the next.
-pub(super) struct Run<'a> {
+pub(crate) struct Run<'a> {
     pub problem: &'a dyn Problem,
     pub state: Vec<f64>,
     pub used: Vec<bool>,
@@ -36,7 +38,7 @@ pub(super) struct Run<'a> {
 }
 
 /// The last linearisation and its solution.
-pub(super) struct Solution {
+pub(crate) struct Solution {
     pub linear: Linearised,
     pub factor: Factor,
     pub binding: Binding,
@@ -50,7 +52,7 @@ pub(super) struct Solution {
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn new(problem: &'a dyn Problem, state: Vec<f64>, used: Vec<bool>) -> Self {
+    pub(crate) fn new(problem: &'a dyn Problem, state: Vec<f64>, used: Vec<bool>) -> Self {
         Self {
             problem,
             state,
@@ -63,15 +65,25 @@ impl<'a> Run<'a> {
     }
 
     /// The solution of the equations as they are linearised at the run's state, which stays.
-    pub(super) fn solve_linearised(&mut self) -> Result<Solution, Error> {
+    pub(crate) fn solve_linearised(&mut self) -> Result<Solution, Error> {
         let linear = Linearised::new(self.problem, &self.state, &self.used, &self.weighting)
             .map_err(|(unfit, equations)| Error::Input(unfit.explain(self.problem, &equations)))?;
         let datum = self.problem.datum(&self.state, &linear.equations, &self.used);
         self.solve(linear, datum)
     }
 
+    /// The analysis of that solution as it stands, without an iteration.
+    pub(crate) fn analyse(&mut self, solution: Solution) -> Result<Analysis, Error> {
+        let mut covariance = Covariance::new(solution);
+        if covariance.needs_rotation() {
+            self.rotates = true;
+            covariance = Covariance::new(self.solve_linearised()?);
+        }
+        Ok(Analysis::new(covariance, &self.used))
+    }
+
     /// Goes on from that solution.
-    pub(super) fn iterate(&mut self, mut here: Solution) -> Result<Solution, Error> {
+    pub(crate) fn iterate(&mut self, mut here: Solution) -> Result<Solution, Error> {
         let mut region = Region::new(self.problem.unknowns());
         let (mut last_size, mut done) = (f64::INFINITY, 0);
         loop {
@@ -117,7 +129,7 @@ impl<'a> Run<'a> {
     }
 
     /// What the rounding of the state and of the residuals does to the rows.
-    pub(super) fn rounding(&self, here: &Solution) -> f64 {
+    pub(crate) fn rounding(&self, here: &Solution) -> f64 {
         let of_state: f64 = here.sizes.iter().zip(&self.state).map(|(size, x)| (size * x).powi(2)).sum();
         f64::EPSILON * (of_state + here.linear.sum_of_squares(|i| here.linear.residual(i))).sqrt()
     }

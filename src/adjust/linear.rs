@@ -10,7 +10,7 @@ use crate::sparse::Rows;
 /// The observations that may be correlated with each other. Their algebra is dense.
 const LARGEST_BLOCK: usize = 2000;
 
-pub(super) struct Linearised {
+pub(crate) struct Linearised {
     pub equations: Equations,
     noise: Noise,
     /// All rows of a block name the same unknowns, so the inverse has every entry that its tests need.
@@ -22,7 +22,7 @@ pub(super) struct Linearised {
 }
 
 /// Why there are no rows.
-pub(super) enum Unfit {
+pub(crate) enum Unfit {
     /// This equation has no finite value or slope, or no positive sd.
     Equation(usize),
     /// The covariance of the block that begins here is not positive definite.
@@ -31,7 +31,7 @@ pub(super) enum Unfit {
 }
 
 impl Linearised {
-    pub(super) fn new(
+    pub(crate) fn new(
         problem: &dyn Problem,
         state: &[f64],
         used: &[bool],
@@ -98,7 +98,7 @@ impl Linearised {
     }
 
     /// The row that ends with equation `j`, if there is one.
-    pub(super) fn row_of(&self, j: usize) -> Option<usize> {
+    pub(crate) fn row_of(&self, j: usize) -> Option<usize> {
         self.noise.has_row(j).then(|| self.rows_before[j])
     }
 
@@ -107,12 +107,12 @@ impl Linearised {
         i..i + self.block_starts[i..].iter().take_while(|&&start| start == self.block_starts[i]).count()
     }
 
-    pub(super) fn blocks(&self) -> impl Iterator<Item = Range<usize>> {
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Range<usize>> {
         (0..self.block_starts.len()).filter(|&i| self.block_starts[i] == i).map(|i| self.rest_of_block(i))
     }
 
     /// What a unit fault in equation `i` adds to each row.
-    pub(super) fn effects(&self, i: usize) -> impl Iterator<Item = Term> {
+    pub(crate) fn effects(&self, i: usize) -> impl Iterator<Item = Term> {
         let effect = move |j: usize| {
             Some((self.row_of(j)?, self.noise.factor_of(j, i) / self.noise.variance(j).sqrt()))
         };
@@ -120,16 +120,32 @@ impl Linearised {
     }
 
     /// The weighted sum of squares of some errors in the equations, without the fixed constraints.
-    pub(super) fn sum_of_squares(&self, error: impl Fn(usize) -> f64) -> f64 {
+    pub(crate) fn sum_of_squares(&self, error: impl Fn(usize) -> f64) -> f64 {
         self.noise.sum_of_squares(|i| if self.equations.is_fixed(i) { 0.0 } else { error(i) })
     }
 
-    pub(super) fn residual(&self, i: usize) -> f64 {
+    /// P e for some errors in the equations.
+    pub(crate) fn weigh(&self, errors: &[f64]) -> Vec<f64> {
+        let mut weighed = vec![0.0; errors.len()];
+        for (j, variance) in self.noise.independent() {
+            let share =
+                self.noise.combination(j).map(|(i, factor)| factor * errors[i]).sum::<f64>() / variance;
+            self.noise.combination(j).for_each(|(i, factor)| weighed[i] += factor * share);
+        }
+        weighed
+    }
+
+    /// The equations that `i` shares covariances or local unknowns with, itself included.
+    pub(crate) fn block_of(&self, i: usize) -> Range<usize> {
+        self.rest_of_block(self.block_starts[i])
+    }
+
+    pub(crate) fn residual(&self, i: usize) -> f64 {
         self.equations.get(i).0.residual
     }
 
     /// What a `step` leaves of it, to first order.
-    pub(super) fn residual_after(&self, i: usize, step: &[f64]) -> f64 {
+    pub(crate) fn residual_after(&self, i: usize, step: &[f64]) -> f64 {
         self.residual(i) - dot(self.equations.get(i).1, step)
     }
 }
@@ -143,7 +159,7 @@ fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Re
 }
 
 impl Unfit {
-    pub(super) fn explain(&self, problem: &dyn Problem, equations: &Equations) -> String {
+    pub(crate) fn explain(&self, problem: &dyn Problem, equations: &Equations) -> String {
         let (&(Self::Equation(i) | Self::Indefinite(i) | Self::TooLarge(i)), count) = (self, equations.len());
         let about = if i < count { problem.describe(equations, i).to_string() } else { "an equation".into() };
         match self {

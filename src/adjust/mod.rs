@@ -10,11 +10,12 @@ mod damping;
 mod groups;
 mod iterate;
 mod linear;
-mod network;
+pub(crate) mod network;
 mod print;
 mod problem;
 mod result;
 mod rounds;
+mod site;
 mod summary;
 mod table;
 
@@ -26,10 +27,20 @@ use crate::error::Error;
 use crate::format::gama;
 use crate::model::{Collector, Setup};
 use crate::network::Survey;
-use crate::record::{Event, EventKind};
+use crate::record::Event;
 use crate::stats::BMethod;
 pub use result::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment, Ellipse, VarianceComponent, Verdict,
+};
+pub(crate) use {
+    analysis::{Analysis, FaultNormals, summed},
+    groups::affordable,
+    iterate::{Run, Solution},
+    print::{LONG, reasons},
+    problem::{Described, Fault, Group, Problem},
+    result::{Values, by_name},
+    site::Site,
+    table::Table,
 };
 
 /// Collects observations, and adjusts them all at once.
@@ -108,8 +119,7 @@ impl Adjuster {
 
     /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias. What is `None` stays.
     pub fn with_tests(mut self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
-        let method = &mut self.options.method;
-        *method = Arc::new(BMethod::checked(alpha.unwrap_or(method.alpha), power.unwrap_or(method.power))?);
+        self.options.method = Arc::new(self.options.method.changed(alpha, power)?);
         Ok(self)
     }
 
@@ -143,21 +153,18 @@ impl Adjuster {
 
     /// Adds a row. After an error, which says what is wrong with it, more may be added.
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
-        let refuse =
-            |row: &Row, cause: &str| Error::Input(Event::about(row, EventKind::BadInput, cause).to_string());
         match &mut self.data {
             Data::Table(setup, rows) if setup.can_read(&row) => rows.push(row),
             Data::Network(setup, collector) if setup.can_read(&row) => {
-                collector.add(&row).map_err(|cause| refuse(&row, &cause))?
+                collector.add(&row).map_err(|cause| Event::refusal(&row, &cause))?
             }
-            _ => return Err(refuse(&row, "it was read for another model")),
+            _ => return Err(Event::refusal(&row, "it was read for another model")),
         }
         Ok(())
     }
 
     /// Adjusts all that has been added. A failed test, or an iteration that does not converge, is no error.
     pub fn solve(&self) -> Result<Adjustment, Error> {
-        const MOST_IN_AN_ERROR: usize = 10;
         let mut warnings = self.warnings.clone();
         let solved = match &self.data {
             Data::Table(setup, rows) => table::adjust(setup, rows, &self.options, &mut warnings),
@@ -168,10 +175,7 @@ impl Adjuster {
             Ok(adjustment) => {
                 Ok(Adjustment { warnings: [warnings, adjustment.warnings].concat(), ..adjustment })
             }
-            Err(Error::Input(cause)) => Err(Error::Input(
-                warnings.iter().take(MOST_IN_AN_ERROR).fold(cause, |text, warning| text + "\n  " + warning),
-            )),
-            Err(error) => Err(error),
+            Err(error) => Err(error.with_warnings(&warnings)),
         }
     }
 }

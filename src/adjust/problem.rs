@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use crate::equation::{Equations, Term};
+use crate::error::{Error, listed};
 use crate::network::Datum;
 
-pub(super) trait Problem {
+pub(crate) trait Problem {
     fn unknowns(&self) -> usize;
 
     /// All observations, in use or not, and then the constraints. They are the same at every state.
@@ -31,10 +32,22 @@ pub(super) trait Problem {
     fn type_of(&self, column: usize) -> &str;
 
     fn groups(&self, state: &[f64], equations: &Equations) -> Vec<Group>;
+
+    /// The error for constraint `i`, which follows from the `others`.
+    fn conflict(&self, equations: &Equations, i: usize, others: &[usize]) -> Error {
+        let cause = match others {
+            [] => "it has no slope, as it names only what is fixed, or starts at a stationary point".into(),
+            _ => format!(
+                "it repeats or contradicts {}",
+                listed(others.iter().map(|&j| self.describe(equations, j).id))
+            ),
+        };
+        Error::Model(format!("constraint {}: {cause}", self.describe(equations, i)))
+    }
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Described {
+pub(crate) struct Described {
     pub id: String,
     /// `None` if it is not in the unit of its residual.
     pub value: Option<f64>,
@@ -44,19 +57,19 @@ pub(super) struct Described {
 
 /// A fault of several dimensions.
 #[derive(Debug)]
-pub(super) struct Group {
+pub(crate) struct Group {
     pub id: String,
     pub fault: Fault,
 }
 
 #[derive(Debug)]
-pub(super) enum Fault {
+pub(crate) enum Fault {
     /// Each of these equations is off by an amount of its own.
     Each(Vec<usize>),
     /// The same for equations that all name the same unknowns.
     Alike(Vec<usize>),
-    /// Each unknown of the fault puts some equations off, by these factors.
-    Along(Vec<Vec<Term>>),
+    /// Each unknown of the fault, with its name, puts some equations off by these factors.
+    Along(Vec<&'static str>, Vec<Vec<Term>>),
 }
 
 impl std::fmt::Display for Described {

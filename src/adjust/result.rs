@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
+use super::Site;
 use crate::quality::Test;
 
 /// The outcome of [`Adjuster::solve`](crate::Adjuster::solve). It serialises as the output of
@@ -55,7 +56,7 @@ pub struct Adjustment {
     /// All that the user should know of, in words.
     pub warnings: Vec<String>,
     #[serde(skip)]
-    pub(super) site: Option<Site>,
+    pub(crate) site: Option<Site>,
 }
 
 /// Two tests with a size of 5 % each: of the variance factor, and of the largest of all |w|.
@@ -177,33 +178,37 @@ pub struct Ellipse {
     pub bearing: f64,
 }
 
-/// A network's points, for tables.
-#[derive(Debug, Clone, PartialEq)]
-pub(super) struct Site {
-    pub points: Vec<SitePoint>,
-    /// For the user's axes, in the user's order: the name, and which of ours it is.
-    pub axes: [(&'static str, usize); 3],
-    /// Whether each of our axes points against the user's.
-    pub is_reversed: [bool; 3],
-    pub unit: &'static str,
+/// What a problem's unknowns come to, with or without values.
+#[derive(Default)]
+pub(crate) struct Values {
+    pub parameters: Vec<(String, AdjustedValue)>,
+    pub derived: Vec<(String, AdjustedValue)>,
+    pub ellipses: Vec<(String, Ellipse)>,
+    pub undetermined: Vec<(String, String)>,
+    pub warnings: Vec<String>,
+    pub site: Option<Site>,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub(super) struct SitePoint {
-    pub id: Arc<str>,
-    /// East, north and up. One that was not adjusted has no sd.
-    pub coordinates: [AdjustedValue; 3],
-    pub is_fixed: [bool; 3],
-    /// The sds with which it was weighted.
-    pub weights: [Option<f64>; 3],
-    pub ellipse: Option<Ellipse>,
-}
-
-fn by_name<S: Serializer>(pairs: &[(String, impl Serialize)], serializer: S) -> Result<S::Ok, S::Error> {
+pub(crate) fn by_name<S: Serializer>(
+    pairs: &[(impl Serialize, impl Serialize)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
 impl Adjustment {
+    pub(super) fn with_values(self, values: Values) -> Self {
+        let Values { parameters, derived, ellipses, undetermined, warnings, site } = values;
+        Self {
+            parameters,
+            derived,
+            ellipses,
+            undetermined,
+            site,
+            warnings: [self.warnings, warnings].concat(),
+            ..self
+        }
+    }
     /// The parameter or derived quantity called `name`.
     pub fn get(&self, name: &str) -> Option<AdjustedValue> {
         self.parameters.iter().chain(&self.derived).find(|pair| pair.0 == name).map(|pair| pair.1)
@@ -211,7 +216,7 @@ impl Adjustment {
 }
 
 impl AdjustedValue {
-    pub(super) fn new(value: f64, variance: Option<f64>, variance_factor: Option<f64>) -> Self {
+    pub(crate) fn new(value: f64, variance: Option<f64>, variance_factor: Option<f64>) -> Self {
         let sd = variance.filter(|_| value.is_finite()).map(f64::sqrt);
         Self {
             value: sd.map(|_| value),
@@ -223,7 +228,7 @@ impl AdjustedValue {
 
 impl Ellipse {
     /// From the variances of east and north, and their covariance.
-    pub(super) fn new([east, north, cross]: [f64; 3], turn: f64) -> Self {
+    pub(crate) fn new([east, north, cross]: [f64; 3], turn: f64) -> Self {
         let (mean, spread) = ((east + north) / 2.0, f64::hypot((north - east) / 2.0, cross));
         let turns = f64::atan2(2.0 * cross, north - east) / (2.0 * std::f64::consts::TAU);
         Self {

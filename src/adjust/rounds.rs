@@ -26,6 +26,8 @@ const MOST_FAILURES: usize = 10;
 const MOST_WEIGHINGS: usize = 50;
 /// With less redundancy than this, a type keeps its weights.
 const LEAST_REDUNDANCY: f64 = 1.0;
+/// A type's scale against the largest, at least. Values that can be met exactly would drive it to zero.
+const LEAST_SCALE: f64 = 1e-4;
 
 /// An observation as it was when it was left out.
 pub(super) struct Rejection {
@@ -150,12 +152,16 @@ impl Run<'_> {
 
     /// Returns whether some type's weights do not fit. With `mend`, they are changed.
     fn reweigh(&mut self, analysis: &Analysis, mend: bool) -> bool {
-        let mut is_off = false;
-        for Component { columns, squares, redundancy, .. } in
-            components(self.problem, analysis, &self.used).into_values()
-        {
-            let factor = squares / redundancy;
-            if redundancy >= LEAST_REDUNDANCY && factor > 1e-12 && (factor - 1.0).abs() > SETTLED {
+        let (mut is_off, components) = (false, components(self.problem, analysis, &self.used));
+        let largest =
+            components.values().map(|part| self.weighting.scale(part.columns[0])).fold(0.0, f64::max);
+        for Component { columns, squares, redundancy, .. } in components.into_values() {
+            let least = (LEAST_SCALE * largest / self.weighting.scale(columns[0])).powi(2);
+            let factor = (squares / redundancy).max(least);
+            if redundancy >= LEAST_REDUNDANCY
+                && squares > 1e-12 * redundancy
+                && (factor - 1.0).abs() > SETTLED
+            {
                 is_off = true;
                 for column in columns.into_iter().filter(|_| mend) {
                     let scales = &mut self.weighting.scales;
@@ -196,20 +202,21 @@ fn outliers(analysis: &Analysis, options: &Options) -> Vec<(usize, Rejection)> {
     worst[..tied].sort_by_key(|&i| (std::cmp::Reverse((tested[i].redundancy / TIE).round() as i64), i));
     worst.truncate(CANDIDATES);
 
-    let FaultNormals { mut scores, mut normal, weights } = analysis.of_each(worst.iter().copied());
+    let FaultNormals { mut scores, mut normal, weight } = analysis.of_each(worst.iter().copied());
     let is_alone = analysis.covariance.solution.factor.is_small()
         || !analysis.covariance.solution.converged
         || largest > GROSS;
     let mut found = Vec::new();
     for (k, &i) in worst.iter().enumerate().take(if is_alone { 1 } else { CANDIDATES }) {
-        if normal[(k, k)] <= analysis.floor() * weights[k] {
+        if normal[(k, k)] <= analysis.floor() * weight[(k, k)] {
             continue;
         }
         let later = Vec::from_iter(k + 1..worst.len());
         let now = take_out(k, &later, scores.as_mut_slice(), normal.as_mut_slice());
         if now > limit && (now / statistic(i) - 1.0).abs() < 0.05 {
             let is_explained = |l: usize| {
-                normal[(l, l)] <= analysis.floor() * weights[l] || scores[l].powi(2) <= limit * normal[(l, l)]
+                normal[(l, l)] <= analysis.floor() * weight[(l, l)]
+                    || scores[l].powi(2) <= limit * normal[(l, l)]
             };
             let is_rival = |&l: &usize| statistic(worst[l]) >= now * (1.0 - TIE) - RIVAL && is_explained(l);
             let is_linked = |&l: &usize| {

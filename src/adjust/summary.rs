@@ -24,9 +24,8 @@ impl Run<'_> {
     pub(super) fn summarise(&self, outcome: &Outcome, options: &Options) -> Result<Adjustment, Error> {
         let (problem, analysis) = (self.problem, &outcome.analysis);
         let (solution, equations) = (&analysis.covariance.solution, &analysis.linear().equations);
-        if let Some(&i) = solution.binding.implied.first() {
-            let cause = "it repeats or contradicts the fixed constraints before it, or has no slope";
-            return Err(Error::Model(format!("constraint {}: {cause}", problem.describe(equations, i))));
+        if let Some((i, others)) = solution.binding.first_dependent(|_| 0.0) {
+            return Err(problem.conflict(equations, i, &others));
         }
         let mut tester = Tester::new(analysis, options);
         let (groups, untested_groups) = tester.test_all(problem.groups(&self.state, equations));

@@ -6,15 +6,15 @@ use super::Options;
 use super::analysis::Analysis;
 use super::iterate::Run;
 use super::problem::{Described, Fault, Group, Problem};
-use super::result::{AdjustedValue, Adjustment};
-use crate::equation::{Equations, Model, Motion, OfObservations, Report, Row, Term};
+use super::result::{AdjustedValue, Adjustment, Values};
+use crate::equation::{Equations, Model, OfObservations, Report, Row, Term};
 use crate::error::{Error, listed, quoted};
 use crate::model::Setup;
 use crate::record::{Event, EventKind};
 
-struct Table<'a> {
+pub(crate) struct Table<'a> {
     setup: &'a Setup,
-    model: &'a dyn Model,
+    pub model: &'a dyn Model,
     rows: &'a [Row],
     /// The parameters that have a prior, with its value and sd. They follow the model's constraints.
     priors: Vec<(usize, f64, f64)>,
@@ -27,28 +27,13 @@ pub(super) fn adjust(
     warnings: &mut Vec<String>,
 ) -> Result<Adjustment, Error> {
     let first = rows.first().ok_or_else(|| Error::Input("the input has no row to adjust".into()))?;
-    let model = &*setup.kind.variant_for(std::slice::from_ref(first)).stated;
-    let start = model.layout().padded(model.start(rows));
-    let mut motion = Motion::default();
-    model.advance(&mut start.clone(), 1.0, &rows[..1], &mut motion);
-    if !motion.is_empty() || setup.is_inertial() {
+    if setup.moves(first) {
         let cause = "an adjustment has one value for each parameter, but these have dynamics";
         return Err(Error::Model(format!(
             "{cause}; `seqadj replay --smooth` gives their values from the whole log"
         )));
     }
-    let priors = model
-        .layout()
-        .priors()
-        .into_iter()
-        .enumerate()
-        .filter_map(|(i, sd)| Some((i, start[i], sd?)))
-        .collect();
-    let (table, mut equations) = (Table { setup, model, rows, priors }, Equations::default());
-    table.evaluate(&start, &mut equations);
-    if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
-        return Err(Error::Model("the model gave an index that its layout does not declare".into()));
-    }
+    let (table, start, mut equations) = Table::new(setup, rows)?;
 
     // What cannot be computed at the start values gets another chance at the solution of the rest.
     let mut run = Run::new(&table, start, equations.screen().0);
@@ -74,18 +59,42 @@ pub(super) fn adjust(
     let mut adjustment = run.summarise(&outcome, options)?;
     let is_used = Vec::from_iter(adjustment.observations.iter().map(|observation| !observation.unused));
     warnings.extend(table.refusals(&equations, &is_used));
-    table.add_values(&run, &outcome.analysis, &mut adjustment);
-
-    let place = |i: usize| equations.get(i).0;
-    let mut observations =
-        Vec::from_iter(std::mem::take(&mut adjustment.observations).into_iter().enumerate());
-    observations.sort_by_key(|&(i, _)| (place(i).row, rows[place(i).row].origin.places[place(i).column]));
-    adjustment.observations = observations.into_iter().map(|pair| pair.1).collect();
-    Ok(adjustment)
+    let adjusted = |i: usize| adjustment.observations[i].adjusted;
+    let values = table.values(&run, &outcome.analysis, adjusted);
+    let mut observations = std::mem::take(&mut adjustment.observations);
+    adjustment.observations =
+        table.order(&equations).into_iter().map(|i| std::mem::take(&mut observations[i])).collect();
+    Ok(adjustment.with_values(values))
 }
 
-impl Table<'_> {
-    fn refusals(&self, equations: &Equations, used: &[bool]) -> Vec<String> {
+impl<'a> Table<'a> {
+    /// With the start values, and the equations there. There must be a row.
+    pub(crate) fn new(setup: &'a Setup, rows: &'a [Row]) -> Result<(Self, Vec<f64>, Equations), Error> {
+        let model = &*setup.kind.variant_for(&rows[..1]).stated;
+        let start = model.layout().padded(model.start(rows));
+        let priors = model
+            .layout()
+            .priors()
+            .into_iter()
+            .enumerate()
+            .filter_map(|(i, sd)| Some((i, start[i], sd?)))
+            .collect();
+        let (table, mut equations) = (Table { setup, model, rows, priors }, Equations::default());
+        table.evaluate(&start, &mut equations);
+        if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
+            return Err(Error::Model("the model gave an index that its layout does not declare".into()));
+        }
+        Ok((table, start, equations))
+    }
+
+    /// The observations' equations in the order of the input.
+    pub(crate) fn order(&self, equations: &Equations) -> Vec<usize> {
+        let (place, mut order) = (|i: usize| equations.get(i).0, Vec::from_iter(equations.observations()));
+        order.sort_by_key(|&i| (place(i).row, self.rows[place(i).row].origin.places[place(i).column]));
+        order
+    }
+
+    pub(crate) fn refusals(&self, equations: &Equations, used: &[bool]) -> Vec<String> {
         let (columns, indefinite) = (self.setup.columns(), equations.screen().1);
         let unusable = equations.observations().take(used.len()).filter(|&i| !used[i]).map(|i| {
             let observation = equations.get(i).0;
@@ -103,49 +112,58 @@ impl Table<'_> {
         all.into_iter().map(word).collect()
     }
 
-    fn add_values(&self, run: &Run<'_>, analysis: &Analysis, adjustment: &mut Adjustment) {
+    /// `adjusted` gives the value of an observation's equation.
+    pub(crate) fn values(
+        &self,
+        run: &Run<'_>,
+        analysis: &Analysis,
+        adjusted: impl Fn(usize) -> Option<f64>,
+    ) -> Values {
         let (mut report, factor) = (Report::default(), analysis.variance_factor());
         self.model.report(&run.state, &mut report);
         let derived = self.model.extension().map_or(0, |extension| extension.derived());
-        let mut values = Vec::from_iter(report.iter(self.unknowns()).map(|(quantity, gradient)| {
+        let mut parameters = Vec::from_iter(report.iter(self.unknowns()).map(|(quantity, gradient)| {
             let variance = gradient.and_then(|gradient| analysis.covariance.variance(gradient));
             (quantity.name.to_string(), AdjustedValue::new(quantity.value, variance, factor))
         }));
-        adjustment.derived = values.split_off(values.len() - derived);
-        adjustment.parameters = values;
+        let mut values = Values {
+            derived: parameters.split_off(parameters.len() - derived),
+            parameters,
+            ..Values::default()
+        };
 
         let equations = &analysis.linear().equations;
-        let mut adjusted = vec![f64::NAN; self.setup.columns().len()];
+        let mut by_column = vec![f64::NAN; self.setup.columns().len()];
         for i in equations.observations().filter(|_| self.rows.len() == 1) {
-            adjusted[equations.get(i).0.column] = adjustment.observations[i].adjusted.unwrap_or(f64::NAN);
+            by_column[equations.get(i).0.column] = adjusted(i).unwrap_or(f64::NAN);
         }
         for quantity in self
             .model
             .extension()
             .iter()
-            .flat_map(|extension| extension.of_observations(&run.state, &adjusted))
+            .flat_map(|extension| extension.of_observations(&run.state, &by_column))
         {
             let variance =
                 quantity.value.is_finite().then(|| variance_of(&quantity, analysis, &run.used)).flatten();
             if self.rows.len() > 1 {
-                adjustment.warnings.push(format!(
+                values.warnings.push(format!(
                     "{} is derived from observations, which takes a table of one row",
                     quoted(&quantity.name)
                 ));
             }
-            adjustment.derived.push((quantity.name, AdjustedValue::new(quantity.value, variance, factor)));
+            values.derived.push((quantity.name, AdjustedValue::new(quantity.value, variance, factor)));
         }
 
-        let open =
-            adjustment.parameters.iter().filter(|(_, found)| found.value.is_none() && analysis.defect > 0);
+        let open = values.parameters.iter().filter(|(_, found)| found.value.is_none() && analysis.defect > 0);
         let reason = "it can change, alone or with others, and leave every observation as it is";
-        adjustment.undetermined = open.map(|(name, _)| (name.clone(), reason.into())).collect();
-        if !adjustment.undetermined.is_empty() {
-            let names = listed(adjustment.undetermined.iter().map(|pair| &pair.0));
-            adjustment.warnings.push(format!(
+        values.undetermined = open.map(|(name, _)| (name.clone(), reason.into())).collect();
+        if !values.undetermined.is_empty() {
+            let names = listed(values.undetermined.iter().map(|pair| &pair.0));
+            values.warnings.push(format!(
                 "the data do not determine {names}; add observations or constraints, or try another `start`"
             ));
         }
+        values
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Command {
     Verify(Verify),
     /// Adjust all observations at once, with tests and reliability
     Adjust(Adjust),
+    /// Say from a plan, before measuring, which faults would go unnoticed and what to change
+    Design(Design),
     /// Estimate the noise settings from logs, and print the model file with them filled in
     Tune(Tune),
     /// Print a seeded log that follows a model, with chosen faults
@@ -112,9 +114,8 @@ pub struct Verify {
 #[derive(Debug, Args)]
 #[command(mut_arg("inputs", |arg| arg.help("Tables of observations, or one GNU Gama file; - is standard input")))]
 pub struct Adjust {
-    /// A model file, of a network or of formulas; a GNU Gama file needs none
-    #[arg(short, long, value_name = "M")]
-    pub model: Option<PathBuf>,
+    #[command(flatten)]
+    pub whole: Whole,
     #[command(flatten)]
     pub logs: Logs,
     /// Leave out the worst observation that fails its test, again and again
@@ -126,24 +127,58 @@ pub struct Adjust {
     /// Take the sds as relative weights only: snoop and judge by the t-test
     #[arg(long)]
     pub unknown_variance: bool,
+    /// Write the adjusted coordinates to this points file
+    #[arg(long, value_name = "FILE")]
+    pub points: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(
+    mut_arg("inputs", |arg| {
+        let help = "Tables of planned observations, which need no values, or one GNU Gama file [default: one epoch of all that the model observes]";
+        arg.value_name("PLAN").help(help).required(false).required_unless_present("model")
+    }),
+    after_help = "Examples:\n  seqadj design -m net.toml plan.csv --sensitivity 13 --report plan.html\n  seqadj design -m vehicle --rate 10"
+)]
+pub struct Design {
+    #[command(flatten)]
+    pub whole: Whole,
+    #[command(flatten)]
+    pub logs: Logs,
+    /// Give the derivatives of the redundancy numbers to this point's coordinates, or to a parameter; may be given again
+    #[arg(long, value_name = "POINT", allow_hyphen_values = true)]
+    pub sensitivity: Vec<String>,
+    /// Give the steady state at so many epochs, or fixes of an IMU, a second [default: the plan's, or 1]
+    #[arg(long, value_name = "HZ", value_parser = rate)]
+    pub rate: Option<f64>,
+    /// Run the recursion this long, and not until it is steady
+    #[arg(long, value_name = "SECONDS")]
+    pub duration: Option<f64>,
+}
+
+#[derive(Debug, Args)]
+pub struct Whole {
+    /// A model file, or a preset; a GNU Gama file needs none
+    #[arg(short, long, value_name = "M")]
+    pub model: Option<PathBuf>,
     /// The size of a one-dimensional test [default: the model's, or 0.001]
     #[arg(long)]
     pub alpha: Option<f64>,
     /// Its power at the minimal detectable bias [default: the model's, or 0.8]
     #[arg(long)]
     pub power: Option<f64>,
-    /// Write the adjusted coordinates to this points file
-    #[arg(long, value_name = "FILE")]
-    pub points: Option<PathBuf>,
-    /// Adjust the rows of this stream alone
+    /// Take the rows of this stream alone
     #[arg(long, value_name = "NAME")]
     pub stream: Option<String>,
-    /// Print long lists too, and test every group of a large network
+    /// Print long lists too, and take every group of a large network
     #[arg(long)]
     pub all: bool,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
+    /// Write the result in pictures and tables to this HTML file
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

@@ -11,11 +11,15 @@ const DEFAULT_PRESET: &str = "vehicle";
 
 /// A file, or else a preset.
 pub fn setup(model: &Path) -> Result<Setup, Error> {
+    setup_by(model, |path| Setup::from_file(path))
+}
+
+pub fn setup_by(model: &Path, read: fn(&Path) -> Result<Setup, Error>) -> Result<Setup, Error> {
     let name = model.to_string_lossy();
     if Setup::PRESETS.contains(&&*name) && !model.is_file() {
         Setup::preset(&name)
     } else if model.exists() {
-        Setup::from_file(model)
+        read(model)
     } else {
         Err(Error::Model(format!(
             "{name}: no such model file, and no preset ({})",

@@ -5,6 +5,7 @@ mod args;
 mod commands;
 mod console;
 mod demo;
+mod design;
 mod inputs;
 mod output;
 mod run;
@@ -16,6 +17,7 @@ mod summary;
 mod track;
 mod tune;
 mod verify;
+mod whole;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -56,6 +58,7 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Demo(args) => demo::run(args).await?,
         Command::Verify(args) => verify::run(args).await?,
         Command::Adjust(args) => adjust::run(&args)?,
+        Command::Design(args) => design::run(&args).map(|()| true)?,
         Command::Replay(args) => commands::replay(args).await.map(|()| true)?,
         Command::Serve(args) => commands::serve(args).await.map(|()| true)?,
         Command::Tune(args) => tune::run(args).await.map(|()| true)?,

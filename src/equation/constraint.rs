@@ -15,6 +15,14 @@ pub(crate) struct Constraint {
     /// Whether it speaks of the start alone. Other constraints are stated again whenever one of
     /// their parameters has moved.
     pub holds_once: bool,
+    /// With earlier constraints, by their numbers.
+    pub covariances: Vec<(usize, f64)>,
+}
+
+impl Constraint {
+    pub(crate) fn new(name: &str, sd: Option<f64>, parameters: Vec<usize>) -> Self {
+        Self { name: name.into(), sd, parameters, holds_once: false, covariances: Vec::new() }
+    }
 }
 
 impl Equations {
@@ -91,6 +99,11 @@ impl Equations {
         for (k, constraint) in layout.constraints().iter().enumerate().filter(|&(k, _)| due(k)) {
             let (misclosure, gradient) = extension.misclosure(k, state);
             self.constrain((k, layout.column_of_constraints()), misclosure, constraint.sd, &gradient);
+            for &(other, covariance) in &constraint.covariances {
+                if let Ok(at) = self.constraints.binary_search_by_key(&other, |stated| stated.0) {
+                    self.covariance(self.constraints().start + at, self.len() - 1, covariance);
+                }
+            }
         }
     }
 }

@@ -38,6 +38,11 @@ pub trait Extension {
         false
     }
 
+    /// Whether the values of this column stand in conditions, and so have no equation of their own.
+    fn is_conditioned(&self, _column: usize) -> bool {
+        false
+    }
+
     /// How many of the last reported quantities are derived ones.
     fn derived(&self) -> usize {
         0

@@ -1,7 +1,7 @@
 //! One row of input, arranged as its model's columns.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use smallvec::{SmallVec, smallvec};
 
@@ -20,13 +20,15 @@ pub(crate) struct Origin {
     pub places: Vec<Option<usize>>,
     /// From the first to the last column that it has.
     span: Range<usize>,
+    /// The same input with the other columns after its own, once a row has needed that.
+    whole: OnceLock<Arc<Origin>>,
 }
 
 impl Origin {
     pub(crate) fn new(name: Arc<str>, columns: Arc<[Column]>, places: Vec<Option<usize>>) -> Arc<Self> {
         let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
-        Arc::new(Self { name, columns, places, span })
+        Arc::new(Self { name, columns, places, span, whole: OnceLock::new() })
     }
 }
 
@@ -98,6 +100,25 @@ impl Row {
     pub(crate) fn set(&mut self, column: usize, value: Option<f64>) {
         self.cells[column - self.origin.span.start] =
             value.map_or(EMPTY, |value| if value.is_nan() { f64::NAN } else { value }.to_bits());
+    }
+
+    /// The row with room for every column.
+    pub(crate) fn widened(&self) -> Self {
+        let Origin { name, columns, places, whole, .. } = &*self.origin;
+        let whole = whole.get_or_init(|| {
+            let after = places.iter().flatten().max().map_or(0, |last| last + 1);
+            let places = places.iter().zip(after..).map(|(place, other)| place.or(Some(other)));
+            Origin::new(name.clone(), columns.clone(), places.collect())
+        });
+        let mut cells = SmallVec::from_elem(EMPTY, columns.len());
+        cells[self.origin.span.clone()].copy_from_slice(&self.cells);
+        Self {
+            cells,
+            origin: whole.clone(),
+            stream: self.stream.clone(),
+            labels: self.labels.clone(),
+            ..*self
+        }
     }
 
     /// The value in the column called `name`.

@@ -19,6 +19,8 @@ pub(super) struct Context {
     pub columns: Option<Arc<[Column]>>,
     /// The stream of rows that name none.
     pub stream: Option<Arc<str>>,
+    /// Whether it is a plan, which needs no column of observed values.
+    pub is_plan: bool,
 }
 
 impl Context {
@@ -54,6 +56,7 @@ pub(super) struct Binding {
     stream: Option<Arc<str>>,
     /// The stream that the last row named, so that a run of rows shares one name.
     named: Option<Arc<str>>,
+    is_plan: bool,
 }
 
 impl Binding {
@@ -80,7 +83,7 @@ impl Binding {
             .map(|i| targets.iter().position(|target| [Target::Column(i), Target::Label(i)].contains(target)))
             .collect();
         let origin = Origin::new(context.name.clone(), columns, places);
-        Self { origin, targets, stream: context.stream.clone(), named: None }
+        Self { origin, targets, stream: context.stream.clone(), named: None, is_plan: context.is_plan }
     }
 
     /// For a receiver's format, whose fixes may have the columns that `has` names.
@@ -104,6 +107,9 @@ impl Binding {
     }
 
     pub(super) fn observes(&self) -> bool {
+        if self.is_plan {
+            return self.targets.iter().any(|&target| target != Target::Ignored);
+        }
         self.columns().any(|(column, present)| column.is_measured() && present)
     }
 
@@ -118,9 +124,11 @@ impl Binding {
     pub(super) fn check(&self, names: &[&str]) -> Result<(), String> {
         let has = || listed(names.iter().filter(|name| !name.is_empty()));
         if !self.observes() {
-            let wanted = listed(self.absent());
+            let read = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
+            let (verb, wanted) =
+                if self.is_plan { ("reads", listed(read)) } else { ("observes", listed(self.absent())) };
             return Err(format!(
-                "it has {}, but the model observes {wanted}; rename the columns, or choose another model",
+                "it has {}, but the model {verb} {wanted}; rename the columns, or choose another model",
                 has()
             ));
         }

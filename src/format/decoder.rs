@@ -39,7 +39,7 @@ impl Decoder {
 
     /// Reads position fixes, or else every column of a table that has a `time`.
     pub fn without_model(name: &str) -> Self {
-        let context = Context { name: name.into(), columns: None, stream: None };
+        let context = Context { name: name.into(), columns: None, stream: None, is_plan: false };
         Self {
             lines: Lines::default(),
             content: Content {
@@ -56,6 +56,13 @@ impl Decoder {
     #[must_use]
     pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
         self.content.context.stream = Some(name.into());
+        self
+    }
+
+    /// Reads a plan for a [`Designer`](crate::Designer), which needs no column of observed values.
+    #[must_use]
+    pub fn of_plan(mut self) -> Self {
+        self.content.context.is_plan = true;
         self
     }
 

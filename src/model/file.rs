@@ -24,6 +24,8 @@ const SHARED: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
 pub(crate) struct File {
     pub name: String,
     pub text: String,
+    /// Whether it is read for a design, so that constraints need no values.
+    pub is_plan: bool,
 }
 
 #[derive(Deserialize)]
@@ -73,8 +75,11 @@ pub(super) struct KnownStep {
 }
 
 pub(crate) fn read(name: &str, text: &str) -> Result<Setup, Error> {
-    let file = File { name: name.into(), text: text.into() };
-    let head: Head = toml::from_str(text).map_err(|error| file.refusal(&error, explain(&error)))?;
+    read_file(File { name: name.into(), text: text.into(), is_plan: false })
+}
+
+pub(super) fn read_file(file: File) -> Result<Setup, Error> {
+    let head: Head = toml::from_str(&file.text).map_err(|error| file.refusal(&error, explain(&error)))?;
     if let Some(version) = head.version.filter(|version| !(1..=VERSION).contains(version.get_ref())) {
         let cause = format!("version {} is not known; this seqadj reads up to {VERSION}", version.get_ref());
         return Err(file.error(version.span(), cause));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::equation::{Driven, Model, Report, Row};
 use crate::network::Survey;
 
+#[derive(Clone)]
 pub(crate) struct Kind {
     /// They have the same columns, and their parameters begin with those of the first.
     pub variants: Vec<Variant>,
@@ -19,6 +20,7 @@ pub(crate) struct Kind {
     pub survey: Option<Arc<Survey>>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Variant {
     pub model: Arc<dyn Model>,
     /// The same with its noise as stated, where the model would learn it from the data.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::file::{self, File};
 use super::kind::Kind;
 use super::{Limit, gnss};
-use crate::equation::{Column, Layout, Model, Origin, Part, Role, Row, Time};
+use crate::equation::{Column, Layout, Model, Motion, Origin, Part, Role, Row, Time};
 use crate::error::{Error, listed, no_such, quoted};
 use crate::stats::{BMethod, WindowLevels, check_alpha};
 
@@ -106,14 +106,23 @@ impl Setup {
 
     /// Reads a model file.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let (name, mut bytes) = (path.as_ref().display().to_string(), Vec::new());
+        Self::read(path.as_ref(), false)
+    }
+
+    /// The same for a [`Designer`](crate::Designer): a constraint without a value gets that of its points' coordinates.
+    pub fn from_file_for_design(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::read(path.as_ref(), true)
+    }
+
+    fn read(path: &Path, is_plan: bool) -> Result<Self, Error> {
+        let (name, mut bytes) = (path.display().to_string(), Vec::new());
         std::fs::File::open(path)
             .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
             .map_err(|error| Error::io(&name, error))?;
         if bytes.len() as u64 > LARGEST_FILE {
             return Err(Error::Model(format!("{name}: too large for a model file; is it the data?")));
         }
-        file::read(&name, &crate::text::decode(&bytes))
+        file::read_file(File { name, text: crate::text::decode(&bytes).into(), is_plan })
     }
 
     /// Reads the text of a model file. Its paths count from the working directory.
@@ -257,6 +266,31 @@ impl Setup {
     /// Whether an IMU drives the model.
     pub fn is_inertial(&self) -> bool {
         self.kind.driven.is_some()
+    }
+
+    /// Whether the parameters move, in the model that this first row chooses.
+    pub(crate) fn moves(&self, first: &Row) -> bool {
+        let (rows, mut motion) = (std::slice::from_ref(first), Motion::default());
+        let model = &self.kind.variant_for(rows).stated;
+        model.advance(&mut model.layout().padded(model.start(rows)), 1.0, rows, &mut motion);
+        !motion.is_empty() || self.is_inertial()
+    }
+
+    /// Its plain recursion: with the noise as stated, and with no adaptation, slips, limits or steps.
+    pub(crate) fn plain(&self) -> Self {
+        let mut kind = Kind::clone(&self.kind);
+        kind.variants.iter_mut().for_each(|variant| variant.model = variant.stated.clone());
+        let (limits, steps) = Default::default();
+        Self {
+            kind: Arc::new(kind),
+            adapt: false,
+            window: 0,
+            journal: false,
+            logged: 0,
+            limits,
+            steps,
+            ..self.clone()
+        }
     }
 
     /// A number that the columns of one group share.

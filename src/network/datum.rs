@@ -6,7 +6,9 @@
 use indexmap::IndexMap;
 use nalgebra::{DMatrix, DVector, SVector, Vector3};
 
-use super::{Net, Status, Type, UP, Unknown};
+use super::camera::Camera;
+use super::geometry::position;
+use super::{Net, OMEGA, Shape, Status, Type, UP, Unknown};
 use crate::equation::{Equations, Term};
 
 /// Three shifts, a turn about the vertical, two tilts, and a scale in plan and one in height.
@@ -69,9 +71,10 @@ impl Net<'_> {
         }));
         let mut effects = vec![Similarity::zeros(); firsts.len()];
         parts.values().for_each(|(unknowns, _)| self.write_effects(state, unknowns, &mut effects));
-        for ((_, gradient), _) in
-            equations.iter().zip(used).filter(|((_, terms), used)| **used && !terms.is_empty())
+        for i in
+            (0..equations.len()).filter(|&i| used[i] && !equations.get(i).1.is_empty() && !self.is_afloat(i))
         {
+            let gradient = equations.get(i).1;
             let seen = &mut parts[numbers[gradient[0].0]].1;
             let sum: Similarity = gradient.iter().map(|&(i, slope)| effects[i] * slope).sum();
             let size: f64 = gradient.iter().map(|&(i, slope)| effects[i].amax() * slope.abs()).sum();
@@ -93,10 +96,17 @@ impl Net<'_> {
         Datum { is_split: held.iter().any(|&parts| parts > 1), ..datum }
     }
 
+    /// Whether the equation is of a shape in space with no fixed point. Only its misclosure would see a similarity.
+    fn is_afloat(&self, equation: usize) -> bool {
+        let sight = self.sight(equation);
+        matches!(sight.of, Type::Offset(offset) if offset.shape() != Shape::LineInPlan)
+            && sight.coordinates().all(|(point, axis)| self.coordinates[point][axis].is_some())
+    }
+
     /// What each similarity does to each unknown of one part. Levers count in the part's size.
     fn write_effects(&self, state: &[f64], unknowns: &[usize], effects: &mut [Similarity]) {
         let place = |&i: &usize| match self.unknowns[i] {
-            Unknown::Coordinate(point, _) => Some(Vector3::from(self.place(state, point))),
+            Unknown::Coordinate(point, _) => Some(position(self.place(state, point))),
             Unknown::Orientation(_) => None,
         };
         let places = || unknowns.iter().filter_map(place);
@@ -109,7 +119,13 @@ impl Net<'_> {
             effects[*i] = Similarity::from(match self.unknowns[*i] {
                 Unknown::Coordinate(_, 0) => [1.0, 0.0, 0.0, d.y, d.z, 0.0, d.x, 0.0],
                 Unknown::Coordinate(_, 1) => [0.0, 1.0, 0.0, -d.x, 0.0, d.z, d.y, 0.0],
-                Unknown::Coordinate(..) => [0.0, 0.0, 1.0, 0.0, -d.x, -d.y, 0.0, d.z],
+                Unknown::Coordinate(_, UP) => [0.0, 0.0, 1.0, 0.0, -d.x, -d.y, 0.0, d.z],
+                Unknown::Coordinate(point, angle) => {
+                    // The turn is about −z, and the tilts are about y and −x.
+                    let hinges = Camera::new(self.place(state, point), self.survey.unit).hinges;
+                    let by = hinges.try_inverse().unwrap_or_default().row(angle - OMEGA) / size;
+                    [0.0, 0.0, 0.0, -by[2], by[1], -by[0], 0.0, 0.0]
+                }
                 Unknown::Orientation(_) => {
                     let sign =
                         *turn.get_or_insert_with(|| first_direction().map_or(1.0, |sight| sight.sign()));
@@ -123,7 +139,7 @@ impl Net<'_> {
     /// had to be computed carry it only where the given ones do not suffice.
     fn hold(&self, unknowns: &[usize], motions: &DMatrix<f64>, datum: &mut Datum) -> bool {
         let rows = |is_wanted: &dyn Fn(usize, usize) -> bool| -> Vec<usize> {
-            let is_in = |&row: &usize| matches!(self.unknowns[unknowns[row]], Unknown::Coordinate(p, axis) if is_wanted(p, axis));
+            let is_in = |&row: &usize| matches!(self.unknowns[unknowns[row]], Unknown::Coordinate(p, axis @ ..OMEGA) if is_wanted(p, axis));
             (0..unknowns.len()).filter(is_in).collect()
         };
         let points = &self.survey.points;
@@ -178,6 +194,10 @@ fn orthonormal(motions: &DMatrix<f64>, rows: &[usize]) -> (Vec<DVector<f64>>, Ve
     (found, pins)
 }
 
+fn at(motion: &[Term], unknown: usize) -> f64 {
+    motion.binary_search_by_key(&unknown, |term| term.0).map_or(0.0, |k| motion[k].1)
+}
+
 impl Datum {
     /// A motion over the carriers alone: one inner constraint.
     pub(crate) fn constraint<'a>(&'a self, motion: &'a [Term]) -> impl Iterator<Item = Term> + 'a {
@@ -193,11 +213,21 @@ impl Datum {
         }
     }
 
+    /// The same for a change of a state that meets them.
+    pub(crate) fn project_change(&self, change: &mut [f64]) {
+        self.project(&Vec::from_iter(self.origins.iter().map(|origin| origin.unwrap_or(0.0))), change);
+    }
+
+    /// Whether one of the motions changes what has this gradient.
+    pub(crate) fn is_seen_by(&self, gradient: &[Term]) -> bool {
+        self.motions.iter().any(|motion| {
+            let terms = gradient.iter().map(|&(i, slope)| slope * at(motion, i));
+            terms.clone().sum::<f64>().abs() > 1e-6 * terms.map(f64::abs).sum::<f64>()
+        })
+    }
+
     /// Takes as much of the motions off `direction` as brings the unknowns of `gradient` to rest.
     pub(crate) fn rest(&self, gradient: &[Term], direction: &[f64]) -> Option<Vec<f64>> {
-        let at = |motion: &[Term], i: usize| {
-            motion.binary_search_by_key(&i, |term| term.0).map_or(0.0, |k| motion[k].1)
-        };
         let design =
             DMatrix::from_fn(gradient.len(), self.motions.len(), |i, k| at(&self.motions[k], gradient[i].0));
         let side = DVector::from_fn(gradient.len(), |i, _| direction[gradient[i].0]);

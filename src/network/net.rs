@@ -1,6 +1,7 @@
 //! The sights that are in use, with their unknowns numbered: one problem for all rounds at once.
 
-use super::{Sight, Status, Survey, Type, middle_angle};
+use super::geometry::position;
+use super::{Pose, Sight, Status, Survey, Type, middle_angle};
 use crate::equation::Equations;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -14,7 +15,7 @@ pub(crate) enum Unknown {
 pub(crate) struct Net<'a> {
     pub survey: &'a Survey,
     /// Each point's given or approximate coordinates.
-    pub start: &'a [[f64; 3]],
+    pub start: &'a [Pose],
     /// For each equation, its place among all the survey's sights.
     pub sights: Vec<usize>,
     /// The sd of each; `None` for a fixed constraint.
@@ -23,15 +24,15 @@ pub(crate) struct Net<'a> {
     covariances: Vec<(usize, usize, f64)>,
     pub unknowns: Vec<Unknown>,
     /// The unknown of each point's coordinates, and of each set.
-    pub coordinates: Vec<[Option<usize>; 3]>,
+    pub coordinates: Vec<[Option<usize>; 6]>,
     orientations: Vec<Option<usize>>,
 }
 
 impl<'a> Net<'a> {
     /// `sights` must be in rising order.
-    pub(crate) fn new(survey: &'a Survey, start: &'a [[f64; 3]], sights: Vec<usize>) -> Self {
+    pub(crate) fn new(survey: &'a Survey, start: &'a [Pose], sights: Vec<usize>) -> Self {
         let (mut coordinates, mut orientations) =
-            (vec![[None; 3]; start.len()], vec![None; survey.sets.len()]);
+            (vec![[None; 6]; start.len()], vec![None; survey.sets.len()]);
         for sight in sights.iter().map(|&k| survey.sight(k)) {
             for (point, axis) in sight.coordinates() {
                 coordinates[point][axis] =
@@ -54,13 +55,16 @@ impl<'a> Net<'a> {
         }
         orientations.iter_mut().enumerate().for_each(|(set, index)| number(index, Unknown::Orientation(set)));
         let equation = |k: usize| sights.binary_search(&k).ok();
+        let in_shapes = (survey.sights.len()..survey.all_sights().count()).flat_map(|k| {
+            survey
+                .covariances_in_shape(k, |point| start[point])
+                .map(move |(l, covariance)| (l, k, covariance))
+        });
+        let stated = survey.covariances.iter().copied().chain(in_shapes);
         let covariances =
-            survey.covariances.iter().filter_map(|&(i, j, value)| Some((equation(i)?, equation(j)?, value)));
-        let covariances = covariances.collect();
-        let mut net =
-            Self { survey, start, sights, sds: Vec::new(), covariances, unknowns, coordinates, orientations };
-        net.sds = (0..net.sights.len()).map(|i| net.sd(i)).collect();
-        net
+            stated.filter_map(|(i, j, value)| Some((equation(i)?, equation(j)?, value))).collect();
+        let sds = sights.iter().map(|&k| survey.sd(k, |point| start[point])).collect();
+        Self { survey, start, sights, sds, covariances, unknowns, coordinates, orientations }
     }
 
     pub(crate) fn sight(&self, equation: usize) -> &'a Sight {
@@ -72,12 +76,16 @@ impl<'a> Net<'a> {
         self.sights.iter().map(|&k| self.survey.sight(k))
     }
 
-    fn sd(&self, equation: usize) -> Option<f64> {
-        let (survey, sight) = (self.survey, self.sight(equation));
-        if self.sights[equation] >= survey.sights.len() {
-            return sight.sd;
-        }
-        Some(survey.accuracy.sd(sight, survey.unit, |point| self.start[point]).unwrap_or(f64::NAN))
+    /// The unknown of a direction's set.
+    pub(crate) fn orientation_of(&self, sight: &Sight) -> Option<usize> {
+        (sight.of == Type::Direction).then(|| self.orientations[sight.set]).flatten()
+    }
+
+    /// The share of its shape's length by which an offset's point starts off it. Zero for any other sight.
+    pub(crate) fn misses(&self, sight: &Sight) -> f64 {
+        let Type::Offset(offset) = sight.of else { return 0.0 };
+        let places = sight.points.map(|point| position(self.start[point]));
+        offset.compute(places).0.abs() / offset.span(places).norm()
     }
 
     /// The largest share by which an sd would change, were it taken at other coordinates.
@@ -87,7 +95,7 @@ impl<'a> Net<'a> {
     }
 
     /// A point's coordinates at this state.
-    pub(crate) fn place(&self, state: &[f64], point: usize) -> [f64; 3] {
+    pub(crate) fn place(&self, state: &[f64], point: usize) -> Pose {
         std::array::from_fn(|axis| {
             self.coordinates[point][axis].map_or(self.start[point][axis], |i| state[i])
         })
@@ -111,10 +119,10 @@ impl<'a> Net<'a> {
         equations.clear();
         for (i, (&k, &sd)) in self.sights.iter().zip(&self.sds).enumerate() {
             let sight = self.survey.sight(k);
-            let orientation = (sight.of == Type::Direction).then(|| self.orientations[sight.set]).flatten();
+            let orientation = self.orientation_of(sight);
             let (residual, mut gradient) = sight.linearise(
                 (self.survey.unit, orientation.map_or(0.0, |j| state[j])),
-                |point| self.place(state, point),
+                (|point| self.place(state, point), self.start),
                 |point, axis| self.coordinates[point][axis],
             );
             gradient.extend(orientation.map(|j| (j, -1.0)));

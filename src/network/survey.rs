@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use nalgebra::convert;
 
-use super::{AXES, Accuracy, Sight, Type};
+use super::{Accuracy, COORDINATES, OMEGA, Offset, Real, Sight, Type};
 use crate::equation::unit::Unit;
+use crate::error::quoted;
 
 /// The part that a coordinate takes.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -22,9 +24,19 @@ pub(crate) enum Status {
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Point {
-    /// East, north and up.
-    pub given: [Option<f64>; 3],
-    pub status: [Status; 3],
+    /// For each of the [`COORDINATES`].
+    pub given: [Option<f64>; 6],
+    pub status: [Status; 6],
+}
+
+impl Point {
+    /// Its attitude never carries a datum.
+    pub(crate) fn free_the_datum(&mut self) {
+        self.status[..OMEGA]
+            .iter_mut()
+            .filter(|status| **status == Status::Free)
+            .for_each(|status| *status = Status::Datum);
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -33,16 +45,19 @@ pub(crate) struct Survey {
     pub sights: Vec<Sight>,
     /// Each with its two sights.
     pub covariances: Vec<(usize, usize, f64)>,
-    /// Weighted points among them.
+    /// The first so many are those of weighted points.
     pub constraints: Vec<Sight>,
+    pub weighted: usize,
     /// The station of each set of directions.
     pub sets: Vec<usize>,
     pub unit: Unit,
     pub accuracy: Accuracy,
-    /// What the user calls east, north and up, and whether that axis points the other way.
-    pub axes: [(&'static str, bool); 3],
-    /// That of a point that only sights name.
-    pub unlisted: Status,
+    /// That of images whose rows state none.
+    pub focal_length: Option<f64>,
+    /// What the user calls each coordinate, and whether that axis points the other way.
+    pub axes: [(&'static str, bool); 6],
+    /// A point that only sights name.
+    pub unlisted: Point,
     /// Whether the directions of a set with one target are left out.
     pub drops_lone_sets: bool,
     /// The names of the inputs.
@@ -53,15 +68,17 @@ impl Survey {
     pub(crate) fn new(unit: Unit) -> Self {
         let (points, sights, covariances, constraints, sets, accuracy, unlisted, sources) =
             Default::default();
-        let (axes, drops_lone_sets) = (AXES.map(|name| (name, false)), false);
+        let (axes, drops_lone_sets) = (COORDINATES.map(|name| (name, false)), false);
         Self {
             points,
             sights,
             covariances,
             constraints,
+            weighted: 0,
             sets,
             unit,
             accuracy,
+            focal_length: None,
             axes,
             unlisted,
             drops_lone_sets,
@@ -71,9 +88,9 @@ impl Survey {
 
     /// The index of a point, which is added if it is new.
     pub(crate) fn point(&mut self, id: &str) -> usize {
-        self.points.get_index_of(id).unwrap_or_else(|| {
-            self.points.insert_full(id.into(), Point { given: [None; 3], status: [self.unlisted; 3] }).0
-        })
+        self.points
+            .get_index_of(id)
+            .unwrap_or_else(|| self.points.insert_full(id.into(), self.unlisted.clone()).0)
     }
 
     pub(crate) fn id(&self, point: usize) -> &str {
@@ -91,8 +108,8 @@ impl Survey {
     }
 
     /// Our axes in the order of the user's.
-    pub(crate) fn axis_order(&self) -> [usize; 3] {
-        if self.axes[0].0 == "y" { [1, 0, 2] } else { [0, 1, 2] }
+    pub(crate) fn axis_order(&self) -> [usize; 6] {
+        if self.axes[0].0 == "y" { [1, 0, 2, 3, 4, 5] } else { [0, 1, 2, 3, 4, 5] }
     }
 
     /// From our axis to the user's, or back.
@@ -102,7 +119,14 @@ impl Survey {
     }
 
     pub(crate) fn name(&self, sight: &Sight) -> String {
-        self.name_of(sight.of, sight.points.map(|point| self.id(point)))
+        let ids = sight.points.map(|point| self.id(point));
+        let Type::Offset(offset) = sight.of else { return self.name_of(sight.of, [ids[0], ids[1], ids[2]]) };
+        let component = match offset {
+            Offset::Across => " across",
+            Offset::Above => " above",
+            Offset::InPlan | Offset::FromPlane => "",
+        };
+        format!("{} {}: {}{component}", sight.of.name(), ids[0], ids[1..sight.of.points()].join("-"))
     }
 
     /// Such as `distance 1-3`, `angle 1: 2-3` or `east 1`, from the ids of `from`, `to` and `back`.
@@ -135,6 +159,47 @@ impl Survey {
     /// By its place in [`all_sights`](Self::all_sights).
     pub(crate) fn sight(&self, k: usize) -> &Sight {
         self.sights.get(k).unwrap_or_else(|| &self.constraints[k - self.sights.len()])
+    }
+
+    /// What a sight would measure at the given coordinates of its points, whose `id`s need not be listed yet.
+    pub(crate) fn planned_value<'a>(
+        &self,
+        sight: &Sight,
+        id: impl Fn(usize) -> &'a str,
+    ) -> Result<f64, String> {
+        let given = |point: usize| self.points.get(id(point)).unwrap_or(&self.unlisted).given;
+        if let Some((point, axis)) =
+            sight.coordinates().find(|&(point, axis)| given(point)[axis].is_none() && !sight.of.is_linear())
+        {
+            let (id, axis) = (quoted(id(point)), self.axes[axis].0);
+            return Err(format!("a plan needs the approximate {axis} of point {id} in the points file"));
+        }
+        let value = sight.compute(self.unit, |point| given(point).map(Option::unwrap_or_default)).0;
+        let is_length = matches!(sight.of, Type::Distance | Type::SlopeDistance);
+        let is_sound = value.is_finite() && !(is_length && value == 0.0);
+        is_sound
+            .then_some(value)
+            .ok_or_else(|| "its points are in one place, or one is level with its camera".into())
+    }
+
+    /// The sd of sight `k` of all, with its points at `place`. `None` for a fixed constraint.
+    pub(crate) fn sd<T: Real>(&self, k: usize, place: impl Fn(usize) -> [T; 6]) -> Option<T> {
+        let sight = self.sight(k);
+        if k < self.sights.len() {
+            return self.accuracy.sd(sight, self.unit, place).or(Some(convert(f64::NAN)));
+        }
+        sight.covariance_in_shape(sight, self.unit, place).map(T::sqrt).or(sight.sd.map(convert))
+    }
+
+    /// The covariances of sight `k` of all with the earlier ones of its shape, each with its number.
+    pub(crate) fn covariances_in_shape<T: Real>(
+        &self,
+        k: usize,
+        place: impl Fn(usize) -> [T; 6],
+    ) -> impl Iterator<Item = (usize, T)> {
+        (self.sights.len()..k).rev().map_while(move |l| {
+            Some((l, self.sight(k).covariance_in_shape(self.sight(l), self.unit, &place)?))
+        })
     }
 
     /// Such as `day.csv:12: `, for a message. It is empty for a sight that came from no line.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Serialize, Serializer};
 
 use crate::equation::{Row, Time};
+use crate::error::Error;
 
 /// What an [`Event`] is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -136,6 +137,11 @@ impl Event {
     pub(crate) fn add_size(&mut self, id: &Arc<str>, size: f64, sd: f64) {
         self.size.push((id.clone(), size));
         self.sd.push((id.clone(), sd));
+    }
+
+    /// The error for a row that cannot be used.
+    pub(crate) fn refusal(row: &Row, cause: &str) -> Error {
+        Error::Input(Self::about(row, EventKind::BadInput, cause).to_string())
     }
 
     /// An event that says where `row` came from.

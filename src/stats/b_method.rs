@@ -40,6 +40,11 @@ impl BMethod {
         Ok(Self::new(alpha, power))
     }
 
+    /// What is `None` stays.
+    pub(crate) fn changed(&self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
+        Self::checked(alpha.unwrap_or(self.alpha), power.unwrap_or(self.power))
+    }
+
     /// `alpha` is the size of a one-dimensional test; it must lie below `power`.
     pub(crate) fn new(alpha: f64, power: f64) -> Self {
         let single = critical(alpha, 1);

@@ -7,10 +7,11 @@ mod selection;
 
 use super::Options;
 use super::iterate::Run;
-use super::result::Adjustment;
+use super::result::{AdjustedObservation, Adjustment};
 use crate::error::Error;
 use crate::network::{Net, Survey};
-use selection::Selection;
+pub(crate) use results::with_unused;
+pub(crate) use selection::Selection;
 
 /// If the adjusted coordinates change some sd by more than this share, it is all done once more.
 const SDS_STAND: f64 = 1e-4;
@@ -23,16 +24,8 @@ pub(super) fn adjust(
     let mut selection = Selection::new(survey, warnings);
     let (mut start, mut is_again) = (selection.locate(), false);
     loop {
-        let sights = selection.sights();
-        if sights.first().is_none_or(|&k| k >= survey.sights.len()) {
-            return Err(selection.nothing_left());
-        }
-        let net = Net::new(survey, &start, sights);
-        remarks::check_apart(&net)?;
+        let net = selection.net(&start)?;
         let mut run = Run::new(&net, net.start_state(), vec![true; net.sights.len()]);
-        if selection.drop_loose(&net, &run.state) {
-            continue;
-        }
         let outcome = match run.adjust(options)? {
             Ok(outcome) => outcome,
             Err(singular) => {
@@ -50,10 +43,10 @@ pub(super) fn adjust(
             continue;
         }
         let mut adjustment = run.summarise(&outcome, options)?;
-        results::add(&net, &run.state, &outcome.analysis, &mut adjustment);
-        let datum = &outcome.analysis.covariance.solution.datum;
-        adjustment.warnings.extend(remarks::remarks(&net, &run.state, datum, &adjustment));
-        adjustment.undetermined = selection.finish(&net, datum);
-        return Ok(adjustment);
+        let all = adjustment.observations.into_iter().chain(adjustment.constraints);
+        (adjustment.observations, adjustment.constraints) =
+            with_unused(&net, all, AdjustedObservation::unused);
+        adjustment.warnings.extend(remarks::on_fit(&net, &run.state, &outcome.analysis, &adjustment));
+        return Ok(adjustment.with_values(selection.values(&net, &run.state, &outcome.analysis)));
     }
 }

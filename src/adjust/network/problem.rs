@@ -1,8 +1,12 @@
-//! A network as a problem, with its groups: baselines, points and sets.
+//! A network as a problem, with its groups: baselines, images, points and sets.
+
+use std::collections::BTreeMap;
+
+use indexmap::IndexMap;
 
 use crate::adjust::problem::{Described, Fault, Group, Problem};
 use crate::equation::{Equations, Term};
-use crate::network::{Datum, Net, Sight, Status, Survey, Type};
+use crate::network::{Datum, Net, OMEGA, Sight, Status, Survey, Type};
 
 pub(super) fn describe(survey: &Survey, sight: &Sight) -> Described {
     let source = survey.sources.get(sight.source as usize).filter(|_| sight.line > 0).cloned();
@@ -37,26 +41,31 @@ impl Problem for Net<'_> {
 
     fn groups(&self, state: &[f64], equations: &Equations) -> Vec<Group> {
         let (survey, points) = (self.survey, self.start.len());
-        let (mut touching, mut weighted) = (vec![Vec::new(); points], vec![Vec::new(); points]);
+        let (mut touching, mut weighted) =
+            (vec![Vec::new(); points], vec![<[Vec<usize>; 2]>::default(); points]);
         let (mut sets, mut baselines) = (vec![Vec::new(); survey.sets.len()], Vec::<Vec<usize>>::new());
-        let mut shifts = vec![<[Vec<Term>; 3]>::default(); points];
+        let (mut shifts, mut images) =
+            (BTreeMap::<(usize, usize), Vec<Term>>::new(), IndexMap::<_, Vec<usize>>::new());
         for (i, sight) in self.each_sight().enumerate() {
             match sight.of {
-                Type::Coordinate(_) => weighted[sight.points[0]].push(i),
+                Type::Coordinate(axis) => weighted[sight.points[0]][usize::from(axis) / OMEGA].push(i),
                 _ if equations.constraints().contains(&i) => {}
                 of => {
                     sight.points().iter().for_each(|&point| touching[point].push(i));
-                    if of == Type::Direction {
-                        sets[sight.set].push(i);
-                    } else if let Type::Baseline(_) = of {
-                        let is_mate = |&j: &usize| {
-                            (self.sight(j).points, self.sight(j).line) == (sight.points, sight.line)
-                                && self.sight(j).of != of
-                        };
-                        match baselines.last_mut().filter(|last| last.iter().all(is_mate)) {
-                            Some(last) => last.push(i),
-                            None => baselines.push(vec![i]),
+                    let is_mate = |&j: &usize| {
+                        (self.sight(j).points, self.sight(j).line) == (sight.points, sight.line)
+                            && self.sight(j).of != of
+                    };
+                    match of {
+                        Type::Direction => sets[sight.set].push(i),
+                        Type::Image(_) => images.entry(sight.points).or_default().push(i),
+                        Type::Baseline(_) => {
+                            match baselines.last_mut().filter(|last| last.iter().all(is_mate)) {
+                                Some(last) => last.push(i),
+                                None => baselines.push(vec![i]),
+                            }
                         }
+                        _ => {}
                     }
                 }
             }
@@ -66,23 +75,28 @@ impl Problem for Net<'_> {
             {
                 let slopes = sight.compute(survey.unit, |point| self.place(state, point)).1;
                 let end = sight.points().iter().position(|&end| end == point).unwrap_or(0);
-                shifts[point][axis].push((i, slopes[end][axis]));
+                shifts.entry((point, axis)).or_default().push((i, survey.along(axis, slopes[end][axis])));
             }
         }
 
         let mut groups = Vec::new();
         let mut add = |name: [&str; 2], fault: Fault| groups.push(Group { id: name.concat(), fault });
-        for members in baselines.into_iter().filter(|members| members.len() > 1) {
-            let [from, to, _] = self.sight(members[0]).points.map(|point| survey.id(point));
-            add(["baseline ", &[from, "-", to].concat()], Fault::Alike(members));
-        }
-        for (point, ((touching, weighted), shifts)) in
-            touching.into_iter().zip(weighted).zip(shifts).enumerate()
+        for (name, members) in baselines
+            .into_iter()
+            .map(|it| ("baseline ", it))
+            .chain(images.into_values().map(|it| ("image ", it)))
         {
-            let (id, shifts) =
-                (survey.id(point), Vec::from_iter(shifts.into_iter().filter(|shift| !shift.is_empty())));
-            (!shifts.is_empty()).then(|| add(["fixed point ", id], Fault::Along(shifts)));
-            (!weighted.is_empty()).then(|| add(["coordinates of ", id], Fault::Alike(weighted)));
+            let [from, to, ..] = self.sight(members[0]).points.map(|point| survey.id(point));
+            (members.len() > 1).then(|| add([name, &[from, "-", to].concat()], Fault::Alike(members)));
+        }
+        for (point, (touching, weighted)) in touching.into_iter().zip(weighted).enumerate() {
+            let (id, of_point) = (survey.id(point), shifts.range((point, 0)..(point + 1, 0)));
+            let (axes, shifts): (Vec<_>, Vec<_>) =
+                of_point.map(|(&(_, axis), shift)| (survey.axes[axis].0, shift.clone())).unzip();
+            (!shifts.is_empty()).then(|| add(["fixed point ", id], Fault::Along(axes, shifts)));
+            for (name, members) in ["coordinates of ", "attitude of "].into_iter().zip(weighted) {
+                (!members.is_empty()).then(|| add([name, id], Fault::Alike(members)));
+            }
             (touching.len() > 1).then(|| add(["point ", id], Fault::Each(touching)));
         }
         for ((members, &station), suffix) in sets.into_iter().zip(&survey.sets).zip(survey.set_suffixes()) {

@@ -1,6 +1,6 @@
 //! Signs of a mistake in the input as a whole.
 
-use crate::adjust::result::Adjustment;
+use crate::adjust::{Adjustment, Analysis};
 use crate::error::{Error, quoted};
 use crate::network::{Datum, Net, Type, Unknown};
 
@@ -13,9 +13,9 @@ const FAR: f64 = 10.0;
 pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
     for sight in net.each_sight() {
         let is_level = matches!(sight.of, Type::Distance | Type::Azimuth | Type::Direction | Type::Angle);
-        let is_spatial =
-            matches!(sight.of, Type::SlopeDistance | Type::Zenith) && sight.heights[0] == sight.heights[1];
-        let (from, axes) = (sight.points[0], sight.of.axes());
+        let is_spatial = matches!(sight.of, Type::SlopeDistance | Type::Zenith | Type::Image(_))
+            && sight.heights[0] == sight.heights[1];
+        let (from, axes) = (sight.points[0], sight.of.axes(1));
         let is_same = |&&to: &&usize| {
             (is_level || is_spatial) && net.start[to][axes.clone()] == net.start[from][axes.clone()]
         };
@@ -30,8 +30,13 @@ pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
     Ok(())
 }
 
-pub(super) fn remarks(net: &Net<'_>, state: &[f64], datum: &Datum, adjustment: &Adjustment) -> Vec<String> {
-    let (survey, mut remarks) = (net.survey, Vec::new());
+pub(super) fn on_fit(
+    net: &Net<'_>,
+    state: &[f64],
+    analysis: &Analysis,
+    adjustment: &Adjustment,
+) -> Vec<String> {
+    let (survey, datum, mut remarks) = (net.survey, &analysis.covariance.solution.datum, Vec::new());
     let is_absurd =
         adjustment.variance_components.iter().any(|(_, component)| component.variance_factor > Some(ABSURD));
     if is_absurd || adjustment.verdict.too_many_rejected {
@@ -54,6 +59,20 @@ pub(super) fn remarks(net: &Net<'_>, state: &[f64], datum: &Datum, adjustment: &
             quoted(survey.id(point))
         )
     }));
+    remarks
+}
+
+pub(super) fn on_layout(net: &Net<'_>, state: &[f64], datum: &Datum) -> Vec<String> {
+    let (survey, mut remarks) = (net.survey, Vec::new());
+    if let Some(sight) =
+        net.each_sight().find(|sight| sight.is_behind(survey.unit, |point| net.place(state, point)))
+    {
+        let (place, [camera, point]) =
+            (survey.place_of(sight), [0, 1].map(|end| quoted(survey.id(sight.points[end]))));
+        remarks.push(format!(
+            "{place}point {point} lies behind camera {camera}, which looks down at an attitude of zero"
+        ));
+    }
     if datum.is_split {
         remarks.push(
             "the network falls into parts that nothing joins, and each has a free datum of its own".into(),

@@ -4,19 +4,20 @@ use std::collections::HashSet;
 
 use super::problem::describe;
 use crate::adjust::analysis::Analysis;
-use crate::adjust::result::{AdjustedObservation, AdjustedValue, Adjustment, Ellipse, Site, SitePoint};
+use crate::adjust::site::{Site, SitePoint};
+use crate::adjust::{AdjustedValue, Described, Ellipse, Values};
 use crate::equation::Gradient;
 use crate::equation::unit::Range;
 use crate::network::{EAST, NORTH, Net, Status, Type, Unknown};
 
-pub(super) fn add(net: &Net<'_>, state: &[f64], analysis: &Analysis, adjustment: &mut Adjustment) {
-    let (survey, suffixes) = (net.survey, net.survey.set_suffixes());
+pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Values {
+    let (survey, suffixes, mut values) = (net.survey, net.survey.set_suffixes(), Values::default());
     let unadjusted = |value: Option<f64>| AdjustedValue { value, ..AdjustedValue::default() };
     let mut points = Vec::from_iter(survey.points.iter().map(|(id, point)| SitePoint {
         id: id.clone(),
         coordinates: point.given.map(unadjusted),
         is_fixed: point.status.map(|status| status == Status::Fixed),
-        weights: [None; 3],
+        weights: [None; 6],
         ellipse: None,
     }));
     for sight in &survey.constraints {
@@ -40,7 +41,7 @@ pub(super) fn add(net: &Net<'_>, state: &[f64], analysis: &Analysis, adjustment:
                 Range::Positive.wrap(state[i], survey.unit.turn()),
             ),
         };
-        adjustment.parameters.push((name, AdjustedValue { value: found.value.map(|_| value), ..found }));
+        values.parameters.push((name, AdjustedValue { value: found.value.map(|_| value), ..found }));
     }
 
     // That of the first point less the others.
@@ -58,33 +59,33 @@ pub(super) fn add(net: &Net<'_>, state: &[f64], analysis: &Analysis, adjustment:
     };
     for (k, point) in points.iter_mut().enumerate() {
         point.ellipse = ellipse(&[k]);
-        adjustment.ellipses.extend(point.ellipse.map(|ellipse| (point.id.to_string(), ellipse)));
+        values.ellipses.extend(point.ellipse.map(|ellipse| (point.id.to_string(), ellipse)));
     }
     let mut joined = HashSet::new();
-    for sight in net.each_sight().filter(|sight| sight.of.axes().contains(&EAST)) {
+    for sight in net.each_sight().filter(|sight| sight.of.axes(1).contains(&EAST) && !sight.of.is_offset()) {
         let from = sight.points[0];
         for &to in sight.points()[1..].iter().filter(|&&to| joined.insert((from.min(to), from.max(to)))) {
-            adjustment.ellipses.extend(
+            values.ellipses.extend(
                 ellipse(&[from, to]).map(|ellipse| ([survey.id(from), "-", survey.id(to)].concat(), ellipse)),
             );
         }
     }
 
-    if net.sights.len() < survey.all_sights().count() {
-        let mut used = std::mem::take(&mut adjustment.observations)
-            .into_iter()
-            .chain(std::mem::take(&mut adjustment.constraints));
-        for (k, sight) in survey.all_sights().enumerate() {
-            let found = net.sights.binary_search(&k).ok().and_then(|_| used.next());
-            let list = if k < survey.sights.len() {
-                &mut adjustment.observations
-            } else {
-                &mut adjustment.constraints
-            };
-            list.push(found.unwrap_or_else(|| AdjustedObservation::unused(describe(survey, sight))));
-        }
-    }
     let axes = survey.axis_order().map(|axis| (survey.axes[axis].0, axis));
-    adjustment.site =
-        Some(Site { points, axes, is_reversed: survey.axes.map(|axis| axis.1), unit: survey.unit.name() });
+    let ends = survey.all_sights().map(|sight| sight.points.map(|point| point as u32)).collect();
+    let site = Site { points, axes, is_reversed: survey.axes.map(|axis| axis.1), unit: survey.unit, ends };
+    Values { site: Some(site), ..values }
+}
+
+/// All the survey's observations, and its constraints, from what is `found` for each equation.
+pub(crate) fn with_unused<T>(
+    net: &Net<'_>,
+    found: impl IntoIterator<Item = T>,
+    unused: fn(Described) -> T,
+) -> (Vec<T>, Vec<T>) {
+    let (survey, mut found) = (net.survey, net.sights.iter().zip(found).peekable());
+    let mut all = survey.all_sights().enumerate().map(|(k, sight)| {
+        found.next_if(|pair| *pair.0 == k).map_or_else(|| unused(describe(survey, sight)), |pair| pair.1)
+    });
+    (all.by_ref().take(survey.sights.len()).collect(), all.collect())
 }

@@ -1,13 +1,16 @@
 //! Which sights take part, and why a point does not.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nalgebra::{Matrix3, Vector3};
 
-use crate::adjust::iterate::{Run, Solution};
+use super::{remarks, results};
+use crate::adjust::{Analysis, Run, Solution, Values};
 use crate::error::{Error, listed, quoted};
-use crate::network::{Approximations, Datum, EAST, Found, Net, Status, Survey, Type, UP, Unknown};
+use crate::grid::counted;
+use crate::network::{
+    Approximations, Datum, EAST, Found, Net, Pose, Status, Survey, Type, UP, Unknown, part_of,
+};
 
 /// The square of the sine below which sights count as parallel.
 const PARALLEL: f64 = 1e-13;
@@ -16,14 +19,10 @@ const AT_REST: f64 = 1e-6;
 /// So many sights are tried as the part that stays at rest.
 const TRIES: usize = 24;
 
-/// A point's place in plan, or its height.
-type Part = (usize, bool);
+/// A point, and the first axis of its place in plan, its height or its attitude.
+type Part = (usize, usize);
 
-fn axes((_, is_height): Part) -> Range<usize> {
-    if is_height { UP..3 } else { EAST..UP }
-}
-
-pub(super) struct Selection<'a> {
+pub(crate) struct Selection<'a> {
     survey: &'a Survey,
     /// For each of all its sights.
     is_in: Vec<bool>,
@@ -36,7 +35,7 @@ pub(super) struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    pub(super) fn new(survey: &'a Survey, warnings: &'a mut Vec<String>) -> Self {
+    pub(crate) fn new(survey: &'a Survey, warnings: &'a mut Vec<String>) -> Self {
         let mut is_in = Vec::new();
         for sight in survey.all_sights() {
             let unused = sight
@@ -55,8 +54,26 @@ impl<'a> Selection<'a> {
         Self { survey, is_in, undetermined: Vec::new(), warnings, unheld: 0, guessed: Vec::new() }
     }
 
+    /// The sights that are left, once no point is loose by itself.
+    pub(crate) fn net<'b>(&mut self, start: &'b [Pose]) -> Result<Net<'b>, Error>
+    where
+        'a: 'b,
+    {
+        loop {
+            let sights = self.sights();
+            if sights.first().is_none_or(|&k| k >= self.survey.sights.len()) {
+                return Err(self.nothing_left());
+            }
+            let net = Net::new(self.survey, start, sights);
+            remarks::check_apart(&net)?;
+            if !self.drop_loose(&net) {
+                return Ok(net);
+            }
+        }
+    }
+
     /// The places of those that take part.
-    pub(super) fn sights(&mut self) -> Vec<usize> {
+    fn sights(&mut self) -> Vec<usize> {
         let survey = self.survey;
         let directions = || {
             survey
@@ -83,17 +100,22 @@ impl<'a> Selection<'a> {
     }
 
     /// The start coordinates. Points that get none are left out.
-    pub(super) fn locate(&mut self) -> Vec<[f64; 3]> {
+    pub(crate) fn locate(&mut self) -> Vec<Pose> {
         let survey = self.survey;
         let sights = Vec::from_iter(self.sights().into_iter().map(|k| survey.sight(k)));
         let Approximations { coordinates, found } = Approximations::new(survey, &sights);
         let needed = sights.iter().flat_map(|sight| sight.coordinates()).filter(|&(_, axis)| axis == EAST);
+        let images = sights.iter().filter(|sight| matches!(sight.of, Type::Image(_)));
+        let cameras = BTreeSet::from_iter(images.map(|sight| sight.points[0]));
         let lost = needed.filter_map(|(point, _)| match found[point] {
             Found::Twice => {
-                Some(((point, false), "two places fit them equally well; give its approximate coordinates"))
+                Some(((point, EAST), "two places fit them equally well; give its approximate coordinates"))
+            }
+            Found::Nowhere if cameras.contains(&point) => {
+                Some(((point, EAST), "a camera needs its position and attitude, observed or approximate"))
             }
             Found::Nowhere => Some((
-                (point, false),
+                (point, EAST),
                 "no place follows from them; if they do fix it, give its approximate coordinates",
             )),
             Found::Surely | Found::Loosely => None,
@@ -104,17 +126,17 @@ impl<'a> Selection<'a> {
     }
 
     /// Leaves out the points that would be free even with all others held. Returns whether there are any.
-    pub(super) fn drop_loose(&mut self, net: &Net<'_>, state: &[f64]) -> bool {
+    fn drop_loose(&mut self, net: &Net<'_>) -> bool {
         let is_free =
-            |point: usize| Vector3::from(net.coordinates[point].map(|index| f64::from(index.is_some())));
+            |point: usize| Vector3::from_fn(|axis, _| f64::from(net.coordinates[point][axis].is_some()));
         let mut normals = vec![Matrix3::zeros(); net.start.len()];
         for sight in net.each_sight() {
             for (&point, slopes) in
-                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.place(state, point)).1)
+                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.start[point]).1)
             {
-                normals[point] += slopes.component_mul(&is_free(point))
-                    * slopes.component_mul(&is_free(point)).transpose()
-                    / slopes.norm_squared();
+                let seen = slopes.xyz().component_mul(&is_free(point));
+                normals[point] +=
+                    seen * seen.transpose() / slopes.xyz().norm_squared().max(f64::MIN_POSITIVE);
             }
         }
         let mut loose = BTreeMap::new();
@@ -127,14 +149,14 @@ impl<'a> Selection<'a> {
                 .filter_map(|k| Some((k, eigen.as_ref().filter(|eigen| eigen.eigenvalues[k] < PARALLEL)?)))
             {
                 let moving = (0..3).filter(|&axis| eigen.eigenvectors[(axis, k)].abs() > AT_REST);
-                loose.extend(moving.map(|axis| ((point, axis == UP), "they leave it free to move")));
+                loose.extend(moving.map(|axis| ((point, part_of(axis).start), "they leave it free to move")));
             }
         }
         self.drop(loose)
     }
 
     /// Leaves out the points that move in a singular system's null space.
-    pub(super) fn drop_singular(
+    pub(crate) fn drop_singular(
         &mut self,
         net: &Net<'_>,
         run: &Run<'_>,
@@ -144,7 +166,7 @@ impl<'a> Selection<'a> {
         self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).unheld);
         let coordinates = || {
             net.unknowns.iter().enumerate().filter_map(|(i, unknown)| match *unknown {
-                Unknown::Coordinate(point, axis) => Some((i, (point, axis == UP))),
+                Unknown::Coordinate(point, axis) => Some((i, (point, part_of(axis).start))),
                 Unknown::Orientation(_) => None,
             })
         };
@@ -172,10 +194,7 @@ impl<'a> Selection<'a> {
         for (sight, is_in) in
             survey.all_sights().zip(&mut self.is_in).filter(|(_, is_in)| **is_in && !parts.is_empty())
         {
-            let needed = sight
-                .coordinates()
-                .filter(|&(_, axis)| axis != EAST)
-                .map(|(point, axis)| (point, axis == UP));
+            let needed = sight.coordinates();
             for part in needed.filter(|part| parts.contains_key(part)) {
                 *counts.entry(part).or_default().entry(sight.of.name()).or_default() += 1;
                 *is_in = false;
@@ -183,7 +202,7 @@ impl<'a> Selection<'a> {
         }
         for (&part, types) in &counts {
             let counted = |(name, &count): (&&str, &usize)| {
-                if count == 1 { format!("one {name}") } else { format!("{count} {name}s") }
+                if count == 1 { format!("one {name}") } else { counted(count, name) }
             };
             let has = Vec::from_iter(types.iter().map(counted)).join(" and ");
             let is_one = types.values().sum::<usize>() == 1;
@@ -204,7 +223,7 @@ impl<'a> Selection<'a> {
         let free = survey
             .axis_order()
             .into_iter()
-            .filter(|axis| axes(part).contains(axis))
+            .filter(|axis| part_of(part.1).contains(axis))
             .filter(|&axis| survey.points[part.0].status[axis] != Status::Fixed);
         let names = Vec::from_iter(free.map(|axis| survey.coordinate_name(part.0, axis)));
         let verb = if names.len() == 1 { "is" } else { "are" };
@@ -216,7 +235,7 @@ impl<'a> Selection<'a> {
         self.undetermined.extend(names.into_iter().map(|name| (name, format!("the point {reason}"))));
     }
 
-    pub(super) fn nothing_left(&self) -> Error {
+    fn nothing_left(&self) -> Error {
         Error::Input(match self.unheld {
             _ if self.survey.sights.is_empty() => "the input has no usable observation".into(),
             0 => "no point of the network is determined".into(),
@@ -227,19 +246,25 @@ impl<'a> Selection<'a> {
         })
     }
 
+    pub(crate) fn values(self, net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Values {
+        let datum = &analysis.covariance.solution.datum;
+        let (undetermined, warnings) = (self.finish(net, datum), remarks::on_layout(net, state, datum));
+        Values { undetermined, warnings, ..results::values(net, state, analysis) }
+    }
+
     /// Each coordinate that is not determined, with the reason.
-    pub(super) fn finish(mut self, net: &Net<'_>, datum: &Datum) -> Vec<(String, String)> {
+    fn finish(mut self, net: &Net<'_>, datum: &Datum) -> Vec<(String, String)> {
         let survey = self.survey;
         let mut is_named = vec![false; survey.points.len()];
         let has_axis = [0, 1, 2].map(|axis| net.coordinates.iter().any(|indices| indices[axis].is_some()));
         survey.all_sights().flat_map(|sight| sight.points()).for_each(|&point| is_named[point] = true);
-        for part in (0..is_named.len()).flat_map(|point| [(point, false), (point, true)]) {
+        for part in (0..is_named.len()).flat_map(|point| [(point, EAST), (point, UP)]) {
             let is_adjusted = |axis: usize| {
                 has_axis[axis] && matches!(survey.points[part.0].status[axis], Status::Free | Status::Datum)
             };
             if !is_named[part.0]
                 && !survey.points[part.0].status.contains(&Status::Fixed)
-                && axes(part).any(is_adjusted)
+                && part_of(part.1).any(is_adjusted)
             {
                 self.name(part, "has no observation");
             }

@@ -2,16 +2,17 @@
 
 use std::fmt;
 
-use super::grid::{fixed, like};
 use crate::adjust::result::{Adjustment, Verdict};
+use crate::grid::{counted, fixed, short};
 
 impl Adjustment {
-    pub(super) fn write_verdict(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+    /// A sentence, and then a line for each group of facts.
+    pub(crate) fn write_verdict(&self, out: &mut dyn fmt::Write) -> fmt::Result {
         let Verdict { passed, variance_interval, w_limit, suspects, w_critical, .. } = self.verdict;
         let rejected = self.observations.iter().filter(|observation| observation.rejected).count();
         let mut findings = Vec::new();
         if suspects > 0 {
-            findings.push(format!("{suspects} suspect {}", if suspects == 1 { "value" } else { "values" }));
+            findings.push(counted(suspects, "suspect value"));
         }
         if self.verdict.too_many_rejected {
             findings.push("too much had to be left out to trust the rest".into());
@@ -38,7 +39,7 @@ impl Adjustment {
         if let Some(factor) = self.variance_factor.filter(|_| self.converged && variance_interval.is_none()) {
             let largest =
                 self.variance_components.iter().map(|pair| pair.1.scale).fold(0.0, f64::max) * factor.sqrt();
-            write!(out, ", taking the stated sds up to {} times", like(Some(largest), Some(largest)))?;
+            write!(out, ", taking the stated sds up to {} times", short(largest))?;
         }
         if rejected > 0 {
             write!(out, ", with {rejected} rejected")?;
@@ -63,7 +64,7 @@ impl Adjustment {
             self.iterations
         )?;
         let Some(factor) = self.variance_factor else { return Ok(()) };
-        let short = |number: f64| if number == 0.0 { "0".into() } else { like(Some(number), Some(number)) };
+
         let interval = variance_interval
             .map(|[low, high]| format!(" (95 % interval {} to {})", short(low), short(high)));
         writeln!(out, "  variance factor {}{}", short(factor), interval.unwrap_or_default())?;

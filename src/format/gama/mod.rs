@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use crate::equation::unit::Unit;
 use crate::error::{Error, quoted};
-use crate::network::{Budget, EAST, NORTH, Status, Survey, Type, UP};
+use crate::network::{Budget, EAST, NORTH, Point, Status, Survey, Type, UP};
 use sights::{Cluster, Defaults};
 use xml::{Handler, Tag};
 
@@ -37,7 +37,7 @@ struct Reader {
 /// The network, and the warnings.
 pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Error> {
     let survey = Survey {
-        unlisted: Status::Unused,
+        unlisted: Point { status: [Status::Unused; 6], ..Point::default() },
         drops_lone_sets: true,
         sources: vec![name.into()],
         ..Survey::new(Unit::Gon)

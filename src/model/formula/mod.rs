@@ -170,6 +170,10 @@ impl Extension for Formula {
         self.conditions.is_empty() && self.constraints.is_empty()
     }
 
+    fn is_conditioned(&self, column: usize) -> bool {
+        self.observed.get(column).is_some_and(|observed| observed.formula.is_none())
+    }
+
     fn derived(&self) -> usize {
         self.outputs.len() - self.layout.unknowns().len()
     }

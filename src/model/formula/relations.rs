@@ -94,7 +94,7 @@ impl Builder<'_> {
         if parameters.is_empty() {
             return Err(about("a constraint needs a parameter".into()));
         }
-        self.layout.constraint(Constraint { name: text.trim().into(), sd, parameters, holds_once: false });
+        self.layout.constraint(Constraint::new(text.trim(), sd, parameters));
         Ok(formula)
     }
 }

@@ -23,11 +23,12 @@ pub(super) fn budget(value: &Value, unit: Option<Unit>) -> Result<Budget, String
                     "" | "m" => (&mut budget.constant, 1.0),
                     "cm" => (&mut budget.constant, 1e-2),
                     "mm" => (&mut budget.constant, 1e-3),
+                    "um" | "µm" | "μm" => (&mut budget.constant, 1e-6),
                     "ppm" => (&mut budget.per_metre, 1e-6),
                     "mm/sqrt(km)" | "mm/√km" => (&mut budget.per_root_km, 1e-3),
                     _ => {
                         return Err(format!(
-                            "{} is no number with the unit m, cm, mm, ppm or mm/sqrt(km)",
+                            "{} is no number with the unit m, cm, mm, um, ppm or mm/sqrt(km)",
                             quoted(term)
                         ));
                     }

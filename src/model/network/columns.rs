@@ -21,8 +21,9 @@ const SDS: usize = 13;
 const COVARIANCES: usize = 16;
 const PAIRS: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
 const FACE: usize = 19;
+const FOCAL_LENGTH: usize = 20;
 /// One for each of [`Type::ALL`].
-pub(super) const TYPED: usize = 20;
+pub(super) const TYPED: usize = 21;
 
 pub(super) fn all(unit: Unit) -> Vec<Column> {
     let angular = |column: Column| if unit == Unit::Deg { column.degrees() } else { column };
@@ -33,7 +34,8 @@ pub(super) fn all(unit: Unit) -> Vec<Column> {
     columns.extend(["instrument_height", "target_height", "length"].map(Column::exact));
     columns.extend(AXES.map(|axis| observed(&format!("d_{axis}"))));
     columns.extend(AXES.map(|axis| Column::exact(&format!("sd_{axis}"))));
-    columns.extend(["cov_north_east", "cov_north_up", "cov_east_up", "face"].map(Column::exact));
+    columns
+        .extend(["cov_north_east", "cov_north_up", "cov_east_up", "face", "focal_length"].map(Column::exact));
     columns.extend(Type::ALL.map(|of| match of {
         Type::Baseline(axis) => {
             Column::new(&format!("baseline {}", AXES[usize::from(axis)]), Role::Typed).group("baseline")
@@ -52,7 +54,7 @@ pub(super) struct Read<'a> {
     pub covariances: Vec<(usize, usize, f64)>,
 }
 
-pub(super) fn type_named(name: &str) -> Result<Type, String> {
+fn type_named(name: &str) -> Result<Type, String> {
     Type::named(name)
         .ok_or_else(|| format!("there is no type {}{}", quoted(name), hint(name, Type::ALL.map(Type::name))))
 }
@@ -61,12 +63,8 @@ pub(super) fn ids(row: &Row) -> [&str; 3] {
     std::array::from_fn(|k| row.label(ENDS + k).unwrap_or_default())
 }
 
-/// `None` for a row that observes nothing.
-pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>, String> {
-    let components = || (0..3).filter_map(|axis| Some((axis, row.get(COMPONENTS + axis)?)));
-    if row.get(VALUE).is_none() && components().next().is_none() {
-        return Ok(None);
-    }
+/// The row's type, the ids of its points, and for each the first place that has this id.
+fn ends(row: &Row) -> Result<(Type, [&str; 3], [usize; 3]), String> {
     let of = type_named(row.label(TYPE).ok_or("its type is empty")?)?;
     let mut ids = ids(row);
     if let Some(k) = (0..of.points()).find(|&k| ids[k].is_empty()) {
@@ -77,10 +75,58 @@ pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>
         ));
     }
     (of.points()..3).for_each(|k| ids[k] = ids[0]);
-    let same = ids.map(|id| ids.iter().position(|&other| other == id).unwrap_or(0));
+    Ok((of, ids, ids.map(|id| ids.iter().position(|&other| other == id).unwrap_or(0))))
+}
+
+/// A sight of the row, still without its value and sd.
+fn bare(row: &Row, of: Type, points: &[usize], survey: &Survey) -> Result<Sight, String> {
+    let length = match of {
+        Type::Image(_) => Some(
+            row.get(FOCAL_LENGTH)
+                .or(survey.focal_length)
+                .ok_or("an image needs a focal_length, in the model's [camera] or in a column")?,
+        ),
+        _ => row.get(LENGTH),
+    };
+    let heights = [0, 1].map(|k| row.get(HEIGHTS + k).unwrap_or(0.0));
+    Ok(Sight { heights, length, ..Sight::new(of, points, 1.0) })
+}
+
+/// The row with the values that its points' coordinates give. Where there are none, it keeps its own.
+/// A baseline has the components with a value, or else those with an sd, or else all.
+pub(super) fn planned(row: &Row, survey: &Survey) -> Result<Row, String> {
+    let ((of, ids, same), mut planned) = (ends(row)?, row.widened());
+    let mut fill = |column: usize, of: Type| -> Result<(), String> {
+        let sight = bare(row, of, &same, survey)?;
+        sight.fault().map_or(Ok(()), Err)?;
+        match survey.planned_value(&sight, |end| ids[end]) {
+            Ok(value) => {
+                [(column, Some(value)), (FACE, None)].into_iter().for_each(|(j, cell)| planned.set(j, cell))
+            }
+            Err(cause) => _ = row.get(column).ok_or(cause)?,
+        }
+        Ok(())
+    };
+    if let Type::Baseline(_) = of {
+        let marks =
+            [COMPONENTS, SDS].into_iter().find(|first| (0..3).any(|axis| row.get(first + axis).is_some()));
+        let mut axes = (0..3).filter(|axis| marks.is_none_or(|first| row.get(first + axis).is_some()));
+        axes.try_for_each(|axis| fill(COMPONENTS + axis, Type::Baseline(axis as u8)))?;
+    } else {
+        fill(VALUE, of)?;
+    }
+    Ok(planned)
+}
+
+/// `None` for a row that observes nothing.
+pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>, String> {
+    let components = || (0..3).filter_map(|axis| Some((axis, row.get(COMPONENTS + axis)?)));
+    if row.get(VALUE).is_none() && components().next().is_none() {
+        return Ok(None);
+    }
+    let (of, ids, same) = ends(row)?;
     let sight = |of: Type, value: f64, sd: Option<f64>| {
-        let heights = [0, 1].map(|k| row.get(HEIGHTS + k).unwrap_or(0.0));
-        let sight = Sight { sd, heights, length: row.get(LENGTH), ..Sight::new(of, &same, value) };
+        let sight = Sight { value, sd, ..bare(row, of, &same, survey)? };
         sight.fault().map_or(Ok(()), Err)?;
         if sd.is_none() && survey.accuracy.budgets[of.index()].is_none() {
             return Err(format!("it has no sd, and the model's [sd] has none for the type {}", of.name()));

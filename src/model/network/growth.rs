@@ -7,7 +7,9 @@ use super::rounds::{Relation, Rounds};
 use super::tables::PointMotion;
 use super::{Collector, columns};
 use crate::equation::{Constraint, Dynamics, Equations, Layout, MAX_PARAMETERS, Parameter, Row};
-use crate::network::{Approximations, EAST, Found, Net, Status, Survey, Type, UP, Unknown};
+use crate::network::{
+    ATTITUDE, Approximations, EAST, Found, Net, OMEGA, Pose, Status, Survey, Type, UP, Unknown, part_of,
+};
 
 /// So many parameters there is always room for. The default window was sized for the listed points.
 const ROOM: usize = 900;
@@ -20,7 +22,7 @@ impl Rounds {
         columns::all(survey.unit).into_iter().for_each(|column| _ = layout.column(column));
         let start =
             Vec::from_iter(survey.points.values().map(|point| point.given.map(Option::unwrap_or_default)));
-        let (indices, relations, reported) = (vec![[None; 3]; start.len()], Vec::new(), Vec::new());
+        let (indices, relations, reported) = (vec![[None; 6]; start.len()], Vec::new(), Vec::new());
         Self {
             survey,
             motions,
@@ -37,21 +39,28 @@ impl Rounds {
     pub(super) fn of_all_points(survey: Survey, motions: Arc<[PointMotion]>) -> Self {
         let mut all = Self { is_catalogue: true, ..Self::empty(survey, motions, MAX_PARAMETERS) };
         for point in 0..all.start.len().min(MAX_PARAMETERS) {
-            all.add(point, EAST..3, all.start[point]);
+            all.add(point, EAST..OMEGA, all.start[point]);
+            if all.survey.points[point].given[OMEGA].is_some() {
+                all.add(point, ATTITUDE, all.start[point]);
+            }
         }
         all.reported = all.in_state().filter(|&coordinate| !all.is_fixed(coordinate)).collect();
         all
     }
 
     fn in_state(&self) -> impl Iterator<Item = (usize, usize)> {
-        let all = (0..self.indices.len()).flat_map(|point| (0..3).map(move |axis| (point, axis)));
-        all.filter(|&(point, axis)| self.indices[point][axis].is_some())
+        self.all_coordinates().filter(|&coordinate| self.knows(coordinate))
+    }
+
+    fn all_coordinates(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
+        (0..self.indices.len()).flat_map(|point| (0..ATTITUDE.end).map(move |axis| (point, axis)))
     }
 
     /// Adds those of a point's coordinates that it does not know yet, if there is room.
-    fn add(&mut self, point: usize, axes: std::ops::Range<usize>, start: [f64; 3]) {
-        let (dynamics, rate_sd) =
-            self.motion_of(point).map_or((Dynamics::Constant, None), |it| (it.dynamics, it.rate_sd));
+    fn add(&mut self, point: usize, axes: std::ops::Range<usize>, start: Pose) {
+        let (dynamics, rate_sd) = self
+            .motion_of((point, axes.start))
+            .map_or((Dynamics::Constant, None), |it| (it.dynamics, it.rate_sd));
         if self.layout.unknowns().len() + axes.len() * dynamics.order() > self.most_parameters {
             return;
         }
@@ -60,7 +69,8 @@ impl Rounds {
                 continue;
             }
             let name = self.survey.coordinate_name(point, axis);
-            let parameter = Parameter::new(&name).start(start[axis]).group(self.survey.id(point));
+            let group = [self.survey.id(point), if axis < OMEGA { "" } else { " attitude" }].concat();
+            let parameter = Parameter::new(&name).start(start[axis]).group(&group);
             let is_fixed = self.is_fixed((point, axis));
             let index = self.layout.parameter(if is_fixed {
                 parameter.of_reference()
@@ -78,7 +88,7 @@ impl Rounds {
 
     fn relate(&mut self, name: &str, sd: Option<f64>, terms: Vec<(usize, f64, f64)>) {
         let parameters = terms.iter().map(|term| term.0).collect();
-        self.layout.constraint(Constraint { name: name.into(), sd, parameters, holds_once: true });
+        self.layout.constraint(Constraint { holds_once: true, ..Constraint::new(name, sd, parameters) });
         self.relations.push(Relation::Linear(terms));
     }
 
@@ -111,23 +121,23 @@ impl Rounds {
         let is_located =
             |point: usize| found[point] == Found::Surely || (found[point] == Found::Loosely && may_guess);
         let is_usable =
-            |k: &usize| round.sight(*k).coordinates().all(|(point, axis)| axis == UP || is_located(point));
+            |k: &usize| round.sight(*k).coordinates().all(|(point, axis)| axis >= UP || is_located(point));
         let usable = Vec::from_iter((0..round.sights.len()).filter(is_usable));
 
         let mut needed = Vec::from_iter(
             usable
                 .iter()
                 .flat_map(|&k| round.sight(k).coordinates())
-                .filter(|&(_, axis)| axis == EAST || axis == UP),
+                .filter(|&(_, axis)| axis == part_of(axis).start),
         );
         needed.sort_unstable();
         needed.dedup();
         for &(point, axis) in &needed {
             if grown.has_room() || point < self.survey.points.len() {
                 let own = grown.survey.point(round.id(point));
-                grown.start.resize(grown.survey.points.len(), [0.0; 3]);
-                grown.indices.resize(grown.start.len(), [None; 3]);
-                grown.add(own, if axis == UP { UP..3 } else { EAST..UP }, coordinates[point]);
+                grown.start.resize(grown.survey.points.len(), Pose::default());
+                grown.indices.resize(grown.start.len(), [None; 6]);
+                grown.add(own, part_of(axis), coordinates[point]);
             }
         }
         if grown.layout.unknowns().len() == before {
@@ -146,23 +156,30 @@ impl Rounds {
         for (k, sight) in self.survey.constraints.iter().enumerate() {
             let parameters =
                 Vec::from_iter(sight.coordinates().filter_map(|(point, axis)| self.indices[point][axis]));
-            let is_stated = self
-                .relations
-                .iter()
-                .any(|relation| matches!(relation, Relation::Sight(known) if *known == k));
+            let number = |k: usize| {
+                self.relations
+                    .iter()
+                    .position(|relation| matches!(relation, Relation::Sight(known) if *known == k))
+            };
             let binds = sight.coordinates().any(|coordinate| !self.is_fixed(coordinate));
-            if !is_stated && binds && sight.coordinates().all(|coordinate| self.knows(coordinate)) {
-                // A weighted point is a prior.
-                let (name, holds_once) =
-                    (self.survey.name(sight).into(), matches!(sight.of, Type::Coordinate(_)));
-                self.layout.constraint(Constraint { name, sd: sight.sd, parameters, holds_once });
+            if number(k).is_none() && binds && sight.coordinates().all(|coordinate| self.knows(coordinate)) {
+                let place = |point: usize| self.start[point];
+                let in_shape = self.survey.covariances_in_shape(k, place);
+                self.layout.constraint(Constraint {
+                    // A weighted point is a prior.
+                    holds_once: matches!(sight.of, Type::Coordinate(_)),
+                    covariances: in_shape
+                        .filter_map(|(l, covariance)| Some((number(l)?, covariance)))
+                        .collect(),
+                    ..Constraint::new(&self.survey.name(sight), self.survey.sd(k, place), parameters)
+                });
                 self.relations.push(Relation::Sight(k));
             }
         }
     }
 
     /// Inner constraints for the defect of the first `round`. Points that stand still carry them, if there are any.
-    fn set_datum(&mut self, round: &Survey, start: &[[f64; 3]], mut sights: Vec<usize>) {
+    fn set_datum(&mut self, round: &Survey, start: &[Pose], mut sights: Vec<usize>) {
         let stated = self
             .relations
             .iter()
@@ -201,8 +218,8 @@ impl Rounds {
     fn report_new(&mut self, before: usize) {
         let has_axis = [0, 1, 2].map(|axis| self.in_state().any(|known| known.1 == axis));
         let is_listed = before == 0 && self.survey.points.len() <= self.most_parameters;
-        for (point, axis) in (0..self.indices.len()).flat_map(|point| (0..3).map(move |axis| (point, axis))) {
-            let (coordinate, is_awaited) = ((point, axis), is_listed && has_axis[axis]);
+        for (point, axis) in self.all_coordinates() {
+            let (coordinate, is_awaited) = ((point, axis), is_listed && has_axis.get(axis) == Some(&true));
             if (is_awaited || self.knows(coordinate))
                 && !self.is_fixed(coordinate)
                 && !self.reported.contains(&coordinate)

@@ -2,6 +2,7 @@
 
 mod budget;
 mod columns;
+mod constraints;
 mod growth;
 mod points;
 mod rounds;
@@ -37,13 +38,19 @@ impl Collector {
         Self { survey, sets: Sets::default() }
     }
 
+    /// Adds the row of a plan. Returns it with the values that the points' coordinates give.
+    pub(crate) fn add_planned(&mut self, row: &Row) -> Result<Row, String> {
+        let row = columns::planned(row, &self.survey)?;
+        self.add(&row).map(|()| row)
+    }
+
     /// A row that cannot be used adds no sight.
     pub(crate) fn add(&mut self, row: &Row) -> Result<(), String> {
         let survey = &mut self.survey;
         let Some(read) = columns::read(row, survey)? else { return Ok(()) };
         let direction = read.sights.first().filter(|sight| sight.of == Type::Direction);
         let set = direction.map(|sight| self.sets.join(row, sight.value, survey.unit)).transpose()?;
-        let points = read.ids.map(|id| survey.point(id));
+        let points = [0, 1, 2, 0].map(|end| survey.point(read.ids[end]));
         let known = survey.sources.iter().rposition(|source| *source == row.origin.name);
         let source = known.unwrap_or(survey.sources.len());
         survey.sources.extend(known.is_none().then(|| row.origin.name.clone()));

@@ -1,20 +1,26 @@
-//! A points file: id, east, north, up, fixed, and the sds of weighted points.
+//! A points file: id, east, north, up, fixed, a camera's attitude, and the sds of weighted points.
 
 use crate::equation::Column;
+use crate::equation::unit::Unit;
 use crate::error::{Error, listed, quoted};
-use crate::network::{AXES, Point, Sight, Status, Survey, Type};
+use crate::network::{COORDINATES, OMEGA, Point, Sight, Status, Survey, Type};
 use crate::table::{Header, cell, each_field};
 
-const NAMES: [&str; 8] = ["id", "east", "north", "up", "fixed", "sd_east", "sd_north", "sd_up"];
-const FIXED: usize = 4;
+#[rustfmt::skip]
+const NAMES: [&str; 14] = [
+    "id", "east", "north", "up", "omega", "phi", "kappa",
+    "fixed", "sd_east", "sd_north", "sd_up", "sd_omega", "sd_phi", "sd_kappa",
+];
+const FIXED: usize = 7;
 
 /// What people call these columns. Passing over one would lose it without a word.
-const ALIASES: [(usize, &[&str]); 5] = [
+const ALIASES: [(usize, &[&str]); 6] = [
     (1, &["x", "y", "e", "n", "easting", "northing"]),
     (3, &["z", "h", "u", "height", "elevation", "elev", "level"]),
+    (4, &["roll", "pitch", "yaw"]),
     (FIXED, &["fix", "fixity", "held"]),
-    (5, &["sd", "sd_e", "sd_n", "sd_x", "sd_y", "stdev", "sigma"]),
-    (7, &["sd_u", "sd_z", "sd_h", "sd_height"]),
+    (FIXED + 1, &["sd", "sd_e", "sd_n", "sd_x", "sd_y", "stdev", "sigma"]),
+    (FIXED + 3, &["sd_u", "sd_z", "sd_h", "sd_height"]),
 ];
 
 struct Columns {
@@ -109,18 +115,25 @@ fn add(
             format!("point {} is listed twice", quoted(id))
         });
     }
-    let number = |k: usize| match cell::number(&cells[k], &Column::exact(NAMES[k]), decimal_comma)? {
+    let column = |k: usize| match Column::exact(NAMES[k]) {
+        column if survey.unit == Unit::Deg && k % FIXED > OMEGA => column.degrees(),
+        column => column,
+    };
+    let number = |k: usize| match cell::number(&cells[k], &column(k), decimal_comma)? {
         Some(value) if value.is_nan() || value.abs() >= 1e12 => {
             Err(format!("column {}: {value:?} is no usable number", quoted(NAMES[k])))
         }
         value => Ok(value),
     };
     let letters = cell::label(&cells[FIXED])?.to_lowercase();
-    if letters != "-" && letters.contains(|c: char| !"enu ".contains(c)) {
-        return Err(format!("column \"fixed\": {} must be letters out of e, n and u", quoted(letters)));
+    if letters != "-" && letters.contains(|c: char| !"enuopk ".contains(c)) {
+        return Err(format!(
+            "column \"fixed\": {} must be letters out of e, n and u, and for a camera o, p and k",
+            quoted(letters)
+        ));
     }
     let (mut point, mut weighted) = (Point::default(), Vec::new());
-    for (axis, name) in AXES.into_iter().enumerate() {
+    for (axis, name) in COORDINATES.into_iter().enumerate() {
         let (value, sd, is_fixed) =
             (number(1 + axis)?, number(FIXED + 1 + axis)?, letters.contains(&name[..1]));
         if value.is_none() && (is_fixed || sd.is_some()) {
@@ -143,7 +156,7 @@ fn add(
         return Err(format!("point {} needs both east and north, or neither", quoted(id)));
     }
     // A comment that happens to have no more fields than the header.
-    if !id.starts_with('#') || point.given != [None; 3] {
+    if !id.starts_with('#') || point.given != [None; 6] {
         survey.constraints.append(&mut weighted);
         survey.points.insert(id.into(), point);
     }

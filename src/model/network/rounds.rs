@@ -13,7 +13,7 @@ use super::sets::Sets;
 use super::tables::PointMotion;
 use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row, SUFFIXES};
 use crate::error::quoted;
-use crate::network::{Sight, Status, Survey, Type, middle_angle};
+use crate::network::{OMEGA, Pose, Sight, Status, Survey, Type, middle_angle};
 
 #[derive(Debug, Clone)]
 pub(super) struct Rounds {
@@ -22,8 +22,8 @@ pub(super) struct Rounds {
     pub motions: Arc<[PointMotion]>,
     pub layout: Layout,
     /// For each point: where it began, and the place of each coordinate in the state.
-    pub start: Vec<[f64; 3]>,
-    pub indices: Vec<[Option<usize>; 3]>,
+    pub start: Vec<Pose>,
+    pub indices: Vec<[Option<usize>; 6]>,
     /// For each of the layout's constraints.
     pub relations: Vec<Relation>,
     /// Each a point and an axis. Listed points are reported before they are observed.
@@ -42,7 +42,7 @@ pub(super) enum Relation {
 }
 
 impl Rounds {
-    pub(super) fn place(&self, state: &[f64], point: usize) -> [f64; 3] {
+    pub(super) fn place(&self, state: &[f64], point: usize) -> Pose {
         let current = |axis: usize| self.indices[point][axis].and_then(|i| state.get(i).copied());
         std::array::from_fn(|axis| current(axis).unwrap_or(self.start[point][axis]))
     }
@@ -61,8 +61,9 @@ impl Rounds {
         self.layout.unknowns().len() + 3 * SUFFIXES.len() <= self.most_parameters
     }
 
-    pub(super) fn motion_of(&self, point: usize) -> Option<&PointMotion> {
-        self.motions.iter().find(|motion| motion.holds_for(self.survey.id(point)))
+    /// An attitude has none.
+    pub(super) fn motion_of(&self, (point, axis): (usize, usize)) -> Option<&PointMotion> {
+        self.motions.iter().find(|motion| axis < OMEGA && motion.holds_for(self.survey.id(point)))
     }
 
     /// What a row says, if the model knows all the coordinates that it needs.
@@ -77,7 +78,7 @@ impl Rounds {
             }
         };
         for sight in &mut read.sights {
-            for (point, id) in sight.points.iter_mut().zip(read.ids) {
+            for (point, id) in sight.points.iter_mut().zip(read.ids.into_iter().cycle()) {
                 *point = self.survey.points.get_index_of(id).ok_or_else(|| unknown(id))?;
             }
             if let Some((point, _)) = sight.coordinates().find(|&coordinate| !self.knows(coordinate)) {
@@ -90,7 +91,7 @@ impl Rounds {
     fn linearise(&self, sight: &Sight, state: &[f64], orientation: f64) -> (f64, Gradient) {
         sight.linearise(
             (self.survey.unit, orientation),
-            |point| self.place(state, point),
+            (|point| self.place(state, point), &self.start),
             |point, axis| self.indices[point][axis],
         )
     }
@@ -107,7 +108,7 @@ impl Model for Rounds {
 
     fn report(&self, state: &[f64], report: &mut Report) {
         for &(point, axis) in &self.reported {
-            let order = self.motion_of(point).map_or(1, |motion| motion.dynamics.order());
+            let order = self.motion_of((point, axis)).map_or(1, |motion| motion.dynamics.order());
             for (k, suffix) in SUFFIXES.into_iter().enumerate().take(order) {
                 let name = self.survey.coordinate_name(point, axis) + suffix;
                 match self.indices[point][axis].map(|i| i + k).filter(|&i| i < state.len()) {

@@ -7,14 +7,14 @@ use serde::Deserialize;
 use toml::{Spanned, Value};
 
 use super::budget::budget;
-use super::columns::type_named;
+use super::constraints::ConstraintTable;
 use super::points;
 use crate::equation::unit::Unit;
-use crate::equation::{Dynamics, Parameter, parse_degrees};
-use crate::error::{Error, no_such, quoted};
+use crate::equation::{Dynamics, Parameter, is_usable_sd};
+use crate::error::{Error, no_such};
 use crate::model::file::File;
-use crate::model::numbers::{DynamicsName, number_in};
-use crate::network::{Sight, Status, Survey, Type};
+use crate::model::numbers::DynamicsName;
+use crate::network::{Survey, Type};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,19 +29,13 @@ struct NetworkFile {
     sd: IndexMap<Spanned<String>, Value>,
     #[serde(default)]
     motion: Vec<Spanned<MotionTable>>,
+    camera: Option<CameraTable>,
 }
 
 #[derive(Deserialize)]
-#[serde(
-    deny_unknown_fields,
-    expecting = "a table such as { type = \"distance\", points = [\"A\", \"B\"], value = 12.5 }"
-)]
-struct ConstraintTable {
-    #[serde(rename = "type")]
-    of: String,
-    points: Vec<Value>,
-    value: Option<Value>,
-    sd: Option<Value>,
+#[serde(deny_unknown_fields, expecting = "a table with `focal_length`")]
+struct CameraTable {
+    focal_length: Spanned<f64>,
 }
 
 #[derive(Deserialize)]
@@ -72,7 +66,7 @@ impl PointMotion {
     }
 }
 
-fn ids(values: &[Value]) -> Result<Vec<String>, String> {
+pub(super) fn ids(values: &[Value]) -> Result<Vec<String>, String> {
     let id = |value: &Value| {
         value.as_str().map(|id| id.trim().into()).or(value.as_integer().map(|id| id.to_string()))
     };
@@ -94,13 +88,21 @@ pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
     for (name, value) in &tables.sd {
         set_sd(name.get_ref(), value, &mut survey).map_err(|cause| file.error(name.span(), cause))?;
     }
-    for (of, like) in [(Type::SlopeDistance, Type::Distance), (Type::Distance, Type::SlopeDistance)] {
+    let twins = [(Type::SlopeDistance, Type::Distance), (Type::Image(0), Type::Image(1))];
+    for (of, like) in twins.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]) {
         let budgets = &mut survey.accuracy.budgets;
         budgets[of.index()] = budgets[of.index()].or(budgets[like.index()]);
     }
+    survey.weighted = survey.constraints.len();
     for table in &tables.constraints {
-        let sight = table.get_ref().sight(&mut survey).map_err(|cause| file.error(table.span(), cause))?;
-        survey.constraints.push(sight);
+        let sights = table.get_ref().sights(&mut survey, file.is_plan);
+        survey.constraints.extend(sights.map_err(|cause| file.error(table.span(), cause))?);
+    }
+    if let Some(CameraTable { focal_length }) = &tables.camera {
+        if !is_usable_sd(*focal_length.get_ref()) {
+            return Err(file.error(focal_length.span(), "focal_length must be a positive number"));
+        }
+        survey.focal_length = Some(*focal_length.get_ref());
     }
     let motion = |table: &Spanned<MotionTable>| {
         table.get_ref().motion(&survey).map_err(|cause| file.error(table.span(), cause))
@@ -113,7 +115,7 @@ fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
     let patterns = match (datum.as_str(), datum.as_array()) {
         (Some("fixed"), _) => return Ok(()),
         (Some("free"), _) => {
-            survey.unlisted = Status::Datum;
+            survey.unlisted.free_the_datum();
             vec!["*".into()]
         }
         (_, Some(chosen)) => ids(chosen)?,
@@ -121,9 +123,7 @@ fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
     };
     for pattern in &patterns {
         let chosen = survey.points.iter_mut().filter(|(id, _)| matches(pattern, id));
-        let marked = chosen.flat_map(|(_, point)| &mut point.status).map(|status| {
-            *status = if *status == Status::Free { Status::Datum } else { *status };
-        });
+        let marked = chosen.map(|(_, point)| point.free_the_datum());
         if marked.count() == 0 && datum.is_array() {
             return Err(no_such("point", pattern, survey.points.keys().map(|id| &**id)));
         }
@@ -150,31 +150,6 @@ fn set_sd(name: &str, value: &Value, survey: &mut Survey) -> Result<(), String> 
         }
     }
     Ok(())
-}
-
-impl ConstraintTable {
-    fn sight(&self, survey: &mut Survey) -> Result<Sight, String> {
-        let (of, ids) = (type_named(&self.of)?, ids(&self.points)?);
-        if matches!(of, Type::Direction | Type::Baseline(_)) {
-            return Err(format!("a {} cannot be a constraint", of.name()));
-        } else if ids.len() != of.points() {
-            return Err(format!("the type {} takes {} points", of.name(), of.points()));
-        }
-        let unit = of.is_angle().then_some(survey.unit);
-        let number = |value: &Value| match value
-            .as_str()
-            .and_then(parse_degrees)
-            .filter(|_| unit == Some(Unit::Deg))
-        {
-            Some(degrees) => Ok(degrees),
-            None => number_in(value, unit)?
-                .ok_or_else(|| format!("{} is not a number", quoted(value.as_str().unwrap_or_default()))),
-        };
-        let value = number(self.value.as_ref().ok_or("a constraint needs its `value`")?)?;
-        let points = Vec::from_iter(ids.iter().map(|id| survey.point(id)));
-        let sight = Sight { sd: self.sd.as_ref().map(number).transpose()?, ..Sight::new(of, &points, value) };
-        sight.fault().map_or(Ok(sight), |fault| Err(fault.into()))
-    }
 }
 
 impl MotionTable {

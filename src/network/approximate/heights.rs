@@ -14,7 +14,7 @@ type Known = [[Option<f64>; 3]];
 fn spheres(sights: &[&Sight], points: usize) -> Vec<Vec<(usize, f64, f64)>> {
     let mut spheres = vec![Vec::new(); points];
     for sight in sights.iter().filter(|sight| sight.of == Type::SlopeDistance) {
-        let ([from, to, _], rise) = (sight.points, sight.heights[1] - sight.heights[0]);
+        let ([from, to, ..], rise) = (sight.points, sight.heights[1] - sight.heights[0]);
         spheres[from].push((to, rise, sight.value));
         spheres[to].push((from, -rise, sight.value));
     }
@@ -74,7 +74,7 @@ pub(super) fn carry(unit: Unit, sights: &[&Sight], known: &mut Known, is_last: b
         slopes.map(|sight| (line(sight.points[0], sight.points[1]), sight.value)).collect();
     let mut rises = vec![Vec::new(); known.len()];
     for sight in sights {
-        let ([from, to, _], angle) = (sight.points, sight.value * unit.radians());
+        let ([from, to, ..], angle) = (sight.points, sight.value * unit.radians());
         let level = || Some(f64::hypot(known[to][0]? - known[from][0]?, known[to][1]? - known[from][1]?));
         let rise = match sight.of {
             Type::HeightDifference | Type::Baseline(2) => Some(sight.sign() * sight.value),

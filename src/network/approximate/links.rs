@@ -52,7 +52,7 @@ impl Links {
             .map(|sight| (line(sight.points[0], sight.points[1]), (sight.value * unit.radians()).sin().abs()))
             .collect();
         for (k, sight) in sights.iter().enumerate() {
-            let [from, to, back] = sight.points;
+            let [from, to, back, _] = sight.points;
             let angle = sight.sign() * sight.value * unit.radians();
             let towards =
                 |to: usize, angle: f64| (line(from, to), if from < to { angle } else { angle + PI });

@@ -5,8 +5,9 @@ mod heights;
 mod links;
 mod loci;
 mod plane;
+mod rays;
 
-use super::{Sight, Survey, Type, UP};
+use super::{OMEGA, Pose, Sight, Survey, Type, UP};
 
 /// How a point came by its place in plan.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -22,19 +23,21 @@ pub(crate) enum Found {
 
 pub(crate) struct Approximations {
     /// Zero where there is none.
-    pub coordinates: Vec<[f64; 3]>,
+    pub coordinates: Vec<Pose>,
     pub found: Vec<Found>,
 }
 
 impl Approximations {
     /// From the survey's given coordinates and these of its sights.
     pub(crate) fn new(survey: &Survey, sights: &[&Sight]) -> Self {
-        let mut known = Vec::from_iter(survey.points.values().map(|point| point.given));
+        let mut poses = Vec::from_iter(survey.points.values().map(|point| point.given));
         for sight in sights {
             if let Type::Coordinate(axis) = sight.of {
-                known[sight.points[0]][usize::from(axis)].get_or_insert(sight.sign() * sight.value);
+                poses[sight.points[0]][usize::from(axis)].get_or_insert(sight.sign() * sight.value);
             }
         }
+        rays::intersect(survey.unit, sights, &mut poses);
+        let mut known = Vec::from_iter(poses.iter().map(|pose| [pose[0], pose[1], pose[2]]));
         let lacks = |known: &[[Option<f64>; 3]], is_wanted: fn(usize) -> bool| {
             sights
                 .iter()
@@ -45,7 +48,7 @@ impl Approximations {
         let mut found = Vec::from_iter(
             known.iter().map(|place| if is_placed(place) { Found::Surely } else { Found::Nowhere }),
         );
-        if lacks(&known, |axis| axis != UP) {
+        if lacks(&known, |axis| axis < UP) {
             // Heights make slope distances level.
             heights::carry(survey.unit, sights, &mut known, false);
             heights::cut_spheres(sights, &mut known);
@@ -60,6 +63,15 @@ impl Approximations {
         if lacks(&known, |axis| axis == UP) {
             heights::carry(survey.unit, sights, &mut known, true);
         }
-        Self { coordinates: known.iter().map(|place| place.map(Option::unwrap_or_default)).collect(), found }
+        poses.iter_mut().zip(known).for_each(|(pose, place)| pose[..OMEGA].copy_from_slice(&place));
+        // An image is too far from linear to start from a zero.
+        for (point, axis) in sights
+            .iter()
+            .filter(|sight| matches!(sight.of, Type::Image(_)))
+            .flat_map(|sight| sight.coordinates())
+        {
+            found[point] = if poses[point][axis].is_some() { found[point] } else { Found::Nowhere };
+        }
+        Self { coordinates: poses.iter().map(|pose| pose.map(Option::unwrap_or_default)).collect(), found }
     }
 }
