@@ -10,7 +10,7 @@ pub(crate) struct Grid {
 }
 
 /// A user's text must not steer the terminal.
-fn plain(cell: String) -> String {
+pub(crate) fn plain(cell: String) -> String {
     if cell.contains(char::is_control) { cell.escape_debug().to_string() } else { cell }
 }
 
@@ -90,9 +90,22 @@ pub(crate) fn short(value: impl Into<Option<f64>>) -> String {
     }
 }
 
+/// Down to 1, 2 or 5 times a power of ten.
+pub(crate) fn round_down(length: f64) -> f64 {
+    let unit = 10_f64.powf(length.log10().floor());
+    unit * [5.0, 2.0].into_iter().find(|step| step * unit <= length).unwrap_or(1.0)
+}
+
+/// Seconds, in the largest unit of which they are three.
+pub(crate) fn duration(seconds: f64) -> String {
+    let units = [(31_557_600.0, "years"), (86_400.0, "days"), (3600.0, "h"), (60.0, "min")];
+    let (length, unit) = units.into_iter().find(|unit| seconds >= 3.0 * unit.0).unwrap_or((1.0, "s"));
+    format!("{} {unit}", short(seconds / length))
+}
+
 /// "1 epoch", "2 epochs".
-pub(crate) fn counted(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+pub(crate) fn counted<T: fmt::Display + PartialEq + From<u8>>(number: T, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == T::from(1) { "" } else { "s" })
 }
 
 /// Says where rows came from. The input is named only if there are several.

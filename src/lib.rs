@@ -33,7 +33,7 @@
 //!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
-//! and sockets on tokio; the feature `cli` adds the program. Both are on by default.
+//! and sockets on tokio; `report` adds results as HTML pages, and `cli` the program. All are on by default.
 
 mod adjust;
 mod batch;
@@ -52,6 +52,8 @@ mod network;
 mod pipeline;
 mod quality;
 mod record;
+#[cfg(feature = "report")]
+mod report;
 mod simulate;
 mod sparse;
 mod stats;
@@ -64,8 +66,8 @@ pub use adjust::{
     Verdict,
 };
 pub use design::{
-    Addition, Design, DesignVerdict, Designer, Gain, Grade, PlannedGroup, PlannedObservation, Precision,
-    Proposal, ProposalKind, SteadyState, Trend, Weakness,
+    Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
+    ProposalKind, SteadyState, Trend, Weakness,
 };
 pub use engine::{Engine, Input, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
@@ -75,10 +77,12 @@ pub use format::{Cadence, Decoder, Draft, RowTable, StateTable, TimeScale};
 pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, Source};
-pub use quality::Test;
+pub use quality::{Grade, Test};
 pub use record::{
     Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Window,
 };
+#[cfg(feature = "report")]
+pub use report::ReplayPage;
 pub use simulate::{Fault, Sample, Scenario, Simulator};
 pub use tune::{TunedSetting, Tuner, Tuning, Whiteness};
 

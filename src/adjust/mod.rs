@@ -39,7 +39,7 @@ pub(crate) use {
     print::{LONG, reasons},
     problem::{Described, Fault, Group, Problem},
     result::{Values, by_name},
-    site::Site,
+    site::{Site, SitePoint},
     table::Table,
 };
 

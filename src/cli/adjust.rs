@@ -1,12 +1,11 @@
 //! `adjust`.
 
-use std::io::Write;
-
 use seqadj::{Adjuster, Adjustment, Error, Setup};
 
 use super::args::Adjust;
 use super::inputs;
 use super::output::SideFile;
+use super::report;
 use super::whole::{self, Reader};
 
 /// Returns whether it converged.
@@ -20,11 +19,12 @@ pub fn run(args: &Adjust) -> Result<bool, Error> {
     let mut in_use = inputs::in_use(whole.model.as_deref(), &setup, Some(logs));
     if let Some(path) = args.points.as_deref().filter(|_| adjustment.converged) {
         let text = adjustment.points_file().ok_or_else(|| Error::Input("--points needs a network".into()))?;
-        SideFile::open("--points", path, false, &in_use)?
-            .write(|file| file.write_all(&text).and_then(|()| file.flush()))?;
+        SideFile::open("--points", path, false, &in_use)?.write_whole(&text)?;
         in_use.push(path.into());
     }
-    //REPORT
+    report::write(whole.report.as_deref(), &in_use, || {
+        adjustment.page(&report::title(whole.model.as_deref(), logs))
+    })?;
     // A reader that has left must not turn a failure into exit status 0.
     whole::print(whole, &adjustment)
         .or_else(|error| if adjustment.converged { Err(error) } else { Ok(()) })?;

@@ -55,6 +55,9 @@ pub struct Demo {
     /// Also write the simulated log to this file
     #[arg(long, value_name = "FILE")]
     pub save: Option<PathBuf>,
+    /// Write the run in pictures and tables to this HTML file
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]
@@ -71,6 +74,9 @@ pub struct Replay {
     /// Estimate each epoch from the whole log, which is then held in memory
     #[arg(long)]
     pub smooth: bool,
+    /// Write the run in pictures and tables to this HTML file
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

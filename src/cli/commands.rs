@@ -7,17 +7,22 @@ use super::args::{Convert, Init, Replay, Serve};
 use super::console::Console;
 use super::inputs;
 use super::output::{self, Printer};
+use super::report::{self, Reported};
 use super::run::{Run, stop_at};
 use super::signals;
 use super::smooth::Held;
 use super::spool::Spool;
 use super::summary::{self, count};
 
-pub async fn replay(Replay { estimation, logs, format, outputs, smooth }: Replay) -> Result<(), Error> {
+pub async fn replay(
+    Replay { estimation, logs, format, outputs, smooth, report }: Replay,
+) -> Result<(), Error> {
     let setup = estimation.setup()?.with_journal(smooth);
-    let in_use = inputs::in_use(estimation.model.as_deref(), &setup, Some(&logs));
-    let mut printer =
+    let mut in_use = inputs::in_use(estimation.model.as_deref(), &setup, Some(&logs));
+    let printer =
         Printer::new(Some(format), logs.names_a_stream())?.with_outputs(&outputs, false, &in_use)?;
+    in_use.extend(outputs.events.into_iter().chain(outputs.track));
+    let mut printer = Reported::new(printer, report.as_deref(), &setup, &in_use)?;
     let engine = if smooth {
         let mut held = Held::before(&mut printer);
         let engine = estimation.run(&setup, &logs, &mut held, false).await?;
@@ -26,7 +31,7 @@ pub async fn replay(Replay { estimation, logs, format, outputs, smooth }: Replay
         estimation.run(&setup, &logs, &mut printer, true).await?
     };
     summary::print(&estimation.describe(), &engine);
-    Ok(())
+    printer.write(&report::title(estimation.model.as_deref(), &logs), &engine)
 }
 
 pub async fn serve(args: Serve) -> Result<(), Error> {

@@ -4,6 +4,7 @@ use seqadj::{Designer, Error, Setup};
 
 use super::args::Design;
 use super::inputs;
+use super::report;
 use super::whole::{self, Reader};
 
 pub fn run(args: &Design) -> Result<(), Error> {
@@ -14,7 +15,10 @@ pub fn run(args: &Design) -> Result<(), Error> {
     let mut design = solve(args, &setup, &mut reader).inspect_err(|_| whole::warn(&reader.warnings))?;
     design.warnings.splice(..0, reader.warnings);
     whole::warn(&design.warnings);
-    //REPORT
+    let in_use = inputs::in_use(whole.model.as_deref(), &setup, Some(logs));
+    report::write(whole.report.as_deref(), &in_use, || {
+        design.page(&report::title(whole.model.as_deref(), logs))
+    })?;
     whole::print(whole, &design)
 }
 

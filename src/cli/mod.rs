@@ -8,6 +8,7 @@ mod demo;
 mod design;
 mod inputs;
 mod output;
+mod report;
 mod run;
 mod signals;
 mod simulate;

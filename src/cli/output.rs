@@ -78,6 +78,10 @@ impl SideFile {
     pub fn write(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<(), Error> {
         write(&mut self.file).map_err(|error| Error::io(self.path.display(), error))
     }
+
+    pub fn write_whole(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.write(|file| file.write_all(bytes).and_then(|()| file.flush()))
+    }
 }
 
 /// The output of `replay` and `serve`.

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use seqadj::{Engine, Error, Event, Record};
 
-use super::output::{Printer, Sink};
+use super::output::Sink;
 
 /// Holds the records back until the log has ended. Events go out at once.
 pub struct Held<'a> {
-    printer: &'a mut Printer,
+    printer: &'a mut dyn Sink,
     records: Vec<Record>,
 }
 
@@ -24,7 +24,7 @@ impl Sink for Held<'_> {
 }
 
 impl<'a> Held<'a> {
-    pub fn before(printer: &'a mut Printer) -> Self {
+    pub fn before(printer: &'a mut dyn Sink) -> Self {
         Self { printer, records: Vec::new() }
     }
 

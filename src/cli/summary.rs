@@ -93,58 +93,11 @@ fn describe_slips(record: &Record) -> Vec<String> {
 }
 
 fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
-    let mut lines = vec![format!(
-        "{}, {}, {} rejected ({:.2} %), {}, {}, {}",
-        count(summary.epochs, "epoch"),
-        count(summary.observations, "observation"),
-        summary.rejected,
-        100.0 * summary.rejected as f64 / summary.observations.max(1) as f64,
-        count(summary.outliers, "outlier event"),
-        count(summary.slips, "slip"),
-        count(summary.resets, "reset"),
-    )];
-    let troubles = [
-        (summary.limits, "limit alarm"),
-        (summary.drifts, "drift alarm"),
-        (summary.refused, "refused value"),
-        (summary.wild, "wild time stamp"),
-        (summary.late, "late row"),
-        (summary.repeated, "repeated row"),
-        (summary.stale, "repeated IMU reading"),
-        (summary.gaps, "time gap"),
-    ];
-    let troubles: Vec<String> =
-        troubles.iter().filter(|trouble| trouble.0 > 0).map(|trouble| count(trouble.0, trouble.1)).collect();
-    lines.extend((!troubles.is_empty()).then(|| troubles.join(", ")));
-
-    let estimates = estimator.record().map(|record| record.estimates()).unwrap_or_default();
-    let open: Vec<&str> = estimates
-        .iter()
-        .filter(|estimate| estimate.value.is_none())
-        .map(|estimate| &*estimate.name)
-        .collect();
-    if !open.is_empty() {
-        lines.push(format!("not determined by the data: {}", open[..open.len().min(20)].join(", ")));
-    }
-    if let Some(record) = estimator.record() {
-        lines.extend(describe_slips(record));
-    }
-    if let Some(factor) = summary.variance_factor() {
-        // The factor's own sd is √(2/redundancy).
-        let strays = factor.ln().abs() > (4.0 * (2.0 / summary.redundancy as f64).sqrt()).max(2.0_f64.ln());
-        let verdict =
-            match (summary.diagnoses.is_empty(), strays && (factor > 1.0 || summary.redundancy >= 10)) {
-                (false, _) => "; the stated noise does not fit the data:",
-                (true, true) if factor > 1.0 => {
-                    "; the residuals are too large for the stated noise, or faults were used"
-                }
-                (true, true) => "; the residuals are too small for the stated noise",
-                (true, false) => "",
-            };
-        let factor =
-            if (1e-3..1e5).contains(&factor) { format!("{factor:.3}") } else { format!("{factor:.2e}") };
-        lines.push(format!("variance factor {factor}, redundancy {}{verdict}", summary.redundancy));
-    }
-    lines.extend(summary.diagnoses.iter().take(20).map(|diagnosis| format!("  {diagnosis}")));
+    let mut lines = Vec::from_iter(summary.to_string().lines().map(String::from));
+    let Some(record) = estimator.record() else { return lines };
+    let open = record.estimates().iter().filter(|estimate| estimate.value.is_none());
+    let open = Vec::from_iter(open.map(|estimate| &*estimate.name).take(20));
+    lines.extend((!open.is_empty()).then(|| format!("not determined by the data: {}", open.join(", "))));
+    lines.extend(describe_slips(record));
     lines
 }

@@ -12,7 +12,7 @@ use super::proposals::{Change, Replaced};
 use super::result::{Addition, ProposalKind};
 use super::study::Study;
 use crate::equation::Term;
-use crate::grid::short;
+use crate::grid::{round_down, short};
 use crate::network::{EAST, NORTH, Net, OMEGA, Pose, Shape, Sight, Status, Type, UP};
 
 /// The points that are looked around, and the neighbours and cameras of each.
@@ -43,12 +43,6 @@ fn family(of: Type) -> Type {
         Type::Coordinate(..3) => Type::Coordinate(0),
         other => other,
     }
-}
-
-/// Down to 1, 2 or 5 times a power of ten.
-fn rounded(length: f64) -> f64 {
-    let unit = 10_f64.powf(length.log10().floor());
-    unit * [5.0, 2.0].into_iter().find(|step| step * unit <= length).unwrap_or(1.0)
 }
 
 impl<'a> Candidates<'a> {
@@ -262,7 +256,7 @@ impl<'a> Candidates<'a> {
             && !self.is_camera(point)
             && equations.len() <= MOST_MOVED
             && equations.iter().all(is_plain);
-        let Some(stride) = shortest.filter(|_| may_move).map(|length| rounded(STRIDE * length)) else {
+        let Some(stride) = shortest.filter(|_| may_move).map(|length| round_down(STRIDE * length)) else {
             return Vec::new();
         };
         let sides = (0..9)

@@ -26,7 +26,7 @@ use crate::network::Survey;
 use crate::record::Event;
 use crate::stats::BMethod;
 pub use result::{
-    Addition, Design, DesignVerdict, Gain, Grade, PlannedGroup, PlannedObservation, Precision, Proposal,
+    Addition, Design, DesignVerdict, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
     ProposalKind, SteadyState, Trend, Weakness,
 };
 

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use super::result::{Design, DesignVerdict, Grade, PlannedGroup, PlannedObservation, Precision, Trend};
+use super::proposals::WORTHWHILE;
+use super::result::{Design, DesignVerdict, PlannedGroup, PlannedObservation, Precision, Trend};
 use crate::adjust::{LONG, reasons};
-use crate::grid::{Grid, Lines, counted, fixed, like, short};
+use crate::grid::{Grid, Lines, counted, duration, fixed, like, short};
+use crate::quality::Grade;
 
 /// The rows of a list that is cut short, and the members that are named in a cell.
 const FEW: usize = 10;
@@ -59,10 +61,10 @@ impl Design {
         match self.steady_state {
             Some(run) => {
                 let state = if run.is_reached { "steady" } else { "not all steady" };
-                let (rate, seconds) = (short(run.rate), short(run.seconds));
+                let (rate, seconds) = (short(run.rate), duration(run.seconds));
                 let cycle = (run.cycle * run.rate > 1.5)
-                    .then(|| format!("; the worst of a cycle of {} s", short(run.cycle)));
-                writeln!(out, "  at {rate} Hz, {state} after {seconds} s{}", cycle.unwrap_or_default())?;
+                    .then(|| format!("; the worst of a cycle of {}", duration(run.cycle)));
+                writeln!(out, "  at {rate} Hz, {state} after {seconds}{}", cycle.unwrap_or_default())?;
             }
             None => {
                 let constraints = self.constraints.iter().filter(|it| !it.unused).count();
@@ -165,7 +167,7 @@ impl Design {
     fn proposal_table(&self) -> Grid {
         let mut grid = Grid::new("Proposals, each for the plan as it stands", ["change", "raises r of"]);
         for proposal in &self.proposals {
-            let gains = proposal.gains.iter().map(|it| {
+            let gains = proposal.gains.iter().filter(|it| it.gain >= WORTHWHILE).map(|it| {
                 format!("{} from {} to {}", it.id, fixed(it.redundancy - it.gain, 2), fixed(it.redundancy, 2))
             });
             grid.row([proposal.text.clone(), some_of(gains.collect())]);

@@ -6,15 +6,16 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::result::{Gain, Grade, Proposal, ProposalKind};
+use super::result::{Gain, Proposal, ProposalKind};
 use super::study::Study;
 use crate::equation::{Term, dot};
+use crate::quality::Grade;
 
 /// So many of each kind are proposed, at most.
 const MOST: [(ProposalKind, usize); 3] =
     [(ProposalKind::Observation, 3), (ProposalKind::Constraint, 2), (ProposalKind::Move, 2)];
 /// The rise of some redundancy number that is worth a proposal, and that which is worth naming.
-const WORTHWHILE: f64 = 0.02;
+pub(super) const WORTHWHILE: f64 = 0.02;
 const NOTICEABLE: f64 = 0.005;
 /// A repetition shares the errors of setting up and of identifying the target, so it counts for less.
 const OF_A_REPETITION: f64 = 0.5;

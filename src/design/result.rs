@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::adjust::{AdjustedValue, Described, Ellipse, Site, Values, by_name};
+use crate::quality::Grade;
 use crate::stats::BMethod;
 
 /// The outcome of [`Designer::solve`](crate::Designer::solve). It serialises as the output of
@@ -65,21 +66,6 @@ pub struct DesignVerdict {
     pub alpha: f64,
     /// Its power at the minimal detectable bias.
     pub power: f64,
-}
-
-/// How well an observation is checked, by its redundancy number.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Grade {
-    /// Below 0.01.
-    Unchecked,
-    /// Below 0.1.
-    Weak,
-    /// Below 0.3.
-    Fair,
-    /// From 0.3 on.
-    Good,
 }
 
 /// That of a parameter or a derived quantity.
@@ -253,20 +239,6 @@ pub struct Gain {
     pub gain: f64,
     /// Its minimal detectable bias afterwards.
     pub mdb: f64,
-}
-
-impl Grade {
-    pub(crate) const ALL: [Self; 4] = [Self::Unchecked, Self::Weak, Self::Fair, Self::Good];
-    /// Where each but the first begins.
-    pub(crate) const BOUNDS: [f64; 3] = [0.01, 0.1, 0.3];
-
-    pub(crate) fn of(redundancy: f64) -> Self {
-        Self::ALL[Self::BOUNDS.partition_point(|&bound| bound <= redundancy)]
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        ["unchecked", "weak", "fair", "good"][self as usize]
-    }
 }
 
 impl PlannedObservation {

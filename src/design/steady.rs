@@ -8,13 +8,14 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::Options;
-use super::result::{Design, Grade, PlannedObservation, Precision, SteadyState, Trend, Weakness};
+use super::result::{Design, PlannedObservation, Precision, SteadyState, Trend, Weakness};
 use super::study::WEAKEST;
 use super::table::determines_nothing;
 use crate::equation::{Row, Time};
 use crate::error::Error;
 use crate::estimator::Estimator;
 use crate::model::Setup;
+use crate::quality::Grade;
 use crate::record::{Event, EventKind, Record};
 use crate::simulate::{Scenario, Simulator};
 
@@ -200,7 +201,8 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
             cycle.run(done, (&setup, &mut estimator), is_last.then_some(&mut figures))?;
             done += 1;
         }
-        if done as f64 * count >= LEAST_EPOCHS
+        if done >= 4
+            && done as f64 * count >= LEAST_EPOCHS
             && figures.sds.keys().all(|name| figures.growth(&earlier, name).abs() <= SETTLED)
         {
             break;

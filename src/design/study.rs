@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Options;
-use super::result::{Design, Grade, PlannedObservation, Weakness};
+use super::result::{Design, PlannedObservation, Weakness};
 use super::sensitivity::{self, Bends};
 use crate::adjust::{Analysis, Run, summed};
 use crate::equation::{Equations, Term, dot};
 use crate::error::Error;
+use crate::quality::Grade;
 
 /// So many observations are ranked, and helped by proposals.
 pub(super) const WEAKEST: usize = 12;

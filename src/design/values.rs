@@ -60,7 +60,7 @@ pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) ->
     let is_receiver = !setup.kind.sample.is_empty();
     let mut unknown = HashSet::new();
     for (k, row) in rows.iter_mut().enumerate() {
-        for j in (0..setup.columns().len()) {
+        for j in 0..setup.columns().len() {
             if row.get(j) == Some(UNKNOWN) {
                 unknown.insert((k, j));
                 row.set(j, Some(f64::from(!is_receiver)));
@@ -69,6 +69,13 @@ pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) ->
     }
     let (model, mut equations) = (&*setup.kind.variant_for(&rows[..1]).stated, Equations::default());
     let state = model.layout().padded(model.start(&rows));
+    let unknowns = model.layout().unknowns().iter();
+    let unset = Vec::from_iter(unknowns.filter(|it| it.start == 0.0 && !it.is_rate).map(|it| &*it.name));
+    if !is_receiver && !model.is_linear() && !unset.is_empty() {
+        let names = listed(unset);
+        warnings
+            .push(format!("the model is not linear, and its figures are for the `start` of 0 in {names}"));
+    }
     for step in (0..=STEPS).filter(|_| !is_receiver) {
         equations.gather(model, &rows, &state);
         if step == 0 {

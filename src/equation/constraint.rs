@@ -62,7 +62,8 @@ impl Equations {
         self.constraints().filter(|&i| self.is_fixed(i))
     }
 
-    /// Gives each fixed constraint this `share` of the sd with which the observations see it at best.
+    /// Gives each fixed constraint this `share` of the sd that it leaves the term which the observations see worst:
+    /// about that of the second worst. So neither a vague parameter nor a slope near zero sets it.
     /// That does not depend on units, and is kept above the rounding of the parameters' `values`.
     pub(crate) fn stiffen(&mut self, share: f64, values: &[f64]) {
         if self.fixed().next().is_none() {
@@ -77,12 +78,12 @@ impl Equations {
         }
         for i in Vec::from_iter(self.fixed()) {
             let terms = || self.get(i).1.iter().filter(|term| term.1 != 0.0);
-            let seen = terms()
-                .filter(|term| weights[term.0] > 0.0)
-                .map(|&(j, slope)| slope.abs() / weights[j].sqrt());
+            let seen = terms().filter(|term| weights[term.0] > 0.0);
+            let mut seen = Vec::from_iter(seen.map(|&(j, slope)| slope.abs() / weights[j].sqrt()));
+            seen.sort_by(|a, b| b.total_cmp(a));
             let size =
                 |least: f64| terms().map(|&(j, slope)| slope.abs() * values[j].abs().max(least)).sum::<f64>();
-            let sd = share * seen.reduce(f64::min).unwrap_or_else(|| 1e-3 * size(1.0));
+            let sd = share * seen.get(1).or(seen.first()).copied().unwrap_or_else(|| 1e-3 * size(1.0));
             let sd = sd.max(1e-14 * size(0.0));
             self.set_sd(i, if is_usable_sd(sd) { sd } else { share });
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::units::Units;
 use crate::equation::{Driven, Model, Report, Row};
 use crate::network::Survey;
 
@@ -18,6 +19,8 @@ pub(crate) struct Kind {
     pub driven: Option<Arc<dyn Driven>>,
     /// A network's points and settings, still without sights.
     pub survey: Option<Arc<Survey>>,
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub units: Units,
 }
 
 #[derive(Clone)]
@@ -63,7 +66,15 @@ impl NoiseSetting {
 impl Kind {
     pub(super) fn of(model: impl Model + 'static) -> Self {
         let variants = vec![Variant::of(model)];
-        Self { variants, choose: |_| 0, sample: Vec::new(), noise: Vec::new(), driven: None, survey: None }
+        Self {
+            variants,
+            choose: |_| 0,
+            sample: Vec::new(),
+            noise: Vec::new(),
+            driven: None,
+            survey: None,
+            units: Units::Stated(Default::default()),
+        }
     }
 
     pub(crate) fn variant_for(&self, rows: &[Row]) -> &Variant {

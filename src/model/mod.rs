@@ -10,6 +10,7 @@ mod network;
 mod numbers;
 mod receiver;
 mod setup;
+mod units;
 
 pub(crate) use file::{File, read};
 pub(crate) use kind::{NoiseSetting, Variant};

@@ -1,6 +1,7 @@
 //! Detection, identification and reliability, for the recursion and for the adjustment.
 
 mod fault;
+mod grade;
 mod identify;
 
 use serde::Serialize;
@@ -8,6 +9,7 @@ use serde::Serialize;
 use crate::equation::Whitened;
 use crate::stats::BMethod;
 pub(crate) use fault::{DEPENDENT, Group, fault_sizes, fault_test, group_test, take_out};
+pub use grade::Grade;
 pub(crate) use identify::{Finding, Hypothesis, RIVAL, identify};
 
 /// The outcome of a χ² test.

@@ -7,6 +7,7 @@ use std::fmt;
 
 use super::result::{AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment};
 use crate::grid::{Grid, Lines, fixed, like, short};
+use crate::quality::Grade;
 
 const WORST: usize = 10;
 /// A longer list is shown only when all is asked for.
@@ -38,6 +39,11 @@ impl Adjustment {
         !observation.rejected && observation.w.map(f64::abs) > self.verdict.w_limit.or(Some(f64::INFINITY))
     }
 
+    /// The estimated sd of unit weight, if the stated sds are only weights.
+    pub(crate) fn posterior(&self) -> Option<f64> {
+        self.variance_factor.filter(|_| self.verdict.variance_interval.is_none()).map(f64::sqrt)
+    }
+
     /// All but that of all observations. Lists of pairs and orientations are left out if they are longer than `most`.
     pub(crate) fn tables(&self, most: usize, all_groups: bool) -> Vec<Grid> {
         let worst = self.worst().into_iter().take(if self.observations.len() <= WORST { 3 } else { WORST });
@@ -54,11 +60,8 @@ impl Adjustment {
         ];
         match &self.site {
             Some(site) => {
-                // Without an interval for the variance factor, the stated sds are only weights.
-                let posterior =
-                    self.variance_factor.filter(|_| self.verdict.variance_interval.is_none()).map(f64::sqrt);
                 let orientations = site.orientations(&self.parameters);
-                tables.extend(site.tables(&self.ellipses, posterior, most));
+                tables.extend(site.tables(&self.ellipses, self.posterior(), most));
                 tables.extend(
                     (orientations.len() <= most)
                         .then(|| value_table(&format!("Orientations ({})", site.unit.name()), orientations)),
@@ -68,6 +71,17 @@ impl Adjustment {
                 .extend([value_table("Parameters", &self.parameters), value_table("Derived", &self.derived)]),
         }
         tables
+    }
+}
+
+impl AdjustedObservation {
+    /// A fixed constraint has no redundancy of its own, and may still be tested.
+    fn is_unchecked(&self) -> bool {
+        self.w.is_none() || (self.sd != Some(0.0) && self.grade() == Some(Grade::Unchecked))
+    }
+
+    pub(crate) fn grade(&self) -> Option<Grade> {
+        self.redundancy.filter(|_| !self.rejected).map(|redundancy| Grade::of(redundancy.abs()))
     }
 }
 
@@ -107,14 +121,14 @@ impl Adjustment {
         let units = self.site.as_ref().map(|site| format!(" (m and {})", site.unit.name()));
         let mut grid = Grid::new(title.to_owned() + &units.unwrap_or_default(), header);
         for it in observations {
-            let note = match it.w {
+            let note = match () {
                 _ if it.unused => "unused".into(),
                 _ if it.rejected && !it.alternatives.is_empty() => {
                     format!("rejected; cannot be told from {}", it.alternatives.join(" or "))
                 }
                 _ if it.rejected => "rejected".into(),
-                None => "unchecked".into(),
                 _ if self.is_suspect(it) => "SUSPECT".into(),
+                _ if it.is_unchecked() => "unchecked".into(),
                 _ => String::new(),
             };
             let in_unit = [it.value, it.sd, it.residual].map(|value| like(value, it.sd));

@@ -53,7 +53,7 @@ impl Adjustment {
         let used =
             self.observations.iter().filter(|observation| !observation.unused && !observation.rejected);
         let (count, unchecked) =
-            (used.clone().count(), used.filter(|observation| observation.w.is_none()).count());
+            (used.clone().count(), used.filter(|observation| observation.is_unchecked()).count());
         let constraints = self.constraints.iter().filter(|constraint| !constraint.unused).count();
         writeln!(
             out,

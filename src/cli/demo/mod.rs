@@ -10,6 +10,7 @@ use seqadj::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summa
 use super::args::Demo;
 use super::console::Console;
 use super::output::{self, Sink};
+use super::report::Reported;
 use super::run::Run;
 use super::summary;
 use drive::{Drive, FAULTS, Fault};
@@ -37,26 +38,28 @@ impl Sink for Findings {
 }
 
 /// Returns whether the verification passed.
-pub async fn run(Demo { seed, save }: Demo) -> Result<bool, Error> {
+pub async fn run(Demo { seed, save, report }: Demo) -> Result<bool, Error> {
     let setup = Setup::from_toml(Setup::template("ins").unwrap_or_default())?.with_journal(true);
     let drive = drive::simulate(&setup, seed)?;
-    if let Some(path) = save {
-        std::fs::write(&path, &drive.log).map_err(|error| Error::io(path.display(), error))?;
+    if let Some(path) = &save {
+        std::fs::write(path, &drive.log).map_err(|error| Error::io(path.display(), error))?;
     }
     let feed = Feed::builder(&setup)
         .source(Source::reader("drive", Cursor::new(drive.log.clone())))
         .replay()
         .await?;
-    let (mut engine, mut findings) = (Engine::new(&setup), Findings::default());
+    let mut engine = Engine::new(&setup);
+    let mut findings = Reported::new(Findings::default(), report.as_deref(), &setup, save.as_slice())?;
     Run { sink: &mut findings, console: Console::without_progress(), strict: false }
         .drive(feed, &mut engine, pending())
         .await?;
     summary::print("that of `seqadj init ins`", &engine);
+    findings.write("the demo's simulated drive, with its planted faults", &engine)?;
 
     let mut passed = true;
     for ((_, summary), (_, estimator)) in engine.summaries().zip(engine.estimators()) {
         let verification = estimator.verify()?;
-        output::print(format_args!("\n{verification}\n\n{}", findings.compare(&drive, &summary)))?;
+        output::print(format_args!("\n{verification}\n\n{}", findings.sink.compare(&drive, &summary)))?;
         passed &= verification.passed;
     }
     Ok(passed)

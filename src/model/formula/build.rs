@@ -206,7 +206,9 @@ impl Builder<'_> {
     fn derived(&mut self, name: &str, value: &Value) -> Result<(), String> {
         self.check_new(name)?;
         let table = match value {
-            Value::String(formula) => DerivedTable { formula: formula.clone(), unit: None, range: None },
+            Value::String(formula) => {
+                DerivedTable { formula: formula.clone(), unit: None, unit_name: None, range: None }
+            }
             table => table.clone().try_into().map_err(|error| explain(&error))?,
         };
         let formula = parse(&table.formula, &mut |name| {

@@ -18,7 +18,11 @@ use tape::Tape;
 
 pub(super) fn read(file: &File) -> Result<Kind, Error> {
     let tables: tables::FormulaFile = file.parse()?;
-    Ok(Kind { noise: tables.noise_settings(), ..Kind::of(build::formula(file, &tables)?) })
+    Ok(Kind {
+        noise: tables.noise_settings(),
+        units: tables.units(),
+        ..Kind::of(build::formula(file, &tables)?)
+    })
 }
 
 /// The state holds each parameter in its own unit. One more entry follows: the sign of the last

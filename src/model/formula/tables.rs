@@ -4,10 +4,11 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
-use crate::equation::Parameter;
 use crate::equation::unit::{Range, Unit};
+use crate::equation::{Parameter, SUFFIXES};
 use crate::model::NoiseSetting;
 use crate::model::numbers::{DynamicsName, number_in};
+use crate::model::units::Units;
 
 pub(super) type Named<T> = IndexMap<Spanned<String>, T>;
 
@@ -42,6 +43,7 @@ pub(super) struct ParameterTable {
     noise: Option<f64>,
     tau: Option<f64>,
     pub unit: Option<Unit>,
+    unit_name: Option<String>,
     range: Option<Range>,
     group: Option<String>,
     #[serde(default)]
@@ -75,6 +77,7 @@ pub(super) struct ExactTable {
 pub(super) struct DerivedTable {
     pub formula: String,
     pub unit: Option<Unit>,
+    pub unit_name: Option<String>,
     pub range: Option<Range>,
 }
 
@@ -86,6 +89,21 @@ pub(super) struct ConstraintTable {
 }
 
 impl FormulaFile {
+    pub(super) fn units(&self) -> Units {
+        let named =
+            |unit: Option<Unit>, name: &Option<String>| unit.map(|unit| unit.name().into()).or(name.clone());
+        let of_parameters = self.parameters.iter().flat_map(|(name, table)| {
+            SUFFIXES.into_iter().zip(["", "/s", "/s²"]).filter_map(move |(suffix, per)| {
+                Some((format!("{name}{suffix}"), named(table.unit, &table.unit_name)? + per))
+            })
+        });
+        let of_derived = self.derived.iter().filter_map(|(name, value)| {
+            let table: DerivedTable = value.clone().try_into().ok()?;
+            Some((name.to_string(), named(table.unit, &table.unit_name)?))
+        });
+        Units::Stated(of_parameters.chain(of_derived).collect())
+    }
+
     pub(super) fn noise_settings(&self) -> Vec<NoiseSetting> {
         let mut settings = Vec::new();
         for (name, table) in &self.parameters {

@@ -51,5 +51,16 @@ pub(super) fn read(file: &File, steps: &[KnownStep]) -> Result<(Kind, bool), Err
         if has_ranges { 2 } else { usize::from(fixes::are_global(rows)) }
     };
     let variants = [Form::Local, Form::Global, Form::Ranges].map(variant).into();
-    Ok((Kind { variants, choose, sample, noise, driven: None, survey: None }, is_station))
+    Ok((
+        Kind {
+            variants,
+            choose,
+            sample,
+            noise,
+            driven: None,
+            survey: None,
+            units: super::units::Units::OfNavigation,
+        },
+        is_station,
+    ))
 }

@@ -60,6 +60,7 @@ pub(super) fn read(file: &File) -> Result<Kind, Error> {
         fix.flat_map(|(k, value)| [(GLOBAL + k, value), (SD + k, position.assumed[k] / position.scale[k])]);
     let model = Arc::new(Ins::new(settings));
     Ok(Kind {
+        units: super::units::Units::OfNavigation,
         survey: None,
         variants: vec![Variant { model: model.clone(), stated: model.clone(), is_protected: true }],
         choose: |_| 0,

@@ -28,7 +28,7 @@ const EVERYTHING: &str = "kind = 'ins'
     heading = { start = 0.01, sd = 0.1 }";
 
 fn model(text: &str) -> Ins {
-    Ins::new(Settings::read(&File { name: String::new(), text: text.into() }).unwrap().0)
+    Ins::new(Settings::read(&File { is_plan: false, name: String::new(), text: text.into() }).unwrap().0)
 }
 
 /// Its roll, pitch and yaw are in degrees.

@@ -22,6 +22,7 @@ use sets::Sets;
 pub(super) fn read(file: &File) -> Result<Kind, Error> {
     let (survey, motions) = tables::read(file)?;
     Ok(Kind {
+        units: super::units::Units::OfNetwork(survey.unit.name()),
         survey: Some(Arc::new(survey.clone())),
         ..Kind::of(Rounds::of_all_points(survey, motions.into()))
     })

@@ -1,0 +1,69 @@
+//! The list of events: of each kind the first, and of outliers the largest.
+
+use indexmap::IndexMap;
+use maud::{Markup, html};
+
+use crate::grid::{Grid, fixed};
+use crate::record::{Event, EventKind};
+use crate::report::page::{clipped, table};
+
+const MOST_OF_A_KIND: usize = 200;
+
+#[derive(Default)]
+pub(super) struct Events {
+    /// How many came, and those that are kept, each with its number among all.
+    kinds: IndexMap<EventKind, (u64, Vec<(u64, Event)>)>,
+    count: u64,
+}
+
+pub(super) fn name(kind: EventKind) -> String {
+    serde_json::to_value(kind).ok().and_then(|name| name.as_str().map(String::from)).unwrap_or_default()
+}
+
+fn strain(event: &Event) -> f64 {
+    event.statistic.zip(event.critical).map_or(0.0, |(statistic, critical)| statistic / critical)
+}
+
+impl Events {
+    pub(super) fn add(&mut self, event: &Event) {
+        let (count, kept) = self.kinds.entry(event.kind).or_default();
+        (self.count, *count) = (self.count + 1, *count + 1);
+        let place = match event.kind {
+            EventKind::Outlier => kept.partition_point(|other| strain(&other.1) >= strain(event)),
+            _ => kept.len(),
+        };
+        if place < MOST_OF_A_KIND {
+            kept.insert(place, (self.count, event.clone()));
+            kept.truncate(MOST_OF_A_KIND);
+        }
+    }
+
+    pub(super) fn draw(&self) -> Markup {
+        let mut all = Vec::from_iter(self.kinds.values().flat_map(|kind| &kind.1));
+        all.sort_unstable_by_key(|pair| pair.0);
+        let mut grid =
+            Grid::new("Events", ["kind", "stream", "time", "statistic", "critical", "what happened"]);
+        for (_, event) in all {
+            let place = event
+                .source
+                .as_ref()
+                .zip(event.line)
+                .map(|(source, line)| format!("{}:{line}: ", clipped(source, 60)));
+            grid.row([
+                name(event.kind),
+                clipped(event.stream.as_deref().unwrap_or_default(), 40),
+                event.time.map(|time| time.to_string()).unwrap_or_default(),
+                fixed(event.statistic, 1),
+                fixed(event.critical, 1),
+                place.unwrap_or_default() + &event.message,
+            ]);
+        }
+        html! {
+            (table(&grid))
+            @for (&kind, (count, _)) in self.kinds.iter().filter(|kind| kind.1.0 > MOST_OF_A_KIND as u64) {
+                @let which = if kind == EventKind::Outlier { "largest" } else { "first" };
+                p { "Of " (count) " " (name(kind)) " events, the " (MOST_OF_A_KIND) " " (which) " are listed." }
+            }
+        }
+    }
+}

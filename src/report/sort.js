@@ -1,0 +1,36 @@
+// A click on a header sorts its table, and another turns the order round.
+"use strict";
+{
+  const words = new Intl.Collator("en", { numeric: true });
+
+  /**
+   * Numbers come before words, and empty cells always last.
+   * @param {string} a
+   * @param {string} b
+   * @param {number} sign 1 for ascending, -1 for descending.
+   * @returns {number}
+   */
+  const compare = (a, b, sign) => {
+    if (a === "" || b === "") return Number(a === "") - Number(b === "");
+    const [x, y] = [Number(a), Number(b)];
+    const kinds = Number(Number.isNaN(x)) - Number(Number.isNaN(y));
+    return sign * (kinds || (Number.isNaN(x) ? words.compare(a, b) : x - y));
+  };
+
+  /**
+   * @param {HTMLTableCellElement} header
+   * @returns {void}
+   */
+  const sortBy = (header) => {
+    const table = header.closest("table");
+    if (!table) return;
+    const sign = header.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    table.querySelector("[aria-sort]")?.removeAttribute("aria-sort");
+    header.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    const body = table.tBodies[0];
+    const keyed = Array.from(body.rows, (row) => ({ row, key: row.cells[header.cellIndex].textContent ?? "" }));
+    body.replaceChildren(...keyed.sort((a, b) => compare(a.key, b.key, sign)).map(({ row }) => row));
+  };
+
+  document.querySelectorAll("th").forEach((header) => header.addEventListener("click", () => sortBy(header)));
+}
