@@ -1,5 +1,6 @@
 //! `adjust --json` on plane networks: a grid of stations 200 m apart, each with directions and distances to its
-//! eight neighbours. The output has every sd, ellipse, redundancy number and mdb. Then rounds of a total station.
+//! eight neighbours. The output has every sd, ellipse, redundancy number and mdb. Then `design --json` on the same
+//! grid without its values, which `cargo bench --bench adjust -- design` runs alone. Then rounds of a total station.
 //!
 //! The yardstick reads the same file and prints ten numbers for each row with the standard library, and
 //! adjusts nothing. `cargo bench --bench adjust -- large` adds 300,000 unknowns.
@@ -123,8 +124,39 @@ fn check(folder: &Path, unknowns: usize) -> Outcome<()> {
     if is_solved { Ok(()) } else { Err("the grid is not adjusted right".into()) }
 }
 
+/// The commands take turns, so that all meet the same load.
+fn design(folder: &Path) -> Outcome<()> {
+    println!(
+        "30000 unknowns  command                     seconds  peak MB  time against adjust (median of {RUNS})"
+    );
+    for given in [Given::FixedCorners, Given::Free] {
+        write_grid(folder, 100, given)?;
+        let rows = fs::read_to_string(folder.join("rows.csv"))?;
+        let plan = rows.lines().filter_map(|row| Some(format!("{}\n", row.rsplit_once(',')?.0)));
+        fs::write(folder.join("plan.csv"), String::from_iter(plan))?;
+        let commands =
+            [("adjust", "rows.csv"), ("design", "plan.csv"), ("design --sensitivity P5050", "plan.csv")];
+        let mut usages = commands.map(|_| Vec::new());
+        for (k, (command, input)) in commands.into_iter().enumerate().cycle().take(commands.len() * RUNS) {
+            let mut program = program();
+            program.args(command.split(' ')).args(["--json", "-m", "model.toml", input]);
+            usages[k].push(measure(program.current_dir(folder).stdout(Stdio::null()))?);
+        }
+        let mut first = None;
+        for ((command, _), mut usages) in commands.into_iter().zip(usages) {
+            let Usage { seconds, megabytes } = median(|| Ok(usages.remove(0)))?;
+            let (given, ratio) = (format!("{given:?}"), seconds / *first.get_or_insert(seconds));
+            println!("{given:15} {command:26} {seconds:>8.2} {megabytes:>8.0}  {ratio:.2}");
+        }
+    }
+    Ok(())
+}
+
 fn main() -> Outcome<()> {
     let folder = tempfile::tempdir()?;
+    if std::env::args().any(|argument| argument == "design") {
+        return design(folder.path());
+    }
     let mut cases = vec![
         (50, Given::FixedCorners),
         (100, Given::FixedCorners),
@@ -147,6 +179,7 @@ fn main() -> Outcome<()> {
             seconds / plain.seconds
         );
     }
+    design(folder.path())?;
     println!("prisms  ms for a round  peak MB");
     for (prisms, rounds) in [(10, 400), (10, 4000), (30, 100), (100, 25)] {
         write_rounds(folder.path(), prisms, rounds)?;

@@ -1,5 +1,6 @@
 //! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out. Then on a
-//! car's IMU at 100 Hz with its fixes, from file to file. `cargo bench --bench replay -- ins` runs only that.
+//! car's IMU at 100 Hz with its fixes, from file to file. Then with `--report`.
+//! `cargo bench --bench replay -- ins` runs only one of `fixes`, `ins` and `report`.
 //!
 //! The yardstick reads the same file and prints 14 numbers a row with the standard library, and
 //! estimates nothing.
@@ -83,10 +84,26 @@ fn inertial(folder: &Path) -> Outcome<()> {
 
 fn main() -> Outcome<()> {
     let folder = tempfile::tempdir()?;
-    if !std::env::args().any(|argument| argument == "ins") {
-        fixes(folder.path())?;
+    let parts = [("fixes", fixes as fn(&Path) -> Outcome<()>), ("ins", inertial), ("report", report)];
+    let chosen = parts.iter().find(|part| std::env::args().any(|argument| argument == part.0));
+    chosen.map_or(&parts[..], std::slice::from_ref).iter().try_for_each(|part| part.1(folder.path()))
+}
+
+fn report(folder: &Path) -> Outcome<()> {
+    let [log, page] = ["fixes.csv", "page.html"].map(|name| folder.join(name));
+    println!("   epochs  page MB  peak MB  time against a replay without --report (median of {RUNS})");
+    for epochs in [100_000, 1_000_000, 4_000_000] {
+        write_log(&log, epochs)?;
+        let plain = median(|| seqadj("replay", Path::new("vehicle"), &log, Stdio::null()))?;
+        let usage = median(|| {
+            measure(
+                program().args(["replay", "--quiet", "--report"]).args([&page, &log]).stdout(Stdio::null()),
+            )
+        })?;
+        let (size, ratio) = (page.metadata()?.len() as f64 / 1e6, usage.seconds / plain.seconds);
+        println!("{epochs:>9} {size:>8.2} {:>8.1}  {ratio:.2}", usage.megabytes);
     }
-    inertial(folder.path())
+    Ok(())
 }
 
 fn fixes(folder: &Path) -> Outcome<()> {

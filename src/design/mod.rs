@@ -175,11 +175,15 @@ impl Designer {
         match &self.plan {
             Plan::Table(setup, rows) => {
                 let rows = values::fill(setup, rows, warnings)?;
-                if is_timed || setup.moves(&rows[0]) {
-                    steady::study(setup, &rows, options)
+                let mut design = if is_timed || setup.moves(&rows[0]) {
+                    steady::study(setup, &rows, options)?
                 } else {
-                    table::study(setup, &rows, options, warnings)
+                    table::study(setup, &rows, options, warnings)?
+                };
+                for (name, precision) in design.parameters.iter_mut().chain(&mut design.derived) {
+                    precision.unit = setup.kind.units.of(name).map(String::from);
                 }
+                Ok(design)
             }
             Plan::Network(setup, _, rows) if is_timed && !rows.is_empty() => {
                 steady::study(setup, rows, options)

@@ -232,15 +232,15 @@ impl Design {
 }
 
 fn precision_table(title: &str, precisions: &[(String, Precision)]) -> Grid {
-    let mut grid = Grid::new(title, ["name", "sd", ""]);
-    for (name, Precision { sd, trend }) in precisions {
+    let mut grid = Grid::new(title, ["name", "sd", "unit", ""]);
+    for (name, Precision { sd, trend, unit }) in precisions {
         let note = match trend {
             _ if sd.is_none() => "not determined",
             Some(Trend::Falling) => "still falling",
             Some(Trend::Growing) => "still growing",
             _ => "",
         };
-        grid.row([name.clone(), short(*sd), note.into()]);
+        grid.row([name.clone(), short(*sd), unit.clone().unwrap_or_default(), note.into()]);
     }
     grid
 }

@@ -69,7 +69,7 @@ pub struct DesignVerdict {
 }
 
 /// That of a parameter or a derived quantity.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Precision {
     /// `None` if it is not determined.
@@ -77,6 +77,9 @@ pub struct Precision {
     /// In a recursion, what that does as time goes on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend>,
+    /// That of the sd, where the model names it and is no network.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unit: Option<String>,
 }
 
 /// What an sd did over the second half of the run.
@@ -100,7 +103,7 @@ pub struct SteadyState {
     pub rate: f64,
     /// The time that it ran. The figures are the worst of its last cycle.
     pub seconds: f64,
-    /// The seconds of one cycle: the plan's epochs, or with an IMU a lap of the simulated course.
+    /// The seconds of one cycle: the plan's epochs, or with an IMU some laps of a simulated course.
     pub cycle: f64,
     /// Whether every sd is steady.
     pub is_reached: bool,
@@ -257,7 +260,7 @@ impl Design {
         let Values { parameters, derived, ellipses, undetermined, warnings, site } = values;
         let [parameters, derived] = [parameters, derived].map(|list| {
             list.into_iter()
-                .map(|(name, AdjustedValue { sd, .. })| (name, Precision { sd, trend: None }))
+                .map(|(name, AdjustedValue { sd, .. })| (name, Precision { sd, ..Precision::default() }))
                 .collect()
         });
         Self {

@@ -29,10 +29,13 @@ const LONGEST: f64 = 1e8;
 const SETTLED: f64 = 1e-9;
 const STEADY: f64 = 1e-3;
 /// The same for laps, of which no two are quite alike.
-const STEADY_LAPS: f64 = 0.03;
+const STEADY_LAPS: f64 = 0.12;
+const LAPS: f64 = 32.0;
 /// Seconds: the course's stops are so far apart, and an IMU's rows at most so far.
 const LAP: f64 = 120.0;
-const IMU_STEP: f64 = 0.01;
+const IMU_STEP: f64 = 0.02;
+/// Hz
+const FASTEST_FIXES: f64 = 100.0;
 
 enum Epochs {
     /// Each with its seconds from the start of the cycle.
@@ -81,10 +84,9 @@ impl Cycle {
 
     /// The plan's first row gives the sds of the fixes, and further sensors.
     fn driven(setup: &Setup, row: &Row, rate: f64) -> Result<Self, Error> {
-        if !(1.0 / LAP..=1.0 / IMU_STEP).contains(&rate) {
+        if !(1.0 / LAP..=FASTEST_FIXES).contains(&rate) {
             return Err(Error::Input(format!(
-                "an IMU takes from one fix in {LAP} s to {} a second",
-                1.0 / IMU_STEP
+                "an IMU takes from one fix in {LAP} s to {FASTEST_FIXES} a second"
             )));
         }
         let step = 1.0 / (rate * (1.0 / (rate * IMU_STEP) - 1e-9).ceil());
@@ -180,9 +182,13 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     let (count, unknowns) = (cycle.count as f64, setup.layout().unknowns().len() as f64);
     let affordable =
         MOST_EPOCHS.min(MOST_WORK / (unknowns * unknowns * (unknowns + rows.len() as f64 / count)));
+    // Laps differ in their headings, so the figures are the worst of many.
+    let spans_laps = setup.is_inertial() && options.duration.is_none();
     let cycles = options
         .duration
-        .map_or((affordable / count).max(8.0), |seconds| seconds / cycle.seconds)
+        .map_or(if spans_laps { LAPS } else { (affordable / count).max(8.0) }, |seconds| {
+            seconds / cycle.seconds
+        })
         .round()
         .max(1.0);
     if cycles * count > LONGEST {
@@ -197,8 +203,8 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     for halvings in (0..=(cycles as u64).ilog2()).rev() {
         earlier = std::mem::take(&mut figures);
         while done < cycles as u64 >> halvings {
-            let is_last = done + 1 == cycles as u64 >> halvings;
-            cycle.run(done, (&setup, &mut estimator), is_last.then_some(&mut figures))?;
+            let is_noted = spans_laps || done + 1 == cycles as u64 >> halvings;
+            cycle.run(done, (&setup, &mut estimator), is_noted.then_some(&mut figures))?;
             done += 1;
         }
         if done >= 4
@@ -224,7 +230,7 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     design.steady_state = Some(SteadyState {
         rate: cycle.rate,
         seconds: done as f64 * cycle.seconds,
-        cycle: cycle.seconds,
+        cycle: cycle.seconds * if spans_laps { done as f64 / 2.0 } else { 1.0 },
         is_reached,
     });
     let refused = estimator
@@ -245,7 +251,7 @@ impl Figures {
                 _ => Trend::Steady,
             };
             let sd = sd.is_finite().then_some(sd);
-            (name.to_string(), Precision { sd, trend: sd.map(|_| trend) })
+            (name.to_string(), Precision { sd, trend: sd.map(|_| trend), unit: None })
         };
         let parameters = Vec::from_iter(self.sds.iter().map(precision));
         let open = parameters.iter().filter(|(_, precision)| precision.sd.is_none());

@@ -19,7 +19,6 @@ pub(crate) struct Kind {
     pub driven: Option<Arc<dyn Driven>>,
     /// A network's points and settings, still without sights.
     pub survey: Option<Arc<Survey>>,
-    #[cfg_attr(not(feature = "report"), allow(dead_code))]
     pub units: Units,
 }
 

@@ -1,4 +1,4 @@
-//! The units of the estimates, for the axes of plots.
+//! The units of the estimates, for tables and plots.
 
 use std::collections::HashMap;
 
@@ -24,7 +24,6 @@ pub(crate) enum Units {
 }
 
 impl Units {
-    #[cfg_attr(not(feature = "report"), allow(dead_code))]
     pub(crate) fn of(&self, name: &str) -> Option<&str> {
         let ending = ENDINGS.iter().find(|pair| name.ends_with(pair.0)).map(|pair| pair.1);
         let otherwise = match self {

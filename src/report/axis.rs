@@ -180,7 +180,9 @@ impl Axis {
             }
         };
         let ticks = span.multiples(step).map(|at| (at, civil(at).strftime(form(at)).to_string())).collect();
-        Self::with_ticks(span, &format!("time (UTC), from {}", first.date()), ticks)
+        let start =
+            span.multiples(step).next().map_or(first, civil).strftime(if step < DAY { "%F" } else { "%Y" });
+        Self::with_ticks(span, &format!("time (UTC), from {start}"), ticks)
     }
 
     /// For the negatives of its values.

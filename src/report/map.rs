@@ -181,9 +181,9 @@ impl Map<'_> {
         let ((sds, sds_key), (flags, flags_key)) = (self.sds(&sheet, room), self.flags(&sheet));
         let content = html! {
             g.dense[is_dense] {
-                (constraints.draw("constraint")) (idle.draw("idle"))
+                (constraints.draw("constraint")) (proposed.draw("proposed")) (idle.draw("idle"))
                 @for grade in Grade::ALL.into_iter().rev() { (of_grade(Some(grade)).draw(grade.name())) }
-                (proposed.draw("proposed")) (sds)
+                (sds)
                 @for (path, kind) in of_kind.iter().zip(kinds) { (path.draw(kind.1)) }
                 @for (point, [x, y]) in placed().filter(|_| !is_dense) {
                     text.label x=(tenths(x + 8.0)) y=(tenths(y - 7.0)) { (clipped(&point.id, 24)) }

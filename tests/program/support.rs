@@ -1,4 +1,5 @@
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
@@ -18,20 +19,24 @@ pub struct Outcome {
 impl Folder {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let examples =
-            ["data", "adjust"].map(|name| format!("{}/examples/{name}", env!("CARGO_MANIFEST_DIR")));
+        let examples = ["data", "adjust", "design"]
+            .map(|name| format!("{}/examples/{name}", env!("CARGO_MANIFEST_DIR")));
         for file in examples.iter().flat_map(|path| std::fs::read_dir(path).unwrap().flatten()) {
             std::fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
         }
         Self(folder)
     }
 
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
     pub fn write(&self, name: &str, text: &str) {
-        std::fs::write(self.0.path().join(name), text).unwrap();
+        std::fs::write(self.path(name), text).unwrap();
     }
 
     pub fn read(&self, name: &str) -> String {
-        std::fs::read_to_string(self.0.path().join(name)).unwrap()
+        std::fs::read_to_string(self.path(name)).unwrap()
     }
 
     pub fn command(&self, arguments: &str) -> Command {

@@ -1,0 +1,73 @@
+//! Steady states against the closed forms of Riccati's equation.
+
+use seqadj::{Designer, Setup, Trend};
+
+use crate::plan::{LAMBDA, designer};
+use crate::support::{assert_near, formula, walk};
+
+#[test]
+fn a_random_walk_settles_at_the_root_of_its_quadratic() {
+    for rate in [0.01, 1.0, 50.0] {
+        let design = Designer::new(&walk()).with_rate(rate).unwrap().solve().unwrap();
+        let q = 0.01 / rate;
+        let predicted = q / 2.0 + f64::sqrt(q * q / 4.0 + q);
+        assert!(design.steady_state.unwrap().is_reached);
+        assert_near(design.sd("x"), (predicted - q).sqrt(), 1e-8);
+        assert_near(design.observations[0].redundancy, 1.0 / (1.0 + predicted), 1e-8);
+        assert_near(design.observations[0].mdb, (LAMBDA * (1.0 + predicted)).sqrt(), 1e-6);
+    }
+}
+
+/// Kalman and Bucy's filter has the variances √2 q^¼ r^¾ and √2 q^¾ r^¼, with r = sd² dt.
+#[test]
+fn a_fast_sensor_nears_the_continuous_filter() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'constant-velocity', noise = 2 }\nobserved.y.sd = 10",
+    );
+    let (design, q, r) = (Designer::new(&setup).with_rate(1000.0).unwrap().solve().unwrap(), 4_f64, 0.1_f64);
+    assert_near(design.sd("x").unwrap().powi(2) / (q.powf(0.25) * r.powf(0.75)), 2_f64.sqrt(), 5e-3);
+    assert_near(design.sd("x_rate").unwrap().powi(2) / (q.powf(0.75) * r.powf(0.25)), 2_f64.sqrt(), 5e-3);
+}
+
+#[test]
+fn what_never_settles_is_told_apart() {
+    let setup = formula(
+        "equations = ['y = c', 'z = seen']\nobserved = { y.sd = 2, z.sd = 1 }\n[parameters]\nc = {}\n\
+         seen = { dynamics = 'random-walk', noise = 1 }\nunseen = { dynamics = 'random-walk', noise = 1, sd = 1 }\nopen = {}",
+    );
+    let design = Designer::new(&setup).with_duration(400.0).unwrap().solve().unwrap();
+    let trends = Vec::from_iter(design.parameters.iter().map(|pair| pair.1.trend));
+    assert_eq!(trends, [Some(Trend::Falling), Some(Trend::Steady), Some(Trend::Growing), None]);
+    assert_near(design.sd("c"), 0.1, 1e-9);
+    assert_near(design.sd("unseen"), 20.0, 1e-9);
+    assert_eq!((design.steady_state.unwrap().is_reached, &*design.undetermined[0].0), (false, "open"));
+}
+
+#[test]
+fn a_plan_gives_the_sensors_their_sds_and_their_turns() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'random-walk', noise = 0.1 }\nobserved.y.sd = 's'",
+    );
+    let design = designer(&setup, "time,s\n0,1\n4,1\n").unwrap().solve().unwrap();
+    assert_near(
+        design.sd("x"),
+        Designer::new(&walk()).with_rate(0.25).unwrap().solve().unwrap().sd("x").unwrap(),
+        1e-8,
+    );
+    let mixed = designer(&setup, "time,s\n0,0.1\n4,3\n").unwrap().solve().unwrap();
+    assert_eq!(mixed.weakest[0].observation, 0);
+    let error = Designer::new(&setup).solve().unwrap_err().to_string();
+    assert!(error.contains("needs numbers for \"s\""), "{error}");
+}
+
+#[test]
+fn a_better_gyro_gives_a_better_attitude() {
+    let study = |walk: f64| {
+        let setup = Setup::from_toml(&format!("kind = 'ins'\nimu.angle_random_walk = {walk}")).unwrap();
+        Designer::new(&setup).with_duration(360.0).unwrap().solve().unwrap()
+    };
+    let [fine, coarse] = [0.1, 3.0].map(study);
+    assert!(fine.sd("yaw").unwrap() < 0.7 * coarse.sd("yaw").unwrap());
+    // Between two fixes it is still better than one of them.
+    assert!(fine.sd("north").unwrap() < 3.0 && fine.observations[0].mdb.unwrap() > 3.0 * LAMBDA.sqrt());
+}

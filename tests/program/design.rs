@@ -1,0 +1,53 @@
+//! `design`.
+
+use crate::support::{Folder, assert_has, json_lines};
+
+#[test]
+fn a_design_leads_with_its_verdict_and_has_the_fields_of_an_adjustment() {
+    let folder = Folder::new();
+    let text = folder.output("design -m bridge.toml bridge.csv --sensitivity P1");
+    assert!(text.starts_with("WEAK: a fault would go unnoticed in 2 observations"), "{text}");
+    assert_has(&text, "measure distance P1-P2");
+
+    let found = &json_lines(&folder.output("design -m block-held.toml block.csv --json --sensitivity R2"))[0];
+    // 90 observations and 14 constraints on 3 cameras and 18 points.
+    assert_eq!(found["redundancy"], 90 + 14 - 3 * 6 - 18 * 3);
+    let image = &found["observations"][22];
+    assert_eq!((&image["id"], image.get("w")), (&"image_u C1-R2".into(), None));
+    assert!(image["redundancy_gain"].as_f64() > Some(0.1) && image["redundancy_gradient"]["R2.up"].is_f64());
+    assert!(found["ellipses"]["R2"]["a"].is_f64() && found["parameters"]["C1.kappa"]["sd"].is_f64());
+}
+
+#[test]
+fn a_model_with_dynamics_needs_no_plan() {
+    let folder = Folder::new();
+    let sd = |rate: u32| {
+        let found = &json_lines(&folder.output(&format!("design -m vehicle --json --rate {rate}")))[0];
+        assert_eq!(
+            (found["steady_state"]["rate"].as_f64(), &found["parameters"]["vn"]["unit"]),
+            (Some(rate.into()), &"m/s".into())
+        );
+        found["parameters"]["north"]["sd"].as_f64().unwrap()
+    };
+    assert!(sd(10) < sd(1));
+    assert_has(&folder.output("design -m wall.toml wall.csv --duration 1e6"), "still falling");
+}
+
+#[test]
+fn what_cannot_be_designed_is_refused() {
+    let folder = Folder::new();
+    folder.write("empty.csv", "type,from,to\n");
+    folder.write(
+        "open.toml",
+        &folder
+            .read("bridge.toml")
+            .replace("angles", "constraints = [{ type = 'distance', points = ['C', 'D'] }]\nangles"),
+    );
+    folder.assert_refused("design -m bridge.toml empty.csv", "no usable row");
+    folder.assert_refused("design -m bridge.toml bridge.csv --rate 1", "[[motion]]");
+    folder.assert_refused("design -m bridge.toml bridge.csv --sensitivity Q", "no point \"Q\"");
+    folder.assert_refused("design -m cart.toml --duration 1e11", "shorter duration");
+    folder.assert_refused("adjust -m open.toml bridge.csv", "needs its `value`");
+    assert_has(&folder.output("design -m open.toml bridge.csv"), "constraints 1");
+    assert_has(&folder.run("design -m line.toml line.csv").stderr, "`start` of 0");
+}
