@@ -162,7 +162,8 @@ fn sensitivities_equal_numerical_differences() {
             held("coplanar", "P0 P2 P6 P8").held("collinear_3d", "P1 P4 P7", sd).assert_sensitivity("P2", 3);
         }
     }
-    let block = Plan::block().held("coplanar", "R1 R2 R3 R4 R5 R6", ", sd = 0.05").held(
+    // In a rectangle, the least move would choose other bases for the plane.
+let block = Plan::block().moved("R3.north", 11.0).moved("R6.north", 7.0).held("coplanar", "R1 R2 R3 R4 R5 R6", ", sd = 0.05").held(
         "collinear_3d",
         "K1 K2 K3 K4",
         "",

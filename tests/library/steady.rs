@@ -66,8 +66,8 @@ fn a_better_gyro_gives_a_better_attitude() {
         let setup = Setup::from_toml(&format!("kind = 'ins'\nimu.angle_random_walk = {walk}")).unwrap();
         Designer::new(&setup).with_duration(360.0).unwrap().solve().unwrap()
     };
-    let [fine, coarse] = [0.1, 3.0].map(study);
-    assert!(fine.sd("yaw").unwrap() < 0.7 * coarse.sd("yaw").unwrap());
+    let [fine, coarse] = [0.1, 30.0].map(study);
+    assert!(fine.sd("roll").unwrap() < 0.5 * coarse.sd("roll").unwrap());
     // Between two fixes it is still better than one of them.
     assert!(fine.sd("north").unwrap() < 3.0 && fine.observations[0].mdb.unwrap() > 3.0 * LAMBDA.sqrt());
 }

@@ -32,7 +32,7 @@ fn each_page_leads_with_its_verdict_and_changes_no_output() {
             "WEAK",
             &["class=\"constraint\"", "brought by the constraints"],
         ),
-        ("design -m cart.toml", "SOUND", &["x_rate"]),
+        ("design -m cart.toml --rate 10", "SOUND", &["x_rate"]),
     ] {
         assert_eq!(folder.output(&format!("{command} --report page.html")), folder.output(command));
         let page = folder.read("page.html");
