@@ -62,8 +62,8 @@ pub struct Designer {
 
 enum Plan {
     Table(Setup, Vec<Row>),
-    /// It keeps its rows only if its points move.
-    Network(Setup, Box<Collector>, Vec<Row>),
+    /// With its rows, if its points move.
+    Network(Setup, Box<Collector>, Option<Vec<Row>>),
     Gama(Box<Survey>),
 }
 
@@ -91,7 +91,11 @@ impl Designer {
         let plan = match setup.kind.survey.as_deref().cloned() {
             Some(mut survey) => {
                 survey.accuracy.is_planned = true;
-                Plan::Network(setup.clone(), Box::new(Collector::new(survey)), Vec::new())
+                Plan::Network(
+                    setup.clone(),
+                    Box::new(Collector::new(survey)),
+                    setup.layout().has_dynamics().then(Vec::new),
+                )
             }
             None => Plan::Table(setup.clone(), Vec::new()),
         };
@@ -152,7 +156,9 @@ impl Designer {
             ),
             Plan::Network(setup, collector, rows) if setup.can_read(&row) => {
                 let planned = collector.add_planned(&row).map_err(|cause| Event::refusal(&row, &cause))?;
-                rows.extend(setup.layout().has_dynamics().then_some(planned));
+                if let Some(rows) = rows {
+                    rows.push(planned);
+                }
             }
             _ => return Err(Event::refusal(&row, "it was read for another model")),
         }
@@ -185,14 +191,14 @@ impl Designer {
                 }
                 Ok(design)
             }
-            Plan::Network(setup, _, rows) if is_timed && !rows.is_empty() => {
+            Plan::Network(setup, _, Some(rows)) if is_timed && !rows.is_empty() => {
                 steady::study(setup, rows, options)
             }
             _ if is_timed => {
                 Err(Error::Input("a rate or a duration needs a plan, and points with a [[motion]]".into()))
             }
             Plan::Network(_, collector, rows) => {
-                warnings.extend((!rows.is_empty()).then(|| {
+                warnings.extend(rows.is_some().then(|| {
                     "this is one round alone; a rate gives the steady state under [[motion]]".into()
                 }));
                 network::study(&collector.survey, options, warnings)

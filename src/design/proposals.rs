@@ -59,7 +59,9 @@ impl Change {
 impl Study<'_> {
     /// The best of some changes. Those of one batch should name about the same unknowns.
     pub(super) fn propose(&self, batches: impl Iterator<Item = Vec<Change>>) -> Vec<Proposal> {
-        let spreads = Vec::from_iter(self.weakest.iter().map(|&i| self.spreads(i)));
+        let spreads = Vec::from_iter(
+            self.weakest.iter().zip(&self.responses).map(|(&i, response)| self.spreads(i, response)),
+        );
         let mut outcomes = Vec::new();
         for batch in batches {
             let rows = Vec::from_iter(batch.iter().map(|change| self.rows(change)));
@@ -78,13 +80,16 @@ impl Study<'_> {
     }
 
     /// Q g and Q AᵀP R e for an observation's g = AᵀP e. They give the changes of its N and of its redundancy number.
-    fn spreads(&self, i: usize) -> [Vec<f64>; 2] {
+    fn spreads(&self, i: usize, response: &[f64]) -> [Vec<f64>; 2] {
         let (equations, solution) = (self.equations(), &self.analysis.covariance.solution);
         let others = equations.covariances().iter().filter(|entry| entry.0 == i || entry.1 == i);
-        let column = others
-            .map(|&(j, k, covariance)| (j + k - i, covariance))
-            .chain([(i, equations.get(i).0.sd.powi(2))]);
-        [vec![(i, 1.0)], column.collect()].map(|fault| solution.times(&self.analysis.effects(&fault).1))
+        let others = Vec::from_iter(others.map(|&(j, k, covariance)| (j + k - i, covariance)));
+        let mut spread = match others.is_empty() {
+            true => vec![0.0; response.len()],
+            false => solution.times(&self.analysis.effects(&others).1),
+        };
+        spread.iter_mut().zip(response).for_each(|(sum, part)| *sum += equations.get(i).0.sd.powi(2) * part);
+        [response.into(), spread]
     }
 
     /// Those that are added, those that replace others, and those others.

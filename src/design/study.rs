@@ -23,6 +23,8 @@ pub(super) struct Study<'a> {
     pub places: Vec<usize>,
     /// The equations of the weakest, in that order.
     pub weakest: Vec<usize>,
+    /// What a unit fault in each of them does to the unknowns: Q AᵀP e.
+    pub responses: Vec<Vec<f64>>,
     pub options: &'a Options,
 }
 
@@ -48,7 +50,15 @@ impl<'a> Study<'a> {
             let solution = run.solve_linearised()?;
             unconstrained = Some((run.analyse(solution)?, std::mem::replace(&mut run.used, all)));
         }
-        let mut study = Self { run, analysis, unconstrained, places, weakest: Vec::new(), options };
+        let mut study = Self {
+            run,
+            analysis,
+            unconstrained,
+            places,
+            weakest: Vec::new(),
+            responses: Vec::new(),
+            options,
+        };
         let used = study.equations().observations().filter(|&i| study.run.used[i]);
         // Rounded, so that equals come in the order of the plan.
         let mut ranked = Vec::from_iter(used.map(|i| ((study.control(i) * 1e9) as u64, study.places[i], i)));
@@ -58,6 +68,7 @@ impl<'a> Study<'a> {
         }
         ranked.sort_unstable();
         study.weakest = ranked.into_iter().map(|entry| entry.2).collect();
+        study.responses = study.weakest.iter().map(|&i| study.analysis.response(i)).collect();
         Ok(study)
     }
 
@@ -122,8 +133,8 @@ impl<'a> Study<'a> {
     /// the `watched` parameters, each with its place and its gradient.
     pub(super) fn finish(&self, design: Design, watched: &[(usize, Vec<Term>)]) -> Design {
         let (analysis, method) = (&self.analysis, &*self.options.method);
-        let weakness = |&i: &usize| {
-            let mut change = analysis.response(i);
+        let weakness = |(&i, response): (&usize, &Vec<f64>)| {
+            let mut change = response.clone();
             analysis.covariance.solution.datum.project_change(&mut change);
             let shifts = watched.iter().filter_map(|(k, gradient)| {
                 let ((name, precision), shift) = (&design.parameters[*k], dot(gradient, &change));
@@ -138,7 +149,7 @@ impl<'a> Study<'a> {
                 shift: most.zip(mdb).map(|(most, mdb)| most.1 * mdb),
             }
         };
-        let weakest = self.weakest.iter().map(weakness).collect();
+        let weakest = self.weakest.iter().zip(&self.responses).map(weakness).collect();
         let (groups, untested_groups) = self.groups();
         Design {
             redundancy: analysis.redundancy,

@@ -13,7 +13,7 @@ use std::rc::Rc;
 use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::{Accum, Mat, Par};
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVectorView};
 
 use crate::equation::{SparseRows, Term};
 pub(crate) use inverse::Inverse;
@@ -83,15 +83,19 @@ impl Factor {
 
     /// L⁻ᵀy, in the order of the unknowns.
     pub(crate) fn back(&self, mut y: Vec<f64>) -> Vec<f64> {
+        // A node's own entries and those of its pattern, side by side as in its columns.
+        let mut dense = Vec::new();
         for node in self.structure.nodes.iter().rev() {
-            let (pattern, width) = (self.structure.pattern(node), node.columns.len());
+            dense.clear();
+            dense.extend(
+                y[node.columns.clone()].iter().chain(self.structure.pattern(node).iter().map(|&i| &y[i])),
+            );
             for (k, column) in self.values[node.values.clone()].chunks_exact(node.height()).enumerate().rev()
             {
-                let below: f64 = pattern.iter().zip(&column[width..]).map(|(&i, l)| l * y[i]).sum();
-                let own = &mut y[node.columns.clone()];
-                let within: f64 = own.iter().zip(column).skip(k + 1).map(|(y, l)| l * y).sum();
-                own[k] = (own[k] - within - below) / column[k];
+                let [below, known] = [column, &dense].map(|all| DVectorView::from(&all[k + 1..]));
+                dense[k] = (dense[k] - below.dot(&known)) / column[k];
             }
+            y[node.columns.clone()].copy_from_slice(&dense[..node.columns.len()]);
         }
         self.structure.places.iter().map(|&place| y[place]).collect()
     }

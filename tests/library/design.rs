@@ -163,11 +163,11 @@ fn sensitivities_equal_numerical_differences() {
         }
     }
     // In a rectangle, the least move would choose other bases for the plane.
-let block = Plan::block().moved("R3.north", 11.0).moved("R6.north", 7.0).held("coplanar", "R1 R2 R3 R4 R5 R6", ", sd = 0.05").held(
-        "collinear_3d",
-        "K1 K2 K3 K4",
-        "",
-    );
+    let block = Plan::block()
+        .moved("R3.north", 11.0)
+        .moved("R6.north", 7.0)
+        .held("coplanar", "R1 R2 R3 R4 R5 R6", ", sd = 0.05")
+        .held("collinear_3d", "K1 K2 K3 K4", "");
     ["R1", "R5", "K2", "C2"].into_iter().for_each(|point| block.assert_sensitivity(point, 3));
 }
 
