@@ -7,6 +7,7 @@ mod map;
 mod page;
 mod plot;
 mod replay;
+mod sheet;
 mod strips;
 mod whole;
 

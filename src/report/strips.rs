@@ -21,6 +21,10 @@ fn plot(count: usize, y: Axis) -> Plot {
     Plot { x, y, width: WIDE, height: 130.0 }
 }
 
+fn note(count: usize) -> Markup {
+    html! { @if count > COLUMNS { "Each mark is the worst of " (count.div_ceil(COLUMNS)) "." } }
+}
+
 /// Each item's number, with the item that is highest `by` in its column.
 fn thinned<T>(
     count: usize,
@@ -62,7 +66,7 @@ pub(super) fn redundancy(all: impl ExactSizeIterator<Item = Option<(Grade, f64, 
     };
     html! { figure {
         (plot.draw(true, content))
-        figcaption { (grade_keys(Some(Symbol::Dot))) @if !gains.0.is_empty() { (key("sd", "brought by the constraints")) } }
+        figcaption { (grade_keys(Some(Symbol::Dot))) @if !gains.0.is_empty() { (key("sd", "brought by the constraints")) } (note(count)) }
     } }
 }
 
@@ -94,6 +98,7 @@ pub(super) fn tests(adjustment: &Adjustment) -> Markup {
         (plot.draw(true, content))
         figcaption {
             (key("limit", "limit")) (Symbol::Triangle.key("beyond", "suspect")) (Symbol::Cross.key("mark", "rejected"))
+            (note(all.len()))
         }
     } }
 }

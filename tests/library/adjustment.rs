@@ -258,3 +258,14 @@ fn bad_values_are_named_and_the_rest_is_used() {
 fn dynamics_are_refused_with_the_way_on() {
     assert!(adjuster(&crate::support::walk(), "y\n1").solve().unwrap_err().to_string().contains("--smooth"));
 }
+
+#[test]
+fn reweighting_does_not_drive_the_sd_of_values_that_agree_to_zero() {
+    let setup =
+        formula("equations = ['y = a', 'z = a']\nparameters.a = {}\nobserved = { y.sd = 1, z.sd = 1 }");
+    let found = adjuster(&setup, "y,z\n5,4\n5,7\n5,3\n5,8\n").with_reweighting(true).solve().unwrap();
+    let [y, z] = [0, 1].map(|k| found.variance_components[k].1.scale);
+    assert!(found.converged);
+    assert_near(z, 4.5_f64.sqrt(), 0.05);
+    assert_near(y / z, 1e-4, 1e-5);
+}

@@ -7,12 +7,12 @@ use crate::grid::{Grid, fixed};
 use crate::record::{Event, EventKind};
 use crate::report::page::{clipped, table};
 
-const MOST_OF_A_KIND: usize = 200;
+pub(super) const MOST_OF_A_KIND: usize = 200;
 
 #[derive(Default)]
 pub(super) struct Events {
     /// How many came, and those that are kept, each with its number among all.
-    kinds: IndexMap<EventKind, (u64, Vec<(u64, Event)>)>,
+    kinds: IndexMap<EventKind, (u64, Kept<(u64, Event)>)>,
     count: u64,
 }
 
@@ -20,26 +20,40 @@ pub(super) fn name(kind: EventKind) -> String {
     serde_json::to_value(kind).ok().and_then(|name| name.as_str().map(String::from)).unwrap_or_default()
 }
 
-fn strain(event: &Event) -> f64 {
-    event.statistic.zip(event.critical).map_or(0.0, |(statistic, critical)| statistic / critical)
+/// Something of each of the largest outliers, or of the first of other events.
+pub(super) struct Kept<T>(Vec<(f64, T)>);
+
+impl<T> Kept<T> {
+    pub(super) fn add(&mut self, event: &Event, item: impl FnOnce() -> T) {
+        let test = event.statistic.zip(event.critical).filter(|_| event.kind == EventKind::Outlier);
+        let strain = test.map_or(0.0, |(statistic, critical)| statistic / critical);
+        let place = self.0.partition_point(|other| other.0 >= strain);
+        if place < MOST_OF_A_KIND {
+            self.0.insert(place, (strain, item()));
+            self.0.truncate(MOST_OF_A_KIND);
+        }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|pair| &pair.1)
+    }
+}
+
+impl<T> Default for Kept<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
 }
 
 impl Events {
     pub(super) fn add(&mut self, event: &Event) {
         let (count, kept) = self.kinds.entry(event.kind).or_default();
         (self.count, *count) = (self.count + 1, *count + 1);
-        let place = match event.kind {
-            EventKind::Outlier => kept.partition_point(|other| strain(&other.1) >= strain(event)),
-            _ => kept.len(),
-        };
-        if place < MOST_OF_A_KIND {
-            kept.insert(place, (self.count, event.clone()));
-            kept.truncate(MOST_OF_A_KIND);
-        }
+        kept.add(event, || (self.count, event.clone()));
     }
 
     pub(super) fn draw(&self) -> Markup {
-        let mut all = Vec::from_iter(self.kinds.values().flat_map(|kind| &kind.1));
+        let mut all = Vec::from_iter(self.kinds.values().flat_map(|kind| kind.1.iter()));
         all.sort_unstable_by_key(|pair| pair.0);
         let mut grid =
             Grid::new("Events", ["kind", "stream", "time", "statistic", "critical", "what happened"]);

@@ -2,6 +2,7 @@
 
 use maud::{Markup, html};
 
+use super::events::{Kept, MOST_OF_A_KIND};
 use crate::earth::Horizon;
 use crate::grid::short;
 use crate::record::{EventKind, Record};
@@ -11,8 +12,6 @@ use crate::report::plot::{HALF, Plot, Point, Symbol};
 const MOST_POINTS: usize = 6000;
 /// So many points are thinned together, which bounds the method's worst case.
 const PIECE: usize = 512;
-/// Of each of the two sorts.
-const MOST_MARKS: usize = 300;
 
 #[derive(Default)]
 pub(super) struct Track {
@@ -26,7 +25,7 @@ pub(super) struct Track {
     /// No point that is left out lies further from the line than twice this.
     tolerance: f64,
     /// The places of outliers, and those of alarms.
-    marks: [Vec<Point>; 2],
+    marks: [Kept<Point>; 2],
 }
 
 pub(super) const ALARMS: [EventKind; 4] =
@@ -73,8 +72,7 @@ impl Track {
         for event in
             record.events().iter().filter(|it| it.kind == EventKind::Outlier || ALARMS.contains(&it.kind))
         {
-            let marks = &mut self.marks[usize::from(event.kind != EventKind::Outlier)];
-            marks.extend((marks.len() < MOST_MARKS).then_some(place));
+            self.marks[usize::from(event.kind != EventKind::Outlier)].add(event, || place);
         }
         global
     }
@@ -124,7 +122,9 @@ impl Track {
                     p { (format!("East and north count from latitude {lat:.8}°, longitude {lon:.8}°.")) }
                 }
                 @if self.tolerance > 0.0 { p { "The track is drawn to within " (short(2.0 * self.tolerance)) " " (units[0]) "." } }
-                @if self.marks.iter().any(|marks| marks.len() == MOST_MARKS) { p { "Only the first " (MOST_MARKS) " of a sort are marked." } }
+                @if self.marks.iter().any(|marks| marks.iter().count() == MOST_OF_A_KIND) {
+                    p { "Only the " (MOST_OF_A_KIND) " largest outliers, and as many alarms, are marked." }
+                }
             }
         } }
     }
