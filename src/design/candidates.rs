@@ -187,8 +187,12 @@ impl<'a> Candidates<'a> {
             });
             names.push(format!("{} (sd {})", survey.name(&sight), short(sd)));
         }
-        let set =
-            (pattern.of == Type::Direction).then(|| format!(", in the set of {}", survey.name(pattern)));
+        let shared = match pattern.of {
+            Type::Direction => Some("in the set"),
+            _ => (pattern.heights != [0.0; 2] && !change.is_repetition)
+                .then_some("with the instrument and target heights"),
+        };
+        let set = shared.map(|shared| format!(", {shared} of {}", survey.name(pattern)));
         let again = if change.is_repetition { " again" } else { "" };
         change.proposal.text = format!("measure {}{again}{}", names.join(" and "), set.unwrap_or_default());
         // A point that is matched wrongly is matched so again.
@@ -231,6 +235,18 @@ impl<'a> Candidates<'a> {
     }
 
     fn constraint(&self, name: &str, points: &[usize], sights: &[Sight]) -> Option<Change> {
+        // A stochastic constraint on the same points would have to make way for it.
+        let held =
+            points.iter().flat_map(|&point| &self.touching[point]).filter(|&&i| i >= self.study.places.len());
+        let held = Vec::from_iter(
+            held.map(|&i| self.net.sight(i)).filter(|it| it.sd.is_some() && it.of.points() > 1),
+        );
+        let covers = |set: usize| {
+            points.iter().all(|point| held.iter().any(|it| it.set == set && it.points().contains(point)))
+        };
+        if held.iter().any(|it| it.of.is_offset() == sights[0].of.is_offset() && covers(it.set)) {
+            return None;
+        }
         let points = self.ids(points);
         let mut change =
             Change::new(ProposalKind::Constraint, format!("hold {name} {} fixed", points.join("-")));

@@ -58,7 +58,8 @@ impl Study<'_> {
         let FaultNormals { normal, weight, .. } = self.analysis.of_group(&fault);
         let basis = unit_faults(&weight)?;
         let pairs = eigenpairs(basis.tr_mul(&(normal * &basis)))?;
-        let unchecked = pairs.partition_point(|pair| pair.0 <= self.analysis.floor());
+        let unchecked =
+            pairs.partition_point(|pair| pair.0 <= self.analysis.floor().max(self.strain.powi(2)));
         let skipped = if matches!(fault, Fault::Each(_)) && unchecked < pairs.len() { unchecked } else { 0 };
         let (share, worst) =
             (if skipped < unchecked { 0.0 } else { pairs[skipped].0.min(1.0) }, basis * &pairs[skipped].1);

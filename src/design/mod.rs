@@ -4,6 +4,7 @@
 //! the planned coordinates. A model with dynamics runs the recursion until it is `steady`.
 
 mod candidates;
+mod constraints;
 mod groups;
 mod network;
 mod print;
@@ -182,6 +183,9 @@ impl Designer {
             Plan::Table(setup, rows) => {
                 let rows = values::fill(setup, rows, warnings)?;
                 let mut design = if is_timed || setup.moves(&rows[0]) {
+                    check_constraints(setup, || {
+                        table::study(setup, &rows, &Options::default(), &mut Vec::new())
+                    })?;
                     steady::study(setup, &rows, options)?
                 } else {
                     table::study(setup, &rows, options, warnings)?
@@ -191,7 +195,10 @@ impl Designer {
                 }
                 Ok(design)
             }
-            Plan::Network(setup, _, Some(rows)) if is_timed && !rows.is_empty() => {
+            Plan::Network(setup, collector, Some(rows)) if is_timed && !rows.is_empty() => {
+                check_constraints(setup, || {
+                    network::study(&collector.survey, &Options::default(), &mut Vec::new())
+                })?;
                 steady::study(setup, rows, options)
             }
             _ if is_timed => {
@@ -205,6 +212,14 @@ impl Designer {
             }
             Plan::Gama(survey) => network::study(survey, options, warnings),
         }
+    }
+}
+
+/// The recursion takes any constraints. The study of the plan at rest finds those that repeat or contradict others.
+fn check_constraints(setup: &Setup, at_rest: impl FnOnce() -> Result<Design, Error>) -> Result<(), Error> {
+    match (!setup.layout().constraints().is_empty()).then(at_rest) {
+        Some(Err(error @ Error::Model(_))) => Err(error),
+        _ => Ok(()),
     }
 }
 

@@ -7,6 +7,7 @@ use num_dual::Dual64;
 
 use super::Options;
 use super::candidates::Candidates;
+use super::constraints::Declared;
 use super::result::{Design, PlannedObservation};
 use super::sensitivity::Bends;
 use super::study::Study;
@@ -43,15 +44,17 @@ pub(super) fn study(survey: &Survey, options: &Options, warnings: &mut Vec<Strin
             net.sights.partition_point(|&k| k < survey.sights.len() + survey.weighted)..net.sights.len();
         // Shapes that repeat each other do so exactly only where their points meet them.
         let missed = declared.clone().map(|i| net.misses(net.sight(i))).fold(0.0, f64::max);
-        let tolerance =
-            |i: usize| if net.sight(i).of.is_offset() { (10.0 * missed).min(MISSED) } else { 0.0 };
+        let declared = Vec::from_iter(declared.map(|equation| {
+            let (sight, mut points) = (net.sight(equation), net.sight(equation).points().to_vec());
+            points.sort_unstable();
+            Declared {
+                equation,
+                tolerance: if sight.of.is_offset() { (10.0 * missed).min(MISSED) } else { 0.0 },
+                points,
+            }
+        }));
         let places = net.sights.iter().copied().take_while(|&k| k < survey.sights.len()).collect();
-        let study = Study::new(
-            (run, analysis),
-            &Vec::from_iter(declared.map(|i| (i, tolerance(i)))),
-            places,
-            options,
-        )?;
+        let study = Study::new((run, analysis), &declared, places, options)?;
         return finish(&study, &net, Design::default().with_values(values));
     }
 }
@@ -65,6 +68,15 @@ fn finish(study: &Study<'_>, net: &Net<'_>, mut design: Design) -> Result<Design
         let (name, offset) =
             (quoted(net.survey.name(sight)), sight.compute(net.survey.unit, |point| net.start[point]).0);
         format!("the planned coordinates miss the constraint {name} by {:.2} m", offset.abs())
+    }));
+    let narrow = IndexSet::<_>::from_iter(
+        net.each_sight().filter(|sight| net.is_narrow(sight)).map(|sight| &sight.points[1..]),
+    );
+    design.warnings.extend(narrow.into_iter().map(|bases| {
+        let ids = listed(bases.iter().map(|&point| net.survey.id(point)));
+        format!(
+            "the points of the plane through {ids} lie nearly on one line, which leaves its tilt to chance"
+        )
     }));
     let watched = net.unknowns.iter().enumerate().filter_map(|(j, unknown)| match *unknown {
         Unknown::Coordinate(_, axis @ ..OMEGA) => Some((j, vec![(j, net.survey.along(axis, 1.0))])),

@@ -26,10 +26,11 @@ const MOST_EPOCHS: f64 = 262_144.0;
 const MOST_WORK: f64 = 4e9;
 const LONGEST: f64 = 1e8;
 /// The share by which the figures change while the time doubles: to stop, and to be called steady.
+/// Growth is told sooner than a fall, as it may go on for ever.
 const SETTLED: f64 = 1e-9;
-const STEADY: f64 = 1e-3;
+const STEADY: [f64; 2] = [-1e-3, 1e-6];
 /// The same for laps, of which no two are quite alike.
-const STEADY_LAPS: f64 = 0.12;
+const STEADY_LAPS: [f64; 2] = [-0.12, 0.12];
 const LAPS: f64 = 32.0;
 /// Seconds: the course's stops are so far apart, and an IMU's rows at most so far.
 const LAP: f64 = 120.0;
@@ -70,9 +71,11 @@ impl Cycle {
             .map(stated)
             .collect::<Option<Vec<_>>>()
             .filter(|offsets| offsets.len() > 1 && rate.is_none());
+        // Sensors that begin together meet again one first step after the last epoch.
         let count = epochs.len();
-        let rate =
-            rate.or(offsets.as_ref().map(|offsets| (count - 1) as f64 / offsets[count - 1])).unwrap_or(1.0);
+        let rate = rate
+            .or(offsets.as_ref().map(|offsets| count as f64 / (offsets[count - 1] + offsets[1])))
+            .unwrap_or(1.0);
         let offsets = offsets.unwrap_or_else(|| (0..count).map(|k| k as f64 / rate).collect());
         if let Some(k) = (1..count).find(|&k| offsets[k] <= offsets[k - 1]) {
             return Err(Event::refusal(&epochs[k][0], "the times of a plan must rise"));
@@ -243,11 +246,11 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
 }
 
 impl Figures {
-    fn design(self, earlier: &Self, steady: f64) -> Design {
+    fn design(self, earlier: &Self, steady: [f64; 2]) -> Design {
         let precision = |(name, &sd): (&Arc<str>, &f64)| {
             let trend = match self.growth(earlier, name) {
-                growth if growth > steady => Trend::Growing,
-                growth if growth < -steady => Trend::Falling,
+                growth if growth > steady[1] => Trend::Growing,
+                growth if growth < steady[0] => Trend::Falling,
                 _ => Trend::Steady,
             };
             let sd = sd.is_finite().then_some(sd);

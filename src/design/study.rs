@@ -1,12 +1,12 @@
 //! The equations of a plan, analysed with and without the model's constraints.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Options;
+use super::constraints::{self, Declared};
 use super::result::{Design, PlannedObservation, Weakness};
 use super::sensitivity::{self, Bends};
-use crate::adjust::{Analysis, Run, summed};
+use crate::adjust::{Analysis, Run};
 use crate::equation::{Equations, Term, dot};
 use crate::error::Error;
 use crate::quality::Grade;
@@ -26,27 +26,24 @@ pub(super) struct Study<'a> {
     /// What a unit fault in each of them does to the unknowns: Q AᵀP e.
     pub responses: Vec<Vec<f64>>,
     pub options: &'a Options,
+    /// The largest tolerance of a constraint: what the planned points' missing their shapes may feign.
+    pub strain: f64,
+    warning: Option<String>,
 }
 
 impl<'a> Study<'a> {
-    /// The `declared` equations are the model's constraints, each with the share of itself that the others must leave it.
     pub(super) fn new(
         (mut run, analysis): (Run<'a>, Analysis),
-        declared: &[(usize, f64)],
+        declared: &[Declared],
         places: Vec<usize>,
         options: &'a Options,
     ) -> Result<Self, Error> {
-        let (equations, binding) = (&analysis.linear().equations, &analysis.covariance.solution.binding);
-        let tolerance =
-            |i: usize| declared.binary_search_by_key(&i, |pair| pair.0).map_or(0.0, |k| declared[k].1);
-        let twice = || stated_twice(equations, declared.iter().map(|pair| pair.0));
-        if let Some((i, others)) = binding.first_dependent(tolerance).or_else(twice) {
-            return Err(run.problem.conflict(equations, i, &others));
-        }
+        let warning = constraints::check(&run, &analysis, declared)?;
+        let strain = declared.iter().map(|it| it.tolerance).fold(0.0, f64::max);
         let mut unconstrained = None;
         if !declared.is_empty() {
             let all = run.used.clone();
-            declared.iter().for_each(|&(i, _)| run.used[i] = false);
+            declared.iter().for_each(|it| run.used[it.equation] = false);
             let solution = run.solve_linearised()?;
             unconstrained = Some((run.analyse(solution)?, std::mem::replace(&mut run.used, all)));
         }
@@ -58,6 +55,8 @@ impl<'a> Study<'a> {
             weakest: Vec::new(),
             responses: Vec::new(),
             options,
+            strain,
+            warning,
         };
         let used = study.equations().observations().filter(|&i| study.run.used[i]);
         // Rounded, so that equals come in the order of the plan.
@@ -131,7 +130,7 @@ impl<'a> Study<'a> {
 
     /// Adds the rest to a design that has its parameters and observations. The effect of a fault is given for
     /// the `watched` parameters, each with its place and its gradient.
-    pub(super) fn finish(&self, design: Design, watched: &[(usize, Vec<Term>)]) -> Design {
+    pub(super) fn finish(&self, mut design: Design, watched: &[(usize, Vec<Term>)]) -> Design {
         let (analysis, method) = (&self.analysis, &*self.options.method);
         let weakness = |(&i, response): (&usize, &Vec<f64>)| {
             let mut change = response.clone();
@@ -140,7 +139,10 @@ impl<'a> Study<'a> {
                 let ((name, precision), shift) = (&design.parameters[*k], dot(gradient, &change));
                 Some((name, shift, (shift / precision.sd.filter(|&sd| sd > 0.0)?).abs() as f32))
             });
-            let most = shifts.filter(|shift| shift.2 > 0.0).min_by(|a, b| b.2.total_cmp(&a.2));
+            // A fault of one sd that moves nothing by 1e-8 of an sd leaves only rounding.
+            let sd = self.equations().get(i).0.sd;
+            let most =
+                shifts.filter(|shift| f64::from(shift.2) * sd > 1e-8).min_by(|a, b| b.2.total_cmp(&a.2));
             let mdb = analysis.tested[i].reliability(method).map(|found| found.mdb);
             Weakness {
                 observation: self.places[i],
@@ -151,6 +153,7 @@ impl<'a> Study<'a> {
         };
         let weakest = self.weakest.iter().zip(&self.responses).map(weakness).collect();
         let (groups, untested_groups) = self.groups();
+        design.warnings.extend(self.warning.clone());
         Design {
             redundancy: analysis.redundancy,
             defect: analysis.defect,
@@ -161,17 +164,4 @@ impl<'a> Study<'a> {
         }
         .judged(method)
     }
-}
-
-/// The first constraint whose slopes are a multiple of an earlier one's, be they fixed or stochastic.
-fn stated_twice(equations: &Equations, declared: impl Iterator<Item = usize>) -> Option<(usize, Vec<usize>)> {
-    let mut seen = HashMap::new();
-    declared.into_iter().find_map(|i| {
-        let terms = summed(equations.get(i).1.iter().copied());
-        let largest = terms.iter().map(|term| term.1.abs()).fold(0.0, f64::max);
-        let terms = || terms.iter().filter(|term| term.1.abs() > 1e-9 * largest);
-        let unit = largest.copysign(terms().next()?.1);
-        let direction = Vec::from_iter(terms().map(|&(j, slope)| (j, (1e8 * slope / unit).round() as i64)));
-        seen.insert(direction, i).map(|earlier| (i, vec![earlier]))
-    })
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Options;
+use super::constraints::Declared;
 use super::proposals::Change;
 use super::result::{Addition, Design, ProposalKind};
 use super::sensitivity::Bends;
@@ -40,7 +41,12 @@ pub(super) fn study(
     order.iter().enumerate().for_each(|(place, &i)| places[i] = place);
     let declared =
         equations.constraints().filter(|&i| equations.constraint_number(i) < layout.constraints().len());
-    let study = Study::new((run, analysis), &Vec::from_iter(declared.map(|i| (i, 0.0))), places, options)?;
+    let study = Study::new(
+        (run, analysis),
+        &Vec::from_iter(declared.map(|equation| Declared { equation, tolerance: 0.0, points: Vec::new() })),
+        places,
+        options,
+    )?;
     let mut design = Design::default().with_values(values);
     let mut observations = study.observations(&bends(&table, &study)?);
     design.constraints = observations.split_off(order.len());

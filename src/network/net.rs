@@ -88,6 +88,15 @@ impl<'a> Net<'a> {
         offset.compute(places).0.abs() / offset.span(places).norm()
     }
 
+    /// Whether it is an offset from a plane whose points start within a hundredth of their length of one line.
+    pub(crate) fn is_narrow(&self, sight: &Sight) -> bool {
+        let [_, first, second, third] = sight.points.map(|point| position(self.start[point]));
+        let line = second - first;
+        sight.of.is_offset()
+            && sight.of.points() == 4
+            && (third - first).cross(&line).norm() < 0.01 * line.norm_squared()
+    }
+
     /// The largest share by which an sd would change, were it taken at other coordinates.
     pub(crate) fn sds_differ(&self, other: &Self) -> f64 {
         let pairs = self.sds.iter().zip(&other.sds).filter_map(|(a, b)| a.zip(*b));

@@ -297,6 +297,37 @@ fn plans_that_cannot_be_studied_are_refused_by_name() {
 }
 
 #[test]
+fn constraints_that_nearly_repeat_each_other_get_a_warning() {
+    let line = spatial("datum = 'free'", "").moved("P4.north", 0.05);
+    let taped = ["P1 P4", "P4 P7", "P1 P7"]
+        .into_iter()
+        .fold(line.clone(), |plan, ends| plan.held("distance", ends, ""));
+    assert!(taped.design().warnings[0].contains("\"distance P1-P7\" nearly repeats"));
+    let ridge =
+        Plan::block().moved("K2.up", 0.02).moved("K3.north", 0.03).held("coplanar", "K1 K2 K3 K4", "");
+    assert!(ridge.design().warnings[0].contains("nearly on one line"));
+
+    // Two stochastic ones that check each other are sound.
+    let points = "id,east,north,fixed\nA,0,0,en\nB,100,0,en\nX,30,0,\n";
+    let plan = Plan::new("", points, "type,from,sd\neast,X,1\nnorth,X,1\n");
+    let design = plan.held("distance", "A X", ", sd = 1").held("distance", "X B", ", sd = 1").design();
+    assert_near(design.observations[0].redundancy, 2.0 / 3.0, 1e-12);
+    assert!(
+        design.warnings.is_empty() && design.proposals.iter().all(|it| it.kind != ProposalKind::Constraint)
+    );
+}
+
+#[test]
+fn a_shape_that_is_missed_by_a_centimetre_changes_no_group() {
+    let exact = spatial("", "enu").held("coplanar", "P0 P2 P6 P8 P4", "").moved("P4.up", -5.1);
+    let rough = exact.clone().moved("P4.up", 0.01).moved("P2.up", -0.01);
+    for (exact, rough) in exact.design().groups.into_iter().zip(rough.design().groups) {
+        assert_eq!(exact.dof, rough.dof, "{}", exact.id);
+        assert_near(rough.redundancy, exact.redundancy, 1e-3);
+    }
+}
+
+#[test]
 fn no_mangled_plan_makes_it_panic() {
     let (mut random, mut solved) = (Random::new(5), 0);
     let cells = [

@@ -56,6 +56,8 @@ fn a_plan_gives_the_sensors_their_sds_and_their_turns() {
     );
     let mixed = designer(&setup, "time,s\n0,0.1\n4,3\n").unwrap().solve().unwrap();
     assert_eq!(mixed.weakest[0].observation, 0);
+    let two_rates = designer(&setup, "time,s\n0,1\n2,1\n3,1\n4,1\n").unwrap().solve().unwrap();
+    assert_near(two_rates.steady_state.unwrap().cycle, 6.0, 1e-12);
     let error = Designer::new(&setup).solve().unwrap_err().to_string();
     assert!(error.contains("needs numbers for \"s\""), "{error}");
 }
@@ -70,4 +72,19 @@ fn a_better_gyro_gives_a_better_attitude() {
     assert!(fine.sd("roll").unwrap() < 0.5 * coarse.sd("roll").unwrap());
     // Between two fixes it is still better than one of them.
     assert!(fine.sd("north").unwrap() < 3.0 && fine.observations[0].mdb.unwrap() > 3.0 * LAMBDA.sqrt());
+}
+
+#[test]
+fn slow_growth_is_not_steady_and_constraints_are_checked() {
+    let study = |constraints: &str| {
+        let walk = "{ dynamics = 'random-walk', noise = 2e-4, sd = 1 }";
+        let model = format!(
+            "equations = ['y = a + b']\nconstraints = [{constraints}]\nparameters = {{ a = {walk}, b = {walk} }}\nobserved.y.sd = 0.01"
+        );
+        Designer::new(&formula(&model)).with_duration(20_000.0).unwrap().solve()
+    };
+    assert_eq!(study("").unwrap().parameters[0].1.trend, Some(Trend::Growing));
+    assert!(study("'a = b'").is_ok());
+    let error = study("'a = b', 'a = b + 1'").unwrap_err().to_string();
+    assert!(error.contains("\"a = b + 1\"") && error.contains("contradicts \"a = b\""), "{error}");
 }
