@@ -61,6 +61,9 @@ pub struct SideFile {
 impl SideFile {
     /// It refuses to write over one of the files `in_use`.
     pub fn open(flag: &str, path: &Path, append: bool, in_use: &[PathBuf]) -> Result<Self, Error> {
+        if path.as_os_str() == "-" {
+            return Err(Error::Input(format!("{flag} needs a file, as standard output has the results")));
+        }
         let real = path.canonicalize().ok().filter(|real| real.is_file());
         if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
             return Err(Error::Input(format!(

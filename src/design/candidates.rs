@@ -189,6 +189,8 @@ impl<'a> Candidates<'a> {
         }
         let shared = match pattern.of {
             Type::Direction => Some("in the set"),
+            // The plan does not say how long the new line is.
+            Type::HeightDifference => (!change.is_repetition).then_some("with the precision"),
             _ => (pattern.heights != [0.0; 2] && !change.is_repetition)
                 .then_some("with the instrument and target heights"),
         };

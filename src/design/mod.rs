@@ -201,9 +201,12 @@ impl Designer {
                 })?;
                 steady::study(setup, rows, options)
             }
-            _ if is_timed => {
-                Err(Error::Input("a rate or a duration needs a plan, and points with a [[motion]]".into()))
-            }
+            Plan::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::Input(
+                "a network needs a plan: a table with the columns type, from and to".into(),
+            )),
+            _ if is_timed => Err(Error::Input(
+                "all points stand still, so there is no steady state; give some a [[motion]], or leave out the rate and the duration".into(),
+            )),
             Plan::Network(_, collector, rows) => {
                 warnings.extend(rows.is_some().then(|| {
                     "this is one round alone; a rate gives the steady state under [[motion]]".into()

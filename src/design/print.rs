@@ -168,7 +168,10 @@ impl Design {
         let mut grid = Grid::new("Proposals, each for the plan as it stands", ["change", "raises r of"]);
         for proposal in &self.proposals {
             let gains = proposal.gains.iter().filter(|it| it.gain >= WORTHWHILE).map(|it| {
-                format!("{} from {} to {}", it.id, fixed(it.redundancy - it.gain, 2), fixed(it.redundancy, 2))
+                // A formula's observations share their names.
+                let line = self.observations[it.observation].line.filter(|_| self.site.is_none());
+                let name = line.map_or(it.id.clone(), |line| format!("{} of line {line}", it.id));
+                format!("{name} from {} to {}", fixed(it.redundancy - it.gain, 2), fixed(it.redundancy, 2))
             });
             grid.row([proposal.text.clone(), some_of(gains.collect())]);
         }

@@ -8,8 +8,8 @@ use crate::grid::round_down;
 
 /// Values are cut off here, so that no sum or square of them overflows.
 const LARGEST: f64 = 1e150;
-/// Longer labels have a common part, which goes into the title.
-const DIGITS: f64 = 7.0;
+/// The characters that fit beside a frame. Of longer labels, the common part goes into the title.
+const LONGEST_LABEL: usize = 8;
 const DAY: f64 = 86_400.0;
 const MONTH: f64 = 30.44 * DAY;
 /// The steps of a clock, in seconds.
@@ -103,7 +103,7 @@ pub(super) fn label(value: f64, step: f64) -> String {
     let power = |number: f64| (number.abs() * 1.0001).log10().floor();
     match value.abs() {
         size if size < 0.5 * step => "0".into(),
-        size if step < 1e-6 || (size >= 1e7 && step >= 1e5) => {
+        size if !(0.9e-5..0.9e6).contains(&step) => {
             format!("{value:.*e}", (power(size) - power(step)).clamp(0.0, 16.0) as usize)
         }
         _ => format!("{value:.*}", (-power(step)).max(0.0) as usize),
@@ -123,8 +123,8 @@ impl Axis {
     pub(super) fn in_steps(span: Span, title: &str, step: f64) -> Self {
         let span = span.padded(0.0);
         let unit = 10_f64.powf((10.0 * step).log10().ceil());
-        let base =
-            if span.low.abs() / step > 10_f64.powf(DIGITS) { (span.low / unit).floor() * unit } else { 0.0 };
+        let is_long = span.multiples(step).any(|at| label(at, step).len() > LONGEST_LABEL);
+        let base = if is_long && span.low.abs() > unit { (span.low / unit).floor() * unit } else { 0.0 };
         let rest = Span { low: span.low - base, high: span.high - base };
         let ticks = rest.multiples(step).map(|at| (base + at, label(at, step))).collect();
         let title = if base == 0.0 { title.into() } else { format!("{title}, from {}", label(base, unit)) };
@@ -221,6 +221,12 @@ mod tests {
         let far = Axis::linear(Span::of([4_000_000.001_5, 4_000_000.005_5]), "x (m)", 4.0);
         assert_eq!((&*labels(&far), &*far.title), ("0.002 0.003 0.004 0.005", "x (m), from 4000000.00"));
         assert_eq!(labels(&Axis::log(Span::of([0.02, 30.0]), "sd", 4.0)), "0.01 0.1 1 10 100");
+        assert_eq!(labels(&Axis::linear(Span::of([0.0, 1.6e7]), "x", 4.0)), "0 5e6 1.0e7 1.5e7");
+        for (power, share) in (-30..30).flat_map(|power| (0..13).map(move |share| (power, share))) {
+            let low = -6.02 * 10_f64.powi(power);
+            let axis = Axis::linear(Span::of([low, low * (1.0 - 10_f64.powi(-share))]), "x", 4.0);
+            assert!(axis.ticks.iter().all(|tick| tick.1.len() <= LONGEST_LABEL), "{}", labels(&axis));
+        }
     }
 
     #[test]

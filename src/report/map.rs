@@ -82,11 +82,14 @@ impl Map<'_> {
             (Symbol::Circle, "point", "point"),
             (Symbol::Square, "ring", "camera"),
             (Symbol::Triangle, "ring", "fixed point"),
+            (Symbol::Circle, "ring", "not determined"),
         ];
-        let of_kind = [0, 1, 2].map(|k| {
+        let of_kind = [0, 1, 2, 3].map(|k| {
             let all = placed().filter(|(point, _)| {
                 k == if point.is_fixed.contains(&true) {
                     2
+                } else if point.coordinates.iter().all(|it| it.sd.is_none()) {
+                    3
                 } else {
                     usize::from(point.coordinates[OMEGA].value.is_some())
                 }
@@ -159,7 +162,7 @@ impl Map<'_> {
             svg x=(left) y=(top) width=(right - left) height=(bottom - top) viewBox=(area) {
                 @for (ellipse, [x, y]) in &ellipses {
                     @let turn = tenths(360.0 * ellipse.bearing / self.site.unit.turn());
-                    ellipse.ellipse rx=(tenths(pixels(ellipse.b)).max(0.1)) ry=(tenths(pixels(ellipse.a)).max(0.1))
+                    ellipse.ellipse.large[pixels(ellipse.a) > 3.0 * room] rx=(tenths(pixels(ellipse.b)).max(0.1)) ry=(tenths(pixels(ellipse.a)).max(0.1))
                         transform={ "translate(" (tenths(*x)) " " (tenths(*y)) ")rotate(" (turn) ")" } {}
                 }
                 (bars.draw("sd"))

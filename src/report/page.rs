@@ -4,9 +4,10 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::grid::{Grid, plain};
 
-/// The rows of a table that are shown, and the characters of a name or a cell.
+/// The rows of a table that are shown, and the characters of a text and of a row's name.
 pub(super) const MOST_ROWS: usize = 2000;
 const LONGEST: usize = 300;
+const LONGEST_NAME: usize = 60;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 
 pub(super) struct Heading<'a> {
@@ -73,7 +74,7 @@ pub(super) fn table(grid: &Grid) -> Markup {
                         th class=[class(k)] { button { (if name.is_empty() { "note" } else { name }) } }
                     } } }
                     tbody { @for row in rows.iter().take(MOST_ROWS) {
-                        tr { @for &k in &columns { td class=[class(k)] { (clipped(&row[k], LONGEST)) } } }
+                        tr { @for &k in &columns { td class=[class(k)] { (clipped(&row[k], if k == 0 && columns.len() > 2 { LONGEST_NAME } else { LONGEST })) } } }
                     } }
                 }
             }

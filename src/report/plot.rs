@@ -27,6 +27,7 @@ pub(super) enum Symbol {
     Tick,
     Cross,
     Triangle,
+    SmallTriangle,
     Square,
     Circle,
     Ring,
@@ -61,6 +62,7 @@ impl Path {
             Symbol::Tick => "m0-4v8",
             Symbol::Cross => "m-5-5l10 10m0-10l-10 10",
             Symbol::Triangle => "m0-6l5.5 9.5h-11z",
+            Symbol::SmallTriangle => "m0-3l2.5 4.5h-5z",
             Symbol::Square => "m-4-4h8v8h-8z",
             Symbol::Circle => "m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0",
             Symbol::Ring => "m-7 0a7 7 0 1 0 14 0a7 7 0 1 0-14 0",
@@ -99,7 +101,7 @@ impl Plot {
             let ((title, is_reversed), half) = (axes[k], pixels * per_pixel / 2.0);
             let middle = if is_reversed { -spans[k].middle() } else { spans[k].middle() };
             let span = Span { low: middle - half, high: middle + half };
-            let axis = Axis::in_steps(span, title, round_down(150.0 * per_pixel));
+            let axis = Axis::in_steps(span, title, round_down((0.45 * height).min(150.0) * per_pixel));
             if is_reversed { axis.reversed() } else { axis }
         });
         Self { x, y, width, height }

@@ -66,7 +66,7 @@ pub(super) fn redundancy(all: impl ExactSizeIterator<Item = Option<(Grade, f64, 
     };
     html! { figure {
         (plot.draw(true, content))
-        figcaption { (grade_keys(Some(Symbol::Dot))) @if !gains.0.is_empty() { (key("sd", "brought by the constraints")) } (note(count)) }
+        figcaption { (grade_keys(Some(Symbol::Dot))) (key("limit", "weak below this")) @if !gains.0.is_empty() { (key("sd", "brought by the constraints")) } (note(count)) }
     } }
 }
 

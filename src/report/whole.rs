@@ -7,7 +7,7 @@ use super::page::{self, Heading, MOST_ROWS, table};
 use super::strips;
 use crate::adjust::{AdjustedObservation, Adjustment};
 use crate::design::{Design, PlannedObservation};
-use crate::grid::Grid;
+use crate::grid::{Grid, counted};
 
 const MOST_WARNINGS: usize = 200;
 
@@ -35,11 +35,17 @@ fn tables_and_warnings(tables: &[Grid], all: &Grid, warnings: &[String]) -> Mark
     }
 }
 
+/// The verdict's last line. A skipped row shows nowhere else.
+fn mention(warnings: &[String]) -> String {
+    if warnings.is_empty() { String::new() } else { format!("{}, below the pictures", counted(warnings.len(), "warning")) }
+}
+
 impl Adjustment {
     /// An HTML page that needs no other file: the verdict, the network, the tests, and the tables.
     pub fn page(&self, title: &str) -> String {
         let mut verdict = String::new();
         _ = self.write_verdict(&mut verdict);
+        verdict += &mention(&self.warnings);
         let map = self.site.as_ref().map(|site| {
             let line = |it: &'_ AdjustedObservation| Line {
                 grade: it.grade(),
@@ -77,6 +83,7 @@ impl Design {
     pub fn page(&self, title: &str) -> String {
         let mut verdict = String::new();
         _ = self.write_verdict(&mut verdict);
+        verdict += &mention(&self.warnings);
         let map = self.site.as_ref().map(|site| {
             let all = self.observations.iter().chain(&self.constraints);
             let lines = all.map(|it| Line { grade: it.grade, flag: None }).collect();

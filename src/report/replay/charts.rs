@@ -5,12 +5,14 @@ use maud::{Markup, html};
 use super::events;
 use super::timeline::{Cell, Slot, Timeline};
 use super::track::ALARMS;
-use crate::grid::duration;
+use crate::grid::{counted, duration};
 use crate::record::EventKind;
 use crate::report::axis::{Axis, Span};
 use crate::report::page::{clipped, key};
 use crate::report::plot::{HALF, Path, Plot, Symbol, WIDE};
 
+/// More marks than this would run together.
+const CROWD: usize = 100;
 /// From the bottom up.
 const LANES: [EventKind; 10] = {
     use EventKind::*;
@@ -28,7 +30,7 @@ impl Timeline {
         Plot { x, y, width, height }
     }
 
-    fn times_of(&self, kinds: &[EventKind]) -> impl Iterator<Item = f64> {
+    pub(super) fn times_of(&self, kinds: &[EventKind]) -> impl Iterator<Item = f64> {
         self.slots
             .iter()
             .filter(|slot| kinds.iter().any(|&kind| slot.has(kind)))
@@ -48,11 +50,13 @@ impl Timeline {
         let of = |fails: bool| {
             tests.iter().filter(move |(_, test)| (test[0] > test[1]) == fails).map(|&(x, test)| [x, test[0]])
         };
+        // In a long run chance alone fails the worst epoch of most slots.
+        let failure = if of(true).count() > CROWD { Symbol::SmallTriangle } else { Symbol::Triangle };
         let content = html! {
             (plot.uprights(self.times_of(&ALARMS)).draw("alarm"))
             (plot.symbols(Symbol::Dot, of(false)).draw("dots"))
+            (plot.symbols(failure, of(true)).draw("beyond"))
             (plot.line(tests.iter().map(|&(x, test)| [x, test[1]])).draw("limit"))
-            (plot.symbols(Symbol::Triangle, of(true)).draw("beyond"))
         };
         let kinds = Vec::from_iter(
             LANES
@@ -73,7 +77,7 @@ impl Timeline {
             (plot.draw(kinds.is_empty(), content))
             @if !kinds.is_empty() { (lanes.draw(true, marks)) }
             figcaption {
-                (Symbol::Dot.key("dots", "passes")) (Symbol::Triangle.key("beyond", "fails"))
+                (Symbol::Dot.key("dots", "passes")) (failure.key("beyond", &format!("fails: {} of {}", self.failed, counted(self.tested, "epoch"))))
                 (key("limit", "critical value")) (key("alarm", "slip, reset or alarm"))
                 @if self.width > 0.0 { "Each point is the worst of " (duration(self.width)) ". " }
                 @if self.offset != 0.0 { "Where the clock jumped back, the axis goes on." }

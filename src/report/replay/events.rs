@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 use maud::{Markup, html};
 
+use super::track::ALARMS;
 use crate::grid::{Grid, fixed};
 use crate::record::{Event, EventKind};
 use crate::report::page::{clipped, table};
@@ -52,11 +53,23 @@ impl Events {
         kept.add(event, || (self.count, event.clone()));
     }
 
-    pub(super) fn draw(&self) -> Markup {
-        let mut all = Vec::from_iter(self.kinds.values().flat_map(|kind| kind.1.iter()));
+    /// The rows and values that could not be used.
+    pub(super) fn lost(&self) -> u64 {
+        [EventKind::BadInput, EventKind::Late].iter().filter_map(|kind| self.kinds.get(kind)).map(|it| it.0).sum()
+    }
+
+    /// The alarms, and all else, which would bury them.
+    pub(super) fn draw(&self) -> [Markup; 2] {
+        let has_alarms = ALARMS.iter().any(|kind| self.kinds.contains_key(kind));
+        [self.list("Slips, resets and alarms", true), self.list(if has_alarms { "Other events" } else { "Events" }, false)]
+    }
+
+    fn list(&self, title: &str, of_alarms: bool) -> Markup {
+        let kinds = || self.kinds.iter().filter(|kind| ALARMS.contains(kind.0) == of_alarms);
+        let mut all = Vec::from_iter(kinds().flat_map(|(_, (_, kept))| kept.iter()));
         all.sort_unstable_by_key(|pair| pair.0);
         let mut grid =
-            Grid::new("Events", ["kind", "stream", "time", "statistic", "critical", "what happened"]);
+            Grid::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
         for (_, event) in all {
             let place = event
                 .source
@@ -74,7 +87,7 @@ impl Events {
         }
         html! {
             (table(&grid))
-            @for (&kind, (count, _)) in self.kinds.iter().filter(|kind| kind.1.0 > MOST_OF_A_KIND as u64) {
+            @for (&kind, (count, _)) in kinds().filter(|kind| kind.1.0 > MOST_OF_A_KIND as u64) {
                 @let which = if kind == EventKind::Outlier { "largest" } else { "first" };
                 p { "Of " (count) " " (name(kind)) " events, the " (MOST_OF_A_KIND) " " (which) " are listed." }
             }

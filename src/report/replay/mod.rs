@@ -24,12 +24,15 @@ use residuals::Residuals;
 use timeline::{BAND, Timeline};
 use track::{ALARMS, Track};
 
-/// The streams that are drawn, and those that are listed.
-const MOST_STREAMS: usize = 6;
+/// The streams that are followed, those of them that are drawn, and those that are listed.
+const MOST_STREAMS: usize = 100;
+const MOST_DRAWN: usize = 6;
 const MOST_LISTED: usize = 1000;
 /// The quantities that are followed, and those that are drawn, in all streams together.
 const MOST_SERIES: usize = 1024;
 const MOST_PANELS: usize = 48;
+/// A run is doubtful if more rows and values are lost than this share of its epochs.
+const MOST_LOST: f64 = 0.05;
 
 /// Gathers the records and events of a run for an HTML page that needs no other file. However long
 /// the run, its memory is bounded, the page stays under 5 MB, and every spike shows.
@@ -105,7 +108,7 @@ impl ReplayPage {
                 .get(column)
                 .is_none_or(|it| !matches!(it.role, Role::Assumed | Role::Constraint))
         };
-        record.observations().iter().filter(|it| is_real(it.cell.1)).for_each(|it| stream.residuals.add(it));
+        record.observations().iter().for_each(|it| stream.residuals.add(it, is_real(it.cell.1)));
         let alarms = record.events().iter().filter(|event| ALARMS.contains(&event.kind));
         stream
             .alarmed
@@ -124,18 +127,22 @@ impl ReplayPage {
         summaries: impl IntoIterator<Item = (Option<&'a str>, Summary)>,
     ) -> String {
         let summaries = Vec::from_iter(summaries);
-        let (passed, mut verdict) = verdict(&summaries);
+        let (passed, mut verdict) = verdict(&summaries, self.events.lost());
+        let mut drawn = Vec::from_iter(&self.streams);
+        drawn.sort_by_key(|(_, stream)| stream.timeline.times_of(&ALARMS).next().is_none());
+        drawn.truncate(MOST_DRAWN);
         match &summaries[..] {
             [(_, only)] => verdict += &only.to_string(),
             all => {
                 verdict +=
-                    &format!("{}, of which {} are drawn", counted(all.len(), "stream"), self.streams.len())
+                    &format!("{}, of which {} are drawn", counted(all.len(), "stream"), drawn.len())
             }
         }
-        let (is_alone, panels) = (summaries.len() <= 1, MOST_PANELS / self.streams.len().max(1));
+        let (is_alone, panels) = (summaries.len() <= 1, MOST_PANELS / drawn.len().max(1));
+let [alarms, other_events] = self.events.draw();
         let body = html! {
-            @if !is_alone { (table(&stream_table(&summaries))) (self.events.draw()) }
-            @for (name, stream) in &self.streams {
+            @if !is_alone { (table(&stream_table(&summaries))) (alarms) }
+            @for (name, stream) in drawn {
                 @if !is_alone {
                     h2.stream { "Stream " (clipped(name.as_deref().unwrap_or("default"), 80)) }
                     @let summary = summaries.iter().find(|pair| pair.0 == name.as_deref());
@@ -143,10 +150,11 @@ impl ReplayPage {
                 }
                 (stream.timeline.tests())
                 (self.overview(stream))
-                @if is_alone { (self.events.draw()) }
+                @if is_alone { (alarms) }
                 (self.states(stream, panels))
                 (table(&stream.residuals.table()))
             }
+            (other_events)
         };
         page::write(Heading { command: "replay", title, passed, verdict: &verdict }, body)
     }
@@ -196,7 +204,7 @@ fn bias_name(name: &str) -> Arc<str> {
 }
 
 /// Whether all is well, and a line that says so.
-fn verdict(summaries: &[(Option<&str>, Summary)]) -> (Option<bool>, String) {
+fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, String) {
     let sum = |of: fn(&Summary) -> u64| summaries.iter().map(|pair| of(&pair.1)).sum::<u64>();
     let alarms = [
         (sum(|it| it.slips), "slip"),
@@ -206,13 +214,14 @@ fn verdict(summaries: &[(Option<&str>, Summary)]) -> (Option<bool>, String) {
     ];
     let alarms =
         Vec::from_iter(alarms.into_iter().filter(|it| it.0 > 0).map(|it| counted(it.0, it.1))).join(", ");
-    let misfit = summaries.iter().find_map(|pair| pair.1.misfit());
+    let has_lost_much = lost as f64 > MOST_LOST * sum(|it| it.epochs) as f64;
+    let misfit = has_lost_much.then_some("much of the input could not be used").or_else(|| summaries.iter().find_map(|pair| pair.1.misfit()));
     let outliers = format!(
         "{} in {}",
         counted(sum(|it| it.outliers), "outlier"),
         counted(sum(|it| it.observations), "value")
     );
-    match (alarms.is_empty(), misfit) {
+    let (passed, mut text) = match (alarms.is_empty(), misfit) {
         (false, Some(misfit)) => (Some(false), format!("ALARM: {alarms}, and {outliers}; {misfit}.\n")),
         (false, None) => (Some(false), format!("ALARM: {alarms}, and {outliers}.\n")),
         (true, Some(misfit)) => (Some(false), format!("DOUBTFUL: {misfit}.\n")),
@@ -220,7 +229,11 @@ fn verdict(summaries: &[(Option<&str>, Summary)]) -> (Option<bool>, String) {
             (None, "UNCHECKED: there is no redundancy, so no fault could show.\n".into())
         }
         _ => (Some(true), format!("PASSED: no slip, reset or alarm; {outliers}.\n")),
+    };
+    if lost > 0 {
+        text += &format!("rows or values that were bad or late: {lost}\n");
     }
+    (passed, text)
 }
 
 /// Those with alarms first.

@@ -34,6 +34,8 @@ struct Sums {
 pub(super) struct Residuals {
     bins: [u64; BINS],
     beyond: u64,
+    /// Constraints and assumptions, which are not meant to be white.
+    left_out: u64,
     by_id: IndexMap<Arc<str>, Sums>,
 }
 
@@ -46,11 +48,12 @@ impl Sums {
 
 impl Residuals {
     pub(super) fn new() -> Self {
-        Self { bins: [0; BINS], beyond: 0, by_id: IndexMap::new() }
+        Self { bins: [0; BINS], beyond: 0, left_out: 0, by_id: IndexMap::new() }
     }
 
-    pub(super) fn add(&mut self, observation: &Observation) {
-        let Some(w) = observation.w.filter(|w| !w.is_nan()) else { return };
+    pub(super) fn add(&mut self, observation: &Observation, is_observed: bool) {
+        self.left_out += u64::from(!is_observed);
+        let Some(w) = observation.w.filter(|w| is_observed && !w.is_nan()) else { return };
         match w.abs() < REACH {
             true => self.bins[(((w / REACH + 1.0) * BINS as f64 / 2.0) as usize).min(BINS - 1)] += 1,
             false => self.beyond += 1,
@@ -94,7 +97,10 @@ impl Residuals {
         let normal = (-60..=60).map(|k| f64::from(k) / 10.0).map(|w| [w, (-w * w / 2.0).exp() / TAU.sqrt()]);
         html! { figure {
             (plot.draw(true, html! { (plot.bars(width, bars).draw("bars")) (plot.line(normal).draw("expected")) }))
-            figcaption { (key("expected", "unit normal")) (total) " values, of which " (self.beyond) " lie beyond ±" (REACH) "." }
+            figcaption {
+                (key("expected", "unit normal")) (total) " values, of which " (self.beyond) " lie beyond ±" (REACH) ". "
+                @if self.left_out > 0 { "The model only assumes " (self.left_out) " more." }
+            }
         } }
     }
 

@@ -44,6 +44,9 @@ pub(super) struct Timeline {
     /// What is added to the stamps, since they have jumped back.
     pub offset: f64,
     pub is_calendar: bool,
+    /// The epochs that were tested, and those that failed.
+    pub tested: u64,
+    pub failed: u64,
 }
 
 impl Slot {
@@ -84,6 +87,8 @@ impl Timeline {
             }
         };
         self.last = Some((time, bounded(step)));
+        self.tested += u64::from(test.statistic.is_some());
+        self.failed += u64::from(test.failed());
         let slot = Slot {
             times: Span::of([time.seconds() + self.offset]),
             test: test.statistic.zip(test.critical).map(|pair| <[f64; 2]>::from(pair).map(bounded)),
