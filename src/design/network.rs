@@ -14,7 +14,7 @@ use super::study::Study;
 use crate::adjust::Run;
 use crate::adjust::network::{Selection, with_unused};
 use crate::error::{Error, listed, no_such, quoted};
-use crate::network::{Net, OMEGA, Survey, Unknown};
+use crate::network::{Net, OMEGA, Survey, UP, Unknown};
 
 /// A shape that its planned points miss by more than this share of its length is hardly meant.
 const MISSED: f64 = 0.01;
@@ -78,6 +78,12 @@ fn finish(study: &Study<'_>, net: &Net<'_>, mut design: Design) -> Result<Design
             "the points of the plane through {ids} lie nearly on one line, which leaves its tilt to chance"
         )
     }));
+    // A plan need not say how high its points are.
+    for (point, listed) in
+        design.site.iter_mut().flat_map(|site| &mut site.points).zip(net.survey.points.values())
+    {
+        point.coordinates[UP].value = listed.given[UP];
+    }
     let watched = net.unknowns.iter().enumerate().filter_map(|(j, unknown)| match *unknown {
         Unknown::Coordinate(_, axis @ ..OMEGA) => Some((j, vec![(j, net.survey.along(axis, 1.0))])),
         _ => None,

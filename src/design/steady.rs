@@ -22,7 +22,8 @@ use crate::simulate::{Scenario, Simulator};
 /// The epochs that are run: at least, and at most for a small model, unless a duration is given.
 const LEAST_EPOCHS: f64 = 256.0;
 const MOST_EPOCHS: f64 = 262_144.0;
-/// The multiplications that a large model may take, and the epochs that a duration may.
+/// The cycles that are run at least, the [`work`] that more may take, and the epochs that a duration may.
+const LEAST_CYCLES: f64 = 4.0;
 const MOST_WORK: f64 = 4e9;
 const LONGEST: f64 = 1e8;
 /// The share by which the figures change while the time doubles: to stop, and to be called steady.
@@ -59,6 +60,15 @@ struct Figures {
     /// By epoch, row and id; with an IMU by id alone.
     observations: IndexMap<(usize, usize, Arc<str>), PlannedObservation>,
     redundancy: usize,
+    work: f64,
+    /// Those of `sds` that are no parameters.
+    derived: Vec<Arc<str>>,
+}
+
+/// A rough count of the operations in an epoch with n parameters and m observations.
+fn work(record: &Record) -> f64 {
+    let (n, m) = (record.estimates().len() as f64, record.observations().len() as f64);
+    (n + m).powi(2) * (n / 8.0 + 200.0)
 }
 
 impl Cycle {
@@ -143,6 +153,9 @@ impl Figures {
             *worst = worst.max(estimate.sd.unwrap_or(f64::INFINITY));
         }
         self.redundancy += record.overall_test().dof;
+        self.work += work(record);
+        let derived = setup.kind.variant_for(rows).stated.extension().map_or(0, |it| it.derived());
+        self.derived = record.estimates().iter().rev().take(derived).map(|it| it.sd_name.clone()).collect();
         for it in record.observations().iter().filter(|it| setup.columns()[it.cell.1].is_observed()) {
             let row = &rows[it.cell.0];
             let redundancy = it.bnr.map_or(0.0, |bnr| (1.0 + bnr * bnr / setup.method.lambda()).recip());
@@ -165,7 +178,7 @@ impl Figures {
 
     /// The share by which an sd has grown since `earlier`.
     fn growth(&self, earlier: &Self, name: &str) -> f64 {
-        let (now, then) = (self.sds[name], earlier.sds.get(name).copied().unwrap_or(f64::INFINITY));
+        let [now, then] = [self, earlier].map(|it| it.sds.get(name).copied().unwrap_or(f64::INFINITY));
         if now == then { 0.0 } else { now / then - 1.0 }
     }
 }
@@ -182,16 +195,15 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
         true => Cycle::driven(&setup, &rows[0], options.rate.unwrap_or(1.0))?,
         false => Cycle::planned(&setup, rows, options.rate)?,
     };
-    let (count, unknowns) = (cycle.count as f64, setup.layout().unknowns().len() as f64);
-    let affordable =
-        MOST_EPOCHS.min(MOST_WORK / (unknowns * unknowns * (unknowns + rows.len() as f64 / count)));
+    let (mut estimator, mut figures) = (Estimator::new(&setup), Figures::default());
+    cycle.run(0, (&setup, &mut estimator), Some(&mut figures))?;
+    let count = cycle.count as f64;
+    let affordable = (MOST_EPOCHS / count).min(MOST_WORK / figures.work).max(LEAST_CYCLES);
     // Laps differ in their headings, so the figures are the worst of many.
     let spans_laps = setup.is_inertial() && options.duration.is_none();
     let cycles = options
         .duration
-        .map_or(if spans_laps { LAPS } else { (affordable / count).max(8.0) }, |seconds| {
-            seconds / cycle.seconds
-        })
+        .map_or(if spans_laps { LAPS } else { affordable }, |seconds| seconds / cycle.seconds)
         .round()
         .max(1.0);
     if cycles * count > LONGEST {
@@ -201,18 +213,18 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     }
 
     // The figures are noted at half the last cycle's number, at half of that, and so on.
-    let (mut estimator, mut earlier, mut figures, mut done) =
-        (Estimator::new(&setup), Figures::default(), Figures::default(), 0);
-    for halvings in (0..=(cycles as u64).ilog2()).rev() {
-        earlier = std::mem::take(&mut figures);
+    let (mut earlier, mut done) = (<[Figures; 2]>::default(), 1);
+    for halvings in (0..(cycles as u64).ilog2()).rev() {
+        earlier.swap(0, 1);
+        earlier[0] = std::mem::take(&mut figures);
         while done < cycles as u64 >> halvings {
             let is_noted = spans_laps || done + 1 == cycles as u64 >> halvings;
             cycle.run(done, (&setup, &mut estimator), is_noted.then_some(&mut figures))?;
             done += 1;
         }
-        if done >= 4
+        if done as f64 >= LEAST_CYCLES
             && done as f64 * count >= LEAST_EPOCHS
-            && figures.sds.keys().all(|name| figures.growth(&earlier, name).abs() <= SETTLED)
+            && figures.sds.keys().all(|name| figures.growth(&earlier[0], name).abs() <= SETTLED)
         {
             break;
         }
@@ -225,7 +237,7 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     } else if !figures.sds.is_empty() && figures.sds.values().all(|sd| sd.is_infinite()) {
         return Err(determines_nothing(figures.sds.keys().map(|name| &**name)));
     }
-    let mut design = figures.design(&earlier, if setup.is_inertial() { STEADY_LAPS } else { STEADY });
+    let mut design = figures.design(&earlier, setup.is_inertial());
     let is_reached = design
         .parameters
         .iter()
@@ -246,17 +258,31 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
 }
 
 impl Figures {
-    fn design(self, earlier: &Self, steady: [f64; 2]) -> Design {
+    /// `earlier` are those at half the time, and at a quarter.
+    fn trend(&self, [half, quarter]: &[Self; 2], name: &str, has_laps: bool) -> Trend {
+        let [least, most] = if has_laps { STEADY_LAPS } else { STEADY };
+        match self.growth(half, name) {
+            growth if growth > most => Trend::Growing,
+            growth if growth < least => Trend::Falling,
+            // A fall that gathers pace has only begun: the data are yet to outweigh the prior.
+            growth if !has_laps && growth < half.growth(quarter, name).min(-SETTLED) => Trend::Falling,
+            _ => Trend::Steady,
+        }
+    }
+
+    fn design(self, earlier: &[Self; 2], has_laps: bool) -> Design {
         let precision = |(name, &sd): (&Arc<str>, &f64)| {
-            let trend = match self.growth(earlier, name) {
-                growth if growth > steady[1] => Trend::Growing,
-                growth if growth < steady[0] => Trend::Falling,
-                _ => Trend::Steady,
-            };
             let sd = sd.is_finite().then_some(sd);
-            (name.to_string(), Precision { sd, trend: sd.map(|_| trend), unit: None })
+            (
+                name.to_string(),
+                Precision { sd, trend: sd.map(|_| self.trend(earlier, name, has_laps)), unit: None },
+            )
         };
-        let parameters = Vec::from_iter(self.sds.iter().map(precision));
+        let (derived, parameters): (Vec<_>, Vec<_>) = self
+            .sds
+            .iter()
+            .map(precision)
+            .partition(|(name, _)| self.derived.iter().any(|it| **it == **name));
         let open = parameters.iter().filter(|(_, precision)| precision.sd.is_none());
         let undetermined =
             open.map(|(name, _)| (name.clone(), "it has no prior, and no epoch tells it".into())).collect();
@@ -273,6 +299,7 @@ impl Figures {
         Design {
             redundancy: self.redundancy,
             parameters,
+            derived,
             undetermined,
             observations,
             weakest,

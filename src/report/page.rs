@@ -4,10 +4,10 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::grid::{Grid, plain};
 
-/// The rows of a table that are shown, and the characters of a text and of a row's name.
+/// The rows of a table that are shown, and the characters of a text and of a cell that is kept on one line.
 pub(super) const MOST_ROWS: usize = 2000;
 const LONGEST: usize = 300;
-const LONGEST_NAME: usize = 60;
+const LONGEST_LINE: usize = 60;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 
 pub(super) struct Heading<'a> {
@@ -74,7 +74,10 @@ pub(super) fn table(grid: &Grid) -> Markup {
                         th class=[class(k)] { button { (if name.is_empty() { "note" } else { name }) } }
                     } } }
                     tbody { @for row in rows.iter().take(MOST_ROWS) {
-                        tr { @for &k in &columns { td class=[class(k)] { (clipped(&row[k], if k == 0 && columns.len() > 2 { LONGEST_NAME } else { LONGEST })) } } }
+                        tr { @for &k in &columns {
+                            @let class = if row[k].len() > LONGEST_LINE { Some("text long") } else { class(k) };
+                            td class=[class] { (clipped(&row[k], LONGEST)) }
+                        } }
                     } }
                 }
             }

@@ -37,7 +37,11 @@ fn tables_and_warnings(tables: &[Grid], all: &Grid, warnings: &[String]) -> Mark
 
 /// The verdict's last line. A skipped row shows nowhere else.
 fn mention(warnings: &[String]) -> String {
-    if warnings.is_empty() { String::new() } else { format!("{}, below the pictures", counted(warnings.len(), "warning")) }
+    if warnings.is_empty() {
+        String::new()
+    } else {
+        format!("{}, below the pictures", counted(warnings.len(), "warning"))
+    }
 }
 
 impl Adjustment {

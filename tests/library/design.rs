@@ -302,7 +302,8 @@ fn constraints_that_nearly_repeat_each_other_get_a_warning() {
     let taped = ["P1 P4", "P4 P7", "P1 P7"]
         .into_iter()
         .fold(line.clone(), |plan, ends| plan.held("distance", ends, ""));
-    assert!(taped.design().warnings[0].contains("\"distance P1-P7\" nearly repeats"));
+    let warnings = taped.design().warnings;
+    assert!(warnings.concat().contains("\"distance P1-P7\" nearly repeats"), "{warnings:?}");
     let ridge =
         Plan::block().moved("K2.up", 0.02).moved("K3.north", 0.03).held("coplanar", "K1 K2 K3 K4", "");
     assert!(ridge.design().warnings[0].contains("nearly on one line"));

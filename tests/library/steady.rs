@@ -88,3 +88,23 @@ fn slow_growth_is_not_steady_and_constraints_are_checked() {
     let error = study("'a = b', 'a = b + 1'").unwrap_err().to_string();
     assert!(error.contains("\"a = b + 1\"") && error.contains("contradicts \"a = b\""), "{error}");
 }
+
+#[test]
+fn a_derived_quantity_without_a_slope_leaves_the_plan_sound() {
+    let setup = formula(
+        "equations = ['y = x']\nparameters.x = { dynamics = 'constant-velocity', noise = 0.1 }\nobserved.y.sd = 1\n\
+         derived = { speed = 'sqrt(x_rate^2)', twice = '2 * x' }",
+    );
+    let design = Designer::new(&setup).solve().unwrap();
+    assert!(design.verdict.passed && design.undetermined.is_empty());
+    assert_eq!((design.parameters.len(), design.derived.len()), (2, 2));
+    assert_near(design.sd("twice"), 2.0 * design.sd("x").unwrap(), 1e-9);
+}
+
+#[test]
+fn an_sd_that_has_hardly_left_its_prior_is_not_steady() {
+    let setup = formula("equations = ['y = c']\nparameters.c.sd = 1e-3\nobserved.y.sd = 1");
+    let design = Designer::new(&setup).with_duration(400.0).unwrap().solve().unwrap();
+    assert_near(design.sd("c"), 1_000_400_f64.powf(-0.5), 1e-12);
+    assert_eq!(design.parameters[0].1.trend, Some(Trend::Falling));
+}

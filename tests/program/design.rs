@@ -19,6 +19,17 @@ fn a_design_leads_with_its_verdict_and_has_the_fields_of_an_adjustment() {
 }
 
 #[test]
+fn a_height_that_the_plan_does_not_give_is_not_printed() {
+    let folder = Folder::new();
+    folder.write("m.toml", "kind = 'network'\npoints = 'p.csv'");
+    folder.write("p.csv", "id,up,fixed\nA,7,u\n");
+    folder.write("plan.csv", "type,from,to,sd\nheight_difference,A,B,0.002\n");
+    let text = folder.output("design -m m.toml plan.csv");
+    let point = text.lines().find(|line| line.trim_start().starts_with("B ")).unwrap();
+    assert_eq!(Vec::from_iter(point.split_whitespace()), ["B", "2.00"]);
+}
+
+#[test]
 fn a_model_with_dynamics_needs_no_plan() {
     let folder = Folder::new();
     let sd = |rate: u32| {
@@ -44,6 +55,7 @@ fn what_cannot_be_designed_is_refused() {
             .replace("angles", "constraints = [{ type = 'distance', points = ['C', 'D'] }]\nangles"),
     );
     folder.assert_refused("design -m bridge.toml empty.csv", "no usable row");
+    folder.assert_refused("design -m bridge.toml", "needs a plan");
     folder.assert_refused("design -m bridge.toml bridge.csv --rate 1", "[[motion]]");
     folder.assert_refused("design -m bridge.toml bridge.csv --sensitivity Q", "no point \"Q\"");
     folder.assert_refused("design -m cart.toml --duration 1e11", "shorter duration");

@@ -57,6 +57,38 @@ fn a_page_is_never_written_over_an_input() {
         folder.assert_refused(command, "--report would write into");
     }
     folder.assert_refused("replay -m cart.toml cart.csv --report missing/page.html", "missing/page.html");
+    folder.assert_refused("design -m bridge.toml bridge.csv --report -", "--report needs a file");
+}
+
+#[test]
+fn a_page_says_how_much_input_was_lost() {
+    let folder = Folder::new();
+    folder.write("m.toml", "kind = 'formula'\nequations = ['y = c']\nparameters.c = {}\nobserved.y.sd = 1");
+    for (every, verdict) in [(100, "PASSED"), (5, "DOUBTFUL: much of the input")] {
+        let row = |k: u32| {
+            format!("{k},{}\n", if k % every == 3 { "?" } else { ["1", "1", "-1", "-1"][k as usize % 4] })
+        };
+        folder.write("log.csv", &format!("time,y\n{}", String::from_iter((0..100).map(row))));
+        folder.output("replay -m m.toml log.csv --report page.html");
+        assert_has(&folder.read("page.html"), &format!("<h1>{verdict}"));
+        assert_has(&folder.read("page.html"), &format!("bad or late: {}", 100 / every));
+        folder.output("adjust -m m.toml log.csv --report page.html");
+        assert_has(&folder.read("page.html"), "below the pictures");
+    }
+}
+
+#[test]
+fn the_stream_with_an_alarm_is_drawn_first() {
+    let folder = Folder::new();
+    folder.write("m.toml", "kind = 'formula'\nequations = ['y = c']\nparameters.c = {}\nobserved.y.sd = 1");
+    let row =
+        |k: u32| format!("{},s{},{}\n", k / 9, k % 9, k % 2 + if k % 9 == 8 && k > 400 { 9 } else { 0 });
+    folder.write("log.csv", &format!("time,stream,y\n{}", String::from_iter((0..900).map(row))));
+    folder.output("replay -m m.toml log.csv --report page.html");
+    let page = folder.read("page.html");
+    let (top, streams) = page.split_once(">Stream s").unwrap();
+    assert_has(top, "Slips, resets and alarms");
+    assert!(streams.starts_with('8'));
 }
 
 #[test]

@@ -55,21 +55,27 @@ impl Events {
 
     /// The rows and values that could not be used.
     pub(super) fn lost(&self) -> u64 {
-        [EventKind::BadInput, EventKind::Late].iter().filter_map(|kind| self.kinds.get(kind)).map(|it| it.0).sum()
+        [EventKind::BadInput, EventKind::Late]
+            .iter()
+            .filter_map(|kind| self.kinds.get(kind))
+            .map(|it| it.0)
+            .sum()
     }
 
     /// The alarms, and all else, which would bury them.
     pub(super) fn draw(&self) -> [Markup; 2] {
         let has_alarms = ALARMS.iter().any(|kind| self.kinds.contains_key(kind));
-        [self.list("Slips, resets and alarms", true), self.list(if has_alarms { "Other events" } else { "Events" }, false)]
+        [
+            self.list("Slips, resets and alarms", true),
+            self.list(if has_alarms { "Other events" } else { "Events" }, false),
+        ]
     }
 
     fn list(&self, title: &str, of_alarms: bool) -> Markup {
         let kinds = || self.kinds.iter().filter(|kind| ALARMS.contains(kind.0) == of_alarms);
         let mut all = Vec::from_iter(kinds().flat_map(|(_, (_, kept))| kept.iter()));
         all.sort_unstable_by_key(|pair| pair.0);
-        let mut grid =
-            Grid::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
+        let mut grid = Grid::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
         for (_, event) in all {
             let place = event
                 .source

@@ -134,12 +134,11 @@ impl ReplayPage {
         match &summaries[..] {
             [(_, only)] => verdict += &only.to_string(),
             all => {
-                verdict +=
-                    &format!("{}, of which {} are drawn", counted(all.len(), "stream"), drawn.len())
+                verdict += &format!("{}, of which {} are drawn", counted(all.len(), "stream"), drawn.len())
             }
         }
         let (is_alone, panels) = (summaries.len() <= 1, MOST_PANELS / drawn.len().max(1));
-let [alarms, other_events] = self.events.draw();
+        let [alarms, other_events] = self.events.draw();
         let body = html! {
             @if !is_alone { (table(&stream_table(&summaries))) (alarms) }
             @for (name, stream) in drawn {
@@ -215,7 +214,9 @@ fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, S
     let alarms =
         Vec::from_iter(alarms.into_iter().filter(|it| it.0 > 0).map(|it| counted(it.0, it.1))).join(", ");
     let has_lost_much = lost as f64 > MOST_LOST * sum(|it| it.epochs) as f64;
-    let misfit = has_lost_much.then_some("much of the input could not be used").or_else(|| summaries.iter().find_map(|pair| pair.1.misfit()));
+    let misfit = has_lost_much
+        .then_some("much of the input could not be used")
+        .or_else(|| summaries.iter().find_map(|pair| pair.1.misfit()));
     let outliers = format!(
         "{} in {}",
         counted(sum(|it| it.outliers), "outlier"),
