@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use indexmap::IndexSet;
 
-use crate::equation::{Equations, Role, Row, Time, Weighting};
+use crate::equation::{Equations, Role, Row, Time, Weighting, range};
 use crate::error::{Error, listed};
 use crate::model::Setup;
 
@@ -17,6 +17,11 @@ const STEPS: usize = 4;
 /// observed columns, or else all, for which it has the exact numbers. A condition needs all its values.
 pub(super) fn mark(setup: &Setup, row: &Row, warnings: &mut Vec<String>) -> Result<Row, String> {
     let (columns, sample, model) = (setup.columns(), &setup.kind.sample, &setup.kind.variants[0].model);
+    if !sample.is_empty() && row.get(range::PLACE).is_some() && row.get(range::RANGE).is_none() {
+        return Err(
+            "a satellite needs its range, which tells where the receiver is; take an epoch of a log".into()
+        );
+    }
     let observed = || (0..columns.len()).filter(|&j| columns[j].role == Role::Observed);
     let is_conditioned = |j: usize| model.extension().is_some_and(|extension| extension.is_conditioned(j));
     let filled = || observed().filter(|&j| row.get(j).is_some());
@@ -67,16 +72,19 @@ pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) ->
             }
         }
     }
+    if is_receiver {
+        return Ok(rows);
+    }
     let (model, mut equations) = (&*setup.kind.variant_for(&rows[..1]).stated, Equations::default());
     let state = model.layout().padded(model.start(&rows));
     let unknowns = model.layout().unknowns().iter();
     let unset = Vec::from_iter(unknowns.filter(|it| it.start == 0.0 && !it.is_rate).map(|it| &*it.name));
-    if !is_receiver && !model.is_linear() && !unset.is_empty() {
+    if !model.is_linear() && !unset.is_empty() {
         let names = listed(unset);
         warnings
             .push(format!("the model is not linear, and its figures are for the `start` of 0 in {names}"));
     }
-    for step in (0..=STEPS).filter(|_| !is_receiver) {
+    for step in 0..=STEPS {
         equations.gather(model, &rows, &state);
         if step == 0 {
             // So the values that are given stay as they are, and the others meet the conditions.

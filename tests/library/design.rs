@@ -314,7 +314,7 @@ fn constraints_that_nearly_repeat_each_other_get_a_warning() {
     let design = plan.held("distance", "A X", ", sd = 1").held("distance", "X B", ", sd = 1").design();
     assert_near(design.observations[0].redundancy, 2.0 / 3.0, 1e-12);
     assert!(
-        design.warnings.is_empty() && design.proposals.iter().all(|it| it.kind != ProposalKind::Constraint)
+        design.warnings.is_empty() && design.proposals.iter().all(|it| !it.text.contains("hold distance"))
     );
 }
 

@@ -77,6 +77,18 @@ fn pages_show_their_pictures_whole_fetch_nothing_and_print() {
 }
 
 #[test]
+#[ignore = "needs Chromium and pdftotext"]
+fn a_table_has_its_header_on_every_sheet() {
+    let folder = Folder::new();
+    folder.output("design -m block-held.toml block.csv --report page.html");
+    chromium(&folder, "page.html", &format!("--print-to-pdf={}", folder.path("page.pdf").display()));
+    let text = Command::new("pdftotext").arg(folder.path("page.pdf")).arg("-").output().unwrap().stdout;
+    let text = String::from_utf8(text).unwrap();
+    let sheets = Vec::from_iter(text.split_once("All observations").unwrap().1.split_terminator('\u{c}'));
+    assert!(sheets.len() > 1 && sheets.iter().all(|sheet| sheet.contains("bnr")), "{sheets:?}");
+}
+
+#[test]
 #[ignore = "needs Chromium"]
 fn a_click_sorts_a_table_by_number_with_empty_cells_last() {
     let found = probe(

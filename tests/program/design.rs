@@ -58,6 +58,8 @@ fn what_cannot_be_designed_is_refused() {
     folder.assert_refused("design -m bridge.toml", "needs a plan");
     folder.assert_refused("design -m bridge.toml bridge.csv --rate 1", "[[motion]]");
     folder.assert_refused("design -m bridge.toml bridge.csv --sensitivity Q", "no point \"Q\"");
+    folder.write("sky.csv", "sat,x,y,z,sd\nG05,2e6,26e6,3e6,2\n");
+    folder.assert_refused("design -m vehicle sky.csv", "sky.csv:2: a satellite needs its range");
     folder.assert_refused("design -m cart.toml --duration 1e11", "shorter duration");
     folder.assert_refused("adjust -m open.toml bridge.csv", "needs its `value`");
     assert_has(&folder.output("design -m open.toml bridge.csv"), "constraints 1");

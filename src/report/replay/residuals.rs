@@ -99,7 +99,7 @@ impl Residuals {
             (plot.draw(true, html! { (plot.bars(width, bars).draw("bars")) (plot.line(normal).draw("expected")) }))
             figcaption {
                 (key("expected", "unit normal")) (total) " values, of which " (self.beyond) " lie beyond ±" (REACH) ". "
-                @if self.left_out > 0 { "The model only assumes " (self.left_out) " more." }
+                @if self.left_out > 0 { "The model's " (self.left_out) " assumed values are left out." }
             }
         } }
     }
