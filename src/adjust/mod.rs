@@ -32,6 +32,8 @@ use crate::stats::BMethod;
 pub use result::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment, Ellipse, VarianceComponent, Verdict,
 };
+#[cfg(feature = "report")]
+pub(crate) use site::SitePoint;
 pub(crate) use {
     analysis::{Analysis, FaultNormals, summed},
     groups::affordable,
@@ -39,7 +41,7 @@ pub(crate) use {
     print::{LONG, reasons},
     problem::{Described, Fault, Group, Problem},
     result::{Values, by_name},
-    site::{Site, SitePoint},
+    site::Site,
     table::Table,
 };
 
