@@ -43,9 +43,9 @@ pub(super) fn adjust(
             continue;
         }
         let mut adjustment = run.summarise(&outcome, options)?;
-        let all = adjustment.observations.into_iter().chain(adjustment.constraints);
+        adjustment.observations.append(&mut adjustment.constraints);
         (adjustment.observations, adjustment.constraints) =
-            with_unused(&net, all, AdjustedObservation::unused);
+            with_unused(&net, adjustment.observations, AdjustedObservation::unused);
         adjustment.warnings.extend(remarks::on_fit(&net, &run.state, &outcome.analysis, &adjustment));
         return Ok(adjustment.with_values(selection.values(&net, &run.state, &outcome.analysis)));
     }

@@ -80,12 +80,17 @@ pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Value
 /// All the survey's observations, and its constraints, from what is `found` for each equation.
 pub(crate) fn with_unused<T>(
     net: &Net<'_>,
-    found: impl IntoIterator<Item = T>,
+    mut found: Vec<T>,
     unused: fn(Described) -> T,
 ) -> (Vec<T>, Vec<T>) {
-    let (survey, mut found) = (net.survey, net.sights.iter().zip(found).peekable());
-    let mut all = survey.all_sights().enumerate().map(|(k, sight)| {
-        found.next_if(|pair| *pair.0 == k).map_or_else(|| unused(describe(survey, sight)), |pair| pair.1)
-    });
-    (all.by_ref().take(survey.sights.len()).collect(), all.collect())
+    let survey = net.survey;
+    // A copy of the list would be the peak of a large network's memory.
+    if found.len() < survey.all_sights().count() {
+        let mut used = net.sights.iter().zip(found).peekable();
+        found = Vec::from_iter(survey.all_sights().enumerate().map(|(k, sight)| {
+            used.next_if(|pair| *pair.0 == k).map_or_else(|| unused(describe(survey, sight)), |pair| pair.1)
+        }));
+    }
+    let constraints = found.split_off(survey.sights.len());
+    (found, constraints)
 }
