@@ -124,10 +124,11 @@ fn check(folder: &Path, unknowns: usize) -> Outcome<()> {
     if is_solved { Ok(()) } else { Err("the grid is not adjusted right".into()) }
 }
 
-/// The commands take turns, so that all meet the same load.
+/// The commands take turns, and each time is divided by that of `adjust` in the same turn, so that both met the same load.
 fn design(folder: &Path) -> Outcome<()> {
+    const TURNS: usize = 3 * RUNS;
     println!(
-        "30000 unknowns  command                     seconds  peak MB  time against adjust (median of {RUNS})"
+        "30000 unknowns  command                     peak MB  time against adjust (median and range of {TURNS} turns)"
     );
     for given in [Given::FixedCorners, Given::Free] {
         write_grid(folder, 100, given)?;
@@ -137,16 +138,20 @@ fn design(folder: &Path) -> Outcome<()> {
         let commands =
             [("adjust", "rows.csv"), ("design", "plan.csv"), ("design --sensitivity P5050", "plan.csv")];
         let mut usages = commands.map(|_| Vec::new());
-        for (k, (command, input)) in commands.into_iter().enumerate().cycle().take(commands.len() * RUNS) {
+        for (k, (command, input)) in commands.into_iter().enumerate().cycle().take(commands.len() * TURNS) {
             let mut program = program();
             program.args(command.split(' ')).args(["--json", "-m", "model.toml", input]);
             usages[k].push(measure(program.current_dir(folder).stdout(Stdio::null()))?);
         }
-        let mut first = None;
-        for ((command, _), mut usages) in commands.into_iter().zip(usages) {
-            let Usage { seconds, megabytes } = median(|| Ok(usages.remove(0)))?;
-            let (given, ratio) = (format!("{given:?}"), seconds / *first.get_or_insert(seconds));
-            println!("{given:15} {command:26} {seconds:>8.2} {megabytes:>8.0}  {ratio:.2}");
+        for ((command, _), turns) in commands.into_iter().zip(&usages) {
+            let mut ratios = Vec::from_iter(
+                turns.iter().zip(&usages[0]).map(|(own, adjust)| own.seconds / adjust.seconds),
+            );
+            ratios.sort_by(f64::total_cmp);
+            let [least, middle, most] = [0, TURNS / 2, TURNS - 1].map(|k| ratios[k]);
+            let megabytes = turns.iter().map(|turn| turn.megabytes).fold(f64::NAN, f64::max);
+            let given = format!("{given:?}");
+            println!("{given:15} {command:26} {megabytes:>8.0}  {middle:.2}  ({least:.2} to {most:.2})");
         }
     }
     Ok(())
