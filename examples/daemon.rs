@@ -1,48 +1,41 @@
-//! A small daemon on tokio-stream: it takes the cart's readings over TCP, and prints what needs attention.
+//! A daemon of your own: the cart's model, storage, and a handler for its alarms.
 //!
-//! `cargo run --example daemon` sends itself a log over loopback, and ends.
-//! `cargo run --example daemon -- tcp://127.0.0.1:9000` waits for your senders.
+//! `cargo run --example daemon` sends itself a log over loopback, and ends at the first alarm.
+//! `cargo run --example daemon -- FOLDER` keeps its database there, so a second run finds only repeats.
+//! The model could as well be one in Rust, as in `own_model.rs`.
 
 use std::error::Error;
-use std::net::SocketAddr;
+use std::time::Duration;
 
-use seqadj::{Engine, Feed, Output, Setup, Source};
+use seqadj::{Daemon, Limit, Profile, Setup, Source};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio_stream::StreamExt;
-
-fn report(output: Output<'_>) {
-    match output {
-        Output::Event(event) => println!("{event}"),
-        Output::Notice(notice) => println!("{notice}"),
-        // `Output::Record` has every epoch's state, for your database or dashboard.
-        _ => {}
-    }
-}
-
-async fn send_a_log(address: SocketAddr) -> std::io::Result<()> {
-    TcpStream::connect(address).await?.write_all(include_bytes!("data/cart.csv")).await
-}
+use tokio::sync::mpsc;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let url = std::env::args().nth(1);
-    let setup = Setup::from_toml(include_str!("data/cart.toml"))?;
-    let source = Source::listen(url.as_deref().unwrap_or("tcp://127.0.0.1:0"))?;
-    let mut feed = Feed::builder(&setup).source(source).live().await?;
-    if url.is_none() {
-        send_a_log(feed.local_addresses()[0]).await?;
-        // A stopped feed still gives what it has received.
-        feed.stop();
+    let setup = Setup::from_toml(include_str!("data/cart.toml"))?.with_limit(Limit::on("x").max(10.0))?;
+    let (pager, mut paged) = mpsc::unbounded_channel();
+    let mut builder = Daemon::builder(Profile::new(&setup).timeout(Duration::from_secs(2)))
+        .source(Source::listen("tcp://127.0.0.1:0")?.in_stream("cart"))
+        // An error here, such as of a mail server, has the alarm given again later.
+        .on_alarm(move |alarm| {
+            println!("{alarm}");
+            Ok(pager.send(())?)
+        });
+    if let Some(folder) = std::env::args().nth(1) {
+        builder = builder.data(folder);
     }
+    let daemon = builder.start().await?;
+    TcpStream::connect(daemon.source_addresses()[0])
+        .await?
+        .write_all(include_bytes!("data/cart.csv"))
+        .await?;
 
-    let mut engine = Engine::new(&setup);
-    while let Some(inputs) = feed.try_next().await? {
-        inputs.into_iter().for_each(|input| engine.push(input, report));
-    }
-    engine.finish(report);
-    for (name, summary) in engine.summaries() {
-        println!("{}: {} epochs, {} rejected", name.unwrap_or("cart"), summary.epochs, summary.rejected);
+    // A real one would wait for a signal.
+    let stop = async { _ = tokio::time::timeout(Duration::from_secs(3), paged.recv()).await };
+    for stream in daemon.run(stop).await? {
+        print!("{}: {}", stream.name, stream.summary);
     }
     Ok(())
 }

@@ -16,6 +16,15 @@ pub enum Error {
     /// The batch solver cannot take the problem.
     #[error("cannot verify: {0}")]
     Verification(String),
+    /// Saved bytes are damaged, or come from a newer release.
+    #[error("cannot restore: {0}")]
+    Checkpoint(String),
+    /// What was saved belongs to another model, or to other settings of its tests.
+    #[error("{0}")]
+    ModelChanged(String),
+    /// The daemon's database cannot be opened, read or written.
+    #[error("{0}")]
+    Storage(String),
     /// A file or socket failed.
     #[error("{name}: {source}")]
     #[non_exhaustive]

@@ -33,10 +33,13 @@
 //!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
-//! and sockets on tokio; `report` adds results as HTML pages, and `cli` the program. All are on by default.
+//! and sockets on tokio; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
+//! results as HTML pages, and `cli` the program. All are on by default.
 
 mod adjust;
 mod batch;
+#[cfg(feature = "daemon")]
+mod daemon;
 mod design;
 mod earth;
 mod engine;
@@ -57,6 +60,7 @@ mod report;
 mod simulate;
 mod sparse;
 mod stats;
+mod stored;
 mod table;
 mod text;
 mod tune;
@@ -65,6 +69,8 @@ pub use adjust::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
     Verdict,
 };
+#[cfg(feature = "daemon")]
+pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outlet, Profile, StreamState};
 pub use design::{
     Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
     ProposalKind, SteadyState, Trend, Weakness,
@@ -74,6 +80,9 @@ pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter
 pub use error::Error;
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
 pub use format::{Cadence, Decoder, Draft, RowTable, StateTable, TimeScale};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use model::read_toml;
 pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, Source};

@@ -18,3 +18,8 @@ pub(crate) fn with_sd(value: f64, sd: f64) -> String {
     let decimals = (1.0 - sd.log10().floor()).max(0.0) as usize;
     format!("{value:.decimals$} ± {sd:.decimals$}")
 }
+
+/// The pattern is an id, or the beginning of some followed by `*`.
+pub(crate) fn matches(pattern: &str, id: &str) -> bool {
+    pattern == id || pattern.strip_suffix('*').is_some_and(|beginning| id.starts_with(beginning))
+}

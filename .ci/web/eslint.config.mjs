@@ -1,3 +1,4 @@
 import js from "@eslint/js";
 
-export default [js.configs.recommended, { languageOptions: { sourceType: "script", globals: { document: "readonly" } } }];
+// The type checker knows the browser's globals, and finds those that are undefined.
+export default [js.configs.recommended, { rules: { "no-undef": "off" } }];

@@ -17,20 +17,23 @@ pub fn program() -> Command {
     Command::new(env!("CARGO_BIN_EXE_seqadj"))
 }
 
+/// `VmRSS` is the memory of a process now, and `VmHWM` its peak.
+pub fn megabytes(process: u32, figure: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(figure))?;
+    line.split_whitespace().nth(1)?.parse().ok().map(|kilobytes: f64| kilobytes / 1024.0)
+}
+
 pub fn measure(command: &mut Command) -> Outcome<Usage> {
     let began = Instant::now();
     let mut child = command.spawn()?;
-    let mut megabytes = f64::NAN;
+    let mut peak = f64::NAN;
     loop {
         if let Some(status) = child.try_wait()? {
-            let usage = Usage { seconds: began.elapsed().as_secs_f64(), megabytes };
+            let usage = Usage { seconds: began.elapsed().as_secs_f64(), megabytes: peak };
             return if status.success() { Ok(usage) } else { Err(format!("{command:?} failed").into()) };
         }
-        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
-        megabytes = peak.map_or(megabytes, |kilobytes: f64| kilobytes / 1024.0);
+        peak = megabytes(child.id(), "VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(2));
     }
 }

@@ -1,10 +1,12 @@
 //! The command line.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use seqadj::Time;
+use serde::Deserialize;
+
+use super::serve::Serve;
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
@@ -29,8 +31,14 @@ pub enum Command {
     Demo(Demo),
     /// Run the recursive estimator over logs
     Replay(Replay),
-    /// Run it on live feeds, until SIGINT or SIGTERM
-    Serve(Serve),
+    /// Run it on live feeds, with storage, alarms and a live page, until SIGINT or SIGTERM
+    Serve(Box<Serve>),
+    /// Print a stream's stored input as CSV, to replay it, or its records
+    Export(Export),
+    /// Copy a daemon's database
+    Backup(Backup),
+    /// Send logs to a socket as CSV, at their own pace
+    Send(Send),
     /// Solve a log by recursion and in one batch, and compare the two
     Verify(Verify),
     /// Adjust all observations at once, with tests and reliability
@@ -43,7 +51,7 @@ pub enum Command {
     Simulate(Simulate),
     /// Print what is read from logs, as CSV
     Convert(Convert),
-    /// Print a commented model file to start from
+    /// Print a commented model file, or settings for serve, to start from
     Init(Init),
 }
 
@@ -80,27 +88,54 @@ pub struct Replay {
 }
 
 #[derive(Debug, Args)]
-#[command(group = ArgGroup::new("sources").required(true).multiple(true))]
-pub struct Serve {
+#[command(
+    after_help = "Example:\n  seqadj export --data state --stream pier-3 > pier-3.csv && seqadj replay -m pier.toml pier-3.csv --report pier-3.html"
+)]
+pub struct Export {
+    /// The daemon's folder; it may be running
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+    /// The stream, if there are several
+    #[arg(long, value_name = "NAME", allow_hyphen_values = true)]
+    pub stream: Option<String>,
+    /// Nothing before this time: seconds, or an ISO 8601 date or time
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
+    pub from: Option<Time>,
+    /// Nothing after this time
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
+    pub to: Option<Time>,
+    /// Print the rows as they came, with the late and the wild ones
+    #[arg(long, conflicts_with = "records")]
+    pub received: bool,
+    /// Print the stored records, and not the input
+    #[arg(long, value_enum, value_name = "FORMAT")]
+    pub records: Option<Format>,
+}
+
+#[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj backup --data state backups/monday")]
+pub struct Backup {
+    /// The daemon's folder; it may be running
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+    /// A new folder for the copy
+    pub copy: PathBuf,
+}
+
+#[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj send --to tcp://127.0.0.1:9000 --speed 10 rehearsal=pier-3.csv")]
+pub struct Send {
+    /// tcp://HOST:PORT or udp://HOST:PORT
+    #[arg(long, value_name = "URL")]
+    pub to: String,
+    /// Go this many times as fast as the time stamps; inf does not wait
+    #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = speed)]
+    pub speed: f64,
+    /// Send the columns of this model, and not those of the input
+    #[arg(short, long, value_name = "M")]
+    pub model: Option<PathBuf>,
     #[command(flatten)]
-    pub estimation: Estimation,
-    /// Take data at tcp://HOST:PORT or udp://HOST:PORT; NAME=URL names the stream, and URL@SCALE gives its time scale
-    #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
-    pub listen: Vec<String>,
-    /// Dial tcp://HOST:PORT, and again when it drops; NAME= and @SCALE as for --listen
-    #[arg(long, value_name = "URL", num_args = 1.., group = "sources")]
-    pub connect: Vec<String>,
-    /// Print states: the state table, or one JSON record an epoch
-    #[arg(long, value_enum)]
-    pub format: Option<Format>,
-    #[command(flatten)]
-    pub outputs: Outputs,
-    /// Close a stream's open epochs when it has been quiet this long
-    #[arg(long, value_name = "SECONDS", default_value = "0.25", value_parser = seconds)]
-    pub silence: Duration,
-    /// Report a source that sends nothing for this long, and dial it again; 0 for never
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
-    pub timeout: Duration,
+    pub logs: Logs,
 }
 
 #[derive(Debug, Args)]
@@ -262,14 +297,14 @@ pub struct Convert {
 
 #[derive(Debug, Args)]
 pub struct Init {
-    /// A kind of model, or a preset
-    #[arg(value_parser = ["formula", "gnss", "ins", "network", "vehicle", "static", "station"])]
+    /// A kind of model, a preset, or daemon for the settings of serve
+    #[arg(value_parser = ["formula", "gnss", "ins", "network", "vehicle", "static", "station", "daemon"])]
     pub kind: String,
 }
 
 #[derive(Debug, Args)]
 pub struct Outputs {
-    /// Write every event to this file, as JSON Lines; serve appends to it
+    /// Write every event to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     pub events: Option<PathBuf>,
     /// Print so many states a second, at most
@@ -303,20 +338,18 @@ pub struct Estimation {
     pub reorder: Option<u16>,
 }
 
-#[derive(Debug, Clone, Copy, ValueEnum)]
+#[derive(Debug, Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Format {
     Csv,
     Jsonl,
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    text.parse()
-        .ok()
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .ok_or("expected seconds, 0 or more")
+fn speed(text: &str) -> Result<f64, &'static str> {
+    if text == "inf" { Ok(f64::INFINITY) } else { rate(text) }
 }
 
-fn rate(text: &str) -> Result<f64, &'static str> {
+pub fn rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|rate| (1e-9..=1e9).contains(rate)).ok_or("expected a positive number")
 }
 

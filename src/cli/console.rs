@@ -6,7 +6,9 @@ use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use seqadj::{Event, EventKind};
+use seqadj::{Error, Event, EventKind, Output};
+
+use super::output::Sink;
 
 /// So many warnings of one kind are shown in each window of time.
 const SHOWN: u64 = 10;
@@ -51,6 +53,17 @@ impl Console {
             });
             bar.set_position(bytes);
         }
+    }
+
+    /// Gives `sink` what is for it, and shows what is for people.
+    pub fn pass_on(&mut self, output: Output<'_>, sink: &mut impl Sink) -> Result<(), Error> {
+        match output {
+            Output::Record(record) => sink.record(record)?,
+            Output::Event(event) => sink.event(event).map(|()| self.event(event))?,
+            Output::Notice(notice) => self.notice(notice),
+            _ => {}
+        }
+        Ok(())
     }
 
     pub fn event(&mut self, event: &Event) {

@@ -7,7 +7,7 @@ use seqadj::{Engine, Error, Feed, FeedBuilder, Setup, Source, TimeScale};
 use super::args::{Estimation, Logs};
 
 /// All input that needs no model file is fixes or pseudoranges.
-const DEFAULT_PRESET: &str = "vehicle";
+pub const DEFAULT_PRESET: &str = "vehicle";
 
 /// A file, or else a preset.
 pub fn setup(model: &Path) -> Result<Setup, Error> {
@@ -38,6 +38,16 @@ pub fn in_use(model: Option<&Path>, setup: &Setup, logs: Option<&Logs>) -> Vec<P
         .collect()
 }
 
+/// For the summary.
+pub fn describe(model: Option<&Path>) -> String {
+    match model {
+        Some(model) => model.display().to_string(),
+        None => format!(
+            "preset {DEFAULT_PRESET}, chosen for fixes or pseudoranges (for a still antenna, give --model static or station)"
+        ),
+    }
+}
+
 impl Estimation {
     pub fn setup(&self) -> Result<Setup, Error> {
         let setup = self.model.as_deref().map_or_else(|| Setup::preset(DEFAULT_PRESET), setup)?;
@@ -48,14 +58,8 @@ impl Estimation {
         self.reorder.map(usize::from).into_iter().fold(Engine::new(setup), Engine::with_reordering)
     }
 
-    /// For the summary.
     pub fn describe(&self) -> String {
-        match &self.model {
-            Some(model) => model.display().to_string(),
-            None => format!(
-                "preset {DEFAULT_PRESET}, chosen for fixes or pseudoranges (for a still antenna, give --model static or station)"
-            ),
-        }
+        describe(self.model.as_deref())
     }
 
     /// Adds the way out to an error that comes of having no model.
@@ -80,7 +84,7 @@ pub struct Typed<'a> {
 
 impl<'a> Typed<'a> {
     /// A file whose name has "=" or "@" in it is taken as it stands.
-    fn new(whole: &'a Path) -> Self {
+    pub fn new(whole: &'a Path) -> Self {
         let Some(text) = whole.to_str().filter(|_| !whole.exists()) else {
             return Self { name: None, place: whole, scale: None };
         };
@@ -140,8 +144,8 @@ impl Logs {
     }
 }
 
-/// The source for `[NAME=]URL[@SCALE]`.
-pub fn socket(text: &str, open: fn(&str) -> Result<Source, Error>) -> Result<Source, Error> {
+/// The source for `[NAME=]PLACE[@SCALE]`.
+pub fn live(text: &str, open: fn(&str) -> Result<Source, Error>) -> Result<Source, Error> {
     let input = Typed::new(Path::new(text));
     input.describe(open(&input.place.to_string_lossy())?)
 }

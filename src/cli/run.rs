@@ -1,8 +1,5 @@
 //! Drives an engine from a feed.
 
-use std::future::pending;
-use std::pin::pin;
-
 use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output, Setup};
 use tokio_stream::StreamExt;
 
@@ -24,27 +21,11 @@ pub fn stop_at(event: &Event) -> Option<Error> {
 }
 
 impl<S: Sink> Run<'_, S> {
-    /// Runs until the feed ends. Once `stop` is ready, the feed is told to.
-    pub async fn drive(
-        mut self,
-        mut feed: Feed,
-        engine: &mut Engine,
-        stop: impl Future<Output = ()>,
-    ) -> Result<(), Error> {
-        let (mut stop, mut stopped) = (pin!(stop), false);
+    pub async fn drive(mut self, mut feed: Feed, engine: &mut Engine) -> Result<(), Error> {
         // What came before a bad input is still good, and is finished. After a failed output nothing is.
         let (mut ending, mut failure) = (Ok(()), None);
         while ending.is_ok() && failure.is_none() {
-            let batch = tokio::select! {
-                biased;
-                () = &mut stop, if !stopped => {
-                    stopped = true;
-                    feed.stop();
-                    continue;
-                }
-                batch = feed.next() => batch,
-            };
-            let Some(batch) = batch else { break };
+            let Some(batch) = feed.next().await else { break };
             for input in batch.unwrap_or_else(|error| {
                 ending = Err(error);
                 Vec::new()
@@ -72,16 +53,13 @@ impl<S: Sink> Run<'_, S> {
             return;
         }
         *failure = match output {
-            Output::Record(record) => self.sink.record(record).err(),
-            Output::Event(event) => {
-                self.sink.event(event).err().or(stop_at(event).filter(|_| self.strict)).or_else(|| {
-                    self.console.event(event);
-                    None
-                })
-            }
-            Output::Notice(notice) => return self.console.notice(notice),
-            _ => None,
-        };
+            Output::Event(event) if self.strict => match stop_at(event) {
+                Some(error) => self.sink.event(event).and(Err(error)),
+                None => self.console.pass_on(output, self.sink),
+            },
+            _ => self.console.pass_on(output, self.sink),
+        }
+        .err();
     }
 }
 
@@ -96,7 +74,7 @@ impl Estimation {
     ) -> Result<Engine, Error> {
         let (feed, mut engine) = (logs.feed(Feed::builder(setup)).await?, self.engine(setup));
         let run = Run { sink, console: Console::with_progress(logs.size(), prints), strict: logs.strict };
-        run.drive(feed, &mut engine, pending()).await.map_err(|error| self.advise(error))?;
+        run.drive(feed, &mut engine).await.map_err(|error| self.advise(error))?;
         require_observations(&engine, setup.is_inertial()).map(|()| engine)
     }
 }

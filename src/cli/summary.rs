@@ -3,7 +3,9 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use seqadj::{Engine, Estimator, Record, Summary};
+use seqadj::{Engine, Record, Summary};
+
+use super::logging;
 
 /// With more streams, the rest are only added up.
 const MOST_STREAMS: usize = 10;
@@ -19,23 +21,38 @@ fn is_quiet() -> bool {
 
 /// To standard error, unless the run is quiet.
 pub fn tell(text: impl Display) {
-    if !is_quiet() {
+    if logging::is_json() {
+        tracing::info!("{}", text.to_string().trim_end());
+    } else if !is_quiet() {
         let _ = write!(io::stderr(), "{text}");
     }
 }
 
 pub fn print(model: &str, engine: &Engine) {
+    let streams = engine.summaries().zip(engine.estimators());
+    print_streams(
+        model,
+        streams.map(|((name, summary), (_, it))| (name, summary, it.record())),
+        engine.bad_rows(),
+    );
+}
+
+/// Each stream has its name, its summary and its last record.
+pub fn print_streams<'a>(
+    model: &str,
+    mut streams: impl Iterator<Item = (Option<&'a str>, Summary, Option<&'a Record>)>,
+    bad_rows: u64,
+) {
     if is_quiet() {
         return;
     }
     let mut lines = vec![format!("model: {model}")];
-    let mut streams = engine.summaries().zip(engine.estimators());
-    for ((name, summary), (_, estimator)) in streams.by_ref().take(MOST_STREAMS) {
+    for (name, summary, record) in streams.by_ref().take(MOST_STREAMS) {
         let indent = if name.is_some() { "  " } else { "" };
         lines.extend(name.map(|name| format!("stream {name:?}:")));
-        lines.extend(describe(&summary, estimator).iter().map(|line| format!("{indent}{line}")));
+        lines.extend(describe(&summary, record).iter().map(|line| format!("{indent}{line}")));
     }
-    let rest: Vec<Summary> = streams.map(|((_, summary), _)| summary).collect();
+    let rest: Vec<Summary> = streams.map(|stream| stream.1).collect();
     if !rest.is_empty() {
         let sum = |of: fn(&Summary) -> u64| rest.iter().map(of).sum::<u64>();
         lines.push(format!(
@@ -51,8 +68,8 @@ pub fn print(model: &str, engine: &Engine) {
             sum(|summary| u64::from(!summary.diagnoses.is_empty())),
         ));
     }
-    if engine.bad_rows() > 0 {
-        lines.push(format!("{} skipped", count(engine.bad_rows(), "bad row")));
+    if bad_rows > 0 {
+        lines.push(format!("{} skipped", count(bad_rows, "bad row")));
     }
     tell(lines.join("\n") + "\n");
 }
@@ -92,9 +109,9 @@ fn describe_slips(record: &Record) -> Vec<String> {
         .collect()
 }
 
-fn describe(summary: &Summary, estimator: &Estimator) -> Vec<String> {
+fn describe(summary: &Summary, record: Option<&Record>) -> Vec<String> {
     let mut lines = Vec::from_iter(summary.to_string().lines().map(String::from));
-    let Some(record) = estimator.record() else { return lines };
+    let Some(record) = record else { return lines };
     let open = record.estimates().iter().filter(|estimate| estimate.value.is_none());
     let open = Vec::from_iter(open.map(|estimate| &*estimate.name).take(20));
     lines.extend((!open.is_empty()).then(|| format!("not determined by the data: {}", open.join(", "))));

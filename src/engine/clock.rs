@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::equation::Time;
+use crate::stored::stored;
 
 /// The steps from which the usual one is taken.
 const REMEMBERED: usize = 16;
@@ -16,6 +17,7 @@ pub(super) struct Clock {
     /// Seconds added to plain stamps since they turned over.
     offset: f64,
 }
+stored!(Clock { steps, closed, offset });
 
 impl Clock {
     pub(super) fn close(&mut self, time: Time, step: Option<f64>, offset: f64) {

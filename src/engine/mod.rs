@@ -6,20 +6,23 @@ mod clock;
 mod order;
 mod seen;
 mod senders;
+mod stream;
 
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
 use crate::equation::Row;
+use crate::error::Error;
 use crate::estimator::{Estimator, Summary};
-use crate::model::Setup;
+use crate::model::{Contents, Setup};
 use crate::record::{Event, EventKind, Record};
-use order::{Ordered, Rules, Sequencer, Sink};
+pub(crate) use order::Rules;
+#[cfg(feature = "daemon")]
+pub(crate) use order::{Ordered, Placing, Sequencer};
+pub(crate) use stream::Stream;
 
-/// The observed values that one epoch may hold. Its tests need memory in their square.
-const MOST_OBSERVATIONS: usize = 1024;
-const MOST_STREAMS: usize = 10_000;
+pub(crate) const MOST_STREAMS: usize = 10_000;
 
 /// What an [`Engine`] is fed.
 #[derive(Debug, Clone)]
@@ -74,20 +77,11 @@ pub enum Output<'a> {
 #[derive(Debug)]
 pub struct Engine {
     setup: Setup,
-    depth: usize,
+    rules: Rules,
     streams: IndexMap<Option<Arc<str>>, Stream>,
     /// The stream of the last row, which is likely that of the next.
     recent: usize,
     bad_rows: u64,
-}
-
-#[derive(Debug)]
-struct Stream {
-    sequencer: Sequencer,
-    estimator: Estimator,
-    /// What the sequencer has reported.
-    counts: Summary,
-    quiet_ticks: u32,
 }
 
 impl Engine {
@@ -97,14 +91,19 @@ impl Engine {
     /// An engine that holds 8 epochs of each stream open for rows that come out of order. With an IMU,
     /// whose rows count as epochs here, it holds 50.
     pub fn new(setup: &Setup) -> Self {
-        let depth = if setup.is_inertial() { 50 } else { 8 };
-        Self { setup: setup.clone(), depth, streams: IndexMap::new(), recent: 0, bad_rows: 0 }
+        Self {
+            setup: setup.clone(),
+            rules: Rules::of(setup),
+            streams: IndexMap::new(),
+            recent: 0,
+            bad_rows: 0,
+        }
     }
 
     /// Holds so many epochs open: at least 2, which it takes to see that a time stamp is wild.
     #[must_use]
     pub fn with_reordering(mut self, epochs: usize) -> Self {
-        self.depth = epochs.max(2);
+        self.rules = self.rules.with_depth(epochs);
         self
     }
 
@@ -112,19 +111,15 @@ impl Engine {
     pub fn push(&mut self, input: Input, mut sink: impl FnMut(Output<'_>)) {
         match input {
             Input::Row(row) => match self.stream_of(&row) {
-                Ok(stream) => {
-                    stream.quiet_ticks = 0;
-                    stream.drive(&mut sink, |sequencer, sink| sequencer.push(row, sink));
-                }
+                Ok(stream) => stream.push(row, &mut sink),
                 Err(cause) => self.pass_on(Event::about(&row, EventKind::BadInput, cause), &mut sink),
             },
             Input::Event(event) => self.pass_on(*event, &mut sink),
             Input::Notice(notice) => sink(Output::Notice(&notice)),
             Input::Tick => {
                 for stream in self.streams.values_mut() {
-                    stream.quiet_ticks = stream.quiet_ticks.saturating_add(1);
-                    if stream.quiet_ticks == Self::SILENT_TICKS + 1 {
-                        stream.drive(&mut sink, Sequencer::pause);
+                    if stream.tick() {
+                        stream.pause(&mut sink);
                     }
                 }
             }
@@ -133,14 +128,14 @@ impl Engine {
 
     /// Closes every open epoch, at the end of the input.
     pub fn finish(&mut self, mut sink: impl FnMut(Output<'_>)) {
-        self.streams.values_mut().for_each(|stream| stream.drive(&mut sink, Sequencer::finish));
+        self.streams.values_mut().for_each(|stream| stream.finish(&mut sink));
     }
 
     fn pass_on(&mut self, event: Event, sink: &mut impl FnMut(Output<'_>)) {
         self.bad_rows += u64::from(event.kind == EventKind::BadInput);
         sink(Output::Event(&event));
         if let Some(stream) = self.streams.get_mut(&event.stream) {
-            stream.sequencer.announce(event, &mut |_| {});
+            stream.note(event);
         }
     }
 
@@ -154,17 +149,7 @@ impl Engine {
                 None if self.streams.len() >= MOST_STREAMS => {
                     return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
                 }
-                None => {
-                    let observed = self.setup.columns().iter().filter(|column| column.is_observed()).count();
-                    let has_rounds = self.setup.kind.survey.is_some();
-                    let most_rows = (MOST_OBSERVATIONS / if has_rounds { 1 } else { observed.max(1) }).max(1);
-                    // An IMU's intake tells which of the sensors has paused.
-                    let rules = Rules { most_rows, reports_gaps: !self.setup.is_inertial(), has_rounds };
-                    let sequencer = Sequencer::new(self.depth, rules);
-                    let estimator = Estimator::new(&self.setup);
-                    let stream = Stream { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 };
-                    self.streams.insert_full(row.stream.clone(), stream).0
-                }
+                None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
             };
         }
         Ok(&mut self.streams[self.recent])
@@ -177,36 +162,33 @@ impl Engine {
 
     /// Each stream's name and summary, with the rows that never reached its estimator.
     pub fn summaries(&self) -> impl Iterator<Item = (Option<&str>, Summary)> {
-        self.streams.iter().map(|(name, Stream { estimator, counts, .. })| {
-            let (summary, &Summary { late, repeated, gaps, wild, .. }) = (estimator.summary(), counts);
-            (name.as_deref(), Summary { late, repeated, gaps: gaps + summary.gaps, wild, ..summary })
-        })
+        self.streams.iter().map(|(name, stream)| (name.as_deref(), stream.summary()))
     }
 
     /// The rows that could not be read, and so belong to no stream.
     pub fn bad_rows(&self) -> u64 {
         self.bad_rows
     }
-}
 
-impl Stream {
-    fn drive(&mut self, sink: &mut impl FnMut(Output<'_>), act: impl FnOnce(&mut Sequencer, &mut Sink<'_>)) {
-        act(&mut self.sequencer, &mut |ordered| match ordered {
-            Ordered::Epoch { time, dt, rows, events } => {
-                let announced = events.len();
-                let record = self.estimator.advance(rows, time, dt, events);
-                record.events()[announced..].iter().for_each(|event| sink(Output::Event(event)));
-                sink(Output::Record(record));
+    /// A checkpoint of every stream, with the rows of its open epochs. See [`Estimator::save`].
+    pub fn save(&self) -> Vec<u8> {
+        self.setup.checkpoint(Contents::Engine, |out| {
+            out.put(&(self.rules, self.bad_rows, self.streams.len()));
+            for (name, stream) in &self.streams {
+                out.put(name);
+                stream.save(out);
             }
-            Ordered::Event(event) => {
-                *match event.kind {
-                    EventKind::Late => &mut self.counts.late,
-                    EventKind::Gap => &mut self.counts.gaps,
-                    _ => &mut self.counts.wild,
-                } += 1;
-                sink(Output::Event(event));
-            }
-            Ordered::Repeat => self.counts.repeated += 1,
-        });
+        })
+    }
+
+    /// The engine that was [saved](Self::save), which goes on with the same bits.
+    pub fn restore(setup: &Setup, checkpoint: &[u8]) -> Result<Self, Error> {
+        setup.read_checkpoint(Contents::Engine, checkpoint, |from| {
+            let (rules, bad_rows, count): (_, _, usize) = from.take()?;
+            let streams = (0..count)
+                .map(|_| Some((from.take()?, Stream::load(setup, from)?)))
+                .collect::<Option<_>>()?;
+            Some(Self { setup: setup.clone(), rules, streams, recent: 0, bad_rows })
+        })
     }
 }

@@ -1,13 +1,13 @@
 //! Puts one stream's rows in order within a bound, and forms them into epochs.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use super::clock::Clock;
 use super::seen::Seen;
 use super::senders::Senders;
 use crate::equation::{Row, Time};
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 /// A step this many times the usual one is a gap, or a wild stamp.
 const JUMP: f64 = 10.0;
@@ -18,7 +18,7 @@ const WILD_AT_THE_END: f64 = 1e4;
 const CLOCK_JUMP: usize = 8;
 
 /// What the sequencer gives out.
-pub(super) enum Ordered<'a> {
+pub(crate) enum Ordered<'a> {
     /// An epoch, this many seconds after the last, with the events that led up to it.
     Epoch {
         time: Time,
@@ -30,7 +30,18 @@ pub(super) enum Ordered<'a> {
     Repeat,
 }
 
-pub(super) type Sink<'s> = dyn FnMut(Ordered<'_>) + 's;
+/// Where a row's time lies.
+#[cfg(feature = "daemon")]
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Placing {
+    /// Among the closed epochs, or before them.
+    Old,
+    Expected,
+    /// Beyond a jump.
+    Ahead,
+}
+
+pub(crate) type Sink<'s> = dyn FnMut(Ordered<'_>) + 's;
 
 #[derive(Debug)]
 struct Open {
@@ -41,10 +52,15 @@ struct Open {
     /// How many epochs came later with an earlier time, while this one lay beyond a jump.
     overtaken: usize,
 }
+stored!(Open { time, offset, rows, events, overtaken });
 
-/// What depends on the model.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Rules {
+/// The settings, and what depends on the model.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Rules {
+    /// The epochs that are held open.
+    pub depth: usize,
+    /// The rows by which repeats are known, at four bytes each.
+    pub memory: usize,
     /// An epoch with more rows is split, so that a clock that stands still cannot fill the memory.
     pub most_rows: usize,
     pub reports_gaps: bool,
@@ -52,12 +68,11 @@ pub(super) struct Rules {
     /// time belong to one round until a silence.
     pub has_rounds: bool,
 }
+stored!(Rules { depth, memory, most_rows, reports_gaps, has_rounds });
 
 #[derive(Debug)]
-pub(super) struct Sequencer {
-    /// The epochs that are held open.
-    depth: usize,
-    rules: Rules,
+pub(crate) struct Sequencer {
+    pub rules: Rules,
     open: VecDeque<Open>,
     clock: Clock,
     seen: Seen,
@@ -69,15 +84,15 @@ pub(super) struct Sequencer {
     untimed: u64,
     spare: Vec<Row>,
 }
+stored!(Sequencer { rules, open, clock, seen, senders, behind, carried, untimed } except { spare });
 
 fn time_of(row: &Row) -> Time {
     row.time.unwrap_or(Time::from_seconds(0.0))
 }
 
 impl Sequencer {
-    pub(super) fn new(depth: usize, rules: Rules) -> Self {
+    pub(crate) fn new(rules: Rules) -> Self {
         Self {
-            depth,
             rules,
             open: VecDeque::new(),
             clock: Clock::default(),
@@ -99,15 +114,11 @@ impl Sequencer {
         }
     }
 
-    pub(super) fn push(&mut self, mut row: Row, sink: &mut Sink<'_>) {
-        let near = self.clock.closed.or(self.open.front().map(|first| first.time));
-        let stamp = row.time.unwrap_or_else(|| {
+    pub(crate) fn push(&mut self, mut row: Row, sink: &mut Sink<'_>) {
+        let (time, offset) = row.time.map(|stamp| self.running_time(stamp)).unwrap_or_else(|| {
             self.untimed += u64::from(!self.rules.has_rounds || self.open.is_empty());
-            Time::from_seconds(self.untimed.saturating_sub(1) as f64)
+            (Time::from_seconds(self.untimed.saturating_sub(1) as f64), 0.0)
         });
-        let offset =
-            near.filter(|_| row.time.is_some()).map_or(0.0, |near| self.clock.offset_for(stamp, near));
-        let time = if offset == 0.0 { stamp } else { Time::from_seconds(stamp.seconds() + offset) };
         row.time = Some(time);
 
         let place = self.open.iter().rposition(|open| time.since(open.time).is_some_and(|lead| lead >= 0.0));
@@ -117,7 +128,7 @@ impl Sequencer {
         let same_time =
             self.open.iter().rev().skip_while(|open| open.time != time).take_while(|open| open.time == time);
         let joins = place.filter(|&at| self.open[at].time == time);
-        let is_own = |other: &Row| self.rules.has_rounds && Arc::ptr_eq(&other.origin, &row.origin);
+        let is_own = |other: &Row| self.rules.has_rounds && other.origin.id == row.origin.id;
         if joins.is_some()
             && same_time.flat_map(|open| &open.rows).any(|other| other.repeats(&row) && !is_own(other))
         {
@@ -132,13 +143,32 @@ impl Sequencer {
         }
     }
 
+    /// A stamp's time as it runs on over a turnover, and the seconds that were added for that.
+    fn running_time(&self, stamp: Time) -> (Time, f64) {
+        let near = self.clock.closed.or(self.open.front().map(|first| first.time));
+        let offset = near.map_or(0.0, |near| self.clock.offset_for(stamp, near));
+        (if offset == 0.0 { stamp } else { Time::from_seconds(stamp.seconds() + offset) }, offset)
+    }
+
+    #[cfg(feature = "daemon")]
+    pub(crate) fn placing(&self, stamp: Time) -> Placing {
+        let (time, Some(closed)) = (self.running_time(stamp).0, self.clock.closed) else {
+            return Placing::Expected;
+        };
+        match time.since(self.open.back().map_or(closed, |last| last.time)) {
+            _ if self.is_old(time) => Placing::Old,
+            Some(lead) if lead <= 0.0 || self.clock.has_seen(lead / JUMP) => Placing::Expected,
+            _ => Placing::Ahead,
+        }
+    }
+
     /// Whether a time that precedes every open epoch cannot be put before them.
     fn is_old(&self, time: Time) -> bool {
         match (self.clock.closed, self.open.front()) {
             (Some(closed), _) => !time.since(closed).is_some_and(|lead| lead > 0.0),
             (None, Some(first)) => first.time.since(time).is_none_or(|lag| {
                 self.step_before(self.open.len())
-                    .is_some_and(|step| lag > JUMP * step && lag > 2.0 * self.depth as f64 * step)
+                    .is_some_and(|step| lag > JUMP * step && lag > 2.0 * self.rules.depth as f64 * step)
             }),
             (None, None) => false,
         }
@@ -155,7 +185,7 @@ impl Sequencer {
                 self.drop_wild(at + 1, sink);
             }
         }
-        while self.open.len() > self.depth {
+        while self.open.len() > self.rules.depth {
             self.close_first(sink);
         }
     }
@@ -211,7 +241,7 @@ impl Sequencer {
         }
         self.clock.close(time, lead, offset);
         sink(Ordered::Epoch { time, dt, rows: &rows, events: &mut events });
-        rows.drain(..).for_each(|row| self.seen.add(row.fingerprint()));
+        rows.drain(..).for_each(|row| self.seen.add(row.fingerprint(), self.rules.memory));
         self.spare = rows;
     }
 
@@ -269,7 +299,7 @@ impl Sequencer {
     }
 
     /// Closes what is open after a silence. One epoch beyond a jump of time waits for the next row.
-    pub(super) fn pause(&mut self, sink: &mut Sink<'_>) {
+    pub(crate) fn pause(&mut self, sink: &mut Sink<'_>) {
         while !self.open.is_empty()
             && !((self.open.len() == 1 || self.open[0].overtaken > 0) && self.is_beyond(0, JUMP))
         {
@@ -278,7 +308,7 @@ impl Sequencer {
     }
 
     /// Closes everything.
-    pub(super) fn finish(&mut self, sink: &mut Sink<'_>) {
+    pub(crate) fn finish(&mut self, sink: &mut Sink<'_>) {
         self.report_behind(sink);
         let is_wild = |&at: &usize| {
             let alone = at + 1 == self.open.len()

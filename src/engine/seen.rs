@@ -2,8 +2,7 @@
 
 use std::collections::VecDeque;
 
-/// Four bytes each.
-const REMEMBERED: usize = 32_768;
+use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Seen {
@@ -11,14 +10,18 @@ pub(super) struct Seen {
     /// Where the next repeat is likely to be, as they come in their old order.
     hint: usize,
     first: Option<u64>,
+    has_forgotten: bool,
     /// The sender has begun again from its first row, which may lie further back than the memory.
     resending: bool,
 }
+stored!(Seen { fingerprints, first, has_forgotten, resending } except { hint });
 
 impl Seen {
-    pub(super) fn add(&mut self, fingerprint: u64) {
-        if self.fingerprints.len() == REMEMBERED {
+    /// It keeps the latest `most`.
+    pub(super) fn add(&mut self, fingerprint: u64, most: usize) {
+        while self.fingerprints.len() >= most {
             self.fingerprints.pop_front();
+            self.has_forgotten = true;
         }
         self.fingerprints.push_back(fingerprint as u32);
         self.first.get_or_insert(fingerprint);
@@ -31,11 +34,12 @@ impl Seen {
 
     /// Whether a row with an old time is a repeat.
     pub(super) fn is_repeat(&mut self, fingerprint: u64) -> bool {
-        self.resending |= self.fingerprints.len() == REMEMBERED && self.first == Some(fingerprint);
+        self.resending |= self.has_forgotten && self.first == Some(fingerprint);
         if self.resending {
             return true;
         }
-        let mut places = (self.hint..self.fingerprints.len()).chain(0..self.hint);
+        let hint = self.hint.min(self.fingerprints.len());
+        let mut places = (hint..self.fingerprints.len()).chain(0..hint);
         let found = places.find(|&place| self.fingerprints[place] == fingerprint as u32);
         self.hint = found.unwrap_or(self.hint);
         found.is_some()

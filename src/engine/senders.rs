@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use crate::equation::Time;
+use crate::stored::{Reader, Stored, Writer};
 
 /// Each connection counts as an input, so the oldest are forgotten.
 const REMEMBERED: usize = 8;
@@ -31,5 +32,15 @@ impl Senders {
     /// Whether an old time follows all that its own input has sent in time.
     pub(super) fn runs_on(&self, name: &Arc<str>, time: Time) -> bool {
         self.place(name).is_some_and(|at| time.since(self.0[at].1) > Some(0.0))
+    }
+}
+
+impl Stored for Senders {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.0);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take().map(Self)
     }
 }

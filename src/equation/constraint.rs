@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Equations, Model, Term, is_usable_sd};
+use crate::stored::stored;
 
 /// A relation among the parameters, as a model declares it.
 #[derive(Debug, Clone)]
@@ -18,6 +19,7 @@ pub(crate) struct Constraint {
     /// With earlier constraints, by their numbers.
     pub covariances: Vec<(usize, f64)>,
 }
+stored!(Constraint { name, sd, parameters, holds_once, covariances });
 
 impl Constraint {
     pub(crate) fn new(name: &str, sd: Option<f64>, parameters: Vec<usize>) -> Self {

@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use nalgebra::{UnitQuaternion, Vector3};
 
 use super::{Equations, Row};
+use crate::stored::{Reader, Writer, stored};
 
 /// The columns of an IMU: three rates and three specific forces.
 pub(crate) const IMU_NAMES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
@@ -21,6 +22,7 @@ pub(crate) enum Rank {
     #[default]
     Major,
 }
+stored!(enum Rank { 0: Passing, 1: Minor, 2: Major });
 
 /// What the IMU sensed from one time to the next, in its own axes.
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,6 +33,7 @@ pub(crate) struct Increment {
     /// The variance that vibration, clipping or a gap adds to each of the two, on each axis.
     pub doubt: [Vector3<f64>; 2],
 }
+stored!(Increment { dt, sensed, doubt });
 
 /// What the IMU has sensed lately. Each pair is an angular rate and a specific force.
 #[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
@@ -46,6 +49,7 @@ pub(crate) struct Lately {
     pub sensing: f64,
     pub quiet: f64,
 }
+stored!(Lately { now, earlier, mean, sensing, quiet });
 
 /// All that drives the state from one epoch to the next.
 #[derive(Debug, Clone, Default)]
@@ -54,6 +58,7 @@ pub(crate) struct Drive {
     pub increments: Vec<Increment>,
     pub lately: Lately,
 }
+stored!(Drive { increments, lately });
 
 /// Trouble with the input that no test would name.
 #[derive(Debug, Clone)]
@@ -75,6 +80,11 @@ pub(crate) trait Intake: Send + Sync {
 
     /// Whether the last rows had none of the IMU, and its next one is about due.
     fn is_between_rows(&self) -> bool;
+
+    /// Writes what it has learnt from the rows.
+    fn save(&self, out: &mut Writer);
+
+    fn restore(&mut self, from: &mut Reader<'_>) -> Option<()>;
 }
 
 /// The sd of the parameter with this index, if it is determined.
@@ -94,6 +104,7 @@ pub(crate) struct Guess {
     /// In eighths of a turn from the course.
     pub heading: u8,
 }
+stored!(Guess { manoeuvre, heading });
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Manoeuvre {
@@ -103,6 +114,7 @@ pub(crate) enum Manoeuvre {
     /// The acceleration that the fixes show is a part of it.
     Banking,
 }
+stored!(enum Manoeuvre { 0: Resting, 1: Cruising, 2: Banking });
 
 /// What such a model says beyond [`Model`](super::Model). The `advance` of that follows `drive`.
 pub(crate) trait Driven: Send + Sync {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Equations, Gradient, Model, Row};
+use crate::stored::{Reader, Writer};
 
 /// A quantity that is computed from adjusted observations, and so is no part of the state.
 #[derive(Debug)]
@@ -30,6 +31,14 @@ pub trait Extension {
 
     /// The model with more parameters after its own, if `rows` bring some. `state` may be empty.
     fn grown(&self, _rows: &[Row], _state: &[f64]) -> Option<Arc<dyn Model>> {
+        None
+    }
+
+    /// Writes what a [`grown`](Self::grown) model has gained.
+    fn save_growth(&self, _out: &mut Writer) {}
+
+    /// The model as it was when it wrote that.
+    fn regrown(&self, _from: &mut Reader<'_>) -> Option<Arc<dyn Model>> {
         None
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Column, Constraint, Dynamics, Motion, Parameter, Role};
 use crate::error::no_such;
+use crate::stored::{Reader, Stored, Writer, stored};
 
 /// The most parameters that a model may have, rates included. The filter's factors are dense.
 pub(crate) const MAX_PARAMETERS: usize = 2000;
@@ -18,6 +19,7 @@ pub(crate) enum Part {
     /// The values in this column take on a lasting bias.
     Bias(usize),
 }
+stored!(enum Part { 0: Jump(it), 1: Bias(it) });
 
 /// One entry of the state: a parameter, or its rate or acceleration.
 #[derive(Debug, Clone)]
@@ -36,6 +38,10 @@ pub(crate) struct Unknown {
     pub is_rate: bool,
     /// The group with which it slips. The rates of a group form one of their own.
     pub group: Option<Arc<str>>,
+}
+stored! {
+    Unknown { name, start, prior_sd, stationary, keeps_prior, drives_nothing, is_reference, steady, is_rate,
+    group }
 }
 
 /// A model's parameters and columns.
@@ -199,5 +205,19 @@ impl Layout {
         (self.parameters.iter().find_map(faulty))
             .or_else(|| twice(self.unknowns.iter().map(|unknown| &*unknown.name).collect()))
             .or_else(|| twice(self.columns.iter().map(Column::name).collect()))
+    }
+}
+
+/// The columns are those that the reader was given.
+impl Stored for Layout {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.parameters);
+        out.put(&self.unknowns);
+        out.put(&self.constraints);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        let (parameters, unknowns, constraints) = from.take()?;
+        Some(Self { parameters, unknowns, constraints, columns: from.context::<Arc<[Column]>>()?.to_vec() })
     }
 }

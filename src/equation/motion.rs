@@ -2,6 +2,7 @@
 
 use super::observations::is_usable_sd;
 use super::sparse::{SparseRows, Term};
+use crate::stored::stored;
 
 /// The standard dynamics of one parameter. `noise` is the root of the driving noise's spectral
 /// density: the unit of the highest derivative that is estimated, per √s.
@@ -20,6 +21,10 @@ pub enum Dynamics {
     /// It wanders about zero with this `sd`, and forgets in `tau` seconds:
     /// Φ = exp(−dt/tau), Q = sd²(1 − Φ²).
     GaussMarkov { sd: f64, tau: f64 },
+}
+stored! {
+    enum Dynamics { 0: Constant, 1: RandomWalk { noise }, 2: ConstantVelocity { noise }, 3:
+    ConstantAcceleration { noise }, 4: GaussMarkov { sd, tau } }
 }
 
 impl Dynamics {

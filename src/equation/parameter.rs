@@ -1,6 +1,7 @@
 //! An unknown, as a model declares it.
 
 use super::Dynamics;
+use crate::stored::stored;
 
 /// An unknown. Unless told otherwise it is constant, and nothing is known of it.
 #[derive(Debug, Clone)]
@@ -16,6 +17,9 @@ pub struct Parameter {
     pub(super) keeps_prior: bool,
     pub(super) drives_nothing: bool,
     pub(super) is_reference: bool,
+}
+stored! {
+    Parameter { name, start, sds, dynamics, group, steady_from, keeps_prior, drives_nothing, is_reference }
 }
 
 impl Parameter {

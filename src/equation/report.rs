@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::sparse::{SparseRows, Term};
+use crate::stored::stored;
 
 /// One column of the state table, with its sd.
 #[derive(Debug, Clone)]
@@ -16,6 +17,7 @@ pub(crate) struct Quantity {
     /// A full turn, for a value that wraps.
     pub period: Option<f64>,
 }
+stored!(Quantity { name, sd_name, value, scale, period });
 
 /// The quantities that go out with each epoch. A model gives the same ones, in the same order, every time.
 #[derive(Debug, Default)]
@@ -26,6 +28,7 @@ pub struct Report {
     /// Errors of sensors that only some logs have: each with its name, value and gradient.
     biases: SparseRows<(&'static str, f64)>,
 }
+stored!(Report { quantities, gradients } except { biases });
 
 impl Report {
     /// Adds a quantity. Its sd is propagated along `gradient`, its derivatives to the parameters.

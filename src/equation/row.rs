@@ -1,18 +1,22 @@
 //! One row of input, arranged as its model's columns.
 
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use smallvec::{SmallVec, smallvec};
 
 use super::{Column, Role, Time, fix};
+use crate::stored::{Digest, Reader, Stored, Writer};
 
 /// The bits of an empty cell: a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
 
 /// What the rows of one input share.
-#[derive(Debug)]
 pub(crate) struct Origin {
+    /// It tells one input from another, also from one that an earlier process read.
+    pub id: u64,
     /// The file or address; empty for rows made in code.
     pub name: Arc<str>,
     pub columns: Arc<[Column]>,
@@ -26,9 +30,27 @@ pub(crate) struct Origin {
 
 impl Origin {
     pub(crate) fn new(name: Arc<str>, columns: Arc<[Column]>, places: Vec<Option<usize>>) -> Arc<Self> {
+        Self::with_id(RandomState::new().hash_one(&name), name, columns, places)
+    }
+
+    pub(crate) fn with_id(
+        id: u64,
+        name: Arc<str>,
+        columns: Arc<[Column]>,
+        places: Vec<Option<usize>>,
+    ) -> Arc<Self> {
         let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
-        Arc::new(Self { name, columns, places, span, whole: OnceLock::new() })
+        Arc::new(Self { id, name, columns, places, span, whole: OnceLock::new() })
+    }
+}
+
+impl fmt::Debug for Origin {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Origin")
+            .field("name", &self.name)
+            .field("places", &self.places)
+            .finish_non_exhaustive()
     }
 }
 
@@ -145,12 +167,41 @@ impl Row {
 
     /// A hash of time and values, the same on every machine, by which repeats are known.
     pub(crate) fn fingerprint(&self) -> u64 {
-        let mix = |hash: u64, word: u64| {
-            let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
-            (product >> 64) as u64 ^ product as u64
+        let digest = Digest::NEW.word(self.time.map_or(0, Time::bits)).bytes(self.labels.as_bytes());
+        let add = |digest: Digest, (bits, column): (u64, usize)| {
+            Digest(digest.0.wrapping_add(column as u64 + 1)).word(bits)
         };
-        let hash = mix(0x243F_6A88_85A3_08D3, self.time.map_or(0, Time::bits));
-        let hash = self.labels.bytes().map(u64::from).fold(hash, mix);
-        self.filled().fold(hash, |hash, (bits, column)| mix(hash.wrapping_add(column as u64 + 1), bits))
+        self.filled().fold(digest, add).0
+    }
+}
+
+/// Its reader needs the model's columns as its context.
+impl Stored for Row {
+    fn save(&self, out: &mut Writer) {
+        let Origin { id, name, places, span, .. } = &*self.origin;
+        out.share(*id, |out| {
+            out.put(id);
+            out.put(name);
+            out.put(&span.start);
+            out.put_all(places[span.clone()].iter());
+        });
+        out.put(&self.time);
+        out.put(&self.stream);
+        self.cells.iter().for_each(|cell| out.put(cell));
+        out.put(&self.labels);
+        out.put(&self.line);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        let origin = from.shared(|from| {
+            let ((id, name), start, own): (_, usize, Vec<Option<usize>>) = from.take()?;
+            let columns = from.context::<Arc<[Column]>>()?.clone();
+            let mut places = vec![None; columns.len()];
+            places.get_mut(start..)?.get_mut(..own.len())?.copy_from_slice(&own);
+            Some(Origin::with_id(id, name, columns, places))
+        })?;
+        let (time, stream) = from.take()?;
+        let cells = origin.span.clone().map(|_| from.take()).collect::<Option<_>>()?;
+        Some(Self { time, stream, cells, labels: from.take()?, origin, line: from.take()? })
     }
 }

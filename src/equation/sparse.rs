@@ -1,5 +1,7 @@
 //! Sparse rows over the parameters.
 
+use crate::stored::{Reader, Stored, Writer};
+
 /// One entry of a sparse row: a parameter's index and its coefficient.
 pub type Term = (usize, f64);
 
@@ -85,5 +87,16 @@ impl<L> SparseRows<L> {
     /// Whether every term is finite and names one of `parameters`.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
         self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
+    }
+}
+
+impl<L: Stored> Stored for SparseRows<L> {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.rows);
+        out.put(&self.terms);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { rows: from.take()?, terms: from.take()? })
     }
 }

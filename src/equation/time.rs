@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 
 use super::calendar::{self, NANOS_PER_SECOND, Scale};
 use crate::error::{Error, quoted};
+use crate::stored::{Reader, Stored, Writer, stored};
 
 /// A time stamp: plain seconds, or a calendar time. It is written the way it was read.
 ///
@@ -26,6 +27,7 @@ enum Stamp {
     Seconds(f64),
     Calendar(i64),
 }
+stored!(enum Stamp { 0: Seconds(it), 1: Calendar(it) });
 
 impl Time {
     /// Plain seconds may count from the start of a GPS week, or of a day, and then turn over.
@@ -177,6 +179,16 @@ impl Serialize for Time {
             (_, Stamp::Seconds(seconds)) => serializer.serialize_f64(seconds),
             (_, Stamp::Calendar(_)) => serializer.collect_str(self),
         }
+    }
+}
+
+impl Stored for Time {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.0);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take().map(Self)
     }
 }
 

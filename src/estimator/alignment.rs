@@ -8,6 +8,7 @@ use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::Attitude;
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 /// A guess that fits worse than the best by this much χ² is ruled out.
 const MARGIN: f64 = 25.0;
@@ -50,6 +51,7 @@ pub(super) struct Alignment {
     was_wrong: bool,
     loss: Option<Loss>,
 }
+stored!(Alignment { guesses, fork, epochs, age, troubles, dissent, since_major, failures, was_wrong, loss });
 
 /// Why the attitude is to be given up.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -57,6 +59,7 @@ enum Loss {
     Faded,
     Contradicted,
 }
+stored!(enum Loss { 0: Faded, 1: Contradicted });
 
 /// A guess, as it runs.
 #[derive(Debug)]
@@ -70,6 +73,7 @@ struct Candidate {
     /// The major epochs in a row that have contradicted it.
     rejections: u32,
 }
+stored!(Candidate { track, entry, cost, dof, rejections });
 
 /// Whether the track has rejected a quarter of the epoch's values. One faulty satellite or velocity is less.
 fn is_contradicted(epoch: &Epoch<'_>, track: &Track) -> bool {

@@ -9,6 +9,7 @@ use super::track::Track;
 use crate::equation::{Guess, Motion, Part, Time};
 use crate::filter::Filter;
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(super) enum Entry {
@@ -23,6 +24,10 @@ pub(super) enum Entry {
     Restart,
     /// By the dynamics, and then with this guess at a driven model's attitude, or with no attitude.
     Align(Option<Guess>),
+}
+stored! {
+    enum Entry { 0: Follow, 1: Slip { parts, gauged }, 2: Release { parameters, rates }, 3: Restart, 4:
+    Align(it) }
 }
 
 impl Entry {

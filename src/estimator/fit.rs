@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::stored::stored;
+
 /// |w| is counted in quarters of an octave, from 2⁻¹² to 2¹².
 const BINS: usize = 96;
 const FIRST_BIN: u64 = (1023 - 12) << 2;
@@ -19,6 +21,7 @@ pub(super) struct Fit {
     agreement: i64,
     total: u64,
 }
+stored!(Fit { counts, last_sign, agreement, total });
 
 /// A sign that the noise stated for an observation, or for the motion, does not fit the data.
 #[derive(Debug, Clone, PartialEq)]

@@ -7,6 +7,7 @@ use crate::equation::{Quantity, Row, wrap_signed};
 use crate::error::quoted;
 use crate::model::Limit;
 use crate::record::{Estimate, Event, EventKind};
+use crate::stored::stored;
 use crate::text::with_sd;
 
 /// Unless the limit says when, the baseline is taken between these epochs, once its sd is below
@@ -30,6 +31,7 @@ pub(super) struct Watch {
     /// For `min`, `max`, and the displacement down and up.
     raised: [bool; 4],
 }
+stored!(Watch { limit, place, epochs, baseline, has_baseline, moved, carried, raised });
 
 impl Watch {
     /// Fails with an event if this stream, unlike others of the setup, has no such estimate.

@@ -10,6 +10,7 @@ use super::state::State;
 use super::update::Update;
 use crate::filter::Filter;
 use crate::quality::{Finding, Hypothesis, Test};
+use crate::stored::stored;
 
 /// The epochs that the share of narrow failures is a mean of.
 const MEMORY: u32 = 30;
@@ -30,6 +31,7 @@ pub(super) struct LongFaults {
     share: f64,
     epochs: u32,
 }
+stored!(LongFaults { share, epochs });
 
 pub(super) fn errs_long(epoch: &Epoch<'_>, update: &Update, i: usize) -> bool {
     epoch.column(update.arrived.get(i).0.column).errs_long

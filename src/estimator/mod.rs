@@ -2,6 +2,7 @@
 
 mod alignment;
 mod anchor;
+mod checkpoint;
 mod entry;
 mod epoch;
 mod estimates;
@@ -306,10 +307,14 @@ impl Estimator {
         let diagnose = |(fit, column): (&Option<Box<Fit>>, &Column)| {
             fit.as_ref()?.diagnose(&column.id).filter(|found| column.is_observed() || found.scale > Some(1.0))
         };
+        Summary { diagnoses: fits.filter_map(diagnose).collect(), ..self.counts() }
+    }
+
+    /// The summary without its diagnoses, which is quick to give.
+    pub(crate) fn counts(&self) -> Summary {
         Summary {
             sum_of_squares: (self.track.sums.squares - self.track.assumed.squares).max(0.0),
             redundancy: self.track.sums.redundancy - self.track.assumed.redundancy,
-            diagnoses: fits.filter_map(diagnose).collect(),
             ..self.counts.clone()
         }
     }

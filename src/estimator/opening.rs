@@ -10,6 +10,7 @@ use super::state::State;
 use super::track::{Snapshot, Track};
 use crate::equation::{Motion, Row};
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 /// The observed values that are kept, at most.
 const MOST_VALUES: usize = 512;
@@ -41,6 +42,7 @@ pub(super) struct Opening {
     still: bool,
     calm: u32,
 }
+stored!(Opening { before, entry, kept, size, guessed, since, still, calm });
 
 #[derive(Debug)]
 struct Kept {
@@ -49,6 +51,7 @@ struct Kept {
     /// The row and column of each value in use, sorted. A model that has grown may take others too.
     used: Vec<(usize, usize)>,
 }
+stored!(Kept { rows, dt, used });
 
 impl Opening {
     /// To be called before the track enters the first epoch.

@@ -3,6 +3,7 @@
 use super::epoch::Epoch;
 use crate::equation::{Drive, Intake, Rank, Remark, Row};
 use crate::model::Setup;
+use crate::stored::{Reader, Writer};
 
 /// After so many times an epoch is a major one whatever it holds. That bounds the window's memory.
 const MOST_TIMES: u32 = 1024;
@@ -38,6 +39,19 @@ impl Pace {
             self.drive.lately = self.intake.lately();
         }
         self.rank
+    }
+
+    pub(super) fn save(&self, out: &mut Writer) {
+        let Self { intake, drive, rank, times, remarks: _ } = self;
+        intake.save(out);
+        out.put(drive);
+        out.put(&(*rank, *times));
+    }
+
+    pub(super) fn restore(&mut self, from: &mut Reader<'_>) -> Option<()> {
+        self.intake.restore(from)?;
+        (self.drive, self.rank, self.times) = from.take()?;
+        Some(())
     }
 
     pub(super) fn is_between_rows(&self) -> bool {

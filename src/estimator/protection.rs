@@ -11,6 +11,7 @@ use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::{Report, Term, dot};
 use crate::record::Protection;
+use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Guard {
@@ -19,6 +20,7 @@ pub(super) struct Guard {
     effects: Vec<f64>,
     work: Vec<f64>,
 }
+stored!(Guard { columns, effects } except { work });
 
 impl Guard {
     /// Takes the epoch that the track has just run, and the report of its state.

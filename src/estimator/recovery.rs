@@ -13,6 +13,7 @@ use super::track::Track;
 use crate::equation::{Term, Time};
 use crate::filter::Filter;
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 /// Values far noisier than stated never agree among themselves. After this many times
 /// `reset_after` rejections they are followed all the same, unless another sensor is being used.
@@ -35,6 +36,7 @@ pub(super) struct Recovery {
     fork: usize,
     attempts: usize,
 }
+stored!(Recovery { runs, challenger, challenge, fork, attempts });
 
 /// The rejections in a row of one column.
 #[derive(Debug)]
@@ -48,6 +50,7 @@ struct Run {
     /// The length at which a live sensor last measured much the same and was used, or felled a challenger.
     vouched_at: Option<u32>,
 }
+stored!(Run { column, length, onset, gradient, passed, vouched_at });
 
 #[derive(Debug, Default)]
 struct Challenge {
@@ -60,6 +63,7 @@ struct Challenge {
     waited: u32,
     epochs: u32,
 }
+stored!(Challenge { columns, gains, tested, waited, epochs });
 
 impl Recovery {
     /// To be called before the track enters an epoch.

@@ -3,6 +3,7 @@
 use crate::equation::{Column, Row};
 use crate::model::Setup;
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Sensors {
@@ -10,6 +11,7 @@ pub(super) struct Sensors {
     /// Whether an IMU that drives the model senses motion. It is then a live sensor too.
     pub is_moving: bool,
 }
+stored!(Sensors { all, is_moving });
 
 #[derive(Debug, Clone, Copy)]
 struct Sensor {
@@ -22,6 +24,7 @@ struct Sensor {
     /// Whether it is left out until its value changes.
     is_blamed: bool,
 }
+stored!(Sensor { column, last, repeats, age, is_blamed });
 
 impl Sensor {
     fn is_stuck(&self) -> bool {

@@ -1,6 +1,7 @@
 //! A track's state: the model's own, and the parameters that slips have added.
 
 use crate::equation::Model;
+use crate::stored::stored;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct State {
@@ -12,6 +13,7 @@ pub(super) struct State {
     /// For each of the model's constraints, whether the filter holds it. One beyond the list it does not.
     pub met: Vec<bool>,
 }
+stored!(State { own, added, has_stopped, met });
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Added {
@@ -19,6 +21,7 @@ pub(super) struct Added {
     pub column: Option<usize>,
     pub value: f64,
 }
+stored!(Added { column, value });
 
 impl State {
     pub(super) fn copy_from(&mut self, other: &Self) {

@@ -5,6 +5,7 @@ use std::fmt;
 use super::Diagnosis;
 use crate::grid::counted;
 use crate::record::{Event, EventKind, Observation};
+use crate::stored::stored;
 
 /// What one stream has seen so far. Its `Display` is a few lines for people.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -44,6 +45,10 @@ pub struct Summary {
     pub redundancy: u64,
     /// The observations whose stated noise does not fit the data.
     pub diagnoses: Vec<Diagnosis>,
+}
+stored! {
+    Summary { epochs, observations, rejected, outliers, slips, drifts, limits, resets, refused, wild, late,
+    repeated, stale, gaps, sum_of_squares, redundancy } except { diagnoses }
 }
 
 impl Summary {

@@ -13,6 +13,7 @@ use super::update::Update;
 use crate::equation::{Attitude, Increment, Motion, Step};
 use crate::filter::Filter;
 use crate::record::{Event, Tests};
+use crate::stored::stored;
 
 /// One epoch of a track's journal.
 #[derive(Debug, Clone)]
@@ -33,6 +34,7 @@ pub(super) struct Sums {
     pub squares: f64,
     pub redundancy: u64,
 }
+stored!(Sums { squares, redundancy });
 
 impl Sums {
     fn add(&mut self, (statistic, dof): (f64, usize)) {
@@ -65,6 +67,10 @@ pub(super) struct Track {
     /// Whether the model could not be computed, or did not converge, at this state.
     pub failed: bool,
 }
+stored! {
+    Track { state, filter, anchor, sums, assumed, long_faults, opening } except { journal, motion, update,
+    testing, tests, events, stranded, failed }
+}
 
 /// What a track has to know to go on.
 #[derive(Debug, Default)]
@@ -76,6 +82,7 @@ pub(super) struct Snapshot {
     assumed: Sums,
     long_faults: LongFaults,
 }
+stored!(Snapshot { state, filter, anchor, sums, assumed, long_faults });
 
 impl Snapshot {
     pub(super) fn of(track: &Track) -> Self {

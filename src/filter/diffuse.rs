@@ -3,6 +3,7 @@
 use super::factors::Factors;
 use super::triangle::{ROUNDING, Triangle};
 use crate::equation::{Equations, Motion, Term, dot};
+use crate::stored::stored;
 
 /// A share of an undetermined direction that is smaller than this, against the terms that cancel in
 /// it, is rounding. It is wider than [`ROUNDING`] because A gathers error as it is carried along.
@@ -24,6 +25,7 @@ pub(super) struct Diffuse {
     /// Updates since a new direction was determined.
     quiet: u32,
 }
+stored!(Diffuse { effects, peaks, triangle, quiet });
 
 impl Diffuse {
     /// Nothing is known along any of these directions.

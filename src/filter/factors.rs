@@ -1,6 +1,7 @@
 //! A covariance matrix as P = U D Uᵀ, with U unit upper triangular and D diagonal.
 
 use crate::equation::{Motion, Term, dot};
+use crate::stored::stored;
 
 /// Below this, dividing a column by its entry of Φ's diagonal could overflow.
 const SMALLEST_DIAGONAL: f64 = 1e-30;
@@ -11,6 +12,7 @@ pub(super) struct Factors {
     u: Vec<f64>,
     d: Vec<f64>,
 }
+stored!(Factors { u, d });
 
 impl Factors {
     pub(super) fn diagonal(variances: Vec<f64>) -> Self {

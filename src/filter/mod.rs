@@ -13,6 +13,7 @@ mod triangle;
 mod usable;
 
 use crate::equation::{Equations, Motion, Observation, Term, Whitened, dot};
+use crate::stored::stored;
 use diffuse::Diffuse;
 use factors::Factors;
 pub(crate) use noise::{Noise, widen_blocks};
@@ -36,6 +37,7 @@ pub(crate) struct Filter {
     factors: Factors,
     diffuse: Diffuse,
 }
+stored!(Filter { factors, diffuse });
 
 impl Filter {
     /// Starts from each parameter's prior sd, if it has one.

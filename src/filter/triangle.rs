@@ -1,5 +1,7 @@
 //! Square-root information on quantities that start wholly unknown: R δ = z + unit noise.
 
+use crate::stored::stored;
+
 /// The relative error that rounding leaves in a column of R. What lies below it is no information.
 pub(super) const ROUNDING: f64 = 16.0 * f64::EPSILON;
 
@@ -15,6 +17,7 @@ pub(super) struct Triangle {
     /// which changes R no more than rounding does, however ill-conditioned it is.
     unranked: usize,
 }
+stored!(Triangle { r, sides, magnitudes, unranked });
 
 impl Triangle {
     pub(super) fn new(size: usize) -> Self {

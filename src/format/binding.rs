@@ -9,7 +9,7 @@ use crate::error::{listed, quoted};
 use crate::record::{Event, EventKind};
 
 /// Bytes. Each stream's name is kept for the whole run.
-const LONGEST_STREAM_NAME: usize = 256;
+pub(crate) const LONGEST_STREAM_NAME: usize = 256;
 
 /// What all readers of one input share.
 #[derive(Debug, Clone)]

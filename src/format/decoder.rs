@@ -8,7 +8,7 @@ use super::lines::{LONGEST, Lines};
 use super::sniff::{Reader, Sniffer};
 use super::time_scale::{Stamps, TimeScale};
 use crate::engine::Input;
-use crate::equation::Row;
+use crate::equation::{Column, Row};
 use crate::error::Error;
 use crate::model::Setup;
 
@@ -32,14 +32,16 @@ struct Content {
 impl Decoder {
     /// Reads the columns of `setup`'s model. Messages call the input `name`.
     pub fn new(name: &str, setup: &Setup) -> Self {
-        let mut decoder = Self::without_model(name);
-        decoder.content.context.columns = Some(setup.shared_columns().clone());
-        decoder
+        Self::of_columns(name, Some(setup.shared_columns().clone()))
     }
 
     /// Reads position fixes, or else every column of a table that has a `time`.
     pub fn without_model(name: &str) -> Self {
-        let context = Context { name: name.into(), columns: None, stream: None, is_plan: false };
+        Self::of_columns(name, None)
+    }
+
+    pub(crate) fn of_columns(name: &str, columns: Option<Arc<[Column]>>) -> Self {
+        let context = Context { name: name.into(), columns, stream: None, is_plan: false };
         Self {
             lines: Lines::default(),
             content: Content {

@@ -11,6 +11,8 @@ mod jsonl;
 mod lines;
 mod nmea;
 mod pos;
+#[cfg(feature = "daemon")]
+mod rebinding;
 mod sniff;
 mod table;
 mod time_scale;
@@ -20,3 +22,9 @@ pub use decoder::Decoder;
 pub use draft::Draft;
 pub use table::{RowTable, StateTable};
 pub use time_scale::TimeScale;
+#[cfg(feature = "daemon")]
+pub(crate) use {
+    binding::LONGEST_STREAM_NAME,
+    nmea::writer::write as write_nmea,
+    rebinding::{Rebinding, union},
+};

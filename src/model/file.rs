@@ -1,6 +1,8 @@
 //! What all model files share: the version, the kind, tests, limits, steps, and errors that name their line.
 
+use std::io::Read;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -15,6 +17,8 @@ use crate::error::{Error, listed, nearest, quoted};
 
 /// The newest version of the file format. A file without `version` has version 1.
 const VERSION: u32 = 1;
+/// A longer file is surely data that was given in the model's place. Bytes.
+const LARGEST_FILE: u64 = 4 << 20;
 const KINDS: [&str; 4] = ["formula", "gnss", "ins", "network"];
 /// The keys of [`Head`], which every kind takes.
 const SHARED: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
@@ -135,7 +139,26 @@ impl StepTable {
     }
 }
 
+/// For the program alone: its settings file gets the encodings and the messages of a model file.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
+    let file = File::open(path, "settings")?;
+    toml::from_str(&file.text).map_err(|error| file.refusal(&error, explain(&error)))
+}
+
 impl File {
+    pub(super) fn open(path: &Path, what: &str) -> Result<Self, Error> {
+        let (name, mut bytes) = (path.display().to_string(), Vec::new());
+        std::fs::File::open(path)
+            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+            .map_err(|error| Error::io(&name, error))?;
+        if bytes.len() as u64 > LARGEST_FILE {
+            return Err(Error::Model(format!("{name}: too large for a {what} file; is it the data?")));
+        }
+        Ok(Self { name, text: crate::text::decode(&bytes).into(), is_plan: false })
+    }
+
     fn apply_tests(&self, test: Spanned<TestTable>, mut setup: Setup) -> Result<Setup, Error> {
         let (span, test) = (test.span(), test.into_inner());
         if let Some(epochs) = test.reset_after {

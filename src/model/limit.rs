@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::stored::stored;
+
 /// Bounds on one reported quantity. See [`Setup::with_limit`](crate::Setup::with_limit).
 #[derive(Debug, Clone)]
 #[must_use]
@@ -12,6 +14,7 @@ pub struct Limit {
     pub(crate) displacement: Option<f64>,
     pub(crate) baseline: Option<u32>,
 }
+stored!(Limit { name, min, max, displacement, baseline });
 
 impl Limit {
     /// No bounds yet on the estimate called `name`.

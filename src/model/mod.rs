@@ -1,6 +1,7 @@
 //! Models, their files, and the settings of their tests. A model does not know which solver runs.
 
 mod file;
+mod fingerprint;
 mod formula;
 mod gnss;
 mod ins;
@@ -12,7 +13,10 @@ mod receiver;
 mod setup;
 mod units;
 
+#[cfg(feature = "cli")]
+pub use file::read_toml;
 pub(crate) use file::{File, read};
+pub(crate) use fingerprint::Contents;
 pub(crate) use kind::{NoiseSetting, Variant};
 pub use limit::Limit;
 pub(crate) use network::Collector;

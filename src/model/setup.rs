@@ -1,7 +1,6 @@
 //! A model together with the settings of its tests.
 
 use std::fmt;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,9 +10,6 @@ use super::{Limit, gnss};
 use crate::equation::{Column, Layout, Model, Motion, Origin, Part, Role, Row, Time};
 use crate::error::{Error, listed, no_such, quoted};
 use crate::stats::{BMethod, WindowLevels, check_alpha};
-
-/// A longer file is surely data that was given in the model's place. Bytes.
-const LARGEST_FILE: u64 = 4 << 20;
 
 const DEFAULT_WINDOW: usize = 20;
 const DEFAULT_SLIP_ALPHA: f64 = 1e-5;
@@ -43,6 +39,8 @@ pub struct Setup {
     pub(crate) journal: bool,
     /// The epochs whose rows each estimator keeps, to tune from.
     pub(crate) logged: usize,
+    /// Which edition of a model in Rust it is.
+    pub(super) revision: Arc<str>,
 }
 
 impl Setup {
@@ -69,7 +67,7 @@ impl Setup {
             window: DEFAULT_WINDOW.min(longest_window(layout)),
             kind: Arc::new(kind),
             file: None,
-            origin: Origin::new("".into(), columns, places),
+            origin: Origin::with_id(0, "".into(), columns, places),
             method: Arc::default(),
             adapt: true,
             reset_after: 5,
@@ -78,6 +76,7 @@ impl Setup {
             steps: Arc::default(),
             journal: false,
             logged: 0,
+            revision: Arc::default(),
         })
     }
 
@@ -115,14 +114,7 @@ impl Setup {
     }
 
     fn read(path: &Path, is_plan: bool) -> Result<Self, Error> {
-        let (name, mut bytes) = (path.display().to_string(), Vec::new());
-        std::fs::File::open(path)
-            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::io(&name, error))?;
-        if bytes.len() as u64 > LARGEST_FILE {
-            return Err(Error::Model(format!("{name}: too large for a model file; is it the data?")));
-        }
-        file::read_file(File { name, text: crate::text::decode(&bytes).into(), is_plan })
+        file::read_file(File { is_plan, ..File::open(path, "model")? })
     }
 
     /// Reads the text of a model file. Its paths count from the working directory.
@@ -211,6 +203,14 @@ impl Setup {
     #[must_use]
     pub fn with_journal(mut self, journal: bool) -> Self {
         self.journal = journal;
+        self
+    }
+
+    /// Names the edition of a model in Rust. Its fingerprint has its layout, but cannot have its code:
+    /// give another name whenever the equations change, and what was saved before is refused.
+    #[must_use]
+    pub fn with_revision(mut self, revision: &str) -> Self {
+        self.revision = revision.into();
         self
     }
 

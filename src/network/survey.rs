@@ -8,6 +8,7 @@ use nalgebra::convert;
 use super::{Accuracy, COORDINATES, OMEGA, Offset, Real, Sight, Type};
 use crate::equation::unit::Unit;
 use crate::error::quoted;
+use crate::stored::stored;
 
 /// The part that a coordinate takes.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -21,6 +22,7 @@ pub(crate) enum Status {
     /// What observes it is left out.
     Unused,
 }
+stored!(enum Status { 0: Free, 1: Datum, 2: Fixed, 3: Unused });
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Point {
@@ -28,6 +30,7 @@ pub(crate) struct Point {
     pub given: [Option<f64>; 6],
     pub status: [Status; 6],
 }
+stored!(Point { given, status });
 
 impl Point {
     /// Its attitude never carries a datum.

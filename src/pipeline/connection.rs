@@ -40,6 +40,7 @@ impl Drain {
 pub(super) enum Kind {
     /// A file or a pipe: its last line needs no line end.
     Log,
+    /// It stays open through a silence, as its header would not come again.
     Accepted,
     /// It is given up when it falls silent, to be dialled again.
     Dialled,
@@ -102,4 +103,17 @@ pub(super) async fn follow(
         finished?;
     }
     Ok(any_row)
+}
+
+/// The same, where a failure is only reported.
+pub(super) async fn converse(bytes: impl AsyncRead + Unpin, name: &str, kind: Kind, link: &Link) -> bool {
+    tracing::debug!("{name}: connected");
+    let outcome = follow(bytes, name, kind, link).await;
+    tracing::debug!("{name}: closed");
+    match &outcome {
+        Err(error @ Error::Io { .. }) => link.send(vec![Input::Notice(error.to_string())]).await,
+        Err(error) => link.send(vec![link.refusal(error)]).await,
+        Ok(_) => {}
+    }
+    outcome.unwrap_or(false)
 }

@@ -7,14 +7,15 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use super::gate::Guest;
 use crate::engine::Input;
+use crate::equation::Column;
 use crate::error::Error;
 use crate::format::{Decoder, TimeScale};
-use crate::model::Setup;
 use crate::record::{Event, EventKind};
 
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
-pub(super) const CHUNK: usize = 32 * 1024;
+pub(crate) const CHUNK: usize = 32 * 1024;
 
 pub(super) type Batch = Result<Vec<Input>, Error>;
 
@@ -23,11 +24,14 @@ pub(super) struct Link {
     pub queue: mpsc::Sender<Batch>,
     pub stop: CancellationToken,
     pub bytes_read: Arc<AtomicU64>,
-    pub setup: Option<Setup>,
+    /// `None` to read each input's own.
+    pub columns: Option<Arc<[Column]>>,
     pub stream: Option<Arc<str>>,
     pub scale: TimeScale,
     pub silence: Duration,
     pub timeout: Option<Duration>,
+    /// The place of a connection that was accepted.
+    pub guest: Option<Arc<Guest>>,
 }
 
 impl Link {
@@ -36,10 +40,7 @@ impl Link {
     }
 
     pub(super) fn decoder(&self, name: &str) -> Decoder {
-        let decoder = self
-            .setup
-            .as_ref()
-            .map_or_else(|| Decoder::without_model(name), |setup| Decoder::new(name, setup));
+        let decoder = Decoder::of_columns(name, self.columns.clone());
         self.stream.clone().into_iter().fold(decoder.with_time_scale(self.scale), Decoder::in_stream)
     }
 
@@ -49,9 +50,13 @@ impl Link {
 
     /// Waits for room in the queue, which is what slows a sender down. If the feed was dropped, all is stopping.
     pub(super) async fn send(&self, inputs: Vec<Input>) {
+        let guest = self.guest.as_ref().filter(|_| inputs.iter().any(|input| matches!(input, Input::Row(_))));
+        // A wait for the queue is no idleness.
+        guest.inspect(|guest| guest.keep_for(Duration::MAX));
         if !inputs.is_empty() {
             let _ = self.queue.send(Ok(inputs)).await;
         }
+        guest.inspect(|guest| guest.keep_for(self.timeout.unwrap_or(Duration::MAX)));
     }
 
     pub(super) async fn fail(&self, error: Error) {

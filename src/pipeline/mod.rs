@@ -1,13 +1,17 @@
 //! Files and sockets as one tokio stream of inputs for the engine, through a bounded queue.
 
 mod connection;
-mod link;
+pub(crate) mod gate;
+pub(crate) mod link;
+mod redial;
 mod replay;
-mod source;
+pub(crate) mod source;
 mod spans;
-mod tcp;
+mod tail;
+pub(crate) mod tcp;
 mod udp;
 
+use std::future::ready;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,17 +19,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::net::{TcpListener, UdpSocket};
+use serial2_tokio::SerialPort;
+use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio_stream::Stream;
 use tokio_util::sync::CancellationToken;
 
 use crate::engine::{Engine, Input};
+use crate::equation::Column;
 use crate::error::Error;
 use crate::format::TimeScale;
 use crate::model::Setup;
 use connection::{Kind, follow};
 use link::{Batch, Link};
+use redial::redial;
 use source::Place;
 pub use source::Source;
 
@@ -47,22 +54,25 @@ pub struct Feed {
 #[derive(Debug)]
 #[must_use]
 pub struct FeedBuilder {
-    setup: Option<Setup>,
-    sources: Vec<Source>,
+    pub(crate) columns: Option<Arc<[Column]>>,
+    pub(crate) sources: Vec<Source>,
     silence: Duration,
-    timeout: Option<Duration>,
+    pub(crate) timeout: Option<Duration>,
+    /// Whether it ticks until it is stopped, even when its sources have ended.
+    pub(crate) is_endless: bool,
 }
 
 impl Feed {
     /// A feed that reads the columns of `setup`'s model.
     pub fn builder(setup: &Setup) -> FeedBuilder {
-        FeedBuilder { setup: Some(setup.clone()), ..Self::without_model() }
+        FeedBuilder { columns: Some(setup.shared_columns().clone()), ..Self::without_model() }
     }
 
     /// A feed that reads like [`Decoder::without_model`](crate::Decoder::without_model).
     pub fn without_model() -> FeedBuilder {
         FeedBuilder {
-            setup: None,
+            columns: None,
+            is_endless: false,
             sources: Vec::new(),
             silence: Duration::from_millis(250),
             timeout: Some(Duration::from_secs(60)),
@@ -124,7 +134,8 @@ impl FeedBuilder {
             queue: sender,
             stop: feed.stop.clone(),
             bytes_read: feed.bytes_read.clone(),
-            setup: self.setup.clone(),
+            columns: self.columns.clone(),
+            guest: None,
             stream: None,
             scale: TimeScale::default(),
             silence: self.silence,
@@ -147,7 +158,7 @@ impl FeedBuilder {
             let (link, failed) = (link.for_source(stream, scale), |error| Error::io(&name, error));
             match place {
                 Place::TcpListen(address) => {
-                    let listener = TcpListener::bind(address).await.map_err(failed)?;
+                    let listener = tcp::bind(address).await.map_err(failed)?;
                     feed.addresses.push(listener.local_addr().map_err(failed)?);
                     tokio::spawn(tcp::listen(listener, link));
                 }
@@ -156,7 +167,20 @@ impl FeedBuilder {
                     feed.addresses.push(socket.local_addr().map_err(failed)?);
                     tokio::spawn(udp::listen(socket, name, link));
                 }
-                Place::TcpConnect(address) => _ = tokio::spawn(tcp::dial(name, address, link)),
+                Place::TcpConnect(address) => {
+                    tokio::spawn(redial(name, Kind::Dialled, link, move || tcp::dial(address.clone())));
+                }
+                Place::Serial(path, baud) => {
+                    tokio::spawn(redial(name, Kind::Accepted, link, move || {
+                        ready(SerialPort::open(&path, baud))
+                    }));
+                }
+                Place::Growing(path) => {
+                    let stop = link.stop.clone();
+                    tokio::spawn(redial(name, Kind::Accepted, link, move || {
+                        tail::open(path.clone(), stop.clone())
+                    }));
+                }
                 Place::File(_) | Place::Reader(_) => {
                     let bytes = place.open(&name).await?;
                     tokio::spawn(async move {
@@ -168,6 +192,12 @@ impl FeedBuilder {
             }
         }
         tokio::spawn(tick(link.queue.downgrade(), link.stop.clone(), self.silence / Engine::SILENT_TICKS));
+        if self.is_endless {
+            tokio::spawn(async move {
+                link.stop.cancelled().await;
+                drop(link)
+            });
+        }
         Ok(feed)
     }
 }

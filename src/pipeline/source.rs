@@ -20,13 +20,15 @@ pub(super) enum Place {
     TcpListen(String),
     UdpListen(String),
     TcpConnect(String),
+    Serial(PathBuf, u32),
+    Growing(PathBuf),
 }
 
 /// A file, a socket or any other source of bytes for a [`Feed`](crate::Feed).
 pub struct Source {
     pub(super) name: String,
     pub(super) place: Place,
-    pub(super) stream: Option<Arc<str>>,
+    pub(crate) stream: Option<Arc<str>>,
     pub(super) scale: TimeScale,
 }
 
@@ -66,6 +68,18 @@ impl Source {
         ))
     }
 
+    /// A serial port, with 8 data bits, no parity and one stop bit. It is opened again whenever it fails.
+    pub fn serial(path: impl Into<PathBuf>, baud: u32) -> Self {
+        let path = path.into();
+        Self::new(path.display(), Place::Serial(path.clone(), baud))
+    }
+
+    /// A file that grows, from its first line on, and the next of that name when it is rotated.
+    pub fn follow(path: impl Into<PathBuf>) -> Self {
+        let path = path.into();
+        Self::new(path.display(), Place::Growing(path.clone()))
+    }
+
     /// Gives this name to rows that have no `stream` of their own. Sources with one name share an estimator.
     #[must_use]
     pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
@@ -79,15 +93,21 @@ impl Source {
         self.scale = scale;
         self
     }
+
+    /// Whether it is one sensor that is called, and called again.
+    #[cfg(feature = "daemon")]
+    pub(crate) fn is_dialled(&self) -> bool {
+        matches!(self.place, Place::TcpConnect(_) | Place::Serial(..) | Place::Growing(_))
+    }
 }
 
-fn address(url: &str, scheme: &str) -> Option<String> {
+pub(crate) fn address(url: &str, scheme: &str) -> Option<String> {
     let address = url.strip_prefix(scheme)?.trim_end_matches('/');
     let (host, port) = address.rsplit_once(':')?;
     (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| address.into())
 }
 
-fn wrong(url: &str, form: &str) -> Error {
+pub(crate) fn wrong(url: &str, form: &str) -> Error {
     Error::Input(format!("{} is no address of the form {form}", quoted(url)))
 }
 
@@ -100,7 +120,7 @@ impl Place {
                 Ok(Box::new(BufReader::with_capacity(FILE_BUFFER, file)))
             }
             Self::Reader(reader) => Ok(reader),
-            _ => Err(Error::Input(format!("{name}: a socket has no end, so it can only be read live"))),
+            _ => Err(Error::Input(format!("{name}: it has no end, so it can only be read live"))),
         }
     }
 }

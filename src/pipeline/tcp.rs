@@ -1,47 +1,42 @@
 //! TCP, in both directions.
 
-use std::sync::Arc;
+use std::io;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::sleep;
 
-use super::connection::{Drain, Kind, follow};
+use super::connection::{Drain, Kind, converse};
+use super::gate::Gate;
 use super::link::{CHUNK, Link};
 use crate::engine::Input;
-use crate::error::Error;
 
-/// Further senders wait to be accepted.
 const MOST_CONNECTIONS: usize = 4096;
-const FIRST_DELAY: Duration = Duration::from_millis(100);
-const LONGEST_DELAY: Duration = Duration::from_secs(30);
-const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// After a failure to accept, such as for want of file descriptors.
+pub(crate) const ACCEPT_AGAIN: Duration = Duration::from_millis(100);
 
-/// Returns whether any row came.
-async fn converse(socket: TcpStream, name: &str, kind: Kind, link: &Link) -> bool {
-    // Probes end a connection whose peer has vanished without a word.
+/// Probes end a connection whose peer has vanished without a word.
+pub(crate) fn probed(socket: TcpStream) -> TcpStream {
     let _ = SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(30)));
-    tracing::debug!("{name}: connected");
-    let outcome = follow(socket, name, kind, link).await;
-    tracing::debug!("{name}: closed");
-    match &outcome {
-        Err(error @ Error::Io { .. }) => link.send(vec![Input::Notice(error.to_string())]).await,
-        Err(error) => link.send(vec![link.refusal(error)]).await,
-        Ok(_) => {}
-    }
-    outcome.unwrap_or(false)
+    socket
+}
+
+/// After a restart all senders call at once, so as many may wait as may be connected.
+pub(super) async fn bind(address: String) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address).await?;
+    let _ = SockRef::from(&listener).listen(MOST_CONNECTIONS as i32);
+    Ok(listener)
 }
 
 pub(super) async fn listen(listener: TcpListener, link: Link) {
-    let (room, mut drain) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), Drain::new());
-    while let Ok(permit) = room.clone().acquire_owned().await {
+    let (gate, mut drain) = (Gate::new(MOST_CONNECTIONS), Drain::new());
+    loop {
         let (socket, peer) = match link.stop.run_until_cancelled(listener.accept()).await {
             Some(Ok(accepted)) => accepted,
             Some(Err(error)) => {
                 link.send(vec![Input::Notice(format!("cannot accept a connection: {error}"))]).await;
-                sleep(FIRST_DELAY).await;
+                sleep(ACCEPT_AGAIN).await;
                 continue;
             }
             None => match drain.take(listener.accept(), |_| CHUNK).await {
@@ -49,40 +44,19 @@ pub(super) async fn listen(listener: TcpListener, link: Link) {
                 None => return,
             },
         };
-        let link = link.clone();
+        let guest = gate.admit().await;
+        let link = Link { guest: Some(guest.clone()), ..link.clone() };
         tokio::spawn(async move {
-            converse(socket, &format!("tcp://{peer}"), Kind::Accepted, &link).await;
-            drop(permit);
+            let name = format!("tcp://{peer}");
+            if guest.stay(converse(probed(socket), &name, Kind::Accepted, &link)).await.is_none() {
+                let notice =
+                    format!("{name}: closed as idle, as all {MOST_CONNECTIONS} connections are taken");
+                link.send(vec![Input::Notice(notice)]).await;
+            }
         });
     }
 }
 
-pub(super) async fn dial(name: String, address: String, link: Link) {
-    let (mut delay, mut failing_since, mut alarm_due) = (FIRST_DELAY, None, link.timeout);
-    while let Some(dialled) =
-        link.stop.run_until_cancelled(timeout(DIAL_TIMEOUT, TcpStream::connect(&address))).await
-    {
-        match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-            Ok(socket) => {
-                (failing_since, alarm_due) = (None, link.timeout);
-                // A peer that accepts and hangs up is backed off from like one that refuses.
-                if converse(socket, &name, Kind::Dialled, &link).await {
-                    delay = FIRST_DELAY;
-                }
-            }
-            Err(error) => {
-                if failing_since.is_none() {
-                    link.send(vec![Input::Notice(format!("{name}: {error}; dialling until it answers"))])
-                        .await;
-                }
-                let down = failing_since.get_or_insert_with(Instant::now).elapsed();
-                link.send(Vec::from_iter(
-                    alarm_due.take_if(|limit| down >= *limit).map(|limit| link.silent(&name, limit)),
-                ))
-                .await;
-            }
-        }
-        link.stop.run_until_cancelled(sleep(delay)).await;
-        delay = (2 * delay).min(LONGEST_DELAY);
-    }
+pub(super) async fn dial(address: String) -> io::Result<TcpStream> {
+    TcpStream::connect(address).await.map(probed)
 }

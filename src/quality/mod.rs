@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use crate::equation::Whitened;
 use crate::stats::BMethod;
+use crate::stored::stored;
 pub(crate) use fault::{DEPENDENT, Group, fault_sizes, fault_test, group_test, take_out};
 pub use grade::Grade;
 pub(crate) use identify::{Finding, Hypothesis, RIVAL, identify};
@@ -23,6 +24,7 @@ pub struct Test {
     /// The critical value, by Baarda's B-method; `None` without redundancy.
     pub critical: Option<f64>,
 }
+stored!(Test { statistic, dof, critical });
 
 impl Test {
     pub(crate) fn new(statistic: f64, dof: usize, method: &BMethod) -> Self {

@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 
 use crate::equation::{Row, Time};
 use crate::error::Error;
+use crate::stored::stored;
 
 /// What an [`Event`] is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -34,6 +35,10 @@ pub enum EventKind {
     /// A connection has sent nothing for too long.
     Silent,
 }
+stored! {
+    enum EventKind { 0: Outlier, 1: Slip, 2: Drift, 3: Limit, 4: Reset, 5: Aligned, 6: Gap, 7: Late, 8:
+    BadInput, 9: Silent }
+}
 
 /// What slipped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -45,6 +50,7 @@ pub enum Cause {
     /// A sensor took on a lasting bias.
     Bias,
 }
+stored!(enum Cause { 0: Jump, 1: Bias });
 
 impl fmt::Display for Cause {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -102,6 +108,10 @@ pub struct Event {
     pub line: Option<u64>,
     /// What happened, in words.
     pub message: String,
+}
+stored! {
+    Event { time, stream, kind, id, cause, raised, onset, size, sd, statistic, critical, alternatives,
+    source, line, message }
 }
 
 fn as_map<S: Serializer>(pairs: &[(Arc<str>, f64)], serializer: S) -> Result<S::Ok, S::Error> {

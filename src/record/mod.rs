@@ -11,6 +11,7 @@ use serde::{Serialize, Serializer};
 
 use crate::equation::Time;
 use crate::quality::Test;
+use crate::stored::{Reader, Stored, Writer, stored};
 pub use event::{Cause, Event, EventKind};
 pub use window::{Detectable, Window};
 
@@ -29,6 +30,7 @@ pub enum Status {
     /// Everything observed was used.
     Ok,
 }
+stored!(enum Status { 0: Undetermined, 1: Reset, 2: Adapted, 3: Predicted, 4: Ok });
 
 impl Status {
     /// Its name in the output.
@@ -85,6 +87,7 @@ pub struct Observation {
     #[serde(skip)]
     pub(crate) cell: (usize, usize),
 }
+stored!(Observation { id, residual, sd, w, mdb, bnr, rejected, cell });
 
 /// The test of a group of observations, such as a whole fix.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -96,6 +99,7 @@ pub struct GroupTest {
     #[serde(flatten)]
     pub test: Test,
 }
+stored!(GroupTest { id, test });
 
 /// How far the position may be off, in metres, through noise and one fault that the tests may miss.
 /// A level is `None` while the position rests on a value that nothing checks.
@@ -107,6 +111,7 @@ pub struct Protection {
     /// The vertical one.
     pub vpl: Option<f64>,
 }
+stored!(Protection { hpl, vpl });
 
 /// The result of one epoch. It serialises as the epoch record of the JSON Lines output.
 #[derive(Debug, Clone, PartialEq)]
@@ -123,6 +128,9 @@ pub struct Record {
     /// Whether its time lies between two rows of an IMU.
     pub(crate) is_between_rows: bool,
 }
+stored! {
+    Record { time, stream, status, estimates, biases, tests, window, protection, events, is_between_rows }
+}
 
 /// The tests of an epoch as it arrived.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -131,6 +139,7 @@ pub(crate) struct Tests {
     pub observations: Vec<Observation>,
     pub groups: Vec<GroupTest>,
 }
+stored!(Tests { overall, observations, groups });
 
 impl Record {
     pub(crate) fn empty() -> Self {
@@ -262,5 +271,18 @@ impl Serialize for Record {
         }
         map.serialize_entry("events", &self.events)?;
         map.end()
+    }
+}
+
+impl Stored for Estimate {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.name);
+        out.put(&(self.sd_name != self.name).then(|| self.sd_name.clone()));
+        out.put(&[self.value, self.sd]);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        let (name, sd_name, [value, sd]): (Arc<str>, Option<_>, [_; 2]) = from.take()?;
+        Some(Self { sd_name: sd_name.unwrap_or_else(|| name.clone()), name, value, sd })
     }
 }

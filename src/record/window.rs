@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::Cause;
 use crate::quality::Test;
+use crate::stored::stored;
 
 /// The latest epochs taken together, after adaptation.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
@@ -18,6 +19,7 @@ pub struct Window {
     /// What a slip that began with the first of them must come to, to be found by now.
     pub detectable: Vec<Detectable>,
 }
+stored!(Window { epochs, overall_test, detectable });
 
 /// The minimal detectable slip of one parameter or observation.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -30,3 +32,4 @@ pub struct Detectable {
     /// The size that is found with the tests' power; `None` if nothing in the window would show it.
     pub mds: Option<f64>,
 }
+stored!(Detectable { id, cause, mds });

@@ -13,7 +13,7 @@ const MARGIN: f64 = 2.0;
 #[derive(Debug)]
 pub(crate) struct WindowLevels {
     /// False alarms for each epoch.
-    alpha: f64,
+    pub alpha: f64,
     /// The value that a unit normal exceeds as often, for limits.
     pub one_sided: f64,
     /// What has been computed, for all the streams of a setup.

@@ -2,7 +2,6 @@
 
 mod drive;
 
-use std::future::pending;
 use std::io::Cursor;
 
 use seqadj::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summary};
@@ -51,7 +50,7 @@ pub async fn run(Demo { seed, save, report }: Demo) -> Result<bool, Error> {
     let mut engine = Engine::new(&setup);
     let mut findings = Reported::new(Findings::default(), report.as_deref(), &setup, save.as_slice())?;
     Run { sink: &mut findings, console: Console::without_progress(), strict: false }
-        .drive(feed, &mut engine, pending())
+        .drive(feed, &mut engine)
         .await?;
     summary::print("that of `seqadj init ins`", &engine);
     findings.write("the demo's simulated drive, with its planted faults", &engine)?;

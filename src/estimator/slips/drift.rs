@@ -4,6 +4,7 @@ use super::history::History;
 use crate::estimator::epoch::Epoch;
 use crate::quality::Test;
 use crate::record::{Event, EventKind};
+use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Drift {
@@ -13,6 +14,7 @@ pub(super) struct Drift {
     /// The epochs in a row in which it has failed.
     failures: u32,
 }
+stored!(Drift { test, calm, failures });
 
 impl Drift {
     /// It is raised when the test fails, unless a slip is `suspected`, for which it waits a while. It is

@@ -7,6 +7,7 @@
 use smallvec::SmallVec;
 
 use crate::equation::{Equations, Motion, Part, Term};
+use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Effects {
@@ -18,6 +19,7 @@ pub(super) struct Effects {
     /// Rows of work: (Φ − I) Y, and then c.
     work: Vec<f64>,
 }
+stored!(Effects { parts, slots, errors } except { work });
 
 /// sum += factor · row
 pub(super) fn add_scaled(sum: &mut [f64], factor: f64, row: &[f64]) {

@@ -8,6 +8,7 @@ use crate::estimator::epoch::Epoch;
 use crate::estimator::sensors::Sensors;
 use crate::estimator::track::{Snapshot, Track};
 use crate::model::Setup;
+use crate::stored::stored;
 
 /// Rejected values make a slip only if they come from so many epochs.
 pub(super) const FEWEST: usize = 3;
@@ -22,6 +23,7 @@ pub(super) struct History {
     #[allow(clippy::vec_box, reason = "they go back into `epochs`")]
     spare: Vec<Box<Kept>>,
 }
+stored!(History { epochs, majors } except { spare });
 
 #[derive(Debug, Default)]
 pub(super) struct Kept {
@@ -40,6 +42,10 @@ pub(super) struct Kept {
     pub observed: Vec<usize>,
     pub contradicted: Vec<usize>,
 }
+stored! {
+    Kept { before, entry, rows, is_acquitted, dt, drive, is_minor, sensors, outcome, observed, contradicted
+    }
+}
 
 /// How well a track fitted an epoch.
 #[derive(Debug, Clone, Copy, Default)]
@@ -51,6 +57,7 @@ pub(super) struct Outcome {
     pub cost: f64,
     pub left_out: usize,
 }
+stored!(Outcome { statistic, dof, cost, left_out });
 
 impl Outcome {
     fn is_tested(&self) -> bool {

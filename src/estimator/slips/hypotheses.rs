@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::equation::{Equations, Layout, Motion, Part, Role, Term};
 use crate::model::Setup;
 use crate::record::Cause;
+use crate::stored::stored;
 
 /// Up to so many parameters that are in no group are also tested together.
 const MOST_TOGETHER: usize = 6;
@@ -21,6 +22,7 @@ pub(super) struct Hypothesis {
     /// Whether it joins parameters that the model does not say belong together.
     pub is_joint: bool,
 }
+stored!(Hypothesis { id, cause, parts, twins, is_joint });
 
 /// Which sensor's bias a parameter's jump looks like, as far as the equations have shown.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -30,6 +32,7 @@ enum Likeness {
     Sensor(usize),
     None,
 }
+stored!(enum Likeness { 0: Unseen, 1: Sensor(it), 2: None });
 
 #[derive(Debug)]
 pub(super) struct Hypotheses {
@@ -40,6 +43,7 @@ pub(super) struct Hypotheses {
     /// For each column that has been heard, its last gradient.
     heard: Vec<Option<Vec<Term>>>,
 }
+stored!(Hypotheses { jumps, jump_of, likenesses, heard });
 
 impl Hypothesis {
     pub(super) fn name(&self) -> String {

@@ -21,6 +21,7 @@ use super::epoch::Epoch;
 use super::track::Track;
 use crate::equation::Layout;
 use crate::record::{Cause, Event, EventKind, Window};
+use crate::stored::stored;
 use choice::Choice;
 use drift::Drift;
 use history::{FEWEST, History};
@@ -44,6 +45,7 @@ pub(super) struct Search {
     /// Whether the scan's parts have changed since the window was last written.
     is_renewed: bool,
 }
+stored!(Search { hypotheses, history, scan, drift, waited, age, is_renewed });
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Verdict {

@@ -11,6 +11,7 @@ use crate::model::Setup;
 use crate::quality::RIVAL;
 use crate::record::Detectable;
 use crate::stats::SlipTests;
+use crate::stored::stored;
 
 /// The share of a critical value that one epoch's rejected values may bring.
 const DUE: f64 = 0.9 / (FEWEST - 1) as f64;
@@ -31,6 +32,7 @@ pub(super) struct Scan {
     owners: Vec<(usize, usize)>,
     work: Vec<f64>,
 }
+stored!(Scan { tests, effects, latest, onsets, slots, owners } except { work });
 
 #[derive(Debug)]
 pub(super) struct SlipTest {
@@ -39,6 +41,7 @@ pub(super) struct SlipTest {
     lambda: f64,
     sums: Sums,
 }
+stored!(SlipTest { hypothesis, critical, lambda, sums });
 
 /// A hypothesis at its likeliest onset.
 #[derive(Debug, Clone, Copy)]

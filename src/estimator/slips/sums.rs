@@ -2,6 +2,7 @@
 
 use super::effects::add_scaled;
 use crate::quality::DEPENDENT;
+use crate::stored::stored;
 
 /// A value is taken back if it misses the slip by no more than the one-epoch test allows, plus this
 /// share of its own square: a large slip is neither quite linear nor quite over at once.
@@ -19,6 +20,7 @@ pub(super) struct Sums {
     /// The part of that which values that were taken back have brought beyond their due.
     excess: Vec<f64>,
 }
+stored!(Sums { starts, slots, rows, statistics, excess });
 
 /// A value that the filter rejected: its residual and a unit slip's effect on it, both over its sd.
 pub(super) struct Rejected {

@@ -5,7 +5,7 @@ use crate::error::quoted;
 use crate::format::clock_time::{ClockTime, digits};
 
 /// m/s
-const KNOT: f64 = 1852.0 / 3600.0;
+pub(super) const KNOT: f64 = 1852.0 / 3600.0;
 /// Receivers leave the course empty when they stand. Below this speed that means no velocity. m/s
 const STANDING: f64 = 0.5;
 

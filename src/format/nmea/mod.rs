@@ -2,6 +2,8 @@
 
 mod fields;
 mod sentence;
+#[cfg(feature = "daemon")]
+pub(super) mod writer;
 
 use super::binding::{Binding, Context};
 use super::clock_time::ClockTime;

@@ -22,9 +22,13 @@ pub(super) fn sentences(line: &[u8]) -> impl Iterator<Item = Sentence<'_>> {
             let stated = text
                 .get(end + 1..end + 3)
                 .and_then(|hex| u8::from_str_radix(str::from_utf8(hex).ok()?, 16).ok());
-            stated == Some(text[..end].iter().fold(0, |sum, byte| sum ^ byte))
+            stated == Some(checksum(&text[..end]))
         });
         let kind = if address.starts_with('P') { "" } else { &address[2..] };
         Some(Sentence { kind, body: text[6..end.unwrap_or(text.len())].trim_ascii_end(), sound })
     })
+}
+
+pub(super) fn checksum(text: &[u8]) -> u8 {
+    text.iter().fold(0, |sum, byte| sum ^ byte)
 }

@@ -14,6 +14,7 @@ use super::tables::PointMotion;
 use crate::equation::{Equations, Extension, Gradient, Layout, Model, Report, Row, SUFFIXES};
 use crate::error::quoted;
 use crate::network::{OMEGA, Pose, Sight, Status, Survey, Type, middle_angle};
+use crate::stored::{Reader, Writer, stored};
 
 #[derive(Debug, Clone)]
 pub(super) struct Rounds {
@@ -40,6 +41,7 @@ pub(super) enum Relation {
     /// Σ factor · (x − origin) = 0, over parameters with their factors and origins.
     Linear(Vec<(usize, f64, f64)>),
 }
+stored!(enum Relation { 0: Sight(it), 1: Linear(it) });
 
 impl Rounds {
     pub(super) fn place(&self, state: &[f64], point: usize) -> Pose {
@@ -187,5 +189,43 @@ impl Extension for Rounds {
 
     fn grown(&self, rows: &[Row], state: &[f64]) -> Option<Arc<dyn Model>> {
         Some(Arc::new(self.with_points_of(rows, state)?))
+    }
+
+    fn save_growth(&self, out: &mut Writer) {
+        let Self {
+            survey,
+            layout,
+            start,
+            indices,
+            relations,
+            reported,
+            most_parameters,
+            motions: _,
+            is_catalogue: _,
+        } = self;
+        out.put(&Vec::from_iter(survey.points.clone()));
+        out.put(layout);
+        out.put(start);
+        out.put(indices);
+        out.put(relations);
+        out.put(reported);
+        out.put(most_parameters);
+    }
+
+    fn regrown(&self, from: &mut Reader<'_>) -> Option<Arc<dyn Model>> {
+        let survey = Survey { points: from.take::<Vec<_>>()?.into_iter().collect(), ..self.survey.clone() };
+        let ((layout, start, indices), (relations, reported, most_parameters)) = from.take()?;
+        let (motions, is_catalogue) = (self.motions.clone(), false);
+        Some(Arc::new(Self {
+            survey,
+            motions,
+            layout,
+            start,
+            indices,
+            relations,
+            reported,
+            is_catalogue,
+            most_parameters,
+        }))
     }
 }

@@ -15,6 +15,7 @@ use crate::error::{Error, no_such};
 use crate::model::file::File;
 use crate::model::numbers::DynamicsName;
 use crate::network::{Survey, Type};
+use crate::text::matches;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -53,11 +54,6 @@ pub(super) struct PointMotion {
     patterns: Vec<String>,
     pub dynamics: Dynamics,
     pub rate_sd: Option<f64>,
-}
-
-/// An id, or the beginning of some followed by `*`.
-fn matches(pattern: &str, id: &str) -> bool {
-    pattern == id || pattern.strip_suffix('*').is_some_and(|beginning| id.starts_with(beginning))
 }
 
 impl PointMotion {

@@ -2,6 +2,7 @@
 
 use super::Sample;
 use crate::equation::IMU_NAMES;
+use crate::stored::stored;
 
 /// An extreme that comes back to the last digit so many times is the end of the axis's range…
 const HITS: u32 = 5;
@@ -29,6 +30,7 @@ pub(super) struct Health {
     /// Those in the axes' means.
     rows: f64,
 }
+stored!(Health { last, axes, repeats, jitter, is_noisy, change, rows });
 
 #[derive(Debug, Default)]
 struct Axis {
@@ -38,6 +40,7 @@ struct Axis {
     finest: f64,
     is_told: bool,
 }
+stored!(Axis { extremes, mean, finest, is_told });
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Freshness {

@@ -16,6 +16,7 @@ use crate::equation::fix::{GLOBAL, VELOCITY};
 use crate::equation::range::RANGE;
 use crate::equation::{Increment, Intake, Lately, Rank, Remark, Row};
 use crate::model::receiver::fixes::is_filled;
+use crate::stored::{Reader, Writer, stored};
 use health::{Freshness, Health, doubt_of_clipping};
 use plausibility::Plausibility;
 pub(super) use reading::{AccelUnit, GyroUnit, Reading};
@@ -41,6 +42,7 @@ struct Beat {
     age: Option<f64>,
     usual: Option<f64>,
 }
+stored!(Beat { age, usual });
 
 impl Beat {
     fn wait(&mut self, dt: f64) {
@@ -204,6 +206,35 @@ impl Intake for Imu {
             (0..2).for_each(|k| doubt[k].add_scalar_mut(unseen[k].powi(2) * grown));
         }
         (Increment { dt, sensed: is_sensed.then_some(sensed), doubt }, self.rank(rows, dt, remarks))
+    }
+
+    fn save(&self, out: &mut Writer) {
+        let Self {
+            reading: _,
+            is_car: _,
+            covariance_step: _,
+            rows,
+            fixes,
+            last,
+            given,
+            has_row,
+            since_epoch,
+            plausibility,
+            health,
+            recent,
+        } = self;
+        [rows, fixes].into_iter().for_each(|beat| out.put(beat));
+        out.put(&([*last, *given], *has_row, *since_epoch));
+        out.put(plausibility);
+        out.put(health);
+        out.put(recent);
+    }
+
+    fn restore(&mut self, from: &mut Reader<'_>) -> Option<()> {
+        [self.rows, self.fixes] = from.take()?;
+        ([self.last, self.given], self.has_row, self.since_epoch) = from.take()?;
+        (self.plausibility, self.health, self.recent) = from.take()?;
+        Some(())
     }
 
     fn lately(&self) -> Lately {

@@ -2,6 +2,7 @@
 
 use super::Sample;
 use super::reading::STANDARD_GRAVITY;
+use crate::stored::stored;
 
 /// Each verdict is on the means of this many seconds.
 const SPAN: f64 = 0.5;
@@ -21,6 +22,7 @@ pub(super) struct Plausibility {
     /// Whether the gyros, and the accelerometers, have had their message.
     told: [bool; 2],
 }
+stored!(Plausibility { is_trusted, sums, rows, span, told });
 
 impl Plausibility {
     /// Takes a sample `step` seconds after the last.

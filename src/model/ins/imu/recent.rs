@@ -4,6 +4,7 @@ use nalgebra::Vector3;
 
 use super::Sample;
 use crate::equation::Lately;
+use crate::stored::stored;
 
 /// Steadiness is judged on the means of so many blocks of so many seconds, in which vibration cancels.
 const BLOCKS: usize = 4;
@@ -26,6 +27,7 @@ pub(super) struct Recent {
     /// The mean of the blocks, if they are steady.
     steady: Option<Sample>,
 }
+stored!(Recent { most_scatter, lately, blocks, filling, steady });
 
 impl Recent {
     /// `white` has the spectral densities of the noise.

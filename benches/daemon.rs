@@ -1,0 +1,192 @@
+//! The daemon under load: many streams of fixes, each on its own loopback connection, with storage on.
+//!
+//! `cargo bench --bench daemon -- [STREAMS [HZ [SECONDS [MAX_SIZE]]]]`. The senders and the reader of
+//! the published records share the machine with it. `-- flood` gives its greatest speed instead.
+
+#[allow(dead_code, reason = "the other benchmarks use the rest")]
+mod usage;
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::{Child, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use usage::{Outcome, measure, megabytes, program};
+
+const HEADER: &str = "stream,time,lat,lon,height,sd_north,sd_east,sd_up\n";
+/// An epoch closes when so many later ones have come.
+const REORDER: usize = 8;
+/// The senders take turns in so many groups, so that they do not all send at the same moment.
+const GROUPS: usize = 10;
+
+struct Daemon {
+    child: Child,
+    /// Its source, its outlet and HTTP.
+    addresses: Vec<String>,
+}
+
+impl Daemon {
+    fn start(folder: &Path, max_size: &str) -> Outcome<Self> {
+        let mut command = program();
+        command
+            .args("serve --listen tcp://127.0.0.1:0 --publish tcp://127.0.0.1:0/jsonl --http 0".split(' '));
+        let child =
+            command.args(["--max-size", max_size, "--data"]).arg(folder).stderr(Stdio::piped()).spawn()?;
+        let mut daemon = Self { child, addresses: Vec::new() };
+        let mut log =
+            BufReader::new(daemon.child.stderr.take().ok_or("no log")?).lines().map_while(Result::ok);
+        daemon.addresses =
+            log.by_ref().filter_map(|line| Some(line.split_once("://")?.1.into())).take(3).collect();
+        std::thread::spawn(|| log.count());
+        if daemon.addresses.len() == 3 { Ok(daemon) } else { Err("the daemon did not start".into()) }
+    }
+
+    /// Summed over the streams.
+    fn metric(&self, name: &str) -> Outcome<f64> {
+        let (mut socket, mut text) = (TcpStream::connect(&self.addresses[2])?, String::new());
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        socket.read_to_string(&mut text)?;
+        let values = text.lines().filter(|line| line.starts_with(name));
+        Ok(values.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// A car that drives north at 11 m/s, with a blunder in one fix of a thousand.
+fn write_fix(stream: usize, time: f64, random: &mut Xoshiro256PlusPlus, out: &mut Vec<u8>) {
+    let blunder = if random.random_ratio(1, 1000) { 30.0 } else { 0.0 };
+    let [north, east, up] = [(); 3].map(|()| random.sample::<f64, _>(StandardNormal));
+    let (lat, lon) = (52.0 + 1e-4 * time + (north + blunder) / 111_267.0, 4.0 + east / 68_678.0);
+    let _ = writeln!(out, "{stream},{time:.3},{lat:.9},{lon:.9},{:.3},1,1,2", 40.0 + 2.0 * up);
+}
+
+/// The time and the stream of a line such as `{"time":0.02,"stream":"17",…`.
+fn identify(line: &[u8]) -> Option<(f64, usize)> {
+    let mut parts = line.split(|&byte| byte == b'"').map(|part| str::from_utf8(part).ok());
+    Some((parts.nth(2)??.trim_matches([':', ',']).parse().ok()?, parts.nth(2)??.parse().ok()?))
+}
+
+fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> {
+    rlimit::increase_nofile_limit(u64::MAX)?;
+    let (folder, epochs) = (tempfile::tempdir()?, (seconds * rate) as usize);
+    let daemon = Daemon::start(folder.path(), max_size)?;
+    let outlet = TcpStream::connect(&daemon.addresses[1])?;
+    outlet.set_read_timeout(Some(Duration::from_secs(10)))?;
+    let dial = |_| -> Outcome<TcpStream> {
+        let mut socket = TcpStream::connect(&daemon.addresses[0])?;
+        socket.set_nodelay(true).and_then(|()| socket.write_all(HEADER.as_bytes()))?;
+        Ok(socket)
+    };
+    let mut sockets = (0..streams).map(dial).collect::<Outcome<Vec<_>>>()?;
+    let began = Instant::now();
+    // When each group began to send each epoch, in microseconds.
+    let sent = Vec::from_iter((0..epochs * GROUPS).map(|_| AtomicU64::new(0)));
+    let read = || {
+        let (mut reader, mut line) = (BufReader::with_capacity(1 << 18, outlet), Vec::new());
+        let (mut next, mut lags, mut records) = (vec![0; streams], Vec::new(), 0);
+        while records < streams * epochs && reader.read_until(b'\n', &mut line).is_ok_and(|length| length > 0)
+        {
+            let (time, stream) = identify(&line)?;
+            if (time * rate).round() as usize != next[stream] {
+                return None;
+            }
+            // The last ones are closed by a silence.
+            let closed = sent.get((next[stream] + REORDER) * GROUPS + stream % GROUPS);
+            lags.extend(
+                closed.map(|closed| (began.elapsed().as_micros() as u64 - closed.load(Relaxed)) as f32 / 1e3),
+            );
+            (next[stream], records) = (next[stream] + 1, records + 1);
+            line.clear();
+        }
+        Some((records, lags))
+    };
+    let (mut random, mut text, mut memory) = (Xoshiro256PlusPlus::seed_from_u64(1), Vec::new(), Vec::new());
+    let (records, mut lags) = std::thread::scope(|scope| -> Outcome<_> {
+        let reader = scope.spawn(read);
+        for (turn, sent) in sent.iter().enumerate() {
+            let due = Duration::from_secs_f64(turn as f64 / GROUPS as f64 / rate);
+            std::thread::sleep(due.saturating_sub(began.elapsed()));
+            sent.store(began.elapsed().as_micros() as u64, Relaxed);
+            for (stream, socket) in sockets.iter_mut().enumerate().skip(turn % GROUPS).step_by(GROUPS) {
+                text.clear();
+                write_fix(stream, (turn / GROUPS) as f64 / rate, &mut random, &mut text);
+                socket.write_all(&text)?;
+            }
+            if (turn + 1) % (epochs * GROUPS / 10).max(1) == 0 {
+                memory.push(format!("{:.0}", megabytes(daemon.child.id(), "VmRSS").unwrap_or(f64::NAN)));
+            }
+        }
+        println!(
+            "{streams} streams at {rate} Hz: {seconds} s of fixes were sent in {:.1} s",
+            began.elapsed().as_secs_f64()
+        );
+        Ok(reader.join().ok().flatten().ok_or("a record is missing or came twice")?)
+    })?;
+    lags.sort_by(f32::total_cmp);
+    let lag =
+        |share: f64| lags.get(((lags.len() as f64 - 1.0) * share) as usize).copied().unwrap_or(f32::NAN);
+    let in_time = lags.partition_point(|&lag| lag <= 100.0) as f64 / lags.len() as f64;
+    println!("records: {records} of {}", streams * epochs);
+    println!(
+        "ms from the close of an epoch to its record: median {:.0}, 99 % {:.0}, most {:.0}; {:.2} % within 100",
+        lag(0.5),
+        lag(0.99),
+        lag(1.0),
+        100.0 * in_time
+    );
+    let peak = megabytes(daemon.child.id(), "VmHWM").unwrap_or(f64::NAN);
+    println!("MB of memory after each tenth: {}; peak {peak:.0}", memory.join(" "));
+    println!("MB in the database: {:.0}", daemon.metric("seqadj_stored_bytes")? / 1e6);
+    drop(daemon);
+    let began = Instant::now();
+    let epochs = Daemon::start(folder.path(), max_size)
+        .map(|daemon| (began.elapsed(), daemon.metric("seqadj_epochs_total")))?;
+    println!("after kill -9: {} epochs are back in {:.1} s", epochs.1?, epochs.0.as_secs_f64());
+    Ok(())
+}
+
+/// One connection that never waits, against a replay of the same rows.
+fn flood() -> Outcome<()> {
+    const STREAMS: usize = 100;
+    const ROWS: usize = 1_000_000;
+    let (folder, mut random, mut text) =
+        (tempfile::tempdir()?, Xoshiro256PlusPlus::seed_from_u64(1), Vec::from(HEADER));
+    (0..ROWS).for_each(|row| write_fix(row % STREAMS, (row / STREAMS) as f64 / 50.0, &mut random, &mut text));
+    let log = folder.path().join("fixes.csv");
+    std::fs::write(&log, &text)?;
+    let replay = measure(program().args(["replay", "-q"]).arg(&log).stdout(Stdio::null()))?.seconds;
+    let daemon = Daemon::start(&folder.path().join("data"), "10GB")?;
+    let began = Instant::now();
+    TcpStream::connect(&daemon.addresses[0])?.write_all(&text)?;
+    while daemon.metric("seqadj_rows_total")? < ROWS as f64 {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let (seconds, bytes) =
+        (began.elapsed().as_secs_f64(), daemon.metric("seqadj_stored_bytes")? / ROWS as f64);
+    println!(
+        "{:.0} rows a second, {:.1} times the time of a replay; {bytes:.0} bytes stored for each",
+        ROWS as f64 / seconds,
+        seconds / replay
+    );
+    Ok(())
+}
+
+fn main() -> Outcome<()> {
+    let arguments = Vec::from_iter(std::env::args().skip(1).filter(|argument| !argument.starts_with("--")));
+    let given = |k: usize, default: &'static str| arguments.get(k).map_or(default, String::as_str);
+    match given(0, "1000") {
+        "flood" => flood(),
+        streams => load(streams.parse()?, given(1, "50").parse()?, given(2, "180").parse()?, given(3, "3GB")),
+    }
+}

@@ -1,0 +1,47 @@
+//! The log on standard error.
+
+use std::io::{self, IsTerminal};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use clap::ValueEnum;
+use serde::Deserialize;
+use tracing::level_filters::LevelFilter;
+
+use super::args::{Arguments, Command};
+
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Whether every line on standard error must be a JSON object.
+pub fn is_json() -> bool {
+    IS_JSON.load(Ordering::Relaxed)
+}
+
+pub fn start(arguments: &Arguments) {
+    let serve = if let Command::Serve(serve) = &arguments.command { Some(serve) } else { None };
+    let level = match arguments {
+        Arguments { quiet: true, .. } => LevelFilter::ERROR,
+        Arguments { verbose: true, .. } => LevelFilter::DEBUG,
+        _ => serve.and_then(|serve| serve.log_level).map_or(LevelFilter::INFO, |level| level.0),
+    };
+    IS_JSON.store(serve.is_some_and(|serve| serve.log_format == Some(LogFormat::Json)), Ordering::Relaxed);
+    // With a closed standard error there is nowhere to complain to.
+    let log = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(level)
+        .with_target(false)
+        .log_internal_errors(false);
+    if is_json() {
+        log.json().flatten_event(true).init()
+    } else if serve.is_some() && !io::stderr().is_terminal() {
+        log.init()
+    } else {
+        log.without_time().init()
+    }
+}

@@ -1,0 +1,25 @@
+//! The machine's clock, which stamps what is stored and never touches an estimate.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::equation::{Scale, Time};
+
+/// Milliseconds since 1970.
+pub(super) type Millis = i64;
+
+pub(super) fn now() -> Millis {
+    millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+pub(super) fn millis(time: Duration) -> Millis {
+    time.as_millis().try_into().unwrap_or(Millis::MAX)
+}
+
+pub(super) fn seconds_since(then: Millis) -> f64 {
+    (now() - then).max(0) as f64 / 1e3
+}
+
+pub(super) fn calendar(moment: Millis) -> Time {
+    let seconds = moment as f64 / 1e3;
+    Time::after_day(0, seconds, Scale::UTC).unwrap_or(Time::from_seconds(seconds))
+}

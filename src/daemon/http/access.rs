@@ -1,0 +1,110 @@
+//! Who may use the routes.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use subtle::ConstantTimeEq;
+
+use super::Site;
+use super::reply::Refusal;
+use crate::daemon::webhook::is_loopback;
+use crate::error::Error;
+use crate::pipeline::gate::Guest;
+
+const SHORTEST_TOKEN: usize = 16;
+/// A request that was let in keeps its connection this long, however many others wait.
+const KEPT: Duration = Duration::from_secs(5);
+
+/// It has no `Debug`, so that the token cannot reach a log.
+pub(in crate::daemon) enum Access {
+    Loopback,
+    Token(String),
+    Open,
+}
+
+impl Access {
+    pub(in crate::daemon) fn check(&self, address: SocketAddr) -> Result<(), Error> {
+        match self {
+            Self::Loopback if !address.ip().to_canonical().is_loopback() => Err(Error::Input(format!(
+                "HTTP at {address} can be reached from other machines, so it needs a token, or an explicit choice to do without"
+            ))),
+            Self::Token(token)
+                if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) =>
+            {
+                Err(Error::Input(format!(
+                    "the token must be {SHORTEST_TOKEN} or more visible ASCII characters, without spaces"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+        let (host, forbidden) =
+            (text(header::HOST), |cause: &str| Err(Refusal(StatusCode::FORBIDDEN, cause.into())));
+        let is_local = |host: &str| host.parse::<Authority>().is_ok_and(|host| is_loopback(host.host()));
+        match self {
+            Self::Token(token) => {
+                let given = text(header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+                let given = given
+                    .filter(|given| given.0.eq_ignore_ascii_case("bearer"))
+                    .map_or("", |given| given.1.trim());
+                let cause = "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`";
+                let is_right = bool::from(given.as_bytes().ct_eq(token.as_bytes()));
+                if is_right { Ok(()) } else { Err(Refusal(StatusCode::UNAUTHORIZED, cause.into())) }
+            }
+            // A page from elsewhere can make the operator's browser call a local port, also under a name of its own.
+            Self::Loopback if !host.is_none_or(is_local) => {
+                forbidden("without a token, only localhost is answered")
+            }
+            _ if text(header::ORIGIN)
+                .is_some_and(|origin| origin.split_once("://").map(|it| it.1) != host) =>
+            {
+                forbidden("without a token, pages from other sites are not answered")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) async fn guard(
+    State(site): State<Arc<Site>>,
+    Extension(guest): Extension<Arc<Guest>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
+    site.access.admit(request.headers())?;
+    guest.keep_for(KEPT);
+    Ok(next.run(request).await)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_goes_without_a_token() {
+        let is_allowed = |access: &Access, address: &str| access.check(address.parse().unwrap()).is_ok();
+        for (address, is_local) in [
+            ("127.0.0.1:1", true),
+            ("[::1]:1", true),
+            ("0.0.0.0:1", false),
+            ("[::]:1", false),
+            ("192.0.2.1:1", false),
+        ] {
+            assert_eq!(is_allowed(&Access::Loopback, address), is_local);
+            assert!(
+                is_allowed(&Access::Open, address) && is_allowed(&Access::Token("x".repeat(16)), address)
+            );
+            assert!(!is_allowed(&Access::Token(String::new()), address));
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! What all answers share.
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+use crate::error::Error;
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
+
+#[derive(Debug)]
+pub(super) struct Refusal(pub StatusCode, pub String);
+
+impl Refusal {
+    pub(super) fn unavailable(cause: impl Into<String>) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, cause.into())
+    }
+
+    pub(super) fn stopping() -> Self {
+        Self::unavailable("the daemon is stopping; send it again later")
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let is_clients = matches!(error, Error::Input(_));
+        Self(
+            if is_clients { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR },
+            error.to_string(),
+        )
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+pub(super) async fn secure(mut response: Response) -> Response {
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

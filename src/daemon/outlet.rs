@@ -1,0 +1,124 @@
+//! Live states on a TCP port, for programs that read a socket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::news::{Followers, MOST_FOLLOWERS, News};
+use crate::error::Error;
+use crate::format::{Cadence, Draft, StateTable, write_nmea};
+use crate::pipeline::source::{address, wrong};
+use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
+use crate::record::Record;
+
+/// A reader that takes nothing for this long is let go.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+/// The news that is written in one piece.
+pub(super) const AT_ONCE: usize = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Form {
+    JsonLines,
+    Csv,
+    Nmea,
+}
+
+/// A TCP port on which a [`Daemon`](crate::Daemon) gives live states to whoever connects.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Outlet {
+    pub(super) address: String,
+    form: Form,
+    stream: Option<Arc<str>>,
+    rate: Option<f64>,
+}
+
+impl Outlet {
+    /// At `tcp://HOST:PORT`, followed by `/jsonl` (the default), `/csv` or `/nmea`.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let forms =
+            [("/jsonl", Form::JsonLines), ("/csv", Form::Csv), ("/nmea", Form::Nmea), ("", Form::JsonLines)];
+        let found = forms
+            .into_iter()
+            .find_map(|(end, form)| Some((address(url.strip_suffix(end)?, "tcp://")?, form)));
+        let (address, form) = found.ok_or_else(|| wrong(url, "tcp://HOST:PORT/jsonl, /csv or /nmea"))?;
+        Ok(Self { address, form, stream: None, rate: None })
+    }
+
+    /// Only the states of this stream. NMEA has no names, so it otherwise keeps to the first that has a position.
+    pub fn of_stream(self, name: impl Into<Arc<str>>) -> Self {
+        Self { stream: Some(name.into()), ..self }
+    }
+
+    /// So many states a second of each stream, at most. See [`Cadence`].
+    pub fn with_rate(self, rate: f64) -> Self {
+        Self { rate: Some(rate), ..self }
+    }
+
+    /// Ends once `stop` has come, and every reader has had its last state or has been let go.
+    pub(super) async fn serve(
+        self,
+        listener: TcpListener,
+        followers: Arc<Followers>,
+        stop: CancellationToken,
+    ) {
+        let room = Arc::new(Semaphore::new(MOST_FOLLOWERS));
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            match (accepted, room.clone().try_acquire_owned()) {
+                (Ok((socket, peer)), Ok(place)) => {
+                    let (outlet, news) = (self.clone(), followers.follow(self.stream.clone()));
+                    tracing::debug!("tcp://{peer}: it follows the states");
+                    tokio::spawn(async move {
+                        outlet.write_to(probed(socket), news).await;
+                        tracing::debug!("tcp://{peer}: closed");
+                        drop(place);
+                    });
+                }
+                (Ok((_, peer)), Err(_)) => {
+                    tracing::debug!("tcp://{peer}: refused, as {MOST_FOLLOWERS} follow already")
+                }
+                (Err(_), _) => sleep(ACCEPT_AGAIN).await,
+            }
+        }
+        let _ = room.acquire_many(MOST_FOLLOWERS as u32).await;
+    }
+
+    async fn write_to(mut self, mut socket: TcpStream, mut news: mpsc::Receiver<Arc<News>>) {
+        let _ = socket.set_nodelay(true);
+        let cadence = (self.form != Form::JsonLines || self.rate.is_some()).then(Cadence::new);
+        let mut cadence = cadence.map(|cadence| self.rate.into_iter().fold(cadence, Cadence::with_rate));
+        let (mut table, mut taken, mut text) = (StateTable::new(false), Vec::new(), Vec::new());
+        while news.recv_many(&mut taken, AT_ONCE).await > 0 {
+            let mut draft = Draft::default();
+            for news in taken.drain(..) {
+                let Some(record) =
+                    news.record().filter(|_| self.stream.is_none() || news.stream == self.stream)
+                else {
+                    continue;
+                };
+                let write = |record: &Record| match self.form {
+                    Form::Csv => table.write(record, &mut draft),
+                    Form::Nmea if write_nmea(record, &mut text) => self.stream.clone_from(&news.stream),
+                    Form::Nmea => {}
+                    Form::JsonLines => {
+                        _ = serde_json::to_writer(&mut text, record).map(|()| text.push(b'\n'))
+                    }
+                };
+                match &mut cadence {
+                    Some(cadence) => cadence.push(record, write),
+                    None => [news.json(), b"\n"].into_iter().for_each(|part| text.extend_from_slice(part)),
+                }
+            }
+            draft.spell(&mut text);
+            if !matches!(timeout(PATIENCE, socket.write_all(&text)).await, Ok(Ok(()))) {
+                return;
+            }
+            text.clear();
+        }
+    }
+}

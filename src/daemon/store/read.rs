@@ -1,0 +1,182 @@
+//! Reads what a restart needs, and what tells a repeated row.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use rusqlite::types::FromSql;
+use rusqlite::{Connection, Params, params};
+
+use super::Location;
+use super::rows::{Checkpoint, Entry, Found, Place, Segment, Step, Tally};
+use crate::engine::Rules;
+use crate::equation::{Column, Role, Time};
+use crate::error::Error;
+use crate::stored::{Reader, Stored};
+
+/// The segments that end at or after a row's stamp, and are searched for it.
+const MOST_SEARCHED: usize = 64;
+
+/// The name of each column with whether it holds labels, and the rules of ordering.
+pub(super) type StoredModel = (Vec<(String, bool)>, Rules);
+
+#[derive(Debug)]
+pub(in crate::daemon) struct Database {
+    pub(super) connection: Connection,
+    pub(super) location: Location,
+}
+
+impl Database {
+    /// Hands each row to `take`, until that gives something.
+    pub(super) fn find<Cells, T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut take: impl FnMut(Cells) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error>
+    where
+        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+    {
+        let failed = |error| self.location.error(error);
+        let mut statement = self.connection.prepare_cached(sql).map_err(failed)?;
+        let mut rows = statement.query_map(params, |row| row.try_into()).map_err(failed)?;
+        rows.find_map(|cells| cells.map_err(failed).and_then(&mut take).transpose()).transpose()
+    }
+
+    pub(super) fn first<Cells>(&self, sql: &str, params: impl Params) -> Result<Option<Cells>, Error>
+    where
+        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+    {
+        self.find(sql, params, |cells| Ok(Some(cells)))
+    }
+
+    pub(super) fn each<Cells>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut take: impl FnMut(Cells) -> Result<(), Error>,
+    ) -> Result<(), Error>
+    where
+        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+    {
+        self.find(sql, params, |cells| take(cells).map(|()| None::<()>)).map(drop)
+    }
+
+    /// The only cell of each row.
+    pub(super) fn list<T: FromSql>(&self, sql: &str, params: impl Params) -> Result<Vec<T>, Error> {
+        let list = || self.connection.prepare_cached(sql)?.query_map(params, |row| row.get(0))?.collect();
+        let list: rusqlite::Result<_> = list();
+        list.map_err(|error| self.location.error(error))
+    }
+
+    pub(in crate::daemon) fn damage(&self, what: impl Display, error: &Error) -> Error {
+        self.location.damaged(format!("{what}: {error}"))
+    }
+
+    pub(super) fn unseal<T: Stored>(&self, what: &str, bytes: &[u8]) -> Result<T, Error> {
+        Reader::unseal(bytes)
+            .and_then(|from| from.whole(Reader::take))
+            .map_err(|error| self.damage(what, &error))
+    }
+
+    pub(in crate::daemon) fn each_checkpoint(
+        &self,
+        mut take: impl FnMut(Checkpoint) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let sql = "SELECT id, name, records, began, covers, watch, engine FROM streams ORDER BY id";
+        self.each(sql, [], |(id, name, records, began, covers, watch, engine)| {
+            take(Checkpoint { tally: Tally { id, name, records, began }, covers, watch, engine })
+        })
+    }
+
+    /// Those that are `wanted` by their stream and id, of all that a checkpoint may lack.
+    pub(in crate::daemon) fn each_unsaved_entry(
+        &self,
+        wanted: impl Fn(u64, u64) -> bool,
+        mut take: impl FnMut(Entry) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.each(
+            "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters)",
+            [],
+            |(stream, id)| {
+                wanted(stream, id).then(|| self.entry(id)).transpose()?.flatten().map_or(Ok(()), &mut take)
+            },
+        )
+    }
+
+    /// `None` if it has expired.
+    pub(in crate::daemon) fn entry(&self, id: u64) -> Result<Option<Entry>, Error> {
+        let cells = self
+            .first("SELECT stream, model, stored, count, input, records FROM entries WHERE id = ?", [id])?;
+        Ok(cells.map(|(stream, model, stored, count, input, records)| Entry {
+            id,
+            stream,
+            model,
+            stored,
+            count,
+            input,
+            records,
+        }))
+    }
+
+    pub(in crate::daemon) fn steps(&self, entry: &Entry, columns: Arc<[Column]>) -> Result<Vec<Step>, Error> {
+        let steps = Reader::unseal(&entry.input).and_then(|from| from.with_context(columns).each());
+        steps.map_err(|error| self.damage(format!("entry {}", entry.id), &error))
+    }
+
+    /// Columns that will do to read and print stored rows.
+    pub(in crate::daemon) fn model(&self, id: u64) -> Result<(Arc<[Column]>, Rules), Error> {
+        let (layout,): (Vec<u8>,) =
+            self.first("SELECT layout FROM models WHERE id = ?", [id])?.unwrap_or_default();
+        let (columns, rules): StoredModel = self.unseal("a model", &layout)?;
+        let column = |(name, is_label): (String, bool)| {
+            Column::new(&name, if is_label { Role::Label } else { Role::Exact })
+        };
+        Ok((columns.into_iter().map(column).collect(), rules))
+    }
+
+    pub(super) fn segment_after(
+        &self,
+        stream: u64,
+        (records, id): Place,
+    ) -> Result<Option<(Place, Segment)>, Error> {
+        let sql = "SELECT records, id, earliest, latest, data FROM segments
+            WHERE stream = ?1 AND records >= ?2 AND (records > ?2 OR id > ?3) ORDER BY records, id LIMIT 1";
+        self.find(
+            sql,
+            [stream, records, id],
+            |(records, id, earliest, latest, data): (_, _, Option<f64>, _, Vec<u8>)| {
+                let span = earliest.zip(latest).map(<[f64; 2]>::from);
+                Ok(Some(((records, id), Segment { records, span, ..self.unseal("a segment", &data)? })))
+            },
+        )
+    }
+
+    /// The segment that has a row with this stamp and fingerprint. It is likely to follow the `last` that had one.
+    pub(in crate::daemon) fn segment_with(
+        &self,
+        tally: &Tally,
+        (stamp, print): (Time, u64),
+        last: Option<&Found>,
+    ) -> Result<Option<Found>, Error> {
+        let found = |(place, Segment { prints, .. })| {
+            Some(Found { place, prints }).filter(|it| it.prints.contains(&print))
+        };
+        let next = last.map(|last| self.segment_after(tally.id, last.place)).transpose()?.flatten();
+        if let Some(next) = next.and_then(found) {
+            return Ok(Some(next));
+        }
+        let sql = "SELECT records, id, iif(earliest <= ?2 AND last_entry > ?3, data, NULL) FROM segments
+            WHERE stream = ?1 AND latest >= ?2 ORDER BY latest LIMIT ?4";
+        let params = params![tally.id, stamp.seconds(), tally.began, MOST_SEARCHED];
+        self.find(sql, params, |(records, id, data): (_, _, Option<Vec<u8>>)| {
+            let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
+            Ok(segment.and_then(|segment| found(((records, id), segment))))
+        })
+    }
+}
+
+impl Display for Database {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.location.fmt(out)
+    }
+}

@@ -1,0 +1,71 @@
+//! Posts alarms as JSON. The URL may hold a secret, so no message shows it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ureq::http::Uri;
+use ureq::tls::TlsConfig;
+use ureq::{Agent, Proxy};
+
+use super::alarm::Alarm;
+use super::courier::Taker;
+use crate::error::Error;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// These refuse the one alarm, and not all. After so many tries it must make way for the next.
+const REFUSALS: [u16; 3] = [400, 413, 422];
+const MOST_REFUSALS: u32 = 5;
+
+pub(super) fn is_loopback(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.eq_ignore_ascii_case("localhost")
+        || address.is_ok_and(|address| address.to_canonical().is_loopback())
+}
+
+pub(super) fn taker(url: &str) -> Result<Taker, Error> {
+    let is_web = |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some();
+    let url = url.trim().parse().ok().filter(is_web);
+    let url =
+        url.ok_or_else(|| Error::Input("the webhook is no URL that begins with http:// or https://".into()))?;
+    #[allow(
+        deprecated,
+        reason = "it lacks only post-quantum key exchange, and builds far faster than the other"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let agent: Agent = Agent::config_builder()
+        .tls_config(TlsConfig::builder().unversioned_rustls_crypto_provider(provider).build())
+        .proxy(Proxy::try_from_env().filter(|_| !url.host().is_some_and(is_loopback)))
+        .timeout_global(Some(TIMEOUT))
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .max_idle_connections(0)
+        .user_agent(concat!("seqadj/", env!("CARGO_PKG_VERSION")))
+        .build()
+        .into();
+    let mut refusals = 0;
+    Ok(Box::new(move |alarm: &Alarm| {
+        let body = serde_json::to_vec(alarm).map_err(|error| error.to_string())?;
+        let status = agent.post(&url).content_type("application/json").send(body).map_err(describe)?.status();
+        refusals = if REFUSALS.contains(&status.as_u16()) { refusals + 1 } else { 0 };
+        if refusals == MOST_REFUSALS {
+            tracing::error!(
+                "webhook: it keeps refusing alarm {} with {status}, which is passed over",
+                alarm.id
+            );
+            refusals = 0;
+        } else if !status.is_success() {
+            return Err(format!("it answers {status}"));
+        }
+        Ok(())
+    }))
+}
+
+fn describe(error: ureq::Error) -> String {
+    match error {
+        ureq::Error::Io(error) => error.to_string(),
+        ureq::Error::Timeout(_) => format!("no answer within {} s", TIMEOUT.as_secs()),
+        ureq::Error::BadUri(_) => "its URL cannot be used".into(),
+        other => other.to_string(),
+    }
+}

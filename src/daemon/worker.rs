@@ -1,0 +1,172 @@
+//! The daemon's own thread. In each turn it estimates all that waits, commits that, and only then shows it.
+
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use super::board::Board;
+use super::courier::Courier;
+use super::inbox::{Inbox, Letter, Receipt};
+use super::monitor::Monitor;
+use super::monitors::Monitors;
+use super::news::{Followers, Item, News};
+use super::store::Store;
+use super::{StreamState, clock};
+use crate::engine::{Input, Output};
+use crate::error::Error;
+
+/// Silences and old history are looked for this often.
+const ROUND: Duration = Duration::from_millis(100);
+/// With a slow model, a turn is committed in parts of this length.
+const LONGEST_TURN: Duration = Duration::from_millis(50);
+const STORE_AGAIN: Duration = Duration::from_millis(500);
+/// The time that alarms get to go out at a stop.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub(super) type OnOutputs = Box<dyn FnMut(&[Output<'_>]) -> Result<(), Error> + Send>;
+
+pub(super) struct Worker {
+    pub monitors: Monitors,
+    pub store: Store,
+    pub board: Arc<Board>,
+    pub followers: Arc<Followers>,
+    pub couriers: Vec<Courier>,
+    pub on_outputs: Option<OnOutputs>,
+    pub stopping: CancellationToken,
+    /// For each letter of this turn: when it was sent, its receipt, and who waits for that.
+    pub taken: Vec<(Instant, Receipt, Option<oneshot::Sender<Receipt>>)>,
+}
+
+impl Worker {
+    pub(super) fn run(mut self, mut inbox: Inbox) -> Result<Vec<StreamState>, Error> {
+        let mut round = Instant::now();
+        loop {
+            let (letters, mut began) = (inbox.take(ROUND), Instant::now());
+            self.monitors.batch.now = clock::now();
+            for (letter, sent) in letters {
+                match letter {
+                    Letter::Inputs(inputs, reply) => self.take(inputs, sent, reply)?,
+                    Letter::Forget(name, reply) => {
+                        self.commit()?;
+                        let was_there = self.monitors.forget(&name);
+                        self.commit()?;
+                        let _ = reply.send(was_there);
+                    }
+                    Letter::Stop => return self.stop(),
+                }
+                if began.elapsed() > LONGEST_TURN {
+                    self.commit()?;
+                    began = Instant::now();
+                }
+            }
+            if round.elapsed() >= ROUND {
+                self.monitors.check_silences();
+                round = Instant::now();
+            }
+            self.commit()?;
+        }
+    }
+
+    fn take(
+        &mut self,
+        inputs: Vec<Input>,
+        sent: Instant,
+        reply: Option<oneshot::Sender<Receipt>>,
+    ) -> Result<(), Error> {
+        let mut receipt = Receipt::default();
+        inputs.into_iter().try_for_each(|input| self.monitors.take(input, &self.store, &mut receipt))?;
+        self.taken.push((sent, receipt, reply));
+        Ok(())
+    }
+
+    pub(super) fn commit(&mut self) -> Result<(), Error> {
+        self.monitors.gather(self.store.is_lasting());
+        self.monitors.batch.delivered = self.couriers.iter().map(|it| (it.name, it.delivered())).collect();
+        self.store_batch()?;
+        let last_alarm = self.monitors.batch.counters.alarm;
+        let news = {
+            let mut shown = self.board.lock();
+            let news = self.monitors.show(&mut shown);
+            for (sent, Receipt { stored, repeated, .. }, _) in &self.taken {
+                shown.figures.add_rows(stored + repeated, sent.elapsed().as_secs_f64());
+            }
+            let waiting = |it: &Courier| (it.name, last_alarm.saturating_sub(it.delivered()), it.failures());
+            shown.figures.couriers = self.couriers.iter().map(waiting).collect();
+            shown.figures.stored_bytes = self.store.size();
+            news
+        };
+        for (_, receipt, reply) in self.taken.drain(..) {
+            reply.map(|reply| reply.send(receipt));
+        }
+        self.announce(&news)
+    }
+
+    /// A full disk may find room again. Meanwhile nothing is shown, and the senders are held up.
+    fn store_batch(&mut self) -> Result<(), Error> {
+        let mut has_failed = false;
+        while let Err(failure) = self.store.commit(&self.monitors.batch) {
+            if !failure.may_pass || self.stopping.is_cancelled() {
+                return Err(failure.error);
+            }
+            if !std::mem::replace(&mut has_failed, true) {
+                tracing::error!("{}; no more input is taken until it can be stored", failure.error);
+                self.board.lock().figures.trouble = Some(failure.error.to_string());
+            }
+            sleep(STORE_AGAIN);
+        }
+        if has_failed {
+            tracing::info!("{}: it can be written again", self.store);
+            self.board.lock().figures.trouble = None;
+            self.monitors.all.values_mut().for_each(|monitor| monitor.awaited_since = clock::now());
+        }
+        Ok(())
+    }
+
+    fn announce(&mut self, news: &[Arc<News>]) -> Result<(), Error> {
+        self.followers.tell(news);
+        for news in news {
+            let Item::Alarm(alarm) = &news.item else { continue };
+            match alarm.raised {
+                true => tracing::warn!(
+                    id = alarm.id,
+                    kind = alarm.kind.as_str(),
+                    stream = &*alarm.stream,
+                    "{alarm}"
+                ),
+                false => tracing::info!(
+                    id = alarm.id,
+                    kind = alarm.kind.as_str(),
+                    stream = &*alarm.stream,
+                    "{alarm}"
+                ),
+            }
+            self.couriers.iter().for_each(Courier::wake);
+        }
+        match &mut self.on_outputs {
+            Some(take) if !news.is_empty() => {
+                take(&Vec::from_iter(news.iter().filter_map(|news| news.output())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn stop(mut self) -> Result<Vec<StreamState>, Error> {
+        self.monitors.stop(self.store.is_lasting());
+        self.commit()?;
+        let (last_alarm, began) = (self.monitors.batch.counters.alarm, Instant::now());
+        while self.couriers.iter().any(|courier| courier.is_busy(last_alarm)) && began.elapsed() < FAREWELL {
+            sleep(ROUND / 10);
+        }
+        self.commit()?;
+        let state = |monitor: &Monitor| StreamState {
+            name: monitor.tally.name.clone(),
+            record: monitor.stream.estimator.record().cloned(),
+            summary: monitor.stream.summary(),
+            alarms: monitor.watch.raised.clone(),
+        };
+        Ok(self.monitors.all.values().map(state).collect())
+    }
+}

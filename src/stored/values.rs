@@ -1,0 +1,154 @@
+//! Numbers, text and collections in their stored form.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use nalgebra::Vector3;
+
+use super::{Reader, Stored, Writer};
+
+macro_rules! little_endian {
+    ($($number:ty),*) => {$(
+        impl Stored for $number {
+            #[inline]
+            fn save(&self, out: &mut Writer) {
+                out.bytes.extend_from_slice(&self.to_le_bytes());
+            }
+
+            fn load(from: &mut Reader<'_>) -> Option<Self> {
+                Some(Self::from_le_bytes(from.rest.split_off(..size_of::<Self>())?.try_into().ok()?))
+            }
+        }
+    )*};
+}
+little_endian!(u8, u32, u64, i64, f64);
+
+/// Seven bits to a byte, the lowest first.
+impl Stored for usize {
+    #[inline]
+    fn save(&self, out: &mut Writer) {
+        let mut rest = *self;
+        while rest >= 0x80 {
+            out.bytes.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        out.bytes.push(rest as u8);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        let length = 1 + from.rest.iter().take(10).position(|&byte| byte < 0x80)?;
+        let bytes = from.rest.split_off(..length)?;
+        bytes
+            .iter()
+            .rev()
+            .try_fold(0_usize, |sum, &byte| Some(sum.checked_mul(0x80)? | usize::from(byte & 0x7F)))
+    }
+}
+
+impl Stored for bool {
+    #[inline]
+    fn save(&self, out: &mut Writer) {
+        out.bytes.push(u8::from(*self));
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        [false, true].get(usize::from(from.take::<u8>()?)).copied()
+    }
+}
+
+macro_rules! text {
+    ($($text:ty),*) => {$(
+        impl Stored for $text {
+            #[inline]
+            fn save(&self, out: &mut Writer) {
+                out.put(&self.len());
+                out.bytes.extend_from_slice(self.as_bytes());
+            }
+
+            fn load(from: &mut Reader<'_>) -> Option<Self> {
+                let length: usize = from.take()?;
+                str::from_utf8(from.rest.split_off(..length)?).ok().map(Self::from)
+            }
+        }
+    )*};
+}
+text!(String, Box<str>, Arc<str>);
+
+impl<T: Stored> Stored for Option<T> {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.is_some());
+        self.iter().for_each(|value| out.put(value));
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        if from.take()? { from.take().map(Some) } else { Some(None) }
+    }
+}
+
+impl<T: Stored> Stored for Box<T> {
+    fn save(&self, out: &mut Writer) {
+        out.put::<T>(self);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take().map(Self::new)
+    }
+}
+
+macro_rules! list {
+    ($($list:ident),*) => {$(
+        impl<T: Stored> Stored for $list<T> {
+            fn save(&self, out: &mut Writer) {
+                out.put_all(self.iter());
+            }
+
+            fn load(from: &mut Reader<'_>) -> Option<Self> {
+                let length = from.take().filter(|&length: &usize| length <= from.rest.len())?;
+                // The length alone must not claim much memory.
+                let mut items = Vec::with_capacity(length.min(1024));
+                for _ in 0..length {
+                    items.push(from.take()?);
+                }
+                Some(items.into())
+            }
+        }
+    )*};
+}
+list!(Vec, VecDeque);
+
+impl<T: Stored, const N: usize> Stored for [T; N] {
+    fn save(&self, out: &mut Writer) {
+        self.iter().for_each(|item| out.put(item));
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        (0..N).map(|_| from.take()).collect::<Option<Vec<T>>>()?.try_into().ok()
+    }
+}
+
+impl Stored for Vector3<f64> {
+    fn save(&self, out: &mut Writer) {
+        out.put(&[self.x, self.y, self.z]);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take::<[f64; 3]>().map(Self::from)
+    }
+}
+
+macro_rules! tuple {
+    ($($place:tt $part:ident),*) => {
+        impl<$($part: Stored),*> Stored for ($($part,)*) {
+            fn save(&self, _out: &mut Writer) {
+                $(_out.put(&self.$place);)*
+            }
+
+            fn load(_from: &mut Reader<'_>) -> Option<Self> {
+                Some(($(_from.take::<$part>()?,)*))
+            }
+        }
+    };
+}
+tuple!();
+tuple!(0 A, 1 B);
+tuple!(0 A, 1 B, 2 C);
