@@ -1,6 +1,6 @@
-//! The daemon under load: many streams of fixes, each on its own loopback connection, with storage on.
+//! The daemon under load: many streams of fixes over loopback, with storage on.
 //!
-//! `cargo bench --bench daemon -- [STREAMS [HZ [SECONDS [MAX_SIZE]]]]`. The senders and the reader of
+//! `cargo bench --bench daemon -- [STREAMS [CONNECTIONS [HZ [SECONDS [MAX_SIZE]]]]]`. The senders and the reader of
 //! the published records share the machine with it. `-- flood` gives its greatest speed instead.
 
 #[allow(dead_code, reason = "the other benchmarks use the rest")]
@@ -33,8 +33,7 @@ struct Daemon {
 impl Daemon {
     fn start(folder: &Path, max_size: &str) -> Outcome<Self> {
         let mut command = program();
-        command
-            .args("serve --listen tcp://127.0.0.1:0 --publish tcp://127.0.0.1:0/jsonl --http 0".split(' '));
+        command.args("serve --listen tcp://127.0.0.1:0 --publish tcp://127.0.0.1:0/csv --http 0".split(' '));
         let child =
             command.args(["--max-size", max_size, "--data"]).arg(folder).stderr(Stdio::piped()).spawn()?;
         let mut daemon = Self { child, addresses: Vec::new() };
@@ -71,13 +70,12 @@ fn write_fix(stream: usize, time: f64, random: &mut Xoshiro256PlusPlus, out: &mu
     let _ = writeln!(out, "{stream},{time:.3},{lat:.9},{lon:.9},{:.3},1,1,2", 40.0 + 2.0 * up);
 }
 
-/// The time and the stream of a line such as `{"time":0.02,"stream":"17",…`.
 fn identify(line: &[u8]) -> Option<(f64, usize)> {
-    let mut parts = line.split(|&byte| byte == b'"').map(|part| str::from_utf8(part).ok());
-    Some((parts.nth(2)??.trim_matches([':', ',']).parse().ok()?, parts.nth(2)??.parse().ok()?))
+    let mut cells = line.split(|&byte| byte == b',').map(|cell| str::from_utf8(cell).ok());
+    Some((cells.next()??.parse().ok()?, cells.next()??.parse().ok()?))
 }
 
-fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> {
+fn load([streams, connections]: [usize; 2], rate: f64, seconds: f64, max_size: &str) -> Outcome<()> {
     rlimit::increase_nofile_limit(u64::MAX)?;
     let (folder, epochs) = (tempfile::tempdir()?, (seconds * rate) as usize);
     let daemon = Daemon::start(folder.path(), max_size)?;
@@ -88,13 +86,14 @@ fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> 
         socket.set_nodelay(true).and_then(|()| socket.write_all(HEADER.as_bytes()))?;
         Ok(socket)
     };
-    let mut sockets = (0..streams).map(dial).collect::<Outcome<Vec<_>>>()?;
+    let mut sockets = (0..connections).map(dial).collect::<Outcome<Vec<_>>>()?;
     let began = Instant::now();
     // When each group began to send each epoch, in microseconds.
     let sent = Vec::from_iter((0..epochs * GROUPS).map(|_| AtomicU64::new(0)));
     let read = || {
         let (mut reader, mut line) = (BufReader::with_capacity(1 << 18, outlet), Vec::new());
         let (mut next, mut lags, mut records) = (vec![0; streams], Vec::new(), 0);
+        reader.skip_until(b'\n').ok()?;
         while records < streams * epochs && reader.read_until(b'\n', &mut line).is_ok_and(|length| length > 0)
         {
             let (time, stream) = identify(&line)?;
@@ -102,7 +101,7 @@ fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> 
                 return None;
             }
             // The last ones are closed by a silence.
-            let closed = sent.get((next[stream] + REORDER) * GROUPS + stream % GROUPS);
+            let closed = sent.get((next[stream] + REORDER) * GROUPS + stream % connections % GROUPS);
             lags.extend(
                 closed.map(|closed| (began.elapsed().as_micros() as u64 - closed.load(Relaxed)) as f32 / 1e3),
             );
@@ -118,9 +117,11 @@ fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> 
             let due = Duration::from_secs_f64(turn as f64 / GROUPS as f64 / rate);
             std::thread::sleep(due.saturating_sub(began.elapsed()));
             sent.store(began.elapsed().as_micros() as u64, Relaxed);
-            for (stream, socket) in sockets.iter_mut().enumerate().skip(turn % GROUPS).step_by(GROUPS) {
+            for (first, socket) in sockets.iter_mut().enumerate().skip(turn % GROUPS).step_by(GROUPS) {
                 text.clear();
-                write_fix(stream, (turn / GROUPS) as f64 / rate, &mut random, &mut text);
+                for stream in (first..streams).step_by(connections) {
+                    write_fix(stream, (turn / GROUPS) as f64 / rate, &mut random, &mut text);
+                }
                 socket.write_all(&text)?;
             }
             if (turn + 1) % (epochs * GROUPS / 10).max(1) == 0 {
@@ -128,7 +129,7 @@ fn load(streams: usize, rate: f64, seconds: f64, max_size: &str) -> Outcome<()> 
             }
         }
         println!(
-            "{streams} streams at {rate} Hz: {seconds} s of fixes were sent in {:.1} s",
+            "{streams} streams at {rate} Hz on {connections} connections: {seconds} s of fixes were sent in {:.1} s",
             began.elapsed().as_secs_f64()
         );
         Ok(reader.join().ok().flatten().ok_or("a record is missing or came twice")?)
@@ -184,9 +185,14 @@ fn flood() -> Outcome<()> {
 
 fn main() -> Outcome<()> {
     let arguments = Vec::from_iter(std::env::args().skip(1).filter(|argument| !argument.starts_with("--")));
-    let given = |k: usize, default: &'static str| arguments.get(k).map_or(default, String::as_str);
+    let given = |k: usize, default| arguments.get(k).map_or(default, String::as_str);
     match given(0, "1000") {
         "flood" => flood(),
-        streams => load(streams.parse()?, given(1, "50").parse()?, given(2, "180").parse()?, given(3, "3GB")),
+        streams => load(
+            [streams.parse()?, given(1, streams).parse()?],
+            given(2, "50").parse()?,
+            given(3, "180").parse()?,
+            given(4, "3GB"),
+        ),
     }
 }

@@ -246,8 +246,8 @@ impl DaemonBuilder {
                     .map_err(|cause| Error::Model(format!("stream {}: {cause}", quoted(&*name))))?;
             }
             monitors.awaits_default = awaits_default.then(clock::now);
-            let (board, followers, couriers, taken) = Default::default();
-            Ok(Worker { monitors, store, board, followers, couriers, on_outputs, stopping, taken })
+            let (board, followers, couriers) = Default::default();
+            Ok(Worker { monitors, store, board, followers, couriers, on_outputs, stopping })
         })
         .await
     }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use super::turn::Fate;
 use crate::engine::Input;
-use crate::record::Event;
 
 /// The inputs that may wait, and so about the most in one commit.
 const ROOM: usize = 4096;
@@ -36,9 +36,15 @@ pub(super) struct Receipt {
 }
 
 impl Receipt {
-    pub(super) fn refuse(&mut self, event: &Event) {
-        self.refused += 1;
-        self.problems.extend((self.problems.len() < MOST_PROBLEMS).then(|| event.to_string()));
+    pub(super) fn note(&mut self, fate: &Fate) {
+        match fate {
+            Fate::Stored => self.stored += 1,
+            Fate::Repeated => self.repeated += 1,
+            Fate::Refused(event, _) => {
+                self.refused += 1;
+                self.problems.extend((self.problems.len() < MOST_PROBLEMS).then(|| event.to_string()));
+            }
+        }
     }
 
     pub(super) fn add(&mut self, other: Self) {

@@ -16,6 +16,7 @@ mod profile;
 mod recovery;
 mod repeats;
 mod store;
+mod turn;
 mod watch;
 mod webhook;
 mod worker;

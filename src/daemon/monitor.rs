@@ -1,6 +1,7 @@
 //! One stream of the daemon: its engine and its alarms, and what of them is still to be stored.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::alarm::Alarm;
@@ -10,6 +11,7 @@ use super::news::{Item, News};
 use super::profile::Profile;
 use super::repeats::{self, Repeats};
 use super::store::{Batch, Checkpoint, Entry, Segment, Step, Store, Tally};
+use super::turn::Task;
 use super::watch::{Bell, Watch};
 use crate::engine::{Output, Placing, Stream};
 use crate::equation::Row;
@@ -22,7 +24,7 @@ use crate::stored::{Reader, Writer};
 /// After a restart, the open epochs wait this long for their sender, who may have more rows for them.
 const GRACE: Duration = Duration::from_secs(10);
 /// A checkpoint is due after so many steps, or so long after the first. That bounds the work of a restart.
-const MOST_STEPS: usize = 1000;
+const MOST_STEPS: usize = 500;
 const LONGEST_SEGMENT: Millis = 30_000;
 /// An entry is read whole, so it ends at so many steps or bytes.
 const ENTRY_STEPS: usize = 256;
@@ -35,6 +37,7 @@ pub(super) struct Monitor {
     pub profile: Arc<Profile>,
     /// The id under which the profile's columns are stored.
     model: u64,
+    pub waiting: VecDeque<Task>,
     pub stream: Stream,
     pub watch: Watch,
     repeats: Repeats,
@@ -66,6 +69,7 @@ impl Monitor {
             stream: Stream::new(&profile.setup, profile.rules),
             profile: profile.clone(),
             model,
+            waiting: VecDeque::new(),
             watch: Watch::default(),
             repeats: Repeats::default(),
             entry: None,
@@ -121,16 +125,27 @@ impl Monitor {
         self.clear_alarms("the stream begins anew with another model", batch);
         self.end_entry(batch);
         (self.watch, self.repeats, self.segment.prints) = Default::default();
-        (self.tally.began, self.is_unsaved) = (batch.counters.entry, true);
+        (self.tally.began, self.is_unsaved) = (batch.ids.entry.last(), true);
     }
 
     /// Returns false for a repeat.
-    pub(super) fn push(&mut self, row: Row, store: &Store, batch: &mut Batch) -> Result<bool, Error> {
+    pub(super) fn push(
+        &mut self,
+        row: Row,
+        store: &Mutex<&mut Store>,
+        batch: &mut Batch,
+    ) -> Result<bool, Error> {
         let (print, placing) =
             (row.fingerprint(), row.time.map(|stamp| (stamp, self.stream.sequencer.placing(stamp))));
         self.repeats.follow(&row, print);
         if let Some((stamp, placing)) = placing {
-            let search = |last: Option<&_>| store.segment_with(&self.tally, (stamp, print), last);
+            let search = |last: Option<&_>| {
+                store.lock().unwrap_or_else(PoisonError::into_inner).segment_with(
+                    &self.tally,
+                    (stamp, print),
+                    last,
+                )
+            };
             if self.repeats.has((print, placing), &self.segment, search)? {
                 self.stream.counts.repeated += 1;
                 self.stream.quiet_ticks = 0;
@@ -192,10 +207,10 @@ impl Monitor {
 
     fn ring(&mut self, batch: &mut Batch, act: impl FnOnce(&mut Watch, &mut Bell<'_>)) -> bool {
         let (time, mut rung) = (self.stream.estimator.record().map(Record::time), Vec::new());
-        let last_id = &mut batch.counters.alarm;
+        let ids = &batch.ids.alarm;
         act(
             &mut self.watch,
-            &mut Bell { stream: &self.tally.name, time, now: batch.now, last_id, rung: &mut rung },
+            &mut Bell { stream: &self.tally.name, time, now: batch.now, ids, rung: &mut rung },
         );
         let has_rung = !rung.is_empty();
         self.announce(rung, batch);
@@ -217,8 +232,8 @@ impl Monitor {
         draft.steps += 1;
         apply(step, &mut self.stream, &mut |output| match output {
             Output::Record(record) => {
-                let (time, last_id) = (Some(record.time()), &mut batch.counters.alarm);
-                let mut bell = Bell { stream: name, time, now: batch.now, last_id, rung: &mut rung };
+                let (time, ids) = (Some(record.time()), &batch.ids.alarm);
+                let mut bell = Bell { stream: name, time, now: batch.now, ids, rung: &mut rung };
                 self.watch.judge(record, &self.profile, &mut bell);
                 draft.records.put(record);
                 draft.count += 1;
@@ -245,8 +260,7 @@ impl Monitor {
 
     pub(super) fn end_entry(&mut self, batch: &mut Batch) {
         if let Some(Draft { input, records, count, .. }) = self.entry.take() {
-            batch.counters.entry += 1;
-            let (id, stream, model, stored) = (batch.counters.entry, self.tally.id, self.model, batch.now);
+            let (id, stream, model, stored) = (batch.ids.entry.next(), self.tally.id, self.model, batch.now);
             let entry =
                 Entry { id, stream, model, stored, count, input: input.seal(), records: records.seal() };
             self.add_entry(&entry);
@@ -273,7 +287,7 @@ impl Monitor {
         watch.put(&self.watch);
         watch.put(&self.repeats);
         let engine = saves_engine.then(|| setup.checkpoint(Contents::Stream, |out| self.stream.save(out)));
-        let (tally, covers) = (self.tally.clone(), batch.counters.entry);
+        let (tally, covers) = (self.tally.clone(), batch.ids.entry.last());
         batch.checkpoints.push(Checkpoint {
             tally,
             covers,

@@ -1,20 +1,20 @@
 //! All streams: sorts inputs to them, and gathers what each commit is to write.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use indexmap::{IndexMap, IndexSet};
 
 use super::board::Shown;
 use super::clock::Millis;
-use super::inbox::Receipt;
 use super::monitor::Monitor;
-use super::news::{Item, News};
+use super::news::News;
 use super::profile::{DEFAULT, Profiles};
 use super::store::{Batch, Step, Store, Tally};
+use super::turn::{self, Fate, Share, Task, refusal};
 use crate::engine::{Input, MOST_STREAMS};
-use crate::equation::{Column, Row};
+use crate::equation::Column;
 use crate::error::Error;
-use crate::record::{Event, EventKind};
 
 /// Streams that began together fall due together. So that they do not hold up one commit, only so many
 /// get their checkpoint in it, unless they have waited for long.
@@ -77,44 +77,51 @@ impl Monitors {
         Ok(self.all.len() - 1)
     }
 
-    pub(super) fn take(&mut self, input: Input, store: &Store, receipt: &mut Receipt) -> Result<(), Error> {
-        match input {
-            Input::Row(row) => match self.route(&row) {
-                Ok((place, rebound)) => {
-                    let is_new = self.all[place].push(rebound.unwrap_or(row), store, &mut self.batch)?;
-                    *if is_new { &mut receipt.stored } else { &mut receipt.repeated } += 1;
-                }
+    /// Puts an input in its stream's queue. One without a stream goes to the `strays`.
+    pub(super) fn route(&mut self, (rank, mut input): Task, strays: &mut Share) {
+        let place = match &input {
+            Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT)) {
+                Ok(place) => Some(place),
                 Err(cause) => {
-                    self.pass_on(Event::about(&row, EventKind::BadInput, cause + "; row skipped"), receipt)
+                    input = refusal(row, cause);
+                    None
                 }
             },
-            Input::Event(event) => self.pass_on(*event, receipt),
-            Input::Notice(notice) => self.batch.news.push(News::new(None, Item::Notice(notice))),
-            Input::Tick => self.each(Monitor::tick),
+            Input::Event(event) => self.all.get_index_of(event.stream.as_deref().unwrap_or(DEFAULT)),
+            Input::Notice(_) | Input::Tick => None,
+        };
+        match place {
+            Some(place) => self.all[place].waiting.push_back((rank, input)),
+            None => strays.pass_on((rank, input), None),
         }
-        Ok(())
     }
 
-    fn route(&mut self, row: &Row) -> Result<(usize, Option<Row>), String> {
-        let place = self.open(row.stream().unwrap_or(DEFAULT))?;
-        self.touched.insert(place);
-        Ok((place, self.all[place].rebound(row)?))
+    /// Works through the queues, and adds the inputs' fates to `fates`. Returns false if the `deadline` came first.
+    pub(super) fn estimate(
+        &mut self,
+        strays: Option<Share>,
+        store: &mut Store,
+        deadline: Instant,
+        fates: &mut Vec<(usize, Fate)>,
+    ) -> Result<bool, Error> {
+        let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.waiting.is_empty());
+        let (places, busy): (Vec<_>, _) = queued.unzip();
+        let mut news = Vec::new();
+        for mut share in turn::estimate(busy, &self.batch, store, deadline)?.into_iter().chain(strays) {
+            self.bad_rows +=
+                share.fates.iter().filter(|fate| matches!(fate.1, Fate::Refused(_, true))).count() as u64;
+            self.batch.entries.append(&mut share.batch.entries);
+            news.append(&mut share.news);
+            fates.append(&mut share.fates);
+        }
+        news.sort_by_key(|news| news.0);
+        self.batch.news.extend(news.into_iter().map(|news| news.1));
+        self.touched.extend(&places);
+        Ok(places.into_iter().all(|place| self.all[place].waiting.is_empty()))
     }
 
-    fn pass_on(&mut self, event: Event, receipt: &mut Receipt) {
-        if event.kind == EventKind::BadInput {
-            receipt.refuse(&event);
-        }
-        let mut name = event.stream.clone();
-        if let Some((place, known, monitor)) = self.all.get_full_mut(name.as_deref().unwrap_or(DEFAULT)) {
-            if !monitor.hear(&event, &mut self.batch) {
-                return;
-            }
-            self.touched.insert(place);
-            name = Some(known.clone());
-        }
-        self.bad_rows += u64::from(event.kind == EventKind::BadInput);
-        self.batch.news.push(News::new(name, Item::Event(event)));
+    pub(super) fn tick(&mut self) {
+        self.each(Monitor::tick);
     }
 
     pub(super) fn check_silences(&mut self) {
@@ -158,7 +165,7 @@ impl Monitors {
     pub(super) fn gather(&mut self, saves_engines: bool) {
         let (batch, mut due) = (&mut self.batch, 0);
         self.touched.iter().for_each(|&place| self.all[place].end_entry(batch));
-        let mut unsaved = batch.counters.entry + 1;
+        let mut unsaved = batch.ids.entry.last() + 1;
         for (place, monitor) in self.all.values_mut().enumerate() {
             let delay = if due < MOST_CHECKPOINTS { 1 } else { 2 };
             if monitor.is_unsaved || monitor.is_due(batch.now, delay) {
@@ -168,7 +175,10 @@ impl Monitors {
             }
             unsaved = monitor.segment.entries.first().map_or(unsaved, |first| unsaved.min(first.0));
         }
+        (batch.counters.entry, batch.counters.alarm) = (batch.ids.entry.last(), batch.ids.alarm.last());
         batch.counters.unsaved = unsaved;
+        // SQLite is quickest at the end of a table.
+        batch.entries.sort_unstable_by_key(|entry| entry.id);
     }
 
     /// Once the batch is stored. Returns its news.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::alarm::{Alarm, AlarmKind};
 use super::clock::{self, Millis};
 use super::profile::Profile;
+use super::store::Id;
 use crate::equation::Time;
 use crate::record::{Event, EventKind, Record};
 use crate::stored::stored;
@@ -28,7 +29,7 @@ pub(super) struct Bell<'a> {
     pub stream: &'a Arc<str>,
     pub time: Option<Time>,
     pub now: Millis,
-    pub last_id: &'a mut u64,
+    pub ids: &'a Id,
     pub rung: &'a mut Vec<Alarm>,
 }
 
@@ -119,8 +120,7 @@ impl Watch {
     ) {
         let (kind, subject) = key;
         if self.raised.iter().any(|alarm| alarm.kind == kind && alarm.subject == subject) != raised {
-            *bell.last_id += 1;
-            let ((message, event), id, stream) = (tell(), *bell.last_id, bell.stream.clone());
+            let ((message, event), id, stream) = (tell(), bell.ids.next(), bell.stream.clone());
             let (time, at) = (bell.time, clock::calendar(bell.now));
             let alarm = Alarm { id, stream, kind, subject, raised, time, at, message, event };
             self.apply(&alarm);

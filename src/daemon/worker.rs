@@ -14,11 +14,12 @@ use super::monitor::Monitor;
 use super::monitors::Monitors;
 use super::news::{Followers, Item, News};
 use super::store::Store;
+use super::turn::Share;
 use super::{StreamState, clock};
 use crate::engine::{Input, Output};
 use crate::error::Error;
 
-/// Silences and old history are looked for this often.
+/// Silences are looked for this often.
 const ROUND: Duration = Duration::from_millis(100);
 /// With a slow model, a turn is committed in parts of this length.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
@@ -36,49 +37,73 @@ pub(super) struct Worker {
     pub couriers: Vec<Courier>,
     pub on_outputs: Option<OnOutputs>,
     pub stopping: CancellationToken,
-    /// For each letter of this turn: when it was sent, its receipt, and who waits for that.
-    pub taken: Vec<(Instant, Receipt, Option<oneshot::Sender<Receipt>>)>,
+}
+
+/// A letter with inputs.
+struct Parcel {
+    inputs: Vec<Input>,
+    sent: Instant,
+    reply: Option<oneshot::Sender<Receipt>>,
 }
 
 impl Worker {
     pub(super) fn run(mut self, mut inbox: Inbox) -> Result<Vec<StreamState>, Error> {
-        let mut round = Instant::now();
+        let (mut round, mut parcels) = (Instant::now(), Vec::new());
         loop {
-            let (letters, mut began) = (inbox.take(ROUND), Instant::now());
-            self.monitors.batch.now = clock::now();
-            for (letter, sent) in letters {
+            for (letter, sent) in inbox.take(ROUND) {
                 match letter {
-                    Letter::Inputs(inputs, reply) => self.take(inputs, sent, reply)?,
+                    Letter::Inputs(inputs, reply) => parcels.push(Parcel { inputs, sent, reply }),
                     Letter::Forget(name, reply) => {
-                        self.commit()?;
+                        self.take_turn(&mut parcels, false)?;
                         let was_there = self.monitors.forget(&name);
                         self.commit()?;
                         let _ = reply.send(was_there);
                     }
-                    Letter::Stop => return self.stop(),
-                }
-                if began.elapsed() > LONGEST_TURN {
-                    self.commit()?;
-                    began = Instant::now();
+                    Letter::Stop => return self.take_turn(&mut parcels, false).and_then(|()| self.stop()),
                 }
             }
-            if round.elapsed() >= ROUND {
-                self.monitors.check_silences();
-                round = Instant::now();
-            }
-            self.commit()?;
+            let checks_silences = round.elapsed() >= ROUND;
+            round = if checks_silences { Instant::now() } else { round };
+            self.take_turn(&mut parcels, checks_silences)?;
         }
     }
 
-    fn take(
-        &mut self,
-        inputs: Vec<Input>,
-        sent: Instant,
-        reply: Option<oneshot::Sender<Receipt>>,
-    ) -> Result<(), Error> {
-        let mut receipt = Receipt::default();
-        inputs.into_iter().try_for_each(|input| self.monitors.take(input, &self.store, &mut receipt))?;
-        self.taken.push((sent, receipt, reply));
+    fn take_turn(&mut self, parcels: &mut Vec<Parcel>, checks_silences: bool) -> Result<(), Error> {
+        self.monitors.batch.now = clock::now();
+        let (mut strays, mut owners, mut has_tick) = (Share::beside(&self.monitors.batch), Vec::new(), false);
+        for (owner, parcel) in parcels.iter_mut().enumerate() {
+            for input in std::mem::take(&mut parcel.inputs) {
+                has_tick |= matches!(input, Input::Tick);
+                self.monitors.route((owners.len(), input), &mut strays);
+                owners.push(owner);
+            }
+        }
+        let (mut strays, mut fates) = (Some(strays), Vec::new());
+        while !self.monitors.estimate(
+            strays.take(),
+            &mut self.store,
+            Instant::now() + LONGEST_TURN,
+            &mut fates,
+        )? {
+            self.commit()?;
+        }
+        // However many ticks a backlog holds, it is no silence.
+        if has_tick {
+            self.monitors.tick();
+        }
+        if checks_silences {
+            self.monitors.check_silences();
+        }
+        self.commit()?;
+
+        let mut receipts = Vec::from_iter(parcels.iter().map(|_| Receipt::default()));
+        fates.sort_unstable_by_key(|fate| fate.0);
+        fates.into_iter().for_each(|(place, fate)| receipts[owners[place]].note(&fate));
+        let (figures, now) = (&mut self.board.lock().figures, Instant::now());
+        for (Parcel { sent, reply, .. }, receipt) in parcels.drain(..).zip(receipts) {
+            figures.add_rows(receipt.stored + receipt.repeated, (now - sent).as_secs_f64());
+            reply.map(|reply| reply.send(receipt));
+        }
         Ok(())
     }
 
@@ -90,17 +115,11 @@ impl Worker {
         let news = {
             let mut shown = self.board.lock();
             let news = self.monitors.show(&mut shown);
-            for (sent, Receipt { stored, repeated, .. }, _) in &self.taken {
-                shown.figures.add_rows(stored + repeated, sent.elapsed().as_secs_f64());
-            }
             let waiting = |it: &Courier| (it.name, last_alarm.saturating_sub(it.delivered()), it.failures());
             shown.figures.couriers = self.couriers.iter().map(waiting).collect();
             shown.figures.stored_bytes = self.store.size();
             news
         };
-        for (_, receipt, reply) in self.taken.drain(..) {
-            reply.map(|reply| reply.send(receipt));
-        }
         self.announce(&news)
     }
 

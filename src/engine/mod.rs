@@ -144,13 +144,17 @@ impl Engine {
             return Err("it was read for another model; row skipped".into());
         }
         if self.streams.get_index(self.recent).is_none_or(|(name, _)| *name != row.stream) {
-            self.recent = match self.streams.get_index_of(&row.stream) {
+            let place = match self.streams.get_index_of(&row.stream) {
                 Some(index) => index,
                 None if self.streams.len() >= MOST_STREAMS => {
                     return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
                 }
                 None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
             };
+            if let Ok([(_, last), (_, next)]) = self.streams.get_disjoint_indices_mut([self.recent, place]) {
+                next.estimator.swap_scratch(&mut last.estimator);
+            }
+            self.recent = place;
         }
         Ok(&mut self.streams[self.recent])
     }

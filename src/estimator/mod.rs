@@ -278,6 +278,16 @@ impl Estimator {
         }
     }
 
+    /// Of many estimators that take turns, each had best work in the scratch space that the last has left in the cache.
+    pub(crate) fn swap_scratch(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.track.motion, &mut other.track.motion);
+        std::mem::swap(&mut self.track.update, &mut other.track.update);
+        std::mem::swap(&mut self.track.testing, &mut other.track.testing);
+        if let (Some(own), Some(other)) = (&mut self.search, &mut other.search) {
+            own.swap_scratch(other);
+        }
+    }
+
     /// The record of the last epoch.
     pub fn record(&self) -> Option<&Record> {
         self.model.as_ref().map(|_| &self.record)

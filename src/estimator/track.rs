@@ -57,9 +57,10 @@ pub(super) struct Track {
     pub journal: Vec<Page>,
     opening: Option<Box<Opening>>,
 
+    // No epoch reads what the one before has left in these.
     pub motion: Motion,
-    pub update: Update,
-    pub testing: Testing,
+    pub update: Box<Update>,
+    pub testing: Box<Testing>,
     pub tests: Tests,
     pub events: Vec<Event>,
     /// The equations of sound rows that the model could not compute.
@@ -178,7 +179,7 @@ impl Track {
         }
         let (prior, results) = ((&self.state, &self.filter), (&mut self.tests, &mut self.events));
         let this = Epoch { held: held.as_ref(), linear, ..*epoch };
-        let is_solved = self.testing.run(&this, prior, (&mut self.update, &mut self.long_faults), results);
+        let is_solved = self.testing.run(&this, prior, (&mut *self.update, &mut self.long_faults), results);
         self.failed = !is_solved || !self.stranded.is_empty();
         if !keeps_anchor {
             self.move_anchor(&this);
@@ -200,7 +201,7 @@ impl Track {
     ) -> bool {
         let entered = self.enter(epoch, entry, seed);
         let held = anchored.then(|| self.hold(epoch)).flatten();
-        let Update { arrived, used: usable, .. } = &mut self.update;
+        let Update { arrived, used: usable, .. } = &mut *self.update;
         let observations = arrived.observations().len();
         for (i, (observation, _)) in arrived.iter().enumerate() {
             // Constraints wait for the epoch that has the observations.

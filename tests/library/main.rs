@@ -4,6 +4,7 @@ mod adjustment;
 mod alarms;
 mod beacons;
 mod book;
+mod checkpoints;
 mod design;
 mod formats;
 mod formula;

@@ -8,7 +8,7 @@ use crate::survey::{Site, adjust, assert_equal_estimates, network};
 const REFERENCES: &[(&str, &str)] = &[("R1", "enu"), ("R2", "enu"), ("R3", "enu")];
 
 /// A total station's rounds. W2 is first seen in round 5, and `moves` says what moves in round 14.
-fn wall(moves: Option<(&str, [f64; 3])>) -> (String, String, Site) {
+pub fn wall(moves: Option<(&str, [f64; 3])>) -> (String, String, Site) {
     let mut site = Site::new(&[
         ("R1", [0.0, 0.0, 10.0]),
         ("R2", [120.0, 5.0, 12.0]),

@@ -6,10 +6,14 @@ use serde_json::Value;
 
 use crate::support::{Folder, assert_has};
 
-const NAME: &str = "<img/src=x/onerror=document.title=1></svg></script>&amp;";
+pub const NAME: &str = "<img/src=x/onerror=document.title=1></svg></script>&amp;";
 
 /// What the browser prints for the page with this flag.
 fn chromium(folder: &Folder, page: &str, flag: &str) -> String {
+    browse(&format!("file://{}", folder.path(page).display()), &[flag])
+}
+
+pub fn browse(url: &str, flags: &[&str]) -> String {
     let profile = tempfile::tempdir().unwrap();
     let mut command = Command::new(std::env::var("CHROMIUM").unwrap_or("chromium".into()));
     command.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]);
@@ -24,11 +28,8 @@ fn chromium(folder: &Folder, page: &str, flag: &str) -> String {
         (std::os::unix::fs::MetadataExt::uid(&profile.path().metadata().unwrap()) == 0)
             .then_some("--no-sandbox"),
     );
-    command.arg(format!("--user-data-dir={}", profile.path().display())).arg(flag);
-    let output = command
-        .arg(format!("file://{}", folder.path(page).display()))
-        .output()
-        .expect("Chromium should be installed");
+    command.arg(format!("--user-data-dir={}", profile.path().display())).args(flags);
+    let output = command.arg(url).output().expect("Chromium should be installed");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }

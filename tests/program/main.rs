@@ -3,9 +3,11 @@
 mod adjust;
 mod browser;
 mod commands;
+mod daemon;
 mod design;
 mod monitoring;
 mod navigation;
 mod reports;
+mod server;
 mod sockets;
 mod support;

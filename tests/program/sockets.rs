@@ -1,69 +1,13 @@
 #![cfg(unix)]
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::Write;
 use std::net::{TcpListener, TcpStream, UdpSocket};
-use std::process::{Child, Command};
-use std::sync::mpsc::{Receiver, channel};
-use std::time::Duration;
 
+use crate::server::{PATIENCE, Server, in_background};
 use crate::support::{CART, Folder, assert_has};
 
-/// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-struct Server {
-    child: Child,
-    states: Receiver<String>,
-    log: Receiver<String>,
-}
-
-fn in_background<T: Send + 'static>(items: impl FnOnce(&mut dyn FnMut(T)) + Send + 'static) -> Receiver<T> {
-    let (sender, receiver) = channel();
-    std::thread::spawn(move || items(&mut |item| _ = sender.send(item)));
-    receiver
-}
-
-fn lines(pipe: impl Read + Send + 'static) -> Receiver<String> {
-    in_background(|give| {
-        BufReader::new(pipe).lines().map_while(Result::ok).for_each(|line| give(line + "\n"))
-    })
-}
-
-impl Server {
-    fn start(folder: &Folder, sources: &str) -> Self {
-        let mut child =
-            folder.command(&format!("serve -m cart.toml --format jsonl {sources}")).spawn().unwrap();
-        Self { states: lines(child.stdout.take().unwrap()), log: lines(child.stderr.take().unwrap()), child }
-    }
-
-    /// The rest of the next line of the log that has `text`.
-    fn await_log(&self, text: &str) -> String {
-        let mut lines = std::iter::repeat_with(|| self.log.recv_timeout(PATIENCE).expect(text));
-        lines.find_map(|line| Some(line.split_once(text)?.1.trim().into())).unwrap()
-    }
-
-    fn await_states(&self, count: usize) -> String {
-        (0..count).map(|_| self.states.recv_timeout(PATIENCE).unwrap()).collect()
-    }
-
-    fn signal(&self, signal: &str) {
-        Command::new("sh").args(["-c", &format!("kill -{signal} {}", self.child.id())]).status().unwrap();
-    }
-
-    /// The states that were not taken yet.
-    fn stop(mut self, signal: &str) -> String {
-        self.signal(signal);
-        self.await_log("model: ");
-        assert!(self.child.wait().unwrap().success());
-        self.states.iter().collect()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
+fn serve(folder: &Folder, sources: &str) -> Server {
+    Server::start(folder.command(&format!("serve -m cart.toml --format jsonl {sources}")))
 }
 
 fn replayed(folder: &Folder) -> String {
@@ -82,7 +26,7 @@ fn part(rows: std::ops::Range<usize>) -> String {
 fn tcp_gives_the_bits_of_a_replay_and_a_signal_loses_nothing() {
     for signal in ["TERM", "INT"] {
         let folder = Folder::new();
-        let server = Server::start(&folder, "--listen tcp://127.0.0.1:0 --silence 1000");
+        let server = serve(&folder, "--listen tcp://127.0.0.1:0 --silence 1000");
         let mut socket = TcpStream::connect(server.await_log("tcp://")).unwrap();
         socket.set_nodelay(true).unwrap();
         CART.as_bytes().chunks(7).for_each(|piece| socket.write_all(piece).unwrap());
@@ -94,7 +38,7 @@ fn tcp_gives_the_bits_of_a_replay_and_a_signal_loses_nothing() {
 fn udp_gives_them_too_with_or_without_line_ends() {
     for end in ["", "\r\n"] {
         let folder = Folder::new();
-        let server = Server::start(&folder, "--listen udp://127.0.0.1:0 --silence 0.02");
+        let server = serve(&folder, "--listen udp://127.0.0.1:0 --silence 0.02");
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.connect(server.await_log("udp://")).unwrap();
         CART.lines().for_each(|line| _ = socket.send(format!("{line}{end}").as_bytes()).unwrap());
@@ -109,7 +53,7 @@ fn it_dials_again_after_a_hang_up_and_after_a_silence() {
     let (folder, listener) = (Folder::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let sources =
         format!("--connect tcp://{} --timeout 0.5 --events events.jsonl", listener.local_addr().unwrap());
-    let server = Server::start(&folder, &sources);
+    let server = serve(&folder, &sources);
     let calls = in_background(move |give| listener.incoming().take(3).flatten().for_each(give));
     let answer = |text: &str| {
         let mut socket = calls.recv_timeout(PATIENCE).unwrap();
@@ -130,7 +74,7 @@ fn it_dials_again_after_a_hang_up_and_after_a_silence() {
 #[test]
 fn one_senders_nonsense_does_not_end_the_others() {
     let folder = Folder::new();
-    let server = Server::start(&folder, "--listen rail=tcp://127.0.0.1:0");
+    let server = serve(&folder, "--listen rail=tcp://127.0.0.1:0");
     let address = server.await_log("tcp://");
     TcpStream::connect(&address).unwrap().write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
     server.await_log("no data found");
@@ -141,7 +85,7 @@ fn one_senders_nonsense_does_not_end_the_others() {
 #[test]
 fn a_sender_without_a_header_is_reported_while_it_is_connected() {
     let folder = Folder::new();
-    let server = Server::start(&folder, "--listen tcp://127.0.0.1:0 --events events.jsonl");
+    let server = serve(&folder, "--listen tcp://127.0.0.1:0 --events events.jsonl");
     let mut socket = TcpStream::connect(server.await_log("tcp://")).unwrap();
     socket.write_all(b"1,2,3,4\n").unwrap();
     server.await_log("give CSV with a header line");
@@ -152,9 +96,8 @@ fn a_sender_without_a_header_is_reported_while_it_is_connected() {
 #[test]
 fn a_second_signal_ends_it_though_nobody_reads_its_output() {
     let folder = Folder::new();
-    let mut child =
-        folder.command("serve -m cart.toml --format jsonl --listen tcp://127.0.0.1:0").spawn().unwrap();
-    let mut server = Server { states: channel().1, log: lines(child.stderr.take().unwrap()), child };
+    let mut server =
+        Server::unread(folder.command("serve -m cart.toml --format jsonl --listen tcp://127.0.0.1:0"));
     let log = (0..1000).fold("time,laser\n".into(), |log: String, time| log + &format!("{time},1\n"));
     TcpStream::connect(server.await_log("tcp://")).unwrap().write_all(log.as_bytes()).unwrap();
     server.signal("TERM");

@@ -42,6 +42,7 @@ impl Folder {
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_seqadj"));
         command.args(arguments.split_whitespace()).current_dir(self.0.path());
+        command.env_remove("SEQADJ_TOKEN").env_remove("SEQADJ_WEBHOOK");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }

@@ -96,7 +96,7 @@ impl Location {
             }
         }
         // FULL flushes the log at each commit, so that what was shown survives a power cut too.
-        let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384";
+        let settings = "PRAGMA page_size = 16384; PRAGMA wal_autocheckpoint = 400; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384";
         connection.execute_batch(settings).map_err(failed)?;
         if is_empty {
             let schema = include_str!("schema.sql");

@@ -12,5 +12,5 @@ pub(super) use history::{Notes, Page};
 pub(super) use location::Location;
 pub(super) use prune::Retention;
 pub(super) use read::Database;
-pub(super) use rows::{Batch, Checkpoint, Entry, Found, Segment, Step, Tally};
+pub(super) use rows::{Batch, Checkpoint, Entry, Found, Id, Segment, Step, Tally};
 pub(super) use write::Store;

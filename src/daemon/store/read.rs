@@ -88,14 +88,14 @@ impl Database {
         })
     }
 
-    /// Those that are `wanted` by their stream and id, of all that a checkpoint may lack.
+    /// Those that are `wanted` by their stream and id, of all that a checkpoint may lack. One stream comes after another.
     pub(in crate::daemon) fn each_unsaved_entry(
         &self,
         wanted: impl Fn(u64, u64) -> bool,
         mut take: impl FnMut(Entry) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.each(
-            "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters)",
+            "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters) ORDER BY stream, id",
             [],
             |(stream, id)| {
                 wanted(stream, id).then(|| self.entry(id)).transpose()?.flatten().map_or(Ok(()), &mut take)

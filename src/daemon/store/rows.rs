@@ -1,6 +1,7 @@
 //! What the tables of `schema.sql` hold.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::daemon::alarm::Alarm;
 use crate::daemon::clock::{self, Millis};
@@ -28,6 +29,25 @@ pub(in crate::daemon) struct Counters {
     pub stream: u64,
     pub alarm: u64,
     pub unsaved: u64,
+}
+
+#[derive(Debug, Default)]
+pub(in crate::daemon) struct Ids {
+    pub entry: Id,
+    pub alarm: Id,
+}
+
+#[derive(Debug, Default)]
+pub(in crate::daemon) struct Id(AtomicU64);
+
+impl Id {
+    pub(in crate::daemon) fn last(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub(in crate::daemon) fn next(&self) -> u64 {
+        self.0.fetch_add(1, Ordering::Relaxed) + 1
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -99,7 +119,9 @@ pub(in crate::daemon) struct Found {
 #[derive(Debug, Default)]
 pub(in crate::daemon) struct Batch {
     pub now: Millis,
+    /// Of them, `entry` and `alarm` are behind the `ids` until it is complete.
     pub counters: Counters,
+    pub ids: Arc<Ids>,
     /// Each with its id.
     pub models: Vec<(u64, Vec<u8>)>,
     pub entries: Vec<Entry>,
@@ -115,6 +137,12 @@ pub(in crate::daemon) struct Batch {
 
 impl Batch {
     pub(in crate::daemon) fn after(counters: Counters) -> Self {
-        Self { now: clock::now(), counters, ..Self::default() }
+        let ids = Arc::new(Ids { entry: Id(counters.entry.into()), alarm: Id(counters.alarm.into()) });
+        Self { now: clock::now(), counters, ids, ..Self::default() }
+    }
+
+    /// For another thread to add entries and news to.
+    pub(in crate::daemon) fn part(&self) -> Self {
+        Self { now: self.now, ids: self.ids.clone(), ..Self::default() }
     }
 }

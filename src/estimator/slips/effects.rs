@@ -17,7 +17,7 @@ pub(super) struct Effects {
     /// Y, with a row for each parameter.
     errors: Vec<f64>,
     /// Rows of work: (Φ − I) Y, and then c.
-    work: Vec<f64>,
+    pub work: Vec<f64>,
 }
 stored!(Effects { parts, slots, errors } except { work });
 

@@ -71,6 +71,10 @@ impl Search {
         }
     }
 
+    pub(super) fn swap_scratch(&mut self, other: &mut Self) {
+        self.scan.swap_scratch(&mut other.scan);
+    }
+
     /// Goes on with a model that has more parameters.
     pub(super) fn grow(&mut self, layout: &Layout) {
         self.hypotheses = Hypotheses::new(layout);

@@ -111,6 +111,11 @@ impl Scan {
         Self { tests, effects: Effects::new(parts, slots), slots, owners, ..Self::default() }
     }
 
+    pub(super) fn swap_scratch(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.work, &mut other.work);
+        std::mem::swap(&mut self.effects.work, &mut other.effects.work);
+    }
+
     pub(super) fn clear(&mut self) {
         self.onsets = 0;
     }
