@@ -1,4 +1,4 @@
-//! The monitoring service: sources in, one thread that estimates and commits, and what is stored out.
+//! The monitoring service: inputs are estimated and committed in turns, and only what is stored goes out.
 
 mod alarm;
 mod archive;

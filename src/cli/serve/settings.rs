@@ -6,7 +6,7 @@ use clap::Args;
 use seqadj::Error;
 use serde::Deserialize;
 
-use super::values::{Address, Level, Rate, Size, Span};
+use super::values::{Address, Age, Level, Rate, Size, Span};
 use crate::cli::args::Format;
 use crate::cli::inputs::Typed;
 use crate::cli::logging::LogFormat;
@@ -62,9 +62,9 @@ pub struct Serve {
     /// Store checkpoints, input, records and events in this folder, and go on from there
     #[arg(long, value_name = "DIR", help_heading = "Storage")]
     pub data: Option<PathBuf>,
-    /// Keep history this long [default: 30d]
+    /// Keep history this long; it needs its unit [default: 30d]
     #[arg(long, value_name = "TIME", help_heading = "Storage")]
-    pub keep: Option<Span>,
+    pub keep: Option<Age>,
     /// Delete the oldest history beyond this size [default: 10GB, or 32MB without --data]
     #[arg(long, value_name = "SIZE", help_heading = "Storage")]
     pub max_size: Option<Size>,

@@ -12,6 +12,10 @@ use tracing::level_filters::LevelFilter;
 #[derive(Debug, Clone, Copy)]
 pub struct Span(pub Duration);
 
+/// A time with its unit. Days that were taken for seconds, or 0 for "never", would delete the history.
+#[derive(Debug, Clone, Copy)]
+pub struct Age(pub Duration);
+
 /// Bytes.
 #[derive(Debug, Clone, Copy)]
 pub struct Size(pub u64);
@@ -48,6 +52,19 @@ impl FromStr for Span {
         ];
         let span = quantity(text, &units).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         span.map(Self).ok_or("expected seconds, 0 or more, or a number with ms, s, min, h, d or y")
+    }
+}
+
+impl FromStr for Age {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let span = text
+            .parse()
+            .ok()
+            .filter(|Span(span)| !span.is_zero() && text.trim().ends_with(char::is_alphabetic));
+        span.map(|span| Self(span.0))
+            .ok_or("expected a time above 0 with its unit (s, min, h, d or y), such as 30d")
     }
 }
 
@@ -110,4 +127,4 @@ macro_rules! deserialize_as_typed {
         }
     )*};
 }
-deserialize_as_typed!(Span, Size, Rate, Address, Level);
+deserialize_as_typed!(Span, Age, Size, Rate, Address, Level);

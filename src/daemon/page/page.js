@@ -16,7 +16,7 @@ import { plot, rounded } from "./plot.js";
  */
 
 const [PERIOD, PATIENCE] = [1000, 10_000];
-const [PAGE, MOST_EPOCHS, MOST_ROWS, FIRST_PLOTS] = [1000, 3000, 200, 11];
+const [PAGE, MOST_EPOCHS, MOST_ROWS, FIRST_PLOTS] = [1000, 3000, 50, 11];
 const METRES_IN_A_DEGREE = 111_195;
 const GRAVITY = { alarm: 0, waiting: 1, ok: 2 };
 

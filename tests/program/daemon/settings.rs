@@ -69,7 +69,9 @@ fn wrong_settings_are_named() {
     let folder = folder();
     for (text, cause) in [
         ("\nlisen = []", "daemon.toml:2: unknown key \"lisen\"; the nearest is \"listen\""),
-        ("keep = '3m'", "daemon.toml:1: expected seconds"),
+        ("timeout = '3m'", "daemon.toml:1: expected seconds"),
+        ("keep = 30", "with its unit"),
+        ("keep = '0d'", "above 0"),
         ("max_size = 5", "daemon.toml:1: expected a number with MB"),
         ("version = 2", "version 2 is not known"),
         ("", "there is no source"),

@@ -105,7 +105,7 @@ fn a_full_disk_stops_the_intake_and_destroys_nothing() {
 #[test]
 fn history_expires_by_age_and_by_size_and_the_stream_goes_on() {
     let log = steady(0..30_000);
-    for flags in ["--keep 0.1", "--max-size 1MB"] {
+    for flags in ["--keep 100ms", "--max-size 1MB"] {
         let folder = folder();
         let start = || Daemon::start(&folder, &format!("-m level.toml --data data {flags}"));
         let daemon = start();
