@@ -78,6 +78,8 @@ fn identify(line: &[u8]) -> Option<(f64, usize)> {
 fn load([streams, connections]: [usize; 2], rate: f64, seconds: f64, max_size: &str) -> Outcome<()> {
     rlimit::increase_nofile_limit(u64::MAX)?;
     let (folder, epochs) = (tempfile::tempdir()?, (seconds * rate) as usize);
+    let replay = replay(folder.path(), 1, 200_000)?.1;
+    println!("a replay of one such stream takes {:.1} µs a row", replay * 1e6 / 200_000.0);
     let daemon = Daemon::start(folder.path(), max_size)?;
     let outlet = TcpStream::connect(&daemon.addresses[1])?;
     outlet.set_read_timeout(Some(Duration::from_secs(10)))?;
@@ -157,16 +159,20 @@ fn load([streams, connections]: [usize; 2], rate: f64, seconds: f64, max_size: &
     Ok(())
 }
 
-/// One connection that never waits, against a replay of the same rows.
-fn flood() -> Outcome<()> {
-    const STREAMS: usize = 100;
-    const ROWS: usize = 1_000_000;
-    let (folder, mut random, mut text) =
-        (tempfile::tempdir()?, Xoshiro256PlusPlus::seed_from_u64(1), Vec::from(HEADER));
-    (0..ROWS).for_each(|row| write_fix(row % STREAMS, (row / STREAMS) as f64 / 50.0, &mut random, &mut text));
-    let log = folder.path().join("fixes.csv");
+/// The yardstick: a log of so many rows, and the seconds that its replay takes.
+fn replay(folder: &Path, streams: usize, rows: usize) -> Outcome<(Vec<u8>, f64)> {
+    let (mut random, mut text, log) =
+        (Xoshiro256PlusPlus::seed_from_u64(1), Vec::from(HEADER), folder.join("fixes.csv"));
+    (0..rows).for_each(|row| write_fix(row % streams, (row / streams) as f64 / 50.0, &mut random, &mut text));
     std::fs::write(&log, &text)?;
-    let replay = measure(program().args(["replay", "-q"]).arg(&log).stdout(Stdio::null()))?.seconds;
+    Ok((text, measure(program().args(["replay", "-q"]).arg(&log).stdout(Stdio::null()))?.seconds))
+}
+
+/// One connection that never waits.
+fn flood() -> Outcome<()> {
+    const ROWS: usize = 1_000_000;
+    let folder = tempfile::tempdir()?;
+    let (text, replay) = replay(folder.path(), 100, ROWS)?;
     let daemon = Daemon::start(&folder.path().join("data"), "10GB")?;
     let began = Instant::now();
     TcpStream::connect(&daemon.addresses[0])?.write_all(&text)?;

@@ -12,6 +12,7 @@ mod monitor;
 mod monitors;
 mod news;
 mod outlet;
+mod parcels;
 mod profile;
 mod recovery;
 mod repeats;
@@ -28,7 +29,6 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-use tokio_stream::StreamExt;
 use tokio_util::sync::CancellationToken;
 
 pub use alarm::{Alarm, AlarmKind};
@@ -41,7 +41,7 @@ use crate::error::Error;
 use crate::estimator::Summary;
 use crate::pipeline::Feed;
 use crate::record::Record;
-use inbox::{Letter, Mailbox};
+use inbox::{Letter, Mailbox, Parcel};
 use news::Followers;
 
 /// The time that clients get for their last answers.
@@ -153,11 +153,13 @@ async fn pump(mut feed: Feed, mailbox: Mailbox, stopping: CancellationToken) -> 
                 is_stopped = true;
                 continue;
             }
-            batch = feed.next() => batch,
+            batch = feed.queue.recv() => batch,
         };
         match batch {
-            Some(Ok(inputs)) => mailbox.send(Letter::Inputs(inputs, None)).await,
-            Some(Err(error)) => outcome = outcome.and(Err(error)).inspect_err(|_| stopping.cancel()),
+            Some((Ok(inputs), permit)) => {
+                mailbox.send(Letter::Inputs(inputs, Parcel::new(permit, None))).await
+            }
+            Some((Err(error), _)) => outcome = outcome.and(Err(error)).inspect_err(|_| stopping.cancel()),
             None => break,
         }
     }

@@ -11,7 +11,7 @@ use super::news::{Item, News};
 use super::profile::Profile;
 use super::repeats::{self, Repeats};
 use super::store::{Batch, Checkpoint, Entry, Segment, Step, Store, Tally};
-use super::turn::Task;
+use super::turn::{Precedence, Task};
 use super::watch::{Bell, Watch};
 use crate::engine::{Output, Placing, Stream};
 use crate::equation::Row;
@@ -38,6 +38,7 @@ pub(super) struct Monitor {
     /// The id under which the profile's columns are stored.
     model: u64,
     pub waiting: VecDeque<Task>,
+    pub precedence: Precedence,
     pub stream: Stream,
     pub watch: Watch,
     repeats: Repeats,
@@ -70,6 +71,7 @@ impl Monitor {
             profile: profile.clone(),
             model,
             waiting: VecDeque::new(),
+            precedence: Precedence::Usual,
             watch: Watch::default(),
             repeats: Repeats::default(),
             entry: None,
@@ -180,6 +182,11 @@ impl Monitor {
             self.take(Step::Event(event.clone()), batch);
         }
         is_new
+    }
+
+    /// That of its last row.
+    pub(super) fn source(&self) -> Option<&str> {
+        self.repeats.source()
     }
 
     /// Returns whether a silence has closed its epochs.

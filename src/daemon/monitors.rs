@@ -1,7 +1,7 @@
 //! All streams: sorts inputs to them, and gathers what each commit is to write.
 
+use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Instant;
 
 use indexmap::{IndexMap, IndexSet};
 
@@ -28,6 +28,8 @@ pub(super) struct Monitors {
     models: Vec<u64>,
     /// The places of those that have changed since the last commit.
     touched: IndexSet<usize>,
+    /// The inputs that belong to no stream.
+    strays: Vec<Task>,
     pub batch: Batch,
     bad_rows: u64,
     /// Since when a source without a name has been dialled, while there is no stream yet.
@@ -44,6 +46,7 @@ impl Monitors {
             profiles,
             models,
             touched: IndexSet::new(),
+            strays: Vec::new(),
             batch,
             bad_rows: 0,
             awaits_default: None,
@@ -77,8 +80,8 @@ impl Monitors {
         Ok(self.all.len() - 1)
     }
 
-    /// Puts an input in its stream's queue. One without a stream goes to the `strays`.
-    pub(super) fn route(&mut self, (rank, mut input): Task, strays: &mut Share) {
+    /// Puts an input in its stream's queue.
+    pub(super) fn route(&mut self, (rank, mut input): Task) {
         let place = match &input {
             Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT)) {
                 Ok(place) => Some(place),
@@ -92,36 +95,38 @@ impl Monitors {
         };
         match place {
             Some(place) => self.all[place].waiting.push_back((rank, input)),
-            None => strays.pass_on((rank, input), None),
+            None => self.strays.push((rank, input)),
         }
     }
 
-    /// Works through the queues, and adds the inputs' fates to `fates`. Returns false if the `deadline` came first.
-    pub(super) fn estimate(
-        &mut self,
-        strays: Option<Share>,
-        store: &mut Store,
-        deadline: Instant,
-        fates: &mut Vec<(usize, Fate)>,
-    ) -> Result<bool, Error> {
+    /// Works on the queues for one turn, and returns the fates of the inputs that it took.
+    pub(super) fn estimate(&mut self, store: &mut Store) -> Result<Vec<(u64, Fate)>, Error> {
         let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.waiting.is_empty());
         let (places, busy): (Vec<_>, _) = queued.unzip();
-        let mut news = Vec::new();
-        for mut share in turn::estimate(busy, &self.batch, store, deadline)?.into_iter().chain(strays) {
-            self.bad_rows +=
-                share.fates.iter().filter(|fate| matches!(fate.1, Fate::Refused(_, true))).count() as u64;
+        let (mut strays, mut news, mut fates) = (Share::beside(&self.batch), Vec::new(), Vec::new());
+        self.strays.drain(..).for_each(|task| strays.pass_on(task, None));
+        for mut share in turn::estimate(busy, &self.batch, store)?.into_iter().chain([strays]) {
             self.batch.entries.append(&mut share.batch.entries);
             news.append(&mut share.news);
             fates.append(&mut share.fates);
         }
+        self.bad_rows += fates.iter().filter(|fate| matches!(fate.1, Fate::Refused(_, true))).count() as u64;
         news.sort_by_key(|news| news.0);
         self.batch.news.extend(news.into_iter().map(|news| news.1));
-        self.touched.extend(&places);
-        Ok(places.into_iter().all(|place| self.all[place].waiting.is_empty()))
+        self.touched.extend(places);
+        Ok(fates)
     }
 
+    /// A sender that is being held up is not silent, in any of its streams.
     pub(super) fn tick(&mut self) {
-        self.each(Monitor::tick);
+        let source = |monitor: &Monitor| match &monitor.waiting.front()?.1 {
+            Input::Row(row) => Some(row.origin.name.clone()),
+            _ => None,
+        };
+        let held: HashSet<Arc<str>> = self.all.values().filter_map(source).collect();
+        let is_held =
+            |monitor: &Monitor| !held.is_empty() && monitor.source().is_some_and(|it| held.contains(it));
+        self.each(|monitor, batch| monitor.waiting.is_empty() && !is_held(monitor) && monitor.tick(batch));
     }
 
     pub(super) fn check_silences(&mut self) {

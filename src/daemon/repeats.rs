@@ -58,6 +58,10 @@ impl Repeats {
         self.starts[0].line = row.line;
     }
 
+    pub(super) fn source(&self) -> Option<&str> {
+        self.starts.first().map(|start| &*start.source)
+    }
+
     /// For the row that was last followed. `search` looks among the stored segments, and first after the one given.
     pub(super) fn has(
         &mut self,

@@ -3,7 +3,9 @@
 
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use super::monitor::Monitor;
 use super::news::{Item, News};
@@ -13,29 +15,49 @@ use crate::equation::Row;
 use crate::error::Error;
 use crate::record::{Event, EventKind};
 
-/// A thread is started for each so many inputs.
+/// What is left then waits for the next turn, so that a slow stream holds the others up by one epoch at most.
+const LONGEST_TURN: Duration = Duration::from_millis(50);
+const SLICE: Duration = Duration::from_millis(10);
+/// A thread is called on for each so many inputs.
 const INPUTS_A_THREAD: usize = 100;
 /// With more, storing would be all that is waited for.
 static MOST_THREADS: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(8)));
 
-/// An input, with its place among those of its turn.
-pub(super) type Task = (usize, Input);
+/// One for each other core, and one for the disk. Without them a daemon works alone.
+static HELPERS: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
+    ThreadPoolBuilder::new().num_threads(*MOST_THREADS).thread_name(|_| "estimate".into()).build().ok()
+});
+
+/// An input, with its number.
+pub(super) type Task = (u64, Input);
 
 #[derive(Debug)]
 pub(super) enum Fate {
     Stored,
     Repeated,
+    /// It was no row.
+    Passed,
     /// With whether that is news.
     Refused(Box<Event>, bool),
 }
 
-/// What one thread has made. Its news and fates have the places of their inputs.
+/// Who goes first in a turn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Precedence {
+    /// The last turn ended before it was reached.
+    Overdue,
+    Usual,
+    /// It used up its slice.
+    Slow,
+}
+
+/// What one thread has made. Its news and fates have the numbers of their inputs.
 #[derive(Debug)]
 pub(super) struct Share {
     pub batch: Batch,
-    pub news: Vec<(usize, Arc<News>)>,
-    pub fates: Vec<(usize, Fate)>,
+    pub news: Vec<(u64, Arc<News>)>,
+    pub fates: Vec<(u64, Fate)>,
 }
 
 pub(super) fn refusal(row: &Row, cause: String) -> Input {
@@ -48,7 +70,8 @@ impl Share {
     }
 
     /// Takes an input that is no row of a stream.
-    pub(super) fn pass_on(&mut self, (place, input): Task, monitor: Option<&mut Monitor>) {
+    pub(super) fn pass_on(&mut self, (number, input): Task, monitor: Option<&mut Monitor>) {
+        let mut fate = Fate::Passed;
         match input {
             Input::Event(event) => {
                 let name = monitor
@@ -56,20 +79,20 @@ impl Share {
                     .map(|monitor| monitor.tally.name.clone())
                     .or_else(|| event.stream.clone());
                 let is_new = monitor.is_none_or(|monitor| monitor.hear(&event, &mut self.batch));
-                self.fates.extend(
-                    (event.kind == EventKind::BadInput)
-                        .then(|| (place, Fate::Refused(event.clone(), is_new))),
-                );
-                self.news.extend(is_new.then(|| (place, News::new(name, Item::Event(*event)))));
+                if event.kind == EventKind::BadInput {
+                    fate = Fate::Refused(event.clone(), is_new);
+                }
+                self.news.extend(is_new.then(|| (number, News::new(name, Item::Event(*event)))));
             }
-            Input::Notice(notice) => self.news.push((place, News::new(None, Item::Notice(notice)))),
+            Input::Notice(notice) => self.news.push((number, News::new(None, Item::Notice(notice)))),
             Input::Row(_) | Input::Tick => {}
         }
+        self.fates.push((number, fate));
     }
 
     fn take(
         &mut self,
-        (place, input): Task,
+        (number, input): Task,
         monitor: &mut Monitor,
         store: &Mutex<&mut Store>,
     ) -> Result<(), Error> {
@@ -77,51 +100,67 @@ impl Share {
             Input::Row(row) => match monitor.rebound(&row) {
                 Ok(rebound) => {
                     let is_new = monitor.push(rebound.unwrap_or(row), store, &mut self.batch)?;
-                    self.fates.push((place, if is_new { Fate::Stored } else { Fate::Repeated }));
-                    self.news.extend(self.batch.news.drain(..).map(|news| (place, news)));
+                    self.fates.push((number, if is_new { Fate::Stored } else { Fate::Repeated }));
+                    self.news.extend(self.batch.news.drain(..).map(|news| (number, news)));
                 }
-                Err(cause) => self.pass_on((place, refusal(&row, cause)), Some(monitor)),
+                Err(cause) => self.pass_on((number, refusal(&row, cause)), Some(monitor)),
             },
-            other => self.pass_on((place, other), Some(monitor)),
+            other => self.pass_on((number, other), Some(monitor)),
         }
         Ok(())
     }
 }
 
-/// Takes the waiting inputs of these streams, and at the `deadline` leaves the rest. It takes one at least.
+/// Takes the waiting inputs of these streams, as far as the turn and each stream's slice of it reach.
 pub(super) fn estimate(
-    busy: Vec<&mut Monitor>,
+    mut busy: Vec<&mut Monitor>,
     batch: &Batch,
     store: &mut Store,
-    deadline: Instant,
 ) -> Result<Vec<Share>, Error> {
+    let (deadline, slice) =
+        (Instant::now() + LONGEST_TURN, if busy.len() > 1 { SLICE } else { LONGEST_TURN });
+    busy.sort_by_key(|monitor| monitor.precedence);
+    busy.iter_mut().for_each(|monitor| monitor.precedence = Precedence::Overdue);
     let inputs: usize = busy.iter().map(|monitor| monitor.waiting.len()).sum();
     let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(*MOST_THREADS);
+    let is_log_long = store.is_log_long();
     let (busy, store) = (Mutex::new(busy.into_iter()), Mutex::new(store));
     let next = || busy.lock().unwrap_or_else(PoisonError::into_inner).next();
     let work = || {
-        let (mut share, mut last, mut is_late) = (Share::beside(batch), None::<&mut Monitor>, false);
-        while !is_late && let Some(monitor) = next() {
+        let (mut share, mut last, mut now) = (Share::beside(batch), None::<&mut Monitor>, Instant::now());
+        while (now < deadline || last.is_none())
+            && let Some(monitor) = next()
+        {
             last.into_iter()
                 .for_each(|last| monitor.stream.estimator.swap_scratch(&mut last.stream.estimator));
-            while !is_late && let Some(task) = monitor.waiting.pop_front() {
+            let end = now + slice;
+            while now < end
+                && let Some(task) = monitor.waiting.pop_front()
+            {
                 share.take(task, monitor, &store)?;
-                is_late = Instant::now() > deadline;
+                now = Instant::now();
             }
+            monitor.precedence = if now < end { Precedence::Usual } else { Precedence::Slow };
             // A burst must not leave its room with every stream that has had one.
-            monitor.waiting.shrink_to(4);
+            if monitor.waiting.is_empty() {
+                monitor.waiting.shrink_to(8);
+            }
             monitor.end_entry(&mut share.batch);
             last = Some(monitor);
         }
         Ok(share)
     };
-    thread::scope(|scope| {
-        let helpers = Vec::from_iter(
-            (1..threads).filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok()),
-        );
-        let joined = helpers
-            .into_iter()
-            .map(|helper| helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        [work()].into_iter().chain(joined).collect()
-    })
+    let Some(helpers) = HELPERS.as_ref().filter(|_| threads > 1) else {
+        return work().map(|share| vec![share]);
+    };
+    let mut shares = Vec::from_iter((1..threads).map(|_| None));
+    let own = helpers.in_place_scope(|scope| {
+        shares.iter_mut().for_each(|share| scope.spawn(|_| *share = Some(work())));
+        // It mostly waits for the disk.
+        if is_log_long {
+            scope.spawn(|_| store.lock().unwrap_or_else(PoisonError::into_inner).fold_log());
+        }
+        work()
+    });
+    [own].into_iter().chain(shares.into_iter().flatten()).collect()
 }

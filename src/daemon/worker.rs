@@ -1,28 +1,27 @@
-//! The daemon's own thread. In each turn it estimates all that waits, commits that, and only then shows it.
+//! The daemon's own thread. In each turn it estimates what waits, commits that, and only then shows it.
 
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::board::Board;
 use super::courier::Courier;
-use super::inbox::{Inbox, Letter, Receipt};
+use super::inbox::{Inbox, Letter};
 use super::monitor::Monitor;
 use super::monitors::Monitors;
 use super::news::{Followers, Item, News};
+use super::parcels::Parcels;
 use super::store::Store;
-use super::turn::Share;
 use super::{StreamState, clock};
 use crate::engine::{Input, Output};
 use crate::error::Error;
 
 /// Silences are looked for this often.
 const ROUND: Duration = Duration::from_millis(100);
-/// With a slow model, a turn is committed in parts of this length.
-const LONGEST_TURN: Duration = Duration::from_millis(50);
+/// The inputs that may wait for slow streams before all senders are held up.
+const MOST_BACKLOG: usize = 32_768;
 const STORE_AGAIN: Duration = Duration::from_millis(500);
 /// The time that alarms get to go out at a stop.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -39,55 +38,55 @@ pub(super) struct Worker {
     pub stopping: CancellationToken,
 }
 
-/// A letter with inputs.
-struct Parcel {
-    inputs: Vec<Input>,
-    sent: Instant,
-    reply: Option<oneshot::Sender<Receipt>>,
-}
-
 impl Worker {
     pub(super) fn run(mut self, mut inbox: Inbox) -> Result<Vec<StreamState>, Error> {
-        let (mut round, mut parcels) = (Instant::now(), Vec::new());
+        let (mut round, mut parcels) = (Instant::now(), Parcels::default());
         loop {
-            for (letter, sent) in inbox.take(ROUND) {
+            let letters = match parcels.backlog {
+                0 => inbox.take(ROUND),
+                1..MOST_BACKLOG => inbox.take(Duration::ZERO),
+                _ => Vec::new(),
+            };
+            let mut has_tick = false;
+            for letter in letters {
                 match letter {
-                    Letter::Inputs(inputs, reply) => parcels.push(Parcel { inputs, sent, reply }),
+                    Letter::Inputs(inputs, parcel) => {
+                        has_tick |= inputs.iter().any(|input| matches!(input, Input::Tick));
+                        parcels.add(inputs, parcel).for_each(|task| self.monitors.route(task));
+                    }
                     Letter::Forget(name, reply) => {
-                        self.take_turn(&mut parcels, false)?;
+                        self.catch_up(&mut parcels)?;
                         let was_there = self.monitors.forget(&name);
                         self.commit()?;
                         let _ = reply.send(was_there);
                     }
-                    Letter::Stop => return self.take_turn(&mut parcels, false).and_then(|()| self.stop()),
+                    Letter::Stop => return self.catch_up(&mut parcels).and_then(|()| self.stop()),
                 }
             }
             let checks_silences = round.elapsed() >= ROUND;
             round = if checks_silences { Instant::now() } else { round };
-            self.take_turn(&mut parcels, checks_silences)?;
+            // However many ticks have been waiting, that was no silence.
+            self.take_turn(&mut parcels, has_tick, checks_silences)?;
         }
     }
 
-    fn take_turn(&mut self, parcels: &mut Vec<Parcel>, checks_silences: bool) -> Result<(), Error> {
-        self.monitors.batch.now = clock::now();
-        let (mut strays, mut owners, mut has_tick) = (Share::beside(&self.monitors.batch), Vec::new(), false);
-        for (owner, parcel) in parcels.iter_mut().enumerate() {
-            for input in std::mem::take(&mut parcel.inputs) {
-                has_tick |= matches!(input, Input::Tick);
-                self.monitors.route((owners.len(), input), &mut strays);
-                owners.push(owner);
+    fn catch_up(&mut self, parcels: &mut Parcels) -> Result<(), Error> {
+        loop {
+            self.take_turn(parcels, false, false)?;
+            if parcels.backlog == 0 {
+                return Ok(());
             }
         }
-        let (mut strays, mut fates) = (Some(strays), Vec::new());
-        while !self.monitors.estimate(
-            strays.take(),
-            &mut self.store,
-            Instant::now() + LONGEST_TURN,
-            &mut fates,
-        )? {
-            self.commit()?;
-        }
-        // However many ticks a backlog holds, it is no silence.
+    }
+
+    fn take_turn(
+        &mut self,
+        parcels: &mut Parcels,
+        has_tick: bool,
+        checks_silences: bool,
+    ) -> Result<(), Error> {
+        self.monitors.batch.now = clock::now();
+        let fates = self.monitors.estimate(&mut self.store)?;
         if has_tick {
             self.monitors.tick();
         }
@@ -95,15 +94,7 @@ impl Worker {
             self.monitors.check_silences();
         }
         self.commit()?;
-
-        let mut receipts = Vec::from_iter(parcels.iter().map(|_| Receipt::default()));
-        fates.sort_unstable_by_key(|fate| fate.0);
-        fates.into_iter().for_each(|(place, fate)| receipts[owners[place]].note(&fate));
-        let (figures, now) = (&mut self.board.lock().figures, Instant::now());
-        for (Parcel { sent, reply, .. }, receipt) in parcels.drain(..).zip(receipts) {
-            figures.add_rows(receipt.stored + receipt.repeated, (now - sent).as_secs_f64());
-            reply.map(|reply| reply.send(receipt));
-        }
+        parcels.settle(fates, &mut self.board.lock().figures);
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use super::epoch::{Epoch, STIFFNESS};
 use super::state::State;
-use crate::equation::{Equations, Whitened, dot};
+use crate::equation::{Equations, Gradient, Term, Whitened, dot};
 use crate::filter::{Filter, Noise, Scratch};
 use crate::quality::overall_test;
 
@@ -10,6 +10,8 @@ const MAX_ITERATIONS: usize = 60;
 const SMALLEST_SHARE: f64 = 1e-12;
 /// The step, and the misclosure of the adjusted observations, as squares in units of their sds.
 const SMALL: f64 = 1e-12;
+/// Likewise, what a change of the slopes does to an observation over the spread of the prior.
+const STRAIGHT: f64 = 1e-16;
 /// A step below this that no longer shrinks is the rounding of the model's own arithmetic.
 const STALLED: f64 = 1e-2;
 /// So near the solution, only rounding makes a step need damping.
@@ -163,15 +165,19 @@ impl Update {
             let (mut share, mut is_near) = (1.0, false);
             let next = loop {
                 let next = self.stepped(epoch, share, &step, &pull_step);
+                let is_straight = share == 1.0
+                    && size > small
+                    && !prior.is_starting()
+                    && next.as_ref().is_some_and(|next| next.has_slopes_of(here, prior));
                 if let Some(next) = &next
                     && share == 1.0
-                    && size <= STALLED
+                    && (size <= STALLED || is_straight)
                 {
                     let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
                     let misclosure = self.squares(&self.noise, misclosure);
-                    is_near = misclosure <= STALLED;
+                    is_near = misclosure <= STALLED && size <= STALLED;
                     let stalled = size >= stall || left == 0;
-                    if (size <= small && misclosure <= small) || (stalled && is_near) {
+                    if ((size <= small || is_straight) && misclosure <= small) || (stalled && is_near) {
                         return true;
                     }
                 }
@@ -298,6 +304,21 @@ impl Update {
 }
 
 impl Iterate {
+    /// If so, and the step has led where it was meant to, another solve would only repeat the last.
+    fn has_slopes_of(&self, other: &Self, prior: &Filter) -> bool {
+        let is_same = |i: usize| {
+            let ((own, terms), (before, others)) = (self.equations.get(i), other.equations.get(i));
+            let change = |(a, b): (&Term, &Term)| (a.0 == b.0).then_some((a.0, a.1 - b.1));
+            let change: Option<Gradient> = terms.iter().zip(others).map(change).collect();
+            let is_slight =
+                |change: Gradient| prior.variance(&change).is_some_and(|it| it <= STRAIGHT * own.sd * own.sd);
+            own.sd == before.sd
+                && terms.len() == others.len()
+                && (terms == others || change.is_some_and(is_slight))
+        };
+        self.equations.locals().is_empty() && (0..self.equations.len()).all(is_same)
+    }
+
     fn residual(&self, i: usize) -> f64 {
         self.equations.get(i).0.residual
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::gate::Guest;
@@ -17,11 +17,34 @@ use crate::record::{Event, EventKind};
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
 pub(crate) const CHUNK: usize = 32 * 1024;
 
-pub(super) type Batch = Result<Vec<Input>, Error>;
+/// The inputs of one sender that may be under way.
+const ALLOWANCE: usize = 4096;
+
+/// Whoever takes it may keep the permit until the inputs are dealt with, which holds up that sender alone.
+pub(crate) type Batch = (Result<Vec<Input>, Error>, Option<OwnedSemaphorePermit>);
+
+#[derive(Debug, Clone)]
+pub(crate) struct Allowance(Arc<Semaphore>);
+
+impl Allowance {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(Semaphore::new(ALLOWANCE)))
+    }
+
+    pub(crate) async fn take(&self, inputs: usize) -> Option<OwnedSemaphorePermit> {
+        self.0.clone().acquire_many_owned(inputs.clamp(1, ALLOWANCE) as u32).await.ok()
+    }
+
+    #[cfg(feature = "daemon")]
+    pub(crate) fn is_spent(&self) -> bool {
+        self.0.available_permits() == 0
+    }
+}
 
 #[derive(Debug, Clone)]
 pub(super) struct Link {
     pub queue: mpsc::Sender<Batch>,
+    pub allowance: Allowance,
     pub stop: CancellationToken,
     pub bytes_read: Arc<AtomicU64>,
     /// `None` to read each input's own.
@@ -36,7 +59,7 @@ pub(super) struct Link {
 
 impl Link {
     pub(super) fn for_source(&self, stream: Option<Arc<str>>, scale: TimeScale) -> Self {
-        Self { stream, scale, ..self.clone() }
+        Self { stream, scale, allowance: Allowance::new(), ..self.clone() }
     }
 
     pub(super) fn decoder(&self, name: &str) -> Decoder {
@@ -54,13 +77,14 @@ impl Link {
         // A wait for the queue is no idleness.
         guest.inspect(|guest| guest.keep_for(Duration::MAX));
         if !inputs.is_empty() {
-            let _ = self.queue.send(Ok(inputs)).await;
+            let permit = self.allowance.take(inputs.len()).await;
+            let _ = self.queue.send((Ok(inputs), permit)).await;
         }
         guest.inspect(|guest| guest.keep_for(self.timeout.unwrap_or(Duration::MAX)));
     }
 
     pub(super) async fn fail(&self, error: Error) {
-        let _ = self.queue.send(Err(error)).await;
+        let _ = self.queue.send((Err(error), None)).await;
     }
 
     /// On a socket, one sender's unusable input must not end the others'.

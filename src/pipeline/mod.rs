@@ -31,7 +31,7 @@ use crate::error::Error;
 use crate::format::TimeScale;
 use crate::model::Setup;
 use connection::{Kind, follow};
-use link::{Batch, Link};
+use link::{Allowance, Batch, Link};
 use redial::redial;
 use source::Place;
 pub use source::Source;
@@ -44,7 +44,7 @@ const QUEUE: usize = 4;
 /// Dropping it ends its tasks. See `examples/daemon.rs`.
 #[derive(Debug)]
 pub struct Feed {
-    queue: mpsc::Receiver<Batch>,
+    pub(crate) queue: mpsc::Receiver<Batch>,
     stop: CancellationToken,
     bytes_read: Arc<AtomicU64>,
     addresses: Vec<SocketAddr>,
@@ -132,6 +132,7 @@ impl FeedBuilder {
             Feed { queue, stop: CancellationToken::new(), bytes_read: Arc::default(), addresses: Vec::new() };
         let link = Link {
             queue: sender,
+            allowance: Allowance::new(),
             stop: feed.stop.clone(),
             bytes_read: feed.bytes_read.clone(),
             columns: self.columns.clone(),
@@ -207,7 +208,7 @@ async fn tick(queue: mpsc::WeakSender<Batch>, stop: CancellationToken, period: D
     while stop.run_until_cancelled(tokio::time::sleep(period)).await.is_some()
         && let Some(queue) = queue.upgrade()
     {
-        let _ = queue.send(Ok(vec![Input::Tick])).await;
+        let _ = queue.send((Ok(vec![Input::Tick]), None)).await;
     }
 }
 
@@ -215,7 +216,7 @@ impl Stream for Feed {
     type Item = Result<Vec<Input>, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.queue.poll_recv(context)
+        self.queue.poll_recv(context).map(|batch| batch.map(|batch| batch.0))
     }
 }
 

@@ -45,7 +45,7 @@ pub(super) async fn listen(listener: TcpListener, link: Link) {
             },
         };
         let guest = gate.admit().await;
-        let link = Link { guest: Some(guest.clone()), ..link.clone() };
+        let link = Link { guest: Some(guest.clone()), ..link.for_source(link.stream.clone(), link.scale) };
         tokio::spawn(async move {
             let name = format!("tcp://{peer}");
             if guest.stay(converse(probed(socket), &name, Kind::Accepted, &link)).await.is_none() {

@@ -6,6 +6,7 @@ mod beacons;
 mod book;
 mod checkpoints;
 mod design;
+mod embedding;
 mod formats;
 mod formula;
 mod gama;

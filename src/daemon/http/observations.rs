@@ -14,10 +14,10 @@ use tokio_stream::StreamExt;
 
 use super::Site;
 use super::reply::Refusal;
-use crate::daemon::inbox::{Letter, Receipt};
+use crate::daemon::inbox::{Letter, Parcel, Receipt};
 use crate::engine::Input;
 use crate::format::{Decoder, LONGEST_STREAM_NAME, TimeScale};
-use crate::pipeline::link::CHUNK;
+use crate::pipeline::link::{Allowance, CHUNK};
 
 /// Bytes.
 const LARGEST_BODY: usize = 16 << 20;
@@ -62,7 +62,7 @@ async fn store(site: &Site, mut decoder: Decoder, body: Body) -> Result<Receipt,
         return Err(too_large());
     }
     let (mut pieces, mut size, mut receipts) = (body.into_data_stream(), 0, Vec::new());
-    let mut inputs = Vec::new();
+    let (mut inputs, allowance) = (Vec::new(), Allowance::new());
     while let Some(piece) = pieces.next().await {
         let piece = piece
             .map_err(|error| Refusal(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}")))?;
@@ -71,12 +71,12 @@ async fn store(site: &Site, mut decoder: Decoder, body: Body) -> Result<Receipt,
             decoder.push(bytes, &mut inputs)?;
             // Each costs a receipt, so a trickle is gathered.
             if inputs.len() >= FEWEST_INPUTS {
-                receipts.push(hand_over(site, &mut inputs).await);
+                receipts.push(hand_over(site, &allowance, &mut inputs).await);
             }
         }
     }
     decoder.finish(&mut inputs)?;
-    receipts.push(hand_over(site, &mut inputs).await);
+    receipts.push(hand_over(site, &allowance, &mut inputs).await);
     let mut all = Receipt::default();
     for receipt in receipts {
         all.add(receipt.await.map_err(|_| Refusal::stopping())?);
@@ -84,8 +84,13 @@ async fn store(site: &Site, mut decoder: Decoder, body: Body) -> Result<Receipt,
     Ok(all)
 }
 
-async fn hand_over(site: &Site, inputs: &mut Vec<Input>) -> oneshot::Receiver<Receipt> {
+async fn hand_over(
+    site: &Site,
+    allowance: &Allowance,
+    inputs: &mut Vec<Input>,
+) -> oneshot::Receiver<Receipt> {
     let (reply, receipt) = oneshot::channel();
-    site.mailbox.send(Letter::Inputs(std::mem::take(inputs), Some(reply))).await;
+    let parcel = Parcel::new(allowance.take(inputs.len()).await, Some(reply));
+    site.mailbox.send(Letter::Inputs(std::mem::take(inputs), parcel)).await;
     receipt
 }

@@ -17,6 +17,9 @@ use crate::equation::{Column, Role};
 use crate::error::Error;
 use crate::stored::sealed;
 
+/// Bytes.
+const LONG_LOG: usize = 500_000;
+
 /// The one writer of a database.
 #[derive(Debug)]
 pub(in crate::daemon) struct Store {
@@ -27,6 +30,8 @@ pub(in crate::daemon) struct Store {
     delivered: Vec<(&'static str, u64)>,
     /// The bytes in use.
     size: u64,
+    /// Those of the entries since the log was last folded in.
+    logged: usize,
     _lock: Option<File>,
 }
 
@@ -37,7 +42,7 @@ impl Store {
         let (entry, stream, alarm, unsaved) =
             counters.ok_or_else(|| location.damaged("its counters are gone"))?;
         let counters = Counters { entry, stream, alarm, unsaved };
-        Ok(Self { database, retention, counters, delivered: Vec::new(), size: 0, _lock })
+        Ok(Self { database, retention, counters, delivered: Vec::new(), size: 0, logged: 0, _lock })
     }
 
     /// Whether it outlasts the process.
@@ -75,6 +80,17 @@ impl Store {
         Ok(id)
     }
 
+    pub(in crate::daemon) fn is_log_long(&self) -> bool {
+        self.logged > LONG_LOG
+    }
+
+    /// Moves SQLite's log into the database, which a commit would otherwise do, and be late for. That
+    /// commit is also left to report a failure.
+    pub(in crate::daemon) fn fold_log(&mut self) {
+        self.logged = 0;
+        let _ = self.connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
+    }
+
     /// Writes all of it or nothing, and deletes some of what has expired.
     pub(in crate::daemon) fn commit(&mut self, batch: &Batch) -> Result<(), Failure> {
         let write = || {
@@ -98,6 +114,8 @@ impl Store {
             self.location.failure(error)
         })?;
         self.counters = batch.counters;
+        self.logged +=
+            batch.entries.iter().map(|entry| entry.input.len() + entry.records.len()).sum::<usize>();
         self.delivered.clone_from(&batch.delivered);
         Ok(())
     }

@@ -196,3 +196,16 @@ fn idle_and_stalled_clients_harm_no_other() {
     daemon.reach("default", 59_999);
     eventually(|| (daemon.request("GET /healthz", "", "").0 == 200).then_some(()));
 }
+
+#[test]
+fn a_stream_that_is_slow_to_estimate_holds_up_only_its_own_sender() {
+    let folder = folder();
+    let daemon = Daemon::start(&folder, "-m level.toml");
+    // Each epoch has a hundred values that contradict each other.
+    let rows = (0..3000).map(|k| format!("slow,{},{}\n", k / 100, (k * k) % 997));
+    let _sender = daemon.send(&String::from_iter(["stream,time,y\n".into()].into_iter().chain(rows)));
+    let epochs = || daemon.metric("epochs_total{stream=\"slow\"}");
+    eventually(|| epochs().filter(|epochs| *epochs > 0.0));
+    assert_eq!(daemon.post("/observations", &steady(0..20))["stored"], 20);
+    assert!(epochs() < Some(22.0), "{:?}", epochs());
+}
