@@ -136,6 +136,10 @@ fn load([streams, connections]: [usize; 2], rate: f64, seconds: f64, max_size: &
         );
         Ok(reader.join().ok().flatten().ok_or("a record is missing or came twice")?)
     })?;
+    let worst = lags
+        .chunks(lags.len().div_ceil(10).max(1))
+        .map(|tenth| format!("{:.0}", tenth.iter().fold(0.0, |most, lag| lag.max(most))));
+    println!("ms of the longest lag in each tenth: {}", Vec::from_iter(worst).join(" "));
     lags.sort_by(f32::total_cmp);
     let lag =
         |share: f64| lags.get(((lags.len() as f64 - 1.0) * share) as usize).copied().unwrap_or(f32::NAN);

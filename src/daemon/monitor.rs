@@ -290,10 +290,11 @@ impl Monitor {
     /// Ends the segment. Without `saves_engine` there will be no restart.
     pub(super) fn checkpoint(&mut self, saves_engine: bool, batch: &mut Batch) {
         self.end_entry(batch);
-        let (mut watch, setup) = (Writer::default(), &self.profile.setup);
+        let (mut watch, fingerprint) = (Writer::default(), self.profile.fingerprint);
         watch.put(&self.watch);
         watch.put(&self.repeats);
-        let engine = saves_engine.then(|| setup.checkpoint(Contents::Stream, |out| self.stream.save(out)));
+        let engine =
+            saves_engine.then(|| Contents::Stream.checkpoint(fingerprint, |out| self.stream.save(out)));
         let (tally, covers) = (self.tally.clone(), batch.ids.entry.last());
         batch.checkpoints.push(Checkpoint {
             tally,

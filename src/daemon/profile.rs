@@ -16,6 +16,7 @@ use crate::text::matches;
 #[must_use]
 pub struct Profile {
     pub(super) setup: Setup,
+    pub(super) fingerprint: u64,
     pub(super) patterns: Vec<String>,
     pub(super) rules: Rules,
     /// `None` for that of the daemon.
@@ -30,6 +31,7 @@ impl Profile {
     pub fn new(setup: &Setup) -> Self {
         Self {
             setup: setup.clone().with_journal(false),
+            fingerprint: setup.fingerprint(),
             patterns: Vec::new(),
             rules: Rules::of(setup),
             timeout: None,

@@ -176,7 +176,7 @@ impl Engine {
 
     /// A checkpoint of every stream, with the rows of its open epochs. See [`Estimator::save`].
     pub fn save(&self) -> Vec<u8> {
-        self.setup.checkpoint(Contents::Engine, |out| {
+        Contents::Engine.checkpoint(self.setup.fingerprint(), |out| {
             out.put(&(self.rules, self.bad_rows, self.streams.len()));
             for (name, stream) in &self.streams {
                 out.put(name);

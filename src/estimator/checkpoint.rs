@@ -25,7 +25,7 @@ impl Estimator {
     /// # Ok::<(), seqadj::Error>(())
     /// ```
     pub fn save(&self) -> Vec<u8> {
-        self.setup.checkpoint(Contents::Estimator, |out| self.write(out))
+        Contents::Estimator.checkpoint(self.setup.fingerprint(), |out| self.write(out))
     }
 
     /// The estimator that was [saved](Self::save), which goes on with the same bits.

@@ -19,6 +19,15 @@ pub(crate) enum Contents {
 }
 stored!(enum Contents { 0: Estimator, 1: Engine, 2: Stream });
 
+impl Contents {
+    pub(crate) fn checkpoint(self, fingerprint: u64, write: impl FnOnce(&mut Writer)) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.put(&(self, fingerprint));
+        write(&mut out);
+        out.seal()
+    }
+}
+
 impl Setup {
     /// A hash of all that bears on the results. A model file's comments, spacing and place do not.
     pub(crate) fn fingerprint(&self) -> u64 {
@@ -36,13 +45,6 @@ impl Setup {
             write_value(&Value::Table(table), &mut out);
         }
         Digest::NEW.bytes(out.written()).0
-    }
-
-    pub(crate) fn checkpoint(&self, contents: Contents, write: impl FnOnce(&mut Writer)) -> Vec<u8> {
-        let mut out = Writer::default();
-        out.put(&(contents, self.fingerprint()));
-        write(&mut out);
-        out.seal()
     }
 
     pub(crate) fn read_checkpoint<T>(

@@ -18,7 +18,8 @@ pub(in crate::daemon) struct Retention {
     pub bytes: u64,
 }
 
-fn size(connection: &Connection) -> rusqlite::Result<u64> {
+/// The bytes in use.
+pub(super) fn size(connection: &Connection) -> rusqlite::Result<u64> {
     let pragma = |sql: &str| connection.prepare_cached(sql)?.query_one([], |row| row.get::<_, u64>(0));
     Ok((pragma("PRAGMA page_count")? - pragma("PRAGMA freelist_count")?) * pragma("PRAGMA page_size")?)
 }
@@ -30,13 +31,14 @@ fn oldest(connection: &Connection, table: &str) -> rusqlite::Result<Option<(u64,
 }
 
 impl Retention {
-    /// Returns the bytes in use. If the database `is_lasting`, what a restart needs stays.
+    /// It comes before the batch is written, which then fills the same pages. If the database `is_lasting`,
+    /// what a restart needs stays.
     pub(super) fn prune(
         &self,
         connection: &Connection,
         batch: &Batch,
         is_lasting: bool,
-    ) -> rusqlite::Result<u64> {
+    ) -> rusqlite::Result<()> {
         let needed = if is_lasting { batch.counters.unsaved } else { batch.counters.entry + 1 };
         let most = EXTRA + 2 * batch.entries.len().max(batch.news.len()) as u64;
         let expired = batch.now.saturating_sub(clock::millis(self.age));
@@ -55,23 +57,22 @@ impl Retention {
                 delete(table, first, end, expired)?;
             }
         }
-        // For room, the oldest commits go whole, each with its events. Alarms are small and stay.
-        let mut deleted = 0;
-        while deleted < most && size(connection)? > self.bytes {
-            let entry = oldest(connection, "entries")?;
-            let event = oldest(connection, "events")?;
-            let Some(until) = entry.iter().chain(&event).map(|oldest| oldest.1 + 1).min() else { break };
-            let mut count = 0;
-            for ((table, end), first) in tables.into_iter().zip([entry, event]) {
-                count += first
-                    .filter(|first| first.1 < until)
-                    .map_or(Ok(0), |first| delete(table, first.0, end, until))?;
+        // For room, the oldest entries go in proportion, and the events before those that stay. Alarms are small.
+        let size = size(connection)?;
+        let first_entry =
+            || oldest(connection, "entries").map(|it| it.unwrap_or((batch.counters.entry + 1, Millis::MAX)));
+        if size > self.bytes {
+            let first = first_entry()?.0;
+            let count = (batch.counters.entry + 1 - first) as f64 * (size - self.bytes) as f64 / size as f64;
+            delete("entries", first, needed.min(first + count.ceil() as u64), Millis::MAX)?;
+            if let Some((first, _)) = oldest(connection, "events")? {
+                delete("events", first, u64::MAX, first_entry()?.1)?;
             }
-            deleted = if count == 0 { most } else { deleted + count as u64 };
         }
-        let first = oldest(connection, "entries")?.map_or(batch.counters.entry + 1, |oldest| oldest.0);
         let sql = "DELETE FROM segments WHERE id < (SELECT min(id) FROM segments) + ? AND last_entry < ?";
-        connection.prepare_cached(sql)?.execute([16 + 2 * batch.segments.len() as u64, first])?;
-        size(connection)
+        connection
+            .prepare_cached(sql)?
+            .execute([16 + 2 * batch.segments.len() as u64, first_entry()?.0])
+            .map(drop)
     }
 }

@@ -8,6 +8,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, params};
 
 use super::failure::Failure;
+use super::prune::size;
 use super::read::StoredModel;
 use super::rows::{Batch, Checkpoint, Counters, Entry, Tally};
 use super::{Database, Location, Retention};
@@ -95,6 +96,7 @@ impl Store {
     pub(in crate::daemon) fn commit(&mut self, batch: &Batch) -> Result<(), Failure> {
         let write = || {
             let transaction = self.connection.unchecked_transaction()?;
+            self.retention.prune(&transaction, batch, self.is_lasting())?;
             write_streams(&transaction, batch)?;
             write_notes(&transaction, batch)?;
             if batch.counters != self.counters {
@@ -105,7 +107,7 @@ impl Store {
             for &taker in batch.delivered.iter().filter(|taker| !self.delivered.contains(taker)) {
                 transaction.prepare_cached("REPLACE INTO takers VALUES (?, ?)")?.execute(taker)?;
             }
-            let size = self.retention.prune(&transaction, batch, self.is_lasting())?;
+            let size = size(&transaction)?;
             transaction.commit()?;
             self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map(|_| size)
         };
