@@ -140,6 +140,9 @@ fn load([streams, connections]: [usize; 2], rate: f64, seconds: f64, max_size: &
         .chunks(lags.len().div_ceil(10).max(1))
         .map(|tenth| format!("{:.0}", tenth.iter().fold(0.0, |most, lag| lag.max(most))));
     println!("ms of the longest lag in each tenth: {}", Vec::from_iter(worst).join(" "));
+    let later = &lags[lags.len() / 10..];
+    let in_time = later.iter().filter(|&&lag| lag <= 100.0).count() as f64 / later.len() as f64;
+    println!("after the first tenth, {:.2} % are within 100 ms", 100.0 * in_time);
     lags.sort_by(f32::total_cmp);
     let lag =
         |share: f64| lags.get(((lags.len() as f64 - 1.0) * share) as usize).copied().unwrap_or(f32::NAN);
@@ -199,7 +202,7 @@ fn main() -> Outcome<()> {
     match given(0, "1000") {
         "flood" => flood(),
         streams => load(
-            [streams.parse()?, given(1, streams).parse()?],
+            [streams.parse()?, given(1, "10").parse()?],
             given(2, "50").parse()?,
             given(3, "180").parse()?,
             given(4, "3GB"),

@@ -6,6 +6,7 @@ mod location;
 mod prune;
 mod read;
 mod rows;
+mod scout;
 mod write;
 
 pub(super) use history::{Notes, Page};

@@ -32,13 +32,13 @@ fn oldest(connection: &Connection, table: &str) -> rusqlite::Result<Option<(u64,
 
 impl Retention {
     /// It comes before the batch is written, which then fills the same pages. If the database `is_lasting`,
-    /// what a restart needs stays.
+    /// what a restart needs stays. Returns the oldest entry, and how many have gone.
     pub(super) fn prune(
         &self,
         connection: &Connection,
         batch: &Batch,
         is_lasting: bool,
-    ) -> rusqlite::Result<()> {
+    ) -> rusqlite::Result<(u64, u64)> {
         let needed = if is_lasting { batch.counters.unsaved } else { batch.counters.entry + 1 };
         let most = EXTRA + 2 * batch.entries.len().max(batch.news.len()) as u64;
         let expired = batch.now.saturating_sub(clock::millis(self.age));
@@ -46,6 +46,9 @@ impl Retention {
             let sql = format!("DELETE FROM {table} WHERE id < ? AND stored < ?");
             connection.prepare_cached(&sql)?.execute(params![end.min(first + most), before])
         };
+        let first_entry =
+            || oldest(connection, "entries").map(|it| it.unwrap_or((batch.counters.entry + 1, Millis::MAX)));
+        let before = first_entry()?.0;
         let waiting = batch.delivered.iter().map(|taker| taker.1 + 1).min().unwrap_or(u64::MAX);
         let tables = [
             ("entries", needed),
@@ -59,8 +62,6 @@ impl Retention {
         }
         // For room, the oldest entries go in proportion, and the events before those that stay. Alarms are small.
         let size = size(connection)?;
-        let first_entry =
-            || oldest(connection, "entries").map(|it| it.unwrap_or((batch.counters.entry + 1, Millis::MAX)));
         if size > self.bytes {
             let first = first_entry()?.0;
             let count = (batch.counters.entry + 1 - first) as f64 * (size - self.bytes) as f64 / size as f64;
@@ -69,10 +70,9 @@ impl Retention {
                 delete("events", first, u64::MAX, first_entry()?.1)?;
             }
         }
+        let first = first_entry()?.0;
         let sql = "DELETE FROM segments WHERE id < (SELECT min(id) FROM segments) + ? AND last_entry < ?";
-        connection
-            .prepare_cached(sql)?
-            .execute([16 + 2 * batch.segments.len() as u64, first_entry()?.0])
-            .map(drop)
+        connection.prepare_cached(sql)?.execute([16 + 2 * batch.segments.len() as u64, first])?;
+        Ok((first, first - before))
     }
 }

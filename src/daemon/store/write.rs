@@ -11,6 +11,7 @@ use super::failure::Failure;
 use super::prune::size;
 use super::read::StoredModel;
 use super::rows::{Batch, Checkpoint, Counters, Entry, Tally};
+use super::scout::Scout;
 use super::{Database, Location, Retention};
 use crate::daemon::news::Item;
 use crate::daemon::profile::Profile;
@@ -33,6 +34,7 @@ pub(in crate::daemon) struct Store {
     size: u64,
     /// Those of the entries since the log was last folded in.
     logged: usize,
+    scout: Option<Scout>,
     _lock: Option<File>,
 }
 
@@ -42,8 +44,9 @@ impl Store {
         let counters = database.first("SELECT entry, stream, alarm, unsaved FROM counters", [])?;
         let (entry, stream, alarm, unsaved) =
             counters.ok_or_else(|| location.damaged("its counters are gone"))?;
+        let scout = matches!(location, Location::Folder(_)).then(|| Scout::start(location.clone()));
         let counters = Counters { entry, stream, alarm, unsaved };
-        Ok(Self { database, retention, counters, delivered: Vec::new(), size: 0, logged: 0, _lock })
+        Ok(Self { database, retention, counters, delivered: Vec::new(), size: 0, logged: 0, scout, _lock })
     }
 
     /// Whether it outlasts the process.
@@ -96,7 +99,7 @@ impl Store {
     pub(in crate::daemon) fn commit(&mut self, batch: &Batch) -> Result<(), Failure> {
         let write = || {
             let transaction = self.connection.unchecked_transaction()?;
-            self.retention.prune(&transaction, batch, self.is_lasting())?;
+            let deleted = self.retention.prune(&transaction, batch, self.is_lasting())?;
             write_streams(&transaction, batch)?;
             write_notes(&transaction, batch)?;
             if batch.counters != self.counters {
@@ -109,6 +112,7 @@ impl Store {
             }
             let size = size(&transaction)?;
             transaction.commit()?;
+            self.scout.iter().for_each(|scout| scout.follow(deleted));
             self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map(|_| size)
         };
         self.size = write().map_err(|error| {
