@@ -71,6 +71,8 @@ pub use adjust::{
 };
 #[cfg(feature = "daemon")]
 pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outlet, Profile, StreamState};
+#[cfg(feature = "nats")]
+pub use daemon::{Broker, Publisher};
 pub use design::{
     Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
     ProposalKind, SteadyState, Trend, Weakness,

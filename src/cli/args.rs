@@ -6,7 +6,8 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use seqadj::Time;
 use serde::Deserialize;
 
-use super::serve::Serve;
+use super::nats::Nats;
+use super::serve::{self, Serve};
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
@@ -33,11 +34,17 @@ pub enum Command {
     Replay(Replay),
     /// Run it on live feeds, with storage, alarms and a live page, until SIGINT or SIGTERM
     Serve(Box<Serve>),
+    /// Share the streams of a NATS broker with other workers, until SIGINT or SIGTERM
+    #[command(
+        mut_args = serve::hide_from_worker,
+        after_help = "Example:\n  seqadj worker --nats nats://127.0.0.1:4222 -m vehicle --http 9101"
+    )]
+    Worker(Box<Serve>),
     /// Print a stream's stored input as CSV, to replay it, or its records
     Export(Export),
     /// Copy a daemon's database
     Backup(Backup),
-    /// Send logs to a socket as CSV, at their own pace
+    /// Send logs to a socket or a broker, at their own pace
     Send(Send),
     /// Solve a log by recursion and in one batch, and compare the two
     Verify(Verify),
@@ -93,8 +100,8 @@ pub struct Replay {
 )]
 pub struct Export {
     /// The daemon's folder; it may be running
-    #[arg(long, value_name = "DIR")]
-    pub data: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "nats", conflicts_with = "nats")]
+    pub data: Option<PathBuf>,
     /// The stream, if there are several
     #[arg(long, value_name = "NAME", allow_hyphen_values = true)]
     pub stream: Option<String>,
@@ -110,6 +117,8 @@ pub struct Export {
     /// Print the stored records, and not the input
     #[arg(long, value_enum, value_name = "FORMAT")]
     pub records: Option<Format>,
+    #[command(flatten)]
+    pub nats: Nats,
 }
 
 #[derive(Debug, Args)]
@@ -126,8 +135,8 @@ pub struct Backup {
 #[command(after_help = "Example:\n  seqadj send --to tcp://127.0.0.1:9000 --speed 10 rehearsal=pier-3.csv")]
 pub struct Send {
     /// tcp://HOST:PORT or udp://HOST:PORT
-    #[arg(long, value_name = "URL")]
-    pub to: String,
+    #[arg(long, value_name = "URL", required_unless_present = "nats", conflicts_with = "nats")]
+    pub to: Option<String>,
     /// Go this many times as fast as the time stamps; inf does not wait
     #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = speed)]
     pub speed: f64,
@@ -136,6 +145,8 @@ pub struct Send {
     pub model: Option<PathBuf>,
     #[command(flatten)]
     pub logs: Logs,
+    #[command(flatten)]
+    pub nats: Nats,
 }
 
 #[derive(Debug, Args)]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use seqadj::{Error, Feed, Input, Row, RowTable, Setup};
+use seqadj::{Error, Feed, Input, RowTable, Setup};
 use tokio_stream::StreamExt;
 
 use super::args::{Convert, Init, Logs, Replay};
@@ -36,12 +36,12 @@ pub async fn replay(
     printer.write(&report::title(estimation.model.as_deref(), &logs), &engine)
 }
 
-/// Hands `take` each row of the logs, and `None` whenever no more is waiting. Returns the rows and the bad rows.
-pub async fn each_row(
+/// Hands `take` each row and bad line of the logs, and `None` whenever no more is waiting. Returns the rows and the bad rows.
+pub async fn each_input(
     model: Option<&Path>,
     logs: &Logs,
     prints: bool,
-    mut take: impl FnMut(Option<Row>) -> Result<(), Error>,
+    mut take: impl FnMut(Option<Input>) -> Result<(), Error>,
 ) -> Result<(u64, u64), Error> {
     let builder = match model {
         Some(model) => Feed::builder(&inputs::setup(model)?),
@@ -52,11 +52,11 @@ pub async fn each_row(
     while let Some(batch) = feed.next().await {
         for input in batch? {
             match input {
-                Input::Row(row) => rows += take(Some(row)).map(|()| 1)?,
+                Input::Row(_) => rows += take(Some(input)).map(|()| 1)?,
                 Input::Event(event) => {
                     stop_at(&event).filter(|_| logs.strict).map_or(Ok(()), Err)?;
                     console.event(&event);
-                    bad_rows += 1;
+                    bad_rows += take(Some(Input::Event(event))).map(|()| 1)?;
                 }
                 Input::Notice(notice) => console.notice(&notice),
                 _ => {}
@@ -73,11 +73,12 @@ pub async fn each_row(
 
 pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
     let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), Spool::start()?);
-    let write = |row: Option<Row>| match row {
-        Some(row) => out.add(|draft| table.write(&row, draft)),
+    let write = |input: Option<Input>| match input {
+        Some(Input::Row(row)) => out.add(|draft| table.write(&row, draft)),
+        Some(_) => Ok(()),
         None => out.send(),
     };
-    let (rows, bad_rows) = each_row(model.as_deref(), &logs, true, write).await?;
+    let (rows, bad_rows) = each_input(model.as_deref(), &logs, true, write).await?;
     out.finish()?;
     tracing::info!("{} read, {} skipped", count(rows, "row"), count(bad_rows, "bad row"));
     Ok(())

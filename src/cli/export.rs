@@ -1,4 +1,4 @@
-//! `export` and `backup`: what a daemon has stored.
+//! `export` and `backup`: what a daemon or a broker has stored.
 
 use seqadj::{Archive, Error, Excerpt, Row, RowTable};
 
@@ -7,8 +7,36 @@ use super::output::{Printer, Sink};
 use super::spool::Spool;
 use super::summary::count;
 
-pub fn run(Export { data, stream, from, to, received, records }: Export) -> Result<(), Error> {
-    let archive = Archive::open(data)?;
+pub async fn run(export: Export) -> Result<(), Error> {
+    match export.nats.broker()? {
+        #[cfg(feature = "nats")]
+        Some(broker) => from_broker(&broker, export).await,
+        None => from_database(export),
+    }
+}
+
+#[cfg(feature = "nats")]
+async fn from_broker(broker: &seqadj::Broker, export: Export) -> Result<(), Error> {
+    use std::io::Write;
+
+    let Export { stream, from: None, to: None, records: Some(super::args::Format::Jsonl), .. } = export
+    else {
+        return Err(Error::Input(
+            "a broker keeps only results; give --records jsonl, and no --from or --to".into(),
+        ));
+    };
+    let (mut out, mut written) = (std::io::stdout().lock(), 0);
+    let write = |lines: &[u8]| {
+        written += memchr::memchr_iter(b'\n', lines).count() as u64;
+        out.write_all(lines).map_err(|error| Error::io(super::output::STDOUT, error))
+    };
+    broker.records(stream.as_deref(), write).await?;
+    tracing::info!("{} exported", count(written, "record"));
+    Ok(())
+}
+
+fn from_database(Export { data, stream, from, to, received, records, .. }: Export) -> Result<(), Error> {
+    let archive = Archive::open(data.unwrap_or_default())?;
     let stream = stream.map_or_else(|| only_stream(&archive), Ok)?;
     let excerpt =
         to.into_iter().fold(from.into_iter().fold(Excerpt::of(&stream), Excerpt::from), Excerpt::to);

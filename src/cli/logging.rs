@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use clap::ValueEnum;
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::args::{Arguments, Command};
 
@@ -24,7 +26,10 @@ pub fn is_json() -> bool {
 }
 
 pub fn start(arguments: &Arguments) {
-    let serve = if let Command::Serve(serve) = &arguments.command { Some(serve) } else { None };
+    let serve = match &arguments.command {
+        Command::Serve(serve) | Command::Worker(serve) => Some(serve),
+        _ => None,
+    };
     let level = match arguments {
         Arguments { quiet: true, .. } => LevelFilter::ERROR,
         Arguments { verbose: true, .. } => LevelFilter::DEBUG,
@@ -37,11 +42,13 @@ pub fn start(arguments: &Arguments) {
         .with_max_level(level)
         .with_target(false)
         .log_internal_errors(false);
+    // The broker's client has a log of its own, which repeats ours.
+    let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     if is_json() {
-        log.json().flatten_event(true).init()
+        log.json().flatten_event(true).finish().with(own).init()
     } else if serve.is_some() && !io::stderr().is_terminal() {
-        log.init()
+        log.finish().with(own).init()
     } else {
-        log.without_time().init()
+        log.without_time().finish().with(own).init()
     }
 }

@@ -9,6 +9,7 @@ mod design;
 mod export;
 mod inputs;
 mod logging;
+mod nats;
 mod output;
 mod report;
 mod run;
@@ -34,7 +35,11 @@ use args::{Arguments, Command};
 
 pub fn main() -> ExitCode {
     let mut arguments = Arguments::parse();
-    let read = if let Command::Serve(serve) = &mut arguments.command { serve.read_config() } else { Ok(()) };
+    let read = match &mut arguments.command {
+        Command::Serve(serve) => serve.complete(false),
+        Command::Worker(serve) => serve.complete(true),
+        _ => Ok(()),
+    };
     logging::start(&arguments);
     // The worker reads and decodes, while this thread estimates.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
@@ -68,8 +73,8 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Adjust(args) => adjust::run(&args)?,
         Command::Design(args) => design::run(&args).map(|()| true)?,
         Command::Replay(args) => commands::replay(args).await.map(|()| true)?,
-        Command::Serve(args) => serve::run(*args).await.map(|()| true)?,
-        Command::Export(args) => export::run(args).map(|()| true)?,
+        Command::Serve(args) | Command::Worker(args) => serve::run(*args).await.map(|()| true)?,
+        Command::Export(args) => export::run(args).await.map(|()| true)?,
         Command::Backup(args) => export::back_up(&args).map(|()| true)?,
         Command::Send(args) => send::run(args).await.map(|()| true)?,
         Command::Tune(args) => tune::run(args).await.map(|()| true)?,

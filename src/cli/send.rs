@@ -1,17 +1,18 @@
-//! `send`: logs to a socket, at their own pace.
+//! `send`: logs to a socket or a broker, at their own pace.
 
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream, ToSocketAddrs, UdpSocket};
 use std::time::{Duration, Instant};
 
-use seqadj::{Draft, Error, Row, RowTable, Time};
+use seqadj::{Draft, Error, Input, RowTable, Time};
 
 use super::args::Send;
-use super::commands::each_row;
+use super::commands::each_input;
 use super::summary::count;
 
 /// Bytes that are gathered while nothing is waited for.
 const FULL: usize = 32 << 10;
+const MOST_HELD: usize = 100;
 /// Stamps that stay this many seconds behind have jumped back, and are paced anew.
 const JUMP: f64 = 10.0;
 
@@ -35,7 +36,9 @@ impl Socket {
                 };
                 UdpSocket::bind((own, 0)).and_then(|it| it.connect(peer).map(|()| Self::Udp(it)))
             }
-            _ => Err(io::Error::other("expected tcp://HOST:PORT or udp://HOST:PORT")),
+            _ => Err(io::Error::other(
+                "expected tcp://HOST:PORT or udp://HOST:PORT; a broker is given with --nats",
+            )),
         }
     }
 
@@ -47,6 +50,66 @@ impl Socket {
             Self::Udp(socket) => {
                 text.split_inclusive(|&byte| byte == b'\n').try_for_each(|line| socket.send(line).map(drop))
             }
+        }
+    }
+}
+
+/// Where the rows go, with those that are gathered for it.
+enum Outlet {
+    Socket {
+        url: String,
+        socket: Socket,
+        table: RowTable,
+        draft: Draft,
+    },
+    #[cfg(feature = "nats")]
+    Broker(Box<seqadj::Publisher>, Vec<Input>),
+}
+
+impl Outlet {
+    async fn open(Send { to, logs, nats, .. }: &Send) -> Result<Self, Error> {
+        match nats.broker()? {
+            #[cfg(feature = "nats")]
+            Some(broker) => Ok(Self::Broker(broker.publisher().await?.into(), Vec::new())),
+            None => {
+                let url = to.clone().unwrap_or_default();
+                let socket = Socket::dial(&url).map_err(|error| Error::io(&url, error))?;
+                Ok(Self::Socket {
+                    url,
+                    socket,
+                    table: RowTable::new(logs.names_a_stream()),
+                    draft: Draft::default(),
+                })
+            }
+        }
+    }
+
+    fn add(&mut self, input: Input) -> Result<(), Error> {
+        let is_full = match self {
+            Self::Socket { table, draft, .. } => {
+                if let Input::Row(row) = &input {
+                    table.write(row, draft);
+                }
+                draft.size() > FULL
+            }
+            #[cfg(feature = "nats")]
+            Self::Broker(_, inputs) => {
+                inputs.push(input);
+                inputs.len() >= 4096
+            }
+        };
+        if is_full { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        match self {
+            Self::Socket { url, socket, draft, .. } => {
+                socket.send(draft).map_err(|error| Error::io(url, error))
+            }
+            #[cfg(feature = "nats")]
+            Self::Broker(publisher, inputs) => tokio::task::block_in_place(|| {
+                tokio::runtime::Handle::current().block_on(publisher.publish(inputs.drain(..)))
+            }),
         }
     }
 }
@@ -78,30 +141,36 @@ impl Pace {
     }
 }
 
-pub async fn run(Send { to, speed, model, logs }: Send) -> Result<(), Error> {
-    let failed = |error| Error::io(&to, error);
-    let mut socket = Socket::dial(&to).map_err(failed)?;
-    let (mut table, mut draft, mut pace) =
-        (RowTable::new(logs.names_a_stream()), Draft::default(), Pace::default());
-    let began = Instant::now();
-    let mut send = |row: &Row, next: Option<Time>| {
-        let due = pace.due(row.time(), next) / speed;
-        let wait = Duration::try_from_secs_f64(due).unwrap_or(Duration::MAX).saturating_sub(began.elapsed());
-        if !wait.is_zero() || draft.size() > FULL {
-            socket.send(&mut draft).map_err(failed)?;
-            std::thread::sleep(wait);
+fn time_of(input: &Input) -> Option<Time> {
+    if let Input::Row(row) = input { row.time() } else { None }
+}
+
+pub async fn run(args: Send) -> Result<(), Error> {
+    let (mut outlet, mut pace, began) = (Outlet::open(&args).await?, Pace::default(), Instant::now());
+    // The last row, which waits for the next one's time, and the bad lines behind it.
+    let mut held = Vec::new();
+    let mut send = |held: &mut Vec<Input>, next: Option<Time>| {
+        if let Some(Input::Row(row)) = held.first() {
+            let due =
+                Duration::try_from_secs_f64(pace.due(row.time(), next) / args.speed).unwrap_or(Duration::MAX);
+            if due > began.elapsed() {
+                outlet.flush()?;
+                std::thread::sleep(due.saturating_sub(began.elapsed()));
+            }
         }
-        table.write(row, &mut draft);
+        held.drain(..).try_for_each(|input| outlet.add(input))
+    };
+    let hold = |input: Option<Input>| {
+        let Some(input) = input else { return Ok(()) };
+        if matches!(input, Input::Row(_)) || held.len() > MOST_HELD {
+            send(&mut held, time_of(&input))?;
+        }
+        held.push(input);
         Ok(())
     };
-    let mut held: Option<Row> = None;
-    let hold = |row: Option<Row>| {
-        let next = row.as_ref().and_then(Row::time);
-        row.and_then(|row| held.replace(row)).map_or(Ok(()), |last| send(&last, next))
-    };
-    let (rows, _) = each_row(model.as_deref(), &logs, false, hold).await?;
-    held.map_or(Ok(()), |last| send(&last, None))?;
-    socket.send(&mut draft).map_err(failed)?;
+    let (rows, _) = each_input(args.model.as_deref(), &args.logs, false, hold).await?;
+    send(&mut held, None)?;
+    outlet.flush()?;
     tracing::info!("{} sent in {:.1} s", count(rows, "row"), began.elapsed().as_secs_f64());
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::store::{Database, Location, Step};
+use super::store::{Database, Location, Past, Step};
 use crate::engine::{Ordered, Rules, Sequencer};
 use crate::equation::{Row, Time};
 use crate::error::Error;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::alarm::Alarm;
 use super::clock::Millis;
 use super::news::News;
+use crate::error::Error;
 use crate::estimator::Summary;
 
 /// The upper ends of the lag's classes, in seconds.
@@ -41,8 +42,8 @@ pub(super) struct Brief {
 /// Since the start.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Figures {
-    /// Why it cannot work at present.
-    pub trouble: Option<String>,
+    /// Why it cannot work at present: in words for anyone, and in full.
+    pub trouble: Option<(&'static str, String)>,
     pub rows: u64,
     pub bad_rows: u64,
     pub stored_bytes: u64,
@@ -51,11 +52,24 @@ pub(super) struct Figures {
     pub lag_sum: f64,
     /// For each taker of alarms: its name, the alarms that wait for it, and its failures.
     pub couriers: Vec<(&'static str, u64, u64)>,
+    /// Only a worker on a broker has them.
+    pub holdings: Option<Holdings>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Holdings {
+    /// The messages that wait in each partition that it works on.
+    pub waiting: BTreeMap<u32, u64>,
+    pub set_aside: u64,
 }
 
 impl Board {
     pub(super) fn lock(&self) -> MutexGuard<'_, Shown> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn report(&self, trouble: &'static str, cause: &Error) {
+        self.lock().figures.trouble = Some((trouble, cause.to_string()));
     }
 
     pub(super) fn briefs(&self) -> Vec<(Arc<str>, Brief)> {

@@ -1,56 +1,52 @@
-//! A daemon's settings, and its start.
+//! A daemon's settings.
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
-use tokio::sync::oneshot;
-use tokio::task::spawn_blocking;
-use tokio_util::sync::CancellationToken;
-
-use super::courier::{Courier, Taker};
-use super::http::{self, Access};
-use super::monitors::Monitors;
-use super::profile::{DEFAULT, Profiles};
-use super::recovery::recover;
-use super::store::{Location, Retention, Store};
-use super::worker::{OnOutputs, Worker};
-use super::{Alarm, Daemon, Outlet, Profile, clock, inbox, pump, webhook};
+#[cfg(feature = "nats")]
+use super::Broker;
+use super::audience::OnOutputs;
+use super::courier::Taker;
+use super::http::Access;
+use super::{Alarm, Outlet, Profile};
 use crate::engine::Output;
-use crate::error::{Error, quoted};
+use crate::error::Error;
 use crate::pipeline::{Feed, FeedBuilder, Source};
 
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
-/// Bytes of history on disk, and without a folder in memory.
-const ON_DISK: u64 = 10_000_000_000;
-const IN_MEMORY: u64 = 32_000_000;
-const MOST_IN_MEMORY: u64 = 500_000_000;
-/// The rows by which an engine knows repeats, where the stored input knows the rest.
-const MEMORY: usize = 256;
 
-/// Gathers the settings of a [`Daemon`].
+pub(super) enum Role {
+    Alone,
+    #[cfg(feature = "nats")]
+    Gateway(Broker),
+    #[cfg(feature = "nats")]
+    Worker(Broker),
+}
+
+/// Gathers the settings of a [`Daemon`](crate::Daemon).
 #[must_use]
 pub struct DaemonBuilder {
-    profiles: Vec<Profile>,
-    feed: FeedBuilder,
-    folder: Option<PathBuf>,
-    keep: Duration,
-    max_size: Option<u64>,
-    restarts_changed: bool,
-    http: Option<SocketAddr>,
-    access: Access,
-    outlets: Vec<Outlet>,
-    webhook: Option<String>,
-    on_alarm: Option<Taker>,
-    on_outputs: Option<OnOutputs>,
+    pub(super) role: Role,
+    pub(super) profiles: Vec<Profile>,
+    pub(super) feed: FeedBuilder,
+    pub(super) folder: Option<PathBuf>,
+    pub(super) keep: Duration,
+    pub(super) max_size: Option<u64>,
+    pub(super) restarts_changed: bool,
+    pub(super) http: Option<SocketAddr>,
+    pub(super) access: Access,
+    pub(super) outlets: Vec<Outlet>,
+    pub(super) webhook: Option<String>,
+    pub(super) on_alarm: Option<Taker>,
+    pub(super) on_outputs: Option<OnOutputs>,
 }
 
 impl DaemonBuilder {
     pub(super) fn new(profile: Profile) -> Self {
         Self {
+            role: Role::Alone,
             profiles: vec![profile],
             feed: Feed::without_model(),
             folder: None,
@@ -152,116 +148,19 @@ impl DaemonBuilder {
         Self { on_outputs: Some(Box::new(take)), ..self }
     }
 
-    /// Opens the database, restores its streams, and then binds the ports.
-    pub async fn start(mut self) -> Result<Daemon, Error> {
-        self.http.map_or(Ok(()), |address| self.access.check(address))?;
-        let (stopping, location) = (CancellationToken::new(), Location::new(self.folder.clone()));
-        let takers = [
-            ("webhook", self.webhook.as_deref().map(webhook::taker).transpose()?),
-            ("alarm handler", self.on_alarm.take()),
-        ];
-        let mut worker = self.recover(&location, &stopping).await?;
-
-        let mut outlets = Vec::new();
-        for outlet in self.outlets {
-            let (listener, address) = bind(&outlet.address).await?;
-            outlets.push((outlet, listener, address));
-        }
-        let http = match self.http {
-            Some(address) => Some(bind(&address.to_string()).await?),
-            None => None,
-        };
-        let columns = worker.monitors.columns().clone();
-        (self.feed.columns, self.feed.is_endless) = (Some(columns.clone()), true);
-        let feed = self.feed.live().await?;
-        for (name, taker) in takers.into_iter().filter_map(|(name, taker)| Some((name, taker?))) {
-            worker.couriers.push(Courier::start(
-                name,
-                worker.store.delivered_to(name)?,
-                location.clone(),
-                taker,
-            )?);
-        }
-        let worker = blocking(move || worker.commit().map(|()| worker)).await?;
-
-        let ((mailbox, inbox), (board, followers)) =
-            (inbox::open(), (worker.board.clone(), worker.followers.clone()));
-        let (http_address, outlet_addresses) =
-            (http.as_ref().map(|http| http.1), outlets.iter().map(|it| it.2).collect());
-        let serve = |(outlet, listener, _): (Outlet, _, _)| {
-            tokio::spawn(outlet.serve(listener, followers.clone(), stopping.clone()))
-        };
-        let mut servers = Vec::from_iter(outlets.into_iter().map(serve));
-        if let Some((listener, _)) = http {
-            let site =
-                http::Site::new(self.access, (board, followers.clone()), mailbox.clone(), location, columns);
-            servers.push(tokio::spawn(http::serve(listener, site, stopping.clone())));
-        }
-        let (end, ended) = oneshot::channel();
-        let thread = std::thread::Builder::new()
-            .name("estimate".into())
-            .spawn(move || end.send(worker.run(inbox)).is_ok());
-        thread.map_err(|error| Error::io("starting", error))?;
-        let sources = feed.local_addresses().to_vec();
-        let pump = tokio::spawn(pump(feed, mailbox, stopping.clone()));
-        Ok(Daemon {
-            sources,
-            http: http_address,
-            outlets: outlet_addresses,
-            stopping,
-            pump,
-            ended,
-            followers,
-            servers,
-        })
+    /// Makes it a gateway, which estimates nothing: it reads its sources with its profiles' columns, and
+    /// publishes the rows for the broker's workers. It then has no data, outlets or takers of alarms.
+    #[cfg(feature = "nats")]
+    pub fn gateway(self, broker: Broker) -> Self {
+        Self { role: Role::Gateway(broker), ..self }
     }
 
-    async fn recover(&mut self, location: &Location, stopping: &CancellationToken) -> Result<Worker, Error> {
-        let is_lasting = self.folder.is_some();
-        for profile in &mut self.profiles {
-            profile.timeout = profile.timeout.or(self.feed.timeout);
-            profile.rules.memory = if is_lasting { MEMORY } else { profile.rules.memory };
-        }
-        let profiles = Profiles::new(std::mem::take(&mut self.profiles))?;
-        let named = self.feed.sources.iter().filter_map(|source| source.stream.clone());
-        let expected = Vec::from_iter(named.chain(profiles.expected().map(Arc::from)));
-        // A receiver that never answers must raise an alarm too.
-        let is_unnamed = |source: &Source| source.is_dialled() && source.stream.is_none();
-        let awaits_default = self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT).is_ok();
-        let bytes = if is_lasting {
-            self.max_size.unwrap_or(ON_DISK)
-        } else {
-            self.max_size.unwrap_or(IN_MEMORY).min(MOST_IN_MEMORY)
-        };
-        let (location, retention, afresh) =
-            (location.clone(), Retention { age: self.keep, bytes }, self.restarts_changed);
-        let (on_outputs, stopping) = (self.on_outputs.take(), stopping.clone());
-        blocking(move || {
-            let store = Store::open(&location, retention)?;
-            let mut monitors = Monitors::new(profiles, &store)?;
-            recover(&mut monitors, &store, afresh)?;
-            for name in expected {
-                monitors
-                    .open(&name)
-                    .map_err(|cause| Error::Model(format!("stream {}: {cause}", quoted(&*name))))?;
-            }
-            monitors.awaits_default = awaits_default.then(clock::now);
-            let (board, followers, couriers) = Default::default();
-            Ok(Worker { monitors, store, board, followers, couriers, on_outputs, stopping })
-        })
-        .await
+    /// Makes it one of the broker's workers, which get their rows from there and store all there. It then
+    /// has no sources and no data. [`keep`](Self::keep) and [`max_size`](Self::max_size) bound the results of all workers.
+    #[cfg(feature = "nats")]
+    pub fn worker(self, broker: Broker) -> Self {
+        Self { role: Role::Worker(broker), ..self }
     }
-}
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    spawn_blocking(work).await.map_err(|error| Error::io("starting", error.into()))?
-}
-
-async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
-    let bound = TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|granted| (it, granted)));
-    bound.map_err(|error| Error::io(address, error))
 }
 
 /// It shows neither the token nor the webhook.

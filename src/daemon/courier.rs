@@ -16,6 +16,22 @@ const AT_ONCE: usize = 100;
 /// It fails with the reason why the alarm is to be given again.
 pub(super) type Taker = Box<dyn FnMut(&Alarm) -> Result<(), String> + Send>;
 
+/// Where the alarms wait.
+pub(super) trait Queue: Send + 'static {
+    /// The next ones, after the last that was `delivered`.
+    fn waiting(&mut self, delivered: u64) -> Result<Vec<Alarm>, Error>;
+
+    /// Says what has become of the first that waits.
+    fn settle(&mut self, _is_taken: bool) {}
+}
+
+impl Queue for Location {
+    fn waiting(&mut self, delivered: u64) -> Result<Vec<Alarm>, Error> {
+        let page = Page { after: Some(delivered), before: None, limit: AT_ONCE };
+        Ok(self.read()?.notes(Notes::Alarms, None, page)?.into_iter().map(|note| note.1).collect())
+    }
+}
+
 /// Its thread ends when it is dropped.
 #[derive(Debug)]
 pub(super) struct Courier {
@@ -37,12 +53,12 @@ impl Courier {
     pub(super) fn start(
         name: &'static str,
         delivered: u64,
-        store: Location,
+        queue: impl Queue,
         taker: Taker,
     ) -> Result<Self, Error> {
         let progress = Arc::new(Progress { delivered: delivered.into(), ..Progress::default() });
         let (bell, rings) = sync_channel(1);
-        let round = Round { name, store, taker, progress: progress.clone(), rings };
+        let round = Round { name, queue: Box::new(queue), taker, progress: progress.clone(), rings };
         let thread = std::thread::Builder::new().name(name.into()).spawn(|| round.run());
         thread.map(|_| Self { name, progress, bell }).map_err(|error| Error::io(name, error))
     }
@@ -67,7 +83,7 @@ impl Courier {
 
 struct Round {
     name: &'static str,
-    store: Location,
+    queue: Box<dyn Queue>,
     taker: Taker,
     progress: Arc<Progress>,
     rings: Receiver<()>,
@@ -103,15 +119,17 @@ impl Round {
 
     /// Returns how many were taken.
     fn deliver(&mut self) -> Result<usize, String> {
-        let page = Page { after: Some(self.progress.delivered.load(Relaxed)), before: None, limit: AT_ONCE };
-        let alarms = self.store.read().and_then(|store| store.notes::<Alarm>(Notes::Alarms, None, page));
-        let alarms = alarms.map_err(|error| error.to_string())?;
-        for (id, alarm) in &alarms {
+        let alarms =
+            self.queue.waiting(self.progress.delivered.load(Relaxed)).map_err(|error| error.to_string())?;
+        for alarm in &alarms {
             if self.is_dismissed() {
+                self.queue.settle(false);
                 break;
             }
-            (self.taker)(alarm)?;
-            self.progress.delivered.store(*id, Relaxed);
+            let taken = (self.taker)(alarm);
+            self.queue.settle(taken.is_ok());
+            taken?;
+            self.progress.delivered.store(alarm.id, Relaxed);
             if self.progress.is_failing.swap(false, Relaxed) {
                 tracing::info!("{}: it takes alarms again", self.name);
             }

@@ -12,7 +12,7 @@ use crate::engine::Input;
 use crate::pipeline::link::Allowance;
 
 /// Commits lie at least this far apart unless the inbox is full, as each costs a flush of the disk.
-const SHORTEST_TURN: Duration = Duration::from_millis(10);
+pub(super) const SHORTEST_TURN: Duration = Duration::from_millis(10);
 /// Of the lines that a receipt names.
 const MOST_PROBLEMS: usize = 20;
 

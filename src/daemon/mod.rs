@@ -2,6 +2,7 @@
 
 mod alarm;
 mod archive;
+mod audience;
 mod board;
 mod builder;
 mod clock;
@@ -10,12 +11,15 @@ mod http;
 mod inbox;
 mod monitor;
 mod monitors;
+#[cfg(feature = "nats")]
+mod nats;
 mod news;
 mod outlet;
 mod parcels;
 mod profile;
 mod recovery;
 mod repeats;
+mod start;
 mod store;
 mod turn;
 mod watch;
@@ -34,6 +38,8 @@ use tokio_util::sync::CancellationToken;
 pub use alarm::{Alarm, AlarmKind};
 pub use archive::{Archive, Excerpt};
 pub use builder::DaemonBuilder;
+#[cfg(feature = "nats")]
+pub use nats::{Broker, Publisher};
 pub use outlet::Outlet;
 pub use profile::Profile;
 

@@ -134,7 +134,7 @@ impl Monitor {
     pub(super) fn push(
         &mut self,
         row: Row,
-        store: &Mutex<&mut Store>,
+        store: Option<&Mutex<&mut Store>>,
         batch: &mut Batch,
     ) -> Result<bool, Error> {
         let (print, placing) =
@@ -142,6 +142,7 @@ impl Monitor {
         self.repeats.follow(&row, print);
         if let Some((stamp, placing)) = placing {
             let search = |last: Option<&_>| {
+                let Some(store) = store else { return Ok(None) };
                 store.lock().unwrap_or_else(PoisonError::into_inner).segment_with(
                     &self.tally,
                     (stamp, print),

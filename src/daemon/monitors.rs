@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use indexmap::{IndexMap, IndexSet};
 
+use super::StreamState;
 use super::board::Shown;
 use super::clock::Millis;
 use super::monitor::Monitor;
 use super::news::News;
-use super::profile::{DEFAULT, Profiles};
-use super::store::{Batch, Step, Store, Tally};
+use super::profile::{DEFAULT, Profile, Profiles};
+use super::store::{Batch, Counters, Step, Store, Tally};
 use super::turn::{self, Fate, Share, Task, refusal};
 use crate::engine::{Input, MOST_STREAMS};
-use crate::equation::Column;
-use crate::error::Error;
+use crate::error::{Error, quoted};
 
 /// Streams that began together fall due together. So that they do not hold up one commit, only so many
 /// get their checkpoint in it, unless they have waited for long.
@@ -31,16 +31,20 @@ pub(super) struct Monitors {
     /// The inputs that belong to no stream.
     strays: Vec<Task>,
     pub batch: Batch,
+    /// Since the last commit.
     bad_rows: u64,
     /// Since when a source without a name has been dialled, while there is no stream yet.
     pub awaits_default: Option<Millis>,
 }
 
 impl Monitors {
-    pub(super) fn new(profiles: Profiles, store: &Store) -> Result<Self, Error> {
-        let mut batch = Batch::after(store.counters());
-        let models =
-            profiles.all.iter().map(|it| store.model_id(it, &mut batch)).collect::<Result<_, _>>()?;
+    pub(super) fn new(
+        profiles: Profiles,
+        counters: Counters,
+        mut model_id: impl FnMut(&Profile, &mut Batch) -> Result<u64, Error>,
+    ) -> Result<Self, Error> {
+        let mut batch = Batch::after(counters);
+        let models = profiles.all.iter().map(|it| model_id(it, &mut batch)).collect::<Result<_, _>>()?;
         Ok(Self {
             all: IndexMap::new(),
             profiles,
@@ -53,11 +57,6 @@ impl Monitors {
         })
     }
 
-    /// Those that inputs are read with.
-    pub(super) fn columns(&self) -> &Arc<[Column]> {
-        &self.profiles.columns
-    }
-
     /// Fails with the reason why there can be no such stream.
     pub(super) fn add(&mut self, tally: Tally) -> Result<&mut Monitor, String> {
         let at = self.profiles.of(&tally.name)?;
@@ -68,7 +67,7 @@ impl Monitors {
     }
 
     /// The place of the stream with this name, which begins if it is new.
-    pub(super) fn open(&mut self, name: &str) -> Result<usize, String> {
+    fn open(&mut self, name: &str) -> Result<usize, String> {
         if let Some(place) = self.all.get_index_of(name) {
             return Ok(place);
         }
@@ -78,6 +77,11 @@ impl Monitors {
         self.add(Tally { id: self.batch.counters.stream + 1, name: name.into(), records: 0, began: 0 })?;
         self.batch.counters.stream += 1;
         Ok(self.all.len() - 1)
+    }
+
+    /// For a stream that raises an alarm even if it never comes.
+    pub(super) fn expect(&mut self, name: &str) -> Result<(), Error> {
+        self.open(name).map(drop).map_err(|cause| Error::Model(format!("stream {}: {cause}", quoted(name))))
     }
 
     /// Puts an input in its stream's queue.
@@ -100,7 +104,7 @@ impl Monitors {
     }
 
     /// Works on the queues for one turn, and returns the fates of the inputs that it took.
-    pub(super) fn estimate(&mut self, store: &mut Store) -> Result<Vec<(u64, Fate)>, Error> {
+    pub(super) fn estimate(&mut self, store: Option<&mut Store>) -> Result<Vec<(u64, Fate)>, Error> {
         let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.waiting.is_empty());
         let (places, busy): (Vec<_>, _) = queued.unzip();
         let (mut strays, mut news, mut fates) = (Share::beside(&self.batch), Vec::new(), Vec::new());
@@ -194,7 +198,17 @@ impl Monitors {
         for monitor in self.touched.drain(..).map(|place| &self.all[place]) {
             monitor.show(shown.streams.entry(monitor.tally.name.clone()).or_default());
         }
-        shown.figures.bad_rows = self.bad_rows;
+        shown.figures.bad_rows += std::mem::take(&mut self.bad_rows);
         news
+    }
+
+    pub(super) fn states(&self) -> Vec<StreamState> {
+        let state = |monitor: &Monitor| StreamState {
+            name: monitor.tally.name.clone(),
+            record: monitor.stream.estimator.record().cloned(),
+            summary: monitor.stream.summary(),
+            alarms: monitor.watch.raised.clone(),
+        };
+        self.all.values().map(state).collect()
     }
 }

@@ -86,7 +86,7 @@ impl Profile {
 /// The name of the stream of rows that have none.
 pub(super) const DEFAULT: &str = "default";
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Profiles {
     /// The first that takes a stream gets it.
     pub all: Vec<Arc<Profile>>,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::monitors::Monitors;
-use super::store::Store;
+use super::store::Past;
 use crate::error::{Error, listed, quoted};
 
 struct Recovering {
@@ -14,7 +14,7 @@ struct Recovering {
 }
 
 /// It writes nothing. A stream whose model has changed is refused, unless it may `start_afresh`.
-pub(super) fn recover(monitors: &mut Monitors, store: &Store, start_afresh: bool) -> Result<(), Error> {
+pub(super) fn recover(monitors: &mut Monitors, store: &impl Past, start_afresh: bool) -> Result<(), Error> {
     let (mut streams, mut changed, mut homeless) = (HashMap::new(), Vec::new(), Vec::new());
     store.each_checkpoint(|checkpoint| {
         let (place, name) = (monitors.all.len(), &checkpoint.tally.name);
@@ -22,7 +22,7 @@ pub(super) fn recover(monitors: &mut Monitors, store: &Store, start_afresh: bool
             homeless.push(name.to_string());
             return Ok(());
         };
-        let is_changed = match monitor.restore(&checkpoint) {
+        let is_changed = match monitor.restore(checkpoint) {
             Err(Error::ModelChanged(_)) => true,
             other => other
                 .map(|()| false)
@@ -52,7 +52,7 @@ pub(super) fn recover(monitors: &mut Monitors, store: &Store, start_afresh: bool
             true => store.model(entry.model)?.0,
             false => monitor.profile.setup.shared_columns().clone(),
         };
-        monitor.redo(&entry, store.steps(&entry, columns)?, !is_changed);
+        monitor.redo(entry, store.steps(entry, columns)?, !is_changed);
         Ok(())
     })?;
     for Recovering { place, is_changed, .. } in streams.into_values() {

@@ -94,7 +94,7 @@ impl Share {
         &mut self,
         (number, input): Task,
         monitor: &mut Monitor,
-        store: &Mutex<&mut Store>,
+        store: Option<&Mutex<&mut Store>>,
     ) -> Result<(), Error> {
         match input {
             Input::Row(row) => match monitor.rebound(&row) {
@@ -112,10 +112,11 @@ impl Share {
 }
 
 /// Takes the waiting inputs of these streams, as far as the turn and each stream's slice of it reach.
+/// The `store` is searched for rows that are repeated.
 pub(super) fn estimate(
     mut busy: Vec<&mut Monitor>,
     batch: &Batch,
-    store: &mut Store,
+    store: Option<&mut Store>,
 ) -> Result<Vec<Share>, Error> {
     let (deadline, slice) =
         (Instant::now() + LONGEST_TURN, if busy.len() > 1 { SLICE } else { LONGEST_TURN });
@@ -123,8 +124,8 @@ pub(super) fn estimate(
     busy.iter_mut().for_each(|monitor| monitor.precedence = Precedence::Overdue);
     let inputs: usize = busy.iter().map(|monitor| monitor.waiting.len()).sum();
     let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(*MOST_THREADS);
-    let is_log_long = store.is_log_long();
-    let (busy, store) = (Mutex::new(busy.into_iter()), Mutex::new(store));
+    let is_log_long = store.as_ref().is_some_and(|store| store.is_log_long());
+    let (busy, store) = (Mutex::new(busy.into_iter()), store.map(Mutex::new));
     let next = || busy.lock().unwrap_or_else(PoisonError::into_inner).next();
     let work = || {
         let (mut share, mut last, mut now) = (Share::beside(batch), None::<&mut Monitor>, Instant::now());
@@ -137,7 +138,7 @@ pub(super) fn estimate(
             while now < end
                 && let Some(task) = monitor.waiting.pop_front()
             {
-                share.take(task, monitor, &store)?;
+                share.take(task, monitor, store.as_ref())?;
                 now = Instant::now();
             }
             monitor.precedence = if now < end { Precedence::Usual } else { Precedence::Slow };
@@ -157,7 +158,7 @@ pub(super) fn estimate(
     let own = helpers.in_place_scope(|scope| {
         shares.iter_mut().for_each(|share| scope.spawn(|_| *share = Some(work())));
         // It mostly waits for the disk.
-        if is_log_long {
+        if let Some(store) = store.as_ref().filter(|_| is_log_long) {
             scope.spawn(|_| store.lock().unwrap_or_else(PoisonError::into_inner).fold_log());
         }
         work()

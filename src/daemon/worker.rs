@@ -1,21 +1,18 @@
 //! The daemon's own thread. In each turn it estimates what waits, commits that, and only then shows it.
 
-use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::board::Board;
+use super::audience::Audience;
 use super::courier::Courier;
 use super::inbox::{Inbox, Letter};
-use super::monitor::Monitor;
 use super::monitors::Monitors;
-use super::news::{Followers, Item, News};
 use super::parcels::Parcels;
 use super::store::Store;
 use super::{StreamState, clock};
-use crate::engine::{Input, Output};
+use crate::engine::Input;
 use crate::error::Error;
 
 /// Silences are looked for this often.
@@ -26,15 +23,11 @@ const STORE_AGAIN: Duration = Duration::from_millis(500);
 /// The time that alarms get to go out at a stop.
 const FAREWELL: Duration = Duration::from_secs(2);
 
-pub(super) type OnOutputs = Box<dyn FnMut(&[Output<'_>]) -> Result<(), Error> + Send>;
-
 pub(super) struct Worker {
     pub monitors: Monitors,
     pub store: Store,
-    pub board: Arc<Board>,
-    pub followers: Arc<Followers>,
+    pub audience: Audience,
     pub couriers: Vec<Courier>,
-    pub on_outputs: Option<OnOutputs>,
     pub stopping: CancellationToken,
 }
 
@@ -86,7 +79,7 @@ impl Worker {
         checks_silences: bool,
     ) -> Result<(), Error> {
         self.monitors.batch.now = clock::now();
-        let fates = self.monitors.estimate(&mut self.store)?;
+        let fates = self.monitors.estimate(Some(&mut self.store))?;
         if has_tick {
             self.monitors.tick();
         }
@@ -94,7 +87,7 @@ impl Worker {
             self.monitors.check_silences();
         }
         self.commit()?;
-        parcels.settle(fates, &mut self.board.lock().figures);
+        parcels.settle(fates, &mut self.audience.board.lock().figures);
         Ok(())
     }
 
@@ -103,15 +96,14 @@ impl Worker {
         self.monitors.batch.delivered = self.couriers.iter().map(|it| (it.name, it.delivered())).collect();
         self.store_batch()?;
         let last_alarm = self.monitors.batch.counters.alarm;
-        let news = {
-            let mut shown = self.board.lock();
-            let news = self.monitors.show(&mut shown);
-            let waiting = |it: &Courier| (it.name, last_alarm.saturating_sub(it.delivered()), it.failures());
-            shown.figures.couriers = self.couriers.iter().map(waiting).collect();
-            shown.figures.stored_bytes = self.store.size();
-            news
-        };
-        self.announce(&news)
+        let waiting = |it: &Courier| (it.name, last_alarm.saturating_sub(it.delivered()), it.failures());
+        {
+            let figures = &mut self.audience.board.lock().figures;
+            (figures.couriers, figures.stored_bytes) =
+                (self.couriers.iter().map(waiting).collect(), self.store.size());
+        }
+        self.couriers.iter().filter(|it| it.is_busy(last_alarm)).for_each(Courier::wake);
+        self.audience.show(&mut self.monitors)
     }
 
     /// A full disk may find room again. Meanwhile nothing is shown, and the senders are held up.
@@ -123,44 +115,16 @@ impl Worker {
             }
             if !std::mem::replace(&mut has_failed, true) {
                 tracing::error!("{}; no more input is taken until it can be stored", failure.error);
-                self.board.lock().figures.trouble = Some(failure.error.to_string());
+                self.audience.board.report("the database cannot be written", &failure.error);
             }
             sleep(STORE_AGAIN);
         }
         if has_failed {
             tracing::info!("{}: it can be written again", self.store);
-            self.board.lock().figures.trouble = None;
+            self.audience.board.lock().figures.trouble = None;
             self.monitors.all.values_mut().for_each(|monitor| monitor.awaited_since = clock::now());
         }
         Ok(())
-    }
-
-    fn announce(&mut self, news: &[Arc<News>]) -> Result<(), Error> {
-        self.followers.tell(news);
-        for news in news {
-            let Item::Alarm(alarm) = &news.item else { continue };
-            match alarm.raised {
-                true => tracing::warn!(
-                    id = alarm.id,
-                    kind = alarm.kind.as_str(),
-                    stream = &*alarm.stream,
-                    "{alarm}"
-                ),
-                false => tracing::info!(
-                    id = alarm.id,
-                    kind = alarm.kind.as_str(),
-                    stream = &*alarm.stream,
-                    "{alarm}"
-                ),
-            }
-            self.couriers.iter().for_each(Courier::wake);
-        }
-        match &mut self.on_outputs {
-            Some(take) if !news.is_empty() => {
-                take(&Vec::from_iter(news.iter().filter_map(|news| news.output())))
-            }
-            _ => Ok(()),
-        }
     }
 
     fn stop(mut self) -> Result<Vec<StreamState>, Error> {
@@ -171,12 +135,6 @@ impl Worker {
             sleep(ROUND / 10);
         }
         self.commit()?;
-        let state = |monitor: &Monitor| StreamState {
-            name: monitor.tally.name.clone(),
-            record: monitor.stream.estimator.record().cloned(),
-            summary: monitor.stream.summary(),
-            alarms: monitor.watch.raised.clone(),
-        };
-        Ok(self.monitors.all.values().map(state).collect())
+        Ok(self.monitors.states())
     }
 }

@@ -56,7 +56,7 @@ pub struct Feed {
 pub struct FeedBuilder {
     pub(crate) columns: Option<Arc<[Column]>>,
     pub(crate) sources: Vec<Source>,
-    silence: Duration,
+    pub(crate) silence: Duration,
     pub(crate) timeout: Option<Duration>,
     /// Whether it ticks until it is stopped, even when its sources have ended.
     pub(crate) is_endless: bool,

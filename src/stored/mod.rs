@@ -91,6 +91,13 @@ impl Writer {
         items.for_each(|item| self.put(item));
     }
 
+    /// As a `Vec<u8>` is put, but at once.
+    #[cfg(feature = "nats")]
+    pub(crate) fn put_bytes(&mut self, bytes: &[u8]) {
+        self.put(&bytes.len());
+        self.bytes.extend_from_slice(bytes);
+    }
+
     /// Calls `write` only the first time that it is given this `id`.
     pub(crate) fn share(&mut self, id: u64, write: impl FnOnce(&mut Self)) {
         let known = self.shared.iter().rposition(|&known| known == id);
@@ -164,6 +171,12 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn take<T: Stored>(&mut self) -> Option<T> {
         T::load(self)
+    }
+
+    #[cfg(feature = "nats")]
+    pub(crate) fn take_bytes(&mut self) -> Option<Vec<u8>> {
+        let length: usize = self.take()?;
+        self.rest.split_off(..length).map(Vec::from)
     }
 
     /// The counterpart of [`Writer::share`].

@@ -1,13 +1,15 @@
-//! `serve`: from its settings to a daemon.
+//! `serve` and `worker`: from their settings to a daemon.
 
+mod role;
 mod settings;
-mod values;
+pub mod values;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use seqadj::{Daemon, DaemonBuilder, Error, Outlet, Output, Profile, Source};
 
+pub use role::hide_from_worker;
 pub use settings::{Serve, TEMPLATE};
 
 use super::args::Outputs;
@@ -15,15 +17,17 @@ use super::console::Console;
 use super::inputs::{self, DEFAULT_PRESET, Typed};
 use super::output::{Printer, Sink};
 use super::{signals, summary};
+use role::Role;
 use settings::StreamModel;
 
 const DEFAULT_BAUD: u32 = 115_200;
 /// Each connection takes one, and the usual soft limit is 1024.
 const OPEN_FILES: u64 = 65_536;
 
-pub async fn run(settings: Serve) -> Result<(), Error> {
+pub async fn run(mut settings: Serve) -> Result<(), Error> {
     let mut in_use = Vec::from_iter(settings.config.iter().chain(&settings.token_file).cloned());
-    let builder = settings.with_models(&mut in_use)?;
+    in_use.extend(settings.nats.files().map(|file| file.clone()));
+    let builder = settings.with_role(settings.with_models(&mut in_use)?)?;
     let builder = settings.with_access(settings.with_ports(builder, &mut in_use)?)?;
     // Before a port opens, so that no sender can be cut off by a signal's default action.
     let stop = signals::stop().map_err(|error| Error::io("signals", error))?;
@@ -42,9 +46,13 @@ pub async fn run(settings: Serve) -> Result<(), Error> {
     };
     let daemon = settings.with_storage(builder).on_outputs(print).start().await.map_err(advise)?;
     settings.log_addresses(&daemon);
-    let streams = daemon.run(stop).await;
+    let streams = daemon.run(stop).await.map_err(advise);
     let finished = printer.lock().unwrap_or_else(PoisonError::into_inner).finish();
     let streams = streams.and_then(|streams| finished.map(|()| streams))?;
+
+    if settings.role == Role::Gateway {
+        return Ok(());
+    }
 
     let named = |name| Some(name).filter(|&name| name != "default" || streams.len() > 1);
     let each =
@@ -113,6 +121,16 @@ impl Serve {
         tables.try_fold(first, |builder, table| Ok(builder.profile(self.profile(table, in_use)?)))
     }
 
+    fn with_role(&self, builder: DaemonBuilder) -> Result<DaemonBuilder, Error> {
+        Ok(match self.nats.broker()? {
+            #[cfg(feature = "nats")]
+            Some(broker) if self.role == Role::Worker => builder.worker(broker),
+            #[cfg(feature = "nats")]
+            Some(broker) => builder.gateway(broker),
+            None => builder,
+        })
+    }
+
     /// Each as it was typed, with what opens it.
     fn sources(&self) -> impl Iterator<Item = (&String, Open)> {
         let kinds: [(_, Open); 4] = [
@@ -129,7 +147,7 @@ impl Serve {
         mut builder: DaemonBuilder,
         in_use: &mut Vec<PathBuf>,
     ) -> Result<DaemonBuilder, Error> {
-        if self.sources().next().is_none() && self.http.is_none() {
+        if self.sources().next().is_none() && self.http.is_none() && self.role != Role::Worker {
             return Err(Error::Input(
                 "there is no source; give --listen, --connect, --serial, --follow or --http".into(),
             ));
@@ -168,8 +186,11 @@ impl Serve {
             None if self.no_token => builder.without_token(),
             None => builder,
         };
-        let webhook =
-            self.webhook.clone().or_else(|| variable("SEQADJ_WEBHOOK")).filter(|url| !url.is_empty());
+        let webhook = self
+            .webhook
+            .clone()
+            .or_else(|| variable("SEQADJ_WEBHOOK"))
+            .filter(|url| !url.is_empty() && self.role != Role::Gateway);
         builder = webhook.into_iter().fold(builder, DaemonBuilder::webhook);
         Ok(self.http.iter().fold(builder, |builder, address| builder.http(address.0)))
     }
@@ -179,7 +200,8 @@ impl Serve {
             tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());
         }
         daemon.outlet_addresses().iter().for_each(|address| tracing::info!("publishing at tcp://{address}"));
-        daemon.http_address().inspect(|address| tracing::info!("the live page is at http://{address}"));
+        let what = if self.role == Role::Gateway { "HTTP" } else { "the live page" };
+        daemon.http_address().inspect(|address| tracing::info!("{what} is at http://{address}"));
         for address in daemon.source_addresses().iter().chain(daemon.outlet_addresses()) {
             if !address.ip().is_loopback() {
                 tracing::warn!(

@@ -1,4 +1,4 @@
-//! The settings of `serve`. Each is a flag, and a key of the settings file.
+//! The settings of `serve` and `worker`. Each is a flag, and a key of the settings file.
 
 use std::path::{Path, PathBuf};
 
@@ -6,10 +6,12 @@ use clap::Args;
 use seqadj::Error;
 use serde::Deserialize;
 
+use super::role::Role;
 use super::values::{Address, Age, Level, Rate, Size, Span};
 use crate::cli::args::Format;
 use crate::cli::inputs::Typed;
 use crate::cli::logging::LogFormat;
+use crate::cli::nats::Nats;
 
 /// That of the settings file.
 const VERSION: u32 = 1;
@@ -119,6 +121,12 @@ pub struct Serve {
     /// Log from this level on: error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL", help_heading = "Output")]
     pub log_level: Option<Level>,
+
+    #[command(flatten)]
+    pub nats: Nats,
+    #[arg(skip)]
+    #[serde(skip)]
+    pub role: Role,
 }
 
 /// A `[[models]]` table. What it leaves out is taken from the settings above it.
@@ -136,10 +144,19 @@ pub struct StreamModel {
 }
 
 impl Serve {
-    /// Fills in from the settings file what no flag has given.
-    pub fn read_config(&mut self) -> Result<(), Error> {
-        let Some(path) = self.config.clone() else { return Ok(()) };
-        let mut file: Self = seqadj::read_toml(&path)?;
+    /// Settles the role, and fills in from the settings file what no flag has given.
+    pub fn complete(&mut self, is_worker: bool) -> Result<(), Error> {
+        let mut file = self.config.as_deref().map_or(Ok(Self::default()), Self::read)?;
+        self.nats = std::mem::take(&mut self.nats).or(std::mem::take(&mut file.nats));
+        self.role = Role::of(is_worker, &self.nats)?;
+        self.role.refuse_foreign(self)?;
+        self.role.drop_foreign(&mut file);
+        self.fill_in(file);
+        Ok(())
+    }
+
+    fn read(path: &Path) -> Result<Self, Error> {
+        let mut file: Self = seqadj::read_toml(path)?;
         let refuse = |cause: String| Err(Error::Input(format!("{}: {cause}", path.display())));
         if let Some(version) = file.version.filter(|version| !(1..=VERSION).contains(version)) {
             return refuse(format!("version {version} is not known; this seqadj reads up to {VERSION}"));
@@ -148,9 +165,13 @@ impl Serve {
             return refuse(format!("the model {} has no `streams`", table.model.display()));
         }
         file.count_paths_from(path.parent().unwrap_or(Path::new("")));
+        Ok(file)
+    }
+
+    fn fill_in(&mut self, file: Self) {
         macro_rules! fill_in {
             ($($value:ident)*; $($list:ident)*; $($switch:ident)*) => {
-                let Self { config: _, version: _, $($value,)* $($list,)* $($switch,)* } = file;
+                let Self { config: _, version: _, nats: _, role: _, $($value,)* $($list,)* $($switch,)* } = file;
                 $(self.$value = self.$value.take().or($value);)*
                 $(if self.$list.is_empty() { self.$list = $list })*
                 $(self.$switch |= $switch;)*
@@ -162,7 +183,6 @@ impl Serve {
             models listen connect serial follow publish;
             no_adapt restart_changed no_token
         }
-        Ok(())
     }
 
     fn count_paths_from(&mut self, folder: &Path) {
@@ -170,7 +190,11 @@ impl Serve {
         let models = self.model.iter_mut().chain(self.models.iter_mut().map(|table| &mut table.model));
         let files =
             [&mut self.data, &mut self.token_file, &mut self.events, &mut self.track].into_iter().flatten();
-        models.filter(|model| !is_preset(model)).chain(files).for_each(|path| *path = folder.join(&path));
+        models
+            .filter(|model| !is_preset(model))
+            .chain(files)
+            .chain(self.nats.files())
+            .for_each(|path| *path = folder.join(&path));
         for typed in &mut self.follow {
             let start = Typed::new(Path::new(typed)).name.map_or(0, |name| name.len() + 1);
             *typed = format!("{}{}", &typed[..start], folder.join(&typed[start..]).display());

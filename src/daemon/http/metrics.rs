@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use super::Site;
 use super::reply::Refusal;
 use crate::daemon::alarm::AlarmKind;
-use crate::daemon::board::{Brief, Figures, LAGS};
+use crate::daemon::board::{Brief, Figures, Holdings, LAGS};
 use crate::daemon::clock;
 use crate::quality::Test;
 use crate::record::Record;
@@ -76,11 +76,15 @@ impl Text {
 
     fn of_daemon(&mut self, figures: &Figures, streams: usize) {
         for (name, help, value) in [
-            ("healthy", "1 while the database can be written.", u64::from(figures.trouble.is_none())),
+            ("healthy", "1 while it can store.", u64::from(figures.trouble.is_none())),
             ("streams", "Streams.", streams as u64),
             ("rows_total", "Rows taken, repeats included.", figures.rows),
             ("bad_rows_total", "Rows that could not be read or were refused.", figures.bad_rows),
-            ("stored_bytes", "The part of the database that is in use.", figures.stored_bytes),
+            (
+                "stored_bytes",
+                "The part of the database that is in use, or a worker's journals.",
+                figures.stored_bytes,
+            ),
         ] {
             self.head(name, help);
             self.sample(name, &[], value);
@@ -97,6 +101,15 @@ impl Text {
         figures.couriers.iter().for_each(|it| self.sample("alarms_waiting", &[("taker", it.0)], it.1));
         self.head("alarm_failures_total", "Deliveries that failed.");
         figures.couriers.iter().for_each(|it| self.sample("alarm_failures_total", &[("taker", it.0)], it.2));
+    }
+
+    fn of_worker(&mut self, Holdings { waiting, set_aside }: &Holdings) {
+        self.head("set_aside_total", "Messages that could not be used in full.");
+        self.sample("set_aside_total", &[], set_aside);
+        self.head("messages_waiting", "Messages in the broker, for each partition that is worked on here.");
+        waiting
+            .iter()
+            .for_each(|it| self.sample("messages_waiting", &[("partition", &it.0.to_string())], it.1));
     }
 
     fn of_streams(&mut self, streams: &[(Arc<str>, Brief)]) {
@@ -125,6 +138,7 @@ pub(super) async fn show(State(site): State<Arc<Site>>) -> Result<Response, Refu
         let (streams, mut text) = (site.board.briefs(), Text(String::new()));
         let figures = site.board.lock().figures.clone();
         text.of_daemon(&figures, streams.len());
+        figures.holdings.iter().for_each(|holdings| text.of_worker(holdings));
         text.of_streams(&streams);
         Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.0).into_response())
     };

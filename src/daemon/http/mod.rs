@@ -26,10 +26,11 @@ use tokio_util::sync::CancellationToken;
 
 pub(super) use access::Access;
 
+use super::audience::Audience;
 use super::board::Board;
 use super::inbox::Mailbox;
 use super::news::{Followers, MOST_FOLLOWERS};
-use super::store::Location;
+use super::store::{Database, Location};
 use crate::equation::Column;
 use crate::pipeline::gate::Gate;
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
@@ -48,8 +49,10 @@ pub(super) struct Site {
     board: Arc<Board>,
     followers: Arc<Followers>,
     mailbox: Mailbox,
-    store: Location,
-    columns: Arc<[Column]>,
+    /// A gateway and a worker have none.
+    store: Option<Location>,
+    /// Those that rows are read with. A worker takes none.
+    columns: Option<Arc<[Column]>>,
     jobs: Arc<Semaphore>,
     seats: Arc<Semaphore>,
 }
@@ -57,10 +60,10 @@ pub(super) struct Site {
 impl Site {
     pub(super) fn new(
         access: Access,
-        (board, followers): (Arc<Board>, Arc<Followers>),
+        Audience { board, followers, .. }: Audience,
         mailbox: Mailbox,
-        store: Location,
-        columns: Arc<[Column]>,
+        store: Option<Location>,
+        columns: Option<Arc<[Column]>>,
     ) -> Self {
         let [jobs, seats] = [MOST_JOBS, MOST_FOLLOWERS].map(|places| Arc::new(Semaphore::new(places)));
         Self { access, board, followers, mailbox, store, columns, jobs, seats }
@@ -77,7 +80,16 @@ impl Site {
     }
 
     fn check_health(&self) -> Result<(), Refusal> {
-        self.board.lock().figures.trouble.clone().map_or(Ok(()), |cause| Err(Refusal::unavailable(cause)))
+        self.board
+            .lock()
+            .figures
+            .trouble
+            .clone()
+            .map_or(Ok(()), |(_, cause)| Err(Refusal::unavailable(cause)))
+    }
+
+    fn past(&self) -> Result<Database, Refusal> {
+        Ok(self.store.as_ref().ok_or_else(|| Refusal::elsewhere("the past is kept in the broker"))?.read()?)
     }
 }
 

@@ -37,6 +37,10 @@ pub(super) async fn take(
     Query(options): Query<Options>,
     body: Body,
 ) -> Result<(StatusCode, Json<Receipt>), Refusal> {
+    let columns = site
+        .columns
+        .clone()
+        .ok_or_else(|| Refusal::elsewhere("a worker takes no rows; send them to a gateway"))?;
     site.check_health()?;
     if name.as_ref().is_some_and(|name| name.len() > LONGEST_STREAM_NAME) {
         return Err(Refusal(
@@ -45,7 +49,7 @@ pub(super) async fn take(
         ));
     }
     let scale = options.scale.map_or(Ok(TimeScale::default()), |scale| scale.parse())?;
-    let decoder = Decoder::of_columns("POST", Some(site.columns.clone())).with_time_scale(scale);
+    let decoder = Decoder::of_columns("POST", Some(columns)).with_time_scale(scale);
     let decoder = name.into_iter().fold(decoder, |decoder, name| decoder.in_stream(name.0));
     let late =
         |_| Refusal::unavailable(format!("it was not stored within {} s; send it again", PATIENCE.as_secs()));

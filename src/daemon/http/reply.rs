@@ -17,6 +17,10 @@ impl Refusal {
         Self(StatusCode::SERVICE_UNAVAILABLE, cause.into())
     }
 
+    pub(super) fn elsewhere(cause: &str) -> Self {
+        Self(StatusCode::NOT_IMPLEMENTED, cause.into())
+    }
+
     pub(super) fn stopping() -> Self {
         Self::unavailable("the daemon is stopping; send it again later")
     }

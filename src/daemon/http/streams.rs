@@ -106,9 +106,8 @@ impl Site {
 
 /// It needs no token, so it names no file.
 pub(super) async fn health(State(site): State<Arc<Site>>) -> Result<&'static str, Refusal> {
-    site.check_health()
-        .map(|()| "ok\n")
-        .map_err(|_| Refusal::unavailable("the database cannot be written; see the log"))
+    let trouble = site.board.lock().figures.trouble.as_ref().map(|trouble| trouble.0);
+    trouble.map_or(Ok("ok\n"), |trouble| Err(Refusal::unavailable(format!("{trouble}; see the log"))))
 }
 
 pub(super) async fn list(State(site): State<Arc<Site>>) -> Answer {
@@ -148,7 +147,7 @@ pub(super) async fn history(
         (brief.id, Segment { entries: recent.clone(), ..Segment::after(records) })
     })?;
     let read = move |site: &Site| {
-        let records = site.store.read()?.history(open, paging.page(), from)?;
+        let records = site.past()?.history(open, paging.page(), from)?;
         Ok(Json(Paged("records", records)).into_response())
     };
     site.aside(read).await
@@ -181,8 +180,7 @@ async fn notes<T: Stored + Serialize>(
         return Err(Refusal(StatusCode::BAD_REQUEST, "only a history takes `from`".into()));
     }
     let read = move |site: &Site| {
-        let found =
-            site.store.read()?.notes::<T>(notes, name.as_deref().map(String::as_str), paging.page())?;
+        let found = site.past()?.notes::<T>(notes, name.as_deref().map(String::as_str), paging.page())?;
         Ok(Json(Paged(notes.name(), found)).into_response())
     };
     site.aside(read).await

@@ -88,6 +88,8 @@ async function get(route) {
   const headers = token ? { authorization: `Bearer ${token}` } : undefined;
   const reply = await fetch(route, { headers, signal: AbortSignal.timeout(PATIENCE) });
   if (reply.ok) return route === "healthz" ? null : reply.json();
+  // A worker has no past to give.
+  if (reply.status === 501) return { records: null, events: [], alarms: [] };
   const { error } = await reply.json().catch(() => ({ error: `it answers ${reply.status}` }));
   throw new Error(error, { cause: reply.status });
 }
@@ -169,6 +171,7 @@ async function prepareOne({ name, health, records, age, rejection_rate, alarms: 
   const goesOn = view.name === name && view.last > 0 && view.last <= records && records - view.last < PAGE;
   const history = `${route}/history?limit=${PAGE}${goesOn ? `&after=${view.last}` : ""}`;
   const [page, { events }, { alarms }] = await Promise.all([history, `${route}/events?limit=30`, `${route}/alarms?limit=20`].map(get));
+  if (!page.records) Object.assign(page, { last: records, records: records > (goesOn ? view.last : 0) ? [await get(route)] : [] });
   return () => {
     const epochs = [...(goesOn ? view.epochs : []), ...page.records].slice(-MOST_EPOCHS);
     view = { name, epochs, last: page.last ?? (goesOn ? view.last : 0), plotsAll: view.plotsAll };

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use rusqlite::params;
 
-use super::Database;
 use super::rows::{Entry, Segment};
+use super::{Database, Past};
 use crate::equation::Time;
 use crate::error::{Error, hint, quoted};
 use crate::record::Record;

@@ -1,23 +1,17 @@
 //! Reads what a restart needs, and what tells a repeated row.
 
 use std::fmt::{self, Display};
-use std::sync::Arc;
 
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, Params, params};
 
-use super::Location;
-use super::rows::{Checkpoint, Entry, Found, Place, Segment, Step, Tally};
-use crate::engine::Rules;
-use crate::equation::{Column, Role, Time};
+use super::rows::{Checkpoint, Entry, Found, Place, Segment, Tally};
+use super::{Location, Past};
+use crate::equation::Time;
 use crate::error::Error;
-use crate::stored::{Reader, Stored};
 
 /// The segments that end at or after a row's stamp, and are searched for it.
 const MOST_SEARCHED: usize = 64;
-
-/// The name of each column with whether it holds labels, and the rules of ordering.
-pub(super) type StoredModel = (Vec<(String, bool)>, Rules);
 
 #[derive(Debug)]
 pub(in crate::daemon) struct Database {
@@ -68,41 +62,6 @@ impl Database {
         list.map_err(|error| self.location.error(error))
     }
 
-    pub(in crate::daemon) fn damage(&self, what: impl Display, error: &Error) -> Error {
-        self.location.damaged(format!("{what}: {error}"))
-    }
-
-    pub(super) fn unseal<T: Stored>(&self, what: &str, bytes: &[u8]) -> Result<T, Error> {
-        Reader::unseal(bytes)
-            .and_then(|from| from.whole(Reader::take))
-            .map_err(|error| self.damage(what, &error))
-    }
-
-    pub(in crate::daemon) fn each_checkpoint(
-        &self,
-        mut take: impl FnMut(Checkpoint) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let sql = "SELECT id, name, records, began, covers, watch, engine FROM streams ORDER BY id";
-        self.each(sql, [], |(id, name, records, began, covers, watch, engine)| {
-            take(Checkpoint { tally: Tally { id, name, records, began }, covers, watch, engine })
-        })
-    }
-
-    /// Those that are `wanted` by their stream and id, of all that a checkpoint may lack. One stream comes after another.
-    pub(in crate::daemon) fn each_unsaved_entry(
-        &self,
-        wanted: impl Fn(u64, u64) -> bool,
-        mut take: impl FnMut(Entry) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        self.each(
-            "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters) ORDER BY stream, id",
-            [],
-            |(stream, id)| {
-                wanted(stream, id).then(|| self.entry(id)).transpose()?.flatten().map_or(Ok(()), &mut take)
-            },
-        )
-    }
-
     /// `None` if it has expired.
     pub(in crate::daemon) fn entry(&self, id: u64) -> Result<Option<Entry>, Error> {
         let cells = self
@@ -116,22 +75,6 @@ impl Database {
             input,
             records,
         }))
-    }
-
-    pub(in crate::daemon) fn steps(&self, entry: &Entry, columns: Arc<[Column]>) -> Result<Vec<Step>, Error> {
-        let steps = Reader::unseal(&entry.input).and_then(|from| from.with_context(columns).each());
-        steps.map_err(|error| self.damage(format!("entry {}", entry.id), &error))
-    }
-
-    /// Columns that will do to read and print stored rows.
-    pub(in crate::daemon) fn model(&self, id: u64) -> Result<(Arc<[Column]>, Rules), Error> {
-        let (layout,): (Vec<u8>,) =
-            self.first("SELECT layout FROM models WHERE id = ?", [id])?.unwrap_or_default();
-        let (columns, rules): StoredModel = self.unseal("a model", &layout)?;
-        let column = |(name, is_label): (String, bool)| {
-            Column::new(&name, if is_label { Role::Label } else { Role::Exact })
-        };
-        Ok((columns.into_iter().map(column).collect(), rules))
     }
 
     pub(super) fn segment_after(
@@ -172,6 +115,42 @@ impl Database {
             let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
             Ok(segment.and_then(|segment| found(((records, id), segment))))
         })
+    }
+}
+
+impl Past for Database {
+    fn each_checkpoint(&self, mut take: impl FnMut(&Checkpoint) -> Result<(), Error>) -> Result<(), Error> {
+        let sql = "SELECT id, name, records, began, covers, watch, engine FROM streams ORDER BY id";
+        self.each(sql, [], |(id, name, records, began, covers, watch, engine)| {
+            take(&Checkpoint { tally: Tally { id, name, records, began }, covers, watch, engine })
+        })
+    }
+
+    fn each_unsaved_entry(
+        &self,
+        wanted: impl Fn(u64, u64) -> bool,
+        mut take: impl FnMut(&Entry) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.each(
+            "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters) ORDER BY stream, id",
+            [],
+            |(stream, id)| {
+                wanted(stream, id)
+                    .then(|| self.entry(id))
+                    .transpose()?
+                    .flatten()
+                    .iter()
+                    .try_for_each(&mut take)
+            },
+        )
+    }
+
+    fn layout(&self, id: u64) -> Result<Vec<u8>, Error> {
+        Ok(self.first("SELECT layout FROM models WHERE id = ?", [id])?.map_or(Vec::new(), |(layout,)| layout))
+    }
+
+    fn damage(&self, what: impl Display, error: &Error) -> Error {
+        self.location.damaged(format!("{what}: {error}"))
     }
 }
 

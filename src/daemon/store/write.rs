@@ -8,14 +8,13 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, params};
 
 use super::failure::Failure;
+use super::past::layout;
 use super::prune::size;
-use super::read::StoredModel;
 use super::rows::{Batch, Checkpoint, Counters, Entry, Tally};
 use super::scout::Scout;
 use super::{Database, Location, Retention};
 use crate::daemon::news::Item;
 use crate::daemon::profile::Profile;
-use crate::equation::{Column, Role};
 use crate::error::Error;
 use crate::stored::sealed;
 
@@ -71,9 +70,7 @@ impl Store {
 
     /// The id of a profile's columns and rules, which the next commit stores if they are new.
     pub(in crate::daemon) fn model_id(&self, profile: &Profile, batch: &mut Batch) -> Result<u64, Error> {
-        let column = |column: &Column| (column.name().to_owned(), column.role == Role::Label);
-        let model: StoredModel = (profile.setup.columns().iter().map(column).collect(), profile.rules);
-        let layout = sealed(&model);
+        let layout = layout(profile);
         let known = self.first("SELECT id FROM models WHERE layout = ?", [&layout])?.map(|(id,)| id);
         if let Some(id) = known.or(batch.models.iter().find(|new| new.1 == layout).map(|new| new.0)) {
             return Ok(id);

@@ -1,0 +1,236 @@
+//! Where the broker is, and how to be let in. No message shows a secret.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use async_nats::{ConnectOptions, ServerAddr};
+use percent_encoding::percent_decode_str;
+
+use super::cluster::Cluster;
+use super::{Publisher, results};
+use crate::error::Error;
+use crate::text::decode;
+
+const MOST_PARTITIONS: u32 = 1024;
+/// A broker that misses three of these is taken to be away.
+const PING: Duration = Duration::from_secs(5);
+const LONGEST_REDIAL: Duration = Duration::from_secs(1);
+
+/// A NATS broker with JetStream, and one cluster of gateways and workers on it.
+///
+/// ```no_run
+/// use seqadj::{Broker, Daemon, Profile, Setup};
+///
+/// # async fn work() -> Result<(), seqadj::Error> {
+/// let broker = Broker::new("tls://127.0.0.1:4222/fleet")?.with_credentials("worker.creds");
+/// let worker = Daemon::builder(Profile::new(&Setup::preset("vehicle")?)).worker(broker).start().await?;
+/// worker.run(std::future::pending()).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Broker {
+    pub(super) servers: Vec<ServerAddr>,
+    pub(super) name: String,
+    login: Option<Login>,
+    credentials: Option<PathBuf>,
+    authority: Option<PathBuf>,
+    certificate: Option<[PathBuf; 2]>,
+    pub(super) partitions: Option<u32>,
+    pub(super) replicas: usize,
+    pub(super) backlog: u64,
+    pub(super) lease: Option<Duration>,
+}
+
+/// A user with a password, or else a token.
+type Login = (String, Option<String>);
+
+fn login(text: &str, read: impl Fn(&str) -> String) -> Login {
+    text.split_once(':').map_or((read(text), None), |(user, password)| (read(user), Some(read(password))))
+}
+
+impl Broker {
+    /// At `nats://[USER:PASSWORD@|TOKEN@]HOST[:PORT][,HOST[:PORT]…][/NAME]`, or `tls://` likewise. Clusters
+    /// with different names share nothing; the default is `seqadj`.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let read = || {
+            let (scheme, rest) =
+                url.trim().split_once("://").filter(|url| ["nats", "tls"].contains(&url.0))?;
+            let (user, rest) = rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (Some(user), rest));
+            let (hosts, name) = rest.split_once('/').unwrap_or((rest, ""));
+            let server = |host: &str| format!("{scheme}://{}", host.trim()).parse().ok();
+            let servers: Vec<ServerAddr> = hosts.split(',').map(server).collect::<Option<_>>()?;
+            let is_name =
+                name.len() <= 64 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+            (is_name && servers.iter().all(|server| !server.host().is_empty())).then(|| Self {
+                servers,
+                name: if name.is_empty() { "seqadj" } else { name }.into(),
+                login: user
+                    .map(|user| login(user, |text| percent_decode_str(text).decode_utf8_lossy().into())),
+                credentials: None,
+                authority: None,
+                certificate: None,
+                partitions: None,
+                replicas: 1,
+                backlog: 1_000_000_000,
+                lease: None,
+            })
+        };
+        let form = "nats://HOST:PORT or tls://HOST:PORT, and then perhaps /NAME in letters, digits and -";
+        read().ok_or_else(|| Error::Input(format!("the broker's URL must be {form}")))
+    }
+
+    /// A file that holds a user's JWT with its seed (`.creds`), an NKey's seed, `USER:PASSWORD`, or a token.
+    pub fn with_credentials(self, file: impl Into<PathBuf>) -> Self {
+        Self { credentials: Some(file.into()), ..self }
+    }
+
+    /// Asks for TLS, and trusts the certificates in this PEM file in place of the system's.
+    pub fn with_authority(self, file: impl Into<PathBuf>) -> Self {
+        Self { authority: Some(file.into()), ..self }
+    }
+
+    /// Asks for TLS, and shows this certificate. Both files are PEM.
+    pub fn with_certificate(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { certificate: Some([certificate.into(), key.into()]), ..self }
+    }
+
+    /// The partitions of a new cluster: 1 to 1024, and 16 by default. A cluster with another number is refused.
+    pub fn with_partitions(self, partitions: u32) -> Self {
+        Self { partitions: Some(partitions), ..self }
+    }
+
+    /// The copies that the broker keeps of all that a new cluster stores. The default is 1.
+    pub fn with_replicas(self, replicas: usize) -> Self {
+        Self { replicas, ..self }
+    }
+
+    /// The bytes of input that may wait in a new cluster before publishers are held up. The default is 1 GB.
+    pub fn with_backlog(self, bytes: u64) -> Self {
+        Self { backlog: bytes, ..self }
+    }
+
+    /// How long a worker may be silent before others take its partitions: 1 s to 1 h, and 6 s by default.
+    /// A worker that starts with this sets it for the whole cluster.
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease: Some(lease), ..self }
+    }
+
+    /// Connects, and makes the cluster if it is new.
+    pub async fn publisher(&self) -> Result<Publisher, Error> {
+        Cluster::open(self).await.map(Publisher::new).map_err(|failure| failure.error)
+    }
+
+    /// Hands `take` the JSON Lines of the records that the broker has, of one stream or of all. Each stream's
+    /// are in order, and each piece ends with a whole line.
+    pub async fn records(
+        &self,
+        stream: Option<&str>,
+        take: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        results::read_records(&Cluster::find(self).await?, stream, take).await
+    }
+
+    /// It fails on whatever is wrong with the settings themselves.
+    pub(super) fn options(&self) -> Result<ConnectOptions, Error> {
+        let refuse = |cause: &str| Err(Error::Input(format!("{self}: {cause}")));
+        if self.partitions.is_some_and(|count| !(1..=MOST_PARTITIONS).contains(&count)) {
+            return refuse("a cluster has 1 to 1024 partitions");
+        } else if !(1..=5).contains(&self.replicas) {
+            return refuse("the broker keeps 1 to 5 replicas");
+        } else if self.lease.is_some_and(|lease| !(1.0..=3600.0).contains(&lease.as_secs_f64())) {
+            return refuse("a lease lasts from 1 s to 1 h");
+        }
+        let mut options = ConnectOptions::new()
+            .name(concat!("seqadj ", env!("CARGO_PKG_VERSION")))
+            .ping_interval(PING)
+            .reconnect_delay_callback(|attempts| {
+                (LONGEST_REDIAL / 10) * attempts.saturating_sub(1).min(10) as u32
+            });
+        for file in self.authority.iter().chain(self.certificate.iter().flatten()) {
+            if !read(file)?.contains("-----BEGIN ") {
+                return Err(Error::Input(format!("{}: it is no PEM file", file.display())));
+            }
+            options = options.require_tls(true);
+        }
+        options = self.authority.iter().cloned().fold(options, ConnectOptions::add_root_certificates);
+        if let Some([certificate, key]) = self.certificate.clone() {
+            options = options.add_client_certificate(certificate, key);
+        }
+        match &self.credentials {
+            Some(file) => with_file(options, file),
+            None => Ok(self.login.clone().into_iter().fold(options, with_login)),
+        }
+    }
+}
+
+fn read(file: &Path) -> Result<String, Error> {
+    let bytes = std::fs::read(file).map_err(|error| Error::io(file.display(), error))?;
+    Ok(decode(&bytes).trim_start_matches('\u{feff}').trim().replace("\r\n", "\n"))
+}
+
+fn with_login(options: ConnectOptions, login: Login) -> ConnectOptions {
+    match login {
+        (user, Some(password)) => options.user_and_password(user, password),
+        (token, None) => options.token(token),
+    }
+}
+
+fn with_file(options: ConnectOptions, file: &Path) -> Result<ConnectOptions, Error> {
+    const SEED_LENGTH: usize = 58;
+    let text = read(file)?;
+    let options = if text.contains("-----") {
+        options.credentials(&format!("{text}\n")).ok()
+    } else if text.is_empty() || text.contains(char::is_control) {
+        None
+    } else if text.starts_with("SU") && text.len() == SEED_LENGTH && !text.contains(':') {
+        Some(options.nkey(text))
+    } else {
+        Some(with_login(options, login(&text, str::to_owned)))
+    };
+    let forms = "a JWT with its seed, or one line with an NKey's seed, USER:PASSWORD or a token";
+    options.ok_or_else(|| Error::Input(format!("{}: expected {forms}", file.display())))
+}
+
+/// Its URL, without any secret.
+impl fmt::Display for Broker {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (k, server) in self.servers.iter().enumerate() {
+            let url = server.as_url_str();
+            match url.split_once("://").filter(|_| k > 0) {
+                Some((_, host)) => write!(out, ",{host}")?,
+                None => out.write_str(url)?,
+            }
+        }
+        write!(out, "/{}", self.name)
+    }
+}
+
+impl fmt::Debug for Broker {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "Broker({self})")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_gives_its_parts_and_never_shows_its_secret() {
+        let broker = Broker::new("tls://ann:se%2Fc/r@t@a.example,[::1]:4333/fleet-2").unwrap();
+        assert_eq!(format!("{broker:?}"), "Broker(tls://a.example,[::1]:4333/fleet-2)");
+        assert_eq!(broker.login, Some(("ann".into(), Some("se/c/r@t".into()))));
+        assert_eq!(Broker::new("nats://secret@localhost/").unwrap().to_string(), "nats://localhost/seqadj");
+        for url in [
+            "secret@host",
+            "tcp://secret@host",
+            "nats://secret@",
+            "nats://secret@host:x",
+            "nats://secret@host/a.b",
+        ] {
+            assert!(!Broker::new(url).unwrap_err().to_string().contains("secret"), "{url}");
+        }
+    }
+}

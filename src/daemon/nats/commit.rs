@@ -1,0 +1,79 @@
+//! What one commit writes to a partition's journal. Its two functions are the stored format.
+
+use std::sync::Arc;
+
+use crate::daemon::store::{Batch, Checkpoint, Counters, Entry, Tally};
+use crate::error::Error;
+use crate::stored::{Reader, Writer, stored};
+
+/// How far the input is dealt with.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) struct Position {
+    pub sequence: u64,
+    /// When the broker stored that message. It tells a new one with an old number, after the broker has lost data.
+    pub time: i64,
+    /// The inputs of it that are dealt with, unless all are.
+    pub inputs: Option<usize>,
+}
+stored!(Position { sequence, time, inputs });
+
+#[derive(Debug, Default)]
+pub(super) struct Commit {
+    pub covers: Position,
+    pub counters: Counters,
+    /// The layouts that its entries were written with.
+    pub models: Vec<(u64, Vec<u8>)>,
+    /// Without their records.
+    pub entries: Vec<Entry>,
+    pub checkpoints: Vec<Checkpoint>,
+    /// The ids of streams.
+    pub forgotten: Vec<u64>,
+    /// A sealed [`Outbox`](super::results::Outbox), which is read only if no commit follows.
+    pub outbox: Vec<u8>,
+}
+
+pub(super) fn write(batch: &Batch, covers: Position, layouts: &[(u64, Vec<u8>)], outbox: &[u8]) -> Vec<u8> {
+    let (mut out, Counters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
+    out.put(&(covers, [entry, stream, alarm]));
+    let used =
+        Vec::from_iter(layouts.iter().filter(|it| batch.entries.iter().any(|entry| entry.model == it.0)));
+    out.put_all(used.into_iter());
+    out.put(&batch.entries.len());
+    for entry in &batch.entries {
+        out.put(&([entry.id, entry.stream, entry.model], entry.stored, entry.count));
+        out.put_bytes(&entry.input);
+    }
+    out.put(&batch.checkpoints.len());
+    for Checkpoint { tally, covers, watch, engine } in &batch.checkpoints {
+        out.put(&([tally.id, tally.records, tally.began, *covers], tally.name.clone()));
+        out.put_bytes(watch);
+        out.put_bytes(engine);
+    }
+    out.put(&Vec::from_iter(batch.forgotten.iter().map(|tally| tally.id)));
+    out.put_bytes(outbox);
+    out.seal()
+}
+
+pub(super) fn read(bytes: &[u8]) -> Result<Commit, Error> {
+    let entry = |from: &mut Reader<'_>| {
+        let ([id, stream, model], stored, count) = from.take()?;
+        Some(Entry { id, stream, model, stored, count, input: from.take_bytes()?, records: Vec::new() })
+    };
+    let checkpoint = |from: &mut Reader<'_>| {
+        let ([id, records, began, covers], name): (_, Arc<str>) = from.take()?;
+        let tally = Tally { id, name, records, began };
+        Some(Checkpoint { tally, covers, watch: from.take_bytes()?, engine: from.take_bytes()? })
+    };
+    Reader::unseal(bytes)?.whole(|from| {
+        let (covers, [last_entry, stream, alarm]) = from.take()?;
+        Some(Commit {
+            covers,
+            counters: Counters { entry: last_entry, stream, alarm, unsaved: 0 },
+            models: from.take()?,
+            entries: (0..from.take::<usize>()?).map(|_| entry(from)).collect::<Option<_>>()?,
+            checkpoints: (0..from.take::<usize>()?).map(|_| checkpoint(from)).collect::<Option<_>>()?,
+            forgotten: from.take()?,
+            outbox: from.take_bytes()?,
+        })
+    })
+}

@@ -1,0 +1,178 @@
+//! A message of input: text in any supported format, or rows as a publisher has decoded them.
+//!
+//! The second form keeps all that text would lose: each row's source and line, and the bad lines between.
+
+use std::sync::Arc;
+
+use crate::daemon::store::Step;
+use crate::daemon::store::past::{Names, columns, names};
+use crate::daemon::turn::refusal;
+use crate::engine::Input;
+use crate::equation::{Column, Role};
+use crate::error::quoted;
+use crate::format::{Decoder, LONGEST_STREAM_NAME};
+use crate::record::{Event, EventKind};
+use crate::stored::{Reader, Writer};
+
+/// No text begins like this.
+const MARK: &[u8] = b"\0seqadj";
+
+pub(super) fn is_decoded(payload: &[u8]) -> bool {
+    payload.starts_with(MARK)
+}
+
+pub(super) fn stream_of(input: &Input) -> Option<&str> {
+    match input {
+        Input::Row(row) => row.stream(),
+        Input::Event(event) => event.stream.as_deref(),
+        _ => None,
+    }
+}
+
+fn columns_of(step: &Step) -> Option<&Arc<[Column]>> {
+    if let Step::Row(row) = step { Some(&row.origin.columns) } else { None }
+}
+
+/// Appends messages of up to `room` bytes.
+pub(super) fn encode(steps: &[Step], room: usize, out: &mut Vec<Vec<u8>>) {
+    let first = steps.iter().find_map(columns_of);
+    let is_other =
+        |step: &Step| columns_of(step).zip(first).is_some_and(|(a, b)| !Arc::ptr_eq(a, b) && a != b);
+    let mut cut = steps.iter().position(is_other).unwrap_or(steps.len());
+    let bytes = loop {
+        let mut writer = Writer::default();
+        writer.put(&first.map_or(Names::new(), |columns| names(columns)));
+        steps[..cut].iter().for_each(|step| writer.put(step));
+        let bytes = [MARK, &writer.seal()].concat();
+        if bytes.len() <= room || cut == 1 {
+            break bytes;
+        }
+        cut = (cut * room / bytes.len()).max(1);
+    };
+    out.push(if bytes.len() <= room { bytes } else { too_large(&steps[0]) });
+    if cut < steps.len() {
+        encode(&steps[cut..], room, out);
+    }
+}
+
+/// A message that only says so.
+fn too_large(step: &Step) -> Vec<u8> {
+    let cause = "it is larger than the broker allows a message to be";
+    let event = match step {
+        Step::Row(row) => refusal(row, cause.into()),
+        _ => Input::Event(Event::new(EventKind::BadInput, cause).into()),
+    };
+    let mut writer = Writer::default();
+    writer.put(&Names::new());
+    step_of(event).iter().for_each(|step| writer.put(step));
+    [MARK, &writer.seal()].concat()
+}
+
+/// `None` for what does not travel.
+pub(super) fn step_of(input: Input) -> Option<Step> {
+    match input {
+        Input::Row(row) => Some(Step::Row(row)),
+        Input::Event(event) => Some(Step::Event(*event)),
+        _ => None,
+    }
+}
+
+/// Its inputs, or the reason why it cannot be read. `stream` is the name in its subject, and `own` are the worker's columns.
+pub(super) fn decode(
+    payload: &[u8],
+    source: &str,
+    stream: Option<&str>,
+    own: &Arc<[Column]>,
+) -> Result<Vec<Input>, String> {
+    let inputs = match payload.strip_prefix(MARK) {
+        Some(sealed) => decode_steps(sealed, own).map_err(|cause| format!("{source}: {cause}"))?,
+        None => {
+            let decoder = Decoder::of_columns(source, Some(own.clone()));
+            let (mut decoder, mut inputs) =
+                (stream.into_iter().fold(decoder, Decoder::in_stream), Vec::new());
+            let read = decoder.push(payload, &mut inputs).and_then(|()| decoder.finish(&mut inputs));
+            read.map(|()| inputs).map_err(|error| error.to_string())?
+        }
+    };
+    if inputs.iter().filter_map(stream_of).any(|name| name.len() > LONGEST_STREAM_NAME) {
+        return Err(format!("{source}: a stream's name has at most {LONGEST_STREAM_NAME} bytes"));
+    }
+    Ok(inputs)
+}
+
+fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String> {
+    let unreadable = || "it holds no rows that can be read".to_owned();
+    let mut from =
+        Reader::unseal(sealed).map_err(|error| error.to_string().replace("cannot restore: ", ""))?;
+    let sent: Names = from.take().ok_or_else(unreadable)?;
+    let is_sent_otherwise = |column: &&Column| {
+        column.role.is_read()
+            && sent.iter().any(|it| it.0 == column.name() && it.1 != (column.role == Role::Label))
+    };
+    if let Some(column) = own.iter().find(is_sent_otherwise) {
+        let name = quoted(column.name());
+        return Err(format!(
+            "column {name} is text on one side and a number on the other; send it with the workers' model"
+        ));
+    }
+    let columns = if sent == names(own) { own.clone() } else { columns(&sent) };
+    let input = |step| match step {
+        Step::Row(row) if row.time.is_none_or(|time| time.seconds().is_finite()) => Some(Input::Row(row)),
+        Step::Event(event) => Some(Input::Event(event.into())),
+        _ => None,
+    };
+    let steps: Vec<Step> = from.with_context(columns).each().map_err(|_| unreadable())?;
+    steps.into_iter().map(input).collect::<Option<_>>().ok_or_else(unreadable)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::{Engine, Setup};
+
+    fn encoded(setup: &Setup, room: usize) -> (Vec<Input>, Vec<Vec<u8>>) {
+        let rows =
+            (0..40).map(|k| format!("{k},pier,{},0.1\n", if k == 7 { "x".into() } else { k.to_string() }));
+        let text = format!("time,stream,east,sd_east\n{}", String::from_iter(rows));
+        let (inputs, mut messages) =
+            (decode(text.as_bytes(), "log", None, setup.shared_columns()).unwrap(), Vec::new());
+        encode(&Vec::from_iter(inputs.iter().cloned().filter_map(step_of)), room, &mut messages);
+        (inputs, messages)
+    }
+
+    #[test]
+    fn rows_and_bad_lines_come_through_messages_of_any_size_unchanged() {
+        let setup = Setup::preset("static").unwrap();
+        for room in [1024, 1500, 1 << 20] {
+            let (inputs, messages) = encoded(&setup, room);
+            assert!(messages.iter().all(|message| message.len() <= room));
+            let read = messages
+                .iter()
+                .flat_map(|message| decode(message, "", None, setup.shared_columns()).unwrap());
+            assert_eq!(format!("{:?}", Vec::from_iter(read)), format!("{inputs:?}"));
+        }
+    }
+
+    #[test]
+    fn a_message_that_is_mangled_under_a_sound_checksum_causes_no_panic() {
+        let (setup, mut random) = (Setup::preset("static").unwrap(), Xoshiro256PlusPlus::seed_from_u64(1));
+        let (message, mut refused) = (encoded(&setup, 1 << 20).1.remove(0), 0);
+        for _ in 0..1000 {
+            let mut bytes = message[..message.len() - 4].to_vec();
+            for _ in 0..3 {
+                bytes[random.random_range(MARK.len()..message.len() - 4)] = random.random();
+            }
+            bytes.extend(crc32fast::hash(&bytes[MARK.len()..]).to_le_bytes());
+            let mut engine = Engine::new(&setup);
+            match decode(&bytes, "", None, setup.shared_columns()) {
+                Ok(inputs) => inputs.into_iter().for_each(|input| engine.push(input, |_| {})),
+                Err(_) => refused += 1,
+            }
+            engine.finish(|_| {});
+        }
+        assert!((100..900).contains(&refused), "{refused}");
+    }
+}

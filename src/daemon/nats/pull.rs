@@ -1,0 +1,154 @@
+//! Reads a consumer's messages in their order, and tells an empty stream from a broker that does not answer.
+
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::Message;
+use async_nats::jetstream::consumer::pull::{BatchConfig, Config};
+use async_nats::jetstream::consumer::{AckPolicy, PullConsumer};
+use async_nats::jetstream::stream::Stream;
+use async_nats::{StatusCode, Subject, Subscriber};
+use tokio::time::timeout;
+use tokio_stream::StreamExt;
+
+use super::cluster::{AWAY, Cluster, PATIENCE};
+use crate::error::Error;
+
+/// The connection is looked at this often while nothing comes.
+const GLANCE: Duration = Duration::from_millis(250);
+
+pub(super) struct Puller {
+    cluster: Cluster,
+    pub consumer: PullConsumer,
+    inbox: Subject,
+    answers: Subscriber,
+    connects: u64,
+    /// The bytes of one pull. It grows to fit the largest message.
+    bytes: usize,
+    /// The deliveries so far, if no one else pulls.
+    deliveries: Option<u64>,
+}
+
+pub(super) struct Delivery {
+    pub message: Message,
+    pub sequence: u64,
+    /// When the broker stored it, in nanoseconds.
+    pub time: i64,
+    /// The messages behind it.
+    pub pending: u64,
+}
+
+impl Puller {
+    /// With `is_alone`, a message that gets lost on its way is a failure, as the next would come before it.
+    pub(super) async fn new(
+        cluster: &Cluster,
+        stream: &Stream,
+        config: Config,
+        is_alone: bool,
+    ) -> Result<Self, Error> {
+        let (inbox, connects) = (Subject::from(cluster.client.new_inbox()), cluster.connects());
+        let doing = format!("reading {}", stream.cached_info().config.name);
+        let consumer = stream.create_consumer(config).await.map_err(cluster.failed(&doing))?;
+        let answers = cluster.client.subscribe(inbox.clone()).await.map_err(cluster.failed(&doing))?;
+        let deliveries = is_alone.then_some(0);
+        Ok(Self { cluster: cluster.clone(), consumer, inbox, answers, connects, bytes: 1 << 20, deliveries })
+    }
+
+    /// Up to `most` of the messages that wait. If there is none, it waits for `patience`.
+    pub(super) async fn pull(&mut self, most: usize, patience: Duration) -> Result<Vec<Delivery>, Error> {
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        self.ask(most, patience).await?;
+        // A pull that is filled exactly gets no closing status.
+        while found.len() < most && bytes < self.bytes {
+            let message = self.next(patience + PATIENCE).await?;
+            match message.status {
+                None | Some(StatusCode::OK) => {
+                    bytes += message.length;
+                    found.push(self.delivery(message)?);
+                }
+                Some(StatusCode::TIMEOUT | StatusCode::NOT_FOUND) => break,
+                _ if !message.description.as_ref().is_some_and(|text| text.contains("MaxBytes")) => {
+                    return Err(self.failure(message.description.as_deref().unwrap_or("it is gone")));
+                }
+                _ if found.is_empty() => {
+                    self.bytes *= 2;
+                    self.ask(most, patience).await?;
+                }
+                _ => break,
+            }
+        }
+        Ok(found)
+    }
+
+    async fn ask(&self, batch: usize, patience: Duration) -> Result<(), Error> {
+        self.cluster.check()?;
+        let request = BatchConfig {
+            batch,
+            expires: Some(patience),
+            no_wait: true,
+            max_bytes: self.bytes,
+            ..Default::default()
+        };
+        self.consumer.request_batch(request, self.inbox.clone()).await.map_err(|error| self.failure(error))
+    }
+
+    async fn next(&mut self, patience: Duration) -> Result<async_nats::Message, Error> {
+        let began = Instant::now();
+        loop {
+            let answer = timeout(GLANCE, self.answers.next()).await;
+            if self.cluster.check().is_err() || self.cluster.connects() != self.connects {
+                return Err(self.cluster.failure(AWAY));
+            }
+            match answer {
+                Ok(Some(message)) => return Ok(message),
+                Err(_) if began.elapsed() < patience => {}
+                _ => return Err(self.failure("the broker does not answer")),
+            }
+        }
+    }
+
+    fn delivery(&mut self, message: async_nats::Message) -> Result<Delivery, Error> {
+        let message = Message { message, context: self.cluster.context.clone() };
+        let info = message.info().map_err(|error| self.failure(error))?;
+        self.deliveries = self.deliveries.map(|before| before + 1);
+        if self.deliveries.is_some_and(|count| count != info.consumer_sequence) {
+            return Err(self.failure("a message was lost on its way, and will be read again"));
+        }
+        let time = info.published.unix_timestamp_nanos() as i64;
+        Ok(Delivery { sequence: info.stream_sequence, pending: info.pending, time, message })
+    }
+
+    fn failure(&self, cause: impl std::fmt::Display) -> Error {
+        self.cluster.failure(format!("reading {}: {cause}", self.consumer.cached_info().stream_name))
+    }
+}
+
+/// Hands `take` the messages that a stream has under a subject, or under any, as far as `last`.
+pub(super) async fn read_all(
+    cluster: &Cluster,
+    stream: &Stream,
+    (filter_subject, last): (String, u64),
+    mut take: impl FnMut(Delivery) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let config = Config {
+        filter_subject,
+        ack_policy: AckPolicy::None,
+        inactive_threshold: Duration::from_secs(600),
+        memory_storage: true,
+        ..Config::default()
+    };
+    let mut puller = Puller::new(cluster, stream, config, true).await?;
+    let mut is_done = puller.consumer.cached_info().num_pending == 0;
+    let mut read = async || {
+        while !is_done {
+            let found = puller.pull(4096, GLANCE).await?;
+            is_done = found.last().is_none_or(|it| it.pending == 0 || it.sequence >= last);
+            found.into_iter().filter(|it| it.sequence <= last).try_for_each(&mut take)?;
+        }
+        Ok(())
+    };
+    let outcome = read().await;
+    if cluster.check().is_ok() {
+        let _ = stream.delete_consumer(&puller.consumer.cached_info().name).await;
+    }
+    outcome
+}

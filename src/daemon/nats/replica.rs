@@ -1,0 +1,62 @@
+//! What a partition's commits add up to: each stream's last checkpoint, and its entries since.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::{self, Display};
+
+use super::commit::{Commit, Position};
+use crate::daemon::store::{Checkpoint, Counters, Entry, Past};
+use crate::error::Error;
+
+#[derive(Debug, Default)]
+pub(super) struct Replica {
+    /// For messages.
+    pub name: String,
+    pub covers: Position,
+    /// `None` if there is no commit.
+    pub counters: Option<Counters>,
+    pub outbox: Vec<u8>,
+    layouts: HashMap<u64, Vec<u8>>,
+    streams: BTreeMap<u64, (Checkpoint, Vec<Entry>)>,
+}
+
+impl Replica {
+    pub(super) fn add(&mut self, commit: Commit) {
+        (self.covers, self.counters, self.outbox) = (commit.covers, Some(commit.counters), commit.outbox);
+        self.layouts.extend(commit.models);
+        for entry in commit.entries {
+            // Without a checkpoint before it, a later one holds it.
+            self.streams.get_mut(&entry.stream).map(|stream| stream.1.push(entry));
+        }
+        self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.tally.id, (it, Vec::new()))));
+        commit.forgotten.iter().for_each(|id| _ = self.streams.remove(id));
+    }
+}
+
+impl Past for Replica {
+    fn each_checkpoint(&self, take: impl FnMut(&Checkpoint) -> Result<(), Error>) -> Result<(), Error> {
+        self.streams.values().map(|stream| &stream.0).try_for_each(take)
+    }
+
+    fn each_unsaved_entry(
+        &self,
+        wanted: impl Fn(u64, u64) -> bool,
+        take: impl FnMut(&Entry) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let entries = self.streams.values().flat_map(|stream| &stream.1);
+        entries.filter(|entry| wanted(entry.stream, entry.id)).try_for_each(take)
+    }
+
+    fn layout(&self, id: u64) -> Result<Vec<u8>, Error> {
+        Ok(self.layouts.get(&id).cloned().unwrap_or_default())
+    }
+
+    fn damage(&self, what: impl Display, error: &Error) -> Error {
+        Error::Storage(format!("{self}: {what}: {error}. It is left as it is"))
+    }
+}
+
+impl Display for Replica {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.name)
+    }
+}

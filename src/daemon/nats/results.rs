@@ -1,0 +1,179 @@
+//! Records, events and alarms as JSON Lines. Each message has its place in the partition's results from the
+//! moment of its commit, so whoever publishes it, and however late, it is stored there or not at all.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::cluster::{Cluster, partition_of, token};
+use super::parts::{self, Joiner};
+use super::{alarms, pull, streams};
+use crate::daemon::news::{Item, News};
+use crate::daemon::store::Retention;
+use crate::error::Error;
+use crate::stored::{Reader, Stored, Writer, stored};
+
+/// The messages that are sent before their answers are awaited.
+const AT_ONCE: usize = 256;
+
+/// The results of one commit.
+#[derive(Debug, Default)]
+pub(super) struct Outbox {
+    /// The messages before its first.
+    after: u64,
+    bundles: Vec<Bundle>,
+}
+stored!(Outbox { after, bundles });
+
+/// Lines of one kind and one stream. It is one message, unless it is a single line that is too long for that.
+#[derive(Debug)]
+struct Bundle {
+    stream: Option<Arc<str>>,
+    lines: Vec<Arc<News>>,
+    parts: usize,
+}
+stored!(Bundle { stream, lines, parts });
+
+stored!(enum Item { 0: Record(record), 1: Event(event), 2: Alarm(alarm), 3: Notice(notice) });
+
+impl Stored for Arc<News> {
+    fn save(&self, out: &mut Writer) {
+        out.put(&self.item);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take().map(|item| News::new(None, item))
+    }
+}
+
+fn kind(news: &News) -> Option<&'static str> {
+    match news.item {
+        Item::Record(_) => Some("records"),
+        Item::Event(_) => Some("events"),
+        Item::Alarm(_) => Some("alarms"),
+        Item::Notice(_) => None,
+    }
+}
+
+impl Outbox {
+    /// Its messages have up to `room` bytes.
+    pub(super) fn new(after: u64, news: &[Arc<News>], room: usize) -> Self {
+        let mut sorted = IndexMap::<_, Vec<_>>::new();
+        for news in news {
+            kind(news).map(|kind| sorted.entry((&news.stream, kind)).or_default().push(news));
+        }
+        let mut bundles = Vec::<Bundle>::new();
+        for ((stream, _), lines) in sorted {
+            let mut left = 0;
+            for line in lines {
+                let size = line.json().len() + 1;
+                if size > left {
+                    bundles.push(Bundle {
+                        stream: stream.clone(),
+                        lines: Vec::new(),
+                        parts: parts::needed(size, room),
+                    });
+                    left = room;
+                }
+                left = left.saturating_sub(size);
+                bundles.last_mut().into_iter().for_each(|bundle| bundle.lines.push(line.clone()));
+            }
+        }
+        Self { after, bundles }
+    }
+
+    fn end(&self) -> u64 {
+        self.after + self.bundles.iter().map(|bundle| bundle.parts as u64).sum::<u64>()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.bundles.is_empty()
+    }
+}
+
+pub(super) struct Results {
+    cluster: Cluster,
+    partition: u32,
+    /// The sequence number of the last message.
+    pub last: u64,
+}
+
+impl Results {
+    pub(super) async fn open(cluster: &Cluster, partition: u32, retention: Retention) -> Result<Self, Error> {
+        let stream = cluster.bounded_stream(streams::results(cluster, partition, retention)).await?;
+        Ok(Self { cluster: cluster.clone(), partition, last: stream.cached_info().state.last_sequence })
+    }
+
+    /// Publishes what a predecessor has left of its last commit.
+    pub(super) async fn finish(&mut self, outbox: &Outbox) -> Result<(), Error> {
+        if (outbox.after..=outbox.end()).contains(&self.last) {
+            return self.publish(outbox).await;
+        }
+        tracing::error!(
+            "{}: the results of partition {} end at message {}, and not at {}. The broker has lost data, so some are missing or will come twice",
+            self.cluster,
+            self.partition,
+            self.last,
+            outbox.end()
+        );
+        Ok(())
+    }
+
+    /// Those of its messages that are not there yet.
+    pub(super) async fn publish(&mut self, outbox: &Outbox) -> Result<(), Error> {
+        if self.last >= outbox.end() {
+            return Ok(());
+        }
+        // They go first, so that complete results prove them queued.
+        for line in outbox.bundles.iter().flat_map(|bundle| &bundle.lines) {
+            if let Item::Alarm(alarm) = &line.item {
+                alarms::queue(&self.cluster, alarm).await?;
+            }
+        }
+        let (cluster, partition) = (&self.cluster, self.partition);
+        let messages = outbox.bundles.iter().flat_map(|Bundle { stream, lines, parts }| {
+            let kind = lines.first().and_then(|line| kind(line)).unwrap_or_default();
+            let subject = streams::subject(
+                cluster,
+                format_args!("out.{partition}.{kind}.{}", token(stream.as_deref())),
+            );
+            let text = Vec::from_iter(lines.iter().flat_map(|line| [line.json(), b"\n"])).concat();
+            parts::split(text, *parts).map(move |part| (subject.clone(), part))
+        });
+        let mut messages =
+            (outbox.after..).zip(messages).skip((self.last - outbox.after) as usize).peekable();
+        let failed = || cluster.failed("publishing results");
+        while messages.peek().is_some() {
+            let mut answers = Vec::new();
+            for (before, (subject, message)) in messages.by_ref().take(AT_ONCE) {
+                let message =
+                    message.expected_last_sequence(before).message_id(format!("{partition}.{}", before + 1));
+                answers.push(cluster.context.send_publish(subject, message).await.map_err(failed())?);
+            }
+            for answer in answers {
+                self.last += 1;
+                if answer.await.map_err(failed())?.sequence != self.last {
+                    return Err(cluster.failure("the broker has put a result in another place"));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn read_records(
+    cluster: &Cluster,
+    name: Option<&str>,
+    mut take: impl FnMut(&[u8]) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let only = name.map(|_| partition_of(name, cluster.partitions));
+    for partition in (0..cluster.partitions).filter(|&partition| only.is_none_or(|only| only == partition)) {
+        let all = streams::subject(cluster, format!("out.{partition}"));
+        let Some(stream) = cluster.existing(&all.replace('.', "_")).await? else { continue };
+        let subject = format!("{all}.records.{}", name.map_or("*".into(), |_| token(name)));
+        let (mut joiner, last) = (Joiner::default(), stream.cached_info().state.last_sequence);
+        let join = |found: pull::Delivery| joiner.add(&found.message).map_or(Ok(()), |whole| take(whole.0));
+        pull::read_all(cluster, &stream, (subject, last), join).await?;
+    }
+    Ok(())
+}
