@@ -3,72 +3,26 @@
 //! `cargo bench --bench daemon -- [STREAMS [CONNECTIONS [HZ [SECONDS [MAX_SIZE]]]]]`. The senders and the reader of
 //! the published records share the machine with it. `-- flood` gives its greatest speed instead.
 
+mod service;
 #[allow(dead_code, reason = "the other benchmarks use the rest")]
 mod usage;
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufBufReader, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
-use rand_distr::StandardNormal;
+use service::{Daemon, HEADER, write_fix};
 use usage::{Outcome, measure, megabytes, program};
 
-const HEADER: &str = "stream,time,lat,lon,height,sd_north,sd_east,sd_up\n";
 /// An epoch closes when so many later ones have come.
 const REORDER: usize = 8;
 /// The senders take turns in so many groups, so that they do not all send at the same moment.
 const GROUPS: usize = 10;
-
-struct Daemon {
-    child: Child,
-    /// Its source, its outlet and HTTP.
-    addresses: Vec<String>,
-}
-
-impl Daemon {
-    fn start(folder: &Path, max_size: &str) -> Outcome<Self> {
-        let mut command = program();
-        command.args("serve --listen tcp://127.0.0.1:0 --publish tcp://127.0.0.1:0/csv --http 0".split(' '));
-        let child =
-            command.args(["--max-size", max_size, "--data"]).arg(folder).stderr(Stdio::piped()).spawn()?;
-        let mut daemon = Self { child, addresses: Vec::new() };
-        let mut log =
-            BufReader::new(daemon.child.stderr.take().ok_or("no log")?).lines().map_while(Result::ok);
-        daemon.addresses =
-            log.by_ref().filter_map(|line| Some(line.split_once("://")?.1.into())).take(3).collect();
-        std::thread::spawn(|| log.count());
-        if daemon.addresses.len() == 3 { Ok(daemon) } else { Err("the daemon did not start".into()) }
-    }
-
-    /// Summed over the streams.
-    fn metric(&self, name: &str) -> Outcome<f64> {
-        let (mut socket, mut text) = (TcpStream::connect(&self.addresses[2])?, String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        socket.read_to_string(&mut text)?;
-        let values = text.lines().filter(|line| line.starts_with(name));
-        Ok(values.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum())
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
-/// A car that drives north at 11 m/s, with a blunder in one fix of a thousand.
-fn write_fix(stream: usize, time: f64, random: &mut Xoshiro256PlusPlus, out: &mut Vec<u8>) {
-    let blunder = if random.random_ratio(1, 1000) { 30.0 } else { 0.0 };
-    let [north, east, up] = [(); 3].map(|()| random.sample::<f64, _>(StandardNormal));
-    let (lat, lon) = (52.0 + 1e-4 * time + (north + blunder) / 111_267.0, 4.0 + east / 68_678.0);
-    let _ = writeln!(out, "{stream},{time:.3},{lat:.9},{lon:.9},{:.3},1,1,2", 40.0 + 2.0 * up);
-}
 
 fn identify(line: &[u8]) -> Option<(f64, usize)> {
     let mut cells = line.split(|&byte| byte == b',').map(|cell| str::from_utf8(cell).ok());

@@ -11,3 +11,4 @@ mod reports;
 mod server;
 mod sockets;
 mod support;
+mod web;

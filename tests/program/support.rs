@@ -7,6 +7,18 @@ use tempfile::TempDir;
 
 pub const CART: &str = include_str!("../../examples/data/cart.csv");
 
+pub const LEVEL: &str = "kind = 'formula'
+equations = ['y = x']
+parameters.x = { dynamics = 'random-walk', noise = 0.01 }
+observed.y.sd = 0.1
+";
+
+/// A log for that model, with a ripple on the `level` at each time.
+pub fn readings(times: std::ops::Range<usize>, level: impl Fn(usize) -> f64) -> String {
+    let row = |time: usize| format!("{time},{:.4}\n", level(time) + 0.1 * (time as f64 * 2.1).sin());
+    ["time,y\n".into()].into_iter().chain(times.map(row)).collect()
+}
+
 /// A folder to work in, with the examples' models and data.
 pub struct Folder(TempDir);
 

@@ -81,7 +81,7 @@ impl Cluster {
                 ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
                     ("the credentials are missing or refused", false)
                 }
-                _ if error.to_string().contains("certificate") => ("TLS has failed", false),
+                _ if error.to_string().to_lowercase().contains("certificate") => ("TLS has failed", false),
                 ConnectErrorKind::Tls | ConnectErrorKind::Configuration => ("TLS has failed", false),
                 _ => (AWAY, true),
             };
@@ -148,7 +148,13 @@ impl Cluster {
         let stream = match self.existing(&name).await? {
             Some(stream) => stream,
             None => {
-                self.context.create_stream(config).await.map_err(self.failed(format!("making {name}")))?
+                let doing = match config.max_bytes {
+                    ..=0 => format!("making {name}"),
+                    bytes => {
+                        format!("making {name}, for which the broker must reserve {} MB", bytes / 1_000_000)
+                    }
+                };
+                self.context.create_stream(config).await.map_err(self.failed(doing))?
             }
         };
         // An input that is left of another cluster would sort the streams in another way.

@@ -10,19 +10,23 @@ use crate::stored::{Reader, Writer, stored};
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Position {
     pub sequence: u64,
-    /// When the broker stored that message. It tells a new one with an old number, after the broker has lost data.
+    /// The latest time at which the broker stored one of these messages. It tells a new one
+    /// with an old number, after the broker has lost data.
     pub time: i64,
     /// The inputs of it that are dealt with, unless all are.
     pub inputs: Option<usize>,
 }
 stored!(Position { sequence, time, inputs });
 
+/// Each with its id.
+pub(super) type Layouts = Vec<(u64, Vec<u8>)>;
+
 #[derive(Debug, Default)]
 pub(super) struct Commit {
     pub covers: Position,
     pub counters: Counters,
     /// The layouts that its entries were written with.
-    pub models: Vec<(u64, Vec<u8>)>,
+    pub models: Layouts,
     /// Without their records.
     pub entries: Vec<Entry>,
     pub checkpoints: Vec<Checkpoint>,
@@ -32,7 +36,7 @@ pub(super) struct Commit {
     pub outbox: Vec<u8>,
 }
 
-pub(super) fn write(batch: &Batch, covers: Position, layouts: &[(u64, Vec<u8>)], outbox: &[u8]) -> Vec<u8> {
+pub(super) fn write(batch: &Batch, covers: Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
     let (mut out, Counters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
     out.put(&(covers, [entry, stream, alarm]));
     let used =

@@ -29,8 +29,6 @@ pub(super) struct Intake {
     puller: Puller,
     /// As far as inputs have been given out.
     pub position: Position,
-    /// The messages that the broker still has for it.
-    behind: u64,
     pulled: VecDeque<Delivery>,
     /// One whose inputs did not all fit into a turn, with the rest.
     open: Option<(Arc<Delivery>, std::vec::IntoIter<Input>)>,
@@ -64,28 +62,18 @@ impl Intake {
             ..Config::default()
         };
         let puller = Puller::new(cluster, stream, config, true).await?;
-        let (cluster, behind) = (cluster.clone(), puller.consumer.cached_info().num_pending);
-        Ok(Self {
-            cluster,
-            partition,
-            columns,
-            puller,
-            position,
-            behind,
-            pulled: VecDeque::new(),
-            open: None,
-        })
+        let cluster = cluster.clone();
+        Ok(Self { cluster, partition, columns, puller, position, pulled: VecDeque::new(), open: None })
     }
 
     pub(super) fn waiting(&self) -> u64 {
-        self.behind + self.pulled.len() as u64 + u64::from(self.open.is_some())
+        self.puller.pending + self.pulled.len() as u64 + u64::from(self.open.is_some())
     }
 
     /// Asks the broker for more, unless some is left.
     pub(super) async fn pull(&mut self, patience: Duration) -> Result<(), Error> {
         if self.pulled.is_empty() && self.open.is_none() {
             self.pulled = self.puller.pull(MOST_MESSAGES, patience).await?.into();
-            self.behind = self.pulled.back().map_or(0, |last| last.pending);
         }
         Ok(())
     }
@@ -102,7 +90,7 @@ impl Intake {
                 haul.tasks.push((number, self.admit(input)));
             }
             haul.messages.push((first as u64, delivery.clone()));
-            if (delivery.sequence, delivery.time) == (self.position.sequence, self.position.time) {
+            if delivery.sequence == self.position.sequence {
                 let done = self.position.inputs.map(|before| before + haul.tasks.len() - first);
                 self.position.inputs = done.filter(|_| inputs.len() > 0);
             }
@@ -127,7 +115,7 @@ impl Intake {
                     self.partition
                 );
             }
-            self.position = Position { sequence, time, inputs: Some(0) };
+            self.position = Position { sequence, time: time.max(before.time), inputs: Some(0) };
             Some(0)
         } else {
             before.inputs.filter(|_| sequence == before.sequence)

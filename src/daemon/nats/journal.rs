@@ -14,10 +14,10 @@ use crate::daemon::store::{Checkpoint, Past};
 use crate::error::Error;
 
 /// Bytes. The front is cut off once that frees so many.
-const WORTH_CUTTING: u64 = 2 << 20;
+const WORTH_CUTTING: u64 = 1 << 20;
 /// An idle stream's checkpoint is written again when the journal behind it has grown to so many times
 /// all checkpoints, and so many bytes. That bounds what a successor must read.
-const LONGEST: (u64, u64) = (4, 16 << 20);
+const LONGEST: (u64, u64) = (4, 4 << 20);
 const MOST_MOVED: usize = 64;
 
 /// Where a commit begins.
@@ -68,7 +68,7 @@ impl Journal {
         Ok(())
     }
 
-    /// After the fence. A commit that was cut short is passed over, as nothing has come of it.
+    /// As it was at the opening. A commit that was cut short is passed over, as nothing has come of it.
     pub(super) async fn read(&mut self) -> Result<Replica, Error> {
         let (cluster, stream, last) = (self.cluster.clone(), self.stream.clone(), self.last);
         let (mut replica, mut joiner, mut read) = (Replica::default(), Joiner::default(), None);
@@ -94,7 +94,7 @@ impl Journal {
             Ok(())
         };
         pull::read_all(&cluster, &stream, (String::new(), last), take).await?;
-        if read == Some(last) {
+        if read == Some(last) || stream.cached_info().state.messages == 0 {
             Ok(replica)
         } else {
             Err(Error::Storage(format!("{replica}: it was not read to its end")))

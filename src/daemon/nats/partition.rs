@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use tokio_stream::StreamExt;
 
 use super::cluster::partition_of;
-use super::commit::{self, Position};
+use super::commit::{self, Layouts, Position};
 use super::intake::Intake;
 use super::journal::Journal;
 use super::node::Common;
+use super::replica::Replica;
 use super::results::{Outbox, Results};
 use super::streams;
 use crate::daemon::clock;
@@ -31,7 +32,7 @@ const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(2
 pub(super) struct Partition<'a> {
     common: &'a Common,
     pub monitors: Monitors,
-    layouts: Vec<(u64, Vec<u8>)>,
+    layouts: Layouts,
     pub journal: Journal,
     pub intake: Intake,
     results: Results,
@@ -44,58 +45,43 @@ impl<'a> Partition<'a> {
     /// `None` if the lease is another worker's.
     pub(super) fn take_over(common: &'a Common, number: u32) -> Result<Option<Self>, Error> {
         let Common { cluster, runtime, claimant, profiles, terms, .. } = common;
-        let opened = runtime.block_on(async {
-            // All this is read before the lease is checked. So the fence fails, and removes nothing, if a successor has begun.
-            let mut journal = Journal::open(cluster, number).await?;
-            let input = cluster.stream(streams::input(cluster, number)).await?;
-            let readers: Result<Vec<_>, _> = input.consumer_names().collect().await;
-            let readers = readers.map_err(cluster.failed("listing consumers"))?;
-            if claimant.revision(number).await?.is_none() {
-                return Ok(None);
-            }
+        // These are read before the lease is checked. So if a successor has begun, the fence fails, and no consumer is removed.
+        let mut journal = runtime.block_on(Journal::open(cluster, number))?;
+        let input = runtime.block_on(cluster.stream(streams::input(cluster, number)))?;
+        let readers: Result<Vec<_>, _> = runtime.block_on(input.consumer_names().collect());
+        let readers = readers.map_err(cluster.failed("listing consumers"))?;
+        if runtime.block_on(claimant.revision(number))?.is_none() {
+            return Ok(None);
+        }
+        let replica = runtime.block_on(journal.read())?;
+        let (monitors, layouts) = restore(common, number, &replica)?;
+        let outbox =
+            replica.counters.map(|_| replica.unseal("the last results", &replica.outbox)).transpose()?;
+        runtime.block_on(async {
+            cluster.bounded_stream(streams::aside(cluster, terms.retention)).await?;
+            cluster.bounded_stream(streams::alarms(cluster, terms.retention)).await?;
+            let mut results = Results::open(cluster, number, terms.retention).await?;
             journal.fence().await?;
+            if let Some(outbox) = &outbox {
+                results.finish(outbox).await?;
+            }
             for reader in readers {
                 input.delete_consumer(&reader).await.map_err(cluster.failed("removing a consumer"))?;
             }
-            cluster.bounded_stream(streams::aside(cluster, terms.retention)).await?;
-            cluster.bounded_stream(streams::alarms(cluster, terms.retention)).await?;
-            let replica = journal.read().await?;
-            let mut results = Results::open(cluster, number, terms.retention).await?;
-            if replica.counters.is_some() {
-                results.finish(&replica.unseal("the last results", &replica.outbox)?).await?;
-            }
-            let name = format!("worker-{}-{}", claimant.id, journal.last);
+            let (name, covers) = (format!("worker-{}-{}", claimant.id, journal.last), replica.covers);
             let intake =
-                Intake::open(cluster, (number, &input), name, profiles.columns.clone(), replica.covers)
-                    .await?;
-            Ok::<_, Error>(Some((journal, replica, results, intake)))
-        });
-        let Some((journal, replica, results, intake)) = opened? else { return Ok(None) };
-
-        let first = Counters { alarm: u64::from(number) * ALARM_IDS, ..Counters::default() };
-        let mut layouts = Vec::new();
-        let mut monitors =
-            Monitors::new(profiles.clone(), replica.counters.unwrap_or(first), |profile, _| {
-                let layout = layout(profile);
-                let id = Digest::NEW.bytes(&layout).0;
-                layouts.push((id, layout));
-                Ok(id)
-            })?;
-        recover(&mut monitors, &replica, terms.restarts_changed)?;
-        for name in profiles.expected().filter(|&name| partition_of(Some(name), cluster.partitions) == number)
-        {
-            monitors.expect(name)?;
-        }
-        Ok(Some(Self {
-            common,
-            monitors,
-            layouts,
-            journal,
-            intake,
-            results,
-            covers: replica.covers,
-            ticked: Instant::now(),
-        }))
+                Intake::open(cluster, (number, &input), name, profiles.columns.clone(), covers).await?;
+            Ok(Some(Self {
+                common,
+                monitors,
+                layouts,
+                journal,
+                intake,
+                results,
+                covers,
+                ticked: Instant::now(),
+            }))
+        })
     }
 
     pub(super) fn take_turn(&mut self) -> Result<(), Error> {
@@ -161,6 +147,22 @@ impl<'a> Partition<'a> {
         self.monitors.all.values_mut().for_each(|it| it.is_unsaved |= !it.segment.entries.is_empty());
         self.commit()
     }
+}
+
+fn restore(common: &Common, number: u32, replica: &Replica) -> Result<(Monitors, Layouts), Error> {
+    let Common { cluster, profiles, terms, .. } = common;
+    let (first, mut layouts) =
+        (Counters { alarm: u64::from(number) * ALARM_IDS, ..Counters::default() }, Vec::new());
+    let mut monitors = Monitors::new(profiles.clone(), replica.counters.unwrap_or(first), |profile, _| {
+        let layout = layout(profile);
+        let id = Digest::NEW.bytes(&layout).0;
+        layouts.push((id, layout));
+        Ok(id)
+    })?;
+    recover(&mut monitors, replica, terms.restarts_changed)?;
+    let is_own = |name: &&str| partition_of(Some(name), cluster.partitions) == number;
+    profiles.expected().filter(is_own).try_for_each(|name| monitors.expect(name))?;
+    Ok((monitors, layouts))
 }
 
 impl Drop for Partition<'_> {

@@ -26,6 +26,8 @@ pub(super) struct Puller {
     bytes: usize,
     /// The deliveries so far, if no one else pulls.
     deliveries: Option<u64>,
+    /// The messages that the broker had left after the last pull.
+    pub pending: u64,
 }
 
 pub(super) struct Delivery {
@@ -33,8 +35,6 @@ pub(super) struct Delivery {
     pub sequence: u64,
     /// When the broker stored it, in nanoseconds.
     pub time: i64,
-    /// The messages behind it.
-    pub pending: u64,
 }
 
 impl Puller {
@@ -49,8 +49,17 @@ impl Puller {
         let doing = format!("reading {}", stream.cached_info().config.name);
         let consumer = stream.create_consumer(config).await.map_err(cluster.failed(&doing))?;
         let answers = cluster.client.subscribe(inbox.clone()).await.map_err(cluster.failed(&doing))?;
-        let deliveries = is_alone.then_some(0);
-        Ok(Self { cluster: cluster.clone(), consumer, inbox, answers, connects, bytes: 1 << 20, deliveries })
+        let (deliveries, pending) = (is_alone.then_some(0), consumer.cached_info().num_pending);
+        Ok(Self {
+            cluster: cluster.clone(),
+            consumer,
+            inbox,
+            answers,
+            connects,
+            bytes: 1 << 20,
+            deliveries,
+            pending,
+        })
     }
 
     /// Up to `most` of the messages that wait. If there is none, it waits for `patience`.
@@ -75,6 +84,11 @@ impl Puller {
                 }
                 _ => break,
             }
+        }
+        // A busy broker may let a pull run out although messages wait.
+        if found.is_empty() && self.pending > 0 {
+            let pending = self.consumer.info().await.map(|info| info.num_pending);
+            self.pending = pending.map_err(|error| self.failure(error))?;
         }
         Ok(found)
     }
@@ -113,8 +127,9 @@ impl Puller {
         if self.deliveries.is_some_and(|count| count != info.consumer_sequence) {
             return Err(self.failure("a message was lost on its way, and will be read again"));
         }
+        self.pending = info.pending;
         let time = info.published.unix_timestamp_nanos() as i64;
-        Ok(Delivery { sequence: info.stream_sequence, pending: info.pending, time, message })
+        Ok(Delivery { sequence: info.stream_sequence, time, message })
     }
 
     fn failure(&self, cause: impl std::fmt::Display) -> Error {
@@ -137,11 +152,11 @@ pub(super) async fn read_all(
         ..Config::default()
     };
     let mut puller = Puller::new(cluster, stream, config, true).await?;
-    let mut is_done = puller.consumer.cached_info().num_pending == 0;
     let mut read = async || {
-        while !is_done {
+        let mut reached = 0;
+        while puller.pending > 0 && reached < last {
             let found = puller.pull(4096, GLANCE).await?;
-            is_done = found.last().is_none_or(|it| it.pending == 0 || it.sequence >= last);
+            reached = found.last().map_or(reached, |it| it.sequence);
             found.into_iter().filter(|it| it.sequence <= last).try_for_each(&mut take)?;
         }
         Ok(())

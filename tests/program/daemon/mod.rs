@@ -9,33 +9,22 @@ mod page;
 mod settings;
 mod storage;
 
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::Write;
+use std::net::TcpStream;
 use std::ops::Range;
 use std::process::Command;
 
 use serde_json::Value;
 
-use crate::server::{PATIENCE, Server, eventually};
-use crate::support::{Folder, json_lines};
-
-const LEVEL: &str = "kind = 'formula'
-equations = ['y = x']
-parameters.x = { dynamics = 'random-walk', noise = 0.01 }
-observed.y.sd = 0.1
-";
+use crate::server::{Server, eventually};
+use crate::support::{Folder, LEVEL, json_lines, readings};
+use crate::web::{exchange, mock, request};
 
 /// A folder that also has `level.toml`.
 fn folder() -> Folder {
     let folder = Folder::new();
     folder.write("level.toml", LEVEL);
     folder
-}
-
-/// A log for that model, with a ripple on the `level` at each time.
-fn readings(times: Range<usize>, level: impl Fn(usize) -> f64) -> String {
-    let row = |time: usize| format!("{time},{:.4}\n", level(time) + 0.1 * (time as f64 * 2.1).sin());
-    ["time,y\n".into()].into_iter().chain(times.map(row)).collect()
 }
 
 fn steady(times: Range<usize>) -> String {
@@ -79,45 +68,6 @@ struct Daemon {
     http: String,
 }
 
-fn exchange(address: &str, request: &str) -> String {
-    let (mut socket, mut reply) = (TcpStream::connect(address).unwrap(), Vec::new());
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    // A refusal may cut it short.
-    let _ = socket.write_all(request.as_bytes());
-    let _ = socket.read_to_end(&mut reply);
-    String::from_utf8(reply).unwrap()
-}
-
-/// The head and the body of a request to a mock.
-fn read_request(socket: &mut TcpStream) -> Option<(String, String)> {
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") {
-        let mut byte = [0];
-        socket.read_exact(&mut byte).ok()?;
-        head.extend(byte);
-    }
-    let head = String::from_utf8(head).ok()?;
-    let length =
-        head.to_lowercase().lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    let mut body = vec![0; length.unwrap_or(0)];
-    socket.read_exact(&mut body).ok()?;
-    Some((head, String::from_utf8(body).ok()?))
-}
-
-/// Its thread ends with the tests.
-fn mock(answer: impl Fn(TcpStream, String, String) + Clone + Send + 'static) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    std::thread::spawn(move || {
-        for (mut socket, answer) in listener.incoming().flatten().zip(std::iter::repeat(answer)) {
-            std::thread::spawn(move || {
-                read_request(&mut socket).map(|(head, body)| answer(socket, head, body))
-            });
-        }
-    });
-    address
-}
-
 impl Daemon {
     const PORTS: &str = "--listen tcp://127.0.0.1:0 --http 127.0.0.1:0";
 
@@ -139,14 +89,8 @@ impl Daemon {
         socket.write_all(text.as_bytes()).map(|()| socket).unwrap()
     }
 
-    /// The status and the body. `line` is such as `GET /healthz`, and each header ends its line.
     fn request(&self, line: &str, headers: &str, body: &str) -> (u16, String) {
-        let reply = exchange(
-            &self.http,
-            &format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len()),
-        );
-        let (head, body) = reply.split_once("\r\n\r\n").expect(line);
-        (head[9..12].parse().unwrap(), body.into())
+        request(&self.http, line, headers, body)
     }
 
     fn get(&self, route: &str) -> Value {

@@ -1,0 +1,196 @@
+//! What a gateway and a worker do beside estimating.
+
+use std::io::Write;
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+
+use crate::server::{PATIENCE, Server, eventually};
+use crate::site::Site;
+use crate::support::{Folder, LEVEL, assert_has, json_lines, readings};
+use crate::web::{mock, request};
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_gateway_waits_for_its_broker_and_loses_nothing_while_there_is_no_worker() {
+    let mut site = Site::new("");
+    let settings = format!(
+        "model = 'level.toml'\nlisten = ['raw=tcp://127.0.0.1:0']\nkeep = '1d'\n[nats]\nurl = '{}'",
+        site.broker.url()
+    );
+    site.folder.write("all.toml", &settings);
+    let log = readings(0..400, |_| 0.0);
+    site.folder.write("log.csv", &log);
+    site.broker.kill();
+    let raw = Server::start(site.folder.command("serve --config all.toml --nats-partitions 3"));
+    let mut socket = TcpStream::connect(raw.await_log("tcp://")).unwrap();
+    let gateway = site.start("serve -m level.toml --nats-partitions 3");
+    socket.write_all(&log.as_bytes()[..2000]).unwrap();
+    gateway.await_health(503, "the broker is away");
+    assert_eq!(gateway.request("POST /streams/posted/observations", &log).0, 503);
+
+    site.broker.restart();
+    gateway.await_health(200, "ok");
+    let (status, receipt) = gateway.request("POST /streams/posted/observations", &format!("{log}400,x\n"));
+    assert_eq!(status, 200);
+    assert_has(&receipt, r#""stored":400,"repeated":0,"refused":1,"problems":["POST:402: "#);
+
+    raw.await_log("connected to");
+    site.broker.kill();
+    gateway.await_health(503, "the broker is away");
+    socket.write_all(&log.as_bytes()[2000..]).unwrap();
+    site.broker.restart();
+    let worker = site.start("worker --config all.toml");
+    site.assert_replayed("-m level.toml raw=log.csv posted=log.csv");
+    assert_eq!(worker.metric("set_aside_total"), [0.0]);
+    assert_eq!(
+        site.folder.output(&site.with_broker("export --records jsonl --stream raw")).lines().count(),
+        400
+    );
+    assert_has(&worker.request("GET /streams/raw", "").1, r#"{"time":399,"#);
+    assert_eq!(
+        [worker.request("POST /observations", &log).0, worker.request("GET /alarms", "").0],
+        [501, 501]
+    );
+    gateway.stop();
+    site.folder.assert_refused(&site.with_broker("send log.csv --nats-partitions 4"), "it has 3 partitions");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_full_partition_holds_its_senders_up_until_a_worker_comes() {
+    const ROWS: usize = 100_000;
+    let site = Site::new("");
+    site.folder.write("level.toml", &format!("{LEVEL}test.window = 0\n"));
+    let gateway = site.start("serve -m level.toml --nats-partitions 1 --nats-backlog 4MB");
+    gateway.await_health(200, "ok");
+    std::thread::scope(|scope| {
+        let post = scope.spawn(|| {
+            request(
+                &gateway.http,
+                "POST /streams/gauge-in-the-harbour/observations",
+                "",
+                &readings(0..ROWS, |_| 0.0),
+            )
+        });
+        gateway.await_health(503, "the broker takes no rows");
+        let worker = site.worker("-m level.toml");
+        assert_has(&post.join().unwrap().1, &format!("\"stored\":{ROWS}"));
+        eventually(|| (worker.metric("epochs_total") == [ROWS as f64]).then_some(()));
+    });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn what_cannot_be_read_is_reported_and_set_aside_and_the_rest_goes_on() {
+    let site = Site::new(r#"mappings = { "rows.*": "seqadj.in.{{partition(4,1)}}.{{wildcard(1)}}" }"#);
+    let worker = site.start("worker -m level.toml --nats-partitions 4");
+    eventually(|| (worker.partitions() == 4).then_some(()));
+    let mut newer = b"\0seqadj\x09".to_vec();
+    newer.extend(crc32fast::hash(&[9]).to_le_bytes());
+    let bad: [(&[u8], &str); 7] = [
+        (b"\xff\xfe\x00\r\n\x01", "message 1:1: it has"),
+        (b"", "no data found"),
+        (b"time,z\n1,2\n", "the model observes"),
+        (b"time,y\n1,\"\r\nNats-Rollup: all\n", "row skipped"),
+        (b"stream,time,y\nb,1,0\n", "belongs in partition 1"),
+        (&include_bytes!("../samples/message-v1.bin")[..100], "checksum is wrong"),
+        (&newer, "format version 9"),
+    ];
+    bad.iter().for_each(|(message, _)| site.publish("seqadj.in.0", *message));
+    site.folder.write("other.csv", "time,z\n1,2\n");
+    site.folder.output(&site.with_broker("send a=other.csv"));
+
+    // The broker itself sorts these, as the workers expect it.
+    let log = readings(0..50, |_| 0.0);
+    site.folder.write("log.csv", &log);
+    ["e", "b", "c", "pier%203%2Ea"].iter().for_each(|name| site.publish(&format!("rows.{name}"), &*log));
+    let named = log.replace('\n', ",pier 3.a\n").replacen("pier 3.a", "stream", 1);
+    site.folder.write("named.csv", &named);
+    site.assert_replayed("-m level.toml e=log.csv b=log.csv c=log.csv named.csv");
+
+    let (aside, events) = (site.messages("seqadj_aside", ">"), json_lines(&site.results("events", 4)));
+    assert_eq!((aside.len(), events.len(), worker.metric("set_aside_total")), (8, 9, vec![8.0]));
+    for (k, (message, cause)) in bad.iter().enumerate() {
+        let copy =
+            aside.iter().find(|copy| copy.subject.as_str() == format!("seqadj.aside.0.{}", k + 1)).unwrap();
+        assert_eq!(copy.payload, message);
+        assert_has(copy.headers.get("Seqadj-Cause").unwrap().as_str(), cause);
+    }
+    worker.server.await_log("seqadj_in_0 message 1");
+    worker.await_health(200, "ok");
+    assert_eq!(site.state("seqadj_in_0").messages, 0);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn an_alarm_outlives_its_worker_and_is_raised_and_cleared_once() {
+    let (site, is_up, (posted, alarms)) = (Site::new(""), Arc::new(AtomicBool::new(false)), mpsc::channel());
+    let answers = is_up.clone();
+    let webhook = mock(move |mut socket, _, body| {
+        let status = if answers.load(Relaxed) { posted.send(body).map_or(500, |()| 200) } else { 500 };
+        let _ = write!(socket, "HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n");
+    });
+    let flags = format!("-m level.toml --webhook http://{webhook}/ --calm-epochs 100");
+    let worker = site.worker(&flags);
+    for (name, times) in [("first.csv", 0..350), ("second.csv", 350..600)] {
+        site.folder.write(name, &readings(times, |time| if time < 300 { 0.0 } else { 0.27 }));
+    }
+    site.send("gauge=first.csv");
+    eventually(|| {
+        (worker.metric("alarms_waiting") == [1.0] && worker.metric("alarm_failures_total")[0] > 0.0)
+            .then_some(())
+    });
+    drop(worker);
+
+    is_up.store(true, Relaxed);
+    let worker = site.worker(&flags);
+    eventually(|| (worker.metric("alarms{") == [1.0]).then_some(()));
+    site.send("gauge=second.csv");
+    let posted = String::from_iter([(); 2].map(|()| alarms.recv_timeout(PATIENCE).unwrap() + "\n"));
+    let told = |alarm: &serde_json::Value| format!("{} {}", alarm["kind"], alarm["raised"]);
+    assert_eq!(Vec::from_iter(json_lines(&posted).iter().map(told)), ["\"slip\" true", "\"slip\" false"]);
+    eventually(|| (site.results("alarms", 1) == posted).then_some(()));
+    eventually(|| (site.state("seqadj_alarms").messages == 0).then_some(()));
+    assert!(alarms.try_recv().is_err());
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_changed_model_ends_its_worker_and_a_removed_stream_stays_away() {
+    let site = Site::new("");
+    site.folder.write("log.csv", &readings(0..50, |_| 0.0));
+    site.folder.write("other.toml", &LEVEL.replace("0.01", "0.02"));
+    site.send("kept=log.csv gone=log.csv");
+    let worker = site.worker("-m level.toml");
+    site.assert_replayed("-m level.toml kept=log.csv gone=log.csv");
+    assert_eq!([(); 2].map(|()| worker.request("DELETE /streams/gone", "").0), [204, 404]);
+    drop(worker);
+
+    let unfit = site.worker("-m other.toml");
+    assert_has(&unfit.server.await_log("have changed since the streams"), "\"kept\" were stored");
+    unfit.await_end(2);
+    let worker = site.worker("-m other.toml --restart-changed");
+    worker.await_work();
+    assert_eq!((worker.streams().len(), worker.metric("epochs_total")), (1, vec![0.0]));
+}
+
+#[test]
+fn flags_that_do_not_fit_the_role_are_refused() {
+    let (folder, broker) = (Folder::new(), "--nats nats://127.0.0.1:1");
+    for (arguments, cause) in [
+        ("worker".into(), "give --nats URL"),
+        ("serve --http 0 --nats-lease 3".into(), "no --nats URL"),
+        (format!("worker {broker} --listen tcp://127.0.0.1:0"), "--listen does not apply"),
+        (format!("worker {broker} --data state"), "--data does not apply"),
+        (format!("worker {broker} --nats-partitions 0"), "1 to 1024 partitions"),
+        (format!("worker {broker} --nats-lease 0.1"), "from 1 s to 1 h"),
+        (format!("worker {broker} --nats-key cart.toml"), "go together"),
+        (format!("worker {broker} --nats-ca cart.toml"), "no PEM file"),
+        (format!("worker {broker} --nats-credentials cart.toml"), "expected a JWT"),
+        (format!("serve {broker} --http 0 --max-size 1GB"), "--max-size does not apply"),
+        (format!("export {broker}"), "give --records jsonl"),
+    ] {
+        folder.assert_refused(&arguments, cause);
+    }
+}
