@@ -7,7 +7,7 @@ mod service;
 #[allow(dead_code, reason = "the other benchmarks use the rest")]
 mod usage;
 
-use std::io::{BufBufReader, Read, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::path::Path;
 use std::process::Stdio;

@@ -8,6 +8,8 @@ mod access;
 mod broker;
 #[path = "nats/commits.rs"]
 mod commits;
+#[path = "nats/senders.rs"]
+mod senders;
 #[path = "program/server.rs"]
 #[allow(dead_code, reason = "the program's tests use the rest")]
 mod server;

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use seqadj::Error;
-use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 
 use super::serve::values::{Size, Span};
 
@@ -39,6 +41,27 @@ pub struct Nats {
     /// Let others take a worker's partitions when it is silent this long [default: 6]
     #[arg(long = "nats-lease", value_name = "TIME")]
     lease: Option<Span>,
+}
+
+/// In the file it is a table, or else a URL alone.
+pub fn from_file<'de, D: Deserializer<'de>>(from: D) -> Result<Nats, D::Error> {
+    struct Either;
+    impl<'de> Visitor<'de> for Either {
+        type Value = Nats;
+
+        fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            out.write_str("a URL or a table")
+        }
+
+        fn visit_str<E>(self, url: &str) -> Result<Nats, E> {
+            Ok(Nats { url: Some(url.into()), ..Nats::default() })
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Nats, A::Error> {
+            Nats::deserialize(MapAccessDeserializer::new(table))
+        }
+    }
+    from.deserialize_any(Either)
 }
 
 impl Nats {

@@ -73,6 +73,9 @@ impl Outlet {
             Some(broker) => Ok(Self::Broker(broker.publisher().await?.into(), Vec::new())),
             None => {
                 let url = to.clone().unwrap_or_default();
+                if url.contains('@') {
+                    return Err(Error::Input("--to takes no login; a broker is given with --nats".into()));
+                }
                 let socket = Socket::dial(&url).map_err(|error| Error::io(&url, error))?;
                 Ok(Self::Socket {
                     url,

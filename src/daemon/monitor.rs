@@ -139,6 +139,7 @@ impl Monitor {
     ) -> Result<bool, Error> {
         let (print, placing) =
             (row.fingerprint(), row.time.map(|stamp| (stamp, self.stream.sequencer.placing(stamp))));
+        let in_the_past = self.repeats.in_the_past();
         self.repeats.follow(&row, print);
         if let Some((stamp, placing)) = placing {
             let search = |last: Option<&_>| {
@@ -149,7 +150,9 @@ impl Monitor {
                     last,
                 )
             };
-            if self.repeats.has((print, placing), &self.segment, search)? {
+            let is_repeat = self.repeats.has((print, placing), &self.segment, search)?;
+            self.is_unsaved |= self.repeats.in_the_past() != in_the_past;
+            if is_repeat {
                 self.stream.counts.repeated += 1;
                 self.stream.quiet_ticks = 0;
                 self.held_until =

@@ -34,7 +34,7 @@ struct Start {
     /// Whether it has begun again, and has not yet reached a row that is stored or new.
     is_in_the_past: bool,
 }
-stored!(Start { source, first, line } except { is_in_the_past });
+stored!(Start { source, first, line, is_in_the_past });
 
 /// That of a line that could not be read.
 pub(super) fn fingerprint(event: &Event) -> Option<u64> {
@@ -48,7 +48,8 @@ impl Repeats {
         match self.starts.iter().position(|start| start.source == *source) {
             Some(at) if row.line > self.starts[at].line => self.starts[..=at].rotate_right(1),
             _ => {
-                let is_in_the_past = self.starts.iter().any(|start| start.first == print);
+                let is_in_the_past =
+                    row.time.is_some() && self.starts.iter().any(|start| start.first == print);
                 self.starts.retain(|start| start.source != *source && start.first != print);
                 self.starts.truncate(MOST_STARTS - 1);
                 self.starts
@@ -56,6 +57,11 @@ impl Repeats {
             }
         }
         self.starts[0].line = row.line;
+    }
+
+    /// Repeats are not stored, so a change in this needs a checkpoint.
+    pub(super) fn in_the_past(&self) -> usize {
+        self.starts.iter().filter(|start| start.is_in_the_past).count()
     }
 
     pub(super) fn source(&self) -> Option<&str> {
@@ -85,7 +91,10 @@ impl Repeats {
 
     /// Whether a bad line comes again among repeated rows.
     pub(super) fn has_event(&self, event: &Event, open: &Segment) -> bool {
-        self.is_resending && fingerprint(event).is_some_and(|print| self.has_near(print, open))
+        let is_past = |start: &Start| start.is_in_the_past && event.source.as_ref() == Some(&start.source);
+        fingerprint(event).is_some_and(|print| {
+            self.starts.iter().any(is_past) || self.is_resending && self.has_near(print, open)
+        })
     }
 
     fn has_near(&self, print: u64, open: &Segment) -> bool {

@@ -123,6 +123,7 @@ pub struct Serve {
     pub log_level: Option<Level>,
 
     #[command(flatten)]
+    #[serde(deserialize_with = "crate::cli::nats::from_file")]
     pub nats: Nats,
     #[arg(skip)]
     #[serde(skip)]

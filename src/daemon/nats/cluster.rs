@@ -26,7 +26,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 /// What `/healthz` says.
 pub(super) const AWAY: &str = "the broker is away";
 const PARTITIONS: u32 = 16;
-/// Bytes. A larger message would hold up the leases on the same connection.
+/// Bytes. The broker may allow more, but is slow to serve others meanwhile.
 const LARGEST_MESSAGE: usize = 512 << 10;
 /// The broker's limit counts the headers too.
 const HEADERS: usize = 1024;
@@ -110,6 +110,14 @@ impl Cluster {
             cluster.stream(streams::input(&cluster, partition)).await.map_err(passing)?;
         }
         Ok(cluster)
+    }
+
+    /// The same cluster on a new connection.
+    pub(super) async fn again(&self) -> Result<Self, Error> {
+        self.check()?;
+        let Self { client, context, .. } =
+            Self::connect(&self.broker).await.map_err(|failure| Error::Storage(failure.error.to_string()))?;
+        Ok(Self { client, context, ..self.clone() })
     }
 
     /// It makes nothing.

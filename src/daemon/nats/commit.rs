@@ -7,7 +7,7 @@ use crate::error::Error;
 use crate::stored::{Reader, Writer, stored};
 
 /// How far the input is dealt with.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(super) struct Position {
     pub sequence: u64,
     /// The latest time at which the broker stored one of these messages. It tells a new one
@@ -15,8 +15,10 @@ pub(super) struct Position {
     pub time: i64,
     /// The inputs of it that are dealt with, unless all are.
     pub inputs: Option<usize>,
+    /// The id of each publisher with the count of its last message, the latest first.
+    pub publishers: Vec<(u64, u64)>,
 }
-stored!(Position { sequence, time, inputs });
+stored!(Position { sequence, time, inputs, publishers });
 
 /// Each with its id.
 pub(super) type Layouts = Vec<(u64, Vec<u8>)>;
@@ -36,9 +38,10 @@ pub(super) struct Commit {
     pub outbox: Vec<u8>,
 }
 
-pub(super) fn write(batch: &Batch, covers: Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
+pub(super) fn write(batch: &Batch, covers: &Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
     let (mut out, Counters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
-    out.put(&(covers, [entry, stream, alarm]));
+    out.put(covers);
+    out.put(&[entry, stream, alarm]);
     let used =
         Vec::from_iter(layouts.iter().filter(|it| batch.entries.iter().any(|entry| entry.model == it.0)));
     out.put_all(used.into_iter());

@@ -2,23 +2,31 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::consumer::pull::Config;
 use async_nats::jetstream::stream::Stream;
 use percent_encoding::percent_decode_str;
 
+use super::aside::{self, Original};
 use super::cluster::{Cluster, partition_of};
 use super::commit::Position;
+use super::publisher::mark_of;
 use super::pull::{Delivery, Puller};
-use super::{MOST_INPUTS, message, parts, streams};
+use super::{MOST_INPUTS, message};
+use crate::daemon::clock::{self, Millis};
 use crate::daemon::turn::{Fate, Task, refusal};
 use crate::engine::Input;
 use crate::equation::Column;
 use crate::error::Error;
 use crate::record::{Event, EventKind};
 
-const MOST_MESSAGES: usize = 512;
+/// In one pull.
+pub(super) const MOST_MESSAGES: usize = 512;
+/// Those whose last message is remembered. The broker forgets an id at its restart, if the message is acknowledged.
+const MOST_PUBLISHERS: usize = 256;
+/// For how long a publisher that is held up keeps the epochs open.
+const HOLD: Duration = Duration::from_secs(3);
 /// After this the broker delivers a message again, which does no harm.
 const REDELIVERY: Duration = Duration::from_secs(30);
 
@@ -29,9 +37,24 @@ pub(super) struct Intake {
     puller: Puller,
     /// As far as inputs have been given out.
     pub position: Position,
+    /// When the broker was last asked. What it has answered may be as old.
+    pub asked: Millis,
+    held_until: Instant,
+    /// The messages that were removed unread, and are still to be reported.
+    screened: Vec<(u64, &'static str)>,
+    /// The last of them.
+    last_screened: u64,
     pulled: VecDeque<Delivery>,
-    /// One whose inputs did not all fit into a turn, with the rest.
-    open: Option<(Arc<Delivery>, std::vec::IntoIter<Input>)>,
+    /// One whose inputs did not all fit into a turn.
+    open: Option<Opened>,
+}
+
+struct Opened {
+    delivery: Arc<Delivery>,
+    /// Those that are left.
+    inputs: std::vec::IntoIter<Input>,
+    /// Whether they are as a publisher has decoded them.
+    is_decoded: bool,
 }
 
 /// The inputs of one commit, and where they came from.
@@ -40,9 +63,10 @@ pub(super) struct Haul {
     pub tasks: Vec<Task>,
     /// Each with the number of its first input.
     messages: Vec<(u64, Arc<Delivery>)>,
-    /// The bad lines that a publisher has only told of, and so are in no message.
+    /// The refusals of what is in none of them, such as a bad line that a publisher has only told of.
     told: HashSet<u64>,
     finished: Vec<Arc<Delivery>>,
+    screened: u64,
 }
 
 impl Intake {
@@ -61,30 +85,57 @@ impl Intake {
             max_ack_pending: -1,
             ..Config::default()
         };
+        let screened = aside::screen(cluster, partition, stream).await?;
+        let last_screened = screened.last().map_or(0, |last| last.0);
         let puller = Puller::new(cluster, stream, config, true).await?;
         let cluster = cluster.clone();
-        Ok(Self { cluster, partition, columns, puller, position, pulled: VecDeque::new(), open: None })
+        Ok(Self {
+            cluster,
+            partition,
+            columns,
+            puller,
+            position,
+            asked: 0,
+            held_until: Instant::now(),
+            screened,
+            last_screened,
+            pulled: VecDeque::new(),
+            open: None,
+        })
     }
 
     pub(super) fn waiting(&self) -> u64 {
         self.puller.pending + self.pulled.len() as u64 + u64::from(self.open.is_some())
     }
 
+    pub(super) fn is_held(&self) -> bool {
+        Instant::now() < self.held_until
+    }
+
     /// Asks the broker for more, unless some is left.
     pub(super) async fn pull(&mut self, patience: Duration) -> Result<(), Error> {
         if self.pulled.is_empty() && self.open.is_none() {
+            self.asked = clock::now();
             self.pulled = self.puller.pull(MOST_MESSAGES, patience).await?.into();
         }
         Ok(())
     }
 
     pub(super) fn take(&mut self) -> Haul {
-        let mut haul = Haul::default();
+        let mut haul = Haul { screened: self.screened.len() as u64, ..Haul::default() };
+        for (number, (sequence, cause)) in (0..).zip(std::mem::take(&mut self.screened)) {
+            haul.tasks.push((number, unreadable(format!("{}: {cause}", self.source(sequence)))));
+            haul.told.insert(number);
+        }
         while haul.tasks.len() < MOST_INPUTS {
-            let Some((delivery, mut inputs)) = self.open.take().or_else(|| self.open_next()) else { break };
-            let (first, is_decoded) = (haul.tasks.len(), message::is_decoded(&delivery.message.payload));
+            let Some(Opened { delivery, mut inputs, is_decoded }) =
+                self.open.take().or_else(|| self.open_next())
+            else {
+                break;
+            };
+            let first = haul.tasks.len();
             for (number, input) in (first as u64..MOST_INPUTS as u64).zip(&mut inputs) {
-                if is_decoded && matches!(&input, Input::Event(event) if event.source.is_some()) {
+                if is_decoded && matches!(input, Input::Event(_)) {
                     haul.told.insert(number);
                 }
                 haul.tasks.push((number, self.admit(input)));
@@ -96,42 +147,66 @@ impl Intake {
             }
             match inputs.len() {
                 0 => haul.finished.push(delivery),
-                _ => self.open = Some((delivery, inputs)),
+                _ => self.open = Some(Opened { delivery, inputs, is_decoded }),
             }
         }
         haul
     }
 
     /// The next message, with those of its inputs that no commit has covered.
-    fn open_next(&mut self) -> Option<(Arc<Delivery>, std::vec::IntoIter<Input>)> {
-        let (delivery, before) = (self.pulled.pop_front()?, self.position);
-        let Delivery { sequence, time, .. } = delivery;
-        let done = if sequence > before.sequence || time > before.time {
-            if sequence > before.sequence + 1 && before.sequence > 0 {
-                let (first, last) = (before.sequence + 1, sequence - 1);
-                tracing::error!(
-                    "{}: messages {first} to {last} of partition {} are gone unread",
-                    self.cluster,
-                    self.partition
-                );
-            }
-            self.position = Position { sequence, time: time.max(before.time), inputs: Some(0) };
-            Some(0)
-        } else {
-            before.inputs.filter(|_| sequence == before.sequence)
+    fn open_next(&mut self) -> Option<Opened> {
+        let delivery = self.pulled.pop_front()?;
+        let done = match delivery.sequence > self.position.sequence || delivery.time > self.position.time {
+            true => self.advance(&delivery),
+            false => self.position.inputs.filter(|_| delivery.sequence == self.position.sequence),
         };
-        let mut inputs = done.map_or(Vec::new(), |_| self.decode(&delivery));
+        let inputs = done.map(|_| self.decode(&delivery));
+        let is_decoded = matches!(inputs, Some(Ok(_))) && message::is_decoded(&delivery.message.payload);
+        let mut inputs =
+            inputs.transpose().map_or_else(|cause| vec![unreadable(cause)], Option::unwrap_or_default);
+        if is_decoded && inputs.is_empty() {
+            self.held_until = Instant::now() + HOLD;
+        }
         inputs.drain(..done.unwrap_or(0).min(inputs.len()));
-        Some((delivery.into(), inputs.into_iter()))
+        Some(Opened { delivery: delivery.into(), inputs: inputs.into_iter(), is_decoded })
     }
 
-    fn decode(&self, Delivery { message, sequence, .. }: &Delivery) -> Vec<Input> {
-        let source = format!("{} message {sequence}", self.puller.consumer.cached_info().stream_name);
+    /// Moves on to a new message. Returns its inputs that are dealt with: none, or all if its publisher has sent it twice.
+    fn advance(&mut self, &Delivery { ref message, sequence, time }: &Delivery) -> Option<usize> {
+        let position = &mut self.position;
+        let (first, last) = (position.sequence.max(self.last_screened) + 1, sequence.saturating_sub(1));
+        if first <= last && position.sequence > 0 {
+            tracing::error!(
+                "{}: messages {first} to {last} of partition {} are gone unread",
+                self.cluster,
+                self.partition
+            );
+        }
+        (position.sequence, position.time, position.inputs) = (sequence, time.max(position.time), Some(0));
+        if let Some((id, count)) = mark_of(message) {
+            let known = position.publishers.iter().position(|known| known.0 == id);
+            let before = known.map_or(0, |at| position.publishers.remove(at).1);
+            position.publishers.insert(0, (id, count.max(before)));
+            position.publishers.truncate(MOST_PUBLISHERS);
+            position.inputs.take_if(|_| count <= before);
+        }
+        position.inputs
+    }
+
+    fn source(&self, sequence: u64) -> String {
+        format!("{} message {sequence}", self.puller.consumer.cached_info().stream_name)
+    }
+
+    fn decode(&self, Delivery { message, sequence, .. }: &Delivery) -> Result<Vec<Input>, String> {
+        let source = self.source(*sequence);
         let stream =
             message.subject.splitn(4, '.').nth(3).map(|token| percent_decode_str(token).decode_utf8_lossy());
-        message::decode(&message.payload, &source, stream.as_deref(), &self.columns).unwrap_or_else(|cause| {
-            vec![Input::Event(Event::new(EventKind::BadInput, format!("{cause}; it is set aside")).into())]
-        })
+        // The same is refused here as by a screening.
+        match message.status {
+            _ if !aside::is_plain(&message.subject) => Err(format!("{source}: {}", aside::WRONG_SUBJECT)),
+            Some(_) => Err(format!("{source}: {}", aside::WRONG_HEADERS)),
+            None => message::decode(&message.payload, &source, stream.as_deref(), &self.columns),
+        }
     }
 
     /// A stream in two partitions would have two estimators.
@@ -152,24 +227,18 @@ impl Intake {
         for (number, fate) in fates.iter().filter(|fate| !haul.told.contains(&fate.0)) {
             let Fate::Refused(event, _) = fate else { continue };
             let (_, delivery) = &haul.messages[haul.messages.partition_point(|it| it.0 <= *number) - 1];
-            let Delivery { message, sequence, time, .. } = &**delivery;
+            let Delivery { ref message, sequence, time } = **delivery;
             if copied.insert(sequence) {
-                let count = parts::needed(message.payload.len(), cluster.room());
-                for (k, part) in parts::split(message.payload.to_vec(), count).enumerate() {
-                    let part = part
-                        .message_id(format!("{}.{sequence}.{time}.{k}", self.partition))
-                        .header("Seqadj-Subject", as_header(&message.subject))
-                        .header("Seqadj-Cause", as_header(&event.to_string()));
-                    cluster
-                        .publish(
-                            streams::subject(cluster, format!("aside.{}.{sequence}", self.partition)),
-                            part,
-                        )
-                        .await?;
-                }
+                let (partition, subject, payload) = (self.partition, &message.subject, &message.payload);
+                aside::copy(
+                    cluster,
+                    Original { partition, sequence, time, subject, payload },
+                    &event.to_string(),
+                )
+                .await?;
             }
         }
-        Ok(copied.len() as u64)
+        Ok(copied.len() as u64 + haul.screened)
     }
 
     /// After the commit. A message whose acknowledgement is lost comes again, and is known by its position.
@@ -181,7 +250,6 @@ impl Intake {
     }
 }
 
-/// A sender's text must not end the header's line, or fill the message.
-fn as_header(text: &str) -> String {
-    text.chars().map(|letter| if (' '..='~').contains(&letter) { letter } else { '?' }).take(300).collect()
+fn unreadable(cause: String) -> Input {
+    Input::Event(Event::new(EventKind::BadInput, format!("{cause}; it is set aside")).into())
 }

@@ -21,6 +21,18 @@ pub(super) fn is_decoded(payload: &[u8]) -> bool {
     payload.starts_with(MARK)
 }
 
+/// A message without inputs, by which a publisher says that it is held up, and so its streams are not silent.
+pub(super) fn hold() -> Vec<u8> {
+    sealed(Names::new(), &[])
+}
+
+fn sealed(names: Names, steps: &[Step]) -> Vec<u8> {
+    let mut writer = Writer::default();
+    writer.put(&names);
+    steps.iter().for_each(|step| writer.put(step));
+    [MARK, &writer.seal()].concat()
+}
+
 pub(super) fn stream_of(input: &Input) -> Option<&str> {
     match input {
         Input::Row(row) => row.stream(),
@@ -40,10 +52,7 @@ pub(super) fn encode(steps: &[Step], room: usize, out: &mut Vec<Vec<u8>>) {
         |step: &Step| columns_of(step).zip(first).is_some_and(|(a, b)| !Arc::ptr_eq(a, b) && a != b);
     let mut cut = steps.iter().position(is_other).unwrap_or(steps.len());
     let bytes = loop {
-        let mut writer = Writer::default();
-        writer.put(&first.map_or(Names::new(), |columns| names(columns)));
-        steps[..cut].iter().for_each(|step| writer.put(step));
-        let bytes = [MARK, &writer.seal()].concat();
+        let bytes = sealed(first.map_or(Names::new(), |columns| names(columns)), &steps[..cut]);
         if bytes.len() <= room || cut == 1 {
             break bytes;
         }
@@ -62,10 +71,7 @@ fn too_large(step: &Step) -> Vec<u8> {
         Step::Row(row) => refusal(row, cause.into()),
         _ => Input::Event(Event::new(EventKind::BadInput, cause).into()),
     };
-    let mut writer = Writer::default();
-    writer.put(&Names::new());
-    step_of(event).iter().for_each(|step| writer.put(step));
-    [MARK, &writer.seal()].concat()
+    sealed(Names::new(), step_of(event).as_slice())
 }
 
 /// `None` for what does not travel.

@@ -4,6 +4,7 @@
 //! are written only at a position that the writer names, which is what shuts a stalled worker out.
 
 mod alarms;
+mod aside;
 mod broker;
 mod cluster;
 mod commit;
@@ -28,6 +29,5 @@ pub(super) use gateway::Gateway;
 pub(super) use node::{Node, Terms};
 pub use publisher::Publisher;
 
-/// The inputs in one published message, and in one commit. An engine knows repeats by as many rows, so
-/// also those of a message that was sent again after the broker had forgotten its id.
+/// The inputs in one published message, and in one commit. An engine knows repeats by as many rows.
 pub(super) const MOST_INPUTS: usize = 2048;

@@ -31,6 +31,8 @@ const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(2
 
 pub(super) struct Partition<'a> {
     common: &'a Common,
+    /// Bytes.
+    room: usize,
     pub monitors: Monitors,
     layouts: Layouts,
     pub journal: Journal,
@@ -44,7 +46,9 @@ pub(super) struct Partition<'a> {
 impl<'a> Partition<'a> {
     /// `None` if the lease is another worker's.
     pub(super) fn take_over(common: &'a Common, number: u32) -> Result<Option<Self>, Error> {
-        let Common { cluster, runtime, claimant, profiles, terms, .. } = common;
+        let Common { runtime, claimant, profiles, terms, .. } = common;
+        // What breaks this connection, or fills it, leaves the other partitions and the leases alone.
+        let cluster = &runtime.block_on(common.cluster.again())?;
         // These are read before the lease is checked. So if a successor has begun, the fence fails, and no consumer is removed.
         let mut journal = runtime.block_on(Journal::open(cluster, number))?;
         let input = runtime.block_on(cluster.stream(streams::input(cluster, number)))?;
@@ -70,9 +74,11 @@ impl<'a> Partition<'a> {
             }
             let (name, covers) = (format!("worker-{}-{}", claimant.id, journal.last), replica.covers);
             let intake =
-                Intake::open(cluster, (number, &input), name, profiles.columns.clone(), covers).await?;
+                Intake::open(cluster, (number, &input), name, profiles.columns.clone(), covers.clone())
+                    .await?;
             Ok(Some(Self {
                 common,
+                room: cluster.room(),
                 monitors,
                 layouts,
                 journal,
@@ -98,12 +104,15 @@ impl<'a> Partition<'a> {
         }
         // Only the broker can say that nothing has come. A backlog is no silence, and neither is its absence.
         let is_caught_up = self.intake.waiting() == 0;
-        if is_caught_up && began - self.ticked >= tick {
+        if is_caught_up && !self.intake.is_held() && began - self.ticked >= tick {
             self.ticked = began;
             self.monitors.tick();
         }
         if is_caught_up {
+            // This worker may have stalled since the broker said so.
+            let now = std::mem::replace(&mut self.monitors.batch.now, self.intake.asked);
             self.monitors.check_silences();
+            self.monitors.batch.now = now;
         }
         let set_aside = runtime.block_on(self.intake.set_aside(&haul, &fates))?;
         self.commit()?;
@@ -121,7 +130,7 @@ impl<'a> Partition<'a> {
     }
 
     pub(super) fn commit(&mut self) -> Result<(), Error> {
-        let Common { cluster, runtime, audience, .. } = self.common;
+        let Common { runtime, audience, .. } = self.common;
         let old = self.journal.holding_back();
         self.monitors
             .all
@@ -129,15 +138,15 @@ impl<'a> Partition<'a> {
             .filter(|it| old.contains(&it.tally.id))
             .for_each(|it| it.is_unsaved = true);
         self.monitors.gather(true);
-        let (batch, covers) = (&self.monitors.batch, self.intake.position);
-        let outbox = Outbox::new(self.results.last, &batch.news, cluster.room());
+        let (batch, covers) = (&self.monitors.batch, &self.intake.position);
+        let outbox = Outbox::new(self.results.last, &batch.news, self.room);
         let forgotten = Vec::from_iter(batch.forgotten.iter().map(|tally| tally.id));
         let has_streams = !(batch.entries.is_empty() && batch.checkpoints.is_empty() && forgotten.is_empty());
-        if has_streams || !outbox.is_empty() || covers != self.covers {
+        if has_streams || !outbox.is_empty() || *covers != self.covers {
             let commit = commit::write(batch, covers, &self.layouts, &sealed(&outbox));
             runtime.block_on(self.journal.write(commit, &batch.checkpoints, &forgotten))?;
             runtime.block_on(self.results.publish(&outbox))?;
-            self.covers = covers;
+            self.covers.clone_from(covers);
         }
         audience.show(&mut self.monitors)
     }

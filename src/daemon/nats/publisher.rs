@@ -3,31 +3,35 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::message::PublishMessage;
 use futures_util::future::join_all;
 
 use super::cluster::{Cluster, partition_of, random_id};
-use super::message::{encode, step_of, stream_of};
+use super::message::{encode, hold, is_decoded, step_of, stream_of};
 use super::{MOST_INPUTS, streams};
 use crate::engine::Input;
 use crate::error::Error;
 
 pub(super) const TRY_AGAIN: Duration = Duration::from_millis(100);
+/// While it is held up, it tells its other partitions so this often.
+const HOLD_AGAIN: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Publishes rows for the workers of a [`Broker`](crate::Broker).
 #[derive(Debug)]
 pub struct Publisher {
     pub(super) cluster: Cluster,
-    /// With the count of its messages, this makes the id by which the broker drops one that is sent twice.
+    /// With the count of its messages, this makes the id by which one that is sent twice is dropped.
     id: String,
     count: u64,
     unsent: BTreeMap<u32, VecDeque<PublishMessage>>,
+    next_hold: Instant,
 }
 
 impl Publisher {
     pub(super) fn new(cluster: Cluster) -> Self {
-        Self { cluster, id: random_id(), count: 0, unsent: BTreeMap::new() }
+        Self { cluster, id: random_id(), count: 0, unsent: BTreeMap::new(), next_hold: Instant::now() }
     }
 
     /// Returns once the broker has stored these rows and events. Notices and ticks are dropped.
@@ -68,13 +72,29 @@ impl Publisher {
         let cluster = &self.cluster;
         let sent = self.unsent.iter_mut().map(|(partition, messages)| async move {
             while let Some(message) = messages.front() {
-                cluster
-                    .publish(streams::subject(cluster, format!("in.{partition}")), message.clone())
-                    .await?;
+                send(cluster, *partition, message.clone()).await?;
                 messages.pop_front();
             }
             Ok(())
         });
-        join_all(sent).await.into_iter().collect()
+        let outcome: Result<(), Error> = join_all(sent).await.into_iter().collect();
+        if outcome.is_err() && cluster.check().is_ok() && Instant::now() >= self.next_hold {
+            self.next_hold = Instant::now() + HOLD_AGAIN;
+            let others = self.unsent.iter().filter(|it| it.1.is_empty());
+            join_all(others.map(|it| send(cluster, *it.0, PublishMessage::build().payload(hold().into()))))
+                .await;
+        }
+        outcome
     }
+}
+
+async fn send(cluster: &Cluster, partition: u32, message: PublishMessage) -> Result<u64, Error> {
+    cluster.publish(streams::subject(cluster, format!("in.{partition}")), message).await
+}
+
+/// The id and the count of the publisher whose message this is.
+pub(super) fn mark_of(message: &async_nats::Message) -> Option<(u64, u64)> {
+    let headers = message.headers.as_ref().filter(|_| is_decoded(&message.payload))?;
+    let (id, count) = headers.get(NATS_MESSAGE_ID)?.as_str().split_once('.')?;
+    u64::from_str_radix(id, 16).ok().zip(count.parse().ok())
 }

@@ -10,7 +10,7 @@ use async_nats::{StatusCode, Subject, Subscriber};
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
-use super::cluster::{AWAY, Cluster, PATIENCE};
+use super::cluster::{Cluster, PATIENCE};
 use crate::error::Error;
 
 /// The connection is looked at this often while nothing comes.
@@ -70,7 +70,8 @@ impl Puller {
         while found.len() < most && bytes < self.bytes {
             let message = self.next(patience + PATIENCE).await?;
             match message.status {
-                None | Some(StatusCode::OK) => {
+                // A sender may give its message any status.
+                _ if message.reply.is_some() => {
                     bytes += message.length;
                     found.push(self.delivery(message)?);
                 }
@@ -110,7 +111,7 @@ impl Puller {
         loop {
             let answer = timeout(GLANCE, self.answers.next()).await;
             if self.cluster.check().is_err() || self.cluster.connects() != self.connects {
-                return Err(self.cluster.failure(AWAY));
+                return Err(self.failure("the connection has broken"));
             }
             match answer {
                 Ok(Some(message)) => return Ok(message),

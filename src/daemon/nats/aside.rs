@@ -1,0 +1,103 @@
+//! Copies of the messages that could not be used, and the removal of those that cannot even be delivered.
+
+use async_nats::HeaderName;
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::{RawMessage, Stream};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::cluster::Cluster;
+use super::intake::MOST_MESSAGES;
+use super::{parts, streams};
+use crate::error::Error;
+
+pub(super) const WRONG_SUBJECT: &str = "its subject is not ASCII; percent-encode the stream's name";
+pub(super) const WRONG_HEADERS: &str = "its headers are malformed, or not UTF-8";
+
+pub(super) struct Original<'a> {
+    pub partition: u32,
+    pub sequence: u64,
+    /// When the broker stored it, in nanoseconds.
+    pub time: i64,
+    pub subject: &'a str,
+    pub payload: &'a [u8],
+}
+
+pub(super) async fn copy(cluster: &Cluster, original: Original<'_>, cause: &str) -> Result<(), Error> {
+    let Original { partition, sequence, time, subject, payload } = original;
+    for (k, part) in parts::split(payload.to_vec(), parts::needed(payload.len(), cluster.room())).enumerate()
+    {
+        let part = part
+            .message_id(format!("{partition}.{sequence}.{time}.{k}"))
+            .header("Seqadj-Subject", as_header(subject))
+            .header("Seqadj-Cause", as_header(cause));
+        cluster.publish(streams::subject(cluster, format!("aside.{partition}.{sequence}")), part).await?;
+    }
+    Ok(())
+}
+
+/// A sender's text must not end the header's line, or fill the message.
+fn as_header(text: &str) -> String {
+    text.chars().map(|letter| if (' '..='~').contains(&letter) { letter } else { '?' }).take(300).collect()
+}
+
+pub(super) fn is_plain(subject: &str) -> bool {
+    subject.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+fn are_headers(bytes: &[u8]) -> bool {
+    let mut lines = str::from_utf8(bytes).unwrap_or_default().lines();
+    let (first, mut may_continue) = (lines.next(), false);
+    first.is_some_and(|first| first.trim_end() == "NATS/1.0")
+        && lines.all(|line| {
+            let is_named = line.split_once(':').is_some_and(|(name, _)| name.parse::<HeaderName>().is_ok());
+            let is_sound =
+                line.is_empty() || is_named || may_continue && line.starts_with(char::is_whitespace);
+            may_continue = !line.is_empty();
+            is_sound
+        })
+}
+
+/// The broker stores any subject and headers, but the client hangs up when it is given malformed ones.
+/// So this looks at as much of the input as one pull can bring, in an encoded form, and sets such messages aside.
+/// Returns the sequence number and the fault of each.
+pub(super) async fn screen(
+    cluster: &Cluster,
+    partition: u32,
+    input: &Stream,
+) -> Result<Vec<(u64, &'static str)>, Error> {
+    #[derive(Deserialize)]
+    struct Found {
+        message: RawMessage,
+    }
+    let (name, state) = (&input.cached_info().config.name, &input.cached_info().state);
+    let (mut next, mut bytes, mut removed) = (state.first_sequence.max(1), 0, Vec::new());
+    for _ in 0..state.messages.min(MOST_MESSAGES as u64) {
+        let request = json!({ "seq": next, "next_by_subj": ">" });
+        let answer = cluster.context.request(format!("STREAM.MSG.GET.{name}"), &request).await;
+        let RawMessage { subject, sequence, payload, headers, time } =
+            match answer.map_err(cluster.failed(name))? {
+                Response::Ok(Found { message }) => message,
+                Response::Err { error } if error.error_code() == ErrorCode::NO_MESSAGE_FOUND => break,
+                Response::Err { error } => return Err(cluster.failed(name)(error)),
+            };
+        let decode = |text: &String| BASE64_STANDARD.decode(text).unwrap_or_default();
+        let has_headers = headers.iter().all(|headers| are_headers(&decode(headers)));
+        if let Some(cause) =
+            (!is_plain(&subject)).then_some(WRONG_SUBJECT).or((!has_headers).then_some(WRONG_HEADERS))
+        {
+            let (time, payload) = (time.unix_timestamp_nanos() as i64, &decode(&payload));
+            copy(cluster, Original { partition, sequence, time, subject: &subject, payload }, cause).await?;
+            input.delete_message(sequence).await.map_err(cluster.failed(name))?;
+            removed.push((sequence, cause));
+        }
+        (next, bytes) = (sequence + 1, bytes + payload.len() / 4 * 3);
+        if bytes > 4 * cluster.client.max_payload().max(1 << 20) {
+            break;
+        }
+    }
+    Ok(removed)
+}
