@@ -87,21 +87,22 @@ impl Outlet {
         }
     }
 
-    fn add(&mut self, input: Input) -> Result<(), Error> {
-        let is_full = match self {
-            Self::Socket { table, draft, .. } => {
-                if let Input::Row(row) = &input {
-                    table.write(row, draft);
-                }
-                draft.size() > FULL
-            }
+    fn add(&mut self, input: Input) {
+        match (self, input) {
+            (Self::Socket { table, draft, .. }, Input::Row(row)) => table.write(&row, draft),
             #[cfg(feature = "nats")]
-            Self::Broker(_, inputs) => {
-                inputs.push(input);
-                inputs.len() >= 4096
-            }
-        };
-        if is_full { self.flush() } else { Ok(()) }
+            (Self::Broker(_, inputs), input) => inputs.push(input),
+            _ => {}
+        }
+    }
+
+    /// How many times over it has gathered enough.
+    fn fullness(&self) -> usize {
+        match self {
+            Self::Socket { draft, .. } => draft.size() / FULL,
+            #[cfg(feature = "nats")]
+            Self::Broker(_, inputs) => inputs.len() / 4096,
+        }
     }
 
     fn flush(&mut self) -> Result<(), Error> {
@@ -161,7 +162,10 @@ pub async fn run(args: Send) -> Result<(), Error> {
                 std::thread::sleep(due.saturating_sub(began.elapsed()));
             }
         }
-        held.drain(..).try_for_each(|input| outlet.add(input))
+        // A stall in the middle of an epoch would close it too early.
+        let is_within_an_epoch = next.is_some() && held.first().and_then(time_of) == next;
+        held.drain(..).for_each(|input| outlet.add(input));
+        if outlet.fullness() > 8 * usize::from(is_within_an_epoch) { outlet.flush() } else { Ok(()) }
     };
     let hold = |input: Option<Input>| {
         let Some(input) = input else { return Ok(()) };

@@ -160,6 +160,28 @@ fn a_damaged_journal_is_left_alone_and_holds_up_only_its_partition() {
 
 #[test]
 #[ignore = "needs nats-server"]
+fn a_journal_that_lacks_a_checkpoint_does_not_let_its_stream_begin_anew_unasked() {
+    let site = with_log("");
+    site.folder.write("few.csv", &readings(0..10, |_| 0.0));
+    let worker = site.worker("-m level.toml --silence 1000");
+    site.send("first=log.csv");
+    worker.await_rows(600);
+    site.send("second=few.csv");
+    worker.await_rows(610);
+    drop(worker);
+    for kept in [1, 0] {
+        site.ask(async |context| {
+            let journal = context.get_stream("seqadj_journal_0").await.unwrap();
+            journal.purge().keep(kept).await.unwrap();
+        });
+        assert_has(&site.worker("-m level.toml").server.await_log("seqadj_journal_0: "), "which is too few");
+    }
+    site.ask(async |context| context.delete_stream("seqadj_journal_0").await.unwrap());
+    site.worker("-m level.toml").server.await_log("its streams begin anew");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
 fn a_journal_and_a_message_of_version_1_still_open() {
     let site = with_log("");
     let worker = site.worker("-m level.toml");

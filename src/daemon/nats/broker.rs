@@ -167,7 +167,9 @@ impl Broker {
 
 fn read(file: &Path) -> Result<String, Error> {
     let bytes = std::fs::read(file).map_err(|error| Error::io(file.display(), error))?;
-    Ok(decode(&bytes).trim_start_matches('\u{feff}').trim().replace("\r\n", "\n"))
+    let text = decode(&bytes);
+    let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']).map(str::trim);
+    Ok(Vec::from_iter(lines.filter(|line| !line.is_empty())).join("\n"))
 }
 
 fn with_login(options: ConnectOptions, login: Login) -> ConnectOptions {

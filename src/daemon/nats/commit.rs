@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::daemon::store::{Batch, Checkpoint, Counters, Entry, Tally};
+use crate::daemon::monitors::Monitors;
+use crate::daemon::store::{Checkpoint, Counters, Entry, Tally};
 use crate::error::Error;
 use crate::stored::{Reader, Writer, stored};
 
@@ -27,6 +28,8 @@ pub(super) type Layouts = Vec<(u64, Vec<u8>)>;
 pub(super) struct Commit {
     pub covers: Position,
     pub counters: Counters,
+    /// How many there are after it, each with a checkpoint here or before.
+    pub streams: usize,
     /// The layouts that its entries were written with.
     pub models: Layouts,
     /// Without their records.
@@ -38,10 +41,11 @@ pub(super) struct Commit {
     pub outbox: Vec<u8>,
 }
 
-pub(super) fn write(batch: &Batch, covers: &Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
+pub(super) fn write(monitors: &Monitors, covers: &Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
+    let batch = &monitors.batch;
     let (mut out, Counters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
     out.put(covers);
-    out.put(&[entry, stream, alarm]);
+    out.put(&([entry, stream, alarm], monitors.all.len()));
     let used =
         Vec::from_iter(layouts.iter().filter(|it| batch.entries.iter().any(|entry| entry.model == it.0)));
     out.put_all(used.into_iter());
@@ -72,10 +76,11 @@ pub(super) fn read(bytes: &[u8]) -> Result<Commit, Error> {
         Some(Checkpoint { tally, covers, watch: from.take_bytes()?, engine: from.take_bytes()? })
     };
     Reader::unseal(bytes)?.whole(|from| {
-        let (covers, [last_entry, stream, alarm]) = from.take()?;
+        let (covers, [last_entry, stream, alarm], streams) = from.take()?;
         Some(Commit {
             covers,
             counters: Counters { entry: last_entry, stream, alarm, unsaved: 0 },
+            streams,
             models: from.take()?,
             entries: (0..from.take::<usize>()?).map(|_| entry(from)).collect::<Option<_>>()?,
             checkpoints: (0..from.take::<usize>()?).map(|_| checkpoint(from)).collect::<Option<_>>()?,

@@ -5,6 +5,8 @@ use std::collections::HashMap;
 
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::Stream;
+use serde::de::IgnoredAny;
+use serde_json::json;
 
 use super::cluster::Cluster;
 use super::parts::{self, Joiner};
@@ -13,8 +15,8 @@ use super::{commit, pull, streams};
 use crate::daemon::store::{Checkpoint, Past};
 use crate::error::Error;
 
-/// Bytes. The front is cut off once that frees so many.
-const WORTH_CUTTING: u64 = 1 << 20;
+/// The messages that are deleted in a turn, beyond as many as it has written.
+const MOST_DELETED: u64 = 16;
 /// An idle stream's checkpoint is written again when the journal behind it has grown to so many times
 /// all checkpoints, and so many bytes. That bounds what a successor must read.
 const LONGEST: (u64, u64) = (4, 4 << 20);
@@ -34,8 +36,12 @@ pub(super) struct Journal {
     subject: String,
     /// The sequence number of its last message.
     pub last: u64,
-    /// The offsets of its ends.
-    span: [u64; 2],
+    /// That of its first, and what the last was when it was last shortened.
+    shortened: [u64; 2],
+    /// The oldest commit that a successor needs.
+    needed: Place,
+    /// The offset of its end.
+    end: u64,
     /// By a stream's id: the commit that has its checkpoint, and the size of that.
     checkpoints: HashMap<u64, (Place, u64)>,
 }
@@ -47,12 +53,15 @@ impl Journal {
             streams::subject(cluster, format!("journal.{partition}")),
             stream.cached_info().state.last_sequence,
         );
+        let shortened = [stream.cached_info().state.first_sequence.max(1), last];
         Ok(Self {
             cluster: cluster.clone(),
             stream,
             subject,
             last,
-            span: [0; 2],
+            shortened,
+            needed: Place::default(),
+            end: 0,
             checkpoints: HashMap::new(),
         })
     }
@@ -73,7 +82,9 @@ impl Journal {
         let (cluster, stream, last) = (self.cluster.clone(), self.stream.clone(), self.last);
         let (mut replica, mut joiner, mut read) = (Replica::default(), Joiner::default(), None);
         replica.name = format!("{cluster}: {}", stream.cached_info().config.name);
+        let mut first = None;
         let take = |pull::Delivery { message, sequence, .. }| {
+            first.get_or_insert(sequence);
             if read.replace(sequence).is_some_and(|before| before + 1 != sequence) {
                 return Err(Error::Storage(format!(
                     "{replica}: message {} is gone. It is left as it is",
@@ -94,11 +105,14 @@ impl Journal {
             Ok(())
         };
         pull::read_all(&cluster, &stream, (String::new(), last), take).await?;
-        if read == Some(last) || stream.cached_info().state.messages == 0 {
-            Ok(replica)
-        } else {
-            Err(Error::Storage(format!("{replica}: it was not read to its end")))
+        let is_unused = replica.counters.is_none() && first.is_none_or(|first| first == 1);
+        if read.unwrap_or(0) == last && (is_unused || replica.is_whole()) {
+            return Ok(replica);
         }
+        let found = first.zip(read).map_or("none".into(), |(first, read)| format!("only {first} to {read}"));
+        Err(Error::Storage(format!(
+            "{replica}: the broker gives {found} of its {last} messages, which is too few. It is left as it is"
+        )))
     }
 
     /// Its parts wait for each other. Sent together, the second would fit in behind a successor's fence.
@@ -113,21 +127,28 @@ impl Journal {
             self.append(part).await?;
         }
         let latest = self.note(first, size, checkpoints, forgotten);
-        let needed = self.checkpoints.values().map(|it| it.0).fold(latest, Place::min);
-        if needed.offset >= self.span[0] + WORTH_CUTTING {
-            self.stream
-                .purge()
-                .sequence(needed.sequence)
-                .await
-                .map_err(self.cluster.failed("shortening a journal"))?;
-            self.span[0] = needed.offset;
+        self.needed = self.checkpoints.values().map(|it| it.0).fold(latest, Place::min);
+        Ok(())
+    }
+
+    /// Deletes some of what is no longer needed, message by message. A replica of version 2.9 that is
+    /// restarted takes a purge of the front for a purge of all.
+    pub(super) async fn shorten(&mut self) -> Result<(), Error> {
+        let ([first, last], name) = (self.shortened, &self.stream.cached_info().config.name);
+        let end = self.needed.sequence.clamp(first, first + MOST_DELETED + (self.last - last));
+        for sequence in first..end {
+            let request = json!({ "seq": sequence, "no_erase": true });
+            // It may be gone already.
+            let answer = self.cluster.context.request(format!("STREAM.MSG.DELETE.{name}"), &request).await;
+            let _: IgnoredAny = answer.map_err(self.cluster.failed(format!("shortening {name}")))?;
         }
+        self.shortened = [end, self.last];
         Ok(())
     }
 
     fn note(&mut self, sequence: u64, size: usize, checkpoints: &[Checkpoint], forgotten: &[u64]) -> Place {
-        let place = Place { sequence, offset: self.span[1] };
-        self.span[1] += size as u64;
+        let place = Place { sequence, offset: self.end };
+        self.end += size as u64;
         self.checkpoints.extend(
             checkpoints.iter().map(|it| (it.tally.id, (place, (it.watch.len() + it.engine.len()) as u64))),
         );
@@ -138,12 +159,12 @@ impl Journal {
     /// Some of the streams whose checkpoints keep it too long.
     pub(super) fn holding_back(&self) -> Vec<u64> {
         let longest = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
-        let old = self.checkpoints.iter().filter(|(_, (place, _))| self.span[1] - place.offset > longest);
+        let old = self.checkpoints.iter().filter(|(_, (place, _))| self.end - place.offset > longest);
         old.map(|it| *it.0).take(MOST_MOVED).collect()
     }
 
-    /// Bytes.
+    /// The bytes that a successor needs.
     pub(super) fn size(&self) -> u64 {
-        self.span[1] - self.span[0]
+        self.end - self.needed.offset
     }
 }

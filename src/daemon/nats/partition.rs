@@ -66,8 +66,12 @@ impl<'a> Partition<'a> {
             cluster.bounded_stream(streams::alarms(cluster, terms.retention)).await?;
             let mut results = Results::open(cluster, number, terms.retention).await?;
             journal.fence().await?;
-            if let Some(outbox) = &outbox {
-                results.finish(outbox).await?;
+            match &outbox {
+                Some(outbox) => results.finish(outbox).await?,
+                None if results.last > 0 => tracing::error!(
+                    "{replica}: it is new although there are results, so its streams begin anew"
+                ),
+                None => {}
             }
             for reader in readers {
                 input.delete_consumer(&reader).await.map_err(cluster.failed("removing a consumer"))?;
@@ -123,6 +127,7 @@ impl<'a> Partition<'a> {
             figures.add_rows(rows as u64, began.elapsed().as_secs_f64());
             figures.holdings.get_or_insert_default().set_aside += set_aside;
         }
+        runtime.block_on(self.journal.shorten())?;
         if is_caught_up && count > 0 {
             std::thread::sleep(SHORTEST_TURN.saturating_sub(began.elapsed()));
         }
@@ -143,7 +148,7 @@ impl<'a> Partition<'a> {
         let forgotten = Vec::from_iter(batch.forgotten.iter().map(|tally| tally.id));
         let has_streams = !(batch.entries.is_empty() && batch.checkpoints.is_empty() && forgotten.is_empty());
         if has_streams || !outbox.is_empty() || *covers != self.covers {
-            let commit = commit::write(batch, covers, &self.layouts, &sealed(&outbox));
+            let commit = commit::write(&self.monitors, covers, &self.layouts, &sealed(&outbox));
             runtime.block_on(self.journal.write(commit, &batch.checkpoints, &forgotten))?;
             runtime.block_on(self.results.publish(&outbox))?;
             self.covers.clone_from(covers);

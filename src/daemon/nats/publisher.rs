@@ -1,11 +1,13 @@
 //! Sorts inputs to their partitions, and publishes them there in order.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::message::PublishMessage;
 use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, partition_of, random_id};
 use super::message::{encode, hold, is_decoded, step_of, stream_of};
@@ -14,7 +16,7 @@ use crate::engine::Input;
 use crate::error::Error;
 
 pub(super) const TRY_AGAIN: Duration = Duration::from_millis(100);
-/// While it is held up, it tells its other partitions so this often.
+/// While it is held up, it tells its partitions so this often.
 const HOLD_AGAIN: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -45,7 +47,7 @@ impl Publisher {
             if began.elapsed() > PATIENCE {
                 return Err(error);
             }
-            tokio::time::sleep(TRY_AGAIN).await;
+            sleep(TRY_AGAIN).await;
         }
         Ok(())
     }
@@ -69,20 +71,33 @@ impl Publisher {
 
     /// Tries once. A partition has one message under way at a time, as a second could overtake one that fails.
     pub(super) async fn flush(&mut self) -> Result<(), Error> {
-        let cluster = &self.cluster;
-        let sent = self.unsent.iter_mut().map(|(partition, messages)| async move {
+        let Self { cluster, unsent, next_hold, .. } = self;
+        let (cluster, used) = (&*cluster, Vec::from_iter(unsent.keys().copied()));
+        let mut tell = async || {
+            if cluster.check().is_ok() && Instant::now() >= *next_hold {
+                *next_hold = Instant::now() + HOLD_AGAIN;
+                let told = used.iter().map(|&partition| {
+                    send(cluster, partition, PublishMessage::build().payload(hold().into()))
+                });
+                let _ = timeout(TRY_AGAIN, join_all(told)).await;
+            }
+        };
+        let sent = unsent.iter_mut().map(|(partition, messages)| async move {
             while let Some(message) = messages.front() {
                 send(cluster, *partition, message.clone()).await?;
                 messages.pop_front();
             }
             Ok(())
         });
-        let outcome: Result<(), Error> = join_all(sent).await.into_iter().collect();
-        if outcome.is_err() && cluster.check().is_ok() && Instant::now() >= self.next_hold {
-            self.next_hold = Instant::now() + HOLD_AGAIN;
-            let others = self.unsent.iter().filter(|it| it.1.is_empty());
-            join_all(others.map(|it| send(cluster, *it.0, PublishMessage::build().payload(hold().into()))))
-                .await;
+        let mut sent = pin!(join_all(sent));
+        let outcome: Result<(), Error> = loop {
+            match timeout(TRY_AGAIN, &mut sent).await {
+                Ok(outcomes) => break outcomes.into_iter().collect(),
+                Err(_) => tell().await,
+            }
+        };
+        if outcome.is_err() {
+            tell().await;
         }
         outcome
     }

@@ -15,6 +15,8 @@ pub(super) struct Replica {
     /// `None` if there is no commit.
     pub counters: Option<Counters>,
     pub outbox: Vec<u8>,
+    /// The streams that the last commit counts.
+    count: usize,
     layouts: HashMap<u64, Vec<u8>>,
     streams: BTreeMap<u64, (Checkpoint, Vec<Entry>)>,
 }
@@ -22,6 +24,7 @@ pub(super) struct Replica {
 impl Replica {
     pub(super) fn add(&mut self, commit: Commit) {
         (self.covers, self.counters, self.outbox) = (commit.covers, Some(commit.counters), commit.outbox);
+        self.count = commit.streams;
         self.layouts.extend(commit.models);
         for entry in commit.entries {
             // Without a checkpoint before it, a later one holds it.
@@ -29,6 +32,11 @@ impl Replica {
         }
         self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.tally.id, (it, Vec::new()))));
         commit.forgotten.iter().for_each(|id| _ = self.streams.remove(id));
+    }
+
+    /// Whether it has a commit, and the checkpoint of every stream.
+    pub(super) fn is_whole(&self) -> bool {
+        self.counters.is_some() && self.streams.len() == self.count
     }
 }
 

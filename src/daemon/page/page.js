@@ -89,7 +89,10 @@ async function get(route) {
   const reply = await fetch(route, { headers, signal: AbortSignal.timeout(PATIENCE) });
   if (reply.ok) return route === "healthz" ? null : reply.json();
   // A worker has no past to give.
-  if (reply.status === 501) return { records: null, events: [], alarms: [] };
+  if (reply.status === 501) {
+    document.querySelectorAll(".past").forEach((note) => (note.textContent = ": see the broker"));
+    return { records: null, events: [], alarms: [] };
+  }
   const { error } = await reply.json().catch(() => ({ error: `it answers ${reply.status}` }));
   throw new Error(error, { cause: reply.status });
 }
