@@ -34,7 +34,8 @@
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
 //! and sockets on tokio; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
-//! results as HTML pages, and `cli` the program. All are on by default.
+//! results as HTML pages, and `cli` the program. All are on by default but `nats`, which adds
+//! `Broker`, for gateways and workers on NATS JetStream.
 
 mod adjust;
 mod batch;

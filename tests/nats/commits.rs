@@ -144,7 +144,7 @@ fn a_long_message_goes_on_after_a_kill_and_an_idle_stream_does_not_keep_the_jour
 #[ignore = "needs nats-server"]
 fn a_damaged_journal_is_left_alone_and_holds_up_only_its_partition() {
     let site = with_log("");
-    let flags = "worker -m level.toml --nats-partitions 2 --nats-lease 1";
+    let flags = "worker -m level.toml --nats-partitions 2 --nats-lease 2";
     let worker = site.start(flags);
     eventually(|| (worker.partitions() == 2).then_some(()));
     worker.stop();

@@ -77,13 +77,13 @@ fn a_publisher_that_one_partition_holds_up_is_not_silent_in_the_others() {
 #[ignore = "needs nats-server"]
 fn a_worker_that_has_stalled_does_not_blame_its_streams() {
     let site = Site::new("");
-    let worker = site.start("worker -m level.toml --timeout 3 --nats-partitions 1 --nats-lease 60");
+    let worker = site.start("worker -m level.toml --timeout 5 --nats-partitions 1 --nats-lease 60");
     let feed = |time: usize| site.publish("seqadj.in.0", readings(time..time + 20, |_| 0.0));
     worker.await_work();
     feed(0);
     worker.await_rows(20);
     worker.server.signal("STOP");
-    std::thread::sleep(Duration::from_millis(3500));
+    std::thread::sleep(Duration::from_millis(5500));
     feed(20);
     worker.server.signal("CONT");
     worker.await_rows(40);

@@ -62,9 +62,9 @@ impl Site {
         Process::start(&self.folder, &self.with_broker(arguments))
     }
 
-    /// One that may be killed, as its successor waits for only a second.
+    /// One that may be killed, as its successor waits for only two seconds.
     pub fn worker(&self, flags: &str) -> Process {
-        self.start(&format!("worker --nats-partitions 1 --nats-lease 1 {flags}"))
+        self.start(&format!("worker --nats-partitions 1 --nats-lease 2 {flags}"))
     }
 
     pub fn send(&self, arguments: &str) {

@@ -28,7 +28,9 @@ impl Replica {
         self.layouts.extend(commit.models);
         for entry in commit.entries {
             // Without a checkpoint before it, a later one holds it.
-            self.streams.get_mut(&entry.stream).map(|stream| stream.1.push(entry));
+            if let Some((_, entries)) = self.streams.get_mut(&entry.stream) {
+                entries.push(entry);
+            }
         }
         self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.tally.id, (it, Vec::new()))));
         commit.forgotten.iter().for_each(|id| _ = self.streams.remove(id));

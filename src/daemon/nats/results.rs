@@ -60,7 +60,9 @@ impl Outbox {
     pub(super) fn new(after: u64, news: &[Arc<News>], room: usize) -> Self {
         let mut sorted = IndexMap::<_, Vec<_>>::new();
         for news in news {
-            kind(news).map(|kind| sorted.entry((&news.stream, kind)).or_default().push(news));
+            if let Some(kind) = kind(news) {
+                sorted.entry((&news.stream, kind)).or_default().push(news);
+            }
         }
         let mut bundles = Vec::<Bundle>::new();
         for ((stream, _), lines) in sorted {
