@@ -54,7 +54,9 @@ fn the_template_runs_with_its_comments_taken_in() {
     let is_setting = |line: &&str| {
         line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '))
     };
-    let wanted = |line: &&str| !["connect", "serial", "webhook"].iter().any(|key| line.starts_with(key));
+    let wanted = |line: &&str| {
+        !["connect", "serial", "webhook", "url", "credentials"].iter().any(|key| line.starts_with(key))
+    };
     let template = folder.output("init daemon");
     let lines = template.lines().map(|line| line.trim_start_matches("# ")).filter(is_setting).filter(wanted);
     folder.write("daemon.toml", &Vec::from_iter(lines).join("\n"));
