@@ -1,0 +1,77 @@
+//! Epochs a second of seqadj, with its factors and one-epoch tests, against Kalman filters that test nothing.
+//!
+//! `cargo bench --bench peers [-- [W1 W2 W3 W4] [changing]]`. With `changing`, the observations of W3 and W4
+//! fall on other states in each epoch.
+
+mod kalman;
+
+use std::time::Instant;
+
+use kalman::ours::Ours;
+use kalman::plain::{Adskalman, Kfilter, Textbook};
+use kalman::workload::Workload;
+use kalman::{Filter, Solution};
+
+/// The filters take turns so many times, so that a busy spell slows them all.
+const TURNS: usize = 31;
+
+/// The peers that can run a workload: those on fixed matrices need its size, and room on the stack.
+fn peers(work: &Workload) -> Vec<Box<dyn Filter + '_>> {
+    fn fixed<const N: usize, const M: usize>(work: &Workload) -> Vec<Box<dyn Filter + '_>>
+    where
+        Adskalman<N, M>: Filter,
+    {
+        vec![Box::new(Kfilter::<N, M>::new(work)), Box::new(Adskalman::<N, M>::new(work))]
+    }
+    let mut peers = match work.states() {
+        6 => fixed::<6, 3>(work),
+        15 => fixed::<15, 6>(work),
+        60 => fixed::<60, 20>(work),
+        _ => Vec::new(),
+    };
+    peers.push(Box::new(Textbook::new(work)));
+    peers
+}
+
+/// The seconds for an epoch, and where the filter ends.
+fn time(filter: &dyn Filter, epochs: usize) -> (f64, Solution) {
+    let start = Instant::now();
+    let solution = filter.run();
+    (start.elapsed().as_secs_f64() / epochs as f64, solution)
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn compare(work: &Workload) {
+    let (ours, peers) = (Ours::new(work), peers(work));
+    let (mut own, mut others) = (Vec::new(), vec![Vec::new(); peers.len()]);
+    for _ in 0..TURNS {
+        let (seconds, solution) = time(&ours, work.values.len());
+        own.push(seconds);
+        for (peer, times) in peers.iter().zip(&mut others) {
+            let (seconds, other) = time(&**peer, work.values.len());
+            times.push(seconds);
+            let apart = solution.distance(&other);
+            assert!(apart < 1e-6, "{}: {} ends {apart:e} sds from seqadj", work.name, peer.name());
+        }
+    }
+    let ratio_to =
+        |times: &Vec<f64>| median(times.iter().zip(&own).map(|(other, own)| other / own).collect());
+    println!("{} ratio {:.2}", work.name, others.iter().map(ratio_to).fold(f64::INFINITY, f64::min));
+    let names = [ours.name()].into_iter().chain(peers.iter().map(|peer| peer.name()));
+    for (name, times) in names.zip([own].into_iter().chain(others)) {
+        println!("  {name:<10} {:>10.3} µs an epoch", 1e6 * median(times));
+    }
+}
+
+fn main() {
+    let args: Vec<String> = std::env::args().collect();
+    let is_given = |name: &str| args.iter().any(|arg| arg == name);
+    let designs = if is_given("changing") { 16 } else { 1 };
+    let all = [Workload::vehicle(), Workload::inertial(), Workload::pairs(designs), Workload::walks(designs)];
+    let takes_all = !all.iter().any(|work| is_given(work.name));
+    all.iter().filter(|work| takes_all || is_given(work.name)).for_each(compare);
+}
