@@ -50,6 +50,7 @@ mod estimator;
 mod filter;
 mod format;
 mod grid;
+mod lanes;
 mod model;
 mod network;
 #[cfg(feature = "pipeline")]

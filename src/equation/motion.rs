@@ -98,11 +98,13 @@ pub struct Motion {
 
 impl Motion {
     /// Sets a parameter's row of Φ. A row that is not set is that of the identity.
+    #[inline]
     pub fn transition(&mut self, parameter: usize, row: &[Term]) {
         self.transitions.push(parameter, row);
     }
 
     /// Adds an independent noise: Q += variance · direction · directionᵀ.
+    #[inline]
     pub fn noise(&mut self, variance: f64, direction: &[Term]) {
         if variance != 0.0 {
             self.noises.push(variance, direction);
@@ -120,11 +122,6 @@ impl Motion {
 
     pub(crate) fn transitions(&self) -> impl Iterator<Item = (usize, &[Term])> {
         self.transitions.iter().map(|(&parameter, row)| (parameter, row))
-    }
-
-    /// Whether some row of Φ has a term in this parameter.
-    pub(crate) fn names(&self, parameter: usize) -> bool {
-        self.transitions.names(parameter)
     }
 
     /// Whether this parameter has a row of Φ, or noise.

@@ -60,6 +60,7 @@ impl Equations {
     ///
     /// `residual` is observed minus computed, and `gradient` holds the derivatives of the computed
     /// value. Numbers that are not finite, and an `sd` that is not positive, get the value refused.
+    #[inline]
     pub fn observe(&mut self, column: usize, residual: f64, sd: f64, gradient: &[Term]) -> usize {
         self.observations.push(Observation { row: self.row, column, residual, sd }, gradient);
         self.len() - 1
@@ -122,6 +123,12 @@ impl Equations {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Observation, &[Term])> {
         self.observations.iter()
+    }
+
+    /// Without their gradients.
+    #[inline(always)]
+    pub(crate) fn stated(&self) -> impl Iterator<Item = &Observation> {
+        self.observations.labels()
     }
 
     pub(crate) fn set_sd(&mut self, i: usize, sd: f64) {

@@ -32,19 +32,26 @@ stored!(Report { quantities, gradients } except { biases });
 
 impl Report {
     /// Adds a quantity. Its sd is propagated along `gradient`, its derivatives to the parameters.
+    #[inline]
     pub fn quantity(&mut self, name: &str, value: f64, gradient: &[Term]) {
         self.push(name, name, value, gradient);
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, name: &str, sd_name: &str, value: f64, gradient: &[Term]) -> &mut Quantity {
         let index = self.gradients.len();
         self.gradients.push((), gradient);
         if index == self.quantities.len() {
-            let (name, sd_name) = (name.into(), sd_name.into());
-            self.quantities.push(Quantity { name, sd_name, value, scale: 1.0, period: None });
+            self.name(name, sd_name);
         }
         self.quantities[index].value = value;
         &mut self.quantities[index]
+    }
+
+    #[cold]
+    fn name(&mut self, name: &str, sd_name: &str) {
+        let (name, sd_name) = (name.into(), sd_name.into());
+        self.quantities.push(Quantity { name, sd_name, value: 0.0, scale: 1.0, period: None });
     }
 
     pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {

@@ -103,6 +103,7 @@ impl Row {
     }
 
     /// The value in a column, by the index that [`Layout::column`](crate::Layout::column) gave.
+    #[inline]
     pub fn get(&self, column: usize) -> Option<f64> {
         let cell = self.cells.get(column.wrapping_sub(self.origin.span.start));
         cell.filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))

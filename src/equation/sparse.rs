@@ -7,6 +7,7 @@ pub type Term = (usize, f64);
 
 pub(crate) type Gradient = smallvec::SmallVec<[Term; 8]>;
 
+#[inline(always)]
 pub(crate) fn dot(terms: &[Term], dense: &[f64]) -> f64 {
     terms.iter().fold(0.0, |sum, &(i, coefficient)| sum + coefficient * dense[i])
 }
@@ -43,11 +44,38 @@ impl<L> SparseRows<L> {
         self.rows.len()
     }
 
+    #[inline(always)]
     pub(crate) fn push(&mut self, label: L, terms: &[Term]) {
+        let start = self.terms.len();
+        // For the shortest rows, a call of `memcpy` would cost more than the copy.
+        match *terms {
+            [only] => self.terms.push(only),
+            [first, second] => self.terms.extend([first, second]),
+            _ => self.terms.extend_from_slice(terms),
+        }
+        self.rows.push((label, start as u32, (start + terms.len()) as u32));
+    }
+
+    #[inline(always)]
+    pub(crate) fn push_all(&mut self, label: L, terms: impl Iterator<Item = Term>) {
         let start = self.terms.len() as u32;
-        // Rows are short, and a call of `memcpy` would cost more than the copy.
-        terms.iter().for_each(|&term| self.terms.push(term));
+        for term in terms {
+            self.terms.push(term);
+        }
         self.rows.push((label, start, self.terms.len() as u32));
+    }
+
+    /// Adds terms to the last row.
+    pub(crate) fn extend_last(&mut self, terms: impl Iterator<Item = Term>) {
+        if let Some(last) = self.rows.last_mut() {
+            self.terms.extend(terms);
+            last.2 = self.terms.len() as u32;
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn labels(&self) -> impl Iterator<Item = &L> {
+        self.rows.iter().map(|row| &row.0)
     }
 
     /// Adds a term to row `i`, and returns that row's label.
@@ -68,7 +96,7 @@ impl<L> SparseRows<L> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&L, &[Term])> {
-        (0..self.len()).map(|i| self.get(i))
+        self.rows.iter().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {

@@ -1,19 +1,20 @@
 //! What a solver hands to the tests.
 
+use bytemuck::cast_slice;
+
+use crate::lanes::{Cpu, LANES, Lanes, fit};
+
 /// An epoch's residuals v as independent unit normals e = W v, where WᵀW = S⁻¹.
 ///
 /// W has one row for each degree of freedom, and one column for each observation: what a fault
 /// of one unit in it would add to e. An observation that was left out has a column of zeros.
 #[derive(Debug, Default)]
 pub(crate) struct Whitened {
+    observations: usize,
     /// Each row is [e | W].
-    rows: Vec<f64>,
-    /// a = S⁻¹v
-    pub scores: Vec<f64>,
-    /// The diagonal of S⁻¹; zero for an observation that nothing checks.
-    pub informations: Vec<f64>,
-    /// The diagonal of R⁻¹.
-    pub weights: Vec<f64>,
+    rows: Vec<Lanes>,
+    /// Laid out like one row.
+    sums: Vec<Sums>,
     /// vᵀS⁻¹v
     pub statistic: f64,
     pub dof: usize,
@@ -21,40 +22,119 @@ pub(crate) struct Whitened {
     pub spent: Vec<usize>,
 }
 
+/// The lanes of [`SCORE`] and so on.
+type Sums = [Lanes; 4];
+const SCORE: usize = 0;
+const INFORMATION: usize = 1;
+const WEIGHT: usize = 2;
+const VARIANCE: usize = 3;
+
 impl Whitened {
+    #[inline(always)]
     pub(crate) fn reset(&mut self, observations: usize) {
-        self.rows.clear();
+        (self.observations, self.statistic, self.dof) = (observations, 0.0, 0);
+        let width = self.width();
+        fit(&mut self.rows, observations * width);
+        fit(&mut self.sums, width).fill([Lanes::ZERO; 4]);
         self.spent.clear();
-        for sums in [&mut self.scores, &mut self.informations, &mut self.weights] {
-            sums.clear();
-            sums.resize(observations, 0.0);
-        }
-        (self.statistic, self.dof) = (0.0, 0);
     }
 
-    /// Adds one row [e | W].
-    pub(crate) fn push(&mut self, row: &[f64]) {
-        self.rows.extend_from_slice(row);
-        for ((score, information), w) in self.scores.iter_mut().zip(&mut self.informations).zip(&row[1..]) {
-            *score += w * row[0];
-            *information += w * w;
+    /// The number of observations.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.observations
+    }
+
+    /// The lanes of a row.
+    #[inline(always)]
+    pub(crate) fn width(&self) -> usize {
+        self.observations / LANES + 1
+    }
+
+    /// Room for the next row [e | W], which counts once it is [pushed](Self::push).
+    #[inline(always)]
+    pub(crate) fn next_row(&mut self) -> &mut [Lanes] {
+        let width = self.width();
+        &mut self.rows[self.dof * width..][..width]
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(&mut self, cpu: impl Cpu) {
+        let row = &self.rows[self.dof * self.width()..];
+        let e = row[0].0[0];
+        for (sums, &w) in self.sums.iter_mut().zip(row) {
+            sums[SCORE] = cpu.add_scaled(sums[SCORE], e, w);
+            sums[INFORMATION] = cpu.add_product(sums[INFORMATION], w, w);
         }
-        self.statistic += row[0] * row[0];
+        self.statistic += e * e;
         self.dof += 1;
     }
 
     /// Each e, with its row of W.
     pub(crate) fn rows(&self) -> impl Iterator<Item = (f64, &[f64])> {
-        self.rows.chunks_exact(1 + self.scores.len()).map(|row| (row[0], &row[1..]))
+        let row = |k: usize| cast_slice::<_, f64>(&self.rows[k * self.width()..]);
+        (0..self.dof).map(row).map(|row| (row[0], &row[1..=self.observations]))
+    }
+
+    #[inline(always)]
+    fn sum(&self, which: usize, i: usize) -> f64 {
+        self.sums[(1 + i) / LANES][which].0[(1 + i) % LANES]
+    }
+
+    #[inline(always)]
+    fn sum_mut(&mut self, which: usize, i: usize) -> &mut f64 {
+        &mut self.sums[(1 + i) / LANES][which].0[(1 + i) % LANES]
+    }
+
+    /// Of a = S⁻¹v.
+    #[inline(always)]
+    pub(crate) fn score(&self, i: usize) -> f64 {
+        self.sum(SCORE, i)
+    }
+
+    /// Of the diagonal of S⁻¹; zero for an observation that nothing checks.
+    #[inline(always)]
+    pub(crate) fn information(&self, i: usize) -> f64 {
+        self.sum(INFORMATION, i)
+    }
+
+    /// Of the diagonal of R⁻¹.
+    #[inline(always)]
+    pub(crate) fn weight(&self, i: usize) -> f64 {
+        self.sum(WEIGHT, i)
+    }
+
+    /// Of the diagonal of S, if the solver had it at no cost.
+    #[inline(always)]
+    pub(crate) fn variance(&self, i: usize) -> Option<f64> {
+        Some(self.sum(VARIANCE, i)).filter(|&variance| variance > 0.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn add_weight(&mut self, i: usize, weight: f64) {
+        *self.sum_mut(WEIGHT, i) += weight;
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_variance(&mut self, i: usize, variance: f64) {
+        *self.sum_mut(VARIANCE, i) = variance;
+    }
+
+    /// Takes the observations whose redundancy number is no more than `rounding` to be unchecked.
+    pub(crate) fn drop_information(&mut self, rounding: f64) {
+        for i in 0..self.len() {
+            *self.sum_mut(INFORMATION, i) *= f64::from(self.information(i) > rounding * self.weight(i));
+        }
     }
 
     /// a/√N, if anything checks the observation.
+    #[inline(always)]
     pub(crate) fn w(&self, i: usize) -> Option<f64> {
-        (self.informations[i] > 0.0).then(|| self.scores[i] / self.informations[i].sqrt())
+        (self.information(i) > 0.0).then(|| self.score(i) / self.information(i).sqrt())
     }
 
-    /// One entry of S⁻¹.
-    pub(crate) fn information(&self, i: usize, j: usize) -> f64 {
+    /// Any entry of S⁻¹.
+    pub(crate) fn shared_information(&self, i: usize, j: usize) -> f64 {
         self.rows().map(|(_, row)| row[i] * row[j]).sum()
     }
 }

@@ -34,6 +34,9 @@ impl Entry {
     /// With the steps that the setup declares for this epoch, which replace those in `latest`. Those of
     /// the last epoch hold once more: a value from the day of an event is of before it, after it, or both.
     pub(super) fn declared(epoch: &Epoch<'_>, latest: &mut Vec<Part>) -> Self {
+        if epoch.setup.steps.is_empty() && latest.is_empty() {
+            return Self::Follow;
+        }
         let is_due =
             |step: Time| epoch.rows[0].time.zip(epoch.dt).is_some_and(|(now, dt)| now.has_reached(step, dt));
         let due = epoch.setup.steps.iter().filter(|step| is_due(step.0)).flat_map(|step| &step.1);

@@ -81,6 +81,11 @@ impl<'a> Epoch<'a> {
         &self.setup.columns()[index]
     }
 
+    /// Whether the model may call observations by other names than their columns do.
+    pub(super) fn has_own_names(&self) -> bool {
+        self.setup.kind.survey.is_some()
+    }
+
     /// That of the observation in a row's column, or of its group.
     pub(super) fn name(&self, observation: &Observation, of_group: bool) -> Arc<str> {
         let (row, column) = (&self.rows[observation.row], self.column(observation.column));

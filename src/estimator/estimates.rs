@@ -6,6 +6,7 @@ use super::anchor::hold_report;
 use super::state::State;
 use crate::equation::{Model, Report, Term};
 use crate::filter::Filter;
+use crate::lanes::Lanes;
 use crate::record::{Estimate, Record};
 
 /// `state` must hold the whole estimate. `report` is left with the quantities' gradients.
@@ -13,13 +14,20 @@ pub(super) fn write(
     model: &dyn Model,
     (state, filter): (&State, &Filter),
     anchor: Option<&State>,
-    report: &mut Report,
+    (report, room): (&mut Report, &mut Vec<Lanes>),
     record: &mut Record,
 ) {
     report.clear();
     model.report(&state.own, report);
     anchor.inspect(|anchor| hold_report(report, anchor, model, filter));
-    let sd_of = |gradient: &[Term]| filter.variance(gradient).map(f64::sqrt).filter(|sd| sd.is_finite());
+    let sds = filter.sds(room);
+    let sd_of = |gradient: &[Term]| {
+        let sd = match (gradient, sds) {
+            (&[(i, slope)], Some(sds)) => Some(slope.abs() * sds[i]),
+            _ => filter.variance(gradient).map(f64::sqrt),
+        };
+        sd.filter(|sd| sd.is_finite())
+    };
     let (layout, estimates) = (model.layout(), &mut record.estimates);
     for (k, (quantity, gradient)) in report.iter(layout.unknowns().len()).enumerate() {
         if k == estimates.len() {

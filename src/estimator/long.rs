@@ -102,7 +102,7 @@ impl LongFaults {
         for _ in 0..REWEIGHINGS {
             for &(i, sd) in stated.iter().filter(|&&(i, _)| is_solved && update.used[i]) {
                 // The residual after the update is R S⁻¹ v.
-                let long = (update.arrived.get(i).0.sd.powi(2) * update.whitened.scores[i] / sd).max(0.0);
+                let long = (update.arrived.get(i).0.sd.powi(2) * update.whitened.score(i) / sd).max(0.0);
                 update.arrived.set_sd(i, sd * (long / knee).hypot(1.0).sqrt());
             }
             is_solved = update.solve(epoch, state, prior);

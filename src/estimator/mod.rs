@@ -236,7 +236,8 @@ impl Estimator {
             estimate
         });
         let solution = (estimate.as_ref().unwrap_or(&track.state), &track.filter);
-        estimates::write(model, solution, track.anchor.as_ref(), &mut self.report, &mut self.record);
+        let room = (&mut self.report, &mut track.sds);
+        estimates::write(model, solution, track.anchor.as_ref(), room, &mut self.record);
         self.record.protection = self.guard.as_mut().map(|guard| guard.follow(&epoch, track, &self.report));
         if self.pace.is_some() {
             self.carried.copy_from(solution.0);
@@ -267,15 +268,17 @@ impl Estimator {
     fn fit(&mut self) {
         let (observations, update) = (&self.track.tests.observations, &self.track.update);
         // A value that was used is judged after adaptation, when another's fault no longer shows in it.
-        let used =
-            (0..update.used.len()).filter(|i| update.used[*i] && !self.track.testing.faint.contains(i));
-        let used = used.map(|i| (update.arrived.get(i).0.column, update.whitened.w(i)));
-        let rejected = observations.iter().filter(|observation| observation.rejected);
-        for (column, w) in used.chain(rejected.map(|observation| (observation.cell.1, observation.w))) {
+        let mut add = |column: usize, w: Option<f64>| {
             if let Some(w) = w {
                 self.fits[column].get_or_insert_with(|| Box::new(Fit::new())).add(w);
             }
+        };
+        for (i, (observation, &used)) in update.arrived.stated().zip(&update.used).enumerate() {
+            if used && !self.track.testing.faint.contains(&i) {
+                add(observation.column, update.whitened.w(i));
+            }
         }
+        observations.iter().filter(|it| it.rejected).for_each(|rejected| add(rejected.cell.1, rejected.w));
     }
 
     /// Of many estimators that take turns, each had best work in the scratch space that the last has left in the cache.

@@ -27,9 +27,9 @@ impl Guard {
     pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &Track, report: &Report) -> Protection {
         self.carry(track);
         let (update, n) = (&track.update, track.filter.len());
-        for (i, gain) in update.gains.chunks_exact(n).enumerate().filter(|&(i, _)| update.used[i]) {
+        for (i, gain) in update.gains.columns().enumerate().filter(|&(i, _)| update.used[i]) {
             // A value that nothing checks has no mdb, and leaves what depends on it unprotected.
-            let mdb = (epoch.setup.method.lambda() / update.whitened.informations[i]).sqrt();
+            let mdb = (epoch.setup.method.lambda() / update.whitened.information(i)).sqrt();
             self.columns.push(update.arrived.get(i).0.column);
             self.effects.extend(gain.iter().map(|&k| if k == 0.0 { 0.0 } else { k * mdb }));
         }
@@ -68,7 +68,7 @@ impl Guard {
             update
                 .arrived
                 .iter()
-                .zip(update.gains.chunks_exact(n))
+                .zip(update.gains.columns())
                 .zip(&update.used)
                 .filter(|(_, used)| **used)
                 .map(|pair| pair.0)

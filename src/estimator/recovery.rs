@@ -112,7 +112,7 @@ impl Recovery {
         }
         challenge.columns = gained.iter().map(|&i| column(i)).collect();
         (challenge.gains, challenge.waited) = (challenge.gains.saturating_add(1), 0);
-        challenge.tested |= gained.iter().any(|&i| self.challenger.update.whitened.informations[i] > 0.0);
+        challenge.tested |= gained.iter().any(|&i| self.challenger.update.whitened.information(i) > 0.0);
         let gives_way = suspected && challenge.gains < epoch.setup.reset_after.saturating_mul(2);
         if !gives_way && self.wins(epoch, &challenge) {
             self.replace(epoch, track, &challenge);

@@ -42,7 +42,13 @@ impl Estimator {
                 model,
                 &Vec::from_iter(error.iter().zip(&step.shift).map(|(error, shift)| error - shift)),
             );
-            estimates::write(model, (&state, filter), self.track.anchor.as_ref(), &mut report, record);
+            estimates::write(
+                model,
+                (&state, filter),
+                self.track.anchor.as_ref(),
+                (&mut report, &mut Vec::new()),
+                record,
+            );
             self.restate(record, (0..step.shift.len()).all(|i| filter.determines(i)));
             if let Some(before) = before.replace(state) {
                 self.fill_in(before, increments, &report, &mut records[places[k - 1]..=places[k]]);

@@ -8,7 +8,7 @@ use super::state::State;
 use super::update::Update;
 use crate::equation::Whitened;
 use crate::filter::Filter;
-use crate::quality::{self, Finding, Group, Hypothesis};
+use crate::quality::{self, Finding, Group, Hypothesis, Reliability};
 use crate::record::{Event, EventKind, GroupTest, Observation, Tests};
 
 #[derive(Debug, Default)]
@@ -49,14 +49,25 @@ impl Testing {
         self.find_groups(epoch, update);
         let mut solved = update.solve(epoch, state, prior);
         self.describe(epoch, prior, update, tests);
-        let may_be_long = long::prone(epoch, update).count();
-        if self.excuse(epoch, update) {
+        if epoch.drive.is_some() && self.excuse(epoch, update) {
             solved = update.solve(epoch, state, prior);
-        } else if solved && !tests.overall.failed() && may_be_long == 0 {
+        } else if solved && !tests.overall.failed() && long::prone(epoch, update).next().is_none() {
             return true;
         }
+        self.adapt(epoch, (state, prior), (update, long_faults), (tests, events), solved)
+    }
 
-        let mut findings = Vec::new();
+    /// The rest of [`run`](Self::run), after a first solve that needs a closer look.
+    #[inline(never)]
+    fn adapt(
+        &mut self,
+        epoch: &Epoch<'_>,
+        (state, prior): (&State, &Filter),
+        (update, long_faults): (&mut Update, &mut LongFaults),
+        (tests, events): (&mut Tests, &mut Vec<Event>),
+        mut solved: bool,
+    ) -> bool {
+        let (may_be_long, mut findings) = (long::prone(epoch, update).count(), Vec::new());
         while let Some(finding) = self.identify(epoch, update) {
             let members: Group =
                 finding.hypothesis.members(&self.groups).into_iter().filter(|&i| update.used[i]).collect();
@@ -133,7 +144,7 @@ impl Testing {
     /// Leaves out the sensors that are known to be stuck. Returns whether there are any.
     fn excuse(&mut self, epoch: &Epoch<'_>, update: &mut Update) -> bool {
         let mut has_left_out = false;
-        for i in (0..self.usable.len()).filter(|&i| epoch.drive.is_some() && self.usable[i]) {
+        for i in (0..self.usable.len()).filter(|&i| self.usable[i]) {
             let column = update.arrived.get(i).0.column;
             let is_blamed = epoch.setup.adapt && epoch.sensors.is_blamed(column);
             self.excused.extend((is_blamed || epoch.is_assumed(column)).then_some(i));
@@ -161,37 +172,47 @@ impl Testing {
         self.groups.retain(|group| group.len() > 1);
     }
 
+    /// It writes over the tests of an earlier epoch, whose names mostly stay.
     fn describe(&self, epoch: &Epoch<'_>, prior: &Filter, update: &Update, tests: &mut Tests) {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
-        let predicted = prior.residuals();
+        let (predicted, has_own_names) = (prior.residuals(), epoch.has_own_names());
+        let order = |(row, column): (usize, usize)| {
+            (epoch.is_assumed(column), row, epoch.rows[row].origin.places[column])
+        };
+        let (mut count, mut last, mut is_sorted) = (0, None, true);
         tests.overall = quality::overall_test(whitened, method);
-        tests.observations.clear();
         for i in update.arrived.observations().filter(|&i| self.usable[i]) {
             let (observation, gradient) = update.arrived.get(i);
-            // Only its mates can predict a value that shares a local unknown with them.
-            let among_mates = || {
-                Some(whitened.informations[i])
+            let (cell, column) = ((observation.row, observation.column), epoch.column(observation.column));
+            let own = (has_own_names || column.named_by.is_some()).then(|| epoch.name(observation, false));
+            let id = own.as_ref().unwrap_or(&column.id);
+            if count == tests.observations.len() {
+                tests.observations.push(Observation::called(id));
+            }
+            let tested = &mut tests.observations[count];
+            if !Arc::ptr_eq(&tested.id, id) {
+                tested.id = id.clone();
+            }
+            (tested.residual, tested.sd) = if update.arrived.has_locals(i) {
+                // Only its mates can predict a value that shares a local unknown with them.
+                Some(whitened.information(i))
                     .filter(|&n| n > 0.0)
-                    .map(|n| (whitened.scores[i] / n, n.sqrt().recip()))
+                    .map(|n| (whitened.score(i) / n, n.sqrt().recip()))
+            } else {
+                update.predicted(i).or_else(|| predicted(observation, gradient))
+            }
+            .unzip();
+            (tested.w, tested.mdb, tested.bnr) = match quality::reliability(whitened, i, method) {
+                Some(Reliability { w, mdb, bnr }) => (Some(w), Some(mdb), Some(bnr)),
+                None => (None, None, None),
             };
-            let (residual, sd) =
-                if update.arrived.has_locals(i) { among_mates() } else { predicted(observation, gradient) }
-                    .unzip();
-            let reliability = quality::reliability(whitened, i, method);
-            tests.observations.push(Observation {
-                id: self.name(epoch, update, Hypothesis::Single(i)),
-                residual,
-                sd,
-                w: reliability.map(|found| found.w),
-                mdb: reliability.map(|found| found.mdb),
-                bnr: reliability.map(|found| found.bnr),
-                rejected: false,
-                cell: (observation.row, observation.column),
-            });
+            (tested.rejected, tested.cell, count) = (false, cell, count + 1);
+            is_sorted &= last.replace(order(cell)) <= last;
         }
-        tests.observations.sort_by_key(|&Observation { cell: (row, column), .. }| {
-            (epoch.is_assumed(column), row, epoch.rows[row].origin.places[column])
-        });
+        tests.observations.truncate(count);
+        if !is_sorted {
+            tests.observations.sort_by_key(|observation| order(observation.cell));
+        }
         tests.groups.clear();
         for (g, members) in self.groups.iter().enumerate() {
             let test = quality::group_test(whitened, members, method);

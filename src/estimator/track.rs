@@ -12,6 +12,7 @@ use super::testing::{Testing, mark_rejected};
 use super::update::Update;
 use crate::equation::{Attitude, Increment, Motion, Step};
 use crate::filter::Filter;
+use crate::lanes::Lanes;
 use crate::record::{Event, Tests};
 use crate::stored::stored;
 
@@ -62,6 +63,7 @@ pub(super) struct Track {
     pub update: Box<Update>,
     pub testing: Box<Testing>,
     pub tests: Tests,
+    pub sds: Vec<Lanes>,
     pub events: Vec<Event>,
     /// The equations of sound rows that the model could not compute.
     pub stranded: Vec<usize>,
@@ -70,7 +72,7 @@ pub(super) struct Track {
 }
 stored! {
     Track { state, filter, anchor, sums, assumed, long_faults, opening } except { journal, motion, update,
-    testing, tests, events, stranded, failed }
+    testing, tests, sds, events, stranded, failed }
 }
 
 /// What a track has to know to go on.

@@ -3,7 +3,7 @@
 use super::epoch::{Epoch, STIFFNESS};
 use super::state::State;
 use crate::equation::{Equations, Gradient, Term, Whitened, dot};
-use crate::filter::{Filter, Noise, Scratch};
+use crate::filter::{Filter, Gains, Noise, Scratch};
 use crate::quality::overall_test;
 
 const MAX_ITERATIONS: usize = 60;
@@ -32,8 +32,8 @@ pub(super) struct Update {
     pub filter: Filter,
     pub whitened: Whitened,
     pub shift: Vec<f64>,
-    /// The gain K, column by column, once the update is final and if its epoch asks for it.
-    pub gains: Vec<f64>,
+    /// The gain K, once the update is final and if its epoch asks for it.
+    pub gains: Gains,
     /// Whether the last linearisation was made away from the predicted state.
     moved: bool,
     iterate: Iterate,
@@ -110,6 +110,13 @@ impl Update {
         if self.moved { &self.iterate.state } else { state }
     }
 
+    /// The residual of observation `i` as it arrived, and its sd, if the last solve has them at hand.
+    #[inline]
+    pub(super) fn predicted(&self, i: usize) -> Option<(f64, f64)> {
+        let variance = self.whitened.variance(i).filter(|_| !self.moved)?;
+        Some((self.arrived.get(i).0.residual, variance.sqrt()))
+    }
+
     fn solve_linearised(&mut self, prior: &Filter) -> bool {
         let equations = if self.moved { &self.referred } else { &self.arrived };
         self.filter.copy_from(prior);
@@ -155,7 +162,7 @@ impl Update {
             // At the linearised solution, P⁻¹(x̂ − x⁻) = HᵀS⁻¹v.
             let mut pull_step = Vec::from_iter(here.pull.iter().map(|pull| -pull));
             for (i, (_, gradient)) in here.equations.iter().enumerate().filter(|&(i, _)| self.used[i]) {
-                gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.scores[i]);
+                gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.score(i));
             }
             let change = |i: usize| dot(here.equations.get(i).1, &step);
             let size = inner(&step, &pull_step).abs() + self.squares(&self.noise, change);
@@ -253,6 +260,9 @@ impl Update {
         let last = (0..self.used.len()).rev().take_while(|&i| epoch.is_assumed(self.arrived.get(i).0.column));
         let dof =
             last.filter(|i| self.used[*i] && !self.whitened.spent.contains(i)).count().min(self.whitened.dof);
+        if dof == 0 && self.arrived.constraints().is_empty() {
+            return (0.0, 0);
+        }
         // What a fixed constraint forbids the dynamics to do never happens, so its misclosure is no noise.
         let layout = epoch.model.layout();
         let is_restated =
@@ -291,7 +301,7 @@ impl Update {
     ) {
         std::mem::swap(filter, &mut self.filter);
         if epoch.keeps_gains {
-            filter.gains(&self.scratch, &mut self.gains);
+            filter.gains(&self.whitened, &self.scratch, &mut self.gains);
         }
         filter.settle(recentre, !epoch.model.is_linear(), &mut self.shift);
         if self.moved {

@@ -61,7 +61,8 @@ impl Diffuse {
     }
 
     /// A = Φ A
-    pub(super) fn predict(&mut self, motion: &Motion, old: &mut [f64]) {
+    pub(super) fn predict(&mut self, motion: &Motion, parameters: usize) {
+        let old = &mut vec![0.0; parameters];
         for (column, peaks) in self.effects.iter_mut().zip(&mut self.peaks) {
             old.copy_from_slice(column);
             for (i, row) in motion.transitions() {
@@ -72,9 +73,12 @@ impl Diffuse {
     }
 
     /// Prepares for an update whose equations have right sides of this width.
+    #[inline]
     pub(super) fn begin_update(&mut self, width: usize) {
-        self.triangle.widen_sides(width);
-        self.quiet = self.quiet.saturating_add(1);
+        if !self.is_empty() {
+            self.triangle.widen_sides(width);
+            self.quiet = self.quiet.saturating_add(1);
+        }
     }
 
     /// hᵀA, and the size of the terms in each of its entries.
@@ -159,12 +163,13 @@ impl Diffuse {
             combine(columns, weights, &mut sum);
             sum
         };
-        let mut variances = vec![0.0; n];
+        let (mut variances, mut roots) = (vec![0.0; n], Motion::default());
         for j in self.triangle.pivots() {
-            let mut root = through(&self.effects, &self.triangle.inverse_column(j));
+            let root = through(&self.effects, &self.triangle.inverse_column(j));
             variances.iter_mut().zip(&root).for_each(|(variance, y)| *variance += y * y);
-            factors.add(1.0, &mut root);
+            roots.noise(1.0, &Vec::from_iter(root.into_iter().enumerate().filter(|term| term.1 != 0.0)));
         }
+        factors.advance(&roots, &mut Default::default());
         let mut next = Self::new(released);
         for j in self.triangle.free() {
             let null = self.triangle.inverse_column(j);

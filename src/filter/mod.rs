@@ -10,26 +10,23 @@ mod locals;
 mod noise;
 mod smoother;
 mod triangle;
+mod update;
 mod usable;
 
-use crate::equation::{Equations, Motion, Observation, Term, Whitened, dot};
+use crate::equation::{Motion, Observation, Term, dot};
+use crate::lanes::Lanes;
 use crate::stored::stored;
 use diffuse::Diffuse;
 use factors::Factors;
 pub(crate) use noise::{Noise, widen_blocks};
 pub(crate) use smoother::smooth;
-
-/// In an epoch that determines something new, a redundancy number below this is rounding.
-const UNCHECKED: f64 = 1e-20;
+pub(crate) use update::Gains;
 
 /// Room for the filter's work, so that a steady epoch allocates nothing.
 #[derive(Debug, Default)]
 pub(crate) struct Scratch {
-    gain: Vec<f64>,
-    /// The estimate of ε, and then the effect on it of a unit fault in each observation.
-    effects: Vec<f64>,
-    side: Vec<f64>,
-    terms: Vec<Term>,
+    work: factors::Work,
+    sequence: update::Sequence,
 }
 
 #[derive(Debug, Default)]
@@ -69,77 +66,11 @@ impl Filter {
 
     /// The time update. Returns false if the numbers overflowed.
     pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut Scratch) -> bool {
-        scratch.gain.resize(self.len(), 0.0);
-        self.factors.predict(motion, &mut scratch.gain);
-        self.diffuse.predict(motion, &mut scratch.gain);
-        self.factors.is_finite()
-    }
-
-    /// The measurement update, one independent observation at a time. It leaves the estimate of ε in
-    /// `shift`, which the caller must add to its state. Returns false if the numbers overflowed.
-    pub(crate) fn update(
-        &mut self,
-        equations: &Equations,
-        noise: &Noise,
-        shift: &mut Vec<f64>,
-        whitened: &mut Whitened,
-        scratch: &mut Scratch,
-    ) -> bool {
-        let (n, m) = (self.len(), equations.len());
-        let Scratch { gain, effects, side, terms } = scratch;
-        gain.resize(n, 0.0);
-        side.resize(1 + m, 0.0);
-        effects.clear();
-        effects.resize(n * (1 + m), 0.0);
-        whitened.reset(m);
-        self.diffuse.begin_update(1 + m);
-        for (j, variance) in noise.independent() {
-            // The right side is [residual | a unit fault in each observation].
-            side.fill(0.0);
-            terms.clear();
-            for (i, factor) in noise.combination(j) {
-                let (observation, gradient) = equations.get(i);
-                terms.extend(gradient.iter().map(|&(parameter, h)| (parameter, factor * h)));
-                side[0] += factor * observation.residual;
-                side[1 + i] = factor;
-                whitened.weights[i] += factor * factor / variance;
-            }
-            let sd = self.factors.observe(terms, variance, gain).sqrt();
-            for (k, entry) in side[..2 + j].iter_mut().enumerate() {
-                let effect = &mut effects[k * n..][..n];
-                let innovation = *entry - dot(terms, effect);
-                if innovation != 0.0 {
-                    effect.iter_mut().zip(&*gain).for_each(|(x, k)| *x += k * innovation);
-                }
-                *entry = innovation / sd;
-            }
-            if !self.diffuse.is_empty() && self.diffuse.observe(terms, gain, sd, side) {
-                whitened.spent.push(j);
-            } else {
-                whitened.push(side);
-            }
-        }
-        if !whitened.spent.is_empty() {
-            for (information, weight) in whitened.informations.iter_mut().zip(&whitened.weights) {
-                *information *= f64::from(*information > UNCHECKED * weight);
-            }
-        }
-        shift.clear();
-        shift.extend_from_slice(&effects[..n]);
-        whitened.statistic.is_finite() && self.factors.is_finite() && shift.iter().all(|x| x.is_finite())
-    }
-
-    /// The gain K of the update that was just made, column by column: the effect on the estimate of a
-    /// unit fault in each observation. To be called before [`settle`](Self::settle).
-    pub(crate) fn gains(&self, scratch: &Scratch, gains: &mut Vec<f64>) {
-        gains.clear();
-        gains.extend_from_slice(scratch.effects.get(self.len()..).unwrap_or_default());
+        self.factors.advance(motion, &mut scratch.work);
         if self.is_starting() {
-            gains
-                .chunks_exact_mut(self.len())
-                .enumerate()
-                .for_each(|(i, gain)| self.diffuse.add_gain(i, gain));
+            self.diffuse.predict(motion, self.len());
         }
+        self.factors.is_finite()
     }
 
     /// Whether some part of the state is still held in information form.
@@ -213,6 +144,15 @@ impl Filter {
 
     pub(crate) fn sd(&self, parameter: usize) -> Option<f64> {
         self.variance(&[(parameter, 1.0)]).map(f64::sqrt)
+    }
+
+    /// The sd of every parameter at once, in `room`, unless some part of the state is still starting.
+    #[inline]
+    pub(crate) fn sds<'a>(&self, room: &'a mut Vec<Lanes>) -> Option<&'a [f64]> {
+        (!self.is_starting()).then(|| {
+            self.factors.sds(room);
+            bytemuck::cast_slice(room)
+        })
     }
 
     /// The covariance of aᵀx and bᵀx, if both are determined.

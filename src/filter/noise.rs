@@ -12,7 +12,7 @@ const SINGULAR: f64 = 1e-12;
 /// The factored covariance of the observations in use.
 #[derive(Debug, Default)]
 pub(crate) struct Noise {
-    /// For each observation, the first of its block.
+    /// For each observation, the first of its block. It is empty if R is diagonal.
     starts: Vec<usize>,
     /// Where its row begins in `inverse`.
     offsets: Vec<usize>,
@@ -36,19 +36,27 @@ impl Noise {
     }
 
     /// Fails with the observations of a block that is not positive definite.
+    #[inline]
     pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
+        self.starts.clear();
+        self.variances.clear();
+        for (observation, &used) in equations.stated().zip(used) {
+            self.variances.push(if used { observation.sd * observation.sd } else { f64::INFINITY });
+        }
+        let is_diagonal = equations.covariances().is_empty() && equations.locals().is_empty();
+        if is_diagonal { Ok(()) } else { self.factor_blocks(equations, used) }
+    }
+
+    fn factor_blocks(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         let m = equations.len();
         let covariances = || equations.covariances().iter().filter(|&&(i, j, _)| used[i] && used[j]);
-        self.starts.clear();
         self.starts.extend(0..m);
         widen_blocks(&mut self.starts, covariances().map(|&(i, j, _)| (i, j)));
         self.offsets.clear();
         self.inverse.clear();
-        self.variances.clear();
-        for (j, (observation, _)) in equations.iter().enumerate() {
+        for j in 0..m {
             self.offsets.push(self.inverse.len());
             self.inverse.resize(self.inverse.len() + j - self.starts[j], 0.0);
-            self.variances.push(if used[j] { observation.sd * observation.sd } else { f64::INFINITY });
         }
         for &(i, j, covariance) in covariances() {
             self.inverse[self.offsets[j] + i - self.starts[j]] = covariance;
@@ -108,9 +116,19 @@ impl Noise {
 
     /// That of observation `i` in independent observation `j`, which is not before it.
     pub(crate) fn factor_of(&self, j: usize, i: usize) -> f64 {
-        let earlier =
-            (self.starts[j]..j).contains(&i).then(|| self.inverse[self.offsets[j] + i - self.starts[j]]);
-        earlier.unwrap_or(f64::from(i == j))
+        let (start, row) = self.row(j);
+        row.get(i.wrapping_sub(start)).copied().unwrap_or(f64::from(i == j))
+    }
+
+    /// Where row `j` of L⁻¹ begins, and its entries before the diagonal.
+    #[inline(always)]
+    fn row(&self, j: usize) -> (usize, &[f64]) {
+        self.starts.get(j).map_or((j, &[]), |&start| (start, &self.inverse[self.offsets[j]..][..j - start]))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_diagonal(&self) -> bool {
+        self.starts.is_empty()
     }
 
     /// Whether observation `j` ends an independent one.
@@ -141,8 +159,14 @@ impl Noise {
 
     /// The observations, with their factors, that make up independent observation `j`.
     pub(crate) fn combination(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
-        let row = &self.inverse[self.offsets[j]..][..j - self.starts[j]];
-        (self.starts[j]..j).zip(row.iter().copied()).filter(|&(_, factor)| factor != 0.0).chain([(j, 1.0)])
+        self.mates(j).chain([(j, 1.0)])
+    }
+
+    /// The same without `j` itself.
+    #[inline(always)]
+    pub(super) fn mates(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
+        let (start, row) = self.row(j);
+        (start..j).zip(row.iter().copied()).filter(|&(_, factor)| factor != 0.0)
     }
 
     /// Each independent observation in use, with its variance.

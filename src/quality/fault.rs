@@ -15,15 +15,16 @@ pub(crate) const DEPENDENT: f64 = 1e-10;
 
 /// aᵀN⁻¹a. Members that nothing checks, or that cannot be told from the others, do not count.
 pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMethod) -> Test {
-    if members.len() == whitened.scores.len() {
+    if members.len() == whitened.len() {
         return super::overall_test(whitened, method);
     }
-    let members: Group = members.iter().copied().filter(|&i| whitened.informations[i] > 0.0).collect();
+    let members: Group = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
     let size = members.len();
-    let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.scores[i]).collect();
-    let mut normal: SmallVec<[f64; 16]> =
-        (0..size * size).map(|at| whitened.information(members[at / size], members[at % size])).collect();
-    fault_test(&mut scores, &mut normal, |k| DEPENDENT * whitened.informations[members[k]], method)
+    let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.score(i)).collect();
+    let mut normal: SmallVec<[f64; 16]> = (0..size * size)
+        .map(|at| whitened.shared_information(members[at / size], members[at % size]))
+        .collect();
+    fault_test(&mut scores, &mut normal, |k| DEPENDENT * whitened.information(members[k]), method)
 }
 
 /// The same from a and N, which it uses up. Information up to a member's `floor` is rounding.
@@ -62,17 +63,18 @@ pub(crate) fn take_out(k: usize, others: &[usize], scores: &mut [f64], normal: &
 
 /// The joint estimate N⁻¹a of a fault in each member, with its sd, where the data give one.
 pub(crate) fn fault_sizes(whitened: &Whitened, members: &[usize]) -> Vec<Option<(f64, f64)>> {
-    let checked: Vec<usize> = members.iter().copied().filter(|&i| whitened.informations[i] > 0.0).collect();
-    let normal =
-        DMatrix::from_fn(checked.len(), checked.len(), |i, j| whitened.information(checked[i], checked[j]));
+    let checked: Vec<usize> = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
+    let normal = DMatrix::from_fn(checked.len(), checked.len(), |i, j| {
+        whitened.shared_information(checked[i], checked[j])
+    });
     let Some(covariance) = normal.cholesky().map(|factor| factor.inverse()) else {
         return vec![None; members.len()];
     };
-    let sizes = &covariance * DVector::from_fn(checked.len(), |i, _| whitened.scores[checked[i]]);
+    let sizes = &covariance * DVector::from_fn(checked.len(), |i, _| whitened.score(checked[i]));
     let estimate = |member: &usize| {
         let k = checked.iter().position(|i| i == member)?;
         let variance = covariance[(k, k)];
-        (variance * whitened.informations[*member] * DEPENDENT < 1.0).then(|| (sizes[k], variance.sqrt()))
+        (variance * whitened.information(*member) * DEPENDENT < 1.0).then(|| (sizes[k], variance.sqrt()))
     };
     members.iter().map(estimate).collect()
 }

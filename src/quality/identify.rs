@@ -51,8 +51,8 @@ pub(crate) fn identify(
     order: impl Fn(usize, usize) -> Ordering,
 ) -> Option<Finding> {
     let members = |hypothesis: Hypothesis| hypothesis.members(groups);
-    let singles = (0..whitened.scores.len()).filter(|&i| whitened.informations[i] > 0.0).map(|i| {
-        let statistic = whitened.scores[i] / whitened.informations[i] * whitened.scores[i];
+    let singles = (0..whitened.len()).filter(|&i| whitened.information(i) > 0.0).map(|i| {
+        let statistic = whitened.score(i) / whitened.information(i) * whitened.score(i);
         (Hypothesis::Single(i), Test::new(statistic, 1, method))
     });
     let whole = groups
@@ -71,7 +71,7 @@ pub(crate) fn identify(
     let tied = candidates().filter(|candidate| candidate.2 <= smallest * (1.0 - TIE));
     let &(hypothesis, test, _) = tied.min_by(|a, b| {
         let (i, j) = (members(a.0)[0], members(b.0)[0]);
-        let redundancy = |i: usize| whitened.informations[i] / whitened.weights[i];
+        let redundancy = |i: usize| whitened.information(i) / whitened.weight(i);
         let differ = (redundancy(i) / redundancy(j) - 1.0).abs() > TIE;
         let by_redundancy = if differ { redundancy(j).total_cmp(&redundancy(i)) } else { Ordering::Equal };
         a.1.dof.cmp(&b.1.dof).then(by_redundancy).then_with(|| order(i, j))
@@ -87,6 +87,6 @@ pub(crate) fn identify(
             && both() <= Some(statistic * (1.0 + TIE) + method.critical(test.dof))
     };
     let rivals = failed.iter().filter(|other| is_rival(other.0, other.1)).map(|other| other.0).collect();
-    let is_long = matches!(hypothesis, Hypothesis::Single(i) if whitened.scores[i] > 0.0);
+    let is_long = matches!(hypothesis, Hypothesis::Single(i) if whitened.score(i) > 0.0);
     Some(Finding { hypothesis, test, rivals, is_long })
 }

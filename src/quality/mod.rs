@@ -56,15 +56,16 @@ pub(crate) struct Reliability {
 impl Reliability {
     /// From a = cᵀS⁻¹v, N = cᵀS⁻¹c and cᵀR⁻¹c. `None` if nothing checks the observation.
     pub(crate) fn new(score: f64, information: f64, weight: f64, method: &BMethod) -> Option<Self> {
+        let sd = information.sqrt().recip();
         (information > 0.0).then(|| Self {
-            w: score / information.sqrt(),
+            w: score * sd,
             // mdb = √(λ₀/N), bnr = √(λ₀(cᵀR⁻¹c/N − 1))
-            mdb: method.lambda().sqrt() * information.recip().sqrt(),
+            mdb: method.root_of_lambda() * sd,
             bnr: (method.lambda() * (weight / information - 1.0).max(0.0)).sqrt(),
         })
     }
 }
 
 pub(crate) fn reliability(whitened: &Whitened, i: usize, method: &BMethod) -> Option<Reliability> {
-    Reliability::new(whitened.scores[i], whitened.informations[i], whitened.weights[i], method)
+    Reliability::new(whitened.score(i), whitened.information(i), whitened.weight(i), method)
 }

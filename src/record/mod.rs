@@ -89,6 +89,14 @@ pub struct Observation {
 }
 stored!(Observation { id, residual, sd, w, mdb, bnr, rejected, cell });
 
+impl Observation {
+    /// With nothing computed yet.
+    pub(crate) fn called(id: &Arc<str>) -> Self {
+        let (residual, sd, w, mdb, bnr) = Default::default();
+        Self { id: id.clone(), residual, sd, w, mdb, bnr, rejected: false, cell: (0, 0) }
+    }
+}
+
 /// The test of a group of observations, such as a whole fix.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]

@@ -13,6 +13,7 @@ pub(crate) struct BMethod {
     pub alpha: f64,
     pub power: f64,
     lambda: f64,
+    root_of_lambda: f64,
     remembered: Vec<OnceLock<f64>>,
 }
 
@@ -51,12 +52,16 @@ impl BMethod {
         let lambda = noncentrality(single, 1, power);
         let mut remembered = vec![OnceLock::new(); REMEMBERED];
         remembered[1] = OnceLock::from(single);
-        Self { alpha, power, lambda, remembered }
+        Self { alpha, power, lambda, root_of_lambda: lambda.sqrt(), remembered }
     }
 
     /// λ₀: the noncentrality of a minimal detectable bias.
     pub(crate) fn lambda(&self) -> f64 {
         self.lambda
+    }
+
+    pub(crate) fn root_of_lambda(&self) -> f64 {
+        self.root_of_lambda
     }
 
     /// The critical value of a χ² statistic with at least one degree of freedom.

@@ -27,6 +27,9 @@ impl Choice {
 
 impl Search {
     pub(super) fn choose(&mut self, epoch: &Epoch<'_>) -> Choice {
+        if self.scan.is_quiet() {
+            return Choice::Leave(Verdict::Quiet);
+        }
         let mut suspects: Vec<Suspect> =
             (0..self.scan.tests.len()).flat_map(|test| self.scan.suspects(test)).collect();
         if !suspects

@@ -2,126 +2,205 @@
 //!
 //! Y is the slip's effect on the state's error, and c that on the predicted residuals:
 //! Y⁻ = Φ Y + Cₓ,  c = Cᵧ + H Y⁻,  Y = Y⁻ − K c.
-//! Every row here runs over all parts and onsets, so the work is a few long, plain loops.
+//! Every row here runs over all parts and onsets. An epoch takes one tile of all rows at a time, whose sums
+//! stay in registers and whose terms in the first cache.
 
-use smallvec::SmallVec;
+use bytemuck::cast_slice_mut;
 
-use crate::equation::{Equations, Motion, Part, Term};
+use crate::equation::{Motion, Part, SparseRows, Term};
+use crate::estimator::update::Update;
+use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
 use crate::stored::stored;
+
+const TILE: usize = 10;
+type Tile = [Lanes; TILE];
+const EMPTY: Tile = [Lanes::ZERO; TILE];
 
 #[derive(Debug, Default)]
 pub(super) struct Effects {
     pub parts: Vec<Part>,
-    /// Onsets for each part. They are used in turn, as a ring.
-    slots: usize,
+    /// The lanes that the onsets of one part take. Their slots are used in turn, as a ring.
+    blocks: usize,
     /// Y, with a row for each parameter.
-    errors: Vec<f64>,
-    /// Rows of work: (Φ − I) Y, and then c.
-    pub work: Vec<f64>,
+    errors: Vec<Tile>,
+    pub work: Work,
 }
-stored!(Effects { parts, slots, errors } except { work });
+stored!(Effects { parts, blocks, errors } except { work });
 
-/// sum += factor · row
-pub(super) fn add_scaled(sum: &mut [f64], factor: f64, row: &[f64]) {
-    if factor != 0.0 {
-        sum.iter_mut().zip(row).for_each(|(sum, entry)| *sum += factor * entry);
-    }
+#[derive(Debug, Default)]
+pub(super) struct Work {
+    /// One tile of Φ Y, and then of c.
+    rows: Vec<Tile>,
+    /// The rows of −K that are not zero, each with its parameter; and those of W.
+    gains: SparseRows<usize>,
+    weights: SparseRows<()>,
+    /// Each equation in use, with the first lane of its bias.
+    used: Vec<(usize, Option<usize>)>,
+    /// W c
+    whitened: Vec<Tile>,
 }
 
-/// sum += Σ factor · rows[i], for the `terms` (i, factor) and rows as long as `sum`.
-///
-/// A block of the sum stays in registers through all terms, which halves the loads and saves the stores.
-#[inline]
-pub(super) fn add_rows(sum: &mut [f64], terms: impl Iterator<Item = Term>, rows: &[f64]) {
-    const BLOCK: usize = 20;
-    const FEW: usize = 3;
-    let width = sum.len();
-    if terms.size_hint().1.is_some_and(|count| count <= FEW) {
-        return terms.for_each(|(i, factor)| add_scaled(sum, factor, &rows[i * width..]));
+/// sum + Σ factor · rows[i · stride], for the `terms` (i, factor).
+#[inline(always)]
+fn combine(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
+    for &(i, factor) in terms {
+        cpu.add_row(&mut sum, factor, &rows[i * stride]);
     }
-    let terms: SmallVec<[(&[f64], f64); 16]> =
-        terms.filter(|term| term.1 != 0.0).map(|(i, factor)| (&rows[i * width..][..width], factor)).collect();
-    if terms.is_empty() {
-        return;
-    }
-    let (blocks, rest) = sum.as_chunks_mut::<BLOCK>();
-    for (k, block) in blocks.iter_mut().enumerate() {
-        let mut sums = *block;
-        for &(row, factor) in terms.as_slice() {
-            sums.iter_mut().zip(&row[k * BLOCK..][..BLOCK]).for_each(|(sum, entry)| *sum += factor * entry);
-        }
-        *block = sums;
-    }
-    terms.iter().for_each(|&(row, factor)| add_scaled(rest, factor, &row[width - width % BLOCK..]));
+    sum
 }
 
 impl Effects {
     pub(super) fn new(parts: Vec<Part>, slots: usize) -> Self {
-        Self { parts, slots, ..Self::default() }
+        Self { parts, blocks: slots.div_ceil(LANES), ..Self::default() }
     }
 
+    fn tiles(&self) -> usize {
+        (self.parts.len() * self.blocks).div_ceil(TILE)
+    }
+
+    /// The lanes of a row.
     pub(super) fn width(&self) -> usize {
-        self.parts.len() * self.slots
+        self.tiles() * TILE
     }
 
-    /// The time update.
-    pub(super) fn predict(&mut self, motion: &Motion, parameters: usize) {
-        let width = self.width();
-        let Self { errors, work, .. } = self;
-        errors.resize(parameters * width, 0.0);
-        // Only the change (Φ − I) Y is formed, as most of Φ's diagonal is one.
-        work.clear();
-        work.resize(motion.transitions().count() * width, 0.0);
-        for ((i, row), change) in motion.transitions().zip(work.chunks_exact_mut(width)) {
-            let diagonal: f64 = row.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
-            add_rows(
-                change,
-                row.iter().copied().filter(|term| term.0 != i).chain([(i, diagonal - 1.0)]),
-                errors,
-            );
-        }
-        for ((i, _), change) in motion.transitions().zip(work.chunks_exact(width)) {
-            add_scaled(&mut errors[i * width..], 1.0, change);
-        }
+    /// The first lane of the bias of a column.
+    fn bias_of(&self, column: usize) -> Option<usize> {
+        self.parts.iter().position(|part| *part == Part::Bias(column)).map(|p| p * self.blocks)
     }
 
-    /// The slips in `slot` begin with the time update that has just been made.
-    pub(super) fn begin(&mut self, slot: usize) {
-        let width = self.width();
-        for (p, part) in self.parts.iter().enumerate() {
-            for (i, row) in self.errors.chunks_exact_mut(width).enumerate() {
-                row[p * self.slots + slot] = f64::from(*part == Part::Jump(i));
+    /// Takes in an epoch, with whose time update the slips in `slot` begin. Returns W c, row by row.
+    pub(super) fn follow(&mut self, motion: &Motion, slot: Option<usize>, update: &Update) -> &[Lanes] {
+        let (tiles, parameters) = (self.tiles(), update.shift.len());
+        let mut work = std::mem::take(&mut self.work);
+        work.used.clear();
+        let used = update.solved().stated().enumerate().filter(|&(i, _)| update.used[i]);
+        work.used.extend(used.map(|(i, observation)| (i, self.bias_of(observation.column))));
+        work.gains.clear();
+        for i in 0..parameters {
+            let terms = update.gains.of_parameter(i).map(|k| -k).enumerate();
+            work.gains.push_all(i, terms.filter(|term| term.1 != 0.0));
+        }
+        work.weights.clear();
+        for (_, row) in update.whitened.rows() {
+            work.weights.push_all((), row.iter().copied().enumerate().filter(|term| term.1 != 0.0));
+        }
+        fit(&mut self.errors, parameters * tiles);
+        fit(&mut work.rows, update.used.len().max(motion.transitions().count()));
+        fit(&mut work.whitened, update.whitened.dof * tiles);
+        vectorised!(|cpu| for tile in 0..tiles {
+            self.follow_tile(cpu, tile, (motion, slot, update), &mut work);
+        });
+        self.work = work;
+        self.work.whitened.as_flattened()
+    }
+
+    #[inline(always)]
+    fn follow_tile(
+        &mut self,
+        cpu: impl Cpu,
+        tile: usize,
+        (motion, slot, update): (&Motion, Option<usize>, &Update),
+        Work { rows, gains, weights, used, whitened }: &mut Work,
+    ) {
+        let (tiles, blocks, first) = (self.tiles(), self.blocks, tile * TILE);
+        let (errors, rows) = (&mut self.errors[tile..], &mut rows[..]);
+        for ((_, row), new) in motion.transitions().zip(&mut *rows) {
+            *new = combine(cpu, EMPTY, row, errors, tiles);
+        }
+        for ((i, _), new) in motion.transitions().zip(&*rows) {
+            errors[i * tiles] = *new;
+        }
+        for (p, part) in self.parts.iter().enumerate().take_while(|_| slot.is_some()) {
+            let slot = slot.unwrap_or(0);
+            let at = (p * blocks + slot / LANES).wrapping_sub(first);
+            if at < TILE {
+                let others = cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot));
+                for i in 0..gains.len() {
+                    let lanes = &mut errors[i * tiles][at];
+                    *lanes = cpu.where_above(others, Lanes::ZERO, *lanes);
+                }
+                if let Part::Jump(i) = *part {
+                    errors[i * tiles][at] = cpu.add(errors[i * tiles][at], Lanes::unit(slot));
+                }
             }
         }
-    }
-
-    /// Adds Cᵧ + hᵀY, for an observation in `column`, to `row`.
-    pub(super) fn add_residual(&self, column: usize, gradient: &[Term], row: &mut [f64]) {
-        add_rows(row, gradient.iter().copied(), &self.errors);
-        if let Some(p) = self.parts.iter().position(|part| *part == Part::Bias(column)) {
-            row[p * self.slots..][..self.slots].iter_mut().for_each(|c| *c += 1.0);
+        for &(i, bias) in &*used {
+            rows[i] = combine(cpu, EMPTY, update.solved().get(i).1, errors, tiles);
+            for at in bias.map_or(0..0, |bias| bias.max(first)..(bias + blocks).min(first + TILE)) {
+                rows[i][at - first] = cpu.add(rows[i][at - first], Lanes::ONE);
+            }
+        }
+        for (&i, terms) in gains.iter() {
+            if !terms.is_empty() {
+                errors[i * tiles] = combine(cpu, errors[i * tiles], terms, rows, 1);
+            }
+        }
+        for (k, ((), terms)) in weights.iter().enumerate() {
+            whitened[k * tiles + tile] = combine(cpu, EMPTY, terms, rows, 1);
         }
     }
 
-    /// The measurement update. Returns c, with a row for each equation; one that is not used has zeros.
-    pub(super) fn update(&mut self, equations: &Equations, used: &[bool], gains: &[f64]) -> &[f64] {
-        let (width, mut residuals) = (self.width(), std::mem::take(&mut self.work));
-        residuals.clear();
-        residuals.resize(equations.len() * width, 0.0);
-        for (((observation, gradient), row), _) in
-            equations.iter().zip(residuals.chunks_exact_mut(width)).zip(used).filter(|(_, used)| **used)
-        {
-            self.add_residual(observation.column, gradient, row);
+    /// Cᵧ + hᵀY, for an observation in `column`.
+    pub(super) fn on_residual(&self, column: usize, gradient: &[Term]) -> Vec<Lanes> {
+        let (tiles, mut row) = (self.tiles(), Vec::with_capacity(self.width()));
+        vectorised!(|cpu| for tile in 0..tiles {
+            row.extend(combine(cpu, EMPTY, gradient, &self.errors[tile..], tiles));
+        });
+        if let Some(bias) = self.bias_of(column) {
+            cast_slice_mut::<_, f64>(&mut row[bias..][..self.blocks]).iter_mut().for_each(|c| *c += 1.0);
         }
-        let parameters = self.errors.len() / width;
-        for (i, errors) in self.errors.chunks_exact_mut(width).enumerate() {
-            add_rows(
-                errors,
-                gains.iter().skip(i).step_by(parameters.max(1)).map(|k| -k).enumerate(),
-                &residuals,
-            );
+        row
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::cast_slice;
+    use nalgebra::{DMatrix, DVector};
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::filter::Filter;
+
+    /// Against one slip at a time in dense matrices, with rows of three tiles and parts that straddle them.
+    #[test]
+    fn the_tiles_give_the_plain_recursion() {
+        let (n, m, slots, mut rng) = (5, 4, 23, Xoshiro256PlusPlus::seed_from_u64(1));
+        let parts = vec![Part::Jump(3), Part::Bias(1), Part::Jump(0), Part::Bias(2)];
+        let (mut effects, mut filter) = (Effects::new(parts.clone(), slots), Filter::new(&[Some(1.0); 5]));
+        let mut plain = vec![vec![None; slots]; parts.len()];
+        for epoch in 0..30 {
+            let [phi, h] = [n, m].map(|rows| DMatrix::from_fn(rows, n, |_, _| rng.random_range(-0.7..0.7)));
+            let terms = |matrix: &DMatrix<f64>, i| Vec::from_iter(matrix.row(i).iter().copied().enumerate());
+            let (mut motion, mut update) = (Motion::default(), Update::default());
+            (0..n).for_each(|i| motion.transition(i, &terms(&phi, i)));
+            (0..n).for_each(|i| motion.noise(1.0, &[(i, 1.0)]));
+            (0..m).for_each(|i| _ = update.arrived.observe(i, 0.0, 1.0, &terms(&h, i)));
+            update.used = (0..m).map(|i| i != epoch % 7).collect();
+            let Update { arrived, used, noise, shift, whitened, scratch, gains, .. } = &mut update;
+            assert!(noise.factor(arrived, used).is_ok() && filter.predict(&motion, scratch));
+            assert!(filter.update(arrived, noise, shift, whitened, scratch));
+            filter.gains(whitened, scratch, gains);
+            let k = DMatrix::from_iterator(n, m, gains.columns().flatten().copied());
+            let w =
+                DMatrix::from_row_iterator(whitened.dof, m, whitened.rows().flat_map(|row| row.1.to_vec()));
+
+            let found: Vec<f64> = cast_slice(effects.follow(&motion, Some(epoch % slots), &update)).to_vec();
+            for (p, (part, errors)) in parts.iter().zip(&mut plain).enumerate() {
+                errors.iter_mut().flatten().for_each(|y: &mut DVector<f64>| *y = &phi * &*y);
+                errors[epoch % slots] = Some(DVector::from_fn(n, |i, _| f64::from(*part == Part::Jump(i))));
+                for (slot, y) in
+                    errors.iter_mut().enumerate().filter_map(|(slot, y)| Some((slot, y.as_mut()?)))
+                {
+                    let c = DVector::from_fn(m, |i, _| f64::from(*part == Part::Bias(i))) + &h * &*y;
+                    *y -= &k * &c;
+                    for (row, expected) in (&w * c).iter().enumerate() {
+                        let at = (row * effects.width() + p * effects.blocks) * LANES + slot;
+                        assert!((found[at] - expected).abs() < 1e-12, "{epoch} {p} {slot}");
+                    }
+                }
+            }
         }
-        self.work = residuals;
-        &self.work
     }
 }

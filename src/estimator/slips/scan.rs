@@ -1,12 +1,15 @@
 //! The recursive tests of every hypothesis, for every onset in the window.
 
-use super::effects::{Effects, add_rows};
+use bytemuck::cast_slice_mut;
+
+use super::effects::Effects;
 use super::history::{FEWEST, History};
 use super::hypotheses::Hypothesis;
-use super::sums::{Rejected, Sums};
+use super::sums::{Rejected, Residuals, Sums};
 use crate::equation::{Equations, Layout, Part};
 use crate::estimator::epoch::Epoch;
 use crate::estimator::track::Track;
+use crate::lanes::{LANES, Lanes};
 use crate::model::Setup;
 use crate::quality::RIVAL;
 use crate::record::Detectable;
@@ -30,9 +33,10 @@ pub(super) struct Scan {
     slots: usize,
     /// For each part: the first test that has it, and its place there.
     owners: Vec<(usize, usize)>,
-    work: Vec<f64>,
+    residuals: Vec<f64>,
+    work: Vec<Lanes>,
 }
-stored!(Scan { tests, effects, latest, onsets, slots, owners } except { work });
+stored!(Scan { tests, effects, latest, onsets, slots, owners } except { residuals, work });
 
 #[derive(Debug)]
 pub(super) struct SlipTest {
@@ -125,21 +129,17 @@ impl Scan {
         if self.tests.is_empty() || (epoch.is_minor && self.onsets == 0) {
             return;
         }
-        self.effects.predict(&track.motion, track.filter.len());
         if !epoch.is_minor {
-            (self.latest, self.onsets) = ((self.latest + 1) % self.slots, (self.onsets + 1).min(self.slots));
+            self.latest = if self.latest + 1 < self.slots { self.latest + 1 } else { 0 };
+            self.onsets = (self.onsets + 1).min(self.slots);
             self.tests.iter_mut().for_each(|test| test.sums.begin(self.latest));
-            self.effects.begin(self.latest);
         }
-        let (update, width) = (&track.update, self.effects.width());
-        let residuals = self.effects.update(update.solved(), &update.used, &update.gains);
-        for (residual, weights) in update.whitened.rows() {
-            self.work.clear();
-            self.work.resize(width, 0.0);
-            add_rows(&mut self.work, weights.iter().copied().enumerate(), residuals);
-            self.tests.iter_mut().for_each(|test| test.sums.add(residual, &self.work));
-        }
-        self.tests.iter_mut().for_each(|test| test.sums.solve(&mut self.work));
+        let (width, onset) = (self.effects.width(), (!epoch.is_minor).then_some(self.latest));
+        let effects = self.effects.follow(&track.motion, onset, &track.update);
+        self.residuals.clear();
+        self.residuals.extend(track.update.whitened.rows().map(|row| row.0));
+        let residuals = Residuals { values: &self.residuals, effects, width };
+        self.tests.iter_mut().for_each(|test| test.sums.add(residuals, &mut self.work));
         if track.rejected().next().is_some() {
             self.take_back(epoch, track);
         }
@@ -159,9 +159,10 @@ impl Scan {
         let rejected = |i: usize| {
             let (observation, gradient) = equations.get(i);
             let (residual, sd) = against_estimate(observation, gradient)?;
-            let mut effects = vec![0.0; self.effects.width()];
-            self.effects.add_residual(observation.column, gradient, &mut effects);
-            for (effects, floor) in effects.chunks_exact_mut(self.slots).zip(&floors) {
+            let mut effects = self.effects.on_residual(observation.column, gradient);
+            let parts =
+                cast_slice_mut::<_, f64>(&mut effects).chunks_exact_mut(self.slots.next_multiple_of(LANES));
+            for (effects, floor) in parts.zip(&floors) {
                 effects
                     .iter_mut()
                     .for_each(|effect| *effect *= f64::from((*effect / sd).abs() > *floor) / sd);
@@ -185,6 +186,12 @@ impl Scan {
         }
     }
 
+    /// Whether no onset of any test fails, as in most epochs.
+    pub(super) fn is_quiet(&self) -> bool {
+        let fails = |test: &SlipTest| test.sums.evidence().fold(false, |any, it| any | (it > test.critical));
+        !self.tests.iter().any(fails)
+    }
+
     /// This test's likeliest onset, if it comes within a rival's reach of failing. Rejected values
     /// counted in full may speak for a second one.
     pub(super) fn suspects(&self, test: usize) -> impl Iterator<Item = Suspect> + use<> {
@@ -195,7 +202,7 @@ impl Scan {
                 test,
                 age: (self.latest + self.slots - slot) % self.slots + 1,
                 margin: evidence - critical,
-                full_margin: sums.statistics[slot] - critical,
+                full_margin: sums.statistics()[slot] - critical,
             });
             suspects.filter(|suspect| suspect.age <= self.onsets)
         };

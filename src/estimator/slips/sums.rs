@@ -1,6 +1,8 @@
 //! The normal equations of one kind of slip, for every onset at once: a = Σ cᵀS⁻¹v and N = Σ cᵀS⁻¹c.
 
-use super::effects::add_scaled;
+use bytemuck::{cast_slice, cast_slice_mut};
+
+use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
 use crate::quality::DEPENDENT;
 use crate::stored::stored;
 
@@ -10,88 +12,84 @@ const SLACK: f64 = 0.01;
 
 #[derive(Debug)]
 pub(super) struct Sums {
-    /// Where each of its parts begins in a row of effects.
+    /// The lane at which each of its parts begins in a row of effects.
     starts: Vec<usize>,
-    slots: usize,
-    /// Rows over the onsets: for each part i in turn, Nᵢ₀ … Nᵢᵢ and aᵢ.
-    rows: Vec<f64>,
+    /// For each block of four onsets, and each part i in turn: Nᵢ₀ … Nᵢᵢ and aᵢ.
+    normals: Vec<Lanes>,
     /// aᵀN⁻¹a
-    pub statistics: Vec<f64>,
-    /// The part of that which values that were taken back have brought beyond their due.
+    statistics: Vec<Lanes>,
+    /// For each onset, the part of that which values that were taken back have brought beyond their due.
     excess: Vec<f64>,
 }
-stored!(Sums { starts, slots, rows, statistics, excess });
+stored!(Sums { starts, normals, statistics, excess });
+
+/// Independent residuals of unit variance. For each, `effects` has a row of `width` lanes: what a unit slip adds to it.
+#[derive(Clone, Copy)]
+pub(super) struct Residuals<'a> {
+    pub values: &'a [f64],
+    pub effects: &'a [Lanes],
+    pub width: usize,
+}
 
 /// A value that the filter rejected: its residual and a unit slip's effect on it, both over its sd.
 pub(super) struct Rejected {
     pub residual: f64,
-    pub effects: Vec<f64>,
+    pub effects: Vec<Lanes>,
 }
 
-/// The row of Nᵢⱼ, or with j = i + 1 that of aᵢ.
-fn place(i: usize, j: usize) -> usize {
+/// That of Nᵢⱼ, or with j = i + 1 that of aᵢ.
+const fn place(i: usize, j: usize) -> usize {
     i * (i + 3) / 2 + j
 }
 
 impl Sums {
     pub(super) fn new(parts: impl Iterator<Item = usize>, slots: usize) -> Self {
-        let starts: Vec<usize> = parts.map(|part| part * slots).collect();
-        let rows = vec![0.0; place(starts.len(), 0) * slots];
-        Self { starts, slots, rows, statistics: vec![0.0; slots], excess: vec![0.0; slots] }
+        let blocks = slots.div_ceil(LANES);
+        let starts: Vec<usize> = parts.map(|part| part * blocks).collect();
+        let normals = vec![Lanes::ZERO; place(starts.len(), 0) * blocks];
+        Self { starts, normals, statistics: vec![Lanes::ZERO; blocks], excess: vec![0.0; slots] }
+    }
+
+    /// Those of the block that has this onset.
+    fn normals_at(&self, slot: usize) -> std::ops::Range<usize> {
+        let entries = place(self.starts.len(), 0);
+        slot / LANES * entries..(slot / LANES + 1) * entries
     }
 
     pub(super) fn begin(&mut self, slot: usize) {
-        self.rows.chunks_exact_mut(self.slots).for_each(|row| row[slot] = 0.0);
+        let block = self.normals_at(slot);
+        self.normals[block].iter_mut().for_each(|lanes| lanes.0[slot % LANES] = 0.0);
         self.excess[slot] = 0.0;
     }
 
-    /// Adds an independent residual of unit variance, with a unit slip's `effects` on it.
-    pub(super) fn add(&mut self, residual: f64, effects: &[f64]) {
-        let mut rows = self.rows.chunks_exact_mut(self.slots);
-        for (i, &start) in self.starts.iter().enumerate() {
-            let own = &effects[start..][..self.slots];
-            for (&other, row) in self.starts[..=i].iter().zip(rows.by_ref()) {
-                row.iter_mut().zip(own).zip(&effects[other..]).for_each(|((sum, a), b)| *sum += a * b);
-            }
-            rows.next().into_iter().for_each(|row| add_scaled(row, residual, own));
-        }
+    /// Adds the residuals, and brings the statistics up to date.
+    pub(super) fn add(&mut self, residuals: Residuals<'_>, work: &mut Vec<Lanes>) {
+        // With a size that is known, all sums of a block stay in registers.
+        vectorised!(|cpu| match self.starts.len() {
+            1 => self.add_on(cpu, 1, residuals, &mut [Lanes::ZERO; place(1, 0)]),
+            3 => self.add_on(cpu, 3, residuals, &mut [Lanes::ZERO; place(3, 0)]),
+            size => self.add_on(cpu, size, residuals, fit(work, place(size, 0))),
+        });
     }
 
-    /// Brings the statistics up to date, by elimination. A part that the others explain does not count.
-    pub(super) fn solve(&mut self, work: &mut Vec<f64>) {
-        let (size, slots) = (self.starts.len(), self.slots);
-        work.clone_from(&self.rows);
-        work.resize(self.rows.len() + 2 * slots, 0.0);
-        let (rows, rest) = work.split_at_mut(self.rows.len());
-        let (inverses, shares) = rest.split_at_mut(slots);
-        let at = |i: usize, j: usize| place(i, j) * slots..(place(i, j) + 1) * slots;
-        self.statistics.fill(0.0);
-        for k in 0..size {
-            for ((inverse, pivot), whole) in
-                inverses.iter_mut().zip(&rows[at(k, k)]).zip(&self.rows[at(k, k)])
-            {
-                *inverse = if *pivot > DEPENDENT * whole + f64::MIN_POSITIVE { pivot.recip() } else { 0.0 };
-            }
-            for ((statistic, a), inverse) in
-                self.statistics.iter_mut().zip(&rows[at(k, k + 1)]).zip(&*inverses)
-            {
-                *statistic += a * inverse * a;
-            }
-            for i in k + 1..size {
-                shares
-                    .iter_mut()
-                    .zip(&rows[at(i, k)])
-                    .zip(&*inverses)
-                    .for_each(|((share, n), inverse)| *share = n * inverse);
-                for j in k + 1..=i + 1 {
-                    let (before, row) = rows.split_at_mut(at(i, j).start);
-                    let by = &before[if j > i { at(k, k + 1) } else { at(j, k) }];
-                    row.iter_mut()
-                        .zip(&*shares)
-                        .zip(by)
-                        .for_each(|((entry, share), by)| *entry -= share * by);
+    #[inline(always)]
+    fn add_on(&mut self, cpu: impl Cpu, size: usize, residuals: Residuals<'_>, sums: &mut [Lanes]) {
+        let starts = &self.starts[..size];
+        for (block, statistic) in self.statistics.iter_mut().enumerate() {
+            let kept = &mut self.normals[block * sums.len()..][..sums.len()];
+            sums.copy_from_slice(kept);
+            for (k, &residual) in residuals.values.iter().enumerate() {
+                let effects = &residuals.effects[k * residuals.width + block..];
+                for i in 0..size {
+                    let own = effects[starts[i]];
+                    for j in 0..i + 1 {
+                        sums[place(i, j)] = cpu.add_product(sums[place(i, j)], own, effects[starts[j]]);
+                    }
+                    sums[place(i, i + 1)] = cpu.add_scaled(sums[place(i, i + 1)], residual, own);
                 }
             }
+            kept.copy_from_slice(sums);
+            *statistic = eliminate(cpu, size, sums, kept);
         }
     }
 
@@ -104,34 +102,91 @@ impl Sums {
         &mut self,
         values: &[Rejected],
         (critical, due): (f64, f64),
-        work: &mut Vec<f64>,
+        work: &mut Vec<Lanes>,
     ) {
-        let first = self.statistics.clone();
-        for value in values {
-            let (rows, statistics) = (self.rows.clone(), self.statistics.clone());
-            self.add(value.residual, &value.effects);
-            self.solve(work);
-            let square = value.residual * value.residual;
+        let first = self.statistics().to_vec();
+        for Rejected { residual, effects } in values {
+            let (normals, statistics) = (self.normals.clone(), self.statistics().to_vec());
+            self.add(Residuals { values: &[*residual], effects, width: 0 }, work);
+            let square = residual * residual;
             for (slot, before) in statistics.into_iter().enumerate() {
-                let fits = square - (self.statistics[slot] - before) <= critical + SLACK * square;
+                let fits = square - (self.statistics()[slot] - before) <= critical + SLACK * square;
                 if !fits {
-                    self.statistics[slot] = before;
-                    (slot..rows.len()).step_by(self.slots).for_each(|at| self.rows[at] = rows[at]);
+                    cast_slice_mut(&mut self.statistics)[slot] = before;
+                    for at in self.normals_at(slot) {
+                        self.normals[at].0[slot % LANES] = normals[at].0[slot % LANES];
+                    }
                 }
             }
         }
-        for ((excess, now), first) in self.excess.iter_mut().zip(&self.statistics).zip(first) {
+        for ((excess, now), first) in
+            self.excess.iter_mut().zip(cast_slice::<_, f64>(&self.statistics)).zip(first)
+        {
             *excess += (now - first - due).max(0.0);
         }
     }
 
+    /// For each onset.
+    pub(super) fn statistics(&self) -> &[f64] {
+        &cast_slice(&self.statistics)[..self.excess.len()]
+    }
+
     /// What speaks for a slip from each onset.
     pub(super) fn evidence(&self) -> impl Iterator<Item = f64> {
-        self.statistics.iter().zip(&self.excess).map(|(statistic, excess)| statistic - excess)
+        self.statistics().iter().zip(&self.excess).map(|(statistic, excess)| statistic - excess)
     }
 
     /// Nᵢᵢ
     pub(super) fn information(&self, part: usize, slot: usize) -> f64 {
-        self.rows[place(part, part) * self.slots + slot]
+        self.normals[self.normals_at(slot).start + place(part, part)].0[slot % LANES]
+    }
+}
+
+/// aᵀN⁻¹a, from a copy of the `whole` sums that it uses up. A part that the others explain does not count.
+#[inline(always)]
+fn eliminate(cpu: impl Cpu, size: usize, sums: &mut [Lanes], whole: &[Lanes]) -> Lanes {
+    let mut statistic = Lanes::ZERO;
+    for k in 0..size {
+        let (pivot, score) = (sums[place(k, k)], sums[place(k, k + 1)]);
+        let floor = cpu.add_scaled(cpu.splat(f64::MIN_POSITIVE), DEPENDENT, whole[place(k, k)]);
+        let inverse = cpu.where_above(pivot, floor, cpu.div(Lanes::ONE, pivot));
+        statistic = cpu.add_product(statistic, cpu.mul(score, inverse), score);
+        for i in k + 1..size {
+            let share = cpu.mul(sums[place(i, k)], inverse);
+            for j in k + 1..i + 1 {
+                sums[place(i, j)] = cpu.sub_product(sums[place(i, j)], share, sums[place(j, k)]);
+            }
+            sums[place(i, i + 1)] = cpu.sub_product(sums[place(i, i + 1)], share, score);
+        }
+    }
+    statistic
+}
+
+#[cfg(test)]
+mod tests {
+    use nalgebra::{DMatrix, DVector};
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// aᵀN⁻¹a is the square of the residuals' projection on the effects. With four parts, the last repeats the first.
+    #[test]
+    fn the_statistics_are_those_of_least_squares() {
+        let (rows, slots, width, mut rng) = (7, 6, 6, Xoshiro256PlusPlus::seed_from_u64(1));
+        for size in 1..=4 {
+            let effects = Vec::from_iter((0..rows * width).map(|_| Lanes(rng.random())));
+            let values = Vec::from_iter((0..rows).map(|_| rng.random::<f64>()));
+            let mut sums = Sums::new((0..size).map(|part| part % 3), slots);
+            for (values, effects) in values.chunks(4).zip(effects.chunks(4 * width)) {
+                sums.add(Residuals { values, effects, width }, &mut Vec::new());
+            }
+            for (slot, found) in sums.statistics().iter().enumerate() {
+                let effect =
+                    |k: usize, part: usize| effects[k * width + 2 * part + slot / LANES].0[slot % LANES];
+                let basis = DMatrix::from_fn(rows, size.min(3), effect).qr().q();
+                assert!((found - basis.tr_mul(&DVector::from(values.clone())).norm_squared()).abs() < 1e-10);
+            }
+        }
     }
 }
