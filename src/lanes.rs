@@ -43,6 +43,16 @@ pub(crate) fn fit<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) -> &m
     &mut buffer[..length]
 }
 
+/// Zero times a number is zero, unless that is infinite or no number.
+#[inline(always)]
+pub(crate) fn all_finite(cpu: impl Cpu, row: &[Lanes]) -> bool {
+    let mut sum = Lanes::ZERO;
+    for &lanes in row {
+        sum = cpu.add_scaled(sum, 0.0, lanes);
+    }
+    cpu.is_zero(sum)
+}
+
 impl Stored for Lanes {
     fn save(&self, out: &mut Writer) {
         out.put(&self.0);
@@ -102,7 +112,8 @@ macro_rules! vectorised {
     (|$cpu:ident| $work:expr) => {{
         #[cfg(target_arch = "x86_64")]
         let result = match pulp::x86::V3::try_new() {
-            Some($cpu) => $cpu.vectorize(
+            Some($cpu) => $crate::lanes::run_on(
+                $cpu,
                 #[inline(always)]
                 || $work,
             ),
@@ -114,6 +125,13 @@ macro_rules! vectorised {
     }};
 }
 pub(crate) use vectorised;
+
+/// Its bound makes the closure a mere `FnOnce`. Any other would be called through a shim that is not inlined.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(crate) fn run_on<R>(cpu: pulp::x86::V3, work: impl FnOnce() -> R) -> R {
+    cpu.vectorize(work)
+}
 
 /// What every processor of the target has.
 #[derive(Debug, Clone, Copy)]

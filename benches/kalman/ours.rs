@@ -2,7 +2,9 @@
 
 use std::hint::black_box;
 
-use seqadj::{Column, Equations, Estimator, Layout, Model, Motion, Parameter, Row, Setup, Term, Time};
+use seqadj::{
+    Column, Dynamics, Equations, Estimator, Layout, Model, Motion, Parameter, Row, Setup, Term, Time,
+};
 
 use super::workload::{Design, PRIOR_SD, SD, STEP, Workload, dot};
 use super::{Filter, Solution};
@@ -10,6 +12,7 @@ use super::{Filter, Solution};
 /// It states Φ, Q and H anew in every epoch, as a model whose steps vary would have to.
 struct Linear {
     layout: Layout,
+    /// Those that the layout does not state.
     transitions: Vec<(usize, Vec<Term>)>,
     noises: Vec<(f64, Vec<Term>)>,
     designs: Vec<Design>,
@@ -24,7 +27,10 @@ impl Model for Linear {
         true
     }
 
-    fn advance(&self, state: &mut [f64], _: f64, _: &[Row], motion: &mut Motion) {
+    fn advance(&self, state: &mut [f64], dt: f64, _: &[Row], motion: &mut Motion) {
+        if self.noises.is_empty() {
+            return self.layout.advance(state, dt, motion);
+        }
         // Φ is upper triangular, so no row needs an entry that has been changed.
         for (i, row) in &self.transitions {
             state[*i] = dot(row, state);
@@ -51,12 +57,16 @@ pub struct Ours {
 impl Ours {
     pub fn new(work: &Workload) -> Self {
         let mut layout = Layout::new();
-        (0..work.states()).for_each(|i| _ = layout.parameter(Parameter::new(&format!("x{i}")).sd(PRIOR_SD)));
+        let (dynamics, order) = work.dynamics.unwrap_or((Dynamics::Constant, 1));
+        for i in 0..work.states() / order {
+            let parameter = Parameter::new(format!("x{i}")).dynamics(dynamics).sd(PRIOR_SD);
+            layout.parameter(if order > 1 { parameter.rate_sd(PRIOR_SD) } else { parameter });
+        }
         let names = Vec::from_iter((0..work.designs[0].len()).map(|k| format!("y{k}")));
         names.iter().for_each(|name| _ = layout.column(Column::observed(name)));
         layout.column(Column::exact("design"));
-        let (transitions, noises, designs) =
-            (work.transitions.clone(), work.noises.clone(), work.designs.clone());
+        let own = work.dynamics.is_none().then(|| (work.transitions.clone(), work.noises.clone()));
+        let ((transitions, noises), designs) = (own.unwrap_or_default(), work.designs.clone());
         let setup =
             Setup::new(Linear { layout, transitions, noises, designs }).unwrap().with_window(0).unwrap();
         let row = |(epoch, values): (usize, &Vec<f64>)| {

@@ -4,11 +4,13 @@ use nalgebra::{DMatrix, DVector, Rotation3, Vector3};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
-use seqadj::Term;
+use seqadj::{Dynamics, Term};
 
 /// The sds of each state at the start, and of each observation.
 pub const PRIOR_SD: f64 = 1.0;
 pub const SD: f64 = 0.5;
+/// Of the random walks, for each √s.
+const NOISE: f64 = 0.3;
 /// Seconds.
 pub const STEP: f64 = 0.125;
 
@@ -22,6 +24,8 @@ pub struct Workload {
     pub transitions: Vec<(usize, Vec<Term>)>,
     /// Q = Σ variance · direction · directionᵀ
     pub noises: Vec<(f64, Vec<Term>)>,
+    /// The same in seqadj's words, where it has a name for them. Each parameter then takes so many states.
+    pub dynamics: Option<(Dynamics, usize)>,
     /// The epochs take them in turn.
     pub designs: Vec<Design>,
     pub values: Vec<Vec<f64>>,
@@ -61,20 +65,22 @@ impl Workload {
 
     /// 300 random walks, and 100 observations of four each.
     pub fn walks(designs: usize) -> Self {
-        let noises = (0..300).map(|i| (0.1 * STEP, vec![(i, 1.0)])).collect();
+        let noises = (0..300).map(|i| (NOISE * NOISE * STEP, vec![(i, 1.0)])).collect();
         let designs = random_designs(designs, 100, &Vec::from_iter(0..300));
-        Self { name: "W4", noises, designs, states: 300, ..Self::default() }.simulated(40)
+        let dynamics = Some((Dynamics::RandomWalk { noise: NOISE }, 1));
+        Self { name: "W4", dynamics, noises, designs, states: 300, ..Self::default() }.simulated(40)
     }
 
     /// For each pair, Q = q·[[dt³/3, dt²/2], [dt²/2, dt]].
     fn constant_velocities(pairs: usize) -> Self {
-        let (firsts, variance) = ((0..2 * pairs).step_by(2), 0.1 * STEP);
+        let (firsts, variance) = ((0..2 * pairs).step_by(2), NOISE * NOISE * STEP);
         let noises = |i: usize| {
             [(variance, vec![(i, STEP / 2.0), (i + 1, 1.0)]), (variance * STEP * STEP / 12.0, vec![(i, 1.0)])]
         };
         Self {
             transitions: firsts.clone().map(|i| (i, vec![(i, 1.0), (i + 1, STEP)])).collect(),
             noises: firsts.flat_map(noises).collect(),
+            dynamics: Some((Dynamics::ConstantVelocity { noise: NOISE }, 2)),
             states: 2 * pairs,
             ..Self::default()
         }

@@ -12,6 +12,9 @@ use crate::stored::{Reader, Writer, stored};
 /// The columns of an IMU: three rates and three specific forces.
 pub(crate) const IMU_NAMES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
 
+/// The values that change between two epochs: position, velocity, and roll, pitch and yaw.
+pub(crate) const CARRIED: usize = 9;
+
 /// What the rows of one time count for.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) enum Rank {
@@ -127,7 +130,7 @@ pub(crate) trait Driven: Send + Sync {
     fn arrive(&self, state: &mut [f64], lately: &Lately);
 
     /// The first values of the report, which are those that `drive` changes. Returns their number.
-    fn values(&self, state: &[f64], values: &mut [f64; 9]) -> usize;
+    fn values(&self, state: &[f64], values: &mut [f64; CARRIED]) -> usize;
 
     /// Tells the state how well it is known, after the time update. Returns whether the platform seems
     /// to stand still.

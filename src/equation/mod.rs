@@ -28,7 +28,8 @@ pub use column::Column;
 pub(crate) use column::Role;
 pub(crate) use constraint::Constraint;
 pub(crate) use driven::{
-    Attitude, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark, Sds,
+    Attitude, CARRIED, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark,
+    Sds,
 };
 pub(crate) use extension::{Extension, OfObservations};
 pub use layout::Layout;

@@ -1,5 +1,8 @@
 //! How the parameters move from one epoch to the next.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
 use super::observations::is_usable_sd;
 use super::sparse::{SparseRows, Term};
 use crate::stored::stored;
@@ -124,6 +127,21 @@ impl Motion {
         self.transitions.iter().map(|(&parameter, row)| (parameter, row))
     }
 
+    /// The same in rising order. Of a row that is given twice, the last counts.
+    #[inline]
+    pub(crate) fn rising_transitions(&self) -> Cow<'_, SparseRows<usize>> {
+        #[cold]
+        fn sorted(motion: &Motion) -> SparseRows<usize> {
+            let mut rows = SparseRows::default();
+            BTreeMap::from_iter(motion.transitions()).into_iter().for_each(|(i, row)| rows.push(i, row));
+            rows
+        }
+        match self.transitions.labels().is_sorted_by(|a, b| a < b) {
+            true => Cow::Borrowed(&self.transitions),
+            false => Cow::Owned(sorted(self)),
+        }
+    }
+
     /// Whether this parameter has a row of Φ, or noise.
     pub(crate) fn moves(&self, parameter: usize) -> bool {
         self.noises.names(parameter) || self.transitions().any(|(i, _)| i == parameter)
@@ -133,11 +151,16 @@ impl Motion {
         self.noises.iter().map(|(&variance, direction)| (variance, direction))
     }
 
+    /// The same, each direction under its variance.
+    pub(crate) fn noise_rows(&self) -> &SparseRows<f64> {
+        &self.noises
+    }
+
     /// Whether a solver can take this step for so many parameters.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
         self.transitions.fits(parameters)
             && self.noises.fits(parameters)
-            && self.transitions().all(|(parameter, _)| parameter < parameters)
-            && self.noises().all(|(variance, _)| variance > 0.0 && variance < 1e250)
+            && self.transitions.labels().all(|&parameter| parameter < parameters)
+            && self.noises.labels().all(|&variance| variance > 0.0 && variance < 1e250)
     }
 }

@@ -2,12 +2,20 @@
 
 use super::Weighting;
 use super::sparse::{SparseRows, Term, dot};
+use crate::lanes::fit;
 
 /// Numbers beyond this size, or sds below its inverse, would overflow when squared and weighted.
 pub(crate) const LARGEST: f64 = 1e60;
 
 pub(crate) fn is_usable_sd(sd: f64) -> bool {
     (1.0 / LARGEST..=LARGEST).contains(&sd)
+}
+
+#[inline(always)]
+fn is_usable((observation, terms): (&Observation, &[Term])) -> bool {
+    is_usable_sd(observation.sd)
+        && observation.residual.abs() <= LARGEST
+        && terms.iter().all(|&(_, coefficient)| coefficient.abs() <= LARGEST)
 }
 
 /// One observed value, as its equation sees it.
@@ -150,18 +158,24 @@ impl Equations {
 
     /// Whether every index lies within a model of this size.
     pub(crate) fn fits(&self, parameters: usize, columns: usize) -> bool {
-        self.iter().all(|(observation, terms)| {
-            observation.column < columns && terms.iter().all(|&(i, _)| i < parameters)
-        }) && self.covariances.iter().all(|&(first, second, _)| first < second && second < self.len())
+        self.stated().all(|observation| observation.column < columns)
+            && self.observations.terms().iter().all(|&(i, _)| i < parameters)
+            && self.covariances.iter().all(|&(first, second, _)| first < second && second < self.len())
             && self.refusals.iter().all(|refusal| refusal.column < columns)
     }
 
     /// Whether the numbers of equation `i` are safe to compute with.
     pub(crate) fn is_usable(&self, i: usize) -> bool {
-        let (observation, terms) = self.get(i);
-        is_usable_sd(observation.sd)
-            && observation.residual.abs() <= LARGEST
-            && terms.iter().all(|&(_, coefficient)| coefficient.abs() <= LARGEST)
+        is_usable(self.get(i))
+    }
+
+    /// The same for each.
+    #[inline]
+    pub(crate) fn mark_usable(&self, marks: &mut Vec<bool>) {
+        fit(marks, self.len())
+            .iter_mut()
+            .zip(self.iter())
+            .for_each(|(mark, equation)| *mark = is_usable(equation));
     }
 
     /// Refers equations made at `origin + offset` to the origin: v = y − h(x) + H·offset.

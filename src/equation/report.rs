@@ -19,6 +19,14 @@ pub(crate) struct Quantity {
 }
 stored!(Quantity { name, sd_name, value, scale, period });
 
+impl Quantity {
+    /// Its gradient, if that and its value can be computed for so many parameters.
+    pub(crate) fn usable<'a>(&self, gradient: &'a [Term], parameters: usize) -> Option<&'a [Term]> {
+        let fits = gradient.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite());
+        (fits && self.value.is_finite()).then_some(gradient)
+    }
+}
+
 /// The quantities that go out with each epoch. A model gives the same ones, in the same order, every time.
 #[derive(Debug, Default)]
 pub struct Report {
@@ -75,11 +83,17 @@ impl Report {
         self.quantities[place].value = value;
     }
 
+    /// Each quantity with its gradient as it was given.
+    #[inline]
+    pub(crate) fn given(&self) -> impl ExactSizeIterator<Item = (&Quantity, &[Term])> {
+        self.quantities
+            .iter()
+            .zip(self.gradients.iter())
+            .map(|(quantity, ((), gradient))| (quantity, gradient))
+    }
+
     /// Each quantity with its gradient, if the two can be computed for so many parameters.
     pub(crate) fn iter(&self, parameters: usize) -> impl Iterator<Item = (&Quantity, Option<&[Term]>)> {
-        self.quantities.iter().zip(self.gradients.iter()).map(move |(quantity, ((), gradient))| {
-            let usable = gradient.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite());
-            (quantity, (usable && quantity.value.is_finite()).then_some(gradient))
-        })
+        self.given().map(move |(quantity, gradient)| (quantity, quantity.usable(gradient, parameters)))
     }
 }

@@ -120,6 +120,7 @@ impl Row {
     }
 
     /// The row's input must have the column.
+    #[inline]
     pub(crate) fn set(&mut self, column: usize, value: Option<f64>) {
         self.cells[column - self.origin.span.start] =
             value.map_or(EMPTY, |value| if value.is_nan() { f64::NAN } else { value }.to_bits());

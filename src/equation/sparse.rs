@@ -95,8 +95,12 @@ impl<L> SparseRows<L> {
         (label, &self.terms[*start as usize..*end as usize])
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&L, &[Term])> {
-        self.rows.iter().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
+    #[inline(always)]
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
+        let mut rest = &self.terms[..];
+        self.rows.iter().map(move |(label, start, end)| {
+            (label, rest.split_off(..(end - start) as usize).unwrap_or_default())
+        })
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
@@ -112,9 +116,16 @@ impl<L> SparseRows<L> {
         self.terms.iter().any(|term| term.0 == parameter)
     }
 
+    /// Those of all rows.
+    #[inline(always)]
+    pub(crate) fn terms(&self) -> &[Term] {
+        &self.terms
+    }
+
     /// Whether every term is finite and names one of `parameters`.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
-        self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
+        // Zero times an infinite number is no number.
+        self.terms.iter().all(|&(i, coefficient)| i < parameters && !(0.0 * coefficient).is_nan())
     }
 }
 

@@ -104,10 +104,10 @@ impl Whitened {
         self.sum(WEIGHT, i)
     }
 
-    /// Of the diagonal of S, if the solver had it at no cost.
+    /// Those three, and its entry of the diagonal of S if the solver had that at no cost, or else zero.
     #[inline(always)]
-    pub(crate) fn variance(&self, i: usize) -> Option<f64> {
-        Some(self.sum(VARIANCE, i)).filter(|&variance| variance > 0.0)
+    pub(crate) fn sums(&self, i: usize) -> [f64; 4] {
+        self.sums[(1 + i) / LANES].each_ref().map(|sums| sums.0[(1 + i) % LANES])
     }
 
     #[inline(always)]

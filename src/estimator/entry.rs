@@ -119,7 +119,9 @@ impl Track {
             self.take_seed(epoch, seed, &mut entered);
         }
         if let Some(driven) = epoch.driven() {
-            let seen = driven.survey(&mut self.state.own, &|i| self.filter.sd(i));
+            let sds = self.filter.sds(&mut self.sds);
+            let sd = |i: usize| sds.map_or_else(|| self.filter.sd(i), |sds| Some(sds[i]));
+            let seen = driven.survey(&mut self.state.own, &sd);
             self.state.has_stopped = epoch.has_stopped.unwrap_or(seen);
         }
         self.stranded = screen(epoch, &self.state, &mut self.update, &mut self.events);
@@ -170,7 +172,9 @@ impl Track {
 
     fn predict(&mut self, epoch: &Epoch<'_>, dt: f64) -> bool {
         if let Some((driven, drive)) = epoch.driven().zip(epoch.drive) {
-            driven.drive(&mut self.state.own, &drive.increments);
+            let is_ahead = epoch.carried.is_some_and(|carried| carried.overtake(&mut self.state.own));
+            let done = if is_ahead { drive.increments.len() - 1 } else { 0 };
+            driven.drive(&mut self.state.own, &drive.increments[done..]);
             driven.arrive(&mut self.state.own, &drive.lately);
         }
         epoch.model.advance(&mut self.state.own, dt, epoch.rows, &mut self.motion);
@@ -178,7 +182,7 @@ impl Track {
             epoch.model.advance(&mut anchor.own, dt, epoch.rows, &mut Motion::default());
         }
         let carried = self.motion.fits(epoch.parameters())
-            && self.state.own.iter().all(|x| x.is_finite())
+            && self.state.own.iter().fold(true, |all, x| all & x.is_finite())
             && self.filter.predict(&self.motion, &mut self.update.scratch);
         if !carried {
             let cause = format!("the model cannot carry its state over a step of {dt:?} s; it starts afresh");

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::anchor::Held;
+use super::passing::Carried;
 use super::sensors::Sensors;
 use super::state::State;
 use crate::equation::{Column, Drive, Driven, Equations, Increment, Model, Observation, Role, Row};
@@ -21,6 +22,8 @@ pub(super) struct Epoch<'a> {
     pub dt: Option<f64>,
     /// What has driven the state in that time, if the model is driven.
     pub drive: Option<&'a Drive>,
+    /// A state that has been driven through all increments but the last.
+    pub carried: Option<&'a Carried>,
     /// Whether the window counts it with the epoch before.
     pub is_minor: bool,
     pub sensors: &'a Sensors,
@@ -49,6 +52,7 @@ impl<'a> Epoch<'a> {
             rows,
             dt,
             drive: None,
+            carried: None,
             is_minor: false,
             sensors,
             linear: model.is_linear(),

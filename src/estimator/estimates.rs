@@ -20,35 +20,41 @@ pub(super) fn write(
     report.clear();
     model.report(&state.own, report);
     anchor.inspect(|anchor| hold_report(report, anchor, model, filter));
-    let sds = filter.sds(room);
-    let sd_of = |gradient: &[Term]| {
-        let sd = match (gradient, sds) {
-            (&[(i, slope)], Some(sds)) => Some(slope.abs() * sds[i]),
-            _ => filter.variance(gradient).map(f64::sqrt),
+    let (layout, estimates, given) = (model.layout(), &mut record.estimates, report.given());
+    let parameters = layout.unknowns().len();
+    if estimates.len() < given.len() {
+        let new = report.given().skip(estimates.len());
+        estimates.extend(new.map(|(quantity, _)| Estimate {
+            name: quantity.name.clone(),
+            sd_name: quantity.sd_name.clone(),
+            value: None,
+            sd: None,
+        }));
+    }
+    let sds = filter.sds(room).and_then(|sds| sds.get(..parameters)).unwrap_or_default();
+    let sd_of = |gradient: &[Term]| filter.variance(gradient).map(f64::sqrt).filter(|sd| sd.is_finite());
+    for ((quantity, gradient), estimate) in given.zip(estimates) {
+        let sd = match *gradient {
+            [(i, slope)] if i < sds.len() => {
+                Some(slope.abs() * sds[i]).filter(|sd| *sd <= f64::MAX && quantity.value.is_finite())
+            }
+            _ => quantity.usable(gradient, parameters).filter(|it| !is_open(it, filter)).and_then(sd_of),
         };
-        sd.filter(|sd| sd.is_finite())
-    };
-    let (layout, estimates) = (model.layout(), &mut record.estimates);
-    for (k, (quantity, gradient)) in report.iter(layout.unknowns().len()).enumerate() {
-        if k == estimates.len() {
-            let (name, sd_name) = (quantity.name.clone(), quantity.sd_name.clone());
-            estimates.push(Estimate { name, sd_name, value: None, sd: None });
-        }
-        // A slope of zero at a start value does not make the quantity known.
-        let is_open = |&(i, slope): &Term| slope == 0.0 && !filter.determines(i);
-        let sd = gradient
-            .filter(|gradient| !(filter.is_starting() && gradient.iter().any(is_open)))
-            .and_then(sd_of);
-        (estimates[k].value, estimates[k].sd) = (sd.map(|_| quantity.value), sd);
+        (estimate.value, estimate.sd) = (sd.map(|_| quantity.value), sd);
     }
     record.biases.clear();
     let mut add = |name: Arc<str>, value: f64, sd: Option<f64>| {
         record.biases.push(Estimate { sd_name: name.clone(), name, value: sd.map(|_| value), sd });
     };
     report.biases().for_each(|(name, value, gradient)| add(name.into(), value, sd_of(gradient)));
-    for (i, column, value) in state.biases(layout.unknowns().len()) {
+    for (i, column, value) in state.biases(parameters) {
         add(layout.columns()[column].id.clone(), value, sd_of(&[(i, 1.0)]));
     }
+}
+
+/// A slope of zero at a start value does not make a quantity known.
+fn is_open(gradient: &[Term], filter: &Filter) -> bool {
+    filter.is_starting() && gradient.iter().any(|&(i, slope)| slope == 0.0 && !filter.determines(i))
 }
 
 /// Gives the record the values of a state that has been driven on. Its sds stay.

@@ -8,6 +8,7 @@ mod epoch;
 mod estimates;
 mod fit;
 mod limits;
+mod listing;
 mod log;
 mod long;
 mod opening;
@@ -42,11 +43,11 @@ use fit::Fit;
 use limits::Watch;
 pub(crate) use log::{Decisions, Innovation, Log};
 use pace::Pace;
+use passing::Carried;
 use protection::Guard;
 use recovery::Recovery;
 use sensors::Sensors;
 use slips::{Search, Verdict};
-use state::State;
 pub use summary::Summary;
 use track::Track;
 pub use verify::{Comparison, Verification};
@@ -62,8 +63,7 @@ pub struct Estimator {
     track: Track,
     /// `None` unless the model is driven.
     pace: Option<Box<Pace>>,
-    /// The track's whole estimate, as it is driven on between epochs.
-    carried: State,
+    carried: Carried,
     alignment: Alignment,
     /// `None` without protection levels.
     guard: Option<Guard>,
@@ -92,7 +92,7 @@ impl Estimator {
             model: None,
             track: Track::default(),
             pace: Pace::new(setup).map(Box::new),
-            carried: State::default(),
+            carried: Carried::default(),
             alignment: Alignment::default(),
             guard: None,
             recovery: Recovery::default(),
@@ -205,7 +205,9 @@ impl Estimator {
         let lately = self.pace.as_ref().map(|pace| pace.drive.lately);
         self.sensors.is_moving = lately.is_some_and(|lately| lately.sensing > 0.0 && lately.quiet == 0.0);
         let mut epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
-        epoch = self.pace.as_ref().map_or(epoch, |pace| pace.lead_to(epoch));
+        if let Some(pace) = &self.pace {
+            epoch = Epoch { carried: Some(&self.carried), ..pace.lead_to(epoch) };
+        }
         epoch.keeps_gains |= self.guard.is_some();
         let mut entry = Entry::declared(&epoch, &mut self.declared);
         self.alignment.prepare(&epoch, &mut entry, track);
@@ -240,7 +242,7 @@ impl Estimator {
         estimates::write(model, solution, track.anchor.as_ref(), room, &mut self.record);
         self.record.protection = self.guard.as_mut().map(|guard| guard.follow(&epoch, track, &self.report));
         if self.pace.is_some() {
-            self.carried.copy_from(solution.0);
+            self.carried.begin(solution.0);
             for observation in track.tests.observations.iter().filter(|observation| observation.rejected) {
                 let (row, column) = observation.cell;
                 track.events.extend(self.sensors.blame(setup, &rows[row], column));

@@ -1,18 +1,46 @@
 //! The times of a driven model that are no epochs: the estimate is only carried through them.
 
+use bytemuck::cast_slice;
+
 use super::slips::Verdict;
 use super::state::State;
 use super::{Estimator, estimates};
-use crate::equation::{Increment, Remark, Report, Row, wrap_signed};
+use crate::equation::{CARRIED, Increment, Remark, Report, Row, wrap_signed};
 use crate::record::{Event, EventKind, Record};
+use crate::stored::stored;
+
+/// The track's whole estimate, as it is driven on between epochs.
+#[derive(Debug, Default)]
+pub(super) struct Carried {
+    state: State,
+    /// What it was at the last epoch.
+    start: Vec<f64>,
+}
+stored!(Carried { state } except { start });
+
+impl Carried {
+    pub(super) fn begin(&mut self, state: &State) {
+        self.state.copy_from(state);
+        self.start.clone_from(&state.own);
+    }
+
+    /// If it began as `state`, it brings that up to date, which spares driving it the same way again.
+    pub(super) fn overtake(&self, state: &mut [f64]) -> bool {
+        let is_same = cast_slice::<_, u64>(&self.start) == cast_slice::<_, u64>(state);
+        if is_same {
+            state.copy_from_slice(&self.state.own);
+        }
+        is_same
+    }
+}
 
 impl Estimator {
     /// Drives the estimate on to a time that is no epoch.
     pub(super) fn pass(&mut self) -> Verdict {
         if let (Some(driven), Some(pace)) = (&self.setup.kind.driven, &self.pace) {
-            let (increments, mut values) = (&pace.drive.increments, [0.0; 9]);
-            driven.drive(&mut self.carried.own, &increments[increments.len() - 1..]);
-            let count = driven.values(&self.carried.own, &mut values);
+            let (increments, mut values) = (&pace.drive.increments, [0.0; CARRIED]);
+            driven.drive(&mut self.carried.state.own, &increments[increments.len() - 1..]);
+            let count = driven.values(&self.carried.state.own, &mut values);
             // Without a velocity, a position holds only at its own time.
             if self.record.estimates[3].sd.is_none() {
                 values.fill(f64::NAN);
@@ -52,12 +80,12 @@ impl Estimator {
         let (Some(driven), [first, rest @ ..]) = (&self.setup.kind.driven, records) else { return };
         let (mut count, mut elapsed) = (0, 0.0);
         let drive = |increment: &Increment| {
-            let mut values = [0.0; 9];
+            let mut values = [0.0; CARRIED];
             driven.drive(&mut state.own, std::slice::from_ref(increment));
             (count, elapsed) = (driven.values(&state.own, &mut values), elapsed + increment.dt);
             (elapsed, values)
         };
-        let driven: Vec<(f64, [f64; 9])> = increments.iter().map(drive).collect();
+        let driven: Vec<(f64, [f64; CARRIED])> = increments.iter().map(drive).collect();
         let Some(((span, arrived), end)) = driven.last().zip(rest.last().map(|end| end.estimates.clone()))
         else {
             return;

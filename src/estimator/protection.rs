@@ -34,12 +34,17 @@ impl Guard {
             self.effects.extend(gain.iter().map(|&k| if k == 0.0 { 0.0 } else { k * mdb }));
         }
 
-        let gradient = |name: &str| report.iter(n).find(|(quantity, _)| &*quantity.sd_name == name)?.1;
+        let gradient = |name: &str| {
+            let (quantity, gradient) = report.given().find(|(quantity, _)| &*quantity.sd_name == name)?;
+            quantity.usable(gradient, n)
+        };
         let covariance = |a: &[Term], b: &[Term]| track.filter.covariance(a, b);
         let faults = 1 + track.long_faults.hidden(epoch, update);
         let worst = |size: &dyn Fn(&[f64]) -> f64| {
             let mut sizes: SmallVec<[f64; 16]> = self.effects.chunks_exact(n).map(size).collect();
-            sizes.sort_unstable_by(|a, b| b.total_cmp(a));
+            if faults < sizes.len() {
+                sizes.select_nth_unstable_by(faults - 1, |a, b| b.total_cmp(a));
+            }
             sizes.iter().all(|size| size.is_finite()).then(|| sizes.iter().take(faults).sum::<f64>())
         };
         let method = &epoch.setup.method;
@@ -64,22 +69,15 @@ impl Guard {
 
     fn carry(&mut self, track: &Track) {
         let (update, n) = (&track.update, track.filter.len());
-        let used = || {
-            update
-                .arrived
-                .iter()
-                .zip(update.gains.columns())
-                .zip(&update.used)
-                .filter(|(_, used)| **used)
-                .map(|pair| pair.0)
-        };
+        let used = || (0..update.used.len()).filter(|&i| update.used[i]);
+        let heard: SmallVec<[usize; 16]> = used().map(|i| update.arrived.get(i).0.column).collect();
         // A slip or a reset has changed the parameters.
         if self.effects.len() != n * self.columns.len() {
             self.columns.clear();
         }
         let mut kept = 0;
         for k in 0..self.columns.len() {
-            if used().any(|((observation, _), _)| observation.column == self.columns[k]) {
+            if heard.contains(&self.columns[k]) {
                 continue;
             }
             self.work.clear();
@@ -88,8 +86,8 @@ impl Guard {
             effect.copy_from_slice(&self.work);
             track.motion.transitions().for_each(|(i, row)| effect[i] = dot(row, &self.work));
             self.work.copy_from_slice(effect);
-            for ((_, gradient), gain) in used() {
-                let seen = dot(gradient, &self.work);
+            for i in used() {
+                let (seen, gain) = (dot(update.arrived.get(i).1, &self.work), update.gains.column(i));
                 effect.iter_mut().zip(gain).for_each(|(effect, k)| *effect -= k * seen);
             }
             self.columns[kept] = self.columns[k];

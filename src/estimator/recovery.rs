@@ -82,7 +82,7 @@ impl Recovery {
     /// To be called after the track has run. It may replace the track, but waits a while if a
     /// slip is `suspected`.
     pub(super) fn judge(&mut self, epoch: &Epoch<'_>, track: &mut Track, suspected: bool) {
-        if self.runs.is_empty() && track.rejected().next().is_none() {
+        if self.runs.is_empty() && !track.has_rejected() {
             return;
         }
         let rejected: Vec<usize> = track.contradicting(epoch).collect();

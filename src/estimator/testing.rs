@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::epoch::Epoch;
+use super::listing;
 use super::long::{self, LongFaults};
 use super::state::State;
 use super::update::Update;
 use crate::equation::Whitened;
 use crate::filter::Filter;
-use crate::quality::{self, Finding, Group, Hypothesis, Reliability};
-use crate::record::{Event, EventKind, GroupTest, Observation, Tests};
+use crate::quality::{self, Finding, Group, Hypothesis};
+use crate::record::{Event, EventKind, GroupTest, Tests};
 
 #[derive(Debug, Default)]
 pub(super) struct Testing {
@@ -157,6 +158,9 @@ impl Testing {
     /// The observations of one row that share a group's name.
     fn find_groups(&mut self, epoch: &Epoch<'_>, update: &Update) {
         self.groups.clear();
+        if !epoch.setup.has_groups {
+            return;
+        }
         let key = |i: usize| {
             let observation = update.arrived.get(i).0;
             (observation.row, epoch.setup.group_of(observation.column))
@@ -172,47 +176,10 @@ impl Testing {
         self.groups.retain(|group| group.len() > 1);
     }
 
-    /// It writes over the tests of an earlier epoch, whose names mostly stay.
     fn describe(&self, epoch: &Epoch<'_>, prior: &Filter, update: &Update, tests: &mut Tests) {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
-        let (predicted, has_own_names) = (prior.residuals(), epoch.has_own_names());
-        let order = |(row, column): (usize, usize)| {
-            (epoch.is_assumed(column), row, epoch.rows[row].origin.places[column])
-        };
-        let (mut count, mut last, mut is_sorted) = (0, None, true);
         tests.overall = quality::overall_test(whitened, method);
-        for i in update.arrived.observations().filter(|&i| self.usable[i]) {
-            let (observation, gradient) = update.arrived.get(i);
-            let (cell, column) = ((observation.row, observation.column), epoch.column(observation.column));
-            let own = (has_own_names || column.named_by.is_some()).then(|| epoch.name(observation, false));
-            let id = own.as_ref().unwrap_or(&column.id);
-            if count == tests.observations.len() {
-                tests.observations.push(Observation::called(id));
-            }
-            let tested = &mut tests.observations[count];
-            if !Arc::ptr_eq(&tested.id, id) {
-                tested.id = id.clone();
-            }
-            (tested.residual, tested.sd) = if update.arrived.has_locals(i) {
-                // Only its mates can predict a value that shares a local unknown with them.
-                Some(whitened.information(i))
-                    .filter(|&n| n > 0.0)
-                    .map(|n| (whitened.score(i) / n, n.sqrt().recip()))
-            } else {
-                update.predicted(i).or_else(|| predicted(observation, gradient))
-            }
-            .unzip();
-            (tested.w, tested.mdb, tested.bnr) = match quality::reliability(whitened, i, method) {
-                Some(Reliability { w, mdb, bnr }) => (Some(w), Some(mdb), Some(bnr)),
-                None => (None, None, None),
-            };
-            (tested.rejected, tested.cell, count) = (false, cell, count + 1);
-            is_sorted &= last.replace(order(cell)) <= last;
-        }
-        tests.observations.truncate(count);
-        if !is_sorted {
-            tests.observations.sort_by_key(|observation| order(observation.cell));
-        }
+        listing::write(epoch, prior, (update, &self.usable), &mut tests.observations);
         tests.groups.clear();
         for (g, members) in self.groups.iter().enumerate() {
             let test = quality::group_test(whitened, members, method);

@@ -282,6 +282,12 @@ impl Track {
         (0..self.update.used.len()).map(|i| self.update.used[i] && !self.testing.faint.contains(&i)).collect()
     }
 
+    #[inline]
+    pub(super) fn has_rejected(&self) -> bool {
+        let has_used_all = self.stranded.is_empty() && self.update.used.iter().all(|&used| used);
+        !has_used_all && self.rejected().next().is_some()
+    }
+
     /// The equations of this epoch that came from sound rows, were not used, and may so speak against the track.
     pub(super) fn rejected(&self) -> impl Iterator<Item = usize> {
         let left_out =

@@ -110,11 +110,9 @@ impl Update {
         if self.moved { &self.iterate.state } else { state }
     }
 
-    /// The residual of observation `i` as it arrived, and its sd, if the last solve has them at hand.
-    #[inline]
-    pub(super) fn predicted(&self, i: usize) -> Option<(f64, f64)> {
-        let variance = self.whitened.variance(i).filter(|_| !self.moved)?;
-        Some((self.arrived.get(i).0.residual, variance.sqrt()))
+    /// Whether the variances in `whitened` are those of the residuals as they arrived.
+    pub(super) fn has_variances(&self) -> bool {
+        !self.moved
     }
 
     fn solve_linearised(&mut self, prior: &Filter) -> bool {
@@ -299,7 +297,7 @@ impl Update {
         state: &mut State,
         filter: &mut Filter,
     ) {
-        std::mem::swap(filter, &mut self.filter);
+        filter.swap(&mut self.filter);
         if epoch.keeps_gains {
             filter.gains(&self.whitened, &self.scratch, &mut self.gains);
         }

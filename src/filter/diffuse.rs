@@ -1,5 +1,7 @@
 //! The part of the state's error that began without a prior: A δ, with δ known only from the data.
 
+use smallvec::SmallVec;
+
 use super::factors::Factors;
 use super::triangle::{ROUNDING, Triangle};
 use crate::equation::{Equations, Motion, Term, dot};
@@ -14,6 +16,9 @@ const WELL_CONDITIONED: f64 = 1e3;
 const SETTLING: u32 = 8;
 /// The triangle's rounding grows with the estimate that it holds, so that is moved out this often.
 const MATURING: u32 = 128;
+
+/// A number for each direction, of which a slip brings only a few.
+type Few = SmallVec<[f64; 6]>;
 
 #[derive(Debug, Default)]
 pub(super) struct Diffuse {
@@ -67,7 +72,7 @@ impl Diffuse {
             old.copy_from_slice(column);
             for (i, row) in motion.transitions() {
                 column[i] = dot(row, old);
-                peaks[i] = row.iter().fold(peaks[i], |peak, &(j, phi)| peak.max((phi * old[j]).abs()));
+                peaks[i] = row.iter().fold(peaks[i], |peak, &(j, phi)| larger(peak, (phi * old[j]).abs()));
             }
         }
     }
@@ -82,7 +87,7 @@ impl Diffuse {
     }
 
     /// hᵀA, and the size of the terms in each of its entries.
-    fn project(&self, h: &[Term]) -> (Vec<f64>, Vec<f64>) {
+    fn project(&self, h: &[Term]) -> (Few, Few) {
         let size = |peaks: &Vec<f64>| h.iter().map(|&(i, coefficient)| coefficient.abs() * peaks[i]).sum();
         (self.effects.iter().map(|column| dot(h, column)).collect(), self.peaks.iter().map(size).collect())
     }
@@ -97,7 +102,7 @@ impl Diffuse {
         for ((column, peaks), &g) in self.effects.iter_mut().zip(&mut self.peaks).zip(&row) {
             for ((a, peak), k) in column.iter_mut().zip(peaks).zip(gain) {
                 *a -= k * g;
-                *peak = peak.max((k * g).abs()).max(a.abs());
+                *peak = larger(larger(*peak, (k * g).abs()), a.abs());
             }
         }
         row.iter_mut().chain(&mut sizes).for_each(|entry| *entry /= sd);
@@ -109,10 +114,14 @@ impl Diffuse {
     }
 
     /// y with var(hᵀA δ) = y·y, or `None` if hᵀA δ is not determined.
-    pub(super) fn root(&self, h: &[Term]) -> Option<Vec<f64>> {
-        let (mut t, sizes) = self.project(h);
+    pub(super) fn root(&self, h: &[Term]) -> Option<Few> {
+        let mut t: Few = self.effects.iter().map(|column| dot(h, column)).collect();
         self.triangle.substitute_forward(&mut t);
-        let root: Vec<f64> = self.triangle.pivots().map(|i| t[i]).collect();
+        if self.triangle.free().next().is_none() {
+            return Some(t);
+        }
+        let sizes = self.project(h).1;
+        let root: Few = self.triangle.pivots().map(|i| t[i]).collect();
         let sd = root.iter().map(|y| y * y).sum::<f64>().sqrt();
         let is_rounding = |j: usize| {
             let direction = self.triangle.inverse_column(j);
@@ -208,6 +217,11 @@ impl Diffuse {
             self.peaks.push(peaks);
         }
     }
+}
+
+/// As `f64::max` for a `peak` that is a number, but in one instruction.
+fn larger(peak: f64, other: f64) -> f64 {
+    if other > peak { other } else { peak }
 }
 
 pub(super) fn unit(n: usize, i: usize) -> Vec<f64> {

@@ -42,7 +42,7 @@ impl Filter {
         let n = priors.len();
         let unknown = (0..n).filter(|&i| priors[i].is_none()).map(|i| diffuse::unit(n, i));
         Self {
-            factors: Factors::diagonal(priors.iter().map(|sd| sd.map_or(0.0, |sd| sd * sd)).collect()),
+            factors: Factors::diagonal(&Vec::from_iter(priors.iter().map(|sd| sd.map_or(0.0, |sd| sd * sd)))),
             diffuse: Diffuse::new(unknown.collect()),
         }
     }
@@ -50,6 +50,15 @@ impl Filter {
     pub(crate) fn copy_from(&mut self, other: &Self) {
         self.factors.copy_from(&other.factors);
         self.diffuse.copy_from(&other.diffuse);
+    }
+
+    /// As `mem::swap`, which would also move what is mostly empty.
+    #[inline]
+    pub(crate) fn swap(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.factors, &mut other.factors);
+        if self.is_starting() || other.is_starting() {
+            std::mem::swap(&mut self.diffuse, &mut other.diffuse);
+        }
     }
 
     /// The number of parameters.
@@ -66,11 +75,10 @@ impl Filter {
 
     /// The time update. Returns false if the numbers overflowed.
     pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut Scratch) -> bool {
-        self.factors.advance(motion, &mut scratch.work);
         if self.is_starting() {
             self.diffuse.predict(motion, self.len());
         }
-        self.factors.is_finite()
+        self.factors.advance(motion, &mut scratch.work)
     }
 
     /// Whether some part of the state is still held in information form.

@@ -49,12 +49,12 @@ impl Triangle {
     }
 
     pub(super) fn pivots(&self) -> impl DoubleEndedIterator<Item = usize> {
-        (0..self.len()).filter(|&i| self.row(i)[i] != 0.0)
+        (0..self.len()).filter(|&i| self.r[i * (self.len() + 1)] != 0.0)
     }
 
     /// The columns without a pivot: one for each undetermined direction.
     pub(super) fn free(&self) -> impl Iterator<Item = usize> {
-        (0..self.len()).filter(|&i| self.row(i)[i] == 0.0)
+        (0..self.len()).filter(|&i| self.r[i * (self.len() + 1)] == 0.0)
     }
 
     /// Keeps z, and gives it zero columns up to `width`.
@@ -94,10 +94,9 @@ impl Triangle {
             }
             let length = pivot.hypot(row[j]);
             let (c, s) = (pivot / length, row[j] / length);
-            let upper = self.r[j * k + j + 1..(j + 1) * k].iter_mut().chain(&mut self.sides[j]);
-            for (a, b) in upper.zip(row[j + 1..].iter_mut().chain(side.iter_mut())) {
-                (*a, *b) = (c * *a + s * *b, c * *b - s * *a);
-            }
+            let rotate = |(a, b): (&mut f64, &mut f64)| (*a, *b) = (c * *a + s * *b, c * *b - s * *a);
+            self.r[j * k + j + 1..(j + 1) * k].iter_mut().zip(&mut row[j + 1..]).for_each(rotate);
+            self.sides[j].iter_mut().zip(&mut *side).for_each(rotate);
             self.r[j * k + j] = length;
             if pivot == 0.0 {
                 return true;

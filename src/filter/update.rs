@@ -8,7 +8,7 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use super::factors::BATCH;
 use super::{Filter, Noise, Scratch};
 use crate::equation::{Equations, SparseRows, Whitened, dot};
-use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
+use crate::lanes::{Cpu, LANES, Lanes, all_finite, fit, vectorised};
 
 /// In an epoch that determines something new, a redundancy number below this is rounding.
 const UNCHECKED: f64 = 1e-20;
@@ -98,11 +98,7 @@ impl Filter {
             estimate.fill(Lanes::ZERO);
         }
         fit(shift, self.len()).copy_from_slice(&cast_slice(estimate)[..self.len()]);
-        let mut check = Lanes::ZERO;
-        for &lanes in &*estimate {
-            check = cpu.add_scaled(check, 0.0, lanes);
-        }
-        whitened.statistic.is_finite() && self.factors.is_finite() && cpu.is_zero(check)
+        whitened.statistic.is_finite() && self.factors.is_finite(cpu) && all_finite(cpu, estimate)
     }
 
     /// The gain K of the update that gave `whitened`, column by column: the effect on the estimate of
@@ -166,15 +162,12 @@ pub(crate) struct Gains {
 }
 
 impl Gains {
-    /// One row.
-    pub(crate) fn of_parameter(&self, i: usize) -> impl Iterator<Item = f64> {
-        let panels = self.parameters.div_ceil(LANES);
-        (0..self.observations).map(move |k| self.columns[k * panels + i / LANES].0[i % LANES])
+    #[inline]
+    pub(crate) fn column(&self, observation: usize) -> &[f64] {
+        &cast_slice(&self.columns[observation * self.parameters.div_ceil(LANES)..])[..self.parameters]
     }
 
-    /// For each observation.
-    pub(crate) fn columns(&self) -> impl Iterator<Item = &[f64]> + Clone {
-        let panels = self.parameters.div_ceil(LANES);
-        (0..self.observations).map(move |i| &cast_slice(&self.columns[i * panels..])[..self.parameters])
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &[f64]> {
+        (0..self.observations).map(|i| self.column(i))
     }
 }

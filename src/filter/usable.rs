@@ -7,8 +7,7 @@ use crate::error::quoted;
 impl Noise {
     /// Marks the equations that are fit for use. Returns those that only their covariances spoil.
     pub(crate) fn screen(&mut self, equations: &Equations, used: &mut Vec<bool>) -> Vec<usize> {
-        used.clear();
-        used.extend((0..equations.len()).map(|i| equations.is_usable(i)));
+        equations.mark_usable(used);
         let mut indefinite = Vec::new();
         while !equations.covariances().is_empty()
             && let Err(block) = self.factor(equations, used)

@@ -60,8 +60,11 @@ impl Draft {
         self.text.extend_from_slice(text);
     }
 
+    #[inline]
     pub(crate) fn number(&mut self, value: Option<f64>) {
-        self.numbers.extend(value.map(|value| (self.text.len(), value)));
+        if let Some(value) = value {
+            self.numbers.push((self.text.len(), value));
+        }
         self.text.push(b',');
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Draft;
-use crate::equation::{Origin, Role, Row};
+use crate::equation::{CARRIED, Origin, Role, Row};
 use crate::record::Record;
 
 /// Writes records as the state table. A record with other columns than the last gets a new header line.
@@ -11,10 +11,15 @@ use crate::record::Record;
 pub struct StateTable {
     names: Option<Vec<Arc<str>>>,
     streams: bool,
-    /// The last row's estimates and sds.
-    cells: Vec<Option<f64>>,
-    /// Between two epochs of an IMU only the first few change. This has the place and the text of the rest.
-    unchanged: Option<(usize, Vec<u8>)>,
+    unchanged: Unchanged,
+}
+
+/// Between two epochs of an IMU only its position, velocity and attitude change. The rest is spelled once.
+#[derive(Debug, Default)]
+struct Unchanged {
+    /// The bits of each value and sd in the text.
+    cells: Vec<[u64; 2]>,
+    text: Vec<u8>,
 }
 
 impl StateTable {
@@ -32,7 +37,7 @@ impl StateTable {
                 && known.iter().zip(names()).all(|(a, b)| Arc::ptr_eq(a, b) || a == b)
         };
         if !self.names.as_ref().is_some_and(is_same) || (record.stream.is_some() && !self.streams) {
-            (self.names, self.unchanged) = (Some(names().cloned().collect()), None);
+            self.names = Some(names().cloned().collect());
             self.streams |= record.stream.is_some();
             out.plain(if self.streams { "time,stream" } else { "time" });
             names().for_each(|name| out.text(name));
@@ -60,28 +65,24 @@ impl StateTable {
     }
 
     fn write_estimates(&mut self, record: &Record, out: &mut Draft) {
-        const WORTH_KEEPING: usize = 16;
         let estimates = record.estimates();
-        self.cells.resize(2 * estimates.len(), None);
-        let ((values, sds), mut changed) = (self.cells.split_at_mut(estimates.len()), [0; 2]);
-        for (k, ((estimate, value), sd)) in estimates.iter().zip(values).zip(sds).enumerate() {
-            let differs = |new: Option<f64>, old: &mut Option<f64>| {
-                new.map(f64::to_bits) != std::mem::replace(old, new).map(f64::to_bits)
-            };
-            changed[0] = if differs(estimate.value, value) { k + 1 } else { changed[0] };
-            changed[1] = if differs(estimate.sd, sd) { estimates.len() + k + 1 } else { changed[1] };
+        let (values, sds) = (estimates.iter().map(|it| it.value), estimates.iter().map(|it| it.sd));
+        if estimates.len() <= CARRIED {
+            return values.chain(sds).for_each(|cell| out.number(cell));
         }
-        let changed = changed[0].max(changed[1]);
-        self.unchanged.take_if(|(first, _)| *first < changed);
-        if self.unchanged.is_none() && self.cells.len() >= changed + WORTH_KEEPING {
-            let (mut draft, mut text) = (Draft::default(), Vec::new());
-            self.cells[changed..].iter().for_each(|&cell| draft.number(cell));
-            draft.spell(&mut text);
-            self.unchanged = Some((changed, text));
+        let Unchanged { cells, text } = &mut self.unchanged;
+        let bits = |cell: Option<f64>| cell.map_or(u64::MAX, f64::to_bits);
+        let now = || {
+            estimates.iter().enumerate().map(|(k, it)| [bits(it.value.filter(|_| k >= CARRIED)), bits(it.sd)])
+        };
+        if cells.len() != estimates.len() || !now().zip(&*cells).all(|(now, before)| now == *before) {
+            let mut draft = Draft::default();
+            values.clone().skip(CARRIED).chain(sds).for_each(|cell| draft.number(cell));
+            text.clear();
+            draft.spell(text);
+            *cells = now().collect();
         }
-        let (first, text) =
-            self.unchanged.as_ref().map_or((self.cells.len(), &[][..]), |(first, text)| (*first, text));
-        self.cells[..first].iter().for_each(|&cell| out.number(cell));
+        values.take(CARRIED).for_each(|cell| out.number(cell));
         out.cells(text);
     }
 }

@@ -28,6 +28,7 @@ pub struct Setup {
     origin: Arc<Origin>,
     /// For each column in a group, the first column of that group.
     groups: Arc<[Option<usize>]>,
+    pub(crate) has_groups: bool,
     pub(crate) method: Arc<BMethod>,
     pub(crate) adapt: bool,
     pub(crate) reset_after: u32,
@@ -64,6 +65,7 @@ impl Setup {
         };
         Ok(Self {
             groups: columns.iter().map(first).collect(),
+            has_groups: columns.iter().any(|column| column.group.is_some()),
             window: DEFAULT_WINDOW.min(longest_window(layout)),
             kind: Arc::new(kind),
             file: None,

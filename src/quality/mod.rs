@@ -41,6 +41,7 @@ impl Test {
 }
 
 /// T = vᵀS⁻¹v, with the epoch's redundancy as its degrees of freedom.
+#[inline]
 pub(crate) fn overall_test(whitened: &Whitened, method: &BMethod) -> Test {
     Test::new(whitened.statistic, whitened.dof, method)
 }
@@ -55,6 +56,7 @@ pub(crate) struct Reliability {
 
 impl Reliability {
     /// From a = cᵀS⁻¹v, N = cᵀS⁻¹c and cᵀR⁻¹c. `None` if nothing checks the observation.
+    #[inline]
     pub(crate) fn new(score: f64, information: f64, weight: f64, method: &BMethod) -> Option<Self> {
         let sd = information.sqrt().recip();
         (information > 0.0).then(|| Self {
@@ -64,8 +66,4 @@ impl Reliability {
             bnr: (method.lambda() * (weight / information - 1.0).max(0.0)).sqrt(),
         })
     }
-}
-
-pub(crate) fn reliability(whitened: &Whitened, i: usize, method: &BMethod) -> Option<Reliability> {
-    Reliability::new(whitened.score(i), whitened.information(i), whitened.weight(i), method)
 }

@@ -24,17 +24,23 @@ pub(crate) fn ln_tail(x: f64, dof: usize) -> f64 {
 
 /// The value that χ² exceeds with probability `alpha`.
 pub(crate) fn critical(alpha: f64, dof: usize) -> f64 {
-    root_of_rising(|x| alpha - tail(x, dof as f64))
+    root_of_rising(|x| alpha.ln() - ln_tail(x, dof))
 }
 
 /// P(χ² > x) with noncentrality `lambda`: a Poisson mixture of central tails.
 pub(crate) fn noncentral_tail(x: f64, dof: usize, lambda: f64) -> f64 {
     let mean = (lambda / 2.0).max(f64::MIN_POSITIVE);
     let terms = (mean + 10.0 * mean.sqrt() + 30.0) as usize;
-    (0..terms)
-        .map(|j| j as f64)
-        .map(|j| (j * mean.ln() - mean - ln_gamma(j + 1.0)).exp() * tail(x, dof as f64 + 2.0 * j))
-        .sum()
+    // Two more degrees add z^a e^−z / Γ(a + 1) to a tail, with a = dof/2 and z = x/2.
+    let (a, ln_z, ln_mean) = (dof as f64 / 2.0, (x / 2.0).ln(), mean.ln());
+    let (mut central, mut ln_gain) = (tail(x, dof as f64), a * ln_z - x / 2.0 - ln_gamma(a + 1.0));
+    let (mut sum, mut ln_share) = (0.0, -mean);
+    for j in (1..=terms).map(|j| j as f64) {
+        sum += ln_share.exp() * central;
+        central += ln_gain.exp();
+        (ln_share, ln_gain) = (ln_share + ln_mean - j.ln(), ln_gain + ln_z - (a + j).ln());
+    }
+    sum
 }
 
 /// The noncentrality at which χ² exceeds `x` with probability `power`.
@@ -42,19 +48,30 @@ pub(super) fn noncentrality(x: f64, dof: usize, power: f64) -> f64 {
     root_of_rising(|lambda| noncentral_tail(x, dof, lambda) - power)
 }
 
-/// The positive root of a rising function, by bisection to the last digit.
+/// The positive root of a rising function, to 14 digits, by the Illinois variant of false position.
 pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
-    let (mut low, mut high) = (0.0, 1.0);
-    while f(high) < 0.0 && high < 1e12 {
-        (low, high) = (high, 2.0 * high);
+    const MOST_STEPS: usize = 200;
+    // Each end of the bracket with its value.
+    let mut ends = [(0.0, f(0.0)), (1.0, f(1.0))];
+    while ends[1].1 < 0.0 && ends[1].0 < 1e12 {
+        ends = [ends[1], (2.0 * ends[1].0, f(2.0 * ends[1].0))];
     }
-    loop {
-        let middle = 0.5 * (low + high);
-        if middle <= low || middle >= high {
-            return high;
+    let mut last = None;
+    for _ in 0..MOST_STEPS {
+        let [(low, below), (high, above)] = ends;
+        if high - low <= 1e-14 * high || above == 0.0 {
+            break;
         }
-        *(if f(middle) < 0.0 { &mut low } else { &mut high }) = middle;
+        let guess = Some(low + (high - low) * (below / (below - above))).filter(|&x| low < x && x < high);
+        let x = guess.unwrap_or(0.5 * (low + high));
+        let value = f(x);
+        let side = usize::from(value >= 0.0);
+        ends[side] = (x, value);
+        if last.replace(side) == Some(side) {
+            ends[1 - side].1 /= 2.0;
+        }
     }
+    ends[1].0
 }
 
 #[cfg(test)]

@@ -7,10 +7,15 @@ use crate::text::decode;
 /// The ways in which programs write that there is no value. `NaN` is a value, and is refused as one.
 const MISSING: [&[u8]; 8] = [b"", b"-", b"NA", b"N/A", b"#N/A", b"null", b"none", b"nil"];
 
+#[inline]
 pub(crate) fn number(text: &[u8], column: &Column, decimal_comma: bool) -> Result<Option<f64>, String> {
-    if let Ok(value) = fast_float2::parse(text) {
-        return Ok(Some(value));
-    }
+    fast_float2::parse(text)
+        .map_or_else(|_| typed_number(text, column, decimal_comma), |value| Ok(Some(value)))
+}
+
+/// One that is not written as programs do.
+#[inline(never)]
+fn typed_number(text: &[u8], column: &Column, decimal_comma: bool) -> Result<Option<f64>, String> {
     if MISSING.iter().any(|missing| missing.eq_ignore_ascii_case(text)) {
         return Ok(None);
     }

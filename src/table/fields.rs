@@ -15,8 +15,21 @@ pub(crate) fn each_field(
     mut take: impl FnMut(&[u8]) -> Result<(), String>,
 ) -> Result<(), String> {
     if memchr::memchr(b'"', line).is_none() {
-        return line.split(|&byte| byte == delimiter).try_for_each(|field| take(field.trim_ascii()));
+        let mut start = 0;
+        for end in memchr::memchr_iter(delimiter, line).chain([line.len()]) {
+            take(line[std::mem::replace(&mut start, end + 1)..end].trim_ascii())?;
+        }
+        return Ok(());
     }
+    each_quoted_field(line, delimiter, &mut take)
+}
+
+#[inline(never)]
+fn each_quoted_field(
+    line: &[u8],
+    delimiter: u8,
+    take: &mut dyn FnMut(&[u8]) -> Result<(), String>,
+) -> Result<(), String> {
     let mut reader = ReaderBuilder::new().delimiter(delimiter).build();
     let (mut rest, mut field, mut length) = (line, vec![0; line.len() + 1], 0);
     loop {

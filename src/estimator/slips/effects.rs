@@ -14,7 +14,6 @@ use crate::stored::stored;
 
 const TILE: usize = 10;
 type Tile = [Lanes; TILE];
-const EMPTY: Tile = [Lanes::ZERO; TILE];
 
 #[derive(Debug, Default)]
 pub(super) struct Effects {
@@ -31,8 +30,11 @@ stored!(Effects { parts, blocks, errors } except { work });
 pub(super) struct Work {
     /// One tile of Φ Y, and then of c.
     rows: Vec<Tile>,
-    /// The rows of −K that are not zero, each with its parameter; and those of W.
-    gains: SparseRows<usize>,
+    /// −K for the equations in use, row by row.
+    gains: Vec<f64>,
+    /// The parameters whose row is not zero.
+    updated: Vec<usize>,
+    /// The rows of W, likewise for the equations in use.
     weights: SparseRows<()>,
     /// Each equation in use, with the first lane of its bias.
     used: Vec<(usize, Option<usize>)>,
@@ -40,9 +42,10 @@ pub(super) struct Work {
     whitened: Vec<Tile>,
 }
 
-/// sum + Σ factor · rows[i · stride], for the `terms` (i, factor).
+/// Σ factor · rows[i · stride], for the `terms` (i, factor).
 #[inline(always)]
-fn combine(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
+fn combine(cpu: impl Cpu, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
+    let mut sum = [Lanes::ZERO; TILE];
     for &(i, factor) in terms {
         cpu.add_row(&mut sum, factor, &rows[i * stride]);
     }
@@ -75,14 +78,21 @@ impl Effects {
         work.used.clear();
         let used = update.solved().stated().enumerate().filter(|&(i, _)| update.used[i]);
         work.used.extend(used.map(|(i, observation)| (i, self.bias_of(observation.column))));
-        work.gains.clear();
-        for i in 0..parameters {
-            let terms = update.gains.of_parameter(i).map(|k| -k).enumerate();
-            work.gains.push_all(i, terms.filter(|term| term.1 != 0.0));
+        let gains = fit(&mut work.gains, parameters * work.used.len());
+        for (k, &(i, _)) in work.used.iter().enumerate() {
+            let column = gains[k..].iter_mut().step_by(work.used.len());
+            column.zip(update.gains.column(i)).for_each(|(entry, gain)| *entry = -gain);
         }
+        let is_updated =
+            |i: &usize| gains[i * work.used.len()..][..work.used.len()].iter().any(|&k| k != 0.0);
+        work.updated.clear();
+        work.updated.extend((0..parameters).filter(is_updated));
         work.weights.clear();
         for (_, row) in update.whitened.rows() {
-            work.weights.push_all((), row.iter().copied().enumerate().filter(|term| term.1 != 0.0));
+            work.weights.push_all(
+                (),
+                work.used.iter().map(|&(i, _)| row[i]).enumerate().filter(|term| term.1 != 0.0),
+            );
         }
         fit(&mut self.errors, parameters * tiles);
         fit(&mut work.rows, update.used.len().max(motion.transitions().count()));
@@ -100,12 +110,12 @@ impl Effects {
         cpu: impl Cpu,
         tile: usize,
         (motion, slot, update): (&Motion, Option<usize>, &Update),
-        Work { rows, gains, weights, used, whitened }: &mut Work,
+        Work { rows, gains, updated, weights, used, whitened }: &mut Work,
     ) {
         let (tiles, blocks, first) = (self.tiles(), self.blocks, tile * TILE);
         let (errors, rows) = (&mut self.errors[tile..], &mut rows[..]);
         for ((_, row), new) in motion.transitions().zip(&mut *rows) {
-            *new = combine(cpu, EMPTY, row, errors, tiles);
+            *new = combine(cpu, row, errors, tiles);
         }
         for ((i, _), new) in motion.transitions().zip(&*rows) {
             errors[i * tiles] = *new;
@@ -115,7 +125,7 @@ impl Effects {
             let at = (p * blocks + slot / LANES).wrapping_sub(first);
             if at < TILE {
                 let others = cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot));
-                for i in 0..gains.len() {
+                for i in 0..update.shift.len() {
                     let lanes = &mut errors[i * tiles][at];
                     *lanes = cpu.where_above(others, Lanes::ZERO, *lanes);
                 }
@@ -124,19 +134,21 @@ impl Effects {
                 }
             }
         }
-        for &(i, bias) in &*used {
-            rows[i] = combine(cpu, EMPTY, update.solved().get(i).1, errors, tiles);
+        for (&(i, bias), row) in used.iter().zip(&mut *rows) {
+            *row = combine(cpu, update.solved().get(i).1, errors, tiles);
             for at in bias.map_or(0..0, |bias| bias.max(first)..(bias + blocks).min(first + TILE)) {
-                rows[i][at - first] = cpu.add(rows[i][at - first], Lanes::ONE);
+                row[at - first] = cpu.add(row[at - first], Lanes::ONE);
             }
         }
-        for (&i, terms) in gains.iter() {
-            if !terms.is_empty() {
-                errors[i * tiles] = combine(cpu, errors[i * tiles], terms, rows, 1);
+        for &i in &*updated {
+            let mut sum = errors[i * tiles];
+            for (&gain, row) in gains[i * used.len()..][..used.len()].iter().zip(&*rows) {
+                cpu.add_row(&mut sum, gain, row);
             }
+            errors[i * tiles] = sum;
         }
         for (k, ((), terms)) in weights.iter().enumerate() {
-            whitened[k * tiles + tile] = combine(cpu, EMPTY, terms, rows, 1);
+            whitened[k * tiles + tile] = combine(cpu, terms, rows, 1);
         }
     }
 
@@ -144,7 +156,7 @@ impl Effects {
     pub(super) fn on_residual(&self, column: usize, gradient: &[Term]) -> Vec<Lanes> {
         let (tiles, mut row) = (self.tiles(), Vec::with_capacity(self.width()));
         vectorised!(|cpu| for tile in 0..tiles {
-            row.extend(combine(cpu, EMPTY, gradient, &self.errors[tile..], tiles));
+            row.extend(combine(cpu, gradient, &self.errors[tile..], tiles));
         });
         if let Some(bias) = self.bias_of(column) {
             cast_slice_mut::<_, f64>(&mut row[bias..][..self.blocks]).iter_mut().for_each(|c| *c += 1.0);

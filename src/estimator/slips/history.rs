@@ -88,6 +88,7 @@ impl Kept {
             rows: &self.rows,
             dt: self.dt,
             drive: like.drive.map(|_| &self.drive),
+            carried: None,
             is_minor: self.is_minor,
             sensors: &self.sensors,
             decided: self.is_acquitted.then_some(&[]),

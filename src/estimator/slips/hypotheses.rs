@@ -1,5 +1,6 @@
 //! What may slip: each parameter or group of them, and each sensor that has been heard.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use crate::equation::{Equations, Layout, Motion, Part, Role, Term};
@@ -92,19 +93,27 @@ impl Hypotheses {
     pub(super) fn note(&mut self, setup: &Setup, motion: &Motion, equations: &Equations) -> bool {
         let Self { jump_of, likenesses, heard, .. } = self;
         let (unknowns, mut changed, mut is_new) = (setup.layout().unknowns(), false, false);
+        // Most are soon like no sensor, and stay so.
+        let likenesses = Cell::from_mut(&mut likenesses[..]).as_slice_of_cells();
+        let is_open =
+            |i: usize| likenesses.get(i).is_some_and(|known| !matches!(known.get(), Likeness::None));
         let mut see = |i: usize, seen: Likeness| {
-            if let Some(likeness) =
-                likenesses.get_mut(i).filter(|known| ![seen, Likeness::None].contains(known))
-            {
-                *likeness = if *likeness == Likeness::Unseen { seen } else { Likeness::None };
+            if is_open(i) && likenesses[i].get() != seen {
+                likenesses[i].set(if likenesses[i].get() == Likeness::Unseen {
+                    seen
+                } else {
+                    Likeness::None
+                });
                 changed = true;
             }
         };
         for (i, row) in motion.transitions() {
-            let drivers = row.iter().filter(|&&term| {
-                term != (i, 1.0) && unknowns.get(term.0).is_none_or(|unknown| !unknown.drives_nothing)
-            });
-            drivers.for_each(|term| see(term.0, Likeness::None));
+            for &term in row {
+                let drives = || term != (i, 1.0) && unknowns.get(term.0).is_none_or(|it| !it.drives_nothing);
+                if is_open(term.0) && drives() {
+                    see(term.0, Likeness::None);
+                }
+            }
         }
         for (observation, gradient) in equations.iter() {
             if !setup.columns()[observation.column].may_be_biased() {
@@ -119,7 +128,7 @@ impl Hypotheses {
                 let slope = |terms: &[Term], i: usize| {
                     terms.iter().find(|term| term.0 == i).map_or(0.0, |term| term.1)
                 };
-                for &(i, _) in gradient.iter().chain(&*last) {
+                for &(i, _) in gradient.iter().chain(&*last).filter(|term| is_open(term.0)) {
                     let mates = gradient.iter().filter(|term| jump_of.get(term.0) == jump_of.get(i));
                     let size = mates.fold(0.0, |size: f64, term| size.max(term.1.abs()));
                     if (slope(gradient, i) - slope(last, i)).abs() > STEADY * size {

@@ -140,7 +140,7 @@ impl Scan {
         self.residuals.extend(track.update.whitened.rows().map(|row| row.0));
         let residuals = Residuals { values: &self.residuals, effects, width };
         self.tests.iter_mut().for_each(|test| test.sums.add(residuals, &mut self.work));
-        if track.rejected().next().is_some() {
+        if track.has_rejected() {
             self.take_back(epoch, track);
         }
     }

@@ -44,7 +44,7 @@ impl Trial {
         let mut track = Track::at(&first.before);
         let (mut saving, mut evidence, mut cost, mut left_out) = (0.0, 0.0, 0.0, 0);
         for (k, kept) in history.latest(suspect.age).enumerate() {
-            let epoch = kept.epoch(now);
+            let epoch = Epoch { keeps_gains: false, ..kept.epoch(now) };
             track.run(&epoch, &if k == 0 { kept.entry.with_slip(parts, true) } else { kept.entry.clone() });
             let (was, is) = (kept.outcome, Outcome::of(&track, &epoch));
             let saved = was.cost - is.cost;
@@ -130,7 +130,7 @@ impl Trial {
 fn cost_of_all(now: &Epoch<'_>, history: &History, age: usize) -> f64 {
     let mut track = history.latest(age).next().map(|first| Track::at(&first.before)).unwrap_or_default();
     let cost = |kept: &Kept| {
-        track.run(&Epoch { decided: Some(&[]), ..kept.epoch(now) }, &kept.entry);
+        track.run(&Epoch { decided: Some(&[]), keeps_gains: false, ..kept.epoch(now) }, &kept.entry);
         if track.failed { f64::INFINITY } else { track.update.whitened.statistic }
     };
     history.latest(age).map(cost).sum()

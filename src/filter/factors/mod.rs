@@ -2,36 +2,44 @@
 //!
 //! U lies in panels of four rows, so that one instruction takes a column of a panel. Both updates pass a
 //! vector along the columns, and each row goes its own way in that. So four vectors stay in registers
-//! while they sweep a panel together, and U is read and written once for all four.
+//! while they sweep two panels together, and U is read and written once for all four.
 
+mod combination;
 mod noise;
 mod observe;
 #[cfg(test)]
 mod tests;
 mod transition;
 
+use bytemuck::cast_slice;
+
 use crate::equation::{Motion, SparseRows, Term};
-use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
+use crate::lanes::{Cpu, LANES, Lanes, all_finite, fit, vectorised};
 use crate::stored::{Reader, Stored, Writer};
 
 /// The vectors that sweep U together.
 pub(super) const BATCH: usize = LANES;
 
+/// Four columns of a panel.
+type Block = [Lanes; LANES];
+
+/// Parameters that are exactly zero fill up the last panel.
 #[derive(Debug, Default)]
 pub(super) struct Factors {
-    /// Panel p has the rows from 4p on, and an entry for every column. Rows beyond the last are zero.
-    u: Vec<Lanes>,
-    d: Vec<f64>,
+    len: usize,
+    /// Panel p has the rows from 4p on, and all columns.
+    u: Vec<Block>,
+    d: Vec<Lanes>,
 }
 
 /// Room for the kernels.
 #[derive(Debug, Default)]
 pub(super) struct Work {
-    /// Combinations of the rows of U, in panels like it. They are left zero, like the `vectors`.
-    rows: Vec<Lanes>,
-    /// A batch of noise directions, panel by panel.
+    combination: combination::Combination,
+    /// The blocks of Φ U that differ from U, each with its place.
+    rows: Vec<(usize, Block)>,
+    /// A batch of noise directions, panel by panel. They are left zero.
     vectors: Vec<[Lanes; BATCH]>,
-    diagonal: Vec<Lanes>,
     /// The columns of Φ U that leave the triangle, each with its entry of D.
     tangled: SparseRows<f64>,
     mixes: Vec<noise::Mix>,
@@ -40,137 +48,151 @@ pub(super) struct Work {
 
 impl Work {
     #[inline(always)]
-    fn fit(&mut self, factors: &Factors) {
-        if self.mixes.len() != factors.len() {
-            fit(&mut self.rows, factors.u.len());
-            fit(&mut self.vectors, factors.panels());
-            fit(&mut self.mixes, factors.len());
-            fit(&mut self.pulls, factors.len());
+    fn fit(&mut self, panels: usize) {
+        if self.vectors.len() != panels {
+            self.combination.fit(panels * LANES);
+            fit(&mut self.vectors, panels);
+            fit(&mut self.mixes, panels * LANES);
+            fit(&mut self.pulls, panels * LANES);
         }
     }
 }
 
 impl Factors {
-    pub(super) fn diagonal(variances: Vec<f64>) -> Self {
-        Self::from_fn(variances, |i, j| f64::from(i == j))
+    pub(super) fn diagonal(variances: &[f64]) -> Self {
+        Self::from_fn(variances, |_, _| 0.0)
     }
 
-    fn from_fn(d: Vec<f64>, entry: impl Fn(usize, usize) -> f64) -> Self {
-        let n = d.len();
-        let lanes = |at: usize| {
-            let (first, j) = (at / n * LANES, at % n);
-            Lanes(std::array::from_fn(|lane| if first + lane <= j { entry(first + lane, j) } else { 0.0 }))
-        };
-        Self { u: (0..n.div_ceil(LANES) * n).map(lanes).collect(), d }
+    /// `above` gives the entries of U above its diagonal.
+    fn from_fn(d: &[f64], above: impl Fn(usize, usize) -> f64) -> Self {
+        use std::array::from_fn;
+        let (len, panels) = (d.len(), d.len().div_ceil(LANES));
+        let entry = |i: usize, j: usize| if i < j && j < len { above(i, j) } else { f64::from(i == j) };
+        let block = |i: usize, j: usize| from_fn(|column| Lanes(from_fn(|row| entry(i + row, j + column))));
+        let variances = |p: usize| Lanes(from_fn(|lane| d.get(p * LANES + lane).copied().unwrap_or(0.0)));
+        Self {
+            len,
+            u: (0..panels * panels).map(|at| block(at / panels * LANES, at % panels * LANES)).collect(),
+            d: (0..panels).map(variances).collect(),
+        }
     }
 
     #[inline]
     pub(super) fn copy_from(&mut self, other: &Self) {
-        self.u.clone_from(&other.u);
-        self.d.clone_from(&other.d);
+        self.len = other.len;
+        fit(&mut self.u, other.u.len()).copy_from_slice(&other.u);
+        fit(&mut self.d, other.d.len()).copy_from_slice(&other.d);
     }
 
     /// Adds a parameter that is exactly zero.
     pub(super) fn grow(&mut self) {
-        let (n, d) = (self.len(), [&self.d[..], &[0.0]].concat());
-        *self = Self::from_fn(d, |i, j| if j < n { self.entry(i, j) } else { f64::from(i == n) });
+        if self.len.is_multiple_of(LANES) {
+            let above = |i: usize, j: usize| if j < self.len { self.entry(i, j) } else { 0.0 };
+            *self = Self::from_fn(&[self.d(), &[0.0]].concat(), above);
+        } else {
+            self.len += 1;
+        }
     }
 
     #[inline(always)]
     pub(super) fn len(&self) -> usize {
-        self.d.len()
+        self.len
     }
 
     #[inline(always)]
     pub(super) fn panels(&self) -> usize {
-        self.len().div_ceil(LANES)
+        self.d.len()
     }
 
     #[inline(always)]
-    pub(super) fn is_finite(&self) -> bool {
-        self.d.iter().all(|d| d.is_finite())
+    pub(super) fn is_finite(&self, cpu: impl Cpu) -> bool {
+        all_finite(cpu, &self.d)
+    }
+
+    fn d(&self) -> &[f64] {
+        &cast_slice(&self.d)[..self.len]
     }
 
     #[inline(always)]
     fn entry(&self, i: usize, j: usize) -> f64 {
-        self.u[i / LANES * self.len() + j].0[i % LANES]
+        self.u[i / LANES * self.panels() + j / LANES][j % LANES].0[i % LANES]
     }
 
-    /// Adds row `i` of U to four rows at once, each with its own factor.
+    /// Four entries of hᵀU.
     #[inline(always)]
-    fn add_row(&self, cpu: impl Cpu, i: usize, factors: Lanes, sums: &mut [Lanes]) {
-        let n = self.len();
-        for (sum, column) in sums[i..n].iter_mut().zip(&self.u[i / LANES * n..][i..n]) {
-            *sum = cpu.add_scaled(*sum, column.0[i % LANES], factors);
-        }
+    fn project(&self, h: &[Term], at: usize) -> [f64; LANES] {
+        h.iter().fold([0.0; LANES], |sums, &(i, coefficient)| {
+            let block = &self.u[i / LANES * self.panels() + at];
+            std::array::from_fn(|j| sums[j] + coefficient * block[j].0[i % LANES])
+        })
     }
 
-    /// Entry `j` of hᵀU.
+    /// Σ dⱼ·termⱼ. U is zero below its diagonal, so the sum begins with the first block that `h` sees.
     #[inline(always)]
-    fn project(&self, h: &[Term], j: usize) -> f64 {
-        h.iter().fold(0.0, |sum, &(i, coefficient)| sum + coefficient * self.entry(i, j))
-    }
-
-    /// The columns from the first that `h` sees on, as U is zero below its diagonal.
-    fn columns_of(&self, h: &[Term]) -> impl Iterator<Item = (usize, f64)> {
-        self.d.iter().copied().enumerate().skip(h.iter().map(|term| term.0).min().unwrap_or(usize::MAX))
+    fn weigh(&self, h: &[Term], terms: impl Fn(usize) -> [f64; LANES]) -> f64 {
+        let first = h.iter().fold(self.len, |first, term| first.min(term.0)) / LANES;
+        let sums = (first..self.panels()).fold([0.0; LANES], |sums, at| {
+            let terms = terms(at);
+            std::array::from_fn(|j| sums[j] + terms[j] * self.d[at].0[j])
+        });
+        (sums[0] + sums[2]) + (sums[1] + sums[3])
     }
 
     /// aᵀ P b
     pub(super) fn covariance(&self, a: &[Term], b: &[Term]) -> f64 {
-        self.columns_of(a).fold(0.0, |sum, (j, d)| sum + self.project(a, j) * d * self.project(b, j))
+        self.weigh(a, |at| {
+            let (a, b) = (self.project(a, at), self.project(b, at));
+            std::array::from_fn(|j| a[j] * b[j])
+        })
     }
 
     /// hᵀ P h
     pub(super) fn variance(&self, h: &[Term]) -> f64 {
-        match *h {
-            [(i, c)] => {
-                let row = self.u[i / LANES * self.len()..][i..self.len()].iter().map(|u| u.0[i % LANES]);
-                c * c * row.zip(&self.d[i..]).fold(0.0, |sum, (u, d)| sum + u * u * d)
-            }
-            _ => self.columns_of(h).fold(0.0, |sum, (j, d)| sum + self.project(h, j).powi(2) * d),
-        }
+        self.weigh(h, |at| self.project(h, at).map(|f| f * f))
     }
 
     /// The roots of the diagonal of P.
     #[inline]
     pub(super) fn sds(&self, sds: &mut Vec<Lanes>) {
-        let (n, sds) = (self.len(), fit(sds, self.panels()));
+        let (panels, sds) = (self.panels(), fit(sds, self.panels()));
         vectorised!(|cpu| for (p, sds) in sds.iter_mut().enumerate() {
             let mut sums = Lanes::ZERO;
-            for (&u, &d) in self.u[p * n..][p * LANES..n].iter().zip(&self.d[p * LANES..]) {
-                sums = cpu.add_scaled(sums, d, cpu.mul(u, u));
+            for at in p..panels {
+                for (&u, d) in self.u[p * panels + at].iter().zip(self.d[at].0) {
+                    sums = cpu.add_scaled(sums, d, cpu.mul(u, u));
+                }
             }
             *sds = cpu.sqrt(sums);
         });
     }
 
-    /// P = Φ P Φᵀ + Q
-    pub(super) fn advance(&mut self, motion: &Motion, work: &mut Work) {
-        vectorised!(|cpu| self.advance_on(cpu, motion, work));
+    /// P = Φ P Φᵀ + Q. Returns false if the numbers overflowed.
+    pub(super) fn advance(&mut self, motion: &Motion, work: &mut Work) -> bool {
+        vectorised!(|cpu| self.advance_on(cpu, motion, work))
     }
 
     #[inline(always)]
-    fn advance_on(&mut self, cpu: impl Cpu, motion: &Motion, work: &mut Work) {
-        work.fit(self);
-        self.transform(cpu, motion, work);
-        let tangled = work.tangled.iter().map(|(&weight, column)| (weight, column));
-        self.add(cpu, tangled.chain(motion.noises()), &mut work.vectors, &mut work.mixes);
+    fn advance_on(&mut self, cpu: impl Cpu, motion: &Motion, work: &mut Work) -> bool {
+        work.fit(self.panels());
+        self.transform(cpu, &motion.rising_transitions(), work);
+        for noises in [&work.tangled, motion.noise_rows()] {
+            self.add(cpu, noises, &mut work.vectors, &mut work.mixes);
+        }
+        self.is_finite(cpu)
     }
 }
 
 /// U in full, column by column, and then D.
 impl Stored for Factors {
     fn save(&self, out: &mut Writer) {
-        let n = self.len();
-        out.put(&(n * n));
-        (0..n).for_each(|j| (0..n).for_each(|i| out.put(&self.entry(i, j))));
-        out.put(&self.d);
+        out.put(&(self.len * self.len));
+        (0..self.len).for_each(|j| (0..self.len).for_each(|i| out.put(&self.entry(i, j))));
+        out.put_all(self.d().iter());
     }
 
     fn load(from: &mut Reader<'_>) -> Option<Self> {
         let (u, d): (Vec<f64>, Vec<f64>) = from.take()?;
         let n = d.len();
-        (n.checked_mul(n) == Some(u.len())).then(|| Self::from_fn(d, |i, j| u[j * n + i]))
+        (n.checked_mul(n) == Some(u.len())).then(|| Self::from_fn(&d, |i, j| u[j * n + i]))
     }
 }

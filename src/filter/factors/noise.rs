@@ -6,9 +6,12 @@
 
 use bytemuck::Zeroable;
 
-use super::{BATCH, Factors};
-use crate::equation::Term;
+use super::{BATCH, Block, Factors};
+use crate::equation::SparseRows;
 use crate::lanes::{Cpu, LANES, Lanes};
+
+/// One panel's rows of each vector.
+type Vectors = [Lanes; BATCH];
 
 /// How one column and each vector of a batch change: u′ = kept·u + taken·a, a′ = a − entry·u.
 #[derive(Debug, Clone, Copy, Zeroable)]
@@ -19,87 +22,127 @@ pub(super) struct Mix {
     column: usize,
 }
 
-impl Mix {
-    #[inline(always)]
-    fn apply(&self, cpu: impl Cpu, k: usize, u: &mut Lanes, a: &mut Lanes) {
-        let mean = cpu.add_scaled(cpu.scale(self.taken.0[k], *a), self.kept.0[k], *u);
-        (*u, *a) = (mean, cpu.sub_product(*a, cpu.splat(self.entry.0[k]), *u));
-    }
+/// The new u and a.
+#[inline(always)]
+fn mixed(cpu: impl Cpu, (u, a): (Lanes, Lanes), [kept, taken, entry]: [f64; 3]) -> (Lanes, Lanes) {
+    (cpu.add_scaled(cpu.scale(taken, a), kept, u), cpu.sub_product(a, cpu.splat(entry), u))
 }
 
 impl Factors {
     /// Adds each direction a with its weight w. `vectors` must be zero, and are left so.
     #[inline(always)]
-    pub(super) fn add<'a>(
+    pub(super) fn add(
         &mut self,
         cpu: impl Cpu,
-        mut noises: impl Iterator<Item = (f64, &'a [Term])>,
-        vectors: &mut [[Lanes; BATCH]],
+        noises: &SparseRows<f64>,
+        vectors: &mut [Vectors],
         mixes: &mut [Mix],
     ) {
-        loop {
-            let (mut weights, mut count, mut end) = ([0.0; BATCH], 0, 0);
-            while count < BATCH
-                && let Some((weight, direction)) = noises.next()
-            {
+        let mut noises = noises.iter();
+        while noises.len() > 0 {
+            let (mut weights, mut last) = ([0.0; BATCH], 0);
+            for (k, (&weight, direction)) in (0..BATCH).zip(&mut noises) {
+                weights[k] = weight;
                 for &(i, coefficient) in direction {
-                    let lanes = &mut vectors[i / LANES][count];
-                    (*lanes, end) = (cpu.add_scaled(*lanes, coefficient, Lanes::unit(i)), end.max(i + 1));
+                    let lanes = &mut vectors[i / LANES][k];
+                    (*lanes, last) = (cpu.add_scaled(*lanes, coefficient, Lanes::unit(i)), last.max(i));
                 }
-                (weights[count], count) = (weight, count + 1);
             }
-            self.add_batch(cpu, weights, (vectors, end), mixes);
-            if count < BATCH {
-                return;
-            }
+            let panels = vectors.len().min(last / LANES + 1);
+            self.add_batch(cpu, weights, &mut vectors[..panels], mixes);
         }
     }
 
     /// From the last panel up. Each takes the mixes of the columns to its right, and then finds its own.
-    /// The vectors are zero from their entry `end` on.
     #[inline(always)]
     fn add_batch(
         &mut self,
         cpu: impl Cpu,
         mut weights: [f64; BATCH],
-        (vectors, end): (&mut [[Lanes; BATCH]], usize),
+        vectors: &mut [Vectors],
         mixes: &mut [Mix],
     ) {
-        let (n, mut found) = (self.len(), 0);
-        for p in (0..end.div_ceil(LANES)).rev() {
-            let (panel, vectors) = (&mut self.u[p * n..][..n], &mut vectors[p]);
-            let mut carried = *vectors;
-            for mix in &mixes[..found] {
-                let mut u = panel[mix.column];
-                for (k, a) in carried.iter_mut().enumerate() {
-                    mix.apply(cpu, k, &mut u, a);
-                }
-                panel[mix.column] = u;
+        let (panels, mut found, mut swept) = (self.panels(), 0, 0);
+        for p in (0..vectors.len()).rev() {
+            let (above, own) = self.u[..(p + 1) * panels].split_at_mut(p * panels);
+            let own = &mut own[..panels];
+            let mut carried = std::mem::take(&mut vectors[p]);
+            if swept == 0 && found > 0 && p > 0 {
+                // The panel above goes along, and will be left with this one's mixes.
+                let mut both = [carried, vectors[p - 1]];
+                sweep(cpu, [own, &mut above[(p - 1) * panels..][..panels]], &mixes[..found], &mut both);
+                ([carried, vectors[p - 1]], swept) = (both, found);
+            } else {
+                let rest = &mixes[std::mem::take(&mut swept)..found];
+                sweep(cpu, [own], rest, std::array::from_mut(&mut carried));
             }
-            *vectors = carried;
-            let is_idle = carried.into_iter().all(|a| cpu.is_zero(a));
-            for j in (p * LANES..if is_idle { 0 } else { end.min((p + 1) * LANES) }).rev() {
-                let mix = &mut mixes[found];
-                *mix = Mix { kept: Lanes::ONE, taken: Lanes::ZERO, entry: Lanes::ZERO, column: j };
-                let (mut u, mut d, mut is_mixed) = (panel[j], self.d[j], false);
-                for (k, (a, weight)) in vectors.iter_mut().zip(&mut weights).enumerate() {
-                    let s = a.0[j % LANES];
-                    let added = *weight * (s * s);
-                    if added != 0.0 {
-                        let grown = d + added;
-                        (mix.kept.0[k], mix.taken.0[k], mix.entry.0[k]) = (d / grown, *weight * s / grown, s);
-                        mix.apply(cpu, k, &mut u, a);
-                        (d, *weight, is_mixed) = (grown, *weight * mix.kept.0[k], true);
-                    }
-                }
-                // The lanes from the diagonal on hold only rounding.
-                const NUMBERS: [Lanes; LANES] =
-                    [Lanes([0.0; LANES]), Lanes([1.0; LANES]), Lanes([2.0; LANES]), Lanes([3.0; LANES])];
-                let above = cpu.where_above(NUMBERS[j % LANES], Lanes([0.0, 1.0, 2.0, 3.0]), u);
-                (panel[j], self.d[j]) = (cpu.add(above, Lanes::unit(j)), d);
-                found += usize::from(is_mixed);
-            }
-            *vectors = [Lanes::ZERO; BATCH];
+            let mut corner = Corner { u: &mut own[p], d: &mut self.d[p], carried, weights: &mut weights };
+            found += corner.eliminate::<3>(cpu, p, &mut mixes[found]);
+            found += corner.eliminate::<2>(cpu, p, &mut mixes[found]);
+            found += corner.eliminate::<1>(cpu, p, &mut mixes[found]);
+            found += corner.eliminate::<0>(cpu, p, &mut mixes[found]);
         }
+    }
+}
+
+#[inline(always)]
+fn sweep<const N: usize>(
+    cpu: impl Cpu,
+    panels: [&mut [Block]; N],
+    mixes: &[Mix],
+    vectors: &mut [Vectors; N],
+) {
+    for Mix { kept, taken, entry, column } in mixes {
+        let (column, mut columns) = (*column, [Lanes::ZERO; N]);
+        for n in 0..N {
+            columns[n] = panels[n].as_flattened()[column];
+        }
+        for k in 0..BATCH {
+            for (u, vectors) in columns.iter_mut().zip(&mut *vectors) {
+                (*u, vectors[k]) = mixed(cpu, (*u, vectors[k]), [kept.0[k], taken.0[k], entry.0[k]]);
+            }
+        }
+        for n in 0..N {
+            panels[n].as_flattened_mut()[column] = columns[n];
+        }
+    }
+}
+
+/// A panel's block on the diagonal, with the vectors as they arrive there.
+struct Corner<'a> {
+    u: &'a mut Block,
+    d: &'a mut Lanes,
+    carried: Vectors,
+    weights: &'a mut [f64; BATCH],
+}
+
+impl Corner<'_> {
+    /// Takes the vectors' entries in row `J` of panel `p` into their column. Returns 1 if that gives a `mix`.
+    #[inline(always)]
+    fn eliminate<const J: usize>(&mut self, cpu: impl Cpu, p: usize, mix: &mut Mix) -> usize {
+        let entries = Lanes(self.carried.map(|a| a.0[J]));
+        if cpu.is_zero(entries) {
+            return 0;
+        }
+        *mix = Mix { kept: Lanes::ONE, taken: Lanes::ZERO, entry: entries, column: p * LANES + J };
+        let (mut u, mut d) = (self.u[J], self.d.0[J]);
+        for (k, (a, weight)) in self.carried.iter_mut().zip(&mut *self.weights).enumerate() {
+            let s = entries.0[k];
+            let added = *weight * (s * s);
+            if added != 0.0 {
+                let grown = d + added;
+                let (kept, taken) = (d / grown, *weight * s / grown);
+                if J > 0 {
+                    (u, *a) = mixed(cpu, (u, *a), [kept, taken, s]);
+                }
+                (mix.kept.0[k], mix.taken.0[k], d, *weight) = (kept, taken, grown, *weight * kept);
+            } else {
+                mix.entry.0[k] = 0.0;
+            }
+        }
+        // The lanes from the diagonal on hold only rounding.
+        let above = cpu.where_above(cpu.splat(J as f64), Lanes([0.0, 1.0, 2.0, 3.0]), u);
+        (self.u[J], self.d.0[J]) = (cpu.add(above, Lanes::unit(J)), d);
+        1
     }
 }

@@ -5,9 +5,9 @@
 //! In the end s = σ² + hᵀP h and g = P h. The rows f of a batch change like rows of U, so they are one
 //! more panel, and all factors are found from that before U is touched.
 
-use bytemuck::Zeroable;
+use bytemuck::{Zeroable, cast_slice_mut};
 
-use super::{BATCH, Factors, Work};
+use super::{BATCH, Block, Factors, Work};
 use crate::equation::Term;
 use crate::lanes::{Cpu, LANES, Lanes};
 
@@ -39,76 +39,97 @@ impl Factors {
         gains: &mut [Lanes],
         work: &mut Work,
     ) {
-        let (n, panels) = (self.len(), self.panels());
-        work.fit(self);
-        let (sums, pulls) = (&mut work.rows[..n], &mut work.pulls[..n]);
+        let panels = self.panels();
+        work.fit(panels);
+        let (combination, pulls) = (&mut work.combination, &mut work.pulls[..]);
         for (batch, variances) in variances.chunks_mut(BATCH).enumerate() {
-            let (mut first, mut found) = (n, 0);
+            let (mut first, mut found) = (self.len, 0);
+            combination.clear();
             for k in 0..variances.len() {
-                for &(i, h) in row(batch * BATCH + k) {
-                    self.add_row(cpu, i, cpu.scale(h, Lanes::unit(k)), sums);
-                    first = first.min(i);
+                for &term in row(batch * BATCH + k) {
+                    combination.add(cpu, k, term);
+                    first = first.min(term.0);
                 }
             }
-            // A column that no observation sees stays as it is.
-            for (column, sum) in (first..).zip(&mut sums[first..]) {
-                let seen = std::mem::take(sum);
-                pulls[found] = Pull { seen, pull: Lanes::ZERO, push: Lanes::ZERO, column };
-                found += usize::from(!cpu.is_zero(seen));
+            for at in first / LANES..panels {
+                for (j, seen) in combination.block(cpu, (&self.u, panels), at).into_iter().enumerate() {
+                    // A column that no observation sees stays as it is.
+                    if !cpu.is_zero(seen) {
+                        pulls[found] =
+                            Pull { seen, pull: Lanes::ZERO, push: Lanes::ZERO, column: at * LANES + j };
+                        found += 1;
+                    }
+                }
             }
-            let mut inverses = [0.0; BATCH];
+            let (mut inverses, d) = ([0.0; BATCH], cast_slice_mut(&mut self.d));
             for (k, (variance, inverse)) in variances.iter_mut().zip(&mut inverses).enumerate() {
-                (*variance, *inverse) = self.find_pulls(cpu, k, *variance, &mut pulls[..found]);
+                (*variance, *inverse) = find_pulls(cpu, k, *variance, d, &mut pulls[..found]);
             }
-            self.apply(
-                cpu,
-                &pulls[..found],
-                inverses,
-                &mut gains[batch * BATCH * panels..][..BATCH * panels],
-            );
-        }
-    }
-
-    /// Updates D and the rows f for observation `k` of a batch. Returns s and 1/s.
-    #[inline(always)]
-    fn find_pulls(&mut self, cpu: impl Cpu, k: usize, variance: f64, pulls: &mut [Pull]) -> (f64, f64) {
-        let (mut s, mut inverse, mut carried, d) = (variance, variance.recip(), Lanes::ZERO, &mut self.d[..]);
-        for Pull { seen, pull: pulls, push: pushes, column } in pulls {
-            let f = seen.0[k % BATCH];
-            if f != 0.0 {
-                let d = &mut d[*column];
-                let (pull, push, before) = (f * inverse, *d * f, s);
-                s += f * push;
-                inverse = s.recip();
-                *d *= before * inverse;
-                (*seen, carried) = exchange(cpu, (*seen, carried), pull, push);
-                (pulls.0[k % BATCH], pushes.0[k % BATCH]) = (pull, push);
-            }
-        }
-        (s, inverse)
-    }
-
-    #[inline(always)]
-    fn apply(&mut self, cpu: impl Cpu, mut pulls: &[Pull], inverses: [f64; BATCH], gains: &mut [Lanes]) {
-        let (n, panels) = (self.len(), self.panels());
-        for p in 0..panels {
-            // To the left of its diagonal a panel is zero.
-            while let [first, rest @ ..] = pulls
-                && first.column < p * LANES
-            {
-                pulls = rest;
-            }
-            let (panel, mut carried) = (&mut self.u[p * n..][..n], [Lanes::ZERO; BATCH]);
-            for Pull { pull, push, column, .. } in pulls {
-                let mut u = panel[*column];
-                for (k, g) in carried.iter_mut().enumerate() {
-                    (u, *g) = exchange(cpu, (u, *g), pull.0[k], push.0[k]);
+            let (mut pulls, gains) =
+                (&pulls[..found], &mut gains[batch * BATCH * panels..][..BATCH * panels]);
+            for p in (0..panels).step_by(2) {
+                // To the left of its diagonal a panel is zero.
+                while let [first, rest @ ..] = pulls
+                    && first.column < p * LANES
+                {
+                    pulls = rest;
                 }
-                panel[*column] = u;
+                let ((own, below), gains) = (self.u[p * panels..].split_at_mut(panels), &mut gains[p..]);
+                match below.get_mut(..panels) {
+                    Some(next) => sweep(cpu, [own, next], (pulls, inverses), gains),
+                    None => sweep(cpu, [own], (pulls, inverses), gains),
+                }
             }
-            for k in 0..BATCH {
-                gains[k * panels + p] = cpu.scale(inverses[k], carried[k]);
+        }
+    }
+}
+
+/// Updates `d` and the rows f for observation `k` of a batch. Returns s and 1/s.
+#[inline(always)]
+fn find_pulls(cpu: impl Cpu, k: usize, variance: f64, d: &mut [f64], pulls: &mut [Pull]) -> (f64, f64) {
+    let (mut s, mut inverse, mut carried) = (variance, variance.recip(), Lanes::ZERO);
+    for Pull { seen, pull: pulls, push: pushes, column } in pulls {
+        let f = seen.0[k % BATCH];
+        if f != 0.0 {
+            let d = &mut d[*column];
+            let (pull, push, before) = (f * inverse, *d * f, s);
+            s += f * push;
+            inverse = s.recip();
+            *d *= before * inverse;
+            (*seen, carried) = exchange(cpu, (*seen, carried), pull, push);
+            (pulls.0[k % BATCH], pushes.0[k % BATCH]) = (pull, push);
+        }
+    }
+    (s, inverse)
+}
+
+/// Updates some panels, and leaves their part of each gain, from the start of `gains` on.
+#[inline(always)]
+fn sweep<const N: usize>(
+    cpu: impl Cpu,
+    panels: [&mut [Block]; N],
+    (pulls, inverses): (&[Pull], [f64; BATCH]),
+    gains: &mut [Lanes],
+) {
+    let mut carried = [[Lanes::ZERO; N]; BATCH];
+    let stride = panels[0].len();
+    for Pull { pull, push, column, .. } in pulls {
+        let (column, mut columns) = (*column, [Lanes::ZERO; N]);
+        for n in 0..N {
+            columns[n] = panels[n].as_flattened()[column];
+        }
+        for (k, carried) in carried.iter_mut().enumerate() {
+            for (u, g) in columns.iter_mut().zip(carried) {
+                (*u, *g) = exchange(cpu, (*u, *g), pull.0[k], push.0[k]);
             }
+        }
+        for n in 0..N {
+            panels[n].as_flattened_mut()[column] = columns[n];
+        }
+    }
+    for (k, (carried, inverse)) in carried.into_iter().zip(inverses).enumerate() {
+        for (gain, g) in gains[k * stride..][..N].iter_mut().zip(carried) {
+            *gain = cpu.scale(inverse, g);
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Each kernel against the dense formula, at sizes on both sides of a panel's and a batch's edge.
 //! Every other case has the baseline's instructions.
 
-use bytemuck::cast_slice;
 use nalgebra::{DMatrix, DVector};
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
@@ -16,8 +15,8 @@ fn cases() -> impl Iterator<Item = (usize, Rng)> {
 /// With zeros in U and D.
 fn random_factors(n: usize, rng: &mut Rng) -> Factors {
     let mut draw = |low: f64| if rng.random_bool(0.8) { rng.random_range(low..1.0) } else { 0.0 };
-    let (u, d) = (DMatrix::from_fn(n, n, |_, _| draw(-1.0)), (0..n).map(|_| draw(0.1)).collect());
-    Factors::from_fn(d, |i, j| if i == j { 1.0 } else { u[(i, j)] })
+    let (u, d) = (DMatrix::from_fn(n, n, |_, _| draw(-1.0)), Vec::from_iter((0..n).map(|_| draw(0.1))));
+    Factors::from_fn(&d, |i, j| u[(i, j)])
 }
 
 /// Some name a parameter twice, and some are empty.
@@ -35,7 +34,7 @@ fn product(factors: &Factors) -> DMatrix<f64> {
     let n = factors.len();
     let u = DMatrix::from_fn(factors.panels() * LANES, n, |i, j| factors.entry(i, j));
     assert_eq!(u.lower_triangle(), DMatrix::identity(u.nrows(), n));
-    u.rows(0, n) * DMatrix::from_diagonal(&factors.d.clone().into()) * u.rows(0, n).transpose()
+    u.rows(0, n) * DMatrix::from_diagonal(&factors.d().to_vec().into()) * u.rows(0, n).transpose()
 }
 
 fn assert_near(found: DMatrix<f64>, expected: &DMatrix<f64>) {
@@ -65,10 +64,10 @@ fn the_time_update_gives_phi_p_phi_plus_q() {
             q.ger(variance, &dense(n, &direction), &dense(n, &direction), 1.0);
         }
         let expected = &phi * product(&factors) * phi.transpose() + q;
-        match case % 2 {
+        assert!(match case % 2 {
             0 => factors.advance(&motion, &mut work),
             _ => factors.advance_on(Baseline, &motion, &mut work),
-        }
+        });
         assert_near(product(&factors), &expected);
     }
 }

@@ -1,7 +1,9 @@
 //! The first half of the time update: U = Φ U.
 
+use bytemuck::cast_slice_mut;
+
 use super::{Factors, Work};
-use crate::equation::Motion;
+use crate::equation::SparseRows;
 use crate::lanes::{Cpu, LANES, Lanes};
 
 /// Below this, dividing a column by its entry of Φ's diagonal could overflow.
@@ -10,54 +12,60 @@ const SMALLEST_DIAGONAL: f64 = 1e-30;
 impl Factors {
     /// Where Φ is upper triangular and invertible, Φ U is so again, and its diagonal moves into D. The
     /// leading columns that leave the triangle go to `work.tangled`, and are still to be added like noise.
+    /// The rows of `phi` must rise.
     #[inline(always)]
-    pub(super) fn transform(&mut self, cpu: impl Cpu, motion: &Motion, work: &mut Work) {
-        let (n, Work { rows, diagonal, tangled, .. }) = (self.len(), work);
-        diagonal.clear();
+    pub(super) fn transform(&mut self, cpu: impl Cpu, phi: &SparseRows<usize>, work: &mut Work) {
+        let (panels, Work { combination, rows, tangled, .. }) = (self.panels(), work);
+        let (u, mut phi) = (&mut self.u[..], phi.iter().peekable());
+        rows.clear();
         tangled.clear();
         // The rows before `end` may change, and those before `count` leave the triangle.
         let (mut end, mut count, mut is_scaled) = (0, 0, false);
-        for (i, row) in motion.transitions() {
-            let (sums, mut own) = (&mut rows[i / LANES * n..][..n], 0.0);
-            if i < end {
-                // Of a row that is given twice, the last counts.
-                sums.iter_mut().for_each(|sum| sum.0[i % LANES] = 0.0);
-            }
-            for &(l, phi) in row {
-                if l == i {
-                    own += phi;
-                } else {
-                    self.add_row(cpu, l, cpu.scale(phi, Lanes::unit(i)), sums);
-                    count = count.max(if l < i { i + 1 } else { 0 });
+        while let Some(p) = phi.peek().map(|row| row.0 / LANES) {
+            let (mut diagonal, mut first) = (Lanes::ONE, p * LANES);
+            combination.clear();
+            while let Some((&i, row)) = phi.next_if(|row| row.0 / LANES == p) {
+                let (mut own, mut lowest) = (0.0, i);
+                for &(l, factor) in row {
+                    if l == i {
+                        own += factor;
+                    } else {
+                        combination.add(cpu, i, (l, factor));
+                        lowest = lowest.min(l);
+                    }
                 }
+                if own != 1.0 {
+                    (diagonal.0[i % LANES], is_scaled) = (own, true);
+                }
+                if lowest < i || own.abs() <= SMALLEST_DIAGONAL {
+                    (count, first) = (i + 1, first.min(lowest));
+                }
+                end = i + 1;
             }
-            count = count.max(if own.abs() <= SMALLEST_DIAGONAL { i + 1 } else { 0 });
-            (end, is_scaled) = (end.max(i + 1), is_scaled || own != 1.0);
-            if is_scaled {
-                diagonal.resize(self.panels(), Lanes::ONE);
-                diagonal[i / LANES].0[i % LANES] = own;
+            for at in first / LANES..panels {
+                let mut block = combination.block(cpu, (u, panels), at);
+                for (sum, &u) in block.iter_mut().zip(&u[p * panels + at]) {
+                    *sum = cpu.add_product(*sum, u, diagonal);
+                }
+                rows.push((p * panels + at, block));
             }
         }
-        for panel in 0..end.div_ceil(LANES) {
-            let own = diagonal.get(panel).copied().unwrap_or(Lanes::ONE);
-            let columns = panel * n + if panel * LANES < count { 0 } else { panel * LANES }..(panel + 1) * n;
-            for (u, sum) in self.u[columns.clone()].iter_mut().zip(&mut rows[columns]) {
-                *u = cpu.add_product(std::mem::take(sum), *u, own);
-            }
+        for (at, block) in &*rows {
+            u[*at] = *block;
         }
+        let (u, d, stride) = (u.as_flattened_mut(), cast_slice_mut::<_, f64>(&mut self.d), panels * LANES);
         for j in 0..count {
-            let column = (0..count).map(|i| (i, self.entry(i, j)));
-            tangled.push_all(self.d[j], column.filter(|term| term.1 != 0.0));
-            (0..count.div_ceil(LANES)).for_each(|panel| self.u[panel * n + j] = Lanes::ZERO);
-            (self.u[j / LANES * n + j], self.d[j]) = (Lanes::unit(j), 0.0);
+            let column = (0..count).map(|i| (i, u[i / LANES * stride + j].0[i % LANES]));
+            tangled.push_all(std::mem::take(&mut d[j]), column.filter(|term| term.1 != 0.0));
+            (0..count.div_ceil(LANES)).for_each(|p| u[p * stride + j] = Lanes::ZERO);
+            u[j / LANES * stride + j] = Lanes::unit(j);
         }
-        for j in (count..end).take_while(|_| is_scaled) {
-            let own = self.entry(j, j);
+        for j in count..if is_scaled { end } else { 0 } {
+            let own = u[j / LANES * stride + j].0[j % LANES];
             if own != 1.0 {
-                self.d[j] *= own * own;
-                for panel in 0..=j / LANES {
-                    let column = &mut self.u[panel * n + j];
-                    *column = cpu.div(*column, cpu.splat(own));
+                d[j] *= own * own;
+                for p in 0..=j / LANES {
+                    u[p * stride + j] = cpu.div(u[p * stride + j], cpu.splat(own));
                 }
             }
         }

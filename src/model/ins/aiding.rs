@@ -10,11 +10,12 @@ use super::columns::{HEADING, WHEEL};
 use super::guesses::azimuth;
 use super::imu::LAGS;
 use super::state::{
-    ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, POSITION, VELOCITY, biases, flag, terms,
+    ACCEL_BIAS, ATTITUDE, Calibration, GYRO_BIAS, Kept, POSITION, VELOCITY, add_terms, biases, flag,
+    gradient_of, terms,
 };
 use super::strapdown::rotation;
 use crate::equation::fix::{self, GLOBAL, SD, VELOCITY_SD};
-use crate::equation::{Equations, Row, Term, wrap_signed};
+use crate::equation::{Equations, Row, wrap_signed};
 use crate::model::receiver::fixes::{is_filled, observe_triple, place};
 use crate::model::receiver::frame::Frame;
 use crate::model::receiver::ranges::Gradient;
@@ -60,9 +61,10 @@ impl Now<'_> {
     }
 
     /// The slopes to the biases of that acceleration along an axis of the IMU.
-    fn acceleration_slopes(&self, axis: Vector3<f64>, lag: f64) -> impl Iterator<Item = Term> + use<> {
+    fn add_acceleration_slopes(&self, gradient: &mut Gradient, axis: Vector3<f64>, lag: f64) {
         let axis = axis * f64::from(self.is_moving);
-        terms(GYRO_BIAS, self.kept.lately.now[1].cross(&axis) * lag).chain(terms(ACCEL_BIAS, -axis))
+        add_terms(gradient, GYRO_BIAS, self.kept.lately.now[1].cross(&axis) * lag);
+        add_terms(gradient, ACCEL_BIAS, -axis);
     }
 
     /// That of `delay` ago, if the mean acceleration since then is that of `lag` ago.
@@ -91,12 +93,12 @@ impl Ins {
     /// The gradient of the antenna's position along `axis`.
     fn position_slopes(&self, now: &Now<'_>, axis: Vector3<f64>) -> Gradient {
         let delay = self.delays[0].value(now.parameters);
-        let mut gradient = Gradient::from_iter(terms(POSITION, axis));
+        let mut gradient = gradient_of(POSITION, axis);
         if delay != 0.0 {
             gradient.extend(self.velocity_slopes(now, -axis * delay, delay / 2.0, delay / 3.0));
         }
         if now.kept.has(flag::ALIGNED) {
-            gradient.extend(terms(ATTITUDE, (now.attitude * now.arm).cross(&axis)));
+            add_terms(&mut gradient, ATTITUDE, (now.attitude * now.arm).cross(&axis));
             gradient.extend(self.arm_slopes(now.attitude.tr_mul(&axis)));
             gradient.extend(self.delays[0].term(-axis.dot(&now.antenna_velocity(delay, delay / 2.0))));
         }
@@ -105,15 +107,15 @@ impl Ins {
 
     /// Likewise of its velocity, at a given delay.
     fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64, lag: f64) -> Gradient {
-        let mut gradient = Gradient::from_iter(terms(VELOCITY, axis));
+        let mut gradient = gradient_of(VELOCITY, axis);
         if now.is_moving {
             let (turned, in_imu) = (
                 now.attitude * now.rate.cross(&now.arm) - now.force(lag) * delay,
                 now.attitude.tr_mul(&axis),
             );
-            gradient.extend(terms(ATTITUDE, turned.cross(&axis)));
-            gradient.extend(terms(GYRO_BIAS, in_imu.cross(&now.arm)));
-            gradient.extend(now.acceleration_slopes(-in_imu * delay, lag));
+            add_terms(&mut gradient, ATTITUDE, turned.cross(&axis));
+            add_terms(&mut gradient, GYRO_BIAS, in_imu.cross(&now.arm));
+            now.add_acceleration_slopes(&mut gradient, -in_imu * delay, lag);
             gradient.extend(self.arm_slopes(in_imu.cross(&now.rate)));
         }
         gradient
@@ -202,11 +204,10 @@ impl Ins {
             car.mounting(now.parameters).inverse() * Vector3::ith(k, 1.0)
         });
         let axis = now.attitude * in_imu;
-        let mut gradient = Gradient::from_iter(
-            terms(VELOCITY, axis).chain(now.acceleration_slopes(-in_imu * delay, delay / 2.0)),
-        );
+        let mut gradient = gradient_of(VELOCITY, axis);
+        now.add_acceleration_slopes(&mut gradient, -in_imu * delay, delay / 2.0);
         // The force turns with the attitude, as the axis does, and so drops out.
-        gradient.extend(terms(ATTITUDE, axis.cross(&(velocity + now.force(delay / 2.0) * delay))));
+        add_terms(&mut gradient, ATTITUDE, axis.cross(&(velocity + now.force(delay / 2.0) * delay)));
         if let Some(car) = &self.car {
             gradient.extend(car.mounting_slopes(now.parameters, now.attitude.tr_mul(&velocity), k));
         }

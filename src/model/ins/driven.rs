@@ -6,7 +6,7 @@ use super::state::{
     ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, Spread, VELOCITY, biases, flag, split, split_mut,
 };
 use super::{Ins, car, report};
-use crate::equation::{Attitude, Driven, Equations, Guess, Increment, Intake, Lately, Row, Sds};
+use crate::equation::{Attitude, CARRIED, Driven, Equations, Guess, Increment, Intake, Lately, Row, Sds};
 
 /// While no fix has had a height, each second says that it is zero to this many metres.
 const ANY_HEIGHT: f64 = 1000.0;
@@ -32,7 +32,7 @@ impl Driven for Ins {
         split_mut(state).1.lately = *lately;
     }
 
-    fn values(&self, state: &[f64], values: &mut [f64; 9]) -> usize {
+    fn values(&self, state: &[f64], values: &mut [f64; CARRIED]) -> usize {
         report::values(split(state).1, values)
     }
 

@@ -10,7 +10,9 @@
 use nalgebra::{Matrix3, Vector3};
 
 use super::Ins;
-use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, Spread, VELOCITY, terms};
+use super::state::{
+    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, Spread, VELOCITY, add_terms, gradient_of,
+};
 use super::strapdown::{Sums, rotation};
 use crate::equation::Motion;
 use crate::model::receiver::ranges::Gradient;
@@ -37,19 +39,20 @@ fn set_rows(motion: &mut Motion, first: usize, blocks: &[(usize, Matrix3<f64>)],
     let mut row = Gradient::new();
     for k in 0..3 {
         row.clear();
-        blocks.iter().for_each(|(column, block)| row.extend(terms(*column, block.row(k).transpose())));
-        row.extend(columns.iter().map(|(column, slopes)| (*column, slopes[k])));
+        for (column, block) in blocks {
+            add_terms(&mut row, *column, block.row(k).transpose());
+        }
+        columns.iter().for_each(|(column, slopes)| row.push((*column, slopes[k])));
         motion.transition(first + k, &row);
     }
 }
 
 /// White noise that adds this variance to the velocity along `axis`, within `dt`.
 fn shake(motion: &mut Motion, variance: f64, axis: Vector3<f64>, dt: f64) {
-    motion.noise(
-        variance,
-        &Gradient::from_iter(terms(POSITION, axis * (dt / 2.0)).chain(terms(VELOCITY, axis))),
-    );
-    motion.noise(variance * dt * dt / 12.0, &Gradient::from_iter(terms(POSITION, axis)));
+    let mut direction = gradient_of(POSITION, axis * (dt / 2.0));
+    add_terms(&mut direction, VELOCITY, axis);
+    motion.noise(variance, &direction);
+    motion.noise(variance * dt * dt / 12.0, &gradient_of(POSITION, axis));
 }
 
 /// Without an attitude.
@@ -132,17 +135,19 @@ impl Ins {
             )
         });
         let axes = strapdown.attitude.to_rotation_matrix().into_inner();
+        // The filter takes four at a time, and the fewer parameters that these reach, the quicker.
+        (0..3).for_each(|k| motion.noise(swung * MANOEUVRE_TIME / dt.max(1e-3), &[(POSITION + k, 1.0)]));
+        (0..3).for_each(|k| shake(motion, noise.white[1][k] * dt + extra[1][k], axes.column(k).into(), dt));
         for (k, axis) in axes.column_iter().map(|axis| axis.into_owned()).enumerate() {
             // On average, the gyro's noise comes halfway through the step.
             let tipped = axis.cross(&push);
-            let direction = terms(POSITION, tipped * (dt / 6.0))
-                .chain(terms(VELOCITY, tipped / 2.0))
-                .chain(terms(ATTITUDE, axis));
-            motion.noise(noise.white[0][k] * dt + extra[0][k], &Gradient::from_iter(direction));
-            shake(motion, noise.white[1][k] * dt + extra[1][k], axis, dt);
-            motion.noise(swung * MANOEUVRE_TIME / dt.max(1e-3), &[(POSITION + k, 1.0)]);
-            motion.noise(noise.wander[0][k] * dt, &[(GYRO_BIAS + k, 1.0)]);
-            motion.noise(noise.wander[1][k] * dt, &[(ACCEL_BIAS + k, 1.0)]);
+            let mut direction = gradient_of(POSITION, tipped * (dt / 6.0));
+            add_terms(&mut direction, VELOCITY, tipped / 2.0);
+            add_terms(&mut direction, ATTITUDE, axis);
+            motion.noise(noise.white[0][k] * dt + extra[0][k], &direction);
+        }
+        for (first, wander) in [GYRO_BIAS, ACCEL_BIAS].into_iter().zip(noise.wander) {
+            (0..3).for_each(|k| motion.noise(wander[k] * dt, &[(first + k, 1.0)]));
         }
     }
 }

@@ -5,8 +5,10 @@ use nalgebra::{Matrix3, Vector3};
 use super::Ins;
 use super::aiding::to_compass;
 use super::guesses::{SDS, seems_at_rest};
-use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, NAMES, POSITION, VELOCITY, flag, terms};
-use crate::equation::Report;
+use super::state::{
+    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, NAMES, POSITION, VELOCITY, flag, gradient_of, terms,
+};
+use crate::equation::{CARRIED, Report};
 use crate::model::receiver::fixes::report_place;
 use crate::model::receiver::frame::Frame;
 use crate::model::receiver::ranges::Gradient;
@@ -23,7 +25,7 @@ fn angles(attitude: &Matrix3<f64>) -> [f64; 3] {
 }
 
 /// The position, the velocity and, once there is one, the attitude. Returns their number.
-pub(super) fn values(kept: &Kept, values: &mut [f64; 9]) -> usize {
+pub(super) fn values(kept: &Kept, values: &mut [f64; CARRIED]) -> usize {
     let Some((degrees, turn)) = kept.strapdown.bearings() else { return 0 };
     let compass = to_compass(turn);
     values[..3].copy_from_slice(&[degrees.x, degrees.y, kept.strapdown.height]);
@@ -39,8 +41,7 @@ impl Ins {
     pub(super) fn report_motion(&self, kept: &Kept, report: &mut Report) {
         let frame = kept.strapdown.frame().unwrap_or_else(|| Frame::load_or_any(&[0.0; 6]));
         let compass = to_compass(frame.to_north_east(&frame.horizon));
-        let along =
-            |first: usize, axis: Vector3<f64>| Gradient::from_iter(terms(first, compass.tr_mul(&axis)));
+        let along = |first: usize, axis: Vector3<f64>| gradient_of(first, compass.tr_mul(&axis));
         let mut position = [Vector3::x(), Vector3::y(), -Vector3::z()].map(|axis| along(POSITION, axis));
         if !kept.has(flag::ALIGNED) {
             // The IMU is then anywhere within the arm's length of the antenna. The heading's error lies

@@ -10,7 +10,7 @@ use super::imu::Sample;
 use super::settings::Constant;
 use super::strapdown::Strapdown;
 use crate::equation::{Guess, Lately, Layout, Manoeuvre, Parameter, Term};
-use crate::model::receiver::ranges;
+use crate::model::receiver::ranges::{self, Gradient};
 
 /// Each is the first of three.
 pub(super) const POSITION: usize = 0;
@@ -127,6 +127,24 @@ pub(super) fn biases(parameters: &[f64]) -> Sample {
 /// The slopes to three parameters in a row, without those that are zero.
 pub(super) fn terms(first: usize, slopes: Vector3<f64>) -> impl Iterator<Item = Term> {
     (first..).zip([slopes.x, slopes.y, slopes.z]).filter(|term| term.1 != 0.0)
+}
+
+/// Adds those to a gradient, which is quicker than to `extend` it.
+#[inline]
+pub(super) fn add_terms(gradient: &mut Gradient, first: usize, slopes: Vector3<f64>) {
+    for k in 0..3 {
+        if slopes[k] != 0.0 {
+            gradient.push((first + k, slopes[k]));
+        }
+    }
+}
+
+/// A gradient that begins with them.
+#[inline]
+pub(super) fn gradient_of(first: usize, slopes: Vector3<f64>) -> Gradient {
+    let mut gradient = Gradient::new();
+    add_terms(&mut gradient, first, slopes);
+    gradient
 }
 
 /// A constant of the equipment, which is set or else a parameter.

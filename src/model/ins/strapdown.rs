@@ -47,14 +47,15 @@ pub(super) struct Sums {
 }
 
 /// The rotation by a rotation vector.
+#[inline]
 pub(super) fn rotation(turn: Vector3<f64>) -> UnitQuaternion<f64> {
     let x = turn.norm_squared() / 4.0;
     if x > 1e-3 {
         return UnitQuaternion::from_scaled_axis(turn);
     }
     // The series of cos and sinc, which are exact to rounding here.
-    let cos = 1.0 - x / 2.0 * (1.0 - x / 12.0 * (1.0 - x / 30.0));
-    let sinc = 1.0 - x / 6.0 * (1.0 - x / 20.0 * (1.0 - x / 42.0));
+    let cos = 1.0 - x * (1.0 / 2.0 - x * (1.0 / 24.0 - x * (1.0 / 720.0)));
+    let sinc = 1.0 - x * (1.0 / 6.0 - x * (1.0 / 120.0 - x * (1.0 / 5040.0)));
     UnitQuaternion::new_unchecked(Quaternion::from_parts(cos, turn * (sinc / 2.0)))
 }
 
@@ -141,6 +142,7 @@ impl Strapdown {
         self.step(Vector3::zeros(), Default::default(), dt);
     }
 
+    #[inline]
     fn step(&mut self, change: Vector3<f64>, (push, swept): (Vector3<f64>, Matrix3<f64>), dt: f64) {
         let way = (self.velocity + change / 2.0) * dt;
         (self.way, self.height, self.velocity) =
@@ -148,7 +150,7 @@ impl Strapdown {
 
         let Sums { force, attitude, leak, .. } = &mut self.sums;
         let halfway = attitude[0] + swept / 2.0;
-        let leaked = push.cross_matrix() * halfway;
+        let leaked = Matrix3::from_columns(&[0, 1, 2].map(|k| push.cross(&halfway.column(k))));
         *force = [force[0] + push, force[1] + (force[0] + push / 2.0) * dt];
         *attitude = [attitude[0] + swept, attitude[1] + halfway * dt];
         *leak = [leak[0] + leaked, leak[1] + (leak[0] + leaked / 2.0) * dt];
