@@ -33,7 +33,7 @@
 //!
 //! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
-//! and sockets on tokio; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
+//! and sockets on tokio, and `ParallelEngine`, for many streams; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
 //! results as HTML pages, and `cli` the program. All are on by default but `nats`, which adds
 //! `Broker`, for gateways and workers on NATS JetStream.
 
@@ -89,7 +89,7 @@ pub use format::{Cadence, Decoder, Draft, RowTable, StateTable, TimeScale};
 pub use model::read_toml;
 pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
-pub use pipeline::{Feed, FeedBuilder, Source};
+pub use pipeline::{Feed, FeedBuilder, ParallelEngine, Source};
 pub use quality::{Grade, Test};
 pub use record::{
     Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Window,

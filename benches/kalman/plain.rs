@@ -133,8 +133,7 @@ where
     }
 
     fn run(&self) -> Solution {
-        // Without the forced symmetry, the longer runs lose their digits.
-        let method = CovarianceUpdateMethod::OptimalKalmanForcedSymmetric;
+        let method = CovarianceUpdateMethod::OptimalKalman;
         let prior = SMatrix::<f64, N, N>::identity() * PRIOR_SD.powi(2);
         let mut estimate = StateAndCovariance::<f64, Const<N>>::new(SVector::zeros(), prior);
         for (epoch, (values, sensor)) in self.values.iter().zip(self.designs.iter().cycle()).enumerate() {

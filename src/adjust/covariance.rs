@@ -59,12 +59,11 @@ impl Covariance {
     /// aᵀN⁻¹b
     pub(crate) fn product(&self, a: &[Term], b: &[Term]) -> f64 {
         let selected = self.inverse.as_ref().and_then(|inverse| {
-            let pairs = a.iter().enumerate().flat_map(|(k, x)| {
-                // A variance needs only half of them.
-                let (others, twice) = if std::ptr::eq(a, b) { (&b[..=k], 2.0) } else { (b, 1.0) };
-                others.iter().enumerate().map(move |(l, y)| (x, y, if l == k { 1.0 } else { twice }))
-            });
-            pairs.map(|(&(i, x), &(j, y), count)| Some(count * x * y * inverse.entry(i, j)?)).sum()
+            if std::ptr::eq(a, b) {
+                return inverse.variance(a);
+            }
+            let pairs = a.iter().flat_map(|x| b.iter().map(move |y| (x, y)));
+            pairs.map(|(&(i, x), &(j, y))| Some(x * y * inverse.entry(i, j)?)).sum()
         });
         selected.unwrap_or_else(|| self.solution.factor.products(&[a, b])[(0, 1)])
     }

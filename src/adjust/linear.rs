@@ -69,8 +69,19 @@ impl Linearised {
 
     fn whiten(&self) -> Rows {
         let (mut rows, mut terms) = (Rows::default(), Vec::<Term>::new());
+        rows.reserve(self.equations.len(), self.equations.terms().len());
         for block in self.blocks() {
             terms.clear();
+            // Most equations stand alone, and need no search for their terms.
+            if block.len() == 1 && self.noise.has_row(block.start) {
+                let (observation, gradient) = self.equations.get(block.start);
+                let factor = self.noise.variance(block.start).sqrt().recip();
+                terms.extend(gradient.iter().map(|&(unknown, slope)| (unknown, factor * slope)));
+                terms.sort_by_key(|term| term.0);
+                terms.dedup_by(|term, kept| (term.0 == kept.0).then(|| kept.1 += term.1).is_some());
+                rows.push(factor * observation.residual, &terms);
+                continue;
+            }
             terms.extend(block.clone().flat_map(|i| self.equations.get(i).1));
             terms.sort_unstable_by_key(|term| term.0);
             terms.dedup_by_key(|term| term.0);

@@ -1,6 +1,6 @@
 //! Drives an engine from a feed.
 
-use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output, Setup};
+use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output, ParallelEngine, Setup};
 use tokio_stream::StreamExt;
 
 use super::args::{Estimation, Logs};
@@ -24,6 +24,7 @@ impl<S: Sink> Run<'_, S> {
     pub async fn drive(mut self, mut feed: Feed, engine: &mut Engine) -> Result<(), Error> {
         // What came before a bad input is still good, and is finished. After a failed output nothing is.
         let (mut ending, mut failure) = (Ok(()), None);
+        let mut engine = ParallelEngine::new(engine);
         while ending.is_ok() && failure.is_none() {
             let Some(batch) = feed.next().await else { break };
             for input in batch.unwrap_or_else(|error| {
@@ -33,14 +34,16 @@ impl<S: Sink> Run<'_, S> {
                 if let (true, Input::Event(event)) = (self.strict, &input)
                     && let Some(error) = stop_at(event)
                 {
+                    engine.flush(|output| self.take(output, &mut failure));
                     ending = self.sink.event(event).and(Err(error));
                     break;
                 }
                 engine.push(input, |output| self.take(output, &mut failure));
             }
             self.console.progress(feed.bytes_read());
-            if feed.is_idle() && failure.is_none() {
-                failure = self.sink.flush().err();
+            if feed.is_idle() {
+                engine.flush(|output| self.take(output, &mut failure));
+                failure = failure.or_else(|| self.sink.flush().err());
             }
         }
         engine.finish(|output| self.take(output, &mut failure));

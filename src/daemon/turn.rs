@@ -1,11 +1,8 @@
 //! Estimates the inputs that have been waiting: a stream at a time, as fetching a stream's state into the
 //! cache costs as much as an epoch, and on several threads where that pays.
 
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
-use std::thread;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
-
-use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use super::monitor::Monitor;
 use super::news::{Item, News};
@@ -13,6 +10,7 @@ use super::store::{Batch, Store};
 use crate::engine::Input;
 use crate::equation::Row;
 use crate::error::Error;
+use crate::pipeline::helpers::{CORES, HELPERS};
 use crate::record::{Event, EventKind};
 
 /// What is left then waits for the next turn, so that a slow stream holds the others up by one epoch at most.
@@ -21,13 +19,7 @@ const SLICE: Duration = Duration::from_millis(10);
 /// A thread is called on for each so many inputs.
 const INPUTS_A_THREAD: usize = 100;
 /// With more, storing would be all that is waited for.
-static MOST_THREADS: LazyLock<usize> =
-    LazyLock::new(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(8)));
-
-/// One for each other core, and one for the disk. Without them a daemon works alone.
-static HELPERS: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
-    ThreadPoolBuilder::new().num_threads(*MOST_THREADS).thread_name(|_| "estimate".into()).build().ok()
-});
+const MOST_THREADS: usize = 8;
 
 /// An input, with its number.
 pub(super) type Task = (u64, Input);
@@ -123,7 +115,7 @@ pub(super) fn estimate(
     busy.sort_by_key(|monitor| monitor.precedence);
     busy.iter_mut().for_each(|monitor| monitor.precedence = Precedence::Overdue);
     let inputs: usize = busy.iter().map(|monitor| monitor.waiting.len()).sum();
-    let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(*MOST_THREADS);
+    let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(MOST_THREADS.min(*CORES));
     let is_log_long = store.as_ref().is_some_and(|store| store.is_log_long());
     let (busy, store) = (Mutex::new(busy.into_iter()), store.map(Mutex::new));
     let next = || busy.lock().unwrap_or_else(PoisonError::into_inner).next();

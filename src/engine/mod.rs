@@ -108,22 +108,41 @@ impl Engine {
     }
 
     /// Takes one input, and hands whatever follows from it to `sink`.
-    pub fn push(&mut self, input: Input, mut sink: impl FnMut(Output<'_>)) {
+    pub fn push(&mut self, mut input: Input, mut sink: impl FnMut(Output<'_>)) {
+        let last = self.recent;
+        if let Some(place) = self.route(&mut input, &mut sink) {
+            if let Ok([(_, last), (_, next)]) = self.streams.get_disjoint_indices_mut([last, place]) {
+                next.estimator.swap_scratch(&mut last.estimator);
+            }
+            self.streams[place].take(input, &mut sink);
+        }
+    }
+
+    /// Deals with an input as far as no one stream is needed. Returns the place of the stream that must then take it.
+    pub(crate) fn route(&mut self, input: &mut Input, sink: &mut impl FnMut(Output<'_>)) -> Option<usize> {
         match input {
-            Input::Row(row) => match self.stream_of(&row) {
-                Ok(stream) => stream.push(row, &mut sink),
-                Err(cause) => self.pass_on(Event::about(&row, EventKind::BadInput, cause), &mut sink),
+            Input::Row(row) => match self.place_of(row) {
+                Ok(place) => return Some(place),
+                Err(cause) => {
+                    *input = Input::Event(Box::new(Event::about(row, EventKind::BadInput, cause)));
+                    return self.route(input, sink);
+                }
             },
-            Input::Event(event) => self.pass_on(*event, &mut sink),
-            Input::Notice(notice) => sink(Output::Notice(&notice)),
+            Input::Event(event) => {
+                self.bad_rows += u64::from(event.kind == EventKind::BadInput);
+                sink(Output::Event(event));
+                return self.streams.get_index_of(&event.stream);
+            }
+            Input::Notice(notice) => sink(Output::Notice(notice)),
             Input::Tick => {
                 for stream in self.streams.values_mut() {
                     if stream.tick() {
-                        stream.pause(&mut sink);
+                        stream.pause(sink);
                     }
                 }
             }
         }
+        None
     }
 
     /// Closes every open epoch, at the end of the input.
@@ -131,32 +150,20 @@ impl Engine {
         self.streams.values_mut().for_each(|stream| stream.finish(&mut sink));
     }
 
-    fn pass_on(&mut self, event: Event, sink: &mut impl FnMut(Output<'_>)) {
-        self.bad_rows += u64::from(event.kind == EventKind::BadInput);
-        sink(Output::Event(&event));
-        if let Some(stream) = self.streams.get_mut(&event.stream) {
-            stream.note(event);
-        }
-    }
-
-    fn stream_of(&mut self, row: &Row) -> Result<&mut Stream, String> {
+    fn place_of(&mut self, row: &Row) -> Result<usize, String> {
         if !self.setup.can_read(row) {
             return Err("it was read for another model; row skipped".into());
         }
         if self.streams.get_index(self.recent).is_none_or(|(name, _)| *name != row.stream) {
-            let place = match self.streams.get_index_of(&row.stream) {
+            self.recent = match self.streams.get_index_of(&row.stream) {
                 Some(index) => index,
                 None if self.streams.len() >= MOST_STREAMS => {
                     return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
                 }
                 None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
             };
-            if let Ok([(_, last), (_, next)]) = self.streams.get_disjoint_indices_mut([self.recent, place]) {
-                next.estimator.swap_scratch(&mut last.estimator);
-            }
-            self.recent = place;
         }
-        Ok(&mut self.streams[self.recent])
+        Ok(self.recent)
     }
 
     /// Each stream's name and estimator, in the order of their first rows.
@@ -194,5 +201,21 @@ impl Engine {
                 .collect::<Option<_>>()?;
             Some(Self { setup: setup.clone(), rules, streams, recent: 0, bad_rows })
         })
+    }
+}
+
+#[cfg(feature = "pipeline")]
+impl Engine {
+    pub(crate) fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
+    pub(crate) fn stream_count(&self) -> usize {
+        self.streams.len()
+    }
+
+    /// In the order of their places.
+    pub(crate) fn streams_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
+        self.streams.values_mut()
     }
 }

@@ -1,7 +1,7 @@
 //! One stream: its sequencer in front of its estimator.
 
 use super::order::{Ordered, Rules, Sequencer, Sink};
-use super::{Engine, Output};
+use super::{Engine, Input, Output};
 use crate::equation::Row;
 use crate::estimator::{Estimator, Summary};
 use crate::model::Setup;
@@ -45,6 +45,17 @@ impl Stream {
         Self { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 }
     }
 
+    /// For an input that has been routed here.
+    #[inline]
+    pub(crate) fn take(&mut self, input: Input, sink: &mut impl FnMut(Output<'_>)) {
+        match input {
+            Input::Row(row) => self.push(row, sink),
+            Input::Event(event) => self.note(*event),
+            Input::Notice(_) | Input::Tick => {}
+        }
+    }
+
+    #[inline]
     pub(crate) fn push(&mut self, row: Row, sink: &mut impl FnMut(Output<'_>)) {
         self.quiet_ticks = 0;
         self.drive(sink, |sequencer, sink| sequencer.push(row, sink));

@@ -121,6 +121,16 @@ impl Equations {
         self.refusals.clear();
     }
 
+    /// Makes room for so many more equations, and terms in all.
+    pub(crate) fn reserve(&mut self, equations: usize, terms: usize) {
+        self.observations.reserve(equations, terms);
+    }
+
+    /// The terms of all gradients.
+    pub(crate) fn terms(&self) -> &[Term] {
+        self.observations.terms()
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.observations.len()
     }

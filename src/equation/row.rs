@@ -12,8 +12,10 @@ use crate::stored::{Digest, Reader, Stored, Writer};
 
 /// The bits of an empty cell: a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
+const INLINE: usize = fix::NAMES.len();
 
-/// What the rows of one input share.
+/// What the rows of one input share. It keeps off the cache line of its count, which two threads change.
+#[repr(align(64))]
 pub(crate) struct Origin {
     /// It tells one input from another, also from one that an earlier process read.
     pub id: u64,
@@ -61,7 +63,7 @@ pub struct Row {
     pub(crate) time: Option<Time>,
     pub(crate) stream: Option<Arc<str>>,
     /// The bits of each value in its input's span. A fix needs no allocation.
-    cells: SmallVec<[u64; fix::NAMES.len()]>,
+    cells: SmallVec<[u64; INLINE]>,
     /// The labels, each followed by a line end. A label's cell holds its number among them.
     labels: Box<str>,
     pub(crate) origin: Arc<Origin>,
@@ -69,15 +71,13 @@ pub struct Row {
 }
 
 impl Row {
+    #[inline(always)]
     pub(crate) fn empty(origin: &Arc<Origin>, line: u64) -> Self {
-        Self {
-            time: None,
-            stream: None,
-            cells: smallvec![EMPTY; origin.span.len()],
-            labels: Box::default(),
-            origin: origin.clone(),
-            line,
-        }
+        let cells = match origin.span.len() {
+            length @ ..=INLINE => SmallVec::from_buf_and_len([EMPTY; INLINE], length),
+            length => smallvec![EMPTY; length],
+        };
+        Self { time: None, stream: None, cells, labels: Box::default(), origin: origin.clone(), line }
     }
 
     /// The time stamp. A row without one is an epoch of its own, one second after the last.

@@ -27,6 +27,12 @@ impl<L> Default for SparseRows<L> {
 }
 
 impl<L> SparseRows<L> {
+    /// Growing would copy a large problem's rows, and leave as much memory again behind.
+    pub(crate) fn reserve(&mut self, rows: usize, terms: usize) {
+        self.rows.reserve_exact(rows);
+        self.terms.reserve_exact(terms);
+    }
+
     pub(crate) fn clear(&mut self) {
         self.rows.clear();
         self.terms.clear();
@@ -56,11 +62,14 @@ impl<L> SparseRows<L> {
         self.rows.push((label, start as u32, (start + terms.len()) as u32));
     }
 
+    /// Adds a dense row without its zeros.
     #[inline(always)]
-    pub(crate) fn push_all(&mut self, label: L, terms: impl Iterator<Item = Term>) {
+    pub(crate) fn push_nonzero(&mut self, label: L, dense: impl Iterator<Item = f64>) {
         let start = self.terms.len() as u32;
-        for term in terms {
-            self.terms.push(term);
+        for term in dense.enumerate() {
+            if term.1 != 0.0 {
+                self.terms.push(term);
+            }
         }
         self.rows.push((label, start, self.terms.len() as u32));
     }

@@ -70,7 +70,14 @@ impl Whitened {
         self.dof += 1;
     }
 
+    /// Each e.
+    #[inline]
+    pub(crate) fn residuals(&self) -> impl Iterator<Item = f64> {
+        (0..self.dof).map(|k| self.rows[k * self.width()].0[0])
+    }
+
     /// Each e, with its row of W.
+    #[inline]
     pub(crate) fn rows(&self) -> impl Iterator<Item = (f64, &[f64])> {
         let row = |k: usize| cast_slice::<_, f64>(&self.rows[k * self.width()..]);
         (0..self.dof).map(row).map(|row| (row[0], &row[1..=self.observations]))

@@ -46,9 +46,14 @@ impl Sensors {
 
     pub(super) fn note(&mut self, rows: &[Row]) {
         for Sensor { column, last, repeats, age, is_blamed } in &mut self.all {
-            let values = rows.iter().filter_map(|row| row.get(*column));
+            let (mut bits, mut is_heard) = (0_u64, false);
+            for row in rows {
+                if let Some(value) = row.get(*column) {
+                    (bits, is_heard) = (bits.wrapping_add(value.to_bits()), true);
+                }
+            }
             *age = age.saturating_add(1);
-            if let Some(bits) = values.map(f64::to_bits).reduce(u64::wrapping_add) {
+            if is_heard {
                 *repeats = if bits == *last { repeats.saturating_add(1) } else { 0 };
                 (*last, *age, *is_blamed) = (bits, 0, *is_blamed && bits == *last);
             }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::epoch::Epoch;
 use super::listing;
 use super::long::{self, LongFaults};
@@ -161,16 +163,21 @@ impl Testing {
         if !epoch.setup.has_groups {
             return;
         }
-        let key = |i: usize| {
-            let observation = update.arrived.get(i).0;
-            (observation.row, epoch.setup.group_of(observation.column))
-        };
-        for i in (0..self.usable.len()).filter(|&i| self.usable[i] && key(i).1.is_some()) {
-            let mut of_this_row =
-                self.groups.iter_mut().rev().take_while(|group| key(group[0]).0 == key(i).0);
-            match of_this_row.find(|group| key(group[0]) == key(i)) {
-                Some(group) => group.push(i),
-                None => self.groups.push(Group::from_slice(&[i])),
+        // The row, and its groups so far: each with its number and its place.
+        let (mut row, mut open) = (0, SmallVec::<[(usize, usize); 4]>::new());
+        for (i, (observation, &is_usable)) in update.arrived.stated().zip(&self.usable).enumerate() {
+            let Some(number) = epoch.setup.group_of(observation.column).filter(|_| is_usable) else {
+                continue;
+            };
+            if std::mem::replace(&mut row, observation.row) != row {
+                open.clear();
+            }
+            match open.iter().find(|group| group.0 == number) {
+                Some(&(_, place)) => self.groups[place].push(i),
+                None => {
+                    open.push((number, self.groups.len()));
+                    self.groups.push(Group::from_buf_and_len([i; 4], 1));
+                }
             }
         }
         self.groups.retain(|group| group.len() > 1);

@@ -2,8 +2,9 @@
 
 use super::epoch::{Epoch, STIFFNESS};
 use super::state::State;
-use crate::equation::{Equations, Gradient, Term, Whitened, dot};
+use crate::equation::{Equations, Gradient, Term, Weighting, Whitened, dot};
 use crate::filter::{Filter, Gains, Noise, Scratch};
+use crate::lanes::fit;
 use crate::quality::overall_test;
 
 const MAX_ITERATIONS: usize = 60;
@@ -39,6 +40,18 @@ pub(super) struct Update {
     iterate: Iterate,
     /// The equations of `iterate`, referred to the predicted state.
     referred: Equations,
+    room: Option<Box<Room>>,
+}
+
+/// What an iteration works in, so that it allocates nothing.
+#[derive(Debug, Default)]
+struct Room {
+    /// The Gauss-Newton step, its part in the pull, and the share of it that is tried.
+    step: Vec<f64>,
+    pull_step: Vec<f64>,
+    tried: Vec<f64>,
+    /// Where that leads.
+    next: Iterate,
 }
 
 /// A point of linearisation.
@@ -56,8 +69,10 @@ fn inner(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-fn plus(a: &[f64], share: f64, b: &[f64]) -> Vec<f64> {
-    a.iter().zip(b).map(|(a, b)| a + share * b).collect()
+/// sum = a + share·b
+fn set_sum(sum: &mut Vec<f64>, a: &[f64], share: f64, b: &[f64]) {
+    sum.clear();
+    sum.extend(a.iter().zip(b).map(|(a, b)| a + share * b));
 }
 
 impl Update {
@@ -67,13 +82,16 @@ impl Update {
         if epoch.linear || !self.used.contains(&true) {
             return self.solve_linearised(prior);
         }
-        let mut converged = self.iterate_from(epoch, state, prior);
+        let mut room = self.room.take().unwrap_or_default();
+        let mut converged = self.iterate_from(epoch, (state, prior), &mut room);
         if converged
             && !self.whitened.spent.is_empty()
             && overall_test(&self.whitened, &epoch.setup.method).failed()
         {
-            converged = self.start_from_fewest(epoch, prior) || self.iterate_from(epoch, state, prior);
+            converged = self.start_from_fewest(epoch, prior, &mut room)
+                || self.iterate_from(epoch, (state, prior), &mut room);
         }
+        self.room = Some(room);
         if !converged {
             self.moved = false;
             self.solve_linearised(prior);
@@ -84,18 +102,18 @@ impl Update {
     /// Angles on both sides of the start's opposite direction pull against each other, and hold the
     /// iteration there. So it goes on from where the observations that were spent put it on their own.
     /// Returns whether that fits better.
-    fn start_from_fewest(&mut self, epoch: &Epoch<'_>, prior: &Filter) -> bool {
+    fn start_from_fewest(&mut self, epoch: &Epoch<'_>, prior: &Filter, room: &mut Room) -> bool {
         let before = self.whitened.statistic;
         let fewest = (0..self.used.len())
             .map(|i| self.whitened.spent.contains(&i) || (self.used[i] && !self.noise.has_row(i)))
             .collect();
         let all = std::mem::replace(&mut self.used, fewest);
-        let moved = self.iterate(epoch, prior);
+        let moved = self.iterate(epoch, prior, room);
         self.used = all;
         let is_usable = |i: usize| !self.used[i] || self.iterate.equations.is_usable(i);
         moved
             && (0..self.used.len()).all(is_usable)
-            && self.iterate(epoch, prior)
+            && self.iterate(epoch, prior, room)
             && self.whitened.statistic < before
     }
 
@@ -125,60 +143,69 @@ impl Update {
         self.filter.update(equations, &self.noise, &mut self.shift, &mut self.whitened, &mut self.scratch)
     }
 
-    fn iterate_from(&mut self, epoch: &Epoch<'_>, state: &State, prior: &Filter) -> bool {
-        (self.iterate.state, self.moved) = (state.clone(), false);
-        (self.iterate.offset, self.iterate.pull) = (vec![0.0; prior.len()], vec![0.0; prior.len()]);
+    fn iterate_from(
+        &mut self,
+        epoch: &Epoch<'_>,
+        (state, prior): (&State, &Filter),
+        room: &mut Room,
+    ) -> bool {
+        self.moved = false;
+        self.iterate.state.copy_from(state);
         self.iterate.equations.copy_from(&self.arrived);
+        for zeros in [&mut self.iterate.offset, &mut self.iterate.pull, &mut room.step, &mut room.pull_step] {
+            fit(zeros, prior.len()).fill(0.0);
+        }
         // Conditions are linearised at adjusted observations, which one that is left out must not pull at.
         if self.used.contains(&false) && !self.arrived.locals().is_empty() {
-            let Some(again) = self.stepped(epoch, 0.0, &self.iterate.offset, &self.iterate.pull) else {
+            if !self.try_step(epoch, 0.0, room) {
                 return false;
-            };
-            self.move_to(again);
+            }
+            self.move_to(&mut room.next);
         }
         // After linear updates, part of the prediction is still in the filter.
         if let Some(pending) = prior.pending(true).filter(|pending| pending.iter().any(|&x| x != 0.0)) {
-            let Some(predicted) = self.stepped(epoch, 1.0, &pending, &self.iterate.pull) else {
+            room.step = pending;
+            if !self.try_step(epoch, 1.0, room) {
                 return false;
-            };
-            self.move_to(predicted);
+            }
+            self.move_to(&mut room.next);
         }
-        self.iterate(epoch, prior)
+        self.iterate(epoch, prior, room)
     }
 
     /// Gauss-Newton on the cost (x − x⁻)ᵀP⁻¹(x − x⁻) + rᵀR⁻¹r, with steps halved until they lower it.
-    fn iterate(&mut self, epoch: &Epoch<'_>, prior: &Filter) -> bool {
+    fn iterate(&mut self, epoch: &Epoch<'_>, prior: &Filter, room: &mut Room) -> bool {
         // A step that is not below this has stopped shrinking.
         let mut stall = f64::INFINITY;
         for left in (0..MAX_ITERATIONS).rev() {
             if !self.solve_linearised(prior) {
                 return false;
             }
-            let here = &self.iterate;
-            let mut step = plus(&self.shift, -1.0, &here.offset);
-            self.filter.add_pending(true, &mut step);
+            let (here, Room { step, pull_step, .. }) = (&self.iterate, &mut *room);
+            set_sum(step, &self.shift, -1.0, &here.offset);
+            self.filter.add_pending(true, step);
             // At the linearised solution, P⁻¹(x̂ − x⁻) = HᵀS⁻¹v.
-            let mut pull_step = Vec::from_iter(here.pull.iter().map(|pull| -pull));
+            pull_step.iter_mut().zip(&here.pull).for_each(|(step, pull)| *step = -pull);
             for (i, (_, gradient)) in here.equations.iter().enumerate().filter(|&(i, _)| self.used[i]) {
                 gradient.iter().for_each(|&(j, h)| pull_step[j] += h * self.whitened.score(i));
             }
-            let change = |i: usize| dot(here.equations.get(i).1, &step);
-            let size = inner(&step, &pull_step).abs() + self.squares(&self.noise, change);
+            let change = |i: usize, step: &[f64]| dot(here.equations.get(i).1, step);
+            let size = inner(step, pull_step).abs() + self.squares(&self.noise, |i| change(i, step));
             let (cost, violation) = (self.cost(here), self.violation(here));
             let small = SMALL * cost.max(1.0);
 
             let (mut share, mut is_near) = (1.0, false);
-            let next = loop {
-                let next = self.stepped(epoch, share, &step, &pull_step);
+            loop {
+                let next = self.try_step(epoch, share, room).then_some(&room.next);
                 let is_straight = share == 1.0
                     && size > small
                     && !prior.is_starting()
-                    && next.as_ref().is_some_and(|next| next.has_slopes_of(here, prior));
-                if let Some(next) = &next
+                    && next.is_some_and(|next| next.has_slopes_of(here, prior));
+                if let Some(next) = next
                     && share == 1.0
                     && (size <= STALLED || is_straight)
                 {
-                    let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i));
+                    let misclosure = |i: usize| next.residual(i) - (here.residual(i) - change(i, &room.step));
                     let misclosure = self.squares(&self.noise, misclosure);
                     is_near = misclosure <= STALLED && size <= STALLED;
                     let stalled = size >= stall || left == 0;
@@ -191,22 +218,24 @@ impl Update {
                         || (violation > small
                             && self.violation(next) <= (1.0 - SUFFICIENT * share) * violation)
                 };
-                match next.filter(is_better) {
-                    Some(next) => break next,
-                    None if share < SMALLEST_SHARE => return is_near,
-                    None => share /= 2.0,
+                if next.is_some_and(is_better) {
+                    break;
+                } else if share < SMALLEST_SHARE {
+                    return is_near;
                 }
-            };
+                share /= 2.0;
+            }
             stall = if share < 1.0 && size <= NEAR { 0.0 } else { size };
-            self.move_to(next);
+            self.move_to(&mut room.next);
         }
         false
     }
 
-    fn move_to(&mut self, next: Iterate) {
+    fn move_to(&mut self, next: &mut Iterate) {
         self.referred.copy_from(&next.equations);
         self.referred.refer_back(&next.offset);
-        (self.iterate, self.moved) = (next, true);
+        std::mem::swap(&mut self.iterate, next);
+        self.moved = true;
     }
 
     fn cost(&self, at: &Iterate) -> f64 {
@@ -228,19 +257,19 @@ impl Update {
         self.arrived.fixed().filter(|&i| self.used[i]).map(of_one).sum()
     }
 
-    /// The point at a share of the step, if the model can be evaluated there.
-    fn stepped(&self, epoch: &Epoch<'_>, share: f64, step: &[f64], pull_step: &[f64]) -> Option<Iterate> {
-        let here = &self.iterate;
-        let mut next = Iterate {
-            state: here.state.clone(),
-            offset: plus(&here.offset, share, step),
-            pull: plus(&here.pull, share, pull_step),
-            equations: Equations::default(),
-        };
+    /// Makes the next point that at a share of the step. Returns whether the model can be evaluated there.
+    fn try_step(&self, epoch: &Epoch<'_>, share: f64, room: &mut Room) -> bool {
+        let (here, Room { step, pull_step, tried, next }) = (&self.iterate, room);
+        next.state.copy_from(&here.state);
+        set_sum(&mut next.offset, &here.offset, share, step);
+        set_sum(&mut next.pull, &here.pull, share, pull_step);
+        next.equations.weighting = Weighting::default();
         if !self.arrived.locals().is_empty() {
             next.equations.weighting.leave_out(&self.arrived, &self.used);
         }
-        next.state.correct(epoch.model, &step.iter().map(|x| share * x).collect::<Vec<_>>());
+        tried.clear();
+        tried.extend(step.iter().map(|x| share * x));
+        next.state.correct(epoch.model, tried);
         let usable = epoch.evaluate(&next.state, &mut next.equations)
             && next.equations.len() == self.used.len()
             && (0..self.used.len()).all(|i| !self.used[i] || next.equations.is_usable(i));
@@ -250,7 +279,7 @@ impl Update {
                 next.equations.set_sd(i, observation.sd);
             }
         }
-        usable.then_some(next)
+        usable
     }
 
     /// The part of the statistic and of its degrees of freedom that the assumptions add. They come last.
@@ -304,7 +333,9 @@ impl Update {
         filter.settle(recentre, !epoch.model.is_linear(), &mut self.shift);
         if self.moved {
             std::mem::swap(state, &mut self.iterate.state);
-            state.correct(epoch.model, &plus(&self.shift, -1.0, &self.iterate.offset));
+            let rest = &mut self.iterate.pull;
+            set_sum(rest, &self.shift, -1.0, &self.iterate.offset);
+            state.correct(epoch.model, rest);
         } else {
             state.correct(epoch.model, &self.shift);
         }

@@ -186,7 +186,7 @@ impl Noise {
 
     /// eᵀ R⁻¹ e
     pub(crate) fn sum_of_squares(&self, e: impl Fn(usize) -> f64) -> f64 {
-        let combined = |j| self.combination(j).map(|(i, factor)| factor * e(i)).sum::<f64>();
+        let combined = |j| self.mates(j).fold(0.0, |sum, (i, factor)| sum + factor * e(i)) + e(j);
         self.independent().map(|(j, variance)| combined(j).powi(2) / variance).sum()
     }
 }

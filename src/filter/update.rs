@@ -163,6 +163,11 @@ pub(crate) struct Gains {
 
 impl Gains {
     #[inline]
+    pub(crate) fn entry(&self, parameter: usize, observation: usize) -> f64 {
+        self.columns[observation * self.parameters.div_ceil(LANES) + parameter / LANES].0[parameter % LANES]
+    }
+
+    #[inline]
     pub(crate) fn column(&self, observation: usize) -> &[f64] {
         &cast_slice(&self.columns[observation * self.parameters.div_ceil(LANES)..])[..self.parameters]
     }

@@ -163,6 +163,7 @@ impl Binding {
         })
     }
 
+    #[inline(always)]
     pub(super) fn row(&self, line: u64) -> Row {
         let mut row = Row::empty(&self.origin, line);
         row.stream.clone_from(&self.stream);

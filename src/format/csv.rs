@@ -31,11 +31,15 @@ impl Csv {
     }
 
     pub(super) fn read(&mut self, context: &Context, line: &[u8], number: u64, out: &mut Vec<Input>) {
-        match self.row(line, number) {
-            Ok(row) => {
-                self.proven |= row.is_some();
-                out.extend(row.map(Input::Row));
-            }
+        // It is filled where it will stay, as a row is large to move.
+        out.push(Input::Row(self.binding.row(number)));
+        let Some(Input::Row(row)) = out.last_mut() else { return };
+        let filled = self.fill(row, line);
+        if filled != Ok(true) {
+            out.pop();
+        }
+        match filled {
+            Ok(is_row) => self.proven |= is_row,
             Err(_) if line.trim_ascii_start().starts_with(b"#") => {}
             Err(cause) => match Self::open(&Header::new(line), context, &mut Vec::new()) {
                 // Joined files repeat their header, and not always in one order.
@@ -47,15 +51,15 @@ impl Csv {
         }
     }
 
-    /// `None` for a row of empty cells.
-    fn row(&mut self, line: &[u8], number: u64) -> Result<Option<Row>, String> {
+    /// Returns false for a comment, or a row of empty cells.
+    fn fill(&mut self, row: &mut Row, line: &[u8]) -> Result<bool, String> {
         if line.starts_with(b"#") && self.binding.targets[0] != Target::Stream || line.starts_with(b"# ") {
-            return Ok(None);
+            return Ok(false);
         }
         // Where commas part the fields, one within a quoted number may as well mark thousands.
         let decimal_comma = self.delimiter != b',';
         let expected = self.binding.targets.len();
-        let (mut row, mut fields, mut filled) = (self.binding.row(number), 0, 0);
+        let (mut fields, mut filled) = (0, 0);
         each_field(line, self.delimiter, |text| {
             fields += 1;
             if text.is_empty() {
@@ -68,13 +72,13 @@ impl Csv {
                 }
                 Some(&Target::Label(i)) => row.set_label(i, &cell::label(text)?),
                 Some(Target::Time) => row.time = Some(cell::time(text, decimal_comma)?),
-                Some(Target::Stream) => self.binding.name_stream(&mut row, &decode(text))?,
+                Some(Target::Stream) => self.binding.name_stream(row, &decode(text))?,
                 Some(Target::Ignored) | None => {}
             }
             Ok(())
         })?;
         if filled == 0 {
-            Ok(None)
+            Ok(false)
         } else if filled > expected
             || self.binding.targets.iter().skip(fields).any(|&target| target != Target::Ignored)
         {
@@ -82,7 +86,7 @@ impl Csv {
         } else if row.time.is_none() && self.binding.has_time() {
             Err("column \"time\" is empty".into())
         } else {
-            Ok(Some(row))
+            Ok(true)
         }
     }
 }

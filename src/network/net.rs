@@ -126,6 +126,8 @@ impl<'a> Net<'a> {
     /// An equation's column is the index of its type.
     pub(crate) fn evaluate(&self, state: &[f64], equations: &mut Equations) {
         equations.clear();
+        // As many as a direction has in the plane.
+        equations.reserve(self.sights.len(), 5 * self.sights.len());
         for (i, (&k, &sd)) in self.sights.iter().zip(&self.sds).enumerate() {
             let sight = self.survey.sight(k);
             let orientation = self.orientation_of(sight);

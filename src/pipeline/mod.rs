@@ -2,7 +2,9 @@
 
 mod connection;
 pub(crate) mod gate;
+pub(crate) mod helpers;
 pub(crate) mod link;
+mod parallel;
 mod redial;
 mod replay;
 pub(crate) mod source;
@@ -32,6 +34,7 @@ use crate::format::TimeScale;
 use crate::model::Setup;
 use connection::{Kind, follow};
 use link::{Allowance, Batch, Link};
+pub use parallel::ParallelEngine;
 use redial::redial;
 use source::Place;
 pub use source::Source;

@@ -21,9 +21,12 @@ pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMetho
     let members: Group = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
     let size = members.len();
     let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.score(i)).collect();
-    let mut normal: SmallVec<[f64; 16]> = (0..size * size)
-        .map(|at| whitened.shared_information(members[at / size], members[at % size]))
-        .collect();
+    let mut normal = SmallVec::<[f64; 16]>::from_elem(0.0, size * size);
+    for (_, row) in whitened.rows() {
+        for (sums, &i) in normal.chunks_exact_mut(size.max(1)).zip(&members) {
+            sums.iter_mut().zip(&members).for_each(|(sum, &j)| *sum += row[i] * row[j]);
+        }
+    }
     fault_test(&mut scores, &mut normal, |k| DEPENDENT * whitened.information(members[k]), method)
 }
 

@@ -1,5 +1,7 @@
 //! What comes out: a record for each epoch, and events.
 
+#[cfg(feature = "pipeline")]
+mod copy;
 mod event;
 mod window;
 

@@ -11,6 +11,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
 
 use super::{Factor, Structure};
+use crate::equation::{Gradient, Term, dot};
 
 pub(crate) struct Inverse {
     structure: Rc<Structure>,
@@ -55,6 +56,28 @@ impl Inverse {
         let node = &self.structure.nodes[self.structure.owners[column]];
         let first = node.values.start + (column - node.columns.start) * node.height();
         Some(self.values[first + self.structure.row_in(node, row)?])
+    }
+
+    /// hᵀZ h, if its entries are there. The unknowns of one supernode share the search for their rows.
+    pub(crate) fn variance(&self, h: &[Term]) -> Option<f64> {
+        let structure = &*self.structure;
+        let mut terms = Gradient::from_slice(h);
+        terms.iter_mut().for_each(|term| term.0 = structure.places[term.0]);
+        terms.sort_unstable_by_key(|term| term.0);
+        let (mut sum, mut rest, mut rows) = (0.0, &terms[..], Gradient::new());
+        for run in terms.chunk_by(|a, b| structure.owners[a.0] == structure.owners[b.0]) {
+            let node = &structure.nodes[structure.owners[run[0].0]];
+            rows.clear();
+            for &(place, y) in rest {
+                rows.push((structure.row_in(node, place)?, y));
+            }
+            for (k, &(row, x)) in rows[..run.len()].iter().enumerate() {
+                let column = &self.values[node.values.start + row * node.height()..];
+                sum += x * (x * column[row] + 2.0 * dot(&rows[k + 1..], column));
+            }
+            rest = &rest[run.len()..];
+        }
+        Some(sum)
     }
 }
 

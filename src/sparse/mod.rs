@@ -37,7 +37,7 @@ pub(crate) struct Factor {
 /// The length of each column of A.
 pub(crate) fn column_sizes(rows: &Rows, unknowns: usize) -> Vec<f64> {
     let mut squares = vec![0.0; unknowns];
-    rows.iter().flat_map(|(_, terms)| terms).for_each(|&(j, a)| squares[j] += a * a);
+    rows.terms().iter().for_each(|&(j, a)| squares[j] += a * a);
     squares.into_iter().map(f64::sqrt).collect()
 }
 
@@ -66,17 +66,23 @@ impl Factor {
     pub(crate) fn forward(&self, h: impl IntoIterator<Item = Term>) -> Vec<f64> {
         let mut y = vec![0.0; self.len()];
         h.into_iter().for_each(|(j, value)| y[self.structure.places[j]] += value);
+        // What a node takes from its pattern is summed up side by side, as in its columns.
+        let mut dense = Vec::new();
         for node in &self.structure.nodes {
-            let (pattern, width) = (self.structure.pattern(node), node.columns.len());
-            for (k, column) in self.values[node.values.clone()].chunks_exact(node.height()).enumerate() {
-                let own = &mut y[node.columns.clone()];
-                own[k] /= column[k];
-                let value = own[k];
-                if value != 0.0 {
-                    own.iter_mut().zip(column).skip(k + 1).for_each(|(y, l)| *y -= l * value);
-                    pattern.iter().zip(&column[width..]).for_each(|(&i, l)| y[i] -= l * value);
-                }
+            if y[node.columns.clone()].iter().all(|&y| y == 0.0) {
+                continue;
             }
+            dense.clear();
+            dense.extend_from_slice(&y[node.columns.clone()]);
+            dense.resize(node.height(), 0.0);
+            for (k, column) in self.values[node.values.clone()].chunks_exact(node.height()).enumerate() {
+                dense[k] /= column[k];
+                let value = dense[k];
+                dense[k + 1..].iter_mut().zip(&column[k + 1..]).for_each(|(y, l)| *y -= l * value);
+            }
+            let (own, below) = dense.split_at(node.columns.len());
+            y[node.columns.clone()].copy_from_slice(own);
+            self.structure.pattern(node).iter().zip(below).for_each(|(&i, change)| y[i] += change);
         }
         y
     }
@@ -178,6 +184,10 @@ mod tests {
             assert!(
                 found.clone().all(|error| error.abs() < 1e-10) && (5 * n..n * n).contains(&found.count())
             );
+            for (i, (_, h)) in rows.iter().enumerate() {
+                let expected = (a.row(i) * &inverse).dot(&a.row(i));
+                assert!((selected.variance(h).unwrap() - expected).abs() < 1e-10);
+            }
             assert!(
                 (factor.products(&[&[(0, 1.0)], &[(143, 2.0)]])[(0, 1)] - 2.0 * inverse[(0, 143)]).abs()
                     < 1e-10

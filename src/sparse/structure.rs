@@ -50,7 +50,7 @@ pub(super) struct Columns {
 impl Columns {
     pub(super) fn new(unknowns: usize, rows: &Rows) -> Self {
         let mut starts = vec![0; unknowns + 2];
-        rows.iter().flat_map(|(_, terms)| terms).for_each(|term| starts[term.0 + 2] += 1);
+        rows.terms().iter().for_each(|term| starts[term.0 + 2] += 1);
         (2..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
         let mut terms = vec![(0, 0.0); starts[unknowns + 1]];
         for (i, (_, row)) in rows.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! The library through its public API. It needs no feature.
+//! The library through its public API. Only `parallel` needs a feature.
 
 mod adjustment;
 mod alarms;
@@ -19,6 +19,8 @@ mod journey;
 mod networks;
 mod nonlinear;
 mod ordering;
+#[cfg(feature = "pipeline")]
+mod parallel;
 mod plan;
 mod properties;
 mod random_model;

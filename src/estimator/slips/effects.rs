@@ -14,6 +14,7 @@ use crate::stored::stored;
 
 const TILE: usize = 10;
 type Tile = [Lanes; TILE];
+const EMPTY: Tile = [Lanes::ZERO; TILE];
 
 #[derive(Debug, Default)]
 pub(super) struct Effects {
@@ -30,26 +31,29 @@ stored!(Effects { parts, blocks, errors } except { work });
 pub(super) struct Work {
     /// One tile of Φ Y, and then of c.
     rows: Vec<Tile>,
-    /// −K for the equations in use, row by row.
-    gains: Vec<f64>,
-    /// The parameters whose row is not zero.
-    updated: Vec<usize>,
-    /// The rows of W, likewise for the equations in use.
+    /// The rows of −K and of W, over the equations in use.
+    gains: SparseRows<()>,
     weights: SparseRows<()>,
     /// Each equation in use, with the first lane of its bias.
     used: Vec<(usize, Option<usize>)>,
+    /// The parts whose new onset has been set.
+    begun: usize,
     /// W c
     whitened: Vec<Tile>,
 }
 
-/// Σ factor · rows[i · stride], for the `terms` (i, factor).
+/// sum + Σ factor · rows[i · stride], for the `terms` (i, factor).
 #[inline(always)]
-fn combine(cpu: impl Cpu, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
-    let mut sum = [Lanes::ZERO; TILE];
+fn add_rows(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
     for &(i, factor) in terms {
         cpu.add_row(&mut sum, factor, &rows[i * stride]);
     }
     sum
+}
+
+/// The first lane of the bias of a column.
+fn bias_of(parts: &[Part], blocks: usize, column: usize) -> Option<usize> {
+    parts.iter().position(|part| *part == Part::Bias(column)).map(|p| p * blocks)
 }
 
 impl Effects {
@@ -66,41 +70,29 @@ impl Effects {
         self.tiles() * TILE
     }
 
-    /// The first lane of the bias of a column.
-    fn bias_of(&self, column: usize) -> Option<usize> {
-        self.parts.iter().position(|part| *part == Part::Bias(column)).map(|p| p * self.blocks)
-    }
-
     /// Takes in an epoch, with whose time update the slips in `slot` begin. Returns W c, row by row.
     pub(super) fn follow(&mut self, motion: &Motion, slot: Option<usize>, update: &Update) -> &[Lanes] {
         let (tiles, parameters) = (self.tiles(), update.shift.len());
-        let mut work = std::mem::take(&mut self.work);
+        let Self { parts, blocks, errors, work } = self;
+        work.begun = 0;
         work.used.clear();
         let used = update.solved().stated().enumerate().filter(|&(i, _)| update.used[i]);
-        work.used.extend(used.map(|(i, observation)| (i, self.bias_of(observation.column))));
-        let gains = fit(&mut work.gains, parameters * work.used.len());
-        for (k, &(i, _)) in work.used.iter().enumerate() {
-            let column = gains[k..].iter_mut().step_by(work.used.len());
-            column.zip(update.gains.column(i)).for_each(|(entry, gain)| *entry = -gain);
+        work.used.extend(used.map(|(i, observation)| (i, bias_of(parts, *blocks, observation.column))));
+        work.gains.clear();
+        for i in 0..parameters {
+            let gains = work.used.iter().map(|&(observation, _)| -update.gains.entry(i, observation));
+            work.gains.push_nonzero((), gains);
         }
-        let is_updated =
-            |i: &usize| gains[i * work.used.len()..][..work.used.len()].iter().any(|&k| k != 0.0);
-        work.updated.clear();
-        work.updated.extend((0..parameters).filter(is_updated));
         work.weights.clear();
         for (_, row) in update.whitened.rows() {
-            work.weights.push_all(
-                (),
-                work.used.iter().map(|&(i, _)| row[i]).enumerate().filter(|term| term.1 != 0.0),
-            );
+            work.weights.push_nonzero((), work.used.iter().map(|&(i, _)| row[i]));
         }
-        fit(&mut self.errors, parameters * tiles);
+        fit(errors, parameters * tiles);
         fit(&mut work.rows, update.used.len().max(motion.transitions().count()));
         fit(&mut work.whitened, update.whitened.dof * tiles);
         vectorised!(|cpu| for tile in 0..tiles {
-            self.follow_tile(cpu, tile, (motion, slot, update), &mut work);
+            self.follow_tile(cpu, (tile, tiles), (motion, slot, update));
         });
-        self.work = work;
         self.work.whitened.as_flattened()
     }
 
@@ -108,47 +100,46 @@ impl Effects {
     fn follow_tile(
         &mut self,
         cpu: impl Cpu,
-        tile: usize,
+        (tile, tiles): (usize, usize),
         (motion, slot, update): (&Motion, Option<usize>, &Update),
-        Work { rows, gains, updated, weights, used, whitened }: &mut Work,
     ) {
-        let (tiles, blocks, first) = (self.tiles(), self.blocks, tile * TILE);
+        let (Work { rows, gains, weights, used, begun, whitened }, blocks, first) =
+            (&mut self.work, self.blocks, tile * TILE);
         let (errors, rows) = (&mut self.errors[tile..], &mut rows[..]);
         for ((_, row), new) in motion.transitions().zip(&mut *rows) {
-            *new = combine(cpu, row, errors, tiles);
+            *new = add_rows(cpu, EMPTY, row, errors, tiles);
         }
         for ((i, _), new) in motion.transitions().zip(&*rows) {
             errors[i * tiles] = *new;
         }
-        for (p, part) in self.parts.iter().enumerate().take_while(|_| slot.is_some()) {
-            let slot = slot.unwrap_or(0);
-            let at = (p * blocks + slot / LANES).wrapping_sub(first);
-            if at < TILE {
-                let others = cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot));
-                for i in 0..update.shift.len() {
+        if let Some(slot) = slot {
+            let others = cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot));
+            while let Some(part) = self.parts.get(*begun)
+                && let at @ ..TILE = *begun * blocks + slot / LANES - first
+            {
+                for i in 0..gains.len() {
                     let lanes = &mut errors[i * tiles][at];
                     *lanes = cpu.where_above(others, Lanes::ZERO, *lanes);
                 }
                 if let Part::Jump(i) = *part {
                     errors[i * tiles][at] = cpu.add(errors[i * tiles][at], Lanes::unit(slot));
                 }
+                *begun += 1;
             }
         }
         for (&(i, bias), row) in used.iter().zip(&mut *rows) {
-            *row = combine(cpu, update.solved().get(i).1, errors, tiles);
+            *row = add_rows(cpu, EMPTY, update.solved().get(i).1, errors, tiles);
             for at in bias.map_or(0..0, |bias| bias.max(first)..(bias + blocks).min(first + TILE)) {
                 row[at - first] = cpu.add(row[at - first], Lanes::ONE);
             }
         }
-        for &i in &*updated {
-            let mut sum = errors[i * tiles];
-            for (&gain, row) in gains[i * used.len()..][..used.len()].iter().zip(&*rows) {
-                cpu.add_row(&mut sum, gain, row);
+        for (i, ((), terms)) in gains.iter().enumerate() {
+            if !terms.is_empty() {
+                errors[i * tiles] = add_rows(cpu, errors[i * tiles], terms, rows, 1);
             }
-            errors[i * tiles] = sum;
         }
         for (k, ((), terms)) in weights.iter().enumerate() {
-            whitened[k * tiles + tile] = combine(cpu, terms, rows, 1);
+            whitened[k * tiles + tile] = add_rows(cpu, EMPTY, terms, rows, 1);
         }
     }
 
@@ -156,9 +147,9 @@ impl Effects {
     pub(super) fn on_residual(&self, column: usize, gradient: &[Term]) -> Vec<Lanes> {
         let (tiles, mut row) = (self.tiles(), Vec::with_capacity(self.width()));
         vectorised!(|cpu| for tile in 0..tiles {
-            row.extend(combine(cpu, gradient, &self.errors[tile..], tiles));
+            row.extend(add_rows(cpu, EMPTY, gradient, &self.errors[tile..], tiles));
         });
-        if let Some(bias) = self.bias_of(column) {
+        if let Some(bias) = bias_of(&self.parts, self.blocks, column) {
             cast_slice_mut::<_, f64>(&mut row[bias..][..self.blocks]).iter_mut().for_each(|c| *c += 1.0);
         }
         row

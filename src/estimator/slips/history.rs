@@ -158,11 +158,11 @@ impl History {
 
     /// Whether the window has enough epochs that would show a slip in this part.
     pub(super) fn would_show(&self, part: Part) -> bool {
-        let shows = |kept: &&Kept| match part {
+        let shows = |kept: &Kept| match part {
             Part::Jump(_) => kept.outcome.is_tested(),
             Part::Bias(column) => kept.rows.iter().any(|row| row.get(column).is_some()),
         };
-        self.latest(usize::MAX).filter(shows).nth(FEWEST - 1).is_some()
+        self.epochs.iter().filter(|kept| shows(kept)).nth(FEWEST - 1).is_some()
     }
 
     /// The epochs from that of this age on.

@@ -128,10 +128,14 @@ impl Hypotheses {
                 let slope = |terms: &[Term], i: usize| {
                     terms.iter().find(|term| term.0 == i).map_or(0.0, |term| term.1)
                 };
-                for &(i, _) in gradient.iter().chain(&*last).filter(|term| is_open(term.0)) {
-                    let mates = gradient.iter().filter(|term| jump_of.get(term.0) == jump_of.get(i));
-                    let size = mates.fold(0.0, |size: f64, term| size.max(term.1.abs()));
-                    if (slope(gradient, i) - slope(last, i)).abs() > STEADY * size {
+                let is_gone = |term: &&Term| gradient.iter().all(|now| now.0 != term.0);
+                let named = gradient.iter().chain(last.iter().filter(is_gone));
+                for &(i, _) in named.filter(|term| is_open(term.0)) {
+                    let change = (slope(gradient, i) - slope(last, i)).abs();
+                    let is_near = |mate: &Term| {
+                        change <= STEADY * mate.1.abs() && jump_of.get(mate.0) == jump_of.get(i)
+                    };
+                    if change > 0.0 && !gradient.iter().any(is_near) {
                         see(i, Likeness::None);
                     }
                 }

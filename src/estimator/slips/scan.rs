@@ -137,7 +137,7 @@ impl Scan {
         let (width, onset) = (self.effects.width(), (!epoch.is_minor).then_some(self.latest));
         let effects = self.effects.follow(&track.motion, onset, &track.update);
         self.residuals.clear();
-        self.residuals.extend(track.update.whitened.rows().map(|row| row.0));
+        self.residuals.extend(track.update.whitened.residuals());
         let residuals = Residuals { values: &self.residuals, effects, width };
         self.tests.iter_mut().for_each(|test| test.sums.add(residuals, &mut self.work));
         if track.has_rejected() {
@@ -230,14 +230,17 @@ impl Scan {
 
     /// mds = √(λ/N), for the oldest onset.
     pub(super) fn write_detectable(&self, history: &History, list: &mut [Detectable]) {
+        // Without a test there are no slots.
+        let oldest = (self.latest + self.slots + 1 - self.onsets) % self.slots.max(1);
+        let shows = |part: Part| self.onsets >= FEWEST && history.would_show(part);
+        let shows_jumps = shows(Part::Jump(0));
         for ((detectable, &(test, place)), &part) in
             list.iter_mut().zip(&self.owners).zip(&self.effects.parts)
         {
-            let (test, oldest) =
-                (&self.tests[test], (self.latest + self.slots + 1 - self.onsets) % self.slots);
+            let test = &self.tests[test];
             let mds = (test.lambda / test.sums.information(place, oldest)).sqrt();
-            detectable.mds =
-                (self.onsets >= FEWEST && mds.is_finite() && history.would_show(part)).then_some(mds);
+            let is_shown = if let Part::Jump(_) = part { shows_jumps } else { shows(part) };
+            detectable.mds = (is_shown && mds.is_finite()).then_some(mds);
         }
     }
 }

@@ -55,8 +55,8 @@ impl Factors {
         }
         let (u, d, stride) = (u.as_flattened_mut(), cast_slice_mut::<_, f64>(&mut self.d), panels * LANES);
         for j in 0..count {
-            let column = (0..count).map(|i| (i, u[i / LANES * stride + j].0[i % LANES]));
-            tangled.push_all(std::mem::take(&mut d[j]), column.filter(|term| term.1 != 0.0));
+            let column = (0..count).map(|i| u[i / LANES * stride + j].0[i % LANES]);
+            tangled.push_nonzero(std::mem::take(&mut d[j]), column);
             (0..count.div_ceil(LANES)).for_each(|p| u[p * stride + j] = Lanes::ZERO);
             u[j / LANES * stride + j] = Lanes::unit(j);
         }

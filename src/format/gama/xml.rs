@@ -97,10 +97,8 @@ pub(super) fn read(text: &str, handler: &mut impl Handler) -> Result<(), (u32, S
     let (mut counted, mut line) = (0, 1);
     let mut line_at = |position: u64| {
         let end = (position as usize).clamp(counted, text.len());
-        line += text.as_bytes()[std::mem::replace(&mut counted, end)..end]
-            .iter()
-            .filter(|&&byte| byte == ending)
-            .count() as u32;
+        let passed = &text.as_bytes()[std::mem::replace(&mut counted, end)..end];
+        line += memchr::memchr_iter(ending, passed).count() as u32;
         line
     };
     loop {

@@ -130,7 +130,7 @@ pub(super) fn terms(first: usize, slopes: Vector3<f64>) -> impl Iterator<Item = 
 }
 
 /// Adds those to a gradient, which is quicker than to `extend` it.
-#[inline]
+#[inline(always)]
 pub(super) fn add_terms(gradient: &mut Gradient, first: usize, slopes: Vector3<f64>) {
     for k in 0..3 {
         if slopes[k] != 0.0 {
@@ -140,7 +140,7 @@ pub(super) fn add_terms(gradient: &mut Gradient, first: usize, slopes: Vector3<f
 }
 
 /// A gradient that begins with them.
-#[inline]
+#[inline(always)]
 pub(super) fn gradient_of(first: usize, slopes: Vector3<f64>) -> Gradient {
     let mut gradient = Gradient::new();
     add_terms(&mut gradient, first, slopes);

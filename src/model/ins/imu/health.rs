@@ -76,11 +76,16 @@ impl Health {
         self.rows = MEMORY.min(self.rows + 1.0);
         self.jitter += (f64::from(change * self.change < 0.0) - self.jitter) / 32.0;
         (self.change, self.repeats) = (if change == 0.0 { self.change } else { change }, (0, 0.0));
+        let share = self.rows.recip();
         for (k, ((axis, &value), last)) in self.axes.iter_mut().zip(cells).zip(last).enumerate() {
-            if value != last {
-                axis.finest = axis.finest.min((value - last).abs());
+            let step = (value - last).abs();
+            if step < axis.finest && step > 0.0 {
+                axis.finest = step;
             }
-            axis.mean += (value - axis.mean) / self.rows;
+            axis.mean += (value - axis.mean) * share;
+            if axis.extremes[0].0 < value && value < axis.extremes[1].0 {
+                continue;
+            }
             // The plateaus of a simulation are no clipping.
             let (off, finest) = ((value - axis.mean).abs(), axis.finest);
             let counts = || self.is_noisy && off > FAR.0 * finest && off * units[k / 3] > FAR.1[k / 3];

@@ -148,8 +148,9 @@ impl Imu {
         let mut doubt = hidden.map(|hidden| doubt_of_clipping(&hidden, step)).unwrap_or_default();
         for k in (0..2).filter(|&k| !self.reading.are_increments[k]) {
             // Vibration and shocks are faster than the rows, so the mean may lie anywhere between two of them.
-            let unresolved =
-                |change: f64| if change.abs() > RESOLVED[k] { (change * step).powi(2) / 12.0 } else { 0.0 };
+            let unresolved = |change: f64| {
+                if change.abs() > RESOLVED[k] { (change * step).powi(2) * (1.0 / 12.0) } else { 0.0 }
+            };
             doubt[k] += (sample[k] - before[k]).map(unresolved);
         }
         (left, doubt)
