@@ -45,25 +45,39 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-fn compare(work: &Workload) {
-    let (ours, peers) = (Ours::new(work), peers(work));
-    let (mut own, mut others) = (Vec::new(), vec![Vec::new(); peers.len()]);
+/// Medians over the turns: each peer's seconds over ours, and then the seconds of each filter, ours first.
+fn race(work: &Workload, ours: &Ours, peers: &[Box<dyn Filter + '_>]) -> (Vec<f64>, Vec<f64>) {
+    let mut times = vec![Vec::new(); 1 + peers.len()];
     for _ in 0..TURNS {
-        let (seconds, solution) = time(&ours, work.values.len());
-        own.push(seconds);
-        for (peer, times) in peers.iter().zip(&mut others) {
+        let (seconds, solution) = time(ours, work.values.len());
+        times[0].push(seconds);
+        for (peer, times) in peers.iter().zip(&mut times[1..]) {
             let (seconds, other) = time(&**peer, work.values.len());
             times.push(seconds);
             let apart = solution.distance(&other);
             assert!(apart < 1e-6, "{}: {} ends {apart:e} sds from seqadj", work.name, peer.name());
         }
     }
-    let ratio_to =
-        |times: &Vec<f64>| median(times.iter().zip(&own).map(|(other, own)| other / own).collect());
-    println!("{} ratio {:.2}", work.name, others.iter().map(ratio_to).fold(f64::INFINITY, f64::min));
-    let names = [ours.name()].into_iter().chain(peers.iter().map(|peer| peer.name()));
-    for (name, times) in names.zip([own].into_iter().chain(others)) {
-        println!("  {name:<10} {:>10.3} µs an epoch", 1e6 * median(times));
+    let ratio =
+        |other: &Vec<f64>| median(other.iter().zip(&times[0]).map(|(other, own)| other / own).collect());
+    (times[1..].iter().map(ratio).collect(), times.iter().cloned().map(median).collect())
+}
+
+fn compare(work: &Workload) {
+    let (ours, peers) = (Ours::new(work), peers(work));
+    let (ratios, seconds) = race(work, &ours, &peers);
+    println!("{} ratio {:.2}", work.name, ratios.into_iter().fold(f64::INFINITY, f64::min));
+    for (name, seconds) in [ours.name()].into_iter().chain(peers.iter().map(|peer| peer.name())).zip(seconds)
+    {
+        println!("  {name:<10} {:>10.3} µs an epoch", 1e6 * seconds);
+    }
+    if let Some(special) = Textbook::without_phi(work) {
+        let (ratios, seconds) = race(work, &ours, &[Box::new(special)]);
+        println!(
+            "  a textbook filter that knows Φ = I: {:.3} µs, {:.2} times ours",
+            1e6 * seconds[1],
+            ratios[0]
+        );
     }
 }
 

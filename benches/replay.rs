@@ -1,6 +1,6 @@
 //! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out. Then on a
-//! car's IMU at 100 Hz with its fixes, from file to file. Then with `--report`.
-//! `cargo bench --bench replay -- ins` runs only one of `fixes`, `ins` and `report`.
+//! car's IMU at 100 Hz with its fixes, from file to file. Then with many streams, and with `--report`.
+//! `cargo bench --bench replay -- ins` runs only one of `fixes`, `ins`, `streams` and `report`.
 //!
 //! The yardstick reads the same file and prints 14 numbers a row with the standard library, and
 //! estimates nothing.
@@ -84,9 +84,46 @@ fn inertial(folder: &Path) -> Outcome<()> {
 
 fn main() -> Outcome<()> {
     let folder = tempfile::tempdir()?;
-    let parts = [("fixes", fixes as fn(&Path) -> Outcome<()>), ("ins", inertial), ("report", report)];
+    let parts = [
+        ("fixes", fixes as fn(&Path) -> Outcome<()>),
+        ("ins", inertial),
+        ("streams", streams),
+        ("report", report),
+    ];
     let chosen = parts.iter().find(|part| std::env::args().any(|argument| argument == part.0));
     chosen.map_or(&parts[..], std::slice::from_ref).iter().try_for_each(|part| part.1(folder.path()))
+}
+
+/// The same rows twice: as they would be logged, and stream after stream, which leaves one to estimate at a time.
+fn streams(folder: &Path) -> Outcome<()> {
+    const STREAMS: usize = 100;
+    const EPOCHS: usize = 5000;
+    let [mixed, sorted] = ["mixed.csv", "sorted.csv"].map(|name| folder.join(name));
+    write_log(&mixed, EPOCHS)?;
+    let text = std::fs::read_to_string(&mixed)?;
+    let lines = Vec::from_iter(text.lines());
+    let by_time = (|at| (at % STREAMS, at / STREAMS)) as fn(usize) -> (usize, usize);
+    for (path, order) in [(&mixed, by_time), (&sorted, |at| (at / EPOCHS, at % EPOCHS))] {
+        let mut out = BufWriter::new(File::create(path)?);
+        writeln!(out, "stream,{}", lines[0])?;
+        for (stream, epoch) in (0..STREAMS * EPOCHS).map(order) {
+            writeln!(out, "s{stream},{}", lines[1 + epoch])?;
+        }
+        out.flush()?;
+    }
+    let (cores, model) = (std::thread::available_parallelism()?, folder.join("model.toml"));
+    println!(
+        "window   epochs/s  peak MB  speed on {cores} cores against stream after stream (median of {RUNS})"
+    );
+    for window in [20, 200] {
+        std::fs::write(&model, format!("kind = 'gnss'\ntest.window = {window}"))?;
+        let [together, alone] =
+            [&mixed, &sorted].map(|log| median(|| seqadj("replay", &model, log, Stdio::null())));
+        let (together, alone) = (together?, alone?);
+        let (rate, ratio) = ((STREAMS * EPOCHS) as f64 / together.seconds, alone.seconds / together.seconds);
+        println!("{window:>6} {rate:>10.0} {:>8.1}  {ratio:.2}", together.megabytes);
+    }
+    Ok(())
 }
 
 fn report(folder: &Path) -> Outcome<()> {

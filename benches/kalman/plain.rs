@@ -154,6 +154,7 @@ pub struct Textbook {
     /// H and Hᵀ.
     designs: Vec<[DMatrix<f64>; 2]>,
     values: Vec<DVector<f64>>,
+    skips_phi: bool,
 }
 
 impl Textbook {
@@ -162,13 +163,19 @@ impl Textbook {
             motion: [work.transition(), work.transition().transpose(), work.noise()],
             designs: work.design_matrices().map(|h| [h.clone(), h.transpose()]).collect(),
             values: work.values.iter().map(|values| DVector::from_column_slice(values)).collect(),
+            skips_phi: false,
         }
+    }
+
+    /// A filter for random walks alone, which leaves Φ out.
+    pub fn without_phi(work: &Workload) -> Option<Self> {
+        work.transitions.is_empty().then(|| Self { skips_phi: true, ..Self::new(work) })
     }
 }
 
 impl Filter for Textbook {
     fn name(&self) -> &'static str {
-        "textbook"
+        if self.skips_phi { "without Φ" } else { "textbook" }
     }
 
     fn run(&self) -> Solution {
@@ -177,7 +184,9 @@ impl Filter for Textbook {
         let (mut phi_p, mut p_ht, mut hp, mut k) =
             (p.clone(), DMatrix::zeros(n, m), DMatrix::zeros(m, n), DMatrix::zeros(n, m));
         for (epoch, (y, [h, h_t])) in self.values.iter().zip(self.designs.iter().cycle()).enumerate() {
-            if epoch > 0 {
+            if epoch > 0 && self.skips_phi {
+                p += q;
+            } else if epoch > 0 {
                 x = phi * x;
                 phi.mul_to(&p, &mut phi_p);
                 p.copy_from(q);

@@ -51,13 +51,15 @@ impl Run<'_> {
                 next.as_ref()
                     .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)))
             };
-            let mut next = self.stepped(&step);
+            let mut next = self.stepped(&self.state, &step);
             // A straight step leaves curved constraints, and a second one makes up for that.
             if let Some((_, there)) = next.as_ref().filter(|_| !here.binding.held.is_empty()) {
                 let bend =
                     |i: usize| there.residual(i) - linear.residual(i) + dot(linear.equations.get(i).1, &step);
                 here.binding.follow(&here.binding.way_back(linear, bend), &mut step);
-                next = Some(self.stepped(&step)).filter(|bent| gain(bent) > gain(&next)).unwrap_or(next);
+                next = Some(self.stepped(&self.state, &step))
+                    .filter(|bent| gain(bent) > gain(&next))
+                    .unwrap_or(next);
             }
             let gained = gain(&next);
             // So near the minimum, the cost is too coarse to judge a step by.
@@ -114,12 +116,5 @@ impl Run<'_> {
         step.iter_mut().for_each(|x| *x *= share);
         here.datum.project(&self.state, &mut step);
         Some(step)
-    }
-
-    fn stepped(&self, step: &[f64]) -> Option<(Vec<f64>, Linearised)> {
-        let mut state = self.state.clone();
-        self.problem.correct(&mut state, step);
-        let linear = Linearised::new(self.problem, &state, &self.used, &self.weighting).ok()?;
-        Some((state, linear))
     }
 }

@@ -22,6 +22,8 @@ const MOST_ITERATIONS: [usize; 2] = [1000, 50];
 /// In sds, for each unknown: the last step, at most; and what is expected to remain after it.
 const SMALL: f64 = 1e-4;
 const REMAINS: f64 = 1e-8;
+/// The share of the first step up to which the second shows that the slopes have hardly changed.
+const CONTRACTS: f64 = 0.01;
 /// The inner constraints, at most. Each takes two dense columns.
 const LARGEST_DEFECT: usize = 200;
 
@@ -96,18 +98,58 @@ impl<'a> Run<'a> {
                 return Ok(Solution { converged: !has_collapsed, ..here });
             }
             let may_go_on = done < MOST_ITERATIONS[usize::from(!here.factor.is_small())];
-            let Some((state, linear)) = may_go_on.then(|| self.descend(&here, &mut region)).flatten() else {
+            let Some((mut state, mut linear)) = may_go_on.then(|| self.descend(&here, &mut region)).flatten()
+            else {
                 here.step.fill(0.0);
                 return Ok(here);
             };
             // Sizes tell the rate of convergence only along whole steps.
             last_size = if region.is_damping() { f64::INFINITY } else { size };
+            if done == 1
+                && !region.is_damping()
+                && let Some(further) = self.with_old_factor(&here, (&state, &linear), size)
+            {
+                (state, linear, last_size) = further;
+                self.iterations += 1;
+            }
             let datum = (!here.datum.motions.is_empty())
                 .then(|| self.problem.datum(&state, &linear.equations, &self.used));
             drop(here);
             self.state = state;
             here = self.solve(linear, datum.unwrap_or_default())?;
         }
+    }
+
+    /// A second step without new factors, which are most of a large problem's cost. From fair start values
+    /// it is as good as Gauss-Newton's. Gives the point after it, and its size, if it is short and fits better.
+    fn with_old_factor(
+        &self,
+        here: &Solution,
+        (state, linear): (&[f64], &Linearised),
+        last_size: f64,
+    ) -> Option<(Vec<f64>, Linearised, f64)> {
+        let factor = &here.factor;
+        if factor.is_small() || factor.is_rotated || linear.equations.fixed().next().is_some() {
+            return None;
+        }
+        let side = linear.rows.iter().flat_map(|(b, terms)| terms.iter().map(move |&(j, a)| (j, a * b)));
+        let mut step = factor.back(factor.forward(side));
+        here.datum.project(state, &mut step);
+        let size = here.change(&step).sqrt();
+        if size <= SMALL || size > CONTRACTS * last_size {
+            return None;
+        }
+        let (next, there) = self.stepped(state, &step)?;
+        let cost = |at: &Linearised| at.sum_of_squares(|i| at.residual(i));
+        (cost(&there) < cost(linear)).then_some((next, there, size))
+    }
+
+    /// The point after a step, if the model can be evaluated there.
+    pub(super) fn stepped(&self, from: &[f64], step: &[f64]) -> Option<(Vec<f64>, Linearised)> {
+        let mut state = from.to_vec();
+        self.problem.correct(&mut state, step);
+        let linear = Linearised::new(self.problem, &state, &self.used, &self.weighting).ok()?;
+        Some((state, linear))
     }
 
     fn solve(&mut self, linear: Linearised, datum: Datum) -> Result<Solution, Error> {
