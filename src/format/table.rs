@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use indexmap::IndexMap;
+
 use super::Draft;
+use crate::engine::MOST_STREAMS;
 use crate::equation::{CARRIED, Origin, Role, Row};
 use crate::record::Record;
 
@@ -11,7 +14,7 @@ use crate::record::Record;
 pub struct StateTable {
     names: Option<Vec<Arc<str>>>,
     streams: bool,
-    unchanged: Unchanged,
+    unchanged: IndexMap<Option<Arc<str>>, Unchanged>,
 }
 
 /// Between two epochs of an IMU only its position, velocity and attitude change. The rest is spelled once.
@@ -70,7 +73,12 @@ impl StateTable {
         if estimates.len() <= CARRIED {
             return values.chain(sds).for_each(|cell| out.number(cell));
         }
-        let Unchanged { cells, text } = &mut self.unchanged;
+        // A map of one entry is searched without a hash.
+        let place = self.unchanged.get_index_of(&record.stream).unwrap_or_else(|| {
+            self.unchanged.truncate(MOST_STREAMS - 1);
+            self.unchanged.insert_full(record.stream.clone(), Unchanged::default()).0
+        });
+        let Unchanged { cells, text } = &mut self.unchanged[place];
         let bits = |cell: Option<f64>| cell.map_or(u64::MAX, f64::to_bits);
         let now = || {
             estimates.iter().enumerate().map(|(k, it)| [bits(it.value.filter(|_| k >= CARRIED)), bits(it.sd)])

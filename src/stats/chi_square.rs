@@ -49,6 +49,7 @@ pub(super) fn noncentrality(x: f64, dof: usize, power: f64) -> f64 {
 }
 
 /// The positive root of a rising function, to 14 digits, by the Illinois variant of false position.
+/// Every fourth step is a bisection, so that it arrives however steep the function is.
 pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
     const MOST_STEPS: usize = 200;
     // Each end of the bracket with its value.
@@ -57,13 +58,13 @@ pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
         ends = [ends[1], (2.0 * ends[1].0, f(2.0 * ends[1].0))];
     }
     let mut last = None;
-    for _ in 0..MOST_STEPS {
+    for step in 0..MOST_STEPS {
         let [(low, below), (high, above)] = ends;
         if high - low <= 1e-14 * high || above == 0.0 {
             break;
         }
         let guess = Some(low + (high - low) * (below / (below - above))).filter(|&x| low < x && x < high);
-        let x = guess.unwrap_or(0.5 * (low + high));
+        let x = guess.filter(|_| step % 4 < 3).unwrap_or(0.5 * (low + high));
         let value = f(x);
         let side = usize::from(value >= 0.0);
         ends[side] = (x, value);
@@ -113,6 +114,24 @@ mod tests {
             for (alpha, printed) in [0.1, 0.01, 0.001].into_iter().zip(powers) {
                 assert!((noncentral_tail(critical(alpha, 1), 1, lambda) - printed).abs() <= 0.0005);
             }
+        }
+    }
+
+    #[test]
+    fn roots_are_found_however_steep_or_flat_the_function_is() {
+        let root = std::f64::consts::E * 100.0;
+        let shapes: [fn(f64) -> f64; 4] = [|x| x, |x| x.powi(9), |x| 1.0 - (-x).exp(), f64::signum];
+        for shape in shapes {
+            assert!((root_of_rising(|x| shape(x - root)) / root - 1.0).abs() < 1e-13);
+        }
+    }
+
+    /// With one degree, the statistic is the square of a normal with the mean √λ. Here that is 37.
+    #[test]
+    fn a_large_noncentrality_follows_the_normal_tail() {
+        for sds in [0.0, 1.0, 3.0] {
+            let found = noncentral_tail((37.0_f64 + sds).powi(2), 1, 37.0 * 37.0);
+            assert!((found - tail(sds * sds, 1.0) / 2.0).abs() < 1e-10, "{sds}");
         }
     }
 

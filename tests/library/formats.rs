@@ -2,7 +2,7 @@
 
 use seqadj::{Draft, Input, RowTable, Setup, StateTable};
 
-use crate::support::{Random, Run, decode, read, table, walk};
+use crate::support::{Random, Run, decode, formula, read, table, walk};
 
 const CLEAN: &str = "time,y\n1,1.5\n2,\n3,-2.25\n";
 
@@ -119,6 +119,27 @@ fn the_state_table_leaves_the_undetermined_empty_and_keeps_names_as_text() {
     ];
     assert_eq!(Vec::from_iter(written.lines().take(2)), expected);
     assert!(written.ends_with(",ok,,0,\n"), "{written}");
+}
+
+/// A table keeps the text of a wide row's later cells. Here they change in some rows, and in others do not.
+#[test]
+fn wide_rows_of_several_streams_read_back_exactly() {
+    let parameters = String::from_iter((0..12).map(|i| format!("parameters.x{i}.sd = 1\n")));
+    let setup = formula(&format!(
+        "equations = ['y = x0', 'z = x11']\nobserved.y.sd = 1\nobserved.z.sd = 1\n{parameters}"
+    ));
+    let mut random = Random::new(1);
+    let rows = (0..90).map(|k| format!("{k},s{},{}", k % 3, [",", "0.5,", ",0.25"][random.below(3)]));
+    let (run, mut out) = (Run::verified(&setup, table("time,stream,y,z", rows)), StateTable::new(true));
+    let written = spelled(|draft| run.records.iter().for_each(|record| out.write(record, draft)));
+    assert_eq!(written.lines().count(), 91);
+    for (line, record) in written.lines().skip(1).zip(&run.records) {
+        let (values, sds): (Vec<_>, Vec<_>) = record.estimates().iter().map(|it| (it.value, it.sd)).unzip();
+        assert!(
+            line.split(',').skip(2).take(24).map(|cell| cell.parse().ok()).eq([values, sds].concat()),
+            "{line}"
+        );
+    }
 }
 
 #[test]

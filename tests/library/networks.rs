@@ -271,6 +271,27 @@ fn many_blunders_in_a_large_network_are_all_found() {
     assert_eq!(Vec::from_iter((0..site.rows.len()).filter(|&row| found.observations[row].rejected)), spoilt);
 }
 
+/// From centimetres off, the second step is taken with the first factors. From the truth there is no need
+/// for it, and from metres off no use.
+#[test]
+fn a_large_network_ends_in_one_place_from_any_start() {
+    let found = [0.0, 0.05, 8.0].map(|off| {
+        let mut site = Site::grid(22, PLANE);
+        let data = site.data();
+        for (k, (_, place)) in site.points.iter_mut().enumerate().take(483).skip(1) {
+            (place[0], place[1]) = (place[0] + off * (k as f64).sin(), place[1] + off * (k as f64).cos());
+        }
+        adjust(&network("", &site.listed(&[("P0", "en"), ("P483", "en")], true)), &data)
+    });
+    for name in (1..483).flat_map(|k| [format!("P{k}.east"), format!("P{k}.north")]) {
+        let [exact, near, far] = found.each_ref().map(|adjustment| adjustment.get(&name).unwrap());
+        for other in [near, far] {
+            assert_near(other.value, exact.value.unwrap(), 1e-6 * exact.sd.unwrap());
+            assert_near(other.sd, exact.sd.unwrap(), 1e-6 * exact.sd.unwrap());
+        }
+    }
+}
+
 #[test]
 fn a_soft_datum_under_precise_values_keeps_its_digits() {
     let mut site = Site::grid(22, &["height_difference"]);

@@ -21,7 +21,7 @@ pub(super) struct Effects {
     pub parts: Vec<Part>,
     /// The lanes that the onsets of one part take. Their slots are used in turn, as a ring.
     blocks: usize,
-    /// Y, with a row for each parameter.
+    /// Y, with a row for each parameter. Conditions may have none.
     errors: Vec<Tile>,
     pub work: Work,
 }
@@ -105,7 +105,7 @@ impl Effects {
     ) {
         let (Work { rows, gains, weights, used, begun, whitened }, blocks, first) =
             (&mut self.work, self.blocks, tile * TILE);
-        let (errors, rows) = (&mut self.errors[tile..], &mut rows[..]);
+        let (errors, rows) = (self.errors.get_mut(tile..).unwrap_or_default(), &mut rows[..]);
         for ((_, row), new) in motion.transitions().zip(&mut *rows) {
             *new = add_rows(cpu, EMPTY, row, errors, tiles);
         }
@@ -147,7 +147,7 @@ impl Effects {
     pub(super) fn on_residual(&self, column: usize, gradient: &[Term]) -> Vec<Lanes> {
         let (tiles, mut row) = (self.tiles(), Vec::with_capacity(self.width()));
         vectorised!(|cpu| for tile in 0..tiles {
-            row.extend(add_rows(cpu, EMPTY, gradient, &self.errors[tile..], tiles));
+            row.extend(add_rows(cpu, EMPTY, gradient, self.errors.get(tile..).unwrap_or_default(), tiles));
         });
         if let Some(bias) = bias_of(&self.parts, self.blocks, column) {
             cast_slice_mut::<_, f64>(&mut row[bias..][..self.blocks]).iter_mut().for_each(|c| *c += 1.0);

@@ -1,9 +1,10 @@
-//! A trial measurement update with a chosen set of observations, iterated where the model is nonlinear.
+//! The iteration of an update with a nonlinear model.
 
-use super::epoch::{Epoch, STIFFNESS};
-use super::state::State;
-use crate::equation::{Equations, Gradient, Term, Weighting, Whitened, dot};
-use crate::filter::{Filter, Gains, Noise, Scratch};
+use super::Update;
+use crate::equation::{Equations, Gradient, Term, Weighting, dot};
+use crate::estimator::epoch::{Epoch, STIFFNESS};
+use crate::estimator::state::State;
+use crate::filter::{Filter, Noise};
 use crate::lanes::fit;
 use crate::quality::overall_test;
 
@@ -20,32 +21,9 @@ const NEAR: f64 = 1e-6;
 /// A damped step must gain this share of what the linearised model promises.
 const SUFFICIENT: f64 = 0.1;
 
-/// It leaves the track's own state and filter alone, so that it can be made again without an outlier.
-#[derive(Debug, Default)]
-pub(super) struct Update {
-    /// The equations at the predicted state.
-    pub arrived: Equations,
-    /// Which of them take part.
-    pub used: Vec<bool>,
-    pub noise: Noise,
-    pub scratch: Scratch,
-    /// The results: the updated filter, the residuals for the tests, and the filter's correction.
-    pub filter: Filter,
-    pub whitened: Whitened,
-    pub shift: Vec<f64>,
-    /// The gain K, once the update is final and if its epoch asks for it.
-    pub gains: Gains,
-    /// Whether the last linearisation was made away from the predicted state.
-    moved: bool,
-    iterate: Iterate,
-    /// The equations of `iterate`, referred to the predicted state.
-    referred: Equations,
-    room: Option<Box<Room>>,
-}
-
 /// What an iteration works in, so that it allocates nothing.
 #[derive(Debug, Default)]
-struct Room {
+pub(super) struct Room {
     /// The Gauss-Newton step, its part in the pull, and the share of it that is tried.
     step: Vec<f64>,
     pull_step: Vec<f64>,
@@ -56,8 +34,8 @@ struct Room {
 
 /// A point of linearisation.
 #[derive(Debug, Default)]
-struct Iterate {
-    state: State,
+pub(super) struct Iterate {
+    pub state: State,
     /// Its distance x − x⁻ from the predicted state.
     offset: Vec<f64>,
     /// P⁻¹ · offset, so that the prior's part of the cost is offset · pull, with no inverse needed.
@@ -76,12 +54,8 @@ fn set_sum(sum: &mut Vec<f64>, a: &[f64], share: f64, b: &[f64]) {
 }
 
 impl Update {
-    /// Returns false if there is no solution. The residuals are then those of the first linearisation.
-    pub(super) fn solve(&mut self, epoch: &Epoch<'_>, state: &State, prior: &Filter) -> bool {
-        self.moved = false;
-        if epoch.linear || !self.used.contains(&true) {
-            return self.solve_linearised(prior);
-        }
+    /// Returns whether it converges.
+    pub(super) fn solve_iterated(&mut self, epoch: &Epoch<'_>, state: &State, prior: &Filter) -> bool {
         let mut room = self.room.take().unwrap_or_default();
         let mut converged = self.iterate_from(epoch, (state, prior), &mut room);
         if converged
@@ -92,10 +66,6 @@ impl Update {
                 || self.iterate_from(epoch, (state, prior), &mut room);
         }
         self.room = Some(room);
-        if !converged {
-            self.moved = false;
-            self.solve_linearised(prior);
-        }
         converged
     }
 
@@ -115,32 +85,6 @@ impl Update {
             && (0..self.used.len()).all(is_usable)
             && self.iterate(epoch, prior, room)
             && self.whitened.statistic < before
-    }
-
-    /// Whether the equations as they arrived would determine a new direction.
-    pub(super) fn determines_more(&mut self, prior: &Filter) -> bool {
-        self.moved = false;
-        self.solve_linearised(prior) && !self.whitened.spent.is_empty()
-    }
-
-    /// The point of the last linearisation, given the predicted state.
-    pub(super) fn linearised_at<'a>(&'a self, state: &'a State) -> &'a State {
-        if self.moved { &self.iterate.state } else { state }
-    }
-
-    /// Whether the variances in `whitened` are those of the residuals as they arrived.
-    pub(super) fn has_variances(&self) -> bool {
-        !self.moved
-    }
-
-    fn solve_linearised(&mut self, prior: &Filter) -> bool {
-        let equations = if self.moved { &self.referred } else { &self.arrived };
-        self.filter.copy_from(prior);
-        if self.noise.factor(equations, &self.used).is_err() {
-            self.whitened.reset(equations.len());
-            return false;
-        }
-        self.filter.update(equations, &self.noise, &mut self.shift, &mut self.whitened, &mut self.scratch)
     }
 
     fn iterate_from(
@@ -281,68 +225,16 @@ impl Update {
         }
         usable
     }
-
-    /// The part of the statistic and of its degrees of freedom that the assumptions add. They come last.
-    pub(super) fn assumed(&self, epoch: &Epoch<'_>) -> (f64, usize) {
-        let last = (0..self.used.len()).rev().take_while(|&i| epoch.is_assumed(self.arrived.get(i).0.column));
-        let dof =
-            last.filter(|i| self.used[*i] && !self.whitened.spent.contains(i)).count().min(self.whitened.dof);
-        if dof == 0 && self.arrived.constraints().is_empty() {
-            return (0.0, 0);
-        }
-        // What a fixed constraint forbids the dynamics to do never happens, so its misclosure is no noise.
-        let layout = epoch.model.layout();
-        let is_restated =
-            |&i: &usize| layout.restates(&layout.constraints()[self.arrived.constraint_number(i)]);
-        let idle = self
-            .arrived
-            .fixed()
-            .filter(|i| self.used[*i] && epoch.dt.is_some() && !self.whitened.spent.contains(i));
-        let statistic =
-            self.whitened.rows().skip(self.whitened.dof - dof).fold(0.0, |sum, (e, _)| sum + e * e);
-        (statistic, (dof + idle.filter(is_restated).count()).min(self.whitened.dof))
-    }
-
-    /// The row and column of each observation in use, sorted.
-    pub(super) fn used_cells(&self) -> Vec<(usize, usize)> {
-        let used = self.arrived.iter().zip(&self.used).filter(|(_, used)| **used);
-        let mut cells: Vec<_> =
-            used.map(|((observation, _), _)| (observation.row, observation.column)).collect();
-        cells.sort_unstable();
-        cells
-    }
-
-    /// The equations that were solved, used or not, in the error of the predicted state.
-    pub(super) fn solved(&self) -> &Equations {
-        if self.moved { &self.referred } else { &self.arrived }
-    }
-
-    /// Makes the trial final. `shift` is then the whole way that the state has moved. With
-    /// `recentre`, the state takes the whole estimate.
-    pub(super) fn commit(
-        &mut self,
-        epoch: &Epoch<'_>,
-        recentre: bool,
-        state: &mut State,
-        filter: &mut Filter,
-    ) {
-        filter.swap(&mut self.filter);
-        if epoch.keeps_gains {
-            filter.gains(&self.whitened, &self.scratch, &mut self.gains);
-        }
-        filter.settle(recentre, !epoch.model.is_linear(), &mut self.shift);
-        if self.moved {
-            std::mem::swap(state, &mut self.iterate.state);
-            let rest = &mut self.iterate.pull;
-            set_sum(rest, &self.shift, -1.0, &self.iterate.offset);
-            state.correct(epoch.model, rest);
-        } else {
-            state.correct(epoch.model, &self.shift);
-        }
-    }
 }
 
 impl Iterate {
+    /// Moves the predicted `state` by `shift`, by way of this point, which is used up.
+    pub(super) fn lead(&mut self, state: &mut State, epoch: &Epoch<'_>, shift: &[f64]) {
+        std::mem::swap(state, &mut self.state);
+        self.offset.iter_mut().zip(shift).for_each(|(rest, shift)| *rest = shift - *rest);
+        state.correct(epoch.model, &self.offset);
+    }
+
     /// If so, and the step has led where it was meant to, another solve would only repeat the last.
     fn has_slopes_of(&self, other: &Self, prior: &Filter) -> bool {
         let is_same = |i: usize| {

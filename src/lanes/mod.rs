@@ -3,9 +3,16 @@
 //! Each lane is IEEE arithmetic in the order written. So all processors that fuse a multiplication with
 //! an addition give the same bits, and those that do not agree among themselves.
 
+mod baseline;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::stored::{Reader, Stored, Writer};
+pub(crate) use baseline::Baseline;
+#[cfg(target_arch = "x86_64")]
+pub(crate) use x86::run_on;
 
 pub(crate) const LANES: usize = 4;
 
@@ -125,134 +132,6 @@ macro_rules! vectorised {
     }};
 }
 pub(crate) use vectorised;
-
-/// Its bound makes the closure a mere `FnOnce`. Any other would be called through a shim that is not inlined.
-#[cfg(target_arch = "x86_64")]
-#[inline(always)]
-pub(crate) fn run_on<R>(cpu: pulp::x86::V3, work: impl FnOnce() -> R) -> R {
-    cpu.vectorize(work)
-}
-
-/// What every processor of the target has.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Baseline;
-
-impl Baseline {
-    #[cfg_attr(target_arch = "x86_64", inline(never))]
-    pub(crate) fn run<R>(self, work: impl FnOnce(Self) -> R) -> R {
-        work(self)
-    }
-
-    #[inline(always)]
-    fn each(lane: impl Fn(usize) -> f64) -> Lanes {
-        Lanes([lane(0), lane(1), lane(2), lane(3)])
-    }
-}
-
-impl Cpu for Baseline {
-    #[inline(always)]
-    fn splat(self, x: f64) -> Lanes {
-        Lanes([x; LANES])
-    }
-
-    #[inline(always)]
-    fn add(self, a: Lanes, b: Lanes) -> Lanes {
-        Self::each(|i| a.0[i] + b.0[i])
-    }
-
-    #[inline(always)]
-    fn mul(self, a: Lanes, b: Lanes) -> Lanes {
-        Self::each(|i| a.0[i] * b.0[i])
-    }
-
-    #[inline(always)]
-    fn div(self, a: Lanes, b: Lanes) -> Lanes {
-        Self::each(|i| a.0[i] / b.0[i])
-    }
-
-    #[inline(always)]
-    fn sqrt(self, a: Lanes) -> Lanes {
-        Self::each(|i| a.0[i].sqrt())
-    }
-
-    #[inline(always)]
-    fn add_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
-        // Without the instruction, `mul_add` is a slow call.
-        const FUSES: bool = cfg!(any(target_arch = "aarch64", target_feature = "fma"));
-        Self::each(|i| if FUSES { a.0[i].mul_add(b.0[i], sum.0[i]) } else { sum.0[i] + a.0[i] * b.0[i] })
-    }
-
-    #[inline(always)]
-    fn sub_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
-        self.add_product(sum, Self::each(|i| -a.0[i]), b)
-    }
-
-    #[inline(always)]
-    fn where_above(self, a: Lanes, b: Lanes, value: Lanes) -> Lanes {
-        Self::each(|i| if a.0[i] > b.0[i] { value.0[i] } else { 0.0 })
-    }
-
-    #[inline(always)]
-    fn is_zero(self, a: Lanes) -> bool {
-        a == Lanes::ZERO
-    }
-}
-
-/// AVX2 and FMA.
-#[cfg(target_arch = "x86_64")]
-mod x86 {
-    use pulp::cast;
-    use pulp::x86::V3;
-
-    use super::{Cpu, Lanes};
-
-    impl Cpu for V3 {
-        #[inline(always)]
-        fn splat(self, x: f64) -> Lanes {
-            cast(self.splat_f64x4(x))
-        }
-
-        #[inline(always)]
-        fn add(self, a: Lanes, b: Lanes) -> Lanes {
-            cast(self.add_f64x4(cast(a), cast(b)))
-        }
-
-        #[inline(always)]
-        fn mul(self, a: Lanes, b: Lanes) -> Lanes {
-            cast(self.mul_f64x4(cast(a), cast(b)))
-        }
-
-        #[inline(always)]
-        fn div(self, a: Lanes, b: Lanes) -> Lanes {
-            cast(self.div_f64x4(cast(a), cast(b)))
-        }
-
-        #[inline(always)]
-        fn sqrt(self, a: Lanes) -> Lanes {
-            cast(self.sqrt_f64x4(cast(a)))
-        }
-
-        #[inline(always)]
-        fn add_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
-            cast(self.mul_add_f64x4(cast(a), cast(b), cast(sum)))
-        }
-
-        #[inline(always)]
-        fn sub_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
-            cast(self.negate_mul_add_f64x4(cast(a), cast(b), cast(sum)))
-        }
-
-        #[inline(always)]
-        fn where_above(self, a: Lanes, b: Lanes, value: Lanes) -> Lanes {
-            cast(self.and_f64x4(cast(self.cmp_gt_f64x4(cast(a), cast(b))), cast(value)))
-        }
-
-        #[inline(always)]
-        fn is_zero(self, a: Lanes) -> bool {
-            self.avx._mm256_movemask_pd(cast(self.cmp_eq_f64x4(cast(a), cast(Lanes::ZERO)))) == 0b1111
-        }
-    }
-}
 
 #[cfg(test)]
 mod tests {
