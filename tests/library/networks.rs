@@ -271,8 +271,7 @@ fn many_blunders_in_a_large_network_are_all_found() {
     assert_eq!(Vec::from_iter((0..site.rows.len()).filter(|&row| found.observations[row].rejected)), spoilt);
 }
 
-/// From centimetres off, the second step is taken with the first factors. From the truth there is no need
-/// for it, and from metres off no use.
+/// From centimetres off, the second step is taken with the first factors. From metres off it is not.
 #[test]
 fn a_large_network_ends_in_one_place_from_any_start() {
     let found = [0.0, 0.05, 8.0].map(|off| {
