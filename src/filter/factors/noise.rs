@@ -2,13 +2,17 @@
 //!
 //! From the last column to the first, with s = aⱼ:
 //! d′ = d + w s²,  u′ = (d u + w s a)/d′,  a′ = a − s u,  w′ = w d/d′.
-//! This weighted mean is stable also where d grows by many orders.
+//! This weighted mean is stable also where d grows by many orders. Where it grows little, so is the
+//! shorter u′ = u + (w s/d′) a′.
 
 use bytemuck::Zeroable;
 
 use super::{BATCH, Block, Factors};
 use crate::equation::SparseRows;
 use crate::lanes::{Cpu, LANES, Lanes};
+
+/// While each w keeps this share, so has each d/d′, and the shorter form loses at most two bits.
+const GENTLE: f64 = 0.25;
 
 /// One panel's rows of each vector.
 type Vectors = [Lanes; BATCH];
@@ -63,6 +67,7 @@ impl Factors {
         mixes: &mut [Mix],
     ) {
         let (panels, mut found, mut swept) = (self.panels(), 0, 0);
+        let floors = weights.map(|weight| GENTLE * weight);
         for p in (0..vectors.len()).rev() {
             let (above, own) = self.u[..(p + 1) * panels].split_at_mut(p * panels);
             let own = &mut own[..panels];
@@ -70,11 +75,15 @@ impl Factors {
             if swept == 0 && found > 0 && p > 0 {
                 // The panel above goes along, and will be left with this one's mixes.
                 let mut both = [carried, vectors[p - 1]];
-                sweep(cpu, [own, &mut above[(p - 1) * panels..][..panels]], &mixes[..found], &mut both);
+                let pair = [&mut *own, &mut above[(p - 1) * panels..][..panels]];
+                match weights.iter().zip(floors).all(|(&weight, floor)| weight >= floor) {
+                    true => sweep::<2, true>(cpu, pair, &mixes[..found], &mut both),
+                    false => sweep::<2, false>(cpu, pair, &mixes[..found], &mut both),
+                }
                 ([carried, vectors[p - 1]], swept) = (both, found);
             } else {
                 let rest = &mixes[std::mem::take(&mut swept)..found];
-                sweep(cpu, [own], rest, std::array::from_mut(&mut carried));
+                sweep::<1, false>(cpu, [own], rest, std::array::from_mut(&mut carried));
             }
             let mut corner = Corner { u: &mut own[p], d: &mut self.d[p], carried, weights: &mut weights };
             found += corner.eliminate::<3>(cpu, p, &mut mixes[found]);
@@ -86,7 +95,7 @@ impl Factors {
 }
 
 #[inline(always)]
-fn sweep<const N: usize>(
+fn sweep<const N: usize, const IS_GENTLE: bool>(
     cpu: impl Cpu,
     panels: [&mut [Block]; N],
     mixes: &[Mix],
@@ -99,7 +108,13 @@ fn sweep<const N: usize>(
         }
         for k in 0..BATCH {
             for (u, vectors) in columns.iter_mut().zip(&mut *vectors) {
-                (*u, vectors[k]) = mixed(cpu, (*u, vectors[k]), [kept.0[k], taken.0[k], entry.0[k]]);
+                let a = &mut vectors[k];
+                if IS_GENTLE {
+                    *a = cpu.sub_product(*a, cpu.splat(entry.0[k]), *u);
+                    *u = cpu.add_scaled(*u, taken.0[k], *a);
+                } else {
+                    (*u, *a) = mixed(cpu, (*u, *a), [kept.0[k], taken.0[k], entry.0[k]]);
+                }
             }
         }
         for n in 0..N {

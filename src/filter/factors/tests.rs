@@ -59,7 +59,8 @@ fn the_time_update_gives_phi_p_phi_plus_q() {
             phi.set_row(i, &dense(n, &row).transpose());
         }
         for _ in 0..rng.random_range(0..10) {
-            let (variance, direction) = (rng.random_range(0.1..2.0), random_terms(0..n, &mut rng));
+            let size = [1e-3, 1.0][case / 2 % 2];
+            let (variance, direction) = (size * rng.random_range(0.1..2.0), random_terms(0..n, &mut rng));
             motion.noise(variance, &direction);
             q.ger(variance, &dense(n, &direction), &dense(n, &direction), 1.0);
         }
@@ -70,6 +71,16 @@ fn the_time_update_gives_phi_p_phi_plus_q() {
         });
         assert_near(product(&factors), &expected);
     }
+}
+
+/// After a noise on the last parameter that is 10³⁰ times its variance, it says next to nothing of the others:
+/// with U all ones, its column is d/d′.
+#[test]
+fn a_vast_noise_leaves_the_small_entries_their_digits() {
+    let (mut factors, mut motion) = (Factors::from_fn(&[1.0; 16], |_, _| 1.0), Motion::default());
+    motion.noise(1e30, &[(15, 1.0)]);
+    assert!(factors.advance(&motion, &mut Work::default()));
+    assert!((0..15).all(|i| (factors.entry(i, 15) * 1e30 - 1.0).abs() < 1e-14));
 }
 
 #[test]
