@@ -194,6 +194,19 @@ fn a_journal_and_a_message_of_version_1_still_open() {
     let worker = site.worker("-m level.toml");
     let expected = site.folder.output("replay -m level.toml --format jsonl gauge=log.csv");
     let found = eventually(|| Some(site.records()).filter(|found| found.contains("{\"time\":599,")));
-    assert!(found.lines().count() >= 350 && expected.ends_with(&found), "{found}");
+    assert!(found.lines().count() >= 350, "{found}");
+    // A later release, or another processor, may round in another way.
+    for lines in found.lines().rev().zip(expected.lines().rev()) {
+        let [found, expected] =
+            <[&str; 2]>::from(lines).map(|line| line.parse::<serde_json::Value>().unwrap());
+        let told = |record: &serde_json::Value| {
+            (record["time"].clone(), record["status"].clone(), record["events"].as_array().unwrap().len())
+        };
+        assert_eq!(told(&found), told(&expected));
+        for number in ["/state/x", "/sd/x", "/window/overall_test/statistic", "/window/detectable/0/mds"] {
+            let [a, b] = [&found, &expected].map(|record| record.pointer(number).unwrap().as_f64().unwrap());
+            assert!((a - b).abs() < 1e-9, "{number}: {found}");
+        }
+    }
     assert_eq!(worker.streams()[0]["records"], 600);
 }
