@@ -204,8 +204,8 @@ fn a_journal_and_a_message_of_version_1_still_open() {
         };
         assert_eq!(told(&found), told(&expected));
         for number in ["/state/x", "/sd/x", "/window/overall_test/statistic", "/window/detectable/0/mds"] {
-            let [a, b] = [&found, &expected].map(|record| record.pointer(number).unwrap().as_f64().unwrap());
-            assert!((a - b).abs() < 1e-9, "{number}: {found}");
+            let [a, b] = [&found, &expected].map(|record| record.pointer(number).unwrap().as_f64());
+            assert!(a.zip(b).map_or(a == b, |(a, b)| (a - b).abs() < 1e-9), "{number}: {found}");
         }
     }
     assert_eq!(worker.streams()[0]["records"], 600);
