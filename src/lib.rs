@@ -39,6 +39,8 @@
 
 mod adjust;
 mod batch;
+#[cfg(feature = "cli")]
+mod cli;
 #[cfg(feature = "daemon")]
 mod daemon;
 mod design;
@@ -50,6 +52,7 @@ mod estimator;
 mod filter;
 mod format;
 mod grid;
+mod input;
 mod lanes;
 mod model;
 mod network;
@@ -71,6 +74,9 @@ pub use adjust::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
     Verdict,
 };
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::run_program;
 #[cfg(feature = "daemon")]
 pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outlet, Profile, StreamState};
 #[cfg(feature = "nats")]
@@ -79,14 +85,12 @@ pub use design::{
     Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
     ProposalKind, SteadyState, Trend, Weakness,
 };
-pub use engine::{Engine, Input, Output};
+pub use engine::{Engine, Output};
 pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
-pub use error::Error;
+pub use error::{Error, Reason};
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use format::{Cadence, Decoder, Draft, RowTable, StateTable, TimeScale};
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub use model::read_toml;
+pub use format::{Cadence, Decoder, RowTable, StateTable, TimeScale};
+pub use input::Input;
 pub use model::{Limit, Setup};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, ParallelEngine, Source};
@@ -97,6 +101,7 @@ pub use record::{
 #[cfg(feature = "report")]
 pub use report::ReplayPage;
 pub use simulate::{Fault, Sample, Scenario, Simulator};
+pub use table::{DateOrder, DecimalMark, Dialect};
 pub use tune::{TunedSetting, Tuner, Tuning, Whiteness};
 
 #[cfg(doctest)]

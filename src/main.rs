@@ -1,11 +1,9 @@
-//! The `seqadj` program. It uses only what the library makes public.
-
-mod cli;
+//! The `seqadj` program.
 
 /// A daemon allocates on one thread and frees on another, which the system's allocator does slowly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cli::main()
+    seqadj::run_program()
 }

@@ -69,7 +69,7 @@ impl<'a> Run<'a> {
     /// The solution of the equations as they are linearised at the run's state, which stays.
     pub(crate) fn solve_linearised(&mut self) -> Result<Solution, Error> {
         let linear = Linearised::new(self.problem, &self.state, &self.used, &self.weighting)
-            .map_err(|(unfit, equations)| Error::Input(unfit.explain(self.problem, &equations)))?;
+            .map_err(|(unfit, equations)| Error::input(unfit.explain(self.problem, &equations)))?;
         let datum = self.problem.datum(&self.state, &linear.equations, &self.used);
         self.solve(linear, datum)
     }
@@ -155,12 +155,12 @@ impl<'a> Run<'a> {
     fn solve(&mut self, linear: Linearised, datum: Datum) -> Result<Solution, Error> {
         let n = self.problem.unknowns();
         if datum.motions.len() > LARGEST_DEFECT {
-            return Err(Error::Input("the network falls into too many parts that each need a datum".into()));
+            return Err(Error::input("the network falls into too many parts that each need a datum".into()));
         }
         let known = self.structure.take().filter(|structure| structure.fits(n, &linear.rows));
         let structure = known.or_else(|| Structure::new(n, &linear.rows).map(Rc::new));
         let structure =
-            structure.ok_or_else(|| Error::Input("the problem is too large for the memory".into()))?;
+            structure.ok_or_else(|| Error::input("the problem is too large for the memory".into()))?;
         let (sizes, mut ridge) = (column_sizes(&linear.rows, n), vec![0.0; n]);
         datum.pins.iter().for_each(|&pin| ridge[pin] = if sizes[pin] > 0.0 { sizes[pin] } else { 1.0 });
         let factor = Factor::new(self.structure.insert(structure), &linear.rows, &ridge, self.rotates);

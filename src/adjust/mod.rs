@@ -105,11 +105,6 @@ impl Adjuster {
         Ok(Self::of(Data::Gama(Box::new(survey)), Arc::default(), warnings))
     }
 
-    /// Whether an input that begins with these bytes is XML, and so is one for [`from_gama`](Self::from_gama).
-    pub fn is_gama(bytes: &[u8]) -> bool {
-        gama::recognises(bytes)
-    }
-
     fn of(data: Data, method: Arc<BMethod>, warnings: Vec<String>) -> Self {
         let (snoops, reweights, variance_is_unknown, tests_all_groups) = Default::default();
         Self {

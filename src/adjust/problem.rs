@@ -42,7 +42,7 @@ pub(crate) trait Problem {
                 listed(others.iter().map(|&j| self.describe(equations, j).id))
             ),
         };
-        Error::Model(format!("constraint {}: {cause}", self.describe(equations, i)))
+        Error::model(format!("constraint {}: {cause}", self.describe(equations, i)))
     }
 }
 

@@ -26,10 +26,10 @@ pub(super) fn adjust(
     options: &Options,
     warnings: &mut Vec<String>,
 ) -> Result<Adjustment, Error> {
-    let first = rows.first().ok_or_else(|| Error::Input("the input has no row to adjust".into()))?;
+    let first = rows.first().ok_or_else(|| Error::input("the input has no row to adjust".into()))?;
     if setup.moves(first) {
         let cause = "an adjustment has one value for each parameter, but these have dynamics";
-        return Err(Error::Model(format!(
+        return Err(Error::model(format!(
             "{cause}; `seqadj replay --smooth` gives their values from the whole log"
         )));
     }
@@ -41,11 +41,11 @@ pub(super) fn adjust(
         run.weighting.leave_out(&equations, &run.used);
         if !run.used[equations.observations()].contains(&true) {
             warnings.extend(table.refusals(&equations, &run.used));
-            return Err(Error::Input("the input has no usable observation".into()));
+            return Err(Error::input("the input has no usable observation".into()));
         }
         run.used[equations.constraints()].fill(true);
         let Ok(outcome) = run.adjust(options)? else {
-            return Err(Error::Input("the system is singular".into()));
+            return Err(Error::input("the system is singular".into()));
         };
         table.evaluate(&run.state, &mut equations);
         let usable = equations.screen().0;
@@ -82,7 +82,7 @@ impl<'a> Table<'a> {
         let (table, mut equations) = (Table { setup, model, rows, priors }, Equations::default());
         table.evaluate(&start, &mut equations);
         if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
-            return Err(Error::Model("the model gave an index that its layout does not declare".into()));
+            return Err(Error::model("the model gave an index that its layout does not declare".into()));
         }
         Ok((table, start, equations))
     }

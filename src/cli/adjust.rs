@@ -1,12 +1,11 @@
 //! `adjust`.
 
-use seqadj::{Adjuster, Adjustment, Error, Setup};
-
 use super::args::Adjust;
 use super::inputs;
 use super::output::SideFile;
 use super::report;
 use super::whole::{self, Reader};
+use crate::{Adjuster, Adjustment, Error, Setup};
 
 /// Returns whether it converged.
 pub fn run(args: &Adjust) -> Result<bool, Error> {
@@ -18,7 +17,7 @@ pub fn run(args: &Adjust) -> Result<bool, Error> {
     whole::warn(&adjustment.warnings);
     let mut in_use = inputs::in_use(whole.model.as_deref(), &setup, Some(logs));
     if let Some(path) = args.points.as_deref().filter(|_| adjustment.converged) {
-        let text = adjustment.points_file().ok_or_else(|| Error::Input("--points needs a network".into()))?;
+        let text = adjustment.points_file().ok_or_else(|| Error::input("--points needs a network".into()))?;
         SideFile::open("--points", path, false, &in_use)?.write_whole(&text)?;
         in_use.push(path.into());
     }

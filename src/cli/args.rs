@@ -3,17 +3,19 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use seqadj::Time;
 use serde::Deserialize;
 
 use super::nats::Nats;
 use super::serve::{self, Serve};
+use super::spelling::Spelling;
+use crate::Time;
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
 #[command(
     version,
-    after_help = "Exit status: 0 done; 1 verify disagrees, or adjust does not converge; 2 wrong usage, or input that cannot be used."
+    name = "seqadj",
+    after_help = "Examples:\n  seqadj demo\n  seqadj replay drive.nmea > states.csv\n\nExit status: 0 done; 1 verify disagrees, or adjust does not converge; 2 wrong usage, or input that cannot be used."
 )]
 pub struct Arguments {
     #[command(subcommand)]
@@ -60,9 +62,18 @@ pub enum Command {
     Convert(Convert),
     /// Print a commented model file, or settings for serve, to start from
     Init(Init),
+    /// Print a script with which a shell completes commands and flags
+    #[command(
+        after_help = "Example:\n  seqadj completions bash > ~/.local/share/bash-completion/completions/seqadj"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj demo --report demo.html")]
 pub struct Demo {
     /// Seeds the drive and its noise
     #[arg(long, default_value_t = 1)]
@@ -76,6 +87,9 @@ pub struct Demo {
 }
 
 #[derive(Debug, Args)]
+#[command(
+    after_help = "Examples:\n  seqadj replay drive.nmea --events events.jsonl > states.csv\n  seqadj replay -m station pier.csv.gz --column east=dE:mm --dates dmy"
+)]
 pub struct Replay {
     #[command(flatten)]
     pub estimation: Estimation,
@@ -132,11 +146,13 @@ pub struct Backup {
 }
 
 #[derive(Debug, Args)]
-#[command(after_help = "Example:\n  seqadj send --to tcp://127.0.0.1:9000 --speed 10 rehearsal=pier-3.csv")]
+#[command(
+    after_help = "Example:\n  seqadj send --connect tcp://127.0.0.1:9000 --speed 10 rehearsal=pier-3.csv"
+)]
 pub struct Send {
-    /// tcp://HOST:PORT or udp://HOST:PORT
+    /// Dial tcp://HOST:PORT, or send to udp://HOST:PORT
     #[arg(long, value_name = "URL", required_unless_present = "nats", conflicts_with = "nats")]
-    pub to: Option<String>,
+    pub connect: Option<String>,
     /// Go this many times as fast as the time stamps; inf does not wait
     #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = speed)]
     pub speed: f64,
@@ -150,6 +166,7 @@ pub struct Send {
 }
 
 #[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj verify -m cart.toml cart.csv")]
 pub struct Verify {
     #[command(flatten)]
     pub estimation: Estimation,
@@ -165,6 +182,9 @@ pub struct Verify {
 
 #[derive(Debug, Args)]
 #[command(mut_arg("inputs", |arg| arg.help("Tables of observations, or one GNU Gama file; - is standard input")))]
+#[command(
+    after_help = "Examples:\n  seqadj adjust -m traverse.toml traverse.csv --snoop --report traverse.html\n  seqadj adjust net.gkf --json"
+)]
 pub struct Adjust {
     #[command(flatten)]
     pub whole: Whole,
@@ -235,6 +255,7 @@ pub struct Whole {
 
 #[derive(Debug, Args)]
 #[command(mut_arg("no_adapt", |arg| arg.hide(true)))]
+#[command(after_help = "Example:\n  seqadj tune -m cart.toml cart.csv > fitted.toml")]
 pub struct Tune {
     #[command(flatten)]
     pub estimation: Estimation,
@@ -250,7 +271,7 @@ pub struct Tune {
 
 #[derive(Debug, Args)]
 #[command(
-    after_help = "A fault is NAME=SIZE@TIME, such as --slip east=0.01@300. Each flag may be given again."
+    after_help = "A fault is NAME=SIZE@TIME, such as --slip east=0.01@300. Each flag may be given again.\n\nExample:\n  seqadj simulate -m vehicle --outlier north=40@200 --truth truth.csv > drive.csv"
 )]
 pub struct Simulate {
     /// A model file, or a preset: vehicle, static or station
@@ -298,6 +319,7 @@ pub struct Simulate {
 }
 
 #[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj convert drive.nmea > drive.csv")]
 pub struct Convert {
     /// Read the columns of this model, and not those of the input
     #[arg(short, long, value_name = "M")]
@@ -307,6 +329,7 @@ pub struct Convert {
 }
 
 #[derive(Debug, Args)]
+#[command(after_help = "Example:\n  seqadj init formula > model.toml")]
 pub struct Init {
     /// A kind of model, a preset, or daemon for the settings of serve
     #[arg(value_parser = ["formula", "gnss", "ins", "network", "vehicle", "static", "station", "daemon"])]
@@ -328,12 +351,14 @@ pub struct Outputs {
 
 #[derive(Debug, Args)]
 pub struct Logs {
-    /// CSV, JSON Lines, NMEA 0183 or RTKLIB solutions, merged by time; - is standard input, NAME=INPUT names the stream, and INPUT@SCALE gives its time scale (utc, unix, gps, gps-week[:N], or a shift such as -0.2)
+    /// Tables, JSON Lines, NMEA 0183, RTKLIB solutions or station series, merged by time; - is standard input, NAME=INPUT names the stream, and INPUT@SCALE gives its time scale (utc, unix, gps, gps-week[:N], or a shift such as -0.2)
     #[arg(value_name = "INPUT", required = true)]
     pub inputs: Vec<PathBuf>,
     /// Stop at the first row or value that cannot be used
     #[arg(long)]
     pub strict: bool,
+    #[command(flatten)]
+    pub spelling: Spelling,
 }
 
 #[derive(Debug, Args)]

@@ -1,11 +1,11 @@
-//! `replay`, `convert` and `init`.
+//! `replay`, `convert`, `init` and `completions`.
 
 use std::path::Path;
 
-use seqadj::{Error, Feed, Input, RowTable, Setup};
+use clap::CommandFactory;
 use tokio_stream::StreamExt;
 
-use super::args::{Convert, Init, Logs, Replay};
+use super::args::{Arguments, Convert, Init, Logs, Replay};
 use super::console::Console;
 use super::inputs;
 use super::output::{self, Printer};
@@ -15,6 +15,7 @@ use super::serve;
 use super::smooth::Held;
 use super::spool::Spool;
 use super::summary::{self, count};
+use crate::{Error, Feed, Input, RowTable, Setup};
 
 pub async fn replay(
     Replay { estimation, logs, format, outputs, smooth, report }: Replay,
@@ -66,7 +67,7 @@ pub async fn each_input(
         take(None)?;
     }
     if rows == 0 {
-        return Err(Error::Input("the input holds no row that can be read, or no valid fix".into()));
+        return Err(Error::input("the input holds no row that can be read, or no valid fix".into()));
     }
     Ok((rows, bad_rows))
 }
@@ -74,7 +75,7 @@ pub async fn each_input(
 pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
     let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), Spool::start()?);
     let write = |input: Option<Input>| match input {
-        Some(Input::Row(row)) => out.add(|draft| table.write(&row, draft)),
+        Some(Input::Row(row)) => out.add(|draft| table.draft(&row, draft)),
         Some(_) => Ok(()),
         None => out.send(),
     };
@@ -86,5 +87,11 @@ pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
 
 pub fn init(Init { kind }: &Init) -> Result<(), Error> {
     let template = if kind == "daemon" { Some(serve::TEMPLATE) } else { Setup::template(kind) };
-    output::print(template.ok_or_else(|| Error::Model(format!("there is no kind {kind:?}")))?)
+    output::print(template.ok_or_else(|| Error::model(format!("there is no kind {kind:?}")))?)
+}
+
+pub fn completions(shell: clap_complete::Shell) -> Result<(), Error> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "seqadj", &mut script);
+    output::print(String::from_utf8_lossy(&script))
 }

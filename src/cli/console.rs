@@ -6,9 +6,9 @@ use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use seqadj::{Error, Event, EventKind, Output};
 
 use super::output::Sink;
+use crate::{Error, Event, EventKind, Output};
 
 /// So many warnings of one kind are shown in each window of time.
 const SHOWN: u64 = 10;
@@ -61,7 +61,6 @@ impl Console {
             Output::Record(record) => sink.record(record)?,
             Output::Event(event) => sink.event(event).map(|()| self.event(event))?,
             Output::Notice(notice) => self.notice(notice),
-            _ => {}
         }
         Ok(())
     }

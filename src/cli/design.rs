@@ -1,11 +1,10 @@
 //! `design`.
 
-use seqadj::{Designer, Error, Setup};
-
 use super::args::Design;
 use super::inputs;
 use super::report;
 use super::whole::{self, Reader};
+use crate::{Designer, Error, Setup};
 
 pub fn run(args: &Design) -> Result<(), Error> {
     let Design { whole, logs, .. } = args;
@@ -22,12 +21,12 @@ pub fn run(args: &Design) -> Result<(), Error> {
     whole::print(whole, &design)
 }
 
-fn solve(args: &Design, setup: &Setup, reader: &mut Reader<'_>) -> Result<seqadj::Design, Error> {
+fn solve(args: &Design, setup: &Setup, reader: &mut Reader<'_>) -> Result<crate::Design, Error> {
     let mut designer = Designer::new(setup);
     match reader.read((setup, true), &mut |row| designer.push(row))? {
         Some((name, bytes)) => designer = Designer::from_gama(&name, &bytes)?,
         None if reader.rows == 0 && !args.logs.inputs.is_empty() => {
-            return Err(Error::Input("the plan has no usable row".into()));
+            return Err(Error::input("the plan has no usable row".into()));
         }
         None => {}
     }

@@ -1,11 +1,10 @@
 //! `export` and `backup`: what a daemon or a broker has stored.
 
-use seqadj::{Archive, Error, Excerpt, Row, RowTable};
-
 use super::args::{Backup, Export};
 use super::output::{Printer, Sink};
 use super::spool::Spool;
 use super::summary::count;
+use crate::{Archive, Error, Excerpt, Row, RowTable};
 
 pub async fn run(export: Export) -> Result<(), Error> {
     match export.nats.broker()? {
@@ -16,12 +15,12 @@ pub async fn run(export: Export) -> Result<(), Error> {
 }
 
 #[cfg(feature = "nats")]
-async fn from_broker(broker: &seqadj::Broker, export: Export) -> Result<(), Error> {
+async fn from_broker(broker: &crate::Broker, export: Export) -> Result<(), Error> {
     use std::io::Write;
 
     let Export { stream, from: None, to: None, records: Some(super::args::Format::Jsonl), .. } = export
     else {
-        return Err(Error::Input(
+        return Err(Error::input(
             "a broker keeps only results; give --records jsonl, and no --from or --to".into(),
         ));
     };
@@ -47,7 +46,7 @@ fn from_database(Export { data, stream, from, to, received, records, .. }: Expor
         printer.finish()?;
     } else {
         let (mut table, mut out) = (RowTable::new(false), Spool::start()?);
-        let write = |row: &Row| out.add(|draft| table.write(row, draft)).map(|()| written += 1);
+        let write = |row: &Row| out.add(|draft| table.draft(row, draft)).map(|()| written += 1);
         if received { archive.received(&excerpt, write) } else { archive.input(&excerpt, write) }?;
         out.finish()?;
     }
@@ -58,9 +57,9 @@ fn from_database(Export { data, stream, from, to, received, records, .. }: Expor
 fn only_stream(archive: &Archive) -> Result<String, Error> {
     const SHOWN: usize = 20;
     match &archive.streams()?[..] {
-        [] => Err(Error::Input("no stream is stored yet".into())),
+        [] => Err(Error::input("no stream is stored yet".into())),
         [only] => Ok(only.clone()),
-        all => Err(Error::Input(format!(
+        all => Err(Error::input(format!(
             "{} streams are stored; choose one with --stream, such as {:?}",
             all.len(),
             &all[..all.len().min(SHOWN)]

@@ -2,9 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use seqadj::{Engine, Error, Feed, FeedBuilder, Setup, Source, TimeScale};
-
 use super::args::{Estimation, Logs};
+use crate::{Engine, Error, Feed, FeedBuilder, Reason, Setup, Source, TimeScale};
 
 /// All input that needs no model file is fixes or pseudoranges.
 pub const DEFAULT_PRESET: &str = "vehicle";
@@ -21,7 +20,7 @@ pub fn setup_by(model: &Path, read: fn(&Path) -> Result<Setup, Error>) -> Result
     } else if model.exists() {
         read(model)
     } else {
-        Err(Error::Model(format!(
+        Err(Error::model(format!(
             "{name}: no such model file, and no preset ({})",
             Setup::PRESETS.join(", ")
         )))
@@ -64,12 +63,9 @@ impl Estimation {
 
     /// Adds the way out to an error that comes of having no model.
     pub fn advise(&self, error: Error) -> Error {
+        let advice = "\nWithout --model only position fixes and pseudoranges are read. `seqadj init ins` prints a model file for an IMU, and `seqadj init formula` one for other data.";
         match error {
-            Error::Input(cause) if self.model.is_none() && cause.contains("the model") => {
-                Error::Input(format!(
-                    "{cause}\nWithout --model only position fixes and pseudoranges are read. `seqadj init ins` prints a model file for an IMU, and `seqadj init formula` one for other data."
-                ))
-            }
+            Error::Columns(reason) if self.model.is_none() => Error::Columns(reason.followed_by(advice)),
             error => error,
         }
     }
@@ -103,7 +99,7 @@ impl<'a> Typed<'a> {
 
     pub fn time_scale(&self) -> Result<TimeScale, Error> {
         let scale = self.scale.map_or(Ok(TimeScale::default()), str::parse);
-        scale.map_err(|error| Error::Input(format!("{}: {error}", self.place.display())))
+        scale.map_err(|error| Error::Input(Reason::of(self.place.display(), error)))
     }
 
     fn describe(&self, source: Source) -> Result<Source, Error> {
@@ -134,11 +130,12 @@ impl Logs {
     pub async fn feed(&self, builder: FeedBuilder) -> Result<Feed, Error> {
         let is_stdin = |path: &Path| path.as_os_str() == "-";
         if self.each().filter(|input| is_stdin(input.place)).count() > 1 {
-            return Err(Error::Input("standard input can be given only once".into()));
+            return Err(Error::input("standard input can be given only once".into()));
         }
+        let dialect = self.spelling.dialect()?;
         let add = |builder: FeedBuilder, input: Typed<'_>| {
             let source = if is_stdin(input.place) { Source::stdin() } else { Source::file(input.place) };
-            input.describe(source).map(|source| builder.source(source))
+            input.describe(source.with_dialect(dialect.clone())).map(|source| builder.source(source))
         };
         self.each().try_fold(builder, add)?.replay().await
     }

@@ -18,6 +18,7 @@ mod serve;
 mod signals;
 mod simulate;
 mod smooth;
+mod spelling;
 mod spool;
 mod summary;
 mod track;
@@ -29,11 +30,13 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use seqadj::Error;
 
 use args::{Arguments, Command};
 
-pub fn main() -> ExitCode {
+use crate::Error;
+
+/// The `seqadj` program, for its `main` alone.
+pub fn run_program() -> ExitCode {
     let mut arguments = Arguments::parse();
     let read = match &mut arguments.command {
         Command::Serve(serve) => serve.complete(false),
@@ -80,6 +83,7 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Tune(args) => tune::run(args).await.map(|()| true)?,
         Command::Simulate(args) => simulate::run(args).map(|()| true)?,
         Command::Convert(args) => commands::convert(args).await.map(|()| true)?,
+        Command::Completions { shell } => commands::completions(shell).map(|()| true)?,
         Command::Init(args) => commands::init(&args).map(|()| true)?,
     };
     Ok(ExitCode::from(u8::from(!passed)))

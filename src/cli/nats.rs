@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use seqadj::Error;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::serve::values::{Size, Span};
+use crate::Error;
 
 #[derive(Debug, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -83,17 +83,17 @@ impl Nats {
         let has_files = credentials.is_some() || ca.is_some() || cert.is_some();
         let has_numbers = partitions.is_some() || replicas.is_some() || backlog.is_some() || lease.is_some();
         if cert.is_some() != key.is_some() {
-            Err(Error::Input("--nats-cert and --nats-key go together".into()))
+            Err(Error::input("--nats-cert and --nats-key go together".into()))
         } else if url.is_none() && (has_files || has_numbers) {
-            Err(Error::Input("there are settings for a broker, but no --nats URL".into()))
+            Err(Error::input("there are settings for a broker, but no --nats URL".into()))
         } else {
             Ok(url.as_deref())
         }
     }
 
     #[cfg(feature = "nats")]
-    pub fn broker(&self) -> Result<Option<seqadj::Broker>, Error> {
-        use seqadj::Broker;
+    pub fn broker(&self) -> Result<Option<crate::Broker>, Error> {
+        use crate::Broker;
         let Some(mut broker) = self.url()?.map(Broker::new).transpose()? else { return Ok(None) };
         broker = self.credentials.iter().fold(broker, Broker::with_credentials);
         broker = self.ca.iter().fold(broker, Broker::with_authority);
@@ -111,6 +111,6 @@ impl Nats {
     #[cfg(not(feature = "nats"))]
     pub fn broker(&self) -> Result<Option<std::convert::Infallible>, Error> {
         let cause = "this seqadj was built without a client for NATS; build it with --features nats";
-        self.url()?.map_or(Ok(None), |_| Err(Error::Input(cause.into())))
+        self.url()?.map_or(Ok(None), |_| Err(Error::input(cause.into())))
     }
 }

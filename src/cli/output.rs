@@ -5,12 +5,13 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use seqadj::{Cadence, Draft, Error, Event, Record, StateTable};
 use serde::Serialize;
 
 use super::args::{Format, Outputs};
 use super::spool::Spool;
 use super::track::TrackFile;
+use crate::format::Draft;
+use crate::{Cadence, Error, Event, Record, StateTable};
 
 pub const STDOUT: &str = "standard output";
 
@@ -62,11 +63,11 @@ impl SideFile {
     /// It refuses to write over one of the files `in_use`.
     pub fn open(flag: &str, path: &Path, append: bool, in_use: &[PathBuf]) -> Result<Self, Error> {
         if path.as_os_str() == "-" {
-            return Err(Error::Input(format!("{flag} needs a file, as standard output has the results")));
+            return Err(Error::input(format!("{flag} needs a file, as standard output has the results")));
         }
         let real = path.canonicalize().ok().filter(|real| real.is_file());
         if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
-            return Err(Error::Input(format!(
+            return Err(Error::input(format!(
                 "{}: {flag} would write into an input or another output; choose another file",
                 path.display()
             )));
@@ -138,7 +139,7 @@ impl Printer {
 
 fn spell(format: Option<Format>, table: &mut StateTable, record: &Record, draft: &mut Draft) {
     match format {
-        Some(Format::Csv) => table.write(record, draft),
+        Some(Format::Csv) => table.draft(record, draft),
         // Writing to memory cannot fail.
         Some(Format::Jsonl) => _ = json_line(record, draft),
         None => {}

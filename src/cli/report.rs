@@ -2,10 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use seqadj::{Engine, Error, Event, Record, ReplayPage, Setup};
-
 use super::args::Logs;
 use super::output::{SideFile, Sink};
+use crate::{Engine, Error, Event, Record, ReplayPage, Setup};
 
 /// The names of the inputs and of the model, without their folders.
 pub fn title(model: Option<&Path>, logs: &Logs) -> String {

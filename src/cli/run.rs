@@ -1,11 +1,11 @@
 //! Drives an engine from a feed.
 
-use seqadj::{Engine, Error, Event, EventKind, Feed, Input, Output, ParallelEngine, Setup};
 use tokio_stream::StreamExt;
 
 use super::args::{Estimation, Logs};
 use super::console::Console;
 use super::output::Sink;
+use crate::{Engine, Error, Event, EventKind, Feed, Input, Output, ParallelEngine, Setup};
 
 pub struct Run<'a, S> {
     pub sink: &'a mut S,
@@ -16,7 +16,7 @@ pub struct Run<'a, S> {
 /// The error with which `--strict` stops at an event.
 pub fn stop_at(event: &Event) -> Option<Error> {
     matches!(event.kind, EventKind::BadInput | EventKind::Late).then(|| {
-        Error::Input(format!("{}; stopped by --strict", event.to_string().trim_end_matches("; row skipped")))
+        Error::input(format!("{}; stopped by --strict", event.to_string().trim_end_matches("; row skipped")))
     })
 }
 
@@ -94,5 +94,5 @@ fn require_observations(engine: &Engine, is_inertial: bool) -> Result<(), Error>
     } else {
         "it holds no row with a value, no valid fix, or never enough satellites to start from; `seqadj convert` shows what is read"
     };
-    Err(Error::Input(format!("the input has no usable observation: {advice}")))
+    Err(Error::input(format!("the input has no usable observation: {advice}")))
 }

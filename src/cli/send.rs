@@ -4,11 +4,11 @@ use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream, ToSocketAddrs, UdpSocket};
 use std::time::{Duration, Instant};
 
-use seqadj::{Draft, Error, Input, RowTable, Time};
-
 use super::args::Send;
 use super::commands::each_input;
 use super::summary::count;
+use crate::format::Draft;
+use crate::{Error, Input, RowTable, Time};
 
 /// Bytes that are gathered while nothing is waited for.
 const FULL: usize = 32 << 10;
@@ -63,18 +63,20 @@ enum Outlet {
         draft: Draft,
     },
     #[cfg(feature = "nats")]
-    Broker(Box<seqadj::Publisher>, Vec<Input>),
+    Broker(Box<crate::Publisher>, Vec<Input>),
 }
 
 impl Outlet {
-    async fn open(Send { to, logs, nats, .. }: &Send) -> Result<Self, Error> {
+    async fn open(Send { connect, logs, nats, .. }: &Send) -> Result<Self, Error> {
         match nats.broker()? {
             #[cfg(feature = "nats")]
             Some(broker) => Ok(Self::Broker(broker.publisher().await?.into(), Vec::new())),
             None => {
-                let url = to.clone().unwrap_or_default();
+                let url = connect.clone().unwrap_or_default();
                 if url.contains('@') {
-                    return Err(Error::Input("--to takes no login; a broker is given with --nats".into()));
+                    return Err(Error::input(
+                        "--connect takes no login; a broker is given with --nats".into(),
+                    ));
                 }
                 let socket = Socket::dial(&url).map_err(|error| Error::io(&url, error))?;
                 Ok(Self::Socket {
@@ -89,7 +91,7 @@ impl Outlet {
 
     fn add(&mut self, input: Input) {
         match (self, input) {
-            (Self::Socket { table, draft, .. }, Input::Row(row)) => table.write(&row, draft),
+            (Self::Socket { table, draft, .. }, Input::Row(row)) => table.draft(&row, draft),
             #[cfg(feature = "nats")]
             (Self::Broker(_, inputs), input) => inputs.push(input),
             _ => {}

@@ -5,12 +5,12 @@ use std::io::{self, Write};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
-use seqadj::{Error, Fault, RowTable, Sample, Scenario, Time};
 
 use super::args::Simulate;
 use super::inputs;
 use super::output::SideFile;
 use super::spool::Spool;
+use crate::{Error, Fault, RowTable, Sample, Scenario, Time};
 
 pub fn run(args: Simulate) -> Result<(), Error> {
     let setup = inputs::setup(&args.model)?;
@@ -21,7 +21,7 @@ pub fn run(args: Simulate) -> Result<(), Error> {
     let scenario =
         args.set.iter().fold(scenario, |scenario, (name, values)| scenario.column(name, values.clone()));
     let mut simulator = scenario.simulate(&setup).map_err(|error| {
-        Error::Input(format!(
+        Error::input(format!(
             "{error}\n`seqadj simulate --help` tells how to give columns (--set) and faults."
         ))
     })?;
@@ -31,7 +31,7 @@ pub fn run(args: Simulate) -> Result<(), Error> {
     let (mut table, mut out, mut end) = (RowTable::new(false), Spool::start()?, args.start);
     for epoch in 0..args.epochs.unwrap_or(epochs) {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
-        sample.row.iter().try_for_each(|row| out.add(|draft| table.write(row, draft)))?;
+        sample.row.iter().try_for_each(|row| out.add(|draft| table.draft(row, draft)))?;
         truth.iter_mut().try_for_each(|truth| truth.write(|file| write_truth(&sample, epoch == 0, file)))?;
         end = sample.time;
     }

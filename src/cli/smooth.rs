@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use seqadj::{Engine, Error, Event, Record};
-
 use super::output::Sink;
+use crate::{Engine, Error, Event, Record};
 
 /// Holds the records back until the log has ended. Events go out at once.
 pub struct Held<'a> {

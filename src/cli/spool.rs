@@ -4,9 +4,9 @@ use std::io::{self, Write};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
-use seqadj::{Draft, Error};
-
 use super::output::of_stdout;
+use crate::Error;
+use crate::format::Draft;
 
 /// Drafts that may wait. Beyond them, a slow reader holds up the estimator.
 const QUEUE: usize = 4;

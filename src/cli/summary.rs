@@ -3,9 +3,8 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use seqadj::{Engine, Record, Summary};
-
 use super::logging;
+use crate::{Engine, Record, Summary};
 
 /// With more streams, the rest are only added up.
 const MOST_STREAMS: usize = 10;

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use seqadj::{Cadence, Error, Record, Time};
 use serde_json::json;
 
 use super::output::SideFile;
+use crate::{Cadence, Error, Record, Time};
 
 /// The points that are held in memory. Beyond them, each stream's line is written, and a new one begun.
 const MOST_POINTS: usize = 100_000;
@@ -41,7 +41,7 @@ impl TrackFile {
             Some("geojson" | "json") => (Form::GeoJson, r#"{"type":"FeatureCollection","features":["#),
             Some("gpx") => (Form::Gpx, GPX_HEAD),
             _ => {
-                return Err(Error::Input(format!(
+                return Err(Error::input(format!(
                     "{}: the name of a track must end in .geojson or .gpx",
                     path.display()
                 )));

@@ -1,13 +1,12 @@
 //! `tune`.
 
-use seqadj::{Error, Tuner};
-
 use super::args::Tune;
 use super::{output, summary};
+use crate::{Error, Tuner};
 
 pub async fn run(Tune { estimation, logs, hold, epochs }: Tune) -> Result<(), Error> {
     if estimation.no_adapt {
-        return Err(Error::Input("tune always leaves outliers out, and takes no --no-adapt".into()));
+        return Err(Error::input("tune always leaves outliers out, and takes no --no-adapt".into()));
     }
     let tuner = Tuner::new(&estimation.setup()?)?.with_epochs(epochs);
     let tuner = hold.iter().try_fold(tuner, |tuner, name| tuner.hold(name))?;

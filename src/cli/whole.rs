@@ -5,16 +5,21 @@ use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 
-use seqadj::{Adjuster, Decoder, Error, Input, Row, Setup};
 use serde::Serialize;
 
 use super::args::{Logs, Whole};
 use super::inputs::Typed;
 use super::output;
 use super::run::stop_at;
+use crate::format::gama;
+use crate::{Decoder, Error, Input, Row, Setup};
 
 /// The warnings that are shown. The JSON has all of them.
 const SHOWN: usize = 20;
+/// An input with more is taken for a mistake.
+const MOST_WARNINGS: usize = 100_000;
+/// Bytes.
+const PIECE: usize = 1 << 16;
 
 pub fn warn(warnings: &[String]) {
     warnings.iter().take(SHOWN).for_each(|warning| tracing::warn!("{warning}"));
@@ -31,16 +36,50 @@ pub fn print(args: &Whole, result: &(impl Display + Serialize)) -> Result<(), Er
     output::json_line(result, &mut out).and_then(|()| out.flush()).map_err(output::of_stdout)
 }
 
-/// An input's name and bytes.
-fn bytes_of(path: &Path) -> Result<(String, Vec<u8>), Error> {
-    let (is_stdin, mut bytes) = (path.as_os_str() == "-", Vec::new());
-    let name = if is_stdin { "standard input".into() } else { path.display().to_string() };
-    let read = if is_stdin {
-        io::stdin().read_to_end(&mut bytes)
-    } else {
-        File::open(path).and_then(|mut file| file.read_to_end(&mut bytes))
-    };
-    read.map_err(|error| Error::io(&name, error)).map(|_| (name, bytes))
+/// An input that is read without the runtime.
+pub struct Opened {
+    pub name: String,
+    bytes: Box<dyn Read>,
+    /// What has been read, and not yet decoded.
+    piece: Vec<u8>,
+}
+
+impl Opened {
+    pub fn new(path: &Path) -> Result<Self, Error> {
+        let (name, bytes): (_, Box<dyn Read>) = match path.as_os_str() == "-" {
+            true => ("standard input".into(), Box::new(io::stdin())),
+            false => (
+                path.display().to_string(),
+                Box::new(File::open(path).map_err(|error| Error::io(path.display(), error))?),
+            ),
+        };
+        let mut opened = Self { name, bytes, piece: Vec::new() };
+        opened.read(PIECE).map(|()| opened)
+    }
+
+    fn read(&mut self, most: usize) -> Result<(), Error> {
+        let read = self.bytes.by_ref().take(most as u64).read_to_end(&mut self.piece);
+        read.map(drop).map_err(|error| Error::io(&self.name, error))
+    }
+
+    pub fn decode(
+        mut self,
+        mut decoder: Decoder,
+        mut take: impl FnMut(Input) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut inputs = Vec::new();
+        while !self.piece.is_empty() {
+            let mut rest = &self.piece[..];
+            while !rest.is_empty() {
+                decoder.push_some(&mut rest, &mut inputs)?;
+                inputs.drain(..).try_for_each(&mut take)?;
+            }
+            self.piece.clear();
+            self.read(PIECE)?;
+        }
+        decoder.finish(&mut inputs)?;
+        inputs.into_iter().try_for_each(take)
+    }
 }
 
 /// Takes the rows of one stream.
@@ -66,46 +105,29 @@ impl<'a> Reader<'a> {
     ) -> Result<Option<(String, Vec<u8>)>, Error> {
         let (logs, has_model) = (self.logs, self.args.model.is_some());
         for input in logs.each() {
-            let (name, bytes) = bytes_of(input.place)?;
-            if !Adjuster::is_gama(&bytes) {
-                let advice = "Without --model only a GNU Gama file or position fixes are read. `seqadj init network` prints a \
+            let mut opened = Opened::new(input.place)?;
+            let name = opened.name.clone();
+            if !gama::recognises(&opened.piece) {
+                let advice = "\nWithout --model only a GNU Gama file or position fixes are read. `seqadj init network` prints a \
                     model file for a survey, and `seqadj init formula` one for other data.";
-                let decoder = decoder(&name, &input, setup)?;
-                self.add(if is_plan { decoder.of_plan() } else { decoder }, &bytes, push).map_err(
-                    |error| match error {
-                        Error::Input(cause) if !has_model && cause.contains("the model") => {
-                            Error::Input(format!("{cause}\n{advice}"))
-                        }
-                        error => error,
-                    },
-                )?;
+                let decoder = decoder(&name, &input, setup)?.with_dialect(logs.spelling.dialect()?);
+                let decoder = if is_plan { decoder.of_plan() } else { decoder };
+                opened.decode(decoder, |input| self.take(input, push)).map_err(|error| match error {
+                    Error::Columns(reason) if !has_model => Error::Columns(reason.followed_by(advice)),
+                    error => error,
+                })?;
             } else if has_model || logs.inputs.len() > 1 {
-                return Err(Error::Input(format!(
+                return Err(Error::input(format!(
                     "{name}: a GNU Gama file stands alone, with no --model and no other input"
                 )));
             } else {
-                return Ok(Some((name, bytes)));
+                return opened.read(gama::LARGEST).map(|()| Some((name, opened.piece)));
             }
         }
         if !has_model {
             tracing::info!("model: preset static, chosen for fixes");
         }
         Ok(None)
-    }
-
-    fn add(
-        &mut self,
-        mut decoder: Decoder,
-        bytes: &[u8],
-        push: &mut dyn FnMut(Row) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut inputs = Vec::new();
-        for piece in bytes.chunks(1 << 16) {
-            decoder.push(piece, &mut inputs)?;
-            inputs.drain(..).try_for_each(|input| self.take(input, push))?;
-        }
-        decoder.finish(&mut inputs)?;
-        inputs.into_iter().try_for_each(|input| self.take(input, push))
     }
 
     fn take(&mut self, input: Input, push: &mut dyn FnMut(Row) -> Result<(), Error>) -> Result<(), Error> {
@@ -121,13 +143,13 @@ impl<'a> Reader<'a> {
                 if self.stream.get_or_insert_with(|| row.stream().map(String::from)).as_deref()
                     != row.stream()
                 {
-                    return Err(Error::Input(
+                    return Err(Error::input(
                         "the input has several streams; choose one with --stream".into(),
                     ));
                 }
                 match push(row) {
                     Err(error) if strict => {
-                        return Err(Error::Input(format!("{error}; stopped by --strict")));
+                        return Err(Error::input(format!("{error}; stopped by --strict")));
                     }
                     Err(error) => self.warnings.push(format!("{error}; row skipped")),
                     Ok(()) => self.rows += 1,
@@ -139,6 +161,9 @@ impl<'a> Reader<'a> {
             }
             Input::Notice(notice) => self.warnings.push(notice),
             _ => {}
+        }
+        if self.warnings.len() > MOST_WARNINGS {
+            return Err(Error::input(format!("more than {MOST_WARNINGS} rows cannot be read")));
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::{Alarm, Outlet, Profile};
 use crate::engine::Output;
 use crate::error::Error;
 use crate::pipeline::{Feed, FeedBuilder, Source};
+use crate::table::Dialect;
 
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
@@ -31,6 +32,7 @@ pub struct DaemonBuilder {
     pub(super) role: Role,
     pub(super) profiles: Vec<Profile>,
     pub(super) feed: FeedBuilder,
+    pub(super) dialect: Dialect,
     pub(super) folder: Option<PathBuf>,
     pub(super) keep: Duration,
     pub(super) max_size: Option<u64>,
@@ -49,6 +51,7 @@ impl DaemonBuilder {
             role: Role::Alone,
             profiles: vec![profile],
             feed: Feed::without_model(),
+            dialect: Dialect::default(),
             folder: None,
             keep: KEEP,
             max_size: None,
@@ -66,6 +69,12 @@ impl DaemonBuilder {
     /// If there is neither, its rows are refused.
     pub fn profile(mut self, profile: Profile) -> Self {
         self.profiles.push(profile);
+        self
+    }
+
+    /// Says what tables do not show themselves: those that come by HTTP or as a broker's text, and those of sources with no dialect.
+    pub fn dialect(mut self, dialect: Dialect) -> Self {
+        self.dialect = dialect;
         self
     }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::turn::Fate;
-use crate::engine::Input;
+use crate::input::Input;
 use crate::pipeline::link::Allowance;
 
 /// Commits lie at least this far apart unless the inbox is full, as each costs a flush of the disk.

@@ -135,7 +135,7 @@ impl Daemon {
         for server in &mut self.servers {
             let _ = tokio::time::timeout_at(deadline, server).await;
         }
-        let panicked = || Error::Model("the estimator has panicked; all that was shown is stored".into());
+        let panicked = || Error::model("the estimator has panicked; all that was shown is stored".into());
         let streams = ended.map_err(|_| panicked())??;
         (&mut self.pump).await.map_err(|_| panicked())?.map(|()| streams)
     }

@@ -13,8 +13,9 @@ use super::news::News;
 use super::profile::{DEFAULT, Profile, Profiles};
 use super::store::{Batch, Counters, Step, Store, Tally};
 use super::turn::{self, Fate, Share, Task, refusal};
-use crate::engine::{Input, MOST_STREAMS};
+use crate::engine::MOST_STREAMS;
 use crate::error::{Error, quoted};
+use crate::input::Input;
 
 /// Streams that began together fall due together. So that they do not hold up one commit, only so many
 /// get their checkpoint in it, unless they have waited for long.
@@ -81,7 +82,7 @@ impl Monitors {
 
     /// For a stream that raises an alarm even if it never comes.
     pub(super) fn expect(&mut self, name: &str) -> Result<(), Error> {
-        self.open(name).map(drop).map_err(|cause| Error::Model(format!("stream {}: {cause}", quoted(name))))
+        self.open(name).map(drop).map_err(|cause| Error::model(format!("stream {}: {cause}", quoted(name))))
     }
 
     /// Puts an input in its stream's queue.

@@ -102,7 +102,7 @@ impl Outlet {
                     continue;
                 };
                 let write = |record: &Record| match self.form {
-                    Form::Csv => table.write(record, &mut draft),
+                    Form::Csv => table.draft(record, &mut draft),
                     Form::Nmea if write_nmea(record, &mut text) => self.stream.clone_from(&news.stream),
                     Form::Nmea => {}
                     Form::JsonLines => {

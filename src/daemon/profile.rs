@@ -7,8 +7,9 @@ use super::clock::{self, Millis};
 use crate::engine::Rules;
 use crate::equation::Column;
 use crate::error::{Error, quoted};
-use crate::format::union;
+use crate::format::{Decoder, union};
 use crate::model::Setup;
+use crate::table::Dialect;
 use crate::text::matches;
 
 /// A model for some of a [`Daemon`](crate::Daemon)'s streams, with the settings of their alarms.
@@ -90,15 +91,27 @@ pub(super) const DEFAULT: &str = "default";
 pub(super) struct Profiles {
     /// The first that takes a stream gets it.
     pub all: Vec<Arc<Profile>>,
-    /// Those that inputs are read with.
+    pub reading: Reading,
+}
+
+/// How inputs are read.
+#[derive(Debug, Clone)]
+pub(super) struct Reading {
     pub columns: Arc<[Column]>,
+    pub dialect: Dialect,
+}
+
+impl Reading {
+    pub(super) fn decoder(&self, name: &str) -> Decoder {
+        Decoder::of_columns(name, Some(self.columns.clone())).with_dialect(self.dialect.clone())
+    }
 }
 
 impl Profiles {
-    pub(super) fn new(mut all: Vec<Profile>) -> Result<Self, Error> {
+    pub(super) fn new(mut all: Vec<Profile>, dialect: Dialect) -> Result<Self, Error> {
         if let Some(rate) = all.iter().map(|it| it.rejection_rate).find(|rate| !(*rate > 0.0 && *rate <= 1.0))
         {
-            return Err(Error::Model(format!(
+            return Err(Error::model(format!(
                 "the rejection rate must be above 0 and at most 1, not {rate}"
             )));
         }
@@ -107,7 +120,7 @@ impl Profiles {
             patterns.find(|it| it.is_empty() || it.strip_suffix('*').unwrap_or(it).contains('*'))
         {
             let pattern = quoted(pattern);
-            return Err(Error::Model(format!("streams {pattern}: give a name, or its beginning and then *")));
+            return Err(Error::model(format!("streams {pattern}: give a name, or its beginning and then *")));
         }
         all.sort_by_key(|profile| profile.patterns.is_empty());
         let columns = match all.split_first() {
@@ -118,7 +131,7 @@ impl Profiles {
             }
             _ => union(all.iter().map(|profile| profile.setup.columns()))?,
         };
-        Ok(Self { all: all.into_iter().map(Arc::new).collect(), columns })
+        Ok(Self { all: all.into_iter().map(Arc::new).collect(), reading: Reading { columns, dialect } })
     }
 
     /// The place of a stream's profile, or the reason why there can be no such stream.

@@ -33,7 +33,7 @@ pub(super) fn recover(monitors: &mut Monitors, store: &impl Past, start_afresh: 
         Ok(())
     })?;
     if !homeless.is_empty() {
-        return Err(Error::Model(format!(
+        return Err(Error::model(format!(
             "{store}: no model is set for the stored streams {}. Give them their model again; a stream that is no longer wanted can then be removed with DELETE /streams/NAME",
             listed(homeless)
         )));
@@ -42,7 +42,7 @@ pub(super) fn recover(monitors: &mut Monitors, store: &impl Past, start_afresh: 
         return Err(Error::ModelChanged(format!(
             "{store}: the model or its test settings have changed since the streams {} were stored; nothing was touched",
             listed(changed)
-        )));
+        ).into()));
     }
     let wanted = |stream: u64, id: u64| streams.get(&stream).is_some_and(|stream| id > stream.covers);
     store.each_unsaved_entry(wanted, |entry| {

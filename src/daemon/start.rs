@@ -49,8 +49,8 @@ impl DaemonBuilder {
     pub async fn start(mut self) -> Result<Daemon, Error> {
         self.http.map_or(Ok(()), |address| self.access.check(address))?;
         let kit = self.kit()?;
-        let (audience, stopping, columns) =
-            (kit.audience.clone(), kit.stopping.clone(), kit.profiles.columns.clone());
+        let (audience, stopping, reading) =
+            (kit.audience.clone(), kit.stopping.clone(), kit.profiles.reading.clone());
         let (launch, location, takes_rows) = self.prepare(kit).await?;
 
         let mut outlets = Vec::new();
@@ -62,7 +62,11 @@ impl DaemonBuilder {
             Some(address) => Some(bind(&address.to_string()).await?),
             None => None,
         };
-        (self.feed.columns, self.feed.is_endless) = (Some(columns.clone()), true);
+        (self.feed.columns, self.feed.is_endless) = (Some(reading.columns.clone()), true);
+        self.feed
+            .sources
+            .iter_mut()
+            .for_each(|source| _ = source.dialect.get_or_insert_with(|| reading.dialect.clone()));
         let feed = self.feed.live().await?;
         let job = blocking(launch).await?;
 
@@ -79,7 +83,7 @@ impl DaemonBuilder {
                 audience,
                 mailbox.clone(),
                 location,
-                takes_rows.then_some(columns),
+                takes_rows.then_some(reading),
             );
             servers.push(tokio::spawn(http::serve(listener, site, stopping.clone())));
         }
@@ -116,7 +120,7 @@ impl DaemonBuilder {
             ("alarm handler", self.on_alarm.take()),
         ];
         Ok(Kit {
-            profiles: Profiles::new(std::mem::take(&mut self.profiles))?,
+            profiles: Profiles::new(std::mem::take(&mut self.profiles), self.dialect.clone())?,
             audience: Audience::new(self.on_outputs.take()),
             takers: takers.into_iter().filter_map(|(name, taker)| Some((name, taker?))).collect(),
             stopping: CancellationToken::new(),
@@ -134,11 +138,11 @@ impl DaemonBuilder {
             Role::Gateway(_)
                 if self.folder.is_some() || !self.outlets.is_empty() || !kit.takers.is_empty() =>
             {
-                Err(Error::Input("a gateway has no data folder, outlets or takers of alarms".into()))
+                Err(Error::input("a gateway has no data folder, outlets or takers of alarms".into()))
             }
             #[cfg(feature = "nats")]
             Role::Worker(_) if self.folder.is_some() || !self.feed.sources.is_empty() => {
-                Err(Error::Input("a worker has no data folder and no sources".into()))
+                Err(Error::input("a worker has no data folder and no sources".into()))
             }
             #[cfg(feature = "nats")]
             Role::Gateway(broker) => {

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use super::monitor::Monitor;
 use super::news::{Item, News};
 use super::store::{Batch, Store};
-use crate::engine::Input;
 use crate::equation::Row;
 use crate::error::Error;
+use crate::input::Input;
 use crate::pipeline::helpers::{CORES, HELPERS};
 use crate::record::{Event, EventKind};
 

@@ -27,7 +27,7 @@ pub(super) fn taker(url: &str) -> Result<Taker, Error> {
     let is_web = |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some();
     let url = url.trim().parse().ok().filter(is_web);
     let url =
-        url.ok_or_else(|| Error::Input("the webhook is no URL that begins with http:// or https://".into()))?;
+        url.ok_or_else(|| Error::input("the webhook is no URL that begins with http:// or https://".into()))?;
     #[allow(
         deprecated,
         reason = "it lacks only post-quantum key exchange, and builds far faster than the other"

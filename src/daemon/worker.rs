@@ -12,8 +12,8 @@ use super::monitors::Monitors;
 use super::parcels::Parcels;
 use super::store::Store;
 use super::{StreamState, clock};
-use crate::engine::Input;
 use crate::error::Error;
+use crate::input::Input;
 
 /// Silences are looked for this often.
 const ROUND: Duration = Duration::from_millis(100);

@@ -83,7 +83,7 @@ fn positive(name: &str, value: f64) -> Result<Option<f64>, Error> {
     let is_usable = (1e-9..=1e12).contains(&value);
     is_usable
         .then_some(Some(value))
-        .ok_or_else(|| Error::Input(format!("the {name} must be from 1e-9 to 1e12, not {value}")))
+        .ok_or_else(|| Error::input(format!("the {name} must be from 1e-9 to 1e12, not {value}")))
 }
 
 impl Designer {
@@ -201,10 +201,10 @@ impl Designer {
                 })?;
                 steady::study(setup, rows, options)
             }
-            Plan::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::Input(
+            Plan::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::input(
                 "a network needs a plan: a table with the columns type, from and to".into(),
             )),
-            _ if is_timed => Err(Error::Input(
+            _ if is_timed => Err(Error::input(
                 "all points stand still, so there is no steady state; give some a [[motion]], or leave out the rate and the duration".into(),
             )),
             Plan::Network(_, collector, rows) => {

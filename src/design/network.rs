@@ -28,7 +28,7 @@ pub(super) fn study(survey: &Survey, options: &Options, warnings: &mut Vec<Strin
             let names = listed(IndexSet::<_>::from_iter(
                 net.each_sight().flat_map(|sight| sight.points()).map(|&point| survey.id(point)),
             ));
-            return Err(Error::Input(format!(
+            return Err(Error::input(format!(
                 "the plan determines nothing: what is left of it joins only the fixed points {names}"
             )));
         }
@@ -97,10 +97,10 @@ fn bends(net: &Net<'_>, id: &str) -> Result<Vec<(Arc<str>, Bends)>, Error> {
     let point = survey
         .points
         .get_index_of(id)
-        .ok_or_else(|| Error::Input(no_such("point", id, survey.points.keys().map(|id| &**id))))?;
+        .ok_or_else(|| Error::input(no_such("point", id, survey.points.keys().map(|id| &**id))))?;
     let touching = Vec::from_iter((0..net.sights.len()).filter(|&i| net.sight(i).points().contains(&point)));
     if touching.is_empty() {
-        return Err(Error::Input(format!(
+        return Err(Error::input(format!(
             "point {} takes no part in the plan, and so has no sensitivity",
             quoted(id)
         )));

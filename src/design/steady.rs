@@ -98,7 +98,7 @@ impl Cycle {
     /// The plan's first row gives the sds of the fixes, and further sensors.
     fn driven(setup: &Setup, row: &Row, rate: f64) -> Result<Self, Error> {
         if !(1.0 / LAP..=FASTEST_FIXES).contains(&rate) {
-            return Err(Error::Input(format!(
+            return Err(Error::input(format!(
                 "an IMU takes from one fix in {LAP} s to {FASTEST_FIXES} a second"
             )));
         }
@@ -185,7 +185,7 @@ impl Figures {
 
 pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<Design, Error> {
     if !options.points.is_empty() {
-        return Err(Error::Input(
+        return Err(Error::input(
             "a sensitivity is for parameters that stand still, and not for a steady state".into(),
         ));
     }
@@ -207,7 +207,7 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
         .round()
         .max(1.0);
     if cycles * count > LONGEST {
-        return Err(Error::Input(format!(
+        return Err(Error::input(format!(
             "that takes more than {LONGEST:e} epochs; give a shorter duration or a lower rate"
         )));
     }
@@ -232,7 +232,7 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     if figures.observations.is_empty() {
         let causes = estimator.record().into_iter().flat_map(Record::events).map(ToString::to_string);
         return Err(
-            Error::Input("the plan has no usable observation".into()).with_warnings(&Vec::from_iter(causes))
+            Error::input("the plan has no usable observation".into()).with_warnings(&Vec::from_iter(causes))
         );
     } else if !figures.sds.is_empty() && figures.sds.values().all(|sd| sd.is_infinite()) {
         return Err(determines_nothing(figures.sds.keys().map(|name| &**name)));

@@ -23,7 +23,7 @@ pub(super) fn study(
     let mut run = Run::new(&table, start, equations.screen().0);
     warnings.extend(table.refusals(&equations, &run.used));
     if !run.used[equations.observations()].contains(&true) {
-        return Err(Error::Input("the plan has no usable observation".into()));
+        return Err(Error::input("the plan has no usable observation".into()));
     }
     run.weighting.leave_out(&equations, &run.used);
     run.used[equations.constraints()].fill(true);
@@ -61,7 +61,7 @@ pub(super) fn study(
 }
 
 pub(super) fn determines_nothing(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Error {
-    Error::Input(format!(
+    Error::input(format!(
         "the plan determines none of {}; add observations or constraints, or try another `start`",
         listed(names)
     ))
@@ -94,13 +94,13 @@ fn repetition(study: &Study<'_>, i: usize) -> Change {
 fn bends(table: &Table<'_>, study: &Study<'_>) -> Result<Vec<(Arc<str>, Bends)>, Error> {
     let (layout, state, mut all) = (table.model.layout(), &study.run.state, Vec::<(Arc<str>, Bends)>::new());
     if !study.options.points.is_empty() && !study.equations().locals().is_empty() {
-        return Err(Error::Model("a sensitivity needs observation equations, and no conditions".into()));
+        return Err(Error::model("a sensitivity needs observation equations, and no conditions".into()));
     }
     for name in &study.options.points {
         let parts = layout.parts_named(name).ok().filter(|parts| matches!(parts[0], Part::Jump(_)));
         let known = layout.unknowns().iter().flat_map(|unknown| unknown.group.iter().chain([&unknown.name]));
         for part in
-            parts.ok_or_else(|| Error::Input(no_such("parameter", name, known.map(|name| &**name))))?
+            parts.ok_or_else(|| Error::input(no_such("parameter", name, known.map(|name| &**name))))?
         {
             let Part::Jump(j) = part else { continue };
             let step = (0.01 / study.analysis.covariance.solution.sizes[j])

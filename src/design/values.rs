@@ -59,7 +59,7 @@ pub(super) fn mark(setup: &Setup, row: &Row, warnings: &mut Vec<String>) -> Resu
 pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) -> Result<Vec<Row>, Error> {
     let mut rows = marked.to_vec();
     if rows.is_empty() {
-        rows.push(mark(setup, &setup.row(Time::from_seconds(0.0), [])?, warnings).map_err(Error::Input)?);
+        rows.push(mark(setup, &setup.row(Time::from_seconds(0.0), [])?, warnings).map_err(Error::input)?);
     }
     // A receiver's residuals are not in the units of its columns, and its slopes hardly depend on them.
     let is_receiver = !setup.kind.sample.is_empty();

@@ -15,6 +15,7 @@ use indexmap::IndexMap;
 use crate::equation::Row;
 use crate::error::Error;
 use crate::estimator::{Estimator, Summary};
+use crate::input::Input;
 use crate::model::{Contents, Setup};
 use crate::record::{Event, EventKind, Record};
 pub(crate) use order::Rules;
@@ -23,21 +24,6 @@ pub(crate) use order::{Ordered, Placing, Sequencer};
 pub(crate) use stream::Stream;
 
 pub(crate) const MOST_STREAMS: usize = 10_000;
-
-/// What an [`Engine`] is fed.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-#[allow(clippy::large_enum_variant, reason = "nearly every input is a row")]
-pub enum Input {
-    /// A row of values.
-    Row(Row),
-    /// Something that happened to the source, such as a line that could not be read.
-    Event(Box<Event>),
-    /// A remark on the source, for its user.
-    Notice(String),
-    /// Some time has passed. A stream that has had no row for [`Engine::SILENT_TICKS`] of them closes its epochs.
-    Tick,
-}
 
 /// What an [`Engine`] gives out.
 #[derive(Debug, Clone, Copy)]
@@ -196,7 +182,7 @@ impl Engine {
     pub fn restore(setup: &Setup, checkpoint: &[u8]) -> Result<Self, Error> {
         setup.read_checkpoint(Contents::Engine, checkpoint, |from| {
             let (rules, bad_rows, count): (_, _, usize) = from.take()?;
-            let streams = (0..count)
+            let streams = (0..Some(count).filter(|&count| count <= MOST_STREAMS)?)
                 .map(|_| Some((from.take()?, Stream::load(setup, from)?)))
                 .collect::<Option<_>>()?;
             Some(Self { setup: setup.clone(), rules, streams, recent: 0, bad_rows })

@@ -1,9 +1,10 @@
 //! One stream: its sequencer in front of its estimator.
 
 use super::order::{Ordered, Rules, Sequencer, Sink};
-use super::{Engine, Input, Output};
+use super::{Engine, Output};
 use crate::equation::Row;
 use crate::estimator::{Estimator, Summary};
+use crate::input::Input;
 use crate::model::Setup;
 use crate::record::{Event, EventKind};
 use crate::stored::{Reader, Writer};

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::measure::Measure;
+use super::unit::Unit;
 use crate::error::quoted;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -40,7 +42,10 @@ pub struct Column {
     pub(crate) errs_long: bool,
     /// Whether it only helps other sensors. No reset follows it, and it stands in the way of none.
     pub(crate) is_auxiliary: bool,
+    /// Whether its cells may be typed as degrees, minutes and seconds.
     pub(crate) degrees: bool,
+    /// The unit of its values, if that is known. A survey's column has one for lengths and one for angles.
+    pub(crate) units: Vec<Measure>,
     pub(crate) needs: Vec<usize>,
 }
 
@@ -67,6 +72,7 @@ impl Column {
             errs_long: false,
             is_auxiliary: matches!(role, Role::Assumed | Role::Constraint),
             degrees: false,
+            units: Vec::new(),
             needs,
         }
     }
@@ -115,9 +121,23 @@ impl Column {
 
     /// Its cells are degrees, which may be typed as `89°59'58.3"`.
     #[must_use]
-    pub fn degrees(mut self) -> Self {
+    pub fn degrees(self) -> Self {
+        self.typed_in_degrees().unit("deg")
+    }
+
+    pub(crate) fn typed_in_degrees(mut self) -> Self {
         self.degrees = true;
         self
+    }
+
+    pub(crate) fn unit(mut self, name: &str) -> Self {
+        self.units.extend(Measure::named(name));
+        self
+    }
+
+    /// Its cells are angles in this unit.
+    pub(crate) fn angular(self, unit: Unit) -> Self {
+        if unit == Unit::Deg { self.degrees() } else { self.unit(unit.name()) }
     }
 
     /// A table that has this column is refused unless it also has `other`.

@@ -24,6 +24,11 @@ pub trait Extension {
         false
     }
 
+    /// Whether [`name`](Self::name) ever gives one. If not, records keep their names from epoch to epoch.
+    fn has_names(&self) -> bool {
+        false
+    }
+
     /// The name of the observation in a row's column, or without a column that of the row's group.
     fn name(&self, _row: &Row, _column: Option<usize>) -> Option<Arc<str>> {
         None

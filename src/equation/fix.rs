@@ -36,9 +36,10 @@ pub(crate) fn columns() -> impl Iterator<Item = Column> {
     NAMES.iter().enumerate().map(|(i, name)| match i {
         0 => Column::observed(name).group("position").id("north").degrees().needs(1),
         1 => Column::observed(name).group("position").id("east").degrees().needs(0),
-        2 => Column::observed(name).group("position").id("up").needs(0),
-        LOCAL..SD => Column::observed(name).group("position"),
-        VELOCITY..VELOCITY_SD => Column::observed(name).group("velocity"),
-        _ => Column::exact(name),
+        2 => Column::observed(name).group("position").id("up").unit("m").needs(0),
+        LOCAL..SD => Column::observed(name).unit("m").group("position"),
+        VELOCITY..VELOCITY_SD => Column::observed(name).unit("m/s").group("velocity"),
+        SD..VELOCITY => Column::exact(name).unit(if i < COVARIANCE { "m" } else { "m2" }),
+        _ => Column::exact(name).unit(if i < VELOCITY_SD + 3 { "m/s" } else { "m2/s2" }),
     })
 }

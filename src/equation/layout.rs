@@ -8,6 +8,8 @@ use crate::stored::{Reader, Stored, Writer, stored};
 
 /// The most parameters that a model may have, rates included. The filter's factors are dense.
 pub(crate) const MAX_PARAMETERS: usize = 2000;
+/// The most columns of a model or a table.
+pub(crate) const MAX_COLUMNS: usize = 4096;
 /// What follows a parameter's name: for itself, and for its rates.
 pub(crate) const SUFFIXES: [&str; 3] = ["", "_rate", "_accel"];
 
@@ -195,6 +197,9 @@ impl Layout {
         };
         if self.unknowns.len() > MAX_PARAMETERS {
             return Some(format!("a model can have at most {MAX_PARAMETERS} parameters, rates included"));
+        }
+        if self.columns.len() > MAX_COLUMNS {
+            return Some(format!("a model can have at most {MAX_COLUMNS} columns"));
         }
         if self.columns.iter().flat_map(|column| &column.needs).any(|&other| other >= self.columns.len()) {
             return Some("a column needs another that is not declared".into());

@@ -2,12 +2,14 @@
 
 mod angle;
 mod calendar;
+pub(crate) mod clock_time;
 mod column;
 mod constraint;
 mod driven;
 mod extension;
 pub(crate) mod fix;
 mod layout;
+pub(crate) mod measure;
 mod model;
 mod motion;
 mod observations;
@@ -33,7 +35,7 @@ pub(crate) use driven::{
 };
 pub(crate) use extension::{Extension, OfObservations};
 pub use layout::Layout;
-pub(crate) use layout::{MAX_PARAMETERS, Part, SUFFIXES};
+pub(crate) use layout::{MAX_COLUMNS, MAX_PARAMETERS, Part, SUFFIXES};
 pub use model::Model;
 pub use motion::{Dynamics, Motion};
 pub use observations::Equations;

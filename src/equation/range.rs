@@ -13,8 +13,9 @@ pub(crate) const END: usize = SAT + 7;
 
 /// With `one_sided`, ranges that are too long are suspected first.
 pub(crate) fn columns(one_sided: bool) -> impl Iterator<Item = Column> {
-    let mut range = Column::observed("range").needs(PLACE).needs(PLACE + 1).needs(PLACE + 2);
+    let mut range = Column::observed("range").unit("m").needs(PLACE).needs(PLACE + 1).needs(PLACE + 2);
     (range.named_by, range.errs_long) = (Some(SAT), one_sided);
     let labels = ["sat", "system"].map(|name| Column::new(name, Role::Label));
-    labels.into_iter().chain(["x", "y", "z"].map(Column::exact)).chain([range, Column::exact("sd")])
+    let length = |name| Column::exact(name).unit("m");
+    labels.into_iter().chain(["x", "y", "z"].map(length)).chain([range, length("sd")])
 }

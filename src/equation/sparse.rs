@@ -133,8 +133,7 @@ impl<L> SparseRows<L> {
 
     /// Whether every term is finite and names one of `parameters`.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
-        // Zero times an infinite number is no number.
-        self.terms.iter().all(|&(i, coefficient)| i < parameters && !(0.0 * coefficient).is_nan())
+        self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
     }
 }
 

@@ -158,7 +158,7 @@ impl FromStr for Time {
     /// Seconds, or an ISO 8601 date or time. With no offset it is UTC.
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse_bytes(text.trim().as_bytes())
-            .ok_or_else(|| Error::Input(format!("{} is neither seconds nor an ISO 8601 time", quoted(text))))
+            .ok_or_else(|| Error::input(format!("{} is neither seconds nor an ISO 8601 time", quoted(text))))
     }
 }
 

@@ -30,7 +30,8 @@ impl Estimator {
 
     /// The estimator that was [saved](Self::save), which goes on with the same bits.
     ///
-    /// It fails with [`Error::ModelChanged`] if `setup` is not what it was.
+    /// It fails with [`Error::ModelChanged`] if `setup` is not what it was. The checksum shows damage, but not
+    /// forgery: an estimator from bytes that were altered and given a new checksum may panic when it goes on.
     pub fn restore(setup: &Setup, checkpoint: &[u8]) -> Result<Self, Error> {
         setup.read_checkpoint(Contents::Estimator, checkpoint, |from| Self::read(setup, from))
     }

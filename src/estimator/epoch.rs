@@ -87,7 +87,7 @@ impl<'a> Epoch<'a> {
 
     /// Whether the model may call observations by other names than their columns do.
     pub(super) fn has_own_names(&self) -> bool {
-        self.setup.kind.survey.is_some()
+        self.model.extension().is_some_and(|extension| extension.has_names())
     }
 
     /// That of the observation in a row's column, or of its group.

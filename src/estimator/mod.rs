@@ -116,7 +116,7 @@ impl Estimator {
     ///
     /// An error leaves the estimator as it was. A faulty value is no error, but an event in the record.
     pub fn update(&mut self, rows: &[Row]) -> Result<&Record, Error> {
-        let refuse = |cause: String| Err(Error::Input(cause));
+        let refuse = |cause: String| Err(Error::input(cause));
         let Some(first) = rows.first() else { return refuse("an epoch needs at least one row".into()) };
         if rows.iter().any(|row| row.time != first.time) {
             return refuse("the rows of an epoch must have one time".into());

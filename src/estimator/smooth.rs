@@ -12,7 +12,7 @@ impl Estimator {
     /// later. Their tests and events stay. It needs [`Setup::with_journal`](crate::Setup::with_journal),
     /// and every record from the first on.
     pub fn smooth<'a>(&self, records: impl IntoIterator<Item = &'a mut Record>) -> Result<(), Error> {
-        let refuse = |cause: String| Error::Input(format!("cannot smooth: {cause}"));
+        let refuse = |cause: String| Error::input(format!("cannot smooth: {cause}"));
         let (model, steps) = self.journal().map_err(refuse)?;
         let mut records: Vec<&mut Record> = records.into_iter().collect();
         let (pages, mut times) = (&self.track.journal, 0);

@@ -86,14 +86,14 @@ impl Estimator {
         claims: impl Iterator<Item = (Option<f64>, Option<f64>)>,
     ) -> Result<Verification, Error> {
         let (track, filter) = (&self.track, &self.track.filter);
-        let (model, steps) = self.journal().map_err(Error::Verification)?;
+        let (model, steps) = self.journal().map_err(Error::verification)?;
         let priors = model.layout().priors();
         let mut states = vec![Vec::new(); steps.len()];
         let keep = |k: usize, state: &Solved| {
             let of = |i: usize| Some((state.estimate[i], state.covariance(&[(i, 1.0)], &[(i, 1.0)])?.sqrt()));
             states[k] = (0..steps[k].shift.len()).map(of).collect();
         };
-        let solution = batch::solve(&priors, &steps, keep).map_err(Error::Verification)?;
+        let solution = batch::solve(&priors, &steps, keep).map_err(Error::verification)?;
         // Both solvers' corrections to the state at which the last epoch arrived.
         let mut recursive = steps.last().map_or_else(Vec::new, |step| step.shift.to_vec());
         filter.add_pending(false, &mut recursive);
@@ -121,7 +121,7 @@ impl Estimator {
         }
         let names: Vec<String> = (0..filter.len()).map(|i| track.state.name_of(model, i)).collect();
         comparisons.extend(self.worst_covariance(&names, &solution.last));
-        comparisons.extend(self.worst_smoothed(model, &steps, &states).map_err(Error::Verification)?);
+        comparisons.extend(self.worst_smoothed(model, &steps, &states).map_err(Error::verification)?);
         // A change of one sd in the residuals changes their sum of squares by about its root.
         let squares = solution.sum_of_squares;
         let tolerance = TOLERANCE * (2.0 * squares.max(1.0)).sqrt() + 1e-9 * squares;

@@ -4,11 +4,12 @@ use std::io::{self, Write};
 use std::ops::Range;
 
 use crate::equation::Time;
+use crate::text::needs_guard;
 
 /// Output whose numbers are still binary. Spelling them is the larger part of printing, and can
 /// be left to another thread. Other text is added through [`Write`].
 #[derive(Debug, Default)]
-pub struct Draft {
+pub(crate) struct Draft {
     /// Each cell is followed by a comma, and a line's last comma becomes its end.
     text: Vec<u8>,
     /// Each with its place in `text`.
@@ -16,19 +17,26 @@ pub struct Draft {
 }
 
 impl Draft {
+    pub(super) fn write_through(mut out: impl Write, fill: impl FnOnce(&mut Self)) -> io::Result<()> {
+        let (mut draft, mut text) = (Self::default(), Vec::new());
+        fill(&mut draft);
+        draft.spell(&mut text);
+        out.write_all(&text)
+    }
+
     /// An empty draft, with as much room as this one has used.
-    #[must_use]
-    pub fn like(&self) -> Self {
+    #[cfg(feature = "cli")]
+    pub(crate) fn like(&self) -> Self {
         Self { text: Vec::with_capacity(self.text.len()), numbers: Vec::with_capacity(self.numbers.len()) }
     }
 
     /// The most bytes that it can come to.
-    pub fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.text.len() + 24 * self.numbers.len()
     }
 
     /// Appends the finished text to `out`. Numbers read back exactly.
-    pub fn spell(&self, out: &mut Vec<u8>) {
+    pub(crate) fn spell(&self, out: &mut Vec<u8>) {
         // Sds and critical values recur, and copying is cheaper than spelling.
         let mut recent: [(u64, Range<usize>); 64] = std::array::from_fn(|_| (0, 0..0));
         let mut done = 0;
@@ -79,7 +87,7 @@ impl Draft {
 
     /// A user's text. A spreadsheet would run it as a formula if it began like one.
     pub(crate) fn text(&mut self, text: &str) {
-        let guard = if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
+        let guard = if needs_guard(text) { "'" } else { "" };
         if guard.is_empty() && !text.contains([',', ';', '"', '\n', '\r', '\t']) {
             return self.plain(text);
         }

@@ -2,20 +2,19 @@
 
 use serde_json::{Map, Value};
 
-use super::binding::{Binding, Context, Target};
-use crate::engine::Input;
-use crate::equation::{Row, Time};
-use crate::error::{listed, quoted};
-use crate::table::cell;
+use crate::equation::{MAX_COLUMNS, Row};
+use crate::error::listed;
+use crate::input::Input;
+use crate::table::{Binding, Cells, Context, Flaw, Target};
 
-const MOST_KEYS: usize = 4096;
 const MOST_REMARKS: usize = 16;
 const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct JsonLines {
     /// The keys of the last object, which the next is likely to share.
     last: Option<(Vec<String>, Binding)>,
+    cells: Cells,
     timed: bool,
     /// Each is made once.
     remarks: Vec<String>,
@@ -37,6 +36,15 @@ fn object(line: &[u8]) -> serde_json::Result<Map<String, Value>> {
 }
 
 impl JsonLines {
+    pub(super) fn new(context: &Context) -> Self {
+        Self {
+            last: None,
+            cells: Cells::new(&context.dialect, Some(b',')),
+            timed: false,
+            remarks: Vec::new(),
+        }
+    }
+
     pub(super) fn recognises(line: &[u8]) -> bool {
         line.trim_ascii_start().starts_with(b"{") && object(line).is_ok()
     }
@@ -57,8 +65,8 @@ impl JsonLines {
     ) -> Result<Row, String> {
         let object = object(line)
             .map_err(|error| format!("it is no JSON object (see character {})", error.column()))?;
-        if object.len() > MOST_KEYS {
-            return Err(format!("it has more than {MOST_KEYS} keys"));
+        if object.len() > MAX_COLUMNS {
+            return Err(format!("it has more than {MAX_COLUMNS} keys"));
         }
         let names: Vec<&str> = object.keys().map(String::as_str).collect();
         self.last.take_if(|(keys, _)| *keys != names);
@@ -66,45 +74,51 @@ impl JsonLines {
         let (_, binding) = self
             .last
             .get_or_insert_with(|| (object.keys().cloned().collect(), Binding::new(context, &names)));
+        binding.fault()?;
         // An object with only a time asks for a prediction.
-        if !binding.observes() && (names.is_empty() || binding.targets.contains(&Target::Ignored)) {
+        if !binding.observes() && (names.is_empty() || binding.known() < names.len()) {
             return Err(format!(
                 "it has {}, but the model observes {}",
                 listed(&names),
                 listed(binding.absent())
             ));
         }
-        if is_new
-            && self.remarks.len() < MOST_REMARKS
-            && let Some(remark) = binding.remark(&names).filter(|remark| !self.remarks.contains(remark))
-        {
-            out.push(context.notice(&remark));
-            self.remarks.push(remark);
-        }
-        let mut row = binding.row(number);
-        for (place, (name, value)) in object.iter().enumerate() {
-            match (binding.targets[place], value) {
-                (Target::Ignored, _) | (_, Value::Null) => {}
-                (Target::Column(i), Value::Number(value)) => row.set(i, value.as_f64()),
-                (Target::Column(i), Value::String(text)) => {
-                    row.set(i, cell::number(text.trim().as_bytes(), &binding.origin.columns[i], false)?);
-                }
-                (Target::Label(i), Value::String(text)) => row.set_label(i, &cell::label(text.as_bytes())?),
-                (Target::Label(i), Value::Number(number)) => row.set_label(i, &number.to_string()),
-                (Target::Time, Value::Number(seconds)) => row.time = seconds.as_f64().map(Time::from_seconds),
-                (Target::Time, Value::String(text)) => row.time = Some(cell::time(text.as_bytes(), false)?),
-                (Target::Stream, Value::String(name)) => binding.name_stream(&mut row, name)?,
-                (Target::Stream, Value::Number(name)) => binding.name_stream(&mut row, &name.to_string())?,
-                _ => {
-                    return Err(format!(
-                        "column {}: {} is not a number",
-                        quoted(name),
-                        quoted(value.to_string())
-                    ));
-                }
+        let mut remarks = if is_new { binding.remarks().collect() } else { Vec::new() };
+        let row = fill(binding, &mut self.cells, &object, number).map_err(|flaw| flaw.cause().to_owned());
+        remarks.extend(self.cells.remark.take());
+        for remark in remarks {
+            if self.remarks.len() < MOST_REMARKS && !self.remarks.contains(&remark) {
+                out.push(context.notice(&remark));
+                self.remarks.push(remark);
             }
         }
+        let row = row?;
         self.timed |= row.time.is_some();
         if self.timed && row.time.is_none() { Err("it has no \"time\"".into()) } else { Ok(row) }
     }
+}
+
+fn fill(
+    binding: &mut Binding,
+    cells: &mut Cells,
+    object: &Map<String, Value>,
+    number: u64,
+) -> Result<Row, Flaw> {
+    let (mut row, mut parts) = (binding.row(number), None);
+    for (place, value) in object.values().enumerate() {
+        let spelled;
+        let text = match value {
+            Value::Null => continue,
+            _ if binding.fields[place].target == Target::Ignored => continue,
+            Value::String(text) => text.trim(),
+            other => {
+                spelled = other.to_string();
+                &spelled
+            }
+        };
+        if !text.is_empty() {
+            cells.fill(&mut row, binding, place, text.as_bytes(), &mut parts)?;
+        }
+    }
+    cells.join(&mut row, binding, parts).map(|()| row)
 }

@@ -2,16 +2,14 @@
 
 use nalgebra::{Matrix3, Vector3};
 
-use super::binding::{Binding, Context};
-use super::clock_time::{ClockTime, digits, nanos};
 use crate::earth::Horizon;
-use crate::engine::Input;
+use crate::equation::clock_time::{ClockTime, digits, nanos};
 use crate::equation::fix::{Fix, GLOBAL, LOCAL, PAIRS, SD, VELOCITY, VELOCITY_SD};
-use crate::equation::{NANOS_PER_DAY, Scale, Time, day_number};
+use crate::equation::{GPS_DAY, NANOS_PER_DAY, Scale, Time, day_number};
 use crate::error::quoted;
+use crate::input::Input;
+use crate::table::{Binding, Context};
 
-/// 1980-01-06, in days since 1970.
-const GPS_EPOCH: i64 = 3657;
 /// After the position: Q, ns, three sds and three signed roots, age and ratio.
 const TAIL: usize = 10;
 
@@ -92,9 +90,9 @@ impl Pos {
         let outcome = match Self::from_header(context, line) {
             Some(again) => again.map(|again| *self = again),
             None if line.trim_start().starts_with(['%', '#']) => Ok(()),
-            None => self
-                .fix(line)
-                .map(|fix| out.extend(fix.map(|(time, fix)| self.binding.row_of_fix(time, &fix, number)))),
+            None => self.fix(line).map(|fix| {
+                out.extend(fix.map(|(time, fix)| Input::Row(self.binding.row_of_fix(time, &fix, number))))
+            }),
         };
         out.extend(outcome.err().map(|cause| context.bad_row(number, &cause)));
     }
@@ -172,7 +170,7 @@ fn numbers(fields: &[&str]) -> Result<Vec<f64>, String> {
 fn time(first: &str, second: &str, scale: Scale) -> Option<Time> {
     if let Some(week) = digits::<u16>(first) {
         let nanos = nanos(second).filter(|&nanos| nanos <= 7 * NANOS_PER_DAY)?;
-        return Time::from_day(GPS_EPOCH + 7 * i64::from(week), nanos, false, scale);
+        return Time::from_day(GPS_DAY + 7 * i64::from(week), nanos, false, scale);
     }
     let (mut date, mut clock) = (first.splitn(3, '/'), second.splitn(3, ':'));
     let day = day_number(digits(date.next()?)?, digits(date.next()?)?, digits(date.next()?)?)?;

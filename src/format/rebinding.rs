@@ -2,24 +2,30 @@
 
 use std::sync::Arc;
 
-use super::binding::{Binding, Context, Target};
+use crate::equation::measure::Factor;
 use crate::equation::{Column, Origin, Role, Row};
 use crate::error::{Error, quoted};
+use crate::table::{Binding, Context, Target};
 
 /// Every column that one of the models reads.
 pub(crate) fn union<'a>(models: impl Iterator<Item = &'a [Column]>) -> Result<Arc<[Column]>, Error> {
     let mut all: Vec<Column> = Vec::new();
     for column in models.flatten().filter(|column| column.role.is_read()) {
         let Some(known) = all.iter_mut().find(|known| known.name() == column.name()) else {
-            all.push(Column::new(column.name(), column.role));
-            all.last_mut().into_iter().for_each(|new| new.degrees = column.degrees);
+            let mut new = Column::new(column.name(), column.role);
+            (new.degrees, new.units) = (column.degrees, column.units.clone());
+            all.push(new);
             continue;
         };
         if (known.role == Role::Label) != (column.role == Role::Label) {
             let name = quoted(column.name());
-            return Err(Error::Model(format!(
+            return Err(Error::model(format!(
                 "column {name} is text in one model and a number in another; rename one"
             )));
+        }
+        // Where the models differ, values are taken as they stand.
+        if known.units != column.units {
+            known.units.clear();
         }
         known.degrees |= column.degrees;
         known.role = if column.is_measured() { column.role } else { known.role };
@@ -32,7 +38,7 @@ pub(crate) fn union<'a>(models: impl Iterator<Item = &'a [Column]>) -> Result<Ar
 pub(crate) struct Rebinding {
     pub origin: Arc<Origin>,
     /// Each column that the input has, and where it goes.
-    moves: Vec<(usize, Target)>,
+    moves: Vec<(usize, Target, Factor)>,
 }
 
 impl Rebinding {
@@ -41,23 +47,29 @@ impl Rebinding {
         let mut present = Vec::from_iter((0..from.columns.len()).filter(|&j| from.places[j].is_some()));
         present.sort_by_key(|&j| from.places[j]);
         let names = Vec::from_iter(present.iter().map(|&j| from.columns[j].name()));
-        let context =
-            Context { name: from.name.clone(), columns: Some(columns.clone()), stream: None, is_plan: false };
+        let context = Context::new(&from.name, Some(columns.clone()));
         let binding = Binding::new(&context, &names);
         // A row with only a time asks for a prediction.
         if !names.is_empty() {
-            binding.check(&names)?;
+            binding.check()?;
         }
         let origin = Origin::with_id(from.id, context.name, columns.clone(), binding.origin.places.clone());
-        Ok(Self { origin, moves: present.into_iter().zip(binding.targets).collect() })
+        Ok(Self {
+            origin,
+            moves: present
+                .into_iter()
+                .zip(binding.fields)
+                .map(|(from, it)| (from, it.target, it.factor))
+                .collect(),
+        })
     }
 
     pub(crate) fn apply(&self, row: &Row) -> Row {
         let mut own = Row::empty(&self.origin, row.line);
         (own.time, own.stream) = (row.time, row.stream.clone());
-        for &(from, target) in &self.moves {
+        for &(from, target, factor) in &self.moves {
             match target {
-                Target::Column(to) => own.set(to, row.get(from)),
+                Target::Column(to) => own.set(to, row.get(from).map(|value| factor.apply(value))),
                 Target::Label(to) => row.label(from).into_iter().for_each(|label| own.set_label(to, label)),
                 _ => {}
             }

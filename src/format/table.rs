@@ -1,5 +1,6 @@
 //! CSV out: the state table, and rows as they were read.
 
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -10,6 +11,17 @@ use crate::equation::{CARRIED, Origin, Role, Row};
 use crate::record::Record;
 
 /// Writes records as the state table. A record with other columns than the last gets a new header line.
+///
+/// ```
+/// use seqadj::{Estimator, Setup, StateTable, Time};
+///
+/// let setup = Setup::preset("static")?;
+/// let row = setup.row(Time::from_seconds(0.0), [("east", 1.5), ("north", 2.0), ("up", 0.0)])?;
+/// let mut text = Vec::new();
+/// StateTable::new(false).write(Estimator::new(&setup).update(&[row])?, &mut text)?;
+/// assert!(text.starts_with(b"time,east,north,up,sd_east,"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 pub struct StateTable {
     names: Option<Vec<Arc<str>>>,
@@ -31,8 +43,12 @@ impl StateTable {
         Self { streams, ..Self::default() }
     }
 
-    /// Writes one row.
-    pub fn write(&mut self, record: &Record, out: &mut Draft) {
+    /// Writes one row. Numbers read back exactly.
+    pub fn write(&mut self, record: &Record, out: impl Write) -> io::Result<()> {
+        Draft::write_through(out, |draft| self.draft(record, draft))
+    }
+
+    pub(crate) fn draft(&mut self, record: &Record, out: &mut Draft) {
         let estimates = record.estimates();
         let names = || estimates.iter().map(|estimate| &estimate.name);
         let is_same = |known: &Vec<Arc<str>>| {
@@ -111,8 +127,12 @@ impl RowTable {
         Self { streams, ..Self::default() }
     }
 
-    /// Writes one row.
-    pub fn write(&mut self, row: &Row, out: &mut Draft) {
+    /// Writes one row. Numbers read back exactly.
+    pub fn write(&mut self, row: &Row, out: impl Write) -> io::Result<()> {
+        Draft::write_through(out, |draft| self.draft(row, draft))
+    }
+
+    pub(crate) fn draft(&mut self, row: &Row, out: &mut Draft) {
         let before = (self.names.len(), self.times, self.streams);
         self.times |= row.time.is_some();
         self.streams |= row.stream.is_some();

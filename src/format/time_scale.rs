@@ -47,8 +47,8 @@ enum Base {
 impl TimeScale {
     /// This scale for an input that is to be merged with one in `other`. If that does not say which GPS
     /// week it is in, calendar times become seconds of their week, so that the two still meet.
-    #[must_use]
-    pub fn beside(self, other: Self) -> Self {
+    #[cfg(feature = "pipeline")]
+    pub(crate) fn beside(self, other: Self) -> Self {
         Self { in_week: self.in_week || other.base == Base::Week(None), ..self }
     }
 }
@@ -85,7 +85,7 @@ impl FromStr for TimeScale {
             })
         };
         read().ok_or_else(|| {
-            Error::Input(format!("{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2", quoted(text)))
+            Error::input(format!("{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2", quoted(text)))
         })
     }
 }

@@ -13,12 +13,14 @@ use toml::{Spanned, Value};
 
 use super::{Limit, Setup, formula, gnss, ins, network};
 use crate::equation::{Time, is_usable_sd};
-use crate::error::{Error, listed, nearest, quoted};
+use crate::error::{Error, Reason, listed, nearest, quoted};
 
 /// The newest version of the file format. A file without `version` has version 1.
 const VERSION: u32 = 1;
 /// A longer file is surely data that was given in the model's place. Bytes.
 const LARGEST_FILE: u64 = 4 << 20;
+/// Each is looked at in every epoch.
+const MOST_LIMITS: usize = 10_000;
 const KINDS: [&str; 4] = ["formula", "gnss", "ins", "network"];
 /// The keys of [`Head`], which every kind takes.
 const SHARED: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
@@ -90,6 +92,11 @@ pub(super) fn read_file(file: File) -> Result<Setup, Error> {
     }
     let name =
         head.kind.ok_or_else(|| file.error(0..0, format!("`kind` is missing: one of {}", listed(KINDS))))?;
+    if head.steps.len().max(head.limits.len()) > MOST_LIMITS {
+        return Err(
+            file.error(0..0, format!("a model can have at most {MOST_LIMITS} limits, and as many steps"))
+        );
+    }
     let steps = head.steps.iter().map(|step| step.read(&file)).collect::<Result<Vec<_>, _>>()?;
     let (kind, takes_decay) = match name.get_ref().as_str() {
         "formula" => (formula::read(&file)?, false),
@@ -139,10 +146,9 @@ impl StepTable {
     }
 }
 
-/// For the program alone: its settings file gets the encodings and the messages of a model file.
+/// The program's settings file gets the encodings and the messages of a model file.
 #[cfg(feature = "cli")]
-#[doc(hidden)]
-pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
+pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
     let file = File::open(path, "settings")?;
     toml::from_str(&file.text).map_err(|error| file.refusal(&error, explain(&error)))
 }
@@ -154,9 +160,12 @@ impl File {
             .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
             .map_err(|error| Error::io(&name, error))?;
         if bytes.len() as u64 > LARGEST_FILE {
-            return Err(Error::Model(format!("{name}: too large for a {what} file; is it the data?")));
+            return Err(Error::Model(Reason::of(
+                name,
+                format!("a {what} file has at most 4 MiB; is this the data?"),
+            )));
         }
-        Ok(Self { name, text: crate::text::decode(&bytes).into(), is_plan: false })
+        Ok(Self { name, text: crate::text::decode_file(&bytes).into(), is_plan: false })
     }
 
     fn apply_tests(&self, test: Spanned<TestTable>, mut setup: Setup) -> Result<Setup, Error> {
@@ -199,7 +208,7 @@ impl File {
     /// An error at the line on which `span` begins.
     pub(super) fn error(&self, span: Range<usize>, cause: impl ToString) -> Error {
         let line = 1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
-        Error::Model(format!("{}:{line}: {}", self.name, cause.to_string()))
+        Error::Model(Reason::at(&self.name, line as u64, cause))
     }
 }
 

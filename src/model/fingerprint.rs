@@ -55,13 +55,13 @@ impl Setup {
     ) -> Result<T, Error> {
         let mut from = Reader::unseal(bytes)?.with_context(self.shared_columns().clone());
         match from.take::<(Contents, u64)>().filter(|head| head.0 == contents) {
-            None => Err(Error::Checkpoint(format!("it is not the checkpoint of one {contents:?}"))),
+            None => Err(Error::checkpoint(format!("it is not the checkpoint of one {contents:?}"))),
             Some((_, saved)) if saved != self.fingerprint() => Err(Error::ModelChanged(format!(
                 "it was saved with another model or other test settings (fingerprint {saved:016x}, now {:016x})",
                 self.fingerprint()
-            ))),
+            ).into())),
             Some(_) if self.journal => {
-                Err(Error::Checkpoint("a journal must begin with the first epoch".into()))
+                Err(Error::checkpoint("a journal must begin with the first epoch".into()))
             }
             Some(_) => from.whole(read),
         }

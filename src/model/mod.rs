@@ -14,7 +14,7 @@ mod setup;
 mod units;
 
 #[cfg(feature = "cli")]
-pub use file::read_toml;
+pub(crate) use file::read_toml;
 pub(crate) use file::{File, read};
 pub(crate) use fingerprint::Contents;
 pub(crate) use kind::{NoiseSetting, Variant};

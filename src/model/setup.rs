@@ -56,7 +56,7 @@ impl Setup {
     pub(super) fn of_kind(kind: Kind) -> Result<Self, Error> {
         let layout = kind.variants[0].model.layout();
         if let Some(fault) = layout.fault() {
-            return Err(Error::Model(fault));
+            return Err(Error::model(fault));
         }
         let columns: Arc<[Column]> = layout.columns().into();
         let places = (0..columns.len()).map(Some).collect();
@@ -85,7 +85,7 @@ impl Setup {
     /// A ready-made model for position fixes: `vehicle`, `static` or `station`.
     pub fn preset(name: &str) -> Result<Self, Error> {
         let text = gnss::preset(name).ok_or_else(|| {
-            Error::Model(format!(
+            Error::model(format!(
                 "there is no preset {}; the presets are {}",
                 quoted(name),
                 listed(Self::PRESETS)
@@ -151,10 +151,10 @@ impl Setup {
     pub fn with_window(mut self, epochs: usize) -> Result<Self, Error> {
         let longest = longest_window(self.layout());
         if epochs > longest {
-            return Err(Error::Model(format!("the window of this model can be at most {longest} epochs")));
+            return Err(Error::model(format!("the window of this model can be at most {longest} epochs")));
         }
         if epochs == 1 {
-            return Err(Error::Model(
+            return Err(Error::model(
                 "a window of one epoch shows no slip; give 0 to turn it off, or more".into(),
             ));
         }
@@ -175,10 +175,10 @@ impl Setup {
         let reported = self.kind.reported();
         if !reported.contains(&limit.name) {
             let cause = no_such("estimate", &limit.name, reported.iter().map(|name| &**name));
-            return Err(Error::Model(format!("cannot set a limit: {cause}")));
+            return Err(Error::model(format!("cannot set a limit: {cause}")));
         }
         if let Some(fault) = limit.fault() {
-            return Err(Error::Model(format!("the limit on {}: {fault}", quoted(&*limit.name))));
+            return Err(Error::model(format!("the limit on {}: {fault}", quoted(&*limit.name))));
         }
         self.limits = self.limits.iter().cloned().chain([limit]).collect();
         Ok(self)
@@ -190,11 +190,11 @@ impl Setup {
     /// `id` names a parameter, a group or a sensor. Without it, all parameters that can jump do, rates apart.
     pub fn with_step(mut self, time: Time, id: Option<&str>) -> Result<Self, Error> {
         let parts = match id {
-            Some(id) => self.layout().parts_named(id).map_err(Error::Model)?,
+            Some(id) => self.layout().parts_named(id).map_err(Error::model)?,
             None => self.layout().jumping().map(Part::Jump).collect(),
         };
         if parts.is_empty() {
-            return Err(Error::Model("no parameter of this model can jump; give the step an `id`".into()));
+            return Err(Error::model("no parameter of this model can jump; give the step an `id`".into()));
         }
         self.steps = self.steps.iter().cloned().chain([(time, parts)]).collect();
         Ok(self)
@@ -217,7 +217,8 @@ impl Setup {
     }
 
     /// The files that the model file names, such as a network's points.
-    pub fn named_files(&self) -> impl Iterator<Item = &Path> {
+    #[cfg(feature = "cli")]
+    pub(crate) fn named_files(&self) -> impl Iterator<Item = &Path> {
         self.kind.survey.iter().flat_map(|survey| &survey.sources).map(|name| Path::new(&**name))
     }
 
@@ -262,11 +263,11 @@ impl Setup {
     fn column_of(&self, name: &str, fits: fn(Role) -> bool) -> Result<usize, Error> {
         let fitting = || self.columns().iter().enumerate().filter(|(_, column)| fits(column.role));
         let found = fitting().find(|(_, column)| column.name() == name).map(|(j, _)| j);
-        found.ok_or_else(|| Error::Input(no_such("column", name, fitting().map(|(_, column)| column.name()))))
+        found.ok_or_else(|| Error::input(no_such("column", name, fitting().map(|(_, column)| column.name()))))
     }
 
     /// Whether an IMU drives the model.
-    pub fn is_inertial(&self) -> bool {
+    pub(crate) fn is_inertial(&self) -> bool {
         self.kind.driven.is_some()
     }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{Instant, timeout};
 
-use super::link::{CHUNK, Link};
-use crate::engine::Input;
+use super::link::{CHUNK, Link, has_row};
 use crate::error::Error;
+use crate::input::Input;
 
 /// What is done after a stop: taking what has already been received, but not following a sender for ever.
 #[derive(Debug)]
@@ -59,7 +59,7 @@ pub(super) async fn follow(
     let (mut pause_due, mut alarm_due) = (false, link.timeout);
     let mut inputs = Vec::new();
     let ending = loop {
-        any_row |= inputs.iter().any(|input| matches!(input, Input::Row(_)));
+        any_row |= has_row(&inputs);
         link.send(std::mem::take(&mut inputs)).await;
         let wait = if pause_due {
             Some(link.silence)
@@ -81,7 +81,13 @@ pub(super) async fn follow(
             Ok(Ok(length)) => {
                 link.count(length);
                 (heard, any_bytes, pause_due, alarm_due) = (Instant::now(), true, true, link.timeout);
-                decoder.push(&buffer[..length], &mut inputs)?;
+                let mut rest = &buffer[..length];
+                while !rest.is_empty() {
+                    let pushed = decoder.push_some(&mut rest, &mut inputs);
+                    any_row |= has_row(&inputs);
+                    link.send(std::mem::take(&mut inputs)).await;
+                    pushed?;
+                }
             }
             Ok(Err(error)) => break Err(Error::io(name, error)),
             Err(_) if std::mem::take(&mut pause_due) => decoder.pause(&mut inputs),

@@ -7,12 +7,14 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
+use super::Source;
 use super::gate::Guest;
-use crate::engine::Input;
 use crate::equation::Column;
 use crate::error::Error;
 use crate::format::{Decoder, TimeScale};
+use crate::input::Input;
 use crate::record::{Event, EventKind};
+use crate::table::Dialect;
 
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
 pub(crate) const CHUNK: usize = 32 * 1024;
@@ -51,6 +53,7 @@ pub(super) struct Link {
     pub columns: Option<Arc<[Column]>>,
     pub stream: Option<Arc<str>>,
     pub scale: TimeScale,
+    pub dialect: Dialect,
     pub silence: Duration,
     pub timeout: Option<Duration>,
     /// The place of a connection that was accepted.
@@ -58,12 +61,13 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn for_source(&self, stream: Option<Arc<str>>, scale: TimeScale) -> Self {
-        Self { stream, scale, allowance: Allowance::new(), ..self.clone() }
+    pub(super) fn for_source(&self, source: &Source) -> Self {
+        let (stream, dialect) = (source.stream.clone(), source.dialect.clone().unwrap_or_default());
+        Self { stream, scale: source.scale, dialect, allowance: Allowance::new(), ..self.clone() }
     }
 
     pub(super) fn decoder(&self, name: &str) -> Decoder {
-        let decoder = Decoder::of_columns(name, self.columns.clone());
+        let decoder = Decoder::of_columns(name, self.columns.clone()).with_dialect(self.dialect.clone());
         self.stream.clone().into_iter().fold(decoder.with_time_scale(self.scale), Decoder::in_stream)
     }
 
@@ -73,7 +77,7 @@ impl Link {
 
     /// Waits for room in the queue, which is what slows a sender down. If the feed was dropped, all is stopping.
     pub(super) async fn send(&self, inputs: Vec<Input>) {
-        let guest = self.guest.as_ref().filter(|_| inputs.iter().any(|input| matches!(input, Input::Row(_))));
+        let guest = self.guest.as_ref().filter(|_| has_row(&inputs));
         // A wait for the queue is no idleness.
         guest.inspect(|guest| guest.keep_for(Duration::MAX));
         if !inputs.is_empty() {
@@ -100,4 +104,8 @@ impl Link {
             Event::new(EventKind::Silent, format!("nothing has come for {} s", timeout.as_secs_f64()));
         Input::Event(Box::new(Event { stream: self.stream.clone(), source: Some(name.into()), ..event }))
     }
+}
+
+pub(super) fn has_row(inputs: &[Input]) -> bool {
+    inputs.iter().any(|input| matches!(input, Input::Row(_)))
 }

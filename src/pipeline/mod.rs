@@ -27,11 +27,13 @@ use tokio::sync::mpsc;
 use tokio_stream::Stream;
 use tokio_util::sync::CancellationToken;
 
-use crate::engine::{Engine, Input};
+use crate::engine::Engine;
 use crate::equation::Column;
 use crate::error::Error;
 use crate::format::TimeScale;
+use crate::input::Input;
 use crate::model::Setup;
+use crate::table::Dialect;
 use connection::{Kind, follow};
 use link::{Allowance, Batch, Link};
 pub use parallel::ParallelEngine;
@@ -44,7 +46,27 @@ const QUEUE: usize = 4;
 
 /// A [`Stream`] of batches of [`Input`]s for an [`Engine`]. An error is a source that cannot be used.
 ///
-/// Dropping it ends its tasks. See `examples/daemon.rs`.
+/// Dropping it ends its tasks.
+///
+/// ```
+/// use seqadj::{Engine, Feed, Output, Setup, Source};
+/// use tokio_stream::StreamExt;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), seqadj::Error> {
+/// let setup = Setup::preset("static")?;
+/// let source = Source::reader("pier", &b"time,east,north\n1,0.25,0.5\n2,0.26,0.5\n"[..]);
+/// let (mut feed, mut engine) = (Feed::builder(&setup).source(source).replay().await?, Engine::new(&setup));
+/// let mut records = 0;
+/// let mut count = |output: Output<'_>| records += usize::from(matches!(output, Output::Record(_)));
+/// while let Some(batch) = feed.next().await {
+///     batch?.into_iter().for_each(|input| engine.push(input, &mut count));
+/// }
+/// engine.finish(&mut count);
+/// assert_eq!(records, 2);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Feed {
     pub(crate) queue: mpsc::Receiver<Batch>,
@@ -142,6 +164,7 @@ impl FeedBuilder {
             guest: None,
             stream: None,
             scale: TimeScale::default(),
+            dialect: Dialect::default(),
             silence: self.silence,
             timeout: self.timeout,
         };
@@ -158,8 +181,9 @@ impl FeedBuilder {
     /// Binds the sockets, and passes rows on as they come, with ticks between them.
     pub async fn live(mut self) -> Result<Feed, Error> {
         let (link, mut feed) = self.link();
-        for Source { name, place, stream, scale } in self.sources {
-            let (link, failed) = (link.for_source(stream, scale), |error| Error::io(&name, error));
+        for source in self.sources {
+            let (link, Source { name, place, .. }) = (link.for_source(&source), source);
+            let failed = |error| Error::io(&name, error);
             match place {
                 Place::TcpListen(address) => {
                     let listener = tcp::bind(address).await.map_err(failed)?;

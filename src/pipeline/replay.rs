@@ -2,22 +2,24 @@
 
 use std::collections::VecDeque;
 
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncBufReadExt, BufReader};
 
 use super::link::{CHUNK, Link};
 use super::source::{Bytes, Source};
 use super::spans::{Span, earliest, mismatch, precedes};
-use crate::engine::Input;
 use crate::equation::{Row, Time};
 use crate::error::Error;
 use crate::format::Decoder;
+use crate::input::Input;
 
 /// A log's turn goes by the earliest of its next few rows, so that a wild stamp does not hold it back.
 const LOOKAHEAD: usize = 4;
+/// Bytes. Each read of a file is a trip to another thread.
+const BUFFER: usize = 256 * 1024;
 
 struct Log {
     span: Span,
-    bytes: Bytes,
+    bytes: BufReader<Bytes>,
     decoder: Decoder,
     waiting: VecDeque<Input>,
 }
@@ -30,17 +32,23 @@ pub(super) async fn run(sources: Vec<Source>, link: Link) {
 
 async fn merge(sources: Vec<Source>, link: &Link) -> Result<(), Error> {
     let mut logs = Vec::new();
-    for Source { name, place, stream, scale } in sources {
-        let (bytes, decoder) = (place.open(&name).await?, link.for_source(stream, scale).decoder(&name));
+    for source in sources {
+        let (decoder, Source { name, place, .. }) = (link.for_source(&source).decoder(&source.name), source);
+        let bytes = BufReader::with_capacity(BUFFER, place.open(&name).await?);
         logs.push(Log { span: Span::new(name), bytes, decoder, waiting: VecDeque::new() });
     }
-    let (mut buffer, mut out) = (vec![0; CHUNK], Vec::new());
+    let (mut out, is_alone) = (Vec::new(), logs.len() == 1);
     loop {
         let mut has_read = false;
         for log in &mut logs {
             while !log.span.is_whole && log.rows().nth(LOOKAHEAD - 1).is_none() && log.waiting.len() < CHUNK {
                 link.send(std::mem::take(&mut out)).await;
-                log.read(&mut buffer, link).await?;
+                if let Err(error) = log.read(link).await {
+                    // What a lone log gave before its end was damaged is still good.
+                    link.send(if is_alone { std::mem::take(&mut log.waiting).into() } else { Vec::new() })
+                        .await;
+                    return Err(error);
+                }
                 has_read = true;
             }
         }
@@ -75,14 +83,13 @@ async fn merge(sources: Vec<Source>, link: &Link) -> Result<(), Error> {
 
 /// Reads the two logs to their ends, to show both spans.
 async fn refusal(logs: &mut [Log], pair: [usize; 2], cause: &str, link: &Link) -> Error {
-    let mut buffer = vec![0; CHUNK];
     for at in pair {
-        while !logs[at].span.is_whole && logs[at].read(&mut buffer, link).await.is_ok() {
+        while !logs[at].span.is_whole && logs[at].read(link).await.is_ok() {
             logs[at].waiting.clear();
         }
     }
     let [first, second] = pair.map(|at| &logs[at].span);
-    Error::Input(format!(
+    Error::input(format!(
         "{first}, and {second}: {cause}. An input can declare its time scale, as in {}@gps-week",
         first.name
     ))
@@ -102,17 +109,20 @@ impl Log {
         earliest(self.rows().take(LOOKAHEAD))
     }
 
-    async fn read(&mut self, buffer: &mut [u8], link: &Link) -> Result<(), Error> {
-        let length = self.bytes.read(buffer).await.map_err(|error| Error::io(&self.span.name, error))?;
-        link.count(length);
+    async fn read(&mut self, link: &Link) -> Result<(), Error> {
+        let mut bytes = self.bytes.fill_buf().await.map_err(|error| Error::io(&self.span.name, error))?;
+        let length = bytes.len();
         self.span.is_whole = length == 0;
         let mut inputs = Vec::from(std::mem::take(&mut self.waiting));
-        inputs.reserve(length / 32);
+        inputs.reserve(length.min(CHUNK) / 32);
         let outcome = if self.span.is_whole {
             self.decoder.finish(&mut inputs)
         } else {
-            self.decoder.push(&buffer[..length], &mut inputs)
+            self.decoder.push_some(&mut bytes, &mut inputs)
         };
+        let used = length - bytes.len();
+        self.bytes.consume(used);
+        link.count(used);
         self.span.extend(inputs.iter().filter_map(as_row), LOOKAHEAD);
         self.waiting = inputs.into();
         outcome

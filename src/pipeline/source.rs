@@ -4,13 +4,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use tokio::io::{AsyncRead, BufReader};
+use tokio::io::AsyncRead;
 
-use crate::error::{Error, quoted};
+use crate::error::{Error, Reason, quoted};
 use crate::format::TimeScale;
-
-/// A file is read in pieces of this size, as each read is a trip to another thread. Bytes.
-const FILE_BUFFER: usize = 256 * 1024;
+use crate::table::Dialect;
 
 pub(super) type Bytes = Box<dyn AsyncRead + Send + Unpin>;
 
@@ -30,11 +28,12 @@ pub struct Source {
     pub(super) place: Place,
     pub(crate) stream: Option<Arc<str>>,
     pub(super) scale: TimeScale,
+    pub(crate) dialect: Option<Dialect>,
 }
 
 impl Source {
     fn new(name: impl ToString, place: Place) -> Self {
-        Self { name: name.to_string(), place, stream: None, scale: TimeScale::default() }
+        Self { name: name.to_string(), place, stream: None, scale: TimeScale::default(), dialect: None }
     }
 
     /// A file, read once to its end.
@@ -87,10 +86,18 @@ impl Source {
         self
     }
 
-    /// Says what its times mean. The feed puts each source [`beside`](TimeScale::beside) the others of its stream.
+    /// Says what its times mean. If another source of its stream is in `gps-week` without a number,
+    /// calendar times become seconds of their week, so that the two still meet.
     #[must_use]
     pub fn with_time_scale(mut self, scale: TimeScale) -> Self {
         self.scale = scale;
+        self
+    }
+
+    /// Says what its table does not show itself.
+    #[must_use]
+    pub fn with_dialect(mut self, dialect: Dialect) -> Self {
+        self.dialect = Some(dialect);
         self
     }
 
@@ -108,7 +115,7 @@ pub(crate) fn address(url: &str, scheme: &str) -> Option<String> {
 }
 
 pub(crate) fn wrong(url: &str, form: &str) -> Error {
-    Error::Input(format!("{} is no address of the form {form}", quoted(url)))
+    Error::input(format!("{} is no address of the form {form}", quoted(url)))
 }
 
 impl Place {
@@ -117,10 +124,10 @@ impl Place {
         match self {
             Self::File(path) => {
                 let file = tokio::fs::File::open(path).await.map_err(|error| Error::io(name, error))?;
-                Ok(Box::new(BufReader::with_capacity(FILE_BUFFER, file)))
+                Ok(Box::new(file))
             }
             Self::Reader(reader) => Ok(reader),
-            _ => Err(Error::Input(format!("{name}: it has no end, so it can only be read live"))),
+            _ => Err(Error::Input(Reason::of(name, "it has no end, so it can only be read live"))),
         }
     }
 }

@@ -9,8 +9,8 @@ use tokio::time::sleep;
 
 use super::connection::{Drain, Kind, converse};
 use super::gate::Gate;
-use super::link::{CHUNK, Link};
-use crate::engine::Input;
+use super::link::{Allowance, CHUNK, Link};
+use crate::input::Input;
 
 const MOST_CONNECTIONS: usize = 4096;
 /// After a failure to accept, such as for want of file descriptors.
@@ -45,7 +45,7 @@ pub(super) async fn listen(listener: TcpListener, link: Link) {
             },
         };
         let guest = gate.admit().await;
-        let link = Link { guest: Some(guest.clone()), ..link.for_source(link.stream.clone(), link.scale) };
+        let link = Link { guest: Some(guest.clone()), allowance: Allowance::new(), ..link.clone() };
         tokio::spawn(async move {
             let name = format!("tcp://{peer}");
             if guest.stay(converse(probed(socket), &name, Kind::Accepted, &link)).await.is_none() {

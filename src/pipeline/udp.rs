@@ -8,8 +8,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::connection::Drain;
 use super::link::Link;
-use crate::engine::Input;
 use crate::format::Decoder;
+use crate::input::Input;
 
 /// Beyond this, the sender that has been silent longest is forgotten.
 const MOST_SENDERS: usize = 4096;
@@ -78,7 +78,7 @@ impl Senders {
             }
         }
         let new = || Sender {
-            decoder: link.decoder(&format!("udp://{peer}")),
+            decoder: link.decoder(&format!("udp://{peer}")).without_gzip(),
             heard: Instant::now(),
             ends_lines: false,
         };

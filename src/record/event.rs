@@ -151,7 +151,7 @@ impl Event {
 
     /// The error for a row that cannot be used.
     pub(crate) fn refusal(row: &Row, cause: &str) -> Error {
-        Error::Input(Self::about(row, EventKind::BadInput, cause).to_string())
+        Error::input(Self::about(row, EventKind::BadInput, cause).to_string())
     }
 
     /// An event that says where `row` came from.

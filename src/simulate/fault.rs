@@ -43,11 +43,11 @@ impl Fault {
                 return Ok(None);
             }
             Self::Gap { .. } | Self::Outage { .. } => {
-                return Err(Error::Input("a gap must end after it begins".into()));
+                return Err(Error::input("a gap must end after it begins".into()));
             }
         };
         if !size.is_finite() {
-            return Err(Error::Input(format!("the size of the fault in {} must be finite", quoted(id))));
+            return Err(Error::input(format!("the size of the fault in {} must be finite", quoted(id))));
         }
         let jumps = (0..layout.unknowns().len()).filter(|_| !is_of_sensor).map(Part::Jump);
         let parts = jumps
@@ -56,7 +56,7 @@ impl Fault {
         let found = parts.clone().find(|&part| **layout.name_of(part) == **id);
         found
             .map(Some)
-            .ok_or_else(|| Error::Input(no_such(what, id, parts.map(|part| &**layout.name_of(part)))))
+            .ok_or_else(|| Error::input(no_such(what, id, parts.map(|part| &**layout.name_of(part)))))
     }
 
     /// How far it has put its part off, `since` seconds after its time. `is_first` holds in the first epoch that has.

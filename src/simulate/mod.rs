@@ -57,15 +57,15 @@ impl Simulator {
     fn new(setup: &Setup, scenario: &Scenario) -> Result<Self, Error> {
         let &Scenario { start, step, fix_step, .. } = scenario;
         if !(1e-6..1e12).contains(&step) {
-            return Err(Error::Input(format!("the step must be from 1e-6 to 1e12 seconds, not {step}")));
+            return Err(Error::input(format!("the step must be from 1e-6 to 1e12 seconds, not {step}")));
         }
         if setup.is_inertial() && !(step <= 0.2 && fix_step >= step) {
-            return Err(Error::Input(format!(
+            return Err(Error::input(format!(
                 "an IMU's step must be at most 0.2 s and at most that of its fixes, {fix_step} s, not {step}"
             )));
         }
         if setup.kind.variants[0].model.extension().is_some_and(|extension| !extension.is_explicit()) {
-            return Err(Error::Model(
+            return Err(Error::model(
                 "only observation equations can be simulated: no conditions, constraints or networks".into(),
             ));
         }
@@ -78,7 +78,7 @@ impl Simulator {
         let model = setup.kind.variant_for(std::slice::from_ref(&row)).stated.clone();
         let plant = |fault: &Fault| match fault.time().since(start) {
             Some(_) => Ok((fault.clone(), fault.part(model.layout(), &filled)?, None)),
-            None => Err(Error::Input(format!(
+            None => Err(Error::input(format!(
                 "a fault at {} cannot be placed among times like {start}",
                 fault.time()
             ))),
@@ -105,8 +105,8 @@ impl Simulator {
     pub fn next(&mut self, mut normal: impl FnMut() -> f64) -> Result<Sample, Error> {
         let time = self.start.plus(self.epochs as f64 * self.step);
         let time =
-            time.ok_or_else(|| Error::Input("the log would run past the last time that can be told".into()))?;
-        let refuse = |cause: String| Error::Input(format!("cannot simulate time {time}: {cause}"));
+            time.ok_or_else(|| Error::input("the log would run past the last time that can be told".into()))?;
+        let refuse = |cause: String| Error::input(format!("cannot simulate time {time}: {cause}"));
         let dt = self.row.time.replace(time).and_then(|last| time.since(last));
         for (j, values) in &self.exact {
             self.row.set(*j, Some(values[(self.epochs % values.len() as u64) as usize]));

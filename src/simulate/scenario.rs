@@ -54,12 +54,12 @@ impl Scenario {
         let mut cells = vec![None; columns.len()];
         for (name, values) in &self.values {
             if values.is_empty() || !values.iter().all(|value| value.is_finite()) {
-                return Err(Error::Input(format!("column {} needs finite values", quoted(name))));
+                return Err(Error::input(format!("column {} needs finite values", quoted(name))));
             }
             cells[setup.column_named(name)?] = Some(values.clone());
         }
         if columns.iter().zip(&cells).any(|(column, cell)| column.named_by.is_some() && cell.is_some()) {
-            return Err(Error::Input("pseudoranges cannot be simulated, as there are no orbits".into()));
+            return Err(Error::input("pseudoranges cannot be simulated, as there are no orbits".into()));
         }
         // An IMU cannot do without its fixes.
         let is_chosen = !setup.is_inertial()
@@ -77,7 +77,7 @@ impl Scenario {
             .filter(|(_, cell)| cell.is_some())
             .flat_map(|(column, _)| &column.needs);
         match needed.find(|&&j| cells[j].is_none()) {
-            Some(&j) => Err(Error::Input(format!(
+            Some(&j) => Err(Error::input(format!(
                 "the model needs values for the column {}",
                 quoted(columns[j].name())
             ))),

@@ -21,7 +21,7 @@ pub(crate) fn check_alpha(name: &str, alpha: f64) -> Result<(), Error> {
     if (1e-100..=0.5).contains(&alpha) {
         Ok(())
     } else {
-        Err(Error::Model(format!("{name} must lie above 0 and at most at 0.5, not at {alpha}")))
+        Err(Error::model(format!("{name} must lie above 0 and at most at 0.5, not at {alpha}")))
     }
 }
 
@@ -36,7 +36,7 @@ impl BMethod {
     pub(crate) fn checked(alpha: f64, power: f64) -> Result<Self, Error> {
         check_alpha("alpha", alpha)?;
         if !(power > alpha && power < 1.0) {
-            return Err(Error::Model(format!("power must lie between alpha and 1, not at {power}")));
+            return Err(Error::model(format!("power must lie between alpha and 1, not at {power}")));
         }
         Ok(Self::new(alpha, power))
     }

@@ -142,10 +142,10 @@ impl<'a> Reader<'a> {
             .filter(|(all, sum)| crc32fast::hash(all).to_le_bytes() == **sum)
         {
             Some(([VERSION, rest @ ..], _)) => Ok(Self { rest, shared: Vec::new(), context: None }),
-            Some(([version, ..], _)) => Err(Error::Checkpoint(format!(
+            Some(([version, ..], _)) => Err(Error::checkpoint(format!(
                 "it has format version {version}, and this seqadj reads up to {VERSION}; use a newer one"
             ))),
-            _ => Err(Error::Checkpoint("it is damaged or cut short: its checksum is wrong".into())),
+            _ => Err(Error::checkpoint("it is damaged or cut short: its checksum is wrong".into())),
         }
     }
 
@@ -160,7 +160,7 @@ impl<'a> Reader<'a> {
     /// Reads all that is left with `read`.
     pub(crate) fn whole<T>(mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Result<T, Error> {
         let value = read(&mut self).filter(|_| self.rest.is_empty());
-        value.ok_or_else(|| Error::Checkpoint("it does not hold what was asked for".into()))
+        value.ok_or_else(|| Error::checkpoint("it does not hold what was asked for".into()))
     }
 
     /// Values up to the end, which were put one by one.

@@ -1,6 +1,37 @@
-//! Lines and cells of tables as people save them, be they logs or points files.
+//! Text and tables as people save them. Logs, plans, points files and sockets are all read here.
+//!
+//! Bytes become [`Lines`]. A [`Search`] finds the header, whose [`Binding`] says which field fills which
+//! of a model's columns. A [`Table`] then makes rows of the lines, and its [`Cells`] learn how it spells.
 
-pub(crate) mod cell;
+mod binding;
+mod cells;
+mod context;
+mod date;
+mod dialect;
 mod fields;
+mod lines;
+mod matching;
+mod names;
+mod number;
+mod own_columns;
+mod packing;
+mod rows;
+mod search;
+mod sheet;
+mod whole;
 
-pub(crate) use fields::{Header, each_field};
+pub(crate) use binding::Binding;
+pub(crate) use cells::{Cells, Flaw, label};
+pub(crate) use context::{Context, Purpose};
+pub use dialect::{DateOrder, DecimalMark, Dialect};
+pub(crate) use lines::Lines;
+pub(crate) use matching::Target;
+pub(crate) use names::key;
+pub(crate) use number::is_missing;
+pub(crate) use packing::unpack;
+pub(crate) use rows::Table;
+pub(crate) use search::Search;
+pub(crate) use whole::each_input;
+
+/// Bytes. Each stream's name is kept for the whole run.
+pub(crate) const LONGEST_NAME: usize = 256;

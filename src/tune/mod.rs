@@ -52,15 +52,15 @@ impl Tuner {
         let file = setup
             .file
             .clone()
-            .ok_or_else(|| Error::Model("only a model file or a preset can be tuned".into()))?;
+            .ok_or_else(|| Error::model("only a model file or a preset can be tuned".into()))?;
         if setup.kind.survey.is_some() {
-            return Err(Error::Model(
+            return Err(Error::model(
                 "a network is not tuned; `seqadj adjust` gives its variance components".into(),
             ));
         }
         if let Some(constraint) = setup.layout().constraints().iter().find(|it| setup.layout().restates(it)) {
             let name = quoted(&*constraint.name);
-            return Err(Error::Model(format!(
+            return Err(Error::model(format!(
                 "cannot tune: {name} binds parameters that move; eliminate one by it"
             )));
         }
@@ -74,7 +74,7 @@ impl Tuner {
         let all = &self.setup.kind.noise;
         if !all.iter().any(is_named) {
             let known = listed(all.iter().map(|setting| setting.path.join(".")));
-            return Err(Error::Model(format!(
+            return Err(Error::model(format!(
                 "cannot hold {}: the noise settings are {known}",
                 quoted(name)
             )));
@@ -117,13 +117,13 @@ impl Tuner {
     fn check_enough(&self, innovations: &[Innovation]) -> Result<(), Error> {
         let (found, needed) = (innovations.len(), FEWEST.max(FEWEST_EACH * self.free.len()));
         if self.free.is_empty() {
-            Err(Error::Model("there is no noise setting left to tune".into()))
+            Err(Error::model("there is no noise setting left to tune".into()))
         } else if found < needed {
-            Err(Error::Input(format!(
+            Err(Error::input(format!(
                 "too little data to tune from: the log has {found} values that earlier ones predict, and it takes at least {needed}"
             )))
         } else if innovations.iter().all(|innovation| innovation.residual.abs() <= 1e-12 * innovation.sd) {
-            Err(Error::Input("the log fits the model exactly, so it has no noise to tune to".into()))
+            Err(Error::input("the log fits the model exactly, so it has no noise to tune to".into()))
         } else {
             Ok(())
         }
@@ -134,7 +134,7 @@ impl Tuner {
         let found: Vec<_> =
             found.filter_map(|((setting, &value), &sd)| Some((setting, text::rounded(value), sd?))).collect();
         if found.is_empty() {
-            return Err(Error::Input("none of the settings to tune has an effect on this log".into()));
+            return Err(Error::input("none of the settings to tune has an effect on this log".into()));
         }
         let tuned = |&(setting, value, relative_sd): &(&NoiseSetting, f64, f64)| TunedSetting {
             name: setting.path.join("."),

@@ -10,7 +10,7 @@ pub(super) fn with_values<'a>(
     text: &str,
     values: impl Iterator<Item = (&'a NoiseSetting, f64)>,
 ) -> Result<String, Error> {
-    let mut document: DocumentMut = text.parse().map_err(|error| Error::Model(format!("{error}")))?;
+    let mut document: DocumentMut = text.parse().map_err(|error| Error::model(format!("{error}")))?;
     for (setting, value) in values.filter(|(setting, value)| *value != setting.value) {
         document.entry(&setting.path[0]).or_insert_with(|| Item::Table(Table::new()));
         let item =
@@ -21,7 +21,7 @@ pub(super) fn with_values<'a>(
                 }
             });
         let item =
-            item.ok_or_else(|| Error::Model(format!("{} is not in a table", setting.path.join("."))))?;
+            item.ok_or_else(|| Error::model(format!("{} is not in a table", setting.path.join("."))))?;
         // This spelling has an exponent where that is shorter.
         let mut value = format!("{value:?}").parse().unwrap_or_else(|_| Value::from(value));
         item.as_value().inspect(|old| *value.decor_mut() = old.decor().clone());

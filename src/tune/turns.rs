@@ -73,7 +73,7 @@ impl Turns<'_> {
             return Ok(Held::default());
         }
         let cause = "the IMU does not align on this log with the stated noise, so there is nothing to tune from; the platform must move, and too much noise is a better start than too little";
-        Some(self.decide(start)?).filter(Held::has_an_attitude).ok_or_else(|| Error::Input(cause.into()))
+        Some(self.decide(start)?).filter(Held::has_an_attitude).ok_or_else(|| Error::input(cause.into()))
     }
 
     /// The first turn takes everything for noise, so that a wrong start has no sound data rejected.
@@ -117,7 +117,7 @@ impl Turns<'_> {
             let innovations = |values: &[f64]| self.innovations(values, &held);
             let optimum = Search { innovations, clip: CLIPS[turn.min(CLIPS.len() - 1)] }.maximise(&values);
             let optimum = optimum.ok_or_else(|| {
-                Error::Input("the log's likelihood overflows; is it for this model?".into())
+                Error::input("the log's likelihood overflows; is it for this model?".into())
             })?;
             let has_moved = |k: usize| {
                 optimum.sds[k].is_some_and(|sd| (optimum.values[k] / values[k]).ln().abs() > STEADY * sd)

@@ -1,6 +1,6 @@
 //! Tables in, and tables out.
 
-use seqadj::{Draft, Input, RowTable, Setup, StateTable};
+use seqadj::{Input, RowTable, Setup, StateTable};
 
 use crate::support::{Random, Run, decode, formula, read, table, walk};
 
@@ -12,10 +12,9 @@ fn values(log: &[u8]) -> Vec<(f64, Option<f64>)> {
     rows.iter().map(|row| (row.time().unwrap().seconds(), row.value("y"))).collect()
 }
 
-fn spelled(write: impl FnOnce(&mut Draft)) -> String {
-    let (mut draft, mut text) = (Draft::default(), Vec::new());
-    write(&mut draft);
-    draft.spell(&mut text);
+fn spelled(write: impl FnOnce(&mut Vec<u8>)) -> String {
+    let mut text = Vec::new();
+    write(&mut text);
     String::from_utf8(text).unwrap()
 }
 
@@ -66,10 +65,10 @@ fn a_bare_nan_in_json_spoils_only_its_own_value() {
 
 #[test]
 fn a_misnamed_time_gets_one_warning() {
-    for log in ["ts,y\n0,1\n9,1", "{\"ts\":0,\"y\":1}\n{\"y\":1,\"ts\":9}"] {
+    for log in ["clock,y\n0,1\n9,1", "{\"clock\":0,\"y\":1}\n{\"y\":1,\"clock\":9}"] {
         let inputs = decode(&walk(), log.as_bytes(), 64).unwrap();
         let [Input::Notice(notice), Input::Row(_), Input::Row(_)] = &inputs[..] else { panic!("{inputs:?}") };
-        assert!(notice.contains("does not read \"ts\"; with no \"time\""), "{notice}");
+        assert!(notice.contains("does not read \"clock\"; with no \"time\""), "{notice}");
     }
 }
 
@@ -77,9 +76,10 @@ fn a_misnamed_time_gets_one_warning() {
 fn unusable_input_says_what_to_do() {
     let vehicle = Setup::preset("vehicle").unwrap();
     for (log, advice) in [
-        ("", "give CSV with a header line"),
-        ("1,2,3\n4,5,6\n", "give CSV with a header line"),
-        ("time,latitude,longitude\n1,2,3\n", "rename the columns"),
+        ("", "give a table with a header line"),
+        ("1,2,3\n4,5,6\n", "give a table with a header line"),
+        ("time,breite,laenge\n1,2,3\n", "map the columns with --column"),
+        ("[{\"east\": 1}]", "one object a line"),
         ("time,lat,height\n1,2,3\n", "needs a column \"lon\""),
         ("time,east,east\n1,2,3\n", "two columns"),
     ] {
@@ -99,7 +99,8 @@ fn numbers_read_back_exactly() {
         (0..2000).map(|k| format!("{},{:e}", f64::from(k) / 7.0, numbers[random.below(200)])),
     );
     let mut out = RowTable::new(false);
-    let written = spelled(|draft| read(&walk(), &log).0.iter().for_each(|row| out.write(row, draft)));
+    let written =
+        spelled(|text| read(&walk(), &log).0.iter().for_each(|row| out.write(row, &mut *text).unwrap()));
     let parse =
         |text: &str| text.split([',', '\n']).filter_map(|cell| cell.parse().ok()).collect::<Vec<f64>>();
     assert_eq!(parse(&written), parse(&log));
@@ -112,7 +113,8 @@ fn the_state_table_leaves_the_undetermined_empty_and_keeps_names_as_text() {
         "time,stream,y\n2024-05-01,\"=A1,\"\"b\"\"\",\n2024-05-02,\"=A1,\"\"b\"\"\",2",
     );
     let mut out = StateTable::new(false);
-    let written = spelled(|draft| run.records.iter().for_each(|record| out.write(record, draft)));
+    let written =
+        spelled(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
     let expected = [
         "time,stream,x,sd_x,status,statistic,dof,critical",
         "2024-05-01T00:00:00Z,\"'=A1,\"\"b\"\"\",,,undetermined,,0,",
@@ -131,7 +133,8 @@ fn wide_rows_of_several_streams_read_back_exactly() {
     let mut random = Random::new(1);
     let rows = (0..90).map(|k| format!("{k},s{},{}", k % 3, [",", "0.5,", ",0.25"][random.below(3)]));
     let (run, mut out) = (Run::verified(&setup, table("time,stream,y,z", rows)), StateTable::new(true));
-    let written = spelled(|draft| run.records.iter().for_each(|record| out.write(record, draft)));
+    let written =
+        spelled(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
     assert_eq!(written.lines().count(), 91);
     for (line, record) in written.lines().skip(1).zip(&run.records) {
         let (values, sds): (Vec<_>, Vec<_>) = record.estimates().iter().map(|it| (it.value, it.sd)).unzip();

@@ -166,3 +166,23 @@ fn a_gnss_file_of_version_1_keeps_its_meaning() {
     assert_near(run.last().sd("vn"), 0.25_f64.hypot(3.0), 1e-12);
     assert_near(run.last().sd("vd"), 3.0, 1e-12);
 }
+
+/// A random walk's variance grows by noise²·dt, and each value adds its weight to the inverse.
+#[test]
+fn uneven_steps_and_empty_cells_get_their_own_noise_and_degrees_of_freedom() {
+    let setup = formula(
+        "equations = ['fast = x', 'slow = x']
+        parameters.x = { dynamics = 'random-walk', noise = 0.5, sd = 1 }
+        observed = { fast.sd = 2, slow.sd = 1 }",
+    );
+    let run = Run::verified(&setup, "time,fast,slow\n0,0.1,0.2\n0.1,0.3,\n0.2,,\n60.2,,0.4");
+    let mut variance: f64 = 1.0;
+    for (record, (dt, weight, dof)) in
+        run.records.iter().zip([(0.0, 1.25, 2), (0.1, 0.25, 1), (0.1, 0.0, 0), (60.0, 1.0, 1)])
+    {
+        variance = 1.0 / (1.0 / (variance + 0.25 * dt) + weight);
+        assert_near(record.sd("x"), variance.sqrt(), 1e-12);
+        assert_eq!(record.overall_test().dof, dof);
+    }
+    assert_eq!(run.records.len(), 4);
+}

@@ -71,7 +71,7 @@ fn the_declared_encoding_is_read() {
     let latin: Vec<u8> = text.chars().map(|c| if c == 'Č' { 0xC8 } else { c as u8 }).collect();
     let wide: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [latin, wide, text.into_bytes()] {
-        assert!(Adjuster::is_gama(&bytes) && solve(bytes).unwrap().get("Č&.z").is_some());
+        assert!(solve(bytes).unwrap().get("Č&.z").is_some());
     }
 }
 

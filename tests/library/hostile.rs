@@ -1,6 +1,6 @@
 //! No input makes it panic, or gives a number that is not one.
 
-use seqadj::{Adjuster, Draft, Input, RowTable, Setup};
+use seqadj::{Adjuster, Input, RowTable, Setup};
 
 use crate::journey::{Journey, car, merged, pulling_away};
 use crate::receivers::nmea;
@@ -170,9 +170,8 @@ fn an_imu_and_pseudoranges() {
         Journey::new(car(0.0, [0.0; 2], |time| pulling_away(time + 30.0)), 8),
     );
     let spelled = |rows: Vec<_>| {
-        let (mut table, mut draft, mut text) = (RowTable::new(false), Draft::default(), Vec::new());
-        rows.iter().for_each(|row| table.write(row, &mut draft));
-        draft.spell(&mut text);
+        let (mut table, mut text) = (RowTable::new(false), Vec::new());
+        rows.iter().for_each(|row| table.write(row, &mut text).unwrap());
         String::from_utf8(text).unwrap()
     };
     let ranges = journey.ranges(&setup, |_, k| (k % 2 == 0).then_some(0.0));

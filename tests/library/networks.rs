@@ -323,7 +323,8 @@ fn mistakes_name_their_file_line_and_cause() {
         ("", "id,east,north,fixed\nA,1,2,yes", "points.csv:2: column \"fixed\""),
         ("", "id,east,north,fixed\nA,1,2,u", "points.csv:2: point \"A\" is fixed or weighted in up"),
         ("", "id,x,y\nA,1,2", "points.csv:1: the column \"x\" would not be read"),
-        ("", "id,east,north,height\nA,1,2,3", "the column \"height\" would not be read"),
+        ("", "id\tup\nA\t1,234", "points.csv:2: column \"up\": \"1,234\" may have decimals or thousands"),
+        ("", "id,up (furlong)\nA,1", "\"furlong\" is no unit"),
         ("[[motion]]\npoints = ['w*']\ndynamics = 'constant'", "id\nW1", "no point \"w*\""),
         ("datum = ['B']", "id\nA", "model.toml:3: the model has no point \"B\""),
         ("angels = 'gon'", "id", "model.toml:3: unknown key \"angels\"; the nearest is \"angles\""),
@@ -405,4 +406,21 @@ fn mistakes_in_the_whole_input_do_not_pass_in_silence() {
     let error =
         Adjuster::new(&setup).push(read(&setup, "type,from,to,value\nheight_difference,A,B,1").0.remove(0));
     assert!(error.unwrap_err().to_string().contains("`length`"));
+}
+
+#[test]
+fn a_points_file_is_read_like_any_table() {
+    let observed = "type,from,to,value (mm),sd (mm)\nheight_difference,A,B,1500,2";
+    for (settings, points) in [
+        (
+            "",
+            "Benchmarks\nPoint  Elevation (cm)  Fixed\nA      123.4           u\nB      0               none",
+        ),
+        (", columns = ['id=Nr', 'up=H'], decimal = 'comma'", "Nr\tH\tfixed\nA\t1,234\tU\nB"),
+    ] {
+        let model = format!("kind = 'network'\npoints = {{ file = 'points.csv'{settings} }}");
+        let found = adjust(&with_points(&model, points).unwrap(), observed).get("B.up").unwrap();
+        assert_near(found.value, 2.734, 1e-12);
+        assert_near(found.sd, 0.002, 1e-12);
+    }
 }

@@ -30,7 +30,7 @@ fn each_scale_gives_the_known_time() {
     for text in ["", "tai", "gps-week:", "gps:2048", "0.2", "+inf"] {
         assert!(text.parse::<TimeScale>().is_err(), "{text}");
     }
-    assert!(times("gps".parse().unwrap(), "time,gx\n1e300,0")[0].contains("out of range"));
+    assert!(times("gps".parse().unwrap(), "time,gx\n5e10,0")[0].contains("out of range"));
 }
 
 #[test]
@@ -43,10 +43,7 @@ fn time_runs_on_over_the_end_of_a_numbered_week() {
 }
 
 #[test]
-fn nmea_joins_an_input_in_seconds_of_the_week() {
+fn nmea_keeps_its_own_scale_and_can_come_in_seconds_of_the_week() {
     let log = nmea(&["GPRMC,000010.10,A,4800.000,N,00900.000,E,0.1,90.0,080419,,,A"]);
-    let beside = |scale: &str| scale.parse::<TimeScale>().unwrap().beside("gps-week".parse().unwrap());
-    assert_eq!(times(beside("utc"), &log), ["86428.1"]);
-    // It states its own scale.
-    assert_eq!(times(beside("gps"), &log), ["86428.1"]);
+    assert_eq!(times("gps-week".parse().unwrap(), &log), ["86428.1"]);
 }

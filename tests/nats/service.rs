@@ -181,7 +181,7 @@ fn flags_that_do_not_fit_the_role_are_refused() {
     folder.write("short.toml", "nats = 'nats://127.0.0.1:1'");
     for (arguments, cause) in [
         ("serve -c short.toml --rate 1".into(), "--rate does not apply"),
-        ("send --to nats://ann:secret@127.0.0.1:1 cart.csv".into(), "error: --to takes no login"),
+        ("send --connect nats://ann:secret@127.0.0.1:1 cart.csv".into(), "error: --connect takes no login"),
         ("worker".into(), "give --nats URL"),
         ("serve --http 0 --nats-lease 3".into(), "no --nats URL"),
         (format!("worker {broker} --listen tcp://127.0.0.1:0"), "--listen does not apply"),

@@ -5,6 +5,7 @@ mod browser;
 mod commands;
 mod daemon;
 mod design;
+mod manual;
 mod monitoring;
 mod navigation;
 mod reports;

@@ -3,7 +3,7 @@ use serde_json::Value;
 use crate::support::{Folder, assert_has};
 
 /// A minute's drive, as `imu.csv` in seconds of the GPS week and `gnss.csv` in UTC, with `car.toml`.
-fn drive() -> Folder {
+pub fn drive() -> Folder {
     let folder = Folder::new();
     folder.write("car.toml", &folder.output("init ins"));
     let log =

@@ -88,7 +88,7 @@ fn a_sender_without_a_header_is_reported_while_it_is_connected() {
     let server = serve(&folder, "--listen tcp://127.0.0.1:0 --events events.jsonl");
     let mut socket = TcpStream::connect(server.await_log("tcp://")).unwrap();
     socket.write_all(b"1,2,3,4\n").unwrap();
-    server.await_log("give CSV with a header line");
+    server.await_log("give a table with a header line");
     server.stop("TERM");
     assert_has(&folder.read("events.jsonl"), "bad-input");
 }
@@ -104,4 +104,19 @@ fn a_second_signal_ends_it_though_nobody_reads_its_output() {
     server.await_log("stopping");
     server.signal("TERM");
     assert_eq!(server.child.wait().unwrap().code(), Some(130));
+}
+
+#[test]
+fn a_socket_takes_a_table_as_a_file_does() {
+    let folder = Folder::new();
+    let server = serve(&folder, "--listen tcp://127.0.0.1:0 --column laser=Abstand --decimal comma");
+    let mut socket = flate2::write::GzEncoder::new(
+        TcpStream::connect(server.await_log("tcp://")).unwrap(),
+        Default::default(),
+    );
+    socket
+        .write_all(CART.replace("laser", "Abstand").replace(',', "\t").replace('.', ",").as_bytes())
+        .unwrap();
+    drop(socket.finish().unwrap());
+    assert_eq!(server.await_states(120), replayed(&folder));
 }

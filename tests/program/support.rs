@@ -39,6 +39,17 @@ impl Folder {
         Self(folder)
     }
 
+    /// Copies the examples again, in their own folders.
+    pub fn add_examples(&self) {
+        for name in ["examples/data", "examples/adjust", "examples/design"] {
+            std::fs::create_dir_all(self.path(name)).unwrap();
+            for file in std::fs::read_dir(format!("{}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap().flatten()
+            {
+                std::fs::copy(file.path(), self.path(name).join(file.file_name())).unwrap();
+            }
+        }
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }

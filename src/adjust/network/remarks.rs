@@ -22,7 +22,7 @@ pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
         if let Some(&to) = sight.points()[1..].iter().find(is_same) {
             let (place, [a, b]) =
                 (net.survey.place_of(sight), [from, to].map(|point| quoted(net.survey.id(point))));
-            return Err(Error::Input(format!(
+            return Err(Error::input(format!(
                 "{place}the points {a} and {b} start in one place; leave coordinates that are not known empty"
             )));
         }

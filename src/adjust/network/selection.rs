@@ -184,7 +184,7 @@ impl<'a> Selection<'a> {
         }
         let cause = "it can move, alone or with other points, and leave them all as they are";
         let has_dropped = self.drop(moving(&direction).into_iter().map(|(_, part)| (part, cause)).collect());
-        has_dropped.then_some(()).ok_or_else(|| Error::Input("the network is singular".into()))
+        has_dropped.then_some(()).ok_or_else(|| Error::input("the network is singular".into()))
     }
 
     /// Leaves out all sights that need these parts, each of which has its cause. Returns whether there are any.
@@ -236,7 +236,7 @@ impl<'a> Selection<'a> {
     }
 
     fn nothing_left(&self) -> Error {
-        Error::Input(match self.unheld {
+        Error::input(match self.unheld {
             _ if self.survey.sights.is_empty() => "the input has no usable observation".into(),
             0 => "no point of the network is determined".into(),
             defect => format!(

@@ -3,7 +3,9 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
-use seqadj::{Draft, Error, RowTable, Scenario, Setup, Time};
+
+use crate::format::Draft;
+use crate::{Error, RowTable, Scenario, Setup, Time};
 
 /// Seconds, at one fix a second.
 const LENGTH: usize = 480;
@@ -62,12 +64,12 @@ fn scenario() -> Scenario {
             (at(second), |sizes: [f64; 3]| ["north", "east", "up"].map(String::from).into_iter().zip(sizes));
         let planted: Vec<_> = match fault {
             Fault::Outlier(sizes) => {
-                parts(sizes).map(|(id, size)| seqadj::Fault::Outlier { id, size, time }).collect()
+                parts(sizes).map(|(id, size)| crate::Fault::Outlier { id, size, time }).collect()
             }
             Fault::Jump(sizes) => {
-                parts(sizes).map(|(id, size)| seqadj::Fault::Slip { id, size, time }).collect()
+                parts(sizes).map(|(id, size)| crate::Fault::Slip { id, size, time }).collect()
             }
-            Fault::Tunnel(seconds) => vec![seqadj::Fault::Outage { time, end: at(second + seconds) }],
+            Fault::Tunnel(seconds) => vec![crate::Fault::Outage { time, end: at(second + seconds) }],
             _ => Vec::new(),
         };
         scenario = planted.into_iter().fold(scenario, Scenario::fault);
@@ -81,7 +83,7 @@ pub fn simulate(setup: &Setup, seed: u64) -> Result<Drive, Error> {
     let (mut truth, mut fixes) = (Vec::new(), Vec::new());
     for epoch in 0..LENGTH * RATE {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
-        sample.row.iter().for_each(|row| table.write(row, &mut draft));
+        sample.row.iter().for_each(|row| table.draft(row, &mut draft));
         if epoch % RATE == 0 {
             truth.push([sample.truth[0].1, sample.truth[1].1]);
             fixes.push(sample.row.and_then(|row| Some([row.value("lat")?, row.value("lon")?])));

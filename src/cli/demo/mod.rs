@@ -4,14 +4,13 @@ mod drive;
 
 use std::io::Cursor;
 
-use seqadj::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summary};
-
 use super::args::Demo;
 use super::console::Console;
 use super::output::{self, Sink};
 use super::report::Reported;
 use super::run::Run;
 use super::summary;
+use crate::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summary};
 use drive::{Drive, FAULTS, Fault};
 
 #[derive(Default)]

@@ -7,8 +7,6 @@ pub mod values;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use seqadj::{Daemon, DaemonBuilder, Error, Outlet, Output, Profile, Source};
-
 pub use role::hide_from_worker;
 pub use settings::{Serve, TEMPLATE};
 
@@ -17,6 +15,7 @@ use super::console::Console;
 use super::inputs::{self, DEFAULT_PRESET, Typed};
 use super::output::{Printer, Sink};
 use super::{signals, summary};
+use crate::{Daemon, DaemonBuilder, Error, Outlet, Output, Profile, Source};
 use role::Role;
 use settings::StreamModel;
 
@@ -27,7 +26,7 @@ const OPEN_FILES: u64 = 65_536;
 pub async fn run(mut settings: Serve) -> Result<(), Error> {
     let mut in_use = Vec::from_iter(settings.config.iter().chain(&settings.token_file).cloned());
     in_use.extend(settings.nats.files().map(|file| file.clone()));
-    let builder = settings.with_role(settings.with_models(&mut in_use)?)?;
+    let builder = settings.with_role(settings.with_models(&mut in_use)?)?.dialect(settings.tables.dialect()?);
     let builder = settings.with_access(settings.with_ports(builder, &mut in_use)?)?;
     // Before a port opens, so that no sender can be cut off by a signal's default action.
     let stop = signals::stop().map_err(|error| Error::io("signals", error))?;
@@ -64,12 +63,9 @@ pub async fn run(mut settings: Serve) -> Result<(), Error> {
 /// Adds the way on, in the program's terms.
 fn advise(error: Error) -> Error {
     match error {
-        Error::ModelChanged(cause) => Error::ModelChanged(format!(
-            "{cause}\nGive the old model to go on. Or start once with --restart-changed: those streams then begin anew, and keep their history."
+        Error::ModelChanged(reason) => Error::ModelChanged(reason.followed_by(
+            "\nGive the old model to go on. Or start once with --restart-changed: those streams then begin anew, and keep their history.",
         )),
-        Error::Input(cause) if cause.contains("needs a token") => {
-            Error::Input(format!("{cause}: give --token-file, set SEQADJ_TOKEN, or give --no-token"))
-        }
         error => error,
     }
 }
@@ -78,7 +74,7 @@ fn serial(port: &str) -> Result<Source, Error> {
     let with_baud = port.rsplit_once(':').and_then(|(path, baud)| Some((path, baud.parse().ok()?)));
     let (path, baud) = with_baud.filter(|_| !Path::new(port).exists()).unwrap_or((port, DEFAULT_BAUD));
     if baud == 0 {
-        Err(Error::Input(format!("{port}: the baud rate cannot be 0")))
+        Err(Error::input(format!("{port}: the baud rate cannot be 0")))
     } else {
         Ok(Source::serial(path, baud))
     }
@@ -148,7 +144,7 @@ impl Serve {
         in_use: &mut Vec<PathBuf>,
     ) -> Result<DaemonBuilder, Error> {
         if self.sources().next().is_none() && self.http.is_none() && self.role != Role::Worker {
-            return Err(Error::Input(
+            return Err(Error::input(
                 "there is no source; give --listen, --connect, --serial, --follow or --http".into(),
             ));
         }

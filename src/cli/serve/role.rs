@@ -1,9 +1,9 @@
 //! Which settings are not for a gateway, or not for a worker. They may share a file, but such a flag is a mistake.
 
 use clap::Arg;
-use seqadj::Error;
 
 use super::Serve;
+use crate::Error;
 use crate::cli::nats::Nats;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -14,17 +14,13 @@ pub enum Role {
     Worker,
 }
 
-fn clear<T: Default>(setting: &mut T, is_set: impl Fn(&T) -> bool) -> bool {
-    is_set(&std::mem::take(setting))
-}
-
 /// Clears these settings, and gives their names, each with whether it was set.
 macro_rules! cleared {
     ($serve:ident: $($value:ident)*; $($list:ident)*; $($switch:ident)*) => {
         vec![
             $((stringify!($value), $serve.$value.take().is_some()),)*
-            $((stringify!($list), clear(&mut $serve.$list, |list| !list.is_empty())),)*
-            $((stringify!($switch), clear(&mut $serve.$switch, |&is_on| is_on)),)*
+            $((stringify!($list), !std::mem::take(&mut $serve.$list).is_empty()),)*
+            $((stringify!($switch), std::mem::take(&mut $serve.$switch)),)*
         ]
     };
 }
@@ -32,7 +28,7 @@ macro_rules! cleared {
 impl Role {
     pub(super) fn of(is_worker: bool, nats: &Nats) -> Result<Self, Error> {
         match (is_worker, &nats.url) {
-            (true, None) => Err(Error::Input("a worker needs its broker; give --nats URL".into())),
+            (true, None) => Err(Error::input("a worker needs its broker; give --nats URL".into())),
             (true, _) => Ok(Self::Worker),
             (false, None) => Ok(Self::Alone),
             (false, _) => Ok(Self::Gateway),
@@ -60,7 +56,7 @@ impl Role {
             }
             _ => "with --nats, `serve` only passes rows on; give it to `seqadj worker`",
         };
-        Err(Error::Input(format!("--{} does not apply: {why}", flag.replace('_', "-"))))
+        Err(Error::input(format!("--{} does not apply: {why}", flag.replace('_', "-"))))
     }
 }
 

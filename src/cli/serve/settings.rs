@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use seqadj::Error;
 use serde::Deserialize;
 
 use super::role::Role;
@@ -12,6 +11,8 @@ use crate::cli::args::Format;
 use crate::cli::inputs::Typed;
 use crate::cli::logging::LogFormat;
 use crate::cli::nats::Nats;
+use crate::cli::spelling::Spelling;
+use crate::{Error, Reason};
 
 /// That of the settings file.
 const VERSION: u32 = 1;
@@ -123,6 +124,8 @@ pub struct Serve {
     pub log_level: Option<Level>,
 
     #[command(flatten)]
+    pub tables: Spelling,
+    #[command(flatten)]
     #[serde(deserialize_with = "crate::cli::nats::from_file")]
     pub nats: Nats,
     #[arg(skip)]
@@ -157,8 +160,8 @@ impl Serve {
     }
 
     fn read(path: &Path) -> Result<Self, Error> {
-        let mut file: Self = seqadj::read_toml(path)?;
-        let refuse = |cause: String| Err(Error::Input(format!("{}: {cause}", path.display())));
+        let mut file: Self = crate::model::read_toml(path)?;
+        let refuse = |cause: String| Err(Error::Input(Reason::of(path.display(), cause)));
         if let Some(version) = file.version.filter(|version| !(1..=VERSION).contains(version)) {
             return refuse(format!("version {version} is not known; this seqadj reads up to {VERSION}"));
         }
@@ -172,7 +175,8 @@ impl Serve {
     fn fill_in(&mut self, file: Self) {
         macro_rules! fill_in {
             ($($value:ident)*; $($list:ident)*; $($switch:ident)*) => {
-                let Self { config: _, version: _, nats: _, role: _, $($value,)* $($list,)* $($switch,)* } = file;
+                let Self { config: _, version: _, nats: _, role: _, tables, $($value,)* $($list,)* $($switch,)* } = file;
+                self.tables = std::mem::take(&mut self.tables).or(tables);
                 $(self.$value = self.$value.take().or($value);)*
                 $(if self.$list.is_empty() { self.$list = $list })*
                 $(self.$switch |= $switch;)*
@@ -187,7 +191,7 @@ impl Serve {
     }
 
     fn count_paths_from(&mut self, folder: &Path) {
-        let is_preset = |model: &Path| seqadj::Setup::PRESETS.iter().any(|name| model == Path::new(name));
+        let is_preset = |model: &Path| crate::Setup::PRESETS.iter().any(|name| model == Path::new(name));
         let models = self.model.iter_mut().chain(self.models.iter_mut().map(|table| &mut table.model));
         let files =
             [&mut self.data, &mut self.token_file, &mut self.events, &mut self.track].into_iter().flatten();

@@ -32,13 +32,13 @@ pub(in crate::daemon) enum Access {
 impl Access {
     pub(in crate::daemon) fn check(&self, address: SocketAddr) -> Result<(), Error> {
         match self {
-            Self::Loopback if !address.ip().to_canonical().is_loopback() => Err(Error::Input(format!(
-                "HTTP at {address} can be reached from other machines, so it needs a token, or an explicit choice to do without"
+            Self::Loopback if !address.ip().to_canonical().is_loopback() => Err(Error::input(format!(
+                "HTTP at {address} can be reached from other machines, so it needs a token, or an explicit choice to do without (--token-file, SEQADJ_TOKEN or --no-token)"
             ))),
             Self::Token(token)
                 if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) =>
             {
-                Err(Error::Input(format!(
+                Err(Error::input(format!(
                     "the token must be {SHORTEST_TOKEN} or more visible ASCII characters, without spaces"
                 )))
             }

@@ -30,8 +30,8 @@ use super::audience::Audience;
 use super::board::Board;
 use super::inbox::Mailbox;
 use super::news::{Followers, MOST_FOLLOWERS};
+use super::profile::Reading;
 use super::store::{Database, Location};
-use crate::equation::Column;
 use crate::pipeline::gate::Gate;
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
 use reply::Refusal;
@@ -51,8 +51,8 @@ pub(super) struct Site {
     mailbox: Mailbox,
     /// A gateway and a worker have none.
     store: Option<Location>,
-    /// Those that rows are read with. A worker takes none.
-    columns: Option<Arc<[Column]>>,
+    /// A worker takes no rows.
+    reading: Option<Reading>,
     jobs: Arc<Semaphore>,
     seats: Arc<Semaphore>,
 }
@@ -63,10 +63,10 @@ impl Site {
         Audience { board, followers, .. }: Audience,
         mailbox: Mailbox,
         store: Option<Location>,
-        columns: Option<Arc<[Column]>>,
+        reading: Option<Reading>,
     ) -> Self {
         let [jobs, seats] = [MOST_JOBS, MOST_FOLLOWERS].map(|places| Arc::new(Semaphore::new(places)));
-        Self { access, board, followers, mailbox, store, columns, jobs, seats }
+        Self { access, board, followers, mailbox, store, reading, jobs, seats }
     }
 
     /// For what would hold up the sockets.

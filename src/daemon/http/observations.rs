@@ -15,9 +15,10 @@ use tokio_stream::StreamExt;
 use super::Site;
 use super::reply::Refusal;
 use crate::daemon::inbox::{Letter, Parcel, Receipt};
-use crate::engine::Input;
-use crate::format::{Decoder, LONGEST_STREAM_NAME, TimeScale};
-use crate::pipeline::link::{Allowance, CHUNK};
+use crate::format::{Decoder, TimeScale};
+use crate::input::Input;
+use crate::pipeline::link::Allowance;
+use crate::table::LONGEST_NAME;
 
 /// Bytes.
 const LARGEST_BODY: usize = 16 << 20;
@@ -37,19 +38,19 @@ pub(super) async fn take(
     Query(options): Query<Options>,
     body: Body,
 ) -> Result<(StatusCode, Json<Receipt>), Refusal> {
-    let columns = site
-        .columns
-        .clone()
+    let reading = site
+        .reading
+        .as_ref()
         .ok_or_else(|| Refusal::elsewhere("a worker takes no rows; send them to a gateway"))?;
     site.check_health()?;
-    if name.as_ref().is_some_and(|name| name.len() > LONGEST_STREAM_NAME) {
+    if name.as_ref().is_some_and(|name| name.len() > LONGEST_NAME) {
         return Err(Refusal(
             StatusCode::BAD_REQUEST,
-            format!("a stream's name has at most {LONGEST_STREAM_NAME} bytes"),
+            format!("a stream's name has at most {LONGEST_NAME} bytes"),
         ));
     }
     let scale = options.scale.map_or(Ok(TimeScale::default()), |scale| scale.parse())?;
-    let decoder = Decoder::of_columns("POST", Some(columns)).with_time_scale(scale);
+    let decoder = reading.decoder("POST").with_time_scale(scale);
     let decoder = name.into_iter().fold(decoder, |decoder, name| decoder.in_stream(name.0));
     let late =
         |_| Refusal::unavailable(format!("it was not stored within {} s; send it again", PATIENCE.as_secs()));
@@ -71,8 +72,9 @@ async fn store(site: &Site, mut decoder: Decoder, body: Body) -> Result<Receipt,
         let piece = piece
             .map_err(|error| Refusal(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}")))?;
         size = Some(size + piece.len()).filter(|&size| size <= LARGEST_BODY).ok_or_else(too_large)?;
-        for bytes in piece.chunks(CHUNK) {
-            decoder.push(bytes, &mut inputs)?;
+        let mut rest = &piece[..];
+        while !rest.is_empty() {
+            decoder.push_some(&mut rest, &mut inputs)?;
             // Each costs a receipt, so a trickle is gathered.
             if inputs.len() >= FEWEST_INPUTS {
                 receipts.push(hand_over(site, &allowance, &mut inputs).await);

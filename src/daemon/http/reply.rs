@@ -28,7 +28,7 @@ impl Refusal {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        let is_clients = matches!(error, Error::Input(_));
+        let is_clients = matches!(error, Error::Input(_) | Error::Columns(_) | Error::Ambiguous(_));
         Self(
             if is_clients { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR },
             error.to_string(),

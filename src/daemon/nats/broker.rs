@@ -78,7 +78,7 @@ impl Broker {
             })
         };
         let form = "nats://HOST:PORT or tls://HOST:PORT, and then perhaps /NAME in letters, digits and -";
-        read().ok_or_else(|| Error::Input(format!("the broker's URL must be {form}")))
+        read().ok_or_else(|| Error::input(format!("the broker's URL must be {form}")))
     }
 
     /// A file that holds a user's JWT with its seed (`.creds`), an NKey's seed, `USER:PASSWORD`, or a token.
@@ -134,7 +134,7 @@ impl Broker {
 
     /// It fails on whatever is wrong with the settings themselves.
     pub(super) fn options(&self) -> Result<ConnectOptions, Error> {
-        let refuse = |cause: &str| Err(Error::Input(format!("{self}: {cause}")));
+        let refuse = |cause: &str| Err(Error::input(format!("{self}: {cause}")));
         if self.partitions.is_some_and(|count| !(1..=MOST_PARTITIONS).contains(&count)) {
             return refuse("a cluster has 1 to 1024 partitions");
         } else if !(1..=5).contains(&self.replicas) {
@@ -150,7 +150,7 @@ impl Broker {
             });
         for file in self.authority.iter().chain(self.certificate.iter().flatten()) {
             if !read(file)?.contains("-----BEGIN ") {
-                return Err(Error::Input(format!("{}: it is no PEM file", file.display())));
+                return Err(Error::input(format!("{}: it is no PEM file", file.display())));
             }
             options = options.require_tls(true);
         }
@@ -192,7 +192,7 @@ fn with_file(options: ConnectOptions, file: &Path) -> Result<ConnectOptions, Err
         Some(with_login(options, login(&text, str::to_owned)))
     };
     let forms = "a JWT with its seed, or one line with an NKey's seed, USER:PASSWORD or a token";
-    options.ok_or_else(|| Error::Input(format!("{}: expected {forms}", file.display())))
+    options.ok_or_else(|| Error::input(format!("{}: expected {forms}", file.display())))
 }
 
 /// Its URL, without any secret.

@@ -85,7 +85,7 @@ impl Cluster {
                 ConnectErrorKind::Tls | ConnectErrorKind::Configuration => ("TLS has failed", false),
                 _ => (AWAY, true),
             };
-            Failure { error: Error::Storage(format!("{broker}: {cause} ({error})")), may_pass }
+            Failure { error: Error::storage(format!("{broker}: {cause} ({error})")), may_pass }
         })?;
         // Each partition bounds its own messages under way. A shared bound could be used up by waiting ones.
         let context = ContextBuilder::new().timeout(PATIENCE).max_ack_inflight(1 << 20).build(client.clone());
@@ -116,7 +116,7 @@ impl Cluster {
     pub(super) async fn again(&self) -> Result<Self, Error> {
         self.check()?;
         let Self { client, context, .. } =
-            Self::connect(&self.broker).await.map_err(|failure| Error::Storage(failure.error.to_string()))?;
+            Self::connect(&self.broker).await.map_err(|failure| Error::storage(failure.error.to_string()))?;
         Ok(Self { client, context, ..self.clone() })
     }
 
@@ -216,7 +216,7 @@ impl Cluster {
     }
 
     pub(super) fn failure(&self, cause: impl Display) -> Error {
-        Error::Storage(format!("{self}: {cause}"))
+        Error::storage(format!("{self}: {cause}"))
     }
 
     pub(super) fn failed<E: Display>(&self, doing: impl Display) -> impl FnOnce(E) -> Error {

@@ -16,8 +16,8 @@ use crate::daemon::parcels::Parcels;
 use crate::daemon::profile::DEFAULT;
 use crate::daemon::start::Kit;
 use crate::daemon::turn::{Fate, refusal};
-use crate::engine::Input;
 use crate::error::Error;
+use crate::input::Input;
 use crate::record::EventKind;
 
 /// A full partition holds the senders up. It is ill health only if that lasts.
@@ -57,11 +57,11 @@ impl Gateway {
             let has_rows = inputs.iter().any(|input| matches!(input, Input::Row(_)));
             let published = match &mut publisher {
                 Some(publisher) => self.publish(&runtime, publisher, inputs),
-                None => Err(Error::Storage(format!("{}: the broker was never reached", self.broker))),
+                None => Err(Error::storage(format!("{}: the broker was never reached", self.broker))),
             };
             match published {
                 Err(error) if has_rows => {
-                    return Err(Error::Storage(format!("{error}; the rows that were waiting are lost")));
+                    return Err(Error::storage(format!("{error}; the rows that were waiting are lost")));
                 }
                 _ => self.kit.audience.announce(&news)?,
             }

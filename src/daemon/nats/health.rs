@@ -23,7 +23,7 @@ impl Health {
     /// It fails on settings with which no broker could be reached.
     pub(super) fn new(broker: &Broker, kit: &Kit) -> Result<Self, Error> {
         broker.options()?;
-        kit.audience.board.report(AWAY, &Error::Storage(format!("{broker}: it has not answered yet")));
+        kit.audience.board.report(AWAY, &Error::storage(format!("{broker}: it has not answered yet")));
         Ok(Self { board: kit.audience.board.clone(), logged: None })
     }
 

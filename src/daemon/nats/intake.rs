@@ -15,10 +15,10 @@ use super::publisher::mark_of;
 use super::pull::{Delivery, Puller};
 use super::{MOST_INPUTS, message};
 use crate::daemon::clock::{self, Millis};
+use crate::daemon::profile::Reading;
 use crate::daemon::turn::{Fate, Task, refusal};
-use crate::engine::Input;
-use crate::equation::Column;
 use crate::error::Error;
+use crate::input::Input;
 use crate::record::{Event, EventKind};
 
 /// In one pull.
@@ -33,7 +33,7 @@ const REDELIVERY: Duration = Duration::from_secs(30);
 pub(super) struct Intake {
     cluster: Cluster,
     partition: u32,
-    columns: Arc<[Column]>,
+    reading: Reading,
     puller: Puller,
     /// As far as inputs have been given out.
     pub position: Position,
@@ -76,7 +76,7 @@ impl Intake {
         cluster: &Cluster,
         (partition, stream): (u32, &Stream),
         name: String,
-        columns: Arc<[Column]>,
+        reading: Reading,
         position: Position,
     ) -> Result<Self, Error> {
         let config = Config {
@@ -92,7 +92,7 @@ impl Intake {
         Ok(Self {
             cluster,
             partition,
-            columns,
+            reading,
             puller,
             position,
             asked: 0,
@@ -205,7 +205,7 @@ impl Intake {
         match message.status {
             _ if !aside::is_plain(&message.subject) => Err(format!("{source}: {}", aside::WRONG_SUBJECT)),
             Some(_) => Err(format!("{source}: {}", aside::WRONG_HEADERS)),
-            None => message::decode(&message.payload, &source, stream.as_deref(), &self.columns),
+            None => message::decode(&message.payload, &source, stream.as_deref(), &self.reading),
         }
     }
 

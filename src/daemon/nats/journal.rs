@@ -86,7 +86,7 @@ impl Journal {
         let take = |pull::Delivery { message, sequence, .. }| {
             first.get_or_insert(sequence);
             if read.replace(sequence).is_some_and(|before| before + 1 != sequence) {
-                return Err(Error::Storage(format!(
+                return Err(Error::storage(format!(
                     "{replica}: message {} is gone. It is left as it is",
                     sequence - 1
                 )));
@@ -110,7 +110,7 @@ impl Journal {
             return Ok(replica);
         }
         let found = first.zip(read).map_or("none".into(), |(first, read)| format!("only {first} to {read}"));
-        Err(Error::Storage(format!(
+        Err(Error::storage(format!(
             "{replica}: the broker gives {found} of its {last} messages, which is too few. It is left as it is"
         )))
     }

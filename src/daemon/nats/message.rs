@@ -4,15 +4,17 @@
 
 use std::sync::Arc;
 
+use crate::daemon::profile::Reading;
 use crate::daemon::store::Step;
 use crate::daemon::store::past::{Names, columns, names};
 use crate::daemon::turn::refusal;
-use crate::engine::Input;
 use crate::equation::{Column, Role};
 use crate::error::quoted;
-use crate::format::{Decoder, LONGEST_STREAM_NAME};
+use crate::format::Decoder;
+use crate::input::Input;
 use crate::record::{Event, EventKind};
 use crate::stored::{Reader, Writer};
+use crate::table::LONGEST_NAME;
 
 /// No text begins like this.
 const MARK: &[u8] = b"\0seqadj";
@@ -83,25 +85,27 @@ pub(super) fn step_of(input: Input) -> Option<Step> {
     }
 }
 
-/// Its inputs, or the reason why it cannot be read. `stream` is the name in its subject, and `own` are the worker's columns.
+/// Its inputs, or the reason why it cannot be read. `stream` is the name in its subject.
 pub(super) fn decode(
     payload: &[u8],
     source: &str,
     stream: Option<&str>,
-    own: &Arc<[Column]>,
+    reading: &Reading,
 ) -> Result<Vec<Input>, String> {
     let inputs = match payload.strip_prefix(MARK) {
-        Some(sealed) => decode_steps(sealed, own).map_err(|cause| format!("{source}: {cause}"))?,
+        Some(sealed) => {
+            decode_steps(sealed, &reading.columns).map_err(|cause| format!("{source}: {cause}"))?
+        }
         None => {
-            let decoder = Decoder::of_columns(source, Some(own.clone()));
+            let decoder = reading.decoder(source).without_gzip();
             let (mut decoder, mut inputs) =
                 (stream.into_iter().fold(decoder, Decoder::in_stream), Vec::new());
             let read = decoder.push(payload, &mut inputs).and_then(|()| decoder.finish(&mut inputs));
             read.map(|()| inputs).map_err(|error| error.to_string())?
         }
     };
-    if inputs.iter().filter_map(stream_of).any(|name| name.len() > LONGEST_STREAM_NAME) {
-        return Err(format!("{source}: a stream's name has at most {LONGEST_STREAM_NAME} bytes"));
+    if inputs.iter().filter_map(stream_of).any(|name| name.len() > LONGEST_NAME) {
+        return Err(format!("{source}: a stream's name has at most {LONGEST_NAME} bytes"));
     }
     Ok(inputs)
 }
@@ -144,9 +148,13 @@ mod tests {
             (0..40).map(|k| format!("{k},pier,{},0.1\n", if k == 7 { "x".into() } else { k.to_string() }));
         let text = format!("time,stream,east,sd_east\n{}", String::from_iter(rows));
         let (inputs, mut messages) =
-            (decode(text.as_bytes(), "log", None, setup.shared_columns()).unwrap(), Vec::new());
+            (decode(text.as_bytes(), "log", None, &reading(setup)).unwrap(), Vec::new());
         encode(&Vec::from_iter(inputs.iter().cloned().filter_map(step_of)), room, &mut messages);
         (inputs, messages)
+    }
+
+    fn reading(setup: &Setup) -> Reading {
+        Reading { columns: setup.shared_columns().clone(), dialect: Default::default() }
     }
 
     #[test]
@@ -155,9 +163,8 @@ mod tests {
         for room in [1024, 1500, 1 << 20] {
             let (inputs, messages) = encoded(&setup, room);
             assert!(messages.iter().all(|message| message.len() <= room));
-            let read = messages
-                .iter()
-                .flat_map(|message| decode(message, "", None, setup.shared_columns()).unwrap());
+            let read =
+                messages.iter().flat_map(|message| decode(message, "", None, &reading(&setup)).unwrap());
             assert_eq!(format!("{:?}", Vec::from_iter(read)), format!("{inputs:?}"));
         }
     }
@@ -173,7 +180,7 @@ mod tests {
             }
             bytes.extend(crc32fast::hash(&bytes[MARK.len()..]).to_le_bytes());
             let mut engine = Engine::new(&setup);
-            match decode(&bytes, "", None, setup.shared_columns()) {
+            match decode(&bytes, "", None, &reading(&setup)) {
                 Ok(inputs) => inputs.into_iter().for_each(|input| engine.push(input, |_| {})),
                 Err(_) => refused += 1,
             }

@@ -78,7 +78,7 @@ impl<'a> Partition<'a> {
             }
             let (name, covers) = (format!("worker-{}-{}", claimant.id, journal.last), replica.covers);
             let intake =
-                Intake::open(cluster, (number, &input), name, profiles.columns.clone(), covers.clone())
+                Intake::open(cluster, (number, &input), name, profiles.reading.clone(), covers.clone())
                     .await?;
             Ok(Some(Self {
                 common,

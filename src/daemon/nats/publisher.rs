@@ -12,8 +12,8 @@ use tokio::time::{sleep, timeout};
 use super::cluster::{Cluster, partition_of, random_id};
 use super::message::{encode, hold, is_decoded, step_of, stream_of};
 use super::{MOST_INPUTS, streams};
-use crate::engine::Input;
 use crate::error::Error;
+use crate::input::Input;
 
 pub(super) const TRY_AGAIN: Duration = Duration::from_millis(100);
 /// While it is held up, it tells its partitions so this often.

@@ -61,7 +61,7 @@ impl Past for Replica {
     }
 
     fn damage(&self, what: impl Display, error: &Error) -> Error {
-        Error::Storage(format!("{self}: {what}: {error}. It is left as it is"))
+        Error::storage(format!("{self}: {what}: {error}. It is left as it is"))
     }
 }
 

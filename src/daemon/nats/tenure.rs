@@ -75,7 +75,7 @@ impl Holder {
             // One partition's fault must not end this worker, and then each that takes the partition over.
             let panicked = || Err(self.common.cluster.failure("the estimator has panicked"));
             let error = match catch_unwind(AssertUnwindSafe(|| self.work())).unwrap_or_else(|_| panicked()) {
-                Err(Error::Storage(cause)) => Error::Storage(format!("partition {}: {cause}", self.number)),
+                Err(Error::Storage(cause)) => Error::storage(format!("partition {}: {cause}", self.number)),
                 other => return other,
             };
             tracing::debug!("{error}");

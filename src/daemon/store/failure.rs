@@ -40,6 +40,6 @@ impl Location {
     }
 
     pub(super) fn refusal(&self, cause: impl Display) -> Error {
-        Error::Storage(format!("{self}: {cause}"))
+        Error::storage(format!("{self}: {cause}"))
     }
 }

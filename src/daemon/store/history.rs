@@ -156,7 +156,7 @@ impl Database {
     ) -> Result<(), Error> {
         let Some((stream,)) = self.first("SELECT id FROM streams WHERE name = ?", [name])? else {
             let hint = hint(name, self.stream_names()?.iter().map(String::as_str));
-            return Err(Error::Input(format!("{self} has no stream {}{hint}", quoted(name))));
+            return Err(Error::input(format!("{self} has no stream {}{hint}", quoted(name))));
         };
         // A running daemon may list them in a segment meanwhile.
         let sql = "SELECT entries.id FROM entries, streams WHERE streams.id = ?1 AND entries.stream = ?1
@@ -187,7 +187,7 @@ impl Database {
         let _ = std::fs::remove_file(&part);
         let written = self.connection.execute("VACUUM INTO ?", [&part]).map_err(|error| {
             let _ = std::fs::remove_file(&part);
-            Error::Storage(format!("{self}: it cannot be copied to {}: {error}", folder.display()))
+            Error::storage(format!("{self}: it cannot be copied to {}: {error}", folder.display()))
         });
         let flushed = |_| std::fs::File::options().append(true).open(&part)?.sync_all();
         written

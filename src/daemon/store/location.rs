@@ -111,7 +111,7 @@ impl Location {
         std::fs::create_dir_all(folder).map_err(failed)?;
         let lock = File::options().create(true).append(true).open(folder.join("lock")).map_err(failed)?;
         match lock.try_lock() {
-            Err(TryLockError::WouldBlock) => Err(Error::Storage(format!(
+            Err(TryLockError::WouldBlock) => Err(Error::storage(format!(
                 "{}: another daemon is using this folder; stop it, or choose another",
                 folder.display()
             ))),

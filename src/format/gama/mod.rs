@@ -6,16 +6,22 @@ mod xml;
 use std::collections::HashSet;
 
 use crate::equation::unit::Unit;
-use crate::error::{Error, quoted};
+use crate::error::{Error, Reason, quoted};
 use crate::network::{Budget, EAST, NORTH, Point, Status, Survey, Type, UP};
+use crate::table::unpack;
 use sights::{Cluster, Defaults};
 use xml::{Handler, Tag};
 
+/// Bytes, unpacked. A file is held whole, and 300,000 unknowns take about 40 MB.
+pub(crate) const LARGEST: usize = 256 << 20;
+
+/// Whether an input that begins with these bytes is XML.
+#[cfg(feature = "cli")]
 pub(crate) fn recognises(bytes: &[u8]) -> bool {
-    crate::text::decode(&bytes[..bytes.len().min(1024)])
-        .trim_start_matches(['ï', '»', '¿'])
-        .trim_start()
-        .starts_with('<')
+    const HEAD: usize = 1024;
+    let bytes = unpack(bytes, HEAD).unwrap_or_default();
+    let head = crate::text::decode_file(&bytes[..bytes.len().min(HEAD)]);
+    head.trim_start_matches(['ï', '»', '¿']).trim_start().starts_with('<')
 }
 
 struct Reader {
@@ -36,6 +42,13 @@ struct Reader {
 
 /// The network, and the warnings.
 pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Error> {
+    let bytes = unpack(bytes, LARGEST).map_err(|cause| Error::Input(Reason::of(name, cause)))?;
+    if bytes.len() > LARGEST {
+        return Err(Error::Input(Reason::of(
+            name,
+            format!("a GNU Gama file has at most {} MiB", LARGEST >> 20),
+        )));
+    }
     let survey = Survey {
         unlisted: Point { status: [Status::Unused; 6], ..Point::default() },
         drops_lone_sets: true,
@@ -56,8 +69,8 @@ pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Er
         warnings,
         unknown,
     };
-    let at_line = |(line, cause): (u32, String)| Error::Input(format!("{name}:{line}: {cause}"));
-    xml::read(&xml::decode(bytes), &mut reader).map_err(at_line)?;
+    let at_line = |(line, cause): (u32, String)| Error::Input(Reason::at(name, line.into(), cause));
+    xml::read(&xml::decode(&bytes), &mut reader).map_err(at_line)?;
     let Reader { mut survey, sigma, mut warnings, .. } = reader;
     survey.accuracy.budgets[Type::HeightDifference.index()] =
         Some(Budget { per_root_km: sigma / 1e3, ..Budget::default() });

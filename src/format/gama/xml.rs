@@ -20,7 +20,7 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
         .filter(|_| str::from_utf8(bytes).is_err());
     match encoding.filter(|encoding| encoding.is_single_byte()) {
         Some(encoding) => encoding.decode(bytes).0,
-        None => crate::text::decode(bytes),
+        None => crate::text::decode_file(bytes),
     }
 }
 
@@ -90,7 +90,7 @@ pub(super) trait Handler {
     fn close(&mut self, name: &str) -> Result<(), String>;
 }
 
-/// Fails with the line and the cause. Entities that the file declares are not expanded.
+/// Fails with the line and the cause. A file that declares entities is refused.
 pub(super) fn read(text: &str, handler: &mut impl Handler) -> Result<(), (u32, String)> {
     let (mut reader, mut open) = (Reader::from_str(text), Vec::<(String, u32)>::new());
     let ending = if text.contains('\n') { b'\n' } else { b'\r' };
@@ -124,6 +124,12 @@ pub(super) fn read(text: &str, handler: &mut impl Handler) -> Result<(), (u32, S
             Event::Text(_) | Event::CData(_) => {
                 let blanks = (event.len() - event.trim_start().len()) as u64;
                 handler.text(parent, &event).map_err(|cause| (line_at(position + blanks), cause))?;
+            }
+            Event::DocType(declaration) if declaration.contains("<!ENTITY") => {
+                return Err((
+                    line_at(position),
+                    "it declares entities, which are not read; write them out".into(),
+                ));
             }
             Event::Eof => {
                 let cause = |(name, since): (String, u32)| {

@@ -1,8 +1,8 @@
 //! What GGA, RMC, GST, ZDA, VTG, HDT and THS say.
 
+use crate::equation::clock_time::{ClockTime, digits};
 use crate::equation::day_number;
 use crate::error::quoted;
-use crate::format::clock_time::{ClockTime, digits};
 
 /// m/s
 pub(super) const KNOT: f64 = 1852.0 / 3600.0;

@@ -5,11 +5,11 @@ mod sentence;
 #[cfg(feature = "daemon")]
 pub(super) mod writer;
 
-use super::binding::{Binding, Context};
-use super::clock_time::ClockTime;
-use crate::engine::Input;
+use crate::equation::clock_time::ClockTime;
 use crate::equation::fix::{COVARIANCE, Fix, GLOBAL, HEADING, LOCAL, SD, VELOCITY};
 use crate::equation::{NANOS_PER_DAY, NANOS_PER_SECOND, Scale};
+use crate::input::Input;
+use crate::table::{Binding, Context};
 use fields::{Fields, Said};
 use sentence::{Sentence, sentences};
 
@@ -161,7 +161,7 @@ impl Nmea {
                 }
             };
             out.push(match stamp {
-                Some(stamp) => self.binding.row_of_fix(stamp, &fix, line),
+                Some(stamp) => Input::Row(self.binding.row_of_fix(stamp, &fix, line)),
                 None => context.bad_row(line, "its date is out of range"),
             });
         }

@@ -8,7 +8,7 @@ use super::tables::{DerivedTable, FormulaFile, ObservedTable};
 use super::tape::{Node, Tape};
 use super::{Formula, Link, Observed, Output, Stated};
 use crate::equation::unit::{Unit, radians};
-use crate::equation::{Column, Layout, is_usable_sd};
+use crate::equation::{Column, Layout, MAX_COLUMNS, is_usable_sd};
 use crate::error::{Error, hint, quoted};
 use crate::model::file::{File, explain};
 use crate::model::numbers::number_in;
@@ -34,6 +34,19 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
     };
     if tables.equations.get_ref().is_empty() {
         return Err(file.error(tables.equations.span(), "a model needs at least one equation"));
+    }
+    let lists = [
+        tables.equations.get_ref().len(),
+        tables.observed.len(),
+        tables.exact.len(),
+        tables.constraints.len(),
+        tables.derived.len(),
+    ];
+    if lists.into_iter().any(|length| length > MAX_COLUMNS) {
+        let cause = format!(
+            "a model can have at most {MAX_COLUMNS} each of equations, columns, constraints and derived values"
+        );
+        return Err(file.error(0..0, cause));
     }
     let (layout, radians, outputs, of_observations, links, exact) = Default::default();
     let mut builder = Builder { tables, layout, radians, outputs, of_observations, links, exact };
@@ -80,7 +93,7 @@ pub(super) fn formula(file: &File, tables: &FormulaFile) -> Result<Formula, Erro
 }
 
 fn column_in(column: Column, unit: Option<Unit>) -> Column {
-    if unit == Some(Unit::Deg) { column.degrees() } else { column }
+    unit.into_iter().fold(column, Column::angular)
 }
 
 impl Builder<'_> {

@@ -12,6 +12,8 @@ use crate::error::{nearest, quoted};
 
 /// The parser recurses, so nesting is bounded.
 const DEEPEST: usize = 100;
+/// Bytes. A regression on all the parameters that a model may have takes a third of it.
+const LONGEST: usize = 100_000;
 
 const UNARY: [(&str, Unary); 14] = [
     ("sin", Unary::Sin),
@@ -43,6 +45,9 @@ fn is_in_name(c: char) -> bool {
 pub(super) type Resolve<'a> = dyn FnMut(&str) -> Result<Node, String> + 'a;
 
 pub(super) fn parse(text: &str, resolve: &mut Resolve<'_>) -> Result<Tape, String> {
+    if text.len() > LONGEST {
+        return Err(format!("a formula has at most {LONGEST} bytes"));
+    }
     let mut parser = Parser { rest: text, tape: Tape::default(), resolve, depth: 0 };
     parser.sum()?;
     if parser.rest.trim().is_empty() { Ok(parser.tape) } else { Err(parser.expected("an operator")) }

@@ -14,15 +14,17 @@ pub(super) const SIDESLIP: usize = HEADING + 2;
 pub(super) const STOP: usize = SIDESLIP + 2;
 pub(super) const SEA_LEVEL: usize = STOP + 4;
 
-pub(super) fn declare(ranges: &RangeSettings, layout: &mut Layout) {
+pub(super) fn declare(ranges: &RangeSettings, imu_units: [&str; 2], layout: &mut Layout) {
     fix::columns().for_each(|column| _ = layout.column(column));
     Ranges::declare_columns(ranges, layout);
-    let imu = IMU_NAMES.map(|name| (IMU..WHEEL).fold(Column::new(name, Role::Driving), Column::needs));
+    let imu = [0, 1, 2, 3, 4, 5].map(|k| {
+        (IMU..WHEEL).fold(Column::new(IMU_NAMES[k], Role::Driving).unit(imu_units[k / 3]), Column::needs)
+    });
     let aids = [
-        Column::observed("wheel_speed").auxiliary(),
-        Column::exact("sd_wheel_speed"),
+        Column::observed("wheel_speed").unit("m/s").auxiliary(),
+        Column::exact("sd_wheel_speed").unit("m/s"),
         Column::observed("heading").degrees().auxiliary(),
-        Column::exact("sd_heading"),
+        Column::exact("sd_heading").unit("deg"),
     ];
     let assumed = |name: &str| Column::new(name, Role::Assumed);
     let stop = ["stop_vn", "stop_ve", "stop_vd", "stop_turn"].map(|name| assumed(name).group("stop"));

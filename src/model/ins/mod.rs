@@ -98,7 +98,7 @@ impl Ins {
             declare("wheel_scale", settings.wheel_scale),
             declare("heading_offset", settings.heading_offset),
         );
-        columns::declare(&settings.ranges, &mut layout);
+        columns::declare(&settings.ranges, settings.reading.unit_names, &mut layout);
         let (calibrated, ranges) = (layout.unknowns().len(), Ranges::new(settings.ranges, &mut layout));
         Self { layout, settings, lever_arm, delays, wheel_scale, heading_offset, car, calibrated, ranges }
     }

@@ -26,16 +26,17 @@ const FOCAL_LENGTH: usize = 20;
 pub(super) const TYPED: usize = 21;
 
 pub(super) fn all(unit: Unit) -> Vec<Column> {
-    let angular = |column: Column| if unit == Unit::Deg { column.degrees() } else { column };
-    let observed = |name: &str| Column::observed(name).needs(TYPE).needs(ENDS);
+    let observed = |name: &str| Column::observed(name).unit("m").needs(TYPE).needs(ENDS);
+    let length = |name: &str| Column::exact(name).unit("m");
     let mut columns =
         Vec::from(["type", "from", "to", "back", "set"].map(|name| Column::new(name, Role::Label)));
-    columns.extend([observed("value"), Column::exact("sd")].map(angular));
-    columns.extend(["instrument_height", "target_height", "length"].map(Column::exact));
+    columns.extend([observed("value"), length("sd")].map(|column| column.angular(unit)));
+    columns.extend(["instrument_height", "target_height", "length"].map(length));
     columns.extend(AXES.map(|axis| observed(&format!("d_{axis}"))));
-    columns.extend(AXES.map(|axis| Column::exact(&format!("sd_{axis}"))));
+    columns.extend(AXES.map(|axis| length(&format!("sd_{axis}"))));
     columns
-        .extend(["cov_north_east", "cov_north_up", "cov_east_up", "face", "focal_length"].map(Column::exact));
+        .extend(["cov_north_east", "cov_north_up", "cov_east_up"].map(|name| Column::exact(name).unit("m2")));
+    columns.extend(["face", "focal_length"].map(Column::exact));
     columns.extend(Type::ALL.map(|of| match of {
         Type::Baseline(axis) => {
             Column::new(&format!("baseline {}", AXES[usize::from(axis)]), Role::Typed).group("baseline")

@@ -1,10 +1,14 @@
 //! A points file: id, east, north, up, fixed, a camera's attitude, and the sds of weighted points.
 
-use crate::equation::Column;
+use std::io::BufReader;
+use std::sync::Arc;
+
 use crate::equation::unit::Unit;
-use crate::error::{Error, listed, quoted};
+use crate::equation::{Column, Role, Row};
+use crate::error::{Error, Reason, listed, quoted};
+use crate::input::Input;
 use crate::network::{COORDINATES, OMEGA, Point, Sight, Status, Survey, Type};
-use crate::table::{Header, cell, each_field};
+use crate::table::{Binding, Context, Dialect, Purpose, each_input, is_missing, key};
 
 #[rustfmt::skip]
 const NAMES: [&str; 14] = [
@@ -13,120 +17,86 @@ const NAMES: [&str; 14] = [
 ];
 const FIXED: usize = 7;
 
-/// What people call these columns. Passing over one would lose it without a word.
-const ALIASES: [(usize, &[&str]); 6] = [
-    (1, &["x", "y", "e", "n", "easting", "northing"]),
-    (3, &["z", "h", "u", "height", "elevation", "elev", "level"]),
+/// Titles that may mean these columns, or others. Passing over one would lose it without a word.
+const UNCLEAR: [(usize, &[&str]); 3] = [
+    (1, &["x", "y", "e", "n"]),
     (4, &["roll", "pitch", "yaw"]),
-    (FIXED, &["fix", "fixity", "held"]),
-    (FIXED + 1, &["sd", "sd_e", "sd_n", "sd_x", "sd_y", "stdev", "sigma"]),
-    (FIXED + 3, &["sd_u", "sd_z", "sd_h", "sd_height"]),
+    (FIXED + 1, &["sd", "sdx", "sdy", "stdev", "sigma"]),
 ];
+const SETTLE: &str = "\nFor a points file the model says so, as in points = { file = \"points.csv\", columns = [\"east=y\", \"north=x\"], decimal = \"comma\" }";
 
-struct Columns {
-    delimiter: u8,
-    /// For each field, its place among the names.
-    fields: Vec<Option<usize>>,
+fn columns(unit: Unit) -> Arc<[Column]> {
+    let column = |(k, name): (usize, &&str)| match k % FIXED {
+        0 => Column::new(name, Role::Label),
+        axis if axis > OMEGA => Column::exact(name).angular(unit),
+        _ => Column::exact(name).unit("m"),
+    };
+    NAMES.iter().enumerate().map(column).collect()
 }
 
-pub(super) fn read(name: &str, bytes: &[u8], survey: &mut Survey) -> Result<(), Error> {
-    let text = crate::text::decode(bytes).replace("\r\n", "\n");
-    let (mut columns, source) = (None::<Columns>, survey.sources.len() as u32);
-    survey.sources.push(name.into());
-    for (text, line) in
-        text.split(['\n', '\r']).zip(1..).filter(|(text, _)| !text.trim_start().starts_with("# "))
-    {
-        let at_line = |cause: String| Error::Model(format!("{name}:{line}: {cause}"));
-        let may_be_header = columns.is_none() || text.to_ascii_lowercase().contains("id");
-        if let Some(header) = may_be_header.then(|| Columns::of_header(text)).flatten() {
-            columns = Some(header.map_err(at_line)?);
-        } else if let Some(columns) = &columns {
-            let added = columns
-                .cells(text)
-                .and_then(|cells| add(&cells, columns.delimiter != b',', (source, line), survey));
-            added.or_else(
-                |cause| if text.trim_start().starts_with('#') { Ok(()) } else { Err(at_line(cause)) },
-            )?;
-        }
+fn vet(header: &Binding) -> Result<(), String> {
+    let has = |k: usize| header.origin.places[k].is_some();
+    let is_unclear = |title: &&str| UNCLEAR.iter().any(|(k, keys)| !has(*k) && keys.contains(&&*key(title)));
+    if !has(0) {
+        Err(format!("it has {}, but no column \"id\"", listed(header.fields.iter().map(|it| &it.title))))
+    } else if let Some(title) = header.unread().find(is_unclear) {
+        Err(format!("the column {} would not be read; the names are {}", quoted(title), listed(NAMES)))
+    } else if has(1) != has(2) || (!has(1) && !has(3) && header.unread().next().is_some()) {
+        let titles = listed(header.fields.iter().map(|it| &it.title));
+        Err(format!("it has {titles}, but coordinates are called east, north and up"))
+    } else {
+        header.doubts.first().cloned().map_or(Ok(()), Err)
     }
-    columns.map(drop).ok_or_else(|| {
-        Error::Model(format!("{name}: a points file needs a header line, such as id,east,north,up,fixed"))
+}
+
+pub(super) fn read(
+    name: &str,
+    file: std::fs::File,
+    dialect: Dialect,
+    survey: &mut Survey,
+) -> Result<(), Error> {
+    let context =
+        Context { purpose: Purpose::List(vet), dialect, ..Context::new(name, Some(columns(survey.unit))) };
+    let source = survey.sources.len() as u32;
+    survey.sources.push(name.into());
+    let take = |input: Input| match input {
+        Input::Row(row) => {
+            add(&row, source, survey).map_err(|cause| context.failure(Error::Model, row.line, cause))
+        }
+        Input::Event(event) => Err(context.failure(
+            Error::Model,
+            event.line.unwrap_or(0),
+            event.message.trim_end_matches("; row skipped"),
+        )),
+        _ => Ok(()),
+    };
+    each_input(&context, BufReader::new(file), take).map_err(|error| match error {
+        Error::Columns(reason) | Error::Ambiguous(reason) => Error::Model(reason.followed_by(SETTLE)),
+        Error::Input(reason) if reason.line().is_none() => Error::Model(Reason::of(
+            name,
+            "a points file needs a header line, such as id,east,north,up,fixed",
+        )),
+        Error::Input(reason) => Error::Model(reason),
+        error => error,
     })
 }
 
-impl Columns {
-    /// `None` if the line is no header.
-    fn of_header(line: &str) -> Option<Result<Self, String>> {
-        let header = Header::new(line.as_bytes());
-        let place = |name: &&str| NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
-        let fields = Vec::from_iter(header.names().iter().map(place));
-        let has = |k: usize| fields.contains(&Some(k));
-        let twice = (0..NAMES.len()).find(|&k| fields.iter().filter(|&&field| field == Some(k)).count() > 1);
-        let is_named = |name: &&str| header.names().iter().any(|field| field.eq_ignore_ascii_case(name));
-        let alias = ALIASES
-            .iter()
-            .filter(|(k, _)| !has(*k))
-            .find_map(|(_, names)| names.iter().copied().find(is_named));
-        has(0).then(|| match (twice, alias) {
-            (Some(k), _) => Err(format!("there are two columns {}", quoted(NAMES[k]))),
-            (_, Some(alias)) => Err(format!(
-                "the column {} would not be read; the names are {}",
-                quoted(alias),
-                listed(NAMES)
-            )),
-            _ if has(1) != has(2) || (!has(1) && !has(3) && fields.contains(&None)) => Err(format!(
-                "it has {}, but coordinates are called east, north and up",
-                listed(header.names())
-            )),
-            _ => Ok(Self { delimiter: header.delimiter, fields: fields.clone() }),
-        })
+fn add(row: &Row, source: u32, survey: &mut Survey) -> Result<(), String> {
+    let (id, line) = (row.label(0).unwrap_or_default(), row.line.try_into().unwrap_or(0));
+    if id.is_empty() {
+        return Err("its id is empty".into());
+    } else if survey.points.contains_key(id) {
+        return Err(format!("point {} is listed twice", quoted(id)));
     }
-
-    fn cells(&self, line: &str) -> Result<[Vec<u8>; NAMES.len()], String> {
-        let (mut cells, mut fields) = (<[Vec<u8>; NAMES.len()]>::default(), self.fields.iter());
-        each_field(line.as_bytes(), self.delimiter, |text| {
-            match fields.next() {
-                Some(&Some(k)) => cells[k] = text.into(),
-                None if !text.is_empty() => {
-                    return Err(format!("it has more than the header's {} fields", self.fields.len()));
-                }
-                _ => {}
-            }
-            Ok(())
-        })?;
-        Ok(cells)
-    }
-}
-
-fn add(
-    cells: &[Vec<u8>; NAMES.len()],
-    decimal_comma: bool,
-    (source, line): (u32, u32),
-    survey: &mut Survey,
-) -> Result<(), String> {
-    if cells.iter().all(Vec::is_empty) {
-        return Ok(());
-    }
-    let id = cell::label(&cells[0])?;
-    if id.is_empty() || survey.points.contains_key(&*id) {
-        return Err(if id.is_empty() {
-            "its id is empty".into()
-        } else {
-            format!("point {} is listed twice", quoted(id))
-        });
-    }
-    let column = |k: usize| match Column::exact(NAMES[k]) {
-        column if survey.unit == Unit::Deg && k % FIXED > OMEGA => column.degrees(),
-        column => column,
-    };
-    let number = |k: usize| match cell::number(&cells[k], &column(k), decimal_comma)? {
+    let number = |k: usize| match row.get(k) {
         Some(value) if value.is_nan() || value.abs() >= 1e12 => {
             Err(format!("column {}: {value:?} is no usable number", quoted(NAMES[k])))
         }
         value => Ok(value),
     };
-    let letters = cell::label(&cells[FIXED])?.to_lowercase();
-    if letters != "-" && letters.contains(|c: char| !"enuopk ".contains(c)) {
+    let letters = row.label(FIXED).unwrap_or_default().to_lowercase();
+    let letters = if is_missing(&letters) || ["no", "free"].contains(&&*letters) { "" } else { &letters };
+    if letters.contains(|c: char| !"enuopk ".contains(c)) {
         return Err(format!(
             "column \"fixed\": {} must be letters out of e, n and u, and for a camera o, p and k",
             quoted(letters)

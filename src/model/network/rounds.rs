@@ -179,6 +179,10 @@ impl Extension for Rounds {
         true
     }
 
+    fn has_names(&self) -> bool {
+        true
+    }
+
     fn name(&self, row: &Row, column: Option<usize>) -> Option<Arc<str>> {
         let ids = columns::ids(row);
         Some(match column {

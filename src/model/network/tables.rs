@@ -12,15 +12,16 @@ use super::points;
 use crate::equation::unit::Unit;
 use crate::equation::{Dynamics, Parameter, is_usable_sd};
 use crate::error::{Error, no_such};
-use crate::model::file::File;
+use crate::model::file::{File, explain};
 use crate::model::numbers::DynamicsName;
 use crate::network::{Survey, Type};
+use crate::table::Dialect;
 use crate::text::matches;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NetworkFile {
-    points: Option<Spanned<String>>,
+    points: Option<Spanned<Value>>,
     #[serde(default)]
     angles: Unit,
     datum: Option<Spanned<Value>>,
@@ -31,6 +32,17 @@ struct NetworkFile {
     #[serde(default)]
     motion: Vec<Spanned<MotionTable>>,
     camera: Option<CameraTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a file's name, or a table with `file`")]
+struct PointsTable {
+    file: String,
+    #[serde(default)]
+    columns: Vec<String>,
+    decimal: Option<String>,
+    #[serde(default)]
+    missing: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -72,11 +84,13 @@ pub(super) fn ids(values: &[Value]) -> Result<Vec<String>, String> {
 pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
     let tables: NetworkFile = file.parse()?;
     let mut survey = Survey::new(tables.angles);
-    if let Some(name) = &tables.points {
-        let path = Path::new(&file.name).with_file_name("").join(name.get_ref());
-        let bytes = std::fs::read(&path)
-            .map_err(|error| file.error(name.span(), Error::io(path.display(), error)))?;
-        points::read(&path.display().to_string(), &bytes, &mut survey)?;
+    if let Some(points) = &tables.points {
+        let (name, dialect) =
+            points_file(points.get_ref()).map_err(|cause| file.error(points.span(), cause))?;
+        let path = Path::new(&file.name).with_file_name("").join(name);
+        let opened = std::fs::File::open(&path)
+            .map_err(|error| file.error(points.span(), Error::io(path.display(), error)))?;
+        points::read(&path.display().to_string(), opened, dialect, &mut survey)?;
     }
     if let Some(datum) = &tables.datum {
         set_datum(datum.get_ref(), &mut survey).map_err(|cause| file.error(datum.span(), cause))?;
@@ -105,6 +119,17 @@ pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
     };
     let motions = tables.motion.iter().map(motion).collect::<Result<_, _>>()?;
     Ok((survey, motions))
+}
+
+fn points_file(value: &Value) -> Result<(String, Dialect), Error> {
+    if let Some(name) = value.as_str() {
+        return Ok((name.into(), Dialect::new()));
+    }
+    let table = PointsTable::deserialize(value.clone()).map_err(|error| Error::model(explain(&error)))?;
+    let dialect = table.columns.iter().try_fold(Dialect::new(), |dialect, it| dialect.with_column(it))?;
+    let dialect = table.missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
+    let mark = table.decimal.as_deref().map(str::parse).transpose()?;
+    Ok((table.file, mark.into_iter().fold(dialect, Dialect::with_decimal_mark)))
 }
 
 fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {

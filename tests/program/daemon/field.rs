@@ -110,12 +110,12 @@ fn a_log_is_sent_at_its_own_pace_and_rehearses_its_alarm() {
             folder.command(&format!("serve -m level.toml --format jsonl --listen {scheme}://127.0.0.1:0")),
         );
         let (address, began) = (server.await_log("://"), Instant::now());
-        folder.output(&format!("send --to {scheme}://{address} --speed 200 trial=log.csv"));
+        folder.output(&format!("send --connect {scheme}://{address} --speed 200 trial=log.csv"));
         assert!(began.elapsed().as_secs_f64() >= 0.3);
         server.await_log("alarm raised: stream \"trial\": slip");
         assert_same(&json_lines(&server.await_states(61)), &replayed(&folder, "level.toml", &log));
     }
-    folder.assert_refused("send --to 127.0.0.1:1 log.csv", "expected tcp://HOST:PORT");
+    folder.assert_refused("send --connect 127.0.0.1:1 log.csv", "expected tcp://HOST:PORT");
 }
 
 #[test]

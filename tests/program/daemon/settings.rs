@@ -52,7 +52,9 @@ fn streams_on_one_connection_get_their_own_models() {
 fn the_template_runs_with_its_comments_taken_in() {
     let folder = folder();
     let is_setting = |line: &&str| {
-        line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '))
+        line.starts_with("[[")
+            || *line == "[tables]"
+            || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '))
     };
     let wanted = |line: &&str| {
         !["connect", "serial", "webhook", "url", "credentials"].iter().any(|key| line.starts_with(key))

@@ -1,7 +1,7 @@
 //! Units and axes that are plainly wrong.
 
 use super::Sample;
-use super::reading::STANDARD_GRAVITY;
+use crate::equation::measure::STANDARD_GRAVITY;
 use crate::stored::stored;
 
 /// Each verdict is on the means of this many seconds.

@@ -3,13 +3,13 @@
 use nalgebra::{Matrix3, Vector3};
 use serde::Deserialize;
 
+use crate::equation::measure::STANDARD_GRAVITY;
+
 use super::Sample;
 use crate::equation::{IMU_NAMES, Row};
 use crate::error::quoted;
 use crate::model::ins::columns::IMU;
 
-/// The unit g, in m/s².
-pub(super) const STANDARD_GRAVITY: f64 = 9.806_65;
 /// No IMU measures more rad/s or m/s² than these: 4000°/s and 400 g.
 const LARGEST: [f64; 2] = [70.0, 4000.0];
 
@@ -44,6 +44,7 @@ pub(in crate::model::ins) enum AccelUnit {
 pub(in crate::model::ins) struct Reading {
     axes: Matrix3<f64>,
     units: [f64; 2],
+    pub unit_names: [&'static str; 2],
     /// Whether a value is the integral since the row before.
     pub are_increments: [bool; 2],
 }
@@ -76,6 +77,10 @@ impl Reading {
         Ok(Self {
             axes,
             units: [if is_degrees { 1_f64.to_radians() } else { 1.0 }, force],
+            unit_names: [
+                ["rad/s", "deg/s", "rad", "deg"][gyro as usize],
+                ["m/s2", "g", "mg", "m/s"][accel as usize],
+            ],
             are_increments: [
                 matches!(gyro, GyroUnit::Radians | GyroUnit::Degrees),
                 accel == AccelUnit::MetresPerSecond,

@@ -1,27 +1,27 @@
 //! A time of day, as receivers write it.
 
-use crate::equation::{NANOS_PER_SECOND, Scale, Time};
+use super::{NANOS_PER_SECOND, Scale, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct ClockTime {
+pub(crate) struct ClockTime {
     /// Since midnight. A leap second reads as the second before it.
     pub nanos: i64,
     leap: bool,
 }
 
-pub(super) fn digits<T: std::str::FromStr>(text: &str) -> Option<T> {
+pub(crate) fn digits<T: std::str::FromStr>(text: &str) -> Option<T> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 
 /// Decimal seconds, with no detour through binary fractions.
-pub(super) fn nanos(seconds: &str) -> Option<i64> {
+pub(crate) fn nanos(seconds: &str) -> Option<i64> {
     let (whole, fraction) = seconds.split_once('.').unwrap_or((seconds, ""));
     let fraction: i64 = digits(format!("{fraction:0<9}").get(..9)?)?;
     digits::<i64>(whole)?.checked_mul(NANOS_PER_SECOND)?.checked_add(fraction)
 }
 
 impl ClockTime {
-    pub(super) fn new(hours: &str, minutes: &str, seconds: &str) -> Option<Self> {
+    pub(crate) fn new(hours: &str, minutes: &str, seconds: &str) -> Option<Self> {
         let (hours, minutes, nanos): (i64, i64, i64) = (digits(hours)?, digits(minutes)?, nanos(seconds)?);
         let leap = nanos >= 60 * NANOS_PER_SECOND;
         (hours < 24 && minutes < 60 && nanos < 61 * NANOS_PER_SECOND).then(|| Self {
@@ -30,11 +30,11 @@ impl ClockTime {
         })
     }
 
-    pub(super) fn on(self, day: i64, scale: Scale) -> Option<Time> {
+    pub(crate) fn on(self, day: i64, scale: Scale) -> Option<Time> {
         Time::from_day(day, self.nanos, self.leap, scale)
     }
 
-    pub(super) fn seconds_of_day(self) -> Time {
+    pub(crate) fn seconds_of_day(self) -> Time {
         Time::from_seconds((self.nanos + i64::from(self.leap) * NANOS_PER_SECOND) as f64 / 1e9)
     }
 }

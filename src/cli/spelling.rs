@@ -1,0 +1,47 @@
+//! The flags that say what a table does not show itself.
+
+use clap::Args;
+use serde::Deserialize;
+
+use crate::{DateOrder, DecimalMark, Dialect, Error};
+
+#[derive(Debug, Default, Args, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Spelling {
+    /// Read a column under another title or in another unit, as in east=dE:mm, time:ms or lat=Breite; may be given again
+    #[arg(long = "column", value_name = "NAME=TITLE[:UNIT]", help_heading = "Tables")]
+    columns: Vec<String>,
+    /// The order of dates such as 03/04/2024
+    #[arg(long, value_name = "ORDER", value_parser = ["dmy", "mdy", "ymd"], ignore_case = true, help_heading = "Tables")]
+    dates: Option<String>,
+    /// The decimal mark, where a number such as 1,234 leaves it open
+    #[arg(long, value_name = "MARK", value_parser = ["point", "comma"], ignore_case = true, help_heading = "Tables")]
+    decimal: Option<String>,
+    /// Take this for no value, such as -9999; may be given again
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, help_heading = "Tables")]
+    missing: Vec<String>,
+}
+
+impl Spelling {
+    /// What no flag has given comes from the settings `file`.
+    pub fn or(self, file: Self) -> Self {
+        let list = |own: Vec<String>, other| if own.is_empty() { other } else { own };
+        Self {
+            columns: list(self.columns, file.columns),
+            dates: self.dates.or(file.dates),
+            decimal: self.decimal.or(file.decimal),
+            missing: list(self.missing, file.missing),
+        }
+    }
+
+    pub fn dialect(&self) -> Result<Dialect, Error> {
+        let mut dialect =
+            self.columns.iter().try_fold(Dialect::new(), |dialect, it| dialect.with_column(it))?;
+        dialect = self.missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
+        let order = self.dates.as_deref().map(str::parse::<DateOrder>).transpose()?;
+        let mark = self.decimal.as_deref().map(str::parse::<DecimalMark>).transpose()?;
+        Ok(mark
+            .into_iter()
+            .fold(order.into_iter().fold(dialect, Dialect::with_date_order), Dialect::with_decimal_mark))
+    }
+}

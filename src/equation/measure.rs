@@ -1,0 +1,121 @@
+//! The units in which a column may come, and the factors between them.
+
+use std::f64::consts::PI;
+
+/// m/s².
+pub(crate) const STANDARD_GRAVITY: f64 = 9.806_65;
+
+/// The powers of length, angle and time.
+type Dimension = [i8; 3];
+const LENGTH: Dimension = [1, 0, 0];
+const ANGLE: Dimension = [0, 1, 0];
+const TIME: Dimension = [0, 0, 1];
+const SPEED: Dimension = [1, 0, -1];
+const ACCELERATION: Dimension = [1, 0, -2];
+const TURN_RATE: Dimension = [0, 1, -1];
+
+/// The spellings of each, and its size in metres, radians and seconds.
+const KNOWN: [(&str, Dimension, f64); 31] = [
+    ("m metre metres meter meters", LENGTH, 1.0),
+    ("km", LENGTH, 1e3),
+    ("dm", LENGTH, 0.1),
+    ("cm", LENGTH, 1e-2),
+    ("mm millimetres millimeters", LENGTH, 1e-3),
+    ("um µm μm", LENGTH, 1e-6),
+    ("ft feet", LENGTH, 0.3048),
+    ("usft ftus", LENGTH, 1200.0 / 3937.0),
+    ("inch inches", LENGTH, 0.0254),
+    ("rad radian radians", ANGLE, 1.0),
+    ("mrad", ANGLE, 1e-3),
+    ("deg degree degrees ° º", ANGLE, PI / 180.0),
+    ("arcmin", ANGLE, PI / 10_800.0),
+    ("arcsec", ANGLE, PI / 648_000.0),
+    ("gon", ANGLE, PI / 200.0),
+    ("mgon", ANGLE, PI / 200e3),
+    ("cc", ANGLE, PI / 200e4),
+    ("s sec secs second seconds", TIME, 1.0),
+    ("ms millis milliseconds", TIME, 1e-3),
+    ("us µs μs micros microseconds", TIME, 1e-6),
+    ("ns nanos nanoseconds", TIME, 1e-9),
+    ("min minutes", TIME, 60.0),
+    ("h hr hours", TIME, 3600.0),
+    ("d day days", TIME, 86_400.0),
+    ("mps", SPEED, 1.0),
+    ("kmh kph", SPEED, 1.0 / 3.6),
+    ("mph", SPEED, 0.447_04),
+    ("kn kt knots", SPEED, 1852.0 / 3600.0),
+    ("g", ACCELERATION, STANDARD_GRAVITY),
+    ("mg", ACCELERATION, STANDARD_GRAVITY / 1e3),
+    ("dps", TURN_RATE, PI / 180.0),
+];
+
+/// A unit of measure.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Measure {
+    dimension: Dimension,
+    size: f64,
+}
+
+impl Measure {
+    pub(crate) const SECOND: Self = Self { dimension: TIME, size: 1.0 };
+
+    /// Such as `mm`, `m²`, `deg/s` or `m/s^2`, in any case.
+    pub(crate) fn named(text: &str) -> Option<Self> {
+        let text = text.to_lowercase().replace([' ', '^'], "").replace('²', "2");
+        let power = |text: &str| {
+            let (name, power) = text.strip_suffix('2').map_or((text, 1), |name| (name, 2));
+            let (_, dimension, size) = KNOWN.iter().find(|known| known.0.split(' ').any(|it| it == name))?;
+            Some(Self { dimension: dimension.map(|of| of * power), size: size.powi(power.into()) })
+        };
+        let mut parts = text.splitn(3, '/').map(power);
+        let first = parts.next()??;
+        parts.try_fold(first, |above, below| {
+            let below = below?;
+            let dimension = std::array::from_fn(|k| above.dimension[k] - below.dimension[k]);
+            Some(Self { dimension, size: above.size / below.size })
+        })
+    }
+
+    /// What takes a value from this unit to the one of `targets` that measures the same. With no
+    /// targets, it goes to metres, radians and seconds.
+    pub(crate) fn factor_to(self, targets: &[Self]) -> Option<Factor> {
+        let target = targets.iter().find(|target| target.dimension == self.dimension).map(|it| it.size);
+        target.or(targets.is_empty().then_some(1.0)).map(|size| Factor::new(self.size / size))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Factor {
+    One,
+    /// It moves the decimal point, so that 2.39 mm has the very bits of 0.00239 m.
+    PowerOfTen(i32),
+    Other(f64),
+}
+
+impl Factor {
+    pub(crate) fn new(factor: f64) -> Self {
+        let exponent = factor.log10();
+        match exponent.round() {
+            whole if (exponent - whole).abs() < 1e-14 && whole == 0.0 => Self::One,
+            whole if (exponent - whole).abs() < 1e-14 => Self::PowerOfTen(whole as i32),
+            _ => Self::Other(factor),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn apply(self, value: f64) -> f64 {
+        match self {
+            Self::One => value,
+            Self::PowerOfTen(exponent) => shifted(value, exponent).unwrap_or(value),
+            Self::Other(factor) => value * factor,
+        }
+    }
+}
+
+/// `None` for a value that is not finite.
+#[inline(never)]
+fn shifted(value: f64, by: i32) -> Option<f64> {
+    let text = format!("{value:e}");
+    let (digits, exponent) = text.split_once('e')?;
+    fast_float2::parse(format!("{digits}e{}", exponent.parse::<i32>().ok()? + by)).ok()
+}

@@ -1,0 +1,286 @@
+//! Which of an input's fields fill which of the model's columns, and in which unit they come.
+
+use std::sync::Arc;
+
+use super::dialect::Stated;
+use super::matching::{self, Match, Matching, PARTS};
+use super::names::{Title, key};
+use super::own_columns::own_columns;
+use super::{Context, Purpose, Target};
+use crate::equation::fix::{self, Fix};
+use crate::equation::measure::{Factor, Measure};
+use crate::equation::{Column, Origin, Role, Row, Time};
+use crate::error::{listed, no_such, quoted};
+
+/// Notes on a title that change nothing, by their keys.
+const PLAIN_NOTES: [&str; 10] =
+    ["", "utc", "gmt", "z", "iso", "iso8601", "wgs84", "ellipsoidal", "ts", "dms"];
+
+#[derive(Debug, Clone)]
+pub(crate) struct Field {
+    pub target: Target,
+    pub title: String,
+    /// From its unit to the column's.
+    pub factor: Factor,
+    /// The unit that its title or its cells have named.
+    pub(super) note: Option<String>,
+    /// Whether its unit is known, and not only taken to be the column's.
+    pub(super) has_unit: bool,
+    /// Whether it counts a spreadsheet's days.
+    pub(super) is_serial: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Binding {
+    pub origin: Arc<Origin>,
+    pub fields: Vec<Field>,
+    /// What may have been misunderstood.
+    pub doubts: Vec<String>,
+    /// The fields that are read under another name or in another unit.
+    renamed: Vec<String>,
+    fault: Option<String>,
+    stream: Option<Arc<str>>,
+    /// The stream that the last row named, so that a run of rows shares one name.
+    named: Option<Arc<str>>,
+    purpose: Purpose,
+}
+
+impl Binding {
+    pub(crate) fn new(context: &Context, titles: &[&str]) -> Self {
+        let titles = Vec::from_iter(titles.iter().map(|title| Title::new(title)));
+        let columns = context.columns.clone().unwrap_or_else(|| own_columns(context, &titles));
+        let Matching { matches, twice, absent } = Matching::new(context, &columns, &titles);
+        let mut places = vec![None; columns.len()];
+        let field = |(place, (title, found)): (usize, (&Title<'_>, &Option<Match<'_>>))| {
+            let target = found.map_or(Target::Ignored, |found| found.target);
+            if let Target::Column(j) | Target::Label(j) = target {
+                places[j] = Some(place);
+            }
+            Field {
+                target,
+                title: title.text.into(),
+                factor: Factor::One,
+                note: None,
+                has_unit: false,
+                is_serial: false,
+            }
+        };
+        let fields = titles.iter().zip(&matches).enumerate().map(field).collect();
+        let readable = columns.iter().filter(|column| column.role.is_read()).map(Column::name);
+        let unknown = matching::unknown(context, &columns)
+            .map(|name| no_such("column", name, readable.chain(["time", "stream"])));
+        let mut binding = Self {
+            origin: Origin::new(context.name.clone(), columns.clone(), places),
+            fields,
+            doubts: Vec::new(),
+            renamed: Vec::new(),
+            fault: unknown
+                .or(twice.map(|place| format!("there are two columns {}", quoted(titles[place].text)))),
+            stream: context.stream.clone(),
+            named: None,
+            purpose: context.purpose,
+        };
+        for (place, found) in matches.iter().enumerate() {
+            found.inspect(|found| binding.adopt(place, found));
+        }
+        // With several inputs, it is usual that only one has it.
+        let has_unread = binding.unread().next().is_some();
+        for (target, title) in absent {
+            if has_unread || binding.fields.iter().any(|field| field.target == target) {
+                binding.doubts.push(format!(
+                    "it has no column {}, which is given for {}",
+                    quoted(title),
+                    binding.name_of(target)
+                ));
+            }
+        }
+        binding
+    }
+
+    fn name_of(&self, target: Target) -> &str {
+        match target {
+            Target::Column(j) | Target::Label(j) => self.origin.columns[j].name(),
+            Target::Part(k) => PARTS[k],
+            Target::Stream => "stream",
+            Target::Time | Target::Ignored => "time",
+        }
+    }
+
+    fn units_of(&self, target: Target) -> Option<&[Measure]> {
+        match target {
+            Target::Column(j) => Some(&self.origin.columns[j].units),
+            Target::Time | Target::Part(_) => Some(&[Measure::SECOND]),
+            _ => None,
+        }
+    }
+
+    fn adopt(&mut self, place: usize, found: &Match<'_>) {
+        if found.is_by_alias() {
+            self.renamed.push(format!(
+                "{} as {}",
+                quoted(&self.fields[place].title),
+                self.name_of(found.target)
+            ));
+        }
+        let factor = match found.stated {
+            None => return found.note.into_iter().for_each(|note| self.note_unit(place, note)),
+            Some(Stated::Unit(unit)) => self.units_of(found.target).and_then(|units| unit.factor_to(units)),
+            Some(Stated::Factor(factor)) => self.units_of(found.target).map(|_| factor),
+            Some(Stated::Serial) => (found.target == Target::Time).then_some(Factor::One),
+        };
+        self.fields[place].is_serial = found.stated == Some(Stated::Serial);
+        self.convert(place, factor);
+    }
+
+    fn convert(&mut self, place: usize, factor: Option<Factor>) {
+        let Field { target, title, .. } = &self.fields[place];
+        if factor.is_none() && self.fault.is_none() {
+            self.fault = Some(format!(
+                "the unit of {} is none that {} can have",
+                quoted(title),
+                self.name_of(*target)
+            ));
+        }
+        (self.fields[place].factor, self.fields[place].has_unit) = (factor.unwrap_or(Factor::One), true);
+    }
+
+    /// Takes up what a title or a row of units says. A column without a unit is read as it stands.
+    pub(super) fn note_unit(&mut self, place: usize, note: &str) {
+        let Field { target, title, has_unit: false, .. } = &self.fields[place] else { return };
+        let key = key(note);
+        let is_plain = PLAIN_NOTES.contains(&&*key) || key.contains("yy") || key.contains("hh");
+        match (self.units_of(*target), Measure::named(note)) {
+            (None, _) => {}
+            (Some([]), _) => self.fields[place].note = Some(note.into()),
+            (Some(units), Some(unit)) => {
+                let factor = unit.factor_to(units);
+                if factor != Some(Factor::One) {
+                    self.renamed.push(format!("{} from {note}", self.name_of(*target)));
+                }
+                self.convert(place, factor);
+            }
+            _ if is_plain => {}
+            _ => self.doubts.push(format!(
+                "column {}: {} is no unit that is known, and is passed over",
+                quoted(title),
+                quoted(note)
+            )),
+        }
+    }
+
+    /// For a receiver's format, whose fixes may have the columns that `has` names.
+    pub(crate) fn of_fixes(context: &Context, has: impl Fn(usize) -> bool) -> Result<Self, String> {
+        let names = fix::NAMES.into_iter().chain(["heading"]).enumerate();
+        let names = Vec::from_iter(names.map(|(i, name)| if has(i) { name } else { "" }));
+        let binding = Self::new(&Context { dialect: Default::default(), ..context.clone() }, &names);
+        binding.check().map(|()| binding)
+    }
+
+    fn columns(&self) -> impl Iterator<Item = (&Column, bool)> {
+        self.origin.columns.iter().zip(self.origin.places.iter().map(Option::is_some))
+    }
+
+    pub(crate) fn has_time(&self) -> bool {
+        self.fields.iter().any(|field| matches!(field.target, Target::Time | Target::Part(_)))
+    }
+
+    /// The number of fields that are read.
+    pub(crate) fn known(&self) -> usize {
+        self.fields.iter().filter(|field| field.target != Target::Ignored).count()
+    }
+
+    pub(crate) fn unread(&self) -> impl Iterator<Item = &str> {
+        let fields = self.fields.iter().filter(|field| field.target == Target::Ignored);
+        fields.map(|field| &*field.title).filter(|title| !title.is_empty())
+    }
+
+    pub(crate) fn observes(&self) -> bool {
+        match self.purpose {
+            Purpose::Log => self.columns().any(|(column, present)| column.is_measured() && present),
+            Purpose::Plan => self.known() > 0,
+            Purpose::List(_) => self.origin.places[0].is_some(),
+        }
+    }
+
+    /// The model's observed columns that the input lacks.
+    pub(crate) fn absent(&self) -> impl Iterator<Item = &str> {
+        self.columns()
+            .filter(|(column, present)| column.is_measured() && !present)
+            .map(|(column, _)| column.name())
+    }
+
+    pub(crate) fn fault(&self) -> Result<(), String> {
+        self.fault.clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether the model can work with these fields, and if not, why.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        self.fault()?;
+        let has = || listed(self.fields.iter().map(|field| &field.title).filter(|title| !title.is_empty()));
+        let read = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
+        let (verb, wanted) = match self.purpose {
+            Purpose::List(vet) => return vet(self),
+            Purpose::Plan => ("reads", listed(read)),
+            Purpose::Log => ("observes", listed(self.absent())),
+        };
+        if !self.observes() {
+            return Err(format!(
+                "it has {}, but the model {verb} {wanted}; map the columns with --column NAME=TITLE, or choose another model",
+                has()
+            ));
+        }
+        for (column, _) in self.columns().filter(|(_, present)| *present) {
+            if let Some(&other) = column.needs.iter().find(|&&other| self.origin.places[other].is_none()) {
+                let (column, other) = (quoted(column.name()), self.origin.columns[other].name());
+                return Err(format!(
+                    "for {column} the model needs a column {}, but there are only {}; name it with --column {other}=TITLE",
+                    quoted(other),
+                    has()
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// How it was understood, and the fields that are not read where one may be a misnamed time or observation.
+    pub(crate) fn remarks(&self) -> impl Iterator<Item = String> {
+        // The rows of a survey need no time.
+        let has_time = self.has_time() || self.columns().any(|(column, _)| column.role == Role::Typed);
+        let untimed = "; with no \"time\" column, each row is an epoch one second after the last";
+        let unread =
+            (self.unread().next().is_some() && (!has_time || self.absent().next().is_some())).then(|| {
+                format!(
+                    "the model does not read {}{}",
+                    listed(self.unread()),
+                    if has_time { "" } else { untimed }
+                )
+            });
+        let renamed = (!self.renamed.is_empty()).then(|| format!("reading {}", self.renamed.join(", ")));
+        renamed.into_iter().chain(unread).chain(self.doubts.iter().take(8).cloned())
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(&self, line: u64) -> Row {
+        let mut row = Row::empty(&self.origin, line);
+        row.stream.clone_from(&self.stream);
+        row
+    }
+
+    pub(crate) fn row_of_fix(&self, time: Time, fix: &Fix, line: u64) -> Row {
+        let mut row = self.row(line);
+        row.time = Some(time);
+        for (field, &value) in self.fields.iter().zip(fix) {
+            if let Target::Column(column) = field.target {
+                row.set(column, value);
+            }
+        }
+        row
+    }
+
+    pub(crate) fn name_stream(&mut self, row: &mut Row, name: &str) {
+        if !name.is_empty() {
+            self.named.take_if(|last| **last != *name);
+            row.stream = Some(self.named.get_or_insert_with(|| name.into()).clone());
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Finds a table's header among the titles and comments before it.
+
+use super::fields::Split;
+use super::{Binding, Context, Table};
+use crate::equation::MAX_COLUMNS;
+use crate::error::{Error, Reason};
+use crate::input::Input;
+
+/// Lines, other than comments, that may come before the data.
+const LONGEST_PREAMBLE: u64 = 500;
+
+/// A line that the model can take for a header.
+#[derive(Debug)]
+pub(super) struct Header {
+    pub split: Split,
+    pub binding: Binding,
+}
+
+/// Why a line is no header.
+pub(super) struct Misfit {
+    pub cause: String,
+    /// How many of its fields could be a column's name.
+    likeness: usize,
+    /// Whether it surely is meant as one.
+    pub is_meant: bool,
+}
+
+impl Header {
+    pub(super) fn new(context: &Context, line: &[u8]) -> Result<Self, Misfit> {
+        let (split, titles) = Split::of_header(line);
+        let titles = Vec::from_iter(titles.iter().map(String::as_str));
+        let names = titles
+            .iter()
+            .filter(|title| title.contains(char::is_alphabetic) && !title.starts_with(char::is_numeric))
+            .count();
+        if names == 0 || titles.iter().any(|title| title.contains(|c: char| c.is_control() && c != '\t')) {
+            return Err(Misfit { cause: String::new(), likeness: 0, is_meant: false });
+        }
+        if titles.len() > MAX_COLUMNS {
+            return Err(Misfit {
+                cause: format!("a table has at most {MAX_COLUMNS} columns"),
+                likeness: names,
+                is_meant: false,
+            });
+        }
+        let binding = Binding::new(context, &titles);
+        // A title such as "Station 7, north, raw" holds one known name by chance, and a sentence more.
+        let (known, is_delimited) = (binding.known(), matches!(split, Split::At(_)));
+        let is_sentence = !is_delimited
+            && titles.len() > 1
+            && (known < 2 || (known == 2 && titles.len() > 6 && !binding.has_time()));
+        let likeness = if is_delimited { 2 * names } else { known + usize::from(titles.len() == 1) };
+        match binding.check() {
+            Ok(()) if is_sentence => Err(Misfit { cause: String::new(), likeness: 0, is_meant: false }),
+            Ok(()) => Ok(Self { split, binding }),
+            Err(cause) => {
+                Err(Misfit { cause, likeness, is_meant: is_delimited && binding.observes() && known > 1 })
+            }
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Search {
+    pub skipped: u64,
+    /// The line most like a header so far, with its number.
+    nearest: Option<(usize, u64, String)>,
+    /// The last comment that would do as a header. Many programs write theirs as one.
+    commented: Option<Header>,
+}
+
+impl Search {
+    /// The table, once this line is its header, or its first row below one that is a comment.
+    pub(crate) fn read(
+        &mut self,
+        context: &Context,
+        line: &[u8],
+        number: u64,
+        out: &mut Vec<Input>,
+    ) -> Result<Option<Table>, Error> {
+        let text = line.trim_ascii_start();
+        if let Some(start) = text.iter().position(|byte| !b"#%".contains(byte)).filter(|&start| start > 0) {
+            // Blanks take the place of its mark, so that the titles stay above their columns.
+            let blanked = [&vec![b' '; line.len() - text.len() + start], &text[start..]].concat();
+            match Header::new(context, &blanked) {
+                Ok(header) => self.commented = Some(header),
+                Err(misfit) if misfit.likeness > 0 && self.nearest.is_none() => {
+                    self.nearest = Some((0, number, misfit.cause))
+                }
+                Err(_) => {}
+            }
+            return Ok(None);
+        }
+        let misfit = match Header::new(context, line) {
+            Ok(header) => return Ok(Some(Table::new(context, header))),
+            Err(misfit) if misfit.is_meant => {
+                return Err(context.failure(Error::Columns, number, misfit.cause));
+            }
+            Err(misfit) => misfit,
+        };
+        let is_data = |header: &mut Header| {
+            let mut numbers = 0;
+            let is_number =
+                |text: &[u8]| text.iter().find(|byte| !b"+-.".contains(byte)).is_some_and(u8::is_ascii_digit);
+            header.split.each(line, true, |text| numbers += usize::from(is_number(text))).is_ok()
+                && numbers > 0
+        };
+        if let Some(header) = self.commented.take_if(is_data) {
+            let mut table = Table::new(context, header);
+            return table.read(context, line, number, out).map(|()| Some(table));
+        }
+        if misfit.likeness > self.nearest.as_ref().map_or(0, |nearest| nearest.0) {
+            self.nearest = Some((misfit.likeness, number, misfit.cause));
+        }
+        self.skip(context).map(|()| None)
+    }
+
+    pub(crate) fn has_commented_header(&self) -> bool {
+        self.commented.is_some()
+    }
+
+    /// Counts a line that is no data. It fails once there are too many.
+    pub(crate) fn skip(&mut self, context: &Context) -> Result<(), Error> {
+        self.skipped += 1;
+        if self.skipped > LONGEST_PREAMBLE { Err(self.failure(context)) } else { Ok(()) }
+    }
+
+    /// Why nothing could be read.
+    pub(crate) fn failure(&self, context: &Context) -> Error {
+        match &self.nearest {
+            Some((likeness, number, cause)) if *likeness > 0 || self.skipped > 0 => {
+                context.failure(Error::Columns, *number, cause)
+            }
+            _ => Error::Input(Reason::of(
+                &context.name,
+                "no data found; give a table with a header line, JSON Lines, NMEA 0183, an RTKLIB solution or a Nevada series",
+            )),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! What one line below a header is: a row, a comment, a row of units or another header.
+
+use super::fields::Split;
+use super::search::Header;
+use super::{Binding, Cells, Context, Flaw, Purpose, Target};
+use crate::equation::Row;
+use crate::equation::measure::Measure;
+use crate::error::Error;
+use crate::input::Input;
+use crate::text::decode;
+
+#[derive(Debug)]
+pub(super) struct Sheet {
+    pub split: Split,
+    pub binding: Binding,
+    pub cells: Cells,
+    /// Until a row has been read, what was taken for the header may have been a title.
+    has_rows: bool,
+    /// Whether no row has come below the last header, so that its units may.
+    is_fresh: bool,
+    is_timed: bool,
+    /// Why the last line that had two readings had them.
+    pub doubt: String,
+}
+
+fn cells_for(context: &Context, split: &Split) -> Cells {
+    Cells::new(&context.dialect, if let &Split::At(delimiter) = split { Some(delimiter) } else { None })
+}
+
+/// A line comes with whether it may have a quote.
+impl Sheet {
+    pub(super) fn new(context: &Context, Header { split, binding }: Header) -> Self {
+        let (cells, is_timed) = (cells_for(context, &split), binding.has_time());
+        Self { split, binding, cells, has_rows: false, is_fresh: true, is_timed, doubt: String::new() }
+    }
+
+    /// Only learns from the line how the table spells.
+    pub(super) fn study(&mut self, context: &Context, line: &[u8]) {
+        if !is_comment(line) {
+            let _ = self.fill(context, &mut self.binding.row(0), (line, true));
+        }
+    }
+
+    /// Returns false, and gives out nothing, if the line has two readings.
+    #[inline(always)]
+    pub(super) fn try_line(
+        &mut self,
+        context: &Context,
+        line: (&[u8], bool),
+        number: u64,
+        out: &mut Vec<Input>,
+    ) -> Result<bool, Error> {
+        // It is filled where it will stay, as a row is large to move.
+        out.push(Input::Row(self.binding.row(number)));
+        let Some(Input::Row(row)) = out.last_mut() else { return Ok(true) };
+        match self.fill(context, row, line) {
+            Ok(true) if !self.is_fresh && self.cells.remark.is_none() => Ok(true),
+            filled => self.follow_up(context, filled, (line.0, number), out),
+        }
+    }
+
+    /// For any line but a usual row. What has been made of it is the last of `out`.
+    #[inline(never)]
+    fn follow_up(
+        &mut self,
+        context: &Context,
+        filled: Result<bool, Flaw>,
+        (line, number): (&[u8], u64),
+        out: &mut Vec<Input>,
+    ) -> Result<bool, Error> {
+        let mut made = out.pop();
+        let is_blank =
+            |row: &Row| row.time.is_none() && (0..row.columns().len()).all(|j| row.get(j).is_none());
+        match filled {
+            // It may well be a further title, below one that was taken for the header.
+            Ok(true) if !self.has_rows && matches!(&made, Some(Input::Row(row)) if is_blank(row)) => {
+                return self.is_header(context, line, number).map(|_| true);
+            }
+            Ok(true) => self.has_rows = true,
+            Ok(false) => return Ok(true),
+            Err(_) if is_comment(line) => return Ok(true),
+            Err(Flaw::Undecided(doubt)) => {
+                self.doubt = doubt;
+                return Ok(false);
+            }
+            Err(Flaw::Bad(cause)) => {
+                if let Some(end) = line.windows(2).position(|pair| pair == b" #" || pair == b"\t#") {
+                    let mut row = self.binding.row(number);
+                    if !matches!(self.fill(context, &mut row, (&line[..end], true)), Err(Flaw::Bad(_))) {
+                        return self.try_line(context, (&line[..end], true), number, out);
+                    }
+                }
+                if self.is_header(context, line, number)?
+                    || (self.is_fresh && self.is_below_header(context, line, number)?)
+                {
+                    return Ok(true);
+                }
+                made = Some(context.bad_row(number, &cause));
+            }
+        }
+        if std::mem::take(&mut self.is_fresh) {
+            out.extend(self.binding.remarks().map(|remark| context.notice(&remark)));
+        }
+        out.extend(self.cells.remark.take().map(|remark| context.notice(&remark)).into_iter().chain(made));
+        Ok(true)
+    }
+
+    /// Joined files repeat their header, and not always in one order.
+    fn is_header(&mut self, context: &Context, line: &[u8], number: u64) -> Result<bool, Error> {
+        if line.trim_ascii_start().first().is_some_and(u8::is_ascii_digit) {
+            return Ok(false);
+        }
+        let is_guess = !self.has_rows && (matches!(self.split, Split::Blanks(_)) || self.binding.known() < 2);
+        let is_better = |new: &Header| match self.has_rows {
+            true if new.binding.has_time() && !self.is_timed => new.binding.known() > self.binding.known(),
+            true => {
+                new.binding.has_time() == self.is_timed
+                    && 2 * new.binding.known() > self.binding.known().min(3)
+            }
+            false => {
+                new.binding.known() >= self.binding.known() || (is_guess && matches!(new.split, Split::At(_)))
+            }
+        };
+        match Header::new(context, line) {
+            Ok(new) if is_better(&new) => {
+                if !self.has_rows || (new.split != self.split && matches!(new.split, Split::At(_))) {
+                    self.cells = cells_for(context, &new.split);
+                }
+                (self.is_timed, self.is_fresh) = (new.binding.has_time(), true);
+                (self.split, self.binding) = (new.split, new.binding);
+                Ok(true)
+            }
+            Err(misfit) if misfit.is_meant && is_guess => {
+                Err(context.failure(Error::Columns, number, misfit.cause))
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Whether it is a row of units, which are then taken up, or a ruler or a logger's further line of words.
+    fn is_below_header(&mut self, context: &Context, line: &[u8], number: u64) -> Result<bool, Error> {
+        let mut notes = Vec::new();
+        let _ = self.split.each(line, true, |text| {
+            notes.push(decode(text).trim_matches(['(', ')', '[', ']', ' ']).to_owned())
+        });
+        let is_value = |note: &String| {
+            note.trim_start_matches(['-', '+', '.']).starts_with(|c: char| c.is_ascii_digit())
+        };
+        let is_read =
+            |place: &usize| self.binding.fields.get(*place).is_some_and(|it| it.target != Target::Ignored);
+        let read = Vec::from_iter((0..notes.len()).filter(is_read));
+        if read.iter().any(|&place| is_value(&notes[place]))
+            || (notes.is_empty() && line.iter().any(u8::is_ascii_digit))
+        {
+            return Ok(false);
+        } else if !read.iter().any(|&place| Measure::named(&notes[place]).is_some()) {
+            return Ok(self.is_timed || !line.iter().any(u8::is_ascii_alphanumeric));
+        }
+        read.into_iter().for_each(|place| self.binding.note_unit(place, &notes[place]));
+        self.binding.check().map(|()| true).map_err(|cause| context.failure(Error::Columns, number, cause))
+    }
+
+    /// Returns false for a comment, or a row of empty cells. It reads on past a flaw, to learn from every cell.
+    fn fill(
+        &mut self,
+        context: &Context,
+        row: &mut Row,
+        (line, has_quote): (&[u8], bool),
+    ) -> Result<bool, Flaw> {
+        let Self { split, binding, cells, .. } = self;
+        let may_be_name = matches!(binding.fields[0].target, Target::Stream | Target::Label(_));
+        if line.starts_with(b"#") && (!may_be_name || line.starts_with(b"# ")) {
+            return Ok(false);
+        }
+        let (mut count, mut filled, mut flaw) = (0, 0, None);
+        let mut parts = None;
+        let split = split.each(line, has_quote, |text| {
+            count += 1;
+            if text.is_empty() {
+                return;
+            }
+            filled = count;
+            if count <= binding.fields.len() {
+                cells
+                    .fill(row, binding, count - 1, text, &mut parts)
+                    .unwrap_or_else(|new| note(&mut flaw, new));
+            }
+        });
+        split.map_err(Flaw::Bad)?;
+        cells.join(row, binding, parts).unwrap_or_else(|new| note(&mut flaw, new));
+        let expected = binding.fields.len();
+        let is_short = !matches!(context.purpose, Purpose::List(_))
+            && binding.fields.iter().skip(count).any(|field| field.target != Target::Ignored);
+        match flaw {
+            _ if filled == 0 => Ok(false),
+            Some(flaw @ Flaw::Bad(_)) => Err(flaw),
+            _ if filled > expected || is_short => {
+                Err(Flaw::Bad(format!("the header has {expected} fields, but it has {count}")))
+            }
+            Some(flaw) => Err(flaw),
+            None if row.time.is_none() && self.is_timed => Err(Flaw::Bad("column \"time\" is empty".into())),
+            None => Ok(true),
+        }
+    }
+}
+
+/// Keeps the first flaw, unless the new one is graver.
+#[cold]
+fn note(flaw: &mut Option<Flaw>, new: Flaw) {
+    if matches!((&flaw, &new), (None, _) | (Some(Flaw::Undecided(_)), Flaw::Bad(_))) {
+        *flaw = Some(new);
+    }
+}
+
+/// A line like this is a comment if it is no row.
+pub(super) fn is_comment(line: &[u8]) -> bool {
+    [&b"#"[..], b"%", b"//", b"```"].iter().any(|mark| line.trim_ascii_start().starts_with(mark))
+}
