@@ -36,7 +36,7 @@ pub(crate) struct Binding {
     pub fields: Vec<Field>,
     /// What may have been misunderstood.
     pub doubts: Vec<String>,
-    /// The fields that are read under another name or in another unit.
+    /// The fields that are read under another name.
     renamed: Vec<String>,
     fault: Option<String>,
     stream: Option<Arc<str>>,
@@ -152,13 +152,7 @@ impl Binding {
         match (self.units_of(*target), Measure::named(note)) {
             (None, _) => {}
             (Some([]), _) => self.fields[place].note = Some(note.into()),
-            (Some(units), Some(unit)) => {
-                let factor = unit.factor_to(units);
-                if factor != Some(Factor::One) {
-                    self.renamed.push(format!("{} from {note}", self.name_of(*target)));
-                }
-                self.convert(place, factor);
-            }
+            (Some(units), Some(unit)) => self.convert(place, unit.factor_to(units)),
             _ if is_plain => {}
             _ => self.doubts.push(format!(
                 "column {}: {} is no unit that is known, and is passed over",

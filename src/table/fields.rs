@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use super::names::{Title, key};
 use crate::equation::MAX_COLUMNS;
 use crate::text::decode;
 
@@ -12,9 +13,12 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Split {
     At(u8),
-    /// Runs of blanks. It has the places of the titles, in characters.
-    Blanks(Vec<Range<usize>>),
+    /// Runs of blanks. It has the places of the titles in characters, and whether date and clock have one each.
+    Blanks(Vec<Range<usize>>, bool),
 }
+
+/// With its place, in characters.
+type Word = (String, Range<usize>);
 
 struct Field<'a> {
     text: Cow<'a, [u8]>,
@@ -60,10 +64,10 @@ fn fields(line: &[u8], delimiter: u8) -> impl Iterator<Item = Field<'_>> {
     std::iter::successors(Some(field(line, 0, delimiter)), next)
 }
 
-/// The words of a line, each with its place in characters. A word that `continues` the last is joined to it.
-fn words(line: &[u8], continues: impl Fn(&str, &str) -> bool) -> Vec<(String, Range<usize>)> {
+/// The words of a line. A word that `continues` the last is joined to it.
+fn words(line: &[u8], continues: impl Fn(&str, &str) -> bool) -> Vec<Word> {
     let line = decode(line).replace(['\t', '\u{A0}'], " ");
-    let (mut words, mut start, mut column) = (Vec::<(String, Range<usize>)>::new(), 0, 0);
+    let (mut words, mut start, mut column) = (Vec::<Word>::new(), 0, 0);
     while let Some(blanks) = line[start..].find(|c| c != ' ').filter(|_| words.len() <= MAX_COLUMNS) {
         let Field { text, span, .. } = field(line.as_bytes(), start + blanks, b' ');
         let (text, first) = (decode(&text), column + blanks);
@@ -95,8 +99,9 @@ impl Split {
             word.starts_with(['(', '['])
                 || last.matches(['(', '[']).count() > last.matches([')', ']']).count()
         };
-        let (titles, spans) = words(line, is_unit).into_iter().unzip();
-        (Self::Blanks(spans), titles)
+        let (titles, spans): (Vec<String>, _) = words(line, is_unit).into_iter().unzip();
+        let has = |name: &str| titles.iter().any(|title| key(Title::new(title).name) == name);
+        (Self::Blanks(spans, has("date") && has("time")), titles)
     }
 
     /// The place of the last field, if the line ends within its quotes.
@@ -125,59 +130,54 @@ impl Split {
 
     #[inline(never)]
     fn each_slowly(&self, line: &[u8], take: &mut dyn FnMut(&[u8])) -> Result<(), String> {
-        let titles = match self {
+        let (titles, has_clock) = match self {
             &Self::At(delimiter) => {
                 fields(line, delimiter).for_each(|field| take(field.text.trim_ascii()));
                 return Ok(());
             }
-            Self::Blanks(titles) => titles,
+            Self::Blanks(titles, has_clock) => (titles, *has_clock),
         };
+        let joined =
+            words(line, |last, word| continues_time(last, word) && (!has_clock || last.contains(':')));
+        if joined.len() == titles.len() {
+            joined.iter().for_each(|word| take(word.0.as_bytes()));
+            return Ok(());
+        }
         // Under a title each for date and time, the two stay apart.
         let apart = words(line, |last, word| last.contains(':') && continues_time(last, word));
-        let joined = words(line, continues_time);
-        if let Some(words) = [&apart, &joined].into_iter().find(|words| words.len() == titles.len()) {
-            let stands = |(word, title): (&(String, Range<usize>), &Range<usize>)| is_under(&word.1, title);
-            // With an empty cell, a date and its clock make up the count by chance.
-            if words.len() == joined.len()
-                || words.iter().zip(titles).all(stands)
-                || place(&joined, titles).is_none()
-            {
-                words.iter().for_each(|word| take(word.0.as_bytes()));
-                return Ok(());
-            }
-        }
-        let placed =
-            [&apart, &joined].into_iter().find_map(|words| place(words, titles)).ok_or_else(|| {
-                format!(
-                    "the header has {} fields, but it has {}, which do not line up under them",
-                    titles.len(),
-                    joined.len()
-                )
-            })?;
-        placed.into_iter().for_each(|word| take(word.as_bytes()));
+        let is_aligned = titles.windows(2).any(|pair| pair[1].start > pair[0].end + 1);
+        let placed = |words| place(words, titles).filter(|_| is_aligned);
+        let counted =
+            || (apart.len() == titles.len()).then(|| Vec::from_iter(apart.iter().map(|it| it.0.clone())));
+        // With an empty cell, a date and its clock make up the count by chance, so places go before that count.
+        let cells = placed(&apart).or_else(|| placed(&joined)).or_else(counted);
+        let cells = cells.ok_or_else(|| {
+            format!(
+                "the header has {} fields, but it has {}, which do not line up under them",
+                titles.len(),
+                joined.len()
+            )
+        })?;
+        cells.iter().for_each(|cell| take(cell.as_bytes()));
         Ok(())
     }
 }
 
-fn is_under(word: &Range<usize>, title: &Range<usize>) -> bool {
-    word.start == title.start || word.end == title.end
-}
-
-/// The word under each title, if each word begins or ends with a title of its own, and with no other.
-fn place<'a>(words: &'a [(String, Range<usize>)], titles: &[Range<usize>]) -> Option<Vec<&'a str>> {
+/// The word under each title, if each word lies under a title of its own, and under no other.
+fn place(words: &[Word], titles: &[Range<usize>]) -> Option<Vec<String>> {
     let mut placed = Vec::new();
     for (word, span) in words {
-        let at = placed.len() + titles[placed.len()..].iter().position(|title| is_under(span, title))?;
-        if titles[at + 1..]
-            .iter()
-            .take_while(|title| title.start < span.end)
-            .any(|title| is_under(span, title))
+        let at = titles.partition_point(|title| title.end <= span.start);
+        let is_above = |title: &Range<usize>| title.start < span.end;
+        if at < placed.len()
+            || !titles.get(at).is_some_and(is_above)
+            || titles.get(at + 1).is_some_and(is_above)
         {
             return None;
         }
-        placed.resize(at, "");
-        placed.push(word.as_str());
+        placed.resize(at, String::new());
+        placed.push(word.clone());
     }
-    placed.resize(titles.len(), "");
+    placed.resize(titles.len(), String::new());
     Some(placed)
 }

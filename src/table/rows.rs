@@ -137,6 +137,7 @@ impl Table {
     /// A live sender cannot be waited for. Its rows that have two readings are skipped.
     pub(crate) fn pause(&mut self, context: &Context, out: &mut Vec<Input>) -> Result<(), Error> {
         self.give_up_note(context, out)?;
+        self.sheet.flush(context, out);
         self.held_bytes = 0;
         for (number, line) in std::mem::take(&mut self.held) {
             if !self.sheet.try_line(context, (&line, true), number, out)? {
@@ -147,6 +148,8 @@ impl Table {
     }
 
     pub(crate) fn finish(&mut self, context: &Context, out: &mut Vec<Input>) -> Result<(), Error> {
-        self.give_up_note(context, out).and_then(|()| self.undecided(context))
+        self.give_up_note(context, out)?;
+        self.sheet.flush(context, out);
+        self.undecided(context)
     }
 }

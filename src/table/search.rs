@@ -44,11 +44,12 @@ impl Header {
             });
         }
         let binding = Binding::new(context, &titles);
-        // A title such as "Station 7, north, raw" holds one known name by chance, and a sentence more.
+        // A title such as "Station 7, north, raw" or "Height, 1.85" holds one known name by chance, and a sentence more.
         let (known, is_delimited) = (binding.known(), matches!(split, Split::At(_)));
-        let is_sentence = !is_delimited
-            && titles.len() > 1
-            && (known < 2 || (known == 2 && titles.len() > 6 && !binding.has_time()));
+        let has_numbers = titles.iter().any(|title| title.starts_with(char::is_numeric));
+        let is_sentence = titles.len() > 1
+            && ((known < 2 && (!is_delimited || (has_numbers && titles.len() == 2)))
+                || (known == 2 && !is_delimited && titles.len() > 6 && !binding.has_time()));
         let likeness = if is_delimited { 2 * names } else { known + usize::from(titles.len() == 1) };
         match binding.check() {
             Ok(()) if is_sentence => Err(Misfit { cause: String::new(), likeness: 0, is_meant: false }),

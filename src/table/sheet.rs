@@ -1,5 +1,6 @@
 //! What one line below a header is: a row, a comment, a row of units or another header.
 
+use super::binding::Field;
 use super::fields::Split;
 use super::search::Header;
 use super::{Binding, Cells, Context, Flaw, Purpose, Target};
@@ -8,6 +9,9 @@ use crate::equation::measure::Measure;
 use crate::error::Error;
 use crate::input::Input;
 use crate::text::decode;
+
+/// The bad lines below a header after which it is no longer taken for a title.
+const MOST_EARLY: usize = 100;
 
 #[derive(Debug)]
 pub(super) struct Sheet {
@@ -19,6 +23,8 @@ pub(super) struct Sheet {
     /// Whether no row has come below the last header, so that its units may.
     is_fresh: bool,
     is_timed: bool,
+    /// What there is to say of the lines before the first row. It is dropped if they prove to be titles.
+    early: Vec<Input>,
     /// Why the last line that had two readings had them.
     pub doubt: String,
 }
@@ -31,7 +37,16 @@ fn cells_for(context: &Context, split: &Split) -> Cells {
 impl Sheet {
     pub(super) fn new(context: &Context, Header { split, binding }: Header) -> Self {
         let (cells, is_timed) = (cells_for(context, &split), binding.has_time());
-        Self { split, binding, cells, has_rows: false, is_fresh: true, is_timed, doubt: String::new() }
+        Self {
+            split,
+            binding,
+            cells,
+            has_rows: false,
+            is_fresh: true,
+            is_timed,
+            early: Vec::new(),
+            doubt: String::new(),
+        }
     }
 
     /// Only learns from the line how the table spells.
@@ -71,9 +86,10 @@ impl Sheet {
         let mut made = out.pop();
         let is_blank =
             |row: &Row| row.time.is_none() && (0..row.columns().len()).all(|j| row.get(j).is_none());
+        let may_be_title = !self.has_rows && self.binding.known() < self.binding.fields.len().min(2);
         match filled {
             // It may well be a further title, below one that was taken for the header.
-            Ok(true) if !self.has_rows && matches!(&made, Some(Input::Row(row)) if is_blank(row)) => {
+            Ok(true) if may_be_title && matches!(&made, Some(Input::Row(row)) if is_blank(row)) => {
                 return self.is_header(context, line, number).map(|_| true);
             }
             Ok(true) => self.has_rows = true,
@@ -96,13 +112,30 @@ impl Sheet {
                     return Ok(true);
                 }
                 made = Some(context.bad_row(number, &cause));
+                if !self.has_rows && self.is_fresh && self.early.len() < MOST_EARLY {
+                    self.early.extend(made);
+                    return Ok(true);
+                }
             }
         }
+        self.settle(context, out);
+        out.extend(self.cells.remark.take().map(|remark| context.notice(&remark)).into_iter().chain(made));
+        Ok(true)
+    }
+
+    /// Says how the header was understood, and what came below it so far.
+    fn settle(&mut self, context: &Context, out: &mut Vec<Input>) {
         if std::mem::take(&mut self.is_fresh) {
             out.extend(self.binding.remarks().map(|remark| context.notice(&remark)));
         }
-        out.extend(self.cells.remark.take().map(|remark| context.notice(&remark)).into_iter().chain(made));
-        Ok(true)
+        out.append(&mut self.early);
+    }
+
+    /// No further line is waited for.
+    pub(super) fn flush(&mut self, context: &Context, out: &mut Vec<Input>) {
+        if !self.early.is_empty() {
+            self.settle(context, out);
+        }
     }
 
     /// Joined files repeat their header, and not always in one order.
@@ -110,7 +143,8 @@ impl Sheet {
         if line.trim_ascii_start().first().is_some_and(u8::is_ascii_digit) {
             return Ok(false);
         }
-        let is_guess = !self.has_rows && (matches!(self.split, Split::Blanks(_)) || self.binding.known() < 2);
+        let is_guess =
+            !self.has_rows && (matches!(self.split, Split::Blanks(..)) || self.binding.known() < 2);
         let is_better = |new: &Header| match self.has_rows {
             true if new.binding.has_time() && !self.is_timed => new.binding.known() > self.binding.known(),
             true => {
@@ -118,7 +152,8 @@ impl Sheet {
                     && 2 * new.binding.known() > self.binding.known().min(3)
             }
             false => {
-                new.binding.known() >= self.binding.known() || (is_guess && matches!(new.split, Split::At(_)))
+                new.binding.known() >= self.binding.known()
+                    || (is_guess && (new.binding.has_time() || matches!(new.split, Split::At(_))))
             }
         };
         match Header::new(context, line) {
@@ -127,6 +162,7 @@ impl Sheet {
                     self.cells = cells_for(context, &new.split);
                 }
                 (self.is_timed, self.is_fresh) = (new.binding.has_time(), true);
+                self.early.clear();
                 (self.split, self.binding) = (new.split, new.binding);
                 Ok(true)
             }
@@ -154,7 +190,13 @@ impl Sheet {
         {
             return Ok(false);
         } else if !read.iter().any(|&place| Measure::named(&notes[place]).is_some()) {
-            return Ok(self.is_timed || !line.iter().any(u8::is_ascii_alphanumeric));
+            let is_ruler = !line.iter().any(u8::is_ascii_alphanumeric);
+            if self.is_timed && !is_ruler && self.early.len() < MOST_EARLY {
+                self.early
+                    .push(context.notice(&format!("line {number} holds no values, and is passed over")));
+                return Ok(true);
+            }
+            return Ok(is_ruler);
         }
         read.into_iter().for_each(|place| self.binding.note_unit(place, &notes[place]));
         self.binding.check().map(|()| true).map_err(|cause| context.failure(Error::Columns, number, cause))
@@ -169,10 +211,12 @@ impl Sheet {
     ) -> Result<bool, Flaw> {
         let Self { split, binding, cells, .. } = self;
         let may_be_name = matches!(binding.fields[0].target, Target::Stream | Target::Label(_));
-        if line.starts_with(b"#") && (!may_be_name || line.starts_with(b"# ")) {
+        if let [b'#', b' ', ..] | [b'%', b' ', ..] | [b'/', b'/', b' ', ..] | [b'`', b'`', b'`', ..] = line {
+            return Ok(false);
+        } else if line.starts_with(b"#") && !may_be_name {
             return Ok(false);
         }
-        let (mut count, mut filled, mut flaw) = (0, 0, None);
+        let (mut count, mut filled, mut titles, mut flaw) = (0, 0, 0, None);
         let mut parts = None;
         let split = split.each(line, has_quote, |text| {
             count += 1;
@@ -180,7 +224,10 @@ impl Sheet {
                 return;
             }
             filled = count;
-            if count <= binding.fields.len() {
+            if let Some(Field { target, title, .. }) = binding.fields.get(count - 1) {
+                titles += usize::from(
+                    matches!(target, Target::Label(_)) && text.eq_ignore_ascii_case(title.as_bytes()),
+                );
                 cells
                     .fill(row, binding, count - 1, text, &mut parts)
                     .unwrap_or_else(|new| note(&mut flaw, new));
@@ -192,7 +239,8 @@ impl Sheet {
         let is_short = !matches!(context.purpose, Purpose::List(_))
             && binding.fields.iter().skip(count).any(|field| field.target != Target::Ignored);
         match flaw {
-            _ if filled == 0 => Ok(false),
+            // Where only names are read, the header again has no flaw to show it.
+            _ if filled == 0 || (titles > 0 && titles == binding.known()) => Ok(false),
             Some(flaw @ Flaw::Bad(_)) => Err(flaw),
             _ if filled > expected || is_short => {
                 Err(Flaw::Bad(format!("the header has {expected} fields, but it has {count}")))

@@ -416,7 +416,7 @@ fn a_points_file_is_read_like_any_table() {
             "",
             "Benchmarks\nPoint  Elevation (cm)  Fixed\nA      123.4           u\nB      0               none",
         ),
-        (", columns = ['id=Nr', 'up=H'], decimal = 'comma'", "Nr\tH\tfixed\nA\t1,234\tU\nB"),
+        (", columns = ['id=Nr', 'up=H'], decimal = 'comma'", "Nr\tH\tfixed\nA\t1,234\tU\nB\n```"),
     ] {
         let model = format!("kind = 'network'\npoints = {{ file = 'points.csv'{settings} }}");
         let found = adjust(&with_points(&model, points).unwrap(), observed).get("B.up").unwrap();

@@ -76,6 +76,7 @@ fn every_way_of_saving_gives_the_clean_rows() {
     ];
     let texts = [
         format!("Time series of east and north\nPier 3, east, raw\nsep=,\n```\n{CLEAN}// the end\n```\n"),
+        format!("Height,1.85\nThe time series of east\nFormat version, 1.2\n{CLEAN}"),
         format!("# made on Monday\n# {CLEAN}").replace("0.013", "0.013 # calm"),
         "Datum;Zeit;Easting;Northing (mm);Height [m];Sigma E
          04.03.2024;10:00;1.234,500;-2,39;7;0,012
@@ -233,6 +234,7 @@ fn a_unit_is_converted_once_and_only_where_the_model_has_one() {
 
 #[test]
 fn a_short_line_between_blanks_is_not_guessed_at_and_a_stray_quote_spoils_only_its_own() {
+    assert_eq!(read(&walk(), "date time y\n2024-03-04 10:00 2 3").0.len(), 0);
     assert!(
         cells(&Dialect::new(), "time x y\n1 2 3\n2 3").unwrap().contains("log:3: the header has 3 fields")
     );
@@ -267,6 +269,9 @@ Date, North (mm), East (mm), Vertical (mm), North Std. Deviation (mm), East Std.
             assert_near(rows[0].value(name).or((!is_nevada).then_some(covariance)), covariance, 1e-20);
         }
     }
+    let mut inputs = Vec::new();
+    Decoder::without_model("log").push(format!("{pbo}\n").as_bytes(), &mut inputs).unwrap();
+    assert!(matches!(&inputs[..], [Input::Notice(_), Input::Notice(_), Input::Row(_)]), "{inputs:?}");
     let cut = Vec::from_iter(tenv3.split(' ').take(16)).join(" ");
     assert!(read(&station(), format!("{tenv3}\n{cut}")).1[0].contains("log:2: it has 16 fields"));
 }
