@@ -31,7 +31,7 @@
 //! An [`Adjuster`] takes all rows at once, or a survey network of any size, and gives an [`Adjustment`].
 //! A [`Designer`] takes a plan without values, and says in a [`Design`] which faults would go unnoticed.
 //!
-//! For raw input, a [`Decoder`] turns bytes into rows, and an [`Engine`] sorts them into streams
+//! For raw input, a [`Decoder`] turns bytes into rows, if need be with a [`Dialect`], and an [`Engine`] sorts them into streams
 //! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
 //! and sockets on tokio, and `ParallelEngine`, for many streams; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
 //! results as HTML pages, and `cli` the program. All are on by default but `nats`, which adds

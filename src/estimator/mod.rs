@@ -56,6 +56,19 @@ pub use verify::{Comparison, Verification};
 ///
 /// It takes epochs in order. For rows that may be late, repeated or of several streams, put an
 /// [`Engine`](crate::Engine) in front.
+///
+/// ```
+/// use seqadj::{Estimator, Setup, Time};
+///
+/// let setup = Setup::preset("static")?;
+/// let mut estimator = Estimator::new(&setup);
+/// for (second, east) in [(0.0, 1.0), (1.0, 1.2)] {
+///     estimator.update(&[setup.row(Time::from_seconds(second), [("east", east), ("sd_east", 0.1)])?])?;
+/// }
+/// assert!((estimator.record().unwrap().value("east").unwrap() - 1.1).abs() < 1e-12);
+/// assert!((estimator.covariance("east", "east").unwrap() - 0.005).abs() < 1e-12);
+/// # Ok::<(), seqadj::Error>(())
+/// ```
 pub struct Estimator {
     setup: Setup,
     /// Chosen at the first epoch.

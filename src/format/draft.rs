@@ -88,7 +88,10 @@ impl Draft {
     /// A user's text. A spreadsheet would run it as a formula if it began like one.
     pub(crate) fn text(&mut self, text: &str) {
         let guard = if needs_guard(text) { "'" } else { "" };
-        if guard.is_empty() && !text.contains([',', ';', '"', '\n', '\r', '\t']) {
+        if guard.is_empty()
+            && !text.starts_with(['#', '%', '/', '`'])
+            && !text.contains([',', ';', '"', '\n', '\r', '\t'])
+        {
             return self.plain(text);
         }
         self.plain(&format!("\"{guard}{}\"", text.replace('"', "\"\"")));

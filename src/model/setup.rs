@@ -20,6 +20,14 @@ const WINDOW_ENTRIES: usize = 1 << 24;
 
 /// A model with the settings of its tests: all that it takes to start an [`Estimator`](crate::Estimator).
 /// Clones share the model.
+///
+/// ```
+/// use seqadj::{Limit, Setup};
+///
+/// let setup = Setup::preset("station")?.with_window(30)?.with_limit(Limit::on("east").displacement(0.02))?;
+/// assert!(setup.columns().iter().any(|column| column.name() == "east"));
+/// # Ok::<(), seqadj::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Setup {
     pub(crate) kind: Arc<Kind>,

@@ -2,19 +2,14 @@
 
 use std::sync::Arc;
 
-use super::dialect::Stated;
 use super::matching::{self, Match, Matching, PARTS};
-use super::names::{Title, key};
+use super::names::{Title, key, may_hold_time};
 use super::own_columns::own_columns;
-use super::{Context, Purpose, Target};
+use super::{Context, DateOrder, Purpose, Target};
 use crate::equation::fix::{self, Fix};
-use crate::equation::measure::{Factor, Measure};
+use crate::equation::measure::Factor;
 use crate::equation::{Column, Origin, Role, Row, Time};
 use crate::error::{listed, no_such, quoted};
-
-/// Notes on a title that change nothing, by their keys.
-const PLAIN_NOTES: [&str; 10] =
-    ["", "utc", "gmt", "z", "iso", "iso8601", "wgs84", "ellipsoidal", "ts", "dms"];
 
 #[derive(Debug, Clone)]
 pub(crate) struct Field {
@@ -26,6 +21,8 @@ pub(crate) struct Field {
     pub(super) note: Option<String>,
     /// Whether its unit is known, and not only taken to be the column's.
     pub(super) has_unit: bool,
+    /// Whether its title or the user has said so, whom no row of units overrules.
+    pub(super) is_stated: bool,
     /// Whether it counts a spreadsheet's days.
     pub(super) is_serial: bool,
 }
@@ -37,8 +34,10 @@ pub(crate) struct Binding {
     /// What may have been misunderstood.
     pub doubts: Vec<String>,
     /// The fields that are read under another name.
-    renamed: Vec<String>,
-    fault: Option<String>,
+    pub(super) renamed: Vec<String>,
+    pub(super) fault: Option<String>,
+    /// The order of dates that a title states.
+    pub(super) order: Option<DateOrder>,
     stream: Option<Arc<str>>,
     /// The stream that the last row named, so that a run of rows shares one name.
     named: Option<Arc<str>>,
@@ -49,7 +48,7 @@ impl Binding {
     pub(crate) fn new(context: &Context, titles: &[&str]) -> Self {
         let titles = Vec::from_iter(titles.iter().map(|title| Title::new(title)));
         let columns = context.columns.clone().unwrap_or_else(|| own_columns(context, &titles));
-        let Matching { matches, twice, absent } = Matching::new(context, &columns, &titles);
+        let Matching { matches, twice, rivals, absent } = Matching::new(context, &columns, &titles);
         let mut places = vec![None; columns.len()];
         let field = |(place, (title, found)): (usize, (&Title<'_>, &Option<Match<'_>>))| {
             let target = found.map_or(Target::Ignored, |found| found.target);
@@ -62,6 +61,7 @@ impl Binding {
                 factor: Factor::One,
                 note: None,
                 has_unit: false,
+                is_stated: false,
                 is_serial: false,
             }
         };
@@ -76,12 +76,20 @@ impl Binding {
             renamed: Vec::new(),
             fault: unknown
                 .or(twice.map(|place| format!("there are two columns {}", quoted(titles[place].text)))),
+            order: None,
             stream: context.stream.clone(),
             named: None,
             purpose: context.purpose,
         };
         for (place, found) in matches.iter().enumerate() {
             found.inspect(|found| binding.adopt(place, found));
+        }
+        for (place, target) in rivals.into_iter().filter(|rival| matches[rival.0].is_none()).take(4) {
+            let name = binding.name_of(target);
+            binding.doubts.push(format!(
+                "{} may be {name} too, but is not read; --column {name}=TITLE chooses",
+                quoted(titles[place].text)
+            ));
         }
         // With several inputs, it is usual that only one has it.
         let has_unread = binding.unread().next().is_some();
@@ -97,68 +105,13 @@ impl Binding {
         binding
     }
 
-    fn name_of(&self, target: Target) -> &str {
+    pub(super) fn name_of(&self, target: Target) -> &str {
         match target {
             Target::Column(j) | Target::Label(j) => self.origin.columns[j].name(),
+            Target::Side(_) => "a hemisphere",
             Target::Part(k) => PARTS[k],
             Target::Stream => "stream",
             Target::Time | Target::Ignored => "time",
-        }
-    }
-
-    fn units_of(&self, target: Target) -> Option<&[Measure]> {
-        match target {
-            Target::Column(j) => Some(&self.origin.columns[j].units),
-            Target::Time | Target::Part(_) => Some(&[Measure::SECOND]),
-            _ => None,
-        }
-    }
-
-    fn adopt(&mut self, place: usize, found: &Match<'_>) {
-        if found.is_by_alias() {
-            self.renamed.push(format!(
-                "{} as {}",
-                quoted(&self.fields[place].title),
-                self.name_of(found.target)
-            ));
-        }
-        let factor = match found.stated {
-            None => return found.note.into_iter().for_each(|note| self.note_unit(place, note)),
-            Some(Stated::Unit(unit)) => self.units_of(found.target).and_then(|units| unit.factor_to(units)),
-            Some(Stated::Factor(factor)) => self.units_of(found.target).map(|_| factor),
-            Some(Stated::Serial) => (found.target == Target::Time).then_some(Factor::One),
-        };
-        self.fields[place].is_serial = found.stated == Some(Stated::Serial);
-        self.convert(place, factor);
-    }
-
-    fn convert(&mut self, place: usize, factor: Option<Factor>) {
-        let Field { target, title, .. } = &self.fields[place];
-        if factor.is_none() && self.fault.is_none() {
-            self.fault = Some(format!(
-                "the unit of {} is none that {} can have",
-                quoted(title),
-                self.name_of(*target)
-            ));
-        }
-        (self.fields[place].factor, self.fields[place].has_unit) = (factor.unwrap_or(Factor::One), true);
-    }
-
-    /// Takes up what a title or a row of units says. A column without a unit is read as it stands.
-    pub(super) fn note_unit(&mut self, place: usize, note: &str) {
-        let Field { target, title, has_unit: false, .. } = &self.fields[place] else { return };
-        let key = key(note);
-        let is_plain = PLAIN_NOTES.contains(&&*key) || key.contains("yy") || key.contains("hh");
-        match (self.units_of(*target), Measure::named(note)) {
-            (None, _) => {}
-            (Some([]), _) => self.fields[place].note = Some(note.into()),
-            (Some(units), Some(unit)) => self.convert(place, unit.factor_to(units)),
-            _ if is_plain => {}
-            _ => self.doubts.push(format!(
-                "column {}: {} is no unit that is known, and is passed over",
-                quoted(title),
-                quoted(note)
-            )),
         }
     }
 
@@ -241,16 +194,19 @@ impl Binding {
         // The rows of a survey need no time.
         let has_time = self.has_time() || self.columns().any(|(column, _)| column.role == Role::Typed);
         let untimed = "; with no \"time\" column, each row is an epoch one second after the last";
-        let unread =
-            (self.unread().next().is_some() && (!has_time || self.absent().next().is_some())).then(|| {
-                format!(
-                    "the model does not read {}{}",
-                    listed(self.unread()),
-                    if has_time { "" } else { untimed }
-                )
-            });
+        let unread = (self.unread().next().is_some()
+            && (!has_time
+                || self.absent().next().is_some()
+                || self.unread().any(|it| may_hold_time(&key(it)))))
+        .then(|| {
+            format!(
+                "the model does not read {}{}",
+                listed(self.unread()),
+                if has_time { "" } else { untimed }
+            )
+        });
         let renamed = (!self.renamed.is_empty()).then(|| format!("reading {}", self.renamed.join(", ")));
-        renamed.into_iter().chain(unread).chain(self.doubts.iter().take(8).cloned())
+        renamed.into_iter().chain(unread).chain(self.doubts.iter().take(8).cloned()).chain(self.lone_unit())
     }
 
     #[inline(always)]

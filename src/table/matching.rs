@@ -9,10 +9,12 @@ use crate::equation::measure::Measure;
 use crate::equation::{Column, Role};
 
 /// The columns that make a time together, in the order of [`Target::Part`].
-pub(super) const PARTS: [&str; 8] = ["date", "year", "month", "day", "hour", "minute", "second", "time"];
+pub(super) const PARTS: [&str; 9] =
+    ["date", "year", "month", "day", "hour", "minute", "second", "time", "AM or PM"];
 pub(super) const DATE: usize = 0;
 pub(super) const YEAR: usize = 1;
 pub(super) const CLOCK: usize = 7;
+pub(super) const HALF: usize = 8;
 const LOCAL: [&str; 3] = ["east", "north", "up"];
 /// The first rank of each way in which a title can fit, from the surest on.
 const MAPPED: usize = 0;
@@ -27,6 +29,8 @@ pub(crate) enum Target {
     /// One of several fields that make the time.
     Part(usize),
     Stream,
+    /// The hemisphere of the latitude or longitude in this column.
+    Side(usize),
     Column(usize),
     Label(usize),
     Ignored,
@@ -53,6 +57,8 @@ pub(super) struct Matching<'a> {
     pub matches: Vec<Option<Match<'a>>>,
     /// A field that fits a column as well as the one that has it.
     pub twice: Option<usize>,
+    /// The fields that fit a column by another name, as does the one that has it.
+    pub rivals: Vec<(usize, Target)>,
     /// The mappings whose title is not there.
     pub absent: Vec<(Target, &'a str)>,
 }
@@ -140,7 +146,7 @@ impl<'a> Matching<'a> {
         drop_unlikely(&mut fits, &slots);
         let mappings =
             || context.dialect.mappings.iter().filter_map(|it| Some((slots.named(&it.column)?, it)));
-        let mut absent = Vec::new();
+        let (mut absent, mut rivals) = (Vec::new(), Vec::new());
         for (target, mapping) in mappings() {
             match (mapped_place(mapping, titles), mapping.title.as_deref()) {
                 (Some(place), _) => {
@@ -163,6 +169,9 @@ impl<'a> Matching<'a> {
             if let Some(&rank) = taken.get(&fit.target) {
                 twice =
                     twice.or((rank == fit.rank && !matches!(fit.target, Target::Part(_))).then_some(place));
+                rivals.extend(
+                    (rank >= ALIAS && matches!(fit.target, Target::Column(_))).then_some((place, fit.target)),
+                );
                 continue;
             }
             let for_any_title = mappings().find(|it| it.0 == fit.target && it.1.title.is_none());
@@ -171,7 +180,7 @@ impl<'a> Matching<'a> {
             matches[place] = Some(fit);
         }
         settle_time(&mut matches);
-        Self { matches, twice, absent }
+        Self { matches, twice, rivals, absent }
     }
 }
 

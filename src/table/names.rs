@@ -7,9 +7,9 @@ use crate::equation::measure::Measure;
 const ALIASES: [(&str, &str); 31] = [
     (
         "time",
-        "timestamp datetime utc utctime timeutc gpstime gpst unixtime systemtime epoch ts tow sow zeit t",
+        "timestamp datetime utc utctime timeutc gpstime gpst unixtime systemtime epoch ts tow sow zeit uhrzeit t",
     ),
-    ("date", "datum"),
+    ("date", "utcdate dateutc datum"),
     ("lat", "latitude"),
     ("lon", "longitude lng long"),
     ("height", "ellipsoidalheight ellipsoidheight hae hgt altitude alt elevation elev ele h"),
@@ -36,9 +36,9 @@ const ALIASES: [(&str, &str); 31] = [
     ("targetheight", "ht th"),
     ("id", "point pointid pt name station"),
     ("fixed", "fix fixity held"),
-    ("minute", "min mi"),
-    ("second", "sec"),
-    ("hour", "hr"),
+    ("minute", "min mi mm"),
+    ("second", "sec ss"),
+    ("hour", "hr hh"),
 ];
 /// Before or after a name, they make it that of its sd.
 const SD: &str = "standarddeviation stddeviation stddev stdev sigma std sig sd";
@@ -61,6 +61,12 @@ pub(super) fn meanings(key: &str) -> Vec<(String, usize)> {
         .into_iter()
         .chain(sds.into_iter().flatten().map(|(name, rank)| (format!("sd{name}"), rank)))
         .collect()
+}
+
+/// Whether a column with this key may hold a part of the time.
+pub(super) fn may_hold_time(key: &str) -> bool {
+    ["ms", "msec", "millis", "tz"].contains(&key)
+        || ["date", "zone", "millisec", "microsec", "nanosec"].iter().any(|part| key.contains(part))
 }
 
 /// The title of a column, taken apart.

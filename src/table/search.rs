@@ -1,10 +1,12 @@
 //! Finds a table's header among the titles and comments before it.
 
+use super::cells::is_value;
 use super::fields::Split;
 use super::{Binding, Context, Table};
 use crate::equation::MAX_COLUMNS;
 use crate::error::{Error, Reason};
 use crate::input::Input;
+use crate::text::decode;
 
 /// Lines, other than comments, that may come before the data.
 const LONGEST_PREAMBLE: u64 = 500;
@@ -61,6 +63,13 @@ impl Header {
     }
 }
 
+/// A comment with blanks in the place of its mark, so that its words stay above their columns.
+pub(super) fn without_comment_mark(line: &[u8]) -> Option<Vec<u8>> {
+    let text = line.trim_ascii_start();
+    let marks = text.iter().take_while(|byte| b"#%".contains(byte)).count();
+    (marks > 0).then(|| [&vec![b' '; line.len() - text.len() + marks], &text[marks..]].concat())
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Search {
     pub skipped: u64,
@@ -79,10 +88,12 @@ impl Search {
         number: u64,
         out: &mut Vec<Input>,
     ) -> Result<Option<Table>, Error> {
-        let text = line.trim_ascii_start();
-        if let Some(start) = text.iter().position(|byte| !b"#%".contains(byte)).filter(|&start| start > 0) {
-            // Blanks take the place of its mark, so that the titles stay above their columns.
-            let blanked = [&vec![b' '; line.len() - text.len() + start], &text[start..]].concat();
+        if let Some(blanked) = without_comment_mark(line) {
+            if let Some(Header { split, binding }) = &mut self.commented
+                && binding.take_units(split, &blanked).is_ok()
+            {
+                return Ok(None);
+            }
             match Header::new(context, &blanked) {
                 Ok(header) => self.commented = Some(header),
                 Err(misfit) if misfit.likeness > 0 && self.nearest.is_none() => {
@@ -101,9 +112,7 @@ impl Search {
         };
         let is_data = |header: &mut Header| {
             let mut numbers = 0;
-            let is_number =
-                |text: &[u8]| text.iter().find(|byte| !b"+-.".contains(byte)).is_some_and(u8::is_ascii_digit);
-            header.split.each(line, true, |text| numbers += usize::from(is_number(text))).is_ok()
+            header.split.each(line, true, |text| numbers += usize::from(is_value(&decode(text)))).is_ok()
                 && numbers > 0
         };
         if let Some(header) = self.commented.take_if(is_data) {

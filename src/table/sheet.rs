@@ -1,11 +1,11 @@
 //! What one line below a header is: a row, a comment, a row of units or another header.
 
 use super::binding::Field;
+use super::cells::is_value;
 use super::fields::Split;
-use super::search::Header;
+use super::search::{Header, without_comment_mark};
 use super::{Binding, Cells, Context, Flaw, Purpose, Target};
 use crate::equation::Row;
-use crate::equation::measure::Measure;
 use crate::error::Error;
 use crate::input::Input;
 use crate::text::decode;
@@ -23,6 +23,7 @@ pub(super) struct Sheet {
     /// Whether no row has come below the last header, so that its units may.
     is_fresh: bool,
     is_timed: bool,
+    has_told_of_names: bool,
     /// What there is to say of the lines before the first row. It is dropped if they prove to be titles.
     early: Vec<Input>,
     /// Why the last line that had two readings had them.
@@ -44,6 +45,7 @@ impl Sheet {
             has_rows: false,
             is_fresh: true,
             is_timed,
+            has_told_of_names: false,
             early: Vec::new(),
             doubt: String::new(),
         }
@@ -65,6 +67,9 @@ impl Sheet {
         number: u64,
         out: &mut Vec<Input>,
     ) -> Result<bool, Error> {
+        if self.is_fresh {
+            self.inspect(context, line.0);
+        }
         // It is filled where it will stay, as a row is large to move.
         out.push(Input::Row(self.binding.row(number)));
         let Some(Input::Row(row)) = out.last_mut() else { return Ok(true) };
@@ -72,6 +77,25 @@ impl Sheet {
             Ok(true) if !self.is_fresh && self.cells.remark.is_none() => Ok(true),
             filled => self.follow_up(context, filled, (line.0, number), out),
         }
+    }
+
+    /// For a line that may be the first row.
+    #[inline(never)]
+    fn inspect(&mut self, context: &Context, line: &[u8]) {
+        let mut cells = Vec::new();
+        if let Some(blanked) = without_comment_mark(line) {
+            let _ = self.binding.take_units(&self.split, &blanked);
+        } else if self.split.each(line, true, |text| cells.push(decode(text).into_owned())).is_ok()
+            && cells.iter().any(|cell| is_value(cell))
+        {
+            self.binding.inspect(context, &cells);
+            self.is_timed |= self.binding.has_time();
+        }
+        self.binding
+            .order
+            .take()
+            .filter(|_| context.dialect.order.is_none())
+            .inspect(|&order| self.cells.expect(order));
     }
 
     /// For any line but a usual row. What has been made of it is the last of `out`.
@@ -93,7 +117,19 @@ impl Sheet {
                 return self.is_header(context, line, number).map(|_| true);
             }
             Ok(true) => self.has_rows = true,
-            Ok(false) => return Ok(true),
+            Ok(false) => {
+                let is_named = matches!(self.binding.fields[0].target, Target::Stream | Target::Label(_));
+                if is_named
+                    && line.starts_with(b"#")
+                    && line.get(1).is_some_and(u8::is_ascii_alphanumeric)
+                    && !std::mem::replace(&mut self.has_told_of_names, true)
+                {
+                    out.push(context.notice(&format!(
+                        "line {number} and its like are comments; put a name that begins with # in quotes"
+                    )));
+                }
+                return Ok(true);
+            }
             Err(_) if is_comment(line) => return Ok(true),
             Err(Flaw::Undecided(doubt)) => {
                 self.doubt = doubt;
@@ -127,6 +163,8 @@ impl Sheet {
     fn settle(&mut self, context: &Context, out: &mut Vec<Input>) {
         if std::mem::take(&mut self.is_fresh) {
             out.extend(self.binding.remarks().map(|remark| context.notice(&remark)));
+            self.binding.doubts.clear();
+            self.binding.renamed.clear();
         }
         out.append(&mut self.early);
     }
@@ -157,6 +195,19 @@ impl Sheet {
             }
         };
         match Header::new(context, line) {
+            // The same again keeps what has been learnt of its columns.
+            Ok(new)
+                if self.has_rows
+                    && new.split == self.split
+                    && new.binding.fields.iter().map(|it| &it.title).eq(self
+                        .binding
+                        .fields
+                        .iter()
+                        .map(|it| &it.title)) =>
+            {
+                self.is_fresh = true;
+                Ok(true)
+            }
             Ok(new) if is_better(&new) => {
                 if !self.has_rows || (new.split != self.split && matches!(new.split, Split::At(_))) {
                     self.cells = cells_for(context, &new.split);
@@ -175,31 +226,24 @@ impl Sheet {
 
     /// Whether it is a row of units, which are then taken up, or a ruler or a logger's further line of words.
     fn is_below_header(&mut self, context: &Context, line: &[u8], number: u64) -> Result<bool, Error> {
-        let mut notes = Vec::new();
-        let _ = self.split.each(line, true, |text| {
-            notes.push(decode(text).trim_matches(['(', ')', '[', ']', ' ']).to_owned())
-        });
-        let is_value = |note: &String| {
-            note.trim_start_matches(['-', '+', '.']).starts_with(|c: char| c.is_ascii_digit())
+        let Err(cells) = self.binding.take_units(&self.split, line) else {
+            return self
+                .binding
+                .check()
+                .map(|()| true)
+                .map_err(|cause| context.failure(Error::Columns, number, cause));
         };
-        let is_read =
-            |place: &usize| self.binding.fields.get(*place).is_some_and(|it| it.target != Target::Ignored);
-        let read = Vec::from_iter((0..notes.len()).filter(is_read));
-        if read.iter().any(|&place| is_value(&notes[place]))
-            || (notes.is_empty() && line.iter().any(u8::is_ascii_digit))
-        {
-            return Ok(false);
-        } else if !read.iter().any(|&place| Measure::named(&notes[place]).is_some()) {
-            let is_ruler = !line.iter().any(u8::is_ascii_alphanumeric);
-            if self.is_timed && !is_ruler && self.early.len() < MOST_EARLY {
-                self.early
-                    .push(context.notice(&format!("line {number} holds no values, and is passed over")));
-                return Ok(true);
-            }
-            return Ok(is_ruler);
+        let has_values = if cells.is_empty() {
+            line.iter().any(u8::is_ascii_digit)
+        } else {
+            cells.iter().any(|cell| is_value(cell))
+        };
+        let is_passed = !has_values && self.is_timed && self.early.len() < MOST_EARLY;
+        let is_ruler = !line.iter().any(u8::is_ascii_alphanumeric);
+        if is_passed && !is_ruler {
+            self.early.push(context.notice(&format!("line {number} holds no values, and is passed over")));
         }
-        read.into_iter().for_each(|place| self.binding.note_unit(place, &notes[place]));
-        self.binding.check().map(|()| true).map_err(|cause| context.failure(Error::Columns, number, cause))
+        Ok(is_passed || is_ruler)
     }
 
     /// Returns false for a comment, or a row of empty cells. It reads on past a flaw, to learn from every cell.
@@ -210,10 +254,7 @@ impl Sheet {
         (line, has_quote): (&[u8], bool),
     ) -> Result<bool, Flaw> {
         let Self { split, binding, cells, .. } = self;
-        let may_be_name = matches!(binding.fields[0].target, Target::Stream | Target::Label(_));
-        if let [b'#', b' ', ..] | [b'%', b' ', ..] | [b'/', b'/', b' ', ..] | [b'`', b'`', b'`', ..] = line {
-            return Ok(false);
-        } else if line.starts_with(b"#") && !may_be_name {
+        if let [b'#', ..] | [b'%', b' ', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..] = line {
             return Ok(false);
         }
         let (mut count, mut filled, mut titles, mut flaw) = (0, 0, 0, None);
@@ -243,7 +284,12 @@ impl Sheet {
             _ if filled == 0 || (titles > 0 && titles == binding.known()) => Ok(false),
             Some(flaw @ Flaw::Bad(_)) => Err(flaw),
             _ if filled > expected || is_short => {
-                Err(Flaw::Bad(format!("the header has {expected} fields, but it has {count}")))
+                let hint = if filled == expected + 1 && !self.has_rows {
+                    "; does a first column of row names lack its title?"
+                } else {
+                    ""
+                };
+                Err(Flaw::Bad(format!("the header has {expected} fields, but it has {count}{hint}")))
             }
             Some(flaw) => Err(flaw),
             None if row.time.is_none() && self.is_timed => Err(Flaw::Bad("column \"time\" is empty".into())),

@@ -2,6 +2,7 @@
 
 mod adjustment;
 mod alarms;
+mod api;
 mod beacons;
 mod book;
 mod checkpoints;

@@ -103,7 +103,7 @@ lines\"
             .into(),
         "Year,Month,Day,Hour,Min,Sec,east,north,up,sd_east
 2024,3,4,10,0,0,1234.5,-0.00239,7,0.012
-2024,3,5,0,30,0,1234.567,--,7.25,0.013
+2024,3,5,0,30,0,1234.567,-,7.25,0.013
 2024,3,14,13,0,2,1234,0.0125,-7.5,0.014"
             .into(),
         r#"{"timestamp": "Mon, 04 Mar 2024 11:00:00 +0100", "Easting": 1234.5, "north_mm": -2.39, "up": 7, "sdE": 0.012}
@@ -356,4 +356,79 @@ fn no_locale_is_misread() {
         }
     }
     assert!(understood > 280, "{understood}");
+}
+
+#[test]
+fn no_part_of_a_time_is_lost() {
+    for log in [
+        ",y\n2024-03-14 13:00:00,1",
+        "Date;Heure;y\n14/03/2024;13:00;1",
+        "Tag,Time,y\n2024-03-14,13:00:00,1",
+        "Timestamp,Time,y\n2024-03-14,13:00:00,1",
+        "year,month,day,hh,mm,ss,y\n2024,3,14,13,0,0,1",
+        "Date,Time,AM/PM,y\n2024-03-14,01:00:00,PM,1",
+        "Date,Time,y\n2024-03-14 00:00:00,1899-12-30 13:00:00,1",
+        "date,hour,y\n14. Mrz 24,13:00,1",
+        "time,y\n202403141300,1",
+        "time,y\n2024-03-13 24:00:00 -13:00,1",
+        "time,y,datum\n2024-03-14T13:00Z,1,WGS84",
+    ] {
+        assert_eq!(cells(&Dialect::new(), log).unwrap(), "2024-03-14T13:00:00Z,1.0", "{log}");
+    }
+    for (log, read) in [
+        ("Date (MM.DD.YYYY),y\n03.04.2024,1", "2024-03-04T00:00:00Z,1.0"),
+        ("time (hhmmss),y\n105959.5,1", "39599.5,1.0"),
+        ("Time,y\n0.5 sec,1", "0.5,1.0"),
+        (",y\n0,1", "1.0"),
+    ] {
+        assert_eq!(cells(&Dialect::new(), log).unwrap(), read, "{log}");
+    }
+    assert_eq!(read(&walk(), "Date,Time,y\n2024-03-14,10:00,1\n2024-03-14,,2").1.len(), 1);
+    assert_open(cells(&Dialect::new(), "Date/Time,y\n45365.41667,1"), 2, "serial");
+}
+
+#[test]
+fn no_unit_or_sign_is_lost() {
+    for (columns, log, name, value) in [
+        (&[][..], "# time east\n# s mm\n1 2", "east", 0.002),
+        (&[], "time,east\n# s,mm\n1,2", "east", 0.002),
+        (&[], "time,east\ns,mm\n1,1\ntime,east\n2,2", "east", 0.002),
+        (&[], "time,east\ns,mm\n1,1\ntime,east\ns,cm\n2,2", "east", 0.02),
+        (&["up=Down:-1"], "time,Down (mm)\n1,3", "up", -0.003),
+        (&[], "time,lat (dms),lon\n1,-52.3036,0", "lat", -52.51),
+        (&["lat:ddmm"], "time,lat,N/S,lon,E/W\n1,5230.6,S,70.6,W", "lat", -52.51),
+        (&[], "time,lat,N/S,lon,E/W\n1,52,S,70.6,W", "lon", -70.6),
+    ] {
+        let (mut decoder, mut inputs) =
+            (Decoder::new("log", &station()).with_dialect(mapped(columns)), Vec::new());
+        decoder.push(format!("{log}\n").as_bytes(), &mut inputs).unwrap();
+        let Some(Input::Row(row)) = inputs.last() else { panic!("{log}") };
+        assert_near(row.value(name), value, 1e-13);
+    }
+    assert!(read(&station(), "time,lat,lon\n1,13.4 E,52.5 N").1[0].contains("swapped"));
+}
+
+#[test]
+fn what_stays_in_doubt_gets_a_warning() {
+    for (setup, log, warning) in [
+        (walk(), "Date,Time,Millis,y\n2024-03-14,10:00:00,500,1", "does not read \"Millis\""),
+        (walk(), "time (yyyy.yyyy),y\n2024.0014,1", "is no unit"),
+        (walk(), "Time (UTC+2),y\n2024-03-14 10:00,1", "@-3600"),
+        (walk(), "time,y\n1,5 mm", "as it stands, in mm"),
+        (walk(), "stream,y\n#3,1", "in quotes"),
+        (station(), "time,east (mm),sd_east\n1,1,1", "sd_east:UNIT"),
+        (station(), "time,lat,lon,altitude,elevation\n1,1,1,1,2", "\"elevation\" may be height too"),
+    ] {
+        let inputs = crate::support::decode(&setup, log.as_bytes(), 64).unwrap();
+        assert!(inputs.iter().any(|it| matches!(it, Input::Notice(text) if text.contains(warning))), "{log}");
+    }
+}
+
+#[test]
+fn without_a_model_notes_stay_text() {
+    let (mut inputs, mut text) = (Vec::new(), Vec::new());
+    Decoder::without_model("log").push(b"time,laser,note\n1,52,ok\n", &mut inputs).unwrap();
+    let [Input::Row(row)] = &inputs[..] else { panic!("{inputs:?}") };
+    RowTable::new(false).write(row, &mut text).unwrap();
+    assert_eq!(text, b"time,laser,note\n1,52.0,ok\n");
 }

@@ -66,7 +66,7 @@ fn a_page_says_how_much_input_was_lost() {
     folder.write("m.toml", "kind = 'formula'\nequations = ['y = c']\nparameters.c = {}\nobserved.y.sd = 1");
     for (every, verdict) in [(100, "PASSED"), (5, "DOUBTFUL: much of the input")] {
         let row = |k: u32| {
-            format!("{k},{}\n", if k % every == 3 { "?" } else { ["1", "1", "-1", "-1"][k as usize % 4] })
+            format!("{k},{}\n", if k % every == 3 { "oops" } else { ["1", "1", "-1", "-1"][k as usize % 4] })
         };
         folder.write("log.csv", &format!("time,y\n{}", String::from_iter((0..100).map(row))));
         folder.output("replay -m m.toml log.csv --report page.html");

@@ -1,11 +1,14 @@
 //! Dates and times as spreadsheets and loggers write them. A table shows by its dates in which order they are.
 
-use super::{DateOrder, Flaw};
+use super::Flaw;
 use crate::equation::clock_time::{ClockTime, digits};
 use crate::equation::{Scale, Time, day_number};
 use crate::error::quoted;
+use crate::table::DateOrder;
 
 const MONTHS: &str = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER";
+/// Where German differs.
+const MONATE: &str = "- - MRZ - MAI - - - - OKTOBER - DEZEMBER";
 const WEEKDAYS: &str = "MONDAY TUESDAY WEDNESDAY THURSDAY FRIDAY SATURDAY SUNDAY";
 /// Each with the places of year, month and day.
 const ORDERS: [(DateOrder, [usize; 3]); 3] =
@@ -23,6 +26,10 @@ pub(super) struct Dates {
 /// The place of the name that `word` is, or abbreviates.
 fn named(names: &str, word: &str) -> Option<usize> {
     names.split(' ').position(|name| word.len() >= 3 && name.starts_with(word))
+}
+
+fn month_named(word: &str) -> Option<usize> {
+    named(MONTHS, word).or(named(MONATE, word))
 }
 
 /// Runs of digits and of letters, without those that say nothing.
@@ -50,12 +57,13 @@ fn day([year, month, day]: [&str; 3]) -> Option<i64> {
         _ => return None,
     };
     let number = |text: &str| digits::<i8>(text).filter(|_| text.len() <= 2);
-    day_number(year, number(month).or(named(MONTHS, month).map(|k| k as i8 + 1))?, number(day)?)
+    day_number(year, number(month).or(month_named(month).map(|k| k as i8 + 1))?, number(day)?)
 }
 
-/// 20240304, or 20240304100000.
+/// 20240304, with or without hours, minutes and seconds.
 pub(super) fn compact(text: &str) -> Option<Time> {
-    digits::<u64>(text).filter(|_| [8, 14].contains(&text.len()) && ["19", "20"].contains(&&text[..2]))?;
+    digits::<u64>(text)
+        .filter(|_| [8, 12, 14].contains(&text.len()) && ["19", "20"].contains(&&text[..2]))?;
     let text = format!("{text:0<14}");
     ClockTime::new(&text[8..10], &text[10..12], &text[12..])?
         .on(day([&text[..4], &text[4..6], &text[6..8]])?, Scale::UTC)
@@ -90,7 +98,12 @@ fn clock(text: &str) -> Option<(ClockTime, i64, Option<&str>)> {
             _ => zone += word,
         }
     }
-    Some((ClockTime::new(&hours.to_string(), minutes, seconds)?, offset(&zone)?, year))
+    // The end of a day is the start of one in a zone that is a day behind.
+    let (clock, behind) = match hours {
+        24 => (ClockTime::new("0", minutes, seconds).filter(|clock| clock.nanos == 0)?, 86_400),
+        _ => (ClockTime::new(&hours.to_string(), minutes, seconds)?, 0),
+    };
+    Some((clock, offset(&zone)? - behind, year))
 }
 
 impl Dates {
@@ -129,7 +142,7 @@ impl Dates {
 
     fn day(&mut self, words: [&str; 3], date: &str, typed: &str) -> Option<Result<i64, Flaw>> {
         let mut days = ORDERS.map(|(_, places)| day(places.map(|place| words[place])));
-        let has_name = words.iter().any(|word| named(MONTHS, word).is_some());
+        let has_name = words.iter().any(|word| month_named(word).is_some());
         if words[0].len() == 4 || (has_name && days.iter().flatten().count() == 1) {
             return days.into_iter().flatten().next().map(Ok);
         }

@@ -1,21 +1,21 @@
 //! The cells of one table, as numbers, names and times.
 
+mod date;
+mod number;
+mod stamp;
+
 use std::borrow::Cow;
 
 use super::binding::Field;
-use super::date::{Dates, compact};
-use super::matching::{CLOCK, DATE, PARTS, YEAR};
-use super::number::{Marks, is_missing};
-use super::{Binding, Dialect, LONGEST_NAME, Target};
-use crate::equation::measure::{Factor, Measure};
-use crate::equation::{Column, Row, Scale, Time, parse_degrees};
+use super::matching::{CLOCK, PARTS};
+use super::{Binding, DateOrder, Dialect, LONGEST_NAME, Target};
+use crate::equation::measure::Measure;
+use crate::equation::{Column, Row, parse_degrees};
 use crate::error::quoted;
 use crate::text::{decode, unguarded};
-
-/// Seconds. Three thousand years, and so likelier a count of smaller units.
-const HUGE: f64 = 1e11;
-/// 1970-01-01 in a spreadsheet's count of days.
-const SERIAL_1970: i64 = 25_569;
+use date::Dates;
+use number::Marks;
+pub(crate) use number::is_missing;
 
 /// Why a cell has no value.
 #[derive(Debug, Clone, PartialEq)]
@@ -72,6 +72,11 @@ pub(crate) fn label(text: &[u8]) -> Result<Cow<'_, str>, Flaw> {
     })
 }
 
+/// Whether it begins as a number or a date does.
+pub(super) fn is_value(text: &str) -> bool {
+    text.trim_start_matches(['-', '+', '.', '−']).starts_with(char::is_numeric)
+}
+
 /// With the signs and digits that a keyboard has.
 fn tidy(text: &[u8]) -> String {
     let plain = |c: char| match c {
@@ -97,6 +102,10 @@ impl Cells {
         }
     }
 
+    pub(super) fn expect(&mut self, order: DateOrder) {
+        self.dates = Dates::new(Some(order));
+    }
+
     /// Why the cells that have been read are in doubt, if they are.
     #[inline]
     pub(super) fn contradiction(&self) -> Option<String> {
@@ -119,6 +128,11 @@ impl Cells {
             Target::Time => row.time = Some(self.time(text, field)?),
             Target::Label(j) => row.set_label(j, &label(text)?),
             Target::Stream => binding.name_stream(row, &label(text)?),
+            Target::Side(j) => match (binding.origin.columns[j].name(), text) {
+                ("lat", b"N") | ("lon", b"E") => {}
+                ("lat", b"S") | ("lon", b"W") => row.set(j, row.get(j).map(|degrees| -degrees.abs())),
+                (name, _) => return Err(Flaw::Bad(format!("{} is no hemisphere of {name}", quoted(text)))),
+            },
             Target::Part(k) => {
                 let parts = parts.get_or_insert_default();
                 (parts.cells[k], parts.last) = (tidy(text), place);
@@ -137,10 +151,7 @@ impl Cells {
         parts: Option<Box<Parts>>,
     ) -> Result<(), Flaw> {
         let Some(parts) = parts else { return Ok(()) };
-        let clock = binding
-            .fields
-            .iter()
-            .find(|field| field.target == Target::Part(CLOCK) && !parts.cells[CLOCK].is_empty());
+        let clock = binding.fields.iter().find(|field| field.target == Target::Part(CLOCK));
         self.joined_time(&parts.cells, clock.unwrap_or(&binding.fields[parts.last]))
             .map(|time| row.time = Some(time))
     }
@@ -181,7 +192,19 @@ impl Cells {
         } else if let Some(degrees) = parse_degrees(text)
             .filter(|_| column.degrees && (text.contains(['°', 'º']) || !column.units.is_empty()))
         {
-            return Ok(Some(degrees));
+            let others = match column.name() {
+                "lat" => &['E', 'W'][..],
+                "lon" => &['N', 'S'],
+                _ => &[],
+            };
+            let cause = || {
+                Flaw::Bad(format!(
+                    "{} is in no hemisphere of {}; are the columns swapped?",
+                    quoted(text),
+                    column.name()
+                ))
+            };
+            return if text.contains(others) { Err(cause()) } else { Ok(Some(degrees)) };
         }
         let no_number = || Flaw::Bad(format!("{} is not a number", quoted(text)));
         let is_unit = |c: char| c.is_alphabetic() || "°%".contains(c);
@@ -193,6 +216,9 @@ impl Cells {
                 || unit.starts_with(['°', '%'])
                 || field.note.as_deref() == Some(unit) =>
             {
+                if field.note.is_none() && !field.has_unit {
+                    self.remark = Some(format!("reading {} as it stands, in {unit}", quoted(&field.title)));
+                }
                 let known = field.note.get_or_insert_with(|| unit.into());
                 if known != unit {
                     return Err(Flaw::Bad(format!(
@@ -206,97 +232,7 @@ impl Cells {
             units => measure.and_then(|measure| measure.factor_to(units)),
         };
         let factor = factor.ok_or_else(no_number)?;
-        Ok(Some(factor.apply(self.spelled(number.trim()).ok_or_else(no_number)??)))
-    }
-
-    #[inline]
-    fn time(&mut self, text: &[u8], field: &Field) -> Result<Time, Flaw> {
-        match Time::parse_bytes(text) {
-            Some(time) if time.is_calendar() => Ok(time),
-            Some(time)
-                if self.is_plain
-                    && self.counts_seconds
-                    && field.factor == Factor::One
-                    && !field.is_serial =>
-            {
-                Ok(time)
-            }
-            _ => self.typed_time(&tidy(text), field, false).map_err(|flaw| flaw.within(&field.title)),
-        }
-    }
-
-    fn joined_time(&mut self, parts: &[String; PARTS.len()], field: &Field) -> Result<Time, Flaw> {
-        let [year, month, day, hour, minute, second] = std::array::from_fn(|k| &*parts[YEAR + k]);
-        let date = if year.is_empty() { parts[DATE].clone() } else { format!("{year}-{month}-{day}") };
-        let clock = match &*parts[CLOCK] {
-            "" if hour.is_empty() => String::new(),
-            "" => format!("{hour}:{minute:0>1}:{second:0>1}"),
-            clock => clock.into(),
-        };
-        let is_of_day = clock.find(':').is_some_and(|colon| colon <= 2);
-        let time = match (&*date, &*clock) {
-            ("", "") => Err(Flaw::Bad("it is empty".into())),
-            ("", _) if is_of_day => Err(Flaw::Bad("its date is empty".into())),
-            (_, "") => self.typed_time(&date, field, true),
-            _ if is_of_day => self.typed_time(&format!("{date} {clock}"), field, true),
-            _ => {
-                let is_first = !self.counts_seconds;
-                let time = self.typed_time(&clock, field, false);
-                if is_first && self.counts_seconds {
-                    self.remark = Some(format!(
-                        "{} is taken as seconds, and the date is not read",
-                        quoted(&field.title)
-                    ));
-                }
-                time
-            }
-        };
-        time.map_err(|flaw| flaw.within(&field.title))
-    }
-
-    #[inline(never)]
-    fn typed_time(&mut self, text: &str, field: &Field, is_date: bool) -> Result<Time, Flaw> {
-        let no_time = || Flaw::Bad(format!("{} is neither seconds nor a date or time", quoted(text)));
-        let as_date = compact(text).filter(|_| !field.has_unit && !self.counts_seconds);
-        if let Some(time) = as_date.filter(|_| is_date || text.len() > 8) {
-            return Ok(time);
-        }
-        let Some(count) = self.spelled(text) else {
-            let iso = Time::parse_bytes(text.as_bytes()).map(Ok);
-            return iso.or_else(|| self.dates.read(text)).ok_or_else(no_time)?;
-        };
-        let count = field.factor.apply(count?);
-        if field.is_serial {
-            // A spreadsheet keeps milliseconds.
-            let seconds = (count * 86_400e3).round() / 1e3;
-            return Time::after_day(-SERIAL_1970, seconds, Scale::UTC).ok_or_else(no_time);
-        } else if !field.has_unit && !self.counts_seconds {
-            let give = |unit: &str| format!("--column {}", quoted(format!("time={}:{unit}", field.title)));
-            let doubt = |what: &str, unit: &str| {
-                format!("{} {what}; give {}, or for seconds {}", quoted(text), give(unit), give("s"))
-            };
-            if count.abs() >= HUGE {
-                let unit = ["ms", "us", "ns"][usize::from(count >= 1e14) + usize::from(count >= 1e17)];
-                return Err(Flaw::Undecided(doubt(
-                    &format!("is too large for seconds, and may be {unit}"),
-                    unit,
-                )));
-            }
-            // Days whose decimals recur, and come to whole seconds. Later ones may be round by chance.
-            let decimals =
-                text.rsplit_once(['.', ',']).map_or(0, |parts| parts.1.trim_end_matches('0').len());
-            let is_on_a_second = (count * 86_400.0 - (count * 86_400.0).round()).abs() < 1e-4;
-            self.counts_days |= (30_000.0..60_000.0).contains(&count) && decimals > 7 && is_on_a_second;
-            if self.counts_days || (is_date && count < 1e8) {
-                return Err(Flaw::Undecided(doubt("may be a spreadsheet's count of days", "serial")));
-            } else if as_date.is_some() {
-                self.remark = Some(format!(
-                    "{text} is taken as seconds; if it is a date, give --column {}",
-                    quoted(format!("date={}", field.title))
-                ));
-            }
-        }
-        self.counts_seconds = true;
-        count.is_finite().then(|| Time::from_seconds(count)).ok_or_else(no_time)
+        let value = self.spelled(number.trim()).ok_or_else(no_number)??;
+        Ok((!self.is_no_value(value)).then(|| factor.apply(value)))
     }
 }

@@ -1,7 +1,8 @@
 //! Numbers as people write them. A table shows by its numbers what a point and a comma mean in it.
 
-use super::{DecimalMark, Flaw};
+use super::Flaw;
 use crate::error::quoted;
+use crate::table::DecimalMark;
 
 /// The ways in which programs write that there is no value. `NaN` is a value, and is refused as one.
 const MISSING: &str =
@@ -57,8 +58,7 @@ impl Marks {
 
     /// `None` if it is no number.
     pub(super) fn read(&mut self, text: &str) -> Option<Result<f64, Flaw>> {
-        if let Some(size) =
-            text.strip_suffix('-').filter(|size| size.bytes().all(|byte| byte != b'-' && byte != b'+'))
+        if let Some(size) = text.strip_suffix('-').filter(|size| size.ends_with(|c: char| c.is_ascii_digit()))
         {
             return self.read(&format!("-{size}"));
         }

@@ -1,0 +1,125 @@
+//! Each command on a job of its usual size, and on ten times that. Time and memory should grow no faster.
+
+#[expect(dead_code, reason = "one run of each is long enough")]
+mod usage;
+
+use std::fmt::Write as _;
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use usage::{Outcome, Usage, measure, megabytes, program};
+
+/// Each with the file that it prints to, which a later one may read. `N` is the number of epochs.
+const COMMANDS: [(&str, &str); 14] = [
+    ("simulate -m vehicle --epochs N", "log.csv"),
+    ("convert log.csv", "out"),
+    ("convert sheet.csv.gz", "out"),
+    ("replay log.csv", "out"),
+    ("replay log.csv --report page.html", "out"),
+    ("replay log.csv --smooth", "out"),
+    ("verify log.csv", "out"),
+    ("tune log.csv --epochs N", "out"),
+    ("adjust -m static log.csv --json", "out"),
+    ("adjust -m net.toml lines.csv --json", "out"),
+    ("design -m net.toml lines.csv --json", "out"),
+    ("serve", ""),
+    ("export --data data", "out"),
+    ("backup --data data copy", "out"),
+];
+
+fn command(folder: &Path, arguments: &str) -> Command {
+    let mut command = program();
+    command.arg("-q").args(arguments.split(' ')).current_dir(folder);
+    command
+}
+
+/// A levelled square grid, with about as many lines as there are epochs.
+fn write_network(folder: &Path, epochs: usize) -> Outcome<()> {
+    let (side, mut lines) = ((epochs / 2).isqrt(), String::from("type,from,to,value,sd\n"));
+    for from in 0..side * side {
+        for to in [from + 1, from + side]
+            .into_iter()
+            .filter(|&to| to < side * side && (to % side > 0 || from % side == 0))
+        {
+            writeln!(
+                lines,
+                "height_difference,P{from},P{to},{:.4},0.001",
+                0.001 * ((from * to) as f64).sin()
+            )?;
+        }
+    }
+    fs::write(folder.join("points.csv"), "id,up,fixed\nP0,0,u\n")?;
+    fs::write(folder.join("net.toml"), "kind = 'network'\npoints = 'points.csv'\n")?;
+    Ok(fs::write(folder.join("lines.csv"), lines)?)
+}
+
+/// The log as a German spreadsheet saves it, packed.
+fn write_sheet(folder: &Path) -> Outcome<()> {
+    let mut packer =
+        flate2::write::GzEncoder::new(File::create(folder.join("sheet.csv.gz"))?, Default::default());
+    packer.write_all(
+        fs::read_to_string(folder.join("log.csv"))?.replace(',', ";").replace('.', ",").as_bytes(),
+    )?;
+    Ok(packer.finish().map(drop)?)
+}
+
+/// From the start of `send` until `serve` has stored it all. The memory is that of `serve`.
+fn serve(folder: &Path) -> Outcome<Usage> {
+    let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+    let mut daemon = command(folder, &format!("serve --listen tcp://{address} --data data --format csv"));
+    let mut daemon = daemon.stdout(File::create(folder.join("states.csv"))?).spawn()?;
+    std::thread::sleep(Duration::from_millis(500));
+    let lines = |name: &str| {
+        fs::read(folder.join(name)).map(|text| text.iter().filter(|&&byte| byte == b'\n').count())
+    };
+    let (rows, began) = (lines("log.csv")?, Instant::now());
+    let sent = measure(
+        command(folder, &format!("send --connect tcp://{address} --speed inf log.csv")).stdout(Stdio::null()),
+    );
+    // The last epochs stay open until a silence.
+    while sent.is_ok() && lines("states.csv")? + 10 < rows && began.elapsed().as_secs() < 600 {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    let usage = Usage {
+        seconds: began.elapsed().as_secs_f64(),
+        megabytes: megabytes(daemon.id(), "VmHWM").unwrap_or(f64::NAN),
+    };
+    daemon.kill().and_then(|()| daemon.wait())?;
+    sent.map(|_| usage)
+}
+
+fn run_all(epochs: usize) -> Outcome<Vec<Usage>> {
+    let folder = tempfile::tempdir()?;
+    let folder = folder.path();
+    write_network(folder, epochs)?;
+    let run = |&(arguments, output): &(&str, &str)| {
+        if arguments == "serve" {
+            return serve(folder);
+        } else if arguments.contains("sheet") {
+            write_sheet(folder)?;
+        }
+        measure(
+            command(folder, &arguments.replace('N', &epochs.to_string()))
+                .stdout(File::create(folder.join(output))?),
+        )
+    };
+    COMMANDS.iter().map(run).collect()
+}
+
+fn main() -> Outcome<()> {
+    const USUAL: usize = 50_000;
+    let (usual, tenfold) = (run_all(USUAL)?, run_all(10 * USUAL)?);
+    println!("| Command | Seconds at {USUAL} | At ten times, as many times | Peak MB | At ten times |");
+    for (((command, _), usual), tenfold) in COMMANDS.iter().zip(usual).zip(tenfold) {
+        let times = tenfold.seconds / usual.seconds;
+        println!(
+            "| `{command}` | {:.2} | {times:.1} | {:.0} | {:.0} |",
+            usual.seconds, usual.megabytes, tenfold.megabytes
+        );
+    }
+    Ok(())
+}
