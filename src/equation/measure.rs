@@ -1,6 +1,8 @@
 //! The units in which a column may come, and the factors between them.
 
+use std::collections::HashMap;
 use std::f64::consts::PI;
+use std::sync::LazyLock;
 
 /// m/s².
 pub(crate) const STANDARD_GRAVITY: f64 = 9.806_65;
@@ -49,6 +51,13 @@ const KNOWN: [(&str, Dimension, f64); 31] = [
     ("dps", TURN_RATE, PI / 180.0),
 ];
 
+static NAMED: LazyLock<HashMap<&str, (Dimension, f64)>> = LazyLock::new(|| {
+    KNOWN
+        .iter()
+        .flat_map(|&(names, dimension, size)| names.split(' ').map(move |name| (name, (dimension, size))))
+        .collect()
+});
+
 /// A unit of measure.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Measure {
@@ -73,7 +82,7 @@ impl Measure {
         }
         let power = |text: &str| {
             let (name, power) = text.strip_suffix('2').map_or((text, 1), |name| (name, 2));
-            let (_, dimension, size) = KNOWN.iter().find(|known| known.0.split(' ').any(|it| it == name))?;
+            let (dimension, size) = NAMED.get(name)?;
             Some(Self {
                 dimension: dimension.map(|of| of * power),
                 size: size.powi(power.into()),

@@ -7,13 +7,14 @@ use crate::error::listed;
 use crate::input::Input;
 use crate::table::{Binding, Cells, Context, Flaw, Target};
 
+const MOST_RECENT: usize = 8;
 const MOST_REMARKS: usize = 16;
 const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 
 #[derive(Debug)]
 pub(super) struct JsonLines {
-    /// The keys of the last object, which the next is likely to share.
-    last: Option<(Vec<String>, Binding)>,
+    /// The keys of the last objects, which the next is likely to share. The latest comes first.
+    recent: Vec<(Vec<String>, Binding)>,
     cells: Cells,
     timed: bool,
     /// Each is made once.
@@ -38,7 +39,7 @@ fn object(line: &[u8]) -> serde_json::Result<Map<String, Value>> {
 impl JsonLines {
     pub(super) fn new(context: &Context) -> Self {
         Self {
-            last: None,
+            recent: Vec::new(),
             cells: Cells::new(&context.dialect, Some(b',')),
             timed: false,
             remarks: Vec::new(),
@@ -69,11 +70,15 @@ impl JsonLines {
             return Err(format!("it has more than {MAX_COLUMNS} keys"));
         }
         let names: Vec<&str> = object.keys().map(String::as_str).collect();
-        self.last.take_if(|(keys, _)| *keys != names);
-        let is_new = self.last.is_none();
-        let (_, binding) = self
-            .last
-            .get_or_insert_with(|| (object.keys().cloned().collect(), Binding::new(context, &names)));
+        let known = self.recent.iter().position(|(keys, _)| *keys == names);
+        let is_new = known.is_none();
+        if is_new {
+            self.recent.truncate(MOST_RECENT - 1);
+            self.recent.push((object.keys().cloned().collect(), Binding::new(context, &names)));
+        }
+        let place = known.unwrap_or(self.recent.len() - 1);
+        self.recent[..=place].rotate_right(1);
+        let binding = &mut self.recent[0].1;
         binding.fault()?;
         // An object with only a time asks for a prediction.
         if !binding.observes() && (names.is_empty() || binding.known() < names.len()) {

@@ -73,7 +73,8 @@ struct Slots<'a> {
 impl<'a> Slots<'a> {
     /// A model's own names go before those of the time.
     fn new(columns: &'a [Column], purpose: Purpose) -> Self {
-        let parts = (0..CLOCK).map(|k| (PARTS[k], Target::Part(k)));
+        let is_free = |k: &usize| !columns.iter().any(|column| column.name().eq_ignore_ascii_case(PARTS[*k]));
+        let parts = (0..CLOCK).filter(is_free).map(|k| (PARTS[k], Target::Part(k)));
         let stamps = parts.chain([("time", Target::Time), ("stream", Target::Stream)]);
         let own = columns.iter().enumerate().rev().filter(|(_, it)| it.role.is_read()).map(|(j, column)| {
             (column.name(), if column.role == Role::Label { Target::Label(j) } else { Target::Column(j) })
@@ -100,6 +101,10 @@ impl<'a> Slots<'a> {
         let fit = |target, rank, note| Match { target, rank, note, stated: None };
         let mut fits =
             Vec::from_iter(self.exact.get(title.text).map(|&it| (fit(it, EXACT, None), key(title.text))));
+        // Only a height can still turn out to mean something else.
+        if !fits.is_empty() && title.text != "height" {
+            return fits;
+        }
         let suffixed = title.with_units().map(|(name, unit)| (name, Some(unit), SUFFIXED));
         for (name, note, base) in
             [(title.text, None, 0), (title.name, title.note, 1)].into_iter().chain(suffixed)

@@ -1,5 +1,8 @@
 //! What the titles of columns mean.
 
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
 use crate::equation::measure::Measure;
 
 /// Our names, each with the [`key`]s of others for it, the likeliest first. There is no `x` or `y`,
@@ -45,22 +48,38 @@ const SD: &str = "standarddeviation stddeviation stddev stdev sigma std sig sd";
 
 /// A name without its case, blanks and punctuation.
 pub(crate) fn key(name: &str) -> String {
+    if name.is_ascii() {
+        return name
+            .bytes()
+            .filter(u8::is_ascii_alphanumeric)
+            .map(|byte| char::from(byte.to_ascii_lowercase()))
+            .collect();
+    }
     name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
-/// The keys of ours that `key` may stand for, each with its rank among the others for that one.
+/// For the key of each other name, ours, each with its rank among the others for that one.
+static MEANT: LazyLock<HashMap<&str, Vec<(&str, usize)>>> = LazyLock::new(|| {
+    let mut meant = HashMap::<_, Vec<_>>::new();
+    for (name, others) in ALIASES {
+        others
+            .split(' ')
+            .enumerate()
+            .for_each(|(rank, other)| meant.entry(other).or_default().push((name, rank)));
+    }
+    meant
+});
+
+/// The keys of ours that `key` may stand for, with their ranks.
 pub(super) fn meanings(key: &str) -> Vec<(String, usize)> {
-    let aliased = |key: &str| {
-        let rank = |others: &str| others.split(' ').position(|other| other == key);
-        Vec::from_iter(ALIASES.iter().filter_map(|&(name, others)| Some((name.to_owned(), rank(others)?))))
-    };
+    let aliased = |key: &str| MEANT.get(key).into_iter().flatten().copied();
     let of_sd = SD.split(' ').find_map(|word| key.strip_prefix(word).or(key.strip_suffix(word)));
-    let sds =
-        of_sd.filter(|name| !name.is_empty()).map(|name| [vec![(name.into(), 0)], aliased(name)].concat());
-    aliased(key)
+    let sds = of_sd
+        .filter(|name| !name.is_empty())
         .into_iter()
-        .chain(sds.into_iter().flatten().map(|(name, rank)| (format!("sd{name}"), rank)))
-        .collect()
+        .flat_map(|name| [(name, 0)].into_iter().chain(aliased(name)));
+    let sds = sds.map(|(name, rank)| (["sd", name].concat(), rank));
+    aliased(key).map(|(name, rank)| (name.to_owned(), rank)).chain(sds).collect()
 }
 
 /// Whether a column with this key may hold a part of the time.

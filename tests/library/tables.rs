@@ -206,6 +206,8 @@ fn columns_are_known_by_their_usual_names_or_are_mapped() {
     ] {
         assert_eq!(converted(&station(), &mapped(columns), log).unwrap(), clean, "{log}");
     }
+    let own = crate::support::formula("equations = ['y = x * Day']\nparameters.x = {}\nobserved.y.sd = 1");
+    assert_eq!(read(&own, "day,y\n3,1").0[0].value("Day"), Some(3.0));
     let refusal =
         |columns: &[&str], log: &str| converted(&station(), &mapped(columns), log).unwrap_err().to_string();
     assert!(refusal(&[], "time,east (deg)\n1,2").contains("none that east can have"));
