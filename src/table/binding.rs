@@ -136,6 +136,10 @@ impl Binding {
         self.fields.iter().filter(|field| field.target != Target::Ignored).count()
     }
 
+    pub(crate) fn titles(&self) -> impl Iterator<Item = &str> {
+        self.fields.iter().map(|field| &*field.title)
+    }
+
     pub(crate) fn unread(&self) -> impl Iterator<Item = &str> {
         let fields = self.fields.iter().filter(|field| field.target == Target::Ignored);
         fields.map(|field| &*field.title).filter(|title| !title.is_empty())
@@ -163,7 +167,7 @@ impl Binding {
     /// Whether the model can work with these fields, and if not, why.
     pub(crate) fn check(&self) -> Result<(), String> {
         self.fault()?;
-        let has = || listed(self.fields.iter().map(|field| &field.title).filter(|title| !title.is_empty()));
+        let has = || listed(self.titles().filter(|title| !title.is_empty()));
         let read = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
         let (verb, wanted) = match self.purpose {
             Purpose::List(vet) => return vet(self),

@@ -199,11 +199,7 @@ impl Sheet {
             Ok(new)
                 if self.has_rows
                     && new.split == self.split
-                    && new.binding.fields.iter().map(|it| &it.title).eq(self
-                        .binding
-                        .fields
-                        .iter()
-                        .map(|it| &it.title)) =>
+                    && new.binding.titles().eq(self.binding.titles()) =>
             {
                 self.is_fresh = true;
                 Ok(true)

@@ -119,7 +119,7 @@ impl Binding {
         let _ = split.each(line, true, |text| {
             notes.push(decode(text).trim_matches(['(', ')', '[', ']', ' ']).to_owned())
         });
-        let is_whole = notes.len() + 1 >= self.fields.len();
+        let is_whole = self.fields.iter().skip(notes.len()).all(|field| field.target == Target::Ignored);
         let read = notes
             .into_iter()
             .enumerate()

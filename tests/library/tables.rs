@@ -380,6 +380,7 @@ fn no_part_of_a_time_is_lost() {
     for (log, read) in [
         ("Date (MM.DD.YYYY),y\n03.04.2024,1", "2024-03-04T00:00:00Z,1.0"),
         ("time (hhmmss),y\n105959.5,1", "39599.5,1.0"),
+        ("time,y\n# min\n2,1", "2,1.0"),
         ("Time,y\n0.5 sec,1", "0.5,1.0"),
         (",y\n0,1", "1.0"),
     ] {

@@ -38,11 +38,11 @@ fn vet(header: &Binding) -> Result<(), String> {
     let has = |k: usize| header.origin.places[k].is_some();
     let is_unclear = |title: &&str| UNCLEAR.iter().any(|(k, keys)| !has(*k) && keys.contains(&&*key(title)));
     if !has(0) {
-        Err(format!("it has {}, but no column \"id\"", listed(header.fields.iter().map(|it| &it.title))))
+        Err(format!("it has {}, but no column \"id\"", listed(header.titles())))
     } else if let Some(title) = header.unread().find(is_unclear) {
         Err(format!("the column {} would not be read; the names are {}", quoted(title), listed(NAMES)))
     } else if has(1) != has(2) || (!has(1) && !has(3) && header.unread().next().is_some()) {
-        let titles = listed(header.fields.iter().map(|it| &it.title));
+        let titles = listed(header.titles());
         Err(format!("it has {titles}, but coordinates are called east, north and up"))
     } else {
         header.doubts.first().cloned().map_or(Ok(()), Err)
