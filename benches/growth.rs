@@ -1,6 +1,6 @@
 //! Each command on a job of its usual size, and on ten times that. Time and memory should grow no faster.
 
-#[expect(dead_code, reason = "one run of each is long enough")]
+#[expect(dead_code, reason = "it takes the median of ratios, and not of times")]
 mod usage;
 
 use std::fmt::Write as _;
@@ -11,10 +11,10 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use usage::{Outcome, Usage, measure, megabytes, program};
+use usage::{Outcome, RUNS, Usage, measure, megabytes, program};
 
 /// Each with the file that it prints to, which a later one may read. `N` is the number of epochs.
-const COMMANDS: [(&str, &str); 14] = [
+const COMMANDS: [(&str, &str); 15] = [
     ("simulate -m vehicle --epochs N", "log.csv"),
     ("convert log.csv", "out"),
     ("convert sheet.csv.gz", "out"),
@@ -22,7 +22,8 @@ const COMMANDS: [(&str, &str); 14] = [
     ("replay log.csv --report page.html", "out"),
     ("replay log.csv --smooth", "out"),
     ("verify log.csv", "out"),
-    ("tune log.csv --epochs N", "out"),
+    ("simulate -m vehicle --epochs N/50", "short.csv"),
+    ("tune short.csv", "out"),
     ("adjust -m static log.csv --json", "out"),
     ("adjust -m net.toml lines.csv --json", "out"),
     ("design -m net.toml lines.csv --json", "out"),
@@ -92,33 +93,35 @@ fn serve(folder: &Path) -> Outcome<Usage> {
     sent.map(|_| usage)
 }
 
-fn run_all(epochs: usize) -> Outcome<Vec<Usage>> {
-    let folder = tempfile::tempdir()?;
-    let folder = folder.path();
-    write_network(folder, epochs)?;
-    let run = |&(arguments, output): &(&str, &str)| {
-        if arguments == "serve" {
-            return serve(folder);
-        } else if arguments.contains("sheet") {
-            write_sheet(folder)?;
-        }
-        measure(
-            command(folder, &arguments.replace('N', &epochs.to_string()))
-                .stdout(File::create(folder.join(output))?),
-        )
-    };
-    COMMANDS.iter().map(run).collect()
+fn run(folder: &Path, epochs: usize, (arguments, output): (&str, &str)) -> Outcome<Usage> {
+    let _ = fs::remove_dir_all(folder.join(if arguments == "serve" { "data" } else { "copy" }));
+    if arguments == "serve" {
+        return serve(folder);
+    } else if arguments.contains("sheet") {
+        write_sheet(folder)?;
+    }
+    let arguments = arguments.replace("N/50", &(epochs / 50).to_string()).replace('N', &epochs.to_string());
+    measure(command(folder, &arguments).stdout(File::create(folder.join(output))?))
 }
 
 fn main() -> Outcome<()> {
-    const USUAL: usize = 50_000;
-    let (usual, tenfold) = (run_all(USUAL)?, run_all(10 * USUAL)?);
-    println!("| Command | Seconds at {USUAL} | At ten times, as many times | Peak MB | At ten times |");
-    for (((command, _), usual), tenfold) in COMMANDS.iter().zip(usual).zip(tenfold) {
-        let times = tenfold.seconds / usual.seconds;
+    const EPOCHS: [usize; 2] = [50_000, 500_000];
+    let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
+    (0..2).try_for_each(|k| write_network(folders[k].path(), EPOCHS[k]))?;
+    println!("| Command | Seconds | At ten times, as many times | Peak MB | At ten times |");
+    for job in COMMANDS {
+        let turn = |_| Ok((run(folders[0].path(), EPOCHS[0], job)?, run(folders[1].path(), EPOCHS[1], job)?));
+        let mut turns = (0..RUNS).map(turn).collect::<Outcome<Vec<_>>>()?;
+        let ratio = |(usual, tenfold): &(Usage, Usage)| tenfold.seconds / usual.seconds;
+        turns.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+        let median @ (usual, tenfold) = &turns[RUNS / 2];
         println!(
-            "| `{command}` | {:.2} | {times:.1} | {:.0} | {:.0} |",
-            usual.seconds, usual.megabytes, tenfold.megabytes
+            "| `{}` | {:.2} | {:.1} | {:.0} | {:.0} |",
+            job.0,
+            usual.seconds,
+            ratio(median),
+            usual.megabytes,
+            tenfold.megabytes
         );
     }
     Ok(())
