@@ -51,7 +51,7 @@ struct Feed {
 fn fix(stream: usize, epoch: usize, random: &mut Xoshiro256PlusPlus) -> String {
     let [north, east, up] = [(); 3].map(|()| random.sample::<f64, _>(StandardNormal));
     let fault = f64::from(random.random_ratio(1, 200)) * 40.0 + ((epoch + 7 * stream) / 300) as f64 * 60.0;
-    let height = if random.random_ratio(1, 2000) { "?".into() } else { format!("{:.3}", 40.0 + 2.0 * up) };
+    let height = if random.random_ratio(1, 2000) { "x".into() } else { format!("{:.3}", 40.0 + 2.0 * up) };
     let (lat, lon) = (52.0 + 1e-4 * epoch as f64 + (north + fault) / 111_267.0, 4.0 + east / 68_678.0);
     format!("car {stream}.a,{epoch},{lat:.9},{lon:.9},{height},1,1,2\n")
 }
