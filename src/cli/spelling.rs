@@ -3,7 +3,7 @@
 use clap::Args;
 use serde::Deserialize;
 
-use crate::{DateOrder, DecimalMark, Dialect, Error};
+use crate::{Dialect, Error};
 
 #[derive(Debug, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -35,13 +35,6 @@ impl Spelling {
     }
 
     pub fn dialect(&self) -> Result<Dialect, Error> {
-        let mut dialect =
-            self.columns.iter().try_fold(Dialect::new(), |dialect, it| dialect.with_column(it))?;
-        dialect = self.missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
-        let order = self.dates.as_deref().map(str::parse::<DateOrder>).transpose()?;
-        let mark = self.decimal.as_deref().map(str::parse::<DecimalMark>).transpose()?;
-        Ok(mark
-            .into_iter()
-            .fold(order.into_iter().fold(dialect, Dialect::with_date_order), Dialect::with_decimal_mark))
+        Dialect::of_settings(&self.columns, &self.missing, self.dates.as_deref(), self.decimal.as_deref())
     }
 }

@@ -110,8 +110,7 @@ impl Decoder {
         let (content, first) = (&mut self.content, out.len());
         if !content.has_failed {
             let cut = self.lines.push(bytes, &mut |number, line| content.read(number, line, out));
-            content
-                .note(cut.map_err(|cause| content.context.failure(Error::Input, self.lines.number(), cause)));
+            content.note_no_text(self.lines.number(), cut);
         }
         content.convert_times(&mut out[first..]);
         content.outcome()
@@ -139,14 +138,14 @@ impl Decoder {
         let cut = self
             .lines
             .finish(&mut |number, _| out.push(content.context.bad_row(number, "the line was cut off")));
-        content.note(cut.map_err(|cause| content.context.failure(Error::Input, self.lines.number(), cause)));
+        content.note_no_text(self.lines.number(), cut);
     }
 
     /// Ends the input. Its last line needs no line end.
     pub fn finish(&mut self, out: &mut Vec<Input>) -> Result<(), Error> {
         let (content, first) = (&mut self.content, out.len());
         let cut = self.lines.finish(&mut |number, line| content.read(number, line, out));
-        content.note(cut.map_err(|cause| content.context.failure(Error::Input, self.lines.number(), cause)));
+        content.note_no_text(self.lines.number(), cut);
         let finished = match &mut content.reader {
             _ if content.has_failed => Ok(()),
             Some(Reader::Nmea(nmea)) => {
@@ -182,6 +181,10 @@ impl Content {
         if let (Err(error), false) = (outcome, self.has_failed) {
             (self.has_failed, self.failure) = (true, Some(error));
         }
+    }
+
+    fn note_no_text(&mut self, line: u64, cut: Result<(), String>) {
+        self.note(cut.map_err(|cause| self.context.failure(Error::Input, line, cause)));
     }
 
     fn convert_times(&mut self, inputs: &mut [Input]) {

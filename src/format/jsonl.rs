@@ -13,8 +13,8 @@ const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 
 #[derive(Debug)]
 pub(super) struct JsonLines {
-    /// The keys of the last objects, which the next is likely to share. The latest comes first.
-    recent: Vec<(Vec<String>, Binding)>,
+    /// Those of the last objects, whose keys the next is likely to share. The latest comes first.
+    recent: Vec<Binding>,
     cells: Cells,
     timed: bool,
     /// Each is made once.
@@ -70,15 +70,15 @@ impl JsonLines {
             return Err(format!("it has more than {MAX_COLUMNS} keys"));
         }
         let names: Vec<&str> = object.keys().map(String::as_str).collect();
-        let known = self.recent.iter().position(|(keys, _)| *keys == names);
+        let known = self.recent.iter().position(|binding| binding.titles().eq(names.iter().copied()));
         let is_new = known.is_none();
         if is_new {
             self.recent.truncate(MOST_RECENT - 1);
-            self.recent.push((object.keys().cloned().collect(), Binding::new(context, &names)));
+            self.recent.push(Binding::new(context, &names));
         }
         let place = known.unwrap_or(self.recent.len() - 1);
         self.recent[..=place].rotate_right(1);
-        let binding = &mut self.recent[0].1;
+        let binding = &mut self.recent[0];
         binding.fault()?;
         // An object with only a time asks for a prediction.
         if !binding.observes() && (names.is_empty() || binding.known() < names.len()) {

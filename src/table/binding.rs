@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::matching::{self, Match, Matching, PARTS};
+use super::matching::{Match, Matching, PARTS};
 use super::names::{Title, key, may_hold_time};
 use super::own_columns::own_columns;
 use super::{Context, DateOrder, Purpose, Target};
@@ -48,7 +48,7 @@ impl Binding {
     pub(crate) fn new(context: &Context, titles: &[&str]) -> Self {
         let titles = Vec::from_iter(titles.iter().map(|title| Title::new(title)));
         let columns = context.columns.clone().unwrap_or_else(|| own_columns(context, &titles));
-        let Matching { matches, twice, rivals, absent } = Matching::new(context, &columns, &titles);
+        let Matching { matches, twice, rivals, unknown, absent } = Matching::new(context, &columns, &titles);
         let mut places = vec![None; columns.len()];
         let field = |(place, (title, found)): (usize, (&Title<'_>, &Option<Match<'_>>))| {
             let target = found.map_or(Target::Ignored, |found| found.target);
@@ -67,8 +67,7 @@ impl Binding {
         };
         let fields = titles.iter().zip(&matches).enumerate().map(field).collect();
         let readable = columns.iter().filter(|column| column.role.is_read()).map(Column::name);
-        let unknown = matching::unknown(context, &columns)
-            .map(|name| no_such("column", name, readable.chain(["time", "stream"])));
+        let unknown = unknown.map(|name| no_such("column", name, readable.chain(["time", "stream"])));
         let mut binding = Self {
             origin: Origin::new(context.name.clone(), columns.clone(), places),
             fields,

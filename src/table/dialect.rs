@@ -70,6 +70,22 @@ impl Dialect {
         Self::default()
     }
 
+    /// From flags, or from the keys of a file.
+    pub(crate) fn of_settings(
+        columns: &[String],
+        missing: &[String],
+        dates: Option<&str>,
+        decimal: Option<&str>,
+    ) -> Result<Self, Error> {
+        let dialect = columns.iter().try_fold(Self::new(), |dialect, it| dialect.with_column(it))?;
+        let dialect = missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
+        Ok(Self {
+            order: dates.map(str::parse).transpose()?,
+            mark: decimal.map(str::parse).transpose()?,
+            ..dialect
+        })
+    }
+
     /// Says where a column is, as `NAME=TITLE`, `NAME=TITLE:UNIT` or `NAME:UNIT`; `NAME=` leaves it unread.
     ///
     /// The name is the model's, or `time` or `stream`. The unit is one such as `mm`, `deg/s` or `ms`, or a

@@ -59,6 +59,8 @@ pub(super) struct Matching<'a> {
     pub twice: Option<usize>,
     /// The fields that fit a column by another name, as does the one that has it.
     pub rivals: Vec<(usize, Target)>,
+    /// The first mapping's column that the model does not have.
+    pub unknown: Option<&'a str>,
     /// The mappings whose title is not there.
     pub absent: Vec<(Target, &'a str)>,
 }
@@ -106,31 +108,22 @@ impl<'a> Slots<'a> {
             return fits;
         }
         let suffixed = title.with_units().map(|(name, unit)| (name, Some(unit), SUFFIXED));
-        for (name, note, base) in
-            [(title.text, None, 0), (title.name, title.note, 1)].into_iter().chain(suffixed)
-        {
+        let whole = title.note.map(|_| (title.text, None, 0));
+        for (name, note, base) in whole.into_iter().chain([(title.name, title.note, 1)]).chain(suffixed) {
             let own = key(name);
             // Taken whole, "t (s)" would be "ts".
-            let aliases = if name == title.name || base == SUFFIXED { meanings(&own) } else { Vec::new() };
+            let aliases = if base > 0 { meanings(&own) } else { Vec::new() };
             let aliases = aliases.into_iter().map(|(meant, rank)| (meant, ALIAS + rank));
             for (meant, rank) in [(own.clone(), ALIKE)].into_iter().chain(aliases) {
                 let fitting =
                     |&&target: &&Target| base < SUFFIXED || note.is_some_and(|it| self.takes(target, it));
-                let is_repeat = base == 0 && title.note.is_none();
-                if let Some(&target) = self.keyed.get(&meant).filter(fitting).filter(|_| !is_repeat) {
+                if let Some(&target) = self.keyed.get(&meant).filter(fitting) {
                     fits.push((fit(target, base + rank, note), own.clone()));
                 }
             }
         }
         fits
     }
-}
-
-/// The mapping whose column the model does not have, if any.
-pub(super) fn unknown<'a>(context: &'a Context, columns: &[Column]) -> Option<&'a str> {
-    let mut names = context.dialect.mappings.iter().map(|mapping| &*mapping.column).peekable();
-    let slots = names.peek().map(|_| Slots::new(columns, context.purpose))?;
-    names.find(|name| slots.named(name).is_none())
 }
 
 pub(super) fn mapped_place(mapping: &Mapping, titles: &[Title<'_>]) -> Option<usize> {
@@ -185,7 +178,9 @@ impl<'a> Matching<'a> {
             matches[place] = Some(fit);
         }
         settle_time(&mut matches);
-        Self { matches, twice, rivals, absent }
+        let unknown =
+            context.dialect.mappings.iter().map(|it| &*it.column).find(|name| slots.named(name).is_none());
+        Self { matches, twice, rivals, unknown, absent }
     }
 }
 

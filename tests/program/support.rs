@@ -30,22 +30,23 @@ pub struct Outcome {
 
 impl Folder {
     pub fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let examples = ["data", "adjust", "design"]
-            .map(|name| format!("{}/examples/{name}", env!("CARGO_MANIFEST_DIR")));
-        for file in examples.iter().flat_map(|path| std::fs::read_dir(path).unwrap().flatten()) {
-            std::fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
-        }
-        Self(folder)
+        let folder = Self(tempfile::tempdir().unwrap());
+        folder.copy_examples(|_| "");
+        folder
     }
 
     /// Copies the examples again, in their own folders.
     pub fn add_examples(&self) {
+        self.copy_examples(|own| own);
+    }
+
+    fn copy_examples(&self, place: fn(&str) -> &str) {
         for name in ["examples/data", "examples/adjust", "examples/design"] {
-            std::fs::create_dir_all(self.path(name)).unwrap();
+            let target = self.path(place(name));
+            std::fs::create_dir_all(&target).unwrap();
             for file in std::fs::read_dir(format!("{}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap().flatten()
             {
-                std::fs::copy(file.path(), self.path(name).join(file.file_name())).unwrap();
+                std::fs::copy(file.path(), target.join(file.file_name())).unwrap();
             }
         }
     }

@@ -126,10 +126,7 @@ fn points_file(value: &Value) -> Result<(String, Dialect), Error> {
         return Ok((name.into(), Dialect::new()));
     }
     let table = PointsTable::deserialize(value.clone()).map_err(|error| Error::model(explain(&error)))?;
-    let dialect = table.columns.iter().try_fold(Dialect::new(), |dialect, it| dialect.with_column(it))?;
-    let dialect = table.missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
-    let mark = table.decimal.as_deref().map(str::parse).transpose()?;
-    Ok((table.file, mark.into_iter().fold(dialect, Dialect::with_decimal_mark)))
+    Ok((table.file, Dialect::of_settings(&table.columns, &table.missing, None, table.decimal.as_deref())?))
 }
 
 fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
