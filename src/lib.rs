@@ -37,43 +37,42 @@
 //! results as HTML pages, and `cli` the program. All are on by default but `nats`, which adds
 //! `Broker`, for gateways and workers on NATS JetStream.
 
-mod adjust;
-mod batch;
+mod analysis;
+mod base;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "daemon")]
 mod daemon;
-mod design;
-mod earth;
 mod engine;
-mod equation;
-mod error;
 mod estimator;
-mod filter;
-mod format;
-mod grid;
-mod input;
-mod lanes;
+mod io;
+mod math;
 mod model;
-mod network;
+mod models;
+mod persist;
 #[cfg(feature = "pipeline")]
 mod pipeline;
 mod quality;
 mod record;
+mod render;
 #[cfg(feature = "report")]
 mod report;
-mod simulate;
-mod sparse;
-mod stats;
-mod stored;
-mod table;
-mod text;
-mod tune;
+mod setup;
+mod solver;
 
-pub use adjust::{
+pub use analysis::adjust::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
     Verdict,
 };
+pub use analysis::design::{
+    Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
+    ProposalKind, SteadyState, Trend, Weakness,
+};
+pub use analysis::simulate::{Fault, Sample, Scenario, Simulator};
+pub use analysis::tune::{TunedSetting, Tuner, Tuning, Whiteness};
+pub use base::error::{Error, Reason};
+pub use base::sparse::Term;
+pub use base::time::Time;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_program;
@@ -81,28 +80,21 @@ pub use cli::run_program;
 pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outlet, Profile, StreamState};
 #[cfg(feature = "nats")]
 pub use daemon::{Broker, Publisher};
-pub use design::{
-    Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
-    ProposalKind, SteadyState, Trend, Weakness,
-};
 pub use engine::{Engine, Output};
-pub use equation::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row, Term, Time};
-pub use error::{Error, Reason};
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use format::{Cadence, Decoder, RowTable, StateTable, TimeScale};
-pub use input::Input;
-pub use model::{Limit, Setup};
+pub use io::format::{Cadence, Decoder, RowTable, StateTable, TimeScale};
+pub use io::table::{DateOrder, DecimalMark, Dialect};
+pub use model::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row};
 #[cfg(feature = "pipeline")]
 pub use pipeline::{Feed, FeedBuilder, ParallelEngine, Source};
 pub use quality::{Grade, Test};
+pub use record::Input;
 pub use record::{
     Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Window,
 };
 #[cfg(feature = "report")]
 pub use report::ReplayPage;
-pub use simulate::{Fault, Sample, Scenario, Simulator};
-pub use table::{DateOrder, DecimalMark, Dialect};
-pub use tune::{TunedSetting, Tuner, Tuning, Whiteness};
+pub use setup::{Limit, Setup};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::args::{Format, Outputs};
 use super::spool::Spool;
 use super::track::TrackFile;
-use crate::format::Draft;
+use crate::io::format::Draft;
 use crate::{Cadence, Error, Event, Record, StateTable};
 
 pub const STDOUT: &str = "standard output";

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use super::args::Send;
 use super::commands::each_input;
 use super::summary::count;
-use crate::format::Draft;
+use crate::io::format::Draft;
 use crate::{Error, Input, RowTable, Time};
 
 /// Bytes that are gathered while nothing is waited for.
 const FULL: usize = 32 << 10;
-const MOST_HELD: usize = 100;
+const MAX_HELD: usize = 100;
 /// Stamps that stay this many seconds behind have jumped back, and are paced anew.
 const JUMP: f64 = 10.0;
 
@@ -171,7 +171,7 @@ pub async fn run(args: Send) -> Result<(), Error> {
     };
     let hold = |input: Option<Input>| {
         let Some(input) = input else { return Ok(()) };
-        if matches!(input, Input::Row(_)) || held.len() > MOST_HELD {
+        if matches!(input, Input::Row(_)) || held.len() > MAX_HELD {
             send(&mut held, time_of(&input))?;
         }
         held.push(input);

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 
 use super::output::of_stdout;
 use crate::Error;
-use crate::format::Draft;
+use crate::io::format::Draft;
 
 /// Drafts that may wait. Beyond them, a slow reader holds up the estimator.
 const QUEUE: usize = 4;

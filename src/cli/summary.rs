@@ -7,7 +7,7 @@ use super::logging;
 use crate::{Engine, Record, Summary};
 
 /// With more streams, the rest are only added up.
-const MOST_STREAMS: usize = 10;
+const MAX_STREAMS: usize = 10;
 
 /// "1 epoch", "2 epochs".
 pub fn count(number: u64, noun: &str) -> String {
@@ -46,7 +46,7 @@ pub fn print_streams<'a>(
         return;
     }
     let mut lines = vec![format!("model: {model}")];
-    for (name, summary, record) in streams.by_ref().take(MOST_STREAMS) {
+    for (name, summary, record) in streams.by_ref().take(MAX_STREAMS) {
         let indent = if name.is_some() { "  " } else { "" };
         lines.extend(name.map(|name| format!("stream {name:?}:")));
         lines.extend(describe(&summary, record).iter().map(|line| format!("{indent}{line}")));

@@ -10,7 +10,7 @@ use super::output::SideFile;
 use crate::{Cadence, Error, Record, Time};
 
 /// The points that are held in memory. Beyond them, each stream's line is written, and a new one begun.
-const MOST_POINTS: usize = 100_000;
+const MAX_POINTS: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Form {
@@ -67,7 +67,7 @@ impl TrackFile {
                 self.points += 1;
             }
         });
-        if self.points < MOST_POINTS { Ok(()) } else { self.write_lines() }
+        if self.points < MAX_POINTS { Ok(()) } else { self.write_lines() }
     }
 
     fn write_lines(&mut self) -> Result<(), Error> {

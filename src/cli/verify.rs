@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::args::Verify;
 use super::{output, summary};
-use crate::engine::MOST_STREAMS;
+use crate::engine::MAX_STREAMS;
 use crate::{Column, Decoder, Engine, Error, Estimator, Input, Reason, Record, Row, Verification};
 
 /// Returns whether it passed.
@@ -66,7 +66,7 @@ impl StoredTable {
         let (name, mut rows) = (file.name.clone(), HashMap::new());
         let take = |input: Input| {
             match input {
-                Input::Row(row) if rows.len() <= MOST_STREAMS => {
+                Input::Row(row) if rows.len() <= MAX_STREAMS => {
                     _ = rows.insert(row.stream().unwrap_or_default().to_owned(), row)
                 }
                 Input::Event(event) => {

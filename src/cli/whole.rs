@@ -11,13 +11,13 @@ use super::args::{Logs, Whole};
 use super::inputs::Typed;
 use super::output;
 use super::run::stop_at;
-use crate::format::gama;
+use crate::setup::gama;
 use crate::{Decoder, Error, Input, Row, Setup};
 
 /// The warnings that are shown. The JSON has all of them.
 const SHOWN: usize = 20;
 /// An input with more is taken for a mistake.
-const MOST_WARNINGS: usize = 100_000;
+const MAX_WARNINGS: usize = 100_000;
 /// Bytes.
 const PIECE: usize = 1 << 16;
 
@@ -162,8 +162,8 @@ impl<'a> Reader<'a> {
             Input::Notice(notice) => self.warnings.push(notice),
             _ => {}
         }
-        if self.warnings.len() > MOST_WARNINGS {
-            return Err(Error::input(format!("more than {MOST_WARNINGS} rows cannot be read")));
+        if self.warnings.len() > MAX_WARNINGS {
+            return Err(Error::input(format!("more than {MAX_WARNINGS} rows cannot be read")));
         }
         Ok(())
     }

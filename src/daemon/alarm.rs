@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use crate::equation::Time;
-use crate::error::quoted;
+use crate::base::error::quoted;
+use crate::base::time::Time;
+use crate::persist::codec::stored;
 use crate::record::Event;
-use crate::stored::stored;
 
 /// What an [`Alarm`] is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

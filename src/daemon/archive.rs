@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::store::{Database, Location, Past, Step};
+use crate::base::error::Error;
+use crate::base::time::Time;
 use crate::engine::{Ordered, Rules, Sequencer};
-use crate::equation::{Row, Time};
-use crate::error::Error;
+use crate::model::Row;
 use crate::record::Record;
 
 /// Reads the folder of a [`Daemon`](crate::Daemon), which may be running.

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::board::Board;
 use super::monitors::Monitors;
 use super::news::{Followers, Item, News};
+use crate::base::error::Error;
 use crate::engine::Output;
-use crate::error::Error;
 
 pub(super) type OnOutputs = Box<dyn FnMut(&[Output<'_>]) -> Result<(), Error> + Send>;
 

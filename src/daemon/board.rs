@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::alarm::Alarm;
 use super::clock::Millis;
 use super::news::News;
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::estimator::Summary;
 
 /// The upper ends of the lag's classes, in seconds.

@@ -11,10 +11,10 @@ use super::audience::OnOutputs;
 use super::courier::Taker;
 use super::http::Access;
 use super::{Alarm, Outlet, Profile};
+use crate::base::error::Error;
 use crate::engine::Output;
-use crate::error::Error;
+use crate::io::table::Dialect;
 use crate::pipeline::{Feed, FeedBuilder, Source};
-use crate::table::Dialect;
 
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::equation::{Scale, Time};
+use crate::base::calendar::CalendarScale;
+use crate::base::time::Time;
 
 /// Milliseconds since 1970.
 pub(super) type Millis = i64;
@@ -21,5 +22,5 @@ pub(super) fn seconds_since(then: Millis) -> f64 {
 
 pub(super) fn calendar(moment: Millis) -> Time {
     let seconds = moment as f64 / 1e3;
-    Time::after_day(0, seconds, Scale::UTC).unwrap_or(Time::from_seconds(seconds))
+    Time::after_day(0, seconds, CalendarScale::UTC).unwrap_or(Time::from_seconds(seconds))
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::alarm::Alarm;
 use super::store::{Location, Notes, Page};
-use crate::error::Error;
+use crate::base::error::Error;
 
 const FIRST_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_DELAY: Duration = Duration::from_secs(60);

@@ -8,13 +8,13 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::turn::Fate;
-use crate::input::Input;
 use crate::pipeline::link::Allowance;
+use crate::record::Input;
 
 /// Commits lie at least this far apart unless the inbox is full, as each costs a flush of the disk.
 pub(super) const SHORTEST_TURN: Duration = Duration::from_millis(10);
 /// Of the lines that a receipt names.
-const MOST_PROBLEMS: usize = 20;
+const MAX_PROBLEMS: usize = 20;
 
 #[derive(Debug)]
 pub(super) enum Letter {
@@ -56,7 +56,7 @@ impl Receipt {
             Fate::Repeated => self.repeated += 1,
             Fate::Refused(event, _) => {
                 self.refused += 1;
-                self.problems.extend((self.problems.len() < MOST_PROBLEMS).then(|| event.to_string()));
+                self.problems.extend((self.problems.len() < MAX_PROBLEMS).then(|| event.to_string()));
             }
         }
     }
@@ -66,7 +66,7 @@ impl Receipt {
         self.repeated += other.repeated;
         self.refused += other.refused;
         self.problems.extend(other.problems);
-        self.problems.truncate(MOST_PROBLEMS);
+        self.problems.truncate(MAX_PROBLEMS);
     }
 }
 

@@ -43,7 +43,7 @@ pub use nats::{Broker, Publisher};
 pub use outlet::Outlet;
 pub use profile::Profile;
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::estimator::Summary;
 use crate::pipeline::Feed;
 use crate::record::Record;

@@ -13,23 +13,23 @@ use super::repeats::{self, Repeats};
 use super::store::{Batch, Checkpoint, Entry, Segment, Step, Store, Tally};
 use super::turn::{Precedence, Task};
 use super::watch::{Bell, Watch};
+use crate::base::error::Error;
 use crate::engine::{Output, Placing, Stream};
-use crate::equation::Row;
-use crate::error::Error;
-use crate::format::Rebinding;
-use crate::model::Contents;
+use crate::io::format::Rebinding;
+use crate::model::Row;
+use crate::persist::codec::{Reader, Writer};
 use crate::record::{Event, Record};
-use crate::stored::{Reader, Writer};
+use crate::setup::Contents;
 
 /// After a restart, the open epochs wait this long for their sender, who may have more rows for them.
 const GRACE: Duration = Duration::from_secs(10);
 /// A checkpoint is due after so many steps, or so long after the first. That bounds the work of a restart.
-const MOST_STEPS: usize = 500;
+const MAX_STEPS: usize = 500;
 const LONGEST_SEGMENT: Millis = 30_000;
 /// An entry is read whole, so it ends at so many steps or bytes.
 const ENTRY_STEPS: usize = 256;
 const ENTRY_BYTES: usize = 256 << 10;
-const MOST_REBINDINGS: usize = 4;
+const MAX_REBINDINGS: usize = 4;
 
 #[derive(Debug)]
 pub(super) struct Monitor {
@@ -174,7 +174,7 @@ impl Monitor {
         let known = self.rebindings.iter().position(|known| known.origin.id == row.origin.id);
         if known.is_none() {
             self.rebindings.insert(0, Rebinding::new(&row.origin, self.profile.setup.shared_columns())?);
-            self.rebindings.truncate(MOST_REBINDINGS);
+            self.rebindings.truncate(MAX_REBINDINGS);
         }
         Ok(Some(self.rebindings[known.unwrap_or(0)].apply(row)))
     }
@@ -288,7 +288,7 @@ impl Monitor {
     /// Whether its segment is `times` as long as one should be.
     pub(super) fn is_due(&self, now: Millis, times: u8) -> bool {
         let age = self.segment.opened.map_or(0, |opened| (now - opened).abs());
-        self.segment.steps >= usize::from(times) * MOST_STEPS || age >= Millis::from(times) * LONGEST_SEGMENT
+        self.segment.steps >= usize::from(times) * MAX_STEPS || age >= Millis::from(times) * LONGEST_SEGMENT
     }
 
     /// Ends the segment. Without `saves_engine` there will be no restart.

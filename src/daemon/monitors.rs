@@ -13,13 +13,13 @@ use super::news::News;
 use super::profile::{DEFAULT, Profile, Profiles};
 use super::store::{Batch, Counters, Step, Store, Tally};
 use super::turn::{self, Fate, Share, Task, refusal};
-use crate::engine::MOST_STREAMS;
-use crate::error::{Error, quoted};
-use crate::input::Input;
+use crate::base::error::{Error, quoted};
+use crate::engine::MAX_STREAMS;
+use crate::record::Input;
 
 /// Streams that began together fall due together. So that they do not hold up one commit, only so many
 /// get their checkpoint in it, unless they have waited for long.
-const MOST_CHECKPOINTS: usize = 16;
+const MAX_CHECKPOINTS: usize = 16;
 
 #[derive(Debug)]
 pub(super) struct Monitors {
@@ -72,8 +72,8 @@ impl Monitors {
         if let Some(place) = self.all.get_index_of(name) {
             return Ok(place);
         }
-        if self.all.len() >= MOST_STREAMS {
-            return Err(format!("there are already {MOST_STREAMS} streams"));
+        if self.all.len() >= MAX_STREAMS {
+            return Err(format!("there are already {MAX_STREAMS} streams"));
         }
         self.add(Tally { id: self.batch.counters.stream + 1, name: name.into(), records: 0, began: 0 })?;
         self.batch.counters.stream += 1;
@@ -177,7 +177,7 @@ impl Monitors {
         self.touched.iter().for_each(|&place| self.all[place].end_entry(batch));
         let mut unsaved = batch.ids.entry.last() + 1;
         for (place, monitor) in self.all.values_mut().enumerate() {
-            let delay = if due < MOST_CHECKPOINTS { 1 } else { 2 };
+            let delay = if due < MAX_CHECKPOINTS { 1 } else { 2 };
             if monitor.is_unsaved || monitor.is_due(batch.now, delay) {
                 monitor.checkpoint(saves_engines, batch);
                 self.touched.insert(place);

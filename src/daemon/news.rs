@@ -9,7 +9,7 @@ use crate::engine::Output;
 use crate::record::{Event, Record};
 
 /// The followers of one kind: of one port, or over HTTP.
-pub(super) const MOST_FOLLOWERS: usize = 64;
+pub(super) const MAX_FOLLOWERS: usize = 64;
 /// A follower that is further behind is let go.
 const BACKLOG: usize = 32_768;
 

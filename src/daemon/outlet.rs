@@ -9,9 +9,9 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::news::{Followers, MOST_FOLLOWERS, News};
-use crate::error::Error;
-use crate::format::{Cadence, Draft, StateTable, write_nmea};
+use super::news::{Followers, MAX_FOLLOWERS, News};
+use crate::base::error::Error;
+use crate::io::format::{Cadence, Draft, StateTable, write_nmea};
 use crate::pipeline::source::{address, wrong};
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
 use crate::record::Record;
@@ -67,7 +67,7 @@ impl Outlet {
         followers: Arc<Followers>,
         stop: CancellationToken,
     ) {
-        let room = Arc::new(Semaphore::new(MOST_FOLLOWERS));
+        let room = Arc::new(Semaphore::new(MAX_FOLLOWERS));
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             match (accepted, room.clone().try_acquire_owned()) {
                 (Ok((socket, peer)), Ok(place)) => {
@@ -80,12 +80,12 @@ impl Outlet {
                     });
                 }
                 (Ok((_, peer)), Err(_)) => {
-                    tracing::debug!("tcp://{peer}: refused, as {MOST_FOLLOWERS} follow already")
+                    tracing::debug!("tcp://{peer}: refused, as {MAX_FOLLOWERS} follow already")
                 }
                 (Err(_), _) => sleep(ACCEPT_AGAIN).await,
             }
         }
-        let _ = room.acquire_many(MOST_FOLLOWERS as u32).await;
+        let _ = room.acquire_many(MAX_FOLLOWERS as u32).await;
     }
 
     async fn write_to(mut self, mut socket: TcpStream, mut news: mpsc::Receiver<Arc<News>>) {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::board::Figures;
 use super::inbox::{Parcel, Receipt};
 use super::turn::{Fate, Task};
-use crate::input::Input;
+use crate::record::Input;
 
 #[derive(Debug, Default)]
 pub(super) struct Parcels {

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::clock::{self, Millis};
+use crate::base::error::{Error, quoted};
+use crate::base::text::matches;
 use crate::engine::Rules;
-use crate::equation::Column;
-use crate::error::{Error, quoted};
-use crate::format::{Decoder, union};
-use crate::model::Setup;
-use crate::table::Dialect;
-use crate::text::matches;
+use crate::io::format::{Decoder, union};
+use crate::io::table::Dialect;
+use crate::model::Column;
+use crate::setup::Setup;
 
 /// A model for some of a [`Daemon`](crate::Daemon)'s streams, with the settings of their alarms.
 #[derive(Debug, Clone)]

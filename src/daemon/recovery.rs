@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::monitors::Monitors;
 use super::store::Past;
-use crate::error::{Error, listed, quoted};
+use crate::base::error::{Error, listed, quoted};
 
 struct Recovering {
     place: usize,

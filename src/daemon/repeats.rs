@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::store::{Found, Segment};
+use crate::base::error::Error;
 use crate::engine::Placing;
-use crate::equation::Row;
-use crate::error::Error;
+use crate::model::Row;
+use crate::persist::codec::{Digest, stored};
 use crate::record::Event;
-use crate::stored::{Digest, stored};
 
 /// The inputs whose first rows are remembered.
-const MOST_STARTS: usize = 8;
+const MAX_STARTS: usize = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Repeats {
@@ -51,7 +51,7 @@ impl Repeats {
                 let is_in_the_past =
                     row.time.is_some() && self.starts.iter().any(|start| start.first == print);
                 self.starts.retain(|start| start.source != *source && start.first != print);
-                self.starts.truncate(MOST_STARTS - 1);
+                self.starts.truncate(MAX_STARTS - 1);
                 self.starts
                     .insert(0, Start { source: source.clone(), first: print, line: 0, is_in_the_past });
             }

@@ -20,13 +20,13 @@ use super::recovery::recover;
 use super::store::{Location, Retention, Store};
 use super::worker::Worker;
 use super::{Daemon, DaemonBuilder, Outlet, StreamState, clock, http, pump, webhook};
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::pipeline::Source;
 
 /// Bytes of history on disk, and without a folder in memory.
 const ON_DISK: u64 = 10_000_000_000;
 const IN_MEMORY: u64 = 32_000_000;
-const MOST_IN_MEMORY: u64 = 500_000_000;
+const MAX_IN_MEMORY: u64 = 500_000_000;
 /// The rows by which an engine knows repeats, where the stored input knows the rest.
 const MEMORY: usize = 256;
 
@@ -109,7 +109,7 @@ impl DaemonBuilder {
         let memory = match self.role {
             Role::Alone => self.folder.as_ref().map(|_| MEMORY),
             #[cfg(feature = "nats")]
-            Role::Gateway(_) | Role::Worker(_) => Some(nats::MOST_INPUTS),
+            Role::Gateway(_) | Role::Worker(_) => Some(nats::MAX_INPUTS),
         };
         for profile in &mut self.profiles {
             profile.timeout = profile.timeout.or(self.feed.timeout);
@@ -172,7 +172,7 @@ impl DaemonBuilder {
         let awaits_default = self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT).is_ok();
         let bytes = match self.folder {
             Some(_) => self.max_size.unwrap_or(ON_DISK),
-            None => self.max_size.unwrap_or(IN_MEMORY).min(MOST_IN_MEMORY),
+            None => self.max_size.unwrap_or(IN_MEMORY).min(MAX_IN_MEMORY),
         };
         let (retention, afresh) = (Retention { age: self.keep, bytes }, self.restarts_changed);
         blocking(move || -> Result<Launch, Error> {

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use super::monitor::Monitor;
 use super::news::{Item, News};
 use super::store::{Batch, Store};
-use crate::equation::Row;
-use crate::error::Error;
-use crate::input::Input;
+use crate::base::error::Error;
+use crate::model::Row;
 use crate::pipeline::helpers::{CORES, HELPERS};
+use crate::record::Input;
 use crate::record::{Event, EventKind};
 
 /// What is left then waits for the next turn, so that a slow stream holds the others up by one epoch at most.
@@ -19,7 +19,7 @@ const SLICE: Duration = Duration::from_millis(10);
 /// A thread is called on for each so many inputs.
 const INPUTS_A_THREAD: usize = 100;
 /// With more, storing would be all that is waited for.
-const MOST_THREADS: usize = 8;
+const MAX_THREADS: usize = 8;
 
 /// An input, with its number.
 pub(super) type Task = (u64, Input);
@@ -115,7 +115,7 @@ pub(super) fn estimate(
     busy.sort_by_key(|monitor| monitor.precedence);
     busy.iter_mut().for_each(|monitor| monitor.precedence = Precedence::Overdue);
     let inputs: usize = busy.iter().map(|monitor| monitor.waiting.len()).sum();
-    let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(MOST_THREADS.min(*CORES));
+    let threads = (inputs / INPUTS_A_THREAD).min(busy.len()).min(MAX_THREADS.min(*CORES));
     let is_log_long = store.as_ref().is_some_and(|store| store.is_log_long());
     let (busy, store) = (Mutex::new(busy.into_iter()), store.map(Mutex::new));
     let next = || busy.lock().unwrap_or_else(PoisonError::into_inner).next();

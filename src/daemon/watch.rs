@@ -6,9 +6,9 @@ use super::alarm::{Alarm, AlarmKind};
 use super::clock::{self, Millis};
 use super::profile::Profile;
 use super::store::Id;
-use crate::equation::Time;
+use crate::base::time::Time;
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind, Record};
-use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Watch {

@@ -10,12 +10,12 @@ use ureq::{Agent, Proxy};
 
 use super::alarm::Alarm;
 use super::courier::Taker;
-use crate::error::Error;
+use crate::base::error::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// These refuse the one alarm, and not all. After so many tries it must make way for the next.
 const REFUSALS: [u16; 3] = [400, 413, 422];
-const MOST_REFUSALS: u32 = 5;
+const MAX_REFUSALS: u32 = 5;
 
 pub(super) fn is_loopback(host: &str) -> bool {
     let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
@@ -48,7 +48,7 @@ pub(super) fn taker(url: &str) -> Result<Taker, Error> {
         let body = serde_json::to_vec(alarm).map_err(|error| error.to_string())?;
         let status = agent.post(&url).content_type("application/json").send(body).map_err(describe)?.status();
         refusals = if REFUSALS.contains(&status.as_u16()) { refusals + 1 } else { 0 };
-        if refusals == MOST_REFUSALS {
+        if refusals == MAX_REFUSALS {
             tracing::error!(
                 "webhook: it keeps refusing alarm {} with {status}, which is passed over",
                 alarm.id

@@ -12,13 +12,13 @@ use super::monitors::Monitors;
 use super::parcels::Parcels;
 use super::store::Store;
 use super::{StreamState, clock};
-use crate::error::Error;
-use crate::input::Input;
+use crate::base::error::Error;
+use crate::record::Input;
 
 /// Silences are looked for this often.
 const ROUND: Duration = Duration::from_millis(100);
 /// The inputs that may wait for slow streams before all senders are held up.
-const MOST_BACKLOG: usize = 32_768;
+const MAX_BACKLOG: usize = 32_768;
 const STORE_AGAIN: Duration = Duration::from_millis(500);
 /// The time that alarms get to go out at a stop.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -37,7 +37,7 @@ impl Worker {
         loop {
             let letters = match parcels.backlog {
                 0 => inbox.take(ROUND),
-                1..MOST_BACKLOG => inbox.take(Duration::ZERO),
+                1..MAX_BACKLOG => inbox.take(Duration::ZERO),
                 _ => Vec::new(),
             };
             let mut has_tick = false;

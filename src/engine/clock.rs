@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use crate::equation::Time;
-use crate::stored::stored;
+use crate::base::time::Time;
+use crate::persist::codec::stored;
 
 /// The steps from which the usual one is taken.
 const REMEMBERED: usize = 16;

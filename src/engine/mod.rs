@@ -12,18 +12,18 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use crate::equation::Row;
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::estimator::{Estimator, Summary};
-use crate::input::Input;
-use crate::model::{Contents, Setup};
+use crate::model::Row;
+use crate::record::Input;
 use crate::record::{Event, EventKind, Record};
+use crate::setup::{Contents, Setup};
 pub(crate) use order::Rules;
 #[cfg(feature = "daemon")]
 pub(crate) use order::{Ordered, Placing, Sequencer};
 pub(crate) use stream::Stream;
 
-pub(crate) const MOST_STREAMS: usize = 10_000;
+pub(crate) const MAX_STREAMS: usize = 10_000;
 
 /// What an [`Engine`] gives out.
 #[derive(Debug, Clone, Copy)]
@@ -143,8 +143,8 @@ impl Engine {
         if self.streams.get_index(self.recent).is_none_or(|(name, _)| *name != row.stream) {
             self.recent = match self.streams.get_index_of(&row.stream) {
                 Some(index) => index,
-                None if self.streams.len() >= MOST_STREAMS => {
-                    return Err(format!("there are already {MOST_STREAMS} streams; row skipped"));
+                None if self.streams.len() >= MAX_STREAMS => {
+                    return Err(format!("there are already {MAX_STREAMS} streams; row skipped"));
                 }
                 None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
             };
@@ -182,7 +182,7 @@ impl Engine {
     pub fn restore(setup: &Setup, checkpoint: &[u8]) -> Result<Self, Error> {
         setup.read_checkpoint(Contents::Engine, checkpoint, |from| {
             let (rules, bad_rows, count): (_, _, usize) = from.take()?;
-            let streams = (0..Some(count).filter(|&count| count <= MOST_STREAMS)?)
+            let streams = (0..Some(count).filter(|&count| count <= MAX_STREAMS)?)
                 .map(|_| Some((from.take()?, Stream::load(setup, from)?)))
                 .collect::<Option<_>>()?;
             Some(Self { setup: setup.clone(), rules, streams, recent: 0, bad_rows })

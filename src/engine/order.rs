@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use super::clock::Clock;
 use super::seen::Seen;
 use super::senders::Senders;
-use crate::equation::{Row, Time};
+use crate::base::time::Time;
+use crate::model::Row;
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
 
 /// A step this many times the usual one is a gap, or a wild stamp.
 const JUMP: f64 = 10.0;
@@ -107,9 +108,9 @@ impl Sequencer {
 
     /// Gives out an event now, and keeps it for the next record.
     pub(super) fn announce(&mut self, event: Event, sink: &mut Sink<'_>) {
-        const MOST_IN_A_RECORD: usize = 16;
+        const MAX_IN_A_RECORD: usize = 16;
         sink(Ordered::Event(&event));
-        if self.carried.len() < MOST_IN_A_RECORD {
+        if self.carried.len() < MAX_IN_A_RECORD {
             self.carried.push(event);
         }
     }

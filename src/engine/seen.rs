@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::stored::stored;
+use crate::persist::codec::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Seen {

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use crate::equation::Time;
-use crate::stored::{Reader, Stored, Writer};
+use crate::base::time::Time;
+use crate::persist::codec::{Reader, Stored, Writer};
 
 /// Each connection counts as an input, so the oldest are forgotten.
 const REMEMBERED: usize = 8;

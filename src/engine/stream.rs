@@ -2,15 +2,15 @@
 
 use super::order::{Ordered, Rules, Sequencer, Sink};
 use super::{Engine, Output};
-use crate::equation::Row;
 use crate::estimator::{Estimator, Summary};
-use crate::input::Input;
-use crate::model::Setup;
+use crate::model::Row;
+use crate::persist::codec::{Reader, Writer};
+use crate::record::Input;
 use crate::record::{Event, EventKind};
-use crate::stored::{Reader, Writer};
+use crate::setup::Setup;
 
 /// The observed values that one epoch may hold. Its tests need memory in their square.
-const MOST_OBSERVATIONS: usize = 1024;
+const MAX_OBSERVATIONS: usize = 1024;
 
 impl Rules {
     pub(crate) fn of(setup: &Setup) -> Self {
@@ -19,7 +19,7 @@ impl Rules {
         Self {
             depth: if setup.is_inertial() { 50 } else { 8 },
             memory: 32_768,
-            most_rows: (MOST_OBSERVATIONS / if has_rounds { 1 } else { observed.max(1) }).max(1),
+            most_rows: (MAX_OBSERVATIONS / if has_rounds { 1 } else { observed.max(1) }).max(1),
             // An IMU's intake tells which of the sensors has paused.
             reports_gaps: !setup.is_inertial(),
             has_rounds,

@@ -6,9 +6,9 @@
 use super::entry::Entry;
 use super::epoch::Epoch;
 use super::track::Track;
-use crate::equation::Attitude;
+use crate::model::Attitude;
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
 
 /// A guess that fits worse than the best by this much χ² is ruled out.
 const MARGIN: f64 = 25.0;
@@ -24,16 +24,16 @@ const LOST: f64 = 35.0;
 const MISFIT: f64 = 5.0;
 /// A round that has begun to tell its guesses apart may last this many times longer.
 const OVERTIME: f64 = 3.0;
-/// A wrong attitude shows in resets and slips that keep coming: more than `MOST_TROUBLES`, where
+/// A wrong attitude shows in resets and slips that keep coming: more than `MAX_TROUBLES`, where
 /// each fades over this many major epochs.
 const FADING: f64 = 30.0;
-const MOST_TROUBLES: f64 = 2.5;
+const MAX_TROUBLES: f64 = 2.5;
 /// A slip counts from this multiple of its critical value on. Smaller ones come of noise that is stated too small.
 const GROSS: f64 = 5.0;
 /// It also shows in fixes that are rejected for over this share of the last so many seconds.
 const DISSENT: (f64, f64) = (0.55, 10.0);
 /// After so many rounds in a row in which no guess fits, the user hears of it.
-const MOST_FAILURES: u32 = 5;
+const MAX_FAILURES: u32 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Alignment {
@@ -170,7 +170,7 @@ impl Alignment {
         }
         if attitude.sd > LOST.to_radians() {
             self.loss = Some(Loss::Faded);
-        } else if self.troubles > MOST_TROUBLES || self.dissent > DISSENT.0 {
+        } else if self.troubles > MAX_TROUBLES || self.dissent > DISSENT.0 {
             self.loss = Some(Loss::Contradicted);
         }
     }
@@ -209,7 +209,7 @@ impl Alignment {
         if has_failed || is_over {
             self.guesses.clear();
             self.failures = if has_failed { self.failures.saturating_add(1) } else { 0 };
-            if self.failures == MOST_FAILURES {
+            if self.failures == MAX_FAILURES {
                 let cause = "no attitude makes the IMU fit the fixes; check its units and axes, its noise, that both keep one time, and any wheel speed or heading";
                 track.events.push(Event::at(&epoch.rows[0], EventKind::BadInput, "attitude".into(), cause));
             }

@@ -6,8 +6,9 @@
 
 use super::epoch::Epoch;
 use super::state::State;
-use crate::equation::{Equations, Model, Report, Term};
-use crate::filter::Filter;
+use crate::base::sparse::Term;
+use crate::model::{Equations, Model, Report};
+use crate::solver::filter::Filter;
 
 /// An epoch's slopes at the anchor.
 #[derive(Debug)]

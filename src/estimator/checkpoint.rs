@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Estimator;
-use crate::error::Error;
-use crate::model::{Contents, Setup};
-use crate::stored::{Reader, Writer};
+use crate::base::error::Error;
+use crate::persist::codec::{Reader, Writer};
+use crate::setup::{Contents, Setup};
 
 impl Estimator {
     /// A checkpoint: all that it knows, with a format version, the model's fingerprint and a checksum.

@@ -6,10 +6,11 @@ use super::epoch::Epoch;
 use super::screen::screen;
 use super::state::{Added, State};
 use super::track::Track;
-use crate::equation::{Guess, Motion, Part, Time};
-use crate::filter::Filter;
+use crate::base::time::Time;
+use crate::model::{Guess, Motion, Part};
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
+use crate::solver::filter::Filter;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(super) enum Entry {

@@ -6,8 +6,8 @@ use super::anchor::Held;
 use super::passing::Carried;
 use super::sensors::Sensors;
 use super::state::State;
-use crate::equation::{Column, Drive, Driven, Equations, Increment, Model, Observation, Role, Row};
-use crate::model::Setup;
+use crate::model::{Column, ColumnRole, Drive, Driven, Equation, Equations, Increment, Model, Row};
+use crate::setup::Setup;
 
 /// A fixed constraint is an observation with this share of the sd that one epoch gives it. That leaves
 /// a millionth of its misclosure after a million epochs, and the decisions on rank ten digits.
@@ -73,7 +73,7 @@ impl<'a> Epoch<'a> {
 
     /// Whether the column stands for something that the model assumes.
     pub(super) fn is_assumed(&self, column: usize) -> bool {
-        self.column(column).role == Role::Assumed
+        self.column(column).role == ColumnRole::Assumed
     }
 
     /// The model's own, without those that slips have added.
@@ -91,7 +91,7 @@ impl<'a> Epoch<'a> {
     }
 
     /// That of the observation in a row's column, or of its group.
-    pub(super) fn name(&self, observation: &Observation, of_group: bool) -> Arc<str> {
+    pub(super) fn name(&self, observation: &Equation, of_group: bool) -> Arc<str> {
         let (row, column) = (&self.rows[observation.row], self.column(observation.column));
         let own =
             self.model.extension().and_then(|it| it.name(row, (!of_group).then_some(observation.column)));

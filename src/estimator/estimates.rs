@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::anchor::hold_report;
 use super::state::State;
-use crate::equation::{Model, Report, Term};
-use crate::filter::Filter;
-use crate::lanes::Lanes;
+use crate::base::sparse::Term;
+use crate::math::simd::Lanes;
+use crate::model::{Model, Report};
 use crate::record::{Estimate, Record};
+use crate::solver::filter::Filter;
 
 /// `state` must hold the whole estimate. `report` is left with the quantities' gradients.
 pub(super) fn write(

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::stored::stored;
+use crate::persist::codec::stored;
 
 /// |w| is counted in quarters of an octave, from 2⁻¹² to 2¹².
 const BINS: usize = 96;

@@ -3,12 +3,13 @@
 //! A limit is raised when the estimate is beyond it by a significant number of its sds, and cleared
 //! when it is within by as many. Noise alone does not cross that band, so each happens once.
 
-use crate::equation::{Quantity, Row, wrap_signed};
-use crate::error::quoted;
-use crate::model::Limit;
+use crate::base::angle::wrap_signed;
+use crate::base::error::quoted;
+use crate::base::text::with_sd;
+use crate::model::{Quantity, Row};
+use crate::persist::codec::stored;
 use crate::record::{Estimate, Event, EventKind};
-use crate::stored::stored;
-use crate::text::with_sd;
+use crate::setup::Limit;
 
 /// Unless the limit says when, the baseline is taken between these epochs, once its sd is below
 /// `PRECISE` times the displacement.

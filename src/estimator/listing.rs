@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::epoch::Epoch;
 use super::update::Update;
-use crate::equation::Role;
-use crate::filter::Filter;
+use crate::model::ColumnRole;
 use crate::quality::Reliability;
 use crate::record::Observation;
+use crate::solver::filter::Filter;
 
 /// From the first solve of the `usable` equations. It writes over the list of an earlier epoch, whose names mostly stay.
 pub(super) fn write(
@@ -21,7 +21,7 @@ pub(super) fn write(
     // That of the input, with the assumptions last.
     let order = |(row, column): (usize, usize)| {
         let place = epoch.rows[row].origin.places[column].map_or(0, |place| 1 + place as u64);
-        u64::from(columns[column].role == Role::Assumed) << 63 | (row as u64) << 32 | place
+        u64::from(columns[column].role == ColumnRole::Assumed) << 63 | (row as u64) << 32 | place
     };
     let (predicted, has_variances) = (prior.residuals(), update.has_variances());
     let (mut count, mut last, mut is_sorted) = (0, 0, true);
@@ -43,7 +43,7 @@ pub(super) fn write(
         let [score, information, weight, variance] = update.whitened.sums(i);
         (listed.residual, listed.sd) = if has_variances && variance > 0.0 {
             Some((observation.residual, variance.sqrt()))
-        } else if update.arrived.has_locals(i) {
+        } else if update.arrived.has_nuisance_terms(i) {
             // Only its mates can predict a value that shares a local unknown with them.
             (information > 0.0).then(|| (score / information, information.sqrt().recip()))
         } else {

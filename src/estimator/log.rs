@@ -6,8 +6,9 @@ use super::pace::Pace;
 use super::sensors::Sensors;
 use super::track::Track;
 use super::{Estimator, Summary};
-use crate::equation::{Rank, Row, Time};
-use crate::model::Setup;
+use crate::base::time::Time;
+use crate::model::{Rank, Row};
+use crate::setup::Setup;
 
 #[derive(Debug, Default)]
 pub(crate) struct Log {

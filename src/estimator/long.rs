@@ -8,9 +8,9 @@
 use super::epoch::Epoch;
 use super::state::State;
 use super::update::Update;
-use crate::filter::Filter;
-use crate::quality::{Finding, Hypothesis, Test};
-use crate::stored::stored;
+use crate::persist::codec::stored;
+use crate::quality::{IdentifiedFault, OutlierHypothesis, Test};
+use crate::solver::filter::Filter;
 
 /// The epochs that the share of narrow failures is a mean of.
 const MEMORY: u32 = 30;
@@ -53,21 +53,30 @@ pub(super) fn leaves_enough(epoch: &Epoch<'_>, update: &Update) -> bool {
 }
 
 /// What to blame, given what the two-sided tests would.
-pub(super) fn prefer(epoch: &Epoch<'_>, update: &Update, plain: Option<Finding>) -> Option<Finding> {
+pub(super) fn prefer(
+    epoch: &Epoch<'_>,
+    update: &Update,
+    plain: Option<IdentifiedFault>,
+) -> Option<IdentifiedFault> {
     let critical = epoch.setup.method.critical(1);
     let ws = prone(epoch, update).filter_map(|i| Some((i, update.whitened.w(i)?)));
     let Some((i, w)) = ws.filter(|&(_, w)| w > 0.0 && w * w > critical).max_by(|a, b| a.1.total_cmp(&b.1))
     else {
         return plain;
     };
-    let stands = |plain: &Finding| {
+    let stands = |plain: &IdentifiedFault| {
         let is_short =
-            matches!(plain.hypothesis, Hypothesis::Single(j) if j != i && errs_long(epoch, update, j));
+            matches!(plain.hypothesis, OutlierHypothesis::Single(j) if j != i && errs_long(epoch, update, j));
         !is_short || plain.test.statistic > Some((GROSS * w).powi(2))
     };
     plain.filter(stands).or_else(|| {
         let test = Test { statistic: Some(w * w), dof: 1, critical: Some(critical) };
-        Some(Finding { hypothesis: Hypothesis::Single(i), test, rivals: Vec::new(), is_long: true })
+        Some(IdentifiedFault {
+            hypothesis: OutlierHypothesis::Single(i),
+            test,
+            rivals: Vec::new(),
+            is_long: true,
+        })
     })
 }
 

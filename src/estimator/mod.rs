@@ -31,10 +31,12 @@ mod verify;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Column, Model, Part, Quantity, Rank, Report, Row, Term, Time};
-use crate::error::Error;
-use crate::model::{Setup, Variant};
+use crate::base::error::Error;
+use crate::base::sparse::Term;
+use crate::base::time::Time;
+use crate::model::{Column, Model, Part, Quantity, Rank, Report, Row};
 use crate::record::{Event, EventKind, Record};
+use crate::setup::{Setup, Variant};
 use alignment::Alignment;
 use entry::Entry;
 use epoch::Epoch;

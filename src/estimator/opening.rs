@@ -8,19 +8,19 @@ use super::entry::Entry;
 use super::epoch::Epoch;
 use super::state::State;
 use super::track::{Snapshot, Track};
-use crate::equation::{Motion, Row};
+use crate::model::{Motion, Row};
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
 
 /// The observed values that are kept, at most.
-const MOST_VALUES: usize = 512;
+const MAX_VALUES: usize = 512;
 /// Where nothing moves, each epoch brings a revision, until so many in a row have changed the
 /// estimate by less than `CALM` sds.
 const CALM_EPOCHS: u32 = 8;
 const CALM: f64 = 0.01;
 /// Otherwise they come 1, 2, 4, … this many epochs after the last guess.
 const LAST_REVISION: u32 = 32;
-const MOST_PASSES: usize = 10;
+const MAX_PASSES: usize = 10;
 /// The passes where sds cannot yet tell when to stop.
 const BLIND_PASSES: usize = 3;
 /// A later pass that adds more than this to the sum of squares began too far from the true track.
@@ -75,7 +75,7 @@ impl Opening {
     /// Its own update is then linear. A weak estimate lies in a bent valley of the cost, which an
     /// iteration against the filter's straight one would leave.
     pub(super) fn will_merge(&self, epoch: &Epoch<'_>, track: &Track) -> bool {
-        self.guessed && self.still && track.motion.is_empty() && self.size_with(epoch, track) <= MOST_VALUES
+        self.guessed && self.still && track.motion.is_empty() && self.size_with(epoch, track) <= MAX_VALUES
     }
 
     fn size_with(&self, epoch: &Epoch<'_>, track: &Track) -> usize {
@@ -86,7 +86,7 @@ impl Opening {
     pub(super) fn follow(&mut self, epoch: &Epoch<'_>, track: &mut Track) -> bool {
         let used = &track.update.used;
         self.size = self.size_with(epoch, track);
-        if self.size > MOST_VALUES {
+        if self.size > MAX_VALUES {
             return false;
         }
         self.still &= self.kept.is_empty() || track.motion.is_empty();
@@ -94,7 +94,7 @@ impl Opening {
         let equations = track.update.arrived.iter().zip(used).filter(|(_, used)| **used);
         let guessed =
             equations.flat_map(|((_, gradient), _)| gradient).any(|term| !track.filter.determines(term.0));
-        let is_spent = !track.update.whitened.spent.is_empty();
+        let is_spent = !track.update.whitened.non_redundant.is_empty();
         let is_due = self.guessed && if guessed { is_spent } else { used.contains(&true) };
         self.guessed |= guessed;
         self.since = if guessed { 0 } else { self.since + u32::from(is_due) };
@@ -103,7 +103,7 @@ impl Opening {
         } else if is_due && guessed {
             (0..BLIND_PASSES).all(|_| self.revise(epoch, track).is_some());
         } else if is_due && self.since.is_power_of_two() {
-            (0..MOST_PASSES).any(|_| self.revise(epoch, track).is_none_or(|change| change <= SMALL));
+            (0..MAX_PASSES).any(|_| self.revise(epoch, track).is_none_or(|change| change <= SMALL));
         }
         match (self.guessed, self.still) {
             (false, _) => !track.filter.is_determined(),

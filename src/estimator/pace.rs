@@ -1,12 +1,12 @@
 //! Which times of a driven model are epochs, and what has driven it since the last one.
 
 use super::epoch::Epoch;
-use crate::equation::{Drive, Intake, Rank, Remark, Row};
-use crate::model::Setup;
-use crate::stored::{Reader, Writer};
+use crate::model::{Drive, Intake, Rank, Remark, Row};
+use crate::persist::codec::{Reader, Writer};
+use crate::setup::Setup;
 
 /// After so many times an epoch is a major one whatever it holds. That bounds the window's memory.
-const MOST_TIMES: u32 = 1024;
+const MAX_TIMES: u32 = 1024;
 
 pub(super) struct Pace {
     intake: Box<dyn Intake>,
@@ -22,7 +22,7 @@ impl Pace {
     /// `None` unless the model is driven.
     pub(super) fn new(setup: &Setup) -> Option<Self> {
         let (intake, drive) = (setup.kind.driven.as_ref()?.intake(), Drive::default());
-        Some(Self { intake, drive, rank: Rank::Major, remarks: Vec::new(), times: MOST_TIMES })
+        Some(Self { intake, drive, rank: Rank::Major, remarks: Vec::new(), times: MAX_TIMES })
     }
 
     /// Takes the rows that come `dt` seconds after the last.
@@ -33,7 +33,7 @@ impl Pace {
         self.remarks.clear();
         let (increment, rank) = self.intake.take(rows, dt, &mut self.remarks);
         self.drive.increments.push(increment);
-        self.rank = if self.times >= MOST_TIMES { Rank::Major } else { rank };
+        self.rank = if self.times >= MAX_TIMES { Rank::Major } else { rank };
         self.times = if self.rank == Rank::Major { 0 } else { self.times + 1 };
         if self.rank != Rank::Passing {
             self.drive.lately = self.intake.lately();

@@ -5,9 +5,10 @@ use bytemuck::cast_slice;
 use super::slips::Verdict;
 use super::state::State;
 use super::{Estimator, estimates};
-use crate::equation::{CARRIED, Increment, Remark, Report, Row, wrap_signed};
+use crate::base::angle::wrap_signed;
+use crate::model::{CARRIED, Increment, Remark, Report, Row};
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind, Record};
-use crate::stored::stored;
 
 /// The track's whole estimate, as it is driven on between epochs.
 #[derive(Debug, Default)]

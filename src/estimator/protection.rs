@@ -9,9 +9,10 @@ use smallvec::SmallVec;
 
 use super::epoch::Epoch;
 use super::track::Track;
-use crate::equation::{Report, Term, dot};
+use crate::base::sparse::{Term, dot};
+use crate::model::Report;
+use crate::persist::codec::stored;
 use crate::record::Protection;
-use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Guard {

@@ -10,10 +10,11 @@ use super::entry::Entry;
 use super::epoch::Epoch;
 use super::release::guess;
 use super::track::Track;
-use crate::equation::{Term, Time};
-use crate::filter::Filter;
+use crate::base::sparse::Term;
+use crate::base::time::Time;
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
+use crate::solver::filter::Filter;
 
 /// Values far noisier than stated never agree among themselves. After this many times
 /// `reset_after` rejections they are followed all the same, unless another sensor is being used.
@@ -22,7 +23,7 @@ const PATIENCE: u32 = 4;
 const LONGEST_WAIT: u32 = 1000;
 /// One column may measure several things in turn, such as the range to each beacon, and a jump may
 /// spare some of them. So a run ends with a used value that measures the same, or with this many others.
-const MOST_PASSED: u32 = 8;
+const MAX_PASSED: u32 = 8;
 /// The [`likeness`] of observations that measure the same, and much the same.
 const SAME: f64 = 0.99;
 const ALIKE: f64 = 0.5;
@@ -140,9 +141,9 @@ impl Recovery {
             for (_, gradient) in used().filter(|(observation, _)| observation.column == column) {
                 let same = likeness(gradient, &run.gradient, &track.filter) > SAME;
                 (run.passed, run.vouched_at) =
-                    (if same { MOST_PASSED } else { run.passed + 1 }, Some(run.length));
+                    (if same { MAX_PASSED } else { run.passed + 1 }, Some(run.length));
             }
-            run.passed < MOST_PASSED
+            run.passed < MAX_PASSED
         });
         let mut again = false;
         for (observation, gradient) in suspects {

@@ -3,7 +3,7 @@
 use super::epoch::Epoch;
 use super::state::State;
 use super::update::Update;
-use crate::equation::Equations;
+use crate::model::Equations;
 use crate::record::{Event, EventKind};
 
 /// Evaluates the epoch at `state`, and marks its usable equations as used.
@@ -36,7 +36,7 @@ pub(super) fn screen(
         let observation = arrived.get(i).0;
         let flaw = arrived.flaw(i, &epoch.rows[observation.row], indefinite.contains(&i));
         stranded.extend(flaw.is_none().then_some(i));
-        refuse(observation.row, observation.column, flaw.as_deref().unwrap_or(Equations::STRANDED));
+        refuse(observation.row, observation.column, flaw.as_deref().unwrap_or(Equations::UNEVALUABLE));
     }
     stranded
 }

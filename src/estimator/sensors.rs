@@ -1,9 +1,9 @@
 //! What each observed column has done lately.
 
-use crate::equation::{Column, Row};
-use crate::model::Setup;
+use crate::model::{Column, Row};
+use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
+use crate::setup::Setup;
 
 #[derive(Debug, Default)]
 pub(super) struct Sensors {

@@ -2,10 +2,11 @@
 
 use super::track::Page;
 use super::{Estimator, estimates, is_determined};
-use crate::equation::{Model, Rank, Report, Step};
-use crate::error::Error;
-use crate::filter::smooth;
+use crate::base::error::Error;
+use crate::model::{Model, Rank, Report};
 use crate::record::{EventKind, Protection, Record};
+use crate::solver::LinearizedStep;
+use crate::solver::filter::smooth;
 
 impl Estimator {
     /// Replaces the estimates in this stream's `records` with those from all its epochs, earlier and
@@ -69,7 +70,7 @@ impl Estimator {
     }
 
     /// The model, and the problem that its epochs so far pose.
-    pub(super) fn journal(&self) -> Result<(&dyn Model, Vec<&Step>), String> {
+    pub(super) fn journal(&self) -> Result<(&dyn Model, Vec<&LinearizedStep>), String> {
         match &self.model {
             _ if !self.setup.journal => Err("the setup keeps no journal".into()),
             None => Err("there is no epoch".into()),

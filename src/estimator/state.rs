@@ -1,7 +1,7 @@
 //! A track's state: the model's own, and the parameters that slips have added.
 
-use crate::equation::Model;
-use crate::stored::stored;
+use crate::model::Model;
+use crate::persist::codec::stored;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct State {

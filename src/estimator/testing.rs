@@ -9,10 +9,10 @@ use super::listing;
 use super::long::{self, LongFaults};
 use super::state::State;
 use super::update::Update;
-use crate::equation::Whitened;
-use crate::filter::Filter;
-use crate::quality::{self, Finding, Group, Hypothesis};
+use crate::math::WhitenedResiduals;
+use crate::quality::{self, IdentifiedFault, ObservationGroup, OutlierHypothesis};
 use crate::record::{Event, EventKind, GroupTest, Tests};
+use crate::solver::filter::Filter;
 
 #[derive(Debug, Default)]
 pub(super) struct Testing {
@@ -25,9 +25,9 @@ pub(super) struct Testing {
     pub excused: Vec<usize>,
     /// The equations that were rejected as too long, and yet take part with a small weight.
     pub faint: Vec<usize>,
-    groups: Vec<Group>,
+    groups: Vec<ObservationGroup>,
     /// The residuals with every observation in, kept once something is left out.
-    arrived: Whitened,
+    arrived: WhitenedResiduals,
 }
 
 impl Testing {
@@ -72,7 +72,7 @@ impl Testing {
     ) -> bool {
         let (may_be_long, mut findings) = (long::prone(epoch, update).count(), Vec::new());
         while let Some(finding) = self.identify(epoch, update) {
-            let members: Group =
+            let members: ObservationGroup =
                 finding.hypothesis.members(&self.groups).into_iter().filter(|&i| update.used[i]).collect();
             members.iter().for_each(|&i| update.used[i] = false);
             if findings.is_empty() {
@@ -113,7 +113,7 @@ impl Testing {
         &mut self,
         epoch: &Epoch<'_>,
         update: &mut Update,
-        findings: &mut Vec<(Finding, Group)>,
+        findings: &mut Vec<(IdentifiedFault, ObservationGroup)>,
         faults: &mut LongFaults,
     ) -> bool {
         let long = || {
@@ -176,7 +176,7 @@ impl Testing {
                 Some(&(_, place)) => self.groups[place].push(i),
                 None => {
                     open.push((number, self.groups.len()));
-                    self.groups.push(Group::from_buf_and_len([i; 4], 1));
+                    self.groups.push(ObservationGroup::from_buf_and_len([i; 4], 1));
                 }
             }
         }
@@ -190,23 +190,28 @@ impl Testing {
         tests.groups.clear();
         for (g, members) in self.groups.iter().enumerate() {
             let test = quality::group_test(whitened, members, method);
-            tests.groups.push(GroupTest { id: self.name(epoch, update, Hypothesis::Group(g)), test });
+            tests.groups.push(GroupTest {
+                id: self.name(epoch, update, OutlierHypothesis::ObservationGroup(g)),
+                test,
+            });
         }
     }
 
-    fn name(&self, epoch: &Epoch<'_>, update: &Update, hypothesis: Hypothesis) -> Arc<str> {
+    fn name(&self, epoch: &Epoch<'_>, update: &Update, hypothesis: OutlierHypothesis) -> Arc<str> {
         match hypothesis {
-            Hypothesis::Single(i) => epoch.name(update.arrived.get(i).0, false),
-            Hypothesis::Group(g) => epoch.name(update.arrived.get(self.groups[g][0]).0, true),
+            OutlierHypothesis::Single(i) => epoch.name(update.arrived.get(i).0, false),
+            OutlierHypothesis::ObservationGroup(g) => {
+                epoch.name(update.arrived.get(self.groups[g][0]).0, true)
+            }
         }
     }
 
-    fn identify(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
+    fn identify(&self, epoch: &Epoch<'_>, update: &Update) -> Option<IdentifiedFault> {
         long::prefer(epoch, update, self.identify_either_way(epoch, update))
     }
 
     /// The fault behind a failed overall test. If stuck sensors alone explain it, one of them is blamed.
-    fn identify_either_way(&self, epoch: &Epoch<'_>, update: &Update) -> Option<Finding> {
+    fn identify_either_way(&self, epoch: &Epoch<'_>, update: &Update) -> Option<IdentifiedFault> {
         let (whitened, method) = (&update.whitened, &*epoch.setup.method);
         if !quality::overall_test(whitened, method).failed() {
             return None;
@@ -219,7 +224,8 @@ impl Testing {
         };
         let is_stuck = |i: usize| epoch.sensors.is_stuck(observation(i).column);
         let is_observed = |i: usize| update.arrived.observations().contains(&i);
-        let stuck: Group = (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
+        let stuck: ObservationGroup =
+            (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
         let explained = quality::group_test(whitened, &stuck, method);
         let (rest, dof) = (
             whitened.statistic - explained.statistic.unwrap_or(0.0),
@@ -236,21 +242,21 @@ impl Testing {
         &self,
         epoch: &Epoch<'_>,
         update: &Update,
-        findings: &[(Finding, Group)],
+        findings: &[(IdentifiedFault, ObservationGroup)],
         events: &mut Vec<Event>,
     ) {
         let all: Vec<usize> = findings.iter().flat_map(|(_, members)| members.iter().copied()).collect();
         let mut sizes = quality::fault_sizes(&self.arrived, &all).into_iter();
         for (finding, members) in findings {
-            let name = |hypothesis: Hypothesis| self.name(epoch, update, hypothesis);
+            let name = |hypothesis: OutlierHypothesis| self.name(epoch, update, hypothesis);
             let (row, id) = (&epoch.rows[update.arrived.get(members[0]).0.row], name(finding.hypothesis));
             let mut event = Event::at(row, EventKind::Outlier, id.clone(), format!("outlier in {id}"));
             (event.statistic, event.critical) = (finding.test.statistic, finding.test.critical);
             event.alternatives = finding.rivals.iter().copied().map(name).collect();
             for (&i, size) in members.iter().zip(&mut sizes) {
                 if let Some((size, sd)) = size {
-                    let id = name(Hypothesis::Single(i));
-                    event.message += &format!(", {id} off by {}", crate::text::with_sd(size, sd));
+                    let id = name(OutlierHypothesis::Single(i));
+                    event.message += &format!(", {id} off by {}", crate::base::text::with_sd(size, sd));
                     event.add_size(&id, size, sd);
                 }
             }

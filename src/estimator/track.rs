@@ -10,16 +10,17 @@ use super::opening::Opening;
 use super::state::State;
 use super::testing::{Testing, mark_rejected};
 use super::update::Update;
-use crate::equation::{Attitude, Increment, Motion, Step};
-use crate::filter::Filter;
-use crate::lanes::Lanes;
+use crate::math::simd::Lanes;
+use crate::model::{Attitude, Increment, Motion};
+use crate::persist::codec::stored;
 use crate::record::{Event, Tests};
-use crate::stored::stored;
+use crate::solver::LinearizedStep;
+use crate::solver::filter::Filter;
 
 /// One epoch of a track's journal.
 #[derive(Debug, Clone)]
 pub(super) struct Page {
-    pub step: Step,
+    pub step: LinearizedStep,
     /// After the step's shift.
     pub state: State,
     /// What the tests decided.
@@ -224,7 +225,7 @@ impl Track {
     }
 
     fn move_anchor(&mut self, epoch: &Epoch<'_>) {
-        if !self.update.whitened.spent.is_empty() && !epoch.linear {
+        if !self.update.whitened.non_redundant.is_empty() && !epoch.linear {
             self.anchor = Some(self.update.linearised_at(&self.state).clone());
         }
     }
@@ -264,7 +265,7 @@ impl Track {
         let same = self.journal.last().map(|page| &page.step.motion).filter(|last| ***last == self.motion);
         let motion = same.cloned().unwrap_or_else(|| Arc::new(self.motion.clone()));
         self.journal.push(Page {
-            step: Step { motion, released: released.into(), equations, shift: shift.into() },
+            step: LinearizedStep { motion, released: released.into(), equations, shift: shift.into() },
             state: self.state.clone(),
             entry: entry.clone(),
             used: self.accepted().into(),

@@ -5,10 +5,13 @@ use std::fmt;
 use serde::Serialize;
 
 use super::Estimator;
-use crate::batch::{self, Solved};
-use crate::equation::{Model, Step, Term, dot, wrap_signed};
-use crate::error::Error;
-use crate::filter::smooth;
+use crate::base::angle::wrap_signed;
+use crate::base::error::Error;
+use crate::base::sparse::{Term, dot};
+use crate::model::Model;
+use crate::solver::LinearizedStep;
+use crate::solver::batch::{self, BatchState};
+use crate::solver::filter::smooth;
 
 /// In sds, or for a covariance in the product of two. Far above rounding, far below what matters.
 const TOLERANCE: f64 = 1e-4;
@@ -89,7 +92,7 @@ impl Estimator {
         let (model, steps) = self.journal().map_err(Error::verification)?;
         let priors = model.layout().priors();
         let mut states = vec![Vec::new(); steps.len()];
-        let keep = |k: usize, state: &Solved| {
+        let keep = |k: usize, state: &BatchState| {
             let of = |i: usize| Some((state.estimate[i], state.covariance(&[(i, 1.0)], &[(i, 1.0)])?.sqrt()));
             states[k] = (0..steps[k].shift.len()).map(of).collect();
         };
@@ -146,7 +149,7 @@ impl Estimator {
     }
 
     /// Of all entries of the parameters' covariance, the one that comes nearest to failing.
-    fn worst_covariance(&self, names: &[String], batch: &Solved) -> Option<Comparison> {
+    fn worst_covariance(&self, names: &[String], batch: &BatchState) -> Option<Comparison> {
         let of_batch = |i: usize, j: usize| batch.covariance(&[(i, 1.0)], &[(j, 1.0)]);
         let sds: Vec<f64> = (0..names.len()).map(|i| of_batch(i, i).unwrap_or(0.0).sqrt()).collect();
         let entries = (0..names.len()).flat_map(|j| (0..=j).map(move |i| (i, j))).map(|(i, j)| {
@@ -162,7 +165,7 @@ impl Estimator {
     fn worst_smoothed(
         &self,
         model: &dyn Model,
-        steps: &[&Step],
+        steps: &[&LinearizedStep],
         batch: &[Vec<Option<(f64, f64)>>],
     ) -> Result<Vec<Comparison>, String> {
         let mut worst: [Option<Comparison>; 2] = [None, None];

@@ -7,8 +7,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{Instant, timeout};
 
 use super::link::{CHUNK, Link, has_row};
-use crate::error::Error;
-use crate::input::Input;
+use crate::base::error::Error;
+use crate::record::Input;
 
 /// What is done after a stop: taking what has already been received, but not following a sender for ever.
 #[derive(Debug)]

@@ -9,12 +9,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::Source;
 use super::gate::Guest;
-use crate::equation::Column;
-use crate::error::Error;
-use crate::format::{Decoder, TimeScale};
-use crate::input::Input;
+use crate::base::error::Error;
+use crate::io::format::{Decoder, TimeScale};
+use crate::io::table::Dialect;
+use crate::model::Column;
+use crate::record::Input;
 use crate::record::{Event, EventKind};
-use crate::table::Dialect;
 
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
 pub(crate) const CHUNK: usize = 32 * 1024;

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::helpers::{CORES, HELPERS};
 use crate::engine::{Engine, Output, Stream};
-use crate::input::Input;
+use crate::record::Input;
 use crate::record::{Event, Record};
 
 /// The inputs of a wave, unless their records would have more than so many estimates and observations.

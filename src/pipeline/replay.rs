@@ -7,10 +7,11 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use super::link::{CHUNK, Link};
 use super::source::{Bytes, Source};
 use super::spans::{Span, earliest, mismatch, precedes};
-use crate::equation::{Row, Time};
-use crate::error::Error;
-use crate::format::Decoder;
-use crate::input::Input;
+use crate::base::error::Error;
+use crate::base::time::Time;
+use crate::io::format::Decoder;
+use crate::model::Row;
+use crate::record::Input;
 
 /// A log's turn goes by the earliest of its next few rows, so that a wild stamp does not hold it back.
 const LOOKAHEAD: usize = 4;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use tokio::io::AsyncRead;
 
-use crate::error::{Error, Reason, quoted};
-use crate::format::TimeScale;
-use crate::table::Dialect;
+use crate::base::error::{Error, Reason, quoted};
+use crate::io::format::TimeScale;
+use crate::io::table::Dialect;
 
 pub(super) type Bytes = Box<dyn AsyncRead + Send + Unpin>;
 

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::equation::{Role, Row, Time};
+use crate::base::time::Time;
+use crate::model::{ColumnRole, Row};
 
 #[derive(Debug)]
 pub(super) struct Span {
@@ -44,7 +45,7 @@ impl Span {
                 .columns()
                 .iter()
                 .enumerate()
-                .any(|(j, column)| column.role == Role::Driving && row.has_column(j));
+                .any(|(j, column)| column.role == ColumnRole::Driving && row.has_column(j));
             self.first = earliest(rows.clone().take(lookahead));
         }
         let latest =

@@ -10,9 +10,9 @@ use tokio::time::sleep;
 use super::connection::{Drain, Kind, converse};
 use super::gate::Gate;
 use super::link::{Allowance, CHUNK, Link};
-use crate::input::Input;
+use crate::record::Input;
 
-const MOST_CONNECTIONS: usize = 4096;
+const MAX_CONNECTIONS: usize = 4096;
 /// After a failure to accept, such as for want of file descriptors.
 pub(crate) const ACCEPT_AGAIN: Duration = Duration::from_millis(100);
 
@@ -25,12 +25,12 @@ pub(crate) fn probed(socket: TcpStream) -> TcpStream {
 /// After a restart all senders call at once, so as many may wait as may be connected.
 pub(super) async fn bind(address: String) -> io::Result<TcpListener> {
     let listener = TcpListener::bind(address).await?;
-    let _ = SockRef::from(&listener).listen(MOST_CONNECTIONS as i32);
+    let _ = SockRef::from(&listener).listen(MAX_CONNECTIONS as i32);
     Ok(listener)
 }
 
 pub(super) async fn listen(listener: TcpListener, link: Link) {
-    let (gate, mut drain) = (Gate::new(MOST_CONNECTIONS), Drain::new());
+    let (gate, mut drain) = (Gate::new(MAX_CONNECTIONS), Drain::new());
     loop {
         let (socket, peer) = match link.stop.run_until_cancelled(listener.accept()).await {
             Some(Ok(accepted)) => accepted,
@@ -50,7 +50,7 @@ pub(super) async fn listen(listener: TcpListener, link: Link) {
             let name = format!("tcp://{peer}");
             if guest.stay(converse(probed(socket), &name, Kind::Accepted, &link)).await.is_none() {
                 let notice =
-                    format!("{name}: closed as idle, as all {MOST_CONNECTIONS} connections are taken");
+                    format!("{name}: closed as idle, as all {MAX_CONNECTIONS} connections are taken");
                 link.send(vec![Input::Notice(notice)]).await;
             }
         });

@@ -8,11 +8,11 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::connection::Drain;
 use super::link::Link;
-use crate::format::Decoder;
-use crate::input::Input;
+use crate::io::format::Decoder;
+use crate::record::Input;
 
 /// Beyond this, the sender that has been silent longest is forgotten.
-const MOST_SENDERS: usize = 4096;
+const MAX_SENDERS: usize = 4096;
 
 struct Sender {
     decoder: Decoder,
@@ -71,7 +71,7 @@ impl Senders {
     fn receive(&mut self, peer: SocketAddr, datagram: &[u8], inputs: &mut Vec<Input>) {
         let link = &self.link;
         link.count(datagram.len());
-        if self.known.len() >= MOST_SENDERS && !self.known.contains_key(&peer) {
+        if self.known.len() >= MAX_SENDERS && !self.known.contains_key(&peer) {
             let oldest = (0..self.known.len()).min_by_key(|&index| self.known[index].heard);
             if let Some((_, sender)) = oldest.and_then(|index| self.known.swap_remove_index(index)) {
                 sender.finish(link, inputs);

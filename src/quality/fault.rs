@@ -4,21 +4,22 @@ use nalgebra::{DMatrix, DVector};
 use smallvec::SmallVec;
 
 use super::Test;
-use crate::equation::Whitened;
-use crate::stats::BMethod;
+use crate::math::WhitenedResiduals;
+use crate::math::stats::BMethod;
 
 /// The indices of observations that are tested as a whole.
-pub(crate) type Group = SmallVec<[usize; 4]>;
+pub(crate) type ObservationGroup = SmallVec<[usize; 4]>;
 
 /// A fault that the others explain up to this share of its information adds no degree of freedom.
 pub(crate) const DEPENDENT: f64 = 1e-10;
 
 /// aᵀN⁻¹a. Members that nothing checks, or that cannot be told from the others, do not count.
-pub(crate) fn group_test(whitened: &Whitened, members: &[usize], method: &BMethod) -> Test {
+pub(crate) fn group_test(whitened: &WhitenedResiduals, members: &[usize], method: &BMethod) -> Test {
     if members.len() == whitened.len() {
         return super::overall_test(whitened, method);
     }
-    let members: Group = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
+    let members: ObservationGroup =
+        members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
     let size = members.len();
     let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.score(i)).collect();
     let mut normal = SmallVec::<[f64; 16]>::from_elem(0.0, size * size);
@@ -38,7 +39,7 @@ pub(crate) fn fault_test(
     method: &BMethod,
 ) -> Test {
     let size = scores.len();
-    let (mut statistic, mut open) = (0.0, Group::from_iter(0..size));
+    let (mut statistic, mut open) = (0.0, ObservationGroup::from_iter(0..size));
     loop {
         // The clearest first, so that a small pivot does not magnify the rounding of the rest.
         let clarity = |at: usize| normal[open[at] * (size + 1)] / floor(open[at]);
@@ -65,7 +66,7 @@ pub(crate) fn take_out(k: usize, others: &[usize], scores: &mut [f64], normal: &
 }
 
 /// The joint estimate N⁻¹a of a fault in each member, with its sd, where the data give one.
-pub(crate) fn fault_sizes(whitened: &Whitened, members: &[usize]) -> Vec<Option<(f64, f64)>> {
+pub(crate) fn fault_sizes(whitened: &WhitenedResiduals, members: &[usize]) -> Vec<Option<(f64, f64)>> {
     let checked: Vec<usize> = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
     let normal = DMatrix::from_fn(checked.len(), checked.len(), |i, j| {
         whitened.shared_information(checked[i], checked[j])

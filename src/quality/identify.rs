@@ -2,38 +2,38 @@
 
 use std::cmp::Ordering;
 
-use super::{Group, Test, group_test};
-use crate::equation::Whitened;
-use crate::stats::{BMethod, chi_square};
+use super::{ObservationGroup, Test, group_test};
+use crate::math::WhitenedResiduals;
+use crate::math::stats::{BMethod, chi_square};
 
 /// Numbers that agree to this share are equal but for rounding.
 const TIE: f64 = 1e-9;
 /// A rival that fits within this much of χ² is at least a seventh as likely, and is named.
-pub(crate) const RIVAL: f64 = 4.0;
+pub(crate) const ALTERNATIVE_MARGIN: f64 = 4.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Hypothesis {
+pub(crate) enum OutlierHypothesis {
     /// The observation with this index is faulty.
     Single(usize),
     /// All of the group with this index are.
-    Group(usize),
+    ObservationGroup(usize),
 }
 
-impl Hypothesis {
-    pub(crate) fn members(self, groups: &[Group]) -> Group {
+impl OutlierHypothesis {
+    pub(crate) fn members(self, groups: &[ObservationGroup]) -> ObservationGroup {
         match self {
-            Self::Single(i) => Group::from_slice(&[i]),
-            Self::Group(g) => groups[g].clone(),
+            Self::Single(i) => ObservationGroup::from_slice(&[i]),
+            Self::ObservationGroup(g) => groups[g].clone(),
         }
     }
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Finding {
-    pub hypothesis: Hypothesis,
+pub(crate) struct IdentifiedFault {
+    pub hypothesis: OutlierHypothesis,
     pub test: Test,
     /// Hypotheses that explain the same residuals about as well.
-    pub rivals: Vec<Hypothesis>,
+    pub rivals: Vec<OutlierHypothesis>,
     /// Whether it is one value, and that is too large.
     pub is_long: bool,
 }
@@ -44,22 +44,22 @@ pub(crate) struct Finding {
 /// `order` settles the rest, so that the order of the observations never does. Only observations
 /// that are `eligible` can be blamed.
 pub(crate) fn identify(
-    whitened: &Whitened,
-    groups: &[Group],
+    whitened: &WhitenedResiduals,
+    groups: &[ObservationGroup],
     method: &BMethod,
     eligible: impl Fn(usize) -> bool,
     order: impl Fn(usize, usize) -> Ordering,
-) -> Option<Finding> {
-    let members = |hypothesis: Hypothesis| hypothesis.members(groups);
+) -> Option<IdentifiedFault> {
+    let members = |hypothesis: OutlierHypothesis| hypothesis.members(groups);
     let singles = (0..whitened.len()).filter(|&i| whitened.information(i) > 0.0).map(|i| {
         let statistic = whitened.score(i) / whitened.information(i) * whitened.score(i);
-        (Hypothesis::Single(i), Test::new(statistic, 1, method))
+        (OutlierHypothesis::Single(i), Test::new(statistic, 1, method))
     });
     let whole = groups
         .iter()
         .enumerate()
-        .map(|(g, group)| (Hypothesis::Group(g), group_test(whitened, group, method)));
-    let failed: Vec<(Hypothesis, Test, f64)> = (singles.chain(whole.filter(|(_, test)| test.dof > 1)))
+        .map(|(g, group)| (OutlierHypothesis::ObservationGroup(g), group_test(whitened, group, method)));
+    let failed: Vec<(OutlierHypothesis, Test, f64)> = (singles.chain(whole.filter(|(_, test)| test.dof > 1)))
         .filter(|(_, test)| test.failed())
         .filter_map(|(hypothesis, test)| {
             Some((hypothesis, test, chi_square::ln_tail(test.statistic?, test.dof)))
@@ -79,14 +79,14 @@ pub(crate) fn identify(
 
     // A rival is no second fault: it fits nearly as well, and passes once the winner is left out.
     let statistic = test.statistic?;
-    let is_rival = |other: Hypothesis, other_test: Test| {
+    let is_rival = |other: OutlierHypothesis, other_test: Test| {
         let both = || group_test(whitened, &[members(hypothesis), members(other)].concat(), method).statistic;
         other != hypothesis
             && other_test.dof == test.dof
-            && other_test.statistic >= Some(statistic * (1.0 - TIE) - RIVAL)
+            && other_test.statistic >= Some(statistic * (1.0 - TIE) - ALTERNATIVE_MARGIN)
             && both() <= Some(statistic * (1.0 + TIE) + method.critical(test.dof))
     };
     let rivals = failed.iter().filter(|other| is_rival(other.0, other.1)).map(|other| other.0).collect();
-    let is_long = matches!(hypothesis, Hypothesis::Single(i) if whitened.score(i) > 0.0);
-    Some(Finding { hypothesis, test, rivals, is_long })
+    let is_long = matches!(hypothesis, OutlierHypothesis::Single(i) if whitened.score(i) > 0.0);
+    Some(IdentifiedFault { hypothesis, test, rivals, is_long })
 }

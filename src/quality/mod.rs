@@ -6,12 +6,12 @@ mod identify;
 
 use serde::Serialize;
 
-use crate::equation::Whitened;
-use crate::stats::BMethod;
-use crate::stored::stored;
-pub(crate) use fault::{DEPENDENT, Group, fault_sizes, fault_test, group_test, take_out};
+use crate::math::WhitenedResiduals;
+use crate::math::stats::BMethod;
+use crate::persist::codec::stored;
+pub(crate) use fault::{DEPENDENT, ObservationGroup, fault_sizes, fault_test, group_test, take_out};
 pub use grade::Grade;
-pub(crate) use identify::{Finding, Hypothesis, RIVAL, identify};
+pub(crate) use identify::{ALTERNATIVE_MARGIN, IdentifiedFault, OutlierHypothesis, identify};
 
 /// The outcome of a χ² test.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
@@ -42,7 +42,7 @@ impl Test {
 
 /// T = vᵀS⁻¹v, with the epoch's redundancy as its degrees of freedom.
 #[inline]
-pub(crate) fn overall_test(whitened: &Whitened, method: &BMethod) -> Test {
+pub(crate) fn overall_test(whitened: &WhitenedResiduals, method: &BMethod) -> Test {
     Test::new(whitened.statistic, whitened.dof, method)
 }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use crate::equation::{Row, Time};
-use crate::error::Error;
-use crate::stored::stored;
+use crate::base::error::Error;
+use crate::base::time::Time;
+use crate::model::Row;
+use crate::persist::codec::stored;
 
 /// What an [`Event`] is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -171,7 +172,7 @@ impl fmt::Display for Event {
             (None, _, None) => {}
         }
         if let Some(stream) = &self.stream {
-            write!(out, "stream {}: ", crate::error::quoted(&**stream))?;
+            write!(out, "stream {}: ", crate::base::error::quoted(&**stream))?;
         }
         out.write_str(&self.message)
     }

@@ -3,6 +3,7 @@
 #[cfg(feature = "pipeline")]
 mod copy;
 mod event;
+mod input;
 mod window;
 
 use std::fmt;
@@ -11,10 +12,11 @@ use std::sync::Arc;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use crate::equation::Time;
+use crate::base::time::Time;
+use crate::persist::codec::{Reader, Stored, Writer, stored};
 use crate::quality::Test;
-use crate::stored::{Reader, Stored, Writer, stored};
 pub use event::{Cause, Event, EventKind};
+pub use input::Input;
 pub use window::{Detectable, Window};
 
 /// How an epoch went: the first of these that applies.

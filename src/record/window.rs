@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Cause;
+use crate::persist::codec::stored;
 use crate::quality::Test;
-use crate::stored::stored;
 
 /// The latest epochs taken together, after adaptation.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::civil::date;
 use jiff::tz::Offset;
 
-use crate::grid::round_down;
+use crate::render::grid::round_down;
 
 /// Values are cut off here, so that no sum or square of them overflows.
 const LARGEST: f64 = 1e150;

@@ -8,16 +8,16 @@ use super::page::{clipped, key};
 use super::plot::{Path, Point, Symbol, WIDE, tenths};
 use super::sheet::{Sheet, pairs};
 use super::strips::grade_keys;
-use crate::adjust::Site;
-use crate::design::{Proposal, ProposalKind};
-use crate::grid::short;
-use crate::network::{OMEGA, UP};
+use crate::analysis::adjust::Site;
+use crate::analysis::design::{Proposal, ProposalKind};
+use crate::models::survey::{OMEGA, UP};
 use crate::quality::Grade;
+use crate::render::grid::short;
 
 /// With more points, only fixed ones are named, and the lines are thin.
-const MOST_NAMED: usize = 250;
+const MAX_NAMED: usize = 250;
 /// The suspects and rejected values that are named, the worst first.
-const MOST_FLAGS_NAMED: usize = 6;
+const MAX_FLAGS_NAMED: usize = 6;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Flag {
@@ -77,7 +77,7 @@ impl Map<'_> {
 
         let placed =
             || points.iter().zip(&sheet.pixels).filter_map(|(point, pixel)| Some((point, (*pixel)?)));
-        let is_dense = placed().count() > MOST_NAMED;
+        let is_dense = placed().count() > MAX_NAMED;
         let kinds = [
             (Symbol::Circle, "point", "point"),
             (Symbol::Square, "ring", "camera"),
@@ -105,10 +105,9 @@ impl Map<'_> {
         });
         let worst = flagged
             .iter()
-            .take(MOST_FLAGS_NAMED)
+            .take(MAX_FLAGS_NAMED)
             .map(|&((_, name, w), at)| (format!("{}, |w| {}", clipped(name, 40), short(*w)), at));
-        let named =
-            placed().filter(|(point, _)| !is_dense || point.is_fixed.contains(&true)).take(MOST_NAMED);
+        let named = placed().filter(|(point, _)| !is_dense || point.is_fixed.contains(&true)).take(MAX_NAMED);
         let labels = sheet.labels(worst.chain(named.map(|(point, at)| (clipped(&point.id, 24), at))));
         let content = html! {
             g.dense[is_dense] {

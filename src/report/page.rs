@@ -2,10 +2,10 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use crate::grid::{Grid, plain};
+use crate::render::grid::{Grid, plain};
 
 /// The rows of a table that are shown, and the characters of a text and of a cell that is kept on one line.
-pub(super) const MOST_ROWS: usize = 2000;
+pub(super) const MAX_ROWS: usize = 2000;
 const LONGEST: usize = 300;
 const LONGEST_LINE: usize = 60;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
@@ -65,15 +65,15 @@ pub(super) fn table(grid: &Grid) -> Markup {
         @if !rows.is_empty() {
             section {
                 h2 { (grid.title) }
-                @if rows.len() > MOST_ROWS {
-                    p { "The first " (MOST_ROWS) " of " (rows.len()) " rows. The JSON has them all." }
+                @if rows.len() > MAX_ROWS {
+                    p { "The first " (MAX_ROWS) " of " (rows.len()) " rows. The JSON has them all." }
                 }
                 table {
                     thead { tr { @for &k in &columns {
                         @let name = grid.rows[0][k].as_str();
                         th class=[class(k)] { button { (if name.is_empty() { "note" } else { name }) } }
                     } } }
-                    tbody { @for row in rows.iter().take(MOST_ROWS) {
+                    tbody { @for row in rows.iter().take(MAX_ROWS) {
                         tr { @for &k in &columns {
                             @let class = if row[k].len() > LONGEST_LINE { Some("text long") } else { class(k) };
                             td class=[class] { (clipped(&row[k], LONGEST)) }

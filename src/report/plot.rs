@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::axis::{Axis, Span};
 use super::page::clipped;
-use crate::grid::round_down;
+use crate::render::grid::round_down;
 
 /// The widths of a picture that fills the page, and of one of a pair. All lengths are in pixels.
 pub(super) const WIDE: f64 = 928.0;

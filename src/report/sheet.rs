@@ -6,9 +6,9 @@ use maud::{Markup, html};
 
 use super::axis::{Axis, Span, label};
 use super::plot::{Path, Plot, Point, Symbol, WIDE, tenths};
-use crate::adjust::{Site, SitePoint};
-use crate::grid::round_down;
-use crate::network::{EAST, NORTH};
+use crate::analysis::adjust::{Site, SitePoint};
+use crate::models::survey::{EAST, NORTH};
+use crate::render::grid::round_down;
 
 const TALLEST: f64 = 620.0;
 

@@ -5,9 +5,9 @@ use maud::{Markup, html};
 use super::axis::{Axis, Span};
 use super::page::key;
 use super::plot::{Path, Plot, Point, Symbol, WIDE};
-use crate::adjust::{AdjustedObservation, Adjustment};
-use crate::grid::round_down;
+use crate::analysis::adjust::{AdjustedObservation, Adjustment};
 use crate::quality::Grade;
+use crate::render::grid::round_down;
 
 const COLUMNS: usize = 850;
 

@@ -3,13 +3,13 @@
 use maud::{Markup, html};
 
 use super::map::{Flag, Line, Map};
-use super::page::{self, Heading, MOST_ROWS, table};
+use super::page::{self, Heading, MAX_ROWS, table};
 use super::strips;
-use crate::adjust::{AdjustedObservation, Adjustment};
-use crate::design::{Design, PlannedObservation};
-use crate::grid::{Grid, counted};
+use crate::analysis::adjust::{AdjustedObservation, Adjustment};
+use crate::analysis::design::{Design, PlannedObservation};
+use crate::render::grid::{Grid, counted};
 
-const MOST_WARNINGS: usize = 200;
+const MAX_WARNINGS: usize = 200;
 
 /// All in their order, or else as many as a table shows, the lowest `by` first.
 fn all_or_first<'a, T>(
@@ -17,19 +17,19 @@ fn all_or_first<'a, T>(
     (word, by): (&str, fn(&T) -> f64),
 ) -> (String, impl Iterator<Item = &'a T> + use<'a, T>) {
     let (mut shown, mut title) = (Vec::from_iter(all), "All observations".into());
-    if all.len() > MOST_ROWS {
+    if all.len() > MAX_ROWS {
         shown.sort_by(|a, b| by(a).total_cmp(&by(b)));
-        title = format!("The {MOST_ROWS} {word} of {} observations", all.len());
+        title = format!("The {MAX_ROWS} {word} of {} observations", all.len());
     }
-    (title, shown.into_iter().take(MOST_ROWS))
+    (title, shown.into_iter().take(MAX_ROWS))
 }
 
 fn tables_and_warnings(tables: &[Grid], all: &Grid, warnings: &[String]) -> Markup {
     html! {
         @if !warnings.is_empty() {
             h2 { "Warnings" }
-            (page::list(warnings.iter().take(MOST_WARNINGS).map(String::as_str)))
-            @if warnings.len() > MOST_WARNINGS { p { "The JSON has all " (warnings.len()) "." } }
+            (page::list(warnings.iter().take(MAX_WARNINGS).map(String::as_str)))
+            @if warnings.len() > MAX_WARNINGS { p { "The JSON has all " (warnings.len()) "." } }
         }
         @for grid in tables.iter().chain([all]) { (table(grid)) }
     }
@@ -75,7 +75,7 @@ impl Adjustment {
             (map.unwrap_or_default())
             (strips::tests(self))
             (strips::redundancy(self.observations.iter().map(|it| Some((it.grade()?, it.redundancy?, 0.0)))))
-            (tables_and_warnings(&self.tables(MOST_ROWS, false), &self.observation_table(&name, listed), &self.warnings))
+            (tables_and_warnings(&self.tables(MAX_ROWS, false), &self.observation_table(&name, listed), &self.warnings))
         };
         let passed = if self.converged { self.verdict.passed } else { Some(false) };
         page::write(Heading { command: "adjust", title, passed, verdict: &verdict }, body)
@@ -106,7 +106,7 @@ impl Design {
         let body = html! {
             (map.unwrap_or_default())
             (strips::redundancy(self.observations.iter().map(shares)))
-            (tables_and_warnings(&self.tables(MOST_ROWS, false), &self.observation_table(&name, listed), &self.warnings))
+            (tables_and_warnings(&self.tables(MAX_ROWS, false), &self.observation_table(&name, listed), &self.warnings))
         };
         page::write(
             Heading { command: "design", title, passed: Some(self.verdict.passed), verdict: &verdict },

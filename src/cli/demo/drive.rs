@@ -4,7 +4,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use crate::format::Draft;
+use crate::io::format::Draft;
 use crate::{Error, RowTable, Scenario, Setup, Time};
 
 /// Seconds, at one fix a second.

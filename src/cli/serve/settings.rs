@@ -160,7 +160,7 @@ impl Serve {
     }
 
     fn read(path: &Path) -> Result<Self, Error> {
-        let mut file: Self = crate::model::read_toml(path)?;
+        let mut file: Self = crate::setup::read_toml(path)?;
         let refuse = |cause: String| Err(Error::Input(Reason::of(path.display(), cause)));
         if let Some(version) = file.version.filter(|version| !(1..=VERSION).contains(version)) {
             return refuse(format!("version {version} is not known; this seqadj reads up to {VERSION}"));

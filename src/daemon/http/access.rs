@@ -14,8 +14,8 @@ use subtle::ConstantTimeEq;
 
 use super::Site;
 use super::reply::Refusal;
+use crate::base::error::Error;
 use crate::daemon::webhook::is_loopback;
-use crate::error::Error;
 use crate::pipeline::gate::Guest;
 
 const SHORTEST_TOKEN: usize = 16;

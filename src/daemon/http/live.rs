@@ -15,7 +15,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::Site;
 use super::reply::Refusal;
-use crate::daemon::news::{Item, MOST_FOLLOWERS, News};
+use crate::daemon::news::{Item, MAX_FOLLOWERS, News};
 use crate::daemon::outlet::{AT_ONCE, PATIENCE};
 use crate::pipeline::gate::Guest;
 
@@ -28,7 +28,7 @@ pub(super) async fn follow(
     name: Option<Path<String>>,
 ) -> Result<Response, Refusal> {
     let seat = site.seats.clone().try_acquire_owned();
-    let seat = seat.map_err(|_| Refusal::unavailable(format!("{MOST_FOLLOWERS} clients follow already")))?;
+    let seat = seat.map_err(|_| Refusal::unavailable(format!("{MAX_FOLLOWERS} clients follow already")))?;
     let (news, (out, body)) = (site.followers.follow(name.map(|name| name.0.into())), mpsc::channel(1));
     tokio::spawn(async move {
         guest.keep_for(Duration::MAX);

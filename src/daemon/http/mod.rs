@@ -29,19 +29,19 @@ pub(super) use access::Access;
 use super::audience::Audience;
 use super::board::Board;
 use super::inbox::Mailbox;
-use super::news::{Followers, MOST_FOLLOWERS};
+use super::news::{Followers, MAX_FOLLOWERS};
 use super::profile::Reading;
 use super::store::{Database, Location};
 use crate::pipeline::gate::Gate;
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
 use reply::Refusal;
 
-const MOST_CONNECTIONS: usize = 512;
+const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, in time and in bytes.
 const HEAD_TIME: Duration = Duration::from_secs(10);
 const HEAD_BYTES: usize = 64 << 10;
 /// The answers that are worked out at once. More would take the estimator's core.
-const MOST_JOBS: usize = 2;
+const MAX_JOBS: usize = 2;
 
 /// What the routes share.
 pub(super) struct Site {
@@ -65,7 +65,7 @@ impl Site {
         store: Option<Location>,
         reading: Option<Reading>,
     ) -> Self {
-        let [jobs, seats] = [MOST_JOBS, MOST_FOLLOWERS].map(|places| Arc::new(Semaphore::new(places)));
+        let [jobs, seats] = [MAX_JOBS, MAX_FOLLOWERS].map(|places| Arc::new(Semaphore::new(places)));
         Self { access, board, followers, mailbox, store, reading, jobs, seats }
     }
 
@@ -124,7 +124,7 @@ fn router(site: Arc<Site>) -> Router {
 /// Ends once `stop` has come, and the requests under way have their answers.
 pub(super) async fn serve(listener: TcpListener, site: Site, stop: CancellationToken) {
     let (router, gate, mut connections) =
-        (router(Arc::new(site)), Gate::new(MOST_CONNECTIONS), JoinSet::new());
+        (router(Arc::new(site)), Gate::new(MAX_CONNECTIONS), JoinSet::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let Ok((socket, _)) = accepted else {
             sleep(ACCEPT_AGAIN).await;

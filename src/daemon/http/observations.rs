@@ -15,10 +15,10 @@ use tokio_stream::StreamExt;
 use super::Site;
 use super::reply::Refusal;
 use crate::daemon::inbox::{Letter, Parcel, Receipt};
-use crate::format::{Decoder, TimeScale};
-use crate::input::Input;
+use crate::io::format::{Decoder, TimeScale};
+use crate::io::table::LONGEST_NAME;
 use crate::pipeline::link::Allowance;
-use crate::table::LONGEST_NAME;
+use crate::record::Input;
 
 /// Bytes.
 const LARGEST_BODY: usize = 16 << 20;

@@ -12,16 +12,16 @@ use tokio::sync::oneshot;
 
 use super::Site;
 use super::reply::Refusal;
+use crate::base::error::quoted;
+use crate::base::time::Time;
 use crate::daemon::alarm::Alarm;
 use crate::daemon::board::{Brief, Status};
 use crate::daemon::clock;
 use crate::daemon::inbox::Letter;
 use crate::daemon::store::{Notes, Page, Segment};
-use crate::equation::Time;
-use crate::error::quoted;
+use crate::persist::codec::Stored;
 use crate::quality::Test;
 use crate::record::{Event, Record};
-use crate::stored::Stored;
 
 const USUAL_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;

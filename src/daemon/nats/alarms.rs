@@ -12,11 +12,11 @@ use tokio::time::timeout;
 use super::cluster::{Cluster, PATIENCE};
 use super::pull::{Delivery, Puller};
 use super::streams;
+use crate::base::error::Error;
 use crate::daemon::Alarm;
 use crate::daemon::courier::Queue;
 use crate::daemon::store::Retention;
-use crate::error::Error;
-use crate::stored::{Reader, sealed};
+use crate::persist::codec::{Reader, sealed};
 
 /// After this another worker gets the same alarm. A webhook has 10 s.
 const DELIVERY: Duration = Duration::from_secs(15);

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::cluster::Cluster;
-use super::intake::MOST_MESSAGES;
+use super::intake::MAX_MESSAGES;
 use super::{parts, streams};
-use crate::error::Error;
+use crate::base::error::Error;
 
 pub(super) const WRONG_SUBJECT: &str = "its subject is not ASCII; percent-encode the stream's name";
 pub(super) const WRONG_HEADERS: &str = "its headers are malformed, or not UTF-8";
@@ -75,7 +75,7 @@ pub(super) async fn screen(
     }
     let (name, state) = (&input.cached_info().config.name, &input.cached_info().state);
     let (mut next, mut bytes, mut removed) = (state.first_sequence.max(1), 0, Vec::new());
-    for _ in 0..state.messages.min(MOST_MESSAGES as u64) {
+    for _ in 0..state.messages.min(MAX_MESSAGES as u64) {
         let request = json!({ "seq": next, "next_by_subj": ">" });
         let answer = cluster.context.request(format!("STREAM.MSG.GET.{name}"), &request).await;
         let RawMessage { subject, sequence, payload, headers, time } =

@@ -9,10 +9,10 @@ use percent_encoding::percent_decode_str;
 
 use super::cluster::Cluster;
 use super::{Publisher, results};
-use crate::error::Error;
-use crate::text::decode;
+use crate::base::error::Error;
+use crate::base::text::decode;
 
-const MOST_PARTITIONS: u32 = 1024;
+const MAX_PARTITIONS: u32 = 1024;
 /// A broker that misses three of these is taken to be away.
 const PING: Duration = Duration::from_secs(5);
 const LONGEST_REDIAL: Duration = Duration::from_secs(1);
@@ -135,7 +135,7 @@ impl Broker {
     /// It fails on whatever is wrong with the settings themselves.
     pub(super) fn options(&self) -> Result<ConnectOptions, Error> {
         let refuse = |cause: &str| Err(Error::input(format!("{self}: {cause}")));
-        if self.partitions.is_some_and(|count| !(1..=MOST_PARTITIONS).contains(&count)) {
+        if self.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
             return refuse("a cluster has 1 to 1024 partitions");
         } else if !(1..=5).contains(&self.replicas) {
             return refuse("the broker keeps 1 to 5 replicas");

@@ -17,9 +17,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::runtime::Runtime;
 
 use super::{Broker, streams};
+use crate::base::error::Error;
 use crate::daemon::profile::DEFAULT;
 use crate::daemon::store::Failure;
-use crate::error::Error;
 
 /// For any one answer of the broker.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);

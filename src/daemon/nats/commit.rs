@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use crate::base::error::Error;
 use crate::daemon::monitors::Monitors;
 use crate::daemon::store::{Checkpoint, Counters, Entry, Tally};
-use crate::error::Error;
-use crate::stored::{Reader, Writer, stored};
+use crate::persist::codec::{Reader, Writer, stored};
 
 /// How far the input is dealt with.
 #[derive(Debug, Clone, Default, PartialEq)]

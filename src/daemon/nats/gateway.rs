@@ -9,6 +9,7 @@ use super::cluster::runtime;
 use super::health::Health;
 use super::publisher::TRY_AGAIN;
 use super::{Broker, Publisher};
+use crate::base::error::Error;
 use crate::daemon::StreamState;
 use crate::daemon::inbox::{Inbox, Letter};
 use crate::daemon::news::{Item, News};
@@ -16,9 +17,8 @@ use crate::daemon::parcels::Parcels;
 use crate::daemon::profile::DEFAULT;
 use crate::daemon::start::Kit;
 use crate::daemon::turn::{Fate, refusal};
-use crate::error::Error;
-use crate::input::Input;
 use crate::record::EventKind;
+use crate::record::Input;
 
 /// A full partition holds the senders up. It is ill health only if that lasts.
 const HELD_UP: Duration = Duration::from_secs(2);

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::Broker;
 use super::cluster::{AWAY, Cluster};
+use crate::base::error::Error;
 use crate::daemon::board::Board;
 use crate::daemon::start::Kit;
-use crate::error::Error;
 
 const CONNECT_AGAIN: Duration = Duration::from_millis(500);
 

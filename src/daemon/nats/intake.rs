@@ -13,18 +13,18 @@ use super::cluster::{Cluster, partition_of};
 use super::commit::Position;
 use super::publisher::mark_of;
 use super::pull::{Delivery, Puller};
-use super::{MOST_INPUTS, message};
+use super::{MAX_INPUTS, message};
+use crate::base::error::Error;
 use crate::daemon::clock::{self, Millis};
 use crate::daemon::profile::Reading;
 use crate::daemon::turn::{Fate, Task, refusal};
-use crate::error::Error;
-use crate::input::Input;
+use crate::record::Input;
 use crate::record::{Event, EventKind};
 
 /// In one pull.
-pub(super) const MOST_MESSAGES: usize = 512;
+pub(super) const MAX_MESSAGES: usize = 512;
 /// Those whose last message is remembered. The broker forgets an id at its restart, if the message is acknowledged.
-const MOST_PUBLISHERS: usize = 256;
+const MAX_PUBLISHERS: usize = 256;
 /// For how long a publisher that is held up keeps the epochs open.
 const HOLD: Duration = Duration::from_secs(3);
 /// After this the broker delivers a message again, which does no harm.
@@ -116,7 +116,7 @@ impl Intake {
     pub(super) async fn pull(&mut self, patience: Duration) -> Result<(), Error> {
         if self.pulled.is_empty() && self.open.is_none() {
             self.asked = clock::now();
-            self.pulled = self.puller.pull(MOST_MESSAGES, patience).await?.into();
+            self.pulled = self.puller.pull(MAX_MESSAGES, patience).await?.into();
         }
         Ok(())
     }
@@ -127,14 +127,14 @@ impl Intake {
             haul.tasks.push((number, unreadable(format!("{}: {cause}", self.source(sequence)))));
             haul.told.insert(number);
         }
-        while haul.tasks.len() < MOST_INPUTS {
+        while haul.tasks.len() < MAX_INPUTS {
             let Some(Opened { delivery, mut inputs, is_decoded }) =
                 self.open.take().or_else(|| self.open_next())
             else {
                 break;
             };
             let first = haul.tasks.len();
-            for (number, input) in (first as u64..MOST_INPUTS as u64).zip(&mut inputs) {
+            for (number, input) in (first as u64..MAX_INPUTS as u64).zip(&mut inputs) {
                 if is_decoded && matches!(input, Input::Event(_)) {
                     haul.told.insert(number);
                 }
@@ -187,7 +187,7 @@ impl Intake {
             let known = position.publishers.iter().position(|known| known.0 == id);
             let before = known.map_or(0, |at| position.publishers.remove(at).1);
             position.publishers.insert(0, (id, count.max(before)));
-            position.publishers.truncate(MOST_PUBLISHERS);
+            position.publishers.truncate(MAX_PUBLISHERS);
             position.inputs.take_if(|_| count <= before);
         }
         position.inputs

@@ -12,15 +12,15 @@ use super::cluster::Cluster;
 use super::parts::{self, Joiner};
 use super::replica::Replica;
 use super::{commit, pull, streams};
+use crate::base::error::Error;
 use crate::daemon::store::{Checkpoint, Past};
-use crate::error::Error;
 
 /// The messages that are deleted in a turn, beyond as many as it has written.
-const MOST_DELETED: u64 = 16;
+const MAX_DELETED: u64 = 16;
 /// An idle stream's checkpoint is written again when the journal behind it has grown to so many times
 /// all checkpoints, and so many bytes. That bounds what a successor must read.
 const LONGEST: (u64, u64) = (4, 4 << 20);
-const MOST_MOVED: usize = 64;
+const MAX_MOVED: usize = 64;
 
 /// Where a commit begins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -135,7 +135,7 @@ impl Journal {
     /// restarted takes a purge of the front for a purge of all.
     pub(super) async fn shorten(&mut self) -> Result<(), Error> {
         let ([first, last], name) = (self.shortened, &self.stream.cached_info().config.name);
-        let end = self.needed.sequence.clamp(first, first + MOST_DELETED + (self.last - last));
+        let end = self.needed.sequence.clamp(first, first + MAX_DELETED + (self.last - last));
         for sequence in first..end {
             let request = json!({ "seq": sequence, "no_erase": true });
             // It may be gone already.
@@ -160,7 +160,7 @@ impl Journal {
     pub(super) fn holding_back(&self) -> Vec<u64> {
         let longest = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
         let old = self.checkpoints.iter().filter(|(_, (place, _))| self.end - place.offset > longest);
-        old.map(|it| *it.0).take(MOST_MOVED).collect()
+        old.map(|it| *it.0).take(MAX_MOVED).collect()
     }
 
     /// The bytes that a successor needs.

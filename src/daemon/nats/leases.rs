@@ -11,7 +11,7 @@ use tokio_stream::StreamExt;
 
 use super::cluster::{Cluster, random_id};
 use super::streams;
-use crate::error::Error;
+use crate::base::error::Error;
 
 const LEASE: Duration = Duration::from_secs(6);
 

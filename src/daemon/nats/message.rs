@@ -4,17 +4,17 @@
 
 use std::sync::Arc;
 
+use crate::base::error::quoted;
 use crate::daemon::profile::Reading;
 use crate::daemon::store::Step;
 use crate::daemon::store::past::{Names, columns, names};
 use crate::daemon::turn::refusal;
-use crate::equation::{Column, Role};
-use crate::error::quoted;
-use crate::format::Decoder;
-use crate::input::Input;
+use crate::io::format::Decoder;
+use crate::io::table::LONGEST_NAME;
+use crate::model::{Column, ColumnRole};
+use crate::persist::codec::{Reader, Writer};
+use crate::record::Input;
 use crate::record::{Event, EventKind};
-use crate::stored::{Reader, Writer};
-use crate::table::LONGEST_NAME;
 
 /// No text begins like this.
 const MARK: &[u8] = b"\0seqadj";
@@ -117,7 +117,7 @@ fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String
     let sent: Names = from.take().ok_or_else(unreadable)?;
     let is_sent_otherwise = |column: &&Column| {
         column.role.is_read()
-            && sent.iter().any(|it| it.0 == column.name() && it.1 != (column.role == Role::Label))
+            && sent.iter().any(|it| it.0 == column.name() && it.1 != (column.role == ColumnRole::Label))
     };
     if let Some(column) = own.iter().find(is_sent_otherwise) {
         let name = quoted(column.name());

@@ -30,4 +30,4 @@ pub(super) use node::{Node, Terms};
 pub use publisher::Publisher;
 
 /// The inputs in one published message, and in one commit. An engine knows repeats by as many rows.
-pub(super) const MOST_INPUTS: usize = 2048;
+pub(super) const MAX_INPUTS: usize = 2048;

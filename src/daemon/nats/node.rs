@@ -12,6 +12,7 @@ use super::cluster::{Cluster, partition_of, runtime};
 use super::health::Health;
 use super::leases::{Claimant, Leases};
 use super::tenure::Tenure;
+use crate::base::error::Error;
 use crate::daemon::StreamState;
 use crate::daemon::audience::Audience;
 use crate::daemon::courier::Courier;
@@ -19,7 +20,6 @@ use crate::daemon::inbox::{Inbox, Letter};
 use crate::daemon::profile::Profiles;
 use crate::daemon::start::Kit;
 use crate::daemon::store::Retention;
-use crate::error::Error;
 
 /// Leases are renewed eight times in their length, within these bounds.
 const ROUNDS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];

@@ -13,6 +13,7 @@ use super::node::Common;
 use super::replica::Replica;
 use super::results::{Outbox, Results};
 use super::streams;
+use crate::base::error::Error;
 use crate::daemon::clock;
 use crate::daemon::inbox::SHORTEST_TURN;
 use crate::daemon::monitors::Monitors;
@@ -21,8 +22,7 @@ use crate::daemon::store::past::layout;
 use crate::daemon::store::{Counters, Past};
 use crate::daemon::turn::Fate;
 use crate::engine::Engine;
-use crate::error::Error;
-use crate::stored::{Digest, sealed};
+use crate::persist::codec::{Digest, sealed};
 
 /// Each partition counts its alarms from its own multiple of this, which JSON's numbers can still hold.
 const ALARM_IDS: u64 = 1_000_000_000_000;

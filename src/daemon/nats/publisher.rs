@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, partition_of, random_id};
 use super::message::{encode, hold, is_decoded, step_of, stream_of};
-use super::{MOST_INPUTS, streams};
-use crate::error::Error;
-use crate::input::Input;
+use super::{MAX_INPUTS, streams};
+use crate::base::error::Error;
+use crate::record::Input;
 
 pub(super) const TRY_AGAIN: Duration = Duration::from_millis(100);
 /// While it is held up, it tells its partitions so this often.
@@ -60,7 +60,7 @@ impl Publisher {
         }
         for (partition, steps) in sorted {
             let mut payloads = Vec::new();
-            steps.chunks(MOST_INPUTS).for_each(|steps| encode(steps, self.cluster.room(), &mut payloads));
+            steps.chunks(MAX_INPUTS).for_each(|steps| encode(steps, self.cluster.room(), &mut payloads));
             for payload in payloads {
                 self.count += 1;
                 let message = PublishMessage::build().message_id(format!("{}.{}", self.id, self.count));

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
 use super::cluster::{Cluster, PATIENCE};
-use crate::error::Error;
+use crate::base::error::Error;
 
 /// The connection is looked at this often while nothing comes.
 const GLANCE: Duration = Duration::from_millis(250);

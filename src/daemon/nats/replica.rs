@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::fmt::{self, Display};
 
 use super::commit::{Commit, Position};
+use crate::base::error::Error;
 use crate::daemon::store::{Checkpoint, Counters, Entry, Past};
-use crate::error::Error;
 
 #[derive(Debug, Default)]
 pub(super) struct Replica {

@@ -8,10 +8,10 @@ use indexmap::IndexMap;
 use super::cluster::{Cluster, partition_of, token};
 use super::parts::{self, Joiner};
 use super::{alarms, pull, streams};
+use crate::base::error::Error;
 use crate::daemon::news::{Item, News};
 use crate::daemon::store::Retention;
-use crate::error::Error;
-use crate::stored::{Reader, Stored, Writer, stored};
+use crate::persist::codec::{Reader, Stored, Writer, stored};
 
 /// The messages that are sent before their answers are awaited.
 const AT_ONCE: usize = 256;

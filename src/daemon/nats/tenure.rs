@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 
 use super::node::Common;
 use super::partition::Partition;
+use crate::base::error::Error;
 use crate::daemon::StreamState;
-use crate::error::Error;
 
 /// After a failure, and at most after several.
 const DELAYS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use rusqlite::ErrorCode;
 
 use super::Location;
-use crate::error::Error;
+use crate::base::error::Error;
 
 const WHEN_DAMAGED: &str = "It is left as it is. Restore a backup, or move the folder away to begin anew";
 

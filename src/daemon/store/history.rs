@@ -6,15 +6,15 @@ use rusqlite::params;
 
 use super::rows::{Entry, Segment};
 use super::{Database, Past};
-use crate::equation::Time;
-use crate::error::{Error, hint, quoted};
+use crate::base::error::{Error, hint, quoted};
+use crate::base::time::Time;
+use crate::persist::codec::{Reader, Stored};
 use crate::record::Record;
-use crate::stored::{Reader, Stored};
 
 /// A page ends once it has come to so many stored bytes.
 const PAGE_BYTES: usize = 2 << 20;
 /// The records that are passed over in search of a time.
-const MOST_SKIPPED: u64 = 20_000;
+const MAX_SKIPPED: u64 = 20_000;
 
 /// The first items `after` a number, or else the last ones `before` one, or else the latest.
 #[derive(Debug, Clone, Copy)]
@@ -88,7 +88,7 @@ impl Database {
                 self.first(sql, params![stream, from.seconds()])?.map_or(open.records, |(records,)| records),
             );
         }
-        let wanted = page.limit as u64 + if from.is_some() { MOST_SKIPPED } else { 0 };
+        let wanted = page.limit as u64 + if from.is_some() { MAX_SKIPPED } else { 0 };
         let mut entries = self.entries_between((stream, open), after.min(last), last, wanted)?;
         if is_backward {
             entries.reverse();

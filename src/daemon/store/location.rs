@@ -10,7 +10,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
 use super::Database;
-use crate::error::Error;
+use crate::base::error::Error;
 
 const FILE: &str = "seqadj.db";
 /// "sqad", in the file's header.

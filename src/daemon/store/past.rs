@@ -4,22 +4,22 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::rows::{Checkpoint, Entry, Step};
+use crate::base::error::Error;
 use crate::daemon::profile::Profile;
 use crate::engine::Rules;
-use crate::equation::{Column, Role};
-use crate::error::Error;
-use crate::stored::{Reader, Stored, sealed};
+use crate::model::{Column, ColumnRole};
+use crate::persist::codec::{Reader, Stored, sealed};
 
 /// The name of each column, with whether it holds labels.
 pub(in crate::daemon) type Names = Vec<(String, bool)>;
 
 pub(in crate::daemon) fn names(columns: &[Column]) -> Names {
-    columns.iter().map(|column| (column.name().to_owned(), column.role == Role::Label)).collect()
+    columns.iter().map(|column| (column.name().to_owned(), column.role == ColumnRole::Label)).collect()
 }
 
 /// Columns that will do to read and print stored rows.
 pub(in crate::daemon) fn columns(names: &Names) -> Arc<[Column]> {
-    let role = |is_label: bool| if is_label { Role::Label } else { Role::Exact };
+    let role = |is_label: bool| if is_label { ColumnRole::Label } else { ColumnRole::Exact };
     names.iter().map(|(name, is_label)| Column::new(name, role(*is_label))).collect()
 }
 

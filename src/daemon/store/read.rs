@@ -7,11 +7,11 @@ use rusqlite::{Connection, Params, params};
 
 use super::rows::{Checkpoint, Entry, Found, Place, Segment, Tally};
 use super::{Location, Past};
-use crate::equation::Time;
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::base::time::Time;
 
 /// The segments that end at or after a row's stamp, and are searched for it.
-const MOST_SEARCHED: usize = 64;
+const MAX_SEARCHED: usize = 64;
 
 #[derive(Debug)]
 pub(in crate::daemon) struct Database {
@@ -110,7 +110,7 @@ impl Database {
         }
         let sql = "SELECT records, id, iif(earliest <= ?2 AND last_entry > ?3, data, NULL) FROM segments
             WHERE stream = ?1 AND latest >= ?2 ORDER BY latest LIMIT ?4";
-        let params = params![tally.id, stamp.seconds(), tally.began, MOST_SEARCHED];
+        let params = params![tally.id, stamp.seconds(), tally.began, MAX_SEARCHED];
         self.find(sql, params, |(records, id, data): (_, _, Option<Vec<u8>>)| {
             let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
             Ok(segment.and_then(|segment| found(((records, id), segment))))

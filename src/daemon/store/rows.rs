@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::daemon::alarm::Alarm;
 use crate::daemon::clock::{self, Millis};
 use crate::daemon::news::News;
-use crate::equation::Row;
+use crate::model::Row;
+use crate::persist::codec::stored;
 use crate::record::Event;
-use crate::stored::stored;
 
 /// All that moves a stream on. Its steps since a checkpoint bring it to the same bits again.
 #[derive(Debug)]

@@ -13,10 +13,10 @@ use super::prune::size;
 use super::rows::{Batch, Checkpoint, Counters, Entry, Tally};
 use super::scout::Scout;
 use super::{Database, Location, Retention};
+use crate::base::error::Error;
 use crate::daemon::news::Item;
 use crate::daemon::profile::Profile;
-use crate::error::Error;
-use crate::stored::sealed;
+use crate::persist::codec::sealed;
 
 /// Bytes.
 const LONG_LOG: usize = 500_000;

@@ -4,11 +4,11 @@ use super::scan::{Suspect, TIE};
 use super::trial::Trial;
 use super::{Search, Verdict};
 use crate::estimator::epoch::Epoch;
-use crate::quality::RIVAL;
+use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::Cause;
 
 /// The suspects that are tried in one epoch. That bounds its cost.
-const MOST_TRIALS: usize = 8;
+const MAX_TRIALS: usize = 8;
 
 pub(super) enum Choice {
     /// With the trials that fit about as well.
@@ -43,7 +43,7 @@ impl Search {
         suspects.sort_by_key(|suspect| &tests[suspect.test].hypothesis.id);
         suspects.sort_by(|a, b| (b.rank() as f32).total_cmp(&(a.rank() as f32)));
         let trial = |suspect: &Suspect| Trial::run(epoch, &self.history, &tests[suspect.test], *suspect);
-        let mut trials: Vec<Trial> = suspects.iter().take(MOST_TRIALS).filter_map(trial).collect();
+        let mut trials: Vec<Trial> = suspects.iter().take(MAX_TRIALS).filter_map(trial).collect();
 
         let hypothesis = |trial: &Trial| &tests[trial.suspect.test].hypothesis;
         let best_of = |is_eligible: &dyn Fn(&Trial) -> bool| {
@@ -65,11 +65,13 @@ impl Search {
         let is_close_jump = |trial: &Trial| {
             let (jump, best) = (hypothesis(trial), &trials[best]);
             let is_contrived = jump.is_joint && jump.parts.len() > hypothesis(best).parts.len() + 1;
-            jump.cause == Cause::Jump && !is_contrived && trial.saving >= best.saving - RIVAL / 2.0
+            jump.cause == Cause::Jump
+                && !is_contrived
+                && trial.saving >= best.saving - ALTERNATIVE_MARGIN / 2.0
         };
         let best = trials.remove(best_of(&is_close_jump).unwrap_or(best));
         trials.retain(|other| {
-            other.saving >= best.saving - RIVAL && !hypothesis(other).overlaps(hypothesis(&best))
+            other.saving >= best.saving - ALTERNATIVE_MARGIN && !hypothesis(other).overlaps(hypothesis(&best))
         });
 
         let (age, reset_after) = (best.suspect.age, epoch.setup.reset_after);

@@ -2,9 +2,9 @@
 
 use super::history::History;
 use crate::estimator::epoch::Epoch;
+use crate::persist::codec::stored;
 use crate::quality::Test;
 use crate::record::{Event, EventKind};
-use crate::stored::stored;
 
 #[derive(Debug, Default)]
 pub(super) struct Drift {

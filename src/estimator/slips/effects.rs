@@ -7,10 +7,12 @@
 
 use bytemuck::cast_slice_mut;
 
-use crate::equation::{Motion, Part, SparseRows, Term};
+use crate::base::buffer::resized;
+use crate::base::sparse::{SparseRows, Term};
 use crate::estimator::update::Update;
-use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
-use crate::stored::stored;
+use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
+use crate::model::{Motion, Part};
+use crate::persist::codec::stored;
 
 const TILE: usize = 10;
 type Tile = [Lanes; TILE];
@@ -87,9 +89,9 @@ impl Effects {
         for (_, row) in update.whitened.rows() {
             work.weights.push_nonzero((), work.used.iter().map(|&(i, _)| row[i]));
         }
-        fit(errors, parameters * tiles);
-        fit(&mut work.rows, update.used.len().max(motion.transitions().count()));
-        fit(&mut work.whitened, update.whitened.dof * tiles);
+        resized(errors, parameters * tiles);
+        resized(&mut work.rows, update.used.len().max(motion.transitions().count()));
+        resized(&mut work.whitened, update.whitened.dof * tiles);
         vectorised!(|cpu| for tile in 0..tiles {
             self.follow_tile(cpu, (tile, tiles), (motion, slot, update));
         });
@@ -164,7 +166,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::filter::Filter;
+    use crate::solver::filter::Filter;
 
     /// Against one slip at a time in dense matrices, with rows of three tiles and parts that straddle them.
     #[test]

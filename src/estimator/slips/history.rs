@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
-use crate::equation::{Drive, Part, Row};
 use crate::estimator::entry::Entry;
 use crate::estimator::epoch::Epoch;
 use crate::estimator::sensors::Sensors;
 use crate::estimator::track::{Snapshot, Track};
-use crate::model::Setup;
-use crate::stored::stored;
+use crate::model::{Drive, Part, Row};
+use crate::persist::codec::stored;
+use crate::setup::Setup;
 
 /// Rejected values make a slip only if they come from so many epochs.
 pub(super) const FEWEST: usize = 3;

@@ -3,13 +3,14 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use crate::equation::{Equations, Layout, Motion, Part, Role, Term};
-use crate::model::Setup;
+use crate::base::sparse::Term;
+use crate::model::{ColumnRole, Equations, Layout, Motion, Part};
+use crate::persist::codec::stored;
 use crate::record::Cause;
-use crate::stored::stored;
+use crate::setup::Setup;
 
 /// Up to so many parameters that are in no group are also tested together.
-const MOST_TOGETHER: usize = 6;
+const MAX_TOGETHER: usize = 6;
 /// Slopes that change by less than this share from one epoch to the next count as constant.
 const STEADY: f64 = 1e-3;
 
@@ -77,7 +78,7 @@ impl Hypotheses {
             jump_of[i] = Some(place);
         }
         let loose: Vec<usize> = layout.jumping().filter(|&i| unknowns[i].group.is_none()).collect();
-        if (2..=MOST_TOGETHER).contains(&loose.len()) {
+        if (2..=MAX_TOGETHER).contains(&loose.len()) {
             let id = Vec::from_iter(loose.iter().map(|&i| &*unknowns[i].name)).join("+");
             jumps.push(Hypothesis {
                 is_joint: true,
@@ -117,8 +118,9 @@ impl Hypotheses {
         }
         for (observation, gradient) in equations.iter() {
             if !setup.columns()[observation.column].may_be_biased() {
-                let is_seen =
-                    |term: &&Term| term.1 != 0.0 && setup.columns()[observation.column].role != Role::Assumed;
+                let is_seen = |term: &&Term| {
+                    term.1 != 0.0 && setup.columns()[observation.column].role != ColumnRole::Assumed
+                };
                 gradient.iter().filter(is_seen).for_each(|term| see(term.0, Likeness::None));
                 continue;
             }

@@ -19,9 +19,9 @@ use std::sync::Arc;
 use super::entry::Entry;
 use super::epoch::Epoch;
 use super::track::Track;
-use crate::equation::Layout;
+use crate::model::Layout;
+use crate::persist::codec::stored;
 use crate::record::{Cause, Event, EventKind, Window};
-use crate::stored::stored;
 use choice::Choice;
 use drift::Drift;
 use history::{FEWEST, History};
@@ -30,7 +30,7 @@ use scan::Scan;
 use trial::Trial;
 
 /// The slips that are taken up in one epoch. That bounds its cost.
-const MOST_SLIPS: usize = 8;
+const MAX_SLIPS: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Search {
@@ -106,7 +106,7 @@ impl Search {
                 choice => choice,
             };
             match choice {
-                Choice::Slip(best, rivals) if events.len() < MOST_SLIPS => {
+                Choice::Slip(best, rivals) if events.len() < MAX_SLIPS => {
                     events.push(self.take_up(epoch, track, &best, &rivals))
                 }
                 Choice::Acquit(age) if events.is_empty() => {

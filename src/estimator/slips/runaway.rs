@@ -7,8 +7,8 @@ use super::Search;
 use super::history::Kept;
 use super::scan::Suspect;
 use super::trial::Trial;
-use crate::equation::Part;
 use crate::estimator::epoch::Epoch;
+use crate::model::Part;
 
 impl Search {
     pub(super) fn runaway(&self, epoch: &Epoch<'_>) -> Option<Trial> {

@@ -6,15 +6,15 @@ use super::effects::Effects;
 use super::history::{FEWEST, History};
 use super::hypotheses::Hypothesis;
 use super::sums::{Rejected, Residuals, Sums};
-use crate::equation::{Equations, Layout, Part};
 use crate::estimator::epoch::Epoch;
 use crate::estimator::track::Track;
-use crate::lanes::{LANES, Lanes};
-use crate::model::Setup;
-use crate::quality::RIVAL;
+use crate::math::simd::{LANES, Lanes};
+use crate::math::stats::SlipTests;
+use crate::model::{Equations, Layout, Part};
+use crate::persist::codec::stored;
+use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::Detectable;
-use crate::stats::SlipTests;
-use crate::stored::stored;
+use crate::setup::Setup;
 
 /// The share of a critical value that one epoch's rejected values may bring.
 const DUE: f64 = 0.9 / (FEWEST - 1) as f64;
@@ -197,7 +197,8 @@ impl Scan {
     pub(super) fn suspects(&self, test: usize) -> impl Iterator<Item = Suspect> + use<> {
         let SlipTest { sums, critical, .. } = &self.tests[test];
         let near = || {
-            let near = sums.evidence().enumerate().filter(|&(_, evidence)| evidence > critical - RIVAL);
+            let near =
+                sums.evidence().enumerate().filter(|&(_, evidence)| evidence > critical - ALTERNATIVE_MARGIN);
             let suspects = near.map(|(slot, evidence)| Suspect {
                 test,
                 age: (self.latest + self.slots - slot) % self.slots + 1,

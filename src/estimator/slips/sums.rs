@@ -2,9 +2,10 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
-use crate::lanes::{Cpu, LANES, Lanes, fit, vectorised};
+use crate::base::buffer::resized;
+use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
+use crate::persist::codec::stored;
 use crate::quality::DEPENDENT;
-use crate::stored::stored;
 
 /// A value is taken back if it misses the slip by no more than the one-epoch test allows, plus this
 /// share of its own square: a large slip is neither quite linear nor quite over at once.
@@ -68,7 +69,7 @@ impl Sums {
         vectorised!(|cpu| match self.starts.len() {
             1 => self.add_on(cpu, 1, residuals, &mut [Lanes::ZERO; place(1, 0)]),
             3 => self.add_on(cpu, 3, residuals, &mut [Lanes::ZERO; place(3, 0)]),
-            size => self.add_on(cpu, size, residuals, fit(work, place(size, 0))),
+            size => self.add_on(cpu, size, residuals, resized(work, place(size, 0))),
         });
     }
 

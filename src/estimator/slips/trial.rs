@@ -6,12 +6,14 @@ use nalgebra::{DMatrix, DVector};
 
 use super::history::{History, Kept, Outcome};
 use super::scan::{SlipTest, Suspect};
-use crate::equation::{Part, Report, Term, Time, dot};
+use crate::base::sparse::{Term, dot};
+use crate::base::text::with_sd;
+use crate::base::time::Time;
 use crate::estimator::epoch::Epoch;
 use crate::estimator::track::Track;
-use crate::quality::RIVAL;
+use crate::model::{Part, Report};
+use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::{Event, EventKind};
-use crate::text::with_sd;
 
 /// In prior sds.
 const ABSURD: f64 = 10.0;
@@ -84,7 +86,7 @@ impl Trial {
         Some(Self {
             suspect,
             saving,
-            score: saving - test.critical - f64::from(parts.iter().any(is_reference)) * RIVAL,
+            score: saving - test.critical - f64::from(parts.iter().any(is_reference)) * ALTERNATIVE_MARGIN,
             is_upheld: suspect.margin > 0.0
                 && evidence > test.critical
                 && statistic > test.critical

@@ -1,12 +1,13 @@
 //! The iteration of an update with a nonlinear model.
 
 use super::Update;
-use crate::equation::{Equations, Gradient, Term, Weighting, dot};
+use crate::base::buffer::resized;
+use crate::base::sparse::{Gradient, Term, dot};
 use crate::estimator::epoch::{Epoch, STIFFNESS};
 use crate::estimator::state::State;
-use crate::filter::{Filter, Noise};
-use crate::lanes::fit;
+use crate::model::{Equations, WeightOverrides};
 use crate::quality::overall_test;
+use crate::solver::filter::{Filter, ObservationNoise};
 
 const MAX_ITERATIONS: usize = 60;
 const SMALLEST_SHARE: f64 = 1e-12;
@@ -59,7 +60,7 @@ impl Update {
         let mut room = self.room.take().unwrap_or_default();
         let mut converged = self.iterate_from(epoch, (state, prior), &mut room);
         if converged
-            && !self.whitened.spent.is_empty()
+            && !self.whitened.non_redundant.is_empty()
             && overall_test(&self.whitened, &epoch.setup.method).failed()
         {
             converged = self.start_from_fewest(epoch, prior, &mut room)
@@ -75,7 +76,7 @@ impl Update {
     fn start_from_fewest(&mut self, epoch: &Epoch<'_>, prior: &Filter, room: &mut Room) -> bool {
         let before = self.whitened.statistic;
         let fewest = (0..self.used.len())
-            .map(|i| self.whitened.spent.contains(&i) || (self.used[i] && !self.noise.has_row(i)))
+            .map(|i| self.whitened.non_redundant.contains(&i) || (self.used[i] && !self.noise.has_row(i)))
             .collect();
         let all = std::mem::replace(&mut self.used, fewest);
         let moved = self.iterate(epoch, prior, room);
@@ -97,10 +98,10 @@ impl Update {
         self.iterate.state.copy_from(state);
         self.iterate.equations.copy_from(&self.arrived);
         for zeros in [&mut self.iterate.offset, &mut self.iterate.pull, &mut room.step, &mut room.pull_step] {
-            fit(zeros, prior.len()).fill(0.0);
+            resized(zeros, prior.len()).fill(0.0);
         }
         // Conditions are linearised at adjusted observations, which one that is left out must not pull at.
-        if self.used.contains(&false) && !self.arrived.locals().is_empty() {
+        if self.used.contains(&false) && !self.arrived.nuisance_terms().is_empty() {
             if !self.try_step(epoch, 0.0, room) {
                 return false;
             }
@@ -184,14 +185,15 @@ impl Update {
 
     fn cost(&self, at: &Iterate) -> f64 {
         // The ways in which adjusted observations can move turn with the state.
-        let mut own = Noise::default();
-        let has_own = !at.equations.locals().is_empty() && own.factor(&at.equations, &self.used).is_ok();
+        let mut own = ObservationNoise::default();
+        let has_own =
+            !at.equations.nuisance_terms().is_empty() && own.factor(&at.equations, &self.used).is_ok();
         inner(&at.offset, &at.pull)
             + self.squares(if has_own { &own } else { &self.noise }, |i| at.residual(i))
     }
 
     /// A fixed constraint counts like one observation here. Its own weight would stop every step along it.
-    fn squares(&self, noise: &Noise, error: impl Fn(usize) -> f64) -> f64 {
+    fn squares(&self, noise: &ObservationNoise, error: impl Fn(usize) -> f64) -> f64 {
         noise.sum_of_squares(|i| error(i) * if self.arrived.is_fixed(i) { STIFFNESS } else { 1.0 })
     }
 
@@ -207,8 +209,8 @@ impl Update {
         next.state.copy_from(&here.state);
         set_sum(&mut next.offset, &here.offset, share, step);
         set_sum(&mut next.pull, &here.pull, share, pull_step);
-        next.equations.weighting = Weighting::default();
-        if !self.arrived.locals().is_empty() {
+        next.equations.weighting = WeightOverrides::default();
+        if !self.arrived.nuisance_terms().is_empty() {
             next.equations.weighting.leave_out(&self.arrived, &self.used);
         }
         tried.clear();
@@ -247,7 +249,7 @@ impl Iterate {
                 && terms.len() == others.len()
                 && (terms == others || change.is_some_and(is_slight))
         };
-        self.equations.locals().is_empty() && (0..self.equations.len()).all(is_same)
+        self.equations.nuisance_terms().is_empty() && (0..self.equations.len()).all(is_same)
     }
 
     fn residual(&self, i: usize) -> f64 {

@@ -4,8 +4,9 @@ mod iteration;
 
 use super::epoch::Epoch;
 use super::state::State;
-use crate::equation::{Equations, Whitened};
-use crate::filter::{Filter, Gains, Noise, Scratch};
+use crate::math::WhitenedResiduals;
+use crate::model::Equations;
+use crate::solver::filter::{Filter, FilterWorkspace, Gains, ObservationNoise};
 use iteration::{Iterate, Room};
 
 /// It leaves the track's own state and filter alone, so that it can be made again without an outlier.
@@ -15,11 +16,11 @@ pub(super) struct Update {
     pub arrived: Equations,
     /// Which of them take part.
     pub used: Vec<bool>,
-    pub noise: Noise,
-    pub scratch: Scratch,
+    pub noise: ObservationNoise,
+    pub scratch: FilterWorkspace,
     /// The results: the updated filter, the residuals for the tests, and the filter's correction.
     pub filter: Filter,
-    pub whitened: Whitened,
+    pub whitened: WhitenedResiduals,
     pub shift: Vec<f64>,
     /// The gain K, once the update is final and if its epoch asks for it.
     pub gains: Gains,
@@ -49,7 +50,7 @@ impl Update {
     /// Whether the equations as they arrived would determine a new direction.
     pub(super) fn determines_more(&mut self, prior: &Filter) -> bool {
         self.moved = false;
-        self.solve_linearised(prior) && !self.whitened.spent.is_empty()
+        self.solve_linearised(prior) && !self.whitened.non_redundant.is_empty()
     }
 
     /// The point of the last linearisation, given the predicted state.
@@ -75,8 +76,10 @@ impl Update {
     /// The part of the statistic and of its degrees of freedom that the assumptions add. They come last.
     pub(super) fn assumed(&self, epoch: &Epoch<'_>) -> (f64, usize) {
         let last = (0..self.used.len()).rev().take_while(|&i| epoch.is_assumed(self.arrived.get(i).0.column));
-        let dof =
-            last.filter(|i| self.used[*i] && !self.whitened.spent.contains(i)).count().min(self.whitened.dof);
+        let dof = last
+            .filter(|i| self.used[*i] && !self.whitened.non_redundant.contains(i))
+            .count()
+            .min(self.whitened.dof);
         if dof == 0 && self.arrived.constraints().is_empty() {
             return (0.0, 0);
         }
@@ -87,7 +90,7 @@ impl Update {
         let idle = self
             .arrived
             .fixed()
-            .filter(|i| self.used[*i] && epoch.dt.is_some() && !self.whitened.spent.contains(i));
+            .filter(|i| self.used[*i] && epoch.dt.is_some() && !self.whitened.non_redundant.contains(i));
         let statistic =
             self.whitened.rows().skip(self.whitened.dof - dof).fold(0.0, |sum, (e, _)| sum + e * e);
         (statistic, (dof + idle.filter(is_restated).count()).min(self.whitened.dof))

@@ -4,11 +4,11 @@ use indexmap::IndexMap;
 use maud::{Markup, html};
 
 use super::track::ALARMS;
-use crate::grid::{Grid, fixed};
 use crate::record::{Event, EventKind};
+use crate::render::grid::{Grid, fixed};
 use crate::report::page::{clipped, table};
 
-pub(super) const MOST_OF_A_KIND: usize = 200;
+pub(super) const MAX_OF_A_KIND: usize = 200;
 
 #[derive(Default)]
 pub(super) struct Events {
@@ -29,9 +29,9 @@ impl<T> Kept<T> {
         let test = event.statistic.zip(event.critical).filter(|_| event.kind == EventKind::Outlier);
         let strain = test.map_or(0.0, |(statistic, critical)| statistic / critical);
         let place = self.0.partition_point(|other| other.0 >= strain);
-        if place < MOST_OF_A_KIND {
+        if place < MAX_OF_A_KIND {
             self.0.insert(place, (strain, item()));
-            self.0.truncate(MOST_OF_A_KIND);
+            self.0.truncate(MAX_OF_A_KIND);
         }
     }
 
@@ -93,9 +93,9 @@ impl Events {
         }
         html! {
             (table(&grid))
-            @for (&kind, (count, _)) in kinds().filter(|kind| kind.1.0 > MOST_OF_A_KIND as u64) {
+            @for (&kind, (count, _)) in kinds().filter(|kind| kind.1.0 > MAX_OF_A_KIND as u64) {
                 @let which = if kind == EventKind::Outlier { "largest" } else { "first" };
-                p { "Of " (count) " " (name(kind)) " events, the " (MOST_OF_A_KIND) " " (which) " are listed." }
+                p { "Of " (count) " " (name(kind)) " events, the " (MAX_OF_A_KIND) " " (which) " are listed." }
             }
         }
     }

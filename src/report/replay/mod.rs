@@ -14,25 +14,25 @@ use indexmap::IndexMap;
 use maud::{Markup, html};
 
 use super::page::{self, Heading, clipped, table};
-use crate::equation::Role;
 use crate::estimator::Summary;
-use crate::grid::{Grid, counted, short};
-use crate::model::Setup;
+use crate::model::ColumnRole;
 use crate::record::{Event, Record};
+use crate::render::grid::{Grid, counted, short};
+use crate::setup::Setup;
 use events::Events;
 use residuals::Residuals;
 use timeline::{BAND, Timeline};
 use track::{ALARMS, Track};
 
 /// The streams that are followed, those of them that are drawn, and those that are listed.
-const MOST_STREAMS: usize = 100;
-const MOST_DRAWN: usize = 6;
-const MOST_LISTED: usize = 1000;
+const MAX_STREAMS: usize = 100;
+const MAX_DRAWN: usize = 6;
+const MAX_LISTED: usize = 1000;
 /// The quantities that are followed, and those that are drawn, in all streams together.
-const MOST_SERIES: usize = 1024;
-const MOST_PANELS: usize = 48;
+const MAX_SERIES: usize = 1024;
+const MAX_PANELS: usize = 48;
 /// A run is doubtful if more rows and values are lost than this share of its epochs.
-const MOST_LOST: f64 = 0.05;
+const MAX_LOST: f64 = 0.05;
 
 /// Gathers the records and events of a run for an HTML page that needs no other file. However long
 /// the run, its memory is bounded, the page stays under 5 MB, and every spike shows.
@@ -73,12 +73,12 @@ struct Stream {
 impl ReplayPage {
     /// For the records of this model.
     pub fn new(setup: &Setup) -> Self {
-        Self { setup: setup.clone(), streams: IndexMap::new(), events: Events::default(), room: MOST_SERIES }
+        Self { setup: setup.clone(), streams: IndexMap::new(), events: Events::default(), room: MAX_SERIES }
     }
 
     /// Adds an epoch, and marks its events on the time axis.
     pub fn record(&mut self, record: &Record) {
-        if self.streams.len() < MOST_STREAMS && !self.streams.contains_key(&record.stream) {
+        if self.streams.len() < MAX_STREAMS && !self.streams.contains_key(&record.stream) {
             let (timeline, track, alarmed, quantities) = Default::default();
             let stream = Stream { timeline, track, residuals: Residuals::new(), alarmed, quantities };
             self.streams.insert(record.stream.clone(), stream);
@@ -106,13 +106,13 @@ impl ReplayPage {
             self.setup
                 .columns()
                 .get(column)
-                .is_none_or(|it| !matches!(it.role, Role::Assumed | Role::Constraint))
+                .is_none_or(|it| !matches!(it.role, ColumnRole::Assumed | ColumnRole::Constraint))
         };
         record.observations().iter().for_each(|it| stream.residuals.add(it, is_real(it.cell.1)));
         let alarms = record.events().iter().filter(|event| ALARMS.contains(&event.kind));
         stream
             .alarmed
-            .extend(alarms.filter_map(|event| event.id.clone()).take(MOST_PANELS - stream.alarmed.len()));
+            .extend(alarms.filter_map(|event| event.id.clone()).take(MAX_PANELS - stream.alarmed.len()));
     }
 
     /// Adds an event to the list. Give it every one, those in records too, as an [`Engine`](crate::Engine) hands them out.
@@ -130,14 +130,14 @@ impl ReplayPage {
         let (passed, mut verdict) = verdict(&summaries, self.events.lost());
         let mut drawn = Vec::from_iter(&self.streams);
         drawn.sort_by_key(|(_, stream)| stream.timeline.times_of(&ALARMS).next().is_none());
-        drawn.truncate(MOST_DRAWN);
+        drawn.truncate(MAX_DRAWN);
         match &summaries[..] {
             [(_, only)] => verdict += &only.to_string(),
             all => {
                 verdict += &format!("{}, of which {} are drawn", counted(all.len(), "stream"), drawn.len())
             }
         }
-        let (is_alone, panels) = (summaries.len() <= 1, MOST_PANELS / drawn.len().max(1));
+        let (is_alone, panels) = (summaries.len() <= 1, MAX_PANELS / drawn.len().max(1));
         let [alarms, other_events] = self.events.draw();
         let body = html! {
             @if !is_alone { (table(&stream_table(&summaries))) (alarms) }
@@ -213,7 +213,7 @@ fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, S
     ];
     let alarms =
         Vec::from_iter(alarms.into_iter().filter(|it| it.0 > 0).map(|it| counted(it.0, it.1))).join(", ");
-    let has_lost_much = lost as f64 > MOST_LOST * sum(|it| it.epochs) as f64;
+    let has_lost_much = lost as f64 > MAX_LOST * sum(|it| it.epochs) as f64;
     let misfit = has_lost_much
         .then_some("much of the input could not be used")
         .or_else(|| summaries.iter().find_map(|pair| pair.1.misfit()));
@@ -241,14 +241,11 @@ fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, S
 fn stream_table(summaries: &[(Option<&str>, Summary)]) -> Grid {
     let header =
         ["stream", "epochs", "values", "rejected", "slips", "resets", "alarms", "variance factor", ""];
-    let title = if summaries.len() > MOST_LISTED {
-        format!("{MOST_LISTED} of the streams")
-    } else {
-        "Streams".into()
-    };
+    let title =
+        if summaries.len() > MAX_LISTED { format!("{MAX_LISTED} of the streams") } else { "Streams".into() };
     let (mut grid, mut all) = (Grid::new(title, header), Vec::from_iter(summaries));
     all.sort_by_key(|(_, it)| it.slips + it.resets + it.limits + it.drifts == 0);
-    for (name, it) in all.into_iter().take(MOST_LISTED) {
+    for (name, it) in all.into_iter().take(MAX_LISTED) {
         let counts = [it.epochs, it.observations, it.rejected, it.slips, it.resets, it.limits + it.drifts]
             .map(|count| count.to_string());
         let fit = [short(it.variance_factor()), it.misfit().unwrap_or_default().into()];

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use maud::{Markup, html};
 
-use crate::grid::{Grid, fixed};
 use crate::record::Observation;
+use crate::render::grid::{Grid, fixed};
 use crate::report::axis::{Axis, Span};
 use crate::report::page::{clipped, key};
 use crate::report::plot::{HALF, Plot, Symbol};
@@ -17,7 +17,7 @@ const REACH: f64 = 6.0;
 const BINS: usize = 48;
 const LAGS: usize = 20;
 /// Further observations are in the histogram alone.
-const MOST_IDS: usize = 200;
+const MAX_IDS: usize = 200;
 
 #[derive(Default)]
 struct Sums {
@@ -58,7 +58,7 @@ impl Residuals {
             true => self.bins[(((w / REACH + 1.0) * BINS as f64 / 2.0) as usize).min(BINS - 1)] += 1,
             false => self.beyond += 1,
         }
-        if self.by_id.len() < MOST_IDS && !self.by_id.contains_key(&observation.id) {
+        if self.by_id.len() < MAX_IDS && !self.by_id.contains_key(&observation.id) {
             self.by_id.insert(observation.id.clone(), Sums::default());
         }
         match self.by_id.get_mut(&observation.id) {

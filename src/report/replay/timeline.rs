@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use crate::equation::Time;
+use crate::base::time::Time;
 use crate::quality::Test;
 use crate::record::EventKind;
 use crate::report::axis::{Span, bounded};
 
 /// With more, the slots' width doubles.
-const MOST_SLOTS: usize = 800;
+const MAX_SLOTS: usize = 800;
 /// The sds that a band reaches to either side.
 pub(super) const BAND: f64 = 2.0;
 
@@ -98,7 +98,7 @@ impl Timeline {
             Some(&last) => self.slots.last_mut().into_iter().for_each(|it| *it = last.with(slot)),
             None => self.slots.push(slot),
         }
-        if self.slots.len() > MOST_SLOTS {
+        if self.slots.len() > MAX_SLOTS {
             self.coarsen();
         }
     }
@@ -113,7 +113,7 @@ impl Timeline {
             self.width = (2.0 * self.width).max(1e-9);
             let lengths =
                 Vec::from_iter(self.slots.chunk_by(|a, b| self.share_a_slot(a, b)).map(<[Slot]>::len));
-            if lengths.len() <= MOST_SLOTS {
+            if lengths.len() <= MAX_SLOTS {
                 break lengths;
             }
         };
@@ -164,7 +164,7 @@ mod tests {
             timeline.open(time, test, is_spike.then_some(EventKind::Slip).into_iter());
             timeline.add((&name, 0), [if is_spike { -5.0 } else { 1.0 }, 0.5], &mut 1);
         }
-        assert!((MOST_SLOTS / 2..=MOST_SLOTS).contains(&timeline.slots.len()));
+        assert!((MAX_SLOTS / 2..=MAX_SLOTS).contains(&timeline.slots.len()));
         let k = timeline.slots.iter().position(|slot| slot.has(EventKind::Slip)).unwrap();
         let (slot, cell) = (timeline.slots[k], timeline.series[0][k]);
         assert!(slot.times.low <= 7777.71 && 7777.69 <= slot.times.high && slot.times.length() < 25.0);

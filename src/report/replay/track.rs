@@ -2,14 +2,14 @@
 
 use maud::{Markup, html};
 
-use super::events::{Kept, MOST_OF_A_KIND};
-use crate::earth::Horizon;
-use crate::grid::short;
+use super::events::{Kept, MAX_OF_A_KIND};
+use crate::base::geodesy::Horizon;
 use crate::record::{EventKind, Record};
+use crate::render::grid::short;
 use crate::report::axis::{Span, bounded};
 use crate::report::plot::{HALF, Plot, Point, Symbol};
 
-const MOST_POINTS: usize = 6000;
+const MAX_POINTS: usize = 6000;
 /// So many points are thinned together, which bounds the method's worst case.
 const PIECE: usize = 512;
 
@@ -82,7 +82,7 @@ impl Track {
         if self.points.len() - self.fresh > PIECE {
             self.thin_from(self.fresh);
         }
-        while self.fresh > MOST_POINTS {
+        while self.fresh > MAX_POINTS {
             self.tolerance = (2.0 * self.tolerance).max(1e-9);
             self.thin_from(0);
         }
@@ -122,8 +122,8 @@ impl Track {
                     p { (format!("East and north count from latitude {lat:.8}°, longitude {lon:.8}°.")) }
                 }
                 @if self.tolerance > 0.0 { p { "The track is drawn to within " (short(2.0 * self.tolerance)) " " (units[0]) "." } }
-                @if self.marks.iter().any(|marks| marks.iter().count() == MOST_OF_A_KIND) {
-                    p { "Only the " (MOST_OF_A_KIND) " largest outliers, and as many alarms, are marked." }
+                @if self.marks.iter().any(|marks| marks.iter().count() == MAX_OF_A_KIND) {
+                    p { "Only the " (MAX_OF_A_KIND) " largest outliers, and as many alarms, are marked." }
                 }
             }
         } }
@@ -142,7 +142,7 @@ mod tests {
         };
         let mut track = Track::default();
         (0..300_000).for_each(|k| track.push(place(k)));
-        assert!(track.points.len() <= MOST_POINTS + PIECE + 1 && track.points.contains(&place(123_456)));
+        assert!(track.points.len() <= MAX_POINTS + PIECE + 1 && track.points.contains(&place(123_456)));
         for k in (0..300_000).step_by(997) {
             let nearest = track
                 .points

@@ -1,0 +1,140 @@
+//! A network's points: for people, and as a points file.
+
+use crate::analysis::adjust::site::{Site, SitePoint};
+use crate::analysis::adjust::{Adjustment, Ellipse};
+use crate::base::unit::AngleUnit;
+use crate::io::format::Draft;
+use crate::models::survey::{ATTITUDE, COORDINATES, OMEGA};
+use crate::render::grid::{Grid, fixed, like, short};
+
+/// `posterior` is the estimated sd of unit weight, if that is to scale them.
+fn millimetres(metres: Option<f64>, posterior: Option<f64>) -> String {
+    fixed(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
+}
+
+impl Site {
+    fn ellipse_cells(&self, ellipse: Option<Ellipse>, posterior: Option<f64>) -> [String; 3] {
+        let bearing = fixed(ellipse.map(|it| it.bearing), if self.unit == AngleUnit::Rad { 3 } else { 1 });
+        [
+            millimetres(ellipse.map(|it| it.a), posterior),
+            millimetres(ellipse.map(|it| it.b), posterior),
+            bearing,
+        ]
+    }
+
+    /// Of points, cameras, and pairs if there are at `most` so many.
+    pub(crate) fn tables(
+        &self,
+        ellipses: &[(String, Ellipse)],
+        posterior: Option<f64>,
+        most: usize,
+    ) -> [Grid; 3] {
+        let pairs = &ellipses[self.points.iter().filter(|point| point.ellipse.is_some()).count()..];
+        [
+            self.point_table(posterior),
+            self.camera_table(posterior),
+            self.pair_table(if pairs.len() <= most { pairs } else { &[] }, posterior),
+        ]
+    }
+
+    /// Those of all parameters that are no coordinates.
+    pub(crate) fn orientations<'a, T>(&self, parameters: &'a [T]) -> &'a [T] {
+        let coordinates =
+            self.points.iter().flat_map(|point| point.coordinates).filter(|found| found.sd.is_some());
+        parameters.get(coordinates.count()..).unwrap_or_default()
+    }
+
+    fn camera_table(&self, posterior: Option<f64>) -> Grid {
+        let header = ["camera", "omega", "phi", "kappa", "sd omega", "sd phi", "sd kappa", ""];
+        let mut grid = Grid::new(format!("Attitudes ({})", self.unit.name()), header);
+        for SitePoint { id, coordinates, .. } in &self.points {
+            let angles = &coordinates[ATTITUDE];
+            if angles.iter().any(|angle| angle.sd.is_some()) {
+                let values = angles.iter().map(|angle| like(angle.value, angle.sd));
+                let sds = angles.iter().map(|angle| short(angle.sd.map(|sd| sd * posterior.unwrap_or(1.0))));
+                grid.row([id.to_string()].into_iter().chain(values).chain(sds).chain([String::new()]));
+            }
+        }
+        grid
+    }
+
+    fn point_table(&self, posterior: Option<f64>) -> Grid {
+        let axes = &self.axes[..OMEGA];
+        let names =
+            axes.iter().map(|axis| axis.0.to_owned()).chain(axes.iter().map(|axis| format!("sd {}", axis.0)));
+        let basis = if posterior.is_some() { "a posteriori" } else { "a priori" };
+        let title = format!("Points (m; sds and ellipses {basis}, in mm and {})", self.unit.name());
+        let mut grid = Grid::new(
+            title,
+            ["point".into()].into_iter().chain(names).chain(["a", "b", "bearing", ""].map(String::from)),
+        );
+        for SitePoint { id, coordinates, is_fixed, ellipse, .. } in &self.points {
+            let is_shown = |axis: usize| is_fixed[axis] || coordinates[axis].sd.is_some();
+            let value = |axis: usize| {
+                coordinates[axis].value.map(|value| if self.is_reversed[axis] { -value } else { value })
+            };
+            let values = axes.iter().map(|&(_, axis)| fixed(value(axis).filter(|_| is_shown(axis)), 5));
+            let sds = axes.iter().map(|&(_, axis)| millimetres(coordinates[axis].sd, posterior));
+            let note = if is_fixed.contains(&true) { "fixed" } else { "" };
+            if (0..3).any(is_shown) {
+                grid.row(
+                    [id.to_string()]
+                        .into_iter()
+                        .chain(values)
+                        .chain(sds)
+                        .chain(self.ellipse_cells(*ellipse, posterior))
+                        .chain([note.into()]),
+                );
+            }
+        }
+        grid
+    }
+
+    fn pair_table(&self, pairs: &[(String, Ellipse)], posterior: Option<f64>) -> Grid {
+        let mut grid = Grid::new(
+            format!("Relative ellipses (mm and {})", self.unit.name()),
+            ["pair", "a", "b", "bearing", ""],
+        );
+        for (name, ellipse) in pairs {
+            grid.row(
+                [name.clone()]
+                    .into_iter()
+                    .chain(self.ellipse_cells(Some(*ellipse), posterior))
+                    .chain([String::new()]),
+            );
+        }
+        grid
+    }
+}
+
+impl Adjustment {
+    /// A network's points with their adjusted coordinates, as CSV that a model file can name as its `points`.
+    /// A coordinate that was not adjusted is as it was given.
+    pub fn points_file(&self) -> Option<Vec<u8>> {
+        let (points, mut draft) = (&self.site.as_ref()?.points, Draft::default());
+        let axes = Vec::from_iter(
+            (0..ATTITUDE.end)
+                .filter(|&axis| points.iter().any(|point| point.coordinates[axis].value.is_some())),
+        );
+        let weighted = Vec::from_iter(
+            (0..ATTITUDE.end).filter(|&axis| points.iter().any(|point| point.weights[axis].is_some())),
+        );
+        draft.plain("id");
+        axes.iter().for_each(|&axis| draft.plain(COORDINATES[axis]));
+        draft.plain("fixed");
+        weighted.iter().for_each(|&axis| draft.plain(&format!("sd_{}", COORDINATES[axis])));
+        draft.end_line();
+        for point in points {
+            draft.text(&point.id);
+            axes.iter().for_each(|&axis| draft.number(point.coordinates[axis].value));
+            draft.plain(&String::from_iter(
+                (0..ATTITUDE.end).filter(|&axis| point.is_fixed[axis]).map(|axis| &COORDINATES[axis][..1]),
+            ));
+            weighted.iter().for_each(|&axis| draft.number(point.weights[axis]));
+            draft.end_line();
+        }
+        let mut text = Vec::new();
+        draft.spell(&mut text);
+        Some(text)
+    }
+}

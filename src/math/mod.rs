@@ -1,0 +1,9 @@
+//! Numerical building blocks that know nothing of models: SIMD arithmetic, sparse factorisations,
+//! probability distributions and whitened residuals.
+
+pub(crate) mod simd;
+pub(crate) mod sparse;
+pub(crate) mod stats;
+mod whitened;
+
+pub(crate) use whitened::WhitenedResiduals;

@@ -1,0 +1,3 @@
+//! Stored formats.
+
+pub(crate) mod codec;

@@ -1,0 +1,3 @@
+//! Renders typed results as text for people.
+
+pub(crate) mod grid;
