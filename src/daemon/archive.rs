@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::store::{Database, Location, Past, Step};
+use super::store::{Database, DatabaseLocation, RecoverySource, StreamStep};
 use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::engine::{Ordered, Rules, Sequencer};
@@ -38,7 +38,7 @@ impl Excerpt {
         Self { span: [self.span[0], time.seconds()], ..self }
     }
 
-    fn has(&self, time: Option<Time>) -> bool {
+    fn contains(&self, time: Option<Time>) -> bool {
         time.is_none_or(|time| (self.span[0]..=self.span[1]).contains(&time.seconds()))
     }
 }
@@ -46,7 +46,7 @@ impl Excerpt {
 impl Archive {
     /// Opens the folder, and never changes what is stored there.
     pub fn open(folder: impl Into<PathBuf>) -> Result<Self, Error> {
-        Location::Folder(folder.into()).read().map(Self)
+        DatabaseLocation::Folder(folder.into()).read().map(Self)
     }
 
     /// The names of the streams.
@@ -60,39 +60,39 @@ impl Archive {
     pub fn input(
         &self,
         excerpt: &Excerpt,
-        mut take: impl FnMut(&Row) -> Result<(), Error>,
+        mut consume: impl FnMut(&Row) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (mut sequencer, mut outcome) = (None, Ok(()));
-        let mut step = |sequencer: &mut Sequencer, step: Step| {
+        let mut step = |sequencer: &mut Sequencer, step: StreamStep| {
             let sink = &mut |ordered: Ordered<'_>| {
                 if let (Ordered::Epoch { rows, .. }, Ok(())) = (ordered, &outcome) {
-                    outcome = rows.iter().filter(|row| excerpt.has(row.time)).try_for_each(&mut take);
+                    outcome = rows.iter().filter(|row| excerpt.contains(row.time)).try_for_each(&mut consume);
                 }
             };
             match step {
-                Step::Row(row) => sequencer.push(row, sink),
-                Step::Pause => sequencer.pause(sink),
-                Step::End => sequencer.finish(sink),
-                Step::Event(_) | Step::Alarm(_) => {}
+                StreamStep::Row(row) => sequencer.push(row, sink),
+                StreamStep::Pause => sequencer.pause(sink),
+                StreamStep::End => sequencer.finish(sink),
+                StreamStep::Event(_) | StreamStep::Alarm(_) => {}
             }
             std::mem::replace(&mut outcome, Ok(()))
         };
-        self.each_step(excerpt, |rules, next| {
+        self.for_each_step(excerpt, |rules, next| {
             let sequencer = sequencer.get_or_insert_with(|| Sequencer::new(rules));
             sequencer.rules = rules;
             step(sequencer, next)
         })?;
-        sequencer.map_or(Ok(()), |mut sequencer| step(&mut sequencer, Step::End))
+        sequencer.map_or(Ok(()), |mut sequencer| step(&mut sequencer, StreamStep::End))
     }
 
     /// The rows as they came, with those that were too late or had a wild stamp.
     pub fn received(
         &self,
         excerpt: &Excerpt,
-        mut take: impl FnMut(&Row) -> Result<(), Error>,
+        mut consume: impl FnMut(&Row) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        self.each_step(excerpt, |_, step| match step {
-            Step::Row(row) if excerpt.has(row.time) => take(&row),
+        self.for_each_step(excerpt, |_, step| match step {
+            StreamStep::Row(row) if excerpt.contains(row.time) => consume(&row),
             _ => Ok(()),
         })
     }
@@ -101,14 +101,14 @@ impl Archive {
     pub fn records(
         &self,
         excerpt: &Excerpt,
-        mut take: impl FnMut(&Record) -> Result<(), Error>,
+        mut consume: impl FnMut(&Record) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        self.0.each_entry(&excerpt.stream, excerpt.span, |entry| {
+        self.0.for_each_entry(&excerpt.stream, excerpt.span, |entry| {
             self.0
                 .records(&entry)?
                 .iter()
-                .filter(|record| excerpt.has(Some(record.time())))
-                .try_for_each(&mut take)
+                .filter(|record| excerpt.contains(Some(record.time())))
+                .try_for_each(&mut consume)
         })
     }
 
@@ -117,17 +117,17 @@ impl Archive {
         self.0.copy_to(folder.as_ref())
     }
 
-    fn each_step(
+    fn for_each_step(
         &self,
         excerpt: &Excerpt,
-        mut take: impl FnMut(Rules, Step) -> Result<(), Error>,
+        mut consume: impl FnMut(Rules, StreamStep) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut last = None;
-        self.0.each_entry(&excerpt.stream, excerpt.span, |entry| {
+        self.0.for_each_entry(&excerpt.stream, excerpt.span, |entry| {
             let known = last.take().filter(|(id, _)| *id == entry.model).map(|(_, model)| Ok(model));
             let (_, (columns, rules)) =
                 last.insert((entry.model, known.unwrap_or_else(|| self.0.model(entry.model))?));
-            self.0.steps(&entry, columns.clone())?.into_iter().try_for_each(|step| take(*rules, step))
+            self.0.steps(&entry, columns.clone())?.into_iter().try_for_each(|step| consume(*rules, step))
         })
     }
 }

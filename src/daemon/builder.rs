@@ -7,19 +7,19 @@ use std::time::Duration;
 
 #[cfg(feature = "nats")]
 use super::Broker;
-use super::audience::OnOutputs;
-use super::courier::Taker;
-use super::http::Access;
+use super::broadcaster::OutputHandler;
+use super::dispatcher::AlarmSink;
+use super::http::AccessPolicy;
 use super::{Alarm, Outlet, Profile};
 use crate::base::error::Error;
 use crate::engine::Output;
 use crate::io::table::Dialect;
 use crate::pipeline::{Feed, FeedBuilder, Source};
 
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
-pub(super) enum Role {
-    Alone,
+pub(super) enum DaemonRole {
+    Standalone,
     #[cfg(feature = "nats")]
     Gateway(Broker),
     #[cfg(feature = "nats")]
@@ -29,7 +29,7 @@ pub(super) enum Role {
 /// Gathers the settings of a [`Daemon`](crate::Daemon).
 #[must_use]
 pub struct DaemonBuilder {
-    pub(super) role: Role,
+    pub(super) role: DaemonRole,
     pub(super) profiles: Vec<Profile>,
     pub(super) feed: FeedBuilder,
     pub(super) dialect: Dialect,
@@ -38,26 +38,26 @@ pub struct DaemonBuilder {
     pub(super) max_size: Option<u64>,
     pub(super) restarts_changed: bool,
     pub(super) http: Option<SocketAddr>,
-    pub(super) access: Access,
+    pub(super) access: AccessPolicy,
     pub(super) outlets: Vec<Outlet>,
     pub(super) webhook: Option<String>,
-    pub(super) on_alarm: Option<Taker>,
-    pub(super) on_outputs: Option<OnOutputs>,
+    pub(super) on_alarm: Option<AlarmSink>,
+    pub(super) on_outputs: Option<OutputHandler>,
 }
 
 impl DaemonBuilder {
     pub(super) fn new(profile: Profile) -> Self {
         Self {
-            role: Role::Alone,
+            role: DaemonRole::Standalone,
             profiles: vec![profile],
             feed: Feed::without_model(),
             dialect: Dialect::default(),
             folder: None,
-            keep: KEEP,
+            keep: DEFAULT_RETENTION,
             max_size: None,
             restarts_changed: false,
             http: None,
-            access: Access::Loopback,
+            access: AccessPolicy::Loopback,
             outlets: Vec::new(),
             webhook: None,
             on_alarm: None,
@@ -121,12 +121,12 @@ impl DaemonBuilder {
 
     /// The bearer token that HTTP asks for: at least 16 visible ASCII characters.
     pub fn token(self, token: impl Into<String>) -> Self {
-        Self { access: Access::Token(token.into()), ..self }
+        Self { access: AccessPolicy::Token(token.into()), ..self }
     }
 
     /// Lets anyone who reaches the HTTP address read, send and remove streams.
     pub fn without_token(self) -> Self {
-        Self { access: Access::Open, ..self }
+        Self { access: AccessPolicy::Open, ..self }
     }
 
     /// Adds a port with live states.
@@ -146,29 +146,35 @@ impl DaemonBuilder {
     /// just after it has returned makes it get that alarm twice.
     pub fn on_alarm(
         self,
-        mut take: impl FnMut(&Alarm) -> Result<(), Box<dyn std::error::Error>> + Send + 'static,
+        mut handler: impl FnMut(&Alarm) -> Result<(), Box<dyn std::error::Error>> + Send + 'static,
     ) -> Self {
-        Self { on_alarm: Some(Box::new(move |alarm| take(alarm).map_err(|error| error.to_string()))), ..self }
+        Self {
+            on_alarm: Some(Box::new(move |alarm| handler(alarm).map_err(|error| error.to_string()))),
+            ..self
+        }
     }
 
     /// Hands the records, events and notices of each commit to `take`. Estimation waits for it, and its
     /// error ends the daemon.
-    pub fn on_outputs(self, take: impl FnMut(&[Output<'_>]) -> Result<(), Error> + Send + 'static) -> Self {
-        Self { on_outputs: Some(Box::new(take)), ..self }
+    pub fn on_outputs(
+        self,
+        handler: impl FnMut(&[Output<'_>]) -> Result<(), Error> + Send + 'static,
+    ) -> Self {
+        Self { on_outputs: Some(Box::new(handler)), ..self }
     }
 
     /// Makes it a gateway, which estimates nothing: it reads its sources with its profiles' columns, and
     /// publishes the rows for the broker's workers. It then has no data, outlets or takers of alarms.
     #[cfg(feature = "nats")]
     pub fn gateway(self, broker: Broker) -> Self {
-        Self { role: Role::Gateway(broker), ..self }
+        Self { role: DaemonRole::Gateway(broker), ..self }
     }
 
     /// Makes it one of the broker's workers, which get their rows from there and store all there. It then
     /// has no sources and no data. [`keep`](Self::keep) and [`max_size`](Self::max_size) bound the results of all workers.
     #[cfg(feature = "nats")]
     pub fn worker(self, broker: Broker) -> Self {
-        Self { role: Role::Worker(broker), ..self }
+        Self { role: DaemonRole::Worker(broker), ..self }
     }
 }
 

@@ -6,21 +6,21 @@ use crate::base::calendar::CalendarScale;
 use crate::base::time::Time;
 
 /// Milliseconds since 1970.
-pub(super) type Millis = i64;
+pub(super) type UnixMillis = i64;
 
-pub(super) fn now() -> Millis {
+pub(super) fn now() -> UnixMillis {
     millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
 }
 
-pub(super) fn millis(time: Duration) -> Millis {
-    time.as_millis().try_into().unwrap_or(Millis::MAX)
+pub(super) fn millis(time: Duration) -> UnixMillis {
+    time.as_millis().try_into().unwrap_or(UnixMillis::MAX)
 }
 
-pub(super) fn seconds_since(then: Millis) -> f64 {
+pub(super) fn seconds_since(then: UnixMillis) -> f64 {
     (now() - then).max(0) as f64 / 1e3
 }
 
-pub(super) fn calendar(moment: Millis) -> Time {
+pub(super) fn calendar(moment: UnixMillis) -> Time {
     let seconds = moment as f64 / 1e3;
     Time::after_day(0, seconds, CalendarScale::UTC).unwrap_or(Time::from_seconds(seconds))
 }

@@ -1,30 +1,30 @@
 //! The monitoring service: inputs are estimated and committed in turns, and only what is stored goes out.
 
 mod alarm;
+mod alarm_state;
 mod archive;
-mod audience;
-mod board;
+mod broadcaster;
 mod builder;
 mod clock;
-mod courier;
+mod command;
+mod dispatcher;
+mod duplicates;
 mod http;
-mod inbox;
 mod monitor;
 mod monitors;
 #[cfg(feature = "nats")]
 mod nats;
-mod news;
+mod notification;
 mod outlet;
-mod parcels;
+mod pending;
 mod profile;
 mod recovery;
-mod repeats;
+mod scheduler;
+mod standalone;
 mod start;
+mod status;
 mod store;
-mod turn;
-mod watch;
 mod webhook;
-mod worker;
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -47,11 +47,11 @@ use crate::base::error::Error;
 use crate::estimator::Summary;
 use crate::pipeline::Feed;
 use crate::record::Record;
-use inbox::{Letter, Mailbox, Parcel};
-use news::Followers;
+use command::{CommandSender, DaemonCommand, InputBatch};
+use notification::Subscribers;
 
 /// The time that clients get for their last answers.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SERVER_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Estimates live streams, stores them, raises alarms, and serves all that.
 ///
@@ -78,9 +78,9 @@ pub struct Daemon {
     outlets: Vec<SocketAddr>,
     stopping: CancellationToken,
     /// It passes the feed on until that has stopped.
-    pump: JoinHandle<Result<(), Error>>,
+    forward_feed: JoinHandle<Result<(), Error>>,
     ended: oneshot::Receiver<Result<Vec<StreamState>, Error>>,
-    followers: Arc<Followers>,
+    subscribers: Arc<Subscribers>,
     servers: Vec<JoinHandle<()>>,
 }
 
@@ -130,26 +130,30 @@ impl Daemon {
             }
         };
         self.stopping.cancel();
-        self.followers.dismiss();
-        let deadline = tokio::time::Instant::now() + FAREWELL;
+        self.subscribers.disconnect_all();
+        let deadline = tokio::time::Instant::now() + SERVER_SHUTDOWN_TIMEOUT;
         for server in &mut self.servers {
             let _ = tokio::time::timeout_at(deadline, server).await;
         }
         let panicked = || Error::model("the estimator has panicked; all that was shown is stored".into());
         let streams = ended.map_err(|_| panicked())??;
-        (&mut self.pump).await.map_err(|_| panicked())?.map(|()| streams)
+        (&mut self.forward_feed).await.map_err(|_| panicked())?.map(|()| streams)
     }
 }
 
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.stopping.cancel();
-        self.followers.dismiss();
+        self.subscribers.disconnect_all();
     }
 }
 
 /// A source that fails stops the daemon.
-async fn pump(mut feed: Feed, mailbox: Mailbox, stopping: CancellationToken) -> Result<(), Error> {
+async fn forward_feed(
+    mut feed: Feed,
+    command_sender: CommandSender,
+    stopping: CancellationToken,
+) -> Result<(), Error> {
     let (mut outcome, mut is_stopped) = (Ok(()), false);
     loop {
         let batch = tokio::select! {
@@ -163,12 +167,12 @@ async fn pump(mut feed: Feed, mailbox: Mailbox, stopping: CancellationToken) -> 
         };
         match batch {
             Some((Ok(inputs), permit)) => {
-                mailbox.send(Letter::Inputs(inputs, Parcel::new(permit, None))).await
+                command_sender.send(DaemonCommand::Inputs(inputs, InputBatch::new(permit, None))).await
             }
             Some((Err(error), _)) => outcome = outcome.and(Err(error)).inspect_err(|_| stopping.cancel()),
             None => break,
         }
     }
-    mailbox.stop();
+    command_sender.stop();
     outcome
 }

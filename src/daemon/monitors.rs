@@ -6,13 +6,13 @@ use std::sync::Arc;
 use indexmap::{IndexMap, IndexSet};
 
 use super::StreamState;
-use super::board::Shown;
-use super::clock::Millis;
-use super::monitor::Monitor;
-use super::news::News;
-use super::profile::{DEFAULT, Profile, Profiles};
-use super::store::{Batch, Counters, Step, Store, Tally};
-use super::turn::{self, Fate, Share, Task, refusal};
+use super::clock::UnixMillis;
+use super::monitor::StreamMonitor;
+use super::notification::Notification;
+use super::profile::{DEFAULT_STREAM, Profile, ProfileSet};
+use super::scheduler::{self, IngestResult, NumberedInput, ThreadOutput, refuse_row};
+use super::status::DaemonStatus;
+use super::store::{CommitBatch, DatabaseWriter, StoreCounters, StreamHeader, StreamStep};
 use crate::base::error::{Error, quoted};
 use crate::engine::MAX_STREAMS;
 use crate::record::Input;
@@ -22,60 +22,65 @@ use crate::record::Input;
 const MAX_CHECKPOINTS: usize = 16;
 
 #[derive(Debug)]
-pub(super) struct Monitors {
-    pub all: IndexMap<Arc<str>, Monitor>,
-    profiles: Profiles,
+pub(super) struct MonitorSet {
+    pub all: IndexMap<Arc<str>, StreamMonitor>,
+    profiles: ProfileSet,
     /// The stored id of each profile's columns.
     models: Vec<u64>,
     /// The places of those that have changed since the last commit.
-    touched: IndexSet<usize>,
+    changed: IndexSet<usize>,
     /// The inputs that belong to no stream.
-    strays: Vec<Task>,
-    pub batch: Batch,
+    unrouted: Vec<NumberedInput>,
+    pub batch: CommitBatch,
     /// Since the last commit.
     bad_rows: u64,
     /// Since when a source without a name has been dialled, while there is no stream yet.
-    pub awaits_default: Option<Millis>,
+    pub default_awaited_since: Option<UnixMillis>,
 }
 
-impl Monitors {
+impl MonitorSet {
     pub(super) fn new(
-        profiles: Profiles,
-        counters: Counters,
-        mut model_id: impl FnMut(&Profile, &mut Batch) -> Result<u64, Error>,
+        profiles: ProfileSet,
+        counters: StoreCounters,
+        mut model_id: impl FnMut(&Profile, &mut CommitBatch) -> Result<u64, Error>,
     ) -> Result<Self, Error> {
-        let mut batch = Batch::after(counters);
+        let mut batch = CommitBatch::after(counters);
         let models = profiles.all.iter().map(|it| model_id(it, &mut batch)).collect::<Result<_, _>>()?;
         Ok(Self {
             all: IndexMap::new(),
             profiles,
             models,
-            touched: IndexSet::new(),
-            strays: Vec::new(),
+            changed: IndexSet::new(),
+            unrouted: Vec::new(),
             batch,
             bad_rows: 0,
-            awaits_default: None,
+            default_awaited_since: None,
         })
     }
 
     /// Fails with the reason why there can be no such stream.
-    pub(super) fn add(&mut self, tally: Tally) -> Result<&mut Monitor, String> {
-        let at = self.profiles.of(&tally.name)?;
-        let monitor = Monitor::new(tally, &self.profiles.all[at], self.models[at]);
-        let place = self.all.insert_full(monitor.tally.name.clone(), monitor).0;
-        self.touched.insert(place);
-        Ok(&mut self.all[place])
+    pub(super) fn add(&mut self, header: StreamHeader) -> Result<&mut StreamMonitor, String> {
+        let profile = self.profiles.of(&header.name)?;
+        let monitor = StreamMonitor::new(header, &self.profiles.all[profile], self.models[profile]);
+        let index = self.all.insert_full(monitor.header.name.clone(), monitor).0;
+        self.changed.insert(index);
+        Ok(&mut self.all[index])
     }
 
     /// The place of the stream with this name, which begins if it is new.
     fn open(&mut self, name: &str) -> Result<usize, String> {
-        if let Some(place) = self.all.get_index_of(name) {
-            return Ok(place);
+        if let Some(index) = self.all.get_index_of(name) {
+            return Ok(index);
         }
         if self.all.len() >= MAX_STREAMS {
             return Err(format!("there are already {MAX_STREAMS} streams"));
         }
-        self.add(Tally { id: self.batch.counters.stream + 1, name: name.into(), records: 0, began: 0 })?;
+        self.add(StreamHeader {
+            id: self.batch.counters.stream + 1,
+            name: name.into(),
+            records: 0,
+            began: 0,
+        })?;
         self.batch.counters.stream += 1;
         Ok(self.all.len() - 1)
     }
@@ -86,129 +91,141 @@ impl Monitors {
     }
 
     /// Puts an input in its stream's queue.
-    pub(super) fn route(&mut self, (rank, mut input): Task) {
-        let place = match &input {
-            Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT)) {
-                Ok(place) => Some(place),
+    pub(super) fn route(&mut self, (rank, mut input): NumberedInput) {
+        let index = match &input {
+            Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT_STREAM)) {
+                Ok(index) => Some(index),
                 Err(cause) => {
-                    input = refusal(row, cause);
+                    input = refuse_row(row, cause);
                     None
                 }
             },
-            Input::Event(event) => self.all.get_index_of(event.stream.as_deref().unwrap_or(DEFAULT)),
+            Input::Event(event) => self.all.get_index_of(event.stream.as_deref().unwrap_or(DEFAULT_STREAM)),
             Input::Notice(_) | Input::Tick => None,
         };
-        match place {
-            Some(place) => self.all[place].waiting.push_back((rank, input)),
-            None => self.strays.push((rank, input)),
+        match index {
+            Some(index) => self.all[index].queue.push_back((rank, input)),
+            None => self.unrouted.push((rank, input)),
         }
     }
 
     /// Works on the queues for one turn, and returns the fates of the inputs that it took.
-    pub(super) fn estimate(&mut self, store: Option<&mut Store>) -> Result<Vec<(u64, Fate)>, Error> {
-        let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.waiting.is_empty());
-        let (places, busy): (Vec<_>, _) = queued.unzip();
-        let (mut strays, mut news, mut fates) = (Share::beside(&self.batch), Vec::new(), Vec::new());
-        self.strays.drain(..).for_each(|task| strays.pass_on(task, None));
-        for mut share in turn::estimate(busy, &self.batch, store)?.into_iter().chain([strays]) {
-            self.batch.entries.append(&mut share.batch.entries);
-            news.append(&mut share.news);
-            fates.append(&mut share.fates);
+    pub(super) fn estimate(
+        &mut self,
+        store: Option<&mut DatabaseWriter>,
+    ) -> Result<Vec<(u64, IngestResult)>, Error> {
+        let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.queue.is_empty());
+        let (indices, busy): (Vec<_>, _) = queued.unzip();
+        let (mut unrouted, mut notifications, mut results) =
+            (ThreadOutput::for_batch(&self.batch), Vec::new(), Vec::new());
+        self.unrouted.drain(..).for_each(|task| unrouted.process_non_row(task, None));
+        for mut output in scheduler::estimate(busy, &self.batch, store)?.into_iter().chain([unrouted]) {
+            self.batch.entries.append(&mut output.batch.entries);
+            notifications.append(&mut output.notifications);
+            results.append(&mut output.results);
         }
-        self.bad_rows += fates.iter().filter(|fate| matches!(fate.1, Fate::Refused(_, true))).count() as u64;
-        news.sort_by_key(|news| news.0);
-        self.batch.news.extend(news.into_iter().map(|news| news.1));
-        self.touched.extend(places);
-        Ok(fates)
+        self.bad_rows +=
+            results.iter().filter(|result| matches!(result.1, IngestResult::Refused(_, true))).count() as u64;
+        notifications.sort_by_key(|notification| notification.0);
+        self.batch.notifications.extend(notifications.into_iter().map(|notification| notification.1));
+        self.changed.extend(indices);
+        Ok(results)
     }
 
     /// A sender that is being held up is not silent, in any of its streams.
     pub(super) fn tick(&mut self) {
-        let source = |monitor: &Monitor| match &monitor.waiting.front()?.1 {
+        let source = |monitor: &StreamMonitor| match &monitor.queue.front()?.1 {
             Input::Row(row) => Some(row.origin.name.clone()),
             _ => None,
         };
         let held: HashSet<Arc<str>> = self.all.values().filter_map(source).collect();
-        let is_held =
-            |monitor: &Monitor| !held.is_empty() && monitor.source().is_some_and(|it| held.contains(it));
-        self.each(|monitor, batch| monitor.waiting.is_empty() && !is_held(monitor) && monitor.tick(batch));
+        let is_held = |monitor: &StreamMonitor| {
+            !held.is_empty() && monitor.source().is_some_and(|it| held.contains(it))
+        };
+        self.update_each(|monitor, batch| {
+            monitor.queue.is_empty() && !is_held(monitor) && monitor.tick(batch)
+        });
     }
 
     pub(super) fn check_silences(&mut self) {
-        self.awaits_default.take_if(|_| !self.all.is_empty());
-        if let (Some(since), Ok(at)) = (self.awaits_default, self.profiles.of(DEFAULT))
-            && self.profiles.all[at].is_silent(since, self.batch.now)
-            && let Ok(place) = self.open(DEFAULT)
+        self.default_awaited_since.take_if(|_| !self.all.is_empty());
+        if let (Some(since), Ok(profile)) = (self.default_awaited_since, self.profiles.of(DEFAULT_STREAM))
+            && self.profiles.all[profile].is_silent(since, self.batch.now)
+            && let Ok(index) = self.open(DEFAULT_STREAM)
         {
-            self.all[place].awaited_since = since;
+            self.all[index].awaited_since = since;
         }
-        self.each(Monitor::check_silence);
+        self.update_each(StreamMonitor::check_silence);
     }
 
     /// `act` returns whether it has changed the stream.
-    fn each(&mut self, mut act: impl FnMut(&mut Monitor, &mut Batch) -> bool) {
-        for (place, monitor) in self.all.values_mut().enumerate() {
-            if act(monitor, &mut self.batch) {
-                self.touched.insert(place);
+    fn update_each(&mut self, mut update: impl FnMut(&mut StreamMonitor, &mut CommitBatch) -> bool) {
+        for (index, monitor) in self.all.values_mut().enumerate() {
+            if update(monitor, &mut self.batch) {
+                self.changed.insert(index);
             }
         }
     }
 
     /// Closes the open epochs. Where a restart will go on, a suspect jump of time still waits for its next row.
-    pub(super) fn stop(&mut self, will_go_on: bool) {
-        self.each(|monitor, batch| {
-            monitor.take(if will_go_on { Step::Pause } else { Step::End }, batch);
-            monitor.is_unsaved = true;
+    pub(super) fn stop(&mut self, will_resume: bool) {
+        self.update_each(|monitor, batch| {
+            monitor.run_step(if will_resume { StreamStep::Pause } else { StreamStep::End }, batch);
+            monitor.needs_checkpoint = true;
             true
         });
     }
 
     /// To be called with nothing touched, as it moves others. Returns whether there was such a stream.
-    pub(super) fn forget(&mut self, name: &str) -> bool {
+    pub(super) fn remove_stream(&mut self, name: &str) -> bool {
         let Some(mut monitor) = self.all.shift_remove(name) else { return false };
         monitor.clear_alarms("the stream has been removed", &mut self.batch);
-        self.batch.forgotten.push(monitor.tally);
+        self.batch.removed_streams.push(monitor.header);
         true
     }
 
     /// Completes the batch.
-    pub(super) fn gather(&mut self, saves_engines: bool) {
-        let (batch, mut due) = (&mut self.batch, 0);
-        self.touched.iter().for_each(|&place| self.all[place].end_entry(batch));
-        let mut unsaved = batch.ids.entry.last() + 1;
-        for (place, monitor) in self.all.values_mut().enumerate() {
-            let delay = if due < MAX_CHECKPOINTS { 1 } else { 2 };
-            if monitor.is_unsaved || monitor.is_due(batch.now, delay) {
+    pub(super) fn finalize_batch(&mut self, saves_engines: bool) {
+        let (batch, mut checkpoints) = (&mut self.batch, 0);
+        self.changed.iter().for_each(|&index| self.all[index].end_entry(batch));
+        let mut first_uncovered_entry = batch.ids.entry.last() + 1;
+        for (index, monitor) in self.all.values_mut().enumerate() {
+            let delay = if checkpoints < MAX_CHECKPOINTS { 1 } else { 2 };
+            if monitor.needs_checkpoint || monitor.is_checkpoint_due(batch.now, delay) {
                 monitor.checkpoint(saves_engines, batch);
-                self.touched.insert(place);
-                due += 1;
+                self.changed.insert(index);
+                checkpoints += 1;
             }
-            unsaved = monitor.segment.entries.first().map_or(unsaved, |first| unsaved.min(first.0));
+            first_uncovered_entry = monitor
+                .segment
+                .entries
+                .first()
+                .map_or(first_uncovered_entry, |first| first_uncovered_entry.min(first.0));
         }
         (batch.counters.entry, batch.counters.alarm) = (batch.ids.entry.last(), batch.ids.alarm.last());
-        batch.counters.unsaved = unsaved;
+        batch.counters.first_uncovered_entry = first_uncovered_entry;
         // SQLite is quickest at the end of a table.
         batch.entries.sort_unstable_by_key(|entry| entry.id);
     }
 
     /// Once the batch is stored. Returns its news.
-    pub(super) fn show(&mut self, shown: &mut Shown) -> Vec<Arc<News>> {
-        let next = Batch::after(self.batch.counters);
-        let Batch { news, forgotten, .. } = std::mem::replace(&mut self.batch, next);
-        forgotten.iter().for_each(|tally| _ = shown.streams.remove(&tally.name));
-        for monitor in self.touched.drain(..).map(|place| &self.all[place]) {
-            monitor.show(shown.streams.entry(monitor.tally.name.clone()).or_default());
+    pub(super) fn update_status(&mut self, status: &mut DaemonStatus) -> Vec<Arc<Notification>> {
+        let next = CommitBatch::after(self.batch.counters);
+        let CommitBatch { notifications, removed_streams, .. } = std::mem::replace(&mut self.batch, next);
+        removed_streams.iter().for_each(|header| _ = status.streams.remove(&header.name));
+        for monitor in self.changed.drain(..).map(|index| &self.all[index]) {
+            monitor.update_status(status.streams.entry(monitor.header.name.clone()).or_default());
         }
-        shown.figures.bad_rows += std::mem::take(&mut self.bad_rows);
-        news
+        status.metrics.bad_rows += std::mem::take(&mut self.bad_rows);
+        notifications
     }
 
     pub(super) fn states(&self) -> Vec<StreamState> {
-        let state = |monitor: &Monitor| StreamState {
-            name: monitor.tally.name.clone(),
+        let state = |monitor: &StreamMonitor| StreamState {
+            name: monitor.header.name.clone(),
             record: monitor.stream.estimator.record().cloned(),
             summary: monitor.stream.summary(),
-            alarms: monitor.watch.raised.clone(),
+            alarms: monitor.alarm_state.raised.clone(),
         };
         self.all.values().map(state).collect()
     }

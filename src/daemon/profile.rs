@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clock::{self, Millis};
+use super::clock::{self, UnixMillis};
 use crate::base::error::{Error, quoted};
 use crate::base::text::matches;
 use crate::engine::Rules;
@@ -75,39 +75,39 @@ impl Profile {
         Self { calm_epochs: epochs.max(1), ..self }
     }
 
-    pub(super) fn is_silent(&self, since: Millis, now: Millis) -> bool {
+    pub(super) fn is_silent(&self, since: UnixMillis, now: UnixMillis) -> bool {
         self.timeout.is_some_and(|timeout| !timeout.is_zero() && now - since > clock::millis(timeout))
     }
 
-    fn takes(&self, name: &str) -> bool {
+    fn matches_stream(&self, name: &str) -> bool {
         self.patterns.is_empty() || self.patterns.iter().any(|pattern| matches(pattern, name))
     }
 }
 
 /// The name of the stream of rows that have none.
-pub(super) const DEFAULT: &str = "default";
+pub(super) const DEFAULT_STREAM: &str = "default";
 
 #[derive(Debug, Clone)]
-pub(super) struct Profiles {
+pub(super) struct ProfileSet {
     /// The first that takes a stream gets it.
     pub all: Vec<Arc<Profile>>,
-    pub reading: Reading,
+    pub decoding: DecoderSettings,
 }
 
 /// How inputs are read.
 #[derive(Debug, Clone)]
-pub(super) struct Reading {
+pub(super) struct DecoderSettings {
     pub columns: Arc<[Column]>,
     pub dialect: Dialect,
 }
 
-impl Reading {
+impl DecoderSettings {
     pub(super) fn decoder(&self, name: &str) -> Decoder {
         Decoder::of_columns(name, Some(self.columns.clone())).with_dialect(self.dialect.clone())
     }
 }
 
-impl Profiles {
+impl ProfileSet {
     pub(super) fn new(mut all: Vec<Profile>, dialect: Dialect) -> Result<Self, Error> {
         if let Some(rate) = all.iter().map(|it| it.rejection_rate).find(|rate| !(*rate > 0.0 && *rate <= 1.0))
         {
@@ -131,7 +131,10 @@ impl Profiles {
             }
             _ => union(all.iter().map(|profile| profile.setup.columns()))?,
         };
-        Ok(Self { all: all.into_iter().map(Arc::new).collect(), reading: Reading { columns, dialect } })
+        Ok(Self {
+            all: all.into_iter().map(Arc::new).collect(),
+            decoding: DecoderSettings { columns, dialect },
+        })
     }
 
     /// The place of a stream's profile, or the reason why there can be no such stream.
@@ -140,7 +143,10 @@ impl Profiles {
         if ["", ".", ".."].contains(&name) || name.contains(char::is_control) {
             return Err("a stream's name cannot be one or two dots, or hold control characters");
         }
-        self.all.iter().position(|profile| profile.takes(name)).ok_or("no model is set for this stream")
+        self.all
+            .iter()
+            .position(|profile| profile.matches_stream(name))
+            .ok_or("no model is set for this stream")
     }
 
     /// The streams that are named in full.

@@ -8,38 +8,38 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-use super::audience::Audience;
-use super::builder::Role;
-use super::courier::{Courier, Taker};
-use super::inbox::{self, Inbox};
-use super::monitors::Monitors;
+use super::broadcaster::Broadcaster;
+use super::builder::DaemonRole;
+use super::command::{self, CommandReceiver};
+use super::dispatcher::{AlarmDispatcher, AlarmSink};
+use super::monitors::MonitorSet;
 #[cfg(feature = "nats")]
 use super::nats;
-use super::profile::{DEFAULT, Profiles};
+use super::profile::{DEFAULT_STREAM, ProfileSet};
 use super::recovery::recover;
-use super::store::{Location, Retention, Store};
-use super::worker::Worker;
-use super::{Daemon, DaemonBuilder, Outlet, StreamState, clock, http, pump, webhook};
+use super::standalone::StandaloneDaemon;
+use super::store::{DatabaseLocation, DatabaseWriter, RetentionLimits};
+use super::{Daemon, DaemonBuilder, Outlet, StreamState, clock, forward_feed, http, webhook};
 use crate::base::error::Error;
 use crate::pipeline::Source;
 
 /// Bytes of history on disk, and without a folder in memory.
-const ON_DISK: u64 = 10_000_000_000;
-const IN_MEMORY: u64 = 32_000_000;
-const MAX_IN_MEMORY: u64 = 500_000_000;
+const DEFAULT_DISK_BYTES: u64 = 10_000_000_000;
+const DEFAULT_MEMORY_BYTES: u64 = 32_000_000;
+const MAX_MEMORY_BYTES: u64 = 500_000_000;
 /// The rows by which an engine knows repeats, where the stored input knows the rest.
-const MEMORY: usize = 256;
+const ENGINE_DUPLICATE_WINDOW_ROWS: usize = 256;
 
 /// What the daemon's own thread does.
-type Job = Box<dyn FnOnce(Inbox) -> Result<Vec<StreamState>, Error> + Send>;
+type MainLoop = Box<dyn FnOnce(CommandReceiver) -> Result<Vec<StreamState>, Error> + Send>;
 /// What is left to do, and may fail, once the ports are bound.
-type Launch = Box<dyn FnOnce() -> Result<Job, Error> + Send>;
+type Launcher = Box<dyn FnOnce() -> Result<MainLoop, Error> + Send>;
 
 /// What every role works with.
-pub(super) struct Kit {
-    pub profiles: Profiles,
-    pub audience: Audience,
-    pub takers: Vec<(&'static str, Taker)>,
+pub(super) struct RoleContext {
+    pub profiles: ProfileSet,
+    pub broadcaster: Broadcaster,
+    pub sinks: Vec<(&'static str, AlarmSink)>,
     pub stopping: CancellationToken,
 }
 
@@ -48,10 +48,10 @@ impl DaemonBuilder {
     /// wait for its broker: it is unhealthy until that answers, and [`run`](Daemon::run) fails if it refuses.
     pub async fn start(mut self) -> Result<Daemon, Error> {
         self.http.map_or(Ok(()), |address| self.access.check(address))?;
-        let kit = self.kit()?;
-        let (audience, stopping, reading) =
-            (kit.audience.clone(), kit.stopping.clone(), kit.profiles.reading.clone());
-        let (launch, location, takes_rows) = self.prepare(kit).await?;
+        let context = self.context()?;
+        let (broadcaster, stopping, decoding) =
+            (context.broadcaster.clone(), context.stopping.clone(), context.profiles.decoding.clone());
+        let (launch, location, takes_rows) = self.prepare(context).await?;
 
         let mut outlets = Vec::new();
         for outlet in self.outlets {
@@ -62,133 +62,142 @@ impl DaemonBuilder {
             Some(address) => Some(bind(&address.to_string()).await?),
             None => None,
         };
-        (self.feed.columns, self.feed.is_endless) = (Some(reading.columns.clone()), true);
+        (self.feed.columns, self.feed.is_endless) = (Some(decoding.columns.clone()), true);
         self.feed
             .sources
             .iter_mut()
-            .for_each(|source| _ = source.dialect.get_or_insert_with(|| reading.dialect.clone()));
+            .for_each(|source| _ = source.dialect.get_or_insert_with(|| decoding.dialect.clone()));
         let feed = self.feed.live().await?;
-        let job = blocking(launch).await?;
+        let main_loop = blocking(launch).await?;
 
-        let ((mailbox, inbox), followers) = (inbox::open(), audience.followers.clone());
+        let ((command_sender, receiver), subscribers) =
+            (command::command_channel(), broadcaster.subscribers.clone());
         let (http_address, outlet_addresses) =
             (http.as_ref().map(|http| http.1), outlets.iter().map(|it| it.2).collect());
         let serve = |(outlet, listener, _): (Outlet, _, _)| {
-            tokio::spawn(outlet.serve(listener, followers.clone(), stopping.clone()))
+            tokio::spawn(outlet.serve(listener, subscribers.clone(), stopping.clone()))
         };
         let mut servers = Vec::from_iter(outlets.into_iter().map(serve));
         if let Some((listener, _)) = http {
-            let site = http::Site::new(
+            let state = http::HttpState::new(
                 self.access,
-                audience,
-                mailbox.clone(),
+                broadcaster,
+                command_sender.clone(),
                 location,
-                takes_rows.then_some(reading),
+                takes_rows.then_some(decoding),
             );
-            servers.push(tokio::spawn(http::serve(listener, site, stopping.clone())));
+            servers.push(tokio::spawn(http::serve(listener, state, stopping.clone())));
         }
         let (end, ended) = oneshot::channel();
-        let thread =
-            std::thread::Builder::new().name("estimate".into()).spawn(move || end.send(job(inbox)).is_ok());
+        let thread = std::thread::Builder::new()
+            .name("estimate".into())
+            .spawn(move || end.send(main_loop(receiver)).is_ok());
         thread.map_err(|error| Error::io("starting", error))?;
         let sources = feed.local_addresses().to_vec();
-        let pump = tokio::spawn(pump(feed, mailbox, stopping.clone()));
+        let forward_feed = tokio::spawn(forward_feed(feed, command_sender, stopping.clone()));
         Ok(Daemon {
             sources,
             http: http_address,
             outlets: outlet_addresses,
             stopping,
-            pump,
+            forward_feed,
             ended,
-            followers,
+            subscribers,
             servers,
         })
     }
 
-    fn kit(&mut self) -> Result<Kit, Error> {
+    fn context(&mut self) -> Result<RoleContext, Error> {
         let memory = match self.role {
-            Role::Alone => self.folder.as_ref().map(|_| MEMORY),
+            DaemonRole::Standalone => self.folder.as_ref().map(|_| ENGINE_DUPLICATE_WINDOW_ROWS),
             #[cfg(feature = "nats")]
-            Role::Gateway(_) | Role::Worker(_) => Some(nats::MAX_INPUTS),
+            DaemonRole::Gateway(_) | DaemonRole::Worker(_) => Some(nats::MAX_INPUTS),
         };
         for profile in &mut self.profiles {
             profile.timeout = profile.timeout.or(self.feed.timeout);
             profile.rules.memory = memory.unwrap_or(profile.rules.memory);
         }
-        let takers = [
-            ("webhook", self.webhook.as_deref().map(webhook::taker).transpose()?),
+        let sinks = [
+            ("webhook", self.webhook.as_deref().map(webhook::alarm_sink).transpose()?),
             ("alarm handler", self.on_alarm.take()),
         ];
-        Ok(Kit {
-            profiles: Profiles::new(std::mem::take(&mut self.profiles), self.dialect.clone())?,
-            audience: Audience::new(self.on_outputs.take()),
-            takers: takers.into_iter().filter_map(|(name, taker)| Some((name, taker?))).collect(),
+        Ok(RoleContext {
+            profiles: ProfileSet::new(std::mem::take(&mut self.profiles), self.dialect.clone())?,
+            broadcaster: Broadcaster::new(self.on_outputs.take()),
+            sinks: sinks.into_iter().filter_map(|(name, sink)| Some((name, sink?))).collect(),
             stopping: CancellationToken::new(),
         })
     }
 
     /// Also returns where HTTP finds the past, and whether it takes rows.
-    async fn prepare(&mut self, kit: Kit) -> Result<(Launch, Option<Location>, bool), Error> {
-        match std::mem::replace(&mut self.role, Role::Alone) {
-            Role::Alone => {
-                let location = Location::new(self.folder.clone());
-                Ok((self.recover(kit, location.clone()).await?, Some(location), true))
+    async fn prepare(
+        &mut self,
+        context: RoleContext,
+    ) -> Result<(Launcher, Option<DatabaseLocation>, bool), Error> {
+        match std::mem::replace(&mut self.role, DaemonRole::Standalone) {
+            DaemonRole::Standalone => {
+                let location = DatabaseLocation::new(self.folder.clone());
+                Ok((self.recover(context, location.clone()).await?, Some(location), true))
             }
             #[cfg(feature = "nats")]
-            Role::Gateway(_)
-                if self.folder.is_some() || !self.outlets.is_empty() || !kit.takers.is_empty() =>
+            DaemonRole::Gateway(_)
+                if self.folder.is_some() || !self.outlets.is_empty() || !context.sinks.is_empty() =>
             {
                 Err(Error::input("a gateway has no data folder, outlets or takers of alarms".into()))
             }
             #[cfg(feature = "nats")]
-            Role::Worker(_) if self.folder.is_some() || !self.feed.sources.is_empty() => {
+            DaemonRole::Worker(_) if self.folder.is_some() || !self.feed.sources.is_empty() => {
                 Err(Error::input("a worker has no data folder and no sources".into()))
             }
             #[cfg(feature = "nats")]
-            Role::Gateway(broker) => {
-                let gateway = nats::Gateway::new(broker, kit)?;
-                Ok((Box::new(|| Ok(Box::new(|inbox| gateway.run(inbox)))), None, true))
+            DaemonRole::Gateway(broker) => {
+                let gateway = nats::Gateway::new(broker, context)?;
+                Ok((Box::new(|| Ok(Box::new(|receiver| gateway.run(receiver)))), None, true))
             }
             #[cfg(feature = "nats")]
-            Role::Worker(broker) => {
-                let retention = Retention { age: self.keep, bytes: self.max_size.unwrap_or(ON_DISK) };
-                let terms = nats::Terms {
+            DaemonRole::Worker(broker) => {
+                let retention =
+                    RetentionLimits { age: self.keep, bytes: self.max_size.unwrap_or(DEFAULT_DISK_BYTES) };
+                let settings = nats::WorkerSettings {
                     retention,
                     silence: self.feed.silence,
                     restarts_changed: self.restarts_changed,
                 };
-                let node = nats::Node::new(broker, kit, terms)?;
-                Ok((Box::new(|| Ok(Box::new(|inbox| node.run(inbox)))), None, false))
+                let worker = nats::BrokerWorker::new(broker, context, settings)?;
+                Ok((Box::new(|| Ok(Box::new(|receiver| worker.run(receiver)))), None, false))
             }
         }
     }
 
-    async fn recover(&self, kit: Kit, location: Location) -> Result<Launch, Error> {
-        let Kit { profiles, audience, takers, stopping } = kit;
+    async fn recover(&self, context: RoleContext, location: DatabaseLocation) -> Result<Launcher, Error> {
+        let RoleContext { profiles, broadcaster, sinks, stopping } = context;
         let named = self.feed.sources.iter().filter_map(|source| source.stream.clone());
         let expected = Vec::from_iter(named.chain(profiles.expected().map(Arc::from)));
         // A receiver that never answers must raise an alarm too.
         let is_unnamed = |source: &Source| source.is_dialled() && source.stream.is_none();
-        let awaits_default = self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT).is_ok();
+        let default_awaited_since =
+            self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT_STREAM).is_ok();
         let bytes = match self.folder {
-            Some(_) => self.max_size.unwrap_or(ON_DISK),
-            None => self.max_size.unwrap_or(IN_MEMORY).min(MAX_IN_MEMORY),
+            Some(_) => self.max_size.unwrap_or(DEFAULT_DISK_BYTES),
+            None => self.max_size.unwrap_or(DEFAULT_MEMORY_BYTES).min(MAX_MEMORY_BYTES),
         };
-        let (retention, afresh) = (Retention { age: self.keep, bytes }, self.restarts_changed);
-        blocking(move || -> Result<Launch, Error> {
-            let store = Store::open(&location, retention)?;
+        let (retention, restarts_changed) =
+            (RetentionLimits { age: self.keep, bytes }, self.restarts_changed);
+        blocking(move || -> Result<Launcher, Error> {
+            let store = DatabaseWriter::open(&location, retention)?;
             let mut monitors =
-                Monitors::new(profiles, store.counters(), |it, batch| store.model_id(it, batch))?;
-            recover(&mut monitors, &*store, afresh)?;
+                MonitorSet::new(profiles, store.counters(), |it, batch| store.model_id(it, batch))?;
+            recover(&mut monitors, &*store, restarts_changed)?;
             expected.iter().try_for_each(|name| monitors.expect(name))?;
-            monitors.awaits_default = awaits_default.then(clock::now);
+            monitors.default_awaited_since = default_awaited_since.then(clock::now);
             Ok(Box::new(move || {
-                let start =
-                    |(name, taker)| Courier::start(name, store.delivered_to(name)?, location.clone(), taker);
-                let couriers = takers.into_iter().map(start).collect::<Result<_, _>>()?;
-                let mut worker = Worker { monitors, store, audience, couriers, stopping };
-                worker.commit()?;
-                Ok(Box::new(|inbox| worker.run(inbox)))
+                let start = |(name, sink)| {
+                    AlarmDispatcher::start(name, store.delivered_to(name)?, location.clone(), sink)
+                };
+                let dispatchers = sinks.into_iter().map(start).collect::<Result<_, _>>()?;
+                let mut standalone = StandaloneDaemon { monitors, store, broadcaster, dispatchers, stopping };
+                standalone.commit()?;
+                Ok(Box::new(|receiver| standalone.run(receiver)))
             }))
         })
         .await

@@ -9,12 +9,12 @@ use ureq::tls::TlsConfig;
 use ureq::{Agent, Proxy};
 
 use super::alarm::Alarm;
-use super::courier::Taker;
+use super::dispatcher::AlarmSink;
 use crate::base::error::Error;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// These refuse the one alarm, and not all. After so many tries it must make way for the next.
-const REFUSALS: [u16; 3] = [400, 413, 422];
+const REFUSAL_STATUSES: [u16; 3] = [400, 413, 422];
 const MAX_REFUSALS: u32 = 5;
 
 pub(super) fn is_loopback(host: &str) -> bool {
@@ -23,7 +23,7 @@ pub(super) fn is_loopback(host: &str) -> bool {
         || address.is_ok_and(|address| address.to_canonical().is_loopback())
 }
 
-pub(super) fn taker(url: &str) -> Result<Taker, Error> {
+pub(super) fn alarm_sink(url: &str) -> Result<AlarmSink, Error> {
     let is_web = |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some();
     let url = url.trim().parse().ok().filter(is_web);
     let url =
@@ -36,7 +36,7 @@ pub(super) fn taker(url: &str) -> Result<Taker, Error> {
     let agent: Agent = Agent::config_builder()
         .tls_config(TlsConfig::builder().unversioned_rustls_crypto_provider(provider).build())
         .proxy(Proxy::try_from_env().filter(|_| !url.host().is_some_and(is_loopback)))
-        .timeout_global(Some(TIMEOUT))
+        .timeout_global(Some(REQUEST_TIMEOUT))
         .http_status_as_error(false)
         .max_redirects(0)
         .max_idle_connections(0)
@@ -47,7 +47,7 @@ pub(super) fn taker(url: &str) -> Result<Taker, Error> {
     Ok(Box::new(move |alarm: &Alarm| {
         let body = serde_json::to_vec(alarm).map_err(|error| error.to_string())?;
         let status = agent.post(&url).content_type("application/json").send(body).map_err(describe)?.status();
-        refusals = if REFUSALS.contains(&status.as_u16()) { refusals + 1 } else { 0 };
+        refusals = if REFUSAL_STATUSES.contains(&status.as_u16()) { refusals + 1 } else { 0 };
         if refusals == MAX_REFUSALS {
             tracing::error!(
                 "webhook: it keeps refusing alarm {} with {status}, which is passed over",
@@ -64,7 +64,7 @@ pub(super) fn taker(url: &str) -> Result<Taker, Error> {
 fn describe(error: ureq::Error) -> String {
     match error {
         ureq::Error::Io(error) => error.to_string(),
-        ureq::Error::Timeout(_) => format!("no answer within {} s", TIMEOUT.as_secs()),
+        ureq::Error::Timeout(_) => format!("no answer within {} s", REQUEST_TIMEOUT.as_secs()),
         ureq::Error::BadUri(_) => "its URL cannot be used".into(),
         other => other.to_string(),
     }

@@ -12,44 +12,44 @@ use axum::middleware::Next;
 use axum::response::Response;
 use subtle::ConstantTimeEq;
 
-use super::Site;
-use super::reply::Refusal;
+use super::HttpState;
+use super::reply::HttpError;
 use crate::base::error::Error;
 use crate::daemon::webhook::is_loopback;
 use crate::pipeline::gate::Guest;
 
-const SHORTEST_TOKEN: usize = 16;
+const MIN_TOKEN_LENGTH: usize = 16;
 /// A request that was let in keeps its connection this long, however many others wait.
-const KEPT: Duration = Duration::from_secs(5);
+const EVICTION_PROTECTION: Duration = Duration::from_secs(5);
 
 /// It has no `Debug`, so that the token cannot reach a log.
-pub(in crate::daemon) enum Access {
+pub(in crate::daemon) enum AccessPolicy {
     Loopback,
     Token(String),
     Open,
 }
 
-impl Access {
+impl AccessPolicy {
     pub(in crate::daemon) fn check(&self, address: SocketAddr) -> Result<(), Error> {
         match self {
             Self::Loopback if !address.ip().to_canonical().is_loopback() => Err(Error::input(format!(
                 "HTTP at {address} can be reached from other machines, so it needs a token, or an explicit choice to do without (--token-file, SEQADJ_TOKEN or --no-token)"
             ))),
             Self::Token(token)
-                if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) =>
+                if token.len() < MIN_TOKEN_LENGTH || !token.bytes().all(|byte| byte.is_ascii_graphic()) =>
             {
                 Err(Error::input(format!(
-                    "the token must be {SHORTEST_TOKEN} or more visible ASCII characters, without spaces"
+                    "the token must be {MIN_TOKEN_LENGTH} or more visible ASCII characters, without spaces"
                 )))
             }
             _ => Ok(()),
         }
     }
 
-    fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+    fn admit(&self, headers: &HeaderMap) -> Result<(), HttpError> {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let (host, forbidden) =
-            (text(header::HOST), |cause: &str| Err(Refusal(StatusCode::FORBIDDEN, cause.into())));
+            (text(header::HOST), |cause: &str| Err(HttpError(StatusCode::FORBIDDEN, cause.into())));
         let is_local = |host: &str| host.parse::<Authority>().is_ok_and(|host| is_loopback(host.host()));
         match self {
             Self::Token(token) => {
@@ -59,7 +59,7 @@ impl Access {
                     .map_or("", |given| given.1.trim());
                 let cause = "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`";
                 let is_right = bool::from(given.as_bytes().ct_eq(token.as_bytes()));
-                if is_right { Ok(()) } else { Err(Refusal(StatusCode::UNAUTHORIZED, cause.into())) }
+                if is_right { Ok(()) } else { Err(HttpError(StatusCode::UNAUTHORIZED, cause.into())) }
             }
             // A page from elsewhere can make the operator's browser call a local port, also under a name of its own.
             Self::Loopback if !host.is_none_or(is_local) => {
@@ -75,14 +75,14 @@ impl Access {
     }
 }
 
-pub(super) async fn guard(
-    State(site): State<Arc<Site>>,
+pub(super) async fn authorize(
+    State(state): State<Arc<HttpState>>,
     Extension(guest): Extension<Arc<Guest>>,
     request: Request,
     next: Next,
-) -> Result<Response, Refusal> {
-    site.access.admit(request.headers())?;
-    guest.keep_for(KEPT);
+) -> Result<Response, HttpError> {
+    state.access.admit(request.headers())?;
+    guest.keep_for(EVICTION_PROTECTION);
     Ok(next.run(request).await)
 }
 
@@ -92,7 +92,8 @@ mod tests {
 
     #[test]
     fn only_loopback_goes_without_a_token() {
-        let is_allowed = |access: &Access, address: &str| access.check(address.parse().unwrap()).is_ok();
+        let is_allowed =
+            |access: &AccessPolicy, address: &str| access.check(address.parse().unwrap()).is_ok();
         for (address, is_local) in [
             ("127.0.0.1:1", true),
             ("[::1]:1", true),
@@ -100,11 +101,12 @@ mod tests {
             ("[::]:1", false),
             ("192.0.2.1:1", false),
         ] {
-            assert_eq!(is_allowed(&Access::Loopback, address), is_local);
+            assert_eq!(is_allowed(&AccessPolicy::Loopback, address), is_local);
             assert!(
-                is_allowed(&Access::Open, address) && is_allowed(&Access::Token("x".repeat(16)), address)
+                is_allowed(&AccessPolicy::Open, address)
+                    && is_allowed(&AccessPolicy::Token("x".repeat(16)), address)
             );
-            assert!(!is_allowed(&Access::Token(String::new()), address));
+            assert!(!is_allowed(&AccessPolicy::Token(String::new()), address));
         }
     }
 }

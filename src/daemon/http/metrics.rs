@@ -7,16 +7,16 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 
-use super::Site;
-use super::reply::Refusal;
+use super::HttpState;
+use super::reply::HttpError;
 use crate::daemon::alarm::AlarmKind;
-use crate::daemon::board::{Brief, Figures, Holdings, LAGS};
 use crate::daemon::clock;
+use crate::daemon::status::{DaemonMetrics, LAG_BUCKETS_SECONDS, StreamOverview, WorkerMetrics};
 use crate::quality::Test;
 use crate::record::Record;
 
 /// A name, which ends in `_total` if it is a counter; its help; and its value for a stream.
-type Metric = (&'static str, &'static str, fn(&Brief) -> Option<f64>);
+type Metric = (&'static str, &'static str, fn(&StreamOverview) -> Option<f64>);
 
 #[rustfmt::skip]
 const OF_STREAMS: [Metric; 16] = [
@@ -44,12 +44,12 @@ const OF_STREAMS: [Metric; 16] = [
     }),
 ];
 
-fn record(brief: &Brief) -> Option<&Record> {
-    brief.latest.as_ref()?.record()
+fn record(overview: &StreamOverview) -> Option<&Record> {
+    overview.latest.as_ref()?.record()
 }
 
-fn test(brief: &Brief) -> Option<Test> {
-    record(brief).map(Record::overall_test)
+fn test(overview: &StreamOverview) -> Option<Test> {
+    record(overview).map(Record::overall_test)
 }
 
 /// Writing to it cannot fail.
@@ -74,16 +74,16 @@ impl Text {
         let _ = writeln!(self.0, "{} {value}", if labels.is_empty() { "" } else { "}" });
     }
 
-    fn of_daemon(&mut self, figures: &Figures, streams: usize) {
+    fn of_daemon(&mut self, metrics: &DaemonMetrics, streams: usize) {
         for (name, help, value) in [
-            ("healthy", "1 while it can store.", u64::from(figures.trouble.is_none())),
+            ("healthy", "1 while it can store.", u64::from(metrics.problem.is_none())),
             ("streams", "Streams.", streams as u64),
-            ("rows_total", "Rows taken, repeats included.", figures.rows),
-            ("bad_rows_total", "Rows that could not be read or were refused.", figures.bad_rows),
+            ("rows_total", "Rows taken, repeats included.", metrics.rows),
+            ("bad_rows_total", "Rows that could not be read or were refused.", metrics.bad_rows),
             (
                 "stored_bytes",
                 "The part of the database that is in use, or a worker's journals.",
-                figures.stored_bytes,
+                metrics.stored_bytes,
             ),
         ] {
             self.head(name, help);
@@ -91,41 +91,46 @@ impl Text {
         }
         self.head("lag_seconds", "From a row's decoding until it is stored and shown.");
         let mut rows = 0;
-        for (end, count) in LAGS.iter().map(f64::to_string).chain(["+Inf".into()]).zip(figures.lags) {
+        for (end, count) in
+            LAG_BUCKETS_SECONDS.iter().map(f64::to_string).chain(["+Inf".into()]).zip(metrics.lag_counts)
+        {
             rows += count;
             self.sample("lag_seconds_bucket", &[("le", &end)], rows);
         }
-        self.sample("lag_seconds_sum", &[], figures.lag_sum);
+        self.sample("lag_seconds_sum", &[], metrics.lag_sum_seconds);
         self.sample("lag_seconds_count", &[], rows);
         self.head("alarms_waiting", "Alarms that are still to be delivered.");
-        figures.couriers.iter().for_each(|it| self.sample("alarms_waiting", &[("taker", it.0)], it.1));
+        metrics.dispatchers.iter().for_each(|it| self.sample("alarms_waiting", &[("taker", it.0)], it.1));
         self.head("alarm_failures_total", "Deliveries that failed.");
-        figures.couriers.iter().for_each(|it| self.sample("alarm_failures_total", &[("taker", it.0)], it.2));
+        metrics
+            .dispatchers
+            .iter()
+            .for_each(|it| self.sample("alarm_failures_total", &[("taker", it.0)], it.2));
     }
 
-    fn of_worker(&mut self, Holdings { waiting, set_aside }: &Holdings) {
+    fn of_worker(&mut self, WorkerMetrics { waiting, dead_letters }: &WorkerMetrics) {
         self.head("set_aside_total", "Messages that could not be used in full.");
-        self.sample("set_aside_total", &[], set_aside);
+        self.sample("set_aside_total", &[], dead_letters);
         self.head("messages_waiting", "Messages in the broker, for each partition that is worked on here.");
         waiting
             .iter()
             .for_each(|it| self.sample("messages_waiting", &[("partition", &it.0.to_string())], it.1));
     }
 
-    fn of_streams(&mut self, streams: &[(Arc<str>, Brief)]) {
+    fn of_streams(&mut self, streams: &[(Arc<str>, StreamOverview)]) {
         for (name, help, read) in OF_STREAMS {
             self.head(name, help);
-            for (stream, brief) in streams {
-                if let Some(value) = read(brief).filter(|value| value.is_finite()) {
+            for (stream, overview) in streams {
+                if let Some(value) = read(overview).filter(|value| value.is_finite()) {
                     self.sample(name, &[("stream", stream)], zmij::Buffer::new().format(value));
                 }
             }
         }
         self.head("alarms", "Alarms that are raised; absent where there is none.");
-        for ((stream, brief), kind) in
+        for ((stream, overview), kind) in
             streams.iter().flat_map(|stream| AlarmKind::ALL.map(|kind| (stream, kind)))
         {
-            let raised = brief.alarms.iter().filter(|alarm| alarm.kind == kind).count();
+            let raised = overview.alarms.iter().filter(|alarm| alarm.kind == kind).count();
             if raised > 0 {
                 self.sample("alarms", &[("stream", stream), ("kind", kind.as_str())], raised);
             }
@@ -133,14 +138,14 @@ impl Text {
     }
 }
 
-pub(super) async fn show(State(site): State<Arc<Site>>) -> Result<Response, Refusal> {
-    let write = |site: &Site| {
-        let (streams, mut text) = (site.board.briefs(), Text(String::new()));
-        let figures = site.board.lock().figures.clone();
-        text.of_daemon(&figures, streams.len());
-        figures.holdings.iter().for_each(|holdings| text.of_worker(holdings));
+pub(super) async fn scrape(State(state): State<Arc<HttpState>>) -> Result<Response, HttpError> {
+    let write = |state: &HttpState| {
+        let (streams, mut text) = (state.status_cache.overviews(), Text(String::new()));
+        let metrics = state.status_cache.lock().metrics.clone();
+        text.of_daemon(&metrics, streams.len());
+        metrics.worker.iter().for_each(|worker| text.of_worker(worker));
         text.of_streams(&streams);
         Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.0).into_response())
     };
-    site.aside(write).await
+    state.run_blocking(write).await
 }

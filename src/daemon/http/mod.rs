@@ -24,107 +24,121 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-pub(super) use access::Access;
+pub(super) use access::AccessPolicy;
 
-use super::audience::Audience;
-use super::board::Board;
-use super::inbox::Mailbox;
-use super::news::{Followers, MAX_FOLLOWERS};
-use super::profile::Reading;
-use super::store::{Database, Location};
+use super::broadcaster::Broadcaster;
+use super::command::CommandSender;
+use super::notification::{MAX_SUBSCRIBERS, Subscribers};
+use super::profile::DecoderSettings;
+use super::status::StatusCache;
+use super::store::{Database, DatabaseLocation};
 use crate::pipeline::gate::Gate;
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
-use reply::Refusal;
+use reply::HttpError;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, in time and in bytes.
-const HEAD_TIME: Duration = Duration::from_secs(10);
-const HEAD_BYTES: usize = 64 << 10;
+const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEADER_BYTES: usize = 64 << 10;
 /// The answers that are worked out at once. More would take the estimator's core.
-const MAX_JOBS: usize = 2;
+const MAX_BLOCKING_JOBS: usize = 2;
 
 /// What the routes share.
-pub(super) struct Site {
-    access: Access,
-    board: Arc<Board>,
-    followers: Arc<Followers>,
-    mailbox: Mailbox,
+pub(super) struct HttpState {
+    access: AccessPolicy,
+    status_cache: Arc<StatusCache>,
+    subscribers: Arc<Subscribers>,
+    command_sender: CommandSender,
     /// A gateway and a worker have none.
-    store: Option<Location>,
+    store: Option<DatabaseLocation>,
     /// A worker takes no rows.
-    reading: Option<Reading>,
-    jobs: Arc<Semaphore>,
-    seats: Arc<Semaphore>,
+    decoding: Option<DecoderSettings>,
+    job_slots: Arc<Semaphore>,
+    subscriber_slots: Arc<Semaphore>,
 }
 
-impl Site {
+impl HttpState {
     pub(super) fn new(
-        access: Access,
-        Audience { board, followers, .. }: Audience,
-        mailbox: Mailbox,
-        store: Option<Location>,
-        reading: Option<Reading>,
+        access: AccessPolicy,
+        Broadcaster { status_cache, subscribers, .. }: Broadcaster,
+        command_sender: CommandSender,
+        store: Option<DatabaseLocation>,
+        decoding: Option<DecoderSettings>,
     ) -> Self {
-        let [jobs, seats] = [MAX_JOBS, MAX_FOLLOWERS].map(|places| Arc::new(Semaphore::new(places)));
-        Self { access, board, followers, mailbox, store, reading, jobs, seats }
+        let [job_slots, subscriber_slots] =
+            [MAX_BLOCKING_JOBS, MAX_SUBSCRIBERS].map(|places| Arc::new(Semaphore::new(places)));
+        Self {
+            access,
+            status_cache,
+            subscribers,
+            command_sender,
+            store,
+            decoding,
+            job_slots,
+            subscriber_slots,
+        }
     }
 
     /// For what would hold up the sockets.
-    async fn aside<T: Send + 'static>(
+    async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
-        job: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let (site, place) = (self.clone(), self.jobs.clone().acquire_owned().await);
-        let done = spawn_blocking(move || (job(&site), place).0).await;
-        done.unwrap_or_else(|error| Err(Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())))
+        job: impl FnOnce(&Self) -> Result<T, HttpError> + Send + 'static,
+    ) -> Result<T, HttpError> {
+        let (state, permit) = (self.clone(), self.job_slots.clone().acquire_owned().await);
+        let done = spawn_blocking(move || (job(&state), permit).0).await;
+        done.unwrap_or_else(|error| Err(HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())))
     }
 
-    fn check_health(&self) -> Result<(), Refusal> {
-        self.board
+    fn check_health(&self) -> Result<(), HttpError> {
+        self.status_cache
             .lock()
-            .figures
-            .trouble
+            .metrics
+            .problem
             .clone()
-            .map_or(Ok(()), |(_, cause)| Err(Refusal::unavailable(cause)))
+            .map_or(Ok(()), |(_, cause)| Err(HttpError::unavailable(cause)))
     }
 
-    fn past(&self) -> Result<Database, Refusal> {
-        Ok(self.store.as_ref().ok_or_else(|| Refusal::elsewhere("the past is kept in the broker"))?.read()?)
+    fn database(&self) -> Result<Database, HttpError> {
+        Ok(self
+            .store
+            .as_ref()
+            .ok_or_else(|| HttpError::not_available_here("the past is kept in the broker"))?
+            .read()?)
     }
 }
 
-fn router(site: Arc<Site>) -> Router {
+fn router(state: Arc<HttpState>) -> Router {
     let file = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
     };
     Router::new()
         .route("/streams", get(streams::list))
-        .route("/streams/{name}", get(streams::latest).delete(streams::forget))
+        .route("/streams/{name}", get(streams::latest).delete(streams::remove_stream))
         .route("/streams/{name}/history", get(streams::history))
         .route("/streams/{name}/events", get(streams::events))
         .route("/streams/{name}/alarms", get(streams::alarms))
-        .route("/streams/{name}/live", get(live::follow))
-        .route("/streams/{name}/observations", post(observations::take))
+        .route("/streams/{name}/live", get(live::subscribe))
+        .route("/streams/{name}/observations", post(observations::ingest))
         .route("/events", get(streams::events))
         .route("/alarms", get(streams::alarms))
-        .route("/live", get(live::follow))
-        .route("/observations", post(observations::take))
-        .route("/metrics", get(metrics::show))
-        .route_layer(middleware::from_fn_with_state(site.clone(), access::guard))
+        .route("/live", get(live::subscribe))
+        .route("/observations", post(observations::ingest))
+        .route("/metrics", get(metrics::scrape))
+        .route_layer(middleware::from_fn_with_state(state.clone(), access::authorize))
         .route("/healthz", get(streams::health))
         .route("/", file("text/html; charset=utf-8", include_str!("../page/index.html")))
         .route("/page.css", file("text/css; charset=utf-8", include_str!("../page/page.css")))
         .route("/page.js", file("text/javascript; charset=utf-8", include_str!("../page/page.js")))
         .route("/plot.js", file("text/javascript; charset=utf-8", include_str!("../page/plot.js")))
-        .fallback(async || Refusal(StatusCode::NOT_FOUND, "there is no such route".into()))
-        .layer(middleware::map_response(reply::secure))
-        .with_state(site)
+        .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route".into()))
+        .layer(middleware::map_response(reply::add_security_headers))
+        .with_state(state)
 }
 
 /// Ends once `stop` has come, and the requests under way have their answers.
-pub(super) async fn serve(listener: TcpListener, site: Site, stop: CancellationToken) {
+pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: CancellationToken) {
     let (router, gate, mut connections) =
-        (router(Arc::new(site)), Gate::new(MAX_CONNECTIONS), JoinSet::new());
+        (router(Arc::new(state)), Gate::new(MAX_CONNECTIONS), JoinSet::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let Ok((socket, _)) = accepted else {
             sleep(ACCEPT_AGAIN).await;
@@ -139,15 +153,15 @@ pub(super) async fn serve(listener: TcpListener, site: Site, stop: CancellationT
         });
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIME)
-            .max_buf_size(HEAD_BYTES)
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(MAX_HEADER_BYTES)
             .serve_connection(TokioIo::new(probed(socket)), service);
         let stop = stop.clone();
         connections.spawn(async move {
             let mut connection = std::pin::pin!(connection);
             if stop.run_until_cancelled(guest.stay(connection.as_mut())).await.is_none() {
                 connection.as_mut().graceful_shutdown();
-                let _ = tokio::time::timeout(HEAD_TIME, connection).await;
+                let _ = tokio::time::timeout(HEADER_TIMEOUT, connection).await;
             }
         });
         while connections.try_join_next().is_some() {}

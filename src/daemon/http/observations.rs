@@ -12,91 +12,95 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
-use super::Site;
-use super::reply::Refusal;
-use crate::daemon::inbox::{Letter, Parcel, Receipt};
+use super::HttpState;
+use super::reply::HttpError;
+use crate::daemon::command::{DaemonCommand, IngestReceipt, InputBatch};
 use crate::io::format::{Decoder, TimeScale};
 use crate::io::table::LONGEST_NAME;
 use crate::pipeline::link::Allowance;
 use crate::record::Input;
 
 /// Bytes.
-const LARGEST_BODY: usize = 16 << 20;
+const MAX_BODY_BYTES: usize = 16 << 20;
 /// For the body to come, and to be stored.
-const PATIENCE: Duration = Duration::from_secs(60);
-const FEWEST_INPUTS: usize = 512;
+const INGEST_TIMEOUT: Duration = Duration::from_secs(60);
+const MIN_BATCH_INPUTS: usize = 512;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Options {
+pub(super) struct IngestQuery {
     scale: Option<String>,
 }
 
-pub(super) async fn take(
-    State(site): State<Arc<Site>>,
+pub(super) async fn ingest(
+    State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
-    Query(options): Query<Options>,
+    Query(options): Query<IngestQuery>,
     body: Body,
-) -> Result<(StatusCode, Json<Receipt>), Refusal> {
-    let reading = site
-        .reading
+) -> Result<(StatusCode, Json<IngestReceipt>), HttpError> {
+    let decoding = state
+        .decoding
         .as_ref()
-        .ok_or_else(|| Refusal::elsewhere("a worker takes no rows; send them to a gateway"))?;
-    site.check_health()?;
+        .ok_or_else(|| HttpError::not_available_here("a worker takes no rows; send them to a gateway"))?;
+    state.check_health()?;
     if name.as_ref().is_some_and(|name| name.len() > LONGEST_NAME) {
-        return Err(Refusal(
+        return Err(HttpError(
             StatusCode::BAD_REQUEST,
             format!("a stream's name has at most {LONGEST_NAME} bytes"),
         ));
     }
     let scale = options.scale.map_or(Ok(TimeScale::default()), |scale| scale.parse())?;
-    let decoder = reading.decoder("POST").with_time_scale(scale);
+    let decoder = decoding.decoder("POST").with_time_scale(scale);
     let decoder = name.into_iter().fold(decoder, |decoder, name| decoder.in_stream(name.0));
-    let late =
-        |_| Refusal::unavailable(format!("it was not stored within {} s; send it again", PATIENCE.as_secs()));
-    let receipt = timeout(PATIENCE, store(&site, decoder, body)).await.map_err(late)??;
-    let is_useless = receipt.refused > 0 && receipt.stored + receipt.repeated == 0;
-    Ok((if is_useless { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::OK }, Json(receipt)))
+    let timed_out = |_| {
+        HttpError::unavailable(format!(
+            "it was not stored within {} s; send it again",
+            INGEST_TIMEOUT.as_secs()
+        ))
+    };
+    let receipt = timeout(INGEST_TIMEOUT, store(&state, decoder, body)).await.map_err(timed_out)??;
+    let is_all_refused = receipt.refused > 0 && receipt.stored + receipt.repeated == 0;
+    Ok((if is_all_refused { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::OK }, Json(receipt)))
 }
 
 /// The body is passed on as it comes, as its rows would take far more memory than its text.
-async fn store(site: &Site, mut decoder: Decoder, body: Body) -> Result<Receipt, Refusal> {
+async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<IngestReceipt, HttpError> {
     let too_large =
-        || Refusal(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {LARGEST_BODY} bytes"));
-    if body.size_hint().lower() > LARGEST_BODY as u64 {
+        || HttpError(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {MAX_BODY_BYTES} bytes"));
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(too_large());
     }
-    let (mut pieces, mut size, mut receipts) = (body.into_data_stream(), 0, Vec::new());
+    let (mut chunks, mut size, mut receipts) = (body.into_data_stream(), 0, Vec::new());
     let (mut inputs, allowance) = (Vec::new(), Allowance::new());
-    while let Some(piece) = pieces.next().await {
-        let piece = piece
-            .map_err(|error| Refusal(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}")))?;
-        size = Some(size + piece.len()).filter(|&size| size <= LARGEST_BODY).ok_or_else(too_large)?;
-        let mut rest = &piece[..];
+    while let Some(chunk) = chunks.next().await {
+        let chunk = chunk
+            .map_err(|error| HttpError(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}")))?;
+        size = Some(size + chunk.len()).filter(|&size| size <= MAX_BODY_BYTES).ok_or_else(too_large)?;
+        let mut rest = &chunk[..];
         while !rest.is_empty() {
             decoder.push_some(&mut rest, &mut inputs)?;
             // Each costs a receipt, so a trickle is gathered.
-            if inputs.len() >= FEWEST_INPUTS {
-                receipts.push(hand_over(site, &allowance, &mut inputs).await);
+            if inputs.len() >= MIN_BATCH_INPUTS {
+                receipts.push(submit(state, &allowance, &mut inputs).await);
             }
         }
     }
     decoder.finish(&mut inputs)?;
-    receipts.push(hand_over(site, &allowance, &mut inputs).await);
-    let mut all = Receipt::default();
+    receipts.push(submit(state, &allowance, &mut inputs).await);
+    let mut all = IngestReceipt::default();
     for receipt in receipts {
-        all.add(receipt.await.map_err(|_| Refusal::stopping())?);
+        all.merge(receipt.await.map_err(|_| HttpError::stopping())?);
     }
     Ok(all)
 }
 
-async fn hand_over(
-    site: &Site,
+async fn submit(
+    state: &HttpState,
     allowance: &Allowance,
     inputs: &mut Vec<Input>,
-) -> oneshot::Receiver<Receipt> {
+) -> oneshot::Receiver<IngestReceipt> {
     let (reply, receipt) = oneshot::channel();
-    let parcel = Parcel::new(allowance.take(inputs.len()).await, Some(reply));
-    site.mailbox.send(Letter::Inputs(std::mem::take(inputs), parcel)).await;
+    let batch = InputBatch::new(allowance.take(inputs.len()).await, Some(reply));
+    state.command_sender.send(DaemonCommand::Inputs(std::mem::take(inputs), batch)).await;
     receipt
 }

@@ -7,17 +7,17 @@ use serde_json::json;
 
 use crate::base::error::Error;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
+const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
 
 #[derive(Debug)]
-pub(super) struct Refusal(pub StatusCode, pub String);
+pub(super) struct HttpError(pub StatusCode, pub String);
 
-impl Refusal {
+impl HttpError {
     pub(super) fn unavailable(cause: impl Into<String>) -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, cause.into())
     }
 
-    pub(super) fn elsewhere(cause: &str) -> Self {
+    pub(super) fn not_available_here(cause: &str) -> Self {
         Self(StatusCode::NOT_IMPLEMENTED, cause.into())
     }
 
@@ -26,17 +26,17 @@ impl Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for HttpError {
     fn from(error: Error) -> Self {
-        let is_clients = matches!(error, Error::Input(_) | Error::Columns(_) | Error::Ambiguous(_));
+        let is_client_error = matches!(error, Error::Input(_) | Error::Columns(_) | Error::Ambiguous(_));
         Self(
-            if is_clients { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR },
+            if is_client_error { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR },
             error.to_string(),
         )
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let challenge =
             (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
@@ -44,9 +44,9 @@ impl IntoResponse for Refusal {
     }
 }
 
-pub(super) async fn secure(mut response: Response) -> Response {
+pub(super) async fn add_security_headers(mut response: Response) -> Response {
     let headers = [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, SECURITY_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ];

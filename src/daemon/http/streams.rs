@@ -10,47 +10,47 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Serialize, Serializer};
 use tokio::sync::oneshot;
 
-use super::Site;
-use super::reply::Refusal;
+use super::HttpState;
+use super::reply::HttpError;
 use crate::base::error::quoted;
 use crate::base::time::Time;
 use crate::daemon::alarm::Alarm;
-use crate::daemon::board::{Brief, Status};
 use crate::daemon::clock;
-use crate::daemon::inbox::Letter;
-use crate::daemon::store::{Notes, Page, Segment};
+use crate::daemon::command::DaemonCommand;
+use crate::daemon::status::{StreamOverview, StreamStatus};
+use crate::daemon::store::{EventTable, HistorySegment, PageRequest};
 use crate::persist::codec::Stored;
 use crate::quality::Test;
 use crate::record::{Event, Record};
 
-const USUAL_PAGE: usize = 100;
-const LARGEST_PAGE: usize = 1000;
+const DEFAULT_PAGE_ITEMS: usize = 100;
+const MAX_PAGE_ITEMS: usize = 1000;
 
-type Answer = Result<Response, Refusal>;
+type HttpResult = Result<Response, HttpError>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Paging {
+pub(super) struct PageQuery {
     after: Option<u64>,
     before: Option<u64>,
     limit: Option<usize>,
     from: Option<String>,
 }
 
-impl Paging {
-    fn page(&self) -> Page {
-        Page {
+impl PageQuery {
+    fn page(&self) -> PageRequest {
+        PageRequest {
             after: self.after,
             before: self.before,
-            limit: self.limit.unwrap_or(USUAL_PAGE).clamp(1, LARGEST_PAGE),
+            limit: self.limit.unwrap_or(DEFAULT_PAGE_ITEMS).clamp(1, MAX_PAGE_ITEMS),
         }
     }
 }
 
 /// A page's items under this key, and the numbers of its ends.
-struct Paged<T>(&'static str, Vec<(u64, T)>);
+struct PageResponse<T>(&'static str, Vec<(u64, T)>);
 
-impl<T: Serialize> Serialize for Paged<T> {
+impl<T: Serialize> Serialize for PageResponse<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("first", &self.1.first().map(|item| item.0))?;
@@ -61,7 +61,7 @@ impl<T: Serialize> Serialize for Paged<T> {
 }
 
 #[derive(Serialize)]
-struct Listed<'a> {
+struct StreamListItem<'a> {
     name: &'a str,
     health: &'static str,
     time: Option<Time>,
@@ -74,114 +74,119 @@ struct Listed<'a> {
     alarms: &'a [Alarm],
 }
 
-fn listed<'a>((name, brief): &'a (Arc<str>, Brief)) -> Listed<'a> {
-    let record = brief.latest.as_ref().and_then(|news| news.record());
-    Listed {
+fn list_item<'a>((name, overview): &'a (Arc<str>, StreamOverview)) -> StreamListItem<'a> {
+    let record = overview.latest.as_ref().and_then(|notification| notification.record());
+    StreamListItem {
         name,
-        health: match (&brief.alarms[..], brief.used_at) {
+        health: match (&overview.alarms[..], overview.used_at) {
             ([_, ..], _) => "alarm",
             (_, None) => "waiting",
             _ => "ok",
         },
         time: record.map(Record::time),
         status: record.map(|record| record.status().as_str()),
-        age: brief.used_at.map(clock::seconds_since),
-        records: brief.records,
+        age: overview.used_at.map(clock::seconds_since),
+        records: overview.records,
         overall_test: record.map(Record::overall_test),
-        rejection_rate: brief.rejection_rate,
-        variance_factor: brief.counts.variance_factor(),
-        alarms: &brief.alarms,
+        rejection_rate: overview.rejection_rate,
+        variance_factor: overview.counts.variance_factor(),
+        alarms: &overview.alarms,
     }
 }
 
-fn unknown(name: &str) -> Refusal {
-    Refusal(StatusCode::NOT_FOUND, format!("there is no stream {}", quoted(name)))
+fn unknown_stream(name: &str) -> HttpError {
+    HttpError(StatusCode::NOT_FOUND, format!("there is no stream {}", quoted(name)))
 }
 
-impl Site {
-    fn status<T>(&self, name: &str, read: impl FnOnce(&Status) -> T) -> Result<T, Refusal> {
-        self.board.lock().streams.get(name).map(read).ok_or_else(|| unknown(name))
+impl HttpState {
+    fn status<T>(&self, name: &str, read: impl FnOnce(&StreamStatus) -> T) -> Result<T, HttpError> {
+        self.status_cache.lock().streams.get(name).map(read).ok_or_else(|| unknown_stream(name))
     }
 }
 
 /// It needs no token, so it names no file.
-pub(super) async fn health(State(site): State<Arc<Site>>) -> Result<&'static str, Refusal> {
-    let trouble = site.board.lock().figures.trouble.as_ref().map(|trouble| trouble.0);
-    trouble.map_or(Ok("ok\n"), |trouble| Err(Refusal::unavailable(format!("{trouble}; see the log"))))
+pub(super) async fn health(State(state): State<Arc<HttpState>>) -> Result<&'static str, HttpError> {
+    let problem = state.status_cache.lock().metrics.problem.as_ref().map(|problem| problem.0);
+    problem.map_or(Ok("ok\n"), |problem| Err(HttpError::unavailable(format!("{problem}; see the log"))))
 }
 
-pub(super) async fn list(State(site): State<Arc<Site>>) -> Answer {
-    site.aside(|site| Ok(Json(Vec::from_iter(site.board.briefs().iter().map(listed))).into_response())).await
+pub(super) async fn list(State(state): State<Arc<HttpState>>) -> HttpResult {
+    state
+        .run_blocking(|state| {
+            Ok(Json(Vec::from_iter(state.status_cache.overviews().iter().map(list_item))).into_response())
+        })
+        .await
 }
 
-pub(super) async fn latest(State(site): State<Arc<Site>>, Path(name): Path<String>) -> Answer {
-    let latest = site.status(&name, |status| status.brief.latest.clone())?;
+pub(super) async fn latest(State(state): State<Arc<HttpState>>, Path(name): Path<String>) -> HttpResult {
+    let latest = state.status(&name, |status| status.overview.latest.clone())?;
     let latest = latest.ok_or_else(|| {
-        Refusal(StatusCode::NOT_FOUND, format!("stream {} has no epoch yet", quoted(&name)))
+        HttpError(StatusCode::NOT_FOUND, format!("stream {} has no epoch yet", quoted(&name)))
     })?;
     Ok(([(header::CONTENT_TYPE, "application/json")], latest.json().to_vec()).into_response())
 }
 
-pub(super) async fn forget(
-    State(site): State<Arc<Site>>,
+pub(super) async fn remove_stream(
+    State(state): State<Arc<HttpState>>,
     Path(name): Path<String>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, HttpError> {
     let (reply, answer) = oneshot::channel();
-    site.check_health()?;
-    site.mailbox.send(Letter::Forget(name.as_str().into(), reply)).await;
+    state.check_health()?;
+    state.command_sender.send(DaemonCommand::RemoveStream(name.as_str().into(), reply)).await;
     answer
         .await
-        .map_err(|_| Refusal::stopping())?
+        .map_err(|_| HttpError::stopping())?
         .then_some(StatusCode::NO_CONTENT)
-        .ok_or_else(|| unknown(&name))
+        .ok_or_else(|| unknown_stream(&name))
 }
 
 pub(super) async fn history(
-    State(site): State<Arc<Site>>,
+    State(state): State<Arc<HttpState>>,
     Path(name): Path<String>,
-    Query(paging): Query<Paging>,
-) -> Answer {
+    Query(paging): Query<PageQuery>,
+) -> HttpResult {
     let from = paging.from.as_deref().map(str::parse).transpose()?;
-    let open = site.status(&name, |Status { brief, recent }| {
-        let records = brief.records - recent.iter().map(|entry| entry.1 as u64).sum::<u64>();
-        (brief.id, Segment { entries: recent.clone(), ..Segment::after(records) })
+    let open = state.status(&name, |StreamStatus { overview, unindexed_entries }| {
+        let records = overview.records - unindexed_entries.iter().map(|entry| entry.1 as u64).sum::<u64>();
+        (overview.id, HistorySegment { entries: unindexed_entries.clone(), ..HistorySegment::after(records) })
     })?;
-    let read = move |site: &Site| {
-        let records = site.past()?.history(open, paging.page(), from)?;
-        Ok(Json(Paged("records", records)).into_response())
+    let read = move |state: &HttpState| {
+        let records = state.database()?.history(open, paging.page(), from)?;
+        Ok(Json(PageResponse("records", records)).into_response())
     };
-    site.aside(read).await
+    state.run_blocking(read).await
 }
 
 pub(super) async fn events(
-    State(site): State<Arc<Site>>,
+    State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
-    Query(paging): Query<Paging>,
-) -> Answer {
-    notes::<Event>(site, Notes::Events, name, paging).await
+    Query(paging): Query<PageQuery>,
+) -> HttpResult {
+    table_page::<Event>(state, EventTable::Events, name, paging).await
 }
 
 pub(super) async fn alarms(
-    State(site): State<Arc<Site>>,
+    State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
-    Query(paging): Query<Paging>,
-) -> Answer {
-    notes::<Alarm>(site, Notes::Alarms, name, paging).await
+    Query(paging): Query<PageQuery>,
+) -> HttpResult {
+    table_page::<Alarm>(state, EventTable::Alarms, name, paging).await
 }
 
-async fn notes<T: Stored + Serialize>(
-    site: Arc<Site>,
-    notes: Notes,
+async fn table_page<T: Stored + Serialize>(
+    state: Arc<HttpState>,
+    table: EventTable,
     name: Option<Path<String>>,
-    paging: Paging,
-) -> Answer {
-    name.iter().try_for_each(|name| site.status(name, |_| ()))?;
+    paging: PageQuery,
+) -> HttpResult {
+    name.iter().try_for_each(|name| state.status(name, |_| ()))?;
     if paging.from.is_some() {
-        return Err(Refusal(StatusCode::BAD_REQUEST, "only a history takes `from`".into()));
+        return Err(HttpError(StatusCode::BAD_REQUEST, "only a history takes `from`".into()));
     }
-    let read = move |site: &Site| {
-        let found = site.past()?.notes::<T>(notes, name.as_deref().map(String::as_str), paging.page())?;
-        Ok(Json(Paged(notes.name(), found)).into_response())
+    let read = move |state: &HttpState| {
+        let found =
+            state.database()?.read_page::<T>(table, name.as_deref().map(String::as_str), paging.page())?;
+        Ok(Json(PageResponse(table.name(), found)).into_response())
     };
-    site.aside(read).await
+    state.run_blocking(read).await
 }

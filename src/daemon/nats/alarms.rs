@@ -9,22 +9,22 @@ use async_nats::jetstream::message::PublishMessage;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use super::cluster::{Cluster, PATIENCE};
-use super::pull::{Delivery, Puller};
+use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::pull::{Delivery, PullReader};
 use super::streams;
 use crate::base::error::Error;
 use crate::daemon::Alarm;
-use crate::daemon::courier::Queue;
-use crate::daemon::store::Retention;
+use crate::daemon::dispatcher::AlarmQueue;
+use crate::daemon::store::RetentionLimits;
 use crate::persist::codec::{Reader, sealed};
 
 /// After this another worker gets the same alarm. A webhook has 10 s.
-const DELIVERY: Duration = Duration::from_secs(15);
-const WAIT: Duration = Duration::from_secs(1);
+const REDELIVERY_TIMEOUT: Duration = Duration::from_secs(15);
+const PULL_WAIT: Duration = Duration::from_secs(1);
 
-pub(super) async fn queue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Error> {
+pub(super) async fn enqueue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Error> {
     let mut bytes = sealed(alarm);
-    if bytes.len() > cluster.room() {
+    if bytes.len() > cluster.max_payload() {
         let message = alarm.message.chars().take(100).collect();
         bytes = sealed(&Alarm { event: None, message, ..alarm.clone() });
     }
@@ -35,28 +35,28 @@ pub(super) async fn queue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Error>
 
 /// One taker's place in the queue, which all workers share.
 #[derive(Clone)]
-pub(super) struct Seat {
+pub(super) struct SinkConsumer {
     pub cluster: Cluster,
-    pub taker: &'static str,
-    pub retention: Retention,
+    pub sink: &'static str,
+    pub retention: RetentionLimits,
 }
 
-impl Seat {
+impl SinkConsumer {
     fn name(&self) -> String {
-        self.taker.replace(' ', "-")
+        self.sink.replace(' ', "-")
     }
 
     /// A new taker gets the alarms from then on.
-    pub(super) async fn take(&self) -> Result<Puller, Error> {
+    pub(super) async fn open(&self) -> Result<PullReader, Error> {
         let stream = self.cluster.stream(streams::alarms(&self.cluster, self.retention)).await?;
         // One at a time keeps them in order.
         let config = Config {
             durable_name: Some(self.name()),
             max_ack_pending: 1,
-            ack_wait: DELIVERY,
+            ack_wait: REDELIVERY_TIMEOUT,
             ..Config::default()
         };
-        Puller::new(&self.cluster, &stream, config, false).await
+        PullReader::new(&self.cluster, &stream, config, false).await
     }
 
     pub(super) async fn waiting(&self) -> Option<u64> {
@@ -74,47 +74,49 @@ impl Seat {
     }
 }
 
-pub(super) struct SharedQueue {
-    seat: Seat,
-    puller: Option<Puller>,
-    first: Option<Delivery>,
+pub(super) struct SharedAlarmQueue {
+    consumer: SinkConsumer,
+    reader: Option<PullReader>,
+    in_flight: Option<Delivery>,
     runtime: Arc<Runtime>,
 }
 
-impl SharedQueue {
-    pub(super) fn new(seat: Seat, runtime: &Arc<Runtime>) -> Self {
-        Self { seat, puller: None, first: None, runtime: runtime.clone() }
+impl SharedAlarmQueue {
+    pub(super) fn new(consumer: SinkConsumer, runtime: &Arc<Runtime>) -> Self {
+        Self { consumer, reader: None, in_flight: None, runtime: runtime.clone() }
     }
 }
 
-impl Queue for SharedQueue {
+impl AlarmQueue for SharedAlarmQueue {
     /// The worker's health tells of a broker that is away, so here that is only an empty queue.
-    fn waiting(&mut self, _delivered: u64) -> Result<Vec<Alarm>, Error> {
-        self.first = self.runtime.block_on(async {
-            let mut puller = match self.puller.take() {
-                Some(puller) => puller,
-                None => self.seat.take().await.ok()?,
+    fn pending_after(&mut self, _delivered: u64) -> Result<Vec<Alarm>, Error> {
+        self.in_flight = self.runtime.block_on(async {
+            let mut reader = match self.reader.take() {
+                Some(reader) => reader,
+                None => self.consumer.open().await.ok()?,
             };
-            let first = puller.pull(1, WAIT).await.ok()?.pop();
-            self.puller = Some(puller);
-            first
+            let in_flight = reader.pull(1, PULL_WAIT).await.ok()?.pop();
+            self.reader = Some(reader);
+            in_flight
         });
-        let read = |first: &Delivery| Reader::unseal(&first.message.payload)?.whole(Reader::take);
-        self.first.iter().map(read).collect::<Result<_, _>>().inspect_err(|_| self.settle(true))
+        let read = |in_flight: &Delivery| Reader::unseal(&in_flight.message.payload)?.whole(Reader::take);
+        self.in_flight.iter().map(read).collect::<Result<_, _>>().inspect_err(|_| self.acknowledge(true))
     }
 
-    fn settle(&mut self, is_taken: bool) {
-        if let Some(Delivery { message, .. }) = self.first.take() {
-            let answer = if is_taken { AckKind::Ack } else { AckKind::Nak(None) };
-            let _ = self.runtime.block_on(async { timeout(PATIENCE, message.double_ack_with(answer)).await });
+    fn acknowledge(&mut self, is_delivered: bool) {
+        if let Some(Delivery { message, .. }) = self.in_flight.take() {
+            let answer = if is_delivered { AckKind::Ack } else { AckKind::Nak(None) };
+            let _ = self
+                .runtime
+                .block_on(async { timeout(REQUEST_TIMEOUT, message.double_ack_with(answer)).await });
         }
     }
 }
 
-impl Drop for SharedQueue {
+impl Drop for SharedAlarmQueue {
     fn drop(&mut self) {
         // A subscription ends itself in a task.
-        let _within = self.runtime.enter();
-        self.puller = None;
+        let _runtime_guard = self.runtime.enter();
+        self.reader = None;
     }
 }

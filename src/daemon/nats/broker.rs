@@ -14,8 +14,8 @@ use crate::base::text::decode;
 
 const MAX_PARTITIONS: u32 = 1024;
 /// A broker that misses three of these is taken to be away.
-const PING: Duration = Duration::from_secs(5);
-const LONGEST_REDIAL: Duration = Duration::from_secs(1);
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
 /// A NATS broker with JetStream, and one cluster of gateways and workers on it.
 ///
@@ -33,7 +33,7 @@ const LONGEST_REDIAL: Duration = Duration::from_secs(1);
 pub struct Broker {
     pub(super) servers: Vec<ServerAddr>,
     pub(super) name: String,
-    login: Option<Login>,
+    login: Option<BrokerLogin>,
     credentials: Option<PathBuf>,
     authority: Option<PathBuf>,
     certificate: Option<[PathBuf; 2]>,
@@ -44,9 +44,9 @@ pub struct Broker {
 }
 
 /// A user with a password, or else a token.
-type Login = (String, Option<String>);
+type BrokerLogin = (String, Option<String>);
 
-fn login(text: &str, read: impl Fn(&str) -> String) -> Login {
+fn login(text: &str, read: impl Fn(&str) -> String) -> BrokerLogin {
     text.split_once(':').map_or((read(text), None), |(user, password)| (read(user), Some(read(password))))
 }
 
@@ -127,9 +127,9 @@ impl Broker {
     pub async fn records(
         &self,
         stream: Option<&str>,
-        take: impl FnMut(&[u8]) -> Result<(), Error>,
+        consume: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        results::read_records(&Cluster::find(self).await?, stream, take).await
+        results::read_records(&Cluster::find(self).await?, stream, consume).await
     }
 
     /// It fails on whatever is wrong with the settings themselves.
@@ -144,9 +144,9 @@ impl Broker {
         }
         let mut options = ConnectOptions::new()
             .name(concat!("seqadj ", env!("CARGO_PKG_VERSION")))
-            .ping_interval(PING)
+            .ping_interval(PING_INTERVAL)
             .reconnect_delay_callback(|attempts| {
-                (LONGEST_REDIAL / 10) * attempts.saturating_sub(1).min(10) as u32
+                (MAX_RECONNECT_DELAY / 10) * attempts.saturating_sub(1).min(10) as u32
             });
         for file in self.authority.iter().chain(self.certificate.iter().flatten()) {
             if !read(file)?.contains("-----BEGIN ") {
@@ -172,7 +172,7 @@ fn read(file: &Path) -> Result<String, Error> {
     Ok(Vec::from_iter(lines.filter(|line| !line.is_empty())).join("\n"))
 }
 
-fn with_login(options: ConnectOptions, login: Login) -> ConnectOptions {
+fn with_login(options: ConnectOptions, login: BrokerLogin) -> ConnectOptions {
     match login {
         (user, Some(password)) => options.user_and_password(user, password),
         (token, None) => options.token(token),

@@ -18,19 +18,19 @@ use tokio::runtime::Runtime;
 
 use super::{Broker, streams};
 use crate::base::error::Error;
-use crate::daemon::profile::DEFAULT;
-use crate::daemon::store::Failure;
+use crate::daemon::profile::DEFAULT_STREAM;
+use crate::daemon::store::StorageFailure;
 
 /// For any one answer of the broker.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// What `/healthz` says.
-pub(super) const AWAY: &str = "the broker is away";
-const PARTITIONS: u32 = 16;
+pub(super) const BROKER_UNREACHABLE: &str = "the broker is away";
+const DEFAULT_PARTITIONS: u32 = 16;
 /// Bytes. The broker may allow more, but is slow to serve others meanwhile.
-const LARGEST_MESSAGE: usize = 512 << 10;
+const MAX_PAYLOAD_BYTES: usize = 512 << 10;
 /// The broker's limit counts the headers too.
-const HEADERS: usize = 1024;
-const NOT_IN_A_TOKEN: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+const HEADER_RESERVE_BYTES: usize = 1024;
+const ESCAPED_IN_SUBJECTS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 #[derive(Debug, Clone)]
 pub(super) struct Cluster {
@@ -51,7 +51,8 @@ pub(super) fn partition_of(stream: Option<&str>, partitions: u32) -> u32 {
 
 /// A stream's name as one part of a subject.
 pub(super) fn token(stream: Option<&str>) -> std::borrow::Cow<'_, str> {
-    utf8_percent_encode(stream.filter(|name| !name.is_empty()).unwrap_or(DEFAULT), NOT_IN_A_TOKEN).into()
+    utf8_percent_encode(stream.filter(|name| !name.is_empty()).unwrap_or(DEFAULT_STREAM), ESCAPED_IN_SUBJECTS)
+        .into()
 }
 
 pub(super) fn random_id() -> String {
@@ -69,27 +70,28 @@ pub(super) fn runtime() -> Result<Runtime, Error> {
         .map_err(|error| Error::io("starting", error))
 }
 
-fn passing(error: Error) -> Failure {
-    Failure { error, may_pass: true }
+fn transient(error: Error) -> StorageFailure {
+    StorageFailure { error, is_transient: true }
 }
 
 impl Cluster {
-    async fn connect(broker: &Broker) -> Result<Self, Failure> {
-        let options = broker.options().map_err(|error| Failure { error, may_pass: false })?;
+    async fn connect(broker: &Broker) -> Result<Self, StorageFailure> {
+        let options = broker.options().map_err(|error| StorageFailure { error, is_transient: false })?;
         let client = options.connect(&broker.servers[..]).await.map_err(|error| {
-            let (cause, may_pass) = match error.kind() {
+            let (cause, is_transient) = match error.kind() {
                 ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
                     ("the credentials are missing or refused", false)
                 }
                 _ if error.to_string().to_lowercase().contains("certificate") => ("TLS has failed", false),
                 ConnectErrorKind::Tls | ConnectErrorKind::Configuration => ("TLS has failed", false),
-                _ => (AWAY, true),
+                _ => (BROKER_UNREACHABLE, true),
             };
-            Failure { error: Error::storage(format!("{broker}: {cause} ({error})")), may_pass }
+            StorageFailure { error: Error::storage(format!("{broker}: {cause} ({error})")), is_transient }
         })?;
         // Each partition bounds its own messages under way. A shared bound could be used up by waiting ones.
-        let context = ContextBuilder::new().timeout(PATIENCE).max_ack_inflight(1 << 20).build(client.clone());
-        let partitions = broker.partitions.unwrap_or(PARTITIONS);
+        let context =
+            ContextBuilder::new().timeout(REQUEST_TIMEOUT).max_ack_inflight(1 << 20).build(client.clone());
+        let partitions = broker.partitions.unwrap_or(DEFAULT_PARTITIONS);
         let backlog = streams::share(broker.backlog, partitions);
         Ok(Self {
             broker: broker.clone().into(),
@@ -102,18 +104,20 @@ impl Cluster {
     }
 
     /// Whoever makes the first input decides on the partitions.
-    pub(super) async fn open(broker: &Broker) -> Result<Self, Failure> {
+    pub(super) async fn open(broker: &Broker) -> Result<Self, StorageFailure> {
         let mut cluster = Self::connect(broker).await?;
-        let first = cluster.stream(streams::input(&cluster, 0)).await.map_err(passing)?;
-        cluster.adopt(&first.cached_info().config).map_err(|error| Failure { error, may_pass: false })?;
+        let first = cluster.stream(streams::input(&cluster, 0)).await.map_err(transient)?;
+        cluster
+            .adopt(&first.cached_info().config)
+            .map_err(|error| StorageFailure { error, is_transient: false })?;
         for partition in 1..cluster.partitions {
-            cluster.stream(streams::input(&cluster, partition)).await.map_err(passing)?;
+            cluster.stream(streams::input(&cluster, partition)).await.map_err(transient)?;
         }
         Ok(cluster)
     }
 
     /// The same cluster on a new connection.
-    pub(super) async fn again(&self) -> Result<Self, Error> {
+    pub(super) async fn reconnect(&self) -> Result<Self, Error> {
         self.check()?;
         let Self { client, context, .. } =
             Self::connect(&self.broker).await.map_err(|failure| Error::storage(failure.error.to_string()))?;
@@ -156,13 +160,13 @@ impl Cluster {
         let stream = match self.existing(&name).await? {
             Some(stream) => stream,
             None => {
-                let doing = match config.max_bytes {
+                let action = match config.max_bytes {
                     ..=0 => format!("making {name}"),
                     bytes => {
                         format!("making {name}, for which the broker must reserve {} MB", bytes / 1_000_000)
                     }
                 };
-                self.context.create_stream(config).await.map_err(self.failed(doing))?
+                self.context.create_stream(config).await.map_err(self.failed(action))?
             }
         };
         // An input that is left of another cluster would sort the streams in another way.
@@ -201,8 +205,11 @@ impl Cluster {
     }
 
     /// The bytes that a message may hold.
-    pub(super) fn room(&self) -> usize {
-        self.client.max_payload().saturating_sub(HEADERS).clamp(HEADERS, LARGEST_MESSAGE)
+    pub(super) fn max_payload(&self) -> usize {
+        self.client
+            .max_payload()
+            .saturating_sub(HEADER_RESERVE_BYTES)
+            .clamp(HEADER_RESERVE_BYTES, MAX_PAYLOAD_BYTES)
     }
 
     /// How often it has connected.
@@ -212,15 +219,19 @@ impl Cluster {
 
     /// Fails at once where a request would only be kept for later.
     pub(super) fn check(&self) -> Result<(), Error> {
-        if self.client.connection_state() == State::Connected { Ok(()) } else { Err(self.failure(AWAY)) }
+        if self.client.connection_state() == State::Connected {
+            Ok(())
+        } else {
+            Err(self.failure(BROKER_UNREACHABLE))
+        }
     }
 
     pub(super) fn failure(&self, cause: impl Display) -> Error {
         Error::storage(format!("{self}: {cause}"))
     }
 
-    pub(super) fn failed<E: Display>(&self, doing: impl Display) -> impl FnOnce(E) -> Error {
-        move |error| self.failure(format_args!("{doing}: {error}"))
+    pub(super) fn failed<E: Display>(&self, action: impl Display) -> impl FnOnce(E) -> Error {
+        move |error| self.failure(format_args!("{action}: {error}"))
     }
 }
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use crate::base::error::Error;
-use crate::daemon::monitors::Monitors;
-use crate::daemon::store::{Checkpoint, Counters, Entry, Tally};
+use crate::daemon::monitors::MonitorSet;
+use crate::daemon::store::{HistoryEntry, StoreCounters, StreamCheckpoint, StreamHeader};
 use crate::persist::codec::{Reader, Writer, stored};
 
 /// How far the input is dealt with.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(super) struct Position {
+pub(super) struct InputPosition {
     pub sequence: u64,
     /// The latest time at which the broker stored one of these messages. It tells a new one
     /// with an old number, after the broker has lost data.
@@ -19,31 +19,36 @@ pub(super) struct Position {
     /// The id of each publisher with the count of its last message, the latest first.
     pub publishers: Vec<(u64, u64)>,
 }
-stored!(Position { sequence, time, inputs, publishers });
+stored!(InputPosition { sequence, time, inputs, publishers });
 
 /// Each with its id.
-pub(super) type Layouts = Vec<(u64, Vec<u8>)>;
+pub(super) type ModelLayouts = Vec<(u64, Vec<u8>)>;
 
 #[derive(Debug, Default)]
-pub(super) struct Commit {
-    pub covers: Position,
-    pub counters: Counters,
+pub(super) struct JournalCommit {
+    pub covers: InputPosition,
+    pub counters: StoreCounters,
     /// How many there are after it, each with a checkpoint here or before.
     pub streams: usize,
     /// The layouts that its entries were written with.
-    pub models: Layouts,
+    pub models: ModelLayouts,
     /// Without their records.
-    pub entries: Vec<Entry>,
-    pub checkpoints: Vec<Checkpoint>,
+    pub entries: Vec<HistoryEntry>,
+    pub checkpoints: Vec<StreamCheckpoint>,
     /// The ids of streams.
-    pub forgotten: Vec<u64>,
+    pub removed_streams: Vec<u64>,
     /// A sealed [`Outbox`](super::results::Outbox), which is read only if no commit follows.
     pub outbox: Vec<u8>,
 }
 
-pub(super) fn write(monitors: &Monitors, covers: &Position, layouts: &Layouts, outbox: &[u8]) -> Vec<u8> {
+pub(super) fn write(
+    monitors: &MonitorSet,
+    covers: &InputPosition,
+    layouts: &ModelLayouts,
+    outbox: &[u8],
+) -> Vec<u8> {
     let batch = &monitors.batch;
-    let (mut out, Counters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
+    let (mut out, StoreCounters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
     out.put(covers);
     out.put(&([entry, stream, alarm], monitors.all.len()));
     let used =
@@ -55,36 +60,44 @@ pub(super) fn write(monitors: &Monitors, covers: &Position, layouts: &Layouts, o
         out.put_bytes(&entry.input);
     }
     out.put(&batch.checkpoints.len());
-    for Checkpoint { tally, covers, watch, engine } in &batch.checkpoints {
-        out.put(&([tally.id, tally.records, tally.began, *covers], tally.name.clone()));
-        out.put_bytes(watch);
+    for StreamCheckpoint { header, covers, alarm_state, engine } in &batch.checkpoints {
+        out.put(&([header.id, header.records, header.began, *covers], header.name.clone()));
+        out.put_bytes(alarm_state);
         out.put_bytes(engine);
     }
-    out.put(&Vec::from_iter(batch.forgotten.iter().map(|tally| tally.id)));
+    out.put(&Vec::from_iter(batch.removed_streams.iter().map(|header| header.id)));
     out.put_bytes(outbox);
     out.seal()
 }
 
-pub(super) fn read(bytes: &[u8]) -> Result<Commit, Error> {
+pub(super) fn read(bytes: &[u8]) -> Result<JournalCommit, Error> {
     let entry = |from: &mut Reader<'_>| {
         let ([id, stream, model], stored, count) = from.take()?;
-        Some(Entry { id, stream, model, stored, count, input: from.take_bytes()?, records: Vec::new() })
+        Some(HistoryEntry {
+            id,
+            stream,
+            model,
+            stored,
+            count,
+            input: from.take_bytes()?,
+            records: Vec::new(),
+        })
     };
     let checkpoint = |from: &mut Reader<'_>| {
         let ([id, records, began, covers], name): (_, Arc<str>) = from.take()?;
-        let tally = Tally { id, name, records, began };
-        Some(Checkpoint { tally, covers, watch: from.take_bytes()?, engine: from.take_bytes()? })
+        let header = StreamHeader { id, name, records, began };
+        Some(StreamCheckpoint { header, covers, alarm_state: from.take_bytes()?, engine: from.take_bytes()? })
     };
     Reader::unseal(bytes)?.whole(|from| {
         let (covers, [last_entry, stream, alarm], streams) = from.take()?;
-        Some(Commit {
+        Some(JournalCommit {
             covers,
-            counters: Counters { entry: last_entry, stream, alarm, unsaved: 0 },
+            counters: StoreCounters { entry: last_entry, stream, alarm, first_uncovered_entry: 0 },
             streams,
             models: from.take()?,
             entries: (0..from.take::<usize>()?).map(|_| entry(from)).collect::<Option<_>>()?,
             checkpoints: (0..from.take::<usize>()?).map(|_| checkpoint(from)).collect::<Option<_>>()?,
-            forgotten: from.take()?,
+            removed_streams: from.take()?,
             outbox: from.take_bytes()?,
         })
     })

@@ -6,52 +6,52 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 
 use super::cluster::runtime;
-use super::health::Health;
-use super::publisher::TRY_AGAIN;
+use super::health::HealthReporter;
+use super::publisher::PUBLISH_RETRY_DELAY;
 use super::{Broker, Publisher};
 use crate::base::error::Error;
 use crate::daemon::StreamState;
-use crate::daemon::inbox::{Inbox, Letter};
-use crate::daemon::news::{Item, News};
-use crate::daemon::parcels::Parcels;
-use crate::daemon::profile::DEFAULT;
-use crate::daemon::start::Kit;
-use crate::daemon::turn::{Fate, refusal};
+use crate::daemon::command::{CommandReceiver, DaemonCommand};
+use crate::daemon::notification::{Notification, NotificationPayload};
+use crate::daemon::pending::PendingBatches;
+use crate::daemon::profile::DEFAULT_STREAM;
+use crate::daemon::scheduler::{IngestResult, refuse_row};
+use crate::daemon::start::RoleContext;
 use crate::record::EventKind;
 use crate::record::Input;
 
 /// A full partition holds the senders up. It is ill health only if that lasts.
-const HELD_UP: Duration = Duration::from_secs(2);
+const MAX_HEALTHY_BLOCKING: Duration = Duration::from_secs(2);
 
 pub(in crate::daemon) struct Gateway {
     broker: Broker,
-    kit: Kit,
-    health: Health,
+    context: RoleContext,
+    health: HealthReporter,
 }
 
 impl Gateway {
-    pub(in crate::daemon) fn new(broker: Broker, kit: Kit) -> Result<Self, Error> {
-        Ok(Self { health: Health::new(&broker, &kit)?, broker, kit })
+    pub(in crate::daemon) fn new(broker: Broker, context: RoleContext) -> Result<Self, Error> {
+        Ok(Self { health: HealthReporter::new(&broker, &context)?, broker, context })
     }
 
-    pub(in crate::daemon) fn run(mut self, mut inbox: Inbox) -> Result<Vec<StreamState>, Error> {
+    pub(in crate::daemon) fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
         let runtime = runtime()?;
         let mut publisher =
-            self.health.connect(&runtime, &self.broker, &self.kit.stopping)?.map(Publisher::new);
-        let (mut parcels, mut is_stopped) = (Parcels::default(), false);
+            self.health.connect(&runtime, &self.broker, &self.context.stopping)?.map(Publisher::new);
+        let (mut pending, mut is_stopped) = (PendingBatches::default(), false);
         while !is_stopped {
-            let (mut inputs, mut fates, mut news) = (Vec::new(), Vec::new(), Vec::new());
-            for letter in inbox.take(TRY_AGAIN) {
-                match letter {
-                    Letter::Inputs(own, parcel) => {
-                        for (number, input) in parcels.add(own, parcel) {
+            let (mut inputs, mut results, mut notifications) = (Vec::new(), Vec::new(), Vec::new());
+            for command in receiver.receive(PUBLISH_RETRY_DELAY) {
+                match command {
+                    DaemonCommand::Inputs(own, batch) => {
+                        for (number, input) in pending.add(own, batch) {
                             let input = self.admit(input);
-                            fates.push((number, fate_of(&input, &mut news)));
+                            results.push((number, ingest_result(&input, &mut notifications)));
                             inputs.push(input);
                         }
                     }
-                    Letter::Forget(_, reply) => _ = reply.send(false),
-                    Letter::Stop => is_stopped = true,
+                    DaemonCommand::RemoveStream(_, reply) => _ = reply.send(false),
+                    DaemonCommand::Stop => is_stopped = true,
                 }
             }
             let has_rows = inputs.iter().any(|input| matches!(input, Input::Row(_)));
@@ -63,21 +63,21 @@ impl Gateway {
                 Err(error) if has_rows => {
                     return Err(Error::storage(format!("{error}; the rows that were waiting are lost")));
                 }
-                _ => self.kit.audience.announce(&news)?,
+                _ => self.context.broadcaster.broadcast(&notifications)?,
             }
-            let figures = &mut self.kit.audience.board.lock().figures;
-            figures.bad_rows +=
-                fates.iter().filter(|fate| matches!(fate.1, Fate::Refused(..))).count() as u64;
-            parcels.settle(fates, figures);
+            let metrics = &mut self.context.broadcaster.status_cache.lock().metrics;
+            metrics.bad_rows +=
+                results.iter().filter(|result| matches!(result.1, IngestResult::Refused(..))).count() as u64;
+            pending.acknowledge(results, metrics);
         }
         Ok(Vec::new())
     }
 
     fn admit(&self, input: Input) -> Input {
         let Input::Row(row) = &input else { return input };
-        match self.kit.profiles.of(row.stream().unwrap_or(DEFAULT)) {
+        match self.context.profiles.of(row.stream().unwrap_or(DEFAULT_STREAM)) {
             Ok(_) => input,
-            Err(cause) => refusal(row, cause.into()),
+            Err(cause) => refuse_row(row, cause.into()),
         }
     }
 
@@ -91,12 +91,12 @@ impl Gateway {
         publisher.add(inputs);
         let began = Instant::now();
         while let Err(error) = runtime.block_on(publisher.flush()) {
-            if began.elapsed() > HELD_UP && self.kit.stopping.is_cancelled() {
+            if began.elapsed() > MAX_HEALTHY_BLOCKING && self.context.stopping.is_cancelled() {
                 return Err(error);
-            } else if began.elapsed() > HELD_UP || publisher.cluster.check().is_err() {
+            } else if began.elapsed() > MAX_HEALTHY_BLOCKING || publisher.cluster.check().is_err() {
                 self.health.set(&publisher.cluster, Some(("the broker takes no rows", &error)));
             }
-            std::thread::sleep(TRY_AGAIN);
+            std::thread::sleep(PUBLISH_RETRY_DELAY);
         }
         self.health.set(&publisher.cluster, None);
         Ok(())
@@ -104,15 +104,20 @@ impl Gateway {
 }
 
 /// Once it is published.
-fn fate_of(input: &Input, news: &mut Vec<Arc<News>>) -> Fate {
+fn ingest_result(input: &Input, notifications: &mut Vec<Arc<Notification>>) -> IngestResult {
     match input {
-        Input::Row(_) => return Fate::Stored,
-        Input::Event(event) => news.push(News::new(event.stream.clone(), Item::Event((**event).clone()))),
-        Input::Notice(notice) => news.push(News::new(None, Item::Notice(notice.clone()))),
+        Input::Row(_) => return IngestResult::Stored,
+        Input::Event(event) => notifications
+            .push(Notification::new(event.stream.clone(), NotificationPayload::Event((**event).clone()))),
+        Input::Notice(notice) => {
+            notifications.push(Notification::new(None, NotificationPayload::Notice(notice.clone())))
+        }
         Input::Tick => {}
     }
     match input {
-        Input::Event(event) if event.kind == EventKind::BadInput => Fate::Refused(event.clone(), true),
-        _ => Fate::Passed,
+        Input::Event(event) if event.kind == EventKind::BadInput => {
+            IngestResult::Refused(event.clone(), true)
+        }
+        _ => IngestResult::NotARow,
     }
 }

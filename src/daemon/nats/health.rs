@@ -7,24 +7,27 @@ use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
 use super::Broker;
-use super::cluster::{AWAY, Cluster};
+use super::cluster::{BROKER_UNREACHABLE, Cluster};
 use crate::base::error::Error;
-use crate::daemon::board::Board;
-use crate::daemon::start::Kit;
+use crate::daemon::start::RoleContext;
+use crate::daemon::status::StatusCache;
 
-const CONNECT_AGAIN: Duration = Duration::from_millis(500);
+const CONNECT_RETRY_DELAY: Duration = Duration::from_millis(500);
 
-pub(super) struct Health {
-    board: Arc<Board>,
+pub(super) struct HealthReporter {
+    status_cache: Arc<StatusCache>,
     logged: Option<&'static str>,
 }
 
-impl Health {
+impl HealthReporter {
     /// It fails on settings with which no broker could be reached.
-    pub(super) fn new(broker: &Broker, kit: &Kit) -> Result<Self, Error> {
+    pub(super) fn new(broker: &Broker, context: &RoleContext) -> Result<Self, Error> {
         broker.options()?;
-        kit.audience.board.report(AWAY, &Error::storage(format!("{broker}: it has not answered yet")));
-        Ok(Self { board: kit.audience.board.clone(), logged: None })
+        context.broadcaster.status_cache.report_problem(
+            BROKER_UNREACHABLE,
+            &Error::storage(format!("{broker}: it has not answered yet")),
+        );
+        Ok(Self { status_cache: context.broadcaster.status_cache.clone(), logged: None })
     }
 
     /// Waits for the broker. `None` if a stop comes first.
@@ -40,32 +43,32 @@ impl Health {
                     tracing::info!("connected to {cluster}, which has {} partitions", cluster.partitions);
                     return Ok(Some(cluster));
                 }
-                Err(failure) if !failure.may_pass => return Err(failure.error),
-                Err(failure) => self.report(AWAY, &failure.error),
+                Err(failure) if !failure.is_transient => return Err(failure.error),
+                Err(failure) => self.report_problem(BROKER_UNREACHABLE, &failure.error),
             }
             if stopping.is_cancelled() {
                 return Ok(None);
             }
-            std::thread::sleep(CONNECT_AGAIN);
+            std::thread::sleep(CONNECT_RETRY_DELAY);
         }
     }
 
     /// A broker that is away explains any other `trouble`.
-    pub(super) fn set(&mut self, cluster: &Cluster, trouble: Option<(&'static str, &Error)>) {
-        match (cluster.check(), trouble) {
-            (Err(error), _) => self.report(AWAY, &error),
-            (_, Some((trouble, error))) => self.report(trouble, error),
+    pub(super) fn set(&mut self, cluster: &Cluster, problem: Option<(&'static str, &Error)>) {
+        match (cluster.check(), problem) {
+            (Err(error), _) => self.report_problem(BROKER_UNREACHABLE, &error),
+            (_, Some((problem, error))) => self.report_problem(problem, error),
             _ => {
                 self.logged.take().inspect(|_| tracing::info!("{cluster}: the work goes on"));
-                self.board.lock().figures.trouble = None;
+                self.status_cache.lock().metrics.problem = None;
             }
         }
     }
 
-    fn report(&mut self, trouble: &'static str, error: &Error) {
-        if self.logged.replace(trouble) != Some(trouble) {
+    fn report_problem(&mut self, problem: &'static str, error: &Error) {
+        if self.logged.replace(problem) != Some(problem) {
             tracing::error!("{error}; waiting");
         }
-        self.board.report(trouble, error);
+        self.status_cache.report_problem(problem, error);
     }
 }

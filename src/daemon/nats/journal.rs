@@ -9,28 +9,28 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::cluster::Cluster;
-use super::parts::{self, Joiner};
-use super::replica::Replica;
+use super::journal_state::JournalState;
+use super::parts::{self, PartAssembler};
 use super::{commit, pull, streams};
 use crate::base::error::Error;
-use crate::daemon::store::{Checkpoint, Past};
+use crate::daemon::store::{RecoverySource, StreamCheckpoint};
 
 /// The messages that are deleted in a turn, beyond as many as it has written.
-const MAX_DELETED: u64 = 16;
+const EXTRA_DELETED_MESSAGES: u64 = 16;
 /// An idle stream's checkpoint is written again when the journal behind it has grown to so many times
 /// all checkpoints, and so many bytes. That bounds what a successor must read.
 const LONGEST: (u64, u64) = (4, 4 << 20);
-const MAX_MOVED: usize = 64;
+const MAX_REWRITTEN_CHECKPOINTS: usize = 64;
 
 /// Where a commit begins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Place {
+struct JournalOffset {
     sequence: u64,
     /// The bytes before it.
     offset: u64,
 }
 
-pub(super) struct Journal {
+pub(super) struct PartitionJournal {
     cluster: Cluster,
     stream: Stream,
     subject: String,
@@ -39,14 +39,14 @@ pub(super) struct Journal {
     /// That of its first, and what the last was when it was last shortened.
     shortened: [u64; 2],
     /// The oldest commit that a successor needs.
-    needed: Place,
+    needed: JournalOffset,
     /// The offset of its end.
     end: u64,
     /// By a stream's id: the commit that has its checkpoint, and the size of that.
-    checkpoints: HashMap<u64, (Place, u64)>,
+    checkpoints: HashMap<u64, (JournalOffset, u64)>,
 }
 
-impl Journal {
+impl PartitionJournal {
     pub(super) async fn open(cluster: &Cluster, partition: u32) -> Result<Self, Error> {
         let stream = cluster.stream(streams::journal(cluster, partition)).await?;
         let (subject, last) = (
@@ -60,7 +60,7 @@ impl Journal {
             subject,
             last,
             shortened,
-            needed: Place::default(),
+            needed: JournalOffset::default(),
             end: 0,
             checkpoints: HashMap::new(),
         })
@@ -78,40 +78,41 @@ impl Journal {
     }
 
     /// As it was at the opening. A commit that was cut short is passed over, as nothing has come of it.
-    pub(super) async fn read(&mut self) -> Result<Replica, Error> {
+    pub(super) async fn read(&mut self) -> Result<JournalState, Error> {
         let (cluster, stream, last) = (self.cluster.clone(), self.stream.clone(), self.last);
-        let (mut replica, mut joiner, mut read) = (Replica::default(), Joiner::default(), None);
-        replica.name = format!("{cluster}: {}", stream.cached_info().config.name);
+        let (mut journal_state, mut assembler, mut read) =
+            (JournalState::default(), PartAssembler::default(), None);
+        journal_state.name = format!("{cluster}: {}", stream.cached_info().config.name);
         let mut first = None;
         let take = |pull::Delivery { message, sequence, .. }| {
             first.get_or_insert(sequence);
             if read.replace(sequence).is_some_and(|before| before + 1 != sequence) {
                 return Err(Error::storage(format!(
-                    "{replica}: message {} is gone. It is left as it is",
+                    "{journal_state}: message {} is gone. It is left as it is",
                     sequence - 1
                 )));
             }
-            if let Some((bytes, count)) = joiner.add(&message).filter(|whole| !whole.0.is_empty()) {
+            if let Some((bytes, count)) = assembler.add(&message).filter(|whole| !whole.0.is_empty()) {
                 let commit = commit::read(bytes)
-                    .map_err(|error| replica.damage(format!("message {sequence}"), &error))?;
-                self.note(
+                    .map_err(|error| journal_state.corruption_error(format!("message {sequence}"), &error))?;
+                self.index_commit(
                     (sequence + 1).saturating_sub(count as u64),
                     bytes.len(),
                     &commit.checkpoints,
-                    &commit.forgotten,
+                    &commit.removed_streams,
                 );
-                replica.add(commit);
+                journal_state.add(commit);
             }
             Ok(())
         };
         pull::read_all(&cluster, &stream, (String::new(), last), take).await?;
-        let is_unused = replica.counters.is_none() && first.is_none_or(|first| first == 1);
-        if read.unwrap_or(0) == last && (is_unused || replica.is_whole()) {
-            return Ok(replica);
+        let is_unused = journal_state.counters.is_none() && first.is_none_or(|first| first == 1);
+        if read.unwrap_or(0) == last && (is_unused || journal_state.is_complete()) {
+            return Ok(journal_state);
         }
         let found = first.zip(read).map_or("none".into(), |(first, read)| format!("only {first} to {read}"));
         Err(Error::storage(format!(
-            "{replica}: the broker gives {found} of its {last} messages, which is too few. It is left as it is"
+            "{journal_state}: the broker gives {found} of its {last} messages, which is too few. It is left as it is"
         )))
     }
 
@@ -119,23 +120,23 @@ impl Journal {
     pub(super) async fn write(
         &mut self,
         commit: Vec<u8>,
-        checkpoints: &[Checkpoint],
-        forgotten: &[u64],
+        checkpoints: &[StreamCheckpoint],
+        removed_streams: &[u64],
     ) -> Result<(), Error> {
         let (first, size) = (self.last + 1, commit.len());
-        for part in parts::split(commit, parts::needed(size, self.cluster.room())) {
+        for part in parts::split(commit, parts::needed(size, self.cluster.max_payload())) {
             self.append(part).await?;
         }
-        let latest = self.note(first, size, checkpoints, forgotten);
-        self.needed = self.checkpoints.values().map(|it| it.0).fold(latest, Place::min);
+        let latest = self.index_commit(first, size, checkpoints, removed_streams);
+        self.needed = self.checkpoints.values().map(|it| it.0).fold(latest, JournalOffset::min);
         Ok(())
     }
 
     /// Deletes some of what is no longer needed, message by message. A replica of version 2.9 that is
     /// restarted takes a purge of the front for a purge of all.
-    pub(super) async fn shorten(&mut self) -> Result<(), Error> {
+    pub(super) async fn trim(&mut self) -> Result<(), Error> {
         let ([first, last], name) = (self.shortened, &self.stream.cached_info().config.name);
-        let end = self.needed.sequence.clamp(first, first + MAX_DELETED + (self.last - last));
+        let end = self.needed.sequence.clamp(first, first + EXTRA_DELETED_MESSAGES + (self.last - last));
         for sequence in first..end {
             let request = json!({ "seq": sequence, "no_erase": true });
             // It may be gone already.
@@ -146,21 +147,29 @@ impl Journal {
         Ok(())
     }
 
-    fn note(&mut self, sequence: u64, size: usize, checkpoints: &[Checkpoint], forgotten: &[u64]) -> Place {
-        let place = Place { sequence, offset: self.end };
+    fn index_commit(
+        &mut self,
+        sequence: u64,
+        size: usize,
+        checkpoints: &[StreamCheckpoint],
+        removed_streams: &[u64],
+    ) -> JournalOffset {
+        let start = JournalOffset { sequence, offset: self.end };
         self.end += size as u64;
         self.checkpoints.extend(
-            checkpoints.iter().map(|it| (it.tally.id, (place, (it.watch.len() + it.engine.len()) as u64))),
+            checkpoints
+                .iter()
+                .map(|it| (it.header.id, (start, (it.alarm_state.len() + it.engine.len()) as u64))),
         );
-        forgotten.iter().for_each(|id| _ = self.checkpoints.remove(id));
-        place
+        removed_streams.iter().for_each(|id| _ = self.checkpoints.remove(id));
+        start
     }
 
     /// Some of the streams whose checkpoints keep it too long.
-    pub(super) fn holding_back(&self) -> Vec<u64> {
-        let longest = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
-        let old = self.checkpoints.iter().filter(|(_, (place, _))| self.end - place.offset > longest);
-        old.map(|it| *it.0).take(MAX_MOVED).collect()
+    pub(super) fn streams_with_old_checkpoints(&self) -> Vec<u64> {
+        let max_distance = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
+        let old = self.checkpoints.iter().filter(|(_, (start, _))| self.end - start.offset > max_distance);
+        old.map(|it| *it.0).take(MAX_REWRITTEN_CHECKPOINTS).collect()
     }
 
     /// The bytes that a successor needs.

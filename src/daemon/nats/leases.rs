@@ -13,25 +13,25 @@ use super::cluster::{Cluster, random_id};
 use super::streams;
 use crate::base::error::Error;
 
-const LEASE: Duration = Duration::from_secs(6);
+const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 
 /// One worker's way to the bucket.
 #[derive(Clone)]
-pub(super) struct Claimant {
+pub(super) struct LeaseClient {
     cluster: Cluster,
     bucket: Store,
     pub id: String,
 }
 
 pub(super) struct Leases {
-    pub claimant: Claimant,
+    pub lease_client: LeaseClient,
     /// The revision of each partition's key.
     held: BTreeMap<u32, u64>,
     /// As the bucket has it.
     pub duration: Duration,
 }
 
-pub(super) struct Survey {
+pub(super) struct LeaseSurvey {
     /// The partitions that this worker should have.
     pub share: usize,
     pub free: Vec<u32>,
@@ -41,7 +41,7 @@ fn key(partition: u32) -> String {
     format!("partition.{partition}")
 }
 
-impl Claimant {
+impl LeaseClient {
     /// The revision of a partition's lease, if this worker has it.
     pub(super) async fn revision(&self, partition: u32) -> Result<Option<u64>, Error> {
         let entry =
@@ -77,15 +77,15 @@ impl Claimant {
 
 impl Leases {
     pub(super) async fn open(cluster: &Cluster) -> Result<Self, Error> {
-        let duration = cluster.broker.lease.unwrap_or(LEASE);
+        let duration = cluster.broker.lease.unwrap_or(DEFAULT_LEASE);
         match cluster.broker.lease {
             Some(_) => cluster.bounded_stream(streams::leases(cluster, duration)).await?,
             None => cluster.stream(streams::leases(cluster, duration)).await?,
         };
         let bucket = cluster.context.get_key_value(streams::bucket(cluster)).await;
         let bucket = bucket.map_err(cluster.failed("opening the leases"))?;
-        let claimant = Claimant { cluster: cluster.clone(), bucket, id: random_id() };
-        Ok(Self { claimant, held: BTreeMap::new(), duration })
+        let lease_client = LeaseClient { cluster: cluster.clone(), bucket, id: random_id() };
+        Ok(Self { lease_client, held: BTreeMap::new(), duration })
     }
 
     pub(super) fn holds(&self, partition: u32) -> bool {
@@ -102,10 +102,11 @@ impl Leases {
     }
 
     async fn write(&mut self, leases: Vec<(u32, u64)>) -> Result<(), Error> {
-        self.claimant.cluster.check()?;
-        let written =
-            join_all(leases.iter().map(|&(partition, revision)| self.claimant.write(partition, revision)))
-                .await;
+        self.lease_client.cluster.check()?;
+        let written = join_all(
+            leases.iter().map(|&(partition, revision)| self.lease_client.write(partition, revision)),
+        )
+        .await;
         let mut outcome = Ok(());
         for ((partition, _), written) in leases.into_iter().zip(written) {
             match written {
@@ -119,13 +120,13 @@ impl Leases {
 
     pub(super) async fn release(&mut self, partition: u32) {
         if let Some(revision) = self.held.remove(&partition) {
-            self.claimant.remove(&key(partition), revision).await;
+            self.lease_client.remove(&key(partition), revision).await;
         }
     }
 
     /// Shows that this worker is there, and sees who else is.
-    pub(super) async fn survey(&mut self) -> Result<Survey, Error> {
-        let Claimant { cluster, bucket, id } = &self.claimant;
+    pub(super) async fn survey(&mut self) -> Result<LeaseSurvey, Error> {
+        let LeaseClient { cluster, bucket, id } = &self.lease_client;
         let own = format!("worker.{id}");
         if let Err(error) = bucket.put(&own, id.clone().into()).await {
             cluster.stream(streams::leases(cluster, self.duration)).await?;
@@ -143,7 +144,7 @@ impl Leases {
         }
         let workers = Vec::from_iter(keys.iter().filter(|key| key.starts_with("worker.")));
         let (rank, all) = (workers.partition_point(|&other| *other < own), cluster.partitions as usize);
-        Ok(Survey {
+        Ok(LeaseSurvey {
             share: all / workers.len() + usize::from(rank < all % workers.len()),
             free: (0..cluster.partitions).filter(|&partition| !keys.contains(&key(partition))).collect(),
         })
@@ -151,6 +152,6 @@ impl Leases {
 
     /// So that the others need not wait for its key to expire.
     pub(super) async fn leave(&self) {
-        self.claimant.remove(&format!("worker.{}", self.claimant.id), i64::MAX as u64).await;
+        self.lease_client.remove(&format!("worker.{}", self.lease_client.id), i64::MAX as u64).await;
     }
 }

@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use crate::base::error::quoted;
-use crate::daemon::profile::Reading;
-use crate::daemon::store::Step;
-use crate::daemon::store::past::{Names, columns, names};
-use crate::daemon::turn::refusal;
+use crate::daemon::profile::DecoderSettings;
+use crate::daemon::scheduler::refuse_row;
+use crate::daemon::store::StreamStep;
+use crate::daemon::store::recovery_source::{ColumnNames, columns, names};
 use crate::io::format::Decoder;
 use crate::io::table::LONGEST_NAME;
 use crate::model::{Column, ColumnRole};
@@ -17,22 +17,22 @@ use crate::record::Input;
 use crate::record::{Event, EventKind};
 
 /// No text begins like this.
-const MARK: &[u8] = b"\0seqadj";
+const BINARY_MAGIC: &[u8] = b"\0seqadj";
 
-pub(super) fn is_decoded(payload: &[u8]) -> bool {
-    payload.starts_with(MARK)
+pub(super) fn is_binary(payload: &[u8]) -> bool {
+    payload.starts_with(BINARY_MAGIC)
 }
 
 /// A message without inputs, by which a publisher says that it is held up, and so its streams are not silent.
 pub(super) fn hold() -> Vec<u8> {
-    sealed(Names::new(), &[])
+    sealed(ColumnNames::new(), &[])
 }
 
-fn sealed(names: Names, steps: &[Step]) -> Vec<u8> {
+fn sealed(names: ColumnNames, steps: &[StreamStep]) -> Vec<u8> {
     let mut writer = Writer::default();
     writer.put(&names);
     steps.iter().for_each(|step| writer.put(step));
-    [MARK, &writer.seal()].concat()
+    [BINARY_MAGIC, &writer.seal()].concat()
 }
 
 pub(super) fn stream_of(input: &Input) -> Option<&str> {
@@ -43,44 +43,44 @@ pub(super) fn stream_of(input: &Input) -> Option<&str> {
     }
 }
 
-fn columns_of(step: &Step) -> Option<&Arc<[Column]>> {
-    if let Step::Row(row) = step { Some(&row.origin.columns) } else { None }
+fn columns_of(step: &StreamStep) -> Option<&Arc<[Column]>> {
+    if let StreamStep::Row(row) = step { Some(&row.origin.columns) } else { None }
 }
 
 /// Appends messages of up to `room` bytes.
-pub(super) fn encode(steps: &[Step], room: usize, out: &mut Vec<Vec<u8>>) {
+pub(super) fn encode(steps: &[StreamStep], max_payload: usize, out: &mut Vec<Vec<u8>>) {
     let first = steps.iter().find_map(columns_of);
     let is_other =
-        |step: &Step| columns_of(step).zip(first).is_some_and(|(a, b)| !Arc::ptr_eq(a, b) && a != b);
+        |step: &StreamStep| columns_of(step).zip(first).is_some_and(|(a, b)| !Arc::ptr_eq(a, b) && a != b);
     let mut cut = steps.iter().position(is_other).unwrap_or(steps.len());
     let bytes = loop {
-        let bytes = sealed(first.map_or(Names::new(), |columns| names(columns)), &steps[..cut]);
-        if bytes.len() <= room || cut == 1 {
+        let bytes = sealed(first.map_or(ColumnNames::new(), |columns| names(columns)), &steps[..cut]);
+        if bytes.len() <= max_payload || cut == 1 {
             break bytes;
         }
-        cut = (cut * room / bytes.len()).max(1);
+        cut = (cut * max_payload / bytes.len()).max(1);
     };
-    out.push(if bytes.len() <= room { bytes } else { too_large(&steps[0]) });
+    out.push(if bytes.len() <= max_payload { bytes } else { too_large(&steps[0]) });
     if cut < steps.len() {
-        encode(&steps[cut..], room, out);
+        encode(&steps[cut..], max_payload, out);
     }
 }
 
 /// A message that only says so.
-fn too_large(step: &Step) -> Vec<u8> {
+fn too_large(step: &StreamStep) -> Vec<u8> {
     let cause = "it is larger than the broker allows a message to be";
     let event = match step {
-        Step::Row(row) => refusal(row, cause.into()),
+        StreamStep::Row(row) => refuse_row(row, cause.into()),
         _ => Input::Event(Event::new(EventKind::BadInput, cause).into()),
     };
-    sealed(Names::new(), step_of(event).as_slice())
+    sealed(ColumnNames::new(), step_of(event).as_slice())
 }
 
 /// `None` for what does not travel.
-pub(super) fn step_of(input: Input) -> Option<Step> {
+pub(super) fn step_of(input: Input) -> Option<StreamStep> {
     match input {
-        Input::Row(row) => Some(Step::Row(row)),
-        Input::Event(event) => Some(Step::Event(*event)),
+        Input::Row(row) => Some(StreamStep::Row(row)),
+        Input::Event(event) => Some(StreamStep::Event(*event)),
         _ => None,
     }
 }
@@ -90,14 +90,14 @@ pub(super) fn decode(
     payload: &[u8],
     source: &str,
     stream: Option<&str>,
-    reading: &Reading,
+    decoding: &DecoderSettings,
 ) -> Result<Vec<Input>, String> {
-    let inputs = match payload.strip_prefix(MARK) {
+    let inputs = match payload.strip_prefix(BINARY_MAGIC) {
         Some(sealed) => {
-            decode_steps(sealed, &reading.columns).map_err(|cause| format!("{source}: {cause}"))?
+            decode_steps(sealed, &decoding.columns).map_err(|cause| format!("{source}: {cause}"))?
         }
         None => {
-            let decoder = reading.decoder(source).without_gzip();
+            let decoder = decoding.decoder(source).without_gzip();
             let (mut decoder, mut inputs) =
                 (stream.into_iter().fold(decoder, Decoder::in_stream), Vec::new());
             let read = decoder.push(payload, &mut inputs).and_then(|()| decoder.finish(&mut inputs));
@@ -114,7 +114,7 @@ fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String
     let unreadable = || "it holds no rows that can be read".to_owned();
     let mut from =
         Reader::unseal(sealed).map_err(|error| error.to_string().replace("cannot restore: ", ""))?;
-    let sent: Names = from.take().ok_or_else(unreadable)?;
+    let sent: ColumnNames = from.take().ok_or_else(unreadable)?;
     let is_sent_otherwise = |column: &&Column| {
         column.role.is_read()
             && sent.iter().any(|it| it.0 == column.name() && it.1 != (column.role == ColumnRole::Label))
@@ -127,11 +127,13 @@ fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String
     }
     let columns = if sent == names(own) { own.clone() } else { columns(&sent) };
     let input = |step| match step {
-        Step::Row(row) if row.time.is_none_or(|time| time.seconds().is_finite()) => Some(Input::Row(row)),
-        Step::Event(event) => Some(Input::Event(event.into())),
+        StreamStep::Row(row) if row.time.is_none_or(|time| time.seconds().is_finite()) => {
+            Some(Input::Row(row))
+        }
+        StreamStep::Event(event) => Some(Input::Event(event.into())),
         _ => None,
     };
-    let steps: Vec<Step> = from.with_context(columns).each().map_err(|_| unreadable())?;
+    let steps: Vec<StreamStep> = from.with_context(columns).each().map_err(|_| unreadable())?;
     steps.into_iter().map(input).collect::<Option<_>>().ok_or_else(unreadable)
 }
 
@@ -143,28 +145,28 @@ mod tests {
     use super::*;
     use crate::{Engine, Setup};
 
-    fn encoded(setup: &Setup, room: usize) -> (Vec<Input>, Vec<Vec<u8>>) {
+    fn encoded(setup: &Setup, max_payload: usize) -> (Vec<Input>, Vec<Vec<u8>>) {
         let rows =
             (0..40).map(|k| format!("{k},pier,{},0.1\n", if k == 7 { "x".into() } else { k.to_string() }));
         let text = format!("time,stream,east,sd_east\n{}", String::from_iter(rows));
         let (inputs, mut messages) =
-            (decode(text.as_bytes(), "log", None, &reading(setup)).unwrap(), Vec::new());
-        encode(&Vec::from_iter(inputs.iter().cloned().filter_map(step_of)), room, &mut messages);
+            (decode(text.as_bytes(), "log", None, &decoding(setup)).unwrap(), Vec::new());
+        encode(&Vec::from_iter(inputs.iter().cloned().filter_map(step_of)), max_payload, &mut messages);
         (inputs, messages)
     }
 
-    fn reading(setup: &Setup) -> Reading {
-        Reading { columns: setup.shared_columns().clone(), dialect: Default::default() }
+    fn decoding(setup: &Setup) -> DecoderSettings {
+        DecoderSettings { columns: setup.shared_columns().clone(), dialect: Default::default() }
     }
 
     #[test]
     fn rows_and_bad_lines_come_through_messages_of_any_size_unchanged() {
         let setup = Setup::preset("static").unwrap();
-        for room in [1024, 1500, 1 << 20] {
-            let (inputs, messages) = encoded(&setup, room);
-            assert!(messages.iter().all(|message| message.len() <= room));
+        for max_payload in [1024, 1500, 1 << 20] {
+            let (inputs, messages) = encoded(&setup, max_payload);
+            assert!(messages.iter().all(|message| message.len() <= max_payload));
             let read =
-                messages.iter().flat_map(|message| decode(message, "", None, &reading(&setup)).unwrap());
+                messages.iter().flat_map(|message| decode(message, "", None, &decoding(&setup)).unwrap());
             assert_eq!(format!("{:?}", Vec::from_iter(read)), format!("{inputs:?}"));
         }
     }
@@ -176,11 +178,11 @@ mod tests {
         for _ in 0..1000 {
             let mut bytes = message[..message.len() - 4].to_vec();
             for _ in 0..3 {
-                bytes[random.random_range(MARK.len()..message.len() - 4)] = random.random();
+                bytes[random.random_range(BINARY_MAGIC.len()..message.len() - 4)] = random.random();
             }
-            bytes.extend(crc32fast::hash(&bytes[MARK.len()..]).to_le_bytes());
+            bytes.extend(crc32fast::hash(&bytes[BINARY_MAGIC.len()..]).to_le_bytes());
             let mut engine = Engine::new(&setup);
-            match decode(&bytes, "", None, &reading(&setup)) {
+            match decode(&bytes, "", None, &decoding(&setup)) {
                 Ok(inputs) => inputs.into_iter().for_each(|input| engine.push(input, |_| {})),
                 Err(_) => refused += 1,
             }

@@ -4,30 +4,30 @@
 //! are written only at a position that the writer names, which is what shuts a stalled worker out.
 
 mod alarms;
-mod aside;
 mod broker;
 mod cluster;
 mod commit;
+mod dead_letter;
 mod gateway;
 mod health;
-mod intake;
+mod input;
 mod journal;
+mod journal_state;
 mod leases;
 mod message;
-mod node;
 mod partition;
+mod partition_task;
 mod parts;
 mod publisher;
 mod pull;
-mod replica;
 mod results;
 mod streams;
-mod tenure;
+mod worker;
 
 pub use broker::Broker;
 pub(super) use gateway::Gateway;
-pub(super) use node::{Node, Terms};
 pub use publisher::Publisher;
+pub(super) use worker::{BrokerWorker, WorkerSettings};
 
 /// The inputs in one published message, and in one commit. An engine knows repeats by as many rows.
 pub(super) const MAX_INPUTS: usize = 2048;

@@ -6,182 +6,204 @@ use std::time::{Duration, Instant};
 use tokio_stream::StreamExt;
 
 use super::cluster::partition_of;
-use super::commit::{self, Layouts, Position};
-use super::intake::Intake;
-use super::journal::Journal;
-use super::node::Common;
-use super::replica::Replica;
-use super::results::{Outbox, Results};
+use super::commit::{self, InputPosition, ModelLayouts};
+use super::input::PartitionInput;
+use super::journal::PartitionJournal;
+use super::journal_state::JournalState;
+use super::results::{Outbox, ResultStream};
 use super::streams;
+use super::worker::WorkerContext;
 use crate::base::error::Error;
 use crate::daemon::clock;
-use crate::daemon::inbox::SHORTEST_TURN;
-use crate::daemon::monitors::Monitors;
+use crate::daemon::command::MIN_COMMIT_INTERVAL;
+use crate::daemon::monitors::MonitorSet;
 use crate::daemon::recovery::recover;
-use crate::daemon::store::past::layout;
-use crate::daemon::store::{Counters, Past};
-use crate::daemon::turn::Fate;
+use crate::daemon::scheduler::IngestResult;
+use crate::daemon::store::recovery_source::layout;
+use crate::daemon::store::{RecoverySource, StoreCounters};
 use crate::engine::Engine;
 use crate::persist::codec::{Digest, sealed};
 
 /// Each partition counts its alarms from its own multiple of this, which JSON's numbers can still hold.
-const ALARM_IDS: u64 = 1_000_000_000_000;
+const ALARM_IDS_PER_PARTITION: u64 = 1_000_000_000_000;
 /// The bounds of one wait for input.
 const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
 
-pub(super) struct Partition<'a> {
-    common: &'a Common,
+pub(super) struct PartitionProcessor<'a> {
+    context: &'a WorkerContext,
     /// Bytes.
-    room: usize,
-    pub monitors: Monitors,
-    layouts: Layouts,
-    pub journal: Journal,
-    pub intake: Intake,
-    results: Results,
+    max_payload: usize,
+    pub monitors: MonitorSet,
+    layouts: ModelLayouts,
+    pub journal: PartitionJournal,
+    pub input: PartitionInput,
+    results: ResultStream,
     /// That of the last commit.
-    covers: Position,
-    ticked: Instant,
+    covers: InputPosition,
+    last_tick: Instant,
 }
 
-impl<'a> Partition<'a> {
+impl<'a> PartitionProcessor<'a> {
     /// `None` if the lease is another worker's.
-    pub(super) fn take_over(common: &'a Common, number: u32) -> Result<Option<Self>, Error> {
-        let Common { runtime, claimant, profiles, terms, .. } = common;
+    pub(super) fn take_over(context: &'a WorkerContext, number: u32) -> Result<Option<Self>, Error> {
+        let WorkerContext { runtime, lease_client, profiles, settings, .. } = context;
         // What breaks this connection, or fills it, leaves the other partitions and the leases alone.
-        let cluster = &runtime.block_on(common.cluster.again())?;
+        let cluster = &runtime.block_on(context.cluster.reconnect())?;
         // These are read before the lease is checked. So if a successor has begun, the fence fails, and no consumer is removed.
-        let mut journal = runtime.block_on(Journal::open(cluster, number))?;
-        let input = runtime.block_on(cluster.stream(streams::input(cluster, number)))?;
-        let readers: Result<Vec<_>, _> = runtime.block_on(input.consumer_names().collect());
-        let readers = readers.map_err(cluster.failed("listing consumers"))?;
-        if runtime.block_on(claimant.revision(number))?.is_none() {
+        let mut journal = runtime.block_on(PartitionJournal::open(cluster, number))?;
+        let input_stream = runtime.block_on(cluster.stream(streams::input(cluster, number)))?;
+        let consumers: Result<Vec<_>, _> = runtime.block_on(input_stream.consumer_names().collect());
+        let consumers = consumers.map_err(cluster.failed("listing consumers"))?;
+        if runtime.block_on(lease_client.revision(number))?.is_none() {
             return Ok(None);
         }
-        let replica = runtime.block_on(journal.read())?;
-        let (monitors, layouts) = restore(common, number, &replica)?;
-        let outbox =
-            replica.counters.map(|_| replica.unseal("the last results", &replica.outbox)).transpose()?;
+        let journal_state = runtime.block_on(journal.read())?;
+        let (monitors, layouts) = restore(context, number, &journal_state)?;
+        let outbox = journal_state
+            .counters
+            .map(|_| journal_state.unseal("the last results", &journal_state.outbox))
+            .transpose()?;
         runtime.block_on(async {
-            cluster.bounded_stream(streams::aside(cluster, terms.retention)).await?;
-            cluster.bounded_stream(streams::alarms(cluster, terms.retention)).await?;
-            let mut results = Results::open(cluster, number, terms.retention).await?;
+            cluster.bounded_stream(streams::dead_letters(cluster, settings.retention)).await?;
+            cluster.bounded_stream(streams::alarms(cluster, settings.retention)).await?;
+            let mut results = ResultStream::open(cluster, number, settings.retention).await?;
             journal.fence().await?;
             match &outbox {
                 Some(outbox) => results.finish(outbox).await?,
                 None if results.last > 0 => tracing::error!(
-                    "{replica}: it is new although there are results, so its streams begin anew"
+                    "{journal_state}: it is new although there are results, so its streams begin anew"
                 ),
                 None => {}
             }
-            for reader in readers {
-                input.delete_consumer(&reader).await.map_err(cluster.failed("removing a consumer"))?;
+            for consumer in consumers {
+                input_stream
+                    .delete_consumer(&consumer)
+                    .await
+                    .map_err(cluster.failed("removing a consumer"))?;
             }
-            let (name, covers) = (format!("worker-{}-{}", claimant.id, journal.last), replica.covers);
-            let intake =
-                Intake::open(cluster, (number, &input), name, profiles.reading.clone(), covers.clone())
-                    .await?;
+            let (name, covers) =
+                (format!("worker-{}-{}", lease_client.id, journal.last), journal_state.covers);
+            let input = PartitionInput::open(
+                cluster,
+                (number, &input_stream),
+                name,
+                profiles.decoding.clone(),
+                covers.clone(),
+            )
+            .await?;
             Ok(Some(Self {
-                common,
-                room: cluster.room(),
+                context,
+                max_payload: cluster.max_payload(),
                 monitors,
                 layouts,
                 journal,
-                intake,
+                input,
                 results,
                 covers,
-                ticked: Instant::now(),
+                last_tick: Instant::now(),
             }))
         })
     }
 
-    pub(super) fn take_turn(&mut self) -> Result<(), Error> {
-        let Common { runtime, audience, terms, .. } = self.common;
-        let tick = terms.silence / Engine::SILENT_TICKS;
-        runtime.block_on(self.intake.pull(tick.clamp(WAITS[0], WAITS[1])))?;
-        let (began, mut haul, mut fates) = (Instant::now(), self.intake.take(), Vec::new());
-        let count = haul.tasks.len();
+    pub(super) fn run_cycle(&mut self) -> Result<(), Error> {
+        let WorkerContext { runtime, broadcaster, settings, .. } = self.context;
+        let tick = settings.silence / Engine::SILENT_TICKS;
+        runtime.block_on(self.input.pull(tick.clamp(WAITS[0], WAITS[1])))?;
+        let (began, mut pulled_batch, mut ingest_results) = (Instant::now(), self.input.take(), Vec::new());
+        let count = pulled_batch.inputs.len();
         self.monitors.batch.now = clock::now();
-        haul.tasks.drain(..).for_each(|task| self.monitors.route(task));
+        pulled_batch.inputs.drain(..).for_each(|task| self.monitors.route(task));
         // A commit covers the input as far as one position, so no stream may be left behind.
-        while fates.len() < count {
-            fates.append(&mut self.monitors.estimate(None)?);
+        while ingest_results.len() < count {
+            ingest_results.append(&mut self.monitors.estimate(None)?);
         }
         // Only the broker can say that nothing has come. A backlog is no silence, and neither is its absence.
-        let is_caught_up = self.intake.waiting() == 0;
-        if is_caught_up && !self.intake.is_held() && began - self.ticked >= tick {
-            self.ticked = began;
+        let is_caught_up = self.input.waiting() == 0;
+        if is_caught_up && !self.input.is_held() && began - self.last_tick >= tick {
+            self.last_tick = began;
             self.monitors.tick();
         }
         if is_caught_up {
             // This worker may have stalled since the broker said so.
-            let now = std::mem::replace(&mut self.monitors.batch.now, self.intake.asked);
+            let now = std::mem::replace(&mut self.monitors.batch.now, self.input.last_pull_at);
             self.monitors.check_silences();
             self.monitors.batch.now = now;
         }
-        let set_aside = runtime.block_on(self.intake.set_aside(&haul, &fates))?;
+        let dead_letters = runtime.block_on(self.input.copy_dead_letters(&pulled_batch, &ingest_results))?;
         self.commit()?;
-        runtime.block_on(self.intake.acknowledge(haul))?;
+        runtime.block_on(self.input.acknowledge(pulled_batch))?;
         {
-            let figures = &mut audience.board.lock().figures;
-            let rows = fates.iter().filter(|fate| matches!(fate.1, Fate::Stored | Fate::Repeated)).count();
-            figures.add_rows(rows as u64, began.elapsed().as_secs_f64());
-            figures.holdings.get_or_insert_default().set_aside += set_aside;
+            let metrics = &mut broadcaster.status_cache.lock().metrics;
+            let rows = ingest_results
+                .iter()
+                .filter(|result| matches!(result.1, IngestResult::Stored | IngestResult::Repeated))
+                .count();
+            metrics.add_rows(rows as u64, began.elapsed().as_secs_f64());
+            metrics.worker.get_or_insert_default().dead_letters += dead_letters;
         }
-        runtime.block_on(self.journal.shorten())?;
+        runtime.block_on(self.journal.trim())?;
         if is_caught_up && count > 0 {
-            std::thread::sleep(SHORTEST_TURN.saturating_sub(began.elapsed()));
+            std::thread::sleep(MIN_COMMIT_INTERVAL.saturating_sub(began.elapsed()));
         }
         Ok(())
     }
 
     pub(super) fn commit(&mut self) -> Result<(), Error> {
-        let Common { runtime, audience, .. } = self.common;
-        let old = self.journal.holding_back();
+        let WorkerContext { runtime, broadcaster, .. } = self.context;
+        let old = self.journal.streams_with_old_checkpoints();
         self.monitors
             .all
             .values_mut()
-            .filter(|it| old.contains(&it.tally.id))
-            .for_each(|it| it.is_unsaved = true);
-        self.monitors.gather(true);
-        let (batch, covers) = (&self.monitors.batch, &self.intake.position);
-        let outbox = Outbox::new(self.results.last, &batch.news, self.room);
-        let forgotten = Vec::from_iter(batch.forgotten.iter().map(|tally| tally.id));
-        let has_streams = !(batch.entries.is_empty() && batch.checkpoints.is_empty() && forgotten.is_empty());
+            .filter(|it| old.contains(&it.header.id))
+            .for_each(|it| it.needs_checkpoint = true);
+        self.monitors.finalize_batch(true);
+        let (batch, covers) = (&self.monitors.batch, &self.input.position);
+        let outbox = Outbox::new(self.results.last, &batch.notifications, self.max_payload);
+        let removed_streams = Vec::from_iter(batch.removed_streams.iter().map(|header| header.id));
+        let has_streams =
+            !(batch.entries.is_empty() && batch.checkpoints.is_empty() && removed_streams.is_empty());
         if has_streams || !outbox.is_empty() || *covers != self.covers {
             let commit = commit::write(&self.monitors, covers, &self.layouts, &sealed(&outbox));
-            runtime.block_on(self.journal.write(commit, &batch.checkpoints, &forgotten))?;
+            runtime.block_on(self.journal.write(commit, &batch.checkpoints, &removed_streams))?;
             runtime.block_on(self.results.publish(&outbox))?;
             self.covers.clone_from(covers);
         }
-        audience.show(&mut self.monitors)
+        broadcaster.publish_commit(&mut self.monitors)
     }
 
     /// Leaves checkpoints, so that a successor need not redo anything. Open epochs stay open, as more of their rows may wait.
     pub(super) fn hand_over(&mut self) -> Result<(), Error> {
-        self.monitors.all.values_mut().for_each(|it| it.is_unsaved |= !it.segment.entries.is_empty());
+        self.monitors.all.values_mut().for_each(|it| it.needs_checkpoint |= !it.segment.entries.is_empty());
         self.commit()
     }
 }
 
-fn restore(common: &Common, number: u32, replica: &Replica) -> Result<(Monitors, Layouts), Error> {
-    let Common { cluster, profiles, terms, .. } = common;
-    let (first, mut layouts) =
-        (Counters { alarm: u64::from(number) * ALARM_IDS, ..Counters::default() }, Vec::new());
-    let mut monitors = Monitors::new(profiles.clone(), replica.counters.unwrap_or(first), |profile, _| {
-        let layout = layout(profile);
-        let id = Digest::NEW.bytes(&layout).0;
-        layouts.push((id, layout));
-        Ok(id)
-    })?;
-    recover(&mut monitors, replica, terms.restarts_changed)?;
+fn restore(
+    context: &WorkerContext,
+    number: u32,
+    journal_state: &JournalState,
+) -> Result<(MonitorSet, ModelLayouts), Error> {
+    let WorkerContext { cluster, profiles, settings, .. } = context;
+    let (first, mut layouts) = (
+        StoreCounters { alarm: u64::from(number) * ALARM_IDS_PER_PARTITION, ..StoreCounters::default() },
+        Vec::new(),
+    );
+    let mut monitors =
+        MonitorSet::new(profiles.clone(), journal_state.counters.unwrap_or(first), |profile, _| {
+            let layout = layout(profile);
+            let id = Digest::NEW.bytes(&layout).0;
+            layouts.push((id, layout));
+            Ok(id)
+        })?;
+    recover(&mut monitors, journal_state, settings.restarts_changed)?;
     let is_own = |name: &&str| partition_of(Some(name), cluster.partitions) == number;
     profiles.expected().filter(is_own).try_for_each(|name| monitors.expect(name))?;
     Ok((monitors, layouts))
 }
 
-impl Drop for Partition<'_> {
+impl Drop for PartitionProcessor<'_> {
     fn drop(&mut self) {
-        let shown = &mut self.common.audience.board.lock().streams;
-        self.monitors.all.keys().for_each(|name| _ = shown.remove(name));
+        let status = &mut self.context.broadcaster.status_cache.lock().streams;
+        self.monitors.all.keys().for_each(|name| _ = status.remove(name));
     }
 }

@@ -10,15 +10,15 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, partition_of, random_id};
-use super::message::{encode, hold, is_decoded, step_of, stream_of};
+use super::message::{encode, hold, is_binary, step_of, stream_of};
 use super::{MAX_INPUTS, streams};
 use crate::base::error::Error;
 use crate::record::Input;
 
-pub(super) const TRY_AGAIN: Duration = Duration::from_millis(100);
+pub(super) const PUBLISH_RETRY_DELAY: Duration = Duration::from_millis(100);
 /// While it is held up, it tells its partitions so this often.
-const HOLD_AGAIN: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(60);
+const HOLD_INTERVAL: Duration = Duration::from_secs(1);
+const PUBLISH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Publishes rows for the workers of a [`Broker`](crate::Broker).
 #[derive(Debug)]
@@ -44,10 +44,10 @@ impl Publisher {
         self.add(inputs);
         let began = Instant::now();
         while let Err(error) = self.flush().await {
-            if began.elapsed() > PATIENCE {
+            if began.elapsed() > PUBLISH_TIMEOUT {
                 return Err(error);
             }
-            sleep(TRY_AGAIN).await;
+            sleep(PUBLISH_RETRY_DELAY).await;
         }
         Ok(())
     }
@@ -60,7 +60,9 @@ impl Publisher {
         }
         for (partition, steps) in sorted {
             let mut payloads = Vec::new();
-            steps.chunks(MAX_INPUTS).for_each(|steps| encode(steps, self.cluster.room(), &mut payloads));
+            steps
+                .chunks(MAX_INPUTS)
+                .for_each(|steps| encode(steps, self.cluster.max_payload(), &mut payloads));
             for payload in payloads {
                 self.count += 1;
                 let message = PublishMessage::build().message_id(format!("{}.{}", self.id, self.count));
@@ -73,13 +75,13 @@ impl Publisher {
     pub(super) async fn flush(&mut self) -> Result<(), Error> {
         let Self { cluster, unsent, next_hold, .. } = self;
         let (cluster, used) = (&*cluster, Vec::from_iter(unsent.keys().copied()));
-        let mut tell = async || {
+        let mut send_holds = async || {
             if cluster.check().is_ok() && Instant::now() >= *next_hold {
-                *next_hold = Instant::now() + HOLD_AGAIN;
-                let told = used.iter().map(|&partition| {
+                *next_hold = Instant::now() + HOLD_INTERVAL;
+                let holds = used.iter().map(|&partition| {
                     send(cluster, partition, PublishMessage::build().payload(hold().into()))
                 });
-                let _ = timeout(TRY_AGAIN, join_all(told)).await;
+                let _ = timeout(PUBLISH_RETRY_DELAY, join_all(holds)).await;
             }
         };
         let sent = unsent.iter_mut().map(|(partition, messages)| async move {
@@ -91,13 +93,13 @@ impl Publisher {
         });
         let mut sent = pin!(join_all(sent));
         let outcome: Result<(), Error> = loop {
-            match timeout(TRY_AGAIN, &mut sent).await {
+            match timeout(PUBLISH_RETRY_DELAY, &mut sent).await {
                 Ok(outcomes) => break outcomes.into_iter().collect(),
-                Err(_) => tell().await,
+                Err(_) => send_holds().await,
             }
         };
         if outcome.is_err() {
-            tell().await;
+            send_holds().await;
         }
         outcome
     }
@@ -108,8 +110,8 @@ async fn send(cluster: &Cluster, partition: u32, message: PublishMessage) -> Res
 }
 
 /// The id and the count of the publisher whose message this is.
-pub(super) fn mark_of(message: &async_nats::Message) -> Option<(u64, u64)> {
-    let headers = message.headers.as_ref().filter(|_| is_decoded(&message.payload))?;
+pub(super) fn publisher_sequence(message: &async_nats::Message) -> Option<(u64, u64)> {
+    let headers = message.headers.as_ref().filter(|_| is_binary(&message.payload))?;
     let (id, count) = headers.get(NATS_MESSAGE_ID)?.as_str().split_once('.')?;
     u64::from_str_radix(id, 16).ok().zip(count.parse().ok())
 }

@@ -10,13 +10,13 @@ use async_nats::{StatusCode, Subject, Subscriber};
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
-use super::cluster::{Cluster, PATIENCE};
+use super::cluster::{Cluster, REQUEST_TIMEOUT};
 use crate::base::error::Error;
 
 /// The connection is looked at this often while nothing comes.
-const GLANCE: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-pub(super) struct Puller {
+pub(super) struct PullReader {
     cluster: Cluster,
     pub consumer: PullConsumer,
     inbox: Subject,
@@ -37,19 +37,19 @@ pub(super) struct Delivery {
     pub time: i64,
 }
 
-impl Puller {
+impl PullReader {
     /// With `is_alone`, a message that gets lost on its way is a failure, as the next would come before it.
     pub(super) async fn new(
         cluster: &Cluster,
         stream: &Stream,
         config: Config,
-        is_alone: bool,
+        is_sole_reader: bool,
     ) -> Result<Self, Error> {
         let (inbox, connects) = (Subject::from(cluster.client.new_inbox()), cluster.connects());
-        let doing = format!("reading {}", stream.cached_info().config.name);
-        let consumer = stream.create_consumer(config).await.map_err(cluster.failed(&doing))?;
-        let answers = cluster.client.subscribe(inbox.clone()).await.map_err(cluster.failed(&doing))?;
-        let (deliveries, pending) = (is_alone.then_some(0), consumer.cached_info().num_pending);
+        let action = format!("reading {}", stream.cached_info().config.name);
+        let consumer = stream.create_consumer(config).await.map_err(cluster.failed(&action))?;
+        let answers = cluster.client.subscribe(inbox.clone()).await.map_err(cluster.failed(&action))?;
+        let (deliveries, pending) = (is_sole_reader.then_some(0), consumer.cached_info().num_pending);
         Ok(Self {
             cluster: cluster.clone(),
             consumer,
@@ -63,12 +63,12 @@ impl Puller {
     }
 
     /// Up to `most` of the messages that wait. If there is none, it waits for `patience`.
-    pub(super) async fn pull(&mut self, most: usize, patience: Duration) -> Result<Vec<Delivery>, Error> {
+    pub(super) async fn pull(&mut self, max_messages: usize, wait: Duration) -> Result<Vec<Delivery>, Error> {
         let (mut found, mut bytes) = (Vec::new(), 0);
-        self.ask(most, patience).await?;
+        self.request(max_messages, wait).await?;
         // A pull that is filled exactly gets no closing status.
-        while found.len() < most && bytes < self.bytes {
-            let message = self.next(patience + PATIENCE).await?;
+        while found.len() < max_messages && bytes < self.bytes {
+            let message = self.next(wait + REQUEST_TIMEOUT).await?;
             match message.status {
                 // A sender may give its message any status.
                 _ if message.reply.is_some() => {
@@ -81,7 +81,7 @@ impl Puller {
                 }
                 _ if found.is_empty() => {
                     self.bytes *= 2;
-                    self.ask(most, patience).await?;
+                    self.request(max_messages, wait).await?;
                 }
                 _ => break,
             }
@@ -94,11 +94,11 @@ impl Puller {
         Ok(found)
     }
 
-    async fn ask(&self, batch: usize, patience: Duration) -> Result<(), Error> {
+    async fn request(&self, batch: usize, wait: Duration) -> Result<(), Error> {
         self.cluster.check()?;
         let request = BatchConfig {
             batch,
-            expires: Some(patience),
+            expires: Some(wait),
             no_wait: true,
             max_bytes: self.bytes,
             ..Default::default()
@@ -106,16 +106,16 @@ impl Puller {
         self.consumer.request_batch(request, self.inbox.clone()).await.map_err(|error| self.failure(error))
     }
 
-    async fn next(&mut self, patience: Duration) -> Result<async_nats::Message, Error> {
+    async fn next(&mut self, wait: Duration) -> Result<async_nats::Message, Error> {
         let began = Instant::now();
         loop {
-            let answer = timeout(GLANCE, self.answers.next()).await;
+            let answer = timeout(POLL_INTERVAL, self.answers.next()).await;
             if self.cluster.check().is_err() || self.cluster.connects() != self.connects {
                 return Err(self.failure("the connection has broken"));
             }
             match answer {
                 Ok(Some(message)) => return Ok(message),
-                Err(_) if began.elapsed() < patience => {}
+                Err(_) if began.elapsed() < wait => {}
                 _ => return Err(self.failure("the broker does not answer")),
             }
         }
@@ -143,7 +143,7 @@ pub(super) async fn read_all(
     cluster: &Cluster,
     stream: &Stream,
     (filter_subject, last): (String, u64),
-    mut take: impl FnMut(Delivery) -> Result<(), Error>,
+    mut consume: impl FnMut(Delivery) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let config = Config {
         filter_subject,
@@ -152,19 +152,19 @@ pub(super) async fn read_all(
         memory_storage: true,
         ..Config::default()
     };
-    let mut puller = Puller::new(cluster, stream, config, true).await?;
+    let mut reader = PullReader::new(cluster, stream, config, true).await?;
     let mut read = async || {
         let mut reached = 0;
-        while puller.pending > 0 && reached < last {
-            let found = puller.pull(4096, GLANCE).await?;
+        while reader.pending > 0 && reached < last {
+            let found = reader.pull(4096, POLL_INTERVAL).await?;
             reached = found.last().map_or(reached, |it| it.sequence);
-            found.into_iter().filter(|it| it.sequence <= last).try_for_each(&mut take)?;
+            found.into_iter().filter(|it| it.sequence <= last).try_for_each(&mut consume)?;
         }
         Ok(())
     };
     let outcome = read().await;
     if cluster.check().is_ok() {
-        let _ = stream.delete_consumer(&puller.consumer.cached_info().name).await;
+        let _ = stream.delete_consumer(&reader.consumer.cached_info().name).await;
     }
     outcome
 }

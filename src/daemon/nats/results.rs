@@ -6,76 +6,76 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::cluster::{Cluster, partition_of, token};
-use super::parts::{self, Joiner};
+use super::parts::{self, PartAssembler};
 use super::{alarms, pull, streams};
 use crate::base::error::Error;
-use crate::daemon::news::{Item, News};
-use crate::daemon::store::Retention;
+use crate::daemon::notification::{Notification, NotificationPayload};
+use crate::daemon::store::RetentionLimits;
 use crate::persist::codec::{Reader, Stored, Writer, stored};
 
 /// The messages that are sent before their answers are awaited.
-const AT_ONCE: usize = 256;
+const MAX_IN_FLIGHT_MESSAGES: usize = 256;
 
 /// The results of one commit.
 #[derive(Debug, Default)]
 pub(super) struct Outbox {
     /// The messages before its first.
     after: u64,
-    bundles: Vec<Bundle>,
+    bundles: Vec<ResultBundle>,
 }
 stored!(Outbox { after, bundles });
 
 /// Lines of one kind and one stream. It is one message, unless it is a single line that is too long for that.
 #[derive(Debug)]
-struct Bundle {
+struct ResultBundle {
     stream: Option<Arc<str>>,
-    lines: Vec<Arc<News>>,
+    lines: Vec<Arc<Notification>>,
     parts: usize,
 }
-stored!(Bundle { stream, lines, parts });
+stored!(ResultBundle { stream, lines, parts });
 
-stored!(enum Item { 0: Record(record), 1: Event(event), 2: Alarm(alarm), 3: Notice(notice) });
+stored!(enum NotificationPayload { 0: Record(record), 1: Event(event), 2: Alarm(alarm), 3: Notice(notice) });
 
-impl Stored for Arc<News> {
+impl Stored for Arc<Notification> {
     fn save(&self, out: &mut Writer) {
-        out.put(&self.item);
+        out.put(&self.payload);
     }
 
     fn load(from: &mut Reader<'_>) -> Option<Self> {
-        from.take().map(|item| News::new(None, item))
+        from.take().map(|item| Notification::new(None, item))
     }
 }
 
-fn kind(news: &News) -> Option<&'static str> {
-    match news.item {
-        Item::Record(_) => Some("records"),
-        Item::Event(_) => Some("events"),
-        Item::Alarm(_) => Some("alarms"),
-        Item::Notice(_) => None,
+fn kind(notification: &Notification) -> Option<&'static str> {
+    match notification.payload {
+        NotificationPayload::Record(_) => Some("records"),
+        NotificationPayload::Event(_) => Some("events"),
+        NotificationPayload::Alarm(_) => Some("alarms"),
+        NotificationPayload::Notice(_) => None,
     }
 }
 
 impl Outbox {
     /// Its messages have up to `room` bytes.
-    pub(super) fn new(after: u64, news: &[Arc<News>], room: usize) -> Self {
+    pub(super) fn new(after: u64, notifications: &[Arc<Notification>], max_payload: usize) -> Self {
         let mut sorted = IndexMap::<_, Vec<_>>::new();
-        for news in news {
-            if let Some(kind) = kind(news) {
-                sorted.entry((&news.stream, kind)).or_default().push(news);
+        for notification in notifications {
+            if let Some(kind) = kind(notification) {
+                sorted.entry((&notification.stream, kind)).or_default().push(notification);
             }
         }
-        let mut bundles = Vec::<Bundle>::new();
+        let mut bundles = Vec::<ResultBundle>::new();
         for ((stream, _), lines) in sorted {
             let mut left = 0;
             for line in lines {
                 let size = line.json().len() + 1;
                 if size > left {
-                    bundles.push(Bundle {
+                    bundles.push(ResultBundle {
                         stream: stream.clone(),
                         lines: Vec::new(),
-                        parts: parts::needed(size, room),
+                        parts: parts::needed(size, max_payload),
                     });
-                    left = room;
+                    left = max_payload;
                 }
                 left = left.saturating_sub(size);
                 bundles.last_mut().into_iter().for_each(|bundle| bundle.lines.push(line.clone()));
@@ -93,15 +93,19 @@ impl Outbox {
     }
 }
 
-pub(super) struct Results {
+pub(super) struct ResultStream {
     cluster: Cluster,
     partition: u32,
     /// The sequence number of the last message.
     pub last: u64,
 }
 
-impl Results {
-    pub(super) async fn open(cluster: &Cluster, partition: u32, retention: Retention) -> Result<Self, Error> {
+impl ResultStream {
+    pub(super) async fn open(
+        cluster: &Cluster,
+        partition: u32,
+        retention: RetentionLimits,
+    ) -> Result<Self, Error> {
         let stream = cluster.bounded_stream(streams::results(cluster, partition, retention)).await?;
         Ok(Self { cluster: cluster.clone(), partition, last: stream.cached_info().state.last_sequence })
     }
@@ -128,12 +132,12 @@ impl Results {
         }
         // They go first, so that complete results prove them queued.
         for line in outbox.bundles.iter().flat_map(|bundle| &bundle.lines) {
-            if let Item::Alarm(alarm) = &line.item {
-                alarms::queue(&self.cluster, alarm).await?;
+            if let NotificationPayload::Alarm(alarm) = &line.payload {
+                alarms::enqueue(&self.cluster, alarm).await?;
             }
         }
         let (cluster, partition) = (&self.cluster, self.partition);
-        let messages = outbox.bundles.iter().flat_map(|Bundle { stream, lines, parts }| {
+        let messages = outbox.bundles.iter().flat_map(|ResultBundle { stream, lines, parts }| {
             let kind = lines.first().and_then(|line| kind(line)).unwrap_or_default();
             let subject = streams::subject(
                 cluster,
@@ -147,7 +151,7 @@ impl Results {
         let failed = || cluster.failed("publishing results");
         while messages.peek().is_some() {
             let mut answers = Vec::new();
-            for (before, (subject, message)) in messages.by_ref().take(AT_ONCE) {
+            for (before, (subject, message)) in messages.by_ref().take(MAX_IN_FLIGHT_MESSAGES) {
                 let message =
                     message.expected_last_sequence(before).message_id(format!("{partition}.{}", before + 1));
                 answers.push(cluster.context.send_publish(subject, message).await.map_err(failed())?);
@@ -173,8 +177,9 @@ pub(super) async fn read_records(
         let all = streams::subject(cluster, format!("out.{partition}"));
         let Some(stream) = cluster.existing(&all.replace('.', "_")).await? else { continue };
         let subject = format!("{all}.records.{}", name.map_or("*".into(), |_| token(name)));
-        let (mut joiner, last) = (Joiner::default(), stream.cached_info().state.last_sequence);
-        let join = |found: pull::Delivery| joiner.add(&found.message).map_or(Ok(()), |whole| take(whole.0));
+        let (mut assembler, last) = (PartAssembler::default(), stream.cached_info().state.last_sequence);
+        let join =
+            |found: pull::Delivery| assembler.add(&found.message).map_or(Ok(()), |whole| take(whole.0));
         pull::read_all(cluster, &stream, (subject, last), join).await?;
     }
     Ok(())

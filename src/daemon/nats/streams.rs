@@ -5,16 +5,16 @@ use std::time::Duration;
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Republish, RetentionPolicy};
 
 use super::cluster::Cluster;
-use crate::daemon::store::Retention;
+use crate::daemon::store::RetentionLimits;
 
 /// That of this layout. It stands in every stream's description.
-const VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 /// The broker refuses a message that is larger than its whole stream may be.
-const FEWEST_BYTES: u64 = 4_000_000;
+const MIN_STREAM_BYTES: u64 = 4_000_000;
 
 /// One part's bound, of so many bytes for all.
 pub(super) fn share(bytes: u64, parts: u32) -> i64 {
-    (bytes / u64::from(parts)).max(FEWEST_BYTES).try_into().unwrap_or(i64::MAX)
+    (bytes / u64::from(parts)).max(MIN_STREAM_BYTES).try_into().unwrap_or(i64::MAX)
 }
 
 /// Those of the cluster that made a stream, or why it cannot be used.
@@ -27,9 +27,9 @@ pub(super) fn partitions(Config { name, description, .. }: &Config) -> Result<u3
         ))
     };
     match description.as_deref().and_then(read) {
-        Some((VERSION, Some(count @ 1..))) => Ok(count),
-        Some((version, _)) if version > VERSION => Err(format!(
-            "{name} has format version {version}, and this seqadj reads up to {VERSION}; use a newer one"
+        Some((FORMAT_VERSION, Some(count @ 1..))) => Ok(count),
+        Some((version, _)) if version > FORMAT_VERSION => Err(format!(
+            "{name} has format version {version}, and this seqadj reads up to {FORMAT_VERSION}; use a newer one"
         )),
         _ => Err(format!("{name} is another program's, or its description was changed; choose another name")),
     }
@@ -40,7 +40,7 @@ fn stream(cluster: &Cluster, kind: &str) -> Config {
     let subject = subject(cluster, kind);
     Config {
         name: subject.replace('.', "_"),
-        description: Some(format!("seqadj format {VERSION}, {} partitions", cluster.partitions)),
+        description: Some(format!("seqadj format {FORMAT_VERSION}, {} partitions", cluster.partitions)),
         subjects: vec![format!("{subject}.>"), subject],
         num_replicas: cluster.replicas,
         max_bytes: -1,
@@ -75,7 +75,7 @@ pub(super) fn journal(cluster: &Cluster, partition: u32) -> Config {
 }
 
 /// Repeats are refused by their position, so the window may be short, which spares the broker's memory.
-pub(super) fn results(cluster: &Cluster, partition: u32, retention: Retention) -> Config {
+pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLimits) -> Config {
     let config = stream(cluster, &format!("out.{partition}"));
     let (source, destination) = (config.subjects[0].clone(), subject(cluster, "live.>"));
     Config {
@@ -85,16 +85,16 @@ pub(super) fn results(cluster: &Cluster, partition: u32, retention: Retention) -
     }
 }
 
-const LONG_WINDOW: Duration = Duration::from_secs(3600);
+const LONG_DUPLICATE_WINDOW: Duration = Duration::from_secs(3600);
 
-pub(super) fn aside(cluster: &Cluster, retention: Retention) -> Config {
-    let config = expiring(stream(cluster, "aside"), retention.age, LONG_WINDOW);
+pub(super) fn dead_letters(cluster: &Cluster, retention: RetentionLimits) -> Config {
+    let config = expiring(stream(cluster, "aside"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { max_bytes: share(retention.bytes, 10), ..config }
 }
 
 /// An alarm stays until every taker has had it.
-pub(super) fn alarms(cluster: &Cluster, retention: Retention) -> Config {
-    let config = expiring(stream(cluster, "alarms"), retention.age, LONG_WINDOW);
+pub(super) fn alarms(cluster: &Cluster, retention: RetentionLimits) -> Config {
+    let config = expiring(stream(cluster, "alarms"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { retention: RetentionPolicy::Interest, ..config }
 }
 

@@ -4,30 +4,35 @@ use std::fmt::Display;
 
 use rusqlite::ErrorCode;
 
-use super::Location;
+use super::DatabaseLocation;
 use crate::base::error::Error;
 
-const WHEN_DAMAGED: &str = "It is left as it is. Restore a backup, or move the folder away to begin anew";
+const CORRUPTION_ADVICE: &str =
+    "It is left as it is. Restore a backup, or move the folder away to begin anew";
 
 #[derive(Debug)]
-pub(in crate::daemon) struct Failure {
+pub(in crate::daemon) struct StorageFailure {
     pub error: Error,
     /// Whether the same may succeed later.
-    pub may_pass: bool,
+    pub is_transient: bool,
 }
 
-impl Location {
-    pub(super) fn failure(&self, error: rusqlite::Error) -> Failure {
-        let passing =
-            |cause: &str| Failure { error: self.refusal(format!("{cause} ({error})")), may_pass: true };
+impl DatabaseLocation {
+    pub(super) fn failure(&self, error: rusqlite::Error) -> StorageFailure {
+        let transient = |cause: &str| StorageFailure {
+            error: self.storage_error(format!("{cause} ({error})")),
+            is_transient: true,
+        };
         match error.sqlite_error_code() {
-            Some(ErrorCode::DiskFull) => passing("the disk is full"),
-            Some(ErrorCode::SystemIoFailure) => passing("the disk is full or failing, or a quota is reached"),
-            Some(ErrorCode::DatabaseBusy) => passing("another program holds it locked"),
-            Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
-                passing("it cannot be opened or written; check the folder's owner and rights")
+            Some(ErrorCode::DiskFull) => transient("the disk is full"),
+            Some(ErrorCode::SystemIoFailure) => {
+                transient("the disk is full or failing, or a quota is reached")
             }
-            _ => Failure { error: self.damaged(error), may_pass: false },
+            Some(ErrorCode::DatabaseBusy) => transient("another program holds it locked"),
+            Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+                transient("it cannot be opened or written; check the folder's owner and rights")
+            }
+            _ => StorageFailure { error: self.corruption_error(error), is_transient: false },
         }
     }
 
@@ -35,11 +40,11 @@ impl Location {
         self.failure(error).error
     }
 
-    pub(super) fn damaged(&self, cause: impl Display) -> Error {
-        self.refusal(format!("the database is damaged ({cause}). {WHEN_DAMAGED}"))
+    pub(super) fn corruption_error(&self, cause: impl Display) -> Error {
+        self.storage_error(format!("the database is damaged ({cause}). {CORRUPTION_ADVICE}"))
     }
 
-    pub(super) fn refusal(&self, cause: impl Display) -> Error {
+    pub(super) fn storage_error(&self, cause: impl Display) -> Error {
         Error::storage(format!("{self}: {cause}"))
     }
 }

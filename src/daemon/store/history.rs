@@ -4,33 +4,33 @@ use std::path::Path;
 
 use rusqlite::params;
 
-use super::rows::{Entry, Segment};
-use super::{Database, Past};
+use super::tables::{HistoryEntry, HistorySegment};
+use super::{Database, RecoverySource};
 use crate::base::error::{Error, hint, quoted};
 use crate::base::time::Time;
 use crate::persist::codec::{Reader, Stored};
 use crate::record::Record;
 
 /// A page ends once it has come to so many stored bytes.
-const PAGE_BYTES: usize = 2 << 20;
+const MAX_PAGE_BYTES: usize = 2 << 20;
 /// The records that are passed over in search of a time.
-const MAX_SKIPPED: u64 = 20_000;
+const MAX_SKIPPED_RECORDS: u64 = 20_000;
 
 /// The first items `after` a number, or else the last ones `before` one, or else the latest.
 #[derive(Debug, Clone, Copy)]
-pub(in crate::daemon) struct Page {
+pub(in crate::daemon) struct PageRequest {
     pub after: Option<u64>,
     pub before: Option<u64>,
     pub limit: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(in crate::daemon) enum Notes {
+pub(in crate::daemon) enum EventTable {
     Events,
     Alarms,
 }
 
-impl Notes {
+impl EventTable {
     /// That of their table too.
     pub(in crate::daemon) fn name(self) -> &'static str {
         if let Self::Events = self { "events" } else { "alarms" }
@@ -44,13 +44,13 @@ fn number(number: u64) -> i64 {
 
 impl Database {
     /// Each with its id, the oldest first.
-    pub(in crate::daemon) fn notes<T: Stored>(
+    pub(in crate::daemon) fn read_page<T: Stored>(
         &self,
-        notes: Notes,
+        table: EventTable,
         stream: Option<&str>,
-        page: Page,
+        page: PageRequest,
     ) -> Result<Vec<(u64, T)>, Error> {
-        let table = notes.name();
+        let table = table.name();
         let which = if stream.is_some() { "stream = ?1" } else { "?1 IS NULL" };
         let order = if page.after.is_some() { "ASC" } else { "DESC" };
         let sql = format!(
@@ -58,23 +58,23 @@ impl Database {
         );
         let (after, before) = (number(page.after.unwrap_or(0)), number(page.before.unwrap_or(u64::MAX)));
         let mut found = Vec::new();
-        self.each(&sql, params![stream, after, before, page.limit], |(id, data): (u64, Vec<u8>)| {
-            self.unseal(table, &data).map(|note| found.push((id, note)))
+        self.for_each_row(&sql, params![stream, after, before, page.limit], |(id, data): (u64, Vec<u8>)| {
+            self.unseal(table, &data).map(|item| found.push((id, item)))
         })?;
-        found.sort_by_key(|note| note.0);
+        found.sort_by_key(|item| item.0);
         Ok(found)
     }
 
-    pub(in crate::daemon) fn records(&self, entry: &Entry) -> Result<Vec<Record>, Error> {
+    pub(in crate::daemon) fn records(&self, entry: &HistoryEntry) -> Result<Vec<Record>, Error> {
         let records = Reader::unseal(&entry.records).and_then(Reader::each);
-        records.map_err(|error| self.damage(format!("entry {}", entry.id), &error))
+        records.map_err(|error| self.corruption_error(format!("entry {}", entry.id), &error))
     }
 
     /// A stream's records with their numbers, from the time `from` on. `open` is its segment that is not stored yet.
     pub(in crate::daemon) fn history(
         &self,
-        (stream, open): (u64, Segment),
-        page: Page,
+        (stream, open): (u64, HistorySegment),
+        page: PageRequest,
         from: Option<Time>,
     ) -> Result<Vec<(u64, Record)>, Error> {
         let total = open.records + open.entries.iter().map(|entry| entry.1 as u64).sum::<u64>();
@@ -88,7 +88,7 @@ impl Database {
                 self.first(sql, params![stream, from.seconds()])?.map_or(open.records, |(records,)| records),
             );
         }
-        let wanted = page.limit as u64 + if from.is_some() { MAX_SKIPPED } else { 0 };
+        let wanted = page.limit as u64 + if from.is_some() { MAX_SKIPPED_RECORDS } else { 0 };
         let mut entries = self.entries_between((stream, open), after.min(last), last, wanted)?;
         if is_backward {
             entries.reverse();
@@ -102,7 +102,7 @@ impl Database {
             let Some(entry) = self.entry(id)? else { continue };
             found.extend((before + 1..).zip(self.records(&entry)?).filter(is_wanted));
             bytes += if found.is_empty() { 0 } else { entry.records.len() };
-            if found.len() >= page.limit || bytes >= PAGE_BYTES {
+            if found.len() >= page.limit || bytes >= MAX_PAGE_BYTES {
                 break;
             }
         }
@@ -114,7 +114,7 @@ impl Database {
     /// The entries that are still there with `wanted` records between two numbers, each with the records before it.
     fn entries_between(
         &self,
-        (stream, open): (u64, Segment),
+        (stream, open): (u64, HistorySegment),
         after: u64,
         last: u64,
         wanted: u64,
@@ -122,11 +122,11 @@ impl Database {
         let oldest: (Option<u64>,) = self.first("SELECT min(id) FROM entries", [])?.unwrap_or_default();
         let sql = "SELECT max(records) FROM segments WHERE stream = ? AND records <= ?";
         let start: (Option<u64>,) = self.first(sql, [stream, after])?.unwrap_or_default();
-        let (mut place, mut entries, mut records) = ((start.0.unwrap_or(0), 0), Vec::new(), 0);
+        let (mut key, mut entries, mut records) = ((start.0.unwrap_or(0), 0), Vec::new(), 0);
         let (stored_until, mut open) = (open.records, Some(open));
         while records < wanted && open.is_some() {
-            let stored = self.segment_after(stream, place)?.filter(|(place, _)| place.0 < stored_until);
-            place = stored.as_ref().map_or(place, |stored| stored.0);
+            let stored = self.segment_after(stream, key)?.filter(|(key, _)| key.0 < stored_until);
+            key = stored.as_ref().map_or(key, |stored| stored.0);
             let segment = stored.map(|stored| stored.1).or_else(|| open.take()).unwrap_or_default();
             let mut before = segment.records;
             for (id, count) in segment.entries.into_iter().filter(|entry| entry.1 > 0) {
@@ -148,11 +148,11 @@ impl Database {
     }
 
     /// All of a stream's entries in order, but for those whose rows' stamps lie outside the `span`.
-    pub(in crate::daemon) fn each_entry(
+    pub(in crate::daemon) fn for_each_entry(
         &self,
         name: &str,
         [from, to]: [f64; 2],
-        mut take: impl FnMut(Entry) -> Result<(), Error>,
+        mut consume: impl FnMut(HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let Some((stream,)) = self.first("SELECT id FROM streams WHERE name = ?", [name])? else {
             let hint = hint(name, self.stream_names()?.iter().map(String::as_str));
@@ -161,25 +161,25 @@ impl Database {
         // A running daemon may list them in a segment meanwhile.
         let sql = "SELECT entries.id FROM entries, streams WHERE streams.id = ?1 AND entries.stream = ?1
             AND entries.id >= (SELECT unsaved FROM counters) AND entries.id > covers ORDER BY entries.id";
-        let unlisted: Vec<u64> = self.list(sql, [stream])?;
-        let mut read = |id: u64| self.entry(id)?.map_or(Ok(()), &mut take);
-        let (mut place, mut was_within) = ((0, 0), false);
-        while let Some((next, Segment { entries, span, .. })) = self.segment_after(stream, place)? {
+        let unindexed: Vec<u64> = self.list(sql, [stream])?;
+        let mut read = |id: u64| self.entry(id)?.map_or(Ok(()), &mut consume);
+        let (mut key, mut was_within) = ((0, 0), false);
+        while let Some((next, HistorySegment { entries, span, .. })) = self.segment_after(stream, key)? {
             let is_within = span.map_or(was_within || from.is_infinite(), |[earliest, latest]| {
                 latest >= from && earliest <= to
             });
             // A row's record may come in the next segment.
             let ids = entries.iter().map(|entry| entry.0).filter(|_| is_within || was_within);
-            ids.filter(|id| unlisted.first().is_none_or(|first| id < first)).try_for_each(&mut read)?;
-            (place, was_within) = (next, is_within);
+            ids.filter(|id| unindexed.first().is_none_or(|first| id < first)).try_for_each(&mut read)?;
+            (key, was_within) = (next, is_within);
         }
-        unlisted.into_iter().try_for_each(read)
+        unindexed.into_iter().try_for_each(read)
     }
 
     pub(in crate::daemon) fn copy_to(&self, folder: &Path) -> Result<(), Error> {
-        let copy = super::Location::Folder(Path::new(".").join(folder));
+        let copy = super::DatabaseLocation::Folder(Path::new(".").join(folder));
         if Path::new(&copy.to_string()).exists() {
-            return Err(copy.refusal("it is there already; give a new folder"));
+            return Err(copy.storage_error("it is there already; give a new folder"));
         }
         std::fs::create_dir_all(folder).map_err(|error| Error::io(folder.display(), error))?;
         // Half a copy must not pass for a whole one.

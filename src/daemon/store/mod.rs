@@ -3,19 +3,22 @@
 mod failure;
 mod history;
 mod location;
-pub(super) mod past;
-mod prune;
+mod prefetch;
 mod read;
-mod rows;
-mod scout;
+pub(super) mod recovery_source;
+mod retention;
+mod tables;
 mod write;
 
 #[cfg(feature = "nats")]
-pub(super) use failure::Failure;
-pub(super) use history::{Notes, Page};
-pub(super) use location::Location;
-pub(super) use past::Past;
-pub(super) use prune::Retention;
+pub(super) use failure::StorageFailure;
+pub(super) use history::{EventTable, PageRequest};
+pub(super) use location::DatabaseLocation;
 pub(super) use read::Database;
-pub(super) use rows::{Batch, Checkpoint, Counters, Entry, Found, Id, Segment, Step, Tally};
-pub(super) use write::Store;
+pub(super) use recovery_source::RecoverySource;
+pub(super) use retention::RetentionLimits;
+pub(super) use tables::{
+    CommitBatch, HistoryEntry, HistorySegment, IdCounter, MatchedSegment, StoreCounters, StreamCheckpoint,
+    StreamHeader, StreamStep,
+};
+pub(super) use write::DatabaseWriter;

@@ -5,54 +5,56 @@ use std::fmt::{self, Display};
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, Params, params};
 
-use super::rows::{Checkpoint, Entry, Found, Place, Segment, Tally};
-use super::{Location, Past};
+use super::tables::{
+    HistoryEntry, HistorySegment, MatchedSegment, SegmentKey, StreamCheckpoint, StreamHeader,
+};
+use super::{DatabaseLocation, RecoverySource};
 use crate::base::error::Error;
 use crate::base::time::Time;
 
 /// The segments that end at or after a row's stamp, and are searched for it.
-const MAX_SEARCHED: usize = 64;
+const MAX_SEARCHED_SEGMENTS: usize = 64;
 
 #[derive(Debug)]
 pub(in crate::daemon) struct Database {
     pub(super) connection: Connection,
-    pub(super) location: Location,
+    pub(super) location: DatabaseLocation,
 }
 
 impl Database {
     /// Hands each row to `take`, until that gives something.
-    pub(super) fn find<Cells, T>(
+    pub(super) fn find<Columns, T>(
         &self,
         sql: &str,
         params: impl Params,
-        mut take: impl FnMut(Cells) -> Result<Option<T>, Error>,
+        mut consume: impl FnMut(Columns) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error>
     where
-        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+        Columns: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
     {
         let failed = |error| self.location.error(error);
         let mut statement = self.connection.prepare_cached(sql).map_err(failed)?;
         let mut rows = statement.query_map(params, |row| row.try_into()).map_err(failed)?;
-        rows.find_map(|cells| cells.map_err(failed).and_then(&mut take).transpose()).transpose()
+        rows.find_map(|columns| columns.map_err(failed).and_then(&mut consume).transpose()).transpose()
     }
 
-    pub(super) fn first<Cells>(&self, sql: &str, params: impl Params) -> Result<Option<Cells>, Error>
+    pub(super) fn first<Columns>(&self, sql: &str, params: impl Params) -> Result<Option<Columns>, Error>
     where
-        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+        Columns: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
     {
-        self.find(sql, params, |cells| Ok(Some(cells)))
+        self.find(sql, params, |columns| Ok(Some(columns)))
     }
 
-    pub(super) fn each<Cells>(
+    pub(super) fn for_each_row<Columns>(
         &self,
         sql: &str,
         params: impl Params,
-        mut take: impl FnMut(Cells) -> Result<(), Error>,
+        mut consume: impl FnMut(Columns) -> Result<(), Error>,
     ) -> Result<(), Error>
     where
-        Cells: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
+        Columns: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
     {
-        self.find(sql, params, |cells| take(cells).map(|()| None::<()>)).map(drop)
+        self.find(sql, params, |columns| consume(columns).map(|()| None::<()>)).map(drop)
     }
 
     /// The only cell of each row.
@@ -63,10 +65,10 @@ impl Database {
     }
 
     /// `None` if it has expired.
-    pub(in crate::daemon) fn entry(&self, id: u64) -> Result<Option<Entry>, Error> {
-        let cells = self
+    pub(in crate::daemon) fn entry(&self, id: u64) -> Result<Option<HistoryEntry>, Error> {
+        let columns = self
             .first("SELECT stream, model, stored, count, input, records FROM entries WHERE id = ?", [id])?;
-        Ok(cells.map(|(stream, model, stored, count, input, records)| Entry {
+        Ok(columns.map(|(stream, model, stored, count, input, records)| HistoryEntry {
             id,
             stream,
             model,
@@ -80,8 +82,8 @@ impl Database {
     pub(super) fn segment_after(
         &self,
         stream: u64,
-        (records, id): Place,
-    ) -> Result<Option<(Place, Segment)>, Error> {
+        (records, id): SegmentKey,
+    ) -> Result<Option<(SegmentKey, HistorySegment)>, Error> {
         let sql = "SELECT records, id, earliest, latest, data FROM segments
             WHERE stream = ?1 AND records >= ?2 AND (records > ?2 OR id > ?3) ORDER BY records, id LIMIT 1";
         self.find(
@@ -89,7 +91,10 @@ impl Database {
             [stream, records, id],
             |(records, id, earliest, latest, data): (_, _, Option<f64>, _, Vec<u8>)| {
                 let span = earliest.zip(latest).map(<[f64; 2]>::from);
-                Ok(Some(((records, id), Segment { records, span, ..self.unseal("a segment", &data)? })))
+                Ok(Some((
+                    (records, id),
+                    HistorySegment { records, span, ..self.unseal("a segment", &data)? },
+                )))
             },
         )
     }
@@ -97,20 +102,20 @@ impl Database {
     /// The segment that has a row with this stamp and fingerprint. It is likely to follow the `last` that had one.
     pub(in crate::daemon) fn segment_with(
         &self,
-        tally: &Tally,
-        (stamp, print): (Time, u64),
-        last: Option<&Found>,
-    ) -> Result<Option<Found>, Error> {
-        let found = |(place, Segment { prints, .. })| {
-            Some(Found { place, prints }).filter(|it| it.prints.contains(&print))
+        header: &StreamHeader,
+        (timestamp, fingerprint): (Time, u64),
+        last: Option<&MatchedSegment>,
+    ) -> Result<Option<MatchedSegment>, Error> {
+        let found = |(key, HistorySegment { fingerprints, .. })| {
+            Some(MatchedSegment { key, fingerprints }).filter(|it| it.fingerprints.contains(&fingerprint))
         };
-        let next = last.map(|last| self.segment_after(tally.id, last.place)).transpose()?.flatten();
+        let next = last.map(|last| self.segment_after(header.id, last.key)).transpose()?.flatten();
         if let Some(next) = next.and_then(found) {
             return Ok(Some(next));
         }
         let sql = "SELECT records, id, iif(earliest <= ?2 AND last_entry > ?3, data, NULL) FROM segments
             WHERE stream = ?1 AND latest >= ?2 ORDER BY latest LIMIT ?4";
-        let params = params![tally.id, stamp.seconds(), tally.began, MAX_SEARCHED];
+        let params = params![header.id, timestamp.seconds(), header.began, MAX_SEARCHED_SEGMENTS];
         self.find(sql, params, |(records, id, data): (_, _, Option<Vec<u8>>)| {
             let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
             Ok(segment.and_then(|segment| found(((records, id), segment))))
@@ -118,20 +123,28 @@ impl Database {
     }
 }
 
-impl Past for Database {
-    fn each_checkpoint(&self, mut take: impl FnMut(&Checkpoint) -> Result<(), Error>) -> Result<(), Error> {
+impl RecoverySource for Database {
+    fn for_each_checkpoint(
+        &self,
+        mut consume: impl FnMut(&StreamCheckpoint) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let sql = "SELECT id, name, records, began, covers, watch, engine FROM streams ORDER BY id";
-        self.each(sql, [], |(id, name, records, began, covers, watch, engine)| {
-            take(&Checkpoint { tally: Tally { id, name, records, began }, covers, watch, engine })
+        self.for_each_row(sql, [], |(id, name, records, began, covers, alarm_state, engine)| {
+            consume(&StreamCheckpoint {
+                header: StreamHeader { id, name, records, began },
+                covers,
+                alarm_state,
+                engine,
+            })
         })
     }
 
-    fn each_unsaved_entry(
+    fn for_each_uncovered_entry(
         &self,
         wanted: impl Fn(u64, u64) -> bool,
-        mut take: impl FnMut(&Entry) -> Result<(), Error>,
+        mut consume: impl FnMut(&HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        self.each(
+        self.for_each_row(
             "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters) ORDER BY stream, id",
             [],
             |(stream, id)| {
@@ -140,7 +153,7 @@ impl Past for Database {
                     .transpose()?
                     .flatten()
                     .iter()
-                    .try_for_each(&mut take)
+                    .try_for_each(&mut consume)
             },
         )
     }
@@ -149,8 +162,8 @@ impl Past for Database {
         Ok(self.first("SELECT layout FROM models WHERE id = ?", [id])?.map_or(Vec::new(), |(layout,)| layout))
     }
 
-    fn damage(&self, what: impl Display, error: &Error) -> Error {
-        self.location.damaged(format!("{what}: {error}"))
+    fn corruption_error(&self, what: impl Display, error: &Error) -> Error {
+        self.location.corruption_error(format!("{what}: {error}"))
     }
 }
 

@@ -7,53 +7,66 @@ use std::ops::Deref;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, params};
 
-use super::failure::Failure;
-use super::past::layout;
-use super::prune::size;
-use super::rows::{Batch, Checkpoint, Counters, Entry, Tally};
-use super::scout::Scout;
-use super::{Database, Location, Retention};
+use super::failure::StorageFailure;
+use super::prefetch::Prefetcher;
+use super::recovery_source::layout;
+use super::retention::size;
+use super::tables::{CommitBatch, HistoryEntry, StoreCounters, StreamCheckpoint, StreamHeader};
+use super::{Database, DatabaseLocation, RetentionLimits};
 use crate::base::error::Error;
-use crate::daemon::news::Item;
+use crate::daemon::notification::NotificationPayload;
 use crate::daemon::profile::Profile;
 use crate::persist::codec::sealed;
 
 /// Bytes.
-const LONG_LOG: usize = 500_000;
+const MAX_WAL_ENTRY_BYTES: usize = 500_000;
 
 /// The one writer of a database.
 #[derive(Debug)]
-pub(in crate::daemon) struct Store {
+pub(in crate::daemon) struct DatabaseWriter {
     database: Database,
-    retention: Retention,
+    retention: RetentionLimits,
     /// As they are stored.
-    counters: Counters,
+    counters: StoreCounters,
     delivered: Vec<(&'static str, u64)>,
     /// The bytes in use.
     size: u64,
     /// Those of the entries since the log was last folded in.
-    logged: usize,
-    scout: Option<Scout>,
+    wal_entry_bytes: usize,
+    prefetcher: Option<Prefetcher>,
     _lock: Option<File>,
 }
 
-impl Store {
-    pub(in crate::daemon) fn open(location: &Location, retention: Retention) -> Result<Self, Error> {
+impl DatabaseWriter {
+    pub(in crate::daemon) fn open(
+        location: &DatabaseLocation,
+        retention: RetentionLimits,
+    ) -> Result<Self, Error> {
         let (database, _lock) = location.write()?;
         let counters = database.first("SELECT entry, stream, alarm, unsaved FROM counters", [])?;
-        let (entry, stream, alarm, unsaved) =
-            counters.ok_or_else(|| location.damaged("its counters are gone"))?;
-        let scout = matches!(location, Location::Folder(_)).then(|| Scout::start(location.clone()));
-        let counters = Counters { entry, stream, alarm, unsaved };
-        Ok(Self { database, retention, counters, delivered: Vec::new(), size: 0, logged: 0, scout, _lock })
+        let (entry, stream, alarm, first_uncovered_entry) =
+            counters.ok_or_else(|| location.corruption_error("its counters are gone"))?;
+        let prefetcher =
+            matches!(location, DatabaseLocation::Folder(_)).then(|| Prefetcher::start(location.clone()));
+        let counters = StoreCounters { entry, stream, alarm, first_uncovered_entry };
+        Ok(Self {
+            database,
+            retention,
+            counters,
+            delivered: Vec::new(),
+            size: 0,
+            wal_entry_bytes: 0,
+            prefetcher,
+            _lock,
+        })
     }
 
     /// Whether it outlasts the process.
-    pub(in crate::daemon) fn is_lasting(&self) -> bool {
-        matches!(self.location, Location::Folder(_))
+    pub(in crate::daemon) fn is_persistent(&self) -> bool {
+        matches!(self.location, DatabaseLocation::Folder(_))
     }
 
-    pub(in crate::daemon) fn counters(&self) -> Counters {
+    pub(in crate::daemon) fn counters(&self) -> StoreCounters {
         self.counters
     }
 
@@ -69,7 +82,11 @@ impl Store {
     }
 
     /// The id of a profile's columns and rules, which the next commit stores if they are new.
-    pub(in crate::daemon) fn model_id(&self, profile: &Profile, batch: &mut Batch) -> Result<u64, Error> {
+    pub(in crate::daemon) fn model_id(
+        &self,
+        profile: &Profile,
+        batch: &mut CommitBatch,
+    ) -> Result<u64, Error> {
         let layout = layout(profile);
         let known = self.first("SELECT id FROM models WHERE layout = ?", [&layout])?.map(|(id,)| id);
         if let Some(id) = known.or(batch.models.iter().find(|new| new.1 == layout).map(|new| new.0)) {
@@ -81,35 +98,35 @@ impl Store {
         Ok(id)
     }
 
-    pub(in crate::daemon) fn is_log_long(&self) -> bool {
-        self.logged > LONG_LOG
+    pub(in crate::daemon) fn is_wal_large(&self) -> bool {
+        self.wal_entry_bytes > MAX_WAL_ENTRY_BYTES
     }
 
     /// Moves SQLite's log into the database, which a commit would otherwise do, and be late for. That
     /// commit is also left to report a failure.
-    pub(in crate::daemon) fn fold_log(&mut self) {
-        self.logged = 0;
+    pub(in crate::daemon) fn checkpoint_wal(&mut self) {
+        self.wal_entry_bytes = 0;
         let _ = self.connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
     }
 
     /// Writes all of it or nothing, and deletes some of what has expired.
-    pub(in crate::daemon) fn commit(&mut self, batch: &Batch) -> Result<(), Failure> {
+    pub(in crate::daemon) fn commit(&mut self, batch: &CommitBatch) -> Result<(), StorageFailure> {
         let write = || {
             let transaction = self.connection.unchecked_transaction()?;
-            let deleted = self.retention.prune(&transaction, batch, self.is_lasting())?;
+            let deleted = self.retention.prune(&transaction, batch, self.is_persistent())?;
             write_streams(&transaction, batch)?;
-            write_notes(&transaction, batch)?;
+            write_events_and_alarms(&transaction, batch)?;
             if batch.counters != self.counters {
-                let Counters { entry, stream, alarm, unsaved } = batch.counters;
+                let StoreCounters { entry, stream, alarm, first_uncovered_entry } = batch.counters;
                 let sql = "UPDATE counters SET entry = ?, stream = ?, alarm = ?, unsaved = ?";
-                transaction.prepare_cached(sql)?.execute([entry, stream, alarm, unsaved])?;
+                transaction.prepare_cached(sql)?.execute([entry, stream, alarm, first_uncovered_entry])?;
             }
-            for &taker in batch.delivered.iter().filter(|taker| !self.delivered.contains(taker)) {
-                transaction.prepare_cached("REPLACE INTO takers VALUES (?, ?)")?.execute(taker)?;
+            for &sink in batch.delivered.iter().filter(|sink| !self.delivered.contains(sink)) {
+                transaction.prepare_cached("REPLACE INTO takers VALUES (?, ?)")?.execute(sink)?;
             }
             let size = size(&transaction)?;
             transaction.commit()?;
-            self.scout.iter().for_each(|scout| scout.follow(deleted));
+            self.prefetcher.iter().for_each(|prefetcher| prefetcher.prefetch_after(deleted));
             self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map(|_| size)
         };
         self.size = write().map_err(|error| {
@@ -117,19 +134,19 @@ impl Store {
             self.location.failure(error)
         })?;
         self.counters = batch.counters;
-        self.logged +=
+        self.wal_entry_bytes +=
             batch.entries.iter().map(|entry| entry.input.len() + entry.records.len()).sum::<usize>();
         self.delivered.clone_from(&batch.delivered);
         Ok(())
     }
 }
 
-fn write_streams(connection: &Connection, batch: &Batch) -> rusqlite::Result<()> {
+fn write_streams(connection: &Connection, batch: &CommitBatch) -> rusqlite::Result<()> {
     for (id, layout) in &batch.models {
         connection.execute("INSERT INTO models VALUES (?, ?)", params![id, layout])?;
     }
     let mut insert = connection.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)")?;
-    for Entry { id, stream, model, stored, count, input, records } in &batch.entries {
+    for HistoryEntry { id, stream, model, stored, count, input, records } in &batch.entries {
         insert.execute(params![id, stream, model, stored, count, input, records])?;
     }
     let mut insert = connection.prepare_cached("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)")?;
@@ -140,31 +157,36 @@ fn write_streams(connection: &Connection, batch: &Batch) -> rusqlite::Result<()>
         }
     }
     let mut replace = connection.prepare_cached("REPLACE INTO streams VALUES (?, ?, ?, ?, ?, ?, ?)")?;
-    for Checkpoint { tally: Tally { id, name, records, began }, covers, watch, engine } in &batch.checkpoints
+    for StreamCheckpoint { header: StreamHeader { id, name, records, began }, covers, alarm_state, engine } in
+        &batch.checkpoints
     {
-        replace.execute(params![id, name, records, began, covers, watch, engine])?;
+        replace.execute(params![id, name, records, began, covers, alarm_state, engine])?;
     }
     // Its history is left to expire.
-    for tally in &batch.forgotten {
-        connection.execute("DELETE FROM streams WHERE id = ?", [tally.id])?;
+    for header in &batch.removed_streams {
+        connection.execute("DELETE FROM streams WHERE id = ?", [header.id])?;
     }
     Ok(())
 }
 
-fn write_notes(connection: &Connection, batch: &Batch) -> rusqlite::Result<()> {
+fn write_events_and_alarms(connection: &Connection, batch: &CommitBatch) -> rusqlite::Result<()> {
     let mut events = connection.prepare_cached("INSERT INTO events VALUES (NULL, ?, ?, ?)")?;
     let mut alarms = connection.prepare_cached("INSERT INTO alarms VALUES (?, ?, ?, ?)")?;
-    for news in &batch.news {
-        match &news.item {
-            Item::Event(event) => events.execute(params![news.stream, batch.now, sealed(event)])?,
-            Item::Alarm(alarm) => alarms.execute(params![alarm.id, news.stream, batch.now, sealed(alarm)])?,
-            Item::Record(_) | Item::Notice(_) => continue,
+    for notification in &batch.notifications {
+        match &notification.payload {
+            NotificationPayload::Event(event) => {
+                events.execute(params![notification.stream, batch.now, sealed(event)])?
+            }
+            NotificationPayload::Alarm(alarm) => {
+                alarms.execute(params![alarm.id, notification.stream, batch.now, sealed(alarm)])?
+            }
+            NotificationPayload::Record(_) | NotificationPayload::Notice(_) => continue,
         };
     }
     Ok(())
 }
 
-impl Deref for Store {
+impl Deref for DatabaseWriter {
     type Target = Database;
 
     fn deref(&self) -> &Database {
@@ -172,7 +194,7 @@ impl Deref for Store {
     }
 }
 
-impl fmt::Display for Store {
+impl fmt::Display for DatabaseWriter {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.database.fmt(out)
     }

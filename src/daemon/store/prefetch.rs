@@ -3,29 +3,29 @@
 
 use std::sync::mpsc::{SyncSender, sync_channel};
 
-use super::Location;
+use super::DatabaseLocation;
 
 /// In commits.
-const LEAD: u64 = 32;
+const LEAD_COMMITS: u64 = 32;
 /// The entries in one read, which keeps the log from being folded in for as long as it lasts.
-const STEP: u64 = 256;
+const ENTRIES_PER_READ: u64 = 256;
 
 /// Its thread ends when it is dropped. Without the thread, commits are only slower.
 #[derive(Debug)]
-pub(super) struct Scout(SyncSender<(u64, u64)>);
+pub(super) struct Prefetcher(SyncSender<(u64, u64)>);
 
-impl Scout {
-    pub(super) fn start(location: Location) -> Self {
+impl Prefetcher {
+    pub(super) fn start(location: DatabaseLocation) -> Self {
         let (sender, deletions) = sync_channel::<(u64, u64)>(1);
         let read_ahead = move || {
             let mut reached = 0;
             for (oldest, deleted) in deletions {
                 let Ok(database) = location.read() else { continue };
                 reached = oldest.max(reached);
-                while reached < oldest + LEAD * deleted {
+                while reached < oldest + LEAD_COMMITS * deleted {
                     let sql = "SELECT count(substr(records, -1)) FROM entries WHERE id >= ? AND id < ?";
-                    let _ = database.first::<(u64,)>(sql, [reached, reached + STEP]);
-                    reached += STEP;
+                    let _ = database.first::<(u64,)>(sql, [reached, reached + ENTRIES_PER_READ]);
+                    reached += ENTRIES_PER_READ;
                 }
             }
         };
@@ -34,8 +34,8 @@ impl Scout {
     }
 
     /// After a commit that has `deleted` so many entries before the `oldest`. A few are not worth it.
-    pub(super) fn follow(&self, (oldest, deleted): (u64, u64)) {
-        if deleted >= STEP {
+    pub(super) fn prefetch_after(&self, (oldest, deleted): (u64, u64)) {
+        if deleted >= ENTRIES_PER_READ {
             let _ = self.0.try_send((oldest, deleted));
         }
     }

@@ -8,104 +8,104 @@ use async_nats::jetstream::consumer::pull::Config;
 use async_nats::jetstream::stream::Stream;
 use percent_encoding::percent_decode_str;
 
-use super::aside::{self, Original};
 use super::cluster::{Cluster, partition_of};
-use super::commit::Position;
-use super::publisher::mark_of;
-use super::pull::{Delivery, Puller};
+use super::commit::InputPosition;
+use super::dead_letter::{self, DeadLetter};
+use super::publisher::publisher_sequence;
+use super::pull::{Delivery, PullReader};
 use super::{MAX_INPUTS, message};
 use crate::base::error::Error;
-use crate::daemon::clock::{self, Millis};
-use crate::daemon::profile::Reading;
-use crate::daemon::turn::{Fate, Task, refusal};
+use crate::daemon::clock::{self, UnixMillis};
+use crate::daemon::profile::DecoderSettings;
+use crate::daemon::scheduler::{IngestResult, NumberedInput, refuse_row};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
 /// In one pull.
-pub(super) const MAX_MESSAGES: usize = 512;
+pub(super) const MAX_MESSAGES_PER_PULL: usize = 512;
 /// Those whose last message is remembered. The broker forgets an id at its restart, if the message is acknowledged.
 const MAX_PUBLISHERS: usize = 256;
 /// For how long a publisher that is held up keeps the epochs open.
-const HOLD: Duration = Duration::from_secs(3);
+const HOLD_DURATION: Duration = Duration::from_secs(3);
 /// After this the broker delivers a message again, which does no harm.
-const REDELIVERY: Duration = Duration::from_secs(30);
+const REDELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Intake {
+pub(super) struct PartitionInput {
     cluster: Cluster,
     partition: u32,
-    reading: Reading,
-    puller: Puller,
+    decoding: DecoderSettings,
+    reader: PullReader,
     /// As far as inputs have been given out.
-    pub position: Position,
+    pub position: InputPosition,
     /// When the broker was last asked. What it has answered may be as old.
-    pub asked: Millis,
+    pub last_pull_at: UnixMillis,
     held_until: Instant,
     /// The messages that were removed unread, and are still to be reported.
-    screened: Vec<(u64, &'static str)>,
+    removed: Vec<(u64, &'static str)>,
     /// The last of them.
-    last_screened: u64,
+    last_removed: u64,
     pulled: VecDeque<Delivery>,
     /// One whose inputs did not all fit into a turn.
-    open: Option<Opened>,
+    open: Option<OpenMessage>,
 }
 
-struct Opened {
+struct OpenMessage {
     delivery: Arc<Delivery>,
     /// Those that are left.
     inputs: std::vec::IntoIter<Input>,
     /// Whether they are as a publisher has decoded them.
-    is_decoded: bool,
+    is_binary: bool,
 }
 
 /// The inputs of one commit, and where they came from.
 #[derive(Default)]
-pub(super) struct Haul {
-    pub tasks: Vec<Task>,
+pub(super) struct PulledBatch {
+    pub inputs: Vec<NumberedInput>,
     /// Each with the number of its first input.
     messages: Vec<(u64, Arc<Delivery>)>,
     /// The refusals of what is in none of them, such as a bad line that a publisher has only told of.
-    told: HashSet<u64>,
+    without_message: HashSet<u64>,
     finished: Vec<Arc<Delivery>>,
-    screened: u64,
+    removed: u64,
 }
 
-impl Intake {
+impl PartitionInput {
     /// A new consumer begins with the oldest message that is not acknowledged. Its `name` is its owner's alone,
     /// so that a predecessor can take nothing from it.
     pub(super) async fn open(
         cluster: &Cluster,
         (partition, stream): (u32, &Stream),
         name: String,
-        reading: Reading,
-        position: Position,
+        decoding: DecoderSettings,
+        position: InputPosition,
     ) -> Result<Self, Error> {
         let config = Config {
             durable_name: Some(name),
-            ack_wait: REDELIVERY,
+            ack_wait: REDELIVERY_TIMEOUT,
             max_ack_pending: -1,
             ..Config::default()
         };
-        let screened = aside::screen(cluster, partition, stream).await?;
-        let last_screened = screened.last().map_or(0, |last| last.0);
-        let puller = Puller::new(cluster, stream, config, true).await?;
+        let removed = dead_letter::remove_undeliverable(cluster, partition, stream).await?;
+        let last_removed = removed.last().map_or(0, |last| last.0);
+        let reader = PullReader::new(cluster, stream, config, true).await?;
         let cluster = cluster.clone();
         Ok(Self {
             cluster,
             partition,
-            reading,
-            puller,
+            decoding,
+            reader,
             position,
-            asked: 0,
+            last_pull_at: 0,
             held_until: Instant::now(),
-            screened,
-            last_screened,
+            removed,
+            last_removed,
             pulled: VecDeque::new(),
             open: None,
         })
     }
 
     pub(super) fn waiting(&self) -> u64 {
-        self.puller.pending + self.pulled.len() as u64 + u64::from(self.open.is_some())
+        self.reader.pending + self.pulled.len() as u64 + u64::from(self.open.is_some())
     }
 
     pub(super) fn is_held(&self) -> bool {
@@ -113,68 +113,68 @@ impl Intake {
     }
 
     /// Asks the broker for more, unless some is left.
-    pub(super) async fn pull(&mut self, patience: Duration) -> Result<(), Error> {
+    pub(super) async fn pull(&mut self, wait: Duration) -> Result<(), Error> {
         if self.pulled.is_empty() && self.open.is_none() {
-            self.asked = clock::now();
-            self.pulled = self.puller.pull(MAX_MESSAGES, patience).await?.into();
+            self.last_pull_at = clock::now();
+            self.pulled = self.reader.pull(MAX_MESSAGES_PER_PULL, wait).await?.into();
         }
         Ok(())
     }
 
-    pub(super) fn take(&mut self) -> Haul {
-        let mut haul = Haul { screened: self.screened.len() as u64, ..Haul::default() };
-        for (number, (sequence, cause)) in (0..).zip(std::mem::take(&mut self.screened)) {
-            haul.tasks.push((number, unreadable(format!("{}: {cause}", self.source(sequence)))));
-            haul.told.insert(number);
+    pub(super) fn take(&mut self) -> PulledBatch {
+        let mut pulled_batch = PulledBatch { removed: self.removed.len() as u64, ..PulledBatch::default() };
+        for (number, (sequence, cause)) in (0..).zip(std::mem::take(&mut self.removed)) {
+            pulled_batch.inputs.push((number, unreadable(format!("{}: {cause}", self.source(sequence)))));
+            pulled_batch.without_message.insert(number);
         }
-        while haul.tasks.len() < MAX_INPUTS {
-            let Some(Opened { delivery, mut inputs, is_decoded }) =
+        while pulled_batch.inputs.len() < MAX_INPUTS {
+            let Some(OpenMessage { delivery, mut inputs, is_binary }) =
                 self.open.take().or_else(|| self.open_next())
             else {
                 break;
             };
-            let first = haul.tasks.len();
+            let first = pulled_batch.inputs.len();
             for (number, input) in (first as u64..MAX_INPUTS as u64).zip(&mut inputs) {
-                if is_decoded && matches!(input, Input::Event(_)) {
-                    haul.told.insert(number);
+                if is_binary && matches!(input, Input::Event(_)) {
+                    pulled_batch.without_message.insert(number);
                 }
-                haul.tasks.push((number, self.admit(input)));
+                pulled_batch.inputs.push((number, self.admit(input)));
             }
-            haul.messages.push((first as u64, delivery.clone()));
+            pulled_batch.messages.push((first as u64, delivery.clone()));
             if delivery.sequence == self.position.sequence {
-                let done = self.position.inputs.map(|before| before + haul.tasks.len() - first);
+                let done = self.position.inputs.map(|before| before + pulled_batch.inputs.len() - first);
                 self.position.inputs = done.filter(|_| inputs.len() > 0);
             }
             match inputs.len() {
-                0 => haul.finished.push(delivery),
-                _ => self.open = Some(Opened { delivery, inputs, is_decoded }),
+                0 => pulled_batch.finished.push(delivery),
+                _ => self.open = Some(OpenMessage { delivery, inputs, is_binary }),
             }
         }
-        haul
+        pulled_batch
     }
 
     /// The next message, with those of its inputs that no commit has covered.
-    fn open_next(&mut self) -> Option<Opened> {
+    fn open_next(&mut self) -> Option<OpenMessage> {
         let delivery = self.pulled.pop_front()?;
         let done = match delivery.sequence > self.position.sequence || delivery.time > self.position.time {
             true => self.advance(&delivery),
             false => self.position.inputs.filter(|_| delivery.sequence == self.position.sequence),
         };
         let inputs = done.map(|_| self.decode(&delivery));
-        let is_decoded = matches!(inputs, Some(Ok(_))) && message::is_decoded(&delivery.message.payload);
+        let is_binary = matches!(inputs, Some(Ok(_))) && message::is_binary(&delivery.message.payload);
         let mut inputs =
             inputs.transpose().map_or_else(|cause| vec![unreadable(cause)], Option::unwrap_or_default);
-        if is_decoded && inputs.is_empty() {
-            self.held_until = Instant::now() + HOLD;
+        if is_binary && inputs.is_empty() {
+            self.held_until = Instant::now() + HOLD_DURATION;
         }
         inputs.drain(..done.unwrap_or(0).min(inputs.len()));
-        Some(Opened { delivery: delivery.into(), inputs: inputs.into_iter(), is_decoded })
+        Some(OpenMessage { delivery: delivery.into(), inputs: inputs.into_iter(), is_binary })
     }
 
     /// Moves on to a new message. Returns its inputs that are dealt with: none, or all if its publisher has sent it twice.
     fn advance(&mut self, &Delivery { ref message, sequence, time }: &Delivery) -> Option<usize> {
         let position = &mut self.position;
-        let (first, last) = (position.sequence.max(self.last_screened) + 1, sequence.saturating_sub(1));
+        let (first, last) = (position.sequence.max(self.last_removed) + 1, sequence.saturating_sub(1));
         if first <= last && position.sequence > 0 {
             tracing::error!(
                 "{}: messages {first} to {last} of partition {} are gone unread",
@@ -183,7 +183,7 @@ impl Intake {
             );
         }
         (position.sequence, position.time, position.inputs) = (sequence, time.max(position.time), Some(0));
-        if let Some((id, count)) = mark_of(message) {
+        if let Some((id, count)) = publisher_sequence(message) {
             let known = position.publishers.iter().position(|known| known.0 == id);
             let before = known.map_or(0, |at| position.publishers.remove(at).1);
             position.publishers.insert(0, (id, count.max(before)));
@@ -194,7 +194,7 @@ impl Intake {
     }
 
     fn source(&self, sequence: u64) -> String {
-        format!("{} message {sequence}", self.puller.consumer.cached_info().stream_name)
+        format!("{} message {sequence}", self.reader.consumer.cached_info().stream_name)
     }
 
     fn decode(&self, Delivery { message, sequence, .. }: &Delivery) -> Result<Vec<Input>, String> {
@@ -203,9 +203,11 @@ impl Intake {
             message.subject.splitn(4, '.').nth(3).map(|token| percent_decode_str(token).decode_utf8_lossy());
         // The same is refused here as by a screening.
         match message.status {
-            _ if !aside::is_plain(&message.subject) => Err(format!("{source}: {}", aside::WRONG_SUBJECT)),
-            Some(_) => Err(format!("{source}: {}", aside::WRONG_HEADERS)),
-            None => message::decode(&message.payload, &source, stream.as_deref(), &self.reading),
+            _ if !dead_letter::is_valid_subject(&message.subject) => {
+                Err(format!("{source}: {}", dead_letter::INVALID_SUBJECT))
+            }
+            Some(_) => Err(format!("{source}: {}", dead_letter::INVALID_HEADERS)),
+            None => message::decode(&message.payload, &source, stream.as_deref(), &self.decoding),
         }
     }
 
@@ -214,7 +216,7 @@ impl Intake {
         let Input::Row(row) = &input else { return input };
         match partition_of(row.stream(), self.cluster.partitions) {
             right if right == self.partition => input,
-            right => refusal(
+            right => refuse_row(
                 row,
                 format!("its stream belongs in partition {right}, and not in {}", self.partition),
             ),
@@ -222,28 +224,35 @@ impl Intake {
     }
 
     /// Before the commit, copies each message that had something refused. Returns how many those were.
-    pub(super) async fn set_aside(&self, haul: &Haul, fates: &[(u64, Fate)]) -> Result<u64, Error> {
+    pub(super) async fn copy_dead_letters(
+        &self,
+        pulled_batch: &PulledBatch,
+        results: &[(u64, IngestResult)],
+    ) -> Result<u64, Error> {
         let (cluster, mut copied) = (&self.cluster, HashSet::new());
-        for (number, fate) in fates.iter().filter(|fate| !haul.told.contains(&fate.0)) {
-            let Fate::Refused(event, _) = fate else { continue };
-            let (_, delivery) = &haul.messages[haul.messages.partition_point(|it| it.0 <= *number) - 1];
+        for (number, result) in
+            results.iter().filter(|result| !pulled_batch.without_message.contains(&result.0))
+        {
+            let IngestResult::Refused(event, _) = result else { continue };
+            let (_, delivery) =
+                &pulled_batch.messages[pulled_batch.messages.partition_point(|it| it.0 <= *number) - 1];
             let Delivery { ref message, sequence, time } = **delivery;
             if copied.insert(sequence) {
                 let (partition, subject, payload) = (self.partition, &message.subject, &message.payload);
-                aside::copy(
+                dead_letter::copy(
                     cluster,
-                    Original { partition, sequence, time, subject, payload },
+                    DeadLetter { partition, sequence, time, subject, payload },
                     &event.to_string(),
                 )
                 .await?;
             }
         }
-        Ok(copied.len() as u64 + haul.screened)
+        Ok(copied.len() as u64 + pulled_batch.removed)
     }
 
     /// After the commit. A message whose acknowledgement is lost comes again, and is known by its position.
-    pub(super) async fn acknowledge(&self, haul: Haul) -> Result<(), Error> {
-        for delivery in haul.finished {
+    pub(super) async fn acknowledge(&self, pulled_batch: PulledBatch) -> Result<(), Error> {
+        for delivery in pulled_batch.finished {
             delivery.message.ack().await.map_err(self.cluster.failed("acknowledging"))?;
         }
         Ok(())

@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::rows::Batch;
-use crate::daemon::clock::{self, Millis};
+use super::tables::CommitBatch;
+use crate::daemon::clock::{self, UnixMillis};
 
 /// The rows of a table that a commit deletes beyond twice those that it adds.
-const EXTRA: u64 = 500;
+const EXTRA_DELETED_ROWS: u64 = 500;
 /// Alarms that wait for a taker do not expire, unless there are more.
-const LONGEST_QUEUE: u64 = 100_000;
+const MAX_UNDELIVERED_ALARMS: u64 = 100_000;
 
 #[derive(Debug, Clone, Copy)]
-pub(in crate::daemon) struct Retention {
+pub(in crate::daemon) struct RetentionLimits {
     pub age: Duration,
     pub bytes: u64,
 }
@@ -25,35 +25,37 @@ pub(super) fn size(connection: &Connection) -> rusqlite::Result<u64> {
 }
 
 /// The id and the time of storing of a table's first row.
-fn oldest(connection: &Connection, table: &str) -> rusqlite::Result<Option<(u64, Millis)>> {
+fn oldest(connection: &Connection, table: &str) -> rusqlite::Result<Option<(u64, UnixMillis)>> {
     let sql = format!("SELECT id, stored FROM {table} ORDER BY id LIMIT 1");
     connection.prepare_cached(&sql)?.query_one([], |row| row.try_into()).optional()
 }
 
-impl Retention {
+impl RetentionLimits {
     /// It comes before the batch is written, which then fills the same pages. If the database `is_lasting`,
     /// what a restart needs stays. Returns the oldest entry, and how many have gone.
     pub(super) fn prune(
         &self,
         connection: &Connection,
-        batch: &Batch,
-        is_lasting: bool,
+        batch: &CommitBatch,
+        is_persistent: bool,
     ) -> rusqlite::Result<(u64, u64)> {
-        let needed = if is_lasting { batch.counters.unsaved } else { batch.counters.entry + 1 };
-        let most = EXTRA + 2 * batch.entries.len().max(batch.news.len()) as u64;
+        let needed =
+            if is_persistent { batch.counters.first_uncovered_entry } else { batch.counters.entry + 1 };
+        let max_deleted = EXTRA_DELETED_ROWS + 2 * batch.entries.len().max(batch.notifications.len()) as u64;
         let expired = batch.now.saturating_sub(clock::millis(self.age));
-        let delete = |table: &str, first: u64, end: u64, before: Millis| {
+        let delete = |table: &str, first: u64, end: u64, before: UnixMillis| {
             let sql = format!("DELETE FROM {table} WHERE id < ? AND stored < ?");
-            connection.prepare_cached(&sql)?.execute(params![end.min(first + most), before])
+            connection.prepare_cached(&sql)?.execute(params![end.min(first + max_deleted), before])
         };
-        let first_entry =
-            || oldest(connection, "entries").map(|it| it.unwrap_or((batch.counters.entry + 1, Millis::MAX)));
+        let first_entry = || {
+            oldest(connection, "entries").map(|it| it.unwrap_or((batch.counters.entry + 1, UnixMillis::MAX)))
+        };
         let before = first_entry()?.0;
-        let waiting = batch.delivered.iter().map(|taker| taker.1 + 1).min().unwrap_or(u64::MAX);
+        let waiting = batch.delivered.iter().map(|sink| sink.1 + 1).min().unwrap_or(u64::MAX);
         let tables = [
             ("entries", needed),
             ("events", u64::MAX),
-            ("alarms", waiting.max(batch.counters.alarm.saturating_sub(LONGEST_QUEUE))),
+            ("alarms", waiting.max(batch.counters.alarm.saturating_sub(MAX_UNDELIVERED_ALARMS))),
         ];
         for (table, end) in tables {
             if let Some((first, _)) = oldest(connection, table)?.filter(|oldest| oldest.1 < expired) {
@@ -65,7 +67,7 @@ impl Retention {
         if size > self.bytes {
             let first = first_entry()?.0;
             let count = (batch.counters.entry + 1 - first) as f64 * (size - self.bytes) as f64 / size as f64;
-            delete("entries", first, needed.min(first + count.ceil() as u64), Millis::MAX)?;
+            delete("entries", first, needed.min(first + count.ceil() as u64), UnixMillis::MAX)?;
             if let Some((first, _)) = oldest(connection, "events")? {
                 delete("events", first, u64::MAX, first_entry()?.1)?;
             }

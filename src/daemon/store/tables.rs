@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::daemon::alarm::Alarm;
-use crate::daemon::clock::{self, Millis};
-use crate::daemon::news::News;
+use crate::daemon::clock::{self, UnixMillis};
+use crate::daemon::notification::Notification;
 use crate::model::Row;
 use crate::persist::codec::stored;
 use crate::record::Event;
 
 /// All that moves a stream on. Its steps since a checkpoint bring it to the same bits again.
 #[derive(Debug)]
-pub(in crate::daemon) enum Step {
+pub(in crate::daemon) enum StreamStep {
     Row(Row),
     /// One of its source.
     Event(Event),
@@ -21,26 +21,26 @@ pub(in crate::daemon) enum Step {
     End,
     Alarm(Alarm),
 }
-stored!(enum Step { 0: Row(row), 1: Event(event), 2: Pause, 3: End, 4: Alarm(alarm) });
+stored!(enum StreamStep { 0: Row(row), 1: Event(event), 2: Pause, 3: End, 4: Alarm(alarm) });
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(in crate::daemon) struct Counters {
+pub(in crate::daemon) struct StoreCounters {
     pub entry: u64,
     pub stream: u64,
     pub alarm: u64,
-    pub unsaved: u64,
+    pub first_uncovered_entry: u64,
 }
 
 #[derive(Debug, Default)]
-pub(in crate::daemon) struct Ids {
-    pub entry: Id,
-    pub alarm: Id,
+pub(in crate::daemon) struct IdCounters {
+    pub entry: IdCounter,
+    pub alarm: IdCounter,
 }
 
 #[derive(Debug, Default)]
-pub(in crate::daemon) struct Id(AtomicU64);
+pub(in crate::daemon) struct IdCounter(AtomicU64);
 
-impl Id {
+impl IdCounter {
     pub(in crate::daemon) fn last(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
@@ -51,7 +51,7 @@ impl Id {
 }
 
 #[derive(Debug, Clone)]
-pub(in crate::daemon) struct Tally {
+pub(in crate::daemon) struct StreamHeader {
     pub id: u64,
     pub name: Arc<str>,
     pub records: u64,
@@ -59,19 +59,19 @@ pub(in crate::daemon) struct Tally {
 }
 
 #[derive(Debug)]
-pub(in crate::daemon) struct Checkpoint {
-    pub tally: Tally,
+pub(in crate::daemon) struct StreamCheckpoint {
+    pub header: StreamHeader,
     pub covers: u64,
-    pub watch: Vec<u8>,
+    pub alarm_state: Vec<u8>,
     pub engine: Vec<u8>,
 }
 
 #[derive(Debug)]
-pub(in crate::daemon) struct Entry {
+pub(in crate::daemon) struct HistoryEntry {
     pub id: u64,
     pub stream: u64,
     pub model: u64,
-    pub stored: Millis,
+    pub stored: UnixMillis,
     /// Of its records.
     pub count: usize,
     pub input: Vec<u8>,
@@ -79,65 +79,68 @@ pub(in crate::daemon) struct Entry {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::daemon) struct Segment {
+pub(in crate::daemon) struct HistorySegment {
     pub records: u64,
     /// Each with its number of records.
     pub entries: Vec<(u64, usize)>,
-    pub prints: Vec<u64>,
+    pub fingerprints: Vec<u64>,
     /// The earliest and the latest stamp, in seconds.
     pub span: Option<[f64; 2]>,
     pub steps: usize,
-    pub opened: Option<Millis>,
+    pub opened: Option<UnixMillis>,
 }
-stored!(Segment { entries, prints } except { records, span, steps, opened });
+stored!(HistorySegment { entries, fingerprints } except { records, span, steps, opened });
 
-impl Segment {
+impl HistorySegment {
     pub(in crate::daemon) fn after(records: u64) -> Self {
         Self { records, ..Self::default() }
     }
 
     pub(in crate::daemon) fn add_row(&mut self, row: &Row) {
-        if let Some(stamp) = row.time.map(|time| time.seconds()) {
-            let [earliest, latest] = self.span.unwrap_or([stamp; 2]);
-            self.span = Some([earliest.min(stamp), latest.max(stamp)]);
-            self.prints.push(row.fingerprint());
+        if let Some(timestamp) = row.time.map(|time| time.seconds()) {
+            let [earliest, latest] = self.span.unwrap_or([timestamp; 2]);
+            self.span = Some([earliest.min(timestamp), latest.max(timestamp)]);
+            self.fingerprints.push(row.fingerprint());
         }
     }
 }
 
 /// A segment's place in its stream's order: its `records`, and its id.
-pub(in crate::daemon) type Place = (u64, u64);
+pub(in crate::daemon) type SegmentKey = (u64, u64);
 
 /// A stored segment that had a repeated row.
 #[derive(Debug)]
-pub(in crate::daemon) struct Found {
-    pub place: Place,
-    pub prints: Vec<u64>,
+pub(in crate::daemon) struct MatchedSegment {
+    pub key: SegmentKey,
+    pub fingerprints: Vec<u64>,
 }
 
 /// What one commit writes.
 #[derive(Debug, Default)]
-pub(in crate::daemon) struct Batch {
-    pub now: Millis,
+pub(in crate::daemon) struct CommitBatch {
+    pub now: UnixMillis,
     /// Of them, `entry` and `alarm` are behind the `ids` until it is complete.
-    pub counters: Counters,
-    pub ids: Arc<Ids>,
+    pub counters: StoreCounters,
+    pub ids: Arc<IdCounters>,
     /// Each with its id.
     pub models: Vec<(u64, Vec<u8>)>,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<HistoryEntry>,
     /// Each with its stream.
-    pub segments: Vec<(u64, Segment)>,
-    pub checkpoints: Vec<Checkpoint>,
-    pub forgotten: Vec<Tally>,
+    pub segments: Vec<(u64, HistorySegment)>,
+    pub checkpoints: Vec<StreamCheckpoint>,
+    pub removed_streams: Vec<StreamHeader>,
     /// Its records are in the entries; its events and alarms are written from here.
-    pub news: Vec<Arc<News>>,
+    pub notifications: Vec<Arc<Notification>>,
     /// For each taker, its last alarm.
     pub delivered: Vec<(&'static str, u64)>,
 }
 
-impl Batch {
-    pub(in crate::daemon) fn after(counters: Counters) -> Self {
-        let ids = Arc::new(Ids { entry: Id(counters.entry.into()), alarm: Id(counters.alarm.into()) });
+impl CommitBatch {
+    pub(in crate::daemon) fn after(counters: StoreCounters) -> Self {
+        let ids = Arc::new(IdCounters {
+            entry: IdCounter(counters.entry.into()),
+            alarm: IdCounter(counters.alarm.into()),
+        });
         Self { now: clock::now(), counters, ids, ..Self::default() }
     }
 

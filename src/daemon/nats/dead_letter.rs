@@ -10,14 +10,14 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::cluster::Cluster;
-use super::intake::MAX_MESSAGES;
+use super::input::MAX_MESSAGES_PER_PULL;
 use super::{parts, streams};
 use crate::base::error::Error;
 
-pub(super) const WRONG_SUBJECT: &str = "its subject is not ASCII; percent-encode the stream's name";
-pub(super) const WRONG_HEADERS: &str = "its headers are malformed, or not UTF-8";
+pub(super) const INVALID_SUBJECT: &str = "its subject is not ASCII; percent-encode the stream's name";
+pub(super) const INVALID_HEADERS: &str = "its headers are malformed, or not UTF-8";
 
-pub(super) struct Original<'a> {
+pub(super) struct DeadLetter<'a> {
     pub partition: u32,
     pub sequence: u64,
     /// When the broker stored it, in nanoseconds.
@@ -26,9 +26,10 @@ pub(super) struct Original<'a> {
     pub payload: &'a [u8],
 }
 
-pub(super) async fn copy(cluster: &Cluster, original: Original<'_>, cause: &str) -> Result<(), Error> {
-    let Original { partition, sequence, time, subject, payload } = original;
-    for (k, part) in parts::split(payload.to_vec(), parts::needed(payload.len(), cluster.room())).enumerate()
+pub(super) async fn copy(cluster: &Cluster, dead_letter: DeadLetter<'_>, cause: &str) -> Result<(), Error> {
+    let DeadLetter { partition, sequence, time, subject, payload } = dead_letter;
+    for (k, part) in
+        parts::split(payload.to_vec(), parts::needed(payload.len(), cluster.max_payload())).enumerate()
     {
         let part = part
             .message_id(format!("{partition}.{sequence}.{time}.{k}"))
@@ -41,56 +42,61 @@ pub(super) async fn copy(cluster: &Cluster, original: Original<'_>, cause: &str)
 
 /// A sender's text must not end the header's line, or fill the message.
 fn as_header(text: &str) -> String {
-    text.chars().map(|letter| if (' '..='~').contains(&letter) { letter } else { '?' }).take(300).collect()
+    text.chars()
+        .map(|character| if (' '..='~').contains(&character) { character } else { '?' })
+        .take(300)
+        .collect()
 }
 
-pub(super) fn is_plain(subject: &str) -> bool {
+pub(super) fn is_valid_subject(subject: &str) -> bool {
     subject.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
-fn are_headers(bytes: &[u8]) -> bool {
+fn are_valid_headers(bytes: &[u8]) -> bool {
     let mut lines = str::from_utf8(bytes).unwrap_or_default().lines();
     let (first, mut may_continue) = (lines.next(), false);
     first.is_some_and(|first| first.trim_end() == "NATS/1.0")
         && lines.all(|line| {
             let is_named = line.split_once(':').is_some_and(|(name, _)| name.parse::<HeaderName>().is_ok());
-            let is_sound =
+            let is_valid =
                 line.is_empty() || is_named || may_continue && line.starts_with(char::is_whitespace);
             may_continue = !line.is_empty();
-            is_sound
+            is_valid
         })
 }
 
 /// The broker stores any subject and headers, but the client hangs up when it is given malformed ones.
 /// So this looks at as much of the input as one pull can bring, in an encoded form, and sets such messages aside.
 /// Returns the sequence number and the fault of each.
-pub(super) async fn screen(
+pub(super) async fn remove_undeliverable(
     cluster: &Cluster,
     partition: u32,
     input: &Stream,
 ) -> Result<Vec<(u64, &'static str)>, Error> {
     #[derive(Deserialize)]
-    struct Found {
+    struct MessageResponse {
         message: RawMessage,
     }
     let (name, state) = (&input.cached_info().config.name, &input.cached_info().state);
     let (mut next, mut bytes, mut removed) = (state.first_sequence.max(1), 0, Vec::new());
-    for _ in 0..state.messages.min(MAX_MESSAGES as u64) {
+    for _ in 0..state.messages.min(MAX_MESSAGES_PER_PULL as u64) {
         let request = json!({ "seq": next, "next_by_subj": ">" });
         let answer = cluster.context.request(format!("STREAM.MSG.GET.{name}"), &request).await;
         let RawMessage { subject, sequence, payload, headers, time } =
             match answer.map_err(cluster.failed(name))? {
-                Response::Ok(Found { message }) => message,
+                Response::Ok(MessageResponse { message }) => message,
                 Response::Err { error } if error.error_code() == ErrorCode::NO_MESSAGE_FOUND => break,
                 Response::Err { error } => return Err(cluster.failed(name)(error)),
             };
         let decode = |text: &String| BASE64_STANDARD.decode(text).unwrap_or_default();
-        let has_headers = headers.iter().all(|headers| are_headers(&decode(headers)));
-        if let Some(cause) =
-            (!is_plain(&subject)).then_some(WRONG_SUBJECT).or((!has_headers).then_some(WRONG_HEADERS))
+        let has_headers = headers.iter().all(|headers| are_valid_headers(&decode(headers)));
+        if let Some(cause) = (!is_valid_subject(&subject))
+            .then_some(INVALID_SUBJECT)
+            .or((!has_headers).then_some(INVALID_HEADERS))
         {
             let (time, payload) = (time.unix_timestamp_nanos() as i64, &decode(&payload));
-            copy(cluster, Original { partition, sequence, time, subject: &subject, payload }, cause).await?;
+            copy(cluster, DeadLetter { partition, sequence, time, subject: &subject, payload }, cause)
+                .await?;
             input.delete_message(sequence).await.map_err(cluster.failed(name))?;
             removed.push((sequence, cause));
         }

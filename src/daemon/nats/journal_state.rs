@@ -3,26 +3,26 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::{self, Display};
 
-use super::commit::{Commit, Position};
+use super::commit::{InputPosition, JournalCommit};
 use crate::base::error::Error;
-use crate::daemon::store::{Checkpoint, Counters, Entry, Past};
+use crate::daemon::store::{HistoryEntry, RecoverySource, StoreCounters, StreamCheckpoint};
 
 #[derive(Debug, Default)]
-pub(super) struct Replica {
+pub(super) struct JournalState {
     /// For messages.
     pub name: String,
-    pub covers: Position,
+    pub covers: InputPosition,
     /// `None` if there is no commit.
-    pub counters: Option<Counters>,
+    pub counters: Option<StoreCounters>,
     pub outbox: Vec<u8>,
     /// The streams that the last commit counts.
     count: usize,
     layouts: HashMap<u64, Vec<u8>>,
-    streams: BTreeMap<u64, (Checkpoint, Vec<Entry>)>,
+    streams: BTreeMap<u64, (StreamCheckpoint, Vec<HistoryEntry>)>,
 }
 
-impl Replica {
-    pub(super) fn add(&mut self, commit: Commit) {
+impl JournalState {
+    pub(super) fn add(&mut self, commit: JournalCommit) {
         (self.covers, self.counters, self.outbox) = (commit.covers, Some(commit.counters), commit.outbox);
         self.count = commit.streams;
         self.layouts.extend(commit.models);
@@ -32,40 +32,43 @@ impl Replica {
                 entries.push(entry);
             }
         }
-        self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.tally.id, (it, Vec::new()))));
-        commit.forgotten.iter().for_each(|id| _ = self.streams.remove(id));
+        self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.header.id, (it, Vec::new()))));
+        commit.removed_streams.iter().for_each(|id| _ = self.streams.remove(id));
     }
 
     /// Whether it has a commit, and the checkpoint of every stream.
-    pub(super) fn is_whole(&self) -> bool {
+    pub(super) fn is_complete(&self) -> bool {
         self.counters.is_some() && self.streams.len() == self.count
     }
 }
 
-impl Past for Replica {
-    fn each_checkpoint(&self, take: impl FnMut(&Checkpoint) -> Result<(), Error>) -> Result<(), Error> {
-        self.streams.values().map(|stream| &stream.0).try_for_each(take)
+impl RecoverySource for JournalState {
+    fn for_each_checkpoint(
+        &self,
+        consume: impl FnMut(&StreamCheckpoint) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.streams.values().map(|stream| &stream.0).try_for_each(consume)
     }
 
-    fn each_unsaved_entry(
+    fn for_each_uncovered_entry(
         &self,
         wanted: impl Fn(u64, u64) -> bool,
-        take: impl FnMut(&Entry) -> Result<(), Error>,
+        consume: impl FnMut(&HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let entries = self.streams.values().flat_map(|stream| &stream.1);
-        entries.filter(|entry| wanted(entry.stream, entry.id)).try_for_each(take)
+        entries.filter(|entry| wanted(entry.stream, entry.id)).try_for_each(consume)
     }
 
     fn layout(&self, id: u64) -> Result<Vec<u8>, Error> {
         Ok(self.layouts.get(&id).cloned().unwrap_or_default())
     }
 
-    fn damage(&self, what: impl Display, error: &Error) -> Error {
+    fn corruption_error(&self, what: impl Display, error: &Error) -> Error {
         Error::storage(format!("{self}: {what}: {error}. It is left as it is"))
     }
 }
 
-impl Display for Replica {
+impl Display for JournalState {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.name)
     }

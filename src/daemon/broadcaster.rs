@@ -1,0 +1,55 @@
+//! All who learn of a commit at once: the board, the followers, the log and the embedding program.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::monitors::MonitorSet;
+use super::notification::{Notification, NotificationPayload, Subscribers};
+use super::status::StatusCache;
+use crate::base::error::Error;
+use crate::engine::Output;
+
+pub(super) type OutputHandler = Box<dyn FnMut(&[Output<'_>]) -> Result<(), Error> + Send>;
+
+#[derive(Clone)]
+pub(super) struct Broadcaster {
+    pub status_cache: Arc<StatusCache>,
+    pub subscribers: Arc<Subscribers>,
+    on_outputs: Option<Arc<Mutex<OutputHandler>>>,
+}
+
+impl Broadcaster {
+    pub(super) fn new(on_outputs: Option<OutputHandler>) -> Self {
+        let (status_cache, subscribers) = Default::default();
+        Self {
+            status_cache,
+            subscribers,
+            on_outputs: on_outputs.map(|handler| Arc::new(Mutex::new(handler))),
+        }
+    }
+
+    /// Once their batch is stored.
+    pub(super) fn publish_commit(&self, monitors: &mut MonitorSet) -> Result<(), Error> {
+        let notifications = monitors.update_status(&mut self.status_cache.lock());
+        self.broadcast(&notifications)
+    }
+
+    pub(super) fn broadcast(&self, notifications: &[Arc<Notification>]) -> Result<(), Error> {
+        self.subscribers.notify(notifications);
+        for notification in notifications {
+            let NotificationPayload::Alarm(alarm) = &notification.payload else { continue };
+            let (id, kind, stream) = (alarm.id, alarm.kind.as_str(), &*alarm.stream);
+            match alarm.raised {
+                true => tracing::warn!(id, kind, stream, "{alarm}"),
+                false => tracing::info!(id, kind, stream, "{alarm}"),
+            }
+        }
+        match &self.on_outputs {
+            Some(handler) if !notifications.is_empty() => {
+                let outputs =
+                    Vec::from_iter(notifications.iter().filter_map(|notification| notification.output()));
+                handler.lock().unwrap_or_else(PoisonError::into_inner)(&outputs)
+            }
+            _ => Ok(()),
+        }
+    }
+}

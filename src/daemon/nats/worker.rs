@@ -1,0 +1,221 @@
+//! A worker: it keeps its share of the leases, and has a thread for each.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Runtime;
+
+use super::Broker;
+use super::alarms::{SharedAlarmQueue, SinkConsumer};
+use super::cluster::{Cluster, partition_of, runtime};
+use super::health::HealthReporter;
+use super::leases::{LeaseClient, Leases};
+use super::partition_task::PartitionTask;
+use crate::base::error::Error;
+use crate::daemon::StreamState;
+use crate::daemon::broadcaster::Broadcaster;
+use crate::daemon::command::{CommandReceiver, DaemonCommand};
+use crate::daemon::dispatcher::AlarmDispatcher;
+use crate::daemon::profile::ProfileSet;
+use crate::daemon::start::RoleContext;
+use crate::daemon::store::RetentionLimits;
+
+/// Leases are renewed eight times in their length, within these bounds.
+const ROUNDS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Clone, Copy)]
+pub(in crate::daemon) struct WorkerSettings {
+    pub retention: RetentionLimits,
+    pub silence: Duration,
+    pub restarts_changed: bool,
+}
+
+/// What a worker's partitions share.
+pub(super) struct WorkerContext {
+    pub cluster: Cluster,
+    pub lease_client: LeaseClient,
+    pub profiles: ProfileSet,
+    pub broadcaster: Broadcaster,
+    pub settings: WorkerSettings,
+    pub runtime: Arc<Runtime>,
+}
+
+pub(in crate::daemon) struct BrokerWorker {
+    broker: Broker,
+    context: RoleContext,
+    settings: WorkerSettings,
+    health: HealthReporter,
+}
+
+impl BrokerWorker {
+    pub(in crate::daemon) fn new(
+        broker: Broker,
+        context: RoleContext,
+        settings: WorkerSettings,
+    ) -> Result<Self, Error> {
+        context.broadcaster.status_cache.lock().metrics.worker.get_or_insert_default();
+        Ok(Self { health: HealthReporter::new(&broker, &context)?, broker, context, settings })
+    }
+
+    pub(in crate::daemon) fn run(self, receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
+        let Self {
+            broker,
+            context: RoleContext { profiles, broadcaster, sinks, stopping },
+            settings,
+            mut health,
+        } = self;
+        let runtime = Arc::new(runtime()?);
+        let Some(cluster) = health.connect(&runtime, &broker, &stopping)? else { return Ok(Vec::new()) };
+        let _runtime_guard = runtime.enter();
+        let consumer = |sink| SinkConsumer { cluster: cluster.clone(), sink, retention: settings.retention };
+        let consumers = Vec::from_iter(sinks.iter().map(|sink| consumer(sink.0)));
+        // The seats come first, as the queue keeps only alarms that someone waits for.
+        let join = async || {
+            for consumer in &consumers {
+                consumer.open().await?;
+            }
+            Leases::open(&cluster).await
+        };
+        let leases = loop {
+            match runtime.block_on(join()) {
+                Ok(leases) => break leases,
+                Err(_) if stopping.is_cancelled() => return Ok(Vec::new()),
+                Err(error) => health.set(&cluster, Some(("the cluster cannot be joined", &error))),
+            }
+            std::thread::sleep(ROUNDS[1]);
+        };
+        let start = |((name, sink), consumer): (_, SinkConsumer)| {
+            AlarmDispatcher::start(name, 0, SharedAlarmQueue::new(consumer.clone(), &runtime), sink)
+                .map(|dispatcher| (dispatcher, consumer))
+        };
+        let dispatchers = sinks.into_iter().zip(consumers).map(start).collect::<Result<_, _>>()?;
+        let (lease_client, runtime) = (leases.lease_client.clone(), runtime.clone());
+        let context =
+            Arc::new(WorkerContext { cluster, lease_client, profiles, broadcaster, settings, runtime });
+        ClusterMember { context, leases, tasks: BTreeMap::new(), dispatchers, health, exit_result: None }
+            .run(receiver)
+    }
+}
+
+/// A worker that has joined.
+struct ClusterMember {
+    context: Arc<WorkerContext>,
+    leases: Leases,
+    tasks: BTreeMap<u32, PartitionTask>,
+    dispatchers: Vec<(AlarmDispatcher, SinkConsumer)>,
+    health: HealthReporter,
+    /// Once it is stopping, what it will return.
+    exit_result: Option<Result<Vec<StreamState>, Error>>,
+}
+
+impl ClusterMember {
+    fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
+        let (runtime, mut next_round, mut failure) = (self.context.runtime.clone(), Instant::now(), None);
+        while self.exit_result.is_none() || !self.tasks.is_empty() {
+            if Instant::now() >= next_round {
+                next_round = Instant::now() + (self.leases.duration / 8).clamp(ROUNDS[0], ROUNDS[1]);
+                failure = runtime.block_on(self.rebalance()).err();
+            }
+            self.update_status(failure.as_ref());
+            for command in receiver.receive(POLL_INTERVAL) {
+                match command {
+                    DaemonCommand::RemoveStream(name, reply) => {
+                        let task =
+                            self.tasks.get(&partition_of(Some(&name), self.context.cluster.partitions));
+                        match task.and_then(|task| task.requests.as_ref()) {
+                            Some(requests) => _ = requests.send((name, reply)),
+                            None => _ = reply.send(false),
+                        }
+                    }
+                    DaemonCommand::Stop => _ = self.exit_result.get_or_insert(Ok(Vec::new())),
+                    DaemonCommand::Inputs(..) => {}
+                }
+            }
+            runtime.block_on(self.release());
+            if self.exit_result.is_some() {
+                self.tasks.values_mut().for_each(|task| task.requests = None);
+                // A closed inbox does not wait.
+                std::thread::sleep(POLL_INTERVAL / 5);
+            }
+        }
+        runtime.block_on(self.leases.leave());
+        self.exit_result.unwrap_or(Ok(Vec::new()))
+    }
+
+    async fn rebalance(&mut self) -> Result<(), Error> {
+        let renewed = self.leases.renew().await;
+        let lost = self.stop_tasks(|leases, number| !leases.holds(number));
+        lost.inspect(|lost| tracing::warn!("the leases of partitions {lost} have run out"));
+        if renewed.is_err() || self.exit_result.is_some() {
+            return renewed;
+        }
+        let survey = self.leases.survey().await?;
+        let kept = Vec::from_iter(self.tasks.iter().filter(|it| it.1.requests.is_some()).map(|it| *it.0));
+        let surplus =
+            self.stop_tasks(|_, number| kept.iter().skip(survey.share).any(|&other| other == number));
+        surplus.inspect(|surplus| tracing::info!("handing partitions {surplus} over"));
+
+        let mut wanted = survey.free;
+        wanted.retain(|number| !self.tasks.contains_key(number));
+        wanted.truncate(survey.share.saturating_sub(kept.len()));
+        let taken = self.leases.take(&wanted).await;
+        wanted.retain(|&number| self.leases.holds(number));
+        for &number in &wanted {
+            match PartitionTask::spawn(&self.context, number) {
+                Ok(task) => _ = self.tasks.insert(number, task),
+                Err(error) => self.exit_result = Some(Err(error)),
+            }
+        }
+        partition_list(&wanted).inspect(|taken| tracing::info!("taking partitions {taken} over"));
+
+        let mut dispatchers = Vec::new();
+        for (dispatcher, consumer) in &self.dispatchers {
+            dispatcher.wake();
+            dispatchers.push((dispatcher.name, consumer.waiting().await.unwrap_or(0), dispatcher.failures()));
+        }
+        self.context.broadcaster.status_cache.lock().metrics.dispatchers = dispatchers;
+        taken
+    }
+
+    /// Tells some tenures to end, and returns which.
+    fn stop_tasks(&mut self, is_selected: impl Fn(&Leases, u32) -> bool) -> Option<String> {
+        let selected = self.tasks.iter_mut().filter(|it| is_selected(&self.leases, *it.0));
+        partition_list(&Vec::from_iter(
+            selected.filter_map(|(&number, task)| task.requests.take().map(|_| number)),
+        ))
+    }
+
+    /// Gives up the leases of the tenures that are over.
+    async fn release(&mut self) {
+        for number in Vec::from_iter(self.tasks.iter().filter(|it| it.1.is_finished()).map(|it| *it.0)) {
+            match (self.tasks.remove(&number).map(PartitionTask::join), &mut self.exit_result) {
+                (Some(Ok(own)), Some(Ok(all))) => all.extend(own),
+                (Some(Err(error)), None | Some(Ok(_))) => self.exit_result = Some(Err(error)),
+                _ => {}
+            }
+            self.leases.release(number).await;
+        }
+    }
+
+    fn update_status(&mut self, failure: Option<&Error>) {
+        let statuses = Vec::from_iter(self.tasks.iter().map(|(&number, task)| (number, task.status())));
+        let problem =
+            statuses.iter().filter(|it| self.leases.holds(it.0)).find_map(|it| it.1.problem.as_ref());
+        let problem = problem.map(|error| ("a partition cannot be worked on", error));
+        self.health.set(
+            &self.context.cluster,
+            failure.map(|error| ("the leases cannot be renewed", error)).or(problem),
+        );
+        let loads = || statuses.iter().filter_map(|(number, status)| Some((*number, status.load?)));
+        let metrics = &mut self.context.broadcaster.status_cache.lock().metrics;
+        metrics.stored_bytes = loads().map(|(_, (_, bytes))| bytes).sum();
+        metrics.worker.get_or_insert_default().waiting =
+            loads().map(|(number, load)| (number, load.0)).collect();
+    }
+}
+
+fn partition_list(numbers: &[u32]) -> Option<String> {
+    (!numbers.is_empty()).then(|| Vec::from_iter(numbers.iter().map(u32::to_string)).join(" "))
+}
