@@ -1,4 +1,9 @@
-//! `kind = "formula"`: the user's own equations.
+//! The model kind `formula`, whose equations the user writes in the model file.
+//!
+//! When the file is loaded, `tables` deserialises it, and `build` and `relations` turn it into a
+//! [`FormulaSystem`]; `parse` compiles each formula to a `tape` for automatic differentiation. In every epoch,
+//! `observe` evaluates the tapes to give the linearised equations of each row, and uses `conditions` for
+//! equations that are implicit in the observations.
 
 mod build;
 mod conditions;
@@ -14,75 +19,93 @@ use crate::base::unit::{AngleRange, AngleUnit};
 use crate::model::{Equations, Extension, Layout, Model, Motion, OfObservations, Report, Row};
 use crate::setup::file::File;
 use crate::setup::kind::Kind;
-use conditions::Condition;
+use conditions::ConditionEquation;
 use tape::Tape;
 
+/// Builds the model that a file with `kind = "formula"` describes.
 pub(crate) fn read(file: &File) -> Result<Kind, Error> {
     let tables: tables::FormulaFile = file.parse()?;
     Ok(Kind {
         noise: tables.noise_settings(),
         units: tables.units(),
-        ..Kind::of(build::formula(file, &tables)?)
+        ..Kind::of(build::build_system(file, &tables)?)
     })
 }
 
-/// The state holds each parameter in its own unit. One more entry follows: the sign of the last
-/// observed angle that showed the data's range, being negative (−1) or above half a turn (+1).
+/// A model that is defined by formulas.
+///
+/// The state holds each parameter in its own unit, followed by one entry for the range of the observed
+/// angles: −1 if they are signed, +1 if they run from zero to a full turn, and 0 while that is unknown.
 #[derive(Debug)]
-struct Formula {
+struct FormulaSystem {
     layout: Layout,
-    /// For each of the first columns.
-    observed: Vec<Observed>,
-    links: Vec<Link>,
-    conditions: Vec<Condition>,
-    /// The parameters that stand in some condition.
-    in_conditions: Vec<usize>,
-    /// One side less the other, for each of the layout's.
+    /// The observed columns, which are the first columns of a row.
+    observed: Vec<ObservedColumn>,
+    covariances: Vec<ColumnCovariance>,
+    /// The equations that are implicit in the observations.
+    conditions: Vec<ConditionEquation>,
+    /// The parameters that occur in any condition, in ascending order.
+    condition_parameters: Vec<usize>,
+    /// The left side minus the right side of each constraint, in the order of their declaration.
     constraints: Vec<Tape>,
-    outputs: Vec<Output>,
-    /// Derived quantities that have observed columns among their variables.
-    of_observations: Vec<Output>,
+    /// The parameters, followed by the derived quantities that depend on parameters alone.
+    outputs: Vec<OutputFormula>,
+    /// The derived quantities that also depend on adjusted observations. Only a batch adjustment reports them.
+    observation_outputs: Vec<OutputFormula>,
 }
 
-/// An observed column.
+/// An input column that holds measurements.
 #[derive(Debug)]
-struct Observed {
+struct ObservedColumn {
+    /// The unit, if the measurement is an angle.
     unit: Option<AngleUnit>,
-    /// Its value, if it has an observation equation. Otherwise it stands in conditions.
+    /// The formula that predicts the value, or `None` if the column occurs in conditions instead.
     formula: Option<Tape>,
-    sd: Stated,
-    /// Multiplies the sd. Correlations stay as they are.
-    scale: f64,
+    /// The standard deviation, in the unit of the column.
+    sd: NumberOrColumn,
+    /// A factor on the standard deviation. Covariances are scaled too, so that correlations do not change.
+    sd_scale: f64,
 }
 
-/// A number in the model file, or in a column.
+/// A setting that is either a constant in the model file or read from a column of each row.
 #[derive(Debug, Clone, Copy)]
-enum Stated {
+enum NumberOrColumn {
     Number(f64),
     Column(usize),
 }
 
-/// A correlation or covariance of two observed columns.
+/// The covariance of the observed columns `first` and `second`.
 #[derive(Debug)]
-struct Link {
+struct ColumnCovariance {
     first: usize,
     second: usize,
-    value: Stated,
+    value: NumberOrColumn,
+    /// Whether `value` is a correlation coefficient rather than a covariance.
     is_correlation: bool,
 }
 
-/// A parameter or a derived quantity.
+/// A reported quantity: a parameter or a derived quantity.
 #[derive(Debug)]
-struct Output {
+struct OutputFormula {
     name: String,
     formula: Tape,
-    /// Divides the formula's value, to give the unit.
-    radians: f64,
-    /// For an angle: a full turn, and the range unless it follows the data.
-    wrap: Option<(f64, Option<AngleRange>)>,
+    /// The formula's value is divided by this to give the reported unit.
+    radians_per_unit: f64,
+    /// How the value is wrapped, if it is an angle.
+    wrap: Option<AngleWrap>,
 }
 
-impl Stated {
+/// How an angle is wrapped for output.
+#[derive(Debug, Clone, Copy)]
+struct AngleWrap {
+    /// A full turn, in the unit of the angle.
+    period: f64,
+    /// The range of the output, or `None` to use the range of the observed angles.
+    range: Option<AngleRange>,
+}
+
+impl NumberOrColumn {
+    /// Returns the value that applies to `row`, or `None` if its cell is empty.
     fn in_row(self, row: &Row) -> Option<f64> {
         match self {
             Self::Number(value) => Some(value),
@@ -91,12 +114,15 @@ impl Stated {
     }
 }
 
-fn in_unit((value, mut gradient): (f64, Gradient), radians: f64) -> (f64, Gradient) {
-    gradient.iter_mut().for_each(|term| term.1 /= radians);
-    (value / radians, gradient)
+/// Converts the value and gradient of a formula from radians to another unit.
+fn in_unit((value, mut gradient): (f64, Gradient), radians_per_unit: f64) -> (f64, Gradient) {
+    for (_, derivative) in &mut gradient {
+        *derivative /= radians_per_unit;
+    }
+    (value / radians_per_unit, gradient)
 }
 
-impl Formula {
+impl FormulaSystem {
     fn note_range(&self, rows: &[Row], state: &mut [f64]) {
         let angles = self
             .observed
@@ -117,7 +143,7 @@ impl Formula {
     }
 }
 
-impl Model for Formula {
+impl Model for FormulaSystem {
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -157,15 +183,16 @@ impl Model for Formula {
             _ => AngleRange::Unbounded,
         };
         for output in &self.outputs {
-            let (value, gradient) = in_unit(output.formula.evaluate(state, None), output.radians);
+            let (value, gradient) = in_unit(output.formula.evaluate(state, None), output.radians_per_unit);
             let shown =
-                output.wrap.map_or(value, |(turn, range)| range.unwrap_or(of_the_data).wrap(value, turn));
-            report.push(&output.name, &output.name, shown, &gradient).period = output.wrap.map(|wrap| wrap.0);
+                output.wrap.map_or(value, |wrap| wrap.range.unwrap_or(of_the_data).wrap(value, wrap.period));
+            report.push(&output.name, &output.name, shown, &gradient).period =
+                output.wrap.map(|wrap| wrap.period);
         }
     }
 }
 
-impl Extension for Formula {
+impl Extension for FormulaSystem {
     fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient) {
         let (difference, gradient) = self.constraints[constraint].evaluate(state, None);
         (-difference, gradient)
@@ -187,14 +214,15 @@ impl Extension for Formula {
         let first = self.layout.unknowns().len();
         let mut variables = [&state[..first], adjusted].concat();
         variables.resize(variables.len().max(first + self.observed.len()), f64::NAN);
-        let derive = |output: &Output| {
-            let (value, gradient) = in_unit(output.formula.evaluate(&variables, None), output.radians);
+        let derive = |output: &OutputFormula| {
+            let (value, gradient) =
+                in_unit(output.formula.evaluate(&variables, None), output.radians_per_unit);
             let of_columns = gradient.iter().filter_map(|&(i, slope)| Some((i.checked_sub(first)?, slope)));
             let gradients =
                 (gradient.iter().copied().filter(|term| term.0 < first).collect(), of_columns.collect());
-            let wrapped = output.wrap.and_then(|(turn, range)| Some(range?.wrap(value, turn)));
+            let wrapped = output.wrap.and_then(|wrap| Some(wrap.range?.wrap(value, wrap.period)));
             OfObservations { name: output.name.clone(), value: wrapped.unwrap_or(value), gradients }
         };
-        self.of_observations.iter().map(derive).collect()
+        self.observation_outputs.iter().map(derive).collect()
     }
 }

@@ -1,120 +1,173 @@
-//! From a row to its equations.
+//! Evaluates the formulas of a model for one row, and gives the linearised observation equations that the
+//! solvers consume.
 
 use nalgebra::DMatrix;
 use smallvec::SmallVec;
 
-use super::conditions::System;
-use super::{Formula, in_unit};
+use super::conditions::RowConditions;
+use super::{FormulaSystem, in_unit};
 use crate::base::angle::wrap_signed;
 use crate::base::error::quoted;
 use crate::base::sparse::Gradient;
 use crate::base::unit::radians;
 use crate::model::{Equations, MAX_MAGNITUDE, Row, is_usable_sd};
 
-/// Each column's residual, gradient and slopes to the local unknowns, if it stands in a condition.
-type Conditioned = Vec<Option<(f64, Gradient, Gradient)>>;
+/// The observation equation of a value that occurs in conditions.
+#[derive(Clone)]
+struct ImplicitObservation {
+    /// The observed minus the adjusted value.
+    residual: f64,
+    /// The derivatives with respect to the parameters.
+    gradient: Gradient,
+    /// The derivatives with respect to the nuisance parameters of the row, which are numbered from zero.
+    nuisance_gradient: Gradient,
+}
 
-impl Formula {
-    pub(super) fn observe_row(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        let mut conditioned = self.conditioned(row, state, equations);
-        // The index of each column's observation. Local unknowns are numbered from the row's first.
-        let mut added = SmallVec::<[Option<usize>; 8]>::from_elem(None, self.observed.len());
-        let first = equations.len();
-        for (column, (observed, added)) in self.observed.iter().zip(&mut added).enumerate() {
+impl FormulaSystem {
+    /// Adds an equation for each observed value of `row`, linearised at `parameters`, and their covariances.
+    pub(super) fn observe_row(&self, row: &Row, parameters: &[f64], equations: &mut Equations) {
+        let mut implicit = self.linearize_conditions(row, parameters, equations);
+        let mut equation_of_column = SmallVec::<[Option<usize>; 8]>::from_elem(None, self.observed.len());
+        // A row has fewer nuisance parameters than equations, so this offset keeps their numbers unique.
+        let first_nuisance = equations.len();
+        for (column, (observed, equation)) in self.observed.iter().zip(&mut equation_of_column).enumerate() {
             let Some(value) = row.get(column) else { continue };
             let sd = self.sd(column, row);
             if let Some(formula) = &observed.formula {
-                if self.has_its_needs(row, column, equations) {
-                    let (computed, gradient) =
-                        in_unit(formula.evaluate(state, Some(row)), radians(observed.unit));
-                    let wrapped = observed.unit.map(|unit| wrap_signed(value - computed, unit.turn()));
-                    *added =
-                        Some(equations.observe(column, wrapped.unwrap_or(value - computed), sd, &gradient));
+                if !self.require_inputs(row, column, equations) {
+                    continue;
                 }
-            } else if let Some((residual, gradient, locals)) = conditioned[column].take() {
-                *added = Some(equations.observe(column, residual, sd, &gradient));
-                locals.iter().for_each(|&(unknown, slope)| equations.local(first + unknown, slope));
+                let (computed, gradient) =
+                    in_unit(formula.evaluate(parameters, Some(row)), radians(observed.unit));
+                let residual = match observed.unit {
+                    Some(unit) => wrap_signed(value - computed, unit.turn()),
+                    None => value - computed,
+                };
+                *equation = Some(equations.observe(column, residual, sd, &gradient));
+            } else if let Some(observation) = implicit[column].take() {
+                *equation = Some(equations.observe(column, observation.residual, sd, &observation.gradient));
+                for &(nuisance, derivative) in &observation.nuisance_gradient {
+                    equations.local(first_nuisance + nuisance, derivative);
+                }
             }
         }
-        for (first, second, covariance) in self.covariances(row) {
-            if let (Some(i), Some(j)) = (added[first], added[second]) {
+        for (first, second, covariance) in self.covariances_in(row) {
+            if let (Some(i), Some(j)) = (equation_of_column[first], equation_of_column[second]) {
                 equations.covariance(i, j, covariance);
             }
         }
     }
 
+    /// Returns the scaled standard deviation of an observed column in `row`, or NaN if its cell is empty.
     fn sd(&self, column: usize, row: &Row) -> f64 {
         let observed = &self.observed[column];
-        observed.sd.in_row(row).unwrap_or(f64::NAN) * observed.scale
+        observed.sd.in_row(row).unwrap_or(f64::NAN) * observed.sd_scale
     }
 
-    /// Each with its two columns.
-    fn covariances<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (usize, usize, f64)> + 'a {
-        self.links.iter().filter_map(move |link| {
-            let factor =
-                |j: usize| if link.is_correlation { self.sd(j, row) } else { self.observed[j].scale };
-            Some((
-                link.first,
-                link.second,
-                link.value.in_row(row)? * factor(link.first) * factor(link.second),
-            ))
+    /// Returns the scaled covariances that apply to `row`, each as (first column, second column, covariance).
+    fn covariances_in<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (usize, usize, f64)> + 'a {
+        self.covariances.iter().filter_map(move |pair| {
+            let factor = |column: usize| {
+                if pair.is_correlation { self.sd(column, row) } else { self.observed[column].sd_scale }
+            };
+            let covariance = pair.value.in_row(row)? * factor(pair.first) * factor(pair.second);
+            Some((pair.first, pair.second, covariance))
         })
     }
 
-    /// Refuses the value if a cell that it needs is empty.
-    fn has_its_needs(&self, row: &Row, column: usize, equations: &mut Equations) -> bool {
+    /// Returns whether `row` has every known input that the value in `column` needs. If one is empty, the
+    /// value is reported as refused.
+    fn require_inputs(&self, row: &Row, column: usize, equations: &mut Equations) -> bool {
         let columns = self.layout.columns();
-        let empty = columns[column].needs.iter().find(|&&other| row.get(other).is_none());
-        empty.inspect(|&&other| {
-            equations.refuse(column, format!("it needs {}, which is empty", quoted(columns[other].name())))
-        });
-        empty.is_none()
+        let Some(&empty) = columns[column].needs.iter().find(|&&input| row.get(input).is_none()) else {
+            return true;
+        };
+        equations.refuse(column, format!("it needs {}, which is empty", quoted(columns[empty].name())));
+        false
     }
 
-    fn conditioned(&self, row: &Row, state: &[f64], equations: &mut Equations) -> Conditioned {
+    /// Converts the conditions of `row` to observation equations, indexed by observed column. The result is
+    /// empty if the model has no conditions.
+    fn linearize_conditions(
+        &self,
+        row: &Row,
+        parameters: &[f64],
+        equations: &mut Equations,
+    ) -> Vec<Option<ImplicitObservation>> {
         if self.conditions.is_empty() {
             return Vec::new();
         }
-        let (mut found, mut columns): (Conditioned, _) = (vec![None; self.observed.len()], Vec::new());
-        for column in (0..found.len()).filter(|&column| self.observed[column].formula.is_none()) {
-            let Some(value) = row.get(column).filter(|_| self.has_its_needs(row, column, equations)) else {
+        let mut observations = vec![None; self.observed.len()];
+        let mut columns = Vec::new();
+        for (column, observed) in self.observed.iter().enumerate() {
+            let Some(value) = row.get(column) else { continue };
+            if observed.formula.is_some() || !self.require_inputs(row, column, equations) {
                 continue;
-            };
-            // What stays so is refused by the solver, which says why.
-            found[column] = Some((f64::NAN, Gradient::new(), Gradient::new()));
-            columns.extend(
-                (value.abs() <= MAX_MAGNITUDE && is_usable_sd(self.sd(column, row))).then_some(column),
-            );
+            }
+            // If the residual is still NaN at the end, the solver refuses the value and reports why.
+            observations[column] = Some(ImplicitObservation {
+                residual: f64::NAN,
+                gradient: Gradient::new(),
+                nuisance_gradient: Gradient::new(),
+            });
+            if value.abs() <= MAX_MAGNITUDE && is_usable_sd(self.sd(column, row)) {
+                columns.push(column);
+            }
         }
-        let place = |column: &usize| columns.binary_search(column).ok();
-        let doubt = |column: usize| equations.weighting.doubt((equations.row, column));
+
+        // A condition applies only if all of its values are usable.
+        let conditions = (self.conditions.iter())
+            .filter(|condition| condition.observed.iter().all(|column| columns.binary_search(column).is_ok()))
+            .collect();
+        let cholesky = self.covariance_factor(row, &columns, equations);
+        let conditions =
+            RowConditions { conditions, row, parameters: &self.condition_parameters, cholesky, columns };
+
+        let first_observed = self.layout.unknowns().len();
+        let mut variables = parameters[..first_observed].to_vec();
+        variables.resize(first_observed + self.observed.len(), 0.0);
+        if let Some(linearized) = conditions.linearize(&mut variables, first_observed) {
+            for (k, &column) in conditions.columns.iter().enumerate() {
+                let derivatives = linearized.jacobian.row(k);
+                observations[column] = Some(ImplicitObservation {
+                    residual: linearized.residuals[k],
+                    gradient: self
+                        .condition_parameters
+                        .iter()
+                        .copied()
+                        .zip(derivatives.iter().copied())
+                        .collect(),
+                    nuisance_gradient: linearized
+                        .nuisance_jacobian
+                        .row(k)
+                        .iter()
+                        .copied()
+                        .enumerate()
+                        .collect(),
+                });
+            }
+        }
+        observations
+    }
+
+    /// Returns the lower Cholesky factor of the covariance of the values in `columns`, weighted as the solver
+    /// weights them, so that an outlier which it has rejected does not pull the adjusted observations.
+    fn covariance_factor(&self, row: &Row, columns: &[usize], equations: &Equations) -> DMatrix<f64> {
+        let sd_factor = |column: usize| equations.weighting.doubt((equations.row, column));
+        let is_excluded = |column: usize| equations.weighting.is_left_out((equations.row, column));
         let mut covariance = DMatrix::zeros(columns.len(), columns.len());
         let variances = columns.iter().map(|&column| (column, column, self.sd(column, row).powi(2)));
-        for (first, second, stated) in variances.chain(self.covariances(row)) {
-            // A value that is left out says nothing of those that it is correlated with.
-            let is_cut = [first, second].iter().any(|&j| equations.weighting.is_left_out((equations.row, j)));
-            if let Some((i, j)) = place(&first).zip(place(&second)).filter(|(i, j)| i == j || !is_cut) {
-                covariance[(i.max(j), i.min(j))] = stated * doubt(first) * doubt(second);
+        for (first, second, stated) in variances.chain(self.covariances_in(row)) {
+            let (Ok(i), Ok(j)) = (columns.binary_search(&first), columns.binary_search(&second)) else {
+                continue;
+            };
+            // An excluded value must not influence the values that it is correlated with.
+            if i == j || !(is_excluded(first) || is_excluded(second)) {
+                covariance[(i.max(j), i.min(j))] = stated * sd_factor(first) * sd_factor(second);
             }
         }
-        // If it is not positive definite, the solver says so.
-        let sds = DMatrix::from_diagonal(&covariance.diagonal().map(f64::sqrt));
-        let root = covariance.cholesky().map_or(sds, |factor| factor.unpack());
-        let conditions =
-            self.conditions.iter().filter(|condition| condition.observed.iter().all(|j| place(j).is_some()));
-        let system =
-            System { conditions: conditions.collect(), row, parameters: &self.in_conditions, root, columns };
-
-        let first = self.layout.unknowns().len();
-        let mut variables = [&state[..first], &vec![0.0; found.len()]].concat();
-        if let Some(linear) = system.linearise(&mut variables, first) {
-            for (k, &column) in system.columns.iter().enumerate() {
-                let gradient =
-                    self.in_conditions.iter().enumerate().map(|(j, &i)| (i, linear.gradients[(k, j)]));
-                let locals = linear.locals.row(k).iter().copied().enumerate().collect();
-                found[column] = Some((linear.residuals[k], gradient.collect(), locals));
-            }
-        }
-        found
+        // The solver reports a covariance that is not positive definite. Until then, its diagonal will do.
+        let diagonal = DMatrix::from_diagonal(&covariance.diagonal().map(f64::sqrt));
+        covariance.cholesky().map_or(diagonal, |factor| factor.unpack())
     }
 }

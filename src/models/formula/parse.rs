@@ -1,4 +1,5 @@
-//! The grammar of formulas.
+//! Parses the text of a formula into a [`Tape`], by recursive descent. This happens once, when a model file
+//! is loaded. The grammar is:
 //!
 //! ```text
 //! sum     = product { ("+" | "-") product }
@@ -6,71 +7,84 @@
 //! signed  = ("+" | "-") signed | atom [ "^" signed ]
 //! atom    = number | name | name "(" sum [ "," sum ] ")" | "(" sum ")"
 //! ```
+//!
+//! So `-x^2` means `-(x^2)`, and `a^b^c` means `a^(b^c)`. `**` is another spelling of `^`.
 
-use super::tape::{Binary, Node, Tape, Unary};
+use super::tape::{BinaryOp, Tape, TapeNode, UnaryOp};
 use crate::base::error::{nearest, quoted};
 
-/// The parser recurses, so nesting is bounded.
-const DEEPEST: usize = 100;
-/// Bytes. A regression on all the parameters that a model may have takes a third of it.
-const LONGEST: usize = 100_000;
+/// The deepest nesting of parentheses, signs and powers. It keeps the recursion from overflowing the stack.
+const MAX_NESTING_DEPTH: usize = 100;
+/// The longest formula. A regression on the most parameters that a model may have needs a third of this.
+const MAX_FORMULA_BYTES: usize = 100_000;
 
-const UNARY: [(&str, Unary); 14] = [
-    ("sin", Unary::Sin),
-    ("cos", Unary::Cos),
-    ("tan", Unary::Tan),
-    ("asin", Unary::Asin),
-    ("acos", Unary::Acos),
-    ("atan", Unary::Atan),
-    ("sinh", Unary::Sinh),
-    ("cosh", Unary::Cosh),
-    ("tanh", Unary::Tanh),
-    ("sqrt", Unary::Sqrt),
-    ("exp", Unary::Exp),
-    ("ln", Unary::Ln),
-    ("log10", Unary::Log10),
-    ("abs", Unary::Abs),
+const UNARY_FUNCTIONS: [(&str, UnaryOp); 14] = [
+    ("sin", UnaryOp::Sin),
+    ("cos", UnaryOp::Cos),
+    ("tan", UnaryOp::Tan),
+    ("asin", UnaryOp::Asin),
+    ("acos", UnaryOp::Acos),
+    ("atan", UnaryOp::Atan),
+    ("sinh", UnaryOp::Sinh),
+    ("cosh", UnaryOp::Cosh),
+    ("tanh", UnaryOp::Tanh),
+    ("sqrt", UnaryOp::Sqrt),
+    ("exp", UnaryOp::Exp),
+    ("ln", UnaryOp::Ln),
+    ("log10", UnaryOp::Log10),
+    ("abs", UnaryOp::Abs),
 ];
-const BINARY: [(&str, Binary); 2] = [("atan2", Binary::Atan2), ("hypot", Binary::Hypot)];
+const BINARY_FUNCTIONS: [(&str, BinaryOp); 2] = [("atan2", BinaryOp::Atan2), ("hypot", BinaryOp::Hypot)];
 
+/// Returns whether `text` is an identifier: letters, digits and underscores, with no digit at the start.
 pub(super) fn is_name(text: &str) -> bool {
-    text.starts_with(|c: char| c.is_alphabetic() || c == '_') && text.chars().all(is_in_name)
+    text.starts_with(|c: char| c.is_alphabetic() || c == '_') && text.chars().all(is_name_character)
 }
 
-fn is_in_name(c: char) -> bool {
+fn is_name_character(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
 }
 
-/// Says what a name stands for.
-pub(super) type Resolve<'a> = dyn FnMut(&str) -> Result<Node, String> + 'a;
+/// Maps a name in a formula to its node, or to an error message if the name is not allowed there.
+pub(super) type NameResolver<'a> = dyn FnMut(&str) -> Result<TapeNode, String> + 'a;
 
-pub(super) fn parse(text: &str, resolve: &mut Resolve<'_>) -> Result<Tape, String> {
-    if text.len() > LONGEST {
-        return Err(format!("a formula has at most {LONGEST} bytes"));
+/// Compiles `text`. An error is a message for the user, to which the caller adds the place in the file.
+pub(super) fn parse(text: &str, resolve: &mut NameResolver<'_>) -> Result<Tape, String> {
+    if text.len() > MAX_FORMULA_BYTES {
+        return Err(format!("a formula has at most {MAX_FORMULA_BYTES} bytes"));
     }
-    let mut parser = Parser { rest: text, tape: Tape::default(), resolve, depth: 0 };
+    let mut parser = FormulaParser { rest: text, tape: Tape::default(), resolve, depth: 0 };
     parser.sum()?;
     if parser.rest.trim().is_empty() { Ok(parser.tape) } else { Err(parser.expected("an operator")) }
 }
 
-struct Parser<'a, 'r> {
+/// The state of the parser within one formula.
+struct FormulaParser<'a, 'r> {
+    /// The text that has not been consumed yet.
     rest: &'a str,
     tape: Tape,
-    resolve: &'a mut Resolve<'r>,
+    resolve: &'a mut NameResolver<'r>,
+    /// The current nesting depth.
     depth: usize,
 }
 
-/// Each rule returns the index of its node on the tape.
-impl Parser<'_, '_> {
-    fn eat(&mut self, token: &str) -> bool {
+/// `sum`, `product`, `signed` and `atom` each parse the grammar rule of that name, append its operations to
+/// the tape, and return the index of the node that holds its value.
+impl FormulaParser<'_, '_> {
+    /// Consumes `token` if it comes next, and returns whether it did.
+    fn accept(&mut self, token: &str) -> bool {
         self.rest = self.rest.trim_start();
-        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(token) else { return false };
+        self.rest = rest;
+        true
     }
 
+    /// Consumes `token`, or fails if something else comes next.
     fn expect(&mut self, token: &str) -> Result<(), String> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(&quoted(token))) }
+        if self.accept(token) { Ok(()) } else { Err(self.expected(&quoted(token))) }
     }
 
+    /// Returns the error message for a missing `what` at the current position.
     fn expected(&self, what: &str) -> String {
         match self.rest.trim() {
             "" => format!("expected {what} at the end"),
@@ -78,42 +92,43 @@ impl Parser<'_, '_> {
         }
     }
 
-    fn chain(
+    /// Parses operands that are joined by any of the left-associative `operators`.
+    fn left_associative(
         &mut self,
-        operators: [(&str, Binary); 2],
+        operators: [(&str, BinaryOp); 2],
         operand: fn(&mut Self) -> Result<usize, String>,
     ) -> Result<usize, String> {
         let mut left = operand(self)?;
-        while let Some(&(_, operator)) = operators.iter().find(|(token, _)| self.eat(token)) {
+        while let Some(&(_, operator)) = operators.iter().find(|(token, _)| self.accept(token)) {
             let right = operand(self)?;
-            left = self.tape.push(Node::Binary(operator, left, right));
+            left = self.tape.push(TapeNode::Binary(operator, left, right));
         }
         Ok(left)
     }
 
     fn sum(&mut self) -> Result<usize, String> {
-        self.chain([("+", Binary::Add), ("-", Binary::Subtract)], Self::product)
+        self.left_associative([("+", BinaryOp::Add), ("-", BinaryOp::Subtract)], Self::product)
     }
 
     fn product(&mut self) -> Result<usize, String> {
-        self.chain([("*", Binary::Multiply), ("/", Binary::Divide)], Self::signed)
+        self.left_associative([("*", BinaryOp::Multiply), ("/", BinaryOp::Divide)], Self::signed)
     }
 
     fn signed(&mut self) -> Result<usize, String> {
         self.depth += 1;
-        if self.depth > DEEPEST {
-            return Err(format!("it is nested more than {DEEPEST} deep"));
+        if self.depth > MAX_NESTING_DEPTH {
+            return Err(format!("it is nested more than {MAX_NESTING_DEPTH} deep"));
         }
-        let node = if self.eat("+") {
+        let node = if self.accept("+") {
             self.signed()?
-        } else if self.eat("-") {
+        } else if self.accept("-") {
             let operand = self.signed()?;
-            self.tape.push(Node::Unary(Unary::Negate, operand))
+            self.tape.push(TapeNode::Unary(UnaryOp::Negate, operand))
         } else {
             let base = self.atom()?;
-            if self.eat("^") || self.eat("**") {
+            if self.accept("^") || self.accept("**") {
                 let exponent = self.signed()?;
-                self.tape.push(Node::Binary(Binary::Power, base, exponent))
+                self.tape.push(TapeNode::Binary(BinaryOp::Power, base, exponent))
             } else {
                 base
             }
@@ -123,16 +138,18 @@ impl Parser<'_, '_> {
     }
 
     fn atom(&mut self) -> Result<usize, String> {
-        if self.eat("(") {
+        if self.accept("(") {
             let inner = self.sum()?;
-            return self.expect(")").map(|()| inner);
+            self.expect(")")?;
+            return Ok(inner);
         }
-        let (name, rest) = self.rest.split_at(self.rest.find(|c| !is_in_name(c)).unwrap_or(self.rest.len()));
+        let (name, rest) =
+            self.rest.split_at(self.rest.find(|c| !is_name_character(c)).unwrap_or(self.rest.len()));
         let node = if is_name(name) {
             self.rest = rest;
             match name {
-                _ if self.eat("(") => self.call(name)?,
-                "pi" => Node::Constant(std::f64::consts::PI),
+                _ if self.accept("(") => self.call(name)?,
+                "pi" => TapeNode::Constant(std::f64::consts::PI),
                 _ => (self.resolve)(name)?,
             }
         } else {
@@ -140,25 +157,30 @@ impl Parser<'_, '_> {
                 .filter(|(number, _)| number.is_finite())
                 .ok_or_else(|| self.expected("a number, a name or \"(\""))?;
             self.rest = &self.rest[length..];
-            Node::Constant(number)
+            TapeNode::Constant(number)
         };
         Ok(self.tape.push(node))
     }
 
-    fn call(&mut self, name: &str) -> Result<Node, String> {
-        let node = if let Some(&(_, function)) = UNARY.iter().find(|known| known.0 == name) {
-            Node::Unary(function, self.sum()?)
-        } else if let Some(&(_, function)) = BINARY.iter().find(|known| known.0 == name) {
+    /// Parses the arguments and the closing parenthesis of a call to the function `name`.
+    fn call(&mut self, name: &str) -> Result<TapeNode, String> {
+        let node = if let Some(&(_, function)) = UNARY_FUNCTIONS.iter().find(|known| known.0 == name) {
+            TapeNode::Unary(function, self.sum()?)
+        } else if let Some(&(_, function)) = BINARY_FUNCTIONS.iter().find(|known| known.0 == name) {
             let first = self.sum()?;
             self.expect(",")?;
-            Node::Binary(function, first, self.sum()?)
+            TapeNode::Binary(function, first, self.sum()?)
         } else {
-            let known = UNARY.iter().map(|known| known.0).chain(BINARY.iter().map(|known| known.0));
+            let known = UNARY_FUNCTIONS
+                .iter()
+                .map(|known| known.0)
+                .chain(BINARY_FUNCTIONS.iter().map(|known| known.0));
             let hint = quoted(nearest(name, known).unwrap_or_default());
             let hint = if name == "log" { "\"ln\" or \"log10\"" } else { &hint };
             return Err(format!("there is no function {}; the nearest is {hint}", quoted(name)));
         };
-        self.expect(")").map(|()| node)
+        self.expect(")")?;
+        Ok(node)
     }
 }
 
@@ -167,11 +189,11 @@ mod tests {
     use super::*;
 
     fn tape(text: &str) -> Result<Tape, String> {
-        parse(text, &mut |name| Ok(Node::Parameter(usize::from(name == "y"), 1.0)))
+        parse(text, &mut |name| Ok(TapeNode::Variable { index: usize::from(name == "y"), to_radians: 1.0 }))
     }
 
     #[test]
-    fn powers_bind_tightest_and_to_the_right() {
+    fn operators_have_the_usual_precedence() {
         for (text, value) in [
             ("-x^2", -9.0),
             ("2^x^2", 512.0),
@@ -186,7 +208,7 @@ mod tests {
 
     #[test]
     fn derivatives_match_central_differences() {
-        let unary = UNARY.iter().map(|(name, _)| format!("{name}(x * y)"));
+        let unary = UNARY_FUNCTIONS.iter().map(|(name, _)| format!("{name}(x * y)"));
         for text in
             unary.chain(["atan2(x, y)", "hypot(x, y)", "x^y", "(-x)^3 / y", "x - y + x"].map(String::from))
         {
@@ -201,7 +223,7 @@ mod tests {
     }
 
     #[test]
-    fn linearity_is_seen_in_the_structure() {
+    fn linearity_is_detected_from_the_structure() {
         for (text, linear) in
             [("2*x - y/3 + sin(2)", true), ("x*y", false), ("1/x", false), ("abs(x)", false)]
         {
@@ -210,16 +232,16 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_are_named() {
+    fn syntax_errors_name_their_cause() {
         let deep = "(".repeat(100_000);
-        for (text, said) in [
+        for (text, message) in [
             ("2 x", "operator"),
             ("(x", "\")\""),
             ("sinn(x)", "\"sin\""),
             ("x +", "at the end"),
             (&deep, "deep"),
         ] {
-            assert!(tape(text).unwrap_err().contains(said), "{text}");
+            assert!(tape(text).unwrap_err().contains(message), "{text}");
         }
     }
 }

@@ -1,100 +1,134 @@
-//! A file's equations and constraints, and which model of adjustment each equation is.
+//! Parses the `equations` and `constraints` of a model file, and classifies the equations.
+//!
+//! An equation with a single observed column alone on one side, such as `range = hypot(x, y)`, is an explicit
+//! observation equation. Any other is a condition equation, which the `conditions` module linearises.
 
 use toml::Value;
 
-use super::build::Builder;
-use super::conditions::Condition;
+use super::build::FormulaBuilder;
+use super::conditions::ConditionEquation;
 use super::parse::parse;
 use super::tables::ConstraintTable;
-use super::tape::{Node, Tape};
-use super::{Link, Observed};
+use super::tape::{Tape, TapeNode};
+use super::{ColumnCovariance, ObservedColumn};
 use crate::base::error::quoted;
 use crate::base::unit::{AngleUnit, radians};
 use crate::model::{Constraint, is_usable_sd};
 use crate::setup::file::explain;
 use crate::setup::numbers::number_in;
 
-/// An equation as a condition, and also as the formula of its only observed column if that stands alone.
-pub(super) struct Equation {
-    pub condition: Condition,
+/// An entry of `equations`, before it is classified.
+pub(super) struct ParsedEquation {
+    /// The equation in implicit form, which every equation has.
+    pub condition: ConditionEquation,
+    /// The formula for the value of the equation's only observed column, if that column is alone on one side.
     explicit: Option<Tape>,
 }
 
-/// Gives columns their observation equations, and returns the conditions. A column that stands in a
-/// condition, or is correlated with one that does, is adjusted together with those.
-pub(super) fn sort_out(
-    mut equations: Vec<Equation>,
-    links: &[Link],
-    observed: &mut [Observed],
-) -> Vec<Condition> {
-    let mut is_bound = vec![false; observed.len()];
+/// Stores each explicit equation in its column of `observed`, and returns the others as conditions.
+///
+/// An explicit equation is treated as a condition too if its column occurs in a condition, or is correlated
+/// with a column that does, because those values must be adjusted together.
+pub(super) fn classify_equations(
+    equations: Vec<ParsedEquation>,
+    covariances: &[ColumnCovariance],
+    observed: &mut [ObservedColumn],
+) -> Vec<ConditionEquation> {
+    let mut is_implicit = vec![false; observed.len()];
     for equation in equations.iter().filter(|equation| equation.explicit.is_none()) {
-        equation.condition.observed.iter().for_each(|&column| is_bound[column] = true);
+        for &column in &equation.condition.observed {
+            is_implicit[column] = true;
+        }
     }
-    while let Some(link) = links.iter().find(|link| is_bound[link.first] != is_bound[link.second]) {
-        (is_bound[link.first], is_bound[link.second]) = (true, true);
+    while let Some(pair) = covariances.iter().find(|pair| is_implicit[pair.first] != is_implicit[pair.second])
+    {
+        is_implicit[pair.first] = true;
+        is_implicit[pair.second] = true;
     }
-    for equation in equations.extract_if(.., |equation| !is_bound[equation.condition.observed[0]]) {
-        observed[equation.condition.observed[0]].formula = equation.explicit;
+    let mut conditions = Vec::new();
+    for equation in equations {
+        let column = equation.condition.observed[0];
+        if is_implicit[column] {
+            conditions.push(equation.condition);
+        } else {
+            observed[column].formula = equation.explicit;
+        }
     }
-    equations.into_iter().map(|equation| equation.condition).collect()
+    conditions
 }
 
-/// The two sides of an equation.
-fn sides(text: &str) -> Result<(&str, &str), String> {
+/// Splits an equation into its left and right side.
+fn split_sides(text: &str) -> Result<(&str, &str), String> {
     let (left, right) = text.split_once('=').ok_or("an equation needs \"=\"")?;
     Ok((left.trim(), right.trim()))
 }
 
-impl Builder<'_> {
-    fn side(&mut self, text: &str) -> Result<Tape, String> {
+impl FormulaBuilder<'_> {
+    /// Parses one side of an equation. A name that is not declared becomes a column of known inputs.
+    fn parse_side(&mut self, text: &str) -> Result<Tape, String> {
         parse(text, &mut |name| match self.parameter_node(name).or_else(|| self.observed_node(name)) {
             Some(node) => Ok(node),
-            None if name == "time" => Ok(Node::Time),
-            None => Ok(Node::Column(self.exact_column(name), radians(self.exact_unit(name)))),
+            None if name == "time" => Ok(TapeNode::Time),
+            None => Ok(TapeNode::Input {
+                column: self.input_column(name),
+                to_radians: radians(self.input_unit(name)),
+            }),
         })
     }
 
-    pub(super) fn equation(&mut self, text: &str) -> Result<Equation, String> {
-        let ((left, right), observed) = (sides(text)?, &self.tables.observed);
-        let tapes = [self.side(left)?, self.side(right)?];
-        let formula = tapes[0].minus(&tapes[1]);
-        let wraps =
-            [left, right].iter().any(|&side| observed.get(side).is_some_and(|table| table.unit.is_some()));
-        let condition = Condition { observed: self.observed_in(&formula), formula, wraps };
-        if condition.observed.is_empty() {
+    /// Parses an entry of `equations`. The result has at least one observed column.
+    pub(super) fn parse_equation(&mut self, text: &str) -> Result<ParsedEquation, String> {
+        let (left_text, right_text) = split_sides(text)?;
+        let left = self.parse_side(left_text)?;
+        let right = self.parse_side(right_text)?;
+        let formula = left.minus(&right);
+        let observed = self.observed_columns_in(&formula);
+        if observed.is_empty() {
             return Err(
                 "it has no name from [observed]; a relation among parameters belongs in `constraints`".into(),
             );
         }
-        let mut others = tapes.into_iter().zip([right, left]);
-        let explicit =
-            others.find(|(tape, other)| observed.contains_key(*other) && self.observed_in(tape).is_empty());
-        Ok(Equation { condition, explicit: explicit.map(|found| found.0) })
+
+        let declared = &self.tables.observed;
+        let is_angle = |side: &str| declared.get(side).is_some_and(|table| table.unit.is_some());
+        let is_angular = is_angle(left_text) || is_angle(right_text);
+        let explicit = if declared.contains_key(right_text) && self.observed_columns_in(&left).is_empty() {
+            Some(left)
+        } else if declared.contains_key(left_text) && self.observed_columns_in(&right).is_empty() {
+            Some(right)
+        } else {
+            None
+        };
+        Ok(ParsedEquation { condition: ConditionEquation { formula, observed, is_angular }, explicit })
     }
 
-    pub(super) fn constraint(&mut self, value: &Value) -> Result<Tape, String> {
-        let ConstraintTable { formula: text, sd } = match value {
+    /// Parses and declares an entry of `constraints`. Returns its left side minus its right side.
+    pub(super) fn add_constraint(&mut self, value: &Value) -> Result<Tape, String> {
+        let table = match value {
             Value::String(formula) => ConstraintTable { formula: formula.clone(), sd: None },
             table => table.clone().try_into().map_err(|error| explain(&error))?,
         };
-        let about = |cause: String| format!("{}: {cause}", quoted(&text));
-        let side = |side: &str| {
-            parse(side, &mut |name| self.parameter_node(name).ok_or_else(|| self.no_parameter(name)))
+        self.declare_constraint(&table).map_err(|cause| format!("{}: {cause}", quoted(&table.formula)))
+    }
+
+    fn declare_constraint(&mut self, table: &ConstraintTable) -> Result<Tape, String> {
+        let parse_side = |side: &str| {
+            parse(side, &mut |name| self.parameter_node(name).ok_or_else(|| self.unknown_parameter(name)))
         };
-        let formula =
-            sides(&text).and_then(|(left, right)| Ok(side(left)?.minus(&side(right)?))).map_err(about)?;
-        let number = |sd: &Value| {
-            number_in(sd, Some(AngleUnit::Rad))?
-                .filter(|&sd| is_usable_sd(sd))
-                .ok_or("sd must be a positive number")
+        let (left, right) = split_sides(&table.formula)?;
+        let formula = parse_side(left)?.minus(&parse_side(right)?);
+        let sd = match &table.sd {
+            Some(sd) => {
+                let sd = number_in(sd, Some(AngleUnit::Rad))?.filter(|&sd| is_usable_sd(sd));
+                Some(sd.ok_or("sd must be a positive number")?)
+            }
+            None => None,
         };
-        let sd = sd.as_ref().map(number).transpose().map_err(|cause| about(cause.into()))?;
-        let parameters = formula.parameters();
+        let parameters = formula.variables();
         if parameters.is_empty() {
-            return Err(about("a constraint needs a parameter".into()));
+            return Err("a constraint needs a parameter".into());
         }
-        self.layout.constraint(Constraint::new(text.trim(), sd, parameters));
+        self.layout.constraint(Constraint::new(table.formula.trim(), sd, parameters));
         Ok(formula)
     }
 }

@@ -1,74 +1,105 @@
-//! The tables of a formula model's file, as they are typed.
+//! The TOML schema of a model file with `kind = "formula"`.
+//!
+//! Serde fills these structs from the file, and the `build` module turns them into a model. Field names are
+//! the keys of the file.
 
 use indexmap::IndexMap;
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
+use super::AngleWrap;
 use crate::base::unit::{AngleRange, AngleUnit};
 use crate::model::{Parameter, SUFFIXES};
 use crate::setup::NoiseSetting;
 use crate::setup::numbers::{DynamicsName, number_in};
 use crate::setup::units::Units;
 
-pub(super) type Named<T> = IndexMap<Spanned<String>, T>;
+/// An angle that starts at zero with a prior standard deviation below a full turn divided by this number is
+/// taken for a small correction, and is reported with a sign. The limit, 30°, is a judgement.
+const SMALL_ANGLES_PER_TURN: f64 = 12.0;
 
+/// The entries of a TOML table in file order. Each key keeps its position, for error messages.
+pub(super) type NamedEntries<T> = IndexMap<Spanned<String>, T>;
+
+/// The keys and tables that are specific to a formula model.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct FormulaFile {
     pub equations: Spanned<Vec<Spanned<String>>>,
-    /// Each a formula, or a [`ConstraintTable`].
+    /// Each constraint is a formula or a [`ConstraintTable`].
     #[serde(default)]
     pub constraints: Vec<Spanned<Value>>,
     #[serde(default)]
-    pub parameters: Named<ParameterTable>,
+    pub parameters: NamedEntries<ParameterTable>,
     #[serde(default)]
-    pub observed: Named<ObservedTable>,
+    pub observed: NamedEntries<ObservedTable>,
     #[serde(default)]
-    pub exact: Named<ExactTable>,
-    /// A formula, or a [`DerivedTable`].
+    pub exact: NamedEntries<ExactTable>,
+    /// Each derived quantity is a formula or a [`DerivedTable`].
     #[serde(default)]
-    pub derived: Named<Value>,
+    pub derived: NamedEntries<Value>,
 }
 
+/// An entry of `[parameters]`: an unknown to estimate. Its numbers are in the unit of the parameter.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { start = 1, sd = 0.5 }")]
 pub(super) struct ParameterTable {
+    /// The first linearisation point. With `sd`, it is also the mean of the prior.
     #[serde(default)]
     start: f64,
+    /// The prior standard deviation: a number, or a text with an angle unit, such as "1 arcsec".
     sd: Option<Value>,
+    /// The prior standard deviation of the rate, per second.
     rate_sd: Option<f64>,
+    /// The prior standard deviation of the acceleration, per second squared.
     accel_sd: Option<f64>,
     #[serde(default)]
     dynamics: DynamicsName,
+    /// The square root of the spectral density of the process noise.
     noise: Option<f64>,
+    /// The correlation time of a Gauss-Markov process, in seconds.
     tau: Option<f64>,
+    /// The unit, if the parameter is an angle.
     pub unit: Option<AngleUnit>,
+    /// The unit of any other parameter. It only labels tables and plots.
     unit_name: Option<String>,
+    /// The range into which an angle is wrapped for output.
     range: Option<AngleRange>,
+    /// Parameters of one group are tested for a slip together.
     group: Option<String>,
+    /// Whether the parameter never jumps, so that no slip is sought in it.
     #[serde(default)]
     steady: bool,
 }
 
+/// An entry of `[observed]`: an input column that holds measurements.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { sd = 0.05 }")]
 pub(super) struct ObservedTable {
+    /// The standard deviation: a number, or the name of the column that holds it.
     pub sd: Value,
+    /// A factor on the standard deviation.
     pub scale: Option<f64>,
+    /// The unit, if the measurement is an angle.
     pub unit: Option<AngleUnit>,
+    /// Columns of one group are tested together, as one sensor.
     pub group: Option<String>,
+    /// Correlations with other observed columns, by name. Each is a number or the name of a column.
     #[serde(default)]
-    pub correlation: Named<Value>,
+    pub correlation: NamedEntries<Value>,
+    /// Covariances with other observed columns, by name. Each is a number or the name of a column.
     #[serde(default)]
-    pub covariance: Named<Value>,
+    pub covariance: NamedEntries<Value>,
 }
 
+/// An entry of `[exact]`, which gives the angle unit of a known input. Other known inputs need no entry.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { unit = \"deg\" }")]
 pub(super) struct ExactTable {
     pub unit: AngleUnit,
 }
 
+/// An entry of `[derived]`: an output that is computed from parameters or adjusted observations.
 #[derive(Deserialize)]
 #[serde(
     deny_unknown_fields,
@@ -81,30 +112,37 @@ pub(super) struct DerivedTable {
     pub range: Option<AngleRange>,
 }
 
+/// An entry of `constraints`: an equation among the parameters alone.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a formula, or a table such as { formula = \"a = b\", sd = 0.1 }")]
 pub(super) struct ConstraintTable {
     pub formula: String,
+    /// The standard deviation of a weighted constraint. Without it, the constraint holds exactly.
     pub sd: Option<Value>,
 }
 
 impl FormulaFile {
+    /// Returns the unit names of the parameters, their rates and the derived quantities.
     pub(super) fn units(&self) -> Units {
-        let named = |unit: Option<AngleUnit>, name: &Option<String>| {
+        let unit_label = |unit: Option<AngleUnit>, name: &Option<String>| {
             unit.map(|unit| unit.name().into()).or(name.clone())
         };
         let of_parameters = self.parameters.iter().flat_map(|(name, table)| {
             SUFFIXES.into_iter().zip(["", "/s", "/s²"]).filter_map(move |(suffix, per)| {
-                Some((format!("{name}{suffix}"), named(table.unit, &table.unit_name)? + per))
+                Some((format!("{name}{suffix}"), unit_label(table.unit, &table.unit_name)? + per))
             })
         });
         let of_derived = self.derived.iter().filter_map(|(name, value)| {
             let table: DerivedTable = value.clone().try_into().ok()?;
-            Some((name.to_string(), named(table.unit, &table.unit_name)?))
+            Some((name.to_string(), unit_label(table.unit, &table.unit_name)?))
         });
         Units::Stated(of_parameters.chain(of_derived).collect())
     }
 
+    /// Returns the numbers of the file that tuning can estimate.
+    ///
+    /// A parameter's `sd` counts only for a Gauss-Markov process, where it sets the process noise. An observed
+    /// column is tuned through `scale` if its standard deviation comes from a column or it has covariances.
     pub(super) fn noise_settings(&self) -> Vec<NoiseSetting> {
         let mut settings = Vec::new();
         for (name, table) in &self.parameters {
@@ -126,10 +164,12 @@ impl FormulaFile {
 }
 
 impl ParameterTable {
+    /// Returns the prior standard deviation in the unit of the parameter, if the file gives one.
     fn sd(&self) -> Result<Option<f64>, &'static str> {
         self.sd.as_ref().map(|sd| number_in(sd, self.unit)?.ok_or("sd must be a number")).transpose()
     }
 
+    /// Validates the entry, and converts it to the declaration of the parameter `name`.
     pub(super) fn parameter(&self, name: &str) -> Result<Parameter, &'static str> {
         let sd = self.sd()?;
         let dynamics = self.dynamics.with(self.noise, self.tau, sd)?;
@@ -137,20 +177,34 @@ impl ParameterTable {
             return Err("`range` is for angles, and needs `unit`");
         }
         let mut parameter = Parameter::new(name).start(self.start).dynamics(dynamics);
-        parameter = sd.into_iter().fold(parameter, Parameter::sd);
-        parameter = self.rate_sd.into_iter().fold(parameter, Parameter::rate_sd);
-        parameter = self.accel_sd.into_iter().fold(parameter, Parameter::accel_sd);
-        parameter = self.group.as_deref().into_iter().fold(parameter, Parameter::group);
-        parameter = if self.steady { parameter.steady() } else { parameter };
+        if let Some(sd) = sd {
+            parameter = parameter.sd(sd);
+        }
+        if let Some(sd) = self.rate_sd {
+            parameter = parameter.rate_sd(sd);
+        }
+        if let Some(sd) = self.accel_sd {
+            parameter = parameter.accel_sd(sd);
+        }
+        if let Some(group) = &self.group {
+            parameter = parameter.group(group);
+        }
+        if self.steady {
+            parameter = parameter.steady();
+        }
         parameter.fault().map_or(Ok(parameter), Err)
     }
 
-    /// A full turn, and the range unless it follows the data. Small angles, such as biases, are signed.
-    pub(super) fn wrap(&self) -> Option<(f64, Option<AngleRange>)> {
+    /// Returns how the parameter is wrapped for output, or `None` if it is not an angle.
+    ///
+    /// Unless the file gives a `range`, a small angle such as a bias is signed, and any other angle follows
+    /// the range of the observed angles.
+    pub(super) fn angle_wrap(&self) -> Option<AngleWrap> {
         let unit = self.unit?;
-        let near_zero =
-            self.start == 0.0 && self.sd().ok().flatten().is_some_and(|sd| sd < unit.turn() / 12.0);
-        let small = near_zero || matches!(unit, AngleUnit::Mgon | AngleUnit::Arcsec);
-        Some((unit.turn(), self.range.or(small.then_some(AngleRange::Signed))))
+        let has_narrow_prior =
+            self.sd().ok().flatten().is_some_and(|sd| sd < unit.turn() / SMALL_ANGLES_PER_TURN);
+        let is_small =
+            (self.start == 0.0 && has_narrow_prior) || matches!(unit, AngleUnit::Mgon | AngleUnit::Arcsec);
+        Some(AngleWrap { period: unit.turn(), range: self.range.or(is_small.then_some(AngleRange::Signed)) })
     }
 }

@@ -1,12 +1,19 @@
-//! A formula as a list of operations, with exact derivatives by one sweep backwards.
+//! Evaluates a formula and its exact gradient by reverse-mode automatic differentiation.
+//!
+//! The parser compiles each formula of a model file to a [`Tape`]: a list of operations in which every
+//! operand precedes its use. A forward sweep computes the value of each operation. A backward sweep then
+//! applies the chain rule, which gives the formula's row of the Jacobian.
+
+use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
 use crate::base::sparse::Gradient;
 use crate::model::Row;
 
+/// An operator or function with one argument.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Unary {
+pub(super) enum UnaryOp {
     Negate,
     Sin,
     Cos,
@@ -24,8 +31,9 @@ pub(super) enum Unary {
     Abs,
 }
 
+/// An operator or function with two arguments.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Binary {
+pub(super) enum BinaryOp {
     Add,
     Subtract,
     Multiply,
@@ -35,117 +43,150 @@ pub(super) enum Binary {
     Hypot,
 }
 
-/// Operands are earlier nodes. A parameter or a column has the factor that turns its unit into radians.
+/// One operation on a [`Tape`]. An operand is the index of an earlier node.
+///
+/// Formulas compute with angles in radians. `to_radians` converts from the declared unit, and is 1 for a
+/// quantity that is not an angle.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Node {
+pub(super) enum TapeNode {
     Constant(f64),
+    /// The time of the row, in seconds.
     Time,
-    Parameter(usize, f64),
-    Column(usize, f64),
-    Unary(Unary, usize),
-    Binary(Binary, usize, usize),
+    /// An entry of the variable vector, with respect to which the formula is differentiated. That vector
+    /// holds the parameters, followed by the observed columns.
+    Variable {
+        index: usize,
+        to_radians: f64,
+    },
+    /// A known input, which is read from a column of the row and has no error.
+    Input {
+        column: usize,
+        to_radians: f64,
+    },
+    Unary(UnaryOp, usize),
+    Binary(BinaryOp, usize, usize),
 }
 
-/// How a node depends on the parameters.
+/// How a node depends on the variables, judged from the structure of the formula.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Degree {
+enum Linearity {
     Constant,
     Linear,
     Nonlinear,
 }
 
-/// The last node is the result.
+/// A compiled formula. The value of the last node is the value of the formula.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Tape(Vec<(Node, Degree)>);
+pub(super) struct Tape {
+    nodes: Vec<(TapeNode, Linearity)>,
+}
 
 impl Tape {
-    pub(super) fn push(&mut self, node: Node) -> usize {
-        let of = |i: usize| self.0[i].1;
-        let curved = |degree| if degree == Degree::Constant { degree } else { Degree::Nonlinear };
-        let degree = match node {
-            Node::Constant(_) | Node::Time | Node::Column(..) => Degree::Constant,
-            Node::Parameter(..) => Degree::Linear,
-            Node::Unary(Unary::Negate, a) => of(a),
-            Node::Unary(_, a) => curved(of(a)),
-            Node::Binary(Binary::Add | Binary::Subtract, a, b) => of(a).max(of(b)),
-            Node::Binary(Binary::Multiply, a, b) if of(a) == Degree::Constant => of(b),
-            Node::Binary(Binary::Multiply | Binary::Divide, a, b) if of(b) == Degree::Constant => of(a),
-            Node::Binary(_, a, b) => curved(of(a).max(of(b))),
+    /// Appends a node, and returns its index.
+    pub(super) fn push(&mut self, node: TapeNode) -> usize {
+        use BinaryOp::{Add, Divide, Multiply, Subtract};
+        use Linearity::{Constant, Linear, Nonlinear};
+
+        let of = |operand: usize| self.nodes[operand].1;
+        let nonlinear_unless_constant = |operand| if operand == Constant { Constant } else { Nonlinear };
+        let linearity = match node {
+            TapeNode::Constant(_) | TapeNode::Time | TapeNode::Input { .. } => Constant,
+            TapeNode::Variable { .. } => Linear,
+            TapeNode::Unary(UnaryOp::Negate, a) => of(a),
+            TapeNode::Unary(_, a) => nonlinear_unless_constant(of(a)),
+            TapeNode::Binary(Add | Subtract, a, b) => of(a).max(of(b)),
+            TapeNode::Binary(Multiply, a, b) if of(a) == Constant => of(b),
+            TapeNode::Binary(Multiply | Divide, a, b) if of(b) == Constant => of(a),
+            TapeNode::Binary(_, a, b) => nonlinear_unless_constant(of(a).max(of(b))),
         };
-        self.0.push((node, degree));
-        self.0.len() - 1
+        self.nodes.push((node, linearity));
+        self.nodes.len() - 1
     }
 
-    /// This formula less another.
+    /// Returns the formula `self - other`.
     pub(super) fn minus(&self, other: &Self) -> Self {
-        let (mut both, shift) = (self.clone(), self.0.len());
-        for &(node, _) in &other.0 {
-            both.push(match node {
-                Node::Unary(function, a) => Node::Unary(function, shift + a),
-                Node::Binary(function, a, b) => Node::Binary(function, shift + a, shift + b),
+        let mut difference = self.clone();
+        let shift = self.nodes.len();
+        for &(node, _) in &other.nodes {
+            difference.push(match node {
+                TapeNode::Unary(op, a) => TapeNode::Unary(op, shift + a),
+                TapeNode::Binary(op, a, b) => TapeNode::Binary(op, shift + a, shift + b),
                 leaf => leaf,
             });
         }
-        both.push(Node::Binary(Binary::Subtract, shift - 1, both.0.len() - 1));
-        both
+        difference.push(TapeNode::Binary(BinaryOp::Subtract, shift - 1, difference.nodes.len() - 1));
+        difference
     }
 
+    /// Returns whether the formula is linear in the variables, whatever the known inputs are.
     pub(super) fn is_linear(&self) -> bool {
-        self.0.iter().all(|&(_, degree)| degree < Degree::Nonlinear)
+        self.nodes.iter().all(|&(_, linearity)| linearity < Linearity::Nonlinear)
     }
 
-    pub(super) fn columns(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().filter_map(|(node, _)| if let Node::Column(i, _) = node { Some(*i) } else { None })
+    /// Returns the columns of known inputs that the formula reads. A column may be repeated.
+    pub(super) fn input_columns(&self) -> impl Iterator<Item = usize> {
+        self.nodes.iter().filter_map(|&(node, _)| match node {
+            TapeNode::Input { column, .. } => Some(column),
+            _ => None,
+        })
     }
 
-    /// Each once, in rising order.
-    pub(super) fn parameters(&self) -> Vec<usize> {
-        let named = self
-            .0
-            .iter()
-            .filter_map(|(node, _)| if let Node::Parameter(i, _) = node { Some(*i) } else { None });
-        std::collections::BTreeSet::from_iter(named).into_iter().collect()
+    /// Returns the indices of the variables that the formula uses, sorted and without repeats.
+    pub(super) fn variables(&self) -> Vec<usize> {
+        let indices = self.nodes.iter().filter_map(|&(node, _)| match node {
+            TapeNode::Variable { index, .. } => Some(index),
+            _ => None,
+        });
+        BTreeSet::from_iter(indices).into_iter().collect()
     }
 
-    /// The value, and its derivatives to the parameters. A cell that `row` lacks is not a number.
-    pub(super) fn evaluate(&self, state: &[f64], row: Option<&Row>) -> (f64, Gradient) {
+    /// Returns the value of the formula and its gradient with respect to `variables`.
+    ///
+    /// The time and the known inputs come from `row`. One that is missing evaluates to NaN.
+    pub(super) fn evaluate(&self, variables: &[f64], row: Option<&Row>) -> (f64, Gradient) {
         let mut values = SmallVec::<[f64; 64]>::new();
-        for &(node, _) in &self.0 {
+        for &(node, _) in &self.nodes {
             values.push(match node {
-                Node::Constant(value) => value,
-                Node::Time => row.and_then(Row::time).map_or(f64::NAN, |time| time.seconds()),
-                Node::Parameter(i, radians) => state[i] * radians,
-                Node::Column(i, radians) => row.and_then(|row| row.get(i)).unwrap_or(f64::NAN) * radians,
-                Node::Unary(function, a) => function.value(values[a]),
-                Node::Binary(function, a, b) => function.value(values[a], values[b]),
+                TapeNode::Constant(value) => value,
+                TapeNode::Time => row.and_then(Row::time).map_or(f64::NAN, |time| time.seconds()),
+                TapeNode::Variable { index, to_radians } => variables[index] * to_radians,
+                TapeNode::Input { column, to_radians } => {
+                    row.and_then(|row| row.get(column)).unwrap_or(f64::NAN) * to_radians
+                }
+                TapeNode::Unary(op, a) => op.value(values[a]),
+                TapeNode::Binary(op, a, b) => op.value(values[a], values[b]),
             });
         }
+
+        // The adjoint of a node is the derivative of the result with respect to that node.
         let last = values.len() - 1;
         let mut adjoints = SmallVec::<[f64; 64]>::from_elem(0.0, values.len());
         adjoints[last] = 1.0;
         let mut gradient = Gradient::new();
-        for (k, &(node, degree)) in self.0.iter().enumerate().rev() {
+        for (k, &(node, linearity)) in self.nodes.iter().enumerate().rev() {
             let adjoint = adjoints[k];
             match node {
-                Node::Parameter(i, radians) => match gradient.iter_mut().find(|term| term.0 == i) {
-                    Some(term) => term.1 += adjoint * radians,
-                    None => gradient.push((i, adjoint * radians)),
-                },
-                _ if degree == Degree::Constant || adjoint == 0.0 => {}
-                Node::Unary(function, a) => adjoints[a] += adjoint * function.slope(values[a], values[k]),
-                Node::Binary(function, a, b) => {
-                    let (by_a, by_b) = function.slopes(values[a], values[b], values[k]);
+                TapeNode::Variable { index, to_radians } => {
+                    match gradient.iter_mut().find(|term| term.0 == index) {
+                        Some(term) => term.1 += adjoint * to_radians,
+                        None => gradient.push((index, adjoint * to_radians)),
+                    }
+                }
+                _ if linearity == Linearity::Constant || adjoint == 0.0 => {}
+                TapeNode::Unary(op, a) => adjoints[a] += adjoint * op.derivative(values[a], values[k]),
+                TapeNode::Binary(op, a, b) => {
+                    let (by_a, by_b) = op.partial_derivatives(values[a], values[b], values[k]);
                     adjoints[a] += adjoint * by_a;
                     adjoints[b] += adjoint * by_b;
                 }
-                Node::Constant(_) | Node::Time | Node::Column(..) => {}
+                TapeNode::Constant(_) | TapeNode::Time | TapeNode::Input { .. } => {}
             }
         }
         (values[last], gradient)
     }
 }
 
-impl Unary {
+impl UnaryOp {
     fn value(self, x: f64) -> f64 {
         match self {
             Self::Negate => -x,
@@ -166,8 +207,8 @@ impl Unary {
         }
     }
 
-    /// The derivative at `x`, where the value is `y`.
-    fn slope(self, x: f64, y: f64) -> f64 {
+    /// Returns the derivative at `x`. `y` is the value of the function there, which several derivatives reuse.
+    fn derivative(self, x: f64, y: f64) -> f64 {
         match self {
             Self::Negate => -1.0,
             Self::Sin => x.cos(),
@@ -188,7 +229,7 @@ impl Unary {
     }
 }
 
-impl Binary {
+impl BinaryOp {
     fn value(self, a: f64, b: f64) -> f64 {
         match self {
             Self::Add => a + b,
@@ -202,8 +243,8 @@ impl Binary {
         }
     }
 
-    /// The derivatives to `a` and to `b`, where the value is `y`.
-    fn slopes(self, a: f64, b: f64, y: f64) -> (f64, f64) {
+    /// Returns the partial derivatives with respect to `a` and `b`. `y` is the value of the function there.
+    fn partial_derivatives(self, a: f64, b: f64, y: f64) -> (f64, f64) {
         match self {
             Self::Add => (1.0, 1.0),
             Self::Subtract => (1.0, -1.0),
@@ -211,7 +252,9 @@ impl Binary {
             Self::Divide => (1.0 / b, -y / b),
             // The limits at a = 0 are zero, where the plain formulas give 0 · ∞.
             Self::Power => {
-                (if b == 0.0 { 0.0 } else { b * a.powf(b - 1.0) }, if y == 0.0 { 0.0 } else { y * a.ln() })
+                let by_base = if b == 0.0 { 0.0 } else { b * a.powf(b - 1.0) };
+                let by_exponent = if y == 0.0 { 0.0 } else { y * a.ln() };
+                (by_base, by_exponent)
             }
             Self::Atan2 => (b / (a * a + b * b), -a / (a * a + b * b)),
             Self::Hypot => (a / y, b / y),
