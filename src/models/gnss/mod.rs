@@ -43,13 +43,14 @@ pub(crate) fn read(file: &File, steps: &[KnownStep]) -> Result<(Kind, bool), Err
         Settings::Antenna(settings) => (settings.position, false),
         Settings::Station(settings) => (settings.position, true),
     };
-    let sample =
-        (0..3).flat_map(|k| [(LOCAL + k, 0.0), (SD + k, position.assumed[k] / position.scale[k])]).collect();
+    let sample = (0..3)
+        .flat_map(|k| [(LOCAL + k, 0.0), (SD + k, position.default_sd[k] / position.scale[k])])
+        .collect();
     let choose = |rows: &[Row]| {
         // A row that is made in code has no line, and has all columns.
         let has_ranges =
             rows.iter().any(|row| row.get(RANGE).is_some() || (row.has_column(RANGE) && row.line > 0));
-        if has_ranges { 2 } else { usize::from(fixes::are_global(rows)) }
+        if has_ranges { 2 } else { usize::from(fixes::has_global_fixes(rows)) }
     };
     let variants = [Form::Local, Form::Global, Form::Ranges].map(variant).into();
     Ok((

@@ -17,9 +17,10 @@ use super::strapdown::rotation;
 use crate::base::angle::wrap_signed;
 use crate::model::fix::{self, GLOBAL, SD, VELOCITY_SD};
 use crate::model::{Equations, Row};
-use crate::models::receiver::fixes::{is_filled, observe_triple, place};
-use crate::models::receiver::frame::Frame;
-use crate::models::receiver::ranges::Gradient;
+use crate::models::receiver::fixes::{AxisObservation, fix_horizon, has_triple, observe_triple};
+use crate::models::receiver::frame::LevelFrame;
+use crate::models::receiver::ranges::WideGradient;
+use crate::models::receiver::systems::ObservedSystems;
 
 /// A heading is of no use when the baseline stands steeper than this cosine.
 const STEEP: f64 = 0.1;
@@ -62,7 +63,7 @@ impl Now<'_> {
     }
 
     /// The slopes to the biases of that acceleration along an axis of the IMU.
-    fn add_acceleration_slopes(&self, gradient: &mut Gradient, axis: Vector3<f64>, lag: f64) {
+    fn add_acceleration_slopes(&self, gradient: &mut WideGradient, axis: Vector3<f64>, lag: f64) {
         let axis = axis * f64::from(self.is_moving);
         add_terms(gradient, GYRO_BIAS, self.kept.lately.now[1].cross(&axis) * lag);
         add_terms(gradient, ACCEL_BIAS, -axis);
@@ -92,7 +93,7 @@ impl Ins {
     }
 
     /// The gradient of the antenna's position along `axis`.
-    fn position_slopes(&self, now: &Now<'_>, axis: Vector3<f64>) -> Gradient {
+    fn position_slopes(&self, now: &Now<'_>, axis: Vector3<f64>) -> WideGradient {
         let delay = self.delays[0].value(now.parameters);
         let mut gradient = gradient_of(POSITION, axis);
         if delay != 0.0 {
@@ -107,7 +108,7 @@ impl Ins {
     }
 
     /// Likewise of its velocity, at a given delay.
-    fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64, lag: f64) -> Gradient {
+    fn velocity_slopes(&self, now: &Now<'_>, axis: Vector3<f64>, delay: f64, lag: f64) -> WideGradient {
         let mut gradient = gradient_of(VELOCITY, axis);
         if now.is_moving {
             let (turned, in_imu) = (
@@ -127,25 +128,27 @@ impl Ins {
     }
 
     pub(super) fn observe_fix(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
-        let Ok(place) = place(row).map_err(|(column, reason)| equations.refuse(column, reason)) else {
+        let Ok(place) = fix_horizon(row).map_err(|fault| equations.refuse(fault.column, fault.reason)) else {
             return;
         };
         let (Some(frame), height) = (now.kept.strapdown.frame(), now.kept.strapdown.height) else { return };
-        let compass = to_compass(frame.to_north_east(place.as_ref().unwrap_or(&frame.horizon)));
+        let compass = to_compass(frame.to_north_east(place.as_ref().unwrap_or(frame.horizon())));
         let axes = [0, 1, 2].map(|k| compass.row(k).transpose());
-        if is_filled(row, GLOBAL) {
+        if has_triple(row, GLOBAL) {
             let (antenna, way) =
-                (compass * self.antenna(now), place.map(|place| frame.way_to(&place, height)));
+                (compass * self.antenna(now), place.map(|place| frame.offset_to(&place, height)));
             let gradients = [axes[0], axes[1], -axes[2]].map(|axis| self.position_slopes(now, axis));
             let residuals = [
                 way.map(|way| way.x - antenna.x),
                 way.map(|way| way.y - antenna.y),
                 row.get(GLOBAL + 2).map(|observed| observed - height + antenna.z),
             ];
-            let position = [0, 1, 2].map(|k| Some((GLOBAL + k, residuals[k]?, &gradients[k][..])));
+            let position = [0, 1, 2].map(|k| {
+                Some(AxisObservation { column: GLOBAL + k, residual: residuals[k]?, gradient: &gradients[k] })
+            });
             observe_triple(row, position, SD, &self.settings.position, equations);
         }
-        if let (Some(weighting), true) = (&self.settings.velocity, is_filled(row, fix::VELOCITY)) {
+        if let (Some(weighting), true) = (&self.settings.velocity, has_triple(row, fix::VELOCITY)) {
             let delay = self.delays[1].value(now.parameters);
             let computed = compass * now.antenna_velocity(delay, delay / 2.0);
             let gradients = axes.map(|axis| {
@@ -154,15 +157,19 @@ impl Ins {
                 gradient
             });
             let velocity = [0, 1, 2].map(|k| {
-                Some((fix::VELOCITY + k, row.get(fix::VELOCITY + k)? - computed[k], &gradients[k][..]))
+                Some(AxisObservation {
+                    column: fix::VELOCITY + k,
+                    residual: row.get(fix::VELOCITY + k)? - computed[k],
+                    gradient: &gradients[k],
+                })
             });
             observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
         }
     }
 
     /// The antenna in Earth-fixed axes.
-    pub(super) fn antenna_point(&self, now: &Now<'_>, frame: &Frame) -> Vector3<f64> {
-        frame.horizon.point(now.kept.strapdown.height) + frame.axes() * self.antenna(now)
+    pub(super) fn antenna_point(&self, now: &Now<'_>, frame: &LevelFrame) -> Vector3<f64> {
+        frame.horizon().point(now.kept.strapdown.height) + frame.axes() * self.antenna(now)
     }
 
     pub(super) fn observe_range(&self, row: &Row, now: &Now<'_>, equations: &mut Equations) {
@@ -171,7 +178,14 @@ impl Ins {
             self.position_slopes(now, frame.map_or(slope, |frame| frame.axes().tr_mul(&slope)))
         };
         let point = frame.map(|frame| self.antenna_point(now, &frame));
-        self.ranges.observe(row, (now.parameters, &now.kept.systems), point, slopes, equations);
+        self.ranges.observe(
+            row,
+            now.parameters,
+            &ObservedSystems::load(&now.kept.systems),
+            point,
+            slopes,
+            equations,
+        );
     }
 
     pub(super) fn doubt_of_wheel(&self, row: &Row, now: &Now<'_>) -> Option<&'static str> {
@@ -199,7 +213,7 @@ impl Ins {
         now: &Now<'_>,
         k: usize,
         delay: f64,
-    ) -> (f64, Gradient, Vector3<f64>) {
+    ) -> (f64, WideGradient, Vector3<f64>) {
         let velocity = now.kept.strapdown.velocity - now.acceleration(delay / 2.0) * delay;
         let in_imu = self.car.as_ref().map_or(Vector3::ith(k, 1.0), |car| {
             car.mounting(now.parameters).inverse() * Vector3::ith(k, 1.0)
@@ -220,7 +234,7 @@ impl Ins {
         let (Some(observed), Some(frame)) = (row.get(HEADING), now.kept.strapdown.frame()) else { return };
         let ((sin, cos), delay) =
             (self.heading_offset.value(now.parameters).sin_cos(), self.delays[3].value(now.parameters));
-        let compass = to_compass(frame.to_north_east(&frame.horizon));
+        let compass = to_compass(frame.to_north_east(frame.horizon()));
         let earlier = now.attitude * rotation(-now.rate * delay).to_rotation_matrix();
         let baseline = earlier * Vector3::new(cos, sin, 0.0);
         let level = baseline.xy().norm_squared();
@@ -241,7 +255,7 @@ impl Ins {
             HEADING,
             wrap_signed(observed - computed, 360.0),
             sd,
-            &Gradient::from_iter(gradient),
+            &WideGradient::from_iter(gradient),
         );
     }
 }

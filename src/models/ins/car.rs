@@ -9,7 +9,7 @@ use super::settings::CarSettings;
 use super::state::{Calibration, GYRO_BIAS, Kept, VELOCITY, biases, terms};
 use crate::base::sparse::Term;
 use crate::model::{Equations, Layout};
-use crate::models::receiver::ranges::Gradient;
+use crate::models::receiver::ranges::WideGradient;
 
 /// A steady IMU cannot tell rest from a smooth ride. So a stop also needs an estimated speed below this
 /// many m/s plus three sds, an sd below this many, and an acceleration below this many m/s².
@@ -102,7 +102,7 @@ impl Ins {
             STOP + 3,
             turn,
             (white + ROCKING * ROCKING).sqrt(),
-            &Gradient::from_iter(terms(GYRO_BIAS, down)),
+            &WideGradient::from_iter(terms(GYRO_BIAS, down)),
         );
     }
 }

@@ -1,7 +1,7 @@
 //! The columns of an inertial model, after those of a fix and a pseudorange.
 
 use crate::model::{Column, ColumnRole, IMU_NAMES, Layout, fix, range};
-use crate::models::receiver::ranges::Ranges;
+use crate::models::receiver::ranges::PseudorangeModel;
 use crate::models::receiver::settings::RangeSettings;
 
 /// The first of three rates and three specific forces.
@@ -16,7 +16,7 @@ pub(super) const SEA_LEVEL: usize = STOP + 4;
 
 pub(super) fn declare(ranges: &RangeSettings, imu_units: [&str; 2], layout: &mut Layout) {
     fix::columns().for_each(|column| _ = layout.column(column));
-    Ranges::declare_columns(ranges, layout);
+    PseudorangeModel::declare_columns(ranges, layout);
     let imu = [0, 1, 2, 3, 4, 5].map(|k| {
         (IMU..WHEEL)
             .fold(Column::new(IMU_NAMES[k], ColumnRole::Driving).unit(imu_units[k / 3]), Column::needs)

@@ -15,7 +15,7 @@ use super::state::{
 };
 use super::strapdown::{Sums, rotation};
 use crate::model::Motion;
-use crate::models::receiver::ranges::Gradient;
+use crate::models::receiver::ranges::WideGradient;
 
 /// Metres.
 const MEAN_RADIUS: f64 = 6.371e6;
@@ -36,7 +36,7 @@ type Slopes = (usize, Vector3<f64>);
 
 /// Sets the three rows from `first` on, from blocks that each have their first column, and from single columns.
 fn set_rows(motion: &mut Motion, first: usize, blocks: &[(usize, Matrix3<f64>)], columns: &[Slopes]) {
-    let mut row = Gradient::new();
+    let mut row = WideGradient::new();
     for k in 0..3 {
         row.clear();
         for (column, block) in blocks {

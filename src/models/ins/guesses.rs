@@ -8,7 +8,7 @@ use super::Ins;
 use super::imu::MEMORY;
 use super::state::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, POSITION, VELOCITY, flag, terms};
 use crate::model::{Guess, Manoeuvre, Motion, Sds};
-use crate::models::receiver::ranges::Gradient;
+use crate::models::receiver::ranges::WideGradient;
 
 const HEADINGS: u8 = 8;
 /// The sds of a guess's tilt and heading, in degrees.
@@ -108,7 +108,7 @@ impl Ins {
                 None => Vector3::zeros(),
             };
             motion.transition(i, &[]);
-            motion.noise(sd * sd, &Gradient::from_iter(terms(POSITION, -moved).chain([(i, 1.0)])));
+            motion.noise(sd * sd, &WideGradient::from_iter(terms(POSITION, -moved).chain([(i, 1.0)])));
         }
     }
 }

@@ -25,8 +25,10 @@ use crate::base::error::Error;
 use crate::model::fix::{self, GLOBAL, SD};
 use crate::model::range::RANGE;
 use crate::model::{Equations, Layout, Model, Motion, Parameter, Report, Row};
-use crate::models::receiver::fixes::{is_filled, place, refuse_other_form};
-use crate::models::receiver::ranges::{Ranges, locate};
+use crate::models::receiver::fixes::{fix_horizon, has_triple, refuse_mixed_coordinates};
+use crate::models::receiver::ranges::PseudorangeModel;
+use crate::models::receiver::satellites::single_point_position;
+use crate::models::receiver::systems::ObservedSystems;
 use crate::setup::file::File;
 use crate::setup::kind::{Kind, Variant};
 use car::Car;
@@ -49,15 +51,15 @@ struct Ins {
     car: Option<Car>,
     /// The number of parameters before the clocks.
     calibrated: usize,
-    ranges: Ranges,
+    ranges: PseudorangeModel,
 }
 
 pub(crate) fn read(file: &File) -> Result<Kind, Error> {
     let (settings, noise) = Settings::read(file)?;
     let position = settings.position;
     let fix = [52.0, 4.4, 45.0].into_iter().enumerate();
-    let fix =
-        fix.flat_map(|(k, value)| [(GLOBAL + k, value), (SD + k, position.assumed[k] / position.scale[k])]);
+    let fix = fix
+        .flat_map(|(k, value)| [(GLOBAL + k, value), (SD + k, position.default_sd[k] / position.scale[k])]);
     let model = Arc::new(Ins::new(settings));
     Ok(Kind {
         units: crate::setup::units::Units::OfNavigation,
@@ -99,7 +101,8 @@ impl Ins {
             declare("heading_offset", settings.heading_offset),
         );
         columns::declare(&settings.ranges, settings.reading.unit_names, &mut layout);
-        let (calibrated, ranges) = (layout.unknowns().len(), Ranges::new(settings.ranges, &mut layout));
+        let (calibrated, ranges) =
+            (layout.unknowns().len(), PseudorangeModel::new(settings.ranges, &mut layout));
         Self { layout, settings, lever_arm, delays, wheel_scale, heading_offset, car, calibrated, ranges }
     }
 
@@ -111,15 +114,15 @@ impl Ins {
     fn meet(&self, parameters: &mut [f64], kept: &mut Kept, rows: &[Row], motion: &mut Motion) {
         let height = |row: &Row| row.get(GLOBAL + 2).filter(|height| height.is_finite());
         if kept.strapdown.frame().is_none() {
-            let fix = rows.iter().find_map(|row| Some((place(row).ok()??, height(row).unwrap_or(0.0))));
-            fix.or_else(|| locate(rows))
+            let fix = rows.iter().find_map(|row| Some((fix_horizon(row).ok()??, height(row).unwrap_or(0.0))));
+            fix.or_else(|| single_point_position(rows))
                 .into_iter()
                 .for_each(|(place, height)| kept.strapdown.place_at(place, height));
         }
         for row in rows {
             let heard = [
                 (height(row).or(row.get(RANGE)).is_some(), flag::HEARD_HEIGHT),
-                (is_filled(row, fix::VELOCITY) && self.settings.velocity.is_some(), flag::HEARD_VELOCITY),
+                (has_triple(row, fix::VELOCITY) && self.settings.velocity.is_some(), flag::HEARD_VELOCITY),
                 (row.get(WHEEL).is_some(), flag::HEARD_WHEEL),
                 (row.get(HEADING).is_some(), flag::HEARD_HEADING),
             ];
@@ -128,7 +131,9 @@ impl Ins {
         if rows.iter().any(|row| row.get(RANGE).is_some()) {
             let point =
                 kept.strapdown.frame().map(|frame| self.antenna_point(&self.now(parameters, kept), &frame));
-            self.ranges.meet(parameters, &mut kept.systems, rows, || point, motion);
+            let mut systems = ObservedSystems::load(&kept.systems);
+            self.ranges.align_clocks(parameters, &mut systems, rows, || point, motion);
+            systems.store(&mut kept.systems);
         }
     }
 }
@@ -146,8 +151,8 @@ impl Model for Ins {
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
         let (parameters, kept) = split(state);
         let now = self.now(parameters, kept);
-        refuse_other_form(row, true, equations);
-        if is_filled(row, GLOBAL) || is_filled(row, fix::VELOCITY) {
+        refuse_mixed_coordinates(row, true, equations);
+        if has_triple(row, GLOBAL) || has_triple(row, fix::VELOCITY) {
             self.observe_fix(row, &now, equations);
         }
         if row.get(RANGE).is_some() {
@@ -190,7 +195,7 @@ impl Model for Ins {
             self.take_up(parameters, kept, guess, motion);
         }
         kept.arms = [kept.strapdown.attitude * self.lever_arm(parameters); 2];
-        self.ranges.advance(parameters, &kept.systems, dt, motion);
+        self.ranges.advance(parameters, &ObservedSystems::load(&kept.systems), dt, motion);
         self.meet(parameters, kept, rows, motion);
     }
 
@@ -208,6 +213,6 @@ impl Model for Ins {
         let (parameters, kept) = split(state);
         self.report_motion(kept, report);
         self.report_equipment(parameters, kept, report);
-        self.ranges.report(parameters, &kept.systems, false, report);
+        self.ranges.report(parameters, &ObservedSystems::load(&kept.systems), false, report);
     }
 }

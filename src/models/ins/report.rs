@@ -9,9 +9,9 @@ use super::state::{
     ACCEL_BIAS, ATTITUDE, GYRO_BIAS, Kept, NAMES, POSITION, VELOCITY, flag, gradient_of, terms,
 };
 use crate::model::{CARRIED, Report};
-use crate::models::receiver::fixes::report_place;
-use crate::models::receiver::frame::Frame;
-use crate::models::receiver::ranges::Gradient;
+use crate::models::receiver::fixes::report_position;
+use crate::models::receiver::frame::LevelFrame;
+use crate::models::receiver::ranges::WideGradient;
 
 /// A steady acceleration looks like a tilt, until after so many seconds the fixes show its speed.
 const STEADY: f64 = 3.0;
@@ -39,8 +39,8 @@ pub(super) fn values(kept: &Kept, values: &mut [f64; CARRIED]) -> usize {
 
 impl Ins {
     pub(super) fn report_motion(&self, kept: &Kept, report: &mut Report) {
-        let frame = kept.strapdown.frame().unwrap_or_else(|| Frame::load_or_any(&[0.0; 6]));
-        let compass = to_compass(frame.to_north_east(&frame.horizon));
+        let frame = kept.strapdown.frame().unwrap_or_else(LevelFrame::placeholder);
+        let compass = to_compass(frame.to_north_east(frame.horizon()));
         let along = |first: usize, axis: Vector3<f64>| gradient_of(first, compass.tr_mul(&axis));
         let mut position = [Vector3::x(), Vector3::y(), -Vector3::z()].map(|axis| along(POSITION, axis));
         if !kept.has(flag::ALIGNED) {
@@ -54,8 +54,8 @@ impl Ins {
                 .for_each(|gradient| gradient.extend((share > 0.0).then_some((ATTITUDE + 2, share))));
         }
         let has_height = kept.has(flag::HEARD_HEIGHT);
-        report_place(
-            &frame.horizon,
+        report_position(
+            frame.horizon(),
             kept.strapdown.height,
             position.each_ref().map(|gradient| &gradient[..]),
             report,
@@ -113,7 +113,7 @@ impl Ins {
 }
 
 /// Without a heading, an IMU at rest still gives roll and pitch, as well as its biases allow.
-fn levelled(kept: &Kept) -> ([f64; 3], [Gradient; 3]) {
+fn levelled(kept: &Kept) -> ([f64; 3], [WideGradient; 3]) {
     if !seems_at_rest(kept) || kept.lately.quiet.min(kept.age) < STEADY {
         return ([f64::NAN; 3], Default::default());
     }

@@ -7,7 +7,7 @@ use super::imu::Reading;
 use super::tables::{CarTable, Entry, ImuTable, InsFile, Platform};
 use crate::base::error::Error;
 use crate::model::is_usable_sd;
-use crate::models::receiver::settings::{RangeSettings, Weighting};
+use crate::models::receiver::settings::{FixWeighting, RangeSettings};
 use crate::setup::NoiseSetting;
 use crate::setup::file::File;
 use crate::setup::numbers::Reader;
@@ -57,8 +57,8 @@ pub(super) struct Settings {
     /// The most seconds between two epochs.
     pub covariance_step: f64,
     pub car: Option<CarSettings>,
-    pub position: Weighting,
-    pub velocity: Option<Weighting>,
+    pub position: FixWeighting,
+    pub velocity: Option<FixWeighting>,
     pub ranges: RangeSettings,
     pub wheel_sd: f64,
     pub wheel_scale: Constant,

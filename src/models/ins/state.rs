@@ -11,7 +11,8 @@ use super::settings::Constant;
 use super::strapdown::Strapdown;
 use crate::base::sparse::Term;
 use crate::model::{Guess, Lately, Layout, Manoeuvre, Parameter};
-use crate::models::receiver::ranges::{self, Gradient};
+use crate::models::receiver::ranges::WideGradient;
+use crate::models::receiver::systems::SYSTEM_COUNT;
 
 /// Each is the first of three.
 pub(super) const POSITION: usize = 0;
@@ -62,7 +63,7 @@ pub(super) struct Kept {
     pub age: f64,
     /// The velocity's mean, with the memory of the IMU's.
     pub mean_velocity: Vector3<f64>,
-    pub systems: [f64; ranges::SLOTS],
+    pub systems: [f64; SYSTEM_COUNT],
     pub flags: u32,
     /// The guess that the next step ends with, if it does: its manoeuvre from 1 on, and its heading.
     pub guess: [u16; 2],
@@ -132,7 +133,7 @@ pub(super) fn terms(first: usize, slopes: Vector3<f64>) -> impl Iterator<Item = 
 
 /// Adds those to a gradient, which is quicker than to `extend` it.
 #[inline(always)]
-pub(super) fn add_terms(gradient: &mut Gradient, first: usize, slopes: Vector3<f64>) {
+pub(super) fn add_terms(gradient: &mut WideGradient, first: usize, slopes: Vector3<f64>) {
     for k in 0..3 {
         if slopes[k] != 0.0 {
             gradient.push((first + k, slopes[k]));
@@ -142,8 +143,8 @@ pub(super) fn add_terms(gradient: &mut Gradient, first: usize, slopes: Vector3<f
 
 /// A gradient that begins with them.
 #[inline(always)]
-pub(super) fn gradient_of(first: usize, slopes: Vector3<f64>) -> Gradient {
-    let mut gradient = Gradient::new();
+pub(super) fn gradient_of(first: usize, slopes: Vector3<f64>) -> WideGradient {
+    let mut gradient = WideGradient::new();
     add_terms(&mut gradient, first, slopes);
     gradient
 }

@@ -1,6 +1,6 @@
 //! Strapdown navigation on WGS 84.
 //!
-//! The axes are those of a [`Frame`]: level, level and down, carried along without a turn about the
+//! The axes are those of a [`LevelFrame`]: level, level and down, carried along without a turn about the
 //! vertical, so that the poles are no special place. Within one step between epochs the frame's Earth
 //! rate, curvature and gravity are held, and the way is summed up as metres from it.
 
@@ -9,7 +9,7 @@ use nalgebra::{Matrix2, Matrix3, Quaternion, UnitQuaternion, Vector2, Vector3};
 
 use super::imu::Sample;
 use crate::base::geodesy::{EARTH_RATE, Horizon};
-use crate::models::receiver::frame::{self, Frame};
+use crate::models::receiver::frame::{self, LevelFrame};
 
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -66,40 +66,39 @@ impl Strapdown {
     }
 
     /// As of the last epoch.
-    pub(super) fn frame(&self) -> Option<Frame> {
-        Frame::load(&self.frame)
+    pub(super) fn frame(&self) -> Option<LevelFrame> {
+        LevelFrame::load(&self.frame)
     }
 
     /// As of now.
-    fn frame_now(&self) -> Option<Frame> {
+    fn frame_now(&self) -> Option<LevelFrame> {
         Some(self.frame()?.moved(self.way, self.height))
     }
 
     pub(super) fn place_at(&mut self, place: Horizon, height: f64) {
         self.height = height;
-        self.settle_in(Frame::at(place));
+        self.settle_in(LevelFrame::at(place), &place);
     }
 
     /// Moves by so many metres along its axes, and takes the frame along.
     pub(super) fn shift(&mut self, way: Vector3<f64>) {
         (self.way, self.height) = (self.way + way.xy(), self.height - way.z);
         self.attitude.renormalize();
-        self.frame_now().into_iter().for_each(|frame| self.settle_in(frame));
+        self.frame_now().into_iter().for_each(|frame| self.settle_in(frame, frame.horizon()));
     }
 
-    fn settle_in(&mut self, frame: Frame) {
+    fn settle_in(&mut self, frame: LevelFrame, horizon: &Horizon) {
         frame.store(&mut self.frame);
-        let (turn, (northwards, eastwards)) =
-            (frame.to_north_east(&frame.horizon), frame.horizon.radii(self.height));
+        let (turn, (northwards, eastwards)) = (frame.to_north_east(horizon), horizon.radii(self.height));
         self.way = Vector2::zeros();
         self.earth_rate = frame.axes().row(2).transpose() * EARTH_RATE;
         // About north it is v_east/(N + h), and about east −v_north/(M + h).
         self.curvature =
             turn.transpose() * Matrix2::new(0.0, eastwards.recip(), -northwards.recip(), 0.0) * turn;
-        self.gravity = frame.horizon.gravity(self.height);
-        (self.degrees, self.compass) = (<[f64; 2]>::from(frame.horizon.degrees()).into(), turn);
-        self.per_metre = Vector2::new(northwards, eastwards * frame.horizon.north.z)
-            .map(|radius| radius.recip().to_degrees());
+        self.gravity = frame.horizon().gravity(self.height);
+        (self.degrees, self.compass) = (<[f64; 2]>::from(horizon.degrees()).into(), turn);
+        self.per_metre =
+            Vector2::new(northwards, eastwards * horizon.north.z).map(|radius| radius.recip().to_degrees());
     }
 
     /// The latitude and longitude of now, and the turn into north and east there.
@@ -112,7 +111,7 @@ impl Strapdown {
             return Some((degrees, self.compass));
         }
         let frame = self.frame_now()?;
-        Some((<[f64; 2]>::from(frame.horizon.degrees()).into(), frame.to_north_east(&frame.horizon)))
+        Some((<[f64; 2]>::from(frame.horizon().degrees()).into(), frame.to_north_east(frame.horizon())))
     }
 
     pub(super) fn transport_rate(&self) -> Vector3<f64> {

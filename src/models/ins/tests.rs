@@ -274,7 +274,7 @@ fn the_transition_is_that_of_the_mechanisation() {
     let errors = |state: &[f64]| {
         let (moved, frame) = (stepped(state).1, there.frame().unwrap());
         let way = frame.axes().tr_mul(
-            &(moved.frame().unwrap().horizon.point(moved.height) - frame.horizon.point(there.height)),
+            &(moved.frame().unwrap().horizon().point(moved.height) - frame.horizon().point(there.height)),
         );
         let turn = (moved.attitude * there.attitude.inverse()).scaled_axis();
         [way, moved.velocity - there.velocity, turn].iter().flatten().copied().collect()

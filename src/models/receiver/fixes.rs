@@ -1,103 +1,132 @@
-//! Fixes as observations, and positions as they go out.
+//! Turns the position and velocity columns of a row into observations, and reports estimated positions.
+//!
+//! A *global* fix has latitude, longitude and height. A *local* fix has east, north and up in metres.
+//! A *triple* is three adjacent columns, such as a position or a velocity.
 
-use super::frame::Frame;
-use super::settings::Weighting;
+use super::frame::LevelFrame;
+use super::settings::FixWeighting;
 use crate::base::geodesy::Horizon;
 use crate::base::sparse::Term;
 use crate::model::fix::{GLOBAL, LOCAL, PAIRS};
 use crate::model::{Equations, Report, Row};
 
-/// Beyond the Moon no fix is real, and the frame would lose its digits. Metres.
-const HIGHEST: f64 = 1e9;
+/// The largest height that is accepted. No real fix lies this far beyond the Moon, and the level frame
+/// would lose its precision there.
+const MAX_HEIGHT_METRES: f64 = 1e9;
 
-/// The axes in the order of a fix's sds, and the columns of a local fix in that order.
+/// The names of the axes, in the order of a fix's standard deviations.
 pub(in crate::models) const AXES: [&str; 3] = ["north", "east", "up"];
+/// The columns of a local fix, in the order of [`AXES`].
 pub(in crate::models) const LOCAL_COLUMNS: [usize; 3] = [LOCAL + 1, LOCAL, LOCAL + 2];
 
-/// One value of a triple: its column, residual and gradient.
-type Component<'a> = Option<(usize, f64, &'a [Term])>;
+/// The linearised observation of one axis of a position or a velocity.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::models) struct AxisObservation<'a> {
+    pub column: usize,
+    /// The observed value minus the computed one.
+    pub residual: f64,
+    /// The partial derivatives of the computed value with respect to the parameters.
+    pub gradient: &'a [Term],
+}
 
-/// Whether the row has any of the three values from the column `first` on.
-pub(in crate::models) fn is_filled(row: &Row, first: usize) -> bool {
+/// Explains why a global fix cannot be used.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::models) struct InvalidFix {
+    /// The column that holds the offending value.
+    pub column: usize,
+    /// The message for the user.
+    pub reason: &'static str,
+}
+
+/// Returns whether the row has a value in any of the three columns that start at `first`.
+pub(in crate::models) fn has_triple(row: &Row, first: usize) -> bool {
     (first..first + 3).any(|column| row.get(column).is_some())
 }
 
-/// Whether a stream that begins with these rows has global fixes.
-pub(in crate::models) fn are_global(rows: &[Row]) -> bool {
-    let filled = |first: usize| rows.iter().any(|row| is_filled(row, first));
-    let named = |first: usize| rows.iter().any(|row| (first..first + 3).any(|column| row.has_column(column)));
-    filled(GLOBAL) || !(filled(LOCAL) || (named(LOCAL) && !named(GLOBAL)))
+/// Returns whether a stream that begins with `rows` has global fixes rather than local ones.
+///
+/// Values decide first, then the columns that the input declares. The default is global.
+pub(in crate::models) fn has_global_fixes(rows: &[Row]) -> bool {
+    let has_values = |first: usize| rows.iter().any(|row| has_triple(row, first));
+    let has_columns =
+        |first: usize| rows.iter().any(|row| (first..first + 3).any(|column| row.has_column(column)));
+    let seems_local = has_values(LOCAL) || (has_columns(LOCAL) && !has_columns(GLOBAL));
+    has_values(GLOBAL) || !seems_local
 }
 
-pub(in crate::models) fn refuse_other_form(row: &Row, global: bool, equations: &mut Equations) {
-    let (own, other) = if global { (GLOBAL, LOCAL) } else { (LOCAL, GLOBAL) };
+/// Refuses a row that has only a local fix in a global stream, or only a global fix in a local stream.
+pub(in crate::models) fn refuse_mixed_coordinates(row: &Row, is_global: bool, equations: &mut Equations) {
+    let (own, other) = if is_global { (GLOBAL, LOCAL) } else { (LOCAL, GLOBAL) };
     if let Some(column) = (other..other + 3).find(|&column| row.get(column).is_some())
-        && !is_filled(row, own)
+        && !has_triple(row, own)
     {
         equations.refuse(column, "global and local fixes cannot share a stream");
     }
 }
 
-/// `gradients` are those of north, east and up, in metres.
-pub(in crate::models) fn report_place(
-    place: &Horizon,
+/// Reports a position as `lat` and `lon` in degrees and `height` in metres.
+///
+/// `gradients` are those of north, east and up in metres, so the standard deviations are in metres too.
+pub(in crate::models) fn report_position(
+    horizon: &Horizon,
     height: f64,
     gradients: [&[Term]; 3],
     report: &mut Report,
 ) {
-    let ((lat, lon), (northwards, eastwards)) = (place.degrees(), place.radii(height));
-    report.push("lat", "north", lat, gradients[0]).scale = northwards.recip().to_degrees();
+    let (lat, lon) = horizon.degrees();
+    let (north_radius, east_radius) = horizon.radii(height);
+    report.push("lat", "north", lat, gradients[0]).scale = north_radius.recip().to_degrees();
     let longitude = report.push("lon", "east", lon, gradients[1]);
-    longitude.scale = (eastwards * place.north.z).recip().to_degrees();
+    longitude.scale = (east_radius * horizon.north.z).recip().to_degrees();
     longitude.period = Some(360.0);
     report.push("height", "up", height, gradients[2]);
 }
 
-/// The row's latitude and longitude, or the column that spoils its fix.
-pub(in crate::models) fn place(row: &Row) -> Result<Option<Horizon>, (usize, &'static str)> {
+/// Returns the local horizon at the row's latitude and longitude, or `None` if the row has neither.
+pub(in crate::models) fn fix_horizon(row: &Row) -> Result<Option<Horizon>, InvalidFix> {
+    let invalid = |column, reason| Err(InvalidFix { column, reason });
+    if row.get(GLOBAL + 2).is_some_and(|height| height.is_finite() && height.abs() > MAX_HEIGHT_METRES) {
+        return invalid(GLOBAL + 2, "it is no height in metres, so the whole fix is in doubt");
+    }
     match (row.get(GLOBAL), row.get(GLOBAL + 1)) {
-        _ if row.get(GLOBAL + 2).is_some_and(|height| height.is_finite() && height.abs() > HIGHEST) => {
-            Err((GLOBAL + 2, "it is no height in metres, so the whole fix is in doubt"))
-        }
         (None, None) => Ok(None),
         (Some(lat), _) if !(-90.0..=90.0).contains(&lat) => {
-            Err((GLOBAL, "a latitude lies from -90 to 90 degrees"))
+            invalid(GLOBAL, "a latitude lies from -90 to 90 degrees")
         }
         (_, Some(lon)) if !(-360.0..=360.0).contains(&lon) => {
-            Err((GLOBAL + 1, "a longitude lies from -360 to 360 degrees"))
+            invalid(GLOBAL + 1, "a longitude lies from -360 to 360 degrees")
         }
         (Some(lat), Some(lon)) => Ok(Some(Horizon::at(lat, lon))),
-        (Some(_), None) => Err((GLOBAL, "it needs \"lon\", which is empty")),
-        (None, Some(_)) => Err((GLOBAL + 1, "it needs \"lat\", which is empty")),
+        (Some(_), None) => invalid(GLOBAL, "it needs \"lon\", which is empty"),
+        (None, Some(_)) => invalid(GLOBAL + 1, "it needs \"lat\", which is empty"),
     }
 }
 
-/// Puts a frame at the first global fix, unless the slots have one.
-pub(in crate::models) fn seed_frame(slots: &mut [f64], rows: &[Row]) {
-    if Frame::load(slots).is_none()
-        && let Some(place) = rows.iter().find_map(|row| place(row).ok()?)
-    {
-        Frame::at(place).store(slots);
-    }
+/// Returns a north-aligned level frame at the first valid global fix in `rows`, if there is one.
+pub(in crate::models) fn frame_at_first_fix(rows: &[Row]) -> Option<LevelFrame> {
+    rows.iter().find_map(|row| fix_horizon(row).ok().flatten()).map(LevelFrame::at)
 }
 
-/// Adds a position or a velocity, whose sds begin at the column `sds` and are followed by its covariances.
+/// Adds the observed axes of a position or a velocity to `equations`, with their stated covariances.
+///
+/// The row's three standard deviations start at the column `first_sd`, and its three covariances follow.
 pub(in crate::models) fn observe_triple(
     row: &Row,
-    triple: [Component<'_>; 3],
-    sds: usize,
-    weighting: &Weighting,
+    triple: [Option<AxisObservation<'_>>; 3],
+    first_sd: usize,
+    weighting: &FixWeighting,
     equations: &mut Equations,
 ) {
     let mut added = [None; 3];
-    for (k, component) in triple.into_iter().enumerate() {
-        if let Some((column, residual, gradient)) = component {
-            let sd = weighting.sd(row, sds, k);
-            added[k] = Some(equations.observe(column, residual, sd, gradient));
+    for (axis, observation) in triple.into_iter().enumerate() {
+        if let Some(AxisObservation { column, residual, gradient }) = observation {
+            let sd = weighting.sd(row, first_sd, axis);
+            added[axis] = Some(equations.observe(column, residual, sd, gradient));
         }
     }
     for (k, (a, b)) in PAIRS.into_iter().enumerate() {
-        if let (Some(covariance), Some(first), Some(second)) = (row.get(sds + 3 + k), added[a], added[b]) {
+        if let (Some(covariance), Some(first), Some(second)) = (row.get(first_sd + 3 + k), added[a], added[b])
+        {
             equations.covariance(first, second, covariance * weighting.scale[a] * weighting.scale[b]);
         }
     }

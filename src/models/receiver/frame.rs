@@ -1,86 +1,120 @@
-//! A level frame that travels with the antenna and never turns about the vertical.
+//! The wander-azimuth frame, in which the GNSS and inertial models express horizontal positions.
 //!
-//! North and east spin without bound near a pole. This frame does not, so the same simple dynamics
-//! hold in it everywhere.
+//! The frame is level, travels with the platform, and never rotates about the vertical. North and east
+//! spin without bound near a pole. This frame does not, so the same simple dynamics hold everywhere.
 
 use nalgebra::{Matrix2, Matrix3, Vector2, Vector3};
+use serde::{Deserialize, Serialize};
 
 use crate::base::geodesy::Horizon;
 
-/// The entries that a frame takes in the state. All zero means that there is no frame yet.
+/// The number of entries that a frame takes in a state vector. All zero means that there is no frame yet.
 pub(in crate::models) const SLOTS: usize = 6;
 
-#[derive(Debug, Clone, Copy)]
-pub(in crate::models) struct Frame {
-    pub horizon: Horizon,
+/// A wander-azimuth frame at a point of the WGS 84 ellipsoid. Its axes are level, level and down.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(from = "LevelFrameAxes", into = "LevelFrameAxes")]
+pub(crate) struct LevelFrame {
+    /// North, east and up at the origin. North and east are always derived from up, so that a stored
+    /// frame comes back with the same bits.
+    horizon: Horizon,
     /// The first axis, in Earth-fixed coordinates. The second is a quarter turn clockwise from it.
-    axis: Vector3<f64>,
+    first_axis: Vector3<f64>,
 }
 
-impl Frame {
-    /// The frame whose axes point north and east.
+/// The two Earth-fixed unit vectors that define a [`LevelFrame`]. This is the stored form of a frame.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct LevelFrameAxes {
+    /// The ellipsoid's normal at the origin.
+    pub up: [f64; 3],
+    /// The first level axis.
+    pub first_axis: [f64; 3],
+}
+
+impl From<LevelFrameAxes> for LevelFrame {
+    fn from(axes: LevelFrameAxes) -> Self {
+        Self { horizon: Horizon::under(axes.up.into()), first_axis: axes.first_axis.into() }
+    }
+}
+
+impl From<LevelFrame> for LevelFrameAxes {
+    fn from(frame: LevelFrame) -> Self {
+        Self { up: frame.horizon.up.into(), first_axis: frame.first_axis.into() }
+    }
+}
+
+impl LevelFrame {
+    /// Returns the frame at `horizon` whose level axes point north and east.
     pub(in crate::models) fn at(horizon: Horizon) -> Self {
-        Self { horizon, axis: horizon.north }
+        Self { horizon: Horizon::under(horizon.up), first_axis: horizon.north }
     }
 
+    /// Returns a frame for reports before the first fix, when nothing is determined and any frame will do.
+    pub(in crate::models) fn placeholder() -> Self {
+        Self::at(Horizon::at(0.0, 0.0))
+    }
+
+    /// Reads a frame from [`SLOTS`] entries of a state vector.
     pub(in crate::models) fn load(slots: &[f64]) -> Option<Self> {
         let up = Vector3::from_column_slice(&slots[..3]);
-        (up != Vector3::zeros())
-            .then(|| Self { horizon: Horizon::under(up), axis: Vector3::from_column_slice(&slots[3..SLOTS]) })
+        let first_axis = Vector3::from_column_slice(&slots[3..SLOTS]);
+        (up != Vector3::zeros()).then(|| Self { horizon: Horizon::under(up), first_axis })
     }
 
-    /// For reporting before the first fix, when nothing is determined and any frame will do.
-    pub(in crate::models) fn load_or_any(slots: &[f64]) -> Self {
-        Self::load(slots).unwrap_or_else(|| Self::at(Horizon::at(0.0, 0.0)))
-    }
-
+    /// Writes the frame to [`SLOTS`] entries of a state vector.
     pub(in crate::models) fn store(&self, slots: &mut [f64]) {
         slots[..3].copy_from_slice(self.horizon.up.as_slice());
-        slots[3..SLOTS].copy_from_slice(self.axis.as_slice());
+        slots[3..SLOTS].copy_from_slice(self.first_axis.as_slice());
     }
 
-    /// Turns the frame's components into north and east at `place`.
-    pub(in crate::models) fn to_north_east(self, place: &Horizon) -> Matrix2<f64> {
-        let axis = self.axis_at(&place.up);
-        let (cos, sin) = (axis.dot(&place.north), axis.dot(&place.east));
+    /// Returns north, east and up at the frame's origin.
+    pub(in crate::models) fn horizon(&self) -> &Horizon {
+        &self.horizon
+    }
+
+    /// Returns the rotation from the frame's level components to north and east at `horizon`.
+    pub(in crate::models) fn to_north_east(self, horizon: &Horizon) -> Matrix2<f64> {
+        let axis = self.transported_axis(&horizon.up);
+        let (cos, sin) = (axis.dot(&horizon.north), axis.dot(&horizon.east));
         Matrix2::new(cos, -sin, sin, cos)
     }
 
-    /// The two level axes and down, in Earth-fixed coordinates.
+    /// Returns the two level axes and down as columns, in Earth-fixed coordinates.
     pub(in crate::models) fn axes(&self) -> Matrix3<f64> {
         let down = -self.horizon.up;
-        Matrix3::from_columns(&[self.axis, down.cross(&self.axis), down])
+        Matrix3::from_columns(&[self.first_axis, down.cross(&self.first_axis), down])
     }
 
-    /// The first axis, carried along the great circle to the normal `up`.
-    fn axis_at(&self, up: &Vector3<f64>) -> Vector3<f64> {
+    /// Returns the first axis after parallel transport along the great circle to the normal `up`.
+    fn transported_axis(&self, up: &Vector3<f64>) -> Vector3<f64> {
         let (from, cos) = (self.horizon.up, self.horizon.up.dot(up));
-        // At the antipode every great circle will do.
-        let carried = self.axis - (from + up) * (self.axis.dot(up) / (1.0 + cos).max(1e-12));
-        (carried - up * carried.dot(up)).normalize()
+        // The divisor is bounded for the antipode, where every great circle will do.
+        let axis = self.first_axis - (from + up) * (self.first_axis.dot(up) / (1.0 + cos).max(1e-12));
+        (axis - up * axis.dot(up)).normalize()
     }
 
-    /// The frame after a level step of so many metres along its own axes.
+    /// Returns the frame after a level `step`, in metres along its own axes, at `height` metres.
     pub(in crate::models) fn moved(&self, step: Vector2<f64>, height: f64) -> Self {
-        let (here, metres) = (&self.horizon, self.to_north_east(&self.horizon) * step);
-        let (northwards, eastwards) = here.radii(height);
-        let turn = here.north * (metres.x / northwards) + here.east * (metres.y / eastwards);
-        let angle = turn.norm();
+        let here = &self.horizon;
+        let north_east = self.to_north_east(here) * step;
+        let (north_radius, east_radius) = here.radii(height);
+        let arc = here.north * (north_east.x / north_radius) + here.east * (north_east.y / east_radius);
+        let angle = arc.norm();
         if angle == 0.0 {
             return *self;
         }
-        let up = (here.up * angle.cos() + turn * (angle.sin() / angle)).normalize();
-        Self { horizon: Horizon::under(up), axis: self.axis_at(&up) }
+        let up = (here.up * angle.cos() + arc * (angle.sin() / angle)).normalize();
+        Self { horizon: Horizon::under(up), first_axis: self.transported_axis(&up) }
     }
 
-    /// The way from the frame to `place`, in metres north and east at that place.
-    pub(in crate::models) fn way_to(&self, place: &Horizon, height: f64) -> Vector2<f64> {
-        let chord = place.up - self.horizon.up;
-        let level = Vector2::new(chord.dot(&place.north), chord.dot(&place.east));
+    /// Returns the offset from the frame's origin to `target`, in metres north and east at the target.
+    pub(in crate::models) fn offset_to(&self, target: &Horizon, height: f64) -> Vector2<f64> {
+        let chord = target.up - self.horizon.up;
+        let level = Vector2::new(chord.dot(&target.north), chord.dot(&target.east));
         let sin = level.norm();
-        let angle = sin.atan2(place.up.dot(&self.horizon.up));
-        let turn = if sin > 0.0 { level * (angle / sin) } else { Vector2::new(angle, 0.0) };
-        let (northwards, eastwards) = place.radii(height);
-        Vector2::new(turn.x * northwards, turn.y * eastwards)
+        let angle = sin.atan2(target.up.dot(&self.horizon.up));
+        let arc = if sin > 0.0 { level * (angle / sin) } else { Vector2::new(angle, 0.0) };
+        let (north_radius, east_radius) = target.radii(height);
+        Vector2::new(arc.x * north_radius, arc.y * east_radius)
     }
 }

@@ -1,7 +1,11 @@
-//! What a GNSS receiver gives, for the kinds that read one: fixes and pseudoranges.
+//! Observation models for the output of a GNSS receiver: position fixes, velocities and pseudoranges.
+//!
+//! This module is not a model of its own. The `gnss` and `ins` models call it to turn a receiver's rows
+//! into observation equations, and to report a position as latitude, longitude and height.
 
 pub(super) mod fixes;
 pub(super) mod frame;
 pub(super) mod ranges;
-mod satellites;
+pub(super) mod satellites;
 pub(super) mod settings;
+pub(super) mod systems;

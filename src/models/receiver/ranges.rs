@@ -1,188 +1,275 @@
-//! Pseudoranges as observations, and the receiver's clocks.
+//! The observation model of pseudoranges, with the receiver's clock states.
 //!
-//! The parameters are the clock against the first system that was heard, its drift, and each other
-//! system's offset from that, all in metres. They lie still until they are heard.
+//! The parameters are the clock bias against the first satellite system that was observed, the clock's
+//! drift, and each other system's offset from the first, all in metres (the drift in m/s). A parameter
+//! has no dynamics and no observations until its system occurs. The model that owns the position passes
+//! in the antenna's Earth-fixed coordinates.
 
 use nalgebra::Vector3;
 use smallvec::SmallVec;
 
-pub(in crate::models) use super::satellites::locate;
-use super::satellites::{LIGHT, SYSTEMS, Satellite};
+use super::satellites::{Pseudorange, SPEED_OF_LIGHT};
 use super::settings::RangeSettings;
+use super::systems::{ClockRole, ObservedSystems, SYSTEM_COUNT};
 use crate::base::sparse::Term;
 use crate::model::range::{self, RANGE, SD};
 use crate::model::{Dynamics, Equations, Layout, Motion, Parameter, Report, Row};
 
-/// The entries that it keeps in a state, for what has been heard of each system.
-pub(in crate::models) const SLOTS: usize = SYSTEMS.len();
-const UNHEARD: f64 = 0.0;
-const FIRST: f64 = 1.0;
-const OTHER: f64 = 2.0;
+/// The name under which each system's clock is reported.
+const CLOCK_NAMES: [&str; SYSTEM_COUNT] =
+    ["clock_G", "clock_R", "clock_E", "clock_C", "clock_J", "clock_I", "clock_S"];
+/// The distance that light travels in a millisecond. Many receivers step their clocks by this much.
+const MILLISECOND_METRES: f64 = SPEED_OF_LIGHT / 1000.0;
 
-const CLOCKS: [&str; SLOTS] = ["clock_G", "clock_R", "clock_E", "clock_C", "clock_J", "clock_I", "clock_S"];
-/// A clock starts at what its first ranges say, and this prior in metres adds nothing to those.
-const CLOCK_SD: f64 = 1e5;
-/// 100 ppm, in m/s.
-const DRIFT_SD: f64 = 3e4;
-/// m/√s
-const OFFSET_NOISE: f64 = 0.01;
-const MILLISECOND: f64 = LIGHT / 1000.0;
-/// A jump within this share of a millisecond of a whole number of them is taken for that.
-const NEARLY_WHOLE: f64 = 0.05;
+/// The priors of the clock states, and the thresholds that detect clock jumps.
+struct ClockOptions {
+    /// The prior standard deviation of the clock and of each offset, in metres. They start at what their
+    /// first ranges say, so the prior only has to be wide enough to add nothing to those ranges.
+    clock_sd: f64,
+    /// The prior standard deviation of the drift, in m/s. The default is 100 ppm, beyond any crystal.
+    drift_sd: f64,
+    /// The random walk of an inter-system offset, in m/√s. It is small because these are hardware delays.
+    offset_noise: f64,
+    /// A jump within this many milliseconds of a whole number of them is taken to be exactly that number.
+    /// From 0 to 0.5; a judgement.
+    millisecond_tolerance: f64,
+    /// A jump of all ranges by more than this many metres is a clock jump. The outlier tests would take
+    /// it for reflections. Positive; chosen by experiment.
+    min_jump: f64,
+    /// A range shares in a jump if it differs from the jump by less than this fraction of the jump.
+    /// From 0 to 1; chosen by experiment.
+    jump_tolerance: f64,
+    /// The fraction of the ranges that must share in a jump. From 0.5 to 1; chosen by experiment.
+    min_jump_fraction: f64,
+    /// The number of ranges that must share in a jump. The default is the fewest that give a position.
+    min_jump_ranges: usize,
+}
 
-/// Metres. Left to the tests, a jump of all ranges by more would pass for reflections.
-const LARGE: f64 = 10.0;
+impl ClockOptions {
+    const DEFAULT: Self = Self {
+        clock_sd: 1e5,
+        drift_sd: 3e4,
+        offset_noise: 0.01,
+        millisecond_tolerance: 0.05,
+        min_jump: 10.0,
+        jump_tolerance: 0.25,
+        min_jump_fraction: 0.75,
+        min_jump_ranges: 4,
+    };
+}
 
-pub(in crate::models) type Gradient = SmallVec<[Term; 16]>;
+const OPTIONS: ClockOptions = ClockOptions::DEFAULT;
 
+/// A sparse gradient with room for the terms of an inertial model's observation, to avoid allocation.
+pub(in crate::models) type WideGradient = SmallVec<[Term; 16]>;
+
+/// The pseudorange model: its settings, and where its clock parameters are in the state.
 #[derive(Debug, Clone, Copy)]
-pub(in crate::models) struct Ranges {
+pub(in crate::models) struct PseudorangeModel {
     settings: RangeSettings,
-    /// The clock's index. Its drift and the offsets follow.
+    /// The index of the clock bias. The drift follows it, and then one offset for each system.
     clock: usize,
 }
 
-impl Ranges {
-    /// Declares its parameters, which must be the layout's last.
+/// A pseudorange minus the predicted distance, which leaves the receiver's clock and noise.
+struct ClockSample {
+    system: usize,
+    metres: f64,
+}
+
+/// Returns the whole number of milliseconds that `jump` is close to, or else zero. Both are in metres.
+fn whole_milliseconds(jump: f64) -> f64 {
+    let count = jump / MILLISECOND_METRES;
+    if (count - count.round()).abs() < OPTIONS.millisecond_tolerance {
+        count.round() * MILLISECOND_METRES
+    } else {
+        0.0
+    }
+}
+
+impl PseudorangeModel {
+    /// Declares the clock parameters, which must be the last ones in `layout`.
     pub(in crate::models) fn new(settings: RangeSettings, layout: &mut Layout) -> Self {
-        let clock = layout.parameter(Parameter::new("clock").group("clock").sd(CLOCK_SD).of_equipment());
-        layout.parameter(Parameter::new("clock_drift").group("clock_drift").sd(DRIFT_SD).of_equipment());
-        for name in CLOCKS {
-            layout.parameter(Parameter::new(format!("{name}_offset")).sd(CLOCK_SD).steady().of_equipment());
+        let ClockOptions { clock_sd, drift_sd, .. } = OPTIONS;
+        let clock = layout.parameter(Parameter::new("clock").group("clock").sd(clock_sd).of_equipment());
+        layout.parameter(Parameter::new("clock_drift").group("clock_drift").sd(drift_sd).of_equipment());
+        for name in CLOCK_NAMES {
+            layout.parameter(Parameter::new(format!("{name}_offset")).sd(clock_sd).steady().of_equipment());
         }
         Self { settings, clock }
     }
 
+    /// Declares the input columns of a pseudorange, which must follow those of a fix.
     pub(in crate::models) fn declare_columns(settings: &RangeSettings, layout: &mut Layout) {
-        range::columns(settings.one_sided).for_each(|column| _ = layout.column(column));
+        for column in range::columns(settings.one_sided) {
+            layout.column(column);
+        }
     }
 
-    fn offset(&self, system: usize) -> usize {
+    fn offset_index(&self, system: usize) -> usize {
         self.clock + 2 + system
     }
 
-    /// The gradient of one system's clock.
-    fn terms(&self, heard: &[f64], system: usize) -> impl Iterator<Item = Term> + use<> {
-        [(self.clock, 1.0)].into_iter().chain((heard[system] == OTHER).then_some((self.offset(system), 1.0)))
+    /// Returns the gradient of the receiver's clock against one system's time.
+    fn clock_terms(&self, systems: &ObservedSystems, system: usize) -> impl Iterator<Item = Term> + use<> {
+        let offset = (systems.roles[system] == ClockRole::Offset).then_some((self.offset_index(system), 1.0));
+        std::iter::once((self.clock, 1.0)).chain(offset)
     }
 
-    fn value(&self, parameters: &[f64], heard: &[f64], system: usize) -> f64 {
-        self.terms(heard, system).map(|(i, _)| parameters[i]).sum()
+    /// Returns the receiver's clock against one system's time, in metres.
+    fn clock_value(&self, parameters: &[f64], systems: &ObservedSystems, system: usize) -> f64 {
+        self.clock_terms(systems, system).map(|(i, _)| parameters[i]).sum()
     }
 
+    /// Propagates the clocks over `dt` seconds, and adds their transition and noise to `motion`.
     pub(in crate::models) fn advance(
         &self,
         parameters: &mut [f64],
-        heard: &[f64],
+        systems: &ObservedSystems,
         dt: f64,
         motion: &mut Motion,
     ) {
-        if heard.contains(&FIRST) {
-            Dynamics::ConstantVelocity { noise: self.settings.drift_noise }
-                .advance(self.clock, parameters, dt, motion);
-            motion.noise(self.settings.clock_noise.powi(2) * dt, &[(self.clock, 1.0)]);
-            for system in (0..SLOTS).filter(|&system| heard[system] == OTHER) {
-                motion.noise(OFFSET_NOISE * OFFSET_NOISE * dt, &[(self.offset(system), 1.0)]);
-            }
+        if !systems.has_reference() {
+            return;
+        }
+        let dynamics = Dynamics::ConstantVelocity { noise: self.settings.drift_noise };
+        dynamics.advance(self.clock, parameters, dt, motion);
+        motion.noise(self.settings.clock_noise.powi(2) * dt, &[(self.clock, 1.0)]);
+        for system in (0..SYSTEM_COUNT).filter(|&system| systems.roles[system] == ClockRole::Offset) {
+            motion
+                .noise(OPTIONS.offset_noise * OPTIONS.offset_noise * dt, &[(self.offset_index(system), 1.0)]);
         }
     }
 
-    /// Starts the clocks that are new in `rows`, and follows jumps of whole milliseconds. Those are
-    /// exact, so they cost no precision. Any other large jump lets the clock loose. `point` gives the antenna's predicted place.
-    pub(in crate::models) fn meet(
+    /// Initialises the clocks of the systems that are new in `rows`, and follows clock jumps.
+    ///
+    /// A jump by whole milliseconds is exact, so it is applied at no cost in precision. Any other large
+    /// jump adds process noise to the clock. `antenna` gives the antenna's predicted Earth-fixed position,
+    /// and is called only if `rows` have a pseudorange.
+    pub(in crate::models) fn align_clocks(
         &self,
         parameters: &mut [f64],
-        heard: &mut [f64],
+        systems: &mut ObservedSystems,
         rows: &[Row],
-        point: impl FnOnce() -> Option<Vector3<f64>>,
+        antenna: impl FnOnce() -> Option<Vector3<f64>>,
         motion: &mut Motion,
     ) {
-        let satellites = Satellite::all(rows);
-        let Some(point) = (!satellites.is_empty()).then(point).flatten() else { return };
-        // Each satellite's system, and its range less the distance. Only the clocks change below.
-        let excesses: Vec<(usize, f64)> =
-            satellites.iter().map(|one| (one.system, one.excess(&point).0)).collect();
-        let median = |parameters: &[f64], heard: &[f64], is_chosen: &dyn Fn(usize) -> bool| {
-            let chosen = excesses.iter().filter(|&&(system, _)| is_chosen(system));
-            let mut misses: Vec<f64> =
-                chosen.map(|&(system, excess)| excess - self.value(parameters, heard, system)).collect();
-            // Of two, the smaller.
-            misses.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
-            misses.get(misses.len().checked_sub(1)? / 2).copied()
-        };
-        let whole = |miss: f64| {
-            let count = miss / MILLISECOND;
-            if (count - count.round()).abs() < NEARLY_WHOLE { count.round() * MILLISECOND } else { 0.0 }
-        };
-        parameters[self.clock] +=
-            median(parameters, heard, &|system| heard[system] != UNHEARD).map_or(0.0, whole);
-        for system in 0..SLOTS {
-            let Some(miss) = median(parameters, heard, &|other| other == system) else { continue };
-            if !heard.contains(&FIRST) {
-                (heard[system], parameters[self.clock]) = (FIRST, miss);
-            } else if heard[system] == UNHEARD {
-                (heard[system], parameters[self.offset(system)]) = (OTHER, miss);
-            } else if heard[system] == OTHER {
-                parameters[self.offset(system)] += whole(miss);
+        let ranges = Pseudorange::all_valid(rows);
+        if ranges.is_empty() {
+            return;
+        }
+        let Some(antenna) = antenna() else { return };
+        let samples: Vec<ClockSample> = ranges
+            .iter()
+            .map(|range| ClockSample { system: range.system, metres: range.linearize(&antenna).residual })
+            .collect();
+
+        let is_observed = |system: usize| systems.roles[system] != ClockRole::Unobserved;
+        let jump = self.median_residual(parameters, systems, &samples, is_observed);
+        parameters[self.clock] += jump.map_or(0.0, whole_milliseconds);
+
+        for system in 0..SYSTEM_COUNT {
+            let residual = self.median_residual(parameters, systems, &samples, |other| other == system);
+            let Some(residual) = residual else { continue };
+            if !systems.has_reference() {
+                systems.roles[system] = ClockRole::Reference;
+                parameters[self.clock] = residual;
+            } else if systems.roles[system] == ClockRole::Unobserved {
+                systems.roles[system] = ClockRole::Offset;
+                parameters[self.offset_index(system)] = residual;
+            } else if systems.roles[system] == ClockRole::Offset {
+                parameters[self.offset_index(system)] += whole_milliseconds(residual);
             }
         }
-        let common = median(parameters, heard, &|_| true).unwrap_or(0.0);
-        let shares_it = |&&(system, excess): &&(usize, f64)| {
-            (excess - self.value(parameters, heard, system) - common).abs() < common.abs() / 4.0
-        };
-        if common.abs() > LARGE && excesses.iter().filter(shares_it).count() >= 4.max(3 * excesses.len() / 4)
-        {
-            motion.noise(common * common, &[(self.clock, 1.0)]);
+
+        if let Some(jump) = self.common_jump(parameters, systems, &samples) {
+            motion.noise(jump * jump, &[(self.clock, 1.0)]);
         }
     }
 
-    /// Adds the row's range. `slopes` turns a gradient to the antenna's Earth-fixed `point` into one to
-    /// the parameters.
+    /// Returns the residual of median magnitude among the samples of the selected systems, in metres.
+    /// Of the two middle residuals of an even number, it returns the smaller.
+    fn median_residual(
+        &self,
+        parameters: &[f64],
+        systems: &ObservedSystems,
+        samples: &[ClockSample],
+        is_selected: impl Fn(usize) -> bool,
+    ) -> Option<f64> {
+        let mut residuals: Vec<f64> = samples
+            .iter()
+            .filter(|sample| is_selected(sample.system))
+            .map(|sample| sample.metres - self.clock_value(parameters, systems, sample.system))
+            .collect();
+        residuals.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
+        residuals.get(residuals.len().checked_sub(1)? / 2).copied()
+    }
+
+    /// Returns the size in metres of a large jump that most ranges share, if there is one.
+    fn common_jump(
+        &self,
+        parameters: &[f64],
+        systems: &ObservedSystems,
+        samples: &[ClockSample],
+    ) -> Option<f64> {
+        let jump = self.median_residual(parameters, systems, samples, |_| true)?;
+        let shares_jump = |sample: &&ClockSample| {
+            let residual = sample.metres - self.clock_value(parameters, systems, sample.system);
+            (residual - jump).abs() < jump.abs() * OPTIONS.jump_tolerance
+        };
+        let needed = OPTIONS.min_jump_ranges.max((OPTIONS.min_jump_fraction * samples.len() as f64) as usize);
+        (jump.abs() > OPTIONS.min_jump && samples.iter().filter(shares_jump).count() >= needed)
+            .then_some(jump)
+    }
+
+    /// Adds the row's pseudorange to `equations`, or refuses it if it is invalid.
+    ///
+    /// `antenna` is the antenna's Earth-fixed position, if the model has one yet. `position_gradient`
+    /// converts a gradient with respect to that position into one with respect to the parameters.
     pub(in crate::models) fn observe(
         &self,
         row: &Row,
-        (parameters, heard): (&[f64], &[f64]),
-        point: Option<Vector3<f64>>,
-        slopes: impl FnOnce(Vector3<f64>) -> Gradient,
+        parameters: &[f64],
+        systems: &ObservedSystems,
+        antenna: Option<Vector3<f64>>,
+        position_gradient: impl FnOnce(Vector3<f64>) -> WideGradient,
         equations: &mut Equations,
     ) {
-        match (Satellite::of(row), point) {
-            (Some(Err(reason)), _) => equations.refuse(RANGE, reason),
-            (Some(Ok(satellite)), Some(point)) => {
-                let (excess, slope) = satellite.excess(&point);
-                let mut gradient = slopes(slope);
-                gradient.extend(self.terms(heard, satellite.system));
-                let sd = row.get(SD).map_or(self.settings.assumed, |sd| sd * self.settings.scale);
-                equations.observe(
-                    RANGE,
-                    excess - self.value(parameters, heard, satellite.system),
-                    sd,
-                    &gradient,
-                );
-            }
-            _ => {}
-        }
+        let range = match Pseudorange::from_row(row) {
+            None => return,
+            Some(Err(reason)) => return equations.refuse(RANGE, reason),
+            Some(Ok(range)) => range,
+        };
+        let Some(antenna) = antenna else { return };
+        let geometry = range.linearize(&antenna);
+        let mut gradient = position_gradient(geometry.gradient);
+        gradient.extend(self.clock_terms(systems, range.system));
+        let residual = geometry.residual - self.clock_value(parameters, systems, range.system);
+        let sd = row.get(SD).map_or(self.settings.default_sd, |sd| sd * self.settings.scale);
+        equations.observe(RANGE, residual, sd, &gradient);
     }
 
-    /// Each system's clock goes with the biases. With `in_table`, the first is a quantity as well.
+    /// Reports the clock of each observed system among the biases.
+    ///
+    /// With `as_columns`, the clock and its drift are output columns. Otherwise the drift is a bias too.
     pub(in crate::models) fn report(
         &self,
         parameters: &[f64],
-        heard: &[f64],
-        in_table: bool,
+        systems: &ObservedSystems,
+        as_columns: bool,
         report: &mut Report,
     ) {
-        let is_heard = heard.contains(&FIRST);
-        if in_table {
+        let has_clock = systems.has_reference();
+        if as_columns {
             for (name, i) in [("clock", self.clock), ("clock_drift", self.clock + 1)] {
-                report.quantity(name, if is_heard { parameters[i] } else { f64::NAN }, &[(i, 1.0)]);
+                report.quantity(name, if has_clock { parameters[i] } else { f64::NAN }, &[(i, 1.0)]);
             }
-        } else if is_heard {
+        } else if has_clock {
             report.bias("clock_drift", parameters[self.clock + 1], &[(self.clock + 1, 1.0)]);
         }
-        for system in (0..SLOTS).filter(|&system| heard[system] != UNHEARD) {
-            let gradient: Gradient = self.terms(heard, system).collect();
-            report.bias(CLOCKS[system], self.value(parameters, heard, system), &gradient);
+        for system in (0..SYSTEM_COUNT).filter(|&system| systems.roles[system] != ClockRole::Unobserved) {
+            let gradient: WideGradient = self.clock_terms(systems, system).collect();
+            report.bias(CLOCK_NAMES[system], self.clock_value(parameters, systems, system), &gradient);
         }
     }
 }

@@ -1,110 +1,162 @@
-//! A row as one satellite's pseudorange, and a first position from the rows of an epoch.
+//! Parses a row as one satellite's pseudorange, and computes a single-point position from an epoch.
+//!
+//! The single-point position is only the first linearisation point of a filter that starts without a fix.
+//! It is found by unweighted Gauss-Newton least squares.
 
 use nalgebra::{Matrix3, Vector3};
 
+use super::systems::{SYSTEM_COUNT, system_named};
 use crate::base::geodesy::{EARTH_RATE, Horizon};
 use crate::model::Row;
 use crate::model::range::{PLACE, RANGE, SAT, SYSTEM};
 
-/// m/s
-pub(super) const LIGHT: f64 = 299_792_458.0;
-/// Each system's names, its RINEX letter first.
-pub(super) const SYSTEMS: [&[&str]; 7] = [
-    &["G", "GPS"],
-    &["R", "GLO", "GLONASS"],
-    &["E", "GAL", "Galileo"],
-    &["C", "B", "BDS", "BeiDou"],
-    &["J", "QZS", "QZSS"],
-    &["I", "IRNSS", "NavIC"],
-    &["S", "SBS", "SBAS"],
-];
-/// A satellite's distance from the Earth's centre, in metres.
-const ORBITS: std::ops::Range<f64> = 6.0e6..1e9;
-/// A range that misses a first position by more than this many metres takes no part in it.
-const GROSS: f64 = 500.0;
-const MAX_GROSS: usize = 4;
+/// The speed of light, in m/s.
+pub(super) const SPEED_OF_LIGHT: f64 = 299_792_458.0;
+/// The distances from the Earth's centre at which a satellite is accepted.
+const ORBIT_RADII_METRES: std::ops::Range<f64> = 6.0e6..1e9;
+/// The iteration starts at this distance from the Earth's centre, which is about at the surface.
+const START_RADIUS_METRES: f64 = 6.37e6;
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Satellite {
-    pub system: usize,
-    /// Earth-fixed at the time of sending.
-    place: Vector3<f64>,
-    pub range: f64,
+/// The limits of the single-point solution. They are judgements; the result need only be rough.
+struct PointPositionOptions {
+    /// A solution is accepted if the norm of its residuals is at most this many metres. Otherwise the worst
+    /// range is removed. It must lie well above the errors that reflections cause.
+    max_residual_norm: f64,
+    /// The number of solutions that are tried, each with one range fewer. At least 1.
+    max_attempts: usize,
+    /// The number of Gauss-Newton steps after which a solution is abandoned. At least 1.
+    max_iterations: usize,
+    /// The iteration has converged when a step is shorter than this many metres. Positive.
+    step_tolerance: f64,
 }
 
-impl Satellite {
-    /// `None` if the row has no range. An error is why its range cannot be used.
-    pub(super) fn of(row: &Row) -> Option<Result<Self, &'static str>> {
-        let range = row.get(RANGE)?;
+impl PointPositionOptions {
+    const DEFAULT: Self =
+        Self { max_residual_norm: 500.0, max_attempts: 4, max_iterations: 12, step_tolerance: 1e-3 };
+}
+
+const OPTIONS: PointPositionOptions = PointPositionOptions::DEFAULT;
+
+/// One satellite's pseudorange, already corrected for the satellite's clock and the atmosphere.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Pseudorange {
+    /// The index of the satellite's system.
+    pub system: usize,
+    /// The satellite's position in metres, in the Earth-fixed axes of the time of transmission.
+    satellite: Vector3<f64>,
+    metres: f64,
+}
+
+/// A pseudorange linearised at an antenna position, without the receiver's clock.
+pub(super) struct RangeGeometry {
+    /// The pseudorange minus the distance, in metres.
+    pub residual: f64,
+    /// The gradient of the distance with respect to the antenna's Earth-fixed position.
+    pub gradient: Vector3<f64>,
+}
+
+impl Pseudorange {
+    /// Parses the row's pseudorange. Returns `None` if it has none, and a message if it is invalid.
+    ///
+    /// The system is named by the column `system`, or else by the satellite's first letter, or else is GPS.
+    pub(super) fn from_row(row: &Row) -> Option<Result<Self, &'static str>> {
+        let metres = row.get(RANGE)?;
         let letter = || row.label(SAT)?.get(..1).filter(|letter| letter.starts_with(char::is_alphabetic));
-        let name = row.label(SYSTEM).or_else(letter).unwrap_or("G");
-        let system =
-            SYSTEMS.iter().position(|names| names.iter().any(|known| known.eq_ignore_ascii_case(name)));
-        let place = Vector3::from_fn(|k, _| row.get(PLACE + k).unwrap_or(f64::NAN));
+        let system = system_named(row.label(SYSTEM).or_else(letter).unwrap_or("G"));
+        let satellite = Vector3::from_fn(|k, _| row.get(PLACE + k).unwrap_or(f64::NAN));
         Some(match system {
             None => Err("its system is none of G, R, E, C, J, I and S"),
-            Some(_) if !ORBITS.contains(&place.norm()) => {
+            Some(_) if !ORBIT_RADII_METRES.contains(&satellite.norm()) => {
                 Err("\"x\", \"y\" and \"z\" must give a satellite's place, in metres from the Earth's centre")
             }
-            Some(_) if !(0.0..ORBITS.end).contains(&range.abs()) || range == 0.0 => {
+            Some(_) if !(0.0..ORBIT_RADII_METRES.end).contains(&metres.abs()) || metres == 0.0 => {
                 Err("it is no range in metres")
             }
-            Some(system) => Ok(Self { system, place, range }),
+            Some(system) => Ok(Self { system, satellite, metres }),
         })
     }
 
-    pub(super) fn all(rows: &[Row]) -> Vec<Self> {
-        rows.iter().filter_map(|row| Self::of(row)?.ok()).collect()
+    /// Returns the valid pseudoranges among `rows`.
+    pub(super) fn all_valid(rows: &[Row]) -> Vec<Self> {
+        rows.iter().filter_map(|row| Self::from_row(row)?.ok()).collect()
     }
 
-    /// The range less the distance from `point`, and that distance's gradient. The Earth turns while
-    /// the signal travels, which adds (ω/c)(sₓ r_y − s_y rₓ).
-    pub(super) fn excess(&self, point: &Vector3<f64>) -> (f64, Vector3<f64>) {
-        let (line, turn) =
-            (point - self.place, Vector3::new(-self.place.y, self.place.x, 0.0) * (EARTH_RATE / LIGHT));
-        let length = line.norm();
-        (self.range - length - turn.dot(point), line / length + turn)
+    /// Linearises the range at the Earth-fixed position `antenna`.
+    ///
+    /// The Earth rotates while the signal travels from the satellite s to the receiver r. That adds the
+    /// Sagnac term (ω/c)(sₓ r_y − s_y rₓ) to the distance.
+    pub(super) fn linearize(&self, antenna: &Vector3<f64>) -> RangeGeometry {
+        let line_of_sight = antenna - self.satellite;
+        let sagnac = Vector3::new(-self.satellite.y, self.satellite.x, 0.0) * (EARTH_RATE / SPEED_OF_LIGHT);
+        let distance = line_of_sight.norm();
+        RangeGeometry {
+            residual: self.metres - distance - sagnac.dot(antenna),
+            gradient: line_of_sight / distance + sagnac,
+        }
     }
 }
 
-/// Where to linearise first: the horizon and height that these rows' ranges give alone, if they do.
-pub(in crate::models) fn locate(rows: &[Row]) -> Option<(Horizon, f64)> {
-    let mut satellites = Satellite::all(rows);
-    for _ in 0..MAX_GROSS {
-        let (point, miss) = fit(&satellites)?;
-        if miss <= GROSS {
-            return Some(Horizon::of_point(point));
+/// Returns the horizon and the height in metres that the pseudoranges in `rows` give on their own.
+///
+/// Ranges with gross errors are removed one at a time. Returns `None` if no consistent solution remains.
+pub(in crate::models) fn single_point_position(rows: &[Row]) -> Option<(Horizon, f64)> {
+    let mut ranges = Pseudorange::all_valid(rows);
+    for _ in 0..OPTIONS.max_attempts {
+        let solution = solve(&ranges)?;
+        if solution.residual_norm <= OPTIONS.max_residual_norm {
+            return Some(Horizon::of_point(solution.position));
         }
-        let without =
-            |k: usize| fit(&[&satellites[..k], &satellites[k + 1..]].concat()).map(|fit| (k, fit.1));
-        let worst = (0..satellites.len()).filter_map(without).min_by(|a, b| a.1.total_cmp(&b.1))?;
-        satellites.remove(worst.0);
+        let norm_without = |k: usize| {
+            let others = [&ranges[..k], &ranges[k + 1..]].concat();
+            Some((k, solve(&others)?.residual_norm))
+        };
+        let (worst, _) = (0..ranges.len()).filter_map(norm_without).min_by(|a, b| a.1.total_cmp(&b.1))?;
+        ranges.remove(worst);
     }
     None
 }
 
-/// Gauss-Newton from below the satellites. Each system's clock drops out with its mean. Also returns
-/// the root of the sum of squares.
-fn fit(satellites: &[Satellite]) -> Option<(Vector3<f64>, f64)> {
-    let mut point =
-        satellites.iter().map(|satellite| satellite.place).sum::<Vector3<f64>>().try_normalize(1.0)? * 6.37e6;
-    for _ in 0..12 {
-        let (mut normal, mut side, mut squares, mut rank) = (Matrix3::zeros(), Vector3::zeros(), 0.0, 0);
-        for system in 0..SYSTEMS.len() {
-            let own = satellites.iter().filter(|satellite| satellite.system == system);
-            let own: Vec<_> = own.map(|satellite| satellite.excess(&point)).collect();
-            let mean = own.iter().fold((0.0, Vector3::zeros()), |sum, one| (sum.0 + one.0, sum.1 + one.1));
-            rank += own.len().saturating_sub(1);
-            for (excess, slope) in &own {
-                let (excess, slope) = (excess - mean.0 / own.len() as f64, slope - mean.1 / own.len() as f64);
-                (normal, side, squares) =
-                    (normal + slope * slope.transpose(), side + slope * excess, squares + excess * excess);
+/// A converged least-squares position.
+struct PointSolution {
+    /// Earth-fixed coordinates, in metres.
+    position: Vector3<f64>,
+    /// The root of the sum of the squared residuals, in metres.
+    residual_norm: f64,
+}
+
+/// Solves for the position by Gauss-Newton, starting on the ground below the satellites.
+///
+/// Each system's clock is eliminated by subtracting the mean of that system's equations.
+fn solve(ranges: &[Pseudorange]) -> Option<PointSolution> {
+    let overhead = ranges.iter().map(|range| range.satellite).sum::<Vector3<f64>>().try_normalize(1.0)?;
+    let mut position = overhead * START_RADIUS_METRES;
+    for _ in 0..OPTIONS.max_iterations {
+        let mut normal = Matrix3::zeros();
+        let mut right_side = Vector3::zeros();
+        let mut sum_of_squares = 0.0;
+        let mut independent_equations = 0;
+        for system in 0..SYSTEM_COUNT {
+            let of_system = ranges.iter().filter(|range| range.system == system);
+            let equations: Vec<RangeGeometry> = of_system.map(|range| range.linearize(&position)).collect();
+            let count = equations.len() as f64;
+            let residual_sum = equations.iter().fold(0.0, |sum, one| sum + one.residual);
+            let gradient_sum = equations.iter().fold(Vector3::zeros(), |sum, one| sum + one.gradient);
+            independent_equations += equations.len().saturating_sub(1);
+            for equation in &equations {
+                let residual = equation.residual - residual_sum / count;
+                let gradient = equation.gradient - gradient_sum / count;
+                normal += gradient * gradient.transpose();
+                right_side += gradient * residual;
+                sum_of_squares += residual * residual;
             }
         }
-        let step = normal.cholesky().filter(|_| rank >= 3)?.solve(&side);
-        point += step;
-        if step.norm() < 1e-3 {
-            return Some((point, squares.sqrt()));
+        if independent_equations < 3 {
+            return None;
+        }
+        let step = normal.cholesky()?.solve(&right_side);
+        position += step;
+        if step.norm() < OPTIONS.step_tolerance {
+            return Some(PointSolution { position, residual_norm: sum_of_squares.sqrt() });
         }
     }
     None

@@ -1,4 +1,7 @@
-//! The tables `[fixes]` and `[ranges]` of a model file.
+//! The tables `[fixes]` and `[ranges]` of a model file, and the checked settings that they give.
+//!
+//! The `gnss` and `ins` models embed these tables in their own files. The keys are documented in
+//! `docs/models.md`.
 
 use serde::Deserialize;
 
@@ -6,6 +9,7 @@ use crate::base::error::Error;
 use crate::model::Row;
 use crate::setup::numbers::{Number, Reader};
 
+/// The table `[fixes]`, as it is written in the file.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the fixes")]
 pub(in crate::models) struct FixesTable {
@@ -17,6 +21,7 @@ pub(in crate::models) struct FixesTable {
     use_velocity: Option<bool>,
 }
 
+/// The table `[ranges]`, as it is written in the file.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the pseudoranges")]
 pub(in crate::models) struct RangesTable {
@@ -27,42 +32,49 @@ pub(in crate::models) struct RangesTable {
     one_sided: Option<bool>,
 }
 
-/// How the sds of three values, a position or a velocity, are found.
+/// Gives the standard deviation of each axis of a position (in metres) or a velocity (in m/s).
 #[derive(Debug, Clone, Copy)]
-pub(in crate::models) struct Weighting {
-    /// For a value that states no sd.
-    pub assumed: [f64; 3],
-    /// Multiplies a stated sd.
+pub(in crate::models) struct FixWeighting {
+    /// The standard deviation of a value whose row states none.
+    pub default_sd: [f64; 3],
+    /// The factor on a standard deviation that a row states.
     pub scale: [f64; 3],
 }
 
+/// The weighting of pseudoranges, and the noise of the receiver's clock.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::models) struct RangeSettings {
-    /// For a range that states no sd, and the factor on a stated one.
-    pub assumed: f64,
+    /// The standard deviation of a range whose row states none, in metres.
+    pub default_sd: f64,
+    /// The factor on a standard deviation that a row states.
     pub scale: f64,
-    /// The random walk of the clock in m/√s, and that of its drift in m/s/√s.
+    /// The random walk of the clock, in m/√s.
     pub clock_noise: f64,
+    /// The random walk of the clock's drift, in m/s/√s.
     pub drift_noise: f64,
+    /// Whether ranges that are too long are suspected first, because a reflection only lengthens a range.
     pub one_sided: bool,
 }
 
-impl Weighting {
-    /// That of value `k`, whose stated sds begin at the column `sds`.
-    pub(in crate::models) fn sd(&self, row: &Row, sds: usize, k: usize) -> f64 {
-        row.get(sds + k).map_or(self.assumed[k], |sd| sd * self.scale[k])
+impl FixWeighting {
+    /// Returns the standard deviation of one axis. The row states its own from the column `first_sd` on.
+    pub(in crate::models) fn sd(&self, row: &Row, first_sd: usize, axis: usize) -> f64 {
+        row.get(first_sd + axis).map_or(self.default_sd[axis], |sd| sd * self.scale[axis])
     }
 }
 
 impl Reader<'_> {
+    /// Reads the weighting of positions. The defaults are standard deviations in metres.
+    ///
+    /// `is_learnt` says that the model estimates the noise itself, so the settings are not tunable.
     pub(in crate::models) fn position(
         &mut self,
         fixes: &FixesTable,
-        defaults: [f64; 2],
+        [default_horizontal, default_vertical]: [f64; 2],
         is_learnt: bool,
-    ) -> Result<Weighting, Error> {
-        let horizontal = self.positive(&fixes.horizontal_sd, defaults[0])?;
-        let vertical = self.positive(&fixes.vertical_sd, defaults[1])?;
+    ) -> Result<FixWeighting, Error> {
+        let horizontal = self.positive(&fixes.horizontal_sd, default_horizontal)?;
+        let vertical = self.positive(&fixes.vertical_sd, default_vertical)?;
         let scale = self.positive(&fixes.position_scale, 1.0)?;
         if !is_learnt {
             self.note(
@@ -70,38 +82,42 @@ impl Reader<'_> {
                 &[("horizontal_sd", horizontal), ("vertical_sd", vertical), ("position_scale", scale)],
             );
         }
-        Ok(Weighting { assumed: [horizontal, horizontal, vertical], scale: [scale; 3] })
+        Ok(FixWeighting { default_sd: [horizontal, horizontal, vertical], scale: [scale; 3] })
     }
 
-    /// `None` if velocities are not used.
+    /// Reads the weighting of velocities. Returns `None` if the file turns them off, or if the model has
+    /// no velocity states.
     pub(in crate::models) fn velocity(
         &mut self,
         fixes: &FixesTable,
-        is_known: bool,
-    ) -> Result<Option<Weighting>, Error> {
-        let (sd, scale) =
-            (self.positive(&fixes.velocity_sd, 0.5)?, self.positive(&fixes.velocity_scale, 1.0)?);
-        Ok((fixes.use_velocity != Some(false) && is_known).then(|| {
-            self.note("fixes", &[("velocity_sd", sd), ("velocity_scale", scale)]);
-            Weighting { assumed: [sd; 3], scale: [scale; 3] }
-        }))
+        has_velocity_states: bool,
+    ) -> Result<Option<FixWeighting>, Error> {
+        let sd = self.positive(&fixes.velocity_sd, 0.5)?;
+        let scale = self.positive(&fixes.velocity_scale, 1.0)?;
+        if fixes.use_velocity == Some(false) || !has_velocity_states {
+            return Ok(None);
+        }
+        self.note("fixes", &[("velocity_sd", sd), ("velocity_scale", scale)]);
+        Ok(Some(FixWeighting { default_sd: [sd; 3], scale: [scale; 3] }))
     }
 
+    /// Reads the table `[ranges]`.
     pub(in crate::models) fn ranges(&mut self, table: &RangesTable) -> Result<RangeSettings, Error> {
-        let (assumed, scale) = (self.positive(&table.sd, 3.0)?, self.positive(&table.scale, 1.0)?);
-        // Those of a temperature-compensated crystal.
+        let default_sd = self.positive(&table.sd, 3.0)?;
+        let scale = self.positive(&table.scale, 1.0)?;
+        // The defaults are those of a temperature-compensated crystal oscillator.
         let clock_noise = self.positive_or_zero(&table.clock_noise, 0.3)?;
         let drift_noise = self.positive_or_zero(&table.drift_noise, 0.2)?;
         self.note(
             "ranges",
-            &[("sd", assumed), ("scale", scale), ("clock_noise", clock_noise), ("drift_noise", drift_noise)],
+            &[
+                ("sd", default_sd),
+                ("scale", scale),
+                ("clock_noise", clock_noise),
+                ("drift_noise", drift_noise),
+            ],
         );
-        Ok(RangeSettings {
-            assumed,
-            scale,
-            clock_noise,
-            drift_noise,
-            one_sided: table.one_sided != Some(false),
-        })
+        let one_sided = table.one_sided != Some(false);
+        Ok(RangeSettings { default_sd, scale, clock_noise, drift_noise, one_sided })
     }
 }

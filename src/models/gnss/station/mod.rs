@@ -21,10 +21,11 @@ use crate::model::{
     Dynamics, Equations, Layout, MAX_MAGNITUDE, Model, Motion, Parameter, Report, Row, is_usable_sd,
 };
 use crate::models::receiver::fixes::{
-    AXES, LOCAL_COLUMNS, observe_triple, place, refuse_other_form, report_place, seed_frame,
+    AXES, AxisObservation, InvalidFix, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, observe_triple,
+    refuse_mixed_coordinates, report_position,
 };
-use crate::models::receiver::frame::Frame;
-use crate::models::receiver::settings::Weighting;
+use crate::models::receiver::frame::LevelFrame;
+use crate::models::receiver::settings::FixWeighting;
 use crate::setup::file::KnownStep;
 use memory::{Memory, Slopes};
 use shape::Shape;
@@ -48,7 +49,7 @@ pub(super) struct Settings {
     pub correlation_steps: f64,
     pub wander: f64,
     pub creep: f64,
-    pub position: Weighting,
+    pub position: FixWeighting,
 }
 
 impl Settings {
@@ -83,7 +84,7 @@ impl Station {
             layout.parameter(position.rate_sd(settings.trend_sd / YEAR).group("position").steady_rates());
             // Only the priors count here: `advance` gives the dynamics as they are learnt.
             for (name, (_, share)) in ["short", "long"].into_iter().zip(PARTS) {
-                let sd = settings.position.assumed[k] * settings.correlated * share.sqrt();
+                let sd = settings.position.default_sd[k] * settings.correlated * share.sqrt();
                 let dynamics = Dynamics::GaussMarkov { sd, tau: DAY };
                 layout.parameter(Parameter::new(format!("{axis}_{name}")).dynamics(dynamics));
             }
@@ -112,27 +113,26 @@ impl Station {
     }
 
     /// North, east and up in metres. Global fixes count from the first, along the ellipsoid.
-    fn coordinates(
-        &self,
-        row: &Row,
-        frame: Option<Frame>,
-    ) -> Result<[Option<f64>; 3], (usize, &'static str)> {
+    fn coordinates(&self, row: &Row, frame: Option<LevelFrame>) -> Result<[Option<f64>; 3], InvalidFix> {
         if !self.global {
             return Ok(LOCAL_COLUMNS.map(|column| row.get(column)));
         }
-        let way = |(place, frame): (Horizon, Frame)| {
-            frame.to_north_east(&place).transpose() * frame.way_to(&place, 0.0)
+        let way = |(place, frame): (Horizon, LevelFrame)| {
+            frame.to_north_east(&place).transpose() * frame.offset_to(&place, 0.0)
         };
-        let level = place(row)?.zip(frame).map(way);
+        let level = fix_horizon(row)?.zip(frame).map(way);
         Ok([level.map(|level| level.x), level.map(|level| level.y), row.get(GLOBAL + 2)])
     }
 
     /// Each axis's first usable value in the epoch, with its stated sd.
     fn values(&self, rows: &[Row], memory: &mut Memory<'_>) -> [Option<(f64, f64)>; 3] {
-        if self.global {
-            seed_frame(memory.frame, rows);
+        if self.global
+            && LevelFrame::load(memory.frame).is_none()
+            && let Some(frame) = frame_at_first_fix(rows)
+        {
+            frame.store(memory.frame);
         }
-        let frame = Frame::load(memory.frame);
+        let frame = LevelFrame::load(memory.frame);
         [0, 1, 2].map(|k| {
             let value = |row: &Row| {
                 Some((self.coordinates(row, frame).ok()?[k]?, self.settings.position.sd(row, SD, k)))
@@ -184,14 +184,14 @@ impl Model for Station {
     }
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        refuse_other_form(row, self.global, equations);
+        refuse_mixed_coordinates(row, self.global, equations);
         row.get(RANGE).inspect(|_| {
             equations
                 .refuse(RANGE, "a station takes positions; the presets static and vehicle take pseudoranges")
         });
         let slopes = Slopes::in_slots(&state[self.parameters()..]);
-        let values = self.coordinates(row, Frame::load(slopes.frame));
-        let Ok(values) = values.map_err(|(column, reason)| equations.refuse(column, reason)) else { return };
+        let values = self.coordinates(row, LevelFrame::load(slopes.frame));
+        let Ok(values) = values.map_err(|fault| equations.refuse(fault.column, fault.reason)) else { return };
         let gradients = [0, 1, 2].map(|k| {
             let mut gradient = self.signal(k, &slopes);
             gradient.extend([0, 1].map(|part| (self.block(k) + CORRELATED + part, 1.0)));
@@ -199,15 +199,19 @@ impl Model for Station {
         });
         let position = [0, 1, 2].map(|k| {
             let column = if self.global { GLOBAL + k } else { LOCAL_COLUMNS[k] };
-            Some((column, values[k]? - dot(&gradients[k], state), &gradients[k][..]))
+            Some(AxisObservation {
+                column,
+                residual: values[k]? - dot(&gradients[k], state),
+                gradient: &gradients[k],
+            })
         });
         let scaled = |sds: [f64; 3]| [0, 1, 2].map(|k| sds[k] * slopes.scales[k]);
-        let Weighting { assumed, scale } = self.settings.position;
+        let FixWeighting { default_sd, scale } = self.settings.position;
         observe_triple(
             row,
             position,
             SD,
-            &Weighting { assumed: scaled(assumed), scale: scaled(scale) },
+            &FixWeighting { default_sd: scaled(default_sd), scale: scaled(scale) },
             equations,
         );
     }
@@ -217,7 +221,7 @@ impl Model for Station {
         let (x, slots) = state.split_at_mut(self.parameters());
         let mut memory = Memory::in_slots(slots);
         for (k, value) in self.values(rows, &mut memory).into_iter().enumerate() {
-            let (value, sd) = value.unwrap_or((0.0, self.settings.position.assumed[k]));
+            let (value, sd) = value.unwrap_or((0.0, self.settings.position.default_sd[k]));
             memory.scatter(k).start(&self.settings, sd);
             x[self.block(k)] = value;
         }
@@ -267,9 +271,9 @@ impl Model for Station {
         let signals = [0, 1, 2].map(|k| self.signal(k, &slopes));
         let [north, east, up] = [0, 1, 2].map(|k| dot(&signals[k], state));
         if self.global {
-            let frame = Frame::load_or_any(slopes.frame);
-            let place = frame.moved(Vector2::new(north, east), 0.0).horizon;
-            report_place(&place, up, [&signals[0], &signals[1], &signals[2]], report);
+            let frame = LevelFrame::load(slopes.frame).unwrap_or_else(LevelFrame::placeholder);
+            let place = *frame.moved(Vector2::new(north, east), 0.0).horizon();
+            report_position(&place, up, [&signals[0], &signals[1], &signals[2]], report);
         } else {
             [(1, east), (0, north), (2, up)]
                 .into_iter()

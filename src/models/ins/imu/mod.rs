@@ -15,7 +15,7 @@ use super::settings::Settings;
 use crate::model::fix::{GLOBAL, VELOCITY};
 use crate::model::range::RANGE;
 use crate::model::{Increment, Intake, Lately, Rank, Remark, Row};
-use crate::models::receiver::fixes::is_filled;
+use crate::models::receiver::fixes::has_triple;
 use crate::persist::codec::{Reader, Writer, stored};
 use health::{Freshness, Health, doubt_of_clipping};
 use plausibility::Plausibility;
@@ -160,7 +160,7 @@ impl Imu {
         self.since_epoch += dt;
         let rank = if rows
             .iter()
-            .any(|row| is_filled(row, GLOBAL) || is_filled(row, VELOCITY) || row.get(RANGE).is_some())
+            .any(|row| has_triple(row, GLOBAL) || has_triple(row, VELOCITY) || row.get(RANGE).is_some())
         {
             remarks.extend(
                 self.fixes.strike().map(|gap| Remark::Gap("position", format!("no fix for {gap} s"))),
