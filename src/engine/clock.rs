@@ -1,61 +1,84 @@
-//! What is usual for a stream's time stamps: its step, and their turning over.
+//! Tracks the time stamps of one stream for its sequencer: the usual interval between epochs, and the
+//! rollover of stamps that count seconds of the week or of the day.
 
 use std::collections::VecDeque;
 
 use crate::base::time::Time;
 use crate::persist::codec::stored;
 
-/// The steps from which the usual one is taken.
-const REMEMBERED: usize = 16;
+/// The number of recent intervals from which the usual interval is taken.
+pub(crate) const MAX_INTERVALS: usize = 16;
 
+/// The recent timing of a stream's closed epochs.
 #[derive(Debug, Default)]
-pub(super) struct Clock {
-    /// The latest steps between closed epochs, in seconds.
-    steps: VecDeque<f64>,
+pub(crate) struct StreamClock {
+    /// The latest intervals between closed epochs, in seconds, the oldest first.
+    pub intervals: VecDeque<f64>,
     /// The time of the last closed epoch.
-    pub closed: Option<Time>,
-    /// Seconds added to plain stamps since they turned over.
-    offset: f64,
+    pub last_closed: Option<Time>,
+    /// The seconds that are added to plain time stamps because they have rolled over.
+    pub rollover_offset: f64,
 }
-stored!(Clock { steps, closed, offset });
+stored!(StreamClock { intervals, last_closed, rollover_offset });
 
-impl Clock {
-    pub(super) fn close(&mut self, time: Time, step: Option<f64>, offset: f64) {
-        if let Some(step) = step.filter(|&step| step > 0.0) {
-            if self.steps.len() == REMEMBERED {
-                self.steps.pop_front();
+impl StreamClock {
+    /// Records an epoch that has closed, `interval` seconds after the previous one.
+    pub(super) fn record_epoch(&mut self, time: Time, interval: Option<f64>, rollover_offset: f64) {
+        if let Some(interval) = interval.filter(|&interval| interval > 0.0) {
+            if self.intervals.len() == MAX_INTERVALS {
+                self.intervals.pop_front();
             }
-            self.steps.push_back(step);
+            self.intervals.push_back(interval);
         }
-        (self.closed, self.offset) = (Some(time), offset);
+        self.last_closed = Some(time);
+        self.rollover_offset = rollover_offset;
     }
 
-    /// Begins a new timeline at the same pace.
+    /// Begins a new timeline after the sender's clock has jumped back. The usual interval is kept.
     pub(super) fn restart(&mut self) {
-        (self.closed, self.offset) = (None, 0.0);
+        self.last_closed = None;
+        self.rollover_offset = 0.0;
     }
 
-    /// The second longest of the latest steps, so that one gap does not count and a pattern does.
-    /// `newer` are steps that are not closed yet, the latest first.
-    pub(super) fn usual_step(&self, newer: impl Iterator<Item = f64>) -> Option<f64> {
-        let steps = newer.filter(|&step| step > 0.0).chain(self.steps.iter().rev().copied()).take(REMEMBERED);
-        let (longest, second) = steps.fold((0.0, 0.0), |(longest, second), step| {
-            if step > longest { (step, longest) } else { (longest, f64::max(second, step)) }
-        });
-        [second, longest].into_iter().find(|&step| step > 0.0)
+    /// The usual interval between epochs, in seconds. It is the second longest of the recent intervals, so
+    /// that a single gap does not count but a recurring one does.
+    ///
+    /// `open_intervals` are the intervals between epochs that are still open, the latest first.
+    pub(super) fn usual_interval(&self, open_intervals: impl Iterator<Item = f64>) -> Option<f64> {
+        let recent =
+            open_intervals.filter(|&interval| interval > 0.0).chain(self.intervals.iter().rev().copied());
+        let (mut longest, mut second_longest) = (0.0, 0.0);
+        for interval in recent.take(MAX_INTERVALS) {
+            if interval > longest {
+                second_longest = longest;
+                longest = interval;
+            } else {
+                second_longest = f64::max(second_longest, interval);
+            }
+        }
+        [second_longest, longest].into_iter().find(|&interval| interval > 0.0)
     }
 
-    /// Whether two of the latest steps were at least this long: a quick look before `usual_step`.
-    pub(super) fn has_seen(&self, step: f64) -> bool {
-        self.steps.iter().rev().filter(|&&seen| seen >= step).nth(1).is_some()
+    /// Whether at least two recent intervals were `seconds` or longer. This is a quick test that the
+    /// [usual interval](Self::usual_interval) is at least that long.
+    pub(super) fn has_intervals_of(&self, seconds: f64) -> bool {
+        self.intervals.iter().rev().filter(|&&interval| interval >= seconds).nth(1).is_some()
     }
 
-    /// What must be added to a stamp for time to run on from `near`, over the end of a week or a day.
-    pub(super) fn offset_for(&self, stamp: Time, near: Time) -> f64 {
-        let near = if self.offset == 0.0 { near } else { Time::from_seconds(near.seconds() - self.offset) };
-        let step = || self.usual_step(std::iter::empty()).unwrap_or(0.0);
-        let turn = stamp.turnover(near, |period| (10.0 * step()).clamp(period / 48.0, period / 4.0));
-        // Before the first turnover, a stamp near the period's end is no straggler.
-        if stamp.is_calendar() || self.offset + turn < 0.0 { 0.0 } else { self.offset + turn }
+    /// The seconds to add to `stamp` so that time continues from `reference` across the end of a week or a day.
+    pub(super) fn rollover_offset_for(&self, stamp: Time, reference: Time) -> f64 {
+        let reference_stamp = if self.rollover_offset == 0.0 {
+            reference
+        } else {
+            Time::from_seconds(reference.seconds() - self.rollover_offset)
+        };
+        // Stamps on either side of a rollover may be ten usual intervals apart, within 1/48 to 1/4 of the period.
+        let max_distance = |period: f64| {
+            let interval = self.usual_interval(std::iter::empty()).unwrap_or(0.0);
+            (10.0 * interval).clamp(period / 48.0, period / 4.0)
+        };
+        let offset = self.rollover_offset + stamp.turnover(reference_stamp, max_distance);
+        // Before the first rollover, a stamp near the end of the period cannot belong to an earlier period.
+        if stamp.is_calendar() || offset < 0.0 { 0.0 } else { offset }
     }
 }

@@ -1,11 +1,14 @@
-//! From rows as they come to records: one sequencer and one estimator for each stream.
+//! The engine turns decoded rows, in their order of arrival, into records.
 //!
-//! The engine is a pure function of its inputs. Even a silence reaches it as an input.
+//! It routes each row to its stream. There a sequencer sorts the rows into epochs, and an estimator processes
+//! each epoch. The engine reads no clock: the passing of time reaches it as [`Input::Tick`]. So the same
+//! inputs always give the same outputs.
 
 mod clock;
-mod order;
-mod seen;
-mod senders;
+mod duplicates;
+mod rules;
+mod sequencer;
+mod sources;
 mod stream;
 
 use std::sync::Arc;
@@ -15,25 +18,25 @@ use indexmap::IndexMap;
 use crate::base::error::Error;
 use crate::estimator::{Estimator, Summary};
 use crate::model::Row;
-use crate::record::Input;
-use crate::record::{Event, EventKind, Record};
+use crate::record::{Event, EventKind, Input, Record};
 use crate::setup::{Contents, Setup};
-pub(crate) use order::Rules;
+pub(crate) use rules::Rules;
 #[cfg(feature = "daemon")]
-pub(crate) use order::{Ordered, Placing, Sequencer};
+pub(crate) use sequencer::{Ordered, Placing, Sequencer};
 pub(crate) use stream::Stream;
 
+/// The most streams in one engine or daemon. It bounds the memory that wrong stream names can take.
 pub(crate) const MAX_STREAMS: usize = 10_000;
 
-/// What an [`Engine`] gives out.
+/// What an [`Engine`] passes to its sink.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Output<'a> {
     /// An epoch has been estimated.
     Record(&'a Record),
-    /// Every event comes this way once, whether or not a record holds it too.
+    /// An event has occurred. Every event is passed on in this way once, even if a record holds it too.
     Event(&'a Event),
-    /// A remark on a source.
+    /// A message about a source for the user, which concerns no epoch.
     Notice(&'a str),
 }
 
@@ -65,50 +68,53 @@ pub struct Engine {
     setup: Setup,
     rules: Rules,
     streams: IndexMap<Option<Arc<str>>, Stream>,
-    /// The stream of the last row, which is likely that of the next.
-    recent: usize,
+    /// The index of the last row's stream. The next row is likely to belong to the same stream.
+    last_stream: usize,
     bad_rows: u64,
 }
 
 impl Engine {
-    /// The ticks without a row that make a silence.
+    /// The number of [`Input::Tick`]s without a row after which a stream is silent, and its open epochs close.
     pub const SILENT_TICKS: u32 = 4;
 
-    /// An engine that holds 8 epochs of each stream open for rows that come out of order. With an IMU,
-    /// whose rows count as epochs here, it holds 50.
+    /// An engine that holds 8 epochs of each stream open for rows that arrive out of order. For a model with
+    /// a high-rate input such as an IMU it holds 50, because each time stamp of that input counts as an epoch.
     pub fn new(setup: &Setup) -> Self {
         Self {
             setup: setup.clone(),
             rules: Rules::of(setup),
             streams: IndexMap::new(),
-            recent: 0,
+            last_stream: 0,
             bad_rows: 0,
         }
     }
 
-    /// Holds so many epochs open: at least 2, which it takes to see that a time stamp is wild.
+    /// Sets the number of epochs that are held open. The minimum is 2, because a wrong time stamp can be
+    /// recognised only by comparison with the next one.
     #[must_use]
     pub fn with_reordering(mut self, epochs: usize) -> Self {
         self.rules = self.rules.with_depth(epochs);
         self
     }
 
-    /// Takes one input, and hands whatever follows from it to `sink`.
+    /// Takes one input, and passes the records, events and notices that result from it to `sink`.
     pub fn push(&mut self, mut input: Input, mut sink: impl FnMut(Output<'_>)) {
-        let last = self.recent;
-        if let Some(place) = self.route(&mut input, &mut sink) {
-            if let Ok([(_, last), (_, next)]) = self.streams.get_disjoint_indices_mut([last, place]) {
-                next.estimator.swap_scratch(&mut last.estimator);
+        let previous = self.last_stream;
+        if let Some(index) = self.route(&mut input, &mut sink) {
+            // Reuse the previous estimator's buffers, which are still in cache.
+            if let Ok([(_, previous), (_, next)]) = self.streams.get_disjoint_indices_mut([previous, index]) {
+                next.estimator.swap_scratch(&mut previous.estimator);
             }
-            self.streams[place].take(input, &mut sink);
+            self.streams[index].take(input, &mut sink);
         }
     }
 
-    /// Deals with an input as far as no one stream is needed. Returns the place of the stream that must then take it.
+    /// Handles the part of an input that concerns the engine as a whole. Returns the index of the stream that
+    /// must then take the input, if there is one. A row that cannot be routed is replaced by an event.
     pub(crate) fn route(&mut self, input: &mut Input, sink: &mut impl FnMut(Output<'_>)) -> Option<usize> {
         match input {
-            Input::Row(row) => match self.place_of(row) {
-                Ok(place) => return Some(place),
+            Input::Row(row) => match self.stream_index_for(row) {
+                Ok(index) => return Some(index),
                 Err(cause) => {
                     *input = Input::Event(Box::new(Event::about(row, EventKind::BadInput, cause)));
                     return self.route(input, sink);
@@ -133,15 +139,18 @@ impl Engine {
 
     /// Closes every open epoch, at the end of the input.
     pub fn finish(&mut self, mut sink: impl FnMut(Output<'_>)) {
-        self.streams.values_mut().for_each(|stream| stream.finish(&mut sink));
+        for stream in self.streams.values_mut() {
+            stream.finish(&mut sink);
+        }
     }
 
-    fn place_of(&mut self, row: &Row) -> Result<usize, String> {
+    /// The index of a row's stream, which is created if it is new. The error says why the row is skipped.
+    fn stream_index_for(&mut self, row: &Row) -> Result<usize, String> {
         if !self.setup.can_read(row) {
             return Err("it was read for another model; row skipped".into());
         }
-        if self.streams.get_index(self.recent).is_none_or(|(name, _)| *name != row.stream) {
-            self.recent = match self.streams.get_index_of(&row.stream) {
+        if self.streams.get_index(self.last_stream).is_none_or(|(name, _)| *name != row.stream) {
+            self.last_stream = match self.streams.get_index_of(&row.stream) {
                 Some(index) => index,
                 None if self.streams.len() >= MAX_STREAMS => {
                     return Err(format!("there are already {MAX_STREAMS} streams; row skipped"));
@@ -149,7 +158,7 @@ impl Engine {
                 None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
             };
         }
-        Ok(self.recent)
+        Ok(self.last_stream)
     }
 
     /// Each stream's name and estimator, in the order of their first rows.
@@ -157,12 +166,12 @@ impl Engine {
         self.streams.iter().map(|(name, stream)| (name.as_deref(), &stream.estimator))
     }
 
-    /// Each stream's name and summary, with the rows that never reached its estimator.
+    /// Each stream's name and summary. The summary also counts late and repeated rows, which no estimator sees.
     pub fn summaries(&self) -> impl Iterator<Item = (Option<&str>, Summary)> {
         self.streams.iter().map(|(name, stream)| (name.as_deref(), stream.summary()))
     }
 
-    /// The rows that could not be read, and so belong to no stream.
+    /// The number of rows that could not be read, and so belong to no stream.
     pub fn bad_rows(&self) -> u64 {
         self.bad_rows
     }
@@ -185,7 +194,7 @@ impl Engine {
             let streams = (0..Some(count).filter(|&count| count <= MAX_STREAMS)?)
                 .map(|_| Some((from.take()?, Stream::load(setup, from)?)))
                 .collect::<Option<_>>()?;
-            Some(Self { setup: setup.clone(), rules, streams, recent: 0, bad_rows })
+            Some(Self { setup: setup.clone(), rules, streams, last_stream: 0, bad_rows })
         })
     }
 }
@@ -200,7 +209,7 @@ impl Engine {
         self.streams.len()
     }
 
-    /// In the order of their places.
+    /// The streams, in the order of the indices that [`route`](Self::route) returns.
     pub(crate) fn streams_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
         self.streams.values_mut()
     }

@@ -1,52 +1,38 @@
-//! One stream: its sequencer in front of its estimator.
+//! The processing of one stream: a sequencer forms epochs from its rows, and an estimator turns each epoch
+//! into a record. The engine and the daemon both hold one of these for each stream.
 
-use super::order::{Ordered, Rules, Sequencer, Sink};
+use super::rules::Rules;
+use super::sequencer::{Ordered, Sequencer, SequencerSink};
 use super::{Engine, Output};
 use crate::estimator::{Estimator, Summary};
 use crate::model::Row;
 use crate::persist::codec::{Reader, Writer};
-use crate::record::Input;
-use crate::record::{Event, EventKind};
+use crate::record::{Event, EventKind, Input};
 use crate::setup::Setup;
 
-/// The observed values that one epoch may hold. Its tests need memory in their square.
-const MAX_OBSERVATIONS: usize = 1024;
-
-impl Rules {
-    pub(crate) fn of(setup: &Setup) -> Self {
-        let observed = setup.columns().iter().filter(|column| column.is_observed()).count();
-        let has_rounds = setup.kind.survey.is_some();
-        Self {
-            depth: if setup.is_inertial() { 50 } else { 8 },
-            memory: 32_768,
-            most_rows: (MAX_OBSERVATIONS / if has_rounds { 1 } else { observed.max(1) }).max(1),
-            // An IMU's intake tells which of the sensors has paused.
-            reports_gaps: !setup.is_inertial(),
-            has_rounds,
-        }
-    }
-
-    pub(crate) fn with_depth(self, epochs: usize) -> Self {
-        Self { depth: epochs.max(2), ..self }
-    }
-}
-
+/// One stream's sequencer and estimator.
 #[derive(Debug)]
 pub(crate) struct Stream {
     pub sequencer: Sequencer,
     pub estimator: Estimator,
-    /// What the sequencer has reported.
+    /// The counts of what the sequencer has reported. Only `late`, `repeated`, `gaps` and `wild` are used.
     pub counts: Summary,
+    /// The number of [`Input::Tick`]s since the last row.
     pub quiet_ticks: u32,
 }
 
 impl Stream {
+    /// A stream that has had no rows.
     pub(crate) fn new(setup: &Setup, rules: Rules) -> Self {
-        let (sequencer, estimator) = (Sequencer::new(rules), Estimator::new(setup));
-        Self { sequencer, estimator, counts: Summary::default(), quiet_ticks: 0 }
+        Self {
+            sequencer: Sequencer::new(rules),
+            estimator: Estimator::new(setup),
+            counts: Summary::default(),
+            quiet_ticks: 0,
+        }
     }
 
-    /// For an input that has been routed here.
+    /// Takes an input that [`Engine::route`] has assigned to this stream.
     #[inline]
     pub(crate) fn take(&mut self, input: Input, sink: &mut impl FnMut(Output<'_>)) {
         match input {
@@ -56,40 +42,44 @@ impl Stream {
         }
     }
 
+    /// Takes one row, and estimates any epochs that it closes.
     #[inline]
     pub(crate) fn push(&mut self, row: Row, sink: &mut impl FnMut(Output<'_>)) {
         self.quiet_ticks = 0;
-        self.drive(sink, |sequencer, sink| sequencer.push(row, sink));
+        self.with_sequencer(sink, |sequencer, sink| sequencer.push(row, sink));
     }
 
-    /// Keeps an event of the source for the next record.
+    /// Keeps an event from the stream's source for the next record. The caller has already reported it.
     pub(crate) fn note(&mut self, event: Event) {
-        self.sequencer.announce(event, &mut |_| {});
+        self.sequencer.report(event, &mut |_| {});
     }
 
-    /// Returns whether this tick has made a silence.
+    /// Counts one tick of the clock. Returns true for the tick with which the stream becomes silent.
     pub(crate) fn tick(&mut self) -> bool {
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
         self.quiet_ticks == Engine::SILENT_TICKS + 1
     }
 
+    /// Estimates the open epochs because the stream has fallen silent.
     pub(crate) fn pause(&mut self, sink: &mut impl FnMut(Output<'_>)) {
-        self.drive(sink, Sequencer::pause);
+        self.with_sequencer(sink, Sequencer::pause);
     }
 
+    /// Estimates the open epochs because the input has ended.
     pub(crate) fn finish(&mut self, sink: &mut impl FnMut(Output<'_>)) {
-        self.drive(sink, Sequencer::finish);
+        self.with_sequencer(sink, Sequencer::finish);
     }
 
-    /// With the rows that never reached its estimator.
+    /// The estimator's summary, with the counts of rows that the sequencer kept from it.
     pub(crate) fn summary(&self) -> Summary {
         Summary { diagnoses: self.estimator.summary().diagnoses, ..self.counts() }
     }
 
-    /// The same without diagnoses.
+    /// The [summary](Self::summary) without its diagnoses, which are slow to compute.
     pub(crate) fn counts(&self) -> Summary {
-        let (own, &Summary { late, repeated, gaps, wild, .. }) = (self.estimator.counts(), &self.counts);
-        Summary { late, repeated, gaps: gaps + own.gaps, wild, ..own }
+        let estimated = self.estimator.counts();
+        let Summary { late, repeated, gaps, wild, .. } = self.counts;
+        Summary { late, repeated, gaps: gaps + estimated.gaps, wild, ..estimated }
     }
 
     pub(crate) fn save(&self, out: &mut Writer) {
@@ -105,20 +95,27 @@ impl Stream {
         Some(Self { sequencer, counts, quiet_ticks, estimator: Estimator::read(setup, from)? })
     }
 
-    fn drive(&mut self, sink: &mut impl FnMut(Output<'_>), act: impl FnOnce(&mut Sequencer, &mut Sink<'_>)) {
-        act(&mut self.sequencer, &mut |ordered| match ordered {
+    /// Runs `action` on the sequencer, estimates each epoch that it closes, and counts what it reports.
+    fn with_sequencer(
+        &mut self,
+        sink: &mut impl FnMut(Output<'_>),
+        action: impl FnOnce(&mut Sequencer, &mut SequencerSink<'_>),
+    ) {
+        action(&mut self.sequencer, &mut |ordered| match ordered {
             Ordered::Epoch { time, dt, rows, events } => {
-                let announced = events.len();
+                let already_reported = events.len();
                 let record = self.estimator.advance(rows, time, dt, events);
-                record.events()[announced..].iter().for_each(|event| sink(Output::Event(event)));
+                for event in &record.events()[already_reported..] {
+                    sink(Output::Event(event));
+                }
                 sink(Output::Record(record));
             }
             Ordered::Event(event) => {
-                *match event.kind {
-                    EventKind::Late => &mut self.counts.late,
-                    EventKind::Gap => &mut self.counts.gaps,
-                    _ => &mut self.counts.wild,
-                } += 1;
+                match event.kind {
+                    EventKind::Late => self.counts.late += 1,
+                    EventKind::Gap => self.counts.gaps += 1,
+                    _ => self.counts.wild += 1,
+                }
                 sink(Output::Event(event));
             }
             Ordered::Repeat => self.counts.repeated += 1,
