@@ -7,7 +7,6 @@ use serde::{Serialize, Serializer};
 
 use crate::base::calendar::{self, CalendarScale, NANOS_PER_SECOND};
 use crate::base::error::{Error, quoted};
-use crate::persist::codec::{Reader, Stored, Writer, stored};
 
 /// A time stamp: plain seconds, or a calendar time. It is written the way it was read.
 ///
@@ -27,7 +26,6 @@ enum Stamp {
     Seconds(f64),
     Calendar(i64),
 }
-stored!(enum Stamp { 0: Seconds(it), 1: Calendar(it) });
 
 impl Time {
     /// Plain seconds may count from the start of a GPS week, or of a day, and then turn over.
@@ -141,6 +139,11 @@ impl Time {
         }
     }
 
+    /// The inverse of [`is_calendar`](Self::is_calendar) and [`bits`](Self::bits), for stored times.
+    pub(crate) fn from_bits(is_calendar: bool, bits: u64) -> Self {
+        Self(if is_calendar { Stamp::Calendar(bits as i64) } else { Stamp::Seconds(f64::from_bits(bits)) })
+    }
+
     /// Plain seconds that are a whole number, which is written without a decimal point.
     pub(crate) fn whole_seconds(self) -> Option<i64> {
         match self.0 {
@@ -179,16 +182,6 @@ impl Serialize for Time {
             (_, Stamp::Seconds(seconds)) => serializer.serialize_f64(seconds),
             (_, Stamp::Calendar(_)) => serializer.collect_str(self),
         }
-    }
-}
-
-impl Stored for Time {
-    fn save(&self, out: &mut Writer) {
-        out.put(&self.0);
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        from.take().map(Self)
     }
 }
 

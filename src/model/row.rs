@@ -7,9 +7,9 @@ use std::sync::{Arc, OnceLock};
 
 use smallvec::{SmallVec, smallvec};
 
+use crate::base::digest::Digest;
 use crate::base::time::Time;
 use crate::model::{Column, ColumnRole, fix};
-use crate::persist::codec::{Digest, Reader, Stored, Writer};
 
 /// The bits of an empty cell: a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
@@ -45,6 +45,11 @@ impl RowSource {
         let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
         Arc::new(Self { id, name, columns, places, span, whole: OnceLock::new() })
+    }
+
+    /// The range from the first to the last column that the input has. Rows have a cell for each of these.
+    pub(crate) fn span(&self) -> Range<usize> {
+        self.span.clone()
     }
 }
 
@@ -178,35 +183,30 @@ impl Row {
         };
         self.filled().fold(digest, add).0
     }
-}
 
-/// Its reader needs the model's columns as its context.
-impl Stored for Row {
-    fn save(&self, out: &mut Writer) {
-        let RowSource { id, name, places, span, .. } = &*self.origin;
-        out.share(*id, |out| {
-            out.put(id);
-            out.put(name);
-            out.put(&span.start);
-            out.put_all(places[span.clone()].iter());
-        });
-        out.put(&self.time);
-        out.put(&self.stream);
-        self.cells.iter().for_each(|cell| out.put(cell));
-        out.put(&self.labels);
-        out.put(&self.line);
+    /// The bits of the cells in the source's [span](RowSource::span), empty cells included.
+    pub(crate) fn raw_cells(&self) -> &[u64] {
+        &self.cells
     }
 
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        let origin = from.shared(|from| {
-            let ((id, name), start, own): (_, usize, Vec<Option<usize>>) = from.take()?;
-            let columns = from.context::<Arc<[Column]>>()?.clone();
-            let mut places = vec![None; columns.len()];
-            places.get_mut(start..)?.get_mut(..own.len())?.copy_from_slice(&own);
-            Some(RowSource::with_id(id, name, columns, places))
-        })?;
-        let (time, stream) = from.take()?;
-        let cells = origin.span.clone().map(|_| from.take()).collect::<Option<_>>()?;
-        Some(Self { time, stream, cells, labels: from.take()?, origin, line: from.take()? })
+    /// The row's labels, each followed by a line end.
+    pub(crate) fn raw_labels(&self) -> &str {
+        &self.labels
+    }
+
+    /// Rebuilds a stored row, without its time, stream and line. Returns `None` if the number of cells is wrong.
+    pub(crate) fn from_raw(
+        origin: Arc<RowSource>,
+        cells: SmallVec<[u64; INLINE]>,
+        labels: Box<str>,
+    ) -> Option<Self> {
+        (cells.len() == origin.span.len()).then(|| Self {
+            time: None,
+            stream: None,
+            cells,
+            labels,
+            origin,
+            line: 0,
+        })
     }
 }

@@ -8,7 +8,6 @@ use serde::Serialize;
 
 use crate::math::WhitenedResiduals;
 use crate::math::stats::BMethod;
-use crate::persist::codec::stored;
 pub(crate) use fault::{DEPENDENT, ObservationGroup, fault_sizes, fault_test, group_test, take_out};
 pub use grade::Grade;
 pub(crate) use identify::{ALTERNATIVE_MARGIN, IdentifiedFault, OutlierHypothesis, identify};
@@ -24,7 +23,6 @@ pub struct Test {
     /// The critical value, by Baarda's B-method; `None` without redundancy.
     pub critical: Option<f64>,
 }
-stored!(Test { statistic, dof, critical });
 
 impl Test {
     pub(crate) fn new(statistic: f64, dof: usize, method: &BMethod) -> Self {

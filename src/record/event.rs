@@ -8,7 +8,6 @@ use serde::{Serialize, Serializer};
 use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::model::Row;
-use crate::persist::codec::stored;
 
 /// What an [`Event`] is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -36,10 +35,6 @@ pub enum EventKind {
     /// A connection has sent nothing for too long.
     Silent,
 }
-stored! {
-    enum EventKind { 0: Outlier, 1: Slip, 2: Drift, 3: Limit, 4: Reset, 5: Aligned, 6: Gap, 7: Late, 8:
-    BadInput, 9: Silent }
-}
 
 /// What slipped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -51,7 +46,6 @@ pub enum Cause {
     /// A sensor took on a lasting bias.
     Bias,
 }
-stored!(enum Cause { 0: Jump, 1: Bias });
 
 impl fmt::Display for Cause {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -109,10 +103,6 @@ pub struct Event {
     pub line: Option<u64>,
     /// What happened, in words.
     pub message: String,
-}
-stored! {
-    Event { time, stream, kind, id, cause, raised, onset, size, sd, statistic, critical, alternatives,
-    source, line, message }
 }
 
 fn as_map<S: Serializer>(pairs: &[(Arc<str>, f64)], serializer: S) -> Result<S::Ok, S::Error> {

@@ -13,7 +13,6 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use crate::base::time::Time;
-use crate::persist::codec::{Reader, Stored, Writer, stored};
 use crate::quality::Test;
 pub use event::{Cause, Event, EventKind};
 pub use input::Input;
@@ -34,7 +33,6 @@ pub enum Status {
     /// Everything observed was used.
     Ok,
 }
-stored!(enum Status { 0: Undetermined, 1: Reset, 2: Adapted, 3: Predicted, 4: Ok });
 
 impl Status {
     /// Its name in the output.
@@ -91,7 +89,6 @@ pub struct Observation {
     #[serde(skip)]
     pub(crate) cell: (usize, usize),
 }
-stored!(Observation { id, residual, sd, w, mdb, bnr, rejected, cell });
 
 impl Observation {
     /// With nothing computed yet.
@@ -111,7 +108,6 @@ pub struct GroupTest {
     #[serde(flatten)]
     pub test: Test,
 }
-stored!(GroupTest { id, test });
 
 /// How far the position may be off, in metres, through noise and one fault that the tests may miss.
 /// A level is `None` while the position rests on a value that nothing checks.
@@ -123,7 +119,6 @@ pub struct Protection {
     /// The vertical one.
     pub vpl: Option<f64>,
 }
-stored!(Protection { hpl, vpl });
 
 /// The result of one epoch. It serialises as the epoch record of the JSON Lines output.
 #[derive(Debug, Clone, PartialEq)]
@@ -140,9 +135,6 @@ pub struct Record {
     /// Whether its time lies between two rows of an IMU.
     pub(crate) is_between_rows: bool,
 }
-stored! {
-    Record { time, stream, status, estimates, biases, tests, window, protection, events, is_between_rows }
-}
 
 /// The tests of an epoch as it arrived.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -151,7 +143,6 @@ pub(crate) struct Tests {
     pub observations: Vec<Observation>,
     pub groups: Vec<GroupTest>,
 }
-stored!(Tests { overall, observations, groups });
 
 impl Record {
     pub(crate) fn empty() -> Self {
@@ -283,18 +274,5 @@ impl Serialize for Record {
         }
         map.serialize_entry("events", &self.events)?;
         map.end()
-    }
-}
-
-impl Stored for Estimate {
-    fn save(&self, out: &mut Writer) {
-        out.put(&self.name);
-        out.put(&(self.sd_name != self.name).then(|| self.sd_name.clone()));
-        out.put(&[self.value, self.sd]);
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        let (name, sd_name, [value, sd]): (Arc<str>, Option<_>, [_; 2]) = from.take()?;
-        Some(Self { sd_name: sd_name.unwrap_or_else(|| name.clone()), name, value, sd })
     }
 }

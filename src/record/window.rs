@@ -5,7 +5,6 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Cause;
-use crate::persist::codec::stored;
 use crate::quality::Test;
 
 /// The latest epochs taken together, after adaptation.
@@ -19,7 +18,6 @@ pub struct Window {
     /// What a slip that began with the first of them must come to, to be found by now.
     pub detectable: Vec<Detectable>,
 }
-stored!(Window { epochs, overall_test, detectable });
 
 /// The minimal detectable slip of one parameter or observation.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -32,4 +30,3 @@ pub struct Detectable {
     /// The size that is found with the tests' power; `None` if nothing in the window would show it.
     pub mds: Option<f64>,
 }
-stored!(Detectable { id, cause, mds });

@@ -1,40 +1,44 @@
-//! The binary form of all that is stored: checkpoints, and the daemon's input and records.
+//! The positional binary encoding of rows, records, events and the daemon's other blobs. Version-1
+//! checkpoints use it too.
 //!
-//! Numbers keep their bits, NaN too. Fields follow one another without names, so the lists that
-//! [`stored!`] is given are the format. To change one, raise [`VERSION`], go on reading the old
-//! form, and add samples to the tests. Serde is no help here, as it is the JSON output of these types.
+//! Values follow one another without names or type tags, so the field lists that are given to [`stored!`]
+//! define the formats: reordering one of those lists changes a format. Floating-point numbers keep their
+//! exact bits, including NaN. Serde is not used, because the `Serialize` implementations of records and
+//! events define their JSON output, which omits fields.
 
-mod digest;
+mod records;
+mod rows;
 mod values;
 
 use std::any::Any;
 
-pub(crate) use digest::Digest;
-
+use super::envelope::{self, BlobKind};
+pub(crate) use crate::base::digest::Digest;
 use crate::base::error::Error;
 
-/// The first byte of everything that is sealed.
-const VERSION: u8 = 1;
-const CHECKSUM: usize = size_of::<u32>();
-
+/// A type that has a positional encoding.
 pub(crate) trait Stored: Sized {
+    /// Appends the encoding of `self`.
     fn save(&self, out: &mut Writer);
 
-    /// `None` if the bytes are not what `save` writes.
+    /// Decodes one value. Returns `None` if the next bytes are not something that `save` writes.
     fn load(from: &mut Reader<'_>) -> Option<Self>;
 }
 
-/// Implements [`Stored`] for a struct or an enum. A struct must name every field: those after `except`
-/// are scratch space, and come back as their defaults.
+/// Implements [`Stored`] for a struct or an enum.
+///
+/// A struct's fields are encoded in the order given, and every field must be named. Fields after `except`
+/// are not stored, and are loaded as their defaults. An enum is encoded as a one-byte tag, followed by the
+/// fields of the variant.
 macro_rules! stored {
-    ($name:ident { $($field:ident),* } $(except { $($scratch:ident),* })?) => {
+    ($name:ident { $($field:ident),* } $(except { $($skipped:ident),* })?) => {
         impl $crate::persist::codec::Stored for $name {
             fn save(&self, out: &mut $crate::persist::codec::Writer) {
                 $(out.put(&self.$field);)*
             }
 
             fn load(from: &mut $crate::persist::codec::Reader<'_>) -> Option<Self> {
-                Some(Self { $($field: from.take()?,)* $($($scratch: Default::default(),)*)? })
+                Some(Self { $($field: from.take()?,)* $($($skipped: Default::default(),)*)? })
             }
         }
     };
@@ -65,60 +69,72 @@ macro_rules! stored {
 }
 pub(crate) use stored;
 
-/// The crate does not export it.
+/// Encodes values into one blob.
 #[derive(Debug)]
 pub struct Writer {
+    /// The version byte, followed by the encoded values.
     bytes: Vec<u8>,
-    /// The ids of what has been written once for all that share it.
-    shared: Vec<u64>,
+    /// The ids that [`share`](Self::share) has seen, in the order of their first use.
+    shared_ids: Vec<u64>,
 }
 
 impl Default for Writer {
     fn default() -> Self {
-        let mut bytes = Vec::with_capacity(1024);
-        bytes.push(VERSION);
-        Self { bytes, shared: Vec::new() }
+        Self { bytes: BlobKind::Checkpoint.begin(), shared_ids: Vec::new() }
     }
 }
 
 impl Writer {
+    /// Appends one value.
     pub(crate) fn put<T: Stored>(&mut self, value: &T) {
         value.save(self);
     }
 
+    /// Appends a sequence, in the encoding of a `Vec<T>`.
     pub(crate) fn put_all<'a, T: Stored + 'a>(&mut self, items: impl ExactSizeIterator<Item = &'a T>) {
         self.put(&items.len());
-        items.for_each(|item| self.put(item));
+        for item in items {
+            self.put(item);
+        }
     }
 
-    /// As a `Vec<u8>` is put, but at once.
+    /// Appends text, in the encoding of a `String`.
+    #[inline]
+    pub(crate) fn put_text(&mut self, text: &str) {
+        self.put(&text.len());
+        self.bytes.extend_from_slice(text.as_bytes());
+    }
+
+    /// Appends bytes in the encoding of a `Vec<u8>`, with a single copy.
     #[cfg(feature = "nats")]
     pub(crate) fn put_bytes(&mut self, bytes: &[u8]) {
         self.put(&bytes.len());
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// Calls `write` only the first time that it is given this `id`.
+    /// Appends a value that many others refer to, such as the source of a row. The first use of an `id`
+    /// calls `write`; later uses write only a reference to the first.
     pub(crate) fn share(&mut self, id: u64, write: impl FnOnce(&mut Self)) {
-        let known = self.shared.iter().rposition(|&known| known == id);
-        self.put(&known);
-        if known.is_none() {
-            self.shared.push(id);
+        let index = self.shared_ids.iter().rposition(|&known| known == id);
+        self.put(&index);
+        if index.is_none() {
+            self.shared_ids.push(id);
             write(self);
         }
     }
 
+    /// The encoded values so far, without the version byte.
     pub(crate) fn written(&self) -> &[u8] {
-        &self.bytes[size_of_val(&VERSION)..]
+        &self.bytes[1..]
     }
 
-    /// The version, what was written, and their CRC-32.
-    pub(crate) fn seal(mut self) -> Vec<u8> {
-        self.bytes.extend(crc32fast::hash(&self.bytes).to_le_bytes());
-        self.bytes
+    /// Returns the finished blob, with its checksum.
+    pub(crate) fn seal(self) -> Vec<u8> {
+        envelope::seal(self.bytes)
     }
 }
 
+/// Encodes one value as a finished blob.
 #[cfg(feature = "daemon")]
 pub(crate) fn sealed(value: &impl Stored) -> Vec<u8> {
     let mut out = Writer::default();
@@ -126,63 +142,72 @@ pub(crate) fn sealed(value: &impl Stored) -> Vec<u8> {
     out.seal()
 }
 
-/// The crate does not export it.
+/// Decodes values from one blob.
 #[derive(Debug)]
 pub struct Reader<'a> {
+    /// The bytes that have not been decoded yet.
     rest: &'a [u8],
+    /// The values that [`shared`](Self::shared) has decoded, in order.
     shared: Vec<Box<dyn Any>>,
-    /// What the values need beyond their bytes.
+    /// What decoding needs besides the bytes. Rows need the columns of their model.
     context: Option<Box<dyn Any>>,
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn unseal(bytes: &'a [u8]) -> Result<Self, Error> {
-        match bytes
-            .split_last_chunk::<CHECKSUM>()
-            .filter(|(all, sum)| crc32fast::hash(all).to_le_bytes() == **sum)
-        {
-            Some(([VERSION, rest @ ..], _)) => Ok(Self { rest, shared: Vec::new(), context: None }),
-            Some(([version, ..], _)) => Err(Error::checkpoint(format!(
-                "it has format version {version}, and this seqadj reads up to {VERSION}; use a newer one"
-            ))),
-            _ => Err(Error::checkpoint("it is damaged or cut short: its checksum is wrong".into())),
-        }
+    /// A reader of a payload whose envelope has been opened.
+    pub(crate) fn new(payload: &'a [u8]) -> Self {
+        Self { rest: payload, shared: Vec::new(), context: None }
     }
 
+    /// Verifies the checksum and the version of a blob, and returns a reader of its payload.
+    pub(crate) fn unseal(bytes: &'a [u8]) -> Result<Self, Error> {
+        Ok(Self::new(BlobKind::Checkpoint.open(bytes)?.bytes))
+    }
+
+    /// Supplies what decoding needs besides the bytes.
     pub(crate) fn with_context(self, context: impl Any) -> Self {
         Self { context: Some(Box::new(context)), ..self }
     }
 
+    /// The value that was given to [`with_context`](Self::with_context), if it has the type `T`.
     pub(crate) fn context<T: Any>(&self) -> Option<&T> {
         self.context.as_ref()?.downcast_ref()
     }
 
-    /// Reads all that is left with `read`.
+    /// Decodes the rest of the blob with `read`. It is an error if any bytes are left over.
     pub(crate) fn whole<T>(mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Result<T, Error> {
         let value = read(&mut self).filter(|_| self.rest.is_empty());
         value.ok_or_else(|| Error::checkpoint("it does not hold what was asked for".into()))
     }
 
-    /// Values up to the end, which were put one by one.
+    /// Decodes the rest of the blob as values that were appended one by one, without a count.
     #[cfg(feature = "daemon")]
     pub(crate) fn each<T: Stored>(self) -> Result<Vec<T>, Error> {
-        self.whole(|from| std::iter::from_fn(|| (!from.rest.is_empty()).then(|| from.take())).collect())
+        self.whole(|from| {
+            let mut values = Vec::new();
+            while !from.rest.is_empty() {
+                values.push(from.take()?);
+            }
+            Some(values)
+        })
     }
 
+    /// Decodes one value.
     pub(crate) fn take<T: Stored>(&mut self) -> Option<T> {
         T::load(self)
     }
 
+    /// Decodes what [`Writer::put_bytes`] wrote.
     #[cfg(feature = "nats")]
     pub(crate) fn take_bytes(&mut self) -> Option<Vec<u8>> {
         let length: usize = self.take()?;
         self.rest.split_off(..length).map(Vec::from)
     }
 
-    /// The counterpart of [`Writer::share`].
+    /// Decodes what [`Writer::share`] wrote. `read` is called only for the first use of a shared value.
     pub(crate) fn shared<T: Any + Clone>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
-        if let Some(known) = self.take::<Option<usize>>()? {
-            return self.shared.get(known)?.downcast_ref().cloned();
+        if let Some(index) = self.take::<Option<usize>>()? {
+            return self.shared.get(index)?.downcast_ref().cloned();
         }
         let value = read(self)?;
         self.shared.push(Box::new(value.clone()));

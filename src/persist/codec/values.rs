@@ -1,4 +1,6 @@
-//! Numbers, text and collections in their stored form.
+//! The positional encoding of numbers, text and collections.
+//!
+//! Fixed-width numbers are little-endian. Text and lists begin with their length; arrays and tuples have none.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -23,7 +25,8 @@ macro_rules! little_endian {
 }
 little_endian!(u8, u32, u64, i64, f64);
 
-/// Seven bits to a byte, the lowest first.
+/// Lengths and indices are encoded as unsigned LEB128: seven bits in each byte, the lowest bits first, with the
+/// high bit set in every byte but the last.
 impl Stored for usize {
     #[inline]
     fn save(&self, out: &mut Writer) {
@@ -52,7 +55,11 @@ impl Stored for bool {
     }
 
     fn load(from: &mut Reader<'_>) -> Option<Self> {
-        [false, true].get(usize::from(from.take::<u8>()?)).copied()
+        match from.take::<u8>()? {
+            0 => Some(false),
+            1 => Some(true),
+            _ => None,
+        }
     }
 }
 
@@ -61,8 +68,7 @@ macro_rules! text {
         impl Stored for $text {
             #[inline]
             fn save(&self, out: &mut Writer) {
-                out.put(&self.len());
-                out.bytes.extend_from_slice(self.as_bytes());
+                out.put_text(self);
             }
 
             fn load(from: &mut Reader<'_>) -> Option<Self> {
@@ -77,7 +83,9 @@ text!(String, Box<str>, Arc<str>);
 impl<T: Stored> Stored for Option<T> {
     fn save(&self, out: &mut Writer) {
         out.put(&self.is_some());
-        self.iter().for_each(|value| out.put(value));
+        if let Some(value) = self {
+            out.put(value);
+        }
     }
 
     fn load(from: &mut Reader<'_>) -> Option<Self> {
@@ -104,7 +112,7 @@ macro_rules! list {
 
             fn load(from: &mut Reader<'_>) -> Option<Self> {
                 let length = from.take().filter(|&length: &usize| length <= from.rest.len())?;
-                // The length alone must not claim much memory.
+                // A corrupt length must not cause a large allocation.
                 let mut items = Vec::with_capacity(length.min(1024));
                 for _ in 0..length {
                     items.push(from.take()?);
@@ -118,7 +126,9 @@ list!(Vec, VecDeque);
 
 impl<T: Stored, const N: usize> Stored for [T; N] {
     fn save(&self, out: &mut Writer) {
-        self.iter().for_each(|item| out.put(item));
+        for item in self {
+            out.put(item);
+        }
     }
 
     fn load(from: &mut Reader<'_>) -> Option<Self> {
@@ -137,10 +147,10 @@ impl Stored for Vector3<f64> {
 }
 
 macro_rules! tuple {
-    ($($place:tt $part:ident),*) => {
+    ($($index:tt $part:ident),*) => {
         impl<$($part: Stored),*> Stored for ($($part,)*) {
             fn save(&self, _out: &mut Writer) {
-                $(_out.put(&self.$place);)*
+                $(_out.put(&self.$index);)*
             }
 
             fn load(_from: &mut Reader<'_>) -> Option<Self> {
