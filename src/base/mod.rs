@@ -8,6 +8,7 @@ pub(crate) mod digest;
 pub(crate) mod error;
 pub(crate) mod geodesy;
 pub(crate) mod measure;
+pub(crate) mod number_text;
 pub(crate) mod sparse;
 pub(crate) mod text;
 pub(crate) mod time;

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::Diagnosis;
+use crate::base::number_text::counted;
 use crate::persist::codec::stored;
 use crate::record::{Event, EventKind, Observation};
-use crate::render::grid::counted;
 
 /// What one stream has seen so far. Its `Display` is a few lines for people.
 #[derive(Debug, Clone, Default, PartialEq)]

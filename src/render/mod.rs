@@ -1,3 +1,11 @@
 //! Renders typed results as text for people.
+//!
+//! The layers below return data. This layer holds the `Display` implementations of those results, and
+//! the tables that the terminal output and the HTML reports share.
 
-pub(crate) mod grid;
+mod adjustment;
+mod adjustment_verdict;
+mod design;
+mod points;
+pub(crate) mod table;
+mod tuning;

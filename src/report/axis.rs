@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::civil::date;
 use jiff::tz::Offset;
 
-use crate::render::grid::round_down;
+use crate::base::number_text::round_down_to_1_2_5;
 
 /// Values are cut off here, so that no sum or square of them overflows.
 const LARGEST: f64 = 1e150;
@@ -117,7 +117,7 @@ impl Axis {
 
     /// With about `count` ticks.
     pub(super) fn linear(span: Span, title: &str, count: f64) -> Self {
-        Self::in_steps(span, title, round_down(1.6 * span.padded(0.0).length() / count))
+        Self::in_steps(span, title, round_down_to_1_2_5(1.6 * span.padded(0.0).length() / count))
     }
 
     pub(super) fn in_steps(span: Span, title: &str, step: f64) -> Self {
@@ -156,7 +156,7 @@ impl Axis {
             return Self::with_ticks(span, &format!("time (s) after {first} UTC"), ticks);
         }
         let Some(step) = STEPS.into_iter().find(|&step| step >= wanted) else {
-            let in_years = || 12.0 * round_down(2.5 * wanted / (12.0 * MONTH)).max(1.0);
+            let in_years = || 12.0 * round_down_to_1_2_5(2.5 * wanted / (12.0 * MONTH)).max(1.0);
             let step = [1.0, 2.0, 3.0, 6.0]
                 .into_iter()
                 .find(|months| months * MONTH >= wanted)

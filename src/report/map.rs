@@ -10,9 +10,9 @@ use super::sheet::{Sheet, pairs};
 use super::strips::grade_keys;
 use crate::analysis::adjust::Site;
 use crate::analysis::design::{Proposal, ProposalKind};
+use crate::base::number_text::three_digits;
 use crate::models::survey::{OMEGA, UP};
 use crate::quality::Grade;
-use crate::render::grid::short;
 
 /// With more points, only fixed ones are named, and the lines are thin.
 const MAX_NAMED: usize = 250;
@@ -106,7 +106,7 @@ impl Map<'_> {
         let worst = flagged
             .iter()
             .take(MAX_FLAGS_NAMED)
-            .map(|&((_, name, w), at)| (format!("{}, |w| {}", clipped(name, 40), short(*w)), at));
+            .map(|&((_, name, w), at)| (format!("{}, |w| {}", clipped(name, 40), three_digits(*w)), at));
         let named = placed().filter(|(point, _)| !is_dense || point.is_fixed.contains(&true)).take(MAX_NAMED);
         let labels = sheet.labels(worst.chain(named.map(|(point, at)| (clipped(&point.id, 24), at))));
         let content = html! {

@@ -2,7 +2,7 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use crate::render::grid::{Grid, plain};
+use crate::render::table::{TextTable, escape_control};
 
 /// The rows of a table that are shown, and the characters of a text and of a cell that is kept on one line.
 pub(super) const MAX_ROWS: usize = 2000;
@@ -20,7 +20,7 @@ pub(super) struct Heading<'a> {
 
 /// A user's text, at a length that keeps the page small.
 pub(super) fn clipped(text: &str, most: usize) -> String {
-    plain(match text.char_indices().nth(most) {
+    escape_control(match text.char_indices().nth(most) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.into(),
     })
@@ -58,8 +58,8 @@ pub(super) fn list<'a>(lines: impl Iterator<Item = &'a str>) -> Markup {
 }
 
 /// Nothing without a row.
-pub(super) fn table(grid: &Grid) -> Markup {
-    let (columns, rows) = (Vec::from_iter(grid.shown()), &grid.rows[1..]);
+pub(super) fn table(grid: &TextTable) -> Markup {
+    let (columns, rows) = (Vec::from_iter(grid.non_empty_columns()), &grid.rows[1..]);
     let class = |k: usize| grid.is_text(k).then_some("text");
     html! {
         @if !rows.is_empty() {

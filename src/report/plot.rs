@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::axis::{Axis, Span};
 use super::page::clipped;
-use crate::render::grid::round_down;
+use crate::base::number_text::round_down_to_1_2_5;
 
 /// The widths of a picture that fills the page, and of one of a pair. All lengths are in pixels.
 pub(super) const WIDE: f64 = 928.0;
@@ -101,7 +101,8 @@ impl Plot {
             let ((title, is_reversed), half) = (axes[k], pixels * per_pixel / 2.0);
             let middle = if is_reversed { -spans[k].middle() } else { spans[k].middle() };
             let span = Span { low: middle - half, high: middle + half };
-            let axis = Axis::in_steps(span, title, round_down((0.45 * height).min(150.0) * per_pixel));
+            let axis =
+                Axis::in_steps(span, title, round_down_to_1_2_5((0.45 * height).min(150.0) * per_pixel));
             if is_reversed { axis.reversed() } else { axis }
         });
         Self { x, y, width, height }

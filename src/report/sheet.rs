@@ -7,8 +7,8 @@ use maud::{Markup, html};
 use super::axis::{Axis, Span, label};
 use super::plot::{Path, Plot, Point, Symbol, WIDE, tenths};
 use crate::analysis::adjust::{Site, SitePoint};
+use crate::base::number_text::round_down_to_1_2_5;
 use crate::models::survey::{EAST, NORTH};
-use crate::render::grid::round_down;
 
 const TALLEST: f64 = 620.0;
 
@@ -85,7 +85,7 @@ impl Sheet {
     /// A bar of a round length at the lower edge, on the left or the right.
     pub(super) fn scale_bar(&self, scale: f64, (unit, metres): (&str, f64), is_left: bool) -> Markup {
         let ([[left, _], [right, bottom]], length) =
-            (self.plot.corners(), round_down(110.0 / (scale * metres)));
+            (self.plot.corners(), round_down_to_1_2_5(110.0 / (scale * metres)));
         let (pixels, y) = (length * metres * scale, bottom - 10.0);
         let x = if is_left { left + 12.0 } else { right - 12.0 - pixels };
         html! {

@@ -6,8 +6,8 @@ use super::axis::{Axis, Span};
 use super::page::key;
 use super::plot::{Path, Plot, Point, Symbol, WIDE};
 use crate::analysis::adjust::{AdjustedObservation, Adjustment};
+use crate::base::number_text::round_down_to_1_2_5;
 use crate::quality::Grade;
-use crate::render::grid::round_down;
 
 const COLUMNS: usize = 850;
 
@@ -16,7 +16,7 @@ fn plot(count: usize, y: Axis) -> Plot {
     let x = Axis::in_steps(
         span,
         "observation, by its number in the input",
-        round_down(count as f64 / 5.0).max(1.0),
+        round_down_to_1_2_5(count as f64 / 5.0).max(1.0),
     );
     Plot { x, y, width: WIDE, height: 130.0 }
 }

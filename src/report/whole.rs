@@ -7,7 +7,8 @@ use super::page::{self, Heading, MAX_ROWS, table};
 use super::strips;
 use crate::analysis::adjust::{AdjustedObservation, Adjustment};
 use crate::analysis::design::{Design, PlannedObservation};
-use crate::render::grid::{Grid, counted};
+use crate::base::number_text::counted;
+use crate::render::table::TextTable;
 
 const MAX_WARNINGS: usize = 200;
 
@@ -24,7 +25,7 @@ fn all_or_first<'a, T>(
     (title, shown.into_iter().take(MAX_ROWS))
 }
 
-fn tables_and_warnings(tables: &[Grid], all: &Grid, warnings: &[String]) -> Markup {
+fn tables_and_warnings(tables: &[TextTable], all: &TextTable, warnings: &[String]) -> Markup {
     html! {
         @if !warnings.is_empty() {
             h2 { "Warnings" }

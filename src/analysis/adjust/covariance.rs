@@ -5,7 +5,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::iterate::Solution;
+use super::gauss_newton::LinearSolution;
 use crate::base::sparse::{Term, dot};
 use crate::math::sparse::Inverse;
 
@@ -15,8 +15,8 @@ const MAX_INFLATION: [f64; 2] = [1e4, 1e10];
 /// A share of an undetermined direction below this is rounding.
 const NEGLIGIBLE: f64 = 1e-8;
 
-pub(crate) struct Covariance {
-    pub solution: Solution,
+pub(crate) struct ParameterCovariance {
+    pub solution: LinearSolution,
     /// `None` where each product is made by substitution.
     inverse: Option<Inverse>,
     /// The rounding in a redundancy number.
@@ -28,9 +28,9 @@ pub(crate) struct Covariance {
     pub open: Option<Vec<f64>>,
 }
 
-impl Covariance {
-    pub(crate) fn new(solution: Solution) -> Self {
-        let Solution { factor, datum, sizes, .. } = &solution;
+impl ParameterCovariance {
+    pub(crate) fn new(solution: LinearSolution) -> Self {
+        let LinearSolution { factor, datum, sizes, .. } = &solution;
         let inverse = Inverse::new(factor);
         let inflations =
             sizes.iter().enumerate().filter_map(|(j, size)| Some(inverse.entry(j, j)? * size * size));
@@ -48,7 +48,7 @@ impl Covariance {
         let motions = Vec::from_iter(datum.motions.iter().zip(&constraints).map(spread));
         let of_datum =
             DMatrix::from_fn(motions.len(), motions.len(), |i, j| dot(&constraints[i], &motions[j].1));
-        Self { open: solution.open_direction(), solution, inverse, blur, motions, of_datum }
+        Self { open: solution.undetermined_direction(), solution, inverse, blur, motions, of_datum }
     }
 
     /// Whether the normal equations have lost too many digits, so that the rows must be rotated.
@@ -85,13 +85,13 @@ impl Covariance {
 
     /// hᵢᵀQ hⱼ for all pairs, in the datum of the pins.
     pub(crate) fn products(&self, hs: &[&[Term]]) -> DMatrix<f64> {
-        let Solution { factor, binding, .. } = &self.solution;
+        let LinearSolution { factor, binding, .. } = &self.solution;
         let held = DMatrix::from_fn(binding.spreads.len(), hs.len(), |k, i| dot(hs[i], &binding.spreads[k]));
         self.selected_products(hs).unwrap_or_else(|| factor.products(hs)) - held.tr_mul(&held)
     }
 
     /// That of aᵀx and bᵀx.
-    pub(crate) fn of(&self, a: &[Term], b: &[Term]) -> f64 {
+    pub(crate) fn between(&self, a: &[Term], b: &[Term]) -> f64 {
         let whole = self.product(a, b);
         let mut sum =
             whole - self.solution.binding.spreads.iter().map(|v| dot(a, v) * dot(b, v)).sum::<f64>();
@@ -116,13 +116,13 @@ impl Covariance {
                 && h.iter().all(|&(i, slope)| slope != 0.0 || open[i] == 0.0)
         });
         is_determined
-            .then(|| self.of(h, h))
+            .then(|| self.between(h, h))
             .filter(|variance| variance.is_finite())
             .map(|variance| variance.max(0.0))
     }
 }
 
-impl Solution {
+impl LinearSolution {
     /// Q h, in the datum of the pins.
     pub(crate) fn times(&self, h: &[Term]) -> Vec<f64> {
         let mut spread = self.factor.back(self.factor.forward(h.iter().copied()));
@@ -130,7 +130,7 @@ impl Solution {
         spread
     }
     /// A mix of all directions that are not determined, without its rounding.
-    pub(crate) fn open_direction(&self) -> Option<Vec<f64>> {
+    pub(crate) fn undetermined_direction(&self) -> Option<Vec<f64>> {
         self.factor.dead.first()?;
         let mut open = self.factor.null_direction();
         let largest = open.iter().zip(&self.sizes).map(|(x, size)| x.abs() * size).fold(0.0, f64::max);

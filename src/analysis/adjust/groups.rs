@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::Options;
-use super::analysis::{Analysis, FaultNormals, Tested};
-use super::problem::{Fault, Group};
+use super::AdjustOptions;
+use super::problem::{FaultPattern, GroupHypothesis};
+use super::residuals::{EquationTest, FaultNormals, ResidualAnalysis};
 use super::result::AdjustedGroup;
 use crate::base::sparse::Term;
 use crate::math::stats::{chi_square, fisher};
@@ -17,20 +17,20 @@ const MAX_COSTLY: usize = 40;
 const MAX_MEMBERS: usize = 300;
 
 /// The groups that are looked at, in their order, and the number of those that are passed over.
-pub(crate) fn affordable(
-    groups: Vec<Group>,
-    analysis: &Analysis,
+pub(crate) fn select_groups(
+    groups: Vec<GroupHypothesis>,
+    analysis: &ResidualAnalysis,
     all: bool,
-    urgency: impl Fn(&Fault) -> f64,
-) -> (Vec<Group>, usize) {
+    urgency: impl Fn(&FaultPattern) -> f64,
+) -> (Vec<GroupHypothesis>, usize) {
     let (count, is_large) = (groups.len(), analysis.covariance.solution.factor.len() > MANY_UNKNOWNS && !all);
     let (mut costly, mut is_chosen) = ([Vec::new(), Vec::new()], vec![false; count]);
-    for (g, Group { fault, .. }) in groups.iter().enumerate() {
+    for (g, GroupHypothesis { fault, .. }) in groups.iter().enumerate() {
         match fault {
-            Fault::Each(members) if members.len() > MAX_MEMBERS => {}
-            Fault::Each(_) => costly[0].push((g, urgency(fault))),
-            Fault::Along(..) => costly[1].push((g, urgency(fault))),
-            Fault::Alike(_) => is_chosen[g] = true,
+            FaultPattern::PerEquation(members) if members.len() > MAX_MEMBERS => {}
+            FaultPattern::PerEquation(_) => costly[0].push((g, urgency(fault))),
+            FaultPattern::Parametric { .. } => costly[1].push((g, urgency(fault))),
+            FaultPattern::SharedUnknowns(_) => is_chosen[g] = true,
         }
     }
     for mut ranked in costly {
@@ -44,43 +44,44 @@ pub(crate) fn affordable(
 }
 
 /// Tests faults, and remembers the critical values of F.
-pub(super) struct Tester<'a> {
-    analysis: &'a Analysis,
-    options: &'a Options,
+pub(super) struct GroupTester<'a> {
+    analysis: &'a ResidualAnalysis,
+    options: &'a AdjustOptions,
     criticals: HashMap<usize, f64>,
 }
 
-impl<'a> Tester<'a> {
-    pub(super) fn new(analysis: &'a Analysis, options: &'a Options) -> Self {
+impl<'a> GroupTester<'a> {
+    pub(super) fn new(analysis: &'a ResidualAnalysis, options: &'a AdjustOptions) -> Self {
         Self { analysis, options, criticals: HashMap::new() }
     }
 
     /// The groups that are tested and have something to test, and the number of those that were passed over.
-    pub(super) fn test_all(&mut self, groups: Vec<Group>) -> (Vec<AdjustedGroup>, usize) {
+    pub(super) fn test_all(&mut self, groups: Vec<GroupHypothesis>) -> (Vec<AdjustedGroup>, usize) {
         let tested = &self.analysis.tested;
         // As if the observations' tests were independent.
         let along = |column: &Vec<Term>| {
-            let sum =
-                |part: fn(&Tested, f64) -> f64| column.iter().map(|&(i, c)| part(&tested[i], c)).sum::<f64>();
+            let sum = |part: fn(&EquationTest, f64) -> f64| {
+                column.iter().map(|&(i, c)| part(&tested[i], c)).sum::<f64>()
+            };
             sum(|tested, c| c * tested.score).powi(2)
                 / sum(|tested, c| c * c * tested.information).max(f64::MIN_POSITIVE)
         };
-        let suspicion = |fault: &Fault| {
+        let suspicion = |fault: &FaultPattern| {
             let (sum, dof) = match fault {
-                Fault::Each(members) | Fault::Alike(members) => {
+                FaultPattern::PerEquation(members) | FaultPattern::SharedUnknowns(members) => {
                     (members.iter().map(|&i| tested[i].statistic()).sum::<f64>(), members.len())
                 }
-                Fault::Along(_, columns) => (columns.iter().map(along).sum(), columns.len()),
+                FaultPattern::Parametric { columns, .. } => (columns.iter().map(along).sum(), columns.len()),
             };
             (sum - dof as f64) / (dof as f64).sqrt()
         };
         let (chosen, passed_over) =
-            affordable(groups, self.analysis, self.options.tests_all_groups, suspicion);
+            select_groups(groups, self.analysis, self.options.tests_all_groups, suspicion);
         (chosen.into_iter().filter_map(|group| self.test(group)).collect(), passed_over)
     }
 
     /// `None` if nothing checks it.
-    pub(super) fn test(&mut self, Group { id, fault }: Group) -> Option<AdjustedGroup> {
+    pub(super) fn test(&mut self, GroupHypothesis { id, fault }: GroupHypothesis) -> Option<AdjustedGroup> {
         let (analysis, method) = (self.analysis, &*self.options.method);
         let FaultNormals { mut scores, mut normal, weight } = analysis.of_group(&fault);
         let floor = |k: usize| (analysis.floor() * weight[(k, k)]).max(f64::MIN_POSITIVE);

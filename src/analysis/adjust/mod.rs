@@ -3,21 +3,20 @@
 //! A `table` under a model and a `network` are both a `problem`. It is made `linear`, solved by
 //! `iterate` with its fixed constraints in a `binding`, and tested by `analysis` from its `covariance`.
 
-mod analysis;
-mod binding;
 mod covariance;
-mod damping;
+mod exact_constraints;
+mod gauss_newton;
 mod groups;
-mod iterate;
-mod linear;
 pub(crate) mod network;
-mod print;
 mod problem;
+mod residuals;
 mod result;
-mod rounds;
 mod site;
+mod snooping;
 mod summary;
 mod table;
+mod trust_region;
+mod whitening;
 
 use std::fmt;
 use std::sync::Arc;
@@ -33,17 +32,14 @@ use crate::setup::gama;
 pub use result::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment, Ellipse, VarianceComponent, Verdict,
 };
-#[cfg(feature = "report")]
-pub(crate) use site::SitePoint;
 pub(crate) use {
-    analysis::{Analysis, FaultNormals, summed},
-    groups::affordable,
-    iterate::{Run, Solution},
-    print::{LONG, reasons},
-    problem::{Described, Fault, Group, Problem},
-    result::{Values, by_name},
-    site::Site,
-    table::Table,
+    gauss_newton::{AdjustmentRun, LinearSolution},
+    groups::select_groups,
+    problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem},
+    residuals::{FaultNormals, ResidualAnalysis, sum_terms},
+    result::{ParameterResults, by_name},
+    site::{Site, SitePoint},
+    table::TableProblem,
 };
 
 /// Collects observations, and adjusts them all at once.
@@ -68,18 +64,18 @@ pub(crate) use {
 /// # Ok::<(), seqadj::Error>(())
 /// ```
 pub struct Adjuster {
-    data: Data,
-    options: Options,
+    data: AdjustInput,
+    options: AdjustOptions,
     warnings: Vec<String>,
 }
 
-enum Data {
+enum AdjustInput {
     Table(Setup, Vec<Row>),
     Network(Setup, Box<Collector>),
     Gama(Box<Survey>),
 }
 
-struct Options {
+struct AdjustOptions {
     method: Arc<BMethod>,
     snoops: bool,
     reweights: bool,
@@ -91,8 +87,10 @@ impl Adjuster {
     /// For a network, or for any other model whose parameters have no dynamics.
     pub fn new(setup: &Setup) -> Self {
         let data = match &setup.kind.survey {
-            Some(survey) => Data::Network(setup.clone(), Box::new(Collector::new(Survey::clone(survey)))),
-            None => Data::Table(setup.clone(), Vec::new()),
+            Some(survey) => {
+                AdjustInput::Network(setup.clone(), Box::new(Collector::new(Survey::clone(survey))))
+            }
+            None => AdjustInput::Table(setup.clone(), Vec::new()),
         };
         let moves = !setup.steps.is_empty() || (setup.kind.survey.is_some() && setup.layout().has_dynamics());
         let warning =
@@ -103,14 +101,14 @@ impl Adjuster {
     /// Reads the bytes of a GNU Gama file, which has both points and observations. Messages call it `name`.
     pub fn from_gama(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         let (survey, warnings) = gama::read(name, bytes)?;
-        Ok(Self::of(Data::Gama(Box::new(survey)), Arc::default(), warnings))
+        Ok(Self::of(AdjustInput::Gama(Box::new(survey)), Arc::default(), warnings))
     }
 
-    fn of(data: Data, method: Arc<BMethod>, warnings: Vec<String>) -> Self {
+    fn of(data: AdjustInput, method: Arc<BMethod>, warnings: Vec<String>) -> Self {
         let (snoops, reweights, variance_is_unknown, tests_all_groups) = Default::default();
         Self {
             data,
-            options: Options { method, snoops, reweights, variance_is_unknown, tests_all_groups },
+            options: AdjustOptions { method, snoops, reweights, variance_is_unknown, tests_all_groups },
             warnings,
         }
     }
@@ -152,8 +150,8 @@ impl Adjuster {
     /// Adds a row. After an error, which says what is wrong with it, more may be added.
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
         match &mut self.data {
-            Data::Table(setup, rows) if setup.can_read(&row) => rows.push(row),
-            Data::Network(setup, collector) if setup.can_read(&row) => {
+            AdjustInput::Table(setup, rows) if setup.can_read(&row) => rows.push(row),
+            AdjustInput::Network(setup, collector) if setup.can_read(&row) => {
                 collector.add(&row).map_err(|cause| Event::refusal(&row, &cause))?
             }
             _ => return Err(Event::refusal(&row, "it was read for another model")),
@@ -165,9 +163,11 @@ impl Adjuster {
     pub fn solve(&self) -> Result<Adjustment, Error> {
         let mut warnings = self.warnings.clone();
         let solved = match &self.data {
-            Data::Table(setup, rows) => table::adjust(setup, rows, &self.options, &mut warnings),
-            Data::Network(_, collector) => network::adjust(&collector.survey, &self.options, &mut warnings),
-            Data::Gama(survey) => network::adjust(survey, &self.options, &mut warnings),
+            AdjustInput::Table(setup, rows) => table::adjust(setup, rows, &self.options, &mut warnings),
+            AdjustInput::Network(_, collector) => {
+                network::adjust(&collector.survey, &self.options, &mut warnings)
+            }
+            AdjustInput::Gama(survey) => network::adjust(survey, &self.options, &mut warnings),
         };
         match solved {
             Ok(adjustment) => {

@@ -7,7 +7,7 @@ use crate::base::sparse::Term;
 use crate::model::Equations;
 use crate::models::survey::Datum;
 
-pub(crate) trait Problem {
+pub(crate) trait LeastSquaresProblem {
     fn unknowns(&self) -> usize;
 
     /// All observations, in use or not, and then the constraints. They are the same at every state.
@@ -27,12 +27,12 @@ pub(crate) trait Problem {
     }
 
     /// What equation `i` is about.
-    fn describe(&self, equations: &Equations, i: usize) -> Described;
+    fn describe(&self, equations: &Equations, i: usize) -> EquationDescription;
 
     /// The type of the observations in a column.
-    fn type_of(&self, column: usize) -> &str;
+    fn observation_type(&self, column: usize) -> &str;
 
-    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<Group>;
+    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<GroupHypothesis>;
 
     /// The error for constraint `i`, which follows from the `others`.
     fn conflict(&self, equations: &Equations, i: usize, others: &[usize]) -> Error {
@@ -48,7 +48,7 @@ pub(crate) trait Problem {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Described {
+pub(crate) struct EquationDescription {
     pub id: String,
     /// `None` if it is not in the unit of its residual.
     pub value: Option<f64>,
@@ -58,22 +58,22 @@ pub(crate) struct Described {
 
 /// A fault of several dimensions.
 #[derive(Debug)]
-pub(crate) struct Group {
+pub(crate) struct GroupHypothesis {
     pub id: String,
-    pub fault: Fault,
+    pub fault: FaultPattern,
 }
 
 #[derive(Debug)]
-pub(crate) enum Fault {
+pub(crate) enum FaultPattern {
     /// Each of these equations is off by an amount of its own.
-    Each(Vec<usize>),
+    PerEquation(Vec<usize>),
     /// The same for equations that all name the same unknowns.
-    Alike(Vec<usize>),
+    SharedUnknowns(Vec<usize>),
     /// Each unknown of the fault, with its name, puts some equations off by these factors.
-    Along(Vec<&'static str>, Vec<Vec<Term>>),
+    Parametric { names: Vec<&'static str>, columns: Vec<Vec<Term>> },
 }
 
-impl std::fmt::Display for Described {
+impl std::fmt::Display for EquationDescription {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         if let (Some(source), Some(line)) = (&self.source, self.line) {
             write!(out, "{source}:{line}: ")?;

@@ -180,7 +180,7 @@ pub struct Ellipse {
 
 /// What a problem's unknowns come to, with or without values.
 #[derive(Default)]
-pub(crate) struct Values {
+pub(crate) struct ParameterResults {
     pub parameters: Vec<(String, AdjustedValue)>,
     pub derived: Vec<(String, AdjustedValue)>,
     pub ellipses: Vec<(String, Ellipse)>,
@@ -197,8 +197,8 @@ pub(crate) fn by_name<S: Serializer>(
 }
 
 impl Adjustment {
-    pub(super) fn with_values(self, values: Values) -> Self {
-        let Values { parameters, derived, ellipses, undetermined, warnings, site } = values;
+    pub(super) fn with_values(self, values: ParameterResults) -> Self {
+        let ParameterResults { parameters, derived, ellipses, undetermined, warnings, site } = values;
         Self {
             parameters,
             derived,

@@ -1,11 +1,11 @@
 //! From an analysis to the results that every problem has.
 
-use super::Options;
-use super::groups::Tester;
-use super::iterate::Run;
-use super::problem::{Described, Fault, Group};
+use super::AdjustOptions;
+use super::gauss_newton::AdjustmentRun;
+use super::groups::GroupTester;
+use super::problem::{EquationDescription, FaultPattern, GroupHypothesis};
 use super::result::{AdjustedObservation, Adjustment, VarianceComponent, Verdict};
-use super::rounds::{Outcome, components};
+use super::snooping::{FinalSolution, components};
 use crate::base::error::Error;
 use crate::math::stats::{chi_square, fisher};
 use crate::quality::Test;
@@ -14,24 +14,30 @@ use crate::quality::Test;
 const SIZE: f64 = 0.05;
 
 impl AdjustedObservation {
-    pub(super) fn unused(Described { id, value, source, line }: Described) -> Self {
+    pub(super) fn unused(EquationDescription { id, value, source, line }: EquationDescription) -> Self {
         Self { id, value, source, line, unused: true, ..Self::default() }
     }
 }
 
-impl Run<'_> {
+impl AdjustmentRun<'_> {
     /// It has an observation or a constraint for each equation.
-    pub(super) fn summarise(&self, outcome: &Outcome, options: &Options) -> Result<Adjustment, Error> {
+    pub(super) fn summarise(
+        &self,
+        outcome: &FinalSolution,
+        options: &AdjustOptions,
+    ) -> Result<Adjustment, Error> {
         let (problem, analysis) = (self.problem, &outcome.analysis);
         let (solution, equations) = (&analysis.covariance.solution, &analysis.linear().equations);
         if let Some((i, others)) = solution.binding.first_dependent(|_| 0.0) {
             return Err(problem.conflict(equations, i, &others));
         }
-        let mut tester = Tester::new(analysis, options);
+        let mut tester = GroupTester::new(analysis, options);
         let (groups, untested_groups) = tester.test_all(problem.groups(&self.state, equations));
-        let all_constraints =
-            Group { id: "constraints".into(), fault: Fault::Each(equations.constraints().collect()) };
-        let component = |(name, part): (&str, super::rounds::Component)| {
+        let all_constraints = GroupHypothesis {
+            id: "constraints".into(),
+            fault: FaultPattern::PerEquation(equations.constraints().collect()),
+        };
+        let component = |(name, part): (&str, super::snooping::VarianceSums)| {
             let scale = self.weighting.scale(part.columns[0]);
             let variance_factor =
                 (part.redundancy > 1e-3).then(|| scale * scale * part.squares / part.redundancy);
@@ -84,8 +90,8 @@ impl Run<'_> {
 
     fn observation(
         &self,
-        Outcome { analysis, rejections, .. }: &Outcome,
-        options: &Options,
+        FinalSolution { analysis, rejections, .. }: &FinalSolution,
+        options: &AdjustOptions,
         i: usize,
     ) -> AdjustedObservation {
         let (equations, now, rejection) =
@@ -120,7 +126,7 @@ impl Run<'_> {
     }
 }
 
-fn verdict(Outcome { analysis, rejections, .. }: &Outcome, options: &Options) -> Verdict {
+fn verdict(FinalSolution { analysis, rejections, .. }: &FinalSolution, options: &AdjustOptions) -> Verdict {
     let (redundancy, alpha) = (analysis.redundancy, options.method.alpha);
     let checked = analysis.tested.iter().filter(|tested| tested.information > 0.0);
     // Bonferroni's share, but no test is larger than a single one.

@@ -2,18 +2,19 @@
 
 use nalgebra::DVector;
 
-use super::Options;
-use super::analysis::Analysis;
-use super::iterate::Run;
-use super::problem::{Described, Fault, Group, Problem};
-use super::result::{AdjustedValue, Adjustment, Values};
+use super::AdjustOptions;
+use super::gauss_newton::AdjustmentRun;
+use super::problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem};
+use super::residuals::ResidualAnalysis;
+use super::result::{AdjustedValue, Adjustment, ParameterResults};
+use super::snooping::RunOutcome;
 use crate::base::error::{Error, listed, quoted};
 use crate::base::sparse::Term;
 use crate::model::{Equations, Model, OfObservations, Report, Row};
 use crate::record::{Event, EventKind};
 use crate::setup::Setup;
 
-pub(crate) struct Table<'a> {
+pub(crate) struct TableProblem<'a> {
     setup: &'a Setup,
     pub model: &'a dyn Model,
     rows: &'a [Row],
@@ -24,7 +25,7 @@ pub(crate) struct Table<'a> {
 pub(super) fn adjust(
     setup: &Setup,
     rows: &[Row],
-    options: &Options,
+    options: &AdjustOptions,
     warnings: &mut Vec<String>,
 ) -> Result<Adjustment, Error> {
     let first = rows.first().ok_or_else(|| Error::input("the input has no row to adjust".into()))?;
@@ -34,10 +35,10 @@ pub(super) fn adjust(
             "{cause}; `seqadj replay --smooth` gives their values from the whole log"
         )));
     }
-    let (table, start, mut equations) = Table::new(setup, rows)?;
+    let (table, start, mut equations) = TableProblem::new(setup, rows)?;
 
     // What cannot be computed at the start values gets another chance at the solution of the rest.
-    let mut run = Run::new(&table, start, equations.screen().0);
+    let mut run = AdjustmentRun::new(&table, start, equations.screen().0);
     let outcome = loop {
         run.weighting.leave_out(&equations, &run.used);
         if !run.used[equations.observations()].contains(&true) {
@@ -45,7 +46,7 @@ pub(super) fn adjust(
             return Err(Error::input("the input has no usable observation".into()));
         }
         run.used[equations.constraints()].fill(true);
-        let Ok(outcome) = run.adjust(options)? else {
+        let RunOutcome::Adjusted(outcome) = run.adjust(options)? else {
             return Err(Error::input("the system is singular".into()));
         };
         table.evaluate(&run.state, &mut equations);
@@ -68,7 +69,7 @@ pub(super) fn adjust(
     Ok(adjustment.with_values(values))
 }
 
-impl<'a> Table<'a> {
+impl<'a> TableProblem<'a> {
     /// With the start values, and the equations there. There must be a row.
     pub(crate) fn new(setup: &'a Setup, rows: &'a [Row]) -> Result<(Self, Vec<f64>, Equations), Error> {
         let model = &*setup.kind.variant_for(&rows[..1]).stated;
@@ -80,7 +81,7 @@ impl<'a> Table<'a> {
             .enumerate()
             .filter_map(|(i, sd)| Some((i, start[i], sd?)))
             .collect();
-        let (table, mut equations) = (Table { setup, model, rows, priors }, Equations::default());
+        let (table, mut equations) = (TableProblem { setup, model, rows, priors }, Equations::default());
         table.evaluate(&start, &mut equations);
         if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
             return Err(Error::model("the model gave an index that its layout does not declare".into()));
@@ -116,10 +117,10 @@ impl<'a> Table<'a> {
     /// `adjusted` gives the value of an observation's equation.
     pub(crate) fn values(
         &self,
-        run: &Run<'_>,
-        analysis: &Analysis,
+        run: &AdjustmentRun<'_>,
+        analysis: &ResidualAnalysis,
         adjusted: impl Fn(usize) -> Option<f64>,
-    ) -> Values {
+    ) -> ParameterResults {
         let (mut report, factor) = (Report::default(), analysis.variance_factor());
         self.model.report(&run.state, &mut report);
         let derived = self.model.extension().map_or(0, |extension| extension.derived());
@@ -127,10 +128,10 @@ impl<'a> Table<'a> {
             let variance = gradient.and_then(|gradient| analysis.covariance.variance(gradient));
             (quantity.name.to_string(), AdjustedValue::new(quantity.value, variance, factor))
         }));
-        let mut values = Values {
+        let mut values = ParameterResults {
             derived: parameters.split_off(parameters.len() - derived),
             parameters,
-            ..Values::default()
+            ..ParameterResults::default()
         };
 
         let equations = &analysis.linear().equations;
@@ -170,7 +171,7 @@ impl<'a> Table<'a> {
 
 /// With ŷ = (I − R P) y + R P A x̂, whose parts are independent, gᵀx̂ + hᵀŷ has the variance
 /// hᵀ(R − R P R) h + (g + AᵀP R h)ᵀ Q (g + AᵀP R h).
-fn variance_of(quantity: &OfObservations, analysis: &Analysis, used: &[bool]) -> Option<f64> {
+fn variance_of(quantity: &OfObservations, analysis: &ResidualAnalysis, used: &[bool]) -> Option<f64> {
     let (equations, (by_parameters, by_columns)) = (&analysis.linear().equations, &quantity.gradients);
     let count = equations.observations().len();
     let slope = |i: usize| {
@@ -186,7 +187,7 @@ fn variance_of(quantity: &OfObservations, analysis: &Analysis, used: &[bool]) ->
     Some((own + analysis.covariance.variance(&gradient)?).max(0.0))
 }
 
-impl Problem for Table<'_> {
+impl LeastSquaresProblem for TableProblem<'_> {
     fn unknowns(&self) -> usize {
         self.model.layout().unknowns().len()
     }
@@ -204,7 +205,7 @@ impl Problem for Table<'_> {
         self.model.correct(state, step);
     }
 
-    fn describe(&self, equations: &Equations, i: usize) -> Described {
+    fn describe(&self, equations: &Equations, i: usize) -> EquationDescription {
         let layout = self.model.layout();
         if equations.constraints().contains(&i) {
             let number = equations.constraint_number(i);
@@ -214,11 +215,11 @@ impl Problem for Table<'_> {
                 }
                 None => (layout.constraints()[number].name.to_string(), None),
             };
-            return Described { id, value, ..Described::default() };
+            return EquationDescription { id, value, ..EquationDescription::default() };
         }
         let observation = equations.get(i).0;
         let (row, column) = (&self.rows[observation.row], &self.setup.columns()[observation.column]);
-        Described {
+        EquationDescription {
             id: column.named_by.and_then(|by| row.label(by)).unwrap_or(&column.id).into(),
             value: row.get(observation.column).filter(|_| *column.id == *column.name()),
             source: (row.line > 0).then(|| row.origin.name.clone()),
@@ -226,19 +227,19 @@ impl Problem for Table<'_> {
         }
     }
 
-    fn type_of(&self, column: usize) -> &str {
+    fn observation_type(&self, column: usize) -> &str {
         &self.setup.columns()[column].id
     }
 
-    fn groups(&self, _state: &[f64], equations: &Equations) -> Vec<Group> {
+    fn groups(&self, _state: &[f64], equations: &Equations) -> Vec<GroupHypothesis> {
         let key = |i: usize| (equations.get(i).0.row, self.setup.group_of(equations.get(i).0.column));
         let mut grouped = Vec::from_iter(equations.observations().filter(|&i| key(i).1.is_some()));
         grouped.sort_by_key(|&i| key(i));
         let group = |members: &[usize]| {
             let (row, column) = (key(members[0]).0, equations.get(members[0]).0.column);
-            Group {
+            GroupHypothesis {
                 id: format!("{} of row {}", self.setup.columns()[column].sensor(), row + 1),
-                fault: Fault::Alike(members.into()),
+                fault: FaultPattern::SharedUnknowns(members.into()),
             }
         };
         grouped.chunk_by(|&a, &b| key(a) == key(b)).filter(|members| members.len() > 1).map(group).collect()

@@ -8,12 +8,12 @@ use std::collections::HashSet;
 use indexmap::{IndexMap, IndexSet};
 use nalgebra::Vector3;
 
-use super::proposals::{Change, Replaced};
+use super::proposals::{PlanChange, ReplacedRow};
 use super::result::{Addition, ProposalKind};
-use super::study::Study;
+use super::study::DesignStudy;
+use crate::base::number_text::{round_down_to_1_2_5, three_digits};
 use crate::base::sparse::Term;
 use crate::models::survey::{EAST, NORTH, Net, OMEGA, Pose, Shape, Sight, Status, Type, UP};
-use crate::render::grid::{round_down, short};
 
 /// The points that are looked around, and the neighbours and cameras of each.
 const CENTRES: usize = 12;
@@ -25,8 +25,8 @@ const NEARLY: f64 = 1e-3;
 const STRIDE: f64 = 0.2;
 const MAX_MOVED: usize = 64;
 
-pub(super) struct Candidates<'a> {
-    study: &'a Study<'a>,
+pub(super) struct CandidateGenerator<'a> {
+    study: &'a DesignStudy<'a>,
     net: &'a Net<'a>,
     /// For each point, the equations that name it.
     touching: Vec<Vec<usize>>,
@@ -45,8 +45,11 @@ fn family(of: Type) -> Type {
     }
 }
 
-impl<'a> Candidates<'a> {
-    pub(super) fn batches(study: &'a Study<'a>, net: &'a Net<'a>) -> impl Iterator<Item = Vec<Change>> {
+impl<'a> CandidateGenerator<'a> {
+    pub(super) fn batches(
+        study: &'a DesignStudy<'a>,
+        net: &'a Net<'a>,
+    ) -> impl Iterator<Item = Vec<PlanChange>> {
         let mut touching = vec![Vec::new(); net.start.len()];
         net.each_sight()
             .enumerate()
@@ -120,11 +123,11 @@ impl<'a> Candidates<'a> {
         (is_sound && !is_unseen && sight.fault().is_none() && !row.is_empty()).then_some(row)
     }
 
-    fn keeps_the_datum(&self, change: &Change) -> bool {
+    fn keeps_the_datum(&self, change: &PlanChange) -> bool {
         !change.added.iter().any(|row| self.study.analysis.covariance.solution.datum.is_seen_by(row))
     }
 
-    fn observations(&self, centre: usize, near: &[usize]) -> Vec<Change> {
+    fn observations(&self, centre: usize, near: &[usize]) -> Vec<PlanChange> {
         // A direction, an angle or an image needs its station. Any other type can be taken anywhere.
         let mut patterns = IndexMap::new();
         let equations =
@@ -152,7 +155,7 @@ impl<'a> Candidates<'a> {
     }
 
     /// The observation of equation `i`, with those that are taken together with it, between other points.
-    fn like(&self, i: usize, [from, to]: [usize; 2]) -> Option<Change> {
+    fn like(&self, i: usize, [from, to]: [usize; 2]) -> Option<PlanChange> {
         let (net, survey, pattern) = (self.net, self.net.survey, self.net.sight(i));
         let points = [from, to, if pattern.of == Type::Angle { pattern.points[2] } else { from }, from];
         let of_family = |point: usize| {
@@ -168,7 +171,7 @@ impl<'a> Candidates<'a> {
         mates.sort_by_key(|(_, other)| other.of.index());
         mates.dedup_by_key(|(_, other)| other.of);
 
-        let (mut change, mut names) = (Change::new(ProposalKind::Observation, String::new()), Vec::new());
+        let (mut change, mut names) = (PlanChange::new(ProposalKind::Observation, String::new()), Vec::new());
         let is_one_way = matches!(pattern.of, Type::Direction | Type::Angle | Type::Image(_));
         change.is_repetition = of_family(from)
             .any(|(_, other)| other.points == points || (!is_one_way && other.points[..2] == [to, from]));
@@ -185,7 +188,7 @@ impl<'a> Candidates<'a> {
                 sd: Some(sd),
                 like,
             });
-            names.push(format!("{} (sd {})", survey.name(&sight), short(sd)));
+            names.push(format!("{} (sd {})", survey.name(&sight), three_digits(sd)));
         }
         let shared = match pattern.of {
             Type::Direction => Some("in the set"),
@@ -202,7 +205,7 @@ impl<'a> Candidates<'a> {
         (self.keeps_the_datum(&change) && !is_idle).then_some(change)
     }
 
-    fn constraints(&self, centre: usize, near: &[usize]) -> Vec<Change> {
+    fn constraints(&self, centre: usize, near: &[usize]) -> Vec<PlanChange> {
         let near = Vec::from_iter(
             near.iter().copied().filter(|&point| !self.is_camera(point) && !self.is_camera(centre)),
         );
@@ -236,7 +239,7 @@ impl<'a> Candidates<'a> {
         changes
     }
 
-    fn constraint(&self, name: &str, points: &[usize], sights: &[Sight]) -> Option<Change> {
+    fn constraint(&self, name: &str, points: &[usize], sights: &[Sight]) -> Option<PlanChange> {
         // A stochastic constraint on the same points would have to make way for it.
         let held =
             points.iter().flat_map(|&point| &self.touching[point]).filter(|&&i| i >= self.study.places.len());
@@ -251,7 +254,7 @@ impl<'a> Candidates<'a> {
         }
         let points = self.ids(points);
         let mut change =
-            Change::new(ProposalKind::Constraint, format!("hold {name} {} fixed", points.join("-")));
+            PlanChange::new(ProposalKind::Constraint, format!("hold {name} {} fixed", points.join("-")));
         change.added = sights
             .iter()
             .map(|sight| self.row(sight, 1.0, |point| self.net.start[point]))
@@ -261,7 +264,7 @@ impl<'a> Candidates<'a> {
     }
 
     /// To the eight sides. A point that is fixed, constrained or in correlated observations stays.
-    fn moves(&self, point: usize) -> Vec<Change> {
+    fn moves(&self, point: usize) -> Vec<PlanChange> {
         let (net, equations, linear) = (self.net, &self.touching[point], self.study.analysis.linear());
         let is_plain = |&i: &usize| i < self.study.places.len() && linear.block_of(i).len() == 1;
         let is_free = [EAST, NORTH].iter().all(|&axis| net.coordinates[point][axis].is_some());
@@ -274,7 +277,8 @@ impl<'a> Candidates<'a> {
             && !self.is_camera(point)
             && equations.len() <= MAX_MOVED
             && equations.iter().all(is_plain);
-        let Some(stride) = shortest.filter(|_| may_move).map(|length| round_down(STRIDE * length)) else {
+        let Some(stride) = shortest.filter(|_| may_move).map(|length| round_down_to_1_2_5(STRIDE * length))
+        else {
             return Vec::new();
         };
         let sides = (0..9)
@@ -283,7 +287,7 @@ impl<'a> Candidates<'a> {
         sides.filter_map(|shift| self.moved(point, shift)).collect()
     }
 
-    fn moved(&self, point: usize, shift: [f64; 2]) -> Option<Change> {
+    fn moved(&self, point: usize, shift: [f64; 2]) -> Option<PlanChange> {
         let (net, survey) = (self.net, self.net.survey);
         let place = |end: usize| {
             std::array::from_fn(|axis| {
@@ -295,7 +299,7 @@ impl<'a> Candidates<'a> {
         };
         let words =
             Vec::from_iter(axes().map(|(axis, metres)| format!("{metres:+} m in {}", survey.axes[axis].0)));
-        let mut change = Change::new(
+        let mut change = PlanChange::new(
             ProposalKind::Move,
             format!("move point {} by {}", survey.id(point), words.join(" and ")),
         );
@@ -303,7 +307,11 @@ impl<'a> Candidates<'a> {
             axes().map(|(axis, metres)| (survey.coordinate_name(point, axis), metres)).collect();
         for &equation in &self.touching[point] {
             let sd = survey.sd(net.sights[equation], place)?;
-            change.replaced.push(Replaced { equation, row: self.row(net.sight(equation), sd, place)?, sd });
+            change.replaced.push(ReplacedRow {
+                equation,
+                row: self.row(net.sight(equation), sd, place)?,
+                sd,
+            });
         }
         Some(change)
     }

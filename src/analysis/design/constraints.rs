@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use crate::analysis::adjust::{Analysis, Run, summed};
+use crate::analysis::adjust::{AdjustmentRun, ResidualAnalysis, sum_terms};
 use crate::base::error::{Error, listed, quoted};
 
 /// Where others leave less than this share of a fixed constraint, its effect rests on a small angle.
 const NEARLY: f64 = 0.01;
 
 /// One of the model's constraints.
-pub(super) struct Declared {
+pub(super) struct DeclaredConstraint {
     pub equation: usize,
     /// The share of it that the others must leave.
     pub tolerance: f64,
@@ -19,16 +19,16 @@ pub(super) struct Declared {
 
 /// The warning, if there is one.
 pub(super) fn check(
-    run: &Run<'_>,
-    analysis: &Analysis,
-    declared: &[Declared],
+    run: &AdjustmentRun<'_>,
+    analysis: &ResidualAnalysis,
+    declared: &[DeclaredConstraint],
 ) -> Result<Option<String>, Error> {
     let (equations, binding) = (&analysis.linear().equations, &analysis.covariance.solution.binding);
     let find = |i: usize| declared.binary_search_by_key(&i, |it| it.equation).ok().map(|k| &declared[k]);
     let mut seen = HashMap::new();
     // That holds for stochastic ones too.
     let twice = declared.iter().find_map(|it| {
-        let terms = summed(equations.get(it.equation).1.iter().copied());
+        let terms = sum_terms(equations.get(it.equation).1.iter().copied());
         let largest = terms.iter().map(|term| term.1.abs()).fold(0.0, f64::max);
         let terms = || terms.iter().filter(|term| term.1.abs() > 1e-9 * largest);
         let unit = largest.copysign(terms().next()?.1);

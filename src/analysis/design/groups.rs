@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use nalgebra::{DMatrix, DVector};
 
 use super::result::PlannedGroup;
-use super::study::Study;
-use crate::analysis::adjust::{Fault, FaultNormals, Group, affordable};
+use super::study::DesignStudy;
+use crate::analysis::adjust::{FaultNormals, FaultPattern, GroupHypothesis, select_groups};
 use crate::quality::{DEPENDENT, Reliability};
 
 /// The eigenvalues of a symmetric matrix with their vectors, the least first.
@@ -36,39 +36,47 @@ fn unit_faults(weight: &DMatrix<f64>) -> Option<DMatrix<f64>> {
         .map(|columns| DMatrix::from_columns(&columns))
 }
 
-impl Study<'_> {
+impl DesignStudy<'_> {
     /// Those that are examined, and the number of those that are passed over.
     pub(super) fn groups(&self) -> (Vec<PlannedGroup>, usize) {
-        let weakness = |fault: &Fault| {
+        let weakness = |fault: &FaultPattern| {
             let controls = match fault {
-                Fault::Each(members) | Fault::Alike(members) => {
+                FaultPattern::PerEquation(members) | FaultPattern::SharedUnknowns(members) => {
                     Vec::from_iter(members.iter().map(|&i| self.control(i)))
                 }
-                Fault::Along(_, columns) => columns.iter().flatten().map(|&(i, _)| self.control(i)).collect(),
+                FaultPattern::Parametric { columns, .. } => {
+                    columns.iter().flatten().map(|&(i, _)| self.control(i)).collect()
+                }
             };
             -controls.iter().sum::<f64>() / controls.len() as f64
         };
         let all = self.run.problem.groups(&self.run.state, self.equations());
         let (chosen, passed_over) =
-            affordable(all, &self.analysis, self.options.examines_all_groups, weakness);
+            select_groups(all, &self.analysis, self.options.examines_all_groups, weakness);
         (chosen.into_iter().filter_map(|group| self.examine(group)).collect(), passed_over)
     }
 
-    fn examine(&self, Group { id, fault }: Group) -> Option<PlannedGroup> {
+    fn examine(&self, GroupHypothesis { id, fault }: GroupHypothesis) -> Option<PlannedGroup> {
         let FaultNormals { normal, weight, .. } = self.analysis.of_group(&fault);
         let basis = unit_faults(&weight)?;
         let pairs = eigenpairs(basis.tr_mul(&(normal * &basis)))?;
         let unchecked =
             pairs.partition_point(|pair| pair.0 <= self.analysis.floor().max(self.strain.powi(2)));
-        let skipped = if matches!(fault, Fault::Each(_)) && unchecked < pairs.len() { unchecked } else { 0 };
+        let skipped = if matches!(fault, FaultPattern::PerEquation(_)) && unchecked < pairs.len() {
+            unchecked
+        } else {
+            0
+        };
         let (share, worst) =
             (if skipped < unchecked { 0.0 } else { pairs[skipped].0.min(1.0) }, basis * &pairs[skipped].1);
         let length = worst.norm().copysign(worst[worst.iamax()]);
         let reliability =
             Reliability::new(0.0, share / (length * length), length.powi(-2), &self.options.method);
         let names = match &fault {
-            Fault::Each(members) | Fault::Alike(members) => self.distinct_ids(members),
-            Fault::Along(names, _) => names.iter().map(|&name| name.into()).collect(),
+            FaultPattern::PerEquation(members) | FaultPattern::SharedUnknowns(members) => {
+                self.distinct_ids(members)
+            }
+            FaultPattern::Parametric { names, .. } => names.iter().map(|&name| name.into()).collect(),
         };
         Some(PlannedGroup {
             id,

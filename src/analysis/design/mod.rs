@@ -7,7 +7,6 @@ mod candidates;
 mod constraints;
 mod groups;
 mod network;
-mod print;
 mod proposals;
 mod result;
 mod sensitivity;
@@ -27,6 +26,7 @@ use crate::models::survey::Survey;
 use crate::record::Event;
 use crate::setup::Setup;
 use crate::setup::gama;
+pub(crate) use proposals::MIN_USEFUL_GAIN;
 pub use result::{
     Addition, Design, DesignVerdict, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
     ProposalKind, SteadyState, Trend, Weakness,
@@ -57,12 +57,12 @@ pub use result::{
 /// # Ok::<(), seqadj::Error>(())
 /// ```
 pub struct Designer {
-    plan: Plan,
-    options: Options,
+    plan: DesignInput,
+    options: DesignOptions,
     warnings: Vec<String>,
 }
 
-enum Plan {
+enum DesignInput {
     Table(Setup, Vec<Row>),
     /// With its rows, if its points move.
     Network(Setup, Box<Collector>, Option<Vec<Row>>),
@@ -70,7 +70,7 @@ enum Plan {
 }
 
 #[derive(Default)]
-struct Options {
+struct DesignOptions {
     method: Arc<BMethod>,
     /// Those whose sensitivity is wanted.
     points: Vec<String>,
@@ -93,17 +93,17 @@ impl Designer {
         let plan = match setup.kind.survey.as_deref().cloned() {
             Some(mut survey) => {
                 survey.accuracy.is_planned = true;
-                Plan::Network(
+                DesignInput::Network(
                     setup.clone(),
                     Box::new(Collector::new(survey)),
                     setup.layout().has_dynamics().then(Vec::new),
                 )
             }
-            None => Plan::Table(setup.clone(), Vec::new()),
+            None => DesignInput::Table(setup.clone(), Vec::new()),
         };
         Self {
             plan,
-            options: Options { method: setup.method.clone(), ..Options::default() },
+            options: DesignOptions { method: setup.method.clone(), ..DesignOptions::default() },
             warnings: Vec::new(),
         }
     }
@@ -111,7 +111,7 @@ impl Designer {
     /// Takes the observations of a GNU Gama file as the plan. Messages call it `name`.
     pub fn from_gama(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         let (survey, warnings) = gama::read(name, bytes)?;
-        Ok(Self { plan: Plan::Gama(Box::new(survey)), options: Options::default(), warnings })
+        Ok(Self { plan: DesignInput::Gama(Box::new(survey)), options: DesignOptions::default(), warnings })
     }
 
     /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias. What is `None` stays.
@@ -152,11 +152,11 @@ impl Designer {
     /// Adds a row. After an error, which says what is wrong with it, more may be added.
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
         match &mut self.plan {
-            Plan::Table(setup, rows) if setup.can_read(&row) => rows.push(
+            DesignInput::Table(setup, rows) if setup.can_read(&row) => rows.push(
                 values::mark(setup, &row, &mut self.warnings)
                     .map_err(|cause| Event::refusal(&row, &cause))?,
             ),
-            Plan::Network(setup, collector, rows) if setup.can_read(&row) => {
+            DesignInput::Network(setup, collector, rows) if setup.can_read(&row) => {
                 let planned = collector.add_planned(&row).map_err(|cause| Event::refusal(&row, &cause))?;
                 if let Some(rows) = rows {
                     rows.push(planned);
@@ -181,11 +181,11 @@ impl Designer {
         let options = &self.options;
         let is_timed = options.rate.or(options.duration).is_some();
         match &self.plan {
-            Plan::Table(setup, rows) => {
+            DesignInput::Table(setup, rows) => {
                 let rows = values::fill(setup, rows, warnings)?;
                 let mut design = if is_timed || setup.moves(&rows[0]) {
                     check_constraints(setup, || {
-                        table::study(setup, &rows, &Options::default(), &mut Vec::new())
+                        table::study(setup, &rows, &DesignOptions::default(), &mut Vec::new())
                     })?;
                     steady::study(setup, &rows, options)?
                 } else {
@@ -196,25 +196,25 @@ impl Designer {
                 }
                 Ok(design)
             }
-            Plan::Network(setup, collector, Some(rows)) if is_timed && !rows.is_empty() => {
+            DesignInput::Network(setup, collector, Some(rows)) if is_timed && !rows.is_empty() => {
                 check_constraints(setup, || {
-                    network::study(&collector.survey, &Options::default(), &mut Vec::new())
+                    network::study(&collector.survey, &DesignOptions::default(), &mut Vec::new())
                 })?;
                 steady::study(setup, rows, options)
             }
-            Plan::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::input(
+            DesignInput::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::input(
                 "a network needs a plan: a table with the columns type, from and to".into(),
             )),
             _ if is_timed => Err(Error::input(
                 "all points stand still, so there is no steady state; give some a [[motion]], or leave out the rate and the duration".into(),
             )),
-            Plan::Network(_, collector, rows) => {
+            DesignInput::Network(_, collector, rows) => {
                 warnings.extend(rows.is_some().then(|| {
                     "this is one round alone; a rate gives the steady state under [[motion]]".into()
                 }));
                 network::study(&collector.survey, options, warnings)
             }
-            Plan::Gama(survey) => network::study(survey, options, warnings),
+            DesignInput::Gama(survey) => network::study(survey, options, warnings),
         }
     }
 }

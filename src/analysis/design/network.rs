@@ -5,13 +5,13 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 use num_dual::Dual64;
 
-use super::Options;
-use super::candidates::Candidates;
-use super::constraints::Declared;
+use super::DesignOptions;
+use super::candidates::CandidateGenerator;
+use super::constraints::DeclaredConstraint;
 use super::result::{Design, PlannedObservation};
-use super::sensitivity::Bends;
-use super::study::Study;
-use crate::analysis::adjust::Run;
+use super::sensitivity::EquationDerivatives;
+use super::study::DesignStudy;
+use crate::analysis::adjust::AdjustmentRun;
 use crate::analysis::adjust::network::{Selection, with_unused};
 use crate::base::error::{Error, listed, no_such, quoted};
 use crate::models::survey::{Net, OMEGA, Survey, UP, Unknown};
@@ -19,7 +19,11 @@ use crate::models::survey::{Net, OMEGA, Survey, UP, Unknown};
 /// A shape that its planned points miss by more than this share of its length is hardly meant.
 const MISSED: f64 = 0.01;
 
-pub(super) fn study(survey: &Survey, options: &Options, warnings: &mut Vec<String>) -> Result<Design, Error> {
+pub(super) fn study(
+    survey: &Survey,
+    options: &DesignOptions,
+    warnings: &mut Vec<String>,
+) -> Result<Design, Error> {
     let mut selection = Selection::new(survey, warnings);
     let start = selection.locate();
     loop {
@@ -32,7 +36,7 @@ pub(super) fn study(survey: &Survey, options: &Options, warnings: &mut Vec<Strin
                 "the plan determines nothing: what is left of it joins only the fixed points {names}"
             )));
         }
-        let mut run = Run::new(&net, net.start_state(), vec![true; net.sights.len()]);
+        let mut run = AdjustmentRun::new(&net, net.start_state(), vec![true; net.sights.len()]);
         let solution = run.solve_linearised()?;
         if !solution.factor.dead.is_empty() {
             selection.drop_singular(&net, &run, &solution)?;
@@ -47,23 +51,23 @@ pub(super) fn study(survey: &Survey, options: &Options, warnings: &mut Vec<Strin
         let declared = Vec::from_iter(declared.map(|equation| {
             let (sight, mut points) = (net.sight(equation), net.sight(equation).points().to_vec());
             points.sort_unstable();
-            Declared {
+            DeclaredConstraint {
                 equation,
                 tolerance: if sight.of.is_offset() { (10.0 * missed).min(MISSED) } else { 0.0 },
                 points,
             }
         }));
         let places = net.sights.iter().copied().take_while(|&k| k < survey.sights.len()).collect();
-        let study = Study::new((run, analysis), &declared, places, options)?;
+        let study = DesignStudy::new(run, analysis, &declared, places, options)?;
         return finish(&study, &net, Design::default().with_values(values));
     }
 }
 
-fn finish(study: &Study<'_>, net: &Net<'_>, mut design: Design) -> Result<Design, Error> {
+fn finish(study: &DesignStudy<'_>, net: &Net<'_>, mut design: Design) -> Result<Design, Error> {
     let bends = study.options.points.iter().map(|id| bends(net, id)).collect::<Result<Vec<_>, _>>()?;
     let observations = study.observations(&Vec::from_iter(bends.into_iter().flatten()));
     (design.observations, design.constraints) = with_unused(net, observations, PlannedObservation::unused);
-    design.proposals = study.propose(Candidates::batches(study, net));
+    design.proposals = study.propose(CandidateGenerator::batches(study, net));
     design.warnings.extend(net.each_sight().filter(|sight| net.misses(sight) > MISSED).map(|sight| {
         let (name, offset) =
             (quoted(net.survey.name(sight)), sight.compute(net.survey.unit, |point| net.start[point]).0);
@@ -92,7 +96,7 @@ fn finish(study: &Study<'_>, net: &Net<'_>, mut design: Design) -> Result<Design
 }
 
 /// For each coordinate of a point, the exact derivatives of the slopes and covariances.
-fn bends(net: &Net<'_>, id: &str) -> Result<Vec<(Arc<str>, Bends)>, Error> {
+fn bends(net: &Net<'_>, id: &str) -> Result<Vec<(Arc<str>, EquationDerivatives)>, Error> {
     let survey = net.survey;
     let point = survey
         .points
@@ -114,9 +118,9 @@ fn bends(net: &Net<'_>, id: &str) -> Result<Vec<(Arc<str>, Bends)>, Error> {
             let rate = |axis: usize| survey.along(axis, f64::from((end, axis) == (point, moved)));
             std::array::from_fn(|axis| Dual64::new(net.start[end][axis], rate(axis)))
         };
-        let mut bends = Bends::default();
+        let mut bends = EquationDerivatives::default();
         for &i in &touching {
-            let (sight, terms) = (net.sight(i), bends.slopes.entry(i).or_default());
+            let (sight, terms) = (net.sight(i), bends.partials.entry(i).or_default());
             sight.terms(
                 sight.compute(survey.unit, place).1,
                 |end, axis| net.coordinates[end][axis],

@@ -7,7 +7,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::result::{Gain, Proposal, ProposalKind};
-use super::study::Study;
+use super::study::DesignStudy;
 use crate::base::sparse::{Term, dot};
 use crate::quality::Grade;
 
@@ -15,28 +15,28 @@ use crate::quality::Grade;
 const MOST: [(ProposalKind, usize); 3] =
     [(ProposalKind::Observation, 3), (ProposalKind::Constraint, 2), (ProposalKind::Move, 2)];
 /// The rise of some redundancy number that is worth a proposal, and that which is worth naming.
-pub(super) const WORTHWHILE: f64 = 0.02;
+pub(crate) const MIN_USEFUL_GAIN: f64 = 0.02;
 const NOTICEABLE: f64 = 0.005;
 /// A repetition shares the errors of setting up and of identifying the target, so it counts for less.
 const OF_A_REPETITION: f64 = 0.5;
 
 /// An observation that gets other slopes.
-pub(super) struct Replaced {
+pub(super) struct ReplacedRow {
     pub equation: usize,
     pub row: Vec<Term>,
     pub sd: f64,
 }
 
-pub(super) struct Change {
+pub(super) struct PlanChange {
     /// Still without its gains.
     pub proposal: Proposal,
     pub added: Vec<Vec<Term>>,
-    pub replaced: Vec<Replaced>,
+    pub replaced: Vec<ReplacedRow>,
     pub is_repetition: bool,
 }
 
 /// A change, with what it leaves of each of the weakest: its control, its redundancy number and its N.
-struct Outcome {
+struct EvaluatedChange {
     proposal: Proposal,
     after: Vec<[f64; 3]>,
     /// What the other observations that it touches, and its own, add to the cost.
@@ -46,19 +46,19 @@ struct Outcome {
 
 /// About (mdb/sd)², but finite for an observation that nothing checks.
 fn cost(control: f64) -> f64 {
-    (control.max(0.0) + WORTHWHILE).recip()
+    (control.max(0.0) + MIN_USEFUL_GAIN).recip()
 }
 
-impl Change {
+impl PlanChange {
     pub(super) fn new(kind: ProposalKind, text: String) -> Self {
         let proposal = Proposal { kind, text, add: Vec::new(), shift: Vec::new(), gains: Vec::new() };
         Self { proposal, added: Vec::new(), replaced: Vec::new(), is_repetition: false }
     }
 }
 
-impl Study<'_> {
+impl DesignStudy<'_> {
     /// The best of some changes. Those of one batch should name about the same unknowns.
-    pub(super) fn propose(&self, batches: impl Iterator<Item = Vec<Change>>) -> Vec<Proposal> {
+    pub(super) fn propose(&self, batches: impl Iterator<Item = Vec<PlanChange>>) -> Vec<Proposal> {
         let spreads = Vec::from_iter(
             self.weakest.iter().zip(&self.responses).map(|(&i, response)| self.spreads(i, response)),
         );
@@ -93,7 +93,7 @@ impl Study<'_> {
     }
 
     /// Those that are added, those that replace others, and those others.
-    fn rows<'a>(&'a self, change: &'a Change) -> Vec<&'a [Term]> {
+    fn rows<'a>(&'a self, change: &'a PlanChange) -> Vec<&'a [Term]> {
         let linear = self.analysis.linear();
         let old = change
             .replaced
@@ -136,11 +136,11 @@ impl Study<'_> {
     /// `None` if it would repeat a constraint, or leave the plan singular.
     fn outcome(
         &self,
-        change: &Change,
+        change: &PlanChange,
         rows: &[&[Term]],
         products: DMatrix<f64>,
         spreads: &[[Vec<f64>; 2]],
-    ) -> Option<Outcome> {
+    ) -> Option<EvaluatedChange> {
         let (added, coming) = (change.added.len(), change.added.len() + change.replaced.len());
         let is_fixed = change.proposal.kind == ProposalKind::Constraint;
         let signs = DVector::from_fn(rows.len(), |k, _| if k < coming { f64::from(!is_fixed) } else { -1.0 });
@@ -179,22 +179,27 @@ impl Study<'_> {
             .map(|(before, after)| (cost(after) - cost(before)).max(0.0))
             .sum();
         let worth = if change.is_repetition { OF_A_REPETITION } else { 1.0 };
-        Some(Outcome { proposal: change.proposal.clone(), after, harm, worth })
+        Some(EvaluatedChange { proposal: change.proposal.clone(), after, harm, worth })
     }
 
     /// One after another, each for what those before it leave weak.
-    fn choose<'a>(&self, outcomes: impl Iterator<Item = &'a Outcome> + Clone, most: usize) -> Vec<Proposal> {
+    fn choose<'a>(
+        &self,
+        outcomes: impl Iterator<Item = &'a EvaluatedChange> + Clone,
+        most: usize,
+    ) -> Vec<Proposal> {
         let (mut reached, mut chosen) =
             (Vec::from_iter(self.weakest.iter().map(|&i| self.control(i))), Vec::new());
         while chosen.len() < most {
-            let merit = |outcome: &Outcome| {
+            let merit = |outcome: &EvaluatedChange| {
                 let pairs = || {
                     reached.iter().zip(&outcome.after).map(|(&before, after)| (before, after[0].max(before)))
                 };
                 let help: f64 = pairs().map(|(before, after)| cost(before) - cost(after)).sum();
                 // In single precision, so that of equals the first is taken.
                 let merit = (outcome.worth * help - outcome.harm) as f32;
-                (merit > 0.0 && pairs().any(|(before, after)| after >= before + WORTHWHILE)).then_some(merit)
+                (merit > 0.0 && pairs().any(|(before, after)| after >= before + MIN_USEFUL_GAIN))
+                    .then_some(merit)
             };
             let rated = outcomes.clone().filter_map(|outcome| Some((outcome, merit(outcome)?)));
             let Some((best, _)) = rated.min_by(|a, b| b.1.total_cmp(&a.1)) else { break };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::analysis::adjust::{AdjustedValue, Described, Ellipse, Site, Values, by_name};
+use crate::analysis::adjust::{AdjustedValue, Ellipse, EquationDescription, ParameterResults, Site, by_name};
 use crate::math::stats::BMethod;
 use crate::quality::Grade;
 
@@ -245,7 +245,7 @@ pub struct Gain {
 }
 
 impl PlannedObservation {
-    pub(super) fn unused(Described { id, source, line, .. }: Described) -> Self {
+    pub(super) fn unused(EquationDescription { id, source, line, .. }: EquationDescription) -> Self {
         Self { id, source, line, unused: true, ..Self::default() }
     }
 }
@@ -256,8 +256,8 @@ impl Design {
         self.parameters.iter().chain(&self.derived).find(|pair| pair.0 == name)?.1.sd
     }
 
-    pub(super) fn with_values(self, values: Values) -> Self {
-        let Values { parameters, derived, ellipses, undetermined, warnings, site } = values;
+    pub(super) fn with_values(self, values: ParameterResults) -> Self {
+        let ParameterResults { parameters, derived, ellipses, undetermined, warnings, site } = values;
         let [parameters, derived] = [parameters, derived].map(|list| {
             list.into_iter()
                 .map(|(name, AdjustedValue { sd, .. })| (name, Precision { sd, ..Precision::default() }))

@@ -8,28 +8,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::analysis::adjust::{Analysis, summed};
+use crate::analysis::adjust::{ResidualAnalysis, sum_terms};
 use crate::base::sparse::{Term, dot};
 
 /// How the equations change with one coordinate.
 #[derive(Default)]
-pub(super) struct Bends {
+pub(super) struct EquationDerivatives {
     /// By equation.
-    pub slopes: BTreeMap<usize, Vec<Term>>,
+    pub partials: BTreeMap<usize, Vec<Term>>,
     /// Entries of Ṙ, each with its two equations, in one triangle.
     pub covariances: Vec<(usize, usize, f64)>,
 }
 
-impl Bends {
+impl EquationDerivatives {
     /// The slopes, with the covariances folded in.
-    fn folded(&self, analysis: &Analysis) -> BTreeMap<usize, Vec<Term>> {
-        let (mut slopes, mut pulls) = (self.slopes.clone(), BTreeMap::new());
+    fn folded(&self, analysis: &ResidualAnalysis) -> BTreeMap<usize, Vec<Term>> {
+        let (mut slopes, mut pulls) = (self.partials.clone(), BTreeMap::new());
         for &(k, l, change) in self.covariances.iter().filter(|entry| entry.2 != 0.0) {
             for (k, l) in [(k, l), (l, k)].into_iter().take(if k == l { 1 } else { 2 }) {
                 let pull = pulls.entry(l).or_insert_with(|| analysis.effects(&[(l, 1.0)]).1);
                 let terms = slopes.entry(k).or_default();
                 *terms =
-                    summed(terms.iter().copied().chain(pull.iter().map(|&(j, g)| (j, -0.5 * change * g))));
+                    sum_terms(terms.iter().copied().chain(pull.iter().map(|&(j, g)| (j, -0.5 * change * g))));
             }
         }
         slopes.retain(|_, terms| terms.iter().any(|term| term.1 != 0.0));
@@ -38,7 +38,11 @@ impl Bends {
 }
 
 /// For each coordinate, the derivative of each observation's redundancy number.
-pub(super) fn gradients(analysis: &Analysis, used: &[bool], bends: &[(Arc<str>, Bends)]) -> Vec<Vec<f64>> {
+pub(super) fn gradients(
+    analysis: &ResidualAnalysis,
+    used: &[bool],
+    bends: &[(Arc<str>, EquationDerivatives)],
+) -> Vec<Vec<f64>> {
     let (linear, solution) = (analysis.linear(), &analysis.covariance.solution);
     let seen =
         |change: &[f64]| Vec::from_iter(linear.equations.iter().map(|(_, slopes)| dot(slopes, change)));

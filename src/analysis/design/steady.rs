@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::Options;
+use super::DesignOptions;
 use super::result::{Design, PlannedObservation, Precision, SteadyState, Trend, Weakness};
 use super::study::WEAKEST;
 use super::table::determines_nothing;
@@ -184,7 +184,7 @@ impl Figures {
     }
 }
 
-pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<Design, Error> {
+pub(super) fn study(setup: &Setup, rows: &[Row], options: &DesignOptions) -> Result<Design, Error> {
     if !options.points.is_empty() {
         return Err(Error::input(
             "a sensitivity is for parameters that stand still, and not for a steady state".into(),
@@ -199,12 +199,12 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &Options) -> Result<De
     let (mut estimator, mut figures) = (Estimator::new(&setup), Figures::default());
     cycle.run(0, (&setup, &mut estimator), Some(&mut figures))?;
     let count = cycle.count as f64;
-    let affordable = (MAX_EPOCHS / count).min(MAX_WORK / figures.work).max(LEAST_CYCLES);
+    let select_groups = (MAX_EPOCHS / count).min(MAX_WORK / figures.work).max(LEAST_CYCLES);
     // Laps differ in their headings, so the figures are the worst of many.
     let spans_laps = setup.is_inertial() && options.duration.is_none();
     let cycles = options
         .duration
-        .map_or(if spans_laps { LAPS } else { affordable }, |seconds| seconds / cycle.seconds)
+        .map_or(if spans_laps { LAPS } else { select_groups }, |seconds| seconds / cycle.seconds)
         .round()
         .max(1.0);
     if cycles * count > LONGEST {

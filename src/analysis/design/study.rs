@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Options;
-use super::constraints::{self, Declared};
+use super::DesignOptions;
+use super::constraints::{self, DeclaredConstraint};
 use super::result::{Design, PlannedObservation, Weakness};
-use super::sensitivity::{self, Bends};
-use crate::analysis::adjust::{Analysis, Run};
+use super::sensitivity::{self, EquationDerivatives};
+use crate::analysis::adjust::{AdjustmentRun, ResidualAnalysis};
 use crate::base::error::Error;
 use crate::base::sparse::{Term, dot};
 use crate::model::Equations;
@@ -15,29 +15,30 @@ use crate::quality::Grade;
 /// So many observations are ranked, and helped by proposals.
 pub(super) const WEAKEST: usize = 12;
 
-pub(super) struct Study<'a> {
-    pub run: Run<'a>,
-    pub analysis: Analysis,
+pub(super) struct DesignStudy<'a> {
+    pub run: AdjustmentRun<'a>,
+    pub analysis: ResidualAnalysis,
     /// With the equations that it uses, if the model has constraints.
-    unconstrained: Option<(Analysis, Vec<bool>)>,
+    unconstrained: Option<(ResidualAnalysis, Vec<bool>)>,
     /// For each observation's equation, its place in the plan.
     pub places: Vec<usize>,
     /// The equations of the weakest, in that order.
     pub weakest: Vec<usize>,
     /// What a unit fault in each of them does to the unknowns: Q AᵀP e.
     pub responses: Vec<Vec<f64>>,
-    pub options: &'a Options,
+    pub options: &'a DesignOptions,
     /// The largest tolerance of a constraint: what the planned points' missing their shapes may feign.
     pub strain: f64,
     warning: Option<String>,
 }
 
-impl<'a> Study<'a> {
+impl<'a> DesignStudy<'a> {
     pub(super) fn new(
-        (mut run, analysis): (Run<'a>, Analysis),
-        declared: &[Declared],
+        mut run: AdjustmentRun<'a>,
+        analysis: ResidualAnalysis,
+        declared: &[DeclaredConstraint],
         places: Vec<usize>,
-        options: &'a Options,
+        options: &'a DesignOptions,
     ) -> Result<Self, Error> {
         let warning = constraints::check(&run, &analysis, declared)?;
         let strain = declared.iter().map(|it| it.tolerance).fold(0.0, f64::max);
@@ -91,7 +92,7 @@ impl<'a> Study<'a> {
     }
 
     /// One for each equation. `bends` has the coordinates whose sensitivity is wanted.
-    pub(super) fn observations(&self, bends: &[(Arc<str>, Bends)]) -> Vec<PlannedObservation> {
+    pub(super) fn observations(&self, bends: &[(Arc<str>, EquationDerivatives)]) -> Vec<PlannedObservation> {
         let (equations, method) = (self.equations(), &*self.options.method);
         let with = sensitivity::gradients(&self.analysis, &self.run.used, bends);
         let without =

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Options;
-use super::constraints::Declared;
-use super::proposals::Change;
+use super::DesignOptions;
+use super::constraints::DeclaredConstraint;
+use super::proposals::PlanChange;
 use super::result::{Addition, Design, ProposalKind};
-use super::sensitivity::Bends;
-use super::study::Study;
-use crate::analysis::adjust::{Problem, Run, Table, summed};
+use super::sensitivity::EquationDerivatives;
+use super::study::DesignStudy;
+use crate::analysis::adjust::{AdjustmentRun, LeastSquaresProblem, TableProblem, sum_terms};
 use crate::base::error::{Error, listed, no_such};
 use crate::model::{Equations, Part, Report, Row};
 use crate::setup::Setup;
@@ -16,11 +16,11 @@ use crate::setup::Setup;
 pub(super) fn study(
     setup: &Setup,
     rows: &[Row],
-    options: &Options,
+    options: &DesignOptions,
     warnings: &mut Vec<String>,
 ) -> Result<Design, Error> {
-    let (table, start, equations) = Table::new(setup, rows)?;
-    let mut run = Run::new(&table, start, equations.screen().0);
+    let (table, start, equations) = TableProblem::new(setup, rows)?;
+    let mut run = AdjustmentRun::new(&table, start, equations.screen().0);
     warnings.extend(table.refusals(&equations, &run.used));
     if !run.used[equations.observations()].contains(&true) {
         return Err(Error::input("the plan has no usable observation".into()));
@@ -41,9 +41,14 @@ pub(super) fn study(
     order.iter().enumerate().for_each(|(place, &i)| places[i] = place);
     let declared =
         equations.constraints().filter(|&i| equations.constraint_number(i) < layout.constraints().len());
-    let study = Study::new(
-        (run, analysis),
-        &Vec::from_iter(declared.map(|equation| Declared { equation, tolerance: 0.0, points: Vec::new() })),
+    let study = DesignStudy::new(
+        run,
+        analysis,
+        &Vec::from_iter(declared.map(|equation| DeclaredConstraint {
+            equation,
+            tolerance: 0.0,
+            points: Vec::new(),
+        })),
         places,
         options,
     )?;
@@ -68,7 +73,7 @@ pub(super) fn determines_nothing(names: impl IntoIterator<Item = impl AsRef<[u8]
 }
 
 /// The only change that any model allows: an observation again, with those that it is bound up with.
-fn repetition(study: &Study<'_>, i: usize) -> Change {
+fn repetition(study: &DesignStudy<'_>, i: usize) -> PlanChange {
     let (linear, equations) = (study.analysis.linear(), study.equations());
     let block = Vec::from_iter(linear.block_of(i).filter(|&j| study.run.used[j]));
     let ids = Vec::from_iter(block.iter().map(|&j| study.id(j)));
@@ -77,7 +82,7 @@ fn repetition(study: &Study<'_>, i: usize) -> Change {
         None => format!("row {}", equations.get(i).0.row + 1),
     };
     let mut change =
-        Change::new(ProposalKind::Observation, format!("measure {} of {row} again", ids.join(" and ")));
+        PlanChange::new(ProposalKind::Observation, format!("measure {} of {row} again", ids.join(" and ")));
     change.added =
         block.iter().filter_map(|&j| linear.row_of(j)).map(|row| linear.rows.get(row).1.into()).collect();
     let addition = |(&j, of): (&usize, String)| Addition {
@@ -91,8 +96,12 @@ fn repetition(study: &Study<'_>, i: usize) -> Change {
 }
 
 /// A model gives only slopes, so theirs are central differences, over a hundredth of the parameter's sd.
-fn bends(table: &Table<'_>, study: &Study<'_>) -> Result<Vec<(Arc<str>, Bends)>, Error> {
-    let (layout, state, mut all) = (table.model.layout(), &study.run.state, Vec::<(Arc<str>, Bends)>::new());
+fn bends(
+    table: &TableProblem<'_>,
+    study: &DesignStudy<'_>,
+) -> Result<Vec<(Arc<str>, EquationDerivatives)>, Error> {
+    let (layout, state, mut all) =
+        (table.model.layout(), &study.run.state, Vec::<(Arc<str>, EquationDerivatives)>::new());
     if !study.options.points.is_empty() && !study.equations().nuisance_terms().is_empty() {
         return Err(Error::model("a sensitivity needs observation equations, and no conditions".into()));
     }
@@ -115,12 +124,17 @@ fn bends(table: &Table<'_>, study: &Study<'_>) -> Result<Vec<(Arc<str>, Bends)>,
             });
             let differences = ahead.iter().zip(behind.iter()).map(|((_, ahead), (_, behind))| {
                 let both = ahead.iter().copied().chain(behind.iter().map(|&(k, slope)| (k, -slope)));
-                Vec::from_iter(summed(both).into_iter().map(|(k, change)| (k, change / (ends[0] - ends[1]))))
+                Vec::from_iter(
+                    sum_terms(both).into_iter().map(|(k, change)| (k, change / (ends[0] - ends[1]))),
+                )
             });
             if all.iter().all(|known| known.0 != *layout.name_of(part)) {
                 all.push((
                     layout.name_of(part).clone(),
-                    Bends { slopes: differences.enumerate().collect(), covariances: Vec::new() },
+                    EquationDerivatives {
+                        partials: differences.enumerate().collect(),
+                        covariances: Vec::new(),
+                    },
                 ));
             }
         }

@@ -5,8 +5,8 @@ use maud::{Markup, html};
 use super::events;
 use super::timeline::{Cell, Slot, Timeline};
 use super::track::ALARMS;
+use crate::base::number_text::{counted, duration_text};
 use crate::record::EventKind;
-use crate::render::grid::{counted, duration};
 use crate::report::axis::{Axis, Span};
 use crate::report::page::{clipped, key};
 use crate::report::plot::{HALF, Path, Plot, Symbol, WIDE};
@@ -79,7 +79,7 @@ impl Timeline {
             figcaption {
                 (Symbol::Dot.key("dots", "passes")) (failure.key("beyond", &format!("fails: {} of {}", self.failed, counted(self.tested, "epoch"))))
                 (key("limit", "critical value")) (key("alarm", "slip, reset or alarm"))
-                @if self.width > 0.0 { "Each point is the worst of " (duration(self.width)) ". " }
+                @if self.width > 0.0 { "Each point is the worst of " (duration_text(self.width)) ". " }
                 @if self.offset != 0.0 { "Where the clock jumped back, the axis goes on." }
             }
         } }

@@ -4,8 +4,9 @@ use indexmap::IndexMap;
 use maud::{Markup, html};
 
 use super::track::ALARMS;
+use crate::base::number_text::with_decimals;
 use crate::record::{Event, EventKind};
-use crate::render::grid::{Grid, fixed};
+use crate::render::table::TextTable;
 use crate::report::page::{clipped, table};
 
 pub(super) const MAX_OF_A_KIND: usize = 200;
@@ -75,7 +76,8 @@ impl Events {
         let kinds = || self.kinds.iter().filter(|kind| ALARMS.contains(kind.0) == of_alarms);
         let mut all = Vec::from_iter(kinds().flat_map(|(_, (_, kept))| kept.iter()));
         all.sort_unstable_by_key(|pair| pair.0);
-        let mut grid = Grid::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
+        let mut grid =
+            TextTable::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
         for (_, event) in all {
             let place = event
                 .source
@@ -86,8 +88,8 @@ impl Events {
                 name(event.kind),
                 clipped(event.stream.as_deref().unwrap_or_default(), 40),
                 event.time.map(|time| time.to_string()).unwrap_or_default(),
-                fixed(event.statistic, 1),
-                fixed(event.critical, 1),
+                with_decimals(event.statistic, 1),
+                with_decimals(event.critical, 1),
                 place.unwrap_or_default() + &event.message,
             ]);
         }

@@ -14,10 +14,11 @@ use indexmap::IndexMap;
 use maud::{Markup, html};
 
 use super::page::{self, Heading, clipped, table};
+use crate::base::number_text::{counted, three_digits};
 use crate::estimator::Summary;
 use crate::model::ColumnRole;
 use crate::record::{Event, Record};
-use crate::render::grid::{Grid, counted, short};
+use crate::render::table::TextTable;
 use crate::setup::Setup;
 use events::Events;
 use residuals::Residuals;
@@ -238,17 +239,17 @@ fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, S
 }
 
 /// Those with alarms first.
-fn stream_table(summaries: &[(Option<&str>, Summary)]) -> Grid {
+fn stream_table(summaries: &[(Option<&str>, Summary)]) -> TextTable {
     let header =
         ["stream", "epochs", "values", "rejected", "slips", "resets", "alarms", "variance factor", ""];
     let title =
         if summaries.len() > MAX_LISTED { format!("{MAX_LISTED} of the streams") } else { "Streams".into() };
-    let (mut grid, mut all) = (Grid::new(title, header), Vec::from_iter(summaries));
+    let (mut grid, mut all) = (TextTable::new(title, header), Vec::from_iter(summaries));
     all.sort_by_key(|(_, it)| it.slips + it.resets + it.limits + it.drifts == 0);
     for (name, it) in all.into_iter().take(MAX_LISTED) {
         let counts = [it.epochs, it.observations, it.rejected, it.slips, it.resets, it.limits + it.drifts]
             .map(|count| count.to_string());
-        let fit = [short(it.variance_factor()), it.misfit().unwrap_or_default().into()];
+        let fit = [three_digits(it.variance_factor()), it.misfit().unwrap_or_default().into()];
         grid.row([clipped(name.unwrap_or("default"), 60)].into_iter().chain(counts).chain(fit));
     }
     grid

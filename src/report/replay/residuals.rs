@@ -6,8 +6,9 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use maud::{Markup, html};
 
+use crate::base::number_text::with_decimals;
 use crate::record::Observation;
-use crate::render::grid::{Grid, fixed};
+use crate::render::table::TextTable;
 use crate::report::axis::{Axis, Span};
 use crate::report::page::{clipped, key};
 use crate::report::plot::{HALF, Plot, Symbol};
@@ -144,10 +145,10 @@ impl Residuals {
         } }
     }
 
-    pub(super) fn table(&self) -> Grid {
+    pub(super) fn table(&self) -> TextTable {
         let header =
             ["observation", "used", "rejected", "mean", "root mean square", "correlation with the next", ""];
-        let mut grid = Grid::new("Normalised residuals of the values in use", header);
+        let mut grid = TextTable::new("Normalised residuals of the values in use", header);
         for (id, sums) in &self.by_id {
             let count = Some(sums.count as f64).filter(|&count| count > 0.0);
             let figures =
@@ -156,7 +157,7 @@ impl Residuals {
             grid.row(
                 counts
                     .into_iter()
-                    .chain([0, 1, 2].map(|k| fixed(figures.map(|all| all[k]), 2)))
+                    .chain([0, 1, 2].map(|k| with_decimals(figures.map(|all| all[k]), 2)))
                     .chain([String::new()]),
             );
         }

@@ -4,8 +4,8 @@ use maud::{Markup, html};
 
 use super::events::{Kept, MAX_OF_A_KIND};
 use crate::base::geodesy::Horizon;
+use crate::base::number_text::three_digits;
 use crate::record::{EventKind, Record};
-use crate::render::grid::short;
 use crate::report::axis::{Span, bounded};
 use crate::report::plot::{HALF, Plot, Point, Symbol};
 
@@ -121,7 +121,7 @@ impl Track {
                 @if let Some((lat, lon)) = self.origin.map(|origin| origin.degrees()) {
                     p { (format!("East and north count from latitude {lat:.8}°, longitude {lon:.8}°.")) }
                 }
-                @if self.tolerance > 0.0 { p { "The track is drawn to within " (short(2.0 * self.tolerance)) " " (units[0]) "." } }
+                @if self.tolerance > 0.0 { p { "The track is drawn to within " (three_digits(2.0 * self.tolerance)) " " (units[0]) "." } }
                 @if self.marks.iter().any(|marks| marks.iter().count() == MAX_OF_A_KIND) {
                     p { "Only the " (MAX_OF_A_KIND) " largest outliers, and as many alarms, are marked." }
                 }

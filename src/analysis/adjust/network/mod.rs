@@ -5,9 +5,10 @@ mod remarks;
 mod results;
 mod selection;
 
-use super::Options;
-use super::iterate::Run;
+use super::AdjustOptions;
+use super::gauss_newton::AdjustmentRun;
 use super::result::{AdjustedObservation, Adjustment};
+use super::snooping::RunOutcome;
 use crate::base::error::Error;
 use crate::models::survey::{Net, Survey};
 pub(crate) use results::with_unused;
@@ -18,17 +19,17 @@ const SDS_STAND: f64 = 1e-4;
 
 pub(super) fn adjust(
     survey: &Survey,
-    options: &Options,
+    options: &AdjustOptions,
     warnings: &mut Vec<String>,
 ) -> Result<Adjustment, Error> {
     let mut selection = Selection::new(survey, warnings);
     let (mut start, mut is_again) = (selection.locate(), false);
     loop {
         let net = selection.net(&start)?;
-        let mut run = Run::new(&net, net.start_state(), vec![true; net.sights.len()]);
+        let mut run = AdjustmentRun::new(&net, net.start_state(), vec![true; net.sights.len()]);
         let outcome = match run.adjust(options)? {
-            Ok(outcome) => outcome,
-            Err(singular) => {
+            RunOutcome::Adjusted(outcome) => outcome,
+            RunOutcome::Singular(singular) => {
                 selection.drop_singular(&net, &run, &singular)?;
                 continue;
             }

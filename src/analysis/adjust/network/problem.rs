@@ -4,18 +4,20 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
-use crate::analysis::adjust::problem::{Described, Fault, Group, Problem};
+use crate::analysis::adjust::problem::{
+    EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem,
+};
 use crate::base::sparse::Term;
 use crate::model::Equations;
 use crate::models::survey::{Datum, Net, OMEGA, Sight, Status, Survey, Type};
 
-pub(super) fn describe(survey: &Survey, sight: &Sight) -> Described {
+pub(super) fn describe(survey: &Survey, sight: &Sight) -> EquationDescription {
     let source = survey.sources.get(sight.source as usize).filter(|_| sight.line > 0).cloned();
     let line = source.as_ref().map(|_| sight.line.into());
-    Described { id: survey.name(sight), value: Some(sight.value), source, line }
+    EquationDescription { id: survey.name(sight), value: Some(sight.value), source, line }
 }
 
-impl Problem for Net<'_> {
+impl LeastSquaresProblem for Net<'_> {
     fn unknowns(&self) -> usize {
         self.unknowns.len()
     }
@@ -32,15 +34,15 @@ impl Problem for Net<'_> {
         true
     }
 
-    fn describe(&self, _equations: &Equations, i: usize) -> Described {
+    fn describe(&self, _equations: &Equations, i: usize) -> EquationDescription {
         describe(self.survey, self.sight(i))
     }
 
-    fn type_of(&self, column: usize) -> &str {
+    fn observation_type(&self, column: usize) -> &str {
         Type::ALL[column].name()
     }
 
-    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<Group> {
+    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<GroupHypothesis> {
         let (survey, points) = (self.survey, self.start.len());
         let (mut touching, mut weighted) =
             (vec![Vec::new(); points], vec![<[Vec<usize>; 2]>::default(); points]);
@@ -81,28 +83,33 @@ impl Problem for Net<'_> {
         }
 
         let mut groups = Vec::new();
-        let mut add = |name: [&str; 2], fault: Fault| groups.push(Group { id: name.concat(), fault });
+        let mut add =
+            |name: [&str; 2], fault: FaultPattern| groups.push(GroupHypothesis { id: name.concat(), fault });
         for (name, members) in baselines
             .into_iter()
             .map(|it| ("baseline ", it))
             .chain(images.into_values().map(|it| ("image ", it)))
         {
             let [from, to, ..] = self.sight(members[0]).points.map(|point| survey.id(point));
-            (members.len() > 1).then(|| add([name, &[from, "-", to].concat()], Fault::Alike(members)));
+            (members.len() > 1)
+                .then(|| add([name, &[from, "-", to].concat()], FaultPattern::SharedUnknowns(members)));
         }
         for (point, (touching, weighted)) in touching.into_iter().zip(weighted).enumerate() {
             let (id, of_point) = (survey.id(point), shifts.range((point, 0)..(point + 1, 0)));
             let (axes, shifts): (Vec<_>, Vec<_>) =
                 of_point.map(|(&(_, axis), shift)| (survey.axes[axis].0, shift.clone())).unzip();
-            (!shifts.is_empty()).then(|| add(["fixed point ", id], Fault::Along(axes, shifts)));
+            (!shifts.is_empty()).then(|| {
+                add(["fixed point ", id], FaultPattern::Parametric { names: axes, columns: shifts })
+            });
             for (name, members) in ["coordinates of ", "attitude of "].into_iter().zip(weighted) {
-                (!members.is_empty()).then(|| add([name, id], Fault::Alike(members)));
+                (!members.is_empty()).then(|| add([name, id], FaultPattern::SharedUnknowns(members)));
             }
-            (touching.len() > 1).then(|| add(["point ", id], Fault::Each(touching)));
+            (touching.len() > 1).then(|| add(["point ", id], FaultPattern::PerEquation(touching)));
         }
         for ((members, &station), suffix) in sets.into_iter().zip(&survey.sets).zip(survey.set_suffixes()) {
-            (members.len() > 1)
-                .then(|| add(["set ", &[survey.id(station), &suffix].concat()], Fault::Each(members)));
+            (members.len() > 1).then(|| {
+                add(["set ", &[survey.id(station), &suffix].concat()], FaultPattern::PerEquation(members))
+            });
         }
         groups
     }

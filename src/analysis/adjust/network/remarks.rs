@@ -1,6 +1,6 @@
 //! Signs of a mistake in the input as a whole.
 
-use crate::analysis::adjust::{Adjustment, Analysis};
+use crate::analysis::adjust::{Adjustment, ResidualAnalysis};
 use crate::base::error::{Error, quoted};
 use crate::models::survey::{Datum, Net, Type, Unknown};
 
@@ -33,7 +33,7 @@ pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
 pub(super) fn on_fit(
     net: &Net<'_>,
     state: &[f64],
-    analysis: &Analysis,
+    analysis: &ResidualAnalysis,
     adjustment: &Adjustment,
 ) -> Vec<String> {
     let (survey, datum, mut remarks) = (net.survey, &analysis.covariance.solution.datum, Vec::new());

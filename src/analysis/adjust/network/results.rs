@@ -3,15 +3,15 @@
 use std::collections::HashSet;
 
 use super::problem::describe;
-use crate::analysis::adjust::analysis::Analysis;
+use crate::analysis::adjust::residuals::ResidualAnalysis;
 use crate::analysis::adjust::site::{Site, SitePoint};
-use crate::analysis::adjust::{AdjustedValue, Described, Ellipse, Values};
+use crate::analysis::adjust::{AdjustedValue, Ellipse, EquationDescription, ParameterResults};
 use crate::base::sparse::Gradient;
 use crate::base::unit::AngleRange;
 use crate::models::survey::{EAST, NORTH, Net, Status, Type, Unknown};
 
-pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Values {
-    let (survey, suffixes, mut values) = (net.survey, net.survey.set_suffixes(), Values::default());
+pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &ResidualAnalysis) -> ParameterResults {
+    let (survey, suffixes, mut values) = (net.survey, net.survey.set_suffixes(), ParameterResults::default());
     let unadjusted = |value: Option<f64>| AdjustedValue { value, ..AdjustedValue::default() };
     let mut points = Vec::from_iter(survey.points.iter().map(|(id, point)| SitePoint {
         id: id.clone(),
@@ -53,8 +53,10 @@ pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Value
                 .collect()
         };
         let (east, north) = (along(EAST), along(NORTH));
-        let covariances =
-            || [(&east, &east), (&north, &north), (&east, &north)].map(|(a, b)| analysis.covariance.of(a, b));
+        let covariances = || {
+            [(&east, &east), (&north, &north), (&east, &north)]
+                .map(|(a, b)| analysis.covariance.between(a, b))
+        };
         (east.len() + north.len() > 0).then(|| Ellipse::new(covariances(), survey.unit.turn()))
     };
     for (k, point) in points.iter_mut().enumerate() {
@@ -74,14 +76,14 @@ pub(super) fn values(net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Value
     let axes = survey.axis_order().map(|axis| (survey.axes[axis].0, axis));
     let ends = survey.all_sights().map(|sight| sight.points.map(|point| point as u32)).collect();
     let site = Site { points, axes, is_reversed: survey.axes.map(|axis| axis.1), unit: survey.unit, ends };
-    Values { site: Some(site), ..values }
+    ParameterResults { site: Some(site), ..values }
 }
 
 /// All the survey's observations, and its constraints, from what is `found` for each equation.
 pub(crate) fn with_unused<T>(
     net: &Net<'_>,
     mut found: Vec<T>,
-    unused: fn(Described) -> T,
+    unused: fn(EquationDescription) -> T,
 ) -> (Vec<T>, Vec<T>) {
     let survey = net.survey;
     // A copy of the list would be the peak of a large network's memory.

@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use nalgebra::{Matrix3, Vector3};
 
 use super::{remarks, results};
-use crate::analysis::adjust::{Analysis, Run, Solution, Values};
+use crate::analysis::adjust::{AdjustmentRun, LinearSolution, ParameterResults, ResidualAnalysis};
 use crate::base::error::{Error, listed, quoted};
+use crate::base::number_text::counted;
 use crate::models::survey::{
     Approximations, Datum, EAST, Found, Net, Pose, Status, Survey, Type, UP, Unknown, part_of,
 };
-use crate::render::grid::counted;
 
 /// The square of the sine below which sights count as parallel.
 const PARALLEL: f64 = 1e-13;
@@ -159,8 +159,8 @@ impl<'a> Selection<'a> {
     pub(crate) fn drop_singular(
         &mut self,
         net: &Net<'_>,
-        run: &Run<'_>,
-        singular: &Solution,
+        run: &AdjustmentRun<'_>,
+        singular: &LinearSolution,
     ) -> Result<(), Error> {
         let equations = &singular.linear.equations;
         self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).unheld);
@@ -246,10 +246,15 @@ impl<'a> Selection<'a> {
         })
     }
 
-    pub(crate) fn values(self, net: &Net<'_>, state: &[f64], analysis: &Analysis) -> Values {
+    pub(crate) fn values(
+        self,
+        net: &Net<'_>,
+        state: &[f64],
+        analysis: &ResidualAnalysis,
+    ) -> ParameterResults {
         let datum = &analysis.covariance.solution.datum;
         let (undetermined, warnings) = (self.finish(net, datum), remarks::on_layout(net, state, datum));
-        Values { undetermined, warnings, ..results::values(net, state, analysis) }
+        ParameterResults { undetermined, warnings, ..results::values(net, state, analysis) }
     }
 
     /// Each coordinate that is not determined, with the reason.

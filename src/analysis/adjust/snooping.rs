@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use indexmap::IndexMap;
 
-use super::Options;
-use super::analysis::{Analysis, FaultNormals, Tested};
-use super::covariance::Covariance;
-use super::iterate::{Run, Solution};
-use super::problem::Problem;
+use super::AdjustOptions;
+use super::covariance::ParameterCovariance;
+use super::gauss_newton::{AdjustmentRun, LinearSolution};
+use super::problem::LeastSquaresProblem;
+use super::residuals::{EquationTest, FaultNormals, ResidualAnalysis};
 use crate::base::error::Error;
 use crate::math::stats::fisher;
 use crate::quality::{ALTERNATIVE_MARGIN, take_out};
@@ -30,23 +30,28 @@ const LEAST_REDUNDANCY: f64 = 1.0;
 const LEAST_SCALE: f64 = 1e-4;
 
 /// An observation as it was when it was left out.
-pub(super) struct Rejection {
-    pub tested: Tested,
+pub(super) struct RejectedObservation {
+    pub tested: EquationTest,
     /// The sum of squares and the redundancy then.
     pub sums: (f64, usize),
     /// The observations that would have explained the residuals about as well.
     pub rivals: Vec<usize>,
 }
 
-pub(super) struct Outcome {
-    pub analysis: Analysis,
-    pub rejections: BTreeMap<usize, Rejection>,
+pub(super) enum RunOutcome {
+    Adjusted(Box<FinalSolution>),
+    Singular(Box<LinearSolution>),
+}
+
+pub(super) struct FinalSolution {
+    pub analysis: ResidualAnalysis,
+    pub rejections: BTreeMap<usize, RejectedObservation>,
     pub weights_settled: bool,
 }
 
 /// The observations of one type.
 #[derive(Default)]
-pub(super) struct Component {
+pub(super) struct VarianceSums {
     pub columns: Vec<usize>,
     pub count: usize,
     pub squares: f64,
@@ -55,20 +60,20 @@ pub(super) struct Component {
 
 /// Förstner's estimate of a type's variance factor is its share of the squares over its share of the redundancy.
 pub(super) fn components<'a>(
-    problem: &'a dyn Problem,
-    analysis: &Analysis,
+    problem: &'a dyn LeastSquaresProblem,
+    analysis: &ResidualAnalysis,
     used: &[bool],
-) -> IndexMap<&'a str, Component> {
-    let (equations, mut by_column) = (&analysis.linear().equations, BTreeMap::<usize, Component>::new());
+) -> IndexMap<&'a str, VarianceSums> {
+    let (equations, mut by_column) = (&analysis.linear().equations, BTreeMap::<usize, VarianceSums>::new());
     for i in equations.observations().filter(|&i| used[i]) {
         let (sums, tested) = (by_column.entry(equations.get(i).0.column).or_default(), &analysis.tested[i]);
         sums.count += 1;
         sums.squares += tested.residual * tested.score;
         sums.redundancy += tested.redundancy;
     }
-    let mut by_type = IndexMap::<_, Component>::new();
+    let mut by_type = IndexMap::<_, VarianceSums>::new();
     for (column, part) in by_column {
-        let sums = by_type.entry(problem.type_of(column)).or_default();
+        let sums = by_type.entry(problem.observation_type(column)).or_default();
         sums.columns.push(column);
         (sums.count, sums.squares, sums.redundancy) =
             (sums.count + part.count, sums.squares + part.squares, sums.redundancy + part.redundancy);
@@ -76,24 +81,24 @@ pub(super) fn components<'a>(
     by_type
 }
 
-impl Run<'_> {
+impl AdjustmentRun<'_> {
     /// Fails with the solution of a singular system, if the problem does not take one.
-    pub(super) fn adjust(&mut self, options: &Options) -> Result<Result<Outcome, Box<Solution>>, Error> {
+    pub(super) fn adjust(&mut self, options: &AdjustOptions) -> Result<RunOutcome, Error> {
         let (mut rejections, mut weighings) = (BTreeMap::new(), 0);
         let (start, mut retried, mut failures) = (self.state.clone(), BTreeSet::new(), 0);
         loop {
             let first = self.solve_linearised()?;
             if self.problem.needs_full_rank() && !first.factor.dead.is_empty() && self.state == start {
-                return Ok(Err(Box::new(first)));
+                return Ok(RunOutcome::Singular(Box::new(first)));
             }
             let solution = self.iterate(first)?;
             let converged = solution.converged;
-            let covariance = Covariance::new(solution);
+            let covariance = ParameterCovariance::new(solution);
             if covariance.needs_rotation() && converged {
                 self.rotates = true;
                 continue;
             }
-            let analysis = Analysis::new(covariance, &self.used);
+            let analysis = ResidualAnalysis::new(covariance, &self.used);
             // Outliers are judged under weights that fit.
             let may_weigh = converged && weighings < MAX_WEIGHINGS;
             let is_settled = !(options.reweights && self.reweigh(&analysis, may_weigh));
@@ -107,7 +112,7 @@ impl Run<'_> {
             // What went before a worse one may have been sound, and gets one more chance.
             let limit = options.failing(&analysis, options.method.alpha);
             let fits = |&i: &usize| {
-                let (Tested { residual, variance, .. }, sd) =
+                let (EquationTest { residual, variance, .. }, sd) =
                     (analysis.tested[i], analysis.linear().equations.get(i).0.sd);
                 outliers.is_empty()
                     && converged
@@ -116,7 +121,11 @@ impl Run<'_> {
             };
             let sound = Vec::from_iter(rejections.keys().copied().filter(fits));
             if outliers.is_empty() && sound.is_empty() {
-                return Ok(Ok(Outcome { analysis, rejections, weights_settled: is_settled }));
+                return Ok(RunOutcome::Adjusted(Box::new(FinalSolution {
+                    analysis,
+                    rejections,
+                    weights_settled: is_settled,
+                })));
             }
             sound.iter().for_each(|&i| self.used[i] = rejections.remove(&i).is_some());
             outliers.iter().for_each(|outlier| self.used[outlier.0] = false);
@@ -130,18 +139,19 @@ impl Run<'_> {
     /// equations as they are linearised at the `start`, to which the run then goes back.
     fn outliers(
         &mut self,
-        analysis: &Analysis,
+        analysis: &ResidualAnalysis,
         start: &[f64],
-        options: &Options,
-    ) -> Result<Vec<(usize, Rejection)>, Error> {
+        options: &AdjustOptions,
+    ) -> Result<Vec<(usize, RejectedObservation)>, Error> {
         let found = outliers(analysis, options);
         let converged = analysis.covariance.solution.converged;
         if converged && found.iter().all(|outlier| outlier.1.tested.statistic() <= GROSS) {
             return Ok(found);
         }
         let end = std::mem::replace(&mut self.state, start.into());
-        let at_start = Analysis::new(Covariance::new(self.solve_linearised()?), &self.used);
-        let left = |found: &Vec<(usize, Rejection)>| found[0].1.sums.0 - found[0].1.tested.statistic();
+        let at_start = ResidualAnalysis::new(ParameterCovariance::new(self.solve_linearised()?), &self.used);
+        let left =
+            |found: &Vec<(usize, RejectedObservation)>| found[0].1.sums.0 - found[0].1.tested.statistic();
         let tries = [found, outliers(&at_start, options)].into_iter().filter(|found| !found.is_empty());
         let best = tries.min_by(|a, b| left(a).total_cmp(&left(b))).unwrap_or_default();
         if best.is_empty() {
@@ -151,11 +161,11 @@ impl Run<'_> {
     }
 
     /// Returns whether some type's weights do not fit. With `mend`, they are changed.
-    fn reweigh(&mut self, analysis: &Analysis, mend: bool) -> bool {
+    fn reweigh(&mut self, analysis: &ResidualAnalysis, mend: bool) -> bool {
         let (mut is_off, components) = (false, components(self.problem, analysis, &self.used));
         let largest =
             components.values().map(|part| self.weighting.scale(part.columns[0])).fold(0.0, f64::max);
-        for Component { columns, squares, redundancy, .. } in components.into_values() {
+        for VarianceSums { columns, squares, redundancy, .. } in components.into_values() {
             let least = (LEAST_SCALE * largest / self.weighting.scale(columns[0])).powi(2);
             let factor = (squares / redundancy).max(least);
             if redundancy >= LEAST_REDUNDANCY
@@ -174,9 +184,9 @@ impl Run<'_> {
     }
 }
 
-impl Options {
+impl AdjustOptions {
     /// The w² that fails a test of size `alpha`. With an unknown variance factor, that is the t-test's.
-    pub(super) fn failing(&self, analysis: &Analysis, alpha: f64) -> f64 {
+    pub(super) fn failing(&self, analysis: &ResidualAnalysis, alpha: f64) -> f64 {
         match analysis.variance_factor() {
             _ if !self.variance_is_unknown => crate::math::stats::chi_square::critical(alpha, 1),
             Some(factor) if analysis.redundancy > 1 && factor > 0.0 => {
@@ -190,7 +200,7 @@ impl Options {
 
 /// The worst observation that fails its test. In a large problem, also the next ones that would come
 /// in turn anyway, as no worse one has a say in their tests.
-fn outliers(analysis: &Analysis, options: &Options) -> Vec<(usize, Rejection)> {
+fn outliers(analysis: &ResidualAnalysis, options: &AdjustOptions) -> Vec<(usize, RejectedObservation)> {
     let (tested, limit) = (&analysis.tested, options.failing(analysis, options.method.alpha));
     let statistic = |i: usize| tested[i].statistic();
     let observations = analysis.linear().equations.observations();
@@ -226,7 +236,11 @@ fn outliers(analysis: &Analysis, options: &Options) -> Vec<(usize, Rejection)> {
             let rivals = later.into_iter().filter(is_rival).filter(is_linked).map(|l| worst[l]).collect();
             found.push((
                 i,
-                Rejection { tested: tested[i], sums: (analysis.squares, analysis.redundancy), rivals },
+                RejectedObservation {
+                    tested: tested[i],
+                    sums: (analysis.squares, analysis.redundancy),
+                    rivals,
+                },
             ));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::problem::Problem;
+use super::problem::LeastSquaresProblem;
 use crate::base::sparse::{Term, dot};
 use crate::math::sparse::Rows;
 use crate::model::{Equations, WeightOverrides};
@@ -11,7 +11,7 @@ use crate::solver::filter::{ObservationNoise, widen_blocks};
 /// The observations that may be correlated with each other. Their algebra is dense.
 const LARGEST_BLOCK: usize = 2000;
 
-pub(crate) struct Linearised {
+pub(crate) struct WhitenedSystem {
     pub equations: Equations,
     noise: ObservationNoise,
     /// All rows of a block name the same unknowns, so the inverse has every entry that its tests need.
@@ -23,7 +23,7 @@ pub(crate) struct Linearised {
 }
 
 /// Why there are no rows.
-pub(crate) enum Unfit {
+pub(crate) enum WhiteningFailure {
     /// This equation has no finite value or slope, or no positive sd.
     Equation(usize),
     /// The covariance of the block that begins here is not positive definite.
@@ -31,13 +31,13 @@ pub(crate) enum Unfit {
     TooLarge(usize),
 }
 
-impl Linearised {
+impl WhitenedSystem {
     pub(crate) fn new(
-        problem: &dyn Problem,
+        problem: &dyn LeastSquaresProblem,
         state: &[f64],
         used: &[bool],
         weighting: &WeightOverrides,
-    ) -> Result<Self, (Unfit, Box<Equations>)> {
+    ) -> Result<Self, (WhiteningFailure, Box<Equations>)> {
         let mut equations = Equations::default();
         equations.weighting.clone_from(weighting);
         problem.evaluate(state, &mut equations);
@@ -46,9 +46,9 @@ impl Linearised {
         let (mut noise, m) = (ObservationNoise::default(), used.len());
         let mut block_starts = Vec::from_iter(0..m);
         let unusable = (0..m).find(|&i| equations.len() != m || (used[i] && !equations.is_usable(i)));
-        let checked = unusable.map_or(Ok(()), |i| Err(Unfit::Equation(i))).and_then(|()| {
+        let checked = unusable.map_or(Ok(()), |i| Err(WhiteningFailure::Equation(i))).and_then(|()| {
             join(&mut block_starts, equations.covariances().iter().map(|&(i, j, _)| (i, j)))?;
-            noise.factor(&equations, used).map_err(|block| Unfit::Indefinite(block.start))?;
+            noise.factor(&equations, used).map_err(|block| WhiteningFailure::Indefinite(block.start))?;
             let combined = noise.independent().filter_map(|(j, _)| Some((noise.combination(j).next()?.0, j)));
             join(&mut block_starts, combined)
         });
@@ -163,15 +163,15 @@ impl Linearised {
 }
 
 /// Widens the blocks to hold these pairs, unless one gets too large.
-fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Result<(), Unfit> {
+fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Result<(), WhiteningFailure> {
     widen_blocks(starts, pairs);
     (0..starts.len())
         .find(|&j| j - starts[j] >= LARGEST_BLOCK)
-        .map_or(Ok(()), |j| Err(Unfit::TooLarge(starts[j])))
+        .map_or(Ok(()), |j| Err(WhiteningFailure::TooLarge(starts[j])))
 }
 
-impl Unfit {
-    pub(crate) fn explain(&self, problem: &dyn Problem, equations: &Equations) -> String {
+impl WhiteningFailure {
+    pub(crate) fn explain(&self, problem: &dyn LeastSquaresProblem, equations: &Equations) -> String {
         let (&(Self::Equation(i) | Self::Indefinite(i) | Self::TooLarge(i)), count) = (self, equations.len());
         let about = if i < count { problem.describe(equations, i).to_string() } else { "an equation".into() };
         match self {

@@ -6,14 +6,14 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::linear::Linearised;
+use super::whitening::WhitenedSystem;
 use crate::base::sparse::{Term, dot};
 use crate::math::sparse::Factor;
 
 /// What is left of a constraint, against its own size, when those before it imply it.
 const IMPLIED: f64 = 1e-9;
 
-pub(crate) struct Binding {
+pub(crate) struct ExactConstraints {
     /// The equations of the constraints that are held, and of those that the others imply.
     pub held: Vec<usize>,
     pub implied: Vec<usize>,
@@ -24,8 +24,8 @@ pub(crate) struct Binding {
     triangle: DMatrix<f64>,
 }
 
-impl Binding {
-    pub(super) fn new(linear: &Linearised, factor: &Factor) -> Self {
+impl ExactConstraints {
+    pub(super) fn new(linear: &WhitenedSystem, factor: &Factor) -> Self {
         let fixed = Vec::from_iter(linear.equations.fixed().filter_map(|i| Some((i, linear.row_of(i)?))));
         let (mut held, mut implied, mut basis) = (Vec::new(), Vec::new(), Vec::<DVector<f64>>::new());
         let (mut triangle, mut shares) = (DMatrix::zeros(fixed.len(), fixed.len()), Vec::new());
@@ -70,7 +70,11 @@ impl Binding {
 
     /// T⁻ᵀm for the misclosure of each constraint's equation. Its length is the way back to the
     /// constraints, in sds.
-    pub(super) fn way_back(&self, linear: &Linearised, misclosure: impl Fn(usize) -> f64) -> DVector<f64> {
+    pub(super) fn way_back(
+        &self,
+        linear: &WhitenedSystem,
+        misclosure: impl Fn(usize) -> f64,
+    ) -> DVector<f64> {
         let whitened = self.held.iter().map(|&i| misclosure(i) / linear.equations.get(i).0.sd);
         self.triangle.tr_solve_upper_triangular_unchecked(&DVector::from_iterator(self.held.len(), whitened))
     }
@@ -83,7 +87,7 @@ impl Binding {
     }
 
     /// The solution, and Lagrange's multiplier for the row of each constraint that is held.
-    pub(super) fn solve(&self, linear: &Linearised, factor: &Factor) -> (Vec<f64>, DVector<f64>) {
+    pub(super) fn solve(&self, linear: &WhitenedSystem, factor: &Factor) -> (Vec<f64>, DVector<f64>) {
         let mut step = factor.solution();
         let way = self.way_back(linear, |i| linear.residual_after(i, &step));
         self.follow(&way, &mut step);

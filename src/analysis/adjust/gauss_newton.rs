@@ -6,12 +6,12 @@ use std::rc::Rc;
 
 use nalgebra::DVector;
 
-use super::analysis::Analysis;
-use super::binding::Binding;
-use super::covariance::Covariance;
-use super::damping::Region;
-use super::linear::Linearised;
-use super::problem::Problem;
+use super::covariance::ParameterCovariance;
+use super::exact_constraints::ExactConstraints;
+use super::problem::LeastSquaresProblem;
+use super::residuals::ResidualAnalysis;
+use super::trust_region::TrustRegion;
+use super::whitening::WhitenedSystem;
 use crate::base::error::Error;
 use crate::base::sparse::dot;
 use crate::math::sparse::{Factor, Structure, column_sizes};
@@ -29,8 +29,8 @@ const CONTRACTS: f64 = 0.01;
 const LARGEST_DEFECT: usize = 200;
 
 /// What is carried from one adjustment of a problem to the next.
-pub(crate) struct Run<'a> {
-    pub problem: &'a dyn Problem,
+pub(crate) struct AdjustmentRun<'a> {
+    pub problem: &'a dyn LeastSquaresProblem,
     pub state: Vec<f64>,
     pub used: Vec<bool>,
     pub weighting: WeightOverrides,
@@ -41,10 +41,10 @@ pub(crate) struct Run<'a> {
 }
 
 /// The last linearisation and its solution.
-pub(crate) struct Solution {
-    pub linear: Linearised,
+pub(crate) struct LinearSolution {
+    pub linear: WhitenedSystem,
     pub factor: Factor,
-    pub binding: Binding,
+    pub binding: ExactConstraints,
     pub datum: Datum,
     /// The length of each column.
     pub sizes: Vec<f64>,
@@ -54,8 +54,8 @@ pub(crate) struct Solution {
     pub converged: bool,
 }
 
-impl<'a> Run<'a> {
-    pub(crate) fn new(problem: &'a dyn Problem, state: Vec<f64>, used: Vec<bool>) -> Self {
+impl<'a> AdjustmentRun<'a> {
+    pub(crate) fn new(problem: &'a dyn LeastSquaresProblem, state: Vec<f64>, used: Vec<bool>) -> Self {
         Self {
             problem,
             state,
@@ -68,26 +68,26 @@ impl<'a> Run<'a> {
     }
 
     /// The solution of the equations as they are linearised at the run's state, which stays.
-    pub(crate) fn solve_linearised(&mut self) -> Result<Solution, Error> {
-        let linear = Linearised::new(self.problem, &self.state, &self.used, &self.weighting)
+    pub(crate) fn solve_linearised(&mut self) -> Result<LinearSolution, Error> {
+        let linear = WhitenedSystem::new(self.problem, &self.state, &self.used, &self.weighting)
             .map_err(|(unfit, equations)| Error::input(unfit.explain(self.problem, &equations)))?;
         let datum = self.problem.datum(&self.state, &linear.equations, &self.used);
         self.solve(linear, datum)
     }
 
     /// The analysis of that solution as it stands, without an iteration.
-    pub(crate) fn analyse(&mut self, solution: Solution) -> Result<Analysis, Error> {
-        let mut covariance = Covariance::new(solution);
+    pub(crate) fn analyse(&mut self, solution: LinearSolution) -> Result<ResidualAnalysis, Error> {
+        let mut covariance = ParameterCovariance::new(solution);
         if covariance.needs_rotation() {
             self.rotates = true;
-            covariance = Covariance::new(self.solve_linearised()?);
+            covariance = ParameterCovariance::new(self.solve_linearised()?);
         }
-        Ok(Analysis::new(covariance, &self.used))
+        Ok(ResidualAnalysis::new(covariance, &self.used))
     }
 
     /// Goes on from that solution.
-    pub(crate) fn iterate(&mut self, mut here: Solution) -> Result<Solution, Error> {
-        let mut region = Region::new(self.problem.unknowns());
+    pub(crate) fn iterate(&mut self, mut here: LinearSolution) -> Result<LinearSolution, Error> {
+        let mut region = TrustRegion::new(self.problem.unknowns());
         let (mut last_size, mut done) = (f64::INFINITY, 0);
         loop {
             (self.iterations, done) = (self.iterations + 1, done + 1);
@@ -96,7 +96,7 @@ impl<'a> Run<'a> {
                 self.state = state;
                 // A blunder can pull points onto one line, or into one place.
                 let has_collapsed = self.problem.needs_full_rank() && !here.factor.dead.is_empty();
-                return Ok(Solution { converged: !has_collapsed, ..here });
+                return Ok(LinearSolution { converged: !has_collapsed, ..here });
             }
             let may_go_on = done < MAX_ITERATIONS[usize::from(!here.factor.is_small())];
             let Some((mut state, mut linear)) = may_go_on.then(|| self.descend(&here, &mut region)).flatten()
@@ -125,10 +125,10 @@ impl<'a> Run<'a> {
     /// it is as good as Gauss-Newton's. Gives the point after it, and its size, if it is short and fits better.
     fn with_old_factor(
         &self,
-        here: &Solution,
-        (state, linear): (&[f64], &Linearised),
+        here: &LinearSolution,
+        (state, linear): (&[f64], &WhitenedSystem),
         last_size: f64,
-    ) -> Option<(Vec<f64>, Linearised, f64)> {
+    ) -> Option<(Vec<f64>, WhitenedSystem, f64)> {
         let factor = &here.factor;
         if factor.is_small() || factor.is_rotated || linear.equations.fixed().next().is_some() {
             return None;
@@ -141,19 +141,19 @@ impl<'a> Run<'a> {
             return None;
         }
         let (next, there) = self.stepped(state, &step)?;
-        let cost = |at: &Linearised| at.sum_of_squares(|i| at.residual(i));
+        let cost = |at: &WhitenedSystem| at.sum_of_squares(|i| at.residual(i));
         (cost(&there) < cost(linear)).then_some((next, there, size))
     }
 
     /// The point after a step, if the model can be evaluated there.
-    pub(super) fn stepped(&self, from: &[f64], step: &[f64]) -> Option<(Vec<f64>, Linearised)> {
+    pub(super) fn stepped(&self, from: &[f64], step: &[f64]) -> Option<(Vec<f64>, WhitenedSystem)> {
         let mut state = from.to_vec();
         self.problem.correct(&mut state, step);
-        let linear = Linearised::new(self.problem, &state, &self.used, &self.weighting).ok()?;
+        let linear = WhitenedSystem::new(self.problem, &state, &self.used, &self.weighting).ok()?;
         Some((state, linear))
     }
 
-    fn solve(&mut self, linear: Linearised, datum: Datum) -> Result<Solution, Error> {
+    fn solve(&mut self, linear: WhitenedSystem, datum: Datum) -> Result<LinearSolution, Error> {
         let n = self.problem.unknowns();
         if datum.motions.len() > LARGEST_DEFECT {
             return Err(Error::input("the network falls into too many parts that each need a datum".into()));
@@ -165,20 +165,20 @@ impl<'a> Run<'a> {
         let (sizes, mut ridge) = (column_sizes(&linear.rows, n), vec![0.0; n]);
         datum.pins.iter().for_each(|&pin| ridge[pin] = if sizes[pin] > 0.0 { sizes[pin] } else { 1.0 });
         let factor = Factor::new(self.structure.insert(structure), &linear.rows, &ridge, self.rotates);
-        let binding = Binding::new(&linear, &factor);
+        let binding = ExactConstraints::new(&linear, &factor);
         let (mut step, multipliers) = binding.solve(&linear, &factor);
         datum.project(&self.state, &mut step);
-        Ok(Solution { linear, factor, binding, datum, sizes, step, multipliers, converged: false })
+        Ok(LinearSolution { linear, factor, binding, datum, sizes, step, multipliers, converged: false })
     }
 
     /// What the rounding of the state and of the residuals does to the rows.
-    pub(crate) fn rounding(&self, here: &Solution) -> f64 {
+    pub(crate) fn rounding(&self, here: &LinearSolution) -> f64 {
         let of_state: f64 = here.sizes.iter().zip(&self.state).map(|(size, x)| (size * x).powi(2)).sum();
         f64::EPSILON * (of_state + here.linear.sum_of_squares(|i| here.linear.residual(i))).sqrt()
     }
 
     /// The state after the step, if both checks hold. The sds are those that the residuals show.
-    fn arrival(&self, here: &Solution, size: f64, last_size: f64) -> Option<Vec<f64>> {
+    fn arrival(&self, here: &LinearSolution, size: f64, last_size: f64) -> Option<Vec<f64>> {
         let linear = &here.linear;
         let left = |i: usize| linear.residual_after(i, &here.step);
         let unknowns = here.step.len().max(1) as f64;
@@ -199,7 +199,7 @@ impl<'a> Run<'a> {
     }
 }
 
-impl Solution {
+impl LinearSolution {
     /// The weighted sum of squares of some errors in the equations, fixed constraints included.
     fn squares(&self, error: impl Fn(usize) -> f64) -> f64 {
         let of_fixed =

@@ -2,11 +2,13 @@
 
 use std::fmt;
 
-use super::proposals::WORTHWHILE;
-use super::result::{Design, DesignVerdict, PlannedGroup, PlannedObservation, Precision, Trend};
-use crate::analysis::adjust::{LONG, reasons};
+use super::adjustment::{LONG, reasons};
+use crate::analysis::design::{
+    Design, DesignVerdict, MIN_USEFUL_GAIN, PlannedGroup, PlannedObservation, Precision, Trend,
+};
+use crate::base::number_text::{counted, duration_text, three_digits, with_decimals, with_precision_of};
 use crate::quality::Grade;
-use crate::render::grid::{Grid, Lines, counted, duration, fixed, like, short};
+use crate::render::table::{LineLabels, TextTable};
 
 /// The rows of a list that is cut short, and the members that are named in a cell.
 const FEW: usize = 10;
@@ -53,7 +55,7 @@ impl Design {
             true => writeln!(
                 out,
                 "SOUND: every observation is checked, the weakest with r = {}.",
-                fixed(least, 2)
+                with_decimals(least, 2)
             )?,
             false => writeln!(out, "WEAK: {}.", findings.join(", and "))?,
         }
@@ -61,9 +63,9 @@ impl Design {
         match self.steady_state {
             Some(run) => {
                 let state = if run.is_reached { "steady" } else { "not all steady" };
-                let (rate, seconds) = (short(run.rate), duration(run.seconds));
+                let (rate, seconds) = (three_digits(run.rate), duration_text(run.seconds));
                 let cycle = (run.cycle * run.rate > 1.5)
-                    .then(|| format!("; the worst of a cycle of {}", duration(run.cycle)));
+                    .then(|| format!("; the worst of a cycle of {}", duration_text(run.cycle)));
                 writeln!(out, "  at {rate} Hz, {state} after {seconds}{}", cycle.unwrap_or_default())?;
             }
             None => {
@@ -84,14 +86,14 @@ impl Design {
             writeln!(
                 out,
                 "  the constraints add {} to the observations' redundancy, and make {checked} checkable",
-                fixed(gain, 2)
+                with_decimals(gain, 2)
             )?;
         }
         writeln!(out, "  an mdb is found with a power of {power} by a test of size {alpha}")
     }
 
     /// All but that of all observations. Lists of pairs are left out if they are longer than `most`.
-    pub(crate) fn tables(&self, most: usize, whole: bool) -> Vec<Grid> {
+    pub(crate) fn tables(&self, most: usize, whole: bool) -> Vec<TextTable> {
         let mut tables = Vec::from_iter(
             self.weakest
                 .iter()
@@ -124,11 +126,11 @@ impl Design {
         &self,
         title: &str,
         observations: impl Iterator<Item = &'a PlannedObservation>,
-    ) -> Grid {
+    ) -> TextTable {
         let header = ["observation", "line", "sd", "r", "from constraints", "mdb", "bnr", ""];
         let (mut grid, lines) = (
-            Grid::new(self.titled(title), header),
-            Lines::new(self.observations.iter().map(|it| &it.source)),
+            TextTable::new(self.titled(title), header),
+            LineLabels::new(self.observations.iter().map(|it| &it.source)),
         );
         for it in observations {
             let note = if it.unused {
@@ -139,24 +141,24 @@ impl Design {
             grid.row([
                 it.id.clone(),
                 lines.of(&it.source, it.line),
-                short(it.sd),
-                fixed(it.redundancy, 3),
-                fixed(it.redundancy_gain.filter(|&gain| gain != 0.0), 3),
-                short(it.mdb),
-                fixed(it.bnr, 1),
+                three_digits(it.sd),
+                with_decimals(it.redundancy, 3),
+                with_decimals(it.redundancy_gain.filter(|&gain| gain != 0.0), 3),
+                three_digits(it.mdb),
+                with_decimals(it.bnr, 1),
                 note.into(),
             ]);
         }
         grid
     }
 
-    fn weakest_table(&self) -> Grid {
+    fn weakest_table(&self) -> TextTable {
         let mut grid = self.observation_table(
             "Weakest observations",
             self.weakest.iter().map(|it| &self.observations[it.observation]),
         );
         let effects = self.weakest.iter().map(|it| match (&it.parameter, it.shift) {
-            (Some(name), Some(shift)) => format!("{name} by {}", short(shift)),
+            (Some(name), Some(shift)) => format!("{name} by {}", three_digits(shift)),
             (Some(name), None) => format!("{name} without bound"),
             (None, _) => String::new(),
         });
@@ -164,21 +166,25 @@ impl Design {
         grid
     }
 
-    fn proposal_table(&self) -> Grid {
-        let mut grid = Grid::new("Proposals, each for the plan as it stands", ["change", "raises r of"]);
+    fn proposal_table(&self) -> TextTable {
+        let mut grid = TextTable::new("Proposals, each for the plan as it stands", ["change", "raises r of"]);
         for proposal in &self.proposals {
-            let gains = proposal.gains.iter().filter(|it| it.gain >= WORTHWHILE).map(|it| {
+            let gains = proposal.gains.iter().filter(|it| it.gain >= MIN_USEFUL_GAIN).map(|it| {
                 // A formula's observations share their names.
                 let line = self.observations[it.observation].line.filter(|_| self.site.is_none());
                 let name = line.map_or(it.id.clone(), |line| format!("{} of line {line}", it.id));
-                format!("{name} from {} to {}", fixed(it.redundancy - it.gain, 2), fixed(it.redundancy, 2))
+                format!(
+                    "{name} from {} to {}",
+                    with_decimals(it.redundancy - it.gain, 2),
+                    with_decimals(it.redundancy, 2)
+                )
             });
             grid.row([proposal.text.clone(), some_of(gains.collect())]);
         }
         grid
     }
 
-    fn sensitivity_table(&self, most: usize) -> Grid {
+    fn sensitivity_table(&self, most: usize) -> TextTable {
         let size =
             |it: &PlannedObservation| it.redundancy_gradient.iter().map(|term| term.1 * term.1).sum::<f64>();
         let mut ranked =
@@ -193,7 +199,7 @@ impl Design {
             "The most sensitive: change of r for one {}",
             if self.site.is_some() { "metre" } else { "unit" }
         );
-        let mut grid = Grid::new(
+        let mut grid = TextTable::new(
             title,
             ["observation".into(), "r".into()].into_iter().chain(names).chain([String::new()]),
         );
@@ -203,19 +209,22 @@ impl Design {
                 .redundancy_gradient
                 .iter()
                 .chain(&it.redundancy_gradient_unconstrained)
-                .map(|term| like(Some(term.1), largest));
+                .map(|term| with_precision_of(Some(term.1), largest));
             grid.row(
-                [it.id.clone(), fixed(it.redundancy, 3)].into_iter().chain(slopes).chain([String::new()]),
+                [it.id.clone(), with_decimals(it.redundancy, 3)]
+                    .into_iter()
+                    .chain(slopes)
+                    .chain([String::new()]),
             );
         }
         grid
     }
 
-    fn group_table(&self, most: usize) -> Grid {
+    fn group_table(&self, most: usize) -> TextTable {
         let mut groups = Vec::from_iter(&self.groups);
         groups.sort_by_key(|group| (group.redundancy * 1e9) as u64);
         let title = format!("Weakest groups, of {}", groups.len());
-        let mut grid = Grid::new(title, ["group", "dof", "least r", "mdb", "bnr", "hides best along"]);
+        let mut grid = TextTable::new(title, ["group", "dof", "least r", "mdb", "bnr", "hides best along"]);
         for PlannedGroup { id, dof, redundancy, mdb, bnr, direction, .. } in groups.into_iter().take(most) {
             let mut parts = Vec::from_iter(direction.iter().filter(|part| part.1.abs() >= 0.005));
             parts.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));
@@ -224,9 +233,9 @@ impl Design {
             grid.row([
                 id.clone(),
                 dof.to_string(),
-                fixed(*redundancy, 3),
-                short(*mdb),
-                fixed(*bnr, 1),
+                with_decimals(*redundancy, 3),
+                three_digits(*mdb),
+                with_decimals(*bnr, 1),
                 along,
             ]);
         }
@@ -234,8 +243,8 @@ impl Design {
     }
 }
 
-fn precision_table(title: &str, precisions: &[(String, Precision)]) -> Grid {
-    let mut grid = Grid::new(title, ["name", "sd", "unit", ""]);
+fn precision_table(title: &str, precisions: &[(String, Precision)]) -> TextTable {
+    let mut grid = TextTable::new(title, ["name", "sd", "unit", ""]);
     for (name, Precision { sd, trend, unit }) in precisions {
         let note = match trend {
             _ if sd.is_none() => "not determined",
@@ -243,7 +252,7 @@ fn precision_table(title: &str, precisions: &[(String, Precision)]) -> Grid {
             Some(Trend::Growing) => "still growing",
             _ => "",
         };
-        grid.row([name.clone(), short(*sd), unit.clone().unwrap_or_default(), note.into()]);
+        grid.row([name.clone(), three_digits(*sd), unit.clone().unwrap_or_default(), note.into()]);
     }
     grid
 }

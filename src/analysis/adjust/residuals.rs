@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::covariance::Covariance;
-use super::linear::Linearised;
-use super::problem::Fault;
+use super::covariance::ParameterCovariance;
+use super::problem::FaultPattern;
+use super::whitening::WhitenedSystem;
 use crate::base::sparse::{Term, dot};
 use crate::math::stats::BMethod;
 use crate::quality::Reliability;
@@ -18,7 +18,7 @@ use crate::quality::Reliability;
 const UNCHECKED: f64 = 1e-8;
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Tested {
+pub(crate) struct EquationTest {
     pub residual: f64,
     /// That of the adjusted value.
     pub variance: f64,
@@ -29,7 +29,7 @@ pub(crate) struct Tested {
     pub weight: f64,
 }
 
-impl Tested {
+impl EquationTest {
     pub(crate) fn reliability(&self, method: &BMethod) -> Option<Reliability> {
         Reliability::new(self.score, self.information, self.weight, method)
     }
@@ -47,25 +47,25 @@ pub(crate) struct FaultNormals {
     pub weight: DMatrix<f64>,
 }
 
-pub(crate) struct Analysis {
-    pub covariance: Covariance,
+pub(crate) struct ResidualAnalysis {
+    pub covariance: ParameterCovariance,
     /// Each row's residual; for a fixed constraint, its multiplier.
     residuals: Vec<f64>,
-    pub tested: Vec<Tested>,
+    pub tested: Vec<EquationTest>,
     pub squares: f64,
     pub redundancy: usize,
     pub defect: usize,
 }
 
 /// Adds up terms with the same index.
-pub(crate) fn summed(terms: impl Iterator<Item = Term>) -> Vec<Term> {
+pub(crate) fn sum_terms(terms: impl Iterator<Item = Term>) -> Vec<Term> {
     let mut sums = BTreeMap::new();
     terms.for_each(|(i, term)| *sums.entry(i).or_default() += term);
     sums.into_iter().collect()
 }
 
-impl Analysis {
-    pub(crate) fn new(covariance: Covariance, used: &[bool]) -> Self {
+impl ResidualAnalysis {
+    pub(crate) fn new(covariance: ParameterCovariance, used: &[bool]) -> Self {
         let solution = &covariance.solution;
         let linear = &solution.linear;
         let mut residuals =
@@ -86,7 +86,7 @@ impl Analysis {
         this
     }
 
-    pub(crate) fn linear(&self) -> &Linearised {
+    pub(crate) fn linear(&self) -> &WhitenedSystem {
         &self.covariance.solution.linear
     }
 
@@ -99,7 +99,7 @@ impl Analysis {
         UNCHECKED.max(self.covariance.blur)
     }
 
-    fn test_all(&self, used: &[bool]) -> Vec<Tested> {
+    fn test_all(&self, used: &[bool]) -> Vec<EquationTest> {
         let (linear, mut tested) = (self.linear(), Vec::with_capacity(used.len()));
         let mut covariances = linear.equations.covariances().to_vec();
         covariances.sort_unstable_by_key(|covariance| covariance.0);
@@ -123,10 +123,10 @@ impl Analysis {
             if !used[i] {
                 let gradient = linear.equations.get(i).1;
                 let residual = linear.residual_after(i, &self.covariance.solution.step);
-                *tested = Tested {
+                *tested = EquationTest {
                     residual,
-                    variance: self.covariance.of(gradient, gradient),
-                    ..Tested::default()
+                    variance: self.covariance.between(gradient, gradient),
+                    ..EquationTest::default()
                 };
             }
         }
@@ -134,14 +134,14 @@ impl Analysis {
     }
 
     /// An observation that is its own row.
-    fn test_one(&self, i: usize, row: usize) -> Tested {
+    fn test_one(&self, i: usize, row: usize) -> EquationTest {
         let (sd, terms, residual) =
             (self.linear().equations.get(i).0.sd, self.linear().rows.get(row).1, self.residuals[row]);
         let held: f64 =
             self.covariance.solution.binding.spreads.iter().map(|spread| dot(terms, spread).powi(2)).sum();
         let leverage = (self.covariance.product(terms, terms) - held).clamp(0.0, 1.0);
         let (redundancy, weight) = (1.0 - leverage, (sd * sd).recip());
-        Tested {
+        EquationTest {
             residual: residual * sd,
             variance: leverage * sd * sd,
             redundancy,
@@ -157,12 +157,12 @@ impl Analysis {
         block: Range<usize>,
         covariances: &[(usize, usize, f64)],
         used: &[bool],
-    ) -> Vec<Tested> {
+    ) -> Vec<EquationTest> {
         let equations = &self.linear().equations;
         let FaultNormals { scores, normal, weight } = self.of_each(block.clone());
         let stated = self.stated(block.clone(), covariances, used);
         let (residuals, shares) = (&stated * &scores, &stated * &normal);
-        let test = |(k, i): (usize, usize)| Tested {
+        let test = |(k, i): (usize, usize)| EquationTest {
             residual: residuals[k],
             variance: (stated[(k, k)] - shares.row(k).tr_dot(&stated.column(k))).max(0.0),
             redundancy: if equations.is_fixed(i) { 0.0 } else { shares[(k, k)] },
@@ -195,10 +195,10 @@ impl Analysis {
     /// What a fault with these factors on the equations adds to each row, and Aᵀ times that.
     pub(crate) fn effects(&self, fault: &[Term]) -> (Vec<Term>, Vec<Term>) {
         let linear = self.linear();
-        let rows = summed(
+        let rows = sum_terms(
             fault.iter().flat_map(|&(i, c)| linear.effects(i).map(move |(row, effect)| (row, c * effect))),
         );
-        let pulls = summed(
+        let pulls = sum_terms(
             rows.iter().flat_map(|&(row, u)| linear.rows.get(row).1.iter().map(move |&(j, a)| (j, u * a))),
         );
         (rows, pulls)
@@ -219,10 +219,12 @@ impl Analysis {
         self.of_fault(&Vec::from_iter(members.map(|i| vec![(i, 1.0)])))
     }
 
-    pub(crate) fn of_group(&self, fault: &Fault) -> FaultNormals {
+    pub(crate) fn of_group(&self, fault: &FaultPattern) -> FaultNormals {
         match fault {
-            Fault::Each(members) | Fault::Alike(members) => self.of_each(members.iter().copied()),
-            Fault::Along(_, columns) => self.of_fault(columns),
+            FaultPattern::PerEquation(members) | FaultPattern::SharedUnknowns(members) => {
+                self.of_each(members.iter().copied())
+            }
+            FaultPattern::Parametric { columns, .. } => self.of_fault(columns),
         }
     }
 
@@ -234,7 +236,7 @@ impl Analysis {
         let explained =
             self.covariance.selected_products(&pulls).unwrap_or_else(|| solution.factor.products(&pulls));
 
-        let rows = summed(effects.iter().flatten().copied());
+        let rows = sum_terms(effects.iter().flatten().copied());
         let (mut whitened, mut held) =
             (DMatrix::zeros(rows.len(), k), DMatrix::zeros(solution.binding.held.len(), k));
         for (c, column) in columns.iter().enumerate() {

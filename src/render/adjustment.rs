@@ -1,13 +1,11 @@
 //! An adjustment for people: the verdict first, then the worst observations, then the results.
 
-mod points;
-mod verdict;
-
 use std::fmt;
 
-use super::result::{AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment};
+use crate::analysis::adjust::{AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment};
+use crate::base::number_text::{three_digits, with_decimals, with_precision_of};
 use crate::quality::Grade;
-use crate::render::grid::{Grid, Lines, fixed, like, short};
+use crate::render::table::{LineLabels, TextTable};
 
 const WORST: usize = 10;
 /// A longer list is shown only when all is asked for.
@@ -45,7 +43,7 @@ impl Adjustment {
     }
 
     /// All but that of all observations. Lists of pairs and orientations are left out if they are longer than `most`.
-    pub(crate) fn tables(&self, most: usize, all_groups: bool) -> Vec<Grid> {
+    pub(crate) fn tables(&self, most: usize, all_groups: bool) -> Vec<TextTable> {
         let worst = self.worst().into_iter().take(if self.observations.len() <= WORST { 3 } else { WORST });
         let mut tables = vec![
             self.observation_table("Worst observations", worst),
@@ -76,7 +74,7 @@ impl Adjustment {
 
 impl AdjustedObservation {
     /// A fixed constraint has no redundancy of its own, and may still be tested.
-    fn is_unchecked(&self) -> bool {
+    pub(super) fn is_unchecked(&self) -> bool {
         self.w.is_none() || (self.sd != Some(0.0) && self.grade() == Some(Grade::Unchecked))
     }
 
@@ -85,14 +83,14 @@ impl AdjustedObservation {
     }
 }
 
-pub(crate) fn reasons(undetermined: &[(String, String)]) -> Grid {
-    let mut grid = Grid::new("Not determined", ["name", "reason"]);
+pub(crate) fn reasons(undetermined: &[(String, String)]) -> TextTable {
+    let mut grid = TextTable::new("Not determined", ["name", "reason"]);
     undetermined.iter().for_each(|(name, reason)| grid.row([name.clone(), reason.clone()]));
     grid
 }
 
-fn value_table(title: &str, values: &[(String, AdjustedValue)]) -> Grid {
-    let mut grid = Grid::new(title, ["name", "value", "sd", "sd posterior", ""]);
+fn value_table(title: &str, values: &[(String, AdjustedValue)]) -> TextTable {
+    let mut grid = TextTable::new(title, ["name", "value", "sd", "sd posterior", ""]);
     for (name, AdjustedValue { value, sd, sd_posterior }) in values {
         let finest = sd
             .zip(sd_posterior.filter(|&sd| sd > 0.0))
@@ -101,9 +99,9 @@ fn value_table(title: &str, values: &[(String, AdjustedValue)]) -> Grid {
         let note = if value.is_none() { "not determined" } else { "" };
         grid.row([
             name.clone(),
-            like(*value, finest),
-            like(*sd, *sd),
-            like(*sd_posterior, finest),
+            with_precision_of(*value, finest),
+            with_precision_of(*sd, *sd),
+            with_precision_of(*sd_posterior, finest),
             note.into(),
         ]);
     }
@@ -115,11 +113,11 @@ impl Adjustment {
         &self,
         title: &str,
         observations: impl Iterator<Item = &'a AdjustedObservation>,
-    ) -> Grid {
+    ) -> TextTable {
         let header = ["observation", "line", "value", "sd", "residual", "r", "w", "t", "mdb", "bnr", ""];
-        let lines = Lines::new(self.observations.iter().map(|observation| &observation.source));
+        let lines = LineLabels::new(self.observations.iter().map(|observation| &observation.source));
         let units = self.site.as_ref().map(|site| format!(" (m and {})", site.unit.name()));
-        let mut grid = Grid::new(title.to_owned() + &units.unwrap_or_default(), header);
+        let mut grid = TextTable::new(title.to_owned() + &units.unwrap_or_default(), header);
         for it in observations {
             let note = match () {
                 _ if it.unused => "unused".into(),
@@ -131,13 +129,13 @@ impl Adjustment {
                 _ if it.is_unchecked() => "unchecked".into(),
                 _ => String::new(),
             };
-            let in_unit = [it.value, it.sd, it.residual].map(|value| like(value, it.sd));
+            let in_unit = [it.value, it.sd, it.residual].map(|value| with_precision_of(value, it.sd));
             let tests = [
-                fixed(it.redundancy.filter(|_| !it.rejected), 2),
-                fixed(it.w, 2),
-                fixed(it.t, 2),
-                like(it.mdb, it.sd),
-                fixed(it.bnr, 1),
+                with_decimals(it.redundancy.filter(|_| !it.rejected), 2),
+                with_decimals(it.w, 2),
+                with_decimals(it.t, 2),
+                with_precision_of(it.mdb, it.sd),
+                with_decimals(it.bnr, 1),
                 note,
             ];
             grid.row([it.id.clone(), lines.of(&it.source, it.line)].into_iter().chain(in_unit).chain(tests));
@@ -145,7 +143,7 @@ impl Adjustment {
         grid
     }
 
-    fn group_table(&self, all: bool) -> Grid {
+    fn group_table(&self, all: bool) -> TextTable {
         let strain =
             |group: &AdjustedGroup| group.test.statistic.zip(group.test.critical).map_or(0.0, |(a, b)| a / b);
         let mut groups = Vec::from_iter(self.groups.iter().filter(|group| group.test.failed() || all));
@@ -153,12 +151,13 @@ impl Adjustment {
         groups.truncate(if all { groups.len() } else { WORST });
         let failed = self.groups.iter().filter(|group| group.test.failed()).count();
         let title = format!("Tests of groups: {failed} of {} fail", self.groups.len());
-        let mut grid = Grid::new(
+        let mut grid = TextTable::new(
             if self.groups.is_empty() { "Test of the constraints" } else { &title },
             ["group", "dof", "statistic", "critical", "F", "critical", ""],
         );
         for AdjustedGroup { id, test, f, f_critical } in self.constraints_test.iter().chain(groups) {
-            let numbers = [test.statistic, test.critical, *f, *f_critical].map(|number| fixed(number, 2));
+            let numbers =
+                [test.statistic, test.critical, *f, *f_critical].map(|number| with_decimals(number, 2));
             grid.row(
                 [id.clone(), test.dof.to_string()].into_iter().chain(numbers).chain([if test.failed() {
                     "fails"
@@ -171,8 +170,8 @@ impl Adjustment {
         grid
     }
 
-    fn component_table(&self) -> Grid {
-        let mut grid = Grid::new(
+    fn component_table(&self) -> TextTable {
+        let mut grid = TextTable::new(
             "Variance components",
             ["type", "count", "redundancy", "factor", "its root", "applied", ""],
         );
@@ -180,9 +179,9 @@ impl Adjustment {
         for (name, it) in self.variance_components.iter().filter(|_| self.redundancy > 0) {
             let factors =
                 [it.variance_factor, it.variance_factor.map(f64::sqrt), is_scaled.then_some(it.scale)]
-                    .map(short);
+                    .map(three_digits);
             grid.row(
-                [name.clone(), it.observations.to_string(), fixed(it.redundancy, 1)]
+                [name.clone(), it.observations.to_string(), with_decimals(it.redundancy, 1)]
                     .into_iter()
                     .chain(factors)
                     .chain([String::new()]),

@@ -1,20 +1,22 @@
 //! A network's points: for people, and as a points file.
 
-use crate::analysis::adjust::site::{Site, SitePoint};
 use crate::analysis::adjust::{Adjustment, Ellipse};
+use crate::analysis::adjust::{Site, SitePoint};
+use crate::base::number_text::{three_digits, with_decimals, with_precision_of};
 use crate::base::unit::AngleUnit;
 use crate::io::format::Draft;
 use crate::models::survey::{ATTITUDE, COORDINATES, OMEGA};
-use crate::render::grid::{Grid, fixed, like, short};
+use crate::render::table::TextTable;
 
 /// `posterior` is the estimated sd of unit weight, if that is to scale them.
 fn millimetres(metres: Option<f64>, posterior: Option<f64>) -> String {
-    fixed(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
+    with_decimals(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
 }
 
 impl Site {
     fn ellipse_cells(&self, ellipse: Option<Ellipse>, posterior: Option<f64>) -> [String; 3] {
-        let bearing = fixed(ellipse.map(|it| it.bearing), if self.unit == AngleUnit::Rad { 3 } else { 1 });
+        let bearing =
+            with_decimals(ellipse.map(|it| it.bearing), if self.unit == AngleUnit::Rad { 3 } else { 1 });
         [
             millimetres(ellipse.map(|it| it.a), posterior),
             millimetres(ellipse.map(|it| it.b), posterior),
@@ -28,7 +30,7 @@ impl Site {
         ellipses: &[(String, Ellipse)],
         posterior: Option<f64>,
         most: usize,
-    ) -> [Grid; 3] {
+    ) -> [TextTable; 3] {
         let pairs = &ellipses[self.points.iter().filter(|point| point.ellipse.is_some()).count()..];
         [
             self.point_table(posterior),
@@ -44,27 +46,28 @@ impl Site {
         parameters.get(coordinates.count()..).unwrap_or_default()
     }
 
-    fn camera_table(&self, posterior: Option<f64>) -> Grid {
+    fn camera_table(&self, posterior: Option<f64>) -> TextTable {
         let header = ["camera", "omega", "phi", "kappa", "sd omega", "sd phi", "sd kappa", ""];
-        let mut grid = Grid::new(format!("Attitudes ({})", self.unit.name()), header);
+        let mut grid = TextTable::new(format!("Attitudes ({})", self.unit.name()), header);
         for SitePoint { id, coordinates, .. } in &self.points {
             let angles = &coordinates[ATTITUDE];
             if angles.iter().any(|angle| angle.sd.is_some()) {
-                let values = angles.iter().map(|angle| like(angle.value, angle.sd));
-                let sds = angles.iter().map(|angle| short(angle.sd.map(|sd| sd * posterior.unwrap_or(1.0))));
+                let values = angles.iter().map(|angle| with_precision_of(angle.value, angle.sd));
+                let sds =
+                    angles.iter().map(|angle| three_digits(angle.sd.map(|sd| sd * posterior.unwrap_or(1.0))));
                 grid.row([id.to_string()].into_iter().chain(values).chain(sds).chain([String::new()]));
             }
         }
         grid
     }
 
-    fn point_table(&self, posterior: Option<f64>) -> Grid {
+    fn point_table(&self, posterior: Option<f64>) -> TextTable {
         let axes = &self.axes[..OMEGA];
         let names =
             axes.iter().map(|axis| axis.0.to_owned()).chain(axes.iter().map(|axis| format!("sd {}", axis.0)));
         let basis = if posterior.is_some() { "a posteriori" } else { "a priori" };
         let title = format!("Points (m; sds and ellipses {basis}, in mm and {})", self.unit.name());
-        let mut grid = Grid::new(
+        let mut grid = TextTable::new(
             title,
             ["point".into()].into_iter().chain(names).chain(["a", "b", "bearing", ""].map(String::from)),
         );
@@ -73,7 +76,8 @@ impl Site {
             let value = |axis: usize| {
                 coordinates[axis].value.map(|value| if self.is_reversed[axis] { -value } else { value })
             };
-            let values = axes.iter().map(|&(_, axis)| fixed(value(axis).filter(|_| is_shown(axis)), 5));
+            let values =
+                axes.iter().map(|&(_, axis)| with_decimals(value(axis).filter(|_| is_shown(axis)), 5));
             let sds = axes.iter().map(|&(_, axis)| millimetres(coordinates[axis].sd, posterior));
             let note = if is_fixed.contains(&true) { "fixed" } else { "" };
             if (0..3).any(is_shown) {
@@ -90,8 +94,8 @@ impl Site {
         grid
     }
 
-    fn pair_table(&self, pairs: &[(String, Ellipse)], posterior: Option<f64>) -> Grid {
-        let mut grid = Grid::new(
+    fn pair_table(&self, pairs: &[(String, Ellipse)], posterior: Option<f64>) -> TextTable {
+        let mut grid = TextTable::new(
             format!("Relative ellipses (mm and {})", self.unit.name()),
             ["pair", "a", "b", "bearing", ""],
         );

@@ -1,21 +1,21 @@
 //! Steps within a trust region, which shrinks when the cost does not fall as the linear equations promise.
 
-use super::binding::Binding;
-use super::iterate::{Run, Solution};
-use super::linear::Linearised;
+use super::exact_constraints::ExactConstraints;
+use super::gauss_newton::{AdjustmentRun, LinearSolution};
+use super::whitening::WhitenedSystem;
 use crate::base::sparse::dot;
 use crate::math::sparse::Factor;
 
 const MAX_TRIES: usize = 60;
 
 /// Steps are measured with each unknown in the unit of its column, at the longest that this has been.
-pub(super) struct Region {
+pub(super) struct TrustRegion {
     scales: Vec<f64>,
     radius: f64,
     damping: f64,
 }
 
-impl Region {
+impl TrustRegion {
     /// The first step is a whole one.
     pub(super) fn new(unknowns: usize) -> Self {
         Self { scales: vec![0.0; unknowns], radius: f64::INFINITY, damping: 0.0 }
@@ -30,14 +30,18 @@ impl Region {
     }
 }
 
-impl Run<'_> {
+impl AdjustmentRun<'_> {
     /// The next point, if there is a better one.
-    pub(super) fn descend(&self, here: &Solution, region: &mut Region) -> Option<(Vec<f64>, Linearised)> {
+    pub(super) fn descend(
+        &self,
+        here: &LinearSolution,
+        region: &mut TrustRegion,
+    ) -> Option<(Vec<f64>, WhitenedSystem)> {
         region.scales.iter_mut().zip(&here.sizes).for_each(|(scale, size)| *scale = scale.max(*size));
         let linear = &here.linear;
         // Going back to the constraints changes the cost's root by no more than the way there, so
         // with twice that way the minimum stays where it is.
-        let merit = |at: &Linearised, residual: &dyn Fn(usize) -> f64| {
+        let merit = |at: &WhitenedSystem, residual: &dyn Fn(usize) -> f64| {
             (at.sum_of_squares(residual).sqrt() + 2.0 * here.binding.way_back(linear, residual).norm())
                 .powi(2)
         };
@@ -47,7 +51,7 @@ impl Run<'_> {
             let mut step = self.step_within(here, region)?;
             let length = region.length(&step);
             let promised = before - merit(linear, &|i| linear.residual_after(i, &step));
-            let gain = |next: &Option<(Vec<f64>, Linearised)>| {
+            let gain = |next: &Option<(Vec<f64>, WhitenedSystem)>| {
                 next.as_ref()
                     .map_or(f64::NEG_INFINITY, |(_, there)| before - merit(there, &|i| there.residual(i)))
             };
@@ -86,12 +90,12 @@ impl Run<'_> {
 
     /// Levenberg and Marquardt's step of about the region's radius. The damping comes from Newton's
     /// method on 1/length, which is nearly linear in it.
-    fn step_within(&self, here: &Solution, region: &mut Region) -> Option<Vec<f64>> {
+    fn step_within(&self, here: &LinearSolution, region: &mut TrustRegion) -> Option<Vec<f64>> {
         if region.length(&here.step) <= 1.1 * region.radius {
             region.damping = 0.0;
             return Some(here.step.clone());
         }
-        let newton = |factor: &Factor, step: &[f64], region: &Region| {
+        let newton = |factor: &Factor, step: &[f64], region: &TrustRegion| {
             let pulled = step.iter().zip(&region.scales).map(|(x, scale)| x * scale * scale).enumerate();
             let (length, slope) =
                 (region.length(step), factor.forward(pulled).iter().map(|y| y * y).sum::<f64>());
@@ -103,7 +107,7 @@ impl Run<'_> {
             region.damping = region.damping.max(low).min(high);
             let ridge = Vec::from_iter(region.scales.iter().map(|scale| scale * region.damping.sqrt()));
             let factor = Factor::new(self.structure.as_ref()?, &here.linear.rows, &ridge, self.rotates);
-            step = Binding::new(&here.linear, &factor).solve(&here.linear, &factor).0;
+            step = ExactConstraints::new(&here.linear, &factor).solve(&here.linear, &factor).0;
             let ratio = region.length(&step) / region.radius;
             if (0.9..1.1).contains(&ratio) {
                 break;

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::analysis::adjust::result::{Adjustment, Verdict};
-use crate::render::grid::{counted, fixed, short};
+use crate::analysis::adjust::{Adjustment, Verdict};
+use crate::base::number_text::{counted, three_digits, with_decimals};
 
 impl Adjustment {
     /// A sentence, and then a line for each group of facts.
@@ -39,7 +39,7 @@ impl Adjustment {
         if let Some(factor) = self.variance_factor.filter(|_| self.converged && variance_interval.is_none()) {
             let largest =
                 self.variance_components.iter().map(|pair| pair.1.scale).fold(0.0, f64::max) * factor.sqrt();
-            write!(out, ", taking the stated sds up to {} times", short(largest))?;
+            write!(out, ", taking the stated sds up to {} times", three_digits(largest))?;
         }
         if rejected > 0 {
             write!(out, ", with {rejected} rejected")?;
@@ -66,16 +66,16 @@ impl Adjustment {
         let Some(factor) = self.variance_factor else { return Ok(()) };
 
         let interval = variance_interval
-            .map(|[low, high]| format!(" (95 % interval {} to {})", short(low), short(high)));
-        writeln!(out, "  variance factor {}{}", short(factor), interval.unwrap_or_default())?;
+            .map(|[low, high]| format!(" (95 % interval {} to {})", three_digits(low), three_digits(high)));
+        writeln!(out, "  variance factor {}{}", three_digits(factor), interval.unwrap_or_default())?;
         let (critical, outcome) = (
-            fixed(self.overall_test.critical, 2),
+            with_decimals(self.overall_test.critical, 2),
             if self.overall_test.failed() { "fails" } else { "passes" },
         );
         writeln!(
             out,
             "  overall test {} against {critical} by the B-method: {outcome}",
-            fixed(self.weighted_ssr, 2)
+            with_decimals(self.weighted_ssr, 2)
         )?;
         let limit = w_limit.map(|limit| format!("; among so many, one is suspect above {limit:.2}"));
         writeln!(
