@@ -1,235 +1,295 @@
-//! The part of the state's error that began without a prior: A δ, with δ known only from the data.
+//! The diffuse part of the filter: the error A δ, where δ has no prior and is known only from the data.
+//!
+//! A very large prior variance would lose digits, so the filter is augmented instead, in the manner of de
+//! Jong's diffuse Kalman filter. The UD filter runs as if δ were zero, the matrix A follows the effect that δ
+//! has on its error, and each innovation becomes an equation for δ in an [`InformationTriangle`]. This happens
+//! at the start, and again after each covariance reset.
 
 use smallvec::SmallVec;
 
-use super::factors::Factors;
-use super::triangle::{ROUNDING, Triangle};
+use super::factors::UdFactors;
+use super::triangle::{InformationTriangle, ROUNDING_TOLERANCE};
 use crate::base::sparse::{Term, dot};
 use crate::model::{Equations, Motion};
 use crate::persist::codec::stored;
 
-/// A share of an undetermined direction that is smaller than this, against the terms that cancel in
-/// it, is rounding. It is wider than [`ROUNDING`] because A gathers error as it is carried along.
-const NEGLIGIBLE: f64 = 1e-11;
-/// The covariance form loses digits in proportion to the condition at which it takes over.
-const WELL_CONDITIONED: f64 = 1e3;
-/// The first estimates may be wild, so the hand-over waits this many updates after the last new direction.
-const SETTLING: u32 = 8;
-/// The triangle's rounding grows with the estimate that it holds, so that is moved out this often.
-const MATURING: u32 = 128;
-
-/// A number for each direction, of which a slip brings only a few.
-type Few = SmallVec<[f64; 6]>;
-
-#[derive(Debug, Default)]
-pub(super) struct Diffuse {
-    /// A, column by column.
-    effects: Vec<Vec<f64>>,
-    /// The largest term that has gone into each entry of A: the scale of its rounding error.
-    peaks: Vec<Vec<f64>>,
-    triangle: Triangle,
-    /// Updates since a new direction was determined.
-    quiet: u32,
+/// The thresholds of the diffuse start. They are judgements about rounding in double precision.
+struct DiffuseOptions {
+    /// A component of an undetermined direction is rounding error if it is below this fraction of the terms that
+    /// cancel in it. It exceeds [`ROUNDING_TOLERANCE`], because A accumulates error from epoch to epoch.
+    null_space_tolerance: f64,
+    /// The largest condition number (at least 1) at which the information is transferred to the covariance
+    /// factors. They lose digits in proportion to it.
+    max_transfer_condition: f64,
+    /// A transfer is considered at every multiple of this many updates since the last gain in rank. The wait
+    /// lets the first estimates, which may be far off, settle.
+    transfer_check_updates: u32,
+    /// The estimate is moved into the caller's state at every multiple of this many updates, because the
+    /// rounding error of the triangle grows with the estimate that it holds.
+    recentering_updates: u32,
 }
-stored!(Diffuse { effects, peaks, triangle, quiet });
 
-impl Diffuse {
-    /// Nothing is known along any of these directions.
-    pub(super) fn new(effects: Vec<Vec<f64>>) -> Self {
-        let peaks = effects.iter().map(|column| column.iter().map(|a| a.abs()).collect()).collect();
-        Self { triangle: Triangle::new(effects.len()), effects, peaks, quiet: 0 }
+impl DiffuseOptions {
+    const DEFAULT: Self = Self {
+        null_space_tolerance: 1e-11,
+        max_transfer_condition: 1e3,
+        transfer_check_updates: 8,
+        recentering_updates: 128,
+    };
+}
+
+const OPTIONS: DiffuseOptions = DiffuseOptions::DEFAULT;
+
+/// A vector with one entry for each diffuse quantity. A slip brings only a few, which need no allocation.
+type DiffuseVector = SmallVec<[f64; 6]>;
+
+/// The matrix A and the information on δ. It is empty once every direction has been determined and transferred.
+#[derive(Debug, Default)]
+pub(super) struct DiffuseState {
+    /// The columns of A: the effect of each entry of δ on the parameters.
+    directions: Vec<Vec<f64>>,
+    /// For each entry of A, the largest term that has gone into it, which is the scale of its rounding error.
+    magnitudes: Vec<Vec<f64>>,
+    /// What the observations so far say about δ.
+    information: InformationTriangle,
+    /// The number of measurement updates since a new direction was last determined.
+    updates_since_rank_gain: u32,
+}
+stored!(DiffuseState { directions, magnitudes, information, updates_since_rank_gain });
+
+impl DiffuseState {
+    /// Creates a state in which nothing is known along any of the `directions`.
+    pub(super) fn new(directions: Vec<Vec<f64>>) -> Self {
+        let magnitudes = directions.iter().map(|column| column.iter().map(|a| a.abs()).collect()).collect();
+        Self {
+            information: InformationTriangle::new(directions.len()),
+            directions,
+            magnitudes,
+            updates_since_rank_gain: 0,
+        }
     }
 
     pub(super) fn copy_from(&mut self, other: &Self) {
         if !(self.is_empty() && other.is_empty()) {
-            self.effects.clone_from(&other.effects);
-            self.peaks.clone_from(&other.peaks);
-            self.triangle.copy_from(&other.triangle);
-            self.quiet = other.quiet;
+            self.directions.clone_from(&other.directions);
+            self.magnitudes.clone_from(&other.magnitudes);
+            self.information.copy_from(&other.information);
+            self.updates_since_rank_gain = other.updates_since_rank_gain;
         }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.effects.is_empty()
+        self.directions.is_empty()
     }
 
+    /// Adds a parameter that does not depend on δ.
     pub(super) fn grow(&mut self) {
-        self.effects.iter_mut().chain(&mut self.peaks).for_each(|column| column.push(0.0));
+        self.directions.iter_mut().chain(&mut self.magnitudes).for_each(|column| column.push(0.0));
     }
 
-    /// Takes the rounding of what is observed from now on to be so many times larger, and each of the
-    /// `coming` equations of unit weight to have that of them all.
-    pub(super) fn widen_rounding(&mut self, factor: f64, coming: &Equations) {
-        self.peaks.iter_mut().flatten().for_each(|peak| *peak *= factor);
-        for (_, gradient) in coming.iter() {
-            self.triangle.add_sizes(&self.project(gradient).1);
+    /// Prepares for `equations` of unit weight that carry more rounding error than observations do. It
+    /// multiplies the rounding scale of A by `factor`, and gives each equation the rounding scale of all of
+    /// them together.
+    pub(super) fn inflate_rounding(&mut self, factor: f64, equations: &Equations) {
+        self.magnitudes.iter_mut().flatten().for_each(|magnitude| *magnitude *= factor);
+        for (_, gradient) in equations.iter() {
+            self.information.add_magnitudes(&self.project(gradient).1);
         }
     }
 
-    /// A = Φ A
+    /// Performs the time update A ← Φ A.
     pub(super) fn predict(&mut self, motion: &Motion, parameters: usize) {
         let old = &mut vec![0.0; parameters];
-        for (column, peaks) in self.effects.iter_mut().zip(&mut self.peaks) {
+        for (column, magnitudes) in self.directions.iter_mut().zip(&mut self.magnitudes) {
             old.copy_from_slice(column);
             for (i, row) in motion.transitions() {
                 column[i] = dot(row, old);
-                peaks[i] = row.iter().fold(peaks[i], |peak, &(j, phi)| larger(peak, (phi * old[j]).abs()));
+                magnitudes[i] = row
+                    .iter()
+                    .fold(magnitudes[i], |magnitude, &(j, phi)| fast_max(magnitude, (phi * old[j]).abs()));
             }
         }
     }
 
-    /// Prepares for an update whose equations have right sides of this width.
+    /// Prepares for a measurement update whose equations have `width` right sides.
     #[inline]
     pub(super) fn begin_update(&mut self, width: usize) {
         if !self.is_empty() {
-            self.triangle.widen_sides(width);
-            self.quiet = self.quiet.saturating_add(1);
+            self.information.resize_right_sides(width);
+            self.updates_since_rank_gain = self.updates_since_rank_gain.saturating_add(1);
         }
     }
 
-    /// hᵀA, and the size of the terms in each of its entries.
-    fn project(&self, h: &[Term]) -> (Few, Few) {
-        let size = |peaks: &Vec<f64>| h.iter().map(|&(i, coefficient)| coefficient.abs() * peaks[i]).sum();
-        (self.effects.iter().map(|column| dot(h, column)).collect(), self.peaks.iter().map(size).collect())
+    /// Returns hᵀA, and the magnitude of the terms in each of its entries.
+    fn project(&self, h: &[Term]) -> (DiffuseVector, DiffuseVector) {
+        let scale =
+            |magnitudes: &Vec<f64>| h.iter().map(|&(i, coefficient)| coefficient.abs() * magnitudes[i]).sum();
+        (
+            self.directions.iter().map(|column| dot(h, column)).collect(),
+            self.magnitudes.iter().map(scale).collect(),
+        )
     }
 
-    /// Takes one observation, given the `gain` and residual `sd` that hold for a known δ.
+    /// Processes one scalar observation with the Jacobian row `h`. `gain` and `sd` are the Kalman gain and the
+    /// innovation's standard deviation for a known δ, and `right_side` is already divided by `sd`.
     ///
-    /// Returns true if it was spent on a new direction. Otherwise `side` is left as its residual.
-    pub(super) fn observe(&mut self, h: &[Term], gain: &[f64], sd: f64, side: &mut [f64]) -> bool {
-        let (mut row, mut sizes) = self.project(h);
-        // The gain would spread what is only rounding to entries of A that are exactly zero.
-        row.iter_mut().zip(&sizes).for_each(|(g, size)| *g *= f64::from(g.abs() > ROUNDING * size));
-        for ((column, peaks), &g) in self.effects.iter_mut().zip(&mut self.peaks).zip(&row) {
-            for ((a, peak), k) in column.iter_mut().zip(peaks).zip(gain) {
+    /// Returns true if the observation determined a new direction, and so has no redundancy. Otherwise
+    /// `right_side` is left holding its residual.
+    pub(super) fn observe(&mut self, h: &[Term], gain: &[f64], sd: f64, right_side: &mut [f64]) -> bool {
+        let (mut row, mut term_magnitudes) = self.project(h);
+        // Remove pure rounding error, which the gain would spread to entries of A that are exactly zero.
+        row.iter_mut()
+            .zip(&term_magnitudes)
+            .for_each(|(g, scale)| *g *= f64::from(g.abs() > ROUNDING_TOLERANCE * scale));
+        for ((column, magnitudes), &g) in self.directions.iter_mut().zip(&mut self.magnitudes).zip(&row) {
+            for ((a, magnitude), k) in column.iter_mut().zip(magnitudes).zip(gain) {
                 *a -= k * g;
-                *peak = larger(larger(*peak, (k * g).abs()), a.abs());
+                *magnitude = fast_max(fast_max(*magnitude, (k * g).abs()), a.abs());
             }
         }
-        row.iter_mut().chain(&mut sizes).for_each(|entry| *entry /= sd);
-        let spent = self.triangle.insert(&mut row, &sizes, side);
-        if spent {
-            self.quiet = 0;
+        row.iter_mut().chain(&mut term_magnitudes).for_each(|entry| *entry /= sd);
+        let has_gained_rank = self.information.insert(&mut row, &term_magnitudes, right_side);
+        if has_gained_rank {
+            self.updates_since_rank_gain = 0;
         }
-        spent
+        has_gained_rank
     }
 
-    /// y with var(hᵀA δ) = y·y, or `None` if hᵀA δ is not determined.
-    pub(super) fn root(&self, h: &[Term]) -> Option<Few> {
-        let mut t: Few = self.effects.iter().map(|column| dot(h, column)).collect();
-        self.triangle.substitute_forward(&mut t);
-        if self.triangle.free().next().is_none() {
+    /// Returns a vector y with var(hᵀA δ) = y·y, or `None` if hᵀA δ is not determined.
+    pub(super) fn covariance_root(&self, h: &[Term]) -> Option<DiffuseVector> {
+        let mut t: DiffuseVector = self.directions.iter().map(|column| dot(h, column)).collect();
+        self.information.substitute_forward(&mut t);
+        if self.information.free_columns().next().is_none() {
             return Some(t);
         }
-        let sizes = self.project(h).1;
-        let root: Few = self.triangle.pivots().map(|i| t[i]).collect();
+        let term_magnitudes = self.project(h).1;
+        let root: DiffuseVector = self.information.pivots().map(|i| t[i]).collect();
         let sd = root.iter().map(|y| y * y).sum::<f64>().sqrt();
         let is_rounding = |j: usize| {
-            let direction = self.triangle.inverse_column(j);
-            let terms: f64 = direction.iter().zip(&sizes).map(|(x, size)| x.abs() * size).sum();
-            t[j].abs() <= NEGLIGIBLE * terms + ROUNDING * sd * self.triangle.size_of(&direction)
+            let direction = self.information.inverse_column(j);
+            let terms: f64 = direction.iter().zip(&term_magnitudes).map(|(x, scale)| x.abs() * scale).sum();
+            t[j].abs()
+                <= OPTIONS.null_space_tolerance * terms
+                    + ROUNDING_TOLERANCE * sd * self.information.magnitude_along(&direction)
         };
-        self.triangle.free().all(|j| t[j] == 0.0 || is_rounding(j)).then_some(root)
+        self.information.free_columns().all(|j| t[j] == 0.0 || is_rounding(j)).then_some(root)
     }
 
-    /// Adds A δ̂ to `sum`. Where δ is undetermined, `shortest` picks the smallest δ̂ that fits.
-    pub(super) fn add_estimate(&self, shortest: bool, sum: &mut [f64]) {
+    /// Adds A δ̂ to `sum`. Where δ is undetermined, `minimum_norm` selects the smallest δ̂ that fits the data.
+    pub(super) fn add_estimate(&self, minimum_norm: bool, sum: &mut [f64]) {
         if !self.is_empty() {
-            let delta = if shortest { self.triangle.shortest_solution() } else { self.triangle.solution(0) };
-            combine(&self.effects, &delta, sum);
+            let delta = if minimum_norm {
+                self.information.minimum_norm_solution()
+            } else {
+                self.information.solution(0)
+            };
+            add_combination(&self.directions, &delta, sum);
         }
     }
 
-    /// Adds the effect on A δ̂ of a unit fault in one of the last update's observations.
+    /// Adds to `sum` the effect on A δ̂ of a unit fault in one observation of the last update.
     pub(super) fn add_gain(&self, observation: usize, sum: &mut [f64]) {
-        combine(&self.effects, &self.triangle.solution(1 + observation), sum);
+        add_combination(&self.directions, &self.information.solution(1 + observation), sum);
     }
 
-    /// Notes that the estimate has been moved into the state.
-    pub(super) fn recentre(&mut self) {
-        self.triangle.clear_sides();
+    /// Sets δ̂ to zero. The caller must have moved A δ̂ into its state.
+    pub(super) fn recenter(&mut self) {
+        self.information.clear_right_sides();
     }
 
-    pub(super) fn is_mature(&self) -> bool {
-        self.quiet > 0 && self.quiet.is_multiple_of(MATURING)
+    /// Returns whether it is time for the periodic move of the estimate into the caller's state.
+    pub(super) fn is_recentering_due(&self) -> bool {
+        self.updates_since_rank_gain > 0
+            && self.updates_since_rank_gain.is_multiple_of(OPTIONS.recentering_updates)
     }
 
-    /// Whether the covariance form can take over the determined part without loss.
-    pub(super) fn is_settled(&self) -> bool {
-        // The condition costs a matrix inverse, so it is looked at only now and then.
-        self.quiet > 0
-            && self.quiet.is_multiple_of(SETTLING)
-            && self.triangle.pivots().next().is_some()
-            && self.triangle.is_decoupled()
-            && self.triangle.condition() <= WELL_CONDITIONED
+    /// Returns whether the covariance factors can take over the determined directions without losing accuracy.
+    pub(super) fn is_ready_to_transfer(&self) -> bool {
+        // The condition number costs a matrix inverse, so it is not computed in every update.
+        self.updates_since_rank_gain > 0
+            && self.updates_since_rank_gain.is_multiple_of(OPTIONS.transfer_check_updates)
+            && self.information.pivots().next().is_some()
+            && self.information.is_decoupled()
+            && self.information.condition() <= OPTIONS.max_transfer_condition
     }
 
-    /// Adds the determined part to `factors`, and goes on with the undetermined directions, to
-    /// which the `released` ones are added. The estimate must have been moved into the state.
-    pub(super) fn hand_over(&mut self, factors: &mut Factors, released: Vec<Vec<f64>>) {
+    /// Adds the covariance of the determined directions to `factors`. The undetermined directions stay diffuse,
+    /// and the `released` directions join them. The caller must have moved A δ̂ into its state.
+    pub(super) fn transfer_to(&mut self, factors: &mut UdFactors, released: Vec<Vec<f64>>) {
         let n = factors.len();
-        let through = |columns: &[Vec<f64>], weights: &[f64]| {
+        let combination = |columns: &[Vec<f64>], weights: &[f64]| {
             let mut sum = vec![0.0; n];
-            combine(columns, weights, &mut sum);
+            add_combination(columns, weights, &mut sum);
             sum
         };
         let (mut variances, mut roots) = (vec![0.0; n], Motion::default());
-        for j in self.triangle.pivots() {
-            let root = through(&self.effects, &self.triangle.inverse_column(j));
+        for j in self.information.pivots() {
+            let root = combination(&self.directions, &self.information.inverse_column(j));
             variances.iter_mut().zip(&root).for_each(|(variance, y)| *variance += y * y);
             roots.noise(1.0, &Vec::from_iter(root.into_iter().enumerate().filter(|term| term.1 != 0.0)));
         }
         factors.advance(&roots, &mut Default::default());
         let mut next = Self::new(released);
-        for j in self.triangle.free() {
-            let null = self.triangle.inverse_column(j);
-            let mut direction = through(&self.effects, &null);
-            let mut peaks = through(&self.peaks, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
-            let size = self.triangle.size_of(&null);
-            // The same rule as in `root`. What stays keeps the scale of its rounding error.
-            for ((a, peak), variance) in direction.iter_mut().zip(&mut peaks).zip(&variances) {
-                let leak = variance.sqrt() * size;
-                let is_rounding = a.abs() <= NEGLIGIBLE * *peak + ROUNDING * leak;
-                (*a, *peak) = if is_rounding { (0.0, 0.0) } else { (*a, *peak + leak) };
+        for j in self.information.free_columns() {
+            let null = self.information.inverse_column(j);
+            let mut direction = combination(&self.directions, &null);
+            let mut magnitudes =
+                combination(&self.magnitudes, &null.iter().map(|x| x.abs()).collect::<Vec<_>>());
+            let scale = self.information.magnitude_along(&null);
+            // Remove rounding error by the rule of `covariance_root`. Other entries keep their rounding scale.
+            for ((a, magnitude), variance) in direction.iter_mut().zip(&mut magnitudes).zip(&variances) {
+                let leak = variance.sqrt() * scale;
+                let is_rounding =
+                    a.abs() <= OPTIONS.null_space_tolerance * *magnitude + ROUNDING_TOLERANCE * leak;
+                (*a, *magnitude) = if is_rounding { (0.0, 0.0) } else { (*a, *magnitude + leak) };
             }
-            next.extend(direction, peaks);
+            next.add_direction(direction, magnitudes);
         }
-        next.triangle = Triangle::new(next.effects.len());
+        next.information = InformationTriangle::new(next.directions.len());
         *self = next;
     }
 
-    /// Adds a column to A unless the others span it, so that repeated resets cannot make A grow.
-    fn extend(&mut self, mut direction: Vec<f64>, mut peaks: Vec<f64>) {
-        for (known, known_peaks) in self.effects.iter().zip(&self.peaks) {
-            let digits = |i: usize| known[i].abs() / known_peaks[i];
-            let filled = (0..known.len()).filter(|&i| known[i] != 0.0);
-            let Some(lead) = filled.max_by(|&i, &j| digits(i).total_cmp(&digits(j))) else { continue };
-            let share = direction[lead] / known[lead];
-            let share_peak = (peaks[lead] + share.abs() * known_peaks[lead]) / known[lead].abs();
-            for i in (0..known.len()).filter(|&i| known[i] != 0.0 && share != 0.0) {
-                let left = direction[i] - share * known[i];
-                let peak = peaks[i] + share.abs() * known_peaks[i] + share_peak * known[i].abs();
-                (direction[i], peaks[i]) =
-                    if left.abs() <= NEGLIGIBLE * peak { (0.0, 0.0) } else { (left, peak) };
+    /// Adds a column to A unless the others span it, so that repeated resets cannot make A grow without bound.
+    fn add_direction(&mut self, mut direction: Vec<f64>, mut magnitudes: Vec<f64>) {
+        for (known, known_magnitudes) in self.directions.iter().zip(&self.magnitudes) {
+            let significance = |i: usize| known[i].abs() / known_magnitudes[i];
+            let nonzero = (0..known.len()).filter(|&i| known[i] != 0.0);
+            let Some(pivot) = nonzero.max_by(|&i, &j| significance(i).total_cmp(&significance(j))) else {
+                continue;
+            };
+            let factor = direction[pivot] / known[pivot];
+            let factor_magnitude =
+                (magnitudes[pivot] + factor.abs() * known_magnitudes[pivot]) / known[pivot].abs();
+            for i in (0..known.len()).filter(|&i| known[i] != 0.0 && factor != 0.0) {
+                let reduced = direction[i] - factor * known[i];
+                let magnitude =
+                    magnitudes[i] + factor.abs() * known_magnitudes[i] + factor_magnitude * known[i].abs();
+                (direction[i], magnitudes[i]) = if reduced.abs() <= OPTIONS.null_space_tolerance * magnitude {
+                    (0.0, 0.0)
+                } else {
+                    (reduced, magnitude)
+                };
             }
         }
         if direction.iter().any(|&a| a != 0.0) {
-            self.effects.push(direction);
-            self.peaks.push(peaks);
+            self.directions.push(direction);
+            self.magnitudes.push(magnitudes);
         }
     }
 }
 
-/// As `f64::max` for a `peak` that is a number, but in one instruction.
-fn larger(peak: f64, other: f64) -> f64 {
-    if other > peak { other } else { peak }
+/// Returns the larger number in one instruction. Unlike `f64::max`, it requires that `magnitude` is not NaN.
+fn fast_max(magnitude: f64, other: f64) -> f64 {
+    if other > magnitude { other } else { magnitude }
 }
 
-pub(super) fn unit(n: usize, i: usize) -> Vec<f64> {
+/// Returns column `i` of the identity matrix of size `n`.
+pub(super) fn unit_vector(n: usize, i: usize) -> Vec<f64> {
     (0..n).map(|j| f64::from(i == j)).collect()
 }
 
-fn combine(columns: &[Vec<f64>], weights: &[f64], sum: &mut [f64]) {
+/// Adds to `sum` the linear combination of `columns` with these `weights`.
+fn add_combination(columns: &[Vec<f64>], weights: &[f64], sum: &mut [f64]) {
     for (column, weight) in columns.iter().zip(weights) {
         sum.iter_mut().zip(column).for_each(|(sum, a)| *sum += a * weight);
     }

@@ -1,13 +1,17 @@
-//! The recursive solver. It estimates the error of a state that its caller keeps.
+//! The recursive solver: an error-state Kalman filter in UD form, with an exact diffuse start.
 //!
-//! That error is ε + A δ. The part ε has the covariance U D Uᵀ. The quantities δ began with no
-//! prior, and what the data say of them is held as a square-root information triangle. Once that is
-//! well conditioned it is added to U D Uᵀ, and from then on δ is empty and costs nothing.
+//! The caller keeps the nominal state. For each epoch it passes the linearised dynamics to [`Filter::predict`]
+//! and the linearised observations to [`Filter::update`], and adds the resulting correction to its state.
+//!
+//! The filter represents the error of that state as ε + A δ. The part ε has the covariance U D Uᵀ (`factors`).
+//! The quantities δ began without a prior, and what the data say about them is held in square-root information
+//! form (`diffuse`, `triangle`). Once that information is well conditioned it is transferred to U D Uᵀ. From
+//! then on δ is empty and costs nothing.
 
 mod diffuse;
 mod factors;
-mod locals;
 mod noise;
+mod nuisance;
 mod smoother;
 mod triangle;
 mod update;
@@ -17,43 +21,47 @@ use crate::base::sparse::{Term, dot};
 use crate::math::simd::Lanes;
 use crate::model::{Equation, Motion};
 use crate::persist::codec::stored;
-use diffuse::Diffuse;
-use factors::Factors;
+use diffuse::DiffuseState;
+use factors::UdFactors;
 pub(crate) use noise::{ObservationNoise, widen_blocks};
 pub(crate) use smoother::smooth;
 pub(crate) use update::Gains;
 
-/// Room for the filter's work, so that a steady epoch allocates nothing.
+/// Scratch buffers for the filter, which are reused so that a steady epoch does not allocate.
 #[derive(Debug, Default)]
 pub(crate) struct FilterWorkspace {
-    work: factors::Work,
-    sequence: update::Sequence,
+    kernels: factors::UdWorkspace,
+    updates: update::ScalarUpdates,
 }
 
+/// The uncertainty of the state, and any part of the estimate that has not been moved into the state yet.
 #[derive(Debug, Default)]
 pub(crate) struct Filter {
-    factors: Factors,
-    diffuse: Diffuse,
+    factors: UdFactors,
+    diffuse: DiffuseState,
 }
 stored!(Filter { factors, diffuse });
 
 impl Filter {
-    /// Starts from each parameter's prior sd, if it has one.
+    /// Creates a filter from each parameter's prior standard deviation. A parameter with `None` starts diffuse.
     pub(crate) fn new(priors: &[Option<f64>]) -> Self {
         let n = priors.len();
-        let unknown = (0..n).filter(|&i| priors[i].is_none()).map(|i| diffuse::unit(n, i));
+        let unknown = (0..n).filter(|&i| priors[i].is_none()).map(|i| diffuse::unit_vector(n, i));
         Self {
-            factors: Factors::diagonal(&Vec::from_iter(priors.iter().map(|sd| sd.map_or(0.0, |sd| sd * sd)))),
-            diffuse: Diffuse::new(unknown.collect()),
+            factors: UdFactors::diagonal(&Vec::from_iter(
+                priors.iter().map(|sd| sd.map_or(0.0, |sd| sd * sd)),
+            )),
+            diffuse: DiffuseState::new(unknown.collect()),
         }
     }
 
+    /// Makes this filter equal to `other`, reusing its allocations.
     pub(crate) fn copy_from(&mut self, other: &Self) {
         self.factors.copy_from(&other.factors);
         self.diffuse.copy_from(&other.diffuse);
     }
 
-    /// As `mem::swap`, which would also move what is mostly empty.
+    /// Exchanges two filters. It is cheaper than `mem::swap`, because it skips diffuse parts that are empty.
     #[inline]
     pub(crate) fn swap(&mut self, other: &mut Self) {
         std::mem::swap(&mut self.factors, &mut other.factors);
@@ -62,50 +70,52 @@ impl Filter {
         }
     }
 
-    /// The number of parameters.
+    /// Returns the number of parameters.
     pub(crate) fn len(&self) -> usize {
         self.factors.len()
     }
 
-    /// Adds a parameter that is exactly zero until it is released, and returns its index.
+    /// Adds a parameter with zero variance, and returns its index. [`release`](Self::release) makes it diffuse.
     pub(crate) fn grow(&mut self) -> usize {
         self.factors.grow();
         self.diffuse.grow();
         self.len() - 1
     }
 
-    /// The time update. Returns false if the numbers overflowed.
+    /// Performs the time update. Returns false if the numbers overflowed.
     pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut FilterWorkspace) -> bool {
         if self.is_starting() {
             self.diffuse.predict(motion, self.len());
         }
-        self.factors.advance(motion, &mut scratch.work)
+        self.factors.advance(motion, &mut scratch.kernels)
     }
 
-    /// Whether some part of the state is still held in information form.
+    /// Returns whether the filter has a diffuse part, which is held in information form.
     pub(crate) fn is_starting(&self) -> bool {
         !self.diffuse.is_empty()
     }
 
-    /// Adds A δ̂ to `sum`: the part of the estimate that the caller's state does not hold yet.
+    /// Adds A δ̂ to `sum`. This is the pending correction: the part of the estimate that the caller's state
+    /// does not hold yet.
     ///
-    /// Along undetermined directions any value fits. `shortest` picks the smallest, which suits a
-    /// linearisation point; without it, the choice does not depend on units.
-    pub(crate) fn add_pending(&self, shortest: bool, sum: &mut [f64]) {
-        self.diffuse.add_estimate(shortest, sum);
+    /// Along undetermined directions any value fits the data. With `minimum_norm` the smallest is chosen, which
+    /// suits a linearisation point. Without it, the choice does not depend on units.
+    pub(crate) fn add_pending(&self, minimum_norm: bool, sum: &mut [f64]) {
+        self.diffuse.add_estimate(minimum_norm, sum);
     }
 
-    /// That part alone, while there is one.
-    pub(crate) fn pending(&self, shortest: bool) -> Option<Vec<f64>> {
+    /// Returns the correction that [`add_pending`](Self::add_pending) adds, or `None` if there is no diffuse
+    /// part.
+    pub(crate) fn pending(&self, minimum_norm: bool) -> Option<Vec<f64>> {
         self.is_starting().then(|| {
             let mut pending = vec![0.0; self.len()];
-            self.add_pending(shortest, &mut pending);
+            self.add_pending(minimum_norm, &mut pending);
             pending
         })
     }
 
-    /// Gives an observation's residual against the whole estimate, and its sd √(hᵀPh + σ²), if the
-    /// estimate determines it.
+    /// Returns a function that gives an observation's residual against the whole estimate, with its standard
+    /// deviation √(hᵀPh + σ²). The function returns `None` if the estimate does not determine the observation.
     pub(crate) fn residuals(&self) -> impl Fn(&Equation, &[Term]) -> Option<(f64, f64)> {
         let pending = self.pending(false);
         move |observation, gradient| {
@@ -114,67 +124,76 @@ impl Filter {
         }
     }
 
-    /// Ends an epoch, and adds to `shift` what the caller must now move into its state.
+    /// Ends an epoch, and adds to `shift` the part of the pending correction that the caller must now apply to
+    /// its state.
     ///
-    /// With `recentre`, that is the whole estimate, as the next linearisation needs. Otherwise more
-    /// digits are kept, as the first, wild estimates stay in the triangle.
-    pub(crate) fn settle(&mut self, recentre: bool, shortest: bool, shift: &mut [f64]) {
+    /// With `recenter` that is all of it, as a nonlinear model needs for its next linearisation. Otherwise the
+    /// correction usually stays pending, which keeps more digits while the first estimates are far off.
+    pub(crate) fn settle(&mut self, recenter: bool, minimum_norm: bool, shift: &mut [f64]) {
         if self.diffuse.is_empty() {
             return;
         }
-        let settled = self.diffuse.is_settled();
-        if settled || recentre || self.diffuse.is_mature() {
-            self.diffuse.add_estimate(shortest, shift);
-            self.diffuse.recentre();
+        let is_ready = self.diffuse.is_ready_to_transfer();
+        if is_ready || recenter || self.diffuse.is_recentering_due() {
+            self.diffuse.add_estimate(minimum_norm, shift);
+            self.diffuse.recenter();
         }
-        if settled {
-            self.diffuse.hand_over(&mut self.factors, Vec::new());
+        if is_ready {
+            self.diffuse.transfer_to(&mut self.factors, Vec::new());
         }
     }
 
-    /// Forgets all that is known of some parameters. Adds to `shift` like [`settle`](Self::settle).
+    /// Resets the covariance of `parameters`: each jumps by an unknown amount. The pending correction is added
+    /// to `shift`, and the caller must apply it to its state.
     ///
-    /// The last of them may have `gauges`: parameters that jump with them, and so hold the jump's size.
-    pub(crate) fn release(&mut self, parameters: &[usize], gauges: &[usize], shift: &mut [f64]) {
-        let mut directions: Vec<_> = parameters.iter().map(|&i| diffuse::unit(self.len(), i)).collect();
-        directions.iter_mut().rev().zip(gauges.iter().rev()).for_each(|(direction, &i)| direction[i] = 1.0);
+    /// `jump_size_states` are paired with the last entries of `parameters`. Each jumps by the same amount as
+    /// its partner, and so estimates the size of that jump.
+    pub(crate) fn release(&mut self, parameters: &[usize], jump_size_states: &[usize], shift: &mut [f64]) {
+        let mut directions: Vec<_> =
+            parameters.iter().map(|&i| diffuse::unit_vector(self.len(), i)).collect();
+        for (direction, &i) in directions.iter_mut().rev().zip(jump_size_states.iter().rev()) {
+            direction[i] = 1.0;
+        }
         self.diffuse.add_estimate(true, shift);
-        self.diffuse.hand_over(&mut self.factors, directions);
+        self.diffuse.transfer_to(&mut self.factors, directions);
     }
 
-    /// The variance of hᵀx, or `None` if the data do not determine it.
+    /// Returns the variance of hᵀx, or `None` if the data do not determine it.
     pub(crate) fn variance(&self, h: &[Term]) -> Option<f64> {
         let known = self.factors.variance(h);
         if self.diffuse.is_empty() {
             return Some(known);
         }
-        Some(known + self.diffuse.root(h)?.iter().map(|y| y * y).sum::<f64>())
+        Some(known + self.diffuse.covariance_root(h)?.iter().map(|y| y * y).sum::<f64>())
     }
 
+    /// Returns the standard deviation of a parameter, or `None` if the data do not determine it.
     pub(crate) fn sd(&self, parameter: usize) -> Option<f64> {
         self.variance(&[(parameter, 1.0)]).map(f64::sqrt)
     }
 
-    /// The sd of every parameter at once, in `room`, unless some part of the state is still starting.
+    /// Computes the standard deviations of all parameters in `buffer`, or returns `None` if there is a diffuse
+    /// part. The result is padded to a whole number of SIMD lanes.
     #[inline]
-    pub(crate) fn sds<'a>(&self, room: &'a mut Vec<Lanes>) -> Option<&'a [f64]> {
+    pub(crate) fn sds<'a>(&self, buffer: &'a mut Vec<Lanes>) -> Option<&'a [f64]> {
         (!self.is_starting()).then(|| {
-            self.factors.sds(room);
-            bytemuck::cast_slice(room)
+            self.factors.sds(buffer);
+            bytemuck::cast_slice(buffer)
         })
     }
 
-    /// The covariance of aᵀx and bᵀx, if both are determined.
+    /// Returns the covariance of aᵀx and bᵀx, if both are determined.
     pub(crate) fn covariance(&self, a: &[Term], b: &[Term]) -> Option<f64> {
-        let (root_a, root_b) = (self.diffuse.root(a)?, self.diffuse.root(b)?);
+        let (root_a, root_b) = (self.diffuse.covariance_root(a)?, self.diffuse.covariance_root(b)?);
         Some(self.factors.covariance(a, b) + root_a.iter().zip(root_b).map(|(a, b)| a * b).sum::<f64>())
     }
 
+    /// Returns whether the data determine this parameter.
     pub(crate) fn determines(&self, parameter: usize) -> bool {
-        self.diffuse.is_empty() || self.diffuse.root(&[(parameter, 1.0)]).is_some()
+        self.diffuse.is_empty() || self.diffuse.covariance_root(&[(parameter, 1.0)]).is_some()
     }
 
-    /// Whether the data determine every parameter.
+    /// Returns whether the data determine every parameter.
     pub(crate) fn is_determined(&self) -> bool {
         self.diffuse.is_empty() || (0..self.len()).all(|i| self.determines(i))
     }

@@ -1,42 +1,56 @@
-//! Correlated observations, made independent: R = L D Lᵀ, and the equations are multiplied by L⁻¹.
-//! Local unknowns are then eliminated, which for conditions B leaves the weight Bᵀ(BRBᵀ)⁻¹B.
+//! Decorrelates the observations of an epoch, so that a solver can process them one at a time.
+//!
+//! The covariance is factored as R = L D Lᵀ, block by block, and the equations are multiplied by L⁻¹. Row j of
+//! the result is called independent observation j: it combines observation j with earlier ones, and has the
+//! variance Dⱼ. Nuisance parameters are then eliminated from those rows. For condition equations with the
+//! Jacobian B, that leaves the weight matrix Bᵀ(BRBᵀ)⁻¹B.
 
 use std::ops::Range;
 
-use super::locals::{Combination, Elimination};
+use super::nuisance::{NuisanceEliminator, WhitenedRow};
 use crate::base::sparse::Term;
 use crate::model::Equations;
 
-/// A block is singular if a conditional variance is below this share of the stated one.
-const SINGULAR: f64 = 1e-12;
+/// A block of R is treated as singular if a conditional variance is below this fraction of the stated variance.
+/// The value is a judgement, which leaves about four correct digits.
+const MIN_CONDITIONAL_VARIANCE_RATIO: f64 = 1e-12;
 
-/// The factored covariance of the observations in use.
+/// The factors L⁻¹ and D of the covariance of the observations that are in use.
 #[derive(Debug, Default)]
 pub(crate) struct ObservationNoise {
-    /// For each observation, the first of its block. It is empty if R is diagonal.
+    /// For each row of L⁻¹, the first column that is stored. It is empty if R is diagonal.
     starts: Vec<usize>,
-    /// Where its row begins in `inverse`.
+    /// For each row of L⁻¹, the index in `inverse` at which it begins.
     offsets: Vec<usize>,
-    /// The rows of L⁻¹, each from the block's start to just before the diagonal.
+    /// The rows of L⁻¹, each from its first stored column to just before the diagonal, which is one.
     inverse: Vec<f64>,
-    /// D; infinite for an observation that is not used, or is spent on a local unknown.
+    /// The diagonal of D. An entry is infinite if the observation is not used, or was used up by a nuisance
+    /// parameter.
     variances: Vec<f64>,
 }
 
-/// `starts` has the first of each observation's block. They grow until each pair, the lower first, lies within one.
+/// Merges diagonal blocks until each of the `pairs` (i, j), with i < j, lies within one block. `starts` holds
+/// the first index of each observation's block.
 pub(crate) fn widen_blocks(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) {
-    pairs.for_each(|(i, j)| starts[j] = starts[j].min(i));
-    (1..starts.len()).rev().for_each(|j| starts[j - 1] = starts[j - 1].min(starts[j]));
-    (0..starts.len()).for_each(|j| starts[j] = starts[starts[j]]);
+    for (i, j) in pairs {
+        starts[j] = starts[j].min(i);
+    }
+    for j in (1..starts.len()).rev() {
+        starts[j - 1] = starts[j - 1].min(starts[j]);
+    }
+    for j in 0..starts.len() {
+        starts[j] = starts[starts[j]];
+    }
 }
 
 impl ObservationNoise {
-    /// With every observation in use. Returns false if the covariances are not positive definite.
+    /// Factors the covariance of all observations. Returns false if it is not positive definite.
     pub(crate) fn factor_all(&mut self, equations: &Equations) -> bool {
         self.factor(equations, &vec![true; equations.len()]).is_ok()
     }
 
-    /// Fails with the observations of a block that is not positive definite.
+    /// Factors the covariance of the observations that are marked in `used`. The error is the range of a block
+    /// that is not positive definite.
     #[inline]
     pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         self.starts.clear();
@@ -48,6 +62,7 @@ impl ObservationNoise {
         if is_diagonal { Ok(()) } else { self.factor_blocks(equations, used) }
     }
 
+    /// Handles the general case of [`factor`](Self::factor), with covariances or nuisance parameters.
     fn factor_blocks(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         let m = equations.len();
         let covariances = || equations.covariances().iter().filter(|&&(i, j, _)| used[i] && used[j]);
@@ -63,65 +78,69 @@ impl ObservationNoise {
             self.inverse[self.offsets[j] + i - self.starts[j]] = covariance;
         }
         for j in (0..m).filter(|&j| used[j]) {
-            if self.starts[j] < j && !self.condition(j) {
+            if self.starts[j] < j && !self.decorrelate_row(j) {
                 let start = self.starts[j];
                 return Err(start..start + self.starts[start..].iter().take_while(|&&s| s == start).count());
             }
         }
         if !equations.nuisance_terms().is_empty() {
-            self.eliminate(equations);
+            self.eliminate_nuisance(equations);
         }
         Ok(())
     }
 
-    /// Each row still ends with its own observation, so the shape of L⁻¹ stays.
-    fn eliminate(&mut self, equations: &Equations) {
-        let (locals, mut elimination) = (equations.nuisance_terms(), Elimination::default());
-        let mut left = Self::default();
+    /// Replaces the rows by combinations that are free of nuisance parameters. Row j still ends with
+    /// observation j, so L⁻¹ stays lower triangular.
+    fn eliminate_nuisance(&mut self, equations: &Equations) {
+        let (nuisance_terms, mut eliminator) = (equations.nuisance_terms(), NuisanceEliminator::default());
+        let mut reduced = Self::default();
         for j in 0..self.variances.len() {
-            let mut row = Combination::default();
-            let root = self.variances[j].sqrt();
-            for (i, factor) in self.combination(j).filter(|_| root.is_finite()) {
-                row.observations.push((i, factor / root));
-                let first = locals.partition_point(|local| local.observation < i);
-                for local in locals[first..].iter().take_while(|local| local.observation == i) {
-                    let slope = local.slope * factor / root;
-                    match row.locals.binary_search_by_key(&local.unknown, |term| term.0) {
-                        Ok(at) => row.locals[at].1 += slope,
-                        Err(at) => row.locals.insert(at, (local.unknown, slope)),
+            let mut row = WhitenedRow::default();
+            let sd = self.variances[j].sqrt();
+            for (i, factor) in self.combination(j).filter(|_| sd.is_finite()) {
+                row.observations.push((i, factor / sd));
+                let first = nuisance_terms.partition_point(|term| term.observation < i);
+                for term in nuisance_terms[first..].iter().take_while(|term| term.observation == i) {
+                    let coefficient = term.slope * factor / sd;
+                    match row.nuisance.binary_search_by_key(&term.unknown, |entry| entry.0) {
+                        Ok(at) => row.nuisance[at].1 += coefficient,
+                        Err(at) => row.nuisance.insert(at, (term.unknown, coefficient)),
                     }
                 }
             }
-            left.push(j, &elimination.insert(row).unwrap_or_default());
+            reduced.push(j, &eliminator.insert(row).unwrap_or_default());
         }
-        *self = left;
+        *self = reduced;
     }
 
-    /// Adds row `j` from its whitened `factors`, of which the last is its own.
+    /// Appends row `j` from the sorted `factors` of a unit-weight combination, the last of which belongs to
+    /// observation `j`. Empty `factors` give an unused row.
     fn push(&mut self, j: usize, factors: &[Term]) {
-        let (start, own) =
+        let (start, diagonal) =
             (factors.first().map_or(j, |term| term.0), factors.last().map_or(0.0, |term| term.1));
         let offset = self.inverse.len();
         self.inverse.resize(offset + j - start, 0.0);
         for &(i, factor) in factors.iter().filter(|term| term.0 < j) {
-            self.inverse[offset + i - start] = factor / own;
+            self.inverse[offset + i - start] = factor / diagonal;
         }
         self.starts.push(start);
         self.offsets.push(offset);
-        self.variances.push((own * own).recip());
+        self.variances.push((diagonal * diagonal).recip());
     }
 
+    /// Returns the variance of independent observation `j`, which is infinite if there is no such row.
     pub(crate) fn variance(&self, j: usize) -> f64 {
         self.variances[j]
     }
 
-    /// That of observation `i` in independent observation `j`, which is not before it.
+    /// Returns entry (j, i) of L⁻¹: the factor of observation `i` in independent observation `j`, for i ≤ j.
     pub(crate) fn factor_of(&self, j: usize, i: usize) -> f64 {
         let (start, row) = self.row(j);
         row.get(i.wrapping_sub(start)).copied().unwrap_or(f64::from(i == j))
     }
 
-    /// Where row `j` of L⁻¹ begins, and its entries before the diagonal.
+    /// Returns the first stored column of row `j` of L⁻¹, and the entries from there to just before the
+    /// diagonal.
     #[inline(always)]
     fn row(&self, j: usize) -> (usize, &[f64]) {
         self.starts.get(j).map_or((j, &[]), |&start| (start, &self.inverse[self.offsets[j]..][..j - start]))
@@ -132,18 +151,19 @@ impl ObservationNoise {
         self.starts.is_empty()
     }
 
-    /// Whether observation `j` ends an independent one.
+    /// Returns whether independent observation `j` exists.
     pub(crate) fn has_row(&self, j: usize) -> bool {
         self.variances[j].is_finite()
     }
 
-    /// Turns row `j` of R into row `j` of L⁻¹, and its variance into the conditional one.
-    fn condition(&mut self, j: usize) -> bool {
+    /// Turns row `j` of R into row `j` of L⁻¹, and its variance into the variance conditional on the earlier
+    /// observations. Returns false if the block is singular.
+    fn decorrelate_row(&mut self, j: usize) -> bool {
         let (start, stated) = (self.starts[j], self.variances[j]);
         let (done, rest) = self.inverse.split_at_mut(self.offsets[j]);
         let row = &mut rest[..j - start];
         let earlier = |k: usize| &done[self.offsets[start + k]..][..k];
-        // Falling, so that the covariances to the left are still unchanged: Lⱼₖ = (L⁻¹ r)ₖ / dₖ.
+        // In descending order, so that the covariances to the left are still unchanged: Lⱼₖ = (L⁻¹ r)ₖ / dₖ.
         for k in (0..row.len()).rev() {
             let covariance = row[k] + earlier(k).iter().zip(&*row).map(|(t, r)| t * r).sum::<f64>();
             row[k] = covariance / self.variances[start + k];
@@ -155,27 +175,27 @@ impl ObservationNoise {
             row[k] = -l;
             row.iter_mut().zip(earlier(k)).for_each(|(entry, t)| *entry -= l * t);
         }
-        self.variances[j] > SINGULAR * stated
+        self.variances[j] > MIN_CONDITIONAL_VARIANCE_RATIO * stated
     }
 
-    /// The observations, with their factors, that make up independent observation `j`.
+    /// Returns the observations that make up independent observation `j`, each with its factor.
     pub(crate) fn combination(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
-        self.mates(j).chain([(j, 1.0)])
+        self.earlier_terms(j).chain([(j, 1.0)])
     }
 
-    /// The same without `j` itself.
+    /// Returns the terms of [`combination`](Self::combination) other than observation `j` itself.
     #[inline(always)]
-    pub(super) fn mates(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
+    pub(super) fn earlier_terms(&self, j: usize) -> impl Iterator<Item = (usize, f64)> {
         let (start, row) = self.row(j);
         (start..j).zip(row.iter().copied()).filter(|&(_, factor)| factor != 0.0)
     }
 
-    /// Each independent observation in use, with its variance.
+    /// Returns the index and the variance of each independent observation.
     pub(crate) fn independent(&self) -> impl Iterator<Item = (usize, f64)> {
         self.variances.iter().copied().enumerate().filter(|(_, variance)| variance.is_finite())
     }
 
-    /// Errors with this covariance, from unit normals: e = L √D z.
+    /// Draws errors with the covariance R as e = L √D z, where `normal` supplies the standard normal z.
     pub(crate) fn draw(&self, mut normal: impl FnMut() -> f64) -> Vec<f64> {
         let mut errors = vec![0.0; self.variances.len()];
         for (j, variance) in self.independent() {
@@ -185,9 +205,9 @@ impl ObservationNoise {
         errors
     }
 
-    /// eᵀ R⁻¹ e
+    /// Returns eᵀ R⁻¹ e, where `e` gives the error of each observation.
     pub(crate) fn sum_of_squares(&self, e: impl Fn(usize) -> f64) -> f64 {
-        let combined = |j| self.mates(j).fold(0.0, |sum, (i, factor)| sum + factor * e(i)) + e(j);
+        let combined = |j| self.earlier_terms(j).fold(0.0, |sum, (i, factor)| sum + factor * e(i)) + e(j);
         self.independent().map(|(j, variance)| combined(j).powi(2) / variance).sum()
     }
 }

@@ -1,102 +1,120 @@
-//! Square-root information on quantities that start wholly unknown: R δ = z + unit noise.
+//! A square-root information filter for quantities δ that start without a prior: R δ = z + unit noise, with R
+//! upper triangular.
+//!
+//! Equations are added one at a time by Givens rotations, starting from R = 0. The diffuse part of the filter
+//! and the backward pass of the smoother both use it. Rank decisions compare each entry with the magnitude of
+//! the terms that formed it, so they do not depend on the units of δ.
 
 use crate::persist::codec::stored;
 
-/// The relative error that rounding leaves in a column of R. What lies below it is no information.
-pub(super) const ROUNDING: f64 = 16.0 * f64::EPSILON;
+/// The relative error that rounding may leave in a column of R. A smaller entry carries no information. The
+/// factor 16 is a judgement.
+pub(super) const ROUNDING_TOLERANCE: f64 = 16.0 * f64::EPSILON;
 
+/// The triangle R with its right sides. A column is a pivot if its diagonal entry is not zero, and is free
+/// otherwise.
 #[derive(Debug, Default)]
-pub(super) struct Triangle {
-    /// R, row by row. A direction that is not yet determined has a row of zeros.
+pub(super) struct InformationTriangle {
+    /// R in row-major order. The row of a free column is zero.
     r: Vec<f64>,
-    /// For each row, z and then the columns that an update rotates along with it.
-    sides: Vec<Vec<f64>>,
-    /// For each column, the sum of squares of the terms that went into it: its own unit.
-    magnitudes: Vec<f64>,
-    /// The last so many columns need no decision on their rank. Only their own rounding is dropped,
-    /// which changes R no more than rounding does, however ill-conditioned it is.
-    unranked: usize,
+    /// For each row, its entry of z, followed by further right sides that an update rotates along with it.
+    right_sides: Vec<Vec<f64>>,
+    /// For each column, the sum of squares of all terms that went into it. Its root is the scale of the column.
+    column_squares: Vec<f64>,
+    /// The number of trailing columns whose rank need not be decided. In these, an entry is dropped only if it
+    /// is below the column's own rounding error. That changes R no more than rounding does, however
+    /// ill-conditioned R is.
+    unranked_columns: usize,
 }
-stored!(Triangle { r, sides, magnitudes, unranked });
+stored!(InformationTriangle { r, right_sides, column_squares, unranked_columns });
 
-impl Triangle {
+impl InformationTriangle {
+    /// Creates a triangle without information on `size` quantities.
     pub(super) fn new(size: usize) -> Self {
         Self {
             r: vec![0.0; size * size],
-            sides: vec![vec![0.0]; size],
-            magnitudes: vec![0.0; size],
-            unranked: 0,
+            right_sides: vec![vec![0.0]; size],
+            column_squares: vec![0.0; size],
+            unranked_columns: 0,
         }
     }
 
-    pub(super) fn with_unranked(self, unranked: usize) -> Self {
-        Self { unranked, ..self }
+    /// Sets the number of trailing columns whose rank need not be decided.
+    pub(super) fn with_unranked_columns(self, unranked_columns: usize) -> Self {
+        Self { unranked_columns, ..self }
     }
 
     pub(super) fn copy_from(&mut self, other: &Self) {
         self.r.clone_from(&other.r);
-        self.sides.clone_from(&other.sides);
-        self.magnitudes.clone_from(&other.magnitudes);
-        self.unranked = other.unranked;
+        self.right_sides.clone_from(&other.right_sides);
+        self.column_squares.clone_from(&other.column_squares);
+        self.unranked_columns = other.unranked_columns;
     }
 
     pub(super) fn len(&self) -> usize {
-        self.magnitudes.len()
+        self.column_squares.len()
     }
 
     fn row(&self, i: usize) -> &[f64] {
         &self.r[i * self.len()..][..self.len()]
     }
 
+    /// Returns the columns that have a pivot, in ascending order.
     pub(super) fn pivots(&self) -> impl DoubleEndedIterator<Item = usize> {
         (0..self.len()).filter(|&i| self.r[i * (self.len() + 1)] != 0.0)
     }
 
-    /// The columns without a pivot: one for each undetermined direction.
-    pub(super) fn free(&self) -> impl Iterator<Item = usize> {
+    /// Returns the columns without a pivot. There is one for each undetermined direction.
+    pub(super) fn free_columns(&self) -> impl Iterator<Item = usize> {
         (0..self.len()).filter(|&i| self.r[i * (self.len() + 1)] == 0.0)
     }
 
-    /// Keeps z, and gives it zero columns up to `width`.
-    pub(super) fn widen_sides(&mut self, width: usize) {
-        for side in &mut self.sides {
-            side.truncate(1);
-            side.resize(width, 0.0);
+    /// Keeps z, and replaces the other right sides by zeros, so that there are `width` in all.
+    pub(super) fn resize_right_sides(&mut self, width: usize) {
+        for right_side in &mut self.right_sides {
+            right_side.truncate(1);
+            right_side.resize(width, 0.0);
         }
     }
 
-    /// Moves the origin of δ to its estimate.
-    pub(super) fn clear_sides(&mut self) {
-        self.sides.iter_mut().for_each(|side| side.fill(0.0));
+    /// Sets the right sides to zero, which moves the origin of δ to its estimate.
+    pub(super) fn clear_right_sides(&mut self) {
+        self.right_sides.iter_mut().for_each(|right_side| right_side.fill(0.0));
     }
 
-    pub(super) fn add_sizes(&mut self, sizes: &[f64]) {
-        self.magnitudes.iter_mut().zip(sizes).for_each(|(sum, size)| *sum += size * size);
+    /// Adds the magnitudes of one equation's terms to the scale of each column.
+    pub(super) fn add_magnitudes(&mut self, magnitudes: &[f64]) {
+        self.column_squares
+            .iter_mut()
+            .zip(magnitudes)
+            .for_each(|(sum, magnitude)| *sum += magnitude * magnitude);
     }
 
-    /// Rotates the equation `row`·δ = `side` in, by Givens. `sizes` bounds the terms of each entry.
+    /// Rotates the equation `row`·δ = `right_side` into the triangle. `magnitudes` bounds the terms that formed
+    /// each entry of `row`.
     ///
-    /// Returns true if it determined a new direction. Otherwise `side` is left as its residual.
-    pub(super) fn insert(&mut self, row: &mut [f64], sizes: &[f64], side: &mut [f64]) -> bool {
+    /// Returns true if the equation determined a new direction. Otherwise `right_side` is left holding its
+    /// residual.
+    pub(super) fn insert(&mut self, row: &mut [f64], magnitudes: &[f64], right_side: &mut [f64]) -> bool {
         let k = self.len();
-        self.add_sizes(sizes);
+        self.add_magnitudes(magnitudes);
         for j in 0..k {
             let pivot = self.r[j * k + j];
-            let size = || {
-                if j + self.unranked < k {
-                    self.size_of(&self.inverse_column(j))
+            let rounding_scale = || {
+                if j + self.unranked_columns < k {
+                    self.magnitude_along(&self.inverse_column(j))
                 } else {
-                    self.magnitudes[j].sqrt()
+                    self.column_squares[j].sqrt()
                 }
             };
-            if row[j] == 0.0 || (pivot == 0.0 && row[j].abs() <= ROUNDING * size()) {
+            if row[j] == 0.0 || (pivot == 0.0 && row[j].abs() <= ROUNDING_TOLERANCE * rounding_scale()) {
                 continue;
             }
             let length = pivot.hypot(row[j]);
             let (c, s) = (pivot / length, row[j] / length);
             let rotate = |(a, b): (&mut f64, &mut f64)| (*a, *b) = (c * *a + s * *b, c * *b - s * *a);
             self.r[j * k + j + 1..(j + 1) * k].iter_mut().zip(&mut row[j + 1..]).for_each(rotate);
-            self.sides[j].iter_mut().zip(&mut *side).for_each(rotate);
+            self.right_sides[j].iter_mut().zip(&mut *right_side).for_each(rotate);
             self.r[j * k + j] = length;
             if pivot == 0.0 {
                 return true;
@@ -105,21 +123,26 @@ impl Triangle {
         false
     }
 
-    /// The rows [R | z] that say something of the quantities from `first` on alone, without their rounding.
+    /// Returns, concatenated, the rows [R | z] that involve only the quantities from `first` on. This
+    /// marginalises the earlier quantities. Entries that are only rounding error are set to zero.
     pub(super) fn rows_from(&self, first: usize) -> Vec<f64> {
         let row = |i: usize| {
-            let entries = self.row(i)[first..].iter().zip(&self.magnitudes[first..]);
-            entries.map(|(r, sum)| r * f64::from(r.abs() > ROUNDING * sum.sqrt())).chain([self.sides[i][0]])
+            let entries = self.row(i)[first..].iter().zip(&self.column_squares[first..]);
+            entries
+                .map(|(r, sum)| r * f64::from(r.abs() > ROUNDING_TOLERANCE * sum.sqrt()))
+                .chain([self.right_sides[i][0]])
         };
         self.pivots().filter(|&i| i >= first).flat_map(row).collect()
     }
 
-    /// The size of the terms that cancel in R·`direction`. It does not depend on the units of δ.
-    pub(super) fn size_of(&self, direction: &[f64]) -> f64 {
-        direction.iter().zip(&self.magnitudes).map(|(x, sum)| x.abs() * sum.sqrt()).sum()
+    /// Returns the magnitude of the terms that are summed in R·`direction`. It does not depend on the units of
+    /// δ.
+    pub(super) fn magnitude_along(&self, direction: &[f64]) -> f64 {
+        direction.iter().zip(&self.column_squares).map(|(x, sum)| x.abs() * sum.sqrt()).sum()
     }
 
-    /// Solves for the pivots' entries of `x`, which come in as the right side. Free entries stay.
+    /// Solves by back substitution. At each pivot, `x` holds the right side on entry and the solution on
+    /// return. Its entries at free columns are inputs.
     fn substitute_back(&self, mut x: Vec<f64>) -> Vec<f64> {
         for i in self.pivots().rev() {
             let row = self.row(i);
@@ -128,29 +151,31 @@ impl Triangle {
         x
     }
 
-    /// Column `j` of R⁻¹ for a pivot. For a free column, the direction with R·direction = 0.
+    /// Returns column `j` of R⁻¹ if `j` is a pivot. If `j` is free, returns the undetermined direction whose
+    /// entry `j` is one, for which R·direction = 0.
     pub(super) fn inverse_column(&self, j: usize) -> Vec<f64> {
         self.substitute_back((0..self.len()).map(|i| f64::from(i == j)).collect())
     }
 
-    /// The solution for one of the right sides, with its free entries zero. Side 0 gives the estimate.
-    pub(super) fn solution(&self, side: usize) -> Vec<f64> {
-        self.substitute_back(self.sides.iter().map(|sides| sides[side]).collect())
+    /// Returns the solution for one right side, with zeros at the free columns. Right side 0 gives the
+    /// estimate.
+    pub(super) fn solution(&self, right_side: usize) -> Vec<f64> {
+        self.substitute_back(self.right_sides.iter().map(|right_sides| right_sides[right_side]).collect())
     }
 
-    /// The estimate nearest to zero, by Gram-Schmidt on the rows.
-    pub(super) fn shortest_solution(&self) -> Vec<f64> {
-        if self.free().next().is_none() {
+    /// Returns the estimate of least Euclidean norm, by Gram-Schmidt orthogonalisation of the rows.
+    pub(super) fn minimum_norm_solution(&self) -> Vec<f64> {
+        if self.free_columns().next().is_none() {
             return self.solution(0);
         }
         let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
         for i in self.pivots().rev() {
-            let (mut row, mut z) = (self.row(i).to_vec(), self.sides[i][0]);
-            // Twice, so that the rows are orthogonal to working precision.
+            let (mut row, mut z) = (self.row(i).to_vec(), self.right_sides[i][0]);
+            // Two passes make the rows orthogonal to working precision.
             for (other, other_z) in basis.iter().chain(&basis) {
-                let shared: f64 = row.iter().zip(other).map(|(a, b)| a * b).sum();
-                row.iter_mut().zip(other).for_each(|(a, b)| *a -= shared * b);
-                z -= shared * other_z;
+                let projection: f64 = row.iter().zip(other).map(|(a, b)| a * b).sum();
+                row.iter_mut().zip(other).for_each(|(a, b)| *a -= projection * b);
+                z -= projection * other_z;
             }
             let length = row.iter().fold(0.0, |length: f64, &a| length.hypot(a));
             basis.push((row.iter().map(|a| a / length).collect(), z / length));
@@ -158,8 +183,8 @@ impl Triangle {
         (0..self.len()).map(|j| basis.iter().map(|(row, z)| row[j] * z).sum()).collect()
     }
 
-    /// Turns `t` into t R⁻¹ at the pivots, whose square is the variance of t·δ. At each free column
-    /// it leaves the part of t that lies along that undetermined direction.
+    /// Replaces `t` by t R⁻¹ at the pivots; the sum of squares of those entries is the variance of t·δ. At each
+    /// free column it leaves the component of t along that undetermined direction.
     pub(super) fn substitute_forward(&self, t: &mut [f64]) {
         for i in self.pivots() {
             let row = self.row(i);
@@ -169,12 +194,14 @@ impl Triangle {
         }
     }
 
-    /// Whether no observation has touched a free column.
+    /// Returns whether every free column of R is zero, so that the determined and undetermined quantities are
+    /// separate.
     pub(super) fn is_decoupled(&self) -> bool {
-        self.free().all(|j| self.pivots().all(|i| self.row(i)[j] == 0.0))
+        self.free_columns().all(|j| self.pivots().all(|i| self.row(i)[j] == 0.0))
     }
 
-    /// The largest ratio of an entry's sd to its sd with all others known.
+    /// Returns a condition number that does not depend on units: the largest ratio of a quantity's standard
+    /// deviation to the one it would have if all other quantities were known.
     pub(super) fn condition(&self) -> f64 {
         let inflation = |j: usize| {
             let mut t: Vec<f64> = (0..self.len()).map(|i| f64::from(i == j)).collect();

@@ -1,30 +1,36 @@
-//! Four sparse combinations of the rows of U at once: a panel of Φ U, or hᵀU for a batch of observations.
+//! Computes four sparse linear combinations of the rows of U at once, one in each SIMD lane. The time update
+//! uses this for a panel of Φ U, and the measurement update for hᵀU of a batch of observations.
 
 use bytemuck::Zeroable;
 
-use super::Block;
+use super::UdBlock;
 use crate::base::buffer::resized;
+use crate::base::sparse::Term;
 use crate::math::simd::{Cpu, LANES, Lanes};
 
+/// The coefficients of four combinations, held as a sparse set of rows of U.
 #[derive(Debug, Default)]
-pub(super) struct Combination {
-    /// The first `len` are the rows of U that any of the four names, each once.
-    rows: Vec<Named>,
+pub(super) struct RowCombiner {
+    /// The first `len` entries are the rows of U that occur in any combination, each once.
+    rows: Vec<WeightedRow>,
     len: usize,
-    /// For each row of U, where it would be among them. So nothing has to be cleared.
-    places: Vec<usize>,
+    /// For each row of U, its index in `rows`. An entry is valid only if `rows` confirms it, so it never has to
+    /// be cleared.
+    positions: Vec<usize>,
 }
 
+/// A row of U, with its factor in each of the four combinations.
 #[derive(Debug, Clone, Copy, Zeroable)]
-struct Named {
+struct WeightedRow {
     factors: Lanes,
     row: usize,
 }
 
-impl Combination {
-    pub(super) fn fit(&mut self, rows: usize) {
+impl RowCombiner {
+    /// Sizes the buffers for a matrix U with this number of `rows`.
+    pub(super) fn resize(&mut self, rows: usize) {
         resized(&mut self.rows, rows);
-        resized(&mut self.places, rows);
+        resized(&mut self.positions, rows);
     }
 
     #[inline(always)]
@@ -32,24 +38,28 @@ impl Combination {
         self.len = 0;
     }
 
-    /// Adds a `row` of U to the combination in this `lane`.
+    /// Adds `factor` times a `row` of U to the combination in `lane`, which is taken modulo four.
     #[inline(always)]
-    pub(super) fn add(&mut self, cpu: impl Cpu, lane: usize, (row, factor): (usize, f64)) {
-        let (place, factors) = (&mut self.places[row], cpu.scale(factor, Lanes::unit(lane)));
-        if *place < self.len && self.rows[*place].row == row {
-            self.rows[*place].factors = cpu.add(self.rows[*place].factors, factors);
+    pub(super) fn add(&mut self, cpu: impl Cpu, lane: usize, (row, factor): Term) {
+        let (position, factors) = (&mut self.positions[row], cpu.scale(factor, Lanes::unit(lane)));
+        if *position < self.len && self.rows[*position].row == row {
+            self.rows[*position].factors = cpu.add(self.rows[*position].factors, factors);
         } else {
-            (self.rows[self.len], *place, self.len) = (Named { factors, row }, self.len, self.len + 1);
+            let len = self.len;
+            self.rows[len] = WeightedRow { factors, row };
+            *position = len;
+            self.len = len + 1;
         }
     }
 
-    /// Its four columns from 4·`at` on, for a U of so many `panels`.
+    /// Returns the four columns of the combinations that start at column 4·`block_index`. `u` has this number
+    /// of `panels`.
     #[inline(always)]
-    pub(super) fn block(&self, cpu: impl Cpu, (u, panels): (&[Block], usize), at: usize) -> Block {
-        let mut sums = Block::zeroed();
-        for &Named { factors, row } in &self.rows[..self.len] {
-            if row / LANES <= at {
-                for (sum, column) in sums.iter_mut().zip(&u[row / LANES * panels + at]) {
+    pub(super) fn block(&self, cpu: impl Cpu, u: &[UdBlock], panels: usize, block_index: usize) -> UdBlock {
+        let mut sums = UdBlock::zeroed();
+        for &WeightedRow { factors, row } in &self.rows[..self.len] {
+            if row / LANES <= block_index {
+                for (sum, column) in sums.iter_mut().zip(&u[row / LANES * panels + block_index]) {
                     *sum = cpu.add_scaled(*sum, column.0[row % LANES], factors);
                 }
             }

@@ -1,8 +1,13 @@
-//! A covariance matrix as P = U D Uᵀ, with U unit upper triangular and D diagonal.
+//! The filter's covariance matrix in the factored form P = U D Uᵀ, with U unit upper triangular and D diagonal.
+//! The factors keep P symmetric and positive semidefinite where the plain Kalman update would lose that to
+//! rounding.
 //!
-//! U lies in panels of four rows, so that one instruction takes a column of a panel. Both updates pass a
-//! vector along the columns, and each row goes its own way in that. So four vectors stay in registers
-//! while they sweep two panels together, and U is read and written once for all four.
+//! The time update is in `transition` (Φ) and `noise` (Q), and the measurement update is in `observe`.
+//!
+//! U is stored in panels of four rows, so that one SIMD instruction handles one column of a panel. Both updates
+//! carry a vector along the columns, and the rows are independent of each other in that sweep. So the kernels
+//! keep a batch of four vectors in registers while they sweep two panels together, and U is read and written
+//! only once for the whole batch.
 
 mod combination;
 mod noise;
@@ -19,53 +24,57 @@ use crate::math::simd::{Cpu, LANES, Lanes, all_finite, vectorised};
 use crate::model::Motion;
 use crate::persist::codec::{Reader, Stored, Writer};
 
-/// The vectors that sweep U together.
-pub(super) const BATCH: usize = LANES;
+/// The number of observations or noise directions that are processed in one sweep of U.
+pub(super) const BATCH_SIZE: usize = LANES;
 
-/// Four columns of a panel.
-type Block = [Lanes; LANES];
+/// A 4 × 4 block of U: four consecutive columns of one panel.
+type UdBlock = [Lanes; LANES];
 
-/// Parameters that are exactly zero fill up the last panel.
+/// The factors U and D. The last panel is padded with parameters of zero variance.
 #[derive(Debug, Default)]
-pub(super) struct Factors {
+pub(super) struct UdFactors {
+    /// The number of parameters, without padding.
     len: usize,
-    /// Panel p has the rows from 4p on, and all columns.
-    u: Vec<Block>,
+    /// The blocks of U in row-major order. Panel p holds rows 4p to 4p + 3, with all their columns.
+    u: Vec<UdBlock>,
+    /// The diagonal of D, with one entry for each panel.
     d: Vec<Lanes>,
 }
 
-/// Room for the kernels.
+/// Scratch buffers for the kernels.
 #[derive(Debug, Default)]
-pub(super) struct Work {
-    combination: combination::Combination,
-    /// The blocks of Φ U that differ from U, each with its place.
-    rows: Vec<(usize, Block)>,
-    /// A batch of noise directions, panel by panel. They are left zero.
-    vectors: Vec<[Lanes; BATCH]>,
-    /// The columns of Φ U that leave the triangle, each with its entry of D.
-    tangled: SparseRows<f64>,
-    mixes: Vec<noise::Mix>,
-    pulls: Vec<observe::Pull>,
+pub(super) struct UdWorkspace {
+    combiner: combination::RowCombiner,
+    /// The blocks of Φ U that differ from U, each with its index.
+    changed_blocks: Vec<(usize, UdBlock)>,
+    /// A batch of noise directions, panel by panel. The buffer is all zero between uses.
+    vectors: Vec<[Lanes; BATCH_SIZE]>,
+    /// The columns of Φ U that do not fit an upper triangle, each labelled with its entry of D.
+    non_triangular_columns: SparseRows<f64>,
+    noise_updates: Vec<noise::NoiseColumnUpdate>,
+    bierman_updates: Vec<observe::BiermanColumnUpdate>,
 }
 
-impl Work {
+impl UdWorkspace {
+    /// Sizes the buffers for factors with this number of `panels`.
     #[inline(always)]
-    fn fit(&mut self, panels: usize) {
+    fn resize(&mut self, panels: usize) {
         if self.vectors.len() != panels {
-            self.combination.fit(panels * LANES);
+            self.combiner.resize(panels * LANES);
             resized(&mut self.vectors, panels);
-            resized(&mut self.mixes, panels * LANES);
-            resized(&mut self.pulls, panels * LANES);
+            resized(&mut self.noise_updates, panels * LANES);
+            resized(&mut self.bierman_updates, panels * LANES);
         }
     }
 }
 
-impl Factors {
+impl UdFactors {
+    /// Creates the factors of a diagonal covariance matrix.
     pub(super) fn diagonal(variances: &[f64]) -> Self {
         Self::from_fn(variances, |_, _| 0.0)
     }
 
-    /// `above` gives the entries of U above its diagonal.
+    /// Creates factors from the diagonal `d`, and a function that gives entry (i, j) of U for i < j.
     fn from_fn(d: &[f64], above: impl Fn(usize, usize) -> f64) -> Self {
         use std::array::from_fn;
         let (len, panels) = (d.len(), d.len().div_ceil(LANES));
@@ -74,7 +83,9 @@ impl Factors {
         let variances = |p: usize| Lanes(from_fn(|lane| d.get(p * LANES + lane).copied().unwrap_or(0.0)));
         Self {
             len,
-            u: (0..panels * panels).map(|at| block(at / panels * LANES, at % panels * LANES)).collect(),
+            u: (0..panels * panels)
+                .map(|block_index| block(block_index / panels * LANES, block_index % panels * LANES))
+                .collect(),
             d: (0..panels).map(variances).collect(),
         }
     }
@@ -86,7 +97,7 @@ impl Factors {
         resized(&mut self.d, other.d.len()).copy_from_slice(&other.d);
     }
 
-    /// Adds a parameter that is exactly zero.
+    /// Adds a parameter with zero variance.
     pub(super) fn grow(&mut self) {
         if self.len.is_multiple_of(LANES) {
             let above = |i: usize, j: usize| if j < self.len { self.entry(i, j) } else { 0.0 };
@@ -115,52 +126,54 @@ impl Factors {
         &cast_slice(&self.d)[..self.len]
     }
 
+    /// Returns entry (i, j) of U.
     #[inline(always)]
     fn entry(&self, i: usize, j: usize) -> f64 {
         self.u[i / LANES * self.panels() + j / LANES][j % LANES].0[i % LANES]
     }
 
-    /// Four entries of hᵀU.
+    /// Returns the four entries of hᵀU that lie in the block column `block_index`.
     #[inline(always)]
-    fn project(&self, h: &[Term], at: usize) -> [f64; LANES] {
+    fn project(&self, h: &[Term], block_index: usize) -> [f64; LANES] {
         h.iter().fold([0.0; LANES], |sums, &(i, coefficient)| {
-            let block = &self.u[i / LANES * self.panels() + at];
+            let block = &self.u[i / LANES * self.panels() + block_index];
             std::array::from_fn(|j| sums[j] + coefficient * block[j].0[i % LANES])
         })
     }
 
-    /// Σ dⱼ·termⱼ. U is zero below its diagonal, so the sum begins with the first block that `h` sees.
+    /// Returns Σ dⱼ·termⱼ, where `terms` gives the four terms of a block column. U is zero below its diagonal,
+    /// so the sum starts at the block of the first parameter in `h`.
     #[inline(always)]
-    fn weigh(&self, h: &[Term], terms: impl Fn(usize) -> [f64; LANES]) -> f64 {
+    fn weighted_sum(&self, h: &[Term], terms: impl Fn(usize) -> [f64; LANES]) -> f64 {
         let first = h.iter().fold(self.len, |first, term| first.min(term.0)) / LANES;
-        let sums = (first..self.panels()).fold([0.0; LANES], |sums, at| {
-            let terms = terms(at);
-            std::array::from_fn(|j| sums[j] + terms[j] * self.d[at].0[j])
+        let sums = (first..self.panels()).fold([0.0; LANES], |sums, block_index| {
+            let terms = terms(block_index);
+            std::array::from_fn(|j| sums[j] + terms[j] * self.d[block_index].0[j])
         });
         (sums[0] + sums[2]) + (sums[1] + sums[3])
     }
 
-    /// aᵀ P b
+    /// Returns aᵀ P b.
     pub(super) fn covariance(&self, a: &[Term], b: &[Term]) -> f64 {
-        self.weigh(a, |at| {
-            let (a, b) = (self.project(a, at), self.project(b, at));
+        self.weighted_sum(a, |block_index| {
+            let (a, b) = (self.project(a, block_index), self.project(b, block_index));
             std::array::from_fn(|j| a[j] * b[j])
         })
     }
 
-    /// hᵀ P h
+    /// Returns hᵀ P h.
     pub(super) fn variance(&self, h: &[Term]) -> f64 {
-        self.weigh(h, |at| self.project(h, at).map(|f| f * f))
+        self.weighted_sum(h, |block_index| self.project(h, block_index).map(|f| f * f))
     }
 
-    /// The roots of the diagonal of P.
+    /// Writes the square roots of the diagonal of P to `sds`.
     #[inline]
     pub(super) fn sds(&self, sds: &mut Vec<Lanes>) {
         let (panels, sds) = (self.panels(), resized(sds, self.panels()));
         vectorised!(|cpu| for (p, sds) in sds.iter_mut().enumerate() {
             let mut sums = Lanes::ZERO;
-            for at in p..panels {
-                for (&u, d) in self.u[p * panels + at].iter().zip(self.d[at].0) {
+            for block_index in p..panels {
+                for (&u, d) in self.u[p * panels + block_index].iter().zip(self.d[block_index].0) {
                     sums = cpu.add_scaled(sums, d, cpu.mul(u, u));
                 }
             }
@@ -168,24 +181,25 @@ impl Factors {
         });
     }
 
-    /// P = Φ P Φᵀ + Q. Returns false if the numbers overflowed.
-    pub(super) fn advance(&mut self, motion: &Motion, work: &mut Work) -> bool {
-        vectorised!(|cpu| self.advance_on(cpu, motion, work))
+    /// Performs the time update P ← Φ P Φᵀ + Q. Returns false if the numbers overflowed.
+    pub(super) fn advance(&mut self, motion: &Motion, workspace: &mut UdWorkspace) -> bool {
+        vectorised!(|cpu| self.advance_on(cpu, motion, workspace))
     }
 
+    /// Performs [`advance`](Self::advance) with the instruction set of `cpu`.
     #[inline(always)]
-    fn advance_on(&mut self, cpu: impl Cpu, motion: &Motion, work: &mut Work) -> bool {
-        work.fit(self.panels());
-        self.transform(cpu, &motion.rising_transitions(), work);
-        for noises in [&work.tangled, motion.noise_rows()] {
-            self.add(cpu, noises, &mut work.vectors, &mut work.mixes);
+    fn advance_on(&mut self, cpu: impl Cpu, motion: &Motion, workspace: &mut UdWorkspace) -> bool {
+        workspace.resize(self.panels());
+        self.transform(cpu, &motion.rising_transitions(), workspace);
+        for noises in [&workspace.non_triangular_columns, motion.noise_rows()] {
+            self.add_noise(cpu, noises, &mut workspace.vectors, &mut workspace.noise_updates);
         }
         self.is_finite(cpu)
     }
 }
 
-/// U in full, column by column, and then D.
-impl Stored for Factors {
+/// The stored form is the whole of U in column-major order, followed by D.
+impl Stored for UdFactors {
     fn save(&self, out: &mut Writer) {
         out.put(&(self.len * self.len));
         (0..self.len).for_each(|j| (0..self.len).for_each(|i| out.put(&self.entry(i, j))));

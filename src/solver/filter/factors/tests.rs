@@ -1,5 +1,5 @@
-//! Each kernel against the dense formula, at sizes on both sides of a panel's and a batch's edge.
-//! Every other case has the baseline's instructions.
+//! Compares each kernel with the dense formula, at sizes on both sides of the boundaries of panels and batches.
+//! Every second case uses the baseline instruction set.
 
 use nalgebra::{DMatrix, DVector};
 use rand::rngs::Xoshiro256PlusPlus as Rng;
@@ -12,14 +12,14 @@ fn cases() -> impl Iterator<Item = (usize, Rng)> {
     (1..=18).flat_map(|n| (0..12).map(move |seed| (n, Rng::seed_from_u64(100 * seed + n as u64))))
 }
 
-/// With zeros in U and D.
-fn random_factors(n: usize, rng: &mut Rng) -> Factors {
+/// Returns random factors, with some zeros in both U and D.
+fn random_factors(n: usize, rng: &mut Rng) -> UdFactors {
     let mut draw = |low: f64| if rng.random_bool(0.8) { rng.random_range(low..1.0) } else { 0.0 };
     let (u, d) = (DMatrix::from_fn(n, n, |_, _| draw(-1.0)), Vec::from_iter((0..n).map(|_| draw(0.1))));
-    Factors::from_fn(&d, |i, j| u[(i, j)])
+    UdFactors::from_fn(&d, |i, j| u[(i, j)])
 }
 
-/// Some name a parameter twice, and some are empty.
+/// Returns a random sparse row, which may be empty or name a parameter twice.
 fn random_terms(among: std::ops::Range<usize>, rng: &mut Rng) -> Vec<Term> {
     (0..rng.random_range(0..5))
         .map(|_| (rng.random_range(among.clone()), rng.random_range(-1.0..1.0)))
@@ -30,7 +30,8 @@ fn dense(n: usize, terms: &[Term]) -> DVector<f64> {
     DVector::from_fn(n, |i, _| terms.iter().filter(|term| term.0 == i).map(|term| term.1).sum())
 }
 
-fn product(factors: &Factors) -> DMatrix<f64> {
+/// Returns U D Uᵀ, after checking that U is unit upper triangular.
+fn product(factors: &UdFactors) -> DMatrix<f64> {
     let n = factors.len();
     let u = DMatrix::from_fn(factors.panels() * LANES, n, |i, j| factors.entry(i, j));
     assert_eq!(u.lower_triangle(), DMatrix::identity(u.nrows(), n));
@@ -43,11 +44,11 @@ fn assert_near(found: DMatrix<f64>, expected: &DMatrix<f64>) {
 
 #[test]
 fn the_time_update_gives_phi_p_phi_plus_q() {
-    let mut work = Work::default();
+    let mut workspace = UdWorkspace::default();
     for (case, (n, mut rng)) in cases().enumerate() {
         let (mut factors, mut motion) = (random_factors(n, &mut rng), Motion::default());
         let (mut phi, mut q) = (DMatrix::identity(n, n), DMatrix::zeros(n, n));
-        // In any order, and some twice.
+        // The rows of Φ come in any order, and some are set twice.
         for _ in 0..rng.random_range(0..=n) {
             let i = rng.random_range(0..n);
             let row = match case % 3 {
@@ -66,34 +67,40 @@ fn the_time_update_gives_phi_p_phi_plus_q() {
         }
         let expected = &phi * product(&factors) * phi.transpose() + q;
         assert!(match case % 2 {
-            0 => factors.advance(&motion, &mut work),
-            _ => factors.advance_on(Baseline, &motion, &mut work),
+            0 => factors.advance(&motion, &mut workspace),
+            _ => factors.advance_on(Baseline, &motion, &mut workspace),
         });
         assert_near(product(&factors), &expected);
     }
 }
 
-/// After a noise on the last parameter that is 10³⁰ times its variance, it says next to nothing of the others:
-/// with U all ones, its column is d/d′.
+/// After process noise of 10³⁰ times its variance, the last parameter says almost nothing about the others.
+/// With U all ones, the entries of its column must become d/d′ = 10⁻³⁰.
 #[test]
-fn a_vast_noise_leaves_the_small_entries_their_digits() {
-    let (mut factors, mut motion) = (Factors::from_fn(&[1.0; 16], |_, _| 1.0), Motion::default());
+fn huge_process_noise_keeps_small_entries_accurate() {
+    let (mut factors, mut motion) = (UdFactors::from_fn(&[1.0; 16], |_, _| 1.0), Motion::default());
     motion.noise(1e30, &[(15, 1.0)]);
-    assert!(factors.advance(&motion, &mut Work::default()));
+    assert!(factors.advance(&motion, &mut UdWorkspace::default()));
     assert!((0..15).all(|i| (factors.entry(i, 15) * 1e30 - 1.0).abs() < 1e-14));
 }
 
 #[test]
 fn the_measurement_update_gives_the_plain_gains_and_covariance() {
-    let (mut work, mut gains) = (Work::default(), [Lanes::ZERO; 60]);
+    let (mut workspace, mut gains) = (UdWorkspace::default(), [Lanes::ZERO; 60]);
     for (case, (n, mut rng)) in cases().enumerate() {
         let mut factors = random_factors(n, &mut rng);
         let rows = Vec::from_iter((0..rng.random_range(0..11)).map(|_| random_terms(0..n, &mut rng)));
         let stated = Vec::from_iter(rows.iter().map(|_| rng.random_range(0.1..2.0)));
         let (mut p, mut variances) = (product(&factors), stated.clone());
         match case % 2 {
-            0 => vectorised!(|cpu| factors.observe(cpu, |k| &rows[k], &mut variances, &mut gains, &mut work)),
-            _ => factors.observe(Baseline, |k| &rows[k], &mut variances, &mut gains, &mut work),
+            0 => vectorised!(|cpu| factors.observe(
+                cpu,
+                |k| &rows[k],
+                &mut variances,
+                &mut gains,
+                &mut workspace
+            )),
+            _ => factors.observe(Baseline, |k| &rows[k], &mut variances, &mut gains, &mut workspace),
         }
         for (k, h) in rows.iter().map(|row| dense(n, row)).enumerate() {
             let s = stated[k] + h.dot(&(&p * &h));
