@@ -1,4 +1,7 @@
-//! What needs a person's attention.
+//! Alarms: the conditions of a stream that need an operator's attention.
+//!
+//! `alarm_state` derives alarms from a stream's records. They are committed together with those records, and
+//! then go to the log, to live subscribers and to the alarm sinks (see `dispatcher`).
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,21 +13,23 @@ use crate::base::time::Time;
 use crate::persist::codec::stored;
 use crate::record::Event;
 
-/// What an [`Alarm`] is about.
+/// The condition that an [`Alarm`] reports.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum AlarmKind {
-    /// A slip was found. It clears after some calm epochs.
+    /// A slip (a lasting jump in a parameter or an observation) was detected. The alarm clears after
+    /// [`Profile::calm_epochs`](crate::Profile::calm_epochs) epochs without a slip or reset.
     Slip,
-    /// The estimate was reset. It clears likewise.
+    /// The estimate was reset. The alarm clears after [`Profile::calm_epochs`](crate::Profile::calm_epochs)
+    /// epochs without a slip or reset.
     Reset,
-    /// An estimate is beyond a limit.
+    /// An estimate is beyond a limit that the model sets.
     Limit,
-    /// The overall test over the window fails.
+    /// The overall model test fails over the sliding window of epochs.
     Drift,
-    /// No observation has been used for too long.
+    /// No observation has been used for longer than the stream's timeout.
     Silent,
-    /// Too many values are being rejected.
+    /// The fraction of rejected values exceeds [`Profile::rejection_rate`](crate::Profile::rejection_rate).
     Rejections,
 }
 stored!(enum AlarmKind { 0: Slip, 1: Reset, 2: Limit, 3: Drift, 4: Silent, 5: Rejections });
@@ -33,7 +38,7 @@ impl AlarmKind {
     pub(super) const ALL: [Self; 6] =
         [Self::Slip, Self::Reset, Self::Limit, Self::Drift, Self::Silent, Self::Rejections];
 
-    /// Its name in the output.
+    /// Returns the name of this kind in JSON, logs and metrics.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Slip => "slip",
@@ -52,28 +57,30 @@ impl Serialize for AlarmKind {
     }
 }
 
-/// The raising or the clearing of an alarm. For one stream, kind and subject the two take turns.
-/// Its `Display` is a sentence for a log.
+/// The raising or the clearing of an alarm.
+///
+/// For each combination of stream, kind and subject, raising and clearing alternate. `Display` writes a
+/// sentence for a log.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Alarm {
-    /// It counts up over all streams and restarts, so a receiver can drop one that it gets twice.
+    /// A number that increases over all streams and restarts, so that a receiver can discard duplicates.
     pub id: u64,
     /// The stream's name.
     pub stream: Arc<str>,
-    /// What it is about.
+    /// The condition that is reported.
     pub kind: AlarmKind,
     /// The parameter, observation or group concerned.
     pub subject: Option<Arc<str>>,
-    /// False when it is cleared.
+    /// True if the alarm is raised, false if it is cleared.
     pub raised: bool,
     /// The time of the stream's latest epoch.
     pub time: Option<Time>,
-    /// When the daemon noted it.
+    /// The wall-clock time at which the daemon raised or cleared the alarm.
     pub at: Time,
     /// What happened, in words.
     pub message: String,
-    /// The event behind it, with its sizes and tests.
+    /// The event that caused the change, with its estimated sizes and test statistics.
     pub event: Option<Event>,
 }
 stored!(Alarm { id, stream, kind, subject, raised, time, at, message, event });

@@ -1,4 +1,7 @@
 //! Decides from a stream's records when its alarms are raised and cleared.
+//!
+//! The stream's monitor passes each new record to [`AlarmState::evaluate`]. Alarms are edge-triggered: one is
+//! emitted only when a condition starts or ends. The state is part of the stream's checkpoint.
 
 use std::sync::Arc;
 
@@ -10,36 +13,42 @@ use crate::base::time::Time;
 use crate::persist::codec::stored;
 use crate::record::{Event, EventKind, Record};
 
+/// The raised alarms of one stream, and the statistics from which they are decided.
 #[derive(Debug, Default)]
 pub(super) struct AlarmState {
+    /// The alarms that are currently raised, at most one for each kind and subject.
     pub raised: Vec<Alarm>,
-    /// When an observation was last used.
+    /// When an observation was last used, if ever.
     pub used_at: Option<UnixMillis>,
-    /// The fading mean of the share of values that were rejected.
+    /// The exponential moving average of the fraction of values that were rejected, from 0 to 1.
     pub rejection_rate: f64,
-    /// The observed epochs since the last slip or reset.
+    /// The number of epochs with observations since the last slip or reset.
     calm_epochs: u32,
-    /// The name of each limit, once for each of its bounds that is passed.
+    /// The names of the limits that are exceeded. A name appears once for each of its bounds that is
+    /// exceeded.
     exceeded_limits: Vec<Arc<str>>,
 }
 stored!(AlarmState { raised, used_at, rejection_rate, calm_epochs, exceeded_limits });
 
-/// Where a stream's new alarms go.
+/// Collects a stream's new alarms, and supplies their ids and times.
 pub(super) struct AlarmEmitter<'a> {
     pub stream: &'a Arc<str>,
+    /// The time of the stream's latest epoch.
     pub time: Option<Time>,
     pub now: UnixMillis,
     pub ids: &'a IdCounter,
     pub emitted: &'a mut Vec<Alarm>,
 }
 
+/// Identifies an alarm within a stream: its kind, and the parameter, observation or group that it concerns.
 type AlarmKey = (AlarmKind, Option<Arc<str>>);
 
 impl AlarmState {
-    /// Keeps count, and returns whether the epoch used an observation. Recovery does only this, as
-    /// the alarms that followed are stored.
+    /// Updates the statistics from a record without emitting alarms, and returns whether the epoch used an
+    /// observation. Recovery calls this in place of `evaluate`, because it reads the alarms from storage.
     pub(super) fn update_counts(&mut self, record: &Record, profile: &Profile, now: UnixMillis) -> bool {
-        // What a model assumes of a car must not hide that its fixes have stopped.
+        // Skip the model's own pseudo-observations, such as a car's motion constraints. They continue when
+        // the sensor has stopped, and would hide its silence.
         let observed =
             record.observations().iter().filter(|it| !profile.setup.columns()[it.cell.1].is_auxiliary);
         let (all, rejected) =
@@ -66,6 +75,7 @@ impl AlarmState {
         rejected < all
     }
 
+    /// Updates the statistics from a new record, and raises or clears alarms accordingly.
     pub(super) fn evaluate(&mut self, record: &Record, profile: &Profile, emitter: &mut AlarmEmitter<'_>) {
         if self.update_counts(record, profile, emitter.now) {
             self.set((AlarmKind::Silent, None), false, emitter, || {
@@ -99,11 +109,13 @@ impl AlarmState {
         }
     }
 
+    /// Raises the `silent` alarm, unless it is already raised. `seconds` is the timeout, for the message.
     pub(super) fn raise_silence(&mut self, seconds: f64, emitter: &mut AlarmEmitter<'_>) {
         let message = || format!("no observation has been used for {seconds} s");
         self.set((AlarmKind::Silent, None), true, emitter, || (message(), None));
     }
 
+    /// Clears every raised alarm whose kind satisfies `is_cleared`, with `reason` as the message.
     pub(super) fn clear(
         &mut self,
         is_cleared: fn(AlarmKind) -> bool,
@@ -115,7 +127,8 @@ impl AlarmState {
         }
     }
 
-    /// Rings only if that is a change.
+    /// Raises or clears one alarm. Nothing is emitted if the alarm is already in that state. `describe`
+    /// supplies the message and the causing event.
     fn set(
         &mut self,
         key: AlarmKey,
@@ -133,6 +146,7 @@ impl AlarmState {
         }
     }
 
+    /// Updates the list of raised alarms from an alarm that was just emitted or was read from storage.
     pub(super) fn apply(&mut self, alarm: &Alarm) {
         self.raised.retain(|other| other.kind != alarm.kind || other.subject != alarm.subject);
         self.raised.extend(alarm.raised.then(|| alarm.clone()));

@@ -1,4 +1,7 @@
-//! A daemon's stored past, for other programs.
+//! Read-only access to a daemon's database, for export, replay and backup.
+//!
+//! The database holds each stream's input in arrival order, and the records that were computed from it. An
+//! [`Archive`] opens its own connection, so it works whether or not the daemon is running.
 
 use std::path::{Path, PathBuf};
 
@@ -9,54 +12,57 @@ use crate::engine::{Ordered, Rules, Sequencer};
 use crate::model::Row;
 use crate::record::Record;
 
-/// Reads the folder of a [`Daemon`](crate::Daemon), which may be running.
+/// Reads the data folder of a [`Daemon`](crate::Daemon), which may be running.
 #[derive(Debug)]
 pub struct Archive(Database);
 
-/// A part of one stream's past.
+/// Selects a time range of one stream's stored history.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Excerpt {
     stream: String,
-    /// In seconds.
+    /// The earliest and the latest time that are selected, in seconds. Both ends are included.
     span: [f64; 2],
 }
 
 impl Excerpt {
-    /// All that is stored of this stream.
+    /// Selects everything that is stored of `stream`.
     pub fn of(stream: &str) -> Self {
         Self { stream: stream.into(), span: [f64::NEG_INFINITY, f64::INFINITY] }
     }
 
-    /// Nothing before this time.
+    /// Excludes everything before `time`.
     pub fn from(self, time: Time) -> Self {
         Self { span: [time.seconds(), self.span[1]], ..self }
     }
 
-    /// Nothing after it.
+    /// Excludes everything after `time`.
     pub fn to(self, time: Time) -> Self {
         Self { span: [self.span[0], time.seconds()], ..self }
     }
 
+    /// Returns whether `time` is in the selected range. A row without a time is always selected.
     fn contains(&self, time: Option<Time>) -> bool {
         time.is_none_or(|time| (self.span[0]..=self.span[1]).contains(&time.seconds()))
     }
 }
 
 impl Archive {
-    /// Opens the folder, and never changes what is stored there.
+    /// Opens a data folder for reading. The stored data is never changed.
     pub fn open(folder: impl Into<PathBuf>) -> Result<Self, Error> {
         DatabaseLocation::Folder(folder.into()).read().map(Self)
     }
 
-    /// The names of the streams.
+    /// Returns the names of the stored streams, sorted.
     pub fn streams(&self) -> Result<Vec<String>, Error> {
         self.0.stream_names()
     }
 
-    /// The rows that the estimator got, in that order. From the stream's start on, their replay gives its bits.
+    /// Calls `consume` with the rows that reached the estimator, in the order in which it used them.
+    /// Replaying them from the start of the stream reproduces its records bit for bit.
     ///
-    /// Their columns have only names, so write them with a [`RowTable`](crate::RowTable) and decode that.
+    /// The columns of these rows have names but no other definition. To replay the rows, write them with a
+    /// [`RowTable`](crate::RowTable) and decode that text.
     pub fn input(
         &self,
         excerpt: &Excerpt,
@@ -85,7 +91,8 @@ impl Archive {
         sequencer.map_or(Ok(()), |mut sequencer| step(&mut sequencer, StreamStep::End))
     }
 
-    /// The rows as they came, with those that were too late or had a wild stamp.
+    /// Calls `consume` with the rows in arrival order, including those that were discarded for being late or
+    /// for having an implausible timestamp.
     pub fn received(
         &self,
         excerpt: &Excerpt,
@@ -97,7 +104,7 @@ impl Archive {
         })
     }
 
-    /// The records as they were shown.
+    /// Calls `consume` with the records, exactly as the daemon published them.
     pub fn records(
         &self,
         excerpt: &Excerpt,
@@ -112,11 +119,13 @@ impl Archive {
         })
     }
 
-    /// Writes the database as it is at one moment into another folder, from which a daemon can start.
+    /// Writes a consistent snapshot of the database into another folder, from which a daemon can start.
     pub fn back_up(&self, folder: impl AsRef<Path>) -> Result<(), Error> {
         self.0.copy_to(folder.as_ref())
     }
 
+    /// Calls `consume` with each step of the entries that overlap `excerpt`, and with the ordering rules that
+    /// were in force for that step.
     fn for_each_step(
         &self,
         excerpt: &Excerpt,

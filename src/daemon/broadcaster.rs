@@ -1,4 +1,8 @@
-//! All who learn of a commit at once: the board, the followers, the log and the embedding program.
+//! Publishes the results of a commit to everyone who gets them immediately: the status cache, live
+//! subscribers, the log and the embedding program.
+//!
+//! This is the last stage of a cycle (estimate, commit, publish). It must run only after the commit has
+//! succeeded, so that nobody sees a result that a crash could undo.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -8,8 +12,10 @@ use super::status::StatusCache;
 use crate::base::error::Error;
 use crate::engine::Output;
 
+/// The embedding program's callback for the records, events and notices of each commit.
 pub(super) type OutputHandler = Box<dyn FnMut(&[Output<'_>]) -> Result<(), Error> + Send>;
 
+/// A handle to all immediate consumers of committed results. Clones share the same consumers.
 #[derive(Clone)]
 pub(super) struct Broadcaster {
     pub status_cache: Arc<StatusCache>,
@@ -27,12 +33,15 @@ impl Broadcaster {
         }
     }
 
-    /// Once their batch is stored.
+    /// Updates the status cache from `monitors` and broadcasts their notifications. Call this only after
+    /// their current batch has been committed; it starts the next batch.
     pub(super) fn publish_commit(&self, monitors: &mut MonitorSet) -> Result<(), Error> {
         let notifications = monitors.update_status(&mut self.status_cache.lock());
         self.broadcast(&notifications)
     }
 
+    /// Sends `notifications` to the subscribers, logs the alarms among them, and passes the others to the
+    /// output handler. Only that handler can fail.
     pub(super) fn broadcast(&self, notifications: &[Arc<Notification>]) -> Result<(), Error> {
         self.subscribers.notify(notifications);
         for notification in notifications {

@@ -1,4 +1,4 @@
-//! A daemon's settings.
+//! The builder that collects a daemon's settings. The module `start` turns them into a running daemon.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -16,17 +16,22 @@ use crate::engine::Output;
 use crate::io::table::Dialect;
 use crate::pipeline::{Feed, FeedBuilder, Source};
 
+/// How long history is kept by default: 30 days.
 const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
+/// Which part of the work a daemon does.
 pub(super) enum DaemonRole {
+    /// The daemon reads its sources, estimates, and stores the results in SQLite.
     Standalone,
+    /// The daemon reads its sources and publishes the rows to a broker.
     #[cfg(feature = "nats")]
     Gateway(Broker),
+    /// The daemon reads rows from a broker, estimates, and stores the results in the broker.
     #[cfg(feature = "nats")]
     Worker(Broker),
 }
 
-/// Gathers the settings of a [`Daemon`](crate::Daemon).
+/// Collects the settings of a [`Daemon`](crate::Daemon).
 #[must_use]
 pub struct DaemonBuilder {
     pub(super) role: DaemonRole,
@@ -65,85 +70,92 @@ impl DaemonBuilder {
         }
     }
 
-    /// Adds a model. A stream gets the first profile that names it, or else one that names none.
-    /// If there is neither, its rows are refused.
+    /// Adds a model for some streams. A stream gets the first profile whose patterns match its name, or else
+    /// the first profile without patterns. If there is neither, the stream's rows are refused.
     pub fn profile(mut self, profile: Profile) -> Self {
         self.profiles.push(profile);
         self
     }
 
-    /// Says what tables do not show themselves: those that come by HTTP or as a broker's text, and those of sources with no dialect.
+    /// Sets the properties of text tables that cannot be detected from the data. The dialect applies to rows
+    /// that arrive by HTTP or as text from a broker, and to sources that have no dialect of their own.
     pub fn dialect(mut self, dialect: Dialect) -> Self {
         self.dialect = dialect;
         self
     }
 
-    /// Adds a source.
+    /// Adds a source of rows, such as a socket, a serial port or a file.
     pub fn source(self, source: Source) -> Self {
         Self { feed: self.feed.source(source), ..self }
     }
 
-    /// As [`FeedBuilder::silence`].
+    /// Sets how long a stream must be silent before its open epochs are closed. See [`FeedBuilder::silence`].
     pub fn silence(self, silence: Duration) -> Self {
         Self { feed: self.feed.silence(silence), ..self }
     }
 
-    /// As [`FeedBuilder::timeout`]. A stream of which no observation is used for as long raises an alarm.
+    /// Sets the sources' timeout; see [`FeedBuilder::timeout`]. A stream that has no usable observation for
+    /// this long also raises an alarm.
     pub fn timeout(self, timeout: Option<Duration>) -> Self {
         Self { feed: self.feed.timeout(timeout), ..self }
     }
 
-    /// Stores all in this folder, and goes on from what is there. Without it nothing outlasts the process.
+    /// Stores input, results and checkpoints in `folder`, and resumes from what is stored there. Without a
+    /// folder, everything is lost when the process ends.
     pub fn data(self, folder: impl Into<PathBuf>) -> Self {
         Self { folder: Some(folder.into()), ..self }
     }
 
-    /// How long history is kept. The default is 30 days.
+    /// Sets how long history is kept. The default is 30 days.
     pub fn keep(self, keep: Duration) -> Self {
         Self { keep, ..self }
     }
 
-    /// The bytes beyond which the oldest history goes. The default is 10 GB, or 32 MB without a folder.
+    /// Limits the size of the history; the oldest part is deleted first. The default is 10 GB, or 32 MB
+    /// without a folder.
     pub fn max_size(self, bytes: u64) -> Self {
         Self { max_size: Some(bytes), ..self }
     }
 
-    /// With `true`, a stored stream whose model has changed begins anew, and keeps its history. Otherwise
-    /// the start fails with [`Error::ModelChanged`].
+    /// With `true`, a stored stream whose model has changed restarts its estimate and keeps its history. By
+    /// default, starting the daemon fails with [`Error::ModelChanged`].
     pub fn restart_changed(self, restarts_changed: bool) -> Self {
         Self { restarts_changed, ..self }
     }
 
-    /// Serves the live page and the HTTP routes. Any address but loopback needs a [`token`](Self::token).
+    /// Serves the live page and the HTTP routes at `address`. Any address other than loopback needs a
+    /// [`token`](Self::token).
     pub fn http(self, address: SocketAddr) -> Self {
         Self { http: Some(address), ..self }
     }
 
-    /// The bearer token that HTTP asks for: at least 16 visible ASCII characters.
+    /// Requires this bearer token for HTTP requests. It must have at least 16 visible ASCII characters.
     pub fn token(self, token: impl Into<String>) -> Self {
         Self { access: AccessPolicy::Token(token.into()), ..self }
     }
 
-    /// Lets anyone who reaches the HTTP address read, send and remove streams.
+    /// Allows anyone who can reach the HTTP address to read results, send rows and remove streams.
     pub fn without_token(self) -> Self {
         Self { access: AccessPolicy::Open, ..self }
     }
 
-    /// Adds a port with live states.
+    /// Adds a TCP port that streams live states to its clients.
     pub fn publish(mut self, outlet: Outlet) -> Self {
         self.outlets.push(outlet);
         self
     }
 
-    /// Posts each alarm to this URL as JSON, in the manner of [`on_alarm`](Self::on_alarm).
+    /// Posts each alarm to `url` as JSON, with the ordering and retries of [`on_alarm`](Self::on_alarm).
     pub fn webhook(self, url: impl Into<String>) -> Self {
         Self { webhook: Some(url.into()), ..self }
     }
 
-    /// Hands each stored alarm to `take`, in order. It runs on a thread of its own, and may block.
+    /// Calls `handler` with each alarm, in order, after the alarm is stored. The handler runs on its own
+    /// thread and may block.
     ///
-    /// If it fails, it gets the same alarm again after a growing delay, also after a restart. A crash
-    /// just after it has returned makes it get that alarm twice.
+    /// Delivery is at least once. If the handler fails, the same alarm is retried with a growing delay, even
+    /// after a restart. If the daemon crashes just after the handler has returned, the alarm is delivered
+    /// again.
     pub fn on_alarm(
         self,
         mut handler: impl FnMut(&Alarm) -> Result<(), Box<dyn std::error::Error>> + Send + 'static,
@@ -154,8 +166,8 @@ impl DaemonBuilder {
         }
     }
 
-    /// Hands the records, events and notices of each commit to `take`. Estimation waits for it, and its
-    /// error ends the daemon.
+    /// Calls `handler` with the records, events and notices of each commit. Estimation waits for the handler,
+    /// and an error from it stops the daemon.
     pub fn on_outputs(
         self,
         handler: impl FnMut(&[Output<'_>]) -> Result<(), Error> + Send + 'static,
@@ -163,22 +175,24 @@ impl DaemonBuilder {
         Self { on_outputs: Some(Box::new(handler)), ..self }
     }
 
-    /// Makes it a gateway, which estimates nothing: it reads its sources with its profiles' columns, and
-    /// publishes the rows for the broker's workers. It then has no data, outlets or takers of alarms.
+    /// Makes the daemon a gateway, which does not estimate. A gateway decodes its sources with the columns of
+    /// its profiles, and publishes the rows for the broker's workers. It cannot have a data folder, outlets,
+    /// a webhook or an alarm handler.
     #[cfg(feature = "nats")]
     pub fn gateway(self, broker: Broker) -> Self {
         Self { role: DaemonRole::Gateway(broker), ..self }
     }
 
-    /// Makes it one of the broker's workers, which get their rows from there and store all there. It then
-    /// has no sources and no data. [`keep`](Self::keep) and [`max_size`](Self::max_size) bound the results of all workers.
+    /// Makes the daemon a worker, which reads its rows from `broker` and stores everything there. A worker
+    /// cannot have sources or a data folder. [`keep`](Self::keep) and [`max_size`](Self::max_size) limit the
+    /// results of all workers together.
     #[cfg(feature = "nats")]
     pub fn worker(self, broker: Broker) -> Self {
         Self { role: DaemonRole::Worker(broker), ..self }
     }
 }
 
-/// It shows neither the token nor the webhook.
+/// The output omits the token and the webhook's URL, which are secrets.
 impl fmt::Debug for DaemonBuilder {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = out.debug_struct("DaemonBuilder");

@@ -1,4 +1,8 @@
-//! The bounded way from the sources to the daemon's thread. Senders get their turns in order.
+//! The bounded channel that carries commands from the sources and HTTP handlers to the estimating thread.
+//!
+//! The capacity is counted in inputs. When the channel is full, senders wait and are served in arrival order,
+//! which passes back-pressure on to the sockets. The receiver takes all waiting commands at once, so that one
+//! commit covers them all (group commit).
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
@@ -11,25 +15,31 @@ use super::scheduler::IngestResult;
 use crate::pipeline::link::Allowance;
 use crate::record::Input;
 
-/// Commits lie at least this far apart unless the inbox is full, as each costs a flush of the disk.
+/// The minimum time between two commits, each of which costs a disk flush. It does not apply while the
+/// channel is full.
 pub(super) const MIN_COMMIT_INTERVAL: Duration = Duration::from_millis(10);
-/// Of the lines that a receipt names.
+/// The maximum number of refused rows that a receipt describes.
 const MAX_PROBLEMS: usize = 20;
 
+/// A request to the estimating thread.
 #[derive(Debug)]
 pub(super) enum DaemonCommand {
+    /// Estimate and store these inputs.
     Inputs(Vec<Input>, InputBatch),
-    /// The answer is whether there was such a stream.
+    /// Remove the named stream. The reply says whether the stream existed.
     RemoveStream(Arc<str>, oneshot::Sender<bool>),
+    /// Commit everything that has been received, and stop.
     Stop,
 }
 
-/// What comes with some inputs, and is kept until they are stored.
+/// The bookkeeping that accompanies a batch of inputs, and is kept until they are all committed.
 #[derive(Debug)]
 pub(super) struct InputBatch {
+    /// When the batch was submitted. The lag metric is measured from here.
     pub sent: Instant,
+    /// Where to send the receipt, if the sender waits for one.
     pub reply: Option<oneshot::Sender<IngestReceipt>>,
-    /// Of its sender's allowance.
+    /// Holds part of the sender's quota of uncommitted inputs. Dropping it lets the sender continue.
     _permit: Option<OwnedSemaphorePermit>,
 }
 
@@ -42,16 +52,21 @@ impl InputBatch {
     }
 }
 
-/// What became of the rows of a POST.
+/// What happened to the rows of a batch. This is the JSON body of the response to a POST.
 #[derive(Debug, Default, Serialize)]
 pub(super) struct IngestReceipt {
+    /// The number of new rows that were committed.
     pub stored: u64,
+    /// The number of rows that were skipped as duplicates.
     pub repeated: u64,
+    /// The number of rows that could not be parsed or used.
     pub refused: u64,
+    /// Descriptions of the first [`MAX_PROBLEMS`] refused rows.
     pub problems: Vec<String>,
 }
 
 impl IngestReceipt {
+    /// Adds the result of one input.
     pub(super) fn count(&mut self, result: &IngestResult) {
         match result {
             IngestResult::NotARow => {}
@@ -64,6 +79,7 @@ impl IngestReceipt {
         }
     }
 
+    /// Adds the counts and problems of another receipt.
     pub(super) fn merge(&mut self, other: Self) {
         self.stored += other.stored;
         self.repeated += other.repeated;
@@ -73,19 +89,23 @@ impl IngestReceipt {
     }
 }
 
+/// A command with the channel capacity that it occupies.
 type QueuedCommand = (DaemonCommand, Option<OwnedSemaphorePermit>);
 
+/// The sending end of the channel.
 #[derive(Debug, Clone)]
 pub(super) struct CommandSender {
     commands: Sender<QueuedCommand>,
-    /// All senders share it.
+    /// The channel's capacity, which all senders share.
     capacity: Allowance,
 }
 
+/// The receiving end of the channel.
 #[derive(Debug)]
 pub(super) struct CommandReceiver {
     commands: Receiver<QueuedCommand>,
     capacity: Allowance,
+    /// When commands were last taken from the channel.
     last_received: Instant,
 }
 
@@ -98,7 +118,8 @@ pub(super) fn command_channel() -> (CommandSender, CommandReceiver) {
 }
 
 impl CommandSender {
-    /// Waits for room. If the daemon has ended, the letter is dropped, and with it any way to answer.
+    /// Sends a command, waiting for capacity first. If the daemon has stopped, the command is dropped, which
+    /// closes its reply channel.
     pub(super) async fn send(&self, command: DaemonCommand) {
         let permit = self
             .capacity
@@ -107,13 +128,15 @@ impl CommandSender {
         let _ = self.commands.send((command, permit));
     }
 
+    /// Sends [`DaemonCommand::Stop`] without waiting for capacity.
     pub(super) fn stop(&self) {
         let _ = self.commands.send((DaemonCommand::Stop, None));
     }
 }
 
 impl CommandReceiver {
-    /// All that waits. It is empty if nothing comes within `patience`.
+    /// Returns all waiting commands, or none if nothing arrives within `wait`. It may sleep briefly to keep
+    /// commits [`MIN_COMMIT_INTERVAL`] apart. If all senders are gone, it returns a `Stop` command at once.
     pub(super) fn receive(&mut self, wait: Duration) -> Vec<DaemonCommand> {
         let first = match self.commands.recv_timeout(wait) {
             Ok(first) => first,
@@ -124,7 +147,8 @@ impl CommandReceiver {
             std::thread::sleep(MIN_COMMIT_INTERVAL.saturating_sub(self.last_received.elapsed()).min(wait));
         }
         self.last_received = Instant::now();
-        // Their places are freed only together, or a fast sender would never let the turn end.
+        // Collect first and release the permits afterwards. Otherwise a fast sender could refill the channel
+        // as quickly as it is drained, and this call would never return.
         let all = Vec::from_iter([first].into_iter().chain(self.commands.try_iter()));
         all.into_iter().map(|envelope| envelope.0).collect()
     }

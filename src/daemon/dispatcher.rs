@@ -1,4 +1,11 @@
-//! Hands the stored alarms to one taker, in order and on a thread of its own, until each has been taken.
+//! Delivers committed alarms to one sink (the webhook or the embedding program's handler), in order.
+//!
+//! Each sink has a dispatcher with its own thread, so a slow sink delays neither estimation nor other sinks.
+//! The thread reads alarms from durable storage, and so never delivers one that is not committed.
+//!
+//! Delivery is at least once. An alarm counts as delivered only after the sink has returned successfully, and
+//! that progress is stored later: with the next commit, or by an acknowledgement to the broker. A crash in
+//! between repeats the alarm. Receivers can recognise the repetition by the alarm's id.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -11,17 +18,19 @@ use crate::base::error::Error;
 
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(500);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
+/// The number of alarms that one query reads from the database.
 const MAX_ALARMS_PER_READ: usize = 100;
 
-/// It fails with the reason why the alarm is to be given again.
+/// A consumer of alarms. An error gives the reason for the failure, and causes a retry of the same alarm.
 pub(super) type AlarmSink = Box<dyn FnMut(&Alarm) -> Result<(), String> + Send>;
 
-/// Where the alarms wait.
+/// Durable storage of the alarms that await delivery: the database, or a stream on the broker.
 pub(super) trait AlarmQueue: Send + 'static {
-    /// The next ones, after the last that was `delivered`.
+    /// Returns the next few alarms, oldest first. `delivered` is the id of the last delivered alarm.
     fn pending_after(&mut self, delivered: u64) -> Result<Vec<Alarm>, Error>;
 
-    /// Says what has become of the first that waits.
+    /// Reports whether the oldest pending alarm was delivered. Only a queue that tracks its own position
+    /// needs to implement this.
     fn acknowledge(&mut self, _is_taken: bool) {}
 }
 
@@ -32,24 +41,28 @@ impl AlarmQueue for DatabaseLocation {
     }
 }
 
-/// Its thread ends when it is dropped.
+/// The handle of one sink's delivery thread. Dropping the handle ends the thread.
 #[derive(Debug)]
 pub(super) struct AlarmDispatcher {
-    /// Its progress is stored under this name.
+    /// The sink's name, which is its key in the database and its label in the metrics.
     pub name: &'static str,
     progress: Arc<DeliveryProgress>,
     wake_sender: SyncSender<()>,
 }
 
+/// The state that the delivery thread shares with its handle.
 #[derive(Debug, Default)]
 struct DeliveryProgress {
-    /// The id of the last alarm that was taken.
+    /// The id of the last alarm that the sink has accepted.
     delivered: AtomicU64,
+    /// The number of failed delivery attempts since the start.
     failures: AtomicU64,
+    /// Whether the latest attempt has failed.
     is_failing: AtomicBool,
 }
 
 impl AlarmDispatcher {
+    /// Starts a thread that delivers the alarms after the id `delivered` from `queue` to `sink`.
     pub(super) fn start(
         name: &'static str,
         delivered: u64,
@@ -65,10 +78,12 @@ impl AlarmDispatcher {
         thread.map(|_| Self { name, progress, wake_sender }).map_err(|error| Error::io(name, error))
     }
 
+    /// Makes the thread check its queue. This never blocks: one pending wake-up is enough.
     pub(super) fn wake(&self) {
         let _ = self.wake_sender.try_send(());
     }
 
+    /// Returns the id of the last alarm that the sink has accepted.
     pub(super) fn delivered(&self) -> u64 {
         self.progress.delivered.load(Relaxed)
     }
@@ -77,12 +92,14 @@ impl AlarmDispatcher {
         self.progress.failures.load(Relaxed)
     }
 
-    /// Whether it is worth waiting for.
+    /// Returns whether alarms up to the id `last_alarm` remain to be delivered and the sink is working, so
+    /// that waiting for the dispatcher is worthwhile.
     pub(super) fn is_busy(&self, last_alarm: u64) -> bool {
         self.delivered() < last_alarm && !self.progress.is_failing.load(Relaxed)
     }
 }
 
+/// The state of the delivery thread.
 struct DeliveryLoop {
     name: &'static str,
     queue: Box<dyn AlarmQueue>,
@@ -92,6 +109,7 @@ struct DeliveryLoop {
 }
 
 impl DeliveryLoop {
+    /// Delivers alarms until the handle is dropped, and retries failures with exponential back-off.
     fn run(mut self) {
         let mut delay = MIN_RETRY_DELAY;
         while !self.is_stopped() {
@@ -105,7 +123,7 @@ impl DeliveryLoop {
                     if !was_failing {
                         tracing::warn!("{}: {cause}; the alarms wait, and are tried again", self.name);
                     }
-                    // New alarms must not cut the back-off short.
+                    // A wake-up for a new alarm must not cut the back-off short.
                     let began = Instant::now();
                     while began.elapsed() < delay && !self.is_stopped() {
                         let _ = self.wakeups.recv_timeout(delay.saturating_sub(began.elapsed()));
@@ -115,11 +133,13 @@ impl DeliveryLoop {
         }
     }
 
+    /// Returns whether the [`AlarmDispatcher`], the only other owner of `progress`, has been dropped.
     fn is_stopped(&self) -> bool {
         Arc::strong_count(&self.progress) == 1
     }
 
-    /// Returns how many were taken.
+    /// Reads pending alarms once and delivers them, stopping at the first failure. Returns how many were
+    /// read.
     fn deliver(&mut self) -> Result<usize, String> {
         let alarms = self
             .queue

@@ -1,4 +1,9 @@
-//! Knows a row that a sender repeats by the stored input, however far back that lies.
+//! Detects rows that a sender transmits again, so that resending after a crash is harmless.
+//!
+//! A row is identified by its fingerprint, a hash of its content. A stream's monitor asks the detector before
+//! it passes a row to the engine. The detector looks in the current segment (the rows since the last
+//! checkpoint), and then in the stored segments, however old. To keep the normal case fast, it searches only
+//! if the row's time is unexpected or the previous row was a duplicate.
 
 use std::sync::Arc;
 
@@ -9,40 +14,44 @@ use crate::model::Row;
 use crate::persist::codec::{Digest, stored};
 use crate::record::Event;
 
-/// The inputs whose first rows are remembered.
+/// The number of inputs (files or connections) per stream whose first row is remembered.
 const MAX_TRACKED_INPUTS: usize = 8;
 
+/// The duplicate detector of one stream.
 #[derive(Debug, Default)]
 pub(super) struct DuplicateDetector {
-    /// The latest first.
+    /// The inputs that have recently sent rows, most recent first.
     inputs: Vec<TrackedInput>,
-    /// Whether the last row was a repeat. The next may then be one, whatever its time.
+    /// Whether the previous row was a duplicate. If so, the next row is checked even if its time is as
+    /// expected.
     is_resending: bool,
-    /// The stored segment that had the last one.
+    /// The stored segment that held the previous duplicate, and probably holds the next one.
     last_match: Option<MatchedSegment>,
 }
 stored!(DuplicateDetector { inputs } except { is_resending, last_match });
 
-/// How an input began. One that begins the same way again, such as a file that is followed anew,
-/// repeats itself even where the stored input has expired.
+/// An input, identified by its first row. When an input starts with the same row again (say, a file that is
+/// read from its beginning), its old rows are duplicates even if the stored copies have expired.
 #[derive(Debug)]
 struct TrackedInput {
     source: Arc<str>,
+    /// The fingerprint of the input's first row.
     first: u64,
-    /// That of its latest row.
+    /// The line number of the input's latest row.
     line: u64,
-    /// Whether it has begun again, and has not yet reached a row that is stored or new.
+    /// Whether the input has started over, and has not yet reached a row that is still stored or is new.
     is_replaying_expired: bool,
 }
 stored!(TrackedInput { source, first, line, is_replaying_expired });
 
-/// That of a line that could not be read.
+/// Returns the fingerprint of an event about an input line, or `None` if the event names no line.
 pub(super) fn event_fingerprint(event: &Event) -> Option<u64> {
     Some(Digest::NEW.word(event.line?).bytes(event.message.as_bytes()).0)
 }
 
 impl DuplicateDetector {
-    /// Notes a row's place in its input, which is then the first of the `starts`.
+    /// Records which input a row came from, and moves that input to the front of `inputs`. An unknown source,
+    /// or a line number that does not increase, marks the start of an input.
     pub(super) fn track_input(&mut self, row: &Row, fingerprint: u64) {
         let source = &row.origin.name;
         match self.inputs.iter().position(|input| input.source == *source) {
@@ -66,16 +75,21 @@ impl DuplicateDetector {
         self.inputs[0].line = row.line;
     }
 
-    /// Repeats are not stored, so a change in this needs a checkpoint.
+    /// Returns how many inputs are resending rows that have expired from the store. Duplicates are not
+    /// stored, so recovery cannot replay a change of this number: the caller must request a checkpoint.
     pub(super) fn expired_replays(&self) -> usize {
         self.inputs.iter().filter(|input| input.is_replaying_expired).count()
     }
 
+    /// Returns the name of the source that sent the latest row.
     pub(super) fn source(&self) -> Option<&str> {
         self.inputs.first().map(|input| &*input.source)
     }
 
-    /// For the row that was last followed. `search` looks among the stored segments, and first after the one given.
+    /// Returns whether the row that was just passed to [`track_input`](Self::track_input) is a duplicate.
+    ///
+    /// `placing` says how the row's time relates to the stream's epochs, and `open` is the current segment.
+    /// `search` looks for the row in the stored segments, starting after the segment that it is given.
     pub(super) fn is_duplicate(
         &mut self,
         (fingerprint, placing): (u64, Placing),
@@ -96,7 +110,7 @@ impl DuplicateDetector {
         Ok(self.is_resending)
     }
 
-    /// Whether a bad line comes again among repeated rows.
+    /// Returns whether `event` reports a bad line that was already reported when the input was first sent.
     pub(super) fn is_duplicate_event(&self, event: &Event, open: &HistorySegment) -> bool {
         let is_expired =
             |input: &TrackedInput| input.is_replaying_expired && event.source.as_ref() == Some(&input.source);
@@ -106,6 +120,7 @@ impl DuplicateDetector {
         })
     }
 
+    /// Returns whether a fingerprint is in the current segment or in that of the previous match.
     fn is_in_cached_segments(&self, fingerprint: u64, open: &HistorySegment) -> bool {
         self.last_match.as_ref().is_some_and(|last_match| last_match.fingerprints.contains(&fingerprint))
             || open.fingerprints.contains(&fingerprint)

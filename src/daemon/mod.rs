@@ -1,4 +1,18 @@
-//! The monitoring service: inputs are estimated and committed in turns, and only what is stored goes out.
+//! The monitoring service: it estimates live streams, stores them, raises alarms and serves the results.
+//!
+//! Sources and HTTP handlers decode rows on tokio tasks, and send them through a bounded channel (`command`)
+//! to one estimating thread (`standalone`). That thread works in *cycles* of four steps:
+//!
+//! 1. Estimate the waiting inputs (`monitors`, `scheduler`, `monitor`).
+//! 2. Commit the inputs and their results in one SQLite transaction (`store`).
+//! 3. Publish the results to HTTP clients, outlets and alarm sinks (`broadcaster`, `dispatcher`).
+//! 4. Acknowledge the inputs to their senders (`pending`).
+//!
+//! Because steps 3 and 4 follow the commit, a crash never loses a result that was published or a row that was
+//! acknowledged. A restart loads each stream's checkpoint and replays the input that was stored after it
+//! (`recovery`). Rows that a sender repeats are discarded (`duplicates`), so each row is used exactly once.
+//!
+//! The module `nats` runs the same cycle on several machines, with a message broker in place of SQLite.
 
 mod alarm;
 mod alarm_state;
@@ -50,10 +64,10 @@ use crate::record::Record;
 use command::{CommandSender, DaemonCommand, InputBatch};
 use notification::Subscribers;
 
-/// The time that clients get for their last answers.
+/// How long the servers get at shutdown to finish their last responses.
 const SERVER_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Estimates live streams, stores them, raises alarms, and serves all that.
+/// A service that estimates live streams, stores them, raises alarms, and serves the results.
 ///
 /// ```
 /// use seqadj::{Daemon, Profile, Setup, Source};
@@ -76,51 +90,58 @@ pub struct Daemon {
     sources: Vec<SocketAddr>,
     http: Option<SocketAddr>,
     outlets: Vec<SocketAddr>,
+    /// Cancelling this token starts an orderly shutdown.
     stopping: CancellationToken,
-    /// It passes the feed on until that has stopped.
+    /// The task that forwards the sources' inputs to the estimating thread.
     forward_feed: JoinHandle<Result<(), Error>>,
+    /// Receives the result of the estimating thread when that ends.
     ended: oneshot::Receiver<Result<Vec<StreamState>, Error>>,
     subscribers: Arc<Subscribers>,
+    /// The tasks of the HTTP server and the outlets.
     servers: Vec<JoinHandle<()>>,
 }
 
-/// A stream as it was when the daemon stopped.
+/// The state of a stream when the daemon stopped.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct StreamState {
-    /// `default` for rows without one.
+    /// The stream's name, which is `default` for rows that name no stream.
     pub name: Arc<str>,
-    /// That of its last epoch.
+    /// The record of the stream's last epoch.
     pub record: Option<Record>,
-    /// Its counts, over all restarts.
+    /// The stream's counters, over all restarts.
     pub summary: Summary,
-    /// Those that are raised.
+    /// The alarms that are still raised.
     pub alarms: Vec<Alarm>,
 }
 
 impl Daemon {
-    /// A daemon with this model.
+    /// Returns a builder for a daemon that uses the model of `profile`.
     pub fn builder(profile: Profile) -> DaemonBuilder {
         DaemonBuilder::new(profile)
     }
 
-    /// The addresses that its sources listen at, in their order, with the ports that were granted.
+    /// Returns the addresses of the listening sources, in the order in which they were added. A port of 0 is
+    /// replaced by the port that the system assigned.
     pub fn source_addresses(&self) -> &[SocketAddr] {
         &self.sources
     }
 
-    /// Likewise those of its outlets.
+    /// Returns the addresses of the outlets, in the order in which they were added, with their assigned
+    /// ports.
     pub fn outlet_addresses(&self) -> &[SocketAddr] {
         &self.outlets
     }
 
-    /// Likewise that of HTTP.
+    /// Returns the address of the HTTP server with its assigned port, if HTTP is enabled.
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http
     }
 
-    /// Waits until `stop` is ready, and then finishes and stores what has been received. It fails if
-    /// the daemon cannot go on. Dropping the daemon stops it too, but does not wait.
+    /// Runs until `stop` completes, then processes and stores everything that has been received, and returns
+    /// the final state of each stream. It returns an error early if the daemon cannot continue.
+    ///
+    /// Dropping the daemon also stops it, but does not wait for it to finish.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Vec<StreamState>, Error> {
         let ended = tokio::select! {
             ended = &mut self.ended => ended,
@@ -148,7 +169,9 @@ impl Drop for Daemon {
     }
 }
 
-/// A source that fails stops the daemon.
+/// Forwards the feed's inputs to the estimating thread. On shutdown it stops the sources, forwards what they
+/// have already read, and then sends `Stop`. A source that fails shuts the daemon down, and its error is
+/// returned.
 async fn forward_feed(
     mut feed: Feed,
     command_sender: CommandSender,

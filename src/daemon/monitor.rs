@@ -1,4 +1,12 @@
-//! One stream of the daemon: its engine and its alarms, and what of them is still to be stored.
+//! One stream inside the daemon: its estimator, its alarm state, and its data that is not yet committed.
+//!
+//! The scheduler feeds a monitor its inputs. Everything that changes the stream is a [`StreamStep`], which
+//! the monitor both applies and appends to a *history entry*, along with the resulting records. Entries go
+//! into the current [`CommitBatch`]. From time to time the monitor adds a checkpoint; the entries between two
+//! checkpoints form a *segment*.
+//!
+//! The invariant is that the last checkpoint plus the steps stored after it reproduce the stream exactly
+//! (write-ahead logging). A state change that is not a step must therefore set `needs_checkpoint`.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -23,48 +31,60 @@ use crate::persist::codec::{Reader, Writer};
 use crate::record::{Event, Record};
 use crate::setup::Contents;
 
-/// After a restart, the open epochs wait this long for their sender, who may have more rows for them.
+/// How long after a restart a silence cannot close the open epochs. The sender needs time to reconnect, and
+/// may have more rows for those epochs.
 const RESTART_GRACE_PERIOD: Duration = Duration::from_secs(10);
-/// A checkpoint is due after so many steps, or so long after the first. That bounds the work of a restart.
 const MAX_SEGMENT_STEPS: usize = 500;
 const MAX_SEGMENT_AGE_MS: UnixMillis = 30_000;
-/// An entry is read whole, so it ends at so many steps or bytes.
 const MAX_ENTRY_STEPS: usize = 256;
 const MAX_ENTRY_BYTES: usize = 256 << 10;
+/// The number of column mappings that a stream caches, one for each recent input with other columns.
 const MAX_REBINDINGS: usize = 4;
 
+/// The estimator, alarm state and uncommitted data of one stream.
 #[derive(Debug)]
 pub(super) struct StreamMonitor {
     pub header: StreamHeader,
     pub profile: Arc<Profile>,
-    /// The id under which the profile's columns are stored.
+    /// The id under which the profile's columns and ordering rules are stored.
     model: u64,
+    /// The inputs that have been routed to this stream and are not yet processed.
     pub queue: VecDeque<NumberedInput>,
     pub priority: SchedulingPriority,
+    /// The engine, which orders rows into epochs and estimates them.
     pub stream: Stream,
     pub alarm_state: AlarmState,
     duplicates: DuplicateDetector,
-    /// What has been stored since the last checkpoint.
+    /// The index of the entries and rows since the last checkpoint.
     pub segment: HistorySegment,
+    /// The history entry that is being written, if any.
     entry: Option<OpenEntry>,
-    /// Whether it needs a checkpoint, whatever its segment holds.
+    /// Whether the next commit must include a checkpoint, even if the segment is still short.
     pub needs_checkpoint: bool,
+    /// The end of the grace period after a restart; see [`RESTART_GRACE_PERIOD`].
     held_until: Option<Instant>,
-    /// Since when the daemon has been waiting for it.
+    /// When the daemon became ready to receive this stream. A silence is measured from no earlier than this.
     pub awaited_since: UnixMillis,
+    /// The notification that holds the latest record.
     pub latest: Option<Arc<Notification>>,
+    /// Cached mappings from an input's columns to the model's columns, newest first.
     rebindings: Vec<Rebinding>,
 }
 
+/// A history entry that is still being encoded.
 #[derive(Debug, Default)]
 struct OpenEntry {
+    /// The encoded steps.
     input: Writer,
     records: Writer,
+    /// The number of steps, not counting alarms.
     steps: usize,
+    /// The number of records.
     count: usize,
 }
 
 impl StreamMonitor {
+    /// Creates a monitor with a fresh estimator. Its first commit will include a checkpoint.
     pub(super) fn new(header: StreamHeader, profile: &Arc<Profile>, model: u64) -> Self {
         Self {
             segment: HistorySegment::after(header.records),
@@ -85,7 +105,8 @@ impl StreamMonitor {
         }
     }
 
-    /// Takes up the alarms of a checkpoint, which need no model, and then its engine.
+    /// Loads a checkpoint. The alarm state does not depend on the model and is loaded first, so it is
+    /// restored even if this fails with [`Error::ModelChanged`].
     pub(super) fn restore(&mut self, checkpoint: &StreamCheckpoint) -> Result<(), Error> {
         (self.alarm_state, self.duplicates) = Reader::unseal(&checkpoint.alarm_state)?.whole(Reader::take)?;
         let setup = &self.profile.setup;
@@ -95,7 +116,9 @@ impl StreamMonitor {
         Ok(())
     }
 
-    /// Repeats the steps of an entry that was stored after the checkpoint. Their results are stored too.
+    /// Replays the steps of an entry that was stored after the checkpoint. Nothing is output, because the
+    /// entry's records and alarms were committed with it. `runs_engine` is false if the model has changed;
+    /// only the alarms and the bookkeeping are then restored.
     pub(super) fn replay_entry(&mut self, entry: &HistoryEntry, steps: Vec<StreamStep>, runs_engine: bool) {
         self.add_entry(entry);
         for step in steps {
@@ -115,7 +138,7 @@ impl StreamMonitor {
         }
     }
 
-    /// Ends a recovery.
+    /// Finishes recovery: adopts the current ordering rules and starts the grace period.
     pub(super) fn resume(&mut self) {
         let rules = std::mem::replace(&mut self.stream.sequencer.rules, self.profile.rules);
         self.needs_checkpoint |= rules != self.profile.rules || !self.segment.entries.is_empty();
@@ -126,7 +149,8 @@ impl StreamMonitor {
         self.latest = self.stream.estimator.record().map(notification);
     }
 
-    /// Begins anew with another model. What was stored before stays, but is no longer compared with.
+    /// Restarts the stream after its model has changed. Its history is kept, but rows from before the restart
+    /// no longer count as duplicates.
     pub(super) fn restart(&mut self, batch: &mut CommitBatch) {
         self.clear_alarms("the stream begins anew with another model", batch);
         self.end_entry(batch);
@@ -134,7 +158,8 @@ impl StreamMonitor {
         (self.header.began, self.needs_checkpoint) = (batch.ids.entry.last(), true);
     }
 
-    /// Returns false for a repeat.
+    /// Processes a row, unless it duplicates an earlier one. Returns false for a duplicate. `store`, if
+    /// given, is searched for rows from before the last checkpoint.
     pub(super) fn push(
         &mut self,
         row: Row,
@@ -174,7 +199,8 @@ impl StreamMonitor {
         Ok(self.stream.counts.repeated == before)
     }
 
-    /// The row as this stream's model reads it, if that is another way, or why it cannot.
+    /// Maps a row to the columns of this stream's model. Returns `None` if the model can read the row as it
+    /// is, or an error message if the columns are incompatible.
     pub(super) fn rebind(&mut self, row: &Row) -> Result<Option<Row>, String> {
         if self.profile.setup.can_read(row) {
             return Ok(None);
@@ -187,7 +213,7 @@ impl StreamMonitor {
         Ok(Some(self.rebindings[known.unwrap_or(0)].apply(row)))
     }
 
-    /// Keeps an event of the source for the next record. Returns false if it is a repeat.
+    /// Stores an event from the source, which the next record will carry. Returns false for a duplicate.
     pub(super) fn push_event(&mut self, event: &Event, batch: &mut CommitBatch) -> bool {
         let is_new = !self.duplicates.is_duplicate_event(event, &self.segment);
         if is_new {
@@ -196,12 +222,13 @@ impl StreamMonitor {
         is_new
     }
 
-    /// That of its last row.
+    /// Returns the name of the source that sent the latest row.
     pub(super) fn source(&self) -> Option<&str> {
         self.duplicates.source()
     }
 
-    /// Returns whether a silence has closed its epochs.
+    /// Counts one timer tick without input. Returns true if the silence has become long enough to close the
+    /// open epochs. That is stored as a step, so a replay does not depend on timing.
     pub(super) fn tick(&mut self, batch: &mut CommitBatch) -> bool {
         self.held_until.take_if(|until| *until <= Instant::now());
         let pauses = self.held_until.is_none() && self.stream.tick();
@@ -211,10 +238,10 @@ impl StreamMonitor {
         pauses
     }
 
-    /// Returns whether that has raised an alarm.
+    /// Raises the `silent` alarm if the stream has timed out. Returns whether an alarm was newly raised.
     pub(super) fn check_silence(&mut self, batch: &mut CommitBatch) -> bool {
         let timeout = self.profile.timeout.unwrap_or_default();
-        // The daemon's own absence is no fault of the sensor.
+        // Time during which the daemon was down or blocked does not count against the sensor.
         let since = self.alarm_state.used_at.unwrap_or(0).max(self.awaited_since);
         self.profile.is_silent(since, batch.now)
             && self.emit_alarms(batch, |alarm_state, emitter| {
@@ -222,12 +249,14 @@ impl StreamMonitor {
             })
     }
 
+    /// Clears all raised alarms, with `reason` as the message.
     pub(super) fn clear_alarms(&mut self, reason: &str, batch: &mut CommitBatch) {
         self.emit_alarms(batch, |alarm_state, emitter| {
             alarm_state.clear(|_| true, emitter, || reason.into())
         });
     }
 
+    /// Runs `update` on the alarm state and stores the alarms that it emits. Returns whether there were any.
     fn emit_alarms(
         &mut self,
         batch: &mut CommitBatch,
@@ -244,6 +273,7 @@ impl StreamMonitor {
         has_emitted
     }
 
+    /// Appends alarms to the open entry, for recovery, and to the batch's notifications, for publication.
     fn store_alarms(&mut self, alarms: Vec<Alarm>, batch: &mut CommitBatch) {
         for alarm in alarms {
             self.entry.get_or_insert_default().input.put(&StreamStep::Alarm(alarm.clone()));
@@ -251,7 +281,8 @@ impl StreamMonitor {
         }
     }
 
-    /// Stores a step, runs it, and stores what follows from it.
+    /// Applies a step to the engine, and adds the step with its records, events and alarms to `batch`. They
+    /// are therefore committed together or not at all.
     pub(super) fn run_step(&mut self, step: StreamStep, batch: &mut CommitBatch) {
         self.add_to_segment(&step);
         let (entry, name, mut emitted) = (self.entry.get_or_insert_default(), &self.header.name, Vec::new());
@@ -283,6 +314,7 @@ impl StreamMonitor {
         }
     }
 
+    /// Counts a step in the current segment, and keeps its fingerprint for duplicate detection.
     fn add_to_segment(&mut self, step: &StreamStep) {
         self.segment.steps += 1;
         match step {
@@ -294,6 +326,7 @@ impl StreamMonitor {
         }
     }
 
+    /// Closes the open entry, if there is one, and moves it into `batch`.
     pub(super) fn end_entry(&mut self, batch: &mut CommitBatch) {
         if let Some(OpenEntry { input, records, count, .. }) = self.entry.take() {
             let (id, stream, model, stored) = (batch.ids.entry.next(), self.header.id, self.model, batch.now);
@@ -311,20 +344,22 @@ impl StreamMonitor {
         }
     }
 
+    /// Lists a finished entry in the current segment, and counts its records.
     fn add_entry(&mut self, entry: &HistoryEntry) {
         self.segment.opened.get_or_insert(entry.stored);
         self.segment.entries.push((entry.id, entry.count));
         self.header.records += entry.count as u64;
     }
 
-    /// Whether its segment is `times` as long as one should be.
+    /// Returns whether the current segment has reached `factor` times its limit of steps or of age.
     pub(super) fn is_checkpoint_due(&self, now: UnixMillis, factor: u8) -> bool {
         let age = self.segment.opened.map_or(0, |opened| (now - opened).abs());
         self.segment.steps >= usize::from(factor) * MAX_SEGMENT_STEPS
             || age >= UnixMillis::from(factor) * MAX_SEGMENT_AGE_MS
     }
 
-    /// Ends the segment. Without `saves_engine` there will be no restart.
+    /// Adds a checkpoint to `batch` and starts a new segment. `saves_engine` is false for an in-memory store,
+    /// from which no restart is possible; the estimator's state is then left out.
     pub(super) fn checkpoint(&mut self, saves_engine: bool, batch: &mut CommitBatch) {
         self.end_entry(batch);
         let (mut alarm_state, fingerprint) = (Writer::default(), self.profile.fingerprint);
@@ -346,7 +381,7 @@ impl StreamMonitor {
         self.needs_checkpoint = false;
     }
 
-    /// Brings what others see up to date.
+    /// Copies the stream's state into its entry of the status cache. Call this only after a commit.
     pub(super) fn update_status(&self, status: &mut StreamStatus) {
         let overview = &mut status.overview;
         (overview.id, overview.records, overview.counts) =
@@ -362,6 +397,7 @@ impl StreamMonitor {
     }
 }
 
+/// Applies one step to the engine. Live processing and recovery share this function, so that they agree.
 fn apply(step: StreamStep, stream: &mut Stream, sink: &mut impl FnMut(Output<'_>)) {
     match step {
         StreamStep::Row(row) => stream.push(row, sink),

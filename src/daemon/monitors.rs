@@ -1,4 +1,8 @@
-//! All streams: sorts inputs to them, and gathers what each commit is to write.
+//! The set of all streams of a daemon, or of one partition on a broker.
+//!
+//! The set routes inputs to the streams' queues, has the scheduler process them, and collects the results in
+//! one [`CommitBatch`]. Its owner calls, in each cycle: `route` for each input, `estimate`, `finalize_batch`,
+//! and, after committing the batch, `update_status`.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,28 +21,33 @@ use crate::base::error::{Error, quoted};
 use crate::engine::MAX_STREAMS;
 use crate::record::Input;
 
-/// Streams that began together fall due together. So that they do not hold up one commit, only so many
-/// get their checkpoint in it, unless they have waited for long.
+/// The number of checkpoints in one commit beyond which further ones are postponed, until they are twice
+/// overdue. Streams that began together become due together, and would otherwise make one commit slow.
 const MAX_CHECKPOINTS: usize = 16;
 
+/// All stream monitors, with the batch that the next commit will write.
 #[derive(Debug)]
 pub(super) struct MonitorSet {
+    /// The monitors by stream name. Their indices change only when a stream is removed.
     pub all: IndexMap<Arc<str>, StreamMonitor>,
     profiles: ProfileSet,
-    /// The stored id of each profile's columns.
+    /// The id under which each profile's columns are stored, in the order of `profiles`.
     models: Vec<u64>,
-    /// The places of those that have changed since the last commit.
+    /// The indices of the monitors that have changed since the last commit.
     changed: IndexSet<usize>,
-    /// The inputs that belong to no stream.
+    /// The waiting inputs that belong to no stream, such as notices and refused rows.
     unrouted: Vec<NumberedInput>,
     pub batch: CommitBatch,
-    /// Since the last commit.
+    /// The number of rows that were refused since the last commit.
     bad_rows: u64,
-    /// Since when a source without a name has been dialled, while there is no stream yet.
+    /// When the daemon began connecting to a source that names no stream. If no stream exists by the timeout,
+    /// the default stream is created so that it can raise a `silent` alarm.
     pub default_awaited_since: Option<UnixMillis>,
 }
 
 impl MonitorSet {
+    /// Creates an empty set whose ids continue from `counters`. `model_id` returns the stored id of a
+    /// profile's columns, and may add them to the first batch.
     pub(super) fn new(
         profiles: ProfileSet,
         counters: StoreCounters,
@@ -58,7 +67,7 @@ impl MonitorSet {
         })
     }
 
-    /// Fails with the reason why there can be no such stream.
+    /// Adds a monitor for a stream. The error says why the stream's name is not accepted.
     pub(super) fn add(&mut self, header: StreamHeader) -> Result<&mut StreamMonitor, String> {
         let profile = self.profiles.of(&header.name)?;
         let monitor = StreamMonitor::new(header, &self.profiles.all[profile], self.models[profile]);
@@ -67,7 +76,7 @@ impl MonitorSet {
         Ok(&mut self.all[index])
     }
 
-    /// The place of the stream with this name, which begins if it is new.
+    /// Returns the index of the named stream, creating the stream if it is new.
     fn open(&mut self, name: &str) -> Result<usize, String> {
         if let Some(index) = self.all.get_index_of(name) {
             return Ok(index);
@@ -85,12 +94,13 @@ impl MonitorSet {
         Ok(self.all.len() - 1)
     }
 
-    /// For a stream that raises an alarm even if it never comes.
+    /// Creates a stream ahead of its first row, so that it raises an alarm if no row ever arrives.
     pub(super) fn expect(&mut self, name: &str) -> Result<(), Error> {
         self.open(name).map(drop).map_err(|cause| Error::model(format!("stream {}: {cause}", quoted(name))))
     }
 
-    /// Puts an input in its stream's queue.
+    /// Appends an input to its stream's queue. A row creates its stream if necessary, or is refused if that
+    /// fails.
     pub(super) fn route(&mut self, (rank, mut input): NumberedInput) {
         let index = match &input {
             Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT_STREAM)) {
@@ -109,7 +119,8 @@ impl MonitorSet {
         }
     }
 
-    /// Works on the queues for one turn, and returns the fates of the inputs that it took.
+    /// Processes queued inputs for at most one cycle's time, and returns the result of each processed input.
+    /// Inputs may remain in the queues. `store`, if given, is searched for duplicate rows.
     pub(super) fn estimate(
         &mut self,
         store: Option<&mut DatabaseWriter>,
@@ -132,7 +143,10 @@ impl MonitorSet {
         Ok(results)
     }
 
-    /// A sender that is being held up is not silent, in any of its streams.
+    /// Counts one timer tick without input for each idle stream.
+    ///
+    /// A source whose rows are still queued may be blocked by back-pressure. It is not silent, so none of its
+    /// streams gets the tick.
     pub(super) fn tick(&mut self) {
         let source = |monitor: &StreamMonitor| match &monitor.queue.front()?.1 {
             Input::Row(row) => Some(row.origin.name.clone()),
@@ -147,6 +161,7 @@ impl MonitorSet {
         });
     }
 
+    /// Raises the `silent` alarm of each stream that has timed out.
     pub(super) fn check_silences(&mut self) {
         self.default_awaited_since.take_if(|_| !self.all.is_empty());
         if let (Some(since), Ok(profile)) = (self.default_awaited_since, self.profiles.of(DEFAULT_STREAM))
@@ -158,7 +173,7 @@ impl MonitorSet {
         self.update_each(StreamMonitor::check_silence);
     }
 
-    /// `act` returns whether it has changed the stream.
+    /// Calls `update` on every monitor, and marks those as changed for which it returns true.
     fn update_each(&mut self, mut update: impl FnMut(&mut StreamMonitor, &mut CommitBatch) -> bool) {
         for (index, monitor) in self.all.values_mut().enumerate() {
             if update(monitor, &mut self.batch) {
@@ -167,7 +182,8 @@ impl MonitorSet {
         }
     }
 
-    /// Closes the open epochs. Where a restart will go on, a suspect jump of time still waits for its next row.
+    /// Closes all open epochs at shutdown, and requests checkpoints. If the streams `will_resume` after a
+    /// restart, a row with a suspicious jump in time stays pending until the next row confirms or refutes it.
     pub(super) fn stop(&mut self, will_resume: bool) {
         self.update_each(|monitor, batch| {
             monitor.run_step(if will_resume { StreamStep::Pause } else { StreamStep::End }, batch);
@@ -176,7 +192,9 @@ impl MonitorSet {
         });
     }
 
-    /// To be called with nothing touched, as it moves others. Returns whether there was such a stream.
+    /// Removes a stream and clears its alarms. Returns whether the stream existed.
+    ///
+    /// Call this only directly after a commit: removal shifts the indices that `changed` would hold.
     pub(super) fn remove_stream(&mut self, name: &str) -> bool {
         let Some(mut monitor) = self.all.shift_remove(name) else { return false };
         monitor.clear_alarms("the stream has been removed", &mut self.batch);
@@ -184,7 +202,8 @@ impl MonitorSet {
         true
     }
 
-    /// Completes the batch.
+    /// Completes the batch for its commit: closes the open entries, adds the checkpoints that are due, and
+    /// updates the counters. `saves_engines` is false if the store does not outlast the process.
     pub(super) fn finalize_batch(&mut self, saves_engines: bool) {
         let (batch, mut checkpoints) = (&mut self.batch, 0);
         self.changed.iter().for_each(|&index| self.all[index].end_entry(batch));
@@ -204,11 +223,12 @@ impl MonitorSet {
         }
         (batch.counters.entry, batch.counters.alarm) = (batch.ids.entry.last(), batch.ids.alarm.last());
         batch.counters.first_uncovered_entry = first_uncovered_entry;
-        // SQLite is quickest at the end of a table.
+        // SQLite inserts fastest when rows are appended in the order of their keys.
         batch.entries.sort_unstable_by_key(|entry| entry.id);
     }
 
-    /// Once the batch is stored. Returns its news.
+    /// Copies the changed streams into `status`, starts a new batch, and returns the old batch's
+    /// notifications. Call this only after that batch has been committed.
     pub(super) fn update_status(&mut self, status: &mut DaemonStatus) -> Vec<Arc<Notification>> {
         let next = CommitBatch::after(self.batch.counters);
         let CommitBatch { notifications, removed_streams, .. } = std::mem::replace(&mut self.batch, next);
@@ -220,6 +240,7 @@ impl MonitorSet {
         notifications
     }
 
+    /// Returns the current state of every stream.
     pub(super) fn states(&self) -> Vec<StreamState> {
         let state = |monitor: &StreamMonitor| StreamState {
             name: monitor.header.name.clone(),

@@ -1,4 +1,6 @@
-//! Live states on a TCP port, for programs that read a socket.
+//! Outlets: TCP ports that stream committed records to any client, as JSON Lines, CSV or NMEA.
+//!
+//! Each connection is a subscriber of the daemon's notifications, and has its own task.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,11 +18,12 @@ use crate::pipeline::source::{address, wrong};
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
 use crate::record::Record;
 
-/// A reader that takes nothing for this long is let go.
+/// How long a write may block before the client is disconnected.
 pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The news that is written in one piece.
+/// The maximum number of notifications that are combined into one write to a socket.
 pub(super) const MAX_NOTIFICATIONS_PER_WRITE: usize = 64;
 
+/// The text format of an outlet.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum OutletFormat {
     JsonLines,
@@ -28,18 +31,20 @@ enum OutletFormat {
     Nmea,
 }
 
-/// A TCP port on which a [`Daemon`](crate::Daemon) gives live states to whoever connects.
+/// A TCP port on which a [`Daemon`](crate::Daemon) sends live states to every client that connects.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Outlet {
     pub(super) address: String,
     format: OutletFormat,
     stream: Option<Arc<str>>,
+    /// The maximum number of states per second and stream.
     rate: Option<f64>,
 }
 
 impl Outlet {
-    /// At `tcp://HOST:PORT`, followed by `/jsonl` (the default), `/csv` or `/nmea`.
+    /// Parses `tcp://HOST:PORT`, optionally followed by the format: `/jsonl` (the default), `/csv` or
+    /// `/nmea`.
     pub fn new(url: &str) -> Result<Self, Error> {
         let formats = [
             ("/jsonl", OutletFormat::JsonLines),
@@ -54,17 +59,18 @@ impl Outlet {
         Ok(Self { address, format, stream: None, rate: None })
     }
 
-    /// Only the states of this stream. NMEA has no names, so it otherwise keeps to the first that has a position.
+    /// Sends only the states of the named stream. Without this, an NMEA outlet sends only the first stream
+    /// that has a position, because NMEA sentences carry no stream name.
     pub fn of_stream(self, name: impl Into<Arc<str>>) -> Self {
         Self { stream: Some(name.into()), ..self }
     }
 
-    /// So many states a second of each stream, at most. See [`Cadence`].
+    /// Limits the output rate of each stream, in Hz. See [`Cadence`].
     pub fn with_rate(self, rate: f64) -> Self {
         Self { rate: Some(rate), ..self }
     }
 
-    /// Ends once `stop` has come, and every reader has had its last state or has been let go.
+    /// Accepts clients until `stop` is cancelled, and then waits for all connections to close.
     pub(super) async fn serve(
         self,
         listener: TcpListener,
@@ -92,6 +98,7 @@ impl Outlet {
         let _ = slots.acquire_many(MAX_SUBSCRIBERS as u32).await;
     }
 
+    /// Writes records to one client until its subscription ends, or a write fails or times out.
     async fn write_to(mut self, mut socket: TcpStream, mut notifications: mpsc::Receiver<Arc<Notification>>) {
         let _ = socket.set_nodelay(true);
         let cadence = (self.format != OutletFormat::JsonLines || self.rate.is_some()).then(Cadence::new);

@@ -1,4 +1,7 @@
-//! The letters whose inputs are still being worked on.
+//! Tracks the input batches that are not yet acknowledged.
+//!
+//! The inputs of one batch may belong to different streams, and so be committed in different cycles. Each
+//! input therefore gets a number, and a batch is acknowledged only when all of its inputs are committed.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -8,24 +11,28 @@ use super::scheduler::{IngestResult, NumberedInput};
 use super::status::DaemonMetrics;
 use crate::record::Input;
 
+/// The batches that still have uncommitted inputs.
 #[derive(Debug, Default)]
 pub(super) struct PendingBatches {
-    /// By the number of the first input.
+    /// The batches, keyed by the number of their first input.
     open: BTreeMap<u64, PendingBatch>,
     next_number: u64,
-    /// The inputs that have no fate yet.
+    /// The total number of inputs that have no committed result yet.
     pub backlog: usize,
 }
 
+/// One batch, with the results that it has collected so far.
 #[derive(Debug)]
 struct PendingBatch {
     batch: InputBatch,
+    /// The number of the batch's inputs that have no committed result yet.
     remaining: usize,
     receipt: IngestReceipt,
 }
 
 impl PendingBatches {
-    /// Numbers its inputs, each of which must then get one fate.
+    /// Registers a batch and numbers its inputs. Exactly one result for each input must later be passed to
+    /// [`acknowledge`](Self::acknowledge).
     pub(super) fn add(
         &mut self,
         inputs: Vec<Input>,
@@ -37,7 +44,10 @@ impl PendingBatches {
         (first..).zip(inputs)
     }
 
-    /// For fates that are stored. A parcel that has all of its own is answered, and its sender may go on.
+    /// Records the results of inputs. Call this only after they have been committed.
+    ///
+    /// Each batch that becomes complete is counted in `metrics`, gets its receipt, and releases its sender's
+    /// quota.
     pub(super) fn acknowledge(&mut self, mut results: Vec<(u64, IngestResult)>, metrics: &mut DaemonMetrics) {
         self.backlog -= results.len();
         results.sort_unstable_by_key(|result| result.0);

@@ -1,4 +1,7 @@
-//! Which model a stream gets, and when its alarms are raised.
+//! Profiles, which assign a model and alarm thresholds to streams by name.
+//!
+//! [`Profile`] is the public setting. At start-up the profiles are validated and combined into a
+//! [`ProfileSet`], which also tells the decoders which columns to read.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +15,18 @@ use crate::io::table::Dialect;
 use crate::model::Column;
 use crate::setup::Setup;
 
-/// A model for some of a [`Daemon`](crate::Daemon)'s streams, with the settings of their alarms.
+/// A model for some of a [`Daemon`](crate::Daemon)'s streams, with the thresholds of their alarms.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Profile {
     pub(super) setup: Setup,
+    /// A hash of the model, by which a checkpoint from another model is recognised.
     pub(super) fingerprint: u64,
+    /// The stream names or prefixes that the profile applies to. An empty list matches every stream.
     pub(super) patterns: Vec<String>,
+    /// How rows are ordered into epochs.
     pub(super) rules: Rules,
-    /// `None` for that of the daemon.
+    /// The time without a usable observation that raises an alarm. `None` selects the daemon's timeout.
     pub(super) timeout: Option<Duration>,
     pub(super) rejection_rate: f64,
     pub(super) rejection_epochs: u32,
@@ -28,7 +34,7 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// For every stream that no other profile names.
+    /// Creates a profile that applies to every stream that no other profile matches.
     pub fn new(setup: &Setup) -> Self {
         Self {
             setup: setup.clone().with_journal(false),
@@ -42,39 +48,45 @@ impl Profile {
         }
     }
 
-    /// Only for these streams: a name, or the beginning of some followed by `*`. It may be called again.
+    /// Restricts the profile to the streams that match `pattern`: a full name, or a prefix followed by `*`.
+    /// Call this again to add more patterns.
     ///
-    /// A stream that is named in full is expected, and so raises an alarm if it never comes.
+    /// A stream that is given by its full name is expected, and raises an alarm if it never sends a row.
     pub fn streams(mut self, pattern: &str) -> Self {
         self.patterns.push(pattern.into());
         self
     }
 
-    /// As [`Engine::with_reordering`](crate::Engine::with_reordering).
+    /// Sets how many epochs stay open for rows that arrive out of order. See
+    /// [`Engine::with_reordering`](crate::Engine::with_reordering).
     pub fn reordering(self, epochs: usize) -> Self {
         Self { rules: self.rules.with_depth(epochs), ..self }
     }
 
-    /// Replaces the [daemon's](crate::DaemonBuilder::timeout) for the alarms of these streams. Zero is never.
+    /// Overrides the [daemon's timeout](crate::DaemonBuilder::timeout) for the `silent` alarm of these
+    /// streams. Zero disables that alarm.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
     }
 
-    /// The share of rejected values above which an alarm is raised. It clears at half. The default is 0.1.
+    /// Sets the fraction of rejected values above which an alarm is raised. The alarm clears below half of
+    /// this fraction. The default is 0.1.
     pub fn rejection_rate(self, rejection_rate: f64) -> Self {
         Self { rejection_rate, ..self }
     }
 
-    /// The epochs over which that share is averaged. The default is 100.
+    /// Sets the number of epochs over which the fraction of rejected values is averaged. The default is 100.
     pub fn rejection_epochs(self, epochs: u32) -> Self {
         Self { rejection_epochs: epochs.max(1), ..self }
     }
 
-    /// The observed epochs without a slip or reset after which their alarms clear. The default is 30.
+    /// Sets how many epochs with observations must pass without a slip or reset before the alarms for slips
+    /// and resets clear. The default is 30.
     pub fn calm_epochs(self, epochs: u32) -> Self {
         Self { calm_epochs: epochs.max(1), ..self }
     }
 
+    /// Returns whether the time from `since` to `now` exceeds an enabled timeout.
     pub(super) fn is_silent(&self, since: UnixMillis, now: UnixMillis) -> bool {
         self.timeout.is_some_and(|timeout| !timeout.is_zero() && now - since > clock::millis(timeout))
     }
@@ -84,30 +96,34 @@ impl Profile {
     }
 }
 
-/// The name of the stream of rows that have none.
+/// The stream to which rows belong that name no stream.
 pub(super) const DEFAULT_STREAM: &str = "default";
 
+/// The validated profiles of a daemon.
 #[derive(Debug, Clone)]
 pub(super) struct ProfileSet {
-    /// The first that takes a stream gets it.
+    /// The profiles in order of precedence: a stream gets the first one that matches it.
     pub all: Vec<Arc<Profile>>,
     pub decoding: DecoderSettings,
 }
 
-/// How inputs are read.
+/// The settings with which all input is decoded.
 #[derive(Debug, Clone)]
 pub(super) struct DecoderSettings {
+    /// The union of all profiles' columns. A row's stream, and so its model, is known only after decoding.
     pub columns: Arc<[Column]>,
     pub dialect: Dialect,
 }
 
 impl DecoderSettings {
+    /// Creates a decoder for the input called `name`.
     pub(super) fn decoder(&self, name: &str) -> Decoder {
         Decoder::of_columns(name, Some(self.columns.clone())).with_dialect(self.dialect.clone())
     }
 }
 
 impl ProfileSet {
+    /// Validates the profiles, and moves those without patterns to the end.
     pub(super) fn new(mut all: Vec<Profile>, dialect: Dialect) -> Result<Self, Error> {
         if let Some(rate) = all.iter().map(|it| it.rejection_rate).find(|rate| !(*rate > 0.0 && *rate <= 1.0))
         {
@@ -137,9 +153,9 @@ impl ProfileSet {
         })
     }
 
-    /// The place of a stream's profile, or the reason why there can be no such stream.
+    /// Returns the index of the profile for the named stream, or the reason why the name is not accepted.
     pub(super) fn of(&self, name: &str) -> Result<usize, &'static str> {
-        // A browser would take the dots as steps in a path.
+        // Stream names appear in URLs, where a browser would resolve "." and ".." as path segments.
         if ["", ".", ".."].contains(&name) || name.contains(char::is_control) {
             return Err("a stream's name cannot be one or two dots, or hold control characters");
         }
@@ -149,7 +165,7 @@ impl ProfileSet {
             .ok_or("no model is set for this stream")
     }
 
-    /// The streams that are named in full.
+    /// Returns the stream names that patterns give in full. These streams are created at start-up.
     pub(super) fn expected(&self) -> impl Iterator<Item = &str> {
         self.all
             .iter()

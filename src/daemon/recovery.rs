@@ -1,4 +1,8 @@
-//! Brings the streams back: each from its checkpoint, and then through the input that was stored after it.
+//! Restores the streams after a restart, or when a worker takes over a partition.
+//!
+//! Each stream is loaded from its last checkpoint, and the input that was stored after the checkpoint is
+//! replayed. Estimation is deterministic, so this reproduces the state at the last commit bit for bit. The
+//! replay outputs nothing, because its results are already stored.
 
 use std::collections::HashMap;
 
@@ -6,14 +10,20 @@ use super::monitors::MonitorSet;
 use super::store::RecoverySource;
 use crate::base::error::{Error, listed, quoted};
 
+/// A stream whose checkpoint has been read, and whose later entries are to be replayed.
 struct RecoveringStream {
+    /// The stream's index in the [`MonitorSet`].
     index: usize,
-    /// The last entry that its checkpoint holds.
+    /// The id of the last entry that the checkpoint includes.
     covers: u64,
+    /// Whether the checkpoint was made with a different model.
     is_changed: bool,
 }
 
-/// It writes nothing. A stream whose model has changed is refused, unless it may `start_afresh`.
+/// Adds every stream of `store` to `monitors`, without writing to the store.
+///
+/// It fails if a stored stream matches no profile. It also fails if a stream's model has changed, unless
+/// `restart` is true; such a stream then starts again with a fresh estimator.
 pub(super) fn recover(
     monitors: &mut MonitorSet,
     store: &impl RecoverySource,

@@ -1,5 +1,9 @@
-//! Estimates the inputs that have been waiting: a stream at a time, as fetching a stream's state into the
-//! cache costs as much as an epoch, and on several threads where that pays.
+//! Schedules the estimation of queued inputs within one cycle (the work between two commits).
+//!
+//! Streams are processed one at a time, each with all of its queued inputs, because loading a stream's state
+//! into the CPU cache costs as much as an epoch. Time slices keep a slow stream from starving the others.
+//! With enough work, several threads take streams from a shared list; each stream stays on one thread, so its
+//! results do not depend on the number of threads.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,55 +17,60 @@ use crate::pipeline::helpers::{CORES, HELPERS};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
-/// What is left then waits for the next turn, so that a slow stream holds the others up by one epoch at most.
 const MAX_CYCLE_TIME: Duration = Duration::from_millis(50);
 const TIME_SLICE: Duration = Duration::from_millis(10);
-/// A thread is called on for each so many inputs.
 const MIN_INPUTS_PER_THREAD: usize = 100;
-/// With more, storing would be all that is waited for.
 const MAX_THREADS: usize = 8;
 
 /// An input, with its number.
 pub(super) type NumberedInput = (u64, Input);
 
+/// What happened to one input.
 #[derive(Debug)]
 pub(super) enum IngestResult {
+    /// The input was a new row, and is part of the batch to be committed.
     Stored,
+    /// The input was a duplicate row, and was skipped.
     Repeated,
-    /// It was no row.
+    /// The input was a notice, a tick or an informational event.
     NotARow,
     /// With whether that is news.
     Refused(Box<Event>, bool),
 }
 
-/// Who goes first in a turn.
+/// The order in which streams are served in a cycle. Earlier variants go first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum SchedulingPriority {
-    /// The last turn ended before it was reached.
+    /// The previous cycle ended before it reached the stream.
     Overdue,
     Normal,
-    /// It used up its slice.
+    /// The stream used up its time slice when it was last served.
     Slow,
 }
 
-/// What one thread has made. Its news and fates have the numbers of their inputs.
+/// What one thread produces in a cycle.
 #[derive(Debug)]
 pub(super) struct ThreadOutput {
+    /// Collects the thread's history entries.
     pub batch: CommitBatch,
+    /// The notifications, each with the number of the input that caused it, so that the threads' outputs can
+    /// be merged in input order.
     pub notifications: Vec<(u64, Arc<Notification>)>,
     pub results: Vec<(u64, IngestResult)>,
 }
 
+/// Returns the `bad-input` event that replaces a row which is refused for `cause`.
 pub(super) fn refuse_row(row: &Row, cause: String) -> Input {
     Input::Event(Box::new(Event::about(row, EventKind::BadInput, cause + "; row skipped")))
 }
 
 impl ThreadOutput {
+    /// Creates an empty output that shares the time and the id counters of `batch`.
     pub(super) fn for_batch(batch: &CommitBatch) -> Self {
         Self { batch: batch.part(), notifications: Vec::new(), results: Vec::new() }
     }
 
-    /// Takes an input that is no row of a stream.
+    /// Processes an event, notice or tick. `monitor` is the stream that the input belongs to, if any.
     pub(super) fn process_non_row(
         &mut self,
         (number, input): NumberedInput,
@@ -90,6 +99,7 @@ impl ThreadOutput {
         self.results.push((number, result));
     }
 
+    /// Processes one input of a stream.
     fn process(
         &mut self,
         (number, input): NumberedInput,
@@ -114,8 +124,8 @@ impl ThreadOutput {
     }
 }
 
-/// Takes the waiting inputs of these streams, as far as the turn and each stream's slice of it reach.
-/// The `store` is searched for rows that are repeated.
+/// Processes the queues of the `busy` streams until they are empty or the time is up, and returns the output
+/// of each thread. `store`, if given, is searched for duplicate rows.
 pub(super) fn estimate(
     mut busy: Vec<&mut StreamMonitor>,
     batch: &CommitBatch,
@@ -146,7 +156,7 @@ pub(super) fn estimate(
                 now = Instant::now();
             }
             monitor.priority = if now < end { SchedulingPriority::Normal } else { SchedulingPriority::Slow };
-            // A burst must not leave its room with every stream that has had one.
+            // Release the queue's memory, or every stream that ever had a burst would keep it.
             if monitor.queue.is_empty() {
                 monitor.queue.shrink_to(8);
             }
@@ -161,7 +171,7 @@ pub(super) fn estimate(
     let mut outputs = Vec::from_iter((1..threads).map(|_| None));
     let own = helpers.in_place_scope(|scope| {
         outputs.iter_mut().for_each(|output| scope.spawn(|_| *output = Some(work())));
-        // It mostly waits for the disk.
+        // A WAL checkpoint mostly waits for the disk, so it overlaps well with estimation.
         if let Some(store) = store.as_ref().filter(|_| is_wal_large) {
             scope.spawn(|_| store.lock().unwrap_or_else(PoisonError::into_inner).checkpoint_wal());
         }

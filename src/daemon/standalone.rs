@@ -1,4 +1,8 @@
-//! The daemon's own thread. In each turn it estimates what waits, commits that, and only then shows it.
+//! The main loop of a daemon that runs without a broker.
+//!
+//! Each cycle estimates the waiting inputs, commits them with their results in one transaction, publishes the
+//! results, and finally acknowledges the inputs. This order is the daemon's crash guarantee: whatever has
+//! been published or acknowledged is already stored.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -15,14 +19,16 @@ use super::{StreamState, clock};
 use crate::base::error::Error;
 use crate::record::Input;
 
-/// Silences are looked for this often.
+/// How often streams are checked for timeouts. This is also the longest wait for a command.
 const SILENCE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// The inputs that may wait for slow streams before all senders are held up.
+/// The number of queued inputs at which no more commands are received, which blocks all senders.
 const MAX_BACKLOG: usize = 32_768;
+/// The delay before a commit is retried after a transient failure.
 const COMMIT_RETRY_DELAY: Duration = Duration::from_millis(500);
-/// The time that alarms get to go out at a stop.
+/// How long shutdown waits for pending alarms to be delivered.
 const ALARM_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The state of the estimating thread.
 pub(super) struct StandaloneDaemon {
     pub monitors: MonitorSet,
     pub store: DatabaseWriter,
@@ -32,6 +38,7 @@ pub(super) struct StandaloneDaemon {
 }
 
 impl StandaloneDaemon {
+    /// Runs cycles until a `Stop` command arrives, and returns the final state of the streams.
     pub(super) fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
         let (mut last_silence_check, mut pending) = (Instant::now(), PendingBatches::default());
         loop {
@@ -60,11 +67,13 @@ impl StandaloneDaemon {
             }
             let checks_silences = last_silence_check.elapsed() >= SILENCE_CHECK_INTERVAL;
             last_silence_check = if checks_silences { Instant::now() } else { last_silence_check };
-            // However many ticks have been waiting, that was no silence.
+            // Several ticks count as one: if they have piled up, the daemon was busy, and that does not show
+            // that a sender was silent.
             self.run_cycle(&mut pending, has_tick, checks_silences)?;
         }
     }
 
+    /// Runs cycles until every received input is committed.
     fn drain_backlog(&mut self, pending: &mut PendingBatches) -> Result<(), Error> {
         loop {
             self.run_cycle(pending, false, false)?;
@@ -74,6 +83,7 @@ impl StandaloneDaemon {
         }
     }
 
+    /// Estimates, commits, publishes and acknowledges, in that order.
     fn run_cycle(
         &mut self,
         pending: &mut PendingBatches,
@@ -93,6 +103,8 @@ impl StandaloneDaemon {
         Ok(())
     }
 
+    /// Commits the current batch, and then wakes the alarm dispatchers and publishes the results. The commit
+    /// also stores how far each dispatcher has got.
     pub(super) fn commit(&mut self) -> Result<(), Error> {
         self.monitors.finalize_batch(self.store.is_persistent());
         self.monitors.batch.delivered = self.dispatchers.iter().map(|it| (it.name, it.delivered())).collect();
@@ -109,7 +121,8 @@ impl StandaloneDaemon {
         self.broadcaster.publish_commit(&mut self.monitors)
     }
 
-    /// A full disk may find room again. Meanwhile nothing is shown, and the senders are held up.
+    /// Writes the batch to the database. A transient failure, such as a full disk, is retried until it ends
+    /// or the daemon is stopped. Meanwhile nothing is published or acknowledged, and the senders are blocked.
     fn store_batch(&mut self) -> Result<(), Error> {
         let mut has_failed = false;
         while let Err(failure) = self.store.commit(&self.monitors.batch) {
@@ -132,6 +145,7 @@ impl StandaloneDaemon {
         Ok(())
     }
 
+    /// Closes the open epochs, commits the final checkpoints, and gives the dispatchers time to finish.
     fn stop(mut self) -> Result<Vec<StreamState>, Error> {
         self.monitors.stop(self.store.is_persistent());
         self.commit()?;

@@ -1,4 +1,8 @@
-//! From a daemon's settings to its ports, its tasks and its own thread.
+//! Starts a daemon from its settings.
+//!
+//! The order matters. Recovery comes first and writes nothing. Then the ports are bound and the sources
+//! opened, and only then is the first commit made. A daemon that fails to start thus leaves the stored
+//! streams unchanged.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,29 +27,35 @@ use super::{Daemon, DaemonBuilder, Outlet, StreamState, clock, forward_feed, htt
 use crate::base::error::Error;
 use crate::pipeline::Source;
 
-/// Bytes of history on disk, and without a folder in memory.
+/// The default size limit of the history in a data folder or on a broker.
 const DEFAULT_DISK_BYTES: u64 = 10_000_000_000;
+/// The default size limit of the history without a data folder.
 const DEFAULT_MEMORY_BYTES: u64 = 32_000_000;
+/// The largest size limit that is accepted without a data folder.
 const MAX_MEMORY_BYTES: u64 = 500_000_000;
-/// The rows by which an engine knows repeats, where the stored input knows the rest.
+/// The number of recent rows among which an engine detects duplicates itself when there is a data folder. It
+/// can be small, because older duplicates are found in the database.
 const ENGINE_DUPLICATE_WINDOW_ROWS: usize = 256;
 
-/// What the daemon's own thread does.
+/// The body of the estimating thread. It returns the final state of the streams.
 type MainLoop = Box<dyn FnOnce(CommandReceiver) -> Result<Vec<StreamState>, Error> + Send>;
-/// What is left to do, and may fail, once the ports are bound.
+/// The last step of start-up, which runs after the ports are bound and may block or fail.
 type Launcher = Box<dyn FnOnce() -> Result<MainLoop, Error> + Send>;
 
-/// What every role works with.
+/// What a daemon needs in any role: standalone, gateway or worker.
 pub(super) struct RoleContext {
     pub profiles: ProfileSet,
     pub broadcaster: Broadcaster,
+    /// The alarm sinks, each with the name under which its progress is stored.
     pub sinks: Vec<(&'static str, AlarmSink)>,
     pub stopping: CancellationToken,
 }
 
 impl DaemonBuilder {
-    /// Opens the database, restores its streams, and then binds the ports. A gateway or a worker does not
-    /// wait for its broker: it is unhealthy until that answers, and [`run`](Daemon::run) fails if it refuses.
+    /// Opens the database, restores its streams, binds the ports and starts the daemon.
+    ///
+    /// A gateway or worker does not wait for its broker. It reports itself unhealthy until the broker
+    /// answers, and [`run`](Daemon::run) fails if the broker refuses it.
     pub async fn start(mut self) -> Result<Daemon, Error> {
         self.http.map_or(Ok(()), |address| self.access.check(address))?;
         let context = self.context()?;
@@ -107,6 +117,8 @@ impl DaemonBuilder {
         })
     }
 
+    /// Applies the daemon's defaults to the profiles, and moves the profiles and callbacks out of the
+    /// builder.
     fn context(&mut self) -> Result<RoleContext, Error> {
         let memory = match self.role {
             DaemonRole::Standalone => self.folder.as_ref().map(|_| ENGINE_DUPLICATE_WINDOW_ROWS),
@@ -129,7 +141,7 @@ impl DaemonBuilder {
         })
     }
 
-    /// Also returns where HTTP finds the past, and whether it takes rows.
+    /// Checks that the settings suit the role, and does the role's work that precedes binding the ports.
     async fn prepare(
         &mut self,
         context: RoleContext,
@@ -169,11 +181,13 @@ impl DaemonBuilder {
         }
     }
 
+    /// Opens the database of a standalone daemon and restores its streams. The returned launcher starts the
+    /// alarm dispatchers and makes the first commit.
     async fn recover(&self, context: RoleContext, location: DatabaseLocation) -> Result<Launcher, Error> {
         let RoleContext { profiles, broadcaster, sinks, stopping } = context;
         let named = self.feed.sources.iter().filter_map(|source| source.stream.clone());
         let expected = Vec::from_iter(named.chain(profiles.expected().map(Arc::from)));
-        // A receiver that never answers must raise an alarm too.
+        // A source that the daemon connects to must raise an alarm even if it never answers.
         let is_unnamed = |source: &Source| source.is_dialled() && source.stream.is_none();
         let default_awaited_since =
             self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT_STREAM).is_ok();
@@ -204,12 +218,14 @@ impl DaemonBuilder {
     }
 }
 
+/// Runs blocking work off the async runtime's threads.
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     spawn_blocking(work).await.map_err(|error| Error::io("starting", error.into()))?
 }
 
+/// Binds a TCP port, and returns the listener with its actual address.
 async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
     let bound = TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|granted| (it, granted)));
     bound.map_err(|error| Error::io(address, error))

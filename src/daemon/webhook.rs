@@ -1,4 +1,6 @@
-//! Posts alarms as JSON. The URL may hold a secret, so no message shows it.
+//! The alarm sink that posts each alarm to a URL as JSON. A dispatcher calls it and retries its failures.
+//!
+//! The URL may contain a secret, so it never appears in a message or a log.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,17 +14,22 @@ use super::alarm::Alarm;
 use super::dispatcher::AlarmSink;
 use crate::base::error::Error;
 
+/// The time limit for a whole request, including the connection.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// These refuse the one alarm, and not all. After so many tries it must make way for the next.
+/// The HTTP statuses that reject one particular alarm, and do not indicate an outage.
 const REFUSAL_STATUSES: [u16; 3] = [400, 413, 422];
+/// The number of consecutive rejections after which an alarm is skipped, so that it does not block the rest.
 const MAX_REFUSALS: u32 = 5;
 
+/// Returns whether a URL's host is `localhost` or a loopback address. No name is resolved.
 pub(super) fn is_loopback(host: &str) -> bool {
     let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
     host.eq_ignore_ascii_case("localhost")
         || address.is_ok_and(|address| address.to_canonical().is_loopback())
 }
 
+/// Validates `url` and returns a sink that posts to it. Redirects are not followed, and a proxy from the
+/// environment is used except for loopback.
 pub(super) fn alarm_sink(url: &str) -> Result<AlarmSink, Error> {
     let is_web = |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some();
     let url = url.trim().parse().ok().filter(is_web);
@@ -61,6 +68,7 @@ pub(super) fn alarm_sink(url: &str) -> Result<AlarmSink, Error> {
     }))
 }
 
+/// Describes a failed request without revealing the URL.
 fn describe(error: ureq::Error) -> String {
     match error {
         ureq::Error::Io(error) => error.to_string(),

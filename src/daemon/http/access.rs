@@ -1,4 +1,8 @@
-//! Who may use the routes.
+//! Access control for HTTP: the check of the bind address at start-up, and the middleware that authorises
+//! requests.
+//!
+//! With a token, every request must present it. Without one, the `Host` and `Origin` headers are checked, so
+//! that a foreign web page cannot use the operator's browser to reach the daemon.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,17 +23,22 @@ use crate::daemon::webhook::is_loopback;
 use crate::pipeline::gate::Guest;
 
 const MIN_TOKEN_LENGTH: usize = 16;
-/// A request that was let in keeps its connection this long, however many others wait.
+/// How long an authorised request protects its connection from being closed to make room for new ones.
 const EVICTION_PROTECTION: Duration = Duration::from_secs(5);
 
-/// It has no `Debug`, so that the token cannot reach a log.
+/// Who may use the protected routes. The type does not implement `Debug`, so that the token cannot reach a
+/// log.
 pub(in crate::daemon) enum AccessPolicy {
+    /// No token is needed, and the server may bind only to a loopback address. This is the default.
     Loopback,
+    /// Requests must carry this bearer token.
     Token(String),
+    /// No token is needed, on any address.
     Open,
 }
 
 impl AccessPolicy {
+    /// Checks at start-up that the policy permits serving at `address`, and that a token is well formed.
     pub(in crate::daemon) fn check(&self, address: SocketAddr) -> Result<(), Error> {
         match self {
             Self::Loopback if !address.ip().to_canonical().is_loopback() => Err(Error::input(format!(
@@ -46,6 +55,7 @@ impl AccessPolicy {
         }
     }
 
+    /// Decides from its headers whether a request is allowed. The token is compared in constant time.
     fn admit(&self, headers: &HeaderMap) -> Result<(), HttpError> {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let (host, forbidden) =
@@ -61,7 +71,8 @@ impl AccessPolicy {
                 let is_right = bool::from(given.as_bytes().ct_eq(token.as_bytes()));
                 if is_right { Ok(()) } else { Err(HttpError(StatusCode::UNAUTHORIZED, cause.into())) }
             }
-            // A page from elsewhere can make the operator's browser call a local port, also under a name of its own.
+            // A foreign page can make the operator's browser call a local port, either under the page's own
+            // host name (DNS rebinding) or as a cross-origin request. These two arms refuse both.
             Self::Loopback if !host.is_none_or(is_local) => {
                 forbidden("without a token, only localhost is answered")
             }
@@ -75,6 +86,7 @@ impl AccessPolicy {
     }
 }
 
+/// Middleware that passes only authorised requests on to the route.
 pub(super) async fn authorize(
     State(state): State<Arc<HttpState>>,
     Extension(guest): Extension<Arc<Guest>>,

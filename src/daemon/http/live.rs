@@ -1,4 +1,4 @@
-//! Records, events and alarms as server-sent events.
+//! The `/live` routes, which stream committed records, events and alarms as server-sent events (SSE).
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -19,9 +19,10 @@ use crate::daemon::notification::{MAX_SUBSCRIBERS, Notification, NotificationPay
 use crate::daemon::outlet::{MAX_NOTIFICATIONS_PER_WRITE, WRITE_TIMEOUT};
 use crate::pipeline::gate::Guest;
 
-/// A comment goes out this often in a silence, so that proxies keep the connection.
+/// How often an SSE comment is sent while there is no data, so that proxies keep the connection open.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
+/// Handles `GET /live` and `GET /streams/{name}/live`.
 pub(super) async fn subscribe(
     State(state): State<Arc<HttpState>>,
     Extension(guest): Extension<Arc<Guest>>,
@@ -42,7 +43,10 @@ pub(super) async fn subscribe(
     Ok((headers, Body::from_stream(ReceiverStream::new(body))).into_response())
 }
 
-/// It lets go of the news when the client stalls, which a body that only waits to be polled would not.
+/// Formats notifications as SSE and sends them to the response body, until either side closes.
+///
+/// This runs as a separate task so that it can time out and drop the subscription when the client stalls. A
+/// body that is merely polled would hold the queued notifications for as long as the connection lasts.
 async fn write_events(
     mut notifications: mpsc::Receiver<Arc<Notification>>,
     out: mpsc::Sender<Result<Vec<u8>, Infallible>>,

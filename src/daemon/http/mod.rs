@@ -1,4 +1,7 @@
-//! HTTP: its connections and its routes.
+//! The HTTP server: its connection handling and its table of routes.
+//!
+//! Handlers read current state from the status cache, and history from read-only database connections. They
+//! send rows and removals to the estimating thread as commands. `docs/http.md` documents the routes.
 
 mod access;
 mod live;
@@ -36,24 +39,28 @@ use crate::pipeline::gate::Gate;
 use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
 use reply::HttpError;
 
+/// The maximum number of open connections.
 const MAX_CONNECTIONS: usize = 512;
-/// For a request's head, in time and in bytes.
+/// How long a client may take to send a request's headers. This also limits a connection's graceful shutdown.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+/// The size limit of a request's headers.
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// The answers that are worked out at once. More would take the estimator's core.
+/// The number of expensive responses that are computed at once. More would take CPU time from estimation.
 const MAX_BLOCKING_JOBS: usize = 2;
 
-/// What the routes share.
+/// The state that all handlers share.
 pub(super) struct HttpState {
     access: AccessPolicy,
     status_cache: Arc<StatusCache>,
     subscribers: Arc<Subscribers>,
     command_sender: CommandSender,
-    /// A gateway and a worker have none.
+    /// Where the history is stored, or `None` for a gateway or a worker, whose history is in the broker.
     store: Option<DatabaseLocation>,
-    /// A worker takes no rows.
+    /// How posted rows are decoded, or `None` for a worker, which accepts no rows.
     decoding: Option<DecoderSettings>,
+    /// Limits the concurrent calls of `run_blocking`.
     job_slots: Arc<Semaphore>,
+    /// Limits the clients of the `/live` routes.
     subscriber_slots: Arc<Semaphore>,
 }
 
@@ -79,7 +86,8 @@ impl HttpState {
         }
     }
 
-    /// For what would hold up the sockets.
+    /// Runs a slow job, such as a database query, on a blocking thread, so that it does not stall other
+    /// sockets.
     async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Self) -> Result<T, HttpError> + Send + 'static,
@@ -89,6 +97,7 @@ impl HttpState {
         done.unwrap_or_else(|error| Err(HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())))
     }
 
+    /// Fails with status 503 while the daemon cannot store anything.
     fn check_health(&self) -> Result<(), HttpError> {
         self.status_cache
             .lock()
@@ -98,6 +107,7 @@ impl HttpState {
             .map_or(Ok(()), |(_, cause)| Err(HttpError::unavailable(cause)))
     }
 
+    /// Opens a read-only connection to the database. This blocks, so call it inside `run_blocking`.
     fn database(&self) -> Result<Database, HttpError> {
         Ok(self
             .store
@@ -107,6 +117,8 @@ impl HttpState {
     }
 }
 
+/// Builds the routes. Those above `route_layer` require authorisation; the health check and the page's static
+/// files do not.
 fn router(state: Arc<HttpState>) -> Router {
     let file = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
@@ -135,7 +147,7 @@ fn router(state: Arc<HttpState>) -> Router {
         .with_state(state)
 }
 
-/// Ends once `stop` has come, and the requests under way have their answers.
+/// Accepts connections until `stop` is cancelled, and then waits for the requests in progress.
 pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: CancellationToken) {
     let (router, gate, mut connections) =
         (router(Arc::new(state)), Gate::new(MAX_CONNECTIONS), JoinSet::new());

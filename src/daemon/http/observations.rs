@@ -1,4 +1,8 @@
-//! Observations by POST, answered when they are stored.
+//! The `/observations` routes, which accept rows by POST.
+//!
+//! The response is sent only after every row of the body has been committed, so status 200 means that the
+//! accepted rows survive a crash. After any other outcome some rows may be stored. The client can simply send
+//! the whole body again, because duplicates are discarded.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,18 +24,23 @@ use crate::io::table::LONGEST_NAME;
 use crate::pipeline::link::Allowance;
 use crate::record::Input;
 
-/// Bytes.
+/// The size limit of a request's body.
 const MAX_BODY_BYTES: usize = 16 << 20;
-/// For the body to come, and to be stored.
+/// The time limit for receiving a body and committing its rows.
 const INGEST_TIMEOUT: Duration = Duration::from_secs(60);
+/// The number of decoded inputs that are collected before they are submitted, except at the end of the body.
 const MIN_BATCH_INPUTS: usize = 512;
 
+/// The query parameters of a POST.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct IngestQuery {
+    /// The time scale of the rows' timestamps.
     scale: Option<String>,
 }
 
+/// Handles `POST /observations` and `POST /streams/{name}/observations`. The status is 422 if rows were
+/// refused and none was accepted.
 pub(super) async fn ingest(
     State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
@@ -63,7 +72,8 @@ pub(super) async fn ingest(
     Ok((if is_all_refused { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::OK }, Json(receipt)))
 }
 
-/// The body is passed on as it comes, as its rows would take far more memory than its text.
+/// Decodes a body and submits its rows, and then waits until all are committed. Rows are submitted while the
+/// body is still arriving, because they take far more memory than their text.
 async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<IngestReceipt, HttpError> {
     let too_large =
         || HttpError(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {MAX_BODY_BYTES} bytes"));
@@ -79,7 +89,7 @@ async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<In
         let mut rest = &chunk[..];
         while !rest.is_empty() {
             decoder.push_some(&mut rest, &mut inputs)?;
-            // Each costs a receipt, so a trickle is gathered.
+            // Each batch keeps a receipt channel until the end, so small batches are avoided.
             if inputs.len() >= MIN_BATCH_INPUTS {
                 receipts.push(submit(state, &allowance, &mut inputs).await);
             }
@@ -94,6 +104,8 @@ async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<In
     Ok(all)
 }
 
+/// Sends `inputs` to the estimating thread, waiting while the request has too many uncommitted inputs. The
+/// returned channel yields the receipt after the commit.
 async fn submit(
     state: &HttpState,
     allowance: &Allowance,

@@ -1,4 +1,4 @@
-//! What all answers share.
+//! What all HTTP responses share: the format of errors, and the security headers.
 
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -7,20 +7,26 @@ use serde_json::json;
 
 use crate::base::error::Error;
 
+/// The Content-Security-Policy, which lets the live page use only the daemon's own scripts, styles and
+/// routes.
 const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
 
+/// An error response: a status, and a message that is sent as `{"error": message}`.
 #[derive(Debug)]
 pub(super) struct HttpError(pub StatusCode, pub String);
 
 impl HttpError {
+    /// Returns status 503, for a request that may succeed later.
     pub(super) fn unavailable(cause: impl Into<String>) -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, cause.into())
     }
 
+    /// Returns status 501, for a route that a gateway or a worker does not provide.
     pub(super) fn not_available_here(cause: &str) -> Self {
         Self(StatusCode::NOT_IMPLEMENTED, cause.into())
     }
 
+    /// Returns status 503, for a request that was cut short by shutdown.
     pub(super) fn stopping() -> Self {
         Self::unavailable("the daemon is stopping; send it again later")
     }
@@ -44,6 +50,7 @@ impl IntoResponse for HttpError {
     }
 }
 
+/// Middleware that adds the content security policy, and disables content sniffing and caching.
 pub(super) async fn add_security_headers(mut response: Response) -> Response {
     let headers = [
         (header::CONTENT_SECURITY_POLICY, SECURITY_POLICY),

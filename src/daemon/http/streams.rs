@@ -1,4 +1,6 @@
-//! The streams, their latest records, and their past.
+//! The routes that list streams, remove them, and return their latest record, history, events and alarms.
+//!
+//! Current state comes from the status cache. History comes from the database, one page per request.
 
 use std::sync::Arc;
 
@@ -28,12 +30,16 @@ const MAX_PAGE_ITEMS: usize = 1000;
 
 type HttpResult = Result<Response, HttpError>;
 
+/// The query parameters that select a page of records, events or alarms.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct PageQuery {
+    /// Selects the first items whose number is greater than this.
     after: Option<u64>,
+    /// Selects only items whose number is less than this.
     before: Option<u64>,
     limit: Option<usize>,
+    /// Selects the first records at or after this time. Only the history accepts it.
     from: Option<String>,
 }
 
@@ -47,7 +53,8 @@ impl PageQuery {
     }
 }
 
-/// A page's items under this key, and the numbers of its ends.
+/// A page of items, serialised as `{"first": number, "last": number, key: [items]}`. A client passes `first`
+/// or `last` back to get the adjacent page.
 struct PageResponse<T>(&'static str, Vec<(u64, T)>);
 
 impl<T: Serialize> Serialize for PageResponse<T> {
@@ -60,12 +67,15 @@ impl<T: Serialize> Serialize for PageResponse<T> {
     }
 }
 
+/// One element of the response to `GET /streams`. The field names are the JSON keys.
 #[derive(Serialize)]
 struct StreamListItem<'a> {
     name: &'a str,
+    /// One of `alarm`, `waiting` (no observation has been used yet) and `ok`.
     health: &'static str,
     time: Option<Time>,
     status: Option<&'static str>,
+    /// The seconds since an observation was last used.
     age: Option<f64>,
     records: u64,
     overall_test: Option<Test>,
@@ -99,17 +109,19 @@ fn unknown_stream(name: &str) -> HttpError {
 }
 
 impl HttpState {
+    /// Calls `read` on the named stream's status under the cache's lock, or fails with status 404.
     fn status<T>(&self, name: &str, read: impl FnOnce(&StreamStatus) -> T) -> Result<T, HttpError> {
         self.status_cache.lock().streams.get(name).map(read).ok_or_else(|| unknown_stream(name))
     }
 }
 
-/// It needs no token, so it names no file.
+/// Handles `GET /healthz`. This route needs no token, so it shows only a problem's summary, never a path.
 pub(super) async fn health(State(state): State<Arc<HttpState>>) -> Result<&'static str, HttpError> {
     let problem = state.status_cache.lock().metrics.problem.as_ref().map(|problem| problem.0);
     problem.map_or(Ok("ok\n"), |problem| Err(HttpError::unavailable(format!("{problem}; see the log"))))
 }
 
+/// Handles `GET /streams`.
 pub(super) async fn list(State(state): State<Arc<HttpState>>) -> HttpResult {
     state
         .run_blocking(|state| {
@@ -118,6 +130,7 @@ pub(super) async fn list(State(state): State<Arc<HttpState>>) -> HttpResult {
         .await
 }
 
+/// Handles `GET /streams/{name}`, which returns the stream's latest record.
 pub(super) async fn latest(State(state): State<Arc<HttpState>>, Path(name): Path<String>) -> HttpResult {
     let latest = state.status(&name, |status| status.overview.latest.clone())?;
     let latest = latest.ok_or_else(|| {
@@ -126,6 +139,7 @@ pub(super) async fn latest(State(state): State<Arc<HttpState>>, Path(name): Path
     Ok(([(header::CONTENT_TYPE, "application/json")], latest.json().to_vec()).into_response())
 }
 
+/// Handles `DELETE /streams/{name}`. The response is sent after the removal has been committed.
 pub(super) async fn remove_stream(
     State(state): State<Arc<HttpState>>,
     Path(name): Path<String>,
@@ -140,6 +154,7 @@ pub(super) async fn remove_stream(
         .ok_or_else(|| unknown_stream(&name))
 }
 
+/// Handles `GET /streams/{name}/history`.
 pub(super) async fn history(
     State(state): State<Arc<HttpState>>,
     Path(name): Path<String>,
@@ -157,6 +172,7 @@ pub(super) async fn history(
     state.run_blocking(read).await
 }
 
+/// Handles `GET /events` and `GET /streams/{name}/events`.
 pub(super) async fn events(
     State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
@@ -165,6 +181,7 @@ pub(super) async fn events(
     table_page::<Event>(state, EventTable::Events, name, paging).await
 }
 
+/// Handles `GET /alarms` and `GET /streams/{name}/alarms`.
 pub(super) async fn alarms(
     State(state): State<Arc<HttpState>>,
     name: Option<Path<String>>,
@@ -173,6 +190,7 @@ pub(super) async fn alarms(
     table_page::<Alarm>(state, EventTable::Alarms, name, paging).await
 }
 
+/// Returns one page of events or alarms, of the named stream or of all streams.
 async fn table_page<T: Stored + Serialize>(
     state: Arc<HttpState>,
     table: EventTable,

@@ -1,4 +1,8 @@
-//! The queue of alarms for webhooks and handlers. Any worker delivers the next, whoever has raised it.
+//! The cluster's queue of alarms for webhooks and alarm handlers.
+//!
+//! A worker enqueues an alarm after committing it. Each sink has one durable consumer that all workers share,
+//! so any worker may deliver the next alarm, whichever worker raised it. An alarm is acknowledged only after
+//! the sink has accepted it, so delivery is at least once.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,10 +22,14 @@ use crate::daemon::dispatcher::AlarmQueue;
 use crate::daemon::store::RetentionLimits;
 use crate::persist::codec::{Reader, sealed};
 
-/// After this another worker gets the same alarm. A webhook has 10 s.
+/// How long the broker waits for an acknowledgement before it gives the alarm to another worker. This must
+/// exceed the webhook's timeout of 10 s.
 const REDELIVERY_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long one pull waits for an alarm.
 const PULL_WAIT: Duration = Duration::from_secs(1);
 
+/// Appends an alarm to the queue, shortening it if it exceeds the broker's message size. The message id lets
+/// the broker discard the copy that a worker enqueues again after taking over a partition.
 pub(super) async fn enqueue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Error> {
     let mut bytes = sealed(alarm);
     if bytes.len() > cluster.max_payload() {
@@ -33,7 +41,7 @@ pub(super) async fn enqueue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Erro
     cluster.publish(streams::subject(cluster, "alarms"), message).await.map(drop)
 }
 
-/// One taker's place in the queue, which all workers share.
+/// Identifies the durable consumer of one alarm sink, which all workers share.
 #[derive(Clone)]
 pub(super) struct SinkConsumer {
     pub cluster: Cluster,
@@ -42,14 +50,15 @@ pub(super) struct SinkConsumer {
 }
 
 impl SinkConsumer {
+    /// Returns the consumer's name on the broker, which allows no spaces.
     fn name(&self) -> String {
         self.sink.replace(' ', "-")
     }
 
-    /// A new taker gets the alarms from then on.
+    /// Opens the consumer, creating it and the queue if necessary. A new sink gets the alarms from then on.
     pub(super) async fn open(&self) -> Result<PullReader, Error> {
         let stream = self.cluster.stream(streams::alarms(&self.cluster, self.retention)).await?;
-        // One at a time keeps them in order.
+        // Allowing only one unacknowledged alarm keeps the deliveries in order across workers.
         let config = Config {
             durable_name: Some(self.name()),
             max_ack_pending: 1,
@@ -59,6 +68,8 @@ impl SinkConsumer {
         PullReader::new(&self.cluster, &stream, config, false).await
     }
 
+    /// Returns the number of alarms that the sink has not accepted yet, or `None` if the broker does not
+    /// answer.
     pub(super) async fn waiting(&self) -> Option<u64> {
         let stream = streams::alarms(&self.cluster, self.retention).name;
         let info = self
@@ -74,9 +85,12 @@ impl SinkConsumer {
     }
 }
 
+/// A blocking [`AlarmQueue`] on the broker, for a dispatcher's thread.
 pub(super) struct SharedAlarmQueue {
     consumer: SinkConsumer,
+    /// The open reader. It is `None` at first and after a failure, and is then opened on the next read.
     reader: Option<PullReader>,
+    /// The message of the alarm that is being delivered, kept for its acknowledgement.
     in_flight: Option<Delivery>,
     runtime: Arc<Runtime>,
 }
@@ -88,7 +102,9 @@ impl SharedAlarmQueue {
 }
 
 impl AlarmQueue for SharedAlarmQueue {
-    /// The worker's health tells of a broker that is away, so here that is only an empty queue.
+    /// Returns at most one alarm. An unreachable broker looks like an empty queue, because the worker's
+    /// health check already reports it. A message that cannot be decoded is acknowledged, so that it blocks
+    /// nothing.
     fn pending_after(&mut self, _delivered: u64) -> Result<Vec<Alarm>, Error> {
         self.in_flight = self.runtime.block_on(async {
             let mut reader = match self.reader.take() {
@@ -115,7 +131,7 @@ impl AlarmQueue for SharedAlarmQueue {
 
 impl Drop for SharedAlarmQueue {
     fn drop(&mut self) {
-        // A subscription ends itself in a task.
+        // Dropping a subscription spawns a task, which needs the runtime's context.
         let _runtime_guard = self.runtime.enter();
         self.reader = None;
     }

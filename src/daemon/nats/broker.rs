@@ -1,4 +1,6 @@
-//! Where the broker is, and how to be let in. No message shows a secret.
+//! [`Broker`], the public settings of a NATS connection: its address, credentials and cluster parameters.
+//!
+//! The module `cluster` connects with these settings. Secrets never appear in messages or in `Debug` output.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -13,11 +15,13 @@ use crate::base::error::Error;
 use crate::base::text::decode;
 
 const MAX_PARTITIONS: u32 = 1024;
-/// A broker that misses three of these is taken to be away.
+/// How often the client pings the broker. After three missed pings the connection counts as lost.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
+/// The longest delay between attempts to reconnect. The delay grows to this in ten equal steps.
 const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
-/// A NATS broker with JetStream, and one cluster of gateways and workers on it.
+/// The address of a NATS broker with JetStream, and the settings of one cluster of gateways and workers on
+/// it.
 ///
 /// ```no_run
 /// use seqadj::{Broker, Daemon, Profile, Setup};
@@ -32,13 +36,17 @@ const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(1);
 #[must_use]
 pub struct Broker {
     pub(super) servers: Vec<ServerAddr>,
+    /// The cluster's name, which prefixes all of its subjects and streams.
     pub(super) name: String,
     login: Option<BrokerLogin>,
     credentials: Option<PathBuf>,
+    /// The PEM file of the trusted certificate authorities.
     authority: Option<PathBuf>,
+    /// The PEM files of the client's certificate and of its private key.
     certificate: Option<[PathBuf; 2]>,
     pub(super) partitions: Option<u32>,
     pub(super) replicas: usize,
+    /// The bytes of input that may wait in all partitions together.
     pub(super) backlog: u64,
     pub(super) lease: Option<Duration>,
 }
@@ -46,13 +54,15 @@ pub struct Broker {
 /// A user with a password, or else a token.
 type BrokerLogin = (String, Option<String>);
 
+/// Parses `USER:PASSWORD` or a token. `read` decodes each part.
 fn login(text: &str, read: impl Fn(&str) -> String) -> BrokerLogin {
     text.split_once(':').map_or((read(text), None), |(user, password)| (read(user), Some(read(password))))
 }
 
 impl Broker {
-    /// At `nats://[USER:PASSWORD@|TOKEN@]HOST[:PORT][,HOST[:PORT]…][/NAME]`, or `tls://` likewise. Clusters
-    /// with different names share nothing; the default is `seqadj`.
+    /// Parses `nats://[USER:PASSWORD@|TOKEN@]HOST[:PORT][,HOST[:PORT]…][/NAME]`, or the same with `tls://`.
+    ///
+    /// `NAME` is the cluster's name, `seqadj` by default. Clusters with different names share nothing.
     pub fn new(url: &str) -> Result<Self, Error> {
         let read = || {
             let (scheme, rest) =
@@ -81,49 +91,52 @@ impl Broker {
         read().ok_or_else(|| Error::input(format!("the broker's URL must be {form}")))
     }
 
-    /// A file that holds a user's JWT with its seed (`.creds`), an NKey's seed, `USER:PASSWORD`, or a token.
+    /// Authenticates with a file that holds a user's JWT and seed (`.creds`), an NKey seed, `USER:PASSWORD`,
+    /// or a token.
     pub fn with_credentials(self, file: impl Into<PathBuf>) -> Self {
         Self { credentials: Some(file.into()), ..self }
     }
 
-    /// Asks for TLS, and trusts the certificates in this PEM file in place of the system's.
+    /// Requires TLS, and trusts the certificates in this PEM file instead of the system's.
     pub fn with_authority(self, file: impl Into<PathBuf>) -> Self {
         Self { authority: Some(file.into()), ..self }
     }
 
-    /// Asks for TLS, and shows this certificate. Both files are PEM.
+    /// Requires TLS, and presents this client certificate. Both files are in PEM format.
     pub fn with_certificate(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self { certificate: Some([certificate.into(), key.into()]), ..self }
     }
 
-    /// The partitions of a new cluster: 1 to 1024, and 16 by default. A cluster with another number is refused.
+    /// Sets the number of partitions of a new cluster: 1 to 1024, and 16 by default. Connecting fails if the
+    /// cluster exists with a different number.
     pub fn with_partitions(self, partitions: u32) -> Self {
         Self { partitions: Some(partitions), ..self }
     }
 
-    /// The copies that the broker keeps of all that a new cluster stores. The default is 1.
+    /// Sets how many copies the broker keeps of a new cluster's data: 1 to 5, and 1 by default.
     pub fn with_replicas(self, replicas: usize) -> Self {
         Self { replicas, ..self }
     }
 
-    /// The bytes of input that may wait in a new cluster before publishers are held up. The default is 1 GB.
+    /// Sets how many bytes of input may wait in a new cluster before publishers are blocked. The default is 1
+    /// GB.
     pub fn with_backlog(self, bytes: u64) -> Self {
         Self { backlog: bytes, ..self }
     }
 
-    /// How long a worker may be silent before others take its partitions: 1 s to 1 h, and 6 s by default.
-    /// A worker that starts with this sets it for the whole cluster.
+    /// Sets how long a worker may be unresponsive before others take over its partitions: 1 s to 1 h, and 6 s
+    /// by default. A worker that starts with this setting applies it to the whole cluster.
     pub fn with_lease(self, lease: Duration) -> Self {
         Self { lease: Some(lease), ..self }
     }
 
-    /// Connects, and makes the cluster if it is new.
+    /// Connects to the broker, creates the cluster if it is new, and returns a publisher of rows.
     pub async fn publisher(&self) -> Result<Publisher, Error> {
         Cluster::open(self).await.map(Publisher::new).map_err(|failure| failure.error)
     }
 
-    /// Hands `take` the JSON Lines of the records that the broker has, of one stream or of all. Each stream's
-    /// are in order, and each piece ends with a whole line.
+    /// Calls `consume` with the records that the broker holds, as JSON Lines, for one stream or for all. Each
+    /// stream's records are in order, and each chunk ends with a complete line.
     pub async fn records(
         &self,
         stream: Option<&str>,
@@ -132,7 +145,7 @@ impl Broker {
         results::read_records(&Cluster::find(self).await?, stream, consume).await
     }
 
-    /// It fails on whatever is wrong with the settings themselves.
+    /// Validates the settings and reads the files that they name, without contacting the broker.
     pub(super) fn options(&self) -> Result<ConnectOptions, Error> {
         let refuse = |cause: &str| Err(Error::input(format!("{self}: {cause}")));
         if self.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
@@ -165,6 +178,7 @@ impl Broker {
     }
 }
 
+/// Reads a text file, and removes a byte order mark, blank lines and the white space around each line.
 fn read(file: &Path) -> Result<String, Error> {
     let bytes = std::fs::read(file).map_err(|error| Error::io(file.display(), error))?;
     let text = decode(&bytes);
@@ -179,6 +193,7 @@ fn with_login(options: ConnectOptions, login: BrokerLogin) -> ConnectOptions {
     }
 }
 
+/// Adds the credentials in `file` to `options`, detecting their kind from the content.
 fn with_file(options: ConnectOptions, file: &Path) -> Result<ConnectOptions, Error> {
     const SEED_LENGTH: usize = 58;
     let text = read(file)?;
@@ -195,7 +210,7 @@ fn with_file(options: ConnectOptions, file: &Path) -> Result<ConnectOptions, Err
     options.ok_or_else(|| Error::input(format!("{}: expected {forms}", file.display())))
 }
 
-/// Its URL, without any secret.
+/// Writes the broker's URL without the credentials.
 impl fmt::Display for Broker {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (k, server) in self.servers.iter().enumerate() {

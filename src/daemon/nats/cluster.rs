@@ -1,4 +1,8 @@
-//! A connection to one cluster: its partitions, its subjects, and its failures in words.
+//! A connection to one cluster on a NATS broker.
+//!
+//! Gateways, workers and publishers all reach the broker through [`Cluster`]. It creates the cluster's
+//! JetStream streams, publishes with confirmation, and words the errors. This module also maps the name of a
+//! data stream to its partition.
 
 use std::collections::hash_map::RandomState;
 use std::fmt::{self, Display};
@@ -21,17 +25,19 @@ use crate::base::error::Error;
 use crate::daemon::profile::DEFAULT_STREAM;
 use crate::daemon::store::StorageFailure;
 
-/// For any one answer of the broker.
+/// How long to wait for any single response from the broker.
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-/// What `/healthz` says.
+/// The summary that `/healthz` shows while there is no connection.
 pub(super) const BROKER_UNREACHABLE: &str = "the broker is away";
 const DEFAULT_PARTITIONS: u32 = 16;
-/// Bytes. The broker may allow more, but is slow to serve others meanwhile.
+/// The largest payload that is sent. The broker may allow more, but large messages delay its other clients.
 const MAX_PAYLOAD_BYTES: usize = 512 << 10;
-/// The broker's limit counts the headers too.
+/// The bytes reserved for headers, which count towards the broker's limit on the size of a message.
 const HEADER_RESERVE_BYTES: usize = 1024;
+/// The characters that are percent-encoded when a stream's name is used in a subject.
 const ESCAPED_IN_SUBJECTS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
+/// A connection to the broker, with the cluster's parameters. Clones share the connection.
 #[derive(Debug, Clone)]
 pub(super) struct Cluster {
     pub broker: Arc<Broker>,
@@ -39,27 +45,30 @@ pub(super) struct Cluster {
     pub context: Context,
     pub partitions: u32,
     pub replicas: usize,
-    /// The bytes that may wait in one partition.
+    /// The bytes of input that may wait in one partition.
     pub backlog: i64,
 }
 
-/// FNV-1a with 32 bits, as the broker's own `partition` mapping has it.
+/// Returns the partition of a data stream: the 32-bit FNV-1a hash of its [`token`], modulo `partitions`. The
+/// broker's `partition` subject mapping computes the same, so other clients can publish through it.
 pub(super) fn partition_of(stream: Option<&str>, partitions: u32) -> u32 {
     let add = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
     token(stream).bytes().fold(0x811C_9DC5, add) % partitions
 }
 
-/// A stream's name as one part of a subject.
+/// Encodes a data stream's name as one token (dot-separated part) of a subject.
 pub(super) fn token(stream: Option<&str>) -> std::borrow::Cow<'_, str> {
     utf8_percent_encode(stream.filter(|name| !name.is_empty()).unwrap_or(DEFAULT_STREAM), ESCAPED_IN_SUBJECTS)
         .into()
 }
 
+/// Returns 16 random hexadecimal digits, which identify a worker or a publisher.
 pub(super) fn random_id() -> String {
     format!("{:016x}", RandomState::new().hash_one(std::process::id()))
 }
 
-/// One of its own, so that no lease depends on how busy the embedding program's is.
+/// Creates a dedicated tokio runtime, so that lease renewal does not depend on the load of the embedding
+/// program's runtime.
 pub(super) fn runtime() -> Result<Runtime, Error> {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     builder
@@ -75,6 +84,7 @@ fn transient(error: Error) -> StorageFailure {
 }
 
 impl Cluster {
+    /// Connects, assuming the parameters in `broker`. Authentication and TLS failures are permanent.
     async fn connect(broker: &Broker) -> Result<Self, StorageFailure> {
         let options = broker.options().map_err(|error| StorageFailure { error, is_transient: false })?;
         let client = options.connect(&broker.servers[..]).await.map_err(|error| {
@@ -88,7 +98,8 @@ impl Cluster {
             };
             StorageFailure { error: Error::storage(format!("{broker}: {cause} ({error})")), is_transient }
         })?;
-        // Each partition bounds its own messages under way. A shared bound could be used up by waiting ones.
+        // Each partition limits its own unconfirmed messages. The shared limit is set very high, because
+        // blocked partitions could otherwise use it up and stall the rest.
         let context =
             ContextBuilder::new().timeout(REQUEST_TIMEOUT).max_ack_inflight(1 << 20).build(client.clone());
         let partitions = broker.partitions.unwrap_or(DEFAULT_PARTITIONS);
@@ -103,7 +114,8 @@ impl Cluster {
         })
     }
 
-    /// Whoever makes the first input decides on the partitions.
+    /// Connects, and creates the partitions' input streams if necessary. Whoever creates the input of
+    /// partition 0 fixes the cluster's parameters, and everyone else adopts them.
     pub(super) async fn open(broker: &Broker) -> Result<Self, StorageFailure> {
         let mut cluster = Self::connect(broker).await?;
         let first = cluster.stream(streams::input(&cluster, 0)).await.map_err(transient)?;
@@ -116,7 +128,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// The same cluster on a new connection.
+    /// Opens another connection to the same cluster.
     pub(super) async fn reconnect(&self) -> Result<Self, Error> {
         self.check()?;
         let Self { client, context, .. } =
@@ -124,7 +136,7 @@ impl Cluster {
         Ok(Self { client, context, ..self.clone() })
     }
 
-    /// It makes nothing.
+    /// Connects to an existing cluster, without creating anything.
     pub(super) async fn find(broker: &Broker) -> Result<Self, Error> {
         let mut cluster = Self::connect(broker).await.map_err(|failure| failure.error)?;
         let first = cluster.existing(&streams::input(&cluster, 0).name).await?;
@@ -132,6 +144,8 @@ impl Cluster {
         cluster.adopt(&first.cached_info().config).map(|()| cluster)
     }
 
+    /// Takes the cluster's parameters from the configuration of partition 0's input stream. It fails if the
+    /// user has asked for a different number of partitions.
     fn adopt(&mut self, first: &Config) -> Result<(), Error> {
         self.partitions = streams::partitions(first).map_err(|cause| self.failure(cause))?;
         (self.replicas, self.backlog) = (first.num_replicas, first.max_bytes);
@@ -144,6 +158,7 @@ impl Cluster {
         }
     }
 
+    /// Returns the JetStream stream with this name, or `None` if there is none.
     pub(super) async fn existing(&self, name: &str) -> Result<Option<Stream>, Error> {
         self.check()?;
         self.context.get_stream(name).await.map(Some).or_else(|error| match error.kind() {
@@ -154,7 +169,7 @@ impl Cluster {
         })
     }
 
-    /// It is made if it is new.
+    /// Returns the JetStream stream that `config` names, creating it if it does not exist.
     pub(super) async fn stream(&self, config: Config) -> Result<Stream, Error> {
         let name = config.name.clone();
         let stream = match self.existing(&name).await? {
@@ -169,7 +184,8 @@ impl Cluster {
                 self.context.create_stream(config).await.map_err(self.failed(action))?
             }
         };
-        // An input that is left of another cluster would sort the streams in another way.
+        // A stream that is left over from a cluster with another number of partitions holds the wrong data
+        // streams. Partition 0's input is exempt, because it defines that number.
         let is_first = name == streams::input(self, 0).name;
         match streams::partitions(&stream.cached_info().config) {
             Ok(count) if !is_first && count != self.partitions => {
@@ -181,7 +197,8 @@ impl Cluster {
         }
     }
 
-    /// The same, and it is given these bounds of age and size. Its other settings are left to the operator.
+    /// Opens or creates a JetStream stream, and updates its limits of age and size to those in `config`. Its
+    /// other settings stay as the operator has left them.
     pub(super) async fn bounded_stream(&self, config: Config) -> Result<Stream, Error> {
         let Config { max_age, max_bytes, duplicate_window, .. } = config;
         let stream = self.stream(config).await?;
@@ -196,7 +213,7 @@ impl Cluster {
         Ok(stream)
     }
 
-    /// Returns its sequence number once it is stored.
+    /// Publishes a message, waits until the broker has stored it, and returns its sequence number.
     pub(super) async fn publish(&self, subject: String, message: PublishMessage) -> Result<u64, Error> {
         self.check()?;
         let failed = || self.failed(format!("publishing to {subject}"));
@@ -204,7 +221,7 @@ impl Cluster {
         Ok(answer.await.map_err(failed())?.sequence)
     }
 
-    /// The bytes that a message may hold.
+    /// Returns the largest payload that a message may have, in bytes.
     pub(super) fn max_payload(&self) -> usize {
         self.client
             .max_payload()
@@ -212,12 +229,13 @@ impl Cluster {
             .clamp(HEADER_RESERVE_BYTES, MAX_PAYLOAD_BYTES)
     }
 
-    /// How often it has connected.
+    /// Returns how many times the client has connected. A change reveals a reconnection.
     pub(super) fn connects(&self) -> u64 {
         self.client.statistics().connects.load(Ordering::Relaxed)
     }
 
-    /// Fails at once where a request would only be kept for later.
+    /// Fails if the client is disconnected. Without this check, the client would buffer a request until
+    /// later.
     pub(super) fn check(&self) -> Result<(), Error> {
         if self.client.connection_state() == State::Connected {
             Ok(())
@@ -226,10 +244,12 @@ impl Cluster {
         }
     }
 
+    /// Returns a storage error whose message starts with the broker's URL.
     pub(super) fn failure(&self, cause: impl Display) -> Error {
         Error::storage(format!("{self}: {cause}"))
     }
 
+    /// Returns a function for `map_err` that reports an error as having occurred during `action`.
     pub(super) fn failed<E: Display>(&self, action: impl Display) -> impl FnOnce(E) -> Error {
         move |error| self.failure(format_args!("{action}: {error}"))
     }

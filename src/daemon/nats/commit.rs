@@ -1,4 +1,8 @@
-//! What one commit writes to a partition's journal. Its two functions are the stored format.
+//! The encoding of one commit in a partition's journal. [`write()`] and [`read`] define the stored format.
+//!
+//! A commit holds the new state of the partition's streams, the position in the input that led to it, and the
+//! results to publish. Storing all three atomically is what makes processing exactly-once: a successor knows
+//! which input to skip and which results are due.
 
 use std::sync::Arc;
 
@@ -7,40 +11,47 @@ use crate::daemon::monitors::MonitorSet;
 use crate::daemon::store::{HistoryEntry, StoreCounters, StreamCheckpoint, StreamHeader};
 use crate::persist::codec::{Reader, Writer, stored};
 
-/// How far the input is dealt with.
+/// How far a partition's input has been processed.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(super) struct InputPosition {
+    /// The sequence number of the last input message that was processed, wholly or in part.
     pub sequence: u64,
-    /// The latest time at which the broker stored one of these messages. It tells a new one
-    /// with an old number, after the broker has lost data.
+    /// The latest broker timestamp of a processed message, in nanoseconds since 1970. If the broker loses
+    /// data and reuses sequence numbers, a later timestamp shows that a message is new.
     pub time: i64,
-    /// The inputs of it that are dealt with, unless all are.
+    /// How many inputs of the message `sequence` have been processed, or `None` if all have.
     pub inputs: Option<usize>,
-    /// The id of each publisher with the count of its last message, the latest first.
+    /// The last message of each recent publisher, most recent first. This detects a message that was sent
+    /// twice.
     pub publishers: Vec<(u64, u64)>,
 }
 stored!(InputPosition { sequence, time, inputs, publishers });
 
-/// Each with its id.
+/// The encoded layouts (column names and ordering rules) of a partition's models.
 pub(super) type ModelLayouts = Vec<(u64, Vec<u8>)>;
 
+/// A decoded commit.
 #[derive(Debug, Default)]
 pub(super) struct JournalCommit {
+    /// The input up to this position is included in the commit.
     pub covers: InputPosition,
     pub counters: StoreCounters,
-    /// How many there are after it, each with a checkpoint here or before.
+    /// The number of streams that exist after the commit. Each has a checkpoint in this commit or an earlier
+    /// one.
     pub streams: usize,
-    /// The layouts that its entries were written with.
+    /// The layouts that are needed to decode `entries`.
     pub models: ModelLayouts,
-    /// Without their records.
+    /// The commit's history entries. Their `records` are empty, because recovery needs only the steps.
     pub entries: Vec<HistoryEntry>,
     pub checkpoints: Vec<StreamCheckpoint>,
-    /// The ids of streams.
+    /// The ids of the streams that the commit removes.
     pub removed_streams: Vec<u64>,
-    /// A sealed [`Outbox`](super::results::Outbox), which is read only if no commit follows.
+    /// The encoded [`Outbox`](super::results::Outbox) of results. Only the last commit's is ever decoded,
+    /// because a commit is written only after the results of the one before it have been published.
     pub outbox: Vec<u8>,
 }
 
+/// Encodes the finalised batch of `monitors` as a commit, with a checksum.
 pub(super) fn write(
     monitors: &MonitorSet,
     covers: &InputPosition,
@@ -70,6 +81,7 @@ pub(super) fn write(
     out.seal()
 }
 
+/// Verifies and decodes a commit.
 pub(super) fn read(bytes: &[u8]) -> Result<JournalCommit, Error> {
     let entry = |from: &mut Reader<'_>| {
         let ([id, stream, model], stored, count) = from.take()?;

@@ -1,4 +1,8 @@
-//! Copies of the messages that could not be used, and the removal of those that cannot even be delivered.
+//! The dead-letter queue: copies of input messages that could not be used, wholly or in part.
+//!
+//! The copies are kept under the subject `CLUSTER.aside`, so that an operator can correct and resend them.
+//! This module also removes messages that are too malformed to be delivered, which would block their
+//! partition.
 
 use async_nats::HeaderName;
 use async_nats::jetstream::ErrorCode;
@@ -17,15 +21,19 @@ use crate::base::error::Error;
 pub(super) const INVALID_SUBJECT: &str = "its subject is not ASCII; percent-encode the stream's name";
 pub(super) const INVALID_HEADERS: &str = "its headers are malformed, or not UTF-8";
 
+/// An input message that is to be copied to the dead-letter queue.
 pub(super) struct DeadLetter<'a> {
     pub partition: u32,
+    /// The message's sequence number in the partition's input.
     pub sequence: u64,
-    /// When the broker stored it, in nanoseconds.
+    /// When the broker stored the message, in nanoseconds since 1970.
     pub time: i64,
     pub subject: &'a str,
     pub payload: &'a [u8],
 }
 
+/// Publishes a copy of a message, with its subject and the `cause` as headers. The message id is derived from
+/// the original, so the broker discards a second copy that is made after a crash.
 pub(super) async fn copy(cluster: &Cluster, dead_letter: DeadLetter<'_>, cause: &str) -> Result<(), Error> {
     let DeadLetter { partition, sequence, time, subject, payload } = dead_letter;
     for (k, part) in
@@ -40,7 +48,8 @@ pub(super) async fn copy(cluster: &Cluster, dead_letter: DeadLetter<'_>, cause: 
     Ok(())
 }
 
-/// A sender's text must not end the header's line, or fill the message.
+/// Sanitises untrusted text for a header: printable ASCII only, so that it cannot end the line, and at most
+/// 300 characters.
 fn as_header(text: &str) -> String {
     text.chars()
         .map(|character| if (' '..='~').contains(&character) { character } else { '?' })
@@ -48,10 +57,12 @@ fn as_header(text: &str) -> String {
         .collect()
 }
 
+/// Returns whether a subject consists of visible ASCII characters only.
 pub(super) fn is_valid_subject(subject: &str) -> bool {
     subject.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
+/// Returns whether the NATS client can parse this header block.
 fn are_valid_headers(bytes: &[u8]) -> bool {
     let mut lines = str::from_utf8(bytes).unwrap_or_default().lines();
     let (first, mut may_continue) = (lines.next(), false);
@@ -65,9 +76,12 @@ fn are_valid_headers(bytes: &[u8]) -> bool {
         })
 }
 
-/// The broker stores any subject and headers, but the client hangs up when it is given malformed ones.
-/// So this looks at as much of the input as one pull can bring, in an encoded form, and sets such messages aside.
-/// Returns the sequence number and the fault of each.
+/// Moves messages with malformed subjects or headers from the front of a partition's `input` to the
+/// dead-letter queue, and returns them.
+///
+/// The broker stores such messages, but the client drops its connection when one is delivered. The partition
+/// is then reopened, which calls this function. It inspects as many messages as one pull can return, through
+/// the JetStream API, which encodes them in JSON and base64.
 pub(super) async fn remove_undeliverable(
     cluster: &Cluster,
     partition: u32,

@@ -1,4 +1,7 @@
-//! A daemon that passes its inputs on to the broker. A POST is answered when they are stored there.
+//! The main loop of a gateway: a daemon that decodes its sources and publishes the rows to the broker.
+//!
+//! Inputs are acknowledged, and so a POST is answered, only after the broker has confirmed that it has stored
+//! them. While the broker is unreachable or full, the loop retries and the senders are blocked.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,9 +23,11 @@ use crate::daemon::start::RoleContext;
 use crate::record::EventKind;
 use crate::record::Input;
 
-/// A full partition holds the senders up. It is ill health only if that lasts.
+/// How long publishing may be blocked before the gateway reports itself unhealthy, or gives up during
+/// shutdown. Shorter blocking is normal back-pressure from a full partition.
 const MAX_HEALTHY_BLOCKING: Duration = Duration::from_secs(2);
 
+/// A gateway that is ready to run.
 pub(in crate::daemon) struct Gateway {
     broker: Broker,
     context: RoleContext,
@@ -30,10 +35,12 @@ pub(in crate::daemon) struct Gateway {
 }
 
 impl Gateway {
+    /// Validates the broker's settings, without connecting.
     pub(in crate::daemon) fn new(broker: Broker, context: RoleContext) -> Result<Self, Error> {
         Ok(Self { health: HealthReporter::new(&broker, &context)?, broker, context })
     }
 
+    /// Connects, and publishes inputs until a `Stop` command arrives. A gateway has no streams to return.
     pub(in crate::daemon) fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
         let runtime = runtime()?;
         let mut publisher =
@@ -73,6 +80,7 @@ impl Gateway {
         Ok(Vec::new())
     }
 
+    /// Replaces a row by a `bad-input` event if no profile accepts its stream.
     fn admit(&self, input: Input) -> Input {
         let Input::Row(row) = &input else { return input };
         match self.context.profiles.of(row.stream().unwrap_or(DEFAULT_STREAM)) {
@@ -81,7 +89,7 @@ impl Gateway {
         }
     }
 
-    /// It gives up only at a stop.
+    /// Publishes `inputs`, and retries until the broker has stored them all. It fails only during shutdown.
     fn publish(
         &mut self,
         runtime: &Runtime,
@@ -103,7 +111,8 @@ impl Gateway {
     }
 }
 
-/// Once it is published.
+/// Returns the result that an input has once it is published, and adds a notification if it is an event or a
+/// notice.
 fn ingest_result(input: &Input, notifications: &mut Vec<Arc<Notification>>) -> IngestResult {
     match input {
         Input::Row(_) => return IngestResult::Stored,

@@ -1,4 +1,7 @@
-//! Keeps `/healthz` up to date, and logs each change once.
+//! Reports the state of a gateway's or worker's connection to the broker.
+//!
+//! Problems go to the status cache, from which `/healthz` answers. Each change is logged once, however often
+//! the failing operation is retried.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,13 +17,15 @@ use crate::daemon::status::StatusCache;
 
 const CONNECT_RETRY_DELAY: Duration = Duration::from_millis(500);
 
+/// Keeps the health in the status cache up to date.
 pub(super) struct HealthReporter {
     status_cache: Arc<StatusCache>,
+    /// The summary of the problem that was logged last, or `None` while there is none.
     logged: Option<&'static str>,
 }
 
 impl HealthReporter {
-    /// It fails on settings with which no broker could be reached.
+    /// Validates the broker's settings, and marks the daemon unhealthy until the broker has answered.
     pub(super) fn new(broker: &Broker, context: &RoleContext) -> Result<Self, Error> {
         broker.options()?;
         context.broadcaster.status_cache.report_problem(
@@ -30,7 +35,8 @@ impl HealthReporter {
         Ok(Self { status_cache: context.broadcaster.status_cache.clone(), logged: None })
     }
 
-    /// Waits for the broker. `None` if a stop comes first.
+    /// Connects to the cluster, retrying after transient failures. Returns `None` if the daemon is stopped
+    /// first.
     pub(super) fn connect(
         &mut self,
         runtime: &Runtime,
@@ -53,7 +59,8 @@ impl HealthReporter {
         }
     }
 
-    /// A broker that is away explains any other `trouble`.
+    /// Reports `problem` (a summary and its cause), or good health if it is `None`. A lost connection is
+    /// reported in preference, because it explains any other problem.
     pub(super) fn set(&mut self, cluster: &Cluster, problem: Option<(&'static str, &Error)>) {
         match (cluster.check(), problem) {
             (Err(error), _) => self.report_problem(BROKER_UNREACHABLE, &error),

@@ -1,4 +1,10 @@
-//! A partition's input: reads on from where the last commit ended, and acknowledges what a commit has covered.
+//! Reads a partition's input messages from the broker and decodes them.
+//!
+//! The broker delivers each message at least once. Exactly-once processing follows from two rules:
+//!
+//! - A message is acknowledged only after a commit covers all of its inputs, so none is lost.
+//! - Every commit stores the [`InputPosition`], and inputs up to that position are skipped, so none is used
+//!   twice.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -21,57 +27,67 @@ use crate::daemon::scheduler::{IngestResult, NumberedInput, refuse_row};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
-/// In one pull.
+/// The maximum number of messages that one pull requests.
 pub(super) const MAX_MESSAGES_PER_PULL: usize = 512;
-/// Those whose last message is remembered. The broker forgets an id at its restart, if the message is acknowledged.
+/// The number of publishers whose last message is remembered for duplicate detection. The broker's own
+/// detection does not suffice: when it restarts, it forgets the ids of acknowledged messages.
 const MAX_PUBLISHERS: usize = 256;
-/// For how long a publisher that is held up keeps the epochs open.
+/// How long a hold message keeps the partition's epochs open. A blocked publisher sends such messages so that
+/// its delay is not taken for a silence.
 const HOLD_DURATION: Duration = Duration::from_secs(3);
-/// After this the broker delivers a message again, which does no harm.
+/// How long the broker waits for an acknowledgement before it delivers a message again. That is harmless.
 const REDELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The reader of one partition's input.
 pub(super) struct PartitionInput {
     cluster: Cluster,
     partition: u32,
     decoding: DecoderSettings,
     reader: PullReader,
-    /// As far as inputs have been given out.
+    /// The position up to which inputs have been handed out by `take`. The next commit stores it.
     pub position: InputPosition,
-    /// When the broker was last asked. What it has answered may be as old.
+    /// When the last pull began. The absence of input is known only up to this time.
     pub last_pull_at: UnixMillis,
+    /// When the latest hold message expires.
     held_until: Instant,
-    /// The messages that were removed unread, and are still to be reported.
+    /// The undeliverable messages that were removed when the input was opened, and are not yet reported.
     removed: Vec<(u64, &'static str)>,
-    /// The last of them.
+    /// The sequence number of the last removed message, or 0. The gap up to it is not a loss of data.
     last_removed: u64,
+    /// The messages that have been received and not yet decoded.
     pulled: VecDeque<Delivery>,
-    /// One whose inputs did not all fit into a turn.
+    /// The message whose inputs did not all fit into the previous cycle.
     open: Option<OpenMessage>,
 }
 
+/// A decoded message whose inputs are being handed out.
 struct OpenMessage {
     delivery: Arc<Delivery>,
-    /// Those that are left.
+    /// The inputs that have not been handed out yet.
     inputs: std::vec::IntoIter<Input>,
-    /// Whether they are as a publisher has decoded them.
+    /// Whether the message is in a publisher's binary format, and not text.
     is_binary: bool,
 }
 
-/// The inputs of one commit, and where they came from.
+/// The inputs of one commit, with the messages that they came from.
 #[derive(Default)]
 pub(super) struct PulledBatch {
     pub inputs: Vec<NumberedInput>,
-    /// Each with the number of its first input.
+    /// The messages that contributed inputs, each with the number of its first input.
     messages: Vec<(u64, Arc<Delivery>)>,
-    /// The refusals of what is in none of them, such as a bad line that a publisher has only told of.
+    /// The numbers of the events that need no dead letter: they report a message that was already removed, or
+    /// a bad line whose text the publisher did not send.
     without_message: HashSet<u64>,
+    /// The messages whose last input is in this batch. They are acknowledged after the commit.
     finished: Vec<Arc<Delivery>>,
+    /// The number of undeliverable messages that this batch reports.
     removed: u64,
 }
 
 impl PartitionInput {
-    /// A new consumer begins with the oldest message that is not acknowledged. Its `name` is its owner's alone,
-    /// so that a predecessor can take nothing from it.
+    /// Creates a consumer, which starts at the oldest unacknowledged message. `position` is that of the last
+    /// commit. `name` must be unique to this owner of the partition, so that a previous owner that is still
+    /// running cannot pull from the consumer.
     pub(super) async fn open(
         cluster: &Cluster,
         (partition, stream): (u32, &Stream),
@@ -104,15 +120,17 @@ impl PartitionInput {
         })
     }
 
+    /// Returns the number of messages that are not yet fully processed, here and in the broker.
     pub(super) fn waiting(&self) -> u64 {
         self.reader.pending + self.pulled.len() as u64 + u64::from(self.open.is_some())
     }
 
+    /// Returns whether a publisher has recently said that it is blocked.
     pub(super) fn is_held(&self) -> bool {
         Instant::now() < self.held_until
     }
 
-    /// Asks the broker for more, unless some is left.
+    /// Requests more messages, waiting up to `wait` for the first. Does nothing while pulled messages remain.
     pub(super) async fn pull(&mut self, wait: Duration) -> Result<(), Error> {
         if self.pulled.is_empty() && self.open.is_none() {
             self.last_pull_at = clock::now();
@@ -121,6 +139,7 @@ impl PartitionInput {
         Ok(())
     }
 
+    /// Hands out up to [`MAX_INPUTS`] inputs for one commit, and advances `position` past them.
     pub(super) fn take(&mut self) -> PulledBatch {
         let mut pulled_batch = PulledBatch { removed: self.removed.len() as u64, ..PulledBatch::default() };
         for (number, (sequence, cause)) in (0..).zip(std::mem::take(&mut self.removed)) {
@@ -153,7 +172,7 @@ impl PartitionInput {
         pulled_batch
     }
 
-    /// The next message, with those of its inputs that no commit has covered.
+    /// Decodes the next pulled message, and drops those of its inputs that a commit has already covered.
     fn open_next(&mut self) -> Option<OpenMessage> {
         let delivery = self.pulled.pop_front()?;
         let done = match delivery.sequence > self.position.sequence || delivery.time > self.position.time {
@@ -171,7 +190,8 @@ impl PartitionInput {
         Some(OpenMessage { delivery: delivery.into(), inputs: inputs.into_iter(), is_binary })
     }
 
-    /// Moves on to a new message. Returns its inputs that are dealt with: none, or all if its publisher has sent it twice.
+    /// Moves `position` to a message that has not been seen before. Returns how many of its inputs to skip:
+    /// `Some(0)` normally, or `None` (all) if its publisher has already sent the same message.
     fn advance(&mut self, &Delivery { ref message, sequence, time }: &Delivery) -> Option<usize> {
         let position = &mut self.position;
         let (first, last) = (position.sequence.max(self.last_removed) + 1, sequence.saturating_sub(1));
@@ -193,15 +213,17 @@ impl PartitionInput {
         position.inputs
     }
 
+    /// Returns the name under which a message appears in events.
     fn source(&self, sequence: u64) -> String {
         format!("{} message {sequence}", self.reader.consumer.cached_info().stream_name)
     }
 
+    /// Decodes a message. The stream's name, if any, follows `CLUSTER.in.PARTITION.` in the subject.
     fn decode(&self, Delivery { message, sequence, .. }: &Delivery) -> Result<Vec<Input>, String> {
         let source = self.source(*sequence);
         let stream =
             message.subject.splitn(4, '.').nth(3).map(|token| percent_decode_str(token).decode_utf8_lossy());
-        // The same is refused here as by a screening.
+        // Refuse the same messages as `remove_undeliverable`, in case the client has delivered one.
         match message.status {
             _ if !dead_letter::is_valid_subject(&message.subject) => {
                 Err(format!("{source}: {}", dead_letter::INVALID_SUBJECT))
@@ -211,7 +233,7 @@ impl PartitionInput {
         }
     }
 
-    /// A stream in two partitions would have two estimators.
+    /// Refuses a row that was published to the wrong partition, because its stream would get two estimators.
     fn admit(&self, input: Input) -> Input {
         let Input::Row(row) = &input else { return input };
         match partition_of(row.stream(), self.cluster.partitions) {
@@ -223,7 +245,8 @@ impl PartitionInput {
         }
     }
 
-    /// Before the commit, copies each message that had something refused. Returns how many those were.
+    /// Copies each message with a refused input to the dead-letter queue, and returns the number of dead
+    /// letters in the batch. Call this before the commit: afterwards, a crash would lose the copy.
     pub(super) async fn copy_dead_letters(
         &self,
         pulled_batch: &PulledBatch,
@@ -250,7 +273,8 @@ impl PartitionInput {
         Ok(copied.len() as u64 + pulled_batch.removed)
     }
 
-    /// After the commit. A message whose acknowledgement is lost comes again, and is known by its position.
+    /// Acknowledges the batch's finished messages, which deletes them from the broker. Call this only after
+    /// the commit. If an acknowledgement is lost, the message is delivered again and skipped by its position.
     pub(super) async fn acknowledge(&self, pulled_batch: PulledBatch) -> Result<(), Error> {
         for delivery in pulled_batch.finished {
             delivery.message.ack().await.map_err(self.cluster.failed("acknowledging"))?;
@@ -259,6 +283,7 @@ impl PartitionInput {
     }
 }
 
+/// Returns the event that reports a message which could not be decoded.
 fn unreadable(cause: String) -> Input {
     Input::Event(Event::new(EventKind::BadInput, format!("{cause}; it is set aside")).into())
 }

@@ -1,5 +1,10 @@
-//! A partition's commits, one after another. Each message names the one that it must follow, so once a
-//! successor has written anything, the broker refuses all that its predecessor still sends.
+//! A partition's journal: the JetStream stream that holds its commits, in order.
+//!
+//! The journal ensures that a partition has only one effective writer (fencing). Every message states the
+//! sequence number that it must follow, and the broker rejects it otherwise. A new owner first appends an
+//! empty message, after which every write of the previous owner fails. No clock is involved.
+//!
+//! The front of the journal is deleted up to the oldest commit that holds some stream's latest checkpoint.
 
 use std::collections::HashMap;
 
@@ -15,38 +20,37 @@ use super::{commit, pull, streams};
 use crate::base::error::Error;
 use crate::daemon::store::{RecoverySource, StreamCheckpoint};
 
-/// The messages that are deleted in a turn, beyond as many as it has written.
 const EXTRA_DELETED_MESSAGES: u64 = 16;
-/// An idle stream's checkpoint is written again when the journal behind it has grown to so many times
-/// all checkpoints, and so many bytes. That bounds what a successor must read.
 const LONGEST: (u64, u64) = (4, 4 << 20);
 const MAX_REWRITTEN_CHECKPOINTS: usize = 64;
 
-/// Where a commit begins.
+/// The position at which a commit starts in the journal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct JournalOffset {
+    /// The sequence number of the commit's first message.
     sequence: u64,
-    /// The bytes before it.
+    /// The bytes of all earlier commits that this owner has read or written.
     offset: u64,
 }
 
+/// One owner's handle to a partition's journal.
 pub(super) struct PartitionJournal {
     cluster: Cluster,
     stream: Stream,
     subject: String,
-    /// The sequence number of its last message.
+    /// The sequence number of the journal's last message, as far as this owner knows.
     pub last: u64,
-    /// That of its first, and what the last was when it was last shortened.
     shortened: [u64; 2],
-    /// The oldest commit that a successor needs.
+    /// The oldest commit that recovery needs.
     needed: JournalOffset,
-    /// The offset of its end.
+    /// The byte offset of the journal's end.
     end: u64,
-    /// By a stream's id: the commit that has its checkpoint, and the size of that.
+    /// Where each stream's latest checkpoint is, by the stream's id.
     checkpoints: HashMap<u64, (JournalOffset, u64)>,
 }
 
 impl PartitionJournal {
+    /// Opens or creates the journal, and notes where it ends.
     pub(super) async fn open(cluster: &Cluster, partition: u32) -> Result<Self, Error> {
         let stream = cluster.stream(streams::journal(cluster, partition)).await?;
         let (subject, last) = (
@@ -66,18 +70,23 @@ impl PartitionJournal {
         })
     }
 
-    /// Shuts out every earlier writer with an empty message. It fails if one has written since the opening.
+    /// Locks out all earlier owners by appending an empty message. It fails if anyone has written since
+    /// `open`, so on success the state from `read` is known to be current.
     pub(super) async fn fence(&mut self) -> Result<(), Error> {
         self.append(PublishMessage::build()).await
     }
 
+    /// Appends a message, on condition that the journal still ends at `self.last`.
     async fn append(&mut self, message: PublishMessage) -> Result<(), Error> {
         self.last =
             self.cluster.publish(self.subject.clone(), message.expected_last_sequence(self.last)).await?;
         Ok(())
     }
 
-    /// As it was at the opening. A commit that was cut short is passed over, as nothing has come of it.
+    /// Reads all commits up to the end that `open` has noted. It fails if needed messages are missing.
+    ///
+    /// A commit whose last parts were never written is ignored. That is safe, because none of its results was
+    /// published and none of its input was acknowledged.
     pub(super) async fn read(&mut self) -> Result<JournalState, Error> {
         let (cluster, stream, last) = (self.cluster.clone(), self.stream.clone(), self.last);
         let (mut journal_state, mut assembler, mut read) =
@@ -116,7 +125,10 @@ impl PartitionJournal {
         )))
     }
 
-    /// Its parts wait for each other. Sent together, the second would fit in behind a successor's fence.
+    /// Appends an encoded commit, which takes effect when its last part is stored.
+    ///
+    /// Each part is confirmed before the next is sent. If they were sent together and a new owner's fence
+    /// took the first part's sequence number, the second part would still be accepted after the fence.
     pub(super) async fn write(
         &mut self,
         commit: Vec<u8>,
@@ -132,14 +144,16 @@ impl PartitionJournal {
         Ok(())
     }
 
-    /// Deletes some of what is no longer needed, message by message. A replica of version 2.9 that is
-    /// restarted takes a purge of the front for a purge of all.
+    /// Deletes a bounded number of messages that recovery no longer needs.
+    ///
+    /// Messages are deleted one by one and not purged, because a restarted replica of NATS 2.9 mistakes a
+    /// purge of the front for a purge of the whole stream.
     pub(super) async fn trim(&mut self) -> Result<(), Error> {
         let ([first, last], name) = (self.shortened, &self.stream.cached_info().config.name);
         let end = self.needed.sequence.clamp(first, first + EXTRA_DELETED_MESSAGES + (self.last - last));
         for sequence in first..end {
             let request = json!({ "seq": sequence, "no_erase": true });
-            // It may be gone already.
+            // The response is ignored, because the message may already have been deleted.
             let answer = self.cluster.context.request(format!("STREAM.MSG.DELETE.{name}"), &request).await;
             let _: IgnoredAny = answer.map_err(self.cluster.failed(format!("shortening {name}")))?;
         }
@@ -147,6 +161,7 @@ impl PartitionJournal {
         Ok(())
     }
 
+    /// Accounts for a commit of `size` bytes that starts at the message `sequence`, and returns its position.
     fn index_commit(
         &mut self,
         sequence: u64,
@@ -165,14 +180,15 @@ impl PartitionJournal {
         start
     }
 
-    /// Some of the streams whose checkpoints keep it too long.
+    /// Returns the ids of some streams whose checkpoints are so far back that they keep the journal from
+    /// being trimmed. The caller should checkpoint these streams again.
     pub(super) fn streams_with_old_checkpoints(&self) -> Vec<u64> {
         let max_distance = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
         let old = self.checkpoints.iter().filter(|(_, (start, _))| self.end - start.offset > max_distance);
         old.map(|it| *it.0).take(MAX_REWRITTEN_CHECKPOINTS).collect()
     }
 
-    /// The bytes that a successor needs.
+    /// Returns the bytes of the journal that recovery would need.
     pub(super) fn size(&self) -> u64 {
         self.end - self.needed.offset
     }

@@ -1,4 +1,7 @@
-//! What a partition's commits add up to: each stream's last checkpoint, and its entries since.
+//! The state that results from applying a partition's commits in order.
+//!
+//! A worker builds it from the journal when it takes over a partition, and recovery then restores the streams
+//! from it. It keeps only each stream's latest checkpoint and the entries after that.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::{self, Display};
@@ -7,27 +10,34 @@ use super::commit::{InputPosition, JournalCommit};
 use crate::base::error::Error;
 use crate::daemon::store::{HistoryEntry, RecoverySource, StoreCounters, StreamCheckpoint};
 
+/// The accumulated content of a partition's journal.
 #[derive(Debug, Default)]
 pub(super) struct JournalState {
-    /// For messages.
+    /// The journal's name, for error messages.
     pub name: String,
+    /// The input position of the last commit.
     pub covers: InputPosition,
-    /// `None` if there is no commit.
+    /// The counters of the last commit, or `None` if there is no commit.
     pub counters: Option<StoreCounters>,
+    /// The encoded results of the last commit, which may not all have been published.
     pub outbox: Vec<u8>,
-    /// The streams that the last commit counts.
+    /// The number of streams that should exist, according to the last commit.
     count: usize,
+    /// The encoded model layouts, by id.
     layouts: HashMap<u64, Vec<u8>>,
+    /// The streams, by id.
     streams: BTreeMap<u64, (StreamCheckpoint, Vec<HistoryEntry>)>,
 }
 
 impl JournalState {
+    /// Applies the next commit.
     pub(super) fn add(&mut self, commit: JournalCommit) {
         (self.covers, self.counters, self.outbox) = (commit.covers, Some(commit.counters), commit.outbox);
         self.count = commit.streams;
         self.layouts.extend(commit.models);
         for entry in commit.entries {
-            // Without a checkpoint before it, a later one holds it.
+            // An entry of an unknown stream can be skipped: its earlier checkpoint has been trimmed or the
+            // stream is new, and in both cases a later checkpoint includes the entry.
             if let Some((_, entries)) = self.streams.get_mut(&entry.stream) {
                 entries.push(entry);
             }
@@ -36,7 +46,7 @@ impl JournalState {
         commit.removed_streams.iter().for_each(|id| _ = self.streams.remove(id));
     }
 
-    /// Whether it has a commit, and the checkpoint of every stream.
+    /// Returns whether there is at least one commit, and a checkpoint for every stream.
     pub(super) fn is_complete(&self) -> bool {
         self.counters.is_some() && self.streams.len() == self.count
     }

@@ -1,6 +1,11 @@
-//! Who works on which partition. Keys expire by the broker's clock unless they are written again.
+//! Leases, which distribute the partitions among the workers.
 //!
-//! A lease only keeps workers out of each other's way. The journal is what keeps the results right.
+//! A key-value bucket has a key `worker.ID` for each live worker, and a key `partition.N` that holds the id
+//! of each partition's owner. The broker expires keys that are not rewritten within the lease duration, so
+//! the partitions of a dead worker become free.
+//!
+//! Leases only keep workers from competing. Correctness does not depend on them: if two workers both believe
+//! that they own a partition, the journal accepts the commits of only one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,25 +20,29 @@ use crate::base::error::Error;
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 
-/// One worker's way to the bucket.
+/// One worker's access to the bucket. The partitions' threads use clones of it.
 #[derive(Clone)]
 pub(super) struct LeaseClient {
     cluster: Cluster,
     bucket: Store,
+    /// The worker's random id.
     pub id: String,
 }
 
+/// The leases that one worker holds.
 pub(super) struct Leases {
     pub lease_client: LeaseClient,
-    /// The revision of each partition's key.
+    /// The revision of the key of each partition that this worker holds.
     held: BTreeMap<u32, u64>,
-    /// As the bucket has it.
+    /// The lease duration, as last read from the bucket's configuration.
     pub duration: Duration,
 }
 
+/// What a worker needs to know in order to rebalance.
 pub(super) struct LeaseSurvey {
-    /// The partitions that this worker should have.
+    /// The number of partitions that this worker should own.
     pub share: usize,
+    /// The partitions that have no owner.
     pub free: Vec<u32>,
 }
 
@@ -42,18 +51,19 @@ fn key(partition: u32) -> String {
 }
 
 impl LeaseClient {
-    /// The revision of a partition's lease, if this worker has it.
+    /// Returns the revision of a partition's lease, or `None` if this worker does not hold it.
     pub(super) async fn revision(&self, partition: u32) -> Result<Option<u64>, Error> {
         let entry =
             self.bucket.entry(key(partition)).await.map_err(self.cluster.failed("reading a lease"))?;
         Ok(entry.filter(|entry| entry.value == self.id).map(|entry| entry.revision))
     }
 
-    /// Writes a lease that has this `revision`, or 0 if it is free. `None` if another worker has it.
+    /// Acquires or renews a lease by compare-and-swap. `revision` is the key's expected revision, or 0 for a
+    /// free lease. Returns the new revision, or `None` if this worker does not hold the lease.
     async fn write(&self, partition: u32, revision: u64) -> Result<Option<u64>, Error> {
         match self.bucket.update(key(partition), self.id.clone().into(), revision).await {
             Ok(revision) => Ok(Some(revision)),
-            // An earlier write may have arrived although its answer did not.
+            // The conflict may be with this worker's own earlier write, whose response was lost.
             Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => {
                 self.revision(partition).await
             }
@@ -61,7 +71,8 @@ impl LeaseClient {
         }
     }
 
-    /// Only as far as this revision, and so never a successor's. Where that fails, the key expires.
+    /// Deletes a key's revisions up to `revision`, so a later owner's lease is never affected. A failure is
+    /// ignored, because the key expires anyway.
     async fn remove(&self, key: &str, revision: u64) {
         if self.cluster.check().is_ok() {
             let _ = self
@@ -76,6 +87,7 @@ impl LeaseClient {
 }
 
 impl Leases {
+    /// Opens or creates the bucket. A lease duration that the user has set replaces the bucket's.
     pub(super) async fn open(cluster: &Cluster) -> Result<Self, Error> {
         let duration = cluster.broker.lease.unwrap_or(DEFAULT_LEASE);
         match cluster.broker.lease {
@@ -92,15 +104,17 @@ impl Leases {
         self.held.contains_key(&partition)
     }
 
-    /// Prolongs what it holds, and forgets what it has lost.
+    /// Renews all held leases, and forgets those that have been lost.
     pub(super) async fn renew(&mut self) -> Result<(), Error> {
         self.write(Vec::from_iter(self.held.clone())).await
     }
 
+    /// Tries to acquire free partitions. Use `holds` to see which attempts have succeeded.
     pub(super) async fn take(&mut self, partitions: &[u32]) -> Result<(), Error> {
         self.write(partitions.iter().map(|&partition| (partition, 0)).collect()).await
     }
 
+    /// Writes leases concurrently. `leases` maps each partition to the expected revision of its key.
     async fn write(&mut self, leases: Vec<(u32, u64)>) -> Result<(), Error> {
         self.lease_client.cluster.check()?;
         let written = join_all(
@@ -118,13 +132,15 @@ impl Leases {
         outcome
     }
 
+    /// Gives up a lease, so that another worker can take it at once.
     pub(super) async fn release(&mut self, partition: u32) {
         if let Some(revision) = self.held.remove(&partition) {
             self.lease_client.remove(&key(partition), revision).await;
         }
     }
 
-    /// Shows that this worker is there, and sees who else is.
+    /// Renews this worker's own key, and lists all keys. The partitions are divided evenly among the live
+    /// workers, and the remainder goes to those whose ids sort first.
     pub(super) async fn survey(&mut self) -> Result<LeaseSurvey, Error> {
         let LeaseClient { cluster, bucket, id } = &self.lease_client;
         let own = format!("worker.{id}");
@@ -150,7 +166,7 @@ impl Leases {
         })
     }
 
-    /// So that the others need not wait for its key to expire.
+    /// Deletes this worker's own key, so that the others can rebalance without waiting for it to expire.
     pub(super) async fn leave(&self) {
         self.lease_client.remove(&format!("worker.{}", self.lease_client.id), i64::MAX as u64).await;
     }

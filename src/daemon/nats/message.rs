@@ -1,6 +1,8 @@
-//! A message of input: text in any supported format, or rows as a publisher has decoded them.
+//! The payload of an input message, which publishers encode and workers decode.
 //!
-//! The second form keeps all that text would lose: each row's source and line, and the bad lines between.
+//! A payload is either text in any supported format, which any NATS client can send, or a binary encoding of
+//! rows that a publisher has already parsed. The binary form keeps what text would lose: each row's source
+//! and line number, and the events about bad lines between the rows.
 
 use std::sync::Arc;
 
@@ -16,18 +18,20 @@ use crate::persist::codec::{Reader, Writer};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
-/// No text begins like this.
+/// The prefix of a binary payload. No text format starts with a zero byte.
 const BINARY_MAGIC: &[u8] = b"\0seqadj";
 
 pub(super) fn is_binary(payload: &[u8]) -> bool {
     payload.starts_with(BINARY_MAGIC)
 }
 
-/// A message without inputs, by which a publisher says that it is held up, and so its streams are not silent.
+/// Returns a hold message: a binary payload without inputs. A blocked publisher sends it so that workers do
+/// not take the delay for a silence and close epochs early.
 pub(super) fn hold() -> Vec<u8> {
     sealed(ColumnNames::new(), &[])
 }
 
+/// Encodes a binary payload: the prefix, the column names, the steps and a checksum.
 fn sealed(names: ColumnNames, steps: &[StreamStep]) -> Vec<u8> {
     let mut writer = Writer::default();
     writer.put(&names);
@@ -35,6 +39,7 @@ fn sealed(names: ColumnNames, steps: &[StreamStep]) -> Vec<u8> {
     [BINARY_MAGIC, &writer.seal()].concat()
 }
 
+/// Returns the name of the stream that an input belongs to, if it names one.
 pub(super) fn stream_of(input: &Input) -> Option<&str> {
     match input {
         Input::Row(row) => row.stream(),
@@ -47,7 +52,8 @@ fn columns_of(step: &StreamStep) -> Option<&Arc<[Column]>> {
     if let StreamStep::Row(row) = step { Some(&row.origin.columns) } else { None }
 }
 
-/// Appends messages of up to `room` bytes.
+/// Encodes `steps`, which must not be empty, and appends the payloads to `out`. A new payload starts where
+/// the columns change or `max_payload` bytes would be exceeded.
 pub(super) fn encode(steps: &[StreamStep], max_payload: usize, out: &mut Vec<Vec<u8>>) {
     let first = steps.iter().find_map(columns_of);
     let is_other =
@@ -66,7 +72,7 @@ pub(super) fn encode(steps: &[StreamStep], max_payload: usize, out: &mut Vec<Vec
     }
 }
 
-/// A message that only says so.
+/// Returns a payload with a `bad-input` event, which replaces a step that does not fit into any message.
 fn too_large(step: &StreamStep) -> Vec<u8> {
     let cause = "it is larger than the broker allows a message to be";
     let event = match step {
@@ -76,7 +82,7 @@ fn too_large(step: &StreamStep) -> Vec<u8> {
     sealed(ColumnNames::new(), step_of(event).as_slice())
 }
 
-/// `None` for what does not travel.
+/// Converts an input for sending. Returns `None` for notices and ticks, which are not sent.
 pub(super) fn step_of(input: Input) -> Option<StreamStep> {
     match input {
         Input::Row(row) => Some(StreamStep::Row(row)),
@@ -85,7 +91,8 @@ pub(super) fn step_of(input: Input) -> Option<StreamStep> {
     }
 }
 
-/// Its inputs, or the reason why it cannot be read. `stream` is the name in its subject.
+/// Decodes a payload of either form, or returns why that is impossible. `source` names the message in events.
+/// `stream` is the stream name from the message's subject, which applies to text only.
 pub(super) fn decode(
     payload: &[u8],
     source: &str,
@@ -110,6 +117,8 @@ pub(super) fn decode(
     Ok(inputs)
 }
 
+/// Decodes a binary payload after its prefix. `own` are the worker's columns, which must agree with the
+/// sender's on whether a column holds text or numbers. The payload is untrusted.
 fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String> {
     let unreadable = || "it holds no rows that can be read".to_owned();
     let mut from =

@@ -1,7 +1,13 @@
-//! Gateways and workers on NATS JetStream. `docs/workers.md` says what is promised.
+//! Runs the daemon on several machines, as gateways and workers connected by NATS JetStream.
 //!
-//! Each partition has three of the broker's streams: its input, its journal and its results. The last two
-//! are written only at a position that the writer names, which is what shuts a stalled worker out.
+//! Gateways publish rows. Each data stream is hashed to a *partition*, and each partition is processed by the
+//! one worker that holds its lease. A partition has three JetStream streams: its *input*, its *journal* of
+//! commits, and its *results*.
+//!
+//! A worker commits to the journal, then publishes the results, and then acknowledges the input (see
+//! `partition`). Every write to the journal or the results states the sequence number that it must follow, so
+//! a stalled worker that has been replaced can neither commit nor publish anything twice. `docs/workers.md`
+//! lists the guarantees.
 
 mod alarms;
 mod broker;
@@ -29,5 +35,6 @@ pub(super) use gateway::Gateway;
 pub use publisher::Publisher;
 pub(super) use worker::{BrokerWorker, WorkerSettings};
 
-/// The inputs in one published message, and in one commit. An engine knows repeats by as many rows.
+/// The maximum number of inputs in one published message and in one commit. A worker's engines detect
+/// duplicates among this many recent rows.
 pub(super) const MAX_INPUTS: usize = 2048;

@@ -1,5 +1,15 @@
-//! The work on one partition. In each turn it estimates what waits, commits that to the journal, publishes
-//! the results, and only then acknowledges. After any failure it is dropped, and read from the journal anew.
+//! Processes one partition with exactly-once results.
+//!
+//! Each cycle has four steps, in this order:
+//!
+//! 1. Pull input and estimate it.
+//! 2. Write one commit to the journal, with the streams' steps, the input position and the results.
+//! 3. Publish the results.
+//! 4. Acknowledge the input.
+//!
+//! After a crash before step 2 is complete, the input is delivered again and nothing was published. After a
+//! later crash, the next owner publishes the rest of the last commit's results, and skips the input that the
+//! commit covers. Any error is handled like a crash: the processor is dropped and rebuilt from the journal.
 
 use std::time::{Duration, Instant};
 
@@ -24,32 +34,38 @@ use crate::daemon::store::{RecoverySource, StoreCounters};
 use crate::engine::Engine;
 use crate::persist::codec::{Digest, sealed};
 
-/// Each partition counts its alarms from its own multiple of this, which JSON's numbers can still hold.
+/// Partition `p` numbers its alarms from `p` times this, so ids are unique in the cluster. With 1024
+/// partitions they stay below 2⁵³, which JSON readers can represent exactly.
 const ALARM_IDS_PER_PARTITION: u64 = 1_000_000_000_000;
-/// The bounds of one wait for input.
 const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
 
+/// The state of one partition while this worker owns it.
 pub(super) struct PartitionProcessor<'a> {
     context: &'a WorkerContext,
-    /// Bytes.
+    /// The largest payload of a message, in bytes.
     max_payload: usize,
     pub monitors: MonitorSet,
     layouts: ModelLayouts,
     pub journal: PartitionJournal,
     pub input: PartitionInput,
     results: ResultStream,
-    /// That of the last commit.
+    /// The input position of the last commit.
     covers: InputPosition,
+    /// When the streams last got a timer tick, which measures silences.
     last_tick: Instant,
 }
 
 impl<'a> PartitionProcessor<'a> {
-    /// `None` if the lease is another worker's.
+    /// Restores the partition from its journal, locks out the previous owner, and completes that owner's last
+    /// commit. Returns `None` if this worker no longer holds the lease.
     pub(super) fn take_over(context: &'a WorkerContext, number: u32) -> Result<Option<Self>, Error> {
         let WorkerContext { runtime, lease_client, profiles, settings, .. } = context;
-        // What breaks this connection, or fills it, leaves the other partitions and the leases alone.
+        // With its own connection, a partition that breaks or saturates it affects neither the other
+        // partitions nor the leases.
         let cluster = &runtime.block_on(context.cluster.reconnect())?;
-        // These are read before the lease is checked. So if a successor has begun, the fence fails, and no consumer is removed.
+        // Read the journal's end and the list of consumers before checking the lease. If this worker stalls
+        // after the check and another takes over, the fence below fails, and the list cannot contain the new
+        // owner's consumer.
         let mut journal = runtime.block_on(PartitionJournal::open(cluster, number))?;
         let input_stream = runtime.block_on(cluster.stream(streams::input(cluster, number)))?;
         let consumers: Result<Vec<_>, _> = runtime.block_on(input_stream.consumer_names().collect());
@@ -105,6 +121,7 @@ impl<'a> PartitionProcessor<'a> {
         })
     }
 
+    /// Runs one cycle: estimate, commit, publish, acknowledge. After an error the processor must be dropped.
     pub(super) fn run_cycle(&mut self) -> Result<(), Error> {
         let WorkerContext { runtime, broadcaster, settings, .. } = self.context;
         let tick = settings.silence / Engine::SILENT_TICKS;
@@ -113,18 +130,19 @@ impl<'a> PartitionProcessor<'a> {
         let count = pulled_batch.inputs.len();
         self.monitors.batch.now = clock::now();
         pulled_batch.inputs.drain(..).for_each(|task| self.monitors.route(task));
-        // A commit covers the input as far as one position, so no stream may be left behind.
+        // A commit covers all input up to one position, so every stream's queue must be emptied first.
         while ingest_results.len() < count {
             ingest_results.append(&mut self.monitors.estimate(None)?);
         }
-        // Only the broker can say that nothing has come. A backlog is no silence, and neither is its absence.
+        // A stream is silent only if the broker has confirmed that no input waits. Neither a backlog nor an
+        // unreachable broker counts as a silence.
         let is_caught_up = self.input.waiting() == 0;
         if is_caught_up && !self.input.is_held() && began - self.last_tick >= tick {
             self.last_tick = began;
             self.monitors.tick();
         }
         if is_caught_up {
-            // This worker may have stalled since the broker said so.
+            // Judge timeouts as of the last pull, because this worker may have stalled since then.
             let now = std::mem::replace(&mut self.monitors.batch.now, self.input.last_pull_at);
             self.monitors.check_silences();
             self.monitors.batch.now = now;
@@ -148,6 +166,8 @@ impl<'a> PartitionProcessor<'a> {
         Ok(())
     }
 
+    /// Writes the current batch to the journal, and then publishes its results, first on the broker and then
+    /// to local subscribers. Nothing is written if nothing has changed.
     pub(super) fn commit(&mut self) -> Result<(), Error> {
         let WorkerContext { runtime, broadcaster, .. } = self.context;
         let old = self.journal.streams_with_old_checkpoints();
@@ -171,13 +191,16 @@ impl<'a> PartitionProcessor<'a> {
         broadcaster.publish_commit(&mut self.monitors)
     }
 
-    /// Leaves checkpoints, so that a successor need not redo anything. Open epochs stay open, as more of their rows may wait.
+    /// Checkpoints every changed stream, so that the next owner has nothing to replay. Open epochs stay open,
+    /// because more of their rows may be waiting in the input.
     pub(super) fn hand_over(&mut self) -> Result<(), Error> {
         self.monitors.all.values_mut().for_each(|it| it.needs_checkpoint |= !it.segment.entries.is_empty());
         self.commit()
     }
 }
 
+/// Rebuilds the streams of partition `number` from its journal, and creates those that are expected. A
+/// layout's id is its hash, so all workers agree on it.
 fn restore(
     context: &WorkerContext,
     number: u32,
@@ -202,6 +225,7 @@ fn restore(
 }
 
 impl Drop for PartitionProcessor<'_> {
+    /// Removes the partition's streams from the status cache, because another worker may take them over.
     fn drop(&mut self) {
         let status = &mut self.context.broadcaster.status_cache.lock().streams;
         self.monitors.all.keys().for_each(|name| _ = status.remove(name));

@@ -1,4 +1,7 @@
-//! The thread that works on a partition for as long as its worker has the lease.
+//! The thread that processes one partition for as long as its worker holds the lease.
+//!
+//! The worker's main loop starts and stops the thread. After a storage error or a panic, the thread discards
+//! its state, waits, and restores the partition from the journal, exactly as another worker would.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, TryRecvError, channel};
@@ -13,28 +16,30 @@ use super::worker::WorkerContext;
 use crate::base::error::Error;
 use crate::daemon::StreamState;
 
-/// After a failure, and at most after several.
 const DELAYS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
 
 /// A stream to remove, and the way to say whether it was there.
 type RemovalRequest = (Arc<str>, oneshot::Sender<bool>);
 
+/// What a partition's thread reports to the worker's main loop.
 #[derive(Debug, Default)]
 pub(super) struct PartitionStatus {
-    /// Why it cannot work at present.
+    /// Why the partition cannot be processed at present.
     pub problem: Option<Error>,
-    /// While it works: the messages that wait, and the bytes of its journal.
+    /// The partition's load, or `None` while it is not being processed.
     pub load: Option<(u64, u64)>,
 }
 
+/// The main loop's handle to a partition's thread.
 pub(super) struct PartitionTask {
-    /// Dropping it ends the tenure.
+    /// Sends requests to the thread. Setting this to `None` makes the thread write its checkpoints and end.
     pub requests: Option<Sender<RemovalRequest>>,
     status: Arc<Mutex<PartitionStatus>>,
     thread: JoinHandle<Result<Vec<StreamState>, Error>>,
 }
 
 impl PartitionTask {
+    /// Starts the thread for partition `number`.
     pub(super) fn spawn(context: &Arc<WorkerContext>, number: u32) -> Result<Self, Error> {
         let ((requests, received), status) = (channel(), Arc::<Mutex<PartitionStatus>>::default());
         let partition_thread =
@@ -56,12 +61,14 @@ impl PartitionTask {
         self.thread.is_finished()
     }
 
-    /// It fails if the worker itself is unfit, such as by its model.
+    /// Waits for the thread, and returns its streams' final states. An error is one that retrying cannot fix,
+    /// such as a changed model, and must stop the worker.
     pub(super) fn join(self) -> Result<Vec<StreamState>, Error> {
         self.thread.join().unwrap_or(Ok(Vec::new()))
     }
 }
 
+/// The state of a partition's thread.
 struct PartitionThread {
     context: Arc<WorkerContext>,
     number: u32,
@@ -70,11 +77,13 @@ struct PartitionThread {
 }
 
 impl PartitionThread {
+    /// Processes the partition until asked to stop, and retries storage errors with exponential back-off.
     fn run(self) -> Result<Vec<StreamState>, Error> {
-        // A subscription ends itself in a task.
+        // Dropping a subscription spawns a task, which needs the runtime's context.
         let (_runtime_guard, mut delay) = (self.context.runtime.enter(), DELAYS[0]);
         loop {
-            // One partition's fault must not end this worker, and then each that takes the partition over.
+            // Catch panics. Otherwise one partition's fault would end this worker, and then every worker that
+            // takes the partition over.
             let panicked = || Err(self.context.cluster.failure("the estimator has panicked"));
             let error = match catch_unwind(AssertUnwindSafe(|| self.work())).unwrap_or_else(|_| panicked()) {
                 Err(Error::Storage(cause)) => Error::storage(format!("partition {}: {cause}", self.number)),
@@ -90,10 +99,13 @@ impl PartitionThread {
         }
     }
 
+    /// Replaces the reported status, and returns the previous one.
     fn set(&self, status: PartitionStatus) -> PartitionStatus {
         std::mem::replace(&mut self.status.lock().unwrap_or_else(PoisonError::into_inner), status)
     }
 
+    /// Takes the partition over and runs cycles until an error or a request to stop. Removals are handled
+    /// between cycles, and answered after their commit.
     fn work(&self) -> Result<Vec<StreamState>, Error> {
         let Some(mut partition) = PartitionProcessor::take_over(&self.context, self.number)? else {
             return Ok(Vec::new());

@@ -1,15 +1,19 @@
-//! What is too large for one message goes in several, each with the header `Seqadj-Part: 2/3`.
+//! Splits a payload that is too large for one NATS message into parts, and reassembles it.
+//!
+//! Each part has a header such as `Seqadj-Part: 2/3`. A payload that fits into one message has no such
+//! header. Commits, results and dead letters all use this scheme.
 
 use async_nats::Message;
 use async_nats::jetstream::message::PublishMessage;
 
 const PART_HEADER: &str = "Seqadj-Part";
 
+/// Returns the number of messages, at least 1, that a payload of `bytes` needs.
 pub(super) fn needed(bytes: usize, max_payload: usize) -> usize {
     bytes.div_ceil(max_payload).max(1)
 }
 
-/// Exactly `count` messages, of about one size.
+/// Splits `bytes` into exactly `count` messages of nearly equal size.
 pub(super) fn split(bytes: Vec<u8>, count: usize) -> impl Iterator<Item = PublishMessage> {
     let whole = axum::body::Bytes::from(bytes);
     (0..count).map(move |k| {
@@ -19,14 +23,17 @@ pub(super) fn split(bytes: Vec<u8>, count: usize) -> impl Iterator<Item = Publis
     })
 }
 
+/// Reassembles payloads from consecutive messages.
 #[derive(Debug, Default)]
 pub(super) struct PartAssembler {
     bytes: Vec<u8>,
+    /// The number of parts of the current payload that have been received.
     parts: usize,
 }
 
 impl PartAssembler {
-    /// With its last part, gives the whole and the number of its parts. A whole that lacks one is dropped.
+    /// Adds the next message. If that completes a payload, returns the payload and its number of parts. A
+    /// payload with a missing part is discarded.
     pub(super) fn add(&mut self, message: &Message) -> Option<(&[u8], usize)> {
         let header = message.headers.as_ref().and_then(|headers| headers.get(PART_HEADER));
         let (part, count) = header.map_or("1/1", |value| value.as_str()).split_once('/')?;

@@ -1,4 +1,7 @@
-//! Sorts inputs to their partitions, and publishes them there in order.
+//! Publishes inputs to their partitions on the broker, in order. Gateways and `seqadj send` use it.
+//!
+//! A message is retried until the broker confirms it. Each carries the publisher's id and a counter, by which
+//! the broker or the worker discards a message that was stored twice because its confirmation was lost.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::pin;
@@ -16,18 +19,22 @@ use crate::base::error::Error;
 use crate::record::Input;
 
 pub(super) const PUBLISH_RETRY_DELAY: Duration = Duration::from_millis(100);
-/// While it is held up, it tells its partitions so this often.
+/// How often a blocked publisher sends hold messages, which keep workers from taking the delay for a silence.
 const HOLD_INTERVAL: Duration = Duration::from_secs(1);
+/// How long [`Publisher::publish`] retries before it fails.
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Publishes rows for the workers of a [`Broker`](crate::Broker).
 #[derive(Debug)]
 pub struct Publisher {
     pub(super) cluster: Cluster,
-    /// With the count of its messages, this makes the id by which one that is sent twice is dropped.
+    /// The publisher's random id. A message's id is `ID.COUNT`.
     id: String,
+    /// The number of messages created so far.
     count: u64,
+    /// The unconfirmed messages of each partition that has been used, oldest first.
     unsent: BTreeMap<u32, VecDeque<PublishMessage>>,
+    /// The earliest time for the next hold messages.
     next_hold: Instant,
 }
 
@@ -36,10 +43,10 @@ impl Publisher {
         Self { cluster, id: random_id(), count: 0, unsent: BTreeMap::new(), next_hold: Instant::now() }
     }
 
-    /// Returns once the broker has stored these rows and events. Notices and ticks are dropped.
+    /// Publishes rows and events, and returns once the broker has stored them. Notices and ticks are dropped.
     ///
-    /// It fails if the broker is away or full for a minute. What is left then goes out with the next
-    /// call, so do not give it again.
+    /// It fails if the broker is unreachable or full for a minute. The unsent inputs are kept and go out with
+    /// the next call, so do not pass them again.
     pub async fn publish(&mut self, inputs: impl IntoIterator<Item = Input>) -> Result<(), Error> {
         self.add(inputs);
         let began = Instant::now();
@@ -52,6 +59,7 @@ impl Publisher {
         Ok(())
     }
 
+    /// Encodes inputs and queues the messages by partition, without sending them.
     pub(super) fn add(&mut self, inputs: impl IntoIterator<Item = Input>) {
         let mut sorted = BTreeMap::<_, Vec<_>>::new();
         for input in inputs {
@@ -71,7 +79,8 @@ impl Publisher {
         }
     }
 
-    /// Tries once. A partition has one message under way at a time, as a second could overtake one that fails.
+    /// Makes one attempt to send all queued messages. Partitions are served concurrently, but each has only
+    /// one message in flight, because a second message could overtake one that fails.
     pub(super) async fn flush(&mut self) -> Result<(), Error> {
         let Self { cluster, unsent, next_hold, .. } = self;
         let (cluster, used) = (&*cluster, Vec::from_iter(unsent.keys().copied()));
@@ -105,11 +114,12 @@ impl Publisher {
     }
 }
 
+/// Publishes one message to a partition's input, and waits for the confirmation.
 async fn send(cluster: &Cluster, partition: u32, message: PublishMessage) -> Result<u64, Error> {
     cluster.publish(streams::subject(cluster, format!("in.{partition}")), message).await
 }
 
-/// The id and the count of the publisher whose message this is.
+/// Parses the id of a message from a [`Publisher`]. Returns `None` for any other message.
 pub(super) fn publisher_sequence(message: &async_nats::Message) -> Option<(u64, u64)> {
     let headers = message.headers.as_ref().filter(|_| is_binary(&message.payload))?;
     let (id, count) = headers.get(NATS_MESSAGE_ID)?.as_str().split_once('.')?;

@@ -1,4 +1,8 @@
-//! Reads a consumer's messages in their order, and tells an empty stream from a broker that does not answer.
+//! Reads messages from a JetStream pull consumer, in order.
+//!
+//! The input, the journal, the results and the alarm queue are all read this way. An empty result means that
+//! the broker has answered that it has no message. A lost connection or a missing response is an error, so it
+//! is never mistaken for a silence of the data.
 
 use std::time::{Duration, Instant};
 
@@ -13,32 +17,37 @@ use tokio_stream::StreamExt;
 use super::cluster::{Cluster, REQUEST_TIMEOUT};
 use crate::base::error::Error;
 
-/// The connection is looked at this often while nothing comes.
+/// How often the connection is checked while a response is awaited.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
+/// A pull consumer with the subscription on which its messages arrive.
 pub(super) struct PullReader {
     cluster: Cluster,
     pub consumer: PullConsumer,
+    /// The subject to which the broker sends the responses.
     inbox: Subject,
     answers: Subscriber,
+    /// The client's connection count at creation. After a reconnection, messages may have been lost.
     connects: u64,
-    /// The bytes of one pull. It grows to fit the largest message.
+    /// The byte limit of one pull. It doubles until the largest message fits.
     bytes: usize,
-    /// The deliveries so far, if no one else pulls.
+    /// The number of messages received so far. It is `None` if the consumer is shared with other readers.
     deliveries: Option<u64>,
-    /// The messages that the broker had left after the last pull.
+    /// The number of undelivered messages that the broker reported after the last pull.
     pub pending: u64,
 }
 
+/// A received message, with its place in the JetStream stream.
 pub(super) struct Delivery {
     pub message: Message,
     pub sequence: u64,
-    /// When the broker stored it, in nanoseconds.
+    /// When the broker stored the message, in nanoseconds since 1970.
     pub time: i64,
 }
 
 impl PullReader {
-    /// With `is_alone`, a message that gets lost on its way is a failure, as the next would come before it.
+    /// Creates or opens a consumer. With `is_sole_reader`, a gap in the deliveries is an error, because the
+    /// lost message would be redelivered after later ones.
     pub(super) async fn new(
         cluster: &Cluster,
         stream: &Stream,
@@ -62,15 +71,15 @@ impl PullReader {
         })
     }
 
-    /// Up to `most` of the messages that wait. If there is none, it waits for `patience`.
+    /// Returns up to `max_messages` waiting messages. If there are none, it waits for up to `wait`.
     pub(super) async fn pull(&mut self, max_messages: usize, wait: Duration) -> Result<Vec<Delivery>, Error> {
         let (mut found, mut bytes) = (Vec::new(), 0);
         self.request(max_messages, wait).await?;
-        // A pull that is filled exactly gets no closing status.
+        // The broker sends no final status message when a pull reaches one of its limits exactly.
         while found.len() < max_messages && bytes < self.bytes {
             let message = self.next(wait + REQUEST_TIMEOUT).await?;
             match message.status {
-                // A sender may give its message any status.
+                // Data messages are recognised by their reply subject, because a sender can forge a status.
                 _ if message.reply.is_some() => {
                     bytes += message.length;
                     found.push(self.delivery(message)?);
@@ -86,7 +95,7 @@ impl PullReader {
                 _ => break,
             }
         }
-        // A busy broker may let a pull run out although messages wait.
+        // A busy broker may let a pull expire although messages are waiting, so ask for the count.
         if found.is_empty() && self.pending > 0 {
             let pending = self.consumer.info().await.map(|info| info.num_pending);
             self.pending = pending.map_err(|error| self.failure(error))?;
@@ -94,6 +103,7 @@ impl PullReader {
         Ok(found)
     }
 
+    /// Sends a pull request.
     async fn request(&self, batch: usize, wait: Duration) -> Result<(), Error> {
         self.cluster.check()?;
         let request = BatchConfig {
@@ -106,6 +116,7 @@ impl PullReader {
         self.consumer.request_batch(request, self.inbox.clone()).await.map_err(|error| self.failure(error))
     }
 
+    /// Waits for the next response, and fails if the connection breaks or nothing arrives within `wait`.
     async fn next(&mut self, wait: Duration) -> Result<async_nats::Message, Error> {
         let began = Instant::now();
         loop {
@@ -121,6 +132,7 @@ impl PullReader {
         }
     }
 
+    /// Reads a data message's metadata, and checks that no delivery was missed.
     fn delivery(&mut self, message: async_nats::Message) -> Result<Delivery, Error> {
         let message = Message { message, context: self.cluster.context.clone() };
         let info = message.info().map_err(|error| self.failure(error))?;
@@ -138,7 +150,8 @@ impl PullReader {
     }
 }
 
-/// Hands `take` the messages that a stream has under a subject, or under any, as far as `last`.
+/// Calls `consume` with a stream's messages up to the sequence number `last`, through a temporary consumer.
+/// `filter_subject` selects the messages; if it is empty, all are read.
 pub(super) async fn read_all(
     cluster: &Cluster,
     stream: &Stream,

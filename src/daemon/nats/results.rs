@@ -1,5 +1,9 @@
-//! Records, events and alarms as JSON Lines. Each message has its place in the partition's results from the
-//! moment of its commit, so whoever publishes it, and however late, it is stored there or not at all.
+//! Publishes a partition's records, events and alarms on the broker as JSON Lines, exactly once.
+//!
+//! The results of a commit form an [`Outbox`], which is stored in the commit itself (the transactional outbox
+//! pattern). The outbox fixes the sequence number of each message in the results stream, and the broker
+//! accepts a message only at that number. So whichever worker publishes it, and however late, it is stored
+//! only once.
 
 use std::sync::Arc;
 
@@ -13,23 +17,24 @@ use crate::daemon::notification::{Notification, NotificationPayload};
 use crate::daemon::store::RetentionLimits;
 use crate::persist::codec::{Reader, Stored, Writer, stored};
 
-/// The messages that are sent before their answers are awaited.
+/// The number of messages that are sent before their confirmations are awaited.
 const MAX_IN_FLIGHT_MESSAGES: usize = 256;
 
-/// The results of one commit.
+/// The results of one commit, divided into messages.
 #[derive(Debug, Default)]
 pub(super) struct Outbox {
-    /// The messages before its first.
+    /// The sequence number that the outbox's first message must follow.
     after: u64,
     bundles: Vec<ResultBundle>,
 }
 stored!(Outbox { after, bundles });
 
-/// Lines of one kind and one stream. It is one message, unless it is a single line that is too long for that.
+/// Lines of one kind and one stream that form one payload.
 #[derive(Debug)]
 struct ResultBundle {
     stream: Option<Arc<str>>,
     lines: Vec<Arc<Notification>>,
+    /// The number of messages. It is 1, unless the bundle is a single line that is too long for one message.
     parts: usize,
 }
 stored!(ResultBundle { stream, lines, parts });
@@ -46,6 +51,7 @@ impl Stored for Arc<Notification> {
     }
 }
 
+/// Returns the subject token for a notification's kind, or `None` for a notice, which is not published.
 fn kind(notification: &Notification) -> Option<&'static str> {
     match notification.payload {
         NotificationPayload::Record(_) => Some("records"),
@@ -56,7 +62,8 @@ fn kind(notification: &Notification) -> Option<&'static str> {
 }
 
 impl Outbox {
-    /// Its messages have up to `room` bytes.
+    /// Groups notifications by stream and kind, keeping their order, and packs them into messages of at most
+    /// `max_payload` bytes. `after` is the last sequence number of the results stream.
     pub(super) fn new(after: u64, notifications: &[Arc<Notification>], max_payload: usize) -> Self {
         let mut sorted = IndexMap::<_, Vec<_>>::new();
         for notification in notifications {
@@ -84,6 +91,7 @@ impl Outbox {
         Self { after, bundles }
     }
 
+    /// Returns the sequence number of the outbox's last message.
     fn end(&self) -> u64 {
         self.after + self.bundles.iter().map(|bundle| bundle.parts as u64).sum::<u64>()
     }
@@ -93,14 +101,16 @@ impl Outbox {
     }
 }
 
+/// The writer of one partition's results stream.
 pub(super) struct ResultStream {
     cluster: Cluster,
     partition: u32,
-    /// The sequence number of the last message.
+    /// The sequence number of the stream's last message.
     pub last: u64,
 }
 
 impl ResultStream {
+    /// Opens or creates the results stream, and notes where it ends.
     pub(super) async fn open(
         cluster: &Cluster,
         partition: u32,
@@ -110,7 +120,8 @@ impl ResultStream {
         Ok(Self { cluster: cluster.clone(), partition, last: stream.cached_info().state.last_sequence })
     }
 
-    /// Publishes what a predecessor has left of its last commit.
+    /// Publishes whatever the previous owner left unpublished of the last commit's `outbox`. If the stream
+    /// does not end within the outbox's range, the broker has lost data; that is logged, and work continues.
     pub(super) async fn finish(&mut self, outbox: &Outbox) -> Result<(), Error> {
         if (outbox.after..=outbox.end()).contains(&self.last) {
             return self.publish(outbox).await;
@@ -125,12 +136,13 @@ impl ResultStream {
         Ok(())
     }
 
-    /// Those of its messages that are not there yet.
+    /// Publishes the messages of `outbox` that the stream does not have yet. The outbox must be committed.
     pub(super) async fn publish(&mut self, outbox: &Outbox) -> Result<(), Error> {
         if self.last >= outbox.end() {
             return Ok(());
         }
-        // They go first, so that complete results prove them queued.
+        // Enqueue the alarms for the sinks first. A new owner that finds all results published can then be
+        // sure that the alarms were enqueued too.
         for line in outbox.bundles.iter().flat_map(|bundle| &bundle.lines) {
             if let NotificationPayload::Alarm(alarm) = &line.payload {
                 alarms::enqueue(&self.cluster, alarm).await?;
@@ -167,6 +179,7 @@ impl ResultStream {
     }
 }
 
+/// Calls `take` with each stored payload of records, of the named stream or of all, partition by partition.
 pub(super) async fn read_records(
     cluster: &Cluster,
     name: Option<&str>,

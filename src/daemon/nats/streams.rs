@@ -1,4 +1,8 @@
-//! The broker's streams of a cluster: their names, subjects and settings.
+//! The names, subjects and configurations of a cluster's JetStream streams.
+//!
+//! In this module a "stream" is a JetStream stream, not a stream of observations. Each partition has an
+//! input, a journal and a results stream. The dead letters, the alarm queue and the leases are shared by all
+//! partitions.
 
 use std::time::Duration;
 
@@ -7,17 +11,18 @@ use async_nats::jetstream::stream::{Config, DiscardPolicy, Republish, RetentionP
 use super::cluster::Cluster;
 use crate::daemon::store::RetentionLimits;
 
-/// That of this layout. It stands in every stream's description.
+/// The version of the cluster's stored format, which is written into every stream's description.
 const FORMAT_VERSION: u32 = 1;
-/// The broker refuses a message that is larger than its whole stream may be.
+/// The smallest size limit of a stream. The broker rejects a message that is larger than its stream's limit.
 const MIN_STREAM_BYTES: u64 = 4_000_000;
 
-/// One part's bound, of so many bytes for all.
+/// Divides a total size limit evenly, and returns the limit of one of the `parts`.
 pub(super) fn share(bytes: u64, parts: u32) -> i64 {
     (bytes / u64::from(parts)).max(MIN_STREAM_BYTES).try_into().unwrap_or(i64::MAX)
 }
 
-/// Those of the cluster that made a stream, or why it cannot be used.
+/// Reads the cluster's number of partitions from a stream's description. The error says why the stream cannot
+/// be used.
 pub(super) fn partitions(Config { name, description, .. }: &Config) -> Result<u32, String> {
     let read = |text: &str| {
         let (version, rest) = text.strip_prefix("seqadj format ")?.split_once(", ")?;
@@ -35,7 +40,8 @@ pub(super) fn partitions(Config { name, description, .. }: &Config) -> Result<u3
     }
 }
 
-/// The stream `CLUSTER_KIND`, for the subject `CLUSTER.KIND` and all below it.
+/// Returns the base configuration of the stream `CLUSTER_KIND`, which stores the subject `CLUSTER.KIND` and
+/// all subjects below it.
 fn stream(cluster: &Cluster, kind: &str) -> Config {
     let subject = subject(cluster, kind);
     Config {
@@ -48,17 +54,20 @@ fn stream(cluster: &Cluster, kind: &str) -> Config {
     }
 }
 
+/// Prefixes `rest` with the cluster's name.
 pub(super) fn subject(cluster: &Cluster, rest: impl std::fmt::Display) -> String {
     format!("{}.{rest}", cluster.broker.name)
 }
 
-/// The broker counts time in nanoseconds, and refuses a window for duplicates that is longer than the age.
+/// Sets a stream's maximum `age` and its `window` for detecting duplicates. The age is capped so that it fits
+/// the broker's 64-bit nanoseconds, and the broker requires that the window is no longer than the age.
 fn expiring(config: Config, age: Duration, window: Duration) -> Config {
     let max_age = age.clamp(Duration::from_secs(1), Duration::from_secs(100 * 365 * 86_400));
     Config { max_age, duplicate_window: window.min(max_age), ..config }
 }
 
-/// A message stays until it is acknowledged. When it is full, new ones are refused.
+/// Configures a partition's input. A message stays until it is acknowledged, and a full stream rejects new
+/// ones.
 pub(super) fn input(cluster: &Cluster, partition: u32) -> Config {
     Config {
         retention: RetentionPolicy::WorkQueue,
@@ -69,12 +78,13 @@ pub(super) fn input(cluster: &Cluster, partition: u32) -> Config {
     }
 }
 
-/// Only its owner shortens it.
+/// Configures a partition's journal. It has no limits, because only its owner knows what can be deleted.
 pub(super) fn journal(cluster: &Cluster, partition: u32) -> Config {
     stream(cluster, &format!("journal.{partition}"))
 }
 
-/// Repeats are refused by their position, so the window may be short, which spares the broker's memory.
+/// Configures a partition's results, which the broker also republishes under `CLUSTER.live`. Duplicates are
+/// rejected by sequence number, so the duplicate window can be short, which saves the broker memory.
 pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLimits) -> Config {
     let config = stream(cluster, &format!("out.{partition}"));
     let (source, destination) = (config.subjects[0].clone(), subject(cluster, "live.>"));
@@ -85,24 +95,28 @@ pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLim
     }
 }
 
+/// The duplicate window of the dead letters and the alarm queue, which rely on message ids alone.
 const LONG_DUPLICATE_WINDOW: Duration = Duration::from_secs(3600);
 
+/// Configures the dead-letter queue, which may use a tenth as much space as the results.
 pub(super) fn dead_letters(cluster: &Cluster, retention: RetentionLimits) -> Config {
     let config = expiring(stream(cluster, "aside"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { max_bytes: share(retention.bytes, 10), ..config }
 }
 
-/// An alarm stays until every taker has had it.
+/// Configures the alarm queue. An alarm stays until every sink has acknowledged it, or until it expires.
 pub(super) fn alarms(cluster: &Cluster, retention: RetentionLimits) -> Config {
     let config = expiring(stream(cluster, "alarms"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { retention: RetentionPolicy::Interest, ..config }
 }
 
+/// Returns the name of the key-value bucket of the leases.
 pub(super) fn bucket(cluster: &Cluster) -> String {
     format!("{}_leases", cluster.broker.name)
 }
 
-/// A key-value bucket, spelled out: `create_key_value` cannot read what a broker of version 2.9 answers.
+/// Configures the stream behind the leases' key-value bucket. It is created directly, because the client's
+/// `create_key_value` cannot parse the response of a NATS 2.9 broker.
 pub(super) fn leases(cluster: &Cluster, lease: Duration) -> Config {
     Config {
         name: format!("KV_{}", bucket(cluster)),

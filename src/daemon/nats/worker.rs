@@ -1,4 +1,8 @@
-//! A worker: it keeps its share of the leases, and has a thread for each.
+//! The main loop of a worker on a broker.
+//!
+//! The loop renews the worker's leases, takes or gives up partitions to keep an even share, and reports
+//! health and metrics. It does not estimate: each partition has its own thread (see `partition_task`), so
+//! slow estimation cannot cost the worker its leases.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,18 +25,21 @@ use crate::daemon::profile::ProfileSet;
 use crate::daemon::start::RoleContext;
 use crate::daemon::store::RetentionLimits;
 
-/// Leases are renewed eight times in their length, within these bounds.
 const ROUNDS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
+/// The longest time that the main loop waits for a command.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The daemon's settings that a worker's partitions need.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::daemon) struct WorkerSettings {
     pub retention: RetentionLimits,
+    /// How long a stream must be silent before its open epochs are closed.
     pub silence: Duration,
+    /// Whether a stream whose model has changed is restarted. Otherwise the worker fails.
     pub restarts_changed: bool,
 }
 
-/// What a worker's partitions share.
+/// What the threads of a worker's partitions share.
 pub(super) struct WorkerContext {
     pub cluster: Cluster,
     pub lease_client: LeaseClient,
@@ -42,6 +49,7 @@ pub(super) struct WorkerContext {
     pub runtime: Arc<Runtime>,
 }
 
+/// A worker that has not joined its cluster yet.
 pub(in crate::daemon) struct BrokerWorker {
     broker: Broker,
     context: RoleContext,
@@ -50,6 +58,7 @@ pub(in crate::daemon) struct BrokerWorker {
 }
 
 impl BrokerWorker {
+    /// Validates the broker's settings, without connecting.
     pub(in crate::daemon) fn new(
         broker: Broker,
         context: RoleContext,
@@ -59,6 +68,8 @@ impl BrokerWorker {
         Ok(Self { health: HealthReporter::new(&broker, &context)?, broker, context, settings })
     }
 
+    /// Joins the cluster, retrying until that succeeds, and works until a `Stop` command or a fatal error.
+    /// Returns the final state of the streams that the worker owned at that time.
     pub(in crate::daemon) fn run(self, receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
         let Self {
             broker,
@@ -71,7 +82,8 @@ impl BrokerWorker {
         let _runtime_guard = runtime.enter();
         let consumer = |sink| SinkConsumer { cluster: cluster.clone(), sink, retention: settings.retention };
         let consumers = Vec::from_iter(sinks.iter().map(|sink| consumer(sink.0)));
-        // The seats come first, as the queue keeps only alarms that someone waits for.
+        // Create the sinks' consumers before any partition is processed, because the alarm queue keeps only
+        // the alarms that some consumer has yet to receive.
         let join = async || {
             for consumer in &consumers {
                 consumer.open().await?;
@@ -99,18 +111,20 @@ impl BrokerWorker {
     }
 }
 
-/// A worker that has joined.
+/// A worker that has joined its cluster.
 struct ClusterMember {
     context: Arc<WorkerContext>,
     leases: Leases,
+    /// The running threads, by partition.
     tasks: BTreeMap<u32, PartitionTask>,
     dispatchers: Vec<(AlarmDispatcher, SinkConsumer)>,
     health: HealthReporter,
-    /// Once it is stopping, what it will return.
+    /// The result that `run` will return. It is set when the worker starts to shut down.
     exit_result: Option<Result<Vec<StreamState>, Error>>,
 }
 
 impl ClusterMember {
+    /// Runs until shutdown has begun and every partition's thread has ended. Leases are renewed until then.
     fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
         let (runtime, mut next_round, mut failure) = (self.context.runtime.clone(), Instant::now(), None);
         while self.exit_result.is_none() || !self.tasks.is_empty() {
@@ -136,7 +150,8 @@ impl ClusterMember {
             runtime.block_on(self.release());
             if self.exit_result.is_some() {
                 self.tasks.values_mut().for_each(|task| task.requests = None);
-                // A closed inbox does not wait.
+                // Once its senders are gone, the receiver returns at once. Sleep so that the loop does not
+                // spin.
                 std::thread::sleep(POLL_INTERVAL / 5);
             }
         }
@@ -144,6 +159,9 @@ impl ClusterMember {
         self.exit_result.unwrap_or(Ok(Vec::new()))
     }
 
+    /// Renews the leases, stops the partitions that are lost or exceed this worker's share, and takes free
+    /// partitions up to that share. It also wakes the alarm dispatchers, which cannot see new alarms by
+    /// themselves.
     async fn rebalance(&mut self) -> Result<(), Error> {
         let renewed = self.leases.renew().await;
         let lost = self.stop_tasks(|leases, number| !leases.holds(number));
@@ -179,7 +197,7 @@ impl ClusterMember {
         taken
     }
 
-    /// Tells some tenures to end, and returns which.
+    /// Asks the selected partitions' threads to stop. Returns their numbers for the log, if there are any.
     fn stop_tasks(&mut self, is_selected: impl Fn(&Leases, u32) -> bool) -> Option<String> {
         let selected = self.tasks.iter_mut().filter(|it| is_selected(&self.leases, *it.0));
         partition_list(&Vec::from_iter(
@@ -187,7 +205,8 @@ impl ClusterMember {
         ))
     }
 
-    /// Gives up the leases of the tenures that are over.
+    /// Joins the threads that have ended, and only then releases their leases. A thread's error shuts the
+    /// worker down.
     async fn release(&mut self) {
         for number in Vec::from_iter(self.tasks.iter().filter(|it| it.1.is_finished()).map(|it| *it.0)) {
             match (self.tasks.remove(&number).map(PartitionTask::join), &mut self.exit_result) {
@@ -199,6 +218,8 @@ impl ClusterMember {
         }
     }
 
+    /// Copies the partitions' health and load into the status cache. `failure` is the last rebalancing's
+    /// error.
     fn update_status(&mut self, failure: Option<&Error>) {
         let statuses = Vec::from_iter(self.tasks.iter().map(|(&number, task)| (number, task.status())));
         let problem =
@@ -216,6 +237,7 @@ impl ClusterMember {
     }
 }
 
+/// Joins partition numbers for a log message, or returns `None` if there are none.
 fn partition_list(numbers: &[u32]) -> Option<String> {
     (!numbers.is_empty()).then(|| Vec::from_iter(numbers.iter().map(u32::to_string)).join(" "))
 }

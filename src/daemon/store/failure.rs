@@ -1,4 +1,5 @@
-//! SQLite's errors, in words that say what to do.
+//! Translates SQLite's errors into messages that tell the operator what to do, and classifies them as
+//! transient or permanent.
 
 use std::fmt::Display;
 
@@ -7,17 +8,20 @@ use rusqlite::ErrorCode;
 use super::DatabaseLocation;
 use crate::base::error::Error;
 
+/// The advice that ends every message about a corrupt database.
 const CORRUPTION_ADVICE: &str =
     "It is left as it is. Restore a backup, or move the folder away to begin anew";
 
+/// An error of the database or the broker, with whether a retry can help.
 #[derive(Debug)]
 pub(in crate::daemon) struct StorageFailure {
     pub error: Error,
-    /// Whether the same may succeed later.
+    /// Whether the same operation may succeed later, as after a full disk has been cleared.
     pub is_transient: bool,
 }
 
 impl DatabaseLocation {
+    /// Classifies an SQLite error. Any error that is not known to be transient is reported as corruption.
     pub(super) fn failure(&self, error: rusqlite::Error) -> StorageFailure {
         let transient = |cause: &str| StorageFailure {
             error: self.storage_error(format!("{cause} ({error})")),
@@ -36,14 +40,17 @@ impl DatabaseLocation {
         }
     }
 
+    /// Describes an SQLite error, for a caller that does not retry.
     pub(super) fn error(&self, error: rusqlite::Error) -> Error {
         self.failure(error).error
     }
 
+    /// Returns the error for a corrupt database.
     pub(super) fn corruption_error(&self, cause: impl Display) -> Error {
         self.storage_error(format!("the database is damaged ({cause}). {CORRUPTION_ADVICE}"))
     }
 
+    /// Returns a storage error whose message starts with the database's path.
     pub(super) fn storage_error(&self, cause: impl Display) -> Error {
         Error::storage(format!("{self}: {cause}"))
     }

@@ -1,4 +1,11 @@
-//! Reads the past in pages. No read lasts long, as the log cannot be folded in while one does.
+//! Queries of the stored history, for the HTTP routes and for [`Archive`](crate::Archive), and the backup.
+//!
+//! Records are stored in *entries*, which have no index by stream. They are found through the stream's
+//! *segments*, each of which lists the entries between two checkpoints. A stream's records are numbered from
+//! 1.
+//!
+//! History is read in many short queries, because SQLite cannot checkpoint its write-ahead log past an open
+//! read.
 
 use std::path::Path;
 
@@ -11,12 +18,13 @@ use crate::base::time::Time;
 use crate::persist::codec::{Reader, Stored};
 use crate::record::Record;
 
-/// A page ends once it has come to so many stored bytes.
+/// The stored size at which a page of records ends, even if it has fewer records than requested.
 const MAX_PAGE_BYTES: usize = 2 << 20;
-/// The records that are passed over in search of a time.
+/// The number of records that one request may skip while it searches for a start time.
 const MAX_SKIPPED_RECORDS: u64 = 20_000;
 
-/// The first items `after` a number, or else the last ones `before` one, or else the latest.
+/// Selects up to `limit` numbered items: the first ones above `after` if that is given, or else the last ones
+/// below `before`, or else the latest ones.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::daemon) struct PageRequest {
     pub after: Option<u64>,
@@ -24,6 +32,7 @@ pub(in crate::daemon) struct PageRequest {
     pub limit: usize,
 }
 
+/// One of the two tables that hold one event or alarm per row.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::daemon) enum EventTable {
     Events,
@@ -31,19 +40,19 @@ pub(in crate::daemon) enum EventTable {
 }
 
 impl EventTable {
-    /// That of their table too.
+    /// Returns the table's name in SQL, which is also its key in JSON responses.
     pub(in crate::daemon) fn name(self) -> &'static str {
         if let Self::Events = self { "events" } else { "alarms" }
     }
 }
 
-/// SQLite's integers are signed.
+/// Converts a number to SQLite's signed integer type, saturating on overflow.
 fn number(number: u64) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
 impl Database {
-    /// Each with its id, the oldest first.
+    /// Returns a page of events or alarms with their ids, oldest first, of one stream or of all.
     pub(in crate::daemon) fn read_page<T: Stored>(
         &self,
         table: EventTable,
@@ -65,12 +74,14 @@ impl Database {
         Ok(found)
     }
 
+    /// Decodes the records of an entry.
     pub(in crate::daemon) fn records(&self, entry: &HistoryEntry) -> Result<Vec<Record>, Error> {
         let records = Reader::unseal(&entry.records).and_then(Reader::each);
         records.map_err(|error| self.corruption_error(format!("entry {}", entry.id), &error))
     }
 
-    /// A stream's records with their numbers, from the time `from` on. `open` is its segment that is not stored yet.
+    /// Returns a page of a stream's records with their numbers, oldest first. With `from`, the page starts at
+    /// that time. `open` is the stream's current segment, which is not in the database yet.
     pub(in crate::daemon) fn history(
         &self,
         (stream, open): (u64, HistorySegment),
@@ -111,7 +122,9 @@ impl Database {
         Ok(found)
     }
 
-    /// The entries that are still there with `wanted` records between two numbers, each with the records before it.
+    /// Finds the entries that hold the records numbered `after + 1` to `last`, skipping expired entries and
+    /// stopping once about `wanted` records are covered. Returns each entry's id with the number of records
+    /// that precede it.
     fn entries_between(
         &self,
         (stream, open): (u64, HistorySegment),
@@ -147,7 +160,8 @@ impl Database {
         self.list("SELECT name FROM streams ORDER BY name", [])
     }
 
-    /// All of a stream's entries in order, but for those whose rows' stamps lie outside the `span`.
+    /// Calls `consume` with the named stream's entries, in order. Segments whose rows all lie outside the
+    /// times `from` to `to` (in seconds) are skipped; the caller must filter the remaining rows.
     pub(in crate::daemon) fn for_each_entry(
         &self,
         name: &str,
@@ -158,7 +172,8 @@ impl Database {
             let hint = hint(name, self.stream_names()?.iter().map(String::as_str));
             return Err(Error::input(format!("{self} has no stream {}{hint}", quoted(name))));
         };
-        // A running daemon may list them in a segment meanwhile.
+        // Read the ids of the entries since the last checkpoint first. A running daemon may index them in a
+        // new segment during the loop below, which therefore stops short of them, so that each is read once.
         let sql = "SELECT entries.id FROM entries, streams WHERE streams.id = ?1 AND entries.stream = ?1
             AND entries.id >= (SELECT unsaved FROM counters) AND entries.id > covers ORDER BY entries.id";
         let unindexed: Vec<u64> = self.list(sql, [stream])?;
@@ -168,7 +183,7 @@ impl Database {
             let is_within = span.map_or(was_within || from.is_infinite(), |[earliest, latest]| {
                 latest >= from && earliest <= to
             });
-            // A row's record may come in the next segment.
+            // The segment after a matching one is read too, because it may hold the record of a matching row.
             let ids = entries.iter().map(|entry| entry.0).filter(|_| is_within || was_within);
             ids.filter(|id| unindexed.first().is_none_or(|first| id < first)).try_for_each(&mut read)?;
             (key, was_within) = (next, is_within);
@@ -176,13 +191,15 @@ impl Database {
         unindexed.into_iter().try_for_each(read)
     }
 
+    /// Writes a consistent copy of the database into `folder`, which must not contain a database yet.
     pub(in crate::daemon) fn copy_to(&self, folder: &Path) -> Result<(), Error> {
         let copy = super::DatabaseLocation::Folder(Path::new(".").join(folder));
         if Path::new(&copy.to_string()).exists() {
             return Err(copy.storage_error("it is there already; give a new folder"));
         }
         std::fs::create_dir_all(folder).map_err(|error| Error::io(folder.display(), error))?;
-        // Half a copy must not pass for a whole one.
+        // Write under a temporary name, flush, and rename, so that a partial copy is never taken for a
+        // backup.
         let (whole, part) = (copy.to_string(), format!("{copy}.part"));
         let _ = std::fs::remove_file(&part);
         let written = self.connection.execute("VACUUM INTO ?", [&part]).map_err(|error| {

@@ -1,4 +1,7 @@
-//! Where the database is, and how it is opened without harm to what is there.
+//! Locates and opens the SQLite database.
+//!
+//! Opening never modifies a file that is corrupt, has a newer format or belongs to another program. A lock
+//! file ensures that only one daemon writes to a folder.
 
 use std::fmt;
 use std::fs::{File, TryLockError};
@@ -13,21 +16,25 @@ use super::Database;
 use crate::base::error::Error;
 
 const FILE_NAME: &str = "seqadj.db";
-/// "sqad", in the file's header.
+/// The value of `PRAGMA application_id`, "sqad" in ASCII, which marks the file as ours.
 const APPLICATION_ID: i32 = 0x7371_6164;
+/// The version of `schema.sql`, stored as `PRAGMA user_version`.
 const SCHEMA_VERSION: i32 = 1;
-/// A database of up to so many bytes is read through at the start. A larger one would delay that too long.
+/// The size up to which a database's integrity is checked at start-up. Checking a larger one takes too long.
 const MAX_CHECKED_BYTES: u64 = 256 << 20;
+/// How long a connection waits for another connection's lock.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Where a daemon's database is.
 #[derive(Debug, Clone)]
 pub(in crate::daemon) enum DatabaseLocation {
     Folder(PathBuf),
-    /// It lasts as long as its writer.
+    /// A numbered in-memory database, which exists for as long as its writer's connection.
     Memory(u64),
 }
 
 impl DatabaseLocation {
+    /// Returns the location in `folder`, or that of a new in-memory database if there is no folder.
     pub(in crate::daemon) fn new(folder: Option<PathBuf>) -> Self {
         static OPENED: AtomicU64 = AtomicU64::new(0);
         folder.map_or_else(|| Self::Memory(OPENED.fetch_add(1, Ordering::Relaxed)), Self::Folder)
@@ -36,7 +43,7 @@ impl DatabaseLocation {
     fn connect(&self, flags: OpenFlags) -> rusqlite::Result<Connection> {
         let flags = flags | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = match self {
-            // The dot keeps a name such as "file:x" from being read as a URI.
+            // The leading "./" keeps SQLite from reading a folder name such as "file:x" as a URI.
             Self::Folder(folder) => {
                 Connection::open_with_flags(Path::new(".").join(folder).join(FILE_NAME), flags)?
             }
@@ -50,7 +57,7 @@ impl DatabaseLocation {
         Ok(connection)
     }
 
-    /// Returns whether it is still empty.
+    /// Fails unless the database has our schema or is empty. Returns whether it is empty.
     fn check_version(&self, connection: &Connection) -> Result<bool, Error> {
         let head =
             "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
@@ -64,6 +71,7 @@ impl DatabaseLocation {
         }
     }
 
+    /// Opens a read-only connection to an existing database.
     pub(in crate::daemon) fn read(&self) -> Result<Database, Error> {
         let is_absent =
             matches!(self, Self::Folder(folder) if matches!(folder.join(FILE_NAME).try_exists(), Ok(false)));
@@ -77,14 +85,16 @@ impl DatabaseLocation {
         }
     }
 
-    /// The file keeps other daemons out for as long as it is open.
+    /// Opens the database for writing, and creates it if necessary. The returned lock file excludes other
+    /// daemons for as long as it stays open.
     pub(super) fn write(&self) -> Result<(Database, Option<File>), Error> {
         let lock = if let Self::Folder(folder) = self { Some(self.lock(folder)?) } else { None };
         let failed = |error| self.error(error);
         let connection = self
             .connect(OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)
             .map_err(failed)?;
-        // Until it has proved sound, not even closing may write into it.
+        // Closing normally copies the write-ahead log into the database. Disable that until the first commit
+        // has succeeded, so that a corrupt database is left untouched.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(failed)?;
         let is_empty = self.check_version(&connection)?;
         if matches!(self, Self::Folder(folder) if file_size(&folder.join(FILE_NAME)) <= MAX_CHECKED_BYTES) {
@@ -94,7 +104,8 @@ impl DatabaseLocation {
                 return Err(self.corruption_error(verdict.lines().last().unwrap_or_default()));
             }
         }
-        // FULL flushes the log at each commit, so that what was shown survives a power cut too.
+        // `synchronous = FULL` flushes the write-ahead log at each commit, so that published results also
+        // survive a power failure.
         let settings = "PRAGMA page_size = 16384; PRAGMA wal_autocheckpoint = 400; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384";
         connection.execute_batch(settings).map_err(failed)?;
         if is_empty {
@@ -106,6 +117,7 @@ impl DatabaseLocation {
         Ok((Database { connection, location: self.clone() }, lock))
     }
 
+    /// Creates the folder if necessary, and takes its exclusive lock.
     fn lock(&self, folder: &Path) -> Result<File, Error> {
         let failed = |error| Error::io(folder.display(), error);
         std::fs::create_dir_all(folder).map_err(failed)?;
@@ -116,7 +128,8 @@ impl DatabaseLocation {
                 folder.display()
             ))),
             Err(TryLockError::Error(error)) => Err(failed(error)),
-            // SQLite would delete the log.
+            // SQLite would delete a write-ahead log that has no database, and with it the only remaining
+            // data.
             Ok(())
                 if file_size(&folder.join(FILE_NAME)) == 0
                     && file_size(&folder.join(format!("{FILE_NAME}-wal"))) > 0 =>
@@ -128,6 +141,7 @@ impl DatabaseLocation {
     }
 }
 
+/// Returns a file's size in bytes, or zero if it cannot be read.
 fn file_size(file: &Path) -> u64 {
     file.metadata().map_or(0, |file| file.len())
 }

@@ -1,4 +1,8 @@
-//! The SQLite database. One [`Store`] writes it, and any number of [`Database`]s read.
+//! The daemon's SQLite database, which holds input, results, checkpoints and alarms.
+//!
+//! One [`DatabaseWriter`] commits a [`CommitBatch`] per cycle, in one transaction. The database is in WAL
+//! (write-ahead log) mode, so any number of [`Database`] connections can read at the same time. `schema.sql`
+//! defines the tables, and the module `tables` explains them.
 
 mod failure;
 mod history;

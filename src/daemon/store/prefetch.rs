@@ -1,20 +1,23 @@
-//! Reads the entries that will soon be deleted. To delete a page SQLite must read it, and old ones
-//! have left the system's cache: a commit that fetched them itself would wait for the disk once for each.
+//! Reads the entries that retention will soon delete, to bring them into the operating system's cache.
+//!
+//! SQLite must read a page in order to delete it, and old pages are no longer cached. Without this read-ahead
+//! on a separate thread, a commit would wait for the disk once for each such page.
 
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use super::DatabaseLocation;
 
-/// In commits.
+/// How far the prefetcher reads ahead, in commits at the current rate of deletion.
 const LEAD_COMMITS: u64 = 32;
-/// The entries in one read, which keeps the log from being folded in for as long as it lasts.
+/// The number of entries per query. Queries are short, because an open read holds up WAL checkpoints.
 const ENTRIES_PER_READ: u64 = 256;
 
-/// Its thread ends when it is dropped. Without the thread, commits are only slower.
+/// The handle of the read-ahead thread, which ends when the handle is dropped.
 #[derive(Debug)]
 pub(super) struct Prefetcher(SyncSender<(u64, u64)>);
 
 impl Prefetcher {
+    /// Starts the thread. All failures are ignored, because they only make commits slower.
     pub(super) fn start(location: DatabaseLocation) -> Self {
         let (sender, deletions) = sync_channel::<(u64, u64)>(1);
         let read_ahead = move || {
@@ -33,7 +36,7 @@ impl Prefetcher {
         Self(sender)
     }
 
-    /// After a commit that has `deleted` so many entries before the `oldest`. A few are not worth it.
+    /// Tells the thread what a commit has deleted, without blocking. Small deletions need no read-ahead.
     pub(super) fn prefetch_after(&self, (oldest, deleted): (u64, u64)) {
         if deleted >= ENTRIES_PER_READ {
             let _ = self.0.try_send((oldest, deleted));

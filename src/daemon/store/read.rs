@@ -1,4 +1,6 @@
-//! Reads what a restart needs, and what tells a repeated row.
+//! A connection to the database, with query helpers and the queries for recovery and duplicate detection.
+//!
+//! The queries of the history are in the module `history`.
 
 use std::fmt::{self, Display};
 
@@ -12,9 +14,10 @@ use super::{DatabaseLocation, RecoverySource};
 use crate::base::error::Error;
 use crate::base::time::Time;
 
-/// The segments that end at or after a row's stamp, and are searched for it.
+/// The number of segments that are searched for a duplicate row, among those that end at or after its time.
 const MAX_SEARCHED_SEGMENTS: usize = 64;
 
+/// An open connection to a daemon's database.
 #[derive(Debug)]
 pub(in crate::daemon) struct Database {
     pub(super) connection: Connection,
@@ -22,7 +25,7 @@ pub(in crate::daemon) struct Database {
 }
 
 impl Database {
-    /// Hands each row to `take`, until that gives something.
+    /// Runs a query and calls `consume` with each result row, as a tuple, until it returns a value.
     pub(super) fn find<Columns, T>(
         &self,
         sql: &str,
@@ -38,6 +41,7 @@ impl Database {
         rows.find_map(|columns| columns.map_err(failed).and_then(&mut consume).transpose()).transpose()
     }
 
+    /// Returns the first result row of a query, as a tuple.
     pub(super) fn first<Columns>(&self, sql: &str, params: impl Params) -> Result<Option<Columns>, Error>
     where
         Columns: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
@@ -45,6 +49,7 @@ impl Database {
         self.find(sql, params, |columns| Ok(Some(columns)))
     }
 
+    /// Calls `consume` with every result row of a query, as a tuple.
     pub(super) fn for_each_row<Columns>(
         &self,
         sql: &str,
@@ -57,14 +62,14 @@ impl Database {
         self.find(sql, params, |columns| consume(columns).map(|()| None::<()>)).map(drop)
     }
 
-    /// The only cell of each row.
+    /// Returns the first column of every result row of a query.
     pub(super) fn list<T: FromSql>(&self, sql: &str, params: impl Params) -> Result<Vec<T>, Error> {
         let list = || self.connection.prepare_cached(sql)?.query_map(params, |row| row.get(0))?.collect();
         let list: rusqlite::Result<_> = list();
         list.map_err(|error| self.location.error(error))
     }
 
-    /// `None` if it has expired.
+    /// Returns the entry with this id, or `None` if it has expired.
     pub(in crate::daemon) fn entry(&self, id: u64) -> Result<Option<HistoryEntry>, Error> {
         let columns = self
             .first("SELECT stream, model, stored, count, input, records FROM entries WHERE id = ?", [id])?;
@@ -79,6 +84,7 @@ impl Database {
         }))
     }
 
+    /// Returns a stream's next segment after the given key, with its own key.
     pub(super) fn segment_after(
         &self,
         stream: u64,
@@ -99,7 +105,10 @@ impl Database {
         )
     }
 
-    /// The segment that has a row with this stamp and fingerprint. It is likely to follow the `last` that had one.
+    /// Finds the stored segment that contains a row with this timestamp and fingerprint.
+    ///
+    /// Rows are usually resent in order, so the segment after `last`, the previous match, is tried first. The
+    /// search by time ignores segments from before the stream's last change of model.
     pub(in crate::daemon) fn segment_with(
         &self,
         header: &StreamHeader,

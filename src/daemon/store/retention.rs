@@ -1,4 +1,7 @@
-//! Deletes the oldest history, a little in each commit. Its pages are used again.
+//! Enforces the limits on the age and size of the history.
+//!
+//! Each commit deletes a bounded amount of the oldest data, so that no commit is slow. SQLite reuses the
+//! freed pages, so the file stops growing without a `VACUUM`. Entries that recovery needs are never deleted.
 
 use std::time::Duration;
 
@@ -7,32 +10,34 @@ use rusqlite::{Connection, OptionalExtension, params};
 use super::tables::CommitBatch;
 use crate::daemon::clock::{self, UnixMillis};
 
-/// The rows of a table that a commit deletes beyond twice those that it adds.
+/// A commit may delete twice as many rows of a table as it adds, plus this many, so that deletion catches up.
 const EXTRA_DELETED_ROWS: u64 = 500;
-/// Alarms that wait for a taker do not expire, unless there are more.
+/// The number of most recent alarms that are protected from expiry while a sink has not received them.
 const MAX_UNDELIVERED_ALARMS: u64 = 100_000;
 
+/// The maximum age and total size of the stored history.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::daemon) struct RetentionLimits {
     pub age: Duration,
     pub bytes: u64,
 }
 
-/// The bytes in use.
+/// Returns the bytes in use in the database, not counting free pages.
 pub(super) fn size(connection: &Connection) -> rusqlite::Result<u64> {
     let pragma = |sql: &str| connection.prepare_cached(sql)?.query_one([], |row| row.get::<_, u64>(0));
     Ok((pragma("PRAGMA page_count")? - pragma("PRAGMA freelist_count")?) * pragma("PRAGMA page_size")?)
 }
 
-/// The id and the time of storing of a table's first row.
+/// Returns the id and the commit time of a table's oldest row, or `None` if the table is empty.
 fn oldest(connection: &Connection, table: &str) -> rusqlite::Result<Option<(u64, UnixMillis)>> {
     let sql = format!("SELECT id, stored FROM {table} ORDER BY id LIMIT 1");
     connection.prepare_cached(&sql)?.query_one([], |row| row.try_into()).optional()
 }
 
 impl RetentionLimits {
-    /// It comes before the batch is written, which then fills the same pages. If the database `is_lasting`,
-    /// what a restart needs stays. Returns the oldest entry, and how many have gone.
+    /// Deletes some of the history that exceeds the limits. Call this in the batch's transaction before
+    /// writing the batch, which then reuses the freed pages. If the database `is_persistent`, the entries
+    /// that no checkpoint covers are kept.
     pub(super) fn prune(
         &self,
         connection: &Connection,
@@ -62,7 +67,8 @@ impl RetentionLimits {
                 delete(table, first, end, expired)?;
             }
         }
-        // For room, the oldest entries go in proportion, and the events before those that stay. Alarms are small.
+        // If the database is too large, delete the same fraction of the entries as of the bytes that are in
+        // excess, and the events that are older than the remaining entries. Alarms are small, and stay.
         let size = size(connection)?;
         if size > self.bytes {
             let first = first_entry()?.0;

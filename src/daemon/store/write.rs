@@ -1,4 +1,7 @@
-//! Commits.
+//! Writes to the database: one transaction for each [`CommitBatch`].
+//!
+//! A stream's input, its results, its checkpoint and the counters are all in the same transaction. After a
+//! crash the database therefore holds each cycle completely or not at all.
 
 use std::fmt;
 use std::fs::File;
@@ -18,26 +21,29 @@ use crate::daemon::notification::NotificationPayload;
 use crate::daemon::profile::Profile;
 use crate::persist::codec::sealed;
 
-/// Bytes.
+/// The bytes of new entries after which a checkpoint of SQLite's write-ahead log (WAL) is worthwhile.
 const MAX_WAL_ENTRY_BYTES: usize = 500_000;
 
-/// The one writer of a database.
+/// The only writer of a database. It dereferences to a [`Database`] for reading.
 #[derive(Debug)]
 pub(in crate::daemon) struct DatabaseWriter {
     database: Database,
     retention: RetentionLimits,
-    /// As they are stored.
+    /// The counters of the last commit, kept so that unchanged ones are not written again.
     counters: StoreCounters,
+    /// The sinks' progress as of the last commit, kept for the same purpose.
     delivered: Vec<(&'static str, u64)>,
-    /// The bytes in use.
+    /// The bytes in use in the database after the last commit.
     size: u64,
-    /// Those of the entries since the log was last folded in.
+    /// The bytes of the entries that were written since the last call of `checkpoint_wal`.
     wal_entry_bytes: usize,
     prefetcher: Option<Prefetcher>,
+    /// The lock file that keeps other daemons out of the folder.
     _lock: Option<File>,
 }
 
 impl DatabaseWriter {
+    /// Opens or creates the database, and takes the folder's lock.
     pub(in crate::daemon) fn open(
         location: &DatabaseLocation,
         retention: RetentionLimits,
@@ -61,7 +67,7 @@ impl DatabaseWriter {
         })
     }
 
-    /// Whether it outlasts the process.
+    /// Returns whether the database is on disk, and so outlasts the process.
     pub(in crate::daemon) fn is_persistent(&self) -> bool {
         matches!(self.location, DatabaseLocation::Folder(_))
     }
@@ -70,18 +76,20 @@ impl DatabaseWriter {
         self.counters
     }
 
+    /// Returns the bytes in use in the database after the last commit.
     pub(in crate::daemon) fn size(&self) -> u64 {
         self.size
     }
 
-    /// The last alarm that a taker has had. A new one gets only those still to come.
+    /// Returns the id of the last alarm that the named sink has received. A new sink gets only future alarms.
     pub(in crate::daemon) fn delivered_to(&self, name: &str) -> Result<u64, Error> {
         Ok(self
             .first("SELECT alarm FROM takers WHERE name = ?", [name])?
             .map_or(self.counters.alarm, |(alarm,)| alarm))
     }
 
-    /// The id of a profile's columns and rules, which the next commit stores if they are new.
+    /// Returns the id of a profile's layout (its columns and ordering rules). A new layout is added to
+    /// `batch`.
     pub(in crate::daemon) fn model_id(
         &self,
         profile: &Profile,
@@ -98,18 +106,20 @@ impl DatabaseWriter {
         Ok(id)
     }
 
+    /// Returns whether enough has been written to make [`checkpoint_wal`](Self::checkpoint_wal) worthwhile.
     pub(in crate::daemon) fn is_wal_large(&self) -> bool {
         self.wal_entry_bytes > MAX_WAL_ENTRY_BYTES
     }
 
-    /// Moves SQLite's log into the database, which a commit would otherwise do, and be late for. That
-    /// commit is also left to report a failure.
+    /// Copies SQLite's write-ahead log into the database file. Otherwise a commit would do this itself, and
+    /// be delayed. An error is ignored here, because that commit will then meet and report it.
     pub(in crate::daemon) fn checkpoint_wal(&mut self) {
         self.wal_entry_bytes = 0;
         let _ = self.connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
     }
 
-    /// Writes all of it or nothing, and deletes some of what has expired.
+    /// Writes `batch` and deletes some expired history, atomically. On success the data has been flushed to
+    /// disk. On failure the transaction is rolled back, and the same batch can be retried.
     pub(in crate::daemon) fn commit(&mut self, batch: &CommitBatch) -> Result<(), StorageFailure> {
         let write = || {
             let transaction = self.connection.unchecked_transaction()?;
@@ -141,6 +151,7 @@ impl DatabaseWriter {
     }
 }
 
+/// Writes the batch's layouts, entries, segments and checkpoints, and removes its removed streams.
 fn write_streams(connection: &Connection, batch: &CommitBatch) -> rusqlite::Result<()> {
     for (id, layout) in &batch.models {
         connection.execute("INSERT INTO models VALUES (?, ?)", params![id, layout])?;
@@ -162,7 +173,7 @@ fn write_streams(connection: &Connection, batch: &CommitBatch) -> rusqlite::Resu
     {
         replace.execute(params![id, name, records, began, covers, alarm_state, engine])?;
     }
-    // Its history is left to expire.
+    // Only the checkpoint of a removed stream is deleted. Its history expires in the normal way.
     for header in &batch.removed_streams {
         connection.execute("DELETE FROM streams WHERE id = ?", [header.id])?;
     }
