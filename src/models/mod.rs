@@ -5,4 +5,3 @@ pub(crate) mod gnss;
 pub(crate) mod ins;
 pub(crate) mod network;
 mod receiver;
-pub(crate) mod survey;

@@ -1,11 +1,11 @@
 //! A network's points: for people, and as a points file.
 
 use crate::analysis::adjust::{Adjustment, Ellipse};
-use crate::analysis::adjust::{Site, SitePoint};
+use crate::analysis::adjust::{SitePoint, SurveySite};
 use crate::base::number_text::{three_digits, with_decimals, with_precision_of};
 use crate::base::unit::AngleUnit;
 use crate::io::format::Draft;
-use crate::models::survey::{ATTITUDE, COORDINATES, OMEGA};
+use crate::models::network::{ATTITUDE, COORDINATES, OMEGA};
 use crate::render::table::TextTable;
 
 /// `posterior` is the estimated sd of unit weight, if that is to scale them.
@@ -13,7 +13,7 @@ fn millimetres(metres: Option<f64>, posterior: Option<f64>) -> String {
     with_decimals(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
 }
 
-impl Site {
+impl SurveySite {
     fn ellipse_cells(&self, ellipse: Option<Ellipse>, posterior: Option<f64>) -> [String; 3] {
         let bearing =
             with_decimals(ellipse.map(|it| it.bearing), if self.unit == AngleUnit::Rad { 3 } else { 1 });

@@ -8,10 +8,10 @@ use super::page::{clipped, key};
 use super::plot::{Path, Point, Symbol, WIDE, tenths};
 use super::sheet::{Sheet, pairs};
 use super::strips::grade_keys;
-use crate::analysis::adjust::Site;
+use crate::analysis::adjust::SurveySite;
 use crate::analysis::design::{Proposal, ProposalKind};
 use crate::base::number_text::three_digits;
-use crate::models::survey::{OMEGA, UP};
+use crate::models::network::{OMEGA, UP};
 use crate::quality::Grade;
 
 /// With more points, only fixed ones are named, and the lines are thin.
@@ -40,8 +40,8 @@ pub(super) struct Line {
 }
 
 pub(super) struct Map<'a> {
-    pub site: &'a Site,
-    /// As [`Site::ends`]; the first so many are observations.
+    pub site: &'a SurveySite,
+    /// As [`SurveySite::ends`]; the first so many are observations.
     pub lines: Vec<Line>,
     pub observations: usize,
     pub proposals: &'a [Proposal],

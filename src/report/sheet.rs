@@ -6,9 +6,9 @@ use maud::{Markup, html};
 
 use super::axis::{Axis, Span, label};
 use super::plot::{Path, Plot, Point, Symbol, WIDE, tenths};
-use crate::analysis::adjust::{Site, SitePoint};
+use crate::analysis::adjust::{SitePoint, SurveySite};
 use crate::base::number_text::round_down_to_1_2_5;
-use crate::models::survey::{EAST, NORTH};
+use crate::models::network::{EAST, NORTH};
 
 const TALLEST: f64 = 620.0;
 
@@ -26,7 +26,7 @@ pub(super) fn pairs(ends: [u32; 4]) -> impl Iterator<Item = [usize; 2]> {
 }
 
 impl Sheet {
-    pub(super) fn new(site: &Site) -> Self {
+    pub(super) fn new(site: &SurveySite) -> Self {
         let mut is_met = vec![false; site.points.len()];
         site.ends.iter().flatten().for_each(|&point| is_met[point as usize] = true);
         let place = |(point, &is_met): (&SitePoint, &bool)| {
@@ -50,7 +50,7 @@ impl Sheet {
     }
 
     /// In the order of a walk along the lines, so that few of them cross.
-    fn oval(site: &Site) -> Self {
+    fn oval(site: &SurveySite) -> Self {
         let mut joined = vec![Vec::new(); site.points.len()];
         for [a, b] in site.ends.iter().rev().flat_map(|&ends| pairs(ends)) {
             joined[a].push(b);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::model::{Driven, Model, Report, Row};
-use crate::models::survey::Survey;
+use crate::models::network::Survey;
 use crate::setup::units::Units;
 
 #[derive(Clone)]

@@ -16,7 +16,7 @@ use crate::base::error::Error;
 use crate::base::sparse::dot;
 use crate::math::sparse::{Factor, Structure, column_sizes};
 use crate::model::{Equations, WeightOverrides};
-use crate::models::survey::Datum;
+use crate::models::network::FreeDatum;
 
 /// Where factors are cheap, and where they are not.
 const MAX_ITERATIONS: [usize; 2] = [1000, 50];
@@ -45,7 +45,7 @@ pub(crate) struct LinearSolution {
     pub linear: WhitenedSystem,
     pub factor: Factor,
     pub binding: ExactConstraints,
-    pub datum: Datum,
+    pub datum: FreeDatum,
     /// The length of each column.
     pub sizes: Vec<f64>,
     /// From the point of linearisation to the run's state.
@@ -153,7 +153,7 @@ impl<'a> AdjustmentRun<'a> {
         Some((state, linear))
     }
 
-    fn solve(&mut self, linear: WhitenedSystem, datum: Datum) -> Result<LinearSolution, Error> {
+    fn solve(&mut self, linear: WhitenedSystem, datum: FreeDatum) -> Result<LinearSolution, Error> {
         let n = self.problem.unknowns();
         if datum.motions.len() > LARGEST_DEFECT {
             return Err(Error::input("the network falls into too many parts that each need a datum".into()));

@@ -24,8 +24,8 @@ use std::sync::Arc;
 use crate::base::error::Error;
 use crate::math::stats::BMethod;
 use crate::model::Row;
-use crate::models::network::Collector;
-use crate::models::survey::Survey;
+use crate::models::network::Survey;
+use crate::models::network::SurveyBuilder;
 use crate::record::Event;
 use crate::setup::Setup;
 use crate::setup::gama;
@@ -38,7 +38,7 @@ pub(crate) use {
     problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem},
     residuals::{FaultNormals, ResidualAnalysis, sum_terms},
     result::{ParameterResults, by_name},
-    site::{Site, SitePoint},
+    site::{SitePoint, SurveySite},
     table::TableProblem,
 };
 
@@ -71,7 +71,7 @@ pub struct Adjuster {
 
 enum AdjustInput {
     Table(Setup, Vec<Row>),
-    Network(Setup, Box<Collector>),
+    Network(Setup, Box<SurveyBuilder>),
     Gama(Box<Survey>),
 }
 
@@ -88,7 +88,7 @@ impl Adjuster {
     pub fn new(setup: &Setup) -> Self {
         let data = match &setup.kind.survey {
             Some(survey) => {
-                AdjustInput::Network(setup.clone(), Box::new(Collector::new(Survey::clone(survey))))
+                AdjustInput::Network(setup.clone(), Box::new(SurveyBuilder::new(Survey::clone(survey))))
             }
             None => AdjustInput::Table(setup.clone(), Vec::new()),
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::base::error::{Error, listed};
 use crate::base::sparse::Term;
 use crate::model::Equations;
-use crate::models::survey::Datum;
+use crate::models::network::FreeDatum;
 
 pub(crate) trait LeastSquaresProblem {
     fn unknowns(&self) -> usize;
@@ -17,8 +17,8 @@ pub(crate) trait LeastSquaresProblem {
         state.iter_mut().zip(step).for_each(|(value, change)| *value += change);
     }
 
-    fn datum(&self, _state: &[f64], _equations: &Equations, _used: &[bool]) -> Datum {
-        Datum::default()
+    fn datum(&self, _state: &[f64], _equations: &Equations, _used: &[bool]) -> FreeDatum {
+        FreeDatum::default()
     }
 
     /// Whether a system that is singular at the start is not iterated, so that its cause can be removed.

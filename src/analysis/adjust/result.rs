@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use super::Site;
+use super::SurveySite;
 use crate::quality::Test;
 
 /// The outcome of [`Adjuster::solve`](crate::Adjuster::solve). It serialises as the output of
@@ -56,7 +56,7 @@ pub struct Adjustment {
     /// All that the user should know of, in words.
     pub warnings: Vec<String>,
     #[serde(skip)]
-    pub(crate) site: Option<Site>,
+    pub(crate) site: Option<SurveySite>,
 }
 
 /// Two tests with a size of 5 % each: of the variance factor, and of the largest of all |w|.
@@ -186,7 +186,7 @@ pub(crate) struct ParameterResults {
     pub ellipses: Vec<(String, Ellipse)>,
     pub undetermined: Vec<(String, String)>,
     pub warnings: Vec<String>,
-    pub site: Option<Site>,
+    pub site: Option<SurveySite>,
 }
 
 pub(crate) fn by_name<S: Serializer>(

@@ -6,7 +6,7 @@ use super::{AdjustedValue, Ellipse};
 use crate::base::unit::AngleUnit;
 
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Site {
+pub(crate) struct SurveySite {
     pub points: Vec<SitePoint>,
     /// For the user's axes, in the user's order: the name, and which of ours it is.
     pub axes: [(&'static str, usize); 6],

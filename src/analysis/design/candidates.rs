@@ -13,7 +13,10 @@ use super::result::{Addition, ProposalKind};
 use super::study::DesignStudy;
 use crate::base::number_text::{round_down_to_1_2_5, three_digits};
 use crate::base::sparse::Term;
-use crate::models::survey::{EAST, NORTH, Net, OMEGA, Pose, Shape, Sight, Status, Type, UP};
+use crate::models::network::{
+    BatchNetwork, ConstraintShape, CoordinateStatus, EAST, NORTH, OMEGA, ObservationType, Pose,
+    SurveyObservation, UP,
+};
 
 /// The points that are looked around, and the neighbours and cameras of each.
 const CENTRES: usize = 12;
@@ -27,7 +30,7 @@ const MAX_MOVED: usize = 64;
 
 pub(super) struct CandidateGenerator<'a> {
     study: &'a DesignStudy<'a>,
-    net: &'a Net<'a>,
+    net: &'a BatchNetwork<'a>,
     /// For each point, the equations that name it.
     touching: Vec<Vec<usize>>,
     /// The largest image coordinate of the plan, in focal lengths.
@@ -36,11 +39,11 @@ pub(super) struct CandidateGenerator<'a> {
 }
 
 /// Types whose values are taken together.
-fn family(of: Type) -> Type {
+fn family(of: ObservationType) -> ObservationType {
     match of {
-        Type::Baseline(_) => Type::Baseline(0),
-        Type::Image(_) => Type::Image(0),
-        Type::Coordinate(..3) => Type::Coordinate(0),
+        ObservationType::Baseline(_) => ObservationType::Baseline(0),
+        ObservationType::Image(_) => ObservationType::Image(0),
+        ObservationType::Coordinate(..3) => ObservationType::Coordinate(0),
         other => other,
     }
 }
@@ -48,16 +51,16 @@ fn family(of: Type) -> Type {
 impl<'a> CandidateGenerator<'a> {
     pub(super) fn batches(
         study: &'a DesignStudy<'a>,
-        net: &'a Net<'a>,
+        net: &'a BatchNetwork<'a>,
     ) -> impl Iterator<Item = Vec<PlanChange>> {
-        let mut touching = vec![Vec::new(); net.start.len()];
-        net.each_sight()
+        let mut touching = vec![Vec::new(); net.model.start.len()];
+        net.observations()
             .enumerate()
             .for_each(|(i, sight)| sight.points().iter().for_each(|&point| touching[point].push(i)));
-        let images = net.each_sight().filter(|sight| matches!(sight.of, Type::Image(_)));
+        let images = net.observations().filter(|sight| matches!(sight.kind, ObservationType::Image(_)));
         let field = images.filter_map(|sight| Some(sight.value.abs() / sight.length?)).fold(0.0, f64::max);
         let centres = IndexSet::<usize>::from_iter(
-            study.weakest.iter().flat_map(|&i| net.sight(i).points().iter().rev().copied()),
+            study.weakest.iter().flat_map(|&i| net.observation(i).points().iter().rev().copied()),
         );
         let mut this = Self { study, net, touching, field, tried: HashSet::new() };
         centres.into_iter().take(CENTRES).map(move |point| {
@@ -70,12 +73,12 @@ impl<'a> CandidateGenerator<'a> {
     }
 
     fn place(&self, point: usize) -> Vector3<f64> {
-        Vector3::from_column_slice(&self.net.start[point][..OMEGA])
+        Vector3::from_column_slice(&self.net.model.start[point][..OMEGA])
     }
 
     fn knows(&self, (point, axis): (usize, usize)) -> bool {
-        self.net.coordinates[point][axis].is_some()
-            || self.net.survey.points[point].status[axis] == Status::Fixed
+        self.net.model.variables[point][axis].is_some()
+            || self.net.survey.points[point].status[axis] == CoordinateStatus::Fixed
     }
 
     fn is_camera(&self, point: usize) -> bool {
@@ -91,8 +94,9 @@ impl<'a> CandidateGenerator<'a> {
         let is_placed =
             |point: usize| self.knows((point, EAST)) || self.net.survey.points[point].given[EAST].is_some();
         if !is_placed(centre) {
-            let joined =
-                |point: usize| self.touching[point].iter().flat_map(|&i| self.net.sight(i).points()).copied();
+            let joined = |point: usize| {
+                self.touching[point].iter().flat_map(|&i| self.net.observation(i).points()).copied()
+            };
             let near = IndexSet::<usize>::from_iter(
                 joined(centre).chain(joined(centre).flat_map(joined).take(1000)),
             );
@@ -111,16 +115,21 @@ impl<'a> CandidateGenerator<'a> {
     }
 
     /// The sight's slopes over `sd`, with its points at `place`. `None` if it cannot be, or would change the datum.
-    fn row(&self, sight: &Sight, sd: f64, place: impl Fn(usize) -> Pose) -> Option<Vec<Term>> {
+    fn row(&self, sight: &SurveyObservation, sd: f64, place: impl Fn(usize) -> Pose) -> Option<Vec<Term>> {
         let (net, mut row) = (self.net, Vec::new());
         let (value, slopes) = sight.compute(net.survey.unit, &place);
-        sight.terms(slopes, |point, axis| net.coordinates[point][axis], |j, slope| row.push((j, slope / sd)));
+        sight.for_each_partial(
+            slopes,
+            |point, axis| net.model.variables[point][axis],
+            |j, slope| row.push((j, slope / sd)),
+        );
         row.extend(net.orientation_of(sight).map(|j| (j, -1.0 / sd)));
-        let is_unseen = matches!(sight.of, Type::Image(_))
-            && (sight.is_behind(net.survey.unit, place) || Some(value.abs() / self.field) > sight.length);
+        let is_unseen = matches!(sight.kind, ObservationType::Image(_))
+            && (sight.is_behind_camera(net.survey.unit, place)
+                || Some(value.abs() / self.field) > sight.length);
         let is_sound = sight.coordinates().all(|coordinate| self.knows(coordinate))
             && row.iter().all(|term| term.1.is_finite());
-        (is_sound && !is_unseen && sight.fault().is_none() && !row.is_empty()).then_some(row)
+        (is_sound && !is_unseen && sight.validate().is_ok() && !row.is_empty()).then_some(row)
     }
 
     fn keeps_the_datum(&self, change: &PlanChange) -> bool {
@@ -133,17 +142,20 @@ impl<'a> CandidateGenerator<'a> {
         let equations =
             [centre].into_iter().chain(near.iter().copied()).flat_map(|point| &self.touching[point]);
         for &i in equations.filter(|&&i| i < self.study.places.len()) {
-            let sight = self.net.sight(i);
-            let station =
-                matches!(sight.of, Type::Direction | Type::Angle | Type::Image(_)).then_some(sight.points[0]);
-            patterns.entry((family(sight.of).index(), station)).or_insert(i);
+            let sight = self.net.observation(i);
+            let station = matches!(
+                sight.kind,
+                ObservationType::Direction | ObservationType::Angle | ObservationType::Image(_)
+            )
+            .then_some(sight.points[0]);
+            patterns.entry((family(sight.kind).index(), station)).or_insert(i);
         }
         let mut changes = Vec::new();
         for ((_, station), i) in patterns {
             let ends = match station {
                 Some(station) if station == centre => near.iter().map(|&to| [centre, to]).collect(),
                 Some(station) => Vec::from_iter(near.contains(&station).then_some([station, centre])),
-                None if self.net.sight(i).of.points() == 1 => vec![[centre; 2]],
+                None if self.net.observation(i).kind.point_count() == 1 => vec![[centre; 2]],
                 None => near.iter().map(|&to| [centre.min(to), centre.max(to)]).collect(),
             };
             let is_possible = |&[from, to]: &[usize; 2]| {
@@ -156,44 +168,48 @@ impl<'a> CandidateGenerator<'a> {
 
     /// The observation of equation `i`, with those that are taken together with it, between other points.
     fn like(&self, i: usize, [from, to]: [usize; 2]) -> Option<PlanChange> {
-        let (net, survey, pattern) = (self.net, self.net.survey, self.net.sight(i));
-        let points = [from, to, if pattern.of == Type::Angle { pattern.points[2] } else { from }, from];
+        let (net, survey, pattern) = (self.net, self.net.survey, self.net.observation(i));
+        let points =
+            [from, to, if pattern.kind == ObservationType::Angle { pattern.points[2] } else { from }, from];
         let of_family = |point: usize| {
             let all = self.touching[point]
                 .iter()
                 .filter(|&&j| j < self.study.places.len())
-                .map(|&j| (j, net.sight(j)));
-            all.filter(|(_, other)| family(other.of) == family(pattern.of))
+                .map(|&j| (j, net.observation(j)));
+            all.filter(|(_, other)| family(other.kind) == family(pattern.kind))
         };
         let mut mates = Vec::from_iter(
             of_family(pattern.points[0]).filter(|(j, other)| other.points == pattern.points && *j >= i),
         );
-        mates.sort_by_key(|(_, other)| other.of.index());
-        mates.dedup_by_key(|(_, other)| other.of);
+        mates.sort_by_key(|(_, other)| other.kind.index());
+        mates.dedup_by_key(|(_, other)| other.kind);
 
         let (mut change, mut names) = (PlanChange::new(ProposalKind::Observation, String::new()), Vec::new());
-        let is_one_way = matches!(pattern.of, Type::Direction | Type::Angle | Type::Image(_));
+        let is_one_way = matches!(
+            pattern.kind,
+            ObservationType::Direction | ObservationType::Angle | ObservationType::Image(_)
+        );
         change.is_repetition = of_family(from)
             .any(|(_, other)| other.points == points || (!is_one_way && other.points[..2] == [to, from]));
         for (j, mate) in mates {
-            let mut sight = Sight { points, ..mate.clone() };
-            sight.sd =
-                Some(self.study.equations().get(j).0.sd).filter(|_| mate.sd.is_some() || mate.of.is_linear());
-            let sd = survey.accuracy.sd(&sight, survey.unit, |point| net.start[point])?;
-            change.added.push(self.row(&sight, sd, |point| net.start[point])?);
+            let mut sight = SurveyObservation { points, ..mate.clone() };
+            sight.sd = Some(self.study.equations().get(j).0.sd)
+                .filter(|_| mate.sd.is_some() || mate.kind.is_linear());
+            let sd = survey.accuracy.sd(&sight, survey.unit, |point| net.model.start[point])?;
+            change.added.push(self.row(&sight, sd, |point| net.model.start[point])?);
             let like = Some(self.study.places[j]);
             change.proposal.add.push(Addition {
-                of: sight.of.name().into(),
+                of: sight.kind.name().into(),
                 points: self.ids(sight.points()),
                 sd: Some(sd),
                 like,
             });
             names.push(format!("{} (sd {})", survey.name(&sight), three_digits(sd)));
         }
-        let shared = match pattern.of {
-            Type::Direction => Some("in the set"),
+        let shared = match pattern.kind {
+            ObservationType::Direction => Some("in the set"),
             // The plan does not say how long the new line is.
-            Type::HeightDifference => (!change.is_repetition).then_some("with the precision"),
+            ObservationType::HeightDifference => (!change.is_repetition).then_some("with the precision"),
             _ => (pattern.heights != [0.0; 2] && !change.is_repetition)
                 .then_some("with the instrument and target heights"),
         };
@@ -201,7 +217,7 @@ impl<'a> CandidateGenerator<'a> {
         let again = if change.is_repetition { " again" } else { "" };
         change.proposal.text = format!("measure {}{again}{}", names.join(" and "), set.unwrap_or_default());
         // A point that is matched wrongly is matched so again.
-        let is_idle = change.is_repetition && matches!(pattern.of, Type::Image(_));
+        let is_idle = change.is_repetition && matches!(pattern.kind, ObservationType::Image(_));
         (self.keeps_the_datum(&change) && !is_idle).then_some(change)
     }
 
@@ -210,46 +226,54 @@ impl<'a> CandidateGenerator<'a> {
             near.iter().copied().filter(|&point| !self.is_camera(point) && !self.is_camera(centre)),
         );
         let (mut changes, count) = (Vec::new(), near.len());
-        let mut hold = |name: &str, others: &[usize], sights: &dyn Fn(&[usize]) -> Option<Vec<Sight>>| {
-            let mut points = [&[centre], others].concat();
-            points.sort_unstable();
-            changes.extend(sights(&points).and_then(|sights| self.constraint(name, &points, &sights)));
-        };
-        let shape = |shape: Shape| {
+        let mut hold =
+            |name: &str, others: &[usize], sights: &dyn Fn(&[usize]) -> Option<Vec<SurveyObservation>>| {
+                let mut points = [&[centre], others].concat();
+                points.sort_unstable();
+                changes.extend(sights(&points).and_then(|sights| self.constraint(name, &points, &sights)));
+            };
+        let shape = |shape: ConstraintShape| {
             move |points: &[usize]| {
-                let sights = shape.sights(points, |point| Some(self.place(point)))?;
-                sights.iter().all(|sight| self.net.misses(sight) <= NEARLY).then_some(sights)
+                let sights = shape.constraints(points, |point| Some(self.place(point)))?;
+                sights.iter().all(|sight| self.net.relative_offset(sight) <= NEARLY).then_some(sights)
             }
         };
         for (k, &other) in near.iter().enumerate() {
             let apart = self.place(other) - self.place(centre);
             let is_level = !self.knows((centre, EAST)) || apart.z.abs() <= NEARLY * apart.norm();
-            for of in [Type::Distance].into_iter().chain(is_level.then_some(Type::HeightDifference)) {
-                hold(of.name(), &[other], &|points| Some(vec![Sight::new(of, points, 1.0)]));
+            for of in [ObservationType::Distance]
+                .into_iter()
+                .chain(is_level.then_some(ObservationType::HeightDifference))
+            {
+                hold(of.name(), &[other], &|points| Some(vec![SurveyObservation::new(of, points, 1.0)]));
             }
             for l in k + 1..count {
-                [Shape::LineInPlan, Shape::Line]
+                [ConstraintShape::LineInPlan, ConstraintShape::Line]
                     .into_iter()
                     .for_each(|it| hold(it.name(), &[other, near[l]], &shape(it)));
                 (l + 1..count).for_each(|m| {
-                    hold(Shape::Plane.name(), &[other, near[l], near[m]], &shape(Shape::Plane))
+                    hold(
+                        ConstraintShape::Plane.name(),
+                        &[other, near[l], near[m]],
+                        &shape(ConstraintShape::Plane),
+                    )
                 });
             }
         }
         changes
     }
 
-    fn constraint(&self, name: &str, points: &[usize], sights: &[Sight]) -> Option<PlanChange> {
+    fn constraint(&self, name: &str, points: &[usize], sights: &[SurveyObservation]) -> Option<PlanChange> {
         // A stochastic constraint on the same points would have to make way for it.
         let held =
             points.iter().flat_map(|&point| &self.touching[point]).filter(|&&i| i >= self.study.places.len());
         let held = Vec::from_iter(
-            held.map(|&i| self.net.sight(i)).filter(|it| it.sd.is_some() && it.of.points() > 1),
+            held.map(|&i| self.net.observation(i)).filter(|it| it.sd.is_some() && it.kind.point_count() > 1),
         );
         let covers = |set: usize| {
             points.iter().all(|point| held.iter().any(|it| it.set == set && it.points().contains(point)))
         };
-        if held.iter().any(|it| it.of.is_offset() == sights[0].of.is_offset() && covers(it.set)) {
+        if held.iter().any(|it| it.kind.is_offset() == sights[0].kind.is_offset() && covers(it.set)) {
             return None;
         }
         let points = self.ids(points);
@@ -257,7 +281,7 @@ impl<'a> CandidateGenerator<'a> {
             PlanChange::new(ProposalKind::Constraint, format!("hold {name} {} fixed", points.join("-")));
         change.added = sights
             .iter()
-            .map(|sight| self.row(sight, 1.0, |point| self.net.start[point]))
+            .map(|sight| self.row(sight, 1.0, |point| self.net.model.start[point]))
             .collect::<Option<_>>()?;
         change.proposal.add.push(Addition { of: name.into(), points, sd: None, like: None });
         self.keeps_the_datum(&change).then_some(change)
@@ -267,8 +291,8 @@ impl<'a> CandidateGenerator<'a> {
     fn moves(&self, point: usize) -> Vec<PlanChange> {
         let (net, equations, linear) = (self.net, &self.touching[point], self.study.analysis.linear());
         let is_plain = |&i: &usize| i < self.study.places.len() && linear.block_of(i).len() == 1;
-        let is_free = [EAST, NORTH].iter().all(|&axis| net.coordinates[point][axis].is_some());
-        let ends = equations.iter().flat_map(|&i| net.sight(i).points()).filter(|&&end| end != point);
+        let is_free = [EAST, NORTH].iter().all(|&axis| net.model.variables[point][axis].is_some());
+        let ends = equations.iter().flat_map(|&i| net.observation(i).points()).filter(|&&end| end != point);
         let shortest = ends
             .map(|&end| (self.place(end) - self.place(point)).norm())
             .reduce(f64::min)
@@ -291,14 +315,17 @@ impl<'a> CandidateGenerator<'a> {
         let (net, survey) = (self.net, self.net.survey);
         let place = |end: usize| {
             std::array::from_fn(|axis| {
-                net.start[end][axis] + if end == point && axis < UP { shift[axis] } else { 0.0 }
+                net.model.start[end][axis] + if end == point && axis < UP { shift[axis] } else { 0.0 }
             })
         };
         let axes = || {
-            (EAST..UP).filter(|&axis| shift[axis] != 0.0).map(|axis| (axis, survey.along(axis, shift[axis])))
+            (EAST..UP)
+                .filter(|&axis| shift[axis] != 0.0)
+                .map(|axis| (axis, survey.apply_axis_sign(axis, shift[axis])))
         };
-        let words =
-            Vec::from_iter(axes().map(|(axis, metres)| format!("{metres:+} m in {}", survey.axes[axis].0)));
+        let words = Vec::from_iter(
+            axes().map(|(axis, metres)| format!("{metres:+} m in {}", survey.axes[axis].name)),
+        );
         let mut change = PlanChange::new(
             ProposalKind::Move,
             format!("move point {} by {}", survey.id(point), words.join(" and ")),
@@ -306,10 +333,10 @@ impl<'a> CandidateGenerator<'a> {
         change.proposal.shift =
             axes().map(|(axis, metres)| (survey.coordinate_name(point, axis), metres)).collect();
         for &equation in &self.touching[point] {
-            let sd = survey.sd(net.sights[equation], place)?;
+            let sd = survey.sd(net.indices[equation], place)?;
             change.replaced.push(ReplacedRow {
                 equation,
-                row: self.row(net.sight(equation), sd, place)?,
+                row: self.row(net.observation(equation), sd, place)?,
                 sd,
             });
         }

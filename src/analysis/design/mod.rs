@@ -21,8 +21,8 @@ use std::sync::Arc;
 use crate::base::error::Error;
 use crate::math::stats::BMethod;
 use crate::model::Row;
-use crate::models::network::Collector;
-use crate::models::survey::Survey;
+use crate::models::network::Survey;
+use crate::models::network::SurveyBuilder;
 use crate::record::Event;
 use crate::setup::Setup;
 use crate::setup::gama;
@@ -65,7 +65,7 @@ pub struct Designer {
 enum DesignInput {
     Table(Setup, Vec<Row>),
     /// With its rows, if its points move.
-    Network(Setup, Box<Collector>, Option<Vec<Row>>),
+    Network(Setup, Box<SurveyBuilder>, Option<Vec<Row>>),
     Gama(Box<Survey>),
 }
 
@@ -95,7 +95,7 @@ impl Designer {
                 survey.accuracy.is_planned = true;
                 DesignInput::Network(
                     setup.clone(),
-                    Box::new(Collector::new(survey)),
+                    Box::new(SurveyBuilder::new(survey)),
                     setup.layout().has_dynamics().then(Vec::new),
                 )
             }
@@ -202,7 +202,7 @@ impl Designer {
                 })?;
                 steady::study(setup, rows, options)
             }
-            DesignInput::Network(_, collector, _) if collector.survey.sights.is_empty() => Err(Error::input(
+            DesignInput::Network(_, collector, _) if collector.survey.observations.is_empty() => Err(Error::input(
                 "a network needs a plan: a table with the columns type, from and to".into(),
             )),
             _ if is_timed => Err(Error::input(

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::analysis::adjust::{AdjustedValue, Ellipse, EquationDescription, ParameterResults, Site, by_name};
+use crate::analysis::adjust::{
+    AdjustedValue, Ellipse, EquationDescription, ParameterResults, SurveySite, by_name,
+};
 use crate::math::stats::BMethod;
 use crate::quality::Grade;
 
@@ -49,7 +51,7 @@ pub struct Design {
     /// All that the user should know of, in words.
     pub warnings: Vec<String>,
     #[serde(skip)]
-    pub(crate) site: Option<Site>,
+    pub(crate) site: Option<SurveySite>,
 }
 
 /// The observations in which a fault would hide.

@@ -5,12 +5,12 @@ use toml::Value;
 use crate::base::error::quoted;
 use crate::base::unit::AngleUnit;
 use crate::model::is_usable_sd;
-use crate::models::survey::Budget;
+use crate::models::network::ErrorBudget;
 use crate::setup::numbers::number_in;
 
 /// For an angle in this `unit`, or else for a length. A bare number is in that unit, or in metres.
-pub(super) fn budget(value: &Value, unit: Option<AngleUnit>) -> Result<Budget, String> {
-    let mut budget = Budget::default();
+pub(super) fn budget(value: &Value, unit: Option<AngleUnit>) -> Result<ErrorBudget, String> {
+    let mut budget = ErrorBudget::default();
     match value.as_str().filter(|_| unit.is_none()) {
         None => {
             budget.constant =

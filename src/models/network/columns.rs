@@ -1,32 +1,46 @@
-//! The columns of a network's rows, and the sights that a row holds.
+//! The columns of a network's input, and the parsing of one row into observations.
+//!
+//! A row names a `type` and its points, and holds one `value`. A baseline row instead holds up to three
+//! components with their covariances. Batch and streaming estimation both parse rows here.
 
-use smallvec::SmallVec;
+use nalgebra::Matrix3;
+use smallvec::{SmallVec, smallvec};
 
+use super::{AXES, EAST, ObservationType, Survey, SurveyObservation};
 use crate::base::error::{hint, quoted};
 use crate::base::unit::AngleUnit;
 use crate::model::{Column, ColumnRole, Row};
-use crate::models::survey::{AXES, Sight, Survey, Type};
 
+// The indices of the columns that `declare` returns. Stored rows refer to them.
 const TYPE: usize = 0;
-/// `from`, `to` and `back`.
-const ENDS: usize = 1;
+/// The first of the columns `from`, `to` and `back`.
+const FIRST_POINT: usize = 1;
 pub(super) const SET: usize = 4;
 pub(super) const VALUE: usize = 5;
 const SD: usize = 6;
-const HEIGHTS: usize = 7;
+/// The first of the columns `instrument_height` and `target_height`.
+const FIRST_HEIGHT: usize = 7;
 const LENGTH: usize = 9;
-/// A baseline's three components, their sds, and the covariances of [`PAIRS`].
-const COMPONENTS: usize = 10;
-const SDS: usize = 13;
-const COVARIANCES: usize = 16;
-const PAIRS: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
+/// The first of the three components of a baseline.
+const FIRST_COMPONENT: usize = 10;
+/// The first of the three standard deviations of a baseline.
+const FIRST_COMPONENT_SD: usize = 13;
+/// The first of the three covariances of a baseline, in the order of [`COVARIANCE_AXES`].
+const FIRST_COVARIANCE: usize = 16;
 const FACE: usize = 19;
 const FOCAL_LENGTH: usize = 20;
-/// One for each of [`Type::ALL`].
-pub(super) const TYPED: usize = 21;
+/// The first of the columns that stand for the types in [`ObservationType::ALL`]. No input fills them;
+/// an equation names one of them so that results can be grouped by type.
+pub(super) const FIRST_TYPE_COLUMN: usize = 21;
 
-pub(super) fn all(unit: AngleUnit) -> Vec<Column> {
-    let observed = |name: &str| Column::observed(name).unit("m").needs(TYPE).needs(ENDS);
+/// The pair of axes of each covariance column.
+const COVARIANCE_AXES: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
+/// A baseline's correlation matrix counts as singular unless its determinant exceeds this.
+const MIN_CORRELATION_DETERMINANT: f64 = 1e-10;
+
+/// Returns the columns of a network whose angles are in `unit`.
+pub(super) fn declare(unit: AngleUnit) -> Vec<Column> {
+    let observed = |name: &str| Column::observed(name).unit("m").needs(TYPE).needs(FIRST_POINT);
     let length = |name: &str| Column::exact(name).unit("m");
     let mut columns =
         Vec::from(["type", "from", "to", "back", "set"].map(|name| Column::new(name, ColumnRole::Label)));
@@ -37,142 +51,196 @@ pub(super) fn all(unit: AngleUnit) -> Vec<Column> {
     columns
         .extend(["cov_north_east", "cov_north_up", "cov_east_up"].map(|name| Column::exact(name).unit("m2")));
     columns.extend(["face", "focal_length"].map(Column::exact));
-    columns.extend(Type::ALL.map(|of| match of {
-        Type::Baseline(axis) => {
+    columns.extend(ObservationType::ALL.map(|kind| match kind {
+        ObservationType::Baseline(axis) => {
             Column::new(&format!("baseline {}", AXES[usize::from(axis)]), ColumnRole::Typed).group("baseline")
         }
-        of => Column::new(of.name(), ColumnRole::Typed),
+        kind => Column::new(kind.name(), ColumnRole::Typed),
     }));
     columns.push(Column::of_constraints());
     columns
 }
 
-/// What a row says. Its sights do not know their points yet.
-pub(super) struct Read<'a> {
-    /// Of `from`, `to` and `back`. Those that it does not have repeat the first.
+/// The observations of one row.
+pub(super) struct ParsedSurveyRow<'a> {
+    /// The ids of `from`, `to` and `back`. Those that the type does not use repeat the first.
     pub ids: [&'a str; 3],
-    pub sights: SmallVec<[Sight; 1]>,
+    /// The observations. Their `points` index `ids`; the caller replaces them by indices in its survey.
+    pub observations: SmallVec<[SurveyObservation; 1]>,
+    /// Covariances, each as two indices in `observations` and the value.
     pub covariances: Vec<(usize, usize, f64)>,
 }
 
-fn type_named(name: &str) -> Result<Type, String> {
-    Type::named(name)
-        .ok_or_else(|| format!("there is no type {}{}", quoted(name), hint(name, Type::ALL.map(Type::name))))
+/// Returns the text of the columns `from`, `to` and `back`.
+pub(super) fn point_ids(row: &Row) -> [&str; 3] {
+    std::array::from_fn(|k| row.label(FIRST_POINT + k).unwrap_or_default())
 }
 
-pub(super) fn ids(row: &Row) -> [&str; 3] {
-    std::array::from_fn(|k| row.label(ENDS + k).unwrap_or_default())
+/// A row whose type and point ids have been checked.
+struct SurveyRowParser<'a, 's> {
+    row: &'a Row,
+    survey: &'s Survey,
+    kind: ObservationType,
+    /// The ids of `from`, `to` and `back`. Those that the type does not use repeat the first.
+    ids: [&'a str; 3],
 }
 
-/// The row's type, the ids of its points, and for each the first place that has this id.
-fn ends(row: &Row) -> Result<(Type, [&str; 3], [usize; 3]), String> {
-    let of = type_named(row.label(TYPE).ok_or("its type is empty")?)?;
-    let mut ids = ids(row);
-    if let Some(k) = (0..of.points()).find(|&k| ids[k].is_empty()) {
-        return Err(format!(
-            "this {} needs a point in the column {}",
-            of.name(),
-            quoted(row.columns()[ENDS + k].name())
-        ));
+impl<'a, 's> SurveyRowParser<'a, 's> {
+    fn new(row: &'a Row, survey: &'s Survey) -> Result<Self, String> {
+        let name = row.label(TYPE).ok_or("its type is empty")?;
+        let kind = ObservationType::named(name).ok_or_else(|| {
+            let known = ObservationType::ALL.map(ObservationType::name);
+            format!("there is no type {}{}", quoted(name), hint(name, known))
+        })?;
+        let mut ids = point_ids(row);
+        if let Some(end) = (0..kind.point_count()).find(|&end| ids[end].is_empty()) {
+            let column = quoted(row.columns()[FIRST_POINT + end].name());
+            return Err(format!("this {} needs a point in the column {column}", kind.name()));
+        }
+        let from = ids[0];
+        ids[kind.point_count()..].fill(from);
+        Ok(Self { row, survey, kind, ids })
     }
-    (of.points()..3).for_each(|k| ids[k] = ids[0]);
-    Ok((of, ids, ids.map(|id| ids.iter().position(|&other| other == id).unwrap_or(0))))
+
+    /// Returns a valid observation of the row's points, with the row's heights and length.
+    fn observation(
+        &self,
+        kind: ObservationType,
+        value: f64,
+        sd: Option<f64>,
+    ) -> Result<SurveyObservation, String> {
+        let Self { row, survey, ids, .. } = self;
+        let length = match kind {
+            ObservationType::Image(_) => Some(
+                row.get(FOCAL_LENGTH)
+                    .or(survey.focal_length)
+                    .ok_or("an image needs a focal_length, in the model's [camera] or in a column")?,
+            ),
+            _ => row.get(LENGTH),
+        };
+        let heights = [0, 1].map(|k| row.get(FIRST_HEIGHT + k).unwrap_or(0.0));
+        // Equal ids get equal indices, so that validation notices a point that is named twice.
+        let points = ids.map(|id| ids.iter().position(|&other| other == id).unwrap_or(0));
+        let observation =
+            SurveyObservation { sd, heights, length, ..SurveyObservation::new(kind, &points, value) };
+        observation.validate()?;
+        Ok(observation)
+    }
+
+    /// Checks that an observation states a standard deviation, or that the survey can compute one.
+    fn check_sd(&self, observation: &SurveyObservation) -> Result<(), String> {
+        let kind = observation.kind;
+        if observation.sd.is_some() {
+            return Ok(());
+        }
+        let Some(budget) = self.survey.accuracy.budgets[kind.index()] else {
+            return Err(format!("it has no sd, and the model's [sd] has none for the type {}", kind.name()));
+        };
+        let needs_length =
+            kind == ObservationType::HeightDifference && budget.per_metre + budget.per_root_km > 0.0;
+        let has_position =
+            |id: &&str| self.survey.points.get(*id).is_some_and(|point| point.given[EAST].is_some());
+        if needs_length && observation.length.is_none() && !self.ids.iter().all(has_position) {
+            return Err("its sd takes the line's `length`, or east and north of both points".into());
+        }
+        Ok(())
+    }
+
+    /// Parses a row of any type but a baseline. A direction of the second face is reduced to the first.
+    fn single_value(self) -> Result<ParsedSurveyRow<'a>, String> {
+        let is_second_face = match self.row.get(FACE) {
+            None | Some(1.0) => false,
+            Some(2.0) => true,
+            Some(_) => return Err("its face must be 1 or 2".into()),
+        };
+        let mut value = self.row.get(VALUE).ok_or("its value is empty")?;
+        if is_second_face && self.kind == ObservationType::Direction {
+            let turn = self.survey.unit.turn();
+            value = (value - turn / 2.0).rem_euclid(turn);
+        }
+        let observation = self.observation(self.kind, value, self.row.get(SD))?;
+        self.check_sd(&observation)?;
+        Ok(ParsedSurveyRow { ids: self.ids, observations: smallvec![observation], covariances: Vec::new() })
+    }
+
+    /// Parses a baseline, of which any component may be missing.
+    fn baseline(self) -> Result<ParsedSurveyRow<'a>, String> {
+        let row = self.row;
+        let mut observations = SmallVec::<[SurveyObservation; 1]>::new();
+        let mut index_of_axis = [None; 3];
+        for (axis, index) in index_of_axis.iter_mut().enumerate() {
+            let Some(value) = row.get(FIRST_COMPONENT + axis) else { continue };
+            let sd = row.get(FIRST_COMPONENT_SD + axis).or(row.get(SD));
+            let component = self.observation(ObservationType::Baseline(axis as u8), value, sd)?;
+            self.check_sd(&component)?;
+            *index = Some(observations.len());
+            observations.push(component);
+        }
+        if observations.is_empty() {
+            return Err("a baseline has its values in the columns d_east, d_north and d_up".into());
+        }
+        let covariance = |(k, (first, second)): (usize, (usize, usize))| {
+            Some((index_of_axis[first]?, index_of_axis[second]?, row.get(FIRST_COVARIANCE + k)?))
+        };
+        let covariances = Vec::from_iter(COVARIANCE_AXES.into_iter().enumerate().filter_map(covariance));
+
+        // The Cholesky factorisation reads only the lower triangle.
+        let mut correlations = Matrix3::identity();
+        for &(i, j, covariance) in &covariances {
+            let (sd_i, sd_j) =
+                observations[i].sd.zip(observations[j].sd).ok_or("covariances need their sds beside them")?;
+            correlations[(j, i)] = covariance / (sd_i * sd_j);
+        }
+        let is_definite =
+            correlations.cholesky().is_some_and(|factor| factor.determinant() > MIN_CORRELATION_DETERMINANT);
+        if !is_definite {
+            return Err("its sds and covariances are not positive definite".into());
+        }
+        Ok(ParsedSurveyRow { ids: self.ids, observations, covariances })
+    }
 }
 
-/// A sight of the row, still without its value and sd.
-fn bare(row: &Row, of: Type, points: &[usize], survey: &Survey) -> Result<Sight, String> {
-    let length = match of {
-        Type::Image(_) => Some(
-            row.get(FOCAL_LENGTH)
-                .or(survey.focal_length)
-                .ok_or("an image needs a focal_length, in the model's [camera] or in a column")?,
-        ),
-        _ => row.get(LENGTH),
-    };
-    let heights = [0, 1].map(|k| row.get(HEIGHTS + k).unwrap_or(0.0));
-    Ok(Sight { heights, length, ..Sight::new(of, points, 1.0) })
+/// Parses a row. The result is `None` for a row without any value, and the error is the reason for the user.
+pub(super) fn parse<'a>(row: &'a Row, survey: &Survey) -> Result<Option<ParsedSurveyRow<'a>>, String> {
+    if row.get(VALUE).is_none() && (0..3).all(|axis| row.get(FIRST_COMPONENT + axis).is_none()) {
+        return Ok(None);
+    }
+    let parser = SurveyRowParser::new(row, survey)?;
+    match parser.kind {
+        ObservationType::Baseline(_) => parser.baseline().map(Some),
+        _ => parser.single_value().map(Some),
+    }
 }
 
-/// The row with the values that its points' coordinates give. Where there are none, it keeps its own.
-/// A baseline has the components with a value, or else those with an sd, or else all.
-pub(super) fn planned(row: &Row, survey: &Survey) -> Result<Row, String> {
-    let ((of, ids, same), mut planned) = (ends(row)?, row.widened());
-    let mut fill = |column: usize, of: Type| -> Result<(), String> {
-        let sight = bare(row, of, &same, survey)?;
-        sight.fault().map_or(Ok(()), Err)?;
-        match survey.planned_value(&sight, |end| ids[end]) {
+/// Returns a copy of a plan's row with the values that the coordinates of its points imply. Where those
+/// imply none, the row's own value is kept.
+///
+/// A baseline gets the components that have a value; if none has, those that have a standard deviation;
+/// and otherwise all three.
+pub(super) fn with_planned_values(row: &Row, survey: &Survey) -> Result<Row, String> {
+    let parser = SurveyRowParser::new(row, survey)?;
+    let mut planned = row.widened();
+    let mut fill = |column: usize, kind: ObservationType| -> Result<(), String> {
+        // The placeholder value passes validation, and stands for the first face of a zenith angle.
+        let observation = parser.observation(kind, 1.0, None)?;
+        match survey.planned_value(&observation, |end| parser.ids[end]) {
             Ok(value) => {
-                [(column, Some(value)), (FACE, None)].into_iter().for_each(|(j, cell)| planned.set(j, cell))
+                planned.set(column, Some(value));
+                planned.set(FACE, None);
             }
-            Err(cause) => _ = row.get(column).ok_or(cause)?,
+            Err(reason) if row.get(column).is_none() => return Err(reason),
+            Err(_) => {}
         }
         Ok(())
     };
-    if let Type::Baseline(_) = of {
-        let marks =
-            [COMPONENTS, SDS].into_iter().find(|first| (0..3).any(|axis| row.get(first + axis).is_some()));
-        let mut axes = (0..3).filter(|axis| marks.is_none_or(|first| row.get(first + axis).is_some()));
-        axes.try_for_each(|axis| fill(COMPONENTS + axis, Type::Baseline(axis as u8)))?;
+    if let ObservationType::Baseline(_) = parser.kind {
+        let has_any = |first: &usize| (0..3).any(|axis| row.get(first + axis).is_some());
+        let selector = [FIRST_COMPONENT, FIRST_COMPONENT_SD].into_iter().find(has_any);
+        for axis in (0..3).filter(|axis| selector.is_none_or(|first| row.get(first + axis).is_some())) {
+            fill(FIRST_COMPONENT + axis, ObservationType::Baseline(axis as u8))?;
+        }
     } else {
-        fill(VALUE, of)?;
+        fill(VALUE, parser.kind)?;
     }
     Ok(planned)
-}
-
-/// `None` for a row that observes nothing.
-pub(super) fn read<'a>(row: &'a Row, survey: &Survey) -> Result<Option<Read<'a>>, String> {
-    let components = || (0..3).filter_map(|axis| Some((axis, row.get(COMPONENTS + axis)?)));
-    if row.get(VALUE).is_none() && components().next().is_none() {
-        return Ok(None);
-    }
-    let (of, ids, same) = ends(row)?;
-    let sight = |of: Type, value: f64, sd: Option<f64>| {
-        let sight = Sight { value, sd, ..bare(row, of, &same, survey)? };
-        sight.fault().map_or(Ok(()), Err)?;
-        if sd.is_none() && survey.accuracy.budgets[of.index()].is_none() {
-            return Err(format!("it has no sd, and the model's [sd] has none for the type {}", of.name()));
-        }
-        let needs_length =
-            survey.accuracy.budgets[of.index()].is_some_and(|it| it.per_metre + it.per_root_km > 0.0);
-        let is_placed = |id: &&str| survey.points.get(*id).is_some_and(|point| point.given[0].is_some());
-        if of == Type::HeightDifference
-            && sd.or(sight.length).is_none()
-            && needs_length
-            && !ids.iter().all(is_placed)
-        {
-            return Err("its sd takes the line's `length`, or east and north of both points".into());
-        }
-        Ok(sight)
-    };
-    let mut read = Read { ids, sights: SmallVec::new(), covariances: Vec::new() };
-    if !matches!(of, Type::Baseline(_)) {
-        let half_turns = match row.get(FACE) {
-            None | Some(1.0) => 0.0,
-            Some(2.0) => f64::from(of == Type::Direction),
-            Some(_) => return Err("its face must be 1 or 2".into()),
-        };
-        let value = row.get(VALUE).ok_or("its value is empty")? - half_turns * survey.unit.turn() / 2.0;
-        let value = if half_turns > 0.0 { value.rem_euclid(survey.unit.turn()) } else { value };
-        read.sights.push(sight(of, value, row.get(SD))?);
-        return Ok(Some(read));
-    }
-    for (axis, value) in components() {
-        read.sights.push(sight(Type::Baseline(axis as u8), value, row.get(SDS + axis).or(row.get(SD)))?);
-    }
-    let place = |axis: usize| components().position(|component| component.0 == axis);
-    let covariance =
-        |(k, &(i, j)): (usize, &(usize, usize))| Some((place(i)?, place(j)?, row.get(COVARIANCES + k)?));
-    read.covariances.extend(PAIRS.iter().enumerate().filter_map(covariance));
-    if read.sights.is_empty() {
-        return Err("a baseline has its values in the columns d_east, d_north and d_up".into());
-    }
-    let mut correlations = nalgebra::Matrix3::identity();
-    for &(i, j, covariance) in &read.covariances {
-        let sds = read.sights[i].sd.zip(read.sights[j].sd).ok_or("covariances need their sds beside them")?;
-        correlations[(j, i)] = covariance / (sds.0 * sds.1);
-    }
-    let is_definite = correlations.cholesky().is_some_and(|factor| factor.determinant() > 1e-10);
-    is_definite
-        .then_some(Some(read))
-        .ok_or_else(|| "its sds and covariances are not positive definite".into())
 }

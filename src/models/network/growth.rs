@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::rounds::{Relation, Rounds};
 use super::tables::PointMotion;
-use super::{Collector, columns};
+use super::{SurveyBuilder, columns};
 use crate::model::{Constraint, Dynamics, Equations, Layout, MAX_PARAMETERS, Parameter, Row};
-use crate::models::survey::{
-    ATTITUDE, Approximations, EAST, Found, Net, OMEGA, Pose, Status, Survey, Type, UP, Unknown, part_of,
+use crate::models::network::{
+    ATTITUDE, ApproximateCoordinates, BatchNetwork, CoordinateStatus, EAST, NetworkUnknown, OMEGA,
+    ObservationType, Placement, Pose, Survey, UP, axis_group,
 };
 
 /// So many parameters there is always room for. The default window was sized for the listed points.
@@ -19,7 +20,7 @@ const FIXED_SD: f64 = 1e-7;
 impl Rounds {
     fn empty(survey: Survey, motions: Arc<[PointMotion]>, most_parameters: usize) -> Self {
         let mut layout = Layout::new();
-        columns::all(survey.unit).into_iter().for_each(|column| _ = layout.column(column));
+        columns::declare(survey.unit).into_iter().for_each(|column| _ = layout.column(column));
         let start =
             Vec::from_iter(survey.points.values().map(|point| point.given.map(Option::unwrap_or_default)));
         let (indices, relations, reported) = (vec![[None; 6]; start.len()], Vec::new(), Vec::new());
@@ -27,8 +28,7 @@ impl Rounds {
             survey,
             motions,
             layout,
-            start,
-            indices,
+            model: super::NetworkModel { start: start.into(), variables: indices },
             relations,
             reported,
             is_catalogue: false,
@@ -38,10 +38,10 @@ impl Rounds {
 
     pub(super) fn of_all_points(survey: Survey, motions: Arc<[PointMotion]>) -> Self {
         let mut all = Self { is_catalogue: true, ..Self::empty(survey, motions, MAX_PARAMETERS) };
-        for point in 0..all.start.len().min(MAX_PARAMETERS) {
-            all.add(point, EAST..OMEGA, all.start[point]);
+        for point in 0..all.model.start.len().min(MAX_PARAMETERS) {
+            all.add(point, EAST..OMEGA, all.model.start[point]);
             if all.survey.points[point].given[OMEGA].is_some() {
-                all.add(point, ATTITUDE, all.start[point]);
+                all.add(point, ATTITUDE, all.model.start[point]);
             }
         }
         all.reported = all.in_state().filter(|&coordinate| !all.is_fixed(coordinate)).collect();
@@ -53,7 +53,7 @@ impl Rounds {
     }
 
     fn all_coordinates(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
-        (0..self.indices.len()).flat_map(|point| (0..ATTITUDE.end).map(move |axis| (point, axis)))
+        (0..self.model.variables.len()).flat_map(|point| (0..ATTITUDE.end).map(move |axis| (point, axis)))
     }
 
     /// Adds those of a point's coordinates that it does not know yet, if there is room.
@@ -77,7 +77,8 @@ impl Rounds {
             } else {
                 parameter.dynamics(dynamics)
             });
-            (self.indices[point][axis], self.start[point][axis]) = (Some(index), start[axis]);
+            (self.model.variables[point][axis], self.model.start.to_mut()[point][axis]) =
+                (Some(index), start[axis]);
             if is_fixed {
                 self.relate(&name, Some(FIXED_SD), vec![(index, 1.0, start[axis])]);
             } else if rate_sd.is_some() {
@@ -94,50 +95,53 @@ impl Rounds {
 
     /// `None` if the rows bring nothing that can be added.
     pub(super) fn with_points_of(&self, rows: &[Row], state: &[f64]) -> Option<Self> {
-        let lacks_a_point = |row: &Row| self.read(row).is_err() && columns::read(row, &self.survey).is_ok();
+        let lacks_a_point = |row: &Row| self.read(row).is_err() && columns::parse(row, &self.survey).is_ok();
         let mut grown = match self.is_catalogue {
             true => {
                 Self::empty(self.survey.clone(), self.motions.clone(), self.layout.unknowns().len().max(ROOM))
             }
             false => rows.iter().any(lacks_a_point).then(|| self.clone())?,
         };
-        let (before, mut collector) = (grown.layout.unknowns().len(), Collector::new(self.survey.clone()));
+        let (before, mut collector) =
+            (grown.layout.unknowns().len(), SurveyBuilder::new(self.survey.clone()));
         rows.iter().for_each(|row| _ = collector.add(row));
         let mut round = collector.survey;
         for (point, axis) in grown.in_state() {
             round.points[point].given[axis] = Some(grown.place(state, point)[axis]);
         }
-        let Approximations { coordinates, found } =
-            Approximations::new(&round, &Vec::from_iter(round.all_sights()));
-        let is_first_and_free = before == 0 && round.is_free();
+        let ApproximateCoordinates { poses: coordinates, placements: found } =
+            ApproximateCoordinates::new(&round, &Vec::from_iter(round.all_observations()));
+        let is_first_and_free = before == 0 && round.has_free_datum();
         // A guess will do only where no two given points could contradict it.
         let mut given = round
-            .sights
+            .observations
             .iter()
             .flat_map(|sight| sight.points())
             .filter(|&&point| round.points[point].given[EAST].is_some());
         let may_guess =
             is_first_and_free && given.next().is_none_or(|first| given.all(|other| other == first));
-        let is_located =
-            |point: usize| found[point] == Found::Surely || (found[point] == Found::Loosely && may_guess);
-        let is_usable =
-            |k: &usize| round.sight(*k).coordinates().all(|(point, axis)| axis >= UP || is_located(point));
-        let usable = Vec::from_iter((0..round.sights.len()).filter(is_usable));
+        let is_located = |point: usize| {
+            found[point] == Placement::Determined || (found[point] == Placement::Guessed && may_guess)
+        };
+        let is_usable = |k: &usize| {
+            round.observation(*k).coordinates().all(|(point, axis)| axis >= UP || is_located(point))
+        };
+        let usable = Vec::from_iter((0..round.observations.len()).filter(is_usable));
 
         let mut needed = Vec::from_iter(
             usable
                 .iter()
-                .flat_map(|&k| round.sight(k).coordinates())
-                .filter(|&(_, axis)| axis == part_of(axis).start),
+                .flat_map(|&k| round.observation(k).coordinates())
+                .filter(|&(_, axis)| axis == axis_group(axis).start),
         );
         needed.sort_unstable();
         needed.dedup();
         for &(point, axis) in &needed {
             if grown.has_room() || point < self.survey.points.len() {
-                let own = grown.survey.point(round.id(point));
-                grown.start.resize(grown.survey.points.len(), Pose::default());
-                grown.indices.resize(grown.start.len(), [None; 6]);
-                grown.add(own, part_of(axis), coordinates[point]);
+                let own = grown.survey.find_or_add_point(round.id(point));
+                grown.model.start.to_mut().resize(grown.survey.points.len(), Pose::default());
+                grown.model.variables.resize(grown.model.start.len(), [None; 6]);
+                grown.add(own, axis_group(axis), coordinates[point]);
             }
         }
         if grown.layout.unknowns().len() == before {
@@ -154,8 +158,9 @@ impl Rounds {
     /// Those of the survey whose coordinates are now all known.
     fn add_constraints(&mut self) {
         for (k, sight) in self.survey.constraints.iter().enumerate() {
-            let parameters =
-                Vec::from_iter(sight.coordinates().filter_map(|(point, axis)| self.indices[point][axis]));
+            let parameters = Vec::from_iter(
+                sight.coordinates().filter_map(|(point, axis)| self.model.variables[point][axis]),
+            );
             let number = |k: usize| {
                 self.relations
                     .iter()
@@ -163,11 +168,11 @@ impl Rounds {
             };
             let binds = sight.coordinates().any(|coordinate| !self.is_fixed(coordinate));
             if number(k).is_none() && binds && sight.coordinates().all(|coordinate| self.knows(coordinate)) {
-                let place = |point: usize| self.start[point];
+                let place = |point: usize| self.model.start[point];
                 let in_shape = self.survey.covariances_in_shape(k, place);
                 self.layout.constraint(Constraint {
                     // A weighted point is a prior.
-                    holds_once: matches!(sight.of, Type::Coordinate(_)),
+                    holds_once: matches!(sight.kind, ObservationType::Coordinate(_)),
                     covariances: in_shape
                         .filter_map(|(l, covariance)| Some((number(l)?, covariance)))
                         .collect(),
@@ -184,9 +189,10 @@ impl Rounds {
             .relations
             .iter()
             .filter_map(|relation| if let Relation::Sight(k) = relation { Some(k) } else { None });
-        sights.extend(stated.map(|k| round.sights.len() + k));
+        sights.extend(stated.map(|k| round.observations.len() + k));
         let hold = |round: &Survey| {
-            let (net, mut equations) = (Net::new(round, start, sights.clone()), Equations::default());
+            let (net, mut equations) =
+                (BatchNetwork::new(round, start, sights.clone()), Equations::default());
             let state = net.start_state();
             net.evaluate(&state, &mut equations);
             (net.datum(&state, &equations, &equations.screen().0), net.unknowns)
@@ -195,16 +201,18 @@ impl Rounds {
         for (_, point) in
             still.points.iter_mut().filter(|(id, _)| self.motions.iter().any(|motion| motion.holds_for(id)))
         {
-            point.status =
-                point.status.map(|status| if status == Status::Datum { Status::Free } else { status });
+            point.status = point.status.map(|status| {
+                if status == CoordinateStatus::Datum { CoordinateStatus::Free } else { status }
+            });
         }
-        let (datum, unknowns) =
-            Some(hold(&still)).filter(|(datum, _)| datum.unheld == 0).unwrap_or_else(|| hold(round));
+        let (datum, unknowns) = Some(hold(&still))
+            .filter(|(datum, _)| datum.remaining_defect == 0)
+            .unwrap_or_else(|| hold(round));
         for motion in &datum.motions {
             let term = |(i, factor): (usize, f64)| {
-                let Unknown::Coordinate(point, axis) = unknowns[i] else { return None };
+                let NetworkUnknown::Coordinate { point, axis } = unknowns[i] else { return None };
                 Some((
-                    self.indices[self.survey.points.get_index_of(round.id(point))?][axis]?,
+                    self.model.variables[self.survey.points.get_index_of(round.id(point))?][axis]?,
                     factor,
                     datum.origins[i]?,
                 ))

@@ -7,7 +7,9 @@ use crate::base::error::{Error, Reason, listed, quoted};
 use crate::base::unit::AngleUnit;
 use crate::io::table::{Binding, Context, Dialect, Purpose, each_input, is_missing, key};
 use crate::model::{Column, ColumnRole, Row};
-use crate::models::survey::{COORDINATES, OMEGA, Point, Sight, Status, Survey, Type};
+use crate::models::network::{
+    COORDINATES, CoordinateStatus, OMEGA, ObservationType, Survey, SurveyObservation, SurveyPoint,
+};
 use crate::record::Input;
 
 #[rustfmt::skip]
@@ -89,7 +91,7 @@ fn add(row: &Row, source: u32, survey: &mut Survey) -> Result<(), String> {
         return Err(format!("point {} is listed twice", quoted(id)));
     }
     let number = |k: usize| match row.get(k) {
-        Some(value) if value.is_nan() || value.abs() >= 1e12 => {
+        Some(value) if value.is_nan() || value.abs() >= super::MAX_INPUT_MAGNITUDE => {
             Err(format!("column {}: {value:?} is no usable number", quoted(NAMES[k])))
         }
         value => Ok(value),
@@ -102,7 +104,7 @@ fn add(row: &Row, source: u32, survey: &mut Survey) -> Result<(), String> {
             quoted(letters)
         ));
     }
-    let (mut point, mut weighted) = (Point::default(), Vec::new());
+    let (mut point, mut weighted) = (SurveyPoint::default(), Vec::new());
     for (axis, name) in COORDINATES.into_iter().enumerate() {
         let (value, sd, is_fixed) =
             (number(1 + axis)?, number(FIXED + 1 + axis)?, letters.contains(&name[..1]));
@@ -110,15 +112,19 @@ fn add(row: &Row, source: u32, survey: &mut Survey) -> Result<(), String> {
             return Err(format!("point {} is fixed or weighted in {name}, which is empty", quoted(id)));
         }
         (point.given[axis], point.status[axis]) =
-            (value, if is_fixed { Status::Fixed } else { Status::Free });
+            (value, if is_fixed { CoordinateStatus::Fixed } else { CoordinateStatus::Free });
         if let Some(value) = value.filter(|_| sd.is_some() && !is_fixed) {
-            let sight = Sight {
+            let sight = SurveyObservation {
                 sd,
                 source,
                 line,
-                ..Sight::new(Type::Coordinate(axis as u8), &[survey.points.len()], value)
+                ..SurveyObservation::new(
+                    ObservationType::Coordinate(axis as u8),
+                    &[survey.points.len()],
+                    value,
+                )
             };
-            sight.fault().map_or(Ok(()), Err)?;
+            sight.validate()?;
             weighted.push(sight);
         }
     }

@@ -8,13 +8,15 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::columns::{self, TYPED, VALUE};
-use super::sets::Sets;
+use super::columns::{self, FIRST_TYPE_COLUMN, VALUE};
+use super::sets::DirectionSets;
 use super::tables::PointMotion;
 use crate::base::error::quoted;
 use crate::base::sparse::Gradient;
 use crate::model::{Equations, Extension, Layout, Model, Report, Row, SUFFIXES};
-use crate::models::survey::{OMEGA, Pose, Sight, Status, Survey, Type, middle_angle};
+use crate::models::network::{
+    CoordinateStatus, OMEGA, ObservationType, Pose, Survey, SurveyObservation, circular_median,
+};
 use crate::persist::codec::{Reader, Writer, stored};
 
 #[derive(Debug, Clone)]
@@ -24,8 +26,7 @@ pub(super) struct Rounds {
     pub motions: Arc<[PointMotion]>,
     pub layout: Layout,
     /// For each point: where it began, and the place of each coordinate in the state.
-    pub start: Vec<Pose>,
-    pub indices: Vec<[Option<usize>; 6]>,
+    pub model: super::NetworkModel<'static>,
     /// For each of the layout's constraints.
     pub relations: Vec<Relation>,
     /// Each a point and an axis. Listed points are reported before they are observed.
@@ -46,17 +47,17 @@ stored!(enum Relation { 0: Sight(it), 1: Linear(it) });
 
 impl Rounds {
     pub(super) fn place(&self, state: &[f64], point: usize) -> Pose {
-        let current = |axis: usize| self.indices[point][axis].and_then(|i| state.get(i).copied());
-        std::array::from_fn(|axis| current(axis).unwrap_or(self.start[point][axis]))
+        let current = |axis: usize| self.model.variables[point][axis].and_then(|i| state.get(i).copied());
+        std::array::from_fn(|axis| current(axis).unwrap_or(self.model.start[point][axis]))
     }
 
     /// Whether the coordinate is in the state.
     pub(super) fn knows(&self, (point, axis): (usize, usize)) -> bool {
-        self.indices[point][axis].is_some()
+        self.model.variables[point][axis].is_some()
     }
 
     pub(super) fn is_fixed(&self, (point, axis): (usize, usize)) -> bool {
-        self.survey.points[point].status[axis] == Status::Fixed
+        self.survey.points[point].status[axis] == CoordinateStatus::Fixed
     }
 
     /// Whether one more point fits, with three axes and all their rates.
@@ -70,8 +71,8 @@ impl Rounds {
     }
 
     /// What a row says, if the model knows all the coordinates that it needs.
-    pub(super) fn read<'a>(&self, row: &'a Row) -> Result<Option<columns::Read<'a>>, String> {
-        let Some(mut read) = columns::read(row, &self.survey)? else { return Ok(None) };
+    pub(super) fn read<'a>(&self, row: &'a Row) -> Result<Option<columns::ParsedSurveyRow<'a>>, String> {
+        let Some(mut read) = columns::parse(row, &self.survey)? else { return Ok(None) };
         let unknown = |id: &str| {
             let (id, count) = (quoted(id), self.layout.unknowns().len());
             if self.has_room() {
@@ -80,7 +81,7 @@ impl Rounds {
                 format!("there is no room for point {id} among {count} parameters")
             }
         };
-        for sight in &mut read.sights {
+        for sight in &mut read.observations {
             for (point, id) in sight.points.iter_mut().zip(read.ids.into_iter().cycle()) {
                 *point = self.survey.points.get_index_of(id).ok_or_else(|| unknown(id))?;
             }
@@ -91,12 +92,9 @@ impl Rounds {
         Ok(Some(read))
     }
 
-    fn linearise(&self, sight: &Sight, state: &[f64], orientation: f64) -> (f64, Gradient) {
-        sight.linearise(
-            (self.survey.unit, orientation),
-            (|point| self.place(state, point), &self.start),
-            |point, axis| self.indices[point][axis],
-        )
+    fn linearise(&self, sight: &SurveyObservation, state: &[f64], orientation: f64) -> (f64, Gradient) {
+        let equation = self.model.linearize(&self.survey, sight, state, orientation);
+        (equation.residual, equation.gradient)
     }
 }
 
@@ -114,7 +112,7 @@ impl Model for Rounds {
             let order = self.motion_of((point, axis)).map_or(1, |motion| motion.dynamics.order());
             for (k, suffix) in SUFFIXES.into_iter().enumerate().take(order) {
                 let name = self.survey.coordinate_name(point, axis) + suffix;
-                match self.indices[point][axis].map(|i| i + k).filter(|&i| i < state.len()) {
+                match self.model.variables[point][axis].map(|i| i + k).filter(|&i| i < state.len()) {
                     Some(i) => report.quantity(&name, state[i], &[(i, 1.0)]),
                     None => report.quantity(&name, f64::NAN, &[]),
                 }
@@ -140,26 +138,27 @@ impl Extension for Rounds {
 
     fn observe_together(&self, rows: &[Row], state: &[f64], equations: &mut Equations) -> bool {
         let (mut sets, mut offsets, turn) =
-            (Sets::default(), Vec::<Vec<f64>>::new(), self.survey.unit.turn());
-        let mut read = |row: &Row| -> Result<Option<(SmallVec<[Sight; 1]>, _)>, String> {
+            (DirectionSets::default(), Vec::<Vec<f64>>::new(), self.survey.unit.turn());
+        let mut read = |row: &Row| -> Result<Option<(SmallVec<[SurveyObservation; 1]>, _)>, String> {
             let Some(mut read) = self.read(row)? else { return Ok(None) };
-            for sight in read.sights.iter_mut().filter(|sight| sight.of == Type::Direction) {
-                sight.set = sets.join(row, sight.value, self.survey.unit)?;
+            for sight in read.observations.iter_mut().filter(|sight| sight.kind == ObservationType::Direction)
+            {
+                sight.set = sets.assign(row, sight.value, self.survey.unit)?;
                 offsets.resize(offsets.len().max(sight.set + 1), Vec::new());
                 offsets[sight.set].push(-self.linearise(sight, state, 0.0).0);
             }
-            Ok(Some((read.sights, read.covariances)))
+            Ok(Some((read.observations, read.covariances)))
         };
         let all = Vec::from_iter(rows.iter().map(&mut read));
         // Each set is turned to its middle direction, so that no residual lies near the wrap.
-        let orientations = Vec::from_iter(offsets.iter_mut().map(|offsets| middle_angle(offsets, turn)));
+        let orientations = Vec::from_iter(offsets.iter_mut().map(|offsets| circular_median(offsets, turn)));
         for (row, read) in all.into_iter().enumerate() {
             equations.row = row;
             let (sights, covariances) =
                 read.map_err(|cause| equations.refuse(VALUE, cause)).ok().flatten().unwrap_or_default();
             let first = equations.len();
             for sight in &sights {
-                let set = (sight.of == Type::Direction).then_some(sight.set);
+                let set = (sight.kind == ObservationType::Direction).then_some(sight.set);
                 if set.is_some_and(|set| offsets[set].len() == 1) {
                     equations.refuse(
                         VALUE,
@@ -169,8 +168,13 @@ impl Extension for Rounds {
                 }
                 let (residual, gradient) =
                     self.linearise(sight, state, set.map_or(0.0, |set| orientations[set]));
-                let sd = self.survey.accuracy.sd(sight, self.survey.unit, |point| self.start[point]);
-                equations.observe(TYPED + sight.of.index(), residual, sd.unwrap_or(f64::NAN), &gradient);
+                let sd = self.survey.accuracy.sd(sight, self.survey.unit, |point| self.model.start[point]);
+                equations.observe(
+                    FIRST_TYPE_COLUMN + sight.kind.index(),
+                    residual,
+                    sd.unwrap_or(f64::NAN),
+                    &gradient,
+                );
                 set.into_iter().for_each(|set| equations.local(set, -1.0));
             }
             covariances
@@ -185,9 +189,12 @@ impl Extension for Rounds {
     }
 
     fn name(&self, row: &Row, column: Option<usize>) -> Option<Arc<str>> {
-        let ids = columns::ids(row);
+        let ids = columns::point_ids(row);
         Some(match column {
-            Some(column) => self.survey.name_of(*Type::ALL.get(column.checked_sub(TYPED)?)?, ids).into(),
+            Some(column) => self
+                .survey
+                .name_from_ids(*ObservationType::ALL.get(column.checked_sub(FIRST_TYPE_COLUMN)?)?, ids)
+                .into(),
             None => format!("baseline {}-{}", ids[0], ids[1]).into(),
         })
     }
@@ -200,8 +207,7 @@ impl Extension for Rounds {
         let Self {
             survey,
             layout,
-            start,
-            indices,
+            model: super::NetworkModel { start, variables },
             relations,
             reported,
             most_parameters,
@@ -210,8 +216,8 @@ impl Extension for Rounds {
         } = self;
         out.put(&Vec::from_iter(survey.points.clone()));
         out.put(layout);
-        out.put(start);
-        out.put(indices);
+        out.put(&start.to_vec());
+        out.put(variables);
         out.put(relations);
         out.put(reported);
         out.put(most_parameters);
@@ -219,14 +225,14 @@ impl Extension for Rounds {
 
     fn regrown(&self, from: &mut Reader<'_>) -> Option<Arc<dyn Model>> {
         let survey = Survey { points: from.take::<Vec<_>>()?.into_iter().collect(), ..self.survey.clone() };
-        let ((layout, start, indices), (relations, reported, most_parameters)) = from.take()?;
+        let ((layout, start, variables), (relations, reported, most_parameters)) = from.take()?;
+        let start = std::borrow::Cow::<[Pose]>::Owned(start);
         let (motions, is_catalogue) = (self.motions.clone(), false);
         Some(Arc::new(Self {
             survey,
             motions,
             layout,
-            start,
-            indices,
+            model: super::NetworkModel { start, variables },
             relations,
             reported,
             is_catalogue,

@@ -14,7 +14,7 @@ use crate::base::text::matches;
 use crate::base::unit::AngleUnit;
 use crate::io::table::Dialect;
 use crate::model::{Dynamics, Parameter, is_usable_sd};
-use crate::models::survey::{Survey, Type};
+use crate::models::network::{ObservationType, Survey};
 use crate::setup::file::{File, explain};
 use crate::setup::numbers::DynamicsName;
 
@@ -98,7 +98,10 @@ pub(super) fn read(file: &File) -> Result<(Survey, Vec<PointMotion>), Error> {
     for (name, value) in &tables.sd {
         set_sd(name.get_ref(), value, &mut survey).map_err(|cause| file.error(name.span(), cause))?;
     }
-    let twins = [(Type::SlopeDistance, Type::Distance), (Type::Image(0), Type::Image(1))];
+    let twins = [
+        (ObservationType::SlopeDistance, ObservationType::Distance),
+        (ObservationType::Image(0), ObservationType::Image(1)),
+    ];
     for (of, like) in twins.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]) {
         let budgets = &mut survey.accuracy.budgets;
         budgets[of.index()] = budgets[of.index()].or(budgets[like.index()]);
@@ -133,7 +136,7 @@ fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
     let patterns = match (datum.as_str(), datum.as_array()) {
         (Some("fixed"), _) => return Ok(()),
         (Some("free"), _) => {
-            survey.unlisted.free_the_datum();
+            survey.unlisted.include_in_datum();
             vec!["*".into()]
         }
         (_, Some(chosen)) => ids(chosen)?,
@@ -141,7 +144,7 @@ fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
     };
     for pattern in &patterns {
         let chosen = survey.points.iter_mut().filter(|(id, _)| matches(pattern, id));
-        let marked = chosen.map(|(_, point)| point.free_the_datum());
+        let marked = chosen.map(|(_, point)| point.include_in_datum());
         if marked.count() == 0 && datum.is_array() {
             return Err(no_such("point", pattern, survey.points.keys().map(|id| &**id)));
         }
@@ -152,16 +155,19 @@ fn set_datum(datum: &Value, survey: &mut Survey) -> Result<(), String> {
 fn set_sd(name: &str, value: &Value, survey: &mut Survey) -> Result<(), String> {
     let (unit, accuracy) = (survey.unit, &mut survey.accuracy);
     match name {
-        "centring" => accuracy.centring = budget(value, None)?.constant,
-        "instrument_height" => accuracy.height = budget(value, None)?.constant,
+        "centring" => accuracy.centring_sd = budget(value, None)?.constant,
+        "instrument_height" => accuracy.height_sd = budget(value, None)?.constant,
         _ => {
-            let known = Type::ALL.map(Type::name).into_iter().chain(["centring", "instrument_height"]);
-            let of = Type::named(name).ok_or_else(|| no_such("sd", name, known))?;
+            let known = ObservationType::ALL
+                .map(ObservationType::name)
+                .into_iter()
+                .chain(["centring", "instrument_height"]);
+            let of = ObservationType::named(name).ok_or_else(|| no_such("sd", name, known))?;
             let budget = budget(value, of.is_angle().then_some(unit))?;
             if budget.constant + budget.per_metre + budget.per_root_km == 0.0 {
                 return Err("an sd must be a positive number".into());
             }
-            Type::ALL
+            ObservationType::ALL
                 .iter()
                 .filter(|other| other.name() == of.name())
                 .for_each(|of| accuracy.budgets[of.index()] = Some(budget));

@@ -8,7 +8,9 @@ use std::collections::HashSet;
 use crate::base::error::{Error, Reason, quoted};
 use crate::base::unit::AngleUnit;
 use crate::io::table::unpack;
-use crate::models::survey::{Budget, EAST, NORTH, Point, Status, Survey, Type, UP};
+use crate::models::network::{
+    CoordinateStatus, EAST, ErrorBudget, NORTH, ObservationType, Survey, SurveyPoint, UP, UserAxis,
+};
 use sights::{Cluster, Defaults};
 use xml::{Handler, Tag};
 
@@ -50,8 +52,8 @@ pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Er
         )));
     }
     let survey = Survey {
-        unlisted: Point { status: [Status::Unused; 6], ..Point::default() },
-        drops_lone_sets: true,
+        unlisted: SurveyPoint { status: [CoordinateStatus::Unused; 6], ..SurveyPoint::default() },
+        drops_single_target_sets: true,
         sources: vec![name.into()],
         ..Survey::new(AngleUnit::Gon)
     };
@@ -72,13 +74,14 @@ pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Er
     let at_line = |(line, cause): (u32, String)| Error::Input(Reason::at(name, line.into(), cause));
     xml::read(&xml::decode(&bytes), &mut reader).map_err(at_line)?;
     let Reader { mut survey, sigma, mut warnings, .. } = reader;
-    survey.accuracy.budgets[Type::HeightDifference.index()] =
-        Some(Budget { per_root_km: sigma / 1e3, ..Budget::default() });
+    survey.accuracy.budgets[ObservationType::HeightDifference.index()] =
+        Some(ErrorBudget { per_root_km: sigma / 1e3, ..ErrorBudget::default() });
     for (id, point) in &mut survey.points {
-        let lacking = Vec::from_iter(
-            (0..3).filter(|&axis| point.status[axis] == Status::Fixed && point.given[axis].is_none()),
-        );
-        lacking.iter().for_each(|&axis| point.status[axis] = Status::Unused);
+        let lacking =
+            Vec::from_iter((0..3).filter(|&axis| {
+                point.status[axis] == CoordinateStatus::Fixed && point.given[axis].is_none()
+            }));
+        lacking.iter().for_each(|&axis| point.status[axis] = CoordinateStatus::Unused);
         warnings.extend(
             lacking
                 .first()
@@ -157,9 +160,9 @@ impl Reader {
         }
         for (k, (letter, name)) in axes.chars().zip(["x", "y"]).enumerate() {
             self.axes[k] = if "ew".contains(letter) { EAST } else { NORTH };
-            self.survey.axes[self.axes[k]] = (name, "ws".contains(letter));
+            self.survey.axes[self.axes[k]] = UserAxis { name, is_reversed: "ws".contains(letter) };
         }
-        (self.axes[2], self.survey.axes[UP]) = (UP, ("z", false));
+        (self.axes[2], self.survey.axes[UP]) = (UP, UserAxis { name: "z", is_reversed: false });
         self.is_anticlockwise = match tag.text("angles").as_deref() {
             None | Some("left-handed") => false,
             Some("right-handed") => true,
@@ -191,7 +194,7 @@ impl Reader {
 
     /// Returns the point, and the x, y and z that this tag gives it.
     fn point(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(usize, [Option<f64>; 3]), String> {
-        let index = self.survey.point(&tag.text("id").ok_or_else(|| tag.lacks("id"))?);
+        let index = self.survey.find_or_add_point(&tag.text("id").ok_or_else(|| tag.lacks("id"))?);
         let values = [tag.number("x")?, tag.number("y")?, tag.number("z")?];
         if values[0].is_some() != values[1].is_some() {
             return Err(tag.lacks(if values[0].is_some() { "y" } else { "x" }));
@@ -207,15 +210,15 @@ impl Reader {
         for (k, letters) in ["xy", "xy", "z"].into_iter().enumerate() {
             let (axis, has) =
                 (self.axes[k], |text: &str, letters: &str| text.contains(|c| letters.contains(c)));
-            let value = values[k].map(|value| self.survey.along(axis, value));
+            let value = values[k].map(|value| self.survey.apply_axis_sign(axis, value));
             let point = &mut self.survey.points[index];
-            let is_fixed = point.status[axis] == Status::Fixed || has(&fixed, letters);
+            let is_fixed = point.status[axis] == CoordinateStatus::Fixed || has(&fixed, letters);
             is_moved |= is_fixed && value.zip(point.given[axis]).is_some_and(|(new, old)| new != old);
             point.given[axis] = value.or(point.given[axis]);
             point.status[axis] = match point.status[axis] {
-                _ if is_fixed => Status::Fixed,
-                _ if has(&adjusted, if k < 2 { "XY" } else { "Z" }) => Status::Datum,
-                _ if has(&adjusted, letters) => Status::Free,
+                _ if is_fixed => CoordinateStatus::Fixed,
+                _ if has(&adjusted, if k < 2 { "XY" } else { "Z" }) => CoordinateStatus::Datum,
+                _ if has(&adjusted, letters) => CoordinateStatus::Free,
                 known => known,
             };
         }

@@ -4,7 +4,7 @@ use super::Reader;
 use super::xml::{Tag, number};
 use crate::base::error::quoted;
 use crate::base::unit::AngleUnit;
-use crate::models::survey::{Sight, Type};
+use crate::models::network::{ObservationType, SurveyObservation};
 
 const MILLIMETRE: f64 = 1e-3;
 
@@ -13,7 +13,7 @@ const MILLIMETRE: f64 = 1e-3;
 pub(super) struct Defaults {
     /// a + b · kmᶜ
     distance: Option<[f64; 3]>,
-    angles: Vec<(Type, f64)>,
+    angles: Vec<(ObservationType, f64)>,
 }
 
 /// The sights within one tag.
@@ -43,15 +43,23 @@ impl Defaults {
                 });
         }
         let names = ["direction-stdev", "angle-stdev", "zenith-angle-stdev", "azimuth-stdev"];
-        for (of, name) in [Type::Direction, Type::Angle, Type::Zenith, Type::Azimuth].into_iter().zip(names) {
+        for (of, name) in [
+            ObservationType::Direction,
+            ObservationType::Angle,
+            ObservationType::Zenith,
+            ObservationType::Azimuth,
+        ]
+        .into_iter()
+        .zip(names)
+        {
             defaults.angles.extend(tag.number(name)?.map(|sd| (of, sd)));
         }
         Ok(defaults)
     }
 
-    fn sd(&self, sight: &Sight) -> Option<f64> {
-        match sight.of {
-            Type::Distance | Type::SlopeDistance => {
+    fn sd(&self, sight: &SurveyObservation) -> Option<f64> {
+        match sight.kind {
+            ObservationType::Distance | ObservationType::SlopeDistance => {
                 self.distance.map(|[a, b, c]| a + b * (sight.value / 1e3).powf(c))
             }
             of => self.angles.iter().find(|known| known.0 == of).map(|known| known.1),
@@ -75,9 +83,9 @@ fn angle(text: &str) -> Result<(f64, AngleUnit), String> {
 
 impl Reader {
     pub(super) fn begin_cluster(&mut self, tag: &mut Tag<'_>) -> Result<(), String> {
-        self.cluster = Cluster { first: self.survey.sights.len(), ..Cluster::default() };
+        self.cluster = Cluster { first: self.survey.observations.len(), ..Cluster::default() };
         if tag.name == "obs" {
-            self.cluster.station = tag.text("from").map(|id| self.survey.point(&id));
+            self.cluster.station = tag.text("from").map(|id| self.survey.find_or_add_point(&id));
             self.cluster.height = tag.number("from_dh")?;
             tag.ignore(&["orientation"]);
         }
@@ -85,25 +93,25 @@ impl Reader {
     }
 
     fn end(&mut self, tag: &mut Tag<'_>, name: &str) -> Result<usize, String> {
-        let own = tag.text(name).map(|id| self.survey.point(&id));
+        let own = tag.text(name).map(|id| self.survey.find_or_add_point(&id));
         own.or(self.cluster.station.filter(|_| name == "from")).ok_or_else(|| tag.lacks(name))
     }
 
-    fn add(&mut self, sight: Sight, unit: f64, line: u32) -> Result<(), String> {
-        sight.fault().map_or(Ok(()), Err)?;
-        self.survey.sights.push(Sight { line, ..sight });
+    fn add(&mut self, sight: SurveyObservation, unit: f64, line: u32) -> Result<(), String> {
+        sight.validate()?;
+        self.survey.observations.push(SurveyObservation { line, ..sight });
         self.cluster.units.push(unit);
         Ok(())
     }
 
     pub(super) fn sight(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(), String> {
         let of = match tag.name {
-            "s-distance" => Type::SlopeDistance,
-            "z-angle" => Type::Zenith,
-            name => Type::named(name).unwrap_or(Type::HeightDifference),
+            "s-distance" => ObservationType::SlopeDistance,
+            "z-angle" => ObservationType::Zenith,
+            name => ObservationType::named(name).unwrap_or(ObservationType::HeightDifference),
         };
         let from = self.end(tag, "from")?;
-        let ends = if of == Type::Angle {
+        let ends = if of == ObservationType::Angle {
             [self.end(tag, "fs")?, self.end(tag, "bs")?]
         } else {
             [self.end(tag, "to")?, from]
@@ -119,17 +127,19 @@ impl Reader {
         } else {
             (number(&text).map_err(|cause| format!("val: {cause}"))?, MILLIMETRE)
         };
-        let mut sight = Sight::new(of, &[from, ends[0], ends[1]], value);
+        let mut sight = SurveyObservation::new(of, &[from, ends[0], ends[1]], value);
         sight.sd = tag.number("stdev")?.or(self.defaults.sd(&sight)).map(|sd| sd * unit);
-        sight.is_reversed = self.is_anticlockwise && of.is_angle() && of != Type::Zenith;
+        sight.is_reversed = self.is_anticlockwise && of.is_angle() && of != ObservationType::Zenith;
         let heights = [tag.number("from_dh")?.or(self.cluster.height), tag.number("to_dh")?];
         tag.ignore(&["bs_dh", "fs_dh"]);
         match of {
-            Type::SlopeDistance | Type::Zenith => sight.heights = heights.map(Option::unwrap_or_default),
-            Type::HeightDifference => {
+            ObservationType::SlopeDistance | ObservationType::Zenith => {
+                sight.heights = heights.map(Option::unwrap_or_default)
+            }
+            ObservationType::HeightDifference => {
                 sight.length = tag.number("dist")?.filter(|_| sight.sd.is_none()).map(|km| km * 1e3)
             }
-            Type::Direction => {
+            ObservationType::Direction => {
                 sight.set = *self.cluster.set.get_or_insert(self.survey.sets.len());
                 self.survey.sets.resize(sight.set + 1, from);
                 if self.survey.sets[sight.set] != from {
@@ -145,13 +155,16 @@ impl Reader {
     fn component(
         &mut self,
         k: usize,
-        of: fn(u8) -> Type,
+        of: fn(u8) -> ObservationType,
         (points, value): (&[usize], f64),
         line: u32,
     ) -> Result<(), String> {
         let axis = self.axes[k];
         self.add(
-            Sight { is_reversed: self.survey.axes[axis].1, ..Sight::new(of(axis as u8), points, value) },
+            SurveyObservation {
+                is_reversed: self.survey.axes[axis].is_reversed,
+                ..SurveyObservation::new(of(axis as u8), points, value)
+            },
             MILLIMETRE,
             line,
         )
@@ -163,7 +176,7 @@ impl Reader {
         ["dx", "dy", "dz"].into_iter().enumerate().try_for_each(|(k, name)| {
             self.component(
                 k,
-                Type::Baseline,
+                ObservationType::Baseline,
                 (&ends, tag.number(name)?.ok_or_else(|| tag.lacks(name))?),
                 line,
             )
@@ -173,7 +186,9 @@ impl Reader {
     pub(super) fn observed_point(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(), String> {
         let (point, values) = self.point(tag, line)?;
         (0..3).try_for_each(|k| {
-            values[k].map_or(Ok(()), |value| self.component(k, Type::Coordinate, (&[point], value), line))
+            values[k].map_or(Ok(()), |value| {
+                self.component(k, ObservationType::Coordinate, (&[point], value), line)
+            })
         })
     }
 
@@ -189,12 +204,13 @@ impl Reader {
     pub(super) fn end_cluster(&mut self) -> Result<(), String> {
         let Cluster { first, units, shape, entries, .. } = std::mem::take(&mut self.cluster);
         let Some((size, band)) = shape else {
-            let lacking =
-                self.survey.sights[first..].iter().find(|sight| sight.sd.is_none() && sight.length.is_none());
-            let cause = |sight: &Sight| {
+            let lacking = self.survey.observations[first..]
+                .iter()
+                .find(|sight| sight.sd.is_none() && sight.length.is_none());
+            let cause = |sight: &SurveyObservation| {
                 format!(
                     "the {} in line {} has no stdev, no default and no <cov-mat>",
-                    sight.of.name(),
+                    sight.kind.name(),
                     sight.line
                 )
             };
@@ -213,9 +229,9 @@ impl Reader {
         }
         for ((i, j), entry) in (0..size).flat_map(|i| row(i).map(move |j| (i, j))).zip(entries) {
             if i == j {
-                let sight = &mut self.survey.sights[first + i];
+                let sight = &mut self.survey.observations[first + i];
                 sight.sd = Some(entry.sqrt() * units[i]);
-                sight.fault().map_or(Ok(()), |_| Err("its <cov-mat> has a variance that is not positive"))?;
+                sight.validate().or_else(|_| Err("its <cov-mat> has a variance that is not positive"))?;
             } else if entry != 0.0 {
                 self.survey.covariances.push((first + i, first + j, entry * units[i] * units[j]));
             }

@@ -10,7 +10,7 @@ use super::gauss_newton::AdjustmentRun;
 use super::result::{AdjustedObservation, Adjustment};
 use super::snooping::RunOutcome;
 use crate::base::error::Error;
-use crate::models::survey::{Net, Survey};
+use crate::models::network::{BatchNetwork, Survey};
 pub(crate) use results::with_unused;
 pub(crate) use selection::Selection;
 
@@ -26,7 +26,7 @@ pub(super) fn adjust(
     let (mut start, mut is_again) = (selection.locate(), false);
     loop {
         let net = selection.net(&start)?;
-        let mut run = AdjustmentRun::new(&net, net.start_state(), vec![true; net.sights.len()]);
+        let mut run = AdjustmentRun::new(&net, net.start_state(), vec![true; net.indices.len()]);
         let outcome = match run.adjust(options)? {
             RunOutcome::Adjusted(outcome) => outcome,
             RunOutcome::Singular(singular) => {
@@ -34,11 +34,12 @@ pub(super) fn adjust(
                 continue;
             }
         };
-        let adjusted = Vec::from_iter((0..start.len()).map(|point| net.place(&run.state, point)));
-        let may_differ = !is_again && survey.sights.iter().any(|sight| sight.sd.is_none());
+        let adjusted = Vec::from_iter((0..start.len()).map(|point| net.model.pose(&run.state, point)));
+        let may_differ = !is_again && survey.observations.iter().any(|sight| sight.sd.is_none());
         if may_differ
             && outcome.analysis.covariance.solution.converged
-            && net.sds_differ(&Net::new(survey, &adjusted, net.sights.clone())) > SDS_STAND
+            && net.max_relative_sd_change(&BatchNetwork::new(survey, &adjusted, net.indices.clone()))
+                > SDS_STAND
         {
             (start, is_again) = (adjusted, true);
             continue;

@@ -9,25 +9,31 @@ use crate::analysis::adjust::problem::{
 };
 use crate::base::sparse::Term;
 use crate::model::Equations;
-use crate::models::survey::{Datum, Net, OMEGA, Sight, Status, Survey, Type};
+use crate::models::network::{
+    BatchNetwork, CoordinateStatus, FreeDatum, OMEGA, ObservationType, Survey, SurveyObservation,
+};
 
-pub(super) fn describe(survey: &Survey, sight: &Sight) -> EquationDescription {
+pub(super) fn describe(survey: &Survey, sight: &SurveyObservation) -> EquationDescription {
     let source = survey.sources.get(sight.source as usize).filter(|_| sight.line > 0).cloned();
     let line = source.as_ref().map(|_| sight.line.into());
     EquationDescription { id: survey.name(sight), value: Some(sight.value), source, line }
 }
 
-impl LeastSquaresProblem for Net<'_> {
+impl LeastSquaresProblem for BatchNetwork<'_> {
     fn unknowns(&self) -> usize {
         self.unknowns.len()
     }
 
     fn evaluate(&self, state: &[f64], equations: &mut Equations) {
-        Net::evaluate(self, state, equations);
+        BatchNetwork::evaluate(self, state, equations);
     }
 
-    fn datum(&self, state: &[f64], equations: &Equations, used: &[bool]) -> Datum {
-        if self.survey.is_free() { Net::datum(self, state, equations, used) } else { Datum::default() }
+    fn datum(&self, state: &[f64], equations: &Equations, used: &[bool]) -> FreeDatum {
+        if self.survey.has_free_datum() {
+            BatchNetwork::datum(self, state, equations, used)
+        } else {
+            FreeDatum::default()
+        }
     }
 
     fn needs_full_rank(&self) -> bool {
@@ -35,34 +41,36 @@ impl LeastSquaresProblem for Net<'_> {
     }
 
     fn describe(&self, _equations: &Equations, i: usize) -> EquationDescription {
-        describe(self.survey, self.sight(i))
+        describe(self.survey, self.observation(i))
     }
 
     fn observation_type(&self, column: usize) -> &str {
-        Type::ALL[column].name()
+        ObservationType::ALL[column].name()
     }
 
     fn groups(&self, state: &[f64], equations: &Equations) -> Vec<GroupHypothesis> {
-        let (survey, points) = (self.survey, self.start.len());
+        let (survey, points) = (self.survey, self.model.start.len());
         let (mut touching, mut weighted) =
             (vec![Vec::new(); points], vec![<[Vec<usize>; 2]>::default(); points]);
         let (mut sets, mut baselines) = (vec![Vec::new(); survey.sets.len()], Vec::<Vec<usize>>::new());
         let (mut shifts, mut images) =
             (BTreeMap::<(usize, usize), Vec<Term>>::new(), IndexMap::<_, Vec<usize>>::new());
-        for (i, sight) in self.each_sight().enumerate() {
-            match sight.of {
-                Type::Coordinate(axis) => weighted[sight.points[0]][usize::from(axis) / OMEGA].push(i),
+        for (i, sight) in self.observations().enumerate() {
+            match sight.kind {
+                ObservationType::Coordinate(axis) => {
+                    weighted[sight.points[0]][usize::from(axis) / OMEGA].push(i)
+                }
                 _ if equations.constraints().contains(&i) => {}
                 of => {
                     sight.points().iter().for_each(|&point| touching[point].push(i));
                     let is_mate = |&j: &usize| {
-                        (self.sight(j).points, self.sight(j).line) == (sight.points, sight.line)
-                            && self.sight(j).of != of
+                        (self.observation(j).points, self.observation(j).line) == (sight.points, sight.line)
+                            && self.observation(j).kind != of
                     };
                     match of {
-                        Type::Direction => sets[sight.set].push(i),
-                        Type::Image(_) => images.entry(sight.points).or_default().push(i),
-                        Type::Baseline(_) => {
+                        ObservationType::Direction => sets[sight.set].push(i),
+                        ObservationType::Image(_) => images.entry(sight.points).or_default().push(i),
+                        ObservationType::Baseline(_) => {
                             match baselines.last_mut().filter(|last| last.iter().all(is_mate)) {
                                 Some(last) => last.push(i),
                                 None => baselines.push(vec![i]),
@@ -74,11 +82,14 @@ impl LeastSquaresProblem for Net<'_> {
             }
             for (point, axis) in sight
                 .coordinates()
-                .filter(|&(point, axis)| survey.points[point].status[axis] == Status::Fixed)
+                .filter(|&(point, axis)| survey.points[point].status[axis] == CoordinateStatus::Fixed)
             {
-                let slopes = sight.compute(survey.unit, |point| self.place(state, point)).1;
+                let slopes = sight.compute(survey.unit, |point| self.model.pose(state, point)).1;
                 let end = sight.points().iter().position(|&end| end == point).unwrap_or(0);
-                shifts.entry((point, axis)).or_default().push((i, survey.along(axis, slopes[end][axis])));
+                shifts
+                    .entry((point, axis))
+                    .or_default()
+                    .push((i, survey.apply_axis_sign(axis, slopes[end][axis])));
             }
         }
 
@@ -90,14 +101,14 @@ impl LeastSquaresProblem for Net<'_> {
             .map(|it| ("baseline ", it))
             .chain(images.into_values().map(|it| ("image ", it)))
         {
-            let [from, to, ..] = self.sight(members[0]).points.map(|point| survey.id(point));
+            let [from, to, ..] = self.observation(members[0]).points.map(|point| survey.id(point));
             (members.len() > 1)
                 .then(|| add([name, &[from, "-", to].concat()], FaultPattern::SharedUnknowns(members)));
         }
         for (point, (touching, weighted)) in touching.into_iter().zip(weighted).enumerate() {
             let (id, of_point) = (survey.id(point), shifts.range((point, 0)..(point + 1, 0)));
             let (axes, shifts): (Vec<_>, Vec<_>) =
-                of_point.map(|(&(_, axis), shift)| (survey.axes[axis].0, shift.clone())).unzip();
+                of_point.map(|(&(_, axis), shift)| (survey.axes[axis].name, shift.clone())).unzip();
             (!shifts.is_empty()).then(|| {
                 add(["fixed point ", id], FaultPattern::Parametric { names: axes, columns: shifts })
             });

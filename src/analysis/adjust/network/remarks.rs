@@ -2,7 +2,7 @@
 
 use crate::analysis::adjust::{Adjustment, ResidualAnalysis};
 use crate::base::error::{Error, quoted};
-use crate::models::survey::{Datum, Net, Type, Unknown};
+use crate::models::network::{BatchNetwork, FreeDatum, NetworkUnknown, ObservationType};
 
 /// No set of sds is so far off.
 const ABSURD: f64 = 1e4;
@@ -10,18 +10,27 @@ const ABSURD: f64 = 1e4;
 const FAR: f64 = 10.0;
 
 /// A sight has no slope between two points in one place.
-pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
-    for sight in net.each_sight() {
-        let is_level = matches!(sight.of, Type::Distance | Type::Azimuth | Type::Direction | Type::Angle);
-        let is_spatial = matches!(sight.of, Type::SlopeDistance | Type::Zenith | Type::Image(_))
-            && sight.heights[0] == sight.heights[1];
-        let (from, axes) = (sight.points[0], sight.of.axes(1));
+pub(super) fn check_apart(net: &BatchNetwork<'_>) -> Result<(), Error> {
+    for sight in net.observations() {
+        let is_level = matches!(
+            sight.kind,
+            ObservationType::Distance
+                | ObservationType::Azimuth
+                | ObservationType::Direction
+                | ObservationType::Angle
+        );
+        let is_spatial = matches!(
+            sight.kind,
+            ObservationType::SlopeDistance | ObservationType::Zenith | ObservationType::Image(_)
+        ) && sight.heights[0] == sight.heights[1];
+        let (from, axes) = (sight.points[0], sight.kind.axes(1));
         let is_same = |&&to: &&usize| {
-            (is_level || is_spatial) && net.start[to][axes.clone()] == net.start[from][axes.clone()]
+            (is_level || is_spatial)
+                && net.model.start[to][axes.clone()] == net.model.start[from][axes.clone()]
         };
         if let Some(&to) = sight.points()[1..].iter().find(is_same) {
             let (place, [a, b]) =
-                (net.survey.place_of(sight), [from, to].map(|point| quoted(net.survey.id(point))));
+                (net.survey.location_prefix(sight), [from, to].map(|point| quoted(net.survey.id(point))));
             return Err(Error::input(format!(
                 "{place}the points {a} and {b} start in one place; leave coordinates that are not known empty"
             )));
@@ -31,7 +40,7 @@ pub(super) fn check_apart(net: &Net<'_>) -> Result<(), Error> {
 }
 
 pub(super) fn on_fit(
-    net: &Net<'_>,
+    net: &BatchNetwork<'_>,
     state: &[f64],
     analysis: &ResidualAnalysis,
     adjustment: &Adjustment,
@@ -45,9 +54,9 @@ pub(super) fn on_fit(
             survey.unit.name()
         ));
     }
-    let correction = |(unknown, origin): (&Unknown, &Option<f64>)| match (*unknown, origin) {
-        (Unknown::Coordinate(point, axis), Some(_)) => {
-            Some((point, (net.place(state, point)[axis] - survey.points[point].given[axis]?).abs()))
+    let correction = |(unknown, origin): (&NetworkUnknown, &Option<f64>)| match (*unknown, origin) {
+        (NetworkUnknown::Coordinate { point, axis }, Some(_)) => {
+            Some((point, (net.model.pose(state, point)[axis] - survey.points[point].given[axis]?).abs()))
         }
         _ => None,
     };
@@ -62,13 +71,14 @@ pub(super) fn on_fit(
     remarks
 }
 
-pub(super) fn on_layout(net: &Net<'_>, state: &[f64], datum: &Datum) -> Vec<String> {
+pub(super) fn on_layout(net: &BatchNetwork<'_>, state: &[f64], datum: &FreeDatum) -> Vec<String> {
     let (survey, mut remarks) = (net.survey, Vec::new());
-    if let Some(sight) =
-        net.each_sight().find(|sight| sight.is_behind(survey.unit, |point| net.place(state, point)))
+    if let Some(sight) = net
+        .observations()
+        .find(|sight| sight.is_behind_camera(survey.unit, |point| net.model.pose(state, point)))
     {
         let (place, [camera, point]) =
-            (survey.place_of(sight), [0, 1].map(|end| quoted(survey.id(sight.points[end]))));
+            (survey.location_prefix(sight), [0, 1].map(|end| quoted(survey.id(sight.points[end]))));
         remarks.push(format!(
             "{place}point {point} lies behind camera {camera}, which looks down at an attitude of zero"
         ));
@@ -79,8 +89,12 @@ pub(super) fn on_layout(net: &Net<'_>, state: &[f64], datum: &Datum) -> Vec<Stri
         );
     }
     let mut sizes = vec![0; survey.sets.len()];
-    survey.sights.iter().filter(|sight| sight.of == Type::Direction).for_each(|sight| sizes[sight.set] += 1);
-    let lone = sizes.iter().filter(|&&size| size == 1 && !survey.drops_lone_sets).count();
+    survey
+        .observations
+        .iter()
+        .filter(|sight| sight.kind == ObservationType::Direction)
+        .for_each(|sight| sizes[sight.set] += 1);
+    let lone = sizes.iter().filter(|&&size| size == 1 && !survey.drops_single_target_sets).count();
     if lone > 0 {
         remarks.push(format!(
             "sets with a single direction, which says nothing: {lone}; the rows of a set must have one time"

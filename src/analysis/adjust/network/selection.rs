@@ -8,8 +8,9 @@ use super::{remarks, results};
 use crate::analysis::adjust::{AdjustmentRun, LinearSolution, ParameterResults, ResidualAnalysis};
 use crate::base::error::{Error, listed, quoted};
 use crate::base::number_text::counted;
-use crate::models::survey::{
-    Approximations, Datum, EAST, Found, Net, Pose, Status, Survey, Type, UP, Unknown, part_of,
+use crate::models::network::{
+    ApproximateCoordinates, BatchNetwork, CoordinateStatus, EAST, FreeDatum, NetworkUnknown, ObservationType,
+    Placement, Pose, Survey, UP, axis_group,
 };
 
 /// The square of the sine below which sights count as parallel.
@@ -37,17 +38,17 @@ pub(crate) struct Selection<'a> {
 impl<'a> Selection<'a> {
     pub(crate) fn new(survey: &'a Survey, warnings: &'a mut Vec<String>) -> Self {
         let mut is_in = Vec::new();
-        for sight in survey.all_sights() {
+        for sight in survey.all_observations() {
             let unused = sight
                 .coordinates()
-                .find(|&(point, axis)| survey.points[point].status[axis] == Status::Unused);
+                .find(|&(point, axis)| survey.points[point].status[axis] == CoordinateStatus::Unused);
             is_in.push(unused.is_none());
             warnings.extend(unused.map(|(point, axis)| {
                 let (name, coordinate) =
                     (quoted(survey.name(sight)), quoted(survey.coordinate_name(point, axis)));
                 format!(
                     "{}{name} is left out, as {coordinate} is neither adjusted, nor fixed at a given value",
-                    survey.place_of(sight)
+                    survey.location_prefix(sight)
                 )
             }));
         }
@@ -55,16 +56,16 @@ impl<'a> Selection<'a> {
     }
 
     /// The sights that are left, once no point is loose by itself.
-    pub(crate) fn net<'b>(&mut self, start: &'b [Pose]) -> Result<Net<'b>, Error>
+    pub(crate) fn net<'b>(&mut self, start: &'b [Pose]) -> Result<BatchNetwork<'b>, Error>
     where
         'a: 'b,
     {
         loop {
             let sights = self.sights();
-            if sights.first().is_none_or(|&k| k >= self.survey.sights.len()) {
+            if sights.first().is_none_or(|&k| k >= self.survey.observations.len()) {
                 return Err(self.nothing_left());
             }
-            let net = Net::new(self.survey, start, sights);
+            let net = BatchNetwork::new(self.survey, start, sights);
             remarks::check_apart(&net)?;
             if !self.drop_loose(&net) {
                 return Ok(net);
@@ -76,11 +77,9 @@ impl<'a> Selection<'a> {
     fn sights(&mut self) -> Vec<usize> {
         let survey = self.survey;
         let directions = || {
-            survey
-                .sights
-                .iter()
-                .enumerate()
-                .filter(|(_, sight)| sight.of == Type::Direction && survey.drops_lone_sets)
+            survey.observations.iter().enumerate().filter(|(_, sight)| {
+                sight.kind == ObservationType::Direction && survey.drops_single_target_sets
+            })
         };
         let mut targets = vec![(None, false); survey.sets.len()];
         for (_, sight) in directions().filter(|&(k, _)| self.is_in[k]) {
@@ -92,7 +91,7 @@ impl<'a> Selection<'a> {
                 let name = quoted(survey.name(sight));
                 self.warnings.push(format!(
                     "{}{name} is left out, as its set has no other target",
-                    survey.place_of(sight)
+                    survey.location_prefix(sight)
                 ));
             }
         }
@@ -102,37 +101,38 @@ impl<'a> Selection<'a> {
     /// The start coordinates. Points that get none are left out.
     pub(crate) fn locate(&mut self) -> Vec<Pose> {
         let survey = self.survey;
-        let sights = Vec::from_iter(self.sights().into_iter().map(|k| survey.sight(k)));
-        let Approximations { coordinates, found } = Approximations::new(survey, &sights);
+        let sights = Vec::from_iter(self.sights().into_iter().map(|k| survey.observation(k)));
+        let ApproximateCoordinates { poses: coordinates, placements: found } =
+            ApproximateCoordinates::new(survey, &sights);
         let needed = sights.iter().flat_map(|sight| sight.coordinates()).filter(|&(_, axis)| axis == EAST);
-        let images = sights.iter().filter(|sight| matches!(sight.of, Type::Image(_)));
+        let images = sights.iter().filter(|sight| matches!(sight.kind, ObservationType::Image(_)));
         let cameras = BTreeSet::from_iter(images.map(|sight| sight.points[0]));
         let lost = needed.filter_map(|(point, _)| match found[point] {
-            Found::Twice => {
+            Placement::Ambiguous => {
                 Some(((point, EAST), "two places fit them equally well; give its approximate coordinates"))
             }
-            Found::Nowhere if cameras.contains(&point) => {
+            Placement::Unknown if cameras.contains(&point) => {
                 Some(((point, EAST), "a camera needs its position and attitude, observed or approximate"))
             }
-            Found::Nowhere => Some((
+            Placement::Unknown => Some((
                 (point, EAST),
                 "no place follows from them; if they do fix it, give its approximate coordinates",
             )),
-            Found::Surely | Found::Loosely => None,
+            Placement::Determined | Placement::Guessed => None,
         });
         self.drop(lost.collect());
-        self.guessed = (0..found.len()).filter(|&point| found[point] == Found::Loosely).collect();
+        self.guessed = (0..found.len()).filter(|&point| found[point] == Placement::Guessed).collect();
         coordinates
     }
 
     /// Leaves out the points that would be free even with all others held. Returns whether there are any.
-    fn drop_loose(&mut self, net: &Net<'_>) -> bool {
+    fn drop_loose(&mut self, net: &BatchNetwork<'_>) -> bool {
         let is_free =
-            |point: usize| Vector3::from_fn(|axis, _| f64::from(net.coordinates[point][axis].is_some()));
-        let mut normals = vec![Matrix3::zeros(); net.start.len()];
-        for sight in net.each_sight() {
+            |point: usize| Vector3::from_fn(|axis, _| f64::from(net.model.variables[point][axis].is_some()));
+        let mut normals = vec![Matrix3::zeros(); net.model.start.len()];
+        for sight in net.observations() {
             for (&point, slopes) in
-                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.start[point]).1)
+                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.model.start[point]).1)
             {
                 let seen = slopes.xyz().component_mul(&is_free(point));
                 normals[point] +=
@@ -149,7 +149,9 @@ impl<'a> Selection<'a> {
                 .filter_map(|k| Some((k, eigen.as_ref().filter(|eigen| eigen.eigenvalues[k] < PARALLEL)?)))
             {
                 let moving = (0..3).filter(|&axis| eigen.eigenvectors[(axis, k)].abs() > AT_REST);
-                loose.extend(moving.map(|axis| ((point, part_of(axis).start), "they leave it free to move")));
+                loose.extend(
+                    moving.map(|axis| ((point, axis_group(axis).start), "they leave it free to move")),
+                );
             }
         }
         self.drop(loose)
@@ -158,16 +160,16 @@ impl<'a> Selection<'a> {
     /// Leaves out the points that move in a singular system's null space.
     pub(crate) fn drop_singular(
         &mut self,
-        net: &Net<'_>,
+        net: &BatchNetwork<'_>,
         run: &AdjustmentRun<'_>,
         singular: &LinearSolution,
     ) -> Result<(), Error> {
         let equations = &singular.linear.equations;
-        self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).unheld);
+        self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).remaining_defect);
         let coordinates = || {
             net.unknowns.iter().enumerate().filter_map(|(i, unknown)| match *unknown {
-                Unknown::Coordinate(point, axis) => Some((i, (point, part_of(axis).start))),
-                Unknown::Orientation(_) => None,
+                NetworkUnknown::Coordinate { point, axis } => Some((i, (point, axis_group(axis).start))),
+                NetworkUnknown::Orientation { .. } => None,
             })
         };
         let mut direction = singular.factor.null_direction();
@@ -177,7 +179,7 @@ impl<'a> Selection<'a> {
         };
         // In a free network any part could be the one that moves, so it is the smallest.
         for i in (0..equations.len()).step_by(equations.len().div_ceil(TRIES)) {
-            let other = singular.datum.rest(equations.get(i).1, &direction);
+            let other = singular.datum.cancel_on(equations.get(i).1, &direction);
             direction = other
                 .filter(|other| (1..moving(&direction).len()).contains(&moving(other).len()))
                 .unwrap_or(direction);
@@ -192,11 +194,11 @@ impl<'a> Selection<'a> {
         let survey = self.survey;
         let mut counts = BTreeMap::<Part, BTreeMap<&str, usize>>::new();
         for (sight, is_in) in
-            survey.all_sights().zip(&mut self.is_in).filter(|(_, is_in)| **is_in && !parts.is_empty())
+            survey.all_observations().zip(&mut self.is_in).filter(|(_, is_in)| **is_in && !parts.is_empty())
         {
             let needed = sight.coordinates();
             for part in needed.filter(|part| parts.contains_key(part)) {
-                *counts.entry(part).or_default().entry(sight.of.name()).or_default() += 1;
+                *counts.entry(part).or_default().entry(sight.kind.name()).or_default() += 1;
                 *is_in = false;
             }
         }
@@ -223,8 +225,8 @@ impl<'a> Selection<'a> {
         let free = survey
             .axis_order()
             .into_iter()
-            .filter(|axis| part_of(part.1).contains(axis))
-            .filter(|&axis| survey.points[part.0].status[axis] != Status::Fixed);
+            .filter(|axis| axis_group(part.1).contains(axis))
+            .filter(|&axis| survey.points[part.0].status[axis] != CoordinateStatus::Fixed);
         let names = Vec::from_iter(free.map(|axis| survey.coordinate_name(part.0, axis)));
         let verb = if names.len() == 1 { "is" } else { "are" };
         self.warnings.push(format!(
@@ -237,7 +239,7 @@ impl<'a> Selection<'a> {
 
     fn nothing_left(&self) -> Error {
         Error::input(match self.unheld {
-            _ if self.survey.sights.is_empty() => "the input has no usable observation".into(),
+            _ if self.survey.observations.is_empty() => "the input has no usable observation".into(),
             0 => "no point of the network is determined".into(),
             defect => format!(
                 "the network has no datum: it can move as a whole, with a defect of {defect}. Fix more coordinates, or make it \
@@ -248,7 +250,7 @@ impl<'a> Selection<'a> {
 
     pub(crate) fn values(
         self,
-        net: &Net<'_>,
+        net: &BatchNetwork<'_>,
         state: &[f64],
         analysis: &ResidualAnalysis,
     ) -> ParameterResults {
@@ -258,23 +260,28 @@ impl<'a> Selection<'a> {
     }
 
     /// Each coordinate that is not determined, with the reason.
-    fn finish(mut self, net: &Net<'_>, datum: &Datum) -> Vec<(String, String)> {
+    fn finish(mut self, net: &BatchNetwork<'_>, datum: &FreeDatum) -> Vec<(String, String)> {
         let survey = self.survey;
         let mut is_named = vec![false; survey.points.len()];
-        let has_axis = [0, 1, 2].map(|axis| net.coordinates.iter().any(|indices| indices[axis].is_some()));
-        survey.all_sights().flat_map(|sight| sight.points()).for_each(|&point| is_named[point] = true);
+        let has_axis =
+            [0, 1, 2].map(|axis| net.model.variables.iter().any(|indices| indices[axis].is_some()));
+        survey.all_observations().flat_map(|sight| sight.points()).for_each(|&point| is_named[point] = true);
         for part in (0..is_named.len()).flat_map(|point| [(point, EAST), (point, UP)]) {
             let is_adjusted = |axis: usize| {
-                has_axis[axis] && matches!(survey.points[part.0].status[axis], Status::Free | Status::Datum)
+                has_axis[axis]
+                    && matches!(
+                        survey.points[part.0].status[axis],
+                        CoordinateStatus::Free | CoordinateStatus::Datum
+                    )
             };
             if !is_named[part.0]
-                && !survey.points[part.0].status.contains(&Status::Fixed)
-                && part_of(part.1).any(is_adjusted)
+                && !survey.points[part.0].status.contains(&CoordinateStatus::Fixed)
+                && axis_group(part.1).any(is_adjusted)
             {
                 self.name(part, "has no observation");
             }
         }
-        self.guessed.retain(|&point| net.coordinates[point][EAST].is_some());
+        self.guessed.retain(|&point| net.model.variables[point][EAST].is_some());
         if !self.guessed.is_empty() && datum.motions.is_empty() {
             let names = listed(self.guessed.iter().map(|&point| survey.id(point)));
             self.warnings.push(format!("the start of {names} is a guess, so another solution may fit too; give approximate coordinates"));
