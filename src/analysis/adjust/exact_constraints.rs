@@ -1,8 +1,9 @@
-//! Fixed constraints C x = d, held exactly.
+//! Enforces the fixed constraints C x = d of a batch adjustment exactly, by Lagrange multipliers.
 //!
-//! They are among the rows too, with an ordinary weight, so N is regular even where they give the datum.
-//! With L⁻¹Cᵀ = U T for an orthonormal U, and V = L⁻ᵀU, the solution x̃ of the rows becomes
-//! x̃ + V T⁻ᵀ(d − C x̃), and its covariance N⁻¹ − V Vᵀ.
+//! The constraints are also among the least-squares rows, with an ordinary weight, so that the normal
+//! matrix N = L Lᵀ is regular even where only they define the datum. Factor L⁻¹Cᵀ = U T, with U orthonormal
+//! and T upper triangular, and let V = L⁻ᵀU. The solution x̃ of the rows then becomes
+//! x̃ + V T⁻ᵀ(d − C x̃), and its covariance becomes N⁻¹ − V Vᵀ.
 
 use nalgebra::{DMatrix, DVector};
 
@@ -10,92 +11,114 @@ use super::whitening::WhitenedSystem;
 use crate::base::sparse::{Term, dot};
 use crate::math::sparse::Factor;
 
-/// What is left of a constraint, against its own size, when those before it imply it.
-const IMPLIED: f64 = 1e-9;
+/// A constraint is implied by those before it if less than this fraction of its norm is orthogonal to them.
+const MIN_INDEPENDENT_FRACTION: f64 = 1e-9;
 
+/// The factors T and V of the fixed constraints, at one linearisation.
 pub(crate) struct ExactConstraints {
-    /// The equations of the constraints that are held, and of those that the others imply.
-    pub held: Vec<usize>,
+    /// The equation index of each constraint that is enforced.
+    pub enforced: Vec<usize>,
+    /// The equation index of each constraint that is a linear combination of earlier ones.
     pub implied: Vec<usize>,
-    /// The columns of T for those that are implied.
-    shares: Vec<DVector<f64>>,
-    /// V, column by column.
-    pub spreads: Vec<Vec<f64>>,
+    /// For each implied constraint, the column that it would have had in T, without the diagonal entry.
+    implied_columns: Vec<DVector<f64>>,
+    /// The columns of V: the directions in which the unknowns move to meet the constraints.
+    pub directions: Vec<Vec<f64>>,
+    /// The matrix T.
     triangle: DMatrix<f64>,
 }
 
+/// A constraint that is a linear combination of others, or nearly so.
+pub(crate) struct DependentConstraint {
+    pub equation: usize,
+    /// The equation indices of the constraints that it follows from.
+    pub depends_on: Vec<usize>,
+}
+
 impl ExactConstraints {
+    /// Factors the constraints by Gram-Schmidt orthogonalisation.
     pub(super) fn new(linear: &WhitenedSystem, factor: &Factor) -> Self {
         let fixed = Vec::from_iter(linear.equations.fixed().filter_map(|i| Some((i, linear.row_of(i)?))));
-        let (mut held, mut implied, mut basis) = (Vec::new(), Vec::new(), Vec::<DVector<f64>>::new());
-        let (mut triangle, mut shares) = (DMatrix::zeros(fixed.len(), fixed.len()), Vec::new());
+        let mut enforced = Vec::new();
+        let mut implied = Vec::new();
+        let mut implied_columns = Vec::new();
+        let mut basis = Vec::<DVector<f64>>::new();
+        let mut triangle = DMatrix::zeros(fixed.len(), fixed.len());
         for (i, row) in fixed {
-            let mut root = DVector::from_vec(factor.forward(linear.rows.get(row).1.iter().copied()));
-            let (size, k) = (root.norm(), held.len());
+            let mut column = DVector::from_vec(factor.forward(linear.rows.get(row).1.iter().copied()));
+            let (norm, k) = (column.norm(), enforced.len());
             triangle.column_mut(k).fill(0.0);
-            for (j, known) in basis.iter().enumerate().chain(basis.iter().enumerate()) {
-                let shared = root.dot(known);
-                root.axpy(-shared, known, 1.0);
-                triangle[(j, k)] += shared;
+            // The second pass removes what rounding left after the first.
+            for (j, unit) in basis.iter().enumerate().chain(basis.iter().enumerate()) {
+                let projection = column.dot(unit);
+                column.axpy(-projection, unit, 1.0);
+                triangle[(j, k)] += projection;
             }
-            triangle[(k, k)] = root.norm();
-            if triangle[(k, k)] > IMPLIED * size {
-                basis.push(root.normalize());
-                held.push(i);
+            triangle[(k, k)] = column.norm();
+            if triangle[(k, k)] > MIN_INDEPENDENT_FRACTION * norm {
+                basis.push(column.normalize());
+                enforced.push(i);
             } else {
                 implied.push(i);
-                shares.push(triangle.column(k).rows(0, k).into_owned());
+                implied_columns.push(triangle.column(k).rows(0, k).into_owned());
             }
         }
-        let spreads = basis.into_iter().map(|root| factor.back(root.data.into())).collect();
-        Self { triangle: triangle.resize(held.len(), held.len(), 0.0), held, implied, shares, spreads }
+        let directions = basis.into_iter().map(|unit| factor.back(unit.data.into())).collect();
+        let triangle = triangle.resize(enforced.len(), enforced.len(), 0.0);
+        Self { enforced, implied, implied_columns, directions, triangle }
     }
 
-    /// The first constraint that is implied, or else the first of which less than its `tolerance` is left by
-    /// those before it. Then those that it follows from.
-    pub(crate) fn first_dependent(&self, tolerance: impl Fn(usize) -> f64) -> Option<(usize, Vec<usize>)> {
+    /// Finds the first implied constraint. If there is none, finds the first constraint `i` of which less
+    /// than the fraction `tolerance(i)` is orthogonal to those before it.
+    pub(crate) fn first_dependent(&self, tolerance: impl Fn(usize) -> f64) -> Option<DependentConstraint> {
         let column = |k: usize| self.triangle.column(k);
-        let nearly =
-            (0..self.held.len()).find(|&k| column(k)[k] < tolerance(self.held[k]) * column(k).norm());
-        let implied = self.implied.first().copied().zip(self.shares.first().cloned());
-        let (i, shares) = implied.or(nearly.map(|k| (self.held[k], column(k).rows(0, k).into_owned())))?;
-        let factors = self
-            .triangle
-            .view((0, 0), (shares.len(), shares.len()))
-            .solve_upper_triangular_unchecked(&shares);
-        let takes_part =
-            |&k: &usize| (factors[k] * column(k).norm()).abs() > tolerance(i).max(1e-6) * shares.norm();
-        Some((i, (0..shares.len()).filter(takes_part).map(|k| self.held[k]).collect()))
+        let (equation, projections) = match self.implied.first() {
+            Some(&equation) => (equation, self.implied_columns[0].clone()),
+            None => {
+                let is_nearly_implied =
+                    |&k: &usize| column(k)[k] < tolerance(self.enforced[k]) * column(k).norm();
+                let k = (0..self.enforced.len()).find(is_nearly_implied)?;
+                (self.enforced[k], column(k).rows(0, k).into_owned())
+            }
+        };
+        let earlier = projections.len();
+        let coefficients =
+            self.triangle.view((0, 0), (earlier, earlier)).solve_upper_triangular_unchecked(&projections);
+        let min_contribution = tolerance(equation).max(1e-6) * projections.norm();
+        let contributes = |&k: &usize| (coefficients[k] * column(k).norm()).abs() > min_contribution;
+        let depends_on = (0..earlier).filter(contributes).map(|k| self.enforced[k]).collect();
+        Some(DependentConstraint { equation, depends_on })
     }
 
-    /// T⁻ᵀm for the misclosure of each constraint's equation. Its length is the way back to the
-    /// constraints, in sds.
-    pub(super) fn way_back(
+    /// Returns T⁻ᵀm, where `misclosure` gives m by equation index. Passed to [`Self::apply`], the result
+    /// removes the misclosures. Its norm is the length of that correction in standard deviations.
+    pub(super) fn correction(
         &self,
         linear: &WhitenedSystem,
         misclosure: impl Fn(usize) -> f64,
     ) -> DVector<f64> {
-        let whitened = self.held.iter().map(|&i| misclosure(i) / linear.equations.get(i).0.sd);
-        self.triangle.tr_solve_upper_triangular_unchecked(&DVector::from_iterator(self.held.len(), whitened))
+        let whitened = self.enforced.iter().map(|&i| misclosure(i) / linear.equations.get(i).0.sd);
+        self.triangle
+            .tr_solve_upper_triangular_unchecked(&DVector::from_iterator(self.enforced.len(), whitened))
     }
 
-    /// Adds V · way.
-    pub(super) fn follow(&self, way: &DVector<f64>, step: &mut [f64]) {
-        for (spread, share) in self.spreads.iter().zip(way) {
-            step.iter_mut().zip(spread).for_each(|(x, v)| *x += share * v);
+    /// Adds V times `correction` to `step`.
+    pub(super) fn apply(&self, correction: &DVector<f64>, step: &mut [f64]) {
+        for (direction, amount) in self.directions.iter().zip(correction) {
+            step.iter_mut().zip(direction).for_each(|(x, v)| *x += amount * v);
         }
     }
 
-    /// The solution, and Lagrange's multiplier for the row of each constraint that is held.
+    /// Returns the constrained least-squares step, and the Lagrange multiplier of each enforced constraint.
     pub(super) fn solve(&self, linear: &WhitenedSystem, factor: &Factor) -> (Vec<f64>, DVector<f64>) {
         let mut step = factor.solution();
-        let way = self.way_back(linear, |i| linear.residual_after(i, &step));
-        self.follow(&way, &mut step);
-        (step, self.triangle.solve_upper_triangular_unchecked(&way))
+        let correction = self.correction(linear, |i| linear.residual_after(i, &step));
+        self.apply(&correction, &mut step);
+        (step, self.triangle.solve_upper_triangular_unchecked(&correction))
     }
 
-    /// Vᵀh
-    pub(super) fn along(&self, h: &[Term]) -> DVector<f64> {
-        DVector::from_iterator(self.spreads.len(), self.spreads.iter().map(|spread| dot(h, spread)))
+    /// Returns Vᵀh for a sparse vector h over the unknowns.
+    pub(super) fn project(&self, h: &[Term]) -> DVector<f64> {
+        DVector::from_iterator(self.directions.len(), self.directions.iter().map(|v| dot(h, v)))
     }
 }

@@ -1,7 +1,10 @@
-//! Batch adjustment: all observations at once, with their tests and reliability.
+//! Batch least-squares adjustment: all observations at once, with their tests and reliability.
 //!
-//! A `table` under a model and a `network` are both a `problem`. It is made `linear`, solved by
-//! `iterate` with its fixed constraints in a `binding`, and tested by `analysis` from its `covariance`.
+//! A `table` of rows under a model and a survey `network` both implement the trait in `problem`.
+//! `whitening` turns the linearised equations into independent rows. `gauss_newton` solves them, helped by
+//! `trust_region` and `exact_constraints`. `residuals` tests the solution, using `covariance`. `snooping`
+//! repeats all this while it removes outliers and while `reweighting` changes the weights. `summary` builds
+//! the `result`.
 
 mod covariance;
 mod exact_constraints;
@@ -11,6 +14,7 @@ pub(crate) mod network;
 mod problem;
 mod residuals;
 mod result;
+mod reweighting;
 mod site;
 mod snooping;
 mod summary;
@@ -33,6 +37,7 @@ pub use result::{
     AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment, Ellipse, VarianceComponent, Verdict,
 };
 pub(crate) use {
+    exact_constraints::DependentConstraint,
     gauss_newton::{AdjustmentRun, LinearSolution},
     groups::select_groups,
     problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem},
@@ -42,7 +47,7 @@ pub(crate) use {
     table::TableProblem,
 };
 
-/// Collects observations, and adjusts them all at once.
+/// Collects observations, and adjusts them all at once by least squares.
 ///
 /// ```
 /// use seqadj::{Adjuster, Setup, Time};
@@ -69,22 +74,33 @@ pub struct Adjuster {
     warnings: Vec<String>,
 }
 
+/// The observations that an [`Adjuster`] has collected.
 enum AdjustInput {
+    /// Rows for any model other than a network.
     Table(Setup, Vec<Row>),
+    /// A network that is built up row by row.
     Network(Setup, Box<SurveyBuilder>),
+    /// A complete network from a GNU Gama file.
     Gama(Box<Survey>),
 }
 
+/// The settings that the `with_…` methods of [`Adjuster`] change.
+#[derive(Default)]
 struct AdjustOptions {
+    /// The false-alarm probability and the power of the tests.
     method: Arc<BMethod>,
+    /// Whether outliers are removed by data snooping.
     snoops: bool,
+    /// Whether variance components are estimated and applied.
     reweights: bool,
+    /// Whether the stated standard deviations are only relative weights.
     variance_is_unknown: bool,
+    /// Whether every group of a large problem is tested.
     tests_all_groups: bool,
 }
 
 impl Adjuster {
-    /// For a network, or for any other model whose parameters have no dynamics.
+    /// Creates an adjuster for a network, or for any other model whose parameters have no dynamics.
     pub fn new(setup: &Setup) -> Self {
         let data = match &setup.kind.survey {
             Some(survey) => {
@@ -95,59 +111,60 @@ impl Adjuster {
         let moves = !setup.steps.is_empty() || (setup.kind.survey.is_some() && setup.layout().has_dynamics());
         let warning =
             "an adjustment takes everything to stand still; [[motion]] and [[steps]] are for `replay`";
-        Self::of(data, setup.method.clone(), Vec::from_iter(moves.then(|| warning.into())))
+        Self::with_input(data, setup.method.clone(), Vec::from_iter(moves.then(|| warning.into())))
     }
 
-    /// Reads the bytes of a GNU Gama file, which has both points and observations. Messages call it `name`.
+    /// Reads a GNU Gama file, which holds both the points and the observations. `name` is the file's name
+    /// in messages.
     pub fn from_gama(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         let (survey, warnings) = gama::read(name, bytes)?;
-        Ok(Self::of(AdjustInput::Gama(Box::new(survey)), Arc::default(), warnings))
+        Ok(Self::with_input(AdjustInput::Gama(Box::new(survey)), Arc::default(), warnings))
     }
 
-    fn of(data: AdjustInput, method: Arc<BMethod>, warnings: Vec<String>) -> Self {
-        let (snoops, reweights, variance_is_unknown, tests_all_groups) = Default::default();
-        Self {
-            data,
-            options: AdjustOptions { method, snoops, reweights, variance_is_unknown, tests_all_groups },
-            warnings,
-        }
+    fn with_input(data: AdjustInput, method: Arc<BMethod>, warnings: Vec<String>) -> Self {
+        Self { data, options: AdjustOptions { method, ..AdjustOptions::default() }, warnings }
     }
 
-    /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias. What is `None` stays.
+    /// Sets the false-alarm probability `alpha` of a one-dimensional test, and the test's `power` at the
+    /// minimal detectable bias. `None` keeps the current value.
     pub fn with_tests(mut self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
         self.options.method = Arc::new(self.options.method.changed(alpha, power)?);
         Ok(self)
     }
 
-    /// With `true`, the worst observation that fails its test is left out, again and again.
+    /// Turns data snooping on or off. Snooping removes the worst observation that fails its test and
+    /// adjusts again, until all tests pass.
     #[must_use]
     pub fn with_snooping(mut self, snoop: bool) -> Self {
         self.options.snoops = snoop;
         self
     }
 
-    /// With `true`, the sds of each type of observation are scaled until they fit the residuals.
+    /// Turns variance component estimation on or off. It scales the standard deviations of each type of
+    /// observation until they fit the residuals.
     #[must_use]
     pub fn with_reweighting(mut self, reweight: bool) -> Self {
         self.options.reweights = reweight;
         self
     }
 
-    /// With `true`, the sds count as relative weights only, and snooping and the verdict use the t-test.
+    /// With `true`, the stated standard deviations count only as relative weights, and snooping and the
+    /// verdict use the t-test.
     #[must_use]
     pub fn with_unknown_variance(mut self, is_unknown: bool) -> Self {
         self.options.variance_is_unknown = is_unknown;
         self
     }
 
-    /// With `true`, all points and sets of a large network are tested, and not only the most suspect.
+    /// With `true`, all points and direction sets of a large network are tested. By default only the most
+    /// suspect ones are, to save time.
     #[must_use]
     pub fn with_all_groups(mut self, all: bool) -> Self {
         self.options.tests_all_groups = all;
         self
     }
 
-    /// Adds a row. After an error, which says what is wrong with it, more may be added.
+    /// Adds a row. An error says what is wrong with the row, and leaves the adjuster ready for more rows.
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
         match &mut self.data {
             AdjustInput::Table(setup, rows) if setup.can_read(&row) => rows.push(row),
@@ -159,7 +176,8 @@ impl Adjuster {
         Ok(())
     }
 
-    /// Adjusts all that has been added. A failed test, or an iteration that does not converge, is no error.
+    /// Adjusts all the rows added so far. Failed tests and an iteration that does not converge are reported
+    /// in the result, not as errors.
     pub fn solve(&self) -> Result<Adjustment, Error> {
         let mut warnings = self.warnings.clone();
         let solved = match &self.data {

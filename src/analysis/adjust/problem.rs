@@ -1,40 +1,48 @@
-//! What the adjustment asks of a model or a network.
+//! The interface between the batch solver and what it solves: a table under a model, or a survey network.
 
+use std::fmt;
 use std::sync::Arc;
 
-use crate::base::error::{Error, listed};
+use crate::base::error::{Error, listed, quoted};
 use crate::base::sparse::Term;
 use crate::model::Equations;
 use crate::models::network::FreeDatum;
 
+/// A nonlinear least-squares problem with a fixed list of equations.
 pub(crate) trait LeastSquaresProblem {
+    /// Returns the number of unknowns.
     fn unknowns(&self) -> usize;
 
-    /// All observations, in use or not, and then the constraints. They are the same at every state.
+    /// Linearises every observation, in use or not, and then every constraint, at `state`.
+    /// The number and order of the equations must not depend on the state.
     fn evaluate(&self, state: &[f64], equations: &mut Equations);
 
+    /// Applies a step, with one entry for each unknown, to the state.
     fn correct(&self, state: &mut [f64], step: &[f64]) {
         state.iter_mut().zip(step).for_each(|(value, change)| *value += change);
     }
 
+    /// Returns the datum defect of a free network: the motions that no equation in use observes.
     fn datum(&self, _state: &[f64], _equations: &Equations, _used: &[bool]) -> FreeDatum {
         FreeDatum::default()
     }
 
-    /// Whether a system that is singular at the start is not iterated, so that its cause can be removed.
+    /// Whether the solver hands back a system that is singular at the start values, so that the caller
+    /// can remove the cause. Otherwise it solves for whatever the data determine.
     fn needs_full_rank(&self) -> bool {
         false
     }
 
-    /// What equation `i` is about.
+    /// Names equation `i`, and says where in the input it came from.
     fn describe(&self, equations: &Equations, i: usize) -> EquationDescription;
 
-    /// The type of the observations in a column.
+    /// Returns the type of the observations in a column. Each type has one variance component.
     fn observation_type(&self, column: usize) -> &str;
 
+    /// Lists the faults of several dimensions that are worth testing.
     fn groups(&self, state: &[f64], equations: &Equations) -> Vec<GroupHypothesis>;
 
-    /// The error for constraint `i`, which follows from the `others`.
+    /// Builds the error for constraint `i`, which is a linear combination of the constraints `others`.
     fn conflict(&self, equations: &Equations, i: usize, others: &[usize]) -> Error {
         let cause = match others {
             [] => "it has no slope, as it names only what is fixed, or starts at a stationary point".into(),
@@ -47,37 +55,47 @@ pub(crate) trait LeastSquaresProblem {
     }
 }
 
+/// The name and origin of one equation, for results and messages.
 #[derive(Debug, Default)]
 pub(crate) struct EquationDescription {
     pub id: String,
-    /// `None` if it is not in the unit of its residual.
+    /// The observed value. It is `None` if the input gives it in another unit than that of the residual.
     pub value: Option<f64>,
+    /// The name of the input that holds the observation.
     pub source: Option<Arc<str>>,
+    /// The line number within `source`.
     pub line: Option<u64>,
 }
 
-/// A fault of several dimensions.
+impl fmt::Display for EquationDescription {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let (Some(source), Some(line)) = (&self.source, self.line) {
+            write!(out, "{source}:{line}: ")?;
+        }
+        out.write_str(&quoted(&self.id))
+    }
+}
+
+/// A named alternative hypothesis: a fault that affects several equations at once.
 #[derive(Debug)]
 pub(crate) struct GroupHypothesis {
     pub id: String,
     pub fault: FaultPattern,
 }
 
+/// How a fault of several dimensions enters the equations. It defines the matrix C in `y = A x + C ∇`.
 #[derive(Debug)]
 pub(crate) enum FaultPattern {
-    /// Each of these equations is off by an amount of its own.
+    /// Each listed equation has a bias of its own.
     PerEquation(Vec<usize>),
-    /// The same for equations that all name the same unknowns.
+    /// Each listed equation has a bias of its own, and all of them involve the same unknowns. The selected
+    /// inverse then holds every covariance that the test needs, which makes the test cheap.
     SharedUnknowns(Vec<usize>),
-    /// Each unknown of the fault, with its name, puts some equations off by these factors.
-    Parametric { names: Vec<&'static str>, columns: Vec<Vec<Term>> },
-}
-
-impl std::fmt::Display for EquationDescription {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if let (Some(source), Some(line)) = (&self.source, self.line) {
-            write!(out, "{source}:{line}: ")?;
-        }
-        out.write_str(&crate::base::error::quoted(&self.id))
-    }
+    /// The fault has parameters of its own, such as the displacement of a fixed point.
+    Parametric {
+        /// The name of each parameter of the fault.
+        names: Vec<&'static str>,
+        /// For each parameter, the equations that it biases and its coefficient in each.
+        columns: Vec<Vec<Term>>,
+    },
 }

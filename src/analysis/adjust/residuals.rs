@@ -1,6 +1,10 @@
-//! What the residuals say of each observation, and of any fault C: a = CᵀP ê and N = Cᵀ P Q_ê P C.
+//! Residual analysis of a solved adjustment: the quantities behind every test and reliability figure.
 //!
-//! P is the weight that is left once the local unknowns are eliminated, and P Q_ê P = P − P A Q Aᵀ P.
+//! A fault ∇ enters the equations as C ∇. Its normal equations have the right side a = CᵀP ê, called the
+//! score, and the matrix N = Cᵀ P Q_ê P C, called the information. Here ê holds the residuals, Q_ê is their
+//! covariance, and P is the weight matrix after nuisance parameters have been eliminated. With the Jacobian A
+//! and the covariance Q of the unknowns, P Q_ê P = P − P A Q Aᵀ P. For a fault in one equation, C is a unit
+//! vector and Baarda's w-test statistic is a/√N.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,132 +18,159 @@ use crate::base::sparse::{Term, dot};
 use crate::math::stats::BMethod;
 use crate::quality::Reliability;
 
-/// With a redundancy number below this, nothing checks an observation.
-const UNCHECKED: f64 = 1e-8;
+/// An observation with a smaller redundancy number is not checked by any other, and is not tested.
+const MIN_REDUNDANCY_NUMBER: f64 = 1e-8;
 
+/// The residual of one equation, and the normal equation of a fault in that equation alone.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct EquationTest {
+    /// The observed value minus the adjusted value.
     pub residual: f64,
-    /// That of the adjusted value.
+    /// The variance of the adjusted value.
     pub variance: f64,
+    /// The redundancy number: the fraction of a fault that shows in the equation's own residual.
     pub redundancy: f64,
-    /// a, N and cᵀP c for a fault in it alone. N is zero if nothing checks it.
+    /// The score a = cᵀP ê.
     pub score: f64,
+    /// The information N = cᵀP Q_ê P c. It is zero if no other equation checks this one.
     pub information: f64,
+    /// The weight cᵀP c.
     pub weight: f64,
 }
 
 impl EquationTest {
+    /// Returns w, the minimal detectable bias and the bias-to-noise ratio, if the equation is checked.
     pub(crate) fn reliability(&self, method: &BMethod) -> Option<Reliability> {
         Reliability::new(self.score, self.information, self.weight, method)
     }
 
-    /// w², or zero.
+    /// Returns w², or zero if the equation is not checked.
     pub(crate) fn statistic(&self) -> f64 {
         if self.information > 0.0 { self.score / self.information * self.score } else { 0.0 }
     }
 }
 
-/// The normal equations of a fault, with CᵀP C.
+/// The normal equations of a fault with several dimensions.
 pub(crate) struct FaultNormals {
+    /// The right side a = CᵀP ê.
     pub scores: DVector<f64>,
+    /// The matrix N = CᵀP Q_ê P C.
     pub normal: DMatrix<f64>,
+    /// The matrix CᵀP C, which N would equal if the unknowns absorbed none of the fault.
     pub weight: DMatrix<f64>,
 }
 
+/// How a fault c in the equations enters the least-squares system.
+pub(crate) struct WhitenedFault {
+    /// What the fault adds to the right side of each whitened row.
+    pub rows: Vec<Term>,
+    /// What the fault adds to the right side of the normal equations: AᵀP c.
+    pub normal_side: Vec<Term>,
+}
+
+/// A solved adjustment with its residuals and the test of each equation.
 pub(crate) struct ResidualAnalysis {
     pub covariance: ParameterCovariance,
-    /// Each row's residual; for a fixed constraint, its multiplier.
-    residuals: Vec<f64>,
-    pub tested: Vec<EquationTest>,
-    pub squares: f64,
+    /// The residual of each whitened row. The row of a fixed constraint holds its Lagrange multiplier.
+    row_residuals: Vec<f64>,
+    /// One entry for each equation, in use or not.
+    pub tests: Vec<EquationTest>,
+    /// The weighted sum of squared residuals, êᵀP ê.
+    pub weighted_ssr: f64,
+    /// The degrees of freedom of the adjustment.
     pub redundancy: usize,
+    /// The rank deficiency of the equations.
     pub defect: usize,
 }
 
-/// Adds up terms with the same index.
+/// Adds up the terms that have the same index, and returns them sorted by index.
 pub(crate) fn sum_terms(terms: impl Iterator<Item = Term>) -> Vec<Term> {
     let mut sums = BTreeMap::new();
-    terms.for_each(|(i, term)| *sums.entry(i).or_default() += term);
+    for (i, term) in terms {
+        *sums.entry(i).or_default() += term;
+    }
     sums.into_iter().collect()
 }
 
 impl ResidualAnalysis {
+    /// Computes the residuals and tests. `used` says for each equation whether it took part in the solution.
     pub(crate) fn new(covariance: ParameterCovariance, used: &[bool]) -> Self {
         let solution = &covariance.solution;
-        let linear = &solution.linear;
-        let mut residuals =
+        let (linear, constraints) = (&solution.linear, &solution.constraints);
+        let mut row_residuals =
             Vec::from_iter(linear.rows.iter().map(|(side, terms)| side - dot(terms, &solution.step)));
-        let row_of = |i: usize| linear.row_of(i);
-        linear.equations.fixed().filter_map(row_of).for_each(|row| residuals[row] = 0.0);
-        let squares = residuals.iter().fold(0.0, |sum, e| sum + e * e);
-        for (row, multiplier) in
-            solution.binding.held.iter().filter_map(|&i| row_of(i)).zip(&solution.multipliers)
-        {
-            residuals[row] = *multiplier;
+        for row in linear.equations.fixed().filter_map(|i| linear.row_of(i)) {
+            row_residuals[row] = 0.0;
+        }
+        let weighted_ssr = row_residuals.iter().fold(0.0, |sum, e| sum + e * e);
+        let constraint_rows = constraints.enforced.iter().filter_map(|&i| linear.row_of(i));
+        for (row, multiplier) in constraint_rows.zip(&solution.multipliers) {
+            row_residuals[row] = *multiplier;
         }
         let defect = solution.datum.motions.len() + solution.factor.dead.len();
         let redundancy =
-            (residuals.len() + defect).saturating_sub(solution.factor.len() + solution.binding.implied.len());
-        let mut this = Self { covariance, residuals, tested: Vec::new(), squares, redundancy, defect };
-        this.tested = this.test_all(used);
-        this
+            (row_residuals.len() + defect).saturating_sub(solution.factor.len() + constraints.implied.len());
+        let mut analysis =
+            Self { covariance, row_residuals, tests: Vec::new(), weighted_ssr, redundancy, defect };
+        analysis.tests = analysis.test_all(used);
+        analysis
     }
 
+    /// Returns the linearised equations that were solved.
     pub(crate) fn linear(&self) -> &WhitenedSystem {
         &self.covariance.solution.linear
     }
 
+    /// Returns the a posteriori variance factor, if there is any redundancy.
     pub(crate) fn variance_factor(&self) -> Option<f64> {
-        (self.redundancy > 0).then(|| self.squares / self.redundancy as f64)
+        (self.redundancy > 0).then(|| self.weighted_ssr / self.redundancy as f64)
     }
 
-    /// The share of a fault's weight up to which its information is rounding.
-    pub(crate) fn floor(&self) -> f64 {
-        UNCHECKED.max(self.covariance.blur)
+    /// Returns the fraction of a fault's weight up to which its information is only rounding error.
+    pub(crate) fn information_floor(&self) -> f64 {
+        MIN_REDUNDANCY_NUMBER.max(self.covariance.redundancy_rounding)
     }
 
     fn test_all(&self, used: &[bool]) -> Vec<EquationTest> {
-        let (linear, mut tested) = (self.linear(), Vec::with_capacity(used.len()));
+        let linear = self.linear();
+        let mut tests = Vec::with_capacity(used.len());
         let mut covariances = linear.equations.covariances().to_vec();
         covariances.sort_unstable_by_key(|covariance| covariance.0);
         for block in linear.blocks() {
             match linear.row_of(block.start) {
                 Some(row) if block.len() == 1 && !linear.equations.is_fixed(block.start) => {
-                    tested.push(self.test_one(block.start, row));
+                    tests.push(self.test_uncorrelated(block.start, row));
                 }
                 _ => {
-                    let within = |end: usize| covariances.partition_point(|covariance| covariance.0 < end);
-                    tested.extend(self.test_block(
-                        block.clone(),
-                        &covariances[within(block.start)..within(block.end)],
-                        used,
-                    ));
+                    let first_from = |i: usize| covariances.partition_point(|covariance| covariance.0 < i);
+                    let within = &covariances[first_from(block.start)..first_from(block.end)];
+                    tests.extend(self.test_block(block, within, used));
                 }
             }
         }
-        for (i, tested) in tested.iter_mut().enumerate() {
-            tested.information *= f64::from(tested.information > self.floor() * tested.weight);
+        for (i, test) in tests.iter_mut().enumerate() {
             if !used[i] {
                 let gradient = linear.equations.get(i).1;
-                let residual = linear.residual_after(i, &self.covariance.solution.step);
-                *tested = EquationTest {
-                    residual,
+                *test = EquationTest {
+                    residual: linear.residual_after(i, &self.covariance.solution.step),
                     variance: self.covariance.between(gradient, gradient),
                     ..EquationTest::default()
                 };
+            } else if test.information <= self.information_floor() * test.weight {
+                test.information = 0.0;
             }
         }
-        tested
+        tests
     }
 
-    /// An observation that is its own row.
-    fn test_one(&self, i: usize, row: usize) -> EquationTest {
-        let (sd, terms, residual) =
-            (self.linear().equations.get(i).0.sd, self.linear().rows.get(row).1, self.residuals[row]);
-        let held: f64 =
-            self.covariance.solution.binding.spreads.iter().map(|spread| dot(terms, spread).powi(2)).sum();
-        let leverage = (self.covariance.product(terms, terms) - held).clamp(0.0, 1.0);
+    /// Tests observation `i`, which is correlated with no other and so has the whitened `row` to itself.
+    fn test_uncorrelated(&self, i: usize, row: usize) -> EquationTest {
+        let sd = self.linear().equations.get(i).0.sd;
+        let (terms, residual) = (self.linear().rows.get(row).1, self.row_residuals[row]);
+        let directions = &self.covariance.solution.constraints.directions;
+        let removed_by_constraints: f64 = directions.iter().map(|v| dot(terms, v).powi(2)).sum();
+        let leverage =
+            (self.covariance.inverse_product(terms, terms) - removed_by_constraints).clamp(0.0, 1.0);
         let (redundancy, weight) = (1.0 - leverage, (sd * sd).recip());
         EquationTest {
             residual: residual * sd,
@@ -151,7 +182,8 @@ impl ResidualAnalysis {
         }
     }
 
-    /// ê = R a, Q_ê = R N R, and the redundancy numbers are the diagonal of R N.
+    /// Tests a block of correlated equations with the covariance R. For a fault in each of them, ê = R a,
+    /// Q_ê = R N R, and the redundancy numbers are the diagonal of R N.
     fn test_block(
         &self,
         block: Range<usize>,
@@ -159,13 +191,13 @@ impl ResidualAnalysis {
         used: &[bool],
     ) -> Vec<EquationTest> {
         let equations = &self.linear().equations;
-        let FaultNormals { scores, normal, weight } = self.of_each(block.clone());
-        let stated = self.stated(block.clone(), covariances, used);
-        let (residuals, shares) = (&stated * &scores, &stated * &normal);
+        let FaultNormals { scores, normal, weight } = self.normals_of_each(block.clone());
+        let stated = self.observation_covariance(block.clone(), covariances, used);
+        let (residuals, redundancies) = (&stated * &scores, &stated * &normal);
         let test = |(k, i): (usize, usize)| EquationTest {
             residual: residuals[k],
-            variance: (stated[(k, k)] - shares.row(k).tr_dot(&stated.column(k))).max(0.0),
-            redundancy: if equations.is_fixed(i) { 0.0 } else { shares[(k, k)] },
+            variance: (stated[(k, k)] - redundancies.row(k).tr_dot(&stated.column(k))).max(0.0),
+            redundancy: if equations.is_fixed(i) { 0.0 } else { redundancies[(k, k)] },
             score: scores[k],
             information: normal[(k, k)],
             weight: weight[(k, k)],
@@ -173,87 +205,94 @@ impl ResidualAnalysis {
         block.enumerate().map(test).collect()
     }
 
-    /// R for a range of equations, with zeros for those that are fixed or not in use.
-    pub(crate) fn stated(
+    /// Returns the stated covariance R of a range of equations, whose off-diagonal entries are `covariances`.
+    /// Fixed constraints and equations that are not in use get zeros.
+    pub(crate) fn observation_covariance(
         &self,
         range: Range<usize>,
         covariances: &[(usize, usize, f64)],
         used: &[bool],
     ) -> DMatrix<f64> {
-        let (equations, mut stated) = (&self.linear().equations, DMatrix::zeros(range.len(), range.len()));
+        let equations = &self.linear().equations;
+        let mut matrix = DMatrix::zeros(range.len(), range.len());
         let variances =
             range.clone().filter(|&i| !equations.is_fixed(i)).map(|i| (i, i, equations.get(i).0.sd.powi(2)));
-        for (i, j, covariance) in
-            variances.chain(covariances.iter().copied()).filter(|&(i, j, _)| used[i] && used[j])
-        {
-            let (i, j) = (i - range.start, j - range.start);
-            (stated[(i, j)], stated[(j, i)]) = (covariance, covariance);
+        for (i, j, covariance) in variances.chain(covariances.iter().copied()) {
+            if used[i] && used[j] {
+                matrix[(i - range.start, j - range.start)] = covariance;
+                matrix[(j - range.start, i - range.start)] = covariance;
+            }
         }
-        stated
+        matrix
     }
 
-    /// What a fault with these factors on the equations adds to each row, and Aᵀ times that.
-    pub(crate) fn effects(&self, fault: &[Term]) -> (Vec<Term>, Vec<Term>) {
+    /// Carries a fault, given as a bias for each of some equations, into the least-squares system.
+    pub(crate) fn whiten_fault(&self, fault: &[Term]) -> WhitenedFault {
         let linear = self.linear();
         let rows = sum_terms(
-            fault.iter().flat_map(|&(i, c)| linear.effects(i).map(move |(row, effect)| (row, c * effect))),
+            fault
+                .iter()
+                .flat_map(|&(i, c)| linear.row_effects(i).map(move |(row, effect)| (row, c * effect))),
         );
-        let pulls = sum_terms(
+        let normal_side = sum_terms(
             rows.iter().flat_map(|&(row, u)| linear.rows.get(row).1.iter().map(move |&(j, a)| (j, u * a))),
         );
-        (rows, pulls)
+        WhitenedFault { rows, normal_side }
     }
 
-    /// What a unit fault in equation `i` does to the unknowns, in the datum of the pins.
-    pub(crate) fn response(&self, i: usize) -> Vec<f64> {
+    /// Returns the change of the unknowns that a unit fault in equation `i` causes. In a free network, the
+    /// change is in the provisional datum of the pinned unknowns.
+    pub(crate) fn response_to_fault(&self, i: usize) -> Vec<f64> {
         let solution = &self.covariance.solution;
-        let mut change = solution.times(&self.effects(&[(i, 1.0)]).1);
+        let mut change = solution.covariance_times(&self.whiten_fault(&[(i, 1.0)]).normal_side);
+        let misclosure = |j: usize| if j == i { 1.0 } else { 0.0 };
         solution
-            .binding
-            .follow(&solution.binding.way_back(&solution.linear, |j| f64::from(j == i)), &mut change);
+            .constraints
+            .apply(&solution.constraints.correction(&solution.linear, misclosure), &mut change);
         change
     }
 
-    /// For a fault of its own in each of these equations.
-    pub(crate) fn of_each(&self, members: impl Iterator<Item = usize>) -> FaultNormals {
-        self.of_fault(&Vec::from_iter(members.map(|i| vec![(i, 1.0)])))
+    /// Returns the normal equations of a separate bias in each of the equations `members`.
+    pub(crate) fn normals_of_each(&self, members: impl Iterator<Item = usize>) -> FaultNormals {
+        self.normals_of_columns(&Vec::from_iter(members.map(|i| vec![(i, 1.0)])))
     }
 
-    pub(crate) fn of_group(&self, fault: &FaultPattern) -> FaultNormals {
+    /// Returns the normal equations of a group's fault.
+    pub(crate) fn normals_of_pattern(&self, fault: &FaultPattern) -> FaultNormals {
         match fault {
             FaultPattern::PerEquation(members) | FaultPattern::SharedUnknowns(members) => {
-                self.of_each(members.iter().copied())
+                self.normals_of_each(members.iter().copied())
             }
-            FaultPattern::Parametric { columns, .. } => self.of_fault(columns),
+            FaultPattern::Parametric { columns, .. } => self.normals_of_columns(columns),
         }
     }
 
-    /// `columns` are those of C.
-    fn of_fault(&self, columns: &[Vec<Term>]) -> FaultNormals {
-        let (solution, k) = (&self.covariance.solution, columns.len());
-        let (effects, pulls): (Vec<_>, Vec<_>) = columns.iter().map(|column| self.effects(column)).unzip();
-        let pulls = Vec::from_iter(pulls.iter().map(Vec::as_slice));
-        let explained =
-            self.covariance.selected_products(&pulls).unwrap_or_else(|| solution.factor.products(&pulls));
+    /// Returns the normal equations of the fault whose matrix C has these sparse columns.
+    fn normals_of_columns(&self, columns: &[Vec<Term>]) -> FaultNormals {
+        let solution = &self.covariance.solution;
+        let constraints = &solution.constraints;
+        let faults = Vec::from_iter(columns.iter().map(|column| self.whiten_fault(column)));
+        let sides = Vec::from_iter(faults.iter().map(|fault| fault.normal_side.as_slice()));
+        let absorbed =
+            self.covariance.selected_products(&sides).unwrap_or_else(|| solution.factor.products(&sides));
 
-        let rows = sum_terms(effects.iter().flatten().copied());
-        let (mut whitened, mut held) =
-            (DMatrix::zeros(rows.len(), k), DMatrix::zeros(solution.binding.held.len(), k));
+        let affected_rows = sum_terms(faults.iter().flat_map(|fault| &fault.rows).copied());
+        let mut whitened = DMatrix::zeros(affected_rows.len(), columns.len());
+        let mut constrained = DMatrix::zeros(constraints.enforced.len(), columns.len());
         for (c, column) in columns.iter().enumerate() {
-            effects[c]
-                .iter()
-                .for_each(|&(row, u)| whitened[(rows.partition_point(|known| known.0 < row), c)] = u);
-            // A fixed constraint passes its whole fault on to the unknowns, not only the share of its row.
-            let own = |i: usize| column.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
-            held.set_column(
-                c,
-                &(solution.binding.along(pulls[c]) - solution.binding.way_back(&solution.linear, own)),
-            );
+            for &(row, effect) in &faults[c].rows {
+                whitened[(affected_rows.partition_point(|known| known.0 < row), c)] = effect;
+            }
+            // A fixed constraint passes its whole fault on to the unknowns, whatever the weight of its row.
+            let bias_of = |i: usize| column.iter().filter(|term| term.0 == i).map(|term| term.1).sum();
+            let difference =
+                constraints.project(sides[c]) - constraints.correction(&solution.linear, bias_of);
+            constrained.set_column(c, &difference);
         }
         let weight = whitened.transpose() * &whitened;
         FaultNormals {
-            scores: DVector::from_fn(k, |c, _| dot(&effects[c], &self.residuals)),
-            normal: &weight - explained + held.tr_mul(&held),
+            scores: DVector::from_fn(columns.len(), |c, _| dot(&faults[c].rows, &self.row_residuals)),
+            normal: &weight - absorbed + constrained.tr_mul(&constrained),
             weight,
         }
     }

@@ -1,4 +1,4 @@
-//! What an adjustment gives. What cannot be computed is `None`.
+//! The public results of a batch adjustment. A figure that cannot be computed is `None`.
 
 use std::sync::Arc;
 
@@ -7,26 +7,29 @@ use serde::{Serialize, Serializer};
 use super::SurveySite;
 use crate::quality::Test;
 
-/// The outcome of [`Adjuster::solve`](crate::Adjuster::solve). It serialises as the output of
-/// `seqadj adjust --json`. Its `Display` gives tables for people, which `{:#}` does not shorten.
+/// The result of [`Adjuster::solve`](crate::Adjuster::solve).
+///
+/// It serialises as the output of `seqadj adjust --json`. `Display` prints tables for people; long tables
+/// are left out unless the alternate form `{:#}` is used.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Adjustment {
-    /// Whether the iteration met both of its checks. If not, all else describes its last point.
+    /// Whether the iteration converged. If it did not, all other fields describe its last point.
     pub converged: bool,
-    /// The linearisations that it took, those of snooping and reweighting included.
+    /// The number of linearisations, including those of snooping and reweighting.
     pub iterations: usize,
-    /// Equations and constraints, less the parameters, plus the defect.
+    /// The degrees of freedom: equations and constraints, minus parameters, plus the defect.
     pub redundancy: usize,
-    /// The rank deficiency before inner constraints.
+    /// The rank deficiency of the equations, before inner constraints define a datum.
     pub defect: usize,
-    /// êᵀR⁻¹ê, stochastic constraints included.
+    /// The weighted sum of squared residuals êᵀR⁻¹ê, including those of stochastic constraints.
     pub weighted_ssr: f64,
-    /// That over the redundancy.
+    /// The a posteriori variance factor: `weighted_ssr` divided by the redundancy.
     pub variance_factor: Option<f64>,
-    /// The global test, by the B-method. A large sound network often fails it.
+    /// The global χ² test by Baarda's B-method. Its false-alarm probability grows with the redundancy, so a
+    /// large network without faults often fails it.
     pub overall_test: Test,
-    /// The tests of fixed size, which do not grow stricter with the network.
+    /// The tests whose false-alarm probability does not grow with the size of the network.
     pub verdict: Verdict,
     /// The parameters, by name.
     #[serde(serialize_with = "by_name")]
@@ -34,105 +37,114 @@ pub struct Adjustment {
     /// The derived quantities, by name.
     #[serde(serialize_with = "by_name")]
     pub derived: Vec<(String, AdjustedValue)>,
-    /// In the order of the input.
+    /// The observations, in the order of the input.
     pub observations: Vec<AdjustedObservation>,
-    /// Priors and weighted points among them.
+    /// The constraints, including priors and weighted points.
     pub constraints: Vec<AdjustedObservation>,
-    /// The test of all constraints together.
+    /// The joint test of all constraints.
     pub constraints_test: Option<AdjustedGroup>,
-    /// The groups that were tested.
+    /// The groups of observations that were tested.
     pub groups: Vec<AdjustedGroup>,
-    /// Those that were not, to save time.
+    /// The number of groups that were skipped to save time.
     pub untested_groups: usize,
-    /// By type of observation.
+    /// The variance component of each type of observation, by the name of the type.
     #[serde(serialize_with = "by_name")]
     pub variance_components: Vec<(String, VarianceComponent)>,
-    /// Those of points, and then those of pairs that an observation joins.
+    /// The error ellipses of the points, followed by the relative ellipses of the pairs of points that an
+    /// observation joins.
     #[serde(serialize_with = "by_name")]
     pub ellipses: Vec<(String, Ellipse)>,
     /// The points or parameters that the data do not determine, each with the reason.
     #[serde(serialize_with = "by_name")]
     pub undetermined: Vec<(String, String)>,
-    /// All that the user should know of, in words.
+    /// Messages for the user, such as why an observation could not be used.
     pub warnings: Vec<String>,
+    /// The geometry of a survey network, for tables and maps.
     #[serde(skip)]
     pub(crate) site: Option<SurveySite>,
 }
 
-/// Two tests with a size of 5 % each: of the variance factor, and of the largest of all |w|.
+/// The outcome of two tests, each with a false-alarm probability of 5 %: one of the variance factor, and
+/// one of the largest w-test statistic.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Verdict {
-    /// Whether both pass. `None` without redundancy or convergence.
+    /// Whether both tests pass. It is `None` without redundancy or without convergence.
     pub passed: Option<bool>,
-    /// The interval for the variance factor, unless that is unknown.
+    /// The interval in which the variance factor passes. It is `None` if the variance factor was declared
+    /// unknown or was estimated by reweighting, or if there is no redundancy.
     pub variance_interval: Option<[f64; 2]>,
-    /// The largest |w| that passes.
+    /// The largest |w| that passes, allowing for the number of observations tested.
     pub w_limit: Option<f64>,
-    /// The observations and constraints in use that are beyond it.
+    /// The number of observations and constraints in use whose |w| exceeds `w_limit`.
     pub suspects: usize,
-    /// Whether snooping has used up over a fifth of the redundancy, in two values or more. It then does not pass.
+    /// Whether snooping removed at least two values and more than a fifth of the redundancy. The verdict
+    /// then fails.
     pub too_many_rejected: bool,
-    /// The critical value of a single |w|.
+    /// The critical value of |w| for a single observation.
     pub w_critical: f64,
-    /// That of |tau|.
+    /// The critical value of |tau| for a single observation.
     pub tau_critical: Option<f64>,
-    /// That of |t|.
+    /// The critical value of |t| for a single observation.
     pub t_critical: Option<f64>,
 }
 
-/// A parameter or a derived quantity.
+/// The estimate of a parameter or of a derived quantity.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct AdjustedValue {
-    /// `None` if it is not determined.
+    /// The estimate, or `None` if the data do not determine it.
     pub value: Option<f64>,
-    /// From the stated sds.
+    /// The a priori standard deviation, propagated from those stated for the observations.
     pub sd: Option<f64>,
-    /// That times the root of the variance factor.
+    /// The a posteriori standard deviation: `sd` times the root of the variance factor.
     pub sd_posterior: Option<f64>,
 }
 
-/// An observed value, or a constraint.
+/// An observation or a constraint, with its residual, tests and reliability.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct AdjustedObservation {
-    /// Its name.
+    /// The name of the observation.
     pub id: String,
-    /// Its input.
+    /// The name of the input that held the observation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Arc<str>>,
-    /// Its line there.
+    /// The line number within `source`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u64>,
-    /// As observed.
+    /// The observed value.
     pub value: Option<f64>,
-    /// The sd that it was given; zero for a fixed constraint.
+    /// The stated standard deviation; zero for a fixed constraint.
     pub sd: Option<f64>,
     /// The adjusted value.
     pub adjusted: Option<f64>,
-    /// The value less the adjusted one.
+    /// The observed value minus the adjusted value.
     pub residual: Option<f64>,
-    /// The sd of the adjusted value.
+    /// The standard deviation of the adjusted value.
     pub sd_adjusted: Option<f64>,
-    /// Its redundancy number.
+    /// The redundancy number: the fraction of a fault in the observation that shows in its residual.
     pub redundancy: Option<f64>,
-    /// The w-test statistic. For a rejected value, this and the next four are as they were when it was rejected.
+    /// Baarda's w-test statistic. For a rejected observation, `w`, `tau`, `t`, `mdb` and `bnr` are those at
+    /// the time of its rejection.
     pub w: Option<f64>,
-    /// w over the estimated sd of unit weight.
+    /// Pope's tau statistic: `w` divided by the estimated standard deviation of unit weight.
     pub tau: Option<f64>,
-    /// The same, with that sd estimated without this value.
+    /// Student's t statistic: `w` divided by the standard deviation of unit weight as estimated without
+    /// this observation.
     pub t: Option<f64>,
-    /// The minimal detectable bias.
+    /// The minimal detectable bias, in the unit of the residual.
     pub mdb: Option<f64>,
-    /// The effect of a fault of one mdb on the parameters, in the norm of their covariance.
+    /// The bias-to-noise ratio: the effect on the parameters of a fault of size `mdb`, in the norm of their
+    /// covariance.
     pub bnr: Option<f64>,
-    /// Whether snooping left it out.
+    /// Whether snooping removed the observation.
     pub rejected: bool,
-    /// If so, the others in which a fault would have explained the residuals about as well.
+    /// For a rejected observation, the others in which a fault would have explained the residuals about as
+    /// well.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub alternatives: Vec<String>,
-    /// Whether it could not take part. The warnings say why.
+    /// Whether the observation could not take part in the adjustment. The warnings say why.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unused: bool,
 }
@@ -141,44 +153,46 @@ pub struct AdjustedObservation {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct AdjustedGroup {
-    /// Its name.
+    /// The name of the group.
     pub id: String,
-    /// With the stated sds.
+    /// The χ² test under the stated standard deviations.
     #[serde(flatten)]
     pub test: Test,
-    /// The statistic for an unknown variance factor.
+    /// The F statistic, which does not assume a known variance factor.
     pub f: Option<f64>,
-    /// Its critical value.
+    /// The critical value of `f`.
     pub f_critical: Option<f64>,
 }
 
-/// How well the sds of one type of observation fit.
+/// How well the stated standard deviations of one type of observation fit the residuals.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct VarianceComponent {
-    /// The values in use.
+    /// The number of observations of this type that are in use.
     pub observations: usize,
-    /// The sum of their redundancy numbers.
+    /// The sum of the redundancy numbers of these observations.
     pub redundancy: f64,
-    /// The factor on their stated variances that the residuals ask for.
+    /// The estimated factor by which the stated variances should be multiplied.
     pub variance_factor: Option<f64>,
-    /// The factor that reweighting has put on their sds, or else 1.
+    /// The factor by which reweighting multiplied the stated standard deviations; 1 without reweighting.
     pub scale: f64,
 }
 
-/// A standard error ellipse, from the stated sds.
+/// A standard error ellipse, propagated from the stated standard deviations.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Ellipse {
-    /// The semi-major axis.
+    /// The semi-major axis, in metres.
     pub a: f64,
-    /// The semi-minor axis.
+    /// The semi-minor axis, in metres.
     pub b: f64,
-    /// That of the major axis, clockwise from north, up to half a turn.
+    /// The bearing of the major axis, clockwise from north, up to half a turn, in the network's unit of
+    /// angles.
     pub bearing: f64,
 }
 
-/// What a problem's unknowns come to, with or without values.
+/// The results that concern a problem's unknowns, which an adjustment and a design study share. The fields
+/// are those of [`Adjustment`].
 #[derive(Default)]
 pub(crate) struct ParameterResults {
     pub parameters: Vec<(String, AdjustedValue)>,
@@ -189,6 +203,7 @@ pub(crate) struct ParameterResults {
     pub site: Option<SurveySite>,
 }
 
+/// Serialises a list of name and value pairs as a map, in the order of the list.
 pub(crate) fn by_name<S: Serializer>(
     pairs: &[(impl Serialize, impl Serialize)],
     serializer: S,
@@ -197,6 +212,7 @@ pub(crate) fn by_name<S: Serializer>(
 }
 
 impl Adjustment {
+    /// Adds the results that concern the unknowns.
     pub(super) fn with_values(self, values: ParameterResults) -> Self {
         let ParameterResults { parameters, derived, ellipses, undetermined, warnings, site } = values;
         Self {
@@ -209,13 +225,15 @@ impl Adjustment {
             ..self
         }
     }
-    /// The parameter or derived quantity called `name`.
+    /// Returns the parameter or derived quantity called `name`.
     pub fn get(&self, name: &str) -> Option<AdjustedValue> {
         self.parameters.iter().chain(&self.derived).find(|pair| pair.0 == name).map(|pair| pair.1)
     }
 }
 
 impl AdjustedValue {
+    /// Builds the result from an estimate and its variance, which is `None` if the estimate is not
+    /// determined.
     pub(crate) fn new(value: f64, variance: Option<f64>, variance_factor: Option<f64>) -> Self {
         let sd = variance.filter(|_| value.is_finite()).map(f64::sqrt);
         Self {
@@ -227,7 +245,8 @@ impl AdjustedValue {
 }
 
 impl Ellipse {
-    /// From the variances of east and north, and their covariance.
+    /// Builds the ellipse from the variances of east and north and their covariance, in m². `turn` is a
+    /// full circle in the unit of the bearing.
     pub(crate) fn new([east, north, cross]: [f64; 3], turn: f64) -> Self {
         let (mean, spread) = ((east + north) / 2.0, f64::hypot((north - east) / 2.0, cross));
         let turns = f64::atan2(2.0 * cross, north - east) / (2.0 * std::f64::consts::TAU);

@@ -1,91 +1,88 @@
-//! Adjustments one after another: without the next outlier, or with new weights.
+//! The outer loop of an adjustment, with Baarda's iterative data snooping.
+//!
+//! The loop solves the problem, tests the residuals, removes the observation with the largest failing
+//! w-test statistic, and solves again until all tests pass. Variance components are estimated in the same
+//! loop, so that outliers are judged under weights that fit the data.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-
-use indexmap::IndexMap;
 
 use super::AdjustOptions;
 use super::covariance::ParameterCovariance;
 use super::gauss_newton::{AdjustmentRun, LinearSolution};
-use super::problem::LeastSquaresProblem;
 use super::residuals::{EquationTest, FaultNormals, ResidualAnalysis};
+use super::reweighting::ReweightingOptions;
 use crate::base::error::Error;
-use crate::math::stats::fisher;
+use crate::math::stats::{chi_square, fisher};
 use crate::quality::{ALTERNATIVE_MARGIN, take_out};
 
-/// The worst observations that are looked at together.
-const CANDIDATES: usize = 64;
-/// Statistics that agree to this share are equal but for rounding.
-const TIE: f64 = 1e-6;
-/// A w² beyond this may have bent the linearisation, so nothing else is judged beside it.
-const GROSS: f64 = 1e6;
-/// The weights stand when each type's variance factor is this near to 1.
-const SETTLED: f64 = 1e-3;
-/// So many blunders may each keep the iteration from converging.
-const MAX_FAILURES: usize = 10;
-const MAX_WEIGHINGS: usize = 50;
-/// With less redundancy than this, a type keeps its weights.
-const LEAST_REDUNDANCY: f64 = 1.0;
-/// A type's scale against the largest, at least. Values that can be met exactly would drive it to zero.
-const LEAST_SCALE: f64 = 1e-4;
-
-/// An observation as it was when it was left out.
-pub(super) struct RejectedObservation {
-    pub tested: EquationTest,
-    /// The sum of squares and the redundancy then.
-    pub sums: (f64, usize),
-    /// The observations that would have explained the residuals about as well.
-    pub rivals: Vec<usize>,
+/// The thresholds of data snooping. All values are dimensionless, and are choices of this implementation.
+struct SnoopingOptions {
+    /// The number of failing observations, at least 1, that one pass examines together.
+    max_candidates: usize,
+    /// The relative difference, just above 0, within which two statistics count as equal.
+    tie_tolerance: f64,
+    /// The w², far above any critical value, beyond which a blunder may have distorted the linearisation.
+    /// No other observation is then rejected in the same pass.
+    gross_statistic: f64,
+    /// The number of passes that may fail to converge, each because of a blunder, before snooping stops.
+    max_failed_passes: usize,
+    /// The relative change, from 0 to 1, that removing worse candidates may cause in a candidate's w² if
+    /// that candidate is to be rejected in the same pass.
+    max_statistic_change: f64,
+    /// The squared correlation of two w-tests, from 0 to 1, above which one observation can be named as an
+    /// alternative to the other.
+    min_alternative_correlation_squared: f64,
 }
 
+impl SnoopingOptions {
+    const DEFAULT: Self = Self {
+        max_candidates: 64,
+        tie_tolerance: 1e-6,
+        gross_statistic: 1e6,
+        max_failed_passes: 10,
+        max_statistic_change: 0.05,
+        min_alternative_correlation_squared: 0.5,
+    };
+}
+
+/// The test results of an observation at the moment when snooping removed it.
+pub(super) struct RejectedObservation {
+    pub equation: usize,
+    pub test: EquationTest,
+    /// The weighted sum of squared residuals of the adjustment that still included the observation.
+    pub weighted_ssr: f64,
+    /// The redundancy of the adjustment that still included the observation.
+    pub redundancy: usize,
+    /// The equations in which a fault would have explained the residuals about as well.
+    pub alternatives: Vec<usize>,
+}
+
+/// How [`AdjustmentRun::adjust`] ended.
 pub(super) enum RunOutcome {
+    /// The problem was solved, although the iteration may not have converged.
     Adjusted(Box<FinalSolution>),
+    /// The problem needs full rank, and is singular at its start values.
     Singular(Box<LinearSolution>),
 }
 
+/// The last adjustment of a run, after all snooping and reweighting.
 pub(super) struct FinalSolution {
     pub analysis: ResidualAnalysis,
+    /// The observations that snooping removed, by equation index.
     pub rejections: BTreeMap<usize, RejectedObservation>,
+    /// Whether the variance components converged. It is `true` if they were not estimated.
     pub weights_settled: bool,
 }
 
-/// The observations of one type.
-#[derive(Default)]
-pub(super) struct VarianceSums {
-    pub columns: Vec<usize>,
-    pub count: usize,
-    pub squares: f64,
-    pub redundancy: f64,
-}
-
-/// Förstner's estimate of a type's variance factor is its share of the squares over its share of the redundancy.
-pub(super) fn components<'a>(
-    problem: &'a dyn LeastSquaresProblem,
-    analysis: &ResidualAnalysis,
-    used: &[bool],
-) -> IndexMap<&'a str, VarianceSums> {
-    let (equations, mut by_column) = (&analysis.linear().equations, BTreeMap::<usize, VarianceSums>::new());
-    for i in equations.observations().filter(|&i| used[i]) {
-        let (sums, tested) = (by_column.entry(equations.get(i).0.column).or_default(), &analysis.tested[i]);
-        sums.count += 1;
-        sums.squares += tested.residual * tested.score;
-        sums.redundancy += tested.redundancy;
-    }
-    let mut by_type = IndexMap::<_, VarianceSums>::new();
-    for (column, part) in by_column {
-        let sums = by_type.entry(problem.observation_type(column)).or_default();
-        sums.columns.push(column);
-        (sums.count, sums.squares, sums.redundancy) =
-            (sums.count + part.count, sums.squares + part.squares, sums.redundancy + part.redundancy);
-    }
-    by_type
-}
-
 impl AdjustmentRun<'_> {
-    /// Fails with the solution of a singular system, if the problem does not take one.
+    /// Solves the problem, with snooping and reweighting if `options` ask for them.
     pub(super) fn adjust(&mut self, options: &AdjustOptions) -> Result<RunOutcome, Error> {
-        let (mut rejections, mut weighings) = (BTreeMap::new(), 0);
-        let (start, mut retried, mut failures) = (self.state.clone(), BTreeSet::new(), 0);
+        let start = self.state.clone();
+        let mut rejections = BTreeMap::new();
+        let mut reinstated_before = BTreeSet::new();
+        let mut reweightings = 0;
+        let mut failed_passes = 0;
         loop {
             let first = self.solve_linearised()?;
             if self.problem.needs_full_rank() && !first.factor.dead.is_empty() && self.state == start {
@@ -94,101 +91,103 @@ impl AdjustmentRun<'_> {
             let solution = self.iterate(first)?;
             let converged = solution.converged;
             let covariance = ParameterCovariance::new(solution);
-            if covariance.needs_rotation() && converged {
-                self.rotates = true;
+            if covariance.needs_qr() && converged {
+                self.uses_qr = true;
                 continue;
             }
             let analysis = ResidualAnalysis::new(covariance, &self.used);
-            // Outliers are judged under weights that fit.
-            let may_weigh = converged && weighings < MAX_WEIGHINGS;
-            let is_settled = !(options.reweights && self.reweigh(&analysis, may_weigh));
-            if !is_settled && may_weigh {
-                weighings += 1;
-                continue;
+
+            let mut weights_settled = true;
+            if options.reweights {
+                let updates = self.scale_updates(&analysis);
+                weights_settled = updates.is_empty();
+                if !weights_settled && converged && reweightings < ReweightingOptions::DEFAULT.max_iterations
+                {
+                    self.apply_scale_updates(&updates);
+                    reweightings += 1;
+                    continue;
+                }
             }
-            failures += usize::from(!converged);
-            let may_snoop = options.snoops && failures <= MAX_FAILURES;
-            let outliers = if may_snoop { self.outliers(&analysis, &start, options)? } else { Vec::new() };
-            // What went before a worse one may have been sound, and gets one more chance.
-            let limit = options.failing(&analysis, options.method.alpha);
-            let fits = |&i: &usize| {
-                let (EquationTest { residual, variance, .. }, sd) =
-                    (analysis.tested[i], analysis.linear().equations.get(i).0.sd);
-                outliers.is_empty()
-                    && converged
-                    && residual * residual < limit * (variance + sd * sd)
-                    && retried.insert(i)
-            };
-            let sound = Vec::from_iter(rejections.keys().copied().filter(fits));
-            if outliers.is_empty() && sound.is_empty() {
-                return Ok(RunOutcome::Adjusted(Box::new(FinalSolution {
-                    analysis,
-                    rejections,
-                    weights_settled: is_settled,
-                })));
+
+            if !converged {
+                failed_passes += 1;
             }
-            sound.iter().for_each(|&i| self.used[i] = rejections.remove(&i).is_some());
-            outliers.iter().for_each(|outlier| self.used[outlier.0] = false);
+            let mut outliers = Vec::new();
+            if options.snoops && failed_passes <= SnoopingOptions::DEFAULT.max_failed_passes {
+                outliers = self.next_outliers(&analysis, &start, options)?;
+            }
+            // An observation that was rejected while a worse one was still in use may have been sound.
+            // If it fits the final solution, it is reinstated, but only once, so that the loop ends.
+            let mut reinstated = Vec::new();
+            if outliers.is_empty() && converged {
+                let critical = options.critical_w_squared(&analysis, options.method.alpha);
+                for &i in rejections.keys() {
+                    let EquationTest { residual, variance, .. } = analysis.tests[i];
+                    let sd = analysis.linear().equations.get(i).0.sd;
+                    if residual * residual < critical * (variance + sd * sd) && reinstated_before.insert(i) {
+                        reinstated.push(i);
+                    }
+                }
+            }
+            if outliers.is_empty() && reinstated.is_empty() {
+                let solution = FinalSolution { analysis, rejections, weights_settled };
+                return Ok(RunOutcome::Adjusted(Box::new(solution)));
+            }
+            for i in reinstated {
+                rejections.remove(&i);
+                self.used[i] = true;
+            }
+            for outlier in outliers {
+                self.used[outlier.equation] = false;
+                rejections.insert(outlier.equation, outlier);
+            }
             self.weighting.leave_out(&analysis.linear().equations, &self.used);
-            rejections.extend(outliers);
-            weighings = 0;
+            reweightings = 0;
         }
     }
 
-    /// A gross blunder may drag the iteration to where sound values look worse. So it is also sought in the
-    /// equations as they are linearised at the `start`, to which the run then goes back.
-    fn outliers(
+    /// Chooses the observations to reject in this pass.
+    ///
+    /// A gross blunder can drag the iteration to a point where sound observations look worse than the blunder.
+    /// In that case the equations linearised at `start` are searched too, the choice that leaves the smaller
+    /// sum of squares wins, and the run goes back to `start`.
+    fn next_outliers(
         &mut self,
         analysis: &ResidualAnalysis,
         start: &[f64],
         options: &AdjustOptions,
-    ) -> Result<Vec<(usize, RejectedObservation)>, Error> {
-        let found = outliers(analysis, options);
-        let converged = analysis.covariance.solution.converged;
-        if converged && found.iter().all(|outlier| outlier.1.tested.statistic() <= GROSS) {
-            return Ok(found);
+    ) -> Result<Vec<RejectedObservation>, Error> {
+        let at_end = identify_outliers(analysis, options);
+        let is_moderate = |outlier: &RejectedObservation| {
+            outlier.test.statistic() <= SnoopingOptions::DEFAULT.gross_statistic
+        };
+        if analysis.covariance.solution.converged && at_end.iter().all(is_moderate) {
+            return Ok(at_end);
         }
         let end = std::mem::replace(&mut self.state, start.into());
-        let at_start = ResidualAnalysis::new(ParameterCovariance::new(self.solve_linearised()?), &self.used);
-        let left =
-            |found: &Vec<(usize, RejectedObservation)>| found[0].1.sums.0 - found[0].1.tested.statistic();
-        let tries = [found, outliers(&at_start, options)].into_iter().filter(|found| !found.is_empty());
-        let best = tries.min_by(|a, b| left(a).total_cmp(&left(b))).unwrap_or_default();
+        let start_analysis =
+            ResidualAnalysis::new(ParameterCovariance::new(self.solve_linearised()?), &self.used);
+        let remaining_ssr = |found: &[RejectedObservation]| found[0].weighted_ssr - found[0].test.statistic();
+        let best = [at_end, identify_outliers(&start_analysis, options)]
+            .into_iter()
+            .filter(|found| !found.is_empty())
+            .min_by(|a, b| remaining_ssr(a).total_cmp(&remaining_ssr(b)))
+            .unwrap_or_default();
         if best.is_empty() {
             self.state = end;
         }
         Ok(best)
     }
-
-    /// Returns whether some type's weights do not fit. With `mend`, they are changed.
-    fn reweigh(&mut self, analysis: &ResidualAnalysis, mend: bool) -> bool {
-        let (mut is_off, components) = (false, components(self.problem, analysis, &self.used));
-        let largest =
-            components.values().map(|part| self.weighting.scale(part.columns[0])).fold(0.0, f64::max);
-        for VarianceSums { columns, squares, redundancy, .. } in components.into_values() {
-            let least = (LEAST_SCALE * largest / self.weighting.scale(columns[0])).powi(2);
-            let factor = (squares / redundancy).max(least);
-            if redundancy >= LEAST_REDUNDANCY
-                && squares > 1e-12 * redundancy
-                && (factor - 1.0).abs() > SETTLED
-            {
-                is_off = true;
-                for column in columns.into_iter().filter(|_| mend) {
-                    let scales = &mut self.weighting.scales;
-                    scales.resize(scales.len().max(column + 1), 1.0);
-                    scales[column] *= factor.sqrt();
-                }
-            }
-        }
-        is_off
-    }
 }
 
 impl AdjustOptions {
-    /// The w² that fails a test of size `alpha`. With an unknown variance factor, that is the t-test's.
-    pub(super) fn failing(&self, analysis: &ResidualAnalysis, alpha: f64) -> f64 {
+    /// Returns the w² above which a test with the false-alarm probability `alpha` fails. If the variance
+    /// factor is unknown, the result is the w² that corresponds to the critical value of the t-test.
+    pub(super) fn critical_w_squared(&self, analysis: &ResidualAnalysis, alpha: f64) -> f64 {
+        if !self.variance_is_unknown {
+            return chi_square::critical(alpha, 1);
+        }
         match analysis.variance_factor() {
-            _ if !self.variance_is_unknown => crate::math::stats::chi_square::critical(alpha, 1),
             Some(factor) if analysis.redundancy > 1 && factor > 0.0 => {
                 let t = fisher::critical(alpha, 1, analysis.redundancy - 1).sqrt();
                 fisher::tau(t, analysis.redundancy).powi(2) * factor
@@ -198,51 +197,68 @@ impl AdjustOptions {
     }
 }
 
-/// The worst observation that fails its test. In a large problem, also the next ones that would come
-/// in turn anyway, as no worse one has a say in their tests.
-fn outliers(analysis: &ResidualAnalysis, options: &AdjustOptions) -> Vec<(usize, RejectedObservation)> {
-    let (tested, limit) = (&analysis.tested, options.failing(analysis, options.method.alpha));
-    let statistic = |i: usize| tested[i].statistic();
+/// Returns the equations of the observations whose w² exceeds `critical`, the largest first.
+fn ranked_candidates(analysis: &ResidualAnalysis, critical: f64) -> Vec<usize> {
+    let SnoopingOptions { tie_tolerance, max_candidates, .. } = SnoopingOptions::DEFAULT;
+    let statistic = |i: usize| analysis.tests[i].statistic();
     let observations = analysis.linear().equations.observations();
-    let mut worst = Vec::from_iter(observations.filter(|&i| statistic(i) > limit));
-    worst.sort_by(|&a, &b| statistic(b).total_cmp(&statistic(a)));
-    let Some(largest) = worst.first().map(|&i| statistic(i)) else { return Vec::new() };
-    // Of those that tie, the one with the most redundancy needs the smallest fault.
-    let tied = worst.partition_point(|&i| statistic(i) >= largest * (1.0 - TIE));
-    worst[..tied].sort_by_key(|&i| (std::cmp::Reverse((tested[i].redundancy / TIE).round() as i64), i));
-    worst.truncate(CANDIDATES);
+    let mut candidates = Vec::from_iter(observations.filter(|&i| statistic(i) > critical));
+    candidates.sort_by(|&a, &b| statistic(b).total_cmp(&statistic(a)));
+    if let Some(largest) = candidates.first().map(|&i| statistic(i)) {
+        // Among ties, the observation with the most redundancy comes first: it needs the smallest fault.
+        let tied = candidates.partition_point(|&i| statistic(i) >= largest * (1.0 - tie_tolerance));
+        let rounded_redundancy = |i: usize| (analysis.tests[i].redundancy / tie_tolerance).round() as i64;
+        candidates[..tied].sort_by_key(|&i| (Reverse(rounded_redundancy(i)), i));
+    }
+    candidates.truncate(max_candidates);
+    candidates
+}
 
-    let FaultNormals { mut scores, mut normal, weight } = analysis.of_each(worst.iter().copied());
-    let is_alone = analysis.covariance.solution.factor.is_small()
-        || !analysis.covariance.solution.converged
-        || largest > GROSS;
-    let mut found = Vec::new();
-    for (k, &i) in worst.iter().enumerate().take(if is_alone { 1 } else { CANDIDATES }) {
-        if normal[(k, k)] <= analysis.floor() * weight[(k, k)] {
+/// Identifies the worst observation that fails its w-test.
+///
+/// A pass over a large problem is expensive, so there the result also holds the next candidates whose
+/// statistics hardly change when the worse ones are removed. Later passes would reject those anyway.
+fn identify_outliers(analysis: &ResidualAnalysis, options: &AdjustOptions) -> Vec<RejectedObservation> {
+    let snooping = SnoopingOptions::DEFAULT;
+    let (tests, solution) = (&analysis.tests, &analysis.covariance.solution);
+    let critical = options.critical_w_squared(analysis, options.method.alpha);
+    let candidates = ranked_candidates(analysis, critical);
+    if candidates.is_empty() {
+        return Vec::new();
+    }
+    let has_gross_blunder = candidates.iter().any(|&i| tests[i].statistic() > snooping.gross_statistic);
+    let takes_only_one = solution.factor.is_small() || !solution.converged || has_gross_blunder;
+    let FaultNormals { mut scores, mut normal, weight } =
+        analysis.normals_of_each(candidates.iter().copied());
+    let floor = analysis.information_floor();
+    let mut outliers = Vec::new();
+    for (k, &i) in candidates.iter().enumerate().take(if takes_only_one { 1 } else { candidates.len() }) {
+        if normal[(k, k)] <= floor * weight[(k, k)] {
             continue;
         }
-        let later = Vec::from_iter(k + 1..worst.len());
-        let now = take_out(k, &later, scores.as_mut_slice(), normal.as_mut_slice());
-        if now > limit && (now / statistic(i) - 1.0).abs() < 0.05 {
-            let is_explained = |l: usize| {
-                normal[(l, l)] <= analysis.floor() * weight[(l, l)]
-                    || scores[l].powi(2) <= limit * normal[(l, l)]
+        // `statistic` allows for faults in all earlier candidates, and the later ones now allow for this one.
+        let later = Vec::from_iter(k + 1..candidates.len());
+        let statistic = take_out(k, &later, scores.as_mut_slice(), normal.as_mut_slice());
+        let is_unaffected = (statistic / tests[i].statistic() - 1.0).abs() < snooping.max_statistic_change;
+        if statistic > critical && is_unaffected {
+            let is_alternative = |&l: &usize| {
+                let other = &tests[candidates[l]];
+                let fits_as_well =
+                    other.statistic() >= statistic * (1.0 - snooping.tie_tolerance) - ALTERNATIVE_MARGIN;
+                let passes_without_outlier = normal[(l, l)] <= floor * weight[(l, l)]
+                    || scores[l].powi(2) <= critical * normal[(l, l)];
+                let is_correlated = normal[(l, k)].powi(2)
+                    > snooping.min_alternative_correlation_squared * tests[i].information * other.information;
+                fits_as_well && passes_without_outlier && is_correlated
             };
-            let is_rival =
-                |&l: &usize| statistic(worst[l]) >= now * (1.0 - TIE) - ALTERNATIVE_MARGIN && is_explained(l);
-            let is_linked = |&l: &usize| {
-                normal[(l, k)].powi(2) > 0.5 * tested[i].information * tested[worst[l]].information
-            };
-            let rivals = later.into_iter().filter(is_rival).filter(is_linked).map(|l| worst[l]).collect();
-            found.push((
-                i,
-                RejectedObservation {
-                    tested: tested[i],
-                    sums: (analysis.squares, analysis.redundancy),
-                    rivals,
-                },
-            ));
+            outliers.push(RejectedObservation {
+                equation: i,
+                test: tests[i],
+                weighted_ssr: analysis.weighted_ssr,
+                redundancy: analysis.redundancy,
+                alternatives: later.into_iter().filter(is_alternative).map(|l| candidates[l]).collect(),
+            });
         }
     }
-    found
+    outliers
 }

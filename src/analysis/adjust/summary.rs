@@ -1,26 +1,37 @@
-//! From an analysis to the results that every problem has.
+//! Turns the final solution of a run into the public [`Adjustment`]: observations, tests and the verdict.
+//!
+//! Parameters and ellipses depend on the kind of problem, and are added by the caller.
+
+use std::ops::Range;
 
 use super::AdjustOptions;
 use super::gauss_newton::AdjustmentRun;
 use super::groups::GroupTester;
 use super::problem::{EquationDescription, FaultPattern, GroupHypothesis};
+use super::residuals::ResidualAnalysis;
 use super::result::{AdjustedObservation, Adjustment, VarianceComponent, Verdict};
-use super::snooping::{FinalSolution, components};
+use super::snooping::FinalSolution;
 use crate::base::error::Error;
 use crate::math::stats::{chi_square, fisher};
 use crate::quality::Test;
 
-/// The size of each of the verdict's two tests.
-const SIZE: f64 = 0.05;
+/// The false-alarm probability of each of the verdict's two tests; the customary 5 %.
+const VERDICT_ALPHA: f64 = 0.05;
+/// The number of constraints up to which they are tested jointly. The algebra of that test is dense.
+const MAX_JOINTLY_TESTED_CONSTRAINTS: usize = 1000;
+/// A type of observation needs more redundancy than this for its variance factor to be reported.
+const MIN_COMPONENT_REDUNDANCY: f64 = 1e-3;
 
 impl AdjustedObservation {
+    /// Lists an observation that took no part in the adjustment.
     pub(super) fn unused(EquationDescription { id, value, source, line }: EquationDescription) -> Self {
         Self { id, value, source, line, unused: true, ..Self::default() }
     }
 }
 
 impl AdjustmentRun<'_> {
-    /// It has an observation or a constraint for each equation.
+    /// Builds the result, with its observations and constraints in the order of the equations.
+    /// Fails if a fixed constraint repeats or contradicts others.
     pub(super) fn summarise(
         &self,
         outcome: &FinalSolution,
@@ -28,29 +39,16 @@ impl AdjustmentRun<'_> {
     ) -> Result<Adjustment, Error> {
         let (problem, analysis) = (self.problem, &outcome.analysis);
         let (solution, equations) = (&analysis.covariance.solution, &analysis.linear().equations);
-        if let Some((i, others)) = solution.binding.first_dependent(|_| 0.0) {
-            return Err(problem.conflict(equations, i, &others));
+        if let Some(dependent) = solution.constraints.first_dependent(|_| 0.0) {
+            return Err(problem.conflict(equations, dependent.equation, &dependent.depends_on));
         }
         let mut tester = GroupTester::new(analysis, options);
         let (groups, untested_groups) = tester.test_all(problem.groups(&self.state, equations));
-        let all_constraints = GroupHypothesis {
-            id: "constraints".into(),
-            fault: FaultPattern::PerEquation(equations.constraints().collect()),
-        };
-        let component = |(name, part): (&str, super::snooping::VarianceSums)| {
-            let scale = self.weighting.scale(part.columns[0]);
-            let variance_factor =
-                (part.redundancy > 1e-3).then(|| scale * scale * part.squares / part.redundancy);
-            (
-                name.into(),
-                VarianceComponent {
-                    observations: part.count,
-                    redundancy: part.redundancy,
-                    variance_factor,
-                    scale,
-                },
-            )
-        };
+        let mut constraints_test = None;
+        if (1..=MAX_JOINTLY_TESTED_CONSTRAINTS).contains(&equations.constraints().len()) {
+            let fault = FaultPattern::PerEquation(equations.constraints().collect());
+            constraints_test = tester.test(GroupHypothesis { id: "constraints".into(), fault });
+        }
         let mut warnings = Vec::new();
         if !solution.converged {
             warnings.push(
@@ -60,97 +58,116 @@ impl AdjustmentRun<'_> {
         } else if !outcome.weights_settled {
             warnings.push("the weights have not settled".into());
         }
-        let list =
-            |range: std::ops::Range<usize>| range.map(|i| self.observation(outcome, options, i)).collect();
+        let list = |range: Range<usize>| range.map(|i| self.observation(outcome, options, i)).collect();
         Ok(Adjustment {
             converged: solution.converged,
             iterations: self.iterations,
             redundancy: analysis.redundancy,
             defect: analysis.defect,
-            weighted_ssr: analysis.squares,
+            weighted_ssr: analysis.weighted_ssr,
             variance_factor: analysis.variance_factor(),
-            overall_test: Test::new(analysis.squares, analysis.redundancy, &options.method),
+            overall_test: Test::new(analysis.weighted_ssr, analysis.redundancy, &options.method),
             verdict: verdict(outcome, options),
             observations: list(equations.observations()),
             constraints: list(equations.constraints()),
-            constraints_test: (1..=1000)
-                .contains(&equations.constraints().len())
-                .then(|| tester.test(all_constraints))
-                .flatten(),
+            constraints_test,
             groups,
             untested_groups,
-            variance_components: components(problem, analysis, &self.used)
-                .into_iter()
-                .map(component)
-                .collect(),
+            variance_components: self.variance_components(analysis),
             warnings,
             ..Adjustment::default()
         })
     }
 
-    fn observation(
-        &self,
-        FinalSolution { analysis, rejections, .. }: &FinalSolution,
-        options: &AdjustOptions,
-        i: usize,
-    ) -> AdjustedObservation {
-        let (equations, now, rejection) =
-            (&analysis.linear().equations, analysis.tested[i], rejections.get(&i));
-        let listed = AdjustedObservation::unused(self.problem.describe(equations, i));
-        if !self.used[i] && rejection.is_none() {
-            return listed;
+    fn variance_components(&self, analysis: &ResidualAnalysis) -> Vec<(String, VarianceComponent)> {
+        let mut components = Vec::new();
+        for (name, sums) in self.variance_sums(analysis) {
+            let (scale, redundancy) = (self.weighting.scale(sums.columns[0]), sums.redundancy);
+            let variance_factor = (redundancy > MIN_COMPONENT_REDUNDANCY)
+                .then(|| scale * scale * sums.weighted_ssr / redundancy);
+            let component =
+                VarianceComponent { observations: sums.count, redundancy, variance_factor, scale };
+            components.push((name.into(), component));
         }
-        let (tested, sums) =
-            rejection.map_or((now, (analysis.squares, analysis.redundancy)), |then| (then.tested, then.sums));
-        let (reliability, is_fixed) = (tested.reliability(&options.method), equations.is_fixed(i));
-        let w = reliability.map(|found| found.w);
-        let rivals = rejection.iter().flat_map(|rejection| &rejection.rivals);
+        components
+    }
+
+    /// Builds the result of equation `i`.
+    fn observation(&self, outcome: &FinalSolution, options: &AdjustOptions, i: usize) -> AdjustedObservation {
+        let analysis = &outcome.analysis;
+        let equations = &analysis.linear().equations;
+        let rejection = outcome.rejections.get(&i);
+        let described = AdjustedObservation::unused(self.problem.describe(equations, i));
+        if !self.used[i] && rejection.is_none() {
+            return described;
+        }
+        let last = analysis.tests[i];
+        // A rejected observation reports the tests that rejected it.
+        let (test, weighted_ssr, redundancy) = match rejection {
+            Some(rejected) => (rejected.test, rejected.weighted_ssr, rejected.redundancy),
+            None => (last, analysis.weighted_ssr, analysis.redundancy),
+        };
+        let reliability = test.reliability(&options.method);
+        let is_fixed = equations.is_fixed(i);
+        let w = reliability.map(|reliability| reliability.w);
+        let alternatives = rejection.iter().flat_map(|rejected| &rejected.alternatives);
         AdjustedObservation {
             sd: Some(if is_fixed { 0.0 } else { equations.get(i).0.sd }),
-            adjusted: listed.value.map(|value| value - now.residual),
-            residual: Some(now.residual),
-            // A rejected value in a condition would also have the noise of its mates.
+            adjusted: described.value.map(|value| value - last.residual),
+            residual: Some(last.residual),
+            // The adjusted value of a rejected observation in a condition equation also carries the noise of
+            // the other observations in that condition, which `variance` does not include.
             sd_adjusted: (self.used[i] || !equations.has_nuisance_terms(i))
-                .then(|| now.variance.max(0.0).sqrt()),
-            redundancy: Some(now.redundancy),
+                .then(|| last.variance.max(0.0).sqrt()),
+            redundancy: Some(last.redundancy),
             w,
-            tau: w.filter(|_| sums.0 > 0.0).map(|w| w / (sums.0 / sums.1 as f64).sqrt()),
-            t: w.and_then(|w| Some(fisher::statistic((w * w, 1), sums)?.sqrt().copysign(w))),
-            mdb: reliability.map(|found| found.mdb),
-            bnr: reliability.filter(|_| !is_fixed).map(|found| found.bnr),
+            tau: w.filter(|_| weighted_ssr > 0.0).map(|w| w / (weighted_ssr / redundancy as f64).sqrt()),
+            t: w.and_then(|w| {
+                Some(fisher::statistic((w * w, 1), (weighted_ssr, redundancy))?.sqrt().copysign(w))
+            }),
+            mdb: reliability.map(|reliability| reliability.mdb),
+            bnr: reliability.filter(|_| !is_fixed).map(|reliability| reliability.bnr),
             rejected: rejection.is_some(),
-            alternatives: rivals.map(|&rival| self.problem.describe(equations, rival).id).collect(),
+            alternatives: alternatives.map(|&other| self.problem.describe(equations, other).id).collect(),
             unused: false,
-            ..listed
+            ..described
         }
     }
 }
 
+/// Tests the variance factor and the largest |w|, each with the false-alarm probability [`VERDICT_ALPHA`].
 fn verdict(FinalSolution { analysis, rejections, .. }: &FinalSolution, options: &AdjustOptions) -> Verdict {
     let (redundancy, alpha) = (analysis.redundancy, options.method.alpha);
-    let checked = analysis.tested.iter().filter(|tested| tested.information > 0.0);
-    // Bonferroni's share, but no test is larger than a single one.
-    let limit = options.failing(analysis, alpha.min(SIZE / checked.clone().count().max(1) as f64));
-    let suspects = checked.filter(|tested| tested.statistic() > limit).count();
-    let bound = |alpha: f64| chi_square::critical(alpha, redundancy) / redundancy as f64;
-    let is_stated = redundancy > 0 && !options.variance_is_unknown && !options.reweights;
-    // Snooping cuts the tails off sound values too. Beyond a critical value, w² averages about 2 more.
-    let cut_off = rejections.len() as f64 * (options.method.critical(1) + 1.0) / redundancy as f64;
-    let variance_interval =
-        is_stated.then(|| [(bound(1.0 - SIZE / 2.0) - cut_off).max(0.0), bound(SIZE / 2.0)]);
-    let fits = |factor: f64| variance_interval.is_none_or(|[low, high]| (low..=high).contains(&factor));
-    let t_critical = (redundancy > 1).then(|| fisher::critical(alpha, 1, redundancy - 1).sqrt());
-    let factor = analysis.variance_factor().filter(|_| analysis.covariance.solution.converged);
+    let checked = analysis.tests.iter().filter(|test| test.information > 0.0);
+    // Bonferroni's correction, but never with a higher false-alarm probability than that of a single test.
+    let corrected_alpha = alpha.min(VERDICT_ALPHA / checked.clone().count().max(1) as f64);
+    let w_squared_limit = options.critical_w_squared(analysis, corrected_alpha);
+    let suspects = checked.filter(|test| test.statistic() > w_squared_limit).count();
+
+    let tests_variance = redundancy > 0 && !options.variance_is_unknown && !options.reweights;
+    let variance_interval = tests_variance.then(|| {
+        let quantile = |tail: f64| chi_square::critical(tail, redundancy) / redundancy as f64;
+        // Snooping also cuts the tails off sound observations, which lowers the variance factor. Beyond its
+        // critical value, w² averages about that value plus 2, and one degree of freedom goes with it.
+        let truncation = rejections.len() as f64 * (options.method.critical(1) + 1.0) / redundancy as f64;
+        [(quantile(1.0 - VERDICT_ALPHA / 2.0) - truncation).max(0.0), quantile(VERDICT_ALPHA / 2.0)]
+    });
+    let is_plausible =
+        |factor: f64| variance_interval.is_none_or(|[low, high]| (low..=high).contains(&factor));
     let too_many_rejected = rejections.len() > 1 && 5 * rejections.len() > redundancy + rejections.len();
+    let passed = if too_many_rejected {
+        Some(false)
+    } else if analysis.covariance.solution.converged {
+        analysis.variance_factor().map(|factor| is_plausible(factor) && suspects == 0)
+    } else {
+        None
+    };
+    let t_critical = (redundancy > 1).then(|| fisher::critical(alpha, 1, redundancy - 1).sqrt());
     Verdict {
-        passed: if too_many_rejected {
-            Some(false)
-        } else {
-            factor.map(|factor| fits(factor) && suspects == 0)
-        },
+        passed,
         too_many_rejected,
         variance_interval,
-        w_limit: limit.is_finite().then(|| limit.sqrt()),
+        w_limit: w_squared_limit.is_finite().then(|| w_squared_limit.sqrt()),
         suspects,
         w_critical: options.method.critical(1).sqrt(),
         tau_critical: t_critical.map(|t| fisher::tau(t, redundancy)),

@@ -180,8 +180,9 @@ fn variance_of(quantity: &OfObservations, analysis: &ResidualAnalysis, used: &[b
     // A rejected value follows from the others, which this form does not cover.
     (0..count).all(|i| used[i] || slope(i) == 0.0).then_some(())?;
     let h = DVector::from_fn(count, |i, _| slope(i));
-    let spread = analysis.stated(0..count, equations.covariances(), used) * &h;
-    let (rows, mut gradient) = analysis.effects(&Vec::<Term>::from_iter(spread.iter().copied().enumerate()));
+    let spread = analysis.observation_covariance(0..count, equations.covariances(), used) * &h;
+    let super::residuals::WhitenedFault { rows, normal_side: mut gradient } =
+        analysis.whiten_fault(&Vec::<Term>::from_iter(spread.iter().copied().enumerate()));
     gradient.extend(by_parameters);
     let own = h.dot(&spread) - rows.iter().map(|term| term.1 * term.1).sum::<f64>();
     Some((own + analysis.covariance.variance(&gradient)?).max(0.0))

@@ -1,4 +1,9 @@
-//! The equations at one state, as independent rows of unit weight.
+//! Linearises a problem at one state, and whitens its equations for the sparse solver.
+//!
+//! Whitening turns the *equations*, which may be correlated and may contain nuisance parameters, into
+//! independent *rows* of unit weight. Equations that share covariances or nuisance parameters form a *block*.
+//! Each row is a linear combination of one block's equations up to some last one, by which the row is
+//! identified. An equation ends no row if it is not in use, or was spent on eliminating a nuisance parameter.
 
 use std::ops::Range;
 
@@ -8,30 +13,36 @@ use crate::math::sparse::Rows;
 use crate::model::{Equations, WeightOverrides};
 use crate::solver::filter::{ObservationNoise, widen_blocks};
 
-/// The observations that may be correlated with each other. Their algebra is dense.
-const LARGEST_BLOCK: usize = 2000;
+/// The number of equations that one block may hold. The algebra within a block is dense.
+const MAX_BLOCK_EQUATIONS: usize = 2000;
 
+/// The linearised equations of a problem, and the whitened rows that they give.
 pub(crate) struct WhitenedSystem {
     pub equations: Equations,
+    /// The factorisation of the equations' covariance.
     noise: ObservationNoise,
-    /// All rows of a block name the same unknowns, so the inverse has every entry that its tests need.
+    /// The whitened rows. All rows of a block list the same unknowns, with zeros if need be, so that the
+    /// selected inverse has every entry that the tests of the block need.
     pub rows: Rows,
-    /// For each equation, the rows that come before it.
+    /// For each equation, the number of rows that end with an earlier equation.
     rows_before: Vec<usize>,
-    /// For each equation, the first of those that it shares covariances or local unknowns with.
+    /// For each equation, the first equation of its block.
     block_starts: Vec<usize>,
 }
 
-/// Why there are no rows.
+/// Why equations could not be whitened. Each variant holds an equation index.
 pub(crate) enum WhiteningFailure {
-    /// This equation has no finite value or slope, or no positive sd.
-    Equation(usize),
-    /// The covariance of the block that begins here is not positive definite.
-    Indefinite(usize),
-    TooLarge(usize),
+    /// The equation has a value or a derivative that is not finite, or no positive standard deviation.
+    UnusableEquation(usize),
+    /// The covariance of the block that begins with this equation is not positive definite.
+    IndefiniteBlock(usize),
+    /// The block that begins with this equation has more than [`MAX_BLOCK_EQUATIONS`] equations.
+    OversizedBlock(usize),
 }
 
 impl WhitenedSystem {
+    /// Linearises `problem` at `state`, and whitens the equations that are `used`.
+    /// A failure comes with the equations, so that the caller can name the one at fault.
     pub(crate) fn new(
         problem: &dyn LeastSquaresProblem,
         state: &[f64],
@@ -43,43 +54,40 @@ impl WhitenedSystem {
         problem.evaluate(state, &mut equations);
         equations.rescale();
         equations.stiffen(1.0, &state[..problem.unknowns()]);
-        let (mut noise, m) = (ObservationNoise::default(), used.len());
-        let mut block_starts = Vec::from_iter(0..m);
-        let unusable = (0..m).find(|&i| equations.len() != m || (used[i] && !equations.is_usable(i)));
-        let checked = unusable.map_or(Ok(()), |i| Err(WhiteningFailure::Equation(i))).and_then(|()| {
-            join(&mut block_starts, equations.covariances().iter().map(|&(i, j, _)| (i, j)))?;
-            noise.factor(&equations, used).map_err(|block| WhiteningFailure::Indefinite(block.start))?;
-            let combined = noise.independent().filter_map(|(j, _)| Some((noise.combination(j).next()?.0, j)));
-            join(&mut block_starts, combined)
-        });
-        if let Err(unfit) = checked {
-            return Err((unfit, Box::new(equations)));
-        }
-        let rows_before =
-            (0..m).scan(0, |rows, j| Some(std::mem::replace(rows, *rows + usize::from(noise.has_row(j)))));
-        let mut this = Self {
-            rows_before: rows_before.collect(),
-            equations,
-            noise,
-            rows: Rows::default(),
-            block_starts,
+        let (noise, block_starts) = match factor_noise(&equations, used) {
+            Ok(factored) => factored,
+            Err(failure) => return Err((failure, Box::new(equations))),
         };
-        this.rows = this.whiten();
-        Ok(this)
+        let mut rows_before = Vec::with_capacity(used.len());
+        let mut row_count = 0;
+        for j in 0..used.len() {
+            rows_before.push(row_count);
+            row_count += usize::from(noise.has_row(j));
+        }
+        let mut system = Self { rows_before, equations, noise, rows: Rows::default(), block_starts };
+        system.rows = system.whiten();
+        Ok(system)
     }
 
     fn whiten(&self) -> Rows {
-        let (mut rows, mut terms) = (Rows::default(), Vec::<Term>::new());
+        let mut rows = Rows::default();
+        let mut terms = Vec::<Term>::new();
         rows.reserve(self.equations.len(), self.equations.terms().len());
         for block in self.blocks() {
             terms.clear();
-            // Most equations stand alone, and need no search for their terms.
+            // Most equations are uncorrelated, and only need scaling.
             if block.len() == 1 && self.noise.has_row(block.start) {
                 let (observation, gradient) = self.equations.get(block.start);
                 let factor = self.noise.variance(block.start).sqrt().recip();
-                terms.extend(gradient.iter().map(|&(unknown, slope)| (unknown, factor * slope)));
+                terms.extend(gradient.iter().map(|&(unknown, partial)| (unknown, factor * partial)));
                 terms.sort_by_key(|term| term.0);
-                terms.dedup_by(|term, kept| (term.0 == kept.0).then(|| kept.1 += term.1).is_some());
+                terms.dedup_by(|term, kept| {
+                    let is_same_unknown = term.0 == kept.0;
+                    if is_same_unknown {
+                        kept.1 += term.1;
+                    }
+                    is_same_unknown
+                });
                 rows.push(factor * observation.residual, &terms);
                 continue;
             }
@@ -88,101 +96,137 @@ impl WhitenedSystem {
             terms.dedup_by_key(|term| term.0);
             for j in block.filter(|&j| self.noise.has_row(j)) {
                 terms.iter_mut().for_each(|term| term.1 = 0.0);
-                let mut side = 0.0;
-                for (i, factor) in self.factors(j) {
+                let mut right_side = 0.0;
+                for (i, factor) in self.row_combination(j) {
                     let (observation, gradient) = self.equations.get(i);
-                    side += factor * observation.residual;
-                    for &(unknown, slope) in gradient {
+                    right_side += factor * observation.residual;
+                    for &(unknown, partial) in gradient {
                         let at = terms.partition_point(|term| term.0 < unknown);
-                        terms[at].1 += factor * slope;
+                        terms[at].1 += factor * partial;
                     }
                 }
-                rows.push(side, &terms);
+                rows.push(right_side, &terms);
             }
         }
         rows
     }
 
-    /// The equations, with their factors, that make up the row which ends with equation `j`.
-    fn factors(&self, j: usize) -> impl Iterator<Item = Term> {
-        let root = self.noise.variance(j).sqrt();
-        self.noise.combination(j).map(move |(i, factor)| (i, factor / root))
+    /// Returns the equations, with their coefficients, that make up the row which ends with equation `j`.
+    fn row_combination(&self, j: usize) -> impl Iterator<Item = Term> {
+        let sd = self.noise.variance(j).sqrt();
+        self.noise.combination(j).map(move |(i, factor)| (i, factor / sd))
     }
 
-    /// The row that ends with equation `j`, if there is one.
+    /// Returns the index of the row that ends with equation `j`, if there is one.
     pub(crate) fn row_of(&self, j: usize) -> Option<usize> {
         self.noise.has_row(j).then(|| self.rows_before[j])
     }
 
-    /// The equations from `i` to the end of its block.
+    /// Returns the equations from `i` to the end of its block.
     fn rest_of_block(&self, i: usize) -> Range<usize> {
         i..i + self.block_starts[i..].iter().take_while(|&&start| start == self.block_starts[i]).count()
     }
 
+    /// Returns the equations of each block, in order.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Range<usize>> {
         (0..self.block_starts.len()).filter(|&i| self.block_starts[i] == i).map(|i| self.rest_of_block(i))
     }
 
-    /// What a unit fault in equation `i` adds to each row.
-    pub(crate) fn effects(&self, i: usize) -> impl Iterator<Item = Term> {
+    /// Returns the block that contains equation `i`.
+    pub(crate) fn block_of(&self, i: usize) -> Range<usize> {
+        self.rest_of_block(self.block_starts[i])
+    }
+
+    /// Returns what a unit fault in equation `i` adds to the right side of each row that it affects.
+    pub(crate) fn row_effects(&self, i: usize) -> impl Iterator<Item = Term> {
         let effect = move |j: usize| {
             Some((self.row_of(j)?, self.noise.factor_of(j, i) / self.noise.variance(j).sqrt()))
         };
         self.rest_of_block(i).filter_map(effect).filter(|term| term.1 != 0.0)
     }
 
-    /// The weighted sum of squares of some errors in the equations, without the fixed constraints.
+    /// Returns eᵀP e, where `error` gives e by equation index. Fixed constraints do not count.
     pub(crate) fn sum_of_squares(&self, error: impl Fn(usize) -> f64) -> f64 {
         self.noise.sum_of_squares(|i| if self.equations.is_fixed(i) { 0.0 } else { error(i) })
     }
 
-    /// P e for some errors in the equations.
-    pub(crate) fn weigh(&self, errors: &[f64]) -> Vec<f64> {
-        let mut weighed = vec![0.0; errors.len()];
+    /// Returns P e, the weight matrix times a vector with one entry for each equation.
+    pub(crate) fn weight_times(&self, errors: &[f64]) -> Vec<f64> {
+        let mut product = vec![0.0; errors.len()];
         for (j, variance) in self.noise.independent() {
-            let share =
+            let weighted =
                 self.noise.combination(j).map(|(i, factor)| factor * errors[i]).sum::<f64>() / variance;
-            self.noise.combination(j).for_each(|(i, factor)| weighed[i] += factor * share);
+            for (i, factor) in self.noise.combination(j) {
+                product[i] += factor * weighted;
+            }
         }
-        weighed
+        product
     }
 
-    /// The equations that `i` shares covariances or local unknowns with, itself included.
-    pub(crate) fn block_of(&self, i: usize) -> Range<usize> {
-        self.rest_of_block(self.block_starts[i])
-    }
-
+    /// Returns the observed minus the computed value of equation `i`, at the point of linearisation.
     pub(crate) fn residual(&self, i: usize) -> f64 {
         self.equations.get(i).0.residual
     }
 
-    /// What a `step` leaves of it, to first order.
+    /// Returns the residual of equation `i` after a `step` of the unknowns, to first order.
     pub(crate) fn residual_after(&self, i: usize, step: &[f64]) -> f64 {
         self.residual(i) - dot(self.equations.get(i).1, step)
     }
 }
 
-/// Widens the blocks to hold these pairs, unless one gets too large.
-fn join(starts: &mut [usize], pairs: impl Iterator<Item = (usize, usize)>) -> Result<(), WhiteningFailure> {
+/// Factors the covariance of the `used` equations. Also returns the first equation of each equation's block.
+fn factor_noise(
+    equations: &Equations,
+    used: &[bool],
+) -> Result<(ObservationNoise, Vec<usize>), WhiteningFailure> {
+    let count = used.len();
+    if let Some(i) = (0..count).find(|&i| equations.len() != count || (used[i] && !equations.is_usable(i))) {
+        return Err(WhiteningFailure::UnusableEquation(i));
+    }
+    let mut block_starts = Vec::from_iter(0..count);
+    merge_blocks(&mut block_starts, equations.covariances().iter().map(|&(i, j, _)| (i, j)))?;
+    let mut noise = ObservationNoise::default();
+    noise.factor(equations, used).map_err(|block| WhiteningFailure::IndefiniteBlock(block.start))?;
+    // Eliminating a nuisance parameter also combines equations.
+    let combined = noise.independent().filter_map(|(j, _)| Some((noise.combination(j).next()?.0, j)));
+    merge_blocks(&mut block_starts, combined)?;
+    Ok((noise, block_starts))
+}
+
+/// Merges blocks until the two equations of each pair are in the same block.
+fn merge_blocks(
+    starts: &mut [usize],
+    pairs: impl Iterator<Item = (usize, usize)>,
+) -> Result<(), WhiteningFailure> {
     widen_blocks(starts, pairs);
-    (0..starts.len())
-        .find(|&j| j - starts[j] >= LARGEST_BLOCK)
-        .map_or(Ok(()), |j| Err(WhiteningFailure::TooLarge(starts[j])))
+    match (0..starts.len()).find(|&j| j - starts[j] >= MAX_BLOCK_EQUATIONS) {
+        Some(j) => Err(WhiteningFailure::OversizedBlock(starts[j])),
+        None => Ok(()),
+    }
 }
 
 impl WhiteningFailure {
+    /// Words the failure for the user, naming the equation at fault.
     pub(crate) fn explain(&self, problem: &dyn LeastSquaresProblem, equations: &Equations) -> String {
-        let (&(Self::Equation(i) | Self::Indefinite(i) | Self::TooLarge(i)), count) = (self, equations.len());
-        let about = if i < count { problem.describe(equations, i).to_string() } else { "an equation".into() };
-        match self {
-            Self::Equation(_) => {
-                format!("{about} has no finite value or slope at the start values; try others")
+        let name = |i: usize| {
+            if i < equations.len() {
+                problem.describe(equations, i).to_string()
+            } else {
+                "an equation".into()
             }
-            Self::Indefinite(_) => {
-                format!("{about}: the sds and covariances that begin here are not positive definite")
+        };
+        match *self {
+            Self::UnusableEquation(i) => {
+                format!("{} has no finite value or slope at the start values; try others", name(i))
             }
-            Self::TooLarge(_) => {
-                format!("{about}: more than {LARGEST_BLOCK} observations from here on are correlated")
+            Self::IndefiniteBlock(i) => {
+                format!("{}: the sds and covariances that begin here are not positive definite", name(i))
+            }
+            Self::OversizedBlock(i) => {
+                format!(
+                    "{}: more than {MAX_BLOCK_EQUATIONS} observations from here on are correlated",
+                    name(i)
+                )
             }
         }
     }

@@ -1,7 +1,8 @@
-//! Precision and reliability of a plan, before anything is measured.
+//! Design studies: the precision and reliability of planned observations, before anything is measured.
 //!
-//! A `network`, or a `table` whose parameters stand still, is a `study` of the adjustment's equations at
-//! the planned coordinates. A model with dynamics runs the recursion until it is `steady`.
+//! For a survey `network`, or a `table` under a model without dynamics, `study` analyses the equations of
+//! the batch adjustment at the planned values. For a model with dynamics, `steady` runs the filter's
+//! covariance recursion until it reaches its steady state.
 
 mod candidates;
 mod constraints;
@@ -32,9 +33,9 @@ pub use result::{
     ProposalKind, SteadyState, Trend, Weakness,
 };
 
-/// Collects the rows of a plan, and says how well they would determine and check each other.
+/// Collects the rows of a plan, and says how well they would determine the parameters and check each other.
 ///
-/// A row needs no values. One that has some plans those alone.
+/// A row needs no observed values. If a row has some, only those observations are planned.
 ///
 /// ```
 /// use seqadj::{Designer, Setup, Time};
@@ -62,25 +63,33 @@ pub struct Designer {
     warnings: Vec<String>,
 }
 
+/// The plan that a [`Designer`] has collected.
 enum DesignInput {
+    /// Rows for any model other than a network.
     Table(Setup, Vec<Row>),
-    /// With its rows, if its points move.
+    /// A network that is built up row by row. If its points move, the rows are also kept for the recursion.
     Network(Setup, Box<SurveyBuilder>, Option<Vec<Row>>),
+    /// A complete network from a GNU Gama file.
     Gama(Box<Survey>),
 }
 
+/// The settings that the `with_…` methods of [`Designer`] change.
 #[derive(Default)]
 struct DesignOptions {
+    /// The false-alarm probability and the power of the tests.
     method: Arc<BMethod>,
-    /// Those whose sensitivity is wanted.
+    /// The points or parameters with respect to which the redundancy numbers are differentiated.
     points: Vec<String>,
+    /// Whether every group of a large network is examined.
     examines_all_groups: bool,
-    /// Epochs a second, and seconds.
+    /// The rate of epochs for the recursion, in Hz.
     rate: Option<f64>,
+    /// How long the recursion runs, in seconds.
     duration: Option<f64>,
 }
 
-fn positive(name: &str, value: f64) -> Result<Option<f64>, Error> {
+/// Checks the range of a rate or a duration, which an error calls `name`.
+fn checked_positive(name: &str, value: f64) -> Result<Option<f64>, Error> {
     let is_usable = (1e-9..=1e12).contains(&value);
     is_usable
         .then_some(Some(value))
@@ -88,7 +97,7 @@ fn positive(name: &str, value: f64) -> Result<Option<f64>, Error> {
 }
 
 impl Designer {
-    /// For any model.
+    /// Creates a designer for any kind of model.
     pub fn new(setup: &Setup) -> Self {
         let plan = match setup.kind.survey.as_deref().cloned() {
             Some(mut survey) => {
@@ -108,20 +117,21 @@ impl Designer {
         }
     }
 
-    /// Takes the observations of a GNU Gama file as the plan. Messages call it `name`.
+    /// Takes the observations of a GNU Gama file as the plan. `name` is the file's name in messages.
     pub fn from_gama(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         let (survey, warnings) = gama::read(name, bytes)?;
         Ok(Self { plan: DesignInput::Gama(Box::new(survey)), options: DesignOptions::default(), warnings })
     }
 
-    /// Sets the size of a one-dimensional test, and its power at the minimal detectable bias. What is `None` stays.
+    /// Sets the false-alarm probability `alpha` of a one-dimensional test, and the test's `power` at the
+    /// minimal detectable bias. `None` keeps the current value.
     pub fn with_tests(mut self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
         self.options.method = Arc::new(self.options.method.changed(alpha, power)?);
         Ok(self)
     }
 
-    /// Asks for the derivatives of the redundancy numbers to a point's coordinates. In a model without
-    /// points, name a parameter or a group of them. It may be called again.
+    /// Asks for the derivatives of the redundancy numbers with respect to a point's coordinates. In a model
+    /// without points, name a parameter or a group of parameters. Call it once for each point.
     #[must_use]
     pub fn with_sensitivity(mut self, point: &str) -> Self {
         if !self.options.points.iter().any(|known| known == point) {
@@ -130,26 +140,28 @@ impl Designer {
         self
     }
 
-    /// With `true`, all points and sets of a large network are examined, and not only the weakest.
+    /// With `true`, all points and direction sets of a large network are examined. By default only the
+    /// weakest ones are, to save time.
     #[must_use]
     pub fn with_all_groups(mut self, all: bool) -> Self {
         self.options.examines_all_groups = all;
         self
     }
 
-    /// Asks for the steady state at so many epochs a second; with an IMU, fixes a second.
+    /// Asks for the steady state at this rate of epochs, in Hz. For an inertial model it is the rate of
+    /// fixes.
     pub fn with_rate(mut self, rate: f64) -> Result<Self, Error> {
-        self.options.rate = positive("rate", rate)?;
+        self.options.rate = checked_positive("rate", rate)?;
         Ok(self)
     }
 
-    /// Asks for the state of the recursion after so many seconds, steady or not.
+    /// Asks for the state of the recursion after this many seconds, whether or not it is steady by then.
     pub fn with_duration(mut self, seconds: f64) -> Result<Self, Error> {
-        self.options.duration = positive("duration", seconds)?;
+        self.options.duration = checked_positive("duration", seconds)?;
         Ok(self)
     }
 
-    /// Adds a row. After an error, which says what is wrong with it, more may be added.
+    /// Adds a row. An error says what is wrong with the row, and leaves the designer ready for more rows.
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
         match &mut self.plan {
             DesignInput::Table(setup, rows) if setup.can_read(&row) => rows.push(
@@ -167,8 +179,8 @@ impl Designer {
         Ok(())
     }
 
-    /// Studies all that has been added. Without a row, the plan is one epoch of all that the model observes.
-    /// A weak plan is no error, but one that determines nothing is.
+    /// Studies all the rows added so far. Without any row, the plan is one epoch of everything that the
+    /// model observes. A weak plan is not an error, but a plan that determines nothing is.
     pub fn solve(&self) -> Result<Design, Error> {
         let mut warnings = self.warnings.clone();
         match self.study(&mut warnings) {
@@ -219,7 +231,8 @@ impl Designer {
     }
 }
 
-/// The recursion takes any constraints. The study of the plan at rest finds those that repeat or contradict others.
+/// Fails if constraints repeat or contradict each other. The recursion would accept them, so they are
+/// checked by `at_rest`, a static study of the same plan.
 fn check_constraints(setup: &Setup, at_rest: impl FnOnce() -> Result<Design, Error>) -> Result<(), Error> {
     match (!setup.layout().constraints().is_empty()).then(at_rest) {
         Some(Err(error @ Error::Model(_))) => Err(error),

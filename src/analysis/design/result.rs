@@ -1,4 +1,4 @@
-//! What a design gives. What cannot be computed is `None`.
+//! The public results of a design study. A figure that cannot be computed is `None`.
 
 use std::sync::Arc;
 
@@ -10,23 +10,27 @@ use crate::analysis::adjust::{
 use crate::math::stats::BMethod;
 use crate::quality::Grade;
 
-/// The outcome of [`Designer::solve`](crate::Designer::solve). It serialises as the output of
-/// `seqadj design --json`. Its `Display` gives tables for people, which `{:#}` does not shorten.
+/// The result of [`Designer::solve`](crate::Designer::solve).
+///
+/// It serialises as the output of `seqadj design --json`. `Display` prints tables for people; long tables
+/// are left out unless the alternate form `{:#}` is used.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Design {
-    /// Equations and constraints, less the parameters, plus the defect. In a steady state, that of one cycle.
+    /// The degrees of freedom: equations and constraints, minus parameters, plus the defect. For a steady
+    /// state it is the redundancy of one cycle.
     pub redundancy: usize,
-    /// The rank deficiency before inner constraints.
+    /// The rank deficiency of the equations, before inner constraints define a datum.
     pub defect: usize,
-    /// Whether faults would show.
+    /// Whether a fault in each observation would be detected.
     pub verdict: DesignVerdict,
-    /// For a model with dynamics.
+    /// How the recursion was run, if the study used one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub steady_state: Option<SteadyState>,
     /// The observations that are checked least, the weakest first.
     pub weakest: Vec<Weakness>,
-    /// What would help them most. Each is for the plan as it stands.
+    /// The changes that would help the weakest observations most. Each is evaluated alone, against the
+    /// unchanged plan.
     pub proposals: Vec<Proposal>,
     /// The parameters, by name.
     #[serde(serialize_with = "by_name")]
@@ -34,66 +38,68 @@ pub struct Design {
     /// The derived quantities, by name.
     #[serde(serialize_with = "by_name")]
     pub derived: Vec<(String, Precision)>,
-    /// In the order of the plan.
+    /// The observations, in the order of the plan.
     pub observations: Vec<PlannedObservation>,
-    /// Priors and weighted points among them.
+    /// The constraints, including priors and weighted points.
     pub constraints: Vec<PlannedObservation>,
-    /// The groups that were examined.
+    /// The groups of observations that were examined.
     pub groups: Vec<PlannedGroup>,
-    /// Those that were not, to save time.
+    /// The number of groups that were skipped to save time.
     pub untested_groups: usize,
-    /// Those of points, and then those of pairs that an observation joins.
+    /// The error ellipses of the points, followed by the relative ellipses of the pairs of points that an
+    /// observation joins.
     #[serde(serialize_with = "by_name")]
     pub ellipses: Vec<(String, Ellipse)>,
     /// The points or parameters that the plan does not determine, each with the reason.
     #[serde(serialize_with = "by_name")]
     pub undetermined: Vec<(String, String)>,
-    /// All that the user should know of, in words.
+    /// Messages for the user, such as why an observation could not be used.
     pub warnings: Vec<String>,
+    /// The geometry of a survey network, for tables and maps.
     #[serde(skip)]
     pub(crate) site: Option<SurveySite>,
 }
 
-/// The observations in which a fault would hide.
+/// Counts the observations in which a fault would be hard or impossible to detect.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct DesignVerdict {
-    /// Whether there are none, and all is determined.
+    /// Whether no observation is unchecked or weak, and every parameter is determined.
     pub passed: bool,
-    /// The number of those with this [`Grade`].
+    /// The number of observations graded [`Grade::Unchecked`].
     pub unchecked: usize,
-    /// Likewise.
+    /// The number of observations graded [`Grade::Weak`].
     pub weak: usize,
-    /// The size of the one-dimensional test that the figures are for.
+    /// The false-alarm probability of the one-dimensional test that the figures assume.
     pub alpha: f64,
-    /// Its power at the minimal detectable bias.
+    /// The probability that the test detects a fault as large as the minimal detectable bias.
     pub power: f64,
 }
 
-/// That of a parameter or a derived quantity.
+/// The expected precision of a parameter or of a derived quantity.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Precision {
-    /// `None` if it is not determined.
+    /// The standard deviation, or `None` if the plan does not determine the quantity.
     pub sd: Option<f64>,
-    /// In a recursion, what that does as time goes on.
+    /// How the standard deviation develops with time, if the study ran a recursion.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend>,
-    /// That of the sd, where the model names it and is no network.
+    /// The unit of the standard deviation, if the model names one. Networks leave it out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unit: Option<String>,
 }
 
-/// What an sd did over the second half of the run.
+/// How a standard deviation changed over the second half of the recursion.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Trend {
-    /// It has settled.
+    /// The standard deviation has settled.
     Steady,
-    /// It still falls, as that of a constant does for ever.
+    /// The standard deviation is still falling, as it does for ever for a constant.
     Falling,
-    /// It still grows, as that of a motion does which nothing observes.
+    /// The standard deviation is still growing, as it does for a moving quantity that nothing observes.
     Growing,
 }
 
@@ -101,86 +107,91 @@ pub enum Trend {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct SteadyState {
-    /// Epochs a second; with an IMU, fixes a second.
+    /// The rate of epochs, in Hz. For an inertial model it is the rate of fixes.
     pub rate: f64,
-    /// The time that it ran. The figures are the worst of its last cycle.
+    /// The time that the recursion covered, in seconds. The figures are the worst of its last cycle.
     pub seconds: f64,
-    /// The seconds of one cycle: the plan's epochs, or with an IMU some laps of a simulated course.
+    /// The length of one cycle, in seconds. A cycle is the epochs of the plan, or for an inertial model
+    /// some laps of a simulated course.
     pub cycle: f64,
-    /// Whether every sd is steady.
+    /// Whether every standard deviation has settled.
     pub is_reached: bool,
 }
 
-/// A planned value, or a constraint.
+/// A planned observation or a constraint, with its expected reliability.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct PlannedObservation {
-    /// Its name.
+    /// The name of the observation.
     pub id: String,
-    /// Its input.
+    /// The name of the input that held the observation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Arc<str>>,
-    /// Its line there.
+    /// The line number within `source`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u64>,
-    /// The sd that it is given; zero for a fixed constraint.
+    /// The stated standard deviation; zero for a fixed constraint.
     pub sd: Option<f64>,
-    /// That of its adjusted value.
+    /// The standard deviation of the adjusted value.
     pub sd_adjusted: Option<f64>,
-    /// Its redundancy number.
+    /// The redundancy number: the fraction of a fault in the observation that would show in its residual.
     pub redundancy: Option<f64>,
-    /// That less the one without the model's constraints.
+    /// The part of the redundancy number that is due to the model's constraints.
     pub redundancy_gain: Option<f64>,
-    /// The minimal detectable bias.
+    /// The minimal detectable bias, in the unit of the residual.
     pub mdb: Option<f64>,
-    /// The effect of a fault of one mdb on the parameters, in the norm of their covariance.
+    /// The bias-to-noise ratio: the effect on the parameters of a fault of size `mdb`, in the norm of their
+    /// covariance.
     pub bnr: Option<f64>,
-    /// How well it is checked. Constraints have none.
+    /// How well the other observations check this one. Constraints have no grade.
     pub grade: Option<Grade>,
-    /// The derivatives of its redundancy number to the coordinates that were asked for, per metre.
+    /// The derivatives of the redundancy number with respect to the requested coordinates, per metre, or to
+    /// the requested parameters.
     #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "by_name")]
     pub redundancy_gradient: Vec<(Arc<str>, f64)>,
-    /// The same without the model's constraints, if it has any.
+    /// The derivatives of the redundancy number with the model's constraints left out. The list is empty if
+    /// the model has no constraints.
     #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "by_name")]
     pub redundancy_gradient_unconstrained: Vec<(Arc<str>, f64)>,
-    /// Whether it cannot take part. The warnings say why.
+    /// Whether the observation cannot take part. The warnings say why.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unused: bool,
 }
 
-/// A fault of several dimensions, in the direction in which it hides best.
+/// The reliability of a group of observations, for a fault in the direction that is hardest to detect.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct PlannedGroup {
-    /// Its name.
+    /// The name of the group.
     pub id: String,
-    /// The dimensions in which a fault would show.
+    /// The number of dimensions in which a fault would show in the residuals.
     pub dof: usize,
-    /// Those in which it would not. For a point or a set, whose own unknowns always take up some,
-    /// the direction is sought among the others.
+    /// The number of dimensions in which a fault would not show. The unknowns of a point or a direction set
+    /// always absorb some dimensions, so for these groups `direction` is sought among the others.
     pub unchecked: usize,
-    /// The share of a fault in that direction that shows in the residuals.
+    /// The fraction of a fault along `direction` that shows in the residuals.
     pub redundancy: f64,
-    /// The length of the minimal detectable fault in that direction.
+    /// The length of the minimal detectable fault along `direction`.
     pub mdb: Option<f64>,
-    /// Its effect on the parameters. No fault of the group that is as hard to find has a larger one.
+    /// The bias-to-noise ratio of that fault. No other minimal detectable fault of the group has a larger
+    /// effect on the parameters.
     pub bnr: Option<f64>,
-    /// A vector of length 1, with each member in its own unit.
+    /// The direction that is hardest to detect: a unit vector by member, with each member in its own unit.
     #[serde(serialize_with = "by_name")]
     pub direction: Vec<(String, f64)>,
 }
 
-/// One of the weakest observations.
+/// One of the least checked observations, with the harm that an undetected fault in it would do.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Weakness {
-    /// Its place in [`Design::observations`].
+    /// The index of the observation in [`Design::observations`].
     pub observation: usize,
-    /// Its name.
+    /// The name of the observation.
     pub id: String,
-    /// The parameter that a fault in it moves by the most sds.
+    /// The parameter that a fault in the observation moves by the most standard deviations.
     pub parameter: Option<String>,
-    /// How far a fault of one mdb moves that.
+    /// How far a fault as large as the minimal detectable bias moves `parameter`.
     pub shift: Option<f64>,
 }
 
@@ -189,44 +200,45 @@ pub struct Weakness {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum ProposalKind {
-    /// The plan gets another row, or those of one image point or position.
+    /// Add an observation, or all the components of one image point, baseline or position.
     Observation,
-    /// The model gets a fixed constraint, which must be true on the ground.
+    /// Add a fixed constraint to the model. The constraint must hold in reality.
     Constraint,
-    /// A point is put elsewhere.
+    /// Move a planned point.
     Move,
 }
 
-/// A change of the plan, with what it would bring.
+/// A change of the plan, with the improvement that it would bring.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Proposal {
-    /// What it changes.
+    /// The kind of change.
     pub kind: ProposalKind,
     /// The change in words.
     pub text: String,
     /// The observations or the constraint to add.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub add: Vec<Addition>,
-    /// What to add to each coordinate, in metres.
+    /// For a move, what to add to each coordinate, in metres.
     #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "by_name")]
     pub shift: Vec<(String, f64)>,
-    /// For those of the weakest observations that it helps, the weakest first.
+    /// The effect on each of the weakest observations that the change helps, the weakest first.
     pub gains: Vec<Gain>,
 }
 
-/// An observation or a constraint that is proposed.
+/// An observation or a constraint that a [`Proposal`] adds.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Addition {
-    /// Its type, or its column.
+    /// The type of the observation or constraint. For a model without points it is the column.
     #[serde(rename = "type")]
     pub of: String,
-    /// Its `from`, `to` and `back`, or a constraint's `points`.
+    /// The `from`, `to` and `back` points of an observation, or the `points` of a constraint.
     pub points: Vec<String>,
-    /// `None` for a fixed constraint.
+    /// The standard deviation, or `None` for a fixed constraint.
     pub sd: Option<f64>,
-    /// The place in [`Design::observations`] of the one whose other cells it takes, such as its set.
+    /// The index in [`Design::observations`] of the observation whose other cells, such as its direction
+    /// set, the new one copies.
     pub like: Option<usize>,
 }
 
@@ -234,30 +246,33 @@ pub struct Addition {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Gain {
-    /// Its place in [`Design::observations`].
+    /// The index of the observation in [`Design::observations`].
     pub observation: usize,
-    /// Its name.
+    /// The name of the observation.
     pub id: String,
-    /// Its redundancy number afterwards.
+    /// The redundancy number after the change.
     pub redundancy: f64,
-    /// That less the one before.
+    /// The increase of the redundancy number.
     pub gain: f64,
-    /// Its minimal detectable bias afterwards.
+    /// The minimal detectable bias after the change.
     pub mdb: f64,
 }
 
 impl PlannedObservation {
+    /// Lists an observation that cannot take part in the study.
     pub(super) fn unused(EquationDescription { id, source, line, .. }: EquationDescription) -> Self {
         Self { id, source, line, unused: true, ..Self::default() }
     }
 }
 
 impl Design {
-    /// The sd of the parameter or derived quantity called `name`, if it is determined.
+    /// Returns the standard deviation of the parameter or derived quantity called `name`, if it is
+    /// determined.
     pub fn sd(&self, name: &str) -> Option<f64> {
         self.parameters.iter().chain(&self.derived).find(|pair| pair.0 == name)?.1.sd
     }
 
+    /// Adds the results that concern the unknowns, keeping their precision and dropping their values.
     pub(super) fn with_values(self, values: ParameterResults) -> Self {
         let ParameterResults { parameters, derived, ellipses, undetermined, warnings, site } = values;
         let [parameters, derived] = [parameters, derived].map(|list| {
@@ -276,8 +291,8 @@ impl Design {
         }
     }
 
-    /// To be called last.
-    pub(super) fn judged(self, method: &BMethod) -> Self {
+    /// Adds the verdict. The observations and the undetermined parameters must be complete.
+    pub(super) fn with_verdict(self, method: &BMethod) -> Self {
         let count = |grade: Grade| self.observations.iter().filter(|it| it.grade == Some(grade)).count();
         let (unchecked, weak) = (count(Grade::Unchecked), count(Grade::Weak));
         let passed = unchecked + weak + self.undetermined.len() == 0;

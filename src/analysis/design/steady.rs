@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 
 use super::DesignOptions;
 use super::result::{Design, PlannedObservation, Precision, SteadyState, Trend, Weakness};
-use super::study::WEAKEST;
+use super::study::MAX_WEAKEST;
 use super::table::determines_nothing;
 use crate::analysis::simulate::{Scenario, Simulator};
 use crate::base::error::Error;
@@ -255,7 +255,7 @@ pub(super) fn study(setup: &Setup, rows: &[Row], options: &DesignOptions) -> Res
         .flat_map(Record::events)
         .filter(|event| event.kind == EventKind::BadInput);
     design.warnings.extend(refused.map(ToString::to_string));
-    Ok(design.judged(&options.method))
+    Ok(design.with_verdict(&options.method))
 }
 
 impl Figures {
@@ -296,7 +296,7 @@ impl Figures {
             parameter: None,
             shift: None,
         };
-        let weakest = ranked.into_iter().take(WEAKEST).map(weakness).collect();
+        let weakest = ranked.into_iter().take(MAX_WEAKEST).map(weakness).collect();
         Design {
             redundancy: self.redundancy,
             parameters,

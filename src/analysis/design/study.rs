@@ -1,4 +1,8 @@
-//! The equations of a plan, analysed with and without the model's constraints.
+//! The core of a static design study: the batch equations of a plan, analysed without any observed values.
+//!
+//! Precision and reliability depend only on the Jacobian and the weights. The plan is analysed with and without
+//! the model's constraints, to show what they contribute, and its observations are ranked by how well the
+//! others check them. `groups`, `proposals` and `sensitivity` build on this analysis.
 
 use std::sync::Arc;
 
@@ -12,158 +16,198 @@ use crate::base::sparse::{Term, dot};
 use crate::model::Equations;
 use crate::quality::Grade;
 
-/// So many observations are ranked, and helped by proposals.
-pub(super) const WEAKEST: usize = 12;
+/// The number of weakest observations that are listed, and that proposals try to help.
+pub(super) const MAX_WEAKEST: usize = 12;
+/// If a fault of one standard deviation moves a parameter by at most this many of its standard deviations,
+/// the effect is rounding error.
+const MAX_ROUNDING_EFFECT_SDS: f64 = 1e-8;
 
+/// A plan with its analysis.
 pub(super) struct DesignStudy<'a> {
     pub run: AdjustmentRun<'a>,
     pub analysis: ResidualAnalysis,
-    /// With the equations that it uses, if the model has constraints.
-    unconstrained: Option<(ResidualAnalysis, Vec<bool>)>,
-    /// For each observation's equation, its place in the plan.
-    pub places: Vec<usize>,
-    /// The equations of the weakest, in that order.
+    /// The analysis without the model's constraints, if it has any.
+    unconstrained: Option<UnconstrainedAnalysis>,
+    /// For the equation of each observation, the observation's index in the plan.
+    pub plan_indices: Vec<usize>,
+    /// The equations of the weakest observations, the weakest first.
     pub weakest: Vec<usize>,
-    /// What a unit fault in each of them does to the unknowns: Q AᵀP e.
+    /// For each entry of `weakest`, the change Q AᵀP e of the unknowns that a unit fault e in it causes.
     pub responses: Vec<Vec<f64>>,
     pub options: &'a DesignOptions,
-    /// The largest tolerance of a constraint: what the planned points' missing their shapes may feign.
-    pub strain: f64,
+    /// The largest [`DeclaredConstraint::tolerance`]. Planned points that miss their constraints slightly
+    /// can produce a spurious redundancy of up to its square.
+    pub constraint_tolerance: f64,
+    /// A warning about a constraint that nearly repeats others.
     warning: Option<String>,
 }
 
+/// The analysis of a plan with the model's constraints left out.
+struct UnconstrainedAnalysis {
+    analysis: ResidualAnalysis,
+    /// For each equation, whether it took part.
+    used: Vec<bool>,
+}
+
 impl<'a> DesignStudy<'a> {
+    /// Starts a study from the `analysis` of `run`. Fails if the `declared` constraints depend on each other.
     pub(super) fn new(
         mut run: AdjustmentRun<'a>,
         analysis: ResidualAnalysis,
         declared: &[DeclaredConstraint],
-        places: Vec<usize>,
+        plan_indices: Vec<usize>,
         options: &'a DesignOptions,
     ) -> Result<Self, Error> {
         let warning = constraints::check(&run, &analysis, declared)?;
-        let strain = declared.iter().map(|it| it.tolerance).fold(0.0, f64::max);
         let mut unconstrained = None;
         if !declared.is_empty() {
-            let all = run.used.clone();
-            declared.iter().for_each(|it| run.used[it.equation] = false);
+            let all_used = run.used.clone();
+            for constraint in declared {
+                run.used[constraint.equation] = false;
+            }
             let solution = run.solve_linearised()?;
-            unconstrained = Some((run.analyse(solution)?, std::mem::replace(&mut run.used, all)));
+            let analysis = run.analyse(solution)?;
+            let used = std::mem::replace(&mut run.used, all_used);
+            unconstrained = Some(UnconstrainedAnalysis { analysis, used });
         }
         let mut study = Self {
             run,
             analysis,
             unconstrained,
-            places,
+            plan_indices,
             weakest: Vec::new(),
             responses: Vec::new(),
             options,
-            strain,
+            constraint_tolerance: declared.iter().map(|constraint| constraint.tolerance).fold(0.0, f64::max),
             warning,
         };
-        let used = study.equations().observations().filter(|&i| study.run.used[i]);
-        // Rounded, so that equals come in the order of the plan.
-        let mut ranked = Vec::from_iter(used.map(|i| ((study.control(i) * 1e9) as u64, study.places[i], i)));
-        if ranked.len() > WEAKEST {
-            ranked.select_nth_unstable(WEAKEST);
-            ranked.truncate(WEAKEST);
+        study.weakest = study.rank_weakest();
+        study.responses = study.weakest.iter().map(|&i| study.analysis.response_to_fault(i)).collect();
+        Ok(study)
+    }
+
+    fn rank_weakest(&self) -> Vec<usize> {
+        let used = self.equations().observations().filter(|&i| self.run.used[i]);
+        // The key is rounded, so that observations that differ only by rounding keep the order of the plan.
+        let key = |i: usize| (self.effective_redundancy(i) * 1e9) as u64;
+        let mut ranked = Vec::from_iter(used.map(|i| (key(i), self.plan_indices[i], i)));
+        if ranked.len() > MAX_WEAKEST {
+            ranked.select_nth_unstable(MAX_WEAKEST);
+            ranked.truncate(MAX_WEAKEST);
         }
         ranked.sort_unstable();
-        study.weakest = ranked.into_iter().map(|entry| entry.2).collect();
-        study.responses = study.weakest.iter().map(|&i| study.analysis.response(i)).collect();
-        Ok(study)
+        ranked.into_iter().map(|(_, _, equation)| equation).collect()
     }
 
     pub(super) fn equations(&self) -> &Equations {
         &self.analysis.linear().equations
     }
 
+    /// Whether equation `i` is an observation, and not a constraint.
+    pub(super) fn is_observation(&self, i: usize) -> bool {
+        i < self.plan_indices.len()
+    }
+
+    /// Returns the name of equation `i`.
     pub(super) fn id(&self, i: usize) -> String {
         self.run.problem.describe(self.equations(), i).id
     }
 
-    /// What turns an observation's N into its [`control`](Self::control).
-    pub(super) fn variance(&self, i: usize) -> f64 {
-        self.equations().get(i).0.sd.powi(2).min(self.analysis.tested[i].weight.recip())
+    /// Returns the smaller of observation `i`'s stated variance and the inverse of its weight. The two differ
+    /// only if the observation is correlated with others or shares nuisance parameters with them.
+    pub(super) fn effective_variance(&self, i: usize) -> f64 {
+        self.equations().get(i).0.sd.powi(2).min(self.analysis.tests[i].weight.recip())
     }
 
-    /// Its redundancy number. For a correlated value, that which would give its mdb or its bnr, whichever is worse.
-    pub(super) fn control(&self, i: usize) -> f64 {
-        self.analysis.tested[i].information * self.variance(i)
+    /// Returns the redundancy number of observation `i`, if it is uncorrelated. For a correlated observation,
+    /// returns the redundancy number that an uncorrelated one would need for the same minimal detectable
+    /// bias or the same bias-to-noise ratio, whichever is lower.
+    pub(super) fn effective_redundancy(&self, i: usize) -> f64 {
+        self.analysis.tests[i].information * self.effective_variance(i)
     }
 
-    /// One for each equation. `bends` has the coordinates whose sensitivity is wanted.
-    pub(super) fn observations(&self, bends: &[(Arc<str>, EquationDerivatives)]) -> Vec<PlannedObservation> {
+    /// Builds the result of each equation. `derivatives` names the coordinates with respect to which the
+    /// redundancy numbers are differentiated, and says how the equations change with each.
+    pub(super) fn observations(
+        &self,
+        derivatives: &[(Arc<str>, EquationDerivatives)],
+    ) -> Vec<PlannedObservation> {
         let (equations, method) = (self.equations(), &*self.options.method);
-        let with = sensitivity::gradients(&self.analysis, &self.run.used, bends);
-        let without =
-            self.unconstrained.as_ref().map(|(analysis, used)| sensitivity::gradients(analysis, used, bends));
-        let named = |gradients: &[Vec<f64>], i: usize| {
-            let pairs =
-                bends.iter().zip(gradients).filter_map(|((name, _), all)| Some((name.clone(), *all.get(i)?)));
-            pairs.collect()
+        let gradients = sensitivity::redundancy_derivatives(&self.analysis, &self.run.used, derivatives);
+        let unconstrained_gradients = match &self.unconstrained {
+            Some(UnconstrainedAnalysis { analysis, used }) => {
+                sensitivity::redundancy_derivatives(analysis, used, derivatives)
+            }
+            None => Vec::new(),
+        };
+        let gradient_of = |by_coordinate: &[Vec<f64>], i: usize| {
+            let named = derivatives.iter().zip(by_coordinate);
+            named.filter_map(|((name, _), by_equation)| Some((name.clone(), *by_equation.get(i)?))).collect()
         };
         let planned = |i: usize| {
-            let (listed, tested) = (
-                PlannedObservation::unused(self.run.problem.describe(equations, i)),
-                self.analysis.tested[i],
-            );
+            let described = PlannedObservation::unused(self.run.problem.describe(equations, i));
             if !self.run.used[i] {
-                return listed;
+                return described;
             }
-            let (reliability, is_fixed, is_observed) =
-                (tested.reliability(method), equations.is_fixed(i), i < self.places.len());
-            let before = self.unconstrained.as_ref().map_or(tested, |(analysis, _)| analysis.tested[i]);
+            let test = self.analysis.tests[i];
+            let reliability = test.reliability(method);
+            let (is_fixed, is_observation) = (equations.is_fixed(i), self.is_observation(i));
+            let unconstrained = self.unconstrained.as_ref().map_or(test, |other| other.analysis.tests[i]);
             PlannedObservation {
                 sd: Some(if is_fixed { 0.0 } else { equations.get(i).0.sd }),
-                sd_adjusted: Some(tested.variance.max(0.0).sqrt()),
-                redundancy: Some(tested.redundancy),
-                redundancy_gain: is_observed.then_some(tested.redundancy - before.redundancy),
-                mdb: reliability.map(|found| found.mdb),
-                bnr: reliability.filter(|_| !is_fixed).map(|found| found.bnr),
-                grade: is_observed.then(|| Grade::of(self.control(i))),
-                redundancy_gradient: named(&with, i),
-                redundancy_gradient_unconstrained: named(without.as_deref().unwrap_or_default(), i),
+                sd_adjusted: Some(test.variance.max(0.0).sqrt()),
+                redundancy: Some(test.redundancy),
+                redundancy_gain: is_observation.then_some(test.redundancy - unconstrained.redundancy),
+                mdb: reliability.map(|reliability| reliability.mdb),
+                bnr: reliability.filter(|_| !is_fixed).map(|reliability| reliability.bnr),
+                grade: is_observation.then(|| Grade::of(self.effective_redundancy(i))),
+                redundancy_gradient: gradient_of(&gradients, i),
+                redundancy_gradient_unconstrained: gradient_of(&unconstrained_gradients, i),
                 unused: false,
-                ..listed
+                ..described
             }
         };
         (0..equations.len()).map(planned).collect()
     }
 
-    /// Adds the rest to a design that has its parameters and observations. The effect of a fault is given for
-    /// the `watched` parameters, each with its place and its gradient.
+    /// Completes a design that already has its parameters and observations.
+    ///
+    /// `watched` lists the parameters on which the effect of a fault is reported, each as its index in
+    /// `design.parameters` and its gradient with respect to the unknowns.
     pub(super) fn finish(&self, mut design: Design, watched: &[(usize, Vec<Term>)]) -> Design {
-        let (analysis, method) = (&self.analysis, &*self.options.method);
-        let weakness = |(&i, response): (&usize, &Vec<f64>)| {
-            let mut change = response.clone();
-            analysis.covariance.solution.datum.project_change(&mut change);
-            let shifts = watched.iter().filter_map(|(k, gradient)| {
-                let ((name, precision), shift) = (&design.parameters[*k], dot(gradient, &change));
-                Some((name, shift, (shift / precision.sd.filter(|&sd| sd > 0.0)?).abs() as f32))
-            });
-            // A fault of one sd that moves nothing by 1e-8 of an sd leaves only rounding.
-            let sd = self.equations().get(i).0.sd;
-            let most =
-                shifts.filter(|shift| f64::from(shift.2) * sd > 1e-8).min_by(|a, b| b.2.total_cmp(&a.2));
-            let mdb = analysis.tested[i].reliability(method).map(|found| found.mdb);
-            Weakness {
-                observation: self.places[i],
-                id: self.id(i),
-                parameter: most.map(|most| most.0.clone()),
-                shift: most.zip(mdb).map(|(most, mdb)| most.1 * mdb),
-            }
-        };
-        let weakest = self.weakest.iter().zip(&self.responses).map(weakness).collect();
+        let weakest = (0..self.weakest.len()).map(|rank| self.weakness(rank, &design, watched)).collect();
         let (groups, untested_groups) = self.groups();
         design.warnings.extend(self.warning.clone());
-        Design {
-            redundancy: analysis.redundancy,
-            defect: analysis.defect,
-            weakest,
-            groups,
-            untested_groups,
-            ..design
+        let (redundancy, defect) = (self.analysis.redundancy, self.analysis.defect);
+        Design { redundancy, defect, weakest, groups, untested_groups, ..design }
+            .with_verdict(&self.options.method)
+    }
+
+    /// Finds the watched parameter that a fault in `self.weakest[rank]` moves by the most standard deviations.
+    fn weakness(&self, rank: usize, design: &Design, watched: &[(usize, Vec<Term>)]) -> Weakness {
+        let i = self.weakest[rank];
+        let mut change = self.responses[rank].clone();
+        self.analysis.covariance.solution.datum.project_change(&mut change);
+        let observation_sd = self.equations().get(i).0.sd;
+        let mut most_moved = None;
+        let mut largest_sds = 0.0_f32;
+        for (k, gradient) in watched {
+            let (name, precision) = &design.parameters[*k];
+            let Some(sd) = precision.sd.filter(|&sd| sd > 0.0) else { continue };
+            let shift = dot(gradient, &change);
+            // In single precision, parameters that differ only by rounding tie, and the first one wins.
+            let sds = (shift / sd).abs() as f32;
+            if f64::from(sds) * observation_sd > MAX_ROUNDING_EFFECT_SDS && sds > largest_sds {
+                most_moved = Some((name, shift));
+                largest_sds = sds;
+            }
         }
-        .judged(method)
+        let reliability = self.analysis.tests[i].reliability(&self.options.method);
+        Weakness {
+            observation: self.plan_indices[i],
+            id: self.id(i),
+            parameter: most_moved.map(|(name, _)| name.clone()),
+            shift: most_moved.zip(reliability).map(|((_, shift), reliability)| shift * reliability.mdb),
+        }
     }
 }

@@ -89,7 +89,7 @@ fn repetition(study: &DesignStudy<'_>, i: usize) -> PlanChange {
         of,
         points: Vec::new(),
         sd: Some(equations.get(j).0.sd),
-        like: Some(study.places[j]),
+        like: Some(study.plan_indices[j]),
     };
     change.proposal.add = block.iter().zip(ids).map(addition).collect();
     change
@@ -112,7 +112,7 @@ fn bends(
             parts.ok_or_else(|| Error::input(no_such("parameter", name, known.map(|name| &**name))))?
         {
             let Part::Jump(j) = part else { continue };
-            let step = (0.01 / study.analysis.covariance.solution.sizes[j])
+            let step = (0.01 / study.analysis.covariance.solution.column_norms[j])
                 .min(1e-4 * state[j].abs().max(1.0))
                 .max(1e-10 * state[j].abs());
             let ends = [state[j] + step, state[j] - step];

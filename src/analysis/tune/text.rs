@@ -1,11 +1,11 @@
-//! Writes settings into a model file, and leaves the rest of it as it was typed.
+//! Writes tuned settings back into a model file, keeping its comments, layout and line endings.
 
 use toml_edit::{DocumentMut, Item, Table, Value};
 
 use crate::base::error::Error;
 use crate::setup::NoiseSetting;
 
-/// `text` with each setting at its new value.
+/// Returns the model file `text` with each setting changed to the value that is paired with it.
 pub(super) fn with_values<'a>(
     text: &str,
     values: impl Iterator<Item = (&'a NoiseSetting, f64)>,
@@ -22,16 +22,18 @@ pub(super) fn with_values<'a>(
             });
         let item =
             item.ok_or_else(|| Error::model(format!("{} is not in a table", setting.path.join("."))))?;
-        // This spelling has an exponent where that is shorter.
+        // The `Debug` format uses an exponent for very small and very large values.
         let mut value = format!("{value:?}").parse().unwrap_or_else(|_| Value::from(value));
-        item.as_value().inspect(|old| *value.decor_mut() = old.decor().clone());
+        if let Some(old) = item.as_value() {
+            *value.decor_mut() = old.decor().clone();
+        }
         *item = Item::Value(value);
     }
     let edited = document.to_string();
     Ok(if text.contains("\r\n") { edited.replace("\r\n", "\n").replace('\n', "\r\n") } else { edited })
 }
 
-/// To three digits, which is more than any log determines but a very long one.
+/// Rounds to three significant digits. Only a very long log determines a setting better than that.
 pub(super) fn rounded(value: f64) -> f64 {
     format!("{value:.2e}").parse().unwrap_or(value)
 }

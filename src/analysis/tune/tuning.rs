@@ -1,42 +1,42 @@
-//! What tuning has found.
+//! The public result of noise tuning.
 
 use super::Whiteness;
-use super::search::VAGUE;
+use super::search::MAX_DETERMINED_RELATIVE_SD;
 use crate::estimator::Summary;
 
-/// The outcome of [`Tuner::tune`](crate::Tuner::tune). Its `Display` is a report for people.
+/// The result of [`Tuner::tune`](crate::Tuner::tune). `Display` prints a report for people.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// The model file with the new values, and its comments as they were.
+    /// The model file with the new values and its original comments.
     pub text: String,
-    /// The settings that were not held, and that have an effect on the log.
+    /// The settings that were estimated: all that were not held and that have an effect on the log.
     pub settings: Vec<TunedSetting>,
-    /// For each observation with enough values.
+    /// The whiteness test of each observed column that has enough values.
     pub residuals: Vec<Whiteness>,
-    /// For each stream, what was tuned from and what was left out of it.
+    /// For each stream, the counts of the epochs and values used, and of the outliers and slips left out.
     pub summaries: Vec<Summary>,
-    /// Whether the search came to rest.
+    /// Whether the search for the maximum of the likelihood converged.
     pub converged: bool,
 }
 
-/// One noise setting.
+/// The estimate of one noise setting.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct TunedSetting {
-    /// Its path in the file, such as `parameters.x.noise`.
+    /// The setting's dotted key in the model file, such as `parameters.x.noise`.
     pub name: String,
-    /// Its value in the file.
+    /// The value before tuning.
     pub before: f64,
-    /// Its estimate.
+    /// The estimated value, rounded to three significant digits.
     pub value: f64,
-    /// The sd of that estimate, over the estimate.
+    /// The standard deviation of the estimate, divided by the estimate.
     pub relative_sd: f64,
 }
 
 impl TunedSetting {
-    /// Whether it is known to within half of itself.
+    /// Whether the standard deviation of the estimate is at most half of the estimate.
     pub fn is_determined(&self) -> bool {
-        self.relative_sd <= VAGUE
+        self.relative_sd <= MAX_DETERMINED_RELATIVE_SD
     }
 }

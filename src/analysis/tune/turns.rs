@@ -2,7 +2,7 @@
 //! estimator finds those anew.
 
 use super::Tuner;
-use super::search::{Optimum, Search};
+use super::search::{LikelihoodOptimum, LikelihoodSearch};
 use crate::base::error::Error;
 use crate::estimator::{Decisions, Innovation, Log, Summary};
 
@@ -33,7 +33,7 @@ pub(super) struct Held {
 }
 
 pub(super) struct Outcome {
-    pub optimum: Optimum,
+    pub optimum: LikelihoodOptimum,
     pub held: Held,
     pub is_steady: bool,
 }
@@ -115,7 +115,8 @@ impl Turns<'_> {
         let mut turn = 0;
         loop {
             let innovations = |values: &[f64]| self.innovations(values, &held);
-            let optimum = Search { innovations, clip: CLIPS[turn.min(CLIPS.len() - 1)] }.maximise(&values);
+            let optimum = LikelihoodSearch { innovations, clip_sds: CLIPS[turn.min(CLIPS.len() - 1)] }
+                .maximise(&values);
             let optimum = optimum.ok_or_else(|| {
                 Error::input("the log's likelihood overflows; is it for this model?".into())
             })?;
