@@ -1,30 +1,34 @@
-//! An adjustment for people: the verdict first, then the worst observations, then the results.
+//! Renders a batch adjustment: the verdict first, then the worst observations, then the estimates.
+//!
+//! The HTML page of an adjustment shows the same tables.
 
 use std::fmt;
 
+use super::table::{LineLabels, MAX_LISTED_ROWS, TextTable, undetermined_table, write_all_observations};
 use crate::analysis::adjust::{AdjustedGroup, AdjustedObservation, AdjustedValue, Adjustment};
 use crate::base::number_text::{three_digits, with_decimals, with_precision_of};
 use crate::quality::Grade;
-use crate::render::table::{LineLabels, TextTable};
 
-const WORST: usize = 10;
-/// A longer list is shown only when all is asked for.
-pub(crate) const LONG: usize = 200;
+/// The number of rows in the tables of the worst observations and of the failed groups.
+const MAX_WORST_ROWS: usize = 10;
+/// The number of worst observations that are shown if there are no more than [`MAX_WORST_ROWS`] in all.
+const MAX_WORST_ROWS_OF_FEW: usize = 3;
 
 impl fmt::Display for Adjustment {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (most, count) = (if out.alternate() { usize::MAX } else { LONG }, self.observations.len());
+        let max_rows = if out.alternate() { usize::MAX } else { MAX_LISTED_ROWS };
         self.write_verdict(out)?;
-        self.tables(most, out.alternate()).iter().try_for_each(|grid| write!(out, "{grid}"))?;
-        if count > most {
-            return writeln!(out, "\nLong lists are left out; --all or --json has all {count} observations.");
+        for table in self.tables(max_rows, out.alternate()) {
+            write!(out, "{table}")?;
         }
-        write!(out, "{}", self.observation_table("All observations", self.observations.iter()))
+        write_all_observations(out, self.observations.len(), |title| {
+            self.observation_table(title, self.observations.iter())
+        })
     }
 }
 
 impl Adjustment {
-    /// Those that were tested and are in use, the largest |w| first.
+    /// Returns the observations that were tested and not rejected, with the largest |w| first.
     pub(crate) fn worst(&self) -> Vec<&AdjustedObservation> {
         let mut worst = Vec::from_iter(
             self.observations.iter().filter(|observation| observation.w.is_some() && !observation.rejected),
@@ -33,82 +37,46 @@ impl Adjustment {
         worst
     }
 
+    /// Whether an observation is still in use although its |w| exceeds the limit of the verdict.
     pub(crate) fn is_suspect(&self, observation: &AdjustedObservation) -> bool {
-        !observation.rejected && observation.w.map(f64::abs) > self.verdict.w_limit.or(Some(f64::INFINITY))
+        !observation.rejected
+            && observation.w.zip(self.verdict.w_limit).is_some_and(|(w, limit)| w.abs() > limit)
     }
 
-    /// The estimated sd of unit weight, if the stated sds are only weights.
+    /// Returns the a posteriori standard deviation of unit weight, if the stated standard deviations are only
+    /// relative weights. Displayed precisions are then multiplied by it.
     pub(crate) fn posterior(&self) -> Option<f64> {
         self.variance_factor.filter(|_| self.verdict.variance_interval.is_none()).map(f64::sqrt)
     }
 
-    /// All but that of all observations. Lists of pairs and orientations are left out if they are longer than `most`.
-    pub(crate) fn tables(&self, most: usize, all_groups: bool) -> Vec<TextTable> {
-        let worst = self.worst().into_iter().take(if self.observations.len() <= WORST { 3 } else { WORST });
+    /// Builds every table except that of all observations. The tables of relative ellipses and of orientations
+    /// are left out if they have more than `max_rows` rows. With `all_groups`, groups that pass are listed too.
+    pub(crate) fn tables(&self, max_rows: usize, all_groups: bool) -> Vec<TextTable> {
+        let worst_rows =
+            if self.observations.len() <= MAX_WORST_ROWS { MAX_WORST_ROWS_OF_FEW } else { MAX_WORST_ROWS };
+        let rejected = self.observations.iter().filter(|observation| observation.rejected);
         let mut tables = vec![
-            self.observation_table("Worst observations", worst),
-            self.observation_table(
-                "Rejected observations",
-                self.observations.iter().filter(|observation| observation.rejected),
-            ),
+            self.observation_table("Worst observations", self.worst().into_iter().take(worst_rows)),
+            self.observation_table("Rejected observations", rejected),
             self.group_table(all_groups),
             self.observation_table("Constraints", self.constraints.iter()),
             self.component_table(),
-            reasons(&self.undetermined),
+            undetermined_table(&self.undetermined),
         ];
-        match &self.site {
-            Some(site) => {
-                let orientations = site.orientations(&self.parameters);
-                tables.extend(site.tables(&self.ellipses, self.posterior(), most));
-                tables.extend(
-                    (orientations.len() <= most)
-                        .then(|| value_table(&format!("Orientations ({})", site.unit.name()), orientations)),
-                );
+        if let Some(site) = &self.site {
+            tables.extend(site.tables(&self.ellipses, self.posterior(), max_rows));
+            let orientations = site.orientations(&self.parameters);
+            if orientations.len() <= max_rows {
+                tables.push(value_table(&format!("Orientations ({})", site.unit.name()), orientations));
             }
-            None => tables
-                .extend([value_table("Parameters", &self.parameters), value_table("Derived", &self.derived)]),
+        } else {
+            tables.push(value_table("Parameters", &self.parameters));
+            tables.push(value_table("Derived", &self.derived));
         }
         tables
     }
-}
 
-impl AdjustedObservation {
-    /// A fixed constraint has no redundancy of its own, and may still be tested.
-    pub(super) fn is_unchecked(&self) -> bool {
-        self.w.is_none() || (self.sd != Some(0.0) && self.grade() == Some(Grade::Unchecked))
-    }
-
-    pub(crate) fn grade(&self) -> Option<Grade> {
-        self.redundancy.filter(|_| !self.rejected).map(|redundancy| Grade::of(redundancy.abs()))
-    }
-}
-
-pub(crate) fn reasons(undetermined: &[(String, String)]) -> TextTable {
-    let mut grid = TextTable::new("Not determined", ["name", "reason"]);
-    undetermined.iter().for_each(|(name, reason)| grid.row([name.clone(), reason.clone()]));
-    grid
-}
-
-fn value_table(title: &str, values: &[(String, AdjustedValue)]) -> TextTable {
-    let mut grid = TextTable::new(title, ["name", "value", "sd", "sd posterior", ""]);
-    for (name, AdjustedValue { value, sd, sd_posterior }) in values {
-        let finest = sd
-            .zip(sd_posterior.filter(|&sd| sd > 0.0))
-            .map(|(sd, posterior)| sd.min(posterior.max(1e-6 * sd)))
-            .or(*sd);
-        let note = if value.is_none() { "not determined" } else { "" };
-        grid.row([
-            name.clone(),
-            with_precision_of(*value, finest),
-            with_precision_of(*sd, *sd),
-            with_precision_of(*sd_posterior, finest),
-            note.into(),
-        ]);
-    }
-    grid
-}
-
-impl Adjustment {
+    /// Builds a table of some of this adjustment's observations or constraints.
     pub(crate) fn observation_table<'a>(
         &self,
         title: &str,
@@ -117,76 +85,128 @@ impl Adjustment {
         let header = ["observation", "line", "value", "sd", "residual", "r", "w", "t", "mdb", "bnr", ""];
         let lines = LineLabels::new(self.observations.iter().map(|observation| &observation.source));
         let units = self.site.as_ref().map(|site| format!(" (m and {})", site.unit.name()));
-        let mut grid = TextTable::new(title.to_owned() + &units.unwrap_or_default(), header);
-        for it in observations {
-            let note = match () {
-                _ if it.unused => "unused".into(),
-                _ if it.rejected && !it.alternatives.is_empty() => {
-                    format!("rejected; cannot be told from {}", it.alternatives.join(" or "))
-                }
-                _ if it.rejected => "rejected".into(),
-                _ if self.is_suspect(it) => "SUSPECT".into(),
-                _ if it.is_unchecked() => "unchecked".into(),
-                _ => String::new(),
-            };
-            let in_unit = [it.value, it.sd, it.residual].map(|value| with_precision_of(value, it.sd));
-            let tests = [
-                with_decimals(it.redundancy.filter(|_| !it.rejected), 2),
-                with_decimals(it.w, 2),
-                with_decimals(it.t, 2),
-                with_precision_of(it.mdb, it.sd),
-                with_decimals(it.bnr, 1),
-                note,
-            ];
-            grid.row([it.id.clone(), lines.of(&it.source, it.line)].into_iter().chain(in_unit).chain(tests));
+        let mut table = TextTable::new(title.to_owned() + &units.unwrap_or_default(), header);
+        for observation in observations {
+            let in_own_unit = |value: Option<f64>| with_precision_of(value, observation.sd);
+            table.row([
+                observation.id.clone(),
+                lines.of(&observation.source, observation.line),
+                in_own_unit(observation.value),
+                in_own_unit(observation.sd),
+                in_own_unit(observation.residual),
+                with_decimals(observation.redundancy.filter(|_| !observation.rejected), 2),
+                with_decimals(observation.w, 2),
+                with_decimals(observation.t, 2),
+                in_own_unit(observation.mdb),
+                with_decimals(observation.bnr, 1),
+                self.note(observation),
+            ]);
         }
-        grid
+        table
     }
 
-    fn group_table(&self, all: bool) -> TextTable {
-        let strain =
-            |group: &AdjustedGroup| group.test.statistic.zip(group.test.critical).map_or(0.0, |(a, b)| a / b);
-        let mut groups = Vec::from_iter(self.groups.iter().filter(|group| group.test.failed() || all));
-        groups.sort_by(|a, b| strain(b).total_cmp(&strain(a)));
-        groups.truncate(if all { groups.len() } else { WORST });
-        let failed = self.groups.iter().filter(|group| group.test.failed()).count();
-        let title = format!("Tests of groups: {failed} of {} fail", self.groups.len());
-        let mut grid = TextTable::new(
-            if self.groups.is_empty() { "Test of the constraints" } else { &title },
-            ["group", "dof", "statistic", "critical", "F", "critical", ""],
-        );
-        for AdjustedGroup { id, test, f, f_critical } in self.constraints_test.iter().chain(groups) {
-            let numbers =
-                [test.statistic, test.critical, *f, *f_critical].map(|number| with_decimals(number, 2));
-            grid.row(
-                [id.clone(), test.dof.to_string()].into_iter().chain(numbers).chain([if test.failed() {
-                    "fails"
-                } else {
-                    ""
-                }
-                .into()]),
-            );
+    /// Returns the remark in the last column of an observation's row.
+    fn note(&self, observation: &AdjustedObservation) -> String {
+        if observation.unused {
+            "unused".into()
+        } else if observation.rejected && !observation.alternatives.is_empty() {
+            format!("rejected; cannot be told from {}", observation.alternatives.join(" or "))
+        } else if observation.rejected {
+            "rejected".into()
+        } else if self.is_suspect(observation) {
+            "SUSPECT".into()
+        } else if observation.is_unchecked() {
+            "unchecked".into()
+        } else {
+            String::new()
         }
-        grid
+    }
+
+    /// Builds the table of the joint test of the constraints and of the worst failed groups, or of `all` groups.
+    fn group_table(&self, all: bool) -> TextTable {
+        let test_ratio = |group: &AdjustedGroup| {
+            group
+                .test
+                .statistic
+                .zip(group.test.critical)
+                .map_or(0.0, |(statistic, critical)| statistic / critical)
+        };
+        let mut groups = Vec::from_iter(self.groups.iter().filter(|group| group.test.failed() || all));
+        groups.sort_by(|a, b| test_ratio(b).total_cmp(&test_ratio(a)));
+        if !all {
+            groups.truncate(MAX_WORST_ROWS);
+        }
+        let title = if self.groups.is_empty() {
+            "Test of the constraints".into()
+        } else {
+            let failed = self.groups.iter().filter(|group| group.test.failed()).count();
+            format!("Tests of groups: {failed} of {} fail", self.groups.len())
+        };
+        let mut table = TextTable::new(title, ["group", "dof", "statistic", "critical", "F", "critical", ""]);
+        for AdjustedGroup { id, test, f, f_critical } in self.constraints_test.iter().chain(groups) {
+            table.row([
+                id.clone(),
+                test.dof.to_string(),
+                with_decimals(test.statistic, 2),
+                with_decimals(test.critical, 2),
+                with_decimals(*f, 2),
+                with_decimals(*f_critical, 2),
+                if test.failed() { "fails".into() } else { String::new() },
+            ]);
+        }
+        table
     }
 
     fn component_table(&self) -> TextTable {
-        let mut grid = TextTable::new(
-            "Variance components",
-            ["type", "count", "redundancy", "factor", "its root", "applied", ""],
-        );
-        let is_scaled = self.variance_components.iter().any(|(_, component)| component.scale != 1.0);
-        for (name, it) in self.variance_components.iter().filter(|_| self.redundancy > 0) {
-            let factors =
-                [it.variance_factor, it.variance_factor.map(f64::sqrt), is_scaled.then_some(it.scale)]
-                    .map(three_digits);
-            grid.row(
-                [name.clone(), it.observations.to_string(), with_decimals(it.redundancy, 1)]
-                    .into_iter()
-                    .chain(factors)
-                    .chain([String::new()]),
-            );
+        let header = ["type", "count", "redundancy", "factor", "its root", "applied", ""];
+        let mut table = TextTable::new("Variance components", header);
+        if self.redundancy == 0 {
+            return table;
         }
-        grid
+        let is_reweighted = self.variance_components.iter().any(|(_, component)| component.scale != 1.0);
+        for (name, component) in &self.variance_components {
+            table.row([
+                name.clone(),
+                component.observations.to_string(),
+                with_decimals(component.redundancy, 1),
+                three_digits(component.variance_factor),
+                three_digits(component.variance_factor.map(f64::sqrt)),
+                three_digits(is_reweighted.then_some(component.scale)),
+                String::new(),
+            ]);
+        }
+        table
     }
+}
+
+impl AdjustedObservation {
+    /// Whether a fault in this observation would go unnoticed. A fixed constraint has the redundancy number
+    /// zero and can still be tested, so for it only the presence of a test counts.
+    pub(super) fn is_unchecked(&self) -> bool {
+        self.w.is_none() || (self.sd != Some(0.0) && self.grade() == Some(Grade::Unchecked))
+    }
+
+    /// Grades the redundancy number of an observation that is in use.
+    pub(crate) fn grade(&self) -> Option<Grade> {
+        self.redundancy.filter(|_| !self.rejected).map(|redundancy| Grade::of(redundancy.abs()))
+    }
+}
+
+fn value_table(title: &str, values: &[(String, AdjustedValue)]) -> TextTable {
+    let mut table = TextTable::new(title, ["name", "value", "sd", "sd posterior", ""]);
+    for &(ref name, AdjustedValue { value, sd, sd_posterior }) in values {
+        // The smaller standard deviation sets the digits, but a perfect fit adds no more than six.
+        let precision = match (sd, sd_posterior) {
+            (Some(sd), Some(posterior)) if posterior > 0.0 => Some(sd.min(posterior.max(1e-6 * sd))),
+            _ => sd,
+        };
+        table.row([
+            name.clone(),
+            with_precision_of(value, precision),
+            with_precision_of(sd, sd),
+            with_precision_of(sd_posterior, precision),
+            if value.is_none() { "not determined".into() } else { String::new() },
+        ]);
+    }
+    table
 }

@@ -1,4 +1,7 @@
-//! A network's points: for people, and as a points file.
+//! Renders the points of a survey network: as tables for people, and as a CSV file of points.
+//!
+//! Where a function takes `posterior`, that is the a posteriori standard deviation of unit weight. If it is
+//! given, standard deviations and ellipses are multiplied by it.
 
 use crate::analysis::adjust::{Adjustment, Ellipse};
 use crate::analysis::adjust::{SitePoint, SurveySite};
@@ -8,12 +11,13 @@ use crate::io::format::Draft;
 use crate::models::network::{ATTITUDE, COORDINATES, OMEGA};
 use crate::render::table::TextTable;
 
-/// `posterior` is the estimated sd of unit weight, if that is to scale them.
+/// Formats a standard deviation in millimetres.
 fn millimetres(metres: Option<f64>, posterior: Option<f64>) -> String {
     with_decimals(metres.map(|metres| 1e3 * metres * posterior.unwrap_or(1.0)), 2)
 }
 
 impl SurveySite {
+    /// Formats the two semi-axes and the bearing of an error ellipse.
     fn ellipse_cells(&self, ellipse: Option<Ellipse>, posterior: Option<f64>) -> [String; 3] {
         let bearing =
             with_decimals(ellipse.map(|it| it.bearing), if self.unit == AngleUnit::Rad { 3 } else { 1 });
@@ -24,22 +28,24 @@ impl SurveySite {
         ]
     }
 
-    /// Of points, cameras, and pairs if there are at `most` so many.
+    /// Builds the tables of points, of camera attitudes and of relative ellipses. The last is left empty if
+    /// it would have more than `max_rows` rows. `ellipses` holds those of the points, followed by the
+    /// relative ones.
     pub(crate) fn tables(
         &self,
         ellipses: &[(String, Ellipse)],
         posterior: Option<f64>,
-        most: usize,
+        max_rows: usize,
     ) -> [TextTable; 3] {
         let pairs = &ellipses[self.points.iter().filter(|point| point.ellipse.is_some()).count()..];
         [
             self.point_table(posterior),
             self.camera_table(posterior),
-            self.pair_table(if pairs.len() <= most { pairs } else { &[] }, posterior),
+            self.pair_table(if pairs.len() <= max_rows { pairs } else { &[] }, posterior),
         ]
     }
 
-    /// Those of all parameters that are no coordinates.
+    /// Returns the orientations of the direction sets, which follow the coordinates in `parameters`.
     pub(crate) fn orientations<'a, T>(&self, parameters: &'a [T]) -> &'a [T] {
         let coordinates =
             self.points.iter().flat_map(|point| point.coordinates).filter(|found| found.sd.is_some());
@@ -48,17 +54,17 @@ impl SurveySite {
 
     fn camera_table(&self, posterior: Option<f64>) -> TextTable {
         let header = ["camera", "omega", "phi", "kappa", "sd omega", "sd phi", "sd kappa", ""];
-        let mut grid = TextTable::new(format!("Attitudes ({})", self.unit.name()), header);
+        let mut table = TextTable::new(format!("Attitudes ({})", self.unit.name()), header);
         for SitePoint { id, coordinates, .. } in &self.points {
             let angles = &coordinates[ATTITUDE];
             if angles.iter().any(|angle| angle.sd.is_some()) {
                 let values = angles.iter().map(|angle| with_precision_of(angle.value, angle.sd));
                 let sds =
                     angles.iter().map(|angle| three_digits(angle.sd.map(|sd| sd * posterior.unwrap_or(1.0))));
-                grid.row([id.to_string()].into_iter().chain(values).chain(sds).chain([String::new()]));
+                table.row([id.to_string()].into_iter().chain(values).chain(sds).chain([String::new()]));
             }
         }
-        grid
+        table
     }
 
     fn point_table(&self, posterior: Option<f64>) -> TextTable {
@@ -67,7 +73,7 @@ impl SurveySite {
             axes.iter().map(|axis| axis.0.to_owned()).chain(axes.iter().map(|axis| format!("sd {}", axis.0)));
         let basis = if posterior.is_some() { "a posteriori" } else { "a priori" };
         let title = format!("Points (m; sds and ellipses {basis}, in mm and {})", self.unit.name());
-        let mut grid = TextTable::new(
+        let mut table = TextTable::new(
             title,
             ["point".into()].into_iter().chain(names).chain(["a", "b", "bearing", ""].map(String::from)),
         );
@@ -81,7 +87,7 @@ impl SurveySite {
             let sds = axes.iter().map(|&(_, axis)| millimetres(coordinates[axis].sd, posterior));
             let note = if is_fixed.contains(&true) { "fixed" } else { "" };
             if (0..3).any(is_shown) {
-                grid.row(
+                table.row(
                     [id.to_string()]
                         .into_iter()
                         .chain(values)
@@ -91,29 +97,30 @@ impl SurveySite {
                 );
             }
         }
-        grid
+        table
     }
 
     fn pair_table(&self, pairs: &[(String, Ellipse)], posterior: Option<f64>) -> TextTable {
-        let mut grid = TextTable::new(
+        let mut table = TextTable::new(
             format!("Relative ellipses (mm and {})", self.unit.name()),
             ["pair", "a", "b", "bearing", ""],
         );
         for (name, ellipse) in pairs {
-            grid.row(
+            table.row(
                 [name.clone()]
                     .into_iter()
                     .chain(self.ellipse_cells(Some(*ellipse), posterior))
                     .chain([String::new()]),
             );
         }
-        grid
+        table
     }
 }
 
 impl Adjustment {
-    /// A network's points with their adjusted coordinates, as CSV that a model file can name as its `points`.
-    /// A coordinate that was not adjusted is as it was given.
+    /// Writes the points of a network with their adjusted coordinates, as CSV that a model file can use as
+    /// its `points`. A coordinate that was not adjusted keeps its given value. Returns `None` if the
+    /// adjustment is not of a network.
     pub fn points_file(&self) -> Option<Vec<u8>> {
         let (points, mut draft) = (&self.site.as_ref()?.points, Draft::default());
         let axes = Vec::from_iter(

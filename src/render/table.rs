@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+/// A table with more rows than this is printed only in the alternate format `{:#}`.
+pub(super) const MAX_LISTED_ROWS: usize = 200;
 /// Cells are padded to at most this many characters, so that one huge cell does not widen every row.
 const MAX_COLUMN_WIDTH: usize = 1000;
 
@@ -90,5 +92,28 @@ impl LineLabels {
             (Some(source), Some(line)) if self.has_several_sources => format!("{source}:{line}"),
             (_, Some(line)) => line.to_string(),
         }
+    }
+}
+
+/// Builds the table of the points or parameters that are not determined, from their names and the reasons.
+pub(super) fn undetermined_table(undetermined: &[(String, String)]) -> TextTable {
+    let mut table = TextTable::new("Not determined", ["name", "reason"]);
+    for (name, reason) in undetermined {
+        table.row([name.clone(), reason.clone()]);
+    }
+    table
+}
+
+/// Writes the table of all `count` observations, which `table` builds from a title. If the table is long and
+/// the format is not `{:#}`, writes a hint in its place.
+pub(super) fn write_all_observations(
+    out: &mut fmt::Formatter<'_>,
+    count: usize,
+    table: impl FnOnce(&str) -> TextTable,
+) -> fmt::Result {
+    if count > MAX_LISTED_ROWS && !out.alternate() {
+        writeln!(out, "\nLong lists are left out; --all or --json has all {count} observations.")
+    } else {
+        write!(out, "{}", table("All observations"))
     }
 }

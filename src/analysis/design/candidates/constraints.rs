@@ -26,7 +26,9 @@ impl CandidateGenerator<'_> {
                     changes.extend(self.fixed_shape(shape, &mut [centre, first, second]));
                 }
                 for &third in &neighbours[l + 1..] {
-                    changes.extend(self.fixed_shape(ConstraintShape::Plane, &mut [centre, first, second, third]));
+                    changes.extend(
+                        self.fixed_shape(ConstraintShape::Plane, &mut [centre, first, second, third]),
+                    );
                 }
             }
         }
@@ -52,12 +54,18 @@ impl CandidateGenerator<'_> {
     }
 
     /// Builds the candidate for a constraint called `name`, which consists of `equations` among `points`.
-    fn fixed_constraint(&self, name: &str, points: &[usize], equations: &[SurveyObservation]) -> Option<PlanChange> {
+    fn fixed_constraint(
+        &self,
+        name: &str,
+        points: &[usize],
+        equations: &[SurveyObservation],
+    ) -> Option<PlanChange> {
         if self.has_stochastic_constraint(points, equations[0].kind.is_offset()) {
             return None;
         }
         let ids = self.ids(points);
-        let mut change = PlanChange::new(ProposalKind::Constraint, format!("hold {name} {} fixed", ids.join("-")));
+        let mut change =
+            PlanChange::new(ProposalKind::Constraint, format!("hold {name} {} fixed", ids.join("-")));
         for equation in equations {
             change.added.push(self.whitened_row(equation, 1.0, |point| self.pose(point))?);
         }
@@ -69,10 +77,14 @@ impl CandidateGenerator<'_> {
     /// have to replace it. `is_shape` selects lines and planes, or else constraints on a value.
     fn has_stochastic_constraint(&self, points: &[usize], is_shape: bool) -> bool {
         let equations = points.iter().flat_map(|&point| &self.equations_of_point[point]);
-        let constraints = equations.filter(|&&i| !self.study.is_observation(i)).map(|&i| self.network.observation(i));
-        let stochastic = Vec::from_iter(constraints.filter(|it| it.sd.is_some() && it.kind.point_count() > 1));
+        let constraints =
+            equations.filter(|&&i| !self.study.is_observation(i)).map(|&i| self.network.observation(i));
+        let stochastic =
+            Vec::from_iter(constraints.filter(|it| it.sd.is_some() && it.kind.point_count() > 1));
         let involves_all_points = |set: usize| {
-            points.iter().all(|point| stochastic.iter().any(|it| it.set == set && it.points().contains(point)))
+            points
+                .iter()
+                .all(|point| stochastic.iter().any(|it| it.set == set && it.points().contains(point)))
         };
         stochastic.iter().any(|it| it.kind.is_offset() == is_shape && involves_all_points(it.set))
     }

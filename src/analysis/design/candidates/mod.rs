@@ -74,7 +74,8 @@ impl<'a> CandidateGenerator<'a> {
             }
         }
         let images = network.observations().filter(|it| matches!(it.kind, ObservationType::Image(_)));
-        let field_of_view = images.filter_map(|image| Some(image.value.abs() / image.length?)).fold(0.0, f64::max);
+        let field_of_view =
+            images.filter_map(|image| Some(image.value.abs() / image.length?)).fold(0.0, f64::max);
         let centres = IndexSet::<usize>::from_iter(
             study.weakest.iter().flat_map(|&i| network.observation(i).points().iter().rev().copied()),
         );
@@ -123,15 +124,23 @@ impl<'a> CandidateGenerator<'a> {
         };
         if !has_position(centre) {
             let adjacent = |point: usize| {
-                self.equations_of_point[point].iter().flat_map(|&i| self.network.observation(i).points()).copied()
+                self.equations_of_point[point]
+                    .iter()
+                    .flat_map(|&i| self.network.observation(i).points())
+                    .copied()
             };
             let second_ring = adjacent(centre).flat_map(adjacent).take(options.max_scanned_neighbours);
             let reachable = IndexSet::<usize>::from_iter(adjacent(centre).chain(second_ring));
-            return reachable.into_iter().filter(|&point| point != centre).take(options.max_neighbours).collect();
+            return reachable
+                .into_iter()
+                .filter(|&point| point != centre)
+                .take(options.max_neighbours)
+                .collect();
         }
         let takes_part = |point: usize| (EAST..OMEGA).any(|axis| self.has_coordinate(point, axis));
         let mut others = Vec::from_iter(
-            (0..self.equations_of_point.len()).filter(|&point| point != centre && has_position(point) && takes_part(point)),
+            (0..self.equations_of_point.len())
+                .filter(|&point| point != centre && has_position(point) && takes_part(point)),
         );
         // The bits of a non-negative float sort like its value.
         others.sort_by_cached_key(|&point| (self.position(point) - self.position(centre)).norm().to_bits());

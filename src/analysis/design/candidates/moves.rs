@@ -21,8 +21,10 @@ impl CandidateGenerator<'_> {
         if !may_move {
             return Vec::new();
         }
-        let others = equations.iter().flat_map(|&i| network.observation(i).points()).filter(|&&it| it != point);
-        let shortest = others.map(|&other| (self.position(other) - self.position(point)).norm()).reduce(f64::min);
+        let others =
+            equations.iter().flat_map(|&i| network.observation(i).points()).filter(|&&it| it != point);
+        let shortest =
+            others.map(|&other| (self.position(other) - self.position(point)).norm()).reduce(f64::min);
         let Some(shortest) = shortest.filter(|&length| length > 0.0) else { return Vec::new() };
         let step = round_down_to_1_2_5(options.relative_move_length * shortest);
         let mut changes = Vec::new();
@@ -48,14 +50,17 @@ impl CandidateGenerator<'_> {
             pose
         };
         let moved_axes = (EAST..UP).filter(|&axis| shift[axis] != 0.0);
-        let in_user_axes = Vec::from_iter(moved_axes.map(|axis| (axis, survey.apply_axis_sign(axis, shift[axis]))));
+        let in_user_axes =
+            Vec::from_iter(moved_axes.map(|axis| (axis, survey.apply_axis_sign(axis, shift[axis]))));
         let words = Vec::from_iter(
             in_user_axes.iter().map(|&(axis, metres)| format!("{metres:+} m in {}", survey.axes[axis].name)),
         );
         let text = format!("move point {} by {}", survey.id(point), words.join(" and "));
         let mut change = PlanChange::new(ProposalKind::Move, text);
-        change.proposal.shift =
-            in_user_axes.iter().map(|&(axis, metres)| (survey.coordinate_name(point, axis), metres)).collect();
+        change.proposal.shift = in_user_axes
+            .iter()
+            .map(|&(axis, metres)| (survey.coordinate_name(point, axis), metres))
+            .collect();
         for &equation in &self.equations_of_point[point] {
             let sd = survey.sd(network.indices[equation], moved_pose)?;
             let row = self.whitened_row(network.observation(equation), sd, moved_pose)?;

@@ -108,7 +108,8 @@ impl CandidateGenerator<'_> {
             _ if template.heights != [0.0; 2] => Some("with the instrument and target heights"),
             _ => None,
         };
-        let inherited = inherited.map(|what| format!(", {what} of {}", survey.name(template))).unwrap_or_default();
+        let inherited =
+            inherited.map(|what| format!(", {what} of {}", survey.name(template))).unwrap_or_default();
         let again = if is_repetition { " again" } else { "" };
         change.proposal.text = format!("measure {}{again}{inherited}", names.join(" and "));
         self.keeps_the_datum(&change).then_some(change)
