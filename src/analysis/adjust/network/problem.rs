@@ -1,4 +1,8 @@
-//! A network as a problem, with its groups: baselines, images, points and sets.
+//! Presents a [`BatchNetwork`] to the general adjustment as a [`LeastSquaresProblem`].
+//!
+//! Besides the equations, this supplies the network's fault hypotheses of more than one dimension: a wrong
+//! baseline or image point, a fixed or weighted point that has moved, all observations of one point, and
+//! all directions of one set.
 
 use std::collections::BTreeMap;
 
@@ -9,14 +13,13 @@ use crate::analysis::adjust::problem::{
 };
 use crate::base::sparse::Term;
 use crate::model::Equations;
-use crate::models::network::{
-    BatchNetwork, CoordinateStatus, FreeDatum, OMEGA, ObservationType, Survey, SurveyObservation,
-};
+use crate::models::network::{BatchNetwork, FreeDatum, OMEGA, ObservationType, Survey, SurveyObservation};
 
-pub(super) fn describe(survey: &Survey, sight: &SurveyObservation) -> EquationDescription {
-    let source = survey.sources.get(sight.source as usize).filter(|_| sight.line > 0).cloned();
-    let line = source.as_ref().map(|_| sight.line.into());
-    EquationDescription { id: survey.name(sight), value: Some(sight.value), source, line }
+/// Returns the name, value and origin of an observation or constraint.
+pub(super) fn describe(survey: &Survey, observation: &SurveyObservation) -> EquationDescription {
+    let source = survey.source_of(observation).cloned();
+    let line = source.as_ref().map(|_| observation.line.into());
+    EquationDescription { id: survey.name(observation), value: Some(observation.value), source, line }
 }
 
 impl LeastSquaresProblem for BatchNetwork<'_> {
@@ -48,80 +51,121 @@ impl LeastSquaresProblem for BatchNetwork<'_> {
         ObservationType::ALL[column].name()
     }
 
-    fn groups(&self, state: &[f64], equations: &Equations) -> Vec<GroupHypothesis> {
-        let (survey, points) = (self.survey, self.model.start.len());
-        let (mut touching, mut weighted) =
-            (vec![Vec::new(); points], vec![<[Vec<usize>; 2]>::default(); points]);
-        let (mut sets, mut baselines) = (vec![Vec::new(); survey.sets.len()], Vec::<Vec<usize>>::new());
-        let (mut shifts, mut images) =
-            (BTreeMap::<(usize, usize), Vec<Term>>::new(), IndexMap::<_, Vec<usize>>::new());
-        for (i, sight) in self.observations().enumerate() {
-            match sight.kind {
-                ObservationType::Coordinate(axis) => {
-                    weighted[sight.points[0]][usize::from(axis) / OMEGA].push(i)
-                }
-                _ if equations.constraints().contains(&i) => {}
-                of => {
-                    sight.points().iter().for_each(|&point| touching[point].push(i));
-                    let is_mate = |&j: &usize| {
-                        (self.observation(j).points, self.observation(j).line) == (sight.points, sight.line)
-                            && self.observation(j).kind != of
-                    };
-                    match of {
-                        ObservationType::Direction => sets[sight.set].push(i),
-                        ObservationType::Image(_) => images.entry(sight.points).or_default().push(i),
-                        ObservationType::Baseline(_) => {
-                            match baselines.last_mut().filter(|last| last.iter().all(is_mate)) {
-                                Some(last) => last.push(i),
-                                None => baselines.push(vec![i]),
-                            }
-                        }
-                        _ => {}
-                    }
-                }
-            }
-            for (point, axis) in sight
-                .coordinates()
-                .filter(|&(point, axis)| survey.points[point].status[axis] == CoordinateStatus::Fixed)
-            {
-                let slopes = sight.compute(survey.unit, |point| self.model.pose(state, point)).1;
-                let end = sight.points().iter().position(|&end| end == point).unwrap_or(0);
-                shifts
-                    .entry((point, axis))
-                    .or_default()
-                    .push((i, survey.apply_axis_sign(axis, slopes[end][axis])));
-            }
-        }
+    fn groups(&self, state: &[f64], _equations: &Equations) -> Vec<GroupHypothesis> {
+        NetworkGroups::collect(self, state).into_hypotheses(self)
+    }
+}
 
-        let mut groups = Vec::new();
-        let mut add =
-            |name: [&str; 2], fault: FaultPattern| groups.push(GroupHypothesis { id: name.concat(), fault });
-        for (name, members) in baselines
-            .into_iter()
-            .map(|it| ("baseline ", it))
-            .chain(images.into_values().map(|it| ("image ", it)))
-        {
-            let [from, to, ..] = self.observation(members[0]).points.map(|point| survey.id(point));
-            (members.len() > 1)
-                .then(|| add([name, &[from, "-", to].concat()], FaultPattern::SharedUnknowns(members)));
-        }
-        for (point, (touching, weighted)) in touching.into_iter().zip(weighted).enumerate() {
-            let (id, of_point) = (survey.id(point), shifts.range((point, 0)..(point + 1, 0)));
-            let (axes, shifts): (Vec<_>, Vec<_>) =
-                of_point.map(|(&(_, axis), shift)| (survey.axes[axis].name, shift.clone())).unzip();
-            (!shifts.is_empty()).then(|| {
-                add(["fixed point ", id], FaultPattern::Parametric { names: axes, columns: shifts })
-            });
-            for (name, members) in ["coordinates of ", "attitude of "].into_iter().zip(weighted) {
-                (!members.is_empty()).then(|| add([name, id], FaultPattern::SharedUnknowns(members)));
+/// The equations of a network, sorted into the groups that are tested together.
+struct NetworkGroups {
+    /// The components of each baseline.
+    baselines: Vec<Vec<usize>>,
+    /// The image coordinates of each pair of camera and point.
+    images: IndexMap<[usize; 4], Vec<usize>>,
+    /// For each point, the observations between it and other points.
+    of_point: Vec<Vec<usize>>,
+    /// For each point, the direct observations and priors of its position, and those of its attitude.
+    direct: Vec<[Vec<usize>; 2]>,
+    /// The directions of each set.
+    sets: Vec<Vec<usize>>,
+    /// For each fixed coordinate, by point and axis: the effect that a unit shift has on each equation.
+    fixed_shifts: BTreeMap<(usize, usize), Vec<Term>>,
+}
+
+impl NetworkGroups {
+    fn collect(network: &BatchNetwork<'_>, state: &[f64]) -> Self {
+        let survey = network.survey;
+        let point_count = network.model.start.len();
+        let mut groups = Self {
+            baselines: Vec::new(),
+            images: IndexMap::new(),
+            of_point: vec![Vec::new(); point_count],
+            direct: vec![Default::default(); point_count],
+            sets: vec![Vec::new(); survey.sets.len()],
+            fixed_shifts: BTreeMap::new(),
+        };
+        for (equation, observation) in network.observations().enumerate() {
+            if let ObservationType::Coordinate(axis) = observation.kind {
+                groups.direct[observation.points[0]][usize::from(axis) / OMEGA].push(equation);
+            } else if network.indices[equation] < survey.observations.len() {
+                groups.add_observation(network, equation);
             }
-            (touching.len() > 1).then(|| add(["point ", id], FaultPattern::PerEquation(touching)));
-        }
-        for ((members, &station), suffix) in sets.into_iter().zip(&survey.sets).zip(survey.set_suffixes()) {
-            (members.len() > 1).then(|| {
-                add(["set ", &[survey.id(station), &suffix].concat()], FaultPattern::PerEquation(members))
-            });
+            for (point, axis) in
+                observation.coordinates().filter(|&(point, axis)| survey.is_fixed(point, axis))
+            {
+                let (_, partials) =
+                    observation.compute(survey.unit, |point| network.model.pose(state, point));
+                let end = observation.points().iter().position(|&end| end == point).unwrap_or(0);
+                let effect = survey.apply_axis_sign(axis, partials[end][axis]);
+                groups.fixed_shifts.entry((point, axis)).or_default().push((equation, effect));
+            }
         }
         groups
+    }
+
+    /// Adds an observation between two or more points to the groups that it belongs to.
+    fn add_observation(&mut self, network: &BatchNetwork<'_>, equation: usize) {
+        let observation = network.observation(equation);
+        for &point in observation.points() {
+            self.of_point[point].push(equation);
+        }
+        match observation.kind {
+            ObservationType::Direction => self.sets[observation.set].push(equation),
+            ObservationType::Image(_) => self.images.entry(observation.points).or_default().push(equation),
+            ObservationType::Baseline(_) => {
+                let is_other_component = |&earlier: &usize| {
+                    let earlier = network.observation(earlier);
+                    earlier.points == observation.points
+                        && earlier.line == observation.line
+                        && earlier.kind != observation.kind
+                };
+                match self.baselines.last_mut() {
+                    Some(last) if last.iter().all(is_other_component) => last.push(equation),
+                    _ => self.baselines.push(vec![equation]),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Names the groups. A group of one observation is left out where the single test already covers it.
+    fn into_hypotheses(self, network: &BatchNetwork<'_>) -> Vec<GroupHypothesis> {
+        let survey = network.survey;
+        let mut hypotheses = Vec::new();
+        let mut add = |name: &[&str], fault: FaultPattern| {
+            hypotheses.push(GroupHypothesis { id: name.concat(), fault })
+        };
+
+        let baselines = self.baselines.into_iter().map(|members| ("baseline ", members));
+        let images = self.images.into_values().map(|members| ("image ", members));
+        for (prefix, members) in baselines.chain(images).filter(|(_, members)| members.len() > 1) {
+            let [from, to, ..] = network.observation(members[0]).points.map(|point| survey.id(point));
+            add(&[prefix, from, "-", to], FaultPattern::SharedUnknowns(members));
+        }
+        for (point, (observations, direct)) in self.of_point.into_iter().zip(self.direct).enumerate() {
+            let id = survey.id(point);
+            let (names, columns): (Vec<_>, Vec<_>) = (self.fixed_shifts.range((point, 0)..(point + 1, 0)))
+                .map(|(&(_, axis), effects)| (survey.axes[axis].name, effects.clone()))
+                .unzip();
+            if !columns.is_empty() {
+                add(&["fixed point ", id], FaultPattern::Parametric { names, columns });
+            }
+            for (prefix, members) in ["coordinates of ", "attitude of "].into_iter().zip(direct) {
+                if !members.is_empty() {
+                    add(&[prefix, id], FaultPattern::SharedUnknowns(members));
+                }
+            }
+            if observations.len() > 1 {
+                add(&["point ", id], FaultPattern::PerEquation(observations));
+            }
+        }
+        for ((members, &station), suffix) in
+            self.sets.into_iter().zip(&survey.sets).zip(survey.set_suffixes())
+        {
+            if members.len() > 1 {
+                add(&["set ", survey.id(station), &suffix], FaultPattern::PerEquation(members));
+            }
+        }
+        hypotheses
     }
 }

@@ -1,244 +1,287 @@
-//! Which sights take part, and why a point does not.
+//! Selects the observations that take part in a network adjustment, and explains what is left out.
+//!
+//! One undetermined point would make the whole system singular. Such points are therefore removed with
+//! their observations, in three stages: points without approximate coordinates, points that could move
+//! even if all others were fixed, and points that move in the null space of a singular system.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use nalgebra::{Matrix3, Vector3};
 
-use super::{remarks, results};
+use super::{diagnostics, results};
 use crate::analysis::adjust::{AdjustmentRun, LinearSolution, ParameterResults, ResidualAnalysis};
 use crate::base::error::{Error, listed, quoted};
 use crate::base::number_text::counted;
 use crate::models::network::{
     ApproximateCoordinates, BatchNetwork, CoordinateStatus, EAST, FreeDatum, NetworkUnknown, ObservationType,
-    Placement, Pose, Survey, UP, axis_group,
+    Placement, Pose, Survey, SurveyObservation, UP, axis_group,
 };
 
-/// The square of the sine below which sights count as parallel.
-const PARALLEL: f64 = 1e-13;
-/// In a motion that no sight sees, a coordinate with less than this share of the largest stays at rest.
-const AT_REST: f64 = 1e-6;
-/// So many sights are tried as the part that stays at rest.
-const TRIES: usize = 24;
+/// Thresholds for finding undetermined points. They are judgements, set well above rounding errors.
+struct SingularityOptions {
+    /// A point's normal matrix, built from unit gradients, is examined only if its determinant is below
+    /// this (0 to 1). The check saves an eigendecomposition for nearly all points.
+    suspicious_determinant: f64,
+    /// A smaller eigenvalue of that matrix leaves the point free (0 to 1). It is about the squared sine
+    /// of the angle between the gradients.
+    min_eigenvalue: f64,
+    /// A coordinate takes part in a null vector if its entry exceeds this fraction of the largest (0 to 1).
+    min_motion_ratio: f64,
+    /// In a free network, this many equations are tried as the part that stays at rest (at least 1).
+    reference_trials: usize,
+}
 
-/// A point, and the first axis of its place in plan, its height or its attitude.
-type Part = (usize, usize);
+impl SingularityOptions {
+    const DEFAULT: Self = Self {
+        suspicious_determinant: 1e-6,
+        min_eigenvalue: 1e-13,
+        min_motion_ratio: 1e-6,
+        reference_trials: 24,
+    };
+}
 
-pub(crate) struct Selection<'a> {
+/// A point's horizontal position, height or attitude, as the point and the first axis of the [`axis_group`].
+type CoordinateGroup = (usize, usize);
+
+/// The observations of a survey that are still in use, and the reasons why others are not.
+pub(crate) struct ObservationSelection<'a> {
     survey: &'a Survey,
-    /// For each of all its sights.
-    is_in: Vec<bool>,
+    /// For each of [`Survey::all_observations`], whether it is in use.
+    is_selected: Vec<bool>,
+    /// The name of each coordinate that was left out, with the reason.
     undetermined: Vec<(String, String)>,
     warnings: &'a mut Vec<String>,
-    /// The largest defect that was found without a datum.
-    unheld: usize,
-    /// The points whose start nothing ties to the given ones.
+    /// The largest datum defect that a singular system had.
+    datum_defect: usize,
+    /// The points whose approximate position is a guess.
     guessed: Vec<usize>,
 }
 
-impl<'a> Selection<'a> {
+impl<'a> ObservationSelection<'a> {
+    /// Selects all observations except those that need a coordinate that is marked as unused.
     pub(crate) fn new(survey: &'a Survey, warnings: &'a mut Vec<String>) -> Self {
-        let mut is_in = Vec::new();
-        for sight in survey.all_observations() {
-            let unused = sight
-                .coordinates()
+        let mut is_selected = Vec::new();
+        for observation in survey.all_observations() {
+            let unused = (observation.coordinates())
                 .find(|&(point, axis)| survey.points[point].status[axis] == CoordinateStatus::Unused);
-            is_in.push(unused.is_none());
-            warnings.extend(unused.map(|(point, axis)| {
-                let (name, coordinate) =
-                    (quoted(survey.name(sight)), quoted(survey.coordinate_name(point, axis)));
-                format!(
-                    "{}{name} is left out, as {coordinate} is neither adjusted, nor fixed at a given value",
-                    survey.location_prefix(sight)
-                )
-            }));
+            is_selected.push(unused.is_none());
+            if let Some((point, axis)) = unused {
+                warnings.push(format!(
+                    "{}{} is left out, as {} is neither adjusted, nor fixed at a given value",
+                    survey.location_prefix(observation),
+                    quoted(survey.name(observation)),
+                    quoted(survey.coordinate_name(point, axis)),
+                ));
+            }
         }
-        Self { survey, is_in, undetermined: Vec::new(), warnings, unheld: 0, guessed: Vec::new() }
+        Self { survey, is_selected, undetermined: Vec::new(), warnings, datum_defect: 0, guessed: Vec::new() }
     }
 
-    /// The sights that are left, once no point is loose by itself.
-    pub(crate) fn net<'b>(&mut self, start: &'b [Pose]) -> Result<BatchNetwork<'b>, Error>
+    /// Returns the start pose of every point, and leaves out the points that get none.
+    pub(crate) fn approximate_coordinates(&mut self) -> Vec<Pose> {
+        let survey = self.survey;
+        let observations =
+            Vec::from_iter(self.selected_indices().into_iter().map(|index| survey.observation(index)));
+        let ApproximateCoordinates { poses, placements } = ApproximateCoordinates::new(survey, &observations);
+        let images = observations.iter().filter(|it| matches!(it.kind, ObservationType::Image(_)));
+        let cameras = BTreeSet::from_iter(images.map(|image| image.points[0]));
+        let needed = observations.iter().flat_map(|it| it.coordinates()).filter(|&(_, axis)| axis == EAST);
+        let unplaced = needed.filter_map(|(point, axis)| {
+            let reason = match placements[point] {
+                Placement::Determined | Placement::Guessed => return None,
+                Placement::Ambiguous => "two places fit them equally well; give its approximate coordinates",
+                Placement::Unknown if cameras.contains(&point) => {
+                    "a camera needs its position and attitude, observed or approximate"
+                }
+                Placement::Unknown => {
+                    "no place follows from them; if they do fix it, give its approximate coordinates"
+                }
+            };
+            Some(((point, axis), reason))
+        });
+        self.drop_groups(unplaced.collect());
+        self.guessed =
+            (0..placements.len()).filter(|&point| placements[point] == Placement::Guessed).collect();
+        poses
+    }
+
+    /// Returns the problem of the selected observations, after leaving out every point that could move
+    /// on its own.
+    pub(crate) fn network<'b>(&mut self, start: &'b [Pose]) -> Result<BatchNetwork<'b>, Error>
     where
         'a: 'b,
     {
         loop {
-            let sights = self.sights();
-            if sights.first().is_none_or(|&k| k >= self.survey.observations.len()) {
-                return Err(self.nothing_left());
+            let indices = self.selected_indices();
+            let has_observation =
+                indices.first().is_some_and(|&index| index < self.survey.observations.len());
+            if !has_observation {
+                return Err(self.nothing_left_error());
             }
-            let net = BatchNetwork::new(self.survey, start, sights);
-            remarks::check_apart(&net)?;
-            if !self.drop_loose(&net) {
-                return Ok(net);
+            let network = BatchNetwork::new(self.survey, start, indices);
+            diagnostics::check_distinct_points(&network)?;
+            if !self.drop_underdetermined_points(&network) {
+                return Ok(network);
             }
         }
     }
 
-    /// The places of those that take part.
-    fn sights(&mut self) -> Vec<usize> {
-        let survey = self.survey;
-        let directions = || {
-            survey.observations.iter().enumerate().filter(|(_, sight)| {
-                sight.kind == ObservationType::Direction && survey.drops_single_target_sets
-            })
-        };
-        let mut targets = vec![(None, false); survey.sets.len()];
-        for (_, sight) in directions().filter(|&(k, _)| self.is_in[k]) {
-            let (first, has_more) = &mut targets[sight.set];
-            *has_more |= *first.get_or_insert(sight.points[1]) != sight.points[1];
+    /// Returns the indices in [`Survey::all_observations`] that are in use.
+    fn selected_indices(&mut self) -> Vec<usize> {
+        if self.survey.drops_single_target_sets {
+            self.drop_single_target_sets();
         }
-        for (k, sight) in directions().filter(|(_, sight)| !targets[sight.set].1) {
-            if std::mem::take(&mut self.is_in[k]) {
-                let name = quoted(survey.name(sight));
+        (0..self.is_selected.len()).filter(|&index| self.is_selected[index]).collect()
+    }
+
+    /// Leaves out the directions of each set that has only one target left.
+    fn drop_single_target_sets(&mut self) {
+        let survey = self.survey;
+        let directions =
+            || survey.observations.iter().enumerate().filter(|(_, it)| it.kind == ObservationType::Direction);
+        let mut first_target = vec![None; survey.sets.len()];
+        let mut has_other_target = vec![false; survey.sets.len()];
+        for (_, direction) in directions().filter(|&(index, _)| self.is_selected[index]) {
+            let target = direction.points[1];
+            if *first_target[direction.set].get_or_insert(target) != target {
+                has_other_target[direction.set] = true;
+            }
+        }
+        for (index, direction) in directions() {
+            if self.is_selected[index] && !has_other_target[direction.set] {
+                self.is_selected[index] = false;
                 self.warnings.push(format!(
-                    "{}{name} is left out, as its set has no other target",
-                    survey.location_prefix(sight)
+                    "{}{} is left out, as its set has no other target",
+                    survey.location_prefix(direction),
+                    quoted(survey.name(direction))
                 ));
             }
         }
-        (0..self.is_in.len()).filter(|&k| self.is_in[k]).collect()
     }
 
-    /// The start coordinates. Points that get none are left out.
-    pub(crate) fn locate(&mut self) -> Vec<Pose> {
-        let survey = self.survey;
-        let sights = Vec::from_iter(self.sights().into_iter().map(|k| survey.observation(k)));
-        let ApproximateCoordinates { poses: coordinates, placements: found } =
-            ApproximateCoordinates::new(survey, &sights);
-        let needed = sights.iter().flat_map(|sight| sight.coordinates()).filter(|&(_, axis)| axis == EAST);
-        let images = sights.iter().filter(|sight| matches!(sight.kind, ObservationType::Image(_)));
-        let cameras = BTreeSet::from_iter(images.map(|sight| sight.points[0]));
-        let lost = needed.filter_map(|(point, _)| match found[point] {
-            Placement::Ambiguous => {
-                Some(((point, EAST), "two places fit them equally well; give its approximate coordinates"))
-            }
-            Placement::Unknown if cameras.contains(&point) => {
-                Some(((point, EAST), "a camera needs its position and attitude, observed or approximate"))
-            }
-            Placement::Unknown => Some((
-                (point, EAST),
-                "no place follows from them; if they do fix it, give its approximate coordinates",
-            )),
-            Placement::Determined | Placement::Guessed => None,
-        });
-        self.drop(lost.collect());
-        self.guessed = (0..found.len()).filter(|&point| found[point] == Placement::Guessed).collect();
-        coordinates
-    }
-
-    /// Leaves out the points that would be free even with all others held. Returns whether there are any.
-    fn drop_loose(&mut self, net: &BatchNetwork<'_>) -> bool {
-        let is_free =
-            |point: usize| Vector3::from_fn(|axis, _| f64::from(net.model.variables[point][axis].is_some()));
-        let mut normals = vec![Matrix3::zeros(); net.model.start.len()];
-        for sight in net.observations() {
-            for (&point, slopes) in
-                sight.points().iter().zip(sight.compute(self.survey.unit, |point| net.model.start[point]).1)
-            {
-                let seen = slopes.xyz().component_mul(&is_free(point));
+    /// Leaves out the points that could move even if all others were fixed. Returns whether there were any.
+    fn drop_underdetermined_points(&mut self, network: &BatchNetwork<'_>) -> bool {
+        let options = SingularityOptions::DEFAULT;
+        let model = &network.model;
+        let free_axes = |point: usize| {
+            Vector3::from_fn(|axis, _| if model.variables[point][axis].is_some() { 1.0 } else { 0.0 })
+        };
+        // Each gradient is normalised, so that the test depends on the geometry but not on units or weights.
+        let mut normals = vec![Matrix3::zeros(); model.start.len()];
+        for observation in network.observations() {
+            let (_, partials) = observation.compute(self.survey.unit, |point| model.start[point]);
+            for (&point, by_pose) in observation.points().iter().zip(partials) {
+                let gradient = by_pose.xyz().component_mul(&free_axes(point));
                 normals[point] +=
-                    seen * seen.transpose() / slopes.xyz().norm_squared().max(f64::MIN_POSITIVE);
+                    gradient * gradient.transpose() / by_pose.xyz().norm_squared().max(f64::MIN_POSITIVE);
             }
         }
-        let mut loose = BTreeMap::new();
+        let mut underdetermined = BTreeMap::new();
         for (point, normal) in normals.into_iter().enumerate() {
-            let normal = normal + Matrix3::from_diagonal(&is_free(point).map(|free| 1.0 - free));
-            let eigen = (normal.determinant() < 1e-6)
-                .then(|| normal.try_symmetric_eigen(f64::EPSILON, 100))
-                .flatten();
-            for (k, eigen) in (0..3)
-                .filter_map(|k| Some((k, eigen.as_ref().filter(|eigen| eigen.eigenvalues[k] < PARALLEL)?)))
+            let normal = normal + Matrix3::from_diagonal(&free_axes(point).map(|is_free| 1.0 - is_free));
+            if normal.determinant() < options.suspicious_determinant
+                && let Some(eigen) = normal.try_symmetric_eigen(f64::EPSILON, 100)
             {
-                let moving = (0..3).filter(|&axis| eigen.eigenvectors[(axis, k)].abs() > AT_REST);
-                loose.extend(
-                    moving.map(|axis| ((point, axis_group(axis).start), "they leave it free to move")),
-                );
+                for k in (0..3).filter(|&k| eigen.eigenvalues[k] < options.min_eigenvalue) {
+                    for axis in
+                        (0..3).filter(|&axis| eigen.eigenvectors[(axis, k)].abs() > options.min_motion_ratio)
+                    {
+                        underdetermined.insert((point, axis_group(axis).start), "they leave it free to move");
+                    }
+                }
             }
         }
-        self.drop(loose)
+        self.drop_groups(underdetermined)
     }
 
-    /// Leaves out the points that move in a singular system's null space.
+    /// Leaves out the points that move along a null vector of the `singular` system. Fails if there are none.
     pub(crate) fn drop_singular(
         &mut self,
-        net: &BatchNetwork<'_>,
+        network: &BatchNetwork<'_>,
         run: &AdjustmentRun<'_>,
         singular: &LinearSolution,
     ) -> Result<(), Error> {
+        let options = SingularityOptions::DEFAULT;
         let equations = &singular.linear.equations;
-        self.unheld = self.unheld.max(net.datum(&run.state, equations, &run.used).remaining_defect);
+        let defect = network.datum(&run.state, equations, &run.used).remaining_defect;
+        self.datum_defect = self.datum_defect.max(defect);
         let coordinates = || {
-            net.unknowns.iter().enumerate().filter_map(|(i, unknown)| match *unknown {
+            network.unknowns.iter().enumerate().filter_map(|(i, unknown)| match *unknown {
                 NetworkUnknown::Coordinate { point, axis } => Some((i, (point, axis_group(axis).start))),
                 NetworkUnknown::Orientation { .. } => None,
             })
         };
-        let mut direction = singular.factor.null_direction();
-        let largest = coordinates().map(|(i, _)| direction[i].abs()).fold(0.0, f64::max);
-        let moving = |direction: &[f64]| {
-            Vec::from_iter(coordinates().filter(|&(i, _)| direction[i].abs() > AT_REST * largest))
+        let mut null_vector = singular.factor.null_direction();
+        let largest = coordinates().map(|(i, _)| null_vector[i].abs()).fold(0.0, f64::max);
+        let moving = |null_vector: &[f64]| -> Vec<CoordinateGroup> {
+            let moves = |&(i, _): &(usize, _)| null_vector[i].abs() > options.min_motion_ratio * largest;
+            coordinates().filter(moves).map(|(_, group)| group).collect()
         };
-        // In a free network any part could be the one that moves, so it is the smallest.
-        for i in (0..equations.len()).step_by(equations.len().div_ceil(TRIES)) {
-            let other = singular.datum.cancel_on(equations.get(i).1, &direction);
-            direction = other
-                .filter(|other| (1..moving(&direction).len()).contains(&moving(other).len()))
-                .unwrap_or(direction);
-        }
-        let cause = "it can move, alone or with other points, and leave them all as they are";
-        let has_dropped = self.drop(moving(&direction).into_iter().map(|(_, part)| (part, cause)).collect());
-        has_dropped.then_some(()).ok_or_else(|| Error::input("the network is singular".into()))
-    }
-
-    /// Leaves out all sights that need these parts, each of which has its cause. Returns whether there are any.
-    fn drop(&mut self, parts: BTreeMap<Part, &str>) -> bool {
-        let survey = self.survey;
-        let mut counts = BTreeMap::<Part, BTreeMap<&str, usize>>::new();
-        for (sight, is_in) in
-            survey.all_observations().zip(&mut self.is_in).filter(|(_, is_in)| **is_in && !parts.is_empty())
-        {
-            let needed = sight.coordinates();
-            for part in needed.filter(|part| parts.contains_key(part)) {
-                *counts.entry(part).or_default().entry(sight.kind.name()).or_default() += 1;
-                *is_in = false;
+        // In a free network the parts move only relative to each other. Several equations are held at
+        // rest in turn, and the choice that moves the fewest coordinates is kept.
+        for equation in (0..equations.len()).step_by(equations.len().div_ceil(options.reference_trials)) {
+            if let Some(candidate) = singular.datum.cancel_on(equations.get(equation).1, &null_vector)
+                && (1..moving(&null_vector).len()).contains(&moving(&candidate).len())
+            {
+                null_vector = candidate;
             }
         }
-        for (&part, types) in &counts {
-            let counted = |(name, &count): (&&str, &usize)| {
+        let reason = "it can move, alone or with other points, and leave them all as they are";
+        if self.drop_groups(moving(&null_vector).into_iter().map(|group| (group, reason)).collect()) {
+            Ok(())
+        } else {
+            Err(Error::input("the network is singular".into()))
+        }
+    }
+
+    /// Leaves out all observations that need one of the coordinate groups in `reasons`, and reports each
+    /// group with its reason. Returns whether any observation was left out.
+    fn drop_groups(&mut self, reasons: BTreeMap<CoordinateGroup, &str>) -> bool {
+        if reasons.is_empty() {
+            return false;
+        }
+        // For each group, the number of its observations of each type.
+        let mut counts = BTreeMap::<CoordinateGroup, BTreeMap<&str, usize>>::new();
+        let all = self.survey.all_observations().zip(&mut self.is_selected);
+        for (observation, is_selected) in all.filter(|(_, is_selected)| **is_selected) {
+            for group in observation.coordinates().filter(|group| reasons.contains_key(group)) {
+                *counts.entry(group).or_default().entry(observation.kind.name()).or_default() += 1;
+                *is_selected = false;
+            }
+        }
+        for (&group, by_type) in &counts {
+            let phrase = |(name, &count): (&&str, &usize)| {
                 if count == 1 { format!("one {name}") } else { counted(count, name) }
             };
-            let has = Vec::from_iter(types.iter().map(counted)).join(" and ");
-            let is_one = types.values().sum::<usize>() == 1;
-            self.name(
-                part,
-                &if is_one {
-                    format!("has {has} and nothing else")
-                } else {
-                    format!("has {has}, but {}", parts[&part])
-                },
-            );
+            let observations = Vec::from_iter(by_type.iter().map(phrase)).join(" and ");
+            let reason = match by_type.values().sum() {
+                1_usize => format!("has {observations} and nothing else"),
+                _ => format!("has {observations}, but {}", reasons[&group]),
+            };
+            self.report_undetermined(group, &reason);
         }
         !counts.is_empty()
     }
 
-    fn name(&mut self, part: Part, reason: &str) {
-        let (survey, id) = (self.survey, self.survey.id(part.0));
-        let free = survey
-            .axis_order()
-            .into_iter()
-            .filter(|axis| axis_group(part.1).contains(axis))
-            .filter(|&axis| survey.points[part.0].status[axis] != CoordinateStatus::Fixed);
-        let names = Vec::from_iter(free.map(|axis| survey.coordinate_name(part.0, axis)));
+    /// Records that the free coordinates of a group are not determined. `reason` continues the words
+    /// "the point".
+    fn report_undetermined(&mut self, (point, first_axis): CoordinateGroup, reason: &str) {
+        let survey = self.survey;
+        let is_free_in_group =
+            |&axis: &usize| axis_group(first_axis).contains(&axis) && !survey.is_fixed(point, axis);
+        let axes = survey.axis_order().into_iter().filter(is_free_in_group);
+        let names = Vec::from_iter(axes.map(|axis| survey.coordinate_name(point, axis)));
         let verb = if names.len() == 1 { "is" } else { "are" };
         self.warnings.push(format!(
             "{} {verb} not determined: point {} {reason}",
             listed(&names).replace("\", \"", "\" and \""),
-            quoted(id)
+            quoted(survey.id(point))
         ));
         self.undetermined.extend(names.into_iter().map(|name| (name, format!("the point {reason}"))));
     }
 
-    fn nothing_left(&self) -> Error {
-        Error::input(match self.unheld {
+    fn nothing_left_error(&self) -> Error {
+        Error::input(match self.datum_defect {
             _ if self.survey.observations.is_empty() => "the input has no usable observation".into(),
             0 => "no point of the network is determined".into(),
             defect => format!(
@@ -248,49 +291,64 @@ impl<'a> Selection<'a> {
         })
     }
 
-    pub(crate) fn values(
-        self,
-        net: &BatchNetwork<'_>,
+    /// Returns the estimates of the solved `network`, with the coordinates that were left out, and adds
+    /// the last warnings.
+    pub(crate) fn into_results(
+        mut self,
+        network: &BatchNetwork<'_>,
         state: &[f64],
         analysis: &ResidualAnalysis,
     ) -> ParameterResults {
         let datum = &analysis.covariance.solution.datum;
-        let (undetermined, warnings) = (self.finish(net, datum), remarks::on_layout(net, state, datum));
-        ParameterResults { undetermined, warnings, ..results::values(net, state, analysis) }
+        self.report_unobserved_points(network);
+        self.warn_about_datum(network, datum);
+        ParameterResults {
+            undetermined: self.undetermined,
+            warnings: diagnostics::layout_warnings(network, state, datum),
+            ..results::parameter_results(network, state, analysis)
+        }
     }
 
-    /// Each coordinate that is not determined, with the reason.
-    fn finish(mut self, net: &BatchNetwork<'_>, datum: &FreeDatum) -> Vec<(String, String)> {
+    /// Reports the listed points that no observation names, along the axes that the network adjusts.
+    fn report_unobserved_points(&mut self, network: &BatchNetwork<'_>) {
         let survey = self.survey;
-        let mut is_named = vec![false; survey.points.len()];
+        let mut is_observed = vec![false; survey.points.len()];
+        for &point in survey.all_observations().flat_map(SurveyObservation::points) {
+            is_observed[point] = true;
+        }
         let has_axis =
-            [0, 1, 2].map(|axis| net.model.variables.iter().any(|indices| indices[axis].is_some()));
-        survey.all_observations().flat_map(|sight| sight.points()).for_each(|&point| is_named[point] = true);
-        for part in (0..is_named.len()).flat_map(|point| [(point, EAST), (point, UP)]) {
-            let is_adjusted = |axis: usize| {
+            [0, 1, 2].map(|axis| network.model.variables.iter().any(|point| point[axis].is_some()));
+        for (point, listed) in survey.points.values().enumerate() {
+            if is_observed[point] || listed.status.contains(&CoordinateStatus::Fixed) {
+                continue;
+            }
+            let is_wanted = |axis: usize| {
                 has_axis[axis]
-                    && matches!(
-                        survey.points[part.0].status[axis],
-                        CoordinateStatus::Free | CoordinateStatus::Datum
-                    )
+                    && matches!(listed.status[axis], CoordinateStatus::Free | CoordinateStatus::Datum)
             };
-            if !is_named[part.0]
-                && !survey.points[part.0].status.contains(&CoordinateStatus::Fixed)
-                && axis_group(part.1).any(is_adjusted)
-            {
-                self.name(part, "has no observation");
+            for first_axis in [EAST, UP] {
+                if axis_group(first_axis).any(is_wanted) {
+                    self.report_undetermined((point, first_axis), "has no observation");
+                }
             }
         }
-        self.guessed.retain(|&point| net.model.variables[point][EAST].is_some());
+    }
+
+    /// Warns of guessed start positions in a network with a fixed datum, and of a part without a datum.
+    fn warn_about_datum(&mut self, network: &BatchNetwork<'_>, datum: &FreeDatum) {
+        self.guessed.retain(|&point| network.model.variables[point][EAST].is_some());
         if !self.guessed.is_empty() && datum.motions.is_empty() {
-            let names = listed(self.guessed.iter().map(|&point| survey.id(point)));
-            self.warnings.push(format!("the start of {names} is a guess, so another solution may fit too; give approximate coordinates"));
+            let names = listed(self.guessed.iter().map(|&point| self.survey.id(point)));
+            self.warnings.push(format!(
+                "the start of {names} is a guess, so another solution may fit too; give approximate coordinates"
+            ));
         }
-        if self.unheld > 0 {
-            let cause =
-                format!("a part of the network, or its heights, has no datum: the defect is {}", self.unheld);
-            self.warnings.insert(0, cause);
+        if self.datum_defect > 0 {
+            let defect = self.datum_defect;
+            self.warnings.insert(
+                0,
+                format!("a part of the network, or its heights, has no datum: the defect is {defect}"),
+            );
         }
-        self.undetermined
     }
 }
