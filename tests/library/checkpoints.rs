@@ -1,4 +1,4 @@
-//! Saving and restoring.
+//! Saving and restoring. `golden.rs` tests the checkpoints that the release wrote.
 
 use seqadj::{Engine, Error, Estimator, Input, Limit, Output, Row, Scenario, Setup};
 
@@ -8,7 +8,7 @@ use crate::rounds::wall;
 use crate::support::{Random, at, formula, outlier, read, scenario, simulated, slip, walk};
 use crate::survey::network;
 
-/// A log for each kind of model, by the name of its sample. Each has faults around its middle.
+/// A log for each kind of model, with a name for failure messages. Each has faults around its middle.
 fn cases() -> Vec<(&'static str, Setup, Vec<Row>)> {
     let faulty = |setup: &Setup, id: &str, size: f64| {
         let mut rows = simulated(setup, &scenario([outlier(id, size, 20.0), slip(id, size, 49.0)]), 120, 1);
@@ -63,30 +63,6 @@ fn streams_that_take_turns_do_not_feel_each_other() {
             outputs(&mut together, &other.clone().in_stream("other"));
             assert!(outputs(&mut alone, row) == outputs(&mut together, row), "{name}");
         }
-    }
-}
-
-#[test]
-fn the_checkpoints_of_version_1_still_open() {
-    for (name, setup, rows) in cases() {
-        let path = format!("{}/tests/samples/checkpoint-v1-{name}.bin", env!("CARGO_MANIFEST_DIR"));
-        let (before, after) = rows.split_at(rows.len() / 2);
-        let mut unbroken = Engine::new(&setup);
-        before.iter().for_each(|row| _ = outputs(&mut unbroken, row));
-        let mut restored = Engine::restore(&setup, &std::fs::read(path).unwrap()).unwrap();
-        let [found, expected] = [&mut restored, &mut unbroken].map(|engine| {
-            after.iter().for_each(|row| _ = outputs(engine, row));
-            (
-                engine.estimators().next().unwrap().1.record().unwrap().clone(),
-                engine.summaries().next().unwrap().1,
-            )
-        });
-        // A later release may round in another way.
-        for (found, expected) in found.0.estimates().iter().zip(expected.0.estimates()) {
-            let is_near = |(a, b): (f64, f64)| Some((a - b).abs() * 1e3) <= expected.sd;
-            assert!(found.value.zip(expected.value).map_or(found == expected, is_near), "{name}: {found:?}");
-        }
-        assert_eq!((found.1.epochs, found.1.slips), (expected.1.epochs, expected.1.slips), "{name}");
     }
 }
 

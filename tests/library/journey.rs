@@ -29,6 +29,22 @@ pub struct Journey {
     pub seed: u64,
 }
 
+/// One pseudorange, with the satellite's Earth-fixed position, in metres.
+pub struct RangeSample {
+    pub time: f64,
+    pub satellite: String,
+    position: V,
+    range: f64,
+}
+
+impl RangeSample {
+    /// Returns the numeric cells of the sample's row.
+    pub fn values(&self) -> [(&'static str, f64); 5] {
+        let at = self.position;
+        [("x", at.x), ("y", at.y), ("z", at.z), ("range", self.range), ("sd", 1.0)]
+    }
+}
+
 /// A car on a winding road along `heading`, which has gone `way` metres at each time.
 pub fn car(heading: f64, mounting: [f64; 2], way: fn(f64) -> f64) -> Path {
     Box::new(move |time| {
@@ -163,7 +179,7 @@ impl Journey {
 
     /// Seven satellites G0 to G6 and five E7 to E11, with an sd of 1 m. The clock runs off by 60 m/s, and
     /// Galileo's is 25 m ahead. `fault` gives what to add to a satellite's range, or `None` to hide it.
-    pub fn ranges(&self, setup: &Setup, mut fault: impl FnMut(f64, usize) -> Option<f64>) -> Vec<Row> {
+    pub fn range_samples(&self, mut fault: impl FnMut(f64, usize) -> Option<f64>) -> Vec<RangeSample> {
         let (mut random, (origin, axes)) = (Random::new(9), earth_fixed(V::zeros()));
         let mut row = |time: f64, k: usize| {
             let (azimuth, elevation) = (2.4 * k as f64 + time / 7000.0, 0.25 + 0.11 * (5 * k % 12) as f64);
@@ -178,19 +194,21 @@ impl Journey {
                 + if k < 7 { 0.0 } else { 25.0 }
                 + random.normal()
                 + fault(time, k)?;
-            let name = format!("{}{k}", if k < 7 { 'G' } else { 'E' });
-            setup
-                .labelled_row(
-                    at(time),
-                    [("sat", &*name)],
-                    [("x", sat.x), ("y", sat.y), ("z", sat.z), ("range", range), ("sd", 1.0)],
-                )
-                .ok()
+            let satellite = format!("{}{k}", if k < 7 { 'G' } else { 'E' });
+            Some(RangeSample { time, satellite, position: sat, range })
         };
         self.times()
             .flat_map(|time| (0..12).map(move |k| (time, k)))
             .filter_map(|(time, k)| row(time, k))
             .collect()
+    }
+
+    /// Returns [`Self::range_samples`] as rows.
+    pub fn ranges(&self, setup: &Setup, fault: impl FnMut(f64, usize) -> Option<f64>) -> Vec<Row> {
+        let row = |sample: &RangeSample| {
+            setup.labelled_row(at(sample.time), [("sat", &*sample.satellite)], sample.values()).unwrap()
+        };
+        self.range_samples(fault).iter().map(row).collect()
     }
 
     /// The speed along the path, negative in reverse.

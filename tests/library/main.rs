@@ -14,6 +14,7 @@ mod fuzz_targets;
 mod fuzzed;
 mod gama;
 mod gnss;
+mod golden;
 mod hostile;
 mod images;
 mod inertial;
