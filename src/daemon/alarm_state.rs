@@ -40,8 +40,22 @@ pub(super) struct AlarmEmitter<'a> {
     pub emitted: &'a mut Vec<Alarm>,
 }
 
-/// Identifies an alarm within a stream: its kind, and the parameter, observation or group that it concerns.
-type AlarmKey = (AlarmKind, Option<Arc<str>>);
+/// A request to raise or clear one alarm. The kind and the subject identify the alarm within its stream.
+struct AlarmChange {
+    kind: AlarmKind,
+    /// The parameter, observation or group that the alarm concerns.
+    subject: Option<Arc<str>>,
+    raised: bool,
+    /// The event that causes the change, if there is one.
+    event: Option<Event>,
+}
+
+impl AlarmChange {
+    /// Creates a change of an alarm that concerns the whole stream.
+    fn of_stream(kind: AlarmKind, raised: bool) -> Self {
+        Self { kind, subject: None, raised, event: None }
+    }
+}
 
 impl AlarmState {
     /// Updates the statistics from a record without emitting alarms, and returns whether the epoch used an
@@ -49,13 +63,18 @@ impl AlarmState {
     pub(super) fn update_counts(&mut self, record: &Record, profile: &Profile, now: UnixMillis) -> bool {
         // Skip the model's own pseudo-observations, such as a car's motion constraints. They continue when
         // the sensor has stopped, and would hide its silence.
-        let observed =
-            record.observations().iter().filter(|it| !profile.setup.columns()[it.cell.1].is_auxiliary);
-        let (all, rejected) =
-            observed.fold((0, 0), |(all, rejected), it| (all + 1, rejected + u32::from(it.rejected)));
+        let mut all = 0_u32;
+        let mut rejected = 0_u32;
+        for observation in record.observations() {
+            if !profile.setup.columns()[observation.cell.1].is_auxiliary {
+                all += 1;
+                rejected += u32::from(observation.rejected);
+            }
+        }
         if all > 0 {
-            self.rejection_rate += (f64::from(rejected) / f64::from(all) - self.rejection_rate)
-                / f64::from(profile.rejection_epochs);
+            let fraction = f64::from(rejected) / f64::from(all);
+            self.rejection_rate +=
+                (fraction - self.rejection_rate) / f64::from(profile.alarms.rejection_epochs);
             self.calm_epochs = self.calm_epochs.saturating_add(1);
         }
         for event in record.events() {
@@ -63,23 +82,25 @@ impl AlarmState {
                 (EventKind::Slip | EventKind::Reset, ..) => self.calm_epochs = 0,
                 (EventKind::Limit, Some(id), Some(true)) => self.exceeded_limits.push(id.clone()),
                 (EventKind::Limit, Some(id), _) => {
-                    self.exceeded_limits
-                        .iter()
-                        .position(|name| name == id)
-                        .map(|at| self.exceeded_limits.remove(at));
+                    if let Some(index) = self.exceeded_limits.iter().position(|name| name == id) {
+                        self.exceeded_limits.remove(index);
+                    }
                 }
                 _ => {}
             }
         }
-        self.used_at = if rejected < all { Some(now) } else { self.used_at };
-        rejected < all
+        let has_used_observation = rejected < all;
+        if has_used_observation {
+            self.used_at = Some(now);
+        }
+        has_used_observation
     }
 
     /// Updates the statistics from a new record, and raises or clears alarms accordingly.
     pub(super) fn evaluate(&mut self, record: &Record, profile: &Profile, emitter: &mut AlarmEmitter<'_>) {
         if self.update_counts(record, profile, emitter.now) {
-            self.set((AlarmKind::Silent, None), false, emitter, || {
-                ("observations are used again".into(), None)
+            self.set(AlarmChange::of_stream(AlarmKind::Silent, false), emitter, || {
+                "observations are used again".into()
             });
         }
         for event in record.events() {
@@ -92,27 +113,30 @@ impl AlarmState {
                 }
                 _ => continue,
             };
-            if event.raised.is_none_or(|own| own == raised) {
-                self.set((kind, event.id.clone()), raised, emitter, || {
-                    (event.message.clone(), Some(event.clone()))
-                });
+            // An event that clears one bound of a limit does not clear the alarm while another bound is exceeded.
+            if event.raised.is_none_or(|event_raised| event_raised == raised) {
+                let change =
+                    AlarmChange { kind, subject: event.id.clone(), raised, event: Some(event.clone()) };
+                self.set(change, emitter, || event.message.clone());
             }
         }
-        if self.calm_epochs >= profile.calm_epochs {
-            let message = || format!("no slip or reset for {} epochs", profile.calm_epochs);
+        if self.calm_epochs >= profile.alarms.calm_epochs {
+            let message = || format!("no slip or reset for {} epochs", profile.alarms.calm_epochs);
             self.clear(|kind| matches!(kind, AlarmKind::Slip | AlarmKind::Reset), emitter, message);
         }
-        let (rate, limit) = (self.rejection_rate, profile.rejection_rate);
+        let rate = self.rejection_rate;
+        let limit = profile.alarms.rejection_rate;
+        // Hysteresis: between half the limit and the limit, the alarm keeps its state.
         if rate > limit || rate < limit / 2.0 {
             let message = || format!("{:.0} % of the values are being rejected", 100.0 * rate);
-            self.set((AlarmKind::Rejections, None), rate > limit, emitter, || (message(), None));
+            self.set(AlarmChange::of_stream(AlarmKind::Rejections, rate > limit), emitter, message);
         }
     }
 
     /// Raises the `silent` alarm, unless it is already raised. `seconds` is the timeout, for the message.
     pub(super) fn raise_silence(&mut self, seconds: f64, emitter: &mut AlarmEmitter<'_>) {
         let message = || format!("no observation has been used for {seconds} s");
-        self.set((AlarmKind::Silent, None), true, emitter, || (message(), None));
+        self.set(AlarmChange::of_stream(AlarmKind::Silent, true), emitter, message);
     }
 
     /// Clears every raised alarm whose kind satisfies `is_cleared`, with `reason` as the message.
@@ -123,32 +147,39 @@ impl AlarmState {
         reason: impl Fn() -> String,
     ) {
         while let Some(alarm) = self.raised.iter().find(|alarm| is_cleared(alarm.kind)) {
-            self.set((alarm.kind, alarm.subject.clone()), false, emitter, || (reason(), None));
+            let change =
+                AlarmChange { kind: alarm.kind, subject: alarm.subject.clone(), raised: false, event: None };
+            self.set(change, emitter, &reason);
         }
     }
 
-    /// Raises or clears one alarm. Nothing is emitted if the alarm is already in that state. `describe`
-    /// supplies the message and the causing event.
-    fn set(
-        &mut self,
-        key: AlarmKey,
-        raised: bool,
-        emitter: &mut AlarmEmitter<'_>,
-        describe: impl FnOnce() -> (String, Option<Event>),
-    ) {
-        let (kind, subject) = key;
-        if self.raised.iter().any(|alarm| alarm.kind == kind && alarm.subject == subject) != raised {
-            let ((message, event), id, stream) = (describe(), emitter.ids.next(), emitter.stream.clone());
-            let (time, at) = (emitter.time, clock::calendar(emitter.now));
-            let alarm = Alarm { id, stream, kind, subject, raised, time, at, message, event };
-            self.apply(&alarm);
-            emitter.emitted.push(alarm);
+    /// Raises or clears one alarm. Nothing is emitted if the alarm is already in the requested state.
+    fn set(&mut self, change: AlarmChange, emitter: &mut AlarmEmitter<'_>, message: impl FnOnce() -> String) {
+        let AlarmChange { kind, subject, raised, event } = change;
+        let is_raised = self.raised.iter().any(|alarm| alarm.kind == kind && alarm.subject == subject);
+        if is_raised == raised {
+            return;
         }
+        let alarm = Alarm {
+            id: emitter.ids.next(),
+            stream: emitter.stream.clone(),
+            kind,
+            subject,
+            raised,
+            time: emitter.time,
+            at: clock::calendar(emitter.now),
+            message: message(),
+            event,
+        };
+        self.apply(&alarm);
+        emitter.emitted.push(alarm);
     }
 
     /// Updates the list of raised alarms from an alarm that was just emitted or was read from storage.
     pub(super) fn apply(&mut self, alarm: &Alarm) {
         self.raised.retain(|other| other.kind != alarm.kind || other.subject != alarm.subject);
-        self.raised.extend(alarm.raised.then(|| alarm.clone()));
+        if alarm.raised {
+            self.raised.push(alarm.clone());
+        }
     }
 }

@@ -68,7 +68,9 @@ impl Archive {
         excerpt: &Excerpt,
         mut consume: impl FnMut(&Row) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let (mut sequencer, mut outcome) = (None, Ok(()));
+        // Rows are stored in arrival order, so they pass through a sequencer with the daemon's rules again.
+        let mut sequencer = None;
+        let mut outcome = Ok(());
         let mut step = |sequencer: &mut Sequencer, step: StreamStep| {
             let sink = &mut |ordered: Ordered<'_>| {
                 if let (Ordered::Epoch { rows, .. }, Ok(())) = (ordered, &outcome) {
@@ -131,12 +133,15 @@ impl Archive {
         excerpt: &Excerpt,
         mut consume: impl FnMut(Rules, StreamStep) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let mut last = None;
+        // Consecutive entries nearly always have the same model, so the last layout is cached.
+        let mut cached = None;
         self.0.for_each_entry(&excerpt.stream, excerpt.span, |entry| {
-            let known = last.take().filter(|(id, _)| *id == entry.model).map(|(_, model)| Ok(model));
-            let (_, (columns, rules)) =
-                last.insert((entry.model, known.unwrap_or_else(|| self.0.model(entry.model))?));
-            self.0.steps(&entry, columns.clone())?.into_iter().try_for_each(|step| consume(*rules, step))
+            let (columns, rules) = match cached.take() {
+                Some((id, layout)) if id == entry.model => layout,
+                _ => self.0.model(entry.model)?,
+            };
+            cached = Some((entry.model, (columns.clone(), rules)));
+            self.0.steps(&entry, columns)?.into_iter().try_for_each(|step| consume(rules, step))
         })
     }
 }

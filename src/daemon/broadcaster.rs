@@ -25,10 +25,9 @@ pub(super) struct Broadcaster {
 
 impl Broadcaster {
     pub(super) fn new(on_outputs: Option<OutputHandler>) -> Self {
-        let (status_cache, subscribers) = Default::default();
         Self {
-            status_cache,
-            subscribers,
+            status_cache: Arc::default(),
+            subscribers: Arc::default(),
             on_outputs: on_outputs.map(|handler| Arc::new(Mutex::new(handler))),
         }
     }
@@ -46,10 +45,13 @@ impl Broadcaster {
         self.subscribers.notify(notifications);
         for notification in notifications {
             let NotificationPayload::Alarm(alarm) = &notification.payload else { continue };
-            let (id, kind, stream) = (alarm.id, alarm.kind.as_str(), &*alarm.stream);
-            match alarm.raised {
-                true => tracing::warn!(id, kind, stream, "{alarm}"),
-                false => tracing::info!(id, kind, stream, "{alarm}"),
+            let id = alarm.id;
+            let kind = alarm.kind.as_str();
+            let stream = &*alarm.stream;
+            if alarm.raised {
+                tracing::warn!(id, kind, stream, "{alarm}");
+            } else {
+                tracing::info!(id, kind, stream, "{alarm}");
             }
         }
         match &self.on_outputs {

@@ -72,9 +72,11 @@ impl IngestReceipt {
             IngestResult::NotARow => {}
             IngestResult::Stored => self.stored += 1,
             IngestResult::Repeated => self.repeated += 1,
-            IngestResult::Refused(event, _) => {
+            IngestResult::Refused { event, .. } => {
                 self.refused += 1;
-                self.problems.extend((self.problems.len() < MAX_PROBLEMS).then(|| event.to_string()));
+                if self.problems.len() < MAX_PROBLEMS {
+                    self.problems.push(event.to_string());
+                }
             }
         }
     }
@@ -90,7 +92,11 @@ impl IngestReceipt {
 }
 
 /// A command with the channel capacity that it occupies.
-type QueuedCommand = (DaemonCommand, Option<OwnedSemaphorePermit>);
+#[derive(Debug)]
+struct QueuedCommand {
+    command: DaemonCommand,
+    _permit: Option<OwnedSemaphorePermit>,
+}
 
 /// The sending end of the channel.
 #[derive(Debug, Clone)]
@@ -109,8 +115,10 @@ pub(super) struct CommandReceiver {
     last_received: Instant,
 }
 
+/// Creates the channel and returns its two ends.
 pub(super) fn command_channel() -> (CommandSender, CommandReceiver) {
-    let ((sender, commands), capacity) = (channel(), Allowance::new());
+    let (sender, commands) = channel();
+    let capacity = Allowance::new();
     (
         CommandSender { commands: sender, capacity: capacity.clone() },
         CommandReceiver { commands, capacity, last_received: Instant::now() },
@@ -121,16 +129,14 @@ impl CommandSender {
     /// Sends a command, waiting for capacity first. If the daemon has stopped, the command is dropped, which
     /// closes its reply channel.
     pub(super) async fn send(&self, command: DaemonCommand) {
-        let permit = self
-            .capacity
-            .take(if let DaemonCommand::Inputs(inputs, _) = &command { inputs.len() } else { 1 })
-            .await;
-        let _ = self.commands.send((command, permit));
+        let size = if let DaemonCommand::Inputs(inputs, _) = &command { inputs.len() } else { 1 };
+        let permit = self.capacity.take(size).await;
+        let _ = self.commands.send(QueuedCommand { command, _permit: permit });
     }
 
     /// Sends [`DaemonCommand::Stop`] without waiting for capacity.
     pub(super) fn stop(&self) {
-        let _ = self.commands.send((DaemonCommand::Stop, None));
+        let _ = self.commands.send(QueuedCommand { command: DaemonCommand::Stop, _permit: None });
     }
 }
 
@@ -150,6 +156,6 @@ impl CommandReceiver {
         // Collect first and release the permits afterwards. Otherwise a fast sender could refill the channel
         // as quickly as it is drained, and this call would never return.
         let all = Vec::from_iter([first].into_iter().chain(self.commands.try_iter()));
-        all.into_iter().map(|envelope| envelope.0).collect()
+        all.into_iter().map(|queued| queued.command).collect()
     }
 }

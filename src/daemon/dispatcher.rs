@@ -13,11 +13,12 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use super::alarm::Alarm;
+use super::backoff::Backoff;
 use super::store::{DatabaseLocation, EventTable, PageRequest};
 use crate::base::error::Error;
 
-const MIN_RETRY_DELAY: Duration = Duration::from_millis(500);
-const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
+/// The delays between attempts to deliver an alarm to a failing sink.
+const RETRY_BACKOFF: Backoff = Backoff { min: Duration::from_millis(500), max: Duration::from_secs(60) };
 /// The number of alarms that one query reads from the database.
 const MAX_ALARMS_PER_READ: usize = 100;
 
@@ -31,13 +32,14 @@ pub(super) trait AlarmQueue: Send + 'static {
 
     /// Reports whether the oldest pending alarm was delivered. Only a queue that tracks its own position
     /// needs to implement this.
-    fn acknowledge(&mut self, _is_taken: bool) {}
+    fn acknowledge(&mut self, _is_delivered: bool) {}
 }
 
 impl AlarmQueue for DatabaseLocation {
     fn pending_after(&mut self, delivered: u64) -> Result<Vec<Alarm>, Error> {
         let page = PageRequest { after: Some(delivered), before: None, limit: MAX_ALARMS_PER_READ };
-        Ok(self.read()?.read_page(EventTable::Alarms, None, page)?.into_iter().map(|note| note.1).collect())
+        let alarms = self.read()?.read_page(EventTable::Alarms, None, page)?;
+        Ok(alarms.into_iter().map(|alarm| alarm.value).collect())
     }
 }
 
@@ -111,7 +113,7 @@ struct DeliveryLoop {
 impl DeliveryLoop {
     /// Delivers alarms until the handle is dropped, and retries failures with exponential back-off.
     fn run(mut self) {
-        let mut delay = MIN_RETRY_DELAY;
+        let mut delay = RETRY_BACKOFF.min;
         while !self.is_stopped() {
             match self.deliver() {
                 Ok(0) => _ = self.wakeups.recv(),
@@ -119,9 +121,12 @@ impl DeliveryLoop {
                 Err(cause) => {
                     self.progress.failures.fetch_add(1, Relaxed);
                     let was_failing = self.progress.is_failing.swap(true, Relaxed);
-                    delay = if was_failing { (2 * delay).min(MAX_RETRY_DELAY) } else { MIN_RETRY_DELAY };
+                    delay = if was_failing { RETRY_BACKOFF.after(delay) } else { RETRY_BACKOFF.min };
                     if !was_failing {
-                        tracing::warn!("{}: {cause}; the alarms wait, and are tried again", self.name);
+                        tracing::warn!(
+                            "{}: {cause}; alarms are queued, and delivery will be retried",
+                            self.name
+                        );
                     }
                     // A wake-up for a new alarm must not cut the back-off short.
                     let began = Instant::now();
@@ -153,9 +158,10 @@ impl DeliveryLoop {
             let outcome = (self.sink)(alarm);
             self.queue.acknowledge(outcome.is_ok());
             outcome?;
+            // Advance only after the sink has accepted the alarm, so that a crash repeats it and never loses it.
             self.progress.delivered.store(alarm.id, Relaxed);
             if self.progress.is_failing.swap(false, Relaxed) {
-                tracing::info!("{}: it takes alarms again", self.name);
+                tracing::info!("{}: alarms are being delivered again", self.name);
             }
         }
         Ok(alarms.len())

@@ -92,7 +92,8 @@ impl DuplicateDetector {
     /// `search` looks for the row in the stored segments, starting after the segment that it is given.
     pub(super) fn is_duplicate(
         &mut self,
-        (fingerprint, placing): (u64, Placing),
+        fingerprint: u64,
+        placing: Placing,
         open: &HistorySegment,
         search: impl FnOnce(Option<&MatchedSegment>) -> Result<Option<MatchedSegment>, Error>,
     ) -> Result<bool, Error> {
@@ -105,6 +106,7 @@ impl DuplicateDetector {
             }
         }
         let input = &mut self.inputs[0];
+        // The expired part of a resent input ends at the first row that is still stored or is not old.
         input.is_replaying_expired &= !is_stored && placing == Placing::Old;
         self.is_resending = is_stored || input.is_replaying_expired;
         Ok(self.is_resending)

@@ -17,6 +17,7 @@
 mod alarm;
 mod alarm_state;
 mod archive;
+mod backoff;
 mod broadcaster;
 mod builder;
 mod clock;
@@ -29,6 +30,7 @@ mod monitors;
 #[cfg(feature = "nats")]
 mod nats;
 mod notification;
+mod numbered;
 mod outlet;
 mod pending;
 mod profile;
@@ -93,7 +95,7 @@ pub struct Daemon {
     /// Cancelling this token starts an orderly shutdown.
     stopping: CancellationToken,
     /// The task that forwards the sources' inputs to the estimating thread.
-    forward_feed: JoinHandle<Result<(), Error>>,
+    feed_task: JoinHandle<Result<(), Error>>,
     /// Receives the result of the estimating thread when that ends.
     ended: oneshot::Receiver<Result<Vec<StreamState>, Error>>,
     subscribers: Arc<Subscribers>,
@@ -156,9 +158,9 @@ impl Daemon {
         for server in &mut self.servers {
             let _ = tokio::time::timeout_at(deadline, server).await;
         }
-        let panicked = || Error::model("the estimator has panicked; all that was shown is stored".into());
+        let panicked = || Error::model("the estimator has panicked; all published results are stored".into());
         let streams = ended.map_err(|_| panicked())??;
-        (&mut self.forward_feed).await.map_err(|_| panicked())?.map(|()| streams)
+        (&mut self.feed_task).await.map_err(|_| panicked())?.map(|()| streams)
     }
 }
 
@@ -177,7 +179,8 @@ async fn forward_feed(
     command_sender: CommandSender,
     stopping: CancellationToken,
 ) -> Result<(), Error> {
-    let (mut outcome, mut is_stopped) = (Ok(()), false);
+    let mut outcome = Ok(());
+    let mut is_stopped = false;
     loop {
         let batch = tokio::select! {
             biased;
@@ -192,7 +195,12 @@ async fn forward_feed(
             Some((Ok(inputs), permit)) => {
                 command_sender.send(DaemonCommand::Inputs(inputs, InputBatch::new(permit, None))).await
             }
-            Some((Err(error), _)) => outcome = outcome.and(Err(error)).inspect_err(|_| stopping.cancel()),
+            Some((Err(error), _)) => {
+                stopping.cancel();
+                if outcome.is_ok() {
+                    outcome = Err(error);
+                }
+            }
             None => break,
         }
     }

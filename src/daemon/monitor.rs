@@ -17,29 +17,50 @@ use super::alarm_state::{AlarmEmitter, AlarmState};
 use super::clock::{self, UnixMillis};
 use super::duplicates::{self, DuplicateDetector};
 use super::notification::{Notification, NotificationPayload};
+use super::numbered::Numbered;
 use super::profile::Profile;
-use super::scheduler::{NumberedInput, SchedulingPriority};
+use super::scheduler::SchedulingPriority;
 use super::status::StreamStatus;
 use super::store::{
-    CommitBatch, DatabaseWriter, HistoryEntry, HistorySegment, StreamCheckpoint, StreamHeader, StreamStep,
+    CommitBatch, DatabaseWriter, HistoryEntry, HistorySegment, IndexedEntry, StreamCheckpoint, StreamHeader,
+    StreamStep,
 };
 use crate::base::error::Error;
 use crate::engine::{Output, Placing, Stream};
 use crate::io::format::Rebinding;
 use crate::model::Row;
 use crate::persist::codec::{Reader, Writer};
-use crate::record::{Event, Record};
+use crate::record::{Event, Input, Record};
 use crate::setup::Contents;
 
 /// How long after a restart a silence cannot close the open epochs. The sender needs time to reconnect, and
 /// may have more rows for those epochs.
 const RESTART_GRACE_PERIOD: Duration = Duration::from_secs(10);
-const MAX_SEGMENT_STEPS: usize = 500;
-const MAX_SEGMENT_AGE_MS: UnixMillis = 30_000;
-const MAX_ENTRY_STEPS: usize = 256;
-const MAX_ENTRY_BYTES: usize = 256 << 10;
+
 /// The number of column mappings that a stream caches, one for each recent input with other columns.
 const MAX_REBINDINGS: usize = 4;
+
+/// When a stream's entries and segments end. All values must be positive. They are engineering judgements,
+/// which trade the cost of writing checkpoints against the time that recovery takes.
+struct HistoryOptions {
+    /// The number of steps after which a checkpoint is due. This bounds what a restart has to replay.
+    max_segment_steps: usize,
+    /// The time since a segment's first entry after which a checkpoint is due.
+    max_segment_age_ms: UnixMillis,
+    /// The number of steps at which an entry ends. Entries are kept small because each is read as a whole.
+    max_entry_steps: usize,
+    /// The size of an entry's encoded records at which the entry ends.
+    max_entry_bytes: usize,
+}
+
+impl HistoryOptions {
+    const DEFAULT: Self = Self {
+        max_segment_steps: 500,
+        max_segment_age_ms: 30_000,
+        max_entry_steps: 256,
+        max_entry_bytes: 256 << 10,
+    };
+}
 
 /// The estimator, alarm state and uncommitted data of one stream.
 #[derive(Debug)]
@@ -49,7 +70,7 @@ pub(super) struct StreamMonitor {
     /// The id under which the profile's columns and ordering rules are stored.
     model: u64,
     /// The inputs that have been routed to this stream and are not yet processed.
-    pub queue: VecDeque<NumberedInput>,
+    pub queue: VecDeque<Numbered<Input>>,
     pub priority: SchedulingPriority,
     /// The engine, which orders rows into epochs and estimates them.
     pub stream: Stream,
@@ -142,7 +163,8 @@ impl StreamMonitor {
     pub(super) fn resume(&mut self) {
         let rules = std::mem::replace(&mut self.stream.sequencer.rules, self.profile.rules);
         self.needs_checkpoint |= rules != self.profile.rules || !self.segment.entries.is_empty();
-        (self.held_until, self.stream.quiet_ticks) = (Some(Instant::now() + RESTART_GRACE_PERIOD), 0);
+        self.held_until = Some(Instant::now() + RESTART_GRACE_PERIOD);
+        self.stream.quiet_ticks = 0;
         let notification = |record: &Record| {
             Notification::of(&self.header.name, NotificationPayload::Record(record.clone()))
         };
@@ -154,8 +176,11 @@ impl StreamMonitor {
     pub(super) fn restart(&mut self, batch: &mut CommitBatch) {
         self.clear_alarms("the stream begins anew with another model", batch);
         self.end_entry(batch);
-        (self.alarm_state, self.duplicates, self.segment.fingerprints) = Default::default();
-        (self.header.began, self.needs_checkpoint) = (batch.ids.entry.last(), true);
+        self.alarm_state = AlarmState::default();
+        self.duplicates = DuplicateDetector::default();
+        self.segment.fingerprints.clear();
+        self.header.began = batch.ids.entry.last();
+        self.needs_checkpoint = true;
     }
 
     /// Processes a row, unless it duplicates an earlier one. Returns false for a duplicate. `store`, if
@@ -166,33 +191,31 @@ impl StreamMonitor {
         store: Option<&Mutex<&mut DatabaseWriter>>,
         batch: &mut CommitBatch,
     ) -> Result<bool, Error> {
-        let (fingerprint, placing) = (
-            row.fingerprint(),
-            row.time.map(|timestamp| (timestamp, self.stream.sequencer.placing(timestamp))),
-        );
+        let fingerprint = row.fingerprint();
         let expired_replays = self.duplicates.expired_replays();
         self.duplicates.track_input(&row, fingerprint);
-        if let Some((timestamp, placing)) = placing {
+        if let Some(timestamp) = row.time {
+            let placing = self.stream.sequencer.placing(timestamp);
             let search = |last: Option<&_>| {
                 let Some(store) = store else { return Ok(None) };
-                store.lock().unwrap_or_else(PoisonError::into_inner).segment_with(
-                    &self.header,
-                    (timestamp, fingerprint),
-                    last,
-                )
+                let store = store.lock().unwrap_or_else(PoisonError::into_inner);
+                store.segment_with(&self.header, timestamp, fingerprint, last)
             };
-            let is_repeat = self.duplicates.is_duplicate((fingerprint, placing), &self.segment, search)?;
+            let is_duplicate = self.duplicates.is_duplicate(fingerprint, placing, &self.segment, search)?;
             self.needs_checkpoint |= self.duplicates.expired_replays() != expired_replays;
-            if is_repeat {
+            if is_duplicate {
                 self.stream.counts.repeated += 1;
                 self.stream.quiet_ticks = 0;
-                self.held_until = self
-                    .held_until
-                    .filter(|_| placing != Placing::Expected)
-                    .map(|_| Instant::now() + RESTART_GRACE_PERIOD);
+                // The grace period lasts while the sender resends old rows, and ends once it has caught up.
+                if placing == Placing::Expected {
+                    self.held_until = None;
+                } else if self.held_until.is_some() {
+                    self.held_until = Some(Instant::now() + RESTART_GRACE_PERIOD);
+                }
                 return Ok(false);
             }
         }
+        // The engine detects duplicates among its most recent rows too, and shows that only in its counter.
         let before = self.stream.counts.repeated;
         self.held_until = None;
         self.run_step(StreamStep::Row(row), batch);
@@ -262,7 +285,8 @@ impl StreamMonitor {
         batch: &mut CommitBatch,
         update: impl FnOnce(&mut AlarmState, &mut AlarmEmitter<'_>),
     ) -> bool {
-        let (time, mut emitted) = (self.stream.estimator.record().map(Record::time), Vec::new());
+        let time = self.stream.estimator.record().map(Record::time);
+        let mut emitted = Vec::new();
         let ids = &batch.ids.alarm;
         update(
             &mut self.alarm_state,
@@ -285,29 +309,32 @@ impl StreamMonitor {
     /// are therefore committed together or not at all.
     pub(super) fn run_step(&mut self, step: StreamStep, batch: &mut CommitBatch) {
         self.add_to_segment(&step);
-        let (entry, name, mut emitted) = (self.entry.get_or_insert_default(), &self.header.name, Vec::new());
+        let entry = self.entry.get_or_insert_default();
+        let name = &self.header.name;
+        let mut emitted = Vec::new();
         entry.input.put(&step);
         entry.steps += 1;
         apply(step, &mut self.stream, &mut |output| match output {
             Output::Record(record) => {
-                let (time, ids) = (Some(record.time()), &batch.ids.alarm);
+                let time = Some(record.time());
+                let ids = &batch.ids.alarm;
                 let mut emitter =
                     AlarmEmitter { stream: name, time, now: batch.now, ids, emitted: &mut emitted };
                 self.alarm_state.evaluate(record, &self.profile, &mut emitter);
                 entry.records.put(record);
                 entry.count += 1;
-                batch.notifications.push(
-                    self.latest
-                        .insert(Notification::of(name, NotificationPayload::Record(record.clone())))
-                        .clone(),
-                );
+                let notification = Notification::of(name, NotificationPayload::Record(record.clone()));
+                self.latest = Some(notification.clone());
+                batch.notifications.push(notification);
             }
             Output::Event(event) => {
                 batch.notifications.push(Notification::of(name, NotificationPayload::Event(event.clone())))
             }
             Output::Notice(_) => {}
         });
-        let is_full = entry.steps >= MAX_ENTRY_STEPS || entry.records.written().len() >= MAX_ENTRY_BYTES;
+        let options = HistoryOptions::DEFAULT;
+        let is_full = entry.steps >= options.max_entry_steps
+            || entry.records.written().len() >= options.max_entry_bytes;
         self.store_alarms(emitted, batch);
         if is_full {
             self.end_entry(batch);
@@ -329,12 +356,11 @@ impl StreamMonitor {
     /// Closes the open entry, if there is one, and moves it into `batch`.
     pub(super) fn end_entry(&mut self, batch: &mut CommitBatch) {
         if let Some(OpenEntry { input, records, count, .. }) = self.entry.take() {
-            let (id, stream, model, stored) = (batch.ids.entry.next(), self.header.id, self.model, batch.now);
             let entry = HistoryEntry {
-                id,
-                stream,
-                model,
-                stored,
+                id: batch.ids.entry.next(),
+                stream: self.header.id,
+                model: self.model,
+                stored: batch.now,
                 count,
                 input: input.seal(),
                 records: records.seal(),
@@ -347,49 +373,52 @@ impl StreamMonitor {
     /// Lists a finished entry in the current segment, and counts its records.
     fn add_entry(&mut self, entry: &HistoryEntry) {
         self.segment.opened.get_or_insert(entry.stored);
-        self.segment.entries.push((entry.id, entry.count));
+        self.segment.entries.push(IndexedEntry { id: entry.id, records: entry.count });
         self.header.records += entry.count as u64;
     }
 
     /// Returns whether the current segment has reached `factor` times its limit of steps or of age.
     pub(super) fn is_checkpoint_due(&self, now: UnixMillis, factor: u8) -> bool {
         let age = self.segment.opened.map_or(0, |opened| (now - opened).abs());
-        self.segment.steps >= usize::from(factor) * MAX_SEGMENT_STEPS
-            || age >= UnixMillis::from(factor) * MAX_SEGMENT_AGE_MS
+        let options = HistoryOptions::DEFAULT;
+        self.segment.steps >= usize::from(factor) * options.max_segment_steps
+            || age >= UnixMillis::from(factor) * options.max_segment_age_ms
     }
 
     /// Adds a checkpoint to `batch` and starts a new segment. `saves_engine` is false for an in-memory store,
     /// from which no restart is possible; the estimator's state is then left out.
     pub(super) fn checkpoint(&mut self, saves_engine: bool, batch: &mut CommitBatch) {
         self.end_entry(batch);
-        let (mut alarm_state, fingerprint) = (Writer::default(), self.profile.fingerprint);
+        let mut alarm_state = Writer::default();
+        let fingerprint = self.profile.fingerprint;
         alarm_state.put(&self.alarm_state);
         alarm_state.put(&self.duplicates);
         let engine =
             saves_engine.then(|| Contents::Stream.checkpoint(fingerprint, |out| self.stream.save(out)));
-        let (header, covers) = (self.header.clone(), batch.ids.entry.last());
+        let header = self.header.clone();
+        let covers = batch.ids.entry.last();
         batch.checkpoints.push(StreamCheckpoint {
             header,
             covers,
             alarm_state: alarm_state.seal(),
             engine: engine.unwrap_or_default(),
         });
-        batch.segments.push((
-            self.header.id,
-            std::mem::replace(&mut self.segment, HistorySegment::after(self.header.records)),
-        ));
+        let segment = std::mem::replace(&mut self.segment, HistorySegment::after(self.header.records));
+        batch.segments.push((self.header.id, segment));
         self.needs_checkpoint = false;
     }
 
     /// Copies the stream's state into its entry of the status cache. Call this only after a commit.
     pub(super) fn update_status(&self, status: &mut StreamStatus) {
         let overview = &mut status.overview;
-        (overview.id, overview.records, overview.counts) =
-            (self.header.id, self.header.records, self.stream.counts());
-        (overview.used_at, overview.rejection_rate) =
-            (self.alarm_state.used_at, self.alarm_state.rejection_rate);
+        overview.id = self.header.id;
+        overview.records = self.header.records;
+        overview.counts = self.stream.counts();
+        overview.used_at = self.alarm_state.used_at;
+        overview.rejection_rate = self.alarm_state.rejection_rate;
         overview.latest.clone_from(&self.latest);
         overview.alarms.clone_from(&self.alarm_state.raised);
+        // Within one segment the list only grows, so only its new entries need to be copied.
         if status.unindexed_entries.first() != self.segment.entries.first() {
             status.unindexed_entries.clear();
         }

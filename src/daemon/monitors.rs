@@ -13,8 +13,9 @@ use super::StreamState;
 use super::clock::UnixMillis;
 use super::monitor::StreamMonitor;
 use super::notification::Notification;
+use super::numbered::Numbered;
 use super::profile::{DEFAULT_STREAM, Profile, ProfileSet};
-use super::scheduler::{self, IngestResult, NumberedInput, ThreadOutput, refuse_row};
+use super::scheduler::{self, IngestResult, ThreadOutput, refuse_row};
 use super::status::DaemonStatus;
 use super::store::{CommitBatch, DatabaseWriter, StoreCounters, StreamHeader, StreamStep};
 use crate::base::error::{Error, quoted};
@@ -36,7 +37,7 @@ pub(super) struct MonitorSet {
     /// The indices of the monitors that have changed since the last commit.
     changed: IndexSet<usize>,
     /// The waiting inputs that belong to no stream, such as notices and refused rows.
-    unrouted: Vec<NumberedInput>,
+    unrouted: Vec<Numbered<Input>>,
     pub batch: CommitBatch,
     /// The number of rows that were refused since the last commit.
     bad_rows: u64,
@@ -54,7 +55,8 @@ impl MonitorSet {
         mut model_id: impl FnMut(&Profile, &mut CommitBatch) -> Result<u64, Error>,
     ) -> Result<Self, Error> {
         let mut batch = CommitBatch::after(counters);
-        let models = profiles.all.iter().map(|it| model_id(it, &mut batch)).collect::<Result<_, _>>()?;
+        let models =
+            profiles.all.iter().map(|profile| model_id(profile, &mut batch)).collect::<Result<_, _>>()?;
         Ok(Self {
             all: IndexMap::new(),
             profiles,
@@ -69,7 +71,7 @@ impl MonitorSet {
 
     /// Adds a monitor for a stream. The error says why the stream's name is not accepted.
     pub(super) fn add(&mut self, header: StreamHeader) -> Result<&mut StreamMonitor, String> {
-        let profile = self.profiles.of(&header.name)?;
+        let profile = self.profiles.index_for(&header.name)?;
         let monitor = StreamMonitor::new(header, &self.profiles.all[profile], self.models[profile]);
         let index = self.all.insert_full(monitor.header.name.clone(), monitor).0;
         self.changed.insert(index);
@@ -101,12 +103,12 @@ impl MonitorSet {
 
     /// Appends an input to its stream's queue. A row creates its stream if necessary, or is refused if that
     /// fails.
-    pub(super) fn route(&mut self, (rank, mut input): NumberedInput) {
-        let index = match &input {
+    pub(super) fn route(&mut self, mut input: Numbered<Input>) {
+        let index = match &input.value {
             Input::Row(row) => match self.open(row.stream().unwrap_or(DEFAULT_STREAM)) {
                 Ok(index) => Some(index),
                 Err(cause) => {
-                    input = refuse_row(row, cause);
+                    input.value = refuse_row(row, cause);
                     None
                 }
             },
@@ -114,8 +116,8 @@ impl MonitorSet {
             Input::Notice(_) | Input::Tick => None,
         };
         match index {
-            Some(index) => self.all[index].queue.push_back((rank, input)),
-            None => self.unrouted.push((rank, input)),
+            Some(index) => self.all[index].queue.push_back(input),
+            None => self.unrouted.push(input),
         }
     }
 
@@ -124,21 +126,26 @@ impl MonitorSet {
     pub(super) fn estimate(
         &mut self,
         store: Option<&mut DatabaseWriter>,
-    ) -> Result<Vec<(u64, IngestResult)>, Error> {
+    ) -> Result<Vec<Numbered<IngestResult>>, Error> {
         let queued = self.all.values_mut().enumerate().filter(|(_, monitor)| !monitor.queue.is_empty());
         let (indices, busy): (Vec<_>, _) = queued.unzip();
-        let (mut unrouted, mut notifications, mut results) =
-            (ThreadOutput::for_batch(&self.batch), Vec::new(), Vec::new());
-        self.unrouted.drain(..).for_each(|task| unrouted.process_non_row(task, None));
+        let mut unrouted = ThreadOutput::for_batch(&self.batch);
+        let mut notifications = Vec::new();
+        let mut results = Vec::new();
+        for input in self.unrouted.drain(..) {
+            unrouted.process_non_row(input, None);
+        }
         for mut output in scheduler::estimate(busy, &self.batch, store)?.into_iter().chain([unrouted]) {
             self.batch.entries.append(&mut output.batch.entries);
             notifications.append(&mut output.notifications);
             results.append(&mut output.results);
         }
-        self.bad_rows +=
-            results.iter().filter(|result| matches!(result.1, IngestResult::Refused(_, true))).count() as u64;
-        notifications.sort_by_key(|notification| notification.0);
-        self.batch.notifications.extend(notifications.into_iter().map(|notification| notification.1));
+        let is_new_refusal =
+            |result: &IngestResult| matches!(result, IngestResult::Refused { is_new: true, .. });
+        self.bad_rows += results.iter().filter(|result| is_new_refusal(&result.value)).count() as u64;
+        // Merge the threads' outputs in input order. The sort is stable, so each input's outputs keep theirs.
+        notifications.sort_by_key(|notification| notification.number);
+        self.batch.notifications.extend(notifications.into_iter().map(|notification| notification.value));
         self.changed.extend(indices);
         Ok(results)
     }
@@ -148,13 +155,13 @@ impl MonitorSet {
     /// A source whose rows are still queued may be blocked by back-pressure. It is not silent, so none of its
     /// streams gets the tick.
     pub(super) fn tick(&mut self) {
-        let source = |monitor: &StreamMonitor| match &monitor.queue.front()?.1 {
+        let source = |monitor: &StreamMonitor| match &monitor.queue.front()?.value {
             Input::Row(row) => Some(row.origin.name.clone()),
             _ => None,
         };
         let held: HashSet<Arc<str>> = self.all.values().filter_map(source).collect();
         let is_held = |monitor: &StreamMonitor| {
-            !held.is_empty() && monitor.source().is_some_and(|it| held.contains(it))
+            !held.is_empty() && monitor.source().is_some_and(|name| held.contains(name))
         };
         self.update_each(|monitor, batch| {
             monitor.queue.is_empty() && !is_held(monitor) && monitor.tick(batch)
@@ -164,7 +171,8 @@ impl MonitorSet {
     /// Raises the `silent` alarm of each stream that has timed out.
     pub(super) fn check_silences(&mut self) {
         self.default_awaited_since.take_if(|_| !self.all.is_empty());
-        if let (Some(since), Ok(profile)) = (self.default_awaited_since, self.profiles.of(DEFAULT_STREAM))
+        if let (Some(since), Ok(profile)) =
+            (self.default_awaited_since, self.profiles.index_for(DEFAULT_STREAM))
             && self.profiles.all[profile].is_silent(since, self.batch.now)
             && let Ok(index) = self.open(DEFAULT_STREAM)
         {
@@ -205,23 +213,25 @@ impl MonitorSet {
     /// Completes the batch for its commit: closes the open entries, adds the checkpoints that are due, and
     /// updates the counters. `saves_engines` is false if the store does not outlast the process.
     pub(super) fn finalize_batch(&mut self, saves_engines: bool) {
-        let (batch, mut checkpoints) = (&mut self.batch, 0);
-        self.changed.iter().for_each(|&index| self.all[index].end_entry(batch));
+        let batch = &mut self.batch;
+        let mut checkpoints = 0;
+        for &index in &self.changed {
+            self.all[index].end_entry(batch);
+        }
         let mut first_uncovered_entry = batch.ids.entry.last() + 1;
         for (index, monitor) in self.all.values_mut().enumerate() {
-            let delay = if checkpoints < MAX_CHECKPOINTS { 1 } else { 2 };
-            if monitor.needs_checkpoint || monitor.is_checkpoint_due(batch.now, delay) {
+            let factor = if checkpoints < MAX_CHECKPOINTS { 1 } else { 2 };
+            if monitor.needs_checkpoint || monitor.is_checkpoint_due(batch.now, factor) {
                 monitor.checkpoint(saves_engines, batch);
                 self.changed.insert(index);
                 checkpoints += 1;
             }
-            first_uncovered_entry = monitor
-                .segment
-                .entries
-                .first()
-                .map_or(first_uncovered_entry, |first| first_uncovered_entry.min(first.0));
+            if let Some(first) = monitor.segment.entries.first() {
+                first_uncovered_entry = first_uncovered_entry.min(first.id);
+            }
         }
-        (batch.counters.entry, batch.counters.alarm) = (batch.ids.entry.last(), batch.ids.alarm.last());
+        batch.counters.entry = batch.ids.entry.last();
+        batch.counters.alarm = batch.ids.alarm.last();
         batch.counters.first_uncovered_entry = first_uncovered_entry;
         // SQLite inserts fastest when rows are appended in the order of their keys.
         batch.entries.sort_unstable_by_key(|entry| entry.id);
@@ -232,7 +242,9 @@ impl MonitorSet {
     pub(super) fn update_status(&mut self, status: &mut DaemonStatus) -> Vec<Arc<Notification>> {
         let next = CommitBatch::after(self.batch.counters);
         let CommitBatch { notifications, removed_streams, .. } = std::mem::replace(&mut self.batch, next);
-        removed_streams.iter().for_each(|header| _ = status.streams.remove(&header.name));
+        for header in &removed_streams {
+            status.streams.remove(&header.name);
+        }
         for monitor in self.changed.drain(..).map(|index| &self.all[index]) {
             monitor.update_status(status.streams.entry(monitor.header.name.clone()).or_default());
         }

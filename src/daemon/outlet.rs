@@ -81,7 +81,8 @@ impl Outlet {
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             match (accepted, slots.clone().try_acquire_owned()) {
                 (Ok((socket, peer)), Ok(permit)) => {
-                    let (outlet, notifications) = (self.clone(), subscribers.subscribe(self.stream.clone()));
+                    let outlet = self.clone();
+                    let notifications = subscribers.subscribe(self.stream.clone());
                     tracing::debug!("tcp://{peer}: it follows the states");
                     tokio::spawn(async move {
                         outlet.write_to(probed(socket), notifications).await;
@@ -90,43 +91,53 @@ impl Outlet {
                     });
                 }
                 (Ok((_, peer)), Err(_)) => {
-                    tracing::debug!("tcp://{peer}: refused, as {MAX_SUBSCRIBERS} follow already")
+                    tracing::debug!("tcp://{peer}: refused, as there are already {MAX_SUBSCRIBERS} clients")
                 }
                 (Err(_), _) => sleep(ACCEPT_AGAIN).await,
             }
         }
+        // Each connection holds one permit, so all permits are free once the last connection has closed.
         let _ = slots.acquire_many(MAX_SUBSCRIBERS as u32).await;
     }
 
     /// Writes records to one client until its subscription ends, or a write fails or times out.
     async fn write_to(mut self, mut socket: TcpStream, mut notifications: mpsc::Receiver<Arc<Notification>>) {
         let _ = socket.set_nodelay(true);
-        let cadence = (self.format != OutletFormat::JsonLines || self.rate.is_some()).then(Cadence::new);
-        let mut cadence = cadence.map(|cadence| self.rate.into_iter().fold(cadence, Cadence::with_rate));
-        let (mut table, mut received, mut text) = (StateTable::new(false), Vec::new(), Vec::new());
+        // JSON Lines without a rate limit needs no cadence, and can reuse each notification's shared JSON.
+        let mut cadence = match self.rate {
+            Some(rate) => Some(Cadence::new().with_rate(rate)),
+            None if self.format == OutletFormat::JsonLines => None,
+            None => Some(Cadence::new()),
+        };
+        let mut table = StateTable::new(false);
+        let mut received = Vec::new();
+        let mut text = Vec::new();
         while notifications.recv_many(&mut received, MAX_NOTIFICATIONS_PER_WRITE).await > 0 {
             let mut draft = Draft::default();
             for notification in received.drain(..) {
-                let Some(record) = notification
-                    .record()
-                    .filter(|_| self.stream.is_none() || notification.stream == self.stream)
-                else {
+                let Some(record) = notification.record() else { continue };
+                if self.stream.is_some() && notification.stream != self.stream {
                     continue;
-                };
+                }
                 let write = |record: &Record| match self.format {
                     OutletFormat::Csv => table.draft(record, &mut draft),
-                    OutletFormat::Nmea if write_nmea(record, &mut text) => {
-                        self.stream.clone_from(&notification.stream)
+                    OutletFormat::Nmea => {
+                        // The connection stays with the first stream that has a position.
+                        if write_nmea(record, &mut text) {
+                            self.stream.clone_from(&notification.stream);
+                        }
                     }
-                    OutletFormat::Nmea => {}
                     OutletFormat::JsonLines => {
-                        _ = serde_json::to_writer(&mut text, record).map(|()| text.push(b'\n'))
+                        if serde_json::to_writer(&mut text, record).is_ok() {
+                            text.push(b'\n');
+                        }
                     }
                 };
                 match &mut cadence {
                     Some(cadence) => cadence.push(record, write),
                     None => {
-                        [notification.json(), b"\n"].into_iter().for_each(|part| text.extend_from_slice(part))
+                        text.extend_from_slice(notification.json());
+                        text.push(b'\n');
                     }
                 }
             }

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::command::{IngestReceipt, InputBatch};
-use super::scheduler::{IngestResult, NumberedInput};
+use super::numbered::Numbered;
+use super::scheduler::IngestResult;
 use super::status::DaemonMetrics;
 use crate::record::Input;
 
@@ -37,32 +38,42 @@ impl PendingBatches {
         &mut self,
         inputs: Vec<Input>,
         batch: InputBatch,
-    ) -> impl Iterator<Item = NumberedInput> + use<> {
-        let (first, remaining) = (self.next_number, inputs.len());
+    ) -> impl Iterator<Item = Numbered<Input>> + use<> {
+        let first = self.next_number;
+        let remaining = inputs.len();
         self.open.insert(first, PendingBatch { batch, remaining, receipt: IngestReceipt::default() });
-        (self.next_number, self.backlog) = (first + remaining.max(1) as u64, self.backlog + remaining);
-        (first..).zip(inputs)
+        // An empty batch uses up one number too, so that its key is unique.
+        self.next_number = first + remaining.max(1) as u64;
+        self.backlog = self.backlog + remaining;
+        Numbered::consecutive(first, inputs)
     }
 
     /// Records the results of inputs. Call this only after they have been committed.
     ///
     /// Each batch that becomes complete is counted in `metrics`, gets its receipt, and releases its sender's
     /// quota.
-    pub(super) fn acknowledge(&mut self, mut results: Vec<(u64, IngestResult)>, metrics: &mut DaemonMetrics) {
+    pub(super) fn acknowledge(
+        &mut self,
+        mut results: Vec<Numbered<IngestResult>>,
+        metrics: &mut DaemonMetrics,
+    ) {
         self.backlog -= results.len();
-        results.sort_unstable_by_key(|result| result.0);
-        for (number, result) in results {
+        results.sort_unstable_by_key(|result| result.number);
+        for Numbered { number, value: result } in results {
             if let Some((_, open)) = self.open.range_mut(..=number).next_back() {
                 open.remaining -= 1;
                 open.receipt.count(&result);
             }
         }
         let (open, done): (_, BTreeMap<_, _>) =
-            std::mem::take(&mut self.open).into_iter().partition(|open| open.1.remaining > 0);
+            std::mem::take(&mut self.open).into_iter().partition(|(_, pending)| pending.remaining > 0);
         let now = Instant::now();
         for PendingBatch { batch, receipt, .. } in done.into_values() {
             metrics.add_rows(receipt.stored + receipt.repeated, (now - batch.sent).as_secs_f64());
-            batch.reply.map(|reply| reply.send(receipt));
+            if let Some(reply) = batch.reply {
+                // The sender may have stopped waiting. Its rows are stored regardless.
+                let _ = reply.send(receipt);
+            }
         }
         self.open = open;
     }

@@ -28,9 +28,22 @@ pub struct Profile {
     pub(super) rules: Rules,
     /// The time without a usable observation that raises an alarm. `None` selects the daemon's timeout.
     pub(super) timeout: Option<Duration>,
-    pub(super) rejection_rate: f64,
-    pub(super) rejection_epochs: u32,
-    pub(super) calm_epochs: u32,
+    pub(super) alarms: AlarmOptions,
+}
+
+/// The thresholds of the alarms for rejections, slips and resets. The defaults are engineering judgements.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct AlarmOptions {
+    /// The average fraction of rejected values that raises an alarm: above 0, and at most 1.
+    pub rejection_rate: f64,
+    /// The time constant of that moving average, in epochs with observations: at least 1.
+    pub rejection_epochs: u32,
+    /// The number of epochs with observations, at least 1, after which the alarm of a slip or reset clears.
+    pub calm_epochs: u32,
+}
+
+impl AlarmOptions {
+    const DEFAULT: Self = Self { rejection_rate: 0.1, rejection_epochs: 100, calm_epochs: 30 };
 }
 
 impl Profile {
@@ -42,9 +55,7 @@ impl Profile {
             patterns: Vec::new(),
             rules: Rules::of(setup),
             timeout: None,
-            rejection_rate: 0.1,
-            rejection_epochs: 100,
-            calm_epochs: 30,
+            alarms: AlarmOptions::DEFAULT,
         }
     }
 
@@ -72,18 +83,18 @@ impl Profile {
     /// Sets the fraction of rejected values above which an alarm is raised. The alarm clears below half of
     /// this fraction. The default is 0.1.
     pub fn rejection_rate(self, rejection_rate: f64) -> Self {
-        Self { rejection_rate, ..self }
+        Self { alarms: AlarmOptions { rejection_rate, ..self.alarms }, ..self }
     }
 
     /// Sets the number of epochs over which the fraction of rejected values is averaged. The default is 100.
     pub fn rejection_epochs(self, epochs: u32) -> Self {
-        Self { rejection_epochs: epochs.max(1), ..self }
+        Self { alarms: AlarmOptions { rejection_epochs: epochs.max(1), ..self.alarms }, ..self }
     }
 
     /// Sets how many epochs with observations must pass without a slip or reset before the alarms for slips
     /// and resets clear. The default is 30.
     pub fn calm_epochs(self, epochs: u32) -> Self {
-        Self { calm_epochs: epochs.max(1), ..self }
+        Self { alarms: AlarmOptions { calm_epochs: epochs.max(1), ..self.alarms }, ..self }
     }
 
     /// Returns whether the time from `since` to `now` exceeds an enabled timeout.
@@ -125,15 +136,15 @@ impl DecoderSettings {
 impl ProfileSet {
     /// Validates the profiles, and moves those without patterns to the end.
     pub(super) fn new(mut all: Vec<Profile>, dialect: Dialect) -> Result<Self, Error> {
-        if let Some(rate) = all.iter().map(|it| it.rejection_rate).find(|rate| !(*rate > 0.0 && *rate <= 1.0))
-        {
+        let mut rates = all.iter().map(|profile| profile.alarms.rejection_rate);
+        if let Some(rate) = rates.find(|rate| !(*rate > 0.0 && *rate <= 1.0)) {
             return Err(Error::model(format!(
                 "the rejection rate must be above 0 and at most 1, not {rate}"
             )));
         }
         let mut patterns = all.iter().flat_map(|profile| &profile.patterns);
-        if let Some(pattern) =
-            patterns.find(|it| it.is_empty() || it.strip_suffix('*').unwrap_or(it).contains('*'))
+        if let Some(pattern) = patterns
+            .find(|pattern| pattern.is_empty() || pattern.strip_suffix('*').unwrap_or(pattern).contains('*'))
         {
             let pattern = quoted(pattern);
             return Err(Error::model(format!("streams {pattern}: give a name, or its beginning and then *")));
@@ -154,7 +165,7 @@ impl ProfileSet {
     }
 
     /// Returns the index of the profile for the named stream, or the reason why the name is not accepted.
-    pub(super) fn of(&self, name: &str) -> Result<usize, &'static str> {
+    pub(super) fn index_for(&self, name: &str) -> Result<usize, &'static str> {
         // Stream names appear in URLs, where a browser would resolve "." and ".." as path segments.
         if ["", ".", ".."].contains(&name) || name.contains(char::is_control) {
             return Err("a stream's name cannot be one or two dots, or hold control characters");
@@ -171,6 +182,6 @@ impl ProfileSet {
             .iter()
             .flat_map(|profile| &profile.patterns)
             .map(String::as_str)
-            .filter(|it| !it.ends_with('*'))
+            .filter(|pattern| !pattern.ends_with('*'))
     }
 }

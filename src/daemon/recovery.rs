@@ -29,20 +29,24 @@ pub(super) fn recover(
     store: &impl RecoverySource,
     restart: bool,
 ) -> Result<(), Error> {
-    let (mut streams, mut changed, mut without_profile) = (HashMap::new(), Vec::new(), Vec::new());
+    let mut streams = HashMap::new();
+    let mut changed = Vec::new();
+    let mut without_profile = Vec::new();
     store.for_each_checkpoint(|checkpoint| {
-        let (index, name) = (monitors.all.len(), &checkpoint.header.name);
+        let index = monitors.all.len();
+        let name = &checkpoint.header.name;
         let Ok(monitor) = monitors.add(checkpoint.header.clone()) else {
             without_profile.push(name.to_string());
             return Ok(());
         };
         let is_changed = match monitor.restore(checkpoint) {
+            Ok(()) => false,
             Err(Error::ModelChanged(_)) => true,
-            other => other
-                .map(|()| false)
-                .map_err(|error| store.corruption_error(format!("stream {}", quoted(&**name)), &error))?,
+            Err(error) => return Err(store.corruption_error(format!("stream {}", quoted(&**name)), &error)),
         };
-        changed.extend(is_changed.then(|| name.to_string()));
+        if is_changed {
+            changed.push(name.to_string());
+        }
         streams
             .insert(checkpoint.header.id, RecoveringStream { index, covers: checkpoint.covers, is_changed });
         Ok(())
@@ -63,9 +67,11 @@ pub(super) fn recover(
     store.for_each_uncovered_entry(wanted, |entry| {
         let RecoveringStream { index, is_changed, .. } = streams[&entry.stream];
         let monitor = &mut monitors.all[index];
-        let columns = match is_changed {
-            true => store.model(entry.model)?.0,
-            false => monitor.profile.setup.shared_columns().clone(),
+        let columns = if is_changed {
+            let (stored_columns, _) = store.model(entry.model)?;
+            stored_columns
+        } else {
+            monitor.profile.setup.shared_columns().clone()
         };
         monitor.replay_entry(entry, store.steps(entry, columns)?, !is_changed);
         Ok(())

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::monitor::StreamMonitor;
 use super::notification::{Notification, NotificationPayload};
+use super::numbered::Numbered;
 use super::store::{CommitBatch, DatabaseWriter};
 use crate::base::error::Error;
 use crate::model::Row;
@@ -17,13 +18,28 @@ use crate::pipeline::helpers::{CORES, HELPERS};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
-const MAX_CYCLE_TIME: Duration = Duration::from_millis(50);
-const TIME_SLICE: Duration = Duration::from_millis(10);
-const MIN_INPUTS_PER_THREAD: usize = 100;
-const MAX_THREADS: usize = 8;
+/// The limits of one cycle. All must be positive. They are engineering judgements that affect latency and
+/// throughput, but never the results.
+struct SchedulerOptions {
+    /// The time after which no further stream is started. The remaining streams go first in the next cycle.
+    max_cycle_time: Duration,
+    /// The time that one stream gets while others are waiting. The current input is always finished, so a
+    /// slow stream can overrun this by one epoch.
+    time_slice: Duration,
+    /// The number of queued inputs that justifies one more thread.
+    min_inputs_per_thread: usize,
+    /// The maximum number of threads. With more, the commit would be the bottleneck.
+    max_threads: usize,
+}
 
-/// An input, with its number.
-pub(super) type NumberedInput = (u64, Input);
+impl SchedulerOptions {
+    const DEFAULT: Self = Self {
+        max_cycle_time: Duration::from_millis(50),
+        time_slice: Duration::from_millis(10),
+        min_inputs_per_thread: 100,
+        max_threads: 8,
+    };
+}
 
 /// What happened to one input.
 #[derive(Debug)]
@@ -34,8 +50,13 @@ pub(super) enum IngestResult {
     Repeated,
     /// The input was a notice, a tick or an informational event.
     NotARow,
-    /// With whether that is news.
-    Refused(Box<Event>, bool),
+    /// The input was a line that could not be parsed, or a row that could not be used.
+    Refused {
+        /// The `bad-input` event that says why.
+        event: Box<Event>,
+        /// False if the same line has been reported before, and is being resent.
+        is_new: bool,
+    },
 }
 
 /// The order in which streams are served in a cycle. Earlier variants go first.
@@ -55,8 +76,8 @@ pub(super) struct ThreadOutput {
     pub batch: CommitBatch,
     /// The notifications, each with the number of the input that caused it, so that the threads' outputs can
     /// be merged in input order.
-    pub notifications: Vec<(u64, Arc<Notification>)>,
-    pub results: Vec<(u64, IngestResult)>,
+    pub notifications: Vec<Numbered<Arc<Notification>>>,
+    pub results: Vec<Numbered<IngestResult>>,
 }
 
 /// Returns the `bad-input` event that replaces a row which is refused for `cause`.
@@ -73,7 +94,7 @@ impl ThreadOutput {
     /// Processes an event, notice or tick. `monitor` is the stream that the input belongs to, if any.
     pub(super) fn process_non_row(
         &mut self,
-        (number, input): NumberedInput,
+        Numbered { number, value: input }: Numbered<Input>,
         monitor: Option<&mut StreamMonitor>,
     ) {
         let mut result = IngestResult::NotARow;
@@ -85,24 +106,28 @@ impl ThreadOutput {
                     .or_else(|| event.stream.clone());
                 let is_new = monitor.is_none_or(|monitor| monitor.push_event(&event, &mut self.batch));
                 if event.kind == EventKind::BadInput {
-                    result = IngestResult::Refused(event.clone(), is_new);
+                    result = IngestResult::Refused { event: event.clone(), is_new };
                 }
-                self.notifications.extend(
-                    is_new.then(|| (number, Notification::new(name, NotificationPayload::Event(*event)))),
-                );
+                if is_new {
+                    self.notifications.push(Numbered::new(
+                        number,
+                        Notification::new(name, NotificationPayload::Event(*event)),
+                    ));
+                }
             }
-            Input::Notice(notice) => self
-                .notifications
-                .push((number, Notification::new(None, NotificationPayload::Notice(notice)))),
+            Input::Notice(notice) => {
+                let notification = Notification::new(None, NotificationPayload::Notice(notice));
+                self.notifications.push(Numbered::new(number, notification));
+            }
             Input::Row(_) | Input::Tick => {}
         }
-        self.results.push((number, result));
+        self.results.push(Numbered::new(number, result));
     }
 
     /// Processes one input of a stream.
     fn process(
         &mut self,
-        (number, input): NumberedInput,
+        Numbered { number, value: input }: Numbered<Input>,
         monitor: &mut StreamMonitor,
         store: Option<&Mutex<&mut DatabaseWriter>>,
     ) -> Result<(), Error> {
@@ -110,15 +135,17 @@ impl ThreadOutput {
             Input::Row(row) => match monitor.rebind(&row) {
                 Ok(rebound) => {
                     let is_new = monitor.push(rebound.unwrap_or(row), store, &mut self.batch)?;
-                    self.results
-                        .push((number, if is_new { IngestResult::Stored } else { IngestResult::Repeated }));
-                    self.notifications.extend(
-                        self.batch.notifications.drain(..).map(|notification| (number, notification)),
-                    );
+                    let result = if is_new { IngestResult::Stored } else { IngestResult::Repeated };
+                    self.results.push(Numbered::new(number, result));
+                    for notification in self.batch.notifications.drain(..) {
+                        self.notifications.push(Numbered::new(number, notification));
+                    }
                 }
-                Err(cause) => self.process_non_row((number, refuse_row(&row, cause)), Some(monitor)),
+                Err(cause) => {
+                    self.process_non_row(Numbered::new(number, refuse_row(&row, cause)), Some(monitor))
+                }
             },
-            other => self.process_non_row((number, other), Some(monitor)),
+            other => self.process_non_row(Numbered::new(number, other), Some(monitor)),
         }
         Ok(())
     }
@@ -131,28 +158,38 @@ pub(super) fn estimate(
     batch: &CommitBatch,
     store: Option<&mut DatabaseWriter>,
 ) -> Result<Vec<ThreadOutput>, Error> {
-    let (deadline, slice) =
-        (Instant::now() + MAX_CYCLE_TIME, if busy.len() > 1 { TIME_SLICE } else { MAX_CYCLE_TIME });
+    let options = SchedulerOptions::DEFAULT;
+    let deadline = Instant::now() + options.max_cycle_time;
+    let slice = if busy.len() > 1 { options.time_slice } else { options.max_cycle_time };
     busy.sort_by_key(|monitor| monitor.priority);
-    busy.iter_mut().for_each(|monitor| monitor.priority = SchedulingPriority::Overdue);
+    // Streams that are served get a new priority below; the others keep this one.
+    for monitor in &mut busy {
+        monitor.priority = SchedulingPriority::Overdue;
+    }
     let inputs: usize = busy.iter().map(|monitor| monitor.queue.len()).sum();
-    let threads = (inputs / MIN_INPUTS_PER_THREAD).min(busy.len()).min(MAX_THREADS.min(*CORES));
+    let threads =
+        (inputs / options.min_inputs_per_thread).min(busy.len()).min(options.max_threads.min(*CORES));
     let is_wal_large = store.as_ref().is_some_and(|store| store.is_wal_large());
-    let (busy, store) = (Mutex::new(busy.into_iter()), store.map(Mutex::new));
+    let busy = Mutex::new(busy.into_iter());
+    let store = store.map(Mutex::new);
     let next = || busy.lock().unwrap_or_else(PoisonError::into_inner).next();
     let work = || {
-        let (mut output, mut last, mut now) =
-            (ThreadOutput::for_batch(batch), None::<&mut StreamMonitor>, Instant::now());
+        let mut output = ThreadOutput::for_batch(batch);
+        let mut last = None::<&mut StreamMonitor>;
+        let mut now = Instant::now();
+        // Each thread serves at least one stream, so that a cycle always makes progress.
         while (now < deadline || last.is_none())
             && let Some(monitor) = next()
         {
-            last.into_iter()
-                .for_each(|last| monitor.stream.estimator.swap_scratch(&mut last.stream.estimator));
+            if let Some(last) = last {
+                // Reuse the previous estimator's buffers, which are still in the CPU cache.
+                monitor.stream.estimator.swap_scratch(&mut last.stream.estimator);
+            }
             let end = now + slice;
             while now < end
-                && let Some(task) = monitor.queue.pop_front()
+                && let Some(input) = monitor.queue.pop_front()
             {
-                output.process(task, monitor, store.as_ref())?;
+                output.process(input, monitor, store.as_ref())?;
                 now = Instant::now();
             }
             monitor.priority = if now < end { SchedulingPriority::Normal } else { SchedulingPriority::Slow };
@@ -170,7 +207,9 @@ pub(super) fn estimate(
     };
     let mut outputs = Vec::from_iter((1..threads).map(|_| None));
     let own = helpers.in_place_scope(|scope| {
-        outputs.iter_mut().for_each(|output| scope.spawn(|_| *output = Some(work())));
+        for output in &mut outputs {
+            scope.spawn(|_| *output = Some(work()));
+        }
         // A WAL checkpoint mostly waits for the disk, so it overlaps well with estimation.
         if let Some(store) = store.as_ref().filter(|_| is_wal_large) {
             scope.spawn(|_| store.lock().unwrap_or_else(PoisonError::into_inner).checkpoint_wal());

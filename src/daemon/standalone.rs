@@ -14,7 +14,8 @@ use super::command::{CommandReceiver, DaemonCommand};
 use super::dispatcher::AlarmDispatcher;
 use super::monitors::MonitorSet;
 use super::pending::PendingBatches;
-use super::store::DatabaseWriter;
+use super::status::SinkMetrics;
+use super::store::{DatabaseWriter, SinkProgress};
 use super::{StreamState, clock};
 use crate::base::error::Error;
 use crate::record::Input;
@@ -40,7 +41,8 @@ pub(super) struct StandaloneDaemon {
 impl StandaloneDaemon {
     /// Runs cycles until a `Stop` command arrives, and returns the final state of the streams.
     pub(super) fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
-        let (mut last_silence_check, mut pending) = (Instant::now(), PendingBatches::default());
+        let mut last_silence_check = Instant::now();
+        let mut pending = PendingBatches::default();
         loop {
             let commands = match pending.backlog {
                 0 => receiver.receive(SILENCE_CHECK_INTERVAL),
@@ -52,7 +54,9 @@ impl StandaloneDaemon {
                 match command {
                     DaemonCommand::Inputs(inputs, batch) => {
                         has_tick |= inputs.iter().any(|input| matches!(input, Input::Tick));
-                        pending.add(inputs, batch).for_each(|input| self.monitors.route(input));
+                        for input in pending.add(inputs, batch) {
+                            self.monitors.route(input);
+                        }
                     }
                     DaemonCommand::RemoveStream(name, reply) => {
                         self.drain_backlog(&mut pending)?;
@@ -61,12 +65,15 @@ impl StandaloneDaemon {
                         let _ = reply.send(existed);
                     }
                     DaemonCommand::Stop => {
-                        return self.drain_backlog(&mut pending).and_then(|()| self.stop());
+                        self.drain_backlog(&mut pending)?;
+                        return self.stop();
                     }
                 }
             }
             let checks_silences = last_silence_check.elapsed() >= SILENCE_CHECK_INTERVAL;
-            last_silence_check = if checks_silences { Instant::now() } else { last_silence_check };
+            if checks_silences {
+                last_silence_check = Instant::now();
+            }
             // Several ticks count as one: if they have piled up, the daemon was busy, and that does not show
             // that a sender was silent.
             self.run_cycle(&mut pending, has_tick, checks_silences)?;
@@ -99,6 +106,7 @@ impl StandaloneDaemon {
             self.monitors.check_silences();
         }
         self.commit()?;
+        // Only now may senders learn that their rows are safe.
         pending.acknowledge(results, &mut self.broadcaster.status_cache.lock().metrics);
         Ok(())
     }
@@ -107,17 +115,28 @@ impl StandaloneDaemon {
     /// also stores how far each dispatcher has got.
     pub(super) fn commit(&mut self) -> Result<(), Error> {
         self.monitors.finalize_batch(self.store.is_persistent());
-        self.monitors.batch.delivered = self.dispatchers.iter().map(|it| (it.name, it.delivered())).collect();
+        let progress = |dispatcher: &AlarmDispatcher| SinkProgress {
+            name: dispatcher.name,
+            last_alarm: dispatcher.delivered(),
+        };
+        self.monitors.batch.delivered = self.dispatchers.iter().map(progress).collect();
         self.store_batch()?;
         let last_alarm = self.monitors.batch.counters.alarm;
-        let waiting =
-            |it: &AlarmDispatcher| (it.name, last_alarm.saturating_sub(it.delivered()), it.failures());
+        let sink_metrics = |dispatcher: &AlarmDispatcher| SinkMetrics {
+            name: dispatcher.name,
+            waiting: last_alarm.saturating_sub(dispatcher.delivered()),
+            failures: dispatcher.failures(),
+        };
         {
             let metrics = &mut self.broadcaster.status_cache.lock().metrics;
-            (metrics.dispatchers, metrics.stored_bytes) =
-                (self.dispatchers.iter().map(waiting).collect(), self.store.size());
+            metrics.sinks = self.dispatchers.iter().map(sink_metrics).collect();
+            metrics.stored_bytes = self.store.size();
         }
-        self.dispatchers.iter().filter(|it| it.is_busy(last_alarm)).for_each(AlarmDispatcher::wake);
+        for dispatcher in &self.dispatchers {
+            if dispatcher.is_busy(last_alarm) {
+                dispatcher.wake();
+            }
+        }
         self.broadcaster.publish_commit(&mut self.monitors)
     }
 
@@ -129,7 +148,8 @@ impl StandaloneDaemon {
             if !failure.is_transient || self.stopping.is_cancelled() {
                 return Err(failure.error);
             }
-            if !std::mem::replace(&mut has_failed, true) {
+            if !has_failed {
+                has_failed = true;
                 tracing::error!("{}; no more input is taken until it can be stored", failure.error);
                 self.broadcaster
                     .status_cache
@@ -140,7 +160,10 @@ impl StandaloneDaemon {
         if has_failed {
             tracing::info!("{}: it can be written again", self.store);
             self.broadcaster.status_cache.lock().metrics.problem = None;
-            self.monitors.all.values_mut().for_each(|monitor| monitor.awaited_since = clock::now());
+            // The senders were blocked, so the outage must not count towards their timeouts.
+            for monitor in self.monitors.all.values_mut() {
+                monitor.awaited_since = clock::now();
+            }
         }
         Ok(())
     }
@@ -149,12 +172,14 @@ impl StandaloneDaemon {
     fn stop(mut self) -> Result<Vec<StreamState>, Error> {
         self.monitors.stop(self.store.is_persistent());
         self.commit()?;
-        let (last_alarm, began) = (self.monitors.batch.counters.alarm, Instant::now());
+        let last_alarm = self.monitors.batch.counters.alarm;
+        let began = Instant::now();
         while self.dispatchers.iter().any(|dispatcher| dispatcher.is_busy(last_alarm))
             && began.elapsed() < ALARM_SHUTDOWN_TIMEOUT
         {
             sleep(SILENCE_CHECK_INTERVAL / 10);
         }
+        // Store the dispatchers' progress, so that the next start does not repeat the delivered alarms.
         self.commit()?;
         Ok(self.monitors.states())
     }

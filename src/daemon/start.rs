@@ -23,7 +23,7 @@ use super::profile::{DEFAULT_STREAM, ProfileSet};
 use super::recovery::recover;
 use super::standalone::StandaloneDaemon;
 use super::store::{DatabaseLocation, DatabaseWriter, RetentionLimits};
-use super::{Daemon, DaemonBuilder, Outlet, StreamState, clock, forward_feed, http, webhook};
+use super::{Daemon, DaemonBuilder, StreamState, clock, forward_feed, http, webhook};
 use crate::base::error::Error;
 use crate::pipeline::Source;
 
@@ -51,50 +51,68 @@ pub(super) struct RoleContext {
     pub stopping: CancellationToken,
 }
 
+/// A role that is ready to be launched, with what the HTTP server must know about it.
+struct PreparedRole {
+    launch: Launcher,
+    /// The database that holds the history. Only a standalone daemon has one.
+    location: Option<DatabaseLocation>,
+    /// Whether rows may be posted. A worker gets its rows from the broker only.
+    accepts_rows: bool,
+}
+
+/// A listening socket and its actual address, which has the assigned port if port 0 was requested.
+struct BoundPort {
+    listener: TcpListener,
+    address: SocketAddr,
+}
+
 impl DaemonBuilder {
     /// Opens the database, restores its streams, binds the ports and starts the daemon.
     ///
     /// A gateway or worker does not wait for its broker. It reports itself unhealthy until the broker
     /// answers, and [`run`](Daemon::run) fails if the broker refuses it.
     pub async fn start(mut self) -> Result<Daemon, Error> {
-        self.http.map_or(Ok(()), |address| self.access.check(address))?;
+        if let Some(address) = self.http {
+            self.access.check(address)?;
+        }
         let context = self.context()?;
-        let (broadcaster, stopping, decoding) =
-            (context.broadcaster.clone(), context.stopping.clone(), context.profiles.decoding.clone());
-        let (launch, location, takes_rows) = self.prepare(context).await?;
+        let broadcaster = context.broadcaster.clone();
+        let stopping = context.stopping.clone();
+        let decoding = context.profiles.decoding.clone();
+        let PreparedRole { launch, location, accepts_rows } = self.prepare(context).await?;
 
         let mut outlets = Vec::new();
         for outlet in self.outlets {
-            let (listener, address) = bind(&outlet.address).await?;
-            outlets.push((outlet, listener, address));
+            let port = bind(&outlet.address).await?;
+            outlets.push((outlet, port));
         }
         let http = match self.http {
             Some(address) => Some(bind(&address.to_string()).await?),
             None => None,
         };
-        (self.feed.columns, self.feed.is_endless) = (Some(decoding.columns.clone()), true);
-        self.feed
-            .sources
-            .iter_mut()
-            .for_each(|source| _ = source.dialect.get_or_insert_with(|| decoding.dialect.clone()));
+        self.feed.columns = Some(decoding.columns.clone());
+        self.feed.is_endless = true;
+        for source in &mut self.feed.sources {
+            source.dialect.get_or_insert_with(|| decoding.dialect.clone());
+        }
         let feed = self.feed.live().await?;
         let main_loop = blocking(launch).await?;
 
-        let ((command_sender, receiver), subscribers) =
-            (command::command_channel(), broadcaster.subscribers.clone());
-        let (http_address, outlet_addresses) =
-            (http.as_ref().map(|http| http.1), outlets.iter().map(|it| it.2).collect());
-        let serve = |(outlet, listener, _): (Outlet, _, _)| {
-            tokio::spawn(outlet.serve(listener, subscribers.clone(), stopping.clone()))
-        };
-        let mut servers = Vec::from_iter(outlets.into_iter().map(serve));
-        if let Some((listener, _)) = http {
+        let (command_sender, receiver) = command::command_channel();
+        let subscribers = broadcaster.subscribers.clone();
+        let http_address = http.as_ref().map(|port| port.address);
+        let outlet_addresses = outlets.iter().map(|(_, port)| port.address).collect();
+        let mut servers = Vec::new();
+        for (outlet, port) in outlets {
+            servers.push(tokio::spawn(outlet.serve(port.listener, subscribers.clone(), stopping.clone())));
+        }
+        if let Some(BoundPort { listener, .. }) = http {
             let state = http::HttpState::new(
                 self.access,
                 broadcaster,
                 command_sender.clone(),
                 location,
-                takes_rows.then_some(decoding),
+                accepts_rows.then_some(decoding),
             );
             servers.push(tokio::spawn(http::serve(listener, state, stopping.clone())));
         }
@@ -104,13 +122,13 @@ impl DaemonBuilder {
             .spawn(move || end.send(main_loop(receiver)).is_ok());
         thread.map_err(|error| Error::io("starting", error))?;
         let sources = feed.local_addresses().to_vec();
-        let forward_feed = tokio::spawn(forward_feed(feed, command_sender, stopping.clone()));
+        let feed_task = tokio::spawn(forward_feed(feed, command_sender, stopping.clone()));
         Ok(Daemon {
             sources,
             http: http_address,
             outlets: outlet_addresses,
             stopping,
-            forward_feed,
+            feed_task,
             ended,
             subscribers,
             servers,
@@ -129,33 +147,35 @@ impl DaemonBuilder {
             profile.timeout = profile.timeout.or(self.feed.timeout);
             profile.rules.memory = memory.unwrap_or(profile.rules.memory);
         }
-        let sinks = [
-            ("webhook", self.webhook.as_deref().map(webhook::alarm_sink).transpose()?),
-            ("alarm handler", self.on_alarm.take()),
-        ];
+        // These names are stored with each sink's progress, so they must never change.
+        let mut sinks = Vec::new();
+        if let Some(url) = &self.webhook {
+            sinks.push(("webhook", webhook::alarm_sink(url)?));
+        }
+        if let Some(handler) = self.on_alarm.take() {
+            sinks.push(("alarm handler", handler));
+        }
         Ok(RoleContext {
             profiles: ProfileSet::new(std::mem::take(&mut self.profiles), self.dialect.clone())?,
             broadcaster: Broadcaster::new(self.on_outputs.take()),
-            sinks: sinks.into_iter().filter_map(|(name, sink)| Some((name, sink?))).collect(),
+            sinks,
             stopping: CancellationToken::new(),
         })
     }
 
     /// Checks that the settings suit the role, and does the role's work that precedes binding the ports.
-    async fn prepare(
-        &mut self,
-        context: RoleContext,
-    ) -> Result<(Launcher, Option<DatabaseLocation>, bool), Error> {
+    async fn prepare(&mut self, context: RoleContext) -> Result<PreparedRole, Error> {
         match std::mem::replace(&mut self.role, DaemonRole::Standalone) {
             DaemonRole::Standalone => {
                 let location = DatabaseLocation::new(self.folder.clone());
-                Ok((self.recover(context, location.clone()).await?, Some(location), true))
+                let launch = self.recover(context, location.clone()).await?;
+                Ok(PreparedRole { launch, location: Some(location), accepts_rows: true })
             }
             #[cfg(feature = "nats")]
             DaemonRole::Gateway(_)
                 if self.folder.is_some() || !self.outlets.is_empty() || !context.sinks.is_empty() =>
             {
-                Err(Error::input("a gateway has no data folder, outlets or takers of alarms".into()))
+                Err(Error::input("a gateway has no data folder, outlets, webhook or alarm handler".into()))
             }
             #[cfg(feature = "nats")]
             DaemonRole::Worker(_) if self.folder.is_some() || !self.feed.sources.is_empty() => {
@@ -164,7 +184,8 @@ impl DaemonBuilder {
             #[cfg(feature = "nats")]
             DaemonRole::Gateway(broker) => {
                 let gateway = nats::Gateway::new(broker, context)?;
-                Ok((Box::new(|| Ok(Box::new(|receiver| gateway.run(receiver)))), None, true))
+                let main_loop: MainLoop = Box::new(|receiver| gateway.run(receiver));
+                Ok(PreparedRole { launch: Box::new(|| Ok(main_loop)), location: None, accepts_rows: true })
             }
             #[cfg(feature = "nats")]
             DaemonRole::Worker(broker) => {
@@ -176,7 +197,8 @@ impl DaemonBuilder {
                     restarts_changed: self.restarts_changed,
                 };
                 let worker = nats::BrokerWorker::new(broker, context, settings)?;
-                Ok((Box::new(|| Ok(Box::new(|receiver| worker.run(receiver)))), None, false))
+                let main_loop: MainLoop = Box::new(|receiver| worker.run(receiver));
+                Ok(PreparedRole { launch: Box::new(|| Ok(main_loop)), location: None, accepts_rows: false })
             }
         }
     }
@@ -189,21 +211,21 @@ impl DaemonBuilder {
         let expected = Vec::from_iter(named.chain(profiles.expected().map(Arc::from)));
         // A source that the daemon connects to must raise an alarm even if it never answers.
         let is_unnamed = |source: &Source| source.is_dialled() && source.stream.is_none();
-        let default_awaited_since =
-            self.feed.sources.iter().any(is_unnamed) && profiles.of(DEFAULT_STREAM).is_ok();
+        let awaits_default =
+            self.feed.sources.iter().any(is_unnamed) && profiles.index_for(DEFAULT_STREAM).is_ok();
         let bytes = match self.folder {
             Some(_) => self.max_size.unwrap_or(DEFAULT_DISK_BYTES),
             None => self.max_size.unwrap_or(DEFAULT_MEMORY_BYTES).min(MAX_MEMORY_BYTES),
         };
-        let (retention, restarts_changed) =
-            (RetentionLimits { age: self.keep, bytes }, self.restarts_changed);
+        let retention = RetentionLimits { age: self.keep, bytes };
+        let restarts_changed = self.restarts_changed;
         blocking(move || -> Result<Launcher, Error> {
             let store = DatabaseWriter::open(&location, retention)?;
             let mut monitors =
-                MonitorSet::new(profiles, store.counters(), |it, batch| store.model_id(it, batch))?;
+                MonitorSet::new(profiles, store.counters(), |profile, batch| store.model_id(profile, batch))?;
             recover(&mut monitors, &*store, restarts_changed)?;
             expected.iter().try_for_each(|name| monitors.expect(name))?;
-            monitors.default_awaited_since = default_awaited_since.then(clock::now);
+            monitors.default_awaited_since = awaits_default.then(clock::now);
             Ok(Box::new(move || {
                 let start = |(name, sink)| {
                     AlarmDispatcher::start(name, store.delivered_to(name)?, location.clone(), sink)
@@ -225,8 +247,8 @@ async fn blocking<T: Send + 'static>(
     spawn_blocking(work).await.map_err(|error| Error::io("starting", error.into()))?
 }
 
-/// Binds a TCP port, and returns the listener with its actual address.
-async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
-    let bound = TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|granted| (it, granted)));
-    bound.map_err(|error| Error::io(address, error))
+async fn bind(address: &str) -> Result<BoundPort, Error> {
+    let failed = |error| Error::io(address, error);
+    let listener = TcpListener::bind(address).await.map_err(failed)?;
+    Ok(BoundPort { address: listener.local_addr().map_err(failed)?, listener })
 }

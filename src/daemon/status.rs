@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::alarm::Alarm;
 use super::clock::UnixMillis;
 use super::notification::Notification;
+use super::store::IndexedEntry;
 use crate::base::error::Error;
 use crate::estimator::Summary;
 
@@ -33,7 +34,7 @@ pub(super) struct StreamStatus {
     pub overview: StreamOverview,
     /// The history entries since the stream's last checkpoint. The database indexes entries only at a
     /// checkpoint, so history queries need this list to find the newest records.
-    pub unindexed_entries: Vec<(u64, usize)>,
+    pub unindexed_entries: Vec<IndexedEntry>,
 }
 
 /// The part of a stream's state that `/streams` and `/metrics` report.
@@ -59,7 +60,7 @@ pub(super) struct StreamOverview {
 #[derive(Debug, Clone, Default)]
 pub(super) struct DaemonMetrics {
     /// Why the daemon cannot work at present, or `None` if it is healthy.
-    pub problem: Option<(&'static str, String)>,
+    pub problem: Option<HealthProblem>,
     /// The number of rows accepted, including duplicates.
     pub rows: u64,
     /// The number of rows that could not be parsed or were refused.
@@ -71,9 +72,28 @@ pub(super) struct DaemonMetrics {
     pub lag_counts: [u64; LAG_BUCKETS_SECONDS.len() + 1],
     pub lag_sum_seconds: f64,
     /// The delivery metrics of each alarm sink.
-    pub dispatchers: Vec<(&'static str, u64, u64)>,
+    pub sinks: Vec<SinkMetrics>,
     /// Further metrics, which only a worker on a broker has.
     pub worker: Option<WorkerMetrics>,
+}
+
+/// The reason why the daemon is unhealthy.
+#[derive(Debug, Clone)]
+pub(super) struct HealthProblem {
+    /// A short description that is safe to show without authentication.
+    pub summary: &'static str,
+    /// The full error message, which may name files and hosts.
+    pub detail: String,
+}
+
+/// The state of alarm delivery to one sink (the webhook or the alarm handler).
+#[derive(Debug, Clone)]
+pub(super) struct SinkMetrics {
+    pub name: &'static str,
+    /// The number of alarms that the sink has not accepted yet.
+    pub waiting: u64,
+    /// The number of failed delivery attempts.
+    pub failures: u64,
 }
 
 /// The metrics that are specific to a worker on a broker.
@@ -92,8 +112,8 @@ impl StatusCache {
 
     /// Marks the daemon as unhealthy. `summary` is shown without authentication, so it must not name a file
     /// or a host.
-    pub(super) fn report_problem(&self, problem: &'static str, cause: &Error) {
-        self.lock().metrics.problem = Some((problem, cause.to_string()));
+    pub(super) fn report_problem(&self, summary: &'static str, cause: &Error) {
+        self.lock().metrics.problem = Some(HealthProblem { summary, detail: cause.to_string() });
     }
 
     /// Copies the name and overview of every stream, so that the caller can format them without the lock.

@@ -57,7 +57,7 @@ pub(super) fn alarm_sink(url: &str) -> Result<AlarmSink, Error> {
         refusals = if REFUSAL_STATUSES.contains(&status.as_u16()) { refusals + 1 } else { 0 };
         if refusals == MAX_REFUSALS {
             tracing::error!(
-                "webhook: it keeps refusing alarm {} with {status}, which is passed over",
+                "webhook: alarm {} was repeatedly refused with {status}, and is skipped",
                 alarm.id
             );
             refusals = 0;

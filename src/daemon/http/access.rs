@@ -58,18 +58,18 @@ impl AccessPolicy {
     /// Decides from its headers whether a request is allowed. The token is compared in constant time.
     fn admit(&self, headers: &HeaderMap) -> Result<(), HttpError> {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-        let (host, forbidden) =
-            (text(header::HOST), |cause: &str| Err(HttpError(StatusCode::FORBIDDEN, cause.into())));
+        let host = text(header::HOST);
+        let forbidden = |cause: &str| Err(HttpError::new(StatusCode::FORBIDDEN, cause.into()));
         let is_local = |host: &str| host.parse::<Authority>().is_ok_and(|host| is_loopback(host.host()));
         match self {
             Self::Token(token) => {
-                let given = text(header::AUTHORIZATION).and_then(|value| value.split_once(' '));
-                let given = given
-                    .filter(|given| given.0.eq_ignore_ascii_case("bearer"))
-                    .map_or("", |given| given.1.trim());
+                let given = match text(header::AUTHORIZATION).and_then(|value| value.split_once(' ')) {
+                    Some((scheme, given)) if scheme.eq_ignore_ascii_case("bearer") => given.trim(),
+                    _ => "",
+                };
                 let cause = "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`";
                 let is_right = bool::from(given.as_bytes().ct_eq(token.as_bytes()));
-                if is_right { Ok(()) } else { Err(HttpError(StatusCode::UNAUTHORIZED, cause.into())) }
+                if is_right { Ok(()) } else { Err(HttpError::new(StatusCode::UNAUTHORIZED, cause.into())) }
             }
             // A foreign page can make the operator's browser call a local port, either under the page's own
             // host name (DNS rebinding) or as a cross-origin request. These two arms refuse both.
@@ -77,7 +77,7 @@ impl AccessPolicy {
                 forbidden("without a token, only localhost is answered")
             }
             _ if text(header::ORIGIN)
-                .is_some_and(|origin| origin.split_once("://").map(|it| it.1) != host) =>
+                .is_some_and(|origin| origin.split_once("://").map(|(_, authority)| authority) != host) =>
             {
                 forbidden("without a token, pages from other sites are not answered")
             }

@@ -29,10 +29,10 @@ pub(super) async fn subscribe(
     name: Option<Path<String>>,
 ) -> Result<Response, HttpError> {
     let permit = state.subscriber_slots.clone().try_acquire_owned();
-    let permit =
-        permit.map_err(|_| HttpError::unavailable(format!("{MAX_SUBSCRIBERS} clients follow already")))?;
-    let (notifications, (out, body)) =
-        (state.subscribers.subscribe(name.map(|name| name.0.into())), mpsc::channel(1));
+    let permit = permit
+        .map_err(|_| HttpError::unavailable(format!("there are already {MAX_SUBSCRIBERS} live clients")))?;
+    let notifications = state.subscribers.subscribe(name.map(|name| name.0.into()));
+    let (out, body) = mpsc::channel(1);
     tokio::spawn(async move {
         guest.keep_for(Duration::MAX);
         write_events(notifications, out).await;
@@ -51,17 +51,23 @@ async fn write_events(
     mut notifications: mpsc::Receiver<Arc<Notification>>,
     out: mpsc::Sender<Result<Vec<u8>, Infallible>>,
 ) {
-    let (mut text, mut received) = (Vec::new(), Vec::new());
+    let mut text = Vec::new();
+    let mut received = Vec::new();
     loop {
         if text.is_empty() {
+            // An empty SSE comment starts the response and serves as the keep-alive.
             text.extend(b":\n\n");
         }
         if out.send_timeout(Ok(std::mem::take(&mut text)), WRITE_TIMEOUT).await.is_err() {
             return;
         }
-        tokio::select! {
+        let receive = notifications.recv_many(&mut received, MAX_NOTIFICATIONS_PER_WRITE);
+        let count = tokio::select! {
             () = out.closed() => return,
-            count = timeout(KEEP_ALIVE_INTERVAL, notifications.recv_many(&mut received, MAX_NOTIFICATIONS_PER_WRITE)) => if count == Ok(0) { return },
+            count = timeout(KEEP_ALIVE_INTERVAL, receive) => count,
+        };
+        if count == Ok(0) {
+            return;
         }
         for notification in received.drain(..) {
             let kind: &[u8] = match notification.payload {
@@ -70,9 +76,9 @@ async fn write_events(
                 NotificationPayload::Alarm(_) => b"alarm",
                 NotificationPayload::Notice(_) => continue,
             };
-            [b"event: ", kind, b"\ndata: ", notification.json(), b"\n\n"]
-                .into_iter()
-                .for_each(|part| text.extend_from_slice(part));
+            for part in [b"event: ", kind, b"\ndata: ", notification.json(), b"\n\n"] {
+                text.extend_from_slice(part);
+            }
         }
     }
 }

@@ -1,151 +1,250 @@
-//! `/metrics`, in Prometheus's text format.
+//! The `/metrics` route, in Prometheus's text exposition format.
+//!
+//! The values live in the status cache, where the estimating threads put them after each commit. A scrape
+//! copies them and hands them to `prometheus-client` as a [`Collector`], so a removed stream leaves no series
+//! behind. The library adds the prefix `seqadj_` to every name and the suffix `_total` to counters, and escapes
+//! label values. The names, labels and types are a stable interface, which `docs/http.md` lists.
 
-use std::fmt::{Display, Write};
+use std::fmt;
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::header;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeLabelSet, EncodeMetric, NoLabelSet, prometheus_text,
+};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::{MetricType, TypedMetric};
+use prometheus_client::registry::Registry;
 
 use super::HttpState;
 use super::reply::HttpError;
 use crate::daemon::alarm::AlarmKind;
 use crate::daemon::clock;
 use crate::daemon::status::{DaemonMetrics, LAG_BUCKETS_SECONDS, StreamOverview, WorkerMetrics};
-use crate::quality::Test;
 use crate::record::Record;
 
-/// A name, which ends in `_total` if it is a counter; its help; and its value for a stream.
-type Metric = (&'static str, &'static str, fn(&StreamOverview) -> Option<f64>);
+/// A metric that has one series for each stream, with the label `stream`.
+struct StreamMetric<T> {
+    /// The name, without the prefix and without `_total`.
+    name: &'static str,
+    help: &'static str,
+    value: fn(&StreamOverview) -> T,
+}
 
-#[rustfmt::skip]
-const OF_STREAMS: [Metric; 16] = [
-    ("epochs_total", "Epochs estimated.", |it| Some(it.counts.epochs as f64)),
-    ("observations_total", "Values tested.", |it| Some(it.counts.observations as f64)),
-    ("rejected_total", "Values rejected.", |it| Some(it.counts.rejected as f64)),
-    ("refused_total", "Values and time stamps that could not be used.", |it| Some((it.counts.refused + it.counts.wild) as f64)),
-    ("slips_total", "Slips found.", |it| Some(it.counts.slips as f64)),
-    ("resets_total", "Resets.", |it| Some(it.counts.resets as f64)),
-    ("gaps_total", "Jumps of time.", |it| Some(it.counts.gaps as f64)),
-    ("late_rows_total", "Rows that came after their epoch had closed.", |it| Some(it.counts.late as f64)),
-    ("repeated_rows_total", "Rows that came again.", |it| Some(it.counts.repeated as f64)),
-    ("test_statistic", "The overall test of the latest epoch.", |it| test(it)?.statistic),
-    ("test_critical", "Its critical value.", |it| test(it)?.critical),
-    ("window_test_ratio", "The overall test of the window over its critical value.", |it| {
-        let test = record(it)?.window()?.overall_test;
-        Some(test.statistic? / test.critical?)
-    }),
-    ("variance_factor", "The sum of squares over the redundancy.", |it| it.counts.variance_factor()),
-    ("rejection_rate", "The share of values that were rejected lately.", |it| Some(it.rejection_rate)),
-    ("observation_age_seconds", "Since an observation was last used.", |it| it.used_at.map(clock::seconds_since)),
-    ("epoch_lag_seconds", "From the latest epoch's calendar time until now.", |it| {
-        let time = Some(record(it)?.time()).filter(|time| time.is_calendar())?;
-        Some(clock::now() as f64 / 1e3 - time.seconds())
-    }),
+/// The counters of each stream. They are part of its checkpoint, so they continue across restarts.
+const STREAM_COUNTERS: [StreamMetric<u64>; 9] = [
+    StreamMetric { name: "epochs", help: "Epochs estimated.", value: |stream| stream.counts.epochs },
+    StreamMetric { name: "observations", help: "Values tested.", value: |stream| stream.counts.observations },
+    StreamMetric { name: "rejected", help: "Values rejected.", value: |stream| stream.counts.rejected },
+    StreamMetric {
+        name: "refused",
+        help: "Values and timestamps that could not be used.",
+        value: |stream| stream.counts.refused + stream.counts.wild,
+    },
+    StreamMetric { name: "slips", help: "Slips detected.", value: |stream| stream.counts.slips },
+    StreamMetric { name: "resets", help: "Resets of the estimate.", value: |stream| stream.counts.resets },
+    StreamMetric { name: "gaps", help: "Jumps in time.", value: |stream| stream.counts.gaps },
+    StreamMetric {
+        name: "late_rows",
+        help: "Rows that arrived after their epoch had closed.",
+        value: |stream| stream.counts.late,
+    },
+    StreamMetric { name: "repeated_rows", help: "Duplicate rows.", value: |stream| stream.counts.repeated },
 ];
 
-fn record(overview: &StreamOverview) -> Option<&Record> {
-    overview.latest.as_ref()?.record()
+/// The gauges of each stream. A stream has no series while its value is unknown or not finite.
+const STREAM_GAUGES: [StreamMetric<Option<f64>>; 7] = [
+    StreamMetric {
+        name: "test_statistic",
+        help: "Overall test statistic of the latest epoch.",
+        value: |stream| latest_record(stream)?.overall_test().statistic,
+    },
+    StreamMetric {
+        name: "test_critical",
+        help: "Critical value of the latest epoch's overall test.",
+        value: |stream| latest_record(stream)?.overall_test().critical,
+    },
+    StreamMetric {
+        name: "window_test_ratio",
+        help: "Overall test statistic of the window divided by its critical value (above 1 fails).",
+        value: |stream| {
+            let test = latest_record(stream)?.window()?.overall_test;
+            Some(test.statistic? / test.critical?)
+        },
+    },
+    StreamMetric {
+        name: "variance_factor",
+        help: "Weighted sum of squared residuals divided by the redundancy.",
+        value: |stream| stream.counts.variance_factor(),
+    },
+    StreamMetric {
+        name: "rejection_rate",
+        help: "Moving average of the fraction of values that were rejected.",
+        value: |stream| Some(stream.rejection_rate),
+    },
+    StreamMetric {
+        name: "observation_age_seconds",
+        help: "Time since an observation was last used.",
+        value: |stream| stream.used_at.map(clock::seconds_since),
+    },
+    StreamMetric {
+        name: "epoch_lag_seconds",
+        help: "Time since the latest epoch, for streams with calendar times.",
+        value: |stream| {
+            let time = latest_record(stream)?.time();
+            time.is_calendar().then(|| clock::now() as f64 / 1e3 - time.seconds())
+        },
+    },
+];
+
+fn latest_record(stream: &StreamOverview) -> Option<&Record> {
+    stream.latest.as_ref()?.record()
 }
 
-fn test(overview: &StreamOverview) -> Option<Test> {
-    record(overview).map(Record::overall_test)
+/// A copy of the status cache, taken for one scrape so that encoding holds no lock.
+#[derive(Debug)]
+struct MetricsSnapshot {
+    daemon: DaemonMetrics,
+    /// The name and the overview of each stream.
+    streams: Vec<(Arc<str>, StreamOverview)>,
 }
 
-/// Writing to it cannot fail.
-struct Text(String);
-
-impl Text {
-    fn head(&mut self, name: &str, help: &str) {
-        let kind = match name {
-            "lag_seconds" => "histogram",
-            name if name.ends_with("_total") => "counter",
-            _ => "gauge",
-        };
-        let _ = writeln!(self.0, "# HELP seqadj_{name} {help}\n# TYPE seqadj_{name} {kind}");
-    }
-
-    fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: impl Display) {
-        let _ = write!(self.0, "seqadj_{name}");
-        for (k, (label, text)) in labels.iter().enumerate() {
-            let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-            let _ = write!(self.0, "{}{label}=\"{text}\"", if k == 0 { '{' } else { ',' });
+impl Collector for MetricsSnapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        self.encode_daemon(&mut encoder)?;
+        self.encode_lag_histogram(&mut encoder)?;
+        self.encode_alarm_sinks(&mut encoder)?;
+        if let Some(worker) = &self.daemon.worker {
+            encode_worker(&mut encoder, worker)?;
         }
-        let _ = writeln!(self.0, "{} {value}", if labels.is_empty() { "" } else { "}" });
+        self.encode_streams(&mut encoder)?;
+        self.encode_raised_alarms(&mut encoder)
+    }
+}
+
+impl MetricsSnapshot {
+    fn encode_daemon(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let daemon = &self.daemon;
+        let healthy = ConstGauge::new(u64::from(daemon.problem.is_none()));
+        encode_single(encoder, "healthy", "1 while the daemon can store its input, otherwise 0.", healthy)?;
+        encode_single(encoder, "streams", "Number of streams.", ConstGauge::new(self.streams.len()))?;
+        encode_single(
+            encoder,
+            "rows",
+            "Rows accepted, including duplicates.",
+            ConstCounter::new(daemon.rows),
+        )?;
+        let help = "Rows that could not be parsed or were refused.";
+        encode_single(encoder, "bad_rows", help, ConstCounter::new(daemon.bad_rows))?;
+        let help = "Bytes in use in the database, or in a worker's journals.";
+        encode_single(encoder, "stored_bytes", help, ConstGauge::new(daemon.stored_bytes))
     }
 
-    fn of_daemon(&mut self, metrics: &DaemonMetrics, streams: usize) {
-        for (name, help, value) in [
-            ("healthy", "1 while it can store.", u64::from(metrics.problem.is_none())),
-            ("streams", "Streams.", streams as u64),
-            ("rows_total", "Rows taken, repeats included.", metrics.rows),
-            ("bad_rows_total", "Rows that could not be read or were refused.", metrics.bad_rows),
-            (
-                "stored_bytes",
-                "The part of the database that is in use, or a worker's journals.",
-                metrics.stored_bytes,
-            ),
-        ] {
-            self.head(name, help);
-            self.sample(name, &[], value);
+    fn encode_lag_histogram(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let DaemonMetrics { lag_counts, lag_sum_seconds, .. } = self.daemon;
+        let upper_bounds = LAG_BUCKETS_SECONDS.into_iter().chain([f64::INFINITY]);
+        let buckets = Vec::from_iter(upper_bounds.zip(lag_counts));
+        let help = "Time from the decoding of a row until it is stored and published.";
+        let mut histogram = encoder.encode_descriptor("lag_seconds", help, None, MetricType::Histogram)?;
+        histogram.encode_histogram::<NoLabelSet>(lag_sum_seconds, lag_counts.iter().sum(), &buckets, None)
+    }
+
+    /// Encodes the delivery metrics of the webhook and the alarm handler, which the label `taker` names.
+    fn encode_alarm_sinks(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let sinks = &self.daemon.sinks;
+        let waiting = sinks.iter().map(|sink| ([("taker", sink.name)], ConstGauge::new(sink.waiting)));
+        encode_labelled(encoder, "alarms_waiting", "Alarms that are not yet delivered.", waiting)?;
+        let failures = sinks.iter().map(|sink| ([("taker", sink.name)], ConstCounter::new(sink.failures)));
+        encode_labelled(encoder, "alarm_failures", "Failed attempts to deliver an alarm.", failures)
+    }
+
+    fn encode_streams(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let streams = || self.streams.iter().map(|(name, stream)| ([("stream", &**name)], stream));
+        for StreamMetric { name, help, value } in STREAM_COUNTERS {
+            let series = streams().map(|(labels, stream)| (labels, ConstCounter::new(value(stream))));
+            encode_labelled(encoder, name, help, series)?;
         }
-        self.head("lag_seconds", "From a row's decoding until it is stored and shown.");
-        let mut rows = 0;
-        for (end, count) in
-            LAG_BUCKETS_SECONDS.iter().map(f64::to_string).chain(["+Inf".into()]).zip(metrics.lag_counts)
-        {
-            rows += count;
-            self.sample("lag_seconds_bucket", &[("le", &end)], rows);
+        for StreamMetric { name, help, value } in STREAM_GAUGES {
+            let series = streams().filter_map(|(labels, stream)| {
+                let value = value(stream).filter(|value| value.is_finite())?;
+                Some((labels, ConstGauge::new(value)))
+            });
+            encode_labelled(encoder, name, help, series)?;
         }
-        self.sample("lag_seconds_sum", &[], metrics.lag_sum_seconds);
-        self.sample("lag_seconds_count", &[], rows);
-        self.head("alarms_waiting", "Alarms that are still to be delivered.");
-        metrics.dispatchers.iter().for_each(|it| self.sample("alarms_waiting", &[("taker", it.0)], it.1));
-        self.head("alarm_failures_total", "Deliveries that failed.");
-        metrics
-            .dispatchers
-            .iter()
-            .for_each(|it| self.sample("alarm_failures_total", &[("taker", it.0)], it.2));
+        Ok(())
     }
 
-    fn of_worker(&mut self, WorkerMetrics { waiting, dead_letters }: &WorkerMetrics) {
-        self.head("set_aside_total", "Messages that could not be used in full.");
-        self.sample("set_aside_total", &[], dead_letters);
-        self.head("messages_waiting", "Messages in the broker, for each partition that is worked on here.");
-        waiting
-            .iter()
-            .for_each(|it| self.sample("messages_waiting", &[("partition", &it.0.to_string())], it.1));
-    }
-
-    fn of_streams(&mut self, streams: &[(Arc<str>, StreamOverview)]) {
-        for (name, help, read) in OF_STREAMS {
-            self.head(name, help);
-            for (stream, overview) in streams {
-                if let Some(value) = read(overview).filter(|value| value.is_finite()) {
-                    self.sample(name, &[("stream", stream)], zmij::Buffer::new().format(value));
+    fn encode_raised_alarms(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let mut series = Vec::new();
+        for (name, stream) in &self.streams {
+            for kind in AlarmKind::ALL {
+                let raised = stream.alarms.iter().filter(|alarm| alarm.kind == kind).count();
+                if raised > 0 {
+                    series.push(([("stream", &**name), ("kind", kind.as_str())], ConstGauge::new(raised)));
                 }
             }
         }
-        self.head("alarms", "Alarms that are raised; absent where there is none.");
-        for ((stream, overview), kind) in
-            streams.iter().flat_map(|stream| AlarmKind::ALL.map(|kind| (stream, kind)))
-        {
-            let raised = overview.alarms.iter().filter(|alarm| alarm.kind == kind).count();
-            if raised > 0 {
-                self.sample("alarms", &[("stream", stream), ("kind", kind.as_str())], raised);
-            }
-        }
+        encode_labelled(
+            encoder,
+            "alarms",
+            "Alarms that are raised. A series is absent if there are none.",
+            series,
+        )
     }
 }
 
+/// Encodes the metrics that only a worker on a broker has.
+fn encode_worker(encoder: &mut DescriptorEncoder<'_>, worker: &WorkerMetrics) -> fmt::Result {
+    let help = "Messages that were copied to the dead-letter queue.";
+    encode_single(encoder, "set_aside", help, ConstCounter::new(worker.dead_letters))?;
+    let help = "Unprocessed messages in each partition that this worker owns.";
+    let series = worker
+        .waiting
+        .iter()
+        .map(|(&partition, &messages)| ([("partition", partition)], ConstGauge::new(messages)));
+    encode_labelled(encoder, "messages_waiting", help, series)
+}
+
+/// Encodes a metric that has one series and no labels.
+fn encode_single(
+    encoder: &mut DescriptorEncoder<'_>,
+    name: &str,
+    help: &str,
+    metric: impl EncodeMetric,
+) -> fmt::Result {
+    metric.encode(encoder.encode_descriptor(name, help, None, metric.metric_type())?)
+}
+
+/// Encodes a metric from the labels and the value of each of its series. Its help and type are written even
+/// if there is no series.
+fn encode_labelled<Labels: EncodeLabelSet, Metric: EncodeMetric + TypedMetric>(
+    encoder: &mut DescriptorEncoder<'_>,
+    name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels, Metric)>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, Metric::TYPE)?;
+    for (labels, metric) in series {
+        metric.encode(family.encode_family(&labels)?)?;
+    }
+    Ok(())
+}
+
+/// Handles `GET /metrics`.
 pub(super) async fn scrape(State(state): State<Arc<HttpState>>) -> Result<Response, HttpError> {
-    let write = |state: &HttpState| {
-        let (streams, mut text) = (state.status_cache.overviews(), Text(String::new()));
-        let metrics = state.status_cache.lock().metrics.clone();
-        text.of_daemon(&metrics, streams.len());
-        metrics.worker.iter().for_each(|worker| text.of_worker(worker));
-        text.of_streams(&streams);
-        Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.0).into_response())
+    let encode = |state: &HttpState| {
+        let streams = state.status_cache.overviews();
+        let daemon = state.status_cache.lock().metrics.clone();
+        let mut registry = Registry::with_prefix("seqadj");
+        registry.register_collector(Box::new(MetricsSnapshot { daemon, streams }));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry)
+            .map_err(|error| HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+        Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text).into_response())
     };
-    state.run_blocking(write).await
+    state.run_blocking(encode).await
 }

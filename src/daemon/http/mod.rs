@@ -72,8 +72,8 @@ impl HttpState {
         store: Option<DatabaseLocation>,
         decoding: Option<DecoderSettings>,
     ) -> Self {
-        let [job_slots, subscriber_slots] =
-            [MAX_BLOCKING_JOBS, MAX_SUBSCRIBERS].map(|places| Arc::new(Semaphore::new(places)));
+        let job_slots = Arc::new(Semaphore::new(MAX_BLOCKING_JOBS));
+        let subscriber_slots = Arc::new(Semaphore::new(MAX_SUBSCRIBERS));
         Self {
             access,
             status_cache,
@@ -92,28 +92,31 @@ impl HttpState {
         self: &Arc<Self>,
         job: impl FnOnce(&Self) -> Result<T, HttpError> + Send + 'static,
     ) -> Result<T, HttpError> {
-        let (state, permit) = (self.clone(), self.job_slots.clone().acquire_owned().await);
-        let done = spawn_blocking(move || (job(&state), permit).0).await;
-        done.unwrap_or_else(|error| Err(HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())))
+        let state = self.clone();
+        let permit = self.job_slots.clone().acquire_owned().await;
+        let done = spawn_blocking(move || {
+            // The job owns the permit, because it keeps running even if the request is cancelled.
+            let _permit = permit;
+            job(&state)
+        })
+        .await;
+        done.unwrap_or_else(|error| Err(HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())))
     }
 
     /// Fails with status 503 while the daemon cannot store anything.
     fn check_health(&self) -> Result<(), HttpError> {
-        self.status_cache
-            .lock()
-            .metrics
-            .problem
-            .clone()
-            .map_or(Ok(()), |(_, cause)| Err(HttpError::unavailable(cause)))
+        match &self.status_cache.lock().metrics.problem {
+            Some(problem) => Err(HttpError::unavailable(&problem.detail)),
+            None => Ok(()),
+        }
     }
 
     /// Opens a read-only connection to the database. This blocks, so call it inside `run_blocking`.
     fn database(&self) -> Result<Database, HttpError> {
-        Ok(self
-            .store
-            .as_ref()
-            .ok_or_else(|| HttpError::not_available_here("the past is kept in the broker"))?
-            .read()?)
+        match &self.store {
+            Some(location) => Ok(location.read()?),
+            None => Err(HttpError::not_available_here("the history is stored in the broker")),
+        }
     }
 }
 
@@ -142,15 +145,16 @@ fn router(state: Arc<HttpState>) -> Router {
         .route("/page.css", file("text/css; charset=utf-8", include_str!("../page/page.css")))
         .route("/page.js", file("text/javascript; charset=utf-8", include_str!("../page/page.js")))
         .route("/plot.js", file("text/javascript; charset=utf-8", include_str!("../page/plot.js")))
-        .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route".into()))
+        .fallback(async || HttpError::new(StatusCode::NOT_FOUND, "there is no such route".into()))
         .layer(middleware::map_response(reply::add_security_headers))
         .with_state(state)
 }
 
 /// Accepts connections until `stop` is cancelled, and then waits for the requests in progress.
 pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: CancellationToken) {
-    let (router, gate, mut connections) =
-        (router(Arc::new(state)), Gate::new(MAX_CONNECTIONS), JoinSet::new());
+    let router = router(Arc::new(state));
+    let gate = Gate::new(MAX_CONNECTIONS);
+    let mut connections = JoinSet::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let Ok((socket, _)) = accepted else {
             sleep(ACCEPT_AGAIN).await;
@@ -158,7 +162,8 @@ pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: Cancell
         };
         let Some(guest) = stop.run_until_cancelled(gate.admit()).await else { break };
         let _ = socket.set_nodelay(true);
-        let (routes, own) = (TowerToHyperService::new(router.clone()), guest.clone());
+        let routes = TowerToHyperService::new(router.clone());
+        let own = guest.clone();
         let service = service_fn(move |mut request: Request<Incoming>| {
             request.extensions_mut().insert(own.clone());
             routes.call(request)
@@ -176,6 +181,7 @@ pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: Cancell
                 let _ = tokio::time::timeout(HEADER_TIMEOUT, connection).await;
             }
         });
+        // Remove finished tasks, so that the set does not grow.
         while connections.try_join_next().is_some() {}
     }
     drop(listener);

@@ -53,14 +53,16 @@ pub(super) async fn ingest(
         .ok_or_else(|| HttpError::not_available_here("a worker takes no rows; send them to a gateway"))?;
     state.check_health()?;
     if name.as_ref().is_some_and(|name| name.len() > LONGEST_NAME) {
-        return Err(HttpError(
+        return Err(HttpError::new(
             StatusCode::BAD_REQUEST,
             format!("a stream's name has at most {LONGEST_NAME} bytes"),
         ));
     }
     let scale = options.scale.map_or(Ok(TimeScale::default()), |scale| scale.parse())?;
-    let decoder = decoding.decoder("POST").with_time_scale(scale);
-    let decoder = name.into_iter().fold(decoder, |decoder, name| decoder.in_stream(name.0));
+    let mut decoder = decoding.decoder("POST").with_time_scale(scale);
+    if let Some(Path(name)) = name {
+        decoder = decoder.in_stream(name);
+    }
     let timed_out = |_| {
         HttpError::unavailable(format!(
             "it was not stored within {} s; send it again",
@@ -75,17 +77,25 @@ pub(super) async fn ingest(
 /// Decodes a body and submits its rows, and then waits until all are committed. Rows are submitted while the
 /// body is still arriving, because they take far more memory than their text.
 async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<IngestReceipt, HttpError> {
-    let too_large =
-        || HttpError(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {MAX_BODY_BYTES} bytes"));
+    let too_large = || {
+        HttpError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {MAX_BODY_BYTES} bytes"))
+    };
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(too_large());
     }
-    let (mut chunks, mut size, mut receipts) = (body.into_data_stream(), 0, Vec::new());
-    let (mut inputs, allowance) = (Vec::new(), Allowance::new());
+    let mut chunks = body.into_data_stream();
+    let mut size = 0;
+    let mut receipts = Vec::new();
+    let mut inputs = Vec::new();
+    let allowance = Allowance::new();
     while let Some(chunk) = chunks.next().await {
-        let chunk = chunk
-            .map_err(|error| HttpError(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}")))?;
-        size = Some(size + chunk.len()).filter(|&size| size <= MAX_BODY_BYTES).ok_or_else(too_large)?;
+        let chunk = chunk.map_err(|error| {
+            HttpError::new(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}"))
+        })?;
+        size += chunk.len();
+        if size > MAX_BODY_BYTES {
+            return Err(too_large());
+        }
         let mut rest = &chunk[..];
         while !rest.is_empty() {
             decoder.push_some(&mut rest, &mut inputs)?;

@@ -13,17 +13,24 @@ const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 
 
 /// An error response: a status, and a message that is sent as `{"error": message}`.
 #[derive(Debug)]
-pub(super) struct HttpError(pub StatusCode, pub String);
+pub(super) struct HttpError {
+    status: StatusCode,
+    message: String,
+}
 
 impl HttpError {
+    pub(super) fn new(status: StatusCode, message: String) -> Self {
+        Self { status, message }
+    }
+
     /// Returns status 503, for a request that may succeed later.
     pub(super) fn unavailable(cause: impl Into<String>) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, cause.into())
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause.into())
     }
 
     /// Returns status 501, for a route that a gateway or a worker does not provide.
     pub(super) fn not_available_here(cause: &str) -> Self {
-        Self(StatusCode::NOT_IMPLEMENTED, cause.into())
+        Self::new(StatusCode::NOT_IMPLEMENTED, cause.into())
     }
 
     /// Returns status 503, for a request that was cut short by shutdown.
@@ -35,7 +42,7 @@ impl HttpError {
 impl From<Error> for HttpError {
     fn from(error: Error) -> Self {
         let is_client_error = matches!(error, Error::Input(_) | Error::Columns(_) | Error::Ambiguous(_));
-        Self(
+        Self::new(
             if is_client_error { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR },
             error.to_string(),
         )
@@ -45,8 +52,8 @@ impl From<Error> for HttpError {
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let challenge =
-            (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
+            (self.status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.status, challenge, Json(json!({ "error": self.message }))).into_response()
     }
 }
 

@@ -19,6 +19,7 @@ use crate::base::time::Time;
 use crate::daemon::alarm::Alarm;
 use crate::daemon::clock;
 use crate::daemon::command::DaemonCommand;
+use crate::daemon::numbered::Numbered;
 use crate::daemon::status::{StreamOverview, StreamStatus};
 use crate::daemon::store::{EventTable, HistorySegment, PageRequest};
 use crate::persist::codec::Stored;
@@ -55,14 +56,17 @@ impl PageQuery {
 
 /// A page of items, serialised as `{"first": number, "last": number, key: [items]}`. A client passes `first`
 /// or `last` back to get the adjacent page.
-struct PageResponse<T>(&'static str, Vec<(u64, T)>);
+struct PageResponse<T> {
+    key: &'static str,
+    items: Vec<Numbered<T>>,
+}
 
 impl<T: Serialize> Serialize for PageResponse<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
-        map.serialize_entry("first", &self.1.first().map(|item| item.0))?;
-        map.serialize_entry("last", &self.1.last().map(|item| item.0))?;
-        map.serialize_entry(self.0, &Vec::from_iter(self.1.iter().map(|item| &item.1)))?;
+        map.serialize_entry("first", &self.items.first().map(|item| item.number))?;
+        map.serialize_entry("last", &self.items.last().map(|item| item.number))?;
+        map.serialize_entry(self.key, &Vec::from_iter(self.items.iter().map(|item| &item.value)))?;
         map.end()
     }
 }
@@ -105,7 +109,7 @@ fn list_item<'a>((name, overview): &'a (Arc<str>, StreamOverview)) -> StreamList
 }
 
 fn unknown_stream(name: &str) -> HttpError {
-    HttpError(StatusCode::NOT_FOUND, format!("there is no stream {}", quoted(name)))
+    HttpError::new(StatusCode::NOT_FOUND, format!("there is no stream {}", quoted(name)))
 }
 
 impl HttpState {
@@ -117,8 +121,10 @@ impl HttpState {
 
 /// Handles `GET /healthz`. This route needs no token, so it shows only a problem's summary, never a path.
 pub(super) async fn health(State(state): State<Arc<HttpState>>) -> Result<&'static str, HttpError> {
-    let problem = state.status_cache.lock().metrics.problem.as_ref().map(|problem| problem.0);
-    problem.map_or(Ok("ok\n"), |problem| Err(HttpError::unavailable(format!("{problem}; see the log"))))
+    match &state.status_cache.lock().metrics.problem {
+        Some(problem) => Err(HttpError::unavailable(format!("{}; see the log", problem.summary))),
+        None => Ok("ok\n"),
+    }
 }
 
 /// Handles `GET /streams`.
@@ -134,7 +140,7 @@ pub(super) async fn list(State(state): State<Arc<HttpState>>) -> HttpResult {
 pub(super) async fn latest(State(state): State<Arc<HttpState>>, Path(name): Path<String>) -> HttpResult {
     let latest = state.status(&name, |status| status.overview.latest.clone())?;
     let latest = latest.ok_or_else(|| {
-        HttpError(StatusCode::NOT_FOUND, format!("stream {} has no epoch yet", quoted(&name)))
+        HttpError::new(StatusCode::NOT_FOUND, format!("stream {} has no epoch yet", quoted(&name)))
     })?;
     Ok(([(header::CONTENT_TYPE, "application/json")], latest.json().to_vec()).into_response())
 }
@@ -147,11 +153,8 @@ pub(super) async fn remove_stream(
     let (reply, answer) = oneshot::channel();
     state.check_health()?;
     state.command_sender.send(DaemonCommand::RemoveStream(name.as_str().into(), reply)).await;
-    answer
-        .await
-        .map_err(|_| HttpError::stopping())?
-        .then_some(StatusCode::NO_CONTENT)
-        .ok_or_else(|| unknown_stream(&name))
+    let existed = answer.await.map_err(|_| HttpError::stopping())?;
+    if existed { Ok(StatusCode::NO_CONTENT) } else { Err(unknown_stream(&name)) }
 }
 
 /// Handles `GET /streams/{name}/history`.
@@ -161,13 +164,14 @@ pub(super) async fn history(
     Query(paging): Query<PageQuery>,
 ) -> HttpResult {
     let from = paging.from.as_deref().map(str::parse).transpose()?;
-    let open = state.status(&name, |StreamStatus { overview, unindexed_entries }| {
-        let records = overview.records - unindexed_entries.iter().map(|entry| entry.1 as u64).sum::<u64>();
+    let (stream, open) = state.status(&name, |StreamStatus { overview, unindexed_entries }| {
+        let records =
+            overview.records - unindexed_entries.iter().map(|entry| entry.records as u64).sum::<u64>();
         (overview.id, HistorySegment { entries: unindexed_entries.clone(), ..HistorySegment::after(records) })
     })?;
     let read = move |state: &HttpState| {
-        let records = state.database()?.history(open, paging.page(), from)?;
-        Ok(Json(PageResponse("records", records)).into_response())
+        let records = state.database()?.history(stream, open, paging.page(), from)?;
+        Ok(Json(PageResponse { key: "records", items: records }).into_response())
     };
     state.run_blocking(read).await
 }
@@ -197,14 +201,17 @@ async fn table_page<T: Stored + Serialize>(
     name: Option<Path<String>>,
     paging: PageQuery,
 ) -> HttpResult {
-    name.iter().try_for_each(|name| state.status(name, |_| ()))?;
+    if let Some(name) = &name {
+        // An unknown stream is an error, not an empty page.
+        state.status(name, |_| ())?;
+    }
     if paging.from.is_some() {
-        return Err(HttpError(StatusCode::BAD_REQUEST, "only a history takes `from`".into()));
+        return Err(HttpError::new(StatusCode::BAD_REQUEST, "only a history takes `from`".into()));
     }
     let read = move |state: &HttpState| {
         let found =
             state.database()?.read_page::<T>(table, name.as_deref().map(String::as_str), paging.page())?;
-        Ok(Json(PageResponse(table.name(), found)).into_response())
+        Ok(Json(PageResponse { key: table.name(), items: found }).into_response())
     };
     state.run_blocking(read).await
 }

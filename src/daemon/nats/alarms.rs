@@ -116,7 +116,11 @@ impl AlarmQueue for SharedAlarmQueue {
             in_flight
         });
         let read = |in_flight: &Delivery| Reader::unseal(&in_flight.message.payload)?.whole(Reader::take);
-        self.in_flight.iter().map(read).collect::<Result<_, _>>().inspect_err(|_| self.acknowledge(true))
+        let alarms: Result<Vec<_>, _> = self.in_flight.iter().map(read).collect();
+        if alarms.is_err() {
+            self.acknowledge(true);
+        }
+        alarms
     }
 
     fn acknowledge(&mut self, is_delivered: bool) {

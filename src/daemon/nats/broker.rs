@@ -51,12 +51,20 @@ pub struct Broker {
     pub(super) lease: Option<Duration>,
 }
 
-/// A user with a password, or else a token.
-type BrokerLogin = (String, Option<String>);
+/// Credentials that are given as text, in the URL or in a file.
+#[derive(Clone, PartialEq)]
+#[cfg_attr(test, derive(Debug))]
+enum BrokerLogin {
+    Password { user: String, password: String },
+    Token(String),
+}
 
 /// Parses `USER:PASSWORD` or a token. `read` decodes each part.
 fn login(text: &str, read: impl Fn(&str) -> String) -> BrokerLogin {
-    text.split_once(':').map_or((read(text), None), |(user, password)| (read(user), Some(read(password))))
+    match text.split_once(':') {
+        Some((user, password)) => BrokerLogin::Password { user: read(user), password: read(password) },
+        None => BrokerLogin::Token(read(text)),
+    }
 }
 
 impl Broker {
@@ -66,7 +74,7 @@ impl Broker {
     pub fn new(url: &str) -> Result<Self, Error> {
         let read = || {
             let (scheme, rest) =
-                url.trim().split_once("://").filter(|url| ["nats", "tls"].contains(&url.0))?;
+                url.trim().split_once("://").filter(|(scheme, _)| ["nats", "tls"].contains(scheme))?;
             let (user, rest) = rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (Some(user), rest));
             let (hosts, name) = rest.split_once('/').unwrap_or((rest, ""));
             let server = |host: &str| format!("{scheme}://{}", host.trim()).parse().ok();
@@ -167,13 +175,16 @@ impl Broker {
             }
             options = options.require_tls(true);
         }
-        options = self.authority.iter().cloned().fold(options, ConnectOptions::add_root_certificates);
+        if let Some(authority) = self.authority.clone() {
+            options = options.add_root_certificates(authority);
+        }
         if let Some([certificate, key]) = self.certificate.clone() {
             options = options.add_client_certificate(certificate, key);
         }
-        match &self.credentials {
-            Some(file) => with_file(options, file),
-            None => Ok(self.login.clone().into_iter().fold(options, with_login)),
+        match (&self.credentials, self.login.clone()) {
+            (Some(file), _) => with_file(options, file),
+            (None, Some(login)) => Ok(with_login(options, login)),
+            (None, None) => Ok(options),
         }
     }
 }
@@ -188,13 +199,14 @@ fn read(file: &Path) -> Result<String, Error> {
 
 fn with_login(options: ConnectOptions, login: BrokerLogin) -> ConnectOptions {
     match login {
-        (user, Some(password)) => options.user_and_password(user, password),
-        (token, None) => options.token(token),
+        BrokerLogin::Password { user, password } => options.user_and_password(user, password),
+        BrokerLogin::Token(token) => options.token(token),
     }
 }
 
 /// Adds the credentials in `file` to `options`, detecting their kind from the content.
 fn with_file(options: ConnectOptions, file: &Path) -> Result<ConnectOptions, Error> {
+    /// The length of an NKey seed. A user's seed starts with "SU".
     const SEED_LENGTH: usize = 58;
     let text = read(file)?;
     let options = if text.contains("-----") {
@@ -238,7 +250,10 @@ mod tests {
     fn a_url_gives_its_parts_and_never_shows_its_secret() {
         let broker = Broker::new("tls://ann:se%2Fc/r@t@a.example,[::1]:4333/fleet-2").unwrap();
         assert_eq!(format!("{broker:?}"), "Broker(tls://a.example,[::1]:4333/fleet-2)");
-        assert_eq!(broker.login, Some(("ann".into(), Some("se/c/r@t".into()))));
+        assert_eq!(
+            broker.login,
+            Some(BrokerLogin::Password { user: "ann".into(), password: "se/c/r@t".into() })
+        );
         assert_eq!(Broker::new("nats://secret@localhost/").unwrap().to_string(), "nats://localhost/seqadj");
         for url in [
             "secret@host",

@@ -148,7 +148,8 @@ impl Cluster {
     /// user has asked for a different number of partitions.
     fn adopt(&mut self, first: &Config) -> Result<(), Error> {
         self.partitions = streams::partitions(first).map_err(|cause| self.failure(cause))?;
-        (self.replicas, self.backlog) = (first.num_replicas, first.max_bytes);
+        self.replicas = first.num_replicas;
+        self.backlog = first.max_bytes;
         match self.broker.partitions.filter(|&wanted| wanted != self.partitions) {
             Some(wanted) => Err(self.failure(format!(
                 "it has {} partitions, and cannot be given {wanted}; choose another name for a new cluster",

@@ -23,11 +23,21 @@ pub(super) struct InputPosition {
     pub inputs: Option<usize>,
     /// The last message of each recent publisher, most recent first. This detects a message that was sent
     /// twice.
-    pub publishers: Vec<(u64, u64)>,
+    pub publishers: Vec<PublisherSequence>,
 }
 stored!(InputPosition { sequence, time, inputs, publishers });
 
-/// The encoded layouts (column names and ordering rules) of a partition's models.
+/// Identifies one message of one publisher.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct PublisherSequence {
+    /// The publisher's random id.
+    pub publisher: u64,
+    /// The message's number among all messages of that publisher, from 1.
+    pub count: u64,
+}
+stored!(PublisherSequence { publisher, count });
+
+/// The encoded layouts (column names and ordering rules) of a partition's models, each with its id.
 pub(super) type ModelLayouts = Vec<(u64, Vec<u8>)>;
 
 /// A decoded commit.
@@ -59,11 +69,12 @@ pub(super) fn write(
     outbox: &[u8],
 ) -> Vec<u8> {
     let batch = &monitors.batch;
-    let (mut out, StoreCounters { entry, stream, alarm, .. }) = (Writer::default(), batch.counters);
+    let mut out = Writer::default();
+    let StoreCounters { entry, stream, alarm, .. } = batch.counters;
     out.put(covers);
     out.put(&([entry, stream, alarm], monitors.all.len()));
     let used =
-        Vec::from_iter(layouts.iter().filter(|it| batch.entries.iter().any(|entry| entry.model == it.0)));
+        Vec::from_iter(layouts.iter().filter(|(id, _)| batch.entries.iter().any(|entry| entry.model == *id)));
     out.put_all(used.into_iter());
     out.put(&batch.entries.len());
     for entry in &batch.entries {

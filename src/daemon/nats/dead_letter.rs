@@ -32,6 +32,12 @@ pub(super) struct DeadLetter<'a> {
     pub payload: &'a [u8],
 }
 
+/// A message that was removed from a partition's input because it could not be delivered.
+pub(super) struct RemovedMessage {
+    pub sequence: u64,
+    pub cause: &'static str,
+}
+
 /// Publishes a copy of a message, with its subject and the `cause` as headers. The message id is derived from
 /// the original, so the broker discards a second copy that is made after a crash.
 pub(super) async fn copy(cluster: &Cluster, dead_letter: DeadLetter<'_>, cause: &str) -> Result<(), Error> {
@@ -65,7 +71,8 @@ pub(super) fn is_valid_subject(subject: &str) -> bool {
 /// Returns whether the NATS client can parse this header block.
 fn are_valid_headers(bytes: &[u8]) -> bool {
     let mut lines = str::from_utf8(bytes).unwrap_or_default().lines();
-    let (first, mut may_continue) = (lines.next(), false);
+    let first = lines.next();
+    let mut may_continue = false;
     first.is_some_and(|first| first.trim_end() == "NATS/1.0")
         && lines.all(|line| {
             let is_named = line.split_once(':').is_some_and(|(name, _)| name.parse::<HeaderName>().is_ok());
@@ -86,13 +93,16 @@ pub(super) async fn remove_undeliverable(
     cluster: &Cluster,
     partition: u32,
     input: &Stream,
-) -> Result<Vec<(u64, &'static str)>, Error> {
+) -> Result<Vec<RemovedMessage>, Error> {
     #[derive(Deserialize)]
     struct MessageResponse {
         message: RawMessage,
     }
-    let (name, state) = (&input.cached_info().config.name, &input.cached_info().state);
-    let (mut next, mut bytes, mut removed) = (state.first_sequence.max(1), 0, Vec::new());
+    let name = &input.cached_info().config.name;
+    let state = &input.cached_info().state;
+    let mut next = state.first_sequence.max(1);
+    let mut bytes = 0;
+    let mut removed = Vec::new();
     for _ in 0..state.messages.min(MAX_MESSAGES_PER_PULL as u64) {
         let request = json!({ "seq": next, "next_by_subj": ">" });
         let answer = cluster.context.request(format!("STREAM.MSG.GET.{name}"), &request).await;
@@ -103,18 +113,26 @@ pub(super) async fn remove_undeliverable(
                 Response::Err { error } => return Err(cluster.failed(name)(error)),
             };
         let decode = |text: &String| BASE64_STANDARD.decode(text).unwrap_or_default();
-        let has_headers = headers.iter().all(|headers| are_valid_headers(&decode(headers)));
-        if let Some(cause) = (!is_valid_subject(&subject))
-            .then_some(INVALID_SUBJECT)
-            .or((!has_headers).then_some(INVALID_HEADERS))
-        {
-            let (time, payload) = (time.unix_timestamp_nanos() as i64, &decode(&payload));
+        let has_valid_headers = headers.iter().all(|headers| are_valid_headers(&decode(headers)));
+        let cause = if !is_valid_subject(&subject) {
+            Some(INVALID_SUBJECT)
+        } else if !has_valid_headers {
+            Some(INVALID_HEADERS)
+        } else {
+            None
+        };
+        if let Some(cause) = cause {
+            // Copy before deleting, so that a crash in between loses nothing.
+            let time = time.unix_timestamp_nanos() as i64;
+            let payload = &decode(&payload);
             copy(cluster, DeadLetter { partition, sequence, time, subject: &subject, payload }, cause)
                 .await?;
             input.delete_message(sequence).await.map_err(cluster.failed(name))?;
-            removed.push((sequence, cause));
+            removed.push(RemovedMessage { sequence, cause });
         }
-        (next, bytes) = (sequence + 1, bytes + payload.len() / 4 * 3);
+        next = sequence + 1;
+        bytes = bytes + payload.len() / 4 * 3;
+        // No pull returns more than this. Base64 takes 4 characters for each 3 bytes counted above.
         if bytes > 4 * cluster.client.max_payload().max(1 << 20) {
             break;
         }

@@ -16,6 +16,7 @@ use crate::base::error::Error;
 use crate::daemon::StreamState;
 use crate::daemon::command::{CommandReceiver, DaemonCommand};
 use crate::daemon::notification::{Notification, NotificationPayload};
+use crate::daemon::numbered::Numbered;
 use crate::daemon::pending::PendingBatches;
 use crate::daemon::profile::DEFAULT_STREAM;
 use crate::daemon::scheduler::{IngestResult, refuse_row};
@@ -45,15 +46,18 @@ impl Gateway {
         let runtime = runtime()?;
         let mut publisher =
             self.health.connect(&runtime, &self.broker, &self.context.stopping)?.map(Publisher::new);
-        let (mut pending, mut is_stopped) = (PendingBatches::default(), false);
+        let mut pending = PendingBatches::default();
+        let mut is_stopped = false;
         while !is_stopped {
-            let (mut inputs, mut results, mut notifications) = (Vec::new(), Vec::new(), Vec::new());
+            let mut inputs = Vec::new();
+            let mut results = Vec::new();
+            let mut notifications = Vec::new();
             for command in receiver.receive(PUBLISH_RETRY_DELAY) {
                 match command {
                     DaemonCommand::Inputs(own, batch) => {
-                        for (number, input) in pending.add(own, batch) {
+                        for Numbered { number, value: input } in pending.add(own, batch) {
                             let input = self.admit(input);
-                            results.push((number, ingest_result(&input, &mut notifications)));
+                            results.push(Numbered::new(number, ingest_result(&input, &mut notifications)));
                             inputs.push(input);
                         }
                     }
@@ -66,6 +70,7 @@ impl Gateway {
                 Some(publisher) => self.publish(&runtime, publisher, inputs),
                 None => Err(Error::storage(format!("{}: the broker was never reached", self.broker))),
             };
+            // Rows that did not reach the broker must not be acknowledged. Losing only events is tolerated.
             match published {
                 Err(error) if has_rows => {
                     return Err(Error::storage(format!("{error}; the rows that were waiting are lost")));
@@ -74,7 +79,8 @@ impl Gateway {
             }
             let metrics = &mut self.context.broadcaster.status_cache.lock().metrics;
             metrics.bad_rows +=
-                results.iter().filter(|result| matches!(result.1, IngestResult::Refused(..))).count() as u64;
+                results.iter().filter(|result| matches!(result.value, IngestResult::Refused { .. })).count()
+                    as u64;
             pending.acknowledge(results, metrics);
         }
         Ok(Vec::new())
@@ -83,7 +89,7 @@ impl Gateway {
     /// Replaces a row by a `bad-input` event if no profile accepts its stream.
     fn admit(&self, input: Input) -> Input {
         let Input::Row(row) = &input else { return input };
-        match self.context.profiles.of(row.stream().unwrap_or(DEFAULT_STREAM)) {
+        match self.context.profiles.index_for(row.stream().unwrap_or(DEFAULT_STREAM)) {
             Ok(_) => input,
             Err(cause) => refuse_row(row, cause.into()),
         }
@@ -125,7 +131,7 @@ fn ingest_result(input: &Input, notifications: &mut Vec<Arc<Notification>>) -> I
     }
     match input {
         Input::Event(event) if event.kind == EventKind::BadInput => {
-            IngestResult::Refused(event.clone(), true)
+            IngestResult::Refused { event: event.clone(), is_new: true }
         }
         _ => IngestResult::NotARow,
     }

@@ -66,7 +66,9 @@ impl HealthReporter {
             (Err(error), _) => self.report_problem(BROKER_UNREACHABLE, &error),
             (_, Some((problem, error))) => self.report_problem(problem, error),
             _ => {
-                self.logged.take().inspect(|_| tracing::info!("{cluster}: the work goes on"));
+                if self.logged.take().is_some() {
+                    tracing::info!("{cluster}: working again");
+                }
                 self.status_cache.lock().metrics.problem = None;
             }
         }

@@ -15,15 +15,16 @@ use async_nats::jetstream::stream::Stream;
 use percent_encoding::percent_decode_str;
 
 use super::cluster::{Cluster, partition_of};
-use super::commit::InputPosition;
-use super::dead_letter::{self, DeadLetter};
+use super::commit::{InputPosition, PublisherSequence};
+use super::dead_letter::{self, DeadLetter, RemovedMessage};
 use super::publisher::publisher_sequence;
 use super::pull::{Delivery, PullReader};
 use super::{MAX_INPUTS, message};
 use crate::base::error::Error;
 use crate::daemon::clock::{self, UnixMillis};
+use crate::daemon::numbered::Numbered;
 use crate::daemon::profile::DecoderSettings;
-use crate::daemon::scheduler::{IngestResult, NumberedInput, refuse_row};
+use crate::daemon::scheduler::{IngestResult, refuse_row};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
@@ -51,7 +52,7 @@ pub(super) struct PartitionInput {
     /// When the latest hold message expires.
     held_until: Instant,
     /// The undeliverable messages that were removed when the input was opened, and are not yet reported.
-    removed: Vec<(u64, &'static str)>,
+    removed: Vec<RemovedMessage>,
     /// The sequence number of the last removed message, or 0. The gap up to it is not a loss of data.
     last_removed: u64,
     /// The messages that have been received and not yet decoded.
@@ -72,9 +73,9 @@ struct OpenMessage {
 /// The inputs of one commit, with the messages that they came from.
 #[derive(Default)]
 pub(super) struct PulledBatch {
-    pub inputs: Vec<NumberedInput>,
+    pub inputs: Vec<Numbered<Input>>,
     /// The messages that contributed inputs, each with the number of its first input.
-    messages: Vec<(u64, Arc<Delivery>)>,
+    messages: Vec<Numbered<Arc<Delivery>>>,
     /// The numbers of the events that need no dead letter: they report a message that was already removed, or
     /// a bad line whose text the publisher did not send.
     without_message: HashSet<u64>,
@@ -90,7 +91,8 @@ impl PartitionInput {
     /// running cannot pull from the consumer.
     pub(super) async fn open(
         cluster: &Cluster,
-        (partition, stream): (u32, &Stream),
+        partition: u32,
+        stream: &Stream,
         name: String,
         decoding: DecoderSettings,
         position: InputPosition,
@@ -102,7 +104,7 @@ impl PartitionInput {
             ..Config::default()
         };
         let removed = dead_letter::remove_undeliverable(cluster, partition, stream).await?;
-        let last_removed = removed.last().map_or(0, |last| last.0);
+        let last_removed = removed.last().map_or(0, |last| last.sequence);
         let reader = PullReader::new(cluster, stream, config, true).await?;
         let cluster = cluster.clone();
         Ok(Self {
@@ -141,52 +143,68 @@ impl PartitionInput {
 
     /// Hands out up to [`MAX_INPUTS`] inputs for one commit, and advances `position` past them.
     pub(super) fn take(&mut self) -> PulledBatch {
-        let mut pulled_batch = PulledBatch { removed: self.removed.len() as u64, ..PulledBatch::default() };
-        for (number, (sequence, cause)) in (0..).zip(std::mem::take(&mut self.removed)) {
-            pulled_batch.inputs.push((number, unreadable(format!("{}: {cause}", self.source(sequence)))));
-            pulled_batch.without_message.insert(number);
+        let mut batch = PulledBatch { removed: self.removed.len() as u64, ..PulledBatch::default() };
+        for (number, RemovedMessage { sequence, cause }) in (0..).zip(std::mem::take(&mut self.removed)) {
+            batch
+                .inputs
+                .push(Numbered::new(number, unreadable(format!("{}: {cause}", self.source(sequence)))));
+            batch.without_message.insert(number);
         }
-        while pulled_batch.inputs.len() < MAX_INPUTS {
+        while batch.inputs.len() < MAX_INPUTS {
             let Some(OpenMessage { delivery, mut inputs, is_binary }) =
                 self.open.take().or_else(|| self.open_next())
             else {
                 break;
             };
-            let first = pulled_batch.inputs.len();
+            let first = batch.inputs.len();
             for (number, input) in (first as u64..MAX_INPUTS as u64).zip(&mut inputs) {
                 if is_binary && matches!(input, Input::Event(_)) {
-                    pulled_batch.without_message.insert(number);
+                    batch.without_message.insert(number);
                 }
-                pulled_batch.inputs.push((number, self.admit(input)));
+                batch.inputs.push(Numbered::new(number, self.admit(input)));
             }
-            pulled_batch.messages.push((first as u64, delivery.clone()));
+            batch.messages.push(Numbered::new(first as u64, delivery.clone()));
+            // Record how much of the newest message is handed out. A redelivered older one moves nothing.
             if delivery.sequence == self.position.sequence {
-                let done = self.position.inputs.map(|before| before + pulled_batch.inputs.len() - first);
+                let done = self.position.inputs.map(|before| before + batch.inputs.len() - first);
                 self.position.inputs = done.filter(|_| inputs.len() > 0);
             }
             match inputs.len() {
-                0 => pulled_batch.finished.push(delivery),
+                0 => batch.finished.push(delivery),
                 _ => self.open = Some(OpenMessage { delivery, inputs, is_binary }),
             }
         }
-        pulled_batch
+        batch
     }
 
     /// Decodes the next pulled message, and drops those of its inputs that a commit has already covered.
     fn open_next(&mut self) -> Option<OpenMessage> {
         let delivery = self.pulled.pop_front()?;
-        let done = match delivery.sequence > self.position.sequence || delivery.time > self.position.time {
-            true => self.advance(&delivery),
-            false => self.position.inputs.filter(|_| delivery.sequence == self.position.sequence),
+        let is_new = delivery.sequence > self.position.sequence || delivery.time > self.position.time;
+        // The number of inputs to skip, or `None` to skip the whole message.
+        let done = if is_new {
+            self.advance(&delivery)
+        } else if delivery.sequence == self.position.sequence {
+            self.position.inputs
+        } else {
+            None
         };
-        let inputs = done.map(|_| self.decode(&delivery));
-        let is_binary = matches!(inputs, Some(Ok(_))) && message::is_binary(&delivery.message.payload);
-        let mut inputs =
-            inputs.transpose().map_or_else(|cause| vec![unreadable(cause)], Option::unwrap_or_default);
-        if is_binary && inputs.is_empty() {
-            self.held_until = Instant::now() + HOLD_DURATION;
+        let mut inputs = Vec::new();
+        let mut is_binary = false;
+        if let Some(done) = done {
+            match self.decode(&delivery) {
+                Ok(decoded) => {
+                    inputs = decoded;
+                    is_binary = message::is_binary(&delivery.message.payload);
+                }
+                Err(cause) => inputs.push(unreadable(cause)),
+            }
+            // A binary message without inputs is a hold message.
+            if is_binary && inputs.is_empty() {
+                self.held_until = Instant::now() + HOLD_DURATION;
+            }
+            inputs.drain(..done.min(inputs.len()));
         }
-        inputs.drain(..done.unwrap_or(0).min(inputs.len()));
         Some(OpenMessage { delivery: delivery.into(), inputs: inputs.into_iter(), is_binary })
     }
 
@@ -194,21 +212,26 @@ impl PartitionInput {
     /// `Some(0)` normally, or `None` (all) if its publisher has already sent the same message.
     fn advance(&mut self, &Delivery { ref message, sequence, time }: &Delivery) -> Option<usize> {
         let position = &mut self.position;
-        let (first, last) = (position.sequence.max(self.last_removed) + 1, sequence.saturating_sub(1));
+        let first = position.sequence.max(self.last_removed) + 1;
+        let last = sequence.saturating_sub(1);
         if first <= last && position.sequence > 0 {
             tracing::error!(
-                "{}: messages {first} to {last} of partition {} are gone unread",
+                "{}: messages {first} to {last} of partition {} were lost before they were read",
                 self.cluster,
                 self.partition
             );
         }
-        (position.sequence, position.time, position.inputs) = (sequence, time.max(position.time), Some(0));
-        if let Some((id, count)) = publisher_sequence(message) {
-            let known = position.publishers.iter().position(|known| known.0 == id);
-            let before = known.map_or(0, |at| position.publishers.remove(at).1);
-            position.publishers.insert(0, (id, count.max(before)));
+        position.sequence = sequence;
+        position.time = time.max(position.time);
+        position.inputs = Some(0);
+        if let Some(PublisherSequence { publisher, count }) = publisher_sequence(message) {
+            let known = position.publishers.iter().position(|known| known.publisher == publisher);
+            let before = known.map_or(0, |index| position.publishers.remove(index).count);
+            position.publishers.insert(0, PublisherSequence { publisher, count: count.max(before) });
             position.publishers.truncate(MAX_PUBLISHERS);
-            position.inputs.take_if(|_| count <= before);
+            if count <= before {
+                position.inputs = None;
+            }
         }
         position.inputs
     }
@@ -249,19 +272,24 @@ impl PartitionInput {
     /// letters in the batch. Call this before the commit: afterwards, a crash would lose the copy.
     pub(super) async fn copy_dead_letters(
         &self,
-        pulled_batch: &PulledBatch,
-        results: &[(u64, IngestResult)],
+        batch: &PulledBatch,
+        results: &[Numbered<IngestResult>],
     ) -> Result<u64, Error> {
-        let (cluster, mut copied) = (&self.cluster, HashSet::new());
-        for (number, result) in
-            results.iter().filter(|result| !pulled_batch.without_message.contains(&result.0))
-        {
-            let IngestResult::Refused(event, _) = result else { continue };
-            let (_, delivery) =
-                &pulled_batch.messages[pulled_batch.messages.partition_point(|it| it.0 <= *number) - 1];
+        let cluster = &self.cluster;
+        let mut copied = HashSet::new();
+        for Numbered { number, value: result } in results {
+            let IngestResult::Refused { event, .. } = result else { continue };
+            if batch.without_message.contains(number) {
+                continue;
+            }
+            // The input came from the last message that starts at or before it.
+            let index = batch.messages.partition_point(|message| message.number <= *number) - 1;
+            let delivery = &batch.messages[index].value;
             let Delivery { ref message, sequence, time } = **delivery;
             if copied.insert(sequence) {
-                let (partition, subject, payload) = (self.partition, &message.subject, &message.payload);
+                let partition = self.partition;
+                let subject = &message.subject;
+                let payload = &message.payload;
                 dead_letter::copy(
                     cluster,
                     DeadLetter { partition, sequence, time, subject, payload },
@@ -270,13 +298,13 @@ impl PartitionInput {
                 .await?;
             }
         }
-        Ok(copied.len() as u64 + pulled_batch.removed)
+        Ok(copied.len() as u64 + batch.removed)
     }
 
     /// Acknowledges the batch's finished messages, which deletes them from the broker. Call this only after
     /// the commit. If an acknowledgement is lost, the message is delivered again and skipped by its position.
-    pub(super) async fn acknowledge(&self, pulled_batch: PulledBatch) -> Result<(), Error> {
-        for delivery in pulled_batch.finished {
+    pub(super) async fn acknowledge(&self, batch: PulledBatch) -> Result<(), Error> {
+        for delivery in batch.finished {
             delivery.message.ack().await.map_err(self.cluster.failed("acknowledging"))?;
         }
         Ok(())

@@ -20,9 +20,28 @@ use super::{commit, pull, streams};
 use crate::base::error::Error;
 use crate::daemon::store::{RecoverySource, StreamCheckpoint};
 
-const EXTRA_DELETED_MESSAGES: u64 = 16;
-const LONGEST: (u64, u64) = (4, 4 << 20);
-const MAX_REWRITTEN_CHECKPOINTS: usize = 64;
+/// Limits on the length of a journal, and on the work of trimming it. All must be positive. They are
+/// engineering judgements, which trade extra checkpoints against the time that a takeover needs.
+struct TrimOptions {
+    /// A cycle may delete as many messages as it has written, plus this many, so that trimming catches up.
+    extra_deleted_messages: u64,
+    /// An idle stream's checkpoint is written again once the journal after it is larger than this multiple
+    /// of the size of all checkpoints, plus `slack_bytes`. That bounds what a new owner has to read.
+    max_size_factor: u64,
+    /// The growth that is always allowed, so that a small partition does not rewrite checkpoints constantly.
+    slack_bytes: u64,
+    /// The number of old checkpoints that one commit writes again.
+    max_rewritten_checkpoints: usize,
+}
+
+impl TrimOptions {
+    const DEFAULT: Self = Self {
+        extra_deleted_messages: 16,
+        max_size_factor: 4,
+        slack_bytes: 4 << 20,
+        max_rewritten_checkpoints: 64,
+    };
+}
 
 /// The position at which a commit starts in the journal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +52,13 @@ struct JournalOffset {
     offset: u64,
 }
 
+/// Where a stream's latest checkpoint is in the journal.
+struct CheckpointLocation {
+    commit: JournalOffset,
+    /// The size of the checkpoint.
+    bytes: u64,
+}
+
 /// One owner's handle to a partition's journal.
 pub(super) struct PartitionJournal {
     cluster: Cluster,
@@ -40,30 +66,32 @@ pub(super) struct PartitionJournal {
     subject: String,
     /// The sequence number of the journal's last message, as far as this owner knows.
     pub last: u64,
-    shortened: [u64; 2],
+    /// The sequence number of the first message that has not been deleted.
+    first: u64,
+    /// The value of `last` when the journal was last trimmed.
+    last_at_trim: u64,
     /// The oldest commit that recovery needs.
     needed: JournalOffset,
     /// The byte offset of the journal's end.
     end: u64,
     /// Where each stream's latest checkpoint is, by the stream's id.
-    checkpoints: HashMap<u64, (JournalOffset, u64)>,
+    checkpoints: HashMap<u64, CheckpointLocation>,
 }
 
 impl PartitionJournal {
     /// Opens or creates the journal, and notes where it ends.
     pub(super) async fn open(cluster: &Cluster, partition: u32) -> Result<Self, Error> {
         let stream = cluster.stream(streams::journal(cluster, partition)).await?;
-        let (subject, last) = (
-            streams::subject(cluster, format!("journal.{partition}")),
-            stream.cached_info().state.last_sequence,
-        );
-        let shortened = [stream.cached_info().state.first_sequence.max(1), last];
+        let subject = streams::subject(cluster, format!("journal.{partition}"));
+        let last = stream.cached_info().state.last_sequence;
+        let first = stream.cached_info().state.first_sequence.max(1);
         Ok(Self {
             cluster: cluster.clone(),
             stream,
             subject,
             last,
-            shortened,
+            first,
+            last_at_trim: last,
             needed: JournalOffset::default(),
             end: 0,
             checkpoints: HashMap::new(),
@@ -88,12 +116,15 @@ impl PartitionJournal {
     /// A commit whose last parts were never written is ignored. That is safe, because none of its results was
     /// published and none of its input was acknowledged.
     pub(super) async fn read(&mut self) -> Result<JournalState, Error> {
-        let (cluster, stream, last) = (self.cluster.clone(), self.stream.clone(), self.last);
-        let (mut journal_state, mut assembler, mut read) =
-            (JournalState::default(), PartAssembler::default(), None);
+        let cluster = self.cluster.clone();
+        let stream = self.stream.clone();
+        let last = self.last;
+        let mut journal_state = JournalState::default();
+        let mut assembler = PartAssembler::default();
+        let mut read = None;
         journal_state.name = format!("{cluster}: {}", stream.cached_info().config.name);
         let mut first = None;
-        let take = |pull::Delivery { message, sequence, .. }| {
+        let apply = |pull::Delivery { message, sequence, .. }| {
             first.get_or_insert(sequence);
             if read.replace(sequence).is_some_and(|before| before + 1 != sequence) {
                 return Err(Error::storage(format!(
@@ -101,7 +132,10 @@ impl PartitionJournal {
                     sequence - 1
                 )));
             }
-            if let Some((bytes, count)) = assembler.add(&message).filter(|whole| !whole.0.is_empty()) {
+            // Empty messages are fences, not commits.
+            if let Some((bytes, count)) = assembler.add(&message)
+                && !bytes.is_empty()
+            {
                 let commit = commit::read(bytes)
                     .map_err(|error| journal_state.corruption_error(format!("message {sequence}"), &error))?;
                 self.index_commit(
@@ -114,7 +148,7 @@ impl PartitionJournal {
             }
             Ok(())
         };
-        pull::read_all(&cluster, &stream, (String::new(), last), take).await?;
+        pull::read_all(&cluster, &stream, String::new(), last, apply).await?;
         let is_unused = journal_state.counters.is_none() && first.is_none_or(|first| first == 1);
         if read.unwrap_or(0) == last && (is_unused || journal_state.is_complete()) {
             return Ok(journal_state);
@@ -135,12 +169,14 @@ impl PartitionJournal {
         checkpoints: &[StreamCheckpoint],
         removed_streams: &[u64],
     ) -> Result<(), Error> {
-        let (first, size) = (self.last + 1, commit.len());
+        let first = self.last + 1;
+        let size = commit.len();
         for part in parts::split(commit, parts::needed(size, self.cluster.max_payload())) {
             self.append(part).await?;
         }
         let latest = self.index_commit(first, size, checkpoints, removed_streams);
-        self.needed = self.checkpoints.values().map(|it| it.0).fold(latest, JournalOffset::min);
+        self.needed =
+            self.checkpoints.values().map(|checkpoint| checkpoint.commit).fold(latest, JournalOffset::min);
         Ok(())
     }
 
@@ -149,15 +185,17 @@ impl PartitionJournal {
     /// Messages are deleted one by one and not purged, because a restarted replica of NATS 2.9 mistakes a
     /// purge of the front for a purge of the whole stream.
     pub(super) async fn trim(&mut self) -> Result<(), Error> {
-        let ([first, last], name) = (self.shortened, &self.stream.cached_info().config.name);
-        let end = self.needed.sequence.clamp(first, first + EXTRA_DELETED_MESSAGES + (self.last - last));
-        for sequence in first..end {
+        let name = &self.stream.cached_info().config.name;
+        let max_deleted = TrimOptions::DEFAULT.extra_deleted_messages + (self.last - self.last_at_trim);
+        let end = self.needed.sequence.clamp(self.first, self.first + max_deleted);
+        for sequence in self.first..end {
             let request = json!({ "seq": sequence, "no_erase": true });
             // The response is ignored, because the message may already have been deleted.
             let answer = self.cluster.context.request(format!("STREAM.MSG.DELETE.{name}"), &request).await;
             let _: IgnoredAny = answer.map_err(self.cluster.failed(format!("shortening {name}")))?;
         }
-        self.shortened = [end, self.last];
+        self.first = end;
+        self.last_at_trim = self.last;
         Ok(())
     }
 
@@ -171,21 +209,27 @@ impl PartitionJournal {
     ) -> JournalOffset {
         let start = JournalOffset { sequence, offset: self.end };
         self.end += size as u64;
-        self.checkpoints.extend(
-            checkpoints
-                .iter()
-                .map(|it| (it.header.id, (start, (it.alarm_state.len() + it.engine.len()) as u64))),
-        );
-        removed_streams.iter().for_each(|id| _ = self.checkpoints.remove(id));
+        for checkpoint in checkpoints {
+            let bytes = (checkpoint.alarm_state.len() + checkpoint.engine.len()) as u64;
+            self.checkpoints.insert(checkpoint.header.id, CheckpointLocation { commit: start, bytes });
+        }
+        for id in removed_streams {
+            self.checkpoints.remove(id);
+        }
         start
     }
 
     /// Returns the ids of some streams whose checkpoints are so far back that they keep the journal from
     /// being trimmed. The caller should checkpoint these streams again.
     pub(super) fn streams_with_old_checkpoints(&self) -> Vec<u64> {
-        let max_distance = LONGEST.0 * self.checkpoints.values().map(|it| it.1).sum::<u64>() + LONGEST.1;
-        let old = self.checkpoints.iter().filter(|(_, (start, _))| self.end - start.offset > max_distance);
-        old.map(|it| *it.0).take(MAX_REWRITTEN_CHECKPOINTS).collect()
+        let options = TrimOptions::DEFAULT;
+        let total_bytes: u64 = self.checkpoints.values().map(|checkpoint| checkpoint.bytes).sum();
+        let max_distance = options.max_size_factor * total_bytes + options.slack_bytes;
+        let old = self
+            .checkpoints
+            .iter()
+            .filter(|(_, checkpoint)| self.end - checkpoint.commit.offset > max_distance);
+        old.map(|(&stream, _)| stream).take(options.max_rewritten_checkpoints).collect()
     }
 
     /// Returns the bytes of the journal that recovery would need.

@@ -26,24 +26,38 @@ pub(super) struct JournalState {
     /// The encoded model layouts, by id.
     layouts: HashMap<u64, Vec<u8>>,
     /// The streams, by id.
-    streams: BTreeMap<u64, (StreamCheckpoint, Vec<HistoryEntry>)>,
+    streams: BTreeMap<u64, JournaledStream>,
+}
+
+/// One stream's latest checkpoint, and the entries that were committed after it.
+#[derive(Debug)]
+struct JournaledStream {
+    checkpoint: StreamCheckpoint,
+    entries: Vec<HistoryEntry>,
 }
 
 impl JournalState {
     /// Applies the next commit.
     pub(super) fn add(&mut self, commit: JournalCommit) {
-        (self.covers, self.counters, self.outbox) = (commit.covers, Some(commit.counters), commit.outbox);
+        self.covers = commit.covers;
+        self.counters = Some(commit.counters);
+        self.outbox = commit.outbox;
         self.count = commit.streams;
         self.layouts.extend(commit.models);
         for entry in commit.entries {
             // An entry of an unknown stream can be skipped: its earlier checkpoint has been trimmed or the
             // stream is new, and in both cases a later checkpoint includes the entry.
-            if let Some((_, entries)) = self.streams.get_mut(&entry.stream) {
-                entries.push(entry);
+            if let Some(stream) = self.streams.get_mut(&entry.stream) {
+                stream.entries.push(entry);
             }
         }
-        self.streams.extend(commit.checkpoints.into_iter().map(|it| (it.header.id, (it, Vec::new()))));
-        commit.removed_streams.iter().for_each(|id| _ = self.streams.remove(id));
+        // A checkpoint includes the entries of its own commit, so it replaces those too.
+        for checkpoint in commit.checkpoints {
+            self.streams.insert(checkpoint.header.id, JournaledStream { checkpoint, entries: Vec::new() });
+        }
+        for id in &commit.removed_streams {
+            self.streams.remove(id);
+        }
     }
 
     /// Returns whether there is at least one commit, and a checkpoint for every stream.
@@ -57,7 +71,7 @@ impl RecoverySource for JournalState {
         &self,
         consume: impl FnMut(&StreamCheckpoint) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        self.streams.values().map(|stream| &stream.0).try_for_each(consume)
+        self.streams.values().map(|stream| &stream.checkpoint).try_for_each(consume)
     }
 
     fn for_each_uncovered_entry(
@@ -65,7 +79,7 @@ impl RecoverySource for JournalState {
         wanted: impl Fn(u64, u64) -> bool,
         consume: impl FnMut(&HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let entries = self.streams.values().flat_map(|stream| &stream.1);
+        let entries = self.streams.values().flat_map(|stream| &stream.entries);
         entries.filter(|entry| wanted(entry.stream, entry.id)).try_for_each(consume)
     }
 

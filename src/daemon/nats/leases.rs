@@ -106,7 +106,7 @@ impl Leases {
 
     /// Renews all held leases, and forgets those that have been lost.
     pub(super) async fn renew(&mut self) -> Result<(), Error> {
-        self.write(Vec::from_iter(self.held.clone())).await
+        self.write(self.held.clone()).await
     }
 
     /// Tries to acquire free partitions. Use `holds` to see which attempts have succeeded.
@@ -115,10 +115,10 @@ impl Leases {
     }
 
     /// Writes leases concurrently. `leases` maps each partition to the expected revision of its key.
-    async fn write(&mut self, leases: Vec<(u32, u64)>) -> Result<(), Error> {
+    async fn write(&mut self, leases: BTreeMap<u32, u64>) -> Result<(), Error> {
         self.lease_client.cluster.check()?;
         let written = join_all(
-            leases.iter().map(|&(partition, revision)| self.lease_client.write(partition, revision)),
+            leases.iter().map(|(&partition, &revision)| self.lease_client.write(partition, revision)),
         )
         .await;
         let mut outcome = Ok(());
@@ -145,13 +145,15 @@ impl Leases {
         let LeaseClient { cluster, bucket, id } = &self.lease_client;
         let own = format!("worker.{id}");
         if let Err(error) = bucket.put(&own, id.clone().into()).await {
+            // The bucket may have been deleted. Create it again for the next attempt.
             cluster.stream(streams::leases(cluster, self.duration)).await?;
             return Err(cluster.failed("writing a lease")(error));
         }
         let listing =
             bucket.stream.info_with_subjects(">").await.map_err(cluster.failed("listing the leases"))?;
         self.duration = listing.info.config.max_age;
-        let (count, mut keys) = (listing.info.state.subjects_count as usize, BTreeSet::from([own.clone()]));
+        let count = listing.info.state.subjects_count as usize;
+        let mut keys = BTreeSet::from([own.clone()]);
         let mut listing = listing.take(count);
         while let Some((subject, _)) =
             listing.try_next().await.map_err(cluster.failed("listing the leases"))?
@@ -159,7 +161,8 @@ impl Leases {
             keys.extend(subject.strip_prefix(&bucket.prefix).map(String::from));
         }
         let workers = Vec::from_iter(keys.iter().filter(|key| key.starts_with("worker.")));
-        let (rank, all) = (workers.partition_point(|&other| *other < own), cluster.partitions as usize);
+        let rank = workers.partition_point(|&other| *other < own);
+        let all = cluster.partitions as usize;
         Ok(LeaseSurvey {
             share: all / workers.len() + usize::from(rank < all % workers.len()),
             free: (0..cluster.partitions).filter(|&partition| !keys.contains(&key(partition))).collect(),

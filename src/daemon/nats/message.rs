@@ -11,7 +11,6 @@ use crate::daemon::profile::DecoderSettings;
 use crate::daemon::scheduler::refuse_row;
 use crate::daemon::store::StreamStep;
 use crate::daemon::store::recovery_source::{ColumnNames, columns, names};
-use crate::io::format::Decoder;
 use crate::io::table::LONGEST_NAME;
 use crate::model::{Column, ColumnRole};
 use crate::persist::codec::{Reader, Writer};
@@ -35,7 +34,9 @@ pub(super) fn hold() -> Vec<u8> {
 fn sealed(names: ColumnNames, steps: &[StreamStep]) -> Vec<u8> {
     let mut writer = Writer::default();
     writer.put(&names);
-    steps.iter().for_each(|step| writer.put(step));
+    for step in steps {
+        writer.put(step);
+    }
     [BINARY_MAGIC, &writer.seal()].concat()
 }
 
@@ -104,9 +105,11 @@ pub(super) fn decode(
             decode_steps(sealed, &decoding.columns).map_err(|cause| format!("{source}: {cause}"))?
         }
         None => {
-            let decoder = decoding.decoder(source).without_gzip();
-            let (mut decoder, mut inputs) =
-                (stream.into_iter().fold(decoder, Decoder::in_stream), Vec::new());
+            let mut decoder = decoding.decoder(source).without_gzip();
+            if let Some(stream) = stream {
+                decoder = decoder.in_stream(stream);
+            }
+            let mut inputs = Vec::new();
             let read = decoder.push(payload, &mut inputs).and_then(|()| decoder.finish(&mut inputs));
             read.map(|()| inputs).map_err(|error| error.to_string())?
         }
@@ -126,7 +129,9 @@ fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String
     let sent: ColumnNames = from.take().ok_or_else(unreadable)?;
     let is_sent_otherwise = |column: &&Column| {
         column.role.is_read()
-            && sent.iter().any(|it| it.0 == column.name() && it.1 != (column.role == ColumnRole::Label))
+            && sent.iter().any(|(name, is_label)| {
+                name == column.name() && *is_label != (column.role == ColumnRole::Label)
+            })
     };
     if let Some(column) = own.iter().find(is_sent_otherwise) {
         let name = quoted(column.name());
@@ -158,8 +163,8 @@ mod tests {
         let rows =
             (0..40).map(|k| format!("{k},pier,{},0.1\n", if k == 7 { "x".into() } else { k.to_string() }));
         let text = format!("time,stream,east,sd_east\n{}", String::from_iter(rows));
-        let (inputs, mut messages) =
-            (decode(text.as_bytes(), "log", None, &decoding(setup)).unwrap(), Vec::new());
+        let inputs = decode(text.as_bytes(), "log", None, &decoding(setup)).unwrap();
+        let mut messages = Vec::new();
         encode(&Vec::from_iter(inputs.iter().cloned().filter_map(step_of)), max_payload, &mut messages);
         (inputs, messages)
     }
@@ -182,8 +187,10 @@ mod tests {
 
     #[test]
     fn a_message_that_is_mangled_under_a_sound_checksum_causes_no_panic() {
-        let (setup, mut random) = (Setup::preset("static").unwrap(), Xoshiro256PlusPlus::seed_from_u64(1));
-        let (message, mut refused) = (encoded(&setup, 1 << 20).1.remove(0), 0);
+        let setup = Setup::preset("static").unwrap();
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        let message = encoded(&setup, 1 << 20).1.remove(0);
+        let mut refused = 0;
         for _ in 0..1000 {
             let mut bytes = message[..message.len() - 4].to_vec();
             for _ in 0..3 {

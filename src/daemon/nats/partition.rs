@@ -37,7 +37,10 @@ use crate::persist::codec::{Digest, sealed};
 /// Partition `p` numbers its alarms from `p` times this, so ids are unique in the cluster. With 1024
 /// partitions they stay below 2⁵³, which JSON readers can represent exactly.
 const ALARM_IDS_PER_PARTITION: u64 = 1_000_000_000_000;
-const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(250)];
+/// The shortest time that a pull waits for input. Within these two bounds, it waits for one timer tick.
+const MIN_PULL_WAIT: Duration = Duration::from_millis(10);
+/// The longest time that a pull waits for input, which bounds the delay of a handover or a removal.
+const MAX_PULL_WAIT: Duration = Duration::from_millis(250);
 
 /// The state of one partition while this worker owns it.
 pub(super) struct PartitionProcessor<'a> {
@@ -83,6 +86,7 @@ impl<'a> PartitionProcessor<'a> {
             cluster.bounded_stream(streams::dead_letters(cluster, settings.retention)).await?;
             cluster.bounded_stream(streams::alarms(cluster, settings.retention)).await?;
             let mut results = ResultStream::open(cluster, number, settings.retention).await?;
+            // From here on the previous owner cannot commit. Results and consumers are touched only after this.
             journal.fence().await?;
             match &outbox {
                 Some(outbox) => results.finish(outbox).await?,
@@ -97,11 +101,12 @@ impl<'a> PartitionProcessor<'a> {
                     .await
                     .map_err(cluster.failed("removing a consumer"))?;
             }
-            let (name, covers) =
-                (format!("worker-{}-{}", lease_client.id, journal.last), journal_state.covers);
+            let name = format!("worker-{}-{}", lease_client.id, journal.last);
+            let covers = journal_state.covers;
             let input = PartitionInput::open(
                 cluster,
-                (number, &input_stream),
+                number,
+                &input_stream,
                 name,
                 profiles.decoding.clone(),
                 covers.clone(),
@@ -125,11 +130,15 @@ impl<'a> PartitionProcessor<'a> {
     pub(super) fn run_cycle(&mut self) -> Result<(), Error> {
         let WorkerContext { runtime, broadcaster, settings, .. } = self.context;
         let tick = settings.silence / Engine::SILENT_TICKS;
-        runtime.block_on(self.input.pull(tick.clamp(WAITS[0], WAITS[1])))?;
-        let (began, mut pulled_batch, mut ingest_results) = (Instant::now(), self.input.take(), Vec::new());
+        runtime.block_on(self.input.pull(tick.clamp(MIN_PULL_WAIT, MAX_PULL_WAIT)))?;
+        let began = Instant::now();
+        let mut pulled_batch = self.input.take();
+        let mut ingest_results = Vec::new();
         let count = pulled_batch.inputs.len();
         self.monitors.batch.now = clock::now();
-        pulled_batch.inputs.drain(..).for_each(|task| self.monitors.route(task));
+        for input in pulled_batch.inputs.drain(..) {
+            self.monitors.route(input);
+        }
         // A commit covers all input up to one position, so every stream's queue must be emptied first.
         while ingest_results.len() < count {
             ingest_results.append(&mut self.monitors.estimate(None)?);
@@ -149,12 +158,13 @@ impl<'a> PartitionProcessor<'a> {
         }
         let dead_letters = runtime.block_on(self.input.copy_dead_letters(&pulled_batch, &ingest_results))?;
         self.commit()?;
+        // The broker deletes acknowledged input, so this must follow the commit.
         runtime.block_on(self.input.acknowledge(pulled_batch))?;
         {
             let metrics = &mut broadcaster.status_cache.lock().metrics;
             let rows = ingest_results
                 .iter()
-                .filter(|result| matches!(result.1, IngestResult::Stored | IngestResult::Repeated))
+                .filter(|result| matches!(result.value, IngestResult::Stored | IngestResult::Repeated))
                 .count();
             metrics.add_rows(rows as u64, began.elapsed().as_secs_f64());
             metrics.worker.get_or_insert_default().dead_letters += dead_letters;
@@ -171,13 +181,14 @@ impl<'a> PartitionProcessor<'a> {
     pub(super) fn commit(&mut self) -> Result<(), Error> {
         let WorkerContext { runtime, broadcaster, .. } = self.context;
         let old = self.journal.streams_with_old_checkpoints();
-        self.monitors
-            .all
-            .values_mut()
-            .filter(|it| old.contains(&it.header.id))
-            .for_each(|it| it.needs_checkpoint = true);
+        for monitor in self.monitors.all.values_mut() {
+            if old.contains(&monitor.header.id) {
+                monitor.needs_checkpoint = true;
+            }
+        }
         self.monitors.finalize_batch(true);
-        let (batch, covers) = (&self.monitors.batch, &self.input.position);
+        let batch = &self.monitors.batch;
+        let covers = &self.input.position;
         let outbox = Outbox::new(self.results.last, &batch.notifications, self.max_payload);
         let removed_streams = Vec::from_iter(batch.removed_streams.iter().map(|header| header.id));
         let has_streams =
@@ -185,6 +196,7 @@ impl<'a> PartitionProcessor<'a> {
         if has_streams || !outbox.is_empty() || *covers != self.covers {
             let commit = commit::write(&self.monitors, covers, &self.layouts, &sealed(&outbox));
             runtime.block_on(self.journal.write(commit, &batch.checkpoints, &removed_streams))?;
+            // The commit contains the outbox, so if publishing is interrupted, the next owner completes it.
             runtime.block_on(self.results.publish(&outbox))?;
             self.covers.clone_from(covers);
         }
@@ -194,7 +206,9 @@ impl<'a> PartitionProcessor<'a> {
     /// Checkpoints every changed stream, so that the next owner has nothing to replay. Open epochs stay open,
     /// because more of their rows may be waiting in the input.
     pub(super) fn hand_over(&mut self) -> Result<(), Error> {
-        self.monitors.all.values_mut().for_each(|it| it.needs_checkpoint |= !it.segment.entries.is_empty());
+        for monitor in self.monitors.all.values_mut() {
+            monitor.needs_checkpoint |= !monitor.segment.entries.is_empty();
+        }
         self.commit()
     }
 }
@@ -207,10 +221,9 @@ fn restore(
     journal_state: &JournalState,
 ) -> Result<(MonitorSet, ModelLayouts), Error> {
     let WorkerContext { cluster, profiles, settings, .. } = context;
-    let (first, mut layouts) = (
-        StoreCounters { alarm: u64::from(number) * ALARM_IDS_PER_PARTITION, ..StoreCounters::default() },
-        Vec::new(),
-    );
+    let first =
+        StoreCounters { alarm: u64::from(number) * ALARM_IDS_PER_PARTITION, ..StoreCounters::default() };
+    let mut layouts = Vec::new();
     let mut monitors =
         MonitorSet::new(profiles.clone(), journal_state.counters.unwrap_or(first), |profile, _| {
             let layout = layout(profile);
@@ -228,6 +241,8 @@ impl Drop for PartitionProcessor<'_> {
     /// Removes the partition's streams from the status cache, because another worker may take them over.
     fn drop(&mut self) {
         let status = &mut self.context.broadcaster.status_cache.lock().streams;
-        self.monitors.all.keys().for_each(|name| _ = status.remove(name));
+        for name in self.monitors.all.keys() {
+            status.remove(name);
+        }
     }
 }

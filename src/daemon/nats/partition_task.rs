@@ -15,11 +15,17 @@ use super::partition::PartitionProcessor;
 use super::worker::WorkerContext;
 use crate::base::error::Error;
 use crate::daemon::StreamState;
+use crate::daemon::backoff::Backoff;
 
-const DELAYS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
+/// The delays between attempts to restore a partition after a failure.
+const RETRY_BACKOFF: Backoff = Backoff { min: Duration::from_millis(250), max: Duration::from_secs(4) };
 
-/// A stream to remove, and the way to say whether it was there.
-type RemovalRequest = (Arc<str>, oneshot::Sender<bool>);
+/// A request to remove one of the partition's streams.
+pub(super) struct RemovalRequest {
+    pub name: Arc<str>,
+    /// Receives whether the stream existed.
+    pub reply: oneshot::Sender<bool>,
+}
 
 /// What a partition's thread reports to the worker's main loop.
 #[derive(Debug, Default)]
@@ -27,7 +33,14 @@ pub(super) struct PartitionStatus {
     /// Why the partition cannot be processed at present.
     pub problem: Option<Error>,
     /// The partition's load, or `None` while it is not being processed.
-    pub load: Option<(u64, u64)>,
+    pub load: Option<PartitionLoad>,
+}
+
+/// The size of a partition's backlog and of its journal, for the metrics.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct PartitionLoad {
+    pub waiting_messages: u64,
+    pub journal_bytes: u64,
 }
 
 /// The main loop's handle to a partition's thread.
@@ -41,7 +54,8 @@ pub(super) struct PartitionTask {
 impl PartitionTask {
     /// Starts the thread for partition `number`.
     pub(super) fn spawn(context: &Arc<WorkerContext>, number: u32) -> Result<Self, Error> {
-        let ((requests, received), status) = (channel(), Arc::<Mutex<PartitionStatus>>::default());
+        let (requests, received) = channel();
+        let status = Arc::<Mutex<PartitionStatus>>::default();
         let partition_thread =
             PartitionThread { context: context.clone(), number, requests: received, status: status.clone() };
         let thread =
@@ -80,7 +94,8 @@ impl PartitionThread {
     /// Processes the partition until asked to stop, and retries storage errors with exponential back-off.
     fn run(self) -> Result<Vec<StreamState>, Error> {
         // Dropping a subscription spawns a task, which needs the runtime's context.
-        let (_runtime_guard, mut delay) = (self.context.runtime.enter(), DELAYS[0]);
+        let _runtime_guard = self.context.runtime.enter();
+        let mut delay = RETRY_BACKOFF.min;
         loop {
             // Catch panics. Otherwise one partition's fault would end this worker, and then every worker that
             // takes the partition over.
@@ -91,8 +106,9 @@ impl PartitionThread {
             };
             tracing::debug!("{error}");
             let before = self.set(PartitionStatus { problem: Some(error), load: None });
+            // Back off only if the previous attempt failed too. While the broker is unreachable, retry quickly.
             let is_repeated = before.load.is_none() && self.context.cluster.check().is_ok();
-            delay = if is_repeated { (2 * delay).min(DELAYS[1]) } else { DELAYS[0] };
+            delay = if is_repeated { RETRY_BACKOFF.after(delay) } else { RETRY_BACKOFF.min };
             if let Err(RecvTimeoutError::Disconnected) = self.requests.recv_timeout(delay) {
                 return Ok(Vec::new());
             }
@@ -114,17 +130,21 @@ impl PartitionThread {
             partition.run_cycle()?;
             self.set(PartitionStatus {
                 problem: None,
-                load: Some((partition.input.waiting(), partition.journal.size())),
+                load: Some(PartitionLoad {
+                    waiting_messages: partition.input.waiting(),
+                    journal_bytes: partition.journal.size(),
+                }),
             });
             match self.requests.try_recv() {
-                Ok((name, reply)) => {
+                Ok(RemovalRequest { name, reply }) => {
                     let existed = partition.monitors.remove_stream(&name);
                     partition.commit()?;
                     let _ = reply.send(existed);
                 }
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => {
-                    return partition.hand_over().map(|()| partition.monitors.states());
+                    partition.hand_over()?;
+                    return Ok(partition.monitors.states());
                 }
             }
         }

@@ -17,7 +17,8 @@ pub(super) fn needed(bytes: usize, max_payload: usize) -> usize {
 pub(super) fn split(bytes: Vec<u8>, count: usize) -> impl Iterator<Item = PublishMessage> {
     let whole = axum::body::Bytes::from(bytes);
     (0..count).map(move |k| {
-        let [start, end] = [k, k + 1].map(|k| whole.len() * k / count);
+        let start = whole.len() * k / count;
+        let end = whole.len() * (k + 1) / count;
         let message = PublishMessage::build().payload(whole.slice(start..end));
         if count > 1 { message.header(PART_HEADER, format!("{}/{count}", k + 1)) } else { message }
     })

@@ -13,6 +13,7 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, partition_of, random_id};
+use super::commit::PublisherSequence;
 use super::message::{encode, hold, is_binary, step_of, stream_of};
 use super::{MAX_INPUTS, streams};
 use crate::base::error::Error;
@@ -64,13 +65,15 @@ impl Publisher {
         let mut sorted = BTreeMap::<_, Vec<_>>::new();
         for input in inputs {
             let partition = partition_of(stream_of(&input), self.cluster.partitions);
-            step_of(input).into_iter().for_each(|step| sorted.entry(partition).or_default().push(step));
+            if let Some(step) = step_of(input) {
+                sorted.entry(partition).or_default().push(step);
+            }
         }
         for (partition, steps) in sorted {
             let mut payloads = Vec::new();
-            steps
-                .chunks(MAX_INPUTS)
-                .for_each(|steps| encode(steps, self.cluster.max_payload(), &mut payloads));
+            for steps in steps.chunks(MAX_INPUTS) {
+                encode(steps, self.cluster.max_payload(), &mut payloads);
+            }
             for payload in payloads {
                 self.count += 1;
                 let message = PublishMessage::build().message_id(format!("{}.{}", self.id, self.count));
@@ -83,7 +86,8 @@ impl Publisher {
     /// one message in flight, because a second message could overtake one that fails.
     pub(super) async fn flush(&mut self) -> Result<(), Error> {
         let Self { cluster, unsent, next_hold, .. } = self;
-        let (cluster, used) = (&*cluster, Vec::from_iter(unsent.keys().copied()));
+        let cluster = &*cluster;
+        let used = Vec::from_iter(unsent.keys().copied());
         let mut send_holds = async || {
             if cluster.check().is_ok() && Instant::now() >= *next_hold {
                 *next_hold = Instant::now() + HOLD_INTERVAL;
@@ -96,6 +100,7 @@ impl Publisher {
         let sent = unsent.iter_mut().map(|(partition, messages)| async move {
             while let Some(message) = messages.front() {
                 send(cluster, *partition, message.clone()).await?;
+                // A message is dropped only once the broker has confirmed it.
                 messages.pop_front();
             }
             Ok(())
@@ -120,8 +125,8 @@ async fn send(cluster: &Cluster, partition: u32, message: PublishMessage) -> Res
 }
 
 /// Parses the id of a message from a [`Publisher`]. Returns `None` for any other message.
-pub(super) fn publisher_sequence(message: &async_nats::Message) -> Option<(u64, u64)> {
+pub(super) fn publisher_sequence(message: &async_nats::Message) -> Option<PublisherSequence> {
     let headers = message.headers.as_ref().filter(|_| is_binary(&message.payload))?;
     let (id, count) = headers.get(NATS_MESSAGE_ID)?.as_str().split_once('.')?;
-    u64::from_str_radix(id, 16).ok().zip(count.parse().ok())
+    Some(PublisherSequence { publisher: u64::from_str_radix(id, 16).ok()?, count: count.parse().ok()? })
 }

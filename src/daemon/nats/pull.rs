@@ -54,11 +54,13 @@ impl PullReader {
         config: Config,
         is_sole_reader: bool,
     ) -> Result<Self, Error> {
-        let (inbox, connects) = (Subject::from(cluster.client.new_inbox()), cluster.connects());
+        let inbox = Subject::from(cluster.client.new_inbox());
+        let connects = cluster.connects();
         let action = format!("reading {}", stream.cached_info().config.name);
         let consumer = stream.create_consumer(config).await.map_err(cluster.failed(&action))?;
         let answers = cluster.client.subscribe(inbox.clone()).await.map_err(cluster.failed(&action))?;
-        let (deliveries, pending) = (is_sole_reader.then_some(0), consumer.cached_info().num_pending);
+        let deliveries = is_sole_reader.then_some(0);
+        let pending = consumer.cached_info().num_pending;
         Ok(Self {
             cluster: cluster.clone(),
             consumer,
@@ -73,7 +75,8 @@ impl PullReader {
 
     /// Returns up to `max_messages` waiting messages. If there are none, it waits for up to `wait`.
     pub(super) async fn pull(&mut self, max_messages: usize, wait: Duration) -> Result<Vec<Delivery>, Error> {
-        let (mut found, mut bytes) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut bytes = 0;
         self.request(max_messages, wait).await?;
         // The broker sends no final status message when a pull reaches one of its limits exactly.
         while found.len() < max_messages && bytes < self.bytes {
@@ -155,7 +158,8 @@ impl PullReader {
 pub(super) async fn read_all(
     cluster: &Cluster,
     stream: &Stream,
-    (filter_subject, last): (String, u64),
+    filter_subject: String,
+    last: u64,
     mut consume: impl FnMut(Delivery) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let config = Config {
@@ -170,8 +174,8 @@ pub(super) async fn read_all(
         let mut reached = 0;
         while reader.pending > 0 && reached < last {
             let found = reader.pull(4096, POLL_INTERVAL).await?;
-            reached = found.last().map_or(reached, |it| it.sequence);
-            found.into_iter().filter(|it| it.sequence <= last).try_for_each(&mut consume)?;
+            reached = found.last().map_or(reached, |delivery| delivery.sequence);
+            found.into_iter().filter(|delivery| delivery.sequence <= last).try_for_each(&mut consume)?;
         }
         Ok(())
     };

@@ -85,7 +85,9 @@ impl Outbox {
                     left = max_payload;
                 }
                 left = left.saturating_sub(size);
-                bundles.last_mut().into_iter().for_each(|bundle| bundle.lines.push(line.clone()));
+                if let Some(bundle) = bundles.last_mut() {
+                    bundle.lines.push(line.clone());
+                }
             }
         }
         Self { after, bundles }
@@ -148,7 +150,8 @@ impl ResultStream {
                 alarms::enqueue(&self.cluster, alarm).await?;
             }
         }
-        let (cluster, partition) = (&self.cluster, self.partition);
+        let cluster = &self.cluster;
+        let partition = self.partition;
         let messages = outbox.bundles.iter().flat_map(|ResultBundle { stream, lines, parts }| {
             let kind = lines.first().and_then(|line| kind(line)).unwrap_or_default();
             let subject = streams::subject(
@@ -179,21 +182,23 @@ impl ResultStream {
     }
 }
 
-/// Calls `take` with each stored payload of records, of the named stream or of all, partition by partition.
+/// Calls `consume` with each stored payload of records, of the named stream or of all, partition by partition.
 pub(super) async fn read_records(
     cluster: &Cluster,
     name: Option<&str>,
-    mut take: impl FnMut(&[u8]) -> Result<(), Error>,
+    mut consume: impl FnMut(&[u8]) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let only = name.map(|_| partition_of(name, cluster.partitions));
     for partition in (0..cluster.partitions).filter(|&partition| only.is_none_or(|only| only == partition)) {
         let all = streams::subject(cluster, format!("out.{partition}"));
         let Some(stream) = cluster.existing(&all.replace('.', "_")).await? else { continue };
         let subject = format!("{all}.records.{}", name.map_or("*".into(), |_| token(name)));
-        let (mut assembler, last) = (PartAssembler::default(), stream.cached_info().state.last_sequence);
-        let join =
-            |found: pull::Delivery| assembler.add(&found.message).map_or(Ok(()), |whole| take(whole.0));
-        pull::read_all(cluster, &stream, (subject, last), join).await?;
+        let mut assembler = PartAssembler::default();
+        let last = stream.cached_info().state.last_sequence;
+        let join = |found: pull::Delivery| {
+            assembler.add(&found.message).map_or(Ok(()), |(payload, _)| consume(payload))
+        };
+        pull::read_all(cluster, &stream, subject, last, join).await?;
     }
     Ok(())
 }

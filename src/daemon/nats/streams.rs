@@ -87,7 +87,8 @@ pub(super) fn journal(cluster: &Cluster, partition: u32) -> Config {
 /// rejected by sequence number, so the duplicate window can be short, which saves the broker memory.
 pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLimits) -> Config {
     let config = stream(cluster, &format!("out.{partition}"));
-    let (source, destination) = (config.subjects[0].clone(), subject(cluster, "live.>"));
+    let source = config.subjects[0].clone();
+    let destination = subject(cluster, "live.>");
     Config {
         max_bytes: share(retention.bytes, cluster.partitions),
         republish: Some(Republish { source, destination, headers_only: false }),

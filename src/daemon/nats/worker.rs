@@ -15,7 +15,7 @@ use super::alarms::{SharedAlarmQueue, SinkConsumer};
 use super::cluster::{Cluster, partition_of, runtime};
 use super::health::HealthReporter;
 use super::leases::{LeaseClient, Leases};
-use super::partition_task::PartitionTask;
+use super::partition_task::{PartitionTask, RemovalRequest};
 use crate::base::error::Error;
 use crate::daemon::StreamState;
 use crate::daemon::broadcaster::Broadcaster;
@@ -23,9 +23,15 @@ use crate::daemon::command::{CommandReceiver, DaemonCommand};
 use crate::daemon::dispatcher::AlarmDispatcher;
 use crate::daemon::profile::ProfileSet;
 use crate::daemon::start::RoleContext;
+use crate::daemon::status::SinkMetrics;
 use crate::daemon::store::RetentionLimits;
 
-const ROUNDS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
+/// How often leases are renewed within one lease duration, so that a few missed renewals do not lose them.
+const RENEWALS_PER_LEASE: u32 = 8;
+const MIN_RENEWAL_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+/// The delay between attempts to join the cluster.
+const JOIN_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// The longest time that the main loop waits for a command.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -81,7 +87,7 @@ impl BrokerWorker {
         let Some(cluster) = health.connect(&runtime, &broker, &stopping)? else { return Ok(Vec::new()) };
         let _runtime_guard = runtime.enter();
         let consumer = |sink| SinkConsumer { cluster: cluster.clone(), sink, retention: settings.retention };
-        let consumers = Vec::from_iter(sinks.iter().map(|sink| consumer(sink.0)));
+        let consumers = Vec::from_iter(sinks.iter().map(|(name, _)| consumer(name)));
         // Create the sinks' consumers before any partition is processed, because the alarm queue keeps only
         // the alarms that some consumer has yet to receive.
         let join = async || {
@@ -96,14 +102,15 @@ impl BrokerWorker {
                 Err(_) if stopping.is_cancelled() => return Ok(Vec::new()),
                 Err(error) => health.set(&cluster, Some(("the cluster cannot be joined", &error))),
             }
-            std::thread::sleep(ROUNDS[1]);
+            std::thread::sleep(JOIN_RETRY_DELAY);
         };
         let start = |((name, sink), consumer): (_, SinkConsumer)| {
             AlarmDispatcher::start(name, 0, SharedAlarmQueue::new(consumer.clone(), &runtime), sink)
                 .map(|dispatcher| (dispatcher, consumer))
         };
         let dispatchers = sinks.into_iter().zip(consumers).map(start).collect::<Result<_, _>>()?;
-        let (lease_client, runtime) = (leases.lease_client.clone(), runtime.clone());
+        let lease_client = leases.lease_client.clone();
+        let runtime = runtime.clone();
         let context =
             Arc::new(WorkerContext { cluster, lease_client, profiles, broadcaster, settings, runtime });
         ClusterMember { context, leases, tasks: BTreeMap::new(), dispatchers, health, exit_result: None }
@@ -126,10 +133,13 @@ struct ClusterMember {
 impl ClusterMember {
     /// Runs until shutdown has begun and every partition's thread has ended. Leases are renewed until then.
     fn run(mut self, mut receiver: CommandReceiver) -> Result<Vec<StreamState>, Error> {
-        let (runtime, mut next_round, mut failure) = (self.context.runtime.clone(), Instant::now(), None);
+        let runtime = self.context.runtime.clone();
+        let mut next_renewal = Instant::now();
+        let mut failure = None;
         while self.exit_result.is_none() || !self.tasks.is_empty() {
-            if Instant::now() >= next_round {
-                next_round = Instant::now() + (self.leases.duration / 8).clamp(ROUNDS[0], ROUNDS[1]);
+            if Instant::now() >= next_renewal {
+                let interval = self.leases.duration / RENEWALS_PER_LEASE;
+                next_renewal = Instant::now() + interval.clamp(MIN_RENEWAL_INTERVAL, MAX_RENEWAL_INTERVAL);
                 failure = runtime.block_on(self.rebalance()).err();
             }
             self.update_status(failure.as_ref());
@@ -139,7 +149,7 @@ impl ClusterMember {
                         let task =
                             self.tasks.get(&partition_of(Some(&name), self.context.cluster.partitions));
                         match task.and_then(|task| task.requests.as_ref()) {
-                            Some(requests) => _ = requests.send((name, reply)),
+                            Some(requests) => _ = requests.send(RemovalRequest { name, reply }),
                             None => _ = reply.send(false),
                         }
                     }
@@ -149,7 +159,9 @@ impl ClusterMember {
             }
             runtime.block_on(self.release());
             if self.exit_result.is_some() {
-                self.tasks.values_mut().for_each(|task| task.requests = None);
+                for task in self.tasks.values_mut() {
+                    task.requests = None;
+                }
                 // Once its senders are gone, the receiver returns at once. Sleep so that the loop does not
                 // spin.
                 std::thread::sleep(POLL_INTERVAL / 5);
@@ -164,16 +176,19 @@ impl ClusterMember {
     /// themselves.
     async fn rebalance(&mut self) -> Result<(), Error> {
         let renewed = self.leases.renew().await;
-        let lost = self.stop_tasks(|leases, number| !leases.holds(number));
-        lost.inspect(|lost| tracing::warn!("the leases of partitions {lost} have run out"));
+        if let Some(lost) = self.stop_tasks(|leases, number| !leases.holds(number)) {
+            tracing::warn!("the leases of partitions {lost} have run out");
+        }
         if renewed.is_err() || self.exit_result.is_some() {
             return renewed;
         }
         let survey = self.leases.survey().await?;
-        let kept = Vec::from_iter(self.tasks.iter().filter(|it| it.1.requests.is_some()).map(|it| *it.0));
-        let surplus =
-            self.stop_tasks(|_, number| kept.iter().skip(survey.share).any(|&other| other == number));
-        surplus.inspect(|surplus| tracing::info!("handing partitions {surplus} over"));
+        let running = self.tasks.iter().filter(|(_, task)| task.requests.is_some());
+        let kept = Vec::from_iter(running.map(|(&number, _)| number));
+        let surplus = kept.get(survey.share..).unwrap_or_default();
+        if let Some(surplus) = self.stop_tasks(|_, number| surplus.contains(&number)) {
+            tracing::info!("handing partitions {surplus} over");
+        }
 
         let mut wanted = survey.free;
         wanted.retain(|number| !self.tasks.contains_key(number));
@@ -186,29 +201,40 @@ impl ClusterMember {
                 Err(error) => self.exit_result = Some(Err(error)),
             }
         }
-        partition_list(&wanted).inspect(|taken| tracing::info!("taking partitions {taken} over"));
+        if let Some(list) = partition_list(&wanted) {
+            tracing::info!("taking partitions {list} over");
+        }
 
-        let mut dispatchers = Vec::new();
+        let mut sinks = Vec::new();
         for (dispatcher, consumer) in &self.dispatchers {
             dispatcher.wake();
-            dispatchers.push((dispatcher.name, consumer.waiting().await.unwrap_or(0), dispatcher.failures()));
+            sinks.push(SinkMetrics {
+                name: dispatcher.name,
+                waiting: consumer.waiting().await.unwrap_or(0),
+                failures: dispatcher.failures(),
+            });
         }
-        self.context.broadcaster.status_cache.lock().metrics.dispatchers = dispatchers;
+        self.context.broadcaster.status_cache.lock().metrics.sinks = sinks;
         taken
     }
 
     /// Asks the selected partitions' threads to stop. Returns their numbers for the log, if there are any.
     fn stop_tasks(&mut self, is_selected: impl Fn(&Leases, u32) -> bool) -> Option<String> {
-        let selected = self.tasks.iter_mut().filter(|it| is_selected(&self.leases, *it.0));
-        partition_list(&Vec::from_iter(
-            selected.filter_map(|(&number, task)| task.requests.take().map(|_| number)),
-        ))
+        let mut stopped = Vec::new();
+        for (&number, task) in &mut self.tasks {
+            if is_selected(&self.leases, number) && task.requests.is_some() {
+                task.requests = None;
+                stopped.push(number);
+            }
+        }
+        partition_list(&stopped)
     }
 
     /// Joins the threads that have ended, and only then releases their leases. A thread's error shuts the
     /// worker down.
     async fn release(&mut self) {
-        for number in Vec::from_iter(self.tasks.iter().filter(|it| it.1.is_finished()).map(|it| *it.0)) {
+        let finished = self.tasks.iter().filter(|(_, task)| task.is_finished());
+        for number in Vec::from_iter(finished.map(|(&number, _)| number)) {
             match (self.tasks.remove(&number).map(PartitionTask::join), &mut self.exit_result) {
                 (Some(Ok(own)), Some(Ok(all))) => all.extend(own),
                 (Some(Err(error)), None | Some(Ok(_))) => self.exit_result = Some(Err(error)),
@@ -222,8 +248,8 @@ impl ClusterMember {
     /// error.
     fn update_status(&mut self, failure: Option<&Error>) {
         let statuses = Vec::from_iter(self.tasks.iter().map(|(&number, task)| (number, task.status())));
-        let problem =
-            statuses.iter().filter(|it| self.leases.holds(it.0)).find_map(|it| it.1.problem.as_ref());
+        let mut held = statuses.iter().filter(|(number, _)| self.leases.holds(*number));
+        let problem = held.find_map(|(_, status)| status.problem.as_ref());
         let problem = problem.map(|error| ("a partition cannot be worked on", error));
         self.health.set(
             &self.context.cluster,
@@ -231,9 +257,9 @@ impl ClusterMember {
         );
         let loads = || statuses.iter().filter_map(|(number, status)| Some((*number, status.load?)));
         let metrics = &mut self.context.broadcaster.status_cache.lock().metrics;
-        metrics.stored_bytes = loads().map(|(_, (_, bytes))| bytes).sum();
+        metrics.stored_bytes = loads().map(|(_, load)| load.journal_bytes).sum();
         metrics.worker.get_or_insert_default().waiting =
-            loads().map(|(number, load)| (number, load.0)).collect();
+            loads().map(|(number, load)| (number, load.waiting_messages)).collect();
     }
 }
 

@@ -11,10 +11,11 @@ use std::path::Path;
 
 use rusqlite::params;
 
-use super::tables::{HistoryEntry, HistorySegment};
+use super::tables::{HistoryEntry, HistorySegment, SegmentKey};
 use super::{Database, RecoverySource};
 use crate::base::error::{Error, hint, quoted};
 use crate::base::time::Time;
+use crate::daemon::numbered::Numbered;
 use crate::persist::codec::{Reader, Stored};
 use crate::record::Record;
 
@@ -47,7 +48,7 @@ impl EventTable {
 }
 
 /// Converts a number to SQLite's signed integer type, saturating on overflow.
-fn number(number: u64) -> i64 {
+fn to_sql_integer(number: u64) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
@@ -58,19 +59,21 @@ impl Database {
         table: EventTable,
         stream: Option<&str>,
         page: PageRequest,
-    ) -> Result<Vec<(u64, T)>, Error> {
+    ) -> Result<Vec<Numbered<T>>, Error> {
         let table = table.name();
         let which = if stream.is_some() { "stream = ?1" } else { "?1 IS NULL" };
         let order = if page.after.is_some() { "ASC" } else { "DESC" };
         let sql = format!(
             "SELECT id, data FROM {table} WHERE {which} AND id > ?2 AND id < ?3 ORDER BY id {order} LIMIT ?4"
         );
-        let (after, before) = (number(page.after.unwrap_or(0)), number(page.before.unwrap_or(u64::MAX)));
+        let after = to_sql_integer(page.after.unwrap_or(0));
+        let before = to_sql_integer(page.before.unwrap_or(u64::MAX));
         let mut found = Vec::new();
         self.for_each_row(&sql, params![stream, after, before, page.limit], |(id, data): (u64, Vec<u8>)| {
-            self.unseal(table, &data).map(|item| found.push((id, item)))
+            found.push(Numbered::new(id, self.unseal(table, &data)?));
+            Ok(())
         })?;
-        found.sort_by_key(|item| item.0);
+        found.sort_by_key(|item| item.number);
         Ok(found)
     }
 
@@ -84,11 +87,12 @@ impl Database {
     /// that time. `open` is the stream's current segment, which is not in the database yet.
     pub(in crate::daemon) fn history(
         &self,
-        (stream, open): (u64, HistorySegment),
+        stream: u64,
+        open: HistorySegment,
         page: PageRequest,
         from: Option<Time>,
-    ) -> Result<Vec<(u64, Record)>, Error> {
-        let total = open.records + open.entries.iter().map(|entry| entry.1 as u64).sum::<u64>();
+    ) -> Result<Vec<Numbered<Record>>, Error> {
+        let total = open.records + open.entries.iter().map(|entry| entry.records as u64).sum::<u64>();
         let last = page.before.map_or(total, |before| total.min(before.saturating_sub(1)));
         let is_backward = page.after.is_none() && from.is_none();
         let mut after =
@@ -100,24 +104,26 @@ impl Database {
             );
         }
         let wanted = page.limit as u64 + if from.is_some() { MAX_SKIPPED_RECORDS } else { 0 };
-        let mut entries = self.entries_between((stream, open), after.min(last), last, wanted)?;
+        let mut entries = self.entries_between(stream, open, after.min(last), last, wanted)?;
+        // Read the newest entries first, so that the size limit cuts off the old end of the page.
         if is_backward {
             entries.reverse();
         }
-        let is_wanted = |(number, record): &(u64, Record)| {
+        let is_wanted = |Numbered { number, value: record }: &Numbered<Record>| {
             (after.saturating_add(1)..=last).contains(number)
                 && from.is_none_or(|from| record.time().since(from) >= Some(0.0))
         };
-        let (mut found, mut bytes) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut bytes = 0;
         for (id, before) in entries {
             let Some(entry) = self.entry(id)? else { continue };
-            found.extend((before + 1..).zip(self.records(&entry)?).filter(is_wanted));
+            found.extend(Numbered::consecutive(before + 1, self.records(&entry)?).filter(is_wanted));
             bytes += if found.is_empty() { 0 } else { entry.records.len() };
             if found.len() >= page.limit || bytes >= MAX_PAGE_BYTES {
                 break;
             }
         }
-        found.sort_by_key(|record| record.0);
+        found.sort_by_key(|record| record.number);
         found.truncate(page.limit);
         Ok(found)
     }
@@ -127,27 +133,37 @@ impl Database {
     /// that precede it.
     fn entries_between(
         &self,
-        (stream, open): (u64, HistorySegment),
+        stream: u64,
+        open: HistorySegment,
         after: u64,
         last: u64,
         wanted: u64,
     ) -> Result<Vec<(u64, u64)>, Error> {
-        let oldest: (Option<u64>,) = self.first("SELECT min(id) FROM entries", [])?.unwrap_or_default();
+        let (oldest_entry,): (Option<u64>,) =
+            self.first("SELECT min(id) FROM entries", [])?.unwrap_or_default();
         let sql = "SELECT max(records) FROM segments WHERE stream = ? AND records <= ?";
-        let start: (Option<u64>,) = self.first(sql, [stream, after])?.unwrap_or_default();
-        let (mut key, mut entries, mut records) = ((start.0.unwrap_or(0), 0), Vec::new(), 0);
-        let (stored_until, mut open) = (open.records, Some(open));
+        let (start,): (Option<u64>,) = self.first(sql, [stream, after])?.unwrap_or_default();
+        let mut key = SegmentKey { records: start.unwrap_or(0), id: 0 };
+        let mut entries = Vec::new();
+        let mut records = 0;
+        let stored_until = open.records;
+        let mut open = Some(open);
         while records < wanted && open.is_some() {
-            let stored = self.segment_after(stream, key)?.filter(|(key, _)| key.0 < stored_until);
-            key = stored.as_ref().map_or(key, |stored| stored.0);
-            let segment = stored.map(|stored| stored.1).or_else(|| open.take()).unwrap_or_default();
+            let segment = match self.segment_after(stream, key)? {
+                Some((next, segment)) if next.records < stored_until => {
+                    key = next;
+                    segment
+                }
+                // The open segment comes last. Segments that were stored after it was copied are ignored.
+                _ => open.take().unwrap_or_default(),
+            };
             let mut before = segment.records;
-            for (id, count) in segment.entries.into_iter().filter(|entry| entry.1 > 0) {
-                let end = before + count as u64;
+            for entry in segment.entries.into_iter().filter(|entry| entry.records > 0) {
+                let end = before + entry.records as u64;
                 if before >= last {
                     return Ok(entries);
-                } else if end > after && Some(id) >= oldest.0 {
-                    entries.push((id, before));
+                } else if end > after && Some(entry.id) >= oldest_entry {
+                    entries.push((entry.id, before));
                     records += end - before.max(after);
                 }
                 before = end;
@@ -178,15 +194,17 @@ impl Database {
             AND entries.id >= (SELECT unsaved FROM counters) AND entries.id > covers ORDER BY entries.id";
         let unindexed: Vec<u64> = self.list(sql, [stream])?;
         let mut read = |id: u64| self.entry(id)?.map_or(Ok(()), &mut consume);
-        let (mut key, mut was_within) = ((0, 0), false);
+        let mut key = SegmentKey::default();
+        let mut was_within = false;
         while let Some((next, HistorySegment { entries, span, .. })) = self.segment_after(stream, key)? {
             let is_within = span.map_or(was_within || from.is_infinite(), |[earliest, latest]| {
                 latest >= from && earliest <= to
             });
             // The segment after a matching one is read too, because it may hold the record of a matching row.
-            let ids = entries.iter().map(|entry| entry.0).filter(|_| is_within || was_within);
+            let ids = entries.iter().map(|entry| entry.id).filter(|_| is_within || was_within);
             ids.filter(|id| unindexed.first().is_none_or(|first| id < first)).try_for_each(&mut read)?;
-            (key, was_within) = (next, is_within);
+            key = next;
+            was_within = is_within;
         }
         unindexed.into_iter().try_for_each(read)
     }
@@ -200,16 +218,20 @@ impl Database {
         std::fs::create_dir_all(folder).map_err(|error| Error::io(folder.display(), error))?;
         // Write under a temporary name, flush, and rename, so that a partial copy is never taken for a
         // backup.
-        let (whole, part) = (copy.to_string(), format!("{copy}.part"));
+        let whole = copy.to_string();
+        let part = format!("{copy}.part");
         let _ = std::fs::remove_file(&part);
-        let written = self.connection.execute("VACUUM INTO ?", [&part]).map_err(|error| {
+        if let Err(error) = self.connection.execute("VACUUM INTO ?", [&part]) {
             let _ = std::fs::remove_file(&part);
-            Error::storage(format!("{self}: it cannot be copied to {}: {error}", folder.display()))
-        });
-        let flushed = |_| std::fs::File::options().append(true).open(&part)?.sync_all();
-        written
-            .map(flushed)?
-            .and_then(|()| std::fs::rename(&part, &whole))
-            .map_err(|error| Error::io(whole, error))
+            return Err(Error::storage(format!(
+                "{self}: it cannot be copied to {}: {error}",
+                folder.display()
+            )));
+        }
+        let flush_and_rename = || {
+            std::fs::File::options().append(true).open(&part)?.sync_all()?;
+            std::fs::rename(&part, &whole)
+        };
+        flush_and_rename().map_err(|error| Error::io(&whole, error))
     }
 }

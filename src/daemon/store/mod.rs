@@ -22,7 +22,7 @@ pub(super) use read::Database;
 pub(super) use recovery_source::RecoverySource;
 pub(super) use retention::RetentionLimits;
 pub(super) use tables::{
-    CommitBatch, HistoryEntry, HistorySegment, IdCounter, MatchedSegment, StoreCounters, StreamCheckpoint,
-    StreamHeader, StreamStep,
+    CommitBatch, HistoryEntry, HistorySegment, IdCounter, IndexedEntry, MatchedSegment, SinkProgress,
+    StoreCounters, StreamCheckpoint, StreamHeader, StreamStep,
 };
 pub(super) use write::DatabaseWriter;

@@ -6,6 +6,7 @@
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use super::DatabaseLocation;
+use super::retention::PrunedEntries;
 
 /// How far the prefetcher reads ahead, in commits at the current rate of deletion.
 const LEAD_COMMITS: u64 = 32;
@@ -14,18 +15,19 @@ const ENTRIES_PER_READ: u64 = 256;
 
 /// The handle of the read-ahead thread, which ends when the handle is dropped.
 #[derive(Debug)]
-pub(super) struct Prefetcher(SyncSender<(u64, u64)>);
+pub(super) struct Prefetcher(SyncSender<PrunedEntries>);
 
 impl Prefetcher {
     /// Starts the thread. All failures are ignored, because they only make commits slower.
     pub(super) fn start(location: DatabaseLocation) -> Self {
-        let (sender, deletions) = sync_channel::<(u64, u64)>(1);
+        let (sender, deletions) = sync_channel::<PrunedEntries>(1);
         let read_ahead = move || {
             let mut reached = 0;
-            for (oldest, deleted) in deletions {
+            for PrunedEntries { oldest, deleted } in deletions {
                 let Ok(database) = location.read() else { continue };
                 reached = oldest.max(reached);
                 while reached < oldest + LEAD_COMMITS * deleted {
+                    // Asking for the last byte of each blob makes SQLite read all of its pages.
                     let sql = "SELECT count(substr(records, -1)) FROM entries WHERE id >= ? AND id < ?";
                     let _ = database.first::<(u64,)>(sql, [reached, reached + ENTRIES_PER_READ]);
                     reached += ENTRIES_PER_READ;
@@ -37,9 +39,9 @@ impl Prefetcher {
     }
 
     /// Tells the thread what a commit has deleted, without blocking. Small deletions need no read-ahead.
-    pub(super) fn prefetch_after(&self, (oldest, deleted): (u64, u64)) {
-        if deleted >= ENTRIES_PER_READ {
-            let _ = self.0.try_send((oldest, deleted));
+    pub(super) fn prefetch_after(&self, pruned: PrunedEntries) {
+        if pruned.deleted >= ENTRIES_PER_READ {
+            let _ = self.0.try_send(pruned);
         }
     }
 }

@@ -88,7 +88,7 @@ impl Database {
     pub(super) fn segment_after(
         &self,
         stream: u64,
-        (records, id): SegmentKey,
+        SegmentKey { records, id }: SegmentKey,
     ) -> Result<Option<(SegmentKey, HistorySegment)>, Error> {
         let sql = "SELECT records, id, earliest, latest, data FROM segments
             WHERE stream = ?1 AND records >= ?2 AND (records > ?2 OR id > ?3) ORDER BY records, id LIMIT 1";
@@ -97,10 +97,8 @@ impl Database {
             [stream, records, id],
             |(records, id, earliest, latest, data): (_, _, Option<f64>, _, Vec<u8>)| {
                 let span = earliest.zip(latest).map(<[f64; 2]>::from);
-                Ok(Some((
-                    (records, id),
-                    HistorySegment { records, span, ..self.unseal("a segment", &data)? },
-                )))
+                let segment = HistorySegment { records, span, ..self.unseal("a segment", &data)? };
+                Ok(Some((SegmentKey { records, id }, segment)))
             },
         )
     }
@@ -112,22 +110,26 @@ impl Database {
     pub(in crate::daemon) fn segment_with(
         &self,
         header: &StreamHeader,
-        (timestamp, fingerprint): (Time, u64),
+        timestamp: Time,
+        fingerprint: u64,
         last: Option<&MatchedSegment>,
     ) -> Result<Option<MatchedSegment>, Error> {
-        let found = |(key, HistorySegment { fingerprints, .. })| {
-            Some(MatchedSegment { key, fingerprints }).filter(|it| it.fingerprints.contains(&fingerprint))
+        let matching = |key, HistorySegment { fingerprints, .. }| {
+            fingerprints.contains(&fingerprint).then_some(MatchedSegment { key, fingerprints })
         };
-        let next = last.map(|last| self.segment_after(header.id, last.key)).transpose()?.flatten();
-        if let Some(next) = next.and_then(found) {
-            return Ok(Some(next));
+        if let Some(last) = last
+            && let Some((key, segment)) = self.segment_after(header.id, last.key)?
+            && let Some(found) = matching(key, segment)
+        {
+            return Ok(Some(found));
         }
+        // Segments that cannot match give NULL and are not filtered out, so that LIMIT bounds the scan.
         let sql = "SELECT records, id, iif(earliest <= ?2 AND last_entry > ?3, data, NULL) FROM segments
             WHERE stream = ?1 AND latest >= ?2 ORDER BY latest LIMIT ?4";
         let params = params![header.id, timestamp.seconds(), header.began, MAX_SEARCHED_SEGMENTS];
         self.find(sql, params, |(records, id, data): (_, _, Option<Vec<u8>>)| {
             let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
-            Ok(segment.and_then(|segment| found(((records, id), segment))))
+            Ok(segment.and_then(|segment| matching(SegmentKey { records, id }, segment)))
         })
     }
 }
@@ -157,12 +159,12 @@ impl RecoverySource for Database {
             "SELECT stream, id FROM entries WHERE id >= (SELECT unsaved FROM counters) ORDER BY stream, id",
             [],
             |(stream, id)| {
-                wanted(stream, id)
-                    .then(|| self.entry(id))
-                    .transpose()?
-                    .flatten()
-                    .iter()
-                    .try_for_each(&mut consume)
+                if wanted(stream, id)
+                    && let Some(entry) = self.entry(id)?
+                {
+                    consume(&entry)?;
+                }
+                Ok(())
             },
         )
     }

@@ -38,7 +38,7 @@ pub(in crate::daemon) trait RecoverySource: Display {
     /// Calls `consume` with the latest checkpoint of each stream.
     fn for_each_checkpoint(
         &self,
-        take: impl FnMut(&StreamCheckpoint) -> Result<(), Error>,
+        consume: impl FnMut(&StreamCheckpoint) -> Result<(), Error>,
     ) -> Result<(), Error>;
 
     /// Calls `consume` with the entries that may be newer than their stream's checkpoint, ordered by stream
@@ -46,7 +46,7 @@ pub(in crate::daemon) trait RecoverySource: Display {
     fn for_each_uncovered_entry(
         &self,
         wanted: impl Fn(u64, u64) -> bool,
-        take: impl FnMut(&HistoryEntry) -> Result<(), Error>,
+        consume: impl FnMut(&HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error>;
 
     /// Returns the encoded [`layout`] with this id. The result is empty, and so fails to decode, if there is

@@ -115,7 +115,7 @@ pub(in crate::daemon) struct HistorySegment {
     /// The number of the stream's records before this segment.
     pub records: u64,
     /// The segment's entries, in order.
-    pub entries: Vec<(u64, usize)>,
+    pub entries: Vec<IndexedEntry>,
     /// The fingerprints of the segment's timestamped rows and bad lines, for duplicate detection.
     pub fingerprints: Vec<u64>,
     /// The earliest and the latest timestamp of the segment's rows, in seconds.
@@ -127,6 +127,15 @@ pub(in crate::daemon) struct HistorySegment {
     pub opened: Option<UnixMillis>,
 }
 stored!(HistorySegment { entries, fingerprints } except { records, span, steps, opened });
+
+/// An entry as a segment lists it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(in crate::daemon) struct IndexedEntry {
+    pub id: u64,
+    /// The number of records in the entry.
+    pub records: usize,
+}
+stored!(IndexedEntry { id, records });
 
 impl HistorySegment {
     /// Creates an empty segment that follows `records` earlier records.
@@ -144,14 +153,28 @@ impl HistorySegment {
     }
 }
 
-/// A segment's place in its stream's order: its `records`, and its id.
-pub(in crate::daemon) type SegmentKey = (u64, u64);
+/// The key by which a stream's segments are ordered. The default precedes every segment.
+#[derive(Debug, Clone, Copy, Default)]
+pub(in crate::daemon) struct SegmentKey {
+    /// The number of the stream's records before the segment.
+    pub records: u64,
+    /// The segment's row id, which orders segments that have no records between them.
+    pub id: u64,
+}
 
 /// A stored segment in which a duplicate row was found, cached for the rows that follow.
 #[derive(Debug)]
 pub(in crate::daemon) struct MatchedSegment {
     pub key: SegmentKey,
     pub fingerprints: Vec<u64>,
+}
+
+/// How far the delivery of alarms to one sink has got: a row of the table `takers`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(in crate::daemon) struct SinkProgress {
+    pub name: &'static str,
+    /// The id of the last alarm that the sink has accepted.
+    pub last_alarm: u64,
 }
 
 /// Everything that one commit writes atomically.
@@ -162,7 +185,7 @@ pub(in crate::daemon) struct CommitBatch {
     /// The counters to store. `entry` and `alarm` lag behind `ids` until the batch is finalised.
     pub counters: StoreCounters,
     pub ids: Arc<IdCounters>,
-    /// The model layouts that are not stored yet.
+    /// The model layouts that are not stored yet, each with its id.
     pub models: Vec<(u64, Vec<u8>)>,
     pub entries: Vec<HistoryEntry>,
     /// The segments that this batch's checkpoints have closed, each with its stream's id.
@@ -173,7 +196,7 @@ pub(in crate::daemon) struct CommitBatch {
     /// `entries`.
     pub notifications: Vec<Arc<Notification>>,
     /// How far each alarm sink has got.
-    pub delivered: Vec<(&'static str, u64)>,
+    pub delivered: Vec<SinkProgress>,
 }
 
 impl CommitBatch {

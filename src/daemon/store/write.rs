@@ -14,7 +14,7 @@ use super::failure::StorageFailure;
 use super::prefetch::Prefetcher;
 use super::recovery_source::layout;
 use super::retention::size;
-use super::tables::{CommitBatch, HistoryEntry, StoreCounters, StreamCheckpoint, StreamHeader};
+use super::tables::{CommitBatch, HistoryEntry, SinkProgress, StoreCounters, StreamCheckpoint, StreamHeader};
 use super::{Database, DatabaseLocation, RetentionLimits};
 use crate::base::error::Error;
 use crate::daemon::notification::NotificationPayload;
@@ -32,7 +32,7 @@ pub(in crate::daemon) struct DatabaseWriter {
     /// The counters of the last commit, kept so that unchanged ones are not written again.
     counters: StoreCounters,
     /// The sinks' progress as of the last commit, kept for the same purpose.
-    delivered: Vec<(&'static str, u64)>,
+    delivered: Vec<SinkProgress>,
     /// The bytes in use in the database after the last commit.
     size: u64,
     /// The bytes of the entries that were written since the last call of `checkpoint_wal`.
@@ -97,7 +97,8 @@ impl DatabaseWriter {
     ) -> Result<u64, Error> {
         let layout = layout(profile);
         let known = self.first("SELECT id FROM models WHERE layout = ?", [&layout])?.map(|(id,)| id);
-        if let Some(id) = known.or(batch.models.iter().find(|new| new.1 == layout).map(|new| new.0)) {
+        let pending = batch.models.iter().find_map(|(id, pending)| (*pending == layout).then_some(*id));
+        if let Some(id) = known.or(pending) {
             return Ok(id);
         }
         let (last,): (Option<u64>,) = self.first("SELECT max(id) FROM models", [])?.unwrap_or_default();
@@ -131,15 +132,21 @@ impl DatabaseWriter {
                 let sql = "UPDATE counters SET entry = ?, stream = ?, alarm = ?, unsaved = ?";
                 transaction.prepare_cached(sql)?.execute([entry, stream, alarm, first_uncovered_entry])?;
             }
-            for &sink in batch.delivered.iter().filter(|sink| !self.delivered.contains(sink)) {
-                transaction.prepare_cached("REPLACE INTO takers VALUES (?, ?)")?.execute(sink)?;
+            for sink in batch.delivered.iter().filter(|sink| !self.delivered.contains(sink)) {
+                transaction
+                    .prepare_cached("REPLACE INTO takers VALUES (?, ?)")?
+                    .execute(params![sink.name, sink.last_alarm])?;
             }
             let size = size(&transaction)?;
             transaction.commit()?;
-            self.prefetcher.iter().for_each(|prefetcher| prefetcher.prefetch_after(deleted));
+            if let Some(prefetcher) = &self.prefetcher {
+                prefetcher.prefetch_after(deleted);
+            }
+            // The database has accepted a commit, so closing may now copy the write-ahead log into it.
             self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map(|_| size)
         };
         self.size = write().map_err(|error| {
+            // After a failure, closing must leave the files as they are.
             let _ = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
             self.location.failure(error)
         })?;
@@ -162,9 +169,10 @@ fn write_streams(connection: &Connection, batch: &CommitBatch) -> rusqlite::Resu
     }
     let mut insert = connection.prepare_cached("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)")?;
     for (stream, segment) in &batch.segments {
-        if let Some((last, _)) = segment.entries.last() {
-            let [earliest, latest] = [0, 1].map(|end| segment.span.map(|span| span[end]));
-            insert.execute(params![stream, segment.records, last, earliest, latest, sealed(segment)])?;
+        if let Some(last) = segment.entries.last() {
+            let earliest = segment.span.map(|[earliest, _]| earliest);
+            let latest = segment.span.map(|[_, latest]| latest);
+            insert.execute(params![stream, segment.records, last.id, earliest, latest, sealed(segment)])?;
         }
     }
     let mut replace = connection.prepare_cached("REPLACE INTO streams VALUES (?, ?, ?, ?, ?, ?, ?)")?;

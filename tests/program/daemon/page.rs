@@ -88,8 +88,7 @@ fn it_asks_for_the_token_and_tells_when_the_daemon_has_gone() {
     folder.write("token", "sixteen-letters!");
     let daemon = Arc::new(Mutex::new(Daemon::start(&folder, "--token-file token")));
     assert_has(&watch(&daemon, "", "", |_| {}), "<form id=\"login\">");
-    let script =
-        "setTimeout(() => { part('token').value = 'sixteen-letters!'; part('login').requestSubmit() }, 1500)";
+    let script = "setTimeout(() => { element('token').value = 'sixteen-letters!'; element('login').requestSubmit() }, 1500)";
     assert_has(&watch(&daemon, "", script, |_| {}), ">No stream yet</h1>");
     let script =
         "setTimeout(() => { window.fetch = () => Promise.reject(new TypeError('Failed to fetch')) }, 1500)";
