@@ -75,7 +75,7 @@ pub async fn each_input(
 pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
     let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), Spool::start()?);
     let write = |input: Option<Input>| match input {
-        Some(Input::Row(row)) => out.add(|draft| table.draft(&row, draft)),
+        Some(Input::Row(row)) => out.add(|draft| table.append(&row, draft)),
         Some(_) => Ok(()),
         None => out.send(),
     };

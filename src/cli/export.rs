@@ -46,7 +46,7 @@ fn from_database(Export { data, stream, from, to, received, records, .. }: Expor
         printer.finish()?;
     } else {
         let (mut table, mut out) = (RowTable::new(false), Spool::start()?);
-        let write = |row: &Row| out.add(|draft| table.draft(row, draft)).map(|()| written += 1);
+        let write = |row: &Row| out.add(|draft| table.append(row, draft)).map(|()| written += 1);
         if received { archive.received(&excerpt, write) } else { archive.input(&excerpt, write) }?;
         out.finish()?;
     }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::args::{Format, Outputs};
 use super::spool::Spool;
 use super::track::TrackFile;
-use crate::io::format::Draft;
+use crate::io::format::RowBuffer;
 use crate::{Cadence, Error, Event, Record, StateTable};
 
 pub const STDOUT: &str = "standard output";
@@ -137,9 +137,9 @@ impl Printer {
     }
 }
 
-fn spell(format: Option<Format>, table: &mut StateTable, record: &Record, draft: &mut Draft) {
+fn spell(format: Option<Format>, table: &mut StateTable, record: &Record, draft: &mut RowBuffer) {
     match format {
-        Some(Format::Csv) => table.draft(record, draft),
+        Some(Format::Csv) => table.append(record, draft),
         // Writing to memory cannot fail.
         Some(Format::Jsonl) => _ = json_line(record, draft),
         None => {}

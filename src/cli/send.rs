@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::args::Send;
 use super::commands::each_input;
 use super::summary::count;
-use crate::io::format::Draft;
+use crate::io::format::RowBuffer;
 use crate::{Error, Input, RowTable, Time};
 
 /// Bytes that are gathered while nothing is waited for.
@@ -42,9 +42,9 @@ impl Socket {
         }
     }
 
-    fn send(&mut self, draft: &mut Draft) -> io::Result<()> {
+    fn send(&mut self, draft: &mut RowBuffer) -> io::Result<()> {
         let mut text = Vec::new();
-        std::mem::take(draft).spell(&mut text);
+        std::mem::take(draft).format(&mut text);
         match self {
             Self::Tcp(socket) => socket.write_all(&text),
             Self::Udp(socket) => {
@@ -60,7 +60,7 @@ enum Outlet {
         url: String,
         socket: Socket,
         table: RowTable,
-        draft: Draft,
+        draft: RowBuffer,
     },
     #[cfg(feature = "nats")]
     Broker(Box<crate::Publisher>, Vec<Input>),
@@ -83,7 +83,7 @@ impl Outlet {
                     url,
                     socket,
                     table: RowTable::new(logs.names_a_stream()),
-                    draft: Draft::default(),
+                    draft: RowBuffer::default(),
                 })
             }
         }
@@ -91,7 +91,7 @@ impl Outlet {
 
     fn add(&mut self, input: Input) {
         match (self, input) {
-            (Self::Socket { table, draft, .. }, Input::Row(row)) => table.draft(&row, draft),
+            (Self::Socket { table, draft, .. }, Input::Row(row)) => table.append(&row, draft),
             #[cfg(feature = "nats")]
             (Self::Broker(_, inputs), input) => inputs.push(input),
             _ => {}
@@ -101,7 +101,7 @@ impl Outlet {
     /// How many times over it has gathered enough.
     fn fullness(&self) -> usize {
         match self {
-            Self::Socket { draft, .. } => draft.size() / FULL,
+            Self::Socket { draft, .. } => draft.max_len() / FULL,
             #[cfg(feature = "nats")]
             Self::Broker(_, inputs) => inputs.len() / 4096,
         }

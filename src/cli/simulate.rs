@@ -31,7 +31,7 @@ pub fn run(args: Simulate) -> Result<(), Error> {
     let (mut table, mut out, mut end) = (RowTable::new(false), Spool::start()?, args.start);
     for epoch in 0..args.epochs.unwrap_or(epochs) {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
-        sample.row.iter().try_for_each(|row| out.add(|draft| table.draft(row, draft)))?;
+        sample.row.iter().try_for_each(|row| out.add(|draft| table.append(row, draft)))?;
         truth.iter_mut().try_for_each(|truth| truth.write(|file| write_truth(&sample, epoch == 0, file)))?;
         end = sample.time;
     }

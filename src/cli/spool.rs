@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 
 use super::output::of_stdout;
 use crate::Error;
-use crate::io::format::Draft;
+use crate::io::format::RowBuffer;
 
 /// Drafts that may wait. Beyond them, a slow reader holds up the estimator.
 const QUEUE: usize = 4;
@@ -14,36 +14,36 @@ const QUEUE: usize = 4;
 const FULL: usize = 256 * 1024;
 
 pub struct Spool {
-    draft: Draft,
-    printer: Option<(SyncSender<Draft>, JoinHandle<io::Result<()>>)>,
+    draft: RowBuffer,
+    printer: Option<(SyncSender<RowBuffer>, JoinHandle<io::Result<()>>)>,
 }
 
 impl Spool {
     pub fn start() -> Result<Self, Error> {
-        let (queue, drafts) = sync_channel::<Draft>(QUEUE);
+        let (queue, drafts) = sync_channel::<RowBuffer>(QUEUE);
         let print = move || {
             let mut text = Vec::new();
             drafts.into_iter().try_for_each(|draft| {
                 text.clear();
-                draft.spell(&mut text);
+                draft.format(&mut text);
                 io::stdout().write_all(&text).and_then(|()| io::stdout().flush())
             })
         };
         let thread = std::thread::Builder::new().name("print".into()).spawn(print).map_err(of_stdout)?;
-        Ok(Self { draft: Draft::default(), printer: Some((queue, thread)) })
+        Ok(Self { draft: RowBuffer::default(), printer: Some((queue, thread)) })
     }
 
-    pub fn add(&mut self, write: impl FnOnce(&mut Draft)) -> Result<(), Error> {
+    pub fn add(&mut self, write: impl FnOnce(&mut RowBuffer)) -> Result<(), Error> {
         write(&mut self.draft);
-        if self.draft.size() < FULL { Ok(()) } else { self.send() }
+        if self.draft.max_len() < FULL { Ok(()) } else { self.send() }
     }
 
     /// Has what was added printed, without waiting for it.
     pub fn send(&mut self) -> Result<(), Error> {
-        let next = self.draft.like();
+        let next = self.draft.empty_with_same_capacity();
         let draft = std::mem::replace(&mut self.draft, next);
         let Some((queue, thread)) = &self.printer else { return Ok(()) };
-        let failed = thread.is_finished() || (draft.size() > 0 && queue.send(draft).is_err());
+        let failed = thread.is_finished() || (draft.max_len() > 0 && queue.send(draft).is_err());
         if failed { self.join() } else { Ok(()) }
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
 use serde::Serialize;
@@ -62,23 +62,8 @@ impl Opened {
         read.map(drop).map_err(|error| Error::io(&self.name, error))
     }
 
-    pub fn decode(
-        mut self,
-        mut decoder: Decoder,
-        mut take: impl FnMut(Input) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut inputs = Vec::new();
-        while !self.piece.is_empty() {
-            let mut rest = &self.piece[..];
-            while !rest.is_empty() {
-                decoder.push_some(&mut rest, &mut inputs)?;
-                inputs.drain(..).try_for_each(&mut take)?;
-            }
-            self.piece.clear();
-            self.read(PIECE)?;
-        }
-        decoder.finish(&mut inputs)?;
-        inputs.into_iter().try_for_each(take)
+    pub fn decode(self, decoder: Decoder, take: impl FnMut(Input) -> Result<(), Error>) -> Result<(), Error> {
+        decoder.read_to_end(self.piece.as_slice().chain(BufReader::with_capacity(PIECE, self.bytes)), take)
     }
 }
 

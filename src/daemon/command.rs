@@ -12,7 +12,7 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::scheduler::IngestResult;
-use crate::pipeline::link::Allowance;
+use crate::pipeline::quota::InputQuota;
 use crate::record::Input;
 
 /// The minimum time between two commits, each of which costs a disk flush. It does not apply while the
@@ -103,14 +103,14 @@ struct QueuedCommand {
 pub(super) struct CommandSender {
     commands: Sender<QueuedCommand>,
     /// The channel's capacity, which all senders share.
-    capacity: Allowance,
+    capacity: InputQuota,
 }
 
 /// The receiving end of the channel.
 #[derive(Debug)]
 pub(super) struct CommandReceiver {
     commands: Receiver<QueuedCommand>,
-    capacity: Allowance,
+    capacity: InputQuota,
     /// When commands were last taken from the channel.
     last_received: Instant,
 }
@@ -118,7 +118,7 @@ pub(super) struct CommandReceiver {
 /// Creates the channel and returns its two ends.
 pub(super) fn command_channel() -> (CommandSender, CommandReceiver) {
     let (sender, commands) = channel();
-    let capacity = Allowance::new();
+    let capacity = InputQuota::new();
     (
         CommandSender { commands: sender, capacity: capacity.clone() },
         CommandReceiver { commands, capacity, last_received: Instant::now() },
@@ -130,7 +130,7 @@ impl CommandSender {
     /// closes its reply channel.
     pub(super) async fn send(&self, command: DaemonCommand) {
         let size = if let DaemonCommand::Inputs(inputs, _) = &command { inputs.len() } else { 1 };
-        let permit = self.capacity.take(size).await;
+        let permit = self.capacity.acquire(size).await;
         let _ = self.commands.send(QueuedCommand { command, _permit: permit });
     }
 
@@ -149,7 +149,7 @@ impl CommandReceiver {
             Err(RecvTimeoutError::Timeout) => return Vec::new(),
             Err(RecvTimeoutError::Disconnected) => return vec![DaemonCommand::Stop],
         };
-        if !self.capacity.is_spent() {
+        if !self.capacity.is_exhausted() {
             std::thread::sleep(MIN_COMMIT_INTERVAL.saturating_sub(self.last_received.elapsed()).min(wait));
         }
         self.last_received = Instant::now();

@@ -13,9 +13,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::notification::{MAX_SUBSCRIBERS, Notification, Subscribers};
 use crate::base::error::Error;
-use crate::io::format::{Cadence, Draft, StateTable, write_nmea};
-use crate::pipeline::source::{address, wrong};
-use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
+use crate::io::format::{Cadence, RowBuffer, StateTable, write_nmea};
+use crate::pipeline::source::{invalid_address, parse_address};
+use crate::pipeline::tcp::{ACCEPT_RETRY_DELAY, with_keepalive};
 use crate::record::Record;
 
 /// How long a write may block before the client is disconnected.
@@ -54,8 +54,9 @@ impl Outlet {
         ];
         let found = formats
             .into_iter()
-            .find_map(|(end, format)| Some((address(url.strip_suffix(end)?, "tcp://")?, format)));
-        let (address, format) = found.ok_or_else(|| wrong(url, "tcp://HOST:PORT/jsonl, /csv or /nmea"))?;
+            .find_map(|(end, format)| Some((parse_address(url.strip_suffix(end)?, "tcp://")?, format)));
+        let (address, format) =
+            found.ok_or_else(|| invalid_address(url, "tcp://HOST:PORT/jsonl, /csv or /nmea"))?;
         Ok(Self { address, format, stream: None, rate: None })
     }
 
@@ -85,7 +86,7 @@ impl Outlet {
                     let notifications = subscribers.subscribe(self.stream.clone());
                     tracing::debug!("tcp://{peer}: it follows the states");
                     tokio::spawn(async move {
-                        outlet.write_to(probed(socket), notifications).await;
+                        outlet.write_to(with_keepalive(socket), notifications).await;
                         tracing::debug!("tcp://{peer}: closed");
                         drop(permit);
                     });
@@ -93,7 +94,7 @@ impl Outlet {
                 (Ok((_, peer)), Err(_)) => {
                     tracing::debug!("tcp://{peer}: refused, as there are already {MAX_SUBSCRIBERS} clients")
                 }
-                (Err(_), _) => sleep(ACCEPT_AGAIN).await,
+                (Err(_), _) => sleep(ACCEPT_RETRY_DELAY).await,
             }
         }
         // Each connection holds one permit, so all permits are free once the last connection has closed.
@@ -113,14 +114,14 @@ impl Outlet {
         let mut received = Vec::new();
         let mut text = Vec::new();
         while notifications.recv_many(&mut received, MAX_NOTIFICATIONS_PER_WRITE).await > 0 {
-            let mut draft = Draft::default();
+            let mut buffer = RowBuffer::default();
             for notification in received.drain(..) {
                 let Some(record) = notification.record() else { continue };
                 if self.stream.is_some() && notification.stream != self.stream {
                     continue;
                 }
                 let write = |record: &Record| match self.format {
-                    OutletFormat::Csv => table.draft(record, &mut draft),
+                    OutletFormat::Csv => table.append(record, &mut buffer),
                     OutletFormat::Nmea => {
                         // The connection stays with the first stream that has a position.
                         if write_nmea(record, &mut text) {
@@ -141,7 +142,7 @@ impl Outlet {
                     }
                 }
             }
-            draft.spell(&mut text);
+            buffer.format(&mut text);
             if !matches!(timeout(WRITE_TIMEOUT, socket.write_all(&text)).await, Ok(Ok(()))) {
                 return;
             }

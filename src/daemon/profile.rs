@@ -10,7 +10,7 @@ use super::clock::{self, UnixMillis};
 use crate::base::error::{Error, quoted};
 use crate::base::text::matches;
 use crate::engine::Rules;
-use crate::io::format::{Decoder, union};
+use crate::io::format::{Decoder, union_of_columns};
 use crate::io::table::Dialect;
 use crate::model::Column;
 use crate::setup::Setup;
@@ -156,7 +156,7 @@ impl ProfileSet {
             {
                 first.setup.shared_columns().clone()
             }
-            _ => union(all.iter().map(|profile| profile.setup.columns()))?,
+            _ => union_of_columns(all.iter().map(|profile| profile.setup.columns()))?,
         };
         Ok(Self {
             all: all.into_iter().map(Arc::new).collect(),

@@ -14,7 +14,7 @@ use super::numbered::Numbered;
 use super::store::{CommitBatch, DatabaseWriter};
 use crate::base::error::Error;
 use crate::model::Row;
-use crate::pipeline::helpers::{CORES, HELPERS};
+use crate::pipeline::thread_pool::{CORE_COUNT, ESTIMATION_POOL};
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
@@ -168,7 +168,7 @@ pub(super) fn estimate(
     }
     let inputs: usize = busy.iter().map(|monitor| monitor.queue.len()).sum();
     let threads =
-        (inputs / options.min_inputs_per_thread).min(busy.len()).min(options.max_threads.min(*CORES));
+        (inputs / options.min_inputs_per_thread).min(busy.len()).min(options.max_threads.min(*CORE_COUNT));
     let is_wal_large = store.as_ref().is_some_and(|store| store.is_wal_large());
     let busy = Mutex::new(busy.into_iter());
     let store = store.map(Mutex::new);
@@ -202,7 +202,7 @@ pub(super) fn estimate(
         }
         Ok(output)
     };
-    let Some(helpers) = HELPERS.as_ref().filter(|_| threads > 1) else {
+    let Some(helpers) = ESTIMATION_POOL.as_ref().filter(|_| threads > 1) else {
         return work().map(|output| vec![output]);
     };
     let mut outputs = Vec::from_iter((1..threads).map(|_| None));

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::Source;
-use super::gate::Guest;
+use super::limiter::ConnectionPermit;
+use super::quota::InputQuota;
 use crate::base::error::Error;
 use crate::io::format::{Decoder, TimeScale};
 use crate::io::table::Dialect;
@@ -19,34 +20,13 @@ use crate::record::{Event, EventKind};
 /// Bytes that are decoded at once: few enough that their rows stay in the cache.
 pub(crate) const CHUNK: usize = 32 * 1024;
 
-/// The inputs of one sender that may be under way.
-const ALLOWANCE: usize = 4096;
-
 /// Whoever takes it may keep the permit until the inputs are dealt with, which holds up that sender alone.
 pub(crate) type Batch = (Result<Vec<Input>, Error>, Option<OwnedSemaphorePermit>);
 
 #[derive(Debug, Clone)]
-pub(crate) struct Allowance(Arc<Semaphore>);
-
-impl Allowance {
-    pub(crate) fn new() -> Self {
-        Self(Arc::new(Semaphore::new(ALLOWANCE)))
-    }
-
-    pub(crate) async fn take(&self, inputs: usize) -> Option<OwnedSemaphorePermit> {
-        self.0.clone().acquire_many_owned(inputs.clamp(1, ALLOWANCE) as u32).await.ok()
-    }
-
-    #[cfg(feature = "daemon")]
-    pub(crate) fn is_spent(&self) -> bool {
-        self.0.available_permits() == 0
-    }
-}
-
-#[derive(Debug, Clone)]
 pub(super) struct Link {
     pub queue: mpsc::Sender<Batch>,
-    pub allowance: Allowance,
+    pub allowance: InputQuota,
     pub stop: CancellationToken,
     pub bytes_read: Arc<AtomicU64>,
     /// `None` to read each input's own.
@@ -57,13 +37,13 @@ pub(super) struct Link {
     pub silence: Duration,
     pub timeout: Option<Duration>,
     /// The place of a connection that was accepted.
-    pub guest: Option<Arc<Guest>>,
+    pub guest: Option<Arc<ConnectionPermit>>,
 }
 
 impl Link {
     pub(super) fn for_source(&self, source: &Source) -> Self {
         let (stream, dialect) = (source.stream.clone(), source.dialect.clone().unwrap_or_default());
-        Self { stream, scale: source.scale, dialect, allowance: Allowance::new(), ..self.clone() }
+        Self { stream, scale: source.scale, dialect, allowance: InputQuota::new(), ..self.clone() }
     }
 
     pub(super) fn decoder(&self, name: &str) -> Decoder {
@@ -79,12 +59,12 @@ impl Link {
     pub(super) async fn send(&self, inputs: Vec<Input>) {
         let guest = self.guest.as_ref().filter(|_| has_row(&inputs));
         // A wait for the queue is no idleness.
-        guest.inspect(|guest| guest.keep_for(Duration::MAX));
+        guest.inspect(|guest| guest.protect_for(Duration::MAX));
         if !inputs.is_empty() {
-            let permit = self.allowance.take(inputs.len()).await;
+            let permit = self.allowance.acquire(inputs.len()).await;
             let _ = self.queue.send((Ok(inputs), permit)).await;
         }
-        guest.inspect(|guest| guest.keep_for(self.timeout.unwrap_or(Duration::MAX)));
+        guest.inspect(|guest| guest.protect_for(self.timeout.unwrap_or(Duration::MAX)));
     }
 
     pub(super) async fn fail(&self, error: Error) {

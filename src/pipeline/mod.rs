@@ -1,16 +1,17 @@
 //! Files and sockets as one tokio stream of inputs for the engine, through a bounded queue.
 
 mod connection;
-pub(crate) mod gate;
-pub(crate) mod helpers;
+pub(crate) mod limiter;
 pub(crate) mod link;
 mod parallel;
+pub(crate) mod quota;
 mod redial;
 mod replay;
 pub(crate) mod source;
 mod spans;
 mod tail;
 pub(crate) mod tcp;
+pub(crate) mod thread_pool;
 mod udp;
 
 use std::future::ready;
@@ -35,8 +36,9 @@ use crate::model::Column;
 use crate::record::Input;
 use crate::setup::Setup;
 use connection::{Kind, follow};
-use link::{Allowance, Batch, Link};
+use link::{Batch, Link};
 pub use parallel::ParallelEngine;
+use quota::InputQuota;
 use redial::redial;
 use source::Place;
 pub use source::Source;
@@ -157,7 +159,7 @@ impl FeedBuilder {
             Feed { queue, stop: CancellationToken::new(), bytes_read: Arc::default(), addresses: Vec::new() };
         let link = Link {
             queue: sender,
-            allowance: Allowance::new(),
+            allowance: InputQuota::new(),
             stop: feed.stop.clone(),
             bytes_read: feed.bytes_read.clone(),
             columns: self.columns.clone(),

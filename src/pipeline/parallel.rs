@@ -5,7 +5,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use super::helpers::{CORES, HELPERS};
+use super::thread_pool::{CORE_COUNT, ESTIMATION_POOL};
 use crate::engine::{Engine, Output, Stream};
 use crate::record::Input;
 use crate::record::{Event, Record};
@@ -60,7 +60,7 @@ impl<'a> ParallelEngine<'a> {
         let entries = engine.setup().layout().unknowns().len() + engine.setup().columns().len();
         let (size, (wave, made, spare)) =
             ((WAVE_ENTRIES / entries.max(1)).clamp(1, WAVE), Default::default());
-        Self { engine, threads: *CORES, size, wave, made, spare }
+        Self { engine, threads: *CORE_COUNT, size, wave, made, spare }
     }
 
     /// Estimates on at most so many threads.
@@ -104,7 +104,7 @@ impl<'a> ParallelEngine<'a> {
             .iter()
             .filter_map(|input| if let Input::Row(row) = input { Some(&row.stream) } else { None });
         let is_mixed = names.next().is_some_and(|first| names.any(|name| name != first));
-        let Some(helpers) = HELPERS.as_ref().filter(|_| is_mixed) else {
+        let Some(helpers) = ESTIMATION_POOL.as_ref().filter(|_| is_mixed) else {
             hand_on(made, spare, sink);
             return wave.drain(..).for_each(|input| engine.push(input, &mut *sink));
         };

@@ -54,16 +54,18 @@ impl Source {
 
     /// Takes connections at `tcp://HOST:PORT`, or datagrams at `udp://HOST:PORT`.
     pub fn listen(url: &str) -> Result<Self, Error> {
-        let place =
-            (address(url, "tcp://").map(Place::TcpListen)).or(address(url, "udp://").map(Place::UdpListen));
-        Ok(Self::new(url, place.ok_or_else(|| wrong(url, "tcp://HOST:PORT or udp://HOST:PORT"))?))
+        let place = (parse_address(url, "tcp://").map(Place::TcpListen))
+            .or(parse_address(url, "udp://").map(Place::UdpListen));
+        Ok(Self::new(url, place.ok_or_else(|| invalid_address(url, "tcp://HOST:PORT or udp://HOST:PORT"))?))
     }
 
     /// Dials `tcp://HOST:PORT`, and again whenever the connection ends.
     pub fn connect(url: &str) -> Result<Self, Error> {
         Ok(Self::new(
             url,
-            Place::TcpConnect(address(url, "tcp://").ok_or_else(|| wrong(url, "tcp://HOST:PORT"))?),
+            Place::TcpConnect(
+                parse_address(url, "tcp://").ok_or_else(|| invalid_address(url, "tcp://HOST:PORT"))?,
+            ),
         ))
     }
 
@@ -108,13 +110,13 @@ impl Source {
     }
 }
 
-pub(crate) fn address(url: &str, scheme: &str) -> Option<String> {
+pub(crate) fn parse_address(url: &str, scheme: &str) -> Option<String> {
     let address = url.strip_prefix(scheme)?.trim_end_matches('/');
     let (host, port) = address.rsplit_once(':')?;
     (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| address.into())
 }
 
-pub(crate) fn wrong(url: &str, form: &str) -> Error {
+pub(crate) fn invalid_address(url: &str, form: &str) -> Error {
     Error::input(format!("{} is no address of the form {form}", quoted(url)))
 }
 

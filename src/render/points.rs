@@ -7,7 +7,7 @@ use crate::analysis::adjust::{Adjustment, Ellipse};
 use crate::analysis::adjust::{SitePoint, SurveySite};
 use crate::base::number_text::{three_digits, with_decimals, with_precision_of};
 use crate::base::unit::AngleUnit;
-use crate::io::format::Draft;
+use crate::io::format::RowBuffer;
 use crate::models::network::{ATTITUDE, COORDINATES, OMEGA};
 use crate::render::table::TextTable;
 
@@ -122,7 +122,7 @@ impl Adjustment {
     /// its `points`. A coordinate that was not adjusted keeps its given value. Returns `None` if the
     /// adjustment is not of a network.
     pub fn points_file(&self) -> Option<Vec<u8>> {
-        let (points, mut draft) = (&self.site.as_ref()?.points, Draft::default());
+        let (points, mut draft) = (&self.site.as_ref()?.points, RowBuffer::default());
         let axes = Vec::from_iter(
             (0..ATTITUDE.end)
                 .filter(|&axis| points.iter().any(|point| point.coordinates[axis].value.is_some())),
@@ -145,7 +145,7 @@ impl Adjustment {
             draft.end_line();
         }
         let mut text = Vec::new();
-        draft.spell(&mut text);
+        draft.format(&mut text);
         Some(text)
     }
 }

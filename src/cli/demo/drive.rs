@@ -4,7 +4,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use crate::io::format::Draft;
+use crate::io::format::RowBuffer;
 use crate::{Error, RowTable, Scenario, Setup, Time};
 
 /// Seconds, at one fix a second.
@@ -79,17 +79,17 @@ fn scenario() -> Scenario {
 
 pub fn simulate(setup: &Setup, seed: u64) -> Result<Drive, Error> {
     let (mut simulator, mut random) = (scenario().simulate(setup)?, Xoshiro256PlusPlus::seed_from_u64(seed));
-    let (mut table, mut draft, mut text) = (RowTable::new(false), Draft::default(), Vec::new());
+    let (mut table, mut draft, mut text) = (RowTable::new(false), RowBuffer::default(), Vec::new());
     let (mut truth, mut fixes) = (Vec::new(), Vec::new());
     for epoch in 0..LENGTH * RATE {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
-        sample.row.iter().for_each(|row| table.draft(row, &mut draft));
+        sample.row.iter().for_each(|row| table.append(row, &mut draft));
         if epoch % RATE == 0 {
             truth.push([sample.truth[0].1, sample.truth[1].1]);
             fixes.push(sample.row.and_then(|row| Some([row.value("lat")?, row.value("lon")?])));
         }
     }
-    draft.spell(&mut text);
+    draft.format(&mut text);
     let mut lines: Vec<String> =
         String::from_utf8_lossy(&text).split_inclusive('\n').map(String::from).collect();
     for (second, fault) in FAULTS {

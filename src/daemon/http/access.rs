@@ -20,7 +20,7 @@ use super::HttpState;
 use super::reply::HttpError;
 use crate::base::error::Error;
 use crate::daemon::webhook::is_loopback;
-use crate::pipeline::gate::Guest;
+use crate::pipeline::limiter::ConnectionPermit;
 
 const MIN_TOKEN_LENGTH: usize = 16;
 /// How long an authorised request protects its connection from being closed to make room for new ones.
@@ -89,12 +89,12 @@ impl AccessPolicy {
 /// Middleware that passes only authorised requests on to the route.
 pub(super) async fn authorize(
     State(state): State<Arc<HttpState>>,
-    Extension(guest): Extension<Arc<Guest>>,
+    Extension(permit): Extension<Arc<ConnectionPermit>>,
     request: Request,
     next: Next,
 ) -> Result<Response, HttpError> {
     state.access.admit(request.headers())?;
-    guest.keep_for(EVICTION_PROTECTION);
+    permit.protect_for(EVICTION_PROTECTION);
     Ok(next.run(request).await)
 }
 

@@ -17,7 +17,7 @@ use super::HttpState;
 use super::reply::HttpError;
 use crate::daemon::notification::{MAX_SUBSCRIBERS, Notification, NotificationPayload};
 use crate::daemon::outlet::{MAX_NOTIFICATIONS_PER_WRITE, WRITE_TIMEOUT};
-use crate::pipeline::gate::Guest;
+use crate::pipeline::limiter::ConnectionPermit;
 
 /// How often an SSE comment is sent while there is no data, so that proxies keep the connection open.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
@@ -25,7 +25,7 @@ const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Handles `GET /live` and `GET /streams/{name}/live`.
 pub(super) async fn subscribe(
     State(state): State<Arc<HttpState>>,
-    Extension(guest): Extension<Arc<Guest>>,
+    Extension(permit): Extension<Arc<ConnectionPermit>>,
     name: Option<Path<String>>,
 ) -> Result<Response, HttpError> {
     let permit = state.subscriber_slots.clone().try_acquire_owned();
@@ -34,9 +34,9 @@ pub(super) async fn subscribe(
     let notifications = state.subscribers.subscribe(name.map(|name| name.0.into()));
     let (out, body) = mpsc::channel(1);
     tokio::spawn(async move {
-        guest.keep_for(Duration::MAX);
+        permit.protect_for(Duration::MAX);
         write_events(notifications, out).await;
-        guest.keep_for(Duration::ZERO);
+        permit.protect_for(Duration::ZERO);
         drop(permit);
     });
     let headers = [(header::CONTENT_TYPE.as_str(), "text/event-stream"), ("x-accel-buffering", "no")];

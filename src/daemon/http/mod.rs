@@ -35,8 +35,8 @@ use super::notification::{MAX_SUBSCRIBERS, Subscribers};
 use super::profile::DecoderSettings;
 use super::status::StatusCache;
 use super::store::{Database, DatabaseLocation};
-use crate::pipeline::gate::Gate;
-use crate::pipeline::tcp::{ACCEPT_AGAIN, probed};
+use crate::pipeline::limiter::ConnectionLimiter;
+use crate::pipeline::tcp::{ACCEPT_RETRY_DELAY, with_keepalive};
 use reply::HttpError;
 
 /// The maximum number of open connections.
@@ -153,17 +153,17 @@ fn router(state: Arc<HttpState>) -> Router {
 /// Accepts connections until `stop` is cancelled, and then waits for the requests in progress.
 pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: CancellationToken) {
     let router = router(Arc::new(state));
-    let gate = Gate::new(MAX_CONNECTIONS);
+    let limiter = ConnectionLimiter::new(MAX_CONNECTIONS);
     let mut connections = JoinSet::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let Ok((socket, _)) = accepted else {
-            sleep(ACCEPT_AGAIN).await;
+            sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
-        let Some(guest) = stop.run_until_cancelled(gate.admit()).await else { break };
+        let Some(permit) = stop.run_until_cancelled(limiter.acquire()).await else { break };
         let _ = socket.set_nodelay(true);
         let routes = TowerToHyperService::new(router.clone());
-        let own = guest.clone();
+        let own = permit.clone();
         let service = service_fn(move |mut request: Request<Incoming>| {
             request.extensions_mut().insert(own.clone());
             routes.call(request)
@@ -172,11 +172,11 @@ pub(super) async fn serve(listener: TcpListener, state: HttpState, stop: Cancell
             .timer(TokioTimer::new())
             .header_read_timeout(HEADER_TIMEOUT)
             .max_buf_size(MAX_HEADER_BYTES)
-            .serve_connection(TokioIo::new(probed(socket)), service);
+            .serve_connection(TokioIo::new(with_keepalive(socket)), service);
         let stop = stop.clone();
         connections.spawn(async move {
             let mut connection = std::pin::pin!(connection);
-            if stop.run_until_cancelled(guest.stay(connection.as_mut())).await.is_none() {
+            if stop.run_until_cancelled(permit.run_until_evicted(connection.as_mut())).await.is_none() {
                 connection.as_mut().graceful_shutdown();
                 let _ = tokio::time::timeout(HEADER_TIMEOUT, connection).await;
             }

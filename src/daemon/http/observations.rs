@@ -20,8 +20,8 @@ use super::HttpState;
 use super::reply::HttpError;
 use crate::daemon::command::{DaemonCommand, IngestReceipt, InputBatch};
 use crate::io::format::{Decoder, TimeScale};
-use crate::io::table::LONGEST_NAME;
-use crate::pipeline::link::Allowance;
+use crate::io::table::MAX_NAME_BYTES;
+use crate::pipeline::quota::InputQuota;
 use crate::record::Input;
 
 /// The size limit of a request's body.
@@ -52,10 +52,10 @@ pub(super) async fn ingest(
         .as_ref()
         .ok_or_else(|| HttpError::not_available_here("a worker takes no rows; send them to a gateway"))?;
     state.check_health()?;
-    if name.as_ref().is_some_and(|name| name.len() > LONGEST_NAME) {
+    if name.as_ref().is_some_and(|name| name.len() > MAX_NAME_BYTES) {
         return Err(HttpError::new(
             StatusCode::BAD_REQUEST,
-            format!("a stream's name has at most {LONGEST_NAME} bytes"),
+            format!("a stream's name has at most {MAX_NAME_BYTES} bytes"),
         ));
     }
     let scale = options.scale.map_or(Ok(TimeScale::default()), |scale| scale.parse())?;
@@ -87,7 +87,7 @@ async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<In
     let mut size = 0;
     let mut receipts = Vec::new();
     let mut inputs = Vec::new();
-    let allowance = Allowance::new();
+    let quota = InputQuota::new();
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|error| {
             HttpError::new(StatusCode::BAD_REQUEST, format!("the body was cut off: {error}"))
@@ -101,12 +101,12 @@ async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<In
             decoder.push_some(&mut rest, &mut inputs)?;
             // Each batch keeps a receipt channel until the end, so small batches are avoided.
             if inputs.len() >= MIN_BATCH_INPUTS {
-                receipts.push(submit(state, &allowance, &mut inputs).await);
+                receipts.push(submit(state, &quota, &mut inputs).await);
             }
         }
     }
     decoder.finish(&mut inputs)?;
-    receipts.push(submit(state, &allowance, &mut inputs).await);
+    receipts.push(submit(state, &quota, &mut inputs).await);
     let mut all = IngestReceipt::default();
     for receipt in receipts {
         all.merge(receipt.await.map_err(|_| HttpError::stopping())?);
@@ -118,11 +118,11 @@ async fn store(state: &HttpState, mut decoder: Decoder, body: Body) -> Result<In
 /// returned channel yields the receipt after the commit.
 async fn submit(
     state: &HttpState,
-    allowance: &Allowance,
+    quota: &InputQuota,
     inputs: &mut Vec<Input>,
 ) -> oneshot::Receiver<IngestReceipt> {
     let (reply, receipt) = oneshot::channel();
-    let batch = InputBatch::new(allowance.take(inputs.len()).await, Some(reply));
+    let batch = InputBatch::new(quota.acquire(inputs.len()).await, Some(reply));
     state.command_sender.send(DaemonCommand::Inputs(std::mem::take(inputs), batch)).await;
     receipt
 }

@@ -11,7 +11,7 @@ use crate::daemon::profile::DecoderSettings;
 use crate::daemon::scheduler::refuse_row;
 use crate::daemon::store::StreamStep;
 use crate::daemon::store::recovery_source::{ColumnNames, columns, names};
-use crate::io::table::LONGEST_NAME;
+use crate::io::table::MAX_NAME_BYTES;
 use crate::model::{Column, ColumnRole};
 use crate::persist::codec::{Reader, Writer};
 use crate::record::Input;
@@ -114,8 +114,8 @@ pub(super) fn decode(
             read.map(|()| inputs).map_err(|error| error.to_string())?
         }
     };
-    if inputs.iter().filter_map(stream_of).any(|name| name.len() > LONGEST_NAME) {
-        return Err(format!("{source}: a stream's name has at most {LONGEST_NAME} bytes"));
+    if inputs.iter().filter_map(stream_of).any(|name| name.len() > MAX_NAME_BYTES) {
+        return Err(format!("{source}: a stream's name has at most {MAX_NAME_BYTES} bytes"));
     }
     Ok(inputs)
 }

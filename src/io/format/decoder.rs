@@ -1,12 +1,13 @@
 //! Bytes in, rows out.
 
 use std::fmt;
+use std::io::BufRead;
 use std::sync::Arc;
 
 use super::sniff::{Reader, Sniffer};
 use super::time_scale::{Stamps, TimeScale};
 use crate::base::error::Error;
-use crate::io::table::{Context, Dialect, Lines, Purpose};
+use crate::io::table::{ColumnBinding, Context, Dialect, Lines, Purpose};
 use crate::model::{Column, Row};
 use crate::record::Input;
 use crate::setup::Setup;
@@ -59,6 +60,39 @@ impl Decoder {
         let content =
             Content { context: Context::new(name, columns), sniffer, reader, stamps, has_failed, failure };
         Self { lines: Lines::default(), content }
+    }
+
+    /// Reads a table with one row for each name in its first column. `validate` checks the header.
+    pub(crate) fn for_list(
+        name: &str,
+        columns: Arc<[Column]>,
+        validate: fn(&ColumnBinding) -> Result<(), String>,
+    ) -> Self {
+        let mut decoder = Self::of_columns(name, Some(columns));
+        decoder.content.context.purpose = Purpose::List(validate);
+        decoder
+    }
+
+    /// Decodes all of `source` with blocking reads, and passes each input to `take`.
+    pub(crate) fn read_to_end(
+        mut self,
+        mut source: impl BufRead,
+        mut take: impl FnMut(Input) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut inputs = Vec::new();
+        loop {
+            let mut bytes =
+                source.fill_buf().map_err(|error| Error::io(&self.content.context.name, error))?;
+            let length = bytes.len();
+            let outcome =
+                if length == 0 { self.finish(&mut inputs) } else { self.push_some(&mut bytes, &mut inputs) };
+            let used = length - bytes.len();
+            source.consume(used);
+            inputs.drain(..).try_for_each(&mut take)?;
+            if length == 0 || outcome.is_err() {
+                return outcome;
+            }
+        }
     }
 
     /// For datagrams and a broker's messages, whose rows are all held at once.

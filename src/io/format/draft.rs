@@ -9,38 +9,38 @@ use crate::base::time::Time;
 /// Output whose numbers are still binary. Spelling them is the larger part of printing, and can
 /// be left to another thread. Other text is added through [`Write`].
 #[derive(Debug, Default)]
-pub(crate) struct Draft {
+pub(crate) struct RowBuffer {
     /// Each cell is followed by a comma, and a line's last comma becomes its end.
     text: Vec<u8>,
     /// Each with its place in `text`.
     numbers: Vec<(usize, f64)>,
 }
 
-impl Draft {
+impl RowBuffer {
     pub(super) fn write_through(mut out: impl Write, fill: impl FnOnce(&mut Self)) -> io::Result<()> {
         let (mut draft, mut text) = (Self::default(), Vec::new());
         fill(&mut draft);
-        draft.spell(&mut text);
+        draft.format(&mut text);
         out.write_all(&text)
     }
 
     /// An empty draft, with as much room as this one has used.
     #[cfg(feature = "cli")]
-    pub(crate) fn like(&self) -> Self {
+    pub(crate) fn empty_with_same_capacity(&self) -> Self {
         Self { text: Vec::with_capacity(self.text.len()), numbers: Vec::with_capacity(self.numbers.len()) }
     }
 
     /// The most bytes that it can come to.
-    pub(crate) fn size(&self) -> usize {
+    pub(crate) fn max_len(&self) -> usize {
         self.text.len() + 24 * self.numbers.len()
     }
 
     /// Appends the finished text to `out`. Numbers read back exactly.
-    pub(crate) fn spell(&self, out: &mut Vec<u8>) {
+    pub(crate) fn format(&self, out: &mut Vec<u8>) {
         // Sds and critical values recur, and copying is cheaper than spelling.
         let mut recent: [(u64, Range<usize>); 64] = std::array::from_fn(|_| (0, 0..0));
         let mut done = 0;
-        out.reserve(self.size());
+        out.reserve(self.max_len());
         for &(place, number) in &self.numbers {
             match self.text[std::mem::replace(&mut done, place)..place] {
                 [comma] => out.push(comma),
@@ -103,7 +103,7 @@ impl Draft {
     }
 }
 
-impl Write for Draft {
+impl Write for RowBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.text.write(bytes)
     }

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use crate::base::error::listed;
-use crate::io::table::{Binding, Cells, Context, Flaw, Target};
+use crate::io::table::{Cells, ColumnBinding, Context, Flaw, Target};
 use crate::model::{MAX_COLUMNS, Row};
 use crate::record::Input;
 
@@ -14,7 +14,7 @@ const NOT_FINITE: [&[u8]; 3] = [b"NaN", b"Infinity", b"-Infinity"];
 #[derive(Debug)]
 pub(super) struct JsonLines {
     /// Those of the last objects, whose keys the next is likely to share. The latest comes first.
-    recent: Vec<Binding>,
+    recent: Vec<ColumnBinding>,
     cells: Cells,
     timed: bool,
     /// Each is made once.
@@ -74,7 +74,7 @@ impl JsonLines {
         let is_new = known.is_none();
         if is_new {
             self.recent.truncate(MAX_RECENT - 1);
-            self.recent.push(Binding::new(context, &names));
+            self.recent.push(ColumnBinding::new(context, &names));
         }
         let place = known.unwrap_or(self.recent.len() - 1);
         self.recent[..=place].rotate_right(1);
@@ -104,7 +104,7 @@ impl JsonLines {
 }
 
 fn fill(
-    binding: &mut Binding,
+    binding: &mut ColumnBinding,
     cells: &mut Cells,
     object: &Map<String, Value>,
     number: u64,

@@ -13,13 +13,14 @@ mod sniff;
 mod table;
 mod time_scale;
 
+pub(crate) use super::table::decompress;
 pub use cadence::Cadence;
 pub use decoder::Decoder;
-pub(crate) use draft::Draft;
+pub(crate) use draft::RowBuffer;
 pub use table::{RowTable, StateTable};
 pub use time_scale::TimeScale;
 #[cfg(feature = "daemon")]
 pub(crate) use {
     nmea::writer::write as write_nmea,
-    rebinding::{Rebinding, union},
+    rebinding::{Rebinding, union_of_columns},
 };

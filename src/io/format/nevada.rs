@@ -4,7 +4,7 @@ use crate::base::calendar::CalendarScale;
 use crate::base::clock_time::digits;
 use crate::base::error::quoted;
 use crate::base::time::Time;
-use crate::io::table::{Binding, Context, label};
+use crate::io::table::{ColumnBinding, Context, label};
 use crate::model::fix::{COVARIANCE, Fix, LOCAL, SD, VELOCITY};
 use crate::record::Input;
 
@@ -15,7 +15,7 @@ const STAMP: usize = 6;
 
 #[derive(Debug)]
 pub(super) struct Nevada {
-    binding: Binding,
+    binding: ColumnBinding,
     /// The fields of each row. One that is cut short must not pass for another layout.
     width: usize,
 }
@@ -46,7 +46,7 @@ impl Nevada {
         (fields[1].eq_ignore_ascii_case("YYMMMDD")
             || (is_date(fields[1]) && digits::<u32>(fields[3]).is_some()))
         .then(|| {
-            let binding = Binding::of_fixes(context, |column| (LOCAL..VELOCITY).contains(&column))?;
+            let binding = ColumnBinding::of_fixes(context, |column| (LOCAL..VELOCITY).contains(&column))?;
             Ok(Self { binding, width: fields.len() })
         })
     }

@@ -7,7 +7,7 @@ use crate::base::clock_time::{ClockTime, digits, nanos};
 use crate::base::error::quoted;
 use crate::base::geodesy::Horizon;
 use crate::base::time::Time;
-use crate::io::table::{Binding, Context};
+use crate::io::table::{ColumnBinding, Context};
 use crate::model::fix::{Fix, GLOBAL, LOCAL, PAIRS, SD, VELOCITY, VELOCITY_SD};
 use crate::record::Input;
 
@@ -26,7 +26,7 @@ enum Layout {
 pub(super) struct Pos {
     layout: Layout,
     scale: CalendarScale,
-    binding: Binding,
+    binding: ColumnBinding,
 }
 
 fn fields(line: &str) -> Vec<&str> {
@@ -81,7 +81,7 @@ impl Pos {
             SD..VELOCITY => true,
             _ => velocities,
         };
-        Ok(Self { layout, scale, binding: Binding::of_fixes(context, has)? })
+        Ok(Self { layout, scale, binding: ColumnBinding::of_fixes(context, has)? })
     }
 
     pub(super) fn content(&self) -> &'static str {

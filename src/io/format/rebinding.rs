@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, quoted};
 use crate::base::measure::Factor;
-use crate::io::table::{Binding, Context, Target};
+use crate::io::table::{ColumnBinding, Context, Target};
 use crate::model::{Column, ColumnRole, Row, RowSource};
 
 /// Every column that one of the models reads.
-pub(crate) fn union<'a>(models: impl Iterator<Item = &'a [Column]>) -> Result<Arc<[Column]>, Error> {
+pub(crate) fn union_of_columns<'a>(
+    models: impl Iterator<Item = &'a [Column]>,
+) -> Result<Arc<[Column]>, Error> {
     let mut all: Vec<Column> = Vec::new();
     for column in models.flatten().filter(|column| column.role.is_read()) {
         let Some(known) = all.iter_mut().find(|known| known.name() == column.name()) else {
@@ -48,7 +50,7 @@ impl Rebinding {
         present.sort_by_key(|&j| from.places[j]);
         let names = Vec::from_iter(present.iter().map(|&j| from.columns[j].name()));
         let context = Context::new(&from.name, Some(columns.clone()));
-        let binding = Binding::new(&context, &names);
+        let binding = ColumnBinding::new(&context, &names);
         // A row with only a time asks for a prediction.
         if !names.is_empty() {
             binding.check()?;

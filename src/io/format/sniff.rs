@@ -6,7 +6,7 @@ use super::nmea::Nmea;
 use super::pos::Pos;
 use crate::base::error::Error;
 use crate::base::text::decode;
-use crate::io::table::{Context, Search, Table};
+use crate::io::table::{Context, Purpose, Search, Table};
 use crate::record::Input;
 
 #[derive(Debug)]
@@ -33,6 +33,9 @@ impl Sniffer {
         number: u64,
         out: &mut Vec<Input>,
     ) -> Result<Option<Reader>, Error> {
+        if let Purpose::List(_) = context.purpose {
+            return self.as_table(context, line, number, out);
+        }
         let unfit = |cause: String| context.failure(Error::Columns, number, cause);
         let text = decode(line);
         let is_comment = text.trim_start().starts_with(['#', '%']);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::Draft;
+use super::RowBuffer;
 use crate::engine::MAX_STREAMS;
 use crate::model::{CARRIED, ColumnRole, Row, RowSource};
 use crate::record::Record;
@@ -45,10 +45,10 @@ impl StateTable {
 
     /// Writes one row. Numbers read back exactly.
     pub fn write(&mut self, record: &Record, out: impl Write) -> io::Result<()> {
-        Draft::write_through(out, |draft| self.draft(record, draft))
+        RowBuffer::write_through(out, |draft| self.append(record, draft))
     }
 
-    pub(crate) fn draft(&mut self, record: &Record, out: &mut Draft) {
+    pub(crate) fn append(&mut self, record: &Record, out: &mut RowBuffer) {
         let estimates = record.estimates();
         let names = || estimates.iter().map(|estimate| &estimate.name);
         let is_same = |known: &Vec<Arc<str>>| {
@@ -83,7 +83,7 @@ impl StateTable {
         out.end_line();
     }
 
-    fn write_estimates(&mut self, record: &Record, out: &mut Draft) {
+    fn write_estimates(&mut self, record: &Record, out: &mut RowBuffer) {
         let estimates = record.estimates();
         let (values, sds) = (estimates.iter().map(|it| it.value), estimates.iter().map(|it| it.sd));
         if estimates.len() <= CARRIED {
@@ -100,10 +100,10 @@ impl StateTable {
             estimates.iter().enumerate().map(|(k, it)| [bits(it.value.filter(|_| k >= CARRIED)), bits(it.sd)])
         };
         if cells.len() != estimates.len() || !now().zip(&*cells).all(|(now, before)| now == *before) {
-            let mut draft = Draft::default();
+            let mut draft = RowBuffer::default();
             values.clone().skip(CARRIED).chain(sds).for_each(|cell| draft.number(cell));
             text.clear();
-            draft.spell(text);
+            draft.format(text);
             *cells = now().collect();
         }
         values.take(CARRIED).for_each(|cell| out.number(cell));
@@ -129,10 +129,10 @@ impl RowTable {
 
     /// Writes one row. Numbers read back exactly.
     pub fn write(&mut self, row: &Row, out: impl Write) -> io::Result<()> {
-        Draft::write_through(out, |draft| self.draft(row, draft))
+        RowBuffer::write_through(out, |draft| self.append(row, draft))
     }
 
-    pub(crate) fn draft(&mut self, row: &Row, out: &mut Draft) {
+    pub(crate) fn append(&mut self, row: &Row, out: &mut RowBuffer) {
         let before = (self.names.len(), self.times, self.streams);
         self.times |= row.time.is_some();
         self.streams |= row.stream.is_some();

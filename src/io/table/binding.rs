@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::matching::{Match, Matching, PARTS};
-use super::names::{Title, key, may_hold_time};
+use super::names::{Title, may_hold_time, normalize_name};
 use super::own_columns::own_columns;
 use super::{Context, DateOrder, Purpose, Target};
 use crate::base::error::{listed, no_such, quoted};
@@ -29,11 +29,11 @@ pub(crate) struct Field {
 }
 
 #[derive(Debug)]
-pub(crate) struct Binding {
+pub(crate) struct ColumnBinding {
     pub origin: Arc<RowSource>,
     pub fields: Vec<Field>,
     /// What may have been misunderstood.
-    pub doubts: Vec<String>,
+    pub warnings: Vec<String>,
     /// The fields that are read under another name.
     pub(super) renamed: Vec<String>,
     pub(super) fault: Option<String>,
@@ -45,7 +45,7 @@ pub(crate) struct Binding {
     purpose: Purpose,
 }
 
-impl Binding {
+impl ColumnBinding {
     pub(crate) fn new(context: &Context, titles: &[&str]) -> Self {
         let titles = Vec::from_iter(titles.iter().map(|title| Title::new(title)));
         let columns = context.columns.clone().unwrap_or_else(|| own_columns(context, &titles));
@@ -72,7 +72,7 @@ impl Binding {
         let mut binding = Self {
             origin: RowSource::new(context.name.clone(), columns.clone(), places),
             fields,
-            doubts: Vec::new(),
+            warnings: Vec::new(),
             renamed: Vec::new(),
             fault: unknown
                 .or(twice.map(|place| format!("there are two columns {}", quoted(titles[place].text)))),
@@ -86,16 +86,16 @@ impl Binding {
         }
         for (place, target) in rivals.into_iter().filter(|rival| matches[rival.0].is_none()).take(4) {
             let name = binding.name_of(target);
-            binding.doubts.push(format!(
+            binding.warnings.push(format!(
                 "{} may be {name} too, but is not read; --column {name}=TITLE chooses",
                 quoted(titles[place].text)
             ));
         }
         // With several inputs, it is usual that only one has it.
-        let has_unread = binding.unread().next().is_some();
+        let has_unread = binding.unread_titles().next().is_some();
         for (target, title) in absent {
             if has_unread || binding.fields.iter().any(|field| field.target == target) {
-                binding.doubts.push(format!(
+                binding.warnings.push(format!(
                     "it has no column {}, which is given for {}",
                     quoted(title),
                     binding.name_of(target)
@@ -140,7 +140,7 @@ impl Binding {
         self.fields.iter().map(|field| &*field.title)
     }
 
-    pub(crate) fn unread(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn unread_titles(&self) -> impl Iterator<Item = &str> {
         let fields = self.fields.iter().filter(|field| field.target == Target::Ignored);
         fields.map(|field| &*field.title).filter(|title| !title.is_empty())
     }
@@ -198,19 +198,19 @@ impl Binding {
         // The rows of a survey need no time.
         let has_time = self.has_time() || self.columns().any(|(column, _)| column.role == ColumnRole::Typed);
         let untimed = "; with no \"time\" column, each row is an epoch one second after the last";
-        let unread = (self.unread().next().is_some()
+        let unread = (self.unread_titles().next().is_some()
             && (!has_time
                 || self.absent().next().is_some()
-                || self.unread().any(|it| may_hold_time(&key(it)))))
+                || self.unread_titles().any(|it| may_hold_time(&normalize_name(it)))))
         .then(|| {
             format!(
                 "the model does not read {}{}",
-                listed(self.unread()),
+                listed(self.unread_titles()),
                 if has_time { "" } else { untimed }
             )
         });
         let renamed = (!self.renamed.is_empty()).then(|| format!("reading {}", self.renamed.join(", ")));
-        renamed.into_iter().chain(unread).chain(self.doubts.iter().take(8).cloned()).chain(self.lone_unit())
+        renamed.into_iter().chain(unread).chain(self.warnings.iter().take(8).cloned()).chain(self.lone_unit())
     }
 
     #[inline(always)]

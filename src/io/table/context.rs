@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Binding, Dialect};
+use super::{ColumnBinding, Dialect};
 use crate::base::error::{Error, Reason};
 use crate::model::Column;
 use crate::record::Input;
@@ -14,7 +14,7 @@ pub(crate) enum Purpose {
     /// It needs no column of observed values.
     Plan,
     /// A row for each name in the first column. It has no time, its rows may stop short, and this vets its header.
-    List(fn(&Binding) -> Result<(), String>),
+    List(fn(&ColumnBinding) -> Result<(), String>),
 }
 
 #[derive(Debug, Clone)]

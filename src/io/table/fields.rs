@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::names::{Title, key};
+use super::names::{Title, normalize_name};
 use crate::base::text::decode;
 use crate::model::MAX_COLUMNS;
 
@@ -100,7 +100,7 @@ impl Split {
                 || last.matches(['(', '[']).count() > last.matches([')', ']']).count()
         };
         let (titles, spans): (Vec<String>, _) = words(line, is_unit).into_iter().unzip();
-        let has = |name: &str| titles.iter().any(|title| key(Title::new(title).name) == name);
+        let has = |name: &str| titles.iter().any(|title| normalize_name(Title::new(title).name) == name);
         (Self::Blanks(spans, has("date") && has("time")), titles)
     }
 

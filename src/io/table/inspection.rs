@@ -2,7 +2,7 @@
 
 use super::cells::is_value;
 use super::matching::{CLOCK, DATE, HALF};
-use super::{Binding, Context, Target, is_missing};
+use super::{ColumnBinding, Context, Target, is_missing};
 use crate::base::error::quoted;
 use crate::model::{Column, ColumnRole, RowSource};
 
@@ -33,7 +33,7 @@ fn shape(cell: &str) -> Shape {
     }
 }
 
-impl Binding {
+impl ColumnBinding {
     /// Takes in the columns that complete the time or a coordinate. Left out, they would falsify it without a word.
     pub(super) fn inspect(&mut self, context: &Context, cells: &[String]) {
         let shapes = Vec::from_iter(cells.iter().take(self.fields.len()).map(|cell| shape(cell)));

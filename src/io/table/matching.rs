@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::dialect::{Mapping, Stated};
-use super::names::{Title, key, meanings};
+use super::names::{Title, meanings, normalize_name};
 use super::{Context, Purpose};
 use crate::base::measure::Measure;
 use crate::model::{Column, ColumnRole};
@@ -85,11 +85,15 @@ impl<'a> Slots<'a> {
             )
         });
         let all = stamps.filter(|_| !matches!(purpose, Purpose::List(_))).chain(own);
-        Self { columns, keyed: all.clone().map(|(name, it)| (key(name), it)).collect(), exact: all.collect() }
+        Self {
+            columns,
+            keyed: all.clone().map(|(name, it)| (normalize_name(name), it)).collect(),
+            exact: all.collect(),
+        }
     }
 
     fn named(&self, name: &str) -> Option<Target> {
-        self.exact.get(name).or_else(|| self.keyed.get(&key(name))).copied()
+        self.exact.get(name).or_else(|| self.keyed.get(&normalize_name(name))).copied()
     }
 
     fn takes(&self, target: Target, unit: &str) -> bool {
@@ -104,8 +108,9 @@ impl<'a> Slots<'a> {
     /// The ways in which a title fits, each with the key that it fits by.
     fn fits<'t>(&self, title: &Title<'t>) -> Vec<(Match<'t>, String)> {
         let fit = |target, rank, note| Match { target, rank, note, stated: None };
-        let mut fits =
-            Vec::from_iter(self.exact.get(title.text).map(|&it| (fit(it, EXACT, None), key(title.text))));
+        let mut fits = Vec::from_iter(
+            self.exact.get(title.text).map(|&it| (fit(it, EXACT, None), normalize_name(title.text))),
+        );
         // Only a height can still turn out to mean something else.
         if !fits.is_empty() && title.text != "height" {
             return fits;
@@ -113,7 +118,7 @@ impl<'a> Slots<'a> {
         let suffixed = title.with_units().map(|(name, unit)| (name, Some(unit), SUFFIXED));
         let whole = title.note.map(|_| (title.text, None, 0));
         for (name, note, base) in whole.into_iter().chain([(title.name, title.note, 1)]).chain(suffixed) {
-            let own = key(name);
+            let own = normalize_name(name);
             // Taken whole, "t (s)" would be "ts".
             let aliases = if base > 0 { meanings(&own) } else { Vec::new() };
             let aliases = aliases.into_iter().map(|(meant, rank)| (meant, ALIAS + rank));
@@ -131,7 +136,8 @@ impl<'a> Slots<'a> {
 
 pub(super) fn mapped_place(mapping: &Mapping, titles: &[Title<'_>]) -> Option<usize> {
     let wanted = mapping.title.as_deref().filter(|title| !title.is_empty())?;
-    let is_alike = |name: &str| key(name) == key(wanted) && !key(name).is_empty();
+    let is_alike =
+        |name: &str| normalize_name(name) == normalize_name(wanted) && !normalize_name(name).is_empty();
     (titles.iter().position(|title| title.text == wanted))
         .or_else(|| titles.iter().position(|title| is_alike(title.text)))
         .or_else(|| titles.iter().position(|title| is_alike(title.name)))

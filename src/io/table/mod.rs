@@ -1,6 +1,6 @@
 //! Text and tables as people save them. Logs, plans, points files and sockets are all read here.
 //!
-//! Bytes become [`Lines`]. A [`Search`] finds the header, whose [`Binding`] says which field fills which
+//! Bytes become [`Lines`]. A [`Search`] finds the header, whose [`ColumnBinding`] says which field fills which
 //! of a model's columns. A [`Table`] then makes rows of the lines, and its [`Cells`] learn how it spells.
 
 mod binding;
@@ -18,19 +18,16 @@ mod rows;
 mod search;
 mod sheet;
 mod units;
-mod whole;
 
-pub(crate) use binding::Binding;
+pub(crate) use binding::ColumnBinding;
 pub(crate) use cells::{Cells, Flaw, is_missing, label};
 pub(crate) use context::{Context, Purpose};
 pub use dialect::{DateOrder, DecimalMark, Dialect};
 pub(crate) use lines::Lines;
 pub(crate) use matching::Target;
-pub(crate) use names::key;
-pub(crate) use packing::unpack;
+pub(crate) use names::normalize_name;
+pub(crate) use packing::decompress;
 pub(crate) use rows::Table;
 pub(crate) use search::Search;
-pub(crate) use whole::each_input;
 
-/// Bytes. Each stream's name is kept for the whole run.
-pub(crate) const LONGEST_NAME: usize = 256;
+pub(crate) const MAX_NAME_BYTES: usize = 256;

@@ -47,7 +47,7 @@ const ALIASES: [(&str, &str); 31] = [
 const SD: &str = "standarddeviation stddeviation stddev stdev sigma std sig sd";
 
 /// A name without its case, blanks and punctuation.
-pub(crate) fn key(name: &str) -> String {
+pub(crate) fn normalize_name(name: &str) -> String {
     if name.is_ascii() {
         return name
             .bytes()

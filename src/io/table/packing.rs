@@ -50,7 +50,7 @@ impl Gzip {
 }
 
 /// A file's content, packed or not. If it is longer than `most` bytes, somewhat more than those.
-pub(crate) fn unpack(mut bytes: &[u8], most: usize) -> Result<Cow<'_, [u8]>, String> {
+pub(crate) fn decompress(mut bytes: &[u8], most: usize) -> Result<Cow<'_, [u8]>, String> {
     if !bytes.starts_with(GZIP) {
         return Ok(bytes.into());
     }

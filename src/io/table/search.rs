@@ -2,7 +2,7 @@
 
 use super::cells::is_value;
 use super::fields::Split;
-use super::{Binding, Context, Table};
+use super::{ColumnBinding, Context, Table};
 use crate::base::error::{Error, Reason};
 use crate::base::text::decode;
 use crate::model::MAX_COLUMNS;
@@ -15,7 +15,7 @@ const LONGEST_PREAMBLE: u64 = 500;
 #[derive(Debug)]
 pub(super) struct Header {
     pub split: Split,
-    pub binding: Binding,
+    pub binding: ColumnBinding,
 }
 
 /// Why a line is no header.
@@ -45,7 +45,7 @@ impl Header {
                 is_meant: false,
             });
         }
-        let binding = Binding::new(context, &titles);
+        let binding = ColumnBinding::new(context, &titles);
         // A title such as "Station 7, north, raw" or "Height, 1.85" holds one known name by chance, and a sentence more.
         let (known, is_delimited) = (binding.known(), matches!(split, Split::At(_)));
         let has_numbers = titles.iter().any(|title| title.starts_with(char::is_numeric));

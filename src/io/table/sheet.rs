@@ -4,7 +4,7 @@ use super::binding::Field;
 use super::cells::is_value;
 use super::fields::Split;
 use super::search::{Header, without_comment_mark};
-use super::{Binding, Cells, Context, Flaw, Purpose, Target};
+use super::{Cells, ColumnBinding, Context, Flaw, Purpose, Target};
 use crate::base::error::Error;
 use crate::base::text::decode;
 use crate::model::Row;
@@ -16,7 +16,7 @@ const MAX_EARLY: usize = 100;
 #[derive(Debug)]
 pub(super) struct Sheet {
     pub split: Split,
-    pub binding: Binding,
+    pub binding: ColumnBinding,
     pub cells: Cells,
     /// Until a row has been read, what was taken for the header may have been a title.
     has_rows: bool,
@@ -163,7 +163,7 @@ impl Sheet {
     fn settle(&mut self, context: &Context, out: &mut Vec<Input>) {
         if std::mem::take(&mut self.is_fresh) {
             out.extend(self.binding.remarks().map(|remark| context.notice(&remark)));
-            self.binding.doubts.clear();
+            self.binding.warnings.clear();
             self.binding.renamed.clear();
         }
         out.append(&mut self.early);

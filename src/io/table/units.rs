@@ -4,8 +4,8 @@ use super::binding::Field;
 use super::dialect::Stated;
 use super::fields::Split;
 use super::matching::Match;
-use super::names::key;
-use super::{Binding, DateOrder, Target};
+use super::names::normalize_name;
+use super::{ColumnBinding, DateOrder, Target};
 use crate::base::error::quoted;
 use crate::base::measure::{Factor, Measure};
 use crate::base::text::decode;
@@ -13,7 +13,7 @@ use crate::base::text::decode;
 /// Notes on a title that change nothing, by their keys.
 const PLAIN_NOTES: [&str; 8] = ["utc", "gmt", "z", "iso", "iso8601", "wgs84", "ellipsoidal", "ts"];
 
-impl Binding {
+impl ColumnBinding {
     fn units_of(&self, target: Target) -> Option<&[Measure]> {
         match target {
             Target::Column(j) => Some(&self.origin.columns[j].units),
@@ -62,7 +62,7 @@ impl Binding {
             return;
         };
         let title = quoted(&self.fields[place].title);
-        self.doubts
+        self.warnings
             .push(format!("column {title}: dates count as UTC, unless the input is followed by {advice}"));
     }
 
@@ -75,7 +75,7 @@ impl Binding {
                 self.name_of(*target)
             ));
         } else if factor != Some(Factor::One) && self.units_of(*target).is_some_and(|units| units.len() > 1) {
-            self.doubts.push(format!(
+            self.warnings.push(format!(
                 "column {}: all rows are converted alike, so they must all be lengths or all angles",
                 quoted(title)
             ));
@@ -86,7 +86,7 @@ impl Binding {
     /// Takes up what a title or a row of units says. A column without a unit is read as it stands.
     fn note_unit(&mut self, place: usize, note: &str) {
         let Field { target, title, is_stated: false, .. } = &self.fields[place] else { return };
-        let (key, is_time) = (key(note), matches!(target, Target::Time | Target::Part(_)));
+        let (key, is_time) = (normalize_name(note), matches!(target, Target::Time | Target::Part(_)));
         let is_date = is_time && key.contains("yy") && key.contains('d');
         let is_plain = note.trim_matches('-').is_empty()
             || PLAIN_NOTES.contains(&&*key)
@@ -105,7 +105,7 @@ impl Binding {
                 self.order = orders.into_iter().find(|order| key.starts_with(order.0)).map(|order| order.1);
             }
             _ if is_plain => {}
-            _ => self.doubts.push(format!(
+            _ => self.warnings.push(format!(
                 "column {}: {} is no unit that is known, and is passed over",
                 quoted(title),
                 quoted(note)

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Reason, listed, quoted};
 use crate::base::unit::AngleUnit;
-use crate::io::table::{Binding, Context, Dialect, Purpose, each_input, is_missing, key};
+use crate::io::format::Decoder;
+use crate::io::table::{ColumnBinding, Dialect, is_missing, normalize_name};
 use crate::model::{Column, ColumnRole, Row};
 use crate::models::network::{
     COORDINATES, CoordinateStatus, OMEGA, ObservationType, Survey, SurveyObservation, SurveyPoint,
@@ -36,18 +37,19 @@ fn columns(unit: AngleUnit) -> Arc<[Column]> {
     NAMES.iter().enumerate().map(column).collect()
 }
 
-fn vet(header: &Binding) -> Result<(), String> {
+fn vet(header: &ColumnBinding) -> Result<(), String> {
     let has = |k: usize| header.origin.places[k].is_some();
-    let is_unclear = |title: &&str| UNCLEAR.iter().any(|(k, keys)| !has(*k) && keys.contains(&&*key(title)));
+    let is_unclear =
+        |title: &&str| UNCLEAR.iter().any(|(k, keys)| !has(*k) && keys.contains(&&*normalize_name(title)));
     if !has(0) {
         Err(format!("it has {}, but no column \"id\"", listed(header.titles())))
-    } else if let Some(title) = header.unread().find(is_unclear) {
+    } else if let Some(title) = header.unread_titles().find(is_unclear) {
         Err(format!("the column {} would not be read; the names are {}", quoted(title), listed(NAMES)))
-    } else if has(1) != has(2) || (!has(1) && !has(3) && header.unread().next().is_some()) {
+    } else if has(1) != has(2) || (!has(1) && !has(3) && header.unread_titles().next().is_some()) {
         let titles = listed(header.titles());
         Err(format!("it has {titles}, but coordinates are called east, north and up"))
     } else {
-        header.doubts.first().cloned().map_or(Ok(()), Err)
+        header.warnings.first().cloned().map_or(Ok(()), Err)
     }
 }
 
@@ -57,22 +59,18 @@ pub(super) fn read(
     dialect: Dialect,
     survey: &mut Survey,
 ) -> Result<(), Error> {
-    let context =
-        Context { purpose: Purpose::List(vet), dialect, ..Context::new(name, Some(columns(survey.unit))) };
+    let decoder = Decoder::for_list(name, columns(survey.unit), vet).with_dialect(dialect);
+    let invalid = |line: u64, cause: &str| Error::Model(Reason::at(name, line, cause));
     let source = survey.sources.len() as u32;
     survey.sources.push(name.into());
     let take = |input: Input| match input {
-        Input::Row(row) => {
-            add(&row, source, survey).map_err(|cause| context.failure(Error::Model, row.line, cause))
+        Input::Row(row) => add(&row, source, survey).map_err(|cause| invalid(row.line, &cause)),
+        Input::Event(event) => {
+            Err(invalid(event.line.unwrap_or(0), event.message.trim_end_matches("; row skipped")))
         }
-        Input::Event(event) => Err(context.failure(
-            Error::Model,
-            event.line.unwrap_or(0),
-            event.message.trim_end_matches("; row skipped"),
-        )),
         _ => Ok(()),
     };
-    each_input(&context, BufReader::new(file), take).map_err(|error| match error {
+    decoder.read_to_end(BufReader::new(file), take).map_err(|error| match error {
         Error::Columns(reason) | Error::Ambiguous(reason) => Error::Model(reason.followed_by(SETTLE)),
         Error::Input(reason) if reason.line().is_none() => Error::Model(Reason::of(
             name,

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use crate::base::error::{Error, Reason, quoted};
 use crate::base::unit::AngleUnit;
-use crate::io::table::unpack;
+use crate::io::format::decompress;
 use crate::models::network::{
     CoordinateStatus, EAST, ErrorBudget, NORTH, ObservationType, Survey, SurveyPoint, UP, UserAxis,
 };
@@ -21,7 +21,7 @@ pub(crate) const LARGEST: usize = 256 << 20;
 #[cfg(feature = "cli")]
 pub(crate) fn recognises(bytes: &[u8]) -> bool {
     const HEAD: usize = 1024;
-    let bytes = unpack(bytes, HEAD).unwrap_or_default();
+    let bytes = decompress(bytes, HEAD).unwrap_or_default();
     let head = crate::base::text::decode_file(&bytes[..bytes.len().min(HEAD)]);
     head.trim_start_matches(['ï', '»', '¿']).trim_start().starts_with('<')
 }
@@ -44,7 +44,7 @@ struct Reader {
 
 /// The network, and the warnings.
 pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Error> {
-    let bytes = unpack(bytes, LARGEST).map_err(|cause| Error::Input(Reason::of(name, cause)))?;
+    let bytes = decompress(bytes, LARGEST).map_err(|cause| Error::Input(Reason::of(name, cause)))?;
     if bytes.len() > LARGEST {
         return Err(Error::Input(Reason::of(
             name,

@@ -7,7 +7,7 @@ pub(super) mod writer;
 
 use crate::base::calendar::{CalendarScale, NANOS_PER_DAY, NANOS_PER_SECOND};
 use crate::base::clock_time::ClockTime;
-use crate::io::table::{Binding, Context};
+use crate::io::table::{ColumnBinding, Context};
 use crate::model::fix::{COVARIANCE, Fix, GLOBAL, HEADING, LOCAL, SD, VELOCITY};
 use crate::record::Input;
 use fields::{Fields, Said};
@@ -23,7 +23,7 @@ const LONG_GAP: i64 = 3600 * NANOS_PER_SECOND;
 
 #[derive(Debug)]
 pub(super) struct Nmea {
-    binding: Binding,
+    binding: ColumnBinding,
     /// The time that is being gathered, with its first line.
     gathering: Option<(ClockTime, u64, Said)>,
     calendar: Calendar,
@@ -53,7 +53,7 @@ impl Nmea {
             matches!(column, GLOBAL..LOCAL | SD..=COVARIANCE | HEADING)
                 || (VELOCITY..VELOCITY + 2).contains(&column)
         };
-        let binding = Binding::of_fixes(context, has)?;
+        let binding = ColumnBinding::of_fixes(context, has)?;
         Ok(Self {
             binding,
             gathering: None,

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 
 use super::binding::Field;
 use super::matching::{CLOCK, PARTS};
-use super::{Binding, DateOrder, Dialect, LONGEST_NAME, Target};
+use super::{ColumnBinding, DateOrder, Dialect, MAX_NAME_BYTES, Target};
 use crate::base::angle::parse_degrees;
 use crate::base::error::quoted;
 use crate::base::measure::Measure;
@@ -64,8 +64,8 @@ pub(crate) struct Cells {
 }
 
 pub(crate) fn label(text: &[u8]) -> Result<Cow<'_, str>, Flaw> {
-    if text.len() > LONGEST_NAME {
-        return Err(Flaw::Bad(format!("the name {} is longer than {LONGEST_NAME} bytes", quoted(text))));
+    if text.len() > MAX_NAME_BYTES {
+        return Err(Flaw::Bad(format!("the name {} is longer than {MAX_NAME_BYTES} bytes", quoted(text))));
     }
     Ok(match decode(text) {
         Cow::Borrowed(text) => unguarded(text).into(),
@@ -118,7 +118,7 @@ impl Cells {
     pub(crate) fn fill(
         &mut self,
         row: &mut Row,
-        binding: &mut Binding,
+        binding: &mut ColumnBinding,
         place: usize,
         text: &[u8],
         parts: &mut Option<Box<Parts>>,
@@ -148,7 +148,7 @@ impl Cells {
     pub(crate) fn join(
         &mut self,
         row: &mut Row,
-        binding: &Binding,
+        binding: &ColumnBinding,
         parts: Option<Box<Parts>>,
     ) -> Result<(), Flaw> {
         let Some(parts) = parts else { return Ok(()) };

@@ -13,15 +13,15 @@ const WELCOME: Duration = Duration::from_secs(1);
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
-pub(crate) struct Gate {
+pub(crate) struct ConnectionLimiter {
     room: Arc<Semaphore>,
-    guests: Mutex<Vec<Weak<Guest>>>,
+    guests: Mutex<Vec<Weak<ConnectionPermit>>>,
     opened: Instant,
 }
 
 /// One connection's place, which is free again when this is dropped.
 #[derive(Debug)]
-pub(crate) struct Guest {
+pub(crate) struct ConnectionPermit {
     opened: Instant,
     /// Until when it keeps its place even in a crowd, in milliseconds since the gate opened.
     safe_until: AtomicU64,
@@ -29,13 +29,13 @@ pub(crate) struct Guest {
     _place: OwnedSemaphorePermit,
 }
 
-impl Gate {
+impl ConnectionLimiter {
     pub(crate) fn new(places: usize) -> Self {
         Self { room: Arc::new(Semaphore::new(places)), guests: Mutex::default(), opened: Instant::now() }
     }
 
     /// Waits for a place. If all are taken, the guest that has been of no use for longest must go.
-    pub(crate) async fn admit(&self) -> Arc<Guest> {
+    pub(crate) async fn acquire(&self) -> Arc<ConnectionPermit> {
         let place = loop {
             if self.room.available_permits() == 0 {
                 self.evict();
@@ -45,8 +45,8 @@ impl Gate {
             }
         };
         let (safe_until, evicted) = Default::default();
-        let guest = Arc::new(Guest { opened: self.opened, safe_until, evicted, _place: place });
-        guest.keep_for(WELCOME);
+        let guest = Arc::new(ConnectionPermit { opened: self.opened, safe_until, evicted, _place: place });
+        guest.protect_for(WELCOME);
         let mut guests = self.guests.lock().unwrap_or_else(PoisonError::into_inner);
         guests.retain(|guest| guest.strong_count() > 0);
         guests.push(Arc::downgrade(&guest));
@@ -62,14 +62,14 @@ impl Gate {
     }
 }
 
-impl Guest {
-    pub(crate) fn keep_for(&self, time: Duration) {
+impl ConnectionPermit {
+    pub(crate) fn protect_for(&self, time: Duration) {
         let until = self.opened.elapsed().saturating_add(time).as_millis();
         self.safe_until.store(until.try_into().unwrap_or(u64::MAX), Relaxed);
     }
 
     /// `None` if it was evicted before `work` was done.
-    pub(crate) async fn stay<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub(crate) async fn run_until_evicted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         self.evicted.run_until_cancelled(work).await
     }
 }
@@ -80,12 +80,12 @@ mod tests {
 
     #[tokio::test]
     async fn a_newcomer_takes_the_place_of_the_idle_guest() {
-        let gate = Gate::new(2);
-        let (busy, idle) = (gate.admit().await, gate.admit().await);
-        busy.keep_for(Duration::MAX);
-        idle.keep_for(Duration::ZERO);
-        let stay = tokio::spawn(async move { idle.stay(std::future::pending::<()>()).await });
-        let _newcomer = gate.admit().await;
-        assert_eq!((stay.await.unwrap(), busy.stay(async {}).await), (None, Some(())));
+        let gate = ConnectionLimiter::new(2);
+        let (busy, idle) = (gate.acquire().await, gate.acquire().await);
+        busy.protect_for(Duration::MAX);
+        idle.protect_for(Duration::ZERO);
+        let stay = tokio::spawn(async move { idle.run_until_evicted(std::future::pending::<()>()).await });
+        let _newcomer = gate.acquire().await;
+        assert_eq!((stay.await.unwrap(), busy.run_until_evicted(async {}).await), (None, Some(())));
     }
 }
