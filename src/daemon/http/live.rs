@@ -25,7 +25,7 @@ const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Handles `GET /live` and `GET /streams/{name}/live`.
 pub(super) async fn subscribe(
     State(state): State<Arc<HttpState>>,
-    Extension(permit): Extension<Arc<ConnectionPermit>>,
+    Extension(connection): Extension<Arc<ConnectionPermit>>,
     name: Option<Path<String>>,
 ) -> Result<Response, HttpError> {
     let permit = state.subscriber_slots.clone().try_acquire_owned();
@@ -34,9 +34,9 @@ pub(super) async fn subscribe(
     let notifications = state.subscribers.subscribe(name.map(|name| name.0.into()));
     let (out, body) = mpsc::channel(1);
     tokio::spawn(async move {
-        permit.protect_for(Duration::MAX);
+        connection.protect_for(Duration::MAX);
         write_events(notifications, out).await;
-        permit.protect_for(Duration::ZERO);
+        connection.protect_for(Duration::ZERO);
         drop(permit);
     });
     let headers = [(header::CONTENT_TYPE.as_str(), "text/event-stream"), ("x-accel-buffering", "no")];
