@@ -1,4 +1,5 @@
-//! The adjustment of formulas, against closed forms and against a second adjustment without what is tested.
+//! The batch adjustment of formula models. Results are compared with closed forms, and test statistics with a
+//! second adjustment that leaves out what is tested.
 
 use nalgebra::{DMatrix, DVector};
 use seqadj::Setup;
@@ -6,9 +7,10 @@ use seqadj::Setup;
 use crate::support::{Random, assert_near, formula, table};
 use crate::survey::{adjust, adjuster};
 
+/// The noncentrality parameter for alpha 0.001 and power 0.8.
 const LAMBDA: f64 = 17.0746;
 
-/// Three values a row, with a full covariance.
+/// Returns a model of three correlated observations, and six rows of `x`, `u`, `v` and `w` for it.
 fn correlated(equations: &str) -> (Setup, Vec<[f64; 4]>) {
     let setup = formula(&format!(
         "equations = {equations}\nparameters = {{ a = {{}}, b = {{ start = 1 }} }}\n[observed]
@@ -20,7 +22,8 @@ fn correlated(equations: &str) -> (Setup, Vec<[f64; 4]>) {
     (setup, (1..7).map(f64::from).map(row).collect())
 }
 
-/// With some cells left empty.
+/// Formats the rows as a table. `is_empty` gets the index of each observation, and says whether to leave it
+/// out.
 fn text(rows: &[[f64; 4]], is_empty: impl Fn(usize) -> bool) -> String {
     let cell = |k: usize, j: usize| {
         if j > 0 && is_empty(3 * k + j - 1) { String::new() } else { rows[k][j].to_string() }
@@ -28,20 +31,22 @@ fn text(rows: &[[f64; 4]], is_empty: impl Fn(usize) -> bool) -> String {
     table("x,u,v,w", (0..rows.len()).map(|k| Vec::from_iter((0..4).map(|j| cell(k, j))).join(",")))
 }
 
-const PLAIN: &str = "['u = a + b * x', 'v = a * x', 'w = a - b * x']";
+const OBSERVATION_EQUATIONS: &str = "['u = a + b * x', 'v = a * x', 'w = a - b * x']";
 
 #[test]
 fn correlated_observations_equal_the_dense_formulas() {
-    let (setup, rows) = correlated(PLAIN);
+    let (setup, rows) = correlated(OBSERVATION_EQUATIONS);
     let found = adjust(&setup, &text(&rows, |_| false));
     let block = [[0.01, 0.016, 0.009], [0.016, 0.04, 0.03], [0.009, 0.03, 0.09]];
     let r = DMatrix::from_fn(18, 18, |i, j| if i / 3 == j / 3 { block[i % 3][j % 3] } else { 0.0 });
     let a = DMatrix::from_fn(18, 2, |i, j| {
         [[1.0, rows[i / 3][0]], [rows[i / 3][0], 0.0], [1.0, -rows[i / 3][0]]][i % 3][j]
     });
-    let (y, p) = (DVector::from_fn(18, |i, _| rows[i / 3][1 + i % 3]), r.clone().try_inverse().unwrap());
+    let y = DVector::from_fn(18, |i, _| rows[i / 3][1 + i % 3]);
+    let p = r.clone().try_inverse().unwrap();
     let adjusted = &a * (a.transpose() * &p * &a).try_inverse().unwrap() * a.transpose();
-    let (shares, normal) = ((&r - &adjusted) * &p, &p * (&r - &adjusted) * &p);
+    let shares = (&r - &adjusted) * &p;
+    let normal = &p * (&r - &adjusted) * &p;
     for (i, observation) in found.observations.iter().enumerate() {
         assert_near(observation.residual, (&shares * &y)[i], 1e-10);
         assert_near(observation.redundancy, shares[(i, i)], 1e-10);
@@ -53,16 +58,23 @@ fn correlated_observations_equal_the_dense_formulas() {
 }
 
 #[test]
-fn a_test_is_what_the_fit_gains_without_its_values() {
-    let (setup, rows) = correlated(PLAIN);
+fn a_w_test_is_the_drop_in_the_sum_of_squares_without_its_observation() {
+    let (setup, rows) = correlated(OBSERVATION_EQUATIONS);
     let all = adjust(&setup, &text(&rows, |_| false));
-    let (one, without) = (&all.observations[4], adjust(&setup, &text(&rows, |i| i == 4)));
+    let one = &all.observations[4];
+    let without = adjust(&setup, &text(&rows, |i| i == 4));
     let gain = all.weighted_ssr - without.weighted_ssr;
     assert_near(one.w.unwrap().powi(2), gain, 1e-9);
     assert_near(one.tau.unwrap().powi(2), gain / all.variance_factor.unwrap(), 1e-9);
     assert_near(one.t.unwrap().powi(2), gain / without.variance_factor.unwrap(), 1e-9);
+}
 
-    let (group, without) = (&all.groups[2], adjust(&setup, &text(&rows, |i| i / 3 == 2)));
+#[test]
+fn a_group_test_is_the_drop_in_the_sum_of_squares_without_its_group() {
+    let (setup, rows) = correlated(OBSERVATION_EQUATIONS);
+    let all = adjust(&setup, &text(&rows, |_| false));
+    let group = &all.groups[2];
+    let without = adjust(&setup, &text(&rows, |i| i / 3 == 2));
     assert_eq!((&*group.id, group.test.dof), ("all of row 3", 3));
     assert_near(group.test.statistic, all.weighted_ssr - without.weighted_ssr, 1e-9);
     assert_near(group.f, group.test.statistic.unwrap() / 3.0 / without.variance_factor.unwrap(), 1e-9);
@@ -70,10 +82,9 @@ fn a_test_is_what_the_fit_gains_without_its_values() {
 
 #[test]
 fn conditions_equal_the_observation_equations_that_they_combine() {
-    let ((plain, rows), (mixed, _)) = (
-        correlated(PLAIN),
-        correlated("['u + w = 2 * a', 'v = a * x', 'u - w = 2 * b * x', 'u + v + w = a * (2 + x)']"),
-    );
+    let (plain, rows) = correlated(OBSERVATION_EQUATIONS);
+    let (mixed, _) =
+        correlated("['u + w = 2 * a', 'v = a * x', 'u - w = 2 * b * x', 'u + v + w = a * (2 + x)']");
     let [plain, mixed] = [plain, mixed].map(|setup| adjust(&setup, &text(&rows, |_| false)));
     assert_eq!(mixed.redundancy, 16);
     for (ours, theirs) in mixed.observations.iter().zip(&plain.observations) {
@@ -89,7 +100,7 @@ fn conditions_equal_the_observation_equations_that_they_combine() {
 }
 
 #[test]
-fn a_misclosure_is_shared_by_the_variances_and_derived_values_follow() {
+fn a_misclosure_is_shared_in_proportion_to_the_variances() {
     let setup = formula(
         "equations = ['a + b + c = pi']\nderived.two = { formula = 'a + b', unit = 'deg' }\n[observed]
         a = { unit = 'deg', sd = 1 }\nb = { unit = 'deg', sd = 1 }\nc = { unit = 'deg', sd = 2 }",
@@ -103,6 +114,7 @@ fn a_misclosure_is_shared_by_the_variances_and_derived_values_follow() {
     assert_near(found.get("two").unwrap().sd, (4.0_f64 - 16.0 / 6.0).sqrt(), 1e-10);
 }
 
+/// Returns the model of a straight line, with constraints given as a TOML list.
 fn line(constraints: &str) -> Setup {
     formula(&format!(
         "equations = ['y = a + b * x']\nconstraints = {constraints}\nparameters = {{ a = {{}}, b = {{}} }}\nobserved.y.sd = 0.1"
@@ -112,12 +124,10 @@ fn line(constraints: &str) -> Setup {
 const LINE: &str = "x,y\n0,1.1\n1,1.9\n2,3.2\n3,3.9";
 
 #[test]
-fn the_test_of_constraints_is_what_they_cost() {
+fn the_test_of_a_constraint_is_its_rise_in_the_sum_of_squares() {
     let free = adjust(&line("[]"), LINE);
-    let (fixed, both) = (
-        adjust(&line("['a = 1.2']"), LINE),
-        adjust(&line("['a = 1.2', { formula = 'b = 1.1', sd = 0.05 }]"), LINE),
-    );
+    let fixed = adjust(&line("['a = 1.2']"), LINE);
+    let both = adjust(&line("['a = 1.2', { formula = 'b = 1.1', sd = 0.05 }]"), LINE);
     let a = free.get("a").unwrap();
     assert_near(fixed.constraints[0].w, (1.2 - a.value.unwrap()) / a.sd.unwrap(), 1e-9);
     assert_near(fixed.constraints[0].mdb, LAMBDA.sqrt() * a.sd.unwrap(), 1e-6);
@@ -130,7 +140,8 @@ fn the_test_of_constraints_is_what_they_cost() {
 fn constraints_that_repeat_or_contradict_are_named() {
     for second in ["2 * a = 2", "a = 3"] {
         let error = adjuster(&line(&format!("['a = 1', '{second}']")), LINE).solve().unwrap_err().to_string();
-        assert!(error.contains(second) && error.contains("repeats or contradicts"), "{error}");
+        assert!(error.contains(second), "{error}");
+        assert!(error.contains("repeats or contradicts"), "{error}");
     }
 }
 
@@ -148,11 +159,12 @@ fn a_curved_constraint_is_met_from_any_side() {
 }
 
 #[test]
-fn what_is_not_determined_is_named_and_the_rest_is_right() {
+fn a_rank_defect_affects_only_the_parameters_that_it_names() {
     let setup = formula(
         "equations = ['y = a + c + b * x']\nparameters = { a = {}, b = {}, c = {} }\nobserved.y.sd = 0.1\nderived.sum = 'a + c'",
     );
-    let (found, plain) = (adjust(&setup, LINE), adjust(&line("[]"), LINE));
+    let found = adjust(&setup, LINE);
+    let plain = adjust(&line("[]"), LINE);
     assert_eq!((found.defect, found.redundancy), (1, 2));
     assert_eq!(Vec::from_iter(found.undetermined.iter().map(|pair| &pair.0)), ["a", "c"]);
     assert_near(found.get("b").unwrap().value, plain.get("b").unwrap().value.unwrap(), 1e-12);
@@ -170,7 +182,9 @@ fn an_ill_conditioned_fit_keeps_the_digits_of_qr() {
         .map(|k| f64::from(k) / 8.0)
         .map(|x| format!("{x},{}", (0..9).map(|k| x.powi(k)).sum::<f64>()));
     let found = adjust(&setup, &table("x,y", rows));
-    found.parameters.iter().for_each(|(_, coefficient)| assert_near(coefficient.value, 1.0, 1e-5));
+    for (_, coefficient) in &found.parameters {
+        assert_near(coefficient.value, 1.0, 1e-5);
+    }
     assert_near(
         found.observations.iter().filter_map(|observation| observation.redundancy).sum::<f64>(),
         19.0,
@@ -204,7 +218,7 @@ fn a_circle_is_found_from_a_start_far_outside_it() {
 }
 
 #[test]
-fn snooping_leaves_the_fit_without_the_blunder_and_names_what_it_cannot_tell_apart() {
+fn data_snooping_gives_the_fit_without_the_blunder() {
     let setup = formula(
         "equations = ['y = a + b * x']\nparameters = { a = {}, b = {} }\nobserved = { x.sd = 0.1, y.sd = 0.1 }",
     );
@@ -233,7 +247,7 @@ fn with_an_unknown_variance_only_the_ratios_of_the_sds_matter() {
 }
 
 #[test]
-fn reweighting_finds_each_types_sd() {
+fn reweighting_finds_the_sd_of_each_observation_type() {
     let setup =
         formula("equations = ['p = a', 'q = a']\nparameters.a = {}\nobserved = { p.sd = 1, q.sd = 1 }");
     let mut random = Random::new(5);
@@ -246,16 +260,15 @@ fn reweighting_finds_each_types_sd() {
 }
 
 #[test]
-fn bad_values_are_named_and_the_rest_is_used() {
+fn unusable_values_are_skipped_with_a_warning() {
     let found = adjust(&line("[]"), &format!("{LINE}\n4,NaN\n,5"));
     assert_eq!(found.weighted_ssr, adjust(&line("[]"), LINE).weighted_ssr);
-    assert!(
-        found.warnings[0].starts_with("log:6: column \"y\": NaN") && found.warnings[1].starts_with("log:7: ")
-    );
+    assert!(found.warnings[0].starts_with("log:6: column \"y\": NaN"));
+    assert!(found.warnings[1].starts_with("log:7: "));
 }
 
 #[test]
-fn dynamics_are_refused_with_the_way_on() {
+fn a_model_with_dynamics_is_refused_with_advice_to_smooth() {
     assert!(adjuster(&crate::support::walk(), "y\n1").solve().unwrap_err().to_string().contains("--smooth"));
 }
 

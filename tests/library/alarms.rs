@@ -1,4 +1,4 @@
-//! Limits, and the overall test over the window: each is raised once and cleared once.
+//! Alarms on limits and on the overall test over the window. Each must be raised once and cleared once.
 
 use seqadj::{EventKind, Fault, Limit, Setup};
 
@@ -8,18 +8,20 @@ const GAUGE: &str = "equations = ['y = x']
 parameters.x = { start = 50, dynamics = 'constant-velocity', noise = 0.001 }
 observed.y.sd = 1\n";
 
-/// Up by 0.05 a second from 200 to 400, and back down from 600 to 800.
-fn there_and_back() -> [Fault; 4] {
+/// Returns the changes of rate that make `x` rise by 0.05 a second from time 200 to 400, and fall back from
+/// 600 to 800.
+fn rise_and_fall() -> [Fault; 4] {
     [(0.05, 200.0), (-0.05, 400.0), (-0.05, 600.0), (0.05, 800.0)]
         .map(|(size, time)| slip("x_rate", size, time))
 }
 
+/// Returns, for each event of this kind, whether it raises the alarm (true) or clears it (false).
 fn alarms(run: &Run, kind: EventKind) -> Vec<bool> {
     run.events_of(kind).iter().map(|event| event.raised.unwrap()).collect()
 }
 
 #[test]
-fn a_limit_is_raised_once_when_it_is_passed_significantly_and_cleared_once() {
+fn a_limit_alarm_does_not_chatter_when_the_estimate_hovers_at_the_bound() {
     // A filter that follows the noise crosses the bound itself again and again.
     let setup = formula(
         "equations = ['y = x']\nparameters.x = { dynamics = 'random-walk', noise = 0.5 }\nobserved.y.sd = 1\nlimits.x.max = 5",
@@ -31,7 +33,7 @@ fn a_limit_is_raised_once_when_it_is_passed_significantly_and_cleared_once() {
     assert!((1..1000).filter(|&k| above(k) != above(k - 1)).count() > 10);
     assert_eq!(alarms(&run, EventKind::Limit), [true, false]);
 
-    // 4.2649 is the normal's one-sided point for 0.00001.
+    // 4.2649 is the one-sided quantile of the normal distribution for a probability of 0.00001.
     let is_beyond =
         |record: &&seqadj::Record| record.value("x").unwrap() - 5.0 > 4.2649 * record.sd("x").unwrap();
     assert_eq!(
@@ -42,24 +44,25 @@ fn a_limit_is_raised_once_when_it_is_passed_significantly_and_cleared_once() {
 }
 
 #[test]
-fn a_displacement_counts_from_the_baseline_and_a_rate_from_zero() {
+fn limits_on_displacements_or_rates_follow_a_ramp() {
     for (limit, raised, cleared) in [
         ("x.displacement = 5", 300.0..380.0, 700.0..780.0),
         ("x_rate.max = 0.02", 200.0..400.0, 400.0..620.0),
         ("x_rate.min = -0.02", 600.0..800.0, 800.0..1100.0),
     ] {
         let truth = formula(&GAUGE.replace("0.001", "0"));
-        let rows = crate::support::simulated(&truth, &crate::support::scenario(there_and_back()), 1100, 1);
+        let rows = crate::support::simulated(&truth, &crate::support::scenario(rise_and_fall()), 1100, 1);
         let run = Run::of_rows(&formula(&format!("{GAUGE}limits.{limit}")), rows);
         assert_eq!(alarms(&run, EventKind::Limit), [true, false], "{limit}");
         let times: Vec<f64> =
             run.events_of(EventKind::Limit).iter().map(|event| event.time.unwrap().seconds()).collect();
-        assert!(raised.contains(&times[0]) && cleared.contains(&times[1]), "{limit}: {times:?}");
+        assert!(raised.contains(&times[0]), "{limit}: {times:?}");
+        assert!(cleared.contains(&times[1]), "{limit}: {times:?}");
     }
 }
 
 #[test]
-fn a_declared_step_is_no_displacement_but_what_came_before_it_is() {
+fn a_displacement_leaves_out_a_declared_step() {
     let setup = formula(
         "equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1\nlimits.x.displacement = 15\nsteps = [{ time = 200 }]",
     );
@@ -90,7 +93,7 @@ fn a_heading_is_within_its_bounds_on_either_side_of_north() {
 }
 
 #[test]
-fn global_fixes_move_in_metres_also_over_the_date_line() {
+fn a_displacement_of_global_fixes_is_in_metres_across_the_date_line() {
     let setup = Setup::preset("static").unwrap().with_limit(Limit::on("east").displacement(50.0)).unwrap();
     let fix = |k: i32| {
         setup.row(at(k.into()), [("lat", 0.0), ("lon", if k < 30 { 179.9995 } else { -179.9995 })]).unwrap()
@@ -101,7 +104,7 @@ fn global_fixes_move_in_metres_also_over_the_date_line() {
 }
 
 #[test]
-fn a_wrong_limit_or_step_names_its_line_and_cause() {
+fn an_invalid_limit_or_step_is_refused_with_its_line() {
     for (text, cause) in [
         ("limits.xrate.max = 1", "has no estimate \"xrate\"; the nearest is \"x_rate\""),
         ("limits.x = {}", "it needs `min`, `max` or `displacement`"),
@@ -117,14 +120,19 @@ fn a_wrong_limit_or_step_names_its_line_and_cause() {
         ("test.slip_alpha = 0", "slip_alpha must lie above 0"),
     ] {
         let error = Setup::from_toml(&format!("kind = 'formula'\n{GAUGE}{text}")).unwrap_err().to_string();
-        assert!(error.starts_with("model:5: ") && error.contains(cause), "{error}");
+        assert!(error.starts_with("model:5: "), "{error}");
+        assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_limit_on_an_estimate_that_the_log_does_not_give_is_reported() {
     let setup = Setup::preset("static").unwrap().with_limit(Limit::on("lat").max(50.0)).unwrap();
     assert!(Run::verified(&setup, "time,east\n0,1").events[0].message.contains("its limit is not watched"));
 }
 
 #[test]
-fn the_windows_overall_test_is_raised_by_what_no_epoch_and_no_slip_shows() {
+fn excess_noise_raises_the_drift_alarm_alone() {
     let setup = formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1");
     let swing = |k: i32| (if (100..200).contains(&k) { 2.5 } else { 0.9 }) * f64::from(k % 2 * 2 - 1);
     let run = Run::verified(&setup, table("time,y", (0..300).map(|k| format!("{k},{}", swing(k)))));

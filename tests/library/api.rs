@@ -1,4 +1,4 @@
-//! What embedders rely on, and no signature shows.
+//! Guarantees that an embedding program relies on, but that no signature shows.
 
 use seqadj::{Adjuster, Decoder, Designer, Dialect, Engine, Error, Estimator, Input, Record, Setup};
 
@@ -11,7 +11,7 @@ const _: () = {
 };
 
 #[test]
-fn an_error_has_its_kind_its_file_and_its_line() {
+fn an_error_carries_its_location() {
     let mut decoder = Decoder::new("pier.csv", &Setup::preset("static").unwrap());
     let Err(Error::Columns(reason)) = decoder.push(b"A title\ntime,lat,height\n", &mut Vec::new()) else {
         panic!()

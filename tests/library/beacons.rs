@@ -1,14 +1,17 @@
-//! One range an epoch, to four beacons in turn: nonlinear, and no epoch determines the position.
+//! Positioning from one range an epoch, to four beacons in turn. The model is nonlinear, and no single epoch
+//! determines the position.
 
 use std::f64::consts::TAU;
 
 use seqadj::Setup;
 
-use crate::support::{Random, Run, assert_near, formula, table};
+use crate::support::{Random, Run, assert_near, formula, indicator, table};
 
 const BEACONS: [(f64, f64); 4] = [(0.0, 0.0), (100.0, 0.0), (-10.0, 90.0), (120.0, 110.0)];
 const MOVING: &str = ", dynamics = 'constant-velocity', noise = 0.01";
 
+/// Returns the model, with a start value for `y`. `dynamics` holds further keys of both parameters, each
+/// after a comma.
 fn model(start_y: f64, dynamics: &str) -> Setup {
     formula(&format!(
         "equations = ['d = hypot(x - bx, y - by)']
@@ -17,11 +20,12 @@ fn model(start_y: f64, dynamics: &str) -> Setup {
     ))
 }
 
-/// `truth` gives each epoch's position, and the fault in its range.
+/// Returns a log at 1 Hz. `truth` gives each epoch's true x and y, and the fault in its range.
 fn log(epochs: usize, truth: impl Fn(usize) -> (f64, f64, f64)) -> String {
     let mut random = Random::new(9);
     let row = |time: usize| {
-        let ((x, y, fault), (bx, by)) = (truth(time), BEACONS[time % 4]);
+        let (x, y, fault) = truth(time);
+        let (bx, by) = BEACONS[time % 4];
         format!("{time},{bx},{by},{}", (x - bx).hypot(y - by) + fault + random.between(-0.015, 0.015))
     };
     table("time,bx,by,d", (0..epochs).map(row))
@@ -34,7 +38,7 @@ fn assert_ends_at(run: &Run, x: f64, y: f64) {
 }
 
 #[test]
-fn a_rough_start_leaves_no_trace() {
+fn a_rough_start_does_not_affect_the_final_estimate() {
     let log = log(16, |_| (20.0, 70.0, 0.0));
     let [rough, exact] = [10.0, 70.0].map(|start| Run::verified(&model(start, ""), &log));
     assert_eq!(rough.events, []);
@@ -45,7 +49,7 @@ fn a_rough_start_leaves_no_trace() {
 #[test]
 fn an_epoch_that_completes_the_start_is_tested_at_its_solution() {
     for fault in [0.0, 1.0] {
-        let log = log(8, |t| (20.0, 70.0, fault * f64::from(t == 6)));
+        let log = log(8, |t| (20.0, 70.0, fault * indicator(t == 6)));
         let log = (2..8).fold(log, |log, time| log.replace(&format!("\n{time},"), "\n1,"));
         let run = Run::verified(&model(40.0, ""), log);
         assert_eq!((run.records.len(), run.summary().rejected), (2, fault as u64));
@@ -64,14 +68,14 @@ fn a_moving_target_is_found() {
 }
 
 #[test]
-fn a_start_on_the_wrong_side_of_two_beacons_is_left_behind() {
+fn it_recovers_from_a_start_on_the_wrong_side_of_two_beacons() {
     assert_ends_at(&Run::verified(&model(-40.0, ""), log(30, |_| (20.0, 70.0, 0.0))), 20.0, 70.0);
 }
 
 #[test]
-fn a_jump_is_followed_though_it_spares_one_range() {
+fn a_jump_that_leaves_one_range_unchanged_is_followed() {
     let on_a_circle = |turns: f64| (70.0 * (TAU * turns).cos(), 70.0 * (TAU * turns).sin(), 0.0);
-    // The early jump comes while the first epochs are still being revised.
+    // The early jump comes while the first epochs are still being linearised again.
     for (onset, dynamics) in [(6, ""), (60, ""), (60, MOVING)] {
         let log = log(onset + 30, |t| on_a_circle(if t < onset { 0.15 } else { 0.125 }));
         let run = Run::verified(&model(40.0, dynamics), log);
@@ -81,9 +85,9 @@ fn a_jump_is_followed_though_it_spares_one_range() {
 }
 
 #[test]
-fn a_faulty_beacon_is_no_jump() {
+fn a_faulty_beacon_is_not_mistaken_for_a_jump() {
     let run =
-        Run::verified(&model(40.0, ""), log(200, |t| (20.0, 70.0, 5.0 * f64::from(t > 20 && t % 4 == 1))));
+        Run::verified(&model(40.0, ""), log(200, |t| (20.0, 70.0, 5.0 * indicator(t > 20 && t % 4 == 1))));
     assert_eq!((run.summary().resets, run.summary().rejected), (0, 45));
     assert_ends_at(&run, 20.0, 70.0);
 }

@@ -1,4 +1,5 @@
-//! The worked examples of the textbook, in batch and one epoch at a time.
+//! The worked examples of Sneeuw, Krumm and Roth, *Adjustment Theory*, chapter 5, solved in batch and one
+//! epoch at a time. `book.toml` holds their data.
 
 use serde::Deserialize;
 
@@ -16,6 +17,7 @@ struct Example {
     model: String,
     points: Option<String>,
     data: String,
+    /// The figures as the book prints them, by their path in the JSON form of the adjustment.
     printed: std::collections::BTreeMap<String, String>,
 }
 
@@ -24,16 +26,14 @@ fn examples() -> Vec<Example> {
 }
 
 #[test]
-fn the_printed_figures_come_out() {
+fn the_adjustment_reproduces_the_printed_figures() {
     for Example { about, model, points, data, printed } in examples() {
         let found =
             serde_json::to_value(adjust(&with_points(&model, &points.unwrap_or_default()).unwrap(), &data))
                 .unwrap();
         for (path, text) in printed {
-            let (value, decimals) = (
-                found.pointer(&format!("/{path}")).unwrap().as_f64().unwrap(),
-                text.split(['.', 'e']).nth(1),
-            );
+            let value = found.pointer(&format!("/{path}")).unwrap().as_f64().unwrap();
+            let decimals = text.split(['.', 'e']).nth(1);
             let exponent: i32 = text.split_once('e').map_or(0, |parts| parts.1.parse().unwrap());
             let digit = 10f64.powi(exponent - decimals.map_or(0, str::len) as i32);
             // The book has the bearings of nearly round ellipses from an earlier iteration.
@@ -47,19 +47,20 @@ fn the_printed_figures_come_out() {
 }
 
 #[test]
-fn the_recursion_ends_where_the_adjustment_does() {
+fn the_recursive_estimate_equals_the_batch_adjustment() {
     for Example { model, points, data, .. } in examples() {
         let setup = with_points(&model, &points.unwrap_or_default()).unwrap().with_adaptation(false);
-        let (run, batch) = (Run::verified(&setup, &data), adjust(&setup, &data));
+        let run = Run::verified(&setup, &data);
+        let batch = adjust(&setup, &data);
         assert_equal_estimates(run.last(), &batch, 0.01);
         assert_eq!(run.summary().redundancy as usize, batch.redundancy);
         assert_near(run.summary().sum_of_squares, batch.weighted_ssr, 1e-6 * batch.weighted_ssr);
     }
 }
 
-/// Section 5.1.1 prints no result, but any plane triangle has these.
+/// Section 5.1.1 prints no result, but the angles of any plane triangle sum to 180° and obey the sine rule.
 #[test]
-fn a_free_triangle_keeps_the_sum_of_its_angles_and_the_sine_rule() {
+fn a_free_triangle_is_adjusted_to_a_plane_triangle() {
     let setup = with_points(
         "kind = 'network'\npoints = 'points.csv'\ndatum = 'free'",
         "id,east,north\n1,0,0\n2,1,0\n3,0.5,0.866",
@@ -75,7 +76,7 @@ fn a_free_triangle_keeps_the_sum_of_its_angles_and_the_sine_rule() {
     }
 }
 
-/// Section 5.1.7 only draws these. It says that each equals the fit with one coefficient eliminated.
+/// Section 5.1.7 only plots these fits. It says that each equals the fit with one coefficient eliminated.
 #[test]
 fn a_restricted_parabola_equals_one_with_fewer_coefficients() {
     let data = "x,y\n-1,1.3\n0,0.8\n1,0.9\n2,1.2\n3,2.0\n4,3.5\n5,4.1";

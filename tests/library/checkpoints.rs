@@ -1,4 +1,5 @@
-//! Saving and restoring. `golden.rs` tests the checkpoints that the release wrote.
+//! Saving and restoring an `Engine` or an `Estimator`. `golden.rs` tests the checkpoints that release 0.1.0
+//! wrote.
 
 use seqadj::{Engine, Error, Estimator, Input, Limit, Output, Row, Scenario, Setup};
 
@@ -8,16 +9,20 @@ use crate::rounds::wall;
 use crate::support::{Random, at, formula, outlier, read, scenario, simulated, slip, walk};
 use crate::survey::network;
 
-/// A log for each kind of model, with a name for failure messages. Each has faults around its middle.
+/// Returns a name, a model and a log for each kind of model. Each log has faults around its middle.
 fn cases() -> Vec<(&'static str, Setup, Vec<Row>)> {
     let faulty = |setup: &Setup, id: &str, size: f64| {
         let mut rows = simulated(setup, &scenario([outlier(id, size, 20.0), slip(id, size, 49.0)]), 120, 1);
-        [10, 58, 90].into_iter().for_each(|k| rows.swap(k, k + 3));
+        for k in [10, 58, 90] {
+            rows.swap(k, k + 3);
+        }
         rows
     };
     let limited = walk().with_limit(Limit::on("x").displacement(4.0)).unwrap().with_window(8).unwrap();
-    let (vehicle, station) = (Setup::preset("vehicle").unwrap(), Setup::preset("station").unwrap());
-    let (coupled, journey) = (ins("platform = 'car'").with_window(3).unwrap(), drive(24));
+    let vehicle = Setup::preset("vehicle").unwrap();
+    let station = Setup::preset("station").unwrap();
+    let coupled = ins("platform = 'car'").with_window(3).unwrap();
+    let journey = drive(24);
     let ranges = journey.ranges(&coupled, |time, sat| Some(if time > 11.0 && sat == 2 { 50.0 } else { 0.0 }));
     let (points, _, site) = wall(Some(("W3", [0.006, -0.008, 0.003])));
     let rounds = network("", &points).with_window(6).unwrap();
@@ -32,6 +37,7 @@ fn cases() -> Vec<(&'static str, Setup, Vec<Row>)> {
     ]
 }
 
+/// Pushes one row, and returns all that comes out as text, with every bit of each number.
 fn outputs(engine: &mut Engine, row: &Row) -> String {
     let mut text = String::new();
     engine.push(Input::Row(row.clone()), |output: Output| text += &format!("{output:?}"));
@@ -42,7 +48,8 @@ fn outputs(engine: &mut Engine, row: &Row) -> String {
 fn every_kind_goes_on_with_the_same_bits_from_any_row() {
     let mut random = Random::new(3);
     for (name, setup, rows) in cases() {
-        let (mut unbroken, mut broken) = (Engine::new(&setup), Engine::new(&setup));
+        let mut unbroken = Engine::new(&setup);
+        let mut broken = Engine::new(&setup);
         for row in rows.iter().chain(&rows[..30]) {
             assert!(outputs(&mut unbroken, row) == outputs(&mut broken, row), "{name}");
             if random.below(rows.len()) < 150 {
@@ -53,11 +60,12 @@ fn every_kind_goes_on_with_the_same_bits_from_any_row() {
     }
 }
 
-/// They share their scratch space, which no checkpoint holds either.
+/// Streams share scratch buffers, so nothing may carry over in those from one epoch to the next.
 #[test]
-fn streams_that_take_turns_do_not_feel_each_other() {
+fn interleaved_streams_do_not_affect_each_other() {
     for (name, setup, rows) in cases() {
-        let (mut alone, mut together) = (Engine::new(&setup), Engine::new(&setup));
+        let mut alone = Engine::new(&setup);
+        let mut together = Engine::new(&setup);
         let others = rows[rows.len() / 3..].iter().step_by(2).cycle();
         for (row, other) in rows.iter().zip(others) {
             outputs(&mut together, &other.clone().in_stream("other"));
@@ -67,13 +75,11 @@ fn streams_that_take_turns_do_not_feel_each_other() {
 }
 
 #[test]
-fn only_what_bears_on_the_results_is_another_model() {
+fn only_a_change_that_affects_results_counts_as_another_model() {
     let mut estimator = Estimator::new(&walk());
     estimator.update(&[walk().row(at(0.0), [("y", 1.0)]).unwrap()]).unwrap();
-    let (saved, retyped) = (
-        estimator.save(),
-        "version = 1 # remark\nequations = ['y = x']\nobserved.y.sd = 1.0\ntest.alpha = 0.001\n[parameters.x]\nnoise = 1e-1\ndynamics = 'random-walk'",
-    );
+    let saved = estimator.save();
+    let retyped = "version = 1 # remark\nequations = ['y = x']\nobserved.y.sd = 1.0\ntest.alpha = 0.001\n[parameters.x]\nnoise = 1e-1\ndynamics = 'random-walk'";
     let restored = Estimator::restore(&formula(retyped), &saved).unwrap();
     assert_eq!((restored.record(), restored.covariance("x", "x")), (estimator.record(), Some(1.0)));
     for other in [
@@ -88,6 +94,10 @@ fn only_what_bears_on_the_results_is_another_model() {
     ] {
         assert!(matches!(Estimator::restore(&other, &saved), Err(Error::ModelChanged(_))));
     }
+}
+
+#[test]
+fn a_changed_point_counts_as_another_model() {
     let points = wall(None).0;
     let saved = Estimator::new(&network("", &points)).save();
     assert!(Estimator::restore(&network("", &points), &saved).is_ok());
@@ -97,14 +107,28 @@ fn only_what_bears_on_the_results_is_another_model() {
 #[test]
 fn a_damaged_checkpoint_is_refused() {
     let mut estimator = Estimator::new(&walk());
-    simulated(&walk(), &scenario([]), 4, 1).chunks(1).for_each(|rows| _ = estimator.update(rows).unwrap());
+    for rows in simulated(&walk(), &scenario([]), 4, 1).chunks(1) {
+        estimator.update(rows).unwrap();
+    }
     let saved = estimator.save();
     let is_refused = |bytes: &[u8]| matches!(Estimator::restore(&walk(), bytes), Err(Error::Checkpoint(_)));
     for at in 0..saved.len() {
         let mut flipped = saved.clone();
         flipped[at] ^= 1 << (at % 8);
-        assert!(is_refused(&flipped) && is_refused(&saved[..at]));
+        assert!(is_refused(&flipped));
+        assert!(is_refused(&saved[..at]));
     }
-    assert!(is_refused(&Engine::new(&walk()).save()));
+}
+
+#[test]
+fn an_engine_checkpoint_does_not_restore_an_estimator() {
+    assert!(matches!(Estimator::restore(&walk(), &Engine::new(&walk()).save()), Err(Error::Checkpoint(_))));
+}
+
+#[test]
+fn a_checkpoint_cannot_be_restored_with_a_journal() {
+    let mut estimator = Estimator::new(&walk());
+    estimator.update(&[walk().row(at(0.0), [("y", 1.0)]).unwrap()]).unwrap();
+    let saved = estimator.save();
     assert!(Estimator::restore(&walk().with_journal(true), &saved).is_err());
 }

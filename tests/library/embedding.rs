@@ -1,4 +1,4 @@
-//! The daemon inside a user's program, with a model in Rust.
+//! The daemon, embedded in a program that has its own model in Rust.
 #![cfg(feature = "daemon")]
 
 use std::io::Cursor;
@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use crate::support::{assert_near, table};
 
-/// The side of a square, from its area.
+/// A model that estimates the side of a square from its measured area.
 struct Square(Layout);
 
 impl Model for Square {
@@ -22,23 +22,26 @@ impl Model for Square {
     }
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        row.get(0).map(|area| equations.observe(0, area - state[0].powi(2), 0.06, &[(0, 2.0 * state[0])]));
+        if let Some(area) = row.get(0) {
+            equations.observe(0, area - state[0].powi(2), 0.06, &[(0, 2.0 * state[0])]);
+        }
     }
 }
 
-/// Runs until the handler, which always fails or never, has been called. Returns what it was given.
+/// Runs a daemon until its alarm handler has been called. Returns the alarm and the stream's state. If
+/// `fails` is set, the handler returns an error.
 async fn run(folder: &Path, revision: &str, rows: usize, fails: bool) -> Result<(Alarm, StreamState), Error> {
     let mut layout = Layout::new();
     layout.parameter(Parameter::new("side").start(1.0));
     layout.column(Column::observed("area"));
     let setup = Setup::new(Square(layout))?.with_limit(Limit::on("side").max(2.0))?.with_revision(revision);
     let log = table("time,area", (0..rows).map(|time| format!("{time},9")));
-    let (told, mut alarms) = mpsc::unbounded_channel();
+    let (sender, mut alarms) = mpsc::unbounded_channel();
     let daemon = Daemon::builder(Profile::new(&setup))
         .source(Source::reader("log", Cursor::new(log)))
         .data(folder)
         .on_alarm(move |alarm| {
-            told.send(alarm.clone())?;
+            sender.send(alarm.clone())?;
             if fails { Err("the pager is down".into()) } else { Ok(()) }
         })
         .start()
@@ -50,13 +53,15 @@ async fn run(folder: &Path, revision: &str, rows: usize, fails: bool) -> Result<
 }
 
 #[tokio::test]
-async fn its_estimate_and_an_alarm_that_was_not_taken_outlast_a_restart() {
+async fn a_restart_keeps_the_state_including_an_undelivered_alarm() {
     let folder = tempfile::tempdir().unwrap();
     let (refused, _) = run(folder.path(), "1", 16, true).await.unwrap();
     let (taken, stream) = run(folder.path(), "1", 100, false).await.unwrap();
-    assert!(taken == refused && taken.kind == AlarmKind::Limit && stream.alarms == [taken]);
+    assert_eq!(taken, refused);
+    assert_eq!(taken.kind, AlarmKind::Limit);
+    assert_eq!(stream.alarms, [taken]);
     assert_eq!((stream.summary.epochs, stream.summary.repeated), (100, 16));
-    // The mean of 100 areas, over the slope 2 · side.
+    // The sd of the mean of 100 areas, divided by the derivative 2 · side.
     assert_near(stream.record.unwrap().sd("side"), 0.06 / 10.0 / 6.0, 1e-9);
     assert!(matches!(run(folder.path(), "2", 1, false).await, Err(Error::ModelChanged(_))));
 }

@@ -1,4 +1,4 @@
-//! Tables in, and tables out.
+//! Reading tables and JSON Lines, and writing rows and records.
 
 use seqadj::{Input, RowTable, Setup, StateTable};
 
@@ -6,13 +6,15 @@ use crate::support::{Random, Run, decode, formula, read, table, walk};
 
 const CLEAN: &str = "time,y\n1,1.5\n2,\n3,-2.25\n";
 
+/// Returns the time and the value `y` of each row, and asserts that no line was refused.
 fn values(log: &[u8]) -> Vec<(f64, Option<f64>)> {
     let (rows, messages) = read(&walk(), log);
     assert_eq!(messages, [""; 0]);
     rows.iter().map(|row| (row.time().unwrap().seconds(), row.value("y"))).collect()
 }
 
-fn spelled(write: impl FnOnce(&mut Vec<u8>)) -> String {
+/// Returns the text that a function writes.
+fn written_by(write: impl FnOnce(&mut Vec<u8>)) -> String {
     let mut text = Vec::new();
     write(&mut text);
     String::from_utf8(text).unwrap()
@@ -45,7 +47,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
+fn a_bad_row_is_reported_with_its_line() {
     let long = "9".repeat(300_000);
     let log = format!("time,y\n1,1\n2,\"12,4,1\"\nsoon,1\n4,1,1\n5\n,1\n7,{long}\n8,\"1\n9,1\n");
     let (rows, messages) = read(&walk(), log);
@@ -53,12 +55,13 @@ fn a_bad_row_is_skipped_and_named_with_its_line_and_cause() {
     assert_eq!(messages[0], "log:3: column \"y\": \"12,4,1\" is not a number; row skipped");
     for (line, cause) in [(4, "\"soon\""), (5, "has 3"), (6, "has 1"), (7, "is empty"), (8, "longer than")] {
         let message = &messages[line - 3];
-        assert!(message.starts_with(&format!("log:{line}: ")) && message.contains(cause), "{message}");
+        assert!(message.starts_with(&format!("log:{line}: ")), "{message}");
+        assert!(message.contains(cause), "{message}");
     }
 }
 
 #[test]
-fn a_bare_nan_in_json_spoils_only_its_own_value() {
+fn a_bare_nan_in_json_affects_only_its_own_value() {
     let (rows, _) = read(&walk(), r#"{"stream": "\"NaN", "time": 1, "y": -Infinity, "other": NaN}"#);
     assert_eq!((rows[0].stream(), rows[0].value("y")), (Some("\"NaN"), Some(f64::NEG_INFINITY)));
 }
@@ -84,7 +87,8 @@ fn unusable_input_says_what_to_do() {
         ("time,east,east\n1,2,3\n", "two columns"),
     ] {
         let message = decode(&vehicle, log.as_bytes(), 64).unwrap_err().to_string();
-        assert!(message.starts_with("log:") && message.contains(advice), "{message}");
+        assert!(message.starts_with("log:"), "{message}");
+        assert!(message.contains(advice), "{message}");
     }
 }
 
@@ -93,28 +97,28 @@ fn numbers_read_back_exactly() {
     let mut random = Random::new(8);
     let numbers: Vec<f64> =
         (0..200).map(|_| random.normal() * 10f64.powf(random.between(-300.0, 300.0))).collect();
-    // Some come again, as they are then copied and not spelled.
+    // Some numbers repeat, because the writer copies the text of a repeated number instead of formatting it.
     let log = table(
         "time,y",
         (0..2000).map(|k| format!("{},{:e}", f64::from(k) / 7.0, numbers[random.below(200)])),
     );
     let mut out = RowTable::new(false);
     let written =
-        spelled(|text| read(&walk(), &log).0.iter().for_each(|row| out.write(row, &mut *text).unwrap()));
+        written_by(|text| read(&walk(), &log).0.iter().for_each(|row| out.write(row, &mut *text).unwrap()));
     let parse =
         |text: &str| text.split([',', '\n']).filter_map(|cell| cell.parse().ok()).collect::<Vec<f64>>();
     assert_eq!(parse(&written), parse(&log));
 }
 
 #[test]
-fn the_state_table_leaves_the_undetermined_empty_and_keeps_names_as_text() {
+fn the_state_table_has_the_documented_cells() {
     let run = Run::verified(
         &walk(),
         "time,stream,y\n2024-05-01,\"=A1,\"\"b\"\"\",\n2024-05-02,\"=A1,\"\"b\"\"\",2",
     );
     let mut out = StateTable::new(false);
     let written =
-        spelled(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
+        written_by(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
     let expected = [
         "time,stream,x,sd_x,status,statistic,dof,critical",
         "2024-05-01T00:00:00Z,\"'=A1,\"\"b\"\"\",,,undetermined,,0,",
@@ -123,7 +127,7 @@ fn the_state_table_leaves_the_undetermined_empty_and_keeps_names_as_text() {
     assert!(written.ends_with(",ok,,0,\n"), "{written}");
 }
 
-/// A table keeps the text of a wide row's later cells. Here they change in some rows, and in others do not.
+/// The writer caches the text of a wide row's later cells. In this log those cells change in some rows only.
 #[test]
 fn wide_rows_of_several_streams_read_back_exactly() {
     let parameters = String::from_iter((0..12).map(|i| format!("parameters.x{i}.sd = 1\n")));
@@ -132,9 +136,10 @@ fn wide_rows_of_several_streams_read_back_exactly() {
     ));
     let mut random = Random::new(1);
     let rows = (0..90).map(|k| format!("{k},s{},{}", k % 3, [",", "0.5,", ",0.25"][random.below(3)]));
-    let (run, mut out) = (Run::verified(&setup, table("time,stream,y,z", rows)), StateTable::new(true));
+    let run = Run::verified(&setup, table("time,stream,y,z", rows));
+    let mut out = StateTable::new(true);
     let written =
-        spelled(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
+        written_by(|text| run.records.iter().for_each(|record| out.write(record, &mut *text).unwrap()));
     assert_eq!(written.lines().count(), 91);
     for (line, record) in written.lines().skip(1).zip(&run.records) {
         let (values, sds): (Vec<_>, Vec<_>) = record.estimates().iter().map(|it| (it.value, it.sd)).unzip();

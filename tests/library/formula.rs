@@ -1,16 +1,16 @@
-//! Formula models and model files.
+//! Formula models, replayed one epoch at a time, and the keys of their model files.
 
 use seqadj::{EventKind, Setup, Status};
 
 use crate::support::{Run, assert_near, formula, table, walk};
 
 #[test]
-fn a_line_is_undetermined_until_it_has_two_places_and_then_the_regression() {
+fn a_line_equals_the_regression_once_it_is_determined() {
     let setup = formula("equations = ['y = a + b * x']\nparameters = { a = {}, b = {} }\nobserved.y.sd = 1");
     let run = Run::verified(&setup, "x,y\n1,1\n1,2\n3,4\n3,5");
     assert!(run.records[..2].iter().all(|record| record.status() == Status::Undetermined));
     assert_eq!((run.records[1].value("a"), run.records[1].value("b")), (None, None));
-    // Two readings of one place check each other, though neither parameter is known.
+    // Two readings at the same x check each other, though neither parameter is known.
     assert_near(run.records[1].overall_test().statistic, 0.5, 1e-12);
     assert_eq!((run.records[2].observations()[0].residual, run.records[2].observations()[0].w), (None, None));
     assert_near(run.last().value("a"), 0.0, 1e-12);
@@ -77,7 +77,7 @@ fn a_heading_passes_through_north() {
 }
 
 #[test]
-fn angles_are_read_and_written_in_their_own_units() {
+fn angles_keep_their_own_units() {
     let setup = formula(
         "equations = ['alpha = a']
         parameters.a.unit = 'gon'
@@ -92,7 +92,7 @@ fn angles_are_read_and_written_in_their_own_units() {
 }
 
 #[test]
-fn an_unusable_value_is_refused_and_the_rest_of_its_row_is_used() {
+fn an_unusable_value_does_not_spoil_the_rest_of_its_row() {
     let setup =
         formula("equations = ['a = x', 'b = x']\nparameters.x = {}\nobserved = { a.sd = 'sd', b.sd = 1 }");
     let run = Run::verified(&setup, "a,sd,b\nNaN,1,1\ninf,1,2\n9,0,3\n9,-1,2\n9,,2\n1e300,1,2");
@@ -103,19 +103,22 @@ fn an_unusable_value_is_refused_and_the_rest_of_its_row_is_used() {
 }
 
 #[test]
-fn a_stored_state_that_is_off_by_a_hundredth_of_an_sd_fails() {
+fn verification_fails_for_a_stored_state_that_is_off_by_a_hundredth_of_an_sd() {
     let run = Run::verified(&walk(), "y\n1\n2\n3");
     let (_, estimator) = run.engine.estimators().next().unwrap();
-    let (x, sd) = (run.last().value("x").unwrap(), run.last().sd("x").unwrap());
+    let x = run.last().value("x").unwrap();
+    let sd = run.last().sd("x").unwrap();
     let passes =
         |x, sd| estimator.verify_stored(|name| if name == "x" { x } else { Some(sd) }).unwrap().passed;
     assert!(passes(Some(x), sd));
-    assert!(!passes(Some(x + sd / 100.0), sd) && !passes(Some(x), sd * 1.01));
-    assert!(!passes(None, sd) && !passes(Some(f64::NAN), sd));
+    assert!(!passes(Some(x + sd / 100.0), sd));
+    assert!(!passes(Some(x), sd * 1.01));
+    assert!(!passes(None, sd));
+    assert!(!passes(Some(f64::NAN), sd));
 }
 
 #[test]
-fn mistakes_in_a_model_file_name_their_line_and_cause() {
+fn a_mistake_in_a_model_file_is_reported_with_its_line() {
     let sound = "kind = 'formula'\nequations = ['y = x']\n[parameters]\nx = {}\n[observed]\ny = { sd = 1 }\n";
     for (from, to, line, cause) in [
         ("x = {}", "x = { strat = 1 }", 4, "the nearest is \"start\""),
@@ -131,7 +134,8 @@ fn mistakes_in_a_model_file_name_their_line_and_cause() {
         ("kind", "version = 2\nkind", 1, "version 2"),
     ] {
         let message = Setup::from_toml(&sound.replace(from, to)).unwrap_err().to_string();
-        assert!(message.starts_with(&format!("model:{line}: ")) && message.contains(cause), "{message}");
+        assert!(message.starts_with(&format!("model:{line}: ")), "{message}");
+        assert!(message.contains(cause), "{message}");
     }
 }
 
@@ -169,7 +173,7 @@ fn a_gnss_file_of_version_1_keeps_its_meaning() {
 
 /// A random walk's variance grows by noise²·dt, and each value adds its weight to the inverse.
 #[test]
-fn uneven_steps_and_empty_cells_get_their_own_noise_and_degrees_of_freedom() {
+fn each_epoch_gets_the_noise_of_its_own_time_step() {
     let setup = formula(
         "equations = ['fast = x', 'slow = x']
         parameters.x = { dynamics = 'random-walk', noise = 0.5, sd = 1 }

@@ -1,5 +1,6 @@
-//! What a fuzzer may call with any bytes. None may panic, hang or take much memory.
-//! It stands alone, so that a fuzzer's own package can include it.
+//! Entry points for a fuzzer. Whatever bytes they get, none may panic, hang or use much memory.
+//!
+//! This file imports no other test module, so that a `cargo fuzz` package can include it with `#[path]`.
 
 use seqadj::{
     Adjuster, DateOrder, DecimalMark, Decoder, Dialect, Engine, Input, Output, RowTable, Setup, Time,
@@ -8,6 +9,7 @@ use seqadj::{
 
 pub type Target = fn(&[u8]);
 
+/// Each target with its name.
 pub const TARGETS: [(&str, Target); 9] = [
     ("formula", formula),
     ("model", model),
@@ -20,6 +22,7 @@ pub const TARGETS: [(&str, Target); 9] = [
     ("checkpoint", checkpoint),
 ];
 
+/// The log that fuzzed models are run on.
 const LOG: &str = "time,y,z,k,east,north\n0,1,2,3,1,1\n1,1.5,2,0,2,1\n2,-1,,1e9,3,1\n2.5,40,2,3,9,1\n";
 
 thread_local! {
@@ -32,15 +35,16 @@ thread_local! {
     .map(Result::unwrap);
 }
 
-/// Reads the log in two pieces, writes its rows, and estimates from the first of them.
+/// Decodes a log in two chunks. The first twelve inputs are then written as a table and fed to the engine.
 fn replay(mut engine: Option<Engine>, mut decoder: Decoder, log: &[u8]) {
-    let (mut inputs, mut table, (first, second)) =
-        (Vec::new(), RowTable::new(false), log.split_at(log.len() / 3));
+    let mut inputs = Vec::new();
+    let mut table = RowTable::new(false);
+    let (first, second) = log.split_at(log.len() / 3);
     let read = decoder
         .push_some(&mut &*first, &mut inputs)
         .and_then(|()| decoder.push_some(&mut &*second, &mut inputs));
     drop(read.and_then(|()| decoder.finish(&mut inputs)).map_err(|error| error.to_string()));
-    let mut show = |output: Output<'_>| {
+    let mut check = |output: Output<'_>| {
         if let Output::Record(record) = output {
             assert!(record.estimates().iter().flat_map(|it| [it.value, it.sd]).flatten().all(f64::is_finite));
         }
@@ -49,18 +53,25 @@ fn replay(mut engine: Option<Engine>, mut decoder: Decoder, log: &[u8]) {
         if let Input::Row(row) = &input {
             table.write(row, std::io::sink()).unwrap();
         }
-        engine.iter_mut().for_each(|engine| engine.push(input.clone(), &mut show));
+        if let Some(engine) = &mut engine {
+            engine.push(input, &mut check);
+        }
     }
-    engine.iter_mut().for_each(|engine| engine.finish(&mut show));
+    if let Some(engine) = &mut engine {
+        engine.finish(&mut check);
+    }
 }
 
-fn with_setup(choice: u8, log: &[u8], adjust: impl FnOnce(Decoder) -> Decoder) {
+/// Replays a log with the built-in model that `choice` selects, or with no model. `configure` sets up the
+/// decoder.
+fn with_setup(choice: u8, log: &[u8], configure: impl FnOnce(Decoder) -> Decoder) {
     SETUPS.with(|setups| match setups.get(usize::from(choice % 5)) {
-        Some(setup) => replay(Some(Engine::new(setup)), adjust(Decoder::new("log", setup)), log),
-        None => replay(None, adjust(Decoder::without_model("log")), log),
+        Some(setup) => replay(Some(Engine::new(setup)), configure(Decoder::new("log", setup)), log),
+        None => replay(None, configure(Decoder::without_model("log")), log),
     });
 }
 
+/// Takes the bytes as an equation of a formula model.
 fn formula(bytes: &[u8]) {
     let formula = String::from_utf8_lossy(bytes).replace('\'', "");
     let parameters =
@@ -68,9 +79,10 @@ fn formula(bytes: &[u8]) {
     model(format!("kind = 'formula'\nequations = ['y = x', '''{formula}''']\n{parameters}\nobserved = {{ y.sd = 1, z.sd = 1 }}").as_bytes());
 }
 
+/// Takes the bytes as a model file.
 fn model(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    // A model may name any file as its points.
+    // A model with `points` could open any file on the machine, so it is skipped.
     if !text.contains("points")
         && let Ok(setup) = Setup::from_toml(&text)
     {
@@ -78,7 +90,7 @@ fn model(bytes: &[u8]) {
     }
 }
 
-/// The first byte chooses the model and the dialect.
+/// Takes the bytes as a table. The first byte chooses the model and the dialect.
 fn table(bytes: &[u8]) {
     let Some((&choice, log)) = bytes.split_first() else { return };
     let dialect = match choice / 5 % 4 {
@@ -89,22 +101,25 @@ fn table(bytes: &[u8]) {
     with_setup(choice, log, |decoder| decoder.with_dialect(dialect));
 }
 
+/// Takes the bytes as a network's points file.
 fn points(bytes: &[u8]) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
     drop(Setup::from_toml(&format!("kind = 'network'\npoints = {:?}", file.path())));
 }
 
-/// Sentences without a checksum are taken, so the damage reaches their fields.
+/// Takes the bytes as NMEA sentences. Sentences without a checksum are accepted, so mutations reach their
+/// fields.
 fn nmea(bytes: &[u8]) {
     with_setup(0, &[b"$GPGGA,\n", bytes].concat(), |decoder| decoder);
 }
 
+/// Takes the bytes as an RTKLIB solution file.
 fn pos(bytes: &[u8]) {
     with_setup(0, bytes, |decoder| decoder.with_time_scale("gps-week".parse().unwrap()));
 }
 
-/// A time scale on the first line, and then times.
+/// Takes the bytes as a time scale on the first line, followed by time stamps.
 fn time(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     for line in text.lines() {
@@ -117,19 +132,21 @@ fn time(bytes: &[u8]) {
     with_setup(1, format!("east|time\n{log}").as_bytes(), |decoder| decoder.with_time_scale(scale));
 }
 
+/// Takes the bytes as an input file of GNU Gama.
 fn gama(bytes: &[u8]) {
     if let Ok(Ok(adjustment)) = Adjuster::from_gama("net.gkf", bytes).map(|adjuster| adjuster.solve()) {
         drop(format!("{adjustment:#}"));
     }
 }
 
-/// The first byte chooses the model. The rest follows that model's head, and gets a checksum that fits.
+/// Takes the bytes as the body of a checkpoint. The first byte chooses the model. The body gets that model's
+/// header and a valid checksum, so that it reaches the parser.
 fn checkpoint(bytes: &[u8]) {
-    const HEAD: usize = 10;
+    const HEADER_BYTES: usize = 10;
     let Some((&choice, body)) = bytes.split_first() else { return };
     SETUPS.with(|setups| {
         let setup = &setups[usize::from(choice % 4)];
-        let mut forged = [&Engine::new(setup).save()[..HEAD], body].concat();
+        let mut forged = [&Engine::new(setup).save()[..HEADER_BYTES], body].concat();
         forged.extend(crc32fast::hash(&forged).to_le_bytes());
         if let Ok(engine) = Engine::restore(setup, &forged) {
             drop(engine.save());

@@ -1,9 +1,10 @@
-//! GNU Gama's input files.
+//! Adjusting GNU Gama's XML input files.
 
 use seqadj::{Adjuster, Adjustment, Error};
 
 use crate::support::assert_near;
 
+/// Returns a Gama file with these attributes of `<network>`, and with `body` as its points and observations.
 pub fn file(network: &str, body: &str) -> String {
     format!(
         "<?xml version='1.0'?>\n<gama-local>\n<network {network}>\n<points-observations distance-stdev='3 4 2' direction-stdev='10'>\n{body}\n</points-observations>\n</network>\n</gama-local>"
@@ -16,7 +17,7 @@ fn solve(text: impl AsRef<[u8]>) -> Result<Adjustment, Error> {
 
 /// B is 100 m north of A, and N 500 m east of it.
 #[test]
-fn all_axes_and_both_senses_give_one_place() {
+fn every_axis_convention_gives_the_same_point() {
     for axes in ["ne", "sw", "es", "wn", "en", "nw", "se", "ws"] {
         let own = |east: f64, north: f64| {
             Vec::from_iter(axes.chars().map(|axis| [north, east, -north, -east]["nesw".find(axis).unwrap()]))
@@ -33,7 +34,8 @@ fn all_axes_and_both_senses_give_one_place() {
             let found = solve(file(&format!("axes-xy='{axes}' angles='{sense}'"), &body)).unwrap();
             assert_near(found.get("N.x").unwrap().value, n[0], 1e-9);
             assert_near(found.get("N.y").unwrap().value, n[1], 1e-9);
-            // 3 mm + 4 mm · 0.5² along the line, and across it 10 seconds of each direction's own unit.
+            // The sd is 3 mm + 4 mm · 0.5² along the line. Across it, each direction adds 10 seconds of its
+            // unit.
             let second =
                 if direction.contains('-') { 1.0 / 648_000.0 } else { 1.0 / 2e6 } * std::f64::consts::PI;
             assert_near(found.ellipses[0].1.b, 0.004, 1e-12);
@@ -42,12 +44,14 @@ fn all_axes_and_both_senses_give_one_place() {
     }
 }
 
+/// A vector with a covariance matrix, and two height differences: one with an unknown attribute, and one to
+/// an unknown point.
 pub const MIXED: &str = "<point id='A' x='0' y='0' z='0' adj='XYZ'/><point id='B' adj='xyz'/><point id='C' adj='z'/>
 <vectors><vec from='A' to='B' dx='1' dy='2' dz='3'/><cov-mat dim='3' band='1'> 16 6 \n 9 0 \n 4 </cov-mat></vectors>
 <height-differences><dh from='B' to='C' val='1' dist='0.25' colour='red'/><dh from='B' to='Z' val='1' stdev='1'/></height-differences>";
 
 #[test]
-fn covariances_levelled_lines_and_what_is_left_out() {
+fn vectors_combine_with_height_differences() {
     let found = solve(file("", MIXED)).unwrap();
     assert_eq!(found.defect, 3);
     for (name, value, sd) in
@@ -58,10 +62,13 @@ fn covariances_levelled_lines_and_what_is_left_out() {
     }
     let ellipse = found.ellipses.iter().find(|pair| pair.0 == "B").unwrap().1;
     assert_near(ellipse.a * ellipse.b, 1e-6 * (16.0_f64 * 9.0 - 36.0).sqrt(), 1e-14);
-    assert!(
-        found.warnings[0].starts_with("net.gkf:9: the attribute \"colour\" of <dh>")
-            && found.warnings[1].contains("\"Z.z\"")
-    );
+}
+
+#[test]
+fn ignored_input_gets_a_warning() {
+    let found = solve(file("", MIXED)).unwrap();
+    assert!(found.warnings[0].starts_with("net.gkf:9: the attribute \"colour\" of <dh>"));
+    assert!(found.warnings[1].contains("\"Z.z\""));
 }
 
 #[test]
@@ -76,7 +83,7 @@ fn the_declared_encoding_is_read() {
 }
 
 #[test]
-fn an_error_has_its_line() {
+fn an_error_is_reported_with_its_line() {
     for (from, to, line, cause) in [
         ("</vectors>", "</vector>", 8, "vectors"),
         ("dx='1'", "dx='1,5'", 6, "\"1,5\" is not a number"),
@@ -90,6 +97,7 @@ fn an_error_has_its_line() {
         ("</gama-local>", "", 12, "still open"),
     ] {
         let error = solve(file("", MIXED).replace(from, to)).unwrap_err().to_string();
-        assert!(error.starts_with(&format!("net.gkf:{line}: ")) && error.contains(cause), "{error}");
+        assert!(error.starts_with(&format!("net.gkf:{line}: ")), "{error}");
+        assert!(error.contains(cause), "{error}");
     }
 }

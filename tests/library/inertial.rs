@@ -1,4 +1,4 @@
-//! An IMU with its aids, on paths with a closed form. The batch solver confirms every run.
+//! Inertial navigation with its aiding sensors, on simulated paths. The batch solver confirms every run.
 
 use nalgebra::Vector3;
 use seqadj::{Cadence, Engine, EventKind, Input, Record, Scenario, Setup, Status, Tuner};
@@ -8,17 +8,20 @@ use crate::support::{Random, Run, assert_near, at, simulated, slip};
 
 const CAR: &str = "platform = 'car'\n";
 
+/// Returns the journey of a car that stands for 8 s, and then drives along a winding road.
 pub fn drive(seconds: u32) -> Journey {
     Journey::new(car(130.0, [0.0; 2], pulling_away), seconds)
 }
 
-/// No angle is ever wrong by more than its sd allows, and all are known in the end.
+/// Replays a journey, and asserts that it aligns once, that no angle is ever further off than its sd allows,
+/// and that all angles are known at the end.
 #[track_caller]
 fn assert_aligns(journey: &Journey, setup: &Setup) -> Run {
     let run = Run::of_rows(setup, journey.rows(setup));
     for (k, name) in ["roll", "pitch", "yaw"].into_iter().enumerate() {
         for record in run.records.iter().filter(|record| record.value(name).is_some()) {
-            let (off, sd) = (journey.twist(record, k).unwrap(), record.sd(name).unwrap());
+            let off = journey.attitude_error(record, k).unwrap();
+            let sd = record.sd(name).unwrap();
             assert!(off < 4.5 * sd + 0.2, "at {}, {name} is off by {off}, with an sd of {sd}", record.time());
         }
         assert!(run.last().sd(name).unwrap() < 2.5);
@@ -28,7 +31,7 @@ fn assert_aligns(journey: &Journey, setup: &Setup) -> Run {
 }
 
 #[test]
-fn it_aligns_from_rest_at_any_heading_with_degrees_a_second_of_bias() {
+fn a_car_aligns_from_rest_at_any_heading_despite_large_gyro_biases() {
     for (heading, platform) in [(0.0, CAR), (112.0, ""), (180.0, CAR), (203.0, ""), (295.0, CAR)] {
         let journey = Journey {
             gyro_bias: Vector3::new(3.0, -2.0, 4.0),
@@ -38,20 +41,25 @@ fn it_aligns_from_rest_at_any_heading_with_degrees_a_second_of_bias() {
         assert_near(run.last().value("gyro_bias_z").map(f64::to_degrees), 4.0, 0.05);
         let resting = &run.records[350];
         assert_eq!((resting.status(), resting.value("yaw")), (Status::Undetermined, None));
-        assert_near(journey.twist(resting, 1), 0.0, 1.0);
+        assert_near(journey.attitude_error(resting, 1), 0.0, 1.0);
     }
 }
 
 #[test]
-fn it_aligns_when_the_first_move_is_in_reverse() {
+fn a_car_aligns_when_its_first_move_is_in_reverse() {
     assert_aligns(&Journey::new(car(40.0, [0.0; 2], |time| -0.4 * pulling_away(time)), 50), &ins(CAR));
 }
 
 #[test]
-fn it_aligns_under_way_and_where_the_heading_is_not_the_course() {
+fn a_car_aligns_while_it_is_moving() {
     let gyro_bias = Vector3::new(-2.0, 1.0, 3.0);
     let moving = Journey::new(car(250.0, [0.0; 2], |time| pulling_away(time + 30.0)), 40);
     assert_aligns(&Journey { gyro_bias, fix_sd: 1.0, ..moving }, &ins(CAR));
+}
+
+#[test]
+fn an_aircraft_aligns_although_its_heading_differs_from_its_course() {
+    let gyro_bias = Vector3::new(-2.0, 1.0, 3.0);
     assert_aligns(&Journey { gyro_bias, fix_sd: 0.5, ..Journey::new(aircraft(), 50) }, &ins(""));
 }
 
@@ -68,19 +76,21 @@ fn rough_fixes_leave_no_attitude_overconfident() {
 }
 
 #[test]
-fn a_steady_acceleration_is_no_tilt_and_nothing_precedes_the_first_fix() {
-    let (journey, setup) =
-        (Journey { fix_sd: 3.0, ..Journey::new(car(0.0, [0.0; 2], |time| time * time), 5) }, ins(""));
+fn a_steady_acceleration_is_not_mistaken_for_a_tilt() {
+    let journey = Journey { fix_sd: 3.0, ..Journey::new(car(0.0, [0.0; 2], |time| time * time), 5) };
+    let setup = ins("");
     let run = Run::of_rows(
         &setup,
         merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &journey.fixes()[3..])]),
     );
     assert!(run.records.iter().all(|record| record.value("pitch").is_none()));
-    assert!(run.smoothed().iter().all(|record| journey.miss(record).is_none_or(|miss| miss < 50.0)));
+    assert!(
+        run.smoothed().iter().all(|record| journey.horizontal_error(record).is_none_or(|miss| miss < 50.0))
+    );
 }
 
 #[test]
-fn nothing_shows_the_heading_at_rest_or_in_steady_flight() {
+fn the_heading_stays_undetermined_without_acceleration() {
     for (speed, platform) in [(0.0, CAR), (0.0, ""), (30.0, "")] {
         let journey = Journey::new(
             Box::new(move |time| (Vector3::x() * speed * time, Vector3::new(0.0, 0.0, 25.0))),
@@ -88,14 +98,15 @@ fn nothing_shows_the_heading_at_rest_or_in_steady_flight() {
         );
         let setup = ins(platform);
         let run = Run::of_rows(&setup, journey.rows(&setup));
-        assert!(run.records.iter().all(|record| record.value("yaw").is_none()) && run.changes().is_empty());
-        assert!(journey.worst(&run.records, 2.0..70.0) < 0.6);
+        assert!(run.records.iter().all(|record| record.value("yaw").is_none()));
+        assert!(run.changes().is_empty());
+        assert!(journey.max_horizontal_error(&run.records, 2.0..70.0) < 0.6);
     }
 }
 
 #[test]
-fn a_car_finds_its_mounting_its_lever_arm_and_its_stop() {
-    // It comes to a stop after 50 s.
+fn a_car_calibrates_its_installation_while_driving_to_a_stop() {
+    // The car comes to a stop after 50 s.
     let path = car(10.0, [6.0, -10.0], |time| pulling_away(58.0) - pulling_away(58.0 - time));
     let journey = Journey { lever_arm: Vector3::new(0.7, -0.4, 0.0), ..Journey::new(path, 56) };
     let setup = ins("platform = 'car'\nlever_arm_sd = [1, 1, 0]\ncar.axle = 0");
@@ -119,23 +130,21 @@ fn a_car_finds_its_mounting_its_lever_arm_and_its_stop() {
 }
 
 #[test]
-fn late_stamps_can_be_set_or_estimated() {
+fn the_delay_of_fixes_can_be_set_or_estimated() {
     let journey = Journey { delay: 0.2, ..drive(50) };
     let run = |delay: &str| {
         let setup = ins(&format!("delays.position = {delay}"));
         Run::of_rows(&setup, journey.rows(&setup))
     };
-    assert!(journey.worst(&run("0").records, 40.0..50.0) > 1.5);
-    assert!(journey.worst(&run("0.2").records, 40.0..50.0) < 0.2);
+    assert!(journey.max_horizontal_error(&run("0").records, 40.0..50.0) > 1.5);
+    assert!(journey.max_horizontal_error(&run("0.2").records, 40.0..50.0) < 0.2);
     assert_near(bias(run("{ sd = 0.3 }").last(), "position_delay"), 0.2, 0.03);
 }
 
 #[test]
-fn a_velocity_that_lags_further_does_not_bias_the_position_s_delay() {
-    let (journey, setup) = (
-        Journey { delay: 0.2, fix_sd: 0.01, ..drive(80) },
-        ins("delays = { position.sd = 0.3, velocity.sd = 0.3 }"),
-    );
+fn a_longer_delay_of_velocities_does_not_bias_the_delay_of_positions() {
+    let journey = Journey { delay: 0.2, fix_sd: 0.01, ..drive(80) };
+    let setup = ins("delays = { position.sd = 0.3, velocity.sd = 0.3 }");
     let velocity = |time: f64| {
         let way = ((journey.path)(time - 0.39).0 - (journey.path)(time - 0.41).0) / 0.02;
         setup.row(at(time), [("vn", way.x), ("ve", way.y), ("sd_vn", 0.03), ("sd_ve", 0.03)]).unwrap()
@@ -146,16 +155,18 @@ fn a_velocity_that_lags_further_does_not_bias_the_position_s_delay() {
 }
 
 #[test]
-fn two_antennas_align_it_at_rest() {
-    let (journey, setup) = (Journey::new(car(359.9, [0.0; 2], |_| 0.0), 10), ins("heading.offset = 90"));
+fn a_dual_antenna_heading_aligns_a_car_at_rest() {
+    let journey = Journey::new(car(359.9, [0.0; 2], |_| 0.0), 10);
+    let setup = ins("heading.offset = 90");
     let heading = |time| setup.row(at(time), [("heading", 89.9), ("sd_heading", 0.2)]).unwrap();
     let run = Run::of_rows(&setup, merged([journey.rows(&setup), journey.times().map(heading).collect()]));
-    assert_near(journey.twist(run.last(), 2), 0.0, 0.1);
+    assert_near(journey.attitude_error(run.last(), 2), 0.0, 0.1);
 }
 
 #[test]
-fn a_wheel_holds_the_way_through_an_outage() {
-    let (journey, setup) = (Journey { fix_sd: 0.3, ..drive(130) }, ins(CAR));
+fn a_wheel_speed_limits_the_drift_in_an_outage() {
+    let journey = Journey { fix_sd: 0.3, ..drive(130) };
+    let setup = ins(CAR);
     let rows = merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &journey.fixes()[..140])]);
     let wheel = (0..1300).map(|k| f64::from(k) / 10.0 + 0.013);
     let wheel = wheel.map(|time| {
@@ -164,25 +175,25 @@ fn a_wheel_holds_the_way_through_an_outage() {
     let [plain, aided] =
         [rows.clone(), merged([rows, wheel.collect()])].map(|rows| Run::of_rows(&setup, rows));
     assert_near(bias(aided.last(), "wheel_scale"), 1.02, 0.002);
-    assert!(
-        aided.last().sd("north") < plain.last().sd("north")
-            && journey.worst(&aided.records, 70.0..130.0) < 3.0
-    );
+    assert!(aided.last().sd("north") < plain.last().sd("north"));
+    assert!(journey.max_horizontal_error(&aided.records, 70.0..130.0) < 3.0);
 }
 
 #[test]
-fn the_sds_and_the_protection_levels_are_honest() {
-    let (journey, setup) = (Journey { fix_sd: 1.0, ..Journey::new(aircraft(), 200) }, ins(""));
+fn the_stated_uncertainty_bounds_the_true_error() {
+    let journey = Journey { fix_sd: 1.0, ..Journey::new(aircraft(), 200) };
+    let setup = ins("");
     let fixes = Vec::from_iter(journey.fixes().into_iter().filter(|fix| !(120.0..140.0).contains(&fix.0)));
     let run =
         Run::of_rows(&setup, merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &fixes)]));
     assert_near(run.summary().variance_factor(), 1.0, 0.12);
-    let (records, mut squares) = (&run.records[2000..], 0.0);
+    let records = &run.records[2000..];
+    let mut squares = 0.0;
     for record in records {
-        let (miss, sd) =
-            (journey.miss(record).unwrap(), record.sd("north").unwrap().hypot(record.sd("east").unwrap()));
+        let miss = journey.horizontal_error(record).unwrap();
+        let sd = record.sd("north").unwrap().hypot(record.sd("east").unwrap());
         let level = record.protection().unwrap().hpl.unwrap();
-        // Little checks the first fixes after the outage.
+        // The first fixes after the outage have little redundancy, so their protection level may be large.
         let most = if (140.0..143.0).contains(&record.time().seconds()) { f64::MAX } else { 8.0 * sd };
         assert!((miss.max(2.0 * sd)..most).contains(&level), "at {}: {miss}, {sd}, {level}", record.time());
         squares += (miss / sd).powi(2);
@@ -191,17 +202,21 @@ fn the_sds_and_the_protection_levels_are_honest() {
 }
 
 #[test]
-fn smoothing_closes_an_outage_at_every_row() {
+fn smoothing_bridges_an_outage_at_every_imu_row() {
     let (journey, setup) = (drive(70), ins(""));
     let fixes = Vec::from_iter(journey.fixes().into_iter().filter(|fix| !(40.0..60.0).contains(&fix.0)));
     let run =
         Run::of_rows(&setup, merged([imu_rows(&setup, &journey.imu()), journey.fix_rows(&setup, &fixes)]));
     let smoothed = run.smoothed();
-    assert!(journey.worst(&smoothed, 40.0..60.0) < journey.worst(&run.records, 40.0..60.0) / 3.0);
-    let misses = Vec::from_iter(smoothed[1000..].iter().map(|record| journey.miss(record).unwrap()));
+    assert!(
+        journey.max_horizontal_error(&smoothed, 40.0..60.0)
+            < journey.max_horizontal_error(&run.records, 40.0..60.0) / 3.0
+    );
+    let misses =
+        Vec::from_iter(smoothed[1000..].iter().map(|record| journey.horizontal_error(record).unwrap()));
     assert!(misses.windows(2).all(|pair| (pair[1] - pair[0]).abs() < 0.01));
-    // It had no heading yet at this time.
-    assert_near(journey.twist(&smoothed[380], 2), 0.0, 1.5);
+    // The filter had no heading yet at this time.
+    assert_near(journey.attitude_error(&smoothed[380], 2), 0.0, 1.5);
 }
 
 #[test]
@@ -215,7 +230,9 @@ fn the_cadence_gives_a_record_for_each_row_of_the_imu_or_at_a_rate() {
         [(Cadence::new(), 0.02, 25.52), (Cadence::new().with_rate(1.0), 1.0, 26.0)]
     {
         let mut records = Vec::new();
-        run.records.iter().for_each(|record| cadence.push(record, |record| records.push(record.clone())));
+        for record in &run.records {
+            cadence.push(record, |record| records.push(record.clone()));
+        }
         // The first fix comes before the IMU has shown its rate.
         records.retain(|record| record.time() != at(0.007));
         assert!(
@@ -225,14 +242,14 @@ fn the_cadence_gives_a_record_for_each_row_of_the_imu_or_at_a_rate() {
                 .all(|(record, k)| (record.time().seconds() - f64::from(k) * step).abs() < 1e-9)
         );
         let found = records.iter().find(|record| record.time() == at(adapted)).unwrap();
-        assert!(
-            found.status() == Status::Adapted && found.overall_test().failed() && found.events().len() == 1
-        );
+        assert_eq!(found.status(), Status::Adapted);
+        assert!(found.overall_test().failed());
+        assert_eq!(found.events().len(), 1);
     }
 }
 
 #[test]
-fn a_simulated_log_follows_its_model_and_its_slips_are_found() {
+fn slips_in_a_simulated_log_are_found() {
     let setup = ins("platform = 'car'\nfixes = { horizontal_sd = 0.05, vertical_sd = 0.05 }");
     let faults = [slip("east", 2.0, 40.0), slip("accel_bias_x", 0.5, 60.0), slip("gyro_bias_z", 0.02, 80.0)];
     let scenario = faults.into_iter().fold(Scenario::new(at(0.0), 0.02).fix_step(0.5), Scenario::fault);
@@ -259,7 +276,9 @@ fn tuning_finds_the_noise_of_each_gyro() {
         .try_fold(Tuner::new(&ins(&file("[10, 10, 1]"))).unwrap(), |tuner, name| tuner.hold(name))
         .unwrap();
     let mut engine = Engine::new(&tuner.setup());
-    rows.into_iter().for_each(|row| engine.push(Input::Row(row), |_| {}));
+    for row in rows {
+        engine.push(Input::Row(row), |_| {});
+    }
     engine.finish(|_| {});
     let tuning = tuner.tune(&engine).unwrap();
     assert_near(tuning.settings[0].value, 20.0, 4.0);
@@ -272,8 +291,10 @@ fn tuning_finds_the_noise_of_each_gyro() {
 }
 
 #[test]
-fn fixes_without_a_height_still_align_it() {
-    let (journey, setup, mut random) = (drive(40), ins(CAR), Random::new(1));
+fn a_car_aligns_from_fixes_without_a_height() {
+    let journey = drive(40);
+    let setup = ins(CAR);
+    let mut random = Random::new(1);
     let row = |(time, fix): (f64, [f64; 3])| {
         setup
             .row(
@@ -286,7 +307,7 @@ fn fixes_without_a_height_still_align_it() {
         &setup,
         merged([imu_rows(&setup, &journey.imu()), journey.fixes().into_iter().map(row).collect()]),
     );
-    assert_near(journey.twist(run.last(), 2), 0.0, 1.0);
+    assert_near(journey.attitude_error(run.last(), 2), 0.0, 1.0);
     assert_eq!(run.last().value("height"), None);
 }
 
@@ -305,6 +326,6 @@ fn an_ins_file_of_version_1_keeps_its_meaning() {
     let imu = Vec::from_iter(journey.imu().into_iter().map(own_units));
     let run =
         Run::of_rows(&setup, merged([imu_rows(&setup, &imu), journey.fix_rows(&setup, &journey.fixes())]));
-    assert!(journey.worst(&run.records, 30.0..40.0) < 0.2);
+    assert!(journey.max_horizontal_error(&run.records, 30.0..40.0) < 0.2);
     assert_near(run.last().value("mounting_yaw"), 20.0, 0.7);
 }

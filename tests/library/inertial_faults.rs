@@ -1,4 +1,4 @@
-//! What goes wrong with an IMU and its fixes.
+//! Inertial navigation with a faulty IMU or faulty aiding sensors.
 
 use seqadj::{Cause, EventKind, Input, Row, Setup};
 
@@ -6,16 +6,25 @@ use crate::inertial::drive;
 use crate::journey::{Journey, aircraft, imu_rows, ins, merged};
 use crate::support::{Run, assert_near, at};
 
+/// Time stamps in seconds, each with `N` values.
 type Samples<const N: usize> = Vec<(f64, [f64; N])>;
 
-fn spoilt(journey: &Journey, settings: &str, spoil: impl FnOnce(&mut Samples<6>, &mut Samples<3>)) -> Run {
-    let (setup, mut imu, mut fixes) = (ins(settings), journey.imu(), journey.fixes());
-    spoil(&mut imu, &mut fixes);
+/// Replays a journey after `corrupt` has changed its IMU samples and its fixes.
+fn run_with_faults(
+    journey: &Journey,
+    settings: &str,
+    corrupt: impl FnOnce(&mut Samples<6>, &mut Samples<3>),
+) -> Run {
+    let setup = ins(settings);
+    let mut imu = journey.imu();
+    let mut fixes = journey.fixes();
+    corrupt(&mut imu, &mut fixes);
     Run::of_rows(&setup, merged([imu_rows(&setup, &imu), journey.fix_rows(&setup, &fixes)]))
 }
 
+/// Asserts that exactly one event's message contains the text.
 #[track_caller]
-fn assert_told_once(run: &Run, text: &str) {
+fn assert_reported_once(run: &Run, text: &str) {
     let messages = Vec::from_iter(run.events.iter().map(|event| &event.message));
     assert_eq!(
         messages.iter().filter(|message| message.contains(text)).count(),
@@ -25,23 +34,28 @@ fn assert_told_once(run: &Run, text: &str) {
 }
 
 #[test]
-fn blunders_are_rejected_and_a_lasting_step_is_a_slip() {
+fn a_lasting_step_among_blunders_is_one_slip() {
     let journey = drive(60);
-    let run = spoilt(&journey, "platform = 'car'", |_, fixes| {
-        fixes.iter_mut().skip(5).step_by(10).for_each(|fix| fix.1[0] += 1e-4);
-        fixes[100..].iter_mut().for_each(|fix| fix.1[2] += 4.0);
+    let run = run_with_faults(&journey, "platform = 'car'", |_, fixes| {
+        for fix in fixes.iter_mut().skip(5).step_by(10) {
+            fix.1[0] += 1e-4;
+        }
+        for fix in fixes[100..].iter_mut() {
+            fix.1[2] += 4.0;
+        }
     });
-    assert!(journey.worst(&run.records, 15.0..60.0) < 0.4);
+    assert!(journey.max_horizontal_error(&run.records, 15.0..60.0) < 0.4);
     assert_eq!(run.changes(), ["jump of position from 50.007"]);
-    // A bias would fit as well, and beside a jump nothing would determine it.
+    // A bias of the fixes would fit as well. It is only an alternative, because nothing could separate the
+    // two.
     assert_eq!(run.events_of(EventKind::Slip)[0].alternatives, ["bias of position".into()]);
     assert!(run.last().window().unwrap().detectable.iter().all(|slip| slip.cause == Cause::Jump));
 }
 
 #[test]
-fn wrong_units_and_axes_are_named_and_can_be_declared() {
+fn the_warning_about_wrong_imu_units_names_the_setting_that_corrects_them() {
     let (journey, degree) = (drive(30), 1_f64.to_degrees());
-    let plain = spoilt(&journey, "", |_, _| {});
+    let plain = run_with_faults(&journey, "", |_, _| {});
     for (factors, settings) in [
         ([1.0, 1.0 / 9.80665, 1.0], "accel_unit = \"g\""),
         ([1.0, 1000.0 / 9.80665, 1.0], "accel_unit = \"mg\""),
@@ -51,37 +65,47 @@ fn wrong_units_and_axes_are_named_and_can_be_declared() {
     ] {
         let convert = |imu: &mut Samples<6>, _: &mut Samples<3>| {
             for (_, values) in imu {
-                (0..6).for_each(|k| values[k] *= factors[k / 3] * if k % 3 == 0 { 1.0 } else { factors[2] });
+                for k in 0..6 {
+                    values[k] *= factors[k / 3] * if k % 3 == 0 { 1.0 } else { factors[2] };
+                }
             }
         };
-        let undeclared = spoilt(&journey, "platform = 'car'", convert);
-        settings.lines().for_each(|setting| assert_told_once(&undeclared, setting));
-        let declared = spoilt(&journey, &format!("[imu]\n{settings}"), convert);
+        let undeclared = run_with_faults(&journey, "platform = 'car'", convert);
+        for setting in settings.lines() {
+            assert_reported_once(&undeclared, setting);
+        }
+        let declared = run_with_faults(&journey, &format!("[imu]\n{settings}"), convert);
         assert!(declared.events_of(EventKind::BadInput).is_empty());
         assert_near(declared.last().value("yaw"), plain.last().value("yaw").unwrap(), 0.2);
     }
 }
 
 #[test]
-fn a_stuck_receiver_takes_the_blame() {
+fn a_stuck_receiver_is_rejected_instead_of_followed() {
     let journey = drive(100);
-    let run = spoilt(&journey, "", |_, fixes| {
+    let run = run_with_faults(&journey, "", |_, fixes| {
         let stuck = fixes[80].1;
-        fixes[80..170].iter_mut().for_each(|fix| fix.1 = stuck);
+        for fix in fixes[80..170].iter_mut() {
+            fix.1 = stuck;
+        }
     });
-    assert_told_once(&run, "position is stuck");
+    assert_reported_once(&run, "position is stuck");
     assert_eq!(run.changes(), [""; 0]);
-    // It has then gone 450 m on the IMU alone.
-    assert_near(journey.worst(&run.records, 40.0..85.0), 0.0, 120.0);
-    assert!(journey.worst(&run.records, 86.0..100.0) < 0.3);
+    // By the end of the fault, the car has gone 450 m on the IMU alone.
+    assert_near(journey.max_horizontal_error(&run.records, 40.0..85.0), 0.0, 120.0);
+    assert!(journey.max_horizontal_error(&run.records, 86.0..100.0) < 0.3);
 }
 
 #[test]
-fn gaps_repeats_and_a_frozen_imu_are_survived_and_reported() {
+fn each_dropout_of_the_imu_is_reported_once() {
     let journey = drive(90);
-    let run = spoilt(&journey, "platform = 'car'", |imu, _| {
-        (1..1000).step_by(10).for_each(|k| imu[k].1 = imu[k - 1].1);
-        (2000..2100).for_each(|k| imu[k].1 = imu[k - 1].1);
+    let run = run_with_faults(&journey, "platform = 'car'", |imu, _| {
+        for k in (1..1000).step_by(10) {
+            imu[k].1 = imu[k - 1].1;
+        }
+        for k in 2000..2100 {
+            imu[k].1 = imu[k - 1].1;
+        }
         imu[1200].1[4] = f64::NAN;
         imu.retain(|sample| !(30.0..30.39).contains(&sample.0) && !(50.0..75.0).contains(&sample.0));
     });
@@ -92,16 +116,17 @@ fn gaps_repeats_and_a_frozen_imu_are_survived_and_reported() {
         "no IMU row for 25.02 s",
         "the attitude is given up",
     ] {
-        assert_told_once(&run, text);
+        assert_reported_once(&run, text);
     }
     assert_eq!((run.summary().stale, run.events_of(EventKind::Aligned).len()), (100 + 12, 2));
-    assert!(journey.worst(&run.records, 15.0..50.0) < 1.0);
-    assert_near(journey.twist(run.last(), 2), 0.0, 1.5);
+    assert!(journey.max_horizontal_error(&run.records, 15.0..50.0) < 1.0);
+    assert_near(journey.attitude_error(run.last(), 2), 0.0, 1.5);
 }
 
 #[test]
 fn a_faulty_heading_or_wheel_does_not_overrule_the_fixes() {
-    let (journey, setup) = (drive(70), ins("platform = 'car'"));
+    let journey = drive(70);
+    let setup = ins("platform = 'car'");
     let flipped = |time: f64| {
         ("heading", (journey.path)(time).1.z + if (30.0..50.0).contains(&time) { 180.0 } else { 0.0 })
     };
@@ -111,66 +136,71 @@ fn a_faulty_heading_or_wheel_does_not_overrule_the_fixes() {
         let rows =
             (0..700).map(|k| f64::from(k) / 10.0).map(|time| setup.row(at(time), [aid(time)]).unwrap());
         let run = Run::of_rows(&setup, merged([journey.rows(&setup), rows.collect()]));
-        assert_near(journey.worst(&run.records, 25.0..70.0), 0.0, 1.0);
+        assert_near(journey.max_horizontal_error(&run.records, 25.0..70.0), 0.0, 1.0);
         run
     });
     assert!(wheel.events.iter().any(|event| event.message.contains("km/h")));
 }
 
 #[test]
-fn a_clipping_imu_is_trusted_less() {
+fn a_saturated_imu_is_trusted_less() {
     let journey = drive(60);
-    let run = spoilt(&journey, "", |imu, _| {
+    let run = run_with_faults(&journey, "", |imu, _| {
         imu.iter_mut().for_each(|sample| sample.1[4] = sample.1[4].clamp(-1.0, 1.0))
     });
-    assert_told_once(&run, "column \"ay\" clips");
-    assert!(run.summary().rejected < 10 && journey.worst(&run.records, 15.0..60.0) < 0.6);
+    assert_reported_once(&run, "column \"ay\" clips");
+    assert!(run.summary().rejected < 10);
+    assert!(journey.max_horizontal_error(&run.records, 15.0..60.0) < 0.6);
 }
 
 #[test]
-fn coarse_values_at_rest_are_no_clipping_when_a_jolt_comes() {
-    let run = spoilt(&drive(8), "", |imu, _| {
-        imu.iter_mut().for_each(|sample| sample.1[5] = (sample.1[5] * 10.0).round() / 10.0);
+fn quantised_values_before_a_jolt_are_not_mistaken_for_saturation() {
+    let run = run_with_faults(&drive(8), "", |imu, _| {
+        for sample in imu.iter_mut() {
+            sample.1[5] = (sample.1[5] * 10.0).round() / 10.0;
+        }
         imu[300].1[5] -= 15.0;
     });
     assert!(run.events.is_empty(), "{:?}", run.events);
 }
 
 #[test]
-fn after_a_long_outage_good_fixes_are_taken_back() {
+fn good_fixes_are_accepted_again_after_a_long_outage() {
     let journey = Journey { fix_sd: 0.5, ..Journey::new(aircraft(), 400) };
-    // The bias that sets in meanwhile puts it kilometres further off than it knows.
-    let run = spoilt(&journey, "", |imu, fixes| {
-        imu[3000..].iter_mut().for_each(|sample| sample.1[0] += 0.01);
+    // A gyro bias sets in during the outage, so the position ends kilometres further off than its sd says.
+    let run = run_with_faults(&journey, "", |imu, fixes| {
+        for sample in imu[3000..].iter_mut() {
+            sample.1[0] += 0.01;
+        }
         fixes.retain(|fix| !(50.0..320.0).contains(&fix.0));
     });
-    assert_told_once(&run, "no fix for 270.5 s");
-    assert!(
-        journey.worst(&run.records, 310.0..320.0) > 5000.0 && journey.worst(&run.records, 350.0..400.0) < 5.0
-    );
-    assert_near(journey.twist(run.last(), 2), 0.0, 2.0);
+    assert_reported_once(&run, "no fix for 270.5 s");
+    assert!(journey.max_horizontal_error(&run.records, 310.0..320.0) > 5000.0);
+    assert!(journey.max_horizontal_error(&run.records, 350.0..400.0) < 5.0);
+    assert_near(journey.attitude_error(run.last(), 2), 0.0, 2.0);
 }
 
 #[test]
-fn an_attitude_that_goes_wrong_unseen_is_soon_given_up() {
+fn an_attitude_that_the_fixes_contradict_is_found_anew() {
     let journey = Journey { fix_sd: 1.0, ..Journey::new(aircraft(), 120) };
-    // A smooth false turn of 50°, which no single row gives away.
-    let run =
-        spoilt(&journey, "", |imu, _| imu[3000..3050].iter_mut().for_each(|sample| sample.1[0] += 0.87));
-    assert_told_once(&run, "the fixes keep contradicting it");
-    assert_near(journey.worst(&run.records, 75.0..120.0), 0.0, 10.0);
-    assert_near(journey.twist(run.last(), 2), 0.0, 3.0);
+    // A smooth false turn of 50°, which no single row reveals.
+    let run = run_with_faults(&journey, "", |imu, _| {
+        imu[3000..3050].iter_mut().for_each(|sample| sample.1[0] += 0.87)
+    });
+    assert_reported_once(&run, "the fixes keep contradicting it");
+    assert_near(journey.max_horizontal_error(&run.records, 75.0..120.0), 0.0, 10.0);
+    assert_near(journey.attitude_error(run.last(), 2), 0.0, 3.0);
 }
 
 #[test]
-fn late_fixes_are_used_at_their_own_time_and_a_stalled_input_moves_no_clock() {
+fn delayed_fixes_are_used_only_at_their_own_time() {
     let (journey, setup) = (drive(30), ins(""));
     let read = |name: &str, header: &str, lines: Vec<(f64, Vec<f64>)>| {
         let line = |(time, values): (f64, Vec<f64>)| {
             format!("{time},{}\n", Vec::from_iter(values.iter().map(f64::to_string)).join(","))
         };
-        let (text, mut inputs) =
-            (format!("{header}\n{}", String::from_iter(lines.into_iter().map(line))), Vec::new());
+        let text = format!("{header}\n{}", String::from_iter(lines.into_iter().map(line)));
+        let mut inputs = Vec::new();
         seqadj::Decoder::new(name, &setup).push(text.as_bytes(), &mut inputs).unwrap();
         Vec::from_iter(
             inputs.into_iter().filter_map(|input| if let Input::Row(row) = input { Some(row) } else { None }),
@@ -203,7 +233,7 @@ fn late_fixes_are_used_at_their_own_time_and_a_stalled_input_moves_no_clock() {
 }
 
 #[test]
-fn a_model_file_says_what_is_wrong_and_where() {
+fn a_mistake_in_an_ins_file_is_reported_with_its_line() {
     for (settings, cause) in [
         ("imu.axes = 'fru'", "left-handed"),
         ("imu.axes = 'xyz'", "three letters"),
@@ -216,6 +246,7 @@ fn a_model_file_says_what_is_wrong_and_where() {
         ("car.axle = 1", "needs platform"),
     ] {
         let message = Setup::from_toml(&format!("kind = 'ins'\n{settings}")).unwrap_err().to_string();
-        assert!(message.starts_with("model:2: ") && message.contains(cause), "{message}");
+        assert!(message.starts_with("model:2: "), "{message}");
+        assert!(message.contains(cause), "{message}");
     }
 }

@@ -1,4 +1,8 @@
-//! The library through its public API. Only `parallel` needs a feature.
+//! Tests of the library through its public API. `embedding` and `parallel` need a feature; the others do not.
+//!
+//! The modules `support`, `journey`, `survey`, `plan`, `random_model` and `fuzz_targets` hold shared code and
+//! no tests. Most replays go through `support::Run`, which also has the batch solver confirm the filter's
+//! result.
 
 mod adjustment;
 mod alarms;

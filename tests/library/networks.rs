@@ -1,11 +1,13 @@
-//! Survey networks in batch.
+//! The batch adjustment of survey networks.
 
 use seqadj::{Adjuster, Adjustment};
 
 use crate::support::{assert_near, read};
 use crate::survey::{Site, adjust, adjuster, network, with_points};
 
+/// The observation types of a two-dimensional network.
 const PLANE: &[&str] = &["direction", "distance"];
+/// The observation types of a three-dimensional network.
 const SPACE: &[&str] = &["direction", "zenith", "slope_distance"];
 
 fn undetermined(adjustment: &Adjustment) -> Vec<&str> {
@@ -28,7 +30,7 @@ fn a_loop_shares_its_misclosure_by_length() {
 }
 
 #[test]
-fn the_defect_follows_from_the_data() {
+fn the_datum_defect_follows_from_the_observation_types() {
     let cases: [(&[&str], usize); 7] = [
         (&["height_difference"], 1),
         (&["distance", "azimuth"], 2),
@@ -40,14 +42,16 @@ fn the_defect_follows_from_the_data() {
     ];
     for (types, defect) in cases {
         let mut site = Site::grid(3, &[]);
-        site.points.iter_mut().for_each(|point| point.1[2] *= 5.0);
-        (0..9).for_each(|k| {
+        for point in &mut site.points {
+            point.1[2] *= 5.0;
+        }
+        for k in 0..9 {
             site.observe(
                 types,
                 &format!("P{k}"),
                 &Vec::from_iter((1..9).map(|step| format!("P{}", (k + step) % 9))).join(" "),
-            )
-        });
+            );
+        }
         let points = site.listed(&[], true);
         assert_eq!(adjust(&network("datum = 'free'", &points), &site.data()).defect, defect, "{types:?}");
         let error = adjuster(&network("", &points), &site.data()).solve().unwrap_err().to_string();
@@ -58,9 +62,10 @@ fn the_defect_follows_from_the_data() {
     }
 }
 
-/// The larger one takes the normal equations and the selected inverse.
+/// The tests do not depend on the datum, and a free datum has the smallest sum of variances. The larger grid
+/// is solved through the normal equations and the selected inverse.
 #[test]
-fn tests_do_not_depend_on_the_datum_and_a_free_one_has_the_least_variance() {
+fn the_datum_changes_only_the_precision_of_coordinates() {
     for k in [3, 22] {
         let site = Site::grid(k, PLANE);
         let solve = |body: &str, fixed: &[(&str, &str)]| {
@@ -112,14 +117,16 @@ fn a_polar_point_has_the_ellipse_of_its_two_sds() {
     let per_gon = std::f64::consts::PI / 200.0;
     for (name, a, b, bearing) in [("B", 0.005, 0.1 * per_gon, 50.0), ("B-C", 2.0 * per_gon, 0.002, 50.0)] {
         let found = ellipses.iter().find(|pair| pair.0 == name).unwrap().1;
-        [(found.a, a), (found.b, b), (found.bearing, bearing)]
-            .into_iter()
-            .for_each(|(ours, theirs)| assert_near(ours, theirs, 1e-9));
+        for (ours, theirs) in [(found.a, a), (found.b, b), (found.bearing, bearing)] {
+            assert_near(ours, theirs, 1e-9);
+        }
     }
 }
 
+/// The reductions are the heights of instrument and target, a zenith angle in the second face, and sds from
+/// the instrument's data sheet.
 #[test]
-fn heights_above_the_points_the_second_face_and_data_sheets() {
+fn a_polar_point_honours_every_reduction_of_its_observations() {
     let body = "[sd]\nazimuth = '3.6 arcsec'\nzenith = 0.001\ndistance = '2 mm + 2 ppm'\ncentring = '1 mm'";
     let zenith = 360.0 - 400f64.atan2(300.0).to_degrees();
     let data = format!(
@@ -133,7 +140,7 @@ fn heights_above_the_points_the_second_face_and_data_sheets() {
 }
 
 #[test]
-fn two_baselines_and_a_weighted_point() {
+fn baselines_carry_the_uncertainty_of_a_weighted_point() {
     let setup = network("", "id,east,north,up,sd_east,sd_north,sd_up\nA,0,0,0,0.03,0.03,0.03");
     let data = "type,from,to,d_east,d_north,d_up,sd,cov_north_east\nbaseline,A,B,10,20,5,0.02,0.0002\nbaseline,B,A,-10.04,-20,-5,0.02,0.0002";
     let found = adjust(&setup, data);
@@ -146,7 +153,7 @@ fn two_baselines_and_a_weighted_point() {
 }
 
 #[test]
-fn a_group_is_what_the_fit_gains_without_it() {
+fn a_group_test_is_the_drop_in_the_sum_of_squares_without_its_group() {
     let mut site = Site::grid(4, PLANE);
     site.place("P0")[0] += 0.02;
     let fixed = [("P0", "en"), ("P3", "en"), ("P12", "en"), ("P15", "en")];
@@ -167,7 +174,7 @@ fn a_group_is_what_the_fit_gains_without_it() {
 }
 
 #[test]
-fn a_fixed_constraint_holds_and_can_give_the_scale() {
+fn an_exact_distance_gives_a_direction_network_its_scale() {
     let site = Site::grid(3, &["direction"]);
     let body = "datum = 'free'\nconstraints = [{ type = 'distance', points = ['P0', 'P8'], value = 300 }]";
     let found = adjust(&network(body, &site.listed(&[], true)), &site.data());
@@ -180,7 +187,7 @@ fn a_fixed_constraint_holds_and_can_give_the_scale() {
 }
 
 #[test]
-fn missing_coordinates_are_computed() {
+fn approximate_coordinates_are_computed_for_the_classical_tasks() {
     let points = [
         ("A", [0.0, 0.0, 5.0]),
         ("B", [400.0, 30.0, 60.0]),
@@ -188,7 +195,7 @@ fn missing_coordinates_are_computed() {
         ("D", [-90.0, 250.0, 90.0]),
     ];
     let new = [("N", [150.0, 120.0, 30.0]), ("M", [270.0, 170.0, 12.0])];
-    let jobs: [&[(&[&str], &str, &str)]; 8] = [
+    let tasks: [&[(&[&str], &str, &str)]; 8] = [
         &[(&["direction"], "N", "A B C")],
         &[(&["slope_distance"], "N", "A B D"), (&["height_difference"], "N", "C")],
         &[(&["direction"], "A", "B N"), (&["direction"], "B", "C N")],
@@ -196,18 +203,25 @@ fn missing_coordinates_are_computed() {
         // A traverse with no orientation at either end, and Hansen's problem.
         &[(PLANE, "N", "A M"), (PLANE, "M", "N B")],
         &[(&["direction"], "N", "A B M"), (&["direction"], "M", "A B N")],
-        // Each has two places until the other is placed.
+        // Each point has two possible positions until the other is located.
         &[(&["distance"], "N", "A B M"), (&["distance"], "M", "C D")],
         &[(&["slope_distance"], "N", "A B C D"), (SPACE, "N", "A M")],
     ];
-    for job in jobs {
+    for task in tasks {
         let mut site = Site::new(&[&points[..], &new].concat());
-        job.iter().for_each(|&(types, from, targets)| site.observe(types, from, targets));
+        for &(types, from, targets) in task {
+            site.observe(types, from, targets);
+        }
         let found =
             adjust(&network("", &site.listed(&points.map(|point| (point.0, "enu")), false)), &site.data());
-        assert!(found.warnings.is_empty() && found.get("N.east").is_some(), "{job:?}: {:?}", found.warnings);
+        assert!(found.warnings.is_empty(), "{task:?}: {:?}", found.warnings);
+        assert!(found.get("N.east").is_some(), "{task:?}: {:?}", found.warnings);
         site.assert_found(&found);
     }
+}
+
+#[test]
+fn approximate_coordinates_are_computed_for_a_whole_grid() {
     for types in [PLANE, SPACE, &["direction"], &["distance"]] {
         let site = Site::grid(7, types);
         let found = adjust(
@@ -224,7 +238,7 @@ fn missing_coordinates_are_computed() {
 }
 
 #[test]
-fn a_mirror_image_is_not_guessed_at() {
+fn a_point_with_two_mirror_solutions_stays_undetermined() {
     let mut site = Site::grid(2, PLANE);
     site.points.push(("N".into(), [250.0, 40.0, 0.0]));
     site.observe(&["distance"], "N", "P2 P3");
@@ -234,7 +248,7 @@ fn a_mirror_image_is_not_guessed_at() {
 }
 
 #[test]
-fn loose_and_hinged_points_are_named_and_the_rest_is_as_without_them() {
+fn undetermined_points_do_not_affect_the_others() {
     for (k, body, fixed) in
         [(3, "", &[("P0", "en"), ("P2", "en")][..]), (3, "datum = 'free'", &[]), (20, "datum = 'free'", &[])]
     {
@@ -264,16 +278,22 @@ fn loose_and_hinged_points_are_named_and_the_rest_is_as_without_them() {
 #[test]
 fn many_blunders_in_a_large_network_are_all_found() {
     let mut site = Site::grid(22, PLANE);
-    let spoilt = Vec::from_iter((100..site.rows.len()).step_by(397));
-    spoilt.iter().for_each(|&row| site.spoil(row, if row == 100 { 90.0 } else { 0.02 }));
+    let faulty_rows = Vec::from_iter((100..site.rows.len()).step_by(397));
+    for &row in &faulty_rows {
+        site.add_blunder(row, if row == 100 { 90.0 } else { 0.02 });
+    }
     let adjuster = adjuster(&network("datum = 'free'", &site.listed(&[], true)), &site.data());
     let found = adjuster.with_tests(Some(1e-6), None).unwrap().with_snooping(true).solve().unwrap();
-    assert_eq!(Vec::from_iter((0..site.rows.len()).filter(|&row| found.observations[row].rejected)), spoilt);
+    assert_eq!(
+        Vec::from_iter((0..site.rows.len()).filter(|&row| found.observations[row].rejected)),
+        faulty_rows
+    );
 }
 
-/// From centimetres off, the second step is taken with the first factors. From metres off it is not.
+/// From a start that is centimetres off, the second iteration reuses the first one's factorisation. From
+/// metres off it does not.
 #[test]
-fn a_large_network_ends_in_one_place_from_any_start() {
+fn a_large_network_converges_to_one_solution_from_any_start() {
     let found = [0.0, 0.05, 8.0].map(|off| {
         let mut site = Site::grid(22, PLANE);
         let data = site.data();
@@ -292,20 +312,19 @@ fn a_large_network_ends_in_one_place_from_any_start() {
 }
 
 #[test]
-fn a_soft_datum_under_precise_values_keeps_its_digits() {
+fn a_weak_datum_under_precise_observations_keeps_its_digits() {
     let mut site = Site::grid(22, &["height_difference"]);
-    let (hard, up) =
-        (adjust(&network("", &site.listed(&[("P0", "u")], false)), &site.data()), site.place("P0")[2]);
+    let hard = adjust(&network("", &site.listed(&[("P0", "u")], false)), &site.data());
+    let up = site.place("P0")[2];
     let soft = adjust(&network("", &format!("id,up,sd_up\nP0,{up},1000")), &site.data());
     assert_near(soft.get("P400.up").unwrap().sd, 1000.0, 1e-4);
-    soft.observations
-        .iter()
-        .zip(&hard.observations)
-        .for_each(|(ours, theirs)| assert_near(ours.mdb, theirs.mdb.unwrap(), 1e-9));
+    for (ours, theirs) in soft.observations.iter().zip(&hard.observations) {
+        assert_near(ours.mdb, theirs.mdb.unwrap(), 1e-9);
+    }
 }
 
 #[test]
-fn a_points_file_as_a_spreadsheet_saves_it_and_as_we_write_it() {
+fn a_points_file_from_a_spreadsheet_survives_a_round_trip() {
     let data = "type,from,to,value,sd\nheight_difference,=A;1,Ö,1.5,0.001";
     let first = adjust(
         &network("", "\u{feff}Benchmarks\r\nID; Up ;Fixed;note\r\n\"=A;1\";10,25;U;old\r\n;;;\r\n# none\r\n"),
@@ -317,8 +336,8 @@ fn a_points_file_as_a_spreadsheet_saves_it_and_as_we_write_it() {
 }
 
 #[test]
-fn mistakes_name_their_file_line_and_cause() {
-    for (body, points, said) in [
+fn a_mistake_in_a_model_or_points_file_is_reported_with_its_line() {
+    for (body, points, expected) in [
         ("", "id,east,north\nA,1,2\nA,3,4", "points.csv:3: point \"A\" is listed twice"),
         ("", "id,east,north,fixed\nA,1,2,yes", "points.csv:2: column \"fixed\""),
         ("", "id,east,north,fixed\nA,1,2,u", "points.csv:2: point \"A\" is fixed or weighted in up"),
@@ -339,10 +358,14 @@ fn mistakes_name_their_file_line_and_cause() {
         let error = with_points(&format!("kind = 'network'\npoints = 'points.csv'\n{body}"), points)
             .unwrap_err()
             .to_string();
-        assert!(error.contains(said), "{error}");
+        assert!(error.contains(expected), "{error}");
     }
+}
+
+#[test]
+fn a_mistake_in_an_observation_is_reported_with_its_line() {
     let setup = network("", "id");
-    for (row, said) in [
+    for (row, expected) in [
         ("distanse,A,B,1,1", "\"distance\""),
         ("angle,A,B,1,1", "\"back\""),
         ("distance,A,A,1,1", "twice"),
@@ -353,7 +376,8 @@ fn mistakes_name_their_file_line_and_cause() {
             .push(read(&setup, format!("type,from,to,value,sd\n{row}")).0.remove(0))
             .unwrap_err()
             .to_string();
-        assert!(error.starts_with("log:2: ") && error.contains(said), "{error}");
+        assert!(error.starts_with("log:2: "), "{error}");
+        assert!(error.contains(expected), "{error}");
     }
 }
 
@@ -372,10 +396,10 @@ fn a_network_file_of_version_1_keeps_its_meaning() {
 }
 
 #[test]
-fn a_misplaced_decimal_point_or_half_a_turn_is_snooped_out() {
+fn data_snooping_finds_a_gross_blunder() {
     for row in (0..80).step_by(3) {
         let mut site = Site::grid(3, PLANE);
-        site.spoil(row, [180.0, 1000.0][row % 2]);
+        site.add_blunder(row, [180.0, 1000.0][row % 2]);
         let adjuster =
             adjuster(&network("", &site.listed(&[("P0", "en"), ("P8", "en")], true)), &site.data());
         let found = adjuster.with_tests(Some(1e-5), None).unwrap().with_snooping(true).solve().unwrap();
@@ -385,14 +409,13 @@ fn a_misplaced_decimal_point_or_half_a_turn_is_snooped_out() {
 }
 
 #[test]
-fn mistakes_in_the_whole_input_do_not_pass_in_silence() {
+fn a_mistake_that_affects_the_whole_input_gets_a_warning_or_an_error() {
     let site = Site::grid(3, SPACE);
-    let (points, data) = (site.listed(&[("P0", "enu"), ("P8", "enu")], true), site.data());
+    let points = site.listed(&[("P0", "enu"), ("P8", "enu")], true);
+    let data = site.data();
     let in_gon = adjuster(&network("angles = 'gon'", &points), &data).with_snooping(true).solve().unwrap();
-    assert!(
-        in_gon.verdict.passed == Some(false)
-            && in_gon.warnings.iter().any(|warning| warning.contains("unit of angles"))
-    );
+    assert_eq!(in_gon.verdict.passed, Some(false));
+    assert!(in_gon.warnings.iter().any(|warning| warning.contains("unit of angles")));
 
     let no_height = adjust(&network("", &points.replace("enu", "en")), &data);
     assert!(no_height.warnings[0].contains("has no datum"));
@@ -401,7 +424,10 @@ fn mistakes_in_the_whole_input_do_not_pass_in_silence() {
     assert!(placeholders.to_string().starts_with("log:2: the points \"P0\" and \"P1\" start in one place"));
     let far = adjust(&network("datum = 'free'", "id,east,north\nP0,0,0\nP8,300,300"), &data);
     assert!(far.warnings[0].contains("from its given coordinates"));
+}
 
+#[test]
+fn an_sd_per_kilometre_needs_the_length_of_the_line() {
     let setup = network("sd.height_difference = '1 mm/sqrt(km)'", "id");
     let error =
         Adjuster::new(&setup).push(read(&setup, "type,from,to,value\nheight_difference,A,B,1").0.remove(0));

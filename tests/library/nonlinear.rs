@@ -1,8 +1,8 @@
-//! Iteration, and what a changing point of linearisation must not do.
+//! Nonlinear models: the iterated update, and what must not happen when the point of linearisation changes.
 
 use seqadj::Status;
 
-use crate::support::{Random, Run, assert_near, formula, table};
+use crate::support::{Random, Run, assert_near, formula, indicator, table};
 
 #[test]
 fn a_nonlinear_update_converges_from_far_away() {
@@ -30,7 +30,7 @@ fn a_step_that_would_overshoot_or_leave_the_domain_is_damped() {
 }
 
 #[test]
-fn the_free_turn_of_a_triangle_stays_undetermined() {
+fn the_free_rotation_of_a_triangle_stays_undetermined() {
     let setup = formula(
         "equations = ['a = hypot(x1, y1)', 'b = hypot(x2, y2)', 'c = hypot(x1 - x2, y1 - y2)']
         parameters = { x1.start = 38, y1.start = 1, x2.start = 2, y2.start = 33 }
@@ -84,7 +84,7 @@ fn a_curve_is_fitted_row_by_row_from_a_rough_start() {
 }
 
 #[test]
-fn first_angles_may_straddle_the_opposite_of_the_start() {
+fn first_angles_may_lie_on_both_sides_of_the_wrap_point() {
     let setup = formula(
         "equations = ['direction = azimuth - orientation']
         parameters.orientation = { unit = 'gon', range = 'positive' }
@@ -97,7 +97,7 @@ fn first_angles_may_straddle_the_opposite_of_the_start() {
 }
 
 #[test]
-fn a_gross_error_takes_no_sound_value_with_it() {
+fn a_gross_error_causes_no_good_value_to_be_rejected() {
     let setup = formula(
         "equations = ['d = hypot(x - bx, y - by)']
         parameters = { x.start = 50, y.start = 50 }
@@ -107,7 +107,7 @@ fn a_gross_error_takes_no_sound_value_with_it() {
     for (faulty, error) in (0..5).flat_map(|faulty| [50.0, 100.0, 200.0, 400.0].map(|error| (faulty, error)))
     {
         let row = |(k, (x, y)): (usize, (f64, f64))| {
-            format!("0,{x},{y},{}", (x - 30.0).hypot(y - 40.0) + error * f64::from(k == faulty))
+            format!("0,{x},{y},{}", (x - 30.0).hypot(y - 40.0) + error * indicator(k == faulty))
         };
         let run = Run::verified(&setup, table("time,bx,by,d", beacons.into_iter().enumerate().map(row)));
         assert_eq!(run.summary().rejected, 1, "{error} m in range {faulty}");

@@ -1,20 +1,22 @@
-//! Late, repeated and wild time stamps, and streams.
+//! How the engine orders rows: late, repeated and wild time stamps, gaps, and several streams.
 
 use seqadj::{Engine, Estimator, EventKind, Input, Time};
 
 use crate::support::{Run, assert_near, decode, read, table, walk};
 
-/// Each row's value depends on its time, and on its `content`.
-fn rows(times: impl IntoIterator<Item = i64>, content: f64) -> impl Iterator<Item = String> {
-    times.into_iter().map(move |time| format!("{time},{}", content + (time % 7) as f64 / 10.0))
+/// Returns a row for each time. Its value depends on the time and on `offset`, so that two rows repeat each
+/// other only if both agree.
+fn rows(times: impl IntoIterator<Item = i64>, offset: f64) -> impl Iterator<Item = String> {
+    times.into_iter().map(move |time| format!("{time},{}", offset + (time % 7) as f64 / 10.0))
 }
 
+/// Replays rows with these time stamps, in this order.
 fn replay(times: impl IntoIterator<Item = i64>) -> Run {
     Run::verified(&walk(), table("time,y", rows(times, 0.0)))
 }
 
 #[test]
-fn rows_are_reordered_a_repeat_is_used_once_and_a_wild_stamp_is_dropped() {
+fn a_disordered_log_gives_each_valid_epoch_once_in_order() {
     let run = replay([1, 3, 2, 2, 1_000_000_000, 4]);
     assert_eq!(run.times(), [1.0, 2.0, 3.0, 4.0]);
     assert_eq!((run.summary().repeated, run.summary().wild, run.summary().observations), (1, 1, 4));
@@ -53,14 +55,14 @@ fn a_clock_that_jumps_back_is_followed_with_one_event() {
 }
 
 #[test]
-fn old_times_with_the_old_content_are_repeats() {
+fn old_rows_with_their_old_values_are_repeats() {
     let run = replay((0..700).chain(100..750));
     assert_eq!(run.records, replay(0..750).records);
     assert_eq!(run.summary().repeated, 600);
 }
 
 #[test]
-fn a_real_gap_is_kept_and_reported() {
+fn a_real_gap_is_predicted_across() {
     let run = replay((0..20).chain(5000..5020));
     assert_eq!((run.summary().epochs, run.summary().gaps), (40, 1));
     // A random walk of 0.1 over 4981 s, against an sd of 1.
@@ -69,7 +71,7 @@ fn a_real_gap_is_kept_and_reported() {
 }
 
 #[test]
-fn time_runs_on_over_the_end_of_a_week_and_of_a_day() {
+fn time_continues_over_the_end_of_a_week_or_a_day() {
     for period in [604_800, 86_400] {
         let run = replay((period - 20..period).chain(0..20));
         assert_eq!(run.times(), Vec::from_iter((period - 20..period + 20).map(|time| time as f64)));
@@ -99,7 +101,7 @@ fn a_clock_that_stands_still_gives_epochs_of_bounded_size() {
 }
 
 #[test]
-fn each_stream_has_its_own_estimator_and_clock() {
+fn streams_are_estimated_independently() {
     let run = Run::verified(&walk(), "time,stream,y\n1,a,10\n900,b,-50\n2,a,10\n901,b,-50");
     let last = |(name, estimator): (Option<&str>, &Estimator)| {
         format!("{} {:.1}", name.unwrap(), estimator.record().unwrap().value("x").unwrap())
@@ -109,7 +111,7 @@ fn each_stream_has_its_own_estimator_and_clock() {
 }
 
 #[test]
-fn silences_between_rows_change_no_bit() {
+fn silences_between_rows_do_not_change_the_results() {
     let log = table("time,y", rows((0..20).chain([1_000_000_000]).chain(20..30).chain(900..920), 0.0));
     let inputs = decode(&walk(), log.as_bytes(), 64).unwrap();
     let silence = || (0..=Engine::SILENT_TICKS).map(|_| Input::Tick);
@@ -120,7 +122,7 @@ fn silences_between_rows_change_no_bit() {
 }
 
 #[test]
-fn an_estimator_refuses_epochs_out_of_order_and_stays_as_it_was() {
+fn a_refused_epoch_leaves_the_estimator_unchanged() {
     let setup = walk();
     let (rows, _) = read(&setup, "time,y\n5,1\n4,1\n2024-01-01,1");
     let mut estimator = Estimator::new(&setup);
@@ -129,5 +131,10 @@ fn an_estimator_refuses_epochs_out_of_order_and_stays_as_it_was() {
         assert!(estimator.update(refused).is_err());
     }
     assert_eq!(estimator.record(), Some(&before));
+}
+
+#[test]
+fn an_unknown_column_is_refused_with_the_nearest_name() {
+    let setup = walk();
     assert!(setup.row(Time::from_seconds(6.0), [("z", 1.0)]).unwrap_err().to_string().contains("\"y\""));
 }

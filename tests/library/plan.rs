@@ -1,23 +1,29 @@
-//! Plans as text, which a test can change and study again.
+//! Survey plans as text, which a test can change and then study again with a `Designer`.
 
 use seqadj::{Design, Designer, Error, Proposal, ProposalKind, Setup};
 
 use crate::support::assert_near;
 
-/// (z(0.9995) + z(0.8))², for the default alpha and power.
+/// The noncentrality parameter (z(0.9995) + z(0.8))², for the default alpha of 0.001 and power of 0.8.
 pub const LAMBDA: f64 = 17.074_647;
 
+/// The three files of a planned network: the model, the points and the observations.
 #[derive(Clone)]
 pub struct Plan {
-    /// The model's keys, but for `kind` and `constraints`.
+    /// The keys of the model file, except `kind`, `points` and `constraints`.
     pub model: String,
+    /// Each constraint as an inline TOML table.
     pub constraints: Vec<String>,
+    /// The points file.
     pub points: String,
+    /// The table of planned observations.
     pub rows: String,
 }
 
+/// Returns a designer that holds the rows of a plan.
 pub fn designer(setup: &Setup, rows: &str) -> Result<Designer, Error> {
-    let (mut designer, mut decoder) = (Designer::new(setup), seqadj::Decoder::new("plan", setup).of_plan());
+    let mut designer = Designer::new(setup);
+    let mut decoder = seqadj::Decoder::new("plan", setup).of_plan();
     let mut inputs = Vec::new();
     decoder.push(rows.as_bytes(), &mut inputs).and_then(|()| decoder.finish(&mut inputs))?;
     for input in inputs {
@@ -33,6 +39,7 @@ impl Plan {
         Self { model: model.into(), constraints: Vec::new(), points: points.into(), rows: rows.into() }
     }
 
+    /// Returns the example plan of a plane network for a bridge.
     pub fn bridge() -> Self {
         Self::new(
             "angles = 'gon'\nsd = { distance = '1 mm + 1.5 ppm', direction = '0.5 mgon' }",
@@ -41,6 +48,7 @@ impl Plan {
         )
     }
 
+    /// Returns the example plan of a block of aerial images.
     pub fn block() -> Self {
         let model = include_str!("../../examples/design/block.toml");
         Self::new(
@@ -50,15 +58,17 @@ impl Plan {
         )
     }
 
-    /// The `points` have blanks between them, and `rest` is more keys, each after a comma.
-    pub fn held(mut self, of: &str, points: &str, rest: &str) -> Self {
+    /// Adds a constraint. `points` is a list of ids separated by spaces, and `more_keys` holds further TOML
+    /// keys, each after a comma.
+    pub fn constrained(mut self, kind: &str, points: &str, more_keys: &str) -> Self {
         let points = Vec::from_iter(points.split(' '));
-        self.constraints.push(format!("{{ type = '{of}', points = {points:?}{rest} }}"));
+        self.constraints.push(format!("{{ type = '{kind}', points = {points:?}{more_keys} }}"));
         self
     }
 
     pub fn setup(&self) -> Result<Setup, Error> {
-        let (folder, constraints) = (tempfile::tempdir().unwrap(), self.constraints.join(", "));
+        let folder = tempfile::tempdir().unwrap();
+        let constraints = self.constraints.join(", ");
         let model =
             format!("kind = 'network'\npoints = 'points.csv'\nconstraints = [{constraints}]\n{}", self.model);
         std::fs::write(folder.path().join("points.csv"), &self.points).unwrap();
@@ -75,16 +85,18 @@ impl Plan {
         self.designer().unwrap().solve().unwrap()
     }
 
+    /// Returns the message of the error with which this plan must be refused.
     #[track_caller]
     pub fn error(&self) -> String {
         self.designer().and_then(|designer| designer.solve()).unwrap_err().to_string()
     }
 
+    /// Returns the redundancy number of each planned observation.
     pub fn redundancies(&self) -> Vec<f64> {
         self.design().observations.iter().map(|it| it.redundancy.unwrap()).collect()
     }
 
-    /// `coordinate` is a name such as `P1.east`.
+    /// Moves a point by some metres along one axis. `coordinate` is a name such as `P1.east`.
     pub fn moved(mut self, coordinate: &str, by: f64) -> Self {
         let (id, axis) = coordinate.split_once('.').unwrap();
         let mut table =
@@ -96,12 +108,13 @@ impl Plan {
         self
     }
 
-    /// The rows must begin with `type,from,to`, and the model give every sd.
-    pub fn with(mut self, proposal: &Proposal) -> Self {
+    /// Carries out a proposal. The columns of the plan must begin with `type,from,to`, and the model must
+    /// give every sd.
+    pub fn with_proposal(mut self, proposal: &Proposal) -> Self {
         let padding = ",".repeat(self.rows.lines().next().unwrap().matches(',').count() - 2);
         for it in &proposal.add {
             match proposal.kind {
-                ProposalKind::Constraint => self = self.held(&it.of, &it.points.join(" "), ""),
+                ProposalKind::Constraint => self = self.constrained(&it.of, &it.points.join(" "), ""),
                 _ => {
                     self.rows += &format!(
                         "{},{},{}{padding}\n",
@@ -115,21 +128,28 @@ impl Plan {
         proposal.shift.iter().fold(self, |plan, (coordinate, by)| plan.moved(coordinate, *by))
     }
 
-    /// Against central differences, with and without the constraints.
+    /// Asserts that the derivatives of the redundancy numbers with respect to a point's coordinates equal
+    /// central differences, with and without the constraints.
     #[track_caller]
     pub fn assert_sensitivity(&self, point: &str, axes: usize) {
         let design = self.designer().unwrap().with_sensitivity(point).solve().unwrap();
         assert_eq!(design.observations[0].redundancy_gradient.len(), axes);
-        let plans = [self.clone(), Self { constraints: Vec::new(), ..self.clone() }];
-        for (is_bare, plan) in plans.iter().enumerate().take(if self.constraints.is_empty() { 1 } else { 2 })
-        {
+        let mut plans = vec![(self.clone(), false)];
+        if !self.constraints.is_empty() {
+            plans.push((Self { constraints: Vec::new(), ..self.clone() }, true));
+        }
+        for (plan, is_unconstrained) in plans {
             let mut largest: f64 = 0.0;
             for (k, (coordinate, _)) in design.observations[0].redundancy_gradient.iter().enumerate() {
                 let [ahead, behind] =
                     [1e-3, -1e-3].map(|step| plan.clone().moved(coordinate, step).redundancies());
                 for (i, it) in design.observations.iter().enumerate() {
-                    let found =
-                        [&it.redundancy_gradient, &it.redundancy_gradient_unconstrained][is_bare][k].1;
+                    let gradient = if is_unconstrained {
+                        &it.redundancy_gradient_unconstrained
+                    } else {
+                        &it.redundancy_gradient
+                    };
+                    let found = gradient[k].1;
                     assert_near(found, (ahead[i] - behind[i]) / 2e-3, 2e-8);
                     largest = largest.max(found.abs());
                 }

@@ -1,9 +1,10 @@
-//! NMEA 0183 and RTKLIB solutions.
+//! Reading NMEA 0183 sentences and RTKLIB solution files.
 
 use seqadj::{Row, Setup};
 
 use crate::support::{assert_near, read};
 
+/// Returns NMEA sentences with these bodies, each with its checksum and line end.
 pub fn nmea(bodies: &[&str]) -> String {
     bodies
         .iter()
@@ -11,10 +12,12 @@ pub fn nmea(bodies: &[&str]) -> String {
         .collect()
 }
 
+/// Returns the body of a GGA sentence with a fixed position.
 fn gga(time: &str) -> String {
     format!("GNGGA,{time},3330.0000,S,07045.0000,W,1,09,1.5,520.0,M,28.5,M,,")
 }
 
+/// Reads a log for the preset `vehicle`. Returns the rows, and the messages about bad lines.
 fn fixes(log: impl AsRef<[u8]>) -> (Vec<Row>, Vec<String>) {
     read(&Setup::preset("vehicle").unwrap(), log)
 }
@@ -25,7 +28,9 @@ fn times(rows: &[Row]) -> Vec<String> {
 
 #[track_caller]
 fn assert_values(row: &Row, expected: &[(&str, f64)]) {
-    expected.iter().for_each(|&(name, value)| assert_near(row.value(name), value, 1e-7));
+    for &(name, value) in expected.iter() {
+        assert_near(row.value(name), value, 1e-7);
+    }
 }
 
 #[test]
@@ -41,7 +46,7 @@ fn the_sentences_of_one_time_make_one_fix() {
 }
 
 #[test]
-fn zda_dates_the_fixes_before_it_and_midnight_turns_the_day() {
+fn a_zda_sentence_dates_the_fixes_on_both_sides_of_midnight() {
     let vtg = "GAVTG,180.0,T,,M,,N,36.0,K,A";
     let (rows, _) =
         fixes(nmea(&[&gga("235958"), vtg, &gga("235959"), "BDZDA,235959,31,12,2025,,", &gga("000000")]));
@@ -62,18 +67,20 @@ fn without_a_date_times_are_seconds_of_the_day() {
 }
 
 #[test]
-fn damaged_sentences_are_reported_and_void_fixes_passed_over() {
+fn damaged_sentences_are_reported_but_void_fixes_are_not() {
     let damaged = nmea(&[&gga("000002")]).replace("3330", "3331");
     let void = nmea(&["GPGGA,000003,0000.0000,N,00000.0000,E,0,00,,,M,,M,,"]);
     let log = nmea(&[&gga("000001")]) + &damaged + &void + "$GPGGA,000004,33\r\n" + &nmea(&[&gga("000005")]);
     let (rows, messages) = fixes(log);
     assert_eq!(times(&rows), ["1", "5"]);
-    assert!(messages[0].starts_with("log:2:") && messages[0].contains("checksum"), "{messages:?}");
-    assert!(messages[1].starts_with("log:4:") && messages[1].contains("cut off"), "{messages:?}");
+    assert!(messages[0].starts_with("log:2:"), "{messages:?}");
+    assert!(messages[0].contains("checksum"), "{messages:?}");
+    assert!(messages[1].starts_with("log:4:"), "{messages:?}");
+    assert!(messages[1].contains("cut off"), "{messages:?}");
 }
 
 #[test]
-fn what_comes_before_the_first_sentence_is_no_header() {
+fn text_before_the_first_sentence_is_not_taken_for_a_header() {
     for before in [
         &b"$PMAKER,TIME,LAT,LON,UP\n"[..],
         b"!NAMES,time,east\n",
@@ -84,7 +91,9 @@ fn what_comes_before_the_first_sentence_is_no_header() {
     }
 }
 
-const TAIL: &str = "1 9 0.3000 0.2000 0.5000 0.1000 -0.2000 0.0000 0.00 9.9";
+/// The fields of an RTKLIB solution that follow the position: quality, satellites, sds, covariances, age and
+/// ratio.
+const SOLUTION_TAIL: &str = "1 9 0.3000 0.2000 0.5000 0.1000 -0.2000 0.0000 0.00 9.9";
 
 #[test]
 fn every_time_scale_of_a_solution_comes_out_in_utc() {
@@ -96,16 +105,16 @@ fn every_time_scale_of_a_solution_comes_out_in_utc() {
         ("JST", "2018/05/06 10:00:00.000"),
     ] {
         let (rows, _) = fixes(format!(
-            "% program : test\n%  {scale} latitude(deg) longitude(deg)\n{time} 35.5 139.25 60 {TAIL}"
+            "% program : test\n%  {scale} latitude(deg) longitude(deg)\n{time} 35.5 139.25 60 {SOLUTION_TAIL}"
         ));
         assert_eq!(times(&rows), ["2018-05-06T01:00:00Z"]);
     }
 }
 
 #[test]
-fn every_layout_of_a_solution_gives_its_fix_and_covariance() {
+fn every_layout_of_a_solution_is_read() {
     let fix = |column: &str, position: &str| {
-        fixes(format!("% GPST {column}\n2000 0 {position} {TAIL}")).0.remove(0)
+        fixes(format!("% GPST {column}\n2000 0 {position} {SOLUTION_TAIL}")).0.remove(0)
     };
     let degrees = fix("latitude(deg)", "-0.5 139.25 60");
     assert_values(
@@ -122,8 +131,8 @@ fn every_layout_of_a_solution_gives_its_fix_and_covariance() {
 }
 
 #[test]
-fn a_solution_may_have_velocities_and_commas_or_no_header() {
-    let row = format!("2000 0 35.500000000 139.250000000 60 {TAIL} 1 2 3 0.1 0.2 0.3 0 0 0.1");
+fn a_solution_with_velocities_is_read_with_or_without_a_header() {
+    let row = format!("2000 0 35.500000000 139.250000000 60 {SOLUTION_TAIL} 1 2 3 0.1 0.2 0.3 0 0 0.1");
     for log in [format!("% GPST latitude(deg) vn(m/s)\n{row}").replace(' ', ","), row] {
         let expected = [("lat", 35.5), ("vn", 1.0), ("vd", -3.0), ("sd_vd", 0.3), ("cov_vn_vd", -0.01)];
         assert_values(&fixes(log).0[0], &expected);

@@ -1,18 +1,22 @@
-//! Never locked out, and never led astray by one bad sensor, also with no search for slips.
+//! Resets after persistent rejection, with the slip search turned off. The filter must never lock itself out
+//! of its data, and one faulty sensor must never lead it astray.
 
 use seqadj::{EventKind, Setup, Status};
 
-use crate::support::{self, Random, Run, assert_near, table};
+use crate::support::{self, Random, Run, assert_near, indicator, table};
 
+/// Parses a formula model, and turns its slip search off.
 fn formula(body: &str) -> Setup {
     support::formula(body).with_window(0).unwrap()
 }
 
+/// Returns the random-walk model without a slip search.
 fn walk() -> Setup {
     support::walk().with_window(0).unwrap()
 }
 
-/// A log at 1 Hz in which each column is `signal` plus unit noise, without the tails that raise false alarms.
+/// Returns a log at 1 Hz in which each column is `signal` plus unit noise. The noise is clipped at 2.5, so
+/// that it raises no false alarms.
 fn log<const N: usize>(header: &str, epochs: u32, mut signal: impl FnMut(f64) -> [f64; N]) -> String {
     let mut random = Random::new(4);
     let row = |time: u32| {
@@ -22,10 +26,12 @@ fn log<const N: usize>(header: &str, epochs: u32, mut signal: impl FnMut(f64) ->
     table(header, (0..epochs).map(row))
 }
 
-fn step(time: f64, at: f64) -> f64 {
-    f64::from(time >= at)
+/// Returns 0 before `onset` and 1 from then on.
+fn step(time: f64, onset: f64) -> f64 {
+    indicator(time >= onset)
 }
 
+/// Returns a model in which each named sensor observes `x` with an sd of 1.
 fn sensors(names: &[&str], dynamics: &str) -> Setup {
     let equations: Vec<_> = names.iter().map(|name| format!("{name} = x")).collect();
     let observed: String = names.iter().map(|name| format!("observed.{name}.sd = 1\n")).collect();
@@ -45,12 +51,14 @@ fn a_lasting_jump_is_followed_within_five_epochs_with_one_event() {
         assert_eq!(resets[0].onset.unwrap().seconds(), 60.0);
         assert_near(resets[0].size[0].1, 100.0, 6.0);
         assert_eq!(run.records[64].status(), Status::Reset, "{dynamics}");
-        run.records[64..].iter().for_each(|record| assert_near(record.value("x"), 100.0, 3.0));
+        for record in &run.records[64..] {
+            assert_near(record.value("x"), 100.0, 3.0);
+        }
     }
 }
 
 #[test]
-fn it_returns_when_the_jump_proves_false() {
+fn the_estimate_returns_when_a_jump_ends() {
     let run = Run::verified(&walk(), log("time,y", 120, |t| [100.0 * (step(t, 40.0) - step(t, 70.0))]));
     assert_eq!(run.summary().resets, 2);
     assert_near(run.last().value("x"), 0.0, 1.5);
@@ -60,14 +68,16 @@ fn it_returns_when_the_jump_proves_false() {
 fn a_short_burst_is_only_rejected() {
     let run = Run::verified(&walk(), log("time,y", 80, |t| [100.0 * (step(t, 40.0) - step(t, 44.0))]));
     assert_eq!((run.summary().resets, run.summary().rejected), (0, 4));
-    run.records.iter().for_each(|record| assert_near(record.value("x"), 0.0, 3.0));
+    for record in &run.records {
+        assert_near(record.value("x"), 0.0, 3.0);
+    }
 }
 
 #[test]
-fn a_blunder_in_the_first_epoch_is_left_behind() {
+fn it_recovers_from_a_blunder_in_the_first_epoch() {
     for dynamics in ["", MOVING] {
         let run =
-            Run::verified(&sensors(&["y"], dynamics), log("time,y", 30, |t| [1e4 * f64::from(t == 0.0)]));
+            Run::verified(&sensors(&["y"], dynamics), log("time,y", 30, |t| [1e4 * indicator(t == 0.0)]));
         assert_near(run.records[8].value("x"), 0.0, 3.0);
     }
 }
@@ -80,7 +90,7 @@ fn a_blunder_in_a_first_angle_leaves_no_rate_of_whole_turns() {
         observed.compass = { unit = 'deg', sd = 1 }",
     );
     let run =
-        Run::verified(&setup, log("time,compass", 30, |t| [50.0 - 20.0 * t + 190.0 * f64::from(t == 0.0)]));
+        Run::verified(&setup, log("time,compass", 30, |t| [50.0 - 20.0 * t + 190.0 * indicator(t == 0.0)]));
     assert_near(run.last().value("h_rate"), -20.0, 0.2);
 }
 
@@ -92,7 +102,7 @@ fn a_sudden_change_of_rate_is_followed() {
 }
 
 #[test]
-fn a_faulty_sensor_that_others_contradict_stays_out() {
+fn a_faulty_sensor_that_others_contradict_stays_rejected() {
     let log = log("time,a,b,c", 200, |t| [0.0, 100.0 * step(t, 20.0), 0.0]);
     let run = Run::verified(&sensors(&["a", "b", "c"], MOVING), log);
     assert_eq!(run.summary().resets, 0);
@@ -104,11 +114,11 @@ fn a_faulty_sensor_that_others_contradict_stays_out() {
 }
 
 #[test]
-fn a_slow_sensor_has_its_say_before_a_fast_one_is_followed() {
+fn a_reset_to_a_fast_sensor_waits_for_a_slow_one() {
     let setup = sensors(&["fast", "slow"], "dynamics = 'random-walk', noise = 0.1");
     for (onset, is_real) in (50..60).flat_map(|onset| [(onset, false), (onset, true)]) {
         let row = |time: u32| {
-            let jump = 100.0 * f64::from(time >= onset) + f64::from(time % 7) / 10.0;
+            let jump = 100.0 * indicator(time >= onset) + f64::from(time % 7) / 10.0;
             let slow = time
                 .is_multiple_of(10)
                 .then(|| (if is_real { jump } else { f64::from(time) / 1e3 }).to_string());
@@ -116,12 +126,12 @@ fn a_slow_sensor_has_its_say_before_a_fast_one_is_followed() {
         };
         let run = Run::verified(&setup, table("time,fast,slow", (0..150).map(row)));
         assert_eq!(run.summary().resets, u64::from(is_real));
-        assert_near(run.records[onset as usize + 10].value("x"), 100.0 * f64::from(is_real), 1.0);
+        assert_near(run.records[onset as usize + 10].value("x"), 100.0 * indicator(is_real), 1.0);
     }
 }
 
 #[test]
-fn a_faulty_rate_that_the_positions_contradict_stays_out() {
+fn a_faulty_rate_that_the_positions_contradict_stays_rejected() {
     let setup = formula(&format!(
         "equations = ['laser = x', 'wheel = x_rate']
         parameters.x = {{ {MOVING} }}
@@ -132,7 +142,7 @@ fn a_faulty_rate_that_the_positions_contradict_stays_out() {
 }
 
 #[test]
-fn a_stuck_sensor_takes_the_blame() {
+fn a_live_sensor_is_followed_instead_of_a_stuck_one() {
     let mut random = Random::new(5);
     let row = |time: i32| {
         let x = 3.0 * f64::from((time - 40).max(0));
@@ -151,7 +161,7 @@ fn a_stuck_sensor_takes_the_blame() {
 }
 
 #[test]
-fn repeats_alone_are_normal() {
+fn repeated_values_alone_raise_no_event() {
     let run = Run::verified(&walk(), table("time,y", (0..50).map(|time| format!("{time},7"))));
     assert_eq!(run.events, []);
 }
@@ -166,7 +176,7 @@ fn values_far_noisier_than_stated_are_still_followed() {
 }
 
 #[test]
-fn a_jump_of_one_parameter_costs_the_others_nothing() {
+fn a_reset_of_one_parameter_keeps_the_precision_of_the_others() {
     let setup = formula(
         "equations = ['a = x', 'b = y']\nparameters = { x = {}, y = {} }\nobserved = { a.sd = 1, b.sd = 1 }",
     );

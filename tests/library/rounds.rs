@@ -1,4 +1,5 @@
-//! Networks, conditions and constraints, one epoch at a time.
+//! Survey networks, condition equations and constraints, estimated one epoch at a time. An epoch of a network
+//! is one round of observations.
 
 use seqadj::{EventKind, Status};
 
@@ -7,7 +8,10 @@ use crate::survey::{Site, adjust, assert_equal_estimates, network};
 
 const REFERENCES: &[(&str, &str)] = &[("R1", "enu"), ("R2", "enu"), ("R3", "enu")];
 
-/// A total station's rounds. W2 is first seen in round 5, and `moves` says what moves in round 14.
+/// Simulates 26 rounds of a total station that monitors a wall. W2 is first observed in round 5. `moves`
+/// names a point that moves in round 14, with its displacement in metres.
+///
+/// Returns the points file for a fixed datum, that for a free datum, and the site with its observations.
 pub fn wall(moves: Option<(&str, [f64; 3])>) -> (String, String, Site) {
     let mut site = Site::new(&[
         ("R1", [0.0, 0.0, 10.0]),
@@ -18,10 +22,13 @@ pub fn wall(moves: Option<(&str, [f64; 3])>) -> (String, String, Site) {
         ("W2", [55.0, 21.0, 14.0]),
         ("W3", [75.0, 21.0, 14.0]),
     ]);
-    let (fixed, free) = (site.listed(REFERENCES, false), site.listed(&[], true));
+    let fixed = site.listed(REFERENCES, false);
+    let free = site.listed(&[], true);
     for round in 0..26 {
         if let Some((id, by)) = moves.filter(|_| round == 14) {
-            site.place(id).iter_mut().zip(by).for_each(|(place, by)| *place += by);
+            for (place, by) in site.place(id).iter_mut().zip(by) {
+                *place += by;
+            }
         }
         site.time = round;
         site.observe(
@@ -34,16 +41,19 @@ pub fn wall(moves: Option<(&str, [f64; 3])>) -> (String, String, Site) {
 }
 
 #[test]
-fn rounds_equal_the_adjustment_of_them_all() {
+fn the_last_round_equals_the_adjustment_of_all_rounds() {
     let (fixed, free, site) = wall(None);
     let held = "constraints = [{ type = 'distance', points = ['W1', 'W2'], value = 20.025 }]";
     for (body, points) in [("", &fixed), ("datum = ['R*']", &free), (held, &fixed)] {
         let setup = network(body, points).with_adaptation(false);
-        let (run, batch) = (Run::verified(&setup, site.data()), adjust(&setup, &site.data()));
+        let run = Run::verified(&setup, site.data());
+        let batch = adjust(&setup, &site.data());
         assert_equal_estimates(run.last(), &batch, 0.01);
         assert_eq!(run.summary().redundancy as usize, batch.redundancy);
-        assert!(run.records[4].value("W2.up").is_none() && run.records[5].value("W2.up").is_some());
-        assert!(run.records.iter().all(|record| record.status() == Status::Ok) && run.changes().is_empty());
+        assert!(run.records[4].value("W2.up").is_none());
+        assert!(run.records[5].value("W2.up").is_some());
+        assert!(run.records.iter().all(|record| record.status() == Status::Ok));
+        assert!(run.changes().is_empty());
     }
 }
 
@@ -74,17 +84,18 @@ fn a_point_that_moves_is_one_slip_with_its_displacement() {
 }
 
 #[test]
-fn a_declared_step_of_a_point_is_no_event() {
+fn a_declared_step_of_a_point_raises_no_slip() {
     let (_, free, site) = wall(Some(("W3", [0.02, 0.0, 0.0])));
     let run = Run::verified(&network("datum = ['R*']\n[[steps]]\ntime = 14\nid = 'W3'", &free), site.data());
-    assert!(run.changes().is_empty() && run.summary().rejected < 3);
+    assert!(run.changes().is_empty());
+    assert!(run.summary().rejected < 3);
 }
 
 #[test]
 fn a_direction_that_is_half_a_turn_off_is_rejected_alone() {
     for row in [30, 33, 42] {
         let (fixed, _, mut site) = wall(None);
-        site.spoil(row, 180.0);
+        site.add_blunder(row, 180.0);
         let run = Run::verified(&network("", &fixed), site.data());
         let rejected =
             Vec::from_iter(run.records[2].observations().iter().filter(|observation| observation.rejected));
@@ -95,7 +106,7 @@ fn a_direction_that_is_half_a_turn_off_is_rejected_alone() {
 }
 
 #[test]
-fn a_level_finds_the_point_and_not_its_benchmark() {
+fn a_slip_in_levelling_is_attributed_to_the_point_before_its_benchmark() {
     let mut site = Site::new(&[("A", [0.0; 3]), ("B", [0.0, 0.0, 1.0])]);
     for round in 0..20 {
         (site.time, site.place("B")[2]) = (round, if round < 10 { 1.0 } else { 0.99 });
@@ -107,14 +118,12 @@ fn a_level_finds_the_point_and_not_its_benchmark() {
 }
 
 #[test]
-fn a_point_that_cannot_be_located_waits_and_a_reading_may_come_twice() {
+fn a_point_joins_once_it_can_be_located() {
     let setup = network("", "id,east,north,fixed\nA,0,0,en");
     let data = "time,type,from,to,value,sd\n0,distance,A,B,5,0.01\n1,distance,A,B,5,0.01\n1,distance,A,B,5,0.01\n1,azimuth,A,B,0,0.01";
     let run = Run::verified(&setup, data);
-    assert!(
-        run.events[0].to_string().starts_with("log:2: ")
-            && run.events[0].message.contains("\"B\" cannot be located")
-    );
+    assert!(run.events[0].to_string().starts_with("log:2: "));
+    assert!(run.events[0].message.contains("\"B\" cannot be located"));
     assert_near(run.last().sd("B.north"), 0.01 / 2f64.sqrt(), 1e-9);
 }
 
@@ -123,15 +132,15 @@ fn the_misclosures_of_conditions_are_tested() {
     let setup = formula("equations = ['a + b = c']\nobserved = { a.sd = 1, b.sd = 2, c.sd = 2 }");
     let run = Run::verified(&setup, "a,b,c\n1,2,4.5\n1,2,33\n1,2,");
     let c = &run.records[0].observations()[2];
-    [(c.residual, 1.5), (c.sd, 3.0), (c.w, 0.5), (c.bnr, 0.0)]
-        .into_iter()
-        .for_each(|(ours, theirs)| assert_near(ours, theirs, 1e-7));
+    for (ours, theirs) in [(c.residual, 1.5), (c.sd, 3.0), (c.w, 0.5), (c.bnr, 0.0)] {
+        assert_near(ours, theirs, 1e-7);
+    }
     assert_eq!((run.records[1].status(), run.events[0].alternatives.len()), (Status::Adapted, 2));
     assert_eq!(run.last().overall_test().dof, 0);
 }
 
 #[test]
-fn a_mixed_model_with_dynamics_has_its_stated_false_alarms_and_finds_a_slip() {
+fn a_mixed_model_with_dynamics_is_tested_like_any_other() {
     let setup = formula(
         "equations = ['y = a + b * x']\nobserved = { x.sd = 0.01, y.sd = 0.01 }\ntest.alpha = 0.01
         parameters = { a = { dynamics = 'random-walk', noise = 0.001 }, b = { start = 1, steady = true } }",
@@ -185,22 +194,24 @@ fn a_point_that_keeps_sliding_is_followed() {
 }
 
 #[test]
-fn the_second_face_is_reduced_or_refused() {
+fn a_reading_in_the_second_face_is_reduced_only_if_it_is_marked() {
     let setup = network("angles = 'gon'", "id,east,north,fixed\nA,0,0,en\nB,0,100,en");
     let data = |face: &str| {
         format!(
             "type,from,to,value,sd,face\ndistance,A,N,50,0.001,\ndirection,A,B,10,0.001,\ndirection,A,N,110.001,0.001,\ndirection,A,N,309.999,0.001,{face}\ndirection,A,B,210,0.001,{face}"
         )
     };
-    let (reduced, refused) = (Run::verified(&setup, data("2")), Run::verified(&setup, data("")));
+    let reduced = Run::verified(&setup, data("2"));
+    let refused = Run::verified(&setup, data(""));
     assert_near(reduced.last().value("N.north"), 0.0, 1e-9);
     assert_equal_estimates(reduced.last(), &adjust(&setup, &data("2")), 1e-3);
     assert_near(refused.last().value("N.east"), 50.0, 1e-6);
-    assert!(refused.events.len() == 2 && refused.events[0].message.contains("`face`"));
+    assert_eq!(refused.events.len(), 2);
+    assert!(refused.events[0].message.contains("`face`"));
 }
 
 #[test]
-fn a_constraint_shows_a_sensors_bias_and_adds_no_redundancy_of_its_own() {
+fn a_constraint_reveals_the_bias_of_a_sensor() {
     let walk = "{ dynamics = 'random-walk', noise = 0.01 }";
     let setup = formula(&format!(
         "equations = ['u = a', 'v = b']\nconstraints = ['a + b = 3']\nobserved = {{ u.sd = 0.05, v.sd = 0.05 }}\nparameters = {{ a = {walk}, b = {walk} }}"
@@ -223,9 +234,10 @@ fn a_constraint_shows_a_sensors_bias_and_adds_no_redundancy_of_its_own() {
     assert!(seqadj::Tuner::new(&setup).is_err());
 }
 
-/// The first row's line just misses the constraint's parabola, and at their nearest they are parallel.
+/// The line that the first row defines just misses the constraint's parabola, and where they are nearest they
+/// are parallel.
 #[test]
-fn a_step_that_is_small_only_in_its_own_sds_is_no_solution() {
+fn an_iteration_does_not_converge_on_a_step_that_is_small_only_against_huge_sds() {
     let setup = formula(
         "equations = ['y = a + b * x']\nconstraints = [{ formula = 'a + b^2 = 1.49', sd = 0.02 }]
         parameters = { a.start = 1.1, b.start = 0.77 }\nobserved = { x.sd = 0.05, y.sd = 0.05 }",
@@ -235,11 +247,12 @@ fn a_step_that_is_small_only_in_its_own_sds_is_no_solution() {
     assert_near(run.last().value("b"), 0.71, 0.03);
 }
 
-/// Points then stay undetermined for some rounds, while others are determined.
+/// With values missing, some points stay undetermined for several rounds while others are determined.
 #[test]
-fn rounds_with_values_missing_lose_no_more() {
+fn missing_values_in_rounds_cause_no_false_events() {
     for seed in 0..24 {
-        let ((fixed, free, mut site), mut random) = (wall(None), Random::new(seed));
+        let (fixed, free, mut site) = wall(None);
+        let mut random = Random::new(seed);
         site.rows.truncate(200);
         site.rows.retain(|_| !random.chance(0.15));
         let motion =
@@ -248,10 +261,8 @@ fn rounds_with_values_missing_lose_no_more() {
             [seed as usize % 3]
             .clone();
         let run = Run::verified(&network(&format!("{datum}\n{motion}"), &points), site.data());
-        assert!(
-            run.changes().is_empty() && run.events.iter().all(|event| !event.message.contains("converge")),
-            "seed {seed}"
-        );
+        assert!(run.changes().is_empty(), "seed {seed}");
+        assert!(run.events.iter().all(|event| !event.message.contains("converge")), "seed {seed}");
         assert_near(run.last().value("W2.east"), 55.0, 0.05);
     }
 }

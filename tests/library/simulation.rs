@@ -1,4 +1,4 @@
-//! Simulated logs have their model's noise, and their faults where they were asked for.
+//! The simulator. Its logs must have their model's noise, and faults where the scenario puts them.
 
 use seqadj::{Fault, Scenario, Setup};
 
@@ -11,16 +11,17 @@ fn the_noise_has_the_stated_covariances() {
         parameters.x = { dynamics = 'constant-velocity', noise = 0.5 }
         observed = { a = { sd = 1, scale = 2, covariance.b = -0.6 }, b.sd = 3 }",
     );
-    let (mut simulator, mut random) = (Scenario::new(at(0.0), 4.0).simulate(&setup).unwrap(), Random::new(1));
+    let mut simulator = Scenario::new(at(0.0), 4.0).simulate(&setup).unwrap();
+    let mut random = Random::new(1);
     let (mut sums, mut rate) = ([0.0; 4], 0.0);
     for _ in 0..20_000 {
         let sample = simulator.next(|| random.normal()).unwrap();
         let [a, b] =
             ["a", "b"].map(|name| sample.row.as_ref().unwrap().value(name).unwrap() - sample.truth[0].1);
         let change = sample.truth[1].1 - std::mem::replace(&mut rate, sample.truth[1].1);
-        sums.iter_mut()
-            .zip([a * a, b * b, a * b, change * change])
-            .for_each(|(sum, term)| *sum += term / 20_000.0);
+        for (sum, term) in sums.iter_mut().zip([a * a, b * b, a * b, change * change]) {
+            *sum += term / 20_000.0;
+        }
     }
     for (found, (stated, within)) in
         sums.into_iter().zip([(4.0, 0.15), (9.0, 0.3), (-1.2, 0.15), (1.0, 0.04)])
@@ -30,7 +31,7 @@ fn the_noise_has_the_stated_covariances() {
 }
 
 #[test]
-fn faults_are_added_to_the_same_noise() {
+fn faults_do_not_change_the_noise() {
     let faults = [
         outlier("y", 9.0, 1.5),
         slip("x", 100.0, 4.0),
@@ -38,8 +39,8 @@ fn faults_are_added_to_the_same_noise() {
         Fault::Gap { time: at(6.0), end: at(8.0) },
         Fault::Drift { id: "x".into(), rate: 0.5, time: at(7.0) },
     ];
-    let (plain, faulty) =
-        (simulated(&walk(), &scenario([]), 10, 1), simulated(&walk(), &scenario(faults), 10, 1));
+    let plain = simulated(&walk(), &scenario([]), 10, 1);
+    let faulty = simulated(&walk(), &scenario(faults), 10, 1);
     let added = [(0, 0.0), (1, 0.0), (2, 9.0), (3, 0.0), (4, 100.0), (5, 70.0), (8, 70.5), (9, 71.0)];
     assert_eq!(faulty.len(), added.len());
     for (row, (k, added)) in faulty.iter().zip(added) {
@@ -69,12 +70,18 @@ fn every_kind_of_model_fits_its_own_logs() {
     }
 }
 
+/// Returns the first four time stamps of a scenario.
+fn times(scenario: Scenario) -> Vec<String> {
+    simulated(&walk(), &scenario, 4, 1).iter().map(|row| row.time().unwrap().to_string()).collect()
+}
+
 #[test]
-fn times_stay_round_and_days_stay_days() {
-    let times = |scenario: Scenario| {
-        Vec::from_iter(simulated(&walk(), &scenario, 4, 1).iter().map(|row| row.time().unwrap().to_string()))
-    };
+fn time_stamps_accumulate_no_rounding() {
     assert_eq!(times(Scenario::new(at(0.0), 0.1))[3], "0.3");
+}
+
+#[test]
+fn daily_steps_stay_at_midnight_across_a_leap_second() {
     assert_eq!(times(Scenario::new("2016-12-30".parse().unwrap(), 86_400.0))[3], "2017-01-02T00:00:00Z");
 }
 

@@ -1,19 +1,21 @@
-//! Slips are found, sized, told apart and taken up.
+//! The slip search: lasting jumps of parameters and biases of sensors are detected, identified, estimated and
+//! corrected.
 
 use seqadj::{Cause, Estimator, EventKind, Fault, Scenario, Setup, Status};
 
-use crate::support::{Run, assert_near, at, formula, outlier, scenario, simulated, slip, table};
+use crate::support::{Run, assert_near, at, formula, indicator, outlier, scenario, simulated, slip, table};
 
 const LEVEL: &str = "x = { dynamics = 'random-walk', noise = 0.01 }";
 const MOVING: &str = "x = { dynamics = 'constant-velocity', noise = 0.01 }";
 
-/// Each observation has an sd of 1.
+/// Returns a formula model. Each equation begins with its observation, which is one letter and has an sd of
+/// 1.
 fn model(equations: &[&str], parameters: &str) -> Setup {
     let observed: String = equations.iter().map(|text| format!("observed.{}.sd = 1\n", &text[..1])).collect();
     formula(&format!("equations = {equations:?}\n{observed}[parameters]\n{parameters}"))
 }
 
-/// The batch solver confirms a model that has the slip as its parameter `s`, behind the switch `u`.
+/// The reference is a second model that has the slip as its parameter `s`, which the column `u` switches on.
 #[test]
 fn a_slip_equals_the_adjustment_with_it_as_a_parameter() {
     let cases = [
@@ -31,7 +33,7 @@ fn a_slip_equals_the_adjustment_with_it_as_a_parameter() {
         let explicit = model(&equations, &format!("{MOVING}\ns = {{}}")).with_adaptation(false);
         let with_switch = |(k, row): (usize, &seqadj::Row)| {
             let values = ["a", "b", "c"].map(|name| (name, row.value(name).unwrap()));
-            explicit.row(at(k as f64), values.into_iter().chain([("u", f64::from(k >= 60))])).unwrap()
+            explicit.row(at(k as f64), values.into_iter().chain([("u", indicator(k >= 60))])).unwrap()
         };
         let other = Run::of_rows(&explicit, rows[..=found].iter().enumerate().map(with_switch));
         let [s, x] = ["s", "x"].map(|name| other.last().value(name).unwrap());
@@ -45,7 +47,7 @@ fn a_slip_equals_the_adjustment_with_it_as_a_parameter() {
 }
 
 #[test]
-fn the_minimal_detectable_slip_has_its_closed_form_and_its_power() {
+fn a_minimal_detectable_slip_is_found_with_the_stated_power() {
     let setup = model(&["y = x"], "x = {}");
     let quiet = Run::with_faults(&setup.clone().with_tests(1e-9, 0.8).unwrap(), 100, []);
     let mds = quiet.last().window().unwrap().detectable[0].mds.unwrap();
@@ -61,19 +63,20 @@ fn the_minimal_detectable_slip_has_its_closed_form_and_its_power() {
         }
         found += estimator.summary().slips.min(1);
     }
-    // The means of 80 values and of 20; 0.8416 is the normal's 80 % point.
+    // The test compares the means of 80 and of 20 values. 0.8416 is the 80 % quantile of the normal
+    // distribution.
     assert_near(mds, (critical.sqrt() + 0.8416) * f64::sqrt(1.0 / 80.0 + 1.0 / 20.0), 1e-4);
     assert!((300..360).contains(&found), "{found} of 400");
 }
 
 #[test]
-fn false_slips_stay_below_their_rate_and_near_it() {
+fn false_slips_come_at_nearly_their_stated_rate() {
     for (equations, parameters) in [(&["y = x"][..], LEVEL), (&["a = x", "b = x", "c = x_rate"], MOVING)] {
         let setup = model(equations, parameters).with_slip_alpha(2e-3).unwrap();
         let mut estimator = Estimator::new(&setup);
-        simulated(&setup, &scenario([]), 50_000, 3)
-            .into_iter()
-            .for_each(|row| _ = estimator.update(&[row]).unwrap());
+        for row in simulated(&setup, &scenario([]), 50_000, 3) {
+            estimator.update(&[row]).unwrap();
+        }
         assert!((15..=100).contains(&estimator.summary().slips), "{:?}", estimator.summary());
     }
 }
@@ -93,7 +96,7 @@ fn a_large_step_is_one_slip_within_five_epochs_whatever_its_size() {
 }
 
 #[test]
-fn outliers_and_short_bursts_are_no_slips() {
+fn outliers_or_short_bursts_are_not_slips() {
     let setup = model(&["y = x"], LEVEL);
     let lone = (5..100).step_by(3).map(|time| outlier("y", 30.0, time.into()));
     let burst = (120..124).map(|time| outlier("y", 8.0, time.into()));
@@ -101,7 +104,7 @@ fn outliers_and_short_bursts_are_no_slips() {
 }
 
 #[test]
-fn a_blunder_at_a_start_or_a_declared_step_is_no_slip() {
+fn a_blunder_at_a_start_or_a_declared_step_is_a_reset() {
     let setup = model(&["y = x"], LEVEL).with_step(at(50.0), None).unwrap();
     let run = Run::with_faults(&setup, 100, [outlier("y", 50.0, 0.0), outlier("y", -50.0, 51.0)]);
     assert_eq!(run.changes(), ["reset of x from 1", "reset of x from 52"]);
@@ -109,7 +112,7 @@ fn a_blunder_at_a_start_or_a_declared_step_is_no_slip() {
 }
 
 #[test]
-fn epochs_without_a_value_do_not_make_a_burst_last() {
+fn epochs_without_a_value_do_not_prolong_a_burst() {
     let row = |k: u32| match k {
         50..53 => format!("{k},5{}", k % 2),
         53..56 => format!("{k},"),
@@ -154,11 +157,13 @@ fn a_bias_stays_as_a_parameter_until_it_ends() {
     assert_eq!(run.records[99].biases(), []);
     assert_near(run.records[199].biases()[0].value, 20.0, 0.5);
     assert_near(run.last().biases()[0].value, 0.0, 0.5);
-    run.records[20..].iter().for_each(|record| assert_near(record.value("x"), 0.0, 0.7));
+    for record in &run.records[20..] {
+        assert_near(record.value("x"), 0.0, 0.7);
+    }
 }
 
 #[test]
-fn a_change_of_rate_and_a_faulty_rate_sensor_are_told_apart() {
+fn a_change_of_rate_is_distinguished_from_a_biased_rate_sensor() {
     let setup = model(&["p = x", "v = x_rate"], MOVING);
     assert_eq!(
         Run::with_faults(&setup, 140, [slip("x_rate", 6.0, 100.0)]).changes(),
@@ -168,7 +173,7 @@ fn a_change_of_rate_and_a_faulty_rate_sensor_are_told_apart() {
 }
 
 #[test]
-fn what_no_single_slip_explains_is_reset_as_soon() {
+fn a_change_that_no_single_slip_explains_is_reset_without_delay() {
     let run = Run::with_faults(
         &model(&["y = x"], MOVING),
         140,
@@ -179,7 +184,7 @@ fn what_no_single_slip_explains_is_reset_as_soon() {
 }
 
 #[test]
-fn sound_values_that_were_rejected_by_chance_are_taken_back_without_an_alarm() {
+fn good_values_rejected_by_chance_are_reinstated_without_an_alarm() {
     let setup = model(&["y = x"], "x = { dynamics = 'constant-velocity', noise = 1 }");
     // A turn that the motion's noise can just explain, but which the prediction falls ever further behind.
     let row = |k: u32| format!("{k},{}", 7.2 * f64::from(k.saturating_sub(50)) + f64::from(k % 2) / 10.0);
@@ -191,7 +196,7 @@ fn sound_values_that_were_rejected_by_chance_are_taken_back_without_an_alarm() {
 }
 
 #[test]
-fn causes_that_fit_alike_are_named() {
+fn a_cause_that_fits_as_well_is_listed_as_an_alternative() {
     // With so much motion, either of two sensors may be the one that is off.
     let run = Run::with_faults(
         &model(&["a = x", "b = x"], "x = { dynamics = 'random-walk', noise = 100 }"),
@@ -205,7 +210,7 @@ fn causes_that_fit_alike_are_named() {
 }
 
 #[test]
-fn one_sensors_bias_is_likelier_than_a_jump_of_everything_that_mimics_it() {
+fn the_bias_of_one_sensor_is_preferred_to_a_jump_of_all_parameters() {
     let setup = model(&["a = p + z", "b = q + z", "c = r + z", "d = z"], "p = {}\nq = {}\nr = {}\nz = {}");
     let run = Run::with_faults(&setup, 140, [slip("d", 8.0, 100.0)]);
     assert_eq!(run.changes(), ["bias of d from 100"]);
@@ -213,7 +218,7 @@ fn one_sensors_bias_is_likelier_than_a_jump_of_everything_that_mimics_it() {
 }
 
 #[test]
-fn a_slow_sensor_has_its_say_on_the_cause() {
+fn identifying_the_cause_waits_for_a_slow_sensor() {
     let setup = model(&["f = x", "s = x"], LEVEL);
     for (onset, (id, cause)) in (50..60).flat_map(|onset| [(onset, ("x", "jump")), (onset, ("f", "bias"))]) {
         let rows = simulated(&setup, &scenario([slip(id, 100.0, onset.into())]), 100, 1).into_iter().zip(0..);
@@ -226,14 +231,17 @@ fn a_slow_sensor_has_its_say_on_the_cause() {
 }
 
 #[test]
-fn slips_are_found_in_nonlinear_models_and_free_networks() {
+fn slips_are_found_in_a_nonlinear_model() {
     let ranges = ["a = hypot(x, y)", "b = hypot(x - 1e4, y)", "c = hypot(x, y - 1e4)"];
     let ranges = model(&ranges, "x.start = 4000\ny.start = 3000");
     let run = Run::with_faults(&ranges, 140, [slip("x", 3000.0, 100.0), slip("y", -2000.0, 100.0)]);
     assert_eq!(run.changes(), ["jump of x+y from 100"]);
     assert_near(run.events_of(EventKind::Slip)[0].size[1].1, -2000.0, 2.0);
     assert_eq!(Run::with_faults(&ranges, 140, [slip("b", 30.0, 100.0)]).changes(), ["bias of b from 100"]);
+}
 
+#[test]
+fn slips_are_found_in_a_free_network() {
     let levelling = model(&["a = q - p", "b = r - q", "c = p - r"], "p = {}\nq = {}\nr = {}");
     let run = Run::with_faults(&levelling, 140, [slip("q", 10.0, 100.0)]);
     assert_eq!(run.changes(), ["jump of q from 100"]);
@@ -241,11 +249,11 @@ fn slips_are_found_in_nonlinear_models_and_free_networks() {
 }
 
 #[test]
-fn a_jump_of_global_fixes_is_told_in_north_and_east() {
+fn a_jump_of_global_fixes_is_reported_in_the_local_axes() {
     // On a circle round the pole, the filter's own axes turn far from north and east.
     let setup = Setup::preset("vehicle").unwrap();
     let fix = |k: i32| {
-        let lat = 89.99 - f64::from(k >= 200) * 0.001;
+        let lat = 89.99 - indicator(k >= 200) * 0.001;
         setup.row(at(k.into()), [("lat", lat), ("lon", 0.4 * f64::from(k)), ("height", 0.0)]).unwrap()
     };
     let run = Run::of_rows(&setup, (0..230).map(fix));
@@ -257,7 +265,7 @@ fn a_jump_of_global_fixes_is_told_in_north_and_east() {
 }
 
 #[test]
-fn without_adaptation_a_slip_is_reported_once_and_not_taken_up() {
+fn without_adaptation_a_slip_is_reported_but_not_corrected() {
     let setup = model(&["y = x"], "x = {}").with_adaptation(false);
     let run = Run::with_faults(&setup, 200, [slip("x", 30.0, 100.0)]);
     assert_eq!(run.changes(), ["jump of x from 100"]);
@@ -266,7 +274,7 @@ fn without_adaptation_a_slip_is_reported_once_and_not_taken_up() {
 }
 
 #[test]
-fn a_quiet_log_has_the_same_bits_with_and_without_a_window() {
+fn the_window_does_not_change_the_estimates_of_a_log_without_slips() {
     let setup = model(&["a = x", "b = x_rate"], MOVING);
     let [with, without] = [20, 0].map(|epochs| {
         Run::with_faults(&setup.clone().with_window(epochs).unwrap(), 500, [outlier("a", 9.0, 70.0)])
@@ -276,24 +284,36 @@ fn a_quiet_log_has_the_same_bits_with_and_without_a_window() {
 }
 
 #[test]
-fn a_steady_parameter_is_not_suspected_and_a_group_slips_as_one() {
+fn a_group_of_parameters_slips_as_one() {
     let setup =
         model(&["a = x + z", "b = y"], "x.group = 'point'\ny.group = 'point'\nz = { sd = 1, steady = true }");
     let run = Run::with_faults(&setup, 140, [slip("x", 10.0, 100.0), slip("y", 10.0, 100.0)]);
     assert_eq!(run.changes(), ["jump of point from 100"]);
-    let detectable = &run.last().window().unwrap().detectable;
-    assert!(detectable.iter().all(|slip| &*slip.id != "z" && slip.cause == Cause::Jump));
 }
 
 #[test]
-fn a_declared_step_is_taken_up_at_once_and_silently() {
-    // It may show in the declared epoch, or in the next.
+fn a_steady_parameter_has_no_slip_hypothesis() {
+    let setup =
+        model(&["a = x + z", "b = y"], "x.group = 'point'\ny.group = 'point'\nz = { sd = 1, steady = true }");
+    let run = Run::with_faults(&setup, 140, [slip("x", 10.0, 100.0), slip("y", 10.0, 100.0)]);
+    let detectable = &run.last().window().unwrap().detectable;
+    assert!(detectable.iter().all(|slip| &*slip.id != "z"));
+    assert!(detectable.iter().all(|slip| slip.cause == Cause::Jump));
+}
+
+#[test]
+fn a_declared_step_is_followed_at_once_without_an_event() {
+    // The step may show in the declared epoch, or in the next.
     for (id, faulty, time) in [(None, "x", 99.5), (None, "x", 99.0), (Some("b"), "b", 100.0)] {
         let setup = model(&["a = x", "b = x"], LEVEL).with_step(at(time), id).unwrap();
         let run = Run::with_faults(&setup, 140, [slip(faulty, 50.0, 100.0)]);
         assert_eq!(run.events, []);
         assert_near(run.records[100].value("x"), if id.is_none() { 50.0 } else { 0.0 }, 3.0);
     }
+}
+
+#[test]
+fn a_step_in_seconds_is_reported_as_unusable_among_calendar_times() {
     let calendar = Scenario::new("2020-01-01".parse().unwrap(), 1.0);
     let setup = model(&["y = x"], LEVEL).with_step(at(5.0), None).unwrap();
     assert!(
@@ -307,5 +327,6 @@ fn a_declared_step_is_taken_up_at_once_and_silently() {
 fn a_slow_drift_is_found() {
     let drift = Fault::Drift { id: "x".into(), rate: 0.02, time: at(100.0) };
     let run = Run::with_faults(&model(&["y = x"], "x = {}"), 200, [drift]);
-    assert!(run.summary().slips > 0 && run.summary().rejected <= 2, "{:?}", run.summary());
+    assert!(run.summary().slips > 0, "{:?}", run.summary());
+    assert!(run.summary().rejected <= 2, "{:?}", run.summary());
 }

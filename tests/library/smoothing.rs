@@ -1,4 +1,4 @@
-//! The smoother against closed forms. `verify` compares it with the batch solver in every other test.
+//! The smoother, against closed forms. In most other tests, `verify` also compares it with the batch solver.
 
 use seqadj::{Estimator, Setup, Status};
 
@@ -48,17 +48,19 @@ fn a_slip_is_smoothed_as_a_step_at_its_onset() {
 }
 
 #[test]
-fn what_the_whole_log_does_not_determine_stays_empty() {
+fn parameters_that_the_whole_log_does_not_determine_stay_empty() {
     let setup = formula(
         "equations = ['d = b - a']\nderived.way = 'b - a'\nobserved.d.sd = 1
         parameters = { a = { dynamics = 'constant-velocity', noise = 0.1 }, b = { dynamics = 'random-walk', noise = 0.3 } }",
     );
     for record in Run::with_faults(&setup, 3000, []).smoothed() {
-        assert!(record.value("a").is_none() && record.value("b").is_none() && record.value("way").is_some());
+        assert!(record.value("a").is_none());
+        assert!(record.value("b").is_none());
+        assert!(record.value("way").is_some());
     }
 }
 
-/// Within minutes, later epochs can hardly tell a station's seasons from its position.
+/// In a log of a few minutes, a station's seasonal terms can hardly be separated from its position.
 #[test]
 fn nearly_dependent_parameters_lose_no_digits() {
     let fixes = scenario([])
@@ -72,10 +74,18 @@ fn nearly_dependent_parameters_lose_no_digits() {
     assert!(run.smoothed()[0].sd("up") < run.records[0].sd("up"));
 }
 
+/// Returns the error from smoothing no records.
+fn refusal(estimator: &Estimator) -> String {
+    estimator.smooth([]).unwrap_err().to_string()
+}
+
 #[test]
-fn it_needs_the_journal_and_every_record() {
-    let refusal = |estimator: &Estimator| estimator.smooth([]).unwrap_err().to_string();
+fn smoothing_needs_the_journal() {
     assert!(refusal(&Estimator::new(&walk())).contains("keeps no journal"));
+}
+
+#[test]
+fn smoothing_needs_every_record() {
     let run = Run::with_faults(&walk(), 3, []);
     assert!(refusal(run.engine.estimators().next().unwrap().1).contains("0 records for 3 epochs"));
 }

@@ -1,20 +1,23 @@
-//! The preset `station`, on made series whose noise is not of its own form.
+//! The preset `station`, on synthetic series whose noise differs in form from the preset's own noise model.
 
 use std::f64::consts::TAU;
 
 use seqadj::{EventKind, Input, Row, Setup};
 
-use crate::support::{Random, Run, assert_near, at};
+use crate::support::{Random, Run, assert_near, at, indicator};
 
 const DAY: f64 = 86_400.0;
+/// The true sds of the white noise in east, north and up, in metres.
 const SDS: [f64; 3] = [0.001, 0.001, 0.003];
 
+/// Returns the preset with further tables appended to its file.
 fn station(more: &str) -> Setup {
     Setup::from_toml(&format!("{}\n{more}", Setup::template("station").unwrap())).unwrap()
 }
 
-/// A trend, an annual term, and flicker-like noise from five time scales, in east, north and up.
-/// `stated` multiplies the sds, and `added` gives a further motion from the epoch's number.
+/// Returns `epochs` positions, `step` seconds apart, with a trend, an annual term, and flicker-like noise
+/// from five time scales. The rows state the true sds times `stated`. `added` gives a further motion in
+/// metres, from the epoch's number.
 fn series(
     setup: &Setup,
     (epochs, step): (u32, f64),
@@ -23,7 +26,8 @@ fn series(
 ) -> Vec<Row> {
     let (mut random, mut parts) = (Random::new(8), [[0.0; 5]; 3]);
     let row = |epoch: u32| {
-        let (time, added) = (f64::from(epoch) * step, added(epoch.into()));
+        let time = f64::from(epoch) * step;
+        let added = added(epoch.into());
         let years = time / (365.25 * DAY);
         let values = [0, 1, 2].map(|k| {
             for (part, steps) in parts[k].iter_mut().zip([0.3, 1.5, 7.0, 35.0, 175.0]) {
@@ -41,12 +45,13 @@ fn series(
     (0..epochs).map(row).collect()
 }
 
-/// The batch solver is slow on so many parameters, so most runs go without it.
+/// Replays rows without verification, because the batch solver is slow with so many parameters.
 fn unverified(setup: &Setup, rows: Vec<Row>) -> Run {
     Run::of_inputs(setup, rows.into_iter().map(Input::Row))
 }
 
-/// An offset from day 400 on, and afterslip of this `share` for each factor of e in time.
+/// Returns the motion of an earthquake on day 400: an offset of `size` metres, and a logarithmic afterslip.
+/// The afterslip has the time constant `days`, and its amplitude is `share` times the offset.
 fn earthquake(size: f64, share: f64, days: f64) -> impl Fn(f64) -> [f64; 3] {
     move |day| {
         [0.8, -0.6, 0.2].map(|k| {
@@ -56,7 +61,7 @@ fn earthquake(size: f64, share: f64, days: f64) -> impl Fn(f64) -> [f64; 3] {
 }
 
 #[test]
-fn quiet_years_are_quiet_however_wrong_the_stated_sds_are() {
+fn years_without_motion_raise_no_slip_however_wrong_the_stated_sds_are() {
     let setup = station("");
     for stated in [0.05, 1.0, 10.0] {
         let run = unverified(&setup, series(&setup, (1500, DAY), stated, |_| [0.0; 3]));
@@ -69,12 +74,12 @@ fn quiet_years_are_quiet_however_wrong_the_stated_sds_are() {
 }
 
 #[test]
-fn a_step_is_found_in_daily_and_in_1_hz_positions() {
+fn a_step_is_found_at_any_sampling_rate() {
     let setup = station("");
     for step in [DAY, 1.0] {
         let run = Run::of_rows(
             &setup,
-            series(&setup, (330, step), 0.2, |epoch| [0.012 * f64::from(epoch >= 300.0), 0.0, 0.0]),
+            series(&setup, (330, step), 0.2, |epoch| [0.012 * indicator(epoch >= 300.0), 0.0, 0.0]),
         );
         assert_eq!(run.changes(), [format!("jump of position from {}", 300.0 * step)]);
         assert_near(run.events_of(EventKind::Slip)[0].size[0].1, 0.012, 0.003);
@@ -82,7 +87,7 @@ fn a_step_is_found_in_daily_and_in_1_hz_positions() {
 }
 
 #[test]
-fn the_creep_after_an_earthquake_is_no_chain_of_slips() {
+fn postseismic_motion_raises_no_further_slips() {
     for (size, share, days) in [(0.2, 0.05, 1.0), (0.5, 0.3, 30.0), (5.0, 0.05, 10.0)] {
         let changes = |setup: &Setup| {
             unverified(setup, series(setup, (900, DAY), 0.3, earthquake(size, share, days))).changes()
@@ -94,20 +99,20 @@ fn the_creep_after_an_earthquake_is_no_chain_of_slips() {
 }
 
 #[test]
-fn wild_values_do_not_blind_it() {
+fn wild_values_do_not_hide_a_later_step() {
     let setup = station("");
     for (days, size) in [(0.0..1.0, 5.0), (0.0..1.0, 9999.0), (100.0..106.0, 5.0), (100.0..106.0, 9999.0)] {
-        let added = |day: f64| [0.012 * f64::from(day >= 500.0), 0.0, size * f64::from(days.contains(&day))];
+        let added = |day: f64| [0.012 * indicator(day >= 500.0), 0.0, size * indicator(days.contains(&day))];
         let changes = unverified(&setup, series(&setup, (520, DAY), 1.0, added)).changes();
         assert_eq!(changes.last().unwrap(), "jump of position from 43200000", "{days:?} {size}");
     }
 }
 
 #[test]
-fn a_displacement_limit_is_raised_and_cleared_though_the_first_weeks_are_vague() {
+fn a_displacement_limit_works_despite_an_uncertain_baseline() {
     let setup = station("[limits]\nup.displacement = 0.02");
     for onset in [40.0, 300.0] {
-        let added = |day: f64| [0.0, 0.0, 0.07 * f64::from((onset..400.0).contains(&day))];
+        let added = |day: f64| [0.0, 0.0, 0.07 * indicator((onset..400.0).contains(&day))];
         let run = unverified(&setup, series(&setup, (450, DAY), 1.0, added));
         assert_eq!(
             Vec::from_iter(run.events_of(EventKind::Limit).iter().map(|event| event.raised)),
@@ -124,28 +129,34 @@ fn a_new_trend_is_learnt_after_a_few_slips() {
         series(&setup, (1200, DAY), 1.0, |day| [0.0005 * (day - 400.0).max(0.0), 0.0, 0.0]),
     );
     let slips = run.events_of(EventKind::Slip);
-    assert!((1..=10).contains(&slips.len()) && slips[slips.len() - 1].time.unwrap().seconds() < 600.0 * DAY);
+    assert!((1..=10).contains(&slips.len()));
+    assert!(slips[slips.len() - 1].time.unwrap().seconds() < 600.0 * DAY);
     assert_near(run.last().value("east_per_year"), 0.02 + 0.0005 * 365.25, 0.005);
 }
 
 #[test]
-fn declared_steps_and_decays_raise_no_slip() {
+fn a_declared_change_of_antenna_raises_no_slip() {
     let setup = station("[[steps]]\ntime = 34560000");
     let run = unverified(
         &setup,
-        series(&setup, (900, DAY), 1.0, |day| [0.005, 0.0, 0.3].map(|size| size * f64::from(day >= 400.0))),
+        series(&setup, (900, DAY), 1.0, |day| [0.005, 0.0, 0.3].map(|size| size * indicator(day >= 400.0))),
     );
     assert_eq!(run.changes(), [""; 0]);
     // A change of antenna leaves the trend as well known as it was.
     assert!(run.records[405].sd("east_per_year") < run.records[399].sd("east_per_year").map(|sd| 1.2 * sd));
+}
 
-    // An earthquake, declared for the day before it shows, and with no decay.
+#[test]
+fn an_earthquake_declared_a_day_early_without_a_decay_raises_no_slip() {
     let setup = station("[[steps]]\ntime = 34473600");
     assert_eq!(
         unverified(&setup, series(&setup, (700, DAY), 1.0, earthquake(0.3, 0.1, 5.0))).changes(),
         [""; 0]
     );
+}
 
+#[test]
+fn a_declared_decay_keeps_the_trend_unbiased() {
     let setup = station("[[steps]]\ntime = 34560000\ndecay = 10");
     let run = Run::of_rows(&setup, series(&setup, (700, DAY), 1.0, earthquake(0.1, 0.2, 10.0)));
     assert_eq!(run.changes(), [""; 0]);
@@ -159,7 +170,7 @@ fn shaking_ends_at_the_lasting_offset_with_few_events() {
         let since = (second - 400.0).max(0.0);
         [0.0, 2.0, 4.0].map(|phase| {
             0.03 * (1.0 - (-since / 10.0).exp())
-                + f64::from(since > 0.0) * 0.06 * (-since / 60.0).exp() * (since * 0.6 + phase).sin()
+                + indicator(since > 0.0) * 0.06 * (-since / 60.0).exp() * (since * 0.6 + phase).sin()
         })
     };
     let run = unverified(&setup, series(&setup, (1200, 1.0), 1.0, waves));
@@ -186,7 +197,8 @@ fn global_fixes_give_the_same_slip_as_local_ones() {
             )
             .unwrap()
     });
-    let (global, local) = (Run::of_rows(&setup, global), unverified(&setup, local.clone()));
+    let global = Run::of_rows(&setup, global);
+    let local = unverified(&setup, local.clone());
     assert_eq!(global.changes(), local.changes());
     assert_near(
         global.last().value("lat").map(|lat| lat * 110_574.276),

@@ -1,11 +1,12 @@
-//! The tests and the reliability, against closed forms and against their own promises.
+//! The statistical tests and the reliability measures, against closed forms and against their stated error
+//! rates.
 
 use nalgebra::{DMatrix, DVector};
 use seqadj::{Estimator, EventKind, Record, Setup, Status, Time};
 
 use crate::support::{Random, Run, assert_near, formula, table, walk};
 
-/// For alpha 0.001 and power 0.8, from the tables of the noncentral χ².
+/// The noncentrality parameter for alpha 0.001 and power 0.8, from tables of the noncentral χ² distribution.
 const LAMBDA: f64 = 17.0746;
 
 const THREE_SENSORS: &str = "
@@ -17,6 +18,7 @@ observed.b = { sd = 0.5, group = 'ab' }
 observed.c = { sd = 0.1 }
 ";
 
+/// Updates an estimator of `THREE_SENSORS` with the values of `a`, `b` and `c`.
 fn update<'a>(estimator: &'a mut Estimator, setup: &Setup, time: f64, values: &[f64]) -> &'a Record {
     let row = setup.row(Time::from_seconds(time), ["a", "b", "c"].into_iter().zip(values.iter().copied()));
     estimator.update(&[row.unwrap()]).unwrap()
@@ -30,13 +32,15 @@ fn every_number_of_a_record_matches_the_textbook_filter() {
     let r = DMatrix::from_row_slice(3, 3, &[0.04, 0.06, 0.0, 0.06, 0.25, 0.0, 0.0, 0.0, 0.01]);
     let weight = r.clone().try_inverse().unwrap();
     let mut p = DMatrix::from_row_slice(2, 2, &[4.0, 0.0, 0.0, 0.25]);
-    let (mut x, mut before) = (DVector::from_row_slice(&[0.0, 1.0]), 0.0);
+    let mut x = DVector::from_row_slice(&[0.0, 1.0]);
+    let mut before = 0.0;
     for (time, y) in [(0.0, [0.5, 2.9, 1.1]), (0.1, [0.7, 2.8, 1.2]), (60.0, [-1.0, 1.0, 1.1])] {
         p[(0, 0)] += 0.09 * (time - std::mem::replace(&mut before, time));
         let v = DVector::from_row_slice(&y) - &h * &x;
         let s: DMatrix<f64> = &r + &h * &p * h.transpose();
         let inverse = s.clone().try_inverse().unwrap();
-        let (scores, gain) = (&inverse * &v, &p * h.transpose() * &inverse);
+        let scores = &inverse * &v;
+        let gain = &p * h.transpose() * &inverse;
         (x, p) = (&x + &gain * &v, &p - &gain * &h * &p);
 
         let record = update(&mut estimator, &setup, time, &y);
@@ -61,10 +65,11 @@ fn every_number_of_a_record_matches_the_textbook_filter() {
     }
 }
 
-/// Readings that follow `THREE_SENSORS` at 1 Hz.
+/// Returns a generator of readings that follow the model `THREE_SENSORS` at 1 Hz.
 fn readings(seed: u64) -> impl FnMut() -> [f64; 3] {
     let mut random = Random::new(seed);
-    let (mut x, y) = (2.0 * random.normal(), 1.0 + 0.5 * random.normal());
+    let mut x = 2.0 * random.normal();
+    let y = 1.0 + 0.5 * random.normal();
     move || {
         let [step, a, b, c] = [(); 4].map(|()| random.normal());
         let values = [x + 0.2 * a, x + 2.0 * y + 0.5 * (0.6 * a + 0.8 * b), y + 0.1 * c];
@@ -73,6 +78,7 @@ fn readings(seed: u64) -> impl FnMut() -> [f64; 3] {
     }
 }
 
+/// Asserts that a count is within four binomial sds of the expected probability.
 #[track_caller]
 fn assert_rate(hits: u32, trials: u32, expected: f64) {
     let sd = (expected * (1.0 - expected) / f64::from(trials)).sqrt();
@@ -85,14 +91,18 @@ fn false_alarms_come_at_the_rate_alpha() {
     // Two-sided quantiles of the normal distribution.
     for (alpha, quantile) in [(0.001, 3.290_527), (0.05, 1.959_964)] {
         let setup = formula(THREE_SENSORS).with_tests(alpha, 0.8).unwrap().with_adaptation(false);
-        let (mut estimator, mut next, mut alarms) = (Estimator::new(&setup), readings(1), [0; 3]);
+        let mut estimator = Estimator::new(&setup);
+        let mut next = readings(1);
+        let mut alarms = [0; 3];
         for epoch in 0..EPOCHS {
             let record = update(&mut estimator, &setup, epoch.into(), &next());
             for (count, observation) in alarms.iter_mut().zip(record.observations()) {
                 *count += u32::from(observation.w.unwrap().abs() > quantile);
             }
         }
-        alarms.into_iter().for_each(|count| assert_rate(count, EPOCHS, alpha));
+        for count in alarms {
+            assert_rate(count, EPOCHS, alpha);
+        }
         assert_near(estimator.summary().variance_factor(), 1.0, 0.015);
         assert_eq!(estimator.summary().diagnoses, []);
     }
@@ -100,7 +110,9 @@ fn false_alarms_come_at_the_rate_alpha() {
 
 #[test]
 fn a_lone_sensor_is_rejected_at_the_rate_alpha() {
-    let (setup, mut random, mut x) = (walk().with_tests(0.01, 0.8).unwrap(), Random::new(2), 0.0);
+    let setup = walk().with_tests(0.01, 0.8).unwrap();
+    let mut random = Random::new(2);
+    let mut x = 0.0;
     let mut estimator = Estimator::new(&setup);
     for _ in 0..50_000 {
         x += 0.1 * random.normal();
@@ -117,7 +129,8 @@ fn a_bias_of_one_mdb_is_found_with_the_stated_power() {
     for (power, faulty) in [(0.8, 0), (0.5, 1), (0.95, 2)] {
         let setup = formula(THREE_SENSORS).with_tests(0.001, power).unwrap();
         let last = |seed: u32, bias: f64| {
-            let (mut estimator, mut next) = (Estimator::new(&setup), readings(seed.into()));
+            let mut estimator = Estimator::new(&setup);
+            let mut next = readings(seed.into());
             for epoch in 0..4 {
                 let mut values = next();
                 values[faulty] += if epoch == 3 { bias } else { 0.0 };
@@ -144,7 +157,7 @@ observed = { a.sd = 1, b.sd = 1, c.sd = 1, d.sd = 1, e.sd = 1 }
 ";
 
 #[test]
-fn two_faults_in_a_first_epoch_are_found_and_sized() {
+fn two_faults_in_a_first_epoch_are_both_estimated() {
     let run = Run::verified(&formula(MEAN), "a,b,c,d,e\n10,50,10,-20,10");
     assert_eq!((run.last().status(), run.last().overall_test().dof), (Status::Adapted, 4));
     assert_near(run.last().value("x"), 10.0, 1e-12);
@@ -166,7 +179,7 @@ fn faults_that_cannot_be_told_apart_are_both_named() {
 }
 
 #[test]
-fn without_adaptation_a_fault_is_reported_and_used() {
+fn without_adaptation_a_reported_fault_is_still_used() {
     let run = Run::verified(&formula(MEAN).with_adaptation(false), "a,b,c,d,e\n10,60,10,10,10");
     assert_near(run.last().value("x"), 20.0, 1e-12);
     assert_eq!((run.events.len(), run.summary().rejected), (1, 0));

@@ -1,6 +1,6 @@
-//! Steady states against the closed forms of Riccati's equation.
+//! Design studies of dynamic models: steady states, against closed-form solutions of the Riccati equation.
 
-use seqadj::{Designer, Setup, Trend};
+use seqadj::{Design, Designer, Error, Setup, Trend};
 
 use crate::plan::{LAMBDA, designer};
 use crate::support::{assert_near, formula, walk};
@@ -20,17 +20,19 @@ fn a_random_walk_settles_at_the_root_of_its_quadratic() {
 
 /// Kalman and Bucy's filter has the variances √2 q^¼ r^¾ and √2 q^¾ r^¼, with r = sd² dt.
 #[test]
-fn a_fast_sensor_nears_the_continuous_filter() {
+fn a_fast_sensor_approaches_the_continuous_filter() {
     let setup = formula(
         "equations = ['y = x']\nparameters.x = { dynamics = 'constant-velocity', noise = 2 }\nobserved.y.sd = 10",
     );
-    let (design, q, r) = (Designer::new(&setup).with_rate(1000.0).unwrap().solve().unwrap(), 4_f64, 0.1_f64);
+    let design = Designer::new(&setup).with_rate(1000.0).unwrap().solve().unwrap();
+    let q = 4_f64;
+    let r = 0.1_f64;
     assert_near(design.sd("x").unwrap().powi(2) / (q.powf(0.25) * r.powf(0.75)), 2_f64.sqrt(), 5e-3);
     assert_near(design.sd("x_rate").unwrap().powi(2) / (q.powf(0.75) * r.powf(0.25)), 2_f64.sqrt(), 5e-3);
 }
 
 #[test]
-fn what_never_settles_is_told_apart() {
+fn the_trend_of_each_sd_is_classified() {
     let setup = formula(
         "equations = ['y = c', 'z = seen']\nobserved = { y.sd = 2, z.sd = 1 }\n[parameters]\nc = {}\n\
          seen = { dynamics = 'random-walk', noise = 1 }\nunseen = { dynamics = 'random-walk', noise = 1, sd = 1 }\nopen = {}",
@@ -44,7 +46,7 @@ fn what_never_settles_is_told_apart() {
 }
 
 #[test]
-fn a_plan_gives_the_sensors_their_sds_and_their_turns() {
+fn a_plan_supplies_the_schedule_of_the_observations() {
     let setup = formula(
         "equations = ['y = x']\nparameters.x = { dynamics = 'random-walk', noise = 0.1 }\nobserved.y.sd = 's'",
     );
@@ -70,33 +72,42 @@ fn a_better_gyro_gives_a_better_attitude() {
     };
     let [fine, coarse] = [0.1, 30.0].map(study);
     assert!(fine.sd("roll").unwrap() < 0.5 * coarse.sd("roll").unwrap());
-    // Between two fixes it is still better than one of them.
-    assert!(fine.sd("north").unwrap() < 3.0 && fine.observations[0].mdb.unwrap() > 3.0 * LAMBDA.sqrt());
+    // Even between two fixes, the position is more precise than a single fix.
+    assert!(fine.sd("north").unwrap() < 3.0);
+    assert!(fine.observations[0].mdb.unwrap() > 3.0 * LAMBDA.sqrt());
+}
+
+/// Studies two slow random walks of which only the sum is observed.
+fn study_sum(constraints: &str) -> Result<Design, Error> {
+    let walk = "{ dynamics = 'random-walk', noise = 2e-4, sd = 1 }";
+    let model = format!(
+        "equations = ['y = a + b']\nconstraints = [{constraints}]\nparameters = {{ a = {walk}, b = {walk} }}\nobserved.y.sd = 0.01"
+    );
+    Designer::new(&formula(&model)).with_duration(20_000.0).unwrap().solve()
 }
 
 #[test]
-fn slow_growth_is_not_steady_and_constraints_are_checked() {
-    let study = |constraints: &str| {
-        let walk = "{ dynamics = 'random-walk', noise = 2e-4, sd = 1 }";
-        let model = format!(
-            "equations = ['y = a + b']\nconstraints = [{constraints}]\nparameters = {{ a = {walk}, b = {walk} }}\nobserved.y.sd = 0.01"
-        );
-        Designer::new(&formula(&model)).with_duration(20_000.0).unwrap().solve()
-    };
-    assert_eq!(study("").unwrap().parameters[0].1.trend, Some(Trend::Growing));
-    assert!(study("'a = b'").is_ok());
-    let error = study("'a = b', 'a = b + 1'").unwrap_err().to_string();
-    assert!(error.contains("\"a = b + 1\"") && error.contains("contradicts \"a = b\""), "{error}");
+fn a_slowly_growing_sd_is_not_steady() {
+    assert_eq!(study_sum("").unwrap().parameters[0].1.trend, Some(Trend::Growing));
 }
 
 #[test]
-fn a_derived_quantity_without_a_slope_leaves_the_plan_sound() {
+fn only_contradictory_constraints_are_refused() {
+    assert!(study_sum("'a = b'").is_ok());
+    let error = study_sum("'a = b', 'a = b + 1'").unwrap_err().to_string();
+    assert!(error.contains("\"a = b + 1\""), "{error}");
+    assert!(error.contains("contradicts \"a = b\""), "{error}");
+}
+
+#[test]
+fn a_derived_quantity_without_a_derivative_does_not_fail_the_plan() {
     let setup = formula(
         "equations = ['y = x']\nparameters.x = { dynamics = 'constant-velocity', noise = 0.1 }\nobserved.y.sd = 1\n\
          derived = { speed = 'sqrt(x_rate^2)', twice = '2 * x' }",
     );
     let design = Designer::new(&setup).solve().unwrap();
-    assert!(design.verdict.passed && design.undetermined.is_empty());
+    assert!(design.verdict.passed);
+    assert!(design.undetermined.is_empty());
     assert_eq!((design.parameters.len(), design.derived.len()), (2, 2));
     assert_near(design.sd("twice"), 2.0 * design.sd("x").unwrap(), 1e-9);
 }

@@ -1,4 +1,5 @@
-//! Tables as people save them give the rows of the clean file, or say what is open.
+//! Tables as spreadsheets and loggers save them. Each must give the same rows as the clean file, or an error
+//! that says what is ambiguous.
 
 use std::io::Write;
 
@@ -19,23 +20,26 @@ fn station() -> Setup {
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut packer = GzEncoder::new(Vec::new(), Compression::fast());
-    packer.write_all(bytes).unwrap();
-    packer.finish().unwrap()
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
 }
 
+/// Returns a dialect with these column mappings, written as for `--column`.
 fn mapped(columns: &[&str]) -> Dialect {
     columns.iter().fold(Dialect::new(), |dialect, column| dialect.with_column(column).unwrap())
 }
 
-/// What is read, as a clean table, with a line for each bad row. How the bytes are cut must not matter.
+/// Reads a log and writes it as a clean table, with a message in place of each bad row. Asserts that feeding
+/// the bytes one at a time gives the same result.
 fn converted(setup: &Setup, dialect: &Dialect, log: impl AsRef<[u8]>) -> Result<String, Error> {
     let [whole, bytewise] = [usize::MAX, 1].map(|piece| {
-        let (mut decoder, mut inputs) =
-            (Decoder::new("log", setup).with_dialect(dialect.clone()), Vec::new());
+        let mut decoder = Decoder::new("log", setup).with_dialect(dialect.clone());
+        let mut inputs = Vec::new();
         log.as_ref().chunks(piece).try_for_each(|piece| decoder.push(piece, &mut inputs))?;
         decoder.finish(&mut inputs)?;
-        let (mut table, mut text) = (RowTable::new(false), Vec::new());
+        let mut table = RowTable::new(false);
+        let mut text = Vec::new();
         for input in inputs {
             match input {
                 Input::Row(row) => table.write(&row, &mut text).unwrap(),
@@ -49,15 +53,17 @@ fn converted(setup: &Setup, dialect: &Dialect, log: impl AsRef<[u8]>) -> Result<
     whole
 }
 
-/// The cells of `time,y`, with a blank between the rows.
+/// Reads a log of `time` and `y`. Returns its rows without the header, separated by spaces.
 fn cells(dialect: &Dialect, log: &str) -> Result<String, Error> {
     converted(&walk(), dialect, log).map(|text| Vec::from_iter(text.lines().skip(1)).join(" "))
 }
 
+/// Asserts that reading failed as ambiguous at this line, with this advice in the message.
 #[track_caller]
-fn assert_open(outcome: Result<String, Error>, line: u64, way_out: &str) {
+fn assert_ambiguous(outcome: Result<String, Error>, line: u64, advice: &str) {
     let Err(Error::Ambiguous(reason)) = outcome else { panic!("{outcome:?}") };
-    assert!(reason.line() == Some(line) && reason.cause().contains(way_out), "{reason}");
+    assert_eq!(reason.line(), Some(line), "{reason}");
+    assert!(reason.cause().contains(advice), "{reason}");
 }
 
 #[test]
@@ -117,7 +123,7 @@ lines\"
 }
 
 #[test]
-fn a_date_waits_for_one_that_shows_its_order() {
+fn an_ambiguous_date_is_resolved_by_a_later_one() {
     let plain = Dialect::new();
     assert_eq!(
         cells(&plain, "time,y\n03/04/2024,1\n13/04/2024,2").unwrap(),
@@ -128,19 +134,24 @@ fn a_date_waits_for_one_that_shows_its_order() {
         "2024-03-04T00:00:00Z,1.0 2024-03-14T00:00:00Z,2.0"
     );
     assert!(cells(&plain, "time,y\n13/04/2024,1\n04/14/2024,2").unwrap().contains("log:3: column \"time\""));
-    let open = "time,y\n03/03/03,1\n03/04/05,2\n";
-    assert_open(cells(&plain, open), 3, "--dates dmy");
+}
+
+#[test]
+fn a_date_order_that_stays_ambiguous_must_be_declared() {
+    let plain = Dialect::new();
+    let ambiguous = "time,y\n03/03/03,1\n03/04/05,2\n";
+    assert_ambiguous(cells(&plain, ambiguous), 3, "--dates dmy");
     for (order, date) in [
         (DateOrder::DayFirst, "2005-04-03"),
         (DateOrder::MonthFirst, "2005-03-04"),
         (DateOrder::YearFirst, "2003-04-05"),
     ] {
-        assert!(cells(&plain.clone().with_date_order(order), open).unwrap().contains(date));
+        assert!(cells(&plain.clone().with_date_order(order), ambiguous).unwrap().contains(date));
     }
 }
 
 #[test]
-fn a_number_waits_for_one_that_shows_its_marks() {
+fn an_ambiguous_decimal_mark_is_resolved_by_a_later_number() {
     let plain = Dialect::new();
     for (log, values) in [
         ("y\n1,234\n1,5", "1.234 1.5"),
@@ -153,13 +164,18 @@ fn a_number_waits_for_one_that_shows_its_marks() {
     ] {
         assert_eq!(cells(&plain, log).unwrap(), values, "{log}");
     }
+}
+
+#[test]
+fn a_decimal_mark_that_stays_ambiguous_must_be_declared() {
+    let plain = Dialect::new();
     for (log, line, by_point, by_comma) in [
         ("y\n1,234\n2", 2, "1234.0 2.0", "1.234 2.0"),
         ("y,z\n0.5,\n\"1,234\",", 3, "0.5 1234.0", "0.5 1.234"),
         ("y;z\n1.234;\n12,5;", 3, "1.234 12.5", "1234.0 12.5"),
         ("y;z\n12,5;\n1.234;", 3, "12.5 1.234", "12.5 1234.0"),
     ] {
-        assert_open(cells(&plain, log), line, "--decimal comma");
+        assert_ambiguous(cells(&plain, log), line, "--decimal comma");
         assert_eq!(cells(&plain.clone().with_decimal_mark(DecimalMark::Point), log).unwrap(), by_point);
         assert_eq!(cells(&plain.clone().with_decimal_mark(DecimalMark::Comma), log).unwrap(), by_comma);
     }
@@ -167,11 +183,12 @@ fn a_number_waits_for_one_that_shows_its_marks() {
 }
 
 #[test]
-fn a_count_that_is_no_seconds_needs_its_unit() {
-    let (millis, serial) = ("timestamp,y\n1709546400250,1", "Date,y\n45355.4166666667,1");
-    assert_open(cells(&Dialect::new(), millis), 2, "time=timestamp:ms");
-    assert_open(cells(&Dialect::new(), serial), 2, "time=Date:serial");
-    assert_open(cells(&Dialect::new(), "time,y\n45355.4166666667,1\n45355.5,1"), 2, "time=time:serial");
+fn a_time_that_is_not_in_seconds_needs_its_unit() {
+    let millis = "timestamp,y\n1709546400250,1";
+    let serial = "Date,y\n45355.4166666667,1";
+    assert_ambiguous(cells(&Dialect::new(), millis), 2, "time=timestamp:ms");
+    assert_ambiguous(cells(&Dialect::new(), serial), 2, "time=Date:serial");
+    assert_ambiguous(cells(&Dialect::new(), "time,y\n45355.4166666667,1\n45355.5,1"), 2, "time=time:serial");
     assert_eq!(cells(&mapped(&["time:ms"]), millis).unwrap(), "1709546400.25,1.0");
     assert_eq!(cells(&mapped(&["time=Date:serial"]), serial).unwrap(), "2024-03-04T10:00:00Z,1.0");
     assert_eq!(cells(&Dialect::new(), "t (min),y\n1.5,1").unwrap(), "90,1.0");
@@ -180,15 +197,20 @@ fn a_count_that_is_no_seconds_needs_its_unit() {
 }
 
 #[test]
-fn a_live_sender_is_not_waited_for_and_a_long_file_not_for_ever() {
-    let (mut decoder, mut inputs) = (Decoder::new("log", &walk()), Vec::new());
+fn a_pause_of_a_live_sender_ends_the_wait_for_the_date_order() {
+    let mut decoder = Decoder::new("log", &walk());
+    let mut inputs = Vec::new();
     decoder.push(b"time,y\n03/04/2024,1\n", &mut inputs).unwrap();
     decoder.pause(&mut inputs);
     decoder.push(b"13/04/2024,1\n", &mut inputs).unwrap();
     assert!(matches!(&inputs[..], [Input::Event(event), Input::Row(_)] if event.message.contains("--dates")));
+}
+
+#[test]
+fn the_wait_for_the_date_order_is_bounded_in_a_long_file() {
     let log = table("time,y", std::iter::repeat_n("03/04/2024,1".into(), 50_001));
     assert!(matches!(
-        Decoder::new("log", &walk()).push(log.as_bytes(), &mut inputs),
+        Decoder::new("log", &walk()).push(log.as_bytes(), &mut Vec::new()),
         Err(Error::Ambiguous(_))
     ));
 }
@@ -206,13 +228,25 @@ fn columns_are_known_by_their_usual_names_or_are_mapped() {
     ] {
         assert_eq!(converted(&station(), &mapped(columns), log).unwrap(), clean, "{log}");
     }
+}
+
+#[test]
+fn a_column_of_the_model_is_not_taken_for_part_of_a_date() {
     let own = crate::support::formula("equations = ['y = x * Day']\nparameters.x = {}\nobserved.y.sd = 1");
     assert_eq!(read(&own, "day,y\n3,1").0[0].value("Day"), Some(3.0));
+}
+
+#[test]
+fn an_impossible_mapping_is_refused() {
     let refusal =
         |columns: &[&str], log: &str| converted(&station(), &mapped(columns), log).unwrap_err().to_string();
     assert!(refusal(&[], "time,east (deg)\n1,2").contains("none that east can have"));
     assert!(refusal(&["eats=a"], "time,a,north\n1,2,3").contains("the nearest is \"east\""));
     assert!(Dialect::new().with_column("east=a:furlong").is_err());
+}
+
+#[test]
+fn a_declared_missing_value_is_an_empty_cell() {
     assert_eq!(
         cells(&Dialect::new().with_missing("-9999"), "time,y\n1,-9999.00\n2,0.5\n3,-9999").unwrap(),
         "1, 2,0.5 3,"
@@ -220,7 +254,7 @@ fn columns_are_known_by_their_usual_names_or_are_mapped() {
 }
 
 #[test]
-fn a_unit_is_converted_once_and_only_where_the_model_has_one() {
+fn imu_units_in_the_header_are_converted_once() {
     let log = "time,gyro_x (deg/s),gy,gz,Accel X [g],ay,az\n0,90,0,0,2,0,0";
     for (units, gx, ax) in
         [("", std::f64::consts::FRAC_PI_2, 19.6133), ("gyro_unit = 'deg/s'\naccel_unit = 'g'", 90.0, 2.0)]
@@ -229,24 +263,32 @@ fn a_unit_is_converted_once_and_only_where_the_model_has_one() {
         assert_near(rows[0].value("gx"), gx, 1e-14);
         assert_near(rows[0].value("ax"), ax, 1e-14);
     }
+}
+
+#[test]
+fn a_column_without_a_unit_in_the_model_is_converted_only_on_request() {
     let read = cells(&Dialect::new(), "time,y (mm)\n1,5\n2,6 mm\n3,7 m").unwrap();
     assert!(read.starts_with("1,5.0 2,6.0 log:4: column \"y (mm)\": \"7 m\" is not in \"mm\""), "{read}");
     assert_eq!(cells(&mapped(&["y:mm"]), "time,y\n1,5").unwrap(), "1,0.005");
 }
 
 #[test]
-fn a_short_line_between_blanks_is_not_guessed_at_and_a_stray_quote_spoils_only_its_own() {
+fn a_space_separated_line_with_the_wrong_number_of_fields_is_refused() {
     assert_eq!(read(&walk(), "date time y\n2024-03-04 10:00 2 3").0.len(), 0);
     assert!(
         cells(&Dialect::new(), "time x y\n1 2 3\n2 3").unwrap().contains("log:3: the header has 3 fields")
     );
+}
+
+#[test]
+fn a_stray_quote_affects_only_its_own_row() {
     assert_eq!(
         cells(&Dialect::new(), "time,y,note\n1,1,\"a\n2,2,b\n3,3,c\"\n4,4,\"d").unwrap(),
         "1,1.0 2,2.0 3,3.0 4,4.0"
     );
 }
 
-/// The layouts are the publishers'; the figures are made up.
+/// The layouts are those of the publishers (PBO and the Nevada Geodetic Laboratory). The figures are made up.
 #[test]
 fn station_series_are_read_as_they_are_published() {
     let pbo = "PBO Station Position Time Series.\nFormat Version, 1.2.0\nBegin Date, 2020-01-02
@@ -279,7 +321,7 @@ Date, North (mm), East (mm), Vertical (mm), North Std. Deviation (mm), East Std.
 }
 
 #[test]
-fn a_name_that_looks_like_a_formula_stays_text_and_reads_back() {
+fn a_name_that_looks_like_a_spreadsheet_formula_is_escaped_reversibly() {
     for name in ["=1+1", "+A1", "-2", "@SUM(A1)", "'=x", "＝1"] {
         let (mut table, mut text) = (RowTable::new(true), Vec::new());
         table
@@ -291,25 +333,32 @@ fn a_name_that_looks_like_a_formula_stays_text_and_reads_back() {
 }
 
 #[test]
-fn what_is_no_text_is_named() {
-    let packed = gzip(CLEAN.as_bytes());
-    let mut flipped = packed.clone();
-    flipped[packed.len() - 6] ^= 1;
+fn damaged_gzip_or_a_spreadsheet_file_is_refused_with_its_cause() {
+    let compressed = gzip(CLEAN.as_bytes());
+    let mut flipped = compressed.clone();
+    flipped[compressed.len() - 6] ^= 1;
     for (log, cause) in
-        [(&packed[..packed.len() - 9], "gzip"), (&flipped, "gzip"), (b"PK\x03\x04abc", "spreadsheet")]
+        [(&compressed[..compressed.len() - 9], "gzip"), (&flipped, "gzip"), (b"PK\x03\x04abc", "spreadsheet")]
     {
         let outcome = crate::support::decode(&station(), log, 16);
         assert!(outcome.unwrap_err().to_string().contains(cause));
     }
-    let (mut decoder, sevens) = (Decoder::new("log", &walk()), vec![b'7'; 1 << 20]);
+}
+
+#[test]
+fn input_without_line_ends_is_refused() {
+    let mut decoder = Decoder::new("log", &walk());
+    let sevens = vec![b'7'; 1 << 20];
     let refusal = (0..65).try_for_each(|_| decoder.push(&sevens, &mut Vec::new())).unwrap_err();
     assert!(refusal.to_string().contains("without a line end"));
 }
 
 #[test]
-fn packed_bytes_come_in_portions() {
-    let packed = gzip(table("time,y", std::iter::repeat_n("1,1".into(), 200_000)).as_bytes());
-    let (mut decoder, mut rest, mut most) = (Decoder::new("log", &walk()), &packed[..], 0);
+fn compressed_input_is_decoded_in_bounded_portions() {
+    let compressed = gzip(table("time,y", std::iter::repeat_n("1,1".into(), 200_000)).as_bytes());
+    let mut decoder = Decoder::new("log", &walk());
+    let mut rest = &compressed[..];
+    let mut most = 0;
     while !rest.is_empty() {
         let mut inputs = Vec::new();
         decoder.push_some(&mut rest, &mut inputs).unwrap();
@@ -318,7 +367,7 @@ fn packed_bytes_come_in_portions() {
     assert!((1000..40_000).contains(&most), "{most}");
 }
 
-/// Whatever a locale makes of numbers and dates, they come out right or are called ambiguous.
+/// Numbers and dates in any locale must be read correctly, or be reported as ambiguous.
 #[test]
 fn no_locale_is_misread() {
     let mut understood = 0;
@@ -333,17 +382,20 @@ fn no_locale_is_misread() {
             (',', ".", ","),
         ][random.below(6)];
         let (order, decimals) = (random.below(4), 1 + random.below(4));
-        let (mut log, mut clean) = (format!("time{delimiter}y\n"), Vec::new());
+        let mut log = format!("time{delimiter}y\n");
+        let mut clean = Vec::new();
         for _ in 0..1 + random.below(4) {
-            let (month, day) = (1 + random.below(12), 1 + random.below(28));
+            let month = 1 + random.below(12);
+            let day = 1 + random.below(28);
             let date = [
                 format!("{day}/{month}/2024"),
                 format!("{month}/{day}/2024"),
                 format!("{day}.{month}.2024"),
                 format!("{month}-{day}-24"),
             ];
-            let (high, low, fraction) =
-                (random.below(3), random.below(1000), random.below(10_usize.pow(decimals as u32)));
+            let high = random.below(3);
+            let low = random.below(1000);
+            let fraction = random.below(10_usize.pow(decimals as u32));
             let whole = if high > 0 { format!("{high}{thousands}{low:03}") } else { low.to_string() };
             log += &format!("{} 9:05{delimiter}\"{whole}{mark}{fraction:0decimals$}\"\n", date[order]);
             let value: f64 = format!("{high}{low:03}.{fraction:0decimals$}").parse().unwrap();
@@ -387,7 +439,7 @@ fn no_part_of_a_time_is_lost() {
         assert_eq!(cells(&Dialect::new(), log).unwrap(), read, "{log}");
     }
     assert_eq!(read(&walk(), "Date,Time,y\n2024-03-14,10:00,1\n2024-03-14,,2").1.len(), 1);
-    assert_open(cells(&Dialect::new(), "Date/Time,y\n45365.41667,1"), 2, "serial");
+    assert_ambiguous(cells(&Dialect::new(), "Date/Time,y\n45365.41667,1"), 2, "serial");
 }
 
 #[test]
@@ -402,8 +454,8 @@ fn no_unit_or_sign_is_lost() {
         (&["lat:ddmm"], "time,lat,N/S,lon,E/W\n1,5230.6,S,70.6,W", "lat", -52.51),
         (&[], "time,lat,N/S,lon,E/W\n1,52,S,70.6,W", "lon", -70.6),
     ] {
-        let (mut decoder, mut inputs) =
-            (Decoder::new("log", &station()).with_dialect(mapped(columns)), Vec::new());
+        let mut decoder = Decoder::new("log", &station()).with_dialect(mapped(columns));
+        let mut inputs = Vec::new();
         decoder.push(format!("{log}\n").as_bytes(), &mut inputs).unwrap();
         let Some(Input::Row(row)) = inputs.last() else { panic!("{log}") };
         assert_near(row.value(name), value, 1e-13);
@@ -412,7 +464,7 @@ fn no_unit_or_sign_is_lost() {
 }
 
 #[test]
-fn what_stays_in_doubt_gets_a_warning() {
+fn a_doubtful_reading_gets_a_warning() {
     for (setup, log, warning) in [
         (walk(), "Date,Time,Millis,y\n2024-03-14,10:00:00,500,1", "does not read \"Millis\""),
         (walk(), "time (yyyy.yyyy),y\n2024.0014,1", "is no unit"),

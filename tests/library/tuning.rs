@@ -1,18 +1,22 @@
-//! `Tuner` finds the noise that made a log, and says how well.
+//! `Tuner` must recover the noise with which a log was simulated, and state how precisely it has done so.
 
 use seqadj::{Engine, Error, Fault, Input, Row, Setup, Tuner, Tuning};
 
 use crate::support::{Random, assert_near, at, formula, outlier, scenario, simulated, slip};
 
+/// Returns the model of a random walk with this process noise, observed with this sd.
 fn level(noise: f64, sd: f64) -> Setup {
     formula(&format!(
         "equations = ['y = x']\nparameters.x = {{ dynamics = 'random-walk', noise = {noise} }}\nobserved.y.sd = {sd}"
     ))
 }
 
+/// Replays the rows for a tuner, and tunes.
 fn tune(tuner: Tuner, rows: &[Row]) -> Result<Tuning, Error> {
     let mut engine = Engine::new(&tuner.setup());
-    rows.iter().for_each(|row| engine.push(Input::Row(row.clone()), |_| {}));
+    for row in rows {
+        engine.push(Input::Row(row.clone()), |_| {});
+    }
     engine.finish(|_| {});
     tuner.tune(&engine)
 }
@@ -21,14 +25,14 @@ fn tuned(setup: &Setup, rows: &[Row]) -> Tuning {
     tune(Tuner::new(setup).unwrap(), rows).unwrap()
 }
 
+/// Asserts that tuning converged, with each setting determined and within 3.5 of its sds of the truth.
 #[track_caller]
 fn assert_finds(tuning: &Tuning, truth: &[f64]) {
-    assert!(tuning.converged && tuning.settings.len() == truth.len(), "{tuning}");
+    assert!(tuning.converged, "{tuning}");
+    assert_eq!(tuning.settings.len(), truth.len(), "{tuning}");
     for (setting, truth) in tuning.settings.iter().zip(truth) {
-        assert!(
-            setting.is_determined() && (setting.value / truth).ln().abs() < 3.5 * setting.relative_sd,
-            "{tuning}"
-        );
+        assert!(setting.is_determined(), "{tuning}");
+        assert!((setting.value / truth).ln().abs() < 3.5 * setting.relative_sd, "{tuning}");
     }
 }
 
@@ -45,7 +49,7 @@ fn the_sd_about_a_constant_is_the_sample_sd_with_its_closed_form_precision() {
 }
 
 #[test]
-fn it_finds_the_noise_from_starts_a_hundred_times_off_among_outliers_and_steps() {
+fn the_noise_is_found_among_faults_from_a_start_a_hundred_times_off() {
     let mut random = Random::new(2);
     let outliers: Vec<Fault> =
         (0..100).map(|k| outlier("y", 10f64.powf(random.between(0.5, 4.0)), f64::from(20 * k + 7))).collect();
@@ -87,7 +91,7 @@ fn the_stated_precision_is_that_of_repeated_logs() {
 }
 
 #[test]
-fn correlated_noise_shows_until_the_model_has_it() {
+fn residuals_are_white_only_if_the_model_has_the_correlated_noise() {
     let with = |sd: f64, tau: f64, white: f64| {
         formula(&format!(
             "equations = ['y = x + e']\nparameters = {{ x = {{}}, e = {{ dynamics = 'gauss-markov', sd = {sd}, tau = {tau} }} }}\nobserved.y.sd = {white}"
@@ -98,7 +102,8 @@ fn correlated_noise_shows_until_the_model_has_it() {
         &formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1\ntest.window = 0"),
         &rows,
     );
-    assert!(!plain.residuals[0].is_white() && plain.to_string().contains("NOT white"));
+    assert!(!plain.residuals[0].is_white());
+    assert!(plain.to_string().contains("NOT white"));
     // The first correlation of such a sum is e^(−1/5)/(1 + 0.5²).
     assert_near(plain.residuals[0].correlation, 0.655, 0.06);
     for start in [with(0.01, 500.0, 50.0), with(100.0, 0.05, 0.005)] {
@@ -109,7 +114,7 @@ fn correlated_noise_shows_until_the_model_has_it() {
 }
 
 #[test]
-fn the_file_keeps_its_comments_and_what_is_held() {
+fn the_tuned_file_changes_only_in_the_tuned_settings() {
     let text = "# A gauge\nkind = 'formula'\nequations = ['y = x']\n\n[parameters]\nx = { dynamics = 'random-walk', noise = 0.50 }  # m/√s\n\n[observed.y]\nsd = 's' # from the logger\n";
     let setup = Setup::from_toml(text).unwrap();
     let rows = simulated(
@@ -132,7 +137,7 @@ fn the_file_keeps_its_comments_and_what_is_held() {
 }
 
 #[test]
-fn settings_that_a_file_leaves_out_are_added_if_the_log_has_use_for_them() {
+fn omitted_settings_are_added_if_they_affect_the_log() {
     let truth = Setup::from_toml(
         "kind = 'gnss'\nmotion = { horizontal_noise = 0.2, vertical_noise = 2 }\nfixes.position_scale = 3",
     )
@@ -140,15 +145,20 @@ fn settings_that_a_file_leaves_out_are_added_if_the_log_has_use_for_them() {
     let tuning =
         tuned(&Setup::from_toml("kind = 'gnss'").unwrap(), &simulated(&truth, &scenario([]), 600, 1));
     assert_finds(&tuning, &[0.2, 2.0, 3.0]);
-    assert!(Setup::from_toml(&tuning.text).is_ok() && !tuning.text.contains("velocity"), "{}", tuning.text);
+    assert!(Setup::from_toml(&tuning.text).is_ok(), "{}", tuning.text);
+    assert!(!tuning.text.contains("velocity"), "{}", tuning.text);
 }
 
 #[test]
-fn what_the_log_cannot_tell_is_said() {
+fn a_setting_that_the_log_does_not_determine_is_marked() {
     let rows = simulated(&level(0.0, 1.0), &scenario([]), 300, 1);
     let tuning = tuned(&level(1.0, 1.0), &rows);
     assert_eq!(Vec::from_iter(tuning.settings.iter().map(|setting| setting.is_determined())), [false, true]);
+}
 
+#[test]
+fn tuning_without_enough_to_go_on_is_refused() {
+    let rows = simulated(&level(0.0, 1.0), &scenario([]), 300, 1);
     let refusal = |tuner: Tuner, rows: &[Row]| tune(tuner, rows).unwrap_err().to_string();
     let tuner = || Tuner::new(&level(1.0, 1.0)).unwrap();
     assert!(refusal(tuner(), &rows[..12]).contains("too little data to tune from: the log has 11 values"));

@@ -41,7 +41,7 @@ fn rounds(count: usize, change: impl Fn(usize, &mut Site)) -> Vec<InputRow> {
         site.observe(&["direction", "zenith", "slope_distance"], "S", targets);
     }
     // A blunder in a distance of the third round.
-    site.spoil(35, 0.05);
+    site.add_blunder(35, 0.05);
     survey_log(&site).into_iter().map(|row| row.rounded(6)).collect()
 }
 

@@ -1,6 +1,7 @@
 //! Golden cases that continue from the checkpoints `tests/samples/checkpoint-v1-*.bin`.
 //!
-//! Each of those checkpoints was saved in the middle of a log. The case's input is the second half of that log.
+//! Each of those checkpoints was saved in the middle of a log. The case's input is the second half of that
+//! log.
 
 use seqadj::{EventKind, Limit, Scenario, Setup};
 
