@@ -82,7 +82,10 @@ pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outl
 pub use daemon::{Broker, Publisher};
 pub use engine::{Engine, Output};
 pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use io::format::{Cadence, Decoder, RowTable, StateTable, TimeScale};
+pub use io::format::{
+    Cadence, Decoder, FieldMap, FormatMatch, FormatReader, InputFormat, RowBuilder, RowSink, RowTable,
+    StateTable, TimeScale,
+};
 pub use io::table::{DateOrder, DecimalMark, Dialect};
 pub use model::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row};
 #[cfg(feature = "pipeline")]

@@ -1,125 +1,134 @@
-//! Follows one live stream of bytes until it ends, falls silent or is stopped.
-
-use std::io;
-use std::time::Duration;
+//! Drives a decoder with one live byte stream, until the stream ends or times out, or the feed stops.
+//!
+//! A silence is handled in two stages. After the feed's short `silence`, the decoder emits what it holds back.
+//! After the long `timeout`, a `silent` event is raised.
 
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Duration, Instant, timeout};
 
-use super::link::{CHUNK, Link, has_row};
+use super::context::{CHUNK_BYTES, SourceContext, has_row};
+use super::drain::DrainBudget;
 use crate::base::error::Error;
 use crate::record::Input;
 
-/// What is done after a stop: taking what has already been received, but not following a sender for ever.
-#[derive(Debug)]
-pub(super) struct Drain {
-    patience: Duration,
-    bytes: usize,
-}
-
-impl Drain {
-    pub(super) fn new() -> Self {
-        Self { patience: Duration::from_millis(100), bytes: 32 << 20 }
-    }
-
-    /// Awaits `read`, which gives a number of bytes, unless the drain is over.
-    pub(super) async fn take<T>(
-        &mut self,
-        read: impl Future<Output = io::Result<T>>,
-        length: fn(&T) -> usize,
-    ) -> Option<T> {
-        let began = Instant::now();
-        let outcome = timeout(self.patience, read).await.ok()?.ok()?;
-        self.patience = self.patience.saturating_sub(began.elapsed());
-        self.bytes = self.bytes.checked_sub(length(&outcome))?;
-        Some(outcome)
-    }
-}
-
+/// How the end and the timeout of a byte stream are treated.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Kind {
-    /// A file or a pipe: its last line needs no line end.
-    Log,
-    /// It stays open through a silence, as its header would not come again.
-    Accepted,
-    /// It is given up when it falls silent, to be dialled again.
-    Dialled,
+pub(super) enum ConnectionKind {
+    /// A file or a pipe. Its end is a regular one, so its last line needs no line end.
+    File,
+    /// A stream that stays open after a timeout, because its header would not be sent again.
+    KeptOpen,
+    /// A stream that is closed after a timeout, so that it can be reconnected.
+    ClosedOnTimeout,
 }
 
-/// Returns whether any row came.
-pub(super) async fn follow(
+/// Why reading ended.
+enum ReadEnd {
+    EndOfFile,
+    /// The feed stopped, or the stream timed out.
+    Abandoned,
+    Failed(Error),
+}
+
+/// Decodes `bytes` and sends the inputs to the feed. It returns whether there was any row.
+pub(super) async fn read_live(
     mut bytes: impl AsyncRead + Unpin,
     name: &str,
-    kind: Kind,
-    link: &Link,
+    kind: ConnectionKind,
+    context: &SourceContext,
 ) -> Result<bool, Error> {
-    let (mut decoder, mut buffer, mut drain) = (link.decoder(name), vec![0; CHUNK], Drain::new());
-    let (mut heard, mut any_bytes, mut any_row) = (Instant::now(), false, false);
-    // What is done next if nothing comes: first a pause, and then an alarm.
-    let (mut pause_due, mut alarm_due) = (false, link.timeout);
+    let mut decoder = context.decoder(name);
+    let mut buffer = vec![0; CHUNK_BYTES];
+    let mut budget = DrainBudget::new();
     let mut inputs = Vec::new();
-    let ending = loop {
-        any_row |= has_row(&inputs);
-        link.send(std::mem::take(&mut inputs)).await;
-        let wait = if pause_due {
-            Some(link.silence)
-        } else {
-            alarm_due.map(|limit| limit.saturating_sub(heard.elapsed()))
+    let mut last_received = Instant::now();
+    let mut has_bytes = false;
+    let mut has_rows = false;
+    // The two stages of a silence that are still to come.
+    let mut is_pause_pending = false;
+    let mut pending_timeout = context.timeout;
+    let end = loop {
+        has_rows |= has_row(&inputs);
+        context.send(std::mem::take(&mut inputs)).await;
+        let wait = match pending_timeout {
+            _ if is_pause_pending => context.silence,
+            Some(timeout) => timeout.saturating_sub(last_received.elapsed()),
+            None => Duration::MAX,
         };
-        let read = if link.stop.is_cancelled() {
-            match drain.take(bytes.read(&mut buffer), |&length| length).await {
+        let read = if context.stop.is_cancelled() {
+            match budget.read(bytes.read(&mut buffer), |&length| length).await {
                 Some(length) => Ok(Ok(length)),
-                None => break Ok(false),
+                None => break ReadEnd::Abandoned,
             }
         } else {
-            let read = timeout(wait.unwrap_or(Duration::MAX), bytes.read(&mut buffer));
-            let Some(read) = link.stop.run_until_cancelled(read).await else { continue };
+            let read = timeout(wait, bytes.read(&mut buffer));
+            let Some(read) = context.stop.run_until_cancelled(read).await else { continue };
             read
         };
         match read {
-            Ok(Ok(0)) => break Ok(true),
+            Ok(Ok(0)) => break ReadEnd::EndOfFile,
             Ok(Ok(length)) => {
-                link.count(length);
-                (heard, any_bytes, pause_due, alarm_due) = (Instant::now(), true, true, link.timeout);
+                context.count_bytes(length);
+                last_received = Instant::now();
+                has_bytes = true;
+                is_pause_pending = true;
+                pending_timeout = context.timeout;
                 let mut rest = &buffer[..length];
                 while !rest.is_empty() {
-                    let pushed = decoder.push_some(&mut rest, &mut inputs);
-                    any_row |= has_row(&inputs);
-                    link.send(std::mem::take(&mut inputs)).await;
-                    pushed?;
+                    let outcome = decoder.push_some(&mut rest, &mut inputs);
+                    has_rows |= has_row(&inputs);
+                    context.send(std::mem::take(&mut inputs)).await;
+                    outcome?;
                 }
             }
-            Ok(Err(error)) => break Err(Error::io(name, error)),
-            Err(_) if std::mem::take(&mut pause_due) => decoder.pause(&mut inputs),
-            Err(_) => {
-                inputs.extend(alarm_due.take().map(|limit| link.silent(name, limit)));
-                if kind == Kind::Dialled {
-                    break Ok(false);
+            Ok(Err(error)) => break ReadEnd::Failed(Error::io(name, error)),
+            Err(_elapsed) if is_pause_pending => {
+                is_pause_pending = false;
+                decoder.pause(&mut inputs);
+            }
+            Err(_elapsed) => {
+                if let Some(timeout) = pending_timeout.take() {
+                    inputs.push(context.silent_event(name, timeout));
+                }
+                if kind == ConnectionKind::ClosedOnTimeout {
+                    break ReadEnd::Abandoned;
                 }
             }
         }
     };
-    if kind != Kind::Log || !matches!(ending, Ok(true)) {
+
+    let is_regular_end = kind == ConnectionKind::File && matches!(end, ReadEnd::EndOfFile);
+    if !is_regular_end {
         decoder.cut_off(&mut inputs);
     }
     let finished = decoder.finish(&mut inputs);
-    link.send(inputs).await;
-    // A probe of the port sends nothing, and that is no fault.
-    if (ending? && kind == Kind::Log) || any_bytes {
+    context.send(inputs).await;
+    if let ReadEnd::Failed(error) = end {
+        return Err(error);
+    }
+    // An empty file is an error, but a connection without data is not: it may be a probe of the port.
+    if is_regular_end || has_bytes {
         finished?;
     }
-    Ok(any_row)
+    Ok(has_rows)
 }
 
-/// The same, where a failure is only reported.
-pub(super) async fn converse(bytes: impl AsyncRead + Unpin, name: &str, kind: Kind, link: &Link) -> bool {
+/// Runs [`read_live`] for a source whose failure must not end the feed, and reports any error as an input.
+/// It returns whether there were rows and no error.
+pub(super) async fn read_and_report(
+    bytes: impl AsyncRead + Unpin,
+    name: &str,
+    kind: ConnectionKind,
+    context: &SourceContext,
+) -> bool {
     tracing::debug!("{name}: connected");
-    let outcome = follow(bytes, name, kind, link).await;
+    let outcome = read_live(bytes, name, kind, context).await;
     tracing::debug!("{name}: closed");
-    match &outcome {
-        Err(error @ Error::Io { .. }) => link.send(vec![Input::Notice(error.to_string())]).await,
-        Err(error) => link.send(vec![link.refusal(error)]).await,
-        Ok(_) => {}
-    }
-    outcome.unwrap_or(false)
+    let report = match outcome {
+        Ok(has_rows) => return has_rows,
+        Err(error @ Error::Io { .. }) => Input::Notice(error.to_string()),
+        Err(error) => context.bad_input_event(&error),
+    };
+    context.send(vec![report]).await;
+    false
 }

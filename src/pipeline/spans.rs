@@ -1,4 +1,6 @@
-//! The times that each log covers, by which logs that cannot be merged are refused.
+//! Tracks the time span of each log in a replay, so that logs that cannot be merged are refused early.
+//!
+//! The usual cause is a wrong time scale, such as an IMU in seconds of the week beside fixes in UTC.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,34 +8,50 @@ use std::sync::Arc;
 use crate::base::time::Time;
 use crate::model::{ColumnRole, Row};
 
+/// What is known so far about the times of one log.
 #[derive(Debug)]
-pub(super) struct Span {
+pub(super) struct LogSpan {
     pub name: String,
+    /// The stream of the log's first row.
     stream: Option<Arc<str>>,
-    /// Whether it has an IMU's columns.
-    drives: bool,
+    /// Whether the log has control inputs, such as an IMU's rates.
+    has_control_input: bool,
     first: Option<Time>,
     last: Option<Time>,
-    /// Whether `last` is its last.
-    pub is_whole: bool,
+    /// Whether the log has been read to its end, so that `last` is final.
+    pub is_complete: bool,
 }
 
-/// What has no time goes first.
+/// Two logs that cannot be merged.
+pub(super) struct SpanConflict {
+    /// The indices of the logs, in the order in which the message names them.
+    pub logs: [usize; 2],
+    pub cause: &'static str,
+}
+
+/// Returns whether `a` comes before `b` in a merge.
+///
+/// No time comes first, then plain seconds, and then calendar times. Seconds on either side of the rollover of
+/// a day or a week, within a 48th of that period, are compared across it.
 pub(super) fn precedes(a: Option<Time>, b: Option<Time>) -> bool {
     let (Some(a), Some(b)) = (a, b) else { return a.is_none() && b.is_some() };
-    a.since(b).map_or(!a.is_calendar(), |lead| lead + a.turnover(b, |period| period / 48.0) < 0.0)
+    match a.since(b) {
+        Some(seconds) => seconds + a.turnover(b, |period| period / 48.0) < 0.0,
+        None => !a.is_calendar(),
+    }
 }
 
+/// Returns the earliest time of `rows`, or `None` if there are no rows or one has no time.
 pub(super) fn earliest<'a>(rows: impl Iterator<Item = &'a Row>) -> Option<Time> {
     rows.map(Row::time).reduce(|earliest, time| if precedes(time, earliest) { time } else { earliest })?
 }
 
-impl Span {
+impl LogSpan {
     pub(super) fn new(name: String) -> Self {
-        Self { name, stream: None, drives: false, first: None, last: None, is_whole: false }
+        Self { name, stream: None, has_control_input: false, first: None, last: None, is_complete: false }
     }
 
-    /// Takes rows as they are read.
+    /// Extends the span to newly read `rows`. Each end is the extreme of the `lookahead` rows at that end.
     pub(super) fn extend<'a>(
         &mut self,
         rows: impl DoubleEndedIterator<Item = &'a Row> + Clone,
@@ -41,11 +59,8 @@ impl Span {
     ) {
         if let (None, Some(row)) = (self.first, rows.clone().next()) {
             self.stream.clone_from(&row.stream);
-            self.drives = row
-                .columns()
-                .iter()
-                .enumerate()
-                .any(|(j, column)| column.role == ColumnRole::Driving && row.has_column(j));
+            self.has_control_input = (row.columns().iter().enumerate())
+                .any(|(index, column)| column.role == ColumnRole::Driving && row.has_column(index));
             self.first = earliest(rows.clone().take(lookahead));
         }
         let latest =
@@ -53,33 +68,50 @@ impl Span {
         self.last = latest.flatten().or(self.last);
     }
 
+    fn has_calendar_times(&self) -> bool {
+        self.first.is_some_and(Time::is_calendar)
+    }
+
+    /// Returns whether the log ends at a smaller time than it began, as seconds of the week do after a rollover.
+    fn has_rolled_over(&self) -> bool {
+        self.last.zip(self.first).is_some_and(|(last, first)| last.since(first) < Some(0.0))
+    }
+
+    /// Returns whether this log is known to end before `other` begins.
     fn ends_before(&self, other: &Self) -> bool {
-        // Seconds of the week that have turned over end below their start.
-        let has_turned = |span: &Self| {
-            span.last.zip(span.first).is_some_and(|(last, first)| last.since(first) < Some(0.0))
-        };
-        self.is_whole && precedes(self.last, other.first) && !has_turned(self) && !has_turned(other)
+        self.is_complete
+            && precedes(self.last, other.first)
+            && !self.has_rolled_over()
+            && !other.has_rolled_over()
     }
 }
 
-/// The places of two logs that cannot be merged, and why, as soon as that shows.
+/// Returns two logs of one stream that cannot be merged, as soon as their spans show it.
 ///
-/// Logs of fixes may follow one another, but what is to aid an IMU must overlap with one.
-pub(super) fn mismatch(spans: &[&Span]) -> Option<([usize; 2], &'static str)> {
+/// Logs of observations may follow one another. But if the stream has logs of control inputs, each log of
+/// observations must overlap one of them.
+pub(super) fn find_conflict(spans: &[&LogSpan]) -> Option<SpanConflict> {
     let timed = || spans.iter().enumerate().filter(|(_, span)| span.first.is_some());
-    timed().find_map(|(i, span)| {
-        let others = || timed().filter(|(_, other)| other.stream == span.stream);
-        let is_calendar = |span: &Span| span.first.is_some_and(Time::is_calendar);
-        if let Some((j, _)) = others().find(|(_, other)| is_calendar(other) && !is_calendar(span)) {
-            return Some(([i, j], "calendar times and plain seconds cannot be merged"));
+    for (index, span) in timed() {
+        let same_stream = || timed().filter(|(_, other)| other.stream == span.stream);
+        if !span.has_calendar_times()
+            && let Some((other, _)) = same_stream().find(|(_, other)| other.has_calendar_times())
+        {
+            let cause = "calendar times and plain seconds cannot be merged";
+            return Some(SpanConflict { logs: [index, other], cause });
         }
-        let imus = || others().filter(|(_, other)| other.drives && !span.drives);
-        let is_apart = imus().all(|(_, imu)| imu.ends_before(span) || span.ends_before(imu));
-        imus().next().filter(|_| is_apart).map(|(j, _)| ([j, i], "they do not overlap in time"))
-    })
+        let controls = || same_stream().filter(|(_, other)| other.has_control_input);
+        if !span.has_control_input
+            && let Some((other, _)) = controls().next()
+            && controls().all(|(_, control)| control.ends_before(span) || span.ends_before(control))
+        {
+            return Some(SpanConflict { logs: [other, index], cause: "they do not overlap in time" });
+        }
+    }
+    None
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for LogSpan {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.first.zip(self.last) {
             Some((first, last)) => write!(out, "{} runs from {first} to {last}", self.name),

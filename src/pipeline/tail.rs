@@ -1,4 +1,4 @@
-//! A file that grows, as bytes that end only when it is rotated or cut back.
+//! Follows a growing file, as `tail -F` does. Its byte stream ends only when the file is rotated or truncated.
 
 use std::fs::Metadata;
 use std::io;
@@ -10,51 +10,57 @@ use tokio::io::{AsyncWriteExt, DuplexStream, copy, duplex};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::link::CHUNK;
+use super::context::CHUNK_BYTES;
 
-const LOOK_AGAIN: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// From the file's first byte, as its header is needed.
+/// Opens the file, and returns a pipe that a background task fills with its content until `stop`.
+/// Reading begins at the first byte, because the decoder needs the header.
 pub(super) async fn open(path: PathBuf, stop: CancellationToken) -> io::Result<DuplexStream> {
     let file = File::open(&path).await?;
     if !file.metadata().await?.is_file() {
         return Err(io::Error::other("it is no plain file"));
     }
-    let (writer, reader) = duplex(CHUNK);
+    let (writer, reader) = duplex(CHUNK_BYTES);
     tokio::spawn(async move {
-        if let Some(Err(error)) = stop.run_until_cancelled(pass_on(file, &path, writer)).await {
+        if let Some(Err(error)) = stop.run_until_cancelled(copy_until_replaced(file, &path, writer)).await {
             tracing::debug!("{}: {error}", path.display());
         }
     });
     Ok(reader)
 }
 
-async fn pass_on(mut file: File, path: &Path, mut out: DuplexStream) -> io::Result<()> {
-    let (own, mut length, mut is_replaced) = (identity(&file.metadata().await?), 0, false);
+/// Copies `file` to `pipe` as it grows, until the file at `path` is another one or has become shorter.
+async fn copy_until_replaced(mut file: File, path: &Path, mut pipe: DuplexStream) -> io::Result<()> {
+    let opened_identity = identity(&file.metadata().await?);
+    let mut total_copied = 0;
+    let mut is_replaced = false;
     loop {
-        let copied = copy(&mut file, &mut out).await?;
-        length += copied;
+        let copied = copy(&mut file, &mut pipe).await?;
+        total_copied += copied;
         if is_replaced && copied == 0 {
             return Ok(());
         }
-        sleep(LOOK_AGAIN).await;
-        // Fails once the reader has gone.
-        out.write(&[]).await.map(drop)?;
-        // Its writer may go on with the old file until the new one has something in it.
+        sleep(POLL_INTERVAL).await;
+        // An empty write fails once the pipe's reader has been dropped, which ends this task.
+        pipe.write(&[]).await.map(drop)?;
         match tokio::fs::metadata(path).await {
-            Ok(now) if identity(&now) != own => is_replaced = now.len() > 0,
-            Ok(now) if now.len() < length => return Ok(()),
+            // After a rotation, the logger may go on writing to the old file until the new one has content.
+            Ok(current) if identity(&current) != opened_identity => is_replaced = current.len() > 0,
+            Ok(current) if current.len() < total_copied => return Ok(()),
             _ => {}
         }
     }
 }
 
+/// Returns a value that distinguishes a file from a later one at the same path.
 #[cfg(unix)]
 fn identity(file: &Metadata) -> impl PartialEq + use<> {
     use std::os::unix::fs::MetadataExt;
     (file.dev(), file.ino())
 }
 
+/// Returns a value that distinguishes a file from a later one at the same path.
 #[cfg(not(unix))]
 fn identity(file: &Metadata) -> impl PartialEq + use<> {
     file.created().ok()

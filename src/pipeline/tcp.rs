@@ -1,4 +1,4 @@
-//! TCP, in both directions.
+//! TCP sources: the task that accepts connections and reads each as an input of its own, and outgoing connections.
 
 use std::io;
 use std::time::Duration;
@@ -7,61 +7,64 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 
-use super::connection::{Drain, Kind, converse};
+use super::connection::{ConnectionKind, read_and_report};
+use super::context::{CHUNK_BYTES, SourceContext};
+use super::drain::DrainBudget;
 use super::limiter::ConnectionLimiter;
-use super::link::{CHUNK, Link};
-use super::quota::InputQuota;
 use crate::record::Input;
 
+/// The number of connections that one listener keeps open.
 const MAX_CONNECTIONS: usize = 4096;
-/// After a failure to accept, such as for want of file descriptors.
+/// The pause after a failure to accept a connection, such as for lack of file descriptors.
 pub(crate) const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// The idle time after which keepalive probes begin.
+const KEEPALIVE_IDLE_TIME: Duration = Duration::from_secs(30);
 
-/// Probes end a connection whose peer has vanished without a word.
+/// Enables TCP keepalive, which ends a connection whose peer has vanished without closing it.
 pub(crate) fn with_keepalive(socket: TcpStream) -> TcpStream {
-    let _ = SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(30)));
+    let _ = SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE_TIME));
     socket
 }
 
-/// After a restart all senders call at once, so as many may wait as may be connected.
+/// Binds a listener. Its backlog has room for all connections, because all senders reconnect at once after a restart.
 pub(super) async fn bind(address: String) -> io::Result<TcpListener> {
     let listener = TcpListener::bind(address).await?;
     let _ = SockRef::from(&listener).listen(MAX_CONNECTIONS as i32);
     Ok(listener)
 }
 
-pub(super) async fn listen(listener: TcpListener, link: Link) {
-    let (gate, mut drain) = (ConnectionLimiter::new(MAX_CONNECTIONS), Drain::new());
+/// Accepts connections until the feed stops, and spawns a task that reads each.
+pub(super) async fn listen(listener: TcpListener, context: SourceContext) {
+    let limiter = ConnectionLimiter::new(MAX_CONNECTIONS);
+    let mut budget = DrainBudget::new();
     loop {
-        let (socket, peer) = match link.stop.run_until_cancelled(listener.accept()).await {
+        let (socket, peer) = match context.stop.run_until_cancelled(listener.accept()).await {
             Some(Ok(accepted)) => accepted,
             Some(Err(error)) => {
-                link.send(vec![Input::Notice(format!("cannot accept a connection: {error}"))]).await;
+                context.send(vec![Input::Notice(format!("cannot accept a connection: {error}"))]).await;
                 sleep(ACCEPT_RETRY_DELAY).await;
                 continue;
             }
-            None => match drain.take(listener.accept(), |_| CHUNK).await {
+            // The feed has stopped, but connections in the backlog may already have delivered data.
+            None => match budget.read(listener.accept(), |_| CHUNK_BYTES).await {
                 Some(accepted) => accepted,
                 None => return,
             },
         };
-        let guest = gate.acquire().await;
-        let link = Link { guest: Some(guest.clone()), allowance: InputQuota::new(), ..link.clone() };
+        let permit = limiter.acquire().await;
+        let context = context.for_connection(permit.clone());
         tokio::spawn(async move {
             let name = format!("tcp://{peer}");
-            if guest
-                .run_until_evicted(converse(with_keepalive(socket), &name, Kind::Accepted, &link))
-                .await
-                .is_none()
-            {
+            let reading = read_and_report(with_keepalive(socket), &name, ConnectionKind::KeptOpen, &context);
+            if permit.run_until_evicted(reading).await.is_none() {
                 let notice =
                     format!("{name}: closed as idle, as all {MAX_CONNECTIONS} connections are taken");
-                link.send(vec![Input::Notice(notice)]).await;
+                context.send(vec![Input::Notice(notice)]).await;
             }
         });
     }
 }
 
-pub(super) async fn dial(address: String) -> io::Result<TcpStream> {
+pub(super) async fn connect(address: String) -> io::Result<TcpStream> {
     TcpStream::connect(address).await.map(with_keepalive)
 }

@@ -1,4 +1,4 @@
-//! The threads that estimate beside the one that asks them.
+//! The process-wide thread pool on which the parallel engine and the daemon estimate several streams at once.
 
 use std::num::NonZero;
 use std::sync::LazyLock;
@@ -6,10 +6,13 @@ use std::thread::available_parallelism;
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
+/// The number of cores that the process may use.
 pub(crate) static CORE_COUNT: LazyLock<usize> =
     LazyLock::new(|| available_parallelism().map_or(1, NonZero::get));
 
-/// One for each other core, and one for a daemon's disk. If they cannot be started, their caller works alone.
+/// The pool, or `None` if its threads cannot be started; callers then work alone.
+///
+/// A caller works alongside the pool, so that one thread is to spare. The daemon uses it for writing to disk.
 pub(crate) static ESTIMATION_POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     ThreadPoolBuilder::new().num_threads(*CORE_COUNT).thread_name(|_| "estimate".into()).build().ok()
 });

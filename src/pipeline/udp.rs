@@ -1,4 +1,4 @@
-//! Datagrams. Each sender's address has a decoder of its own.
+//! The task that receives UDP datagrams. Each sender's address is an input of its own, with its own decoder.
 
 use std::net::SocketAddr;
 
@@ -6,100 +6,131 @@ use indexmap::IndexMap;
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use super::connection::Drain;
-use super::link::Link;
+use super::context::SourceContext;
+use super::drain::DrainBudget;
+use crate::base::error::Error;
 use crate::io::format::Decoder;
 use crate::record::Input;
 
-/// Beyond this, the sender that has been silent longest is forgotten.
-const MAX_SENDERS: usize = 4096;
+/// The number of senders that are tracked. Beyond it, the one that has been silent longest is dropped.
+const MAX_PEERS: usize = 4096;
+const MAX_DATAGRAM_BYTES: usize = 1 << 16;
+/// The receive buffer that is requested. UDP has no flow control, so a burst needs room.
+const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
+/// The least that a datagram is charged during shutdown, so that a flood of tiny ones ends too.
+const MIN_DATAGRAM_COST_BYTES: usize = 1024;
 
-struct Sender {
+/// One address from which datagrams have come.
+struct UdpPeer {
     decoder: Decoder,
-    heard: Instant,
-    /// Once a sender has ended a datagram with a line end, one without is taken to stop in mid-line.
-    ends_lines: bool,
+    last_received: Instant,
+    /// Whether any datagram has ended with a line end. If none has, each datagram of text is taken for a complete
+    /// line. Otherwise a datagram without a line end is continued by the next.
+    sends_line_ends: bool,
 }
 
-struct Senders {
-    link: Link,
-    known: IndexMap<SocketAddr, Sender>,
+/// The senders of one socket.
+struct UdpPeers<'a> {
+    context: &'a SourceContext,
+    by_address: IndexMap<SocketAddr, UdpPeer>,
 }
 
-pub(super) async fn listen(socket: UdpSocket, name: String, link: Link) {
-    // Datagrams cannot be slowed down, so a burst needs room. The system may grant less.
-    let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(8 << 20);
-    let (mut buffer, mut senders) =
-        (vec![0; 1 << 16], Senders { link: link.clone(), known: IndexMap::new() });
-    let (mut heard, mut alarm_due) = (Instant::now(), link.timeout);
-    let mut looks = interval(link.silence / 2);
-    looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+/// Decodes the datagrams of `socket` until the feed stops. Messages call the socket `name`.
+pub(super) async fn listen(socket: UdpSocket, name: String, context: SourceContext) {
+    // The operating system may grant less, which is no error.
+    let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES);
+    let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
+    let mut peers = UdpPeers { context: &context, by_address: IndexMap::new() };
+    let mut last_received = Instant::now();
+    // This is `None` once the current silence has been reported.
+    let mut pending_timeout = context.timeout;
+    let mut silence_checks = interval(context.silence / 2);
+    silence_checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let mut inputs = Vec::new();
         tokio::select! {
             biased;
-            () = link.stop.cancelled() => break,
+            () = context.stop.cancelled() => break,
             received = socket.recv_from(&mut buffer) => match received {
-                Ok((length, peer)) => {
-                    (heard, alarm_due) = (Instant::now(), link.timeout);
-                    senders.receive(peer, &buffer[..length], &mut inputs);
+                Ok((length, address)) => {
+                    last_received = Instant::now();
+                    pending_timeout = context.timeout;
+                    peers.receive(address, &buffer[..length], &mut inputs);
                 }
                 Err(error) => inputs.push(Input::Notice(format!("{name}: {error}"))),
             },
-            _ = looks.tick() => {
-                let quiet = senders.known.values_mut().filter(|sender| sender.heard.elapsed() >= link.silence);
-                quiet.for_each(|sender| sender.decoder.pause(&mut inputs));
-                inputs.extend(alarm_due.take_if(|limit| heard.elapsed() >= *limit).map(|limit| link.silent(&name, limit)));
+            _ = silence_checks.tick() => {
+                peers.pause_silent(&mut inputs);
+                if let Some(timeout) = pending_timeout.take_if(|timeout| last_received.elapsed() >= *timeout) {
+                    inputs.push(context.silent_event(&name, timeout));
+                }
             }
         }
-        link.send(inputs).await;
+        context.send(inputs).await;
     }
-    let mut drain = Drain::new();
-    while let Some((length, peer)) =
-        drain.take(socket.recv_from(&mut buffer), |received| received.0.max(1024)).await
+
+    let mut budget = DrainBudget::new();
+    while let Some((length, address)) =
+        budget.read(socket.recv_from(&mut buffer), |(length, _)| MIN_DATAGRAM_COST_BYTES.max(*length)).await
     {
         let mut inputs = Vec::new();
-        senders.receive(peer, &buffer[..length], &mut inputs);
-        link.send(inputs).await;
+        peers.receive(address, &buffer[..length], &mut inputs);
+        context.send(inputs).await;
     }
     let mut inputs = Vec::new();
-    senders.known.into_values().for_each(|sender| sender.finish(&link, &mut inputs));
-    link.send(inputs).await;
+    for peer in peers.by_address.into_values() {
+        peer.finish(&context, &mut inputs);
+    }
+    context.send(inputs).await;
 }
 
-impl Senders {
-    fn receive(&mut self, peer: SocketAddr, datagram: &[u8], inputs: &mut Vec<Input>) {
-        let link = &self.link;
-        link.count(datagram.len());
-        if self.known.len() >= MAX_SENDERS && !self.known.contains_key(&peer) {
-            let oldest = (0..self.known.len()).min_by_key(|&index| self.known[index].heard);
-            if let Some((_, sender)) = oldest.and_then(|index| self.known.swap_remove_index(index)) {
-                sender.finish(link, inputs);
+impl UdpPeers<'_> {
+    /// Decodes one datagram. A sender whose input is unusable is dropped, so that its next datagram starts afresh.
+    fn receive(&mut self, address: SocketAddr, datagram: &[u8], inputs: &mut Vec<Input>) {
+        let context = self.context;
+        context.count_bytes(datagram.len());
+        if self.by_address.len() >= MAX_PEERS && !self.by_address.contains_key(&address) {
+            let oldest = (0..self.by_address.len()).min_by_key(|&index| self.by_address[index].last_received);
+            if let Some((_, peer)) = oldest.and_then(|index| self.by_address.swap_remove_index(index)) {
+                peer.finish(context, inputs);
             }
         }
-        let new = || Sender {
-            decoder: link.decoder(&format!("udp://{peer}")).without_gzip(),
-            heard: Instant::now(),
-            ends_lines: false,
-        };
-        let sender = self.known.entry(peer).or_insert_with(new);
-        sender.heard = Instant::now();
-        sender.ends_lines |= matches!(datagram.last(), Some(b'\n' | b'\r'));
-        let ending: &[u8] = if sender.ends_lines { b"" } else { b"\n" };
-        if let Err(error) =
-            sender.decoder.push(datagram, inputs).and_then(|()| sender.decoder.push(ending, inputs))
-        {
-            inputs.push(link.refusal(&error));
-            self.known.swap_remove(&peer);
+        let peer = self.by_address.entry(address).or_insert_with(|| UdpPeer {
+            decoder: context.decoder(&format!("udp://{address}")).without_gzip(),
+            last_received: Instant::now(),
+            sends_line_ends: false,
+        });
+        if let Err(error) = peer.decode(datagram, inputs) {
+            inputs.push(context.bad_input_event(&error));
+            self.by_address.swap_remove(&address);
+        }
+    }
+
+    /// Tells the decoder of each sender that has fallen silent.
+    fn pause_silent(&mut self, inputs: &mut Vec<Input>) {
+        for peer in self.by_address.values_mut() {
+            if peer.last_received.elapsed() >= self.context.silence {
+                peer.decoder.pause(inputs);
+            }
         }
     }
 }
 
-impl Sender {
-    fn finish(mut self, link: &Link, inputs: &mut Vec<Input>) {
+impl UdpPeer {
+    fn decode(&mut self, datagram: &[u8], inputs: &mut Vec<Input>) -> Result<(), Error> {
+        self.last_received = Instant::now();
+        self.sends_line_ends |= matches!(datagram.last(), Some(b'\n' | b'\r'));
+        self.decoder.push(datagram, inputs)?;
+        if !self.sends_line_ends && self.decoder.reads_lines() {
+            self.decoder.push(b"\n", inputs)?;
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, context: &SourceContext, inputs: &mut Vec<Input>) {
         self.decoder.cut_off(inputs);
         if let Err(error) = self.decoder.finish(inputs) {
-            inputs.push(link.refusal(&error));
+            inputs.push(context.bad_input_event(&error));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Reads model files, and combines a model with the settings of its tests in a [`Setup`].
 
+mod decoder;
 pub(crate) mod file;
 mod fingerprint;
 pub(crate) mod gama;

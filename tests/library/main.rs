@@ -10,6 +10,8 @@ mod api;
 mod beacons;
 mod book;
 mod checkpoints;
+mod csv_quoting;
+mod custom_format;
 mod design;
 mod embedding;
 mod formats;

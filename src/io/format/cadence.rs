@@ -1,95 +1,110 @@
-//! Which records go out.
+//! Limits the rate of output records, between the estimator and the writers, without losing events or failed tests.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::record::{Record, Status};
 
-/// The events that one record takes over from those before it.
-const MAX_EVENTS: usize = 64;
+/// The number of events that a record inherits from the records that were withheld before it.
+const MAX_INHERITED_EVENTS: usize = 64;
+/// Added to a time before its period is found, so that a time on a boundary cannot round to just before it.
+const BOUNDARY_TOLERANCE_SECONDS: f64 = 1e-6;
 
-/// Thins records to one for each row of an IMU, or to a rate.
+/// Thins records to one for each row of an IMU, or to a given rate.
 ///
-/// A record that goes out speaks for those that were held back since the last. It has their events, the
-/// gravest status, and the tests of the epoch that came nearest to failing.
+/// A record that is passed on summarises those that were withheld since the previous one. It has their events,
+/// their most severe status, and the tests of the epoch that came nearest to failing.
 #[derive(Debug, Default)]
 pub struct Cadence {
+    /// The maximum output rate of each stream, in Hz.
     rate: Option<f64>,
-    streams: HashMap<Option<Arc<str>>, Held>,
-    /// The streams that have a `summary`.
-    waiting: usize,
+    streams: HashMap<Option<Arc<str>>, StreamCadence>,
+    /// The number of streams that have a `withheld` record.
+    withheld_count: usize,
 }
 
+/// The state of a [`Cadence`] for one stream.
 #[derive(Debug, Default)]
-struct Held {
-    /// The count of periods at the last record that went out.
-    tick: Option<f64>,
-    /// The last record that was held back with something to tell, speaking for all of them.
-    summary: Option<Box<Record>>,
+struct StreamCadence {
+    /// The index of the output period in which the last record was passed on.
+    period: Option<f64>,
+    /// The summary of the withheld records that had observations or events.
+    withheld: Option<Box<Record>>,
 }
 
 impl Cadence {
-    /// Holds back only the epochs that lie between two rows of an IMU.
+    /// Creates a cadence that withholds only the epochs that lie between two rows of an IMU.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Also passes only the first record in each period of 1/`rate` seconds.
+    /// Limits the rate as well: only the first record in each period of 1/`rate` seconds is passed on.
     #[must_use]
     pub fn with_rate(self, rate: f64) -> Self {
         Self { rate: Some(rate).filter(|rate| *rate > 0.0), ..self }
     }
 
-    /// Takes the next record, and gives `out` one if it is due.
+    /// Takes the next record, and calls `out` if a record is due.
     pub fn push(&mut self, record: &Record, mut out: impl FnMut(&Record)) {
-        if self.rate.is_none() && self.waiting == 0 && !record.is_between_rows {
+        if self.rate.is_none() && self.withheld_count == 0 && !record.is_between_rows {
             return out(record);
         }
-        let held = self.streams.entry(record.stream.clone()).or_default();
-        // A time on the tick must not round to before it.
-        let tick = self.rate.map(|rate| ((record.time.seconds() + 1e-6) * rate).floor());
-        let is_due = !record.is_between_rows && (tick.is_none() || tick != held.tick);
+        let stream = self.streams.entry(record.stream.clone()).or_default();
+        let period =
+            self.rate.map(|rate| ((record.time.seconds() + BOUNDARY_TOLERANCE_SECONDS) * rate).floor());
+        let is_due = !record.is_between_rows && (period.is_none() || period != stream.period);
         if is_due {
-            held.tick = tick;
-            let merged = held.summary.take().map(|summary| merged(*summary, record));
-            self.waiting -= usize::from(merged.is_some());
-            out(merged.as_ref().unwrap_or(record));
+            stream.period = period;
+            match stream.withheld.take() {
+                Some(withheld) => {
+                    self.withheld_count -= 1;
+                    out(&merge(*withheld, record));
+                }
+                None => out(record),
+            }
         } else if !record.tests.observations.is_empty() || !record.events.is_empty() {
-            let before = held.summary.take();
-            self.waiting += usize::from(before.is_none());
-            held.summary =
-                Some(Box::new(before.map_or_else(|| record.clone(), |before| merged(*before, record))));
+            let summary = match stream.withheld.take() {
+                Some(withheld) => merge(*withheld, record),
+                None => {
+                    self.withheld_count += 1;
+                    record.clone()
+                }
+            };
+            stream.withheld = Some(Box::new(summary));
         }
     }
 
-    /// Gives out what is held back, so that the tests of the last epochs are not lost.
-    pub fn finish(&mut self, out: impl FnMut(&Record)) {
-        let mut held: Vec<Box<Record>> = self.streams.drain().filter_map(|(_, held)| held.summary).collect();
-        held.sort_by(|a, b| a.stream.cmp(&b.stream));
-        held.iter().map(|record| &**record).for_each(out);
-        self.waiting = 0;
+    /// Passes on what is still withheld, so that the tests of the last epochs are not lost.
+    pub fn finish(&mut self, mut out: impl FnMut(&Record)) {
+        let mut records: Vec<Box<Record>> =
+            self.streams.drain().filter_map(|(_, stream)| stream.withheld).collect();
+        records.sort_by(|a, b| a.stream.cmp(&b.stream));
+        for record in &records {
+            out(record);
+        }
+        self.withheld_count = 0;
     }
 }
 
-fn merged(mut earlier: Record, later: &Record) -> Record {
-    let strain = |record: &Record| {
+/// Returns `later`, with the events of both records, the more severe status, and the tests nearer to failing.
+fn merge(mut earlier: Record, later: &Record) -> Record {
+    // A record with observations ranks above one without, and then by its statistic over the critical value.
+    let severity = |record: &Record| {
         let test = record.tests.overall;
-        (
-            !record.tests.observations.is_empty(),
-            test.statistic.zip(test.critical).map(|(statistic, critical)| statistic / critical),
-        )
+        let ratio = test.statistic.zip(test.critical).map(|(statistic, critical)| statistic / critical);
+        (!record.tests.observations.is_empty(), ratio)
     };
     let mut record = later.clone();
-    if strain(&earlier) > strain(later) {
+    if severity(&earlier) > severity(later) {
         std::mem::swap(&mut record.tests, &mut earlier.tests);
     }
-    earlier.events.truncate(MAX_EVENTS);
+    earlier.events.truncate(MAX_INHERITED_EVENTS);
     record.events.splice(..0, earlier.events);
     if later.status != Status::Undetermined {
-        let gravest = [Status::Reset, Status::Adapted, Status::Ok]
+        let most_severe = [Status::Reset, Status::Adapted, Status::Ok]
             .into_iter()
             .find(|status| [earlier.status, later.status].contains(status));
-        record.status = gravest.unwrap_or(later.status);
+        record.status = most_severe.unwrap_or(later.status);
     }
     record
 }

@@ -1,21 +1,26 @@
-//! Bytes in, rows out.
+//! The [`Decoder`], which turns the bytes of one input into rows, events and notices.
+//!
+//! It chains four stages: decompression, format detection, the format's reader, and the conversion of time
+//! stamps. The caller supplies the bytes. [`Decoder::read_to_end`] does so with blocking reads, and the
+//! `pipeline` module with asynchronous ones.
 
 use std::fmt;
-use std::io::BufRead;
+use std::io::{self, BufRead};
 use std::sync::Arc;
 
-use super::sniff::{Reader, Sniffer};
-use super::time_scale::{Stamps, TimeScale};
-use crate::base::error::Error;
-use crate::io::table::{ColumnBinding, Context, Dialect, Lines, Purpose};
+use super::compression::Decompressor;
+use super::detection::FormatList;
+use super::time_scale::{TimeConverter, TimeScale};
+use super::{FormatReader, InputFormat, RowSink};
+use crate::base::error::{Error, Reason};
+use crate::io::table::{Dialect, HeaderValidator, InputContext, InputPurpose};
 use crate::model::{Column, Row};
 use crate::record::Input;
-use crate::setup::Setup;
 
-/// Reads one input: a table, JSON Lines, NMEA 0183, an RTKLIB solution or a Nevada series, as its
-/// content shows, and packed with gzip or not.
+/// Reads one input: a table, JSON Lines, NMEA 0183, an RTKLIB solution, a Nevada Geodetic Laboratory series, or
+/// an [`InputFormat`] of your own. The content decides the format, and may be compressed with gzip.
 ///
-/// The bytes may be cut anywhere. A line that cannot be read becomes an event. An error means that
+/// The bytes may be split anywhere. A line that cannot be read becomes an event. An error means that
 /// the input as a whole cannot be used; after one, nothing more is read.
 ///
 /// ```
@@ -30,79 +35,66 @@ use crate::setup::Setup;
 /// # Ok::<(), seqadj::Error>(())
 /// ```
 pub struct Decoder {
-    lines: Lines,
-    content: Content,
+    decompressor: Decompressor,
+    content: ContentDecoder,
 }
 
-struct Content {
-    context: Context,
-    sniffer: Sniffer,
-    reader: Option<Reader>,
-    stamps: Stamps,
-    has_failed: bool,
-    /// Until it has been returned.
-    failure: Option<Error>,
+/// The stages of a [`Decoder`] that follow decompression.
+struct ContentDecoder {
+    context: InputContext,
+    formats: FormatList,
+    state: DecoderState,
+    times: TimeConverter,
+}
+
+enum DecoderState {
+    /// The format is not known yet. `head` holds all uncompressed bytes so far.
+    Detecting { head: Vec<u8> },
+    Reading {
+        reader: Box<dyn FormatReader>,
+        /// Whether `reader` is the built-in reader of lines of text.
+        #[cfg_attr(not(feature = "pipeline"), expect(dead_code, reason = "only datagrams need it"))]
+        is_text: bool,
+    },
+    /// The input is unusable. The error is kept until it has been returned once.
+    Failed(Option<Error>),
 }
 
 impl Decoder {
-    /// Reads the columns of `setup`'s model. Messages call the input `name`.
-    pub fn new(name: &str, setup: &Setup) -> Self {
-        Self::of_columns(name, Some(setup.shared_columns().clone()))
-    }
-
-    /// Reads position fixes, or else every column of a table that has a `time`.
+    /// Creates a decoder that reads position fixes, or else every column of a table that has a `time`.
+    /// Messages call the input `name`.
     pub fn without_model(name: &str) -> Self {
         Self::of_columns(name, None)
     }
 
+    /// Creates a decoder for a model's `columns`, or with `None` for the input's own.
     pub(crate) fn of_columns(name: &str, columns: Option<Arc<[Column]>>) -> Self {
-        let (sniffer, reader, stamps, has_failed, failure) = Default::default();
-        let content =
-            Content { context: Context::new(name, columns), sniffer, reader, stamps, has_failed, failure };
-        Self { lines: Lines::default(), content }
+        let content = ContentDecoder {
+            context: InputContext::new(name, columns),
+            formats: FormatList::default(),
+            state: DecoderState::Detecting { head: Vec::new() },
+            times: TimeConverter::default(),
+        };
+        Self { decompressor: Decompressor::default(), content }
     }
 
-    /// Reads a table with one row for each name in its first column. `validate` checks the header.
-    pub(crate) fn for_list(
-        name: &str,
-        columns: Arc<[Column]>,
-        validate: fn(&ColumnBinding) -> Result<(), String>,
-    ) -> Self {
+    /// Creates a decoder for a table without times that has one row for each name in the first of `columns`,
+    /// such as a points file. `validate` decides whether a header is acceptable.
+    pub(crate) fn for_list(name: &str, columns: Arc<[Column]>, validate: HeaderValidator) -> Self {
         let mut decoder = Self::of_columns(name, Some(columns));
-        decoder.content.context.purpose = Purpose::List(validate);
+        decoder.content.context.purpose = InputPurpose::List(validate);
         decoder
     }
 
-    /// Decodes all of `source` with blocking reads, and passes each input to `take`.
-    pub(crate) fn read_to_end(
-        mut self,
-        mut source: impl BufRead,
-        mut take: impl FnMut(Input) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut inputs = Vec::new();
-        loop {
-            let mut bytes =
-                source.fill_buf().map_err(|error| Error::io(&self.content.context.name, error))?;
-            let length = bytes.len();
-            let outcome =
-                if length == 0 { self.finish(&mut inputs) } else { self.push_some(&mut bytes, &mut inputs) };
-            let used = length - bytes.len();
-            source.consume(used);
-            inputs.drain(..).try_for_each(&mut take)?;
-            if length == 0 || outcome.is_err() {
-                return outcome;
-            }
-        }
-    }
-
-    /// For datagrams and a broker's messages, whose rows are all held at once.
+    /// Refuses gzip. The rows of a datagram or a broker's message are all held in memory at once, so a small
+    /// compressed message could exhaust it.
     #[cfg(feature = "pipeline")]
     pub(crate) fn without_gzip(mut self) -> Self {
-        self.lines.refuses_gzip = true;
+        self.decompressor.refuses_gzip = true;
         self
     }
 
-    /// Gives this name to rows that have no `stream` of their own.
+    /// Assigns rows that have no `stream` of their own to the stream called `name`.
     #[must_use]
     pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
         self.content.context.stream = Some(name.into());
@@ -112,25 +104,49 @@ impl Decoder {
     /// Reads a plan for a [`Designer`](crate::Designer), which needs no column of observed values.
     #[must_use]
     pub fn of_plan(mut self) -> Self {
-        self.content.context.purpose = Purpose::Plan;
+        self.content.context.purpose = InputPurpose::Plan;
         self
     }
 
-    /// Says what the input's times mean.
+    /// Sets the time scale of the input's time stamps.
     #[must_use]
     pub fn with_time_scale(mut self, scale: TimeScale) -> Self {
-        self.content.stamps.scale = scale;
+        self.content.times.scale = scale;
         self
     }
 
-    /// Says what a table or JSON Lines do not show themselves.
+    /// Sets the column mappings and the conventions for dates and numbers of a table or of JSON Lines.
     #[must_use]
     pub fn with_dialect(mut self, dialect: Dialect) -> Self {
         self.content.context.dialect = dialect;
         self
     }
 
-    /// Takes the next bytes, and appends what they complete to `out`.
+    /// Adds an input format. Added formats are tried in order, before the built-in ones.
+    #[must_use]
+    pub fn with_format(mut self, format: impl InputFormat) -> Self {
+        self.content.formats.push(format);
+        self
+    }
+
+    /// Replaces the list of added formats.
+    #[cfg(feature = "pipeline")]
+    pub(crate) fn with_formats(mut self, formats: FormatList) -> Self {
+        self.content.formats = formats;
+        self
+    }
+
+    /// Returns whether the input is known to be read as lines of text.
+    #[cfg(feature = "pipeline")]
+    pub(crate) fn reads_lines(&self) -> bool {
+        match self.content.state {
+            DecoderState::Detecting { .. } => self.content.formats.is_empty(),
+            DecoderState::Reading { is_text, .. } => is_text,
+            DecoderState::Failed(_) => false,
+        }
+    }
+
+    /// Decodes the next bytes, and appends the inputs that they complete to `out`.
     pub fn push(&mut self, mut bytes: &[u8], out: &mut Vec<Input>) -> Result<(), Error> {
         while !bytes.is_empty() {
             self.push_some(&mut bytes, out)?;
@@ -138,114 +154,162 @@ impl Decoder {
         Ok(())
     }
 
-    /// The same for some 32 KiB of text from the front of `bytes`, which keeps the rest. Packed bytes
-    /// may hold a thousand times their size, so this is the way to read strangers' input in bounded memory.
+    /// Decodes about 32 KiB of uncompressed data from the front of `bytes`, and leaves the rest in `bytes`.
+    ///
+    /// Compressed bytes may expand a thousandfold. To read untrusted input in bounded memory, use this method
+    /// in place of [`push`](Self::push), and empty `out` between calls.
     pub fn push_some(&mut self, bytes: &mut &[u8], out: &mut Vec<Input>) -> Result<(), Error> {
-        let (content, first) = (&mut self.content, out.len());
-        if !content.has_failed {
-            let cut = self.lines.push(bytes, &mut |number, line| content.read(number, line, out));
-            content.note_no_text(self.lines.number(), cut);
+        if !matches!(self.content.state, DecoderState::Failed(_))
+            && let Err(cause) = self.decompressor.push(bytes, |bytes| self.content.read(bytes, out))
+        {
+            self.content.fail_decompression(cause);
         }
-        content.convert_times(&mut out[first..]);
-        content.outcome()
+        self.content.take_error()
     }
 
-    /// Notes a silence on a live input. It completes an NMEA fix, and skips rows that have two readings.
+    /// Reports that a live input is silent. This completes an NMEA fix, and skips ambiguous rows of a table
+    /// that were waiting for a later row to resolve them.
     pub fn pause(&mut self, out: &mut Vec<Input>) {
-        let (content, first) = (&mut self.content, out.len());
-        match &mut content.reader {
-            _ if content.has_failed => {}
-            Some(Reader::Nmea(nmea)) => nmea.pause(&content.context, out),
-            Some(Reader::Table(table)) => {
-                let paused = table.pause(&content.context, out);
-                content.note(paused);
-            }
-            Some(_) => {}
-            None => out.extend(content.sniffer.warning(&content.context)),
+        // Complete lines must not be held back for a format that is still looking for its first frame.
+        if matches!(&self.content.state, DecoderState::Detecting { head } if matches!(head.last(), Some(b'\n' | b'\r')))
+        {
+            self.content.detect_format(false, out);
         }
-        content.convert_times(&mut out[first..]);
+        self.content.with_reader(out, |reader, sink| reader.pause(sink));
     }
 
-    /// Drops and reports a line without its end, where a connection broke: its last number may be cut short.
+    /// Reports that the connection broke. A last line without a line end is then skipped with an event,
+    /// because its last number may be truncated.
     pub fn cut_off(&mut self, out: &mut Vec<Input>) {
-        let content = &mut self.content;
-        let cut = self
-            .lines
-            .finish(&mut |number, _| out.push(content.context.bad_row(number, "the line was cut off")));
-        content.note_no_text(self.lines.number(), cut);
+        self.flush(out);
+        self.content.with_reader(out, |reader, sink| {
+            reader.cut_off(sink);
+            Ok(())
+        });
     }
 
     /// Ends the input. Its last line needs no line end.
     pub fn finish(&mut self, out: &mut Vec<Input>) -> Result<(), Error> {
-        let (content, first) = (&mut self.content, out.len());
-        let cut = self.lines.finish(&mut |number, line| content.read(number, line, out));
-        content.note_no_text(self.lines.number(), cut);
-        let finished = match &mut content.reader {
-            _ if content.has_failed => Ok(()),
-            Some(Reader::Nmea(nmea)) => {
-                nmea.finish(&content.context, out);
-                Ok(())
+        self.flush(out);
+        self.content.with_reader(out, |reader, sink| reader.finish(sink));
+        self.content.take_error()
+    }
+
+    /// Passes on the bytes that decompression and format detection still hold.
+    fn flush(&mut self, out: &mut Vec<Input>) {
+        if let Err(cause) = self.decompressor.finish(|bytes| self.content.read(bytes, out)) {
+            self.content.fail_decompression(cause);
+        }
+        self.content.detect_format(false, out);
+    }
+
+    /// Decodes all of `source` with blocking reads and in bounded memory, and passes each input to `take`.
+    /// It stops at the first error. The inputs that precede a decoding error are still passed on.
+    pub(crate) fn read_to_end(
+        mut self,
+        mut source: impl BufRead,
+        mut take: impl FnMut(Input) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut inputs = Vec::new();
+        loop {
+            let mut bytes = match source.fill_buf() {
+                Ok(bytes) => bytes,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) => return Err(Error::io(&self.content.context.name, error)),
+            };
+            let available = bytes.len();
+            let is_at_end = available == 0;
+            let outcome =
+                if is_at_end { self.finish(&mut inputs) } else { self.push_some(&mut bytes, &mut inputs) };
+            let consumed = available - bytes.len();
+            source.consume(consumed);
+            inputs.drain(..).try_for_each(&mut take)?;
+            if is_at_end || outcome.is_err() {
+                return outcome;
             }
-            Some(Reader::Table(table)) => table.finish(&content.context, out),
-            Some(_) => Ok(()),
-            None => Err(content.sniffer.search.failure(&content.context)),
-        };
-        content.note(finished);
-        content.convert_times(&mut out[first..]);
-        content.outcome()
+        }
     }
 }
 
-impl Content {
-    #[inline]
-    fn read(&mut self, number: u64, line: Result<&[u8], String>, out: &mut Vec<Input>) {
-        let read = match (line, &mut self.reader) {
-            _ if self.has_failed => return,
-            (Ok(line), Some(reader)) => reader.read(&self.context, line, number, out),
-            (Ok(line), None) => {
-                self.sniffer.read(&self.context, line, number, out).map(|reader| self.reader = reader)
-            }
-            (Err(cause), _) => return out.push(self.context.bad_row(number, &cause)),
-        };
-        self.note(read);
-    }
-
-    #[inline]
-    fn note(&mut self, outcome: Result<(), Error>) {
-        if let (Err(error), false) = (outcome, self.has_failed) {
-            (self.has_failed, self.failure) = (true, Some(error));
-        }
-    }
-
-    fn note_no_text(&mut self, line: u64, cut: Result<(), String>) {
-        self.note(cut.map_err(|cause| self.context.failure(Error::Input, line, cause)));
-    }
-
-    fn convert_times(&mut self, inputs: &mut [Input]) {
-        if self.stamps.scale == TimeScale::default() {
+impl ContentDecoder {
+    /// Decodes uncompressed bytes. An error is kept for [`Self::take_error`].
+    fn read(&mut self, bytes: &[u8], out: &mut Vec<Input>) {
+        if bytes.is_empty() {
             return;
         }
-        let is_stated = matches!(self.reader, Some(Reader::Nmea(_) | Reader::Pos(_) | Reader::Nevada(_)));
+        if let DecoderState::Detecting { head } = &mut self.state {
+            head.extend_from_slice(bytes);
+            self.detect_format(true, out);
+        } else {
+            self.with_reader(out, |reader, sink| reader.read(bytes, sink));
+        }
+    }
+
+    /// Tries to choose the format, if that is still open, and then gives its reader the bytes so far.
+    /// `can_wait` says whether more bytes may be awaited.
+    fn detect_format(&mut self, can_wait: bool, out: &mut Vec<Input>) {
+        let DecoderState::Detecting { head } = &mut self.state else { return };
+        let Some(detected) = self.formats.detect(head, can_wait) else { return };
+        let head = std::mem::take(head);
+        self.state = match detected.format.open(&mut RowSink { context: &self.context, out }) {
+            Ok(reader) => DecoderState::Reading { reader, is_text: detected.is_text },
+            Err(error) => DecoderState::Failed(Some(error)),
+        };
+        self.read(&head, out);
+    }
+
+    /// Runs `step` on the reader, if there is one, and converts the times of the rows that it emits.
+    fn with_reader(
+        &mut self,
+        out: &mut Vec<Input>,
+        step: impl FnOnce(&mut dyn FormatReader, &mut RowSink<'_>) -> Result<(), Error>,
+    ) {
+        let DecoderState::Reading { reader, .. } = &mut self.state else { return };
+        let first_new = out.len();
+        let outcome = step(&mut **reader, &mut RowSink { context: &self.context, out });
+        let has_own_scale = reader.has_own_time_scale();
+        self.convert_times(&mut out[first_new..], has_own_scale);
+        if let Err(error) = outcome {
+            self.state = DecoderState::Failed(Some(error));
+        }
+    }
+
+    /// Converts each row's time to the common scale. A row whose time is out of range becomes an event.
+    fn convert_times(&mut self, inputs: &mut [Input], has_own_scale: bool) {
+        if self.times.scale == TimeScale::default() {
+            return;
+        }
         for input in inputs {
             let Input::Row(Row { time: Some(time), line, .. }) = input else { continue };
-            match self.stamps.convert(*time, is_stated) {
+            match self.times.convert(*time, has_own_scale) {
                 Some(converted) => *time = converted,
                 None => {
-                    *input =
-                        self.context.bad_row(*line, &format!("time {time} is out of range for its scale"))
+                    let cause = format!("time {time} is out of range for its scale");
+                    *input = self.context.bad_row(*line, &cause);
                 }
             }
         }
     }
 
-    fn outcome(&mut self) -> Result<(), Error> {
-        match self.failure.take() {
-            Some(error) => Err(error),
-            None if self.has_failed => {
-                Err(Error::input(format!("{}: it has failed before", self.context.name)))
-            }
-            None => Ok(()),
-        }
+    /// Records an error of the decompressor, unless an earlier error has been recorded.
+    fn fail_decompression(&mut self, cause: String) {
+        let position = match &self.state {
+            DecoderState::Detecting { .. } => Some(1),
+            DecoderState::Reading { reader, .. } => reader.position(),
+            DecoderState::Failed(_) => return,
+        };
+        let reason = match position {
+            Some(position) => Reason::at(&self.context.name, position, cause),
+            None => Reason::of(&self.context.name, cause),
+        };
+        self.state = DecoderState::Failed(Some(Error::Input(reason)));
+    }
+
+    /// Returns the recorded error the first time, and a general one on every later call.
+    fn take_error(&mut self) -> Result<(), Error> {
+        let DecoderState::Failed(error) = &mut self.state else { return Ok(()) };
+        let repeated = || Error::input(format!("{}: it has failed before", self.context.name));
+        Err(error.take().unwrap_or_else(repeated))
     }
 }
 

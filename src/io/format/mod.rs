@@ -1,23 +1,42 @@
-//! Readers and writers. They know nothing of estimation.
+//! Input and output formats.
+//!
+//! ```text
+//! bytes → decompression → format detection → FormatReader → RowSink → rows, events and notices
+//! records → Cadence → StateTable → RowBuffer → text
+//! ```
+//!
+//! [`Decoder`] runs the input side. Each format implements [`InputFormat`] and [`FormatReader`]. The built-in
+//! text formats share one such reader, in [`text`], which splits lines and recognises the format by them.
 
 mod cadence;
+mod compression;
 mod decoder;
-mod draft;
+mod detection;
 mod jsonl;
+mod lines;
 mod nevada;
 mod nmea;
-mod pos;
+mod reader;
 #[cfg(feature = "daemon")]
 mod rebinding;
-mod sniff;
-mod table;
+mod row_buffer;
+mod row_table;
+mod rtklib;
+mod sink;
+mod state_table;
+mod text;
 mod time_scale;
 
-pub(crate) use super::table::decompress;
 pub use cadence::Cadence;
+pub(crate) use compression::decompress;
 pub use decoder::Decoder;
-pub(crate) use draft::RowBuffer;
-pub use table::{RowTable, StateTable};
+#[cfg(feature = "pipeline")]
+pub(crate) use detection::FormatList;
+pub use reader::{FormatMatch, FormatReader, InputFormat};
+pub(crate) use row_buffer::RowBuffer;
+pub use row_table::RowTable;
+pub use sink::{FieldMap, RowBuilder, RowSink};
+pub use state_table::StateTable;
 pub use time_scale::TimeScale;
 #[cfg(feature = "daemon")]
 pub(crate) use {

@@ -1,89 +1,124 @@
-//! The daily series of the Nevada Geodetic Laboratory: tenv, and tenv3, which splits each coordinate into whole and fraction.
+//! Parses the daily GNSS position series of the Nevada Geodetic Laboratory into local fixes.
+//!
+//! There are two formats, `tenv` and `tenv3`, both separated by blanks. A row has the site and the date, the
+//! coordinates east, north and up, the antenna height, three standard deviations and three correlations.
+//! `tenv3` splits each coordinate into an integer and a fractional part.
 
 use crate::base::calendar::CalendarScale;
 use crate::base::clock_time::digits;
 use crate::base::error::quoted;
 use crate::base::time::Time;
-use crate::io::table::{ColumnBinding, Context, label};
+use crate::io::table::{ColumnBinding, InputContext, parse_label};
+use crate::model::Row;
 use crate::model::fix::{COVARIANCE, Fix, LOCAL, SD, VELOCITY};
 use crate::record::Input;
 
 /// The modified Julian day of 1970-01-01.
-const MJD_1970: i64 = 40_587;
-/// Site, date, decimal year, modified Julian day, GPS week and its day.
-const STAMP: usize = 6;
+const MJD_OF_1970: i64 = 40_587;
+/// The number of leading fields: site, date, decimal year, modified Julian day, GPS week and day of the week.
+const LEADING_FIELDS: usize = 6;
+const SITE_FIELD: usize = 0;
+const DATE_FIELD: usize = 1;
+const MJD_FIELD: usize = 3;
+/// The title of the date in the header of `tenv3`.
+const DATE_TITLE: &str = "YYMMMDD";
 
+/// The parser of one series.
 #[derive(Debug)]
-pub(super) struct Nevada {
+pub(super) struct NevadaReader {
     binding: ColumnBinding,
-    /// The fields of each row. One that is cut short must not pass for another layout.
-    width: usize,
+    /// The number of fields that every row must have. A truncated row must not pass for a shorter layout.
+    field_count: usize,
 }
 
-/// The place of the first coordinate, and the fields of each. Before it may come the reference meridian.
-fn layout(width: usize) -> Option<(usize, usize)> {
-    match width {
-        16 => Some((STAMP, 1)),
-        17 => Some((STAMP + 1, 1)),
-        20 | 23 => Some((STAMP + 1, 2)),
-        _ => None,
+/// Where a row has its coordinates.
+struct NevadaLayout {
+    /// The index of the first coordinate's first field. The reference meridian may come before it.
+    first_coordinate: usize,
+    fields_per_coordinate: usize,
+}
+
+impl NevadaLayout {
+    fn with_field_count(count: usize) -> Option<Self> {
+        match count {
+            16 => Some(Self { first_coordinate: LEADING_FIELDS, fields_per_coordinate: 1 }),
+            17 => Some(Self { first_coordinate: LEADING_FIELDS + 1, fields_per_coordinate: 1 }),
+            20 | 23 => Some(Self { first_coordinate: LEADING_FIELDS + 1, fields_per_coordinate: 2 }),
+            _ => None,
+        }
     }
 }
 
-/// Such as 06APR01.
+/// Returns whether `text` has the form of `06APR01`.
 fn is_date(text: &str) -> bool {
     text.len() == 7
-        && text.bytes().enumerate().all(|(k, byte)| {
-            if (2..5).contains(&k) { byte.is_ascii_alphabetic() } else { byte.is_ascii_digit() }
+        && text.bytes().enumerate().all(|(index, byte)| {
+            if (2..5).contains(&index) { byte.is_ascii_alphabetic() } else { byte.is_ascii_digit() }
         })
 }
 
-impl Nevada {
-    /// A reader, if `line` is such a row, or the header of tenv3.
-    pub(super) fn open(context: &Context, line: &str) -> Option<Result<Self, String>> {
-        let fields = Vec::from_iter(line.split_whitespace());
-        layout(fields.len())?;
-        (fields[1].eq_ignore_ascii_case("YYMMMDD")
-            || (is_date(fields[1]) && digits::<u32>(fields[3]).is_some()))
-        .then(|| {
-            let binding = ColumnBinding::of_fixes(context, |column| (LOCAL..VELOCITY).contains(&column))?;
-            Ok(Self { binding, width: fields.len() })
-        })
+fn is_header(fields: &[&str]) -> bool {
+    fields.get(DATE_FIELD).is_some_and(|title| title.eq_ignore_ascii_case(DATE_TITLE))
+}
+
+impl NevadaReader {
+    /// Returns a reader if `line` is a row or a header of such a series. The error says why the model cannot use it.
+    pub(super) fn from_line(context: &InputContext, line: &str) -> Option<Result<Self, String>> {
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        NevadaLayout::with_field_count(fields.len())?;
+        let is_row = is_date(fields[DATE_FIELD]) && digits::<u32>(fields[MJD_FIELD]).is_some();
+        if !is_row && !is_header(&fields) {
+            return None;
+        }
+        let binding = ColumnBinding::of_fixes(context, |column| (LOCAL..VELOCITY).contains(&column));
+        Some(binding.map(|binding| Self { binding, field_count: fields.len() }))
     }
 
-    pub(super) fn read(&mut self, context: &Context, line: &str, number: u64, out: &mut Vec<Input>) {
-        let fields = Vec::from_iter(line.split_whitespace());
-        if fields.get(1).is_some_and(|date| date.eq_ignore_ascii_case("YYMMMDD")) {
-            self.width = layout(fields.len()).map_or(self.width, |_| fields.len());
+    /// Reads line `number`, which yields a row or an event unless it is a header or a comment.
+    pub(super) fn read(&mut self, context: &InputContext, line: &str, number: u64, out: &mut Vec<Input>) {
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        if is_header(&fields) {
+            if NevadaLayout::with_field_count(fields.len()).is_some() {
+                self.field_count = fields.len();
+            }
         } else if !line.trim_start().starts_with(['#', '%']) {
-            out.push(
-                self.row(context, &fields, number).unwrap_or_else(|cause| context.bad_row(number, &cause)),
-            );
+            out.push(match self.parse_row(context, &fields, number) {
+                Ok(row) => Input::Row(row),
+                Err(cause) => context.bad_row(number, &cause),
+            });
         }
     }
 
-    fn row(&mut self, context: &Context, fields: &[&str], number: u64) -> Result<Input, String> {
-        let (first, parts) = (layout(fields.len()).filter(|_| fields.len() == self.width))
-            .ok_or_else(|| format!("it has {} fields, but the series has {}", fields.len(), self.width))?;
-        let day = digits::<u32>(fields[3]).map(|mjd| i64::from(mjd) - MJD_1970);
-        let time = day.and_then(|day| Time::from_day(day, 0, false, CalendarScale::UTC));
-        let time = time.ok_or_else(|| format!("{} is no modified Julian day", quoted(fields[3])))?;
+    fn parse_row(&mut self, context: &InputContext, fields: &[&str], number: u64) -> Result<Row, String> {
+        let NevadaLayout { first_coordinate, fields_per_coordinate } =
+            NevadaLayout::with_field_count(fields.len())
+                .filter(|_| fields.len() == self.field_count)
+                .ok_or_else(|| {
+                    format!("it has {} fields, but the series has {}", fields.len(), self.field_count)
+                })?;
+        let time = digits::<u32>(fields[MJD_FIELD])
+            .and_then(|mjd| Time::from_day(i64::from(mjd) - MJD_OF_1970, 0, false, CalendarScale::UTC))
+            .ok_or_else(|| format!("{} is no modified Julian day", quoted(fields[MJD_FIELD])))?;
         let parse = |text: &&str| text.parse().map_err(|_| format!("{} is not a number", quoted(text)));
-        let numbers = fields[first..].iter().map(parse).collect::<Result<Vec<f64>, _>>()?;
+        let numbers = fields[first_coordinate..].iter().map(parse).collect::<Result<Vec<f64>, _>>()?;
+
         let mut fix = Fix::default();
-        (0..3).for_each(|k| fix[LOCAL + k] = Some(numbers[k * parts..][..parts].iter().sum()));
-        // After the antenna's height come the sds of east, north and up, and their correlations.
+        for (axis, parts) in numbers.chunks(fields_per_coordinate).take(3).enumerate() {
+            fix[LOCAL + axis] = Some(parts.iter().sum());
+        }
+        // The antenna height follows the coordinates. After it come the sds, and then their correlations.
         let [east, north, up, east_north, east_up, north_up] =
-            std::array::from_fn(|k| numbers[3 * parts + 1 + k]);
+            std::array::from_fn(|index| numbers[3 * fields_per_coordinate + 1 + index]);
         fix[SD..COVARIANCE].copy_from_slice(&[north, east, up].map(Some));
-        fix[COVARIANCE..VELOCITY].copy_from_slice(
-            &[east_north * east * north, north_up * north * up, east_up * east * up].map(Some),
-        );
+        let covariances = [east_north * east * north, north_up * north * up, east_up * east * up];
+        fix[COVARIANCE..VELOCITY].copy_from_slice(&covariances.map(Some));
+
         let mut row = self.binding.row_of_fix(time, &fix, number);
         if context.stream.is_none() {
-            self.binding
-                .name_stream(&mut row, &label(fields[0].as_bytes()).map_err(|flaw| flaw.cause().to_owned())?);
+            let site =
+                parse_label(fields[SITE_FIELD].as_bytes()).map_err(|error| error.cause().to_owned())?;
+            self.binding.set_stream(&mut row, &site);
         }
-        Ok(Input::Row(row))
+        Ok(row)
     }
 }

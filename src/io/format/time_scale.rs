@@ -1,4 +1,4 @@
-//! What an input's time stamps mean.
+//! Converts the time stamps of an input from the scale that the user declares, as the last stage of decoding.
 
 use std::str::FromStr;
 
@@ -6,7 +6,9 @@ use crate::base::calendar::{CalendarScale, GPS_DAY};
 use crate::base::error::{Error, quoted};
 use crate::base::time::Time;
 
-/// The scale of an input's times, and a shift to add to them. It is read from text:
+const SECONDS_PER_DAY: f64 = 86_400.0;
+
+/// The scale of an input's times, and a shift to add to them. It is parsed from text:
 ///
 /// | Text | Plain seconds count from | Dates and times are |
 /// |---|---|---|
@@ -30,27 +32,65 @@ use crate::base::time::Time;
 /// ```
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct TimeScale {
-    base: Base,
-    shift: f64,
-    /// Whether calendar times are given out as seconds of their GPS week.
-    in_week: bool,
+    base: TimeBase,
+    shift_seconds: f64,
+    /// Whether calendar times are converted to seconds of their GPS week.
+    yields_week_seconds: bool,
 }
 
+/// A time scale without its shift. The table at [`TimeScale`] defines each one.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-enum Base {
+enum TimeBase {
     #[default]
     Utc,
     Unix,
     Gps,
-    Week(Option<u16>),
+    /// Seconds of a GPS week, whose number may be unknown.
+    GpsWeek(Option<u16>),
 }
 
 impl TimeScale {
-    /// This scale for an input that is to be merged with one in `other`. If that does not say which GPS
-    /// week it is in, calendar times become seconds of their week, so that the two still meet.
+    /// Adapts this scale to an input that is merged with one in the scale `other`.
+    ///
+    /// If `other` counts the seconds of an unknown GPS week, its times cannot become calendar times. This
+    /// input's calendar times then become seconds of their week, so that the two can be compared.
     #[cfg(feature = "pipeline")]
-    pub(crate) fn beside(self, other: Self) -> Self {
-        Self { in_week: self.in_week || other.base == Base::Week(None), ..self }
+    pub(crate) fn comparable_with(self, other: Self) -> Self {
+        Self {
+            yields_week_seconds: self.yields_week_seconds || other.base == TimeBase::GpsWeek(None),
+            ..self
+        }
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        // A name must come before any name that is a prefix of it.
+        const NAMES: [(&str, TimeBase); 5] = [
+            ("utc", TimeBase::Utc),
+            ("unix", TimeBase::Unix),
+            ("gps-week", TimeBase::GpsWeek(None)),
+            ("gps", TimeBase::Gps),
+            ("", TimeBase::Utc),
+        ];
+        let text = text.trim().to_ascii_lowercase();
+        let (mut base, mut rest) =
+            NAMES.into_iter().find_map(|(name, base)| Some((base, text.strip_prefix(name)?)))?;
+        if let (TimeBase::GpsWeek(week), Some(after_colon)) = (&mut base, rest.strip_prefix(':')) {
+            let (number, shift) =
+                after_colon.split_at(after_colon.find(['+', '-']).unwrap_or(after_colon.len()));
+            *week = Some(number.parse().ok()?);
+            rest = shift;
+        }
+        let shift_seconds: f64 = match rest {
+            "" => 0.0,
+            signed if signed.starts_with(['+', '-']) => signed.parse().ok()?,
+            _ => return None,
+        };
+        let yields_week_seconds = base == TimeBase::GpsWeek(None);
+        (!text.is_empty() && shift_seconds.is_finite()).then_some(Self {
+            base,
+            shift_seconds,
+            yields_week_seconds,
+        })
     }
 }
 
@@ -58,70 +98,55 @@ impl FromStr for TimeScale {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let read = || {
-            let text = text.trim().to_ascii_lowercase();
-            let names = [
-                ("utc", Base::Utc),
-                ("unix", Base::Unix),
-                ("gps-week", Base::Week(None)),
-                ("gps", Base::Gps),
-                ("", Base::Utc),
-            ];
-            let (mut base, mut rest) =
-                names.into_iter().find_map(|(name, base)| Some((base, text.strip_prefix(name)?)))?;
-            if let (Base::Week(week), Some(number)) = (&mut base, rest.strip_prefix(':')) {
-                let digits;
-                (digits, rest) = number.split_at(number.find(['+', '-']).unwrap_or(number.len()));
-                *week = Some(digits.parse().ok()?);
-            }
-            let shift = if rest.is_empty() {
-                0.0
-            } else {
-                rest.parse().ok().filter(|_| rest.starts_with(['+', '-']))?
-            };
-            (!text.is_empty() && f64::is_finite(shift)).then_some(Self {
-                base,
-                shift,
-                in_week: base == Base::Week(None),
-            })
-        };
-        read().ok_or_else(|| {
-            Error::input(format!("{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2", quoted(text)))
+        Self::parse(text).ok_or_else(|| {
+            Error::input(format!(
+                "{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2",
+                quoted(text)
+            ))
         })
     }
 }
 
-/// Converts the stamps of one input.
+/// Converts the time stamps of one input, in their order.
 #[derive(Debug, Default)]
-pub(super) struct Stamps {
+pub(super) struct TimeConverter {
     pub scale: TimeScale,
-    /// The last stamp, and the seconds that have been added since the week turned over.
-    last: Option<Time>,
-    turned: f64,
+    /// The previous stamp, if the input counts the seconds of a known GPS week.
+    previous: Option<Time>,
+    /// The seconds to add for the week rollovers so far.
+    rollover_seconds: f64,
 }
 
-impl Stamps {
-    /// `None` if the time is out of range. `is_stated` tells that the format has its own scale.
-    pub(super) fn convert(&mut self, stamp: Time, is_stated: bool) -> Option<Time> {
-        let TimeScale { base, shift, in_week } = self.scale;
+impl TimeConverter {
+    /// Returns the converted time, or `None` if it is out of range. If the format `has_own_scale`, the stamp
+    /// is only shifted.
+    pub(super) fn convert(&mut self, stamp: Time, has_own_scale: bool) -> Option<Time> {
+        let TimeScale { base, shift_seconds, yields_week_seconds } = self.scale;
         let time = match base {
-            _ if is_stated => stamp,
-            Base::Gps | Base::Week(_) if stamp.is_calendar() => stamp.read_as_gps()?,
-            Base::Unix if !stamp.is_calendar() => Time::after_day(0, stamp.seconds(), CalendarScale::UTC)?,
-            Base::Gps => Time::after_day(GPS_DAY, stamp.seconds(), CalendarScale::Gps)?,
-            Base::Week(Some(week)) => {
-                let turn =
-                    self.last.replace(stamp).map_or(0.0, |last| stamp.turnover(last, |period| period / 48.0));
-                self.turned += if turn.abs() > 86_400.0 { turn } else { 0.0 };
-                Time::after_day(
-                    GPS_DAY + 7 * i64::from(week),
-                    stamp.seconds() + self.turned,
-                    CalendarScale::Gps,
-                )?
+            _ if has_own_scale => stamp,
+            TimeBase::Gps | TimeBase::GpsWeek(_) if stamp.is_calendar() => stamp.read_as_gps()?,
+            TimeBase::Unix if !stamp.is_calendar() => {
+                Time::after_day(0, stamp.seconds(), CalendarScale::UTC)?
+            }
+            TimeBase::Gps => Time::after_day(GPS_DAY, stamp.seconds(), CalendarScale::Gps)?,
+            TimeBase::GpsWeek(Some(week)) => {
+                self.follow_week_rollover(stamp);
+                let seconds = stamp.seconds() + self.rollover_seconds;
+                Time::after_day(GPS_DAY + 7 * i64::from(week), seconds, CalendarScale::Gps)?
             }
             _ => stamp,
         };
-        let time = if shift == 0.0 { time } else { time.plus(shift)? };
-        Some(if in_week { time.in_gps_week() } else { time })
+        let time = if shift_seconds == 0.0 { time } else { time.plus(shift_seconds)? };
+        Some(if yields_week_seconds { time.in_gps_week() } else { time })
+    }
+
+    /// Counts a week if `stamp` and the previous stamp lie on either side of a rollover, within 3.5 hours.
+    fn follow_week_rollover(&mut self, stamp: Time) {
+        let Some(previous) = self.previous.replace(stamp) else { return };
+        let period = stamp.turnover(previous, |period| period / 48.0);
+        // `turnover` also detects the rollover of a day, which seconds of a week do not have.
+        if period.abs() > SECONDS_PER_DAY {
+            self.rollover_seconds += period;
+        }
     }
 }

@@ -1,240 +1,302 @@
-//! Which of an input's fields fill which of the model's columns, and in which unit they come.
+//! The [`ColumnBinding`]: which of an input's fields fills which of the model's columns, and in which unit.
+//!
+//! A binding is made once for each header, from the result of [`matching`](super::matching). Every input format
+//! then creates its rows through it. It also checks that the model can work with the fields, and words the
+//! notices that tell the user how they were understood.
 
 use std::sync::Arc;
 
-use super::matching::{Match, Matching, PARTS};
-use super::names::{Title, may_hold_time, normalize_name};
-use super::own_columns::own_columns;
-use super::{Context, DateOrder, Purpose, Target};
+use super::inferred_columns::infer_columns;
+use super::matching::HeaderMatches;
+use super::names::{FieldTitle, may_hold_time, normalize_name};
+use super::{DateOrder, Dialect, FieldTarget, InputContext, InputPurpose};
 use crate::base::error::{listed, no_such, quoted};
 use crate::base::measure::Factor;
 use crate::base::time::Time;
 use crate::model::fix::{self, Fix};
 use crate::model::{Column, ColumnRole, Row, RowSource};
 
+/// The number of warnings that one header may cause about fields that compete for a column.
+const MAX_COMPETITOR_WARNINGS: usize = 4;
+/// The number of warnings that are shown for one header.
+const MAX_WARNINGS: usize = 8;
+
+/// One of an input's fields, and how it is read.
 #[derive(Debug, Clone)]
-pub(crate) struct Field {
-    pub target: Target,
+pub(crate) struct BoundField {
+    pub target: FieldTarget,
     pub title: String,
-    /// From its unit to the column's.
+    /// The conversion from the field's unit to the column's.
     pub factor: Factor,
-    /// The unit that its title or its cells have named.
-    pub(super) note: Option<String>,
-    /// Whether its unit is known, and not only taken to be the column's.
+    /// For a column that has no unit, the unit that the field's title or cells name. All cells must agree on it.
+    pub(super) unconverted_unit: Option<String>,
+    /// Whether the field's unit is known, and not merely assumed to be the column's.
     pub(super) has_unit: bool,
-    /// Whether its title or the user has said so, whom no row of units overrules.
-    pub(super) is_stated: bool,
-    /// Whether it counts a spreadsheet's days.
-    pub(super) is_serial: bool,
+    /// Whether the unit comes from the title or from the user. A row of units cannot override it then.
+    pub(super) is_unit_fixed: bool,
+    /// Whether the field is a spreadsheet's serial date, which counts days.
+    pub(super) is_serial_date: bool,
 }
 
+/// The assignment of an input's fields to the model's columns.
 #[derive(Debug)]
 pub(crate) struct ColumnBinding {
+    /// The source that the rows of this binding share.
     pub origin: Arc<RowSource>,
-    pub fields: Vec<Field>,
-    /// What may have been misunderstood.
+    /// The fields, in the input's order.
+    pub fields: Vec<BoundField>,
+    /// Messages about what may have been misunderstood.
     pub warnings: Vec<String>,
-    /// The fields that are read under another name.
-    pub(super) renamed: Vec<String>,
-    pub(super) fault: Option<String>,
-    /// The order of dates that a title states.
-    pub(super) order: Option<DateOrder>,
-    stream: Option<Arc<str>>,
-    /// The stream that the last row named, so that a run of rows shares one name.
-    named: Option<Arc<str>>,
-    purpose: Purpose,
+    /// Phrases such as `"Easting" as east`, for the fields that are not read under their own title.
+    pub(super) interpretations: Vec<String>,
+    /// Why the titles are unusable, if they are: a duplicate, a wrong unit, or a mapping to an unknown column.
+    pub(super) error: Option<String>,
+    /// The order of dates that a title or a row of units states, until the cell parser has been told.
+    pub(super) date_order: Option<DateOrder>,
+    /// The stream of rows that do not name one.
+    default_stream: Option<Arc<str>>,
+    /// The stream that a row named last. Consecutive rows of one stream share this allocation.
+    last_stream: Option<Arc<str>>,
+    purpose: InputPurpose,
 }
 
 impl ColumnBinding {
-    pub(crate) fn new(context: &Context, titles: &[&str]) -> Self {
-        let titles = Vec::from_iter(titles.iter().map(|title| Title::new(title)));
-        let columns = context.columns.clone().unwrap_or_else(|| own_columns(context, &titles));
-        let Matching { matches, twice, rivals, unknown, absent } = Matching::new(context, &columns, &titles);
+    /// Matches `titles` to the model's columns. Use [`check`](Self::check) to see whether the result is usable.
+    pub(crate) fn new(context: &InputContext, titles: &[&str]) -> Self {
+        let titles: Vec<FieldTitle<'_>> = titles.iter().map(|title| FieldTitle::new(title)).collect();
+        let columns = context.columns.clone().unwrap_or_else(|| infer_columns(context, &titles));
+        let header = HeaderMatches::new(context, &columns, &titles);
+
         let mut places = vec![None; columns.len()];
-        let field = |(place, (title, found)): (usize, (&Title<'_>, &Option<Match<'_>>))| {
-            let target = found.map_or(Target::Ignored, |found| found.target);
-            if let Target::Column(j) | Target::Label(j) = target {
-                places[j] = Some(place);
+        let mut fields = Vec::with_capacity(titles.len());
+        for (index, (title, found)) in titles.iter().zip(&header.matches).enumerate() {
+            let target = found.map_or(FieldTarget::Ignored, |found| found.target);
+            if let FieldTarget::Column(column) | FieldTarget::Label(column) = target {
+                places[column] = Some(index);
             }
-            Field {
+            fields.push(BoundField {
                 target,
                 title: title.text.into(),
                 factor: Factor::One,
-                note: None,
+                unconverted_unit: None,
                 has_unit: false,
-                is_stated: false,
-                is_serial: false,
-            }
+                is_unit_fixed: false,
+                is_serial_date: false,
+            });
+        }
+        let error = if let Some(name) = header.unknown_column {
+            let readable = columns.iter().filter(|column| column.role.is_read()).map(Column::name);
+            Some(no_such("column", name, readable.chain(["time", "stream"])))
+        } else {
+            header.duplicate.map(|index| format!("there are two columns {}", quoted(titles[index].text)))
         };
-        let fields = titles.iter().zip(&matches).enumerate().map(field).collect();
-        let readable = columns.iter().filter(|column| column.role.is_read()).map(Column::name);
-        let unknown = unknown.map(|name| no_such("column", name, readable.chain(["time", "stream"])));
         let mut binding = Self {
-            origin: RowSource::new(context.name.clone(), columns.clone(), places),
+            origin: RowSource::new(context.name.clone(), columns, places),
             fields,
             warnings: Vec::new(),
-            renamed: Vec::new(),
-            fault: unknown
-                .or(twice.map(|place| format!("there are two columns {}", quoted(titles[place].text)))),
-            order: None,
-            stream: context.stream.clone(),
-            named: None,
+            interpretations: Vec::new(),
+            error,
+            date_order: None,
+            default_stream: context.stream.clone(),
+            last_stream: None,
             purpose: context.purpose,
         };
-        for (place, found) in matches.iter().enumerate() {
-            found.inspect(|found| binding.adopt(place, found));
-        }
-        for (place, target) in rivals.into_iter().filter(|rival| matches[rival.0].is_none()).take(4) {
-            let name = binding.name_of(target);
-            binding.warnings.push(format!(
-                "{} may be {name} too, but is not read; --column {name}=TITLE chooses",
-                quoted(titles[place].text)
-            ));
-        }
-        // With several inputs, it is usual that only one has it.
-        let has_unread = binding.unread_titles().next().is_some();
-        for (target, title) in absent {
-            if has_unread || binding.fields.iter().any(|field| field.target == target) {
-                binding.warnings.push(format!(
-                    "it has no column {}, which is given for {}",
-                    quoted(title),
-                    binding.name_of(target)
-                ));
+        for (index, found) in header.matches.iter().enumerate() {
+            if let Some(found) = found {
+                binding.apply_match(index, found);
             }
         }
+        binding.warn_of_unmatched(&header);
         binding
     }
 
-    pub(super) fn name_of(&self, target: Target) -> &str {
-        match target {
-            Target::Column(j) | Target::Label(j) => self.origin.columns[j].name(),
-            Target::Side(_) => "a hemisphere",
-            Target::Part(k) => PARTS[k],
-            Target::Stream => "stream",
-            Target::Time | Target::Ignored => "time",
+    /// Binds the fields of a format that names them itself, so that the user's dialect does not apply.
+    /// The error says why the model cannot use them.
+    pub(crate) fn of_fixed_names(context: &InputContext, names: &[&str]) -> Result<Self, String> {
+        let binding = Self::new(&InputContext { dialect: Dialect::default(), ..context.clone() }, names);
+        binding.check()?;
+        Ok(binding)
+    }
+
+    /// Binds a receiver's format. `has_column` says which of the values of a [`Fix`] the format can have.
+    pub(crate) fn of_fixes(
+        context: &InputContext,
+        has_column: impl Fn(usize) -> bool,
+    ) -> Result<Self, String> {
+        let all = fix::NAMES.into_iter().chain(["heading"]).enumerate();
+        let names: Vec<&str> = all.map(|(index, name)| if has_column(index) { name } else { "" }).collect();
+        Self::of_fixed_names(context, &names)
+    }
+
+    /// Warns of fields that lost a column to another field, and of mappings whose title is missing.
+    fn warn_of_unmatched(&mut self, header: &HeaderMatches<'_>) {
+        let unread_competitors =
+            header.competitors.iter().filter(|(index, _)| header.matches[*index].is_none());
+        for &(index, target) in unread_competitors.take(MAX_COMPETITOR_WARNINGS) {
+            let name = self.name_of(target);
+            let title = quoted(&self.fields[index].title);
+            self.warnings
+                .push(format!("{title} may be {name} too, but is not read; --column {name}=TITLE chooses"));
+        }
+        // With several inputs, a mapping often applies to only one. A missing title is suspicious only if some
+        // field is left unread, or if another field fills the mapped column.
+        let has_unread = self.unread_titles().next().is_some();
+        for &(target, title) in &header.missing_titles {
+            if has_unread || self.fields.iter().any(|field| field.target == target) {
+                let name = self.name_of(target);
+                self.warnings.push(format!("it has no column {}, which is given for {name}", quoted(title)));
+            }
         }
     }
 
-    /// For a receiver's format, whose fixes may have the columns that `has` names.
-    pub(crate) fn of_fixes(context: &Context, has: impl Fn(usize) -> bool) -> Result<Self, String> {
-        let names = fix::NAMES.into_iter().chain(["heading"]).enumerate();
-        let names = Vec::from_iter(names.map(|(i, name)| if has(i) { name } else { "" }));
-        let binding = Self::new(&Context { dialect: Default::default(), ..context.clone() }, &names);
-        binding.check().map(|()| binding)
+    /// Returns the name of a target, for a message.
+    pub(super) fn name_of(&self, target: FieldTarget) -> &str {
+        match target {
+            FieldTarget::Column(column) | FieldTarget::Label(column) => self.origin.columns[column].name(),
+            FieldTarget::Hemisphere(_) => "a hemisphere",
+            FieldTarget::TimePart(part) => part.name(),
+            FieldTarget::Stream => "stream",
+            FieldTarget::Time | FieldTarget::Ignored => "time",
+        }
     }
 
+    /// Returns each of the model's columns, and whether the input has it.
     fn columns(&self) -> impl Iterator<Item = (&Column, bool)> {
         self.origin.columns.iter().zip(self.origin.places.iter().map(Option::is_some))
     }
 
+    /// Returns whether any field holds the time or a part of it.
     pub(crate) fn has_time(&self) -> bool {
-        self.fields.iter().any(|field| matches!(field.target, Target::Time | Target::Part(_)))
+        self.fields.iter().any(|field| field.target.is_time())
     }
 
-    /// The number of fields that are read.
-    pub(crate) fn known(&self) -> usize {
-        self.fields.iter().filter(|field| field.target != Target::Ignored).count()
+    /// Returns the number of fields that are read.
+    pub(crate) fn read_count(&self) -> usize {
+        self.fields.iter().filter(|field| field.target != FieldTarget::Ignored).count()
     }
 
     pub(crate) fn titles(&self) -> impl Iterator<Item = &str> {
         self.fields.iter().map(|field| &*field.title)
     }
 
+    /// Returns the titles of the fields that are not read, apart from empty ones.
     pub(crate) fn unread_titles(&self) -> impl Iterator<Item = &str> {
-        let fields = self.fields.iter().filter(|field| field.target == Target::Ignored);
-        fields.map(|field| &*field.title).filter(|title| !title.is_empty())
+        let unread = self.fields.iter().filter(|field| field.target == FieldTarget::Ignored);
+        unread.map(|field| &*field.title).filter(|title| !title.is_empty())
     }
 
-    pub(crate) fn observes(&self) -> bool {
+    /// Returns whether the input has at least one column that makes it useful for its [`InputPurpose`].
+    pub(crate) fn has_usable_column(&self) -> bool {
         match self.purpose {
-            Purpose::Log => self.columns().any(|(column, present)| column.is_measured() && present),
-            Purpose::Plan => self.known() > 0,
-            Purpose::List(_) => self.origin.places[0].is_some(),
+            InputPurpose::Log => {
+                self.columns().any(|(column, is_present)| column.is_measured() && is_present)
+            }
+            InputPurpose::Plan => self.read_count() > 0,
+            InputPurpose::List(_) => self.origin.places[0].is_some(),
         }
     }
 
-    /// The model's observed columns that the input lacks.
-    pub(crate) fn absent(&self) -> impl Iterator<Item = &str> {
+    /// Returns the names of the model's observed columns that the input lacks.
+    pub(crate) fn missing_observed_columns(&self) -> impl Iterator<Item = &str> {
         self.columns()
-            .filter(|(column, present)| column.is_measured() && !present)
+            .filter(|(column, is_present)| column.is_measured() && !is_present)
             .map(|(column, _)| column.name())
     }
 
-    pub(crate) fn fault(&self) -> Result<(), String> {
-        self.fault.clone().map_or(Ok(()), Err)
+    /// Checks only that the titles are consistent, whichever columns are missing.
+    pub(crate) fn check_titles(&self) -> Result<(), String> {
+        self.error.clone().map_or(Ok(()), Err)
     }
 
-    /// Whether the model can work with these fields, and if not, why.
+    /// Checks that the model can work with these fields. The error is the cause, for a message.
     pub(crate) fn check(&self) -> Result<(), String> {
-        self.fault()?;
-        let has = || listed(self.titles().filter(|title| !title.is_empty()));
-        let read = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
+        self.check_titles()?;
+        let titles = || listed(self.titles().filter(|title| !title.is_empty()));
+        let readable = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
         let (verb, wanted) = match self.purpose {
-            Purpose::List(vet) => return vet(self),
-            Purpose::Plan => ("reads", listed(read)),
-            Purpose::Log => ("observes", listed(self.absent())),
+            InputPurpose::List(validate) => return validate(self),
+            InputPurpose::Plan => ("reads", listed(readable)),
+            InputPurpose::Log => ("observes", listed(self.missing_observed_columns())),
         };
-        if !self.observes() {
+        if !self.has_usable_column() {
             return Err(format!(
                 "it has {}, but the model {verb} {wanted}; map the columns with --column NAME=TITLE, or choose another model",
-                has()
+                titles()
             ));
         }
-        for (column, _) in self.columns().filter(|(_, present)| *present) {
-            if let Some(&other) = column.needs.iter().find(|&&other| self.origin.places[other].is_none()) {
-                let (column, other) = (quoted(column.name()), self.origin.columns[other].name());
+        for (column, _) in self.columns().filter(|(_, is_present)| *is_present) {
+            if let Some(&missing) = column.needs.iter().find(|&&needed| self.origin.places[needed].is_none())
+            {
+                let missing = self.origin.columns[missing].name();
                 return Err(format!(
-                    "for {column} the model needs a column {}, but there are only {}; name it with --column {other}=TITLE",
-                    quoted(other),
-                    has()
+                    "for {} the model needs a column {}, but there are only {}; name it with --column {missing}=TITLE",
+                    quoted(column.name()),
+                    quoted(missing),
+                    titles()
                 ));
             }
         }
         Ok(())
     }
 
-    /// How it was understood, and the fields that are not read where one may be a misnamed time or observation.
-    pub(crate) fn remarks(&self) -> impl Iterator<Item = String> {
-        // The rows of a survey need no time.
-        let has_time = self.has_time() || self.columns().any(|(column, _)| column.role == ColumnRole::Typed);
-        let untimed = "; with no \"time\" column, each row is an epoch one second after the last";
-        let unread = (self.unread_titles().next().is_some()
-            && (!has_time
-                || self.absent().next().is_some()
-                || self.unread_titles().any(|it| may_hold_time(&normalize_name(it)))))
-        .then(|| {
-            format!(
-                "the model does not read {}{}",
-                listed(self.unread_titles()),
-                if has_time { "" } else { untimed }
-            )
-        });
-        let renamed = (!self.renamed.is_empty()).then(|| format!("reading {}", self.renamed.join(", ")));
-        renamed.into_iter().chain(unread).chain(self.warnings.iter().take(8).cloned()).chain(self.lone_unit())
+    /// Returns the messages that tell the user how the titles were understood, and what may be wrong with them.
+    pub(crate) fn notices(&self) -> Vec<String> {
+        let mut notices = Vec::new();
+        if !self.interpretations.is_empty() {
+            notices.push(format!("reading {}", self.interpretations.join(", ")));
+        }
+        notices.extend(self.unread_notice());
+        notices.extend(self.warnings.iter().take(MAX_WARNINGS).cloned());
+        notices.extend(self.sd_unit_warning());
+        notices
     }
 
+    /// Lists the fields that are not read, if one of them may be a misnamed time or observation.
+    fn unread_notice(&self) -> Option<String> {
+        self.unread_titles().next()?;
+        // The rows of a survey need no time. Only a survey's model has columns for types of observation.
+        let is_survey = self.columns().any(|(column, _)| column.role == ColumnRole::Typed);
+        let lacks_time = !self.has_time() && !is_survey;
+        let is_suspicious = lacks_time
+            || self.missing_observed_columns().next().is_some()
+            || self.unread_titles().any(|title| may_hold_time(&normalize_name(title)));
+        let consequence = if lacks_time {
+            "; with no \"time\" column, each row is an epoch one second after the last"
+        } else {
+            ""
+        };
+        is_suspicious
+            .then(|| format!("the model does not read {}{consequence}", listed(self.unread_titles())))
+    }
+
+    /// Returns a row without values, in the default stream, for the input's line `line`.
     #[inline(always)]
-    pub(crate) fn row(&self, line: u64) -> Row {
+    pub(crate) fn empty_row(&self, line: u64) -> Row {
         let mut row = Row::empty(&self.origin, line);
-        row.stream.clone_from(&self.stream);
+        row.stream.clone_from(&self.default_stream);
         row
     }
 
+    /// Returns the row for a fix. The binding must come from [`of_fixes`](Self::of_fixes).
     pub(crate) fn row_of_fix(&self, time: Time, fix: &Fix, line: u64) -> Row {
-        let mut row = self.row(line);
+        let mut row = self.empty_row(line);
         row.time = Some(time);
         for (field, &value) in self.fields.iter().zip(fix) {
-            if let Target::Column(column) = field.target {
+            if let FieldTarget::Column(column) = field.target {
                 row.set(column, value);
             }
         }
         row
     }
 
-    pub(crate) fn name_stream(&mut self, row: &mut Row, name: &str) {
-        if !name.is_empty() {
-            self.named.take_if(|last| **last != *name);
-            row.stream = Some(self.named.get_or_insert_with(|| name.into()).clone());
+    /// Puts `row` into the stream called `name`, unless the name is empty.
+    pub(crate) fn set_stream(&mut self, row: &mut Row, name: &str) {
+        if name.is_empty() {
+            return;
         }
+        if self.last_stream.as_deref() != Some(name) {
+            self.last_stream = Some(name.into());
+        }
+        row.stream.clone_from(&self.last_stream);
     }
 }

@@ -1,38 +1,52 @@
-//! What all readers of one input share.
+//! The settings of one input, which every stage of its decoding needs, and the messages that name that input.
 
 use std::sync::Arc;
 
 use super::{ColumnBinding, Dialect};
 use crate::base::error::{Error, Reason};
 use crate::model::Column;
-use crate::record::Input;
-use crate::record::{Event, EventKind};
+use crate::record::{Event, EventKind, Input};
 
+/// Decides whether the header of a list is acceptable. The error is the cause, for a message.
+pub(crate) type HeaderValidator = fn(&ColumnBinding) -> Result<(), String>;
+
+/// What an input is read for. This decides which columns it must have.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Purpose {
+pub(crate) enum InputPurpose {
+    /// Observations to estimate from. At least one observed column must be present.
     Log,
-    /// It needs no column of observed values.
+    /// Planned observations, which have no values. Any column that the model reads will do.
     Plan,
-    /// A row for each name in the first column. It has no time, its rows may stop short, and this vets its header.
-    List(fn(&ColumnBinding) -> Result<(), String>),
+    /// A table with one row for each name in the first column, such as a points file. It has no time, and its
+    /// rows may omit their last fields.
+    List(HeaderValidator),
 }
 
+/// The name and the settings of one input.
 #[derive(Debug, Clone)]
-pub(crate) struct Context {
+pub(crate) struct InputContext {
+    /// The file or address, as messages show it.
     pub name: Arc<str>,
-    /// The model's columns; `None` to take the input's own.
+    /// The model's columns, or `None` to infer the columns from the input.
     pub columns: Option<Arc<[Column]>>,
-    /// The stream of rows that name none.
+    /// The stream of rows that do not name one.
     pub stream: Option<Arc<str>>,
-    pub purpose: Purpose,
+    pub purpose: InputPurpose,
     pub dialect: Dialect,
 }
 
-impl Context {
+impl InputContext {
     pub(crate) fn new(name: &str, columns: Option<Arc<[Column]>>) -> Self {
-        Self { name: name.into(), columns, stream: None, purpose: Purpose::Log, dialect: Dialect::default() }
+        Self {
+            name: name.into(),
+            columns,
+            stream: None,
+            purpose: InputPurpose::Log,
+            dialect: Dialect::default(),
+        }
     }
 
+    /// Makes the event for a row that is skipped.
     pub(crate) fn bad_row(&self, line: u64, cause: &str) -> Input {
         let event = Event::new(EventKind::BadInput, format!("{cause}; row skipped"));
         Input::Event(Box::new(Event {
@@ -43,11 +57,13 @@ impl Context {
         }))
     }
 
-    pub(crate) fn notice(&self, remark: &str) -> Input {
-        Input::Notice(format!("{}: {remark}", self.name))
+    /// Makes a notice about the input as a whole.
+    pub(crate) fn notice(&self, text: &str) -> Input {
+        Input::Notice(format!("{}: {text}", self.name))
     }
 
-    pub(crate) fn failure(&self, kind: fn(Reason) -> Error, line: u64, cause: impl ToString) -> Error {
+    /// Makes an error that names the input and a line. `kind` is a variant of [`Error`].
+    pub(crate) fn error_at(&self, kind: fn(Reason) -> Error, line: u64, cause: impl ToString) -> Error {
         kind(Reason::at(&self.name, line, cause))
     }
 }

@@ -1,11 +1,12 @@
-//! What a user says about a table that it does not show itself.
+//! The user's settings for reading a table: column mappings, the date order, the decimal mark and missing values.
 
 use std::str::FromStr;
 
 use crate::base::error::{Error, quoted};
 use crate::base::measure::{Factor, Measure};
 
-/// What a table does not show itself: the meaning of its columns, and the spelling that is meant where there could be two.
+/// Settings for what a table does not show itself: the meaning of its columns, and the convention that applies
+/// where a date or a number is ambiguous.
 ///
 /// ```
 /// use seqadj::{DateOrder, Decoder, Dialect, Input, Setup};
@@ -20,13 +21,14 @@ use crate::base::measure::{Factor, Measure};
 /// ```
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Dialect {
-    pub(super) mappings: Vec<Mapping>,
-    pub(super) order: Option<DateOrder>,
-    pub(super) mark: Option<DecimalMark>,
-    pub(super) missing: Vec<String>,
+    pub(super) mappings: Vec<ColumnMapping>,
+    pub(super) date_order: Option<DateOrder>,
+    pub(super) decimal_mark: Option<DecimalMark>,
+    /// Texts and numbers that stand for a missing value.
+    pub(super) missing_values: Vec<String>,
 }
 
-/// The order of a date such as 03/04/24. As text it is `dmy`, `mdy` or `ymd`.
+/// The order of the parts of a date such as 03/04/24. As text it is `dmy`, `mdy` or `ymd`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DateOrder {
@@ -38,7 +40,7 @@ pub enum DateOrder {
     YearFirst,
 }
 
-/// The mark before the decimals. The other one then marks thousands. As text it is `point` or `comma`.
+/// The decimal separator. The other mark then separates thousands. As text it is `point` or `comma`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DecimalMark {
@@ -48,89 +50,108 @@ pub enum DecimalMark {
     Comma,
 }
 
+/// One parsed argument of [`Dialect::with_column`].
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Mapping {
+pub(super) struct ColumnMapping {
+    /// The name of one of the model's columns, or `time` or `stream`.
     pub column: String,
-    /// `None` to find it as usual, and empty not to read it.
+    /// The title of the field that fills the column. With `None` the field is found by the usual matching, and
+    /// with an empty title the column is not read.
     pub title: Option<String>,
-    pub unit: Option<Stated>,
+    pub unit: Option<MappedUnit>,
 }
 
+/// The unit that a [`ColumnMapping`] gives for a field.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Stated {
-    Unit(Measure),
+pub(super) enum MappedUnit {
+    Named(Measure),
+    /// A factor that converts to the column's unit.
     Factor(Factor),
-    /// A spreadsheet's count of days.
-    Serial,
+    /// A spreadsheet's serial date, which counts days.
+    SerialDate,
+}
+
+impl MappedUnit {
+    fn parse(text: &str) -> Option<Self> {
+        match text.parse::<f64>() {
+            _ if text == "serial" => Some(Self::SerialDate),
+            Ok(factor) if factor.is_normal() => Some(Self::Factor(Factor::new(factor))),
+            _ => Measure::named(text).map(Self::Named),
+        }
+    }
 }
 
 impl Dialect {
-    /// It leaves all to the table.
+    /// Creates a dialect without settings, so that everything is inferred from the table.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// From flags, or from the keys of a file.
+    /// Creates a dialect from the texts of command-line flags, or of the keys of a settings file.
     pub(crate) fn of_settings(
         columns: &[String],
         missing: &[String],
         dates: Option<&str>,
         decimal: Option<&str>,
     ) -> Result<Self, Error> {
-        let dialect = columns.iter().try_fold(Self::new(), |dialect, it| dialect.with_column(it))?;
-        let dialect = missing.iter().fold(dialect, |dialect, it| dialect.with_missing(it));
-        Ok(Self {
-            order: dates.map(str::parse).transpose()?,
-            mark: decimal.map(str::parse).transpose()?,
-            ..dialect
-        })
+        let mut dialect = Self::new();
+        for mapping in columns {
+            dialect = dialect.with_column(mapping)?;
+        }
+        for text in missing {
+            dialect = dialect.with_missing(text);
+        }
+        dialect.date_order = dates.map(str::parse).transpose()?;
+        dialect.decimal_mark = decimal.map(str::parse).transpose()?;
+        Ok(dialect)
     }
 
-    /// Says where a column is, as `NAME=TITLE`, `NAME=TITLE:UNIT` or `NAME:UNIT`; `NAME=` leaves it unread.
+    /// Maps a column to a field, as `NAME=TITLE`, `NAME=TITLE:UNIT` or `NAME:UNIT`; `NAME=` leaves it unread.
     ///
     /// The name is the model's, or `time` or `stream`. The unit is one such as `mm`, `deg/s` or `ms`, or a
     /// factor such as `1e-7`; for a time it may be `serial`, a spreadsheet's count of days. Values are
-    /// converted to the model's unit, or if it has none to metres, radians and seconds.
+    /// converted to the model's unit, or to metres, radians and seconds if the model has none.
     pub fn with_column(mut self, mapping: &str) -> Result<Self, Error> {
-        let refuse = |cause: &str| Error::input(format!("column {}: {cause}", quoted(mapping)));
+        let invalid = |cause: &str| Error::input(format!("column {}: {cause}", quoted(mapping)));
         let (names, unit) = mapping.rsplit_once(':').unwrap_or((mapping, ""));
-        let (column, title) =
-            names.split_once('=').map_or((names, None), |(name, title)| (name, Some(title)));
-        let factor = unit.trim().parse().ok().filter(|factor: &f64| factor.is_normal());
+        let (column, title) = match names.split_once('=') {
+            Some((column, title)) => (column.trim(), Some(title.trim())),
+            None => (names.trim(), None),
+        };
         let unit = match unit.trim() {
             "" => None,
-            "serial" => Some(Stated::Serial),
-            name => Some(
-                (factor.map(Factor::new).map(Stated::Factor).or(Measure::named(name).map(Stated::Unit)))
-                    .ok_or_else(|| refuse("its unit is not known; give one such as mm, deg/s, ms or serial, or a factor, and end a title that has a colon with one more"))?,
-            ),
+            text => Some(MappedUnit::parse(text).ok_or_else(|| {
+                invalid(
+                    "its unit is not known; give one such as mm, deg/s, ms or serial, or a factor, \
+                     and end a title that has a colon with one more",
+                )
+            })?),
         };
-        let column = column.trim().to_owned();
         if column.is_empty() || (title.is_none() && unit.is_none()) {
-            return Err(refuse("expected NAME=TITLE, NAME=TITLE:UNIT or NAME:UNIT, such as east=dE:mm"));
+            return Err(invalid("expected NAME=TITLE, NAME=TITLE:UNIT or NAME:UNIT, such as east=dE:mm"));
         }
-        self.mappings.push(Mapping { column, title: title.map(|title| title.trim().into()), unit });
+        self.mappings.push(ColumnMapping { column: column.into(), title: title.map(String::from), unit });
         Ok(self)
     }
 
-    /// The order of dates that do not begin with four digits.
+    /// Sets the order of dates that do not begin with a four-digit year.
     #[must_use]
     pub fn with_date_order(mut self, order: DateOrder) -> Self {
-        self.order = Some(order);
+        self.date_order = Some(order);
         self
     }
 
-    /// How 1,234 and 1.234 are read where the table's other numbers do not show it.
+    /// Sets how 1,234 and 1.234 are read if the table's other numbers do not show its decimal mark.
     #[must_use]
     pub fn with_decimal_mark(mut self, mark: DecimalMark) -> Self {
-        self.mark = Some(mark);
+        self.decimal_mark = Some(mark);
         self
     }
 
-    /// Adds a text or number that stands for no value, such as `-9999`.
+    /// Adds a text or a number that stands for a missing value, such as `-9999`.
     #[must_use]
     pub fn with_missing(mut self, text: &str) -> Self {
-        self.missing.push(text.trim().into());
+        self.missing_values.push(text.trim().into());
         self
     }
 }

@@ -1,183 +1,220 @@
-//! The fields of one line.
+//! Splits a table's lines into fields, at a delimiter or at runs of blanks. The header decides which.
+//!
+//! Blanks are harder than a delimiter: a date and its time of day may be one cell of two words, and an empty
+//! cell leaves no trace. If a row's words do not match the header in number, they are assigned to the titles
+//! that stand above them.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
-use super::names::{Title, normalize_name};
+use super::csv_fields::{UnescapeBuffer, for_each_field, read_field};
+use super::names::{FieldTitle, normalize_name};
 use crate::base::text::decode;
 use crate::model::MAX_COLUMNS;
 
+/// The delimiters that are recognised. If two give equally many fields, the earlier one wins.
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// No further word is joined to a cell of this length, which keeps the joining linear in time.
+const MAX_JOINED_BYTES: usize = 100;
 
-/// What parts a table's fields.
+/// What separates a table's fields.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Split {
-    At(u8),
-    /// Runs of blanks. It has the places of the titles in characters, and whether date and clock have one each.
-    Blanks(Vec<Range<usize>>, bool),
+pub(super) enum FieldSeparator {
+    Delimiter(u8),
+    Blanks(BlankSeparatedLayout),
 }
 
-/// With its place, in characters.
-type Word = (String, Range<usize>);
+/// What the header of a blank-separated table shows about its rows.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct BlankSeparatedLayout {
+    /// The position of each title in the header, in characters.
+    titles: Vec<Range<usize>>,
+    /// Whether the date and the time of day each have a title.
+    has_date_and_time: bool,
+}
 
-struct Field<'a> {
-    text: Cow<'a, [u8]>,
-    /// Where it lies in the line.
+/// One or more words of a blank-separated line that form one cell.
+struct PositionedWord {
+    text: String,
+    /// The position in the line, in characters.
     span: Range<usize>,
-    /// Whether its quote is not closed.
-    is_open: bool,
 }
 
-/// The field that begins at `start`. Within quotes, a doubled one stands for itself.
-fn field(line: &[u8], start: usize, delimiter: u8) -> Field<'_> {
-    let end = |from: usize| memchr::memchr(delimiter, &line[from..]).map_or(line.len(), |at| from + at);
-    let first = start + line[start..].iter().take_while(|&&byte| byte == b' ').count();
-    if line.get(first) != Some(&b'"') {
-        let span = start..end(start);
-        return Field { text: line[span.clone()].into(), span, is_open: false };
-    }
-    let (mut text, mut from) = (Cow::Borrowed(&line[..0]), first + 1);
-    loop {
-        let quote = memchr::memchr(b'"', &line[from..]).map(|at| from + at);
-        let is_doubled = quote.is_some_and(|quote| line.get(quote + 1) == Some(&b'"'));
-        let piece = &line[from..quote.map_or(line.len(), |quote| quote + usize::from(is_doubled))];
-        if text.is_empty() {
-            text = piece.into()
-        } else {
-            text.to_mut().extend(piece)
-        }
-        from = quote.map_or(line.len(), |quote| quote + 1 + usize::from(is_doubled));
-        if !is_doubled {
-            let span = start..end(from);
-            if from < span.end {
-                text.to_mut().extend(&line[from..span.end]);
-            }
-            return Field { text, span, is_open: quote.is_none() };
-        }
-    }
-}
-
-fn fields(line: &[u8], delimiter: u8) -> impl Iterator<Item = Field<'_>> {
-    let next = move |last: &Field<'_>| {
-        (last.span.end < line.len()).then(|| field(line, last.span.end + 1, delimiter))
-    };
-    std::iter::successors(Some(field(line, 0, delimiter)), next)
-}
-
-/// The words of a line. A word that `continues` the last is joined to it.
-fn words(line: &[u8], continues: impl Fn(&str, &str) -> bool) -> Vec<Word> {
-    let line = decode(line).replace(['\t', '\u{A0}'], " ");
-    let (mut words, mut start, mut column) = (Vec::<Word>::new(), 0, 0);
-    while let Some(blanks) = line[start..].find(|c| c != ' ').filter(|_| words.len() <= MAX_COLUMNS) {
-        let Field { text, span, .. } = field(line.as_bytes(), start + blanks, b' ');
-        let (text, first) = (decode(&text), column + blanks);
-        (start, column) = (span.end, first + line[span].chars().count());
-        match words.last_mut().filter(|last| last.0.len() < 100 && continues(&last.0, &text)) {
-            Some(last) => (last.0, last.1.end) = (format!("{} {text}", last.0), column),
-            None => words.push((text.into(), first..column)),
-        }
-    }
-    words
-}
-
-/// A clock that follows its date, or what follows a clock.
-fn continues_time(last: &str, word: &str) -> bool {
-    let is_date = last.matches(['-', '/', '.']).count() == 2 && !last.contains(':');
-    (is_date && word.contains(':') && word.starts_with(|c: char| c.is_ascii_digit()))
-        || (last.contains(':') && ["AM", "PM", "UTC", "GMT"].iter().any(|it| it.eq_ignore_ascii_case(word)))
-}
-
-impl Split {
-    /// The titles of a line that may be a header, by the delimiter that gives the most, or else by blanks.
+impl FieldSeparator {
+    /// Splits a line that may be a header, and returns the separator and the titles. The separator is the
+    /// delimiter that gives the most fields, or blanks if no delimiter occurs.
     pub(super) fn of_header(line: &[u8]) -> (Self, Vec<String>) {
-        let count = |&delimiter: &u8| fields(line, delimiter).take(MAX_COLUMNS).count();
-        if let Some(delimiter) = DELIMITERS.into_iter().rev().max_by_key(count).filter(|it| count(it) > 1) {
-            let titles = fields(line, delimiter).take(MAX_COLUMNS + 1);
-            return (Self::At(delimiter), titles.map(|it| decode(&it.text).trim().to_owned()).collect());
+        let mut best = None;
+        let mut best_count = 1;
+        for delimiter in DELIMITERS {
+            let mut count = 0;
+            for_each_field(line, delimiter, |_| count += 1);
+            if count.min(MAX_COLUMNS) > best_count {
+                best = Some(delimiter);
+                best_count = count.min(MAX_COLUMNS);
+            }
         }
-        let is_unit = |last: &str, word: &str| {
+        if let Some(delimiter) = best {
+            let mut titles = Vec::new();
+            for_each_field(line, delimiter, |field| {
+                // One title beyond the limit is kept, so that the caller can tell that there are too many.
+                if titles.len() <= MAX_COLUMNS {
+                    titles.push(decode(field.text).trim().to_owned());
+                }
+            });
+            return (Self::Delimiter(delimiter), titles);
+        }
+        // A unit in brackets belongs to the title before it.
+        let continues_title = |previous: &str, word: &str| {
             word.starts_with(['(', '['])
-                || last.matches(['(', '[']).count() > last.matches([')', ']']).count()
+                || previous.matches(['(', '[']).count() > previous.matches([')', ']']).count()
         };
-        let (titles, spans): (Vec<String>, _) = words(line, is_unit).into_iter().unzip();
-        let has = |name: &str| titles.iter().any(|title| normalize_name(Title::new(title).name) == name);
-        (Self::Blanks(spans, has("date") && has("time")), titles)
+        let (titles, spans): (Vec<String>, _) =
+            split_words(line, continues_title).into_iter().map(|word| (word.text, word.span)).unzip();
+        let has_title =
+            |name: &str| titles.iter().any(|title| normalize_name(FieldTitle::new(title).name) == name);
+        let layout =
+            BlankSeparatedLayout { titles: spans, has_date_and_time: has_title("date") && has_title("time") };
+        (Self::Blanks(layout), titles)
     }
 
-    /// The place of the last field, if the line ends within its quotes.
-    pub(super) fn open_field(&self, line: &[u8]) -> Option<usize> {
-        let &Self::At(delimiter) = self else { return None };
-        fields(line, delimiter).position(|field| field.is_open)
+    /// Returns the delimiter, or `None` for blanks.
+    pub(super) fn delimiter(&self) -> Option<u8> {
+        match *self {
+            Self::Delimiter(delimiter) => Some(delimiter),
+            Self::Blanks(_) => None,
+        }
     }
 
-    /// Calls `take` with each field, trimmed and unquoted. It fails if it cannot tell their columns.
+    /// Returns the index of the last field if the line ends inside its quotes.
+    pub(super) fn unterminated_field(&self, line: &[u8]) -> Option<usize> {
+        let mut count = 0;
+        let mut is_unterminated = false;
+        for_each_field(line, self.delimiter()?, |field| {
+            count += 1;
+            is_unterminated = field.is_unterminated;
+        });
+        is_unterminated.then(|| count - 1)
+    }
+
+    /// Calls `visit` with each field of `line`, trimmed and unquoted. It fails, with the cause, if the words of
+    /// a blank-separated line cannot be assigned to the titles.
+    pub(super) fn split(&self, line: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), String> {
+        self.split_in_general(line, &mut visit)
+    }
+
+    /// Does what [`split`](Self::split) does, and faster if the caller knows that the line has no quote.
     #[inline(always)]
-    pub(super) fn each(
+    pub(super) fn split_with_hint(
         &self,
         line: &[u8],
-        has_quote: bool,
-        mut take: impl FnMut(&[u8]),
+        may_have_quote: bool,
+        mut visit: impl FnMut(&[u8]),
     ) -> Result<(), String> {
-        let (&Self::At(delimiter), false) = (self, has_quote) else {
-            return self.each_slowly(line, &mut take);
+        let (&Self::Delimiter(delimiter), false) = (self, may_have_quote) else {
+            return self.split_in_general(line, &mut visit);
         };
         let mut start = 0;
         for end in memchr::memchr_iter(delimiter, line).chain([line.len()]) {
-            take(line[std::mem::replace(&mut start, end + 1)..end].trim_ascii());
+            visit(line[start..end].trim_ascii());
+            start = end + 1;
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn each_slowly(&self, line: &[u8], take: &mut dyn FnMut(&[u8])) -> Result<(), String> {
-        let (titles, has_clock) = match self {
-            &Self::At(delimiter) => {
-                fields(line, delimiter).for_each(|field| take(field.text.trim_ascii()));
-                return Ok(());
+    fn split_in_general(&self, line: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), String> {
+        match self {
+            Self::Delimiter(delimiter) => {
+                for_each_field(line, *delimiter, |field| visit(field.text.trim_ascii()))
             }
-            Self::Blanks(titles, has_clock) => (titles, *has_clock),
-        };
-        let joined =
-            words(line, |last, word| continues_time(last, word) && (!has_clock || last.contains(':')));
-        if joined.len() == titles.len() {
-            joined.iter().for_each(|word| take(word.0.as_bytes()));
-            return Ok(());
+            Self::Blanks(layout) => layout.cells(line)?.iter().for_each(|cell| visit(cell.as_bytes())),
         }
-        // Under a title each for date and time, the two stay apart.
-        let apart = words(line, |last, word| last.contains(':') && continues_time(last, word));
-        let is_aligned = titles.windows(2).any(|pair| pair[1].start > pair[0].end + 1);
-        let placed = |words| place(words, titles).filter(|_| is_aligned);
-        let counted =
-            || (apart.len() == titles.len()).then(|| Vec::from_iter(apart.iter().map(|it| it.0.clone())));
-        // With an empty cell, a date and its clock make up the count by chance, so places go before that count.
-        let cells = placed(&apart).or_else(|| placed(&joined)).or_else(counted);
-        let cells = cells.ok_or_else(|| {
-            format!(
-                "the header has {} fields, but it has {}, which do not line up under them",
-                titles.len(),
-                joined.len()
-            )
-        })?;
-        cells.iter().for_each(|cell| take(cell.as_bytes()));
         Ok(())
     }
 }
 
-/// The word under each title, if each word lies under a title of its own, and under no other.
-fn place(words: &[Word], titles: &[Range<usize>]) -> Option<Vec<String>> {
-    let mut placed = Vec::new();
-    for (word, span) in words {
-        let at = titles.partition_point(|title| title.end <= span.start);
-        let is_above = |title: &Range<usize>| title.start < span.end;
-        if at < placed.len()
-            || !titles.get(at).is_some_and(is_above)
-            || titles.get(at + 1).is_some_and(is_above)
-        {
-            return None;
+impl BlankSeparatedLayout {
+    /// Returns the cell under each title.
+    fn cells(&self, line: &[u8]) -> Result<Vec<String>, String> {
+        let texts = |words: Vec<PositionedWord>| words.into_iter().map(|word| word.text).collect();
+        // A date is joined to its time of day, unless the header has a title for each.
+        let joined = split_words(line, |previous, word| {
+            continues_time(previous, word) && (!self.has_date_and_time || previous.contains(':'))
+        });
+        if joined.len() == self.titles.len() {
+            return Ok(texts(joined));
         }
-        placed.resize(at, String::new());
-        placed.push(word.clone());
+        // Otherwise, try keeping the date and the time of day apart.
+        let apart =
+            split_words(line, |previous, word| previous.contains(':') && continues_time(previous, word));
+        // With one empty cell, a date and its time make up the count by chance, so positions are tried first.
+        let is_aligned = self.titles.windows(2).any(|pair| pair[1].start > pair[0].end + 1);
+        if is_aligned && let Some(cells) = self.align(&apart).or_else(|| self.align(&joined)) {
+            Ok(cells)
+        } else if apart.len() == self.titles.len() {
+            Ok(texts(apart))
+        } else {
+            Err(format!(
+                "the header has {} fields, but it has {}, which do not line up under them",
+                self.titles.len(),
+                joined.len()
+            ))
+        }
     }
-    placed.resize(titles.len(), String::new());
-    Some(placed)
+
+    /// Returns the word under each title, if every word lies under exactly one title and no two share one.
+    fn align(&self, words: &[PositionedWord]) -> Option<Vec<String>> {
+        let mut cells = Vec::new();
+        for word in words {
+            let index = self.titles.partition_point(|title| title.end <= word.span.start);
+            let overlaps =
+                |index: usize| self.titles.get(index).is_some_and(|title| title.start < word.span.end);
+            if index < cells.len() || !overlaps(index) || overlaps(index + 1) {
+                return None;
+            }
+            cells.resize(index, String::new());
+            cells.push(word.text.clone());
+        }
+        cells.resize(self.titles.len(), String::new());
+        Some(cells)
+    }
+}
+
+/// Splits a line at runs of blanks outside quotes. A word is joined to the previous one if
+/// `continues(previous, word)` holds.
+fn split_words(line: &[u8], continues: impl Fn(&str, &str) -> bool) -> Vec<PositionedWord> {
+    let line = decode(line).replace(['\t', '\u{A0}'], " ");
+    let mut words: Vec<PositionedWord> = Vec::new();
+    let mut buffer = UnescapeBuffer::new();
+    // The end of the previous word, in bytes and in characters.
+    let mut end_offset = 0;
+    let mut end_position = 0;
+    while words.len() <= MAX_COLUMNS
+        && let Some(blanks) = line[end_offset..].find(|c| c != ' ')
+    {
+        let field = read_field(line.as_bytes(), end_offset + blanks, b' ', &mut buffer);
+        let text = decode(field.text);
+        let start_position = end_position + blanks;
+        end_offset = field.span.end;
+        end_position = start_position + line[field.span].chars().count();
+        match words.last_mut() {
+            Some(previous) if previous.text.len() < MAX_JOINED_BYTES && continues(&previous.text, &text) => {
+                previous.text.push(' ');
+                previous.text.push_str(&text);
+                previous.span.end = end_position;
+            }
+            _ => words.push(PositionedWord { text: text.into(), span: start_position..end_position }),
+        }
+    }
+    words
+}
+
+/// Returns whether `word` is a time of day after a date, or a suffix such as `PM` after a time of day.
+fn continues_time(previous: &str, word: &str) -> bool {
+    if previous.contains(':') {
+        ["AM", "PM", "UTC", "GMT"].iter().any(|suffix| suffix.eq_ignore_ascii_case(word))
+    } else {
+        let is_date = previous.matches(['-', '/', '.']).count() == 2;
+        is_date && word.contains(':') && word.starts_with(|c: char| c.is_ascii_digit())
+    }
 }

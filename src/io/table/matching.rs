@@ -1,237 +1,378 @@
-//! Which title stands for which of a model's columns.
+//! Matches the titles of a header to a model's columns, the time and the stream.
+//!
+//! Each title yields candidate matches, ranked from a mapping by the user down to an alias with a unit as its
+//! suffix. Candidates that the other titles make implausible are removed. The rest are assigned greedily by rank,
+//! so that each field has at most one target, and each target at most one field.
 
 use std::collections::HashMap;
 
-use super::dialect::{Mapping, Stated};
-use super::names::{Title, meanings, normalize_name};
-use super::{Context, Purpose};
+use super::dialect::{ColumnMapping, MappedUnit};
+use super::names::{FieldTitle, alias_meanings, normalize_name};
+use super::{InputContext, InputPurpose};
 use crate::base::measure::Measure;
 use crate::model::{Column, ColumnRole};
 
-/// The columns that make a time together, in the order of [`Target::Part`].
-pub(super) const PARTS: [&str; 9] =
-    ["date", "year", "month", "day", "hour", "minute", "second", "time", "AM or PM"];
-pub(super) const DATE: usize = 0;
-pub(super) const YEAR: usize = 1;
-pub(super) const CLOCK: usize = 7;
-pub(super) const HALF: usize = 8;
-const LOCAL: [&str; 3] = ["east", "north", "up"];
-/// The first rank of each way in which a title can fit, from the surest on.
-const MAPPED: usize = 0;
-const EXACT: usize = 1;
-const ALIKE: usize = 2;
-const ALIAS: usize = 10;
-const SUFFIXED: usize = 100;
+// A match with a lower rank wins. The ranks below the first two are added up.
+/// The rank of a mapping by the user.
+const RANK_MAPPED: usize = 0;
+/// The rank of a title that is exactly the target's name.
+const RANK_EXACT: usize = 1;
+/// The rank of a title that is the target's name, apart from case, blanks and punctuation.
+const RANK_NORMALIZED: usize = 2;
+/// The rank of a target's most likely alias. Its other aliases follow.
+const RANK_ALIAS: usize = 10;
+/// Added to the rank if the title is matched without any note in brackets.
+const PENALTY_NAME_ONLY: usize = 1;
+/// Added to the rank if the end of the title is taken for a unit, as in `east_mm`.
+const PENALTY_UNIT_SUFFIX: usize = 100;
 
+const LOCAL_AXES: [&str; 3] = ["east", "north", "up"];
+/// Aliases of the [`LOCAL_AXES`] that are too short to be trusted unless both east and north are present.
+const SHORT_AXIS_ALIASES: [&str; 6] = ["e", "n", "u", "de", "dn", "du"];
+
+/// What a field is read as.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Target {
+pub(crate) enum FieldTarget {
+    /// The whole time stamp.
     Time,
-    /// One of several fields that make the time.
-    Part(usize),
+    /// One of several fields that together make the time stamp.
+    TimePart(TimePart),
+    /// The name of the row's stream.
     Stream,
-    /// The hemisphere of the latitude or longitude in this column.
-    Side(usize),
+    /// The letter N, S, E or W for the latitude or longitude in the model's column with this index.
+    Hemisphere(usize),
+    /// A number for the model's column with this index.
     Column(usize),
+    /// A text for the model's column with this index.
     Label(usize),
+    /// The field is not read.
     Ignored,
 }
 
-/// A field that is read.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Match<'a> {
-    pub target: Target,
-    rank: usize,
-    /// What its title says besides the name, which may be a unit.
-    pub note: Option<&'a str>,
-    pub stated: Option<Stated>,
-}
-
-impl Match<'_> {
-    pub(super) fn is_by_alias(&self) -> bool {
-        self.rank >= ALIAS
+impl FieldTarget {
+    /// Returns whether the field holds the time stamp or a part of it.
+    pub(super) fn is_time(self) -> bool {
+        matches!(self, Self::Time | Self::TimePart(_))
     }
 }
 
-pub(super) struct Matching<'a> {
-    /// For each field.
-    pub matches: Vec<Option<Match<'a>>>,
-    /// A field that fits a column as well as the one that has it.
-    pub twice: Option<usize>,
-    /// The fields that fit a column by another name, as does the one that has it.
-    pub rivals: Vec<(usize, Target)>,
-    /// The first mapping's column that the model does not have.
-    pub unknown: Option<&'a str>,
-    /// The mappings whose title is not there.
-    pub absent: Vec<(Target, &'a str)>,
+/// A part of a time stamp that has a field of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum TimePart {
+    Date,
+    Year,
+    Month,
+    Day,
+    Hour,
+    Minute,
+    Second,
+    /// The time of day, beside a date.
+    Clock,
+    /// `AM` or `PM`.
+    Meridiem,
 }
 
-/// The targets by their names.
-struct Slots<'a> {
-    columns: &'a [Column],
-    exact: HashMap<&'a str, Target>,
-    keyed: HashMap<String, Target>,
-}
+impl TimePart {
+    pub(super) const COUNT: usize = Self::Meridiem as usize + 1;
+    /// The parts that are recognised by their title. The others are inferred from the other fields.
+    const TITLED: [Self; 7] =
+        [Self::Date, Self::Year, Self::Month, Self::Day, Self::Hour, Self::Minute, Self::Second];
+    pub(super) const YEAR_MONTH_DAY: [Self; 3] = [Self::Year, Self::Month, Self::Day];
 
-impl<'a> Slots<'a> {
-    /// A model's own names go before those of the time.
-    fn new(columns: &'a [Column], purpose: Purpose) -> Self {
-        let is_free = |k: &usize| !columns.iter().any(|column| column.name().eq_ignore_ascii_case(PARTS[*k]));
-        let parts = (0..CLOCK).filter(is_free).map(|k| (PARTS[k], Target::Part(k)));
-        let stamps = parts.chain([("time", Target::Time), ("stream", Target::Stream)]);
-        let own = columns.iter().enumerate().rev().filter(|(_, it)| it.role.is_read()).map(|(j, column)| {
-            (
-                column.name(),
-                if column.role == ColumnRole::Label { Target::Label(j) } else { Target::Column(j) },
-            )
-        });
-        let all = stamps.filter(|_| !matches!(purpose, Purpose::List(_))).chain(own);
-        Self {
-            columns,
-            keyed: all.clone().map(|(name, it)| (normalize_name(name), it)).collect(),
-            exact: all.collect(),
+    /// Returns the part's name in titles and messages.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Date => "date",
+            Self::Year => "year",
+            Self::Month => "month",
+            Self::Day => "day",
+            Self::Hour => "hour",
+            Self::Minute => "minute",
+            Self::Second => "second",
+            Self::Clock => "time",
+            Self::Meridiem => "AM or PM",
         }
     }
+}
 
-    fn named(&self, name: &str) -> Option<Target> {
-        self.exact.get(name).or_else(|| self.keyed.get(&normalize_name(name))).copied()
+/// One way in which a title matches a target.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct TitleMatch<'a> {
+    pub target: FieldTarget,
+    rank: usize,
+    /// What the title says besides the name. It may be a unit.
+    pub note: Option<&'a str>,
+    /// The unit that the user has given for the field.
+    pub mapped_unit: Option<MappedUnit>,
+}
+
+impl TitleMatch<'_> {
+    /// Returns whether the title differs from the target's name by more than its spelling.
+    pub(super) fn is_by_alias(&self) -> bool {
+        self.rank >= RANK_ALIAS
+    }
+}
+
+/// A match that has not been assigned yet.
+struct CandidateMatch<'a> {
+    /// The index of the field.
+    field: usize,
+    found: TitleMatch<'a>,
+    /// The normalised part of the title that matched.
+    key: String,
+}
+
+/// The result of matching a whole header. Fields are given by their index.
+pub(super) struct HeaderMatches<'a> {
+    /// For each field, its match, or `None` if it is not read.
+    pub matches: Vec<Option<TitleMatch<'a>>>,
+    /// The first field that matches a target exactly as well as the field that got it.
+    pub duplicate: Option<usize>,
+    /// The fields that match a column that another field got by an alias, each with that column.
+    pub competitors: Vec<(usize, FieldTarget)>,
+    /// The first name in the user's mappings that the model does not have.
+    pub unknown_column: Option<&'a str>,
+    /// The target and the title of each mapping whose title is not in the header.
+    pub missing_titles: Vec<(FieldTarget, &'a str)>,
+}
+
+impl<'a> HeaderMatches<'a> {
+    pub(super) fn new(context: &'a InputContext, columns: &[Column], titles: &[FieldTitle<'a>]) -> Self {
+        let index = TargetIndex::new(columns, context.purpose);
+        let mut candidates = Vec::new();
+        for (field, title) in titles.iter().enumerate() {
+            index.add_candidates(field, title, &mut candidates);
+        }
+        index.remove_implausible(&mut candidates);
+
+        let mut header = Self {
+            matches: vec![None; titles.len()],
+            duplicate: None,
+            competitors: Vec::new(),
+            unknown_column: None,
+            missing_titles: Vec::new(),
+        };
+        // The units of the mappings that have no title, which apply to whichever field gets their target.
+        let mut units = Vec::new();
+        for mapping in &context.dialect.mappings {
+            let Some(target) = index.target_named(&mapping.column) else {
+                header.unknown_column.get_or_insert(&mapping.column);
+                continue;
+            };
+            match (mapped_field(mapping, titles), mapping.title.as_deref()) {
+                (Some(field), _) => {
+                    let found = TitleMatch {
+                        target,
+                        rank: RANK_MAPPED,
+                        note: titles[field].note,
+                        mapped_unit: mapping.unit,
+                    };
+                    candidates.push(CandidateMatch { field, found, key: String::new() });
+                }
+                // The user does not want the target read. For the time, that includes its parts.
+                (None, Some("")) if target == FieldTarget::Time => {
+                    candidates.retain(|candidate| !candidate.found.target.is_time());
+                }
+                (None, Some("")) => candidates.retain(|candidate| candidate.found.target != target),
+                (None, Some(title)) => header.missing_titles.push((target, title)),
+                (None, None) => units.push((target, mapping.unit)),
+            }
+        }
+        header.assign(candidates, &units);
+        resolve_time_fields(&mut header.matches);
+        header
     }
 
-    fn takes(&self, target: Target, unit: &str) -> bool {
+    /// Assigns the candidates in the order of their ranks, and notes the conflicts.
+    fn assign(
+        &mut self,
+        mut candidates: Vec<CandidateMatch<'a>>,
+        units: &[(FieldTarget, Option<MappedUnit>)],
+    ) {
+        candidates.sort_by_key(|candidate| (candidate.found.rank, candidate.field));
+        let mut winning_ranks = HashMap::new();
+        for CandidateMatch { field, mut found, .. } in candidates {
+            if self.matches[field].is_some() {
+                continue;
+            }
+            if let Some(&winning_rank) = winning_ranks.get(&found.target) {
+                if winning_rank == found.rank && !matches!(found.target, FieldTarget::TimePart(_)) {
+                    self.duplicate.get_or_insert(field);
+                }
+                if winning_rank >= RANK_ALIAS && matches!(found.target, FieldTarget::Column(_)) {
+                    self.competitors.push((field, found.target));
+                }
+                continue;
+            }
+            let unit = units.iter().find(|(target, _)| *target == found.target).and_then(|(_, unit)| *unit);
+            found.mapped_unit = found.mapped_unit.or(unit);
+            winning_ranks.insert(found.target, found.rank);
+            self.matches[field] = Some(found);
+        }
+    }
+}
+
+/// Returns the index of the field whose title a mapping gives. An exact match is preferred.
+pub(super) fn mapped_field(mapping: &ColumnMapping, titles: &[FieldTitle<'_>]) -> Option<usize> {
+    let wanted = mapping.title.as_deref().filter(|title| !title.is_empty())?;
+    let wanted_key = normalize_name(wanted);
+    let is_similar = |name: &str| !wanted_key.is_empty() && normalize_name(name) == wanted_key;
+    (titles.iter().position(|title| title.text == wanted))
+        .or_else(|| titles.iter().position(|title| is_similar(title.text)))
+        .or_else(|| titles.iter().position(|title| is_similar(title.name)))
+}
+
+/// Looks up targets by name.
+struct TargetIndex<'a> {
+    columns: &'a [Column],
+    by_name: HashMap<&'a str, FieldTarget>,
+    by_normalized_name: HashMap<String, FieldTarget>,
+}
+
+impl<'a> TargetIndex<'a> {
+    /// Builds the index. A model's column takes precedence over the time or the stream, and over a later column,
+    /// if they share a name.
+    fn new(columns: &'a [Column], purpose: InputPurpose) -> Self {
+        // Later entries replace earlier ones when they are collected into the maps.
+        let mut targets = Vec::new();
+        if !matches!(purpose, InputPurpose::List(_)) {
+            for part in TimePart::TITLED {
+                if !columns.iter().any(|column| column.name().eq_ignore_ascii_case(part.name())) {
+                    targets.push((part.name(), FieldTarget::TimePart(part)));
+                }
+            }
+            targets.extend([("time", FieldTarget::Time), ("stream", FieldTarget::Stream)]);
+        }
+        for (index, column) in columns.iter().enumerate().rev().filter(|(_, column)| column.role.is_read()) {
+            let is_label = column.role == ColumnRole::Label;
+            targets.push((
+                column.name(),
+                if is_label { FieldTarget::Label(index) } else { FieldTarget::Column(index) },
+            ));
+        }
+        let by_normalized_name =
+            targets.iter().map(|&(name, target)| (normalize_name(name), target)).collect();
+        Self { columns, by_name: targets.into_iter().collect(), by_normalized_name }
+    }
+
+    fn target_named(&self, name: &str) -> Option<FieldTarget> {
+        self.by_name.get(name).or_else(|| self.by_normalized_name.get(&normalize_name(name))).copied()
+    }
+
+    /// Returns whether the unit called `unit` can be converted to the unit of `target`.
+    fn accepts_unit(&self, target: FieldTarget, unit: &str) -> bool {
         let units = match target {
-            Target::Time => &[Measure::SECOND],
-            Target::Column(j) => &self.columns[j].units[..],
+            FieldTarget::Time => &[Measure::SECOND],
+            FieldTarget::Column(column) => &self.columns[column].units[..],
             _ => &[],
         };
         !units.is_empty() && Measure::named(unit).and_then(|unit| unit.factor_to(units)).is_some()
     }
 
-    /// The ways in which a title fits, each with the key that it fits by.
-    fn fits<'t>(&self, title: &Title<'t>) -> Vec<(Match<'t>, String)> {
-        let fit = |target, rank, note| Match { target, rank, note, stated: None };
-        let mut fits = Vec::from_iter(
-            self.exact.get(title.text).map(|&it| (fit(it, EXACT, None), normalize_name(title.text))),
-        );
-        // Only a height can still turn out to mean something else.
-        if !fits.is_empty() && title.text != "height" {
-            return fits;
-        }
-        let suffixed = title.with_units().map(|(name, unit)| (name, Some(unit), SUFFIXED));
-        let whole = title.note.map(|_| (title.text, None, 0));
-        for (name, note, base) in whole.into_iter().chain([(title.name, title.note, 1)]).chain(suffixed) {
-            let own = normalize_name(name);
-            // Taken whole, "t (s)" would be "ts".
-            let aliases = if base > 0 { meanings(&own) } else { Vec::new() };
-            let aliases = aliases.into_iter().map(|(meant, rank)| (meant, ALIAS + rank));
-            for (meant, rank) in [(own.clone(), ALIKE)].into_iter().chain(aliases) {
-                let fitting =
-                    |&&target: &&Target| base < SUFFIXED || note.is_some_and(|it| self.takes(target, it));
-                if let Some(&target) = self.keyed.get(&meant).filter(fitting) {
-                    fits.push((fit(target, base + rank, note), own.clone()));
-                }
+    /// Appends every way in which the title of `field` matches a target.
+    fn add_candidates<'t>(
+        &self,
+        field: usize,
+        title: &FieldTitle<'t>,
+        candidates: &mut Vec<CandidateMatch<'t>>,
+    ) {
+        let mut add = |target, rank, note, key: &str| {
+            let found = TitleMatch { target, rank, note, mapped_unit: None };
+            candidates.push(CandidateMatch { field, found, key: key.into() });
+        };
+        if let Some(&target) = self.by_name.get(title.text) {
+            add(target, RANK_EXACT, None, &normalize_name(title.text));
+            // An exact match is final, except that a height without a latitude turns out to mean `up`.
+            if title.text != "height" {
+                return;
             }
         }
-        fits
+        if title.note.is_some() {
+            // The brackets may be part of the name. Aliases are not tried, or "t (s)" would match "ts".
+            let key = normalize_name(title.text);
+            if let Some(&target) = self.by_normalized_name.get(&key) {
+                add(target, RANK_NORMALIZED, None, &key);
+            }
+        }
+        let key = normalize_name(title.name);
+        for (target, rank) in self.targets_for(&key) {
+            add(target, PENALTY_NAME_ONLY + rank, title.note, &key);
+        }
+        for (name, unit) in title.unit_suffix_splits() {
+            let key = normalize_name(name);
+            for (target, rank) in
+                self.targets_for(&key).filter(|&(target, _)| self.accepts_unit(target, unit))
+            {
+                add(target, PENALTY_UNIT_SUFFIX + rank, Some(unit), &key);
+            }
+        }
+    }
+
+    /// Returns the targets of which `key` is the normalised name or an alias, each with its rank.
+    fn targets_for(&self, key: &str) -> impl Iterator<Item = (FieldTarget, usize)> {
+        let aliased = alias_meanings(key).into_iter().map(|(name, order)| (name, RANK_ALIAS + order));
+        let names = [(key.to_owned(), RANK_NORMALIZED)].into_iter().chain(aliased);
+        names.filter_map(|(name, rank)| Some((*self.by_normalized_name.get(&name)?, rank)))
+    }
+
+    /// Removes the candidates that the rest of the header makes implausible.
+    fn remove_implausible(&self, candidates: &mut Vec<CandidateMatch<'_>>) {
+        let has = |name: &str| {
+            let target = self.by_normalized_name.get(name);
+            candidates.iter().any(|candidate| Some(&candidate.found.target) == target)
+        };
+        let is_geodetic = has("lat");
+        let is_local = has("east") && has("north");
+        candidates.retain(|CandidateMatch { field, found, key }| match found.target {
+            FieldTarget::Column(column)
+                if LOCAL_AXES.contains(&self.columns[column].name()) && found.is_by_alias() =>
+            {
+                !is_geodetic && (is_local || !SHORT_AXIS_ALIASES.contains(&key.as_str()))
+            }
+            // Without a latitude, the height of a fix is the local coordinate `up`.
+            FieldTarget::Column(column)
+                if self.columns[column].name() == "height" && &*self.columns[column].id == "up" =>
+            {
+                is_geodetic
+            }
+            // Anywhere but in the first field, "t" is as likely to be a temperature.
+            FieldTarget::Time if key == "t" => *field == 0,
+            _ => true,
+        });
     }
 }
 
-pub(super) fn mapped_place(mapping: &Mapping, titles: &[Title<'_>]) -> Option<usize> {
-    let wanted = mapping.title.as_deref().filter(|title| !title.is_empty())?;
-    let is_alike =
-        |name: &str| normalize_name(name) == normalize_name(wanted) && !normalize_name(name).is_empty();
-    (titles.iter().position(|title| title.text == wanted))
-        .or_else(|| titles.iter().position(|title| is_alike(title.text)))
-        .or_else(|| titles.iter().position(|title| is_alike(title.name)))
-}
-
-impl<'a> Matching<'a> {
-    pub(super) fn new(context: &'a Context, columns: &[Column], titles: &[Title<'a>]) -> Self {
-        let slots = Slots::new(columns, context.purpose);
-        let mut fits = Vec::new();
-        for (place, title) in titles.iter().enumerate() {
-            fits.extend(slots.fits(title).into_iter().map(|(fit, key)| (place, fit, key)));
-        }
-        drop_unlikely(&mut fits, &slots);
-        let mappings =
-            || context.dialect.mappings.iter().filter_map(|it| Some((slots.named(&it.column)?, it)));
-        let (mut absent, mut rivals) = (Vec::new(), Vec::new());
-        for (target, mapping) in mappings() {
-            match (mapped_place(mapping, titles), mapping.title.as_deref()) {
-                (Some(place), _) => {
-                    let fit = Match { target, rank: MAPPED, note: titles[place].note, stated: mapping.unit };
-                    fits.push((place, fit, String::new()));
-                }
-                (_, Some("")) => fits.retain(|fit| match fit.1.target {
-                    Target::Part(_) if target == Target::Time => false,
-                    other => other != target,
-                }),
-                (_, title) => absent.extend(title.map(|title| (target, title))),
-            }
-        }
-        fits.sort_by_key(|fit| (fit.1.rank, fit.0));
-        let (mut matches, mut taken, mut twice) = (vec![None; titles.len()], HashMap::new(), None);
-        for (place, mut fit, _) in fits {
-            if matches[place].is_some() {
-                continue;
-            }
-            if let Some(&rank) = taken.get(&fit.target) {
-                twice =
-                    twice.or((rank == fit.rank && !matches!(fit.target, Target::Part(_))).then_some(place));
-                rivals.extend(
-                    (rank >= ALIAS && matches!(fit.target, Target::Column(_))).then_some((place, fit.target)),
-                );
-                continue;
-            }
-            let for_any_title = mappings().find(|it| it.0 == fit.target && it.1.title.is_none());
-            fit.stated = fit.stated.or(for_any_title.and_then(|it| it.1.unit));
-            taken.insert(fit.target, fit.rank);
-            matches[place] = Some(fit);
-        }
-        settle_time(&mut matches);
-        let unknown =
-            context.dialect.mappings.iter().map(|it| &*it.column).find(|name| slots.named(name).is_none());
-        Self { matches, twice, rivals, unknown, absent }
-    }
-}
-
-/// A name can mean several things, which the other names tell apart.
-fn drop_unlikely(fits: &mut Vec<(usize, Match<'_>, String)>, slots: &Slots<'_>) {
-    let has = |name: &str| fits.iter().any(|fit| Some(&fit.1.target) == slots.keyed.get(name));
-    let (is_global, is_local) = (has("lat"), has("east") && has("north"));
-    fits.retain(|(place, fit, key)| match fit.target {
-        Target::Column(j) if LOCAL.contains(&slots.columns[j].name()) && fit.is_by_alias() => {
-            !is_global && (is_local || !["e", "n", "u", "de", "dn", "du"].contains(&&**key))
-        }
-        // Without a latitude, a fix's height is that of a local one.
-        Target::Column(j) if slots.columns[j].name() == "height" && slots.columns[j].id.as_ref() == "up" => {
-            is_global
-        }
-        // Further on it is as likely a temperature.
-        Target::Time if key == "t" => *place == 0,
-        _ => true,
-    });
-}
-
-/// A date stands for the time if there is none, and else gives the day to a `time` that is a clock.
-fn settle_time(matches: &mut [Option<Match<'_>>]) {
-    let find = |target| matches.iter().flatten().find(|it| it.target == target);
-    let has_day = (YEAR..YEAR + 3).all(|k| find(Target::Part(k)).is_some());
-    let has_date = find(Target::Part(DATE)).is_some();
-    let time = find(Target::Time).copied();
-    let is_counted = |time: Match<'_>| time.stated.is_some() || time.note.and_then(Measure::named).is_some();
-    let is_whole = time.is_some_and(is_counted);
+/// Decides how the fields for the time and its parts fit together, and drops the parts that are redundant.
+///
+/// Beside a date, a `time` is the time of day, unless it has a unit and so counts the whole time. A date that
+/// the user has given a unit is the whole time.
+fn resolve_time_fields(matches: &mut [Option<TitleMatch<'_>>]) {
+    let find = |target| matches.iter().flatten().find(|found| found.target == target).copied();
+    let has_part = |part| find(FieldTarget::TimePart(part)).is_some();
+    let has_year_month_day = TimePart::YEAR_MONTH_DAY.into_iter().all(has_part);
+    let has_date = has_part(TimePart::Date);
+    let has_day = has_date || has_year_month_day;
+    let time = find(FieldTarget::Time);
+    let is_time_complete =
+        time.is_some_and(|time| time.mapped_unit.is_some() || time.note.and_then(Measure::named).is_some());
     for slot in matches {
-        let Some(it) = slot else { continue };
-        match it.target {
-            Target::Time if !is_whole && (has_date || has_day) => it.target = Target::Part(CLOCK),
-            Target::Part(DATE) if time.is_none() && it.stated.is_some() => it.target = Target::Time,
-            Target::Part(k) => {
-                let is_of_day = k != DATE && k < YEAR + 3;
-                let is_needed = match k {
-                    DATE => true,
-                    _ if is_of_day => has_day && !has_date,
-                    _ => (has_day || has_date) && time.is_none(),
+        let Some(found) = slot else { continue };
+        match found.target {
+            FieldTarget::Time if !is_time_complete && has_day => {
+                found.target = FieldTarget::TimePart(TimePart::Clock)
+            }
+            FieldTarget::TimePart(TimePart::Date) if time.is_none() && found.mapped_unit.is_some() => {
+                found.target = FieldTarget::Time;
+            }
+            FieldTarget::TimePart(part) => {
+                let is_needed = match part {
+                    TimePart::Date => true,
+                    TimePart::Year | TimePart::Month | TimePart::Day => has_year_month_day && !has_date,
+                    _ => has_day && time.is_none(),
                 };
-                slot.take_if(|_| is_whole || !is_needed);
+                if is_time_complete || !is_needed {
+                    *slot = None;
+                }
             }
             _ => {}
         }

@@ -1,33 +1,39 @@
-//! Text and tables as people save them. Logs, plans, points files and sockets are all read here.
+//! Parses tables as people and programs save them: logs, plans and points files.
 //!
-//! Bytes become [`Lines`]. A [`Search`] finds the header, whose [`ColumnBinding`] says which field fills which
-//! of a model's columns. A [`Table`] then makes rows of the lines, and its [`Cells`] learn how it spells.
+//! ```text
+//! lines → HeaderSearch → TableReader → RowParser → FieldSeparator → CellParser → rows
+//! ```
+//!
+//! [`HeaderSearch`] finds the header among the lines above the data. The header's [`ColumnBinding`] says which
+//! field fills which of the model's columns; the other input formats use it too. [`TableReader`] then turns
+//! lines into rows, while its [`CellParser`] infers the table's decimal mark and date order from the cells.
+//!
+//! In this module a *field* is a position in the input's rows, its *title* is the header's text for it, and a
+//! *column* is one of the model's.
 
 mod binding;
 mod cells;
 mod context;
+mod csv_fields;
 mod dialect;
 mod fields;
-mod inspection;
-mod lines;
+mod first_row;
+mod header;
+mod inferred_columns;
 mod matching;
 mod names;
-mod own_columns;
-mod packing;
-mod rows;
-mod search;
-mod sheet;
+mod reader;
+mod row_parser;
 mod units;
 
 pub(crate) use binding::ColumnBinding;
-pub(crate) use cells::{Cells, Flaw, is_missing, label};
-pub(crate) use context::{Context, Purpose};
+pub(crate) use cells::{CellError, CellParser, is_missing, parse_label};
+pub(crate) use context::{HeaderValidator, InputContext, InputPurpose};
 pub use dialect::{DateOrder, DecimalMark, Dialect};
-pub(crate) use lines::Lines;
-pub(crate) use matching::Target;
+pub(crate) use header::HeaderSearch;
+pub(crate) use matching::FieldTarget;
 pub(crate) use names::normalize_name;
-pub(crate) use packing::decompress;
-pub(crate) use rows::Table;
-pub(crate) use search::Search;
+pub(crate) use reader::TableReader;
 
+/// The length of the longest label or stream name. Each stream's name stays in memory for the whole run.
 pub(crate) const MAX_NAME_BYTES: usize = 256;

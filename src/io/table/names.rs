@@ -1,12 +1,16 @@
-//! What the titles of columns mean.
+//! The vocabulary of titles: their normalised form, their usual aliases, and the units that they may include.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use crate::base::measure::Measure;
 
-/// Our names, each with the [`key`]s of others for it, the likeliest first. There is no `x` or `y`,
-/// which are east and north in one country and north and east in the next.
+/// A longer title is not searched for a unit at its end, which keeps the cost of a header bounded.
+const MAX_SUFFIXED_TITLE_BYTES: usize = 99;
+
+/// Each standard name with its aliases, the most likely first. All are in the form of [`normalize_name`].
+///
+/// There is no `x` or `y`, because they mean east and north in one country, and north and east in the next.
 const ALIASES: [(&str, &str); 31] = [
     (
         "time",
@@ -30,7 +34,7 @@ const ALIASES: [(&str, &str); 31] = [
     ("az", "accelz accz accelerometerz accelerationz zacc"),
     ("sat", "satellite prn sv svid"),
     ("range", "pseudorange"),
-    ("sd", SD),
+    ("sd", SD_WORDS),
     ("from", "station"),
     ("to", "target foresight"),
     ("back", "backsight"),
@@ -43,10 +47,21 @@ const ALIASES: [(&str, &str); 31] = [
     ("second", "sec ss"),
     ("hour", "hr hh"),
 ];
-/// Before or after a name, they make it that of its sd.
-const SD: &str = "standarddeviation stddeviation stddev stdev sigma std sig sd";
+/// Words for a standard deviation. Before or after a name, they make the title of that quantity's sd.
+const SD_WORDS: &str = "standarddeviation stddeviation stddev stdev sigma std sig sd";
 
-/// A name without its case, blanks and punctuation.
+/// Maps each alias to the standard names that it may stand for, each with the alias's place in that name's list.
+static NAMES_BY_ALIAS: LazyLock<HashMap<&str, Vec<(&str, usize)>>> = LazyLock::new(|| {
+    let mut names = HashMap::<_, Vec<_>>::new();
+    for (name, aliases) in ALIASES {
+        for (order, alias) in aliases.split(' ').enumerate() {
+            names.entry(alias).or_default().push((name, order));
+        }
+    }
+    names
+});
+
+/// Returns `name` in lower case, and without blanks and punctuation. Titles are compared in this form.
 pub(crate) fn normalize_name(name: &str) -> String {
     if name.is_ascii() {
         return name
@@ -58,58 +73,56 @@ pub(crate) fn normalize_name(name: &str) -> String {
     name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
-/// For the key of each other name, ours, each with its rank among the others for that one.
-static MEANT: LazyLock<HashMap<&str, Vec<(&str, usize)>>> = LazyLock::new(|| {
-    let mut meant = HashMap::<_, Vec<_>>::new();
-    for (name, others) in ALIASES {
-        others
-            .split(' ')
-            .enumerate()
-            .for_each(|(rank, other)| meant.entry(other).or_default().push((name, rank)));
+/// Returns the normalised standard names that the normalised title `key` may stand for. Each comes with its
+/// order of likelihood, from 0. For example, `sigmaeasting` may stand for `sdeast`.
+pub(super) fn alias_meanings(key: &str) -> Vec<(String, usize)> {
+    let names_of = |alias: &str| NAMES_BY_ALIAS.get(alias).into_iter().flatten().copied();
+    let mut meanings: Vec<_> = names_of(key).map(|(name, order)| (name.to_owned(), order)).collect();
+    let quantity = SD_WORDS.split(' ').find_map(|word| key.strip_prefix(word).or(key.strip_suffix(word)));
+    if let Some(quantity) = quantity.filter(|quantity| !quantity.is_empty()) {
+        let names = [(quantity, 0)].into_iter().chain(names_of(quantity));
+        meanings.extend(names.map(|(name, order)| (["sd", name].concat(), order)));
     }
-    meant
-});
-
-/// The keys of ours that `key` may stand for, with their ranks.
-pub(super) fn meanings(key: &str) -> Vec<(String, usize)> {
-    let aliased = |key: &str| MEANT.get(key).into_iter().flatten().copied();
-    let of_sd = SD.split(' ').find_map(|word| key.strip_prefix(word).or(key.strip_suffix(word)));
-    let sds = of_sd
-        .filter(|name| !name.is_empty())
-        .into_iter()
-        .flat_map(|name| [(name, 0)].into_iter().chain(aliased(name)));
-    let sds = sds.map(|(name, rank)| (["sd", name].concat(), rank));
-    aliased(key).map(|(name, rank)| (name.to_owned(), rank)).chain(sds).collect()
+    meanings
 }
 
-/// Whether a column with this key may hold a part of the time.
+/// Returns whether a field with the normalised title `key` may hold a part of the time.
 pub(super) fn may_hold_time(key: &str) -> bool {
     ["ms", "msec", "millis", "tz"].contains(&key)
         || ["date", "zone", "millisec", "microsec", "nanosec"].iter().any(|part| key.contains(part))
 }
 
-/// The title of a column, taken apart.
+/// The title of a field, split into a name and a note in brackets, as in `North (mm)`.
 #[derive(Debug)]
-pub(super) struct Title<'a> {
+pub(super) struct FieldTitle<'a> {
+    /// The whole title.
     pub text: &'a str,
-    /// What stands before any brackets.
+    /// The part before the brackets, or the whole title if it does not end with a bracket.
     pub name: &'a str,
-    /// What stands in them.
+    /// The part inside the brackets.
     pub note: Option<&'a str>,
 }
 
-impl<'a> Title<'a> {
+impl<'a> FieldTitle<'a> {
     pub(super) fn new(text: &'a str) -> Self {
-        let parts = text.strip_suffix([')', ']']).and_then(|rest| rest.split_once(['(', '[']));
-        Self { text, name: parts.map_or(text, |it| it.0.trim()), note: parts.map(|it| it.1.trim()) }
+        match text.strip_suffix([')', ']']).and_then(|rest| rest.split_once(['(', '['])) {
+            Some((name, note)) => Self { text, name: name.trim(), note: Some(note.trim()) },
+            None => Self { text, name: text, note: None },
+        }
     }
 
-    /// The ways to read it as a name and a unit, as in `east_mm` or `LatitudeDegrees`.
-    pub(super) fn with_units(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let name = if self.note.is_none() && self.name.len() < 100 { self.name } else { "" };
-        let pairs = name.chars().zip(name.char_indices().skip(1));
-        let cuts = pairs
-            .filter(|&(last, (_, c))| " _/.-".contains(last) || (last.is_lowercase() && c.is_uppercase()));
-        cuts.map(|(_, (at, _))| name.split_at(at)).filter(|(_, unit)| Measure::named(unit).is_some())
+    /// Returns each way to split a title without a note into a name and a unit, as in `east_mm` or
+    /// `LatitudeDegrees`.
+    pub(super) fn unit_suffix_splits(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let name =
+            if self.note.is_none() && self.name.len() <= MAX_SUFFIXED_TITLE_BYTES { self.name } else { "" };
+        let is_word_start = |previous: char, c: char| {
+            " _/.-".contains(previous) || (previous.is_lowercase() && c.is_uppercase())
+        };
+        name.chars()
+            .zip(name.char_indices().skip(1))
+            .filter(move |&(previous, (_, c))| is_word_start(previous, c))
+            .map(|(_, (offset, _))| name.split_at(offset))
+            .filter(|(_, unit)| Measure::named(unit).is_some())
     }
 }

@@ -1,59 +1,74 @@
-//! What titles, rows of units and the user say about a column's unit.
+//! Finds the unit of each field of a [`ColumnBinding`], and the factor that converts it to the column's unit.
+//!
+//! A unit may come from the user's mapping, from the title, or from a row of units below the header, in that order
+//! of precedence. The values of a column for which the model has no unit are converted only if the user asks.
 
-use super::binding::Field;
-use super::dialect::Stated;
-use super::fields::Split;
-use super::matching::Match;
+use super::binding::BoundField;
+use super::cells::looks_numeric;
+use super::dialect::MappedUnit;
+use super::fields::FieldSeparator;
+use super::matching::TitleMatch;
 use super::names::normalize_name;
-use super::{ColumnBinding, DateOrder, Target};
+use super::{ColumnBinding, DateOrder, FieldTarget};
 use crate::base::error::quoted;
 use crate::base::measure::{Factor, Measure};
 use crate::base::text::decode;
 
-/// Notes on a title that change nothing, by their keys.
-const PLAIN_NOTES: [&str; 8] = ["utc", "gmt", "z", "iso", "iso8601", "wgs84", "ellipsoidal", "ts"];
+/// Normalised notes in a title that are not units, but need no warning.
+const HARMLESS_NOTES: [&str; 8] = ["utc", "gmt", "z", "iso", "iso8601", "wgs84", "ellipsoidal", "ts"];
+/// The number of words that a cell in a row of units may have.
+const MAX_UNIT_WORDS: usize = 3;
+/// The number of converted fields whose sd is looked for, which bounds a quadratic search.
+const MAX_CHECKED_FIELDS: usize = 100;
 
 impl ColumnBinding {
-    fn units_of(&self, target: Target) -> Option<&[Measure]> {
+    /// Returns the units that a target's values may have, or `None` if its values are not quantities. The list is
+    /// empty if the model does not know the unit.
+    fn units_of(&self, target: FieldTarget) -> Option<&[Measure]> {
         match target {
-            Target::Column(j) => Some(&self.origin.columns[j].units),
-            Target::Time | Target::Part(_) => Some(&[Measure::SECOND]),
+            FieldTarget::Column(column) => Some(&self.origin.columns[column].units),
+            FieldTarget::Time | FieldTarget::TimePart(_) => Some(&[Measure::SECOND]),
             _ => None,
         }
     }
 
-    pub(super) fn adopt(&mut self, place: usize, found: &Match<'_>) {
-        let (title, units) = (&self.fields[place].title, self.units_of(found.target));
-        let renamed =
-            found.is_by_alias().then(|| format!("{} as {}", quoted(title), self.name_of(found.target)));
-        let titled = found.note.and_then(Measure::named).zip(units.filter(|units| !units.is_empty()));
-        let factor = match found.stated {
-            None => None,
-            Some(Stated::Unit(unit)) => Some(units.and_then(|units| unit.factor_to(units))),
-            // A change of sign says nothing of the unit.
-            Some(Stated::Factor(Factor::Other(-1.0))) if titled.is_some() => Some(
-                titled
-                    .and_then(|(unit, units)| unit.factor_to(units))
-                    .map(|it| Factor::Other(-it.apply(1.0))),
-            ),
-            Some(Stated::Factor(factor)) => Some(units.map(|_| factor)),
-            Some(Stated::Serial) => Some((found.target == Target::Time).then_some(Factor::One)),
-        };
-        self.renamed.extend(renamed);
-        match factor {
-            Some(factor) => self.convert(place, factor),
-            None => found.note.into_iter().for_each(|note| self.note_unit(place, note)),
+    /// Applies what the match of the field at `index` says about its name and its unit.
+    pub(super) fn apply_match(&mut self, index: usize, found: &TitleMatch<'_>) {
+        if found.is_by_alias() {
+            let title = quoted(&self.fields[index].title);
+            self.interpretations.push(format!("{title} as {}", self.name_of(found.target)));
         }
-        let field = &mut self.fields[place];
-        (field.is_stated, field.is_serial) = (field.has_unit, found.stated == Some(Stated::Serial));
-        if matches!(found.target, Target::Time | Target::Part(_)) {
-            self.note_scale(place);
+        if let Some(unit) = found.mapped_unit {
+            self.set_factor(index, self.factor_of_mapping(unit, found));
+        } else if let Some(note) = found.note {
+            self.apply_note(index, note);
+        }
+        let field = &mut self.fields[index];
+        field.is_unit_fixed = field.has_unit;
+        field.is_serial_date = found.mapped_unit == Some(MappedUnit::SerialDate);
+        if found.target.is_time() {
+            self.warn_of_time_scale(index);
         }
     }
 
-    /// A title may name a zone or a scale, which is said in another way here.
-    fn note_scale(&mut self, place: usize) {
-        let title = self.fields[place].title.to_ascii_uppercase().replace(' ', "");
+    /// Returns the factor for the unit that the user has given, or `None` if the target cannot have that unit.
+    fn factor_of_mapping(&self, unit: MappedUnit, found: &TitleMatch<'_>) -> Option<Factor> {
+        let units = self.units_of(found.target)?;
+        let title_unit = found.note.and_then(Measure::named).filter(|_| !units.is_empty());
+        match (unit, title_unit) {
+            (MappedUnit::Named(unit), _) => unit.factor_to(units),
+            // A factor of -1 only changes the sign, so the unit in the title still applies.
+            (MappedUnit::Factor(Factor::Other(-1.0)), Some(title_unit)) => {
+                title_unit.factor_to(units).map(|factor| Factor::Other(-factor.apply(1.0)))
+            }
+            (MappedUnit::Factor(factor), _) => Some(factor),
+            (MappedUnit::SerialDate, _) => (found.target == FieldTarget::Time).then_some(Factor::One),
+        }
+    }
+
+    /// Warns if the title of a time names a time zone or GPS time. Those are declared with the input instead.
+    fn warn_of_time_scale(&mut self, index: usize) {
+        let title = self.fields[index].title.to_ascii_uppercase().replace(' ', "");
         let advice = if ["GMT+", "GMT-", "UTC+", "UTC-", "LOCAL"].iter().any(|zone| title.contains(zone)) {
             "a shift, such as @-3600 for UTC+1"
         } else if title.contains("GPS") {
@@ -61,95 +76,106 @@ impl ColumnBinding {
         } else {
             return;
         };
-        let title = quoted(&self.fields[place].title);
+        let title = quoted(&self.fields[index].title);
         self.warnings
             .push(format!("column {title}: dates count as UTC, unless the input is followed by {advice}"));
     }
 
-    fn convert(&mut self, place: usize, factor: Option<Factor>) {
-        let Field { target, title, .. } = &self.fields[place];
-        if factor.is_none() && self.fault.is_none() {
-            self.fault = Some(format!(
+    /// Sets a field's conversion. `None` means that its unit does not suit its target, which is an error.
+    fn set_factor(&mut self, index: usize, factor: Option<Factor>) {
+        let BoundField { target, title, .. } = &self.fields[index];
+        if factor.is_none() && self.error.is_none() {
+            self.error = Some(format!(
                 "the unit of {} is none that {} can have",
                 quoted(title),
                 self.name_of(*target)
             ));
         } else if factor != Some(Factor::One) && self.units_of(*target).is_some_and(|units| units.len() > 1) {
+            // The values of a survey are lengths in some rows and angles in others.
             self.warnings.push(format!(
                 "column {}: all rows are converted alike, so they must all be lengths or all angles",
                 quoted(title)
             ));
         }
-        (self.fields[place].factor, self.fields[place].has_unit) = (factor.unwrap_or(Factor::One), true);
+        self.fields[index].factor = factor.unwrap_or(Factor::One);
+        self.fields[index].has_unit = true;
     }
 
-    /// Takes up what a title or a row of units says. A column without a unit is read as it stands.
-    fn note_unit(&mut self, place: usize, note: &str) {
-        let Field { target, title, is_stated: false, .. } = &self.fields[place] else { return };
-        let (key, is_time) = (normalize_name(note), matches!(target, Target::Time | Target::Part(_)));
-        let is_date = is_time && key.contains("yy") && key.contains('d');
-        let is_plain = note.trim_matches('-').is_empty()
-            || PLAIN_NOTES.contains(&&*key)
-            || (is_time && note.to_lowercase().contains("h:m"));
-        match (self.units_of(*target), Measure::named(note)) {
-            (None, _) => {}
-            (Some([]), unit) => {
-                let renamed = unit.map(|_| format!("{} as it stands, in {note}", quoted(title)));
-                self.renamed.extend(renamed);
-                self.fields[place].note = Some(note.into());
+    /// Applies a note from a title or from a row of units. It may be a unit, or a pattern such as `dd/mm/yyyy`.
+    fn apply_note(&mut self, index: usize, note: &str) {
+        let BoundField { target, title, is_unit_fixed: false, .. } = &self.fields[index] else { return };
+        let Some(units) = self.units_of(*target) else { return };
+        let key = normalize_name(note);
+        let is_date_pattern = target.is_time() && key.contains("yy") && key.contains('d');
+        let is_clock_pattern = target.is_time() && note.to_lowercase().contains("h:m");
+        let is_harmless =
+            note.trim_matches('-').is_empty() || HARMLESS_NOTES.contains(&&*key) || is_clock_pattern;
+        let unit = Measure::named(note);
+        if units.is_empty() {
+            if unit.is_some() {
+                self.interpretations.push(format!("{} as it stands, in {note}", quoted(title)));
             }
-            (Some(units), Some(unit)) => self.convert(place, unit.factor_to(units)),
-            _ if is_date => {
-                let orders =
-                    [('d', DateOrder::DayFirst), ('m', DateOrder::MonthFirst), ('y', DateOrder::YearFirst)];
-                self.order = orders.into_iter().find(|order| key.starts_with(order.0)).map(|order| order.1);
-            }
-            _ if is_plain => {}
-            _ => self.warnings.push(format!(
+            self.fields[index].unconverted_unit = Some(note.into());
+        } else if let Some(unit) = unit {
+            self.set_factor(index, unit.factor_to(units));
+        } else if is_date_pattern {
+            self.date_order = match key.chars().next() {
+                Some('d') => Some(DateOrder::DayFirst),
+                Some('m') => Some(DateOrder::MonthFirst),
+                Some('y') => Some(DateOrder::YearFirst),
+                _ => None,
+            };
+        } else if !is_harmless {
+            self.warnings.push(format!(
                 "column {}: {} is no unit that is known, and is passed over",
                 quoted(title),
                 quoted(note)
-            )),
+            ));
         }
     }
 
-    /// Takes up a row of units, if the line is one. Otherwise it returns its cells in the columns that are read.
-    pub(super) fn take_units(&mut self, split: &Split, line: &[u8]) -> Result<(), Vec<String>> {
-        let mut notes = Vec::new();
-        let _ = split.each(line, true, |text| {
-            notes.push(decode(text).trim_matches(['(', ')', '[', ']', ' ']).to_owned())
-        });
-        let is_whole = self.fields.iter().skip(notes.len()).all(|field| field.target == Target::Ignored);
-        let read = notes
-            .into_iter()
-            .enumerate()
-            .filter(|it| self.fields.get(it.0).is_some_and(|it| it.target != Target::Ignored));
-        let read = Vec::from_iter(read);
-        let is_word = |note: &str| !super::cells::is_value(note) && note.split(' ').count() < 4;
-        if !is_whole
-            || !read.iter().all(|it| is_word(&it.1))
-            || !read.iter().any(|it| Measure::named(&it.1).is_some())
-        {
-            return Err(read.into_iter().map(|it| it.1).collect());
+    /// Applies `line` if it is a row of units. Otherwise the error holds its cells in the fields that are read.
+    pub(super) fn read_unit_row(
+        &mut self,
+        separator: &FieldSeparator,
+        line: &[u8],
+    ) -> Result<(), Vec<String>> {
+        let mut cells = Vec::new();
+        let _ = separator
+            .split(line, |text| cells.push(decode(text).trim_matches(['(', ')', '[', ']', ' ']).to_owned()));
+        let is_read =
+            |index: usize| self.fields.get(index).is_some_and(|field| field.target != FieldTarget::Ignored);
+        let covers_all_read = !(cells.len()..self.fields.len()).any(is_read);
+        let notes: Vec<(usize, String)> =
+            cells.into_iter().enumerate().filter(|(index, _)| is_read(*index)).collect();
+        let is_unit_row = covers_all_read
+            && notes
+                .iter()
+                .all(|(_, note)| !looks_numeric(note) && note.split(' ').count() <= MAX_UNIT_WORDS)
+            && notes.iter().any(|(_, note)| Measure::named(note).is_some());
+        if !is_unit_row {
+            return Err(notes.into_iter().map(|(_, note)| note).collect());
         }
-        read.iter().for_each(|(place, note)| self.note_unit(*place, note));
+        for (index, note) in &notes {
+            self.apply_note(*index, note);
+        }
         Ok(())
     }
 
-    /// A warning on an sd that names no unit beside a value that is converted.
-    pub(super) fn lone_unit(&self) -> Option<String> {
-        let is_sd_of = |sd: &Field, value: &Field| {
-            !sd.has_unit && self.name_of(sd.target).strip_prefix("sd_") == Some(self.name_of(value.target))
-        };
-        let converted = self.fields.iter().filter(|it| matches!(it.factor, Factor::PowerOfTen(_))).take(100);
-        let (sd, value) = converted
-            .filter_map(|value| Some((self.fields.iter().find(|sd| is_sd_of(sd, value))?, value)))
-            .next()?;
-        let name = self.name_of(sd.target);
-        Some(format!(
-            "{} is converted, but {} names no unit; if it has the same, give --column {name}:UNIT",
-            quoted(&value.title),
-            quoted(&sd.title)
-        ))
+    /// Returns a warning if a value is converted by a power of ten, but its standard deviation names no unit.
+    pub(super) fn sd_unit_warning(&self) -> Option<String> {
+        let converted = self.fields.iter().filter(|field| matches!(field.factor, Factor::PowerOfTen(_)));
+        converted.take(MAX_CHECKED_FIELDS).find_map(|value| {
+            let value_name = self.name_of(value.target);
+            let is_its_sd =
+                |field: &BoundField| self.name_of(field.target).strip_prefix("sd_") == Some(value_name);
+            let sd = self.fields.iter().find(|field| !field.has_unit && is_its_sd(field))?;
+            Some(format!(
+                "{} is converted, but {} names no unit; if it has the same, give --column {}:UNIT",
+                quoted(&value.title),
+                quoted(&sd.title),
+                self.name_of(sd.target)
+            ))
+        })
     }
 }

@@ -1,181 +1,237 @@
-//! What GGA, RMC, GST, ZDA, VTG, HDT and THS say.
+//! Parses the fields of the NMEA 0183 sentences GGA, RMC, GST, ZDA, VTG, HDT and THS into an [`NmeaEpoch`].
+//!
+//! Fields are counted from 0, after the sentence's address. An error is the cause, for a message.
+
+use std::ops::Range;
 
 use crate::base::calendar::day_number;
 use crate::base::clock_time::{ClockTime, digits};
 use crate::base::error::quoted;
 
-/// m/s
-pub(super) const KNOT: f64 = 1852.0 / 3600.0;
-/// Receivers leave the course empty when they stand. Below this speed that means no velocity. m/s
-const STANDING: f64 = 0.5;
+pub(super) const METRES_PER_SECOND_PER_KNOT: f64 = 1852.0 / 3600.0;
+/// Receivers leave the course empty at rest. Below this speed, a missing course means a velocity of zero.
+/// The value is a judgement.
+const MAX_REST_SPEED_METRES_PER_SECOND: f64 = 0.5;
+/// The horizontal dilution of precision (HDOP) that is assumed if GGA gives none. The value is a judgement.
+const DEFAULT_HDOP: f64 = 1.5;
+/// GST's error ellipse is used only if each stated sd, divided by the sd that the ellipse implies, is in this
+/// range. The bounds are a judgement.
+const CONSISTENT_SD_RATIOS: Range<f64> = 0.7..1.4;
+/// A correlation of north and east of this size or more would make the covariance nearly singular.
+const MAX_CORRELATION: f64 = 0.999;
 
-/// All that the sentences of one time have said.
+/// What the sentences with one time stamp have reported.
 #[derive(Debug, Default)]
-pub(super) struct Said {
-    /// Latitude and longitude from GGA; `Some(None)` if it says that there is no fix.
-    pub gga: Option<Option<[f64; 2]>>,
-    pub rmc: Option<[f64; 2]>,
+pub(super) struct NmeaEpoch {
+    /// Latitude and longitude from GGA, in degrees. It is `Some(None)` if GGA reports that there is no fix.
+    pub gga_position: Option<Option<[f64; 2]>>,
+    /// Latitude and longitude from RMC, in degrees.
+    pub rmc_position: Option<[f64; 2]>,
+    /// The ellipsoidal height, in metres.
     pub height: Option<f64>,
-    /// From the fix's quality and HDOP: north, east, up.
+    /// The sds of north, east and up that GGA's fix quality and HDOP suggest, in metres.
     pub assumed_sds: [Option<f64>; 3],
+    /// The sds of north, east and up from GST, in metres.
     pub stated_sds: [Option<f64>; 3],
+    /// The covariance of north and east from GST's error ellipse, in square metres.
     pub cov_north_east: Option<f64>,
-    /// North, east.
+    /// The velocity north and east, in m/s.
     pub velocity: Option<[f64; 2]>,
-    /// Degrees from true north.
+    /// The heading, in degrees from true north.
     pub heading: Option<f64>,
-    /// Days since 1970.
+    /// The date, in days since 1970.
     pub day: Option<i64>,
 }
 
-pub(super) struct Fields<'a>(Vec<&'a str>);
+/// The fields of one sentence.
+pub(super) struct NmeaFields<'a>(Vec<&'a str>);
 
-impl<'a> Fields<'a> {
+impl<'a> NmeaFields<'a> {
     pub(super) fn new(body: &'a [u8]) -> Result<Self, String> {
         let text = str::from_utf8(body).ok().filter(|text| text.is_ascii()).ok_or("it is not plain text")?;
         Ok(Self(text.split(',').map(str::trim).collect()))
     }
 
-    fn text(&self, i: usize) -> &'a str {
-        self.0.get(i).copied().unwrap_or_default()
+    /// Returns a field's text, which is empty beyond the last field.
+    fn text(&self, index: usize) -> &'a str {
+        self.0.get(index).copied().unwrap_or_default()
     }
 
-    fn at_least(&self, count: usize) -> Result<(), String> {
+    fn require_fields(&self, count: usize) -> Result<(), String> {
         if self.0.len() >= count { Ok(()) } else { Err("it is cut off".into()) }
     }
 
-    fn parsed<T>(
+    /// Parses a field with `parse`, or returns `None` if it is empty. An error calls the field a `what`.
+    fn parse<T>(
         &self,
-        i: usize,
+        index: usize,
         what: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>, String> {
-        match self.text(i) {
+        match self.text(index) {
             "" => Ok(None),
-            text => {
-                parse(text).map(Some).ok_or_else(|| format!("field {}: {} is no {what}", i + 1, quoted(text)))
-            }
+            text => match parse(text) {
+                Some(value) => Ok(Some(value)),
+                None => Err(format!("field {}: {} is no {what}", index + 1, quoted(text))),
+            },
         }
     }
 
-    fn number(&self, i: usize) -> Result<Option<f64>, String> {
-        self.parsed(i, "number", |text| text.parse().ok().filter(|value: &f64| value.is_finite()))
+    fn number(&self, index: usize) -> Result<Option<f64>, String> {
+        self.parse(index, "number", |text| text.parse().ok().filter(|value: &f64| value.is_finite()))
     }
 
-    /// HDT, or THS unless that is only estimated. It has no time, so the first after a fix counts.
-    pub(super) fn heading(&self, said: &mut Said) -> Result<(), String> {
-        self.at_least(2)?;
-        said.heading = said.heading.or(self.number(0)?.filter(|_| ["T", "A"].contains(&self.text(1))));
-        Ok(())
-    }
-
-    /// hhmmss.ss, in the first field.
+    /// Parses the time of day, `hhmmss.ss`, which is the first field of every sentence that has one.
     pub(super) fn time(&self) -> Result<Option<ClockTime>, String> {
-        self.parsed(0, "time of day", |text| ClockTime::new(text.get(..2)?, text.get(2..4)?, text.get(4..)?))
+        self.parse(0, "time of day", |text| ClockTime::new(text.get(..2)?, text.get(2..4)?, text.get(4..)?))
     }
 
-    /// ddmm.mm,N,dddmm.mm,E
+    /// Parses the four fields `ddmm.mm,N,dddmm.mm,E` into latitude and longitude, in degrees.
     fn position(&self, first: usize) -> Result<Option<[f64; 2]>, String> {
-        let angle = |i: usize, signs: [&str; 2]| {
-            let sign = signs.iter().position(|&sign| sign == self.text(i + 1)).map(|at| [1.0, -1.0][at]);
-            self.parsed(i, "angle with its hemisphere", |text| {
-                let (degrees, minutes) =
-                    text.split_at(text.find('.').unwrap_or(text.len()).saturating_sub(2));
-                let degrees = if degrees.is_empty() { 0 } else { digits::<u16>(degrees)? };
-                let minutes = minutes.parse().ok().filter(|minutes: &f64| (0.0..=60.0).contains(minutes))?;
-                Some(sign? * (f64::from(degrees) + minutes / 60.0))
-            })
-        };
-        Ok(angle(first, ["N", "S"])?.zip(angle(first + 2, ["E", "W"])?).map(<[f64; 2]>::from))
+        let lat = self.angle(first, "N", "S")?;
+        let lon = self.angle(first + 2, "E", "W")?;
+        Ok(lat.zip(lon).map(<[f64; 2]>::from))
     }
 
-    pub(super) fn gga(&self, said: &mut Said) -> Result<(), String> {
-        self.at_least(11)?;
-        let quality = self.parsed(5, "fix quality", digits::<u8>)?.unwrap_or(0);
+    /// Parses degrees and minutes, with the letter of the hemisphere in the next field.
+    fn angle(&self, index: usize, positive: &str, negative: &str) -> Result<Option<f64>, String> {
+        self.parse(index, "angle with its hemisphere", |text| {
+            let sign = match self.text(index + 1) {
+                letter if letter == positive => 1.0,
+                letter if letter == negative => -1.0,
+                _ => return None,
+            };
+            let (degrees, minutes) = text.split_at(text.find('.').unwrap_or(text.len()).saturating_sub(2));
+            let degrees = if degrees.is_empty() { 0 } else { digits::<u16>(degrees)? };
+            let minutes = minutes.parse().ok().filter(|minutes: &f64| (0.0..=60.0).contains(minutes))?;
+            Some(sign * (f64::from(degrees) + minutes / 60.0))
+        })
+    }
+
+    /// Reads GGA: position, fix quality, HDOP and height. The first GGA of an epoch that has a fix counts.
+    pub(super) fn read_gga(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        self.require_fields(11)?;
+        let quality = self.parse(5, "fix quality", digits::<u8>)?.unwrap_or(0);
         let position = if quality > 0 { self.position(1)? } else { None };
-        let (hdop, altitude, separation) = (self.number(7)?, self.number(8)?, self.number(10)?);
-        if said.gga.flatten().is_some() {
+        let hdop = self.number(7)?;
+        let altitude = self.number(8)?;
+        let geoid_separation = self.number(10)?;
+        if epoch.gga_position.flatten().is_some() {
             return Ok(());
         }
-        said.gga = Some(position);
-        said.height = altitude.map(|altitude| altitude + separation.unwrap_or(0.0));
-        // The sd of one horizontal axis at HDOP 1, in metres.
-        let typical = match quality {
-            2 | 9 => 1.0,
-            4 => 0.02,
-            5 => 0.4,
-            6 => 10.0,
-            _ => 2.0,
-        };
-        let sd = typical * hdop.filter(|&hdop| hdop > 0.0).unwrap_or(1.5);
-        said.assumed_sds = [sd, sd, 2.0 * sd].map(Some);
+        epoch.gga_position = Some(position);
+        epoch.height = altitude.map(|altitude| altitude + geoid_separation.unwrap_or(0.0));
+        let sd = typical_horizontal_sd(quality) * hdop.filter(|&hdop| hdop > 0.0).unwrap_or(DEFAULT_HDOP);
+        epoch.assumed_sds = [sd, sd, 2.0 * sd].map(Some);
         Ok(())
     }
 
-    pub(super) fn rmc(&self, said: &mut Said) -> Result<(), String> {
-        self.at_least(9)?;
+    /// Reads RMC: position, speed, course and date, unless its status or its mode marks them as invalid.
+    pub(super) fn read_rmc(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        self.require_fields(9)?;
         if self.text(1) != "A" || self.text(11) == "N" {
             return Ok(());
         }
-        let date = |text: &str| {
-            let year: i16 = digits(text.get(4..).filter(|year| year.len() == 2)?)?;
-            day_number(
-                year + if year < 80 { 2000 } else { 1900 },
-                digits(text.get(2..4)?)?,
-                digits(text.get(..2)?)?,
-            )
-        };
-        let (position, day) = (self.position(2)?, self.parsed(8, "date", date)?);
-        said.velocity =
-            velocity(self.number(6)?.map(|knots| knots * KNOT), self.number(7)?).or(said.velocity);
-        (said.rmc, said.day) = (position, said.day.or(day));
+        let position = self.position(2)?;
+        let day = self.parse(8, "date", parse_ddmmyy)?;
+        let speed = self.number(6)?.map(|knots| knots * METRES_PER_SECOND_PER_KNOT);
+        epoch.velocity = velocity(speed, self.number(7)?).or(epoch.velocity);
+        epoch.rmc_position = position;
+        epoch.day = epoch.day.or(day);
         Ok(())
     }
 
-    pub(super) fn vtg(&self, said: &mut Said) -> Result<(), String> {
-        // Before version 2.0 there were no unit letters between the four numbers.
-        let (knots, kmh) = if self.0.len() == 4 { (2, 3) } else { (4, 6) };
-        self.at_least(kmh + 1)?;
-        let speed = self.number(knots)?.map(|knots| knots * KNOT).or(self.number(kmh)?.map(|kmh| kmh / 3.6));
-        said.velocity = said.velocity.or(velocity(speed, self.number(0)?).filter(|_| self.text(8) != "N"));
+    /// Reads VTG: course and speed. A velocity from RMC takes precedence.
+    pub(super) fn read_vtg(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        // Before NMEA 2.0 there were no unit letters between the four numbers.
+        let (knots_field, kmh_field) = if self.0.len() == 4 { (2, 3) } else { (4, 6) };
+        self.require_fields(kmh_field + 1)?;
+        let from_knots = self.number(knots_field)?.map(|knots| knots * METRES_PER_SECOND_PER_KNOT);
+        let from_kmh = self.number(kmh_field)?.map(|kmh| kmh / 3.6);
+        let course = self.number(0)?;
+        // Mode N means that the data are not valid.
+        if self.text(8) != "N" {
+            epoch.velocity = epoch.velocity.or(velocity(from_knots.or(from_kmh), course));
+        }
         Ok(())
     }
 
-    pub(super) fn zda(&self, said: &mut Said) -> Result<(), String> {
-        self.at_least(4)?;
+    /// Reads ZDA: the date. It takes precedence over RMC's, whose year has only two digits.
+    pub(super) fn read_zda(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        self.require_fields(4)?;
         let date = || {
-            day_number(
-                digits(self.text(3)).filter(|&year| year >= 1980)?,
-                digits(self.text(2))?,
-                digits(self.text(1))?,
-            )
+            let year = digits(self.text(3)).filter(|&year| year >= 1980)?;
+            day_number(year, digits(self.text(2))?, digits(self.text(1))?)
         };
-        said.day = date().or(said.day);
+        epoch.day = date().or(epoch.day);
         Ok(())
     }
 
-    pub(super) fn gst(&self, said: &mut Said) -> Result<(), String> {
-        self.at_least(8)?;
-        said.stated_sds =
+    /// Reads GST: the sds of the position, and from its error ellipse the covariance of north and east.
+    pub(super) fn read_gst(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        self.require_fields(8)?;
+        epoch.stated_sds =
             [self.number(5)?, self.number(6)?, self.number(7)?].map(|sd| sd.filter(|&sd| sd > 0.0));
-        if let ([Some(north), Some(east), _], Some(a), Some(b), Some(bearing)) =
-            (said.stated_sds, self.number(2)?, self.number(3)?, self.number(4)?)
-        {
-            let (sin, cos) = bearing.to_radians().sin_cos();
-            let of_ellipse = [(a * cos).hypot(b * sin), (a * sin).hypot(b * cos)];
-            let correlation = (a * a - b * b) * sin * cos / (of_ellipse[0] * of_ellipse[1]);
-            // Some receivers fill the ellipse with numbers that have nothing to do with the sds.
-            let fits =
-                [north / of_ellipse[0], east / of_ellipse[1]].iter().all(|ratio| (0.7..1.4).contains(ratio));
-            said.cov_north_east = (fits && correlation.abs() < 0.999).then_some(correlation * north * east);
+        let (Some(major), Some(minor), Some(bearing)) = (self.number(2)?, self.number(3)?, self.number(4)?)
+        else {
+            return Ok(());
+        };
+        let [Some(north), Some(east), _] = epoch.stated_sds else { return Ok(()) };
+        let (sin, cos) = bearing.to_radians().sin_cos();
+        let ellipse_north = (major * cos).hypot(minor * sin);
+        let ellipse_east = (major * sin).hypot(minor * cos);
+        let correlation = (major * major - minor * minor) * sin * cos / (ellipse_north * ellipse_east);
+        // Some receivers fill the ellipse with numbers that are unrelated to the sds.
+        let is_consistent = [north / ellipse_north, east / ellipse_east]
+            .iter()
+            .all(|ratio| CONSISTENT_SD_RATIOS.contains(ratio));
+        epoch.cov_north_east =
+            (is_consistent && correlation.abs() < MAX_CORRELATION).then_some(correlation * north * east);
+        Ok(())
+    }
+
+    /// Reads the heading of HDT, or of THS if its mode is autonomous. These sentences have no time, so the
+    /// first one after a fix counts.
+    pub(super) fn read_heading(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
+        self.require_fields(2)?;
+        let heading = self.number(0)?;
+        if matches!(self.text(1), "T" | "A") {
+            epoch.heading = epoch.heading.or(heading);
         }
         Ok(())
     }
 }
 
+/// Returns the sd of one horizontal axis at an HDOP of 1, in metres, for GGA's fix quality. The values are
+/// judgements of what is typical.
+fn typical_horizontal_sd(quality: u8) -> f64 {
+    match quality {
+        // Differential and SBAS.
+        2 | 9 => 1.0,
+        // RTK with fixed ambiguities.
+        4 => 0.02,
+        // RTK with float ambiguities.
+        5 => 0.4,
+        // Dead reckoning.
+        6 => 10.0,
+        _ => 2.0,
+    }
+}
+
+/// Parses a date of the years 1980 to 2079 into days since 1970.
+fn parse_ddmmyy(text: &str) -> Option<i64> {
+    let year: i16 = digits(text.get(4..).filter(|year| year.len() == 2)?)?;
+    let century = if year < 80 { 2000 } else { 1900 };
+    day_number(century + year, digits(text.get(2..4)?)?, digits(text.get(..2)?)?)
+}
+
+/// Converts a speed in m/s and a course in degrees to the velocity north and east.
 fn velocity(speed: Option<f64>, course: Option<f64>) -> Option<[f64; 2]> {
     let speed = speed?;
-    let Some(course) = course else { return (speed.abs() < STANDING).then_some([0.0; 2]) };
+    let Some(course) = course else {
+        return (speed.abs() < MAX_REST_SPEED_METRES_PER_SECOND).then_some([0.0; 2]);
+    };
     let (sin, cos) = course.to_radians().sin_cos();
+    // Adding zero turns -0.0 into 0.0.
     Some([speed * cos + 0.0, speed * sin + 0.0])
 }

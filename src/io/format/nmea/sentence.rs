@@ -1,34 +1,45 @@
-//! Finds NMEA 0183 sentences in a line, which may also hold binary frames.
+//! The framing of NMEA 0183: finds the sentences in a line, which may also hold binary frames, and checks them.
+//!
+//! A sentence has the form `$TTKKK,field,field*CS`: a talker, a kind, the fields and a hexadecimal checksum.
 
-/// The text between `$` and `*`.
-pub(super) struct Sentence<'a> {
-    /// The three letters after the talker; empty for a maker's own sentence.
+/// The length of a sentence's address: two letters for the talker and three for the kind.
+const ADDRESS_LEN: usize = 5;
+
+/// One sentence within a line.
+pub(super) struct NmeaSentence<'a> {
+    /// The three letters after the talker, such as `GGA`. It is empty for a proprietary sentence.
     pub kind: &'a str,
-    /// The fields after the address.
+    /// The comma-separated fields after the address.
     pub body: &'a [u8],
-    /// Whether the checksum is right; `None` if there is none.
-    pub sound: Option<bool>,
+    /// Whether the checksum is right, or `None` if the sentence has none.
+    pub is_checksum_valid: Option<bool>,
 }
 
-pub(super) fn sentences(line: &[u8]) -> impl Iterator<Item = Sentence<'_>> {
-    line.split(|&byte| byte == b'$').skip(1).filter_map(|text| {
-        let (address, _) = text.split_at_checked(5).filter(|(_, rest)| rest.starts_with(b","))?;
-        let address = str::from_utf8(address).ok()?;
-        if !address.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit()) {
-            return None;
-        }
-        let end = memchr::memchr(b'*', text);
-        let sound = end.map(|end| {
-            let stated = text
-                .get(end + 1..end + 3)
-                .and_then(|hex| u8::from_str_radix(str::from_utf8(hex).ok()?, 16).ok());
-            stated == Some(checksum(&text[..end]))
-        });
-        let kind = if address.starts_with('P') { "" } else { &address[2..] };
-        Some(Sentence { kind, body: text[6..end.unwrap_or(text.len())].trim_ascii_end(), sound })
-    })
+/// Returns the sentences in `line`.
+pub(super) fn sentences(line: &[u8]) -> impl Iterator<Item = NmeaSentence<'_>> {
+    line.split(|&byte| byte == b'$').skip(1).filter_map(parse_sentence)
 }
 
+/// Parses the text that follows a `$`, unless it has no valid address.
+fn parse_sentence(text: &[u8]) -> Option<NmeaSentence<'_>> {
+    let (address, _) = text.split_at_checked(ADDRESS_LEN).filter(|(_, rest)| rest.starts_with(b","))?;
+    let address = str::from_utf8(address).ok()?;
+    if !address.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit()) {
+        return None;
+    }
+    let star = memchr::memchr(b'*', text);
+    let is_checksum_valid = star.map(|star| {
+        let stated = text
+            .get(star + 1..star + 3)
+            .and_then(|hex| u8::from_str_radix(str::from_utf8(hex).ok()?, 16).ok());
+        stated == Some(checksum(&text[..star]))
+    });
+    let kind = if address.starts_with('P') { "" } else { &address[2..] };
+    let body = text[ADDRESS_LEN + 1..star.unwrap_or(text.len())].trim_ascii_end();
+    Some(NmeaSentence { kind, body, is_checksum_valid })
+}
+
+/// Returns the checksum of the text between `$` and `*`: the exclusive or of its bytes.
 pub(super) fn checksum(text: &[u8]) -> u8 {
     text.iter().fold(0, |sum, byte| sum ^ byte)
 }

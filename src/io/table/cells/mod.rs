@@ -1,71 +1,81 @@
-//! The cells of one table, as numbers, names and times.
+//! Parses the cells of one table into numbers, labels and times.
+//!
+//! A [`CellParser`] has state, because a table shows its conventions only through its cells: [`number`] infers
+//! the decimal mark, and [`date`] the order of day and month. Once the table is known to write plain numbers,
+//! cells take a fast path. Everything else, such as units, degrees and missing values, takes the general one.
 
 mod date;
 mod number;
-mod stamp;
+mod time_stamp;
 
 use std::borrow::Cow;
 
-use super::binding::Field;
-use super::matching::{CLOCK, PARTS};
-use super::{ColumnBinding, DateOrder, Dialect, MAX_NAME_BYTES, Target};
+use super::binding::BoundField;
+use super::matching::TimePart;
+use super::{ColumnBinding, DateOrder, Dialect, FieldTarget, MAX_NAME_BYTES};
 use crate::base::angle::parse_degrees;
 use crate::base::error::quoted;
 use crate::base::measure::Measure;
 use crate::base::text::{decode, unguarded};
 use crate::model::{Column, Row};
-use date::Dates;
-use number::Marks;
+use date::DateParser;
+use number::NumberParser;
 pub(crate) use number::is_missing;
+use time_stamp::TimeCells;
 
-/// Why a cell has no value.
+/// The distance in Unicode from a printable ASCII character to its full-width form.
+const FULL_WIDTH_OFFSET: u32 = 0xFEE0;
+
+/// Why a cell could not be parsed. Each variant holds the cause, for a message.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Flaw {
-    Bad(String),
-    /// It has two readings. A later cell may show which is meant.
-    Undecided(String),
+pub(crate) enum CellError {
+    /// The cell has no valid meaning.
+    Invalid(String),
+    /// The cell has two possible meanings. A later cell may show which one applies.
+    Ambiguous(String),
 }
 
-impl Flaw {
-    fn within(self, title: &str) -> Self {
+impl CellError {
+    /// Puts the title of the cell's field before the cause.
+    fn in_field(self, title: &str) -> Self {
         let located = |cause| format!("column {}: {cause}", quoted(title));
         match self {
-            Self::Bad(cause) => Self::Bad(located(cause)),
-            Self::Undecided(cause) => Self::Undecided(located(cause)),
+            Self::Invalid(cause) => Self::Invalid(located(cause)),
+            Self::Ambiguous(cause) => Self::Ambiguous(located(cause)),
         }
     }
 
     pub(crate) fn cause(&self) -> &str {
-        let (Self::Bad(cause) | Self::Undecided(cause)) = self;
+        let (Self::Invalid(cause) | Self::Ambiguous(cause)) = self;
         cause
     }
 }
 
-/// The cells that make a time together, in the order of [`PARTS`], and the place of the last.
-#[derive(Debug, Default)]
-pub(crate) struct Parts {
-    cells: [String; PARTS.len()],
-    last: usize,
-}
-
+/// Parses cells, and remembers what they have shown of their table's conventions.
 #[derive(Debug)]
-pub(crate) struct Cells {
-    marks: Marks,
-    dates: Dates,
-    missing: Vec<String>,
-    /// Whether a number that a program could have written needs no second look.
-    is_plain: bool,
-    /// Whether the time has been seen to count seconds.
-    counts_seconds: bool,
-    /// Whether it looks like a spreadsheet's count of days.
-    counts_days: bool,
-    /// Something that the user should know, until it is taken.
-    pub remark: Option<String>,
+pub(crate) struct CellParser {
+    numbers: NumberParser,
+    dates: DateParser,
+    /// The user's texts and numbers for a missing value.
+    missing_values: Vec<String>,
+    /// Whether any cell that parses as a float can be taken as it is. That needs a known decimal point, and no
+    /// numbers that stand for missing values.
+    has_plain_numbers: bool,
+    /// Whether a time has been accepted as a count of seconds.
+    time_counts_seconds: bool,
+    /// Whether a time has looked like a spreadsheet's serial date.
+    time_may_count_days: bool,
+    /// A notice for the user, which the caller takes after each row.
+    pub notice: Option<String>,
 }
 
-pub(crate) fn label(text: &[u8]) -> Result<Cow<'_, str>, Flaw> {
+/// Parses a label or a stream's name, and removes the `'` that keeps a spreadsheet from running it as a formula.
+pub(crate) fn parse_label(text: &[u8]) -> Result<Cow<'_, str>, CellError> {
     if text.len() > MAX_NAME_BYTES {
-        return Err(Flaw::Bad(format!("the name {} is longer than {MAX_NAME_BYTES} bytes", quoted(text))));
+        return Err(CellError::Invalid(format!(
+            "the name {} is longer than {MAX_NAME_BYTES} bytes",
+            quoted(text)
+        )));
     }
     Ok(match decode(text) {
         Cow::Borrowed(text) => unguarded(text).into(),
@@ -73,167 +83,208 @@ pub(crate) fn label(text: &[u8]) -> Result<Cow<'_, str>, Flaw> {
     })
 }
 
-/// Whether it begins as a number or a date does.
-pub(super) fn is_value(text: &str) -> bool {
+/// Returns whether a cell begins like a number or a date.
+pub(super) fn looks_numeric(text: &str) -> bool {
     text.trim_start_matches(['-', '+', '.', '−']).starts_with(char::is_numeric)
 }
 
-/// With the signs and digits that a keyboard has.
-fn tidy(text: &[u8]) -> String {
-    let plain = |c: char| match c {
+/// Decodes and trims a cell, and replaces typographic minus signs, special blanks and full-width characters by ASCII.
+fn normalize_cell(text: &[u8]) -> String {
+    let to_ascii = |c: char| match c {
         '−' => '-',
         '\0' | '\u{A0}' | '\u{2009}' | '\u{202F}' => ' ',
-        '！'..='～' => char::from((u32::from(c) - 0xFEE0) as u8),
+        '！'..='～' => char::from((u32::from(c) - FULL_WIDTH_OFFSET) as u8),
         c => c,
     };
-    decode(text).chars().map(plain).collect::<String>().trim().into()
+    decode(text).chars().map(to_ascii).collect::<String>().trim().into()
 }
 
-impl Cells {
+impl CellParser {
+    /// Creates the parser for a table whose fields are separated by `delimiter`, or by blanks if it is `None`.
     pub(crate) fn new(dialect: &Dialect, delimiter: Option<u8>) -> Self {
-        let (marks, dates) = (Marks::new(delimiter, dialect.mark), Dates::new(dialect.order));
         Self {
-            marks,
-            dates,
-            missing: dialect.missing.clone(),
-            is_plain: false,
-            counts_seconds: false,
-            counts_days: false,
-            remark: None,
+            numbers: NumberParser::new(delimiter, dialect.decimal_mark),
+            dates: DateParser::new(dialect.date_order),
+            missing_values: dialect.missing_values.clone(),
+            has_plain_numbers: false,
+            time_counts_seconds: false,
+            time_may_count_days: false,
+            notice: None,
         }
     }
 
-    pub(super) fn expect(&mut self, order: DateOrder) {
-        self.dates = Dates::new(Some(order));
+    /// Fixes the order of dates, as a title or a row of units states it.
+    pub(super) fn set_date_order(&mut self, order: DateOrder) {
+        self.dates = DateParser::new(Some(order));
     }
 
-    /// Why the cells that have been read are in doubt, if they are.
+    /// Returns the cause if a later number has contradicted the guess by which earlier ones were read.
     #[inline]
     pub(super) fn contradiction(&self) -> Option<String> {
-        if self.is_plain { None } else { self.marks.contradiction() }
+        if self.has_plain_numbers { None } else { self.numbers.contradiction() }
     }
 
-    /// Puts the field at `place` into the row, or if it is one of several that make the time, into `parts`.
+    /// Parses `text`, the non-empty cell of the field at `index`, into `row`. A part of the time goes into
+    /// `time_parts` instead, for [`set_time_from_parts`](Self::set_time_from_parts).
     #[inline(always)]
     pub(crate) fn fill(
         &mut self,
         row: &mut Row,
         binding: &mut ColumnBinding,
-        place: usize,
+        index: usize,
         text: &[u8],
-        parts: &mut Option<Box<Parts>>,
-    ) -> Result<(), Flaw> {
-        let field = &mut binding.fields[place];
+        time_parts: &mut Option<Box<TimeCells>>,
+    ) -> Result<(), CellError> {
+        let field = &mut binding.fields[index];
         match field.target {
-            Target::Column(j) => row.set(j, self.number(text, &binding.origin.columns[j], field)?),
-            Target::Time => row.time = Some(self.time(text, field)?),
-            Target::Label(j) => row.set_label(j, &label(text)?),
-            Target::Stream => binding.name_stream(row, &label(text)?),
-            Target::Side(j) => match (binding.origin.columns[j].name(), text) {
-                ("lat", b"N") | ("lon", b"E") => {}
-                ("lat", b"S") | ("lon", b"W") => row.set(j, row.get(j).map(|degrees| -degrees.abs())),
-                (name, _) => return Err(Flaw::Bad(format!("{} is no hemisphere of {name}", quoted(text)))),
-            },
-            Target::Part(k) => {
-                let parts = parts.get_or_insert_default();
-                (parts.cells[k], parts.last) = (tidy(text), place);
+            FieldTarget::Column(column) => {
+                row.set(column, self.parse_value(text, &binding.origin.columns[column], field)?);
             }
-            Target::Ignored => {}
+            FieldTarget::Time => row.time = Some(self.parse_time(text, field)?),
+            FieldTarget::Label(column) => row.set_label(column, &parse_label(text)?),
+            FieldTarget::Stream => binding.set_stream(row, &parse_label(text)?),
+            FieldTarget::Hemisphere(column) => match (binding.origin.columns[column].name(), text) {
+                ("lat", b"N") | ("lon", b"E") => {}
+                ("lat", b"S") | ("lon", b"W") => {
+                    row.set(column, row.get(column).map(|degrees| -degrees.abs()))
+                }
+                (name, _) => {
+                    return Err(CellError::Invalid(format!("{} is no hemisphere of {name}", quoted(text))));
+                }
+            },
+            FieldTarget::TimePart(part) => {
+                time_parts.get_or_insert_default().set(part, normalize_cell(text), index)
+            }
+            FieldTarget::Ignored => {}
         }
         Ok(())
     }
 
-    /// Gives the row the time that its `parts` make.
+    /// Sets the row's time from the parts that [`fill`](Self::fill) has collected, if there are any.
     #[inline]
-    pub(crate) fn join(
+    pub(crate) fn set_time_from_parts(
         &mut self,
         row: &mut Row,
         binding: &ColumnBinding,
-        parts: Option<Box<Parts>>,
-    ) -> Result<(), Flaw> {
-        let Some(parts) = parts else { return Ok(()) };
-        let clock = binding.fields.iter().find(|field| field.target == Target::Part(CLOCK));
-        self.joined_time(&parts.cells, clock.unwrap_or(&binding.fields[parts.last]))
-            .map(|time| row.time = Some(time))
+        time_parts: Option<Box<TimeCells>>,
+    ) -> Result<(), CellError> {
+        let Some(parts) = time_parts else { return Ok(()) };
+        let clock =
+            binding.fields.iter().find(|field| field.target == FieldTarget::TimePart(TimePart::Clock));
+        let field = clock.unwrap_or(&binding.fields[parts.last_field]);
+        let time = self.combine_time_parts(&parts, field).map_err(|error| error.in_field(&field.title))?;
+        row.time = Some(time);
+        Ok(())
     }
 
+    /// Parses a value, and converts it to the column's unit. The result is `None` for a missing value.
     #[inline]
-    fn number(&mut self, text: &[u8], column: &Column, field: &mut Field) -> Result<Option<f64>, Flaw> {
+    fn parse_value(
+        &mut self,
+        text: &[u8],
+        column: &Column,
+        field: &mut BoundField,
+    ) -> Result<Option<f64>, CellError> {
         match fast_float2::parse(text) {
-            Ok(value) if self.is_plain => Ok(Some(field.factor.apply(value))),
-            _ => self.typed_number(&tidy(text), column, field).map_err(|flaw| flaw.within(&field.title)),
+            Ok(value) if self.has_plain_numbers => Ok(Some(field.factor.apply(value))),
+            _ => (self.parse_general_value(&normalize_cell(text), column, field))
+                .map_err(|error| error.in_field(&field.title)),
         }
     }
 
-    /// Whether the dialect says that this number stands for none.
-    fn is_no_value(&self, value: f64) -> bool {
-        self.missing.iter().any(|missing| missing.replace(',', ".").parse() == Ok(value))
+    /// Parses a value in any accepted form: a number in the table's convention, a missing value, a spreadsheet's
+    /// error, sexagesimal degrees, or a number with a unit.
+    #[inline(never)]
+    fn parse_general_value(
+        &mut self,
+        text: &str,
+        column: &Column,
+        field: &mut BoundField,
+    ) -> Result<Option<f64>, CellError> {
+        if self.missing_values.iter().any(|missing| missing.eq_ignore_ascii_case(text)) {
+            return Ok(None);
+        }
+        // The second parser accepts `NaN` and `inf`, which are refused later, without the rest of their row.
+        if let Some(number) = self.parse_number(text).or_else(|| fast_float2::parse(text).ok().map(Ok)) {
+            let value = number?;
+            return Ok((!self.stands_for_missing(value)).then(|| field.factor.apply(value)));
+        }
+        if is_missing(text) {
+            return Ok(None);
+        }
+        if text.starts_with('#') && text.ends_with(['!', '?', '#']) {
+            // A spreadsheet's error, such as #DIV/0!, spoils only its own value.
+            return Ok(Some(f64::NAN));
+        }
+        if column.degrees
+            && (text.contains(['°', 'º']) || !column.units.is_empty())
+            && let Some(degrees) = parse_degrees(text)
+        {
+            check_hemisphere(text, column.name())?;
+            return Ok(Some(degrees));
+        }
+        self.parse_value_with_unit(text, column, field)
     }
 
-    fn spelled(&mut self, text: &str) -> Option<Result<f64, Flaw>> {
-        let number = self.marks.read(text);
-        self.is_plain =
-            self.marks.is_plain() && self.marks.contradiction().is_none() && self.missing.is_empty();
+    /// Parses a number that is followed by its unit, such as `12.5 mm`.
+    fn parse_value_with_unit(
+        &mut self,
+        text: &str,
+        column: &Column,
+        field: &mut BoundField,
+    ) -> Result<Option<f64>, CellError> {
+        let not_a_number = || CellError::Invalid(format!("{} is not a number", quoted(text)));
+        let unit_start =
+            text.find(|c: char| c.is_alphabetic() || "°%".contains(c)).ok_or_else(not_a_number)?;
+        let (number, unit) = text.split_at(unit_start);
+        let measure = Measure::named(unit);
+        let is_unit = measure.is_some()
+            || unit.starts_with(['°', '%'])
+            || field.unconverted_unit.as_deref() == Some(unit);
+        let factor = if column.units.is_empty() && is_unit {
+            // The model has no unit to convert to, so all cells of the field must have the same one.
+            if field.unconverted_unit.is_none() && !field.has_unit {
+                self.notice = Some(format!("reading {} as it stands, in {unit}", quoted(&field.title)));
+            }
+            let usual = field.unconverted_unit.get_or_insert_with(|| unit.into());
+            if usual != unit {
+                let cause = format!("{} is not in {}, as the others are", quoted(text), quoted(usual));
+                return Err(CellError::Invalid(cause));
+            }
+            field.factor
+        } else {
+            measure.and_then(|measure| measure.factor_to(&column.units)).ok_or_else(not_a_number)?
+        };
+        let value = self.parse_number(number.trim()).ok_or_else(not_a_number)??;
+        Ok((!self.stands_for_missing(value)).then(|| factor.apply(value)))
+    }
+
+    /// Returns whether the user has declared that this number stands for a missing value.
+    fn stands_for_missing(&self, value: f64) -> bool {
+        self.missing_values.iter().any(|missing| missing.replace(',', ".").parse() == Ok(value))
+    }
+
+    /// Parses a bare number in the table's convention, and learns from it. It returns `None` for any other text.
+    fn parse_number(&mut self, text: &str) -> Option<Result<f64, CellError>> {
+        let number = self.numbers.parse(text);
+        self.has_plain_numbers = self.numbers.has_only_decimal_points()
+            && self.numbers.contradiction().is_none()
+            && self.missing_values.is_empty();
         number
     }
+}
 
-    #[inline(never)]
-    fn typed_number(&mut self, text: &str, column: &Column, field: &mut Field) -> Result<Option<f64>, Flaw> {
-        if self.missing.iter().any(|missing| missing.eq_ignore_ascii_case(text)) {
-            return Ok(None);
-        } else if let Some(number) = self.spelled(text).or_else(|| fast_float2::parse(text).ok().map(Ok)) {
-            return Ok(Some(number?)
-                .filter(|&value| !self.is_no_value(value))
-                .map(|it| field.factor.apply(it)));
-        } else if is_missing(text) {
-            return Ok(None);
-        } else if text.starts_with('#') && text.ends_with(['!', '?', '#']) {
-            // A spreadsheet's #DIV/0! spoils only its own value.
-            return Ok(Some(f64::NAN));
-        } else if let Some(degrees) = parse_degrees(text)
-            .filter(|_| column.degrees && (text.contains(['°', 'º']) || !column.units.is_empty()))
-        {
-            let others = match column.name() {
-                "lat" => &['E', 'W'][..],
-                "lon" => &['N', 'S'],
-                _ => &[],
-            };
-            let cause = || {
-                Flaw::Bad(format!(
-                    "{} is in no hemisphere of {}; are the columns swapped?",
-                    quoted(text),
-                    column.name()
-                ))
-            };
-            return if text.contains(others) { Err(cause()) } else { Ok(Some(degrees)) };
-        }
-        let no_number = || Flaw::Bad(format!("{} is not a number", quoted(text)));
-        let is_unit = |c: char| c.is_alphabetic() || "°%".contains(c);
-        let (number, unit) = text.split_at(text.find(is_unit).ok_or_else(no_number)?);
-        let measure = Measure::named(unit);
-        let factor = match &column.units[..] {
-            // The model has no unit for it, so all its cells must have one.
-            [] if measure.is_some()
-                || unit.starts_with(['°', '%'])
-                || field.note.as_deref() == Some(unit) =>
-            {
-                if field.note.is_none() && !field.has_unit {
-                    self.remark = Some(format!("reading {} as it stands, in {unit}", quoted(&field.title)));
-                }
-                let known = field.note.get_or_insert_with(|| unit.into());
-                if known != unit {
-                    return Err(Flaw::Bad(format!(
-                        "{} is not in {}, as the others are",
-                        quoted(text),
-                        quoted(known)
-                    )));
-                }
-                Some(field.factor)
-            }
-            units => measure.and_then(|measure| measure.factor_to(units)),
-        };
-        let factor = factor.ok_or_else(no_number)?;
-        let value = self.spelled(number.trim()).ok_or_else(no_number)??;
-        Ok((!self.is_no_value(value)).then(|| factor.apply(value)))
+/// Refuses a latitude that is east or west, and a longitude that is north or south.
+fn check_hemisphere(text: &str, column_name: &str) -> Result<(), CellError> {
+    let wrong_letters = match column_name {
+        "lat" => ['E', 'W'],
+        "lon" => ['N', 'S'],
+        _ => return Ok(()),
+    };
+    if text.contains(wrong_letters) {
+        let cause =
+            format!("{} is in no hemisphere of {column_name}; are the columns swapped?", quoted(text));
+        return Err(CellError::Invalid(cause));
     }
+    Ok(())
 }

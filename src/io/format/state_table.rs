@@ -1,0 +1,342 @@
+//! Writes records as CSV: one line for each epoch, with its estimates, their standard deviations and its test.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::RowBuffer;
+use crate::record::{Estimate, Record};
+
+/// The shortest run of unchanged cells whose text is worth caching. The value is a judgement: for shorter runs,
+/// comparing costs about as much as it saves.
+const MIN_CACHED_CELLS: usize = 20;
+/// The number of streams for which formatted cells are cached. Further streams share the last entry.
+const MAX_CACHED_STREAMS: usize = 10_000;
+
+/// Writes records as the state table.
+///
+/// A value is always written under its own title. If a record lacks some estimates that its stream's header
+/// has, those cells stay empty. Any other change of the columns starts a new header line.
+///
+/// ```
+/// use seqadj::{Estimator, Setup, StateTable, Time};
+///
+/// let setup = Setup::preset("static")?;
+/// let row = setup.row(Time::from_seconds(0.0), [("east", 1.5), ("north", 2.0), ("up", 0.0)])?;
+/// let mut text = Vec::new();
+/// StateTable::new(false).write(Estimator::new(&setup).update(&[row])?, &mut text)?;
+/// assert!(text.starts_with(b"time,east,north,up,sd_east,"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Default)]
+pub struct StateTable {
+    /// The header that was written last.
+    header: Option<StateHeader>,
+    has_stream_column: bool,
+    caches: IndexMap<Option<Arc<str>>, CellCache>,
+}
+
+/// The columns of a header line that depend on the record.
+#[derive(Debug)]
+struct StateHeader {
+    titles: Vec<EstimateTitles>,
+    has_protection_levels: bool,
+    /// The stream of the record for which the header was written.
+    stream: Option<Arc<str>>,
+}
+
+/// The names under which one estimate's value and standard deviation are written.
+#[derive(Debug)]
+struct EstimateTitles {
+    name: Arc<str>,
+    sd_name: Arc<str>,
+}
+
+/// How a record's estimates go under a header.
+enum EstimatePlacement {
+    /// The record has exactly the header's estimates, in the header's order.
+    InOrder,
+    /// For each of the header's estimates, this holds its index in the record, if the record has it.
+    ByName(Vec<Option<usize>>),
+}
+
+impl StateTable {
+    /// Creates a table. It has a `stream` column from the start if `streams` is set, or else once a record
+    /// needs it.
+    pub fn new(streams: bool) -> Self {
+        Self { has_stream_column: streams, ..Self::default() }
+    }
+
+    /// Writes one row, after a header line if it needs one. Numbers read back exactly.
+    pub fn write(&mut self, record: &Record, out: impl Write) -> io::Result<()> {
+        RowBuffer::write_through(out, |buffer| self.append(record, buffer))
+    }
+
+    /// Adds what [`write`](Self::write) writes to a buffer that is formatted later.
+    pub(crate) fn append(&mut self, record: &Record, out: &mut RowBuffer) {
+        let lacks_stream_column = record.stream.is_some() && !self.has_stream_column;
+        let placement = match &self.header {
+            Some(header) if !lacks_stream_column => header.place(record),
+            _ => None,
+        };
+        if placement.is_none() {
+            self.append_header(record, out);
+        }
+        out.time(record.time);
+        if self.has_stream_column {
+            out.text(record.stream().unwrap_or_default());
+        }
+        if let Some(EstimatePlacement::ByName(indices)) = placement {
+            let estimates = record.estimates();
+            for index in &indices {
+                out.number(index.and_then(|index| estimates[index].value));
+            }
+            for index in &indices {
+                out.number(index.and_then(|index| estimates[index].sd));
+            }
+        } else {
+            self.append_estimates(record, out);
+        }
+        let test = record.overall_test();
+        out.plain(record.status.as_str());
+        out.number(test.statistic);
+        out.plain(itoa::Buffer::new().format(test.dof));
+        out.number(test.critical);
+        if let Some(levels) = record.protection {
+            out.number(levels.hpl);
+            out.number(levels.vpl);
+        }
+        out.end_line();
+    }
+
+    #[cold]
+    fn append_header(&mut self, record: &Record, out: &mut RowBuffer) {
+        let header = StateHeader::of(record);
+        self.has_stream_column |= record.stream.is_some();
+        out.plain(if self.has_stream_column { "time,stream" } else { "time" });
+        for titles in &header.titles {
+            out.text(&titles.name);
+        }
+        for titles in &header.titles {
+            out.text(&format!("sd_{}", titles.sd_name));
+        }
+        out.plain("status,statistic,dof,critical");
+        if header.has_protection_levels {
+            out.plain("hpl,vpl");
+        }
+        out.end_line();
+        self.header = Some(header);
+    }
+
+    /// Adds all values and then all standard deviations, in the record's order.
+    fn append_estimates(&mut self, record: &Record, out: &mut RowBuffer) {
+        let estimates = record.estimates();
+        if 2 * estimates.len() < MIN_CACHED_CELLS {
+            return cells(estimates).for_each(|cell| out.number(cell));
+        }
+        // `IndexMap` searches a map of one entry without hashing.
+        let index = self.caches.get_index_of(&record.stream).unwrap_or_else(|| {
+            self.caches.truncate(MAX_CACHED_STREAMS - 1);
+            self.caches.insert_full(record.stream.clone(), CellCache::default()).0
+        });
+        self.caches[index].append(estimates, out);
+    }
+}
+
+impl StateHeader {
+    fn of(record: &Record) -> Self {
+        let titles_of = |estimate: &Estimate| EstimateTitles {
+            name: estimate.name.clone(),
+            sd_name: estimate.sd_name.clone(),
+        };
+        Self {
+            titles: record.estimates().iter().map(titles_of).collect(),
+            has_protection_levels: record.protection.is_some(),
+            stream: record.stream.clone(),
+        }
+    }
+
+    /// Returns how `record` goes under this header, or `None` if it needs a new one.
+    #[inline]
+    fn place(&self, record: &Record) -> Option<EstimatePlacement> {
+        let estimates = record.estimates();
+        if record.protection.is_some() != self.has_protection_levels {
+            None
+        } else if self.titles.len() == estimates.len()
+            && self.titles.iter().zip(estimates).all(|(titles, estimate)| titles.belong_to(estimate))
+        {
+            Some(EstimatePlacement::InOrder)
+        } else if record.stream == self.stream {
+            self.place_by_name(estimates).map(EstimatePlacement::ByName)
+        } else {
+            // Another stream may have another model, in which the missing estimates do not exist at all.
+            None
+        }
+    }
+
+    /// Returns the index in `estimates` for each of the header's titles, or `None` if an estimate has no title.
+    fn place_by_name(&self, estimates: &[Estimate]) -> Option<Vec<Option<usize>>> {
+        let count = self.titles.len();
+        let mut indices = vec![None; count];
+        // Estimates usually keep their order, so each search begins after the previous match.
+        let mut start = 0;
+        for (index, estimate) in estimates.iter().enumerate() {
+            let column = (start..count)
+                .chain(0..start)
+                .find(|&column| indices[column].is_none() && self.titles[column].belong_to(estimate))?;
+            indices[column] = Some(index);
+            start = column + 1;
+        }
+        Some(indices)
+    }
+}
+
+impl EstimateTitles {
+    #[inline]
+    fn belong_to(&self, estimate: &Estimate) -> bool {
+        // The records of one model share their names, so comparing pointers usually suffices.
+        let is_same = |a: &Arc<str>, b: &Arc<str>| Arc::ptr_eq(a, b) || a == b;
+        is_same(&self.name, &estimate.name) && is_same(&self.sd_name, &estimate.sd_name)
+    }
+}
+
+/// Returns the numeric cells of a row: all values, and then all standard deviations.
+fn cells(estimates: &[Estimate]) -> impl Iterator<Item = Option<f64>> {
+    estimates.iter().map(|estimate| estimate.value).chain(estimates.iter().map(|estimate| estimate.sd))
+}
+
+/// The text of the cells at the end of one stream's rows that do not change from row to row.
+///
+/// At a high output rate, most rows lie between two measurement updates. Only their first few values change;
+/// the other values and all standard deviations are formatted once.
+#[derive(Debug, Default)]
+struct CellCache {
+    /// The bits of each numeric cell of the previous row.
+    previous: Vec<u64>,
+    /// The last `cached_cells` cells of the previous row, formatted.
+    text: Vec<u8>,
+    cached_cells: usize,
+}
+
+impl CellCache {
+    /// The bits that stand for an empty cell.
+    const EMPTY: u64 = u64::MAX;
+
+    fn append(&mut self, estimates: &[Estimate], out: &mut RowBuffer) {
+        let unchanged = self.update_previous(estimates);
+        if unchanged < MIN_CACHED_CELLS {
+            self.cached_cells = 0;
+            self.text.clear();
+        } else if unchanged < self.cached_cells || unchanged >= 2 * self.cached_cells {
+            // The cached text is out of date, or covers no more than half of what it could.
+            let mut buffer = RowBuffer::default();
+            cells(estimates).skip(self.previous.len() - unchanged).for_each(|cell| buffer.number(cell));
+            self.text.clear();
+            buffer.format(&mut self.text);
+            self.cached_cells = unchanged;
+        }
+        cells(estimates).take(self.previous.len() - self.cached_cells).for_each(|cell| out.number(cell));
+        out.formatted_cells(&self.text);
+    }
+
+    /// Stores the bits of a new row, and returns how many cells at its end equal those of the previous row.
+    fn update_previous(&mut self, estimates: &[Estimate]) -> usize {
+        let count = 2 * estimates.len();
+        let bits = |cell: Option<f64>| cell.map_or(Self::EMPTY, f64::to_bits);
+        if self.previous.len() != count {
+            self.previous = cells(estimates).map(bits).collect();
+            return 0;
+        }
+        let mut first_unchanged = 0;
+        cells(estimates).map(bits).enumerate().for_each(|(index, bits)| {
+            if self.previous[index] != bits {
+                self.previous[index] = bits;
+                first_unchanged = index + 1;
+            }
+        });
+        count - first_unchanged
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns a record whose estimates have the given names and values, and a tenth of each value as its sd.
+    fn record(stream: Option<&str>, values: &[(&str, f64)]) -> Record {
+        let estimate = |&(name, value): &(&str, f64)| Estimate {
+            name: name.into(),
+            sd_name: name.into(),
+            value: Some(value),
+            sd: Some(value / 10.0),
+        };
+        let mut record = Record::empty();
+        record.stream = stream.map(Arc::from);
+        record.estimates = values.iter().map(estimate).collect();
+        record
+    }
+
+    /// Returns the lines of the table, without the time and the four columns of the test.
+    fn lines(records: &[Record]) -> Vec<String> {
+        let mut table = StateTable::new(false);
+        let mut text = Vec::new();
+        for record in records {
+            table.write(record, &mut text).unwrap();
+        }
+        let middle = |line: &str| {
+            let cells: Vec<&str> = line.split(',').collect();
+            cells[1..cells.len() - 4].join(",")
+        };
+        str::from_utf8(&text).unwrap().lines().map(middle).collect()
+    }
+
+    #[test]
+    fn estimates_that_come_and_go_stay_under_their_titles() {
+        let records = [
+            record(None, &[("a", 1.0), ("b", 2.0)]),
+            record(None, &[("b", 3.0)]),
+            record(None, &[("b", 4.0), ("a", 5.0)]),
+            record(None, &[("a", 6.0), ("c", 7.0)]),
+        ];
+        let expected = [
+            "a,b,sd_a,sd_b",
+            "1.0,2.0,0.1,0.2",
+            ",3.0,,0.3",
+            "5.0,4.0,0.5,0.4",
+            "a,c,sd_a,sd_c",
+            "6.0,7.0,0.6,0.7",
+        ];
+        assert_eq!(lines(&records), expected);
+    }
+
+    #[test]
+    fn another_stream_with_fewer_estimates_gets_its_own_header() {
+        let records = [record(Some("s"), &[("a", 1.0), ("b", 2.0)]), record(Some("t"), &[("b", 3.0)])];
+        let expected = ["stream,a,b,sd_a,sd_b", "s,1.0,2.0,0.1,0.2", "stream,b,sd_b", "t,3.0,0.3"];
+        assert_eq!(lines(&records), expected);
+    }
+
+    #[test]
+    fn a_change_of_any_cell_replaces_its_cached_text() {
+        let names: Vec<String> = (0..25).map(|index| format!("x{index}")).collect();
+        let values: Vec<(&str, f64)> = names.iter().map(|name| (name.as_str(), 1.0)).collect();
+        let mut current = record(None, &values);
+        let mut records = Vec::new();
+        for index in (0..25).chain((0..25).rev()) {
+            current.estimates[index].value = Some(records.len() as f64);
+            records.extend([current.clone(), current.clone()]);
+            if index % 3 == 0 {
+                current.estimates[index].sd = current.estimates[index].sd.xor(Some(0.5));
+                records.push(current.clone());
+            }
+        }
+        let lines = lines(&records);
+        assert_eq!(lines.len(), 1 + records.len());
+        for (line, record) in lines[1..].iter().zip(&records) {
+            let parsed: Vec<Option<f64>> = line.split(',').map(|cell| cell.parse().ok()).collect();
+            let (values, sds): (Vec<_>, Vec<_>) = record.estimates.iter().map(|it| (it.value, it.sd)).unzip();
+            assert_eq!(parsed, [values, sds].concat());
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Turns the lines below a table's header into rows, in their order, buffering lines where it must look ahead.
+//!
+//! Two things need later lines. A quoted note may continue on the next line. And a cell such as `03/04/24` or
+//! `1,234` is ambiguous until a later cell shows the table's convention; its line and all following lines
+//! are deferred until then. [`RowParser`] parses each single line.
+
+use std::collections::VecDeque;
+
+use super::header::TableHeader;
+use super::row_parser::{LineOutcome, RowParser, TableLine, is_comment};
+use super::{FieldTarget, InputContext};
+use crate::base::error::Error;
+use crate::record::Input;
+
+/// The number of lines that may be deferred. Beyond it, the table is refused as ambiguous.
+const MAX_DEFERRED_LINES: usize = 50_000;
+/// The total size of the lines that may be deferred.
+const MAX_DEFERRED_BYTES: usize = 4 << 20;
+/// The number of lines that a quoted note may span. If its quote is still open then, the quote is taken for a
+/// stray one, and each line is read on its own.
+const MAX_NOTE_LINES: usize = 20;
+
+/// A copy of a line that waits for later lines.
+#[derive(Debug)]
+struct BufferedLine {
+    number: u64,
+    text: Vec<u8>,
+}
+
+impl BufferedLine {
+    fn as_line(&self) -> TableLine<'_> {
+        TableLine::new(&self.text, self.number)
+    }
+}
+
+/// The parser of one table, from the line after its header on.
+#[derive(Debug)]
+pub(crate) struct TableReader {
+    parser: RowParser,
+    /// The first line that is still ambiguous, and all lines after it.
+    deferred: VecDeque<BufferedLine>,
+    deferred_bytes: usize,
+    /// The lines so far of a row whose quoted note has not ended.
+    note_lines: Vec<BufferedLine>,
+}
+
+impl TableReader {
+    pub(super) fn new(context: &InputContext, header: TableHeader) -> Self {
+        let parser = RowParser::new(context, header);
+        Self { parser, deferred: VecDeque::new(), deferred_bytes: 0, note_lines: Vec::new() }
+    }
+
+    /// Reads line `number`, and appends the rows, events and notices that it completes to `out`.
+    #[inline]
+    pub(crate) fn read(
+        &mut self,
+        context: &InputContext,
+        text: &[u8],
+        number: u64,
+        out: &mut Vec<Input>,
+    ) -> Result<(), Error> {
+        if memchr::memchr(b'"', text).is_some() || !self.note_lines.is_empty() {
+            return self.read_quoted(context, TableLine::new(text, number), out);
+        }
+        self.read_record(context, TableLine { text, number, may_have_quote: false }, out)
+    }
+
+    /// Reads a line that has a quote, or that follows an open one. The lines of a multi-line note are joined.
+    #[inline(never)]
+    fn read_quoted(
+        &mut self,
+        context: &InputContext,
+        line: TableLine<'_>,
+        out: &mut Vec<Input>,
+    ) -> Result<(), Error> {
+        if self.note_lines.is_empty() && !self.begins_note(line.text) {
+            return self.read_record(context, line, out);
+        }
+        self.note_lines.push(BufferedLine { number: line.number, text: line.text.into() });
+        let pieces: Vec<&[u8]> = self.note_lines.iter().map(|line| &line.text[..]).collect();
+        let joined = pieces.join(&b' ');
+        let is_open = self.parser.separator.unterminated_field(&joined).is_some();
+        if is_open && self.note_lines.len() < MAX_NOTE_LINES {
+            return Ok(());
+        }
+        if is_open || !self.is_one_row(&joined) {
+            return self.abandon_note(context, out);
+        }
+        let number = std::mem::take(&mut self.note_lines)[0].number;
+        self.read_record(context, TableLine::new(&joined, number), out)
+    }
+
+    /// Returns whether the line ends inside the quotes of a field that is not read. Only such a field may span
+    /// lines: in a field that is read, an open quote is more likely a mistake.
+    fn begins_note(&self, line: &[u8]) -> bool {
+        let fields = &self.parser.binding.fields;
+        // The first test saves splitting the line if every field is read.
+        self.parser.binding.read_count() < fields.len()
+            && !is_comment(line)
+            && (self.parser.separator.unterminated_field(line))
+                .and_then(|index| fields.get(index))
+                .is_some_and(|field| field.target == FieldTarget::Ignored)
+    }
+
+    /// Returns whether `joined`, the joined lines of a note, is one row and not several between two stray quotes.
+    fn is_one_row(&self, joined: &[u8]) -> bool {
+        let mut field_count = 0;
+        let _ = self.parser.separator.split(joined, |_| field_count += 1);
+        let delimiter = self.parser.separator.delimiter();
+        let is_row_by_itself =
+            |line: &BufferedLine| line.text.split(|&byte| Some(byte) == delimiter).count() >= field_count;
+        field_count == self.parser.binding.fields.len() && !self.note_lines[1..].iter().any(is_row_by_itself)
+    }
+
+    /// Takes the open quote for a stray one, and reads each buffered line on its own.
+    fn abandon_note(&mut self, context: &InputContext, out: &mut Vec<Input>) -> Result<(), Error> {
+        for line in std::mem::take(&mut self.note_lines) {
+            self.read_record(context, line.as_line(), out)?;
+        }
+        Ok(())
+    }
+
+    /// Parses or defers one complete record. It fails if the record contradicts an earlier guess.
+    #[inline(always)]
+    fn read_record(
+        &mut self,
+        context: &InputContext,
+        line: TableLine<'_>,
+        out: &mut Vec<Input>,
+    ) -> Result<(), Error> {
+        if !self.deferred.is_empty() || self.parser.parse(context, line, out)? == LineOutcome::Ambiguous {
+            self.defer(context, line, out)?;
+        }
+        match self.parser.cells.contradiction() {
+            Some(cause) => Err(context.error_at(Error::Ambiguous, line.number, cause)),
+            None => Ok(()),
+        }
+    }
+
+    /// Queues a line, learns the table's conventions from it, and emits the queued lines that are now clear.
+    #[inline(never)]
+    fn defer(
+        &mut self,
+        context: &InputContext,
+        line: TableLine<'_>,
+        out: &mut Vec<Input>,
+    ) -> Result<(), Error> {
+        self.parser.learn_conventions(context, line.text);
+        self.deferred.push_back(BufferedLine { number: line.number, text: line.text.into() });
+        self.deferred_bytes += line.text.len();
+        while let Some(first) = self.deferred.front() {
+            if self.parser.parse(context, first.as_line(), out)? == LineOutcome::Ambiguous {
+                break;
+            }
+            self.deferred_bytes -= first.text.len();
+            self.deferred.pop_front();
+        }
+        if self.deferred.len() > MAX_DEFERRED_LINES || self.deferred_bytes > MAX_DEFERRED_BYTES {
+            self.fail_if_ambiguous(context)?;
+        }
+        Ok(())
+    }
+
+    fn fail_if_ambiguous(&self, context: &InputContext) -> Result<(), Error> {
+        match self.deferred.front() {
+            Some(line) => Err(context.error_at(Error::Ambiguous, line.number, &self.parser.ambiguity)),
+            None => Ok(()),
+        }
+    }
+
+    /// Stops waiting for later lines, because a live input is silent. Rows that are still ambiguous are skipped.
+    pub(crate) fn pause(&mut self, context: &InputContext, out: &mut Vec<Input>) -> Result<(), Error> {
+        self.abandon_note(context, out)?;
+        self.parser.flush(context, out);
+        self.deferred_bytes = 0;
+        for line in std::mem::take(&mut self.deferred) {
+            if self.parser.parse(context, line.as_line(), out)? == LineOutcome::Ambiguous {
+                out.push(context.bad_row(line.number, &self.parser.ambiguity));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the table. It fails if a row is still ambiguous.
+    pub(crate) fn finish(&mut self, context: &InputContext, out: &mut Vec<Input>) -> Result<(), Error> {
+        self.abandon_note(context, out)?;
+        self.parser.flush(context, out);
+        self.fail_if_ambiguous(context)
+    }
+}
