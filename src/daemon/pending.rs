@@ -44,7 +44,7 @@ impl PendingBatches {
         self.open.insert(first, PendingBatch { batch, remaining, receipt: IngestReceipt::default() });
         // An empty batch uses up one number too, so that its key is unique.
         self.next_number = first + remaining.max(1) as u64;
-        self.backlog = self.backlog + remaining;
+        self.backlog += remaining;
         Numbered::consecutive(first, inputs)
     }
 

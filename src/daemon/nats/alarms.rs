@@ -13,7 +13,7 @@ use async_nats::jetstream::message::PublishMessage;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{ClusterConnection, REQUEST_TIMEOUT};
 use super::pull::{Delivery, PullReader};
 use super::streams;
 use crate::base::error::Error;
@@ -30,7 +30,7 @@ const PULL_WAIT: Duration = Duration::from_secs(1);
 
 /// Appends an alarm to the queue, shortening it if it exceeds the broker's message size. The message id lets
 /// the broker discard the copy that a worker enqueues again after taking over a partition.
-pub(super) async fn enqueue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Error> {
+pub(super) async fn enqueue(cluster: &ClusterConnection, alarm: &Alarm) -> Result<(), Error> {
     let mut bytes = sealed(alarm);
     if bytes.len() > cluster.max_payload() {
         let message = alarm.message.chars().take(100).collect();
@@ -44,7 +44,7 @@ pub(super) async fn enqueue(cluster: &Cluster, alarm: &Alarm) -> Result<(), Erro
 /// Identifies the durable consumer of one alarm sink, which all workers share.
 #[derive(Clone)]
 pub(super) struct SinkConsumer {
-    pub cluster: Cluster,
+    pub cluster: ClusterConnection,
     pub sink: &'static str,
     pub retention: RetentionLimits,
 }

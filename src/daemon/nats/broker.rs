@@ -9,7 +9,7 @@ use std::time::Duration;
 use async_nats::{ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 
-use super::cluster::Cluster;
+use super::cluster::ClusterConnection;
 use super::{Publisher, results};
 use crate::base::error::Error;
 use crate::base::text::decode;
@@ -140,7 +140,7 @@ impl Broker {
 
     /// Connects to the broker, creates the cluster if it is new, and returns a publisher of rows.
     pub async fn publisher(&self) -> Result<Publisher, Error> {
-        Cluster::open(self).await.map(Publisher::new).map_err(|failure| failure.error)
+        ClusterConnection::open(self).await.map(Publisher::new).map_err(|failure| failure.error)
     }
 
     /// Calls `consume` with the records that the broker holds, as JSON Lines, for one stream or for all. Each
@@ -150,7 +150,7 @@ impl Broker {
         stream: Option<&str>,
         consume: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        results::read_records(&Cluster::find(self).await?, stream, consume).await
+        results::read_records(&ClusterConnection::find(self).await?, stream, consume).await
     }
 
     /// Validates the settings and reads the files that they name, without contacting the broker.

@@ -1,6 +1,6 @@
 //! A connection to one cluster on a NATS broker.
 //!
-//! Gateways, workers and publishers all reach the broker through [`Cluster`]. It creates the cluster's
+//! Gateways, workers and publishers all reach the broker through [`ClusterConnection`]. It creates the cluster's
 //! JetStream streams, publishes with confirmation, and words the errors. This module also maps the name of a
 //! data stream to its partition.
 
@@ -39,7 +39,7 @@ const ESCAPED_IN_SUBJECTS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_
 
 /// A connection to the broker, with the cluster's parameters. Clones share the connection.
 #[derive(Debug, Clone)]
-pub(super) struct Cluster {
+pub(super) struct ClusterConnection {
     pub broker: Arc<Broker>,
     pub client: Client,
     pub context: Context,
@@ -83,7 +83,7 @@ fn transient(error: Error) -> StorageFailure {
     StorageFailure { error, is_transient: true }
 }
 
-impl Cluster {
+impl ClusterConnection {
     /// Connects, assuming the parameters in `broker`. Authentication and TLS failures are permanent.
     async fn connect(broker: &Broker) -> Result<Self, StorageFailure> {
         let options = broker.options().map_err(|error| StorageFailure { error, is_transient: false })?;
@@ -256,7 +256,7 @@ impl Cluster {
     }
 }
 
-impl Display for Cluster {
+impl Display for ClusterConnection {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.broker.fmt(out)
     }

@@ -1,7 +1,7 @@
 //! The encoding of one commit in a partition's journal. [`write()`] and [`read`] define the stored format.
 //!
 //! A commit holds the new state of the partition's streams, the position in the input that led to it, and the
-//! results to publish. Storing all three atomically is what makes processing exactly-once: a successor knows
+//! results to publish. Storing all three atomically is what makes processing exactly-once: a new owner knows
 //! which input to skip and which results are due.
 
 use std::sync::Arc;

@@ -13,7 +13,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::cluster::Cluster;
+use super::cluster::ClusterConnection;
 use super::input::MAX_MESSAGES_PER_PULL;
 use super::{parts, streams};
 use crate::base::error::Error;
@@ -40,7 +40,11 @@ pub(super) struct RemovedMessage {
 
 /// Publishes a copy of a message, with its subject and the `cause` as headers. The message id is derived from
 /// the original, so the broker discards a second copy that is made after a crash.
-pub(super) async fn copy(cluster: &Cluster, dead_letter: DeadLetter<'_>, cause: &str) -> Result<(), Error> {
+pub(super) async fn copy(
+    cluster: &ClusterConnection,
+    dead_letter: DeadLetter<'_>,
+    cause: &str,
+) -> Result<(), Error> {
     let DeadLetter { partition, sequence, time, subject, payload } = dead_letter;
     for (k, part) in
         parts::split(payload.to_vec(), parts::needed(payload.len(), cluster.max_payload())).enumerate()
@@ -90,7 +94,7 @@ fn are_valid_headers(bytes: &[u8]) -> bool {
 /// is then reopened, which calls this function. It inspects as many messages as one pull can return, through
 /// the JetStream API, which encodes them in JSON and base64.
 pub(super) async fn remove_undeliverable(
-    cluster: &Cluster,
+    cluster: &ClusterConnection,
     partition: u32,
     input: &Stream,
 ) -> Result<Vec<RemovedMessage>, Error> {
@@ -131,7 +135,7 @@ pub(super) async fn remove_undeliverable(
             removed.push(RemovedMessage { sequence, cause });
         }
         next = sequence + 1;
-        bytes = bytes + payload.len() / 4 * 3;
+        bytes += payload.len() / 4 * 3;
         // No pull returns more than this. Base64 takes 4 characters for each 3 bytes counted above.
         if bytes > 4 * cluster.client.max_payload().max(1 << 20) {
             break;

@@ -10,7 +10,7 @@ use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
 use super::Broker;
-use super::cluster::{BROKER_UNREACHABLE, Cluster};
+use super::cluster::{BROKER_UNREACHABLE, ClusterConnection};
 use crate::base::error::Error;
 use crate::daemon::start::RoleContext;
 use crate::daemon::status::StatusCache;
@@ -42,9 +42,9 @@ impl HealthReporter {
         runtime: &Runtime,
         broker: &Broker,
         stopping: &CancellationToken,
-    ) -> Result<Option<Cluster>, Error> {
+    ) -> Result<Option<ClusterConnection>, Error> {
         loop {
-            match runtime.block_on(Cluster::open(broker)) {
+            match runtime.block_on(ClusterConnection::open(broker)) {
                 Ok(cluster) => {
                     tracing::info!("connected to {cluster}, which has {} partitions", cluster.partitions);
                     return Ok(Some(cluster));
@@ -61,7 +61,7 @@ impl HealthReporter {
 
     /// Reports `problem` (a summary and its cause), or good health if it is `None`. A lost connection is
     /// reported in preference, because it explains any other problem.
-    pub(super) fn set(&mut self, cluster: &Cluster, problem: Option<(&'static str, &Error)>) {
+    pub(super) fn set(&mut self, cluster: &ClusterConnection, problem: Option<(&'static str, &Error)>) {
         match (cluster.check(), problem) {
             (Err(error), _) => self.report_problem(BROKER_UNREACHABLE, &error),
             (_, Some((problem, error))) => self.report_problem(problem, error),

@@ -14,7 +14,7 @@ use async_nats::jetstream::consumer::pull::Config;
 use async_nats::jetstream::stream::Stream;
 use percent_encoding::percent_decode_str;
 
-use super::cluster::{Cluster, partition_of};
+use super::cluster::{ClusterConnection, partition_of};
 use super::commit::{InputPosition, PublisherSequence};
 use super::dead_letter::{self, DeadLetter, RemovedMessage};
 use super::publisher::publisher_sequence;
@@ -41,7 +41,7 @@ const REDELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The reader of one partition's input.
 pub(super) struct PartitionInput {
-    cluster: Cluster,
+    cluster: ClusterConnection,
     partition: u32,
     decoding: DecoderSettings,
     reader: PullReader,
@@ -90,7 +90,7 @@ impl PartitionInput {
     /// commit. `name` must be unique to this owner of the partition, so that a previous owner that is still
     /// running cannot pull from the consumer.
     pub(super) async fn open(
-        cluster: &Cluster,
+        cluster: &ClusterConnection,
         partition: u32,
         stream: &Stream,
         name: String,

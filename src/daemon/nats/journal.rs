@@ -13,7 +13,7 @@ use async_nats::jetstream::stream::Stream;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
-use super::cluster::Cluster;
+use super::cluster::ClusterConnection;
 use super::journal_state::JournalState;
 use super::parts::{self, PartAssembler};
 use super::{commit, pull, streams};
@@ -61,7 +61,7 @@ struct CheckpointLocation {
 
 /// One owner's handle to a partition's journal.
 pub(super) struct PartitionJournal {
-    cluster: Cluster,
+    cluster: ClusterConnection,
     stream: Stream,
     subject: String,
     /// The sequence number of the journal's last message, as far as this owner knows.
@@ -80,7 +80,7 @@ pub(super) struct PartitionJournal {
 
 impl PartitionJournal {
     /// Opens or creates the journal, and notes where it ends.
-    pub(super) async fn open(cluster: &Cluster, partition: u32) -> Result<Self, Error> {
+    pub(super) async fn open(cluster: &ClusterConnection, partition: u32) -> Result<Self, Error> {
         let stream = cluster.stream(streams::journal(cluster, partition)).await?;
         let subject = streams::subject(cluster, format!("journal.{partition}"));
         let last = stream.cached_info().state.last_sequence;

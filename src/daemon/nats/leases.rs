@@ -14,7 +14,7 @@ use async_nats::jetstream::kv::{Store, UpdateErrorKind};
 use futures_util::future::join_all;
 use tokio_stream::StreamExt;
 
-use super::cluster::{Cluster, random_id};
+use super::cluster::{ClusterConnection, random_id};
 use super::streams;
 use crate::base::error::Error;
 
@@ -23,7 +23,7 @@ const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 /// One worker's access to the bucket. The partitions' threads use clones of it.
 #[derive(Clone)]
 pub(super) struct LeaseClient {
-    cluster: Cluster,
+    cluster: ClusterConnection,
     bucket: Store,
     /// The worker's random id.
     pub id: String,
@@ -88,7 +88,7 @@ impl LeaseClient {
 
 impl Leases {
     /// Opens or creates the bucket. A lease duration that the user has set replaces the bucket's.
-    pub(super) async fn open(cluster: &Cluster) -> Result<Self, Error> {
+    pub(super) async fn open(cluster: &ClusterConnection) -> Result<Self, Error> {
         let duration = cluster.broker.lease.unwrap_or(DEFAULT_LEASE);
         match cluster.broker.lease {
             Some(_) => cluster.bounded_stream(streams::leases(cluster, duration)).await?,

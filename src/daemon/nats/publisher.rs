@@ -12,7 +12,7 @@ use async_nats::jetstream::message::PublishMessage;
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::cluster::{Cluster, partition_of, random_id};
+use super::cluster::{ClusterConnection, partition_of, random_id};
 use super::commit::PublisherSequence;
 use super::message::{encode, hold, is_binary, step_of, stream_of};
 use super::{MAX_INPUTS, streams};
@@ -28,7 +28,7 @@ const PUBLISH_TIMEOUT: Duration = Duration::from_secs(60);
 /// Publishes rows for the workers of a [`Broker`](crate::Broker).
 #[derive(Debug)]
 pub struct Publisher {
-    pub(super) cluster: Cluster,
+    pub(super) cluster: ClusterConnection,
     /// The publisher's random id. A message's id is `ID.COUNT`.
     id: String,
     /// The number of messages created so far.
@@ -40,7 +40,7 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub(super) fn new(cluster: Cluster) -> Self {
+    pub(super) fn new(cluster: ClusterConnection) -> Self {
         Self { cluster, id: random_id(), count: 0, unsent: BTreeMap::new(), next_hold: Instant::now() }
     }
 
@@ -120,7 +120,7 @@ impl Publisher {
 }
 
 /// Publishes one message to a partition's input, and waits for the confirmation.
-async fn send(cluster: &Cluster, partition: u32, message: PublishMessage) -> Result<u64, Error> {
+async fn send(cluster: &ClusterConnection, partition: u32, message: PublishMessage) -> Result<u64, Error> {
     cluster.publish(streams::subject(cluster, format!("in.{partition}")), message).await
 }
 

@@ -14,7 +14,7 @@ use async_nats::{StatusCode, Subject, Subscriber};
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
 
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{ClusterConnection, REQUEST_TIMEOUT};
 use crate::base::error::Error;
 
 /// How often the connection is checked while a response is awaited.
@@ -22,7 +22,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A pull consumer with the subscription on which its messages arrive.
 pub(super) struct PullReader {
-    cluster: Cluster,
+    cluster: ClusterConnection,
     pub consumer: PullConsumer,
     /// The subject to which the broker sends the responses.
     inbox: Subject,
@@ -49,7 +49,7 @@ impl PullReader {
     /// Creates or opens a consumer. With `is_sole_reader`, a gap in the deliveries is an error, because the
     /// lost message would be redelivered after later ones.
     pub(super) async fn new(
-        cluster: &Cluster,
+        cluster: &ClusterConnection,
         stream: &Stream,
         config: Config,
         is_sole_reader: bool,
@@ -156,7 +156,7 @@ impl PullReader {
 /// Calls `consume` with a stream's messages up to the sequence number `last`, through a temporary consumer.
 /// `filter_subject` selects the messages; if it is empty, all are read.
 pub(super) async fn read_all(
-    cluster: &Cluster,
+    cluster: &ClusterConnection,
     stream: &Stream,
     filter_subject: String,
     last: u64,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::cluster::{Cluster, partition_of, token};
+use super::cluster::{ClusterConnection, partition_of, token};
 use super::parts::{self, PartAssembler};
 use super::{alarms, pull, streams};
 use crate::base::error::Error;
@@ -105,7 +105,7 @@ impl Outbox {
 
 /// The writer of one partition's results stream.
 pub(super) struct ResultStream {
-    cluster: Cluster,
+    cluster: ClusterConnection,
     partition: u32,
     /// The sequence number of the stream's last message.
     pub last: u64,
@@ -114,7 +114,7 @@ pub(super) struct ResultStream {
 impl ResultStream {
     /// Opens or creates the results stream, and notes where it ends.
     pub(super) async fn open(
-        cluster: &Cluster,
+        cluster: &ClusterConnection,
         partition: u32,
         retention: RetentionLimits,
     ) -> Result<Self, Error> {
@@ -184,7 +184,7 @@ impl ResultStream {
 
 /// Calls `consume` with each stored payload of records, of the named stream or of all, partition by partition.
 pub(super) async fn read_records(
-    cluster: &Cluster,
+    cluster: &ClusterConnection,
     name: Option<&str>,
     mut consume: impl FnMut(&[u8]) -> Result<(), Error>,
 ) -> Result<(), Error> {

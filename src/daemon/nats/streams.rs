@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Republish, RetentionPolicy};
 
-use super::cluster::Cluster;
+use super::cluster::ClusterConnection;
 use crate::daemon::store::RetentionLimits;
 
 /// The version of the cluster's stored format, which is written into every stream's description.
@@ -42,7 +42,7 @@ pub(super) fn partitions(Config { name, description, .. }: &Config) -> Result<u3
 
 /// Returns the base configuration of the stream `CLUSTER_KIND`, which stores the subject `CLUSTER.KIND` and
 /// all subjects below it.
-fn stream(cluster: &Cluster, kind: &str) -> Config {
+fn stream(cluster: &ClusterConnection, kind: &str) -> Config {
     let subject = subject(cluster, kind);
     Config {
         name: subject.replace('.', "_"),
@@ -55,7 +55,7 @@ fn stream(cluster: &Cluster, kind: &str) -> Config {
 }
 
 /// Prefixes `rest` with the cluster's name.
-pub(super) fn subject(cluster: &Cluster, rest: impl std::fmt::Display) -> String {
+pub(super) fn subject(cluster: &ClusterConnection, rest: impl std::fmt::Display) -> String {
     format!("{}.{rest}", cluster.broker.name)
 }
 
@@ -68,7 +68,7 @@ fn expiring(config: Config, age: Duration, window: Duration) -> Config {
 
 /// Configures a partition's input. A message stays until it is acknowledged, and a full stream rejects new
 /// ones.
-pub(super) fn input(cluster: &Cluster, partition: u32) -> Config {
+pub(super) fn input(cluster: &ClusterConnection, partition: u32) -> Config {
     Config {
         retention: RetentionPolicy::WorkQueue,
         discard: DiscardPolicy::New,
@@ -79,13 +79,13 @@ pub(super) fn input(cluster: &Cluster, partition: u32) -> Config {
 }
 
 /// Configures a partition's journal. It has no limits, because only its owner knows what can be deleted.
-pub(super) fn journal(cluster: &Cluster, partition: u32) -> Config {
+pub(super) fn journal(cluster: &ClusterConnection, partition: u32) -> Config {
     stream(cluster, &format!("journal.{partition}"))
 }
 
 /// Configures a partition's results, which the broker also republishes under `CLUSTER.live`. Duplicates are
 /// rejected by sequence number, so the duplicate window can be short, which saves the broker memory.
-pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLimits) -> Config {
+pub(super) fn results(cluster: &ClusterConnection, partition: u32, retention: RetentionLimits) -> Config {
     let config = stream(cluster, &format!("out.{partition}"));
     let source = config.subjects[0].clone();
     let destination = subject(cluster, "live.>");
@@ -100,25 +100,25 @@ pub(super) fn results(cluster: &Cluster, partition: u32, retention: RetentionLim
 const LONG_DUPLICATE_WINDOW: Duration = Duration::from_secs(3600);
 
 /// Configures the dead-letter queue, which may use a tenth as much space as the results.
-pub(super) fn dead_letters(cluster: &Cluster, retention: RetentionLimits) -> Config {
+pub(super) fn dead_letters(cluster: &ClusterConnection, retention: RetentionLimits) -> Config {
     let config = expiring(stream(cluster, "aside"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { max_bytes: share(retention.bytes, 10), ..config }
 }
 
 /// Configures the alarm queue. An alarm stays until every sink has acknowledged it, or until it expires.
-pub(super) fn alarms(cluster: &Cluster, retention: RetentionLimits) -> Config {
+pub(super) fn alarms(cluster: &ClusterConnection, retention: RetentionLimits) -> Config {
     let config = expiring(stream(cluster, "alarms"), retention.age, LONG_DUPLICATE_WINDOW);
     Config { retention: RetentionPolicy::Interest, ..config }
 }
 
 /// Returns the name of the key-value bucket of the leases.
-pub(super) fn bucket(cluster: &Cluster) -> String {
+pub(super) fn bucket(cluster: &ClusterConnection) -> String {
     format!("{}_leases", cluster.broker.name)
 }
 
 /// Configures the stream behind the leases' key-value bucket. It is created directly, because the client's
 /// `create_key_value` cannot parse the response of a NATS 2.9 broker.
-pub(super) fn leases(cluster: &Cluster, lease: Duration) -> Config {
+pub(super) fn leases(cluster: &ClusterConnection, lease: Duration) -> Config {
     Config {
         name: format!("KV_{}", bucket(cluster)),
         subjects: vec![format!("$KV.{}.>", bucket(cluster))],

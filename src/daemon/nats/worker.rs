@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 
 use super::Broker;
 use super::alarms::{SharedAlarmQueue, SinkConsumer};
-use super::cluster::{Cluster, partition_of, runtime};
+use super::cluster::{ClusterConnection, partition_of, runtime};
 use super::health::HealthReporter;
 use super::leases::{LeaseClient, Leases};
 use super::partition_task::{PartitionTask, RemovalRequest};
@@ -47,7 +47,7 @@ pub(in crate::daemon) struct WorkerSettings {
 
 /// What the threads of a worker's partitions share.
 pub(super) struct WorkerContext {
-    pub cluster: Cluster,
+    pub cluster: ClusterConnection,
     pub lease_client: LeaseClient,
     pub profiles: ProfileSet,
     pub broadcaster: Broadcaster,
