@@ -87,9 +87,16 @@ impl FieldSeparator {
 
     /// Returns the index of the last field if the line ends inside its quotes.
     pub(super) fn unterminated_field(&self, line: &[u8]) -> Option<usize> {
+        let delimiter = self.delimiter()?;
+        // If a field is open, the line's last quote is its opening one or the second of a doubled pair. Neither
+        // follows ordinary text, so the usual line need not be split.
+        let before_last_quote = line[..memchr::memrchr(b'"', line)?].last();
+        if before_last_quote.is_some_and(|byte| ![b'"', b' ', delimiter].contains(byte)) {
+            return None;
+        }
         let mut count = 0;
         let mut is_unterminated = false;
-        for_each_field(line, self.delimiter()?, |field| {
+        for_each_field(line, delimiter, |field| {
             count += 1;
             is_unterminated = field.is_unterminated;
         });

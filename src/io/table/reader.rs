@@ -93,13 +93,9 @@ impl TableReader {
     /// Returns whether the line ends inside the quotes of a field that is not read. Only such a field may span
     /// lines: in a field that is read, an open quote is more likely a mistake.
     fn begins_note(&self, line: &[u8]) -> bool {
-        let fields = &self.parser.binding.fields;
-        // The first test saves splitting the line if every field is read.
-        self.parser.binding.read_count() < fields.len()
-            && !is_comment(line)
-            && (self.parser.separator.unterminated_field(line))
-                .and_then(|index| fields.get(index))
-                .is_some_and(|field| field.target == FieldTarget::Ignored)
+        let Some(index) = self.parser.separator.unterminated_field(line) else { return false };
+        let field = self.parser.binding.fields.get(index);
+        !is_comment(line) && field.is_some_and(|field| field.target == FieldTarget::Ignored)
     }
 
     /// Returns whether `joined`, the joined lines of a note, is one row and not several between two stray quotes.
