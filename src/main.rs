@@ -1,6 +1,7 @@
-//! The `seqadj` program.
+//! The entry point of the `seqadj` program, whose code is in the library's `cli` module.
 
-/// A daemon allocates on one thread and frees on another, which the system's allocator does slowly.
+/// The daemon often allocates on one thread and frees on another, which mimalloc does faster than the
+/// system's allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

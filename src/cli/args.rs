@@ -1,13 +1,20 @@
-//! The command line.
+//! The command-line grammar, as types that clap derives a parser from.
+//!
+//! The doc comment of a field or a command is its `--help` text, so it is a phrase without a full stop. The
+//! flags of `serve` and `worker` are in `serve::settings`, because they are also keys of a settings file.
 
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::Deserialize;
 
-use super::nats::Nats;
-use super::serve::{self, Serve};
-use super::spelling::Spelling;
+use super::dialect::DialectArgs;
+use super::flag_values::{
+    ColumnValues, FaultArg, TimeRangeArg, parse_column, parse_fault, parse_rate, parse_speed,
+    parse_time_range,
+};
+use super::nats::NatsArgs;
+use super::serve::{self, ServeSettings};
 use crate::Time;
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
@@ -20,159 +27,166 @@ use crate::Time;
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
-    /// Log every outlier and connection too
+    /// Also log every outlier and connection
     #[arg(short, long, global = true, conflicts_with = "quiet")]
     pub verbose: bool,
-    /// No progress, warnings or summary
+    /// Print no progress, warnings or summary
     #[arg(short, long, global = true)]
     pub quiet: bool,
 }
 
+/// The subcommands, each with its arguments.
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Simulate a drive with an IMU, a tunnel and faults, estimate, verify, and say what was found
-    Demo(Demo),
+    /// Simulate a drive with an IMU, a tunnel and faults, then estimate, verify and list the faults found
+    Demo(DemoArgs),
     /// Run the recursive estimator over logs
-    Replay(Replay),
-    /// Run it on live feeds, with storage, alarms and a live page, until SIGINT or SIGTERM
-    Serve(Box<Serve>),
+    Replay(ReplayArgs),
+    /// Run the estimator on live feeds, with storage, alarms and a live page, until SIGINT or SIGTERM
+    Serve(Box<ServeSettings>),
     /// Share the streams of a NATS broker with other workers, until SIGINT or SIGTERM
     #[command(
         mut_args = serve::hide_from_worker,
         after_help = "Example:\n  seqadj worker --nats nats://127.0.0.1:4222 -m vehicle --http 9101"
     )]
-    Worker(Box<Serve>),
-    /// Print a stream's stored input as CSV, to replay it, or its records
-    Export(Export),
+    Worker(Box<ServeSettings>),
+    /// Print a stream's stored input as CSV for replay, or its stored records
+    Export(ExportArgs),
     /// Copy a daemon's database
-    Backup(Backup),
-    /// Send logs to a socket or a broker, at their own pace
-    Send(Send),
+    Backup(BackupArgs),
+    /// Send logs to a socket or a broker, paced by their time stamps
+    Send(SendArgs),
     /// Solve a log by recursion and in one batch, and compare the two
-    Verify(Verify),
+    Verify(VerifyArgs),
     /// Adjust all observations at once, with tests and reliability
-    Adjust(Adjust),
-    /// Say from a plan, before measuring, which faults would go unnoticed and what to change
-    Design(Design),
+    Adjust(AdjustArgs),
+    /// Analyse a measurement plan: which faults would go unnoticed, and what to change
+    Design(DesignArgs),
     /// Estimate the noise settings from logs, and print the model file with them filled in
-    Tune(Tune),
-    /// Print a seeded log that follows a model, with chosen faults
-    Simulate(Simulate),
+    Tune(TuneArgs),
+    /// Print a simulated log for a model, with chosen faults
+    Simulate(SimulateArgs),
     /// Print what is read from logs, as CSV
-    Convert(Convert),
-    /// Print a commented model file, or settings for serve, to start from
-    Init(Init),
-    /// Print a script with which a shell completes commands and flags
+    Convert(ConvertArgs),
+    /// Print a commented template of a model file, or of the settings for serve
+    Init(InitArgs),
+    /// Print a shell completion script
     #[command(
         after_help = "Example:\n  seqadj completions bash > ~/.local/share/bash-completion/completions/seqadj"
     )]
     Completions {
-        /// The shell
+        /// The shell to generate the script for
         shell: clap_complete::Shell,
     },
 }
 
+/// The arguments of `seqadj demo`.
 #[derive(Debug, Args)]
 #[command(after_help = "Example:\n  seqadj demo --report demo.html")]
-pub struct Demo {
-    /// Seeds the drive and its noise
+pub struct DemoArgs {
+    /// Random seed for the drive and its noise
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
     /// Also write the simulated log to this file
     #[arg(long, value_name = "FILE")]
     pub save: Option<PathBuf>,
-    /// Write the run in pictures and tables to this HTML file
+    /// Write an HTML report with charts and tables to this file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
 }
 
+/// The arguments of `seqadj replay`.
 #[derive(Debug, Args)]
 #[command(
     after_help = "Examples:\n  seqadj replay drive.nmea --events events.jsonl > states.csv\n  seqadj replay -m station pier.csv.gz --column east=dE:mm --dates dmy"
 )]
-pub struct Replay {
+pub struct ReplayArgs {
     #[command(flatten)]
-    pub estimation: Estimation,
+    pub estimation: EstimationArgs,
     #[command(flatten)]
-    pub logs: Logs,
-    /// The state table, or one JSON record an epoch
-    #[arg(long, value_enum, default_value_t = Format::Csv)]
-    pub format: Format,
+    pub logs: InputArgs,
+    /// Output format: a table of states, or one JSON record per epoch
+    #[arg(long, value_enum, default_value_t = StateFormat::Csv)]
+    pub format: StateFormat,
     #[command(flatten)]
-    pub outputs: Outputs,
-    /// Estimate each epoch from the whole log, which is then held in memory
+    pub outputs: OutputArgs,
+    /// Smooth: estimate each epoch from the whole log, which is held in memory
     #[arg(long)]
     pub smooth: bool,
-    /// Write the run in pictures and tables to this HTML file
+    /// Write an HTML report with charts and tables to this file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
 }
 
+/// The arguments of `seqadj export`.
 #[derive(Debug, Args)]
 #[command(
     after_help = "Example:\n  seqadj export --data state --stream pier-3 > pier-3.csv && seqadj replay -m pier.toml pier-3.csv --report pier-3.html"
 )]
-pub struct Export {
-    /// The daemon's folder; it may be running
+pub struct ExportArgs {
+    /// The daemon's data folder; the daemon may be running
     #[arg(long, value_name = "DIR", required_unless_present = "nats", conflicts_with = "nats")]
     pub data: Option<PathBuf>,
-    /// The stream, if there are several
+    /// The stream to export; required if several are stored
     #[arg(long, value_name = "NAME", allow_hyphen_values = true)]
     pub stream: Option<String>,
-    /// Nothing before this time: seconds, or an ISO 8601 date or time
+    /// Start at this time: seconds, or an ISO 8601 date or time
     #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
     pub from: Option<Time>,
-    /// Nothing after this time
+    /// End at this time
     #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
     pub to: Option<Time>,
-    /// Print the rows as they came, with the late and the wild ones
+    /// Print the rows in order of arrival, including those with late or implausible time stamps
     #[arg(long, conflicts_with = "records")]
     pub received: bool,
-    /// Print the stored records, and not the input
+    /// Print the stored records instead of the input
     #[arg(long, value_enum, value_name = "FORMAT")]
-    pub records: Option<Format>,
+    pub records: Option<StateFormat>,
     #[command(flatten)]
-    pub nats: Nats,
+    pub nats: NatsArgs,
 }
 
+/// The arguments of `seqadj backup`.
 #[derive(Debug, Args)]
 #[command(after_help = "Example:\n  seqadj backup --data state backups/monday")]
-pub struct Backup {
-    /// The daemon's folder; it may be running
+pub struct BackupArgs {
+    /// The daemon's data folder; the daemon may be running
     #[arg(long, value_name = "DIR")]
     pub data: PathBuf,
     /// A new folder for the copy
     pub copy: PathBuf,
 }
 
+/// The arguments of `seqadj send`.
 #[derive(Debug, Args)]
 #[command(
     after_help = "Example:\n  seqadj send --connect tcp://127.0.0.1:9000 --speed 10 rehearsal=pier-3.csv"
 )]
-pub struct Send {
-    /// Dial tcp://HOST:PORT, or send to udp://HOST:PORT
+pub struct SendArgs {
+    /// Connect to tcp://HOST:PORT, or send datagrams to udp://HOST:PORT
     #[arg(long, value_name = "URL", required_unless_present = "nats", conflicts_with = "nats")]
     pub connect: Option<String>,
-    /// Go this many times as fast as the time stamps; inf does not wait
-    #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = speed)]
+    /// Playback speed relative to the time stamps; inf sends without waiting
+    #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = parse_speed)]
     pub speed: f64,
-    /// Send the columns of this model, and not those of the input
+    /// Send this model's columns instead of the input's own
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
     #[command(flatten)]
-    pub logs: Logs,
+    pub logs: InputArgs,
     #[command(flatten)]
-    pub nats: Nats,
+    pub nats: NatsArgs,
 }
 
+/// The arguments of `seqadj verify`.
 #[derive(Debug, Args)]
 #[command(after_help = "Example:\n  seqadj verify -m cart.toml cart.csv")]
-pub struct Verify {
+pub struct VerifyArgs {
     #[command(flatten)]
-    pub estimation: Estimation,
+    pub estimation: EstimationArgs,
     #[command(flatten)]
-    pub logs: Logs,
-    /// Check the last row of this stored state table instead of the recursion's
+    pub logs: InputArgs,
+    /// Check the last row of this stored state table instead of the recursive estimate
     #[arg(long, value_name = "FILE")]
     pub states: Option<PathBuf>,
     /// Print one JSON object
@@ -180,23 +194,24 @@ pub struct Verify {
     pub json: bool,
 }
 
+/// The arguments of `seqadj adjust`.
 #[derive(Debug, Args)]
 #[command(mut_arg("inputs", |arg| arg.help("Tables of observations, or one GNU Gama file; - is standard input")))]
 #[command(
     after_help = "Examples:\n  seqadj adjust -m traverse.toml traverse.csv --snoop --report traverse.html\n  seqadj adjust net.gkf --json"
 )]
-pub struct Adjust {
+pub struct AdjustArgs {
     #[command(flatten)]
-    pub whole: Whole,
+    pub batch: BatchArgs,
     #[command(flatten)]
-    pub logs: Logs,
-    /// Leave out the worst observation that fails its test, again and again
+    pub logs: InputArgs,
+    /// Data snooping: reject the worst failing observation and adjust again, until none fails
     #[arg(long)]
     pub snoop: bool,
-    /// Scale the sds of each type of observation until they fit the residuals
+    /// Scale the standard deviations of each observation type until they fit the residuals
     #[arg(long)]
     pub reweight: bool,
-    /// Take the sds as relative weights only: snoop and judge by the t-test
+    /// Treat the standard deviations as relative weights, and use the t-test for snooping and the verdict
     #[arg(long)]
     pub unknown_variance: bool,
     /// Write the adjusted coordinates to this points file
@@ -204,6 +219,7 @@ pub struct Adjust {
     pub points: Option<PathBuf>,
 }
 
+/// The arguments of `seqadj design`.
 #[derive(Debug, Args)]
 #[command(
     mut_arg("inputs", |arg| {
@@ -212,75 +228,78 @@ pub struct Adjust {
     }),
     after_help = "Examples:\n  seqadj design -m net.toml plan.csv --sensitivity 13 --report plan.html\n  seqadj design -m vehicle --rate 10"
 )]
-pub struct Design {
+pub struct DesignArgs {
     #[command(flatten)]
-    pub whole: Whole,
+    pub batch: BatchArgs,
     #[command(flatten)]
-    pub logs: Logs,
-    /// Give the derivatives of the redundancy numbers to this point's coordinates, or to a parameter; may be given again
+    pub logs: InputArgs,
+    /// Print the derivatives of the redundancy numbers with respect to this point's coordinates, or to a parameter; repeatable
     #[arg(long, value_name = "POINT", allow_hyphen_values = true)]
     pub sensitivity: Vec<String>,
-    /// Give the steady state at so many epochs, or fixes of an IMU, a second [default: the plan's, or 1]
-    #[arg(long, value_name = "HZ", value_parser = rate)]
+    /// Compute the steady state at this epoch rate (with an IMU, the fix rate) [default: the plan's, or 1]
+    #[arg(long, value_name = "HZ", value_parser = parse_rate)]
     pub rate: Option<f64>,
-    /// Run the recursion this long, and not until it is steady
+    /// Run the filter for this long instead of until its steady state
     #[arg(long, value_name = "SECONDS")]
     pub duration: Option<f64>,
 }
 
+/// The flags that the batch commands `adjust` and `design` share.
 #[derive(Debug, Args)]
-pub struct Whole {
+pub struct BatchArgs {
     /// A model file, or a preset; a GNU Gama file needs none
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
-    /// The size of a one-dimensional test [default: the model's, or 0.001]
+    /// False-alarm probability for each value [default: the model's, or 0.001]
     #[arg(long)]
     pub alpha: Option<f64>,
-    /// Its power at the minimal detectable bias [default: the model's, or 0.8]
+    /// Probability of detecting the minimal detectable bias [default: the model's, or 0.8]
     #[arg(long)]
     pub power: Option<f64>,
-    /// Take the rows of this stream alone
+    /// Use only the rows of this stream
     #[arg(long, value_name = "NAME")]
     pub stream: Option<String>,
-    /// Print long lists too, and take every group of a large network
+    /// Print full tables and test all groups (slow on large networks)
     #[arg(long)]
     pub all: bool,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
-    /// Write the result in pictures and tables to this HTML file
+    /// Write an HTML report with charts and tables to this file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
 }
 
+/// The arguments of `seqadj tune`.
 #[derive(Debug, Args)]
 #[command(mut_arg("no_adapt", |arg| arg.hide(true)))]
 #[command(after_help = "Example:\n  seqadj tune -m cart.toml cart.csv > fitted.toml")]
-pub struct Tune {
+pub struct TuneArgs {
     #[command(flatten)]
-    pub estimation: Estimation,
+    pub estimation: EstimationArgs,
     #[command(flatten)]
-    pub logs: Logs,
-    /// Keep these settings as they are, such as x.noise, or all of x
+    pub logs: InputArgs,
+    /// Keep these settings fixed, such as x.noise, or x for all settings of x
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub hold: Vec<String>,
-    /// Tune from the first so many epochs of each stream
+    /// Use at most this many epochs from the start of each stream
     #[arg(long, default_value_t = 50_000)]
     pub epochs: usize,
 }
 
+/// The arguments of `seqadj simulate`.
 #[derive(Debug, Args)]
 #[command(
     after_help = "A fault is NAME=SIZE@TIME, such as --slip east=0.01@300. Each flag may be given again.\n\nExample:\n  seqadj simulate -m vehicle --outlier north=40@200 --truth truth.csv > drive.csv"
 )]
-pub struct Simulate {
+pub struct SimulateArgs {
     /// A model file, or a preset: vehicle, static or station
     #[arg(short, long, value_name = "M")]
     pub model: PathBuf,
-    /// The length of the log, gaps included [default: 1000, or 30000 with an IMU]
+    /// Number of epochs, gaps included [default: 1000, or 30000 with an IMU]
     #[arg(long)]
     pub epochs: Option<u64>,
-    /// The first time: seconds, or an ISO 8601 date or time
+    /// Time of the first epoch: seconds, or an ISO 8601 date or time
     #[arg(long, value_name = "TIME", default_value = "0", allow_negative_numbers = true)]
     pub start: Time,
     /// The time between epochs [default: 1, or 0.01 with an IMU]
@@ -289,68 +308,72 @@ pub struct Simulate {
     /// With an IMU, the time between fixes
     #[arg(long, value_name = "SECONDS", default_value_t = 1.0)]
     pub fix_step: f64,
-    /// Seeds the noise, which is the same with any faults
+    /// Random seed for the noise; adding faults does not change the noise
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
     /// Write the true states to this file, as CSV
     #[arg(long, value_name = "FILE")]
     pub truth: Option<PathBuf>,
-    /// The values of a column of exact numbers, taken in turn; naming observed columns leaves the others out
-    #[arg(long, value_name = "COLUMN=A,B,…", value_parser = column)]
-    pub set: Vec<(String, Vec<f64>)>,
-    /// One value of an observation is off
-    #[arg(long, value_name = "FAULT", value_parser = fault)]
-    pub outlier: Vec<(String, f64, Time)>,
-    /// A parameter jumps, or else an observation takes on a bias
-    #[arg(long, value_name = "FAULT", value_parser = fault)]
-    pub slip: Vec<(String, f64, Time)>,
-    /// An observation takes on a bias
-    #[arg(long, value_name = "FAULT", value_parser = fault)]
-    pub bias: Vec<(String, f64, Time)>,
-    /// A slip that grows by SIZE in each second
-    #[arg(long, value_name = "FAULT", value_parser = fault)]
-    pub drift: Vec<(String, f64, Time)>,
-    /// No rows from the first time until the second
-    #[arg(long, value_name = "TIME..TIME", value_parser = span)]
-    pub gap: Vec<(Time, Time)>,
-    /// The same, but an IMU goes on
-    #[arg(long, value_name = "TIME..TIME", value_parser = span)]
-    pub outage: Vec<(Time, Time)>,
+    /// Values of a known input, used cyclically; if observed columns are named, only those are simulated
+    #[arg(long, value_name = "COLUMN=A,B,…", value_parser = parse_column)]
+    pub set: Vec<ColumnValues>,
+    /// Add an error to one value of an observation
+    #[arg(long, value_name = "FAULT", value_parser = parse_fault)]
+    pub outlier: Vec<FaultArg>,
+    /// Make a parameter jump; if NAME is not a parameter, add a lasting bias to that observation
+    #[arg(long, value_name = "FAULT", value_parser = parse_fault)]
+    pub slip: Vec<FaultArg>,
+    /// Add a lasting bias to an observation
+    #[arg(long, value_name = "FAULT", value_parser = parse_fault)]
+    pub bias: Vec<FaultArg>,
+    /// Add a slip that grows by SIZE per second
+    #[arg(long, value_name = "FAULT", value_parser = parse_fault)]
+    pub drift: Vec<FaultArg>,
+    /// Omit all rows between these times
+    #[arg(long, value_name = "TIME..TIME", value_parser = parse_time_range)]
+    pub gap: Vec<TimeRangeArg>,
+    /// Omit all data except the IMU's between these times
+    #[arg(long, value_name = "TIME..TIME", value_parser = parse_time_range)]
+    pub outage: Vec<TimeRangeArg>,
 }
 
+/// The arguments of `seqadj convert`.
 #[derive(Debug, Args)]
 #[command(after_help = "Example:\n  seqadj convert drive.nmea > drive.csv")]
-pub struct Convert {
-    /// Read the columns of this model, and not those of the input
+pub struct ConvertArgs {
+    /// Read this model's columns instead of the input's own
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
     #[command(flatten)]
-    pub logs: Logs,
+    pub logs: InputArgs,
 }
 
+/// The arguments of `seqadj init`.
 #[derive(Debug, Args)]
 #[command(after_help = "Example:\n  seqadj init formula > model.toml")]
-pub struct Init {
+pub struct InitArgs {
     /// A kind of model, a preset, or daemon for the settings of serve
     #[arg(value_parser = ["formula", "gnss", "ins", "network", "vehicle", "static", "station", "daemon"])]
     pub kind: String,
 }
 
+/// The flags for the output rate, and for the files that are written beside standard output.
 #[derive(Debug, Args)]
-pub struct Outputs {
+pub struct OutputArgs {
     /// Write every event to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     pub events: Option<PathBuf>,
-    /// Print so many states a second, at most
-    #[arg(long, value_name = "HZ", value_parser = rate)]
+    /// Limit the output rate, in Hz
+    #[arg(long, value_name = "HZ", value_parser = parse_rate)]
     pub rate: Option<f64>,
     /// Write the track to this .geojson or .gpx file, at --rate or else 1 Hz
     #[arg(long, value_name = "FILE")]
     pub track: Option<PathBuf>,
 }
 
+/// The input logs of a command, and the flags that say how to read them.
 #[derive(Debug, Args)]
-pub struct Logs {
+pub struct InputArgs {
     /// Tables, JSON Lines, NMEA 0183, RTKLIB solutions or station series, merged by time; - is standard input, NAME=INPUT names the stream, and INPUT@SCALE gives its time scale (utc, unix, gps, gps-week[:N], or a shift such as -0.2)
     #[arg(value_name = "INPUT", required = true)]
     pub inputs: Vec<PathBuf>,
@@ -358,53 +381,27 @@ pub struct Logs {
     #[arg(long)]
     pub strict: bool,
     #[command(flatten)]
-    pub spelling: Spelling,
+    pub dialect_args: DialectArgs,
 }
 
+/// The flags of every command that runs the recursive estimator over logs.
 #[derive(Debug, Args)]
-pub struct Estimation {
+pub struct EstimationArgs {
     /// A model file, or a preset: vehicle (the default, for fixes and pseudoranges), static or station
     #[arg(short, long, value_name = "M")]
     pub model: Option<PathBuf>,
-    /// Test and report, but use every observation and take up no slip
+    /// Report outliers and slips without correcting for them
     #[arg(long)]
     pub no_adapt: bool,
-    /// Hold this many epochs open for rows that come out of order [default: 8, or 50 with an IMU]
+    /// Number of epochs kept open for rows that arrive out of order [default: 8, or 50 with an IMU]
     #[arg(long, value_name = "EPOCHS", value_parser = clap::value_parser!(u16).range(2..))]
     pub reorder: Option<u16>,
 }
 
+/// The format in which states are printed.
 #[derive(Debug, Clone, Copy, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum StateFormat {
     Csv,
     Jsonl,
-}
-
-fn speed(text: &str) -> Result<f64, &'static str> {
-    if text == "inf" { Ok(f64::INFINITY) } else { rate(text) }
-}
-
-pub fn rate(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|rate| (1e-9..=1e9).contains(rate)).ok_or("expected a positive number")
-}
-
-fn fault(text: &str) -> Result<(String, f64, Time), &'static str> {
-    let read = || {
-        let (name, (size, time)) =
-            text.split_once('=').and_then(|(name, rest)| Some((name, rest.split_once('@')?)))?;
-        Some((name.trim().into(), size.trim().parse().ok()?, time.parse().ok()?))
-    };
-    read().ok_or("expected NAME=SIZE@TIME, such as x=0.5@300")
-}
-
-fn column(text: &str) -> Result<(String, Vec<f64>), &'static str> {
-    let values = |text: &str| text.split(',').map(|value| value.trim().parse().ok()).collect::<Option<_>>();
-    let read = text.split_once('=').and_then(|(name, rest)| Some((name.trim().into(), values(rest)?)));
-    read.ok_or("expected COLUMN=NUMBER, or several numbers with commas between")
-}
-
-fn span(text: &str) -> Result<(Time, Time), &'static str> {
-    let read = text.split_once("..").and_then(|(from, to)| from.parse().ok().zip(to.parse().ok()));
-    read.ok_or("expected two times, such as 300..360")
 }

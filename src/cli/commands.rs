@@ -1,95 +1,121 @@
-//! `replay`, `convert`, `init` and `completions`.
+//! The commands `replay`, `convert`, `init` and `completions`, and the read loop that `convert` shares with
+//! `send`.
 
 use std::path::Path;
 
 use clap::CommandFactory;
 use tokio_stream::StreamExt;
 
-use super::args::{Arguments, Convert, Init, Logs, Replay};
+use super::args::{Arguments, ConvertArgs, InitArgs, InputArgs, ReplayArgs};
 use super::console::Console;
 use super::inputs;
-use super::output::{self, Printer};
-use super::report::{self, Reported};
-use super::run::stop_at;
+use super::output::{self, StatePrinter};
+use super::report::{self, ReportingSink};
+use super::run::strict_error;
 use super::serve;
-use super::smooth::Held;
-use super::spool::Spool;
-use super::summary::{self, count};
+use super::smooth::SmoothingSink;
+use super::stdout_writer::StdoutWriter;
+use super::summary;
+use crate::base::number_text::counted;
 use crate::{Error, Feed, Input, RowTable, Setup};
 
+/// Runs `seqadj replay`: estimates from the logs, and prints the states and a summary.
 pub async fn replay(
-    Replay { estimation, logs, format, outputs, smooth, report }: Replay,
+    ReplayArgs { estimation, logs, format, outputs, smooth, report }: ReplayArgs,
 ) -> Result<(), Error> {
     let setup = estimation.setup()?.with_journal(smooth);
-    let mut in_use = inputs::in_use(estimation.model.as_deref(), &setup, Some(&logs));
+    let mut in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
     let printer =
-        Printer::new(Some(format), logs.names_a_stream())?.with_outputs(&outputs, false, &in_use)?;
+        StatePrinter::new(Some(format), logs.names_a_stream())?.with_outputs(&outputs, false, &in_use)?;
     in_use.extend(outputs.events.into_iter().chain(outputs.track));
-    let mut printer = Reported::new(printer, report.as_deref(), &setup, &in_use)?;
+    let mut printer = ReportingSink::new(printer, report.as_deref(), &setup, &in_use)?;
     let engine = if smooth {
-        let mut held = Held::before(&mut printer);
-        let engine = estimation.run(&setup, &logs, &mut held, false).await?;
-        held.smooth(&engine).map(|()| engine)?
+        let mut smoother = SmoothingSink::new(&mut printer);
+        let engine = estimation.run(&setup, &logs, &mut smoother, false).await?;
+        smoother.smooth(&engine).map(|()| engine)?
     } else {
         estimation.run(&setup, &logs, &mut printer, true).await?
     };
-    summary::print(&estimation.describe(), &engine);
-    printer.write(&report::title(estimation.model.as_deref(), &logs), &engine)
+    summary::print(&estimation.describe_model(), &engine);
+    printer.write_page(&report::title(estimation.model.as_deref(), &logs), &engine)
 }
 
-/// Hands `take` each row and bad line of the logs, and `None` whenever no more is waiting. Returns the rows and the bad rows.
-pub async fn each_input(
+/// How many rows [`for_each_input`] has read.
+#[derive(Default)]
+pub struct InputCounts {
+    pub rows: u64,
+    /// Rows that could not be parsed.
+    pub bad_rows: u64,
+}
+
+/// Reads the logs without estimating, and passes each row and each bad-input event to `handle`.
+///
+/// `handle` receives `None` after each batch, as a cue to flush. `writes_stdout` says whether `handle`
+/// prints to standard output, which may rule out a progress bar. Input without any row is an error.
+pub async fn for_each_input(
     model: Option<&Path>,
-    logs: &Logs,
-    prints: bool,
-    mut take: impl FnMut(Option<Input>) -> Result<(), Error>,
-) -> Result<(u64, u64), Error> {
+    logs: &InputArgs,
+    writes_stdout: bool,
+    mut handle: impl FnMut(Option<Input>) -> Result<(), Error>,
+) -> Result<InputCounts, Error> {
     let builder = match model {
-        Some(model) => Feed::builder(&inputs::setup(model)?),
+        Some(model) => Feed::builder(&inputs::load_setup(model)?),
         None => Feed::without_model(),
     };
-    let (mut feed, mut console) = (logs.feed(builder).await?, Console::with_progress(logs.size(), prints));
-    let (mut rows, mut bad_rows) = (0, 0);
+    let mut feed = logs.feed(builder).await?;
+    let mut console = Console::with_progress(logs.size(), writes_stdout);
+    let mut counts = InputCounts::default();
     while let Some(batch) = feed.next().await {
         for input in batch? {
             match input {
-                Input::Row(_) => rows += take(Some(input)).map(|()| 1)?,
+                Input::Row(_) => {
+                    handle(Some(input))?;
+                    counts.rows += 1;
+                }
                 Input::Event(event) => {
-                    stop_at(&event).filter(|_| logs.strict).map_or(Ok(()), Err)?;
+                    if logs.strict
+                        && let Some(error) = strict_error(&event)
+                    {
+                        return Err(error);
+                    }
                     console.event(&event);
-                    bad_rows += take(Some(Input::Event(event))).map(|()| 1)?;
+                    handle(Some(Input::Event(event)))?;
+                    counts.bad_rows += 1;
                 }
                 Input::Notice(notice) => console.notice(&notice),
                 _ => {}
             }
         }
         console.progress(feed.bytes_read());
-        take(None)?;
+        handle(None)?;
     }
-    if rows == 0 {
+    if counts.rows == 0 {
         return Err(Error::input("the input holds no row that can be read, or no valid fix".into()));
     }
-    Ok((rows, bad_rows))
+    Ok(counts)
 }
 
-pub async fn convert(Convert { model, logs }: Convert) -> Result<(), Error> {
-    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), Spool::start()?);
+/// Runs `seqadj convert`: prints the rows that are read from the logs, as CSV.
+pub async fn convert(ConvertArgs { model, logs }: ConvertArgs) -> Result<(), Error> {
+    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), StdoutWriter::start()?);
     let write = |input: Option<Input>| match input {
-        Some(Input::Row(row)) => out.add(|draft| table.append(&row, draft)),
+        Some(Input::Row(row)) => out.add(|buffer| table.append(&row, buffer)),
         Some(_) => Ok(()),
         None => out.send(),
     };
-    let (rows, bad_rows) = each_input(model.as_deref(), &logs, true, write).await?;
+    let InputCounts { rows, bad_rows } = for_each_input(model.as_deref(), &logs, true, write).await?;
     out.finish()?;
-    tracing::info!("{} read, {} skipped", count(rows, "row"), count(bad_rows, "bad row"));
+    tracing::info!("{} read, {} skipped", counted(rows, "row"), counted(bad_rows, "bad row"));
     Ok(())
 }
 
-pub fn init(Init { kind }: &Init) -> Result<(), Error> {
+/// Runs `seqadj init`: prints the template of a model file or of the daemon's settings.
+pub fn init(InitArgs { kind }: &InitArgs) -> Result<(), Error> {
     let template = if kind == "daemon" { Some(serve::TEMPLATE) } else { Setup::template(kind) };
     output::print(template.ok_or_else(|| Error::model(format!("there is no kind {kind:?}")))?)
 }
 
+/// Runs `seqadj completions`: prints the completion script for `shell`.
 pub fn completions(shell: clap_complete::Shell) -> Result<(), Error> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "seqadj", &mut script);

@@ -1,4 +1,4 @@
-//! Warnings and progress on standard error, without flooding it.
+//! Shows warnings and a progress bar on standard error. Warnings are rate-limited for each kind of event.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -7,44 +7,62 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::output::Sink;
+use super::output::ResultSink;
 use crate::{Error, Event, EventKind, Output};
 
-/// So many warnings of one kind are shown in each window of time.
-const SHOWN: u64 = 10;
-const WINDOW: Duration = Duration::from_secs(60);
-/// A shorter run needs no progress bar.
-const PATIENCE: Duration = Duration::from_millis(500);
+/// The number of warnings of one kind that are shown in each [`WARNING_WINDOW`].
+const MAX_WARNINGS_PER_WINDOW: u64 = 10;
+const WARNING_WINDOW: Duration = Duration::from_secs(60);
+/// The time after which the progress bar appears, so that a short run has none.
+const PROGRESS_BAR_DELAY: Duration = Duration::from_millis(500);
 
+/// The warnings and the progress bar of one run.
 pub struct Console {
-    began: Instant,
-    size: Option<u64>,
+    started: Instant,
+    /// The total size of the input, if it is known.
+    input_bytes: Option<u64>,
     wants_bar: bool,
     bar: Option<ProgressBar>,
-    /// For each kind of event, and for notices: when its window began, and how many came in it.
-    windows: HashMap<Option<EventKind>, (Instant, u64)>,
+    /// The current rate-limiting window of each kind of event. Notices have the key `None`.
+    windows: HashMap<Option<EventKind>, WarningWindow>,
+}
+
+/// Counts the warnings of one kind, shown or not, since `start`.
+struct WarningWindow {
+    start: Instant,
+    count: u64,
 }
 
 impl Console {
     pub fn without_progress() -> Self {
-        Self { began: Instant::now(), size: None, wants_bar: false, bar: None, windows: HashMap::new() }
+        Self {
+            started: Instant::now(),
+            input_bytes: None,
+            wants_bar: false,
+            bar: None,
+            windows: HashMap::new(),
+        }
     }
 
-    /// For an input of `size` bytes. A bar and a table on one terminal would garble each other.
-    pub fn with_progress(size: Option<u64>, prints: bool) -> Self {
-        let is_free = io::stderr().is_terminal() && !(prints && io::stdout().is_terminal());
+    /// Creates a console with a progress bar, if standard error is a terminal. There is no bar if the command
+    /// also `writes_stdout` to a terminal, because the bar and the table would garble each other.
+    pub fn with_progress(input_bytes: Option<u64>, writes_stdout: bool) -> Self {
+        let terminal_is_free = io::stderr().is_terminal() && !(writes_stdout && io::stdout().is_terminal());
         Self {
-            size,
-            wants_bar: is_free && tracing::enabled!(tracing::Level::INFO),
+            input_bytes,
+            wants_bar: terminal_is_free && tracing::enabled!(tracing::Level::INFO),
             ..Self::without_progress()
         }
     }
 
+    /// Moves the progress bar to `bytes` of input read.
     pub fn progress(&mut self, bytes: u64) {
-        if self.wants_bar && self.began.elapsed() > PATIENCE {
+        if self.wants_bar && self.started.elapsed() > PROGRESS_BAR_DELAY {
             let bar = self.bar.get_or_insert_with(|| {
-                let (bar, template) = match self.size {
-                    Some(size) => (ProgressBar::new(size), "{wide_bar} {bytes} of {total_bytes}, {eta} left"),
+                let (bar, template) = match self.input_bytes {
+                    Some(input_bytes) => {
+                        (ProgressBar::new(input_bytes), "{wide_bar} {bytes} of {total_bytes}, {eta} left")
+                    }
                     None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
                 };
                 let style =
@@ -55,23 +73,28 @@ impl Console {
         }
     }
 
-    /// Gives `sink` what is for it, and shows what is for people.
-    pub fn pass_on(&mut self, output: Output<'_>, sink: &mut impl Sink) -> Result<(), Error> {
+    /// Passes records and events on to `sink`, and logs events and notices.
+    pub fn dispatch(&mut self, output: Output<'_>, sink: &mut impl ResultSink) -> Result<(), Error> {
         match output {
             Output::Record(record) => sink.record(record)?,
-            Output::Event(event) => sink.event(event).map(|()| self.event(event))?,
+            Output::Event(event) => {
+                sink.event(event)?;
+                self.event(event);
+            }
             Output::Notice(notice) => self.notice(notice),
         }
         Ok(())
     }
 
+    /// Logs an event: an alignment as information, an outlier only with `--verbose`, and all else as a
+    /// warning.
     pub fn event(&mut self, event: &Event) {
         if event.kind == EventKind::Aligned {
-            self.above_the_bar(|| tracing::info!("{event}"));
+            self.with_bar_suspended(|| tracing::info!("{event}"));
         } else if event.kind != EventKind::Outlier {
             self.warn(Some(event.kind), event);
         } else if tracing::enabled!(tracing::Level::DEBUG) {
-            self.above_the_bar(|| tracing::debug!("{event}"));
+            self.with_bar_suspended(|| tracing::debug!("{event}"));
         }
     }
 
@@ -79,16 +102,17 @@ impl Console {
         self.warn(None, notice);
     }
 
+    /// Logs a warning, unless too many of its kind have been logged in the current window.
     fn warn(&mut self, kind: Option<EventKind>, message: impl Display) {
         let now = Instant::now();
-        let (since, count) = self.windows.entry(kind).or_insert((now, 0));
-        if now - *since > WINDOW {
-            (*since, *count) = (now, 0);
+        let window = self.windows.entry(kind).or_insert(WarningWindow { start: now, count: 0 });
+        if now - window.start > WARNING_WINDOW {
+            *window = WarningWindow { start: now, count: 0 };
         }
-        *count += 1;
-        match *count {
-            ..=SHOWN => self.above_the_bar(|| tracing::warn!("{message}")),
-            count if count == SHOWN + 1 => self.above_the_bar(|| {
+        window.count += 1;
+        match window.count {
+            ..=MAX_WARNINGS_PER_WINDOW => self.with_bar_suspended(|| tracing::warn!("{message}")),
+            count if count == MAX_WARNINGS_PER_WINDOW + 1 => self.with_bar_suspended(|| {
                 tracing::warn!(
                     "more of this kind are not shown for a minute; --events FILE keeps every event"
                 );
@@ -97,7 +121,8 @@ impl Console {
         }
     }
 
-    fn above_the_bar(&self, log: impl FnOnce()) {
+    /// Hides the progress bar while `log` writes to the terminal.
+    fn with_bar_suspended(&self, log: impl FnOnce()) {
         match &self.bar {
             Some(bar) => bar.suspend(log),
             None => log(),

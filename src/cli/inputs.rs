@@ -1,19 +1,20 @@
-//! From arguments to a model and sources.
+//! Turns command-line arguments into the model (a [`Setup`]) and the sources that a command reads.
 
 use std::path::{Path, PathBuf};
 
-use super::args::{Estimation, Logs};
+use super::args::{EstimationArgs, InputArgs};
 use crate::{Engine, Error, Feed, FeedBuilder, Reason, Setup, Source, TimeScale};
 
-/// All input that needs no model file is fixes or pseudoranges.
+/// The preset that is used without `--model`. It accepts position fixes and pseudoranges.
 pub const DEFAULT_PRESET: &str = "vehicle";
 
-/// A file, or else a preset.
-pub fn setup(model: &Path) -> Result<Setup, Error> {
-    setup_by(model, |path| Setup::from_file(path))
+/// Loads the model that `--model` names: a file if there is one of that name, and otherwise a preset.
+pub fn load_setup(model: &Path) -> Result<Setup, Error> {
+    load_setup_with(model, |path| Setup::from_file(path))
 }
 
-pub fn setup_by(model: &Path, read: fn(&Path) -> Result<Setup, Error>) -> Result<Setup, Error> {
+/// Loads a model file with the parser `read`, or else the preset of that name.
+pub fn load_setup_with(model: &Path, read: fn(&Path) -> Result<Setup, Error>) -> Result<Setup, Error> {
     let name = model.to_string_lossy();
     if Setup::PRESETS.contains(&&*name) && !model.is_file() {
         Setup::preset(&name)
@@ -27,18 +28,18 @@ pub fn setup_by(model: &Path, read: fn(&Path) -> Result<Setup, Error>) -> Result
     }
 }
 
-/// The files that no output may write over.
-pub fn in_use(model: Option<&Path>, setup: &Setup, logs: Option<&Logs>) -> Vec<PathBuf> {
+/// Lists the files that no output may overwrite: the model file, the files that it refers to, and the logs.
+pub fn files_in_use(model: Option<&Path>, setup: &Setup, logs: Option<&InputArgs>) -> Vec<PathBuf> {
     model
         .into_iter()
         .chain(setup.named_files())
         .map(PathBuf::from)
-        .chain(logs.into_iter().flat_map(Logs::paths))
+        .chain(logs.into_iter().flat_map(InputArgs::paths))
         .collect()
 }
 
-/// For the summary.
-pub fn describe(model: Option<&Path>) -> String {
+/// Describes the model for the first line of the closing summary.
+pub fn describe_model(model: Option<&Path>) -> String {
     match model {
         Some(model) => model.display().to_string(),
         None => format!(
@@ -47,22 +48,28 @@ pub fn describe(model: Option<&Path>) -> String {
     }
 }
 
-impl Estimation {
+impl EstimationArgs {
+    /// Loads the model, and applies `--no-adapt`.
     pub fn setup(&self) -> Result<Setup, Error> {
-        let setup = self.model.as_deref().map_or_else(|| Setup::preset(DEFAULT_PRESET), setup)?;
+        let setup = self.model.as_deref().map_or_else(|| Setup::preset(DEFAULT_PRESET), load_setup)?;
         Ok(setup.with_adaptation(!self.no_adapt))
     }
 
+    /// Creates an engine for `setup`, and applies `--reorder`.
     pub fn engine(&self, setup: &Setup) -> Engine {
-        self.reorder.map(usize::from).into_iter().fold(Engine::new(setup), Engine::with_reordering)
+        let engine = Engine::new(setup);
+        match self.reorder {
+            Some(epochs) => engine.with_reordering(epochs.into()),
+            None => engine,
+        }
     }
 
-    pub fn describe(&self) -> String {
-        describe(self.model.as_deref())
+    pub fn describe_model(&self) -> String {
+        describe_model(self.model.as_deref())
     }
 
-    /// Adds the way out to an error that comes of having no model.
-    pub fn advise(&self, error: Error) -> Error {
+    /// Adds advice on writing a model file to an error about missing columns, if no `--model` was given.
+    pub fn add_advice(&self, error: Error) -> Error {
         let advice = "\nWithout --model only position fixes and pseudoranges are read. `seqadj init ins` prints a model file for an IMU, and `seqadj init formula` one for other data.";
         match error {
             Error::Columns(reason) if self.model.is_none() => Error::Columns(reason.followed_by(advice)),
@@ -71,82 +78,94 @@ impl Estimation {
     }
 }
 
-/// An input as it is typed: `[NAME=]PLACE[@SCALE]`.
-pub struct Typed<'a> {
+/// The parts of an input argument, `[NAME=]LOCATION[@SCALE]`.
+pub struct InputSpec<'a> {
+    /// The stream that the input's rows belong to.
     pub name: Option<&'a str>,
-    pub place: &'a Path,
+    /// A path, a URL, a device, or `-` for standard input.
+    pub location: &'a Path,
+    /// The time scale of the input's time stamps, not yet parsed.
     scale: Option<&'a str>,
 }
 
-impl<'a> Typed<'a> {
-    /// A file whose name has "=" or "@" in it is taken as it stands.
-    pub fn new(whole: &'a Path) -> Self {
-        let Some(text) = whole.to_str().filter(|_| !whole.exists()) else {
-            return Self { name: None, place: whole, scale: None };
+impl<'a> InputSpec<'a> {
+    /// Splits `argument`. The path of an existing file is not split, even if it contains `=` or `@`.
+    pub fn new(argument: &'a Path) -> Self {
+        let Some(text) = argument.to_str().filter(|_| !argument.exists()) else {
+            return Self { name: None, location: argument, scale: None };
         };
         let is_part = |part: &str| !part.is_empty() && !part.contains(['/', '\\']);
-        let (name, rest) = text
-            .split_once('=')
-            .filter(|(name, _)| is_part(name))
-            .map_or((None, text), |(name, rest)| (Some(name), rest));
-        let scaled = rest.rsplit_once('@').filter(|(_, scale)| is_part(scale) && !Path::new(rest).exists());
-        Self {
-            name,
-            place: Path::new(scaled.map_or(rest, |scaled| scaled.0)),
-            scale: scaled.map(|scaled| scaled.1),
-        }
+        let (name, rest) = match text.split_once('=') {
+            Some((name, rest)) if is_part(name) => (Some(name), rest),
+            _ => (None, text),
+        };
+        let (location, scale) = match rest.rsplit_once('@') {
+            Some((location, scale)) if is_part(scale) && !Path::new(rest).exists() => (location, Some(scale)),
+            _ => (rest, None),
+        };
+        Self { name, location: Path::new(location), scale }
     }
 
+    /// Parses the `@SCALE` part, or returns the default time scale.
     pub fn time_scale(&self) -> Result<TimeScale, Error> {
         let scale = self.scale.map_or(Ok(TimeScale::default()), str::parse);
-        scale.map_err(|error| Error::Input(Reason::of(self.place.display(), error)))
+        scale.map_err(|error| Error::Input(Reason::of(self.location.display(), error)))
     }
 
-    fn describe(&self, source: Source) -> Result<Source, Error> {
-        Ok(self.name.into_iter().fold(source.with_time_scale(self.time_scale()?), Source::in_stream))
+    /// Gives `source` this input's time scale and stream name.
+    fn configure(&self, source: Source) -> Result<Source, Error> {
+        let source = source.with_time_scale(self.time_scale()?);
+        Ok(match self.name {
+            Some(name) => source.in_stream(name),
+            None => source,
+        })
     }
 }
 
-impl Logs {
-    pub fn each(&self) -> impl Iterator<Item = Typed<'_>> {
-        self.inputs.iter().map(|input| Typed::new(input))
+impl InputArgs {
+    pub fn specs(&self) -> impl Iterator<Item = InputSpec<'_>> {
+        self.inputs.iter().map(|input| InputSpec::new(input))
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.each().map(|input| input.place.into()).collect()
+        self.specs().map(|input| input.location.into()).collect()
     }
 
+    /// Returns whether any input has a `NAME=` prefix, so that the output needs a stream column.
     pub fn names_a_stream(&self) -> bool {
-        self.each().any(|input| input.name.is_some())
+        self.specs().any(|input| input.name.is_some())
     }
 
-    /// The size of all inputs in bytes, if they are plain files.
+    /// Returns the total size of the inputs in bytes, or `None` unless all of them are regular files.
     pub fn size(&self) -> Option<u64> {
-        self.each()
-            .map(|input| input.place.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()))
+        self.specs()
+            .map(|input| input.location.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()))
             .sum()
     }
 
+    /// Opens all inputs as one feed, whose rows are merged by time.
     pub async fn feed(&self, builder: FeedBuilder) -> Result<Feed, Error> {
         let is_stdin = |path: &Path| path.as_os_str() == "-";
-        if self.each().filter(|input| is_stdin(input.place)).count() > 1 {
+        if self.specs().filter(|input| is_stdin(input.location)).count() > 1 {
             return Err(Error::input("standard input can be given only once".into()));
         }
-        let dialect = self.spelling.dialect()?;
-        let add = |builder: FeedBuilder, input: Typed<'_>| {
-            let source = if is_stdin(input.place) { Source::stdin() } else { Source::file(input.place) };
-            input.describe(source.with_dialect(dialect.clone())).map(|source| builder.source(source))
+        let dialect = self.dialect_args.dialect()?;
+        let add = |builder: FeedBuilder, input: InputSpec<'_>| {
+            let source =
+                if is_stdin(input.location) { Source::stdin() } else { Source::file(input.location) };
+            input.configure(source.with_dialect(dialect.clone())).map(|source| builder.source(source))
         };
-        self.each().try_fold(builder, add)?.replay().await
+        self.specs().try_fold(builder, add)?.replay().await
     }
 }
 
-/// The source for `[NAME=]PLACE[@SCALE]`.
+/// Creates a source for the daemon from `[NAME=]LOCATION[@SCALE]`. `open` interprets the location.
 pub fn live(text: &str, open: fn(&str) -> Result<Source, Error>) -> Result<Source, Error> {
-    let input = Typed::new(Path::new(text));
-    input.describe(open(&input.place.to_string_lossy())?)
+    let input = InputSpec::new(Path::new(text));
+    input.configure(open(&input.location.to_string_lossy())?)
 }
 
+/// Returns whether the input argument `url` has a `NAME=` prefix.
 pub fn names_a_stream(url: &str) -> bool {
-    Typed::new(Path::new(url)).name.is_some()
+    InputSpec::new(Path::new(url)).name.is_some()
 }

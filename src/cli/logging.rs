@@ -1,4 +1,4 @@
-//! The log on standard error.
+//! Sets up the `tracing` log on standard error, with the level and format that the arguments ask for.
 
 use std::io::{self, IsTerminal};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,8 +11,10 @@ use tracing_subscriber::prelude::*;
 
 use super::args::{Arguments, Command};
 
+/// Whether the log format is JSON. [`start`] sets this once.
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 
+/// The value of `--log-format`.
 #[derive(Debug, Clone, Copy, PartialEq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
@@ -20,11 +22,12 @@ pub enum LogFormat {
     Json,
 }
 
-/// Whether every line on standard error must be a JSON object.
+/// Returns whether every line on standard error must be a JSON object.
 pub fn is_json() -> bool {
     IS_JSON.load(Ordering::Relaxed)
 }
 
+/// Installs the global subscriber. Text lines have a time stamp only if a daemon logs to a file or a pipe.
 pub fn start(arguments: &Arguments) {
     let serve = match &arguments.command {
         Command::Serve(serve) | Command::Worker(serve) => Some(serve),
@@ -36,19 +39,19 @@ pub fn start(arguments: &Arguments) {
         _ => serve.and_then(|serve| serve.log_level).map_or(LevelFilter::INFO, |level| level.0),
     };
     IS_JSON.store(serve.is_some_and(|serve| serve.log_format == Some(LogFormat::Json)), Ordering::Relaxed);
-    // With a closed standard error there is nowhere to complain to.
+    // Errors of the logger itself are ignored, because they too could only go to standard error.
     let log = tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_max_level(level)
         .with_target(false)
         .log_internal_errors(false);
-    // The broker's client has a log of its own, which repeats ours.
-    let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    // Keep only this crate's entries: those of the NATS client would repeat them.
+    let this_crate = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     if is_json() {
-        log.json().flatten_event(true).finish().with(own).init()
+        log.json().flatten_event(true).finish().with(this_crate).init()
     } else if serve.is_some() && !io::stderr().is_terminal() {
-        log.finish().with(own).init()
+        log.finish().with(this_crate).init()
     } else {
-        log.without_time().finish().with(own).init()
+        log.without_time().finish().with(this_crate).init()
     }
 }

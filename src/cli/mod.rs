@@ -1,12 +1,19 @@
-//! Arguments in, exit status out.
+//! The `seqadj` program: parses the command line, runs one command, and chooses the exit status.
+//!
+//! This is the top layer of the crate. `args` defines the flags. A typical command opens its model and
+//! sources with `inputs`, drives an engine with `run`, and writes the results with `output`. Warnings and
+//! progress go to standard error through `console` and `logging`.
 
 mod adjust;
 mod args;
+mod batch;
 mod commands;
 mod console;
 mod demo;
 mod design;
+mod dialect;
 mod export;
+mod flag_values;
 mod inputs;
 mod logging;
 mod nats;
@@ -18,13 +25,11 @@ mod serve;
 mod signals;
 mod simulate;
 mod smooth;
-mod spelling;
-mod spool;
+mod stdout_writer;
 mod summary;
 mod track;
 mod tune;
 mod verify;
-mod whole;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -35,25 +40,30 @@ use args::{Arguments, Command};
 
 use crate::Error;
 
-/// The `seqadj` program, for its `main` alone.
+/// Runs the `seqadj` program. Only the program's `main` is meant to call this function.
+///
+/// The exit status is 0 on success, 1 if a verification fails or an adjustment does not converge, and 2 after
+/// an error.
 pub fn run_program() -> ExitCode {
     let mut arguments = Arguments::parse();
-    let read = match &mut arguments.command {
+    let settings_loaded = match &mut arguments.command {
         Command::Serve(serve) => serve.complete(false),
         Command::Worker(serve) => serve.complete(true),
         _ => Ok(()),
     };
     logging::start(&arguments);
-    // The worker reads and decodes, while this thread estimates.
+    // The runtime's one worker thread reads and decodes the input, while the main thread estimates.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-    let outcome = read.and(runtime.map_err(|error| Error::io("starting", error))).and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(arguments.command));
-        // A read of standard input may never return.
-        runtime.shutdown_background();
-        outcome
-    });
+    let outcome =
+        settings_loaded.and(runtime.map_err(|error| Error::io("starting", error))).and_then(|runtime| {
+            let outcome = runtime.block_on(dispatch(arguments.command));
+            // Do not wait for the runtime's tasks, because a read of standard input may never return.
+            runtime.shutdown_background();
+            outcome
+        });
     match outcome {
         Ok(status) => status,
+        // A closed pipe is no error: the reader, such as `head`, has all that it wants.
         Err(Error::Io { name, source, .. })
             if name == output::STDOUT && source.kind() == io::ErrorKind::BrokenPipe =>
         {
@@ -69,6 +79,7 @@ pub fn run_program() -> ExitCode {
     }
 }
 
+/// Runs `command`. A command that has no verdict passes whenever it ends without an error.
 async fn dispatch(command: Command) -> Result<ExitCode, Error> {
     let passed = match command {
         Command::Demo(args) => demo::run(args).await?,
@@ -86,5 +97,5 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Completions { shell } => commands::completions(shell).map(|()| true)?,
         Command::Init(args) => commands::init(&args).map(|()| true)?,
     };
-    Ok(ExitCode::from(u8::from(!passed)))
+    Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

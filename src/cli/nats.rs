@@ -1,4 +1,5 @@
-//! The flags that name a broker, which are also the table `[nats]` of the settings file.
+//! The flags that configure the connection to a NATS broker. They are also the keys of the table `[nats]` in
+//! the daemon's settings file.
 
 use std::path::PathBuf;
 
@@ -7,65 +8,66 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::serve::values::{Size, Span};
+use super::serve::values::{ByteSizeArg, DurationArg};
 use crate::Error;
 
+/// The `--nats…` flags.
 #[derive(Debug, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Broker")]
-pub struct Nats {
-    /// A NATS broker and the cluster on it: nats://HOST:PORT[/NAME], or tls:// likewise
+pub struct NatsArgs {
+    /// URL of a NATS broker, with an optional cluster name: nats://HOST:PORT[/NAME] or tls://HOST:PORT[/NAME]
     #[arg(id = "nats", long, value_name = "URL")]
     pub url: Option<String>,
-    /// Log in with this file: a .creds, an NKey's seed, USER:PASSWORD or a token
+    /// Log in with this file, which holds NATS credentials (.creds), an NKey seed, USER:PASSWORD or a token
     #[arg(long = "nats-credentials", value_name = "FILE")]
     credentials: Option<PathBuf>,
     /// Use TLS, and trust the certificates in this PEM file
     #[arg(long = "nats-ca", value_name = "FILE")]
     ca: Option<PathBuf>,
-    /// Use TLS, and show the certificate in this PEM file
+    /// Use TLS, with the client certificate in this PEM file
     #[arg(long = "nats-cert", value_name = "FILE")]
     cert: Option<PathBuf>,
-    /// The key of that certificate
+    /// The private key of the client certificate
     #[arg(long = "nats-key", value_name = "FILE")]
     key: Option<PathBuf>,
-    /// The partitions of a new cluster; they cannot be changed [default: 16]
+    /// Number of partitions of a new cluster; it cannot be changed later [default: 16]
     #[arg(long = "nats-partitions", value_name = "COUNT")]
     partitions: Option<u32>,
-    /// The copies that the broker keeps of a new cluster's data [default: 1]
+    /// Number of replicas of a new cluster's data [default: 1]
     #[arg(long = "nats-replicas", value_name = "COUNT")]
     replicas: Option<usize>,
-    /// The input that may wait in a new cluster before senders are held up [default: 1GB]
+    /// Amount of unprocessed input at which a new cluster blocks its senders [default: 1GB]
     #[arg(long = "nats-backlog", value_name = "SIZE")]
-    backlog: Option<Size>,
-    /// Let others take a worker's partitions when it is silent this long [default: 6]
+    backlog: Option<ByteSizeArg>,
+    /// Time after which other workers take over the partitions of a silent worker [default: 6]
     #[arg(long = "nats-lease", value_name = "TIME")]
-    lease: Option<Span>,
+    lease: Option<DurationArg>,
 }
 
-/// In the file it is a table, or else a URL alone.
-pub fn from_file<'de, D: Deserializer<'de>>(from: D) -> Result<Nats, D::Error> {
-    struct Either;
-    impl<'de> Visitor<'de> for Either {
-        type Value = Nats;
+/// Deserialises the key `nats` of the settings file, which is either a table or just a URL.
+pub fn from_file<'de, D: Deserializer<'de>>(from: D) -> Result<NatsArgs, D::Error> {
+    struct UrlOrTable;
+    impl<'de> Visitor<'de> for UrlOrTable {
+        type Value = NatsArgs;
 
         fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
             out.write_str("a URL or a table")
         }
 
-        fn visit_str<E>(self, url: &str) -> Result<Nats, E> {
-            Ok(Nats { url: Some(url.into()), ..Nats::default() })
+        fn visit_str<E>(self, url: &str) -> Result<NatsArgs, E> {
+            Ok(NatsArgs { url: Some(url.into()), ..NatsArgs::default() })
         }
 
-        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Nats, A::Error> {
-            Nats::deserialize(MapAccessDeserializer::new(table))
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<NatsArgs, A::Error> {
+            NatsArgs::deserialize(MapAccessDeserializer::new(table))
         }
     }
-    from.deserialize_any(Either)
+    from.deserialize_any(UrlOrTable)
 }
 
-impl Nats {
-    /// With what `file` adds.
+impl NatsArgs {
+    /// Fills in each setting that no flag has given from the settings `file`.
     pub fn or(self, file: Self) -> Self {
         macro_rules! first {
             ($($key:ident)*) => { Self { $($key: self.$key.or(file.$key)),* } };
@@ -73,11 +75,12 @@ impl Nats {
         first!(url credentials ca cert key partitions replicas backlog lease)
     }
 
+    /// Returns the paths of the credential and TLS files that are set.
     pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         [&mut self.credentials, &mut self.ca, &mut self.cert, &mut self.key].into_iter().flatten()
     }
 
-    /// Fails on settings that are no use without another.
+    /// Returns the broker's URL, after checking that no setting lacks another that it depends on.
     fn url(&self) -> Result<Option<&str>, Error> {
         let Self { url, credentials, ca, cert, key, partitions, replicas, backlog, lease } = self;
         let has_files = credentials.is_some() || ca.is_some() || cert.is_some();
@@ -91,23 +94,36 @@ impl Nats {
         }
     }
 
+    /// Returns the configured broker, or `None` without `--nats`.
     #[cfg(feature = "nats")]
     pub fn broker(&self) -> Result<Option<crate::Broker>, Error> {
         use crate::Broker;
         let Some(mut broker) = self.url()?.map(Broker::new).transpose()? else { return Ok(None) };
-        broker = self.credentials.iter().fold(broker, Broker::with_credentials);
-        broker = self.ca.iter().fold(broker, Broker::with_authority);
-        broker = self
-            .cert
-            .iter()
-            .zip(&self.key)
-            .fold(broker, |broker, (cert, key)| broker.with_certificate(cert, key));
-        broker = self.partitions.into_iter().fold(broker, Broker::with_partitions);
-        broker = self.replicas.into_iter().fold(broker, Broker::with_replicas);
-        broker = self.backlog.map(|size| size.0).into_iter().fold(broker, Broker::with_backlog);
-        Ok(Some(self.lease.map(|span| span.0).into_iter().fold(broker, Broker::with_lease)))
+        if let Some(path) = &self.credentials {
+            broker = broker.with_credentials(path);
+        }
+        if let Some(path) = &self.ca {
+            broker = broker.with_authority(path);
+        }
+        if let (Some(cert), Some(key)) = (&self.cert, &self.key) {
+            broker = broker.with_certificate(cert, key);
+        }
+        if let Some(count) = self.partitions {
+            broker = broker.with_partitions(count);
+        }
+        if let Some(count) = self.replicas {
+            broker = broker.with_replicas(count);
+        }
+        if let Some(ByteSizeArg(bytes)) = self.backlog {
+            broker = broker.with_backlog(bytes);
+        }
+        if let Some(DurationArg(lease)) = self.lease {
+            broker = broker.with_lease(lease);
+        }
+        Ok(Some(broker))
     }
 
+    /// Returns `None`, or an error if `--nats` is given, because this build has no NATS client.
     #[cfg(not(feature = "nats"))]
     pub fn broker(&self) -> Result<Option<std::convert::Infallible>, Error> {
         let cause = "this seqadj was built without a client for NATS; build it with --features nats";

@@ -1,4 +1,4 @@
-//! Standard output, and the file of events.
+//! Where results go: the [`ResultSink`] trait, standard output, and the output files that flags name.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -7,66 +7,73 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::args::{Format, Outputs};
-use super::spool::Spool;
+use super::args::{OutputArgs, StateFormat};
+use super::stdout_writer::StdoutWriter;
 use super::track::TrackFile;
 use crate::io::format::RowBuffer;
 use crate::{Cadence, Error, Event, Record, StateTable};
 
+/// The name of standard output in errors. `run_program` recognises a broken pipe by this name.
 pub const STDOUT: &str = "standard output";
 
-pub fn of_stdout(error: io::Error) -> Error {
+/// Wraps an error from writing to standard output.
+pub fn stdout_error(error: io::Error) -> Error {
     Error::io(STDOUT, error)
 }
 
+/// Writes `text` to standard output. Unlike `print!`, this returns an error instead of panicking.
 pub fn print(text: impl Display) -> Result<(), Error> {
     let mut out = BufWriter::new(io::stdout());
-    write!(out, "{text}").and_then(|()| out.flush()).map_err(of_stdout)
+    write!(out, "{text}").and_then(|()| out.flush()).map_err(stdout_error)
 }
 
-pub fn json_line(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+/// Writes `value` as one line of JSON Lines.
+pub fn write_json_line(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
     serde_json::to_writer(&mut *out, value)?;
     out.write_all(b"\n")
 }
 
-/// Where results go. Each command fills in what it needs.
-pub trait Sink {
+/// A consumer of the records and events of a run. By default, each method does nothing.
+pub trait ResultSink {
+    /// Receives the record of one epoch.
     fn record(&mut self, _record: &Record) -> Result<(), Error> {
         Ok(())
     }
 
+    /// Receives one event.
     fn event(&mut self, _event: &Event) -> Result<(), Error> {
         Ok(())
     }
 
-    /// Nothing more is waiting for now.
+    /// Called when no more input is ready, so that buffered results can be written out.
     fn flush(&mut self) -> Result<(), Error> {
         Ok(())
     }
 
-    /// Nothing more will come.
+    /// Called once, after the last result.
     fn finish(&mut self) -> Result<(), Error> {
         self.flush()
     }
 }
 
-/// Keeps nothing.
-impl Sink for () {}
+/// The unit sink discards all results.
+impl ResultSink for () {}
 
-/// A file that is written beside standard output.
-pub struct SideFile {
+/// A buffered output file whose errors name its path.
+pub struct OutputFile {
     path: PathBuf,
     file: BufWriter<File>,
 }
 
-impl SideFile {
-    /// It refuses to write over one of the files `in_use`.
+impl OutputFile {
+    /// Opens the file that the option `flag` names. It is an error if `path` is `-`, or one of the files
+    /// `in_use`, which are the command's inputs and its other outputs.
     pub fn open(flag: &str, path: &Path, append: bool, in_use: &[PathBuf]) -> Result<Self, Error> {
         if path.as_os_str() == "-" {
             return Err(Error::input(format!("{flag} needs a file, as standard output has the results")));
         }
-        let real = path.canonicalize().ok().filter(|real| real.is_file());
-        if real.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == real) {
+        let canonical = path.canonicalize().ok().filter(|canonical| canonical.is_file());
+        if canonical.is_some() && in_use.iter().any(|other| other.canonicalize().ok() == canonical) {
             return Err(Error::input(format!(
                 "{}: {flag} would write into an input or another output; choose another file",
                 path.display()
@@ -79,56 +86,61 @@ impl SideFile {
         })
     }
 
+    /// Runs `write` on the file, and adds the path to its error.
     pub fn write(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<(), Error> {
         write(&mut self.file).map_err(|error| Error::io(self.path.display(), error))
     }
 
-    pub fn write_whole(&mut self, bytes: &[u8]) -> Result<(), Error> {
+    pub fn write_and_flush(&mut self, bytes: &[u8]) -> Result<(), Error> {
         self.write(|file| file.write_all(bytes).and_then(|()| file.flush()))
     }
 }
 
-/// The output of `replay` and `serve`.
-pub struct Printer {
-    format: Option<Format>,
-    /// `None` if every record is printed.
+/// The sink that prints states to standard output, and writes the files of `--events` and `--track`.
+pub struct StatePrinter {
+    /// The format of the states, or `None` if none are printed.
+    format: Option<StateFormat>,
+    /// Selects the records to print. With `None`, every record is printed.
     cadence: Option<Cadence>,
     table: StateTable,
-    spool: Spool,
-    events: Option<SideFile>,
+    stdout: StdoutWriter,
+    events: Option<OutputFile>,
     track: Option<TrackFile>,
 }
 
-impl Printer {
-    pub fn new(format: Option<Format>, streams: bool) -> Result<Self, Error> {
-        let cadence = matches!(format, Some(Format::Csv)).then(Cadence::new);
+impl StatePrinter {
+    /// Creates a printer. With `streams`, the state table has a column for the stream's name.
+    pub fn new(format: Option<StateFormat>, streams: bool) -> Result<Self, Error> {
+        let cadence = matches!(format, Some(StateFormat::Csv)).then(Cadence::new);
         Ok(Self {
             format,
             cadence,
             table: StateTable::new(streams),
-            spool: Spool::start()?,
+            stdout: StdoutWriter::start()?,
             events: None,
             track: None,
         })
     }
 
-    /// With `append`, the events are added to those in their file.
+    /// Applies `--rate`, and opens the files of `--events` and `--track`. With `append`, an existing file of
+    /// events is continued instead of replaced.
     pub fn with_outputs(
         mut self,
-        outputs: &Outputs,
+        outputs: &OutputArgs,
         append: bool,
         in_use: &[PathBuf],
     ) -> Result<Self, Error> {
-        let Outputs { events, rate, track } = outputs;
+        let OutputArgs { events, rate, track } = outputs;
         self.cadence = rate.map(|rate| Cadence::new().with_rate(rate)).or(self.cadence);
         self.events =
-            events.as_ref().map(|path| SideFile::open("--events", path, append, in_use)).transpose()?;
+            events.as_ref().map(|path| OutputFile::open("--events", path, append, in_use)).transpose()?;
         let in_use = [in_use, events.as_slice()].concat();
         self.track =
             track.as_ref().map(|path| TrackFile::create(path, rate.unwrap_or(1.0), &in_use)).transpose()?;
         Ok(self)
     }
 
+    /// Runs `write` on the file of events, if there is one.
     fn write_events(
         &mut self,
         write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
@@ -137,42 +149,51 @@ impl Printer {
     }
 }
 
-fn spell(format: Option<Format>, table: &mut StateTable, record: &Record, draft: &mut RowBuffer) {
+/// Appends `record` to `buffer` in the given format.
+fn append_record(
+    format: Option<StateFormat>,
+    table: &mut StateTable,
+    record: &Record,
+    buffer: &mut RowBuffer,
+) {
     match format {
-        Some(Format::Csv) => table.append(record, draft),
+        Some(StateFormat::Csv) => table.append(record, buffer),
         // Writing to memory cannot fail.
-        Some(Format::Jsonl) => _ = json_line(record, draft),
+        Some(StateFormat::Jsonl) => _ = write_json_line(record, buffer),
         None => {}
     }
 }
 
-impl Sink for Printer {
+impl ResultSink for StatePrinter {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        let Self { format, cadence, table, spool, track, .. } = self;
-        track.iter_mut().try_for_each(|track| track.add(record))?;
-        spool.add(|draft| match cadence {
-            Some(cadence) => cadence.push(record, |record| spell(*format, table, record, draft)),
-            None => spell(*format, table, record, draft),
+        let Self { format, cadence, table, stdout, track, .. } = self;
+        if let Some(track) = track {
+            track.add(record)?;
+        }
+        stdout.add(|buffer| match cadence {
+            Some(cadence) => cadence.push(record, |record| append_record(*format, table, record, buffer)),
+            None => append_record(*format, table, record, buffer),
         })
     }
 
     fn event(&mut self, event: &Event) -> Result<(), Error> {
-        self.write_events(|file| json_line(event, file))
+        self.write_events(|file| write_json_line(event, file))
     }
 
     fn flush(&mut self) -> Result<(), Error> {
         self.write_events(Write::flush)?;
-        self.spool.send()
+        self.stdout.send()
     }
 
     fn finish(&mut self) -> Result<(), Error> {
-        let Self { format, cadence, table, spool, .. } = self;
-        let held = spool.add(|draft| {
-            cadence
-                .iter_mut()
-                .for_each(|cadence| cadence.finish(|record| spell(*format, table, record, draft)))
+        let Self { format, cadence, table, stdout, .. } = self;
+        // The cadence may still hold back a last record. Every output is finished even if another fails.
+        let last_records = stdout.add(|buffer| {
+            if let Some(cadence) = cadence {
+                cadence.finish(|record| append_record(*format, table, record, buffer));
+            }
         });
-        let states = held.and(spool.finish());
+        let states = last_records.and(stdout.finish());
         let track = self.track.take().map_or(Ok(()), TrackFile::finish);
         self.write_events(Write::flush).and(track).and(states)
     }

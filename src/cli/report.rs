@@ -1,54 +1,60 @@
-//! `--report`.
+//! Implements `--report`: opens the HTML file and, for a replay, collects the page's data during the run.
+//!
+//! The pages themselves are rendered by `crate::report`.
 
 use std::path::{Path, PathBuf};
 
-use super::args::Logs;
-use super::output::{SideFile, Sink};
+use super::args::InputArgs;
+use super::output::{OutputFile, ResultSink};
 use crate::{Engine, Error, Event, Record, ReplayPage, Setup};
 
-/// The names of the inputs and of the model, without their folders.
-pub fn title(model: Option<&Path>, logs: &Logs) -> String {
+/// Composes a report's title from the file names of the inputs and of the model.
+pub fn title(model: Option<&Path>, logs: &InputArgs) -> String {
     let name = |path: &Path| path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().into_owned();
-    let inputs = Vec::from_iter(logs.each().map(|input| name(input.place))).join(", ");
+    let inputs = Vec::from_iter(logs.specs().map(|input| name(input.location))).join(", ");
     let parts = [inputs].into_iter().filter(|inputs| !inputs.is_empty());
     Vec::from_iter(parts.chain(model.map(|model| format!("model {}", name(model))))).join(", with ")
 }
 
+/// Writes the HTML that `page` renders to `path`. Without a path, nothing is rendered.
 pub fn write(path: Option<&Path>, in_use: &[PathBuf], page: impl FnOnce() -> String) -> Result<(), Error> {
-    path.map_or(Ok(()), |path| {
-        SideFile::open("--report", path, false, in_use)?.write_whole(page().as_bytes())
-    })
+    let Some(path) = path else { return Ok(()) };
+    OutputFile::open("--report", path, false, in_use)?.write_and_flush(page().as_bytes())
 }
 
-/// Gathers a page from what passes on to another sink.
-pub struct Reported<S> {
+/// A sink that passes all results on to another sink, and also adds them to a replay report.
+pub struct ReportingSink<S> {
     pub sink: S,
-    report: Option<(SideFile, ReplayPage)>,
+    /// The report's file and its page, if `--report` was given.
+    report: Option<(OutputFile, ReplayPage)>,
 }
 
-impl<S> Reported<S> {
-    /// The file is opened at once, so that a wrong name does not cost a long run.
+impl<S> ReportingSink<S> {
+    /// Wraps `sink`. The report's file is opened here, so that a wrong path is reported before a long run.
     pub fn new(sink: S, path: Option<&Path>, setup: &Setup, in_use: &[PathBuf]) -> Result<Self, Error> {
-        let file = path.map(|path| SideFile::open("--report", path, false, in_use)).transpose()?;
+        let file = path.map(|path| OutputFile::open("--report", path, false, in_use)).transpose()?;
         Ok(Self { sink, report: file.map(|file| (file, ReplayPage::new(setup))) })
     }
 
-    pub fn write(&mut self, title: &str, engine: &Engine) -> Result<(), Error> {
-        let write = |(file, page): &mut (SideFile, ReplayPage)| {
-            file.write_whole(page.finish(title, engine.summaries()).as_bytes())
-        };
-        self.report.iter_mut().try_for_each(write)
+    /// Renders the report and writes it to its file, if a report was requested.
+    pub fn write_page(&mut self, title: &str, engine: &Engine) -> Result<(), Error> {
+        let Some((file, page)) = &mut self.report else { return Ok(()) };
+        file.write_and_flush(page.finish(title, engine.summaries()).as_bytes())
     }
 }
 
-impl<S: Sink> Sink for Reported<S> {
+impl<S: ResultSink> ResultSink for ReportingSink<S> {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        self.report.iter_mut().for_each(|report| report.1.record(record));
+        if let Some((_, page)) = &mut self.report {
+            page.record(record);
+        }
         self.sink.record(record)
     }
 
     fn event(&mut self, event: &Event) -> Result<(), Error> {
-        self.report.iter_mut().for_each(|report| report.1.event(event));
+        if let Some((_, page)) = &mut self.report {
+            page.event(event);
+        }
         self.sink.event(event)
     }
 

@@ -1,88 +1,106 @@
-//! Drives an engine from a feed.
+//! The main loop of the commands that estimate from logs: takes batches of input from a [`Feed`], pushes them
+//! into an [`Engine`], and passes the engine's output to a sink and to the console.
 
 use tokio_stream::StreamExt;
 
-use super::args::{Estimation, Logs};
+use super::args::{EstimationArgs, InputArgs};
 use super::console::Console;
-use super::output::Sink;
+use super::output::ResultSink;
 use crate::{Engine, Error, Event, EventKind, Feed, Input, Output, ParallelEngine, Setup};
 
-pub struct Run<'a, S> {
+/// Runs an engine over a feed.
+pub struct EngineDriver<'a, S> {
     pub sink: &'a mut S,
     pub console: Console,
+    /// Whether to stop at the first input that cannot be used (`--strict`).
     pub strict: bool,
 }
 
-/// The error with which `--strict` stops at an event.
-pub fn stop_at(event: &Event) -> Option<Error> {
+/// Returns the error with which `--strict` stops at `event`, if the event reports bad or late input.
+pub fn strict_error(event: &Event) -> Option<Error> {
     matches!(event.kind, EventKind::BadInput | EventKind::Late).then(|| {
         Error::input(format!("{}; stopped by --strict", event.to_string().trim_end_matches("; row skipped")))
     })
 }
 
-impl<S: Sink> Run<'_, S> {
+impl<S: ResultSink> EngineDriver<'_, S> {
+    /// Processes the feed until it ends or fails, and then finishes the engine and the sink.
     pub async fn drive(mut self, mut feed: Feed, engine: &mut Engine) -> Result<(), Error> {
-        // What came before a bad input is still good, and is finished. After a failed output nothing is.
-        let (mut ending, mut failure) = (Ok(()), None);
+        // After an input error, the rows before it are still processed and written. After an output error,
+        // nothing more is written.
+        let (mut input_result, mut output_error) = (Ok(()), None);
         let mut engine = ParallelEngine::new(engine);
-        while ending.is_ok() && failure.is_none() {
+        while input_result.is_ok() && output_error.is_none() {
             let Some(batch) = feed.next().await else { break };
-            for input in batch.unwrap_or_else(|error| {
-                ending = Err(error);
-                Vec::new()
-            }) {
-                if let (true, Input::Event(event)) = (self.strict, &input)
-                    && let Some(error) = stop_at(event)
+            let inputs = match batch {
+                Ok(inputs) => inputs,
+                Err(error) => {
+                    input_result = Err(error);
+                    Vec::new()
+                }
+            };
+            for input in inputs {
+                if self.strict
+                    && let Input::Event(event) = &input
+                    && let Some(error) = strict_error(event)
                 {
-                    engine.flush(|output| self.take(output, &mut failure));
-                    ending = self.sink.event(event).and(Err(error));
+                    engine.flush(|output| self.handle_output(output, &mut output_error));
+                    input_result = self.sink.event(event).and(Err(error));
                     break;
                 }
-                engine.push(input, |output| self.take(output, &mut failure));
+                engine.push(input, |output| self.handle_output(output, &mut output_error));
             }
             self.console.progress(feed.bytes_read());
+            // No more input is ready, as with a live pipe, so write out the results so far.
             if feed.is_idle() {
-                engine.flush(|output| self.take(output, &mut failure));
-                failure = failure.or_else(|| self.sink.flush().err());
+                engine.flush(|output| self.handle_output(output, &mut output_error));
+                output_error = output_error.or_else(|| self.sink.flush().err());
             }
         }
-        engine.finish(|output| self.take(output, &mut failure));
+        engine.finish(|output| self.handle_output(output, &mut output_error));
         let finished = self.sink.finish();
-        failure.map_or(finished.and(ending), Err)
+        output_error.map_or(finished.and(input_result), Err)
     }
 
-    fn take(&mut self, output: Output<'_>, failure: &mut Option<Error>) {
-        if failure.is_some() {
+    /// Passes on one output of the engine. The engine's callback cannot fail, so the first error is kept in
+    /// `output_error`, and later outputs are dropped.
+    fn handle_output(&mut self, output: Output<'_>, output_error: &mut Option<Error>) {
+        if output_error.is_some() {
             return;
         }
-        *failure = match output {
-            Output::Event(event) if self.strict => match stop_at(event) {
+        *output_error = match output {
+            Output::Event(event) if self.strict => match strict_error(event) {
                 Some(error) => self.sink.event(event).and(Err(error)),
-                None => self.console.pass_on(output, self.sink),
+                None => self.console.dispatch(output, self.sink),
             },
-            _ => self.console.pass_on(output, self.sink),
+            _ => self.console.dispatch(output, self.sink),
         }
         .err();
     }
 }
 
-impl Estimation {
-    /// Runs `setup` over the logs to their ends. `prints` tells whether the sink writes to standard output.
+impl EstimationArgs {
+    /// Runs the model `setup` over the whole of the logs, and returns the engine in its final state.
+    /// `writes_stdout` says whether the sink prints to standard output, which may rule out a progress bar.
     pub async fn run(
         &self,
         setup: &Setup,
-        logs: &Logs,
-        sink: &mut impl Sink,
-        prints: bool,
+        logs: &InputArgs,
+        sink: &mut impl ResultSink,
+        writes_stdout: bool,
     ) -> Result<Engine, Error> {
         let (feed, mut engine) = (logs.feed(Feed::builder(setup)).await?, self.engine(setup));
-        let run = Run { sink, console: Console::with_progress(logs.size(), prints), strict: logs.strict };
-        run.drive(feed, &mut engine).await.map_err(|error| self.advise(error))?;
+        let driver = EngineDriver {
+            sink,
+            console: Console::with_progress(logs.size(), writes_stdout),
+            strict: logs.strict,
+        };
+        driver.drive(feed, &mut engine).await.map_err(|error| self.add_advice(error))?;
         require_observations(&engine, setup.is_inertial()).map(|()| engine)
     }
 }
 
-/// Fails if the input gave nothing to estimate from.
+/// Fails, with the likely cause, if no stream received a usable observation.
 fn require_observations(engine: &Engine, is_inertial: bool) -> Result<(), Error> {
     if engine.summaries().any(|(_, summary)| summary.observations > 0) {
         return Ok(());

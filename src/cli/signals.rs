@@ -1,28 +1,31 @@
-//! SIGINT and SIGTERM.
+//! Turns SIGINT and SIGTERM into a future that tells the daemon to shut down.
 
 use std::io;
 
-/// As a shell reports a program that was interrupted.
-const INTERRUPTED: i32 = 130;
+/// The exit status that shells report for a program ended by SIGINT: 128 + 2.
+const EXIT_INTERRUPTED: i32 = 130;
 
-/// Ready at the first signal. A second ends the process at once, as its output may be blocked.
+/// Installs the handlers, and returns a future that completes at the first signal. A second signal ends the
+/// process at once, because an orderly shutdown can hang on blocked output.
 pub fn stop() -> io::Result<impl Future<Output = ()>> {
-    let (mut signals, (sender, first)) = (Signals::new()?, tokio::sync::oneshot::channel());
+    let mut signals = StopSignals::new()?;
+    let (sender, first) = tokio::sync::oneshot::channel();
     tokio::spawn(async move {
         signals.next().await;
         let _ = sender.send(());
         tracing::info!("stopping; a second signal ends it at once");
         signals.next().await;
-        std::process::exit(INTERRUPTED)
+        std::process::exit(EXIT_INTERRUPTED)
     });
     Ok(async { _ = first.await })
 }
 
+/// Listeners for SIGINT and SIGTERM.
 #[cfg(unix)]
-struct Signals([tokio::signal::unix::Signal; 2]);
+struct StopSignals([tokio::signal::unix::Signal; 2]);
 
 #[cfg(unix)]
-impl Signals {
+impl StopSignals {
     fn new() -> io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
         Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
@@ -37,11 +40,12 @@ impl Signals {
     }
 }
 
+/// A listener for Ctrl-C, on systems without Unix signals.
 #[cfg(not(unix))]
-struct Signals;
+struct StopSignals;
 
 #[cfg(not(unix))]
-impl Signals {
+impl StopSignals {
     fn new() -> io::Result<Self> {
         Ok(Self)
     }

@@ -1,4 +1,4 @@
-//! `simulate`.
+//! The command `simulate`: prints a synthetic log for a model, with seeded noise and the requested faults.
 
 use std::io::{self, Write};
 
@@ -6,58 +6,70 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use super::args::Simulate;
+use super::args::SimulateArgs;
+use super::flag_values::FaultArg;
 use super::inputs;
-use super::output::SideFile;
-use super::spool::Spool;
+use super::output::OutputFile;
+use super::stdout_writer::StdoutWriter;
 use crate::{Error, Fault, RowTable, Sample, Scenario, Time};
 
-pub fn run(args: Simulate) -> Result<(), Error> {
-    let setup = inputs::setup(&args.model)?;
+/// Runs `seqadj simulate`.
+pub fn run(args: SimulateArgs) -> Result<(), Error> {
+    let setup = inputs::load_setup(&args.model)?;
     let faults = faults(&args);
     let (epochs, step) = if setup.is_inertial() { (30_000, 0.01) } else { (1000, 1.0) };
     let scenario = Scenario::new(args.start, args.step.unwrap_or(step)).fix_step(args.fix_step);
     let scenario = faults.iter().cloned().fold(scenario, Scenario::fault);
-    let scenario =
-        args.set.iter().fold(scenario, |scenario, (name, values)| scenario.column(name, values.clone()));
+    let scenario = args
+        .set
+        .iter()
+        .fold(scenario, |scenario, column| scenario.column(&column.name, column.values.clone()));
     let mut simulator = scenario.simulate(&setup).map_err(|error| {
         Error::input(format!(
             "{error}\n`seqadj simulate --help` tells how to give columns (--set) and faults."
         ))
     })?;
-    let open = |path| SideFile::open("--truth", path, false, std::slice::from_ref(&args.model));
+    let open = |path| OutputFile::open("--truth", path, false, std::slice::from_ref(&args.model));
     let mut truth = args.truth.as_deref().map(open).transpose()?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(args.seed);
-    let (mut table, mut out, mut end) = (RowTable::new(false), Spool::start()?, args.start);
+    let mut table = RowTable::new(false);
+    let mut out = StdoutWriter::start()?;
+    let mut end = args.start;
     for epoch in 0..args.epochs.unwrap_or(epochs) {
         let sample = simulator.next(|| random.sample(StandardNormal))?;
-        sample.row.iter().try_for_each(|row| out.add(|draft| table.append(row, draft)))?;
-        truth.iter_mut().try_for_each(|truth| truth.write(|file| write_truth(&sample, epoch == 0, file)))?;
+        if let Some(row) = &sample.row {
+            out.add(|buffer| table.append(row, buffer))?;
+        }
+        if let Some(truth) = &mut truth {
+            truth.write(|file| write_truth(&sample, epoch == 0, file))?;
+        }
         end = sample.time;
     }
     for fault in faults.iter().filter(|fault| fault.time().since(end) > Some(0.0)) {
         tracing::warn!("the log ends at {end}, before the fault at {}; give more --epochs", fault.time());
     }
-    truth.iter_mut().try_for_each(|truth| truth.write(Write::flush))?;
+    if let Some(truth) = &mut truth {
+        truth.write(Write::flush)?;
+    }
     out.finish()
 }
 
-fn faults(args: &Simulate) -> Vec<Fault> {
-    type Make = fn(String, f64, Time) -> Fault;
-    let kinds: [(_, Make); 4] = [
-        (&args.outlier, |id, size, time| Fault::Outlier { id, size, time }),
-        (&args.slip, |id, size, time| Fault::Slip { id, size, time }),
-        (&args.bias, |id, size, time| Fault::Bias { id, size, time }),
-        (&args.drift, |id, rate, time| Fault::Drift { id, rate, time }),
-    ];
-    let sized = kinds
-        .into_iter()
-        .flat_map(|(list, make)| list.iter().cloned().map(move |(id, size, time)| make(id, size, time)));
-    let gaps = args.gap.iter().map(|&(time, end)| Fault::Gap { time, end });
-    sized.chain(gaps).chain(args.outage.iter().map(|&(time, end)| Fault::Outage { time, end })).collect()
+/// Collects the faults that the flags request.
+fn faults(args: &SimulateArgs) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    let mut add = |list: &[FaultArg], make: fn(String, f64, Time) -> Fault| {
+        faults.extend(list.iter().map(|fault| make(fault.name.clone(), fault.size, fault.time)));
+    };
+    add(&args.outlier, |id, size, time| Fault::Outlier { id, size, time });
+    add(&args.slip, |id, size, time| Fault::Slip { id, size, time });
+    add(&args.bias, |id, size, time| Fault::Bias { id, size, time });
+    add(&args.drift, |id, rate, time| Fault::Drift { id, rate, time });
+    faults.extend(args.gap.iter().map(|range| Fault::Gap { time: range.start, end: range.end }));
+    faults.extend(args.outage.iter().map(|range| Fault::Outage { time: range.start, end: range.end }));
+    faults
 }
 
-/// The names are a model file's, so they need no quotes.
+/// Writes the true state of `sample` as a CSV row. The names come from a model file, so they need no quoting.
 fn write_truth(sample: &Sample, with_header: bool, out: &mut impl Write) -> io::Result<()> {
     if with_header {
         writeln!(out, "time,{}", Vec::from_iter(sample.truth.iter().map(|(name, _)| &**name)).join(","))?;

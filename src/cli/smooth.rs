@@ -1,17 +1,17 @@
-//! `replay --smooth`.
+//! Implements `replay --smooth`, which replaces each filtered estimate by the estimate from the whole log.
 
 use std::collections::HashMap;
 
-use super::output::Sink;
+use super::output::ResultSink;
 use crate::{Engine, Error, Event, Record};
 
-/// Holds the records back until the log has ended. Events go out at once.
-pub struct Held<'a> {
-    printer: &'a mut dyn Sink,
+/// A sink that buffers all records until the log has ended. Events are passed on at once.
+pub struct SmoothingSink<'a> {
+    printer: &'a mut dyn ResultSink,
     records: Vec<Record>,
 }
 
-impl Sink for Held<'_> {
+impl ResultSink for SmoothingSink<'_> {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
         self.records.push(record.clone());
         Ok(())
@@ -22,19 +22,21 @@ impl Sink for Held<'_> {
     }
 }
 
-impl<'a> Held<'a> {
-    pub fn before(printer: &'a mut dyn Sink) -> Self {
+impl<'a> SmoothingSink<'a> {
+    pub fn new(printer: &'a mut dyn ResultSink) -> Self {
         Self { printer, records: Vec::new() }
     }
 
-    /// Smooths each stream, and prints the records in the order in which they came.
+    /// Smooths the records of each stream, and prints them in their original order.
     pub fn smooth(mut self, engine: &Engine) -> Result<(), Error> {
         let mut streams: HashMap<Option<String>, Vec<&mut Record>> = HashMap::new();
         for record in &mut self.records {
             streams.entry(record.stream().map(String::from)).or_default().push(record);
         }
         for (name, estimator) in engine.estimators() {
-            streams.remove(&name.map(String::from)).map_or(Ok(()), |records| estimator.smooth(records))?;
+            if let Some(records) = streams.remove(&name.map(String::from)) {
+                estimator.smooth(records)?;
+            }
         }
         self.records.iter().try_for_each(|record| self.printer.record(record))?;
         self.printer.finish()

@@ -1,10 +1,11 @@
-//! `tune`.
+//! The command `tune`: estimates a model's noise settings from logs.
 
-use super::args::Tune;
+use super::args::TuneArgs;
 use super::{output, summary};
 use crate::{Error, Tuner};
 
-pub async fn run(Tune { estimation, logs, hold, epochs }: Tune) -> Result<(), Error> {
+/// Runs `seqadj tune`. The tuned model file goes to standard output, and the report to standard error.
+pub async fn run(TuneArgs { estimation, logs, hold, epochs }: TuneArgs) -> Result<(), Error> {
     if estimation.no_adapt {
         return Err(Error::input("tune always leaves outliers out, and takes no --no-adapt".into()));
     }
@@ -15,6 +16,6 @@ pub async fn run(Tune { estimation, logs, hold, epochs }: Tune) -> Result<(), Er
         tracing::warn!("only the first {epochs} epochs are used; --epochs changes that");
     }
     let tuning = tuner.tune(&engine)?;
-    summary::tell(format_args!("model: {}\n{tuning}", estimation.describe()));
+    summary::print_to_stderr(format_args!("model: {}\n{tuning}", estimation.describe_model()));
     output::print(&tuning.text)
 }

@@ -1,31 +1,36 @@
-//! `verify`.
+//! The command `verify`: solves a log both recursively and in one batch, and compares the two solutions.
+//!
+//! With `--states`, the batch solution is compared with the last row of a stored state table instead.
 
 use std::collections::HashMap;
 
 use indexmap::IndexSet;
 
-use super::whole::Opened;
 use serde_json::json;
 
-use super::args::Verify;
+use super::args::VerifyArgs;
+use super::batch::BlockingInput;
 use super::{output, summary};
 use crate::engine::MAX_STREAMS;
+use crate::render::streams::verifications;
 use crate::{Column, Decoder, Engine, Error, Estimator, Input, Reason, Record, Row, Verification};
 
-/// Returns whether it passed.
-pub async fn run(Verify { estimation, logs, states, json }: Verify) -> Result<bool, Error> {
+/// Runs `seqadj verify`, and returns whether every stream passed.
+pub async fn run(VerifyArgs { estimation, logs, states, json }: VerifyArgs) -> Result<bool, Error> {
     let setup = estimation.setup()?.with_journal(true);
-    let stored = states.as_deref().map(Opened::new).transpose()?;
+    // The table is opened before the run, so that a wrong path is reported at once.
+    let stored = states.as_deref().map(BlockingInput::new).transpose()?;
     let engine = estimation.run(&setup, &logs, &mut (), false).await?;
-    summary::print(&estimation.describe(), &engine);
+    summary::print(&estimation.describe_model(), &engine);
 
     let stored = stored.map(|file| StoredTable::read(file, &engine)).transpose()?;
     let mut streams = Vec::new();
     for (name, estimator) in engine.estimators() {
-        streams.push((
-            name,
-            stored.as_ref().map_or_else(|| estimator.verify(), |table| table.verify(name, estimator))?,
-        ));
+        let verification = match &stored {
+            Some(table) => table.verify(name, estimator)?,
+            None => estimator.verify()?,
+        };
+        streams.push((name, verification));
     }
     let passed = streams.iter().all(|(_, verification)| verification.passed);
     let text: String = if json {
@@ -36,20 +41,22 @@ pub async fn run(Verify { estimation, logs, states, json }: Verify) -> Result<bo
         };
         format!("{:#}\n", json!({ "passed": passed, "streams": Vec::from_iter(streams.iter().map(stream)) }))
     } else {
-        let heading = |name: &Option<&str>| name.map(|name| format!("stream {name:?}\n")).unwrap_or_default();
-        streams.iter().map(|(name, verification)| format!("{}{verification}\n", heading(name))).collect()
+        verifications(&streams)
     };
-    // A reader that has left must not turn a failure into exit status 0.
-    output::print(text).or_else(|error| if passed { Err(error) } else { Ok(()) })?;
-    Ok(passed)
+    let printed = output::print(text);
+    // A broken pipe ends the program with status 0, so it must not hide a failed verification.
+    if passed { printed.map(|()| true) } else { Ok(false) }
 }
 
 /// The last row of each stream in a stored state table.
 struct StoredTable {
+    /// The table's name in error messages.
     name: String,
+    /// The last row by stream name. The unnamed stream has the empty string as its key.
     rows: HashMap<String, Row>,
 }
 
+/// Lists the state table's columns for `record`: each estimate and its standard deviation.
 fn columns(record: &Record) -> impl Iterator<Item = String> {
     record
         .estimates()
@@ -58,13 +65,14 @@ fn columns(record: &Record) -> impl Iterator<Item = String> {
 }
 
 impl StoredTable {
-    fn read(file: Opened, engine: &Engine) -> Result<Self, Error> {
+    /// Reads the table, expecting the columns that the streams of `engine` would write.
+    fn read(file: BlockingInput, engine: &Engine) -> Result<Self, Error> {
         let records = engine.estimators().filter_map(|(_, estimator)| estimator.record());
         let names: IndexSet<String> = records.flat_map(columns).collect();
         let decoder =
             Decoder::of_columns(&file.name, Some(names.iter().map(|name| Column::observed(name)).collect()));
         let (name, mut rows) = (file.name.clone(), HashMap::new());
-        let take = |input: Input| {
+        let keep_last_row = |input: Input| {
             match input {
                 Input::Row(row) if rows.len() <= MAX_STREAMS => {
                     _ = rows.insert(row.stream().unwrap_or_default().to_owned(), row)
@@ -76,7 +84,7 @@ impl StoredTable {
             }
             Ok(())
         };
-        file.decode(decoder, take).map_err(|error| match error {
+        file.decode(decoder, keep_last_row).map_err(|error| match error {
             Error::Columns(_) => Error::Columns(Reason::of(
                 &name,
                 "it is no state table of this model, as `seqadj replay` writes it",
@@ -86,6 +94,8 @@ impl StoredTable {
         Ok(Self { name, rows })
     }
 
+    /// Compares the stored row of `stream` with the batch solution, after checking that the row has all
+    /// columns and belongs to the last epoch.
     fn verify(&self, stream: Option<&str>, estimator: &Estimator) -> Result<Verification, Error> {
         let stream = stream.unwrap_or_default();
         let row = (self.rows.get(stream)).ok_or_else(|| {
@@ -93,10 +103,10 @@ impl StoredTable {
         })?;
         let refuse = |cause: String| Err(Error::Input(Reason::at(&self.name, row.line, cause)));
         let Some(record) = estimator.record() else { return estimator.verify() };
-        let has = |name: &String| {
-            row.columns().iter().position(|it| it.name() == name).is_some_and(|j| row.has_column(j))
+        let has_column = |name: &String| {
+            row.columns().iter().position(|column| column.name() == name).is_some_and(|j| row.has_column(j))
         };
-        match (row.time(), columns(record).find(|name| !has(name))) {
+        match (row.time(), columns(record).find(|name| !has_column(name))) {
             (_, Some(column)) => {
                 refuse(format!("there is no column {column:?}; was it made with this model?"))
             }

@@ -7,5 +7,7 @@ mod adjustment;
 mod adjustment_verdict;
 mod design;
 mod points;
+#[cfg(feature = "cli")]
+pub(crate) mod streams;
 pub(crate) mod table;
 mod tuning;

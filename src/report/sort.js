@@ -1,10 +1,11 @@
-// A click on a header sorts its table, and another turns the order round.
+// Makes the tables of a report sortable. A click on a column's header sorts by that column, and a second
+// click reverses the order.
 "use strict";
 {
-  const words = new Intl.Collator("en", { numeric: true });
+  const collator = new Intl.Collator("en", { numeric: true });
 
   /**
-   * Numbers come before words, and empty cells always last.
+   * Compares the texts of two cells. In ascending order numbers come before collator. Empty cells always come last.
    * @param {string} a
    * @param {string} b
    * @param {number} sign 1 for ascending, -1 for descending.
@@ -13,11 +14,12 @@
   const compare = (a, b, sign) => {
     if (a === "" || b === "") return Number(a === "") - Number(b === "");
     const [x, y] = [Number(a), Number(b)];
-    const kinds = Number(Number.isNaN(x)) - Number(Number.isNaN(y));
-    return sign * (kinds || (Number.isNaN(x) ? words.compare(a, b) : x - y));
+    const numbersFirst = Number(Number.isNaN(x)) - Number(Number.isNaN(y));
+    return sign * (numbersFirst || (Number.isNaN(x) ? collator.compare(a, b) : x - y));
   };
 
   /**
+   * Sorts a table by the column of `header`, and records the direction in the attribute `aria-sort`.
    * @param {HTMLTableCellElement} header
    * @returns {void}
    */

@@ -1,31 +1,35 @@
-//! `demo`: a simulated drive through the real pipeline, and what was found against what was planted.
+//! The command `demo`: runs a simulated drive through the same pipeline as `replay`, verifies the result, and
+//! compares the faults that were detected with those that were planted.
 
 mod drive;
 
 use std::io::Cursor;
 
-use super::args::Demo;
+use super::args::DemoArgs;
 use super::console::Console;
-use super::output::{self, Sink};
-use super::report::Reported;
-use super::run::Run;
+use super::output::{self, ResultSink};
+use super::report::ReportingSink;
+use super::run::EngineDriver;
 use super::summary;
 use crate::{Engine, Error, Event, EventKind, Feed, Record, Setup, Source, Summary};
-use drive::{Drive, FAULTS, Fault};
+use drive::{DemoFault, FAULTS, SimulatedDrive};
 
+/// A sink that keeps the events and the estimated track.
 #[derive(Default)]
-struct Findings {
+struct DemoResults {
     events: Vec<Event>,
-    /// Each whole second, with its estimated latitude and longitude.
+    /// Each whole second, with the estimated latitude and longitude in degrees.
     track: Vec<(usize, [f64; 2])>,
 }
 
-impl Sink for Findings {
+impl ResultSink for DemoResults {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        let second = Some(record.time().seconds()).filter(|second| second.fract() == 0.0);
-        self.track.extend(
-            second.and_then(|second| Some((second as usize, [record.value("lat")?, record.value("lon")?]))),
-        );
+        let second = record.time().seconds();
+        if second.fract() == 0.0
+            && let (Some(lat), Some(lon)) = (record.value("lat"), record.value("lon"))
+        {
+            self.track.push((second as usize, [lat, lon]));
+        }
         Ok(())
     }
 
@@ -35,8 +39,8 @@ impl Sink for Findings {
     }
 }
 
-/// Returns whether the verification passed.
-pub async fn run(Demo { seed, save, report }: Demo) -> Result<bool, Error> {
+/// Runs `seqadj demo`, and returns whether the verification passed.
+pub async fn run(DemoArgs { seed, save, report }: DemoArgs) -> Result<bool, Error> {
     let setup = Setup::from_toml(Setup::template("ins").unwrap_or_default())?.with_journal(true);
     let drive = drive::simulate(&setup, seed)?;
     if let Some(path) = &save {
@@ -47,85 +51,99 @@ pub async fn run(Demo { seed, save, report }: Demo) -> Result<bool, Error> {
         .replay()
         .await?;
     let mut engine = Engine::new(&setup);
-    let mut findings = Reported::new(Findings::default(), report.as_deref(), &setup, save.as_slice())?;
-    Run { sink: &mut findings, console: Console::without_progress(), strict: false }
+    let mut results = ReportingSink::new(DemoResults::default(), report.as_deref(), &setup, save.as_slice())?;
+    EngineDriver { sink: &mut results, console: Console::without_progress(), strict: false }
         .drive(feed, &mut engine)
         .await?;
     summary::print("that of `seqadj init ins`", &engine);
-    findings.write("the demo's simulated drive, with its planted faults", &engine)?;
+    results.write_page("the demo's simulated drive, with its planted faults", &engine)?;
 
     let mut passed = true;
     for ((_, summary), (_, estimator)) in engine.summaries().zip(engine.estimators()) {
         let verification = estimator.verify()?;
-        output::print(format_args!("\n{verification}\n\n{}", findings.sink.compare(&drive, &summary)))?;
+        output::print(format_args!("\n{verification}\n\n{}", results.sink.compare(&drive, &summary)))?;
         passed &= verification.passed;
     }
     Ok(passed)
 }
 
-fn sizes<'a>(sizes: impl IntoIterator<Item = (&'a str, f64)>) -> String {
+/// Formats the non-zero offsets, as in `north +12.0, up -3.0 m`.
+fn describe_offsets<'a>(sizes: impl IntoIterator<Item = (&'a str, f64)>) -> String {
     let parts: Vec<String> =
         sizes.into_iter().filter(|size| size.1 != 0.0).map(|(id, size)| format!("{id} {size:+.1}")).collect();
     parts.join(", ") + " m"
 }
 
-fn planted(fault: Fault) -> String {
-    let of = |size: [f64; 3]| sizes(["north", "east", "up"].into_iter().zip(size));
+/// Describes a fault for the column "planted".
+fn describe_fault(fault: DemoFault) -> String {
+    let of = |size: [f64; 3]| describe_offsets(["north", "east", "up"].into_iter().zip(size));
     match fault {
-        Fault::Outlier(size) => format!("outlier: {}", of(size)),
-        Fault::Jump(size) => format!("lasting jump: {}", of(size)),
-        Fault::Tunnel(seconds) => format!("a tunnel of {seconds} s"),
-        Fault::Garbled => "a garbled number".into(),
-        Fault::WildTime => "a wild time stamp".into(),
-        Fault::Repeated => "a row sent twice".into(),
-        Fault::Swapped => "two rows swapped".into(),
+        DemoFault::Outlier(size) => format!("outlier: {}", of(size)),
+        DemoFault::Jump(size) => format!("lasting jump: {}", of(size)),
+        DemoFault::Tunnel(seconds) => format!("a tunnel of {seconds} s"),
+        DemoFault::GarbledNumber => "a garbled number".into(),
+        DemoFault::ImplausibleTime => "a wild time stamp".into(),
+        DemoFault::RepeatedRow => "a row sent twice".into(),
+        DemoFault::SwappedRows => "two rows swapped".into(),
     }
 }
 
-impl Findings {
-    fn at(&self, kind: EventKind, second: usize) -> Option<&Event> {
-        let began = |event: &Event| event.onset.or(event.time).map(|time| time.seconds() as usize);
-        self.events.iter().find(|event| event.kind == kind && began(event) == Some(second))
+impl DemoResults {
+    /// Finds an event of this kind whose onset, or else whose time, is in the given second.
+    fn event_starting_at(&self, kind: EventKind, second: usize) -> Option<&Event> {
+        let onset_second = |event: &Event| event.onset.or(event.time).map(|time| time.seconds() as usize);
+        self.events.iter().find(|event| event.kind == kind && onset_second(event) == Some(second))
     }
 
-    fn found(&self, second: usize, fault: Fault, summary: &Summary) -> Option<String> {
-        let size = |event: &Event| sizes(event.size.iter().map(|(id, size)| (&**id, *size)));
-        let estimated = |second: usize| self.track.iter().filter(|epoch| epoch.0 == second).count();
+    /// Describes how the fault planted at `second` was handled, or returns `None` if it was missed.
+    fn describe_detection(&self, second: usize, fault: DemoFault, summary: &Summary) -> Option<String> {
+        let size = |event: &Event| describe_offsets(event.size.iter().map(|(id, size)| (&**id, *size)));
+        let epochs_at = |second: usize| self.track.iter().filter(|epoch| epoch.0 == second).count();
+        // The event for a garbled row has no time, whereas that for an implausible time stamp has one.
         let skipped = |timed: bool| {
             let event = self
                 .events
                 .iter()
                 .find(|event| event.kind == EventKind::BadInput && event.time.is_some() == timed)?;
-            (estimated(second) == 0).then_some(format!("line {} skipped", event.line?))
+            (epochs_at(second) == 0).then_some(format!("line {} skipped", event.line?))
         };
         match fault {
-            Fault::Outlier(_) => {
-                self.at(EventKind::Outlier, second).map(|event| format!("rejected: {}", size(event)))
-            }
-            Fault::Jump(_) => {
-                let event = self.at(EventKind::Slip, second)?;
+            DemoFault::Outlier(_) => self
+                .event_starting_at(EventKind::Outlier, second)
+                .map(|event| format!("rejected: {}", size(event))),
+            DemoFault::Jump(_) => {
+                let event = self.event_starting_at(EventKind::Slip, second)?;
                 Some(format!("slip, at {} s: {}", event.time?, size(event)))
             }
-            Fault::Tunnel(seconds) => {
-                self.at(EventKind::Gap, second + seconds).map(|event| event.message.clone())
+            DemoFault::Tunnel(seconds) => {
+                self.event_starting_at(EventKind::Gap, second + seconds).map(|event| event.message.clone())
             }
-            Fault::Garbled => skipped(false),
-            Fault::WildTime => skipped(true),
-            Fault::Repeated => (summary.repeated == 1 && estimated(second) == 1).then(|| "used once".into()),
-            Fault::Swapped => (summary.late == 0 && estimated(second) == 1).then(|| "put in order".into()),
+            DemoFault::GarbledNumber => skipped(false),
+            DemoFault::ImplausibleTime => skipped(true),
+            DemoFault::RepeatedRow => {
+                (summary.repeated == 1 && epochs_at(second) == 1).then(|| "used once".into())
+            }
+            DemoFault::SwappedRows => {
+                (summary.late == 0 && epochs_at(second) == 1).then(|| "put in order".into())
+            }
         }
     }
 
-    fn compare(&self, drive: &Drive, summary: &Summary) -> String {
+    /// Renders the table of planted and detected faults, the false alarms, and the horizontal errors.
+    fn compare(&self, drive: &SimulatedDrive, summary: &Summary) -> String {
         let mut text = format!("second  {:46}found\n", "planted");
         let mut found = 0;
         for (second, fault) in FAULTS {
-            let finding = self.found(second, fault, summary);
+            let finding = self.describe_detection(second, fault, summary);
             found += usize::from(finding.is_some());
-            text +=
-                &format!("{second:>6}  {:46}{}\n", planted(fault), finding.as_deref().unwrap_or("MISSED"));
+            text += &format!(
+                "{second:>6}  {:46}{}\n",
+                describe_fault(fault),
+                finding.as_deref().unwrap_or("MISSED")
+            );
         }
-        // Until the slip is taken up, the fixes after the jump are rejected, and the estimate stays behind.
+        // Between a jump's onset and its detection, the fixes are rejected and the estimate does not follow
+        // them. Those seconds count neither as false alarms nor towards the errors.
         let slips = || {
             self.events
                 .iter()
@@ -141,6 +159,7 @@ impl Findings {
             .filter_map(|event| event.time);
         let false_alarms = outliers.filter(|time| !is_planted(time.seconds())).count();
 
+        // `place` chooses the position to judge, given the second and the estimate.
         let errors = |has_fix: bool, place: &dyn Fn(usize, [f64; 2]) -> [f64; 2]| {
             let epochs = self
                 .track

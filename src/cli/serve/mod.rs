@@ -1,4 +1,8 @@
-//! `serve` and `worker`: from their settings to a daemon.
+//! The commands `serve` and `worker`: builds a [`Daemon`] from the settings, and runs it until a signal
+//! arrives.
+//!
+//! `settings` merges the flags with the settings file, `values` parses their values, and `role` decides which
+//! settings apply to a standalone daemon, a gateway or a worker.
 
 mod role;
 mod settings;
@@ -8,60 +12,69 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub use role::hide_from_worker;
-pub use settings::{Serve, TEMPLATE};
+pub use settings::{ServeSettings, TEMPLATE};
 
-use super::args::Outputs;
+use super::args::OutputArgs;
 use super::console::Console;
-use super::inputs::{self, DEFAULT_PRESET, Typed};
-use super::output::{Printer, Sink};
+use super::inputs::{self, DEFAULT_PRESET, InputSpec};
+use super::output::{ResultSink, StatePrinter};
 use super::{signals, summary};
+use crate::render::streams::FinishedStream;
 use crate::{Daemon, DaemonBuilder, Error, Outlet, Output, Profile, Source};
-use role::Role;
-use settings::StreamModel;
+use role::ServeRole;
+use settings::ModelTable;
+use values::{AddressArg, ByteSizeArg, DurationArg, RateArg, RetentionArg};
 
 const DEFAULT_BAUD: u32 = 115_200;
-/// Each connection takes one, and the usual soft limit is 1024.
-const OPEN_FILES: u64 = 65_536;
+/// The limit on file descriptors that the daemon asks for. Each connection needs one, and the usual soft
+/// limit is only 1024.
+const MAX_OPEN_FILES: u64 = 65_536;
 
-pub async fn run(mut settings: Serve) -> Result<(), Error> {
+/// Runs `seqadj serve` or `seqadj worker`, and prints a summary after the shutdown.
+pub async fn run(mut settings: ServeSettings) -> Result<(), Error> {
     let mut in_use = Vec::from_iter(settings.config.iter().chain(&settings.token_file).cloned());
     in_use.extend(settings.nats.files().map(|file| file.clone()));
     let builder = settings.with_role(settings.with_models(&mut in_use)?)?.dialect(settings.tables.dialect()?);
     let builder = settings.with_access(settings.with_ports(builder, &mut in_use)?)?;
-    // Before a port opens, so that no sender can be cut off by a signal's default action.
+    // Install the handlers before any port opens, so that a signal's default action cannot cut off a sender.
     let stop = signals::stop().map_err(|error| Error::io("signals", error))?;
-    let _ = rlimit::increase_nofile_limit(OPEN_FILES);
+    let _ = rlimit::increase_nofile_limit(MAX_OPEN_FILES);
 
-    let Serve { events, rate, track, .. } = &settings;
-    let outputs = Outputs { events: events.clone(), rate: rate.map(|rate| rate.0), track: track.clone() };
-    let names_a_stream = settings.sources().any(|(typed, _)| inputs::names_a_stream(typed));
-    let printer = Printer::new(settings.format, names_a_stream)?.with_outputs(&outputs, true, &in_use)?;
+    let ServeSettings { events, rate, track, .. } = &settings;
+    let outputs = OutputArgs { events: events.clone(), rate: rate.map(|rate| rate.0), track: track.clone() };
+    let names_a_stream = settings.sources().any(|(spec, _)| inputs::names_a_stream(spec));
+    let printer =
+        StatePrinter::new(settings.format, names_a_stream)?.with_outputs(&outputs, true, &in_use)?;
     let printer = Arc::new(Mutex::new(printer));
     let (shared, mut console) = (printer.clone(), Console::without_progress());
     let print = move |outputs: &[Output<'_>]| {
         let mut printer = shared.lock().unwrap_or_else(PoisonError::into_inner);
-        outputs.iter().try_for_each(|&output| console.pass_on(output, &mut *printer))?;
+        outputs.iter().try_for_each(|&output| console.dispatch(output, &mut *printer))?;
         printer.flush()
     };
-    let daemon = settings.with_storage(builder).on_outputs(print).start().await.map_err(advise)?;
+    let daemon = settings.with_storage(builder).on_outputs(print).start().await.map_err(add_advice)?;
     settings.log_addresses(&daemon);
-    let streams = daemon.run(stop).await.map_err(advise);
+    let streams = daemon.run(stop).await.map_err(add_advice);
     let finished = printer.lock().unwrap_or_else(PoisonError::into_inner).finish();
     let streams = streams.and_then(|streams| finished.map(|()| streams))?;
 
-    if settings.role == Role::Gateway {
+    if settings.role == ServeRole::Gateway {
         return Ok(());
     }
 
-    let named = |name| Some(name).filter(|&name| name != "default" || streams.len() > 1);
-    let each =
-        streams.iter().map(|stream| (named(&*stream.name), stream.summary.clone(), stream.record.as_ref()));
-    summary::print_streams(&settings.describe(), each, 0);
+    // A single stream with the default name needs no heading.
+    let heading = |name| Some(name).filter(|&name| name != "default" || streams.len() > 1);
+    let finished_streams = streams.iter().map(|stream| FinishedStream {
+        name: heading(&*stream.name),
+        summary: stream.summary.clone(),
+        last_record: stream.record.as_ref(),
+    });
+    summary::print_streams(&settings.describe_model(), finished_streams, 0);
     Ok(())
 }
 
-/// Adds the way on, in the program's terms.
-fn advise(error: Error) -> Error {
+/// Adds the flag that resolves it to an error about a changed model.
+fn add_advice(error: Error) -> Error {
     match error {
         Error::ModelChanged(reason) => Error::ModelChanged(reason.followed_by(
             "\nGive the old model to go on. Or start once with --restart-changed: those streams then begin anew, and keep their history.",
@@ -70,7 +83,8 @@ fn advise(error: Error) -> Error {
     }
 }
 
-fn serial(port: &str) -> Result<Source, Error> {
+/// Creates the source for `DEVICE[:BAUD]`. The path of an existing device is not split, even at a colon.
+fn serial_source(port: &str) -> Result<Source, Error> {
     let with_baud = port.rsplit_once(':').and_then(|(path, baud)| Some((path, baud.parse().ok()?)));
     let (path, baud) = with_baud.filter(|_| !Path::new(port).exists()).unwrap_or((port, DEFAULT_BAUD));
     if baud == 0 {
@@ -80,104 +94,134 @@ fn serial(port: &str) -> Result<Source, Error> {
     }
 }
 
-type Open = fn(&str) -> Result<Source, Error>;
+/// A function that creates a source from its location: a URL, a device or a path.
+type OpenSource = fn(&str) -> Result<Source, Error>;
 
-impl Serve {
-    fn describe(&self) -> String {
+impl ServeSettings {
+    /// Lists the models in use, for the closing summary.
+    fn describe_model(&self) -> String {
         let models = self.models.iter().map(|table| &table.model).chain(&self.model);
         let models = Vec::from_iter(models.map(|model| model.display().to_string()));
-        if models.is_empty() { inputs::describe(None) } else { models.join(", ") }
+        if models.is_empty() { inputs::describe_model(None) } else { models.join(", ") }
     }
 
-    fn profile(&self, table: &StreamModel, in_use: &mut Vec<PathBuf>) -> Result<Profile, Error> {
-        let setup = inputs::setup(&table.model)?.with_adaptation(!table.no_adapt.unwrap_or(self.no_adapt));
-        in_use.extend(inputs::in_use(Some(&table.model), &setup, None));
+    /// Builds the profile for one `[[models]]` table, with the top-level settings as defaults, and adds the
+    /// model's files to `in_use`.
+    fn profile(&self, table: &ModelTable, in_use: &mut Vec<PathBuf>) -> Result<Profile, Error> {
+        let setup =
+            inputs::load_setup(&table.model)?.with_adaptation(!table.no_adapt.unwrap_or(self.no_adapt));
+        in_use.extend(inputs::files_in_use(Some(&table.model), &setup, None));
         let mut profile =
             table.streams.iter().map(String::as_str).fold(Profile::new(&setup), Profile::streams);
-        profile =
-            table.reorder.or(self.reorder).map(usize::from).into_iter().fold(profile, Profile::reordering);
-        profile = table.timeout.map(|span| span.0).into_iter().fold(profile, Profile::timeout);
-        profile =
-            table.rejection_rate.or(self.rejection_rate).into_iter().fold(profile, Profile::rejection_rate);
-        profile = table
-            .rejection_epochs
-            .or(self.rejection_epochs)
-            .into_iter()
-            .fold(profile, Profile::rejection_epochs);
-        Ok(table.calm_epochs.or(self.calm_epochs).into_iter().fold(profile, Profile::calm_epochs))
+        if let Some(epochs) = table.reorder.or(self.reorder) {
+            profile = profile.reordering(epochs.into());
+        }
+        if let Some(DurationArg(timeout)) = table.timeout {
+            profile = profile.timeout(timeout);
+        }
+        if let Some(rate) = table.rejection_rate.or(self.rejection_rate) {
+            profile = profile.rejection_rate(rate);
+        }
+        if let Some(epochs) = table.rejection_epochs.or(self.rejection_epochs) {
+            profile = profile.rejection_epochs(epochs);
+        }
+        if let Some(epochs) = table.calm_epochs.or(self.calm_epochs) {
+            profile = profile.calm_epochs(epochs);
+        }
+        Ok(profile)
     }
 
+    /// Starts a builder with one profile per `[[models]]` table, followed by `model` for all other streams.
+    /// The default preset is used only if no model is given at all.
     fn with_models(&self, in_use: &mut Vec<PathBuf>) -> Result<DaemonBuilder, Error> {
-        let rest = StreamModel {
+        let fallback = ModelTable {
             model: self.model.clone().unwrap_or(DEFAULT_PRESET.into()),
-            ..StreamModel::default()
+            ..ModelTable::default()
         };
-        let mut tables = self.models.iter().chain(self.model.as_ref().map(|_| &rest));
-        let first = Daemon::builder(self.profile(tables.next().unwrap_or(&rest), in_use)?);
+        let mut tables = self.models.iter().chain(self.model.as_ref().map(|_| &fallback));
+        let first = Daemon::builder(self.profile(tables.next().unwrap_or(&fallback), in_use)?);
         tables.try_fold(first, |builder, table| Ok(builder.profile(self.profile(table, in_use)?)))
     }
 
+    /// Makes the daemon a worker or a gateway if a broker is configured.
     fn with_role(&self, builder: DaemonBuilder) -> Result<DaemonBuilder, Error> {
         Ok(match self.nats.broker()? {
             #[cfg(feature = "nats")]
-            Some(broker) if self.role == Role::Worker => builder.worker(broker),
+            Some(broker) if self.role == ServeRole::Worker => builder.worker(broker),
             #[cfg(feature = "nats")]
             Some(broker) => builder.gateway(broker),
             None => builder,
         })
     }
 
-    /// Each as it was typed, with what opens it.
-    fn sources(&self) -> impl Iterator<Item = (&String, Open)> {
-        let kinds: [(_, Open); 4] = [
+    /// Lists the argument of each source, with the function that opens that kind of source.
+    fn sources(&self) -> impl Iterator<Item = (&String, OpenSource)> {
+        let kinds: [(_, OpenSource); 4] = [
             (&self.listen, Source::listen),
             (&self.connect, Source::connect),
-            (&self.serial, serial),
+            (&self.serial, serial_source),
             (&self.follow, |path| Ok(Source::follow(path))),
         ];
-        kinds.into_iter().flat_map(|(all, open)| all.iter().map(move |typed| (typed, open)))
+        kinds.into_iter().flat_map(|(all, open)| all.iter().map(move |spec| (spec, open)))
     }
 
+    /// Adds the sources, the `--publish` outlets and the timeouts, and adds followed files to `in_use`.
     fn with_ports(
         &self,
         mut builder: DaemonBuilder,
         in_use: &mut Vec<PathBuf>,
     ) -> Result<DaemonBuilder, Error> {
-        if self.sources().next().is_none() && self.http.is_none() && self.role != Role::Worker {
+        if self.sources().next().is_none() && self.http.is_none() && self.role != ServeRole::Worker {
             return Err(Error::input(
                 "there is no source; give --listen, --connect, --serial, --follow or --http".into(),
             ));
         }
-        in_use.extend(self.follow.iter().map(|typed| Typed::new(Path::new(typed)).place.into()));
-        for (typed, open) in self.sources() {
-            builder = builder.source(inputs::live(typed, open)?);
+        in_use.extend(self.follow.iter().map(|spec| InputSpec::new(Path::new(spec)).location.into()));
+        for (spec, open) in self.sources() {
+            builder = builder.source(inputs::live(spec, open)?);
         }
-        for typed in &self.publish {
-            let name = Typed::new(Path::new(typed)).name;
-            let outlet = Outlet::new(&typed[name.map_or(0, |name| name.len() + 1)..])?;
-            let outlet = self.rate.iter().fold(outlet, |outlet, rate| outlet.with_rate(rate.0));
-            builder = builder.publish(name.into_iter().fold(outlet, Outlet::of_stream));
+        for spec in &self.publish {
+            let name = InputSpec::new(Path::new(spec)).name;
+            let mut outlet = Outlet::new(&spec[name.map_or(0, |name| name.len() + 1)..])?;
+            if let Some(RateArg(rate)) = self.rate {
+                outlet = outlet.with_rate(rate);
+            }
+            if let Some(name) = name {
+                outlet = outlet.of_stream(name);
+            }
+            builder = builder.publish(outlet);
         }
-        builder = self.silence.iter().fold(builder, |builder, span| builder.silence(span.0));
-        Ok(self
-            .timeout
-            .iter()
-            .fold(builder, |builder, span| builder.timeout(Some(span.0).filter(|it| !it.is_zero()))))
+        if let Some(DurationArg(silence)) = self.silence {
+            builder = builder.silence(silence);
+        }
+        if let Some(DurationArg(timeout)) = self.timeout {
+            // A timeout of zero means none.
+            builder = builder.timeout((!timeout.is_zero()).then_some(timeout));
+        }
+        Ok(builder)
     }
 
+    /// Applies the data folder and the retention limits.
     fn with_storage(&self, mut builder: DaemonBuilder) -> DaemonBuilder {
-        builder = self.data.iter().fold(builder, DaemonBuilder::data);
-        builder = self.keep.iter().fold(builder, |builder, span| builder.keep(span.0));
-        builder = self.max_size.iter().fold(builder, |builder, size| builder.max_size(size.0));
+        if let Some(folder) = &self.data {
+            builder = builder.data(folder);
+        }
+        if let Some(RetentionArg(age)) = self.keep {
+            builder = builder.keep(age);
+        }
+        if let Some(ByteSizeArg(bytes)) = self.max_size {
+            builder = builder.max_size(bytes);
+        }
         builder.restart_changed(self.restart_changed)
     }
 
-    /// A token that is given is always asked for, whatever else is set.
+    /// Applies the bearer token, the webhook and the HTTP address. A token from the file or the environment
+    /// is always required of clients, even with `--no-token`.
     fn with_access(&self, mut builder: DaemonBuilder) -> Result<DaemonBuilder, Error> {
-        let variable = |name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+        let env_var = |name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
         let read =
             |path: &PathBuf| std::fs::read_to_string(path).map_err(|error| Error::io(path.display(), error));
-        builder = match self.token_file.as_ref().map(read).transpose()?.or_else(|| variable("SEQADJ_TOKEN")) {
+        builder = match self.token_file.as_ref().map(read).transpose()?.or_else(|| env_var("SEQADJ_TOKEN")) {
             Some(token) => builder.token(token.trim_start_matches('\u{feff}').trim()),
             None if self.no_token => builder.without_token(),
             None => builder,
@@ -185,19 +229,29 @@ impl Serve {
         let webhook = self
             .webhook
             .clone()
-            .or_else(|| variable("SEQADJ_WEBHOOK"))
-            .filter(|url| !url.is_empty() && self.role != Role::Gateway);
-        builder = webhook.into_iter().fold(builder, DaemonBuilder::webhook);
-        Ok(self.http.iter().fold(builder, |builder, address| builder.http(address.0)))
+            .or_else(|| env_var("SEQADJ_WEBHOOK"))
+            .filter(|url| !url.is_empty() && self.role != ServeRole::Gateway);
+        if let Some(url) = webhook {
+            builder = builder.webhook(url);
+        }
+        if let Some(AddressArg(address)) = self.http {
+            builder = builder.http(address);
+        }
+        Ok(builder)
     }
 
+    /// Logs the addresses that the daemon has bound, and warns of raw sockets that other machines can reach.
     fn log_addresses(&self, daemon: &Daemon) {
         for (url, address) in self.listen.iter().zip(daemon.source_addresses()) {
             tracing::info!("listening at {}://{address}", url.split("://").next().unwrap_or_default());
         }
-        daemon.outlet_addresses().iter().for_each(|address| tracing::info!("publishing at tcp://{address}"));
-        let what = if self.role == Role::Gateway { "HTTP" } else { "the live page" };
-        daemon.http_address().inspect(|address| tracing::info!("{what} is at http://{address}"));
+        for address in daemon.outlet_addresses() {
+            tracing::info!("publishing at tcp://{address}");
+        }
+        let what = if self.role == ServeRole::Gateway { "HTTP" } else { "the live page" };
+        if let Some(address) = daemon.http_address() {
+            tracing::info!("{what} is at http://{address}");
+        }
         for address in daemon.source_addresses().iter().chain(daemon.outlet_addresses()) {
             if !address.ip().is_loopback() {
                 tracing::warn!(

@@ -1,4 +1,5 @@
-//! Values that are typed the same way in a flag and in the settings file.
+//! Parsers for the values of the daemon's settings. Each value has the same syntax in a flag and in the
+//! settings file, because deserialising goes through `FromStr`.
 
 use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,35 +10,39 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use tracing::level_filters::LevelFilter;
 
+/// A duration: seconds, or a number with a unit.
 #[derive(Debug, Clone, Copy)]
-pub struct Span(pub Duration);
+pub struct DurationArg(pub Duration);
 
-/// A time with its unit. Days that were taken for seconds, or 0 for "never", would delete the history.
+/// How long history is kept. It must be positive and have a unit, because days mistaken for seconds, or 0
+/// meant as "for ever", would delete the history.
 #[derive(Debug, Clone, Copy)]
-pub struct Age(pub Duration);
+pub struct RetentionArg(pub Duration);
 
-/// Bytes.
+/// A size in bytes, typed with the unit MB, GB or TB.
 #[derive(Debug, Clone, Copy)]
-pub struct Size(pub u64);
+pub struct ByteSizeArg(pub u64);
 
-/// Hz.
+/// A rate in Hz.
 #[derive(Debug, Clone, Copy)]
-pub struct Rate(pub f64);
+pub struct RateArg(pub f64);
 
+/// A socket address. A port alone means that port on 127.0.0.1.
 #[derive(Debug, Clone, Copy)]
-pub struct Address(pub SocketAddr);
+pub struct AddressArg(pub SocketAddr);
 
+/// The lowest level that is logged.
 #[derive(Debug, Clone, Copy)]
-pub struct Level(pub LevelFilter);
+pub struct LogLevelArg(pub LevelFilter);
 
-/// A number of 0 or more, times the factor of the unit that follows it.
-fn quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
+/// Parses a non-negative number with a unit suffix, and multiplies it by that unit's factor in `units`.
+fn parse_quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
     let number = text.trim().trim_end_matches(char::is_alphabetic);
     let (_, factor) = units.iter().find(|unit| unit.0.eq_ignore_ascii_case(&text.trim()[number.len()..]))?;
     Some(number.trim().parse::<f64>().ok()? * factor).filter(|value| *value >= 0.0)
 }
 
-impl FromStr for Span {
+impl FromStr for DurationArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -50,42 +55,44 @@ impl FromStr for Span {
             ("d", 86_400.0),
             ("y", 31_557_600.0),
         ];
-        let span = quantity(text, &units).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        span.map(Self).ok_or("expected seconds, 0 or more, or a number with ms, s, min, h, d or y")
+        let duration =
+            parse_quantity(text, &units).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        duration.map(Self).ok_or("expected seconds, 0 or more, or a number with ms, s, min, h, d or y")
     }
 }
 
-impl FromStr for Age {
+impl FromStr for RetentionArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let span = text
-            .parse()
-            .ok()
-            .filter(|Span(span)| !span.is_zero() && text.trim().ends_with(char::is_alphabetic));
-        span.map(|span| Self(span.0))
+        let duration = text.parse().ok().filter(|DurationArg(duration)| {
+            !duration.is_zero() && text.trim().ends_with(char::is_alphabetic)
+        });
+        duration
+            .map(|duration| Self(duration.0))
             .ok_or("expected a time above 0 with its unit (s, min, h, d or y), such as 30d")
     }
 }
 
-impl FromStr for Size {
+impl FromStr for ByteSizeArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bytes = quantity(text, &[("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]).filter(|bytes| *bytes >= 1e6);
+        let bytes =
+            parse_quantity(text, &[("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]).filter(|bytes| *bytes >= 1e6);
         bytes.map(|bytes| Self(bytes as u64)).ok_or("expected a number with MB, GB or TB, and 1 MB at least")
     }
 }
 
-impl FromStr for Rate {
+impl FromStr for RateArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        crate::cli::args::rate(text).map(Self)
+        crate::cli::flag_values::parse_rate(text).map(Self)
     }
 }
 
-impl FromStr for Address {
+impl FromStr for AddressArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -99,7 +106,7 @@ impl FromStr for Address {
     }
 }
 
-impl FromStr for Level {
+impl FromStr for LogLevelArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -108,7 +115,9 @@ impl FromStr for Level {
     }
 }
 
-fn as_typed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Result<T, D::Error> {
+/// Parses a TOML string or number as if it had been typed in a flag. Any other TOML type is replaced by its
+/// name, which then fails with the parser's own message.
+fn deserialize_from_str<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Result<T, D::Error> {
     let text = match toml::Value::deserialize(from)? {
         toml::Value::String(text) => text,
         toml::Value::Integer(number) => number.to_string(),
@@ -118,13 +127,13 @@ fn as_typed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Res
     text.parse().map_err(D::Error::custom)
 }
 
-macro_rules! deserialize_as_typed {
+macro_rules! impl_deserialize_from_str {
     ($($value:ty),*) => {$(
         impl<'de> Deserialize<'de> for $value {
             fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-                as_typed(from)
+                deserialize_from_str(from)
             }
         }
     )*};
 }
-deserialize_as_typed!(Span, Age, Size, Rate, Address, Level);
+impl_deserialize_from_str!(DurationArg, RetentionArg, ByteSizeArg, RateArg, AddressArg, LogLevelArg);

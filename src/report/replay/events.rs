@@ -1,38 +1,56 @@
-//! The list of events: of each kind the first, and of outliers the largest.
+//! Keeps a bounded sample of a run's events, and renders it as tables.
+//!
+//! The sample has the largest outliers, and the earliest events of every other kind.
 
 use indexmap::IndexMap;
 use maud::{Markup, html};
 
-use super::track::ALARMS;
+use super::track::ALARM_KINDS;
 use crate::base::number_text::with_decimals;
 use crate::record::{Event, EventKind};
 use crate::render::table::TextTable;
-use crate::report::page::{clipped, table};
+use crate::report::page::{table, truncate_text};
 
-pub(super) const MAX_OF_A_KIND: usize = 200;
+/// The number of events of one kind that are kept.
+pub(super) const MAX_EVENTS_PER_KIND: usize = 200;
 
+/// The events of all streams, for the report's tables.
 #[derive(Default)]
-pub(super) struct Events {
-    /// How many came, and those that are kept, each with its number among all.
-    kinds: IndexMap<EventKind, (u64, Kept<(u64, Event)>)>,
+pub(super) struct EventList {
+    kinds: IndexMap<EventKind, EventsOfKind>,
+    /// The number of events so far, of all kinds.
     count: u64,
 }
 
-pub(super) fn name(kind: EventKind) -> String {
+/// The events of one kind.
+#[derive(Default)]
+struct EventsOfKind {
+    /// The number of events, including those that are not kept.
+    count: u64,
+    /// The events that are kept, each with its sequence number among the events of all kinds.
+    sample: EventSample<(u64, Event)>,
+}
+
+/// Returns the name that an event kind has in JSON.
+pub(super) fn kind_name(kind: EventKind) -> String {
     serde_json::to_value(kind).ok().and_then(|name| name.as_str().map(String::from)).unwrap_or_default()
 }
 
-/// Something of each of the largest outliers, or of the first of other events.
-pub(super) struct Kept<T>(Vec<(f64, T)>);
+/// Up to [`MAX_EVENTS_PER_KIND`] items that belong to events, sorted by falling severity.
+///
+/// The severity of an outlier is its test statistic divided by the critical value. Other events have severity
+/// zero, so the earliest of them are kept.
+pub(super) struct EventSample<T>(Vec<(f64, T)>);
 
-impl<T> Kept<T> {
+impl<T> EventSample<T> {
+    /// Adds an item for `event` if the event is severe enough. `item` is called only in that case.
     pub(super) fn add(&mut self, event: &Event, item: impl FnOnce() -> T) {
         let test = event.statistic.zip(event.critical).filter(|_| event.kind == EventKind::Outlier);
-        let strain = test.map_or(0.0, |(statistic, critical)| statistic / critical);
-        let place = self.0.partition_point(|other| other.0 >= strain);
-        if place < MAX_OF_A_KIND {
-            self.0.insert(place, (strain, item()));
-            self.0.truncate(MAX_OF_A_KIND);
+        let severity = test.map_or(0.0, |(statistic, critical)| statistic / critical);
+        let position = self.0.partition_point(|other| other.0 >= severity);
+        if position < MAX_EVENTS_PER_KIND {
+            self.0.insert(position, (severity, item()));
+            self.0.truncate(MAX_EVENTS_PER_KIND);
         }
     }
 
@@ -41,63 +59,68 @@ impl<T> Kept<T> {
     }
 }
 
-impl<T> Default for Kept<T> {
+impl<T> Default for EventSample<T> {
     fn default() -> Self {
         Self(Vec::new())
     }
 }
 
-impl Events {
+impl EventList {
     pub(super) fn add(&mut self, event: &Event) {
-        let (count, kept) = self.kinds.entry(event.kind).or_default();
-        (self.count, *count) = (self.count + 1, *count + 1);
-        kept.add(event, || (self.count, event.clone()));
+        self.count += 1;
+        let of_kind = self.kinds.entry(event.kind).or_default();
+        of_kind.count += 1;
+        of_kind.sample.add(event, || (self.count, event.clone()));
     }
 
-    /// The rows and values that could not be used.
-    pub(super) fn lost(&self) -> u64 {
+    /// Counts the rows and values that were bad or late.
+    pub(super) fn unusable_inputs(&self) -> u64 {
         [EventKind::BadInput, EventKind::Late]
             .iter()
             .filter_map(|kind| self.kinds.get(kind))
-            .map(|it| it.0)
+            .map(|events| events.count)
             .sum()
     }
 
-    /// The alarms, and all else, which would bury them.
+    /// Renders two tables: the alarms, and the other events, among which the alarms would be hard to find.
     pub(super) fn draw(&self) -> [Markup; 2] {
-        let has_alarms = ALARMS.iter().any(|kind| self.kinds.contains_key(kind));
+        let has_alarms = ALARM_KINDS.iter().any(|kind| self.kinds.contains_key(kind));
         [
             self.list("Slips, resets and alarms", true),
             self.list(if has_alarms { "Other events" } else { "Events" }, false),
         ]
     }
 
+    /// Renders the table of either the alarms or the other events, in their order of arrival.
     fn list(&self, title: &str, of_alarms: bool) -> Markup {
-        let kinds = || self.kinds.iter().filter(|kind| ALARMS.contains(kind.0) == of_alarms);
-        let mut all = Vec::from_iter(kinds().flat_map(|(_, (_, kept))| kept.iter()));
-        all.sort_unstable_by_key(|pair| pair.0);
-        let mut grid =
+        let kinds = || self.kinds.iter().filter(|(kind, _)| ALARM_KINDS.contains(kind) == of_alarms);
+        let mut all = Vec::from_iter(kinds().flat_map(|(_, events)| events.sample.iter()));
+        all.sort_unstable_by_key(|(sequence, _)| *sequence);
+        let mut text_table =
             TextTable::new(title, ["kind", "stream", "time", "statistic", "critical", "what happened"]);
         for (_, event) in all {
-            let place = event
+            let position = event
                 .source
                 .as_ref()
                 .zip(event.line)
-                .map(|(source, line)| format!("{}:{line}: ", clipped(source, 60)));
-            grid.row([
-                name(event.kind),
-                clipped(event.stream.as_deref().unwrap_or_default(), 40),
+                .map(|(source, line)| format!("{}:{line}: ", truncate_text(source, 60)));
+            text_table.row([
+                kind_name(event.kind),
+                truncate_text(event.stream.as_deref().unwrap_or_default(), 40),
                 event.time.map(|time| time.to_string()).unwrap_or_default(),
                 with_decimals(event.statistic, 1),
                 with_decimals(event.critical, 1),
-                place.unwrap_or_default() + &event.message,
+                position.unwrap_or_default() + &event.message,
             ]);
         }
         html! {
-            (table(&grid))
-            @for (&kind, (count, _)) in kinds().filter(|kind| kind.1.0 > MAX_OF_A_KIND as u64) {
+            (table(&text_table))
+            @for (&kind, events) in kinds().filter(|(_, events)| events.count > MAX_EVENTS_PER_KIND as u64) {
                 @let which = if kind == EventKind::Outlier { "largest" } else { "first" };
-                p { "Of " (count) " " (name(kind)) " events, the " (MAX_OF_A_KIND) " " (which) " are listed." }
+                p {
+                    "Of " (events.count) " " (kind_name(kind)) " events, the "
+                    (MAX_EVENTS_PER_KIND) " " (which) " are listed."
+                }
             }
         }
     }

@@ -1,4 +1,8 @@
-//! The page of a replay, gathered in bounded memory.
+//! Collects the records and events of a recursive run in bounded memory, and renders them as an HTML report.
+//!
+//! For each stream, `timeline` downsamples the tests and states, `track` simplifies the positions, and
+//! `residuals` accumulates statistics. `events` keeps a sample of all events, and `charts` draws the
+//! timeline.
 
 mod charts;
 mod events;
@@ -13,30 +17,36 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use maud::{Markup, html};
 
-use super::page::{self, Heading, clipped, table};
+use super::page::{self, PageHeading, table, truncate_text};
 use crate::base::number_text::{counted, three_digits};
 use crate::estimator::Summary;
 use crate::model::ColumnRole;
 use crate::record::{Event, Record};
 use crate::render::table::TextTable;
 use crate::setup::Setup;
-use events::Events;
-use residuals::Residuals;
-use timeline::{BAND, Timeline};
-use track::{ALARMS, Track};
+use events::EventList;
+use residuals::ResidualStatistics;
+use timeline::{BAND_SDS, BucketedTimeline};
+use track::{ALARM_KINDS, SimplifiedTrack};
 
-/// The streams that are followed, those of them that are drawn, and those that are listed.
-const MAX_STREAMS: usize = 100;
-const MAX_DRAWN: usize = 6;
-const MAX_LISTED: usize = 1000;
-/// The quantities that are followed, and those that are drawn, in all streams together.
+/// The number of streams whose records are collected. Later streams appear only in the table of streams.
+const MAX_COLLECTED_STREAMS: usize = 100;
+/// The number of streams that get charts. Streams with alarms come first.
+const MAX_DRAWN_STREAMS: usize = 6;
+/// The number of rows in the table of streams.
+const MAX_LISTED_STREAMS: usize = 1000;
+/// The number of estimated quantities whose history is collected, in all streams together.
 const MAX_SERIES: usize = 1024;
-const MAX_PANELS: usize = 48;
-/// A run is doubtful if more rows and values are lost than this share of its epochs.
-const MAX_LOST: f64 = 0.05;
+/// The number of estimated quantities that get a chart, in all streams together.
+const MAX_STATE_CHARTS: usize = 48;
+/// The verdict is "doubtful" if the number of bad or late inputs exceeds this fraction of the number of
+/// epochs. The value, between 0 and 1, is a judgement and is not derived from a test.
+const MAX_UNUSABLE_FRACTION: f64 = 0.05;
 
-/// Gathers the records and events of a run for an HTML page that needs no other file. However long
-/// the run, its memory is bounded, the page stays under 5 MB, and every spike shows.
+/// Collects the records and events of a run, and renders them as a self-contained HTML page.
+///
+/// Memory is bounded and the page stays under 5 MB, however long the run is. Long series are downsampled
+/// to their extremes, so every spike remains visible.
 ///
 /// ```
 /// use seqadj::{Estimator, ReplayPage, Setup, Time};
@@ -55,118 +65,142 @@ const MAX_LOST: f64 = 0.05;
 /// ```
 pub struct ReplayPage {
     setup: Setup,
-    streams: IndexMap<Option<Arc<str>>, Stream>,
-    events: Events,
-    /// For further series.
-    room: usize,
+    streams: IndexMap<Option<Arc<str>>, StreamCharts>,
+    events: EventList,
+    /// The number of further series that may be started, out of [`MAX_SERIES`].
+    series_budget: usize,
 }
 
-struct Stream {
-    timeline: Timeline,
-    track: Track,
-    residuals: Residuals,
-    /// The first few of the ids that alarms have named. Their states are the last to be left out.
-    alarmed: HashSet<Arc<str>>,
-    /// The most that a record had.
-    quantities: usize,
+/// The data collected for the charts of one stream.
+struct StreamCharts {
+    timeline: BucketedTimeline,
+    track: SimplifiedTrack,
+    residuals: ResidualStatistics,
+    /// The first few ids that alarms have named. If not all states can be drawn, these are preferred.
+    alarmed_ids: HashSet<Arc<str>>,
+    /// The largest number of estimates and biases in any one record.
+    max_quantities: usize,
 }
 
 impl ReplayPage {
-    /// For the records of this model.
+    /// Creates an empty page for the records of the model `setup`.
     pub fn new(setup: &Setup) -> Self {
-        Self { setup: setup.clone(), streams: IndexMap::new(), events: Events::default(), room: MAX_SERIES }
+        Self {
+            setup: setup.clone(),
+            streams: IndexMap::new(),
+            events: EventList::default(),
+            series_budget: MAX_SERIES,
+        }
     }
 
     /// Adds an epoch, and marks its events on the time axis.
     pub fn record(&mut self, record: &Record) {
-        if self.streams.len() < MAX_STREAMS && !self.streams.contains_key(&record.stream) {
-            let (timeline, track, alarmed, quantities) = Default::default();
-            let stream = Stream { timeline, track, residuals: Residuals::new(), alarmed, quantities };
+        if self.streams.len() < MAX_COLLECTED_STREAMS && !self.streams.contains_key(&record.stream) {
+            let stream = StreamCharts {
+                timeline: BucketedTimeline::default(),
+                track: SimplifiedTrack::default(),
+                residuals: ResidualStatistics::new(),
+                alarmed_ids: HashSet::new(),
+                max_quantities: 0,
+            };
             self.streams.insert(record.stream.clone(), stream);
         }
         let Some(stream) = self.streams.get_mut(&record.stream) else { return };
-        stream.timeline.open(
+        stream.timeline.begin_epoch(
             record.time(),
             record.overall_test(),
             record.events().iter().map(|event| event.kind),
         );
-        let place = stream.track.add(record);
-        for (k, it) in record.estimates().iter().chain(record.biases()).enumerate() {
-            // A latitude and a longitude come first, and are drawn in metres, like their sds.
-            let is_angular = k < 2 && it.name != it.sd_name;
+        let position = stream.track.add(record);
+        for (index, estimate) in record.estimates().iter().chain(record.biases()).enumerate() {
+            // Latitude and longitude are the first two estimates, and their standard deviations have other
+            // names (north and east). They are drawn under those names, in metres from the start.
+            let is_angular = index < 2 && estimate.name != estimate.sd_name;
             let (name, value) = if is_angular {
-                (&it.sd_name, place.map(|place| place[1 - k]))
+                (&estimate.sd_name, position.map(|[east, north]| [north, east][index]))
             } else {
-                (&it.name, it.value)
+                (&estimate.name, estimate.value)
             };
-            let name = if k < record.estimates().len() { name } else { &bias_name(name) };
-            stream.timeline.add((name, k), [value, it.sd].map(|it| it.unwrap_or(f64::NAN)), &mut self.room);
+            let name = if index < record.estimates().len() { name } else { &bias_name(name) };
+            let (value, sd) = (value.unwrap_or(f64::NAN), estimate.sd.unwrap_or(f64::NAN));
+            stream.timeline.add_value(name, index, value, sd, &mut self.series_budget);
         }
-        stream.quantities = stream.quantities.max(record.estimates().len() + record.biases().len());
-        let is_real = |column: usize| {
+        stream.max_quantities = stream.max_quantities.max(record.estimates().len() + record.biases().len());
+        let is_measured = |column: usize| {
             self.setup
                 .columns()
                 .get(column)
-                .is_none_or(|it| !matches!(it.role, ColumnRole::Assumed | ColumnRole::Constraint))
+                .is_none_or(|column| !matches!(column.role, ColumnRole::Assumed | ColumnRole::Constraint))
         };
-        record.observations().iter().for_each(|it| stream.residuals.add(it, is_real(it.cell.1)));
-        let alarms = record.events().iter().filter(|event| ALARMS.contains(&event.kind));
-        stream
-            .alarmed
-            .extend(alarms.filter_map(|event| event.id.clone()).take(MAX_PANELS - stream.alarmed.len()));
+        for observation in record.observations() {
+            stream.residuals.add(observation, is_measured(observation.cell.1));
+        }
+        let alarms = record.events().iter().filter(|event| ALARM_KINDS.contains(&event.kind));
+        stream.alarmed_ids.extend(
+            alarms.filter_map(|event| event.id.clone()).take(MAX_STATE_CHARTS - stream.alarmed_ids.len()),
+        );
     }
 
-    /// Adds an event to the list. Give it every one, those in records too, as an [`Engine`](crate::Engine) hands them out.
+    /// Adds an event to the page's list. Pass every event, including those that are also part of a record,
+    /// just as an [`Engine`](crate::Engine) emits them.
     pub fn event(&mut self, event: &Event) {
         self.events.add(event);
     }
 
-    /// The page, with the summary of each stream, as from [`Engine::summaries`](crate::Engine::summaries).
+    /// Renders the page. `summaries` has the name and the summary of each stream, as returned by
+    /// [`Engine::summaries`](crate::Engine::summaries).
     pub fn finish<'a>(
         &self,
         title: &str,
         summaries: impl IntoIterator<Item = (Option<&'a str>, Summary)>,
     ) -> String {
         let summaries = Vec::from_iter(summaries);
-        let (passed, mut verdict) = verdict(&summaries, self.events.lost());
+        let (passed, mut verdict) = verdict(&summaries, self.events.unusable_inputs());
         let mut drawn = Vec::from_iter(&self.streams);
-        drawn.sort_by_key(|(_, stream)| stream.timeline.times_of(&ALARMS).next().is_none());
-        drawn.truncate(MAX_DRAWN);
+        drawn.sort_by_key(|(_, stream)| stream.timeline.event_times(&ALARM_KINDS).next().is_none());
+        drawn.truncate(MAX_DRAWN_STREAMS);
         match &summaries[..] {
             [(_, only)] => verdict += &only.to_string(),
             all => {
                 verdict += &format!("{}, of which {} are drawn", counted(all.len(), "stream"), drawn.len())
             }
         }
-        let (is_alone, panels) = (summaries.len() <= 1, MAX_PANELS / drawn.len().max(1));
+        let (is_single_stream, charts_per_stream) =
+            (summaries.len() <= 1, MAX_STATE_CHARTS / drawn.len().max(1));
         let [alarms, other_events] = self.events.draw();
         let body = html! {
-            @if !is_alone { (table(&stream_table(&summaries))) (alarms) }
+            @if !is_single_stream { (table(&stream_table(&summaries))) (alarms) }
             @for (name, stream) in drawn {
-                @if !is_alone {
-                    h2.stream { "Stream " (clipped(name.as_deref().unwrap_or("default"), 80)) }
+                @if !is_single_stream {
+                    h2.stream { "Stream " (truncate_text(name.as_deref().unwrap_or("default"), 80)) }
                     @let summary = summaries.iter().find(|pair| pair.0 == name.as_deref());
                     (page::list(summary.map(|pair| pair.1.to_string()).unwrap_or_default().lines()))
                 }
-                (stream.timeline.tests())
+                (stream.timeline.draw_tests())
                 (self.overview(stream))
-                @if is_alone { (alarms) }
-                (self.states(stream, panels))
+                @if is_single_stream { (alarms) }
+                (self.states(stream, charts_per_stream))
                 (table(&stream.residuals.table()))
             }
             (other_events)
         };
-        page::write(Heading { command: "replay", title, passed, verdict: &verdict }, body)
+        page::render(PageHeading { command: "replay", title, passed, verdict: &verdict }, body)
     }
 
+    /// Returns the unit of the series `name`, for an axis title.
     fn unit(&self, name: &str) -> String {
-        clipped(
-            self.setup.kind.units.of(name.strip_prefix(BIAS).unwrap_or(name)).unwrap_or("the model's unit"),
+        truncate_text(
+            self.setup
+                .kind
+                .units
+                .of(name.strip_prefix(BIAS_PREFIX).unwrap_or(name))
+                .unwrap_or("the model's unit"),
             20,
         )
     }
 
-    fn overview(&self, Stream { track, residuals, .. }: &Stream) -> Markup {
+    /// Draws the track, if the stream has one, beside the histogram and the autocorrelation of the residuals.
+    fn overview(&self, StreamCharts { track, residuals, .. }: &StreamCharts) -> Markup {
         let of_residuals = html! { (residuals.histogram()) (residuals.autocorrelation()) };
         html! { div.pair {
             @if track.is_empty() { (of_residuals) } @else {
@@ -176,83 +210,110 @@ impl ReplayPage {
         } }
     }
 
-    fn states(&self, Stream { timeline, alarmed, quantities, .. }: &Stream, most: usize) -> Markup {
-        let mut shown = Vec::from_iter(timeline.series.iter().filter(|series| !series.1.is_empty()));
-        let left_out = shown.len().saturating_sub(most) + quantities.saturating_sub(timeline.series.len());
-        if shown.len() > most {
-            let owner = |name: &str| name.rsplit_once('.').is_some_and(|(point, _)| alarmed.contains(point));
-            shown.sort_by_key(|(name, _)| !(alarmed.contains(*name) || owner(name)));
+    /// Draws a chart for each estimated quantity, up to `limit` charts.
+    fn states(
+        &self,
+        StreamCharts { timeline, alarmed_ids, max_quantities, .. }: &StreamCharts,
+        limit: usize,
+    ) -> Markup {
+        let mut shown = Vec::from_iter(timeline.series.iter().filter(|(_, cells)| !cells.is_empty()));
+        let left_out =
+            shown.len().saturating_sub(limit) + max_quantities.saturating_sub(timeline.series.len());
+        if shown.len() > limit {
+            let is_of_alarmed_point =
+                |name: &str| name.rsplit_once('.').is_some_and(|(point, _)| alarmed_ids.contains(point));
+            shown.sort_by_key(|(name, _)| !(alarmed_ids.contains(*name) || is_of_alarmed_point(name)));
         }
-        let open = Vec::from_iter(timeline.series.iter().filter(|it| it.1.is_empty()).map(|it| &**it.0));
+        let undetermined = Vec::from_iter(
+            timeline.series.iter().filter(|(_, cells)| cells.is_empty()).map(|(name, _)| &**name),
+        );
         html! {
             h2 { "States" }
             p {
-                "Each lies in a band of ±" (BAND) " sd. "
+                "Each lies in a band of ±" (BAND_SDS) " sd. "
                 @if left_out > 0 { (left_out) " more are not drawn. " }
-                @if !open.is_empty() { "Never determined: " (clipped(&open.join(", "), 300)) "." }
+                @if !undetermined.is_empty() {
+                    "Never determined: " (truncate_text(&undetermined.join(", "), 300)) "."
+                }
             }
-            div.pair { @for (name, cells) in shown.into_iter().take(most) { (timeline.state((name, &self.unit(name)), cells)) } }
+            div.pair { @for (name, cells) in shown.into_iter().take(limit) {
+                (timeline.draw_state(name, &self.unit(name), cells))
+            } }
         }
     }
 }
 
-/// A sensor's bias may have the name of a state.
-const BIAS: &str = "sensor: ";
+/// The prefix of the series of a sensor's bias, which could otherwise have the same name as a state.
+const BIAS_PREFIX: &str = "sensor: ";
 
 fn bias_name(name: &str) -> Arc<str> {
-    [BIAS, name].concat().into()
+    [BIAS_PREFIX, name].concat().into()
 }
 
-/// Whether all is well, and a line that says so.
-fn verdict(summaries: &[(Option<&str>, Summary)], lost: u64) -> (Option<bool>, String) {
-    let sum = |of: fn(&Summary) -> u64| summaries.iter().map(|pair| of(&pair.1)).sum::<u64>();
+/// Decides whether the run passed (`None` if nothing could be tested), and returns that with the headline.
+/// `unusable` counts the bad and late inputs.
+fn verdict(summaries: &[(Option<&str>, Summary)], unusable: u64) -> (Option<bool>, String) {
+    let sum =
+        |counter: fn(&Summary) -> u64| summaries.iter().map(|(_, summary)| counter(summary)).sum::<u64>();
     let alarms = [
-        (sum(|it| it.slips), "slip"),
-        (sum(|it| it.resets), "reset"),
-        (sum(|it| it.limits), "limit alarm"),
-        (sum(|it| it.drifts), "drift alarm"),
+        (sum(|summary| summary.slips), "slip"),
+        (sum(|summary| summary.resets), "reset"),
+        (sum(|summary| summary.limits), "limit alarm"),
+        (sum(|summary| summary.drifts), "drift alarm"),
     ];
-    let alarms =
-        Vec::from_iter(alarms.into_iter().filter(|it| it.0 > 0).map(|it| counted(it.0, it.1))).join(", ");
-    let has_lost_much = lost as f64 > MAX_LOST * sum(|it| it.epochs) as f64;
-    let misfit = has_lost_much
+    let alarms = Vec::from_iter(
+        alarms.into_iter().filter(|&(count, _)| count > 0).map(|(count, noun)| counted(count, noun)),
+    )
+    .join(", ");
+    let is_much_unusable = unusable as f64 > MAX_UNUSABLE_FRACTION * sum(|summary| summary.epochs) as f64;
+    let misfit = is_much_unusable
         .then_some("much of the input could not be used")
-        .or_else(|| summaries.iter().find_map(|pair| pair.1.misfit()));
+        .or_else(|| summaries.iter().find_map(|(_, summary)| summary.misfit()));
     let outliers = format!(
         "{} in {}",
-        counted(sum(|it| it.outliers), "outlier"),
-        counted(sum(|it| it.observations), "value")
+        counted(sum(|summary| summary.outliers), "outlier"),
+        counted(sum(|summary| summary.observations), "value")
     );
     let (passed, mut text) = match (alarms.is_empty(), misfit) {
         (false, Some(misfit)) => (Some(false), format!("ALARM: {alarms}, and {outliers}; {misfit}.\n")),
         (false, None) => (Some(false), format!("ALARM: {alarms}, and {outliers}.\n")),
         (true, Some(misfit)) => (Some(false), format!("DOUBTFUL: {misfit}.\n")),
-        _ if sum(|it| it.redundancy + it.outliers) == 0 => {
+        _ if sum(|summary| summary.redundancy + summary.outliers) == 0 => {
             (None, "UNCHECKED: there is no redundancy, so no fault could show.\n".into())
         }
         _ => (Some(true), format!("PASSED: no slip, reset or alarm; {outliers}.\n")),
     };
-    if lost > 0 {
-        text += &format!("rows or values that were bad or late: {lost}\n");
+    if unusable > 0 {
+        text += &format!("rows or values that were bad or late: {unusable}\n");
     }
     (passed, text)
 }
 
-/// Those with alarms first.
+/// Builds the table with one row per stream. Streams with alarms come first.
 fn stream_table(summaries: &[(Option<&str>, Summary)]) -> TextTable {
     let header =
         ["stream", "epochs", "values", "rejected", "slips", "resets", "alarms", "variance factor", ""];
-    let title =
-        if summaries.len() > MAX_LISTED { format!("{MAX_LISTED} of the streams") } else { "Streams".into() };
-    let (mut grid, mut all) = (TextTable::new(title, header), Vec::from_iter(summaries));
-    all.sort_by_key(|(_, it)| it.slips + it.resets + it.limits + it.drifts == 0);
-    for (name, it) in all.into_iter().take(MAX_LISTED) {
-        let counts = [it.epochs, it.observations, it.rejected, it.slips, it.resets, it.limits + it.drifts]
-            .map(|count| count.to_string());
-        let fit = [three_digits(it.variance_factor()), it.misfit().unwrap_or_default().into()];
-        grid.row([clipped(name.unwrap_or("default"), 60)].into_iter().chain(counts).chain(fit));
+    let title = if summaries.len() > MAX_LISTED_STREAMS {
+        format!("{MAX_LISTED_STREAMS} of the streams")
+    } else {
+        "Streams".into()
+    };
+    let (mut text_table, mut all) = (TextTable::new(title, header), Vec::from_iter(summaries));
+    all.sort_by_key(|(_, summary)| summary.slips + summary.resets + summary.limits + summary.drifts == 0);
+    for (name, summary) in all.into_iter().take(MAX_LISTED_STREAMS) {
+        let counts = [
+            summary.epochs,
+            summary.observations,
+            summary.rejected,
+            summary.slips,
+            summary.resets,
+            summary.limits + summary.drifts,
+        ]
+        .map(|count| count.to_string());
+        let fit = [three_digits(summary.variance_factor()), summary.misfit().unwrap_or_default().into()];
+        text_table.row([truncate_text(name.unwrap_or("default"), 60)].into_iter().chain(counts).chain(fit));
     }
-    grid
+    text_table
 }
 
 impl fmt::Debug for ReplayPage {

@@ -1,99 +1,129 @@
-//! A track with a bounded number of points, by Douglas and Peucker's method with a tolerance that doubles as needed.
+//! Collects the positions of a stream as a polyline with a bounded number of points, and draws it as a map.
+//!
+//! The line is simplified with the Douglas-Peucker algorithm. The tolerance starts at zero and doubles
+//! whenever too many points remain.
 
 use maud::{Markup, html};
 
-use super::events::{Kept, MAX_OF_A_KIND};
+use super::events::{EventSample, MAX_EVENTS_PER_KIND};
 use crate::base::geodesy::Horizon;
 use crate::base::number_text::three_digits;
 use crate::record::{EventKind, Record};
-use crate::report::axis::{Span, bounded};
-use crate::report::plot::{HALF, Plot, Point, Symbol};
+use crate::report::axis::{ValueRange, clamp_magnitude};
+use crate::report::plot::{HALF_WIDTH_PX, MapAxis, MarkerShape, Plot, PlotPoint};
 
-const MAX_POINTS: usize = 6000;
-/// So many points are thinned together, which bounds the method's worst case.
-const PIECE: usize = 512;
+/// The number of simplified points above which the tolerance is doubled.
+const MAX_TRACK_POINTS: usize = 6000;
+/// The number of points that are simplified together. This bounds the algorithm's quadratic worst case.
+const CHUNK_POINTS: usize = 512;
 
+/// The simplified track of one stream, with the positions of its outliers and alarms.
 #[derive(Default)]
-pub(super) struct Track {
-    /// The first place on the globe.
+pub(super) struct SimplifiedTrack {
+    /// The local frame at the first geographic position, which is the centre of the map projection.
     origin: Option<Horizon>,
     /// The names of the two coordinates.
     pub axes: [&'static str; 2],
-    points: Vec<Point>,
-    /// The points from this one on are not thinned yet.
-    fresh: usize,
-    /// No point that is left out lies further from the line than twice this.
+    points: Vec<PlotPoint>,
+    /// The index of the first point that has not been simplified yet.
+    first_unsimplified: usize,
+    /// The current tolerance, in the unit of the coordinates. Because the errors of repeated simplification
+    /// add up, a dropped point can lie up to twice this far from the line.
     tolerance: f64,
-    /// The places of outliers, and those of alarms.
-    marks: [Kept<Point>; 2],
+    outliers: EventSample<PlotPoint>,
+    alarms: EventSample<PlotPoint>,
 }
 
-pub(super) const ALARMS: [EventKind; 4] =
+/// The kinds of event that a report treats as alarms.
+pub(super) const ALARM_KINDS: [EventKind; 4] =
     [EventKind::Slip, EventKind::Reset, EventKind::Limit, EventKind::Drift];
 
-/// The square of the distance from the stretch between `a` and `b`.
-fn miss(point: Point, [a, b]: [Point; 2]) -> f64 {
+/// Returns the squared distance from `point` to the line segment between `a` and `b`.
+fn squared_distance_to_segment(point: PlotPoint, [a, b]: [PlotPoint; 2]) -> f64 {
     let ([x, y], [dx, dy]) = ([point[0] - a[0], point[1] - a[1]], [b[0] - a[0], b[1] - a[1]]);
     let along = ((x * dx + y * dy) / (dx * dx + dy * dy).max(f64::MIN_POSITIVE)).clamp(0.0, 1.0);
     (x - along * dx).powi(2) + (y - along * dy).powi(2)
 }
 
-/// Adds what is needed of all but the last.
-fn thin(points: &[Point], tolerance: f64, kept: &mut Vec<Point>) {
+/// Appends to `kept` the points that are needed to follow `points` within `tolerance`. The last point is not
+/// appended, because it is the first point of the next part.
+fn douglas_peucker(points: &[PlotPoint], tolerance: f64, kept: &mut Vec<PlotPoint>) {
     let ends = [points[0], points[points.len() - 1]];
-    let misses = (1..points.len() - 1).map(|k| (k, miss(points[k], ends)));
-    match misses.max_by(|a, b| a.1.total_cmp(&b.1)).filter(|worst| worst.1 > tolerance * tolerance) {
+    let distances = (1..points.len() - 1).map(|k| (k, squared_distance_to_segment(points[k], ends)));
+    match distances.max_by(|a, b| a.1.total_cmp(&b.1)).filter(|worst| worst.1 > tolerance * tolerance) {
         Some((k, _)) => {
-            [&points[..=k], &points[k..]].into_iter().for_each(|part| thin(part, tolerance, kept))
+            douglas_peucker(&points[..=k], tolerance, kept);
+            douglas_peucker(&points[k..], tolerance, kept);
         }
         None => kept.push(points[0]),
     }
 }
 
-impl Track {
-    /// Notes the record's place. One on the globe is returned, in metres east and north of the first: its
-    /// distance and its azimuth from there are kept, across the date line and the poles too.
-    pub(super) fn add(&mut self, record: &Record) -> Option<Point> {
-        let pair = |[a, b]: [&'static str; 2]| Some(([a, b], [record.value(a)?, record.value(b)?]));
-        let is_global = record.estimates().first().is_some_and(|it| it.name != it.sd_name);
-        let global = is_global.then(|| pair(["lat", "lon"])).flatten().map(|(_, [lat, lon])| {
-            let here = Horizon::at(lat, lon);
-            let origin = self.origin.get_or_insert(here);
-            let ([east, north, up], radii) =
-                ([origin.east, origin.north, origin.up].map(|axis| axis.dot(&here.up)), origin.radii(0.0));
-            let sine = east.hypot(north).max(1e-100);
-            let stretch = sine.atan2(up) / sine;
-            [east * stretch * radii.1, north * stretch * radii.0]
-        });
-        let local = || [["east", "north"], ["x", "y"]].into_iter().find_map(pair);
-        let (axes, place) = global.map(|place| (["east", "north"], place)).or_else(local)?;
+impl SimplifiedTrack {
+    /// Adds the record's position, taken from `lat` and `lon`, `east` and `north`, or `x` and `y`.
+    ///
+    /// If the position is geographic, returns it in metres east and north of the first position.
+    pub(super) fn add(&mut self, record: &Record) -> Option<PlotPoint> {
+        let values_of = |[a, b]: [&str; 2]| Some([record.value(a)?, record.value(b)?]);
+        // The standard deviation of a latitude is in metres, and so has a different name.
+        let is_geographic = record.estimates().first().is_some_and(|first| first.name != first.sd_name);
+        let geographic = if is_geographic { values_of(["lat", "lon"]) } else { None };
+        let projected = geographic.map(|[lat, lon]| self.project(lat, lon));
+        let (axes, position) = match projected {
+            Some(position) => (["east", "north"], position),
+            None => {
+                [["east", "north"], ["x", "y"]].into_iter().find_map(|axes| Some((axes, values_of(axes)?)))?
+            }
+        };
         self.axes = axes;
-        self.push(place.map(bounded));
-        for event in
-            record.events().iter().filter(|it| it.kind == EventKind::Outlier || ALARMS.contains(&it.kind))
-        {
-            self.marks[usize::from(event.kind != EventKind::Outlier)].add(event, || place);
+        self.push(position.map(clamp_magnitude));
+        for event in record.events() {
+            if event.kind == EventKind::Outlier {
+                self.outliers.add(event, || position);
+            } else if ALARM_KINDS.contains(&event.kind) {
+                self.alarms.add(event, || position);
+            }
         }
-        global
+        projected
     }
 
-    fn push(&mut self, place: Point) {
-        self.points.push(place);
-        if self.points.len() - self.fresh > PIECE {
-            self.thin_from(self.fresh);
+    /// Projects a latitude and a longitude, in degrees, to metres east and north of the first position.
+    ///
+    /// The projection is azimuthal equidistant: it preserves the distance and the azimuth from the origin,
+    /// even across the antimeridian and the poles.
+    fn project(&mut self, lat: f64, lon: f64) -> PlotPoint {
+        let here = Horizon::at(lat, lon);
+        let origin = self.origin.get_or_insert(here);
+        let [east, north, up] = [origin.east, origin.north, origin.up].map(|axis| axis.dot(&here.up));
+        let (north_radius, east_radius) = origin.radii(0.0);
+        let sine = east.hypot(north).max(1e-100);
+        let angle_over_sine = sine.atan2(up) / sine;
+        [east * angle_over_sine * east_radius, north * angle_over_sine * north_radius]
+    }
+
+    /// Appends a point, simplifies each completed chunk, and raises the tolerance if too many points remain.
+    fn push(&mut self, position: PlotPoint) {
+        self.points.push(position);
+        if self.points.len() - self.first_unsimplified > CHUNK_POINTS {
+            self.simplify_from(self.first_unsimplified);
         }
-        while self.fresh > MAX_POINTS {
+        while self.first_unsimplified > MAX_TRACK_POINTS {
             self.tolerance = (2.0 * self.tolerance).max(1e-9);
-            self.thin_from(0);
+            self.simplify_from(0);
         }
     }
 
-    fn thin_from(&mut self, first: usize) {
+    /// Simplifies the points from the index `first` on, chunk by chunk.
+    fn simplify_from(&mut self, first: usize) {
         let rest = self.points.split_off(first);
-        for start in (0..rest.len() - 1).step_by(PIECE) {
-            thin(&rest[start..rest.len().min(start + PIECE + 1)], self.tolerance, &mut self.points);
+        for start in (0..rest.len() - 1).step_by(CHUNK_POINTS) {
+            douglas_peucker(
+                &rest[start..rest.len().min(start + CHUNK_POINTS + 1)],
+                self.tolerance,
+                &mut self.points,
+            );
         }
-        self.fresh = self.points.len();
+        self.first_unsimplified = self.points.len();
         self.points.extend(rest.last());
     }
 
@@ -101,29 +131,41 @@ impl Track {
         self.points.is_empty()
     }
 
-    /// `units` are those of its axes.
+    /// Draws the track with its start, outliers and alarms. `units` are the units of the two coordinates.
     pub(super) fn draw(&self, units: [&str; 2]) -> Markup {
-        let spans = [0, 1].map(|axis| Span::of(self.points.iter().map(|point| point[axis])));
+        let ranges = [0, 1].map(|axis| ValueRange::covering(self.points.iter().map(|point| point[axis])));
         let titles = [0, 1].map(|k| format!("{} ({})", self.axes[k], units[k]));
-        let plot = Plot::map(spans, titles.each_ref().map(|title| (&**title, false)), HALF, 330.0);
+        let plot = Plot::map(
+            ranges,
+            titles.each_ref().map(|title| MapAxis { title, is_reversed: false }),
+            HALF_WIDTH_PX,
+            330.0,
+        );
         let content = html! {
             (plot.line(self.points.iter().copied()).draw("line track"))
-            (plot.symbols(Symbol::Circle, self.points.first().copied()).draw("point"))
-            (plot.symbols(Symbol::Triangle, self.marks[0].iter().copied()).draw("beyond"))
-            (plot.symbols(Symbol::Square, self.marks[1].iter().copied()).draw("ring"))
+            (plot.symbols(MarkerShape::Circle, self.points.first().copied()).draw("point"))
+            (plot.symbols(MarkerShape::Triangle, self.outliers.iter().copied()).draw("beyond"))
+            (plot.symbols(MarkerShape::Square, self.alarms.iter().copied()).draw("ring"))
         };
+        let is_sampled =
+            [&self.outliers, &self.alarms].iter().any(|marks| marks.iter().count() == MAX_EVENTS_PER_KIND);
         html! { figure {
             (plot.draw(true, content))
             figcaption {
-                (Symbol::Circle.key("point", "start"))
-                (Symbol::Triangle.key("beyond", "outlier"))
-                (Symbol::Square.key("ring", "slip, reset or alarm"))
+                (MarkerShape::Circle.legend_entry("point", "start"))
+                (MarkerShape::Triangle.legend_entry("beyond", "outlier"))
+                (MarkerShape::Square.legend_entry("ring", "slip, reset or alarm"))
                 @if let Some((lat, lon)) = self.origin.map(|origin| origin.degrees()) {
                     p { (format!("East and north count from latitude {lat:.8}°, longitude {lon:.8}°.")) }
                 }
-                @if self.tolerance > 0.0 { p { "The track is drawn to within " (three_digits(2.0 * self.tolerance)) " " (units[0]) "." } }
-                @if self.marks.iter().any(|marks| marks.iter().count() == MAX_OF_A_KIND) {
-                    p { "Only the " (MAX_OF_A_KIND) " largest outliers, and as many alarms, are marked." }
+                @if self.tolerance > 0.0 {
+                    p {
+                        "The track is drawn to within " (three_digits(2.0 * self.tolerance))
+                        " " (units[0]) "."
+                    }
+                }
+                @if is_sampled {
+                    p { "Only the " (MAX_EVENTS_PER_KIND) " largest outliers, and as many alarms, are marked." }
                 }
             }
         } }
@@ -136,20 +178,22 @@ mod tests {
 
     #[test]
     fn a_long_track_keeps_its_spike_and_its_stated_tolerance() {
-        let place = |k: i32| {
-            let turn = f64::from(k) / 300.0;
-            [turn + 40.0 * turn.cos(), 40.0 * turn.sin() + if k == 123_456 { 9.0 } else { 0.0 }]
+        let position = |k: i32| {
+            let angle = f64::from(k) / 300.0;
+            [angle + 40.0 * angle.cos(), 40.0 * angle.sin() + if k == 123_456 { 9.0 } else { 0.0 }]
         };
-        let mut track = Track::default();
-        (0..300_000).for_each(|k| track.push(place(k)));
-        assert!(track.points.len() <= MAX_POINTS + PIECE + 1 && track.points.contains(&place(123_456)));
+        let mut track = SimplifiedTrack::default();
+        (0..300_000).for_each(|k| track.push(position(k)));
+        assert!(track.points.len() <= MAX_TRACK_POINTS + CHUNK_POINTS + 1);
+        assert!(track.points.contains(&position(123_456)));
         for k in (0..300_000).step_by(997) {
             let nearest = track
                 .points
                 .windows(2)
-                .map(|ends| miss(place(k), [ends[0], ends[1]]))
+                .map(|ends| squared_distance_to_segment(position(k), [ends[0], ends[1]]))
                 .fold(f64::MAX, f64::min);
-            assert!(nearest.sqrt() <= 2.0 * track.tolerance && track.tolerance < 1.0);
+            assert!(nearest.sqrt() <= 2.0 * track.tolerance);
         }
+        assert!(track.tolerance < 1.0);
     }
 }

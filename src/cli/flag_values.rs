@@ -1,0 +1,63 @@
+//! Parsers for the values of the flags in `args`. clap prints their error texts after the offending flag.
+
+use crate::Time;
+
+/// A fault to simulate, typed as `NAME=SIZE@TIME`.
+#[derive(Debug, Clone)]
+pub struct FaultArg {
+    /// The parameter or observation that the fault affects.
+    pub name: String,
+    /// The size in the unit of that quantity; for a drift, per second.
+    pub size: f64,
+    pub time: Time,
+}
+
+/// The values of one simulated column, typed as `COLUMN=A,B,…`.
+#[derive(Debug, Clone)]
+pub struct ColumnValues {
+    pub name: String,
+    pub values: Vec<f64>,
+}
+
+/// An interval of time, typed as `START..END`.
+#[derive(Debug, Clone, Copy)]
+pub struct TimeRangeArg {
+    pub start: Time,
+    pub end: Time,
+}
+
+/// Parses a playback speed: a positive factor, or `inf`.
+pub fn parse_speed(text: &str) -> Result<f64, &'static str> {
+    if text == "inf" { Ok(f64::INFINITY) } else { parse_rate(text) }
+}
+
+/// Parses a positive number between 1e-9 and 1e9, so that its reciprocal is a usable interval.
+pub fn parse_rate(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|rate| (1e-9..=1e9).contains(rate)).ok_or("expected a positive number")
+}
+
+pub fn parse_fault(text: &str) -> Result<FaultArg, &'static str> {
+    let parse = || {
+        let (name, rest) = text.split_once('=')?;
+        let (size, time) = rest.split_once('@')?;
+        Some(FaultArg { name: name.trim().into(), size: size.trim().parse().ok()?, time: time.parse().ok()? })
+    };
+    parse().ok_or("expected NAME=SIZE@TIME, such as x=0.5@300")
+}
+
+pub fn parse_column(text: &str) -> Result<ColumnValues, &'static str> {
+    let parse = || {
+        let (name, list) = text.split_once('=')?;
+        let values = list.split(',').map(|value| value.trim().parse().ok()).collect::<Option<_>>()?;
+        Some(ColumnValues { name: name.trim().into(), values })
+    };
+    parse().ok_or("expected COLUMN=NUMBER, or several numbers with commas between")
+}
+
+pub fn parse_time_range(text: &str) -> Result<TimeRangeArg, &'static str> {
+    let parse = || {
+        let (start, end) = text.split_once("..")?;
+        Some(TimeRangeArg { start: start.parse().ok()?, end: end.parse().ok()? })
+    };
+    parse().ok_or("expected two times, such as 300..360")
+}
