@@ -1,6 +1,7 @@
-//! Each command on a job of its usual size, and on ten times that. Time and memory should grow no faster.
+//! Measures how each command scales, by running it on an input of typical size and on one ten times as large.
+//! Time and memory should grow by at most that factor. Run it with `cargo bench --bench growth`.
 
-#[expect(dead_code, reason = "it takes the median of ratios, and not of times")]
+#[expect(dead_code, reason = "this benchmark takes the median of ratios instead of times")]
 mod usage;
 
 use std::fmt::Write as _;
@@ -11,9 +12,10 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use usage::{Outcome, RUNS, Usage, measure, megabytes, program};
+use usage::{BenchResult, RUNS, ResourceUsage, measure, memory_megabytes, program};
 
-/// Each with the file that it prints to, which a later one may read. `N` is the number of epochs.
+/// The commands, each with the file that receives its standard output, which a later command may read. `N`
+/// stands for the number of epochs.
 const COMMANDS: [(&str, &str); 15] = [
     ("simulate -m vehicle --epochs N", "log.csv"),
     ("convert log.csv", "out"),
@@ -38,8 +40,8 @@ fn command(folder: &Path, arguments: &str) -> Command {
     command
 }
 
-/// A levelled square grid, with about as many lines as there are epochs.
-fn write_network(folder: &Path, epochs: usize) -> Outcome<()> {
+/// Writes a levelling network on a square grid, with about `epochs` height differences.
+fn write_network(folder: &Path, epochs: usize) -> BenchResult<()> {
     let (side, mut lines) = ((epochs / 2).isqrt(), String::from("type,from,to,value,sd\n"));
     for from in 0..side * side {
         for to in [from + 1, from + side]
@@ -58,18 +60,20 @@ fn write_network(folder: &Path, epochs: usize) -> Outcome<()> {
     Ok(fs::write(folder.join("lines.csv"), lines)?)
 }
 
-/// The log as a German spreadsheet saves it, packed.
-fn write_sheet(folder: &Path) -> Outcome<()> {
-    let mut packer =
+/// Writes a compressed copy of the log in the dialect of a German spreadsheet, with semicolons and decimal
+/// commas.
+fn write_spreadsheet(folder: &Path) -> BenchResult<()> {
+    let mut encoder =
         flate2::write::GzEncoder::new(File::create(folder.join("sheet.csv.gz"))?, Default::default());
-    packer.write_all(
+    encoder.write_all(
         fs::read_to_string(folder.join("log.csv"))?.replace(',', ";").replace('.', ",").as_bytes(),
     )?;
-    Ok(packer.finish().map(drop)?)
+    Ok(encoder.finish().map(drop)?)
 }
 
-/// From the start of `send` until `serve` has stored it all. The memory is that of `serve`.
-fn serve(folder: &Path) -> Outcome<Usage> {
+/// Measures the time from the start of `send` until `serve` has stored the whole log, and the memory of
+/// `serve`.
+fn serve(folder: &Path) -> BenchResult<ResourceUsage> {
     let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
     let mut daemon = command(folder, &format!("serve --listen tcp://{address} --data data --format csv"));
     let mut daemon = daemon.stdout(File::create(folder.join("states.csv"))?).spawn()?;
@@ -77,42 +81,43 @@ fn serve(folder: &Path) -> Outcome<Usage> {
     let lines = |name: &str| {
         fs::read(folder.join(name)).map(|text| text.iter().filter(|&&byte| byte == b'\n').count())
     };
-    let (rows, began) = (lines("log.csv")?, Instant::now());
+    let (rows, started) = (lines("log.csv")?, Instant::now());
     let sent = measure(
         command(folder, &format!("send --connect tcp://{address} --speed inf log.csv")).stdout(Stdio::null()),
     );
-    // The last epochs stay open until a silence.
-    while sent.is_ok() && lines("states.csv")? + 10 < rows && began.elapsed().as_secs() < 600 {
+    // The last few epochs are only processed after a timeout, so do not wait for them.
+    while sent.is_ok() && lines("states.csv")? + 10 < rows && started.elapsed().as_secs() < 600 {
         std::thread::sleep(Duration::from_millis(50));
     }
-    let usage = Usage {
-        seconds: began.elapsed().as_secs_f64(),
-        megabytes: megabytes(daemon.id(), "VmHWM").unwrap_or(f64::NAN),
+    let usage = ResourceUsage {
+        seconds: started.elapsed().as_secs_f64(),
+        megabytes: memory_megabytes(daemon.id(), "VmHWM").unwrap_or(f64::NAN),
     };
     daemon.kill().and_then(|()| daemon.wait())?;
     sent.map(|_| usage)
 }
 
-fn run(folder: &Path, epochs: usize, (arguments, output): (&str, &str)) -> Outcome<Usage> {
+/// Prepares the folder for one entry of [`COMMANDS`], and measures that command.
+fn run(folder: &Path, epochs: usize, (arguments, output): (&str, &str)) -> BenchResult<ResourceUsage> {
     let _ = fs::remove_dir_all(folder.join(if arguments == "serve" { "data" } else { "copy" }));
     if arguments == "serve" {
         return serve(folder);
     } else if arguments.contains("sheet") {
-        write_sheet(folder)?;
+        write_spreadsheet(folder)?;
     }
     let arguments = arguments.replace("N/50", &(epochs / 50).to_string()).replace('N', &epochs.to_string());
     measure(command(folder, &arguments).stdout(File::create(folder.join(output))?))
 }
 
-fn main() -> Outcome<()> {
+fn main() -> BenchResult<()> {
     const EPOCHS: [usize; 2] = [50_000, 500_000];
     let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
     (0..2).try_for_each(|k| write_network(folders[k].path(), EPOCHS[k]))?;
     println!("| Command | Seconds | At ten times, as many times | Peak MB | At ten times |");
     for job in COMMANDS {
         let turn = |_| Ok((run(folders[0].path(), EPOCHS[0], job)?, run(folders[1].path(), EPOCHS[1], job)?));
-        let mut turns = (0..RUNS).map(turn).collect::<Outcome<Vec<_>>>()?;
-        let ratio = |(usual, tenfold): &(Usage, Usage)| tenfold.seconds / usual.seconds;
+        let mut turns = (0..RUNS).map(turn).collect::<BenchResult<Vec<_>>>()?;
+        let ratio = |(usual, tenfold): &(ResourceUsage, ResourceUsage)| tenfold.seconds / usual.seconds;
         turns.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
         let median @ (usual, tenfold) = &turns[RUNS / 2];
         println!(

@@ -1,21 +1,24 @@
-//! Epochs a second of seqadj, with its factors and one-epoch tests, against Kalman filters that test nothing.
+//! Compares the time per epoch of seqadj with that of plain Kalman filters, on the linear systems in
+//! `kalman`.
 //!
-//! `cargo bench --bench peers [-- [W1 W2 W3 W4] [changing]]`. With `changing`, the observations of W3 and W4
-//! fall on other states in each epoch.
+//! seqadj runs with its factorised covariance and its one-epoch tests, whereas the other filters test
+//! nothing. Run it with `cargo bench --bench peers [-- [W1 W2 W3 W4] [changing]]`. With `changing`, the
+//! observations of W3 and W4 involve different states in each epoch.
 
 mod kalman;
 
 use std::time::Instant;
 
-use kalman::ours::Ours;
-use kalman::plain::{Adskalman, Kfilter, Textbook};
+use kalman::peer_filters::{Adskalman, Kfilter, Textbook};
+use kalman::seqadj_filter::SeqadjFilter;
 use kalman::workload::Workload;
 use kalman::{Filter, Solution};
 
-/// The filters take turns so many times, so that a busy spell slows them all.
+/// The number of times that the filters run in turn. Alternating makes a busy machine slow them all alike.
 const TURNS: usize = 31;
 
-/// The peers that can run a workload: those on fixed matrices need its size, and room on the stack.
+/// Creates the filters that can run a workload. Those with fixed-size matrices need its size at compile time,
+/// and W4 is too large for the stack.
 fn peers(work: &Workload) -> Vec<Box<dyn Filter + '_>> {
     fn fixed<const N: usize, const M: usize>(work: &Workload) -> Vec<Box<dyn Filter + '_>>
     where
@@ -33,7 +36,7 @@ fn peers(work: &Workload) -> Vec<Box<dyn Filter + '_>> {
     peers
 }
 
-/// The seconds for an epoch, and where the filter ends.
+/// Runs a filter once, and returns the seconds per epoch and the final solution.
 fn time(filter: &dyn Filter, epochs: usize) -> (f64, Solution) {
     let start = Instant::now();
     let solution = filter.run();
@@ -45,8 +48,15 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// Medians over the turns: each peer's seconds over ours, and then the seconds of each filter, ours first.
-fn race(work: &Workload, ours: &Ours, peers: &[Box<dyn Filter + '_>]) -> (Vec<f64>, Vec<f64>) {
+/// Runs all filters in turn, and asserts that they reach the same solution.
+///
+/// Returns the median ratio of each peer's time to seqadj's, and the median seconds per epoch of every
+/// filter, starting with seqadj.
+fn time_alternately(
+    work: &Workload,
+    ours: &SeqadjFilter,
+    peers: &[Box<dyn Filter + '_>],
+) -> (Vec<f64>, Vec<f64>) {
     let mut times = vec![Vec::new(); 1 + peers.len()];
     for _ in 0..TURNS {
         let (seconds, solution) = time(ours, work.values.len());
@@ -54,8 +64,8 @@ fn race(work: &Workload, ours: &Ours, peers: &[Box<dyn Filter + '_>]) -> (Vec<f6
         for (peer, times) in peers.iter().zip(&mut times[1..]) {
             let (seconds, other) = time(&**peer, work.values.len());
             times.push(seconds);
-            let apart = solution.distance(&other);
-            assert!(apart < 1e-6, "{}: {} ends {apart:e} sds from seqadj", work.name, peer.name());
+            let distance = solution.distance(&other);
+            assert!(distance < 1e-6, "{}: {} ends {distance:e} sds from seqadj", work.name, peer.name());
         }
     }
     let ratio =
@@ -63,16 +73,17 @@ fn race(work: &Workload, ours: &Ours, peers: &[Box<dyn Filter + '_>]) -> (Vec<f6
     (times[1..].iter().map(ratio).collect(), times.iter().cloned().map(median).collect())
 }
 
+/// Prints the times of all filters on one workload, and the ratio of the fastest peer's time to seqadj's.
 fn compare(work: &Workload) {
-    let (ours, peers) = (Ours::new(work), peers(work));
-    let (ratios, seconds) = race(work, &ours, &peers);
+    let (ours, peers) = (SeqadjFilter::new(work), peers(work));
+    let (ratios, seconds) = time_alternately(work, &ours, &peers);
     println!("{} ratio {:.2}", work.name, ratios.into_iter().fold(f64::INFINITY, f64::min));
     for (name, seconds) in [ours.name()].into_iter().chain(peers.iter().map(|peer| peer.name())).zip(seconds)
     {
         println!("  {name:<10} {:>10.3} µs an epoch", 1e6 * seconds);
     }
     if let Some(special) = Textbook::without_phi(work) {
-        let (ratios, seconds) = race(work, &ours, &[Box::new(special)]);
+        let (ratios, seconds) = time_alternately(work, &ours, &[Box::new(special)]);
         println!(
             "  a textbook filter that knows Φ = I: {:.3} µs, {:.2} times ours",
             1e6 * seconds[1],

@@ -1,9 +1,12 @@
-//! The program on a CSV of local fixes: 6 states, 3 observations an epoch, all tests, CSV out. Then on a
-//! car's IMU at 100 Hz with its fixes, from file to file. Then with many streams, and with `--report`.
-//! `cargo bench --bench replay -- ins` runs only one of `fixes`, `ins`, `streams` and `report`.
+//! Benchmarks `seqadj replay` from file to output. It has four parts, and `cargo bench --bench replay -- ins`
+//! runs only the one named.
 //!
-//! The yardstick reads the same file and prints 14 numbers a row with the standard library, and
-//! estimates nothing.
+//! `fixes` replays a CSV of local position fixes, with 6 states, 3 observations per epoch and all tests.
+//! `ins` replays a car's IMU at 100 Hz with its fixes. `streams` replays many streams at once, and `report`
+//! measures the cost of `--report`.
+//!
+//! Times are compared with a baseline, called the yardstick in the output, which only reads the same file and
+//! formats 14 numbers per row with the standard library.
 
 mod usage;
 
@@ -17,10 +20,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use usage::{Outcome, RUNS, Usage, measure, median, program};
+use usage::{BenchResult, RUNS, ResourceUsage, measure, median_of_runs, program};
 
-/// 10 Hz, with a blunder in every thousandth fix.
-fn write_log(path: &Path, epochs: usize) -> Outcome<()> {
+/// Writes a log of position fixes at 10 Hz, with a blunder in every thousandth fix.
+fn write_log(path: &Path, epochs: usize) -> BenchResult<()> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut normal = move || random.sample::<f64, _>(StandardNormal);
     let mut out = BufWriter::new(File::create(path)?);
@@ -39,8 +42,9 @@ fn write_log(path: &Path, epochs: usize) -> Outcome<()> {
     Ok(out.flush()?)
 }
 
-fn yardstick(log: &Path) -> Outcome<Usage> {
-    let (began, mut line) = (Instant::now(), Vec::new());
+/// Times parsing the log and formatting 14 numbers per row, without any estimation.
+fn baseline(log: &Path) -> BenchResult<ResourceUsage> {
+    let (started, mut line) = (Instant::now(), Vec::new());
     for row in BufReader::new(File::open(log)?).lines().skip(1) {
         let numbers = row?
             .split(',')
@@ -53,14 +57,16 @@ fn yardstick(log: &Path) -> Outcome<Usage> {
         }
         std::hint::black_box(&line);
     }
-    Ok(Usage { seconds: began.elapsed().as_secs_f64(), megabytes: f64::NAN })
+    Ok(ResourceUsage { seconds: started.elapsed().as_secs_f64(), megabytes: f64::NAN })
 }
 
-fn seqadj(command: &str, model: &Path, log: &Path, out: Stdio) -> Outcome<Usage> {
+/// Measures one run of `command` on `log`.
+fn seqadj(command: &str, model: &Path, log: &Path, out: Stdio) -> BenchResult<ResourceUsage> {
     measure(program().args([command, "--quiet", "--model"]).args([model, log]).stdout(out))
 }
 
-fn inertial(folder: &Path) -> Outcome<()> {
+/// Measures the INS at several rates of fixes and lengths of log.
+fn inertial(folder: &Path) -> BenchResult<()> {
     let [log, model, states] = ["drive.csv", "car.toml", "states.csv"].map(|name| folder.join(name));
     std::fs::write(&model, "kind = 'ins'\nplatform = 'car'")?;
     println!("fixes a second  IMU rows    rows/s  peak MB  time against the yardstick (median of {RUNS})");
@@ -74,18 +80,18 @@ fn inertial(folder: &Path) -> Outcome<()> {
             &f64::from(fixes).recip().to_string(),
         ]);
         program.arg("--model").arg(&model).stdout(File::create(&log)?).status()?;
-        let usage = median(|| seqadj("replay", &model, &log, File::create(&states)?.into()))?;
+        let usage = median_of_runs(|| seqadj("replay", &model, &log, File::create(&states)?.into()))?;
         let (rate, ratio) =
-            (f64::from(rows) / usage.seconds, usage.seconds / median(|| yardstick(&log))?.seconds);
+            (f64::from(rows) / usage.seconds, usage.seconds / median_of_runs(|| baseline(&log))?.seconds);
         println!("{fixes:>14} {rows:>9} {rate:>9.0} {:>8.1}  {ratio:.2}", usage.megabytes);
     }
     Ok(())
 }
 
-fn main() -> Outcome<()> {
+fn main() -> BenchResult<()> {
     let folder = tempfile::tempdir()?;
     let parts = [
-        ("fixes", fixes as fn(&Path) -> Outcome<()>),
+        ("fixes", fixes as fn(&Path) -> BenchResult<()>),
         ("ins", inertial),
         ("streams", streams),
         ("report", report),
@@ -94,8 +100,9 @@ fn main() -> Outcome<()> {
     chosen.map_or(&parts[..], std::slice::from_ref).iter().try_for_each(|part| part.1(folder.path()))
 }
 
-/// The same rows twice: as they would be logged, and stream after stream, which leaves one to estimate at a time.
-fn streams(folder: &Path) -> Outcome<()> {
+/// Measures the gain from estimating streams in parallel. The same rows are replayed twice: interleaved by
+/// time, and sorted by stream, which leaves only one stream to work on at a time.
+fn streams(folder: &Path) -> BenchResult<()> {
     const STREAMS: usize = 100;
     const EPOCHS: usize = 5000;
     let [mixed, sorted] = ["mixed.csv", "sorted.csv"].map(|name| folder.join(name));
@@ -118,7 +125,7 @@ fn streams(folder: &Path) -> Outcome<()> {
     for window in [20, 200] {
         std::fs::write(&model, format!("kind = 'gnss'\ntest.window = {window}"))?;
         let [together, alone] =
-            [&mixed, &sorted].map(|log| median(|| seqadj("replay", &model, log, Stdio::null())));
+            [&mixed, &sorted].map(|log| median_of_runs(|| seqadj("replay", &model, log, Stdio::null())));
         let (together, alone) = (together?, alone?);
         let (rate, ratio) = ((STREAMS * EPOCHS) as f64 / together.seconds, alone.seconds / together.seconds);
         println!("{window:>6} {rate:>10.0} {:>8.1}  {ratio:.2}", together.megabytes);
@@ -126,13 +133,14 @@ fn streams(folder: &Path) -> Outcome<()> {
     Ok(())
 }
 
-fn report(folder: &Path) -> Outcome<()> {
+/// Measures the time, the memory and the page size of `--report` as the log grows.
+fn report(folder: &Path) -> BenchResult<()> {
     let [log, page] = ["fixes.csv", "page.html"].map(|name| folder.join(name));
     println!("   epochs  page MB  peak MB  time against a replay without --report (median of {RUNS})");
     for epochs in [100_000, 1_000_000, 4_000_000] {
         write_log(&log, epochs)?;
-        let plain = median(|| seqadj("replay", Path::new("vehicle"), &log, Stdio::null()))?;
-        let usage = median(|| {
+        let plain = median_of_runs(|| seqadj("replay", Path::new("vehicle"), &log, Stdio::null()))?;
+        let usage = median_of_runs(|| {
             measure(
                 program().args(["replay", "--quiet", "--report"]).args([&page, &log]).stdout(Stdio::null()),
             )
@@ -143,7 +151,9 @@ fn report(folder: &Path) -> Outcome<()> {
     Ok(())
 }
 
-fn fixes(folder: &Path) -> Outcome<()> {
+/// Measures `replay` and `verify` for several windows of the slip test, each on two logs that differ tenfold
+/// in length.
+fn fixes(folder: &Path) -> BenchResult<()> {
     let (log, model) = (folder.join("fixes.csv"), folder.join("model.toml"));
     println!("command  window    epochs   epochs/s  peak MB  time against the yardstick (median of {RUNS})");
     let mut seconds = Vec::new();
@@ -154,8 +164,10 @@ fn fixes(folder: &Path) -> Outcome<()> {
         let mut usages = Vec::new();
         for epochs in [short, 10 * short] {
             write_log(&log, epochs)?;
-            let (plain, usage) =
-                (median(|| yardstick(&log))?, median(|| seqadj(command, &model, &log, Stdio::null()))?);
+            let (plain, usage) = (
+                median_of_runs(|| baseline(&log))?,
+                median_of_runs(|| seqadj(command, &model, &log, Stdio::null()))?,
+            );
             let (rate, ratio) = (epochs as f64 / usage.seconds, usage.seconds / plain.seconds);
             println!("{command:8} {window:>6} {epochs:>9} {rate:>10.0} {:>8.1}  {ratio:.2}", usage.megabytes);
             usages.push(usage);

@@ -1,4 +1,5 @@
-//! How soon steps of each size are found, and how often a slip is reported where there is none.
+//! Measures the slip detector by simulation: how soon it detects a step of a given size, and how often it
+//! reports a slip where there is none. Run it with `cargo bench --bench slips`.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -14,18 +15,28 @@ equations = ['a = x', 'b = x', 'c = x_rate']
 parameters.x = { dynamics = 'constant-velocity', noise = 0.01 }
 observed = { a.sd = 1, b.sd = 0.5, c.sd = 0.1 }";
 
+/// The values of `slip_alpha`, the detector's false-alarm probability, that are compared.
 const ALPHAS: [f64; 3] = [1e-3, 1e-4, 1e-5];
+/// The number of simulated logs for each size of step.
 const TRIALS: u64 = 1000;
-/// The epoch of the step, and those that follow it.
-const ONSET: usize = 300;
-const AFTER: usize = 20;
+/// The epoch at which the step occurs.
+const ONSET_EPOCH: usize = 300;
+/// The number of epochs within which a step has to be detected.
+const EPOCHS_AFTER_ONSET: usize = 20;
+/// The length of the log without a step, in which false alarms are counted.
 const QUIET_EPOCHS: usize = 4_000_000;
 
-/// The slips of a simulated log, and the estimator at its end.
+/// Simulates and estimates a log with a step of `size`, or with none if that is zero. Returns the slip events
+/// and the estimator.
 fn run(setup: &Setup, size: f64, epochs: usize, seed: u64) -> Result<(Vec<Event>, Estimator), Error> {
-    let step =
-        (size != 0.0).then(|| Fault::Slip { id: "x".into(), size, time: Time::from_seconds(ONSET as f64) });
-    let scenario = step.into_iter().fold(Scenario::new(Time::from_seconds(0.0), 1.0), Scenario::fault);
+    let mut scenario = Scenario::new(Time::from_seconds(0.0), 1.0);
+    if size != 0.0 {
+        scenario = scenario.fault(Fault::Slip {
+            id: "x".into(),
+            size,
+            time: Time::from_seconds(ONSET_EPOCH as f64),
+        });
+    }
     let (mut simulator, mut random) = (scenario.simulate(setup)?, Xoshiro256PlusPlus::seed_from_u64(seed));
     let (mut slips, mut estimator) = (Vec::new(), Estimator::new(setup));
     for _ in 0..epochs {
@@ -36,15 +47,16 @@ fn run(setup: &Setup, size: f64, epochs: usize, seed: u64) -> Result<(Vec<Event>
     Ok((slips, estimator))
 }
 
-/// The share found, the median epochs until then, and the share of those with the onset right to 2 epochs.
+/// Formats the percentage of steps that are detected, the median delay in epochs, and the percentage of
+/// detections whose onset is within two epochs of the truth.
 fn detection(setup: &Setup, size: f64) -> Result<String, Error> {
-    let since = |time: Option<Time>| time.map_or(f64::NAN, |time| time.seconds() - ONSET as f64);
-    let (mut delays, mut placed) = (Vec::new(), 0);
+    let since = |time: Option<Time>| time.map_or(f64::NAN, |time| time.seconds() - ONSET_EPOCH as f64);
+    let (mut delays, mut correct_onsets) = (Vec::new(), 0);
     for seed in 0..TRIALS {
-        let (slips, _) = run(setup, size, ONSET + AFTER, seed)?;
+        let (slips, _) = run(setup, size, ONSET_EPOCH + EPOCHS_AFTER_ONSET, seed)?;
         if let Some(slip) = slips.iter().find(|slip| since(slip.time) >= 0.0) {
             delays.push(since(slip.time) + 1.0);
-            placed += usize::from(since(slip.onset).abs() <= 2.0);
+            correct_onsets += usize::from(since(slip.onset).abs() <= 2.0);
         }
     }
     delays.sort_by(f64::total_cmp);
@@ -52,10 +64,11 @@ fn detection(setup: &Setup, size: f64) -> Result<String, Error> {
     Ok(format!(
         "{:3.0} % in {delay:2}, {:3.0} %",
         100.0 * found / TRIALS as f64,
-        100.0 * placed as f64 / found
+        100.0 * correct_onsets as f64 / found
     ))
 }
 
+/// Prints one row of the table, with a `cell` for each value in [`ALPHAS`].
 fn print_row(
     title: &str,
     setup: &Setup,
@@ -71,13 +84,13 @@ fn main() -> Result<(), Error> {
     let level = Setup::from_toml(LEVEL)?;
     println!("{:28}{}", "slip_alpha", String::from_iter(ALPHAS.map(|alpha| format!("{alpha:>20e}"))));
     println!(
-        "Steps in sds: found within {AFTER} epochs, the median epochs that took, and onsets right to 2 epochs"
+        "Steps in sds: found within {EPOCHS_AFTER_ONSET} epochs, the median epochs that took, and onsets right to 2 epochs"
     );
     for size in [1.0, 1.5, 2.0, 2.5, 3.0, 5.0, 100.0] {
         print_row(&format!("{size}"), &level, |setup| detection(setup, size))?;
     }
     print_row("minimal detectable slip", &level, |setup| {
-        let (_, estimator) = run(setup, 0.0, ONSET, 0)?;
+        let (_, estimator) = run(setup, 0.0, ONSET_EPOCH, 0)?;
         let mds = estimator.record().and_then(|record| record.window()?.detectable.first()?.mds);
         Ok(format!("{:.2}", mds.unwrap_or(f64::NAN)))
     })?;

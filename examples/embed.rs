@@ -1,4 +1,6 @@
-//! The estimator inside your own loop, without tokio: `cargo run --example embed --no-default-features`.
+//! Calls the estimator from your own loop, without tokio. Two gauges measure the level of a tank.
+//!
+//! Run it with `cargo run --example embed --no-default-features`.
 
 use seqadj::{Error, Estimator, Setup, Time};
 
@@ -10,7 +12,8 @@ observed.float = { sd = 0.01 }
 observed.sonar = { sd = 0.02 }
 "#;
 
-/// Seconds, and what the two gauges of a tank read. The sonar catches an echo at 120 s.
+/// The time in seconds, and the readings of the float and of the sonar in metres. The sonar's reading at 120
+/// s is a false echo, which the estimator rejects.
 const READINGS: [(f64, f64, f64); 5] =
     [(0.0, 2.41, 4.10), (60.0, 2.42, 4.07), (120.0, 2.44, 3.31), (180.0, 2.45, 4.06), (300.0, 2.48, 4.01)];
 

@@ -1,4 +1,7 @@
-//! Gateways and workers as processes, on a real broker: `cargo test --features nats --test nats -- --ignored`.
+//! Tests of gateways and workers as real processes, on a real NATS broker.
+//!
+//! Run them with `cargo test --features nats --test nats -- --ignored`. This file holds the end-to-end test
+//! of failover, and `nats/cluster.rs` the shared helpers.
 #![cfg(unix)]
 
 #[path = "nats/access.rs"]
@@ -6,6 +9,8 @@ mod access;
 #[path = "nats/broker.rs"]
 #[allow(dead_code, reason = "a benchmark uses the rest")]
 mod broker;
+#[path = "nats/cluster.rs"]
+mod cluster;
 #[path = "nats/commits.rs"]
 mod commits;
 #[path = "nats/senders.rs"]
@@ -15,8 +20,6 @@ mod senders;
 mod server;
 #[path = "nats/service.rs"]
 mod service;
-#[path = "nats/site.rs"]
-mod site;
 #[path = "program/support.rs"]
 #[allow(dead_code, reason = "the program's tests use the rest")]
 mod support;
@@ -33,43 +36,47 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use seqadj::{Broker, Decoder, Setup};
 
+use cluster::{ClusterNode, TestCluster, assert_same_records, by_stream};
 use server::eventually;
-use site::{Process, Site, assert_same, by_stream};
 use support::json_lines;
 
 const STREAMS: usize = 100;
 const PARTITIONS: usize = 16;
 
-/// Publishes an epoch of every stream each 100 ms, until it is stopped or dropped.
-struct Feed {
+/// A thread that publishes one epoch of every stream each 100 ms, until it is stopped or dropped.
+struct FleetPublisher {
+    /// The number of epochs published so far.
     epochs: Arc<AtomicUsize>,
-    is_on: Arc<AtomicBool>,
+    is_running: Arc<AtomicBool>,
+    /// The publishing thread, which returns the log of all that it has sent.
     thread: Option<JoinHandle<String>>,
 }
 
-/// A car on a straight road, with blunders, a jump now and then, and some lines that cannot be read.
-fn fix(stream: usize, epoch: usize, random: &mut Xoshiro256PlusPlus) -> String {
+/// Generates one CSV row of a car on a straight road. One row in 200 has a blunder, one in 2000 cannot be
+/// parsed, and the position jumps every 300 epochs.
+fn fix_row(stream: usize, epoch: usize, random: &mut Xoshiro256PlusPlus) -> String {
     let [north, east, up] = [(); 3].map(|()| random.sample::<f64, _>(StandardNormal));
-    let fault = f64::from(random.random_ratio(1, 200)) * 40.0 + ((epoch + 7 * stream) / 300) as f64 * 60.0;
+    let blunder = if random.random_ratio(1, 200) { 40.0 } else { 0.0 };
+    let fault = blunder + ((epoch + 7 * stream) / 300) as f64 * 60.0;
     let height = if random.random_ratio(1, 2000) { "x".into() } else { format!("{:.3}", 40.0 + 2.0 * up) };
     let (lat, lon) = (52.0 + 1e-4 * epoch as f64 + (north + fault) / 111_267.0, 4.0 + east / 68_678.0);
     format!("car {stream}.a,{epoch},{lat:.9},{lon:.9},{height},1,1,2\n")
 }
 
-impl Feed {
+impl FleetPublisher {
     fn start(url: String) -> Self {
-        let (epochs, is_on) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicBool::new(true)));
-        let (sent, goes_on) = (epochs.clone(), is_on.clone());
+        let (epochs, is_running) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicBool::new(true)));
+        let (sent, keeps_running) = (epochs.clone(), is_running.clone());
         let publish = async move {
             let mut publisher = Broker::new(&url).unwrap().publisher().await.unwrap();
             let mut decoder = Decoder::new("log.csv", &Setup::preset("vehicle").unwrap());
             let (mut random, mut inputs) = (Xoshiro256PlusPlus::seed_from_u64(8), Vec::new());
-            let (mut log, mut read) = ("stream,time,lat,lon,height,sd_north,sd_east,sd_up\n".to_owned(), 0);
-            while goes_on.load(Relaxed) {
-                log.extend((0..STREAMS).map(|stream| fix(stream, sent.load(Relaxed), &mut random)));
-                decoder
-                    .push(&log.as_bytes()[std::mem::replace(&mut read, log.len())..], &mut inputs)
-                    .unwrap();
+            let (mut log, mut decoded_bytes) =
+                ("stream,time,lat,lon,height,sd_north,sd_east,sd_up\n".to_owned(), 0);
+            while keeps_running.load(Relaxed) {
+                log.extend((0..STREAMS).map(|stream| fix_row(stream, sent.load(Relaxed), &mut random)));
+                decoder.push(&log.as_bytes()[decoded_bytes..], &mut inputs).unwrap();
+                decoded_bytes = log.len();
                 publisher.publish(inputs.drain(..)).await.unwrap();
                 sent.fetch_add(1, Relaxed);
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -77,13 +84,14 @@ impl Feed {
             log
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        Self { epochs, is_on, thread: Some(std::thread::spawn(move || runtime.block_on(publish))) }
+        Self { epochs, is_running, thread: Some(std::thread::spawn(move || runtime.block_on(publish))) }
     }
 
-    /// Waits until these workers share all partitions evenly, and have estimated what is sent from now on.
+    /// Waits until these workers share all partitions evenly, and every stream has a record newer than the
+    /// epoch that is being published at the call. Returns how long that took.
     #[track_caller]
-    fn await_served_by(&self, workers: &[&Process]) -> Duration {
-        let (began, now) = (Instant::now(), self.epochs.load(Relaxed) as u64);
+    fn await_served_by(&self, workers: &[&ClusterNode]) -> Duration {
+        let (started, now) = (Instant::now(), self.epochs.load(Relaxed) as u64);
         eventually(|| {
             sleep(Duration::from_millis(100));
             let shares = Vec::from_iter(workers.iter().map(|worker| worker.partitions()));
@@ -91,33 +99,34 @@ impl Feed {
             let current = streams.filter(|stream| stream["time"].as_u64() > Some(now)).count();
             let is_even = shares.iter().all(|&share| share >= PARTITIONS / workers.len());
             (is_even && shares.iter().sum::<usize>() == PARTITIONS && current == STREAMS)
-                .then(|| began.elapsed())
+                .then(|| started.elapsed())
         })
     }
 
-    /// The log of all that it has published.
+    /// Stops publishing, and returns the log of all that was published.
     fn stop(mut self) -> String {
-        self.is_on.store(false, Relaxed);
+        self.is_running.store(false, Relaxed);
         self.thread.take().unwrap().join().unwrap()
     }
 }
 
-impl Drop for Feed {
+impl Drop for FleetPublisher {
     fn drop(&mut self) {
-        self.is_on.store(false, Relaxed);
+        self.is_running.store(false, Relaxed);
     }
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_hundred_streams_keep_their_bits_through_a_kill_a_freeze_a_third_worker_and_a_restart_of_the_broker() {
-    let mut site = Site::new("");
-    let (feed, first, second) = (Feed::start(site.broker.url()), site.start("worker"), site.start("worker"));
+fn results_equal_a_replay_despite_worker_and_broker_failures() {
+    let mut cluster = TestCluster::new("");
+    let (feed, first, second) =
+        (FleetPublisher::start(cluster.broker.url()), cluster.start("worker"), cluster.start("worker"));
     feed.await_served_by(&[&first, &second]);
 
     drop(first);
     let after_the_kill = feed.await_served_by(&[&second]);
-    let first = site.start("worker");
+    let first = cluster.start("worker");
     feed.await_served_by(&[&first, &second]);
 
     second.server.signal("STOP");
@@ -126,31 +135,34 @@ fn a_hundred_streams_keep_their_bits_through_a_kill_a_freeze_a_third_worker_and_
     second.server.await_log("have run out");
     feed.await_served_by(&[&first, &second]);
 
-    let third = site.start("worker");
+    let third = cluster.start("worker");
     let all = [&first, &second, &third];
     feed.await_served_by(&all);
 
-    site.broker.kill();
+    cluster.broker.kill();
     all.iter().for_each(|worker| worker.await_health(503, "the broker is away"));
-    site.broker.restart();
+    cluster.broker.restart();
     let after_the_restart = feed.await_served_by(&all);
     all.iter().for_each(|worker| worker.await_health(200, "ok"));
 
     third.stop();
     let after_the_stop = feed.await_served_by(&[&first, &second]);
 
-    site.folder.write("log.csv", &feed.stop());
-    site.assert_replayed("log.csv --events events.jsonl");
-    let events = site.folder.read("events.jsonl");
-    assert_same(&site.results("events", PARTITIONS as u32), &events);
+    cluster.folder.write("log.csv", &feed.stop());
+    cluster.assert_matches_replay("log.csv --events events.jsonl");
+    let events = cluster.folder.read("events.jsonl");
+    assert_same_records(&cluster.results("events", PARTITIONS as u32), &events);
     assert!(["outlier", "slip", "bad-input"].iter().all(|kind| events.contains(&format!("\"{kind}\""))));
 
-    let alarms = site.results("alarms", PARTITIONS as u32);
+    let alarms = cluster.results("alarms", PARTITIONS as u32);
     let ids = std::collections::HashSet::<_>::from_iter(
         json_lines(&alarms).iter().map(|alarm| alarm["id"].as_u64()),
     );
-    assert!(ids.len() == alarms.lines().count() && by_stream(&alarms).len() > 10, "{alarms}");
-    eventually(|| (0..PARTITIONS).all(|k| site.state(&format!("seqadj_in_{k}")).messages == 0).then_some(()));
+    assert_eq!(ids.len(), alarms.lines().count(), "{alarms}");
+    assert!(by_stream(&alarms).len() > 10, "{alarms}");
+    eventually(|| {
+        (0..PARTITIONS).all(|k| cluster.stream_state(&format!("seqadj_in_{k}")).messages == 0).then_some(())
+    });
 
     println!(
         "every stream was current {after_the_kill:.1?} after the kill, {after_the_freeze:.1?} after the freeze,"

@@ -1,22 +1,23 @@
-//! The filters of `peers`, and their common work.
+//! The filters that the benchmark `peers` compares, and the workloads that they all run.
 
-pub mod ours;
-pub mod plain;
+pub mod peer_filters;
+pub mod seqadj_filter;
 pub mod workload;
 
-/// One way to run a workload. What it can prepare, it has prepared before the clock starts.
+/// A Kalman filter that is set up for one workload. All preparation happens before `run`, so it is not timed.
 pub trait Filter {
     fn name(&self) -> &'static str;
 
-    /// All epochs, from the prior on.
+    /// Processes all epochs of the workload, starting from the prior.
     fn run(&self) -> Solution;
 }
 
-/// Each state's value and sd after the last epoch.
+/// The value and the standard deviation of each state after the last epoch.
 pub struct Solution(Vec<(f64, f64)>);
 
 impl Solution {
-    /// The largest difference of a value or an sd, in sds.
+    /// Returns the largest difference in any state, as the sum of the differences of its value and of its
+    /// standard deviation, in units of that standard deviation.
     pub fn distance(&self, other: &Self) -> f64 {
         assert_eq!(self.0.len(), other.0.len());
         let apart = |(a, b): (&(f64, f64), &(f64, f64))| ((a.0 - b.0).abs() + (a.1 - b.1).abs()) / a.1;

@@ -1,4 +1,4 @@
-//! A running daemon, gateway or worker, and fixes to send to it.
+//! Starts a daemon, a gateway or a worker for a benchmark, and generates position fixes to send to it.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -9,24 +9,28 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand_distr::StandardNormal;
 
-use crate::usage::{Outcome, program};
+use crate::usage::{BenchResult, program};
 
+/// The header of the rows that [`write_fix`] writes.
 pub const HEADER: &str = "stream,time,lat,lon,height,sd_north,sd_east,sd_up\n";
 
-pub struct Daemon {
+/// A running `serve` or `worker`. Dropping it kills the process.
+pub struct DaemonProcess {
     pub child: Child,
-    /// Its sources, its outlets, and last its HTTP.
+    /// The addresses that the process has bound: its sources, then its outlets, and finally HTTP.
     pub addresses: Vec<String>,
 }
 
-impl Daemon {
-    /// With a source, an outlet and storage.
-    pub fn start(folder: &Path, max_size: &str) -> Outcome<Self> {
+impl DaemonProcess {
+    /// Starts a standalone daemon with a TCP source, a CSV outlet, and at most `max_size` of storage in
+    /// `folder`.
+    pub fn start(folder: &Path, max_size: &str) -> BenchResult<Self> {
         let ports = "serve --listen tcp://127.0.0.1:0 --publish tcp://127.0.0.1:0/csv".split(' ');
-        Self::of(program().args(ports).args(["--max-size", max_size, "--data"]).arg(folder))
+        Self::spawn(program().args(ports).args(["--max-size", max_size, "--data"]).arg(folder))
     }
 
-    pub fn of(command: &mut Command) -> Outcome<Self> {
+    /// Starts `command` with HTTP on a free port, and reads the bound addresses from its log.
+    pub fn spawn(command: &mut Command) -> BenchResult<Self> {
         let child = command.args(["--http", "0"]).stderr(Stdio::piped()).spawn()?;
         let mut daemon = Self { child, addresses: Vec::new() };
         let mut log =
@@ -36,6 +40,7 @@ impl Daemon {
                 .addresses
                 .extend(line.split_once("tcp://").or(line.split_once("http://")).map(|it| it.1.into()));
             if line.contains("http://") {
+                // Keep draining the log, so that the daemon never blocks on it.
                 std::thread::spawn(|| log.count());
                 return Ok(daemon);
             }
@@ -43,8 +48,8 @@ impl Daemon {
         Err("the daemon did not start".into())
     }
 
-    /// Summed over the streams.
-    pub fn metric(&self, name: &str) -> Outcome<f64> {
+    /// Returns the sum of the metric `name` over all its labels.
+    pub fn metric(&self, name: &str) -> BenchResult<f64> {
         let (mut socket, mut text) =
             (TcpStream::connect(self.addresses.last().ok_or("no HTTP")?)?, String::new());
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
@@ -54,14 +59,14 @@ impl Daemon {
     }
 }
 
-impl Drop for Daemon {
+impl Drop for DaemonProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
 }
 
-/// A car that drives north at 11 m/s, with a blunder in one fix of a thousand.
+/// Writes one fix of a car that drives north at 11 m/s. One fix in a thousand has a blunder of 30 m.
 pub fn write_fix(stream: usize, time: f64, random: &mut Xoshiro256PlusPlus, out: &mut Vec<u8>) {
     let blunder = if random.random_ratio(1, 1000) { 30.0 } else { 0.0 };
     let [north, east, up] = [(); 3].map(|()| random.sample::<f64, _>(StandardNormal));

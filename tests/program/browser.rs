@@ -1,18 +1,21 @@
-//! The pages in headless Chromium, which must be on the path, or named by `CHROMIUM`.
+//! Tests of the HTML reports in headless Chromium, which must be on the `PATH` or named by the variable
+//! `CHROMIUM`.
 
 use std::process::Command;
 
 use serde_json::Value;
 
-use crate::support::{Folder, assert_has};
+use crate::support::{TestFolder, assert_contains};
 
-pub const NAME: &str = "<img/src=x/onerror=document.title=1></svg></script>&amp;";
+/// A name for a point or a stream that would add elements to a page if it were not escaped.
+pub const MARKUP_NAME: &str = "<img/src=x/onerror=document.title=1></svg></script>&amp;";
 
-/// What the browser prints for the page with this flag.
-fn chromium(folder: &Folder, page: &str, flag: &str) -> String {
+/// Opens the file `page` with one extra flag, and returns what the browser prints.
+fn chromium(folder: &TestFolder, page: &str, flag: &str) -> String {
     browse(&format!("file://{}", folder.path(page).display()), &[flag])
 }
 
+/// Opens `url` with a fresh profile and the extra `flags`, and returns what the browser prints.
 pub fn browse(url: &str, flags: &[&str]) -> String {
     let profile = tempfile::tempdir().unwrap();
     let mut command = Command::new(std::env::var("CHROMIUM").unwrap_or("chromium".into()));
@@ -22,7 +25,7 @@ pub fn browse(url: &str, flags: &[&str]) -> String {
         "--disable-component-update",
         "--window-size=1000,1400",
     ]);
-    // As root it does not start with its sandbox.
+    // Chromium does not start with its sandbox when it runs as root.
     #[cfg(unix)]
     command.args(
         (std::os::unix::fs::MetadataExt::uid(&profile.path().metadata().unwrap()) == 0)
@@ -34,8 +37,11 @@ pub fn browse(url: &str, flags: &[&str]) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// The value of a JavaScript expression on the page of this command. `all` lists what a selector finds.
-fn probe(folder: &Folder, command: &str, expression: &str) -> Value {
+/// Writes the report of `command`, and evaluates a JavaScript expression on it in the browser.
+///
+/// The expression may call `all(selector, root)` to list elements. Its value comes back through the dumped
+/// DOM, as JSON that is encoded in decimal bytes to avoid HTML escaping.
+fn evaluate_on_report(folder: &TestFolder, command: &str, expression: &str) -> Value {
     folder.output(&format!("{command} --report page.html"));
     let script = format!(
         "<script>const all = (what, where = document) => [...where.querySelectorAll(what)];
@@ -49,12 +55,12 @@ fn probe(folder: &Folder, command: &str, expression: &str) -> Value {
 
 #[test]
 #[ignore = "needs Chromium"]
-fn pages_show_their_pictures_whole_fetch_nothing_and_print() {
-    let folder = Folder::new();
+fn pages_render_completely_without_any_request() {
+    let folder = TestFolder::new();
     for (command, pictures) in
         [("demo", 40), ("adjust -m block-held.toml block.csv", 3), ("design -m bridge.toml bridge.csv", 2)]
     {
-        let found = probe(
+        let found = evaluate_on_report(
             &folder,
             command,
             "{ first: document.body.innerText.split(':')[0], pictures: all('figure > svg').length,
@@ -69,7 +75,9 @@ fn pages_show_their_pictures_whole_fetch_nothing_and_print() {
         );
         assert!(["ALARM", "FAILED", "WEAK"].contains(&found["first"].as_str().unwrap()), "{found}");
         assert!(found["pictures"].as_u64() >= Some(pictures), "{found}");
-        assert!(found["fetched"] == 0 && found["broken"] == 0 && found["isWide"] == false, "{found}");
+        assert_eq!(found["fetched"], 0, "{found}");
+        assert_eq!(found["broken"], 0, "{found}");
+        assert_eq!(found["isWide"], false, "{found}");
         assert_eq!(format!("{}{}", found["cut"], found["bare"]), "[][]");
     }
     chromium(&folder, "page.html", &format!("--print-to-pdf={}", folder.path("page.pdf").display()));
@@ -79,21 +87,22 @@ fn pages_show_their_pictures_whole_fetch_nothing_and_print() {
 
 #[test]
 #[ignore = "needs Chromium and pdftotext"]
-fn a_table_has_its_header_on_every_sheet() {
-    let folder = Folder::new();
+fn a_printed_table_repeats_its_header_on_every_page() {
+    let folder = TestFolder::new();
     folder.output("design -m block-held.toml block.csv --report page.html");
     chromium(&folder, "page.html", &format!("--print-to-pdf={}", folder.path("page.pdf").display()));
     let text = Command::new("pdftotext").arg(folder.path("page.pdf")).arg("-").output().unwrap().stdout;
     let text = String::from_utf8(text).unwrap();
     let sheets = Vec::from_iter(text.split_once("All observations").unwrap().1.split_terminator('\u{c}'));
-    assert!(sheets.len() > 1 && sheets.iter().all(|sheet| sheet.contains("bnr")), "{sheets:?}");
+    assert!(sheets.len() > 1, "{sheets:?}");
+    assert!(sheets.iter().all(|sheet| sheet.contains("bnr")), "{sheets:?}");
 }
 
 #[test]
 #[ignore = "needs Chromium"]
 fn a_click_sorts_a_table_by_number_with_empty_cells_last() {
-    let found = probe(
-        &Folder::new(),
+    let found = evaluate_on_report(
+        &TestFolder::new(),
         "design -m bridge.toml bridge.csv",
         "[1, 2].map(() => {
             const table = all('table').pop(), header = all('th', table).find(th => th.textContent == 'bnr');
@@ -104,18 +113,20 @@ fn a_click_sorts_a_table_by_number_with_empty_cells_last() {
     let [up, down]: [Vec<String>; 2] = serde_json::from_value(found).unwrap();
     let numbers = |cells: &[String]| Vec::from_iter(cells.iter().map_while(|cell| cell.parse::<f64>().ok()));
     assert_eq!((up.len(), numbers(&up).len(), numbers(&down).len()), (19, 17, 17));
-    assert!(numbers(&up).is_sorted() && numbers(&down).iter().rev().is_sorted() && numbers(&down)[0] > 10.0);
+    assert!(numbers(&up).is_sorted());
+    assert!(numbers(&down).iter().rev().is_sorted());
+    assert!(numbers(&down)[0] > 10.0);
 }
 
 #[test]
 #[ignore = "needs Chromium"]
-fn an_ellipse_has_its_bearing_and_the_size_that_its_scale_tells() {
-    let folder = Folder::new();
+fn an_error_ellipse_is_drawn_to_scale_and_with_its_bearing() {
+    let folder = TestFolder::new();
     folder.write("m.toml", "kind = 'network'\npoints = 'p.csv'");
     folder.write("p.csv", "id,east,north,fixed\nA,0,0,en\nP,300,300,\n");
-    // Along the line to the north-east 4 mm, and across it 1 mm.
+    // The standard deviation is 4 mm along the line, which points north-east, and 1 mm across it.
     folder.write("plan.csv", "type,from,to,sd\ndistance,A,P,0.004\nazimuth,A,P,0.00013505\n");
-    let found = probe(
+    let found = evaluate_on_report(
         &folder,
         "design -m m.toml plan.csv",
         "(([ellipse], [metres, millimetres], [line]) => {
@@ -131,8 +142,8 @@ fn an_ellipse_has_its_bearing_and_the_size_that_its_scale_tells() {
 
 #[test]
 #[ignore = "needs Chromium"]
-fn names_stay_text() {
-    let folder = Folder::new();
+fn markup_in_names_is_shown_as_text() {
+    let folder = TestFolder::new();
     for file in [
         "traverse.csv",
         "traverse-points.csv",
@@ -143,22 +154,27 @@ fn names_stay_text() {
     ] {
         folder.write(
             file,
-            &["T2", "P2", "W1"].iter().fold(folder.read(file), |text, id| text.replace(id, NAME)),
+            &["T2", "P2", "W1"].iter().fold(folder.read(file), |text, id| text.replace(id, MARKUP_NAME)),
         );
     }
-    folder.write("streams.csv", &format!("time,stream,laser\n0,a,1\n0,{NAME},1\n1,{NAME},{NAME}\n"));
+    folder.write(
+        "streams.csv",
+        &format!("time,stream,laser\n0,a,1\n0,{MARKUP_NAME},1\n1,{MARKUP_NAME},{MARKUP_NAME}\n"),
+    );
     for command in [
         "adjust -m traverse.toml traverse.csv",
         "design -m bridge.toml bridge.csv",
         "replay -m wall.toml wall.csv",
         "replay -m cart.toml streams.csv",
     ] {
-        let found = probe(
+        let found = evaluate_on_report(
             &folder,
             command,
             "[all('img').length, all('script').length, document.title, document.querySelector('main').textContent]",
         );
-        assert!(found[0] == 0 && found[1] == 2 && found[2] != "1", "{command}");
-        assert_has(found[3].as_str().unwrap(), NAME);
+        assert_eq!(found[0], 0, "{command}");
+        assert_eq!(found[1], 2, "{command}");
+        assert!(found[2] != "1", "{command}");
+        assert_contains(found[3].as_str().unwrap(), MARKUP_NAME);
     }
 }

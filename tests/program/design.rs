@@ -1,26 +1,32 @@
-//! `design`.
+//! Tests of `seqadj design`.
 
-use crate::support::{Folder, assert_has, json_lines};
+use crate::support::{TestFolder, assert_contains, json_lines};
 
 #[test]
-fn a_design_leads_with_its_verdict_and_has_the_fields_of_an_adjustment() {
-    let folder = Folder::new();
+fn the_text_begins_with_the_verdict_and_proposes_a_measurement() {
+    let folder = TestFolder::new();
     let text = folder.output("design -m bridge.toml bridge.csv --sensitivity P1");
     assert!(text.starts_with("WEAK: a fault would go unnoticed in 2 observations"), "{text}");
-    assert_has(&text, "measure distance P1-P2");
+    assert_contains(&text, "measure distance P1-P2");
+}
 
+#[test]
+fn the_json_has_precision_and_reliability_but_no_test_statistics() {
+    let folder = TestFolder::new();
     let found = &json_lines(&folder.output("design -m block-held.toml block.csv --json --sensitivity R2"))[0];
     // 90 observations and 14 constraints on 3 cameras and 18 points.
     assert_eq!(found["redundancy"], 90 + 14 - 3 * 6 - 18 * 3);
     let image = &found["observations"][22];
     assert_eq!((&image["id"], image.get("w")), (&"image_u C1-R2".into(), None));
-    assert!(image["redundancy_gain"].as_f64() > Some(0.1) && image["redundancy_gradient"]["R2.up"].is_f64());
-    assert!(found["ellipses"]["R2"]["a"].is_f64() && found["parameters"]["C1.kappa"]["sd"].is_f64());
+    assert!(image["redundancy_gain"].as_f64() > Some(0.1));
+    assert!(image["redundancy_gradient"]["R2.up"].is_f64());
+    assert!(found["ellipses"]["R2"]["a"].is_f64());
+    assert!(found["parameters"]["C1.kappa"]["sd"].is_f64());
 }
 
 #[test]
 fn a_height_that_the_plan_does_not_give_is_not_printed() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     folder.write("m.toml", "kind = 'network'\npoints = 'p.csv'");
     folder.write("p.csv", "id,up,fixed\nA,7,u\n");
     folder.write("plan.csv", "type,from,to,sd\nheight_difference,A,B,0.002\n");
@@ -31,7 +37,7 @@ fn a_height_that_the_plan_does_not_give_is_not_printed() {
 
 #[test]
 fn a_model_with_dynamics_needs_no_plan() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     let sd = |rate: u32| {
         let found = &json_lines(&folder.output(&format!("design -m vehicle --json --rate {rate}")))[0];
         assert_eq!(
@@ -41,12 +47,12 @@ fn a_model_with_dynamics_needs_no_plan() {
         found["parameters"]["north"]["sd"].as_f64().unwrap()
     };
     assert!(sd(10) < sd(1));
-    assert_has(&folder.output("design -m wall.toml wall.csv --duration 1e6"), "still falling");
+    assert_contains(&folder.output("design -m wall.toml wall.csv --duration 1e6"), "still falling");
 }
 
 #[test]
-fn what_cannot_be_designed_is_refused() {
-    let folder = Folder::new();
+fn unusable_plans_and_flags_are_refused() {
+    let folder = TestFolder::new();
     folder.write("empty.csv", "type,from,to\n");
     folder.write(
         "open.toml",
@@ -62,6 +68,6 @@ fn what_cannot_be_designed_is_refused() {
     folder.assert_refused("design -m vehicle sky.csv", "sky.csv:2: a satellite needs its range");
     folder.assert_refused("design -m cart.toml --duration 1e11", "shorter duration");
     folder.assert_refused("adjust -m open.toml bridge.csv", "needs its `value`");
-    assert_has(&folder.output("design -m open.toml bridge.csv"), "constraints 1");
-    assert_has(&folder.run("design -m line.toml line.csv").stderr, "`start` of 0");
+    assert_contains(&folder.output("design -m open.toml bridge.csv"), "constraints 1");
+    assert_contains(&folder.run("design -m line.toml line.csv").stderr, "`start` of 0");
 }

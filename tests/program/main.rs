@@ -1,4 +1,6 @@
-//! The `seqadj` program, as a user runs it. Sockets stay on loopback.
+//! Tests of the `seqadj` program, which run its binary as a user would. All sockets are on loopback.
+//!
+//! `support`, `server` and `web` hold the shared helpers. Tests that need Chromium are ignored by default.
 
 mod adjust;
 mod browser;

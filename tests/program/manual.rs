@@ -1,40 +1,42 @@
-//! The commands that the README, the tutorial and `--help` show.
+//! Runs the commands that the README and the tutorial show, and checks the examples in `--help`.
 #![cfg(unix)]
 
 use std::path::Path;
 use std::process::Command;
 
 use crate::navigation::drive;
-use crate::server::Server;
-use crate::support::{Folder, assert_has};
+use crate::server::ServerProcess;
+use crate::support::{TestFolder, assert_contains};
 
-/// Runs a page's commands in their order, and returns what they print. A server gets ports that are free.
-fn follow(page: &str, folder: &Folder) -> String {
+/// Runs the shell blocks of a Markdown page in order, and returns all that they print. A `serve` command is
+/// given free ports, and is stopped as soon as it listens.
+fn run_commands_of(page: &str, folder: &TestFolder) -> String {
     folder.add_examples();
     let program = Path::new(env!("CARGO_BIN_EXE_seqadj"));
     let path = format!("{}:{}", program.parent().unwrap().display(), std::env::var("PATH").unwrap());
     let blocks =
         String::from_iter(page.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()));
-    let (mut printed, mut place) = (String::new(), folder.path(""));
+    let (mut printed, mut working_folder) = (String::new(), folder.path(""));
     for line in blocks.replace("\\\n", " ").replace("cargo run --release --", "seqadj").lines() {
         let line = line.split(" #").next().unwrap().trim();
         if let Some(arguments) = line.strip_prefix("seqadj serve") {
-            let server = Server::start(
+            let server = ServerProcess::start(
                 folder.command(&format!("serve{arguments}").replace("9000", "0").replace("9100", "0")),
             );
             server.await_log("listening at");
             server.stop("INT");
         } else if let Some(within) = line.strip_prefix("cd ") {
-            place.push(within);
+            working_folder.push(within);
         } else if !line.starts_with("cargo ") {
             let output = Command::new("sh")
                 .args(["-c", line])
                 .env("PATH", &path)
-                .current_dir(&place)
+                .current_dir(&working_folder)
                 .output()
                 .unwrap();
             let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-            assert!(output.status.success() && !text.contains("error:"), "{line}\n{text}");
+            assert!(output.status.success(), "{line}\n{text}");
+            assert!(!text.contains("error:"), "{line}\n{text}");
             printed += &text;
         }
     }
@@ -42,26 +44,26 @@ fn follow(page: &str, folder: &Folder) -> String {
 }
 
 #[test]
-fn the_readme_leads_to_results() {
+fn the_commands_in_the_readme_work() {
     let folder = drive();
     folder.write("pier.csv", "Datum;dE;north;up\n01/04/2024;1,5;0;0\n02/04/2024;2,5;0;0\n");
-    follow(include_str!("../../README.md"), &folder);
-    assert_has(&folder.read("gnss.html"), "<svg");
-    assert_has(&folder.read("pier-states.csv"), "\n2024-04-01T00:00:00Z,0.0015,");
-    assert_has(&folder.read("drive.gpx"), "<trkpt");
+    run_commands_of(include_str!("../../README.md"), &folder);
+    assert_contains(&folder.read("gnss.html"), "<svg");
+    assert_contains(&folder.read("pier-states.csv"), "\n2024-04-01T00:00:00Z,0.0015,");
+    assert_contains(&folder.read("drive.gpx"), "<trkpt");
 }
 
 #[test]
-fn the_tutorial_prints_what_it_says() {
+fn the_tutorial_shows_the_actual_output() {
     let page = include_str!("../../docs/tutorial.md");
-    let printed = follow(page, &Folder::new());
+    let printed = run_commands_of(page, &TestFolder::new());
     let shown = page.split("```text\n").skip(1).flat_map(|rest| rest.split("```").next().unwrap().lines());
-    shown.for_each(|line| assert_has(&printed, line.trim_end_matches('…')));
+    shown.for_each(|line| assert_contains(&printed, line.trim_end_matches('…')));
 }
 
 #[test]
-fn each_help_has_an_example_of_flags_that_it_lists_and_each_command_is_completed() {
-    let folder = Folder::new();
+fn every_command_has_a_valid_help_example_and_a_completion() {
+    let folder = TestFolder::new();
     let (overview, completions) = (folder.output("--help"), folder.output("completions bash"));
     let listed =
         overview.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
@@ -74,7 +76,7 @@ fn each_help_has_an_example_of_flags_that_it_lists_and_each_command_is_completed
         let (flags, examples) = help.split_once("\nExample").expect(command);
         let own = examples.split(&format!("seqadj {command} ")).nth(1).expect(command);
         let words = own.split(['&', '\n']).next().unwrap().split(' ');
-        words.filter(|word| word.starts_with('-')).for_each(|flag| assert_has(flags, flag));
-        assert_has(&completions, command);
+        words.filter(|word| word.starts_with('-')).for_each(|flag| assert_contains(flags, flag));
+        assert_contains(&completions, command);
     }
 }

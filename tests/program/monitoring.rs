@@ -1,9 +1,11 @@
-use crate::support::{Folder, assert_has, json_lines};
+//! Tests of the commands for deformation monitoring: `simulate`, `tune` and `replay --smooth`.
 
-/// The commands of `docs/monitoring.md`.
+use crate::support::{TestFolder, assert_contains, json_lines};
+
+/// Follows the workflow of `docs/monitoring.md`: simulate, tune, replay with smoothing, and verify.
 #[test]
-fn a_simulated_dam_is_tuned_watched_and_smoothed() {
-    let folder = Folder::new();
+fn the_monitoring_workflow_recovers_the_faults_of_a_simulated_dam() {
+    let folder = TestFolder::new();
     let simulate = "simulate -m dam.toml --start 2026-01-01 --step 3600 --epochs 2000 --truth truth.csv
         --slip crest=0.0006@2026-01-20 --bias prism=0.002@2026-02-10 --outlier plumb=0.01@2026-02-20
         --slip crest=0.004@2026-03-10 --gap 2026-03-01..2026-03-03";
@@ -14,13 +16,13 @@ fn a_simulated_dam_is_tuned_watched_and_smoothed() {
     folder.write("dam.csv", &log);
 
     let tuned = folder.run("tune -m dam.toml dam.csv --hold prism");
-    assert_has(&tuned.stderr, "plumb: residuals are white");
-    assert_has(&tuned.stdout, "# m/√s\n\n[observed]\nplumb = { sd = 0.000");
-    assert_has(&tuned.stdout, "prism = { sd = 0.0005 }");
+    assert_contains(&tuned.stderr, "plumb: residuals are white");
+    assert_contains(&tuned.stdout, "# m/√s\n\n[observed]\nplumb = { sd = 0.000");
+    assert_contains(&tuned.stdout, "prism = { sd = 0.0005 }");
     folder.write("tuned.toml", &tuned.stdout);
 
     let smoothed = folder.run("replay -m tuned.toml dam.csv --smooth --format jsonl --events events.jsonl");
-    assert_has(&smoothed.stderr, "minimal detectable slips: jump of crest 0.000");
+    assert_contains(&smoothed.stderr, "minimal detectable slips: jump of crest 0.000");
     let events = json_lines(&folder.read("events.jsonl"));
     let alarms = events.iter().filter(|event| event["kind"] == "slip" || event["kind"] == "limit");
     assert_eq!(
@@ -38,17 +40,18 @@ fn a_simulated_dam_is_tuned_watched_and_smoothed() {
             - line.split_once(',').unwrap().1.parse::<f64>().unwrap();
         assert!(error.abs() < 4.5 * record["sd"]["crest"].as_f64().unwrap(), "{line}");
     }
-    assert_has(&folder.output("verify -m tuned.toml dam.csv"), "worst smoothed");
+    assert_contains(&folder.output("verify -m tuned.toml dam.csv"), "worst smoothed");
 }
 
 #[test]
-fn streams_are_smoothed_apart_and_keep_their_order() {
-    let folder = Folder::new();
+fn each_stream_is_smoothed_separately() {
+    let folder = TestFolder::new();
     let log = "time,stream,east,sd_east\n0,a,1,1\n0,b,10,1\n1,a,3,1\n1,b,11,1\n";
     let rows =
         |flag: &str| {
-            let records =
-                json_lines(&folder.pipe(log, &format!("replay -m static - --format jsonl {flag}")).stdout);
+            let records = json_lines(
+                &folder.run_with_stdin(log, &format!("replay -m static - --format jsonl {flag}")).stdout,
+            );
             Vec::from_iter(records.iter().map(|record| {
                 format!("{} {:.1}", record["stream"], record["state"]["east"].as_f64().unwrap())
             }))
@@ -58,8 +61,8 @@ fn streams_are_smoothed_apart_and_keep_their_order() {
 }
 
 #[test]
-fn wrong_use_is_refused_with_its_cause() {
-    let folder = Folder::new();
+fn wrong_use_of_tune_and_simulate_is_refused() {
+    let folder = TestFolder::new();
     folder.write("limit.toml", &folder.read("dam.toml").replace("crest = { disp", "crst = { disp"));
     for (arguments, cause) in [
         ("tune -m bar.toml bar.csv", "too little data to tune from"),

@@ -1,8 +1,8 @@
-//! `--report`, as text. `browser` has what needs one.
+//! Tests of the HTML that `--report` writes, read as text. The tests that need a browser are in `browser`.
 
-use crate::support::{Folder, assert_has};
+use crate::support::{TestFolder, assert_contains};
 
-/// The points of each path of this class.
+/// Returns the pixel coordinates of each SVG path that has exactly this CSS class.
 fn paths(page: &str, class: &str) -> Vec<Vec<[f64; 2]>> {
     let points = |rest: &str| {
         let numbers = Vec::from_iter(
@@ -14,8 +14,8 @@ fn paths(page: &str, class: &str) -> Vec<Vec<[f64; 2]>> {
 }
 
 #[test]
-fn each_page_leads_with_its_verdict_and_changes_no_output() {
-    let folder = Folder::new();
+fn each_command_writes_a_self_contained_page_that_begins_with_its_verdict() {
+    let folder = TestFolder::new();
     for (command, verdict, parts) in [
         ("replay -m cart.toml cart.csv", "PASSED", &["x_rate (m/s)", "time (s)", "outlier in laser"][..]),
         ("replay -m cart.toml cart.csv --smooth", "PASSED", &["mark outlier"]),
@@ -34,10 +34,11 @@ fn each_page_leads_with_its_verdict_and_changes_no_output() {
         ),
         ("design -m cart.toml --rate 10", "SOUND", &["x_rate"]),
     ] {
+        // The flag must not change standard output.
         assert_eq!(folder.output(&format!("{command} --report page.html")), folder.output(command));
         let page = folder.read("page.html");
         assert!(page.split_once("<h1>").unwrap().1.starts_with(verdict), "{command}");
-        parts.iter().for_each(|part| assert_has(&page, part));
+        parts.iter().for_each(|part| assert_contains(&page, part));
         assert!(
             ["http:", "https:", "src=", "href=", "NaN ", "inf "].iter().all(|part| !page.contains(part)),
             "{command}"
@@ -47,7 +48,7 @@ fn each_page_leads_with_its_verdict_and_changes_no_output() {
 
 #[test]
 fn a_page_is_never_written_over_an_input() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     for command in [
         "replay -m cart.toml cart.csv --report cart.csv",
         "replay -m cart.toml cart.csv --events both --report both",
@@ -61,8 +62,8 @@ fn a_page_is_never_written_over_an_input() {
 }
 
 #[test]
-fn a_page_says_how_much_input_was_lost() {
-    let folder = Folder::new();
+fn a_page_reports_the_number_of_bad_rows() {
+    let folder = TestFolder::new();
     folder.write("m.toml", "kind = 'formula'\nequations = ['y = c']\nparameters.c = {}\nobserved.y.sd = 1");
     for (every, verdict) in [(100, "PASSED"), (5, "DOUBTFUL: much of the input")] {
         let row = |k: u32| {
@@ -70,16 +71,16 @@ fn a_page_says_how_much_input_was_lost() {
         };
         folder.write("log.csv", &format!("time,y\n{}", String::from_iter((0..100).map(row))));
         folder.output("replay -m m.toml log.csv --report page.html");
-        assert_has(&folder.read("page.html"), &format!("<h1>{verdict}"));
-        assert_has(&folder.read("page.html"), &format!("bad or late: {}", 100 / every));
+        assert_contains(&folder.read("page.html"), &format!("<h1>{verdict}"));
+        assert_contains(&folder.read("page.html"), &format!("bad or late: {}", 100 / every));
         folder.output("adjust -m m.toml log.csv --report page.html");
-        assert_has(&folder.read("page.html"), "below the pictures");
+        assert_contains(&folder.read("page.html"), "below the pictures");
     }
 }
 
 #[test]
 fn the_stream_with_an_alarm_is_drawn_first() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     folder.write("m.toml", "kind = 'formula'\nequations = ['y = c']\nparameters.c = {}\nobserved.y.sd = 1");
     let row =
         |k: u32| format!("{},s{},{}\n", k / 9, k % 9, k % 2 + if k % 9 == 8 && k > 400 { 9 } else { 0 });
@@ -87,13 +88,13 @@ fn the_stream_with_an_alarm_is_drawn_first() {
     folder.output("replay -m m.toml log.csv --report page.html");
     let page = folder.read("page.html");
     let (top, streams) = page.split_once(">Stream s").unwrap();
-    assert_has(top, "Slips, resets and alarms");
+    assert_contains(top, "Slips, resets and alarms");
     assert!(streams.starts_with('8'));
 }
 
 #[test]
 fn one_spike_among_many_epochs_shows_in_the_state_the_track_and_the_test() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     folder.write("m.toml", "kind = 'gnss'\ntest.window = 0");
     let row = |k: u32| format!("{k},{k},{},0,1,1,1\n", if k == 30_001 { 500 } else { k % 2 });
     folder.write(
@@ -104,18 +105,19 @@ fn one_spike_among_many_epochs_shows_in_the_state_the_track_and_the_test() {
     );
     folder.output("replay -m m.toml log.csv --no-adapt --rate 0.001 --report page.html");
     let page = folder.read("page.html");
-    // The frames begin 20 pixels down, and the spike lies three quarters along.
+    // A chart's frame begins 20 pixels from the top, and the spike is three quarters along the time axis.
     let highest = |path: &[[f64; 2]]| *path.iter().min_by(|a, b| a[1].total_cmp(&b[1])).unwrap();
     let (north, track) = (&paths(&page, "line")[1], &paths(&page, "line track")[0]);
-    assert!(highest(north)[1] < 30.0 && (highest(north)[0] - 345.0).abs() < 2.0, "{:?}", highest(north));
+    assert!(highest(north)[1] < 30.0, "{:?}", highest(north));
+    assert!((highest(north)[0] - 345.0).abs() < 2.0, "{:?}", highest(north));
     assert!(track[0][1] - highest(track)[1] > 2.0);
-    assert_has(&page, "class=\"beyond\" d=\"M693.");
+    assert_contains(&page, "class=\"beyond\" d=\"M693.");
     assert!(page.len() < 400_000);
 }
 
 #[test]
 fn many_streams_states_and_events_still_give_a_small_page() {
-    let folder = Folder::new();
+    let folder = TestFolder::new();
     let each = |text: fn(usize) -> String| Vec::from_iter((0..10).map(text)).join(", ");
     let (equations, observed) = (each(|k| format!("'y{k} = x{k}'")), each(|k| format!("y{k}.sd = 1")));
     let parameters = each(|k| format!("x{k} = {{ dynamics = 'random-walk', noise = 1 }}"));
@@ -132,6 +134,6 @@ fn many_streams_states_and_events_still_give_a_small_page() {
     let page = folder.read("page.html");
     ["7 streams, of which 6 are drawn", "2 more are not drawn", "the 200 largest are listed"]
         .iter()
-        .for_each(|part| assert_has(&page, part));
+        .for_each(|part| assert_contains(&page, part));
     assert!(page.len() < 5_000_000, "{}", page.len());
 }

@@ -1,3 +1,5 @@
+//! Helpers for running the program in a temporary folder, and the models and logs that many tests share.
+
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -5,44 +7,50 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub const CART: &str = include_str!("../../examples/data/cart.csv");
+/// The example log for `cart.toml`: 120 epochs, half a second apart.
+pub const CART_LOG: &str = include_str!("../../examples/data/cart.csv");
 
-pub const LEVEL: &str = "kind = 'formula'
+/// The simplest model with dynamics: one random walk `x`, which the column `y` observes directly.
+pub const LEVEL_MODEL: &str = "kind = 'formula'
 equations = ['y = x']
 parameters.x = { dynamics = 'random-walk', noise = 0.01 }
 observed.y.sd = 0.1
 ";
 
-/// A log for that model, with a ripple on the `level` at each time.
+/// Generates a log for [`LEVEL_MODEL`] with one row per second. Each value is `level(time)` plus a sine of
+/// amplitude 0.1, which stands in for noise.
 pub fn readings(times: std::ops::Range<usize>, level: impl Fn(usize) -> f64) -> String {
     let row = |time: usize| format!("{time},{:.4}\n", level(time) + 0.1 * (time as f64 * 2.1).sin());
     ["time,y\n".into()].into_iter().chain(times.map(row)).collect()
 }
 
-/// A folder to work in, with the examples' models and data.
-pub struct Folder(TempDir);
+/// A temporary working folder that starts with copies of the example models and logs.
+pub struct TestFolder(TempDir);
 
-pub struct Outcome {
+/// The exit status and the output of a finished run.
+pub struct RunOutput {
     pub status: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Folder {
+impl TestFolder {
+    /// Creates the folder, with all example files at its top level.
     pub fn new() -> Self {
         let folder = Self(tempfile::tempdir().unwrap());
         folder.copy_examples(|_| "");
         folder
     }
 
-    /// Copies the examples again, in their own folders.
+    /// Also copies the examples under their paths in the repository, which the manual's commands use.
     pub fn add_examples(&self) {
-        self.copy_examples(|own| own);
+        self.copy_examples(|name| name);
     }
 
-    fn copy_examples(&self, place: fn(&str) -> &str) {
+    /// Copies each folder of examples to the subfolder that `destination` returns for its path.
+    fn copy_examples(&self, destination: fn(&str) -> &str) {
         for name in ["examples/data", "examples/adjust", "examples/design"] {
-            let target = self.path(place(name));
+            let target = self.path(destination(name));
             std::fs::create_dir_all(&target).unwrap();
             for file in std::fs::read_dir(format!("{}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap().flatten()
             {
@@ -63,6 +71,8 @@ impl Folder {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// Prepares a run of the program in this folder, with all standard streams piped. `arguments` is split at
+    /// whitespace, and quotes have no meaning.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_seqadj"));
         command.args(arguments.split_whitespace()).current_dir(self.0.path());
@@ -71,7 +81,8 @@ impl Folder {
         command
     }
 
-    pub fn pipe(&self, input: &str, arguments: &str) -> Outcome {
+    /// Runs the program to its end with `input` on standard input.
+    pub fn run_with_stdin(&self, input: &str, arguments: &str) -> RunOutput {
         let mut child = self.command(arguments).spawn().unwrap();
         let mut stdin = child.stdin.take().unwrap();
         let output = std::thread::scope(|scope| {
@@ -79,22 +90,24 @@ impl Folder {
             child.wait_with_output().unwrap()
         });
         let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Outcome { status: output.status.code().unwrap(), stdout, stderr }
+        RunOutput { status: output.status.code().unwrap(), stdout, stderr }
     }
 
-    pub fn run(&self, arguments: &str) -> Outcome {
-        self.pipe("", arguments)
+    /// Runs the program to its end with empty standard input.
+    pub fn run(&self, arguments: &str) -> RunOutput {
+        self.run_with_stdin("", arguments)
     }
 
-    /// A run that must stop with an error that has `cause`, and print nothing else.
+    /// Asserts that a run exits with status 2, prints nothing to standard output, and names `cause` in its
+    /// error.
     #[track_caller]
     pub fn assert_refused(&self, arguments: &str, cause: &str) {
         let outcome = self.run(arguments);
         assert_eq!((outcome.status, &*outcome.stdout), (2, ""), "{arguments}");
-        assert_has(&outcome.stderr, cause);
+        assert_contains(&outcome.stderr, cause);
     }
 
-    /// The standard output of a run that must succeed.
+    /// Runs the program, asserts that it succeeds, and returns its standard output.
     #[track_caller]
     pub fn output(&self, arguments: &str) -> String {
         let outcome = self.run(arguments);
@@ -103,11 +116,13 @@ impl Folder {
     }
 }
 
+/// Parses JSON Lines.
 pub fn json_lines(text: &str) -> Vec<Value> {
     text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
+/// Asserts that `text` contains `part`, and shows the whole text if it does not.
 #[track_caller]
-pub fn assert_has(text: &str, part: &str) {
+pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }

@@ -1,9 +1,11 @@
-use super::{Daemon, assert_same, folder, replayed, steady};
-use crate::support::{CART, assert_has, json_lines};
+//! Tests of the daemon's settings file.
+
+use super::{TestDaemon, assert_same_records, constant_log, level_folder, replayed_records};
+use crate::support::{CART_LOG, assert_contains, json_lines};
 
 #[test]
 fn streams_on_one_connection_get_their_own_models() {
-    let folder = folder();
+    let folder = level_folder();
     std::fs::create_dir(folder.path("etc")).unwrap();
     folder.write(
         "etc/daemon.toml",
@@ -13,8 +15,11 @@ fn streams_on_one_connection_get_their_own_models() {
          [[models]]\nstreams = ['car']\nmodel = 'vehicle'",
     );
     let fixes = folder.output("simulate -m vehicle --epochs 50");
-    let logs =
-        [("gauge-1", "level.toml", &*steady(0..50)), ("cart", "cart.toml", CART), ("car", "vehicle", &fixes)];
+    let logs = [
+        ("gauge-1", "level.toml", &*constant_log(0..50)),
+        ("cart", "cart.toml", CART_LOG),
+        ("car", "vehicle", &fixes),
+    ];
     let named = |name: &str, log: &str| {
         String::from_iter(
             log.lines()
@@ -22,24 +27,24 @@ fn streams_on_one_connection_get_their_own_models() {
                 .map(|(k, line)| format!("{},{line}\n", if k == 0 { "stream" } else { name })),
         )
     };
-    let daemon = Daemon::start(&folder, "--config etc/daemon.toml");
+    let daemon = TestDaemon::start(&folder, "--config etc/daemon.toml");
     let receipt = daemon.post(
         "/observations",
         &(logs.map(|(name, _, log)| named(name, log)).concat() + "stream,time,y\nstranger,1,1\ncart,99,1\n"),
     );
-    assert_has(&receipt["problems"][0].to_string(), "no model is set for this stream");
-    assert_has(&receipt["problems"][1].to_string(), "but the model observes");
+    assert_contains(&receipt["problems"][0].to_string(), "no model is set for this stream");
+    assert_contains(&receipt["problems"][1].to_string(), "but the model observes");
     assert_eq!(daemon.get("/streams")[0]["health"], "waiting");
     drop(daemon);
 
-    let daemon = Daemon::start(&folder, "--config etc/daemon.toml");
+    let daemon = TestDaemon::start(&folder, "--config etc/daemon.toml");
     daemon.server.signal("TERM");
     let log = json_lines(&String::from_iter(&daemon.server.log));
     assert!(log.iter().all(|line| line["timestamp"].is_string() && line["level"] == "INFO"));
-    assert_has(log.last().unwrap()["message"].as_str().unwrap(), "120 epochs");
+    assert_contains(log.last().unwrap()["message"].as_str().unwrap(), "120 epochs");
     for (name, model, log) in logs {
         let records = folder.output(&format!("export --data etc/state --stream {name} --records jsonl"));
-        assert_same(&json_lines(&records), &replayed(&folder, model, log));
+        assert_same_records(&json_lines(&records), &replayed_records(&folder, model, log));
     }
     folder.write("few.toml", "[[models]]\nstreams = ['gauge-*']\nmodel = 'level.toml'");
     folder.assert_refused(
@@ -49,8 +54,8 @@ fn streams_on_one_connection_get_their_own_models() {
 }
 
 #[test]
-fn the_template_runs_with_its_comments_taken_in() {
-    let folder = folder();
+fn the_template_works_with_its_optional_settings_uncommented() {
+    let folder = level_folder();
     let is_setting = |line: &&str| {
         line.starts_with("[[")
             || *line == "[tables]"
@@ -63,14 +68,14 @@ fn the_template_runs_with_its_comments_taken_in() {
     let lines = template.lines().map(|line| line.trim_start_matches("# ")).filter(is_setting).filter(wanted);
     folder.write("daemon.toml", &Vec::from_iter(lines).join("\n"));
     folder.write("token", "sixteen-letters!");
-    let daemon = Daemon::start(&folder, "-c daemon.toml --publish tcp://127.0.0.1:0");
+    let daemon = TestDaemon::start(&folder, "-c daemon.toml --publish tcp://127.0.0.1:0");
     assert_eq!(daemon.request("GET /streams", "", "").0, 401);
     assert!(folder.path("data/seqadj.db").exists());
 }
 
 #[test]
-fn wrong_settings_are_named() {
-    let folder = folder();
+fn invalid_settings_are_refused_with_their_cause() {
+    let folder = level_folder();
     for (text, cause) in [
         ("\nlisen = []", "daemon.toml:2: unknown key \"lisen\"; the nearest is \"listen\""),
         ("timeout = '3m'", "daemon.toml:1: expected seconds"),

@@ -1,4 +1,7 @@
-//! The peers, each in its fastest form: constant matrices made once, and the short covariance update.
+//! The filters that seqadj is compared with: the crates `kfilter` and `adskalman`, and a textbook filter.
+//!
+//! Each is used in its fastest form: constant matrices are built once, and the covariance update is the short
+//! form P = (I − K H) P.
 
 use std::hint::black_box;
 
@@ -9,27 +12,32 @@ use kfilter::measurement::{LinearMeasurement, Measurement};
 use kfilter::{KalmanFilter, KalmanLinearNoInput, KalmanPredict, KalmanUpdate};
 use nalgebra::{Const, DMatrix, DVector, DimMin, SMatrix, SVector};
 
-use super::workload::{PRIOR_SD, SD, Workload};
+use super::workload::{OBSERVATION_SD, PRIOR_SD, Workload};
 use super::{Filter, Solution};
 
-/// kfilter has a version of nalgebra of its own, so matrices pass as arrays.
+/// Copies a matrix into an array of columns. `kfilter` uses another version of nalgebra, so matrices have to
+/// be passed to it as arrays.
 fn columns<const R: usize, const C: usize>(matrix: &DMatrix<f64>) -> [[f64; R]; C] {
     std::array::from_fn(|j| std::array::from_fn(|i| matrix[(i, j)]))
 }
 
+/// Returns the diagonal covariance matrix of `size` values with the standard deviation `sd`.
 fn variances(size: usize, sd: f64) -> DMatrix<f64> {
     DMatrix::from_diagonal_element(size, size, sd * sd)
 }
 
+/// Copies the observations of each epoch into a fixed-size array.
 fn values<const M: usize>(work: &Workload) -> Vec<[f64; M]> {
     work.values.iter().map(|values| std::array::from_fn(|k| values[k])).collect()
 }
 
+/// Builds a solution from a state vector and the elements of its full covariance matrix.
 fn solution(state: &[f64], covariance: &[f64]) -> Solution {
     let sds = covariance.iter().step_by(state.len() + 1).map(|variance| variance.sqrt());
     Solution(state.iter().copied().zip(sds).collect())
 }
 
+/// The filter of the crate `kfilter`, with `N` states and `M` observations per epoch.
 pub struct Kfilter<const N: usize, const M: usize> {
     start: KalmanLinearNoInput<f64, N>,
     designs: Vec<LinearMeasurement<f64, N, M>>,
@@ -41,7 +49,11 @@ impl<const N: usize, const M: usize> Kfilter<N, M> {
         let [transition, noise, prior] =
             [work.transition(), work.noise(), variances(N, PRIOR_SD)].map(|it| columns(&it).into());
         let design = |h| {
-            LinearMeasurement::new(columns(&h).into(), columns(&variances(M, SD)).into(), [0.0; M].into())
+            LinearMeasurement::new(
+                columns(&h).into(),
+                columns(&variances(M, OBSERVATION_SD)).into(),
+                [0.0; M].into(),
+            )
         };
         Self {
             start: KalmanLinearNoInput::new(transition, noise, [0.0; N].into(), prior),
@@ -69,20 +81,29 @@ impl<const N: usize, const M: usize> Filter for Kfilter<N, M> {
     }
 }
 
+/// The filter of the crate `adskalman`, with `N` states and `M` observations per epoch.
 pub struct Adskalman<const N: usize, const M: usize> {
     /// Φ, Φᵀ and Q.
     motion: [SMatrix<f64, N, N>; 3],
-    designs: Vec<Sensor<N, M>>,
+    designs: Vec<AdskalmanSensor<N, M>>,
     values: Vec<[f64; M]>,
 }
 
-/// H, Hᵀ and R.
-struct Sensor<const N: usize, const M: usize>(SMatrix<f64, M, N>, SMatrix<f64, N, M>, SMatrix<f64, M, M>);
+/// The observation model for `adskalman`: H, Hᵀ and R.
+struct AdskalmanSensor<const N: usize, const M: usize>(
+    SMatrix<f64, M, N>,
+    SMatrix<f64, N, M>,
+    SMatrix<f64, M, M>,
+);
 
 impl<const N: usize, const M: usize> Adskalman<N, M> {
     pub fn new(work: &Workload) -> Self {
         let sensor = |h: DMatrix<f64>| {
-            Sensor(columns(&h).into(), columns(&h.transpose()).into(), columns(&variances(M, SD)).into())
+            AdskalmanSensor(
+                columns(&h).into(),
+                columns(&h.transpose()).into(),
+                columns(&variances(M, OBSERVATION_SD)).into(),
+            )
         };
         Self {
             motion: [work.transition(), work.transition().transpose(), work.noise()]
@@ -107,7 +128,7 @@ impl<const N: usize, const M: usize> TransitionModelLinearNoControl<f64, Const<N
     }
 }
 
-impl<const N: usize, const M: usize> ObservationModel<f64, Const<N>, Const<M>> for Sensor<N, M>
+impl<const N: usize, const M: usize> ObservationModel<f64, Const<N>, Const<M>> for AdskalmanSensor<N, M>
 where
     Const<M>: DimMin<Const<M>, Output = Const<M>>,
 {
@@ -147,7 +168,8 @@ where
     }
 }
 
-/// P = Φ P Φᵀ + Q, S = H P Hᵀ + R, K = P Hᵀ S⁻¹, P −= K H P. Each product goes into a matrix that is kept.
+/// The textbook filter on dynamically sized matrices: P = Φ P Φᵀ + Q, S = H P Hᵀ + R, K = P Hᵀ S⁻¹, P −= K H
+/// P. The large products are written into preallocated matrices.
 pub struct Textbook {
     /// Φ, Φᵀ and Q.
     motion: [DMatrix<f64>; 3],
@@ -167,7 +189,7 @@ impl Textbook {
         }
     }
 
-    /// A filter for random walks alone, which leaves Φ out.
+    /// Creates a filter that skips the multiplication by Φ, or returns `None` unless Φ is the identity.
     pub fn without_phi(work: &Workload) -> Option<Self> {
         work.transitions.is_empty().then(|| Self { skips_phi: true, ..Self::new(work) })
     }
@@ -180,7 +202,7 @@ impl Filter for Textbook {
 
     fn run(&self) -> Solution {
         let ([phi, phi_t, q], (m, n)) = (&self.motion, self.designs[0][0].shape());
-        let (mut x, mut p, r) = (DVector::zeros(n), variances(n, PRIOR_SD), variances(m, SD));
+        let (mut x, mut p, r) = (DVector::zeros(n), variances(n, PRIOR_SD), variances(m, OBSERVATION_SD));
         let (mut phi_p, mut p_ht, mut hp, mut k) =
             (p.clone(), DMatrix::zeros(n, m), DMatrix::zeros(m, n), DMatrix::zeros(n, m));
         for (epoch, (y, [h, h_t])) in self.values.iter().zip(self.designs.iter().cycle()).enumerate() {

@@ -1,4 +1,4 @@
-//! A workload as a model of one's own, through seqadj's public API.
+//! Runs a workload with seqadj, as a user-defined [`Model`] that uses only the public API.
 
 use std::hint::black_box;
 
@@ -6,19 +6,20 @@ use seqadj::{
     Column, Dynamics, Equations, Estimator, Layout, Model, Motion, Parameter, Row, Setup, Term, Time,
 };
 
-use super::workload::{Design, PRIOR_SD, SD, STEP, Workload, dot};
+use super::workload::{OBSERVATION_SD, PRIOR_SD, STEP_SECONDS, SparseDesign, Workload, dot};
 use super::{Filter, Solution};
 
-/// It states Φ, Q and H anew in every epoch, as a model whose steps vary would have to.
-struct Linear {
+/// A linear model that supplies Φ, Q and H again in every epoch, as a model with varying time steps would
+/// have to.
+struct LinearModel {
     layout: Layout,
-    /// Those that the layout does not state.
+    /// The rows of Φ. This and `noises` are empty if the layout's built-in dynamics describe the workload.
     transitions: Vec<(usize, Vec<Term>)>,
     noises: Vec<(f64, Vec<Term>)>,
-    designs: Vec<Design>,
+    designs: Vec<SparseDesign>,
 }
 
-impl Model for Linear {
+impl Model for LinearModel {
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -31,7 +32,8 @@ impl Model for Linear {
         if self.noises.is_empty() {
             return self.layout.advance(state, dt, motion);
         }
-        // Φ is upper triangular, so no row needs an entry that has been changed.
+        // The state can be updated in place: Φ is upper triangular, so no row reads an entry that has already
+        // changed.
         for (i, row) in &self.transitions {
             state[*i] = dot(row, state);
             motion.transition(*i, row);
@@ -40,21 +42,24 @@ impl Model for Linear {
     }
 
     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+        // The column after the observations says which H this epoch uses.
         let design = row.get(self.designs[0].len()).unwrap_or(0.0);
         for (column, gradient) in self.designs[design as usize].iter().enumerate() {
             if let Some(value) = row.get(column) {
-                equations.observe(column, value - dot(gradient, state), SD, gradient);
+                equations.observe(column, value - dot(gradient, state), OBSERVATION_SD, gradient);
             }
         }
     }
 }
 
-pub struct Ours {
+/// The model of a workload, with one prepared row per epoch.
+pub struct SeqadjFilter {
     setup: Setup,
     rows: Vec<Row>,
 }
 
-impl Ours {
+impl SeqadjFilter {
+    /// Builds the model. The slip test's window is switched off, so only the one-epoch tests run.
     pub fn new(work: &Workload) -> Self {
         let mut layout = Layout::new();
         let (dynamics, order) = work.dynamics.unwrap_or((Dynamics::Constant, 1));
@@ -68,17 +73,17 @@ impl Ours {
         let own = work.dynamics.is_none().then(|| (work.transitions.clone(), work.noises.clone()));
         let ((transitions, noises), designs) = (own.unwrap_or_default(), work.designs.clone());
         let setup =
-            Setup::new(Linear { layout, transitions, noises, designs }).unwrap().with_window(0).unwrap();
+            Setup::new(LinearModel { layout, transitions, noises, designs }).unwrap().with_window(0).unwrap();
         let row = |(epoch, values): (usize, &Vec<f64>)| {
             let design = ("design", (epoch % work.designs.len()) as f64);
             let values = names.iter().map(String::as_str).zip(values.iter().copied()).chain([design]);
-            setup.row(Time::from_seconds(epoch as f64 * STEP), values).unwrap()
+            setup.row(Time::from_seconds(epoch as f64 * STEP_SECONDS), values).unwrap()
         };
         Self { rows: work.values.iter().enumerate().map(row).collect(), setup }
     }
 }
 
-impl Filter for Ours {
+impl Filter for SeqadjFilter {
     fn name(&self) -> &'static str {
         "seqadj"
     }
