@@ -5,7 +5,7 @@
   const collator = new Intl.Collator("en", { numeric: true });
 
   /**
-   * Compares the texts of two cells. In ascending order numbers come before collator. Empty cells always come last.
+   * Compares two cells. In ascending order numbers come before words. Empty cells always come last.
    * @param {string} a
    * @param {string} b
    * @param {number} sign 1 for ascending, -1 for descending.
