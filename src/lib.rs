@@ -1,8 +1,8 @@
-//! Streaming recursive estimation and sequential adjustment, with every epoch tested for outliers.
+//! A Kalman filter and least-squares engine that tests every epoch for outliers and lasting changes.
 //!
-//! A [`Setup`] holds a model, from a file, a preset or your own [`Model`]. An [`Estimator`] takes
-//! one epoch of [`Row`]s at a time, and gives a [`Record`]: the state with its precision, the tests,
-//! and any [`Event`]s.
+//! A [`Setup`] holds a model, which comes from a file, from a preset or from your own Rust code. An [`Estimator`]
+//! takes one epoch of [`Row`]s at a time. For each it returns a [`Record`]: the state with its precision, the
+//! results of the tests, and any [`Event`]s.
 //!
 //! ```
 //! use seqadj::{Estimator, Setup, Status, Time};
@@ -25,79 +25,94 @@
 //! # Ok::<(), seqadj::Error>(())
 //! ```
 //!
-//! Over a window of epochs it also finds slips, and it watches [`Limit`]s. A [`Tuner`] estimates the
-//! noise from a log, and a [`Scenario`] simulates one.
+//! | Module | Use it to | Feature |
+//! |---|---|---|
+//! | [`estimation`] | Run the filter on one stream or on many, save it, and change its model | |
+//! | [`record`] | Read the results | |
+//! | [`model`] | Write a model in Rust | |
+//! | [`io`] | Turn bytes into rows and records into text, or add an input format | |
+//! | [`analysis`] | Adjust, design, tune, simulate and verify on a whole log | |
+//! | `pipeline` | Read files, sockets and serial ports on tokio | `pipeline` |
+//! | `report` | Write results as HTML pages | `report` |
+//! | `daemon` | Embed the monitoring service, with storage, alarms and HTTP | `daemon`, `nats` |
 //!
-//! An [`Adjuster`] takes all rows at once, or a survey network of any size, and gives an [`Adjustment`].
-//! A [`Designer`] takes a plan without values, and says in a [`Design`] which faults would go unnoticed.
-//!
-//! For raw input, a [`Decoder`] turns bytes into rows, if need be with a [`Dialect`], and an [`Engine`] sorts them into streams
-//! and epochs. None of these does any I/O. The feature `pipeline` adds `Feed`, which reads files
-//! and sockets on tokio, and `ParallelEngine`, for many streams; `daemon` adds `Daemon`, a service with storage, alarms and HTTP; `report` adds
-//! results as HTML pages, and `cli` the program. All are on by default but `nats`, which adds
-//! `Broker`, for gateways and workers on NATS JetStream.
+//! All features but `nats` are on by default, and so is `cli`, which builds the `seqadj` program. Without features,
+//! the only I/O is the reading of model files. The most used names are also exported from the crate's root.
 
-mod analysis;
+pub mod analysis;
 mod base;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "daemon")]
-mod daemon;
+pub mod daemon;
 mod engine;
 mod estimator;
-mod io;
+pub mod io;
 mod math;
-mod model;
+pub mod model;
 mod models;
 mod persist;
 #[cfg(feature = "pipeline")]
-mod pipeline;
+pub mod pipeline;
 mod quality;
-mod record;
+pub mod record;
 mod render;
 #[cfg(feature = "report")]
-mod report;
+pub mod report;
 mod setup;
 mod solver;
 
-pub use analysis::adjust::{
-    AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Ellipse, VarianceComponent,
-    Verdict,
+/// The recursive estimation of streams.
+///
+/// A [`Setup`] combines a model with the settings of its tests and its [`Limit`]s. An [`Estimator`] runs it on one
+/// stream whose epochs come in order. An [`Engine`] sorts rows that are late, repeated or of several streams, and
+/// runs one estimator for each stream. Both can be saved and restored, and neither does any I/O.
+pub mod estimation {
+    pub use crate::engine::{Engine, Output};
+    pub use crate::estimator::{CovarianceMatrix, Estimator, Limit};
+    pub use crate::setup::Setup;
+}
+
+#[doc(no_inline)]
+pub use analysis::{
+    Addition, AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Comparison, Design,
+    DesignVerdict, Designer, Ellipse, Fault, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
+    ProposalKind, Sample, Scenario, Simulator, SteadyState, Trend, TunableNoise, TunedSetting, Tuner, Tuning,
+    VarianceComponent, Verdict, Verification, Weakness, Whiteness,
 };
-pub use analysis::design::{
-    Addition, Design, DesignVerdict, Designer, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
-    ProposalKind, SteadyState, Trend, Weakness,
-};
-pub use analysis::simulate::{Fault, Sample, Scenario, Simulator};
-pub use analysis::tune::{TunedSetting, Tuner, Tuning, Whiteness};
 pub use base::error::{Error, Reason};
-pub use base::sparse::Term;
 pub use base::time::Time;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_program;
 #[cfg(feature = "daemon")]
+#[doc(no_inline)]
 pub use daemon::{Alarm, AlarmKind, Archive, Daemon, DaemonBuilder, Excerpt, Outlet, Profile, StreamState};
 #[cfg(feature = "nats")]
+#[doc(no_inline)]
 pub use daemon::{Broker, Publisher};
-pub use engine::{Engine, Output};
-pub use estimator::{Comparison, Diagnosis, Estimator, Summary, Verification};
-pub use io::format::{
-    Cadence, Decoder, FieldMap, FormatMatch, FormatReader, InputFormat, RowBuilder, RowSink, RowTable,
-    StateTable, TimeScale,
+#[doc(no_inline)]
+pub use estimation::{Engine, Estimator, Limit, Output, Setup};
+#[doc(no_inline)]
+pub use io::{
+    Cadence, DateOrder, DecimalMark, Decoder, Dialect, FieldMap, FormatMatch, FormatReader, InputFormat,
+    RowBuilder, RowSink, RowTable, StateTable, TimeScale,
 };
-pub use io::table::{DateOrder, DecimalMark, Dialect};
-pub use model::{Column, Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row};
+#[doc(no_inline)]
+pub use model::{
+    Column, Dynamics, Equations, Layout, Model, Motion, Outputs as Report, Parameter, Row, Term,
+};
 #[cfg(feature = "pipeline")]
+#[doc(no_inline)]
 pub use pipeline::{Feed, FeedBuilder, ParallelEngine, Source};
-pub use quality::{Grade, Test};
-pub use record::Input;
+#[doc(no_inline)]
 pub use record::{
-    Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Window,
+    Cause, Detectable, Diagnosis, Estimate, Event, EventKind, Grade, GroupTest, Input, Observation,
+    Protection, Record, Status, Summary, Test, Window,
 };
 #[cfg(feature = "report")]
+#[doc(no_inline)]
 pub use report::ReplayPage;
-pub use setup::{Limit, Setup};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -1,10 +1,10 @@
-//! What can go wrong, and how names are suggested in its messages.
+//! The crate's error type, and functions that put a user's text and names into messages safely.
 
 use std::sync::Arc;
 use std::{fmt, io};
 
-/// A failure that stops the work in hand. A bad row is no error: it becomes an
-/// [`Event`](crate::Event), and the stream goes on.
+/// A failure that stops an operation. A bad row is not an error: it becomes an [`Event`](crate::Event), and
+/// the stream continues.
 ///
 /// ```
 /// use seqadj::{Error, Setup};
@@ -25,33 +25,33 @@ pub enum Error {
     /// An input does not have the columns that the model needs.
     #[error("{0}")]
     Columns(Reason),
-    /// An input can be read in two ways. A [`Dialect`](crate::Dialect) settles which.
+    /// An input can be read in two ways. A [`Dialect`](crate::Dialect) chooses between them.
     #[error("{0}")]
     Ambiguous(Reason),
-    /// The batch solver cannot take the problem.
+    /// The batch solver cannot solve the problem, so the filter's result cannot be verified.
     #[error("cannot verify: {0}")]
     Verification(Reason),
     /// Saved bytes are damaged, or come from a newer release.
     #[error("cannot restore: {0}")]
     Checkpoint(Reason),
-    /// What was saved belongs to another model, or to other settings of its tests.
+    /// Saved data belong to another model, or to other settings of the model's tests.
     #[error("{0}")]
     ModelChanged(Reason),
     /// The daemon's database or its broker cannot be opened, read or written.
     #[error("{0}")]
     Storage(Reason),
-    /// A file or socket failed.
+    /// An operation on a file or a socket failed.
     #[error("{name}: {source}")]
     #[non_exhaustive]
     Io {
         /// The file or address.
         name: String,
-        /// What the operating system said.
+        /// The error from the operating system.
         source: io::Error,
     },
 }
 
-/// Why an [`Error`] came, and where. It is shown as `file:line: cause`.
+/// The cause of an [`Error`], and its location if that is known. It is displayed as `file:line: cause`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Reason {
     file: Option<Arc<str>>,
@@ -60,30 +60,33 @@ pub struct Reason {
 }
 
 impl Reason {
-    pub(crate) fn of(file: impl ToString, cause: impl ToString) -> Self {
+    /// Creates a reason that concerns a whole file or address.
+    pub(crate) fn in_file(file: impl ToString, cause: impl ToString) -> Self {
         Self { file: Some(file.to_string().into()), line: None, cause: cause.to_string() }
     }
 
-    pub(crate) fn at(file: impl ToString, line: u64, cause: impl ToString) -> Self {
-        Self { line: Some(line), ..Self::of(file, cause) }
+    /// Creates a reason that concerns one line of a file, counted from 1.
+    pub(crate) fn at_line(file: impl ToString, line: u64, cause: impl ToString) -> Self {
+        Self { line: Some(line), ..Self::in_file(file, cause) }
     }
 
+    /// Appends `advice` to the cause, with no separator.
     pub(crate) fn followed_by(mut self, advice: &str) -> Self {
         self.cause += advice;
         self
     }
 
-    /// The file or address at fault, if it is one.
+    /// Returns the file or address that the error concerns, if there is one.
     pub fn file(&self) -> Option<&str> {
         self.file.as_deref()
     }
 
-    /// The line at fault, counted from 1.
+    /// Returns the line that the error concerns, counted from 1.
     pub fn line(&self) -> Option<u64> {
         self.line
     }
 
-    /// What is wrong, for people. Its wording may change.
+    /// Returns a description of what is wrong, for people to read. Its wording may change between releases.
     pub fn cause(&self) -> &str {
         &self.cause
     }
@@ -106,7 +109,7 @@ impl fmt::Display for Reason {
 }
 
 impl Error {
-    /// A failure of the file or address called `name`.
+    /// Creates the error for a failed operation on the file or address `name`.
     pub fn io(name: impl ToString, source: io::Error) -> Self {
         Self::Io { name: name.to_string(), source }
     }
@@ -132,49 +135,54 @@ impl Error {
         Self::Storage(cause.into())
     }
 
-    /// An input's failure, followed by the first of the warnings that led to it.
+    /// Appends the first few `warnings` to an [`Error::Input`], because they often explain it. Other errors
+    /// are returned unchanged.
     pub(crate) fn with_warnings(self, warnings: &[String]) -> Self {
-        const SHOWN: usize = 10;
-        match self {
-            Self::Input(cause) => Self::Input(
-                warnings
-                    .iter()
-                    .take(SHOWN)
-                    .fold(cause, |it, warning| it.followed_by(&format!("\n  {warning}"))),
-            ),
-            other => other,
+        const MAX_WARNINGS: usize = 10;
+        let Self::Input(mut reason) = self else { return self };
+        for warning in warnings.iter().take(MAX_WARNINGS) {
+            reason = reason.followed_by(&format!("\n  {warning}"));
         }
+        Self::Input(reason)
     }
 }
 
-/// The known name that needs the fewest edits to become `typed`.
+/// Returns the `known` name with the smallest Damerau-Levenshtein distance to `typed`, ignoring case.
 pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let typed: String = typed.chars().take(64).collect::<String>().to_lowercase();
+    // The cost of the distance grows with the length, which the input controls.
+    const MAX_COMPARED_CHARS: usize = 64;
+    let typed = typed.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_lowercase();
     known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
 }
 
-/// The end of a message that names the [`nearest`], if any name is `known`.
-pub(crate) fn hint<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+/// Returns a suggestion such as `; the nearest is "alpha"`, to append to a message about the unknown name
+/// `typed`. The suggestion is empty if there are no `known` names.
+pub(crate) fn suggest_nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     nearest(typed, known).map(|name| format!("; the nearest is {}", quoted(name))).unwrap_or_default()
 }
 
-/// The cause for a name that is none of the `known` ones.
-pub(crate) fn no_such<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    format!("the model has no {what} {}{}", quoted(typed), hint(typed, known))
+/// Returns the message for a name that the model does not have, with the most similar `known` name. `kind`
+/// says what was looked for, such as "column".
+pub(crate) fn unknown_name_message<'a>(
+    kind: &str,
+    typed: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> String {
+    format!("the model has no {kind} {}{}", quoted(typed), suggest_nearest(typed, known))
 }
 
-/// A user's text for a message: quoted, short, and with no control characters.
+/// Quotes a user's text for a message. Control characters are escaped, and long text is truncated.
 pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
-    const SHOWN: usize = 80;
+    const MAX_BYTES: usize = 80;
     let text = text.as_ref();
-    let shown = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
-    format!("{shown:?}{}", if text.len() > SHOWN { "…" } else { "" })
+    let shown = String::from_utf8_lossy(&text[..text.len().min(MAX_BYTES)]);
+    format!("{shown:?}{}", if text.len() > MAX_BYTES { "…" } else { "" })
 }
 
-/// Names for a message: quoted, and only the first few.
-pub(crate) fn listed(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
-    const SHOWN: usize = 12;
+/// Quotes each name and joins them with commas, for a message. A long list is truncated.
+pub(crate) fn quoted_list(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
+    const MAX_NAMES: usize = 12;
     let mut names = names.into_iter();
-    let shown: Vec<String> = names.by_ref().take(SHOWN).map(quoted).collect();
+    let shown: Vec<String> = names.by_ref().take(MAX_NAMES).map(quoted).collect();
     shown.join(", ") + if names.next().is_some() { ", …" } else { "" }
 }

@@ -4,6 +4,7 @@ pub(crate) mod angle;
 pub(crate) mod buffer;
 pub(crate) mod calendar;
 pub(crate) mod clock_time;
+pub(crate) mod columns;
 pub(crate) mod digest;
 pub(crate) mod error;
 pub(crate) mod geodesy;

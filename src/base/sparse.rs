@@ -1,23 +1,49 @@
-//! Sparse rows over the parameters.
+//! Sparse row vectors and matrices. Models write their Jacobians in this form, and the solvers read them.
 
-use crate::persist::codec::{Reader, Stored, Writer};
+use std::ops::Range;
 
 /// One entry of a sparse row: a parameter's index and its coefficient.
 pub type Term = (usize, f64);
 
+/// The partial derivatives of one quantity with respect to the parameters. Short gradients need no
+/// allocation.
 pub(crate) type Gradient = smallvec::SmallVec<[Term; 8]>;
 
+/// Returns the dot product of a sparse row and a dense vector.
 #[inline(always)]
 pub(crate) fn dot(terms: &[Term], dense: &[f64]) -> f64 {
     terms.iter().fold(0.0, |sum, &(i, coefficient)| sum + coefficient * dense[i])
 }
 
-/// Sparse rows, each with a label, in two allocations that are reused from epoch to epoch.
+/// A sparse matrix in compressed-row form, with a label of type `L` on each row.
+///
+/// The label is whatever the user of the matrix needs beside a row, such as its right side or its variance.
+/// The matrix has two allocations, which are reused from epoch to epoch.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct SparseRows<L> {
-    /// Each label with the range of its terms.
-    rows: Vec<(L, u32, u32)>,
+    rows: Vec<RowSpan<L>>,
+    /// The terms of all rows, one row after another.
     terms: Vec<Term>,
+}
+
+/// The label of one row of a [`SparseRows`], and the position of the row's terms.
+#[derive(Debug, Clone, PartialEq)]
+struct RowSpan<L> {
+    label: L,
+    start: u32,
+    end: u32,
+}
+
+impl<L> RowSpan<L> {
+    #[inline(always)]
+    fn range(&self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        (self.end - self.start) as usize
+    }
 }
 
 impl<L> Default for SparseRows<L> {
@@ -27,7 +53,8 @@ impl<L> Default for SparseRows<L> {
 }
 
 impl<L> SparseRows<L> {
-    /// Growing would copy a large problem's rows, and leave as much memory again behind.
+    /// Reserves exactly this much additional space. Growing step by step would copy the rows of a large
+    /// problem, and could double their memory.
     pub(crate) fn reserve(&mut self, rows: usize, terms: usize) {
         self.rows.reserve_exact(rows);
         self.terms.reserve_exact(terms);
@@ -38,6 +65,7 @@ impl<L> SparseRows<L> {
         self.terms.clear();
     }
 
+    /// Makes this matrix a copy of `other`, reusing its allocations.
     pub(crate) fn copy_from(&mut self, other: &Self)
     where
         L: Clone,
@@ -46,10 +74,12 @@ impl<L> SparseRows<L> {
         self.terms.clone_from(&other.terms);
     }
 
+    /// Returns the number of rows.
     pub(crate) fn len(&self) -> usize {
         self.rows.len()
     }
 
+    /// Appends a row.
     #[inline(always)]
     pub(crate) fn push(&mut self, label: L, terms: &[Term]) {
         let start = self.terms.len();
@@ -59,10 +89,10 @@ impl<L> SparseRows<L> {
             [first, second] => self.terms.extend([first, second]),
             _ => self.terms.extend_from_slice(terms),
         }
-        self.rows.push((label, start as u32, (start + terms.len()) as u32));
+        self.rows.push(RowSpan { label, start: start as u32, end: (start + terms.len()) as u32 });
     }
 
-    /// Adds a dense row without its zeros.
+    /// Appends a row that is given in dense form, leaving out its zeros.
     #[inline(always)]
     pub(crate) fn push_nonzero(&mut self, label: L, dense: impl Iterator<Item = f64>) {
         let start = self.terms.len() as u32;
@@ -71,79 +101,77 @@ impl<L> SparseRows<L> {
                 self.terms.push(term);
             }
         }
-        self.rows.push((label, start, self.terms.len() as u32));
+        self.rows.push(RowSpan { label, start, end: self.terms.len() as u32 });
     }
 
-    /// Adds terms to the last row.
+    /// Appends terms to the last row. It does nothing if there are no rows.
     pub(crate) fn extend_last(&mut self, terms: impl Iterator<Item = Term>) {
         if let Some(last) = self.rows.last_mut() {
             self.terms.extend(terms);
-            last.2 = self.terms.len() as u32;
+            last.end = self.terms.len() as u32;
         }
     }
 
     #[inline(always)]
     pub(crate) fn labels(&self) -> impl Iterator<Item = &L> {
-        self.rows.iter().map(|row| &row.0)
+        self.rows.iter().map(|row| &row.label)
     }
 
-    /// Adds a term to row `i`, and returns that row's label.
+    /// Appends a term to row `i`, and returns that row's label. The terms of all later rows have to move.
     pub(crate) fn extend_row(&mut self, i: usize, term: Term) -> &mut L {
-        self.terms.insert(self.rows[i].2 as usize, term);
-        self.rows[i + 1..].iter_mut().for_each(|row| (row.1, row.2) = (row.1 + 1, row.2 + 1));
-        self.rows[i].2 += 1;
-        &mut self.rows[i].0
+        self.terms.insert(self.rows[i].end as usize, term);
+        for later in &mut self.rows[i + 1..] {
+            later.start += 1;
+            later.end += 1;
+        }
+        self.rows[i].end += 1;
+        &mut self.rows[i].label
     }
 
     pub(crate) fn label_mut(&mut self, i: usize) -> &mut L {
-        &mut self.rows[i].0
+        &mut self.rows[i].label
     }
 
+    /// Returns the label and the terms of row `i`.
     pub(crate) fn get(&self, i: usize) -> (&L, &[Term]) {
-        let (label, start, end) = &self.rows[i];
-        (label, &self.terms[*start as usize..*end as usize])
+        let row = &self.rows[i];
+        (&row.label, &self.terms[row.range()])
     }
 
+    /// Iterates over the label and the terms of each row.
     #[inline(always)]
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
         let mut rest = &self.terms[..];
-        self.rows.iter().map(move |(label, start, end)| {
-            (label, rest.split_off(..(end - start) as usize).unwrap_or_default())
+        self.rows.iter().map(move |row| (&row.label, rest.split_off(..row.len()).unwrap_or_default()))
+    }
+
+    /// Iterates over the rows, with mutable access to their labels.
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
+        self.rows.iter_mut().map(|row| {
+            let terms = &self.terms[row.range()];
+            (&mut row.label, terms)
         })
     }
 
-    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (&mut L, &[Term])> {
-        self.rows.iter_mut().map(|(label, start, end)| (label, &self.terms[*start as usize..*end as usize]))
-    }
-
+    /// Iterates over the rows, with mutable access to their terms.
     pub(crate) fn terms_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
         let mut rest = &mut self.terms[..];
-        self.rows.iter().filter_map(move |(_, start, end)| rest.split_off_mut(..(end - start) as usize))
+        self.rows.iter().filter_map(move |row| rest.split_off_mut(..row.len()))
     }
 
-    pub(crate) fn names(&self, parameter: usize) -> bool {
-        self.terms.iter().any(|term| term.0 == parameter)
+    /// Returns whether any row has a term for this parameter, even one with a coefficient of zero.
+    pub(crate) fn has_term_for(&self, parameter: usize) -> bool {
+        self.terms.iter().any(|&(index, _)| index == parameter)
     }
 
-    /// Those of all rows.
+    /// Returns the terms of all rows, one row after another.
     #[inline(always)]
     pub(crate) fn terms(&self) -> &[Term] {
         &self.terms
     }
 
-    /// Whether every term is finite and names one of `parameters`.
+    /// Returns whether every term has a finite coefficient and an index below `parameters`.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
-        self.terms.iter().all(|&(i, coefficient)| i < parameters && coefficient.is_finite())
-    }
-}
-
-impl<L: Stored> Stored for SparseRows<L> {
-    fn save(&self, out: &mut Writer) {
-        out.put(&self.rows);
-        out.put(&self.terms);
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        Some(Self { rows: from.take()?, terms: from.take()? })
+        self.terms.iter().all(|&(index, coefficient)| index < parameters && coefficient.is_finite())
     }
 }

@@ -1,14 +1,18 @@
-//! Time stamps.
+//! The time stamp of rows, records and events, with its arithmetic, its text form and its serde form.
 
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Serialize, Serializer};
+use serde::de::{self, Unexpected, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::base::calendar::{self, CalendarScale, NANOS_PER_SECOND};
 use crate::base::error::{Error, quoted};
 
-/// A time stamp: plain seconds, or a calendar time. It is written the way it was read.
+/// A time stamp: either plain seconds from an arbitrary origin, or a calendar time.
+///
+/// Plain seconds are displayed and serialised as a number, and a calendar time as ISO 8601 text in UTC.
+/// Deserialisation accepts both, so it needs a self-describing format such as JSON.
 ///
 /// ```
 /// use seqadj::Time;
@@ -19,135 +23,162 @@ use crate::base::error::{Error, quoted};
 /// # Ok::<(), seqadj::Error>(())
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Time(Stamp);
+pub struct Time(TimeValue);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Stamp {
+enum TimeValue {
+    /// Seconds from an origin that only the data's source knows.
     Seconds(f64),
+    /// An instant: nanoseconds since 1970-01-01T00:00:00Z, with every leap second counted.
     Calendar(i64),
 }
 
 impl Time {
-    /// Plain seconds may count from the start of a GPS week, or of a day, and then turn over.
-    const PERIODS: [f64; 2] = [604_800.0, 86_400.0];
+    /// The periods after which plain seconds may roll over to zero: a GPS week and a day.
+    const ROLLOVER_PERIODS_SECONDS: [f64; 2] = [604_800.0, 86_400.0];
 
-    /// Seconds from any origin.
+    /// Creates a time stamp of plain seconds, counted from any origin.
     pub fn from_seconds(seconds: f64) -> Self {
         // Adding zero turns −0 into 0.
-        Self(Stamp::Seconds(seconds + 0.0))
+        Self(TimeValue::Seconds(seconds + 0.0))
     }
 
-    /// `nanos` past the start of a day. In a `leap` second, they read as in the second before it.
-    pub(crate) fn from_day(day: i64, nanos: i64, leap: bool, scale: CalendarScale) -> Option<Self> {
-        calendar::instant(day, nanos, leap, scale).map(|instant| Self(Stamp::Calendar(instant)))
+    /// Creates the calendar time `nanos` after the start of `day`, which counts days since 1970-01-01.
+    ///
+    /// For a time within a leap second, pass the `nanos` of the second before it and set `is_leap_second`.
+    pub(crate) fn from_day(day: i64, nanos: i64, is_leap_second: bool, scale: CalendarScale) -> Option<Self> {
+        calendar::instant(day, nanos, is_leap_second, scale).map(|instant| Self(TimeValue::Calendar(instant)))
     }
 
-    /// So many seconds after the start of a day, to the microsecond: all that a large number holds.
+    /// Creates the calendar time `seconds` after the start of `day`, which counts days since 1970-01-01. It
+    /// is rounded to the microsecond, because an `f64` as large as a Unix time is no more precise than that.
     pub(crate) fn after_day(day: i64, seconds: f64, scale: CalendarScale) -> Option<Self> {
-        let whole = Some(seconds.floor()).filter(|whole| whole.abs() < 9e9)?;
+        let whole = calendar::floor_in_range(seconds)?;
         let micros = ((seconds - whole) * 1e6).round() as i64;
         Self::from_day(day, whole as i64 * NANOS_PER_SECOND + micros * 1000, false, scale)
     }
 
-    /// For a date and time of day that were read as UTC, but are in GPS time.
+    /// Reinterprets a date and time of day that were parsed as UTC as GPS time. Plain seconds are unchanged.
     pub(crate) fn read_as_gps(self) -> Option<Self> {
-        let Stamp::Calendar(instant) = self.0 else { return Some(self) };
+        let TimeValue::Calendar(instant) = self.0 else { return Some(self) };
         let nanos =
             calendar::unix_seconds(instant).0 * NANOS_PER_SECOND + instant.rem_euclid(NANOS_PER_SECOND);
         Self::from_day(0, nanos, false, CalendarScale::Gps)
     }
 
-    /// A calendar time as the plain seconds of its GPS week.
+    /// Converts a calendar time to plain seconds since the start of its GPS week. Plain seconds are
+    /// unchanged.
     pub(crate) fn in_gps_week(self) -> Self {
         match self.0 {
-            Stamp::Calendar(instant) => Self::from_seconds(calendar::nanos_of_gps_week(instant) as f64 / 1e9),
-            Stamp::Seconds(_) => self,
+            TimeValue::Calendar(instant) => {
+                Self::from_seconds(calendar::nanos_of_gps_week(instant) as f64 / 1e9)
+            }
+            TimeValue::Seconds(_) => self,
         }
     }
 
+    /// Parses a finite number of seconds, or an ISO 8601 date or time, with no blanks around it.
     pub(crate) fn parse_bytes(text: &[u8]) -> Option<Self> {
         match fast_float2::parse::<f64, _>(text) {
             Ok(seconds) => seconds.is_finite().then(|| Self::from_seconds(seconds)),
-            Err(_) => calendar::parse(text).map(|instant| Self(Stamp::Calendar(instant))),
+            Err(_) => calendar::parse(text).map(|instant| Self(TimeValue::Calendar(instant))),
         }
     }
 
-    /// Whether this is a calendar time, and not plain seconds.
+    /// Returns whether this is a calendar time, as opposed to plain seconds.
     pub fn is_calendar(self) -> bool {
-        matches!(self.0, Stamp::Calendar(_))
+        matches!(self.0, TimeValue::Calendar(_))
     }
 
-    /// The plain seconds, or a calendar time's Unix seconds.
+    /// Returns the plain seconds, or the Unix seconds of a calendar time.
     pub fn seconds(self) -> f64 {
         match self.0 {
-            Stamp::Seconds(seconds) => seconds,
-            Stamp::Calendar(instant) => {
+            TimeValue::Seconds(seconds) => seconds,
+            TimeValue::Calendar(instant) => {
                 calendar::unix_seconds(instant).0 as f64 + instant.rem_euclid(NANOS_PER_SECOND) as f64 / 1e9
             }
         }
     }
 
-    /// The seconds that passed since `earlier`; `None` if only one of the two is a calendar time.
+    /// Returns the seconds that have elapsed since `earlier`, or `None` if only one of the two is a calendar
+    /// time.
     pub fn since(self, earlier: Self) -> Option<f64> {
         match (self.0, earlier.0) {
-            (Stamp::Seconds(now), Stamp::Seconds(then)) => Some(now - then),
-            (Stamp::Calendar(now), Stamp::Calendar(then)) => {
+            (TimeValue::Seconds(now), TimeValue::Seconds(then)) => Some(now - then),
+            (TimeValue::Calendar(now), TimeValue::Calendar(then)) => {
                 Some(now.checked_sub(then).map_or(now as f64 - then as f64, |nanos| nanos as f64) / 1e9)
             }
             _ => None,
         }
     }
 
-    /// So many seconds later, to the nanosecond, if that can be told.
+    /// Returns the time `seconds` later, or `None` if that is out of range.
+    ///
+    /// The result is rounded to the nanosecond, unless it is plain seconds too large for that precision.
     pub(crate) fn plus(self, seconds: f64) -> Option<Self> {
         match self.0 {
-            Stamp::Seconds(start) => {
+            TimeValue::Seconds(start) => {
                 let sum = start + seconds;
                 sum.is_finite().then(|| {
                     Self::from_seconds(if sum.abs() < 1e6 { (sum * 1e9).round() / 1e9 } else { sum })
                 })
             }
-            // Days stay days across a leap second.
-            Stamp::Calendar(instant) => {
-                calendar::civil_sum(instant, seconds).map(|instant| Self(Stamp::Calendar(instant)))
+            // Leap seconds are not counted, so that adding whole days keeps the time of day.
+            TimeValue::Calendar(instant) => {
+                calendar::civil_sum(instant, seconds).map(|instant| Self(TimeValue::Calendar(instant)))
             }
         }
     }
 
-    /// Whether a step of `dt` seconds, which ended at this time, passed or reached `moment`.
+    /// Returns whether `moment` lies within the step of `dt` seconds that ended at this time, the end
+    /// included.
     pub(crate) fn has_reached(self, moment: Self, dt: f64) -> bool {
         self.since(moment).is_some_and(|since| (0.0..dt).contains(&since))
     }
 
-    /// The period to add to, or take from, this stamp if it and `near` lie on either side of a
-    /// turnover, no further apart than `window` gives for that period. Otherwise zero.
-    pub(crate) fn turnover(self, near: Self, window: impl Fn(f64) -> f64) -> f64 {
-        let (Stamp::Seconds(stamp), Stamp::Seconds(near)) = (self.0, near.0) else { return 0.0 };
-        let across = |&period: &f64| {
-            // A day with a leap second is one longer.
-            let within = |seconds: f64| (0.0..period + 1.0).contains(&seconds);
-            let apart = (near - stamp).abs();
-            apart > period / 2.0 && within(stamp) && within(near) && period - apart <= window(period)
-        };
-        Self::PERIODS.into_iter().find(across).map_or(0.0, |period| period.copysign(near - stamp))
+    /// Returns the seconds to add to this stamp to undo a rollover of the week or the day between it and
+    /// `near`.
+    ///
+    /// The result is plus or minus the period if the two stamps lie on either side of a rollover, at most
+    /// `max_distance(period)` seconds apart. Otherwise, and for calendar times, it is zero.
+    pub(crate) fn rollover_correction(self, near: Self, max_distance: impl Fn(f64) -> f64) -> f64 {
+        let (TimeValue::Seconds(stamp), TimeValue::Seconds(near)) = (self.0, near.0) else { return 0.0 };
+        let difference = (near - stamp).abs();
+        for period in Self::ROLLOVER_PERIODS_SECONDS {
+            // A day with a leap second is one second longer.
+            let range = 0.0..period + 1.0;
+            let are_in_period = range.contains(&stamp) && range.contains(&near);
+            if difference > period / 2.0 && are_in_period && period - difference <= max_distance(period) {
+                return period.copysign(near - stamp);
+            }
+        }
+        0.0
     }
 
+    /// Returns the raw 64 bits of the stamp, for hashing and storage. They do not say which kind of time it
+    /// is.
     pub(crate) fn bits(self) -> u64 {
         match self.0 {
-            Stamp::Seconds(seconds) => seconds.to_bits(),
-            Stamp::Calendar(instant) => instant as u64,
+            TimeValue::Seconds(seconds) => seconds.to_bits(),
+            TimeValue::Calendar(instant) => instant as u64,
         }
     }
 
-    /// The inverse of [`is_calendar`](Self::is_calendar) and [`bits`](Self::bits), for stored times.
+    /// Rebuilds a stored time from the results of [`is_calendar`](Self::is_calendar) and
+    /// [`bits`](Self::bits).
     pub(crate) fn from_bits(is_calendar: bool, bits: u64) -> Self {
-        Self(if is_calendar { Stamp::Calendar(bits as i64) } else { Stamp::Seconds(f64::from_bits(bits)) })
+        Self(if is_calendar {
+            TimeValue::Calendar(bits as i64)
+        } else {
+            TimeValue::Seconds(f64::from_bits(bits))
+        })
     }
 
-    /// Plain seconds that are a whole number, which is written without a decimal point.
+    /// Returns plain seconds as an integer if they are a whole number. Such times are written without a
+    /// decimal point.
     pub(crate) fn whole_seconds(self) -> Option<i64> {
         match self.0 {
-            Stamp::Seconds(seconds) if seconds.abs() < 9e15 && seconds as i64 as f64 == seconds => {
+            TimeValue::Seconds(seconds) if seconds.abs() < 9e15 && seconds as i64 as f64 == seconds => {
                 Some(seconds as i64)
             }
             _ => None,
@@ -158,7 +189,7 @@ impl Time {
 impl FromStr for Time {
     type Err = Error;
 
-    /// Seconds, or an ISO 8601 date or time. With no offset it is UTC.
+    /// Parses seconds, or an ISO 8601 date or time. A time without an offset is taken as UTC.
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse_bytes(text.trim().as_bytes())
             .ok_or_else(|| Error::input(format!("{} is neither seconds nor an ISO 8601 time", quoted(text))))
@@ -169,8 +200,8 @@ impl fmt::Display for Time {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.whole_seconds(), self.0) {
             (Some(whole), _) => out.write_str(itoa::Buffer::new().format(whole)),
-            (_, Stamp::Seconds(seconds)) => out.write_str(zmij::Buffer::new().format(seconds)),
-            (_, Stamp::Calendar(instant)) => calendar::write(instant, out),
+            (_, TimeValue::Seconds(seconds)) => out.write_str(zmij::Buffer::new().format(seconds)),
+            (_, TimeValue::Calendar(instant)) => calendar::write(instant, out),
         }
     }
 }
@@ -179,9 +210,45 @@ impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match (self.whole_seconds(), self.0) {
             (Some(whole), _) => serializer.serialize_i64(whole),
-            (_, Stamp::Seconds(seconds)) => serializer.serialize_f64(seconds),
-            (_, Stamp::Calendar(_)) => serializer.collect_str(self),
+            (_, TimeValue::Seconds(seconds)) => serializer.serialize_f64(seconds),
+            (_, TimeValue::Calendar(_)) => serializer.collect_str(self),
         }
+    }
+}
+
+impl<'de> Deserialize<'de> for Time {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TimeVisitor)
+    }
+}
+
+/// Deserialises a [`Time`] from a number or from text.
+struct TimeVisitor;
+
+impl Visitor<'_> for TimeVisitor {
+    type Value = Time;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a finite number of seconds or an ISO 8601 time")
+    }
+
+    fn visit_i64<E: de::Error>(self, seconds: i64) -> Result<Time, E> {
+        self.visit_f64(seconds as f64)
+    }
+
+    fn visit_u64<E: de::Error>(self, seconds: u64) -> Result<Time, E> {
+        self.visit_f64(seconds as f64)
+    }
+
+    fn visit_f64<E: de::Error>(self, seconds: f64) -> Result<Time, E> {
+        if !seconds.is_finite() {
+            return Err(E::invalid_value(Unexpected::Float(seconds), &self));
+        }
+        Ok(Time::from_seconds(seconds))
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Time, E> {
+        text.parse().map_err(E::custom)
     }
 }
 
@@ -211,7 +278,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_time_is_refused() {
+    fn text_that_is_not_a_time_is_refused() {
         for text in
             ["", "soon", "NaN", "inf", "2023-02-29", "03/04/2024", "9999-01-01", "2024-01-01T00:00[CET]"]
         {

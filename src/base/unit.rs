@@ -1,4 +1,5 @@
-//! Units of angle, and the range in which an angle is shown.
+//! The angle units and angle ranges that a model file can name. Models compute in radians, and convert with
+//! these types on input and output.
 
 use std::f64::consts::TAU;
 
@@ -8,6 +9,7 @@ use serde::de::value::{Error, StrDeserializer};
 
 use crate::base::angle::wrap_signed;
 
+/// A unit of angle. A full turn is 400 gon.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum AngleUnit {
@@ -20,20 +22,28 @@ pub(crate) enum AngleUnit {
 }
 
 impl AngleUnit {
+    /// Parses the name that the unit has in a model file, such as `deg`.
     pub(crate) fn named(name: &str) -> Option<Self> {
         Self::deserialize::<StrDeserializer<'_, Error>>(name.into_deserializer()).ok()
     }
 
+    /// Returns the name that the unit has in a model file.
     pub(crate) fn name(self) -> &'static str {
-        ["rad", "deg", "gon", "mgon", "arcsec"][self as usize]
+        match self {
+            Self::Rad => "rad",
+            Self::Deg => "deg",
+            Self::Gon => "gon",
+            Self::Mgon => "mgon",
+            Self::Arcsec => "arcsec",
+        }
     }
 
-    /// The radians in one.
+    /// Returns the size of the unit in radians.
     pub(crate) fn radians(self) -> f64 {
         TAU / self.turn()
     }
 
-    /// A full turn.
+    /// Returns a full turn in this unit.
     pub(crate) fn turn(self) -> f64 {
         match self {
             Self::Rad => TAU,
@@ -45,26 +55,28 @@ impl AngleUnit {
     }
 }
 
-/// What formulas see for one of `unit`: radians, or the plain number.
-pub(crate) fn radians(unit: Option<AngleUnit>) -> f64 {
+/// Returns the factor that converts a value in `unit` to radians, or 1 for a value that is not an angle.
+pub(crate) fn radians_per_unit(unit: Option<AngleUnit>) -> f64 {
     unit.map_or(1.0, AngleUnit::radians)
 }
 
+/// The interval into which an angle is wrapped for output.
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum AngleRange {
-    /// From zero to a full turn.
+    /// The angle lies between zero and a full turn, which is excluded.
     Positive,
-    /// Half a turn either way.
+    /// The angle lies within half a turn either side of zero.
     Signed,
-    /// Whole turns are kept.
+    /// The angle is not wrapped, so it keeps its whole turns.
     Unbounded,
 }
 
 impl AngleRange {
+    /// Wraps `angle` into this range. `turn` is a full turn in the unit of `angle`.
     pub(crate) fn wrap(self, angle: f64, turn: f64) -> f64 {
         match self {
-            // A tiny negative angle rounds up to a full turn, which the second step removes.
+            // A tiny negative angle rounds up to a full turn, which `% turn` maps to zero.
             Self::Positive => angle.rem_euclid(turn) % turn,
             Self::Signed => wrap_signed(angle, turn),
             Self::Unbounded => angle,

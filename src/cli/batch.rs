@@ -137,7 +137,9 @@ impl<'a> BatchReader<'a> {
                     "{name}: a GNU Gama file stands alone, with no --model and no other input"
                 )));
             } else {
-                return opened.read(gama::LARGEST).map(|()| Some(GamaFile { name, bytes: opened.prefix }));
+                return opened
+                    .read(gama::MAX_FILE_BYTES)
+                    .map(|()| Some(GamaFile { name, bytes: opened.prefix }));
             }
         }
         if !has_model {

@@ -109,7 +109,7 @@ impl<'a> InputSpec<'a> {
     /// Parses the `@SCALE` part, or returns the default time scale.
     pub fn time_scale(&self) -> Result<TimeScale, Error> {
         let scale = self.scale.map_or(Ok(TimeScale::default()), str::parse);
-        scale.map_err(|error| Error::Input(Reason::of(self.location.display(), error)))
+        scale.map_err(|error| Error::Input(Reason::in_file(self.location.display(), error)))
     }
 
     /// Gives `source` this input's time scale and stream name.

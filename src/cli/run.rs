@@ -96,7 +96,7 @@ impl EstimationArgs {
             strict: logs.strict,
         };
         driver.drive(feed, &mut engine).await.map_err(|error| self.add_advice(error))?;
-        require_observations(&engine, setup.is_inertial()).map(|()| engine)
+        require_observations(&engine, setup.has_control_input()).map(|()| engine)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{Error, Fault, RowTable, Sample, Scenario, Time};
 pub fn run(args: SimulateArgs) -> Result<(), Error> {
     let setup = inputs::load_setup(&args.model)?;
     let faults = faults(&args);
-    let (epochs, step) = if setup.is_inertial() { (30_000, 0.01) } else { (1000, 1.0) };
+    let (epochs, step) = if setup.has_control_input() { (30_000, 0.01) } else { (1000, 1.0) };
     let scenario = Scenario::new(args.start, args.step.unwrap_or(step)).fix_step(args.fix_step);
     let scenario = faults.iter().cloned().fold(scenario, Scenario::fault);
     let scenario = args

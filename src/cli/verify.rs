@@ -85,7 +85,7 @@ impl StoredTable {
             Ok(())
         };
         file.decode(decoder, keep_last_row).map_err(|error| match error {
-            Error::Columns(_) => Error::Columns(Reason::of(
+            Error::Columns(_) => Error::Columns(Reason::in_file(
                 &name,
                 "it is no state table of this model, as `seqadj replay` writes it",
             )),
@@ -99,9 +99,9 @@ impl StoredTable {
     fn verify(&self, stream: Option<&str>, estimator: &Estimator) -> Result<Verification, Error> {
         let stream = stream.unwrap_or_default();
         let row = (self.rows.get(stream)).ok_or_else(|| {
-            Error::Input(Reason::of(&self.name, format!("it has no row of stream {stream:?}")))
+            Error::Input(Reason::in_file(&self.name, format!("it has no row of stream {stream:?}")))
         })?;
-        let refuse = |cause: String| Err(Error::Input(Reason::at(&self.name, row.line, cause)));
+        let refuse = |cause: String| Err(Error::Input(Reason::at_line(&self.name, row.line, cause)));
         let Some(record) = estimator.record() else { return estimator.verify() };
         let has_column = |name: &String| {
             row.columns().iter().position(|column| column.name() == name).is_some_and(|j| row.has_column(j))

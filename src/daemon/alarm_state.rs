@@ -2,6 +2,10 @@
 //!
 //! The stream's monitor passes each new record to [`AlarmState::evaluate`]. Alarms are edge-triggered: one is
 //! emitted only when a condition starts or ends. The state is part of the stream's checkpoint.
+//!
+//! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation. In a *reset*, the estimator
+//! follows values that it had been rejecting, or the model starts again. Neither has an event that ends it, so
+//! their alarms clear after a number of epochs without either.
 
 use std::sync::Arc;
 

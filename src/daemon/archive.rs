@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::store::{Database, DatabaseLocation, RecoverySource, StreamStep};
 use crate::base::error::Error;
 use crate::base::time::Time;
-use crate::engine::{Ordered, Rules, Sequencer};
+use crate::engine::{OrderingRules, Sequencer, SequencerOutput};
 use crate::model::Row;
 use crate::record::Record;
 
@@ -72,8 +72,8 @@ impl Archive {
         let mut sequencer = None;
         let mut outcome = Ok(());
         let mut step = |sequencer: &mut Sequencer, step: StreamStep| {
-            let sink = &mut |ordered: Ordered<'_>| {
-                if let (Ordered::Epoch { rows, .. }, Ok(())) = (ordered, &outcome) {
+            let sink = &mut |ordered: SequencerOutput<'_>| {
+                if let (SequencerOutput::Epoch { rows, .. }, Ok(())) = (ordered, &outcome) {
                     outcome = rows.iter().filter(|row| excerpt.contains(row.time)).try_for_each(&mut consume);
                 }
             };
@@ -131,9 +131,10 @@ impl Archive {
     fn for_each_step(
         &self,
         excerpt: &Excerpt,
-        mut consume: impl FnMut(Rules, StreamStep) -> Result<(), Error>,
+        mut consume: impl FnMut(OrderingRules, StreamStep) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        // Consecutive entries nearly always have the same model, so the last layout is cached.
+        // Consecutive entries nearly always have the same model, so the last layout (the column names and
+        // ordering rules) is cached.
         let mut cached = None;
         self.0.for_each_entry(&excerpt.stream, excerpt.span, |entry| {
             let (columns, rules) = match cached.take() {

@@ -8,10 +8,11 @@
 use std::sync::Arc;
 
 use super::store::{HistorySegment, MatchedSegment};
+use crate::base::digest::Digest;
 use crate::base::error::Error;
-use crate::engine::Placing;
+use crate::engine::TimePlacement;
 use crate::model::Row;
-use crate::persist::codec::{Digest, stored};
+use crate::persist::codec::stored;
 use crate::record::Event;
 
 /// The number of inputs (files or connections) per stream whose first row is remembered.
@@ -88,17 +89,17 @@ impl DuplicateDetector {
 
     /// Returns whether the row that was just passed to [`track_input`](Self::track_input) is a duplicate.
     ///
-    /// `placing` says how the row's time relates to the stream's epochs, and `open` is the current segment.
+    /// `placement` says how the row's time relates to the stream's epochs, and `open` is the current segment.
     /// `search` looks for the row in the stored segments, starting after the segment that it is given.
     pub(super) fn is_duplicate(
         &mut self,
         fingerprint: u64,
-        placing: Placing,
+        placement: TimePlacement,
         open: &HistorySegment,
         search: impl FnOnce(Option<&MatchedSegment>) -> Result<Option<MatchedSegment>, Error>,
     ) -> Result<bool, Error> {
         let mut is_stored = false;
-        if placing != Placing::Expected || self.is_resending {
+        if placement != TimePlacement::Expected || self.is_resending {
             is_stored = self.is_in_cached_segments(fingerprint, open);
             if !is_stored {
                 self.last_match = search(self.last_match.as_ref())?;
@@ -107,7 +108,7 @@ impl DuplicateDetector {
         }
         let input = &mut self.inputs[0];
         // The expired part of a resent input ends at the first row that is still stored or is not old.
-        input.is_replaying_expired &= !is_stored && placing == Placing::Old;
+        input.is_replaying_expired &= !is_stored && placement == TimePlacement::Old;
         self.is_resending = is_stored || input.is_replaying_expired;
         Ok(self.is_resending)
     }

@@ -60,9 +60,9 @@ pub use outlet::Outlet;
 pub use profile::Profile;
 
 use crate::base::error::Error;
-use crate::estimator::Summary;
 use crate::pipeline::Feed;
 use crate::record::Record;
+use crate::record::Summary;
 use command::{CommandSender, DaemonCommand, InputBatch};
 use notification::Subscribers;
 

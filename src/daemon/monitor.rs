@@ -26,12 +26,12 @@ use super::store::{
     StreamStep,
 };
 use crate::base::error::Error;
-use crate::engine::{Output, Placing, Stream};
+use crate::engine::{Output, StreamEstimator, TimePlacement};
 use crate::io::format::Rebinding;
 use crate::model::Row;
 use crate::persist::codec::{Reader, Writer};
+use crate::persist::envelope::BlobKind;
 use crate::record::{Event, Input, Record};
-use crate::setup::Contents;
 
 /// How long after a restart a silence cannot close the open epochs. The sender needs time to reconnect, and
 /// may have more rows for those epochs.
@@ -73,7 +73,7 @@ pub(super) struct StreamMonitor {
     pub queue: VecDeque<Numbered<Input>>,
     pub priority: SchedulingPriority,
     /// The engine, which orders rows into epochs and estimates them.
-    pub stream: Stream,
+    pub stream: StreamEstimator,
     pub alarm_state: AlarmState,
     duplicates: DuplicateDetector,
     /// The index of the entries and rows since the last checkpoint.
@@ -93,7 +93,7 @@ pub(super) struct StreamMonitor {
 }
 
 /// A history entry that is still being encoded.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct OpenEntry {
     /// The encoded steps.
     input: Writer,
@@ -104,13 +104,24 @@ struct OpenEntry {
     count: usize,
 }
 
+impl Default for OpenEntry {
+    fn default() -> Self {
+        Self {
+            input: Writer::new(BlobKind::Inputs),
+            records: Writer::new(BlobKind::Records),
+            steps: 0,
+            count: 0,
+        }
+    }
+}
+
 impl StreamMonitor {
     /// Creates a monitor with a fresh estimator. Its first commit will include a checkpoint.
     pub(super) fn new(header: StreamHeader, profile: &Arc<Profile>, model: u64) -> Self {
         Self {
             segment: HistorySegment::after(header.records),
             header,
-            stream: Stream::new(&profile.setup, profile.rules),
+            stream: StreamEstimator::new(&profile.setup, profile.rules),
             profile: profile.clone(),
             model,
             queue: VecDeque::new(),
@@ -129,10 +140,10 @@ impl StreamMonitor {
     /// Loads a checkpoint. The alarm state does not depend on the model and is loaded first, so it is
     /// restored even if this fails with [`Error::ModelChanged`].
     pub(super) fn restore(&mut self, checkpoint: &StreamCheckpoint) -> Result<(), Error> {
-        (self.alarm_state, self.duplicates) = Reader::unseal(&checkpoint.alarm_state)?.whole(Reader::take)?;
-        let setup = &self.profile.setup;
+        (self.alarm_state, self.duplicates) =
+            Reader::unseal(BlobKind::AlarmState, &checkpoint.alarm_state)?.whole(Reader::take)?;
         self.stream =
-            setup.read_checkpoint(Contents::Stream, &checkpoint.engine, |from| Stream::load(setup, from))?;
+            StreamEstimator::restore(&self.profile.setup, self.profile.fingerprint, &checkpoint.engine)?;
         self.needs_checkpoint = false;
         Ok(())
     }
@@ -195,19 +206,19 @@ impl StreamMonitor {
         let expired_replays = self.duplicates.expired_replays();
         self.duplicates.track_input(&row, fingerprint);
         if let Some(timestamp) = row.time {
-            let placing = self.stream.sequencer.placing(timestamp);
+            let placement = self.stream.sequencer.placement(timestamp);
             let search = |last: Option<&_>| {
                 let Some(store) = store else { return Ok(None) };
                 let store = store.lock().unwrap_or_else(PoisonError::into_inner);
                 store.segment_with(&self.header, timestamp, fingerprint, last)
             };
-            let is_duplicate = self.duplicates.is_duplicate(fingerprint, placing, &self.segment, search)?;
+            let is_duplicate = self.duplicates.is_duplicate(fingerprint, placement, &self.segment, search)?;
             self.needs_checkpoint |= self.duplicates.expired_replays() != expired_replays;
             if is_duplicate {
                 self.stream.counts.repeated += 1;
                 self.stream.quiet_ticks = 0;
                 // The grace period lasts while the sender resends old rows, and ends once it has caught up.
-                if placing == Placing::Expected {
+                if placement == TimePlacement::Expected {
                     self.held_until = None;
                 } else if self.held_until.is_some() {
                     self.held_until = Some(Instant::now() + RESTART_GRACE_PERIOD);
@@ -389,12 +400,10 @@ impl StreamMonitor {
     /// from which no restart is possible; the estimator's state is then left out.
     pub(super) fn checkpoint(&mut self, saves_engine: bool, batch: &mut CommitBatch) {
         self.end_entry(batch);
-        let mut alarm_state = Writer::default();
-        let fingerprint = self.profile.fingerprint;
+        let mut alarm_state = Writer::new(BlobKind::AlarmState);
         alarm_state.put(&self.alarm_state);
         alarm_state.put(&self.duplicates);
-        let engine =
-            saves_engine.then(|| Contents::Stream.checkpoint(fingerprint, |out| self.stream.save(out)));
+        let engine = saves_engine.then(|| self.stream.save(self.profile.fingerprint));
         let header = self.header.clone();
         let covers = batch.ids.entry.last();
         batch.checkpoints.push(StreamCheckpoint {
@@ -427,7 +436,7 @@ impl StreamMonitor {
 }
 
 /// Applies one step to the engine. Live processing and recovery share this function, so that they agree.
-fn apply(step: StreamStep, stream: &mut Stream, sink: &mut impl FnMut(Output<'_>)) {
+fn apply(step: StreamStep, stream: &mut StreamEstimator, sink: &mut impl FnMut(Output<'_>)) {
     match step {
         StreamStep::Row(row) => stream.push(row, sink),
         StreamStep::Event(event) => stream.note(event),

@@ -2,17 +2,20 @@
 //!
 //! [`Profile`] is the public setting. At start-up the profiles are validated and combined into a
 //! [`ProfileSet`], which also tells the decoders which columns to read.
+//!
+//! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::clock::{self, UnixMillis};
 use crate::base::error::{Error, quoted};
-use crate::base::text::matches;
-use crate::engine::Rules;
+use crate::base::text::matches_pattern;
+use crate::engine::OrderingRules;
 use crate::io::format::{Decoder, union_of_columns};
 use crate::io::table::Dialect;
 use crate::model::Column;
+use crate::persist::ModelFingerprint;
 use crate::setup::Setup;
 
 /// A model for some of a [`Daemon`](crate::Daemon)'s streams, with the thresholds of their alarms.
@@ -21,11 +24,11 @@ use crate::setup::Setup;
 pub struct Profile {
     pub(super) setup: Setup,
     /// A hash of the model, by which a checkpoint from another model is recognised.
-    pub(super) fingerprint: u64,
+    pub(super) fingerprint: ModelFingerprint,
     /// The stream names or prefixes that the profile applies to. An empty list matches every stream.
     pub(super) patterns: Vec<String>,
     /// How rows are ordered into epochs.
-    pub(super) rules: Rules,
+    pub(super) rules: OrderingRules,
     /// The time without a usable observation that raises an alarm. `None` selects the daemon's timeout.
     pub(super) timeout: Option<Duration>,
     pub(super) alarms: AlarmOptions,
@@ -51,9 +54,9 @@ impl Profile {
     pub fn new(setup: &Setup) -> Self {
         Self {
             setup: setup.clone().with_journal(false),
-            fingerprint: setup.fingerprint(),
+            fingerprint: ModelFingerprint::of(&setup.config),
             patterns: Vec::new(),
-            rules: Rules::of(setup),
+            rules: OrderingRules::of(setup),
             timeout: None,
             alarms: AlarmOptions::DEFAULT,
         }
@@ -103,7 +106,7 @@ impl Profile {
     }
 
     fn matches_stream(&self, name: &str) -> bool {
-        self.patterns.is_empty() || self.patterns.iter().any(|pattern| matches(pattern, name))
+        self.patterns.is_empty() || self.patterns.iter().any(|pattern| matches_pattern(pattern, name))
     }
 }
 

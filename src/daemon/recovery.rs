@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use super::monitors::MonitorSet;
 use super::store::RecoverySource;
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 
 /// A stream whose checkpoint has been read, and whose later entries are to be replayed.
 struct RecoveringStream {
@@ -54,13 +54,13 @@ pub(super) fn recover(
     if !without_profile.is_empty() {
         return Err(Error::model(format!(
             "{store}: no model is set for the stored streams {}. Give them their model again; a stream that is no longer wanted can then be removed with DELETE /streams/NAME",
-            listed(without_profile)
+            quoted_list(without_profile)
         )));
     }
     if !changed.is_empty() && !restart {
         return Err(Error::ModelChanged(format!(
             "{store}: the model or its test settings have changed since the streams {} were stored; nothing was touched",
-            listed(changed)
+            quoted_list(changed)
         ).into()));
     }
     let wanted = |stream: u64, id: u64| streams.get(&stream).is_some_and(|stream| id > stream.covers);

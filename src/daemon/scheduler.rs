@@ -82,7 +82,7 @@ pub(super) struct ThreadOutput {
 
 /// Returns the `bad-input` event that replaces a row which is refused for `cause`.
 pub(super) fn refuse_row(row: &Row, cause: String) -> Input {
-    Input::Event(Box::new(Event::about(row, EventKind::BadInput, cause + "; row skipped")))
+    Input::Event(Box::new(Event::for_row(row, EventKind::BadInput, cause + "; row skipped")))
 }
 
 impl ThreadOutput {
@@ -183,7 +183,7 @@ pub(super) fn estimate(
         {
             if let Some(last) = last {
                 // Reuse the previous estimator's buffers, which are still in the CPU cache.
-                monitor.stream.estimator.swap_scratch(&mut last.stream.estimator);
+                monitor.stream.estimator.swap_workspace(&mut last.stream.estimator);
             }
             let end = now + slice;
             while now < end

@@ -11,7 +11,7 @@ use super::clock::UnixMillis;
 use super::notification::Notification;
 use super::store::IndexedEntry;
 use crate::base::error::Error;
-use crate::estimator::Summary;
+use crate::record::Summary;
 
 /// The upper bounds of the buckets of the lag histogram. A row's lag is the time from its decoding until it
 /// is committed and published.

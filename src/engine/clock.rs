@@ -4,7 +4,6 @@
 use std::collections::VecDeque;
 
 use crate::base::time::Time;
-use crate::persist::codec::stored;
 
 /// The number of recent intervals from which the usual interval is taken.
 pub(crate) const MAX_INTERVALS: usize = 16;
@@ -19,7 +18,6 @@ pub(crate) struct StreamClock {
     /// The seconds that are added to plain time stamps because they have rolled over.
     pub rollover_offset: f64,
 }
-stored!(StreamClock { intervals, last_closed, rollover_offset });
 
 impl StreamClock {
     /// Records an epoch that has closed, `interval` seconds after the previous one.
@@ -77,7 +75,7 @@ impl StreamClock {
             let interval = self.usual_interval(std::iter::empty()).unwrap_or(0.0);
             (10.0 * interval).clamp(period / 48.0, period / 4.0)
         };
-        let offset = self.rollover_offset + stamp.turnover(reference_stamp, max_distance);
+        let offset = self.rollover_offset + stamp.rollover_correction(reference_stamp, max_distance);
         // Before the first rollover, a stamp near the end of the period cannot belong to an earlier period.
         if stamp.is_calendar() || offset < 0.0 { 0.0 } else { offset }
     }

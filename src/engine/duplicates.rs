@@ -3,8 +3,6 @@
 
 use std::collections::VecDeque;
 
-use crate::persist::codec::stored;
-
 /// A bounded memory of the rows of a stream's closed epochs.
 #[derive(Debug, Default)]
 pub(crate) struct DuplicateFilter {
@@ -20,7 +18,6 @@ pub(crate) struct DuplicateFilter {
     /// Every old row then counts as a duplicate, until a new row arrives.
     pub is_resending: bool,
 }
-stored!(DuplicateFilter { hashes, first_hash, has_evicted, is_resending } except { search_start });
 
 impl DuplicateFilter {
     /// Remembers a row that was used. At most `capacity` rows are remembered.

@@ -15,18 +15,24 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use crate::base::error::Error;
-use crate::estimator::{Estimator, Summary};
+use crate::estimator::Estimator;
 use crate::model::Row;
-use crate::record::{Event, EventKind, Input, Record};
-use crate::setup::{Contents, Setup};
-pub(crate) use rules::Rules;
+use crate::record::{Event, EventKind, Input, Record, Summary};
+use crate::setup::Setup;
+pub(crate) use clock::{MAX_INTERVALS, StreamClock};
+pub(crate) use duplicates::DuplicateFilter;
+pub(crate) use rules::{MIN_DEPTH, OrderingRules};
+pub(crate) use sequencer::{OpenEpoch, Sequencer};
 #[cfg(feature = "daemon")]
-pub(crate) use sequencer::{Ordered, Placing, Sequencer};
-pub(crate) use stream::Stream;
+pub(crate) use sequencer::{SequencerOutput, TimePlacement};
+pub(crate) use sources::{MAX_SOURCES, SourceProgress};
+pub(crate) use stream::StreamEstimator;
 
 /// The most streams in one engine or daemon. It bounds the memory that wrong stream names can take.
 pub(crate) const MAX_STREAMS: usize = 10_000;
+
+/// The streams of an engine, in the order of their first rows. Rows without a stream name form the stream `None`.
+pub(crate) type StreamsByName = IndexMap<Option<Arc<str>>, StreamEstimator>;
 
 /// What an [`Engine`] passes to its sink.
 #[derive(Debug, Clone, Copy)]
@@ -66,8 +72,8 @@ pub enum Output<'a> {
 #[derive(Debug)]
 pub struct Engine {
     setup: Setup,
-    rules: Rules,
-    streams: IndexMap<Option<Arc<str>>, Stream>,
+    rules: OrderingRules,
+    streams: StreamsByName,
     /// The index of the last row's stream. The next row is likely to belong to the same stream.
     last_stream: usize,
     bad_rows: u64,
@@ -82,7 +88,7 @@ impl Engine {
     pub fn new(setup: &Setup) -> Self {
         Self {
             setup: setup.clone(),
-            rules: Rules::of(setup),
+            rules: OrderingRules::of(setup),
             streams: IndexMap::new(),
             last_stream: 0,
             bad_rows: 0,
@@ -103,7 +109,7 @@ impl Engine {
         if let Some(index) = self.route(&mut input, &mut sink) {
             // Reuse the previous estimator's buffers, which are still in cache.
             if let Ok([(_, previous), (_, next)]) = self.streams.get_disjoint_indices_mut([previous, index]) {
-                next.estimator.swap_scratch(&mut previous.estimator);
+                next.estimator.swap_workspace(&mut previous.estimator);
             }
             self.streams[index].take(input, &mut sink);
         }
@@ -116,7 +122,7 @@ impl Engine {
             Input::Row(row) => match self.stream_index_for(row) {
                 Ok(index) => return Some(index),
                 Err(cause) => {
-                    *input = Input::Event(Box::new(Event::about(row, EventKind::BadInput, cause)));
+                    *input = Input::Event(Box::new(Event::for_row(row, EventKind::BadInput, cause)));
                     return self.route(input, sink);
                 }
             },
@@ -155,7 +161,11 @@ impl Engine {
                 None if self.streams.len() >= MAX_STREAMS => {
                     return Err(format!("there are already {MAX_STREAMS} streams; row skipped"));
                 }
-                None => self.streams.insert_full(row.stream.clone(), Stream::new(&self.setup, self.rules)).0,
+                None => {
+                    self.streams
+                        .insert_full(row.stream.clone(), StreamEstimator::new(&self.setup, self.rules))
+                        .0
+                }
             };
         }
         Ok(self.last_stream)
@@ -176,41 +186,38 @@ impl Engine {
         self.bad_rows
     }
 
-    /// A checkpoint of every stream, with the rows of its open epochs. See [`Estimator::save`].
-    pub fn save(&self) -> Vec<u8> {
-        Contents::Engine.checkpoint(self.setup.fingerprint(), |out| {
-            out.put(&(self.rules, self.bad_rows, self.streams.len()));
-            for (name, stream) in &self.streams {
-                out.put(name);
-                stream.save(out);
-            }
-        })
+    /// Rebuilds an engine from the parts that a checkpoint holds.
+    pub(crate) fn from_parts(
+        setup: &Setup,
+        rules: OrderingRules,
+        streams: StreamsByName,
+        bad_rows: u64,
+    ) -> Self {
+        Self { setup: setup.clone(), rules, streams, last_stream: 0, bad_rows }
     }
 
-    /// The engine that was [saved](Self::save), which goes on with the same bits.
-    pub fn restore(setup: &Setup, checkpoint: &[u8]) -> Result<Self, Error> {
-        setup.read_checkpoint(Contents::Engine, checkpoint, |from| {
-            let (rules, bad_rows, count): (_, _, usize) = from.take()?;
-            let streams = (0..Some(count).filter(|&count| count <= MAX_STREAMS)?)
-                .map(|_| Some((from.take()?, Stream::load(setup, from)?)))
-                .collect::<Option<_>>()?;
-            Some(Self { setup: setup.clone(), rules, streams, last_stream: 0, bad_rows })
-        })
+    pub(crate) fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
+    /// The sequencer settings that new streams get.
+    pub(crate) fn rules(&self) -> OrderingRules {
+        self.rules
+    }
+
+    pub(crate) fn streams(&self) -> &StreamsByName {
+        &self.streams
     }
 }
 
 #[cfg(feature = "pipeline")]
 impl Engine {
-    pub(crate) fn setup(&self) -> &Setup {
-        &self.setup
-    }
-
     pub(crate) fn stream_count(&self) -> usize {
         self.streams.len()
     }
 
     /// The streams, in the order of the indices that [`route`](Self::route) returns.
-    pub(crate) fn streams_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
+    pub(crate) fn streams_mut(&mut self) -> impl Iterator<Item = &mut StreamEstimator> {
         self.streams.values_mut()
     }
 }

@@ -1,6 +1,7 @@
 //! The settings and thresholds by which a sequencer forms epochs.
+//!
+//! A time stamp is *wild* if it lies far ahead of the rows that follow it.
 
-use crate::persist::codec::stored;
 use crate::setup::Setup;
 
 /// The most observed values in one epoch. The memory that its tests need grows with the square of this.
@@ -10,7 +11,7 @@ pub(crate) const MIN_DEPTH: usize = 2;
 
 /// The settings of a sequencer, which depend on the model and on the user's choice of reordering depth.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Rules {
+pub(crate) struct OrderingRules {
     /// The number of epochs that are held open for rows that arrive out of order.
     pub depth: usize,
     /// The number of used rows that are remembered to recognise duplicates, at four bytes each.
@@ -23,20 +24,19 @@ pub(crate) struct Rules {
     /// time stamp belong to one round until the input falls silent.
     pub has_rounds: bool,
 }
-stored!(Rules { depth, memory, max_rows, reports_gaps, has_rounds });
 
-impl Rules {
+impl OrderingRules {
     /// The default settings for a model.
     pub(crate) fn of(setup: &Setup) -> Self {
-        let has_rounds = setup.kind.survey.is_some();
+        let has_rounds = setup.schema().has_rounds();
         let observed_columns = setup.columns().iter().filter(|column| column.is_observed()).count();
         let values_per_row = if has_rounds { 1 } else { observed_columns.max(1) };
         Self {
-            depth: if setup.is_inertial() { 50 } else { 8 },
+            depth: if setup.has_control_input() { 50 } else { 8 },
             memory: 32_768,
             max_rows: (MAX_OBSERVATIONS / values_per_row).max(1),
             // A preprocessor reports gaps itself, because it knows which sensor has paused.
-            reports_gaps: !setup.is_inertial(),
+            reports_gaps: !setup.has_control_input(),
             has_rounds,
         }
     }

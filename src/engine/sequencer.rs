@@ -4,24 +4,27 @@
 //! when a new one arrives. It also removes what the estimator must not see: duplicates, late rows, and rows
 //! with a wild time stamp (one that lies far ahead of the rows that follow it). It reports gaps, and follows a
 //! clock that rolls over or jumps back.
+//!
+//! A *round* is one pass over a survey's observations, which the filter takes as one epoch. A *timeline* is a run
+//! of epochs between two backward jumps of the clock.
 
 use std::collections::VecDeque;
 
 use super::clock::StreamClock;
 use super::duplicates::DuplicateFilter;
-use super::rules::{Rules, TimeJumpOptions};
+use super::rules::{OrderingRules, TimeJumpOptions};
 use super::sources::SourceProgress;
 use crate::base::time::Time;
 use crate::model::Row;
-use crate::persist::codec::stored;
 use crate::record::{Event, EventKind};
 
+/// The thresholds for gaps, wild time stamps and jumps of the clock.
 const JUMPS: TimeJumpOptions = TimeJumpOptions::DEFAULT;
 /// The most events that wait for the next record. Further ones are still reported, but appear in no record.
 const MAX_PENDING_EVENTS: usize = 16;
 
 /// What a sequencer passes on.
-pub(crate) enum Ordered<'a> {
+pub(crate) enum SequencerOutput<'a> {
     /// An epoch has closed.
     Epoch {
         time: Time,
@@ -34,44 +37,43 @@ pub(crate) enum Ordered<'a> {
     /// A gap, a late row or a wild time stamp was found.
     Event(&'a Event),
     /// A duplicate row was dropped.
-    Repeat,
+    Duplicate,
 }
 
 /// Where a time stamp lies relative to the epochs that a sequencer has seen.
 #[cfg(feature = "daemon")]
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Placing {
-    /// It is no later than the last closed epoch.
+pub(crate) enum TimePlacement {
+    /// The time stamp is no later than the last closed epoch.
     Old,
-    /// It lies among the open epochs, or follows them at a usual interval.
+    /// The time stamp lies among the open epochs, or follows them at a usual interval.
     Expected,
-    /// It follows the open epochs after an unusually long interval.
+    /// The time stamp follows the open epochs after an unusually long interval.
     Ahead,
 }
 
 /// The receiver of a sequencer's output.
-pub(crate) type SequencerSink<'s> = dyn FnMut(Ordered<'_>) + 's;
+pub(crate) type SequencerSink<'s> = dyn FnMut(SequencerOutput<'_>) + 's;
 
 /// An epoch that may still receive rows.
 #[derive(Debug)]
 pub(crate) struct OpenEpoch {
     pub time: Time,
-    /// The seconds that were added to its time stamp because the stamps have rolled over.
+    /// The seconds that were added to the epoch's time stamp because the stamps have rolled over.
     pub rollover_offset: f64,
-    /// Its rows, of which there is at least one.
+    /// The epoch's rows, of which there is at least one.
     pub rows: Vec<Row>,
-    /// The events that go into its record.
+    /// The events that go into the epoch's record.
     pub events: Vec<Event>,
-    /// The number of epochs that arrived later but were put directly before it, each time leaving an unusually
-    /// long interval. A high count shows that its time stamp is wild.
+    /// The number of epochs that arrived later but were put directly before this one, each time leaving an
+    /// unusually long interval. A high count shows that this epoch's time stamp is wild.
     pub overtaken: usize,
 }
-stored!(OpenEpoch { time, rollover_offset, rows, events, overtaken });
 
 /// Sorts the rows of one stream into epochs.
 #[derive(Debug)]
 pub(crate) struct Sequencer {
-    pub rules: Rules,
+    pub rules: OrderingRules,
     /// The open epochs, in order of time.
     pub open: VecDeque<OpenEpoch>,
     pub clock: StreamClock,
@@ -86,10 +88,6 @@ pub(crate) struct Sequencer {
     /// The emptied row buffer of the last closed epoch, which the next epoch reuses.
     pub spare_rows: Vec<Row>,
 }
-stored! {
-    Sequencer { rules, open, clock, duplicates, sources, behind, pending_events, untimed_epochs } except {
-    spare_rows }
-}
 
 /// The time of a row that has passed through [`Sequencer::push`], which gives every row one.
 fn time_of(row: &Row) -> Time {
@@ -98,7 +96,7 @@ fn time_of(row: &Row) -> Time {
 
 impl Sequencer {
     /// A sequencer that has seen no rows.
-    pub(crate) fn new(rules: Rules) -> Self {
+    pub(crate) fn new(rules: OrderingRules) -> Self {
         Self {
             rules,
             open: VecDeque::new(),
@@ -114,7 +112,7 @@ impl Sequencer {
 
     /// Passes an event on at once, and also keeps it for the next record.
     pub(super) fn report(&mut self, event: Event, sink: &mut SequencerSink<'_>) {
-        sink(Ordered::Event(&event));
+        sink(SequencerOutput::Event(&event));
         if self.pending_events.len() < MAX_PENDING_EVENTS {
             self.pending_events.push(event);
         }
@@ -135,7 +133,7 @@ impl Sequencer {
         }
         let same_time = preceding.filter(|&index| self.open[index].time == time);
         if same_time.is_some() && self.duplicates_open_row(&row, time) {
-            return sink(Ordered::Repeat);
+            return sink(SequencerOutput::Duplicate);
         }
         self.duplicates.end_resending();
         self.sources.record(&row.origin.name, time);
@@ -176,17 +174,17 @@ impl Sequencer {
 
     /// Classifies a time stamp without taking its row.
     #[cfg(feature = "daemon")]
-    pub(crate) fn placing(&self, stamp: Time) -> Placing {
-        let Some(last_closed) = self.clock.last_closed else { return Placing::Expected };
+    pub(crate) fn placement(&self, stamp: Time) -> TimePlacement {
+        let Some(last_closed) = self.clock.last_closed else { return TimePlacement::Expected };
         let (time, _) = self.unwrap_rollover(stamp);
         if self.is_old(time) {
-            return Placing::Old;
+            return TimePlacement::Old;
         }
         match time.since(self.open.back().map_or(last_closed, |last| last.time)) {
             Some(lead) if lead <= 0.0 || self.clock.has_intervals_of(lead / JUMPS.gap_factor) => {
-                Placing::Expected
+                TimePlacement::Expected
             }
-            _ => Placing::Ahead,
+            _ => TimePlacement::Ahead,
         }
     }
 
@@ -195,6 +193,8 @@ impl Sequencer {
         if let Some(last_closed) = self.clock.last_closed {
             return !time.since(last_closed).is_some_and(|lead| lead > 0.0);
         }
+        // No epoch has closed yet, so a time is old only if it lies a gap before the first open epoch, and further
+        // back than twice the time that the buffer spans when it is full.
         let Some(first) = self.open.front() else { return false };
         let Some(lag) = first.time.since(time) else { return true };
         self.usual_interval_before(self.open.len()).is_some_and(|interval| {
@@ -246,7 +246,7 @@ impl Sequencer {
             self.pending_events.append(&mut open.events);
             for row in open.rows {
                 let cause = format!("time {} lies far ahead of the rows around it; row skipped", open.time);
-                self.report(Event::about(&row, EventKind::BadInput, cause), sink);
+                self.report(Event::for_row(&row, EventKind::BadInput, cause), sink);
             }
         }
     }
@@ -270,13 +270,13 @@ impl Sequencer {
                 onset: self.clock.last_closed,
                 source: None,
                 line: None,
-                ..Event::about(&rows[0], EventKind::Gap, gap_message(seconds))
+                ..Event::for_row(&rows[0], EventKind::Gap, gap_message(seconds))
             };
-            sink(Ordered::Event(&event));
+            sink(SequencerOutput::Event(&event));
             events.push(event);
         }
         self.clock.record_epoch(time, interval, rollover_offset);
-        sink(Ordered::Epoch { time, dt, rows: &rows, events: &mut events });
+        sink(SequencerOutput::Epoch { time, dt, rows: &rows, events: &mut events });
         for row in rows.drain(..) {
             self.duplicates.insert(row.fingerprint(), self.rules.memory);
         }
@@ -289,7 +289,7 @@ impl Sequencer {
         if self.duplicates.is_duplicate(row.fingerprint())
             || self.behind.iter().any(|other| other.repeats(&row))
         {
-            return sink(Ordered::Repeat);
+            return sink(SequencerOutput::Duplicate);
         }
         // A new timeline may itself be slightly out of order, but no row of it precedes its first row.
         let time = time_of(&row);
@@ -318,7 +318,7 @@ impl Sequencer {
         self.finish(sink);
         let (from, to) = (self.clock.last_closed, time_of(&rows[0]));
         let cause = format!("the clock jumped from {} to {to}, and is followed", from.unwrap_or(to));
-        self.report(Event { onset: from, ..Event::about(&rows[0], EventKind::Gap, cause) }, sink);
+        self.report(Event { onset: from, ..Event::for_row(&rows[0], EventKind::Gap, cause) }, sink);
         self.clock.restart();
         self.sources = SourceProgress::default();
         for row in rows {
@@ -344,7 +344,7 @@ impl Sequencer {
                     format!("time {time} cannot be compared with {newest}; row skipped"),
                 ),
             };
-            self.report(Event::about(&row, kind, cause), sink);
+            self.report(Event::for_row(&row, kind, cause), sink);
         }
     }
 

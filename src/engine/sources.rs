@@ -7,7 +7,6 @@
 use std::sync::Arc;
 
 use crate::base::time::Time;
-use crate::persist::codec::stored;
 
 /// The number of inputs that are tracked. Each connection is an input, so the oldest must be forgotten.
 pub(crate) const MAX_SOURCES: usize = 8;
@@ -18,7 +17,6 @@ pub(crate) struct SourceProgress {
     /// The name of each input with the latest time of its rows that arrived in time, the newest input first.
     pub latest: Vec<(Arc<str>, Time)>,
 }
-stored!(SourceProgress { latest });
 
 impl SourceProgress {
     fn index_of(&self, name: &Arc<str>) -> Option<usize> {

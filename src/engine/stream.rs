@@ -1,18 +1,17 @@
 //! The processing of one stream: a sequencer forms epochs from its rows, and an estimator turns each epoch
 //! into a record. The engine and the daemon both hold one of these for each stream.
 
-use super::rules::Rules;
-use super::sequencer::{Ordered, Sequencer, SequencerSink};
+use super::rules::OrderingRules;
+use super::sequencer::{Sequencer, SequencerOutput, SequencerSink};
 use super::{Engine, Output};
-use crate::estimator::{Estimator, Summary};
+use crate::estimator::Estimator;
 use crate::model::Row;
-use crate::persist::codec::{Reader, Writer};
-use crate::record::{Event, EventKind, Input};
+use crate::record::{Event, EventKind, Input, Summary};
 use crate::setup::Setup;
 
 /// One stream's sequencer and estimator.
 #[derive(Debug)]
-pub(crate) struct Stream {
+pub(crate) struct StreamEstimator {
     pub sequencer: Sequencer,
     pub estimator: Estimator,
     /// The counts of what the sequencer has reported. Only `late`, `repeated`, `gaps` and `wild` are used.
@@ -21,9 +20,9 @@ pub(crate) struct Stream {
     pub quiet_ticks: u32,
 }
 
-impl Stream {
+impl StreamEstimator {
     /// A stream that has had no rows.
-    pub(crate) fn new(setup: &Setup, rules: Rules) -> Self {
+    pub(crate) fn new(setup: &Setup, rules: OrderingRules) -> Self {
         Self {
             sequencer: Sequencer::new(rules),
             estimator: Estimator::new(setup),
@@ -82,19 +81,6 @@ impl Stream {
         Summary { late, repeated, gaps: gaps + estimated.gaps, wild, ..estimated }
     }
 
-    pub(crate) fn save(&self, out: &mut Writer) {
-        let Self { sequencer, estimator, counts, quiet_ticks } = self;
-        out.put(sequencer);
-        out.put(counts);
-        out.put(quiet_ticks);
-        estimator.write(out);
-    }
-
-    pub(crate) fn load(setup: &Setup, from: &mut Reader<'_>) -> Option<Self> {
-        let (sequencer, counts, quiet_ticks) = from.take()?;
-        Some(Self { sequencer, counts, quiet_ticks, estimator: Estimator::read(setup, from)? })
-    }
-
     /// Runs `action` on the sequencer, estimates each epoch that it closes, and counts what it reports.
     fn with_sequencer(
         &mut self,
@@ -102,7 +88,7 @@ impl Stream {
         action: impl FnOnce(&mut Sequencer, &mut SequencerSink<'_>),
     ) {
         action(&mut self.sequencer, &mut |ordered| match ordered {
-            Ordered::Epoch { time, dt, rows, events } => {
+            SequencerOutput::Epoch { time, dt, rows, events } => {
                 let already_reported = events.len();
                 let record = self.estimator.advance(rows, time, dt, events);
                 for event in &record.events()[already_reported..] {
@@ -110,7 +96,7 @@ impl Stream {
                 }
                 sink(Output::Record(record));
             }
-            Ordered::Event(event) => {
+            SequencerOutput::Event(event) => {
                 match event.kind {
                     EventKind::Late => self.counts.late += 1,
                     EventKind::Gap => self.counts.gaps += 1,
@@ -118,7 +104,7 @@ impl Stream {
                 }
                 sink(Output::Event(event));
             }
-            Ordered::Repeat => self.counts.repeated += 1,
+            SequencerOutput::Duplicate => self.counts.repeated += 1,
         });
     }
 }

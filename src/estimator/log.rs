@@ -1,97 +1,188 @@
-//! A stream's epochs, kept to be run again and again under other noise settings.
+//! The epoch log: past epochs with all that is needed to run them again.
+//!
+//! One type serves the slip window, the relinearisation of a start, and noise tuning. The *age* of an epoch
+//! is the number of major epochs from it to the latest, with both counted, so the latest has age 1.
+//!
+//! An epoch is *minor* if the preprocessor of a control input did not mark it as a measurement, and *major*
+//! otherwise.
 
-use super::entry::Entry;
-use super::epoch::Epoch;
-use super::pace::Pace;
-use super::sensors::Sensors;
-use super::track::Track;
-use super::{Estimator, Summary};
-use crate::base::time::Time;
-use crate::model::{Rank, Row};
-use crate::setup::Setup;
+use std::collections::VecDeque;
 
-#[derive(Debug, Default)]
-pub(crate) struct Log {
-    epochs: Vec<(Vec<Row>, Time, f64)>,
+use super::branch::FilterState;
+use super::context::{EpochContext, RunSettings};
+use super::monitors::sensors::SensorMonitor;
+use super::scheduler::ControlInput;
+use super::step::{EpochFit, Transition};
+use crate::model::Row;
+
+/// Which of a logged epoch's values are used when it is run again.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) enum Selection {
+    /// The outlier tests decide again.
+    #[default]
+    Tested,
+    /// All values are used untested, because later epochs showed the rejected ones to be sound.
+    Reinstated,
+    /// The values in these cells (row, column) are used. The list is sorted.
+    Cells(Vec<(usize, usize)>),
 }
 
-/// What the tests made of each epoch of a log: its slips and resets, the equations to use, and its stops.
-/// By default, everything is used.
-#[derive(Debug, Default)]
-pub(crate) struct Decisions(Vec<(Entry, Box<[bool]>, bool)>);
-
-/// What one value says that no earlier one has.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Innovation {
-    pub column: usize,
-    pub residual: f64,
-    pub sd: f64,
+/// The inputs of one past epoch, and the decisions that were made about it.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct LoggedEpoch {
+    pub rows: Vec<Row>,
+    /// The seconds since the previous epoch, or `None` for the first epoch of the stream.
+    pub dt: Option<f64>,
+    pub control: Option<ControlInput>,
+    pub is_major: bool,
+    /// What the sensors had done up to this epoch.
+    pub sensors: SensorMonitor,
+    pub transition: Transition,
+    pub selection: Selection,
+    /// The state before the epoch, if a rerun may begin here.
+    pub before: Option<Box<FilterState>>,
+    /// How well the main branch fitted the epoch.
+    pub fit: EpochFit,
 }
 
-impl Decisions {
-    pub(crate) fn have_an_attitude(&self) -> bool {
-        self.0.iter().any(|decision| matches!(decision.0, Entry::Align(Some(_))))
+impl LoggedEpoch {
+    /// Returns the context for running this epoch again.
+    pub(super) fn context<'a>(&'a self, settings: RunSettings<'a>) -> EpochContext<'a> {
+        EpochContext {
+            control: self.control.as_ref(),
+            is_major: self.is_major,
+            selection: (self.selection == Selection::Reinstated).then_some(&[]),
+            ..EpochContext::new(settings, &self.rows, self.dt, &self.sensors)
+        }
+    }
+}
+
+/// A sequence of logged epochs, the oldest first.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct EpochLog {
+    /// The logged epochs. They are boxed because they are large and move between this list and `spare`.
+    epochs: VecDeque<Box<LoggedEpoch>>,
+    major_epochs: usize,
+    /// Epochs that have been dropped, whose allocations the next ones reuse.
+    #[allow(clippy::vec_box, reason = "the boxes go back into `epochs`")]
+    spare: Vec<Box<LoggedEpoch>>,
+}
+
+impl FromIterator<LoggedEpoch> for EpochLog {
+    fn from_iter<I: IntoIterator<Item = LoggedEpoch>>(epochs: I) -> Self {
+        let mut log = Self::default();
+        for epoch in epochs {
+            log.append(epoch);
+        }
+        log
     }
 }
 
-impl Log {
-    pub(super) fn keep(&mut self, most: usize, rows: &[Row], time: Time, dt: f64) {
-        if self.epochs.len() < most {
-            self.epochs.push((rows.to_vec(), time, dt));
+impl EpochLog {
+    /// Returns the number of epochs, minor ones included.
+    pub(crate) fn len(&self) -> usize {
+        self.epochs.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.epochs.is_empty()
+    }
+
+    pub(crate) fn major_epochs(&self) -> usize {
+        self.major_epochs
+    }
+
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = &LoggedEpoch> + ExactSizeIterator {
+        self.epochs.iter().map(|epoch| &**epoch)
+    }
+
+    /// Returns the epochs from the one of this age to the latest.
+    pub(super) fn since(&self, age: usize) -> impl Iterator<Item = &LoggedEpoch> {
+        self.epochs.range(self.position_of(age)..).map(|epoch| &**epoch)
+    }
+
+    pub(super) fn since_mut(&mut self, age: usize) -> impl Iterator<Item = &mut LoggedEpoch> {
+        let first = self.position_of(age);
+        self.epochs.range_mut(first..).map(|epoch| &mut **epoch)
+    }
+
+    /// Returns the position in the log of the epoch of this age.
+    pub(super) fn position_of(&self, age: usize) -> usize {
+        if age >= self.major_epochs || self.major_epochs == self.epochs.len() {
+            return self.major_epochs.saturating_sub(age);
+        }
+        let majors = (0..self.epochs.len()).rev().filter(|&position| self.epochs[position].is_major);
+        majors.take(age).last().unwrap_or(self.epochs.len())
+    }
+
+    /// Appends the inputs of an epoch, and returns the entry so that the caller can complete it. The entry's
+    /// `before` and `fit` may be left over from a dropped epoch.
+    pub(super) fn push(&mut self, epoch: &EpochContext<'_>, transition: &Transition) -> &mut LoggedEpoch {
+        let mut logged = self.spare.pop().unwrap_or_default();
+        logged.rows.clear();
+        logged.rows.reserve_exact(epoch.rows.len());
+        logged.rows.extend_from_slice(epoch.rows);
+        logged.dt = epoch.dt;
+        match (&mut logged.control, epoch.control) {
+            (Some(own), Some(input)) => own.clone_from(input),
+            (own, input) => *own = input.cloned(),
+        }
+        logged.is_major = epoch.is_major;
+        logged.sensors.clone_from(epoch.sensors);
+        logged.transition = transition.clone();
+        logged.selection = if epoch.selection.is_some() { Selection::Reinstated } else { Selection::Tested };
+        self.major_epochs += usize::from(epoch.is_major);
+        let position = self.epochs.len();
+        self.epochs.push_back(logged);
+        &mut self.epochs[position]
+    }
+
+    pub(super) fn append(&mut self, epoch: LoggedEpoch) {
+        self.major_epochs += usize::from(epoch.is_major);
+        self.epochs.push_back(Box::new(epoch));
+    }
+
+    /// Drops the latest epoch.
+    pub(super) fn pop(&mut self) {
+        if let Some(latest) = self.epochs.pop_back() {
+            self.major_epochs -= usize::from(latest.is_major);
         }
     }
 
-    pub(crate) fn decide(&self, setup: &Setup) -> (Decisions, Summary) {
-        let mut estimator = Estimator::new(&setup.clone().with_journal(true));
-        for (rows, time, dt) in &self.epochs {
-            estimator.advance(rows, *time, *dt, &mut Vec::new());
+    /// Drops old epochs until at most `major_epochs` major ones are left and the oldest is major.
+    pub(super) fn keep_latest(&mut self, major_epochs: usize) {
+        while self.epochs.front().is_some_and(|oldest| self.major_epochs > major_epochs || !oldest.is_major) {
+            self.major_epochs -= usize::from(self.epochs[0].is_major);
+            self.spare.extend(self.epochs.pop_front());
         }
-        let summary = estimator.summary();
-        (
-            Decisions(
-                estimator
-                    .track
-                    .journal
-                    .into_iter()
-                    .map(|page| (page.entry, page.used, page.state.has_stopped))
-                    .collect(),
-            ),
-            summary,
-        )
     }
 
-    /// Adds the innovations under `setup`'s noise. With the decisions held, they are smooth in that noise.
-    pub(crate) fn innovations(
-        &self,
-        setup: &Setup,
-        decisions: &Decisions,
-        innovations: &mut Vec<Innovation>,
-    ) {
-        let Some((first, ..)) = self.epochs.first() else { return };
-        let (model, sensors) = (&*setup.kind.variant_for(first).model, Sensors::default());
-        let (mut track, mut declared) = (Track::default(), Vec::new());
-        let (mut pace, mut decisions) = (Pace::new(setup), decisions.0.iter());
-        for (k, (rows, _, dt)) in self.epochs.iter().enumerate() {
-            if pace.as_mut().is_some_and(|pace| pace.take(rows, *dt) == Rank::Passing) {
-                continue;
-            }
-            let epoch = Epoch::new((setup, model), rows, (k > 0).then_some(*dt), &sensors);
-            let epoch = pace.as_ref().map_or(epoch, |pace| pace.lead_to(epoch));
-            let (entry, used, has_stopped) = match decisions.next() {
-                Some((entry, used, has_stopped)) => (entry, &used[..], *has_stopped),
-                None => (&Entry::declared(&epoch, &mut declared), &[][..], false),
-            };
-            track.run(&Epoch { decided: Some(used), has_stopped: Some(has_stopped), ..epoch }, entry);
-            // Without an attitude, a driven model follows the fixes whatever its noise.
-            if epoch.drive.is_some() && track.attitude(&epoch).is_none() {
-                continue;
-            }
-            // W is triangular, and each row ends with the inverse sd of its own value.
-            innovations.extend(track.update.whitened.rows().filter_map(|(whitened, weights)| {
-                let own = weights.iter().rposition(|&weight| weight != 0.0)?;
-                let (column, sd) = (track.update.arrived.get(own).0.column, weights[own].recip());
-                Some(Innovation { column, residual: whitened * sd, sd: sd.abs() })
-            }));
-        }
+    pub(super) fn clear(&mut self) {
+        self.epochs.clear();
+        self.major_epochs = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Builds a log from a pattern in which `M` is a major epoch and `m` a minor one.
+    fn log_of(pattern: &str) -> EpochLog {
+        pattern.chars().map(|kind| LoggedEpoch { is_major: kind == 'M', ..LoggedEpoch::default() }).collect()
+    }
+
+    #[test]
+    fn ages_count_only_major_epochs() {
+        let log = log_of("MmmMMm");
+        assert_eq!([1, 2, 3, 9].map(|age| log.position_of(age)), [4, 3, 0, 0]);
+        assert_eq!(log.since(1).count(), 2);
+    }
+
+    #[test]
+    fn a_shortened_log_begins_with_a_major_epoch() {
+        let mut log = log_of("MmmMMm");
+        log.keep_latest(2);
+        assert_eq!((log.len(), log.major_epochs()), (3, 2));
     }
 }

@@ -1,63 +1,73 @@
-//! The recursive estimator of one stream: predict, test, adapt, update. No I/O, no clock, no threads.
+//! The recursive estimator of one stream. It does no I/O, and has no clock and no threads.
+//!
+//! Each epoch goes through five stages, in [`Estimator::advance`]:
+//!
+//! 1. **Prepare.** The [`scheduler`] decides whether the rows are an epoch, and [`declared`] steps are looked up.
+//! 2. **Step.** The main [`branch`] predicts, tests the observations and updates ([`step`]).
+//! 3. **Propose.** The [`detectors`] read the step's outcome and the epoch [`log`], and propose corrections.
+//! 4. **Decide.** The [`arbiter`] applies the proposals that its rules accept. It also drives stages 2 and 3.
+//! 5. **Publish.** The estimates go into the record ([`publish`]), and the [`monitors`] check them.
+//!
+//! The estimator knows a model only as a [`DynSystem`](crate::model::DynSystem). Records and events are its
+//! output, and no decision is made by reading them back.
+//!
+//! The submodules share these terms:
+//!
+//! - A *branch* is a filter with its state. The *main* branch is the published one, and others try out hypotheses.
+//! - An epoch is *major* if the preprocessor marks it as a measurement, and *minor* if the filter runs for another
+//!   reason, such as a covariance update. Without a control input, every epoch is major.
+//! - The *window* is the log of the latest epochs, which can be run again. Its length counts major epochs.
+//! - A *slip* is a lasting jump of variables or a lasting bias of a sensor. Its *onset* is the epoch in which it
+//!   began. To *adapt* to it is to run the window again with the slip as an unknown.
+//! - A *declared step* is a slip whose time the user has given. Otherwise, *step* means one predict-and-update
+//!   cycle.
+//! - To *release* a variable is to make its variance infinite (a covariance reset). A *reset* replaces the main
+//!   branch by one that has released variables to fit values that kept being rejected. A *restart* begins afresh.
+//! - An *alignment* is the search for a quantity that cannot be linearised while it is unknown.
+//! - A *column* is a column of the input, and a *cell* is the (row, column) of one value within an epoch.
+//! - A *sensor* is a group of columns, or a column in no group. A column is *stuck* while it repeats its values
+//!   exactly, and *live* otherwise.
 
-mod alignment;
-mod anchor;
-mod checkpoint;
-mod entry;
-mod epoch;
-mod estimates;
-mod fit;
-mod limits;
-mod listing;
-mod log;
-mod long;
-mod opening;
-mod pace;
-mod passing;
-mod protection;
-mod recovery;
-mod release;
-mod screen;
-mod sensors;
-mod slips;
+mod arbiter;
+pub(crate) mod branch;
+mod config;
+mod context;
+mod declared;
+pub(crate) mod detectors;
+pub(crate) mod journal;
+mod limit;
+pub(crate) mod log;
+mod migrate;
+pub(crate) mod monitors;
+mod predictor;
+mod publish;
+mod query;
+mod running;
+pub(crate) mod scheduler;
 mod smooth;
-mod state;
-mod summary;
-mod testing;
-mod track;
-mod update;
-mod verify;
+pub(crate) mod step;
+pub(crate) mod timeline;
+mod tuning;
 
 use std::fmt;
-use std::sync::Arc;
 
 use crate::base::error::Error;
-use crate::base::sparse::Term;
 use crate::base::time::Time;
-use crate::model::{Column, Model, Part, Quantity, Rank, Report, Row};
-use crate::record::{Event, EventKind, Record};
-use crate::setup::{Setup, Variant};
-use alignment::Alignment;
-use entry::Entry;
-use epoch::Epoch;
-pub use fit::Diagnosis;
-use fit::Fit;
-use limits::Watch;
-pub(crate) use log::{Decisions, Innovation, Log};
-use pace::Pace;
-use passing::Carried;
-use protection::Guard;
-use recovery::Recovery;
-use sensors::Sensors;
-use slips::{Search, Verdict};
-pub use summary::Summary;
-use track::Track;
-pub use verify::{Comparison, Verification};
+use crate::model::{InputNotice, Row};
+use crate::record::{EstimatorFault, Event, EventKind, Record, Summary};
+pub(crate) use config::{DeclaredStep, EstimatorConfig};
+pub use limit::Limit;
+use monitors::limits::LimitMonitor;
+use monitors::residuals::{self, ResidualHistogram};
+pub use query::CovarianceMatrix;
+pub(crate) use running::RunningFilter;
+use scheduler::EpochScheduler;
+pub(crate) use tuning::{Innovation, TuningDecisions, TuningLog};
 
 /// Estimates one stream, an epoch at a time.
 ///
-/// It takes epochs in order. For rows that may be late, repeated or of several streams, put an
-/// [`Engine`](crate::Engine) in front.
+/// The estimator takes epochs in order. For rows that may be late, repeated or of several streams, put an
+/// [`Engine`](crate::Engine) in front of it. A clone goes on independently, with the same results.
 ///
 /// ```
 /// use seqadj::{Estimator, Setup, Time};
@@ -71,288 +81,228 @@ pub use verify::{Comparison, Verification};
 /// assert!((estimator.covariance("east", "east").unwrap() - 0.005).abs() < 1e-12);
 /// # Ok::<(), seqadj::Error>(())
 /// ```
+#[derive(Clone)]
 pub struct Estimator {
-    setup: Setup,
-    /// Chosen at the first epoch.
-    model: Option<Arc<dyn Model>>,
-    track: Track,
-    /// `None` unless the model is driven.
-    pace: Option<Box<Pace>>,
-    carried: Carried,
-    alignment: Alignment,
-    /// `None` without protection levels.
-    guard: Option<Guard>,
-    recovery: Recovery,
-    /// `None` without a window.
-    search: Option<Box<Search>>,
-    /// Where nothing may be adapted, an estimator beside this one does adapt, to find each slip once.
-    shadow: Option<Box<Estimator>>,
-    watches: Vec<Watch>,
-    /// The steps that were declared for the last epoch.
-    declared: Vec<Part>,
-    sensors: Sensors,
-    report: Report,
-    record: Record,
-    counts: Summary,
-    pub(crate) log: Log,
-    /// For each column that has been tested.
-    fits: Vec<Option<Box<Fit>>>,
+    pub(crate) config: EstimatorConfig,
+    /// The scheduler, or `None` if the model has no high-rate control input.
+    pub(crate) scheduler: Option<Box<EpochScheduler>>,
+    /// The filter with its detectors, or `None` before the first epoch.
+    pub(crate) running: Option<Box<RunningFilter>>,
+    /// If faults are only reported, this second estimator does adapt to them, so that each slip is found once.
+    pub(crate) shadow: Option<Box<Estimator>>,
+    pub(crate) limits: Vec<LimitMonitor>,
+    /// For each column that has been tested, the histogram of its residuals.
+    pub(crate) histograms: Vec<Option<Box<ResidualHistogram>>>,
+    pub(crate) record: Record,
+    pub(crate) counts: Summary,
+    tuning_log: TuningLog,
 }
 
 impl Estimator {
-    /// An estimator that has seen nothing yet.
-    pub fn new(setup: &Setup) -> Self {
+    /// Creates an estimator that has seen nothing yet.
+    pub(crate) fn with_config(config: EstimatorConfig) -> Self {
+        let shadow = (!config.adapt && config.window > 0).then(|| {
+            Box::new(Self::with_config(EstimatorConfig {
+                adapt: true,
+                journal: false,
+                logged_epochs: 0,
+                ..config.clone()
+            }))
+        });
         Self {
-            setup: setup.clone(),
-            model: None,
-            track: Track::default(),
-            pace: Pace::new(setup).map(Box::new),
-            carried: Carried::default(),
-            alignment: Alignment::default(),
-            guard: None,
-            recovery: Recovery::default(),
-            search: None,
-            shadow: (!setup.adapt && setup.window > 0).then(|| {
-                let setup = setup.clone().with_adaptation(true).with_journal(false);
-                Box::new(Self::new(&setup))
-            }),
-            watches: Vec::new(),
-            declared: Vec::new(),
-            sensors: Sensors::new(setup.columns()),
-            report: Report::default(),
+            scheduler: config.system.control().map(|control| Box::new(EpochScheduler::new(control))),
+            running: None,
+            shadow,
+            limits: Vec::new(),
+            histograms: vec![None; config.columns.all.len()],
             record: Record::empty(),
             counts: Summary::default(),
-            log: Log::default(),
-            fits: vec![None; setup.columns().len()],
+            tuning_log: TuningLog::default(),
+            config,
         }
     }
 
-    /// Takes the next epoch: rows with one time, which is not before the last.
+    /// Takes the next epoch: rows that have one time, which is not before that of the last epoch.
     ///
     /// An error leaves the estimator as it was. A faulty value is no error, but an event in the record.
     pub fn update(&mut self, rows: &[Row]) -> Result<&Record, Error> {
-        let refuse = |cause: String| Err(Error::input(cause));
-        let Some(first) = rows.first() else { return refuse("an epoch needs at least one row".into()) };
+        let refuse = |cause: &str| Err(Error::input(cause.into()));
+        let Some(first) = rows.first() else { return refuse("an epoch needs at least one row") };
         if rows.iter().any(|row| row.time != first.time) {
-            return refuse("the rows of an epoch must have one time".into());
+            return refuse("the rows of an epoch must have one time");
         }
-        if !rows.iter().all(|row| self.setup.can_read(row)) {
-            return refuse("a row was made for another model".into());
+        if !rows.iter().all(|row| self.config.can_read(row)) {
+            return refuse("a row was made for another model");
         }
         let Some(time) = first.time else {
-            let next = self.record().map_or(0.0, |last| last.time.seconds() + 1.0);
+            let time = Time::from_seconds(self.record().map_or(0.0, |last| last.time.seconds() + 1.0));
             let mut timed = rows.to_vec();
-            timed.iter_mut().for_each(|row| row.time = Some(Time::from_seconds(next)));
+            for row in &mut timed {
+                row.time = Some(time);
+            }
             return self.update(&timed);
         };
-        match self.record().map_or(Some(0.0), |last| time.since(last.time)) {
-            Some(dt) if dt >= 0.0 => Ok(self.advance(rows, time, dt, &mut Vec::new())),
-            _ => refuse(format!("time {time} does not follow {}", self.record.time)),
-        }
+        let dt = self.seconds_until(time)?;
+        Ok(self.advance(rows, time, dt, &mut Vec::new()))
     }
 
-    /// The update itself, `dt` seconds on. The record begins with the `earlier` events.
-    pub(crate) fn advance(&mut self, rows: &[Row], time: Time, dt: f64, earlier: &mut Vec<Event>) -> &Record {
-        let is_first = self.model.is_none();
-        self.log.keep(self.setup.logged, rows, time, dt);
-        let is_epoch = self.pace.as_mut().is_none_or(|pace| pace.take(rows, dt) != Rank::Passing);
-        let verdict = if is_epoch { self.estimate(rows, (!is_first).then_some(dt)) } else { self.pass() };
-        self.pass_on_remarks(rows);
-        if let Some(shadow) = &mut self.shadow {
-            let Record { events, window, .. } = shadow.advance(rows, time, dt, &mut Vec::new());
-            let found =
-                events.iter().filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Drift));
-            self.track.events.extend(found.cloned());
-            self.record.window.clone_from(window);
-        }
-        if is_first {
-            self.begin_watching(&rows[0], time);
-        }
-        for watch in self.watches.iter_mut().filter(|_| is_epoch) {
-            let mut estimates = self.report.iter(self.track.filter.len()).zip(&self.record.estimates);
-            let Some(((quantity, gradient), estimate)) = estimates.nth(watch.place) else { continue };
-            if gradient
-                .is_some_and(|terms| terms.iter().any(|term| self.declared.contains(&Part::Jump(term.0))))
-            {
-                watch.pass_over_step();
-            }
-            watch.judge((quantity, estimate), self.setup.levels.one_sided, &rows[0], &mut self.track.events);
-        }
+    /// Returns the seconds from the last epoch to `time`, or an error if `time` does not follow that epoch.
+    fn seconds_until(&self, time: Time) -> Result<f64, Error> {
+        let dt = self.record().map_or(Some(0.0), |last| time.since(last.time)).filter(|&dt| dt >= 0.0);
+        dt.ok_or_else(|| Error::input(format!("time {time} does not follow {}", self.record.time)))
+    }
 
-        let tests = &mut self.record.tests;
-        if is_epoch {
-            self.fit();
-            std::mem::swap(&mut self.record.tests, &mut self.track.tests);
-        } else {
-            tests.overall = Default::default();
-            tests.observations.clear();
-            tests.groups.clear();
-        }
-        let record = &mut self.record;
-        self.counts.count(&record.tests.observations, &self.track.events);
+    /// Takes rows that come `dt` seconds after the last. The record's events begin with `earlier_events`.
+    pub(crate) fn advance(
+        &mut self,
+        rows: &[Row],
+        time: Time,
+        dt: f64,
+        earlier_events: &mut Vec<Event>,
+    ) -> &Record {
+        let Self { config, scheduler, running, record, .. } = self;
+        self.tuning_log.push(config, rows, dt);
         record.time = time;
         record.stream.clone_from(&rows[0].stream);
         record.events.clear();
-        record.events.append(earlier);
-        record.events.append(&mut self.track.events);
+        record.events.append(earlier_events);
+        let first_own_event = record.events.len();
+
+        let is_first = running.is_none();
+        let running = running.get_or_insert_with(|| Box::new(RunningFilter::start(config, rows)));
+        let controlled = scheduler.as_deref_mut().zip(config.system.control());
+        let is_epoch = controlled.is_none_or(|(scheduler, control)| scheduler.push(control, rows, dt));
+        match scheduler.as_deref().filter(|_| !is_epoch) {
+            Some(scheduler) => running.pass_between_epochs(config, scheduler, record),
+            None => {
+                running.run_epoch(config, scheduler.as_deref(), rows, (!is_first).then_some(dt), record);
+                let outcome = &mut *running.timeline.branch.outcome;
+                residuals::add_step(&mut self.histograms, outcome);
+                std::mem::swap(&mut record.tests, &mut outcome.tests);
+            }
+        }
+        let has_adapted = running.decisions.adaptations > 0;
+        let is_filter_determined = running.timeline.branch.state.filter.is_determined();
+
+        self.report_input_notices(rows);
+        self.run_shadow(rows, time, dt);
+        if is_first {
+            self.start_limit_monitors(&rows[0]);
+            self.check_declared_times(&rows[0], time);
+        }
+        if is_epoch && !self.limits.is_empty() {
+            self.check_limits(&rows[0]);
+        }
+        let record = &mut self.record;
+        self.counts.add_epoch(&record.tests.observations, &record.events[first_own_event..]);
         record.set_status(
-            is_determined(&self.setup, self.track.filter.is_determined(), record),
-            verdict == Verdict::TakenUp,
+            publish::is_determined(&*self.config.system, is_filter_determined, record),
+            has_adapted,
         );
         record
     }
 
-    /// Runs the track through the epoch, and writes the record's estimates and window.
-    fn estimate(&mut self, rows: &[Row], dt: Option<f64>) -> Verdict {
-        let Self { setup, track, recovery, .. } = self;
-        let model = self.model.get_or_insert_with(|| {
-            let Variant { model, is_protected, .. } = setup.kind.variant_for(rows);
-            self.guard = is_protected.then(Guard::default);
-            self.search = (setup.adapt && setup.window > 0).then(|| Box::new(Search::new(model.layout())));
-            model.clone()
-        });
-        if let Some(grown) = model.extension().and_then(|extension| extension.grown(rows, &track.state.own)) {
-            self.search.iter_mut().for_each(|search| search.grow(grown.layout()));
-            *model = grown;
-        }
-        let model = &**model;
-        self.sensors.note(rows);
-        let lately = self.pace.as_ref().map(|pace| pace.drive.lately);
-        self.sensors.is_moving = lately.is_some_and(|lately| lately.sensing > 0.0 && lately.quiet == 0.0);
-        let mut epoch = Epoch::new((setup, model), rows, dt, &self.sensors);
-        if let Some(pace) = &self.pace {
-            epoch = Epoch { carried: Some(&self.carried), ..pace.lead_to(epoch) };
-        }
-        epoch.keeps_gains |= self.guard.is_some();
-        let mut entry = Entry::declared(&epoch, &mut self.declared);
-        self.alignment.prepare(&epoch, &mut entry, track);
-        recovery.prepare(track);
-        let verdict = match &mut self.search {
-            Some(search) => search.run(&epoch, &entry, track),
-            None => {
-                track.run(&epoch, &entry);
-                Verdict::Quiet
-            }
+    /// Turns what the model's preprocessor found in the latest rows into events and counts.
+    fn report_input_notices(&mut self, rows: &[Row]) {
+        let (Some(scheduler), Some(control)) = (&mut self.scheduler, self.config.system.control()) else {
+            return;
         };
-        let is_revised = matches!(verdict, Verdict::TakenUp | Verdict::Acquitted);
-        if is_revised || entry != Entry::Follow {
-            recovery.clear();
-        } else if setup.adapt {
-            recovery.judge(&epoch, track, verdict == Verdict::Suspected);
-        }
-        if epoch.drive.is_some() && self.alignment.judge(&epoch, &entry, track, is_revised) {
-            recovery.clear();
-        }
-        if let Some(search) = &mut self.search {
-            search.finish(&epoch, verdict, track, self.record.window.get_or_insert_default());
-        }
-
-        let estimate = track.filter.pending(!epoch.linear).map(|pending| {
-            let mut estimate = track.state.clone();
-            estimate.correct(model, &pending);
-            estimate
-        });
-        let solution = (estimate.as_ref().unwrap_or(&track.state), &track.filter);
-        let room = (&mut self.report, &mut track.sds);
-        estimates::write(model, solution, track.anchor.as_ref(), room, &mut self.record);
-        self.record.protection = self.guard.as_mut().map(|guard| guard.follow(&epoch, track, &self.report));
-        if self.pace.is_some() {
-            self.carried.begin(solution.0);
-            for observation in track.tests.observations.iter().filter(|observation| observation.rejected) {
-                let (row, column) = observation.cell;
-                track.events.extend(self.sensors.blame(setup, &rows[row], column));
+        self.record.is_between_samples = control.is_between_samples(&scheduler.preprocessor);
+        for notice in scheduler.notices.0.drain(..) {
+            match notice {
+                InputNotice::BadRow { row, message } => {
+                    let row = rows.get(row).unwrap_or(&rows[0]);
+                    self.record.events.push(Event::for_row(row, EventKind::BadInput, message));
+                }
+                InputNotice::Gap { sensor, message } => {
+                    self.record.events.push(Event::for_epoch(
+                        &rows[0],
+                        EventKind::Gap,
+                        sensor.into(),
+                        message,
+                    ));
+                }
+                InputNotice::RepeatedValues => self.counts.stale = self.counts.stale.saturating_add(1),
             }
         }
-        verdict
     }
 
-    /// What could not be checked before the first row was known.
-    fn begin_watching(&mut self, row: &Row, time: Time) {
-        for limit in self.setup.limits.iter() {
-            match Watch::new(limit, &self.record.estimates, row) {
-                Ok(watch) => self.watches.push(watch),
-                Err(event) => self.track.events.push(*event),
+    /// Runs the shadow estimator, and shows its slips, drift alarms and window in this estimator's record.
+    fn run_shadow(&mut self, rows: &[Row], time: Time, dt: f64) {
+        let Some(shadow) = &mut self.shadow else { return };
+        let Record { events, window, .. } = shadow.advance(rows, time, dt, &mut Vec::new());
+        let of_window =
+            events.iter().filter(|event| matches!(event.kind, EventKind::Slip | EventKind::Drift));
+        self.record.events.extend(of_window.cloned());
+        self.record.window.clone_from(window);
+    }
+
+    /// Starts a monitor for each limit. Streams of one model may have different outputs, so only the first epoch
+    /// shows whether this stream has the estimate that a limit names.
+    fn start_limit_monitors(&mut self, row: &Row) {
+        for limit in self.config.limits.iter() {
+            let monitor = LimitMonitor::new(limit.clone());
+            if self
+                .running
+                .as_ref()
+                .is_some_and(|it| it.outputs.iter().any(|(output, _)| monitor.watches(output)))
+            {
+                self.limits.push(monitor);
+            } else {
+                self.record
+                    .events
+                    .push(Event::fault(row, EstimatorFault::MissingEstimate { name: &limit.name }));
             }
         }
-        for (step, _) in self.setup.steps.iter().filter(|step| time.since(step.0).is_none()) {
-            let cause = format!(
-                "the step declared for {step} cannot be placed among times like {time}; it is ignored"
-            );
-            self.track.events.push(Event::about(row, EventKind::BadInput, cause));
+    }
+
+    /// Reports declared steps whose times cannot be compared with the stream's, such as dates with plain seconds.
+    fn check_declared_times(&mut self, row: &Row, time: Time) {
+        for step in self.config.steps.iter().filter(|step| time.since(step.time).is_none()) {
+            self.record
+                .events
+                .push(Event::fault(row, EstimatorFault::IncomparableStep { step: step.time, time }));
         }
     }
 
-    fn fit(&mut self) {
-        let (observations, update) = (&self.track.tests.observations, &self.track.update);
-        // A value that was used is judged after adaptation, when another's fault no longer shows in it.
-        let mut add = |column: usize, w: Option<f64>| {
-            if let Some(w) = w {
-                self.fits[column].get_or_insert_with(|| Box::new(Fit::new())).add(w);
+    fn check_limits(&mut self, row: &Row) {
+        let Some(running) = &self.running else { return };
+        let finding_slips =
+            self.shadow.as_ref().and_then(|shadow| shadow.running.as_ref()).unwrap_or(running);
+        let has_slipped = !finding_slips.decisions.slip_tests.is_empty();
+        let Record { estimates, events, .. } = &mut self.record;
+        for monitor in &mut self.limits {
+            let at_last_position =
+                running.outputs.get(monitor.position).filter(|(it, _)| monitor.watches(it));
+            if at_last_position.is_none() {
+                let Some(position) = running.outputs.iter().position(|(it, _)| monitor.watches(it)) else {
+                    continue;
+                };
+                monitor.position = position;
             }
-        };
-        for (i, (observation, &used)) in update.arrived.stated().zip(&update.used).enumerate() {
-            if used && !self.track.testing.faint.contains(&i) {
-                add(observation.column, update.whitened.w(i));
+            let Some((quantity, gradient)) = running.outputs.get(monitor.position) else { continue };
+            if quantity.value.is_finite() && running.has_declared_step_in(gradient) {
+                monitor.pass_over_step();
             }
-        }
-        observations.iter().filter(|it| it.rejected).for_each(|rejected| add(rejected.cell.1, rejected.w));
-    }
-
-    /// Of many estimators that take turns, each had best work in the scratch space that the last has left in the cache.
-    pub(crate) fn swap_scratch(&mut self, other: &mut Self) {
-        std::mem::swap(&mut self.track.motion, &mut other.track.motion);
-        std::mem::swap(&mut self.track.update, &mut other.track.update);
-        std::mem::swap(&mut self.track.testing, &mut other.track.testing);
-        if let (Some(own), Some(other)) = (&mut self.search, &mut other.search) {
-            own.swap_scratch(other);
+            let Some(sd) = estimates[monitor.position].sd else { continue };
+            monitor.update_baseline(quantity.value, sd, has_slipped);
+            monitor
+                .check(quantity, sd, self.config.levels.one_sided, |it| events.push(Event::limit(row, it)));
         }
     }
 
-    /// The record of the last epoch.
-    pub fn record(&self) -> Option<&Record> {
-        self.model.as_ref().map(|_| &self.record)
-    }
-
-    /// The covariance of two estimates, in the units of their sds, if both are determined.
-    pub fn covariance(&self, first: &str, second: &str) -> Option<f64> {
-        let gradient = |name: &str| {
-            let (_, gradient) = self
-                .quantities()
-                .find(|(quantity, _)| &*quantity.name == name || &*quantity.sd_name == name)?;
-            gradient
-        };
-        self.track.filter.covariance(gradient(first)?, gradient(second)?)
-    }
-
-    /// Each reported quantity, with its gradient if it is determined.
-    fn quantities(&self) -> impl Iterator<Item = (&Quantity, Option<&[Term]>)> {
-        (self.report.iter(self.track.filter.len()).zip(&self.record.estimates))
-            .map(|((quantity, gradient), estimate)| (quantity, gradient.filter(|_| estimate.sd.is_some())))
-    }
-
-    /// The counts so far, the variance factor, and what the residuals say of the stated noise.
-    pub fn summary(&self) -> Summary {
-        let fits = self.fits.iter().zip(self.setup.columns());
-        // An assumption is meant to be cautious, so it is named only if it fails.
-        let diagnose = |(fit, column): (&Option<Box<Fit>>, &Column)| {
-            fit.as_ref()?.diagnose(&column.id).filter(|found| column.is_observed() || found.scale > Some(1.0))
-        };
-        Summary { diagnoses: fits.filter_map(diagnose).collect(), ..self.counts() }
-    }
-
-    /// The summary without its diagnoses, which is quick to give.
-    pub(crate) fn counts(&self) -> Summary {
-        Summary {
-            sum_of_squares: (self.track.sums.squares - self.track.assumed.squares).max(0.0),
-            redundancy: self.track.sums.redundancy - self.track.assumed.redundancy,
-            ..self.counts.clone()
+    /// Exchanges the working memory with another estimator's. When many estimators take turns, each then works in
+    /// the buffers that the previous one has left in the processor's cache.
+    pub(crate) fn swap_workspace(&mut self, other: &mut Self) {
+        if let (Some(own), Some(other)) = (&mut self.running, &mut other.running) {
+            own.swap_workspace(other);
         }
     }
-}
 
-/// A driven model leaves out what it has no linearisation point for, whatever its filter holds.
-fn is_determined(setup: &Setup, in_filter: bool, record: &Record) -> bool {
-    in_filter && (!setup.is_inertial() || record.estimates.iter().all(|estimate| estimate.sd.is_some()))
+    /// Returns the rows that were kept for noise tuning.
+    pub(crate) fn tuning_log(&self) -> &TuningLog {
+        &self.tuning_log
+    }
 }
 
 impl fmt::Debug for Estimator {

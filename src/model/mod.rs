@@ -1,37 +1,72 @@
-//! The vocabulary in which a model speaks to the solvers. It knows none of them.
+//! The interface through which a model describes itself to the solvers.
+//!
+//! A model says once how its variables move and what each observation measures. Filtering, outlier tests,
+//! slip detection, smoothing, verification and checkpoints follow from that. The built-in models use only
+//! what this module exports, so a model of your own can do all that they do.
+//!
+//! | To write | Implement or use |
+//! |---|---|
+//! | A model with fixed parameters and independent rows | [`Model`], with a [`Layout`] |
+//! | Any other model | [`System`], with a [`Schema`] |
+//! | Variables that come and go | [`System::restructure`] and [`VariableEditor`] |
+//! | Observations that are named by a label | [`Column::labelled_by`] |
+//! | Constraints, and unknowns that last for one epoch | [`Constraint`], [`Equations::nuisance`] |
+//! | A control input that comes faster than the observations | [`Preprocessor`] |
+//! | A heading or another quantity that must be searched for | [`Alignment`] |
+//! | A test of the model's derivatives | [`JacobianChecker`] |
+//!
+//! A *stream* is one series of epochs with its own filter. A *slip* is a lasting jump of variables or a lasting
+//! bias of a sensor, and the *window* is the series of recent epochs that is searched for its beginning. A
+//! *declared step* is a slip whose time the user has given. In a *reset*, the estimator forgets some variables so
+//! as to follow values that it kept rejecting. A *record* is the estimator's output for one time stamp.
 
+mod alignment;
 mod column;
 mod constraint;
-mod driven;
-mod extension;
-pub(crate) mod fix;
-mod layout;
-mod model;
+mod epoch;
+mod equations;
+mod erased;
+mod jacobian;
 mod motion;
-mod observations;
+mod outputs;
 mod parameter;
-pub(crate) mod range;
-mod report;
+mod preprocessor;
 mod row;
+mod schema;
+mod simple;
+mod standard_columns;
+mod system;
+mod table;
+mod target;
+mod variables;
 mod weighting;
 
-pub use column::Column;
+pub use alignment::{Alignment, AlignmentChange, AlignmentHypothesis, AlignmentThresholds};
 pub(crate) use column::ColumnRole;
-pub(crate) use constraint::Constraint;
-pub(crate) use driven::{
-    Attitude, CARRIED, Drive, Driven, Guess, IMU_NAMES, Increment, Intake, Lately, Manoeuvre, Rank, Remark,
-    Sds,
-};
-pub(crate) use extension::{Extension, OfObservations};
-pub use layout::Layout;
-pub(crate) use layout::{MAX_COLUMNS, MAX_PARAMETERS, Part, SUFFIXES};
-pub use model::Model;
+pub use column::{Column, ColumnId};
+pub use constraint::{Constraint, ConstraintId};
+pub use epoch::{Epoch, Precision};
+pub(crate) use equations::Equation;
+pub use equations::{Equations, MAX_MAGNITUDE, is_usable_sd};
+pub(crate) use erased::{DynAlignment, DynControl, DynSystem, NominalState, Opaque, erase};
+pub use jacobian::{JacobianChecker, JacobianMismatch};
 pub use motion::{Dynamics, Motion};
-pub use observations::Equations;
-pub(crate) use observations::{Equation, MAX_MAGNITUDE, is_usable_sd};
-pub use parameter::Parameter;
-pub(crate) use report::Quantity;
-pub use report::Report;
+pub use outputs::{ObservationFunction, OutputQuantity, Outputs, PositionAxis};
+pub use parameter::{Parameter, RATE_SUFFIXES};
+pub(crate) use preprocessor::InputNotice;
+pub use preprocessor::{
+    InputNotices, NoPreprocessor, PredictedOutputs, Preprocessor, SimulationStep, StepKind,
+};
 pub use row::Row;
 pub(crate) use row::RowSource;
+pub use schema::{MAX_COLUMNS, MAX_VARIABLES, Schema};
+pub use simple::{Layout, Model, ModelAdapter};
+pub use standard_columns::{fix_columns, pseudorange_columns};
+pub use system::{Storable, System};
+pub(crate) use table::{Channel, VariableInfo, VariableRole, VariableTable};
+pub(crate) use target::SlipTarget;
+pub(crate) use variables::VariableResets;
+pub use variables::{Variable, VariableEditor, VariableError, Variables};
 pub(crate) use weighting::WeightOverrides;
+
+pub use crate::base::sparse::Term;

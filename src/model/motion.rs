@@ -1,38 +1,35 @@
-//! How the parameters move from one epoch to the next.
+//! How the variables move from one epoch to the next: the standard dynamics, and the linearised time step
+//! (transition matrix Φ and process noise Q) that a model hands to the solvers.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use super::is_usable_sd;
 use crate::base::sparse::{SparseRows, Term};
-use crate::model::observations::is_usable_sd;
-use crate::persist::codec::stored;
 
-/// The standard dynamics of one parameter. `noise` is the root of the driving noise's spectral
-/// density: the unit of the highest derivative that is estimated, per √s.
+/// The standard dynamics of one parameter.
+///
+/// `noise` is the square root of the spectral density of the white noise that drives the parameter. Its unit
+/// is that of the highest derivative that is estimated, per √s.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum Dynamics {
-    /// It does not move.
+    /// The parameter does not move.
     Constant,
-    /// Q = noise²·dt.
+    /// The parameter is a random walk: Q = noise²·dt.
     RandomWalk { noise: f64 },
-    /// Its rate is a random walk.
+    /// The parameter's rate is a random walk.
     ConstantVelocity { noise: f64 },
-    /// Its acceleration is a random walk.
+    /// The parameter's acceleration is a random walk.
     ConstantAcceleration { noise: f64 },
-    /// It wanders about zero with this `sd`, and forgets in `tau` seconds:
+    /// The parameter varies about zero with the standard deviation `sd` and the correlation time `tau` seconds:
     /// Φ = exp(−dt/tau), Q = sd²(1 − Φ²).
     GaussMarkov { sd: f64, tau: f64 },
 }
-stored! {
-    enum Dynamics { 0: Constant, 1: RandomWalk { noise }, 2: ConstantVelocity { noise }, 3:
-    ConstantAcceleration { noise }, 4: GaussMarkov { sd, tau } }
-}
-
 impl Dynamics {
-    /// The number of entries that it takes in the state.
-    pub(crate) fn order(self) -> usize {
+    /// Returns the number of variables that a parameter with these dynamics has: its value and its rates.
+    pub fn order(self) -> usize {
         match self {
             Self::ConstantVelocity { .. } => 2,
             Self::ConstantAcceleration { .. } => 3,
@@ -40,22 +37,27 @@ impl Dynamics {
         }
     }
 
-    pub(super) fn fault(self) -> Option<&'static str> {
+    pub(super) fn validate(self) -> Result<(), &'static str> {
         match self {
-            Self::Constant => None,
             Self::RandomWalk { noise }
             | Self::ConstantVelocity { noise }
-            | Self::ConstantAcceleration { noise } => {
-                (noise != 0.0 && !is_usable_sd(noise)).then_some("noise must be zero or a positive number")
+            | Self::ConstantAcceleration { noise }
+                if noise != 0.0 && !is_usable_sd(noise) =>
+            {
+                Err("noise must be zero or a positive number")
             }
-            Self::GaussMarkov { sd, tau } => {
-                (!is_usable_sd(sd) || !is_usable_sd(tau)).then_some("sd and tau must be positive numbers")
+            Self::GaussMarkov { sd, tau } if !is_usable_sd(sd) || !is_usable_sd(tau) => {
+                Err("sd and tau must be positive numbers")
             }
+            _ => Ok(()),
         }
     }
 
-    /// Q is given as its exact U D Uᵀ factors, so that no solver has to factor it.
-    pub(crate) fn advance(self, i: usize, x: &mut [f64], dt: f64, motion: &mut Motion) {
+    /// Moves the parameter whose value is `x[i]` forward by `dt` seconds, and adds its step to `motion`. A model
+    /// calls this for dynamics that change as it runs.
+    ///
+    /// Q is given as its exact U D Uᵀ factors, so that no solver has to factorise it.
+    pub fn advance(self, i: usize, x: &mut [f64], dt: f64, motion: &mut Motion) {
         match self {
             Self::Constant => {}
             Self::RandomWalk { noise } => motion.noise(noise * noise * dt, &[(i, 1.0)]),
@@ -89,7 +91,7 @@ impl Dynamics {
     }
 }
 
-/// One time step, linearised: the state's error becomes Φ·error + noise.
+/// One linearised time step: the state's error becomes Φ·error + noise.
 ///
 /// The filter is fastest when rows are given in rising order and each parameter depends only on
 /// itself and on later ones.
@@ -100,6 +102,10 @@ pub struct Motion {
 }
 
 impl Motion {
+    /// The standard deviation of the placeholder that stands at an index without a variable. Nothing observes
+    /// the placeholder, so any positive value does. Zero would make the batch problem singular.
+    pub(crate) const VACANT_SD: f64 = 1.0;
+
     /// Sets a parameter's row of Φ. A row that is not set is that of the identity.
     #[inline]
     pub fn transition(&mut self, parameter: usize, row: &[Term]) {
@@ -114,6 +120,43 @@ impl Motion {
         }
     }
 
+    /// Makes the errors at some indices independent of the past, after the rest of the step. An index with a
+    /// standard deviation gets that as its only noise. An index without one is left for the filter to release.
+    pub(crate) fn reset(&mut self, resets: &[(usize, Option<f64>)]) {
+        let with_prior = || resets.iter().filter_map(|&(index, sd)| Some((index, sd?)));
+        if with_prior().next().is_none() {
+            return;
+        }
+        let is_kept = |index: usize| with_prior().all(|(other, _)| other != index);
+        let before = std::mem::take(self);
+        for (index, row) in before.transitions().filter(|&(index, _)| is_kept(index)) {
+            self.transition(index, row);
+        }
+        for (variance, direction) in before.noises() {
+            let direction = Vec::from_iter(direction.iter().copied().filter(|term| is_kept(term.0)));
+            if !direction.is_empty() {
+                self.noise(variance, &direction);
+            }
+        }
+        for (index, sd) in with_prior() {
+            self.transition(index, &[]);
+            self.noise(sd * sd, &[(index, 1.0)]);
+        }
+    }
+
+    /// Returns gᵀΦ: the gradient before the step of a quantity that has the gradient g after it.
+    pub(crate) fn pull_back(&self, gradient: &[Term]) -> Vec<Term> {
+        let rows = BTreeMap::from_iter(self.transitions());
+        let mut earlier = Vec::new();
+        for &(index, derivative) in gradient {
+            match rows.get(&index) {
+                Some(row) => earlier.extend(row.iter().map(|&(other, factor)| (other, derivative * factor))),
+                None => earlier.push((index, derivative)),
+            }
+        }
+        earlier
+    }
+
     pub(crate) fn clear(&mut self) {
         self.transitions.clear();
         self.noises.clear();
@@ -123,11 +166,12 @@ impl Motion {
         self.transitions.len() + self.noises.len() == 0
     }
 
-    pub(crate) fn transitions(&self) -> impl Iterator<Item = (usize, &[Term])> {
+    /// Returns the rows of Φ that were set, each with its index, in the order in which they were set.
+    pub fn transitions(&self) -> impl Iterator<Item = (usize, &[Term])> {
         self.transitions.iter().map(|(&parameter, row)| (parameter, row))
     }
 
-    /// The same in rising order. Of a row that is given twice, the last counts.
+    /// Returns the rows of Φ in rising order of their indices. Of a row that was set twice, the last counts.
     #[inline]
     pub(crate) fn rising_transitions(&self) -> Cow<'_, SparseRows<usize>> {
         #[cold]
@@ -142,21 +186,22 @@ impl Motion {
         }
     }
 
-    /// Whether this parameter has a row of Φ, or noise.
+    /// Returns whether the variable with this index has a row of Φ, or noise.
     pub(crate) fn moves(&self, parameter: usize) -> bool {
-        self.noises.names(parameter) || self.transitions().any(|(i, _)| i == parameter)
+        self.noises.has_term_for(parameter) || self.transitions().any(|(i, _)| i == parameter)
     }
 
+    /// Returns each independent noise as its variance and its direction.
     pub(crate) fn noises(&self) -> impl Iterator<Item = (f64, &[Term])> {
         self.noises.iter().map(|(&variance, direction)| (variance, direction))
     }
 
-    /// The same, each direction under its variance.
+    /// Returns the directions of the noises as sparse rows, each labelled with its variance.
     pub(crate) fn noise_rows(&self) -> &SparseRows<f64> {
         &self.noises
     }
 
-    /// Whether a solver can take this step for so many parameters.
+    /// Returns whether all numbers are usable and all indices are below `parameters`.
     pub(crate) fn fits(&self, parameters: usize) -> bool {
         self.transitions.fits(parameters)
             && self.noises.fits(parameters)

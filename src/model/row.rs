@@ -1,4 +1,4 @@
-//! One row of input, arranged as its model's columns.
+//! One row of input, arranged as the columns of its model. Readers produce rows, and models read them.
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
@@ -7,31 +7,39 @@ use std::sync::{Arc, OnceLock};
 
 use smallvec::{SmallVec, smallvec};
 
+use super::{Column, ColumnId, ColumnRole};
+use crate::base::columns::fix;
 use crate::base::digest::Digest;
 use crate::base::time::Time;
-use crate::model::{Column, ColumnRole, fix};
 
-/// The bits of an empty cell: a NaN that [`Row::set`] never stores.
+/// The bits of an empty cell. They are those of a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
+
+/// The cells that a row holds without an allocation: enough for a position fix, the most frequent wide row.
 const INLINE: usize = fix::NAMES.len();
 
-/// What the rows of one input share. It keeps off the cache line of its count, which two threads change.
+/// What all rows of one input share.
+///
+/// The alignment keeps these fields out of the cache line of the reference count, which the reading thread
+/// and the estimating thread both change.
 #[repr(align(64))]
 pub(crate) struct RowSource {
-    /// It tells one input from another, also from one that an earlier process read.
+    /// Tells this input from all others, including those that an earlier process read.
     pub id: u64,
-    /// The file or address; empty for rows made in code.
+    /// The file name or address. It is empty for rows that are made in code.
     pub name: Arc<str>,
     pub columns: Arc<[Column]>,
-    /// Where the input has each column, if it has it. Records list observations in this order.
+    /// The position of each of the model's columns in the input, if the input has it. Records list
+    /// observations in this order.
     pub places: Vec<Option<usize>>,
-    /// From the first to the last column that it has.
+    /// The model's columns from the first to the last that the input has. A row stores only these cells.
     span: Range<usize>,
-    /// The same input with the other columns after its own, once a row has needed that.
-    whole: OnceLock<Arc<RowSource>>,
+    /// This input with all other columns appended. It is created when a row first needs it.
+    widened: OnceLock<Arc<RowSource>>,
 }
 
 impl RowSource {
+    /// Creates a source with a random id.
     pub(crate) fn new(name: Arc<str>, columns: Arc<[Column]>, places: Vec<Option<usize>>) -> Arc<Self> {
         Self::with_id(RandomState::new().hash_one(&name), name, columns, places)
     }
@@ -44,10 +52,10 @@ impl RowSource {
     ) -> Arc<Self> {
         let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
-        Arc::new(Self { id, name, columns, places, span, whole: OnceLock::new() })
+        Arc::new(Self { id, name, columns, places, span, widened: OnceLock::new() })
     }
 
-    /// The range from the first to the last column that the input has. Rows have a cell for each of these.
+    /// Returns the model's columns from the first to the last that the input has.
     pub(crate) fn span(&self) -> Range<usize> {
         self.span.clone()
     }
@@ -55,27 +63,125 @@ impl RowSource {
 
 impl fmt::Debug for RowSource {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Origin")
+        out.debug_struct("RowSource")
             .field("name", &self.name)
             .field("places", &self.places)
             .finish_non_exhaustive()
     }
 }
 
-/// The values of one input row. It comes from a [`Decoder`](crate::Decoder) or from
-/// [`Setup::row`](crate::Setup::row).
+/// The values of one input row. It comes from a [`Decoder`](crate::Decoder), from
+/// [`Setup::row`](crate::Setup::row) or from [`Schema::row`](super::Schema::row).
 #[derive(Debug, Clone)]
 pub struct Row {
     pub(crate) time: Option<Time>,
     pub(crate) stream: Option<Arc<str>>,
-    /// The bits of each value in its input's span. A fix needs no allocation.
+    /// The bits of each value in the source's span.
     cells: SmallVec<[u64; INLINE]>,
-    /// The labels, each followed by a line end. A label's cell holds its number among them.
+    /// The row's labels, each followed by a line end. The cell of a label holds its position among them.
     labels: Box<str>,
     pub(crate) origin: Arc<RowSource>,
+    /// The line in the input, counted from 1. It is zero for a row that is made in code.
     pub(crate) line: u64,
 }
 
+impl Row {
+    /// Returns the time stamp. A row without one is an epoch of its own, one second after the last.
+    pub fn time(&self) -> Option<Time> {
+        self.time
+    }
+
+    /// Returns the name of the row's stream, if it has one.
+    pub fn stream(&self) -> Option<&str> {
+        self.stream.as_deref()
+    }
+
+    /// Returns this row as part of the stream called `name`.
+    #[must_use]
+    pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
+        self.stream = Some(name.into());
+        self
+    }
+
+    /// Returns the file name or address that the row came from. It is empty for a row that was made in code.
+    pub fn source(&self) -> &Arc<str> {
+        &self.origin.name
+    }
+
+    /// Returns the row's line in its input, counted from 1, unless the row was made in code.
+    pub fn line(&self) -> Option<u64> {
+        (self.line > 0).then_some(self.line)
+    }
+
+    /// Returns the model's columns, in the order of their indices.
+    pub fn columns(&self) -> &[Column] {
+        &self.origin.columns
+    }
+
+    /// Returns whether the row's input has the column with this index, even if the cell is empty.
+    pub fn has_column(&self, column: usize) -> bool {
+        self.origin.places.get(column).is_some_and(Option::is_some)
+    }
+
+    /// Returns the number in a column, unless the cell is empty.
+    #[inline]
+    pub fn number(&self, column: ColumnId) -> Option<f64> {
+        self.get(column.index())
+    }
+
+    /// Returns the text in a column of labels, unless the cell is empty.
+    pub fn text(&self, column: ColumnId) -> Option<&str> {
+        self.label(column.index())
+    }
+
+    /// Returns the number in the column with this index, unless the cell is empty.
+    #[inline]
+    pub fn get(&self, column: usize) -> Option<f64> {
+        let cell = self.cells.get(column.wrapping_sub(self.origin.span.start));
+        cell.filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))
+    }
+
+    /// Returns the number in the column called `name`. This searches the columns; a loop is faster with
+    /// [`number`](Self::number).
+    pub fn value(&self, name: &str) -> Option<f64> {
+        let is_wanted = |column: &Column| column.name() == name && column.role != ColumnRole::Label;
+        self.get(self.columns().iter().position(is_wanted)?)
+    }
+
+    /// Sets or empties the number in a column.
+    ///
+    /// # Panics
+    /// If the column belongs to another model and this one has fewer columns.
+    #[inline]
+    pub fn set_number(&mut self, column: ColumnId, value: Option<f64>) {
+        self.make_room_for(column);
+        self.set(column.index(), value);
+    }
+
+    /// Returns this row with a number in a column. See [`set_number`](Self::set_number).
+    #[must_use]
+    pub fn with_number(mut self, column: ColumnId, value: f64) -> Self {
+        self.set_number(column, Some(value));
+        self
+    }
+
+    /// Returns this row with text in a column of labels. It panics as [`set_number`](Self::set_number) does.
+    #[must_use]
+    pub fn with_text(mut self, column: ColumnId, text: &str) -> Self {
+        self.make_room_for(column);
+        self.set_label(column.index(), text);
+        self
+    }
+
+    #[inline]
+    fn make_room_for(&mut self, column: ColumnId) {
+        if !self.has_column(column.index()) {
+            *self = self.widened();
+        }
+    }
+}
+
+/// These methods are for readers, writers and the engine.
 impl Row {
     #[inline(always)]
     pub(crate) fn empty(origin: &Arc<RowSource>, line: u64) -> Self {
@@ -86,96 +192,66 @@ impl Row {
         Self { time: None, stream: None, cells, labels: Box::default(), origin: origin.clone(), line }
     }
 
-    /// The time stamp. A row without one is an epoch of its own, one second after the last.
-    pub fn time(&self) -> Option<Time> {
-        self.time
-    }
-
-    /// The name of the feed, if it has one.
-    pub fn stream(&self) -> Option<&str> {
-        self.stream.as_deref()
-    }
-
-    /// This row as part of the feed called `name`.
-    #[must_use]
-    pub fn in_stream(mut self, name: impl Into<Arc<str>>) -> Self {
-        self.stream = Some(name.into());
-        self
-    }
-
-    /// The columns that [`get`](Self::get) counts.
-    pub fn columns(&self) -> &[Column] {
-        &self.origin.columns
-    }
-
-    /// The value in a column, by the index that [`Layout::column`](crate::Layout::column) gave.
-    #[inline]
-    pub fn get(&self, column: usize) -> Option<f64> {
-        let cell = self.cells.get(column.wrapping_sub(self.origin.span.start));
-        cell.filter(|&&bits| bits != EMPTY).map(|&bits| f64::from_bits(bits))
-    }
-
-    /// The text in a column of labels.
+    /// Returns the text in the column of labels with this index.
     pub(crate) fn label(&self, column: usize) -> Option<&str> {
         self.labels.split('\n').nth(self.get(column)? as usize)
     }
 
+    /// Returns the label that names the observation in a [labelled](Column::labelled_by) column.
+    pub(crate) fn label_of(&self, observed_column: usize) -> Option<&str> {
+        self.label(self.columns()[observed_column].named_by?)
+    }
+
+    /// Sets the text of a column that the row's input has.
     pub(crate) fn set_label(&mut self, column: usize, label: &str) {
         self.set(column, Some(self.labels.matches('\n').count() as f64));
         self.labels = [&self.labels, &*label.replace('\n', " "), "\n"].concat().into();
     }
 
-    /// The row's input must have the column.
+    /// Drops the text of all labels, so that a row that is filled again and again does not grow. The caller
+    /// must then set or empty each cell that held a label.
+    pub(crate) fn clear_labels(&mut self) {
+        self.labels = Box::default();
+    }
+
+    /// Sets the number of a column that the row's input has.
     #[inline]
     pub(crate) fn set(&mut self, column: usize, value: Option<f64>) {
         self.cells[column - self.origin.span.start] =
             value.map_or(EMPTY, |value| if value.is_nan() { f64::NAN } else { value }.to_bits());
     }
 
-    /// The row with room for every column.
+    /// Returns a copy of the row that has every column of the model.
     pub(crate) fn widened(&self) -> Self {
-        let RowSource { name, columns, places, whole, .. } = &*self.origin;
-        let whole = whole.get_or_init(|| {
-            let after = places.iter().flatten().max().map_or(0, |last| last + 1);
-            let places = places.iter().zip(after..).map(|(place, other)| place.or(Some(other)));
+        let RowSource { name, columns, places, widened, .. } = &*self.origin;
+        let origin = widened.get_or_init(|| {
+            let first_unused = places.iter().flatten().max().map_or(0, |last| last + 1);
+            let places = places.iter().zip(first_unused..).map(|(place, unused)| place.or(Some(unused)));
             RowSource::new(name.clone(), columns.clone(), places.collect())
         });
         let mut cells = SmallVec::from_elem(EMPTY, columns.len());
-        cells[self.origin.span.clone()].copy_from_slice(&self.cells);
+        cells[self.origin.span()].copy_from_slice(&self.cells);
         Self {
             cells,
-            origin: whole.clone(),
+            origin: origin.clone(),
             stream: self.stream.clone(),
             labels: self.labels.clone(),
             ..*self
         }
     }
 
-    /// The value in the column called `name`.
-    pub fn value(&self, name: &str) -> Option<f64> {
-        self.get(
-            self.columns()
-                .iter()
-                .position(|column| column.name() == name && column.role != ColumnRole::Label)?,
-        )
-    }
-
-    /// Whether the row's input has this column, be the cell filled or not.
-    pub fn has_column(&self, column: usize) -> bool {
-        self.origin.places.get(column).is_some_and(Option::is_some)
-    }
-
-    /// Whether time and values are the very same.
+    /// Returns whether both rows have the same time, values and labels.
     pub(crate) fn repeats(&self, other: &Self) -> bool {
         self.time == other.time && self.filled().eq(other.filled()) && self.labels == other.labels
     }
 
-    /// The bits of each value, with its column.
+    /// Returns the bits of each value that is present, with its column.
     fn filled(&self) -> impl Iterator<Item = (u64, usize)> {
         self.cells.iter().copied().zip(self.origin.span.start..).filter(|&(bits, _)| bits != EMPTY)
     }
 
-    /// A hash of time and values, the same on every machine, by which repeats are known.
+    /// Returns a hash of the time, values and labels, by which repeated rows are recognised. It is stored, so
+    /// it must be the same on every machine and in every release.
     pub(crate) fn fingerprint(&self) -> u64 {
         let digest = Digest::NEW.word(self.time.map_or(0, Time::bits)).bytes(self.labels.as_bytes());
         let add = |digest: Digest, (bits, column): (u64, usize)| {
@@ -184,12 +260,12 @@ impl Row {
         self.filled().fold(digest, add).0
     }
 
-    /// The bits of the cells in the source's [span](RowSource::span), empty cells included.
+    /// Returns the bits of the cells in the source's [span](RowSource::span), empty cells included.
     pub(crate) fn raw_cells(&self) -> &[u64] {
         &self.cells
     }
 
-    /// The row's labels, each followed by a line end.
+    /// Returns the row's labels, each followed by a line end.
     pub(crate) fn raw_labels(&self) -> &str {
         &self.labels
     }
@@ -200,13 +276,7 @@ impl Row {
         cells: SmallVec<[u64; INLINE]>,
         labels: Box<str>,
     ) -> Option<Self> {
-        (cells.len() == origin.span.len()).then(|| Self {
-            time: None,
-            stream: None,
-            cells,
-            labels,
-            origin,
-            line: 0,
-        })
+        let fits = cells.len() == origin.span.len();
+        fits.then(|| Self { time: None, stream: None, cells, labels, origin, line: 0 })
     }
 }

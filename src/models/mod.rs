@@ -1,7 +1,9 @@
 //! The built-in models, one folder for each `kind` of model file.
 
+pub(crate) mod file;
 pub(crate) mod formula;
 pub(crate) mod gnss;
 pub(crate) mod ins;
 pub(crate) mod network;
-mod receiver;
+pub(crate) mod receiver;
+mod units;

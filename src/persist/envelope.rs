@@ -13,13 +13,46 @@ const CHECKSUM_BYTES: usize = size_of::<u32>();
 pub(crate) enum BlobKind {
     /// The state of an estimator, of an engine, or of one stream of the daemon.
     Checkpoint,
+    /// Records. The daemon's database holds several in one blob, and a checkpoint holds the latest.
+    Records,
+    /// One event, in the daemon's database or in a checkpoint.
+    Event,
+    /// One alarm, in the database or on the broker.
+    #[cfg(feature = "daemon")]
+    Alarm,
+    /// The state of one stream's alarms and of its detection of duplicates.
+    #[cfg(feature = "daemon")]
+    AlarmState,
+    /// The rows and other inputs of one stream that were stored together.
+    #[cfg(feature = "daemon")]
+    Inputs,
+    /// The column names and the sequencer settings with which inputs were stored.
+    #[cfg(feature = "daemon")]
+    Layout,
+    /// The index of a stream's stored inputs between two checkpoints.
+    #[cfg(feature = "daemon")]
+    Segment,
+    /// One commit to the journal of a partition on the broker.
+    #[cfg(feature = "nats")]
+    Commit,
+    /// The results of a commit that are still to be published.
+    #[cfg(feature = "nats")]
+    Outbox,
+    /// Decoded rows that a gateway sends to the workers.
+    #[cfg(feature = "nats")]
+    Message,
 }
 
 impl BlobKind {
     /// The version that this program writes. It reads every version from 1 up to this one.
     pub(crate) const fn version(self) -> u8 {
         match self {
-            Self::Checkpoint => 1,
+            Self::Checkpoint => 2,
+            Self::Records | Self::Event => 1,
+            #[cfg(feature = "daemon")]
+            Self::Alarm | Self::AlarmState | Self::Inputs | Self::Layout | Self::Segment => 1,
+            #[cfg(feature = "nats")]
+            Self::Commit | Self::Outbox | Self::Message => 1,
         }
     }
 
@@ -44,13 +77,15 @@ impl BlobKind {
                 self.version()
             )));
         }
-        Ok(Payload { bytes: payload })
+        Ok(Payload { version: *version, bytes: payload })
     }
 }
 
 /// The content of a blob whose checksum is correct.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Payload<'a> {
+    /// The format version in which `bytes` is written.
+    pub version: u8,
     pub bytes: &'a [u8],
 }
 

@@ -1,13 +1,22 @@
 //! Stored formats: checkpoints, and what the daemon writes to its database and to the broker.
 //!
-//! Every blob is wrapped in an [`envelope`], which holds a format version and a checksum. The lower layers
-//! know nothing of these formats: all conversions to and from their types are in this folder.
+//! The lower layers know nothing of these formats: all conversions to and from their types are in this folder.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`envelope`] | The version byte and the checksum around every blob |
+//! | [`codec`] | The positional encoding of rows, records, events and the daemon's own blobs |
+//! | `checkpoint` | `save` and `restore` for estimators, engines and the daemon's streams |
+//! | `fingerprint` | The hashes that tie a checkpoint to its model |
+//! | `v2` | The current checkpoint format, and its conversion to and from the running estimator |
+//! | `v1` | The reader of the first checkpoint format, which converts it to the current one |
 
+mod checkpoint;
 pub(crate) mod codec;
 pub(crate) mod envelope;
-#[allow(
-    dead_code,
-    unused_imports,
-    reason = "only its tests use it while checkpoints are written as version 1"
-)]
+mod fingerprint;
 mod v1;
+mod v2;
+
+#[cfg(feature = "daemon")]
+pub(crate) use fingerprint::ModelFingerprint;

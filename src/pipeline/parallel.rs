@@ -7,9 +7,10 @@
 use std::sync::{Mutex, PoisonError};
 
 use super::thread_pool::{CORE_COUNT, ESTIMATION_POOL};
-use crate::engine::{Engine, Output, Stream};
+use crate::engine::{Engine, Output, StreamEstimator};
 use crate::record::{Event, Input, Record};
 
+/// The most inputs that are collected into one batch.
 const MAX_BATCH_INPUTS: usize = 4096;
 /// A batch is made smaller if its records would have more estimates and observations than this in total.
 const MAX_BATCH_ENTRIES: usize = 1 << 18;
@@ -61,7 +62,7 @@ struct RoutedInput<'a> {
 impl<'a> ParallelEngine<'a> {
     /// Wraps `engine`, with one thread for each core.
     pub fn new(engine: &'a mut Engine) -> Self {
-        let entries = engine.setup().layout().unknowns().len() + engine.setup().columns().len();
+        let entries = engine.setup().schema().variable_count() + engine.setup().columns().len();
         let batch_size = (MAX_BATCH_ENTRIES / entries.max(1)).clamp(1, MAX_BATCH_INPUTS);
         Self {
             engine,
@@ -156,14 +157,14 @@ fn has_several_streams(inputs: &[Input]) -> bool {
 
 /// Runs jobs on the current thread until none is left, and stores their outputs in `buffer`.
 fn run_jobs<'a, 'b: 'a>(
-    next_job: impl Fn() -> Option<(&'a mut Stream, &'a mut [RoutedInput<'b>])>,
+    next_job: impl Fn() -> Option<(&'a mut StreamEstimator, &'a mut [RoutedInput<'b>])>,
     buffer: &mut OutputBuffer,
 ) {
-    let mut last: Option<&mut Stream> = None;
+    let mut last: Option<&mut StreamEstimator> = None;
     while let Some((stream, inputs)) = next_job() {
         if let Some(last) = &mut last {
             // Reuses the previous estimator's buffers, which are still in this core's cache.
-            stream.estimator.swap_scratch(&mut last.estimator);
+            stream.estimator.swap_workspace(&mut last.estimator);
         }
         for RoutedInput { number, input, .. } in inputs {
             // A tick is a cheap placeholder for the input that is moved out of the batch.

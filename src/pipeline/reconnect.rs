@@ -13,7 +13,9 @@ use crate::record::Input;
 
 /// The delay before the first retry. It doubles with each further one.
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// The delay at which the doubling stops.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+/// The time after which an attempt to open the source counts as failed.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Opens the source with `open` and reads it, again and again until the feed stops. Messages call it `name`.

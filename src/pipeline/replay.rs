@@ -15,8 +15,8 @@ use crate::io::format::Decoder;
 use crate::model::Row;
 use crate::record::Input;
 
-/// A log's place in the merge is the earliest time of this many rows, so that a single wild time stamp does not
-/// hold the log back.
+/// A log's place in the merge is the earliest time of this many rows, so that a single time stamp that is wrongly
+/// far ahead does not hold the log back.
 const LOOKAHEAD_ROWS: usize = 4;
 /// A log stops reading ahead at this many inputs, even if too few of them are rows.
 const MAX_LOOKAHEAD_INPUTS: usize = 32 * 1024;

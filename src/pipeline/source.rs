@@ -157,7 +157,7 @@ impl SourceTransport {
                 Ok(Box::new(file))
             }
             Self::Reader(reader) => Ok(reader),
-            _ => Err(Error::Input(Reason::of(name, "it has no end, so it can only be read live"))),
+            _ => Err(Error::Input(Reason::in_file(name, "it has no end, so it can only be read live"))),
         }
     }
 }

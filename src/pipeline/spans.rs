@@ -36,7 +36,7 @@ pub(super) struct SpanConflict {
 pub(super) fn precedes(a: Option<Time>, b: Option<Time>) -> bool {
     let (Some(a), Some(b)) = (a, b) else { return a.is_none() && b.is_some() };
     match a.since(b) {
-        Some(seconds) => seconds + a.turnover(b, |period| period / 48.0) < 0.0,
+        Some(seconds) => seconds + a.rollover_correction(b, |period| period / 48.0) < 0.0,
         None => !a.is_calendar(),
     }
 }
@@ -60,7 +60,7 @@ impl LogSpan {
         if let (None, Some(row)) = (self.first, rows.clone().next()) {
             self.stream.clone_from(&row.stream);
             self.has_control_input = (row.columns().iter().enumerate())
-                .any(|(index, column)| column.role == ColumnRole::Driving && row.has_column(index));
+                .any(|(index, column)| column.role == ColumnRole::ControlInput && row.has_column(index));
             self.first = earliest(rows.clone().take(lookahead));
         }
         let latest =

@@ -12,9 +12,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::CHUNK_BYTES;
 
+/// How often the file is checked for new content, rotation and truncation.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Opens the file, and returns a pipe that a background task fills with its content until `stop`.
+/// Opens the file, and returns a pipe that a background task fills with its content until `stop` is cancelled.
 /// Reading begins at the first byte, because the decoder needs the header.
 pub(super) async fn open(path: PathBuf, stop: CancellationToken) -> io::Result<DuplexStream> {
     let file = File::open(&path).await?;

@@ -14,6 +14,7 @@ use crate::record::Input;
 
 /// The number of senders that are tracked. Beyond it, the one that has been silent longest is dropped.
 const MAX_PEERS: usize = 4096;
+/// The size of the read buffer. UDP has a 16-bit length field, so every datagram fits.
 const MAX_DATAGRAM_BYTES: usize = 1 << 16;
 /// The receive buffer that is requested. UDP has no flow control, so a burst needs room.
 const RECEIVE_BUFFER_BYTES: usize = 8 << 20;

@@ -1,4 +1,8 @@
-//! A fault in several observations at once: a = CᵀS⁻¹v and N = CᵀS⁻¹C.
+//! Tests and estimates a fault in several observations at once.
+//!
+//! For residuals v with covariance S, and faults whose effects on v are the columns of C, the scores are a =
+//! CᵀS⁻¹v and the normal matrix is N = CᵀS⁻¹C. The test statistic is aᵀN⁻¹a. N can be singular, so the
+//! statistic is computed by Gaussian elimination with pivoting, and its degrees of freedom are the rank of N.
 
 use nalgebra::{DMatrix, DVector};
 use smallvec::SmallVec;
@@ -7,13 +11,15 @@ use super::Test;
 use crate::math::WhitenedResiduals;
 use crate::math::stats::BMethod;
 
-/// The indices of observations that are tested as a whole.
+/// The indices of observations that are tested together.
 pub(crate) type ObservationGroup = SmallVec<[usize; 4]>;
 
-/// A fault that the others explain up to this share of its information adds no degree of freedom.
-pub(crate) const DEPENDENT: f64 = 1e-10;
+/// The fraction of its information that a fault must keep, after the other faults of a hypothesis have been
+/// eliminated, to count as independent of them. Less than this is taken for rounding error.
+pub(crate) const MIN_INDEPENDENT_FRACTION: f64 = 1e-10;
 
-/// aᵀN⁻¹a. Members that nothing checks, or that cannot be told from the others, do not count.
+/// Tests for a fault in all `members` at once. Members that are unchecked, or that depend linearly on the
+/// others, add no degree of freedom.
 pub(crate) fn group_test(whitened: &WhitenedResiduals, members: &[usize], method: &BMethod) -> Test {
     if members.len() == whitened.len() {
         return super::overall_test(whitened, method);
@@ -25,13 +31,23 @@ pub(crate) fn group_test(whitened: &WhitenedResiduals, members: &[usize], method
     let mut normal = SmallVec::<[f64; 16]>::from_elem(0.0, size * size);
     for (_, row) in whitened.rows() {
         for (sums, &i) in normal.chunks_exact_mut(size.max(1)).zip(&members) {
-            sums.iter_mut().zip(&members).for_each(|(sum, &j)| *sum += row[i] * row[j]);
+            for (sum, &j) in sums.iter_mut().zip(&members) {
+                *sum += row[i] * row[j];
+            }
         }
     }
-    fault_test(&mut scores, &mut normal, |k| DEPENDENT * whitened.information(members[k]), method)
+    fault_test(
+        &mut scores,
+        &mut normal,
+        |k| MIN_INDEPENDENT_FRACTION * whitened.information(members[k]),
+        method,
+    )
 }
 
-/// The same from a and N, which it uses up. Information up to a member's `floor` is rounding.
+/// Computes the test aᵀN⁻¹a from the `scores` a and the square matrix `normal`, and overwrites both.
+///
+/// Member k counts only while its remaining information is above `floor(k)`, the level of its rounding
+/// errors.
 pub(crate) fn fault_test(
     scores: &mut [f64],
     normal: &mut [f64],
@@ -39,33 +55,39 @@ pub(crate) fn fault_test(
     method: &BMethod,
 ) -> Test {
     let size = scores.len();
-    let (mut statistic, mut open) = (0.0, ObservationGroup::from_iter(0..size));
+    let mut statistic = 0.0;
+    let mut remaining = ObservationGroup::from_iter(0..size);
     loop {
-        // The clearest first, so that a small pivot does not magnify the rounding of the rest.
-        let clarity = |at: usize| normal[open[at] * (size + 1)] / floor(open[at]);
-        let clearest = (0..open.len())
-            .filter(|&at| clarity(at) > 1.0)
-            .max_by(|&a, &b| clarity(a).total_cmp(&clarity(b)));
-        let Some(k) = clearest.map(|at| open.remove(at)) else {
-            return Test::new(statistic, size - open.len(), method);
+        // The pivot is the member furthest above its floor, as a small pivot would magnify rounding errors.
+        let margin = |at: usize| normal[remaining[at] * (size + 1)] / floor(remaining[at]);
+        let best = (0..remaining.len())
+            .filter(|&at| margin(at) > 1.0)
+            .max_by(|&a, &b| margin(a).total_cmp(&margin(b)));
+        let Some(best) = best else {
+            return Test::new(statistic, size - remaining.len(), method);
         };
-        statistic += take_out(k, &open, scores, normal);
+        let pivot = remaining.remove(best);
+        statistic += eliminate_member(pivot, &remaining, scores, normal);
     }
 }
 
-/// Gives the `others` their a and N with a fault in member `k` allowed for. Returns the statistic of that.
-pub(crate) fn take_out(k: usize, others: &[usize], scores: &mut [f64], normal: &mut [f64]) -> f64 {
+/// Eliminates member `k` from the `scores` and the `normal` matrix of the `others`, which then hold for a
+/// model that allows for a fault in `k`. Returns the test statistic of that fault.
+pub(crate) fn eliminate_member(k: usize, others: &[usize], scores: &mut [f64], normal: &mut [f64]) -> f64 {
     let size = scores.len();
     let pivot = normal[k * size + k];
     for &i in others {
-        let share = normal[i * size + k] / pivot;
-        scores[i] -= share * scores[k];
-        others.iter().for_each(|&j| normal[i * size + j] -= share * normal[k * size + j]);
+        let multiplier = normal[i * size + k] / pivot;
+        scores[i] -= multiplier * scores[k];
+        for &j in others {
+            normal[i * size + j] -= multiplier * normal[k * size + j];
+        }
     }
     scores[k] / pivot * scores[k]
 }
 
-/// The joint estimate N⁻¹a of a fault in each member, with its sd, where the data give one.
+/// Estimates the faults N⁻¹a of all `members` jointly. Returns the size and the standard deviation for each
+/// member, or `None` for a member whose fault the data do not determine.
 pub(crate) fn fault_sizes(whitened: &WhitenedResiduals, members: &[usize]) -> Vec<Option<(f64, f64)>> {
     let checked: Vec<usize> = members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
     let normal = DMatrix::from_fn(checked.len(), checked.len(), |i, j| {
@@ -78,7 +100,8 @@ pub(crate) fn fault_sizes(whitened: &WhitenedResiduals, members: &[usize]) -> Ve
     let estimate = |member: &usize| {
         let k = checked.iter().position(|i| i == member)?;
         let variance = covariance[(k, k)];
-        (variance * whitened.information(*member) * DEPENDENT < 1.0).then(|| (sizes[k], variance.sqrt()))
+        (variance * whitened.information(*member) * MIN_INDEPENDENT_FRACTION < 1.0)
+            .then(|| (sizes[k], variance.sqrt()))
     };
     members.iter().map(estimate).collect()
 }

@@ -1,30 +1,38 @@
-//! Copies a record into another's allocations. Names that are there already stay, as threads would
-//! otherwise fight over their counts.
+//! Copies a record into the allocations of another, for the pipeline that passes records between threads.
+//!
+//! A name that is already equal is not replaced. Names are shared `Arc`s, and cloning them for every record
+//! would make the threads contend for their reference counts.
 
 use std::sync::Arc;
 
-use super::{Detectable, Estimate, GroupTest, Observation, Record, Tests, Window};
+use super::{Detectable, EpochTests, Estimate, GroupTest, Observation, Record, Window};
 
-fn rename(name: &mut Arc<str>, new: &Arc<str>) {
+fn copy_name(name: &mut Arc<str>, new: &Arc<str>) {
     if !Arc::ptr_eq(name, new) && name != new {
         *name = new.clone();
     }
 }
 
+/// Makes `list` equal to `new`, using `copy` for the entries that exist already.
 fn copy_list<T: Clone>(list: &mut Vec<T>, new: &[T], copy: impl Fn(&mut T, &T)) {
     list.truncate(new.len());
-    list.iter_mut().zip(new).for_each(|(old, new)| copy(old, new));
+    for (old, new) in list.iter_mut().zip(new) {
+        copy(old, new);
+    }
     list.extend_from_slice(&new[list.len()..]);
 }
 
 fn copy_estimate(old: &mut Estimate, Estimate { name, sd_name, value, sd }: &Estimate) {
-    rename(&mut old.name, name);
-    rename(&mut old.sd_name, sd_name);
-    (old.value, old.sd) = (*value, *sd);
+    copy_name(&mut old.name, name);
+    copy_name(&mut old.sd_name, sd_name);
+    old.value = *value;
+    old.sd = *sd;
 }
 
 impl Record {
+    /// Makes this record a copy of `other`.
     pub(crate) fn copy_from(&mut self, other: &Self) {
+        // Destructuring makes the compiler point out a field that is not copied.
         let Self {
             time,
             stream,
@@ -35,10 +43,12 @@ impl Record {
             window,
             protection,
             events,
-            is_between_rows,
+            is_between_samples,
         } = other;
-        (self.time, self.status, self.protection, self.is_between_rows) =
-            (*time, *status, *protection, *is_between_rows);
+        self.time = *time;
+        self.status = *status;
+        self.protection = *protection;
+        self.is_between_samples = *is_between_samples;
         self.stream.clone_from(stream);
         self.events.clone_from(events);
         copy_list(&mut self.estimates, estimates, copy_estimate);
@@ -51,17 +61,22 @@ impl Record {
     }
 }
 
-impl Tests {
+impl EpochTests {
     fn copy_from(&mut self, Self { overall, observations, groups }: &Self) {
         self.overall = *overall;
         copy_list(&mut self.observations, observations, |old, new| {
             let Observation { ref id, residual, sd, w, mdb, bnr, rejected, cell } = *new;
-            rename(&mut old.id, id);
-            (old.residual, old.sd, old.w, old.mdb, old.bnr) = (residual, sd, w, mdb, bnr);
-            (old.rejected, old.cell) = (rejected, cell);
+            copy_name(&mut old.id, id);
+            old.residual = residual;
+            old.sd = sd;
+            old.w = w;
+            old.mdb = mdb;
+            old.bnr = bnr;
+            old.rejected = rejected;
+            old.cell = cell;
         });
         copy_list(&mut self.groups, groups, |old, GroupTest { id, test }| {
-            rename(&mut old.id, id);
+            copy_name(&mut old.id, id);
             old.test = *test;
         });
     }
@@ -69,10 +84,12 @@ impl Tests {
 
 impl Window {
     fn copy_from(&mut self, Self { epochs, overall_test, detectable }: &Self) {
-        (self.epochs, self.overall_test) = (*epochs, *overall_test);
+        self.epochs = *epochs;
+        self.overall_test = *overall_test;
         copy_list(&mut self.detectable, detectable, |old, Detectable { id, cause, mds }| {
-            rename(&mut old.id, id);
-            (old.cause, old.mds) = (*cause, *mds);
+            copy_name(&mut old.id, id);
+            old.cause = *cause;
+            old.mds = *mds;
         });
     }
 }

@@ -1,30 +1,35 @@
-//! Things that happened, as opposed to estimates.
+//! Events: reports of outliers, slips, alarms and problems with the input.
+//!
+//! The readers, the engine and the estimator raise events. An event reaches the user on its own, and in the
+//! [`Record`](super::Record) of its epoch. Events are output only: the estimator never reads them back.
 
 use std::fmt;
 use std::sync::Arc;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
-use crate::base::error::Error;
+use super::json::{deserialize_sizes, serialize_sizes};
+use crate::base::error::{Error, quoted};
 use crate::base::time::Time;
 use crate::model::Row;
 
-/// What an [`Event`] is about.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+/// The kind of an [`Event`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum EventKind {
     /// A fault was identified in an observation, or in a group of them.
     Outlier,
-    /// The state jumped, or a sensor took on a lasting bias, within the window.
+    /// Within the window of recent epochs, the state jumped or a sensor acquired a lasting bias.
     Slip,
-    /// The overall test over the window began to fail, or passes again.
+    /// The overall test over the window of recent epochs began to fail, or passes again.
     Drift,
     /// An estimate went beyond one of its limits, or came back.
     Limit,
-    /// Values that had been rejected for several epochs are now believed, or an attitude is given up.
+    /// The estimate was reset to follow values that had been rejected for several epochs, or the model
+    /// discarded its alignment or its state and starts again.
     Reset,
-    /// An IMU's attitude has been found.
+    /// The model's alignment is complete. For inertial navigation, the attitude has been found.
     Aligned,
     /// Time jumped, forwards or back, or a sensor paused.
     Gap,
@@ -32,18 +37,18 @@ pub enum EventKind {
     Late,
     /// A row or a value could not be used.
     BadInput,
-    /// A connection has sent nothing for too long.
+    /// A connection has sent nothing for longer than its timeout.
     Silent,
 }
 
-/// What slipped.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+/// The kind of lasting change that explains a slip.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Cause {
-    /// Parameters jumped.
+    /// One or more parameters jumped.
     Jump,
-    /// A sensor took on a lasting bias.
+    /// A sensor acquired a lasting bias.
     Bias,
 }
 
@@ -56,60 +61,62 @@ impl fmt::Display for Cause {
     }
 }
 
-/// Something that happened. Its `Display` is a sentence for a log.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+/// A report of something that happened in a stream. Its `Display` is one line for a log.
+///
+/// It serialises as an event of the JSON Lines output, and deserialises from that form. A size or a standard
+/// deviation that is not finite is `null` in JSON, and is read back as NaN.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Event {
-    /// The epoch or the row's time stamp, if that could be read.
+    /// The time of the epoch or the row, unless the row's time stamp could not be parsed.
     pub time: Option<Time>,
-    /// The name of the feed, if it has one.
+    /// The name of the stream, if it has one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stream: Option<Arc<str>>,
-    /// What it is about.
+    /// The kind of event.
     pub kind: EventKind,
     /// The observation, parameter or group concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<Arc<str>>,
-    /// For a slip, what slipped.
+    /// For a slip, whether parameters jumped or a sensor acquired a bias.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<Cause>,
-    /// For a limit or a drift: true when it is raised, false when it is cleared.
+    /// For a limit or a drift, `true` when the alarm is raised and `false` when it is cleared.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub raised: Option<bool>,
-    /// When it began, if that was before `time`.
+    /// The time at which the change began, if that was before `time`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub onset: Option<Time>,
     /// The estimated size of the fault or jump, for each observation or parameter.
-    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "as_map")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(serialize_with = "serialize_sizes", deserialize_with = "deserialize_sizes")]
     pub size: Vec<(Arc<str>, f64)>,
-    /// The sd of each size.
-    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "as_map")]
+    /// The standard deviation of each entry of `size`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(serialize_with = "serialize_sizes", deserialize_with = "deserialize_sizes")]
     pub sd: Vec<(Arc<str>, f64)>,
-    /// The statistic of the test that found it.
+    /// The statistic of the test that raised the event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub statistic: Option<f64>,
-    /// That test's critical value.
+    /// The critical value for `statistic`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub critical: Option<f64>,
-    /// What else would explain the data about as well: for an outlier, other observations or groups;
-    /// for a slip, other causes, such as `bias of laser`.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    /// Other explanations that fit the data about as well. For an outlier, they are other observations or
+    /// groups. For a slip, they are other causes, such as `bias of laser`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub alternatives: Vec<Arc<str>>,
-    /// The file or address that it came from.
+    /// The file or address of the input that caused the event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Arc<str>>,
     /// The row's line in its input, counted from 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u64>,
-    /// What happened, in words.
+    /// A description of the event, for people to read.
     pub message: String,
 }
 
-fn as_map<S: Serializer>(pairs: &[(Arc<str>, f64)], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(pairs.iter().map(|(id, value)| (id, value)))
-}
-
 impl Event {
+    /// Creates an event that has only a kind and a message.
     pub(crate) fn new(kind: EventKind, message: impl Into<String>) -> Self {
         Self {
             time: None,
@@ -130,23 +137,19 @@ impl Event {
         }
     }
 
-    /// An event of the epoch that `row` is in. It is the same from a file as from a socket.
-    pub(crate) fn at(row: &Row, kind: EventKind, id: Arc<str>, message: impl Into<String>) -> Self {
+    /// Creates an event about `id` in the epoch that contains `row`. The event has no source and no line, so
+    /// it is the same whether the rows came from a file or from a socket.
+    pub(crate) fn for_epoch(row: &Row, kind: EventKind, id: Arc<str>, message: impl Into<String>) -> Self {
         Self { time: row.time, stream: row.stream.clone(), id: Some(id), ..Self::new(kind, message) }
     }
 
-    pub(crate) fn add_size(&mut self, id: &Arc<str>, size: f64, sd: f64) {
-        self.size.push((id.clone(), size));
-        self.sd.push((id.clone(), sd));
+    /// Returns the error for a row that cannot be used, with the row's location in its message.
+    pub(crate) fn row_error(row: &Row, cause: &str) -> Error {
+        Error::input(Self::for_row(row, EventKind::BadInput, cause).to_string())
     }
 
-    /// The error for a row that cannot be used.
-    pub(crate) fn refusal(row: &Row, cause: &str) -> Error {
-        Error::input(Self::about(row, EventKind::BadInput, cause).to_string())
-    }
-
-    /// An event that says where `row` came from.
-    pub(crate) fn about(row: &Row, kind: EventKind, message: impl Into<String>) -> Self {
+    /// Creates an event about `row` itself, with the row's source and line if it was read from an input.
+    pub(crate) fn for_row(row: &Row, kind: EventKind, message: impl Into<String>) -> Self {
         let source = (row.line > 0).then(|| row.origin.name.clone());
         let line = (row.line > 0).then_some(row.line);
         Self { time: row.time, stream: row.stream.clone(), source, line, ..Self::new(kind, message) }
@@ -162,7 +165,7 @@ impl fmt::Display for Event {
             (None, _, None) => {}
         }
         if let Some(stream) = &self.stream {
-            write!(out, "stream {}: ", crate::base::error::quoted(&**stream))?;
+            write!(out, "stream {}: ", quoted(&**stream))?;
         }
         out.write_str(&self.message)
     }

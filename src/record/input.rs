@@ -1,9 +1,9 @@
-//! What readers hand to the engine.
+//! The items that flow from the readers of input formats to the engine.
 
 use crate::model::Row;
 use crate::record::Event;
 
-/// What an [`Engine`](crate::Engine) is fed.
+/// One item of input for an [`Engine`](crate::Engine).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 #[allow(clippy::large_enum_variant, reason = "nearly every input is a row")]
@@ -12,9 +12,9 @@ pub enum Input {
     Row(Row),
     /// Something that happened to the source, such as a line that could not be read.
     Event(Box<Event>),
-    /// A remark on the source, for its user.
+    /// A message about the source, to be shown to the user.
     Notice(String),
-    /// Some time has passed. A stream that has had no row for [`Engine::SILENT_TICKS`](crate::Engine::SILENT_TICKS)
-    /// of them closes its epochs.
+    /// A sign that wall-clock time has passed. A stream that has had no row for
+    /// [`Engine::SILENT_TICKS`](crate::Engine::SILENT_TICKS) ticks closes its open epochs.
     Tick,
 }

@@ -1,41 +1,53 @@
-//! What comes out: a record for each epoch, and events.
+//! The estimator's output: a [`Record`] for each epoch, [`Event`]s, and a [`Summary`] of each stream.
+//!
+//! These types are plain data. The estimator fills them, and the writers, the reports and the daemon read
+//! them.
 
 #[cfg(feature = "pipeline")]
 mod copy;
 mod event;
+mod findings;
+mod handle;
 mod input;
+mod json;
+mod summary;
 mod window;
 
 use std::fmt;
 use std::sync::Arc;
 
-use serde::ser::SerializeMap;
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::base::time::Time;
-use crate::quality::Test;
+pub use crate::quality::{Grade, Test};
 pub use event::{Cause, Event, EventKind};
+pub(crate) use findings::{
+    EstimatorFault, LimitCrossing, OutlierReport, ResetReport, SizeEstimate, SlipReport,
+};
+pub use handle::EstimateId;
 pub use input::Input;
+pub use summary::{Diagnosis, Summary};
 pub use window::{Detectable, Window};
 
-/// How an epoch went: the first of these that applies.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+/// The outcome of an epoch. If several variants apply, the status is the first of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Status {
     /// The data do not yet determine every parameter.
     Undetermined,
-    /// The estimate now follows values that it had been rejecting.
+    /// The estimate was reset, for example to follow values that had been rejected.
     Reset,
-    /// Something was rejected, or a slip was taken up.
+    /// An observation was rejected, or the estimate was corrected for a slip.
     Adapted,
-    /// Nothing was observed.
+    /// The epoch had no observations, so the estimate is a prediction.
     Predicted,
-    /// Everything observed was used.
+    /// All observations were used.
     Ok,
 }
 
 impl Status {
-    /// Its name in the output.
+    /// Returns the name that the status has in the output.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Undetermined => "undetermined",
@@ -53,98 +65,188 @@ impl fmt::Display for Status {
     }
 }
 
-/// One quantity after the update.
+/// The estimate of one quantity after an epoch's measurement update.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Estimate {
     /// The name of the value.
     pub name: Arc<str>,
-    /// The name of its sd, which differs where the unit does: `lat` has its sd under `north`, in metres.
+    /// The name of the standard deviation. It differs from `name` where the unit does: `lat` is in degrees,
+    /// and has its standard deviation under `north`, in metres.
     pub sd_name: Arc<str>,
-    /// `None` while the data do not determine it.
+    /// The estimated value, or `None` while the data do not determine it.
     pub value: Option<f64>,
-    /// Its standard deviation.
+    /// The standard deviation of the value, or `None` while the data do not determine it.
     pub sd: Option<f64>,
 }
 
-/// One observed value as it arrived. What cannot be computed is `None`.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+/// The residual and the tests of one observed value, before any outlier of its epoch was rejected.
+///
+/// A number that cannot be computed is `None`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Observation {
-    /// Its name.
+    /// The name of the observation.
     pub id: Arc<str>,
-    /// Observed minus predicted.
+    /// The observed value minus the predicted value (the innovation).
     pub residual: Option<f64>,
-    /// The sd of that residual.
+    /// The standard deviation of `residual`.
     pub sd: Option<f64>,
-    /// The w-test statistic, a unit normal if there is no fault.
+    /// The statistic of Baarda's w-test, which has a standard normal distribution if there is no fault.
     pub w: Option<f64>,
-    /// The minimal detectable bias.
+    /// The minimal detectable bias, in the unit of the observation.
     pub mdb: Option<f64>,
-    /// The bias-to-noise ratio: the effect of a fault of one mdb on the state, in sds.
+    /// The bias-to-noise ratio: the effect on the state of a fault of one `mdb`, in standard deviations.
     pub bnr: Option<f64>,
-    /// Whether it was left out. Among many reflections, a rejected range keeps a small weight.
+    /// Whether the value was rejected. While one-sided faults such as reflected signals are frequent, a
+    /// rejected value keeps a small weight.
     pub rejected: bool,
-    /// The index of its row in the epoch, and of its column in the model.
+    /// The index of the value's row in the epoch, and the index of its column in the model. JSON does not
+    /// carry them, so they do not count for equality.
     #[serde(skip)]
     pub(crate) cell: (usize, usize),
 }
 
 impl Observation {
-    /// With nothing computed yet.
-    pub(crate) fn called(id: &Arc<str>) -> Self {
-        let (residual, sd, w, mdb, bnr) = Default::default();
-        Self { id: id.clone(), residual, sd, w, mdb, bnr, rejected: false, cell: (0, 0) }
+    /// Creates an observation that has a name and no results.
+    pub(crate) fn new(id: &Arc<str>) -> Self {
+        Self {
+            id: id.clone(),
+            residual: None,
+            sd: None,
+            w: None,
+            mdb: None,
+            bnr: None,
+            rejected: false,
+            cell: (0, 0),
+        }
     }
 }
 
-/// The test of a group of observations, such as a whole fix.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+impl PartialEq for Observation {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { id, residual, sd, w, mdb, bnr, rejected, cell: _ } = self;
+        *id == other.id
+            && *residual == other.residual
+            && *sd == other.sd
+            && *w == other.w
+            && *mdb == other.mdb
+            && *bnr == other.bnr
+            && *rejected == other.rejected
+    }
+}
+
+/// The joint test of a group of observations, such as the three coordinates of a position.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct GroupTest {
     /// The group's name.
     pub id: Arc<str>,
-    /// The outcome.
+    /// The outcome of the test for a fault in all members of the group.
     #[serde(flatten)]
     pub test: Test,
 }
 
-/// How far the position may be off, in metres, through noise and one fault that the tests may miss.
-/// A level is `None` while the position rests on a value that nothing checks.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+/// Protection levels: bounds on the position error that noise and one undetected fault can cause.
+///
+/// A level is `None` while the position depends on an observation that has no redundancy.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Protection {
-    /// The horizontal protection level.
+    /// The horizontal protection level, in metres.
     pub hpl: Option<f64>,
-    /// The vertical one.
+    /// The vertical protection level, in metres.
     pub vpl: Option<f64>,
 }
 
-/// The result of one epoch. It serialises as the epoch record of the JSON Lines output.
-#[derive(Debug, Clone, PartialEq)]
+/// The result of one epoch: the estimates, the tests and the events.
+///
+/// A record serialises as one line of the JSON Lines output, and deserialises from that form to an equal
+/// record. The exception is a number that is not finite, which JSON can only write as `null`. Deserialisation
+/// ignores unknown fields. It pairs the entries of `state` and `sd` by position, so their order must be kept.
+///
+/// ```
+/// use seqadj::Record;
+///
+/// let line = r#"{"time": 12.5, "status": "undetermined",
+///     "state": {"lat": 52.1, "height": null}, "sd": {"north": 0.8, "up": null},
+///     "overall_test": {"statistic": null, "dof": 0, "critical": null},
+///     "observations": [], "groups": [], "events": []}"#;
+/// let record: Record = serde_json::from_str(line)?;
+/// assert_eq!(record.value("lat"), Some(52.1));
+/// assert_eq!(record.sd("north"), Some(0.8));
+/// assert_eq!(record.value("height"), None);
+/// # Ok::<(), serde_json::Error>(())
+/// ```
+#[derive(Debug, Clone)]
 pub struct Record {
     pub(crate) time: Time,
     pub(crate) stream: Option<Arc<str>>,
     pub(crate) status: Status,
     pub(crate) estimates: Vec<Estimate>,
     pub(crate) biases: Vec<Estimate>,
-    pub(crate) tests: Tests,
+    pub(crate) tests: EpochTests,
     pub(crate) window: Option<Window>,
     pub(crate) protection: Option<Protection>,
     pub(crate) events: Vec<Event>,
-    /// Whether its time lies between two rows of an IMU.
-    pub(crate) is_between_rows: bool,
+    /// Whether the epoch's time lies between two samples of a high-rate control input. Output at the rate of
+    /// that input leaves such records out. JSON does not carry this flag, so it does not count for equality.
+    pub(crate) is_between_samples: bool,
 }
 
-/// The tests of an epoch as it arrived.
+impl PartialEq for Record {
+    fn eq(&self, other: &Self) -> bool {
+        let Self {
+            time,
+            stream,
+            status,
+            estimates,
+            biases,
+            tests,
+            window,
+            protection,
+            events,
+            is_between_samples: _,
+        } = self;
+        *time == other.time
+            && *stream == other.stream
+            && *status == other.status
+            && *estimates == other.estimates
+            && *biases == other.biases
+            && *tests == other.tests
+            && *window == other.window
+            && *protection == other.protection
+            && *events == other.events
+    }
+}
+
+/// The tests of an epoch with all its observations, before any outlier was rejected.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Tests {
+pub(crate) struct EpochTests {
     pub overall: Test,
     pub observations: Vec<Observation>,
     pub groups: Vec<GroupTest>,
 }
 
+impl EpochTests {
+    /// Empties the tests for a time stamp at which nothing was tested.
+    pub(crate) fn clear(&mut self) {
+        self.overall = Test::default();
+        self.observations.clear();
+        self.groups.clear();
+    }
+}
+
 impl Record {
+    /// Sets the status after smoothing has replaced the estimates, and removes the protection levels, which
+    /// hold only for the estimates of the recursion. `is_adapted` tells whether slips were corrected for.
+    pub(crate) fn mark_smoothed(&mut self, is_determined: bool, is_adapted: bool) {
+        let has_slipped = is_adapted && self.events.iter().any(|event| event.kind == EventKind::Slip);
+        self.set_status(is_determined, has_slipped);
+        self.protection = self.protection.map(|_| Protection::default());
+    }
+
+    /// Creates a record at time 0 with no content, for the estimator to fill.
     pub(crate) fn empty() -> Self {
         Self {
             time: Time::from_seconds(0.0),
@@ -152,127 +254,95 @@ impl Record {
             status: Status::Undetermined,
             estimates: Vec::new(),
             biases: Vec::new(),
-            tests: Tests::default(),
+            tests: EpochTests::default(),
             window: None,
             protection: None,
-            is_between_rows: false,
+            is_between_samples: false,
             events: Vec::new(),
         }
     }
 
-    /// To be called once the tests and events are in.
+    /// Derives the status. Call it after the tests and the events have been filled in.
     pub(crate) fn set_status(&mut self, is_determined: bool, has_slipped: bool) {
-        self.status = match &self.tests.observations[..] {
-            _ if !is_determined => Status::Undetermined,
-            _ if self.events.iter().any(|event| event.kind == EventKind::Reset) => Status::Reset,
-            observations if has_slipped || observations.iter().any(|observation| observation.rejected) => {
-                Status::Adapted
-            }
-            [] => Status::Predicted,
-            _ => Status::Ok,
+        let observations = &self.tests.observations;
+        self.status = if !is_determined {
+            Status::Undetermined
+        } else if self.events.iter().any(|event| event.kind == EventKind::Reset) {
+            Status::Reset
+        } else if has_slipped || observations.iter().any(|observation| observation.rejected) {
+            Status::Adapted
+        } else if observations.is_empty() {
+            Status::Predicted
+        } else {
+            Status::Ok
         };
     }
 
-    /// The epoch's time.
+    /// Returns the time of the epoch.
     pub fn time(&self) -> Time {
         self.time
     }
 
-    /// The name of the feed, if it has one.
+    /// Returns the name of the stream, if it has one.
     pub fn stream(&self) -> Option<&str> {
         self.stream.as_deref()
     }
 
-    /// How the epoch went.
+    /// Returns the outcome of the epoch.
     pub fn status(&self) -> Status {
         self.status
     }
 
-    /// Every quantity that the model reports.
+    /// Returns the estimate of every quantity that the model reports.
     pub fn estimates(&self) -> &[Estimate] {
         &self.estimates
     }
 
-    /// The estimate called `name`, if there is one and it is determined.
+    /// Returns the value of the estimate `name`, or `None` if it does not exist or is undetermined.
     pub fn value(&self, name: &str) -> Option<f64> {
         self.estimates.iter().find(|estimate| &*estimate.name == name)?.value
     }
 
-    /// The sd called `name`, likewise.
+    /// Returns the standard deviation whose [`Estimate::sd_name`] is `name`, or `None` if it does not exist
+    /// or is undetermined.
     pub fn sd(&self, name: &str) -> Option<f64> {
         self.estimates.iter().find(|estimate| &*estimate.sd_name == name)?.sd
     }
 
-    /// The biases that slips have left in sensors, by observation; and the clocks, delays and scales
-    /// that the model estimates for the sensors that it has heard.
+    /// Returns the estimated sensor errors: the clock offsets, delays and scale factors that the model
+    /// estimates for the sensors seen so far, and the biases that were learnt from slips, named by
+    /// observation.
     pub fn biases(&self) -> &[Estimate] {
         &self.biases
     }
 
-    /// The tests over the window, unless they are turned off.
+    /// Returns the tests over the window of recent epochs, unless they are turned off.
     pub fn window(&self) -> Option<&Window> {
         self.window.as_ref()
     }
 
-    /// The protection levels, if the model navigates on the globe.
+    /// Returns the protection levels, if the model reports a position on the Earth.
     pub fn protection(&self) -> Option<Protection> {
         self.protection
     }
 
-    /// The overall test of the epoch as it arrived.
+    /// Returns the overall χ² test of the epoch, before any outlier was rejected.
     pub fn overall_test(&self) -> Test {
         self.tests.overall
     }
 
-    /// Each observed value, in the order of the input.
+    /// Returns the residual and the tests of each observed value, in the order of the input.
     pub fn observations(&self) -> &[Observation] {
         &self.tests.observations
     }
 
-    /// The test of each group, as it arrived.
+    /// Returns the test of each group of observations, before any outlier was rejected.
     pub fn groups(&self) -> &[GroupTest] {
         &self.tests.groups
     }
 
-    /// What happened in this epoch, or since the last.
+    /// Returns the events of this epoch, and those that occurred since the previous record.
     pub fn events(&self) -> &[Event] {
         &self.events
-    }
-}
-
-/// One side of the estimates, as a map.
-struct ByName<'a>(&'a [Estimate], fn(&Estimate) -> (&str, Option<f64>));
-
-impl Serialize for ByName<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.0.iter().map(self.1))
-    }
-}
-
-impl Serialize for Record {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(None)?;
-        map.serialize_entry("time", &self.time)?;
-        if let Some(stream) = &self.stream {
-            map.serialize_entry("stream", stream)?;
-        }
-        map.serialize_entry("status", self.status.as_str())?;
-        map.serialize_entry("state", &ByName(&self.estimates, |estimate| (&estimate.name, estimate.value)))?;
-        map.serialize_entry("sd", &ByName(&self.estimates, |estimate| (&estimate.sd_name, estimate.sd)))?;
-        if !self.biases.is_empty() {
-            map.serialize_entry("bias", &ByName(&self.biases, |bias| (&bias.name, bias.value)))?;
-            map.serialize_entry("sd_bias", &ByName(&self.biases, |bias| (&bias.name, bias.sd)))?;
-        }
-        if let Some(protection) = &self.protection {
-            map.serialize_entry("protection", protection)?;
-        }
-        map.serialize_entry("overall_test", &self.tests.overall)?;
-        map.serialize_entry("observations", &self.tests.observations)?;
-        map.serialize_entry("groups", &self.tests.groups)?;
-        if let Some(window) = &self.window {
-            map.serialize_entry("window", window)?;
-        }
-        map.serialize_entry("events", &self.events)?;
-        map.end()
     }
 }

@@ -9,5 +9,7 @@ mod design;
 mod points;
 #[cfg(feature = "cli")]
 pub(crate) mod streams;
+mod summary;
 pub(crate) mod table;
 mod tuning;
+mod verification;

@@ -3,9 +3,10 @@
 //! Each [`Summary`] and [`Verification`] has its own `Display`. This module adds the stream headings, what
 //! the last record of each stream shows, and the totals of the streams that are not listed.
 
+use crate::analysis::Verification;
 use crate::base::number_text::counted;
 use crate::record::Record;
-use crate::{Summary, Verification};
+use crate::record::Summary;
 
 /// The number of streams that are described one by one. Further streams share one line of totals.
 const MAX_DESCRIBED_STREAMS: usize = 10;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::analysis::tune::{TunedSetting, Tuning, Whiteness};
-use crate::estimator::Summary;
+use crate::record::Summary;
 
 impl fmt::Display for Tuning {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

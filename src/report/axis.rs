@@ -237,7 +237,7 @@ impl PlotAxis {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Time;
+    use crate::base::time::Time;
 
     fn labels(axis: &PlotAxis) -> String {
         Vec::from_iter(axis.ticks.iter().map(|tick| &*tick.1)).join(" ")

@@ -97,6 +97,24 @@ fn only_a_change_that_affects_results_counts_as_another_model() {
 }
 
 #[test]
+fn a_refusal_says_whether_the_structure_or_a_setting_has_changed() {
+    let saved = Estimator::new(&walk()).save();
+    let refusal = |setup: &Setup| Estimator::restore(setup, &saved).unwrap_err().to_string();
+    assert!(refusal(&walk().with_window(10).unwrap()).contains("the same variables and columns"));
+    assert!(refusal(&Setup::preset("static").unwrap()).contains("other variables or columns"));
+}
+
+#[test]
+fn a_checkpoint_of_a_later_version_is_refused_by_its_number() {
+    let mut saved = Estimator::new(&walk()).save();
+    saved.truncate(saved.len() - 4);
+    saved[0] = 3;
+    saved.extend(crc32fast::hash(&saved).to_le_bytes());
+    let refusal = Estimator::restore(&walk(), &saved).unwrap_err().to_string();
+    assert!(refusal.contains("format version 3, and this seqadj reads up to 2"), "{refusal}");
+}
+
+#[test]
 fn a_changed_point_counts_as_another_model() {
     let points = wall(None).0;
     let saved = Estimator::new(&network("", &points)).save();

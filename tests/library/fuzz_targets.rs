@@ -139,14 +139,24 @@ fn gama(bytes: &[u8]) {
     }
 }
 
-/// Takes the bytes as the body of a checkpoint. The first byte chooses the model. The body gets that model's
-/// header and a valid checksum, so that it reaches the parser.
+/// Takes the bytes as the body of a checkpoint. The first byte chooses the version and the model. The body gets
+/// that model's header and a valid checksum, so that it reaches the parser.
 fn checkpoint(bytes: &[u8]) {
-    const HEADER_BYTES: usize = 10;
+    /// The fingerprints that version 1 has for the first two of the `SETUPS`.
+    const VERSION_1_FINGERPRINTS: [u64; 2] = [0xa811_90db_8e5a_6d21, 0xbb4a_3a05_cc75_9c37];
     let Some((&choice, body)) = bytes.split_first() else { return };
     SETUPS.with(|setups| {
-        let setup = &setups[usize::from(choice % 4)];
-        let mut forged = [&Engine::new(setup).save()[..HEADER_BYTES], body].concat();
+        let (setup, header) = if choice < 128 {
+            let index = usize::from(choice % 2);
+            // The version, and the tag of an engine.
+            (&setups[index], [&[1, 1][..], &VERSION_1_FINGERPRINTS[index].to_le_bytes()].concat())
+        } else {
+            let setup = &setups[usize::from(choice % 4)];
+            let mut saved = Engine::new(setup).save();
+            saved.truncate(saved.windows(7).position(|key| key == b"sources").unwrap() + 7);
+            (setup, saved)
+        };
+        let mut forged = [&header, body].concat();
         forged.extend(crc32fast::hash(&forged).to_le_bytes());
         if let Ok(engine) = Engine::restore(setup, &forged) {
             drop(engine.save());

@@ -4,18 +4,21 @@
 //! the stored output to rounding. Some cases also have version-1 checkpoints, saved while a mechanism of the
 //! estimator was in the middle of its work. The output that follows a restore must agree in the same way.
 //!
-//! These tests use only the public API of release 0.1.0, so that the release can run them.
+//! The tests in this file use only the public API of release 0.1.0, so that the release can run them.
+//! The modules `version_2` and `damaged` use the same cases to test the current checkpoint format.
 //! `tests/samples/golden/README.md` describes the data, and how to record a new case.
 
 mod cases;
+mod damaged;
 mod fields;
 mod files;
 mod inputs;
 mod replay;
+mod version_2;
 
 use seqadj::{EventKind, Record, Row, Setup};
 
-use fields::{Entry, assert_agree};
+use fields::{Entry, assert_agree_within};
 use inputs::InputRow;
 use replay::{Driver, Replay, Runner};
 
@@ -32,6 +35,11 @@ pub struct Case {
     moments: Vec<Moment>,
     /// Whether the smoothed records are compared too.
     is_smoothed: bool,
+    /// A point that joins a network late, and the time in seconds at which it does. Release 0.1.0 gave such a
+    /// point smoothed values back to the start of the slip window. They now begin when the point joins.
+    late_point: Option<(&'static str, f64)>,
+    /// The difference that is accepted, relative to a number's scale.
+    tolerance: f64,
 }
 
 /// A point in a log at which a checkpoint was saved.
@@ -118,12 +126,20 @@ impl Case {
         let steps = self.steps(name);
         let expected = fields::from_lines(&files::read_lines(&format!("{name}.output")));
         let replay = self.start().replay(&steps, 0);
-        assert_agree(name, &replay.entries, &expected);
+        assert_agree_within(self.tolerance, name, &replay.entries, &expected);
         self.assert_is_as_described(name, &replay);
 
         if self.is_smoothed {
-            let expected = fields::from_lines(&files::read_lines(&format!("{name}.smoothed")));
-            assert_agree(&format!("{name}, smoothed"), &self.smoothed(&steps), &expected);
+            let mut expected = fields::from_lines(&files::read_lines(&format!("{name}.smoothed")));
+            if let Some((point, seconds)) = self.late_point {
+                expected.iter_mut().for_each(|entry| entry.clear_point_before(point, seconds));
+            }
+            assert_agree_within(
+                self.tolerance,
+                &format!("{name}, smoothed"),
+                &self.smoothed(&steps),
+                &expected,
+            );
         }
 
         for moment in &self.moments {
@@ -137,7 +153,7 @@ impl Case {
                 ("a new checkpoint", restore(&self.save_after(&steps[..cut]))),
             ] {
                 let context = format!("{name}, restored at {:?} from {origin}", moment.name);
-                assert_agree(&context, &runner.replay(&steps, cut).entries, following);
+                assert_agree_within(self.tolerance, &context, &runner.replay(&steps, cut).entries, following);
             }
         }
     }

@@ -10,7 +10,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::gauss_newton::LinearSolution;
 use crate::base::sparse::{Term, dot};
-use crate::math::sparse::Inverse;
+use crate::math::sparse::SelectedInverse;
 
 /// The variance inflation factor up to which a small problem uses the selected inverse.
 ///
@@ -26,7 +26,7 @@ const MAX_NULL_SPACE_ROUNDING: f64 = 1e-8;
 pub(crate) struct ParameterCovariance {
     pub solution: LinearSolution,
     /// The entries of N⁻¹ within the pattern of the factor. `None` if they would be too inaccurate.
-    selected_inverse: Option<Inverse>,
+    selected_inverse: Option<SelectedInverse>,
     /// An estimate of the rounding error in a redundancy number.
     pub redundancy_rounding: f64,
     inner_constraints: Vec<InnerConstraint>,
@@ -47,7 +47,7 @@ struct InnerConstraint {
 impl ParameterCovariance {
     pub(crate) fn new(solution: LinearSolution) -> Self {
         let LinearSolution { factor, datum, column_norms, .. } = &solution;
-        let inverse = Inverse::new(factor);
+        let inverse = SelectedInverse::new(factor);
         let inflations =
             column_norms.iter().enumerate().filter_map(|(j, norm)| Some(inverse.entry(j, j)? * norm * norm));
         let inflation = inflations.fold(1.0, f64::max);
@@ -80,7 +80,7 @@ impl ParameterCovariance {
 
     /// Whether the normal equations have lost too many digits, so that the problem must be factored by QR.
     pub(crate) fn needs_qr(&self) -> bool {
-        self.selected_inverse.is_none() && !self.solution.factor.is_rotated
+        self.selected_inverse.is_none() && !self.solution.factor.is_from_givens
     }
 
     /// Returns aᵀN⁻¹b, which ignores the fixed constraints and the inner datum.
@@ -160,7 +160,7 @@ impl ParameterCovariance {
 impl LinearSolution {
     /// Returns Q h, in the provisional datum of the pinned unknowns.
     pub(crate) fn covariance_times(&self, h: &[Term]) -> Vec<f64> {
-        let mut product = self.factor.back(self.factor.forward(h.iter().copied()));
+        let mut product = self.factor.solve_upper(self.factor.solve_lower(h.iter().copied()));
         self.constraints.apply(&-self.constraints.project(h), &mut product);
         product
     }
@@ -168,7 +168,7 @@ impl LinearSolution {
     /// Returns a generic direction in the null space of the equations, or `None` if they have full rank.
     /// Its entries are zero for exactly those unknowns that are determined.
     pub(crate) fn undetermined_direction(&self) -> Option<Vec<f64>> {
-        if self.factor.dead.is_empty() {
+        if self.factor.dependent_unknowns.is_empty() {
             return None;
         }
         let mut direction = self.factor.null_direction();

@@ -9,7 +9,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::whitening::WhitenedSystem;
 use crate::base::sparse::{Term, dot};
-use crate::math::sparse::Factor;
+use crate::math::sparse::SparseFactor;
 
 /// A constraint is implied by those before it if less than this fraction of its norm is orthogonal to them.
 const MIN_INDEPENDENT_FRACTION: f64 = 1e-9;
@@ -37,7 +37,7 @@ pub(crate) struct DependentConstraint {
 
 impl ExactConstraints {
     /// Factors the constraints by Gram-Schmidt orthogonalisation.
-    pub(super) fn new(linear: &WhitenedSystem, factor: &Factor) -> Self {
+    pub(super) fn new(linear: &WhitenedSystem, factor: &SparseFactor) -> Self {
         let fixed = Vec::from_iter(linear.equations.fixed().filter_map(|i| Some((i, linear.row_of(i)?))));
         let mut enforced = Vec::new();
         let mut implied = Vec::new();
@@ -45,7 +45,7 @@ impl ExactConstraints {
         let mut basis = Vec::<DVector<f64>>::new();
         let mut triangle = DMatrix::zeros(fixed.len(), fixed.len());
         for (i, row) in fixed {
-            let mut column = DVector::from_vec(factor.forward(linear.rows.get(row).1.iter().copied()));
+            let mut column = DVector::from_vec(factor.solve_lower(linear.rows.get(row).1.iter().copied()));
             let (norm, k) = (column.norm(), enforced.len());
             triangle.column_mut(k).fill(0.0);
             // The second pass removes what rounding left after the first.
@@ -63,7 +63,7 @@ impl ExactConstraints {
                 implied_columns.push(triangle.column(k).rows(0, k).into_owned());
             }
         }
-        let directions = basis.into_iter().map(|unit| factor.back(unit.data.into())).collect();
+        let directions = basis.into_iter().map(|unit| factor.solve_upper(unit.data.into())).collect();
         let triangle = triangle.resize(enforced.len(), enforced.len(), 0.0);
         Self { enforced, implied, implied_columns, directions, triangle }
     }
@@ -110,7 +110,7 @@ impl ExactConstraints {
     }
 
     /// Returns the constrained least-squares step, and the Lagrange multiplier of each enforced constraint.
-    pub(super) fn solve(&self, linear: &WhitenedSystem, factor: &Factor) -> (Vec<f64>, DVector<f64>) {
+    pub(super) fn solve(&self, linear: &WhitenedSystem, factor: &SparseFactor) -> (Vec<f64>, DVector<f64>) {
         let mut step = factor.solution();
         let correction = self.correction(linear, |i| linear.residual_after(i, &step));
         self.apply(&correction, &mut step);

@@ -10,13 +10,13 @@ use nalgebra::DVector;
 
 use super::covariance::ParameterCovariance;
 use super::exact_constraints::ExactConstraints;
-use super::problem::LeastSquaresProblem;
+use super::problem::{LeastSquaresProblem, ProblemState};
 use super::residuals::ResidualAnalysis;
 use super::trust_region::TrustRegion;
 use super::whitening::WhitenedSystem;
 use crate::base::error::Error;
 use crate::base::sparse::dot;
-use crate::math::sparse::{Factor, Structure, column_sizes};
+use crate::math::sparse::{SparseFactor, SymbolicFactor, column_norms};
 use crate::model::{Equations, WeightOverrides};
 use crate::models::network::FreeDatum;
 
@@ -53,7 +53,7 @@ const MAX_DATUM_DEFECT: usize = 200;
 pub(crate) struct AdjustmentRun<'a> {
     pub problem: &'a dyn LeastSquaresProblem,
     /// The current estimate.
-    pub state: Vec<f64>,
+    pub state: ProblemState,
     /// For each equation, whether it takes part in the solution.
     pub used: Vec<bool>,
     pub weighting: WeightOverrides,
@@ -62,13 +62,13 @@ pub(crate) struct AdjustmentRun<'a> {
     /// Whether to factor by Givens QR, because the normal equations have proved too ill-conditioned.
     pub uses_qr: bool,
     /// The symbolic factorisation, which is reused while the sparsity pattern stays the same.
-    pub structure: Option<Rc<Structure>>,
+    pub structure: Option<Rc<SymbolicFactor>>,
 }
 
 /// One linearisation with its least-squares solution.
 pub(crate) struct LinearSolution {
     pub linear: WhitenedSystem,
-    pub factor: Factor,
+    pub factor: SparseFactor,
     pub constraints: ExactConstraints,
     pub datum: FreeDatum,
     /// The norm of each unknown's column in the whitened Jacobian.
@@ -83,16 +83,20 @@ pub(crate) struct LinearSolution {
 
 /// A state, with the equations linearised there.
 pub(super) struct LinearizationPoint {
-    pub state: Vec<f64>,
+    pub state: ProblemState,
     pub linear: WhitenedSystem,
 }
 
 impl<'a> AdjustmentRun<'a> {
     /// Starts a run at `state`. `used` has one entry for each equation of the problem.
-    pub(crate) fn new(problem: &'a dyn LeastSquaresProblem, state: Vec<f64>, used: Vec<bool>) -> Self {
+    pub(crate) fn new(
+        problem: &'a dyn LeastSquaresProblem,
+        state: impl Into<ProblemState>,
+        used: Vec<bool>,
+    ) -> Self {
         Self {
             problem,
-            state,
+            state: state.into(),
             used,
             weighting: WeightOverrides::default(),
             iterations: 0,
@@ -132,7 +136,8 @@ impl<'a> AdjustmentRun<'a> {
             if let Some(state) = self.converged_state(&here, size, last_size) {
                 self.state = state;
                 // A blunder can pull points onto one line or into one place, which makes the system singular.
-                let has_collapsed = self.problem.needs_full_rank() && !here.factor.dead.is_empty();
+                let has_collapsed =
+                    self.problem.needs_full_rank() && !here.factor.dependent_unknowns.is_empty();
                 return Ok(LinearSolution { converged: !has_collapsed, ..here });
             }
             let limit = if here.factor.is_small() {
@@ -177,12 +182,12 @@ impl<'a> AdjustmentRun<'a> {
         first_size: f64,
     ) -> Option<(LinearizationPoint, f64)> {
         let (options, factor) = (GaussNewtonOptions::DEFAULT, &first.factor);
-        if factor.is_small() || factor.is_rotated || point.linear.equations.fixed().next().is_some() {
+        if factor.is_small() || factor.is_from_givens || point.linear.equations.fixed().next().is_some() {
             return None;
         }
         let normal_side =
             point.linear.rows.iter().flat_map(|(b, terms)| terms.iter().map(move |&(j, a)| (j, a * b)));
-        let mut step = factor.back(factor.forward(normal_side));
+        let mut step = factor.solve_upper(factor.solve_lower(normal_side));
         first.datum.project(&point.state, &mut step);
         let size = first.step_size(&step);
         if size <= options.max_last_step_sds || size > options.max_contraction_for_reuse * first_size {
@@ -194,8 +199,8 @@ impl<'a> AdjustmentRun<'a> {
     }
 
     /// Applies `step` to the state `from`, and linearises there. Returns `None` if the model cannot be evaluated.
-    pub(super) fn point_after(&self, from: &[f64], step: &[f64]) -> Option<LinearizationPoint> {
-        let mut state = from.to_vec();
+    pub(super) fn point_after(&self, from: &ProblemState, step: &[f64]) -> Option<LinearizationPoint> {
+        let mut state = from.clone();
         self.problem.correct(&mut state, step);
         let linear = WhitenedSystem::new(self.problem, &state, &self.used, &self.weighting).ok()?;
         Some(LinearizationPoint { state, linear })
@@ -208,15 +213,15 @@ impl<'a> AdjustmentRun<'a> {
         }
         let reusable = self.structure.take().filter(|structure| structure.fits(unknowns, &linear.rows));
         let structure = reusable
-            .or_else(|| Structure::new(unknowns, &linear.rows).map(Rc::new))
+            .or_else(|| SymbolicFactor::new(unknowns, &linear.rows).map(Rc::new))
             .ok_or_else(|| Error::input("the problem is too large for the memory".into()))?;
-        let column_norms = column_sizes(&linear.rows, unknowns);
+        let column_norms = column_norms(&linear.rows, unknowns);
         // A free network is made regular by pinning a few unknowns; the step is then moved to the inner datum.
         let mut ridge = vec![0.0; unknowns];
         for &pin in &datum.pins {
             ridge[pin] = if column_norms[pin] > 0.0 { column_norms[pin] } else { 1.0 };
         }
-        let factor = Factor::new(self.structure.insert(structure), &linear.rows, &ridge, self.uses_qr);
+        let factor = SparseFactor::new(self.structure.insert(structure), &linear.rows, &ridge, self.uses_qr);
         let constraints = ExactConstraints::new(&linear, &factor);
         let (mut step, multipliers) = constraints.solve(&linear, &factor);
         datum.project(&self.state, &mut step);
@@ -235,7 +240,7 @@ impl<'a> AdjustmentRun<'a> {
     /// Estimates the norm of the error that rounding the state and the residuals causes in the whitened rows.
     pub(crate) fn rounding(&self, here: &LinearSolution) -> f64 {
         let of_state: f64 =
-            here.column_norms.iter().zip(&self.state).map(|(norm, x)| (norm * x).powi(2)).sum();
+            here.column_norms.iter().zip(self.state.iter()).map(|(norm, x)| (norm * x).powi(2)).sum();
         f64::EPSILON * (of_state + here.linear.sum_of_squares(|i| here.linear.residual(i))).sqrt()
     }
 
@@ -243,7 +248,7 @@ impl<'a> AdjustmentRun<'a> {
     ///
     /// `size` is that step's size and `last_size` the previous one's, or infinite. The tolerances are scaled by
     /// the noise that the residuals show, so they do not depend on the stated standard deviations.
-    fn converged_state(&self, here: &LinearSolution, size: f64, last_size: f64) -> Option<Vec<f64>> {
+    fn converged_state(&self, here: &LinearSolution, size: f64, last_size: f64) -> Option<ProblemState> {
         let (options, linear) = (GaussNewtonOptions::DEFAULT, &here.linear);
         let predicted_residual = |i: usize| linear.residual_after(i, &here.step);
         let unknowns = here.step.len().max(1) as f64;

@@ -108,7 +108,9 @@ impl<'a> GroupTester<'a> {
         let FaultNormals { mut scores, mut normal, weight } = analysis.normals_of_pattern(&fault);
         let floor = |k: usize| (analysis.information_floor() * weight[(k, k)]).max(f64::MIN_POSITIVE);
         let test = fault_test(scores.as_mut_slice(), normal.as_mut_slice(), floor, method);
-        let f = fisher::statistic((test.statistic?, test.dof), (analysis.weighted_ssr, analysis.redundancy));
+        let explained = fisher::SumOfSquares { value: test.statistic?, dof: test.dof };
+        let total = fisher::SumOfSquares { value: analysis.weighted_ssr, dof: analysis.redundancy };
+        let f = fisher::statistic(explained, total);
         // The F-test gets the false-alarm probability that the B-method gives the χ² test of this dimension.
         let critical = || {
             let alpha = chi_square::ln_tail(method.critical(test.dof), test.dof).exp();

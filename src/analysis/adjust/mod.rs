@@ -102,16 +102,15 @@ struct AdjustOptions {
 impl Adjuster {
     /// Creates an adjuster for a network, or for any other model whose parameters have no dynamics.
     pub fn new(setup: &Setup) -> Self {
-        let data = match &setup.kind.survey {
-            Some(survey) => {
-                AdjustInput::Network(setup.clone(), Box::new(SurveyBuilder::new(Survey::clone(survey))))
-            }
+        let data = match setup.survey() {
+            Some(survey) => AdjustInput::Network(setup.clone(), Box::new(SurveyBuilder::new(survey.clone()))),
             None => AdjustInput::Table(setup.clone(), Vec::new()),
         };
-        let moves = !setup.steps.is_empty() || (setup.kind.survey.is_some() && setup.layout().has_dynamics());
+        let has_moving_points = setup.survey().is_some() && setup.schema().variables().has_dynamics();
+        let moves = has_moving_points || !setup.config.steps.is_empty();
         let warning =
             "an adjustment takes everything to stand still; [[motion]] and [[steps]] are for `replay`";
-        Self::with_input(data, setup.method.clone(), Vec::from_iter(moves.then(|| warning.into())))
+        Self::with_input(data, setup.config.method.clone(), Vec::from_iter(moves.then(|| warning.into())))
     }
 
     /// Reads a GNU Gama file, which holds both the points and the observations. `name` is the file's name
@@ -128,7 +127,7 @@ impl Adjuster {
     /// Sets the false-alarm probability `alpha` of a one-dimensional test, and the test's `power` at the
     /// minimal detectable bias. `None` keeps the current value.
     pub fn with_tests(mut self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
-        self.options.method = Arc::new(self.options.method.changed(alpha, power)?);
+        self.options.method = Arc::new(self.options.method.with_settings(alpha, power)?);
         Ok(self)
     }
 
@@ -168,10 +167,10 @@ impl Adjuster {
     pub fn push(&mut self, row: Row) -> Result<(), Error> {
         match &mut self.data {
             AdjustInput::Table(setup, rows) if setup.can_read(&row) => rows.push(row),
-            AdjustInput::Network(setup, collector) if setup.can_read(&row) => {
-                collector.add(&row).map_err(|cause| Event::refusal(&row, &cause))?
+            AdjustInput::Network(setup, builder) if setup.can_read(&row) => {
+                builder.add(&row).map_err(|cause| Event::row_error(&row, &cause))?
             }
-            _ => return Err(Event::refusal(&row, "it was read for another model")),
+            _ => return Err(Event::row_error(&row, "it was read for another model")),
         }
         Ok(())
     }
@@ -182,8 +181,8 @@ impl Adjuster {
         let mut warnings = self.warnings.clone();
         let solved = match &self.data {
             AdjustInput::Table(setup, rows) => table::adjust(setup, rows, &self.options, &mut warnings),
-            AdjustInput::Network(_, collector) => {
-                network::adjust(&collector.survey, &self.options, &mut warnings)
+            AdjustInput::Network(_, builder) => {
+                network::adjust(&builder.survey, &self.options, &mut warnings)
             }
             AdjustInput::Gama(survey) => network::adjust(survey, &self.options, &mut warnings),
         };

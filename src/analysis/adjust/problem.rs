@@ -1,12 +1,36 @@
 //! The interface between the batch solver and what it solves: a table under a model, or a survey network.
 
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::sparse::Term;
-use crate::model::Equations;
+use crate::model::{Equations, Opaque};
 use crate::models::network::FreeDatum;
+
+/// The point at which a problem is linearised. It dereferences to its values.
+#[derive(Clone)]
+pub(crate) struct ProblemState {
+    /// The value of each unknown.
+    pub values: Vec<f64>,
+    /// What a model keeps beside its variables, such as a quaternion. A network keeps nothing.
+    pub model_data: Opaque,
+}
+
+impl From<Vec<f64>> for ProblemState {
+    fn from(values: Vec<f64>) -> Self {
+        Self { values, model_data: Opaque::default() }
+    }
+}
+
+impl Deref for ProblemState {
+    type Target = [f64];
+
+    fn deref(&self) -> &[f64] {
+        &self.values
+    }
+}
 
 /// A nonlinear least-squares problem with a fixed list of equations.
 pub(crate) trait LeastSquaresProblem {
@@ -15,11 +39,11 @@ pub(crate) trait LeastSquaresProblem {
 
     /// Linearises every observation, in use or not, and then every constraint, at `state`.
     /// The number and order of the equations must not depend on the state.
-    fn evaluate(&self, state: &[f64], equations: &mut Equations);
+    fn evaluate(&self, state: &ProblemState, equations: &mut Equations);
 
     /// Applies a step, with one entry for each unknown, to the state.
-    fn correct(&self, state: &mut [f64], step: &[f64]) {
-        state.iter_mut().zip(step).for_each(|(value, change)| *value += change);
+    fn correct(&self, state: &mut ProblemState, step: &[f64]) {
+        state.values.iter_mut().zip(step).for_each(|(value, change)| *value += change);
     }
 
     /// Returns the datum defect of a free network: the motions that no equation in use observes.
@@ -48,7 +72,7 @@ pub(crate) trait LeastSquaresProblem {
             [] => "it has no slope, as it names only what is fixed, or starts at a stationary point".into(),
             _ => format!(
                 "it repeats or contradicts {}",
-                listed(others.iter().map(|&j| self.describe(equations, j).id))
+                quoted_list(others.iter().map(|&j| self.describe(equations, j).id))
             ),
         };
         Error::model(format!("constraint {}: {cause}", self.describe(equations, i)))

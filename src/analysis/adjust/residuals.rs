@@ -107,7 +107,7 @@ impl ResidualAnalysis {
         for (row, multiplier) in constraint_rows.zip(&solution.multipliers) {
             row_residuals[row] = *multiplier;
         }
-        let defect = solution.datum.motions.len() + solution.factor.dead.len();
+        let defect = solution.datum.motions.len() + solution.factor.dependent_unknowns.len();
         let redundancy =
             (row_residuals.len() + defect).saturating_sub(solution.factor.len() + constraints.implied.len());
         let mut analysis =

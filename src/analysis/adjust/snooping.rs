@@ -10,11 +10,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::AdjustOptions;
 use super::covariance::ParameterCovariance;
 use super::gauss_newton::{AdjustmentRun, LinearSolution};
+use super::problem::ProblemState;
 use super::residuals::{EquationTest, FaultNormals, ResidualAnalysis};
 use super::reweighting::ReweightingOptions;
 use crate::base::error::Error;
 use crate::math::stats::{chi_square, fisher};
-use crate::quality::{ALTERNATIVE_MARGIN, take_out};
+use crate::quality::{ALTERNATIVE_MARGIN, eliminate_member};
 
 /// The thresholds of data snooping. All values are dimensionless, and are choices of this implementation.
 struct SnoopingOptions {
@@ -85,7 +86,10 @@ impl AdjustmentRun<'_> {
         let mut failed_passes = 0;
         loop {
             let first = self.solve_linearised()?;
-            if self.problem.needs_full_rank() && !first.factor.dead.is_empty() && self.state == start {
+            if self.problem.needs_full_rank()
+                && !first.factor.dependent_unknowns.is_empty()
+                && self.state.values == start.values
+            {
                 return Ok(RunOutcome::Singular(Box::new(first)));
             }
             let solution = self.iterate(first)?;
@@ -154,7 +158,7 @@ impl AdjustmentRun<'_> {
     fn next_outliers(
         &mut self,
         analysis: &ResidualAnalysis,
-        start: &[f64],
+        start: &ProblemState,
         options: &AdjustOptions,
     ) -> Result<Vec<RejectedObservation>, Error> {
         let at_end = identify_outliers(analysis, options);
@@ -164,7 +168,7 @@ impl AdjustmentRun<'_> {
         if analysis.covariance.solution.converged && at_end.iter().all(is_moderate) {
             return Ok(at_end);
         }
-        let end = std::mem::replace(&mut self.state, start.into());
+        let end = std::mem::replace(&mut self.state, start.clone());
         let start_analysis =
             ResidualAnalysis::new(ParameterCovariance::new(self.solve_linearised()?), &self.used);
         let remaining_ssr = |found: &[RejectedObservation]| found[0].weighted_ssr - found[0].test.statistic();
@@ -238,7 +242,7 @@ fn identify_outliers(analysis: &ResidualAnalysis, options: &AdjustOptions) -> Ve
         }
         // `statistic` allows for faults in all earlier candidates, and the later ones now allow for this one.
         let later = Vec::from_iter(k + 1..candidates.len());
-        let statistic = take_out(k, &later, scores.as_mut_slice(), normal.as_mut_slice());
+        let statistic = eliminate_member(k, &later, scores.as_mut_slice(), normal.as_mut_slice());
         let is_unaffected = (statistic / tests[i].statistic() - 1.0).abs() < snooping.max_statistic_change;
         if statistic > critical && is_unaffected {
             let is_alternative = |&l: &usize| {

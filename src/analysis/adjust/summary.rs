@@ -123,7 +123,9 @@ impl AdjustmentRun<'_> {
             w,
             tau: w.filter(|_| weighted_ssr > 0.0).map(|w| w / (weighted_ssr / redundancy as f64).sqrt()),
             t: w.and_then(|w| {
-                Some(fisher::statistic((w * w, 1), (weighted_ssr, redundancy))?.sqrt().copysign(w))
+                let explained = fisher::SumOfSquares { value: w * w, dof: 1 };
+                let total = fisher::SumOfSquares { value: weighted_ssr, dof: redundancy };
+                Some(fisher::statistic(explained, total)?.sqrt().copysign(w))
             }),
             mdb: reliability.map(|reliability| reliability.mdb),
             bnr: reliability.filter(|_| !is_fixed).map(|reliability| reliability.bnr),

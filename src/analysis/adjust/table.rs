@@ -1,27 +1,47 @@
-//! The rows of a table under any model whose parameters stand still.
+//! Batch adjustment of a table of rows, under any model whose variables have no dynamics.
+//!
+//! All rows are given to the model as one epoch. The equations are the model's observations, then its
+//! constraints, and then one stochastic constraint for each variable that has a prior.
+
+use std::sync::Arc;
 
 use nalgebra::DVector;
 
 use super::AdjustOptions;
 use super::gauss_newton::AdjustmentRun;
-use super::problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem};
-use super::residuals::ResidualAnalysis;
+use super::problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem, ProblemState};
+use super::residuals::{ResidualAnalysis, WhitenedFault};
 use super::result::{AdjustedValue, Adjustment, ParameterResults};
 use super::snooping::RunOutcome;
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::sparse::Term;
-use crate::model::{Equations, Model, OfObservations, Report, Row};
+use crate::model::{
+    ConstraintId, DynSystem, Epoch, Equations, NominalState, ObservationFunction, Outputs, Row,
+    VariableTable, Variables,
+};
 use crate::record::{Event, EventKind};
 use crate::setup::Setup;
 
+/// The least-squares problem of a table of rows under a model.
 pub(crate) struct TableProblem<'a> {
     setup: &'a Setup,
-    pub model: &'a dyn Model,
+    /// The model, with its noise as stated.
+    system: Arc<dyn DynSystem>,
     rows: &'a [Row],
-    /// The parameters that have a prior, with its value and sd. They follow the model's constraints.
-    priors: Vec<(usize, f64, f64)>,
+    /// The model's variables at their start values.
+    variables: Variables,
+    priors: Vec<VariablePrior>,
 }
 
+/// The prior of one variable, which the adjustment treats as an observation of that variable.
+struct VariablePrior {
+    variable: usize,
+    id: String,
+    value: f64,
+    sd: f64,
+}
+
+/// Adjusts `rows` under the model of `setup`. Values that cannot be used are reported in `warnings`.
 pub(super) fn adjust(
     setup: &Setup,
     rows: &[Row],
@@ -37,7 +57,7 @@ pub(super) fn adjust(
     }
     let (table, start, mut equations) = TableProblem::new(setup, rows)?;
 
-    // What cannot be computed at the start values gets another chance at the solution of the rest.
+    // An observation that cannot be computed at the start values is retried at the solution of the others.
     let mut run = AdjustmentRun::new(&table, start, equations.screen().0);
     let outcome = loop {
         run.weighting.leave_out(&equations, &run.used);
@@ -51,180 +71,244 @@ pub(super) fn adjust(
         };
         table.evaluate(&run.state, &mut equations);
         let usable = equations.screen().0;
-        if usable.len() != run.used.len()
-            || (0..usable.len()).all(|i| !usable[i] || run.used[i] || outcome.rejections.contains_key(&i))
-        {
+        let has_become_usable = |i: usize| usable[i] && !run.used[i] && !outcome.rejections.contains_key(&i);
+        if usable.len() != run.used.len() || !(0..usable.len()).any(has_become_usable) {
             break outcome;
         }
         run.used = usable;
     };
     let mut adjustment = run.summarise(&outcome, options)?;
-    let is_used = Vec::from_iter(adjustment.observations.iter().map(|observation| !observation.unused));
-    warnings.extend(table.refusals(&equations, &is_used));
-    let adjusted = |i: usize| adjustment.observations[i].adjusted;
-    let values = table.values(&run, &outcome.analysis, adjusted);
-    let mut observations = std::mem::take(&mut adjustment.observations);
-    adjustment.observations =
-        table.order(&equations).into_iter().map(|i| std::mem::take(&mut observations[i])).collect();
-    Ok(adjustment.with_values(values))
+    let took_part = Vec::from_iter(adjustment.observations.iter().map(|observation| !observation.unused));
+    warnings.extend(table.refusals(&equations, &took_part));
+    let results = table.parameter_results(&run, &outcome.analysis, |i| adjustment.observations[i].adjusted);
+    let mut by_equation = std::mem::take(&mut adjustment.observations);
+    let input_order = table.input_order(&outcome.analysis.linear().equations);
+    adjustment.observations = input_order.into_iter().map(|i| std::mem::take(&mut by_equation[i])).collect();
+    Ok(adjustment.with_values(results))
 }
 
 impl<'a> TableProblem<'a> {
-    /// With the start values, and the equations there. There must be a row.
-    pub(crate) fn new(setup: &'a Setup, rows: &'a [Row]) -> Result<(Self, Vec<f64>, Equations), Error> {
-        let model = &*setup.kind.variant_for(&rows[..1]).stated;
-        let start = model.layout().padded(model.start(rows));
-        let priors = model
-            .layout()
-            .priors()
-            .into_iter()
-            .enumerate()
-            .filter_map(|(i, sd)| Some((i, start[i], sd?)))
-            .collect();
-        let (table, mut equations) = (TableProblem { setup, model, rows, priors }, Equations::default());
-        table.evaluate(&start, &mut equations);
-        if !equations.fits(table.unknowns(), setup.columns().len().max(1)) {
+    /// Returns the problem, its start state, and its equations at that state.
+    pub(crate) fn new(setup: &'a Setup, rows: &'a [Row]) -> Result<(Self, ProblemState, Equations), Error> {
+        let system = setup.stated_system();
+        let NominalState { variables, data } = system.initialize(&Epoch::new(rows, 0.0));
+        let start = ProblemState { values: variables.values().to_vec(), model_data: data };
+        let mut priors = Vec::new();
+        for (variable, info) in variables.table().iter() {
+            if let Some(sd) = info.prior_sd {
+                let id = format!("prior of {}", info.key);
+                priors.push(VariablePrior { variable, id, value: start[variable], sd });
+            }
+        }
+        let table = TableProblem { setup, system, rows, variables, priors };
+        let mut equations = Equations::default();
+        if !table.linearize(&start, &mut equations) {
             return Err(Error::model("the model gave an index that its layout does not declare".into()));
         }
         Ok((table, start, equations))
     }
 
-    /// The observations' equations in the order of the input.
-    pub(crate) fn order(&self, equations: &Equations) -> Vec<usize> {
-        let (place, mut order) = (|i: usize| equations.get(i).0, Vec::from_iter(equations.observations()));
-        order.sort_by_key(|&i| (place(i).row, self.rows[place(i).row].origin.places[place(i).column]));
+    /// Returns the model's variables and constraints.
+    pub(crate) fn variable_table(&self) -> &VariableTable {
+        self.variables.table()
+    }
+
+    /// Returns the prior that constraint equation `i` stands for, or `None` if the model declares the constraint.
+    fn prior_of(&self, equations: &Equations, i: usize) -> Option<&VariablePrior> {
+        self.priors.get(equations.constraint_number(i).checked_sub(self.first_prior_number())?)
+    }
+
+    /// Whether constraint equation `i` is one that the model declares, and not a prior.
+    pub(crate) fn is_declared_constraint(&self, equations: &Equations, i: usize) -> bool {
+        self.prior_of(equations, i).is_none()
+    }
+
+    /// Returns the constraint number of the first prior. Priors are numbered after the model's constraints.
+    fn first_prior_number(&self) -> usize {
+        self.variable_table().constraint_slots().len()
+    }
+
+    fn nominal_state(&self, state: &ProblemState) -> NominalState {
+        let mut variables = self.variables.clone();
+        variables.values_mut().copy_from_slice(state);
+        NominalState { variables, data: state.model_data.clone() }
+    }
+
+    /// Replaces `equations` by those at `state`. Returns `false` if the model used an index that does not exist.
+    fn linearize(&self, state: &ProblemState, equations: &mut Equations) -> bool {
+        if !self.system.linearize(&self.nominal_state(state), &Epoch::new(self.rows, 0.0), equations) {
+            return false;
+        }
+        let column = self.system.schema().constraint_column().unwrap_or(0);
+        for (prior, number) in self.priors.iter().zip(self.first_prior_number()..) {
+            let misclosure = prior.value - state[prior.variable];
+            let gradient = [(prior.variable, 1.0)];
+            equations.add_constraint(ConstraintId::at(number), column, misclosure, Some(prior.sd), &gradient);
+        }
+        true
+    }
+
+    /// Returns the quantities that the model reports at `state`.
+    pub(crate) fn outputs(&self, state: &ProblemState) -> Outputs {
+        let mut outputs = Outputs::default();
+        self.system.outputs(&self.nominal_state(state), &mut outputs);
+        outputs
+    }
+
+    /// Returns the equation indices of the observations, sorted by their row and their position in the input.
+    pub(crate) fn input_order(&self, equations: &Equations) -> Vec<usize> {
+        let mut order = Vec::from_iter(equations.observations());
+        order.sort_by_key(|&i| {
+            let (row, column) = equations.get(i).0.cell();
+            (row, self.rows[row].origin.places[column])
+        });
         order
     }
 
+    /// Returns a warning for each value that the model refused, and for each observation that is not `used`.
     pub(crate) fn refusals(&self, equations: &Equations, used: &[bool]) -> Vec<String> {
-        let (columns, indefinite) = (self.setup.columns(), equations.screen().1);
-        let unusable = equations.observations().take(used.len()).filter(|&i| !used[i]).map(|i| {
-            let observation = equations.get(i).0;
-            let reason = equations.flaw(i, &self.rows[observation.row], indefinite.contains(&i));
-            (observation.row, observation.column, reason.unwrap_or_else(|| Equations::UNEVALUABLE.into()))
-        });
-        let mut all = Vec::from_iter(
-            equations.refusals().iter().map(|it| (it.row, it.column, it.reason.clone())).chain(unusable),
-        );
-        all.sort();
-        let word = |(row, column, reason): (usize, usize, String)| {
-            let message = columns[column].refusal(&reason);
-            Event::about(&self.rows[row], EventKind::BadInput, message).to_string()
+        let indefinite = equations.screen().1;
+        let mut refusals =
+            Vec::from_iter(equations.refusals().iter().map(|it| (it.row, it.column, it.reason.clone())));
+        for i in equations.observations().take(used.len()).filter(|&i| !used[i]) {
+            let (row, column) = equations.get(i).0.cell();
+            let reason = equations.flaw(i, &self.rows[row], indefinite.contains(&i));
+            refusals.push((row, column, reason.unwrap_or_else(|| Equations::UNEVALUABLE.into())));
+        }
+        refusals.sort();
+        let warning = |(row, column, reason): (usize, usize, String)| {
+            let message = self.setup.columns()[column].refusal(&reason);
+            Event::for_row(&self.rows[row], EventKind::BadInput, message).to_string()
         };
-        all.into_iter().map(word).collect()
+        refusals.into_iter().map(warning).collect()
     }
 
-    /// `adjusted` gives the value of an observation's equation.
-    pub(crate) fn values(
+    /// Builds the results for the model's outputs. `adjusted` gives an observation's adjusted value by its
+    /// equation index.
+    pub(crate) fn parameter_results(
         &self,
         run: &AdjustmentRun<'_>,
         analysis: &ResidualAnalysis,
         adjusted: impl Fn(usize) -> Option<f64>,
     ) -> ParameterResults {
-        let (mut report, factor) = (Report::default(), analysis.variance_factor());
-        self.model.report(&run.state, &mut report);
-        let derived = self.model.extension().map_or(0, |extension| extension.derived());
-        let mut parameters = Vec::from_iter(report.iter(self.unknowns()).map(|(quantity, gradient)| {
+        let variance_factor = analysis.variance_factor();
+        let mut results = ParameterResults::default();
+        for (quantity, gradient) in self.outputs(&run.state).checked(self.unknowns()) {
             let variance = gradient.and_then(|gradient| analysis.covariance.variance(gradient));
-            (quantity.name.to_string(), AdjustedValue::new(quantity.value, variance, factor))
-        }));
-        let mut values = ParameterResults {
-            derived: parameters.split_off(parameters.len() - derived),
-            parameters,
-            ..ParameterResults::default()
-        };
-
-        let equations = &analysis.linear().equations;
-        let mut by_column = vec![f64::NAN; self.setup.columns().len()];
-        for i in equations.observations().filter(|_| self.rows.len() == 1) {
-            by_column[equations.get(i).0.column] = adjusted(i).unwrap_or(f64::NAN);
+            let list = if quantity.is_derived { &mut results.derived } else { &mut results.parameters };
+            list.push((
+                quantity.name.to_string(),
+                AdjustedValue::new(quantity.value, variance, variance_factor),
+            ));
         }
-        for quantity in self
-            .model
-            .extension()
-            .iter()
-            .flat_map(|extension| extension.of_observations(&run.state, &by_column))
+
+        // A function of observations names them by their column, which is unambiguous only with one row.
+        let equations = &analysis.linear().equations;
+        let mut adjusted_by_column = vec![f64::NAN; self.setup.columns().len()];
+        if self.rows.len() == 1 {
+            for i in equations.observations() {
+                adjusted_by_column[equations.get(i).0.column] = adjusted(i).unwrap_or(f64::NAN);
+            }
+        }
+        for function in
+            self.system.functions_of_observations(&self.nominal_state(&run.state), &adjusted_by_column)
         {
-            let variance =
-                quantity.value.is_finite().then(|| variance_of(&quantity, analysis, &run.used)).flatten();
             if self.rows.len() > 1 {
-                values.warnings.push(format!(
+                results.warnings.push(format!(
                     "{} is derived from observations, which takes a table of one row",
-                    quoted(&quantity.name)
+                    quoted(&function.name)
                 ));
             }
-            values.derived.push((quantity.name, AdjustedValue::new(quantity.value, variance, factor)));
+            let is_usable =
+                function.value.is_finite() && function.by_variables.iter().all(|it| it.0 < self.unknowns());
+            let variance = if is_usable { function_variance(&function, analysis, &run.used) } else { None };
+            results
+                .derived
+                .push((function.name, AdjustedValue::new(function.value, variance, variance_factor)));
         }
 
-        let open = values.parameters.iter().filter(|(_, found)| found.value.is_none() && analysis.defect > 0);
-        let reason = "it can change, alone or with others, and leave every observation as it is";
-        values.undetermined = open.map(|(name, _)| (name.clone(), reason.into())).collect();
-        if !values.undetermined.is_empty() {
-            let names = listed(values.undetermined.iter().map(|pair| &pair.0));
-            values.warnings.push(format!(
+        if analysis.defect > 0 {
+            let reason = "it can change, alone or with others, and leave every observation as it is";
+            let undetermined = results.parameters.iter().filter(|(_, estimate)| estimate.value.is_none());
+            results.undetermined = undetermined.map(|(name, _)| (name.clone(), reason.into())).collect();
+        }
+        if !results.undetermined.is_empty() {
+            let names = quoted_list(results.undetermined.iter().map(|(name, _)| name));
+            results.warnings.push(format!(
                 "the data do not determine {names}; add observations or constraints, or try another `start`"
             ));
         }
-        values
+        results
     }
 }
 
-/// With ŷ = (I − R P) y + R P A x̂, whose parts are independent, gᵀx̂ + hᵀŷ has the variance
+/// Returns the variance of a function gᵀx̂ + hᵀŷ of the estimates x̂ and the adjusted observations ŷ.
+///
+/// R is the covariance of the observations y, P their weight matrix, A the Jacobian and Q the covariance of x̂.
+/// The two terms of ŷ = (I − R P) y + R P A x̂ are independent, so the variance is
 /// hᵀ(R − R P R) h + (g + AᵀP R h)ᵀ Q (g + AᵀP R h).
-fn variance_of(quantity: &OfObservations, analysis: &ResidualAnalysis, used: &[bool]) -> Option<f64> {
-    let (equations, (by_parameters, by_columns)) = (&analysis.linear().equations, &quantity.gradients);
+fn function_variance(
+    function: &ObservationFunction,
+    analysis: &ResidualAnalysis,
+    used: &[bool],
+) -> Option<f64> {
+    let equations = &analysis.linear().equations;
     let count = equations.observations().len();
-    let slope = |i: usize| {
-        by_columns.iter().filter(|term| term.0 == equations.get(i).0.column).map(|term| term.1).sum::<f64>()
-    };
-    // A rejected value follows from the others, which this form does not cover.
-    (0..count).all(|i| used[i] || slope(i) == 0.0).then_some(())?;
-    let h = DVector::from_fn(count, |i, _| slope(i));
-    let spread = analysis.observation_covariance(0..count, equations.covariances(), used) * &h;
-    let super::residuals::WhitenedFault { rows, normal_side: mut gradient } =
-        analysis.whiten_fault(&Vec::<Term>::from_iter(spread.iter().copied().enumerate()));
-    gradient.extend(by_parameters);
-    let own = h.dot(&spread) - rows.iter().map(|term| term.1 * term.1).sum::<f64>();
-    Some((own + analysis.covariance.variance(&gradient)?).max(0.0))
+    let h = DVector::from_fn(count, |i, _| {
+        let column = equations.get(i).0.column;
+        function.by_columns.iter().filter(|term| term.0 == column).map(|term| term.1).sum::<f64>()
+    });
+    // The adjusted value of a rejected observation follows from the others, which the formula does not cover.
+    if (0..count).any(|i| !used[i] && h[i] != 0.0) {
+        return None;
+    }
+    let r_h = analysis.observation_covariance(0..count, equations.covariances(), used) * &h;
+    let WhitenedFault { rows, normal_side: mut gradient } =
+        analysis.whiten_fault(&Vec::<Term>::from_iter(r_h.iter().copied().enumerate()));
+    gradient.extend(&function.by_variables);
+    let of_observations = h.dot(&r_h) - rows.iter().map(|term| term.1 * term.1).sum::<f64>();
+    Some((of_observations + analysis.covariance.variance(&gradient)?).max(0.0))
 }
 
 impl LeastSquaresProblem for TableProblem<'_> {
     fn unknowns(&self) -> usize {
-        self.model.layout().unknowns().len()
+        self.variables.len()
     }
 
-    fn evaluate(&self, state: &[f64], equations: &mut Equations) {
-        equations.gather(self.model, self.rows, state);
-        equations.gather_constraints(self.model, state, |_| true);
-        let (layout, column) = (self.model.layout(), self.model.layout().column_of_constraints());
-        for (&(i, value, sd), number) in self.priors.iter().zip(layout.constraints().len()..) {
-            equations.constrain((number, column), value - state[i], Some(sd), &[(i, 1.0)]);
+    fn evaluate(&self, state: &ProblemState, equations: &mut Equations) {
+        // The solver notices that the number of equations has changed, and avoids this state.
+        if !self.linearize(state, equations) {
+            equations.clear();
         }
     }
 
-    fn correct(&self, state: &mut [f64], step: &[f64]) {
-        self.model.correct(state, step);
+    fn correct(&self, state: &mut ProblemState, step: &[f64]) {
+        let mut nominal = self.nominal_state(state);
+        self.system.retract(&mut nominal, step);
+        state.values.copy_from_slice(nominal.variables.values());
+        state.model_data = nominal.data;
     }
 
     fn describe(&self, equations: &Equations, i: usize) -> EquationDescription {
-        let layout = self.model.layout();
         if equations.constraints().contains(&i) {
-            let number = equations.constraint_number(i);
-            let (id, value) = match number.checked_sub(layout.constraints().len()).map(|k| self.priors[k]) {
-                Some((parameter, value, _)) => {
-                    (format!("prior of {}", layout.unknowns()[parameter].name), Some(value))
+            let (id, value) = match self.prior_of(equations, i) {
+                Some(prior) => (prior.id.clone(), Some(prior.value)),
+                None => {
+                    let constraint = self.variable_table().constraint(equations.constraint_number(i));
+                    (constraint.map(|constraint| constraint.name.to_string()).unwrap_or_default(), None)
                 }
-                None => (layout.constraints()[number].name.to_string(), None),
             };
             return EquationDescription { id, value, ..EquationDescription::default() };
         }
-        let observation = equations.get(i).0;
-        let (row, column) = (&self.rows[observation.row], &self.setup.columns()[observation.column]);
+        let (row_index, j) = equations.get(i).0.cell();
+        let (row, column) = (&self.rows[row_index], &self.setup.columns()[j]);
+        let id = self.system.observation_name(row, j, false);
         EquationDescription {
-            id: column.named_by.and_then(|by| row.label(by)).unwrap_or(&column.id).into(),
-            value: row.get(observation.column).filter(|_| *column.id == *column.name()),
-            source: (row.line > 0).then(|| row.origin.name.clone()),
-            line: (row.line > 0).then_some(row.line),
+            id: id.unwrap_or_else(|| column.observation_id(row.label_of(j)).to_string()),
+            // A column whose observations have another name, as `lat` has `north`, is in another unit too.
+            value: row.get(j).filter(|_| *column.id == *column.name()),
+            source: row.line().map(|_| row.source().clone()),
+            line: row.line(),
         }
     }
 
@@ -232,17 +316,22 @@ impl LeastSquaresProblem for TableProblem<'_> {
         &self.setup.columns()[column].id
     }
 
+    /// Returns one hypothesis for each group of columns in each row, if it has at least two observations.
     fn groups(&self, _state: &[f64], equations: &Equations) -> Vec<GroupHypothesis> {
-        let key = |i: usize| (equations.get(i).0.row, self.setup.group_of(equations.get(i).0.column));
-        let mut grouped = Vec::from_iter(equations.observations().filter(|&i| key(i).1.is_some()));
-        grouped.sort_by_key(|&i| key(i));
-        let group = |members: &[usize]| {
-            let (row, column) = (key(members[0]).0, equations.get(members[0]).0.column);
+        let row_and_group = |i: usize| {
+            let (row, column) = equations.get(i).0.cell();
+            (row, self.setup.group_of(column))
+        };
+        let mut grouped = Vec::from_iter(equations.observations().filter(|&i| row_and_group(i).1.is_some()));
+        grouped.sort_by_key(|&i| row_and_group(i));
+        let hypothesis = |members: &[usize]| {
+            let (row, column) = equations.get(members[0]).0.cell();
             GroupHypothesis {
                 id: format!("{} of row {}", self.setup.columns()[column].sensor(), row + 1),
                 fault: FaultPattern::SharedUnknowns(members.into()),
             }
         };
-        grouped.chunk_by(|&a, &b| key(a) == key(b)).filter(|members| members.len() > 1).map(group).collect()
+        let groups = grouped.chunk_by(|&a, &b| row_and_group(a) == row_and_group(b));
+        groups.filter(|members| members.len() > 1).map(hypothesis).collect()
     }
 }

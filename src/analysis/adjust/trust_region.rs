@@ -7,7 +7,7 @@ use super::exact_constraints::ExactConstraints;
 use super::gauss_newton::{AdjustmentRun, LinearSolution, LinearizationPoint};
 use super::whitening::WhitenedSystem;
 use crate::base::sparse::dot;
-use crate::math::sparse::Factor;
+use crate::math::sparse::SparseFactor;
 
 /// The rules that accept a step and resize the region. All values are dimensionless, and are choices
 /// of this implementation. A gain ratio is the actual reduction of the cost over the predicted one.
@@ -74,10 +74,10 @@ impl TrustRegion {
 
     /// Returns Newton's correction of the damping towards a step whose length is the radius. Newton's
     /// method is applied to 1/length, which is nearly linear in the damping.
-    fn damping_correction(&self, factor: &Factor, step: &[f64]) -> f64 {
+    fn damping_correction(&self, factor: &SparseFactor, step: &[f64]) -> f64 {
         let scaled_twice = step.iter().zip(&self.scales).map(|(x, scale)| x * scale * scale).enumerate();
         let length = self.scaled_length(step);
-        let derivative: f64 = factor.forward(scaled_twice).iter().map(|y| y * y).sum();
+        let derivative: f64 = factor.solve_lower(scaled_twice).iter().map(|y| y * y).sum();
         (length / self.radius - 1.0) * length * length / derivative
     }
 }
@@ -170,7 +170,7 @@ impl AdjustmentRun<'_> {
         for _ in 0..searches {
             region.damping = region.damping.max(min_damping).min(max_damping);
             let ridge = Vec::from_iter(region.scales.iter().map(|scale| scale * region.damping.sqrt()));
-            let factor = Factor::new(self.structure.as_ref()?, &here.linear.rows, &ridge, self.uses_qr);
+            let factor = SparseFactor::new(self.structure.as_ref()?, &here.linear.rows, &ridge, self.uses_qr);
             step = ExactConstraints::new(&here.linear, &factor).solve(&here.linear, &factor).0;
             let ratio = region.scaled_length(&step) / region.radius;
             if (0.9..1.1).contains(&ratio) {

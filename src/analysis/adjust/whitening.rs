@@ -7,9 +7,9 @@
 
 use std::ops::Range;
 
-use super::problem::LeastSquaresProblem;
+use super::problem::{LeastSquaresProblem, ProblemState};
 use crate::base::sparse::{Term, dot};
-use crate::math::sparse::Rows;
+use crate::math::sparse::WeightedRows;
 use crate::model::{Equations, WeightOverrides};
 use crate::solver::filter::{ObservationNoise, widen_blocks};
 
@@ -23,7 +23,7 @@ pub(crate) struct WhitenedSystem {
     noise: ObservationNoise,
     /// The whitened rows. All rows of a block list the same unknowns, with zeros if need be, so that the
     /// selected inverse has every entry that the tests of the block need.
-    pub rows: Rows,
+    pub rows: WeightedRows,
     /// For each equation, the number of rows that end with an earlier equation.
     rows_before: Vec<usize>,
     /// For each equation, the first equation of its block.
@@ -45,7 +45,7 @@ impl WhitenedSystem {
     /// A failure comes with the equations, so that the caller can name the one at fault.
     pub(crate) fn new(
         problem: &dyn LeastSquaresProblem,
-        state: &[f64],
+        state: &ProblemState,
         used: &[bool],
         weighting: &WeightOverrides,
     ) -> Result<Self, (WhiteningFailure, Box<Equations>)> {
@@ -53,7 +53,7 @@ impl WhitenedSystem {
         equations.weighting.clone_from(weighting);
         problem.evaluate(state, &mut equations);
         equations.rescale();
-        equations.stiffen(1.0, &state[..problem.unknowns()]);
+        equations.stiffen(1.0, state);
         let (noise, block_starts) = match factor_noise(&equations, used) {
             Ok(factored) => factored,
             Err(failure) => return Err((failure, Box::new(equations))),
@@ -64,13 +64,13 @@ impl WhitenedSystem {
             rows_before.push(row_count);
             row_count += usize::from(noise.has_row(j));
         }
-        let mut system = Self { rows_before, equations, noise, rows: Rows::default(), block_starts };
+        let mut system = Self { rows_before, equations, noise, rows: WeightedRows::default(), block_starts };
         system.rows = system.whiten();
         Ok(system)
     }
 
-    fn whiten(&self) -> Rows {
-        let mut rows = Rows::default();
+    fn whiten(&self) -> WeightedRows {
+        let mut rows = WeightedRows::default();
         let mut terms = Vec::<Term>::new();
         rows.reserve(self.equations.len(), self.equations.terms().len());
         for block in self.blocks() {

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use crate::analysis::adjust::{AdjustmentRun, DependentConstraint, ResidualAnalysis, sum_terms};
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::model::Equations;
 
 /// A fixed constraint gets a warning if less than this fraction of it is independent of the others. Its
@@ -39,7 +39,7 @@ pub(super) fn check(
     let nearly = exact.first_dependent(|i| find(i).map_or(0.0, |_| MIN_UNWARNED_INDEPENDENT_FRACTION));
     let id = |i: usize| run.problem.describe(equations, i).id;
     Ok(nearly.map(|DependentConstraint { equation, depends_on }| {
-        let (name, others) = (quoted(id(equation)), listed(depends_on.into_iter().map(id)));
+        let (name, others) = (quoted(id(equation)), quoted_list(depends_on.into_iter().map(id)));
         format!("constraint {name} nearly repeats {others}; what it adds may come of errors in the planned values alone")
     }))
 }

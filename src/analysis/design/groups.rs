@@ -11,8 +11,9 @@ use nalgebra::{DMatrix, DVector};
 use super::result::PlannedGroup;
 use super::study::DesignStudy;
 use crate::analysis::adjust::{FaultNormals, FaultPattern, GroupHypothesis, select_groups};
-use crate::quality::{DEPENDENT, Reliability};
+use crate::quality::{MIN_INDEPENDENT_FRACTION, Reliability};
 
+/// The number of iterations after which an eigendecomposition is abandoned, and gives no result.
 const MAX_EIGENSOLVER_ITERATIONS: usize = 10_000;
 
 /// An eigenvalue with its eigenvector.
@@ -39,7 +40,7 @@ fn eigenpairs(matrix: DMatrix<f64>) -> Option<Vec<Eigenpair>> {
 fn orthonormal_faults(weight: &DMatrix<f64>) -> Option<DMatrix<f64>> {
     let scales = weight.diagonal().map(|weight| if weight > 0.0 { weight.sqrt().recip() } else { 0.0 });
     let pairs = eigenpairs(weight.component_mul(&(&scales * scales.transpose())))?;
-    let significant = pairs.into_iter().filter(|pair| pair.value > DEPENDENT);
+    let significant = pairs.into_iter().filter(|pair| pair.value > MIN_INDEPENDENT_FRACTION);
     let columns =
         Vec::from_iter(significant.map(|pair| pair.vector.component_mul(&scales) / pair.value.sqrt()));
     (!columns.is_empty()).then(|| DMatrix::from_columns(&columns))

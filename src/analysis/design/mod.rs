@@ -3,6 +3,8 @@
 //! For a survey `network`, or a `table` under a model without dynamics, `study` analyses the equations of
 //! the batch adjustment at the planned values. For a model with dynamics, `steady` runs the filter's
 //! covariance recursion until it reaches its steady state.
+//!
+//! A *plan* lists the observations that are intended, and need not have their values.
 
 mod candidates;
 mod constraints;
@@ -22,8 +24,7 @@ use std::sync::Arc;
 use crate::base::error::Error;
 use crate::math::stats::BMethod;
 use crate::model::Row;
-use crate::models::network::Survey;
-use crate::models::network::SurveyBuilder;
+use crate::models::network::{Survey, SurveyBuilder};
 use crate::record::Event;
 use crate::setup::Setup;
 use crate::setup::gama;
@@ -99,20 +100,20 @@ fn checked_positive(name: &str, value: f64) -> Result<Option<f64>, Error> {
 impl Designer {
     /// Creates a designer for any kind of model.
     pub fn new(setup: &Setup) -> Self {
-        let plan = match setup.kind.survey.as_deref().cloned() {
+        let plan = match setup.survey().cloned() {
             Some(mut survey) => {
                 survey.accuracy.is_planned = true;
                 DesignInput::Network(
                     setup.clone(),
                     Box::new(SurveyBuilder::new(survey)),
-                    setup.layout().has_dynamics().then(Vec::new),
+                    setup.schema().variables().has_dynamics().then(Vec::new),
                 )
             }
             None => DesignInput::Table(setup.clone(), Vec::new()),
         };
         Self {
             plan,
-            options: DesignOptions { method: setup.method.clone(), ..DesignOptions::default() },
+            options: DesignOptions { method: setup.config.method.clone(), ..DesignOptions::default() },
             warnings: Vec::new(),
         }
     }
@@ -126,7 +127,7 @@ impl Designer {
     /// Sets the false-alarm probability `alpha` of a one-dimensional test, and the test's `power` at the
     /// minimal detectable bias. `None` keeps the current value.
     pub fn with_tests(mut self, alpha: Option<f64>, power: Option<f64>) -> Result<Self, Error> {
-        self.options.method = Arc::new(self.options.method.changed(alpha, power)?);
+        self.options.method = Arc::new(self.options.method.with_settings(alpha, power)?);
         Ok(self)
     }
 
@@ -166,15 +167,15 @@ impl Designer {
         match &mut self.plan {
             DesignInput::Table(setup, rows) if setup.can_read(&row) => rows.push(
                 values::mark(setup, &row, &mut self.warnings)
-                    .map_err(|cause| Event::refusal(&row, &cause))?,
+                    .map_err(|cause| Event::row_error(&row, &cause))?,
             ),
-            DesignInput::Network(setup, collector, rows) if setup.can_read(&row) => {
-                let planned = collector.add_planned(&row).map_err(|cause| Event::refusal(&row, &cause))?;
+            DesignInput::Network(setup, builder, rows) if setup.can_read(&row) => {
+                let planned = builder.add_planned(&row).map_err(|cause| Event::row_error(&row, &cause))?;
                 if let Some(rows) = rows {
                     rows.push(planned);
                 }
             }
-            _ => return Err(Event::refusal(&row, "it was read for another model")),
+            _ => return Err(Event::row_error(&row, "it was read for another model")),
         }
         Ok(())
     }
@@ -204,27 +205,27 @@ impl Designer {
                     table::study(setup, &rows, options, warnings)?
                 };
                 for (name, precision) in design.parameters.iter_mut().chain(&mut design.derived) {
-                    precision.unit = setup.kind.units.of(name).map(String::from);
+                    precision.unit = setup.unit(name).map(String::from);
                 }
                 Ok(design)
             }
-            DesignInput::Network(setup, collector, Some(rows)) if is_timed && !rows.is_empty() => {
+            DesignInput::Network(setup, builder, Some(rows)) if is_timed && !rows.is_empty() => {
                 check_constraints(setup, || {
-                    network::study(&collector.survey, &DesignOptions::default(), &mut Vec::new())
+                    network::study(&builder.survey, &DesignOptions::default(), &mut Vec::new())
                 })?;
                 steady::study(setup, rows, options)
             }
-            DesignInput::Network(_, collector, _) if collector.survey.observations.is_empty() => Err(Error::input(
+            DesignInput::Network(_, builder, _) if builder.survey.observations.is_empty() => Err(Error::input(
                 "a network needs a plan: a table with the columns type, from and to".into(),
             )),
             _ if is_timed => Err(Error::input(
                 "all points stand still, so there is no steady state; give some a [[motion]], or leave out the rate and the duration".into(),
             )),
-            DesignInput::Network(_, collector, rows) => {
+            DesignInput::Network(_, builder, rows) => {
                 warnings.extend(rows.is_some().then(|| {
                     "this is one round alone; a rate gives the steady state under [[motion]]".into()
                 }));
-                network::study(&collector.survey, options, warnings)
+                network::study(&builder.survey, options, warnings)
             }
             DesignInput::Gama(survey) => network::study(survey, options, warnings),
         }
@@ -234,7 +235,8 @@ impl Designer {
 /// Fails if constraints repeat or contradict each other. The recursion would accept them, so they are
 /// checked by `at_rest`, a static study of the same plan.
 fn check_constraints(setup: &Setup, at_rest: impl FnOnce() -> Result<Design, Error>) -> Result<(), Error> {
-    match (!setup.layout().constraints().is_empty()).then(at_rest) {
+    let has_constraints = setup.schema().variables().constraints().next().is_some();
+    match has_constraints.then(at_rest) {
         Some(Err(error @ Error::Model(_))) => Err(error),
         _ => Ok(()),
     }

@@ -17,7 +17,7 @@ use super::sensitivity::EquationDerivatives;
 use super::study::DesignStudy;
 use crate::analysis::adjust::AdjustmentRun;
 use crate::analysis::adjust::network::{ObservationSelection, with_unused};
-use crate::base::error::{Error, listed, no_such, quoted};
+use crate::base::error::{Error, quoted, quoted_list, unknown_name_message};
 use crate::models::network::{BatchNetwork, NetworkUnknown, OMEGA, Survey, UP};
 
 /// Thresholds for lines and planes that the planned coordinates do not satisfy exactly. Both are
@@ -47,7 +47,7 @@ pub(super) fn study(
         check_has_free_coordinate(&network)?;
         let mut run = AdjustmentRun::new(&network, network.start_state(), vec![true; network.indices.len()]);
         let solution = run.solve_linearised()?;
-        if !solution.factor.dead.is_empty() {
+        if !solution.factor.dependent_unknowns.is_empty() {
             selection.drop_singular(&network, &run, &solution)?;
             continue;
         }
@@ -66,7 +66,7 @@ fn check_has_free_coordinate(network: &BatchNetwork<'_>) -> Result<(), Error> {
         return Ok(());
     }
     let points = network.observations().flat_map(|observation| observation.points());
-    let names = listed(IndexSet::<_>::from_iter(points.map(|&point| network.survey.id(point))));
+    let names = quoted_list(IndexSet::<_>::from_iter(points.map(|&point| network.survey.id(point))));
     Err(Error::input(format!(
         "the plan determines nothing: what is left of it joins only the fixed points {names}"
     )))
@@ -135,7 +135,7 @@ fn shape_warnings(network: &BatchNetwork<'_>) -> Vec<String> {
     }
     let narrow_planes = network.observations().filter(|constraint| network.is_narrow_plane(constraint));
     for base_points in IndexSet::<_>::from_iter(narrow_planes.map(|constraint| &constraint.points[1..])) {
-        let ids = listed(base_points.iter().map(|&point| survey.id(point)));
+        let ids = quoted_list(base_points.iter().map(|&point| survey.id(point)));
         warnings.push(format!(
             "the points of the plane through {ids} lie nearly on one line, which leaves its tilt to chance"
         ));
@@ -150,8 +150,9 @@ fn derivatives_for_point(
     id: &str,
 ) -> Result<Vec<(Arc<str>, EquationDerivatives)>, Error> {
     let survey = network.survey;
-    let point = (survey.points.get_index_of(id))
-        .ok_or_else(|| Error::input(no_such("point", id, survey.points.keys().map(|id| &**id))))?;
+    let point = (survey.points.get_index_of(id)).ok_or_else(|| {
+        Error::input(unknown_name_message("point", id, survey.points.keys().map(|id| &**id)))
+    })?;
     let names_point = |&equation: &usize| network.observation(equation).points().contains(&point);
     let equations = Vec::from_iter((0..network.indices.len()).filter(names_point));
     if equations.is_empty() {

@@ -4,6 +4,8 @@
 //! row that is removed, and 0 for a fixed constraint. By the Woodbury identity, the covariance Q of the unknowns
 //! becomes Q − Q Bᵀ M B Q, with M = (S + B Q Bᵀ)⁻¹. The effect of a change is therefore exact, and needs no new
 //! factorisation. A is the Jacobian of the plan, R its covariance and P its weight matrix.
+//!
+//! A *plan* lists the observations that are intended, and need not have their values.
 
 use nalgebra::{DMatrix, DVector};
 

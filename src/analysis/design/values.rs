@@ -1,107 +1,141 @@
-//! Which values a table's rows plan, and numbers for them that fit the model at its start.
+//! Decides which observations the rows of a plan stand for, and makes up values for them.
+//!
+//! A model writes an equation only for a cell that holds a value, but a plan need not have values. [`mark`]
+//! puts a placeholder into each planned cell as the row is added. Before the study, [`fill`] replaces the
+//! placeholders by values that fit the model at its start values.
 
 use std::collections::HashSet;
 
 use indexmap::IndexSet;
 
-use crate::base::error::{Error, listed};
+use crate::analysis::pseudorange_column;
+use crate::base::error::{Error, quoted_list};
 use crate::base::time::Time;
-use crate::model::{ColumnRole, Equations, Row, WeightOverrides, range};
+use crate::model::{ColumnId, ColumnRole, Epoch, Equations, Row, WeightOverrides};
 use crate::setup::Setup;
 
-/// Marks a value that is planned and has no number yet. No observation can be so large.
-const UNKNOWN: f64 = f64::MAX;
-/// One is enough for an observation equation. A condition may take more.
-const STEPS: usize = 4;
+/// Marks a value that is planned and has no number yet. No usable observation is so large.
+const PLACEHOLDER: f64 = f64::MAX;
+/// The number of times that the values are corrected by their residuals. Once is enough for an observation
+/// equation, but a nonlinear condition may need more.
+const FILL_ITERATIONS: usize = 4;
 
-/// The row with every value that it plans filled in. A row without values plans those of the table's
-/// observed columns, or else all, for which it has the exact numbers. A condition needs all its values.
+/// Returns `row` with a placeholder in each empty cell that it plans, or the reason why it plans nothing.
+///
+/// A row that has observed values plans only those. A row without any plans the observed columns of its
+/// input. If the input has none, it plans those of the model's example row, or else all. In each case, a
+/// column is planned only if the row has the known inputs that it needs, and a condition needs all its values.
 pub(super) fn mark(setup: &Setup, row: &Row, warnings: &mut Vec<String>) -> Result<Row, String> {
-    let (columns, sample, model) = (setup.columns(), &setup.kind.sample, &setup.kind.variants[0].model);
-    if !sample.is_empty() && row.get(range::PLACE).is_some() && row.get(range::RANGE).is_none() {
+    let (columns, example) = (setup.columns(), setup.schema().example_cells());
+    if let Some(range) = pseudorange_column(columns)
+        && row.get(range).is_none()
+        && columns[range].needs.first().is_some_and(|&satellite_x| row.get(satellite_x).is_some())
+    {
         return Err(
             "a satellite needs its range, which tells where the receiver is; take an epoch of a log".into()
         );
     }
     let observed = || (0..columns.len()).filter(|&j| columns[j].role == ColumnRole::Observed);
-    let is_conditioned = |j: usize| model.extension().is_some_and(|extension| extension.is_conditioned(j));
-    let filled = || observed().filter(|&j| row.get(j).is_some());
-    // A row that is made in code has no line, and has all columns.
-    let lists_some = row.line > 0 && observed().any(|j| row.has_column(j));
-    let is_wanted = |&j: &usize| match filled().next() {
-        _ if row.get(j).is_some() => false,
-        Some(_) => is_conditioned(j) && filled().any(is_conditioned),
-        None if lists_some => row.has_column(j) || is_conditioned(j),
-        None => sample.is_empty() || sample.iter().any(|cell| cell.0 == j),
+    let in_conditions = |j: usize| columns[j].is_in_conditions;
+    let given = Vec::from_iter(observed().filter(|&j| row.get(j).is_some()));
+    // A row that was made in code has every column, so its columns say nothing of what it plans.
+    let input_names_columns = row.line().is_some() && observed().any(|j| row.has_column(j));
+    let is_wanted = |j: usize| {
+        if !given.is_empty() {
+            in_conditions(j) && given.iter().any(|&k| in_conditions(k))
+        } else if input_names_columns {
+            row.has_column(j) || in_conditions(j)
+        } else {
+            example.is_empty() || example.iter().any(|&(column, _)| column == j)
+        }
     };
-    let lacking = |j: usize| {
+    let wanted = Vec::from_iter(observed().filter(|&j| row.get(j).is_none() && is_wanted(j)));
+    let missing_inputs = |j: usize| {
         columns[j].needs.iter().copied().filter(|&k| !columns[k].is_observed() && row.get(k).is_none())
     };
-    let mut marked = row.widened();
-    observed()
-        .filter(is_wanted)
-        .filter(|&j| lacking(j).next().is_none())
-        .for_each(|j| marked.set(j, Some(UNKNOWN)));
-    if observed().all(|j| marked.get(j).is_none()) {
-        let needs = IndexSet::<_>::from_iter(
-            observed().filter(is_wanted).flat_map(lacking).map(|k| columns[k].name()),
-        );
-        return Err(format!("the plan needs numbers for {}", listed(needs)));
+    let planned = Vec::from_iter(wanted.iter().copied().filter(|&j| missing_inputs(j).next().is_none()));
+    if given.is_empty() && planned.is_empty() {
+        let missing = wanted.iter().flat_map(|&j| missing_inputs(j));
+        let names = IndexSet::<_>::from_iter(missing.map(|k| columns[k].name()));
+        return Err(format!("the plan needs numbers for {}", quoted_list(names)));
     }
-    let made_up = observed().filter(|&j| is_conditioned(j) && marked.get(j) == Some(UNKNOWN)).count();
+    let mut marked = row.widened();
+    for &j in &planned {
+        marked.set_number(ColumnId::at(j), Some(PLACEHOLDER));
+    }
     let warning = "the values in conditions are made up; where those are not linear, give approximate ones";
-    if made_up > 1 && !model.is_linear() && !warnings.iter().any(|known| known == warning) {
+    let system = setup.system();
+    if planned.iter().filter(|&&j| in_conditions(j)).count() > 1
+        && !warnings.iter().any(|known| known == warning)
+        && !system.is_linear(&system.initialize(&Epoch::new(&[], 0.0)))
+    {
         warnings.push(warning.into());
     }
     Ok(marked)
 }
 
-/// The marked rows, or else one of all that the model observes, with values that leave no residual.
+/// Returns the `marked` rows with values that leave no residual at the model's start values.
+/// Without any row, returns one row with everything that the model observes.
 pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) -> Result<Vec<Row>, Error> {
     let mut rows = marked.to_vec();
     if rows.is_empty() {
         rows.push(mark(setup, &setup.row(Time::from_seconds(0.0), [])?, warnings).map_err(Error::input)?);
     }
-    // A receiver's residuals are not in the units of its columns, and its slopes hardly depend on them.
-    let is_receiver = !setup.kind.sample.is_empty();
-    let mut unknown = HashSet::new();
+    // A model has an example row if its residuals may be in other units than its columns, as those of
+    // latitudes are. Its values cannot be corrected by their residuals, so they are left at zero.
+    let has_example_row = !setup.schema().example_cells().is_empty();
+    let mut made_up = HashSet::new();
     for (k, row) in rows.iter_mut().enumerate() {
         for j in 0..setup.columns().len() {
-            if row.get(j) == Some(UNKNOWN) {
-                unknown.insert((k, j));
-                row.set(j, Some(f64::from(!is_receiver)));
+            if row.get(j) == Some(PLACEHOLDER) {
+                made_up.insert((k, j));
+                row.set(j, Some(if has_example_row { 0.0 } else { 1.0 }));
             }
         }
     }
-    if is_receiver {
-        return Ok(rows);
+    if !has_example_row {
+        remove_residuals(setup, &mut rows, &made_up, warnings);
     }
-    let (model, mut equations) = (&*setup.kind.variant_for(&rows[..1]).stated, Equations::default());
-    let state = model.layout().padded(model.start(&rows));
-    let unknowns = model.layout().unknowns().iter();
-    let unset = Vec::from_iter(unknowns.filter(|it| it.start == 0.0 && !it.is_rate).map(|it| &*it.name));
-    if !model.is_linear() && !unset.is_empty() {
-        let names = listed(unset);
+    Ok(rows)
+}
+
+/// Subtracts from the values in `rows` their residuals at the model's start values.
+/// `made_up` holds the row and the column of each value that the user did not give.
+fn remove_residuals(
+    setup: &Setup,
+    rows: &mut [Row],
+    made_up: &HashSet<(usize, usize)>,
+    warnings: &mut Vec<String>,
+) {
+    let system = setup.stated_system();
+    let state = system.initialize(&Epoch::new(rows, 0.0));
+    let variables = state.variables.table().iter().map(|(_, info)| info);
+    let at_zero = Vec::from_iter(
+        variables.filter(|info| info.start == 0.0 && info.derivative == 0).map(|info| &*info.key),
+    );
+    if !system.is_linear(&state) && !at_zero.is_empty() {
+        let names = quoted_list(at_zero);
         warnings
             .push(format!("the model is not linear, and its figures are for the `start` of 0 in {names}"));
     }
-    for step in 0..=STEPS {
-        equations.gather(model, &rows, &state);
-        if step == 0 {
-            // So the values that are given stay as they are, and the others meet the conditions.
-            let is_given =
-                Vec::from_iter(equations.iter().map(|(it, _)| !unknown.contains(&(it.row, it.column))));
-            let mut weighting = WeightOverrides::default();
-            weighting.leave_out(&equations, &is_given);
-            equations.weighting = weighting;
-            continue;
+    let mut equations = Equations::default();
+    if !system.linearize(&state, &Epoch::new(rows, 0.0), &mut equations) {
+        return;
+    }
+    // The made-up values get almost no weight, so that they alone change to meet the conditions.
+    let is_given = Vec::from_iter(equations.headers().map(|equation| !made_up.contains(&equation.cell())));
+    let mut weighting = WeightOverrides::default();
+    weighting.leave_out(&equations, &is_given);
+    equations.weighting = weighting;
+    for _ in 0..FILL_ITERATIONS {
+        if !system.linearize(&state, &Epoch::new(rows, 0.0), &mut equations) {
+            return;
         }
-        for (it, _) in
-            equations.iter().filter(|(it, _)| it.residual.is_finite() && it.column < setup.columns().len())
-        {
-            let value = rows[it.row].get(it.column).map(|value| value - it.residual);
-            rows[it.row].set(it.column, value);
+        for equation in equations.observations().map(|i| equations.get(i).0) {
+            let row = &mut rows[equation.row];
+            if let Some(value) = row.get(equation.column).filter(|_| equation.residual.is_finite()) {
+                row.set(equation.column, Some(value - equation.residual));
+            }
         }
     }
-    Ok(rows)
 }

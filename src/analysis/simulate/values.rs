@@ -1,73 +1,101 @@
-//! From the true state to the values of a row.
+//! Computes the observed values of a simulated row from the true state.
+//!
+//! A model does not predict values. It only gives the residual of a value that is there, and that residual may
+//! be in another unit than the column, as metres are for a latitude. So the simulator draws the observation
+//! errors first, and then finds by Newton's method the values whose residuals equal those errors.
 
 use super::Simulator;
 use crate::base::error::quoted;
-use crate::model::{Equations, Row};
+use crate::model::{Epoch, Equation, Equations, Row};
 use crate::solver::filter::ObservationNoise;
 
-/// Newton's steps towards the values that have the drawn errors, and the sds by which they may miss.
-const MAX_STEPS: usize = 20;
-const NEAR: f64 = 1e-6;
-const NEAR_ENOUGH: f64 = 1e-2;
+/// The most Newton steps that are taken to find the observed values of one row.
+const MAX_NEWTON_ITERATIONS: usize = 20;
+/// The iteration stops once every residual is within this many standard deviations of its drawn error.
+const TARGET_MISMATCH_SDS: f64 = 1e-6;
+/// The mismatch that is still accepted after the last iteration, when rounding prevents a better one.
+const MAX_MISMATCH_SDS: f64 = 1e-2;
 
 impl Simulator {
+    /// Returns the equations of the real observations in `row` at the true state, or why they cannot be used.
     fn equations(&self, row: &Row) -> Result<Equations, String> {
         let mut equations = Equations::default();
-        self.model.observe(row, &self.state, &mut equations);
+        if !self.system.linearize(
+            &self.state,
+            &Epoch::new(std::slice::from_ref(row), self.dt),
+            &mut equations,
+        ) {
+            return Err("the model gave an index that its layout does not declare".into());
+        }
         let name = |column: usize| quoted(row.columns()[column].name());
-        if !equations.fits(self.model.layout().unknowns().len(), row.columns().len()) {
-            Err("the model gave an index that its layout does not declare".into())
-        } else if let Some(refusal) = equations.refusals().first() {
-            Err(format!("column {}: {}", name(refusal.column), refusal.reason))
-        } else if let Some(i) = (0..equations.len()).find(|&i| !equations.is_usable(i)) {
-            Err(format!(
+        if let Some(refusal) = equations.refusals().first() {
+            return Err(format!("column {}: {}", name(refusal.column), refusal.reason));
+        }
+        // A pseudo-observation has no cell that could take a value.
+        let has_cell = Vec::from_iter(equations.headers().map(|equation| row.has_column(equation.column)));
+        if has_cell.contains(&false) {
+            equations = equations.only(&has_cell);
+        }
+        match (0..equations.len()).find(|&i| !equations.is_usable(i)) {
+            Some(i) => Err(format!(
                 "{} has no finite value or slope, or no positive sd",
                 name(equations.get(i).0.column)
-            ))
-        } else {
-            Ok(equations)
+            )),
+            None => Ok(equations),
         }
     }
 
-    /// Finds the values whose residuals are the drawn errors. A model gives only residuals, which may
-    /// be in another unit than their columns, so this is Newton's method on each.
-    pub(super) fn observe(&mut self, biases: &[f64], normal: impl FnMut() -> f64) -> Result<(), String> {
-        let (mut equations, mut noise) = (self.equations(&self.row)?, ObservationNoise::default());
+    /// Draws observation errors, adds the `biases` of their columns, and puts the resulting values into the row.
+    pub(super) fn draw_observations(
+        &mut self,
+        biases: &[f64],
+        normal: impl FnMut() -> f64,
+    ) -> Result<(), String> {
+        let mut equations = self.equations(&self.row)?;
+        let mut noise = ObservationNoise::default();
         if !noise.factor_all(&equations) {
             return Err("the covariances are not positive definite".into());
         }
         let errors = noise.draw(normal);
-        let mut miss = f64::INFINITY;
-        for _ in 0..MAX_STEPS {
-            let offs = || {
-                let drawn = equations.iter().map(|(observation, _)| observation).zip(&errors);
-                drawn.map(|(observation, error)| {
-                    (observation, observation.residual - error - biases[observation.column])
-                })
-            };
-            miss = offs().map(|(observation, off)| off.abs() / observation.sd).fold(0.0, f64::max);
-            if miss <= NEAR {
+        let mismatch = |equation: &Equation, error: f64| equation.residual - error - biases[equation.column];
+        let mut worst_sds = f64::INFINITY;
+        for _ in 0..MAX_NEWTON_ITERATIONS {
+            let drawn = || equations.headers().zip(errors.iter().copied());
+            worst_sds = drawn().map(|(it, error)| mismatch(it, error).abs() / it.sd).fold(0.0, f64::max);
+            if worst_sds <= TARGET_MISMATCH_SDS {
                 break;
             }
             let mut next = self.row.clone();
-            for (i, (observation, off)) in offs().enumerate() {
-                let (j, value) = (observation.column, self.row.get(observation.column).unwrap_or(0.0));
-                next.set(j, Some(value - off / self.slope(i, j, observation.residual)));
+            for (i, (equation, error)) in drawn().enumerate() {
+                let value = self.row.get(equation.column).unwrap_or(0.0);
+                let step = mismatch(equation, error) / self.residual_derivative(i, equation);
+                next.set(equation.column, Some(value - step));
             }
-            (equations, self.row) = (self.equations(&next)?, next);
+            equations = self.equations(&next)?;
+            self.row = next;
         }
-        if miss <= NEAR_ENOUGH { Ok(()) } else { Err("no values with the drawn errors were found".into()) }
+        if worst_sds <= MAX_MISMATCH_SDS {
+            Ok(())
+        } else {
+            Err("no values with the drawn errors were found".into())
+        }
     }
 
-    /// That of equation `i`'s residual to its value in `column`.
-    fn slope(&self, i: usize, column: usize, residual: f64) -> f64 {
-        let (mut row, value) = (self.row.clone(), self.row.get(column).unwrap_or(0.0));
-        // Towards zero, which keeps a latitude within its range.
-        let nudged = value - 1e-7 * value.abs().max(residual.abs().min(1e9) * 1e-3).max(1.0).copysign(value);
-        row.set(column, Some(nudged));
-        let there = self.equations(&row).ok().filter(|equations| i < equations.len());
-        let slope = there.map_or(1.0, |there| (there.get(i).0.residual - residual) / (nudged - value));
-        // Nearly always the residual is the value less something, and rounding should not blur that.
-        if (slope - 1.0).abs() < 0.01 || !slope.is_normal() { 1.0 } else { slope }
+    /// Returns the derivative of the residual of `equation`, whose index is `i`, with respect to its observed value.
+    fn residual_derivative(&self, i: usize, equation: &Equation) -> f64 {
+        let value = self.row.get(equation.column).unwrap_or(0.0);
+        // The finite difference steps towards zero, which keeps a latitude within its range.
+        let scale = value.abs().max(equation.residual.abs().min(1e9) * 1e-3).max(1.0);
+        let perturbed = value - 1e-7 * scale.copysign(value);
+        let mut row = self.row.clone();
+        row.set(equation.column, Some(perturbed));
+        let derivative = match self.equations(&row) {
+            Ok(there) if i < there.len() => {
+                (there.get(i).0.residual - equation.residual) / (perturbed - value)
+            }
+            _ => 1.0,
+        };
+        // The residual is nearly always the value minus something, and the exact derivative 1 is then better.
+        if (derivative - 1.0).abs() < 0.01 || !derivative.is_normal() { 1.0 } else { derivative }
     }
 }

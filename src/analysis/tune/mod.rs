@@ -1,28 +1,47 @@
-//! Estimates a model file's noise settings from a log.
+//! Estimates a model's noise settings from a log, by maximum likelihood.
+//!
+//! An engine keeps the epochs of the log. The tuner rebuilds the model with trial values of the settings, and
+//! runs the filter over those epochs for each trial. `search` maximises the likelihood of the innovations, and
+//! `alternation` alternates that with finding the log's outliers and slips. For a model file, `text` writes
+//! the values into the file, both for each trial and for the result.
+//!
+//! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
+mod alternation;
 mod search;
 mod text;
 mod tuning;
-mod turns;
 mod whiteness;
 
+use std::fmt;
 use std::sync::Arc;
 
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::engine::Engine;
 use crate::estimator::Innovation;
-use crate::setup::{self, File, NoiseSetting, Setup};
+use crate::model::{Row, is_usable_sd};
+use crate::models::file::{ModelFile, NoiseSetting};
+use crate::record::{Event, Input};
+use crate::setup::{self, Setup};
+use alternation::{Alternation, AlternationOutcome};
 pub use tuning::{TunedSetting, Tuning};
-use turns::{Outcome, Turns};
 pub use whiteness::Whiteness;
 
-/// Tested values that it takes: in all, and for each setting.
-const FEWEST: usize = 30;
-const FEWEST_EACH: usize = 10;
+/// The number of innovations that tuning needs in any case.
+const MIN_INNOVATIONS: usize = 30;
+/// The number of innovations that tuning needs for each setting.
+const MIN_INNOVATIONS_PER_SETTING: usize = 10;
+/// The default limit on the number of epochs that tuning uses.
+const DEFAULT_MAX_EPOCHS: usize = 50_000;
 
-/// Finds the noise settings under which a log is likeliest.
+/// Builds a setup from one value for each noise setting.
+type SetupFactory = dyn Fn(&[f64]) -> Result<Setup, Error> + Send + Sync;
+
+/// Finds the noise settings under which a log is most likely.
 ///
-/// Run an [`Engine`] with its [`setup`](Self::setup) over the log, and give that to [`tune`](Self::tune).
+/// Use [`new`](Self::new) for a model file or a preset, and [`from_fn`](Self::from_fn) for a model written in
+/// Rust. If the rows are in memory, give them to [`tune_rows`](Self::tune_rows). Otherwise, run an [`Engine`]
+/// with the tuner's [`setup`](Self::setup) over the log, and give the engine to [`tune`](Self::tune).
 ///
 /// ```
 /// use seqadj::{Engine, Input, Setup, Time, Tuner};
@@ -38,84 +57,230 @@ const FEWEST_EACH: usize = 10;
 /// assert!(tuner.tune(&engine)?.text.contains("sd = 0.5 # a guess"));
 /// # Ok::<(), seqadj::Error>(())
 /// ```
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Tuner {
+    /// The setup with the start values.
     setup: Setup,
-    file: Arc<File>,
-    free: Vec<NoiseSetting>,
-    epochs: usize,
+    settings: Arc<[NoiseSetting]>,
+    /// The indices of the settings that are estimated. The others are held at their start values.
+    free: Vec<usize>,
+    factory: Arc<SetupFactory>,
+    /// The file into which the result is written, if the model came from one.
+    file: Option<Arc<ModelFile>>,
+    max_epochs: usize,
+}
+
+/// A noise setting of a model written in Rust, with the value from which [`Tuner::from_fn`] starts.
+///
+/// A setting must be positive, and should scale a standard deviation, not a variance.
+#[derive(Debug, Clone)]
+pub struct TunableNoise(NoiseSetting);
+
+impl TunableNoise {
+    /// Declares a setting of the process noise. The tuner also tries much smaller values of such a setting, in
+    /// case the noise has grown to absorb a slip.
+    pub fn process(name: &str, start: f64) -> Self {
+        Self(NoiseSetting { is_process_noise: true, ..Self::observation(name, start).0 })
+    }
+
+    /// Declares a setting of the observation noise.
+    pub fn observation(name: &str, start: f64) -> Self {
+        Self(NoiseSetting {
+            path: name.split('.').map(String::from).collect(),
+            value: start,
+            is_process_noise: false,
+        })
+    }
 }
 
 impl Tuner {
-    /// For a setup that came from a model file or a preset.
+    /// Creates a tuner for the noise settings of a model file or a preset.
     pub fn new(setup: &Setup) -> Result<Self, Error> {
-        let file = setup
-            .file
-            .clone()
-            .ok_or_else(|| Error::model("only a model file or a preset can be tuned".into()))?;
-        if setup.kind.survey.is_some() {
+        let Some(file) = setup.file.clone() else {
+            return Err(Error::model(
+                "only a model file or a preset can be tuned this way; use `Tuner::from_fn` for a model in Rust".into(),
+            ));
+        };
+        let settings = setup.noise.clone();
+        let factory = {
+            let (file, settings) = (file.clone(), settings.clone());
+            move |values: &[f64]| {
+                setup::file::read(
+                    &file.name,
+                    &text::with_values(&file.text, settings.iter().zip(values.iter().copied()))?,
+                )
+            }
+        };
+        Self::with_factory(setup.clone(), settings, Arc::new(factory), Some(file))
+    }
+
+    /// Creates a tuner for a model written in Rust.
+    ///
+    /// `build` gets one value for each of the `settings`, in their order, and returns the model with that noise.
+    /// It is called for every trial, and must return the same columns and variables each time.
+    ///
+    /// ```
+    /// use seqadj::{Column, Equations, Layout, Model, Parameter, Row, Setup, Time, TunableNoise, Tuner};
+    ///
+    /// struct Gauge {
+    ///     layout: Layout,
+    ///     sd: f64,
+    /// }
+    ///
+    /// impl Model for Gauge {
+    ///     fn layout(&self) -> &Layout {
+    ///         &self.layout
+    ///     }
+    ///
+    ///     fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
+    ///         if let Some(reading) = row.get(0) {
+    ///             equations.observe(0, reading - state[0], self.sd, &[(0, 1.0)]);
+    ///         }
+    ///     }
+    /// }
+    ///
+    /// let tuner = Tuner::from_fn([TunableNoise::observation("sd", 100.0)], |values| {
+    ///     let mut layout = Layout::new();
+    ///     layout.parameter(Parameter::new("level"));
+    ///     layout.column(Column::observed("reading"));
+    ///     Setup::new(Gauge { layout, sd: values[0] })
+    /// })?;
+    /// let setup = tuner.setup();
+    /// let row = |k: i32| setup.row(Time::from_seconds(k.into()), [("reading", f64::from(k % 2))]);
+    /// let tuning = tuner.tune_rows(&(0..1000).map(row).collect::<Result<Vec<_>, _>>()?)?;
+    /// assert_eq!(tuning.settings[0].value, 0.5);
+    /// # Ok::<(), seqadj::Error>(())
+    /// ```
+    pub fn from_fn(
+        settings: impl IntoIterator<Item = TunableNoise>,
+        build: impl Fn(&[f64]) -> Result<Setup, Error> + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        let settings: Arc<[NoiseSetting]> = settings.into_iter().map(|setting| setting.0).collect();
+        for (k, setting) in settings.iter().enumerate() {
+            let name = quoted(name_of(setting));
+            if !is_usable_sd(setting.value) {
+                return Err(Error::model(format!("the start value of {name} must be from 1e-60 to 1e60")));
+            }
+            if settings[..k].iter().any(|earlier| earlier.path == setting.path) {
+                return Err(Error::model(format!("the noise setting {name} is declared twice")));
+            }
+        }
+        let setup = build(&Vec::from_iter(settings.iter().map(|setting| setting.value)))?;
+        Self::with_factory(setup, settings, Arc::new(build), None)
+    }
+
+    fn with_factory(
+        setup: Setup,
+        settings: Arc<[NoiseSetting]>,
+        factory: Arc<SetupFactory>,
+        file: Option<Arc<ModelFile>>,
+    ) -> Result<Self, Error> {
+        if setup.survey().is_some() {
             return Err(Error::model(
                 "a network is not tuned; `seqadj adjust` gives its variance components".into(),
             ));
         }
-        if let Some(constraint) = setup.layout().constraints().iter().find(|it| setup.layout().restates(it)) {
+        // A constraint that is applied again in every epoch would add innovations that are no data.
+        let variables = setup.schema().variables();
+        if let Some((_, constraint)) = variables.constraints().find(|(_, it)| variables.reapplies(it)) {
             let name = quoted(&*constraint.name);
             return Err(Error::model(format!(
                 "cannot tune: {name} binds parameters that move; eliminate one by it"
             )));
         }
-        Ok(Self { setup: setup.clone(), file, free: setup.kind.noise.clone(), epochs: 50_000 })
+        let free = (0..settings.len()).collect();
+        Ok(Self { setup, settings, free, factory, file, max_epochs: DEFAULT_MAX_EPOCHS })
     }
 
-    /// Keeps settings as they are. `name` is a run of keys from their path: `x.noise`, `x` or `observed`.
+    /// Keeps settings at their start values. `name` is any part of a setting's dotted name, such as `x.noise`,
+    /// `x` or `observed`, and selects every setting that has this part.
     pub fn hold(mut self, name: &str) -> Result<Self, Error> {
         let keys: Vec<&str> = name.split('.').collect();
-        let is_named = |setting: &NoiseSetting| setting.path.windows(keys.len()).any(|run| run == keys);
-        let all = &self.setup.kind.noise;
-        if !all.iter().any(is_named) {
-            let known = listed(all.iter().map(|setting| setting.path.join(".")));
+        let is_named = |setting: &NoiseSetting| setting.path.windows(keys.len()).any(|part| part == keys);
+        if !self.settings.iter().any(is_named) {
+            let known = quoted_list(self.settings.iter().map(name_of));
             return Err(Error::model(format!(
                 "cannot hold {}: the noise settings are {known}",
                 quoted(name)
             )));
         }
-        self.free.retain(|setting| !is_named(setting));
+        self.free.retain(|&k| !is_named(&self.settings[k]));
         Ok(self)
     }
 
-    /// Tunes from the first so many epochs of each stream, which are held in memory. The default is 50,000.
+    /// Sets how many epochs at the start of each stream are used. They are held in memory. The default is 50,000.
     #[must_use]
     pub fn with_epochs(mut self, epochs: usize) -> Self {
-        self.epochs = epochs;
+        self.max_epochs = epochs;
         self
     }
 
-    /// The setup whose estimators keep those epochs. It tests nothing worth reading.
+    /// Returns the setup whose estimators keep their epochs for [`tune`](Self::tune). It uses the start values
+    /// and corrects for no faults, so its records are of little use.
     pub fn setup(&self) -> Setup {
         let mut setup = self.setup.clone().with_adaptation(false);
-        (setup.window, setup.limits, setup.logged) = (0, Arc::default(), self.epochs);
+        setup.config.window = 0;
+        setup.config.limits = Default::default();
+        setup.config.logged_epochs = self.max_epochs;
         setup
     }
 
-    /// All the engine's streams are taken to have the same noise.
+    /// Estimates the settings from an engine that has run over the log with [`setup`](Self::setup).
+    /// All of its streams are assumed to have the same noise.
     pub fn tune(&self, engine: &Engine) -> Result<Tuning, Error> {
-        let turns =
-            Turns { tuner: self, logs: engine.estimators().map(|(_, estimator)| &estimator.log).collect() };
-        let start: Vec<f64> = self.free.iter().map(|setting| setting.value).collect();
-        let held = turns.first(&start)?;
-        self.check_enough(&turns.innovations(&start, &held).unwrap_or_default())?;
-        self.conclude(turns.best(start, held)?)
+        let logs = engine.estimators().map(|(_, estimator)| estimator.tuning_log()).collect();
+        let alternation = Alternation { tuner: self, logs };
+        let start: Vec<f64> = self.free_settings().map(|setting| setting.value).collect();
+        let decisions = alternation.first_decisions(&start)?;
+        self.check_enough(&alternation.innovations(&start, &decisions).unwrap_or_default())?;
+        self.conclude(alternation.best(start, decisions)?)
     }
 
-    fn setup_with(&self, values: &[f64]) -> Result<Setup, Error> {
-        setup::read(
-            &self.file.name,
-            &text::with_values(&self.file.text, self.free.iter().zip(values.iter().copied()))?,
-        )
+    /// Estimates the settings from rows in memory, which are sorted into streams and epochs as by an [`Engine`].
+    pub fn tune_rows(&self, rows: &[Row]) -> Result<Tuning, Error> {
+        let mut engine = Engine::new(&self.setup());
+        for row in rows {
+            if !self.setup.can_read(row) {
+                return Err(Event::row_error(row, "it was read for another model"));
+            }
+            engine.push(Input::Row(row.clone()), |_| {});
+        }
+        engine.finish(|_| {});
+        self.tune(&engine)
     }
 
+    /// Builds the model with the values that `tuning` found. Settings that it does not list keep their start values.
+    ///
+    /// For a model file, the result is the setup of [`Tuning::text`].
+    pub fn tuned_setup(&self, tuning: &Tuning) -> Result<Setup, Error> {
+        let value_of = |setting: &NoiseSetting| {
+            let name = name_of(setting);
+            tuning.settings.iter().find(|tuned| tuned.name == name).map_or(setting.value, |tuned| tuned.value)
+        };
+        (self.factory)(&Vec::from_iter(self.settings.iter().map(value_of)))
+    }
+
+    fn free_settings(&self) -> impl Iterator<Item = &NoiseSetting> {
+        self.free.iter().map(|&k| &self.settings[k])
+    }
+
+    /// Builds the model with one value for each free setting.
+    fn setup_with(&self, free_values: &[f64]) -> Result<Setup, Error> {
+        let mut values = Vec::from_iter(self.settings.iter().map(|setting| setting.value));
+        for (&k, &value) in self.free.iter().zip(free_values) {
+            values[k] = value;
+        }
+        let setup = (self.factory)(&values)?;
+        if setup.columns() != self.setup.columns() {
+            return Err(Error::model("the model's columns must not depend on its noise settings".into()));
+        }
+        Ok(setup)
+    }
+
+    /// Fails unless there is something to tune, and the `innovations` at the start values suffice for it.
     fn check_enough(&self, innovations: &[Innovation]) -> Result<(), Error> {
-        let (found, needed) = (innovations.len(), FEWEST.max(FEWEST_EACH * self.free.len()));
+        let found = innovations.len();
+        let needed = MIN_INNOVATIONS.max(MIN_INNOVATIONS_PER_SETTING * self.free.len());
         if self.free.is_empty() {
             Err(Error::model("there is no noise setting left to tune".into()))
         } else if found < needed {
@@ -129,28 +294,50 @@ impl Tuner {
         }
     }
 
-    fn conclude(&self, Outcome { optimum, held, is_steady }: Outcome) -> Result<Tuning, Error> {
-        let found = self.free.iter().zip(&optimum.values).zip(&optimum.sds);
-        let found: Vec<_> =
-            found.filter_map(|((setting, &value), &sd)| Some((setting, text::rounded(value), sd?))).collect();
-        if found.is_empty() {
+    /// Builds the public result.
+    fn conclude(&self, outcome: AlternationOutcome) -> Result<Tuning, Error> {
+        let AlternationOutcome { optimum, decisions, is_settled } = outcome;
+        let mut settings = Vec::new();
+        let mut new_values = Vec::new();
+        for ((setting, &value), &sd) in self.free_settings().zip(&optimum.values).zip(&optimum.sds) {
+            let Some(relative_sd) = sd else { continue };
+            let value = text::rounded(value);
+            settings.push(TunedSetting { name: name_of(setting), before: setting.value, value, relative_sd });
+            new_values.push((setting, value));
+        }
+        if settings.is_empty() {
             return Err(Error::input("none of the settings to tune has an effect on this log".into()));
         }
-        let tuned = |&(setting, value, relative_sd): &(&NoiseSetting, f64, f64)| TunedSetting {
-            name: setting.path.join("."),
-            before: setting.value,
-            value,
-            relative_sd,
+        let text = match &self.file {
+            Some(file) => text::with_values(&file.text, new_values.into_iter())?,
+            None => String::new(),
         };
-        let mut whitened = vec![Vec::new(); self.setup.columns().len()];
-        optimum.innovations.iter().for_each(|found| whitened[found.column].push(found.residual / found.sd));
-        let columns = self.setup.columns().iter().zip(&whitened);
+        let mut normalised = vec![Vec::new(); self.setup.columns().len()];
+        for innovation in &optimum.innovations {
+            normalised[innovation.column].push(innovation.residual / innovation.sd);
+        }
+        let columns = self.setup.columns().iter().zip(&normalised);
         Ok(Tuning {
-            text: text::with_values(&self.file.text, found.iter().map(|found| (found.0, found.1)))?,
-            settings: found.iter().map(tuned).collect(),
+            text,
+            settings,
             residuals: columns.filter_map(|(column, values)| Whiteness::of(&column.id, values)).collect(),
-            summaries: held.summaries,
-            converged: is_steady && optimum.is_converged,
+            summaries: decisions.summaries,
+            converged: is_settled && optimum.is_converged,
         })
+    }
+}
+
+/// Returns a setting's dotted name.
+fn name_of(setting: &NoiseSetting) -> String {
+    setting.path.join(".")
+}
+
+impl fmt::Debug for Tuner {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Tuner")
+            .field("setup", &self.setup)
+            .field("free", &Vec::from_iter(self.free_settings()))
+            .field("epochs", &self.max_epochs)
+            .finish_non_exhaustive()
     }
 }

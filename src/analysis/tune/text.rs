@@ -3,7 +3,7 @@
 use toml_edit::{DocumentMut, Item, Table, Value};
 
 use crate::base::error::Error;
-use crate::setup::NoiseSetting;
+use crate::models::file::NoiseSetting;
 
 /// Returns the model file `text` with each setting changed to the value that is paired with it.
 pub(super) fn with_values<'a>(

@@ -1,14 +1,17 @@
 //! The public result of noise tuning.
+//!
+//! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 use super::Whiteness;
 use super::search::MAX_DETERMINED_RELATIVE_SD;
-use crate::estimator::Summary;
+use crate::record::Summary;
 
 /// The result of [`Tuner::tune`](crate::Tuner::tune). `Display` prints a report for people.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// The model file with the new values and its original comments.
+    /// The model file with the new values and its original comments. It is empty for a model written in
+    /// Rust.
     pub text: String,
     /// The settings that were estimated: all that were not held and that have an effect on the log.
     pub settings: Vec<TunedSetting>,
@@ -24,7 +27,8 @@ pub struct Tuning {
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct TunedSetting {
-    /// The setting's dotted key in the model file, such as `parameters.x.noise`.
+    /// The setting's dotted key in the model file, such as `parameters.x.noise`, or the name of its
+    /// [`TunableNoise`](crate::TunableNoise).
     pub name: String,
     /// The value before tuning.
     pub before: f64,

@@ -171,7 +171,7 @@ impl ServeSettings {
     /// Reads and validates a settings file.
     fn read(path: &Path) -> Result<Self, Error> {
         let mut file: Self = crate::setup::read_toml(path)?;
-        let refuse = |cause: String| Err(Error::Input(Reason::of(path.display(), cause)));
+        let refuse = |cause: String| Err(Error::Input(Reason::in_file(path.display(), cause)));
         if let Some(version) = file.version.filter(|version| !(1..=SETTINGS_VERSION).contains(version)) {
             return refuse(format!(
                 "version {version} is not known; this seqadj reads up to {SETTINGS_VERSION}"

@@ -22,6 +22,7 @@ use crate::base::error::Error;
 use crate::daemon::webhook::is_loopback;
 use crate::pipeline::limiter::ConnectionPermit;
 
+/// The fewest characters in an access token. A shorter token is refused.
 const MIN_TOKEN_LENGTH: usize = 16;
 /// How long an authorised request protects its connection from being closed to make room for new ones.
 const EVICTION_PROTECTION: Duration = Duration::from_secs(5);

@@ -26,7 +26,9 @@ use crate::persist::codec::Stored;
 use crate::quality::Test;
 use crate::record::{Event, Record};
 
+/// The number of items in a page if the request gives no `limit`.
 const DEFAULT_PAGE_ITEMS: usize = 100;
+/// The most items in a page. A larger `limit` is reduced to this.
 const MAX_PAGE_ITEMS: usize = 1000;
 
 type HttpResult = Result<Response, HttpError>;

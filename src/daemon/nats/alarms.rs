@@ -21,6 +21,7 @@ use crate::daemon::Alarm;
 use crate::daemon::dispatcher::AlarmQueue;
 use crate::daemon::store::RetentionLimits;
 use crate::persist::codec::{Reader, sealed};
+use crate::persist::envelope::BlobKind;
 
 /// How long the broker waits for an acknowledgement before it gives the alarm to another worker. This must
 /// exceed the webhook's timeout of 10 s.
@@ -31,10 +32,10 @@ const PULL_WAIT: Duration = Duration::from_secs(1);
 /// Appends an alarm to the queue, shortening it if it exceeds the broker's message size. The message id lets
 /// the broker discard the copy that a worker enqueues again after taking over a partition.
 pub(super) async fn enqueue(cluster: &ClusterConnection, alarm: &Alarm) -> Result<(), Error> {
-    let mut bytes = sealed(alarm);
+    let mut bytes = sealed(BlobKind::Alarm, alarm);
     if bytes.len() > cluster.max_payload() {
         let message = alarm.message.chars().take(100).collect();
-        bytes = sealed(&Alarm { event: None, message, ..alarm.clone() });
+        bytes = sealed(BlobKind::Alarm, &Alarm { event: None, message, ..alarm.clone() });
     }
     let message =
         PublishMessage::build().message_id(format!("{}.{}", alarm.id, alarm.at)).payload(bytes.into());
@@ -115,7 +116,9 @@ impl AlarmQueue for SharedAlarmQueue {
             self.reader = Some(reader);
             in_flight
         });
-        let read = |in_flight: &Delivery| Reader::unseal(&in_flight.message.payload)?.whole(Reader::take);
+        let read = |in_flight: &Delivery| {
+            Reader::unseal(BlobKind::Alarm, &in_flight.message.payload)?.whole(Reader::take)
+        };
         let alarms: Result<Vec<_>, _> = self.in_flight.iter().map(read).collect();
         if alarms.is_err() {
             self.acknowledge(true);

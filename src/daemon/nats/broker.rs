@@ -14,6 +14,7 @@ use super::{Publisher, results};
 use crate::base::error::Error;
 use crate::base::text::decode;
 
+/// The most partitions that a cluster may have.
 const MAX_PARTITIONS: u32 = 1024;
 /// How often the client pings the broker. After three missed pings the connection counts as lost.
 const PING_INTERVAL: Duration = Duration::from_secs(5);

@@ -29,6 +29,7 @@ use crate::daemon::store::StorageFailure;
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// The summary that `/healthz` shows while there is no connection.
 pub(super) const BROKER_UNREACHABLE: &str = "the broker is away";
+/// The number of partitions of a new cluster, unless the user sets one.
 const DEFAULT_PARTITIONS: u32 = 16;
 /// The largest payload that is sent. The broker may allow more, but large messages delay its other clients.
 const MAX_PAYLOAD_BYTES: usize = 512 << 10;

@@ -10,6 +10,7 @@ use crate::base::error::Error;
 use crate::daemon::monitors::MonitorSet;
 use crate::daemon::store::{HistoryEntry, StoreCounters, StreamCheckpoint, StreamHeader};
 use crate::persist::codec::{Reader, Writer, stored};
+use crate::persist::envelope::BlobKind;
 
 /// How far a partition's input has been processed.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -69,7 +70,7 @@ pub(super) fn write(
     outbox: &[u8],
 ) -> Vec<u8> {
     let batch = &monitors.batch;
-    let mut out = Writer::default();
+    let mut out = Writer::new(BlobKind::Commit);
     let StoreCounters { entry, stream, alarm, .. } = batch.counters;
     out.put(covers);
     out.put(&([entry, stream, alarm], monitors.all.len()));
@@ -111,7 +112,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<JournalCommit, Error> {
         let header = StreamHeader { id, name, records, began };
         Some(StreamCheckpoint { header, covers, alarm_state: from.take_bytes()?, engine: from.take_bytes()? })
     };
-    Reader::unseal(bytes)?.whole(|from| {
+    Reader::unseal(BlobKind::Commit, bytes)?.whole(|from| {
         let (covers, [last_entry, stream, alarm], streams) = from.take()?;
         Some(JournalCommit {
             covers,

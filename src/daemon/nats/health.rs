@@ -15,6 +15,7 @@ use crate::base::error::Error;
 use crate::daemon::start::RoleContext;
 use crate::daemon::status::StatusCache;
 
+/// The delay between attempts to connect to the broker.
 const CONNECT_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// Keeps the health in the status cache up to date.

@@ -23,7 +23,7 @@ pub(super) struct JournalState {
     pub outbox: Vec<u8>,
     /// The number of streams that should exist, according to the last commit.
     count: usize,
-    /// The encoded model layouts, by id.
+    /// The encoded model layouts (column names and ordering rules), by id.
     layouts: HashMap<u64, Vec<u8>>,
     /// The streams, by id.
     streams: BTreeMap<u64, JournaledStream>,

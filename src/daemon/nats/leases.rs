@@ -18,6 +18,7 @@ use super::cluster::{ClusterConnection, random_id};
 use super::streams;
 use crate::base::error::Error;
 
+/// The duration of a lease in a new bucket, unless the user sets one.
 const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 
 /// One worker's access to the bucket. The partitions' threads use clones of it.

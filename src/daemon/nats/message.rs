@@ -14,6 +14,7 @@ use crate::daemon::store::recovery_source::{ColumnNames, columns, names};
 use crate::io::table::MAX_NAME_BYTES;
 use crate::model::{Column, ColumnRole};
 use crate::persist::codec::{Reader, Writer};
+use crate::persist::envelope::BlobKind;
 use crate::record::Input;
 use crate::record::{Event, EventKind};
 
@@ -32,7 +33,7 @@ pub(super) fn hold() -> Vec<u8> {
 
 /// Encodes a binary payload: the prefix, the column names, the steps and a checksum.
 fn sealed(names: ColumnNames, steps: &[StreamStep]) -> Vec<u8> {
-    let mut writer = Writer::default();
+    let mut writer = Writer::new(BlobKind::Message);
     writer.put(&names);
     for step in steps {
         writer.put(step);
@@ -124,8 +125,8 @@ pub(super) fn decode(
 /// sender's on whether a column holds text or numbers. The payload is untrusted.
 fn decode_steps(sealed: &[u8], own: &Arc<[Column]>) -> Result<Vec<Input>, String> {
     let unreadable = || "it holds no rows that can be read".to_owned();
-    let mut from =
-        Reader::unseal(sealed).map_err(|error| error.to_string().replace("cannot restore: ", ""))?;
+    let mut from = Reader::unseal(BlobKind::Message, sealed)
+        .map_err(|error| error.to_string().replace("cannot restore: ", ""))?;
     let sent: ColumnNames = from.take().ok_or_else(unreadable)?;
     let is_sent_otherwise = |column: &&Column| {
         column.role.is_read()
@@ -157,7 +158,8 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::{Engine, Setup};
+    use crate::engine::Engine;
+    use crate::setup::Setup;
 
     fn encoded(setup: &Setup, max_payload: usize) -> (Vec<Input>, Vec<Vec<u8>>) {
         let rows =

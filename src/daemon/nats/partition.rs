@@ -10,6 +10,10 @@
 //! After a crash before step 2 is complete, the input is delivered again and nothing was published. After a
 //! later crash, the next owner publishes the rest of the last commit's results, and skips the input that the
 //! commit covers. Any error is handled like a crash: the processor is dropped and rebuilt from the journal.
+//!
+//! A *partition* is the share of the data streams that one worker processes while it holds the lease. Its *journal*
+//! is the JetStream stream of its commits. A *step* is one replayable change of a data stream, and a commit's
+//! *outbox* holds the results that are to be published.
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +27,7 @@ use super::journal_state::JournalState;
 use super::results::{Outbox, ResultStream};
 use super::streams;
 use super::worker::WorkerContext;
+use crate::base::digest::Digest;
 use crate::base::error::Error;
 use crate::daemon::clock;
 use crate::daemon::command::MIN_COMMIT_INTERVAL;
@@ -32,12 +37,14 @@ use crate::daemon::scheduler::IngestResult;
 use crate::daemon::store::recovery_source::layout;
 use crate::daemon::store::{RecoverySource, StoreCounters};
 use crate::engine::Engine;
-use crate::persist::codec::{Digest, sealed};
+use crate::persist::codec::sealed;
+use crate::persist::envelope::BlobKind;
 
-/// Partition `p` numbers its alarms from `p` times this, so ids are unique in the cluster. With 1024
-/// partitions they stay below 2⁵³, which JSON readers can represent exactly.
+/// Partition `p` numbers its alarms from `p` times this, so ids are unique in the cluster. With the maximum of
+/// 1024 partitions they stay below 2⁵³, which JSON readers can represent exactly.
 const ALARM_IDS_PER_PARTITION: u64 = 1_000_000_000_000;
-/// The shortest time that a pull waits for input. Within these two bounds, it waits for one timer tick.
+/// The shortest time that a pull waits for input. Between this and `MAX_PULL_WAIT`, it waits for one
+/// timer tick.
 const MIN_PULL_WAIT: Duration = Duration::from_millis(10);
 /// The longest time that a pull waits for input, which bounds the delay of a handover or a removal.
 const MAX_PULL_WAIT: Duration = Duration::from_millis(250);
@@ -48,6 +55,7 @@ pub(super) struct PartitionProcessor<'a> {
     /// The largest payload of a message, in bytes.
     max_payload: usize,
     pub monitors: MonitorSet,
+    /// The column names and ordering rules of each model, which are needed to decode stored rows.
     layouts: ModelLayouts,
     pub journal: PartitionJournal,
     pub input: PartitionInput,
@@ -80,7 +88,7 @@ impl<'a> PartitionProcessor<'a> {
         let (monitors, layouts) = restore(context, number, &journal_state)?;
         let outbox = journal_state
             .counters
-            .map(|_| journal_state.unseal("the last results", &journal_state.outbox))
+            .map(|_| journal_state.unseal(BlobKind::Outbox, "the last results", &journal_state.outbox))
             .transpose()?;
         runtime.block_on(async {
             cluster.bounded_stream(streams::dead_letters(cluster, settings.retention)).await?;
@@ -144,7 +152,7 @@ impl<'a> PartitionProcessor<'a> {
             ingest_results.append(&mut self.monitors.estimate(None)?);
         }
         // A stream is silent only if the broker has confirmed that no input waits. Neither a backlog nor an
-        // unreachable broker counts as a silence.
+        // unreachable broker counts as a silence. The input is held while a publisher reports that it is blocked.
         let is_caught_up = self.input.waiting() == 0;
         if is_caught_up && !self.input.is_held() && began - self.last_tick >= tick {
             self.last_tick = began;
@@ -194,7 +202,8 @@ impl<'a> PartitionProcessor<'a> {
         let has_streams =
             !(batch.entries.is_empty() && batch.checkpoints.is_empty() && removed_streams.is_empty());
         if has_streams || !outbox.is_empty() || *covers != self.covers {
-            let commit = commit::write(&self.monitors, covers, &self.layouts, &sealed(&outbox));
+            let commit =
+                commit::write(&self.monitors, covers, &self.layouts, &sealed(BlobKind::Outbox, &outbox));
             runtime.block_on(self.journal.write(commit, &batch.checkpoints, &removed_streams))?;
             // The commit contains the outbox, so if publishing is interrupted, the next owner completes it.
             runtime.block_on(self.results.publish(&outbox))?;
@@ -213,8 +222,8 @@ impl<'a> PartitionProcessor<'a> {
     }
 }
 
-/// Rebuilds the streams of partition `number` from its journal, and creates those that are expected. A
-/// layout's id is its hash, so all workers agree on it.
+/// Rebuilds the streams of partition `number` from its journal, and creates those that the profiles name in
+/// full. A layout's id is its hash, so all workers agree on it.
 fn restore(
     context: &WorkerContext,
     number: u32,

@@ -19,6 +19,7 @@ use super::{MAX_INPUTS, streams};
 use crate::base::error::Error;
 use crate::record::Input;
 
+/// The delay between attempts to publish. It also serves as the interval at which waiting publishers poll.
 pub(super) const PUBLISH_RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How often a blocked publisher sends hold messages, which keep workers from taking the delay for a silence.
 const HOLD_INTERVAL: Duration = Duration::from_secs(1);

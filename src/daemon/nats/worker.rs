@@ -28,7 +28,9 @@ use crate::daemon::store::RetentionLimits;
 
 /// How often leases are renewed within one lease duration, so that a few missed renewals do not lose them.
 const RENEWALS_PER_LEASE: u32 = 8;
+/// The shortest interval between renewals, however short the lease is.
 const MIN_RENEWAL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest interval between renewals, however long the lease is. Each renewal also rebalances the partitions.
 const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// The delay between attempts to join the cluster.
 const JOIN_RETRY_DELAY: Duration = Duration::from_secs(1);

@@ -13,10 +13,11 @@ use rusqlite::params;
 
 use super::tables::{HistoryEntry, HistorySegment, SegmentKey};
 use super::{Database, RecoverySource};
-use crate::base::error::{Error, hint, quoted};
+use crate::base::error::{Error, quoted, suggest_nearest};
 use crate::base::time::Time;
 use crate::daemon::numbered::Numbered;
 use crate::persist::codec::{Reader, Stored};
+use crate::persist::envelope::BlobKind;
 use crate::record::Record;
 
 /// The stored size at which a page of records ends, even if it has fewer records than requested.
@@ -60,6 +61,10 @@ impl Database {
         stream: Option<&str>,
         page: PageRequest,
     ) -> Result<Vec<Numbered<T>>, Error> {
+        let kind = match table {
+            EventTable::Events => BlobKind::Event,
+            EventTable::Alarms => BlobKind::Alarm,
+        };
         let table = table.name();
         let which = if stream.is_some() { "stream = ?1" } else { "?1 IS NULL" };
         let order = if page.after.is_some() { "ASC" } else { "DESC" };
@@ -70,7 +75,7 @@ impl Database {
         let before = to_sql_integer(page.before.unwrap_or(u64::MAX));
         let mut found = Vec::new();
         self.for_each_row(&sql, params![stream, after, before, page.limit], |(id, data): (u64, Vec<u8>)| {
-            found.push(Numbered::new(id, self.unseal(table, &data)?));
+            found.push(Numbered::new(id, self.unseal(kind, table, &data)?));
             Ok(())
         })?;
         found.sort_by_key(|item| item.number);
@@ -79,7 +84,7 @@ impl Database {
 
     /// Decodes the records of an entry.
     pub(in crate::daemon) fn records(&self, entry: &HistoryEntry) -> Result<Vec<Record>, Error> {
-        let records = Reader::unseal(&entry.records).and_then(Reader::each);
+        let records = Reader::unseal(BlobKind::Records, &entry.records).and_then(Reader::each);
         records.map_err(|error| self.corruption_error(format!("entry {}", entry.id), &error))
     }
 
@@ -185,7 +190,7 @@ impl Database {
         mut consume: impl FnMut(HistoryEntry) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let Some((stream,)) = self.first("SELECT id FROM streams WHERE name = ?", [name])? else {
-            let hint = hint(name, self.stream_names()?.iter().map(String::as_str));
+            let hint = suggest_nearest(name, self.stream_names()?.iter().map(String::as_str));
             return Err(Error::input(format!("{self} has no stream {}{hint}", quoted(name))));
         };
         // Read the ids of the entries since the last checkpoint first. A running daemon may index them in a

@@ -13,6 +13,7 @@ use super::tables::{
 use super::{DatabaseLocation, RecoverySource};
 use crate::base::error::Error;
 use crate::base::time::Time;
+use crate::persist::envelope::BlobKind;
 
 /// The number of segments that are searched for a duplicate row, among those that end at or after its time.
 const MAX_SEARCHED_SEGMENTS: usize = 64;
@@ -97,7 +98,8 @@ impl Database {
             [stream, records, id],
             |(records, id, earliest, latest, data): (_, _, Option<f64>, _, Vec<u8>)| {
                 let span = earliest.zip(latest).map(<[f64; 2]>::from);
-                let segment = HistorySegment { records, span, ..self.unseal("a segment", &data)? };
+                let segment =
+                    HistorySegment { records, span, ..self.unseal(BlobKind::Segment, "a segment", &data)? };
                 Ok(Some((SegmentKey { records, id }, segment)))
             },
         )
@@ -128,7 +130,7 @@ impl Database {
             WHERE stream = ?1 AND latest >= ?2 ORDER BY latest LIMIT ?4";
         let params = params![header.id, timestamp.seconds(), header.began, MAX_SEARCHED_SEGMENTS];
         self.find(sql, params, |(records, id, data): (_, _, Option<Vec<u8>>)| {
-            let segment = data.map(|data| self.unseal("a segment", &data)).transpose()?;
+            let segment = data.map(|data| self.unseal(BlobKind::Segment, "a segment", &data)).transpose()?;
             Ok(segment.and_then(|segment| matching(SegmentKey { records, id }, segment)))
         })
     }

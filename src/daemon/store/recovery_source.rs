@@ -10,9 +10,10 @@ use std::sync::Arc;
 use super::tables::{HistoryEntry, StreamCheckpoint, StreamStep};
 use crate::base::error::Error;
 use crate::daemon::profile::Profile;
-use crate::engine::Rules;
+use crate::engine::OrderingRules;
 use crate::model::{Column, ColumnRole};
 use crate::persist::codec::{Reader, Stored, sealed};
+use crate::persist::envelope::BlobKind;
 
 /// The name of each column, with whether the column holds text labels and not numbers.
 pub(in crate::daemon) type ColumnNames = Vec<(String, bool)>;
@@ -30,7 +31,7 @@ pub(in crate::daemon) fn columns(names: &ColumnNames) -> Arc<[Column]> {
 
 /// Encodes a profile's layout: its column names and its rules for ordering rows.
 pub(in crate::daemon) fn layout(profile: &Profile) -> Vec<u8> {
-    sealed(&(names(profile.setup.columns()), profile.rules))
+    sealed(BlobKind::Layout, &(names(profile.setup.columns()), profile.rules))
 }
 
 /// Storage from which streams can be recovered. `Display` names it in error messages.
@@ -57,20 +58,22 @@ pub(in crate::daemon) trait RecoverySource: Display {
     fn corruption_error(&self, what: impl Display, error: &Error) -> Error;
 
     /// Verifies and decodes a stored blob. `what` describes the blob in the error message.
-    fn unseal<T: Stored>(&self, what: &str, bytes: &[u8]) -> Result<T, Error> {
-        Reader::unseal(bytes)
+    fn unseal<T: Stored>(&self, kind: BlobKind, what: &str, bytes: &[u8]) -> Result<T, Error> {
+        Reader::unseal(kind, bytes)
             .and_then(|from| from.whole(Reader::take))
             .map_err(|error| self.corruption_error(what, &error))
     }
 
     /// Decodes the steps of an entry whose rows were written with `columns`.
     fn steps(&self, entry: &HistoryEntry, columns: Arc<[Column]>) -> Result<Vec<StreamStep>, Error> {
-        let steps = Reader::unseal(&entry.input).and_then(|from| from.with_context(columns).each());
+        let steps =
+            Reader::unseal(BlobKind::Inputs, &entry.input).and_then(|from| from.with_context(columns).each());
         steps.map_err(|error| self.corruption_error(format!("entry {}", entry.id), &error))
     }
 
     /// Decodes the layout with this id.
-    fn model(&self, id: u64) -> Result<(Arc<[Column]>, Rules), Error> {
-        self.unseal("a model", &self.layout(id)?).map(|(names, rules)| (columns(&names), rules))
+    fn model(&self, id: u64) -> Result<(Arc<[Column]>, OrderingRules), Error> {
+        self.unseal(BlobKind::Layout, "a model", &self.layout(id)?)
+            .map(|(names, rules)| (columns(&names), rules))
     }
 }

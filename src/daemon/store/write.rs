@@ -20,6 +20,7 @@ use crate::base::error::Error;
 use crate::daemon::notification::NotificationPayload;
 use crate::daemon::profile::Profile;
 use crate::persist::codec::sealed;
+use crate::persist::envelope::BlobKind;
 
 /// The bytes of new entries after which a checkpoint of SQLite's write-ahead log (WAL) is worthwhile.
 const MAX_WAL_ENTRY_BYTES: usize = 500_000;
@@ -172,7 +173,14 @@ fn write_streams(connection: &Connection, batch: &CommitBatch) -> rusqlite::Resu
         if let Some(last) = segment.entries.last() {
             let earliest = segment.span.map(|[earliest, _]| earliest);
             let latest = segment.span.map(|[_, latest]| latest);
-            insert.execute(params![stream, segment.records, last.id, earliest, latest, sealed(segment)])?;
+            insert.execute(params![
+                stream,
+                segment.records,
+                last.id,
+                earliest,
+                latest,
+                sealed(BlobKind::Segment, segment)
+            ])?;
         }
     }
     let mut replace = connection.prepare_cached("REPLACE INTO streams VALUES (?, ?, ?, ?, ?, ?, ?)")?;
@@ -194,11 +202,14 @@ fn write_events_and_alarms(connection: &Connection, batch: &CommitBatch) -> rusq
     for notification in &batch.notifications {
         match &notification.payload {
             NotificationPayload::Event(event) => {
-                events.execute(params![notification.stream, batch.now, sealed(event)])?
+                events.execute(params![notification.stream, batch.now, sealed(BlobKind::Event, event)])?
             }
-            NotificationPayload::Alarm(alarm) => {
-                alarms.execute(params![alarm.id, notification.stream, batch.now, sealed(alarm)])?
-            }
+            NotificationPayload::Alarm(alarm) => alarms.execute(params![
+                alarm.id,
+                notification.stream,
+                batch.now,
+                sealed(BlobKind::Alarm, alarm)
+            ])?,
             NotificationPayload::Record(_) | NotificationPayload::Notice(_) => continue,
         };
     }

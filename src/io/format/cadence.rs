@@ -46,13 +46,13 @@ impl Cadence {
 
     /// Takes the next record, and calls `out` if a record is due.
     pub fn push(&mut self, record: &Record, mut out: impl FnMut(&Record)) {
-        if self.rate.is_none() && self.withheld_count == 0 && !record.is_between_rows {
+        if self.rate.is_none() && self.withheld_count == 0 && !record.is_between_samples {
             return out(record);
         }
         let stream = self.streams.entry(record.stream.clone()).or_default();
         let period =
             self.rate.map(|rate| ((record.time.seconds() + BOUNDARY_TOLERANCE_SECONDS) * rate).floor());
-        let is_due = !record.is_between_rows && (period.is_none() || period != stream.period);
+        let is_due = !record.is_between_samples && (period.is_none() || period != stream.period);
         if is_due {
             stream.period = period;
             match stream.withheld.take() {

@@ -299,8 +299,8 @@ impl ContentDecoder {
             DecoderState::Failed(_) => return,
         };
         let reason = match position {
-            Some(position) => Reason::at(&self.context.name, position, cause),
-            None => Reason::of(&self.context.name, cause),
+            Some(position) => Reason::at_line(&self.context.name, position, cause),
+            None => Reason::in_file(&self.context.name, cause),
         };
         self.state = DecoderState::Failed(Some(Error::Input(reason)));
     }

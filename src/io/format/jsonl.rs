@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::base::error::listed;
+use crate::base::error::quoted_list;
 use crate::io::table::{CellError, CellParser, ColumnBinding, FieldTarget, InputContext};
 use crate::model::{MAX_COLUMNS, Row};
 use crate::record::Input;
@@ -76,8 +76,8 @@ impl JsonLinesReader {
         binding.check_titles()?;
         // An object that has only a time is accepted: it asks for a prediction.
         if !binding.has_usable_column() && (keys.is_empty() || binding.read_count() < keys.len()) {
-            let observed = listed(binding.missing_observed_columns());
-            return Err(format!("it has {}, but the model observes {observed}", listed(&keys)));
+            let observed = quoted_list(binding.missing_observed_columns());
+            return Err(format!("it has {}, but the model observes {observed}", quoted_list(&keys)));
         }
         let mut notices = if cached.is_none() { binding.notices() } else { Vec::new() };
         let row =

@@ -3,7 +3,7 @@
 //! UTF-16 is transcoded to UTF-8 first. A line ends at a line feed or a carriage return. Blank lines are
 //! counted, but not passed on.
 
-use crate::base::text::{UTF16_SIGN, utf16};
+use crate::base::text::{UTF16_PROBE_BYTES, detect_utf16};
 
 /// The length of the longest line that is read. A longer line is reported and skipped.
 const MAX_LINE_BYTES: usize = 256 * 1024;
@@ -41,7 +41,8 @@ impl LineSplitter {
         } else {
             self.head.extend_from_slice(bytes);
             // Without a zero among the first two bytes, only a byte order mark can make the input UTF-16.
-            if self.head.len() >= UTF16_SIGN || (self.head.len() >= 2 && !self.head[..2].contains(&0)) {
+            if self.head.len() >= UTF16_PROBE_BYTES || (self.head.len() >= 2 && !self.head[..2].contains(&0))
+            {
                 self.detect_encoding(handle);
             }
         }
@@ -68,7 +69,7 @@ impl LineSplitter {
     fn detect_encoding(&mut self, handle: &mut LineHandler<'_>) {
         let head = std::mem::take(&mut self.head);
         self.is_encoding_known = true;
-        self.utf16 = utf16(&head).map(|encoding| encoding.new_decoder());
+        self.utf16 = detect_utf16(&head).map(|encoding| encoding.new_decoder());
         self.transcode(&head, handle);
     }
 

@@ -5,12 +5,12 @@
 //! `tenv3` splits each coordinate into an integer and a fractional part.
 
 use crate::base::calendar::CalendarScale;
-use crate::base::clock_time::digits;
+use crate::base::clock_time::parse_digits;
+use crate::base::columns::fix::{COVARIANCE, Fix, LOCAL, SD, VELOCITY};
 use crate::base::error::quoted;
 use crate::base::time::Time;
 use crate::io::table::{ColumnBinding, InputContext, parse_label};
 use crate::model::Row;
-use crate::model::fix::{COVARIANCE, Fix, LOCAL, SD, VELOCITY};
 use crate::record::Input;
 
 /// The modified Julian day of 1970-01-01.
@@ -66,7 +66,7 @@ impl NevadaReader {
     pub(super) fn from_line(context: &InputContext, line: &str) -> Option<Result<Self, String>> {
         let fields: Vec<&str> = line.split_whitespace().collect();
         NevadaLayout::with_field_count(fields.len())?;
-        let is_row = is_date(fields[DATE_FIELD]) && digits::<u32>(fields[MJD_FIELD]).is_some();
+        let is_row = is_date(fields[DATE_FIELD]) && parse_digits::<u32>(fields[MJD_FIELD]).is_some();
         if !is_row && !is_header(&fields) {
             return None;
         }
@@ -96,7 +96,7 @@ impl NevadaReader {
                 .ok_or_else(|| {
                     format!("it has {} fields, but the series has {}", fields.len(), self.field_count)
                 })?;
-        let time = digits::<u32>(fields[MJD_FIELD])
+        let time = parse_digits::<u32>(fields[MJD_FIELD])
             .and_then(|mjd| Time::from_day(i64::from(mjd) - MJD_OF_1970, 0, false, CalendarScale::UTC))
             .ok_or_else(|| format!("{} is no modified Julian day", quoted(fields[MJD_FIELD])))?;
         let parse = |text: &&str| text.parse().map_err(|_| format!("{} is not a number", quoted(text)));

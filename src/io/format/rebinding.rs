@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::base::error::{Error, quoted};
-use crate::base::measure::Factor;
+use crate::base::measure::UnitConversion;
 use crate::io::table::{ColumnBinding, FieldTarget, InputContext};
 use crate::model::{Column, ColumnRole, Row, RowSource};
 
@@ -56,7 +56,7 @@ struct ColumnCopy {
     from: usize,
     target: FieldTarget,
     /// The conversion to the unit of the target.
-    factor: Factor,
+    factor: UnitConversion,
 }
 
 impl Rebinding {

@@ -6,7 +6,7 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use crate::base::text::needs_guard;
+use crate::base::text::needs_formula_escape;
 use crate::base::time::Time;
 
 /// The length of the longest `f64` in its shortest exact form, such as `-2.2250738585072014e-308`.
@@ -109,7 +109,7 @@ impl RowBuffer {
     /// The cell is quoted if it contains a delimiter or begins like a comment. If a spreadsheet would run it as
     /// a formula, it also gets a leading `'`.
     pub(crate) fn text(&mut self, text: &str) {
-        if needs_guard(text) {
+        if needs_formula_escape(text) {
             self.quoted(&format!("'{text}"));
         } else if text.starts_with(['#', '%', '/', '`']) || text.contains([',', ';', '"', '\n', '\r', '\t']) {
             self.quoted(text);

@@ -5,13 +5,13 @@
 
 use nalgebra::{Matrix3, Vector3};
 
-use crate::base::calendar::{CalendarScale, GPS_DAY, NANOS_PER_DAY, day_number};
-use crate::base::clock_time::{ClockTime, digits, nanos};
+use crate::base::calendar::{CalendarScale, GPS_EPOCH_DAY, NANOS_PER_DAY, day_number};
+use crate::base::clock_time::{ClockTime, parse_digits, parse_nanos};
+use crate::base::columns::fix::{Fix, GLOBAL, LOCAL, PAIRS, SD, VELOCITY, VELOCITY_SD};
 use crate::base::error::quoted;
-use crate::base::geodesy::Horizon;
+use crate::base::geodesy::LocalHorizon;
 use crate::base::time::Time;
 use crate::io::table::{ColumnBinding, InputContext};
-use crate::model::fix::{Fix, GLOBAL, LOCAL, PAIRS, SD, VELOCITY, VELOCITY_SD};
 use crate::record::Input;
 
 /// A time is a date and a time of day, or a GPS week and its seconds.
@@ -78,7 +78,7 @@ impl RtklibReader {
             VELOCITY_FIELDS => true,
             _ => return None,
         };
-        if digits::<u8>(fields[TIME_FIELDS + 3])? > MAX_QUALITY {
+        if parse_digits::<u8>(fields[TIME_FIELDS + 3])? > MAX_QUALITY {
             return None;
         }
         let coordinates = if Vector3::from_column_slice(&numbers[..3]).norm() > MIN_ECEF_RADIUS_METRES {
@@ -162,8 +162,8 @@ impl RtklibReader {
                 (LOCAL, triple, Matrix3::new(0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0))
             }
             RtklibCoordinates::Ecef => {
-                let (horizon, height) = Horizon::of_point(triple);
-                let (lat, lon) = horizon.degrees();
+                let (horizon, height) = LocalHorizon::from_ecef(triple);
+                let (lat, lon) = horizon.lat_lon_degrees();
                 (GLOBAL, Vector3::new(lat, lon, height), horizon.rotation())
             }
         };
@@ -214,12 +214,13 @@ fn parse_numbers(fields: &[&str]) -> Result<Vec<f64>, String> {
 
 /// Parses the two fields of a time: `2005/04/02 00:00:00.000`, or a GPS week and its seconds.
 fn parse_time(first: &str, second: &str, scale: CalendarScale) -> Option<Time> {
-    if let Some(week) = digits::<u16>(first) {
-        let nanos = nanos(second).filter(|&nanos| nanos <= 7 * NANOS_PER_DAY)?;
-        return Time::from_day(GPS_DAY + 7 * i64::from(week), nanos, false, scale);
+    if let Some(week) = parse_digits::<u16>(first) {
+        let nanos = parse_nanos(second).filter(|&nanos| nanos <= 7 * NANOS_PER_DAY)?;
+        return Time::from_day(GPS_EPOCH_DAY + 7 * i64::from(week), nanos, false, scale);
     }
     let mut date = first.splitn(3, '/');
     let mut clock = second.splitn(3, ':');
-    let day = day_number(digits(date.next()?)?, digits(date.next()?)?, digits(date.next()?)?)?;
+    let day =
+        day_number(parse_digits(date.next()?)?, parse_digits(date.next()?)?, parse_digits(date.next()?)?)?;
     ClockTime::new(clock.next()?, clock.next()?, clock.next()?)?.on(day, scale)
 }

@@ -46,7 +46,7 @@ impl RowSink<'_> {
         }
         match ColumnBinding::of_fixed_names(self.context, &names) {
             Ok(binding) => Ok(FieldMap(binding)),
-            Err(cause) => Err(Error::Columns(Reason::of(&self.context.name, cause))),
+            Err(cause) => Err(Error::Columns(Reason::in_file(&self.context.name, cause))),
         }
     }
 
@@ -70,7 +70,7 @@ impl RowSink<'_> {
 
     /// Makes the error that a reader returns when the input is unusable. Its message names the input.
     pub fn error(&self, cause: impl fmt::Display) -> Error {
-        Error::Input(Reason::of(&self.context.name, cause))
+        Error::Input(Reason::in_file(&self.context.name, cause))
     }
 }
 

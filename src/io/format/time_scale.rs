@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::base::calendar::{CalendarScale, GPS_DAY};
+use crate::base::calendar::{CalendarScale, GPS_EPOCH_DAY};
 use crate::base::error::{Error, quoted};
 use crate::base::time::Time;
 
@@ -128,11 +128,11 @@ impl TimeConverter {
             TimeBase::Unix if !stamp.is_calendar() => {
                 Time::after_day(0, stamp.seconds(), CalendarScale::UTC)?
             }
-            TimeBase::Gps => Time::after_day(GPS_DAY, stamp.seconds(), CalendarScale::Gps)?,
+            TimeBase::Gps => Time::after_day(GPS_EPOCH_DAY, stamp.seconds(), CalendarScale::Gps)?,
             TimeBase::GpsWeek(Some(week)) => {
                 self.follow_week_rollover(stamp);
                 let seconds = stamp.seconds() + self.rollover_seconds;
-                Time::after_day(GPS_DAY + 7 * i64::from(week), seconds, CalendarScale::Gps)?
+                Time::after_day(GPS_EPOCH_DAY + 7 * i64::from(week), seconds, CalendarScale::Gps)?
             }
             _ => stamp,
         };
@@ -143,7 +143,7 @@ impl TimeConverter {
     /// Counts a week if `stamp` and the previous stamp lie on either side of a rollover, within 3.5 hours.
     fn follow_week_rollover(&mut self, stamp: Time) {
         let Some(previous) = self.previous.replace(stamp) else { return };
-        let period = stamp.turnover(previous, |period| period / 48.0);
+        let period = stamp.rollover_correction(previous, |period| period / 48.0);
         // `turnover` also detects the rollover of a day, which seconds of a week do not have.
         if period.abs() > SECONDS_PER_DAY {
             self.rollover_seconds += period;

@@ -10,10 +10,10 @@ use super::inferred_columns::infer_columns;
 use super::matching::HeaderMatches;
 use super::names::{FieldTitle, may_hold_time, normalize_name};
 use super::{DateOrder, Dialect, FieldTarget, InputContext, InputPurpose};
-use crate::base::error::{listed, no_such, quoted};
-use crate::base::measure::Factor;
+use crate::base::columns::fix::{self, Fix};
+use crate::base::error::{quoted, quoted_list, unknown_name_message};
+use crate::base::measure::UnitConversion;
 use crate::base::time::Time;
-use crate::model::fix::{self, Fix};
 use crate::model::{Column, ColumnRole, Row, RowSource};
 
 /// The number of warnings that one header may cause about fields that compete for a column.
@@ -27,7 +27,7 @@ pub(crate) struct BoundField {
     pub target: FieldTarget,
     pub title: String,
     /// The conversion from the field's unit to the column's.
-    pub factor: Factor,
+    pub factor: UnitConversion,
     /// For a column that has no unit, the unit that the field's title or cells name. All cells must agree on it.
     pub(super) unconverted_unit: Option<String>,
     /// Whether the field's unit is known, and not merely assumed to be the column's.
@@ -77,7 +77,7 @@ impl ColumnBinding {
             fields.push(BoundField {
                 target,
                 title: title.text.into(),
-                factor: Factor::One,
+                factor: UnitConversion::One,
                 unconverted_unit: None,
                 has_unit: false,
                 is_unit_fixed: false,
@@ -86,7 +86,7 @@ impl ColumnBinding {
         }
         let error = if let Some(name) = header.unknown_column {
             let readable = columns.iter().filter(|column| column.role.is_read()).map(Column::name);
-            Some(no_such("column", name, readable.chain(["time", "stream"])))
+            Some(unknown_name_message("column", name, readable.chain(["time", "stream"])))
         } else {
             header.duplicate.map(|index| format!("there are two columns {}", quoted(titles[index].text)))
         };
@@ -211,12 +211,12 @@ impl ColumnBinding {
     /// Checks that the model can work with these fields. The error is the cause, for a message.
     pub(crate) fn check(&self) -> Result<(), String> {
         self.check_titles()?;
-        let titles = || listed(self.titles().filter(|title| !title.is_empty()));
+        let titles = || quoted_list(self.titles().filter(|title| !title.is_empty()));
         let readable = self.origin.columns.iter().filter(|column| column.role.is_read()).map(Column::name);
         let (verb, wanted) = match self.purpose {
             InputPurpose::List(validate) => return validate(self),
-            InputPurpose::Plan => ("reads", listed(readable)),
-            InputPurpose::Log => ("observes", listed(self.missing_observed_columns())),
+            InputPurpose::Plan => ("reads", quoted_list(readable)),
+            InputPurpose::Log => ("observes", quoted_list(self.missing_observed_columns())),
         };
         if !self.has_usable_column() {
             return Err(format!(
@@ -255,7 +255,7 @@ impl ColumnBinding {
     fn unread_notice(&self) -> Option<String> {
         self.unread_titles().next()?;
         // The rows of a survey need no time. Only a survey's model has columns for types of observation.
-        let is_survey = self.columns().any(|(column, _)| column.role == ColumnRole::Typed);
+        let is_survey = self.columns().any(|(column, _)| column.role == ColumnRole::ObservationType);
         let lacks_time = !self.has_time() && !is_survey;
         let is_suspicious = lacks_time
             || self.missing_observed_columns().next().is_some()
@@ -266,7 +266,7 @@ impl ColumnBinding {
             ""
         };
         is_suspicious
-            .then(|| format!("the model does not read {}{consequence}", listed(self.unread_titles())))
+            .then(|| format!("the model does not read {}{consequence}", quoted_list(self.unread_titles())))
     }
 
     /// Returns a row without values, in the default stream, for the input's line `line`.

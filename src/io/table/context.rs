@@ -64,6 +64,6 @@ impl InputContext {
 
     /// Makes an error that names the input and a line. `kind` is a variant of [`Error`].
     pub(crate) fn error_at(&self, kind: fn(Reason) -> Error, line: u64, cause: impl ToString) -> Error {
-        kind(Reason::at(&self.name, line, cause))
+        kind(Reason::at_line(&self.name, line, cause))
     }
 }

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use crate::base::error::{Error, quoted};
-use crate::base::measure::{Factor, Measure};
+use crate::base::measure::{MeasurementUnit, UnitConversion};
 
 /// Settings for what a table does not show itself: the meaning of its columns, and the convention that applies
 /// where a date or a number is ambiguous.
@@ -64,9 +64,9 @@ pub(super) struct ColumnMapping {
 /// The unit that a [`ColumnMapping`] gives for a field.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum MappedUnit {
-    Named(Measure),
+    Named(MeasurementUnit),
     /// A factor that converts to the column's unit.
-    Factor(Factor),
+    Factor(UnitConversion),
     /// A spreadsheet's serial date, which counts days.
     SerialDate,
 }
@@ -75,8 +75,8 @@ impl MappedUnit {
     fn parse(text: &str) -> Option<Self> {
         match text.parse::<f64>() {
             _ if text == "serial" => Some(Self::SerialDate),
-            Ok(factor) if factor.is_normal() => Some(Self::Factor(Factor::new(factor))),
-            _ => Measure::named(text).map(Self::Named),
+            Ok(factor) if factor.is_normal() => Some(Self::Factor(UnitConversion::new(factor))),
+            _ => MeasurementUnit::named(text).map(Self::Named),
         }
     }
 }

@@ -176,7 +176,7 @@ impl HeaderSearch {
             Some(line) if line.score > 0 || self.skipped_lines > 0 => {
                 context.error_at(Error::Columns, line.number, &line.cause)
             }
-            _ => Error::Input(Reason::of(
+            _ => Error::Input(Reason::in_file(
                 &context.name,
                 "no data found; give a table with a header line, JSON Lines, NMEA 0183, an RTKLIB solution or a Nevada series",
             )),

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::matching::{HeaderMatches, mapped_field};
 use super::names::FieldTitle;
 use super::{FieldTarget, InputContext};
-use crate::model::{Column, IMU_NAMES, fix, range};
+use crate::base::columns::{IMU_NAMES, fix, range};
+use crate::model::Column;
 
 /// Returns the columns for an input with these `titles`.
 ///
@@ -15,7 +16,8 @@ pub(super) fn infer_columns(context: &InputContext, titles: &[FieldTitle<'_>]) -
     // The IMU's columns are three angular rates and three specific forces.
     let imu = (IMU_NAMES.iter().enumerate())
         .map(|(index, name)| Column::exact(name).unit(if index < 3 { "rad/s" } else { "m/s2" }));
-    let mut standard: Vec<Column> = fix::columns().chain(range::columns(false)).chain(imu).collect();
+    let mut standard: Vec<Column> =
+        crate::model::fix_columns().chain(crate::model::pseudorange_columns(false)).chain(imu).collect();
     let matches = HeaderMatches::new(context, &standard, titles).matches;
     let targets = || matches.iter().flatten().map(|found| found.target);
     let has = |column: usize| {

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use super::dialect::{ColumnMapping, MappedUnit};
 use super::names::{FieldTitle, alias_meanings, normalize_name};
 use super::{InputContext, InputPurpose};
-use crate::base::measure::Measure;
+use crate::base::measure::MeasurementUnit;
 use crate::model::{Column, ColumnRole};
 
 // A match with a lower rank wins. The ranks below the first two are added up.
@@ -262,11 +262,11 @@ impl<'a> TargetIndex<'a> {
     /// Returns whether the unit called `unit` can be converted to the unit of `target`.
     fn accepts_unit(&self, target: FieldTarget, unit: &str) -> bool {
         let units = match target {
-            FieldTarget::Time => &[Measure::SECOND],
+            FieldTarget::Time => &[MeasurementUnit::SECOND],
             FieldTarget::Column(column) => &self.columns[column].units[..],
             _ => &[],
         };
-        !units.is_empty() && Measure::named(unit).and_then(|unit| unit.factor_to(units)).is_some()
+        !units.is_empty() && MeasurementUnit::named(unit).and_then(|unit| unit.factor_to(units)).is_some()
     }
 
     /// Appends every way in which the title of `field` matches a target.
@@ -353,8 +353,9 @@ fn resolve_time_fields(matches: &mut [Option<TitleMatch<'_>>]) {
     let has_date = has_part(TimePart::Date);
     let has_day = has_date || has_year_month_day;
     let time = find(FieldTarget::Time);
-    let is_time_complete =
-        time.is_some_and(|time| time.mapped_unit.is_some() || time.note.and_then(Measure::named).is_some());
+    let is_time_complete = time.is_some_and(|time| {
+        time.mapped_unit.is_some() || time.note.and_then(MeasurementUnit::named).is_some()
+    });
     for slot in matches {
         let Some(found) = slot else { continue };
         match found.target {

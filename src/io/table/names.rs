@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use crate::base::measure::Measure;
+use crate::base::measure::MeasurementUnit;
 
 /// A longer title is not searched for a unit at its end, which keeps the cost of a header bounded.
 const MAX_SUFFIXED_TITLE_BYTES: usize = 99;
@@ -123,6 +123,6 @@ impl<'a> FieldTitle<'a> {
             .zip(name.char_indices().skip(1))
             .filter(move |&(previous, (_, c))| is_word_start(previous, c))
             .map(|(_, (offset, _))| name.split_at(offset))
-            .filter(|(_, unit)| Measure::named(unit).is_some())
+            .filter(|(_, unit)| MeasurementUnit::named(unit).is_some())
     }
 }

@@ -3,6 +3,9 @@
 //! Nearly every line is a row, so each line is parsed as one first. Only if that fails is it examined for being
 //! a comment, a row of units, a ruler or another header. Until the first row has been read, the header itself is
 //! provisional: it may prove to be a caption above the real one.
+//!
+//! The *binding* assigns the header's fields to the model's columns. A field is *read* if the binding does not
+//! ignore it.
 
 use super::cells::looks_numeric;
 use super::fields::FieldSeparator;
@@ -13,7 +16,7 @@ use crate::base::text::decode;
 use crate::model::Row;
 use crate::record::Input;
 
-/// The number of messages that are withheld while the header is provisional.
+/// The most messages that are withheld while the header is provisional.
 const MAX_WITHHELD_MESSAGES: usize = 100;
 
 /// One line of a table, or the joined lines of one row.
@@ -58,7 +61,7 @@ pub(super) struct RowParser {
     pub ambiguity: String,
     /// Whether any row has been read. Until then, the header is provisional.
     has_rows: bool,
-    /// Whether no row has followed the latest header yet, so that a row of units may.
+    /// Whether no row has followed the latest header yet, so that a row of units may still come.
     is_below_header: bool,
     /// Whether every row must have a time.
     requires_time: bool,
@@ -267,7 +270,8 @@ impl RowParser {
         Ok(true)
     }
 
-    /// Returns whether the header is provisional, and rests on little evidence.
+    /// Returns whether the header is provisional, and either has no delimiter or has fewer than two fields that
+    /// are read.
     fn is_header_doubtful(&self) -> bool {
         !self.has_rows && (self.separator.delimiter().is_none() || self.binding.read_count() < 2)
     }

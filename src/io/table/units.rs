@@ -11,7 +11,7 @@ use super::matching::TitleMatch;
 use super::names::normalize_name;
 use super::{ColumnBinding, DateOrder, FieldTarget};
 use crate::base::error::quoted;
-use crate::base::measure::{Factor, Measure};
+use crate::base::measure::{MeasurementUnit, UnitConversion};
 use crate::base::text::decode;
 
 /// Normalised notes in a title that are not units, but need no warning.
@@ -24,10 +24,10 @@ const MAX_CHECKED_FIELDS: usize = 100;
 impl ColumnBinding {
     /// Returns the units that a target's values may have, or `None` if its values are not quantities. The list is
     /// empty if the model does not know the unit.
-    fn units_of(&self, target: FieldTarget) -> Option<&[Measure]> {
+    fn units_of(&self, target: FieldTarget) -> Option<&[MeasurementUnit]> {
         match target {
             FieldTarget::Column(column) => Some(&self.origin.columns[column].units),
-            FieldTarget::Time | FieldTarget::TimePart(_) => Some(&[Measure::SECOND]),
+            FieldTarget::Time | FieldTarget::TimePart(_) => Some(&[MeasurementUnit::SECOND]),
             _ => None,
         }
     }
@@ -52,17 +52,17 @@ impl ColumnBinding {
     }
 
     /// Returns the factor for the unit that the user has given, or `None` if the target cannot have that unit.
-    fn factor_of_mapping(&self, unit: MappedUnit, found: &TitleMatch<'_>) -> Option<Factor> {
+    fn factor_of_mapping(&self, unit: MappedUnit, found: &TitleMatch<'_>) -> Option<UnitConversion> {
         let units = self.units_of(found.target)?;
-        let title_unit = found.note.and_then(Measure::named).filter(|_| !units.is_empty());
+        let title_unit = found.note.and_then(MeasurementUnit::named).filter(|_| !units.is_empty());
         match (unit, title_unit) {
             (MappedUnit::Named(unit), _) => unit.factor_to(units),
             // A factor of -1 only changes the sign, so the unit in the title still applies.
-            (MappedUnit::Factor(Factor::Other(-1.0)), Some(title_unit)) => {
-                title_unit.factor_to(units).map(|factor| Factor::Other(-factor.apply(1.0)))
+            (MappedUnit::Factor(UnitConversion::Other(-1.0)), Some(title_unit)) => {
+                title_unit.factor_to(units).map(|factor| UnitConversion::Other(-factor.apply(1.0)))
             }
             (MappedUnit::Factor(factor), _) => Some(factor),
-            (MappedUnit::SerialDate, _) => (found.target == FieldTarget::Time).then_some(Factor::One),
+            (MappedUnit::SerialDate, _) => (found.target == FieldTarget::Time).then_some(UnitConversion::One),
         }
     }
 
@@ -82,7 +82,7 @@ impl ColumnBinding {
     }
 
     /// Sets a field's conversion. `None` means that its unit does not suit its target, which is an error.
-    fn set_factor(&mut self, index: usize, factor: Option<Factor>) {
+    fn set_factor(&mut self, index: usize, factor: Option<UnitConversion>) {
         let BoundField { target, title, .. } = &self.fields[index];
         if factor.is_none() && self.error.is_none() {
             self.error = Some(format!(
@@ -90,14 +90,16 @@ impl ColumnBinding {
                 quoted(title),
                 self.name_of(*target)
             ));
-        } else if factor != Some(Factor::One) && self.units_of(*target).is_some_and(|units| units.len() > 1) {
+        } else if factor != Some(UnitConversion::One)
+            && self.units_of(*target).is_some_and(|units| units.len() > 1)
+        {
             // The values of a survey are lengths in some rows and angles in others.
             self.warnings.push(format!(
                 "column {}: all rows are converted alike, so they must all be lengths or all angles",
                 quoted(title)
             ));
         }
-        self.fields[index].factor = factor.unwrap_or(Factor::One);
+        self.fields[index].factor = factor.unwrap_or(UnitConversion::One);
         self.fields[index].has_unit = true;
     }
 
@@ -110,7 +112,7 @@ impl ColumnBinding {
         let is_clock_pattern = target.is_time() && note.to_lowercase().contains("h:m");
         let is_harmless =
             note.trim_matches('-').is_empty() || HARMLESS_NOTES.contains(&&*key) || is_clock_pattern;
-        let unit = Measure::named(note);
+        let unit = MeasurementUnit::named(note);
         if units.is_empty() {
             if unit.is_some() {
                 self.interpretations.push(format!("{} as it stands, in {note}", quoted(title)));
@@ -152,7 +154,7 @@ impl ColumnBinding {
             && notes
                 .iter()
                 .all(|(_, note)| !looks_numeric(note) && note.split(' ').count() <= MAX_UNIT_WORDS)
-            && notes.iter().any(|(_, note)| Measure::named(note).is_some());
+            && notes.iter().any(|(_, note)| MeasurementUnit::named(note).is_some());
         if !is_unit_row {
             return Err(notes.into_iter().map(|(_, note)| note).collect());
         }
@@ -164,7 +166,8 @@ impl ColumnBinding {
 
     /// Returns a warning if a value is converted by a power of ten, but its standard deviation names no unit.
     pub(super) fn sd_unit_warning(&self) -> Option<String> {
-        let converted = self.fields.iter().filter(|field| matches!(field.factor, Factor::PowerOfTen(_)));
+        let converted =
+            self.fields.iter().filter(|field| matches!(field.factor, UnitConversion::PowerOfTen(_)));
         converted.take(MAX_CHECKED_FIELDS).find_map(|value| {
             let value_name = self.name_of(value.target);
             let is_its_sd =

@@ -1,7 +1,9 @@
-//! Arithmetic on four numbers at once, with instructions that are chosen at run time.
+//! SIMD arithmetic on four `f64` at once, with the instruction set chosen at run time.
 //!
-//! Each lane is IEEE arithmetic in the order written. So all processors that fuse a multiplication with
-//! an addition give the same bits, and those that do not agree among themselves.
+//! The kernels of the filter and the slip detector are generic over [`Cpu`], and are entered through
+//! [`vectorised!`]. The width is four lanes on every processor, and each lane is IEEE arithmetic in the order
+//! written. So all processors with fused multiply-add give the same bits, and those without it agree with
+//! each other.
 
 mod baseline;
 #[cfg(target_arch = "x86_64")]
@@ -9,13 +11,14 @@ mod x86;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::persist::codec::{Reader, Stored, Writer};
 pub(crate) use baseline::Baseline;
 #[cfg(target_arch = "x86_64")]
 pub(crate) use x86::run_on;
 
+/// The number of `f64` in a SIMD vector.
 pub(crate) const LANES: usize = 4;
 
+/// One SIMD vector. Longer vectors are slices of these, padded at the end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Pod, Zeroable)]
 #[repr(C, align(32))]
 pub(crate) struct Lanes(pub [f64; LANES]);
@@ -24,7 +27,8 @@ impl Lanes {
     pub(crate) const ZERO: Self = Self([0.0; LANES]);
     pub(crate) const ONE: Self = Self([1.0; LANES]);
 
-    /// One in the lane of entry `i` of a long vector, and zero in the others.
+    /// Returns the SIMD vector that contains the 1 of the `i`th unit vector: lane `i % LANES` is one, and the
+    /// other lanes are zero.
     #[inline(always)]
     pub(crate) fn unit(i: usize) -> Self {
         const UNITS: &[Lanes; LANES] = &[
@@ -37,9 +41,10 @@ impl Lanes {
     }
 }
 
-/// Zero times a number is zero, unless that is infinite or no number.
+/// Returns whether every entry of `row` is finite.
 #[inline(always)]
 pub(crate) fn all_finite(cpu: impl Cpu, row: &[Lanes]) -> bool {
+    // Zero times a finite number is zero, but zero times infinity or NaN is NaN. This needs no branches.
     let mut sum = Lanes::ZERO;
     for &lanes in row {
         sum = cpu.add_scaled(sum, 0.0, lanes);
@@ -47,18 +52,11 @@ pub(crate) fn all_finite(cpu: impl Cpu, row: &[Lanes]) -> bool {
     cpu.is_zero(sum)
 }
 
-impl Stored for Lanes {
-    fn save(&self, out: &mut Writer) {
-        out.put(&self.0);
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        from.take().map(Self)
-    }
-}
-
-/// A set of instructions.
+/// An instruction set. A value of an implementing type proves that the processor supports it.
+///
+/// All operations work lane by lane.
 pub(crate) trait Cpu: Copy {
+    /// Returns a vector with `x` in every lane.
     fn splat(self, x: f64) -> Lanes;
 
     fn add(self, a: Lanes, b: Lanes) -> Lanes;
@@ -69,29 +67,31 @@ pub(crate) trait Cpu: Copy {
 
     fn sqrt(self, a: Lanes) -> Lanes;
 
-    /// sum + a·b
+    /// Returns sum + a·b, fused if the processor can.
     fn add_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes;
 
-    /// sum − a·b
+    /// Returns sum − a·b, fused if the processor can.
     fn sub_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes;
 
-    /// `value` in the lanes where a > b, and zero in the others.
+    /// Returns `value` in the lanes where a > b, and zero in the others.
     fn where_above(self, a: Lanes, b: Lanes, value: Lanes) -> Lanes;
 
+    /// Returns whether all lanes are zero, of either sign.
     fn is_zero(self, a: Lanes) -> bool;
 
+    /// Returns factor·a.
     #[inline(always)]
     fn scale(self, factor: f64, a: Lanes) -> Lanes {
         self.mul(self.splat(factor), a)
     }
 
-    /// sum + factor·a
+    /// Returns sum + factor·a.
     #[inline(always)]
     fn add_scaled(self, sum: Lanes, factor: f64, a: Lanes) -> Lanes {
         self.add_product(sum, self.splat(factor), a)
     }
 
-    /// The same along a row.
+    /// Adds `factor` times `row` to `sums`.
     #[inline(always)]
     fn add_row(self, sums: &mut [Lanes], factor: f64, row: &[Lanes]) {
         for (sum, &entry) in sums.iter_mut().zip(row) {
@@ -100,8 +100,11 @@ pub(crate) trait Cpu: Copy {
     }
 }
 
-/// `vectorised!(|cpu| work)` runs the work with the best [`Cpu`] at hand. Its instructions reach only as far as
-/// code is inlined, so all that takes a `cpu` is `#[inline(always)]`, and loops with `for`.
+/// `vectorised!(|cpu| work)` evaluates `work` with the best [`Cpu`] that the processor supports.
+///
+/// The wider instructions are enabled only in code that is inlined into `work`. So every function that takes
+/// a `cpu` must be `#[inline(always)]`, and must loop with `for` and not through closures, which may not be
+/// inlined.
 macro_rules! vectorised {
     (|$cpu:ident| $work:expr) => {{
         #[cfg(target_arch = "x86_64")]
@@ -124,7 +127,7 @@ pub(crate) use vectorised;
 mod tests {
     use super::*;
 
-    /// These numbers give exact results, be they fused or not.
+    /// Applies each operation to numbers whose results are exact, with or without fused multiply-add.
     fn results(cpu: impl Cpu) -> ([[f64; LANES]; 7], [bool; 2]) {
         let (a, b) = (Lanes([1.0, 4.0, 9.0, 0.0]), Lanes([2.0, -8.0, 0.5, 1.0]));
         let sums = [cpu.add(a, b), cpu.add_scaled(a, 3.0, b), cpu.sub_product(b, a, b)];

@@ -1,11 +1,15 @@
-//! AVX2 and FMA.
+//! The implementation of [`Cpu`] for x86-64 processors with AVX2 and FMA, through the safe wrappers of
+//! `pulp`.
 
 use pulp::cast;
 use pulp::x86::V3;
 
 use super::{Cpu, Lanes};
 
-/// Its bound makes the closure a mere `FnOnce`. Any other would be called through a shim that is not inlined.
+/// Calls `work` with AVX2 and FMA enabled.
+///
+/// This wrapper exists for its bound, which makes the compiler infer the closure as `FnOnce` only. An `Fn` or
+/// `FnMut` closure would be called through a shim that is not inlined, and so would lose those instructions.
 #[inline(always)]
 pub(crate) fn run_on<R>(cpu: V3, work: impl FnOnce() -> R) -> R {
     cpu.vectorize(work)

@@ -1,7 +1,14 @@
-//! Sparse least squares: a supernodal root L of AᵀA, and the entries of the inverse within its pattern.
+//! Sparse linear least squares, A x ≈ b, for the batch adjustment and for design studies.
 //!
-//! L comes from the normal equations where they keep enough digits, and otherwise from rotating the
-//! rows of A, which keeps the digits of QR and finds the rank.
+//! The work has three steps. [`SymbolicFactor`] orders the unknowns and finds the sparsity pattern of the
+//! lower triangular factor L of AᵀA. [`SparseFactor`] computes L and solves with it. [`SelectedInverse`]
+//! computes the covariances that lie within the pattern of L.
+//!
+//! L comes from Cholesky factorisation of the normal equations if that keeps enough digits. Otherwise it
+//! comes from Givens rotations of the rows of A, which have the accuracy of QR and find the rank.
+//!
+//! An unknown's *position* is its index in the elimination order. A *supernode* is a run of columns of L that
+//! have the same pattern below the diagonal, and so are stored as one dense block.
 
 mod cholesky;
 mod givens;
@@ -16,57 +23,80 @@ use faer::{Accum, Mat, Par};
 use nalgebra::{DMatrix, DVectorView};
 
 use crate::base::sparse::{SparseRows, Term};
-pub(crate) use inverse::Inverse;
-pub(crate) use structure::Structure;
+pub(crate) use inverse::SelectedInverse;
+pub(crate) use structure::SymbolicFactor;
 
-/// Equations of unit weight, each with its right side. No row names an unknown twice.
-pub(crate) type Rows = SparseRows<f64>;
+/// The rows of A, scaled to unit weight, each labelled with its entry of b. An unknown may occur only once in
+/// a row.
+pub(crate) type WeightedRows = SparseRows<f64>;
 
-/// L, with L Lᵀ = AᵀA + ridge².
-pub(crate) struct Factor {
-    structure: Rc<Structure>,
-    /// Each supernode's columns, one after another.
+/// The lower triangular factor L with L Lᵀ = AᵀA + diag(ridge)², and the right side that goes with it.
+pub(crate) struct SparseFactor {
+    structure: Rc<SymbolicFactor>,
+    /// The entries of L: the dense blocks of the supernodes, one after another.
     values: Vec<f64>,
-    /// L⁻¹Aᵀb, in the order of elimination.
+    /// The vector L⁻¹Aᵀb, in elimination order.
     projected: Vec<f64>,
-    /// The unknowns that depend on those before them. L holds each at zero, as one more row would.
-    pub dead: Vec<usize>,
-    pub is_rotated: bool,
+    /// The unknowns whose columns of A depend on those eliminated before them. L holds each at zero, as an
+    /// extra row of A would. The list is empty if A has full rank.
+    pub dependent_unknowns: Vec<usize>,
+    /// Whether L came from Givens rotations, as opposed to the normal equations.
+    pub is_from_givens: bool,
 }
 
-/// The length of each column of A.
-pub(crate) fn column_sizes(rows: &Rows, unknowns: usize) -> Vec<f64> {
+/// Returns the Euclidean norm of each column of A.
+pub(crate) fn column_norms(rows: &WeightedRows, unknowns: usize) -> Vec<f64> {
     let mut squares = vec![0.0; unknowns];
-    rows.terms().iter().for_each(|&(j, a)| squares[j] += a * a);
+    for &(j, a) in rows.terms() {
+        squares[j] += a * a;
+    }
     squares.into_iter().map(f64::sqrt).collect()
 }
 
-impl Factor {
-    /// `ridge` has a further row for each unknown: its weight in a pull towards zero. With `rotate`,
-    /// the normal equations are not tried.
-    pub(crate) fn new(structure: &Rc<Structure>, rows: &Rows, ridge: &[f64], rotate: bool) -> Self {
-        let normal = (!rotate && !structure.is_small).then(|| cholesky::factor(structure, rows, ridge));
-        normal.flatten().unwrap_or_else(|| givens::factor(structure, rows, ridge))
+impl SparseFactor {
+    /// Factorises the `rows`, which must have the pattern for which `structure` was made.
+    ///
+    /// `ridge[j]` is the coefficient of an extra row that pulls unknown j towards zero, for damping. Givens
+    /// rotations are used if `force_givens` is set, if the problem is small, or if Cholesky factorisation
+    /// fails.
+    pub(crate) fn new(
+        structure: &Rc<SymbolicFactor>,
+        rows: &WeightedRows,
+        ridge: &[f64],
+        force_givens: bool,
+    ) -> Self {
+        if !force_givens
+            && !structure.is_small
+            && let Some(factor) = cholesky::factor(structure, rows, ridge)
+        {
+            return factor;
+        }
+        givens::factor(structure, rows, ridge)
     }
 
+    /// Returns the number of unknowns.
     pub(crate) fn len(&self) -> usize {
         self.projected.len()
     }
 
+    /// Returns whether the problem is so small that the time for Givens rotations is negligible.
     pub(crate) fn is_small(&self) -> bool {
         self.structure.is_small
     }
 
-    /// The least-squares solution.
+    /// Returns the least-squares solution x.
     pub(crate) fn solution(&self) -> Vec<f64> {
-        self.back(self.projected.clone())
+        self.solve_upper(self.projected.clone())
     }
 
-    /// L⁻¹h, in the order of elimination. Its square is the variance of hᵀx.
-    pub(crate) fn forward(&self, h: impl IntoIterator<Item = Term>) -> Vec<f64> {
+    /// Returns L⁻¹h in elimination order, by forward substitution. Its squared norm is the variance of hᵀx.
+    pub(crate) fn solve_lower(&self, h: impl IntoIterator<Item = Term>) -> Vec<f64> {
         let mut y = vec![0.0; self.len()];
-        h.into_iter().for_each(|(j, value)| y[self.structure.places[j]] += value);
-        // What a node takes from its pattern is summed up side by side, as in its columns.
+        for (j, value) in h {
+            y[self.structure.positions[j]] += value;
+        }
+        // `dense` has one entry for each row of a supernode, so that the inner loop runs over contiguous
+        // memory.
         let mut dense = Vec::new();
         for node in &self.structure.nodes {
             if y[node.columns.clone()].iter().all(|&y| y == 0.0) {
@@ -78,18 +108,23 @@ impl Factor {
             for (k, column) in self.values[node.values.clone()].chunks_exact(node.height()).enumerate() {
                 dense[k] /= column[k];
                 let value = dense[k];
-                dense[k + 1..].iter_mut().zip(&column[k + 1..]).for_each(|(y, l)| *y -= l * value);
+                for (y, l) in dense[k + 1..].iter_mut().zip(&column[k + 1..]) {
+                    *y -= l * value;
+                }
             }
             let (own, below) = dense.split_at(node.columns.len());
             y[node.columns.clone()].copy_from_slice(own);
-            self.structure.pattern(node).iter().zip(below).for_each(|(&i, change)| y[i] += change);
+            for (&i, change) in self.structure.pattern(node).iter().zip(below) {
+                y[i] += change;
+            }
         }
         y
     }
 
-    /// L⁻ᵀy, in the order of the unknowns.
-    pub(crate) fn back(&self, mut y: Vec<f64>) -> Vec<f64> {
-        // A node's own entries and those of its pattern, side by side as in its columns.
+    /// Returns L⁻ᵀy by back substitution. `y` is in elimination order, and the result is in the order of the
+    /// unknowns.
+    pub(crate) fn solve_upper(&self, mut y: Vec<f64>) -> Vec<f64> {
+        // `dense` gathers the entries of `y` for the rows of one supernode.
         let mut dense = Vec::new();
         for node in self.structure.nodes.iter().rev() {
             dense.clear();
@@ -103,47 +138,56 @@ impl Factor {
             }
             y[node.columns.clone()].copy_from_slice(&dense[..node.columns.len()]);
         }
-        self.structure.places.iter().map(|&place| y[place]).collect()
+        self.structure.positions.iter().map(|&position| y[position]).collect()
     }
 
-    /// A direction that A does not see, and in which every dead unknown takes part.
+    /// Returns a vector in the null space of A that involves every dependent unknown.
     pub(crate) fn null_direction(&self) -> Vec<f64> {
         let mut y = vec![0.0; self.len()];
-        // Shares without a simple ratio, so that no two directions cancel.
-        self.dead.iter().enumerate().for_each(|(k, &j)| y[self.structure.places[j]] = 2.0 + (k as f64).sin());
-        self.back(y)
+        // The weights have no simple ratios, so that the contributions of two null vectors do not cancel.
+        for (k, &j) in self.dependent_unknowns.iter().enumerate() {
+            y[self.structure.positions[j]] = 2.0 + (k as f64).sin();
+        }
+        self.solve_upper(y)
     }
 
-    /// hᵢᵀ(L Lᵀ)⁻¹hⱼ for all pairs. Only the supernodes between them and the root are visited.
-    pub(crate) fn products(&self, hs: &[&[Term]]) -> DMatrix<f64> {
+    /// Returns the matrix of hᵢᵀ(L Lᵀ)⁻¹hⱼ for all pairs of `gradients`, which is the covariance matrix of
+    /// the quantities hᵢᵀx. Only the supernodes of their unknowns, and the ancestors of those, are visited.
+    pub(crate) fn products(&self, gradients: &[&[Term]]) -> DMatrix<f64> {
         let structure = &*self.structure;
-        let mut offsets = structure.ancestors(hs.iter().copied().flatten().map(|term| term.0));
+        let mut offsets = structure.ancestors(gradients.iter().copied().flatten().map(|term| term.0));
         let mut height = 0;
         for (&s, offset) in &mut offsets {
-            (*offset, height) = (height, height + structure.nodes[s].columns.len());
+            *offset = height;
+            height += structure.nodes[s].columns.len();
         }
-        let row_of = |place: usize| {
-            let s = structure.owners[place];
-            offsets[&s] + place - structure.nodes[s].columns.start
+        let row_of = |position: usize| {
+            let s = structure.node_of[position];
+            offsets[&s] + position - structure.nodes[s].columns.start
         };
-        let mut roots = Mat::<f64>::zeros(height, hs.len());
-        for (k, h) in hs.iter().enumerate() {
-            h.iter().for_each(|&(j, value)| roots[(row_of(structure.places[j]), k)] += value);
+        // Forward substitution turns column k of `solved` from hₖ into L⁻¹hₖ.
+        let mut solved = Mat::<f64>::zeros(height, gradients.len());
+        for (k, h) in gradients.iter().enumerate() {
+            for &(j, value) in *h {
+                solved[(row_of(structure.positions[j]), k)] += value;
+            }
         }
         for (&s, &offset) in &offsets {
             let node = &structure.nodes[s];
             let (diagonal, below) = node.view(&self.values).split_at_row(node.columns.len());
-            let mut own = roots.as_mut().subrows_mut(offset, node.columns.len());
+            let mut own = solved.as_mut().subrows_mut(offset, node.columns.len());
             solve_lower_triangular_in_place(diagonal, own.as_mut(), Par::Seq);
-            let mut update = Mat::<f64>::zeros(below.nrows(), hs.len());
+            let mut update = Mat::<f64>::zeros(below.nrows(), gradients.len());
             matmul(&mut update, Accum::Replace, below, own, 1.0, Par::Seq);
-            for (i, row) in structure.pattern(node).iter().map(|&place| row_of(place)).enumerate() {
-                (0..hs.len()).for_each(|k| roots[(row, k)] -= update[(i, k)]);
+            for (i, row) in structure.pattern(node).iter().map(|&position| row_of(position)).enumerate() {
+                for k in 0..gradients.len() {
+                    solved[(row, k)] -= update[(i, k)];
+                }
             }
         }
-        let mut products = Mat::<f64>::zeros(hs.len(), hs.len());
-        matmul(&mut products, Accum::Replace, roots.transpose(), &roots, 1.0, Par::Seq);
-        DMatrix::from_fn(hs.len(), hs.len(), |i, j| products[(i, j)])
+        let mut products = Mat::<f64>::zeros(gradients.len(), gradients.len());
+        matmul(&mut products, Accum::Replace, solved.transpose(), &solved, 1.0, Par::Seq);
+        DMatrix::from_fn(gradients.len(), gradients.len(), |i, j| products[(i, j)])
     }
 }
 
@@ -153,15 +197,18 @@ mod tests {
 
     use super::*;
 
-    /// Differences along the sides of a k × k grid, with uneven weights, and one node's own value if `held`.
-    fn grid(k: usize, held: bool) -> Rows {
-        let mut rows = Rows::default();
+    /// Returns a levelling network: differences along the edges of a k × k grid, with uneven weights. If
+    /// `is_fixed`, one point is also observed directly, which gives full rank.
+    fn grid(k: usize, is_fixed: bool) -> WeightedRows {
+        let mut rows = WeightedRows::default();
         let sides = (0..k * k).flat_map(|i| [(i, i + 1), (i, i + k)]);
         for (i, j) in sides.filter(|&(i, j)| j < k * k && (j - i == k || j % k > 0)) {
             let weight = 2.0 + ((7 * i + j) as f64).sin();
             rows.push((i as f64).cos(), &[(i, -weight), (j, weight)]);
         }
-        held.then(|| rows.push(1.0, &[(3, 1.0)]));
+        if is_fixed {
+            rows.push(1.0, &[(3, 1.0)]);
+        }
         rows
     }
 
@@ -174,12 +221,12 @@ mod tests {
         let solution =
             &inverse * a.tr_mul(&DVector::from_iterator(rows.len(), rows.iter().map(|row| *row.0)));
 
-        let (structure, ridge) = (Rc::new(Structure::new(n, &rows).unwrap()), vec![0.0; n]);
+        let (structure, ridge) = (Rc::new(SymbolicFactor::new(n, &rows).unwrap()), vec![0.0; n]);
         for factor in
             [cholesky::factor(&structure, &rows, &ridge).unwrap(), givens::factor(&structure, &rows, &ridge)]
         {
             assert!((DVector::from_vec(factor.solution()) - &solution).amax() < 1e-10);
-            let selected = Inverse::new(&factor);
+            let selected = SelectedInverse::new(&factor);
             let found = (0..n * n).filter_map(|at| Some(selected.entry(at / n, at % n)? - inverse[at]));
             assert!(
                 found.clone().all(|error| error.abs() < 1e-10) && (5 * n..n * n).contains(&found.count())
@@ -198,9 +245,14 @@ mod tests {
     #[test]
     fn a_floating_grid_can_shift() {
         let rows = grid(40, false);
-        let factor = Factor::new(&Rc::new(Structure::new(1600, &rows).unwrap()), &rows, &[0.0; 1600], false);
+        let factor = SparseFactor::new(
+            &Rc::new(SymbolicFactor::new(1600, &rows).unwrap()),
+            &rows,
+            &[0.0; 1600],
+            false,
+        );
         let shift = factor.null_direction();
-        assert_eq!(factor.dead.len(), 1);
+        assert_eq!(factor.dependent_unknowns.len(), 1);
         assert!(shift.iter().all(|x| (x / shift[0] - 1.0).abs() < 1e-10));
     }
 }

@@ -1,4 +1,8 @@
-//! Where L has entries: an order that keeps the fill small, and the supernodes.
+//! Symbolic factorisation: finds the sparsity pattern of the factor L of AᵀA before any number is computed.
+//!
+//! The unknowns are ordered by approximate minimum degree (AMD), which keeps the fill-in small. An unknown's
+//! *position* is its index in that elimination order. The result depends only on the pattern of A, so the
+//! iterations of a nonlinear adjustment share it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,47 +15,72 @@ use faer::sparse::linalg::cholesky::{
 };
 use faer::{MatRef, Side};
 
-use super::Rows;
+use super::WeightedRows;
 use crate::base::sparse::Term;
 
-/// Up to so many multiplications, rotating the rows costs no time that anyone would notice.
-const SMALL: f64 = 3e7;
-/// The entries of L, at most. It is held twice.
+/// The number of multiplications up to which a problem counts as small, so that it is always solved by Givens
+/// rotations. The value is a judgement of what takes too little time to notice.
+const MAX_SMALL_MULTIPLICATIONS: f64 = 3e7;
+/// The number of unknowns up to which a problem counts as small, however many rows it has.
+const MAX_SMALL_UNKNOWNS: usize = 32;
+/// The largest accepted number of entries of L. The selected inverse needs as many again, which makes 16 GiB.
 const MAX_ENTRIES: usize = 1 << 30;
 
-/// Columns of L with the same rows below them. It is dense, and stored column by column.
-pub(super) struct Node {
+/// Adjacent columns of L that have the same rows below them. They form a dense block in column-major order.
+pub(super) struct Supernode {
+    /// The positions of the columns.
     pub columns: Range<usize>,
+    /// The part of [`SymbolicFactor::patterns`] that lists the rows below the columns.
     pattern: Range<usize>,
+    /// The part of the entries of L that holds the block.
     pub values: Range<usize>,
 }
 
-pub(crate) struct Structure {
-    /// `None` without unknowns.
+/// The elimination order and the supernodes for one sparsity pattern of A.
+pub(crate) struct SymbolicFactor {
+    /// The symbolic factorisation by faer, or `None` if there are no unknowns.
     pub(super) symbolic: Option<SymbolicCholesky<usize>>,
-    /// The upper triangle of AᵀA, by columns.
-    pub(super) normal: (Vec<usize>, Vec<usize>),
-    /// Each unknown's place in the order of elimination, and each place's supernode.
-    pub(super) places: Vec<usize>,
-    pub(super) owners: Vec<usize>,
-    /// Children come before their parents.
-    pub(super) nodes: Vec<Node>,
+    pub(super) normal: NormalPattern,
+    /// For each unknown, its position in the elimination order.
+    pub(super) positions: Vec<usize>,
+    /// For each position, the index of the supernode that has its column.
+    pub(super) node_of: Vec<usize>,
+    /// The supernodes. In the elimination tree, children come before their parents.
+    pub(super) nodes: Vec<Supernode>,
+    /// The positions of the rows below each supernode, one supernode after another.
     patterns: Vec<usize>,
+    /// Whether the time for Givens rotations is negligible.
     pub(super) is_small: bool,
+    /// A hash of the pattern of A.
     fingerprint: u64,
 }
 
-/// A by columns: for each unknown, its rows with their coefficients.
-pub(super) struct Columns {
+/// The sparsity pattern of the upper triangle of AᵀA, in compressed-column form.
+pub(super) struct NormalPattern {
+    /// The start of each column in `row_indices`, followed by the end of the last column.
+    pub starts: Vec<usize>,
+    /// The rows of each column in increasing order. The last is always the diagonal.
+    pub row_indices: Vec<usize>,
+}
+
+/// The matrix A in compressed-column form.
+pub(super) struct SparseColumns {
     starts: Vec<usize>,
     terms: Vec<Term>,
 }
 
-impl Columns {
-    pub(super) fn new(unknowns: usize, rows: &Rows) -> Self {
+impl SparseColumns {
+    /// Transposes `rows` by a counting sort.
+    pub(super) fn new(unknowns: usize, rows: &WeightedRows) -> Self {
+        // The counts are offset by two, so that `starts[j + 1]` can serve as the write cursor of column j,
+        // and ends up as the start of column j + 1.
         let mut starts = vec![0; unknowns + 2];
-        rows.terms().iter().for_each(|term| starts[term.0 + 2] += 1);
-        (2..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
+        for &(j, _) in rows.terms() {
+            starts[j + 2] += 1;
+        }
+        for j in 2..starts.len() {
+            starts[j] += starts[j - 1];
+        }
         let mut terms = vec![(0, 0.0); starts[unknowns + 1]];
         for (i, (_, row)) in rows.iter().enumerate() {
             for &(j, a) in row {
@@ -62,48 +91,64 @@ impl Columns {
         Self { starts, terms }
     }
 
-    pub(super) fn of(&self, unknown: usize) -> &[Term] {
+    /// Returns the row index and the coefficient of each entry in the column of `unknown`.
+    pub(super) fn column(&self, unknown: usize) -> &[Term] {
         &self.terms[self.starts[unknown]..self.starts[unknown + 1]]
     }
 }
 
-impl Node {
+impl Supernode {
+    /// Returns the number of rows of the block.
     pub(super) fn height(&self) -> usize {
         self.columns.len() + self.pattern.len()
     }
 
+    /// Returns the supernode's block within `values`, which are laid out like the entries of L.
     pub(super) fn view<'a>(&self, values: &'a [f64]) -> MatRef<'a, f64> {
         MatRef::from_column_major_slice(&values[self.values.clone()], self.height(), self.columns.len())
     }
 }
 
-fn fingerprint(unknowns: usize, rows: &Rows) -> u64 {
+/// Hashes the sparsity pattern of A.
+fn fingerprint(unknowns: usize, rows: &WeightedRows) -> u64 {
     let words = rows.iter().flat_map(|(_, terms)| terms.iter().map(|term| term.0 as u64).chain([u64::MAX]));
     words
         .fold(unknowns as u64, |hash, word| (hash.rotate_left(23) ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15))
 }
 
-fn normal_pattern(unknowns: usize, rows: &Rows) -> (Vec<usize>, Vec<usize>) {
-    let (columns, mut seen) = (Columns::new(unknowns, rows), vec![usize::MAX; unknowns]);
-    let (mut starts, mut entries) = (vec![0], Vec::new());
-    for j in 0..unknowns {
-        let neighbours = columns.of(j).iter().flat_map(|&(row, _)| rows.get(row).1).map(|term| term.0);
-        entries.extend(neighbours.filter(|&i| i < j && std::mem::replace(&mut seen[i], j) != j));
-        entries[starts[j]..].sort_unstable();
-        entries.push(j);
-        starts.push(entries.len());
+impl NormalPattern {
+    fn new(unknowns: usize, rows: &WeightedRows) -> Self {
+        let columns = SparseColumns::new(unknowns, rows);
+        // For each row of AᵀA, the latest column to which it was added.
+        let mut last_column = vec![usize::MAX; unknowns];
+        let mut starts = vec![0];
+        let mut row_indices = Vec::new();
+        for j in 0..unknowns {
+            for &(row, _) in columns.column(j) {
+                for &(i, _) in rows.get(row).1 {
+                    if i < j && last_column[i] != j {
+                        last_column[i] = j;
+                        row_indices.push(i);
+                    }
+                }
+            }
+            row_indices[starts[j]..].sort_unstable();
+            row_indices.push(j);
+            starts.push(row_indices.len());
+        }
+        Self { starts, row_indices }
     }
-    (starts, entries)
 }
 
-impl Structure {
-    /// A term that is zero counts too. `None` if L would not fit into memory.
-    pub(crate) fn new(unknowns: usize, rows: &Rows) -> Option<Self> {
+impl SymbolicFactor {
+    /// Analyses the pattern of `rows`, including terms whose coefficient is zero. Returns `None` if L would
+    /// have more than [`MAX_ENTRIES`] entries, or if the analysis runs out of memory.
+    pub(crate) fn new(unknowns: usize, rows: &WeightedRows) -> Option<Self> {
         let mut this = Self {
             symbolic: None,
-            normal: normal_pattern(unknowns, rows),
-            places: Vec::new(),
-            owners: Vec::new(),
+            normal: NormalPattern::new(unknowns, rows),
+            positions: Vec::new(),
+            node_of: Vec::new(),
             nodes: Vec::new(),
             patterns: Vec::new(),
             is_small: true,
@@ -112,7 +157,7 @@ impl Structure {
         if unknowns == 0 {
             return Some(this);
         }
-        // Even a diagonal matrix, which has no flops, is to be supernodal.
+        // A negative threshold makes faer choose the supernodal form even for a diagonal matrix.
         let threshold = SupernodalThreshold(-1.0);
         let settings =
             CholeskySymbolicParams { supernodal_flop_ratio_threshold: threshold, ..Default::default() };
@@ -123,61 +168,67 @@ impl Structure {
             let columns = supernodal.supernode_begin()[s]..supernodal.supernode_end()[s];
             let (first, values) = (this.patterns.len(), supernodal.col_ptr_for_val()[s]);
             this.patterns.extend_from_slice(supernodal.supernode(s).pattern());
-            this.owners.resize(columns.end, s);
+            this.node_of.resize(columns.end, s);
             let pattern = first..this.patterns.len();
             let values = values..values + columns.len() * (columns.len() + pattern.len());
-            this.nodes.push(Node { columns, pattern, values });
+            this.nodes.push(Supernode { columns, pattern, values });
         }
-        this.places = symbolic.perm()?.arrays().1.to_vec();
+        this.positions = symbolic.perm()?.arrays().1.to_vec();
+        // Rotating a row into a supernode costs about height², and passing the block to its parent height³.
         let work = |s: usize| (this.nodes[s].height() as f64).powi(2);
-        let of_rows: f64 = rows.iter().filter_map(|(_, terms)| this.first_node(terms)).map(work).sum();
-        let of_nodes: f64 = this.nodes.iter().map(|node| (node.height() as f64).powi(3)).sum();
-        this.is_small = of_rows + of_nodes <= SMALL || unknowns <= 32;
+        let row_cost: f64 = rows.iter().filter_map(|(_, terms)| this.first_node(terms)).map(work).sum();
+        let node_cost: f64 = this.nodes.iter().map(|node| (node.height() as f64).powi(3)).sum();
+        this.is_small = row_cost + node_cost <= MAX_SMALL_MULTIPLICATIONS || unknowns <= MAX_SMALL_UNKNOWNS;
         (symbolic.len_val() <= MAX_ENTRIES).then_some(Self { symbolic: Some(symbolic), ..this })
     }
 
-    /// Whether these rows name the same unknowns as those that it was made for.
-    pub(crate) fn fits(&self, unknowns: usize, rows: &Rows) -> bool {
+    /// Returns whether `rows` have the sparsity pattern for which this structure was made.
+    pub(crate) fn fits(&self, unknowns: usize, rows: &WeightedRows) -> bool {
         self.fingerprint == fingerprint(unknowns, rows)
     }
 
+    /// Returns the pattern of the upper triangle of AᵀA as a faer matrix.
     pub(super) fn normal(&self) -> SymbolicSparseColMatRef<'_, usize> {
-        let n = self.normal.0.len() - 1;
-        SymbolicSparseColMatRef::new_checked(n, n, &self.normal.0, None, &self.normal.1)
+        let NormalPattern { starts, row_indices } = &self.normal;
+        let n = starts.len() - 1;
+        SymbolicSparseColMatRef::new_checked(n, n, starts, None, row_indices)
     }
 
-    /// The entries of L.
+    /// Returns the number of stored entries of L.
     pub(super) fn size(&self) -> usize {
         self.symbolic.as_ref().map_or(0, SymbolicCholesky::len_val)
     }
 
-    /// The places of a supernode's rows below its own columns, in rising order.
-    pub(super) fn pattern(&self, node: &Node) -> &[usize] {
+    /// Returns the positions of a supernode's rows below its own columns, in increasing order.
+    pub(super) fn pattern(&self, node: &Supernode) -> &[usize] {
         &self.patterns[node.pattern.clone()]
     }
 
-    pub(super) fn parent(&self, node: &Node) -> Option<usize> {
-        self.pattern(node).first().map(|&place| self.owners[place])
+    /// Returns the index of a supernode's parent in the elimination tree, or `None` for a root.
+    pub(super) fn parent(&self, node: &Supernode) -> Option<usize> {
+        self.pattern(node).first().map(|&position| self.node_of[position])
     }
 
-    /// The supernode in which a row is first needed.
+    /// Returns the supernode that eliminates the first of a row's unknowns, or `None` for an empty row.
     pub(super) fn first_node(&self, terms: &[Term]) -> Option<usize> {
-        terms.iter().map(|term| self.places[term.0]).min().map(|place| self.owners[place])
+        terms.iter().map(|term| self.positions[term.0]).min().map(|position| self.node_of[position])
     }
 
-    /// Where a supernode has the row of this place, which must not be before its own.
-    pub(super) fn row_in(&self, node: &Node, place: usize) -> Option<usize> {
-        if place < node.columns.end {
-            return Some(place - node.columns.start);
+    /// Returns the row of a supernode's block that belongs to `position`, if the block has such a row. The
+    /// position must not precede the supernode's columns.
+    pub(super) fn row_in(&self, node: &Supernode, position: usize) -> Option<usize> {
+        if position < node.columns.end {
+            return Some(position - node.columns.start);
         }
-        self.pattern(node).binary_search(&place).ok().map(|at| node.columns.len() + at)
+        self.pattern(node).binary_search(&position).ok().map(|at| node.columns.len() + at)
     }
 
-    /// The supernodes of some unknowns and all above them, as the keys of a map.
+    /// Returns the supernodes of `unknowns` and all their ancestors, as the keys of a map. The values are
+    /// zero, for the caller to fill.
     pub(super) fn ancestors(&self, unknowns: impl Iterator<Item = usize>) -> BTreeMap<usize, usize> {
         let mut found = BTreeMap::new();
         for unknown in unknowns {
-            let mut next = Some(self.owners[self.places[unknown]]);
+            let mut next = Some(self.node_of[self.positions[unknown]]);
             while let Some(s) = next.filter(|&s| found.insert(s, 0).is_none()) {
                 next = self.parent(&self.nodes[s]);
             }

@@ -1,8 +1,11 @@
-//! The central and noncentral χ² distributions.
+//! Tail probabilities and quantiles of the central and the noncentral χ² distribution.
+//!
+//! They are computed here because statrs has no noncentral χ², and its quantile is inaccurate far in the
+//! tail.
 
 use statrs::function::gamma::{gamma_ur, ln_gamma};
 
-/// P(χ² > x).
+/// Returns P(χ² > x).
 fn tail(x: f64, dof: f64) -> f64 {
     match x / 2.0 {
         f64::INFINITY => 0.0,
@@ -11,7 +14,7 @@ fn tail(x: f64, dof: f64) -> f64 {
     }
 }
 
-/// ln P(χ² > x), also where the probability itself underflows.
+/// Returns ln P(χ² > x). It remains accurate where the probability itself would underflow.
 pub(crate) fn ln_tail(x: f64, dof: usize) -> f64 {
     let p = tail(x, dof as f64);
     if p > 1e-280 {
@@ -22,64 +25,88 @@ pub(crate) fn ln_tail(x: f64, dof: usize) -> f64 {
     a * z.ln() - z - (z + 1.0 - a).ln() - ln_gamma(a)
 }
 
-/// The value that χ² exceeds with probability `alpha`.
+/// Returns the value that χ² exceeds with probability `alpha`.
 pub(crate) fn critical(alpha: f64, dof: usize) -> f64 {
-    root_of_rising(|x| alpha.ln() - ln_tail(x, dof))
+    root_of_increasing(|x| alpha.ln() - ln_tail(x, dof))
 }
 
-/// P(χ² > x) with noncentrality `lambda`: a Poisson mixture of central tails.
+/// Returns P(χ² > x) for the noncentrality parameter `lambda`, as a Poisson mixture of central tails.
 pub(crate) fn noncentral_tail(x: f64, dof: usize, lambda: f64) -> f64 {
     let mean = (lambda / 2.0).max(f64::MIN_POSITIVE);
+    // The Poisson weights are negligible beyond ten standard deviations above their mean.
     let terms = (mean + 10.0 * mean.sqrt() + 30.0) as usize;
-    // Two more degrees add z^a e^−z / Γ(a + 1) to a tail, with a = dof/2 and z = x/2.
-    let (a, ln_z, ln_mean) = (dof as f64 / 2.0, (x / 2.0).ln(), mean.ln());
-    let (mut central, mut ln_gain) = (tail(x, dof as f64), a * ln_z - x / 2.0 - ln_gamma(a + 1.0));
-    let (mut sum, mut ln_share) = (0.0, -mean);
+    // Two more degrees of freedom add z^a e^−z / Γ(a + 1) to a central tail, with a = dof/2 and z = x/2.
+    let a = dof as f64 / 2.0;
+    let ln_z = (x / 2.0).ln();
+    let ln_mean = mean.ln();
+    let mut central_tail = tail(x, dof as f64);
+    let mut ln_increment = a * ln_z - x / 2.0 - ln_gamma(a + 1.0);
+    let mut ln_weight = -mean;
+    let mut sum = 0.0;
     for j in (1..=terms).map(|j| j as f64) {
-        sum += ln_share.exp() * central;
-        central += ln_gain.exp();
-        (ln_share, ln_gain) = (ln_share + ln_mean - j.ln(), ln_gain + ln_z - (a + j).ln());
+        sum += ln_weight.exp() * central_tail;
+        central_tail += ln_increment.exp();
+        ln_weight = ln_weight + ln_mean - j.ln();
+        ln_increment = ln_increment + ln_z - (a + j).ln();
     }
     sum
 }
 
-/// The noncentrality at which χ² exceeds `x` with probability `power`.
+/// Returns the noncentrality parameter at which χ² exceeds `x` with probability `power`.
 pub(super) fn noncentrality(x: f64, dof: usize, power: f64) -> f64 {
-    root_of_rising(|lambda| noncentral_tail(x, dof, lambda) - power)
+    root_of_increasing(|lambda| noncentral_tail(x, dof, lambda) - power)
 }
 
-/// The positive root of a rising function, to 14 digits, by the Illinois variant of false position.
-/// Every fourth step is a bisection, so that it arrives however steep the function is.
-pub(super) fn root_of_rising(f: impl Fn(f64) -> f64) -> f64 {
+/// One end of an interval that contains a root.
+#[derive(Clone, Copy)]
+struct BracketEnd {
+    x: f64,
+    value: f64,
+}
+
+/// Finds the positive root of an increasing function to 14 digits, by the Illinois variant of false position.
+///
+/// Every fourth step is a bisection, which guarantees convergence however steep the function is.
+pub(super) fn root_of_increasing(f: impl Fn(f64) -> f64) -> f64 {
     const MAX_STEPS: usize = 200;
-    // Each end of the bracket with its value.
-    let mut ends = [(0.0, f(0.0)), (1.0, f(1.0))];
-    while ends[1].1 < 0.0 && ends[1].0 < 1e12 {
-        ends = [ends[1], (2.0 * ends[1].0, f(2.0 * ends[1].0))];
+    const MAX_ROOT: f64 = 1e12;
+    const RELATIVE_TOLERANCE: f64 = 1e-14;
+
+    let evaluate = |x: f64| BracketEnd { x, value: f(x) };
+    let mut low = evaluate(0.0);
+    let mut high = evaluate(1.0);
+    while high.value < 0.0 && high.x < MAX_ROOT {
+        low = high;
+        high = evaluate(2.0 * high.x);
     }
-    let mut last = None;
+
+    let mut last_moved_high = None;
     for step in 0..MAX_STEPS {
-        let [(low, below), (high, above)] = ends;
-        if high - low <= 1e-14 * high || above == 0.0 {
+        if high.x - low.x <= RELATIVE_TOLERANCE * high.x || high.value == 0.0 {
             break;
         }
-        let guess = Some(low + (high - low) * (below / (below - above))).filter(|&x| low < x && x < high);
-        let x = guess.filter(|_| step % 4 < 3).unwrap_or(0.5 * (low + high));
-        let value = f(x);
-        let side = usize::from(value >= 0.0);
-        ends[side] = (x, value);
-        if last.replace(side) == Some(side) {
-            ends[1 - side].1 /= 2.0;
+        let secant = low.x + (high.x - low.x) * (low.value / (low.value - high.value));
+        let use_secant = step % 4 < 3 && low.x < secant && secant < high.x;
+        let next = evaluate(if use_secant { secant } else { 0.5 * (low.x + high.x) });
+
+        let moves_high = next.value >= 0.0;
+        let (moved, kept) = if moves_high { (&mut high, &mut low) } else { (&mut low, &mut high) };
+        *moved = next;
+        // The Illinois rule halves the value of an end that is kept twice in a row.
+        if last_moved_high == Some(moves_high) {
+            kept.value /= 2.0;
         }
+        last_moved_high = Some(moves_high);
     }
-    ends[1].0
+    high.x
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Sneeuw, Krumm, Roth: Adjustment Theory (2022), table B.2, printed to four digits.
+    /// The expected values are from Sneeuw, Krumm and Roth, Adjustment Theory (2022), table B.2, which has
+    /// four digits.
     #[test]
     fn critical_values_match_the_published_table() {
         let table = [
@@ -100,7 +127,8 @@ mod tests {
         }
     }
 
-    /// The same book, table B.3: the power at one degree of freedom.
+    /// The expected powers, for one degree of freedom, are from Sneeuw, Krumm and Roth, Adjustment Theory
+    /// (2022), table B.3.
     #[test]
     fn power_matches_the_published_table() {
         let table = [
@@ -122,11 +150,11 @@ mod tests {
         let root = std::f64::consts::E * 100.0;
         let shapes: [fn(f64) -> f64; 4] = [|x| x, |x| x.powi(9), |x| 1.0 - (-x).exp(), f64::signum];
         for shape in shapes {
-            assert!((root_of_rising(|x| shape(x - root)) / root - 1.0).abs() < 1e-13);
+            assert!((root_of_increasing(|x| shape(x - root)) / root - 1.0).abs() < 1e-13);
         }
     }
 
-    /// With one degree, the statistic is the square of a normal with the mean √λ. Here that is 37.
+    /// With one degree of freedom, the statistic is the square of a normal variable with mean √λ, here 37.
     #[test]
     fn a_large_noncentrality_follows_the_normal_tail() {
         for sds in [0.0, 1.0, 3.0] {

@@ -1,28 +1,46 @@
-//! The tests for a variance factor that is unknown, and so is estimated from the same residuals.
+//! Fisher's F-test and Pope's τ-test.
+//!
+//! The batch adjustment uses them in place of χ² and w-tests when the variance factor is unknown, and so is
+//! estimated from the same residuals that are tested.
 
 use statrs::function::beta::beta_reg;
 
-use super::chi_square::{self, root_of_rising};
+use super::chi_square::{self, root_of_increasing};
 
-/// With more degrees of freedom than this, the estimate is as good as the truth.
-const MANY: usize = 200_000;
+/// With more degrees of freedom than this in the denominator, F is replaced by its limit χ²/dof.
+const MAX_EXACT_DOF: usize = 200_000;
 
-/// The value that F(`dof`, `rest`) exceeds with probability `alpha`.
-pub(crate) fn critical(alpha: f64, dof: usize, rest: usize) -> f64 {
-    if rest > MANY {
+/// Returns the value that F(`dof`, `denominator_dof`) exceeds with probability `alpha`.
+pub(crate) fn critical(alpha: f64, dof: usize, denominator_dof: usize) -> f64 {
+    if denominator_dof > MAX_EXACT_DOF {
         return chi_square::critical(alpha, dof) / dof as f64;
     }
-    let (dof, rest) = (dof as f64, rest as f64);
-    root_of_rising(|x| alpha - beta_reg(rest / 2.0, dof / 2.0, rest / (rest + dof * x)))
+    let (dof, denominator_dof) = (dof as f64, denominator_dof as f64);
+    root_of_increasing(|x| {
+        alpha - beta_reg(denominator_dof / 2.0, dof / 2.0, denominator_dof / (denominator_dof + dof * x))
+    })
 }
 
-/// F for a fault that explains `statistic` of the sum of `squares`, against the variance of the rest.
-pub(crate) fn statistic((statistic, dof): (f64, usize), (squares, redundancy): (f64, usize)) -> Option<f64> {
-    let rest = redundancy.checked_sub(dof).filter(|&rest| rest > 0 && dof > 0 && squares > 0.0)?;
-    Some(statistic / dof as f64 / ((squares - statistic).max(f64::EPSILON * squares) / rest as f64))
+/// A weighted sum of squared residuals, with its degrees of freedom.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SumOfSquares {
+    pub value: f64,
+    pub dof: usize,
 }
 
-/// Pope's τ for Student's `t`, which has one degree of freedom less than the `redundancy`.
+/// Returns the F statistic of a fault: the mean square that the fault `explained`, divided by the mean square
+/// of what remains of the `total`. Returns `None` if either has no degrees of freedom, or if the total is
+/// zero.
+pub(crate) fn statistic(explained: SumOfSquares, total: SumOfSquares) -> Option<f64> {
+    let is_defined = explained.dof > 0 && total.dof > explained.dof && total.value > 0.0;
+    is_defined.then(|| {
+        // The floor keeps F finite when the fault explains everything.
+        let remaining = (total.value - explained.value).max(f64::EPSILON * total.value);
+        explained.value / explained.dof as f64 / (remaining / (total.dof - explained.dof) as f64)
+    })
+}
+
+/// Converts Student's `t`, which has `redundancy` − 1 degrees of freedom, to Pope's τ.
 pub(crate) fn tau(t: f64, redundancy: usize) -> f64 {
     let r = redundancy as f64;
     t * (r / (r - 1.0 + t * t)).sqrt()
@@ -32,16 +50,21 @@ pub(crate) fn tau(t: f64, redundancy: usize) -> f64 {
 mod tests {
     use super::*;
 
-    /// The usual printed tables of F, and of t as the root of F with one degree.
+    /// The expected values are from the usual printed tables of F and t. t² is F with one degree of freedom.
     #[test]
     fn critical_values_match_printed_tables() {
-        for (alpha, dof, rest, printed) in
+        for (alpha, dof, denominator_dof, printed) in
             [(0.05, 3, 10, 3.708), (0.01, 5, 20, 4.103), (0.05, 10, 120, 1.910)]
         {
-            assert!((critical(alpha, dof, rest) - printed).abs() < 1e-3, "{dof} {rest}");
+            assert!(
+                (critical(alpha, dof, denominator_dof) - printed).abs() < 1e-3,
+                "{dof} {denominator_dof}"
+            );
         }
-        for (rest, printed) in [(1, 636.619), (4, 8.610), (30, 3.646), (MANY, 3.291), (MANY + 1, 3.291)] {
-            assert!((critical(0.001, 1, rest).sqrt() - printed).abs() < 1e-3, "{rest}");
+        for (denominator_dof, printed) in
+            [(1, 636.619), (4, 8.610), (30, 3.646), (MAX_EXACT_DOF, 3.291), (MAX_EXACT_DOF + 1, 3.291)]
+        {
+            assert!((critical(0.001, 1, denominator_dof).sqrt() - printed).abs() < 1e-3, "{denominator_dof}");
         }
     }
 }

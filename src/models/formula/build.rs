@@ -11,11 +11,11 @@ use super::relations::{ParsedEquation, classify_equations};
 use super::tables::{DerivedTable, FormulaFile, ObservedTable};
 use super::tape::{Tape, TapeNode};
 use super::{AngleWrap, ColumnCovariance, FormulaSystem, NumberOrColumn, ObservedColumn, OutputFormula};
-use crate::base::error::{Error, hint, quoted};
-use crate::base::unit::{AngleRange, AngleUnit, radians};
-use crate::model::{Column, Layout, MAX_COLUMNS, is_usable_sd};
-use crate::setup::file::{File, explain};
-use crate::setup::numbers::number_in;
+use crate::base::error::{Error, quoted, suggest_nearest};
+use crate::base::unit::{AngleRange, AngleUnit, radians_per_unit};
+use crate::model::{Column, MAX_COLUMNS, Schema, is_usable_sd};
+use crate::models::file::numbers::number_in;
+use crate::models::file::{ModelFile, explain};
 
 /// Names that a model may not declare, because they have a meaning in formulas, the input or the state table.
 const RESERVED_NAMES: [&str; 7] = ["pi", "time", "stream", "status", "statistic", "dof", "critical"];
@@ -24,7 +24,7 @@ const RESERVED_NAMES: [&str; 7] = ["pi", "time", "stream", "status", "statistic"
 /// [`build_system`] adds the place in the file.
 pub(super) struct FormulaBuilder<'a> {
     pub tables: &'a FormulaFile,
-    pub layout: Layout,
+    pub schema: Schema,
     /// For each parameter and rate, the factor from its unit to radians, or 1 if it is not an angle.
     to_radians: Vec<f64>,
     outputs: Vec<OutputFormula>,
@@ -35,7 +35,7 @@ pub(super) struct FormulaBuilder<'a> {
 }
 
 /// Builds the model that `tables` describe. `file` is the source of the tables, and locates errors.
-pub(super) fn build_system(file: &File, tables: &FormulaFile) -> Result<FormulaSystem, Error> {
+pub(super) fn build_system(file: &ModelFile, tables: &FormulaFile) -> Result<FormulaSystem, Error> {
     let error_at = |name: &Spanned<String>, cause: String| {
         file.error(name.span(), format!("{}: {cause}", quoted(name.get_ref())))
     };
@@ -58,11 +58,17 @@ pub(super) fn build_system(file: &File, tables: &FormulaFile) -> Result<FormulaS
         equations.push(equation);
     }
     let mut observed = Vec::new();
+    let mut declarations = Vec::new();
     for (column, (name, table)) in tables.observed.iter().enumerate() {
-        let added = builder.add_observed(column, name.get_ref(), table, &equations);
-        observed.push(added.map_err(|cause| error_at(name, cause))?);
+        let added = builder.read_observed(column, name.get_ref(), table, &equations);
+        let (observed_column, declaration) = added.map_err(|cause| error_at(name, cause))?;
+        observed.push(observed_column);
+        declarations.push(declaration);
     }
     let conditions = classify_equations(equations, &builder.covariances, &mut observed);
+    for (observed, column) in observed.iter().zip(declarations) {
+        builder.schema.add_column(if observed.formula.is_some() { column } else { column.in_conditions() });
+    }
 
     let mut constraints = Vec::new();
     for value in &tables.constraints {
@@ -73,18 +79,21 @@ pub(super) fn build_system(file: &File, tables: &FormulaFile) -> Result<FormulaS
         builder.add_derived(name.get_ref(), value).map_err(|cause| error_at(name, cause))?;
     }
     for name in &builder.inputs {
-        builder.layout.column(with_unit(Column::exact(name), builder.input_unit(name)));
+        builder.schema.add_column(with_unit(Column::exact(name), builder.input_unit(name)));
     }
     if !constraints.is_empty() {
-        builder.layout.column(Column::of_constraints());
+        builder.schema.add_column(Column::for_constraints());
+    }
+    for (name, unit) in tables.units() {
+        builder.schema.set_unit(&name, &unit);
     }
 
-    let FormulaBuilder { layout, outputs, observation_outputs, covariances, .. } = builder;
-    let condition_parameters = (0..layout.unknowns().len())
+    let FormulaBuilder { schema, outputs, observation_outputs, covariances, .. } = builder;
+    let condition_parameters = (0..schema.variable_count())
         .filter(|i| conditions.iter().any(|condition| condition.formula.variables().contains(i)))
         .collect();
     Ok(FormulaSystem {
-        layout,
+        schema,
         observed,
         covariances,
         conditions,
@@ -96,7 +105,7 @@ pub(super) fn build_system(file: &File, tables: &FormulaFile) -> Result<FormulaS
 }
 
 /// Refuses a file that has no equation, or has lists so long that building the model would be slow.
-fn check_sizes(file: &File, tables: &FormulaFile) -> Result<(), Error> {
+fn check_sizes(file: &ModelFile, tables: &FormulaFile) -> Result<(), Error> {
     if tables.equations.get_ref().is_empty() {
         return Err(file.error(tables.equations.span(), "a model needs at least one equation"));
     }
@@ -119,7 +128,8 @@ fn check_sizes(file: &File, tables: &FormulaFile) -> Result<(), Error> {
 /// Marks `column` as an angle if it has a `unit`.
 fn with_unit(column: Column, unit: Option<AngleUnit>) -> Column {
     match unit {
-        Some(unit) => column.angular(unit),
+        Some(AngleUnit::Deg) => column.degrees(),
+        Some(unit) => column.unit(unit.name()),
         None => column,
     }
 }
@@ -128,7 +138,7 @@ impl<'a> FormulaBuilder<'a> {
     fn new(tables: &'a FormulaFile) -> Self {
         Self {
             tables,
-            layout: Layout::new(),
+            schema: Schema::new(),
             to_radians: Vec::new(),
             outputs: Vec::new(),
             observation_outputs: Vec::new(),
@@ -153,23 +163,23 @@ impl<'a> FormulaBuilder<'a> {
     /// Declares an entry of `[parameters]`, and adds an output for the parameter and for each of its rates.
     fn add_parameter(&mut self, name: &Spanned<String>) -> Result<(), String> {
         let table = &self.tables.parameters[name];
-        let first = self.layout.parameter(table.parameter(name.get_ref())?);
-        for index in first..self.layout.unknowns().len() {
-            let name = self.layout.unknowns()[index].name.to_string();
+        let first = self.schema.add_variable(table.parameter(name.get_ref())?).index();
+        let keys = Vec::from_iter(self.schema.keys().skip(first).map(String::from));
+        for (index, name) in (first..).zip(keys) {
             self.check_new_name(&name)?;
             // The output is in the parameter's own unit, so neither side converts to radians.
             let mut formula = Tape::default();
             formula.push(TapeNode::Variable { index, to_radians: 1.0 });
             let wrap = if index == first { table.angle_wrap() } else { None };
             self.outputs.push(OutputFormula { name, formula, radians_per_unit: 1.0, wrap });
-            self.to_radians.push(radians(table.unit));
+            self.to_radians.push(radians_per_unit(table.unit));
         }
-        self.layout.fault().map_or(Ok(()), Err)
+        self.schema.validate()
     }
 
     /// Returns the tape node for the parameter or rate called `name`, if there is one.
     pub(super) fn parameter_node(&self, name: &str) -> Option<TapeNode> {
-        let index = self.layout.unknowns().iter().position(|unknown| &*unknown.name == name)?;
+        let index = self.schema.find(name)?.index();
         Some(TapeNode::Variable { index, to_radians: self.to_radians[index] })
     }
 
@@ -178,14 +188,14 @@ impl<'a> FormulaBuilder<'a> {
     pub(super) fn observed_node(&self, name: &str) -> Option<TapeNode> {
         let (column, _, table) = self.tables.observed.get_full(name)?;
         Some(TapeNode::Variable {
-            index: self.layout.unknowns().len() + column,
-            to_radians: radians(table.unit),
+            index: self.schema.variable_count() + column,
+            to_radians: radians_per_unit(table.unit),
         })
     }
 
     /// Returns the observed columns that occur in `formula`, in ascending order.
     pub(super) fn observed_columns_in(&self, formula: &Tape) -> Vec<usize> {
-        formula.variables().into_iter().filter_map(|i| i.checked_sub(self.layout.unknowns().len())).collect()
+        formula.variables().into_iter().filter_map(|i| i.checked_sub(self.schema.variable_count())).collect()
     }
 
     /// Returns the angle unit of the known input called `name`, if `[exact]` gives one.
@@ -204,8 +214,7 @@ impl<'a> FormulaBuilder<'a> {
 
     /// Returns the error message for a `name` that should be a parameter and is not.
     pub(super) fn unknown_parameter(&self, name: &str) -> String {
-        let known = self.layout.unknowns().iter().map(|unknown| &*unknown.name);
-        format!("{} is no parameter{}", quoted(name), hint(name, known))
+        format!("{} is no parameter{}", quoted(name), suggest_nearest(name, self.schema.keys()))
     }
 
     /// Reads a setting that is either a number, which is converted to `unit`, or the name of a known input.
@@ -220,15 +229,15 @@ impl<'a> FormulaBuilder<'a> {
         Ok(NumberOrColumn::Column(self.input_column(name)))
     }
 
-    /// Declares the entry of `[observed]` that has the column number `index`. The result has no formula until
-    /// the equations have been classified.
-    fn add_observed(
+    /// Reads the entry of `[observed]` that has the column number `index`, and returns it with its declaration
+    /// for the schema. The column gets its formula later, when the equations are classified.
+    fn read_observed(
         &mut self,
         index: usize,
         name: &str,
         table: &ObservedTable,
         equations: &[ParsedEquation],
-    ) -> Result<ObservedColumn, String> {
+    ) -> Result<(ObservedColumn, Column), String> {
         let conditions = equations.iter().map(|equation| &equation.condition);
         let own_equations =
             Vec::from_iter(conditions.filter(|condition| condition.observed.contains(&index)));
@@ -255,8 +264,7 @@ impl<'a> FormulaBuilder<'a> {
             return Err("scale must be a positive number".into());
         }
         self.add_covariances(index, name, table)?;
-        self.layout.column(column);
-        Ok(ObservedColumn { unit: table.unit, formula: None, sd, sd_scale })
+        Ok((ObservedColumn { unit: table.unit, formula: None, sd, sd_scale }, column))
     }
 
     /// Registers the correlations and covariances in the entry of the observed column `index`.
@@ -307,8 +315,12 @@ impl<'a> FormulaBuilder<'a> {
         })?;
         let range = Some(table.range.unwrap_or(AngleRange::Unbounded));
         let wrap = table.unit.map(|unit| AngleWrap { period: unit.turn(), range });
-        let output =
-            OutputFormula { name: name.into(), formula, radians_per_unit: radians(table.unit), wrap };
+        let output = OutputFormula {
+            name: name.into(),
+            formula,
+            radians_per_unit: radians_per_unit(table.unit),
+            wrap,
+        };
         if self.observed_columns_in(&output.formula).is_empty() {
             self.outputs.push(output);
         } else {

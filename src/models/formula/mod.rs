@@ -12,33 +12,59 @@ mod parse;
 mod relations;
 mod tables;
 mod tape;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
 
 use crate::base::error::Error;
 use crate::base::sparse::Gradient;
 use crate::base::unit::{AngleRange, AngleUnit};
-use crate::model::{Equations, Extension, Layout, Model, Motion, OfObservations, Report, Row};
-use crate::setup::file::File;
-use crate::setup::kind::Kind;
+use crate::model::{
+    ConstraintId, Epoch, Equations, Motion, NoPreprocessor, ObservationFunction, Outputs, Row, Schema,
+    System, Term, VariableEditor, Variables,
+};
+use crate::models::file::{ModelFile, NoiseSetting};
 use conditions::ConditionEquation;
 use tape::Tape;
 
-/// Builds the model that a file with `kind = "formula"` describes.
-pub(crate) fn read(file: &File) -> Result<Kind, Error> {
+/// An example model file with comments, for a user to start from.
+pub(crate) const TEMPLATE: &str = include_str!("template.toml");
+
+/// An observed angle above this many turns shows that the data run from zero to a full turn. The margin over
+/// half a turn, a judgement, allows for noise on a signed angle that is close to its limit.
+const MAX_SIGNED_ANGLE_TURNS: f64 = 0.51;
+
+/// Builds the model that a file with `kind = "formula"` describes, and lists the settings that can be tuned.
+pub(crate) fn read(file: &ModelFile) -> Result<(FormulaSystem, Vec<NoiseSetting>), Error> {
     let tables: tables::FormulaFile = file.parse()?;
-    Ok(Kind {
-        noise: tables.noise_settings(),
-        units: tables.units(),
-        ..Kind::of(build::build_system(file, &tables)?)
-    })
+    Ok((build::build_system(file, &tables)?, tables.noise_settings()))
 }
 
-/// A model that is defined by formulas.
-///
-/// The state holds each parameter in its own unit, followed by one entry for the range of the observed
-/// angles: −1 if they are signed, +1 if they run from zero to a full turn, and 0 while that is unknown.
+/// What a formula model carries from epoch to epoch beside its variables.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct FormulaState {
+    /// The convention of the observed angles. Estimated angles are reported in the same one.
+    pub angle_convention: AngleConvention,
+}
+
+/// The range in which the input gives its angles, as far as the values so far show it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum AngleConvention {
+    /// All angles so far fit both ranges.
+    #[default]
+    Unknown,
+    /// Angles run from minus to plus half a turn.
+    Signed,
+    /// Angles run from zero to a full turn.
+    Positive,
+}
+
+/// A model that is defined by formulas. Each variable holds its parameter in the parameter's own unit.
 #[derive(Debug)]
-struct FormulaSystem {
-    layout: Layout,
+pub(crate) struct FormulaSystem {
+    schema: Schema,
     /// The observed columns, which are the first columns of a row.
     observed: Vec<ObservedColumn>,
     covariances: Vec<ColumnCovariance>,
@@ -123,106 +149,116 @@ fn in_unit((value, mut gradient): (f64, Gradient), radians_per_unit: f64) -> (f6
 }
 
 impl FormulaSystem {
-    fn note_range(&self, rows: &[Row], state: &mut [f64]) {
-        let angles = self
-            .observed
-            .iter()
-            .enumerate()
-            .filter_map(|(column, observed)| Some((column, observed.unit?.turn())));
-        let values = angles
-            .flat_map(|(column, turn)| rows.iter().filter_map(move |row| Some(row.get(column)? / turn)));
-        // A value above half a turn is the stronger sign: small negative angles occur in either range.
-        let hint = &mut state[self.layout.unknowns().len()];
-        for turns in values {
-            if turns > 0.51 && turns <= 1.0 {
-                *hint = 1.0;
-            } else if turns < 0.0 && *hint == 0.0 {
-                *hint = -1.0;
+    /// Updates the angle convention from the observed angles in `rows`.
+    fn detect_angle_convention(&self, state: &mut FormulaState, rows: &[Row]) {
+        for (column, observed) in self.observed.iter().enumerate() {
+            let Some(unit) = observed.unit else { continue };
+            for turns in rows.iter().filter_map(|row| Some(row.get(column)? / unit.turn())) {
+                // A large angle is the stronger evidence, because small negative angles occur in both conventions.
+                if turns > MAX_SIGNED_ANGLE_TURNS && turns <= 1.0 {
+                    state.angle_convention = AngleConvention::Positive;
+                } else if turns < 0.0 && state.angle_convention == AngleConvention::Unknown {
+                    state.angle_convention = AngleConvention::Signed;
+                }
             }
         }
     }
 }
 
-impl Model for FormulaSystem {
-    fn layout(&self) -> &Layout {
-        &self.layout
+impl System for FormulaSystem {
+    type State = FormulaState;
+    type Preprocessor = NoPreprocessor;
+
+    fn schema(&self) -> &Schema {
+        &self.schema
     }
 
-    fn is_linear(&self) -> bool {
-        // A wrapped residual is right only near the estimate.
+    fn initialize(&self, _: &mut VariableEditor<'_>, epoch: &Epoch<'_>) -> FormulaState {
+        let mut state = FormulaState::default();
+        self.detect_angle_convention(&mut state, epoch.rows());
+        state
+    }
+
+    fn propagate(
+        &self,
+        state: &mut FormulaState,
+        variables: &mut Variables,
+        epoch: &Epoch<'_>,
+        motion: &mut Motion,
+    ) {
+        variables.apply_dynamics(epoch.dt(), motion);
+        self.detect_angle_convention(state, epoch.rows());
+    }
+
+    fn linearize(
+        &self,
+        _: &FormulaState,
+        variables: &Variables,
+        epoch: &Epoch<'_>,
+        equations: &mut Equations,
+    ) {
+        equations.for_each_row(epoch, |row, equations| self.observe_row(row, variables.values(), equations));
+    }
+
+    fn linearize_constraint(
+        &self,
+        _: &FormulaState,
+        variables: &Variables,
+        constraint: ConstraintId,
+        gradient: &mut Vec<Term>,
+    ) -> f64 {
+        let Some(formula) = self.constraints.get(constraint.index()) else { return f64::NAN };
+        let (difference, derivatives) = formula.evaluate(variables.values(), None);
+        gradient.extend(derivatives);
+        -difference
+    }
+
+    fn is_linear(&self, _: &FormulaState) -> bool {
         let conditions = self.conditions.iter().map(|condition| &condition.formula);
         let equations = self.observed.iter().flat_map(|observed| &observed.formula);
+        // The residual of an angle is wrapped, and so is linear only near the estimate.
         equations.chain(conditions).chain(&self.constraints).all(Tape::is_linear)
             && self.observed.iter().all(|observed| observed.unit.is_none())
     }
 
-    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        self.observe_row(row, state, equations);
-    }
-
-    fn extension(&self) -> Option<&dyn Extension> {
-        Some(self)
-    }
-
-    fn start(&self, rows: &[Row]) -> Vec<f64> {
-        let mut state = self.layout.start();
-        state.push(0.0);
-        self.note_range(rows, &mut state);
-        state
-    }
-
-    fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
-        self.layout.advance(state, dt, motion);
-        self.note_range(rows, state);
-    }
-
-    fn report(&self, state: &[f64], report: &mut Report) {
-        let of_the_data = match state[self.layout.unknowns().len()] {
-            1.0 => AngleRange::Positive,
-            -1.0 => AngleRange::Signed,
-            _ => AngleRange::Unbounded,
+    fn outputs(&self, state: &FormulaState, variables: &Variables, outputs: &mut Outputs) {
+        let observed_range = match state.angle_convention {
+            AngleConvention::Unknown => AngleRange::Unbounded,
+            AngleConvention::Signed => AngleRange::Signed,
+            AngleConvention::Positive => AngleRange::Positive,
         };
-        for output in &self.outputs {
-            let (value, gradient) = in_unit(output.formula.evaluate(state, None), output.radians_per_unit);
-            let shown =
-                output.wrap.map_or(value, |wrap| wrap.range.unwrap_or(of_the_data).wrap(value, wrap.period));
-            report.push(&output.name, &output.name, shown, &gradient).period =
-                output.wrap.map(|wrap| wrap.period);
+        for (index, output) in self.outputs.iter().enumerate() {
+            let (value, gradient) =
+                in_unit(output.formula.evaluate(variables.values(), None), output.radians_per_unit);
+            let quantity = match output.wrap {
+                Some(AngleWrap { period, range }) => {
+                    let wrapped = range.unwrap_or(observed_range).wrap(value, period);
+                    outputs.add(&output.name, wrapped, &gradient).period(period)
+                }
+                None => outputs.add(&output.name, value, &gradient),
+            };
+            if index >= self.schema.variable_count() {
+                quantity.derived();
+            }
         }
     }
-}
 
-impl Extension for FormulaSystem {
-    fn misclosure(&self, constraint: usize, state: &[f64]) -> (f64, Gradient) {
-        let (difference, gradient) = self.constraints[constraint].evaluate(state, None);
-        (-difference, gradient)
-    }
-
-    fn is_explicit(&self) -> bool {
-        self.conditions.is_empty() && self.constraints.is_empty()
-    }
-
-    fn is_conditioned(&self, column: usize) -> bool {
-        self.observed.get(column).is_some_and(|observed| observed.formula.is_none())
-    }
-
-    fn derived(&self) -> usize {
-        self.outputs.len() - self.layout.unknowns().len()
-    }
-
-    fn of_observations(&self, state: &[f64], adjusted: &[f64]) -> Vec<OfObservations> {
-        let first = self.layout.unknowns().len();
-        let mut variables = [&state[..first], adjusted].concat();
-        variables.resize(variables.len().max(first + self.observed.len()), f64::NAN);
-        let derive = |output: &OutputFormula| {
-            let (value, gradient) =
-                in_unit(output.formula.evaluate(&variables, None), output.radians_per_unit);
-            let of_columns = gradient.iter().filter_map(|&(i, slope)| Some((i.checked_sub(first)?, slope)));
-            let gradients =
-                (gradient.iter().copied().filter(|term| term.0 < first).collect(), of_columns.collect());
-            let wrapped = output.wrap.and_then(|wrap| Some(wrap.range?.wrap(value, wrap.period)));
-            OfObservations { name: output.name.clone(), value: wrapped.unwrap_or(value), gradients }
+    fn functions_of_observations(&self, variables: &Variables, adjusted: &[f64]) -> Vec<ObservationFunction> {
+        let first_observed = self.schema.variable_count();
+        let mut values = [&variables.values()[..first_observed], adjusted].concat();
+        values.resize(values.len().max(first_observed + self.observed.len()), f64::NAN);
+        let evaluate = |output: &OutputFormula| {
+            let (value, gradient) = in_unit(output.formula.evaluate(&values, None), output.radians_per_unit);
+            let value = match output.wrap {
+                Some(AngleWrap { period, range: Some(range) }) => range.wrap(value, period),
+                _ => value,
+            };
+            let by_variables = gradient.iter().copied().filter(|term| term.0 < first_observed).collect();
+            let by_columns = (gradient.iter())
+                .filter_map(|&(index, derivative)| Some((index.checked_sub(first_observed)?, derivative)))
+                .collect();
+            ObservationFunction { name: output.name.clone(), value, by_variables, by_columns }
         };
-        self.observation_outputs.iter().map(derive).collect()
+        self.observation_outputs.iter().map(evaluate).collect()
     }
 }

@@ -9,7 +9,7 @@ use super::{FormulaSystem, in_unit};
 use crate::base::angle::wrap_signed;
 use crate::base::error::quoted;
 use crate::base::sparse::Gradient;
-use crate::base::unit::radians;
+use crate::base::unit::radians_per_unit;
 use crate::model::{Equations, MAX_MAGNITUDE, Row, is_usable_sd};
 
 /// The observation equation of a value that occurs in conditions.
@@ -38,7 +38,7 @@ impl FormulaSystem {
                     continue;
                 }
                 let (computed, gradient) =
-                    in_unit(formula.evaluate(parameters, Some(row)), radians(observed.unit));
+                    in_unit(formula.evaluate(parameters, Some(row)), radians_per_unit(observed.unit));
                 let residual = match observed.unit {
                     Some(unit) => wrap_signed(value - computed, unit.turn()),
                     None => value - computed,
@@ -47,7 +47,7 @@ impl FormulaSystem {
             } else if let Some(observation) = implicit[column].take() {
                 *equation = Some(equations.observe(column, observation.residual, sd, &observation.gradient));
                 for &(nuisance, derivative) in &observation.nuisance_gradient {
-                    equations.local(first_nuisance + nuisance, derivative);
+                    equations.nuisance(first_nuisance + nuisance, derivative);
                 }
             }
         }
@@ -78,8 +78,9 @@ impl FormulaSystem {
     /// Returns whether `row` has every known input that the value in `column` needs. If one is empty, the
     /// value is reported as refused.
     fn require_inputs(&self, row: &Row, column: usize, equations: &mut Equations) -> bool {
-        let columns = self.layout.columns();
-        let Some(&empty) = columns[column].needs.iter().find(|&&input| row.get(input).is_none()) else {
+        let columns = self.schema.columns();
+        let Some(&empty) = columns[column].needed_columns().iter().find(|&&input| row.get(input).is_none())
+        else {
             return true;
         };
         equations.refuse(column, format!("it needs {}, which is empty", quoted(columns[empty].name())));
@@ -123,7 +124,7 @@ impl FormulaSystem {
         let conditions =
             RowConditions { conditions, row, parameters: &self.condition_parameters, cholesky, columns };
 
-        let first_observed = self.layout.unknowns().len();
+        let first_observed = self.schema.variable_count();
         let mut variables = parameters[..first_observed].to_vec();
         variables.resize(first_observed + self.observed.len(), 0.0);
         if let Some(linearized) = conditions.linearize(&mut variables, first_observed) {
@@ -153,17 +154,16 @@ impl FormulaSystem {
     /// Returns the lower Cholesky factor of the covariance of the values in `columns`, weighted as the solver
     /// weights them, so that an outlier which it has rejected does not pull the adjusted observations.
     fn covariance_factor(&self, row: &Row, columns: &[usize], equations: &Equations) -> DMatrix<f64> {
-        let sd_factor = |column: usize| equations.weighting.doubt((equations.row, column));
-        let is_excluded = |column: usize| equations.weighting.is_left_out((equations.row, column));
         let mut covariance = DMatrix::zeros(columns.len(), columns.len());
         let variances = columns.iter().map(|&column| (column, column, self.sd(column, row).powi(2)));
         for (first, second, stated) in variances.chain(self.covariances_in(row)) {
             let (Ok(i), Ok(j)) = (columns.binary_search(&first), columns.binary_search(&second)) else {
                 continue;
             };
-            // An excluded value must not influence the values that it is correlated with.
-            if i == j || !(is_excluded(first) || is_excluded(second)) {
-                covariance[(i.max(j), i.min(j))] = stated * sd_factor(first) * sd_factor(second);
+            // A value that is left out must not influence the values that it is correlated with.
+            if i == j || !(equations.is_left_out(first) || equations.is_left_out(second)) {
+                covariance[(i.max(j), i.min(j))] =
+                    stated * equations.sd_factor(first) * equations.sd_factor(second);
             }
         }
         // The solver reports a covariance that is not positive definite. Until then, its diagonal will do.

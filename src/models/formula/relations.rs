@@ -12,10 +12,10 @@ use super::tables::ConstraintTable;
 use super::tape::{Tape, TapeNode};
 use super::{ColumnCovariance, ObservedColumn};
 use crate::base::error::quoted;
-use crate::base::unit::{AngleUnit, radians};
-use crate::model::{Constraint, is_usable_sd};
-use crate::setup::file::explain;
-use crate::setup::numbers::number_in;
+use crate::base::unit::{AngleUnit, radians_per_unit};
+use crate::model::{Constraint, Variable, is_usable_sd};
+use crate::models::file::explain;
+use crate::models::file::numbers::number_in;
 
 /// An entry of `equations`, before it is classified.
 pub(super) struct ParsedEquation {
@@ -71,7 +71,7 @@ impl FormulaBuilder<'_> {
             None if name == "time" => Ok(TapeNode::Time),
             None => Ok(TapeNode::Input {
                 column: self.input_column(name),
-                to_radians: radians(self.input_unit(name)),
+                to_radians: radians_per_unit(self.input_unit(name)),
             }),
         })
     }
@@ -128,7 +128,8 @@ impl FormulaBuilder<'_> {
         if parameters.is_empty() {
             return Err("a constraint needs a parameter".into());
         }
-        self.layout.constraint(Constraint::new(table.formula.trim(), sd, parameters));
+        let variables = parameters.into_iter().map(Variable::at);
+        self.schema.add_constraint(Constraint::new(table.formula.trim(), sd, variables));
         Ok(formula)
     }
 }

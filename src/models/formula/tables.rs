@@ -2,6 +2,8 @@
 //!
 //! Serde fills these structs from the file, and the `build` module turns them into a model. Field names are
 //! the keys of the file.
+//!
+//! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 use indexmap::IndexMap;
 use serde::Deserialize;
@@ -9,10 +11,9 @@ use toml::{Spanned, Value};
 
 use super::AngleWrap;
 use crate::base::unit::{AngleRange, AngleUnit};
-use crate::model::{Parameter, SUFFIXES};
-use crate::setup::NoiseSetting;
-use crate::setup::numbers::{DynamicsName, number_in};
-use crate::setup::units::Units;
+use crate::model::{Parameter, RATE_SUFFIXES};
+use crate::models::file::NoiseSetting;
+use crate::models::file::numbers::{DynamicsName, number_in};
 
 /// An angle that starts at zero with a prior standard deviation below a full turn divided by this number is
 /// taken for a small correction, and is reported with a sign. The limit, 30°, is a judgement.
@@ -122,13 +123,13 @@ pub(super) struct ConstraintTable {
 }
 
 impl FormulaFile {
-    /// Returns the unit names of the parameters, their rates and the derived quantities.
-    pub(super) fn units(&self) -> Units {
+    /// Returns the parameters, rates and derived quantities that have a unit, each as (name, unit).
+    pub(super) fn units(&self) -> Vec<(String, String)> {
         let unit_label = |unit: Option<AngleUnit>, name: &Option<String>| {
             unit.map(|unit| unit.name().into()).or(name.clone())
         };
         let of_parameters = self.parameters.iter().flat_map(|(name, table)| {
-            SUFFIXES.into_iter().zip(["", "/s", "/s²"]).filter_map(move |(suffix, per)| {
+            RATE_SUFFIXES.into_iter().zip(["", "/s", "/s²"]).filter_map(move |(suffix, per)| {
                 Some((format!("{name}{suffix}"), unit_label(table.unit, &table.unit_name)? + per))
             })
         });
@@ -136,7 +137,7 @@ impl FormulaFile {
             let table: DerivedTable = value.clone().try_into().ok()?;
             Some((name.to_string(), unit_label(table.unit, &table.unit_name)?))
         });
-        Units::Stated(of_parameters.chain(of_derived).collect())
+        of_parameters.chain(of_derived).collect()
     }
 
     /// Returns the numbers of the file that tuning can estimate.
@@ -192,7 +193,8 @@ impl ParameterTable {
         if self.steady {
             parameter = parameter.steady();
         }
-        parameter.fault().map_or(Ok(parameter), Err)
+        parameter.validate()?;
+        Ok(parameter)
     }
 
     /// Returns how the parameter is wrapped for output, or `None` if it is not an angle.

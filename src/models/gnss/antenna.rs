@@ -1,244 +1,360 @@
-//! An antenna with simple dynamics.
+//! The model of an antenna with simple kinematics, such as constant velocity.
 //!
-//! The parameters are two level axes and the vertical, in metres, each with its rates. With local
-//! fixes the level axes are north and east. With global ones they are those of a [`LevelFrame`], which
-//! is kept behind the parameters and is moved to the antenna after every change. Pseudoranges add clocks.
+//! The variables are two horizontal coordinates and the height, in metres, each followed by its rates. With
+//! local fixes, the horizontal axes are north and east. Otherwise they are the axes of a [`LevelFrame`], which
+//! is moved to the antenna after every change, so that the horizontal coordinates stay zero and the same
+//! dynamics hold anywhere on Earth. A stream of pseudoranges adds the receiver's clock variables after these.
 
 use nalgebra::{Matrix2, Vector2, Vector3};
+use serde::{Deserialize, Serialize};
 
-use crate::base::sparse::{Term, dot};
-use crate::model::fix::{self, GLOBAL, SD, VELOCITY, VELOCITY_SD};
-use crate::model::range::RANGE;
-use crate::model::{Dynamics, Equations, Layout, Model, Motion, Parameter, Report, Row};
+use super::{
+    GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, has_declared_variables,
+    report_local_position,
+};
+use crate::base::columns::fix::{GLOBAL, SD, VELOCITY, VELOCITY_SD};
+use crate::base::columns::range::RANGE;
+use crate::base::sparse::dot;
+use crate::model::{
+    Dynamics, Epoch, Equations, Motion, NoPreprocessor, Outputs, Parameter, Row, Schema, System, Term,
+    VariableEditor, Variables,
+};
 use crate::models::receiver::fixes::{
     AXES, AxisObservation, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, has_triple, observe_triple,
     refuse_mixed_coordinates, report_position,
 };
-use crate::models::receiver::frame::{self, LevelFrame};
+use crate::models::receiver::frame::LevelFrame;
 use crate::models::receiver::ranges::PseudorangeModel;
 use crate::models::receiver::satellites::single_point_position;
 use crate::models::receiver::settings::{FixWeighting, RangeSettings};
-use crate::models::receiver::systems::{ObservedSystems, SYSTEM_COUNT};
+use crate::models::receiver::systems::ObservedSystems;
+use crate::models::units::navigation_unit;
 
+/// The offset from the index of a coordinate to that of its position or its rate.
+const POSITION: usize = 0;
+const RATE: usize = 1;
+
+/// The settings of an antenna, from its model file.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Settings {
+pub(super) struct AntennaSettings {
+    /// The dynamics of both horizontal axes.
     pub horizontal: Dynamics,
+    /// The dynamics of the height, which have the same number of rates as `horizontal`.
     pub vertical: Dynamics,
     pub position: FixWeighting,
-    /// `None` if velocities are not used.
+    /// The weighting of observed velocities, or `None` if they are not used.
     pub velocity: Option<FixWeighting>,
     pub ranges: RangeSettings,
 }
 
-/// What a stream holds.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Form {
-    Local,
-    Global,
-    /// With global fixes or without.
-    Ranges,
+/// What an antenna carries from epoch to epoch beside its variables.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct AntennaState {
+    pub input: GnssInput,
+    /// The frame at the antenna. It is `None` with local fixes, and before the first position is known.
+    pub frame: Option<LevelFrame>,
+    /// The satellite systems from which pseudoranges have arrived.
+    pub satellite_systems: ObservedSystems,
 }
 
+impl AntennaState {
+    fn has_clocks(&self) -> bool {
+        self.input == GnssInput::Pseudoranges
+    }
+}
+
+/// The model of a moving or static antenna.
 #[derive(Debug)]
-pub(super) struct Antenna {
-    layout: Layout,
-    settings: Settings,
-    global: bool,
-    ranges: Option<PseudorangeModel>,
-    /// The index of each axis in the state: the two level ones, and up.
+pub(crate) struct AntennaSystem {
+    schema: Schema,
+    settings: AntennaSettings,
+    /// The model of the pseudoranges. It is used only in streams that have clock variables.
+    ranges: PseudorangeModel,
+    /// The indices of the two horizontal coordinates and of the height.
     axes: [usize; 3],
 }
 
-impl Antenna {
-    pub(super) fn new(settings: Settings, form: Form) -> Self {
-        let mut layout = Layout::new();
-        let axes = [(0, settings.horizontal), (1, settings.horizontal), (2, settings.vertical)].map(
-            |(k, dynamics)| layout.parameter(Parameter::new(AXES[k]).dynamics(dynamics).group("position")),
-        );
-        for column in fix::columns() {
-            layout.column(column);
-        }
-        PseudorangeModel::declare_columns(&settings.ranges, &mut layout);
-        let ranges = (form == Form::Ranges).then(|| PseudorangeModel::new(settings.ranges, &mut layout));
-        Self { layout, settings, global: form != Form::Local, ranges, axes }
+/// Adds the receiver's clock variables directly after the declared variables. Returns false if that fails.
+pub(crate) fn add_clocks(variables: &mut VariableEditor<'_>) -> bool {
+    PseudorangeModel::clock_parameters().all(|clock| variables.add(&clock).is_ok())
+}
+
+impl AntennaSystem {
+    pub(super) fn new(settings: AntennaSettings) -> Self {
+        let mut schema = Schema::new();
+        let dynamics = [settings.horizontal, settings.horizontal, settings.vertical];
+        let axes = [0, 1, 2].map(|axis| {
+            schema.add_variable(Parameter::new(AXES[axis]).dynamics(dynamics[axis]).group("position")).index()
+        });
+        declare_columns(&mut schema, &settings.position, settings.ranges.one_sided);
+        let ranges = PseudorangeModel::new(settings.ranges, schema.variable_count());
+        Self { schema, settings, ranges, axes }
     }
 
-    fn frame(&self, state: &[f64]) -> Option<LevelFrame> {
-        self.global.then(|| LevelFrame::load(&state[self.layout.unknowns().len()..]))?
+    fn has_velocity(&self) -> bool {
+        self.settings.horizontal.order() > 1
     }
 
-    /// Moves the frame to where the level coordinates point, which makes them zero.
-    fn recentre(&self, state: &mut [f64]) {
+    /// Creates the state for the first epoch of a stream, or for a restart.
+    fn start(&self, input: GnssInput, values: &mut [f64], rows: &[Row]) -> AntennaState {
+        let mut state = AntennaState { input, frame: None, satellite_systems: ObservedSystems::default() };
+        self.prepare_epoch(&mut state, values, rows, &mut Motion::default());
+        state
+    }
+
+    /// Moves the frame to the point that the horizontal coordinates give, and sets those to zero.
+    fn recenter(&self, state: &mut AntennaState, values: &mut [f64]) {
         let [first, second, up] = self.axes;
-        if let Some(frame) = self.frame(state) {
-            let step = Vector2::new(std::mem::take(&mut state[first]), std::mem::take(&mut state[second]));
-            frame.moved(step, state[up]).store(&mut state[self.layout.unknowns().len()..]);
+        if let Some(frame) = &mut state.frame {
+            *frame = frame.moved(Vector2::new(values[first], values[second]), values[up]);
+            values[first] = 0.0;
+            values[second] = 0.0;
         }
     }
 
-    fn seed(&self, state: &mut [f64], rows: &[Row], motion: &mut Motion) {
-        if self.global
-            && self.frame(state).is_none()
-            && let Some(frame) = frame_at_first_fix(rows)
+    /// Sets the linearisation point for what `rows` observe for the first time: the frame, and the clock of
+    /// each satellite system. It also follows jumps of the clock, which may add noise to `motion`.
+    fn prepare_epoch(&self, state: &mut AntennaState, values: &mut [f64], rows: &[Row], motion: &mut Motion) {
+        if state.input.is_global() && state.frame.is_none() {
+            state.frame = frame_at_first_fix(rows);
+        }
+        if !state.has_clocks() {
+            return;
+        }
+        let up = self.axes[2];
+        if state.frame.is_none()
+            && let Some((horizon, height)) = single_point_position(rows)
         {
-            frame.store(&mut state[self.layout.unknowns().len()..]);
+            state.frame = Some(LevelFrame::at(horizon));
+            values[up] = height;
         }
-        let Some(ranges) = &self.ranges else { return };
-        let (parameters, slots) = state.split_at_mut(self.layout.unknowns().len());
-        let (slots, heard) = slots.split_at_mut(frame::SLOTS);
-        if LevelFrame::load(slots).is_none()
-            && let Some((place, height)) = single_point_position(rows)
-        {
-            LevelFrame::at(place).store(slots);
-            parameters[self.axes[2]] = height;
-        }
-        let height = parameters[self.axes[2]];
-        let mut systems = ObservedSystems::load(heard);
-        ranges.align_clocks(
-            parameters,
-            &mut systems,
-            rows,
-            || Some(LevelFrame::load(slots)?.horizon().point(height)),
-            motion,
-        );
-        systems.store(heard);
+        let height = values[up];
+        let antenna = || Some(state.frame.as_ref()?.horizon().ecef_at(height));
+        self.ranges.align_clocks(values, &mut state.satellite_systems, rows, antenna, motion);
     }
 
-    /// What is kept of the satellite systems.
-    fn heard(&self, state: &[f64]) -> ObservedSystems {
-        ObservedSystems::load(&state[self.layout.unknowns().len() + frame::SLOTS..])
+    /// Returns the gradients of the north and the east component of the position or of the velocity.
+    /// `rotation` turns the horizontal axes into north and east, and `offset` is [`POSITION`] or [`RATE`].
+    fn horizontal_gradients(&self, rotation: &Matrix2<f64>, offset: usize) -> [[Term; 2]; 2] {
+        [0, 1].map(|i| [0, 1].map(|j| (self.axes[j] + offset, rotation[(i, j)])))
     }
 
-    fn observe_range(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        let Some(ranges) = &self.ranges else {
+    /// Adds the equations of the pseudorange, the position and the velocity that `row` may have.
+    fn observe_row(&self, state: &AntennaState, values: &[f64], row: &Row, equations: &mut Equations) {
+        refuse_mixed_coordinates(row, state.input.is_global(), equations);
+        if row.get(RANGE).is_some() {
+            self.observe_range(state, values, row, equations);
+        }
+        let rotation = if state.input.is_global() {
+            self.observe_global_fix(state, values, row, equations)
+        } else {
+            self.observe_local_fix(values, row, equations);
+            Some(Matrix2::identity())
+        };
+        if let Some(rotation) = rotation {
+            self.observe_velocity(&rotation, values, row, equations);
+        }
+    }
+
+    fn observe_range(&self, state: &AntennaState, values: &[f64], row: &Row, equations: &mut Equations) {
+        if !state.has_clocks() {
             return equations.refuse(RANGE, "a stream takes pseudoranges only if it begins with them");
+        }
+        let frame = state.frame.as_ref();
+        let position_gradient = |earth_fixed: Vector3<f64>| {
+            // The frame's third axis points down, and the variable is the height.
+            let in_frame = frame.map_or(earth_fixed, |frame| frame.axes().tr_mul(&earth_fixed));
+            self.axes.into_iter().zip([in_frame.x, in_frame.y, -in_frame.z]).collect()
         };
-        let frame = self.frame(state);
-        let slopes = |slope: Vector3<f64>| {
-            let slope = frame.map_or(slope, |frame| frame.axes().tr_mul(&slope));
-            self.axes.into_iter().zip([slope.x, slope.y, -slope.z]).collect()
-        };
-        let point = frame.map(|frame| frame.horizon().point(state[self.axes[2]]));
-        ranges.observe(row, state, &self.heard(state), point, slopes, equations);
+        let antenna = frame.map(|frame| frame.horizon().ecef_at(values[self.axes[2]]));
+        self.ranges.observe(row, values, &state.satellite_systems, antenna, position_gradient, equations);
     }
 
-    /// The gradients of north and east, or of their rates, given the turn from the level axes.
-    fn level(&self, turn: &Matrix2<f64>, rate: usize) -> [[Term; 2]; 2] {
-        [0, 1].map(|i| [0, 1].map(|j| (self.axes[j] + rate, turn[(i, j)])))
-    }
-
-    fn observe_local(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        let gradients = self.axes.map(|axis| [(axis, 1.0)]);
-        let component = |k: usize, column| {
-            Some(AxisObservation {
-                column,
-                residual: row.get(column)? - state[self.axes[k]],
-                gradient: &gradients[k],
-            })
-        };
-        let position = [0, 1, 2].map(|k| component(k, LOCAL_COLUMNS[k]));
+    fn observe_local_fix(&self, values: &[f64], row: &Row, equations: &mut Equations) {
+        let gradients = self.axes.map(|index| [(index, 1.0)]);
+        let position = [0, 1, 2].map(|axis| {
+            let column = LOCAL_COLUMNS[axis];
+            let residual = row.get(column)? - values[self.axes[axis]];
+            Some(AxisObservation { column, residual, gradient: &gradients[axis] })
+        });
         observe_triple(row, position, SD, &self.settings.position, equations);
     }
 
-    /// Returns the turn from the level axes to the row's north and east, once there is a frame.
-    fn observe_global(&self, row: &Row, state: &[f64], equations: &mut Equations) -> Option<Matrix2<f64>> {
-        let place = fix_horizon(row).map_err(|fault| equations.refuse(fault.column, fault.reason)).ok()?;
-        let frame = self.frame(state)?;
+    /// Adds the equations of a global fix, in metres. Returns the rotation from the horizontal axes to north
+    /// and east at the fix, or `None` if the fix is invalid or there is no frame yet.
+    fn observe_global_fix(
+        &self,
+        state: &AntennaState,
+        values: &[f64],
+        row: &Row,
+        equations: &mut Equations,
+    ) -> Option<Matrix2<f64>> {
+        let fix = match fix_horizon(row) {
+            Ok(fix) => fix,
+            Err(invalid) => {
+                equations.refuse(invalid.column, invalid.reason);
+                return None;
+            }
+        };
+        let frame = state.frame.as_ref()?;
         let up = self.axes[2];
-        let turn = frame.to_north_east(place.as_ref().unwrap_or(frame.horizon()));
-        let way = place.map(|place| frame.offset_to(&place, state[up]));
-        let (level, vertical) = (self.level(&turn, 0), [(up, 1.0)]);
+        let rotation = frame.to_north_east(fix.as_ref().unwrap_or(frame.horizon()));
+        let offset = fix.map(|fix| frame.offset_to(&fix, values[up]));
+        let [north, east] = self.horizontal_gradients(&rotation, POSITION);
+        let vertical = [(up, 1.0)];
         let position = [
-            way.map(|way| AxisObservation { column: GLOBAL, residual: way.x, gradient: &level[0] }),
-            way.map(|way| AxisObservation { column: GLOBAL + 1, residual: way.y, gradient: &level[1] }),
+            offset.map(|offset| AxisObservation { column: GLOBAL, residual: offset.x, gradient: &north }),
+            offset.map(|offset| AxisObservation { column: GLOBAL + 1, residual: offset.y, gradient: &east }),
             row.get(GLOBAL + 2).map(|height| AxisObservation {
                 column: GLOBAL + 2,
-                residual: height - state[up],
+                residual: height - values[up],
                 gradient: &vertical,
             }),
         ];
         observe_triple(row, position, SD, &self.settings.position, equations);
-        Some(turn)
+        Some(rotation)
+    }
+
+    /// Adds the equations of an observed velocity north, east and down, if velocities are used.
+    fn observe_velocity(
+        &self,
+        rotation: &Matrix2<f64>,
+        values: &[f64],
+        row: &Row,
+        equations: &mut Equations,
+    ) {
+        let Some(weighting) = self.settings.velocity.as_ref().filter(|_| has_triple(row, VELOCITY)) else {
+            return;
+        };
+        let [north, east] = self.horizontal_gradients(rotation, RATE);
+        let gradients: [&[Term]; 3] = [&north, &east, &[(self.axes[2] + RATE, -1.0)]];
+        let velocity = [0, 1, 2].map(|axis| {
+            let residual = row.get(VELOCITY + axis)? - dot(gradients[axis], values);
+            Some(AxisObservation { column: VELOCITY + axis, residual, gradient: gradients[axis] })
+        });
+        observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
+    }
+
+    /// Reports the velocity north, east and down, given the gradients of the first two.
+    fn report_velocity(&self, north: &[Term], east: &[Term], values: &[f64], outputs: &mut Outputs) {
+        let up_rate = self.axes[2] + RATE;
+        outputs.quantity("vn", dot(north, values), north);
+        outputs.quantity("ve", dot(east, values), east);
+        // Subtracting from zero avoids reporting a negative zero.
+        outputs.quantity("vd", 0.0 - values[up_rate], &[(up_rate, -1.0)]);
     }
 }
 
-impl Model for Antenna {
-    fn layout(&self) -> &Layout {
-        &self.layout
+impl System for AntennaSystem {
+    type State = AntennaState;
+    type Preprocessor = NoPreprocessor;
+
+    fn schema(&self) -> &Schema {
+        &self.schema
     }
 
-    fn is_linear(&self) -> bool {
-        !self.global
-    }
-
-    fn observe(&self, row: &Row, state: &[f64], equations: &mut Equations) {
-        refuse_mixed_coordinates(row, self.global, equations);
-        if row.get(RANGE).is_some() {
-            self.observe_range(row, state, equations);
+    fn initialize(&self, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) -> AntennaState {
+        let mut input = GnssInput::detect(epoch.rows());
+        if input == GnssInput::Pseudoranges && !add_clocks(variables) {
+            input = GnssInput::GlobalFixes;
         }
-        let turn = if self.global {
-            self.observe_global(row, state, equations)
+        self.start(input, variables.values_mut(), epoch.rows())
+    }
+
+    /// Keeps the kind of input and the clock variables, whatever the current epoch holds.
+    fn restart(&self, state: &mut AntennaState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
+        *state = self.start(state.input, variables.values_mut(), epoch.rows());
+    }
+
+    /// Adds the clocks afresh, because their indices change with the number of rates.
+    fn migrate(
+        &self,
+        state: AntennaState,
+        _: &Variables,
+        variables: &mut VariableEditor<'_>,
+    ) -> Option<AntennaState> {
+        (!state.has_clocks() || add_clocks(variables)).then_some(state)
+    }
+
+    fn is_consistent(&self, state: &AntennaState, variables: &Variables) -> bool {
+        let clocks = if state.has_clocks() { PseudorangeModel::clock_parameters().count() } else { 0 };
+        has_declared_variables(&self.schema, variables)
+            && variables.values().len() >= self.schema.variable_count() + clocks
+    }
+
+    fn is_linear(&self, state: &AntennaState) -> bool {
+        !state.input.is_global()
+    }
+
+    fn has_protection_levels(&self, state: &AntennaState) -> bool {
+        state.input.is_global()
+    }
+
+    fn propagate(
+        &self,
+        state: &mut AntennaState,
+        variables: &mut Variables,
+        epoch: &Epoch<'_>,
+        motion: &mut Motion,
+    ) {
+        variables.apply_dynamics(epoch.dt(), motion);
+        let values = variables.values_mut();
+        if state.has_clocks() {
+            self.ranges.advance(values, &state.satellite_systems, epoch.dt(), motion);
+        }
+        self.recenter(state, values);
+        self.prepare_epoch(state, values, epoch.rows(), motion);
+    }
+
+    fn linearize(
+        &self,
+        state: &AntennaState,
+        variables: &Variables,
+        epoch: &Epoch<'_>,
+        equations: &mut Equations,
+    ) {
+        equations.for_each_row(epoch, |row, equations| {
+            self.observe_row(state, variables.values(), row, equations)
+        });
+    }
+
+    fn retract(&self, state: &mut AntennaState, variables: &mut Variables, correction: &[f64]) {
+        variables.add_correction(correction);
+        self.recenter(state, variables.values_mut());
+    }
+
+    fn outputs(&self, state: &AntennaState, variables: &Variables, outputs: &mut Outputs) {
+        let values = variables.values();
+        let [first, second, up] = self.axes;
+        if state.input.is_global() {
+            let frame = state.frame.unwrap_or_else(LevelFrame::placeholder);
+            let rotation = frame.to_north_east(frame.horizon());
+            let [north, east] = self.horizontal_gradients(&rotation, POSITION);
+            report_position(frame.horizon(), values[up], [&north, &east, &[(up, 1.0)]], outputs);
+            if self.has_velocity() {
+                let [north, east] = self.horizontal_gradients(&rotation, RATE);
+                self.report_velocity(&north, &east, values, outputs);
+            }
         } else {
-            self.observe_local(row, state, equations);
-            Some(Matrix2::identity())
-        };
-        if let (Some(turn), Some(weighting), true) =
-            (turn, &self.settings.velocity, has_triple(row, VELOCITY))
-        {
-            let ([north, east], down) = (self.level(&turn, 1), [(self.axes[2] + 1, -1.0)]);
-            let gradients: [&[Term]; 3] = [&north, &east, &down];
-            let velocity = [0, 1, 2].map(|k| {
-                let residual = row.get(VELOCITY + k)? - dot(gradients[k], state);
-                Some(AxisObservation { column: VELOCITY + k, residual, gradient: gradients[k] })
-            });
-            observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
-        }
-    }
-
-    fn start(&self, rows: &[Row]) -> Vec<f64> {
-        let mut state = self.layout.start();
-        let slots = usize::from(self.global) * frame::SLOTS + self.ranges.map_or(0, |_| SYSTEM_COUNT);
-        state.resize(state.len() + slots, 0.0);
-        self.seed(&mut state, rows, &mut Motion::default());
-        state
-    }
-
-    fn advance(&self, state: &mut [f64], dt: f64, rows: &[Row], motion: &mut Motion) {
-        self.layout.advance(state, dt, motion);
-        if let Some(ranges) = &self.ranges {
-            let (parameters, slots) = state.split_at_mut(self.layout.unknowns().len());
-            ranges.advance(parameters, &ObservedSystems::load(&slots[frame::SLOTS..]), dt, motion);
-        }
-        self.recentre(state);
-        self.seed(state, rows, motion);
-    }
-
-    fn correct(&self, state: &mut [f64], correction: &[f64]) {
-        state.iter_mut().zip(correction).for_each(|(value, change)| *value += change);
-        self.recentre(state);
-    }
-
-    fn report(&self, state: &[f64], report: &mut Report) {
-        let [north, east, up] = self.axes;
-        let mut turn = Matrix2::identity();
-        if self.global {
-            let frame = LevelFrame::load(&state[self.layout.unknowns().len()..])
-                .unwrap_or_else(LevelFrame::placeholder);
-            turn = frame.to_north_east(frame.horizon());
-            let level = self.level(&turn, 0);
-            report_position(frame.horizon(), state[up], [&level[0], &level[1], &[(up, 1.0)]], report);
-        } else {
-            for (name, axis) in [("east", east), ("north", north), ("up", up)] {
-                report.quantity(name, state[axis], &[(axis, 1.0)]);
+            let metres = self.axes.map(|index| values[index]);
+            report_local_position(metres, [&[(first, 1.0)], &[(second, 1.0)], &[(up, 1.0)]], outputs);
+            if self.has_velocity() {
+                self.report_velocity(&[(first + RATE, 1.0)], &[(second + RATE, 1.0)], values, outputs);
             }
         }
-        if self.settings.horizontal.order() > 1 {
-            for (k, (name, gradient)) in ["vn", "ve"].into_iter().zip(self.level(&turn, 1)).enumerate() {
-                let gradient = if self.global { &gradient[..] } else { &gradient[k..=k] };
-                report.quantity(name, dot(gradient, state), gradient);
-            }
-            report.quantity("vd", 0.0 - state[up + 1], &[(up + 1, -1.0)]);
+        if state.has_clocks() {
+            self.ranges.report(values, &state.satellite_systems, true, outputs);
         }
-        self.ranges.inspect(|ranges| ranges.report(state, &self.heard(state), true, report));
+    }
+
+    fn output_names(&self) -> Option<Vec<String>> {
+        let velocity: &[&str] = if self.has_velocity() { &["vn", "ve", "vd"] } else { &[] };
+        let names =
+            [&LOCAL_POSITION_NAMES, velocity, &GLOBAL_POSITION_NAMES, &["clock", "clock_drift"]].concat();
+        Some(names.into_iter().map(String::from).collect())
+    }
+
+    fn unit(&self, name: &str) -> Option<&str> {
+        Some(navigation_unit(name))
     }
 }

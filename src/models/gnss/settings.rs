@@ -1,16 +1,20 @@
-//! The tables of a GNSS model's file.
+//! The TOML schema of a model file with `kind = "gnss"`, and its conversion to validated settings.
+//!
+//! The field names of the tables are the keys of the file. The defaults here equal the values in the presets
+//! `vehicle` and `station`, whose comments explain them to users.
 
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{antenna, station};
+use super::antenna::AntennaSettings;
+use super::station::StationSettings;
 use crate::base::error::Error;
 use crate::model::Dynamics;
-use crate::models::receiver::settings::{FixesTable, RangeSettings, RangesTable};
-use crate::setup::NoiseSetting;
-use crate::setup::file::File;
-use crate::setup::numbers::{Number, Reader};
+use crate::models::file::numbers::{Number, SettingsReader};
+use crate::models::file::{ModelFile, NoiseSetting};
+use crate::models::receiver::settings::{FixesTable, RangesTable};
 
+/// The tables that are specific to a GNSS model.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct GnssFile {
@@ -21,14 +25,16 @@ struct GnssFile {
     ranges: Option<Spanned<RangesTable>>,
 }
 
+/// The table `[motion]`. Each noise is in the unit of the highest derivative that is estimated, per √s.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the motion")]
 struct MotionTable {
-    dynamics: DynamicsName,
+    dynamics: KinematicModel,
     horizontal_noise: Number,
     vertical_noise: Number,
 }
 
+/// The table `[station]`. [`StationSettings`] describes its keys.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for a station")]
 struct StationTable {
@@ -43,9 +49,10 @@ struct StationTable {
     creep: Number,
 }
 
+/// The values of `dynamics` that an antenna accepts.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum DynamicsName {
+enum KinematicModel {
     Constant,
     RandomWalk,
     #[default]
@@ -53,87 +60,90 @@ enum DynamicsName {
     ConstantAcceleration,
 }
 
+/// The validated settings of either GNSS model.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Settings {
-    Antenna(antenna::Settings),
-    Station(station::Settings),
+pub(super) enum GnssSettings {
+    Antenna(AntennaSettings),
+    Station(StationSettings),
 }
 
-impl Settings {
-    pub(super) fn read(file: &File) -> Result<(Self, Vec<NoiseSetting>), Error> {
-        let GnssFile { motion, station, fixes, ranges, .. } = file.parse()?;
-        let mut reader = Reader { file, noise: Vec::new() };
-        let settings = match (motion, station) {
-            (Some(_), Some(station)) => {
+impl GnssSettings {
+    /// Reads the settings from `file`, and lists those that tuning can estimate.
+    pub(super) fn read(file: &ModelFile) -> Result<(Self, Vec<NoiseSetting>), Error> {
+        let GnssFile { motion, station, fixes, ranges } = file.parse()?;
+        let mut reader = SettingsReader { file, noise: Vec::new() };
+        let settings = if let Some(station) = station {
+            if motion.is_some() {
                 return Err(file.error(station.span(), "a model has [motion] or [station], and not both"));
             }
-            (None, Some(station)) => match ranges {
-                Some(ranges) => return Err(file.error(ranges.span(), "a [station] takes no pseudoranges")),
-                None => Self::Station(reader.station(station.into_inner(), &fixes)?),
-            },
-            (motion, None) => {
-                let ranges = reader.ranges(&ranges.map(Spanned::into_inner).unwrap_or_default())?;
-                Self::Antenna(reader.antenna(&motion.unwrap_or_default(), &fixes, ranges)?)
+            if let Some(ranges) = ranges {
+                return Err(file.error(ranges.span(), "a [station] takes no pseudoranges"));
             }
+            Self::Station(read_station(&mut reader, station.get_ref(), &fixes)?)
+        } else {
+            let ranges = ranges.map(Spanned::into_inner).unwrap_or_default();
+            Self::Antenna(read_antenna(&mut reader, &motion.unwrap_or_default(), &fixes, &ranges)?)
         };
         Ok((settings, reader.noise))
     }
 }
 
-impl Reader<'_> {
-    fn antenna(
-        &mut self,
-        motion: &MotionTable,
-        fixes: &FixesTable,
-        ranges: RangeSettings,
-    ) -> Result<antenna::Settings, Error> {
-        let mut dynamics = |key: &str, stated: &Number, default: f64| {
-            let noise = match (stated, motion.dynamics) {
-                (Some(noise), DynamicsName::Constant) => {
-                    return Err(self.file.error(noise.span(), "a constant takes no noise"));
-                }
-                (None, DynamicsName::Constant) => 0.0,
-                _ => self.positive_or_zero(stated, default)?,
-            };
-            self.note("motion", &[(key, noise)]);
-            Ok(match motion.dynamics {
-                DynamicsName::Constant => Dynamics::Constant,
-                DynamicsName::RandomWalk => Dynamics::RandomWalk { noise },
-                DynamicsName::ConstantVelocity => Dynamics::ConstantVelocity { noise },
-                DynamicsName::ConstantAcceleration => Dynamics::ConstantAcceleration { noise },
-            })
+fn read_antenna(
+    reader: &mut SettingsReader<'_>,
+    motion: &MotionTable,
+    fixes: &FixesTable,
+    ranges: &RangesTable,
+) -> Result<AntennaSettings, Error> {
+    let ranges = reader.ranges(ranges)?;
+    let mut read_dynamics = |key: &str, stated: &Number, default: f64| {
+        let noise = match (stated, motion.dynamics) {
+            (Some(noise), KinematicModel::Constant) => {
+                return Err(reader.file.error(noise.span(), "a constant takes no noise"));
+            }
+            (None, KinematicModel::Constant) => 0.0,
+            _ => reader.positive_or_zero(stated, default)?,
         };
-        let horizontal = dynamics("horizontal_noise", &motion.horizontal_noise, 1.5)?;
-        let vertical = dynamics("vertical_noise", &motion.vertical_noise, 0.5)?;
-        let position = self.position(fixes, [3.0, 6.0], false)?;
-        let velocity = self.velocity(fixes, horizontal.order() > 1)?;
-        Ok(antenna::Settings { horizontal, vertical, position, velocity, ranges })
-    }
+        reader.register_noise("motion", &[(key, noise)]);
+        Ok(match motion.dynamics {
+            KinematicModel::Constant => Dynamics::Constant,
+            KinematicModel::RandomWalk => Dynamics::RandomWalk { noise },
+            KinematicModel::ConstantVelocity => Dynamics::ConstantVelocity { noise },
+            KinematicModel::ConstantAcceleration => Dynamics::ConstantAcceleration { noise },
+        })
+    };
+    let horizontal = read_dynamics("horizontal_noise", &motion.horizontal_noise, 1.5)?;
+    let vertical = read_dynamics("vertical_noise", &motion.vertical_noise, 0.5)?;
+    let position = reader.position(fixes, [3.0, 6.0], false)?;
+    let velocity = reader.velocity(fixes, horizontal.order() > 1)?;
+    Ok(AntennaSettings { horizontal, vertical, position, velocity, ranges })
+}
 
-    fn station(&mut self, table: StationTable, fixes: &FixesTable) -> Result<station::Settings, Error> {
-        let learn = table.learn != Some(false);
-        let settings = station::Settings {
-            trend_sd: self.positive(&table.trend_sd, 1.0)?,
-            trend_noise: self.positive_or_zero(&table.trend_noise, 0.001)?,
-            seasons: [
-                self.positive_or_zero(&table.annual_sd, 0.003)?,
-                self.positive_or_zero(&table.semiannual_sd, 0.001)?,
-            ],
-            learn,
-            correlated: self.positive(&table.correlated, 1.0)?,
-            correlation_steps: self.positive(&table.correlation_steps, 3.0)?,
-            wander: self.positive_or_zero(&table.wander, 0.05)?,
-            creep: self.positive_or_zero(&table.creep, 0.1)?,
-            position: self.position(fixes, [0.003, 0.009], learn)?,
-        };
-        let station::Settings { trend_noise, correlated, correlation_steps, wander, .. } = settings;
-        self.note(
-            "station",
-            &[("trend_noise", trend_noise), ("correlation_steps", correlation_steps), ("wander", wander)],
-        );
-        if !learn {
-            self.note("station", &[("correlated", correlated)]);
-        }
-        Ok(settings)
+fn read_station(
+    reader: &mut SettingsReader<'_>,
+    table: &StationTable,
+    fixes: &FixesTable,
+) -> Result<StationSettings, Error> {
+    let learn = table.learn.unwrap_or(true);
+    let settings = StationSettings {
+        trend_sd: reader.positive(&table.trend_sd, 1.0)?,
+        trend_noise: reader.positive_or_zero(&table.trend_noise, 0.001)?,
+        annual_sd: reader.positive_or_zero(&table.annual_sd, 0.003)?,
+        semiannual_sd: reader.positive_or_zero(&table.semiannual_sd, 0.001)?,
+        learn,
+        correlated: reader.positive(&table.correlated, 1.0)?,
+        correlation_steps: reader.positive(&table.correlation_steps, 3.0)?,
+        wander: reader.positive_or_zero(&table.wander, 0.05)?,
+        creep: reader.positive_or_zero(&table.creep, 0.1)?,
+        position: reader.position(fixes, [0.003, 0.009], learn)?,
+    };
+    let StationSettings { trend_noise, correlated, correlation_steps, wander, .. } = settings;
+    reader.register_noise(
+        "station",
+        &[("trend_noise", trend_noise), ("correlation_steps", correlation_steps), ("wander", wander)],
+    );
+    // A station that learns its noise overrides `correlated`, so there would be nothing to tune.
+    if !learn {
+        reader.register_noise("station", &[("correlated", correlated)]);
     }
+    Ok(settings)
 }

@@ -1,35 +1,50 @@
-//! The columns of an inertial model, after those of a fix and a pseudorange.
+//! The input columns of the inertial model, and the names of its pseudo-observations.
+//!
+//! They follow the standard columns of a fix and of a pseudorange. Each constant is a column's index.
 
-use crate::model::{Column, ColumnRole, IMU_NAMES, Layout, fix, range};
-use crate::models::receiver::ranges::PseudorangeModel;
-use crate::models::receiver::settings::RangeSettings;
+use super::settings::InsSettings;
+use crate::base::columns::{IMU_NAMES, range};
+use crate::model::{Column, Schema, fix_columns, pseudorange_columns};
 
-/// The first of three rates and three specific forces.
+/// The first of the IMU's three angular rates, which its three specific forces follow.
 pub(super) const IMU: usize = range::END;
-/// Each is followed by its sd.
-pub(super) const WHEEL: usize = IMU + 6;
+pub(super) const WHEEL: usize = IMU + IMU_NAMES.len();
+pub(super) const WHEEL_SD: usize = WHEEL + 1;
 pub(super) const HEADING: usize = WHEEL + 2;
-/// What is assumed: no velocity to the side and down; at a stop, none at all and no turn; a height.
+pub(super) const HEADING_SD: usize = HEADING + 1;
+/// The pseudo-observation that a car does not slide sideways.
 pub(super) const SIDESLIP: usize = HEADING + 2;
-pub(super) const STOP: usize = SIDESLIP + 2;
-pub(super) const SEA_LEVEL: usize = STOP + 4;
+/// The pseudo-observation that a car does not leave the road.
+pub(super) const BOUNCE: usize = SIDESLIP + 1;
+/// The first of three pseudo-observations that a standing car has no velocity.
+pub(super) const STOP_VELOCITY: usize = BOUNCE + 1;
+/// The pseudo-observation that a standing car does not turn.
+pub(super) const STOP_TURN: usize = STOP_VELOCITY + 3;
+/// The pseudo-observation that the height is about zero, for fixes without a height.
+pub(super) const SEA_LEVEL: usize = STOP_TURN + 1;
 
-pub(super) fn declare(ranges: &RangeSettings, imu_units: [&str; 2], layout: &mut Layout) {
-    fix::columns().for_each(|column| _ = layout.column(column));
-    PseudorangeModel::declare_columns(ranges, layout);
-    let imu = [0, 1, 2, 3, 4, 5].map(|k| {
-        (IMU..WHEEL)
-            .fold(Column::new(IMU_NAMES[k], ColumnRole::Driving).unit(imu_units[k / 3]), Column::needs)
+/// Declares all columns, in the order of their indices.
+pub(super) fn declare(settings: &InsSettings, schema: &mut Schema) {
+    let imu = IMU_NAMES.iter().enumerate().map(|(k, name)| {
+        let unit = if k < 3 { settings.format.gyro } else { settings.format.accel };
+        // An input that has one of the IMU's columns must have all six.
+        (IMU..WHEEL).fold(Column::control_input(name).unit(unit.name), Column::needs)
     });
-    let aids = [
+    let others = [
         Column::observed("wheel_speed").unit("m/s").auxiliary(),
         Column::exact("sd_wheel_speed").unit("m/s"),
         Column::observed("heading").degrees().auxiliary(),
         Column::exact("sd_heading").unit("deg"),
+        Column::pseudo_observation("sideslip"),
+        Column::pseudo_observation("bounce"),
+        Column::pseudo_observation("stop_vn").group("stop"),
+        Column::pseudo_observation("stop_ve").group("stop"),
+        Column::pseudo_observation("stop_vd").group("stop"),
+        Column::pseudo_observation("stop_turn").group("stop"),
+        Column::pseudo_observation("sea_level"),
     ];
-    let assumed = |name: &str| Column::new(name, ColumnRole::Assumed);
-    let stop = ["stop_vn", "stop_ve", "stop_vd", "stop_turn"].map(|name| assumed(name).group("stop"));
-    let assumptions =
-        ["sideslip", "bounce"].map(assumed).into_iter().chain(stop).chain([assumed("sea_level")]);
-    imu.into_iter().chain(aids).chain(assumptions).for_each(|column| _ = layout.column(column));
+    for column in fix_columns().chain(pseudorange_columns(settings.ranges.one_sided)).chain(imu).chain(others)
+    {
+        schema.add_column(column);
+    }
 }

@@ -1,107 +1,146 @@
-//! An inertial model's settings, checked, and in metres, seconds and radians.
+//! Checks the values of an inertial model's file, and converts them to metres, seconds and radians.
+//!
+//! The input is the raw `tables`, and the output is [`InsSettings`], from which the model is built. The
+//! defaults stand here, and are listed with their units in `docs/navigation.md`.
 
 use nalgebra::Vector3;
 use toml::{Spanned, Value};
 
-use super::imu::Reading;
-use super::tables::{CarTable, Entry, ImuTable, InsFile, Platform};
+use super::imu::{ImuFormat, ImuScalars, ImuVectors, max_steady_variance};
+use super::tables::{CarTable, ImuTable, InsFile, Platform, UncheckedValue};
 use crate::base::error::Error;
 use crate::model::is_usable_sd;
+use crate::models::file::numbers::SettingsReader;
+use crate::models::file::{ModelFile, NoiseSetting};
 use crate::models::receiver::settings::{FixWeighting, RangeSettings};
-use crate::setup::NoiseSetting;
-use crate::setup::file::File;
-use crate::setup::numbers::Reader;
 
-const DEGREE: f64 = std::f64::consts::PI / 180.0;
-const HOUR: f64 = 3600.0;
-const ROOT_HOUR: f64 = 60.0;
-/// A delay is modelled by the velocity and acceleration, which hold for no more seconds than this.
-const LONGEST_DELAY: f64 = 1.0;
+const RADIANS_PER_DEGREE: f64 = std::f64::consts::PI / 180.0;
+const SECONDS_PER_HOUR: f64 = 3600.0;
+/// Converts a random walk per √h to one per √s.
+const SQRT_SECONDS_PER_HOUR: f64 = 60.0;
+/// The longest delay. A delay is bridged by the velocity and acceleration, which hold for no longer.
+const MAX_DELAY_SECONDS: f64 = 1.0;
+/// Numbers from this magnitude on are refused. No setting is so large, and products must not overflow.
+const MAX_SETTING_MAGNITUDE: f64 = 1e9;
 
-/// A constant of the equipment. With an sd above zero it is estimated.
+/// The setting of a calibration constant, such as a lever arm or a delay.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Constant {
+pub(super) struct CalibrationPrior {
+    /// The value, or the initial estimate.
     pub start: f64,
+    /// The standard deviation of `start`. The constant is estimated if this is above zero.
     pub sd: f64,
 }
 
-/// Each pair is of the gyros and of the accelerometers.
+/// The stochastic model of the IMU, in radians, metres and seconds.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct ImuNoise {
-    /// The spectral density of the white noise on each axis, and of the noise that drives its bias.
-    pub white: [Vector3<f64>; 2],
-    pub wander: [Vector3<f64>; 2],
-    /// The sd of each bias at switch-on.
-    pub at_start: [Vector3<f64>; 2],
-    /// The share of what they sense that errors of scale and of the axes add.
-    pub scale_error: [f64; 2],
+    /// The power spectral density of the white noise on each axis.
+    pub white_density: ImuVectors,
+    /// The power spectral density of the noise that drives each bias's random walk.
+    pub bias_density: ImuVectors,
+    /// The standard deviation of each bias at switch-on.
+    pub initial_bias_sd: ImuVectors,
+    /// The error from scale factors and misaligned axes, as a fraction of the sensed rate or acceleration.
+    pub scale_error: ImuScalars,
+    /// The largest variance of the samples that counts as steady, which follows from the white noise.
+    pub max_steady_variance: ImuScalars,
 }
 
+/// The settings of `platform = "car"`.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct CarSettings {
-    /// The IMU's roll, pitch and yaw against the car.
-    pub mounting: [Constant; 3],
-    /// How far the IMU is ahead of the axle that does not steer.
-    pub axle: Constant,
-    /// The sd of the mean velocity in one second, to the side and down; and of the velocity at a stop.
+    /// The IMU's roll, pitch and yaw against the car, in rad.
+    pub mounting: [CalibrationPrior; 3],
+    /// The distance by which the IMU is ahead of the axle that does not steer, in metres.
+    pub axle: CalibrationPrior,
+    /// The standard deviation of the sideways velocity's mean over one second, in m/s.
     pub sideslip_sd: f64,
+    /// The standard deviation of the downward velocity's mean over one second, in m/s.
     pub bounce_sd: f64,
+    /// The standard deviation of the velocity at a stop, in m/s.
     pub stop_sd: f64,
 }
 
+/// One value for the time delay of each aiding sensor against the IMU.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Settings {
-    pub reading: Reading,
+pub(super) struct SensorDelays<T> {
+    /// The delay of positions and pseudoranges.
+    pub position: T,
+    pub velocity: T,
+    pub wheel: T,
+    pub heading: T,
+}
+
+/// The checked settings of an inertial model.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct InsSettings {
+    pub format: ImuFormat,
     pub noise: ImuNoise,
-    pub lever_arm: [Constant; 3],
-    /// The most seconds between two epochs.
+    /// The vector from the IMU to the antenna, in metres along the IMU's axes.
+    pub lever_arm: [CalibrationPrior; 3],
+    /// The longest time between two epochs, in seconds.
     pub covariance_step: f64,
     pub car: Option<CarSettings>,
     pub position: FixWeighting,
+    /// The weighting of the receiver's velocities, or `None` if they are not used.
     pub velocity: Option<FixWeighting>,
     pub ranges: RangeSettings,
+    /// The standard deviation of a wheel speed whose row states none, in m/s.
     pub wheel_sd: f64,
-    pub wheel_scale: Constant,
+    /// What the wheel speed reads for 1 m/s.
+    pub wheel_scale: CalibrationPrior,
+    /// Whether the wheel speed is negative in reverse.
     pub is_wheel_signed: bool,
-    /// In degrees, as headings come.
+    /// The standard deviation of a heading whose row states none. It is in degrees, like the headings.
     pub heading_sd: f64,
-    pub heading_offset: Constant,
-    /// Of positions and ranges, velocities, wheel speeds and headings.
-    pub delays: [Constant; 4],
+    /// The angle from the IMU's x axis to the baseline of the two antennas, in rad to the right.
+    pub heading_offset: CalibrationPrior,
+    /// The delays, in seconds.
+    pub delays: SensorDelays<CalibrationPrior>,
 }
 
-fn number(value: &Value) -> Option<f64> {
-    value.as_float().or(value.as_integer().map(|whole| whole as f64)).filter(|number| number.abs() < 1e9)
+/// Returns the value if it is a float or an integer of acceptable size.
+fn as_number(value: &Value) -> Option<f64> {
+    let number = value.as_float().or(value.as_integer().map(|integer| integer as f64))?;
+    (number.abs() < MAX_SETTING_MAGNITUDE).then_some(number)
 }
 
-impl Constant {
-    fn times(self, unit: f64) -> Self {
-        Self { start: self.start * unit, sd: self.sd * unit }
+impl CalibrationPrior {
+    fn to_radians(self) -> Self {
+        Self { start: self.start * RADIANS_PER_DEGREE, sd: self.sd * RADIANS_PER_DEGREE }
+    }
+
+    /// Parses a number, which fixes the constant, or a table `{ start, sd }`, in which `start` is optional.
+    fn parse(value: &Value, default_start: f64) -> Option<Self> {
+        let Some(table) = value.as_table() else {
+            return Some(Self { start: as_number(value)?, sd: 0.0 });
+        };
+        let start = table.get("start").map_or(Some(default_start), as_number)?;
+        let sd = as_number(table.get("sd")?)?;
+        let has_known_keys = table.keys().all(|key| key == "start" || key == "sd");
+        (has_known_keys && (sd == 0.0 || is_usable_sd(sd))).then_some(Self { start, sd })
     }
 }
 
-impl Settings {
-    pub(super) fn read(file: &File) -> Result<(Self, Vec<NoiseSetting>), Error> {
+impl InsSettings {
+    /// Reads a model file. Also returns the noise settings that can be tuned.
+    pub(super) fn read(file: &ModelFile) -> Result<(Self, Vec<NoiseSetting>), Error> {
         let tables: InsFile = file.parse()?;
         let InsFile { imu, fixes, wheel, heading, delays, .. } = &tables;
-        let mut reader = Reader { file, noise: Vec::new() };
-        let reading = Reading::new(
-            imu.gyro_unit,
-            imu.accel_unit,
-            imu.axes.as_ref().map_or("frd", |axes| axes.get_ref()),
-        );
-        let (lever_arm, lever_arm_sd) =
-            (reader.vector(&tables.lever_arm)?, reader.triple(&tables.lever_arm_sd, 0.0, true)?);
+        let mut reader = SettingsReader { file, noise: Vec::new() };
+        let lever_arm = reader.vector(&tables.lever_arm)?;
+        let lever_arm_sd = reader.per_axis(&tables.lever_arm_sd, 0.0, true)?;
+        let axes = imu.axes.as_ref().map_or("frd", |axes| axes.get_ref());
         let settings = Self {
-            reading: reading
+            format: ImuFormat::new(imu.gyro_unit, imu.accel_unit, axes)
                 .map_err(|cause| file.error(imu.axes.as_ref().map_or(0..0, Spanned::span), cause))?,
             noise: reader.imu_noise(imu)?,
-            lever_arm: [0, 1, 2].map(|k| Constant { start: lever_arm[k], sd: lever_arm_sd[k] }),
+            lever_arm: [0, 1, 2].map(|k| CalibrationPrior { start: lever_arm[k], sd: lever_arm_sd[k] }),
             covariance_step: reader.positive_or_zero(&tables.covariance_step, 0.25)?,
             car: match (tables.platform, &tables.car) {
-                (Platform::Car, car) => {
-                    Some(reader.car(car.as_ref().map_or(&CarTable::default(), Spanned::get_ref))?)
-                }
+                (Platform::Car, Some(car)) => Some(reader.car(car.get_ref())?),
+                (Platform::Car, None) => Some(reader.car(&CarTable::default())?),
                 (Platform::Any, Some(car)) => {
                     return Err(file.error(car.span(), "[car] needs platform = \"car\""));
                 }
@@ -111,128 +150,158 @@ impl Settings {
             velocity: reader.velocity(fixes, true)?,
             ranges: reader.ranges(&tables.ranges)?,
             wheel_sd: reader.positive(&wheel.sd, 0.1)?,
-            wheel_scale: reader.constant(&wheel.scale, Constant { start: 1.0, sd: 0.03 })?,
+            wheel_scale: reader.calibration(&wheel.scale, CalibrationPrior { start: 1.0, sd: 0.03 })?,
             is_wheel_signed: wheel.signed != Some(false),
             heading_sd: reader.positive(&heading.sd, 0.5)?,
-            heading_offset: reader.constant(&heading.offset, Constant::default())?.times(DEGREE),
-            // Receivers smooth their velocities, so these nearly always lag.
-            delays: [
-                reader.delay(&delays.position, 0.0)?,
-                reader.delay(&delays.velocity, 0.1)?,
-                reader.delay(&delays.wheel, 0.0)?,
-                reader.delay(&delays.heading, 0.0)?,
-            ],
+            heading_offset: reader.calibration(&heading.offset, CalibrationPrior::default())?.to_radians(),
+            delays: SensorDelays {
+                position: reader.delay(&delays.position, 0.0)?,
+                // Receivers smooth their velocities, so these nearly always lag.
+                velocity: reader.delay(&delays.velocity, 0.1)?,
+                wheel: reader.delay(&delays.wheel, 0.0)?,
+                heading: reader.delay(&delays.heading, 0.0)?,
+            },
         };
-        reader.note("wheel", &[("sd", settings.wheel_sd)]);
-        reader.note("heading", &[("sd", settings.heading_sd)]);
+        reader.register_noise("wheel", &[("sd", settings.wheel_sd)]);
+        reader.register_noise("heading", &[("sd", settings.heading_sd)]);
+        for setting in &mut reader.noise {
+            setting.is_process_noise |= setting.path[0] == "imu";
+        }
         Ok((settings, reader.noise))
     }
 }
 
-impl Reader<'_> {
-    fn three(&self, entry: &Spanned<Value>, wanted: &str) -> Result<Vector3<f64>, Error> {
+impl SettingsReader<'_> {
+    /// Reads a list of three numbers. An error says that `expected` was expected.
+    fn list_of_three(&self, value: &Spanned<Value>, expected: &str) -> Result<Vector3<f64>, Error> {
         let numbers: Option<Vec<f64>> =
-            entry.get_ref().as_array().and_then(|list| list.iter().map(number).collect());
-        let three = numbers.filter(|numbers| numbers.len() == 3).map(Vector3::from_vec);
-        three.ok_or_else(|| self.file.error(entry.span(), format!("expected {wanted}")))
+            value.get_ref().as_array().and_then(|list| list.iter().map(as_number).collect());
+        match numbers {
+            Some(numbers) if numbers.len() == 3 => Ok(Vector3::from_vec(numbers)),
+            _ => Err(self.file.error(value.span(), format!("expected {expected}"))),
+        }
     }
 
-    fn vector(&self, entry: &Entry) -> Result<Vector3<f64>, Error> {
-        entry.as_ref().map_or(Ok(Vector3::zeros()), |entry| self.three(entry, "a list of three numbers"))
+    /// Reads a vector, which defaults to zero.
+    fn vector(&self, value: &UncheckedValue) -> Result<Vector3<f64>, Error> {
+        value
+            .as_ref()
+            .map_or(Ok(Vector3::zeros()), |value| self.list_of_three(value, "a list of three numbers"))
     }
 
-    /// One size for all axes, or one for each.
-    fn triple(&self, entry: &Entry, default: f64, may_be_zero: bool) -> Result<Vector3<f64>, Error> {
-        let Some(entry) = entry else { return Ok(Vector3::repeat(default)) };
-        let wanted =
+    /// Reads a positive size that is given either once for all axes, or as a list of three.
+    fn per_axis(
+        &self,
+        value: &UncheckedValue,
+        default: f64,
+        may_be_zero: bool,
+    ) -> Result<Vector3<f64>, Error> {
+        let Some(value) = value else { return Ok(Vector3::repeat(default)) };
+        let expected =
             format!("a positive number{}, or a list of three", if may_be_zero { " or zero" } else { "" });
-        let sizes = number(entry.get_ref())
-            .map_or_else(|| self.three(entry, &wanted), |size| Ok(Vector3::repeat(size)))?;
-        let is_usable = sizes.iter().all(|&size| is_usable_sd(size) || (may_be_zero && size == 0.0));
-        is_usable.then_some(sizes).ok_or_else(|| self.file.error(entry.span(), format!("expected {wanted}")))
+        let sizes = match as_number(value.get_ref()) {
+            Some(size) => Vector3::repeat(size),
+            None => self.list_of_three(value, &expected)?,
+        };
+        if sizes.iter().all(|&size| is_usable_sd(size) || (may_be_zero && size == 0.0)) {
+            Ok(sizes)
+        } else {
+            Err(self.file.error(value.span(), format!("expected {expected}")))
+        }
     }
 
-    /// Likewise, for a noise of the IMU that `tune` can estimate.
-    fn tunable(&mut self, key: &str, entry: &Entry, default: f64) -> Result<Vector3<f64>, Error> {
-        let sizes = self.triple(entry, default, true)?;
-        if entry.as_ref().is_some_and(|entry| entry.get_ref().is_array()) {
+    /// Reads the noise setting `key` of the table `[imu]`, and registers it as tunable. A list is tuned
+    /// axis by axis.
+    fn tunable_per_axis(
+        &mut self,
+        key: &str,
+        value: &UncheckedValue,
+        default: f64,
+    ) -> Result<Vector3<f64>, Error> {
+        let sizes = self.per_axis(value, default, true)?;
+        if value.as_ref().is_some_and(|value| value.get_ref().is_array()) {
             self.noise.extend(
                 (0..3).filter_map(|k| NoiseSetting::at(&["imu", key, NoiseSetting::AXES[k]], sizes[k])),
             );
         } else {
-            self.note("imu", &[(key, sizes.x)]);
+            self.register_noise("imu", &[(key, sizes.x)]);
         }
         Ok(sizes)
     }
 
-    fn constant(&self, entry: &Entry, default: Constant) -> Result<Constant, Error> {
-        let Some(entry) = entry else { return Ok(default) };
-        let read = || {
-            let Some(table) = entry.get_ref().as_table() else {
-                return Some(Constant { start: number(entry.get_ref())?, sd: 0.0 });
-            };
-            let (start, sd) =
-                (table.get("start").map_or(Some(default.start), number)?, number(table.get("sd")?)?);
-            let is_known = table.keys().all(|key| key == "start" || key == "sd");
-            (is_known && (sd == 0.0 || is_usable_sd(sd))).then_some(Constant { start, sd })
-        };
-        read().ok_or_else(|| {
+    fn calibration(
+        &self,
+        value: &UncheckedValue,
+        default: CalibrationPrior,
+    ) -> Result<CalibrationPrior, Error> {
+        let Some(value) = value else { return Ok(default) };
+        CalibrationPrior::parse(value.get_ref(), default.start).ok_or_else(|| {
             self.file.error(
-                entry.span(),
+                value.span(),
                 "expected a number, or to have it estimated a table such as { start = 0, sd = 0.1 }",
             )
         })
     }
 
-    fn delay(&self, entry: &Entry, sd: f64) -> Result<Constant, Error> {
-        let delay = self.constant(entry, Constant { start: 0.0, sd })?;
-        match entry {
-            Some(entry) if delay.start.abs().max(delay.sd) > LONGEST_DELAY => {
+    /// Reads a delay in seconds, which defaults to zero with the standard deviation `default_sd`.
+    fn delay(&self, value: &UncheckedValue, default_sd: f64) -> Result<CalibrationPrior, Error> {
+        let delay = self.calibration(value, CalibrationPrior { start: 0.0, sd: default_sd })?;
+        match value {
+            Some(value) if delay.start.abs().max(delay.sd) > MAX_DELAY_SECONDS => {
                 let cause = format!(
-                    "a delay is at most {LONGEST_DELAY} s; for more, shift the input's times, as in gnss.csv@-2.5"
+                    "a delay is at most {MAX_DELAY_SECONDS} s; for more, shift the input's times, as in gnss.csv@-2.5"
                 );
-                Err(self.file.error(entry.span(), cause))
+                Err(self.file.error(value.span(), cause))
             }
             _ => Ok(delay),
         }
     }
 
+    /// Reads the noise in the units of a data sheet: deg/√h, m/s/√h, deg/h and m/s².
     fn imu_noise(&mut self, imu: &ImuTable) -> Result<ImuNoise, Error> {
-        let square = |sizes: Vector3<f64>| sizes.component_mul(&sizes);
-        let white = [
-            self.tunable("angle_random_walk", &imu.angle_random_walk, 1.0)? * DEGREE / ROOT_HOUR,
-            self.tunable("velocity_random_walk", &imu.velocity_random_walk, 0.5)? / ROOT_HOUR,
-        ];
-        let bias = [
-            self.tunable("gyro_bias", &imu.gyro_bias, 50.0)? * DEGREE / HOUR,
-            self.tunable("accel_bias", &imu.accel_bias, 0.02)?,
-        ];
-        let at_start = [
-            self.triple(&imu.gyro_bias_at_start, 9000.0, false)? * DEGREE / HOUR,
-            self.triple(&imu.accel_bias_at_start, 0.2, false)?,
-        ];
-        let scale_error = [
-            self.positive_or_zero(&imu.gyro_scale_error, 0.005)?,
-            self.positive_or_zero(&imu.accel_scale_error, 0.01)?,
-        ];
-        self.note("imu", &[("gyro_scale_error", scale_error[0]), ("accel_scale_error", scale_error[1])]);
-        // A Gauss-Markov process would pull the bias of switch-on towards zero. So this is the random
-        // walk that it resembles within its correlation time, of the density 2σ²/τ.
-        let time = self.triple(&imu.bias_time, HOUR, false)?;
-        let wander = bias.map(|sd| 2.0 * square(sd).component_div(&time));
-        Ok(ImuNoise { white: white.map(square), wander, at_start, scale_error })
+        let random_walk = ImuVectors {
+            gyro: self.tunable_per_axis("angle_random_walk", &imu.angle_random_walk, 1.0)?
+                * RADIANS_PER_DEGREE,
+            accel: self.tunable_per_axis("velocity_random_walk", &imu.velocity_random_walk, 0.5)?,
+        } / SQRT_SECONDS_PER_HOUR;
+        let bias_sd = ImuVectors {
+            gyro: self.tunable_per_axis("gyro_bias", &imu.gyro_bias, 50.0)? * RADIANS_PER_DEGREE
+                / SECONDS_PER_HOUR,
+            accel: self.tunable_per_axis("accel_bias", &imu.accel_bias, 0.02)?,
+        };
+        let initial_bias_sd = ImuVectors {
+            gyro: self.per_axis(&imu.gyro_bias_at_start, 9000.0, false)? * RADIANS_PER_DEGREE
+                / SECONDS_PER_HOUR,
+            accel: self.per_axis(&imu.accel_bias_at_start, 0.2, false)?,
+        };
+        let scale_error = ImuScalars {
+            gyro: self.positive_or_zero(&imu.gyro_scale_error, 0.005)?,
+            accel: self.positive_or_zero(&imu.accel_scale_error, 0.01)?,
+        };
+        self.register_noise(
+            "imu",
+            &[("gyro_scale_error", scale_error.gyro), ("accel_scale_error", scale_error.accel)],
+        );
+        // A Gauss-Markov process would pull the switch-on bias towards zero. So each bias is the random
+        // walk that such a process resembles within its correlation time τ, with the density 2σ²/τ.
+        let correlation_time = self.per_axis(&imu.bias_time, SECONDS_PER_HOUR, false)?;
+        let bias_density = bias_sd.squared().map(|variance| 2.0 * variance.component_div(&correlation_time));
+        let white_density = random_walk.squared();
+        let max_steady_variance = max_steady_variance(&white_density);
+        Ok(ImuNoise { white_density, bias_density, initial_bias_sd, scale_error, max_steady_variance })
     }
 
     fn car(&mut self, car: &CarTable) -> Result<CarSettings, Error> {
-        let (mounting, sd) = (self.vector(&car.mounting)?, self.positive_or_zero(&car.mounting_sd, 10.0)?);
-        let (sideslip_sd, bounce_sd) =
-            (self.positive(&car.sideslip_sd, 0.05)?, self.positive(&car.bounce_sd, 0.1)?);
-        self.note("car", &[("sideslip_sd", sideslip_sd), ("bounce_sd", bounce_sd)]);
+        let mounting = self.vector(&car.mounting)?;
+        let mounting_sd = self.positive_or_zero(&car.mounting_sd, 10.0)?;
+        let sideslip_sd = self.positive(&car.sideslip_sd, 0.05)?;
+        let bounce_sd = self.positive(&car.bounce_sd, 0.1)?;
+        self.register_noise("car", &[("sideslip_sd", sideslip_sd), ("bounce_sd", bounce_sd)]);
+        // The roll about the direction of travel is unobservable, so it is never estimated.
+        let sds = [0.0, mounting_sd, mounting_sd];
         Ok(CarSettings {
-            // A roll about the way of travel does not show.
-            mounting: [0, 1, 2]
-                .map(|k| Constant { start: mounting[k], sd: if k == 0 { 0.0 } else { sd } }.times(DEGREE)),
-            axle: self.constant(&car.axle, Constant { start: 0.0, sd: 1.5 })?,
+            mounting: [0, 1, 2].map(|k| CalibrationPrior { start: mounting[k], sd: sds[k] }.to_radians()),
+            axle: self.calibration(&car.axle, CalibrationPrior { start: 0.0, sd: 1.5 })?,
             sideslip_sd,
             bounce_sd,
             stop_sd: self.positive(&car.stop_sd, 0.02)?,

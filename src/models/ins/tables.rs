@@ -1,22 +1,26 @@
-//! The tables of an inertial model's file, as they are typed.
+//! The TOML tables of an inertial model's file, before their values are checked.
+//!
+//! The module `settings` checks these values, fills in the defaults and converts the units. Every key is
+//! documented in `docs/navigation.md`.
 
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
 use super::imu::{AccelUnit, GyroUnit};
+use crate::models::file::numbers::Number;
 use crate::models::receiver::settings::{FixesTable, RangesTable};
-use crate::setup::numbers::Number;
 
-/// A number or a list of three; or for a [`Constant`], a number or a table.
-pub(super) type Entry = Option<Spanned<Value>>;
+/// An optional value that may take several forms: a number, a list of three, or a table `{ start, sd }`.
+pub(super) type UncheckedValue = Option<Spanned<Value>>;
 
+/// The whole file of `kind = "ins"`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct InsFile {
     #[serde(default)]
     pub platform: Platform,
-    pub lever_arm: Entry,
-    pub lever_arm_sd: Entry,
+    pub lever_arm: UncheckedValue,
+    pub lever_arm_sd: UncheckedValue,
     pub covariance_step: Number,
     #[serde(default)]
     pub imu: ImuTable,
@@ -33,6 +37,7 @@ pub(super) struct InsFile {
     pub delays: DelaysTable,
 }
 
+/// The kind of vehicle. A car adds non-holonomic constraints and zero-velocity updates.
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Platform {
@@ -41,16 +46,17 @@ pub(super) enum Platform {
     Car,
 }
 
+/// The table `[imu]`: the noise, units and axes of the IMU.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the IMU")]
 pub(super) struct ImuTable {
-    pub angle_random_walk: Entry,
-    pub velocity_random_walk: Entry,
-    pub gyro_bias: Entry,
-    pub accel_bias: Entry,
-    pub bias_time: Entry,
-    pub gyro_bias_at_start: Entry,
-    pub accel_bias_at_start: Entry,
+    pub angle_random_walk: UncheckedValue,
+    pub velocity_random_walk: UncheckedValue,
+    pub gyro_bias: UncheckedValue,
+    pub accel_bias: UncheckedValue,
+    pub bias_time: UncheckedValue,
+    pub gyro_bias_at_start: UncheckedValue,
+    pub accel_bias_at_start: UncheckedValue,
     pub gyro_scale_error: Number,
     pub accel_scale_error: Number,
     pub gyro_unit: GyroUnit,
@@ -58,37 +64,41 @@ pub(super) struct ImuTable {
     pub axes: Option<Spanned<String>>,
 }
 
+/// The table `[car]`: how the IMU is mounted, and how firmly the motion constraints hold.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for a car")]
 pub(super) struct CarTable {
-    pub mounting: Entry,
+    pub mounting: UncheckedValue,
     pub mounting_sd: Number,
-    pub axle: Entry,
+    pub axle: UncheckedValue,
     pub sideslip_sd: Number,
     pub bounce_sd: Number,
     pub stop_sd: Number,
 }
 
+/// The table `[wheel]`: the noise and scale factor of the wheel speed.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the wheel speed")]
 pub(super) struct WheelTable {
     pub sd: Number,
-    pub scale: Entry,
+    pub scale: UncheckedValue,
     pub signed: Option<bool>,
 }
 
+/// The table `[heading]`: the noise and offset of a heading from two antennas.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings for the heading")]
 pub(super) struct HeadingTable {
     pub sd: Number,
-    pub offset: Entry,
+    pub offset: UncheckedValue,
 }
 
+/// The table `[delays]`: the seconds by which each sensor's values are stamped too late.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of delays in seconds")]
 pub(super) struct DelaysTable {
-    pub position: Entry,
-    pub velocity: Entry,
-    pub wheel: Entry,
-    pub heading: Entry,
+    pub position: UncheckedValue,
+    pub velocity: UncheckedValue,
+    pub wheel: UncheckedValue,
+    pub heading: UncheckedValue,
 }

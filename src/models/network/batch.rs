@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use super::geometry::position;
 use super::model::ORIENTATION_PARTIAL;
 use super::{NetworkModel, ObservationType, Pose, Survey, SurveyObservation, circular_median};
-use crate::model::Equations;
+use crate::model::{ConstraintId, Equations};
 
 /// A plane counts as narrow if its third base point lies within this fraction of the base line's length
 /// from that line. The value is a judgement, and only decides whether a warning is given.
@@ -179,10 +179,16 @@ impl<'a> BatchNetwork<'a> {
             let orientation = unknown.map_or(0.0, |unknown| state[unknown]);
             let mut equation = self.model.linearize(self.survey, observation, state, orientation);
             equation.gradient.extend(unknown.map(|unknown| (unknown, ORIENTATION_PARTIAL)));
-            equations.row = row;
+            equations.select_row(row);
             if let Some(number) = index.checked_sub(self.survey.observations.len()) {
                 let column = ObservationType::ALL.len();
-                equations.constrain((number, column), equation.residual, sd, &equation.gradient);
+                equations.add_constraint(
+                    ConstraintId::at(number),
+                    column,
+                    equation.residual,
+                    sd,
+                    &equation.gradient,
+                );
             } else {
                 let column = observation.kind.index();
                 equations.observe(column, equation.residual, sd.unwrap_or(f64::NAN), &equation.gradient);

@@ -2,6 +2,8 @@
 //!
 //! `adjust` and `design` collect all rows of their input in this way. The streaming model collects the
 //! rows of one round when it needs approximate coordinates for new points.
+//!
+//! A *round* is one pass over a survey's observations, which the filter takes as one epoch.
 
 use super::sets::DirectionSets;
 use super::{ObservationType, Survey, columns};
@@ -36,11 +38,10 @@ impl SurveyBuilder {
         let set =
             direction.map(|direction| self.sets.assign(row, direction.value, survey.unit)).transpose()?;
         let points = [0, 1, 2, 0].map(|end| survey.find_or_add_point(parsed.ids[end]));
-        let source =
-            survey.sources.iter().rposition(|source| *source == row.origin.name).unwrap_or_else(|| {
-                survey.sources.push(row.origin.name.clone());
-                survey.sources.len() - 1
-            });
+        let source = survey.sources.iter().rposition(|source| source == row.source()).unwrap_or_else(|| {
+            survey.sources.push(row.source().clone());
+            survey.sources.len() - 1
+        });
         let first = survey.observations.len();
         for (i, j, covariance) in parsed.covariances {
             survey.covariances.push((first + i, first + j, covariance));
@@ -48,7 +49,7 @@ impl SurveyBuilder {
         for mut observation in parsed.observations {
             observation.points = points;
             observation.source = source as u32;
-            observation.line = row.line.try_into().unwrap_or(0);
+            observation.line = row.line().and_then(|line| line.try_into().ok()).unwrap_or(0);
             if let Some(set) = set {
                 observation.set = set;
                 survey.sets.resize(survey.sets.len().max(set + 1), points[0]);

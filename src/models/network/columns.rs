@@ -7,9 +7,9 @@ use nalgebra::Matrix3;
 use smallvec::{SmallVec, smallvec};
 
 use super::{AXES, EAST, ObservationType, Survey, SurveyObservation};
-use crate::base::error::{hint, quoted};
+use crate::base::error::{quoted, suggest_nearest};
 use crate::base::unit::AngleUnit;
-use crate::model::{Column, ColumnRole, Row};
+use crate::model::{Column, ColumnId, Row};
 
 // The indices of the columns that `declare` returns. Stored rows refer to them.
 const TYPE: usize = 0;
@@ -38,13 +38,17 @@ const COVARIANCE_AXES: [(usize, usize); 3] = [(0, 1), (1, 2), (0, 2)];
 /// A baseline's correlation matrix counts as singular unless its determinant exceeds this.
 const MIN_CORRELATION_DETERMINANT: f64 = 1e-10;
 
+/// Declares that a column holds angles in `unit`. Degrees may be typed with minutes and seconds.
+pub(crate) fn with_angle_unit(column: Column, unit: AngleUnit) -> Column {
+    if unit == AngleUnit::Deg { column.degrees() } else { column.unit(unit.name()) }
+}
+
 /// Returns the columns of a network whose angles are in `unit`.
 pub(super) fn declare(unit: AngleUnit) -> Vec<Column> {
     let observed = |name: &str| Column::observed(name).unit("m").needs(TYPE).needs(FIRST_POINT);
     let length = |name: &str| Column::exact(name).unit("m");
-    let mut columns =
-        Vec::from(["type", "from", "to", "back", "set"].map(|name| Column::new(name, ColumnRole::Label)));
-    columns.extend([observed("value"), length("sd")].map(|column| column.angular(unit)));
+    let mut columns = Vec::from(["type", "from", "to", "back", "set"].map(Column::label));
+    columns.extend([observed("value"), length("sd")].map(|column| with_angle_unit(column, unit)));
     columns.extend(["instrument_height", "target_height", "length"].map(length));
     columns.extend(AXES.map(|axis| observed(&format!("d_{axis}"))));
     columns.extend(AXES.map(|axis| length(&format!("sd_{axis}"))));
@@ -53,11 +57,11 @@ pub(super) fn declare(unit: AngleUnit) -> Vec<Column> {
     columns.extend(["face", "focal_length"].map(Column::exact));
     columns.extend(ObservationType::ALL.map(|kind| match kind {
         ObservationType::Baseline(axis) => {
-            Column::new(&format!("baseline {}", AXES[usize::from(axis)]), ColumnRole::Typed).group("baseline")
+            Column::observation_type(&format!("baseline {}", AXES[usize::from(axis)])).group("baseline")
         }
-        kind => Column::new(kind.name(), ColumnRole::Typed),
+        kind => Column::observation_type(kind.name()),
     }));
-    columns.push(Column::of_constraints());
+    columns.push(Column::for_constraints());
     columns
 }
 
@@ -73,7 +77,7 @@ pub(super) struct ParsedSurveyRow<'a> {
 
 /// Returns the text of the columns `from`, `to` and `back`.
 pub(super) fn point_ids(row: &Row) -> [&str; 3] {
-    std::array::from_fn(|k| row.label(FIRST_POINT + k).unwrap_or_default())
+    std::array::from_fn(|k| row.text(ColumnId::at(FIRST_POINT + k)).unwrap_or_default())
 }
 
 /// A row whose type and point ids have been checked.
@@ -87,10 +91,10 @@ struct SurveyRowParser<'a, 's> {
 
 impl<'a, 's> SurveyRowParser<'a, 's> {
     fn new(row: &'a Row, survey: &'s Survey) -> Result<Self, String> {
-        let name = row.label(TYPE).ok_or("its type is empty")?;
+        let name = row.text(ColumnId::at(TYPE)).ok_or("its type is empty")?;
         let kind = ObservationType::named(name).ok_or_else(|| {
             let known = ObservationType::ALL.map(ObservationType::name);
-            format!("there is no type {}{}", quoted(name), hint(name, known))
+            format!("there is no type {}{}", quoted(name), suggest_nearest(name, known))
         })?;
         let mut ids = point_ids(row);
         if let Some(end) = (0..kind.point_count()).find(|&end| ids[end].is_empty()) {
@@ -219,14 +223,14 @@ pub(super) fn parse<'a>(row: &'a Row, survey: &Survey) -> Result<Option<ParsedSu
 /// and otherwise all three.
 pub(super) fn with_planned_values(row: &Row, survey: &Survey) -> Result<Row, String> {
     let parser = SurveyRowParser::new(row, survey)?;
-    let mut planned = row.widened();
+    let mut planned = row.clone();
     let mut fill = |column: usize, kind: ObservationType| -> Result<(), String> {
         // The placeholder value passes validation, and stands for the first face of a zenith angle.
         let observation = parser.observation(kind, 1.0, None)?;
         match survey.planned_value(&observation, |end| parser.ids[end]) {
             Ok(value) => {
-                planned.set(column, Some(value));
-                planned.set(FACE, None);
+                planned.set_number(ColumnId::at(column), Some(value));
+                planned.set_number(ColumnId::at(FACE), None);
             }
             Err(reason) if row.get(column).is_none() => return Err(reason),
             Err(_) => {}

@@ -18,6 +18,7 @@ use super::{
 use crate::base::sparse::Term;
 use crate::model::Equations;
 
+/// The number of elementary transformations of a network, which `DatumVector` lists.
 const TRANSFORMATION_COUNT: usize = 8;
 
 /// One number for each transformation: three shifts, a rotation about the vertical, two tilts, a
@@ -82,7 +83,7 @@ fn component_roots(unknown_count: usize, equations: &Equations) -> Vec<usize> {
         i
     }
     let mut parents = Vec::from_iter(0..unknown_count);
-    for pair in equations.iter().flat_map(|(_, gradient)| gradient.windows(2)) {
+    for pair in (0..equations.len()).flat_map(|equation| equations.gradient(equation).windows(2)) {
         let a = find_root(&mut parents, pair[0].0);
         let b = find_root(&mut parents, pair[1].0);
         parents[a.max(b)] = a.min(b);
@@ -107,8 +108,9 @@ impl BatchNetwork<'_> {
             self.write_effects(state, &component.unknowns, &mut effects);
         }
 
-        for (equation, (_, gradient)) in equations.iter().enumerate() {
-            if !used[equation] || gradient.is_empty() || self.is_unanchored_shape(equation) {
+        for (equation, &is_used) in used.iter().enumerate() {
+            let gradient = equations.gradient(equation);
+            if !is_used || gradient.is_empty() || self.is_unanchored_shape(equation) {
                 continue;
             }
             let observable = &mut components[component_of[gradient[0].0]].observable;

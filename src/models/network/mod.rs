@@ -13,30 +13,26 @@
 mod accuracy;
 mod approximate;
 mod batch;
-mod budget;
 mod builder;
 mod camera;
 mod columns;
-mod constraints;
 mod datum;
+mod file;
 mod geometry;
-mod growth;
 mod model;
 mod observation;
-mod points;
-mod rounds;
 mod sets;
 mod shape;
+mod streaming;
 mod survey;
-mod tables;
-
-use std::sync::Arc;
 
 pub(crate) use accuracy::{ErrorBudget, InstrumentAccuracy};
 pub(crate) use approximate::{ApproximateCoordinates, Placement};
 pub(crate) use batch::{BatchNetwork, NetworkUnknown};
 pub(crate) use builder::SurveyBuilder;
+pub(crate) use columns::with_angle_unit;
 pub(crate) use datum::FreeDatum;
+pub(crate) use file::{PointsFile, read};
 pub(crate) use geometry::{Real, circular_median};
 pub(crate) use model::NetworkModel;
 pub(crate) use observation::{
@@ -44,19 +40,10 @@ pub(crate) use observation::{
     SurveyObservation, UP, axis_group,
 };
 pub(crate) use shape::{ConstraintShape, ShapeOffset};
+pub(crate) use streaming::{
+    CoordinateRef, DatumTerm, NetworkConstraint, NetworkState, NetworkStructure, StreamingNetwork,
+};
 pub(crate) use survey::{CoordinateStatus, Survey, SurveyPoint, UserAxis};
 
-use crate::base::error::Error;
-use crate::setup::file::File;
-use crate::setup::kind::Kind;
-use rounds::Rounds;
-
-/// Builds the model that a network's model file describes.
-pub(crate) fn read(file: &File) -> Result<Kind, Error> {
-    let (survey, motions) = tables::read(file)?;
-    Ok(Kind {
-        units: crate::setup::units::Units::OfNetwork(survey.unit.name()),
-        survey: Some(Arc::new(survey.clone())),
-        ..Kind::of(Rounds::of_all_points(survey, motions.into()))
-    })
-}
+/// A commented model file to start from.
+pub(crate) const TEMPLATE: &str = include_str!("template.toml");

@@ -8,9 +8,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::columns::{SET, point_ids};
 use crate::base::angle::wrap_signed;
-use crate::base::time::Time;
 use crate::base::unit::AngleUnit;
-use crate::model::Row;
+use crate::model::{ColumnId, Row};
 
 /// Two readings of one target are taken to be from opposite faces of the telescope if they differ by half
 /// a turn to within this many turns (0.36°). The value is a judgement, far above any reading error.
@@ -32,11 +31,17 @@ pub(super) struct DirectionSets {
 }
 
 impl DirectionSets {
+    /// Returns the number of sets.
+    pub(super) fn len(&self) -> usize {
+        self.numbers.len()
+    }
+
     /// Returns the number of the set that the direction `value` in `row` belongs to. Sets are numbered from
     /// zero in order of appearance. A second-face reading that is not marked as such is refused.
     pub(super) fn assign(&mut self, row: &Row, value: f64, unit: AngleUnit) -> Result<usize, &'static str> {
         let [from, to, _] = point_ids(row);
-        let set = hash((&row.origin.name, row.time.map(Time::bits), from, row.label(SET)));
+        let time = row.time().map(|time| time.seconds().to_bits());
+        let set = hash((row.source(), time, from, row.text(ColumnId::at(SET))));
         let first = *self.first_readings.entry(hash((set, to))).or_insert(value);
         if wrap_signed((value - first) / unit.turn() - 0.5, 1.0).abs() < OPPOSITE_FACE_TOLERANCE_TURNS {
             return Err(

@@ -11,7 +11,6 @@ use nalgebra::convert;
 use super::{COORDINATES, InstrumentAccuracy, OMEGA, ObservationType, Real, ShapeOffset, SurveyObservation};
 use crate::base::error::quoted;
 use crate::base::unit::AngleUnit;
-use crate::persist::codec::stored;
 
 /// The role of one coordinate in the adjustment.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -26,7 +25,6 @@ pub(crate) enum CoordinateStatus {
     /// Observations that need the coordinate are left out.
     Unused,
 }
-stored!(enum CoordinateStatus { 0: Free, 1: Datum, 2: Fixed, 3: Unused });
 
 /// What the user stated about one point. Both arrays are in the order of [`COORDINATES`].
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -35,7 +33,6 @@ pub(crate) struct SurveyPoint {
     pub given: [Option<f64>; 6],
     pub status: [CoordinateStatus; 6],
 }
-stored!(SurveyPoint { given, status });
 
 impl SurveyPoint {
     /// Makes the free position coordinates take part in a free datum. An attitude never does.

@@ -5,10 +5,9 @@
 
 use super::frame::LevelFrame;
 use super::settings::FixWeighting;
-use crate::base::geodesy::Horizon;
-use crate::base::sparse::Term;
-use crate::model::fix::{GLOBAL, LOCAL, PAIRS};
-use crate::model::{Equations, Report, Row};
+use crate::base::columns::fix::{GLOBAL, LOCAL, PAIRS};
+use crate::base::geodesy::LocalHorizon;
+use crate::model::{Equations, Outputs, PositionAxis, Row, Term};
 
 /// The largest height that is accepted. No real fix lies this far beyond the Moon, and the level frame
 /// would lose its precision there.
@@ -64,26 +63,44 @@ pub(in crate::models) fn refuse_mixed_coordinates(row: &Row, is_global: bool, eq
     }
 }
 
-/// Reports a position as `lat` and `lon` in degrees and `height` in metres.
+/// Reports a position as `lat` and `lon` in degrees and `height` in metres, tagged for protection levels.
 ///
 /// `gradients` are those of north, east and up in metres, so the standard deviations are in metres too.
 pub(in crate::models) fn report_position(
-    horizon: &Horizon,
+    horizon: &LocalHorizon,
     height: f64,
     gradients: [&[Term]; 3],
-    report: &mut Report,
+    outputs: &mut Outputs,
 ) {
-    let (lat, lon) = horizon.degrees();
+    report_known_position(horizon, height, [true; 3], gradients, outputs);
+}
+
+/// Reports a position as [`report_position`] does, but leaves the coordinates undetermined for which
+/// `is_known` is false.
+pub(in crate::models) fn report_known_position(
+    horizon: &LocalHorizon,
+    height: f64,
+    is_known: [bool; 3],
+    gradients: [&[Term]; 3],
+    outputs: &mut Outputs,
+) {
+    let (lat, lon) = horizon.lat_lon_degrees();
+    let coordinates = [lat, lon, height];
+    let [lat, lon, height_or_nan] = [0, 1, 2].map(|k| if is_known[k] { coordinates[k] } else { f64::NAN });
     let (north_radius, east_radius) = horizon.radii(height);
-    report.push("lat", "north", lat, gradients[0]).scale = north_radius.recip().to_degrees();
-    let longitude = report.push("lon", "east", lon, gradients[1]);
-    longitude.scale = (east_radius * horizon.north.z).recip().to_degrees();
-    longitude.period = Some(360.0);
-    report.push("height", "up", height, gradients[2]);
+    let lat_per_metre = north_radius.recip().to_degrees();
+    let lon_per_metre = (east_radius * horizon.north.z).recip().to_degrees();
+    outputs.add("lat", lat, gradients[0]).sd_as("north", lat_per_metre).position(PositionAxis::North);
+    outputs
+        .add("lon", lon, gradients[1])
+        .sd_as("east", lon_per_metre)
+        .position(PositionAxis::East)
+        .period(360.0);
+    outputs.add("height", height_or_nan, gradients[2]).sd_as("up", 1.0).position(PositionAxis::Up);
 }
 
 /// Returns the local horizon at the row's latitude and longitude, or `None` if the row has neither.
-pub(in crate::models) fn fix_horizon(row: &Row) -> Result<Option<Horizon>, InvalidFix> {
+pub(in crate::models) fn fix_horizon(row: &Row) -> Result<Option<LocalHorizon>, InvalidFix> {
     let invalid = |column, reason| Err(InvalidFix { column, reason });
     if row.get(GLOBAL + 2).is_some_and(|height| height.is_finite() && height.abs() > MAX_HEIGHT_METRES) {
         return invalid(GLOBAL + 2, "it is no height in metres, so the whole fix is in doubt");
@@ -96,7 +113,7 @@ pub(in crate::models) fn fix_horizon(row: &Row) -> Result<Option<Horizon>, Inval
         (_, Some(lon)) if !(-360.0..=360.0).contains(&lon) => {
             invalid(GLOBAL + 1, "a longitude lies from -360 to 360 degrees")
         }
-        (Some(lat), Some(lon)) => Ok(Some(Horizon::at(lat, lon))),
+        (Some(lat), Some(lon)) => Ok(Some(LocalHorizon::from_degrees(lat, lon))),
         (Some(_), None) => invalid(GLOBAL, "it needs \"lon\", which is empty"),
         (None, Some(_)) => invalid(GLOBAL + 1, "it needs \"lat\", which is empty"),
     }

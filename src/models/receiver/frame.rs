@@ -6,10 +6,7 @@
 use nalgebra::{Matrix2, Matrix3, Vector2, Vector3};
 use serde::{Deserialize, Serialize};
 
-use crate::base::geodesy::Horizon;
-
-/// The number of entries that a frame takes in a state vector. All zero means that there is no frame yet.
-pub(in crate::models) const SLOTS: usize = 6;
+use crate::base::geodesy::LocalHorizon;
 
 /// A wander-azimuth frame at a point of the WGS 84 ellipsoid. Its axes are level, level and down.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -17,7 +14,7 @@ pub(in crate::models) const SLOTS: usize = 6;
 pub(crate) struct LevelFrame {
     /// North, east and up at the origin. North and east are always derived from up, so that a stored
     /// frame comes back with the same bits.
-    horizon: Horizon,
+    horizon: LocalHorizon,
     /// The first axis, in Earth-fixed coordinates. The second is a quarter turn clockwise from it.
     first_axis: Vector3<f64>,
 }
@@ -33,7 +30,7 @@ pub(crate) struct LevelFrameAxes {
 
 impl From<LevelFrameAxes> for LevelFrame {
     fn from(axes: LevelFrameAxes) -> Self {
-        Self { horizon: Horizon::under(axes.up.into()), first_axis: axes.first_axis.into() }
+        Self { horizon: LocalHorizon::from_normal(axes.up.into()), first_axis: axes.first_axis.into() }
     }
 }
 
@@ -45,38 +42,30 @@ impl From<LevelFrame> for LevelFrameAxes {
 
 impl LevelFrame {
     /// Returns the frame at `horizon` whose level axes point north and east.
-    pub(in crate::models) fn at(horizon: Horizon) -> Self {
-        Self { horizon: Horizon::under(horizon.up), first_axis: horizon.north }
+    pub(in crate::models) fn at(horizon: LocalHorizon) -> Self {
+        Self { horizon: LocalHorizon::from_normal(horizon.up), first_axis: horizon.north }
     }
 
     /// Returns a frame for reports before the first fix, when nothing is determined and any frame will do.
     pub(in crate::models) fn placeholder() -> Self {
-        Self::at(Horizon::at(0.0, 0.0))
-    }
-
-    /// Reads a frame from [`SLOTS`] entries of a state vector.
-    pub(in crate::models) fn load(slots: &[f64]) -> Option<Self> {
-        let up = Vector3::from_column_slice(&slots[..3]);
-        let first_axis = Vector3::from_column_slice(&slots[3..SLOTS]);
-        (up != Vector3::zeros()).then(|| Self { horizon: Horizon::under(up), first_axis })
-    }
-
-    /// Writes the frame to [`SLOTS`] entries of a state vector.
-    pub(in crate::models) fn store(&self, slots: &mut [f64]) {
-        slots[..3].copy_from_slice(self.horizon.up.as_slice());
-        slots[3..SLOTS].copy_from_slice(self.first_axis.as_slice());
+        Self::at(LocalHorizon::from_degrees(0.0, 0.0))
     }
 
     /// Returns north, east and up at the frame's origin.
-    pub(in crate::models) fn horizon(&self) -> &Horizon {
+    pub(in crate::models) fn horizon(&self) -> &LocalHorizon {
         &self.horizon
     }
 
     /// Returns the rotation from the frame's level components to north and east at `horizon`.
-    pub(in crate::models) fn to_north_east(self, horizon: &Horizon) -> Matrix2<f64> {
+    pub(in crate::models) fn to_north_east(self, horizon: &LocalHorizon) -> Matrix2<f64> {
         let axis = self.transported_axis(&horizon.up);
         let (cos, sin) = (axis.dot(&horizon.north), axis.dot(&horizon.east));
         Matrix2::new(cos, -sin, sin, cos)
+    }
+
+    /// Returns the rotation from the frame's three axes to north, east and down at `horizon`.
+    pub(in crate::models) fn to_north_east_down(self, horizon: &LocalHorizon) -> Matrix3<f64> {
+        self.to_north_east(horizon).to_homogeneous()
     }
 
     /// Returns the two level axes and down as columns, in Earth-fixed coordinates.
@@ -104,11 +93,11 @@ impl LevelFrame {
             return *self;
         }
         let up = (here.up * angle.cos() + arc * (angle.sin() / angle)).normalize();
-        Self { horizon: Horizon::under(up), first_axis: self.transported_axis(&up) }
+        Self { horizon: LocalHorizon::from_normal(up), first_axis: self.transported_axis(&up) }
     }
 
     /// Returns the offset from the frame's origin to `target`, in metres north and east at the target.
-    pub(in crate::models) fn offset_to(&self, target: &Horizon, height: f64) -> Vector2<f64> {
+    pub(in crate::models) fn offset_to(&self, target: &LocalHorizon, height: f64) -> Vector2<f64> {
         let chord = target.up - self.horizon.up;
         let level = Vector2::new(chord.dot(&target.north), chord.dot(&target.east));
         let sin = level.norm();

@@ -4,8 +4,8 @@
 //! into observation equations, and to report a position as latitude, longitude and height.
 
 pub(super) mod fixes;
-pub(super) mod frame;
+pub(crate) mod frame;
 pub(super) mod ranges;
 pub(super) mod satellites;
 pub(super) mod settings;
-pub(super) mod systems;
+pub(crate) mod systems;

@@ -1,7 +1,7 @@
 //! The observation model of pseudoranges, with the receiver's clock states.
 //!
-//! The parameters are the clock bias against the first satellite system that was observed, the clock's
-//! drift, and each other system's offset from the first, all in metres (the drift in m/s). A parameter
+//! The variables are the clock bias against the first satellite system that was observed, the clock's
+//! drift, and each other system's offset from the first, all in metres (the drift in m/s). A variable
 //! has no dynamics and no observations until its system occurs. The model that owns the position passes
 //! in the antenna's Earth-fixed coordinates.
 
@@ -11,9 +11,8 @@ use smallvec::SmallVec;
 use super::satellites::{Pseudorange, SPEED_OF_LIGHT};
 use super::settings::RangeSettings;
 use super::systems::{ClockRole, ObservedSystems, SYSTEM_COUNT};
-use crate::base::sparse::Term;
-use crate::model::range::{self, RANGE, SD};
-use crate::model::{Dynamics, Equations, Layout, Motion, Parameter, Report, Row};
+use crate::base::columns::range::{RANGE, SD};
+use crate::model::{Dynamics, Equations, Motion, Outputs, Parameter, Row, Term};
 
 /// The name under which each system's clock is reported.
 const CLOCK_NAMES: [&str; SYSTEM_COUNT] =
@@ -31,15 +30,16 @@ struct ClockOptions {
     /// The random walk of an inter-system offset, in m/√s. It is small because these are hardware delays.
     offset_noise: f64,
     /// A jump within this many milliseconds of a whole number of them is taken to be exactly that number.
-    /// From 0 to 0.5; a judgement.
+    /// The value must lie between 0 and 0.5, and is a judgement.
     millisecond_tolerance: f64,
     /// A jump of all ranges by more than this many metres is a clock jump. The outlier tests would take
-    /// it for reflections. Positive; chosen by experiment.
+    /// it for reflections. The value must be positive, and is empirical.
     min_jump: f64,
     /// A range shares in a jump if it differs from the jump by less than this fraction of the jump.
-    /// From 0 to 1; chosen by experiment.
+    /// The value must lie between 0 and 1, and is empirical.
     jump_tolerance: f64,
-    /// The fraction of the ranges that must share in a jump. From 0.5 to 1; chosen by experiment.
+    /// The fraction of the ranges that must share in a jump. The value must lie between 0.5 and 1, and is
+    /// empirical.
     min_jump_fraction: f64,
     /// The number of ranges that must share in a jump. The default is the fewest that give a position.
     min_jump_ranges: usize,
@@ -63,7 +63,7 @@ const OPTIONS: ClockOptions = ClockOptions::DEFAULT;
 /// A sparse gradient with room for the terms of an inertial model's observation, to avoid allocation.
 pub(in crate::models) type WideGradient = SmallVec<[Term; 16]>;
 
-/// The pseudorange model: its settings, and where its clock parameters are in the state.
+/// The pseudorange model: its settings, and where its clock variables are in the state.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::models) struct PseudorangeModel {
     settings: RangeSettings,
@@ -88,22 +88,18 @@ fn whole_milliseconds(jump: f64) -> f64 {
 }
 
 impl PseudorangeModel {
-    /// Declares the clock parameters, which must be the last ones in `layout`.
-    pub(in crate::models) fn new(settings: RangeSettings, layout: &mut Layout) -> Self {
+    /// Returns the declarations of the clock variables, which a model must add consecutively in this order.
+    pub(in crate::models) fn clock_parameters() -> impl Iterator<Item = Parameter> {
         let ClockOptions { clock_sd, drift_sd, .. } = OPTIONS;
-        let clock = layout.parameter(Parameter::new("clock").group("clock").sd(clock_sd).of_equipment());
-        layout.parameter(Parameter::new("clock_drift").group("clock_drift").sd(drift_sd).of_equipment());
-        for name in CLOCK_NAMES {
-            layout.parameter(Parameter::new(format!("{name}_offset")).sd(clock_sd).steady().of_equipment());
-        }
-        Self { settings, clock }
+        let clock = Parameter::new("clock").group("clock").sd(clock_sd);
+        let drift = Parameter::new("clock_drift").group("clock_drift").sd(drift_sd);
+        let offsets = CLOCK_NAMES.map(|name| Parameter::new(format!("{name}_offset")).sd(clock_sd).steady());
+        [clock, drift].into_iter().chain(offsets).map(Parameter::lasting_prior)
     }
 
-    /// Declares the input columns of a pseudorange, which must follow those of a fix.
-    pub(in crate::models) fn declare_columns(settings: &RangeSettings, layout: &mut Layout) {
-        for column in range::columns(settings.one_sided) {
-            layout.column(column);
-        }
+    /// Creates the model for [`clock_parameters`](Self::clock_parameters) that start at the index `clock`.
+    pub(in crate::models) fn new(settings: RangeSettings, clock: usize) -> Self {
+        Self { settings, clock }
     }
 
     fn offset_index(&self, system: usize) -> usize {
@@ -117,14 +113,14 @@ impl PseudorangeModel {
     }
 
     /// Returns the receiver's clock against one system's time, in metres.
-    fn clock_value(&self, parameters: &[f64], systems: &ObservedSystems, system: usize) -> f64 {
-        self.clock_terms(systems, system).map(|(i, _)| parameters[i]).sum()
+    fn clock_value(&self, values: &[f64], systems: &ObservedSystems, system: usize) -> f64 {
+        self.clock_terms(systems, system).map(|(i, _)| values[i]).sum()
     }
 
     /// Propagates the clocks over `dt` seconds, and adds their transition and noise to `motion`.
     pub(in crate::models) fn advance(
         &self,
-        parameters: &mut [f64],
+        values: &mut [f64],
         systems: &ObservedSystems,
         dt: f64,
         motion: &mut Motion,
@@ -133,7 +129,7 @@ impl PseudorangeModel {
             return;
         }
         let dynamics = Dynamics::ConstantVelocity { noise: self.settings.drift_noise };
-        dynamics.advance(self.clock, parameters, dt, motion);
+        dynamics.advance(self.clock, values, dt, motion);
         motion.noise(self.settings.clock_noise.powi(2) * dt, &[(self.clock, 1.0)]);
         for system in (0..SYSTEM_COUNT).filter(|&system| systems.roles[system] == ClockRole::Offset) {
             motion
@@ -148,7 +144,7 @@ impl PseudorangeModel {
     /// and is called only if `rows` have a pseudorange.
     pub(in crate::models) fn align_clocks(
         &self,
-        parameters: &mut [f64],
+        values: &mut [f64],
         systems: &mut ObservedSystems,
         rows: &[Row],
         antenna: impl FnOnce() -> Option<Vector3<f64>>,
@@ -165,24 +161,24 @@ impl PseudorangeModel {
             .collect();
 
         let is_observed = |system: usize| systems.roles[system] != ClockRole::Unobserved;
-        let jump = self.median_residual(parameters, systems, &samples, is_observed);
-        parameters[self.clock] += jump.map_or(0.0, whole_milliseconds);
+        let jump = self.median_residual(values, systems, &samples, is_observed);
+        values[self.clock] += jump.map_or(0.0, whole_milliseconds);
 
         for system in 0..SYSTEM_COUNT {
-            let residual = self.median_residual(parameters, systems, &samples, |other| other == system);
+            let residual = self.median_residual(values, systems, &samples, |other| other == system);
             let Some(residual) = residual else { continue };
             if !systems.has_reference() {
                 systems.roles[system] = ClockRole::Reference;
-                parameters[self.clock] = residual;
+                values[self.clock] = residual;
             } else if systems.roles[system] == ClockRole::Unobserved {
                 systems.roles[system] = ClockRole::Offset;
-                parameters[self.offset_index(system)] = residual;
+                values[self.offset_index(system)] = residual;
             } else if systems.roles[system] == ClockRole::Offset {
-                parameters[self.offset_index(system)] += whole_milliseconds(residual);
+                values[self.offset_index(system)] += whole_milliseconds(residual);
             }
         }
 
-        if let Some(jump) = self.common_jump(parameters, systems, &samples) {
+        if let Some(jump) = self.common_jump(values, systems, &samples) {
             motion.noise(jump * jump, &[(self.clock, 1.0)]);
         }
     }
@@ -191,7 +187,7 @@ impl PseudorangeModel {
     /// Of the two middle residuals of an even number, it returns the smaller.
     fn median_residual(
         &self,
-        parameters: &[f64],
+        values: &[f64],
         systems: &ObservedSystems,
         samples: &[ClockSample],
         is_selected: impl Fn(usize) -> bool,
@@ -199,22 +195,17 @@ impl PseudorangeModel {
         let mut residuals: Vec<f64> = samples
             .iter()
             .filter(|sample| is_selected(sample.system))
-            .map(|sample| sample.metres - self.clock_value(parameters, systems, sample.system))
+            .map(|sample| sample.metres - self.clock_value(values, systems, sample.system))
             .collect();
         residuals.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
         residuals.get(residuals.len().checked_sub(1)? / 2).copied()
     }
 
     /// Returns the size in metres of a large jump that most ranges share, if there is one.
-    fn common_jump(
-        &self,
-        parameters: &[f64],
-        systems: &ObservedSystems,
-        samples: &[ClockSample],
-    ) -> Option<f64> {
-        let jump = self.median_residual(parameters, systems, samples, |_| true)?;
+    fn common_jump(&self, values: &[f64], systems: &ObservedSystems, samples: &[ClockSample]) -> Option<f64> {
+        let jump = self.median_residual(values, systems, samples, |_| true)?;
         let shares_jump = |sample: &&ClockSample| {
-            let residual = sample.metres - self.clock_value(parameters, systems, sample.system);
+            let residual = sample.metres - self.clock_value(values, systems, sample.system);
             (residual - jump).abs() < jump.abs() * OPTIONS.jump_tolerance
         };
         let needed = OPTIONS.min_jump_ranges.max((OPTIONS.min_jump_fraction * samples.len() as f64) as usize);
@@ -229,7 +220,7 @@ impl PseudorangeModel {
     pub(in crate::models) fn observe(
         &self,
         row: &Row,
-        parameters: &[f64],
+        values: &[f64],
         systems: &ObservedSystems,
         antenna: Option<Vector3<f64>>,
         position_gradient: impl FnOnce(Vector3<f64>) -> WideGradient,
@@ -244,32 +235,33 @@ impl PseudorangeModel {
         let geometry = range.linearize(&antenna);
         let mut gradient = position_gradient(geometry.gradient);
         gradient.extend(self.clock_terms(systems, range.system));
-        let residual = geometry.residual - self.clock_value(parameters, systems, range.system);
+        let residual = geometry.residual - self.clock_value(values, systems, range.system);
         let sd = row.get(SD).map_or(self.settings.default_sd, |sd| sd * self.settings.scale);
         equations.observe(RANGE, residual, sd, &gradient);
     }
 
-    /// Reports the clock of each observed system among the biases.
+    /// Reports the clock of each observed system as a sensor error.
     ///
-    /// With `as_columns`, the clock and its drift are output columns. Otherwise the drift is a bias too.
+    /// With `as_columns`, the clock and its drift are output columns.
+    /// Otherwise the drift is a sensor error too.
     pub(in crate::models) fn report(
         &self,
-        parameters: &[f64],
+        values: &[f64],
         systems: &ObservedSystems,
         as_columns: bool,
-        report: &mut Report,
+        outputs: &mut Outputs,
     ) {
         let has_clock = systems.has_reference();
         if as_columns {
             for (name, i) in [("clock", self.clock), ("clock_drift", self.clock + 1)] {
-                report.quantity(name, if has_clock { parameters[i] } else { f64::NAN }, &[(i, 1.0)]);
+                outputs.quantity(name, if has_clock { values[i] } else { f64::NAN }, &[(i, 1.0)]);
             }
         } else if has_clock {
-            report.bias("clock_drift", parameters[self.clock + 1], &[(self.clock + 1, 1.0)]);
+            outputs.sensor_error("clock_drift", values[self.clock + 1], &[(self.clock + 1, 1.0)]);
         }
         for system in (0..SYSTEM_COUNT).filter(|&system| systems.roles[system] != ClockRole::Unobserved) {
             let gradient: WideGradient = self.clock_terms(systems, system).collect();
-            report.bias(CLOCK_NAMES[system], self.clock_value(parameters, systems, system), &gradient);
+            outputs.sensor_error(CLOCK_NAMES[system], self.clock_value(values, systems, system), &gradient);
         }
     }
 }

@@ -6,9 +6,9 @@
 use nalgebra::{Matrix3, Vector3};
 
 use super::systems::{SYSTEM_COUNT, system_named};
-use crate::base::geodesy::{EARTH_RATE, Horizon};
-use crate::model::Row;
-use crate::model::range::{PLACE, RANGE, SAT, SYSTEM};
+use crate::base::columns::range::{RANGE, SAT, SAT_POSITION, SYSTEM};
+use crate::base::geodesy::{EARTH_RATE_RAD_PER_S, LocalHorizon};
+use crate::model::{ColumnId, Row};
 
 /// The speed of light, in m/s.
 pub(super) const SPEED_OF_LIGHT: f64 = 299_792_458.0;
@@ -22,11 +22,11 @@ struct PointPositionOptions {
     /// A solution is accepted if the norm of its residuals is at most this many metres. Otherwise the worst
     /// range is removed. It must lie well above the errors that reflections cause.
     max_residual_norm: f64,
-    /// The number of solutions that are tried, each with one range fewer. At least 1.
+    /// The number of solutions that are tried, each with one range fewer. The value must be at least 1.
     max_attempts: usize,
-    /// The number of Gauss-Newton steps after which a solution is abandoned. At least 1.
+    /// The number of Gauss-Newton steps after which a solution is abandoned. The value must be at least 1.
     max_iterations: usize,
-    /// The iteration has converged when a step is shorter than this many metres. Positive.
+    /// The iteration has converged when a step is shorter than this many metres. The value must be positive.
     step_tolerance: f64,
 }
 
@@ -61,9 +61,10 @@ impl Pseudorange {
     /// The system is named by the column `system`, or else by the satellite's first letter, or else is GPS.
     pub(super) fn from_row(row: &Row) -> Option<Result<Self, &'static str>> {
         let metres = row.get(RANGE)?;
-        let letter = || row.label(SAT)?.get(..1).filter(|letter| letter.starts_with(char::is_alphabetic));
-        let system = system_named(row.label(SYSTEM).or_else(letter).unwrap_or("G"));
-        let satellite = Vector3::from_fn(|k, _| row.get(PLACE + k).unwrap_or(f64::NAN));
+        let letter =
+            || row.text(ColumnId::at(SAT))?.get(..1).filter(|letter| letter.starts_with(char::is_alphabetic));
+        let system = system_named(row.text(ColumnId::at(SYSTEM)).or_else(letter).unwrap_or("G"));
+        let satellite = Vector3::from_fn(|k, _| row.get(SAT_POSITION + k).unwrap_or(f64::NAN));
         Some(match system {
             None => Err("its system is none of G, R, E, C, J, I and S"),
             Some(_) if !ORBIT_RADII_METRES.contains(&satellite.norm()) => {
@@ -87,7 +88,8 @@ impl Pseudorange {
     /// Sagnac term (ω/c)(sₓ r_y − s_y rₓ) to the distance.
     pub(super) fn linearize(&self, antenna: &Vector3<f64>) -> RangeGeometry {
         let line_of_sight = antenna - self.satellite;
-        let sagnac = Vector3::new(-self.satellite.y, self.satellite.x, 0.0) * (EARTH_RATE / SPEED_OF_LIGHT);
+        let sagnac =
+            Vector3::new(-self.satellite.y, self.satellite.x, 0.0) * (EARTH_RATE_RAD_PER_S / SPEED_OF_LIGHT);
         let distance = line_of_sight.norm();
         RangeGeometry {
             residual: self.metres - distance - sagnac.dot(antenna),
@@ -99,12 +101,12 @@ impl Pseudorange {
 /// Returns the horizon and the height in metres that the pseudoranges in `rows` give on their own.
 ///
 /// Ranges with gross errors are removed one at a time. Returns `None` if no consistent solution remains.
-pub(in crate::models) fn single_point_position(rows: &[Row]) -> Option<(Horizon, f64)> {
+pub(in crate::models) fn single_point_position(rows: &[Row]) -> Option<(LocalHorizon, f64)> {
     let mut ranges = Pseudorange::all_valid(rows);
     for _ in 0..OPTIONS.max_attempts {
         let solution = solve(&ranges)?;
         if solution.residual_norm <= OPTIONS.max_residual_norm {
-            return Some(Horizon::of_point(solution.position));
+            return Some(LocalHorizon::from_ecef(solution.position));
         }
         let norm_without = |k: usize| {
             let others = [&ranges[..k], &ranges[k + 1..]].concat();

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::base::error::Error;
 use crate::model::Row;
-use crate::setup::numbers::{Number, Reader};
+use crate::models::file::numbers::{Number, SettingsReader};
 
 /// The table `[fixes]`, as it is written in the file.
 #[derive(Default, Deserialize)]
@@ -63,7 +63,7 @@ impl FixWeighting {
     }
 }
 
-impl Reader<'_> {
+impl SettingsReader<'_> {
     /// Reads the weighting of positions. The defaults are standard deviations in metres.
     ///
     /// `is_learnt` says that the model estimates the noise itself, so the settings are not tunable.
@@ -77,7 +77,7 @@ impl Reader<'_> {
         let vertical = self.positive(&fixes.vertical_sd, default_vertical)?;
         let scale = self.positive(&fixes.position_scale, 1.0)?;
         if !is_learnt {
-            self.note(
+            self.register_noise(
                 "fixes",
                 &[("horizontal_sd", horizontal), ("vertical_sd", vertical), ("position_scale", scale)],
             );
@@ -97,7 +97,7 @@ impl Reader<'_> {
         if fixes.use_velocity == Some(false) || !has_velocity_states {
             return Ok(None);
         }
-        self.note("fixes", &[("velocity_sd", sd), ("velocity_scale", scale)]);
+        self.register_noise("fixes", &[("velocity_sd", sd), ("velocity_scale", scale)]);
         Ok(Some(FixWeighting { default_sd: [sd; 3], scale: [scale; 3] }))
     }
 
@@ -108,7 +108,7 @@ impl Reader<'_> {
         // The defaults are those of a temperature-compensated crystal oscillator.
         let clock_noise = self.positive_or_zero(&table.clock_noise, 0.3)?;
         let drift_noise = self.positive_or_zero(&table.drift_noise, 0.2)?;
-        self.note(
+        self.register_noise(
             "ranges",
             &[
                 ("sd", default_sd),

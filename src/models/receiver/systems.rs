@@ -50,21 +50,4 @@ impl ObservedSystems {
     pub(super) fn has_reference(&self) -> bool {
         self.roles.contains(&ClockRole::Reference)
     }
-
-    /// Reads the roles from [`SYSTEM_COUNT`] entries of a state vector.
-    pub(in crate::models) fn load(slots: &[f64]) -> Self {
-        let role = |system: usize| match slots[system] {
-            1.0 => ClockRole::Reference,
-            2.0 => ClockRole::Offset,
-            _ => ClockRole::Unobserved,
-        };
-        Self { roles: std::array::from_fn(role) }
-    }
-
-    /// Writes the roles to [`SYSTEM_COUNT`] entries of a state vector.
-    pub(in crate::models) fn store(&self, slots: &mut [f64]) {
-        for (slot, role) in slots.iter_mut().zip(self.roles) {
-            *slot = f64::from(role as u8);
-        }
-    }
 }

@@ -13,7 +13,7 @@ mod values;
 use std::any::Any;
 
 use super::envelope::{self, BlobKind};
-pub(crate) use crate::base::digest::Digest;
+use crate::base::digest::Digest;
 use crate::base::error::Error;
 
 /// A type that has a positional encoding.
@@ -71,20 +71,26 @@ pub(crate) use stored;
 
 /// Encodes values into one blob.
 #[derive(Debug)]
-pub struct Writer {
+pub(crate) struct Writer {
     /// The version byte, followed by the encoded values.
     bytes: Vec<u8>,
     /// The ids that [`share`](Self::share) has seen, in the order of their first use.
     shared_ids: Vec<u64>,
 }
 
-impl Default for Writer {
-    fn default() -> Self {
-        Self { bytes: BlobKind::Checkpoint.begin(), shared_ids: Vec::new() }
-    }
-}
-
 impl Writer {
+    /// Starts a blob of the given kind, in its current version.
+    pub(crate) fn new(kind: BlobKind) -> Self {
+        Self { bytes: kind.begin(), shared_ids: Vec::new() }
+    }
+
+    /// Returns the hash of the encoding of all that `write` appends.
+    pub(super) fn digest_of(write: impl FnOnce(&mut Self)) -> u64 {
+        let mut out = Self { bytes: Vec::new(), shared_ids: Vec::new() };
+        write(&mut out);
+        Digest::NEW.bytes(&out.bytes).0
+    }
+
     /// Appends one value.
     pub(crate) fn put<T: Stored>(&mut self, value: &T) {
         value.save(self);
@@ -124,6 +130,7 @@ impl Writer {
     }
 
     /// The encoded values so far, without the version byte.
+    #[cfg(feature = "daemon")]
     pub(crate) fn written(&self) -> &[u8] {
         &self.bytes[1..]
     }
@@ -135,16 +142,15 @@ impl Writer {
 }
 
 /// Encodes one value as a finished blob.
-#[cfg(feature = "daemon")]
-pub(crate) fn sealed(value: &impl Stored) -> Vec<u8> {
-    let mut out = Writer::default();
+pub(crate) fn sealed(kind: BlobKind, value: &impl Stored) -> Vec<u8> {
+    let mut out = Writer::new(kind);
     out.put(value);
     out.seal()
 }
 
 /// Decodes values from one blob.
 #[derive(Debug)]
-pub struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     /// The bytes that have not been decoded yet.
     rest: &'a [u8],
     /// The values that [`shared`](Self::shared) has decoded, in order.
@@ -155,13 +161,13 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// A reader of a payload whose envelope has been opened.
-    pub(crate) fn new(payload: &'a [u8]) -> Self {
+    pub(super) fn new(payload: &'a [u8]) -> Self {
         Self { rest: payload, shared: Vec::new(), context: None }
     }
 
     /// Verifies the checksum and the version of a blob, and returns a reader of its payload.
-    pub(crate) fn unseal(bytes: &'a [u8]) -> Result<Self, Error> {
-        Ok(Self::new(BlobKind::Checkpoint.open(bytes)?.bytes))
+    pub(crate) fn unseal(kind: BlobKind, bytes: &'a [u8]) -> Result<Self, Error> {
+        Ok(Self::new(kind.open(bytes)?.bytes))
     }
 
     /// Supplies what decoding needs besides the bytes.

@@ -7,15 +7,15 @@ use std::sync::Arc;
 use super::{Reader, Stored, Writer, stored};
 use crate::quality::Test;
 use crate::record::{
-    Cause, Detectable, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record, Status, Tests,
-    Window,
+    Cause, Detectable, EpochTests, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record,
+    Status, Window,
 };
 
 stored! {
-    Record { time, stream, status, estimates, biases, tests, window, protection, events, is_between_rows }
+    Record { time, stream, status, estimates, biases, tests, window, protection, events, is_between_samples }
 }
 stored!(enum Status { 0: Undetermined, 1: Reset, 2: Adapted, 3: Predicted, 4: Ok });
-stored!(Tests { overall, observations, groups });
+stored!(EpochTests { overall, observations, groups });
 stored!(Test { statistic, dof, critical });
 stored!(Observation { id, residual, sd, w, mdb, bnr, rejected, cell });
 stored!(GroupTest { id, test });

@@ -2,9 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Reader, Stored, Writer};
+use super::{Reader, Stored, Writer, stored};
 use crate::base::time::Time;
+use crate::engine::OrderingRules;
 use crate::model::{Column, Row, RowSource};
+
+// The daemon stores the sequencer's settings beside the rows, so that an export forms the same epochs.
+stored!(OrderingRules { depth, memory, max_rows, reports_gaps, has_rounds });
 
 /// A time is a one-byte tag followed by plain seconds (tag 0) or by a calendar instant in nanoseconds (tag 1).
 impl Stored for Time {

@@ -5,8 +5,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use nalgebra::Vector3;
-
 use super::{Reader, Stored, Writer};
 
 macro_rules! little_endian {
@@ -136,29 +134,18 @@ impl<T: Stored, const N: usize> Stored for [T; N] {
     }
 }
 
-impl Stored for Vector3<f64> {
-    fn save(&self, out: &mut Writer) {
-        out.put(&[self.x, self.y, self.z]);
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        from.take::<[f64; 3]>().map(Self::from)
-    }
-}
-
 macro_rules! tuple {
     ($($index:tt $part:ident),*) => {
         impl<$($part: Stored),*> Stored for ($($part,)*) {
-            fn save(&self, _out: &mut Writer) {
-                $(_out.put(&self.$index);)*
+            fn save(&self, out: &mut Writer) {
+                $(out.put(&self.$index);)*
             }
 
-            fn load(_from: &mut Reader<'_>) -> Option<Self> {
-                Some(($(_from.take::<$part>()?,)*))
+            fn load(from: &mut Reader<'_>) -> Option<Self> {
+                Some(($(from.take::<$part>()?,)*))
             }
         }
     };
 }
-tuple!();
 tuple!(0 A, 1 B);
 tuple!(0 A, 1 B, 2 C);

@@ -19,8 +19,8 @@ use maud::{Markup, html};
 
 use super::page::{self, PageHeading, table, truncate_text};
 use crate::base::number_text::{counted, three_digits};
-use crate::estimator::Summary;
 use crate::model::ColumnRole;
+use crate::record::Summary;
 use crate::record::{Event, Record};
 use crate::render::table::TextTable;
 use crate::setup::Setup;
@@ -127,10 +127,9 @@ impl ReplayPage {
         }
         stream.max_quantities = stream.max_quantities.max(record.estimates().len() + record.biases().len());
         let is_measured = |column: usize| {
-            self.setup
-                .columns()
-                .get(column)
-                .is_none_or(|column| !matches!(column.role, ColumnRole::Assumed | ColumnRole::Constraint))
+            self.setup.columns().get(column).is_none_or(|column| {
+                !matches!(column.role, ColumnRole::PseudoObservation | ColumnRole::Constraint)
+            })
         };
         for observation in record.observations() {
             stream.residuals.add(observation, is_measured(observation.cell.1));
@@ -190,11 +189,7 @@ impl ReplayPage {
     /// Returns the unit of the series `name`, for an axis title.
     fn unit(&self, name: &str) -> String {
         truncate_text(
-            self.setup
-                .kind
-                .units
-                .of(name.strip_prefix(BIAS_PREFIX).unwrap_or(name))
-                .unwrap_or("the model's unit"),
+            self.setup.unit(name.strip_prefix(BIAS_PREFIX).unwrap_or(name)).unwrap_or("the model's unit"),
             20,
         )
     }

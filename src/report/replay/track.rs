@@ -6,7 +6,7 @@
 use maud::{Markup, html};
 
 use super::events::{EventSample, MAX_EVENTS_PER_KIND};
-use crate::base::geodesy::Horizon;
+use crate::base::geodesy::LocalHorizon;
 use crate::base::number_text::three_digits;
 use crate::record::{EventKind, Record};
 use crate::report::axis::{ValueRange, clamp_magnitude};
@@ -21,7 +21,7 @@ const CHUNK_POINTS: usize = 512;
 #[derive(Default)]
 pub(super) struct SimplifiedTrack {
     /// The local frame at the first geographic position, which is the centre of the map projection.
-    origin: Option<Horizon>,
+    origin: Option<LocalHorizon>,
     /// The names of the two coordinates.
     pub axes: [&'static str; 2],
     points: Vec<PlotPoint>,
@@ -92,7 +92,7 @@ impl SimplifiedTrack {
     /// The projection is azimuthal equidistant: it preserves the distance and the azimuth from the origin,
     /// even across the antimeridian and the poles.
     fn project(&mut self, lat: f64, lon: f64) -> PlotPoint {
-        let here = Horizon::at(lat, lon);
+        let here = LocalHorizon::from_degrees(lat, lon);
         let origin = self.origin.get_or_insert(here);
         let [east, north, up] = [origin.east, origin.north, origin.up].map(|axis| axis.dot(&here.up));
         let (north_radius, east_radius) = origin.radii(0.0);
@@ -155,7 +155,7 @@ impl SimplifiedTrack {
                 (MarkerShape::Circle.legend_entry("point", "start"))
                 (MarkerShape::Triangle.legend_entry("beyond", "outlier"))
                 (MarkerShape::Square.legend_entry("ring", "slip, reset or alarm"))
-                @if let Some((lat, lon)) = self.origin.map(|origin| origin.degrees()) {
+                @if let Some((lat, lon)) = self.origin.map(|origin| origin.lat_lon_degrees()) {
                     p { (format!("East and north count from latitude {lat:.8}°, longitude {lon:.8}°.")) }
                 }
                 @if self.tolerance > 0.0 {

@@ -1,6 +1,10 @@
-//! The input files of GNU Gama's `gama-local`.
+//! Parses an input file of GNU Gama's `gama-local` into a [`Survey`], for `adjust` and `design`.
+//!
+//! Such a file is XML, and holds the points, the observations and their standard deviations together, so it
+//! needs no model file. This module reads the network's settings and points; `observations` reads the rest.
+//! Gama's axes x, y and z are mapped to the internal east, north and up, and mapped back in the results.
 
-mod sights;
+mod observations;
 mod xml;
 
 use std::collections::HashSet;
@@ -9,108 +13,83 @@ use crate::base::error::{Error, Reason, quoted};
 use crate::base::unit::AngleUnit;
 use crate::io::format::decompress;
 use crate::models::network::{
-    CoordinateStatus, EAST, ErrorBudget, NORTH, ObservationType, Survey, SurveyPoint, UP, UserAxis,
+    CoordinateStatus, EAST, ErrorBudget, NORTH, OMEGA, ObservationType, Survey, SurveyPoint, UP, UserAxis,
 };
-use sights::{Cluster, Defaults};
-use xml::{Handler, Tag};
+use observations::{DefaultSds, ObservationCluster};
+use xml::{XmlHandler, XmlTag};
 
-/// Bytes, unpacked. A file is held whole, and 300,000 unknowns take about 40 MB.
-pub(crate) const LARGEST: usize = 256 << 20;
+/// The largest file that is read, after decompression. The whole file is held in memory; a network with
+/// 300,000 unknowns takes about 40 MB.
+pub(crate) const MAX_FILE_BYTES: usize = 256 << 20;
+/// Gama's default for `sigma-apr`, which is also the standard deviation of a levelled kilometre.
+const DEFAULT_SIGMA_MM: f64 = 10.0;
+/// The most warnings about unknown attributes that one file gets.
+const MAX_ATTRIBUTE_WARNINGS: usize = 100;
 
-/// Whether an input that begins with these bytes is XML.
+/// Returns whether an input that begins with these bytes, which may be compressed, is XML.
 #[cfg(feature = "cli")]
 pub(crate) fn recognises(bytes: &[u8]) -> bool {
-    const HEAD: usize = 1024;
-    let bytes = decompress(bytes, HEAD).unwrap_or_default();
-    let head = crate::base::text::decode_file(&bytes[..bytes.len().min(HEAD)]);
+    const HEAD_BYTES: usize = 1024;
+    let bytes = decompress(bytes, HEAD_BYTES).unwrap_or_default();
+    let head = crate::base::text::decode_file(&bytes[..bytes.len().min(HEAD_BYTES)]);
+    // These characters are a UTF-8 byte order mark that was decoded as Latin-1.
     head.trim_start_matches(['ï', '»', '¿']).trim_start().starts_with('<')
 }
 
-struct Reader {
+/// The state of the parser while it goes through the tags of a file.
+struct GamaParser {
     survey: Survey,
-    /// Our axis for each of x, y and z.
+    /// The internal axis for each of Gama's x, y and z.
     axes: [usize; 3],
+    /// Whether horizontal angles count anticlockwise.
     is_anticlockwise: bool,
-    /// The sd of a levelled kilometre, in mm.
-    sigma: f64,
-    defaults: Defaults,
-    cluster: Cluster,
-    /// The first angle sets the unit of the results.
+    /// The attribute `sigma-apr`: the standard deviation of a levelled kilometre.
+    sigma_mm: f64,
+    default_sds: DefaultSds,
+    /// The cluster of observations whose tag is open.
+    cluster: ObservationCluster,
+    /// Whether an angle has been read. The first angle sets the unit of the survey.
     has_angle: bool,
-    networks: usize,
+    has_network: bool,
     warnings: Vec<String>,
-    unknown: HashSet<String>,
+    /// The unknown attributes that have been reported, so that each is reported once.
+    reported_attributes: HashSet<String>,
 }
 
-/// The network, and the warnings.
+/// Parses the file `name` from its bytes, which may be compressed. Returns the survey and any warnings.
 pub(crate) fn read(name: &str, bytes: &[u8]) -> Result<(Survey, Vec<String>), Error> {
-    let bytes = decompress(bytes, LARGEST).map_err(|cause| Error::Input(Reason::of(name, cause)))?;
-    if bytes.len() > LARGEST {
-        return Err(Error::Input(Reason::of(
-            name,
-            format!("a GNU Gama file has at most {} MiB", LARGEST >> 20),
-        )));
+    let bytes =
+        decompress(bytes, MAX_FILE_BYTES).map_err(|cause| Error::Input(Reason::in_file(name, cause)))?;
+    if bytes.len() > MAX_FILE_BYTES {
+        let cause = format!("a GNU Gama file has at most {} MiB", MAX_FILE_BYTES >> 20);
+        return Err(Error::Input(Reason::in_file(name, cause)));
     }
-    let survey = Survey {
-        unlisted: SurveyPoint { status: [CoordinateStatus::Unused; 6], ..SurveyPoint::default() },
-        drops_single_target_sets: true,
-        sources: vec![name.into()],
-        ..Survey::new(AngleUnit::Gon)
-    };
-    let (axes, is_anticlockwise, defaults, cluster, has_angle, networks, warnings, unknown) =
-        Default::default();
-    let mut reader = Reader {
-        survey,
-        axes,
-        is_anticlockwise,
-        sigma: 10.0,
-        defaults,
-        cluster,
-        has_angle,
-        networks,
-        warnings,
-        unknown,
-    };
-    let at_line = |(line, cause): (u32, String)| Error::Input(Reason::at(name, line.into(), cause));
-    xml::read(&xml::decode(&bytes), &mut reader).map_err(at_line)?;
-    let Reader { mut survey, sigma, mut warnings, .. } = reader;
-    survey.accuracy.budgets[ObservationType::HeightDifference.index()] =
-        Some(ErrorBudget { per_root_km: sigma / 1e3, ..ErrorBudget::default() });
-    for (id, point) in &mut survey.points {
-        let lacking =
-            Vec::from_iter((0..3).filter(|&axis| {
-                point.status[axis] == CoordinateStatus::Fixed && point.given[axis].is_none()
-            }));
-        lacking.iter().for_each(|&axis| point.status[axis] = CoordinateStatus::Unused);
-        warnings.extend(
-            lacking
-                .first()
-                .map(|_| format!("{name}: point {} is fixed in a coordinate that it lacks", quoted(&**id))),
-        );
-    }
-    Ok((survey, warnings))
+    let mut parser = GamaParser::new(name);
+    xml::parse(&xml::decode(&bytes), &mut parser)
+        .map_err(|error| Error::Input(Reason::at_line(name, error.line.into(), error.cause)))?;
+    Ok(parser.finish(name))
 }
 
-impl Handler for Reader {
-    fn open(&mut self, parent: &str, tag: &mut Tag<'_>, line: u32) -> Result<(), String> {
+impl XmlHandler for GamaParser {
+    fn open(&mut self, parent: &str, tag: &mut XmlTag<'_>, line: u32) -> Result<(), String> {
         match (parent, tag.name) {
             ("obs", "direction" | "distance" | "angle" | "s-distance" | "z-angle" | "azimuth" | "dh")
-            | ("height-differences", "dh") => self.sight(tag, line)?,
-            ("vectors", "vec") => self.vector(tag, line)?,
-            ("coordinates", "point") => self.observed_point(tag, line)?,
-            ("points-observations", "point") => _ = self.point(tag, line)?,
+            | ("height-differences", "dh") => self.read_observation(tag, line)?,
+            ("vectors", "vec") => self.read_vector(tag, line)?,
+            ("coordinates", "point") => self.read_observed_point(tag, line)?,
+            ("points-observations", "point") => _ = self.read_point(tag, line)?,
             ("points-observations", "obs" | "height-differences" | "vectors" | "coordinates") => {
                 self.begin_cluster(tag)?
             }
             ("obs" | "height-differences" | "vectors" | "coordinates", "cov-mat") => {
                 self.begin_covariances(tag)?
             }
-            ("network", "points-observations") => self.defaults = Defaults::read(tag)?,
-            ("network", "parameters") => self.parameters(tag)?,
+            ("network", "points-observations") => self.default_sds = DefaultSds::read(tag)?,
+            ("network", "parameters") => self.read_parameters(tag)?,
             ("network", "description") => {}
-            ("gama-local" | "gama-xml", "network") => self.network(tag)?,
-            ("", "gama-local" | "gama-xml") => tag.attributes.retain(|known| {
-                known.0 != "version" && !known.0.starts_with("xmlns") && !known.0.starts_with("xsi:")
+            ("gama-local" | "gama-xml", "network") => self.read_network(tag)?,
+            ("", "gama-local" | "gama-xml") => tag.attributes.retain(|(name, _)| {
+                *name != "version" && !name.starts_with("xmlns") && !name.starts_with("xsi:")
             }),
             ("", name) => {
                 return Err(format!(
@@ -121,23 +100,21 @@ impl Handler for Reader {
             (parent, name) => return Err(format!("the tag {} has no place within <{parent}>", quoted(name))),
         }
         tag.ignore(&["extern"]);
-        for (name, _) in &tag.attributes {
-            let what = format!("the attribute {} of <{}> is not known", quoted(name), tag.name);
-            if self.unknown.len() < 100 && self.unknown.insert(what.clone()) {
-                self.warnings.push(format!("{}:{line}: {what}; it is ignored", self.survey.sources[0]));
-            }
-        }
+        self.report_unknown_attributes(tag, line);
         Ok(())
     }
 
     fn text(&mut self, parent: &str, text: &str) -> Result<(), String> {
         match parent {
-            "description" => Ok(()),
-            "cov-mat" => text
-                .split_whitespace()
-                .try_for_each(|word| xml::number(word).map(|entry| self.cluster.entries.push(entry))),
-            _ => Err(format!("the text {} has no place here", quoted(text.trim()))),
+            "description" => {}
+            "cov-mat" => {
+                for word in text.split_whitespace() {
+                    self.cluster.covariance_entries.push(xml::parse_number(word)?);
+                }
+            }
+            _ => return Err(format!("the text {} has no place here", quoted(text.trim()))),
         }
+        Ok(())
     }
 
     fn close(&mut self, name: &str) -> Result<(), String> {
@@ -148,13 +125,70 @@ impl Handler for Reader {
     }
 }
 
-impl Reader {
-    fn network(&mut self, tag: &mut Tag<'_>) -> Result<(), String> {
-        self.networks += 1;
-        if self.networks > 1 {
+impl GamaParser {
+    fn new(name: &str) -> Self {
+        // As in Gama, a coordinate takes part only if a point's `adj` or `fix` names it.
+        let survey = Survey {
+            unlisted: SurveyPoint { status: [CoordinateStatus::Unused; 6], ..SurveyPoint::default() },
+            drops_single_target_sets: true,
+            sources: vec![name.into()],
+            ..Survey::new(AngleUnit::Gon)
+        };
+        Self {
+            survey,
+            axes: [NORTH, EAST, UP],
+            is_anticlockwise: false,
+            sigma_mm: DEFAULT_SIGMA_MM,
+            default_sds: DefaultSds::default(),
+            cluster: ObservationCluster::default(),
+            has_angle: false,
+            has_network: false,
+            warnings: Vec::new(),
+            reported_attributes: HashSet::new(),
+        }
+    }
+
+    /// Applies what can only be applied at the end of the file `name`. Returns the survey and the warnings.
+    fn finish(self, name: &str) -> (Survey, Vec<String>) {
+        let Self { mut survey, sigma_mm, mut warnings, .. } = self;
+        survey.accuracy.budgets[ObservationType::HeightDifference.index()] =
+            Some(ErrorBudget { per_root_km: sigma_mm / 1e3, ..ErrorBudget::default() });
+        for (id, point) in &mut survey.points {
+            let mut lacks_fixed_value = false;
+            for (status, given) in point.status.iter_mut().zip(point.given).take(OMEGA) {
+                if *status == CoordinateStatus::Fixed && given.is_none() {
+                    *status = CoordinateStatus::Unused;
+                    lacks_fixed_value = true;
+                }
+            }
+            if lacks_fixed_value {
+                warnings
+                    .push(format!("{name}: point {} is fixed in a coordinate that it lacks", quoted(&**id)));
+            }
+        }
+        (survey, warnings)
+    }
+
+    /// Warns of the attributes that remain in `tag` after it has been read.
+    fn report_unknown_attributes(&mut self, tag: &XmlTag<'_>, line: u32) {
+        for (name, _) in &tag.attributes {
+            let what = format!("the attribute {} of <{}> is not known", quoted(name), tag.name);
+            if self.reported_attributes.len() < MAX_ATTRIBUTE_WARNINGS
+                && self.reported_attributes.insert(what.clone())
+            {
+                self.warnings.push(format!("{}:{line}: {what}; it is ignored", self.survey.sources[0]));
+            }
+        }
+    }
+
+    /// Reads `<network>`, which gives the directions of the axes and the sense of angles.
+    fn read_network(&mut self, tag: &mut XmlTag<'_>) -> Result<(), String> {
+        if self.has_network {
             return Err("a file has only one <network>".into());
         }
-        let axes = tag.text("axes-xy").unwrap_or("ne".into());
+        self.has_network = true;
+        // The two letters are the compass directions of x and y.
+        let axes = tag.take_text("axes-xy").unwrap_or("ne".into());
         if !["ne", "sw", "es", "wn", "en", "nw", "se", "ws"].contains(&&*axes) {
             return Err(format!("axes-xy: {} is none of ne, sw, es, wn, en, nw, se and ws", quoted(&*axes)));
         }
@@ -162,8 +196,8 @@ impl Reader {
             self.axes[k] = if "ew".contains(letter) { EAST } else { NORTH };
             self.survey.axes[self.axes[k]] = UserAxis { name, is_reversed: "ws".contains(letter) };
         }
-        (self.axes[2], self.survey.axes[UP]) = (UP, UserAxis { name: "z", is_reversed: false });
-        self.is_anticlockwise = match tag.text("angles").as_deref() {
+        self.survey.axes[UP] = UserAxis { name: "z", is_reversed: false };
+        self.is_anticlockwise = match tag.take_text("angles").as_deref() {
             None | Some("left-handed") => false,
             Some("right-handed") => true,
             Some(other) => {
@@ -174,9 +208,13 @@ impl Reader {
         Ok(())
     }
 
-    fn parameters(&mut self, tag: &mut Tag<'_>) -> Result<(), String> {
-        self.sigma = tag.number("sigma-apr")?.unwrap_or(self.sigma);
-        // These steer Gama's own listing and its search for blunders.
+    /// Reads `<parameters>`, of which only `sigma-apr` affects the adjustment.
+    fn read_parameters(&mut self, tag: &mut XmlTag<'_>) -> Result<(), String> {
+        self.sigma_mm = tag.take_number("sigma-apr")?.unwrap_or(self.sigma_mm);
+        if self.sigma_mm <= 0.0 {
+            return Err("sigma-apr must be positive".into());
+        }
+        // These attributes control Gama's own solver, its listing and its search for blunders.
         tag.ignore(&[
             "conf-pr",
             "tol-abs",
@@ -187,42 +225,49 @@ impl Reader {
             "encoding",
             "angles",
             "angular",
+            "update-constrained-coordinates",
         ]);
-        tag.ignore(&["update-constrained-coordinates"]);
-        (self.sigma > 0.0).then_some(()).ok_or_else(|| "sigma-apr must be positive".into())
+        Ok(())
     }
 
-    /// Returns the point, and the x, y and z that this tag gives it.
-    fn point(&mut self, tag: &mut Tag<'_>, line: u32) -> Result<(usize, [Option<f64>; 3]), String> {
-        let index = self.survey.find_or_add_point(&tag.text("id").ok_or_else(|| tag.lacks("id"))?);
-        let values = [tag.number("x")?, tag.number("y")?, tag.number("z")?];
-        if values[0].is_some() != values[1].is_some() {
-            return Err(tag.lacks(if values[0].is_some() { "y" } else { "x" }));
+    /// Reads a `<point>`, which may add to an earlier tag of the same point. Returns the point's index, and the
+    /// x, y and z that this tag states.
+    ///
+    /// The letters in `fix` and `adj` name the fixed and the adjusted coordinates. Capitals in `adj` mark datum
+    /// coordinates. A letter for x or y applies to both.
+    fn read_point(&mut self, tag: &mut XmlTag<'_>, line: u32) -> Result<(usize, [Option<f64>; 3]), String> {
+        let index = self.survey.find_or_add_point(&tag.take_text("id").ok_or_else(|| tag.missing("id"))?);
+        let values = [tag.take_number("x")?, tag.take_number("y")?, tag.take_number("z")?];
+        match values {
+            [Some(_), None, _] => return Err(tag.missing("y")),
+            [None, Some(_), _] => return Err(tag.missing("x")),
+            _ => {}
         }
-        let (adjusted, fixed) =
-            (tag.text("adj").unwrap_or_default(), tag.text("fix").unwrap_or_default().to_ascii_lowercase());
-        if let Some(letters) =
-            [&*adjusted, &fixed].into_iter().find(|letters| letters.contains(|c: char| !"xyzXYZ".contains(c)))
-        {
-            return Err(format!("{} has letters other than x, y and z", quoted(letters)));
+        let adjusted = tag.take_text("adj").unwrap_or_default();
+        let fixed = tag.take_text("fix").unwrap_or_default().to_ascii_lowercase();
+        for letters in [&*adjusted, &fixed] {
+            if letters.contains(|letter: char| !"xyzXYZ".contains(letter)) {
+                return Err(format!("{} has letters other than x, y and z", quoted(letters)));
+            }
         }
-        let mut is_moved = false;
-        for (k, letters) in ["xy", "xy", "z"].into_iter().enumerate() {
-            let (axis, has) =
-                (self.axes[k], |text: &str, letters: &str| text.contains(|c| letters.contains(c)));
+
+        let has_any = |text: &str, letters: &str| text.contains(|letter| letters.contains(letter));
+        let mut replaces_fixed_value = false;
+        for (k, (letters, capitals)) in [("xy", "XY"), ("xy", "XY"), ("z", "Z")].into_iter().enumerate() {
+            let axis = self.axes[k];
             let value = values[k].map(|value| self.survey.apply_axis_sign(axis, value));
             let point = &mut self.survey.points[index];
-            let is_fixed = point.status[axis] == CoordinateStatus::Fixed || has(&fixed, letters);
-            is_moved |= is_fixed && value.zip(point.given[axis]).is_some_and(|(new, old)| new != old);
+            if point.status[axis] == CoordinateStatus::Fixed || has_any(&fixed, letters) {
+                point.status[axis] = CoordinateStatus::Fixed;
+                replaces_fixed_value |= value.zip(point.given[axis]).is_some_and(|(new, old)| new != old);
+            } else if has_any(&adjusted, capitals) {
+                point.status[axis] = CoordinateStatus::Datum;
+            } else if has_any(&adjusted, letters) {
+                point.status[axis] = CoordinateStatus::Free;
+            }
             point.given[axis] = value.or(point.given[axis]);
-            point.status[axis] = match point.status[axis] {
-                _ if is_fixed => CoordinateStatus::Fixed,
-                _ if has(&adjusted, if k < 2 { "XY" } else { "Z" }) => CoordinateStatus::Datum,
-                _ if has(&adjusted, letters) => CoordinateStatus::Free,
-                known => known,
-            };
         }
-        if is_moved {
+        if replaces_fixed_value {
             let (name, id) = (&self.survey.sources[0], quoted(self.survey.id(index)));
             self.warnings.push(format!(
                 "{name}:{line}: the fixed point {id} has had other coordinates; these replace them"

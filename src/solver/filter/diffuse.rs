@@ -1,9 +1,13 @@
 //! The diffuse part of the filter: the error A δ, where δ has no prior and is known only from the data.
 //!
-//! A very large prior variance would lose digits, so the filter is augmented instead, in the manner of de
-//! Jong's diffuse Kalman filter. The UD filter runs as if δ were zero, the matrix A follows the effect that δ
-//! has on its error, and each innovation becomes an equation for δ in an [`InformationTriangle`]. This happens
-//! at the start, and again after each covariance reset.
+//! A very large prior variance would lose digits, so the filter is augmented instead, in the manner of de Jong's
+//! diffuse Kalman filter. The UD filter runs as if δ were zero, the matrix A follows the effect that δ has on its
+//! error, and each innovation becomes an equation for δ in an [`InformationTriangle`]. The filter has a diffuse
+//! part at the start, and again after each covariance reset.
+//!
+//! A *direction* is a combination of the entries of δ, or its image under A. It is *determined* once the triangle
+//! has a pivot for it. A *transfer* adds the covariance of the determined directions to the UD factors and removes
+//! them from δ. A *parameter* is one entry of the filter's state.
 
 use smallvec::SmallVec;
 
@@ -11,7 +15,6 @@ use super::factors::UdFactors;
 use super::triangle::{InformationTriangle, ROUNDING_TOLERANCE};
 use crate::base::sparse::{Term, dot};
 use crate::model::{Equations, Motion};
-use crate::persist::codec::stored;
 
 /// The thresholds of the diffuse start. They are judgements about rounding in double precision.
 struct DiffuseOptions {
@@ -40,22 +43,23 @@ impl DiffuseOptions {
 
 const OPTIONS: DiffuseOptions = DiffuseOptions::DEFAULT;
 
-/// A vector with one entry for each diffuse quantity. A slip brings only a few, which need no allocation.
+/// A vector with one entry for each diffuse quantity. A covariance reset usually brings only a few, which need no
+/// allocation.
 type DiffuseVector = SmallVec<[f64; 6]>;
 
-/// The matrix A and the information on δ. It is empty once every direction has been determined and transferred.
+/// The matrix A and the information on δ. The state is empty once every direction has been determined and
+/// transferred.
 #[derive(Debug, Default)]
 pub(super) struct DiffuseState {
     /// The columns of A: the effect of each entry of δ on the parameters.
-    directions: Vec<Vec<f64>>,
+    pub directions: Vec<Vec<f64>>,
     /// For each entry of A, the largest term that has gone into it, which is the scale of its rounding error.
-    magnitudes: Vec<Vec<f64>>,
+    pub magnitudes: Vec<Vec<f64>>,
     /// What the observations so far say about δ.
-    information: InformationTriangle,
+    pub information: InformationTriangle,
     /// The number of measurement updates since a new direction was last determined.
-    updates_since_rank_gain: u32,
+    pub updates_since_rank_gain: u32,
 }
-stored!(DiffuseState { directions, magnitudes, information, updates_since_rank_gain });
 
 impl DiffuseState {
     /// Creates a state in which nothing is known along any of the `directions`.
@@ -111,7 +115,8 @@ impl DiffuseState {
         }
     }
 
-    /// Prepares for a measurement update whose equations have `width` right sides.
+    /// Prepares for a measurement update whose equations have `width` right sides: first the residual, and then the
+    /// effect of a unit fault in each observation.
     #[inline]
     pub(super) fn begin_update(&mut self, width: usize) {
         if !self.is_empty() {
@@ -213,8 +218,9 @@ impl DiffuseState {
             && self.information.condition() <= OPTIONS.max_transfer_condition
     }
 
-    /// Adds the covariance of the determined directions to `factors`. The undetermined directions stay diffuse,
-    /// and the `released` directions join them. The caller must have moved A δ̂ into its state.
+    /// Adds the covariance of the determined directions to `factors`. The undetermined directions stay diffuse, and
+    /// the `released` directions, along which a covariance reset makes the variance infinite, join them. The caller
+    /// must have moved A δ̂ into its state.
     pub(super) fn transfer_to(&mut self, factors: &mut UdFactors, released: Vec<Vec<f64>>) {
         let n = factors.len();
         let combination = |columns: &[Vec<f64>], weights: &[f64]| {
@@ -238,6 +244,8 @@ impl DiffuseState {
             let scale = self.information.magnitude_along(&null);
             // Remove rounding error by the rule of `covariance_root`. Other entries keep their rounding scale.
             for ((a, magnitude), variance) in direction.iter_mut().zip(&mut magnitudes).zip(&variances) {
+                // Rounding in the triangle lets determined directions leak into an undetermined one, in proportion
+                // to the standard deviation that they give the parameter.
                 let leak = variance.sqrt() * scale;
                 let is_rounding =
                     a.abs() <= OPTIONS.null_space_tolerance * *magnitude + ROUNDING_TOLERANCE * leak;

@@ -12,6 +12,7 @@ mod diffuse;
 mod factors;
 mod noise;
 mod nuisance;
+mod parts;
 mod smoother;
 mod triangle;
 mod update;
@@ -20,10 +21,10 @@ mod usable;
 use crate::base::sparse::{Term, dot};
 use crate::math::simd::Lanes;
 use crate::model::{Equation, Motion};
-use crate::persist::codec::stored;
 use diffuse::DiffuseState;
 use factors::UdFactors;
 pub(crate) use noise::{ObservationNoise, widen_blocks};
+pub(crate) use parts::{DiffuseParts, FilterParts};
 pub(crate) use smoother::smooth;
 pub(crate) use update::Gains;
 
@@ -40,7 +41,6 @@ pub(crate) struct Filter {
     factors: UdFactors,
     diffuse: DiffuseState,
 }
-stored!(Filter { factors, diffuse });
 
 impl Filter {
     /// Creates a filter from each parameter's prior standard deviation. A parameter with `None` starts diffuse.
@@ -65,7 +65,7 @@ impl Filter {
     #[inline]
     pub(crate) fn swap(&mut self, other: &mut Self) {
         std::mem::swap(&mut self.factors, &mut other.factors);
-        if self.is_starting() || other.is_starting() {
+        if self.has_diffuse_part() || other.has_diffuse_part() {
             std::mem::swap(&mut self.diffuse, &mut other.diffuse);
         }
     }
@@ -75,7 +75,7 @@ impl Filter {
         self.factors.len()
     }
 
-    /// Adds a parameter with zero variance, and returns its index. [`release`](Self::release) makes it diffuse.
+    /// Adds a parameter with zero variance, and returns its index. [`reset_covariance`](Self::reset_covariance) makes it diffuse.
     pub(crate) fn grow(&mut self) -> usize {
         self.factors.grow();
         self.diffuse.grow();
@@ -84,14 +84,14 @@ impl Filter {
 
     /// Performs the time update. Returns false if the numbers overflowed.
     pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut FilterWorkspace) -> bool {
-        if self.is_starting() {
+        if self.has_diffuse_part() {
             self.diffuse.predict(motion, self.len());
         }
         self.factors.advance(motion, &mut scratch.kernels)
     }
 
     /// Returns whether the filter has a diffuse part, which is held in information form.
-    pub(crate) fn is_starting(&self) -> bool {
+    pub(crate) fn has_diffuse_part(&self) -> bool {
         !self.diffuse.is_empty()
     }
 
@@ -107,7 +107,7 @@ impl Filter {
     /// Returns the correction that [`add_pending`](Self::add_pending) adds, or `None` if there is no diffuse
     /// part.
     pub(crate) fn pending(&self, minimum_norm: bool) -> Option<Vec<f64>> {
-        self.is_starting().then(|| {
+        self.has_diffuse_part().then(|| {
             let mut pending = vec![0.0; self.len()];
             self.add_pending(minimum_norm, &mut pending);
             pending
@@ -129,7 +129,7 @@ impl Filter {
     ///
     /// With `recenter` that is all of it, as a nonlinear model needs for its next linearisation. Otherwise the
     /// correction usually stays pending, which keeps more digits while the first estimates are far off.
-    pub(crate) fn settle(&mut self, recenter: bool, minimum_norm: bool, shift: &mut [f64]) {
+    pub(crate) fn finish_epoch(&mut self, recenter: bool, minimum_norm: bool, shift: &mut [f64]) {
         if self.diffuse.is_empty() {
             return;
         }
@@ -148,7 +148,12 @@ impl Filter {
     ///
     /// `jump_size_states` are paired with the last entries of `parameters`. Each jumps by the same amount as
     /// its partner, and so estimates the size of that jump.
-    pub(crate) fn release(&mut self, parameters: &[usize], jump_size_states: &[usize], shift: &mut [f64]) {
+    pub(crate) fn reset_covariance(
+        &mut self,
+        parameters: &[usize],
+        jump_size_states: &[usize],
+        shift: &mut [f64],
+    ) {
         let mut directions: Vec<_> =
             parameters.iter().map(|&i| diffuse::unit_vector(self.len(), i)).collect();
         for (direction, &i) in directions.iter_mut().rev().zip(jump_size_states.iter().rev()) {
@@ -176,7 +181,7 @@ impl Filter {
     /// part. The result is padded to a whole number of SIMD lanes.
     #[inline]
     pub(crate) fn sds<'a>(&self, buffer: &'a mut Vec<Lanes>) -> Option<&'a [f64]> {
-        (!self.is_starting()).then(|| {
+        (!self.has_diffuse_part()).then(|| {
             self.factors.sds(buffer);
             bytemuck::cast_slice(buffer)
         })

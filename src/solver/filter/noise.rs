@@ -55,7 +55,7 @@ impl ObservationNoise {
     pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         self.starts.clear();
         self.variances.clear();
-        for (observation, &used) in equations.stated().zip(used) {
+        for (observation, &used) in equations.headers().zip(used) {
             self.variances.push(if used { observation.sd * observation.sd } else { f64::INFINITY });
         }
         let is_diagonal = equations.covariances().is_empty() && equations.nuisance_terms().is_empty();
@@ -163,7 +163,7 @@ impl ObservationNoise {
         let (done, rest) = self.inverse.split_at_mut(self.offsets[j]);
         let row = &mut rest[..j - start];
         let earlier = |k: usize| &done[self.offsets[start + k]..][..k];
-        // In descending order, so that the covariances to the left are still unchanged: Lⱼₖ = (L⁻¹ r)ₖ / dₖ.
+        // The loop descends, so that the covariances to the left are still unchanged: Lⱼₖ = (L⁻¹ r)ₖ / dₖ.
         for k in (0..row.len()).rev() {
             let covariance = row[k] + earlier(k).iter().zip(&*row).map(|(t, r)| t * r).sum::<f64>();
             row[k] = covariance / self.variances[start + k];

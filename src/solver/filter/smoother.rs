@@ -50,7 +50,7 @@ pub(crate) fn smooth(
         if !(is_finite && workspace.update(&mut filter, &mut estimate, &step.equations)) {
             return Err(overflow(k));
         }
-        filter.settle(false, false, &mut estimate);
+        filter.finish_epoch(false, false, &mut estimate);
         // A run of epochs without dynamics has one state, so only its last epoch needs to be smoothed.
         if steps.get(k + 1).is_some_and(|next| next.is_still()) {
             continue;
@@ -112,7 +112,7 @@ impl SmootherWorkspace {
         step.motion.transitions().for_each(|(i, row)| estimate[i] = dot(row, &before));
         let is_finite = filter.predict(&step.motion, &mut self.scratch);
         if !step.released.is_empty() {
-            filter.release(&step.released, &[], estimate);
+            filter.reset_covariance(&step.released, &[], estimate);
         }
         is_finite
     }

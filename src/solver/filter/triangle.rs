@@ -5,8 +5,6 @@
 //! and the backward pass of the smoother both use it. Rank decisions compare each entry with the magnitude of
 //! the terms that formed it, so they do not depend on the units of δ.
 
-use crate::persist::codec::stored;
-
 /// The relative error that rounding may leave in a column of R. A smaller entry carries no information. The
 /// factor 16 is a judgement.
 pub(super) const ROUNDING_TOLERANCE: f64 = 16.0 * f64::EPSILON;
@@ -16,17 +14,16 @@ pub(super) const ROUNDING_TOLERANCE: f64 = 16.0 * f64::EPSILON;
 #[derive(Debug, Default)]
 pub(super) struct InformationTriangle {
     /// R in row-major order. The row of a free column is zero.
-    r: Vec<f64>,
+    pub r: Vec<f64>,
     /// For each row, its entry of z, followed by further right sides that an update rotates along with it.
-    right_sides: Vec<Vec<f64>>,
+    pub right_sides: Vec<Vec<f64>>,
     /// For each column, the sum of squares of all terms that went into it. Its root is the scale of the column.
-    column_squares: Vec<f64>,
+    pub column_squares: Vec<f64>,
     /// The number of trailing columns whose rank need not be decided. In these, an entry is dropped only if it
     /// is below the column's own rounding error. That changes R no more than rounding does, however
     /// ill-conditioned R is.
     unranked_columns: usize,
 }
-stored!(InformationTriangle { r, right_sides, column_squares, unranked_columns });
 
 impl InformationTriangle {
     /// Creates a triangle without information on `size` quantities.

@@ -27,7 +27,7 @@ pub(super) struct ScalarUpdates {
     last_observations: Vec<usize>,
     /// The Jacobian row h of each scalar update. It is empty if R is diagonal, when the original rows are used.
     combined_rows: SparseRows<()>,
-    /// The variance of each: σ² before the update, and the innovation variance s after it.
+    /// The variance of each scalar update: σ² before the update, and the innovation variance s after it.
     variances: Vec<f64>,
     /// The gain vector of each scalar update, one after another, each with one entry for each panel of U.
     gains: Vec<Lanes>,
@@ -38,7 +38,7 @@ pub(super) struct ScalarUpdates {
 impl Filter {
     /// Performs the measurement update. `noise` must have been factored for these `equations`.
     ///
-    /// It writes the estimate of ε to `shift`, which the caller must add to its state, and the whitened
+    /// The method writes the estimate of ε to `shift`, which the caller must add to its state, and the whitened
     /// innovations to `whitened`. Returns false if the numbers overflowed.
     #[inline]
     pub(crate) fn update(
@@ -63,7 +63,7 @@ impl Filter {
         whitened: &mut WhitenedResiduals,
         FilterWorkspace { updates, kernels }: &mut FilterWorkspace,
     ) -> bool {
-        let (m, panels, is_starting) = (equations.len(), self.factors.panels(), self.is_starting());
+        let (m, panels, has_diffuse_part) = (equations.len(), self.factors.panels(), self.has_diffuse_part());
         whitened.reset(m);
         self.diffuse.begin_update(1 + m);
         updates.begin(cpu, equations, noise, whitened);
@@ -102,17 +102,19 @@ impl Filter {
             for (entry, &innovation) in next.iter_mut().zip(&*right_side) {
                 *entry = cpu.div(innovation, cpu.splat(sd));
             }
-            if is_starting && self.diffuse.observe(h, cast_slice(gain), sd, &mut cast_slice_mut(next)[..=m]) {
+            if has_diffuse_part
+                && self.diffuse.observe(h, cast_slice(gain), sd, &mut cast_slice_mut(next)[..=m])
+            {
                 whitened.non_redundant.push(j);
             } else {
                 whitened.push(cpu);
             }
-            if is_diagonal && !is_starting {
+            if is_diagonal && !has_diffuse_part {
                 whitened.set_variance(j, variance);
             }
         }
         if !whitened.non_redundant.is_empty() {
-            whitened.drop_information(MIN_REDUNDANCY_NUMBER);
+            whitened.clear_negligible_information(MIN_REDUNDANCY_NUMBER);
         }
         if last_observations.is_empty() {
             estimate.fill(Lanes::ZERO);
@@ -122,7 +124,7 @@ impl Filter {
     }
 
     /// Computes the gain K of the update that gave `whitened`. Each column is the effect on the estimate of a
-    /// unit fault in one observation. It must be called before [`settle`](Self::settle), with the same
+    /// unit fault in one observation. It must be called before [`finish_epoch`](Self::finish_epoch), with the same
     /// `scratch` as the update.
     pub(crate) fn gains(&self, whitened: &WhitenedResiduals, scratch: &FilterWorkspace, gains: &mut Gains) {
         let (panels, ScalarUpdates { last_observations, right_sides, gains: scalar_gains, .. }) =
@@ -139,7 +141,7 @@ impl Filter {
                 }
             }
         });
-        if self.is_starting() {
+        if self.has_diffuse_part() {
             for i in 0..whitened.len() {
                 self.diffuse.add_gain(i, cast_slice_mut(&mut columns[i * panels..]));
             }

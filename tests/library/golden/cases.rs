@@ -25,6 +25,8 @@ impl Case {
             initial_checkpoint: None,
             moments: Vec::new(),
             is_smoothed: false,
+            late_point: None,
+            tolerance: super::fields::TOLERANCE,
         }
     }
 
@@ -32,8 +34,16 @@ impl Case {
         Self { driver: Driver::Estimator, ..self }
     }
 
+    fn with_tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
     fn with_smoothing(self) -> Self {
         Self { is_smoothed: true, ..self }
+    }
+
+    fn with_late_point(self, point: &'static str, seconds: f64) -> Self {
+        Self { late_point: Some((point, seconds)), ..self }
     }
 
     /// Requires an event of this kind and id. An empty `id` stands for an event without one.

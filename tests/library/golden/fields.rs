@@ -9,7 +9,10 @@ use serde_json::{Map, Value, json};
 
 /// The difference that counts as rounding, relative to a number's scale. The scale of an estimate or a
 /// residual is its standard deviation, and that of a standard deviation or a bound is the number itself.
-const TOLERANCE: f64 = 1e-6;
+pub const TOLERANCE: f64 = 1e-6;
+/// A jump that precedes a point's first observation cannot be detected. Its minimal detectable slip is then
+/// missing, or is a quotient of rounding errors above this size, whose digits mean nothing.
+const MEANINGLESS_MDS_METRES: f64 = 1e10;
 /// The smallest scale, relative to the number. This leaves a number with a tiny standard deviation,
 /// such as a longitude or a constrained parameter, about fifty units in its last place.
 const MIN_RELATIVE_SCALE: f64 = 1e-8;
@@ -45,6 +48,20 @@ pub struct StoredEntry {
     pub step: usize,
     is_abridged: bool,
     fields: Map<String, Value>,
+}
+
+impl StoredEntry {
+    /// Makes the estimates of a network's `point` undetermined, if this record precedes the time `seconds`.
+    pub fn clear_point_before(&mut self, point: &str, seconds: f64) {
+        if self.fields["time"].as_str().unwrap().parse::<f64>().unwrap() < seconds {
+            let prefixes = [format!("state.{point}."), format!("state.sd.{point}.")];
+            for (name, value) in &mut self.fields {
+                if prefixes.iter().any(|prefix| name.starts_with(prefix)) {
+                    *value = Value::Null;
+                }
+            }
+        }
+    }
 }
 
 impl Entry {
@@ -220,12 +237,20 @@ impl Field {
         }
     }
 
+    /// Returns whether this field, as a minimal detectable slip, says that no slip can be detected.
+    fn is_undetectable(&self) -> bool {
+        match *self {
+            Self::Exact(ref value) => value.is_null(),
+            Self::Number { value, .. } => value > MEANINGLESS_MDS_METRES,
+        }
+    }
+
     /// Returns this field's value as text if it differs from the stored value by more than rounding.
-    fn mismatch(&self, stored: &Value) -> Option<String> {
+    fn mismatch(&self, stored: &Value, tolerance: f64) -> Option<String> {
         match *self {
             Self::Exact(ref value) => (value != stored).then(|| value.to_string()),
             Self::Number { value, scale } => {
-                let tolerance = TOLERANCE * scale;
+                let tolerance = tolerance * scale;
                 let agrees = stored.as_f64().is_some_and(|stored| (value - stored).abs() <= tolerance);
                 (!agrees).then(|| format!("{value:?} (tolerance {tolerance:.1e})"))
             }
@@ -262,8 +287,13 @@ pub fn from_lines(lines: &[String]) -> Vec<StoredEntry> {
 
 /// Panics at the first entry that differs from the stored one, and lists that entry's differences.
 pub fn assert_agree(context: &str, found: &[Entry], expected: &[StoredEntry]) {
+    assert_agree_within(TOLERANCE, context, found, expected);
+}
+
+/// Does the same as [`assert_agree`], with another tolerance.
+pub fn assert_agree_within(tolerance: f64, context: &str, found: &[Entry], expected: &[StoredEntry]) {
     for (found, expected) in found.iter().zip(expected) {
-        let differences = differences(found, expected);
+        let differences = differences(found, expected, tolerance);
         assert!(
             differences.is_empty(),
             "{context}: the {} at time {} (input step {}) has {} differences:\n  {}",
@@ -277,7 +307,14 @@ pub fn assert_agree(context: &str, found: &[Entry], expected: &[StoredEntry]) {
     assert_eq!(found.len(), expected.len(), "{context}: the number of records, events and summaries");
 }
 
-fn differences(found: &Entry, expected: &StoredEntry) -> Vec<String> {
+/// Returns whether `name` is the minimal detectable slip of a coordinate, or of its rate, for an onset at which
+/// the point had not joined.
+fn is_meaningless_mds(name: &str, expected: &StoredEntry) -> bool {
+    let of_coordinate = expected.fields.get(name.trim_end_matches("_rate")).and_then(Value::as_f64);
+    name.starts_with("mds.") && of_coordinate > Some(MEANINGLESS_MDS_METRES)
+}
+
+fn differences(found: &Entry, expected: &StoredEntry, tolerance: f64) -> Vec<String> {
     let mut differences = Vec::new();
     if found.step != expected.step {
         differences.push(format!("input step: found {}, expected {}", found.step, expected.step));
@@ -288,8 +325,9 @@ fn differences(found: &Entry, expected: &StoredEntry) -> Vec<String> {
     let fields = if expected.is_abridged { &found.fields[..ABRIDGED_FIELDS] } else { &found.fields[..] };
     for (name, field) in fields {
         match expected.fields.get(name) {
+            Some(_) if is_meaningless_mds(name, expected) && field.is_undetectable() => {}
             Some(stored) => {
-                let mismatch = field.mismatch(stored);
+                let mismatch = field.mismatch(stored, tolerance);
                 differences.extend(mismatch.map(|value| format!("{name}: found {value}, expected {stored}")));
             }
             None => differences.push(format!("{name}: found {}, expected no such field", field.to_stored())),
@@ -317,13 +355,13 @@ fn a_difference_beyond_rounding_is_reported_with_its_field() {
         entry
     };
     let stored = from_lines(&[to_lines(&[entry(10.0, "ok")], &[])[0].to_string()]);
-    assert_eq!(differences(&entry(10.000_000_4, "ok"), &stored[0]), [""; 0]);
+    assert_eq!(differences(&entry(10.000_000_4, "ok"), &stored[0], TOLERANCE), [""; 0]);
     assert_eq!(
-        differences(&entry(10.000_000_6, "reset"), &stored[0]),
+        differences(&entry(10.000_000_6, "reset"), &stored[0], TOLERANCE),
         [
             "status: found \"reset\", expected \"ok\"",
             "state.x: found 10.0000006 (tolerance 5.0e-7), expected 10.0"
         ]
     );
-    assert_eq!(differences(&Entry::new(4, "record"), &stored[0]).len(), 3);
+    assert_eq!(differences(&Entry::new(4, "record"), &stored[0], TOLERANCE).len(), 3);
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use indexmap::IndexMap;
 
 use crate::analysis::adjust::problem::{
-    EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem,
+    EquationDescription, FaultPattern, GroupHypothesis, LeastSquaresProblem, ProblemState,
 };
 use crate::base::sparse::Term;
 use crate::model::Equations;
@@ -27,7 +27,7 @@ impl LeastSquaresProblem for BatchNetwork<'_> {
         self.unknowns.len()
     }
 
-    fn evaluate(&self, state: &[f64], equations: &mut Equations) {
+    fn evaluate(&self, state: &ProblemState, equations: &mut Equations) {
         BatchNetwork::evaluate(self, state, equations);
     }
 

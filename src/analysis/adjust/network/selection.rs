@@ -10,7 +10,7 @@ use nalgebra::{Matrix3, Vector3};
 
 use super::{diagnostics, results};
 use crate::analysis::adjust::{AdjustmentRun, LinearSolution, ParameterResults, ResidualAnalysis};
-use crate::base::error::{Error, listed, quoted};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::number_text::counted;
 use crate::models::network::{
     ApproximateCoordinates, BatchNetwork, CoordinateStatus, EAST, FreeDatum, NetworkUnknown, ObservationType,
@@ -274,7 +274,7 @@ impl<'a> ObservationSelection<'a> {
         let verb = if names.len() == 1 { "is" } else { "are" };
         self.warnings.push(format!(
             "{} {verb} not determined: point {} {reason}",
-            listed(&names).replace("\", \"", "\" and \""),
+            quoted_list(&names).replace("\", \"", "\" and \""),
             quoted(survey.id(point))
         ));
         self.undetermined.extend(names.into_iter().map(|name| (name, format!("the point {reason}"))));
@@ -338,7 +338,7 @@ impl<'a> ObservationSelection<'a> {
     fn warn_about_datum(&mut self, network: &BatchNetwork<'_>, datum: &FreeDatum) {
         self.guessed.retain(|&point| network.model.variables[point][EAST].is_some());
         if !self.guessed.is_empty() && datum.motions.is_empty() {
-            let names = listed(self.guessed.iter().map(|&point| self.survey.id(point)));
+            let names = quoted_list(self.guessed.iter().map(|&point| self.survey.id(point)));
             self.warnings.push(format!(
                 "the start of {names} is a guess, so another solution may fit too; give approximate coordinates"
             ));

@@ -3,6 +3,8 @@
 //! Candidates are generated around each point of the weakest observations, called the *centre*: new
 //! `observations`, new `constraints`, and `moves` of the point. The plan does not say whether a line of sight
 //! is clear, so that is not checked.
+//!
+//! A *plan* lists the observations that are intended, and need not have their values.
 
 mod constraints;
 mod moves;

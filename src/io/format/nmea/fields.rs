@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::base::calendar::day_number;
-use crate::base::clock_time::{ClockTime, digits};
+use crate::base::clock_time::{ClockTime, parse_digits};
 use crate::base::error::quoted;
 
 pub(super) const METRES_PER_SECOND_PER_KNOT: f64 = 1852.0 / 3600.0;
@@ -102,7 +102,7 @@ impl<'a> NmeaFields<'a> {
                 _ => return None,
             };
             let (degrees, minutes) = text.split_at(text.find('.').unwrap_or(text.len()).saturating_sub(2));
-            let degrees = if degrees.is_empty() { 0 } else { digits::<u16>(degrees)? };
+            let degrees = if degrees.is_empty() { 0 } else { parse_digits::<u16>(degrees)? };
             let minutes = minutes.parse().ok().filter(|minutes: &f64| (0.0..=60.0).contains(minutes))?;
             Some(sign * (f64::from(degrees) + minutes / 60.0))
         })
@@ -111,7 +111,7 @@ impl<'a> NmeaFields<'a> {
     /// Reads GGA: position, fix quality, HDOP and height. The first GGA of an epoch that has a fix counts.
     pub(super) fn read_gga(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
         self.require_fields(11)?;
-        let quality = self.parse(5, "fix quality", digits::<u8>)?.unwrap_or(0);
+        let quality = self.parse(5, "fix quality", parse_digits::<u8>)?.unwrap_or(0);
         let position = if quality > 0 { self.position(1)? } else { None };
         let hdop = self.number(7)?;
         let altitude = self.number(8)?;
@@ -160,8 +160,8 @@ impl<'a> NmeaFields<'a> {
     pub(super) fn read_zda(&self, epoch: &mut NmeaEpoch) -> Result<(), String> {
         self.require_fields(4)?;
         let date = || {
-            let year = digits(self.text(3)).filter(|&year| year >= 1980)?;
-            day_number(year, digits(self.text(2))?, digits(self.text(1))?)
+            let year = parse_digits(self.text(3)).filter(|&year| year >= 1980)?;
+            day_number(year, parse_digits(self.text(2))?, parse_digits(self.text(1))?)
         };
         epoch.day = date().or(epoch.day);
         Ok(())
@@ -220,9 +220,9 @@ fn typical_horizontal_sd(quality: u8) -> f64 {
 
 /// Parses a date of the years 1980 to 2079 into days since 1970.
 fn parse_ddmmyy(text: &str) -> Option<i64> {
-    let year: i16 = digits(text.get(4..).filter(|year| year.len() == 2)?)?;
+    let year: i16 = parse_digits(text.get(4..).filter(|year| year.len() == 2)?)?;
     let century = if year < 80 { 2000 } else { 1900 };
-    day_number(century + year, digits(text.get(2..4)?)?, digits(text.get(..2)?)?)
+    day_number(century + year, parse_digits(text.get(2..4)?)?, parse_digits(text.get(..2)?)?)
 }
 
 /// Converts a speed in m/s and a course in degrees to the velocity north and east.

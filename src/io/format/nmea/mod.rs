@@ -10,8 +10,8 @@ pub(super) mod writer;
 
 use crate::base::calendar::{CalendarScale, NANOS_PER_DAY, NANOS_PER_SECOND};
 use crate::base::clock_time::ClockTime;
+use crate::base::columns::fix::{COVARIANCE, Fix, GLOBAL, HEADING, LOCAL, SD, VELOCITY};
 use crate::io::table::{ColumnBinding, InputContext};
-use crate::model::fix::{COVARIANCE, Fix, GLOBAL, HEADING, LOCAL, SD, VELOCITY};
 use crate::record::Input;
 use fields::{NmeaEpoch, NmeaFields};
 use sentence::{NmeaSentence, sentences};

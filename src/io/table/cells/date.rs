@@ -5,7 +5,7 @@
 
 use super::CellError;
 use crate::base::calendar::{CalendarScale, day_number};
-use crate::base::clock_time::{ClockTime, digits};
+use crate::base::clock_time::{ClockTime, parse_digits};
 use crate::base::error::quoted;
 use crate::base::time::Time;
 use crate::io::table::DateOrder;
@@ -120,7 +120,7 @@ impl DateParser {
 
 /// Parses a date of the years 1900 to 2099 that has only digits: `yyyymmdd`, optionally with `hhmm` or `hhmmss`.
 pub(super) fn parse_compact(text: &str) -> Option<Time> {
-    digits::<u64>(text)?;
+    parse_digits::<u64>(text)?;
     if ![8, 12, 14].contains(&text.len()) || !["19", "20"].contains(&&text[..2]) {
         return None;
     }
@@ -164,12 +164,12 @@ fn split_date(text: &str) -> Option<Vec<&str>> {
 
 /// Returns the days since 1970. The year has two or four digits, and the month may be a name.
 fn parse_day(year: &str, month: &str, day: &str) -> Option<i64> {
-    let year = match (year.len(), digits::<i16>(year)?) {
+    let year = match (year.len(), parse_digits::<i16>(year)?) {
         (2, short) => short + if short >= CENTURY_PIVOT { 1900 } else { 2000 },
         (4, year) => year,
         _ => return None,
     };
-    let number = |text: &str| digits::<i8>(text).filter(|_| text.len() <= 2);
+    let number = |text: &str| parse_digits::<i8>(text).filter(|_| text.len() <= 2);
     let month = number(month).or(month_index(month).map(|index| index as i8 + 1))?;
     day_number(year, month, number(day)?)
 }
@@ -181,8 +181,8 @@ fn parse_zone_offset(zone: &str) -> Option<i64> {
     let (hours, minutes) = (magnitude.split_once(':'))
         .or(magnitude.split_at_checked(2).filter(|_| magnitude.len() == 4))
         .unwrap_or((magnitude, "0"));
-    let hours = digits::<u8>(hours).filter(|&hours| hours < 24)?;
-    let minutes = digits::<u8>(minutes).filter(|&minutes| minutes < 60)?;
+    let hours = parse_digits::<u8>(hours).filter(|&hours| hours < 24)?;
+    let minutes = parse_digits::<u8>(minutes).filter(|&minutes| minutes < 60)?;
     let seconds = i64::from(hours) * 3600 + i64::from(minutes) * 60;
     Some(if zone.starts_with('-') { -seconds } else { seconds })
 }
@@ -192,7 +192,7 @@ fn parse_clock(text: &str) -> Option<ZonedClock<'_>> {
     let end = text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len());
     let numbers = text[..end].replace(',', ".");
     let mut parts = numbers.splitn(3, ':');
-    let mut hours = digits::<u8>(parts.next()?)?;
+    let mut hours = parse_digits::<u8>(parts.next()?)?;
     let minutes = parts.next()?;
     let seconds = parts.next().unwrap_or("0");
     let mut zone = String::new();
@@ -202,7 +202,7 @@ fn parse_clock(text: &str) -> Option<ZonedClock<'_>> {
             "AM" | "PM" if !(1..=12).contains(&hours) => return None,
             "AM" => hours %= 12,
             "PM" => hours = hours % 12 + 12,
-            _ if word.len() == 4 && digits::<u16>(word).is_some() => year = Some(word),
+            _ if word.len() == 4 && parse_digits::<u16>(word).is_some() => year = Some(word),
             _ => zone += word,
         }
     }

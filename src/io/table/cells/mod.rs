@@ -15,8 +15,8 @@ use super::matching::TimePart;
 use super::{ColumnBinding, DateOrder, Dialect, FieldTarget, MAX_NAME_BYTES};
 use crate::base::angle::parse_degrees;
 use crate::base::error::quoted;
-use crate::base::measure::Measure;
-use crate::base::text::{decode, unguarded};
+use crate::base::measure::MeasurementUnit;
+use crate::base::text::{decode, unescape_formula};
 use crate::model::{Column, Row};
 use date::DateParser;
 use number::NumberParser;
@@ -78,8 +78,8 @@ pub(crate) fn parse_label(text: &[u8]) -> Result<Cow<'_, str>, CellError> {
         )));
     }
     Ok(match decode(text) {
-        Cow::Borrowed(text) => unguarded(text).into(),
-        Cow::Owned(text) => unguarded(&text).to_owned().into(),
+        Cow::Borrowed(text) => unescape_formula(text).into(),
+        Cow::Owned(text) => unescape_formula(&text).to_owned().into(),
     })
 }
 
@@ -237,7 +237,7 @@ impl CellParser {
         let unit_start =
             text.find(|c: char| c.is_alphabetic() || "°%".contains(c)).ok_or_else(not_a_number)?;
         let (number, unit) = text.split_at(unit_start);
-        let measure = Measure::named(unit);
+        let measure = MeasurementUnit::named(unit);
         let is_unit = measure.is_some()
             || unit.starts_with(['°', '%'])
             || field.unconverted_unit.as_deref() == Some(unit);

@@ -8,7 +8,7 @@ use super::date::parse_compact;
 use super::{CellError, CellParser, normalize_cell};
 use crate::base::calendar::CalendarScale;
 use crate::base::error::quoted;
-use crate::base::measure::{Factor, Measure};
+use crate::base::measure::{MeasurementUnit, UnitConversion};
 use crate::base::time::Time;
 use crate::io::table::FieldTarget;
 use crate::io::table::binding::BoundField;
@@ -82,7 +82,7 @@ impl CellParser {
     pub(super) fn parse_time(&mut self, text: &[u8], field: &BoundField) -> Result<Time, CellError> {
         let has_plain_seconds = self.has_plain_numbers
             && self.time_counts_seconds
-            && field.factor == Factor::One
+            && field.factor == UnitConversion::One
             && !field.is_serial_date;
         match Time::parse_bytes(text) {
             Some(time) if time.is_calendar() || has_plain_seconds => Ok(time),
@@ -152,7 +152,8 @@ impl CellParser {
             return Ok(time);
         }
         let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        if let Some(factor) = Measure::named(unit).and_then(|unit| unit.factor_to(&[Measure::SECOND]))
+        if let Some(factor) =
+            MeasurementUnit::named(unit).and_then(|unit| unit.factor_to(&[MeasurementUnit::SECOND]))
             && let Some(count) = self.parse_number(number.trim())
         {
             return from_seconds(factor.apply(count?));

@@ -1,125 +1,220 @@
-//! An IMU that clips, or that has frozen.
+//! Detects an IMU that has frozen, and axes that clip at the end of their measuring range.
+//!
+//! The preprocessor shows every IMU row to this monitor before it integrates the row. A frozen IMU is
+//! treated as a gap, and a clipping axis gets extra variance. Both checks apply only to an IMU that has
+//! shown noise, because a noise-free simulation legitimately repeats values and has plateaus.
 
-use super::Sample;
-use crate::model::IMU_NAMES;
-use crate::persist::codec::stored;
+use serde::{Deserialize, Serialize};
 
-/// An extreme that comes back to the last digit so many times is the end of the axis's range…
-const HITS: u32 = 5;
-/// …if it lies this many of the finest steps from the mean, and at least so many rad/s or m/s².
-/// Coarse values near that come back by chance.
-const FAR: (f64, [f64; 2]) = (25.0, [0.05, 0.5]);
-/// The rows that the mean remembers.
-const MEMORY: f64 = 2000.0;
-/// What clipping hides, as a share of the span.
-const HIDDEN: f64 = 0.2;
-/// A noisy IMU has frozen when it has given one row so many times, and for so many seconds.
-const FROZEN: (u32, f64) = (10, 0.25);
+use super::ImuScalars;
+use super::format::RawImuValues;
+use crate::base::columns::IMU_NAMES;
 
-#[derive(Debug, Default)]
-pub(super) struct Health {
-    last: Option<[f64; 6]>,
-    axes: [Axis; 6],
-    /// The repeats in a row, and their seconds.
-    repeats: (u32, f64),
-    /// How often a change turns back, lately: never in a smooth simulation, and mostly in noise.
-    jitter: f64,
-    /// Whether that has ever been often.
-    is_noisy: bool,
-    change: f64,
-    /// Those in the axes' means.
-    rows: f64,
+/// The thresholds of the health checks. All are empirical.
+struct ImuHealthOptions {
+    /// An axis clips at an extreme value that has recurred exactly this many times. This setting must be at least 2.
+    min_clip_hits: u32,
+    /// A recurrence counts only if the value is more than this many quantisation steps from the axis's
+    /// mean, because coarsely quantised values near the mean recur by chance. This setting must be positive.
+    min_clip_steps: f64,
+    /// A recurrence also counts only if the value is this far from the mean, in rad/s and m/s². This setting must be
+    /// positive.
+    min_clip_distance: ImuScalars,
+    /// The error that clipping may hide, as a fraction of the span between an axis's extremes. This setting must lie
+    /// between 0 and 1.
+    clipped_fraction: f64,
+    /// The number of rows over which an axis's mean is taken. This setting must be at least 1.
+    mean_rows: f64,
+    /// A noisy IMU has frozen when it has repeated one row this many times. This setting must be at least 1.
+    min_frozen_rows: u32,
+    /// The repeats must also have lasted this many seconds. Not negative.
+    min_frozen_seconds: f64,
+    /// An IMU is noisy once this fraction of its changes reverse the previous change. White noise gives
+    /// 2/3, and a smooth simulation 0.
+    min_reversal_rate: f64,
+    /// The number of rows over which that fraction is averaged. This setting must be at least 1.
+    reversal_rows: f64,
 }
-stored!(Health { last, axes, repeats, jitter, is_noisy, change, rows });
 
-#[derive(Debug, Default)]
-struct Axis {
-    /// The lowest and the highest value, each with the times that it has come.
-    extremes: [(f64, u32); 2],
-    mean: f64,
-    finest: f64,
-    is_told: bool,
+impl ImuHealthOptions {
+    const DEFAULT: Self = Self {
+        min_clip_hits: 5,
+        min_clip_steps: 25.0,
+        min_clip_distance: ImuScalars { gyro: 0.05, accel: 0.5 },
+        clipped_fraction: 0.2,
+        mean_rows: 2000.0,
+        min_frozen_rows: 10,
+        min_frozen_seconds: 0.25,
+        min_reversal_rate: 0.2,
+        reversal_rows: 32.0,
+    };
 }
-stored!(Axis { extremes, mean, finest, is_told });
 
+const OPTIONS: ImuHealthOptions = ImuHealthOptions::DEFAULT;
+
+/// The state of the health checks of one IMU. All values are raw, in the IMU's own units and axes.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct ImuHealth {
+    pub last_values: Option<RawImuValues>,
+    pub axes: [AxisHistory; 6],
+    /// The number of consecutive rows that have repeated `last_values`.
+    pub repeated_rows: u32,
+    /// The time that those repeats have lasted.
+    pub repeated_seconds: f64,
+    /// The recent fraction of the x accelerometer's changes that reversed the previous change.
+    pub reversal_rate: f64,
+    /// Whether `reversal_rate` has ever been high enough to show noise.
+    pub is_noisy: bool,
+    /// The last non-zero change of the x accelerometer.
+    pub last_change: f64,
+    /// The number of rows in the axes' means.
+    pub rows_in_mean: f64,
+}
+
+/// What the clipping check remembers of one axis.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct AxisHistory {
+    pub lowest: AxisExtreme,
+    pub highest: AxisExtreme,
+    pub mean: f64,
+    /// The smallest non-zero change between two rows, which estimates the quantisation step.
+    pub smallest_step: f64,
+    /// Whether the user has been told that the axis clips.
+    pub is_reported: bool,
+}
+
+/// The lowest or the highest value of an axis so far.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct AxisExtreme {
+    pub value: f64,
+    /// The number of times that exactly this value has occurred.
+    pub hits: u32,
+}
+
+/// Says whether an IMU row differs from the previous one.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Freshness {
+pub(super) enum RowFreshness {
     New,
-    Repeat,
-    /// With whether that is news.
-    Frozen(bool),
+    /// The row repeats the previous one, but is still used.
+    Repeated,
+    /// With this row, the repeats have lasted long enough to call the IMU frozen.
+    JustFrozen,
+    StillFrozen,
 }
 
-impl Health {
-    fn is_frozen(&self) -> bool {
-        self.repeats.0 >= FROZEN.0 && self.repeats.1 >= FROZEN.1 && self.is_noisy
+impl AxisHistory {
+    fn starting_at(value: f64) -> Self {
+        let extreme = AxisExtreme { value, hits: 0 };
+        Self {
+            lowest: extreme,
+            highest: extreme,
+            mean: value,
+            smallest_step: f64::INFINITY,
+            is_reported: false,
+        }
     }
 
-    /// Takes a row's values, `step` seconds after the last. `units` are those of its cells, in rad/s and m/s².
-    pub(super) fn take(&mut self, cells: &[f64; 6], step: f64, units: [f64; 2]) -> Freshness {
-        let Some(last) = self.last.replace(*cells) else {
-            self.axes = cells.map(|value| Axis {
-                extremes: [(value, 0); 2],
-                mean: value,
-                finest: f64::INFINITY,
-                is_told: false,
-            });
-            return Freshness::New;
-        };
-        if last == *cells {
-            let was_frozen = self.is_frozen();
-            self.repeats = (self.repeats.0.saturating_add(1), self.repeats.1 + step);
-            return if self.is_frozen() { Freshness::Frozen(!was_frozen) } else { Freshness::Repeat };
-        }
-        let change = cells[3] - last[3];
-        self.is_noisy |= self.jitter > 0.2;
-        self.rows = MEMORY.min(self.rows + 1.0);
-        self.jitter += (f64::from(change * self.change < 0.0) - self.jitter) / 32.0;
-        (self.change, self.repeats) = (if change == 0.0 { self.change } else { change }, (0, 0.0));
-        let share = self.rows.recip();
-        for (k, ((axis, &value), last)) in self.axes.iter_mut().zip(cells).zip(last).enumerate() {
-            let step = (value - last).abs();
-            if step < axis.finest && step > 0.0 {
-                axis.finest = step;
+    /// Updates the extremes with a value. `is_hit` says whether a recurrence counts as a sign of clipping.
+    fn update_extremes(&mut self, value: f64, is_hit: bool) {
+        for (extreme, sign) in [(&mut self.lowest, -1.0), (&mut self.highest, 1.0)] {
+            if sign * value > sign * extreme.value {
+                *extreme = AxisExtreme { value, hits: 1 };
+            } else if value == extreme.value && is_hit {
+                extreme.hits = extreme.hits.saturating_add(1);
             }
-            axis.mean += (value - axis.mean) * share;
-            if axis.extremes[0].0 < value && value < axis.extremes[1].0 {
+        }
+    }
+
+    fn clips_at(&self, value: f64) -> bool {
+        let is_limit =
+            |extreme: &AxisExtreme| value == extreme.value && extreme.hits >= OPTIONS.min_clip_hits;
+        is_limit(&self.lowest) || is_limit(&self.highest)
+    }
+}
+
+impl ImuHealth {
+    fn is_frozen(&self) -> bool {
+        self.repeated_rows >= OPTIONS.min_frozen_rows
+            && self.repeated_seconds >= OPTIONS.min_frozen_seconds
+            && self.is_noisy
+    }
+
+    /// Takes in a row's values, `dt` seconds after the previous row.
+    ///
+    /// `factors` convert the values to rad/s and m/s².
+    pub(super) fn observe(&mut self, values: &RawImuValues, dt: f64, factors: ImuScalars) -> RowFreshness {
+        let Some(previous) = self.last_values.replace(*values) else {
+            self.axes = values.map(AxisHistory::starting_at);
+            return RowFreshness::New;
+        };
+        if previous == *values {
+            return self.observe_repeat(dt);
+        }
+        self.repeated_rows = 0;
+        self.repeated_seconds = 0.0;
+        self.observe_change(values[3] - previous[3]);
+
+        self.rows_in_mean = OPTIONS.mean_rows.min(self.rows_in_mean + 1.0);
+        let weight = self.rows_in_mean.recip();
+        for (k, axis) in self.axes.iter_mut().enumerate() {
+            let value = values[k];
+            let step = (value - previous[k]).abs();
+            if step < axis.smallest_step && step > 0.0 {
+                axis.smallest_step = step;
+            }
+            axis.mean += (value - axis.mean) * weight;
+            if axis.lowest.value < value && value < axis.highest.value {
                 continue;
             }
-            // The plateaus of a simulation are no clipping.
-            let (off, finest) = ((value - axis.mean).abs(), axis.finest);
-            let counts = || self.is_noisy && off > FAR.0 * finest && off * units[k / 3] > FAR.1[k / 3];
-            for (extreme, sign) in axis.extremes.iter_mut().zip([-1.0, 1.0]) {
-                if sign * value > sign * extreme.0 {
-                    *extreme = (value, 1);
-                } else if value == extreme.0 {
-                    extreme.1 = extreme.1.saturating_add(u32::from(counts()));
-                }
-            }
+            let distance = (value - axis.mean).abs();
+            let is_hit = self.is_noisy
+                && distance > OPTIONS.min_clip_steps * axis.smallest_step
+                && distance * factors.of_axis(k) > OPTIONS.min_clip_distance.of_axis(k);
+            axis.update_extremes(value, is_hit);
         }
-        Freshness::New
+        RowFreshness::New
     }
 
-    /// What clipping may hide in the last row, as cells, if it clips. An axis's first time gets a message.
-    pub(super) fn clipping(&mut self, mut tell: impl FnMut(String)) -> Option<[f64; 6]> {
-        let mut hidden = None;
-        for (k, (axis, value)) in self.axes.iter_mut().zip(self.last?).enumerate() {
-            let span = axis.extremes[1].0 - axis.extremes[0].0;
-            if axis.extremes.iter().any(|&(end, hits)| value == end && hits >= HITS) {
-                hidden.get_or_insert([0.0; 6])[k] = HIDDEN * span;
-                if !std::mem::replace(&mut axis.is_told, true) {
-                    tell(format!(
-                        "column \"{}\" clips at {value}; while it does, the IMU is trusted less",
-                        IMU_NAMES[k]
-                    ));
-                }
+    fn observe_repeat(&mut self, dt: f64) -> RowFreshness {
+        let was_frozen = self.is_frozen();
+        self.repeated_rows = self.repeated_rows.saturating_add(1);
+        self.repeated_seconds += dt;
+        if !self.is_frozen() {
+            RowFreshness::Repeated
+        } else if was_frozen {
+            RowFreshness::StillFrozen
+        } else {
+            RowFreshness::JustFrozen
+        }
+    }
+
+    /// Updates the evidence of noise with the latest change of the x accelerometer.
+    fn observe_change(&mut self, change: f64) {
+        self.is_noisy |= self.reversal_rate > OPTIONS.min_reversal_rate;
+        let reversal = if change * self.last_change < 0.0 { 1.0 } else { 0.0 };
+        self.reversal_rate += (reversal - self.reversal_rate) / OPTIONS.reversal_rows;
+        if change != 0.0 {
+            self.last_change = change;
+        }
+    }
+
+    /// Returns the error that clipping may hide in each value of the last row, or `None` if no axis clips.
+    ///
+    /// `warn` receives a message the first time that an axis clips.
+    pub(super) fn clipping_error(&mut self, mut warn: impl FnMut(String)) -> Option<RawImuValues> {
+        let mut errors = None;
+        for (k, (axis, value)) in self.axes.iter_mut().zip(self.last_values?).enumerate() {
+            if !axis.clips_at(value) {
+                continue;
+            }
+            let span = axis.highest.value - axis.lowest.value;
+            errors.get_or_insert([0.0; 6])[k] = OPTIONS.clipped_fraction * span;
+            if !axis.is_reported {
+                axis.is_reported = true;
+                let name = IMU_NAMES[k];
+                warn(format!("column \"{name}\" clips at {value}; while it does, the IMU is trusted less"));
             }
         }
-        hidden
+        errors
     }
-}
-
-/// The variance that a step gains, if what is hidden keeps its sign for about a second.
-pub(super) fn doubt_of_clipping(hidden: &Sample, step: f64) -> Sample {
-    hidden.map(|hidden| hidden.component_mul(&hidden) * step)
 }

@@ -1,248 +1,254 @@
-//! The front end of an inertial model: from rows to increments.
+//! The preprocessor of the inertial model: it turns IMU rows into increments, and schedules filter epochs.
 //!
-//! Between two rows the rates run linearly. A time between them gets the last row's rates, and the next
-//! row makes up the difference, so that a fix is used at its own time and nothing waits.
+//! It sees every row of a stream once and knows nothing of the estimate. Rates and forces are taken to run
+//! linearly between two IMU rows (trapezoidal integration with coning and sculling corrections). A time
+//! between two IMU rows gets the last row's values, and the next row makes up the difference. So a fix is
+//! used at its own time, and nothing waits for the next IMU row.
 
-mod health;
-mod plausibility;
-mod reading;
-mod recent;
+mod format;
+pub(crate) mod health;
+mod increment;
+pub(crate) mod plausibility;
+pub(crate) mod statistics;
+pub(crate) mod timing;
+mod vectors;
 
-use nalgebra::Vector3;
+use serde::{Deserialize, Serialize};
 
 use super::columns::{HEADING, WHEEL};
-use super::settings::Settings;
-use crate::model::fix::{GLOBAL, VELOCITY};
-use crate::model::range::RANGE;
-use crate::model::{Increment, Intake, Lately, Rank, Remark, Row};
+use super::settings::InsSettings;
+use crate::base::columns::fix::{GLOBAL, VELOCITY};
+use crate::base::columns::range::RANGE;
+use crate::model::{Epoch, InputNotices, Row, StepKind};
 use crate::models::receiver::fixes::has_triple;
-use crate::persist::codec::{Reader, Writer, stored};
-use health::{Freshness, Health, doubt_of_clipping};
-use plausibility::Plausibility;
-pub(super) use reading::{AccelUnit, GyroUnit, Reading};
-use recent::Recent;
-pub(super) use recent::{LAGS, MEMORY};
+use format::RawImuValues;
+pub(super) use format::{AccelUnit, GyroUnit, ImuFormat};
+use health::{ImuHealth, RowFreshness};
+pub(crate) use increment::ImuIncrement;
+use plausibility::PlausibilityCheck;
+use statistics::ImuAverager;
+pub(crate) use statistics::ImuStatistics;
+pub(super) use statistics::{FAST_LAG_SECONDS, MEAN_SECONDS, SLOW_LAG_SECONDS, max_steady_variance};
+use timing::SensorTiming;
+pub(crate) use vectors::{ImuScalars, ImuVectors};
 
-/// An angular rate and a specific force, or their integrals.
-pub(super) type Sample = [Vector3<f64>; 2];
-
-/// After so many usual steps without a row, the motion is in doubt; after so many, that is a gap.
-const OVERDUE: f64 = 2.5;
-const GAP: f64 = 10.0;
-/// The seconds over which the last row's rates may be held.
-const LONGEST_HOLD: f64 = 0.5;
-/// The rad/s and m/s² by which they may then be off: in a car, and on any platform.
-const UNSEEN: [[f64; 2]; 2] = [[0.15, 1.5], [0.6, 4.0]];
-/// The change from row to row, in rad/s and m/s², that the rows are taken to follow.
-const RESOLVED: [f64; 2] = [1.0, 0.0];
-
-/// The seconds since a sensor's last row, and the usual ones between two.
-#[derive(Debug, Default)]
-struct Beat {
-    age: Option<f64>,
-    usual: Option<f64>,
-}
-stored!(Beat { age, usual });
-
-impl Beat {
-    fn wait(&mut self, dt: f64) {
-        self.age = self.age.map(|age| age + dt);
-    }
-
-    fn is_within(&self, steps: f64) -> bool {
-        self.age.zip(self.usual).is_some_and(|(age, usual)| age <= steps * usual)
-    }
-
-    /// For a new row. Returns the seconds since the last, if they are a gap.
-    fn strike(&mut self) -> Option<f64> {
-        let age = self.age.replace(0.0).filter(|&age| age > 0.0)?;
-        let usual = self.usual.get_or_insert(age);
-        let is_gap = age > GAP * *usual;
-        *usual += (age.min(GAP * *usual) - *usual) / 16.0;
-        is_gap.then(|| (age * 1e3).round() / 1e3)
-    }
+/// The thresholds for missing rows and for motion that the rows do not resolve. All are empirical.
+struct ImuSamplingOptions {
+    /// A row within this many nominal intervals of the last one covers the time since that row. A later
+    /// row covers one nominal interval. This setting must lie between 1 and 2.
+    max_regular_intervals: f64,
+    /// After this many nominal intervals without a row, the unseen motion adds variance. This setting must exceed 1.
+    overdue_intervals: f64,
+    /// The time for which the last row's values may be held once the next is overdue. Not negative.
+    max_hold_seconds: f64,
+    /// The error of the held values in a car, in rad/s and m/s². This setting must be positive.
+    car_hold_error: ImuScalars,
+    /// The error of the held values on any other platform, in rad/s and m/s². This setting must be positive.
+    hold_error: ImuScalars,
+    /// The largest change between two rows, in rad/s and m/s², that the rows are taken to resolve. A larger
+    /// one is vibration or a shock, and adds variance. Not negative.
+    max_resolved_change: ImuScalars,
 }
 
-pub(super) struct Imu {
-    reading: Reading,
-    is_car: bool,
-    covariance_step: f64,
-    rows: Beat,
-    fixes: Beat,
-    /// The last row's rates, and what has been given out since.
-    last: Sample,
-    given: Sample,
-    has_row: bool,
-    since_epoch: f64,
-    plausibility: Plausibility,
-    health: Health,
-    recent: Recent,
+impl ImuSamplingOptions {
+    const DEFAULT: Self = Self {
+        max_regular_intervals: 1.5,
+        overdue_intervals: 2.5,
+        max_hold_seconds: 0.5,
+        car_hold_error: ImuScalars { gyro: 0.15, accel: 1.5 },
+        hold_error: ImuScalars { gyro: 0.6, accel: 4.0 },
+        max_resolved_change: ImuScalars { gyro: 1.0, accel: 0.0 },
+    };
 }
 
-impl Imu {
-    pub(super) fn new(settings: &Settings) -> Self {
-        let (rows, fixes, last, given, plausibility, health) = Default::default();
-        Self {
-            reading: settings.reading,
-            is_car: settings.car.is_some(),
-            covariance_step: settings.covariance_step,
-            rows,
-            fixes,
-            last,
-            given,
-            has_row: false,
-            since_epoch: 0.0,
-            plausibility,
-            health,
-            recent: Recent::new(&settings.noise.white),
-        }
-    }
+const OPTIONS: ImuSamplingOptions = ImuSamplingOptions::DEFAULT;
 
-    /// The index and the values of the IMU's row, if there is one that can be used.
-    fn find(&mut self, rows: &[Row], dt: f64, remarks: &mut Vec<Remark>) -> Option<(usize, [f64; 6])> {
-        let (index, cells) =
-            rows.iter().enumerate().rev().find_map(|(index, row)| Some((index, self.reading.cells(row)?)))?;
-        self.has_row = true;
-        let cells = cells.map_err(|cause| remarks.push(Remark::BadInput(index, cause))).ok()?;
-        let step = self.rows.usual.unwrap_or(1.0);
-        match self.health.take(&cells, dt, [0, 1].map(|k| self.reading.factor(k, step))) {
-            Freshness::New => {}
-            Freshness::Repeat => remarks.push(Remark::Repeat),
-            Freshness::Frozen(is_news) => {
-                let cause = "the IMU has frozen: it repeats its values; left out until they change";
-                remarks.extend(is_news.then(|| Remark::BadInput(index, cause.into())));
-                return None;
-            }
-        }
-        Some((index, cells))
-    }
+/// Turns the rows of one stream into [`ImuIncrement`]s. It holds what it has learnt from them, and no settings.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct ImuPreprocessor {
+    pub imu_timing: SensorTiming,
+    /// The timing of positions, velocities and pseudoranges.
+    pub fix_timing: SensorTiming,
+    /// The angular rate and the specific force of the last IMU row.
+    pub last_sample: ImuVectors,
+    /// The sum of the increments that were extrapolated from `last_sample`, for times after its row.
+    pub extrapolated: ImuVectors,
+    /// Whether the rows of the latest time included an IMU row, usable or not.
+    pub has_imu_row: bool,
+    pub seconds_since_epoch: f64,
+    pub plausibility: PlausibilityCheck,
+    pub health: ImuHealth,
+    pub averager: ImuAverager,
+}
 
-    /// Takes a row, `age` seconds after the last. Returns what is left of the integrals since that,
-    /// and the doubt that clipping and vibration add.
-    fn integrate(
+/// A usable IMU row.
+struct ImuRow {
+    /// The index among the rows of its time.
+    index: usize,
+    values: RawImuValues,
+}
+
+impl ImuPreprocessor {
+    /// Returns the increment from the previous time stamp to `stamp`.
+    pub(super) fn increment(
         &mut self,
-        (index, cells): (usize, [f64; 6]),
-        age: f64,
-        remarks: &mut Vec<Remark>,
-    ) -> (Sample, Sample) {
-        let step = if self.rows.is_within(1.5) { age } else { self.rows.usual.unwrap_or(age) };
-        remarks.extend(self.rows.strike().map(|gap| Remark::Gap("imu", format!("no IMU row for {gap} s"))));
-        if step == 0.0 {
-            // Increments have no rate yet.
-            self.last = self.reading.sample(&cells, f64::INFINITY);
-            return Default::default();
+        settings: &InsSettings,
+        stamp: &Epoch<'_>,
+        notices: &mut InputNotices,
+    ) -> ImuIncrement {
+        let dt = stamp.dt();
+        self.imu_timing.advance(dt);
+        self.fix_timing.advance(dt);
+        self.has_imu_row = false;
+        let age = self.imu_timing.seconds_since_row.unwrap_or(0.0);
+        let is_overdue = !self.imu_timing.is_within(OPTIONS.overdue_intervals);
+        let may_hold = age <= OPTIONS.max_hold_seconds || !is_overdue;
+        if !may_hold {
+            self.averager.reset();
         }
-        let sample = self.reading.sample(&cells, step);
-        let before = std::mem::replace(&mut self.last, sample);
-        let mut tell = |cause: String| remarks.push(Remark::BadInput(index, cause));
-        self.plausibility.take(&sample, step, self.is_car).into_iter().flatten().for_each(&mut tell);
-        let hidden = self.health.clipping(tell).map(|hidden| self.reading.sample(&hidden, step));
-        self.recent.take(&sample, step);
+        let is_usable = may_hold && self.plausibility.is_trusted;
 
-        let mean =
-            |k: usize| if self.reading.are_increments[k] { sample[k] } else { (before[k] + sample[k]) / 2.0 };
-        // Coning and sculling, for rates that run linearly.
-        let twist = [before[0].cross(&sample[0]), before[0].cross(&sample[1]) + before[1].cross(&sample[0])];
-        let given = std::mem::take(&mut self.given);
-        let left = [0, 1].map(|k| mean(k) * age + twist[k] * (age * age / 12.0) - given[k]);
-        let mut doubt = hidden.map(|hidden| doubt_of_clipping(&hidden, step)).unwrap_or_default();
-        for k in (0..2).filter(|&k| !self.reading.are_increments[k]) {
-            // Vibration and shocks are faster than the rows, so the mean may lie anywhere between two of them.
-            let unresolved = |change: f64| {
-                if change.abs() > RESOLVED[k] { (change * step).powi(2) * (1.0 / 12.0) } else { 0.0 }
-            };
-            doubt[k] += (sample[k] - before[k]).map(unresolved);
-        }
-        (left, doubt)
-    }
-
-    fn rank(&mut self, rows: &[Row], dt: f64, remarks: &mut Vec<Remark>) -> Rank {
-        self.since_epoch += dt;
-        let rank = if rows
-            .iter()
-            .any(|row| has_triple(row, GLOBAL) || has_triple(row, VELOCITY) || row.get(RANGE).is_some())
-        {
-            remarks.extend(
-                self.fixes.strike().map(|gap| Remark::Gap("position", format!("no fix for {gap} s"))),
-            );
-            Rank::Major
-        } else if self.since_epoch > self.covariance_step + 1e-6
-            || !self.has_row
-            || rows.iter().any(|row| row.get(WHEEL).or(row.get(HEADING)).is_some())
-        {
-            Rank::Minor
-        } else {
-            return Rank::Passing;
-        };
-        self.since_epoch = 0.0;
-        rank
-    }
-}
-
-impl Intake for Imu {
-    fn take(&mut self, rows: &[Row], dt: f64, remarks: &mut Vec<Remark>) -> (Increment, Rank) {
-        self.rows.wait(dt);
-        self.fixes.wait(dt);
-        self.has_row = false;
-        let age = self.rows.age.unwrap_or(0.0);
-        let is_overdue = !self.rows.is_within(OVERDUE);
-        let is_held = age <= LONGEST_HOLD || !is_overdue;
-        if !is_held {
-            self.recent.forget();
-        }
-        let is_sensed = is_held && self.plausibility.is_trusted;
-        let (sensed, mut doubt) = match self.find(rows, dt, remarks) {
-            Some(row) => self.integrate(row, age, remarks),
+        let mut extra_variance = ImuVectors::default();
+        let delta = match self.find_imu_row(&settings.format, stamp, notices) {
+            Some(row) => self.integrate_row(settings, &row, age, &mut extra_variance, notices),
             None => {
-                let held = self.last.map(|rate| rate * dt);
-                self.given = [0, 1].map(|k| self.given[k] + held[k]);
-                (held, Sample::default())
+                let held = self.last_sample * dt;
+                self.extrapolated += held;
+                held
             }
         };
         if is_overdue {
-            // What goes unseen keeps its sign for about a second, and then wanders.
+            // The unseen motion keeps its sign for about a second, and is a random walk after that.
             let growth = |age: f64| if age < 1.0 { age * age } else { 2.0 * age - 1.0 };
-            let unseen = UNSEEN[usize::from(!self.is_car)];
             let grown = growth(age) - growth((age - dt).max(0.0));
-            (0..2).for_each(|k| doubt[k].add_scalar_mut(unseen[k].powi(2) * grown));
+            let error = if settings.car.is_some() { OPTIONS.car_hold_error } else { OPTIONS.hold_error };
+            extra_variance.gyro.add_scalar_mut(error.gyro.powi(2) * grown);
+            extra_variance.accel.add_scalar_mut(error.accel.powi(2) * grown);
         }
-        (Increment { dt, sensed: is_sensed.then_some(sensed), doubt }, self.rank(rows, dt, remarks))
+        ImuIncrement { dt, delta: is_usable.then_some(delta), extra_variance, statistics: None }
     }
 
-    fn save(&self, out: &mut Writer) {
-        let Self {
-            reading: _,
-            is_car: _,
-            covariance_step: _,
-            rows,
-            fixes,
-            last,
-            given,
-            has_row,
-            since_epoch,
-            plausibility,
-            health,
-            recent,
-        } = self;
-        [rows, fixes].into_iter().for_each(|beat| out.put(beat));
-        out.put(&([*last, *given], *has_row, *since_epoch));
-        out.put(plausibility);
-        out.put(health);
-        out.put(recent);
+    /// Returns the last IMU row of a time stamp, unless it is invalid or the IMU has frozen.
+    fn find_imu_row(
+        &mut self,
+        format: &ImuFormat,
+        stamp: &Epoch<'_>,
+        notices: &mut InputNotices,
+    ) -> Option<ImuRow> {
+        let mut last_first = stamp.rows().iter().enumerate().rev();
+        let (index, values) = last_first.find_map(|(index, row)| Some((index, format.raw_values(row)?)))?;
+        self.has_imu_row = true;
+        let values = match values {
+            Ok(values) => values,
+            Err(cause) => {
+                notices.bad_row(index, cause);
+                return None;
+            }
+        };
+        let factors = format.factors(self.imu_timing.nominal_seconds.unwrap_or(1.0));
+        match self.health.observe(&values, stamp.dt(), factors) {
+            RowFreshness::New => {}
+            RowFreshness::Repeated => notices.repeated_values(),
+            RowFreshness::JustFrozen => {
+                let cause = "the IMU has frozen: it repeats its values; left out until they change";
+                notices.bad_row(index, cause);
+                return None;
+            }
+            RowFreshness::StillFrozen => return None,
+        }
+        Some(ImuRow { index, values })
     }
 
-    fn restore(&mut self, from: &mut Reader<'_>) -> Option<()> {
-        [self.rows, self.fixes] = from.take()?;
-        ([self.last, self.given], self.has_row, self.since_epoch) = from.take()?;
-        (self.plausibility, self.health, self.recent) = from.take()?;
-        Some(())
+    /// Integrates over the `age` seconds from the previous IMU row to `row`, and returns the part that has
+    /// not been extrapolated already. Sets `extra_variance` to what clipping and vibration add.
+    fn integrate_row(
+        &mut self,
+        settings: &InsSettings,
+        row: &ImuRow,
+        age: f64,
+        extra_variance: &mut ImuVectors,
+        notices: &mut InputNotices,
+    ) -> ImuVectors {
+        let format = &settings.format;
+        // `step` is the time that this one row stands for, which is shorter than `age` after missing rows.
+        let is_regular = self.imu_timing.is_within(OPTIONS.max_regular_intervals);
+        let step = if is_regular { age } else { self.imu_timing.nominal_seconds.unwrap_or(age) };
+        if let Some(gap) = self.imu_timing.observe_row() {
+            notices.gap("imu", format!("no IMU row for {gap} s"));
+        }
+        if step == 0.0 {
+            // In the first row, increments have no interval yet. An infinite one makes their rates zero.
+            self.last_sample = format.sample(&row.values, f64::INFINITY);
+            return ImuVectors::default();
+        }
+        let sample = format.sample(&row.values, step);
+        let previous = std::mem::replace(&mut self.last_sample, sample);
+
+        let mut warn = |cause: String| notices.bad_row(row.index, cause);
+        self.plausibility.observe(&sample, step, settings.car.is_some(), &mut warn);
+        if let Some(error) = self.health.clipping_error(warn) {
+            // What clipping hides is taken to keep its sign for about a second.
+            *extra_variance = format.sample(&error, step).squared() * step;
+        }
+        self.averager.observe(&sample, step, settings.noise.max_steady_variance);
+
+        // Vibration and shocks are faster than the rows, so the true mean may lie anywhere between two
+        // samples. That is a uniform distribution. An IMU that gives increments has integrated them itself.
+        let unresolved = |change: f64, max_resolved: f64| {
+            if change.abs() > max_resolved { (change * step).powi(2) * (1.0 / 12.0) } else { 0.0 }
+        };
+        let change = sample - previous;
+        if !format.gyro.is_increment {
+            extra_variance.gyro += change.gyro.map(|axis| unresolved(axis, OPTIONS.max_resolved_change.gyro));
+        }
+        if !format.accel.is_increment {
+            extra_variance.accel +=
+                change.accel.map(|axis| unresolved(axis, OPTIONS.max_resolved_change.accel));
+        }
+
+        let mean = format.select(sample, (previous + sample) / 2.0);
+        let coning_and_sculling = ImuVectors {
+            gyro: previous.gyro.cross(&sample.gyro),
+            accel: previous.gyro.cross(&sample.accel) + previous.accel.cross(&sample.gyro),
+        };
+        mean * age + coning_and_sculling * (age * age / 12.0) - std::mem::take(&mut self.extrapolated)
     }
 
-    fn lately(&self) -> Lately {
-        if self.plausibility.is_trusted { self.recent.lately() } else { Lately::default() }
+    /// Decides which kind of filter step the rows of one time stamp cause.
+    pub(super) fn schedule(
+        &mut self,
+        settings: &InsSettings,
+        stamp: &Epoch<'_>,
+        notices: &mut InputNotices,
+    ) -> StepKind {
+        self.seconds_since_epoch += stamp.dt();
+        let has_fix =
+            |row: &Row| has_triple(row, GLOBAL) || has_triple(row, VELOCITY) || row.get(RANGE).is_some();
+        let has_other_aid = |row: &Row| row.get(WHEEL).is_some() || row.get(HEADING).is_some();
+        let kind = if stamp.rows().iter().any(has_fix) {
+            if let Some(gap) = self.fix_timing.observe_row() {
+                notices.gap("position", format!("no fix for {gap} s"));
+            }
+            StepKind::Measurement
+        } else if self.seconds_since_epoch > settings.covariance_step + 1e-6
+            || !self.has_imu_row
+            || stamp.rows().iter().any(has_other_aid)
+        {
+            StepKind::Covariance
+        } else {
+            return StepKind::Propagate;
+        };
+        self.seconds_since_epoch = 0.0;
+        kind
     }
 
-    fn is_between_rows(&self) -> bool {
-        !self.has_row && self.rows.is_within(OVERDUE)
+    /// Returns whether the latest time stamp had no IMU row, while the IMU's next row is about due.
+    pub(super) fn is_waiting_for_row(&self) -> bool {
+        !self.has_imu_row && self.imu_timing.is_within(OPTIONS.overdue_intervals)
+    }
+
+    /// Returns the averages of the recent samples. They are zero while the IMU is not trusted.
+    pub(super) fn statistics(&self) -> ImuStatistics {
+        if self.plausibility.is_trusted { self.averager.statistics() } else { ImuStatistics::default() }
     }
 }

@@ -22,7 +22,6 @@ use crate::base::buffer::resized;
 use crate::base::sparse::{SparseRows, Term};
 use crate::math::simd::{Cpu, LANES, Lanes, all_finite, vectorised};
 use crate::model::Motion;
-use crate::persist::codec::{Reader, Stored, Writer};
 
 /// The number of observations or noise directions that are processed in one sweep of U.
 pub(super) const BATCH_SIZE: usize = LANES;
@@ -75,7 +74,7 @@ impl UdFactors {
     }
 
     /// Creates factors from the diagonal `d`, and a function that gives entry (i, j) of U for i < j.
-    fn from_fn(d: &[f64], above: impl Fn(usize, usize) -> f64) -> Self {
+    pub(super) fn from_fn(d: &[f64], above: impl Fn(usize, usize) -> f64) -> Self {
         use std::array::from_fn;
         let (len, panels) = (d.len(), d.len().div_ceil(LANES));
         let entry = |i: usize, j: usize| if i < j && j < len { above(i, j) } else { f64::from(i == j) };
@@ -122,13 +121,13 @@ impl UdFactors {
         all_finite(cpu, &self.d)
     }
 
-    fn d(&self) -> &[f64] {
+    pub(super) fn d(&self) -> &[f64] {
         &cast_slice(&self.d)[..self.len]
     }
 
     /// Returns entry (i, j) of U.
     #[inline(always)]
-    fn entry(&self, i: usize, j: usize) -> f64 {
+    pub(super) fn entry(&self, i: usize, j: usize) -> f64 {
         self.u[i / LANES * self.panels() + j / LANES][j % LANES].0[i % LANES]
     }
 
@@ -195,20 +194,5 @@ impl UdFactors {
             self.add_noise(cpu, noises, &mut workspace.vectors, &mut workspace.noise_updates);
         }
         self.is_finite(cpu)
-    }
-}
-
-/// The stored form is the whole of U in column-major order, followed by D.
-impl Stored for UdFactors {
-    fn save(&self, out: &mut Writer) {
-        out.put(&(self.len * self.len));
-        (0..self.len).for_each(|j| (0..self.len).for_each(|i| out.put(&self.entry(i, j))));
-        out.put_all(self.d().iter());
-    }
-
-    fn load(from: &mut Reader<'_>) -> Option<Self> {
-        let (u, d): (Vec<f64>, Vec<f64>) = from.take()?;
-        let n = d.len();
-        (n.checked_mul(n) == Some(u.len())).then(|| Self::from_fn(&d, |i, j| u[j * n + i]))
     }
 }

@@ -62,6 +62,7 @@ pub fn network_fixed() -> Case {
     })
     .requiring(EventKind::Slip, "W3")
     .with_smoothing()
+    .with_late_point("W2", JOINING_ROUND as f64)
     .checkpoint("first-round", 0.0, |before, _| before.len() == 1)
     .checkpoint("grown", 9.0, |before, after| {
         growth_is_in_window(before, after) && slip_is_pending(before, after)
@@ -83,6 +84,10 @@ pub fn network_free() -> Case {
 }
 
 /// Points with a velocity, a declared step, a constraint and a limit.
+///
+/// Release 0.1.0 applied the prior of a joining point's rate at the start of the slip window, so the rate got
+/// the process noise of three rounds in which the point did not exist. The prior now holds when the point
+/// joins. That changes its standard deviation by 1.5 parts in a million, which the tolerance allows for.
 pub fn network_moving() -> Case {
     let settings = "constraints = [{ type = 'distance', points = ['S', 'R3'], value = 60, sd = 0.002 }]
         limits.'W1.north'.min = 19.985
@@ -104,8 +109,10 @@ pub fn network_moving() -> Case {
         })
     })
     .through_estimator()
+    .with_tolerance(1e-5)
     .requiring(EventKind::Limit, "W1.north")
     .with_smoothing()
+    .with_late_point("W2", JOINING_ROUND as f64)
     .checkpoint("grown", 9.0, growth_is_in_window)
 }
 

@@ -1,0 +1,6 @@
+//! Monitors watch the sensors or the estimate from epoch to epoch. Unlike detectors, they propose no corrections.
+
+pub(crate) mod limits;
+pub(crate) mod protection;
+pub(crate) mod residuals;
+pub(crate) mod sensors;

@@ -1,0 +1,95 @@
+//! Turns a state and its filter into the estimates of a record. This is the last stage of an epoch.
+
+use std::sync::Arc;
+
+use super::step::apply_first_estimates_to_outputs;
+use crate::base::sparse::Term;
+use crate::math::simd::Lanes;
+use crate::model::{DynSystem, NominalState, Outputs};
+use crate::record::{Estimate, Record};
+use crate::solver::filter::Filter;
+
+/// An estimate of the whole state with its precision.
+pub(super) struct Solution<'a> {
+    pub system: &'a dyn DynSystem,
+    /// The state, including any correction that the filter still holds.
+    pub state: &'a NominalState,
+    pub filter: &'a Filter,
+    pub first_estimate: Option<&'a NominalState>,
+}
+
+impl Solution<'_> {
+    /// Replaces `outputs` by the model's outputs at this state.
+    pub(super) fn compute_outputs(&self, outputs: &mut Outputs) {
+        self.system.outputs(self.state, outputs);
+        if let Some(first_estimate) = self.first_estimate {
+            apply_first_estimates_to_outputs(self.system, first_estimate, self.filter, outputs);
+        }
+    }
+
+    /// Computes the `outputs`, and writes their values and standard deviations into `record`.
+    pub(super) fn publish(&self, outputs: &mut Outputs, sd_buffer: &mut Vec<Lanes>, record: &mut Record) {
+        self.compute_outputs(outputs);
+        let variables = self.state.variables.len();
+        let sds = self.filter.sds(sd_buffer).and_then(|sds| sds.get(..variables)).unwrap_or_default();
+        name_estimates(outputs, &mut record.estimates);
+        for ((quantity, gradient), estimate) in outputs.iter().zip(&mut record.estimates) {
+            estimate.sd = match *gradient {
+                [(index, slope)] if index < sds.len() => {
+                    Some(slope.abs() * sds[index]).filter(|sd| *sd <= f64::MAX && quantity.value.is_finite())
+                }
+                _ => quantity
+                    .usable(gradient, variables)
+                    .filter(|it| !self.is_hidden(it))
+                    .and_then(|it| self.sd(it)),
+            };
+            estimate.value = estimate.sd.map(|_| quantity.value);
+        }
+        record.biases.clear();
+        let mut add_bias = |name: Arc<str>, value: f64, sd: Option<f64>| {
+            record.biases.push(Estimate { sd_name: name.clone(), name, value: sd.map(|_| value), sd });
+        };
+        for (quantity, gradient) in outputs.sensor_errors() {
+            let sd = quantity.usable(gradient, variables).and_then(|gradient| self.sd(gradient));
+            add_bias(quantity.name.clone(), quantity.value, sd);
+        }
+        for (index, channel) in self.state.variables.table().biases() {
+            let name = channel.id(self.system.schema().columns());
+            add_bias(name, self.state.variables.values()[index], self.sd(&[(index, 1.0)]));
+        }
+    }
+
+    fn sd(&self, gradient: &[Term]) -> Option<f64> {
+        self.filter.variance(gradient).map(f64::sqrt).filter(|sd| sd.is_finite())
+    }
+
+    /// Returns whether a quantity depends on an undetermined variable with a derivative that happens to be zero
+    /// at the variable's start value. That does not make the quantity known.
+    fn is_hidden(&self, gradient: &[Term]) -> bool {
+        self.filter.has_diffuse_part()
+            && gradient.iter().any(|&(index, slope)| slope == 0.0 && !self.filter.determines(index))
+    }
+}
+
+/// Gives `estimates` one entry for each output, with its names. Entries whose names are right are left alone.
+fn name_estimates(outputs: &Outputs, estimates: &mut Vec<Estimate>) {
+    let named = outputs.iter().zip(&*estimates);
+    let unchanged =
+        named.take_while(|((quantity, _), estimate)| Arc::ptr_eq(&quantity.name, &estimate.name)).count();
+    estimates.truncate(unchanged);
+    if unchanged < outputs.iter().len() {
+        estimates.extend(outputs.iter().skip(unchanged).map(|(quantity, _)| Estimate {
+            name: quantity.name.clone(),
+            sd_name: quantity.sd_name.clone(),
+            value: None,
+            sd: None,
+        }));
+    }
+}
+
+/// Returns whether a record counts as determined, given whether its filter is. A model with an alignment reports
+/// NaN for what it cannot linearise yet, whatever its filter holds.
+pub(super) fn is_determined(system: &dyn DynSystem, is_filter_determined: bool, record: &Record) -> bool {
+    is_filter_determined
+        && (system.alignment().is_none() || record.estimates.iter().all(|it| it.sd.is_some()))
+}

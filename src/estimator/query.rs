@@ -1,0 +1,156 @@
+//! What an estimator tells without changing: its record, covariances, predictions and summary.
+
+use std::sync::Arc;
+
+use super::context::EpochContext;
+use super::monitors::residuals::ResidualHistogram;
+use super::step::Transition;
+use super::{Estimator, RunningFilter, publish};
+use crate::base::error::Error;
+use crate::base::sparse::Term;
+use crate::base::time::Time;
+use crate::model::{Column, OutputQuantity};
+use crate::record::{Record, Summary};
+
+/// The covariance matrix of the estimates of one record, in the units of their standard deviations.
+#[derive(Debug, Clone, PartialEq)]
+pub struct CovarianceMatrix {
+    names: Vec<Arc<str>>,
+    entries: Vec<f64>,
+}
+
+impl CovarianceMatrix {
+    /// Returns the name of each row and column, which is that of the estimate's standard deviation. The order is
+    /// that of [`Record::estimates`].
+    pub fn names(&self) -> &[Arc<str>] {
+        &self.names
+    }
+
+    /// Returns the covariance of the estimates at two positions, if both exist and are determined.
+    pub fn get(&self, row: usize, column: usize) -> Option<f64> {
+        let size = self.names.len();
+        (row < size && column < size)
+            .then(|| self.entries[row * size + column])
+            .filter(|entry| !entry.is_nan())
+    }
+
+    /// Returns all entries, row by row. The row and the column of an undetermined estimate hold NaN.
+    pub fn as_slice(&self) -> &[f64] {
+        &self.entries
+    }
+}
+
+impl Estimator {
+    /// Returns the record of the last epoch, or `None` before the first.
+    pub fn record(&self) -> Option<&Record> {
+        self.running.as_ref().map(|_| &self.record)
+    }
+
+    /// Returns the covariance of two estimates, in the units of their standard deviations, if both are determined.
+    pub fn covariance(&self, first: &str, second: &str) -> Option<f64> {
+        let gradient =
+            |name: &str| self.outputs().find(|(it, _)| &*it.name == name || &*it.sd_name == name)?.1;
+        self.running.as_ref()?.timeline.branch.state.filter.covariance(gradient(first)?, gradient(second)?)
+    }
+
+    /// Returns the covariance matrix of all estimates of the last record, or `None` before the first epoch.
+    ///
+    /// ```
+    /// use seqadj::{Estimator, Setup, Time};
+    ///
+    /// let setup = Setup::preset("static")?;
+    /// let mut estimator = Estimator::new(&setup);
+    /// estimator.update(&[setup.row(Time::from_seconds(0.0), [("east", 1.0), ("sd_east", 0.5)])?])?;
+    /// let matrix = estimator.covariance_matrix().unwrap();
+    /// assert_eq!(&*matrix.names()[0], "east");
+    /// assert_eq!((matrix.get(0, 0), matrix.get(0, 1)), (Some(0.25), None));
+    /// # Ok::<(), seqadj::Error>(())
+    /// ```
+    pub fn covariance_matrix(&self) -> Option<CovarianceMatrix> {
+        let filter = &self.running.as_ref()?.timeline.branch.state.filter;
+        let (names, gradients): (Vec<_>, Vec<_>) =
+            self.outputs().map(|(it, gradient)| (it.sd_name.clone(), gradient)).unzip();
+        let size = names.len();
+        let mut entries = vec![f64::NAN; size * size];
+        for row in 0..size {
+            for column in 0..=row {
+                let covariance =
+                    gradients[row].zip(gradients[column]).and_then(|(a, b)| filter.covariance(a, b));
+                entries[row * size + column] = covariance.unwrap_or(f64::NAN);
+                entries[column * size + row] = entries[row * size + column];
+            }
+        }
+        Some(CovarianceMatrix { names, entries })
+    }
+
+    /// Returns each output of the last record, with its gradient if it is determined.
+    fn outputs(&self) -> impl Iterator<Item = (&OutputQuantity, Option<&[Term]>)> {
+        let outputs =
+            self.running.iter().flat_map(|it| it.outputs.checked(it.timeline.branch.state.filter.len()));
+        let estimates = outputs.zip(&self.record.estimates);
+        estimates
+            .map(|((quantity, gradient), estimate)| (quantity, gradient.filter(|_| estimate.sd.is_some())))
+    }
+
+    /// Returns the estimates that an epoch without observations at `time` would give. The estimator does not
+    /// change. The record has no tests, events, window or protection levels.
+    ///
+    /// ```
+    /// use seqadj::{Estimator, Setup, Time};
+    ///
+    /// let setup = Setup::preset("vehicle")?;
+    /// let mut estimator = Estimator::new(&setup);
+    /// for (second, east) in [(0.0, 0.0), (1.0, 2.0)] {
+    ///     estimator.update(&[setup.row(Time::from_seconds(second), [("east", east)])?])?;
+    /// }
+    /// let ahead = estimator.predict(Time::from_seconds(5.0))?;
+    /// assert!((ahead.value("east").unwrap() - 10.0).abs() < 1e-9);
+    /// # Ok::<(), seqadj::Error>(())
+    /// ```
+    pub fn predict(&self, time: Time) -> Result<Record, Error> {
+        let Some(running) = &self.running else {
+            return Err(Error::input("there is no epoch to predict from".into()));
+        };
+        let (config, dt) = (&self.config, self.seconds_until(time)?);
+        let rows = [config.system.schema().row(time)];
+        let mut scheduler = self.scheduler.clone();
+        if let (Some(scheduler), Some(control)) = (&mut scheduler, config.system.control()) {
+            scheduler.force_epoch();
+            scheduler.push(control, &rows, dt);
+        }
+        let stamp =
+            EpochContext::new(running.settings(config).without_gains(), &rows, Some(dt), &running.sensors);
+        let epoch = scheduler.as_ref().map_or(stamp, |scheduler| scheduler.complete(stamp));
+        let mut ahead = RunningFilter::at(config, running.timeline.branch.state.clone());
+        ahead.timeline.branch.step(&epoch, &Transition::Continue);
+        let mut record = Record { time, stream: self.record.stream.clone(), ..Record::empty() };
+        ahead.publish(config, &mut record);
+        let is_filter_determined = ahead.timeline.branch.state.filter.is_determined();
+        record.set_status(publish::is_determined(&*config.system, is_filter_determined, &record), false);
+        Ok(record)
+    }
+
+    /// Returns the counts so far, the variance factor, and what the residuals say about the stated noise.
+    pub fn summary(&self) -> Summary {
+        // A pseudo-observation is meant to be cautious, so it is named only if its residuals are too large.
+        let diagnose = |(histogram, column): (&Option<Box<ResidualHistogram>>, &Column)| {
+            histogram
+                .as_ref()?
+                .diagnose(&column.id)
+                .filter(|found| column.is_observed() || found.scale > Some(1.0))
+        };
+        let diagnoses = self.histograms.iter().zip(self.config.columns.all.iter()).filter_map(diagnose);
+        Summary { diagnoses: diagnoses.collect(), ..self.counts() }
+    }
+
+    /// Returns the summary without its diagnoses, which is faster.
+    pub(crate) fn counts(&self) -> Summary {
+        let mut summary = self.counts.clone();
+        if let Some(running) = &self.running {
+            let state = &running.timeline.branch.state;
+            summary.sum_of_squares = (state.residuals.squares - state.pseudo_residuals.squares).max(0.0);
+            summary.redundancy = state.residuals.redundancy.saturating_sub(state.pseudo_residuals.redundancy);
+        }
+        summary
+    }
+}

@@ -1,0 +1,188 @@
+//! Converts an IMU's own units and axes to rad/s and m/s² in the axes forward, right and down.
+//!
+//! This is the first step of IMU preprocessing. The simulator uses the inverse conversion to write rows.
+
+use nalgebra::{Matrix3, Vector3};
+use serde::Deserialize;
+
+use super::{ImuScalars, ImuVectors};
+use crate::base::columns::IMU_NAMES;
+use crate::base::error::quoted;
+use crate::base::measure::STANDARD_GRAVITY_M_PER_S2;
+use crate::model::{ColumnId, Row};
+use crate::models::ins::columns::IMU;
+
+/// The largest values that are accepted, in rad/s and m/s². No IMU measures more than 4000°/s or 400 g.
+const MAX_SAMPLE_SI: ImuScalars = ImuScalars { gyro: 70.0, accel: 4000.0 };
+
+/// The six IMU values of a row in the IMU's own units and axes: three gyros, then three accelerometers.
+pub(super) type RawImuValues = [f64; 6];
+
+/// The setting `gyro_unit`. An angle means that each value is the increment since the previous row.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+pub(in crate::models::ins) enum GyroUnit {
+    #[default]
+    #[serde(rename = "rad/s")]
+    RadiansPerSecond,
+    #[serde(rename = "deg/s", alias = "°/s")]
+    DegreesPerSecond,
+    #[serde(rename = "rad")]
+    Radians,
+    #[serde(rename = "deg")]
+    Degrees,
+}
+
+/// The setting `accel_unit`. A velocity means that each value is the increment since the previous row.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+pub(in crate::models::ins) enum AccelUnit {
+    #[default]
+    #[serde(rename = "m/s2", alias = "m/s²", alias = "m/s^2")]
+    MetresPerSquareSecond,
+    #[serde(rename = "g")]
+    G,
+    #[serde(rename = "mg")]
+    MilliG,
+    #[serde(rename = "m/s")]
+    MetresPerSecond,
+}
+
+/// The unit in which the gyros or the accelerometers give their values.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::models::ins) struct SensorUnit {
+    pub name: &'static str,
+    /// The size of the unit in radians, metres and seconds.
+    to_si: f64,
+    /// Whether a value is the integral since the previous row, rather than an instantaneous rate or force.
+    pub is_increment: bool,
+}
+
+impl From<GyroUnit> for SensorUnit {
+    fn from(unit: GyroUnit) -> Self {
+        let degree = 1_f64.to_radians();
+        match unit {
+            GyroUnit::RadiansPerSecond => Self { name: "rad/s", to_si: 1.0, is_increment: false },
+            GyroUnit::DegreesPerSecond => Self { name: "deg/s", to_si: degree, is_increment: false },
+            GyroUnit::Radians => Self { name: "rad", to_si: 1.0, is_increment: true },
+            GyroUnit::Degrees => Self { name: "deg", to_si: degree, is_increment: true },
+        }
+    }
+}
+
+impl From<AccelUnit> for SensorUnit {
+    fn from(unit: AccelUnit) -> Self {
+        match unit {
+            AccelUnit::MetresPerSquareSecond => Self { name: "m/s2", to_si: 1.0, is_increment: false },
+            AccelUnit::G => Self { name: "g", to_si: STANDARD_GRAVITY_M_PER_S2, is_increment: false },
+            AccelUnit::MilliG => {
+                Self { name: "mg", to_si: STANDARD_GRAVITY_M_PER_S2 / 1000.0, is_increment: false }
+            }
+            AccelUnit::MetresPerSecond => Self { name: "m/s", to_si: 1.0, is_increment: true },
+        }
+    }
+}
+
+impl SensorUnit {
+    /// Returns the factor from a raw value to rad/s or m/s². An increment covers `step` seconds.
+    fn factor(&self, step: f64) -> f64 {
+        if self.is_increment { self.to_si / step } else { self.to_si }
+    }
+}
+
+/// The units and axes of an IMU's columns.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::models::ins) struct ImuFormat {
+    /// The rotation from the IMU's own axes to forward, right and down.
+    axes: Matrix3<f64>,
+    pub gyro: SensorUnit,
+    pub accel: SensorUnit,
+}
+
+/// Parses three letters, such as "flu", into a matrix whose columns are the directions of x, y and z.
+fn parse_axes(letters: &str) -> Option<Matrix3<f64>> {
+    let direction = |letter: char| {
+        let at = "fbrldu".find(letter.to_ascii_lowercase())?;
+        Some(Vector3::ith(at / 2, if at % 2 == 0 { 1.0 } else { -1.0 }))
+    };
+    let columns: Vec<Vector3<f64>> = letters.chars().map(direction).collect::<Option<_>>()?;
+    (columns.len() == 3).then(|| Matrix3::from_columns(&columns))
+}
+
+impl ImuFormat {
+    /// Checks the setting `axes`, which must name three perpendicular, right-handed directions.
+    pub(in crate::models::ins) fn new(
+        gyro: GyroUnit,
+        accel: AccelUnit,
+        axes: &str,
+    ) -> Result<Self, &'static str> {
+        let Some(axes) = parse_axes(axes).filter(|axes| axes.determinant() != 0.0) else {
+            return Err(
+                "axes must tell where x, y and z point, by three letters out of f, b, r, l, d and u, as in \"flu\"",
+            );
+        };
+        if axes.determinant() < 0.0 {
+            return Err(
+                "these axes are left-handed, which leaves the sense of the gyros open; \"frd\", \"flu\" and \"rfu\" are right-handed",
+            );
+        }
+        Ok(Self { axes, gyro: gyro.into(), accel: accel.into() })
+    }
+
+    /// Returns the row's IMU values, `None` if it has none, or a message if they cannot be used.
+    pub(super) fn raw_values(&self, row: &Row) -> Option<Result<RawImuValues, String>> {
+        let cells: [Option<f64>; 6] = std::array::from_fn(|k| row.get(IMU + k));
+        if cells.iter().all(Option::is_none) {
+            return None;
+        }
+        let to_si = ImuScalars { gyro: self.gyro.to_si, accel: self.accel.to_si };
+        let is_usable = |k: usize| {
+            cells[k].is_some_and(|value| (value * to_si.of_axis(k)).abs() <= MAX_SAMPLE_SI.of_axis(k))
+        };
+        let Some(k) = (0..6).find(|&k| !is_usable(k)) else {
+            return Some(Ok(cells.map(Option::unwrap_or_default)));
+        };
+        let fault = match cells[k] {
+            None => "it is empty".into(),
+            Some(value) if k < 3 && value.is_finite() => {
+                format!("no gyro measures {value:?}; is the unit deg/s (`gyro_unit`)?")
+            }
+            Some(value) => format!("{value:?} is no usable number"),
+        };
+        Some(Err(format!("column {}: {fault}; the IMU's values are skipped", quoted(IMU_NAMES[k]))))
+    }
+
+    /// Returns the factors from raw values to rad/s and m/s². Increments cover `step` seconds.
+    pub(super) fn factors(&self, step: f64) -> ImuScalars {
+        ImuScalars { gyro: self.gyro.factor(step), accel: self.accel.factor(step) }
+    }
+
+    /// Converts raw values to an angular rate and a specific force. Increments cover `step` seconds.
+    pub(super) fn sample(&self, raw: &RawImuValues, step: f64) -> ImuVectors {
+        let factors = self.factors(step);
+        ImuVectors {
+            gyro: self.axes * Vector3::from_column_slice(&raw[..3]) * factors.gyro,
+            accel: self.axes * Vector3::from_column_slice(&raw[3..]) * factors.accel,
+        }
+    }
+
+    /// Writes a sample into `row` in the IMU's own units and axes. Increments cover `step` seconds.
+    pub(in crate::models::ins) fn write(&self, sample: &ImuVectors, step: f64, row: &mut Row) {
+        let factors = self.factors(step);
+        let gyro = self.axes.tr_mul(&sample.gyro) / factors.gyro;
+        let accel = self.axes.tr_mul(&sample.accel) / factors.accel;
+        for (k, &value) in gyro.iter().chain(&accel).enumerate() {
+            row.set_number(ColumnId::at(IMU + k), Some(value));
+        }
+    }
+
+    /// Takes each sensor's vector from `if_increment` if the sensor gives increments, else from `otherwise`.
+    pub(in crate::models::ins) fn select(
+        &self,
+        if_increment: ImuVectors,
+        otherwise: ImuVectors,
+    ) -> ImuVectors {
+        ImuVectors {
+            gyro: if self.gyro.is_increment { if_increment.gyro } else { otherwise.gyro },
+            accel: if self.accel.is_increment { if_increment.accel } else { otherwise.accel },
+        }
+    }
+}

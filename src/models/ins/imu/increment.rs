@@ -1,0 +1,40 @@
+//! The preprocessor's output for one time stamp, which the estimator logs and the strapdown integrates.
+
+use nalgebra::Vector3;
+use serde::{Deserialize, Serialize};
+
+use super::{ImuStatistics, ImuVectors};
+
+/// What the IMU sensed from one time stamp of the stream to the next, in the axes forward, right and down.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(from = "PackedIncrement", into = "PackedIncrement")]
+pub(crate) struct ImuIncrement {
+    /// The length of the interval, in seconds.
+    pub dt: f64,
+    /// The rotation vector in rad and the integral of the specific force in m/s, with the biases still in
+    /// them. It is `None` in a gap, and while the IMU is not trusted.
+    pub delta: Option<ImuVectors>,
+    /// The variance that vibration, clipping or a gap adds to each element of `delta`.
+    pub extra_variance: ImuVectors,
+    /// The averages of the recent samples. Only the last increment of an epoch has them.
+    pub statistics: Option<Box<ImuStatistics>>,
+}
+
+/// The stored form of an [`ImuIncrement`]: its fields in order, with the gyros' vector first in each pair.
+/// It has no field names, because a checkpoint holds hundreds of increments.
+#[derive(Serialize, Deserialize)]
+struct PackedIncrement(f64, Option<[Vector3<f64>; 2]>, [Vector3<f64>; 2], Option<Box<ImuStatistics>>);
+
+impl From<ImuIncrement> for PackedIncrement {
+    fn from(increment: ImuIncrement) -> Self {
+        let pack = |vectors: ImuVectors| [vectors.gyro, vectors.accel];
+        Self(increment.dt, increment.delta.map(pack), pack(increment.extra_variance), increment.statistics)
+    }
+}
+
+impl From<PackedIncrement> for ImuIncrement {
+    fn from(PackedIncrement(dt, delta, extra_variance, statistics): PackedIncrement) -> Self {
+        let unpack = |[gyro, accel]: [Vector3<f64>; 2]| ImuVectors { gyro, accel };
+        Self { dt, delta: delta.map(unpack), extra_variance: unpack(extra_variance), statistics }
+    }
+}

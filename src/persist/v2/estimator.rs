@@ -1,0 +1,217 @@
+//! A whole estimator in a version-2 checkpoint.
+
+use serde::{Deserialize, Serialize};
+
+use super::branch::{BranchV2, ControlInputV2};
+use super::detectors::{AlignmentDetectorV2, LoadedWindow, ResetDetectorV2, SlipDetectorV2};
+use super::monitors::{LimitMonitorV2, ProtectionLevelsV2, ResidualHistogramV2, SensorMonitorV2};
+use super::values::{BytesV2, RecordV2};
+use super::variables::SlipTargetV2;
+use super::{Checked, Inconsistency, Loader, Saver, count, require};
+use crate::estimator::detectors::Detectors;
+use crate::estimator::scheduler::EpochScheduler;
+use crate::estimator::{Estimator, EstimatorConfig, RunningFilter};
+use crate::model::StepKind;
+use crate::record::Summary;
+
+/// The estimator of one stream. Both fields are `None` before the first epoch.
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::persist) struct EstimatorV2 {
+    pub main: Option<Box<EstimatorStateV2>>,
+    /// If the setup only reports faults, the state of the second estimator that adapts to them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shadow: Option<Box<EstimatorStateV2>>,
+}
+
+/// The state of an estimator that has run at least one epoch.
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::persist) struct EstimatorStateV2 {
+    /// The branch whose estimate is published.
+    pub branch: BranchV2,
+    /// Present if the model has a high-rate control input.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scheduler: Option<EpochSchedulerV2>,
+    /// Present if the estimator adapts to slips.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slips: Option<SlipDetectorV2>,
+    pub resets: ResetDetectorV2,
+    /// Present if the model has an alignment.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alignment: Option<AlignmentDetectorV2>,
+    /// The targets of the declared steps that fell in the latest epoch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub declared_steps: Vec<SlipTargetV2>,
+    pub sensors: SensorMonitorV2,
+    /// Present if the model has protection levels.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<ProtectionLevelsV2>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub limits: Vec<LimitMonitorV2>,
+    pub histograms: Vec<ResidualHistogramV2>,
+    pub counts: EstimatorCountsV2,
+    pub last_record: RecordV2,
+}
+
+/// The handling of a high-rate control input. The fields follow [`EpochScheduler`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::persist) struct EpochSchedulerV2 {
+    /// The model's preprocessor, as MessagePack with field names.
+    pub preprocessor: BytesV2,
+    /// The samples that have come since the last epoch, unless the latest time stamp was an epoch.
+    pub pending_input: Option<ControlInputV2>,
+    pub stamps_since_major: u32,
+}
+
+/// The estimator's counters. The fields are those of [`Summary`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::persist) struct EstimatorCountsV2 {
+    pub epochs: u64,
+    pub observations: u64,
+    pub rejected: u64,
+    pub outliers: u64,
+    pub slips: u64,
+    pub drifts: u64,
+    pub limits: u64,
+    pub resets: u64,
+    pub refused: u64,
+    pub stale: u64,
+    pub gaps: u64,
+}
+
+impl EstimatorCountsV2 {
+    fn save(counts: &Summary) -> Self {
+        let &Summary {
+            epochs,
+            observations,
+            rejected,
+            outliers,
+            slips,
+            drifts,
+            limits,
+            resets,
+            refused,
+            stale,
+            gaps,
+            ..
+        } = counts;
+        Self { epochs, observations, rejected, outliers, slips, drifts, limits, resets, refused, stale, gaps }
+    }
+
+    fn load(self) -> Checked<Summary> {
+        Ok(Summary {
+            epochs: count(self.epochs)?,
+            observations: count(self.observations)?,
+            rejected: count(self.rejected)?,
+            outliers: count(self.outliers)?,
+            slips: count(self.slips)?,
+            drifts: count(self.drifts)?,
+            limits: count(self.limits)?,
+            resets: count(self.resets)?,
+            refused: count(self.refused)?,
+            stale: count(self.stale)?,
+            gaps: count(self.gaps)?,
+            ..Summary::default()
+        })
+    }
+}
+
+impl Saver<'_> {
+    pub(in crate::persist) fn estimator(&mut self, estimator: &Estimator) -> EstimatorV2 {
+        EstimatorV2 {
+            main: self.estimator_state(estimator),
+            shadow: estimator.shadow.as_deref().and_then(|shadow| self.estimator_state(shadow)),
+        }
+    }
+
+    fn estimator_state(&mut self, estimator: &Estimator) -> Option<Box<EstimatorStateV2>> {
+        let RunningFilter { timeline, detectors, sensors, protection, declared, .. } =
+            estimator.running.as_deref()?;
+        let Detectors { slips, reset, alignment } = detectors;
+        let histograms = estimator.histograms.iter().enumerate();
+        let histograms =
+            histograms.filter_map(|(column, it)| Some(ResidualHistogramV2::save(column, it.as_deref()?)));
+        Some(Box::new(EstimatorStateV2 {
+            branch: self.branch(&timeline.branch),
+            scheduler: estimator.scheduler.as_deref().map(|scheduler| EpochSchedulerV2 {
+                preprocessor: BytesV2(scheduler.preprocessor.encode()),
+                pending_input: scheduler.pending_input().map(ControlInputV2::save),
+                stamps_since_major: scheduler.stamps_since_major,
+            }),
+            slips: slips.as_deref().map(|slips| self.slip_detector(slips, &timeline.log)),
+            resets: self.reset_detector(reset),
+            alignment: estimator.config.system.alignment().map(|_| self.alignment_detector(alignment)),
+            declared_steps: SlipTargetV2::save_all(declared),
+            sensors: SensorMonitorV2::save(sensors),
+            protection: protection.as_ref().map(ProtectionLevelsV2::save),
+            limits: estimator.limits.iter().map(LimitMonitorV2::save).collect(),
+            histograms: histograms.collect(),
+            counts: EstimatorCountsV2::save(&estimator.counts),
+            last_record: RecordV2::save(&estimator.record),
+        }))
+    }
+}
+
+impl Loader<'_> {
+    pub(in crate::persist) fn estimator(&self, stored: EstimatorV2) -> Checked<Estimator> {
+        let mut estimator = Estimator::with_config(self.setup.config.clone());
+        let needs_shadow = estimator.shadow.is_some() && stored.main.is_some();
+        require(stored.shadow.is_some() == needs_shadow, "estimator")?;
+        if let Some(main) = stored.main {
+            self.estimator_state(*main, &mut estimator)?;
+        }
+        if let (Some(stored), Some(shadow)) = (stored.shadow, &mut estimator.shadow) {
+            self.estimator_state(*stored, shadow)?;
+        }
+        Ok(estimator)
+    }
+
+    /// Fills in an estimator that has seen nothing yet.
+    fn estimator_state(&self, stored: EstimatorStateV2, estimator: &mut Estimator) -> Checked<()> {
+        let config: &EstimatorConfig = &estimator.config;
+        require(stored.scheduler.is_some() == estimator.scheduler.is_some(), "control samples")?;
+        estimator.scheduler = stored.scheduler.map(|it| self.scheduler(it).map(Box::new)).transpose()?;
+        estimator.limits = LimitMonitorV2::load_all(stored.limits, &config.limits)?;
+        for histogram in stored.histograms {
+            histogram.load_into(&mut estimator.histograms)?;
+        }
+        estimator.counts = stored.counts.load()?;
+        estimator.record = stored.last_record.load()?;
+
+        let branch = self.branch(stored.branch)?;
+        let variables = branch.state.filter.len();
+        let mut running = RunningFilter::at(config, branch.state);
+        running.timeline.branch.startup = branch.startup;
+        running.declared = SlipTargetV2::load_all(stored.declared_steps, self.schema())?;
+        running.sensors = stored.sensors.load(self.schema())?;
+        require(stored.protection.is_some() == running.protection.is_some(), "protection levels")?;
+        running.protection = stored.protection.map(|protection| protection.load(variables)).transpose()?;
+        running.detectors.reset = self.reset_detector(stored.resets)?;
+        if let Some(alignment) = stored.alignment {
+            running.detectors.alignment = self.alignment_detector(alignment)?;
+        }
+        let window = match (stored.slips, &mut running.detectors.slips) {
+            (Some(stored), Some(detector)) => self.slip_detector(stored, detector)?,
+            (None, None) => LoadedWindow::default(),
+            _ => return Err(Inconsistency("slip window")),
+        };
+        running.timeline.log = window.log;
+        running.recompute(config, estimator.scheduler.as_deref(), window.onsets);
+        estimator.running = Some(Box::new(running));
+        Ok(())
+    }
+
+    fn scheduler(&self, stored: EpochSchedulerV2) -> Checked<EpochScheduler> {
+        let damaged = Inconsistency("preprocessor");
+        let control = self.system().control().ok_or(damaged)?;
+        let mut scheduler = EpochScheduler {
+            preprocessor: control.decode_preprocessor(&stored.preprocessor.0).ok_or(damaged)?,
+            stamps_since_major: stored.stamps_since_major,
+            ..EpochScheduler::new(control)
+        };
+        if let Some(pending) = stored.pending_input {
+            scheduler.input = self.control_input(pending)?;
+            scheduler.kind = StepKind::Propagate;
+        }
+        Ok(scheduler)
+    }
+}
