@@ -4,7 +4,7 @@
 //! them to text and writes them, so that neither step slows the estimator.
 
 use std::io::{self, Write};
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 use std::thread::JoinHandle;
 
 use super::output::stdout_error;
@@ -20,6 +20,8 @@ const MAX_BUFFER_BYTES: usize = 256 * 1024;
 /// A buffered writer of rows to standard output.
 pub struct StdoutWriter {
     buffer: RowBuffer,
+    /// The buffers that the background thread has written and emptied, to be filled again.
+    emptied: Receiver<RowBuffer>,
     /// The queue to the background thread, and that thread. This is `None` once the thread has been joined.
     worker: Option<(SyncSender<RowBuffer>, JoinHandle<io::Result<()>>)>,
 }
@@ -28,16 +30,20 @@ impl StdoutWriter {
     /// Starts the background thread.
     pub fn start() -> Result<Self, Error> {
         let (queue, buffers) = sync_channel::<RowBuffer>(MAX_QUEUED_BUFFERS);
+        let (give_back, emptied) = channel();
         let print = move || {
             let mut text = Vec::new();
-            buffers.into_iter().try_for_each(|buffer| {
+            buffers.into_iter().try_for_each(|mut buffer| {
                 text.clear();
                 buffer.format(&mut text);
+                buffer.clear();
+                // This fails only if the writer is gone, and then no buffer is needed.
+                let _ = give_back.send(buffer);
                 io::stdout().write_all(&text).and_then(|()| io::stdout().flush())
             })
         };
         let thread = std::thread::Builder::new().name("print".into()).spawn(print).map_err(stdout_error)?;
-        Ok(Self { buffer: RowBuffer::default(), worker: Some((queue, thread)) })
+        Ok(Self { buffer: RowBuffer::default(), emptied, worker: Some((queue, thread)) })
     }
 
     /// Lets `write` append to the current buffer, and sends the buffer off if it is then full.
@@ -49,7 +55,7 @@ impl StdoutWriter {
     /// Passes the current buffer to the background thread without waiting for it to be written. An error of
     /// an earlier write is returned here.
     pub fn send(&mut self) -> Result<(), Error> {
-        let next = self.buffer.empty_with_same_capacity();
+        let next = self.emptied.try_recv().unwrap_or_default();
         let buffer = std::mem::replace(&mut self.buffer, next);
         let Some((queue, thread)) = &self.worker else { return Ok(()) };
         let failed = thread.is_finished() || (buffer.max_len() > 0 && queue.send(buffer).is_err());

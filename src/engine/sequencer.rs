@@ -203,6 +203,7 @@ impl Sequencer {
     }
 
     /// Opens an epoch for `row` at `index`, and closes the oldest epochs if too many are then open.
+    #[inline(always)]
     fn open_epoch(&mut self, index: usize, row: Row, rollover_offset: f64, sink: &mut SequencerSink<'_>) {
         let time = time_of(&row);
         let mut rows = std::mem::take(&mut self.spare_rows);
@@ -277,9 +278,10 @@ impl Sequencer {
         }
         self.clock.record_epoch(time, interval, rollover_offset);
         sink(SequencerOutput::Epoch { time, dt, rows: &rows, events: &mut events });
-        for row in rows.drain(..) {
+        for row in &rows {
             self.duplicates.insert(row.fingerprint(), self.rules.memory);
         }
+        rows.clear();
         self.spare_rows = rows;
     }
 

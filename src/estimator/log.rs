@@ -119,9 +119,8 @@ impl EpochLog {
     /// `before` and `fit` may be left over from a dropped epoch.
     pub(super) fn push(&mut self, epoch: &EpochContext<'_>, transition: &Transition) -> &mut LoggedEpoch {
         let mut logged = self.spare.pop().unwrap_or_default();
-        logged.rows.clear();
-        logged.rows.reserve_exact(epoch.rows.len());
-        logged.rows.extend_from_slice(epoch.rows);
+        logged.rows.reserve_exact(epoch.rows.len().saturating_sub(logged.rows.len()));
+        epoch.rows.clone_into(&mut logged.rows);
         logged.dt = epoch.dt;
         match (&mut logged.control, epoch.control) {
             (Some(own), Some(input)) => own.clone_from(input),

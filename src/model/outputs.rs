@@ -78,7 +78,8 @@ struct QuantityList {
 }
 
 impl QuantityList {
-    #[inline]
+    // Once this is inlined, the comparison with a constant name needs no call.
+    #[inline(always)]
     fn add(&mut self, name: &str, value: f64, gradient: &[Term]) -> &mut OutputQuantity {
         let position = self.gradients.len();
         self.gradients.push((), gradient);
@@ -134,7 +135,7 @@ impl Outputs {
     }
 
     /// Adds a quantity as [`quantity`](Self::quantity) does, and returns it for further description.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, name: &str, value: f64, gradient: &[Term]) -> &mut OutputQuantity {
         self.estimates.add(name, value, gradient)
     }

@@ -72,7 +72,7 @@ impl fmt::Debug for RowSource {
 
 /// The values of one input row. It comes from a [`Decoder`](crate::Decoder), from
 /// [`Setup::row`](crate::Setup::row) or from [`Schema::row`](super::Schema::row).
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub struct Row {
     pub(crate) time: Option<Time>,
     pub(crate) stream: Option<Arc<str>>,
@@ -83,6 +83,37 @@ pub struct Row {
     pub(crate) origin: Arc<RowSource>,
     /// The line in the input, counted from 1. It is zero for a row that is made in code.
     pub(crate) line: u64,
+}
+
+/// The epoch log copies every row. A derived `Clone` would copy the cells one by one, and would update the shared
+/// reference counts even where the source and the stream stay the same.
+impl Clone for Row {
+    fn clone(&self) -> Self {
+        Self {
+            time: self.time,
+            stream: self.stream.clone(),
+            cells: SmallVec::from_slice(&self.cells),
+            labels: self.labels.clone(),
+            origin: self.origin.clone(),
+            line: self.line,
+        }
+    }
+
+    fn clone_from(&mut self, other: &Self) {
+        let Self { time, stream, cells, labels, origin, line } = other;
+        (self.time, self.line) = (*time, *line);
+        self.cells.clear();
+        self.cells.extend_from_slice(cells);
+        if self.stream != *stream {
+            self.stream.clone_from(stream);
+        }
+        if !(self.labels.is_empty() && labels.is_empty()) {
+            self.labels.clone_from(labels);
+        }
+        if !Arc::ptr_eq(&self.origin, origin) {
+            self.origin = origin.clone();
+        }
+    }
 }
 
 impl Row {

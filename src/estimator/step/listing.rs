@@ -2,12 +2,17 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::MeasurementUpdate;
 use crate::estimator::context::EpochContext;
 use crate::model::ColumnRole;
 use crate::quality::Reliability;
 use crate::record::Observation;
 use crate::solver::filter::Filter;
+
+/// The number of observations that are sorted without an allocation.
+const INLINE_OBSERVATIONS: usize = 32;
 
 /// Lists the `usable` observations from the epoch's first solution, in the order of the input.
 ///
@@ -25,18 +30,21 @@ pub(super) fn list_observations(
         let position = epoch.rows[row].origin.places[column].map_or(0, |position| 1 + position as u64);
         u64::from(columns[column].role == ColumnRole::PseudoObservation) << 63 | (row as u64) << 32 | position
     };
+    let equations = update.prefit.observations().zip(update.prefit.headers()).zip(usable);
+    let mut order = SmallVec::<[(u64, usize); INLINE_OBSERVATIONS]>::new();
+    for ((index, equation), _) in equations.filter(|(_, is_usable)| **is_usable) {
+        order.push((sort_key(equation.cell()), index));
+    }
+    order.sort_unstable();
+    list.truncate(order.len());
     let predicted_residual = prior.residuals();
-    let (mut count, mut last_key, mut is_sorted) = (0, 0, true);
-    let equations = update.prefit.observations().zip(update.prefit.headers());
-    for ((index, equation), _) in equations.zip(usable).filter(|(_, is_usable)| **is_usable) {
+    for (position, &(_, index)) in order.iter().enumerate() {
+        let (equation, gradient) = update.prefit.get(index);
         let column = &columns[equation.column];
-        let key = sort_key(equation.cell());
-        is_sorted &= last_key <= key;
-        last_key = key;
-        if count == list.len() {
+        if position == list.len() {
             list.push(Observation::new(&column.id));
         }
-        let listed = &mut list[count];
+        let listed = &mut list[position];
         let has_own_name = column.role == ColumnRole::ObservationType || column.named_by.is_some();
         if has_own_name || !Arc::ptr_eq(&listed.id, &column.id) {
             listed.id = epoch.observation_name(equation);
@@ -48,7 +56,7 @@ pub(super) fn list_observations(
             // Only the other values that share its nuisance parameter can predict such a value.
             (information > 0.0).then(|| (score / information, information.sqrt().recip()))
         } else {
-            predicted_residual(equation, update.prefit.gradient(index))
+            predicted_residual(equation, gradient)
         };
         (listed.residual, listed.sd) = residual_and_sd.unzip();
         (listed.w, listed.mdb, listed.bnr) = match Reliability::new(score, information, weight, method) {
@@ -57,10 +65,5 @@ pub(super) fn list_observations(
         };
         listed.rejected = false;
         listed.cell = equation.cell();
-        count += 1;
-    }
-    list.truncate(count);
-    if !is_sorted {
-        list.sort_by_key(|observation| sort_key(observation.cell));
     }
 }

@@ -35,10 +35,11 @@ impl RowBuffer {
         out.write_all(&text)
     }
 
-    /// Returns an empty buffer with room for as much as this one holds.
+    /// Empties the buffer, and keeps its memory.
     #[cfg(feature = "cli")]
-    pub(crate) fn empty_with_same_capacity(&self) -> Self {
-        Self { text: Vec::with_capacity(self.text.len()), numbers: Vec::with_capacity(self.numbers.len()) }
+    pub(crate) fn clear(&mut self) {
+        self.text.clear();
+        self.numbers.clear();
     }
 
     /// Returns an upper bound on the length of the formatted text, in bytes.

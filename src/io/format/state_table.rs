@@ -1,6 +1,7 @@
 //! Writes records as CSV: one line for each epoch, with its estimates, their standard deviations and its test.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -133,7 +134,7 @@ impl StateTable {
     fn append_estimates(&mut self, record: &Record, out: &mut RowBuffer) {
         let estimates = record.estimates();
         if 2 * estimates.len() < MIN_CACHED_CELLS {
-            return cells(estimates).for_each(|cell| out.number(cell));
+            return append_cells(estimates, 0..2 * estimates.len(), out);
         }
         // `IndexMap` searches a map of one entry without hashing.
         let index = self.caches.get_index_of(&record.stream).unwrap_or_else(|| {
@@ -201,9 +202,15 @@ impl EstimateTitles {
     }
 }
 
-/// Returns the numeric cells of a row: all values, and then all standard deviations.
-fn cells(estimates: &[Estimate]) -> impl Iterator<Item = Option<f64>> {
-    estimates.iter().map(|estimate| estimate.value).chain(estimates.iter().map(|estimate| estimate.sd))
+/// Adds a range of a row's numeric cells, which are all values and then all standard deviations.
+fn append_cells(estimates: &[Estimate], cells: Range<usize>, out: &mut RowBuffer) {
+    let count = estimates.len();
+    for estimate in &estimates[cells.start.min(count)..cells.end.min(count)] {
+        out.number(estimate.value);
+    }
+    for estimate in &estimates[cells.start.saturating_sub(count)..cells.end.saturating_sub(count)] {
+        out.number(estimate.sd);
+    }
 }
 
 /// The text of the cells at the end of one stream's rows that do not change from row to row.
@@ -224,6 +231,7 @@ impl CellCache {
     const EMPTY: u64 = u64::MAX;
 
     fn append(&mut self, estimates: &[Estimate], out: &mut RowBuffer) {
+        let count = 2 * estimates.len();
         let unchanged = self.update_previous(estimates);
         if unchanged < MIN_CACHED_CELLS {
             self.cached_cells = 0;
@@ -231,31 +239,46 @@ impl CellCache {
         } else if unchanged < self.cached_cells || unchanged >= 2 * self.cached_cells {
             // The cached text is out of date, or covers no more than half of what it could.
             let mut buffer = RowBuffer::default();
-            cells(estimates).skip(self.previous.len() - unchanged).for_each(|cell| buffer.number(cell));
+            append_cells(estimates, count - unchanged..count, &mut buffer);
             self.text.clear();
             buffer.format(&mut self.text);
             self.cached_cells = unchanged;
         }
-        cells(estimates).take(self.previous.len() - self.cached_cells).for_each(|cell| out.number(cell));
+        append_cells(estimates, 0..count - self.cached_cells, out);
         out.formatted_cells(&self.text);
     }
 
     /// Stores the bits of a new row, and returns how many cells at its end equal those of the previous row.
     fn update_previous(&mut self, estimates: &[Estimate]) -> usize {
         let count = 2 * estimates.len();
-        let bits = |cell: Option<f64>| cell.map_or(Self::EMPTY, f64::to_bits);
-        if self.previous.len() != count {
-            self.previous = cells(estimates).map(bits).collect();
-            return 0;
+        let is_comparable = self.previous.len() == count;
+        self.previous.resize(count, Self::EMPTY);
+        let (values, sds) = self.previous.split_at_mut(estimates.len());
+        let unchanged_values = Self::update_half(values, estimates, |estimate| estimate.value);
+        let unchanged_sds = Self::update_half(sds, estimates, |estimate| estimate.sd);
+        match (is_comparable, unchanged_sds == estimates.len()) {
+            (false, _) => 0,
+            (true, false) => unchanged_sds,
+            (true, true) => unchanged_values + unchanged_sds,
         }
-        let mut first_unchanged = 0;
-        cells(estimates).map(bits).enumerate().for_each(|(index, bits)| {
-            if self.previous[index] != bits {
-                self.previous[index] = bits;
-                first_unchanged = index + 1;
-            }
-        });
-        count - first_unchanged
+    }
+
+    /// Does the work of [`update_previous`](Self::update_previous) for the values or the standard deviations.
+    #[inline]
+    fn update_half(
+        previous: &mut [u64],
+        estimates: &[Estimate],
+        cell: impl Fn(&Estimate) -> Option<f64>,
+    ) -> usize {
+        let bits = |estimate: &Estimate| cell(estimate).map_or(Self::EMPTY, f64::to_bits);
+        let mut changed = estimates.len();
+        while changed > 0 && previous[changed - 1] == bits(&estimates[changed - 1]) {
+            changed -= 1;
+        }
+        for (previous, estimate) in previous[..changed].iter_mut().zip(estimates) {
+            *previous = bits(estimate);
+        }
+        estimates.len() - changed
     }
 }
 

@@ -160,7 +160,8 @@ impl Tape {
 
         // The adjoint of a node is the derivative of the result with respect to that node.
         let last = values.len() - 1;
-        let mut adjoints = SmallVec::<[f64; 64]>::from_elem(0.0, values.len());
+        let mut adjoints = SmallVec::<[f64; 64]>::new();
+        adjoints.resize(values.len(), 0.0);
         adjoints[last] = 1.0;
         let mut gradient = Gradient::new();
         for (k, &(node, linearity)) in self.nodes.iter().enumerate().rev() {

@@ -83,7 +83,7 @@ impl AntennaSystem {
     pub(super) fn new(settings: AntennaSettings) -> Self {
         let mut schema = Schema::new();
         let dynamics = [settings.horizontal, settings.horizontal, settings.vertical];
-        let axes = [0, 1, 2].map(|axis| {
+        let axes = std::array::from_fn(|axis| {
             schema.add_variable(Parameter::new(AXES[axis]).dynamics(dynamics[axis]).group("position")).index()
         });
         declare_columns(&mut schema, &settings.position, settings.ranges.one_sided);
@@ -172,7 +172,7 @@ impl AntennaSystem {
 
     fn observe_local_fix(&self, values: &[f64], row: &Row, equations: &mut Equations) {
         let gradients = self.axes.map(|index| [(index, 1.0)]);
-        let position = [0, 1, 2].map(|axis| {
+        let position = std::array::from_fn(|axis| {
             let column = LOCAL_COLUMNS[axis];
             let residual = row.get(column)? - values[self.axes[axis]];
             Some(AxisObservation { column, residual, gradient: &gradients[axis] })
@@ -228,7 +228,7 @@ impl AntennaSystem {
         };
         let [north, east] = self.horizontal_gradients(rotation, RATE);
         let gradients: [&[Term]; 3] = [&north, &east, &[(self.axes[2] + RATE, -1.0)]];
-        let velocity = [0, 1, 2].map(|axis| {
+        let velocity = std::array::from_fn(|axis| {
             let residual = row.get(VELOCITY + axis)? - dot(gradients[axis], values);
             Some(AxisObservation { column: VELOCITY + axis, residual, gradient: gradients[axis] })
         });

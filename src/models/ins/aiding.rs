@@ -109,9 +109,10 @@ impl Kinematics<'_> {
             offset.map(|offset| offset.y - antenna.y),
             row.get(GLOBAL + 2).map(|observed| observed - height + antenna.z),
         ];
-        let [north, east, down] = [0, 1, 2].map(|k| to_ned.row(k).transpose());
-        let gradients = [north, east, -down].map(|axis| self.antenna_position_gradient(axis));
-        let position = [0, 1, 2].map(|k| {
+        let gradient = |k: usize, sign: f64| self.antenna_position_gradient(to_ned.row(k).transpose() * sign);
+        // The third value is the height, and the third axis points down.
+        let gradients = [gradient(0, 1.0), gradient(1, 1.0), gradient(2, -1.0)];
+        let position = std::array::from_fn(|k| {
             Some(AxisObservation { column: GLOBAL + k, residual: residuals[k]?, gradient: &gradients[k] })
         });
         observe_triple(row, position, SD, &self.model.settings.position, equations);
@@ -123,13 +124,14 @@ impl Kinematics<'_> {
         let calibration = &self.model.delays.velocity;
         let delay = calibration.value(self.values);
         let computed = to_ned * self.antenna_velocity(delay, delay / 2.0);
-        let gradients = [0, 1, 2].map(|k| {
+        let gradient = |k: usize| {
             let axis = to_ned.row(k).transpose();
             let mut gradient = self.antenna_velocity_gradient(axis, delay, delay / 2.0);
             gradient.extend(calibration.term(-axis.dot(&self.acceleration(delay))));
             gradient
-        });
-        let velocity = [0, 1, 2].map(|k| {
+        };
+        let gradients = [gradient(0), gradient(1), gradient(2)];
+        let velocity = std::array::from_fn(|k| {
             let residual = row.get(VELOCITY + k)? - computed[k];
             Some(AxisObservation { column: VELOCITY + k, residual, gradient: &gradients[k] })
         });

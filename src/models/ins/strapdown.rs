@@ -226,10 +226,11 @@ impl Strapdown {
 
 impl TransitionIntegrals {
     /// Adds an interval of `dt` seconds, over which f integrates to `force` and C to `attitude`.
-    #[inline]
+    #[inline(always)]
     fn accumulate(&mut self, force: Vector3<f64>, attitude: Matrix3<f64>, dt: f64) {
         let mid_attitude = self.attitude + attitude / 2.0;
-        let coupling = Matrix3::from_columns(&[0, 1, 2].map(|k| force.cross(&mid_attitude.column(k))));
+        let column = |k: usize| force.cross(&mid_attitude.column(k));
+        let coupling = Matrix3::from_columns(&[column(0), column(1), column(2)]);
         self.force_twice += (self.force + force / 2.0) * dt;
         self.force += force;
         self.attitude_twice += mid_attitude * dt;

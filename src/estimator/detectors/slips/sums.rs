@@ -79,6 +79,7 @@ impl GlrSums {
         // With a size that the compiler knows, all sums of a block stay in registers.
         vectorised!(|cpu| match self.first_blocks.len() {
             1 => self.add_on(cpu, 1, innovations, &mut [Lanes::ZERO; entry(1, 0)]),
+            2 => self.add_on(cpu, 2, innovations, &mut [Lanes::ZERO; entry(2, 0)]),
             3 => self.add_on(cpu, 3, innovations, &mut [Lanes::ZERO; entry(3, 0)]),
             size => self.add_on(cpu, size, innovations, resized(workspace, entry(size, 0))),
         });
