@@ -60,6 +60,8 @@ fn a_successor_completes_a_partly_published_commit_without_duplicates() {
     worker.await_partition();
     limit_messages(&cluster, "seqadj_out_0", 3);
     cluster.send("log.csv");
+    // The health alone does not show that publishing has begun, because an unanswered pull also gives 503.
+    eventually(|| (cluster.stream_state("seqadj_out_0").messages >= 3).then_some(()));
     worker.await_health(503, PARTITION_FAILURE);
     drop(worker);
     assert_eq!(cluster.stream_state("seqadj_out_0").messages, 3);
