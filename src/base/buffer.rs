@@ -6,14 +6,25 @@ use bytemuck::Zeroable;
 /// entries are zero.
 #[inline(always)]
 pub(crate) fn resized<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) -> &mut [T] {
-    #[cold]
-    fn resize<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) {
-        buffer.resize(length, T::zeroed());
-    }
     if buffer.len() != length {
         resize(buffer, length);
     }
     &mut buffer[..length]
+}
+
+/// Returns the first `length` entries of `buffer`, which grows if it is too short and never shrinks. This suits
+/// scratch space whose size changes from call to call.
+#[inline(always)]
+pub(crate) fn scratch<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) -> &mut [T] {
+    if buffer.len() < length {
+        resize(buffer, length);
+    }
+    &mut buffer[..length]
+}
+
+#[cold]
+fn resize<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) {
+    buffer.resize(length, T::zeroed());
 }
 
 /// Appends `item` to a list of at most `capacity` items. If the list is full, the item with the least `worth` goes.

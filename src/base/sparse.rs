@@ -138,11 +138,23 @@ impl<L> SparseRows<L> {
         (&row.label, &self.terms[row.range()])
     }
 
+    /// Returns the label of row `i`, and the position of its terms in [`terms`](Self::terms).
+    #[inline(always)]
+    pub(crate) fn locate(&self, i: usize) -> (&L, Range<usize>) {
+        (&self.rows[i].label, self.rows[i].range())
+    }
+
     /// Iterates over the label and the terms of each row.
     #[inline(always)]
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
-        let mut rest = &self.terms[..];
-        self.rows.iter().map(move |row| (&row.label, rest.split_off(..row.len()).unwrap_or_default()))
+        self.iter_from(0)
+    }
+
+    /// Iterates over the label and the terms of each row from `first` on.
+    #[inline(always)]
+    pub(crate) fn iter_from(&self, first: usize) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
+        let terms = &self.terms[..];
+        self.rows[first..].iter().map(move |row| (&row.label, &terms[row.range()]))
     }
 
     /// Iterates over the rows, with mutable access to their labels.

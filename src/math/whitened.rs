@@ -1,7 +1,7 @@
 //! The whitened residuals of one epoch: the output of a solver's measurement update, and the input of the
 //! statistical tests.
 
-use bytemuck::cast_slice;
+use bytemuck::{cast_slice, cast_slice_mut};
 
 use crate::base::buffer::resized;
 use crate::math::simd::{Cpu, LANES, Lanes};
@@ -60,24 +60,45 @@ impl WhitenedResiduals {
         self.observations / LANES + 1
     }
 
-    /// Returns the space for the next row [e | W]. Fill it, and then call [`push`](Self::push) to keep it.
+    /// Appends a row [e | W], which the caller must fill.
     #[inline(always)]
-    pub(crate) fn next_row(&mut self) -> &mut [Lanes] {
+    pub(crate) fn push_row(&mut self) -> &mut [Lanes] {
         let width = self.width();
-        &mut self.rows[self.dof * width..][..width]
+        self.dof += 1;
+        &mut self.rows[(self.dof - 1) * width..][..width]
     }
 
-    /// Appends the row that was written to [`next_row`](Self::next_row), and adds it to the sums.
-    #[inline(always)]
-    pub(crate) fn push(&mut self, cpu: impl Cpu) {
-        let row = &self.rows[self.dof * self.width()..];
-        let e = row[0].0[0];
-        for (sums, &w) in self.sums.iter_mut().zip(row) {
-            sums[SCORE] = cpu.add_scaled(sums[SCORE], e, w);
-            sums[INFORMATION] = cpu.add_product(sums[INFORMATION], w, w);
+    /// Lets `revise` change each row, given its position. If `revise` returns the index of an observation, that
+    /// observation has no redundancy, and the row is removed.
+    pub(crate) fn retain_rows(&mut self, mut revise: impl FnMut(usize, &mut [f64]) -> Option<usize>) {
+        let width = self.width();
+        for k in 0..std::mem::take(&mut self.dof) {
+            match revise(k, &mut cast_slice_mut(&mut self.rows[k * width..])[..=self.observations]) {
+                Some(observation) => self.non_redundant.push(observation),
+                None => {
+                    self.rows.copy_within(k * width..(k + 1) * width, self.dof * width);
+                    self.dof += 1;
+                }
+            }
         }
-        self.statistic += e * e;
-        self.dof += 1;
+    }
+
+    /// Computes the statistic, the scores and the information, after the last row has been added.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self, cpu: impl Cpu) {
+        let width = self.sums.len();
+        let rows = &self.rows[..self.dof * width];
+        for (column, sums) in self.sums.iter_mut().enumerate() {
+            let (mut score, mut information, mut rest) = (Lanes::ZERO, Lanes::ZERO, rows);
+            while let Some((row, later)) = rest.split_at_checked(width) {
+                score = cpu.add_scaled(score, row[0].0[0], row[column]);
+                information = cpu.add_product(information, row[column], row[column]);
+                rest = later;
+            }
+            (sums[SCORE], sums[INFORMATION]) = (score, information);
+        }
+        // The first column is e itself.
+        self.statistic = self.sums[0][SCORE].0[0];
     }
 
     /// Iterates over the whitened residuals e.
@@ -159,6 +180,8 @@ impl WhitenedResiduals {
 
     /// Returns entry (`i`, `j`) of S⁻¹.
     pub(crate) fn shared_information(&self, i: usize, j: usize) -> f64 {
-        self.rows().map(|(_, row)| row[i] * row[j]).sum()
+        let columns = self.width() * LANES;
+        let rows = cast_slice::<_, f64>(&self.rows);
+        (0..self.dof).map(|k| rows[k * columns + 1 + i] * rows[k * columns + 1 + j]).sum()
     }
 }

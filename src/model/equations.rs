@@ -187,6 +187,7 @@ impl Equations {
     }
 
     /// Returns the gradient of the equation with this index.
+    #[inline]
     pub fn gradient(&self, index: usize) -> &[Term] {
         self.get(index).1
     }
@@ -204,10 +205,18 @@ impl Equations {
 
 /// These methods are for the solvers.
 impl Equations {
+    #[inline]
     pub(crate) fn get(&self, index: usize) -> (&Equation, &[Term]) {
         self.equations.get(index)
     }
 
+    /// Returns an equation, and the position of its gradient in [`terms`](Self::terms).
+    #[inline(always)]
+    pub(crate) fn locate(&self, index: usize) -> (&Equation, Range<usize>) {
+        self.equations.locate(index)
+    }
+
+    #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Equation, &[Term])> {
         self.equations.iter()
     }

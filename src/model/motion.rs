@@ -107,6 +107,9 @@ impl Motion {
     /// the placeholder, so any positive value does. Zero would make the batch problem singular.
     pub(crate) const VACANT_SD: f64 = 1.0;
 
+    /// The variance of a noise must lie below this, so that the filter's products do not overflow.
+    pub(crate) const MAX_VARIANCE: f64 = 1e250;
+
     /// Only a step of more than this many seconds can be a gap over which variables are [forgotten](Self::forget).
     pub const LONG_STEP_SECONDS: f64 = 60.0;
 
@@ -240,6 +243,6 @@ impl Motion {
         self.transitions.fits(parameters)
             && self.noises.fits(parameters)
             && self.transitions.labels().all(|&parameter| parameter < parameters)
-            && self.noises.labels().all(|&variance| variance > 0.0 && variance < 1e250)
+            && self.noises.labels().all(|&variance| variance > 0.0 && variance < Self::MAX_VARIANCE)
     }
 }

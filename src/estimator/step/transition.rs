@@ -85,15 +85,16 @@ impl Branch {
         let (system, outcome) = (epoch.system(), &mut *self.outcome);
         let nominal = &mut self.state.nominal;
         outcome.begin();
-        if epoch.dt.is_none() || *transition == Transition::Restart {
+        if epoch.dt.is_none() || matches!(transition, Transition::Restart) {
             return;
         }
-        match (transition, system.alignment()) {
-            (Transition::Align(hypothesis), Some(alignment)) => {
-                alignment.adopt(nominal, *hypothesis);
-                integrate_control(epoch, None, nominal);
-            }
-            _ => integrate_control(epoch, epoch.integrated, nominal),
+        if let Transition::Align(hypothesis) = transition
+            && let Some(alignment) = system.alignment()
+        {
+            alignment.adopt(nominal, *hypothesis);
+            integrate_control(epoch, None, nominal);
+        } else {
+            integrate_control(epoch, epoch.integrated, nominal);
         }
         let before_long_step = epoch.is_long_step().then(|| nominal.variables.values().to_vec());
         system.propagate(nominal, &epoch.for_model(), &mut outcome.motion);
@@ -127,7 +128,7 @@ impl Branch {
         transition: &Transition,
     ) -> Prediction {
         let Some(dt) = epoch.dt else { return Prediction::default() };
-        if *transition == Transition::Restart {
+        if matches!(transition, Transition::Restart) {
             return self.restart(epoch);
         }
         if !self.predict_covariance() {
@@ -167,9 +168,8 @@ impl Branch {
     /// Returns `false` if the model's step cannot be used or the numbers overflow.
     fn predict_covariance(&mut self) -> bool {
         let (FilterState { nominal, filter, .. }, outcome) = (&mut self.state, &mut *self.outcome);
-        let is_usable = outcome.motion.fits(filter.len())
-            && nominal.variables.len() >= filter.len()
-            && nominal.variables.values().iter().fold(true, |all, value| all & value.is_finite());
+        let is_usable = nominal.variables.len() >= filter.len()
+            && nominal.variables.values().iter().sum::<f64>().is_finite();
         if !is_usable {
             return false;
         }

@@ -64,7 +64,31 @@ impl Cpu for Baseline {
     }
 
     #[inline(always)]
-    fn is_zero(self, a: Lanes) -> bool {
-        a == Lanes::ZERO
+    fn select_above(self, a: Lanes, b: Lanes, value: Lanes, otherwise: Lanes) -> Lanes {
+        Self::from_fn(|i| if a.0[i] > b.0[i] { value.0[i] } else { otherwise.0[i] })
+    }
+
+    #[inline(always)]
+    fn or(self, a: Lanes, b: Lanes) -> Lanes {
+        Self::from_fn(|i| f64::from_bits(a.0[i].to_bits() | b.0[i].to_bits()))
+    }
+
+    #[inline(always)]
+    fn nonzero_lanes(self, a: Lanes) -> u32 {
+        (0..LANES).map(|i| u32::from(a.0[i] != 0.0) << i).sum()
+    }
+
+    /// Adds in the order that the x86 instructions need, so that the bits agree.
+    #[inline(always)]
+    fn accumulate(self, sum: &mut Lanes, Lanes([first, second, third, fourth]): Lanes) -> Lanes {
+        let pair = first + second;
+        let before = self.add(self.add(*sum, Lanes([0.0, first, 0.0, third])), Lanes([0.0, 0.0, pair, pair]));
+        *sum = self.add(*sum, self.splat(pair + (third + fourth)));
+        before
+    }
+
+    #[inline(always)]
+    fn transpose(self, rows: [Lanes; LANES]) -> [Lanes; LANES] {
+        std::array::from_fn(|column| Self::from_fn(|row| rows[row].0[column]))
     }
 }

@@ -73,6 +73,7 @@ impl DiffuseState {
         }
     }
 
+    #[inline]
     pub(super) fn copy_from(&mut self, other: &Self) {
         if !(self.is_empty() && other.is_empty()) {
             self.directions.clone_from(&other.directions);

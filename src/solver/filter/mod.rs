@@ -10,6 +10,7 @@
 
 mod diffuse;
 mod factors;
+mod gains;
 mod noise;
 mod nuisance;
 mod parts;
@@ -23,10 +24,10 @@ use crate::math::simd::Lanes;
 use crate::model::{Equation, Motion};
 use diffuse::DiffuseState;
 use factors::UdFactors;
+pub(crate) use gains::Gains;
 pub(crate) use noise::{ObservationNoise, widen_blocks};
 pub(crate) use parts::{DiffuseParts, FilterParts};
 pub(crate) use smoother::smooth;
-pub(crate) use update::Gains;
 
 /// Scratch buffers for the filter, which are reused so that a steady epoch does not allocate.
 #[derive(Debug, Default)]
@@ -56,6 +57,7 @@ impl Filter {
     }
 
     /// Makes this filter equal to `other`, reusing its allocations.
+    #[inline]
     pub(crate) fn copy_from(&mut self, other: &Self) {
         self.factors.copy_from(&other.factors);
         self.diffuse.copy_from(&other.diffuse);
@@ -82,12 +84,15 @@ impl Filter {
         self.len() - 1
     }
 
-    /// Performs the time update. Returns false if the numbers overflowed.
+    /// Performs the time update. Returns false if `motion` does not [fit](Motion::fits) or the numbers overflowed.
+    /// The filter is then of no further use.
+    #[inline]
     pub(crate) fn predict(&mut self, motion: &Motion, scratch: &mut FilterWorkspace) -> bool {
-        if self.has_diffuse_part() {
+        let is_usable = self.factors.advance(motion, &mut scratch.kernels);
+        if is_usable && self.has_diffuse_part() {
             self.diffuse.predict(motion, self.len());
         }
-        self.factors.advance(motion, &mut scratch.kernels)
+        is_usable
     }
 
     /// Returns whether the filter has a diffuse part, which is held in information form.
@@ -106,6 +111,7 @@ impl Filter {
 
     /// Returns the correction that [`add_pending`](Self::add_pending) adds, or `None` if there is no diffuse
     /// part.
+    #[inline]
     pub(crate) fn pending(&self, minimum_norm: bool) -> Option<Vec<f64>> {
         self.has_diffuse_part().then(|| {
             let mut pending = vec![0.0; self.len()];
@@ -129,10 +135,14 @@ impl Filter {
     ///
     /// With `recenter` that is all of it, as a nonlinear model needs for its next linearisation. Otherwise the
     /// correction usually stays pending, which keeps more digits while the first estimates are far off.
+    #[inline]
     pub(crate) fn finish_epoch(&mut self, recenter: bool, minimum_norm: bool, shift: &mut [f64]) {
-        if self.diffuse.is_empty() {
-            return;
+        if self.has_diffuse_part() {
+            self.finish_diffuse_epoch(recenter, minimum_norm, shift);
         }
+    }
+
+    fn finish_diffuse_epoch(&mut self, recenter: bool, minimum_norm: bool, shift: &mut [f64]) {
         let is_ready = self.diffuse.is_ready_to_transfer();
         if is_ready || recenter || self.diffuse.is_recentering_due() {
             self.diffuse.add_estimate(minimum_norm, shift);
@@ -199,6 +209,7 @@ impl Filter {
     }
 
     /// Returns whether the data determine every parameter.
+    #[inline]
     pub(crate) fn is_determined(&self) -> bool {
         self.diffuse.is_empty() || (0..self.len()).all(|i| self.determines(i))
     }

@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use super::nuisance::{NuisanceEliminator, WhitenedRow};
+use crate::base::buffer::resized;
 use crate::base::sparse::Term;
 use crate::model::Equations;
 
@@ -54,9 +55,9 @@ impl ObservationNoise {
     #[inline]
     pub(crate) fn factor(&mut self, equations: &Equations, used: &[bool]) -> Result<(), Range<usize>> {
         self.starts.clear();
-        self.variances.clear();
-        for (observation, &used) in equations.headers().zip(used) {
-            self.variances.push(if used { observation.sd * observation.sd } else { f64::INFINITY });
+        let variances = resized(&mut self.variances, equations.len());
+        for ((variance, observation), &used) in variances.iter_mut().zip(equations.headers()).zip(used) {
+            *variance = if used { observation.sd * observation.sd } else { f64::INFINITY };
         }
         let is_diagonal = equations.covariances().is_empty() && equations.nuisance_terms().is_empty();
         if is_diagonal { Ok(()) } else { self.factor_blocks(equations, used) }
@@ -192,7 +193,7 @@ impl ObservationNoise {
 
     /// Returns the index and the variance of each independent observation.
     pub(crate) fn independent(&self) -> impl Iterator<Item = (usize, f64)> {
-        self.variances.iter().copied().enumerate().filter(|(_, variance)| variance.is_finite())
+        self.variances.iter().copied().enumerate().filter(|&(_, variance)| variance < f64::INFINITY)
     }
 
     /// Draws errors with the covariance R as e = L √D z, where `normal` supplies the standard normal z.

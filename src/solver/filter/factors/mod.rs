@@ -2,16 +2,15 @@
 //! The factors keep P symmetric and positive semidefinite where the plain Kalman update would lose that to
 //! rounding.
 //!
-//! The time update is in `transition` (Φ) and `noise` (Q), and the measurement update is in `observe`.
-//!
-//! U is stored in panels of four rows, so that one SIMD instruction handles one column of a panel. Both updates
-//! carry a vector along the columns, and the rows are independent of each other in that sweep. So the kernels
-//! keep a batch of four vectors in registers while they sweep two panels together, and U is read and written
-//! only once for the whole batch.
+//! The time update is in `transition` (Φ) and `noise` (Q), and the measurement update is in `observe`. The last two
+//! share the kernel in `rotations`. `one_panel` replaces `noise` in small models, and `panels` describes how U is
+//! stored.
 
-mod combination;
 mod noise;
 mod observe;
+mod one_panel;
+mod panels;
+mod rotations;
 #[cfg(test)]
 mod tests;
 mod transition;
@@ -19,52 +18,28 @@ mod transition;
 use bytemuck::cast_slice;
 
 use crate::base::buffer::resized;
-use crate::base::sparse::{SparseRows, Term};
-use crate::math::simd::{Cpu, LANES, Lanes, all_finite, vectorised};
+use crate::base::sparse::Term;
+use crate::math::simd::{Cpu, LANES, Lanes, WideLanes, all_finite, vectorised};
 use crate::model::Motion;
+pub(super) use observe::BatchInnovations;
+pub(super) use panels::{PanelMatrix, add_block_product};
 
-/// The number of observations or noise directions that are processed in one sweep of U.
-pub(super) const BATCH_SIZE: usize = LANES;
-
-/// A 4 × 4 block of U: four consecutive columns of one panel.
-type UdBlock = [Lanes; LANES];
-
-/// The factors U and D. The last panel is padded with parameters of zero variance.
+/// The factors U and D. They are padded with parameters of zero variance.
 #[derive(Debug, Default)]
 pub(super) struct UdFactors {
     /// The number of parameters, without padding.
     len: usize,
-    /// The blocks of U in row-major order. Panel p holds rows 4p to 4p + 3, with all their columns.
-    u: Vec<UdBlock>,
-    /// The diagonal of D, with one entry for each panel.
+    u: PanelMatrix,
+    /// The diagonal of D, with one entry for each block of four columns of U.
     d: Vec<Lanes>,
 }
 
 /// Scratch buffers for the kernels.
 #[derive(Debug, Default)]
 pub(super) struct UdWorkspace {
-    combiner: combination::RowCombiner,
-    /// The blocks of Φ U that differ from U, each with its index.
-    changed_blocks: Vec<(usize, UdBlock)>,
-    /// A batch of noise directions, panel by panel. The buffer is all zero between uses.
-    vectors: Vec<[Lanes; BATCH_SIZE]>,
-    /// The columns of Φ U that do not fit an upper triangle, each labelled with its entry of D.
-    non_triangular_columns: SparseRows<f64>,
-    noise_updates: Vec<noise::NoiseColumnUpdate>,
-    bierman_updates: Vec<observe::BiermanColumnUpdate>,
-}
-
-impl UdWorkspace {
-    /// Sizes the buffers for factors with this number of `panels`.
-    #[inline(always)]
-    fn resize(&mut self, panels: usize) {
-        if self.vectors.len() != panels {
-            self.combiner.resize(panels * LANES);
-            resized(&mut self.vectors, panels);
-            resized(&mut self.noise_updates, panels * LANES);
-            resized(&mut self.bierman_updates, panels * LANES);
-        }
-    }
+    transition: transition::TransitionWorkspace,
+    directions: noise::NoiseDirections,
+    rotations: rotations::RotationWorkspace,
 }
 
 impl UdFactors {
@@ -75,24 +50,16 @@ impl UdFactors {
 
     /// Creates factors from the diagonal `d`, and a function that gives entry (i, j) of U for i < j.
     pub(super) fn from_fn(d: &[f64], above: impl Fn(usize, usize) -> f64) -> Self {
-        use std::array::from_fn;
-        let (len, panels) = (d.len(), d.len().div_ceil(LANES));
+        let len = d.len();
         let entry = |i: usize, j: usize| if i < j && j < len { above(i, j) } else { f64::from(i == j) };
-        let block = |i: usize, j: usize| from_fn(|column| Lanes(from_fn(|row| entry(i + row, j + column))));
-        let variances = |p: usize| Lanes(from_fn(|lane| d.get(p * LANES + lane).copied().unwrap_or(0.0)));
-        Self {
-            len,
-            u: (0..panels * panels)
-                .map(|block_index| block(block_index / panels * LANES, block_index % panels * LANES))
-                .collect(),
-            d: (0..panels).map(variances).collect(),
-        }
+        let padded = |d: &[f64]| Lanes(std::array::from_fn(|lane| d.get(lane).copied().unwrap_or(0.0)));
+        Self { len, u: PanelMatrix::from_fn(len, len, entry), d: d.chunks(LANES).map(padded).collect() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn copy_from(&mut self, other: &Self) {
         self.len = other.len;
-        resized(&mut self.u, other.u.len()).copy_from_slice(&other.u);
+        self.u.copy_from(&other.u);
         resized(&mut self.d, other.d.len()).copy_from_slice(&other.d);
     }
 
@@ -112,11 +79,6 @@ impl UdFactors {
     }
 
     #[inline(always)]
-    pub(super) fn panels(&self) -> usize {
-        self.d.len()
-    }
-
-    #[inline(always)]
     pub(super) fn is_finite(&self, cpu: impl Cpu) -> bool {
         all_finite(cpu, &self.d)
     }
@@ -128,59 +90,52 @@ impl UdFactors {
     /// Returns entry (i, j) of U.
     #[inline(always)]
     pub(super) fn entry(&self, i: usize, j: usize) -> f64 {
-        self.u[i / LANES * self.panels() + j / LANES][j % LANES].0[i % LANES]
+        self.u.entry(i, j)
     }
 
-    /// Returns the four entries of hᵀU that lie in the block column `block_index`.
+    /// Returns aᵀ P b, or aᵀ P a without a `b`.
     #[inline(always)]
-    fn project(&self, h: &[Term], block_index: usize) -> [f64; LANES] {
-        h.iter().fold([0.0; LANES], |sums, &(i, coefficient)| {
-            let block = &self.u[i / LANES * self.panels() + block_index];
-            std::array::from_fn(|j| sums[j] + coefficient * block[j].0[i % LANES])
-        })
-    }
-
-    /// Returns Σ dⱼ·termⱼ, where `terms` gives the four terms of a block column. U is zero below its diagonal,
-    /// so the sum starts at the block of the first parameter in `h`.
-    #[inline(always)]
-    fn weighted_sum(&self, h: &[Term], terms: impl Fn(usize) -> [f64; LANES]) -> f64 {
-        let first = h.iter().fold(self.len, |first, term| first.min(term.0)) / LANES;
-        let sums = (first..self.panels()).fold([0.0; LANES], |sums, block_index| {
-            let terms = terms(block_index);
-            std::array::from_fn(|j| sums[j] + terms[j] * self.d[block_index].0[j])
-        });
-        (sums[0] + sums[2]) + (sums[1] + sums[3])
+    fn quadratic_form(&self, cpu: impl Cpu, a: &[Term], b: Option<&[Term]>) -> f64 {
+        // U is zero below its diagonal, so the sum starts at the block of the first parameter in `a`.
+        let first = a.iter().fold(self.len, |first, term| first.min(term.0)) / LANES;
+        let mut sums = Lanes::ZERO;
+        for (block, &d) in self.d.iter().enumerate().skip(first) {
+            let of_a = self.u.project(cpu, a, block);
+            let of_b = if let Some(b) = b { self.u.project(cpu, b, block) } else { of_a };
+            sums = cpu.add_product(sums, cpu.mul(of_a, of_b), d);
+        }
+        (sums.0[0] + sums.0[2]) + (sums.0[1] + sums.0[3])
     }
 
     /// Returns aᵀ P b.
     pub(super) fn covariance(&self, a: &[Term], b: &[Term]) -> f64 {
-        self.weighted_sum(a, |block_index| {
-            let (a, b) = (self.project(a, block_index), self.project(b, block_index));
-            std::array::from_fn(|j| a[j] * b[j])
-        })
+        vectorised!(|cpu| self.quadratic_form(cpu, a, Some(b)))
     }
 
     /// Returns hᵀ P h.
     pub(super) fn variance(&self, h: &[Term]) -> f64 {
-        self.weighted_sum(h, |block_index| self.project(h, block_index).map(|f| f * f))
+        vectorised!(|cpu| self.quadratic_form(cpu, h, None))
     }
 
     /// Writes the square roots of the diagonal of P to `sds`.
     #[inline]
     pub(super) fn sds(&self, sds: &mut Vec<Lanes>) {
-        let (panels, sds) = (self.panels(), resized(sds, self.panels()));
+        let sds = resized(sds, 2 * self.u.panels()).as_chunks_mut::<2>().0;
         vectorised!(|cpu| for (p, sds) in sds.iter_mut().enumerate() {
-            let mut sums = Lanes::ZERO;
-            for block_index in p..panels {
-                for (&u, d) in self.u[p * panels + block_index].iter().zip(self.d[block_index].0) {
-                    sums = cpu.add_scaled(sums, d, cpu.mul(u, u));
+            // Two sums halve the chain of dependent additions.
+            let mut sums = [WideLanes::ZERO; 2];
+            for (block, d) in self.u.panel(p)[2 * p..].iter().zip(&self.d[2 * p..]) {
+                for j in 0..LANES {
+                    sums[j % 2] = cpu.wide_add_scaled(sums[j % 2], d.0[j], cpu.wide_mul(block[j], block[j]));
                 }
             }
-            *sds = cpu.sqrt(sums);
+            let [upper, lower] = *cpu.wide_add_scaled(sums[0], 1.0, sums[1]).halves();
+            *sds = [cpu.sqrt(upper), cpu.sqrt(lower)];
         });
     }
 
-    /// Performs the time update P ← Φ P Φᵀ + Q. Returns false if the numbers overflowed.
+    /// Performs the time update P ← Φ P Φᵀ + Q. Returns false if `motion` does not [fit](Motion::fits) or the
+    /// numbers overflowed. The factors are then of no further use.
     pub(super) fn advance(&mut self, motion: &Motion, workspace: &mut UdWorkspace) -> bool {
         vectorised!(|cpu| self.advance_on(cpu, motion, workspace))
     }
@@ -188,10 +143,20 @@ impl UdFactors {
     /// Performs [`advance`](Self::advance) with the instruction set of `cpu`.
     #[inline(always)]
     fn advance_on(&mut self, cpu: impl Cpu, motion: &Motion, workspace: &mut UdWorkspace) -> bool {
-        workspace.resize(self.panels());
-        self.transform(cpu, &motion.rising_transitions(), workspace);
-        for noises in [&workspace.non_triangular_columns, motion.noise_rows()] {
-            self.add_noise(cpu, noises, &mut workspace.vectors, &mut workspace.noise_updates);
+        let UdWorkspace { transition, directions, rotations, .. } = workspace;
+        if !self.transform(cpu, &motion.rising_transitions(), transition) {
+            return false;
+        }
+        let remainder = &transition.non_triangular_columns;
+        for noises in &[remainder, motion.noise_rows()][usize::from(remainder.len() == 0)..] {
+            let is_usable = if self.u.panels() == 1 {
+                self.add_noise_to_one_panel(cpu, noises)
+            } else {
+                self.add_noise(cpu, noises, directions, rotations)
+            };
+            if !is_usable {
+                return false;
+            }
         }
         self.is_finite(cpu)
     }

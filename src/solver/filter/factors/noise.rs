@@ -1,198 +1,160 @@
-//! The second half of the time update, which adds the process noise. It is Agee and Turner's rank-one update of
-//! the UD factors, P ← P + w a aᵀ, for four directions a in one pass over U.
+//! The second half of the time update, which adds the process noise: P ← P + Σ w a aᵀ, over directions a with
+//! variances w. This is Agee and Turner's update of the UD factors.
 //!
-//! For each column j of U from the last to the first, with u that column, d its entry of D, and s = aⱼ:
-//!
-//! ```text
-//!   d′ = d + w s²,   u′ = (d u + w s a)/d′,   a′ = a − s u,   w′ = w d/d′
-//! ```
-//!
-//! This form of u′, a weighted mean, is stable even where d grows by many orders of magnitude. Where d grows
-//! little, the short form u′ = u + (w s/d′) a′ is stable too, and saves a multiplication.
+//! The columns of U are the pivots of the [rotations](super::rotations), from the last to the first. A column u with
+//! its entry d of D begins with s = d and g = d u. After all directions have been rotated into it, d′ = s and
+//! u′ = g/s. That makes u′ a weighted mean, which is accurate even where d grows by many orders of magnitude.
 
-use bytemuck::Zeroable;
+use bytemuck::cast_slice_mut;
 
-use super::{BATCH_SIZE, UdBlock, UdFactors};
+use super::UdFactors;
+use super::panels::{Block, PanelMatrix};
+use super::rotations::{Pivots, RotationWorkspace, Rotations, apply_rotations};
+use crate::base::buffer::{resized, scratch};
 use crate::base::sparse::SparseRows;
-use crate::math::simd::{Cpu, LANES, Lanes};
+use crate::math::simd::{Cpu, LANES, Lanes, WIDE_LANES, WideLanes};
+use crate::model::Motion;
 
-/// The short form is used while every w is at least this fraction of its initial value. Every ratio d/d′ is
-/// then at least as large, so the short form loses at most two bits.
-const MIN_WEIGHT_RATIO_FOR_SHORT_FORM: f64 = 0.25;
+/// The most directions that are added in one pass over U. It bounds the scratch space.
+const MAX_DIRECTIONS: usize = 64;
 
-/// For each direction of a batch, its four entries in the rows of one panel.
-type PanelVectors = [Lanes; BATCH_SIZE];
-
-/// The update of one column of U by a batch: u′ = u_factor·u + a_factor·a and a′ = a − entry·u. Each lane
-/// belongs to one direction.
-#[derive(Debug, Clone, Copy, Zeroable)]
-pub(super) struct NoiseColumnUpdate {
-    /// The factor d/d′.
-    u_factor: Lanes,
-    /// The factor w s/d′.
-    a_factor: Lanes,
-    /// s, the direction's entry in this column.
-    entry: Lanes,
-    column: usize,
+/// The noise directions of one pass over U.
+#[derive(Debug, Default)]
+pub(super) struct NoiseDirections {
+    /// The directions, as columns.
+    vectors: PanelMatrix,
+    /// The variance of each direction.
+    weights: Vec<Lanes>,
 }
 
-/// Returns u′ and a′ for one column and one direction, in the stable form.
-#[inline(always)]
-fn agee_turner_step(
-    cpu: impl Cpu,
-    (u, a): (Lanes, Lanes),
-    [u_factor, a_factor, entry]: [f64; 3],
-) -> (Lanes, Lanes) {
-    (cpu.add_scaled(cpu.scale(a_factor, a), u_factor, u), cpu.sub_product(a, cpu.splat(entry), u))
+impl NoiseDirections {
+    /// Copies the `noises` from position `first` on, as many as there are weights, into the zeroed matrix. Returns
+    /// the last row with an entry, or `None` if an index or a variance is out of range.
+    ///
+    /// This is kept out of line, because the kernel would leave too few registers for its loops.
+    #[inline(never)]
+    fn read(&mut self, noises: &SparseRows<f64>, first: usize, parameters: usize) -> Option<usize> {
+        let weights: &mut [f64] = cast_slice_mut(&mut self.weights);
+        let (stride, columns) = (weights.len(), self.vectors.blocks_mut().as_flattened_mut());
+        let mut last_row = 0;
+        for (k, (weight, (&variance, direction))) in
+            weights.iter_mut().zip(noises.iter_from(first)).enumerate()
+        {
+            *weight = Some(variance).filter(|variance| (0.0..Motion::MAX_VARIANCE).contains(variance))?;
+            for &(i, coefficient) in direction {
+                last_row = last_row.max(i);
+                if i >= parameters {
+                    return None;
+                }
+                columns[i / WIDE_LANES * stride + k].0[i % WIDE_LANES] += coefficient;
+            }
+        }
+        Some(last_row)
+    }
 }
 
 impl UdFactors {
-    /// Adds w a aᵀ for each row a of `noises`, whose label is its variance w. The scratch buffer `vectors` must
-    /// be zero on entry, and is zero on return.
+    /// Adds w a aᵀ for each row a of `noises`, whose label is its variance w. Returns false if an index or a
+    /// variance is out of range.
     #[inline(always)]
     pub(super) fn add_noise(
         &mut self,
         cpu: impl Cpu,
         noises: &SparseRows<f64>,
-        vectors: &mut [PanelVectors],
-        updates: &mut [NoiseColumnUpdate],
-    ) {
-        let mut noises = noises.iter();
-        while noises.len() > 0 {
-            let (mut weights, mut last) = ([0.0; BATCH_SIZE], 0);
-            for (k, (&weight, direction)) in (0..BATCH_SIZE).zip(&mut noises) {
-                weights[k] = weight;
-                for &(i, coefficient) in direction {
-                    let lanes = &mut vectors[i / LANES][k];
-                    *lanes = cpu.add_scaled(*lanes, coefficient, Lanes::unit(i));
-                    last = last.max(i);
-                }
+        directions: &mut NoiseDirections,
+        workspace: &mut RotationWorkspace,
+    ) -> bool {
+        let mut first = 0;
+        while first < noises.len() {
+            let count = (noises.len() - first).min(MAX_DIRECTIONS);
+            directions.vectors.reshape(self.len, count);
+            directions.vectors.blocks_mut().fill([WideLanes::ZERO; LANES]);
+            resized(&mut directions.weights, count.div_ceil(LANES))[(count - 1) / LANES] = Lanes::ZERO;
+            let Some(last_row) = directions.read(noises, first, self.len) else { return false };
+            first += count;
+            let rotations = scratch(&mut workspace.rotations, directions.weights.len());
+            let covariances = scratch(&mut workspace.covariances, self.u.panels());
+            for b in (0..self.d.len().min(last_row / LANES + 1)).rev() {
+                self.add_to_block(cpu, b, directions, rotations, covariances);
             }
-            let panels = vectors.len().min(last / LANES + 1);
-            self.add_batch(cpu, weights, &mut vectors[..panels], updates);
         }
+        true
     }
 
-    /// Adds one batch, working from the last panel to the first. Each panel first receives the updates of the
-    /// columns to the right of its diagonal block, and then yields the updates of its own four columns.
+    /// Rotates the directions into the four columns of block `b`. Pivot k is column 3 − k of the block.
     #[inline(always)]
-    fn add_batch(
+    fn add_to_block(
         &mut self,
         cpu: impl Cpu,
-        mut weights: [f64; BATCH_SIZE],
-        vectors: &mut [PanelVectors],
-        updates: &mut [NoiseColumnUpdate],
+        b: usize,
+        NoiseDirections { vectors, weights }: &mut NoiseDirections,
+        rotations: &mut [Rotations],
+        covariances: &mut [Block],
     ) {
-        let (panels, mut count, mut already_applied) = (self.panels(), 0, 0);
-        let min_weights = weights.map(|weight| MIN_WEIGHT_RATIO_FOR_SHORT_FORM * weight);
-        for p in (0..vectors.len()).rev() {
-            let (above, own) = self.u[..(p + 1) * panels].split_at_mut(p * panels);
-            let own = &mut own[..panels];
-            let mut directions = std::mem::take(&mut vectors[p]);
-            if already_applied == 0 && count > 0 && p > 0 {
-                // Sweep the panel above at the same time. It will then need only the updates that this panel yields.
-                let mut both = [directions, vectors[p - 1]];
-                let pair = [&mut *own, &mut above[(p - 1) * panels..][..panels]];
-                match weights.iter().zip(min_weights).all(|(&weight, min_weight)| weight >= min_weight) {
-                    true => sweep::<2, true>(cpu, pair, &updates[..count], &mut both),
-                    false => sweep::<2, false>(cpu, pair, &updates[..count], &mut both),
-                }
-                [directions, vectors[p - 1]] = both;
-                already_applied = count;
-            } else {
-                let rest = &updates[std::mem::take(&mut already_applied)..count];
-                sweep::<1, false>(cpu, [own], rest, std::array::from_mut(&mut directions));
-            }
-            let mut diagonal =
-                DiagonalBlock { u: &mut own[p], d: &mut self.d[p], directions, weights: &mut weights };
-            count += diagonal.eliminate::<3>(cpu, p, &mut updates[count]);
-            count += diagonal.eliminate::<2>(cpu, p, &mut updates[count]);
-            count += diagonal.eliminate::<1>(cpu, p, &mut updates[count]);
-            count += diagonal.eliminate::<0>(cpu, p, &mut updates[count]);
+        // The block's diagonal lies in this half of this panel.
+        let (diagonal_panel, half) = (b / 2, b % 2);
+        let (d, diagonal) = (self.d[b].0, self.u.block_mut(diagonal_panel, b));
+        let mut pivots = diagonal_pivots(cpu, d, diagonal, half);
+        for (block, rotations) in vectors.panel(diagonal_panel).iter().zip(&mut *rotations) {
+            let rows = [
+                block[0].halves()[half],
+                block[1].halves()[half],
+                block[2].halves()[half],
+                block[3].halves()[half],
+            ];
+            let [first, second, third, fourth] = cpu.transpose(rows);
+            rotations.entries = [fourth, third, second, first];
         }
+        let changing = pivots.rotate(cpu, rotations, weights);
+        if changing.is_empty() {
+            return;
+        }
+        let [fourth, third, second, first] = pivots.variances().0;
+        self.d[b] = Lanes([first, second, third, fourth]);
+
+        let inverses = pivots.inverse_variances(cpu).0;
+        let covariances = &mut covariances[..diagonal_panel + half];
+        for (p, covariances) in covariances.iter_mut().enumerate() {
+            let block = self.u.block(p, b);
+            for k in 0..LANES {
+                covariances[k] = cpu.wide_scale(d[3 - k], block[3 - k]);
+            }
+        }
+        apply_rotations(cpu, rotations, vectors, |_| changing.clone(), covariances);
+        for (p, covariances) in covariances.iter().enumerate() {
+            let block = self.u.block_mut(p, b);
+            for k in 0..LANES {
+                if pivots.has_changed(k) {
+                    block[3 - k] = cpu.wide_scale(inverses[k], covariances[k]);
+                }
+            }
+        }
+        store_diagonal(&pivots, inverses, self.u.block_mut(diagonal_panel, b), half);
     }
 }
 
-/// Applies the column `updates` to N panels of U and to the matching entries of the directions.
+/// Returns the pivots for four columns of U, whose diagonal lies in this `half` of `block`.
 #[inline(always)]
-fn sweep<const N: usize, const USE_SHORT_FORM: bool>(
-    cpu: impl Cpu,
-    panels: [&mut [UdBlock]; N],
-    updates: &[NoiseColumnUpdate],
-    vectors: &mut [PanelVectors; N],
-) {
-    for NoiseColumnUpdate { u_factor, a_factor, entry, column } in updates {
-        let (column, mut columns) = (*column, [Lanes::ZERO; N]);
-        for n in 0..N {
-            columns[n] = panels[n].as_flattened()[column];
-        }
-        for k in 0..BATCH_SIZE {
-            for (u, vectors) in columns.iter_mut().zip(&mut *vectors) {
-                let a = &mut vectors[k];
-                if USE_SHORT_FORM {
-                    *a = cpu.sub_product(*a, cpu.splat(entry.0[k]), *u);
-                    *u = cpu.add_scaled(*u, a_factor.0[k], *a);
-                } else {
-                    (*u, *a) = agee_turner_step(cpu, (*u, *a), [u_factor.0[k], a_factor.0[k], entry.0[k]]);
-                }
-            }
-        }
-        for n in 0..N {
-            panels[n].as_flattened_mut()[column] = columns[n];
+fn diagonal_pivots(cpu: impl Cpu, d: [f64; LANES], block: &Block, half: usize) -> Pivots {
+    let mut pivots = Pivots::new(cpu, [d[3], d[2], d[1], d[0]]);
+    for k in 0..LANES {
+        for l in k + 1..LANES {
+            pivots.set_covariance(cpu, k, l, d[3 - k] * block[3 - k].halves()[half].0[3 - l]);
         }
     }
+    pivots
 }
 
-/// The diagonal block of a panel, with the directions as they are after all later columns have been processed.
-struct DiagonalBlock<'a> {
-    u: &'a mut UdBlock,
-    d: &'a mut Lanes,
-    directions: PanelVectors,
-    weights: &'a mut [f64; BATCH_SIZE],
-}
-
-impl DiagonalBlock<'_> {
-    /// Processes column `J` of the diagonal block of panel `p`. Returns the number of updates that it wrote to
-    /// `update`: 1, or 0 if no direction has an entry in that column.
-    #[inline(always)]
-    fn eliminate<const J: usize>(
-        &mut self,
-        cpu: impl Cpu,
-        p: usize,
-        update: &mut NoiseColumnUpdate,
-    ) -> usize {
-        let entries = Lanes(self.directions.map(|a| a.0[J]));
-        if cpu.is_zero(entries) {
-            return 0;
-        }
-        *update = NoiseColumnUpdate {
-            u_factor: Lanes::ONE,
-            a_factor: Lanes::ZERO,
-            entry: entries,
-            column: p * LANES + J,
-        };
-        let (mut u, mut d) = (self.u[J], self.d.0[J]);
-        for (k, (a, weight)) in self.directions.iter_mut().zip(&mut *self.weights).enumerate() {
-            let s = entries.0[k];
-            let added = *weight * (s * s);
-            if added != 0.0 {
-                let new_d = d + added;
-                let (u_factor, a_factor) = (d / new_d, *weight * s / new_d);
-                if J > 0 {
-                    (u, *a) = agee_turner_step(cpu, (u, *a), [u_factor, a_factor, s]);
-                }
-                update.u_factor.0[k] = u_factor;
-                update.a_factor.0[k] = a_factor;
-                d = new_d;
-                *weight *= u_factor;
-            } else {
-                update.entry.0[k] = 0.0;
+/// Writes the unit triangle that the `pivots` give into this `half` of `block`.
+#[inline(always)]
+fn store_diagonal(pivots: &Pivots, inverses: [f64; LANES], block: &mut Block, half: usize) {
+    for k in 0..LANES {
+        if pivots.has_changed(k) {
+            let mut column = Lanes::unit(3 - k);
+            for l in k + 1..LANES {
+                column.0[3 - l] = pivots.covariance(k, l) * inverses[k];
             }
+            block[3 - k].halves_mut()[half] = column;
         }
-        // The lanes on and below the diagonal hold only rounding error, and are reset to those of a unit triangle.
-        let above = cpu.where_above(cpu.splat(J as f64), Lanes([0.0, 1.0, 2.0, 3.0]), u);
-        self.u[J] = cpu.add(above, Lanes::unit(J));
-        self.d.0[J] = d;
-        1
     }
 }
