@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::step::apply_first_estimates_to_outputs;
 use crate::base::sparse::Term;
 use crate::math::simd::Lanes;
-use crate::model::{DynSystem, NominalState, Outputs};
+use crate::model::{DynSystem, NominalState, OutputQuantity, Outputs};
 use crate::record::{Estimate, Record};
 use crate::solver::filter::Filter;
 
@@ -32,18 +32,18 @@ impl Solution<'_> {
         self.compute_outputs(outputs);
         let variables = self.state.variables.len();
         let sds = self.filter.sds(sd_buffer).and_then(|sds| sds.get(..variables)).unwrap_or_default();
-        name_estimates(outputs, &mut record.estimates);
+        if !has_names_of(outputs, &record.estimates) {
+            name_estimates(outputs, &mut record.estimates);
+        }
         for ((quantity, gradient), estimate) in outputs.iter().zip(&mut record.estimates) {
-            estimate.sd = match *gradient {
+            (estimate.value, estimate.sd) = match *gradient {
                 [(index, slope)] if index < sds.len() => {
-                    Some(slope.abs() * sds[index]).filter(|sd| *sd <= f64::MAX && quantity.value.is_finite())
+                    let sd = slope.abs() * sds[index];
+                    let is_finite = sd <= f64::MAX && quantity.value.abs() <= f64::MAX;
+                    if is_finite { (Some(quantity.value), Some(sd)) } else { (None, None) }
                 }
-                _ => quantity
-                    .usable(gradient, variables)
-                    .filter(|it| !self.is_hidden(it))
-                    .and_then(|it| self.sd(it)),
+                _ => self.propagated_sd(quantity, gradient).map(|sd| (quantity.value, sd)).unzip(),
             };
-            estimate.value = estimate.sd.map(|_| quantity.value);
         }
         record.biases.clear();
         let mut add_bias = |name: Arc<str>, value: f64, sd: Option<f64>| {
@@ -59,6 +59,13 @@ impl Solution<'_> {
         }
     }
 
+    /// Returns the standard deviation of a quantity with any gradient, if the data determine it.
+    #[inline(never)]
+    fn propagated_sd(&self, quantity: &OutputQuantity, gradient: &[Term]) -> Option<f64> {
+        let gradient = quantity.usable(gradient, self.state.variables.len())?;
+        if self.is_hidden(gradient) { None } else { self.sd(gradient) }
+    }
+
     fn sd(&self, gradient: &[Term]) -> Option<f64> {
         self.filter.variance(gradient).map(f64::sqrt).filter(|sd| sd.is_finite())
     }
@@ -71,20 +78,22 @@ impl Solution<'_> {
     }
 }
 
-/// Gives `estimates` one entry for each output, with its names. Entries whose names are right are left alone.
+/// Returns whether `estimates` has one entry for each output, with its name.
+fn has_names_of(outputs: &Outputs, estimates: &[Estimate]) -> bool {
+    outputs.iter().len() == estimates.len()
+        && outputs.iter().zip(estimates).all(|((quantity, _), it)| Arc::ptr_eq(&quantity.name, &it.name))
+}
+
+/// Gives `estimates` one entry for each output, with its names.
+#[cold]
 fn name_estimates(outputs: &Outputs, estimates: &mut Vec<Estimate>) {
-    let named = outputs.iter().zip(&*estimates);
-    let unchanged =
-        named.take_while(|((quantity, _), estimate)| Arc::ptr_eq(&quantity.name, &estimate.name)).count();
-    estimates.truncate(unchanged);
-    if unchanged < outputs.iter().len() {
-        estimates.extend(outputs.iter().skip(unchanged).map(|(quantity, _)| Estimate {
-            name: quantity.name.clone(),
-            sd_name: quantity.sd_name.clone(),
-            value: None,
-            sd: None,
-        }));
-    }
+    estimates.clear();
+    estimates.extend(outputs.iter().map(|(quantity, _)| Estimate {
+        name: quantity.name.clone(),
+        sd_name: quantity.sd_name.clone(),
+        value: None,
+        sd: None,
+    }));
 }
 
 /// Returns whether a record counts as determined, given whether its filter is. A model with an alignment reports

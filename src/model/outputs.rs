@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::base::sparse::{SparseRows, Term};
+use super::VariableTable;
+use crate::base::buffer::resized;
+use crate::base::sparse::Term;
 
 /// The local axis along which a position's standard deviation is given, in metres.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +28,8 @@ pub struct OutputQuantity {
     pub(crate) period: Option<f64>,
     pub(crate) axis: Option<PositionAxis>,
     pub(crate) is_derived: bool,
+    /// The derivatives with respect to the variables, as the model gave them.
+    gradient: Vec<Term>,
 }
 
 impl OutputQuantity {
@@ -73,29 +77,33 @@ impl OutputQuantity {
 #[derive(Debug, Clone, Default)]
 struct QuantityList {
     quantities: Vec<OutputQuantity>,
-    /// The gradient of each quantity that has been added since the list was cleared.
-    gradients: SparseRows<()>,
+    /// The number of quantities that have been added since the list was cleared.
+    len: usize,
 }
 
 impl QuantityList {
-    // Once this is inlined, the comparison with a constant name needs no call.
+    // Once this is inlined, the comparison with a constant name and the copy of a short gradient need no call.
     #[inline(always)]
     fn add(&mut self, name: &str, value: f64, gradient: &[Term]) -> &mut OutputQuantity {
-        let position = self.gradients.len();
-        self.gradients.push((), gradient);
-        if self.quantities.get(position).is_none_or(|known| *known.name != *name) {
-            self.rename(position, name);
+        if self.quantities.get(self.len).is_none_or(|known| *known.name != *name) {
+            self.rename_next(name.into());
         }
-        let quantity = &mut self.quantities[position];
+        self.fill_next(value, gradient)
+    }
+
+    #[inline(always)]
+    fn fill_next(&mut self, value: f64, gradient: &[Term]) -> &mut OutputQuantity {
+        let quantity = &mut self.quantities[self.len];
+        self.len += 1;
         quantity.value = value;
+        resized(&mut quantity.gradient, gradient.len()).copy_from_slice(gradient);
         quantity
     }
 
-    /// Puts a fresh quantity at `position`, and drops those after it.
+    /// Replaces the entries that are not in use by one fresh quantity.
     #[cold]
-    fn rename(&mut self, position: usize, name: &str) {
-        let name: Arc<str> = name.into();
-        self.quantities.truncate(position);
+    fn rename_next(&mut self, name: Arc<str>) {
+        self.quantities.truncate(self.len);
         self.quantities.push(OutputQuantity {
             sd_name: name.clone(),
             name,
@@ -104,15 +112,13 @@ impl QuantityList {
             period: None,
             axis: None,
             is_derived: false,
+            gradient: Vec::new(),
         });
     }
 
     #[inline]
     fn iter(&self) -> impl ExactSizeIterator<Item = (&OutputQuantity, &[Term])> {
-        self.quantities
-            .iter()
-            .zip(self.gradients.iter())
-            .map(|(quantity, ((), gradient))| (quantity, gradient))
+        self.quantities[..self.len].iter().map(|quantity| (quantity, &quantity.gradient[..]))
     }
 }
 
@@ -151,9 +157,33 @@ impl Outputs {
         self.iter().map(|(quantity, _)| (&*quantity.name, quantity.value))
     }
 
+    /// Adds each of the model's variables under its key. `values` holds them by index.
+    pub(super) fn variables(&mut self, table: &VariableTable, values: &[f64]) {
+        let list = &mut self.estimates;
+        let mut variables =
+            table.of_model().filter_map(|(index, info)| Some((index, &info.key, *values.get(index)?)));
+        // The entries that the last epoch has left are usually right, and the address of a key shows that quickly.
+        let mut reused = 0;
+        let mut unknown = None;
+        for known in &mut list.quantities[list.len..] {
+            let Some(variable @ (index, key, value)) = variables.next() else { break };
+            let ([term], true) = (&mut known.gradient[..], Arc::ptr_eq(&known.name, key)) else {
+                unknown = Some(variable);
+                break;
+            };
+            (known.value, *term) = (value, (index, 1.0));
+            reused += 1;
+        }
+        list.len += reused;
+        for (index, key, value) in unknown.into_iter().chain(variables) {
+            list.rename_next(key.clone());
+            list.fill_next(value, &[(index, 1.0)]);
+        }
+    }
+
+    #[inline]
     pub(crate) fn clear(&mut self) {
-        self.estimates.gradients.clear();
-        self.sensor_errors.gradients.clear();
+        (self.estimates.len, self.sensor_errors.len) = (0, 0);
     }
 
     /// Returns each quantity with its gradient as the model gave it.
@@ -164,8 +194,8 @@ impl Outputs {
 
     /// Returns the quantity at this position with its gradient.
     pub(crate) fn get(&self, position: usize) -> Option<(&OutputQuantity, &[Term])> {
-        let QuantityList { quantities, gradients } = &self.estimates;
-        (position < gradients.len()).then(|| (&quantities[position], gradients.get(position).1))
+        let quantity = self.estimates.quantities[..self.estimates.len].get(position)?;
+        Some((quantity, &quantity.gradient))
     }
 
     /// Returns each quantity, with its gradient if that is [usable](OutputQuantity::usable).
@@ -181,7 +211,7 @@ impl Outputs {
     }
 
     pub(crate) fn gradients_mut(&mut self) -> impl Iterator<Item = &mut [Term]> {
-        self.estimates.gradients.terms_mut()
+        self.estimates.quantities[..self.estimates.len].iter_mut().map(|quantity| &mut quantity.gradient[..])
     }
 
     pub(crate) fn set_value(&mut self, position: usize, value: f64) {

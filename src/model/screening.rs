@@ -71,6 +71,9 @@ impl Screening {
     pub(super) fn check_all_numbers(&mut self, epoch: &Epoch<'_>) {
         self.keeps_known_values = true;
         for (index, row) in epoch.rows().iter().enumerate() {
+            if row.has_only_usable_numbers() {
+                continue;
+            }
             for column in row.origin.span() {
                 if row.columns()[column].role == ColumnRole::Observed && row.get(column).is_some() {
                     self.check_number(index, row, column);
@@ -93,14 +96,19 @@ impl Screening {
 /// Explains why the value in `column`, or a value that it needs, is not finite or would overflow.
 #[inline]
 pub(crate) fn number_flaw(row: &Row, column: usize) -> Option<String> {
-    let inputs = std::iter::once(&column).chain(&row.columns()[column].needs);
-    let mut values = inputs.filter_map(|&input| Some((input, row.get(input)?)));
-    let (input, value) = values.find(|(_, value)| value.is_nan() || value.abs() > MAX_MAGNITUDE)?;
-    Some(if input == column {
-        format!("{value:?} is no usable number")
-    } else {
-        format!("it needs {}, which is {value:?}", quoted(row.columns()[input].name()))
-    })
+    #[cold]
+    fn explain(row: &Row, column: usize, input: usize, value: f64) -> String {
+        if input == column {
+            format!("{value:?} is no usable number")
+        } else {
+            format!("it needs {}, which is {value:?}", quoted(row.columns()[input].name()))
+        }
+    }
+    let flaw_in = |input: usize| {
+        let value = row.get(input).filter(|value| value.is_nan() || value.abs() > MAX_MAGNITUDE)?;
+        Some(explain(row, column, input, value))
+    };
+    flaw_in(column).or_else(|| row.columns()[column].needs.iter().copied().find_map(flaw_in))
 }
 
 /// Explains why a standard deviation cannot be used.
@@ -183,6 +191,12 @@ impl ScreenedRows {
 }
 
 impl Row {
+    /// Returns whether no cell holds NaN or a number that would overflow.
+    #[inline]
+    fn has_only_usable_numbers(&self) -> bool {
+        self.origin.span().filter_map(|column| self.get(column)).all(|value| value.abs() <= MAX_MAGNITUDE)
+    }
+
     /// Returns a copy of the row without its measured values.
     pub(crate) fn without_measurements(&self) -> Self {
         let mut row = self.clone();

@@ -89,9 +89,7 @@ pub trait Model: Send + Sync {
 
     /// Reports the quantities that go into the epoch's record. By default, these are the parameters.
     fn report(&self, state: &[f64], report: &mut Outputs) {
-        for (index, (key, &value)) in self.layout().0.keys().zip(state).enumerate() {
-            report.quantity(key, value, &[(index, 1.0)]);
-        }
+        report.variables(self.layout().0.variables(), state);
     }
 }
 

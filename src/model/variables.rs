@@ -114,9 +114,7 @@ impl Variables {
 
     /// Reports each of the model's variables as an output under its key.
     pub fn report_all(&self, outputs: &mut Outputs) {
-        for (index, info) in self.table.of_model() {
-            outputs.quantity(&info.key, self.values[index], &[(index, 1.0)]);
-        }
+        outputs.variables(&self.table, &self.values);
     }
 
     /// Returns whether a constraint has already been applied to the estimate. It is applied again only after one of

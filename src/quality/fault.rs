@@ -24,24 +24,19 @@ pub(crate) fn group_test(whitened: &WhitenedResiduals, members: &[usize], method
     if members.len() == whitened.len() {
         return super::overall_test(whitened, method);
     }
-    let members: ObservationGroup =
-        members.iter().copied().filter(|&i| whitened.information(i) > 0.0).collect();
-    let size = members.len();
-    let mut scores: SmallVec<[f64; 4]> = members.iter().map(|&i| whitened.score(i)).collect();
-    let mut normal = SmallVec::<[f64; 16]>::from_elem(0.0, size * size);
-    for (_, row) in whitened.rows() {
-        for (sums, &i) in normal.chunks_exact_mut(size.max(1)).zip(&members) {
-            for (sum, &j) in sums.iter_mut().zip(&members) {
-                *sum += row[i] * row[j];
-            }
+    let mut checked = ObservationGroup::from_slice(members);
+    checked.retain(|i| whitened.information(*i) > 0.0);
+    let (members, size) = (&checked[..], checked.len());
+    let mut numbers = SmallVec::<[f64; 20]>::from_elem(0.0, size * (1 + size));
+    let (scores, normal) = numbers.split_at_mut(size);
+    for (k, &i) in members.iter().enumerate() {
+        (scores[k], normal[k * (size + 1)]) = (whitened.score(i), whitened.information(i));
+        for (l, &j) in members[..k].iter().enumerate() {
+            let shared = whitened.shared_information(i, j);
+            (normal[k * size + l], normal[l * size + k]) = (shared, shared);
         }
     }
-    fault_test(
-        &mut scores,
-        &mut normal,
-        |k| MIN_INDEPENDENT_FRACTION * whitened.information(members[k]),
-        method,
-    )
+    fault_test(scores, normal, |k| MIN_INDEPENDENT_FRACTION * whitened.information(members[k]), method)
 }
 
 /// Computes the test aᵀN⁻¹a from the `scores` a and the square matrix `normal`, and overwrites both.
@@ -56,18 +51,25 @@ pub(crate) fn fault_test(
 ) -> Test {
     let size = scores.len();
     let mut statistic = 0.0;
-    let mut remaining = ObservationGroup::from_iter(0..size);
+    let mut members = ObservationGroup::from_iter(0..size);
+    let mut remaining = &mut members[..];
     loop {
         // The pivot is the member furthest above its floor, as a small pivot would magnify rounding errors.
-        let margin = |at: usize| normal[remaining[at] * (size + 1)] / floor(remaining[at]);
-        let best = (0..remaining.len())
-            .filter(|&at| margin(at) > 1.0)
-            .max_by(|&a, &b| margin(a).total_cmp(&margin(b)));
+        let (mut best, mut best_margin) = (None, 1.0);
+        for (position, &member) in remaining.iter().enumerate() {
+            let margin = normal[member * (size + 1)] / floor(member);
+            if margin > 1.0 && margin >= best_margin {
+                (best, best_margin) = (Some(position), margin);
+            }
+        }
         let Some(best) = best else {
             return Test::new(statistic, size - remaining.len(), method);
         };
-        let pivot = remaining.remove(best);
-        statistic += eliminate_member(pivot, &remaining, scores, normal);
+        for position in (0..best).rev() {
+            remaining.swap(position, position + 1);
+        }
+        statistic += eliminate_member(remaining[0], &remaining[1..], scores, normal);
+        remaining = &mut remaining[1..];
     }
 }
 

@@ -89,7 +89,7 @@ impl ResidualHistogram {
         }
         self.counts[bin] += 1;
         self.sign_agreement =
-            self.sign_agreement.saturating_add(if (w > 0.0) == self.was_last_positive { 1 } else { -1 });
+            self.sign_agreement.wrapping_add(2 * i64::from((w > 0.0) == self.was_last_positive) - 1);
         self.was_last_positive = w > 0.0;
         self.total = self.total.saturating_add(1);
     }

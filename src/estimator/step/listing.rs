@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::MeasurementUpdate;
 use crate::estimator::context::EpochContext;
 use crate::model::ColumnRole;
@@ -11,17 +9,16 @@ use crate::quality::Reliability;
 use crate::record::Observation;
 use crate::solver::filter::Filter;
 
-/// The number of observations that are sorted without an allocation.
-const INLINE_OBSERVATIONS: usize = 32;
-
 /// Lists the `usable` observations from the epoch's first solution, in the order of the input.
 ///
-/// `list` holds an earlier epoch's observations. Their names mostly stay the same, and are then not copied.
+/// `list` holds an earlier epoch's observations. Their names mostly stay the same, and are then not copied. `order` is
+/// scratch space.
 pub(super) fn list_observations(
     epoch: &EpochContext<'_>,
     prior: &Filter,
     update: &MeasurementUpdate,
     usable: &[bool],
+    order: &mut Vec<(u64, usize)>,
     list: &mut Vec<Observation>,
 ) {
     let (columns, method) = (epoch.columns(), &*epoch.config().method);
@@ -31,7 +28,7 @@ pub(super) fn list_observations(
         u64::from(columns[column].role == ColumnRole::PseudoObservation) << 63 | (row as u64) << 32 | position
     };
     let equations = update.prefit.observations().zip(update.prefit.headers()).zip(usable);
-    let mut order = SmallVec::<[(u64, usize); INLINE_OBSERVATIONS]>::new();
+    order.clear();
     for ((index, equation), _) in equations.filter(|(_, is_usable)| **is_usable) {
         order.push((sort_key(equation.cell()), index));
     }

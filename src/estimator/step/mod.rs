@@ -186,7 +186,7 @@ fn screen(epoch: &EpochContext<'_>, nominal: &NominalState, outcome: &mut StepOu
     }
     let indefinite = noise.screen(prefit, used);
     // A constraint that cannot be computed yet is not reported. It stays due.
-    for index in prefit.observations().filter(|&index| !used[index]) {
+    for (index, _) in used[prefit.observations()].iter().enumerate().filter(|(_, is_used)| !**is_used) {
         let equation = prefit.get(index).0;
         let row = &epoch.rows[equation.row];
         let flaw = prefit.flaw(index, row, indefinite.contains(&index));

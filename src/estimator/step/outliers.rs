@@ -11,6 +11,7 @@ use super::{MeasurementUpdate, StepOutcome, listing, one_sided};
 use crate::estimator::branch::FilterState;
 use crate::estimator::context::EpochContext;
 use crate::math::WhitenedResiduals;
+use crate::model::ColumnRole;
 use crate::quality::{self, IdentifiedFault, ObservationGroup, OutlierHypothesis};
 use crate::record::{EstimatorFault, Event, GroupTest, OutlierReport, SizeEstimate};
 
@@ -28,6 +29,8 @@ pub(in crate::estimator) struct OutlierDecisions {
     pub downweighted: Vec<usize>,
     /// The groups that are tested as a whole.
     groups: Vec<ObservationGroup>,
+    /// Scratch space for sorting the observations of the record.
+    listing_order: Vec<(u64, usize)>,
     /// The residuals with every observation in use. They are kept once something is left out.
     with_all: WhitenedResiduals,
 }
@@ -241,12 +244,25 @@ impl OutlierTester<'_> {
             &self.state.filter,
             update,
             &outliers.usable,
+            &mut outliers.listing_order,
             &mut tests.observations,
         );
-        tests.groups.clear();
-        for members in &outliers.groups {
-            let id = epoch.group_name(update.prefit.get(members[0]).0);
-            tests.groups.push(GroupTest { id, test: quality::group_test(&update.whitened, members, method) });
+        tests.groups.truncate(outliers.groups.len());
+        for (position, members) in outliers.groups.iter().enumerate() {
+            let (first, test) =
+                (update.prefit.get(members[0]).0, quality::group_test(&update.whitened, members, method));
+            let column = epoch.column(first.column);
+            // The name that an earlier epoch has left is mostly right, and is then not copied.
+            match tests.groups.get_mut(position) {
+                Some(listed)
+                    if column.role != ColumnRole::ObservationType
+                        && Arc::ptr_eq(&listed.id, column.sensor()) =>
+                {
+                    listed.test = test
+                }
+                Some(listed) => *listed = GroupTest { id: epoch.group_name(first), test },
+                None => tests.groups.push(GroupTest { id: epoch.group_name(first), test }),
+            }
         }
     }
 
