@@ -48,6 +48,10 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
+fn smallest(values: Vec<f64>) -> f64 {
+    values.into_iter().fold(f64::INFINITY, f64::min)
+}
+
 /// Runs all filters in turn, and asserts that they reach the same solution.
 ///
 /// Returns the median ratio of each peer's time to seqadj's, and the median seconds per epoch of every
@@ -77,11 +81,13 @@ fn time_alternately(
 fn compare(work: &Workload) {
     let (ours, peers) = (SeqadjFilter::new(work), peers(work));
     let (ratios, seconds) = time_alternately(work, &ours, &peers);
-    println!("{} ratio {:.2}", work.name, ratios.into_iter().fold(f64::INFINITY, f64::min));
+    println!("{} ratio {:.2}", work.name, smallest(ratios));
     for (name, seconds) in [ours.name()].into_iter().chain(peers.iter().map(|peer| peer.name())).zip(seconds)
     {
         println!("  {name:<10} {:>10.3} µs an epoch", 1e6 * seconds);
     }
+    let (ratios, _) = time_alternately(work, &SeqadjFilter::new(work).reading_reliability(), &peers);
+    println!("  with w, mdb and bnr of every value read, the ratio is {:.2}", smallest(ratios));
     if let Some(special) = Textbook::without_phi(work) {
         let (ratios, seconds) = time_alternately(work, &ours, &[Box::new(special)]);
         println!(

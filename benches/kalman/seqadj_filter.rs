@@ -56,6 +56,8 @@ impl Model for LinearModel {
 pub struct SeqadjFilter {
     setup: Setup,
     rows: Vec<Row>,
+    /// Whether the w-test, the minimal detectable bias and the bias-to-noise ratio of every value are read.
+    reads_reliability: bool,
 }
 
 impl SeqadjFilter {
@@ -79,7 +81,12 @@ impl SeqadjFilter {
             let values = names.iter().map(String::as_str).zip(values.iter().copied()).chain([design]);
             setup.row(Time::from_seconds(epoch as f64 * STEP_SECONDS), values).unwrap()
         };
-        Self { rows: work.values.iter().enumerate().map(row).collect(), setup }
+        Self { rows: work.values.iter().enumerate().map(row).collect(), setup, reads_reliability: false }
+    }
+
+    /// Returns this filter with a consumer that reads all figures of every observation in each epoch.
+    pub fn reading_reliability(self) -> Self {
+        Self { reads_reliability: true, ..self }
     }
 }
 
@@ -91,7 +98,12 @@ impl Filter for SeqadjFilter {
     fn run(&self) -> Solution {
         let mut estimator = Estimator::new(&self.setup);
         for epoch in self.rows.chunks(1) {
-            black_box(estimator.update(epoch).unwrap());
+            let record = black_box(estimator.update(epoch).unwrap());
+            if self.reads_reliability {
+                for value in record.observations() {
+                    black_box([value.w, value.mdb, value.bnr].map(Option::unwrap));
+                }
+            }
         }
         let record = estimator.record().unwrap();
         assert!(record.observations().iter().all(|value| value.w.is_some() && value.mdb.is_some()));
