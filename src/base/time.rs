@@ -22,8 +22,12 @@ use crate::base::error::{Error, quoted};
 /// assert_eq!(Time::from_seconds(12.5).to_string(), "12.5");
 /// # Ok::<(), seqadj::Error>(())
 /// ```
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Time(TimeValue);
+#[derive(Clone, Copy)]
+pub struct Time {
+    // These fields hold a `TimeValue`. They are passed in two registers, whereas that enum would go through memory.
+    is_calendar: bool,
+    bits: u64,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum TimeValue {
@@ -37,17 +41,36 @@ impl Time {
     /// The periods after which plain seconds may roll over to zero: a GPS week and a day.
     const ROLLOVER_PERIODS_SECONDS: [f64; 2] = [604_800.0, 86_400.0];
 
+    #[inline(always)]
+    fn new(value: TimeValue) -> Self {
+        match value {
+            TimeValue::Seconds(seconds) => Self { is_calendar: false, bits: seconds.to_bits() },
+            TimeValue::Calendar(instant) => Self { is_calendar: true, bits: instant as u64 },
+        }
+    }
+
+    #[inline(always)]
+    fn value(self) -> TimeValue {
+        if self.is_calendar {
+            TimeValue::Calendar(self.bits as i64)
+        } else {
+            TimeValue::Seconds(f64::from_bits(self.bits))
+        }
+    }
+
     /// Creates a time stamp of plain seconds, counted from any origin.
+    #[inline]
     pub fn from_seconds(seconds: f64) -> Self {
         // Adding zero turns −0 into 0.
-        Self(TimeValue::Seconds(seconds + 0.0))
+        Self::new(TimeValue::Seconds(seconds + 0.0))
     }
 
     /// Creates the calendar time `nanos` after the start of `day`, which counts days since 1970-01-01.
     ///
     /// For a time within a leap second, pass the `nanos` of the second before it and set `is_leap_second`.
     pub(crate) fn from_day(day: i64, nanos: i64, is_leap_second: bool, scale: CalendarScale) -> Option<Self> {
-        calendar::instant(day, nanos, is_leap_second, scale).map(|instant| Self(TimeValue::Calendar(instant)))
+        calendar::instant(day, nanos, is_leap_second, scale)
+            .map(|instant| Self::new(TimeValue::Calendar(instant)))
     }
 
     /// Creates the calendar time `seconds` after the start of `day`, which counts days since 1970-01-01. It
@@ -60,7 +83,7 @@ impl Time {
 
     /// Reinterprets a date and time of day that were parsed as UTC as GPS time. Plain seconds are unchanged.
     pub(crate) fn read_as_gps(self) -> Option<Self> {
-        let TimeValue::Calendar(instant) = self.0 else { return Some(self) };
+        let TimeValue::Calendar(instant) = self.value() else { return Some(self) };
         let nanos =
             calendar::unix_seconds(instant).0 * NANOS_PER_SECOND + instant.rem_euclid(NANOS_PER_SECOND);
         Self::from_day(0, nanos, false, CalendarScale::Gps)
@@ -69,7 +92,7 @@ impl Time {
     /// Converts a calendar time to plain seconds since the start of its GPS week. Plain seconds are
     /// unchanged.
     pub(crate) fn in_gps_week(self) -> Self {
-        match self.0 {
+        match self.value() {
             TimeValue::Calendar(instant) => {
                 Self::from_seconds(calendar::nanos_of_gps_week(instant) as f64 / 1e9)
             }
@@ -81,18 +104,18 @@ impl Time {
     pub(crate) fn parse_bytes(text: &[u8]) -> Option<Self> {
         match fast_float2::parse::<f64, _>(text) {
             Ok(seconds) => seconds.is_finite().then(|| Self::from_seconds(seconds)),
-            Err(_) => calendar::parse(text).map(|instant| Self(TimeValue::Calendar(instant))),
+            Err(_) => calendar::parse(text).map(|instant| Self::new(TimeValue::Calendar(instant))),
         }
     }
 
     /// Returns whether this is a calendar time, as opposed to plain seconds.
     pub fn is_calendar(self) -> bool {
-        matches!(self.0, TimeValue::Calendar(_))
+        self.is_calendar
     }
 
     /// Returns the plain seconds, or the Unix seconds of a calendar time.
     pub fn seconds(self) -> f64 {
-        match self.0 {
+        match self.value() {
             TimeValue::Seconds(seconds) => seconds,
             TimeValue::Calendar(instant) => {
                 calendar::unix_seconds(instant).0 as f64 + instant.rem_euclid(NANOS_PER_SECOND) as f64 / 1e9
@@ -102,8 +125,9 @@ impl Time {
 
     /// Returns the seconds that have elapsed since `earlier`, or `None` if only one of the two is a calendar
     /// time.
+    #[inline]
     pub fn since(self, earlier: Self) -> Option<f64> {
-        match (self.0, earlier.0) {
+        match (self.value(), earlier.value()) {
             (TimeValue::Seconds(now), TimeValue::Seconds(then)) => Some(now - then),
             (TimeValue::Calendar(now), TimeValue::Calendar(then)) => {
                 Some(now.checked_sub(then).map_or(now as f64 - then as f64, |nanos| nanos as f64) / 1e9)
@@ -116,7 +140,7 @@ impl Time {
     ///
     /// The result is rounded to the nanosecond, unless it is plain seconds too large for that precision.
     pub(crate) fn plus(self, seconds: f64) -> Option<Self> {
-        match self.0 {
+        match self.value() {
             TimeValue::Seconds(start) => {
                 let sum = start + seconds;
                 sum.is_finite().then(|| {
@@ -125,7 +149,7 @@ impl Time {
             }
             // Leap seconds are not counted, so that adding whole days keeps the time of day.
             TimeValue::Calendar(instant) => {
-                calendar::civil_sum(instant, seconds).map(|instant| Self(TimeValue::Calendar(instant)))
+                calendar::civil_sum(instant, seconds).map(|instant| Self::new(TimeValue::Calendar(instant)))
             }
         }
     }
@@ -141,9 +165,16 @@ impl Time {
     ///
     /// The result is plus or minus the period if the two stamps lie on either side of a rollover, at most
     /// `max_distance(period)` seconds apart. Otherwise, and for calendar times, it is zero.
+    #[inline]
     pub(crate) fn rollover_correction(self, near: Self, max_distance: impl Fn(f64) -> f64) -> f64 {
-        let (TimeValue::Seconds(stamp), TimeValue::Seconds(near)) = (self.0, near.0) else { return 0.0 };
+        let (TimeValue::Seconds(stamp), TimeValue::Seconds(near)) = (self.value(), near.value()) else {
+            return 0.0;
+        };
         let difference = (near - stamp).abs();
+        // Nearly all stamps are much less than half a day apart.
+        if difference <= Self::ROLLOVER_PERIODS_SECONDS[1] / 2.0 {
+            return 0.0;
+        }
         for period in Self::ROLLOVER_PERIODS_SECONDS {
             // A day with a leap second is one second longer.
             let range = 0.0..period + 1.0;
@@ -158,31 +189,37 @@ impl Time {
     /// Returns the raw 64 bits of the stamp, for hashing and storage. They do not say which kind of time it
     /// is.
     pub(crate) fn bits(self) -> u64 {
-        match self.0 {
-            TimeValue::Seconds(seconds) => seconds.to_bits(),
-            TimeValue::Calendar(instant) => instant as u64,
-        }
+        self.bits
     }
 
     /// Rebuilds a stored time from the results of [`is_calendar`](Self::is_calendar) and
     /// [`bits`](Self::bits).
     pub(crate) fn from_bits(is_calendar: bool, bits: u64) -> Self {
-        Self(if is_calendar {
-            TimeValue::Calendar(bits as i64)
-        } else {
-            TimeValue::Seconds(f64::from_bits(bits))
-        })
+        Self { is_calendar, bits }
     }
 
     /// Returns plain seconds as an integer if they are a whole number. Such times are written without a
     /// decimal point.
     pub(crate) fn whole_seconds(self) -> Option<i64> {
-        match self.0 {
+        match self.value() {
             TimeValue::Seconds(seconds) if seconds.abs() < 9e15 && seconds as i64 as f64 == seconds => {
                 Some(seconds as i64)
             }
             _ => None,
         }
+    }
+}
+
+impl PartialEq for Time {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.value() == other.value()
+    }
+}
+
+impl fmt::Debug for Time {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Time").field(&self.value()).finish()
     }
 }
 
@@ -198,7 +235,7 @@ impl FromStr for Time {
 
 impl fmt::Display for Time {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.whole_seconds(), self.0) {
+        match (self.whole_seconds(), self.value()) {
             (Some(whole), _) => out.write_str(itoa::Buffer::new().format(whole)),
             (_, TimeValue::Seconds(seconds)) => out.write_str(zmij::Buffer::new().format(seconds)),
             (_, TimeValue::Calendar(instant)) => calendar::write(instant, out),
@@ -208,7 +245,7 @@ impl fmt::Display for Time {
 
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match (self.whole_seconds(), self.0) {
+        match (self.whole_seconds(), self.value()) {
             (Some(whole), _) => serializer.serialize_i64(whole),
             (_, TimeValue::Seconds(seconds)) => serializer.serialize_f64(seconds),
             (_, TimeValue::Calendar(_)) => serializer.collect_str(self),

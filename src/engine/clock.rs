@@ -28,7 +28,12 @@ impl TypicalInterval {
 
     /// Takes the next interval, which must be positive.
     pub(crate) fn observe(&mut self, seconds: f64) {
-        let limited = |usual: f64| seconds.min(Self::MAX_GROWTH * usual).max(Self::MAX_DECAY * usual);
+        // These comparisons are single instructions, whereas `f64::min` and `f64::max` also look for a NaN.
+        let limited = |usual: f64| {
+            let (shortest, longest) = (Self::MAX_DECAY * usual, Self::MAX_GROWTH * usual);
+            let capped = if longest < seconds { longest } else { seconds };
+            if shortest > capped { shortest } else { capped }
+        };
         self.0 = Some(self.0.map_or(seconds, limited));
     }
 }

@@ -8,7 +8,7 @@ use super::clock::TypicalInterval;
 use super::rules::JUMPS;
 use crate::base::buffer::push_bounded;
 use crate::base::time::Time;
-use crate::model::{ColumnRole, Row};
+use crate::model::Row;
 
 /// The number of gaps that are remembered. The shortest is forgotten first.
 pub(crate) const MAX_GAPS: usize = 64;
@@ -50,16 +50,6 @@ pub(crate) struct Coverage {
     pub gaps: Vec<DataGap>,
 }
 
-/// Returns the columns in which `row` has a measured value, as opposed to a label or a standard deviation.
-fn measured_columns(row: &Row) -> impl Iterator<Item = usize> {
-    row.origin.span().filter(|&index| {
-        row.get(index).is_some() && {
-            let column = &row.columns()[index];
-            column.is_observed() || column.role == ColumnRole::ControlInput
-        }
-    })
-}
-
 /// Returns whether `time` lies strictly between `from` and `to`.
 pub(super) fn is_between(time: Time, from: Time, to: Time) -> bool {
     time.since(from) > Some(0.0) && to.since(time) > Some(0.0)
@@ -71,9 +61,12 @@ impl Coverage {
         if self.columns.len() < row.origin.span().end {
             self.columns.resize(row.origin.span().end, None);
         }
-        for column in measured_columns(row) {
-            let timing = self.columns[column]
-                .get_or_insert(ColumnTiming { latest: time, interval: TypicalInterval::default() });
+        for column in row.measured_columns() {
+            let Some(timing) = &mut self.columns[column] else {
+                self.columns[column] =
+                    Some(ColumnTiming { latest: time, interval: TypicalInterval::default() });
+                continue;
+            };
             let from = std::mem::replace(&mut timing.latest, time);
             let Some(seconds) = time.since(from).filter(|&seconds| seconds > 0.0) else { continue };
             let is_gap = timing.interval.0.is_some_and(|usual| seconds > JUMPS.column_gap_factor * usual);
@@ -97,7 +90,7 @@ impl Coverage {
     /// Classifies an old row. It is covered if any of its columns is. Columns that are new do not count.
     pub(super) fn classify(&self, row: &Row, time: Time) -> RowCoverage {
         let mut found = RowCoverage::Covered;
-        for column in measured_columns(row) {
+        for column in row.measured_columns() {
             let Some(Some(timing)) = self.columns.get(column) else { continue };
             let contains =
                 |gap: &&DataGap| is_between(time, gap.from, gap.to) && gap.columns.contains(&column);

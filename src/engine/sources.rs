@@ -37,8 +37,7 @@ pub(crate) struct SourceClock {
 
 /// Returns a hash of which columns a row fills, and of its labels. Rows of one sensor have the same shape.
 fn shape(row: &Row) -> u64 {
-    let filled = row.origin.span().filter(|&column| row.get(column).is_some());
-    let columns = filled.fold(0_u64, |bits, column| bits ^ (1 << (column % 64)));
+    let columns = row.filled_mask();
     if row.raw_labels().is_empty() { columns } else { Digest(columns).bytes(row.raw_labels().as_bytes()).0 }
 }
 

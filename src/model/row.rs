@@ -34,6 +34,8 @@ pub(crate) struct RowSource {
     pub places: Vec<Option<usize>>,
     /// The model's columns from the first to the last that the input has. A row stores only these cells.
     span: Range<usize>,
+    /// The columns of the span that hold observations or control inputs, and not labels or standard deviations.
+    measured_columns: Box<[usize]>,
     /// This input with all other columns appended. It is created when a row first needs it.
     widened: OnceLock<Arc<RowSource>>,
 }
@@ -52,7 +54,10 @@ impl RowSource {
     ) -> Arc<Self> {
         let end = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let span = places.iter().position(Option::is_some).unwrap_or(0)..end;
-        Arc::new(Self { id, name, columns, places, span, widened: OnceLock::new() })
+        let is_measured = |column: &Column| column.is_observed() || column.role == ColumnRole::ControlInput;
+        let measured_columns =
+            span.clone().filter(|&index| columns.get(index).is_some_and(is_measured)).collect();
+        Arc::new(Self { id, name, columns, places, span, measured_columns, widened: OnceLock::new() })
     }
 
     /// Returns the model's columns from the first to the last that the input has.
@@ -216,11 +221,26 @@ impl Row {
 impl Row {
     #[inline(always)]
     pub(crate) fn empty(origin: &Arc<RowSource>, line: u64) -> Self {
-        let cells = match origin.span.len() {
-            length @ ..=INLINE => SmallVec::from_buf_and_len([EMPTY; INLINE], length),
-            length => smallvec![EMPTY; length],
-        };
-        Self { time: None, stream: None, cells, labels: Box::default(), origin: origin.clone(), line }
+        let mut row = Self::without_cells(origin, line);
+        row.add_empty_cells();
+        row
+    }
+
+    /// Creates a row that is unusable until [`add_empty_cells`](Self::add_empty_cells) has been called. A reader
+    /// moves the row to its place in between, so that the cells need not be copied.
+    #[inline(always)]
+    pub(crate) fn without_cells(origin: &Arc<RowSource>, line: u64) -> Self {
+        let origin = origin.clone();
+        Self { time: None, stream: None, cells: SmallVec::new(), labels: Box::default(), origin, line }
+    }
+
+    /// Gives the row an empty cell for each column of its source's span.
+    #[inline(always)]
+    pub(crate) fn add_empty_cells(&mut self) {
+        match self.origin.span.len() {
+            length @ ..=INLINE => self.cells.extend_from_slice(&[EMPTY; INLINE][..length]),
+            length => self.cells = smallvec![EMPTY; length],
+        }
     }
 
     /// Returns the text in the column of labels with this index.
@@ -281,6 +301,21 @@ impl Row {
         self.cells.iter().copied().zip(self.origin.span.start..).filter(|&(bits, _)| bits != EMPTY)
     }
 
+    /// Returns a mask in which each value that is present flips the bit of its column, modulo 64.
+    #[inline]
+    pub(crate) fn filled_mask(&self) -> u64 {
+        let from_span =
+            self.cells.iter().rfold(0_u64, |mask, &bits| mask.rotate_left(1) ^ u64::from(bits != EMPTY));
+        from_span.rotate_left((self.origin.span.start % 64) as u32)
+    }
+
+    /// Returns the columns in which the row has an observation or a control input.
+    #[inline]
+    pub(crate) fn measured_columns(&self) -> impl Iterator<Item = usize> {
+        let (cells, first) = (&self.cells[..], self.origin.span.start);
+        self.origin.measured_columns.iter().copied().filter(move |&column| cells[column - first] != EMPTY)
+    }
+
     /// Returns a hash of the time, values and labels, by which repeated rows are recognised. It is stored, so
     /// it must be the same on every machine and in every release.
     pub(crate) fn fingerprint(&self) -> u64 {
@@ -309,5 +344,21 @@ impl Row {
     ) -> Option<Self> {
         let fits = cells.len() == origin.span.len();
         fits.then(|| Self { time: None, stream: None, cells, labels, origin, line: 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mask_of_filled_columns_wraps_around_at_64() {
+        let columns: Arc<[Column]> = (0..140).map(|index| Column::observed(&format!("x{index}"))).collect();
+        let places = (0..140).map(|index| (index >= 3).then_some(index)).collect();
+        let mut row = Row::empty(&RowSource::new("".into(), columns, places), 1);
+        for column in [3, 5, 63, 64 + 5, 128 + 1] {
+            row.set(column, Some(1.0));
+        }
+        assert_eq!(row.filled_mask(), 1 << 1 | 1 << 3 | 1 << 63);
     }
 }

@@ -52,15 +52,19 @@ impl Sequencer {
     }
 
     /// The index of the last open epoch that is no later than `time`.
+    #[inline(always)]
     fn preceding(&self, time: Time) -> Option<usize> {
-        self.open.iter().rposition(|open| time.since(open.time).is_some_and(|lead| lead >= 0.0))
+        (0..self.open.len()).rev().find(|&index| time.since(self.open[index].time) >= Some(0.0))
     }
 
     /// Whether a time is too old for the buffer.
+    #[inline]
     pub(super) fn is_too_old(&self, time: Time) -> bool {
-        if self.preceding(time).is_some() {
-            return false;
-        }
+        self.preceding(time).is_none() && self.is_too_old_to_open_first(time)
+    }
+
+    /// Whether a time that lies before all open epochs is too old for the buffer.
+    fn is_too_old_to_open_first(&self, time: Time) -> bool {
         if let Some(last_closed) = self.clock.last_closed {
             return !time.since(last_closed).is_some_and(|lead| lead > 0.0);
         }
@@ -82,16 +86,21 @@ impl Sequencer {
     }
 
     /// Puts a row that is in step into the buffer, and passes on any epochs that it closes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn admit(&mut self, row: Row, rollover_offset: f64, sink: &mut SequencerSink<'_>) {
-        let time = time_of(&row);
-        self.duplicates.end_resending();
-        self.sources.record(&row, time);
-        let preceding = self.preceding(time);
-        let has_room = |open: &OpenEpoch| open.time == time && open.rows.len() < self.rules.max_rows;
-        match preceding.filter(|&index| has_room(&self.open[index])) {
-            Some(index) => self.open[index].rows.push(row),
-            None => self.open_epoch(preceding.map_or(0, |index| index + 1), row, rollover_offset, sink),
+        // A row is large to move, so it is only lent until its place is known.
+        let index = self.epoch_for(&row, rollover_offset);
+        let rows = &mut self.open[index].rows;
+        let is_new_epoch = rows.is_empty();
+        rows.push(row);
+        if !is_new_epoch {
+            return;
+        }
+        if index + 1 < self.open.len() {
+            self.overtake(index + 1, sink);
+        }
+        while self.open.len() > self.rules.depth {
+            self.close_oldest(sink);
         }
     }
 
@@ -104,20 +113,29 @@ impl Sequencer {
         self.admit(row, offset, sink);
     }
 
-    /// Opens an epoch for `row` at `index`, and closes the oldest epochs if too many are then open.
-    #[inline(always)]
-    fn open_epoch(&mut self, index: usize, row: Row, rollover_offset: f64, sink: &mut SequencerSink<'_>) {
-        let time = time_of(&row);
+    /// Records the arrival of `row`, and returns the index of the open epoch that must take it. If no epoch at its
+    /// time has room, an empty one is opened.
+    fn epoch_for(&mut self, row: &Row, rollover_offset: f64) -> usize {
+        let time = time_of(row);
+        self.duplicates.end_resending();
+        self.sources.record(row, time);
+        let preceding = self.preceding(time);
+        let has_room = |open: &OpenEpoch| open.time == time && open.rows.len() < self.rules.max_rows;
+        if let Some(index) = preceding.filter(|&index| has_room(&self.open[index])) {
+            return index;
+        }
         let mut rows = std::mem::take(&mut self.spare_rows);
-        rows.push(row);
+        // Most epochs have one row, and a list that grows by itself would begin with room for four.
+        rows.reserve_exact(1);
         let events = std::mem::take(&mut self.pending_events);
-        self.open.insert(index, OpenEpoch { time, rollover_offset, rows, events, overtaken: 0 });
-        if index + 1 < self.open.len() {
-            self.overtake(index + 1, sink);
+        let epoch = OpenEpoch { time, rollover_offset, rows, events, overtaken: 0 };
+        let index = preceding.map_or(0, |index| index + 1);
+        if index == self.open.len() {
+            self.open.push_back(epoch);
+        } else {
+            self.open.insert(index, epoch);
         }
-        while self.open.len() > self.rules.depth {
-            self.close_oldest(sink);
-        }
+        index
     }
 
     /// Records that an epoch has been put directly before the open epoch at `index`.

@@ -65,6 +65,20 @@ pub(crate) enum TimePlacement {
     Ahead,
 }
 
+/// What a row's time stamp means for its stream.
+enum RowVerdict {
+    /// The row enters the reordering buffer. Its stamp has been continued across rollovers by this many seconds.
+    InStep { rollover_offset: f64 },
+    /// The row lies before the reordering buffer.
+    TooOld,
+    /// The row lies among the open epochs, but the clock of its source may have been set back.
+    StepsBack,
+    /// The row has jumped ahead of another source.
+    Ahead,
+    /// An open epoch already has the row.
+    Duplicate,
+}
+
 /// The receiver of a sequencer's output.
 pub(crate) type SequencerSink<'s> = dyn FnMut(SequencerOutput<'_>) + 's;
 
@@ -131,9 +145,15 @@ impl Sequencer {
     ///
     /// Returns whether the row ends a silence. A row that only joins those held ahead does not, because they wait
     /// for a silence of the other sources.
-    pub(crate) fn push(&mut self, row: Row, sink: &mut SequencerSink<'_>) -> bool {
+    pub(crate) fn push(&mut self, mut row: Row, sink: &mut SequencerSink<'_>) -> bool {
         let held = self.ahead.rows.len();
-        self.place(row, sink);
+        match self.judge(&mut row, sink) {
+            RowVerdict::InStep { rollover_offset } => self.admit(row, rollover_offset, sink),
+            RowVerdict::TooOld => self.push_old(row, sink),
+            RowVerdict::StepsBack => self.hold_behind(row, sink),
+            RowVerdict::Ahead => self.hold_ahead(row, sink),
+            RowVerdict::Duplicate => sink(SequencerOutput::Duplicate),
+        }
         let ends_silence = held == 0 || self.ahead.rows.len() <= held;
         if ends_silence {
             self.pauses = 0;
@@ -141,9 +161,9 @@ impl Sequencer {
         ends_silence
     }
 
-    /// Sends a row on one of its three ways.
+    /// Gives a row its time, and decides which way it takes. A row that is in step settles those that are held.
     #[inline(always)]
-    fn place(&mut self, mut row: Row, sink: &mut SequencerSink<'_>) {
+    fn judge(&mut self, row: &mut Row, sink: &mut SequencerSink<'_>) -> RowVerdict {
         let (time, rollover_offset) = match row.time {
             Some(stamp) => self.unwrap_rollover(stamp),
             None => (self.next_untimed(), 0.0),
@@ -151,27 +171,27 @@ impl Sequencer {
         row.time = Some(time);
 
         if self.is_too_old(time) {
-            return self.push_old(row, sink);
+            return RowVerdict::TooOld;
         }
         let lead = self.newest_time().and_then(|newest| time.since(newest)).unwrap_or(0.0);
         if lead <= 0.0 {
-            if self.duplicates_open_row(&row, time) {
-                return sink(SequencerOutput::Duplicate);
+            if self.duplicates_open_row(row, time) {
+                return RowVerdict::Duplicate;
             }
-            if self.steps_back(&row, time) {
-                return self.hold_behind(row, sink);
+            if self.steps_back(row, time) {
+                return RowVerdict::StepsBack;
             }
-            self.report_repeated_stamp(&row, time, sink);
-        } else if self.leaves_a_source_behind(&row, lead) {
-            return self.hold_ahead(row, sink);
+            self.report_repeated_stamp(row, time, sink);
+        } else if self.leaves_a_source_behind(row, lead) {
+            return RowVerdict::Ahead;
         }
         if !self.behind.rows.is_empty() {
-            self.settle_behind(&row, sink);
+            self.settle_behind(row, sink);
         }
         if !self.ahead.rows.is_empty() {
-            self.settle_ahead(&row, sink);
+            self.settle_ahead(row, sink);
         }
-        self.admit(row, rollover_offset, sink);
+        RowVerdict::InStep { rollover_offset }
     }
 
     /// The time for a row without a time stamp: the next whole second, or that of the open round of a survey.
