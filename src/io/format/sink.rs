@@ -53,9 +53,7 @@ impl RowSink<'_> {
     /// Adds an empty row with the given fields, and returns the builder that fills it in.
     #[inline]
     pub fn add_row<'a>(&'a mut self, fields: &'a FieldMap, position: u64) -> RowBuilder<'a> {
-        self.out.push(Input::Row(fields.0.empty_row(position)));
-        let Some(Input::Row(row)) = self.out.last_mut() else { unreachable!("a row has just been pushed") };
-        RowBuilder { row, binding: &fields.0 }
+        RowBuilder { row: fields.0.push_empty_row(position, self.out), binding: &fields.0 }
     }
 
     /// Reports a record that cannot be read, as a `bad-input` event. Reading continues.

@@ -16,6 +16,7 @@ use crate::base::error::{quoted, quoted_list, unknown_name_message};
 use crate::base::measure::UnitConversion;
 use crate::base::time::Time;
 use crate::model::{Column, ColumnRole, Row, RowSource};
+use crate::record::Input;
 
 /// The number of warnings that one header may cause about fields that compete for a column.
 const MAX_COMPETITOR_WARNINGS: usize = 4;
@@ -294,6 +295,17 @@ impl ColumnBinding {
     #[inline(always)]
     pub(crate) fn empty_row(&self, line: u64) -> Row {
         let mut row = Row::empty(&self.origin, line);
+        row.stream.clone_from(&self.default_stream);
+        row
+    }
+
+    /// Appends an [empty row](Self::empty_row) to `out`, and returns it. It is built in place, because a row is large
+    /// to move.
+    #[inline(always)]
+    pub(crate) fn push_empty_row<'a>(&self, line: u64, out: &'a mut Vec<Input>) -> &'a mut Row {
+        out.extend(std::iter::once_with(|| Input::Row(Row::without_cells(&self.origin, line))));
+        let Some(Input::Row(row)) = out.last_mut() else { unreachable!("a row has just been pushed") };
+        row.add_empty_cells();
         row.stream.clone_from(&self.default_stream);
         row
     }

@@ -106,30 +106,6 @@ impl FieldSeparator {
     /// Calls `visit` with each field of `line`, trimmed and unquoted. It fails, with the cause, if the words of
     /// a blank-separated line cannot be assigned to the titles.
     pub(super) fn split(&self, line: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), String> {
-        self.split_in_general(line, &mut visit)
-    }
-
-    /// Does what [`split`](Self::split) does, and faster if the caller knows that the line has no quote.
-    #[inline(always)]
-    pub(super) fn split_with_hint(
-        &self,
-        line: &[u8],
-        may_have_quote: bool,
-        mut visit: impl FnMut(&[u8]),
-    ) -> Result<(), String> {
-        let (&Self::Delimiter(delimiter), false) = (self, may_have_quote) else {
-            return self.split_in_general(line, &mut visit);
-        };
-        let mut start = 0;
-        for end in memchr::memchr_iter(delimiter, line).chain([line.len()]) {
-            visit(line[start..end].trim_ascii());
-            start = end + 1;
-        }
-        Ok(())
-    }
-
-    #[inline(never)]
-    fn split_in_general(&self, line: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), String> {
         match self {
             Self::Delimiter(delimiter) => {
                 for_each_field(line, *delimiter, |field| visit(field.text.trim_ascii()))

@@ -19,6 +19,7 @@ use crate::base::angle::parse_degrees;
 use crate::base::error::quoted;
 use crate::base::measure::{MeasurementUnit, UnitConversion};
 use crate::base::text::{decode, unescape_formula};
+use crate::base::time::Time;
 use crate::model::{Column, Row};
 use date::DateParser;
 use number::NumberParser;
@@ -26,7 +27,7 @@ pub(crate) use number::is_missing;
 pub(super) use time_count::MIN_UNIX_SECONDS;
 use time_count::TimeCounts;
 pub(super) use time_sample::resembled_date;
-use time_stamp::TimeCells;
+pub(super) use time_stamp::TimeCells;
 
 /// The distance in Unicode from a printable ASCII character to its full-width form.
 const FULL_WIDTH_OFFSET: u32 = 0xFEE0;
@@ -174,6 +175,44 @@ impl CellParser {
         if self.has_plain_numbers { None } else { self.numbers.contradiction() }
     }
 
+    /// Parses the cell of `field` into `row` if it is a plain number, and returns the cell's length. `text` is the
+    /// line from the start of the cell on. Any other cell is left to [`fill`](Self::fill).
+    #[inline(always)]
+    pub(super) fn fill_plain(
+        &self,
+        row: &mut Row,
+        field: &BoundField,
+        text: &[u8],
+        delimiter: u8,
+    ) -> Option<usize> {
+        let column = match field.target {
+            FieldTarget::Column(column) if self.has_plain_values(field) => Some(column),
+            FieldTarget::Time if self.has_plain_seconds(field) => None,
+            _ => return None,
+        };
+        let (number, len) = fast_float2::parse_partial::<f64, _>(text).ok()?;
+        if text.get(len).is_some_and(|&byte| byte != delimiter) || !number.is_finite() {
+            return None;
+        }
+        match column {
+            Some(column) => row.set(column, Some(field.factor.apply(number))),
+            None => row.time = Some(Time::from_seconds(number)),
+        }
+        Some(len)
+    }
+
+    /// Returns whether a cell of `field` that parses as a float needs nothing but the conversion of its unit.
+    #[inline(always)]
+    fn has_plain_values(&self, field: &BoundField) -> bool {
+        self.has_plain_numbers && !field.is_variance
+    }
+
+    /// Returns whether a cell of `field` that parses as a float is a time in seconds.
+    #[inline(always)]
+    fn has_plain_seconds(&self, field: &BoundField) -> bool {
+        self.has_plain_numbers && self.counts.are_seconds && matches!(field.factor, UnitConversion::One)
+    }
+
     /// Parses `text`, the non-empty cell of the field at `index`, into `row`. A part of the time goes into
     /// `time_parts` instead, for [`set_time_from_parts`](Self::set_time_from_parts).
     #[inline(always)]
@@ -232,7 +271,7 @@ impl CellParser {
         field: &mut BoundField,
     ) -> Result<Option<f64>, CellError> {
         match fast_float2::parse(text) {
-            Ok(value) if self.has_plain_numbers && !field.is_variance => Ok(Some(field.factor.apply(value))),
+            Ok(value) if self.has_plain_values(field) => Ok(Some(field.factor.apply(value))),
             _ => (self.parse_general_value(&normalize_cell(text), column, field))
                 .map_err(|error| error.in_field(&field.title)),
         }

@@ -88,10 +88,8 @@ impl CellParser {
     /// Parses a time stamp that is in a single cell.
     #[inline]
     pub(super) fn parse_time(&mut self, text: &[u8], field: &BoundField) -> Result<Time, CellError> {
-        let has_plain_seconds =
-            self.has_plain_numbers && self.counts.are_seconds && field.factor == UnitConversion::One;
         match Time::parse_bytes(text) {
-            Some(time) if time.is_calendar() || has_plain_seconds => Ok(time),
+            Some(time) if time.is_calendar() || self.has_plain_seconds(field) => Ok(time),
             _ => (self.parse_general_time(&normalize_cell(text), field, ExpectedTime::Any))
                 .map_err(|error| error.in_field(&field.title)),
         }

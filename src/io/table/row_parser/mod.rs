@@ -7,6 +7,7 @@
 //! The *binding* assigns the header's fields to the model's columns. A field is *read* if the binding does not
 //! ignore it.
 
+mod filler;
 mod header_lines;
 mod messages;
 
@@ -22,6 +23,7 @@ use crate::base::error::Error;
 use crate::base::text::decode;
 use crate::model::Row;
 use crate::record::Input;
+use filler::RowFiller;
 
 /// One line of a table, or the joined lines of one row.
 #[derive(Clone, Copy)]
@@ -157,9 +159,7 @@ impl RowParser {
         if self.is_below_header {
             self.refine_binding(context, line.text);
         }
-        // The row is filled in place, because it is large to move.
-        out.push(Input::Row(self.binding.empty_row(line.number)));
-        let Some(Input::Row(row)) = out.last_mut() else { return Ok(LineOutcome::Handled) };
+        let row = self.binding.push_empty_row(line.number, out);
         match self.fill_row(context, row, line) {
             Ok(LineContent::Row)
                 if self.has_rows
@@ -274,7 +274,7 @@ impl RowParser {
         Ok(LineOutcome::Handled)
     }
 
-    /// Parses the line's cells into `row`. It continues after an error, to learn conventions from every cell.
+    /// Parses the line's cells into `row`, and judges the line as a whole.
     fn fill_row(
         &mut self,
         context: &InputContext,
@@ -286,37 +286,12 @@ impl RowParser {
         if let [b'#', ..] | [b'%', b' ', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..] = line.text {
             return Ok(LineContent::Nothing);
         }
-        let mut field_count = 0;
-        // The number of fields up to the last one that is not empty.
-        let mut filled_count = 0;
-        // The number of labels that equal their own title.
-        let mut title_count = 0;
-        let mut error = None;
-        let mut time_parts = None;
-        let split = separator.split_with_hint(line.text, line.may_have_quote, |text| {
-            let index = field_count;
-            field_count += 1;
-            if text.is_empty() {
-                return;
-            }
-            filled_count = field_count;
-            let Some(field) = binding.fields.get(index) else { return };
-            if matches!(field.target, FieldTarget::Label(_))
-                && text.eq_ignore_ascii_case(field.title.as_bytes())
-            {
-                title_count += 1;
-            }
-            if let Err(new) = cells.fill(row, binding, index, text, &mut time_parts) {
-                keep_worst(&mut error, new, RowFault::Cell(index));
-            }
-        });
-        if let Err(cause) = split {
+        let mut filler = RowFiller::new(row, binding, cells);
+        if let Err(cause) = filler.fill(separator, line) {
             *fault = RowFault::FieldCount;
             return Err(CellError::Invalid(cause));
         }
-        if let Err(new) = cells.set_time_from_parts(row, binding, time_parts) {
-            keep_worst(&mut error, new, RowFault::Time);
-        }
+        let RowFiller { field_count, filled_count, title_count, error, .. } = filler;
         let expected = binding.fields.len();
         let is_too_short = !matches!(context.purpose, InputPurpose::List(_))
             && binding.fields.iter().skip(field_count).any(|field| field.target != FieldTarget::Ignored);
@@ -347,14 +322,6 @@ impl RowParser {
             }
             None => Ok(LineContent::Row),
         }
-    }
-}
-
-/// Keeps a row's first error, except that an invalid cell takes precedence over an ambiguous one.
-#[cold]
-fn keep_worst(error: &mut Option<(CellError, RowFault)>, new: CellError, fault: RowFault) {
-    if matches!((&error, &new), (None, _) | (Some((CellError::Ambiguous(_), _)), CellError::Invalid(_))) {
-        *error = Some((new, fault));
     }
 }
 
