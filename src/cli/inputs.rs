@@ -171,7 +171,9 @@ impl InputArgs {
                 if is_stdin(input.location) { Source::stdin() } else { Source::file(input.location) };
             input.configure(source.with_dialect(dialect.clone())).map(|source| builder.source(source))
         };
-        self.specs().try_fold(builder, add)?.replay().await
+        let builder = self.specs().try_fold(builder, add)?;
+        let are_regular_files = self.size().is_some() && !self.specs().any(|input| is_stdin(input.location));
+        if are_regular_files { Ok(builder.replay_inline()) } else { builder.replay().await }
     }
 }
 

@@ -62,7 +62,7 @@ pub fn run_program() -> ExitCode {
     if let Some(budget) = memory_limit::budget(arguments.max_memory.map(|size| size.0), is_daemon) {
         PROCESS_BUDGET.get_or_init(|| budget);
     }
-    // The runtime's one worker thread reads and decodes the input, while the main thread estimates.
+    // The runtime's one worker thread reads and decodes pipes and sockets, while the main thread estimates.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     let outcome =
         settings_loaded.and(runtime.map_err(|error| Error::io("starting", error))).and_then(|runtime| {

@@ -39,6 +39,16 @@ pub fn strict_error(event: &Event) -> Option<Error> {
     })
 }
 
+/// Removes the first event at which `--strict` stops and all `inputs` after it. Returns that event and its error.
+fn split_off_strict_stop(inputs: &mut Vec<Input>) -> Option<(Event, Error)> {
+    let (index, stop) = inputs.iter().enumerate().find_map(|(index, input)| match input {
+        Input::Event(event) => strict_error(event).map(|error| (index, (Event::clone(event), error))),
+        _ => None,
+    })?;
+    inputs.truncate(index);
+    Some(stop)
+}
+
 impl<S: ResultSink> EngineDriver<'_, S> {
     /// Processes the feed until it ends or fails, and then finishes or abandons the sink. It is an error if no
     /// observation could be used.
@@ -61,20 +71,17 @@ impl<S: ResultSink> EngineDriver<'_, S> {
         let mut parallel = ParallelEngine::new(engine);
         while input_result.is_ok() {
             let Some(batch) = feed.next().await else { break };
-            let inputs = batch.unwrap_or_else(|error| {
+            let mut inputs = batch.unwrap_or_else(|error| {
                 input_result = Err(error.into());
                 Vec::new()
             });
+            let stop = if self.strict { split_off_strict_stop(&mut inputs) } else { None };
             for input in inputs {
-                if self.strict
-                    && let Input::Event(event) = &input
-                    && let Some(error) = strict_error(event)
-                {
-                    parallel.flush(|output| self.handle_output(output, &mut output_error));
-                    input_result = self.stop_at(event, error);
-                    break;
-                }
                 parallel.push(input, |output| self.handle_output(output, &mut output_error));
+            }
+            if let Some((event, error)) = stop {
+                parallel.flush(|output| self.handle_output(output, &mut output_error));
+                input_result = self.stop_at(&event, error);
             }
             self.console.progress(feed.bytes_read());
             // No more input is ready, as with a live pipe, so write out the results so far.

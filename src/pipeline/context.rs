@@ -46,6 +46,8 @@ pub(super) struct SourceContext {
     pub timeout: Option<Duration>,
     /// The permit of an accepted connection, which is protected from eviction while it sends rows.
     pub permit: Option<Arc<ConnectionPermit>>,
+    /// Whether the feed itself runs the task, on the consumer's thread. The task may then block to read a file.
+    pub is_inline: bool,
 }
 
 impl SourceContext {

@@ -1,10 +1,11 @@
 //! The [`Feed`], which merges files and sockets into one stream of inputs, and the builder that starts its tasks.
 
+use std::fmt;
 use std::future::ready;
 use std::net::SocketAddr;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -64,6 +65,18 @@ pub struct Feed {
     stop: CancellationToken,
     bytes_read: Arc<AtomicU64>,
     addresses: Vec<SocketAddr>,
+    /// The task that fills the queue, if the feed runs it itself and it has not ended.
+    inline_task: Option<InlineTask>,
+}
+
+/// A task that runs only while its feed is polled. The mutex is never locked; it keeps [`Feed`] `Sync`.
+#[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only the program replays inline"))]
+struct InlineTask(Mutex<Pin<Box<dyn Future<Output = ()> + Send>>>);
+
+impl fmt::Debug for InlineTask {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("InlineTask").finish_non_exhaustive()
+    }
 }
 
 /// Collects the sources and settings of a [`Feed`].
@@ -109,7 +122,8 @@ impl Feed {
 
     /// Returns whether no batch is waiting, which is a good moment to flush output.
     pub fn is_idle(&self) -> bool {
-        self.queue.is_empty()
+        // An inline task reads regular files, and so has the next batch as soon as it is asked.
+        self.queue.is_empty() && self.inline_task.is_none()
     }
 
     /// Returns the number of bytes that have been read from all sources.
@@ -147,15 +161,27 @@ impl FeedBuilder {
     /// Starts reading files and readers to their ends, merged by time. No clock takes part.
     pub async fn replay(mut self) -> Result<Feed, Error> {
         self.reconcile_time_scales();
-        let (context, feed) = self.create_queue();
+        let (context, feed) = self.create_queue(MAX_QUEUED_BATCHES);
         tokio::spawn(replay::run(self.sources, context));
         Ok(feed)
+    }
+
+    /// Does what [`replay`](Self::replay) does, but reads and decodes on the thread that polls the feed. That takes
+    /// less processor time, because the rows stay in the cache of one core. Reads block the thread, so all sources
+    /// must be regular files.
+    #[cfg(feature = "cli")]
+    pub(crate) fn replay_inline(mut self) -> Feed {
+        self.reconcile_time_scales();
+        let (context, mut feed) = self.create_queue(1);
+        let task = replay::run(self.sources, SourceContext { is_inline: true, ..context });
+        feed.inline_task = Some(InlineTask(Mutex::new(Box::pin(task))));
+        feed
     }
 
     /// Binds the sockets, and starts passing on rows as they arrive, with an [`Input::Tick`] at regular intervals.
     pub async fn live(mut self) -> Result<Feed, Error> {
         self.reconcile_time_scales();
-        let (context, mut feed) = self.create_queue();
+        let (context, mut feed) = self.create_queue(MAX_QUEUED_BATCHES);
         for source in self.sources {
             let context = context.for_source(&source);
             feed.addresses.extend(start_live_source(source, context).await?);
@@ -183,11 +209,17 @@ impl FeedBuilder {
         }
     }
 
-    /// Creates the two ends of the queue: the context from which those of the sources derive, and the feed.
-    fn create_queue(&self) -> (SourceContext, Feed) {
-        let (sender, queue) = mpsc::channel(MAX_QUEUED_BATCHES);
-        let feed =
-            Feed { queue, stop: CancellationToken::new(), bytes_read: Arc::default(), addresses: Vec::new() };
+    /// Creates the two ends of a queue for this number of `batches`: the context from which those of the sources
+    /// derive, and the feed.
+    fn create_queue(&self, batches: usize) -> (SourceContext, Feed) {
+        let (sender, queue) = mpsc::channel(batches);
+        let feed = Feed {
+            queue,
+            stop: CancellationToken::new(),
+            bytes_read: Arc::default(),
+            addresses: Vec::new(),
+            inline_task: None,
+        };
         let context = SourceContext {
             queue: sender,
             quota: InputQuota::new(),
@@ -202,6 +234,7 @@ impl FeedBuilder {
             silence: self.silence,
             timeout: self.timeout,
             permit: None,
+            is_inline: false,
         };
         (context, feed)
     }
@@ -237,7 +270,7 @@ async fn start_live_source(source: Source, context: SourceContext) -> Result<Opt
             tokio::spawn(keep_connected(name, ConnectionKind::KeptOpen, context, open));
         }
         SourceTransport::File(_) | SourceTransport::Reader(_) => {
-            let bytes = transport.open_finite(&name).await?;
+            let bytes = transport.open_finite(&name, context.is_inline).await?;
             tokio::spawn(async move {
                 if let Err(error) = read_live(bytes, &name, ConnectionKind::File, &context).await {
                     context.send_error(error).await;
@@ -263,6 +296,11 @@ impl Stream for Feed {
     type Item = Result<Vec<Input>, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if let Some(InlineTask(task)) = &mut self.inline_task
+            && task.get_mut().unwrap_or_else(PoisonError::into_inner).as_mut().poll(context).is_ready()
+        {
+            self.inline_task = None;
+        }
         self.queue.poll_recv(context).map(|batch| batch.map(|(inputs, _quota_permit)| inputs))
     }
 }

@@ -7,6 +7,7 @@
 //! A [`Feed`] either replays logs, merged by time, or reads live sources and passes their rows on as they arrive.
 //! Its queue is bounded, so a slow consumer slows down the senders and memory does not grow.
 
+mod blocking_file;
 mod connection;
 mod context;
 mod datagram_framing;

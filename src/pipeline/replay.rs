@@ -68,6 +68,9 @@ async fn merge(sources: Vec<Source>, context: &SourceContext) -> Result<(), Erro
         if logs[log].is_at_step_back() {
             logs.iter_mut().for_each(ReplayedLog::pass_step_back);
         } else {
+            if merged.is_empty() {
+                merged.reserve(logs.iter().map(ReplayedLog::expected_inputs).max().unwrap_or(0));
+            }
             logs[log].take_until(until, &mut merged);
         }
     }

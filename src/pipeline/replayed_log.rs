@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use super::context::{CHUNK_BYTES, SourceContext};
+use super::context::SourceContext;
 use super::reversal::LogReverser;
 use super::source::{ByteStream, Source};
 use super::spans::{
@@ -17,10 +17,10 @@ use crate::io::format::Decoder;
 use crate::model::Row;
 use crate::record::Input;
 
-/// The size of a log's read buffer. It is large because tokio passes each read of a file to another thread.
+/// The size of a log's read buffer if tokio passes each read to another thread, which makes small reads costly.
 const READ_BUFFER_BYTES: usize = 256 * 1024;
-/// The length of a line that is assumed when space for rows is reserved.
-const TYPICAL_LINE_BYTES: usize = 32;
+/// The size of a log's read buffer on the consumer's thread. Its rows fit the processor's cache beside the estimator.
+const INLINE_READ_BUFFER_BYTES: usize = 16 * 1024;
 /// A step of more than this many of a log's intervals is examined, because the rows after it may be wild.
 const GAP_INTERVALS: f64 = 10.0;
 /// The longest run of wild time stamps after which a log is recognised to come back.
@@ -56,6 +56,8 @@ pub(super) struct ReplayedLog {
     decoder: Decoder,
     /// The inputs that are decoded but not yet merged.
     pub pending: VecDeque<Input>,
+    /// The number of inputs that the latest portion of the log has yielded.
+    inputs_per_portion: usize,
     reverser: LogReverser,
     /// The merge time of the last row that was merged, unless the log has stepped back since.
     merged_until: Option<Time>,
@@ -70,12 +72,15 @@ impl ReplayedLog {
     pub(super) async fn open(source: Source, context: &SourceContext) -> Result<Self, Error> {
         let decoder = context.for_source(&source).decoder(&source.name);
         let Source { name, transport, .. } = source;
-        let bytes = BufReader::with_capacity(READ_BUFFER_BYTES, transport.open_finite(&name).await?);
+        let capacity = if context.is_inline { INLINE_READ_BUFFER_BYTES } else { READ_BUFFER_BYTES };
+        let bytes =
+            BufReader::with_capacity(capacity, transport.open_finite(&name, context.is_inline).await?);
         Ok(Self {
             span: LogSpan::new(name),
             bytes,
             decoder,
             pending: VecDeque::new(),
+            inputs_per_portion: 0,
             reverser: LogReverser::new(),
             merged_until: None,
             interval: TypicalInterval::default(),
@@ -189,21 +194,19 @@ impl ReplayedLog {
     pub(super) fn take_until(&mut self, until: Option<Time>, merged: &mut Vec<Input>) {
         self.advance_to(self.merge_time());
         let taken = self.next_time();
-        merged.extend(self.pending.pop_front());
-        if let Some(JumpState::Excursion { resumes }) = self.jump
-            && taken != Some(resumes)
-        {
-            return;
+        let mut count = self.pending.len().min(1);
+        if !matches!(self.jump, Some(JumpState::Excursion { resumes }) if taken != Some(resumes)) {
+            self.jump = None;
+            while self.pending.len() > count + LOOKAHEAD_ROWS
+                && let Input::Row(Row { time, .. }) = self.pending[count]
+                && precedes(time, until)
+                && !precedes(time, self.merged_until)
+            {
+                self.advance_to(time);
+                count += 1;
+            }
         }
-        self.jump = None;
-        while self.pending.len() > LOOKAHEAD_ROWS
-            && let Some(&Input::Row(Row { time, .. })) = self.pending.front()
-            && precedes(time, until)
-            && !precedes(time, self.merged_until)
-        {
-            self.advance_to(time);
-            merged.extend(self.pending.pop_front());
-        }
+        merged.extend(self.pending.drain(..count));
     }
 
     fn advance_to(&mut self, time: Option<Time>) {
@@ -215,19 +218,26 @@ impl ReplayedLog {
         }
     }
 
+    /// Returns the number of inputs for which to reserve space: a little more than the latest portion has yielded.
+    pub(super) fn expected_inputs(&self) -> usize {
+        self.inputs_per_portion + self.inputs_per_portion / 4
+    }
+
     /// Decodes the next portion of the log into `pending`, or finishes the decoder at the end of the log.
     pub(super) async fn decode_more(&mut self, context: &SourceContext) -> Result<(), Error> {
+        let expected_inputs = self.expected_inputs();
         let mut bytes = self.bytes.fill_buf().await.map_err(|error| Error::io(&self.span.name, error))?;
         let available = bytes.len();
         self.span.is_complete = available == 0;
         let mut inputs = Vec::from(std::mem::take(&mut self.pending));
         let first_new = inputs.len();
-        inputs.reserve(available.min(CHUNK_BYTES) / TYPICAL_LINE_BYTES);
+        inputs.reserve(expected_inputs);
         let outcome = if self.span.is_complete {
             self.decoder.finish(&mut inputs)
         } else {
             self.decoder.push_some(&mut bytes, &mut inputs)
         };
+        self.inputs_per_portion = inputs.len() - first_new;
         let consumed = available - bytes.len();
         self.bytes.consume(consumed);
         context.count_bytes(consumed);

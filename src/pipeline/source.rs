@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use tokio::io::AsyncRead;
 
+use super::blocking_file::BlockingFile;
 use crate::base::error::{Error, Reason, quoted};
 use crate::io::format::{FormatList, InputFormat, TimeScale};
 use crate::io::table::Dialect;
@@ -151,9 +152,13 @@ pub(crate) fn invalid_address(url: &str, form: &str) -> Error {
 }
 
 impl SourceTransport {
-    /// Opens a file or a reader. Any other transport is an error, because it has no end.
-    pub(super) async fn open_finite(self, name: &str) -> Result<ByteStream, Error> {
+    /// Opens a file or a reader. Any other transport is an error, because it has no end. With `may_block`, a
+    /// file is read on the calling thread.
+    pub(super) async fn open_finite(self, name: &str, may_block: bool) -> Result<ByteStream, Error> {
         match self {
+            Self::File(path) if may_block => {
+                Ok(Box::new(BlockingFile(std::fs::File::open(path).map_err(|error| Error::io(name, error))?)))
+            }
             Self::File(path) => {
                 let file = tokio::fs::File::open(path).await.map_err(|error| Error::io(name, error))?;
                 Ok(Box::new(file))

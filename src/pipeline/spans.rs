@@ -41,12 +41,14 @@ pub(super) struct SpanConflict {
 ///
 /// No time comes first, then plain seconds, and then calendar times. Seconds on either side of the rollover of
 /// a day or a week, within a 48th of that period, are compared across it.
+#[inline]
 pub(super) fn precedes(a: Option<Time>, b: Option<Time>) -> bool {
     let (Some(a), Some(b)) = (a, b) else { return a.is_none() && b.is_some() };
     seconds_since(a, b).map_or(!a.is_calendar(), |seconds| seconds < 0.0)
 }
 
 /// Returns the seconds from `earlier` to `time`, across the rollover of a day or a week as in [`precedes`].
+#[inline]
 pub(super) fn seconds_since(time: Time, earlier: Time) -> Option<f64> {
     Some(time.since(earlier)? + time.rollover_correction(earlier, |period| period / 48.0))
 }
