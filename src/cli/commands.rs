@@ -30,7 +30,7 @@ pub async fn replay(
     let in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
     let mut files = FilesInUse::new(&in_use, true)?;
     let events_mode = if logs.is_live() { WriteMode::Live } else { WriteMode::Replace };
-    let printer = StatePrinter::new(Some(format), logs.names_a_stream())?
+    let printer = StatePrinter::new(Some(format), logs.names_a_stream())
         .with_files(&outputs, events_mode, &mut files)?
         .outliving_reader(report.is_some() || outputs.events.is_some() || outputs.track.is_some());
     let report = files.open_optional("--report", report.as_deref())?;
@@ -104,14 +104,14 @@ pub async fn for_each_input(
 
 /// Runs `seqadj convert`: prints the rows that are read from the logs, as CSV.
 pub async fn convert(ConvertArgs { model, logs }: ConvertArgs) -> Result<(), Error> {
-    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), StdoutWriter::start()?);
+    let (mut table, mut out) = (RowTable::new(logs.names_a_stream()), StdoutWriter::default());
     let write = |input: Option<Input>| match input {
         Some(Input::Row(row)) => out.add(|buffer| table.append(&row, buffer)),
         Some(_) => Ok(()),
-        None => out.send(),
+        None => out.flush(),
     };
     let InputCounts { rows, bad_rows } = for_each_input(model.as_deref(), &logs, true, write).await?;
-    out.finish()?;
+    out.flush()?;
     tracing::info!("{} read, {} skipped", counted(rows, "row"), counted(bad_rows, "bad row"));
     Ok(())
 }

@@ -52,20 +52,20 @@ fn from_database(
     }
     let mut written = 0;
     if records.is_some() {
-        let mut printer = StatePrinter::new(records, false)?;
+        let mut printer = StatePrinter::new(records, false);
         archive.records(&excerpt, |record| {
             written += 1;
             printer.record(record)
         })?;
         printer.finish()?;
     } else {
-        let (mut table, mut out) = (RowTable::new(false), StdoutWriter::start()?);
+        let (mut table, mut out) = (RowTable::new(false), StdoutWriter::default());
         let write = |row: &Row| {
             written += 1;
             out.add(|buffer| table.append(row, buffer))
         };
         if received { archive.received(&excerpt, write) } else { archive.input(&excerpt, write) }?;
-        out.finish()?;
+        out.flush()?;
     }
     tracing::info!("{} exported", counted(written, if records.is_some() { "record" } else { "row" }));
     Ok(())

@@ -86,16 +86,16 @@ pub struct StatePrinter {
 
 impl StatePrinter {
     /// Creates a printer. With `streams`, the state table has a column for the stream's name.
-    pub fn new(format: Option<StateFormat>, streams: bool) -> Result<Self, Error> {
+    pub fn new(format: Option<StateFormat>, streams: bool) -> Self {
         let cadence = matches!(format, Some(StateFormat::Csv)).then(Cadence::new);
-        Ok(Self {
+        Self {
             format,
             cadence,
             table: StateTable::new(streams),
-            stdout: StdoutWriter::start()?,
+            stdout: StdoutWriter::default(),
             events: None,
             track: None,
-        })
+        }
     }
 
     /// Applies the output flags of a daemon, which reads the files `in_use`. An existing file of events is
@@ -126,7 +126,7 @@ impl StatePrinter {
         self
     }
 
-    /// Prints the records that the cadence still holds back, and waits until all states are written.
+    /// Prints the records that the cadence still holds back, and writes out all states.
     fn finish_states(&mut self) -> Result<(), Error> {
         let Self { format, cadence, table, stdout, .. } = self;
         let last_records = stdout.add(|buffer| {
@@ -134,7 +134,7 @@ impl StatePrinter {
                 cadence.finish(|record| append_record(*format, table, record, buffer));
             }
         });
-        last_records.and(stdout.finish())
+        last_records.and(stdout.flush())
     }
 
     /// Runs `write` on the file of events, if there is one.
@@ -179,7 +179,7 @@ impl ResultSink for StatePrinter {
 
     fn flush(&mut self) -> Result<(), Error> {
         self.write_events(Write::flush)?;
-        self.stdout.send()
+        self.stdout.flush()
     }
 
     fn finish(&mut self) -> Result<(), Error> {

@@ -56,10 +56,10 @@ impl SendSocket {
 
     /// Sends the rows in `buffer` and empties it. Over UDP, each line is one datagram.
     fn send(&mut self, buffer: &mut RowBuffer) -> io::Result<()> {
-        let mut text = Vec::new();
-        std::mem::take(buffer).format(&mut text);
+        let rows = std::mem::take(buffer);
+        let text = rows.as_bytes();
         match self {
-            Self::Tcp(socket) => socket.write_all(&text),
+            Self::Tcp(socket) => socket.write_all(text),
             Self::Udp(socket) => {
                 text.split_inclusive(|&byte| byte == b'\n').try_for_each(|line| socket.send(line).map(drop))
             }
@@ -115,7 +115,7 @@ impl SendTarget {
     /// Returns the number of full batches that are buffered.
     fn full_batches(&self) -> usize {
         match self {
-            Self::Socket { buffer, .. } => buffer.max_len() / SOCKET_BATCH_BYTES,
+            Self::Socket { buffer, .. } => buffer.as_bytes().len() / SOCKET_BATCH_BYTES,
             #[cfg(feature = "nats")]
             Self::Broker(_, inputs) => inputs.len() / BROKER_BATCH_INPUTS,
         }

@@ -34,7 +34,7 @@ pub fn run(args: SimulateArgs) -> Result<(), Error> {
     let mut truth = files.open_optional("--truth", args.truth.as_deref())?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(args.seed);
     let mut table = RowTable::new(false);
-    let mut out = StdoutWriter::start()?;
+    let mut out = StdoutWriter::default();
     out.outlives_reader = truth.is_some();
     let mut end = args.start;
     for epoch in 0..args.epochs.unwrap_or(epochs) {
@@ -50,7 +50,7 @@ pub fn run(args: SimulateArgs) -> Result<(), Error> {
     for fault in faults.iter().filter(|fault| fault.time().since(end) > Some(0.0)) {
         tracing::warn!("the log ends at {end}, before the fault at {}; give more --epochs", fault.time());
     }
-    out.finish()?;
+    out.flush()?;
     truth.map_or(Ok(()), OutputFile::commit)
 }
 

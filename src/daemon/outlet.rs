@@ -142,7 +142,7 @@ impl Outlet {
                     }
                 }
             }
-            buffer.format(&mut text);
+            text.extend_from_slice(buffer.as_bytes());
             if !matches!(timeout(WRITE_TIMEOUT, socket.write_all(&text)).await, Ok(Ok(()))) {
                 return;
             }

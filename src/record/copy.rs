@@ -1,4 +1,5 @@
-//! Copies a record into the allocations of another, for the pipeline that passes records between threads.
+//! Copies a record into the allocations of another, for the stages that hold records back or pass them
+//! between threads.
 //!
 //! A name that is already equal is not replaced. Names are shared `Arc`s, and cloning them for every record
 //! would make the threads contend for their reference counts.

@@ -3,7 +3,6 @@
 //! These types are plain data. The estimator fills them, and the writers, the reports and the daemon read
 //! them.
 
-#[cfg(feature = "pipeline")]
 mod copy;
 mod event;
 mod findings;

@@ -144,8 +144,6 @@ impl Adjustment {
             weighted.iter().for_each(|&axis| draft.number(point.weights[axis]));
             draft.end_line();
         }
-        let mut text = Vec::new();
-        draft.format(&mut text);
-        Some(text)
+        Some(draft.as_bytes().into())
     }
 }

@@ -106,10 +106,8 @@ pub fn simulate(setup: &Setup, seed: u64) -> Result<SimulatedDrive, Error> {
             fixes.push(sample.row.and_then(|row| Some([row.value("lat")?, row.value("lon")?])));
         }
     }
-    let mut text = Vec::new();
-    buffer.format(&mut text);
     let mut lines: Vec<String> =
-        String::from_utf8_lossy(&text).split_inclusive('\n').map(String::from).collect();
+        String::from_utf8_lossy(buffer.as_bytes()).split_inclusive('\n').map(String::from).collect();
     for (second, fault) in FAULTS {
         // Line 0 is the header.
         let line = 1 + second * IMU_RATE_HZ;

@@ -43,7 +43,7 @@ pub async fn run(mut settings: ServeSettings) -> Result<(), Error> {
     let ServeSettings { events, rate, track, .. } = &settings;
     let outputs = OutputArgs { events: events.clone(), rate: rate.map(|rate| rate.0), track: track.clone() };
     let names_a_stream = settings.sources().any(|(spec, _)| inputs::names_a_stream(spec));
-    let printer = StatePrinter::new(settings.format, names_a_stream)?.with_daemon_files(&outputs, &in_use)?;
+    let printer = StatePrinter::new(settings.format, names_a_stream).with_daemon_files(&outputs, &in_use)?;
     let printer = Arc::new(Mutex::new(printer));
     let (shared, mut console) = (printer.clone(), Console::without_progress());
     let print = move |outputs: &[Output<'_>]| {

@@ -21,6 +21,8 @@ pub struct Cadence {
     streams: HashMap<Option<Arc<str>>, StreamCadence>,
     /// The number of streams that have a `withheld` record.
     withheld_count: usize,
+    /// The summary that was passed on last, whose memory the next one reuses.
+    spare: Option<Box<Record>>,
 }
 
 /// The state of a [`Cadence`] for one stream.
@@ -56,21 +58,20 @@ impl Cadence {
         if is_due {
             stream.period = period;
             match stream.withheld.take() {
-                Some(withheld) => {
+                Some(mut withheld) => {
                     self.withheld_count -= 1;
-                    out(&merge(*withheld, record));
+                    merge(&mut withheld, record);
+                    out(self.spare.insert(withheld));
                 }
                 None => out(record),
             }
         } else if !record.tests.observations.is_empty() || !record.events.is_empty() {
-            let summary = match stream.withheld.take() {
-                Some(withheld) => merge(*withheld, record),
-                None => {
-                    self.withheld_count += 1;
-                    record.clone()
-                }
-            };
-            stream.withheld = Some(Box::new(summary));
+            if let Some(withheld) = &mut stream.withheld {
+                return merge(withheld, record);
+            }
+            self.withheld_count += 1;
+            let summary = self.spare.take().unwrap_or_else(|| Box::new(Record::empty()));
+            stream.withheld.insert(summary).copy_from(record);
         }
     }
 
@@ -86,25 +87,28 @@ impl Cadence {
     }
 }
 
-/// Returns `later`, with the events of both records, the more severe status, and the tests nearer to failing.
-fn merge(mut earlier: Record, later: &Record) -> Record {
+/// Replaces the `summary` of earlier records by `later`, with the events of both, the more severe status, and the
+/// tests that are nearer to failing.
+fn merge(summary: &mut Record, later: &Record) {
     // A record with observations ranks above one without, and then by its statistic over the critical value.
     let severity = |record: &Record| {
         let test = record.tests.overall;
         let ratio = test.statistic.zip(test.critical).map(|(statistic, critical)| statistic / critical);
         (!record.tests.observations.is_empty(), ratio)
     };
-    let mut record = later.clone();
-    if severity(&earlier) > severity(later) {
-        std::mem::swap(&mut record.tests, &mut earlier.tests);
+    let worse_tests = (severity(summary) > severity(later)).then(|| std::mem::take(&mut summary.tests));
+    let mut earlier_events = std::mem::take(&mut summary.events);
+    earlier_events.truncate(MAX_INHERITED_EVENTS);
+    let statuses = [summary.status, later.status];
+
+    summary.copy_from(later);
+    if let Some(tests) = worse_tests {
+        summary.tests = tests;
     }
-    earlier.events.truncate(MAX_INHERITED_EVENTS);
-    record.events.splice(..0, earlier.events);
+    summary.events.splice(..0, earlier_events);
     if later.status != Status::Undetermined {
-        let most_severe = [Status::Reset, Status::Adapted, Status::Ok]
-            .into_iter()
-            .find(|status| [earlier.status, later.status].contains(status));
-        record.status = most_severe.unwrap_or(later.status);
+        let most_severe =
+            [Status::Reset, Status::Adapted, Status::Ok].into_iter().find(|status| statuses.contains(status));
+        summary.status = most_severe.unwrap_or(later.status);
     }
-    record
 }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! bytes → decompression → format detection → FormatReader → RowSink → rows, events and notices
-//! records → Cadence → StateTable → RowBuffer → text
+//! records → Cadence → StateTable → NumberCells → RowBuffer
 //! ```
 //!
 //! [`Decoder`] runs the input side. An added format implements [`InputFormat`] and [`FormatReader`]. The built-in
@@ -17,6 +17,7 @@ mod line_shape;
 mod lines;
 mod nevada;
 mod nmea;
+mod number_cells;
 mod pbo;
 mod reader;
 #[cfg(feature = "daemon")]

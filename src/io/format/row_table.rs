@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use super::RowBuffer;
+use super::number_cells::NumberCells;
 use crate::model::{ColumnRole, Row, RowSource};
 
 /// Writes rows as a table that can be read again. A row that brings new columns gets a new header line.
@@ -15,6 +16,8 @@ pub struct RowTable {
     source: Option<Arc<RowSource>>,
     /// For each of `names`, its index among the columns of `source`, if that has such a column.
     columns: Vec<Option<usize>>,
+    /// The numbers under `names`.
+    cells: NumberCells,
     has_time_column: bool,
     has_stream_column: bool,
 }
@@ -30,7 +33,7 @@ impl RowTable {
         RowBuffer::write_through(out, |buffer| self.append(row, buffer))
     }
 
-    /// Adds what [`write`](Self::write) writes to a buffer that is formatted later.
+    /// Adds what [`write`](Self::write) writes to a buffer.
     pub(crate) fn append(&mut self, row: &Row, out: &mut RowBuffer) {
         let previous_width = self.width();
         self.has_time_column |= row.time.is_some();
@@ -49,12 +52,14 @@ impl RowTable {
         if self.has_stream_column {
             out.text(row.stream().unwrap_or_default());
         }
-        for &column in &self.columns {
+        self.cells.set(0, self.columns.iter().map(|&column| row.get(column?)));
+        self.cells.format();
+        for (index, &column) in self.columns.iter().enumerate() {
             match column {
                 Some(column) if row.columns()[column].role == ColumnRole::Label => {
                     out.text(row.label(column).unwrap_or_default());
                 }
-                _ => out.number(column.and_then(|column| row.get(column))),
+                _ => out.numbers(&self.cells, index..index + 1),
             }
         }
         out.end_line();
@@ -74,6 +79,7 @@ impl RowTable {
         }
         let index_of = |name: &String| row.columns().iter().position(|column| column.name() == name);
         self.columns = self.names.iter().map(index_of).collect();
+        self.cells.resize(self.names.len());
         self.source = Some(row.origin.clone());
     }
 

@@ -1,19 +1,19 @@
 //! Writes records as CSV: one line for each epoch, with its estimates, their standard deviations and its test.
 
 use std::io::{self, Write};
-use std::ops::Range;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
 use super::RowBuffer;
+use super::number_cells::NumberCells;
 use crate::record::{Estimate, EventKind, Record};
 
-/// The shortest run of unchanged cells whose text is worth caching. The value is a judgement: for shorter runs,
-/// comparing costs about as much as it saves.
-const MIN_CACHED_CELLS: usize = 20;
-/// The number of streams for which formatted cells are cached. Further streams share the last entry.
-const MAX_CACHED_STREAMS: usize = 10_000;
+/// The fewest estimates for which each stream keeps the cells of its own previous row. The value is a judgement: for
+/// shorter rows, finding the stream's cells costs about as much as it saves.
+const MIN_ESTIMATES_FOR_OWN_CELLS: usize = 10;
+/// The most streams that keep cells of their own. Each takes about 500 bytes for each estimate.
+const MAX_STREAMS_WITH_OWN_CELLS: usize = 1000;
 
 /// Writes records as the state table.
 ///
@@ -38,7 +38,8 @@ pub struct StateTable {
     /// The header that was written last.
     header: Option<StateHeader>,
     has_stream_column: bool,
-    caches: IndexMap<Option<Arc<str>>, CellCache>,
+    /// The cells of each stream's previous row. Streams without their own share those of the stream `None`.
+    previous_rows: IndexMap<Option<Arc<str>>, NumberCells>,
 }
 
 /// The columns of a header line that depend on the record.
@@ -77,7 +78,7 @@ impl StateTable {
         RowBuffer::write_through(out, |buffer| self.append(record, buffer))
     }
 
-    /// Adds what [`write`](Self::write) writes to a buffer that is formatted later.
+    /// Adds what [`write`](Self::write) writes to a buffer.
     pub(crate) fn append(&mut self, record: &Record, out: &mut RowBuffer) {
         if is_left_out(record) {
             return;
@@ -94,26 +95,30 @@ impl StateTable {
         if self.has_stream_column {
             out.text(record.stream().unwrap_or_default());
         }
+        let (estimates, test) = (record.estimates(), record.overall_test());
+        // The cells are all values, all standard deviations, and then these numbers of the tests.
+        let levels = record.protection.unwrap_or_default();
+        let test_numbers = [test.statistic, test.critical, levels.hpl, levels.vpl];
+        let count = self.header.as_ref().map_or(0, |header| header.titles.len());
+        let (statistic, critical) = (2 * count, 2 * count + 1);
+
+        let cells = self.previous_row(record);
+        cells.resize(statistic + test_numbers.len());
         if let Some(EstimatePlacement::ByName(indices)) = placement {
-            let estimates = record.estimates();
-            for index in &indices {
-                out.number(index.and_then(|index| estimates[index].value));
-            }
-            for index in &indices {
-                out.number(index.and_then(|index| estimates[index].sd));
-            }
+            cells.set(0, indices.iter().map(|&index| estimates[index?].value));
+            cells.set(count, indices.iter().map(|&index| estimates[index?].sd));
         } else {
-            self.append_estimates(record, out);
+            cells.set(0, estimates.iter().map(|estimate| estimate.value));
+            cells.set(count, estimates.iter().map(|estimate| estimate.sd));
         }
-        let test = record.overall_test();
+        cells.set(statistic, test_numbers);
+        cells.format();
+
+        out.numbers(cells, 0..statistic);
         out.plain(record.status.as_str());
-        out.number(test.statistic);
+        out.numbers(cells, statistic..critical);
         out.plain(itoa::Buffer::new().format(test.dof));
-        out.number(test.critical);
-        if let Some(levels) = record.protection {
-            out.number(levels.hpl);
-            out.number(levels.vpl);
-        }
+        out.numbers(cells, critical..critical + if record.protection.is_some() { 3 } else { 1 });
         out.end_line();
     }
 
@@ -136,18 +141,20 @@ impl StateTable {
         self.header = Some(header);
     }
 
-    /// Adds all values and then all standard deviations, in the record's order.
-    fn append_estimates(&mut self, record: &Record, out: &mut RowBuffer) {
-        let estimates = record.estimates();
-        if 2 * estimates.len() < MIN_CACHED_CELLS {
-            return append_cells(estimates, 0..2 * estimates.len(), out);
-        }
+    /// Returns the cells that are most likely to hold the numbers of `record` already.
+    fn previous_row(&mut self, record: &Record) -> &mut NumberCells {
+        let rows = &mut self.previous_rows;
+        let has_room = rows.len() < MAX_STREAMS_WITH_OWN_CELLS;
+        let stream =
+            if record.estimates().len() < MIN_ESTIMATES_FOR_OWN_CELLS { &None } else { &record.stream };
         // `IndexMap` searches a map of one entry without hashing.
-        let index = self.caches.get_index_of(&record.stream).unwrap_or_else(|| {
-            self.caches.truncate(MAX_CACHED_STREAMS - 1);
-            self.caches.insert_full(record.stream.clone(), CellCache::default()).0
+        let index = rows.get_index_of(stream).unwrap_or_else(|| {
+            let entry = rows.entry(stream.clone().filter(|_| has_room));
+            let index = entry.index();
+            entry.or_default();
+            index
         });
-        self.caches[index].append(estimates, out);
+        &mut rows[index]
     }
 }
 
@@ -200,7 +207,7 @@ impl StateHeader {
 }
 
 impl EstimateTitles {
-    #[inline]
+    #[inline(always)]
     fn belong_to(&self, estimate: &Estimate) -> bool {
         // The records of one model share their names, so comparing pointers usually suffices.
         let is_same = |a: &Arc<str>, b: &Arc<str>| Arc::ptr_eq(a, b) || a == b;
@@ -215,86 +222,6 @@ fn is_left_out(record: &Record) -> bool {
     record.observations().is_empty()
         && estimates.iter().all(|estimate| estimate.value.is_none())
         && (estimates.is_empty() || record.events().iter().any(|event| event.kind == EventKind::BadInput))
-}
-
-/// Adds a range of a row's numeric cells, which are all values and then all standard deviations.
-fn append_cells(estimates: &[Estimate], cells: Range<usize>, out: &mut RowBuffer) {
-    let count = estimates.len();
-    for estimate in &estimates[cells.start.min(count)..cells.end.min(count)] {
-        out.number(estimate.value);
-    }
-    for estimate in &estimates[cells.start.saturating_sub(count)..cells.end.saturating_sub(count)] {
-        out.number(estimate.sd);
-    }
-}
-
-/// The text of the cells at the end of one stream's rows that do not change from row to row.
-///
-/// At a high output rate, most rows lie between two measurement updates. Only their first few values change;
-/// the other values and all standard deviations are formatted once.
-#[derive(Debug, Default)]
-struct CellCache {
-    /// The bits of each numeric cell of the previous row.
-    previous: Vec<u64>,
-    /// The last `cached_cells` cells of the previous row, formatted.
-    text: Vec<u8>,
-    cached_cells: usize,
-}
-
-impl CellCache {
-    /// The bits that stand for an empty cell.
-    const EMPTY: u64 = u64::MAX;
-
-    fn append(&mut self, estimates: &[Estimate], out: &mut RowBuffer) {
-        let count = 2 * estimates.len();
-        let unchanged = self.update_previous(estimates);
-        if unchanged < MIN_CACHED_CELLS {
-            self.cached_cells = 0;
-            self.text.clear();
-        } else if unchanged < self.cached_cells || unchanged >= 2 * self.cached_cells {
-            // The cached text is out of date, or covers no more than half of what it could.
-            let mut buffer = RowBuffer::default();
-            append_cells(estimates, count - unchanged..count, &mut buffer);
-            self.text.clear();
-            buffer.format(&mut self.text);
-            self.cached_cells = unchanged;
-        }
-        append_cells(estimates, 0..count - self.cached_cells, out);
-        out.formatted_cells(&self.text);
-    }
-
-    /// Stores the bits of a new row, and returns how many cells at its end equal those of the previous row.
-    fn update_previous(&mut self, estimates: &[Estimate]) -> usize {
-        let count = 2 * estimates.len();
-        let is_comparable = self.previous.len() == count;
-        self.previous.resize(count, Self::EMPTY);
-        let (values, sds) = self.previous.split_at_mut(estimates.len());
-        let unchanged_values = Self::update_half(values, estimates, |estimate| estimate.value);
-        let unchanged_sds = Self::update_half(sds, estimates, |estimate| estimate.sd);
-        match (is_comparable, unchanged_sds == estimates.len()) {
-            (false, _) => 0,
-            (true, false) => unchanged_sds,
-            (true, true) => unchanged_values + unchanged_sds,
-        }
-    }
-
-    /// Does the work of [`update_previous`](Self::update_previous) for the values or the standard deviations.
-    #[inline]
-    fn update_half(
-        previous: &mut [u64],
-        estimates: &[Estimate],
-        cell: impl Fn(&Estimate) -> Option<f64>,
-    ) -> usize {
-        let bits = |estimate: &Estimate| cell(estimate).map_or(Self::EMPTY, f64::to_bits);
-        let mut changed = estimates.len();
-        while changed > 0 && previous[changed - 1] == bits(&estimates[changed - 1]) {
-            changed -= 1;
-        }
-        for (previous, estimate) in previous[..changed].iter_mut().zip(estimates) {
-            *previous = bits(estimate);
-        }
-        estimates.len() - changed
-    }
 }
 
 #[cfg(test)]
