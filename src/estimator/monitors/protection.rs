@@ -7,11 +7,17 @@
 
 use smallvec::SmallVec;
 
-use crate::base::sparse::dot;
+use crate::base::sparse::{Term, dot};
 use crate::estimator::branch::Branch;
 use crate::estimator::context::EpochContext;
 use crate::model::{Outputs, PositionAxis};
 use crate::record::Protection;
+
+/// The number of faults that are carried through a step together, so that Φ and H are read once for all of them.
+const FAULTS_PER_PASS: usize = 4;
+
+/// One number for each of the faults that are carried together.
+type FaultLanes = [f64; FAULTS_PER_PASS];
 
 /// The effects of undetected faults on the state of one stream.
 #[derive(Debug, Clone, Default)]
@@ -20,7 +26,8 @@ pub(crate) struct ProtectionLevels {
     pub columns: Vec<usize>,
     /// The effect of each of those faults on all variables, one fault after the other.
     pub effects: Vec<f64>,
-    pub workspace: Vec<f64>,
+    /// The effects that are being carried on, before and after a step, with one entry for each variable.
+    pub workspace: Vec<FaultLanes>,
 }
 
 impl ProtectionLevels {
@@ -80,32 +87,50 @@ impl ProtectionLevels {
         if self.effects.len() != size * self.columns.len() {
             self.columns.clear();
         }
+        let carried: SmallVec<[usize; 16]> =
+            (0..self.columns.len()).filter(|&fault| !renewed.contains(&self.columns[fault])).collect();
+        self.workspace.resize(2 * size, [0.0; FAULTS_PER_PASS]);
+        let (before, after) = self.workspace.split_at_mut(size);
         let mut kept = 0;
-        for fault in 0..self.columns.len() {
-            if renewed.contains(&self.columns[fault]) {
-                continue;
-            }
-            let before = &mut self.workspace;
-            before.clear();
-            before.extend_from_slice(&self.effects[fault * size..][..size]);
-            let effect = &mut self.effects[kept * size..][..size];
-            effect.copy_from_slice(before);
-            for (variable, row) in outcome.motion.transitions() {
-                effect[variable] = dot(row, before);
-            }
-            before.copy_from_slice(effect);
-            for index in used() {
-                let on_residual = dot(update.prefit.gradient(index), before);
-                for (effect, gain) in effect.iter_mut().zip(update.gains.column(index)) {
-                    *effect -= gain * on_residual;
+        for faults in carried.chunks(FAULTS_PER_PASS) {
+            before.fill([0.0; FAULTS_PER_PASS]);
+            for (lane, &fault) in faults.iter().enumerate() {
+                for (entries, &effect) in before.iter_mut().zip(&self.effects[fault * size..]) {
+                    entries[lane] = effect;
                 }
             }
-            self.columns[kept] = self.columns[fault];
-            kept += usize::from(effect.iter().all(|entry| entry.is_finite()));
+            after.copy_from_slice(before);
+            for (variable, row) in outcome.motion.transitions() {
+                after[variable] = dot_each(row, before);
+            }
+            before.copy_from_slice(after);
+            for index in used() {
+                let on_residual = dot_each(update.prefit.gradient(index), before);
+                for (entries, gain) in after.iter_mut().zip(update.gains.column(index)) {
+                    *entries = std::array::from_fn(|lane| entries[lane] - gain * on_residual[lane]);
+                }
+            }
+            for (lane, &fault) in faults.iter().enumerate() {
+                let effect = &mut self.effects[kept * size..][..size];
+                for (entry, entries) in effect.iter_mut().zip(&*after) {
+                    *entry = entries[lane];
+                }
+                self.columns[kept] = self.columns[fault];
+                kept += usize::from(effect.iter().all(|entry| entry.is_finite()));
+            }
         }
         self.columns.truncate(kept);
         self.effects.truncate(kept * size);
     }
+}
+
+/// Returns the product of a sparse row with each fault's `effects`.
+#[inline]
+fn dot_each(row: &[Term], effects: &[FaultLanes]) -> FaultLanes {
+    row.iter().fold([0.0; FAULTS_PER_PASS], |sums, &(variable, coefficient)| {
+        let entries = effects[variable];
+        std::array::from_fn(|lane| sums[lane] + coefficient * entries[lane])
+    })
 }
 
 /// Returns the sum of the `count` largest sizes, or `None` if any size is not finite.
