@@ -224,7 +224,7 @@ impl InertialModel {
             .unwrap_or_else(|| UnitQuaternion::from_euler_angles(PI, 0.0, 0.0));
         let heading =
             azimuth(&velocity) + f64::from(hypothesis.eighths_from_course) / f64::from(HEADING_COUNT) * TAU;
-        let turn = heading - azimuth(&(levelled * self.platform_axis(values, 0)));
+        let turn = heading - azimuth(&(levelled * self.mounting_axes(values).axis(0)));
         let down = force.try_normalize(0.0).map_or(Vector3::z(), |up| -up);
         UnitQuaternion::from_scaled_axis(down * turn) * levelled
     }

@@ -62,6 +62,22 @@ pub(super) struct CarModel {
     pub axle: Calibration,
 }
 
+/// The orientation of the IMU in its platform at one epoch. It is evaluated once, for all of the epoch's equations.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct MountingAxes {
+    /// The rotation from the IMU's axes to the car's. On any other platform it is the identity.
+    to_car: Rotation3<f64>,
+    /// The axis about which the mounting's pitch turns, in the car's axes.
+    pitch_axis: Vector3<f64>,
+}
+
+impl MountingAxes {
+    /// Returns the platform's axis `k` (forward, right or down) in the IMU's axes.
+    pub(super) fn axis(&self, k: usize) -> Vector3<f64> {
+        self.to_car.matrix().row(k).transpose()
+    }
+}
+
 /// Returns whether a car seems to stand still. `values` are those of the variables.
 pub(super) fn has_stopped(state: &InsState, values: &[f64]) -> bool {
     let strapdown = &state.strapdown;
@@ -87,18 +103,23 @@ impl CarModel {
         Rotation3::from_euler_angles(roll, pitch, yaw)
     }
 
+    /// Evaluates the mounting for the variables' `values`.
+    pub(super) fn mounting_axes(&self, values: &[f64]) -> MountingAxes {
+        let (sin, cos) = self.mounting_angles[2].value(values).sin_cos();
+        MountingAxes { to_car: self.mounting(values), pitch_axis: Vector3::new(-sin, cos, 0.0) }
+    }
+
     /// Returns the derivatives with respect to the mounting's pitch and yaw of the component along the car's
     /// axis `k` of `vector`, which is given in the IMU's axes.
     pub(super) fn mounting_terms(
         &self,
-        values: &[f64],
+        mounting: &MountingAxes,
         vector: Vector3<f64>,
         k: usize,
     ) -> impl Iterator<Item = Term> + use<> {
         let [_, pitch, yaw] = &self.mounting_angles;
-        let in_car = self.mounting(values) * vector;
-        let (sin, cos) = yaw.value(values).sin_cos();
-        let by_pitch = pitch.term(Vector3::new(-sin, cos, 0.0).cross(&in_car)[k]);
+        let in_car = mounting.to_car * vector;
+        let by_pitch = pitch.term(mounting.pitch_axis.cross(&in_car)[k]);
         let by_yaw = yaw.term(Vector3::z().cross(&in_car)[k]);
         by_pitch.into_iter().chain(by_yaw)
     }
@@ -116,13 +137,13 @@ impl CarModel {
                 gradient.retain(|term| (VELOCITY..VELOCITY + 3).contains(&term.0));
             } else if k == RIGHT {
                 // A turn moves an IMU that is ahead of the axle to the side.
-                let down = self.mounting(values).inverse() * Vector3::z();
+                let down = motion.mounting.axis(DOWN);
                 let axle = self.axle.value(values);
                 let yaw_rate = down.dot(&rate);
                 velocity -= axle * yaw_rate;
                 add_terms(&mut gradient, GYRO_BIAS, down * axle);
                 gradient.extend(self.axle.term(-yaw_rate));
-                gradient.extend(self.mounting_terms(values, -rate * axle, DOWN));
+                gradient.extend(self.mounting_terms(&motion.mounting, -rate * axle, DOWN));
             }
             // The settings describe the mean over a second, so that the rate of the epochs does not matter.
             let sd = sd.hypot(error_product) / state.step_seconds.min(1.0).sqrt();

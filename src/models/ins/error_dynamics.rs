@@ -19,9 +19,8 @@ use super::InertialModel;
 use super::imu::{ImuScalars, ImuVectors};
 use super::state::InsState;
 use super::strapdown::rotation;
-use super::variables::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, add_terms, gradient_of};
-use crate::model::Motion;
-use crate::models::receiver::ranges::WideGradient;
+use super::variables::{ACCEL_BIAS, ATTITUDE, CORE_KEYS, GYRO_BIAS, POSITION, VELOCITY};
+use crate::model::{Motion, Term};
 
 const EARTH_MEAN_RADIUS_METRES: f64 = 6.371e6;
 /// Normal gravity at the equator in m/s², which stands in until the position gives the local value.
@@ -66,27 +65,61 @@ type TransitionBlock = (usize, Matrix3<f64>);
 /// Three entries of one column of Φ, after the index of that column.
 type TransitionColumn = (usize, Vector3<f64>);
 
+/// The most entries in a row of Φ: one for each core variable, three for the lever arm, and one for the delay.
+const MAX_ROW_TERMS: usize = CORE_KEYS.len() + 4;
+
+/// A row of Φ or a direction of noise, with up to `N` terms. It is cheaper to fill than a general gradient, because it
+/// needs no branches.
+struct NonzeroTerms<const N: usize> {
+    terms: [Term; N],
+    len: usize,
+}
+
+impl<const N: usize> NonzeroTerms<N> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { terms: [(0, 0.0); N], len: 0 }
+    }
+
+    /// Appends the non-zero `entries` for the three variables from `first` on.
+    #[inline(always)]
+    fn add(&mut self, first: usize, entries: Vector3<f64>) -> &mut Self {
+        for k in 0..3 {
+            self.terms[self.len] = (first + k, entries[k]);
+            self.len += usize::from(entries[k] != 0.0);
+        }
+        self
+    }
+
+    #[inline(always)]
+    fn as_slice(&self) -> &[Term] {
+        &self.terms[..self.len]
+    }
+}
+
 /// Sets the three rows of Φ from `first` on. Entries outside `blocks` and `columns` are zero.
 fn set_rows(motion: &mut Motion, first: usize, blocks: &[TransitionBlock], columns: &[TransitionColumn]) {
-    let mut row = WideGradient::new();
+    let mut row = NonzeroTerms::<MAX_ROW_TERMS>::new();
     for k in 0..3 {
-        row.clear();
+        row.len = 0;
         for (column, block) in blocks {
-            add_terms(&mut row, *column, block.row(k).transpose());
+            row.add(*column, block.row(k).transpose());
         }
+        // These entries are kept even if they are zero.
         for (column, entries) in columns {
-            row.push((*column, entries[k]));
+            row.terms[row.len] = (*column, entries[k]);
+            row.len += 1;
         }
-        motion.transition(first + k, &row);
+        motion.transition(first + k, row.as_slice());
     }
 }
 
 /// Adds a white acceleration along `axis`, which adds `variance` to the velocity within `dt` seconds.
+#[inline]
 fn add_acceleration_noise(motion: &mut Motion, variance: f64, axis: Vector3<f64>, dt: f64) {
-    let mut direction = gradient_of(POSITION, axis * (dt / 2.0));
-    add_terms(&mut direction, VELOCITY, axis);
-    motion.noise(variance, &direction);
-    motion.noise(variance * dt * dt / 12.0, &gradient_of(POSITION, axis));
+    let (mut on_both, mut on_position) = (NonzeroTerms::<6>::new(), NonzeroTerms::<3>::new());
+    motion.noise(variance, on_both.add(POSITION, axis * (dt / 2.0)).add(VELOCITY, axis).as_slice());
+    motion.noise(variance * dt * dt / 12.0, on_position.add(POSITION, axis).as_slice());
 }
 
 impl InertialModel {
@@ -233,10 +266,9 @@ impl InertialModel {
             // On average, a gyro's noise tilts the force halfway through the step.
             let axis: Vector3<f64> = imu_axes.column(k).into();
             let tilted_force = axis.cross(&force);
-            let mut direction = gradient_of(POSITION, tilted_force * (dt / 6.0));
-            add_terms(&mut direction, VELOCITY, tilted_force / 2.0);
-            add_terms(&mut direction, ATTITUDE, axis);
-            motion.noise(variance.gyro[k], &direction);
+            let mut direction = NonzeroTerms::<9>::new();
+            direction.add(POSITION, tilted_force * (dt / 6.0)).add(VELOCITY, tilted_force / 2.0);
+            motion.noise(variance.gyro[k], direction.add(ATTITUDE, axis).as_slice());
         }
         for (first, density) in [(GYRO_BIAS, noise.bias_density.gyro), (ACCEL_BIAS, noise.bias_density.accel)]
         {

@@ -8,12 +8,12 @@
 use nalgebra::{Matrix3, Vector3};
 
 use super::InertialModel;
+use super::car::MountingAxes;
 use super::imu::{FAST_LAG_SECONDS, SLOW_LAG_SECONDS};
 use super::state::InsState;
 use super::variables::{
     ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, add_terms, gradient_of, imu_biases,
 };
-use crate::model::Term;
 use crate::models::receiver::frame::LevelFrame;
 use crate::models::receiver::ranges::WideGradient;
 
@@ -25,6 +25,7 @@ pub(super) struct Kinematics<'a> {
     pub values: &'a [f64],
     /// The rotation from the IMU's axes to the navigation frame's.
     pub attitude: Matrix3<f64>,
+    pub mounting: MountingAxes,
     /// The angular rate in the IMU's axes without its bias, in rad/s.
     pub rate: Vector3<f64>,
     /// The lever arm in the IMU's axes, in metres. It is zero until the model is aligned.
@@ -42,6 +43,18 @@ pub(super) struct AxisVelocity {
     pub axis: Vector3<f64>,
 }
 
+/// The derivatives of one quantity with respect to the variables that come in threes. They are summed here, so that
+/// the quantity's gradient has only one term for each variable.
+#[derive(Default)]
+struct VectorPartials {
+    position: Vector3<f64>,
+    velocity: Vector3<f64>,
+    attitude: Vector3<f64>,
+    gyro_bias: Vector3<f64>,
+    accel_bias: Vector3<f64>,
+    lever_arm: Vector3<f64>,
+}
+
 impl<'a> Kinematics<'a> {
     pub(super) fn new(model: &'a InertialModel, state: &'a InsState, values: &'a [f64]) -> Self {
         let is_moving = state.is_aligned && state.imu.is_available() && !state.is_stationary();
@@ -50,6 +63,7 @@ impl<'a> Kinematics<'a> {
             state,
             values,
             attitude: state.strapdown.attitude_matrix(),
+            mounting: model.mounting_axes(values),
             rate: if is_moving { state.imu.fast.gyro - imu_biases(values).gyro } else { Vector3::zeros() },
             lever_arm: if state.is_aligned { model.lever_arm(values) } else { Vector3::zeros() },
             is_moving,
@@ -79,16 +93,28 @@ impl<'a> Kinematics<'a> {
 
     /// Adds the derivatives with respect to the biases of the acceleration of `lag` seconds ago, projected
     /// on `imu_axis`, which is in the IMU's axes.
-    fn add_acceleration_terms(&self, gradient: &mut WideGradient, imu_axis: Vector3<f64>, lag: f64) {
+    #[inline]
+    fn add_acceleration_partials(&self, partials: &mut VectorPartials, imu_axis: Vector3<f64>, lag: f64) {
         if self.is_moving {
-            add_terms(gradient, GYRO_BIAS, self.state.imu.fast.accel.cross(&imu_axis) * lag);
-            add_terms(gradient, ACCEL_BIAS, -imu_axis);
+            partials.gyro_bias += self.state.imu.fast.accel.cross(&imu_axis) * lag;
+            partials.accel_bias -= imu_axis;
         }
     }
 
-    /// Returns the terms for the estimated components of the lever arm.
-    fn lever_arm_terms(&self, derivatives: Vector3<f64>) -> impl Iterator<Item = Term> {
-        (0..3).filter_map(move |k| self.model.lever_arm[k].term(derivatives[k]))
+    /// Returns the gradient that consists of the non-zero `partials`.
+    #[inline(always)]
+    fn gradient(&self, partials: &VectorPartials) -> WideGradient {
+        let mut gradient = gradient_of(POSITION, partials.position);
+        add_terms(&mut gradient, VELOCITY, partials.velocity);
+        add_terms(&mut gradient, ATTITUDE, partials.attitude);
+        add_terms(&mut gradient, GYRO_BIAS, partials.gyro_bias);
+        add_terms(&mut gradient, ACCEL_BIAS, partials.accel_bias);
+        for (component, &derivative) in self.model.lever_arm.iter().zip(&partials.lever_arm) {
+            if let Some(term) = component.term(derivative).filter(|_| derivative != 0.0) {
+                gradient.push(term);
+            }
+        }
+        gradient
     }
 
     /// Returns the antenna's velocity of `delay` seconds ago, in m/s. The mean acceleration since then is
@@ -101,16 +127,21 @@ impl<'a> Kinematics<'a> {
     /// Returns the gradient of [`antenna_velocity`](Self::antenna_velocity) projected on `axis`, without
     /// the term for the delay.
     pub(super) fn antenna_velocity_gradient(&self, axis: Vector3<f64>, delay: f64, lag: f64) -> WideGradient {
-        let mut gradient = gradient_of(VELOCITY, axis);
+        self.gradient(&self.antenna_velocity_partials(axis, delay, lag))
+    }
+
+    #[inline]
+    fn antenna_velocity_partials(&self, axis: Vector3<f64>, delay: f64, lag: f64) -> VectorPartials {
+        let mut partials = VectorPartials { velocity: axis, ..VectorPartials::default() };
         if self.is_moving {
             let rotated_part = self.attitude * self.rate.cross(&self.lever_arm) - self.force(lag) * delay;
             let imu_axis = self.attitude.tr_mul(&axis);
-            add_terms(&mut gradient, ATTITUDE, rotated_part.cross(&axis));
-            add_terms(&mut gradient, GYRO_BIAS, imu_axis.cross(&self.lever_arm));
-            self.add_acceleration_terms(&mut gradient, -imu_axis * delay, lag);
-            gradient.extend(self.lever_arm_terms(imu_axis.cross(&self.rate)));
+            partials.attitude = rotated_part.cross(&axis);
+            partials.gyro_bias = imu_axis.cross(&self.lever_arm);
+            partials.lever_arm = imu_axis.cross(&self.rate);
+            self.add_acceleration_partials(&mut partials, -imu_axis * delay, lag);
         }
-        gradient
+        partials
     }
 
     /// Returns the vector in metres from the IMU to where the antenna was when it measured its position.
@@ -128,29 +159,30 @@ impl<'a> Kinematics<'a> {
     pub(super) fn antenna_position_gradient(&self, axis: Vector3<f64>) -> WideGradient {
         let calibration = &self.model.delays.position;
         let delay = calibration.value(self.values);
-        let mut gradient = gradient_of(POSITION, axis);
-        if delay != 0.0 {
-            gradient.extend(self.antenna_velocity_gradient(-axis * delay, delay / 2.0, delay / 3.0));
+        let mut partials = self.antenna_velocity_partials(-axis * delay, delay / 2.0, delay / 3.0);
+        partials.position = axis;
+        if !self.state.is_aligned {
+            return self.gradient(&partials);
         }
-        if self.state.is_aligned {
-            add_terms(&mut gradient, ATTITUDE, (self.attitude * self.lever_arm).cross(&axis));
-            gradient.extend(self.lever_arm_terms(self.attitude.tr_mul(&axis)));
-            gradient.extend(calibration.term(-axis.dot(&self.antenna_velocity(delay, delay / 2.0))));
-        }
+        partials.attitude += (self.attitude * self.lever_arm).cross(&axis);
+        partials.lever_arm += self.attitude.tr_mul(&axis);
+        let mut gradient = self.gradient(&partials);
+        gradient.extend(calibration.term(-axis.dot(&self.antenna_velocity(delay, delay / 2.0))));
         gradient
     }
 
     /// Returns the IMU's velocity of `delay` seconds ago along the platform's axis `k` (forward, right, down).
     pub(super) fn platform_velocity(&self, k: usize, delay: f64) -> AxisVelocity {
         let velocity = self.state.strapdown.velocity - self.acceleration(delay / 2.0) * delay;
-        let imu_axis = self.model.platform_axis(self.values, k);
+        let imu_axis = self.mounting.axis(k);
         let axis = self.attitude * imu_axis;
-        let mut gradient = gradient_of(VELOCITY, axis);
-        self.add_acceleration_terms(&mut gradient, -imu_axis * delay, delay / 2.0);
-        // An attitude error rotates the force together with the axis, so the force drops out of this term.
-        add_terms(&mut gradient, ATTITUDE, axis.cross(&(velocity + self.force(delay / 2.0) * delay)));
+        // An attitude error rotates the force together with the axis, so the force drops out of this derivative.
+        let attitude = axis.cross(&(velocity + self.force(delay / 2.0) * delay));
+        let mut partials = VectorPartials { velocity: axis, attitude, ..VectorPartials::default() };
+        self.add_acceleration_partials(&mut partials, -imu_axis * delay, delay / 2.0);
+        let mut gradient = self.gradient(&partials);
         if let Some(car) = &self.model.car {
-            gradient.extend(car.mounting_terms(self.values, self.attitude.tr_mul(&velocity), k));
+            gradient.extend(car.mounting_terms(&self.mounting, self.attitude.tr_mul(&velocity), k));
         }
         AxisVelocity { value: axis.dot(&velocity), gradient, axis }
     }

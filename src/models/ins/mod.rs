@@ -38,7 +38,7 @@ use crate::model::{ColumnId, Parameter, Schema, Variable};
 use crate::models::file::{ModelFile, NoiseSetting};
 use crate::models::receiver::ranges::PseudorangeModel;
 use alignment::AttitudeAlignmentOptions;
-use car::CarModel;
+use car::{CarModel, MountingAxes};
 use settings::{InsSettings, SensorDelays};
 use variables::{ATTITUDE, CORE_KEYS, Calibration, GYRO_BIAS, POSITION, VELOCITY};
 
@@ -139,10 +139,9 @@ impl InertialModel {
         self.lever_arm.map(|component| component.value(values)).into()
     }
 
-    /// Returns the platform's axis `k` (forward, right or down) in the IMU's axes.
-    fn platform_axis(&self, values: &[f64], k: usize) -> Vector3<f64> {
-        let axis = Vector3::ith(k, 1.0);
-        self.car.as_ref().map_or(axis, |car| car.mounting(values).inverse() * axis)
+    /// Returns the orientation of the IMU in its platform. `values` are those of the variables.
+    fn mounting_axes(&self, values: &[f64]) -> MountingAxes {
+        self.car.as_ref().map_or_else(MountingAxes::default, |car| car.mounting_axes(values))
     }
 
     /// Returns the prior standard deviation of the variable at `index`, or zero if it has none.

@@ -4,11 +4,12 @@
 //! deviation. Between epochs, only the values of the first nine outputs are updated. A value of NaN means
 //! that the output is undetermined.
 
-use nalgebra::{Matrix3, Vector3};
+use nalgebra::{Matrix2, Matrix3, Vector2, Vector3};
 
 use super::InertialModel;
 use super::alignment::{AttitudeAlignmentOptions, can_level};
 use super::state::InsState;
+use super::strapdown::{GeographicPosition, Strapdown};
 use super::variables::{
     ACCEL_BIAS, ATTITUDE, CORE_KEYS, Calibration, GYRO_BIAS, POSITION, VELOCITY, gradient_of, terms,
 };
@@ -30,13 +31,29 @@ struct AngleOutputs {
     gradients: [WideGradient; 3],
 }
 
-/// Returns roll, pitch and yaw in degrees, for the rotation from the IMU's axes to north, east and down.
-#[inline]
-fn euler_angles(attitude: &Matrix3<f64>) -> [f64; 3] {
-    let roll = attitude.m32.atan2(attitude.m33).to_degrees();
+/// Returns the angle from the x axis to the point (`x`, `y`) in degrees, from −180 to 180.
+///
+/// This is `atan2`. In glibc that function takes twice as long as `atan`, because it divides in extended precision.
+#[inline(always)]
+fn direction_degrees(y: f64, x: f64) -> f64 {
+    if x > 0.0 {
+        (y / x).atan().to_degrees()
+    } else if x < 0.0 {
+        (y / x).atan().to_degrees() + 180_f64.copysign(y)
+    } else {
+        y.atan2(x).to_degrees()
+    }
+}
+
+/// Returns roll, pitch and yaw in degrees. `to_north_east` rotates the level axes of the strapdown's frame.
+#[inline(always)]
+fn euler_angles(strapdown: &Strapdown, to_north_east: &Matrix2<f64>) -> [f64; 3] {
+    let attitude = strapdown.attitude_matrix();
+    let forward = to_north_east * Vector2::new(attitude.m11, attitude.m21);
     // Adding zero turns −0 into 0.
+    let roll = direction_degrees(attitude.m32 + 0.0, attitude.m33);
     let pitch = -attitude.m31.clamp(-1.0, 1.0).asin().to_degrees() + 0.0;
-    let yaw = attitude.m21.atan2(attitude.m11).to_degrees();
+    let yaw = direction_degrees(forward.y + 0.0, forward.x);
     [roll, pitch, if yaw < 0.0 { yaw + 360.0 } else { yaw }]
 }
 
@@ -45,16 +62,13 @@ fn euler_angles(attitude: &Matrix3<f64>) -> [f64; 3] {
 #[inline]
 pub(super) fn navigation_values(state: &InsState, mut push: impl FnMut(f64)) {
     let strapdown = &state.strapdown;
-    let Some(position) = strapdown.geographic_position() else { return };
-    let to_ned = position.to_north_east.to_homogeneous();
-    let velocity = to_ned * strapdown.velocity;
-    for value in
-        [position.lat_lon.x, position.lat_lon.y, strapdown.height, velocity.x, velocity.y, velocity.z]
-    {
+    let Some(GeographicPosition { lat_lon, to_north_east }) = strapdown.geographic_position() else { return };
+    let velocity = to_north_east * strapdown.velocity.xy();
+    for value in [lat_lon.x, lat_lon.y, strapdown.height, velocity.x, velocity.y, strapdown.velocity.z] {
         push(value);
     }
     if state.is_aligned {
-        for angle in euler_angles(&(to_ned * strapdown.attitude.to_rotation_matrix())) {
+        for angle in euler_angles(strapdown, &to_north_east) {
             push(angle);
         }
     }
@@ -62,7 +76,7 @@ pub(super) fn navigation_values(state: &InsState, mut push: impl FnMut(f64)) {
 
 /// Returns the angles of an aligned state. `to_ned` rotates the navigation frame to north, east and down.
 fn aligned_angles(state: &InsState, to_ned: &Matrix3<f64>) -> AngleOutputs {
-    let degrees = euler_angles(&(to_ned * state.strapdown.attitude.to_rotation_matrix()));
+    let degrees = euler_angles(&state.strapdown, &to_ned.fixed_view::<2, 2>(0, 0).into());
     let pitch = degrees[1].to_radians();
     let (sin_yaw, cos_yaw) = degrees[2].to_radians().sin_cos();
     // The derivatives of each angle for rotations about north, east and down.
@@ -71,7 +85,7 @@ fn aligned_angles(state: &InsState, to_ned: &Matrix3<f64>) -> AngleOutputs {
     let of_yaw = of_roll * pitch.sin() + Vector3::z();
     let gradient =
         |derivatives: Vector3<f64>| gradient_of(ATTITUDE, to_ned.tr_mul(&derivatives.map(f64::to_degrees)));
-    AngleOutputs { degrees, gradients: [of_roll, of_pitch, of_yaw].map(gradient) }
+    AngleOutputs { degrees, gradients: [gradient(of_roll), gradient(of_pitch), gradient(of_yaw)] }
 }
 
 /// Returns the angles before alignment. An IMU at rest gives roll and pitch, as well as its biases allow.
@@ -182,6 +196,21 @@ impl InertialModel {
         if state.observed.heading {
             report(&self.delays.heading, 1.0);
             report(&self.heading_offset, 1_f64.to_degrees());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::direction_degrees;
+
+    #[test]
+    fn directions_agree_with_atan2_in_every_quadrant_and_on_the_axes() {
+        let coordinates = [-3.0, -1.0, -1e-9, -0.0, 0.0, 1e-300, 0.7, 1.0_f64];
+        for (y, x) in coordinates.into_iter().flat_map(|y| coordinates.map(|x| (y, x))) {
+            let expected = y.atan2(x).to_degrees();
+            let error = (direction_degrees(y, x) - expected).abs();
+            assert!(error <= 2.0 * f64::EPSILON * expected.abs(), "{y}, {x}");
         }
     }
 }

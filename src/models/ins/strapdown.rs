@@ -152,6 +152,7 @@ impl Strapdown {
     /// Returns the present horizontal position, or `None` before the first.
     ///
     /// This runs for every IMU row, so it linearises about the frame's origin where that is accurate.
+    #[inline]
     pub(super) fn geographic_position(&self) -> Option<GeographicPosition> {
         let earth = &self.earth;
         let north_east = earth.to_north_east * self.offset;
@@ -173,6 +174,7 @@ impl Strapdown {
     }
 
     /// Returns the attitude as a matrix.
+    #[inline]
     pub(super) fn attitude_matrix(&self) -> Matrix3<f64> {
         self.attitude.to_rotation_matrix().into_inner()
     }
@@ -195,6 +197,7 @@ impl Strapdown {
     /// Integrates one IMU increment, from which the biases have been removed, over `dt` seconds.
     ///
     /// The force is rotated with the attitude of the interval's middle, and Coriolis uses its velocity.
+    #[inline]
     pub(super) fn integrate(&mut self, increment: ImuVectors, dt: f64) {
         let half_body_turn = rotation(increment.gyro / 2.0);
         let half_frame_turn = rotation(self.frame_rate() * (-dt / 2.0));

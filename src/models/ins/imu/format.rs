@@ -16,9 +16,11 @@ const MAX_SAMPLE_SI: ImuScalars = ImuScalars { gyro: 70.0, accel: 4000.0 };
 /// The six IMU values of a row in the IMU's own units and axes: three gyros, then three accelerometers.
 pub(super) type RawImuValues = [f64; 6];
 
-/// Returns the IMU values of a row that has passed the screening, if it has any.
+/// Returns the IMU values of a row, if it has all six. After the screening, a row has all or none.
+#[inline(always)]
 pub(super) fn raw_values(row: &Row) -> Option<RawImuValues> {
-    row.get(IMU).map(|_| std::array::from_fn(|k| row.get(IMU + k).unwrap_or_default()))
+    let value = |k: usize| row.get(IMU + k);
+    Some([value(0)?, value(1)?, value(2)?, value(3)?, value(4)?, value(5)?])
 }
 
 /// The setting `gyro_unit`. An angle means that each value is the increment since the previous row.
@@ -131,16 +133,29 @@ impl ImuFormat {
     }
 
     /// Checks the row's IMU values. Returns `None` if it has none. An error has the column at fault and the reason.
+    #[inline]
     pub(in crate::models::ins) fn check(&self, row: &Row) -> Option<Result<(), (usize, String)>> {
+        match raw_values(row) {
+            Some(values) if (0..6).all(|k| self.is_usable(k, values[k])) => Some(Ok(())),
+            _ => self.find_fault(row).map(Err),
+        }
+    }
+
+    /// Returns whether an IMU can measure this raw value on the axis `k` of [`RawImuValues`].
+    #[inline(always)]
+    fn is_usable(&self, k: usize, value: f64) -> bool {
+        let to_si = ImuScalars { gyro: self.gyro.to_si, accel: self.accel.to_si };
+        (value * to_si.of_axis(k)).abs() <= MAX_SAMPLE_SI.of_axis(k)
+    }
+
+    /// Returns the first of the IMU's columns that is empty or unusable, and the reason, unless all are empty.
+    #[inline(never)]
+    fn find_fault(&self, row: &Row) -> Option<(usize, String)> {
         let cells: [Option<f64>; 6] = std::array::from_fn(|k| row.get(IMU + k));
         if cells.iter().all(Option::is_none) {
             return None;
         }
-        let to_si = ImuScalars { gyro: self.gyro.to_si, accel: self.accel.to_si };
-        let is_usable = |k: usize| {
-            cells[k].is_some_and(|value| (value * to_si.of_axis(k)).abs() <= MAX_SAMPLE_SI.of_axis(k))
-        };
-        let Some(k) = (0..6).find(|&k| !is_usable(k)) else { return Some(Ok(())) };
+        let k = (0..6).find(|&k| !cells[k].is_some_and(|value| self.is_usable(k, value)))?;
         let fault = match cells[k] {
             None => "it is empty".into(),
             Some(value) if k < 3 && value.is_finite() => {
@@ -148,7 +163,7 @@ impl ImuFormat {
             }
             Some(value) => format!("{value:?} is no usable number"),
         };
-        Some(Err((IMU + k, fault + "; the row's other IMU values are left out too")))
+        Some((IMU + k, fault + "; the row's other IMU values are left out too"))
     }
 
     /// Returns the factors from raw values to rad/s and m/s². Increments cover `step` seconds.
@@ -157,6 +172,7 @@ impl ImuFormat {
     }
 
     /// Converts raw values to an angular rate and a specific force. Increments cover `step` seconds.
+    #[inline(always)]
     pub(super) fn sample(&self, raw: &RawImuValues, step: f64) -> ImuVectors {
         let factors = self.factors(step);
         ImuVectors {

@@ -142,6 +142,7 @@ impl ImuHealth {
     /// Takes in a row's values, `dt` seconds after the previous row.
     ///
     /// `factors` convert the values to rad/s and m/s².
+    #[inline]
     pub(super) fn observe(&mut self, values: &RawImuValues, dt: f64, factors: ImuScalars) -> RowFreshness {
         let Some(previous) = self.last_values.replace(*values) else {
             self.axes = values.map(AxisHistory::starting_at);
@@ -201,9 +202,10 @@ impl ImuHealth {
     /// Returns the error that clipping may hide in each value of the last row, or `None` if no axis clips.
     ///
     /// `warn` receives a message the first time that an axis clips.
+    #[inline]
     pub(super) fn clipping_error(&mut self, mut warn: impl FnMut(String)) -> Option<RawImuValues> {
         let mut errors = None;
-        for (k, (axis, value)) in self.axes.iter_mut().zip(self.last_values?).enumerate() {
+        for (k, (axis, &value)) in self.axes.iter_mut().zip(self.last_values.as_ref()?).enumerate() {
             if !axis.clips_at(value) {
                 continue;
             }

@@ -107,6 +107,7 @@ impl ImuAverager {
     }
 
     /// Takes in a sample that covers `step` seconds. `max_variance` comes from [`max_steady_variance`].
+    #[inline]
     pub(super) fn observe(&mut self, sample: &ImuVectors, step: f64, max_variance: ImuScalars) {
         let ImuStatistics { fast, slow, mean, continuous_seconds, .. } = &mut self.averages;
         *continuous_seconds += step;
