@@ -6,6 +6,7 @@
 
 mod adjustment;
 mod alarms;
+mod allocations;
 mod api;
 mod beacons;
 mod book;

@@ -26,10 +26,17 @@ impl FormulaSystem {
     /// Adds an equation for each observed value of `row`, linearised at `parameters`, and their covariances.
     pub(super) fn observe_row(&self, row: &Row, parameters: &[f64], equations: &mut Equations) {
         let mut implicit = self.linearize_conditions(row, parameters, equations);
-        let mut equation_of_column = SmallVec::<[Option<usize>; 8]>::from_elem(None, self.observed.len());
+        // Only covariances need to find a column's equation again.
+        let tracked_columns = if self.covariances.is_empty() { 0 } else { self.observed.len() };
+        let mut equation_of_column = SmallVec::<[Option<usize>; 32]>::from_elem(None, tracked_columns);
+        let mut note = |column: usize, equation: usize| {
+            if let Some(entry) = equation_of_column.get_mut(column) {
+                *entry = Some(equation);
+            }
+        };
         // A row has fewer nuisance parameters than equations, so this offset keeps their numbers unique.
         let first_nuisance = equations.len();
-        for (column, (observed, equation)) in self.observed.iter().zip(&mut equation_of_column).enumerate() {
+        for (column, observed) in self.observed.iter().enumerate() {
             let Some(value) = row.get(column) else { continue };
             let sd = self.sd(column, row);
             if let Some(formula) = &observed.formula {
@@ -42,9 +49,9 @@ impl FormulaSystem {
                     Some(unit) => wrap_signed(value - computed, unit.turn()),
                     None => value - computed,
                 };
-                *equation = Some(equations.observe(column, residual, sd, &gradient));
+                note(column, equations.observe(column, residual, sd, &gradient));
             } else if let Some(observation) = implicit[column].take() {
-                *equation = Some(equations.observe(column, observation.residual, sd, &observation.gradient));
+                note(column, equations.observe(column, observation.residual, sd, &observation.gradient));
                 for &(nuisance, derivative) in &observation.nuisance_gradient {
                     equations.nuisance(first_nuisance + nuisance, derivative);
                 }

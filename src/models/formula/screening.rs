@@ -10,14 +10,18 @@ use crate::models::correlation::{NOT_POSITIVE_DEFINITE, first_indefinite};
 impl FormulaSystem {
     /// Screens `row`, which has this `index` in its epoch.
     pub(super) fn screen_row(&self, index: usize, row: &Row, screening: &mut Screening) {
-        let mut is_usable = SmallVec::<[bool; 16]>::from_elem(false, self.observed.len());
+        // Only covariances and conditions make one value depend on the others.
+        let is_independent = self.covariances.is_empty() && self.conditions.is_empty();
+        let mut is_usable =
+            SmallVec::<[bool; 32]>::from_elem(false, if is_independent { 0 } else { self.observed.len() });
         for column in (0..self.observed.len()).filter(|&column| row.get(column).is_some()) {
-            match self.missing_input(row, column) {
-                Some(reason) => screening.refuse(index, column, reason),
-                None => {
-                    is_usable[column] = screening.check_number(index, row, column)
-                        && screening.check_sd(index, column, self.sd(column, row));
-                }
+            if let Some(reason) = self.missing_input(row, column) {
+                screening.refuse(index, column, reason);
+            } else if screening.check_number(index, row, column)
+                && screening.check_sd(index, column, self.sd(column, row))
+                && !is_independent
+            {
+                is_usable[column] = true;
             }
         }
         if !self.covariances.is_empty() {

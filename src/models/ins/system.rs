@@ -260,12 +260,12 @@ impl Preprocessor<InertialModel> for ImuPreprocessor {
         }
         state.extra_variance += increment.extra_variance;
         if let Some(statistics) = &increment.statistics {
-            state.imu = **statistics;
+            state.imu = *statistics;
         }
     }
 
     fn finish_epoch(&self, last: &mut ImuIncrement) {
-        last.statistics = Some(Box::new(self.statistics()));
+        last.statistics = Some(self.statistics());
     }
 
     fn predict_outputs(

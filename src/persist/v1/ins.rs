@@ -161,7 +161,7 @@ pub(super) fn hypothesis(stored: &HeadingHypothesisV1) -> u32 {
 pub(super) fn samples(batch: &ImuBatchV1, is_finished: bool) -> Opaque {
     let mut increments: Vec<ImuIncrement> = batch.increments.iter().map(increment).collect();
     if is_finished && let Some(last) = increments.last_mut() {
-        last.statistics = Some(Box::new(statistics(&batch.statistics)));
+        last.statistics = Some(statistics(&batch.statistics));
     }
     Opaque::new(increments)
 }

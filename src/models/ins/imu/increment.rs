@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{ImuStatistics, ImuVectors};
 
 /// What the IMU sensed from one time stamp of the stream to the next, in the axes forward, right and down.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(from = "PackedIncrement", into = "PackedIncrement")]
 pub(crate) struct ImuIncrement {
     /// The length of the interval, in seconds.
@@ -17,13 +17,13 @@ pub(crate) struct ImuIncrement {
     /// The variance that vibration, clipping or a gap adds to each element of `delta`.
     pub extra_variance: ImuVectors,
     /// The averages of the recent samples. Only the last increment of an epoch has them.
-    pub statistics: Option<Box<ImuStatistics>>,
+    pub statistics: Option<ImuStatistics>,
 }
 
 /// The stored form of an [`ImuIncrement`]: its fields in order, with the gyros' vector first in each pair.
 /// It has no field names, because a checkpoint holds hundreds of increments.
 #[derive(Serialize, Deserialize)]
-struct PackedIncrement(f64, Option<[Vector3<f64>; 2]>, [Vector3<f64>; 2], Option<Box<ImuStatistics>>);
+struct PackedIncrement(f64, Option<[Vector3<f64>; 2]>, [Vector3<f64>; 2], Option<ImuStatistics>);
 
 impl From<ImuIncrement> for PackedIncrement {
     fn from(increment: ImuIncrement) -> Self {
