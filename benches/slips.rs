@@ -1,5 +1,10 @@
-//! Measures the slip detector by simulation: how soon it detects a step of a given size, and how often it
-//! reports a slip where there is none. Run it with `cargo bench --bench slips`.
+//! Measures the slip detector: what its search costs in large models (`cost`), and by simulation how soon it detects
+//! a step of a given size and how often it reports a slip where there is none (`detection`).
+//!
+//! Run it with `cargo bench --bench slips [-- [cost] [detection]]`. The simulations of `detection` take minutes.
+
+#[path = "slips/cost.rs"]
+mod cost;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -80,7 +85,7 @@ fn print_row(
     Ok(())
 }
 
-fn main() -> Result<(), Error> {
+fn print_detection() -> Result<(), Error> {
     let level = Setup::from_toml(LEVEL)?;
     println!("{:28}{}", "slip_alpha", String::from_iter(ALPHAS.map(|alpha| format!("{alpha:>20e}"))));
     println!(
@@ -105,6 +110,17 @@ fn main() -> Result<(), Error> {
             let slips = run(setup, 0.0, QUIET_EPOCHS, 1)?.0.len();
             Ok(format!("{:.1e} ({slips})", slips as f64 / QUIET_EPOCHS as f64))
         })?;
+    }
+    Ok(())
+}
+
+fn main() -> Result<(), Error> {
+    let is_given = |name: &str| std::env::args().any(|arg| arg == name);
+    if is_given("cost") || !is_given("detection") {
+        cost::print()?;
+    }
+    if is_given("detection") || !is_given("cost") {
+        print_detection()?;
     }
     Ok(())
 }

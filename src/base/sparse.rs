@@ -104,6 +104,21 @@ impl<L> SparseRows<L> {
         self.rows.push(RowSpan { label, start, end: self.terms.len() as u32 });
     }
 
+    /// Appends a term to a new row, which [`end_row_unless_empty`](Self::end_row_unless_empty) must then end.
+    #[inline(always)]
+    pub(crate) fn push_term(&mut self, term: Term) {
+        self.terms.push(term);
+    }
+
+    /// Makes a row of the terms that were pushed since the last row, if there are any.
+    #[inline(always)]
+    pub(crate) fn end_row_unless_empty(&mut self, label: L) {
+        let (start, end) = (self.rows.last().map_or(0, |last| last.end), self.terms.len() as u32);
+        if end > start {
+            self.rows.push(RowSpan { label, start, end });
+        }
+    }
+
     /// Appends terms to the last row. It does nothing if there are no rows.
     pub(crate) fn extend_last(&mut self, terms: impl Iterator<Item = Term>) {
         if let Some(last) = self.rows.last_mut() {

@@ -47,7 +47,7 @@ impl Clone for FilterState {
         copy
     }
 
-    /// Reuses the allocations, because the window takes a snapshot in every epoch.
+    /// Reuses the allocations, because the window takes a snapshot every few epochs.
     fn clone_from(&mut self, other: &Self) {
         self.nominal.clone_from(&other.nominal);
         self.filter.copy_from(&other.filter);

@@ -5,15 +5,23 @@
 //!
 //! An epoch is *minor* if the preprocessor of a control input did not mark it as a measurement, and *major*
 //! otherwise.
+//!
+//! The slip window has a *snapshot* of the filter's state only before every few epochs. The state before any other
+//! epoch is found by running on from the last snapshot. So the log also keeps the *lead-in*: the epochs that have
+//! left the window since the last snapshot did.
 
 use std::collections::VecDeque;
 
-use super::branch::FilterState;
+use super::branch::{Branch, FilterState};
 use super::context::{EpochContext, RunSettings};
 use super::monitors::sensors::SensorMonitor;
 use super::scheduler::ControlInput;
 use super::step::{EpochFit, Transition};
 use crate::model::Row;
+
+/// The most major epochs from one snapshot to the next. Snapshots take most of a window's memory, and a longer
+/// interval costs a rerun more steps to reach its first epoch. The value is a judgement, and changes no result.
+const SNAPSHOT_INTERVAL_EPOCHS: usize = 5;
 
 /// Which of a logged epoch's values are used when it is run again.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -39,7 +47,7 @@ pub(crate) struct LoggedEpoch {
     pub sensors: SensorMonitor,
     pub transition: Transition,
     pub selection: Selection,
-    /// The state before the epoch, if a rerun may begin here.
+    /// The snapshot of the state before the epoch, if one was taken.
     pub before: Option<Box<FilterState>>,
     /// How well the main branch fitted the epoch.
     pub fit: EpochFit,
@@ -66,6 +74,13 @@ pub(crate) struct EpochLog {
     /// Epochs that have been dropped, whose allocations the next ones reuse.
     #[allow(clippy::vec_box, reason = "the boxes go back into `epochs`")]
     spare: Vec<Box<LoggedEpoch>>,
+    /// The epochs from the last snapshot before `epochs` on, unless the oldest of `epochs` has a snapshot.
+    #[allow(clippy::vec_box, reason = "the boxes come from `epochs`")]
+    lead_in: Vec<Box<LoggedEpoch>>,
+    /// A snapshot that has been dropped, whose allocations the next one reuses.
+    spare_snapshot: Option<Box<FilterState>>,
+    /// The number of major epochs that may still be logged without a snapshot.
+    epochs_until_snapshot: usize,
 }
 
 impl FromIterator<LoggedEpoch> for EpochLog {
@@ -115,8 +130,50 @@ impl EpochLog {
         majors.take(age).last().unwrap_or(self.epochs.len())
     }
 
-    /// Appends the inputs of an epoch, and returns the entry so that the caller can complete it. The entry's
-    /// `before` and `fit` may be left over from a dropped epoch.
+    /// Returns the state before the epoch of this age, or `None` if the log has no snapshot that leads to it.
+    pub(super) fn state_before(&self, age: usize, settings: RunSettings<'_>) -> Option<FilterState> {
+        let position = self.position_of(age);
+        let earlier = || self.lead_in.iter().chain(self.epochs.range(..position));
+        if let Some(snapshot) = &self.epochs.get(position)?.before {
+            return Some(FilterState::clone(snapshot));
+        }
+        let (skipped, snapshot) =
+            earlier().enumerate().filter_map(|(k, it)| Some((k, it.before.as_deref()?))).last()?;
+        let mut branch = Branch::at(snapshot.clone());
+        for logged in earlier().skip(skipped) {
+            branch.step(&logged.context(settings.without_gains()), &logged.transition);
+        }
+        Some(branch.state)
+    }
+
+    /// Makes the next major epoch get a snapshot.
+    pub(super) fn request_snapshot(&mut self) {
+        self.epochs_until_snapshot = 0;
+    }
+
+    /// Does what [`push`](Self::push) does, and keeps a snapshot of the state `before` the epoch if one is due.
+    pub(super) fn push_with_state(
+        &mut self,
+        epoch: &EpochContext<'_>,
+        transition: &Transition,
+        before: &FilterState,
+    ) -> &mut LoggedEpoch {
+        let mut snapshot = None;
+        if epoch.is_major {
+            if self.epochs_until_snapshot == 0 {
+                snapshot = self.spare_snapshot.take();
+                FilterState::clone_from(snapshot.get_or_insert_default(), before);
+                self.epochs_until_snapshot = SNAPSHOT_INTERVAL_EPOCHS;
+            }
+            self.epochs_until_snapshot -= 1;
+        }
+        let logged = self.push(epoch, transition);
+        logged.before = snapshot;
+        logged
+    }
+
+    /// Appends the inputs of an epoch, and returns the entry so that the caller can complete it. The entry's `fit`
+    /// may be left over from a dropped epoch.
     pub(super) fn push(&mut self, epoch: &EpochContext<'_>, transition: &Transition) -> &mut LoggedEpoch {
         let mut logged = self.spare.pop().unwrap_or_default();
         logged.rows.reserve_exact(epoch.rows.len().saturating_sub(logged.rows.len()));
@@ -128,7 +185,9 @@ impl EpochLog {
         }
         logged.is_major = epoch.is_major;
         logged.sensors.clone_from(epoch.sensors);
-        logged.transition = transition.clone();
+        if !matches!((&logged.transition, transition), (Transition::Continue, Transition::Continue)) {
+            logged.transition = transition.clone();
+        }
         logged.selection = if epoch.selection.is_some() { Selection::Reinstated } else { Selection::Tested };
         self.major_epochs += usize::from(epoch.is_major);
         let position = self.epochs.len();
@@ -152,13 +211,23 @@ impl EpochLog {
     pub(super) fn keep_latest(&mut self, major_epochs: usize) {
         while self.epochs.front().is_some_and(|oldest| self.major_epochs > major_epochs || !oldest.is_major) {
             self.major_epochs -= usize::from(self.epochs[0].is_major);
-            self.spare.extend(self.epochs.pop_front());
+            self.lead_in.extend(self.epochs.pop_front());
+            if self.epochs.front().is_none_or(|oldest| oldest.before.is_some()) {
+                while let Some(mut dropped) = self.lead_in.pop() {
+                    if let Some(snapshot) = dropped.before.take() {
+                        self.spare_snapshot = Some(snapshot);
+                    }
+                    self.spare.push(dropped);
+                }
+            }
         }
     }
 
     pub(super) fn clear(&mut self) {
         self.epochs.clear();
+        self.lead_in.clear();
         self.major_epochs = 0;
+        self.request_snapshot();
     }
 }
 

@@ -82,6 +82,12 @@ impl RunningFilter {
         }
     }
 
+    /// Returns the state before the oldest epoch of the window, or `None` if the window is empty.
+    pub(crate) fn state_before_window(&self, config: &EstimatorConfig) -> Option<FilterState> {
+        let log = &self.timeline.log;
+        log.state_before(log.major_epochs(), self.settings(config))
+    }
+
     pub(super) fn settings<'a>(&self, config: &'a EstimatorConfig) -> RunSettings<'a> {
         RunSettings {
             config,

@@ -1,7 +1,7 @@
 //! The main branch (the published filter) together with the log of its window of recent epochs, so that its recent
 //! past can be changed and run again.
 
-use super::branch::{Branch, FilterState};
+use super::branch::Branch;
 use super::context::{EpochContext, RunSettings};
 use super::log::EpochLog;
 use super::step::Transition;
@@ -10,8 +10,8 @@ use super::step::Transition;
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Timeline {
     pub branch: Branch,
-    /// The epochs of the slip window. Each major epoch has the state before it, and the oldest is major. The
-    /// log reaches back only over epochs that a rerun would repeat exactly.
+    /// The epochs of the slip window. The oldest is major, and the state before each major epoch can be recovered.
+    /// The log reaches back only over epochs that a rerun would repeat exactly.
     pub log: EpochLog,
 }
 
@@ -26,12 +26,14 @@ impl Timeline {
             return branch.step(epoch, transition);
         }
         let was_relinearizing = branch.is_relinearizing();
-        let logged = log.push(epoch, transition);
-        if epoch.is_major {
-            FilterState::clone_from(logged.before.get_or_insert_default(), &branch.state);
-        }
+        let had_startup = branch.startup.is_some();
+        let logged = log.push_with_state(epoch, transition, &branch.state);
         branch.step(epoch, transition);
         branch.outcome.write_fit(epoch, branch.state.nominal.variables.table(), &mut logged.fit);
+        // A snapshot does not hold the relinearisation of a start, so no state is recovered across one.
+        if had_startup || branch.startup.is_some() {
+            log.request_snapshot();
+        }
         if epoch.dt.is_none() || was_relinearizing || branch.is_relinearizing() || branch.outcome.has_diverged
         {
             log.clear();
@@ -49,9 +51,9 @@ impl Timeline {
         after_each: impl FnMut(&EpochContext<'_>, &Self),
     ) {
         let log = std::mem::take(&mut self.log);
-        let Some(before) = log.iter().next().and_then(|oldest| oldest.before.as_deref()) else { return };
+        let Some(before) = log.state_before(log.major_epochs(), settings) else { return };
         let first_tests = self.branch.outcome.take_tests();
-        self.branch.rewind(before, log.len());
+        self.branch.rewind(&before, log.len());
         self.run_through(&log, settings, after_each);
         self.branch.outcome.restore_tests(first_tests);
     }
@@ -63,8 +65,8 @@ impl Timeline {
         after_each: impl FnMut(&EpochContext<'_>, &Self),
     ) -> Self {
         let mut replayed = Self::default();
-        if let Some(before) = log.iter().next().and_then(|oldest| oldest.before.as_deref()) {
-            replayed.branch.rewind(before, 0);
+        if let Some(before) = log.state_before(log.major_epochs(), settings) {
+            replayed.branch.state = before;
             replayed.run_through(log, settings, after_each);
         }
         replayed

@@ -243,8 +243,10 @@ impl AlignmentDetector {
         if self.hypotheses.is_empty() {
             return None;
         }
+        // Only a hypothesis that is adopted needs its gains, and that can happen only in a major epoch.
+        let settings = if epoch.is_major { epoch.settings } else { epoch.settings.without_gains() };
         for hypothesis in &mut self.hypotheses {
-            hypothesis.step(epoch, transition);
+            hypothesis.step(&EpochContext { settings, ..*epoch }, transition);
         }
         self.round_seconds += epoch.dt.unwrap_or(0.0);
         if !epoch.is_major {

@@ -6,6 +6,7 @@ use super::branch::{BranchV2, FilterStateV2, LoggedEpochV2};
 use super::values::TimeV2;
 use super::variables::ChannelV2;
 use super::{Checked, Inconsistency, Loader, Saver, require, small_count};
+use crate::estimator::branch::FilterState;
 use crate::estimator::detectors::alignment::{AlignmentDetector, AlignmentLoss, HypothesisBranch};
 use crate::estimator::detectors::reset::{CandidateScore, RejectionStreak, ResetDetector};
 use crate::estimator::detectors::slips::{DriftMonitor, LabelledChannel, Resemblance, SlipDetector};
@@ -125,10 +126,14 @@ pub(in crate::persist) enum AlignmentLossV2 {
 }
 
 impl Saver<'_> {
-    /// Converts a slip detector, together with the `log` of its window.
-    pub(super) fn slip_detector(&mut self, detector: &SlipDetector, log: &EpochLog) -> SlipDetectorV2 {
+    /// Converts a slip detector, together with the `log` of its window and the state `before` that.
+    pub(super) fn slip_detector(
+        &mut self,
+        detector: &SlipDetector,
+        log: &EpochLog,
+        before: Option<&FilterState>,
+    ) -> SlipDetectorV2 {
         let SlipDetector { catalog, bank, drift, waited_epochs, epochs_since_start } = detector;
-        let before = log.iter().next().and_then(|oldest| oldest.before.as_deref());
         let resemblance = |resemblance: &Resemblance| match *resemblance {
             Resemblance::Unobserved => ResemblanceV2::Unobserved,
             Resemblance::Sensor(column) => ResemblanceV2::Sensor(column),

@@ -140,8 +140,9 @@ impl Saver<'_> {
 
     fn estimator_state(&mut self, estimator: &Estimator) -> Option<Box<EstimatorStateV2>> {
         let skipped = estimator.skipped.as_deref();
-        let RunningFilter { timeline, detectors, sensors, protection, declared, .. } =
-            estimator.running.as_deref().or(skipped.map(|skipped| &skipped.filter))?;
+        let running = estimator.running.as_deref().or(skipped.map(|skipped| &skipped.filter))?;
+        let RunningFilter { timeline, detectors, sensors, protection, declared, .. } = running;
+        let before_window = running.state_before_window(&estimator.config);
         let skipped = skipped.map(|skipped| {
             let seconds = estimator.running.as_ref().map(|_| skipped.seconds);
             Box::new(SkippedStampsV2 { seconds, record: RecordV2::save(&skipped.record) })
@@ -157,7 +158,9 @@ impl Saver<'_> {
                 pending_input: scheduler.pending_input().map(ControlInputV2::save),
                 stamps_since_major: scheduler.stamps_since_major,
             }),
-            slips: slips.as_deref().map(|slips| self.slip_detector(slips, &timeline.log)),
+            slips: slips
+                .as_deref()
+                .map(|slips| self.slip_detector(slips, &timeline.log, before_window.as_ref())),
             resets: self.reset_detector(reset),
             alignment: estimator.config.system.alignment().map(|_| self.alignment_detector(alignment)),
             declared_steps: SlipTargetV2::save_all(declared),

@@ -1,8 +1,8 @@
 //! The bank of generalised likelihood ratio (GLR) tests: one for every hypothesis and every onset in the window.
 //!
 //! The bank runs beside the filter and does not change it. Each onset has a *slot* in a ring, which a new onset
-//! takes over from the oldest. [`signatures`](super::signatures) follows what a unit slip would do to the
-//! residuals, and [`sums`](super::sums) matches the actual residuals against that.
+//! takes over from the oldest. The [`matched_filters`](super::matched_filters) follow what a unit slip would do to
+//! the residuals, and match the actual residuals against that.
 //!
 //! A *slip* is a lasting jump of variables or bias of a sensor, and its *onset* is the epoch in which it began.
 //! Each *major* epoch (one that counts in the window of recent epochs) is a possible onset, and the latest has
@@ -12,17 +12,14 @@
 
 use std::sync::Arc;
 
-use bytemuck::cast_slice_mut;
-
 use super::MIN_EVIDENCE_EPOCHS;
 use super::catalog::SlipHypothesis;
-use super::signatures::{FaultSignatures, SignatureStep};
-use super::sums::{GlrSums, RejectedValue, WhitenedInnovations};
+use super::matched_filters::{FilterStep, MatchedFilters, RejectedValue};
 use crate::estimator::branch::Branch;
 use crate::estimator::context::{EpochContext, RunSettings};
 use crate::estimator::log::{EpochLog, LoggedEpoch};
 use crate::estimator::timeline::Timeline;
-use crate::math::simd::{LANES, Lanes};
+use crate::math::simd::vectorised;
 use crate::math::stats::SlipTestFamily;
 use crate::model::{Equation, Equations, SlipTarget, VariableTable};
 use crate::quality::ALTERNATIVE_MARGIN;
@@ -35,9 +32,6 @@ const MAX_REJECTED_SHARE: f64 = 0.9 / (MIN_EVIDENCE_EPOCHS - 1) as f64;
 /// Two χ² statistics that differ by less than this count as equal: their likelihoods are within 0.5% of each other.
 pub(super) const TIE: f64 = 0.01;
 
-/// A signature below this share of the slip's direct effect is rounding error, and explains no rejected value.
-const NEGLIGIBLE_SIGNATURE: f64 = 1e-12;
-
 /// The test of one hypothesis, for all onsets.
 #[derive(Debug, Clone)]
 pub(super) struct GlrTest {
@@ -46,7 +40,6 @@ pub(super) struct GlrTest {
     pub critical: f64,
     /// The non-centrality at which the test has the configured power.
     noncentrality: f64,
-    sums: GlrSums,
 }
 
 impl GlrTest {
@@ -91,22 +84,18 @@ struct BankTarget {
 pub(crate) struct GlrBank {
     pub(super) tests: Vec<GlrTest>,
     targets: Vec<BankTarget>,
-    /// The positions of the bias targets among `targets`.
-    bias_targets: Vec<usize>,
-    /// For each target, the index of the variable that jumps, in the table `resolved_for`.
-    jump_indices: Vec<Option<usize>>,
-    /// The variable table in which `jump_indices` were looked up.
+    /// The column and the position among `targets` of each bias target, sorted.
+    bias_targets: Vec<(usize, usize)>,
+    /// The variable table in which the variables that jump were last looked up.
     resolved_for: Option<Arc<VariableTable>>,
-    signatures: FaultSignatures,
+    /// The signatures of the targets, and the sums of each of the tests.
+    filters: MatchedFilters,
     /// The number of slots in the ring, which is the length of the window.
     slots: usize,
     /// The slot of the latest onset.
     latest_slot: usize,
     /// The number of slots in use.
     onsets: usize,
-    /// The whitened residuals of the current epoch.
-    residuals: Vec<f64>,
-    workspace: Vec<Lanes>,
 }
 
 impl GlrBank {
@@ -122,8 +111,7 @@ impl GlrBank {
 
     /// Exchanges the working memory with another bank's.
     pub(in crate::estimator) fn swap_workspace(&mut self, other: &mut Self) {
-        std::mem::swap(&mut self.workspace, &mut other.workspace);
-        std::mem::swap(&mut self.signatures.workspace, &mut other.signatures.workspace);
+        std::mem::swap(&mut self.filters.workspace, &mut other.filters.workspace);
     }
 
     /// Replaces the hypotheses. Returns `true` if their targets have changed, in which case the tests begin anew.
@@ -141,6 +129,7 @@ impl GlrBank {
         }
         let (config, count) = (settings.config, hypotheses.len());
         *self = Self { slots: config.window, ..Self::default() };
+        let mut targets_of_tests = Vec::new();
         for (test, hypothesis) in hypotheses.into_iter().enumerate() {
             let mut positions = Vec::new();
             for (position, target) in hypothesis.targets.iter().enumerate() {
@@ -155,12 +144,18 @@ impl GlrBank {
             let ages = config.min_slip_epochs()..=self.slots;
             let family = SlipTestFamily { hypotheses: count, ages, dof: positions.len() };
             let (critical, noncentrality) = config.levels.slip(family, config.method.power);
-            let sums = GlrSums::new(positions.into_iter(), self.slots);
-            self.tests.push(GlrTest { hypothesis, critical, noncentrality, sums });
+            targets_of_tests.push(positions);
+            self.tests.push(GlrTest { hypothesis, critical, noncentrality });
         }
-        let is_bias = |&position: &usize| matches!(self.targets[position].target, SlipTarget::Bias(_));
-        self.bias_targets = (0..self.targets.len()).filter(is_bias).collect();
-        self.signatures = FaultSignatures::new(self.targets.len(), self.slots);
+        for (position, BankTarget { target, .. }) in self.targets.iter().enumerate() {
+            if let SlipTarget::Bias(channel) = target {
+                self.bias_targets.push((channel.column, position));
+            }
+        }
+        self.bias_targets.sort_unstable();
+        self.tests.shrink_to_fit();
+        self.targets.shrink_to_fit();
+        self.filters = MatchedFilters::new(self.targets.len(), targets_of_tests, self.slots);
         true
     }
 
@@ -175,29 +170,21 @@ impl GlrBank {
         }
         let branch = &timeline.branch;
         if epoch.is_major {
-            self.latest_slot = (self.latest_slot + 1) % self.slots;
+            self.latest_slot = if self.latest_slot + 1 < self.slots { self.latest_slot + 1 } else { 0 };
             self.onsets += 1;
-            for test in &mut self.tests {
-                test.sums.begin(self.latest_slot);
-            }
         }
         self.resolve_jumps(branch.state.nominal.variables.table());
-        let step = SignatureStep {
+        let has_rejected = branch.outcome.has_rejected();
+        let step = FilterStep {
             motion: &branch.outcome.motion,
             update: &branch.outcome.update,
             new_slot: epoch.is_major.then_some(self.latest_slot),
-            jump_indices: &self.jump_indices,
+            // Slips are proposed only in major epochs.
+            is_evaluated: epoch.is_major || has_rejected,
         };
-        let width = self.signatures.width();
-        let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);
-        let signatures = self.signatures.follow(&step, bias_of);
-        self.residuals.clear();
-        self.residuals.extend(branch.outcome.update.whitened.residuals());
-        let innovations = WhitenedInnovations { values: &self.residuals, signatures, width };
-        for test in &mut self.tests {
-            test.sums.add(innovations, &mut self.workspace);
-        }
-        if branch.outcome.has_rejected() {
+        self.filters
+            .follow(&step, |equation| bias_target(&self.targets, &self.bias_targets, epoch, equation));
+        if has_rejected {
             self.count_rejected_values(epoch, branch);
         }
     }
@@ -205,7 +192,8 @@ impl GlrBank {
     /// Looks up the variables that jump, unless that has been done for this table.
     fn resolve_jumps(&mut self, table: &Arc<VariableTable>) {
         if self.resolved_for.as_ref().is_none_or(|resolved| !Arc::ptr_eq(resolved, table)) {
-            self.jump_indices = self.targets.iter().map(|it| it.target.jump_index(table)).collect();
+            self.filters
+                .set_jump_indices(self.targets.iter().map(|it| it.target.jump_index(table)).collect());
             self.resolved_for = Some(table.clone());
         }
     }
@@ -221,49 +209,43 @@ impl GlrBank {
             return;
         }
         let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);
-        let floors = Vec::from_iter((0..self.targets.len()).map(|position| {
-            NEGLIGIBLE_SIGNATURE
-                * direct_effect(&postfit, self.jump_indices[position], |it| bias_of(it) == Some(position))
-        }));
         let residual_of = branch.state.filter.residuals();
-        let standardized = |index: usize| {
+        let value = |index: usize| {
             let (equation, gradient) = postfit.get(index);
             let (residual, sd) = residual_of(equation, gradient)?;
-            let mut signatures = self.signatures.on_residual(bias_of(equation), gradient);
-            let of_targets = cast_slice_mut::<_, f64>(&mut signatures)
-                .chunks_exact_mut(self.slots.next_multiple_of(LANES));
-            for (of_target, floor) in of_targets.zip(&floors) {
-                for signature in of_target {
-                    *signature *= f64::from((*signature / sd).abs() > *floor) / sd;
-                }
-            }
-            Some(RejectedValue { residual: residual / sd, signatures })
+            Some(RejectedValue { gradient, bias: bias_of(equation), residual, sd })
         };
         let is_evidence = |&index: &usize| {
             postfit.observations().contains(&index)
                 && postfit.is_usable(index)
                 && !epoch.is_stuck_beside_live(postfit.get(index).0.column)
         };
-        let mut values = Vec::from_iter(outcome.rejected().filter(is_evidence).filter_map(standardized));
+        let mut values = Vec::from_iter(outcome.rejected().filter(is_evidence).filter_map(value));
         // Sorting keeps the order of the columns from mattering.
-        values.sort_by(|a, b| a.residual.abs().total_cmp(&b.residual.abs()));
-        let critical = epoch.config().method.critical(1);
-        for test in &mut self.tests {
-            let max_evidence = test.max_rejected_evidence();
-            test.sums.add_rejected(&values, critical, max_evidence, &mut self.workspace);
-        }
+        values.sort_by(|a, b| (a.residual / a.sd).abs().total_cmp(&(b.residual / b.sd).abs()));
+        let direct_effects = self.filters.direct_effects(&postfit, bias_of);
+        let max_evidence = self.tests.iter().map(GlrTest::max_rejected_evidence);
+        self.filters.add_rejected(&values, &direct_effects, epoch.config().method.critical(1), max_evidence);
     }
 
     /// Returns whether every test passes at every onset, as in most epochs.
     pub(super) fn is_quiet(&self) -> bool {
-        let fails = |test: &GlrTest| test.sums.evidence().fold(false, |any, it| any | (it > test.critical));
-        !self.tests.iter().any(fails)
+        vectorised!(|cpu| {
+            let mut is_quiet = true;
+            for (test, sums) in self.tests.iter().zip(&self.filters.sums) {
+                // The evidence is never more than the statistic.
+                if sums.exceeds(cpu, test.critical) {
+                    is_quiet &= !sums.evidence().any(|evidence| evidence > test.critical);
+                }
+            }
+            is_quiet
+        })
     }
 
     /// Returns the likeliest onset of a test, if it comes near enough to failing to be an alternative. Rejected
     /// values that are counted in full may speak for a second onset.
     pub(super) fn candidates(&self, test: usize) -> impl Iterator<Item = SlipCandidate> + use<> {
-        let GlrTest { sums, critical, .. } = &self.tests[test];
+        let (sums, critical) = (&self.filters.sums[test], self.tests[test].critical);
         let near_failing = || {
             let slots =
                 sums.evidence().enumerate().filter(|&(_, evidence)| evidence > critical - ALTERNATIVE_MARGIN);
@@ -306,56 +288,51 @@ impl GlrBank {
             };
             *list = self.targets.iter().map(blank).collect();
         }
-        // A bank without tests has no slots.
-        let oldest_slot = (self.latest_slot + self.slots + 1 - self.onsets) % self.slots.max(1);
-        let has_enough = |shows: &dyn Fn(&LoggedEpoch) -> bool| {
-            self.onsets >= MIN_EVIDENCE_EPOCHS
-                && log.iter().filter(|it| shows(it)).nth(MIN_EVIDENCE_EPOCHS - 1).is_some()
-        };
-        let shows_jumps = has_enough(&|logged| logged.fit.is_tested());
-        for (listed, BankTarget { target, test, position, .. }) in list.iter_mut().zip(&self.targets) {
-            let test = &self.tests[*test];
-            let mds = (test.noncentrality / test.sums.information(*position, oldest_slot)).sqrt();
-            let would_show = match target {
-                SlipTarget::Jump(_) => shows_jumps,
-                SlipTarget::Bias(channel) => has_enough(&|logged| {
-                    logged
-                        .rows
-                        .iter()
-                        .any(|row| row.get(channel.column).is_some() && channel.contains(row, channel.column))
-                }),
-            };
-            listed.mds = (would_show && mds.is_finite()).then_some(mds);
+        let oldest_slot =
+            self.latest_slot + 1 + if self.onsets > self.latest_slot + 1 { self.slots } else { 0 }
+                - self.onsets;
+        let shows_jumps = has_enough_evidence(log, |logged| logged.fit.is_tested());
+        for (listed, &BankTarget { ref target, test, position, .. }) in list.iter_mut().zip(&self.targets) {
+            let would_show = self.onsets >= MIN_EVIDENCE_EPOCHS
+                && match target {
+                    SlipTarget::Jump(_) => shows_jumps,
+                    SlipTarget::Bias(channel) => has_enough_evidence(log, |logged| {
+                        let column = channel.column;
+                        logged
+                            .rows
+                            .iter()
+                            .any(|row| row.get(column).is_some() && channel.contains(row, column))
+                    }),
+                };
+            let information = || self.filters.sums[test].information(position, oldest_slot);
+            let mds = would_show.then(|| (self.tests[test].noncentrality / information()).sqrt());
+            listed.mds = mds.filter(|mds| mds.is_finite());
         }
     }
+}
+
+/// Returns whether enough of the logged epochs to make a slip are ones that would show it.
+#[inline]
+fn has_enough_evidence(log: &EpochLog, would_show: impl Fn(&LoggedEpoch) -> bool) -> bool {
+    let mut count = 0;
+    log.iter().any(|logged| {
+        count += usize::from(would_show(logged));
+        count == MIN_EVIDENCE_EPOCHS
+    })
 }
 
 /// Returns the position among `targets` of the bias that would act on an equation, if there is one.
 #[inline]
 fn bias_target(
     targets: &[BankTarget],
-    biases: &[usize],
+    biases: &[(usize, usize)],
     epoch: &EpochContext<'_>,
     equation: &Equation,
 ) -> Option<usize> {
-    biases.iter().copied().find(|&position| match &targets[position].target {
+    let first = biases.partition_point(|&(column, _)| column < equation.column);
+    let of_column = biases[first..].iter().take_while(|&&(column, _)| column == equation.column);
+    of_column.map(|&(_, position)| position).find(|&position| match &targets[position].target {
         SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
         SlipTarget::Jump(_) => false,
     })
-}
-
-/// Returns the most standard deviations by which a unit slip would at once change one of the equations. The slip
-/// is a jump of the variable `jump_index`, or a bias of the equations that `is_biased` accepts.
-fn direct_effect(
-    equations: &Equations,
-    jump_index: Option<usize>,
-    is_biased: impl Fn(&Equation) -> bool,
-) -> f64 {
-    let effects = equations.iter().map(|(equation, gradient)| match jump_index {
-        Some(index) => {
-            gradient.iter().filter(|term| term.0 == index).map(|term| term.1.abs()).sum::<f64>() / equation.sd
-        }
-        None => f64::from(is_biased(equation)) / equation.sd,
-    });
-    effects.filter(|effect| effect.is_finite()).fold(0.0, f64::max)
 }

@@ -67,7 +67,7 @@ impl Confirmation {
         candidate: SlipCandidate,
     ) -> Option<Self> {
         let (onset, targets) = (log.since(candidate.age).next()?, &test.hypothesis.targets);
-        let mut branch = Branch::at(onset.before.as_deref()?.clone());
+        let mut branch = Branch::at(log.state_before(candidate.age, now.settings)?);
         let (mut totals, mut fit) = (RerunTotals::default(), EpochFit::default());
         let mut with_slip = Some(onset.transition.with_slip(targets, true));
         for logged in log.since(candidate.age) {
@@ -107,9 +107,9 @@ impl Confirmation {
     /// and no slip. Unlike the slip's own statistic, its cost also sees parts of a slip that are not determined
     /// one by one.
     pub(super) fn shows_values_sound(&self, now: &EpochContext<'_>, log: &EpochLog) -> bool {
-        let onset = log.since(self.candidate.age).next().and_then(|onset| onset.before.as_deref());
-        let (Some(max_cost), Some(before)) = (self.max_sound_cost, onset) else { return false };
-        let (mut branch, mut cost) = (Branch::at(before.clone()), 0.0);
+        let Some(max_cost) = self.max_sound_cost else { return false };
+        let Some(before) = log.state_before(self.candidate.age, now.settings) else { return false };
+        let (mut branch, mut cost) = (Branch::at(before), 0.0);
         for logged in log.since(self.candidate.age) {
             let with_all_values =
                 EpochContext { selection: Some(&[]), ..logged.context(now.settings.without_gains()) };

@@ -12,8 +12,11 @@ mod catalog;
 mod choice;
 mod confirmation;
 mod drift;
+mod matched_filters;
 mod persistent_motion;
 mod signatures;
+mod step_matrices;
+mod subsystems;
 mod sums;
 
 use std::sync::Arc;

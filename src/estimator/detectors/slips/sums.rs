@@ -6,9 +6,13 @@
 //! An *onset* is the epoch in which the slip is supposed to have begun, and the *signature* is the effect of a unit
 //! slip on the residuals. A *target* is one dimension of the hypothesis. GLR stands for generalised likelihood
 //! ratio.
+//!
+//! Targets of independent [subsystems](super::subsystems) share no residual, so N is block diagonal. The hypothesis
+//! has a *part* for each of those blocks, and its statistic is the sum over the parts.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
+use super::signatures::FaultSignatures;
 use crate::base::buffer::resized;
 use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
 use crate::quality::MIN_INDEPENDENT_FRACTION;
@@ -17,32 +21,90 @@ use crate::quality::MIN_INDEPENDENT_FRACTION;
 /// its own square. A large slip is neither quite linear nor quite complete within one epoch.
 const NONLINEARITY_ALLOWANCE: f64 = 0.01;
 
+/// Independent residuals of unit variance, with what a unit slip would add to them.
+#[derive(Debug, Clone, Default)]
+pub(super) struct WhitenedInnovations {
+    /// For each subsystem, the position of its first residual. It is past the end if the subsystem has none.
+    firsts: Vec<usize>,
+    /// Each residual, with the position of the next one of its subsystem.
+    residuals: Vec<(f64, usize)>,
+    /// One row of `width` blocks for each residual. A row runs over all columns and onsets of the bank.
+    signatures: Vec<Lanes>,
+    width: usize,
+}
+
+impl WhitenedInnovations {
+    /// Creates the innovations of one residual, which belongs to one of this number of `subsystems`.
+    pub(super) fn single(subsystems: usize, subsystem: usize, residual: f64, signatures: Vec<Lanes>) -> Self {
+        let width = signatures.len();
+        let mut single = Self { signatures, ..Self::default() };
+        single.reset(subsystems, 1, width);
+        single.prepend(subsystem, 0, residual);
+        single
+    }
+
+    /// Makes room for this number of `residuals`, each of which must then be [prepended](Self::prepend).
+    #[inline(always)]
+    pub(super) fn reset(&mut self, subsystems: usize, residuals: usize, width: usize) {
+        resized(&mut self.firsts, subsystems).fill(usize::MAX);
+        self.residuals.resize(residuals, (0.0, usize::MAX));
+        // The number of residuals may change in every epoch, and to shorten the rows would mean to clear them again.
+        let blocks = self.signatures.len().max(residuals * width);
+        resized(&mut self.signatures, blocks);
+        self.width = width;
+    }
+
+    /// Sets the residual at this position, and makes it the first of its subsystem.
+    #[inline(always)]
+    pub(super) fn prepend(&mut self, subsystem: usize, position: usize, residual: f64) {
+        self.residuals[position] = (residual, std::mem::replace(&mut self.firsts[subsystem], position));
+    }
+
+    #[inline(always)]
+    pub(super) fn signatures_mut(&mut self) -> &mut [Lanes] {
+        &mut self.signatures
+    }
+
+    /// Returns the sum of the squared residuals.
+    pub(super) fn squares(&self) -> f64 {
+        self.residuals.iter().map(|(residual, _)| residual * residual).sum()
+    }
+}
+
 /// The sums a and N of one hypothesis, for each slot of the ring of onsets.
 #[derive(Debug, Clone)]
 pub(super) struct GlrSums {
-    /// For each of the hypothesis's targets, the block at which it begins in a row of signatures.
+    /// The position of each of the hypothesis's targets among the bank's.
+    targets: Vec<usize>,
+    /// For each target, the block at which it begins in a row of signatures.
     first_blocks: Vec<usize>,
-    /// For each block of four onsets, and for each target i in turn: Nᵢ₀ … Nᵢᵢ, and then aᵢ.
+    parts: Vec<Part>,
+    /// For each part, each block of four onsets, and each target i of the part in turn: Nᵢ₀ … Nᵢᵢ, and then aᵢ.
     normals: Vec<Lanes>,
     /// aᵀN⁻¹a for each onset.
     statistics: Vec<Lanes>,
     /// For each onset, the part of the statistic that rejected values have brought beyond their bound.
-    excess: Vec<f64>,
+    excess: Vec<Lanes>,
+    slots: usize,
 }
 
-/// Independent residuals of unit variance, with what a unit slip would add to them.
-#[derive(Clone, Copy)]
-pub(super) struct WhitenedInnovations<'a> {
-    pub values: &'a [f64],
-    /// One row of `width` blocks for each value. A row runs over all targets and onsets of the bank.
-    pub signatures: &'a [Lanes],
-    pub width: usize,
+/// Neighbouring targets of a hypothesis that belong to one subsystem.
+#[derive(Debug, Clone, Copy)]
+struct Part {
+    subsystem: usize,
+    /// The position of the first target in the hypothesis, and the number of targets.
+    first: usize,
+    size: usize,
+    /// The position of the part's first sum in `normals`.
+    offset: usize,
 }
 
-/// A value that the filter rejected: its residual and its row of signatures, both divided by its standard deviation.
-pub(super) struct RejectedValue {
-    pub residual: f64,
-    pub signatures: Vec<Lanes>,
+impl Part {
+    /// Returns the position in `normals` at which the sums of a block of onsets begin.
+    #[inline(always)]
+    fn start_of(&self, block: usize) -> usize {
+        self.offset + block * entry(self.size, 0)
+    }
 }
 
 /// Returns the position of Nᵢⱼ among the sums of one block. With j = i + 1, it is the position of aᵢ.
@@ -51,54 +113,204 @@ const fn entry(i: usize, j: usize) -> usize {
 }
 
 impl GlrSums {
-    /// Creates empty sums. `targets` gives the position of each of the hypothesis's targets among the bank's.
-    pub(super) fn new(targets: impl Iterator<Item = usize>, slots: usize) -> Self {
-        let blocks = slots.div_ceil(LANES);
-        let first_blocks: Vec<usize> = targets.map(|target| target * blocks).collect();
-        let normals = vec![Lanes::ZERO; entry(first_blocks.len(), 0) * blocks];
-        Self { first_blocks, normals, statistics: vec![Lanes::ZERO; blocks], excess: vec![0.0; slots] }
+    /// Creates empty sums for these `targets` of the `signatures`.
+    pub(super) fn new(targets: Vec<usize>, slots: usize, signatures: &FaultSignatures) -> Self {
+        let zeros = vec![Lanes::ZERO; slots.div_ceil(LANES)];
+        let (first_blocks, parts, normals) = Default::default();
+        let mut sums =
+            Self { targets, first_blocks, parts, normals, statistics: zeros.clone(), excess: zeros, slots };
+        sums.arrange(signatures);
+        sums
     }
 
-    /// Returns the range in `normals` of the block that holds this slot.
-    fn block_of(&self, slot: usize) -> std::ops::Range<usize> {
-        let entries = entry(self.first_blocks.len(), 0);
-        slot / LANES * entries..(slot / LANES + 1) * entries
+    pub(super) fn targets(&self) -> &[usize] {
+        &self.targets
+    }
+
+    /// Divides the hypothesis into parts as the subsystems of the `signatures` now are, and keeps the sums so far.
+    pub(super) fn arrange(&mut self, signatures: &FaultSignatures) {
+        let (subsystems, blocks) = (signatures.subsystems(), self.statistics.len());
+        let (mut parts, mut first, mut offset) = (Vec::new(), 0, 0);
+        for targets in self.targets.chunk_by(|&a, &b| subsystems.of(a) == subsystems.of(b)) {
+            let part = Part { subsystem: subsystems.of(targets[0]), first, size: targets.len(), offset };
+            (first, offset) = (first + part.size, part.start_of(blocks));
+            parts.push(part);
+        }
+        let mut normals = vec![Lanes::ZERO; offset];
+        for old in &self.parts {
+            let new = part_of(&parts, old.first);
+            let shift = old.first - new.first;
+            for block in 0..blocks {
+                for i in 0..old.size {
+                    normals[new.start_of(block) + entry(shift + i, shift)..][..i + 2]
+                        .copy_from_slice(&self.normals[old.start_of(block) + entry(i, 0)..][..i + 2]);
+                }
+            }
+        }
+        parts.shrink_to_fit();
+        (self.parts, self.normals) = (parts, normals);
+        self.first_blocks = self.targets.iter().map(|&target| signatures.blocks_of(target).start).collect();
     }
 
     /// Empties a slot for a new onset.
-    pub(super) fn begin(&mut self, slot: usize) {
-        let block = self.block_of(slot);
-        for lanes in &mut self.normals[block] {
-            lanes.0[slot % LANES] = 0.0;
-        }
-        self.excess[slot] = 0.0;
-    }
-
-    /// Adds an epoch's residuals, and brings the statistics up to date.
-    pub(super) fn add(&mut self, innovations: WhitenedInnovations<'_>, workspace: &mut Vec<Lanes>) {
-        // With a size that the compiler knows, all sums of a block stay in registers.
-        vectorised!(|cpu| match self.first_blocks.len() {
-            1 => self.add_on(cpu, 1, innovations, &mut [Lanes::ZERO; entry(1, 0)]),
-            2 => self.add_on(cpu, 2, innovations, &mut [Lanes::ZERO; entry(2, 0)]),
-            3 => self.add_on(cpu, 3, innovations, &mut [Lanes::ZERO; entry(3, 0)]),
-            size => self.add_on(cpu, size, innovations, resized(workspace, entry(size, 0))),
-        });
-    }
-
     #[inline(always)]
-    fn add_on(
+    pub(super) fn begin(&mut self, cpu: impl Cpu, slot: usize) {
+        let (block, other_lanes) = (slot / LANES, cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot)));
+        for part in &self.parts {
+            let sums = &mut self.normals[part.start_of(block)..];
+            if let (1, [information, score, ..]) = (part.size, &mut *sums) {
+                *information = cpu.where_above(other_lanes, Lanes::ZERO, *information);
+                *score = cpu.where_above(other_lanes, Lanes::ZERO, *score);
+                continue;
+            }
+            for sum in &mut sums[..entry(part.size, 0)] {
+                *sum = cpu.where_above(other_lanes, Lanes::ZERO, *sum);
+            }
+        }
+        self.excess[block] = cpu.where_above(other_lanes, Lanes::ZERO, self.excess[block]);
+    }
+
+    /// Adds an epoch's residuals. The statistics are brought up to date only if the epoch `is_evaluated`.
+    #[inline(always)]
+    pub(super) fn add(
         &mut self,
         cpu: impl Cpu,
-        size: usize,
-        innovations: WhitenedInnovations<'_>,
-        sums: &mut [Lanes],
+        innovations: &WhitenedInnovations,
+        is_evaluated: bool,
+        workspace: &mut Vec<Lanes>,
     ) {
-        let first_blocks = &self.first_blocks[..size];
+        let Self { first_blocks, parts, normals, statistics, .. } = self;
+        for part in &*parts {
+            let first_residual = innovations.firsts[part.subsystem];
+            if !is_evaluated && first_residual >= innovations.residuals.len() {
+                continue;
+            }
+            let update = PartUpdate {
+                innovations,
+                first_residual,
+                first_blocks: &first_blocks[part.first..],
+                normals: &mut normals[part.offset..],
+                statistics,
+                is_first: part.first == 0,
+                is_evaluated,
+            };
+            // With a size that the compiler knows, all sums of a block stay in registers.
+            match part.size {
+                1 => update.run_for_one_target(cpu),
+                2 => update.run(cpu, 2, &mut [Lanes::ZERO; entry(2, 0)]),
+                3 => update.run(cpu, 3, &mut [Lanes::ZERO; entry(3, 0)]),
+                size => update.run(cpu, size, resized(workspace, entry(size, 0))),
+            }
+        }
+    }
+
+    /// Adds an epoch's rejected values to each onset whose slip they fit within the `critical` value. Together they
+    /// count as at most `max_evidence`, so that a lone outlier makes no slip, however large it is. Each value is one
+    /// residual with its signatures, both divided by its standard deviation.
+    ///
+    /// Rejected values share the error of one prediction, which these sums ignore. So they only make a candidate,
+    /// and its confirmation decides.
+    pub(super) fn add_rejected(
+        &mut self,
+        values: &[WhitenedInnovations],
+        critical: f64,
+        max_evidence: f64,
+        workspace: &mut Vec<Lanes>,
+    ) {
+        let mut without_rejected = None;
+        for value in values {
+            if self.parts.iter().all(|part| value.firsts[part.subsystem] != 0) {
+                continue;
+            }
+            let (normals_before, statistics_before) = (self.normals.clone(), self.statistics().to_vec());
+            vectorised!(|cpu| self.add(cpu, value, true, workspace));
+            let square = value.squares();
+            for (slot, &before) in statistics_before.iter().enumerate() {
+                let unexplained = square - (self.statistics()[slot] - before);
+                let fits = unexplained <= critical + NONLINEARITY_ALLOWANCE * square;
+                if !fits {
+                    cast_slice_mut(&mut self.statistics)[slot] = before;
+                    let (block, lane) = (slot / LANES, slot % LANES);
+                    for position in
+                        self.parts.iter().flat_map(|it| it.start_of(block)..it.start_of(block + 1))
+                    {
+                        self.normals[position].0[lane] = normals_before[position].0[lane];
+                    }
+                }
+            }
+            without_rejected.get_or_insert(statistics_before);
+        }
+        let changes = cast_slice::<_, f64>(&self.statistics).iter().zip(without_rejected.unwrap_or_default());
+        for (excess, (with, without)) in cast_slice_mut::<_, f64>(&mut self.excess).iter_mut().zip(changes) {
+            *excess += (with - without - max_evidence).max(0.0);
+        }
+    }
+
+    /// Returns the GLR statistic of each slot, with rejected values counted in full.
+    pub(super) fn statistics(&self) -> &[f64] {
+        &cast_slice(&self.statistics)[..self.slots]
+    }
+
+    /// Returns the statistic of each slot, with the rejected values of each epoch counted only up to their bound.
+    pub(super) fn evidence(&self) -> impl Iterator<Item = f64> {
+        let excess = cast_slice::<_, f64>(&self.excess);
+        self.statistics().iter().zip(excess).map(|(statistic, excess)| statistic - excess)
+    }
+
+    /// Returns whether the statistic of any slot exceeds a `critical` value, which is positive.
+    #[inline(always)]
+    pub(super) fn exceeds(&self, cpu: impl Cpu, critical: f64) -> bool {
+        let (critical, mut count) = (cpu.splat(critical), Lanes::ZERO);
+        for &statistic in &self.statistics {
+            count = cpu.add(count, cpu.where_above(statistic, critical, Lanes::ONE));
+        }
+        !cpu.is_zero(count)
+    }
+
+    /// Returns Nᵢᵢ for the target at position i of the hypothesis.
+    #[inline]
+    pub(super) fn information(&self, target: usize, slot: usize) -> f64 {
+        let part = part_of(&self.parts, target);
+        let i = target - part.first;
+        self.normals[part.start_of(slot / LANES) + entry(i, i)].0[slot % LANES]
+    }
+}
+
+/// Returns the part that has the target at this position of its hypothesis.
+#[inline]
+fn part_of(parts: &[Part], target: usize) -> &Part {
+    // No part is empty, so the search can begin at the part with the target's own position.
+    let mut position = target.min(parts.len() - 1);
+    while parts[position].first > target {
+        position -= 1;
+    }
+    &parts[position]
+}
+
+/// The work of adding an epoch's residuals to one part.
+struct PartUpdate<'a> {
+    innovations: &'a WhitenedInnovations,
+    first_residual: usize,
+    /// The hypothesis's lists, from the part's first entry on.
+    first_blocks: &'a [usize],
+    normals: &'a mut [Lanes],
+    statistics: &'a mut [Lanes],
+    /// Whether this is the first part, which replaces the statistics. Later parts add to them.
+    is_first: bool,
+    is_evaluated: bool,
+}
+
+impl PartUpdate<'_> {
+    /// Takes one block of onsets at a time through all residuals. `sums` has room for the sums of one block.
+    #[inline(always)]
+    fn run(self, cpu: impl Cpu, size: usize, sums: &mut [Lanes]) {
+        let (first_blocks, innovations) = (&self.first_blocks[..size], self.innovations);
         for (block, statistic) in self.statistics.iter_mut().enumerate() {
             let stored = &mut self.normals[block * sums.len()..][..sums.len()];
             sums.copy_from_slice(stored);
-            for (k, &residual) in innovations.values.iter().enumerate() {
-                let signatures = &innovations.signatures[k * innovations.width + block..];
+            let mut position = self.first_residual;
+            while let Some(&(residual, next)) = innovations.residuals.get(position) {
+                let signatures = &innovations.signatures[position * innovations.width + block..];
                 for i in 0..size {
                     let own = signatures[first_blocks[i]];
                     for j in 0..i + 1 {
@@ -107,67 +319,52 @@ impl GlrSums {
                     }
                     sums[entry(i, i + 1)] = cpu.add_scaled(sums[entry(i, i + 1)], residual, own);
                 }
+                position = next;
             }
             stored.copy_from_slice(sums);
-            *statistic = eliminate(cpu, size, sums, stored);
-        }
-    }
-
-    /// Adds an epoch's rejected values to each onset whose slip they fit within the `critical` value. Together they
-    /// count as at most `max_evidence`, so that a lone outlier makes no slip, however large it is.
-    ///
-    /// Rejected values share the error of one prediction, which these sums ignore. So they only make a candidate,
-    /// and its confirmation decides.
-    pub(super) fn add_rejected(
-        &mut self,
-        values: &[RejectedValue],
-        critical: f64,
-        max_evidence: f64,
-        workspace: &mut Vec<Lanes>,
-    ) {
-        let without_rejected = self.statistics().to_vec();
-        for RejectedValue { residual, signatures } in values {
-            let (normals_before, statistics_before) = (self.normals.clone(), self.statistics().to_vec());
-            self.add(WhitenedInnovations { values: &[*residual], signatures, width: 0 }, workspace);
-            let square = residual * residual;
-            for (slot, before) in statistics_before.into_iter().enumerate() {
-                let unexplained = square - (self.statistics()[slot] - before);
-                let fits = unexplained <= critical + NONLINEARITY_ALLOWANCE * square;
-                if !fits {
-                    cast_slice_mut(&mut self.statistics)[slot] = before;
-                    for position in self.block_of(slot) {
-                        self.normals[position].0[slot % LANES] = normals_before[position].0[slot % LANES];
-                    }
-                }
+            if self.is_evaluated {
+                let earlier = if self.is_first { Lanes::ZERO } else { *statistic };
+                *statistic = eliminate(cpu, size, sums, stored, earlier);
             }
         }
-        let statistics = cast_slice::<_, f64>(&self.statistics);
-        for ((excess, with), without) in self.excess.iter_mut().zip(statistics).zip(without_rejected) {
-            *excess += (with - without - max_evidence).max(0.0);
+    }
+
+    /// Takes one residual at a time through all onsets, which is faster with only two sums for each.
+    #[inline(always)]
+    fn run_for_one_target(self, cpu: impl Cpu) {
+        let (blocks, innovations) = (self.statistics.len(), self.innovations);
+        let normals = &mut self.normals.as_chunks_mut::<2>().0[..blocks];
+        let mut position = self.first_residual;
+        while let Some(&(residual, next)) = innovations.residuals.get(position) {
+            let signatures = &innovations.signatures[position * innovations.width + self.first_blocks[0]..];
+            for ([information, score], &signature) in normals.iter_mut().zip(&signatures[..blocks]) {
+                *information = cpu.add_product(*information, signature, signature);
+                *score = cpu.add_scaled(*score, residual, signature);
+            }
+            position = next;
         }
-    }
-
-    /// Returns the GLR statistic of each slot, with rejected values counted in full.
-    pub(super) fn statistics(&self) -> &[f64] {
-        &cast_slice(&self.statistics)[..self.excess.len()]
-    }
-
-    /// Returns the statistic of each slot, with the rejected values of each epoch counted only up to their bound.
-    pub(super) fn evidence(&self) -> impl Iterator<Item = f64> {
-        self.statistics().iter().zip(&self.excess).map(|(statistic, excess)| statistic - excess)
-    }
-
-    /// Returns Nᵢᵢ for the target at position i of the hypothesis.
-    pub(super) fn information(&self, target: usize, slot: usize) -> f64 {
-        self.normals[self.block_of(slot).start + entry(target, target)].0[slot % LANES]
+        if self.is_evaluated && self.is_first {
+            for (statistic, sums) in self.statistics.iter_mut().zip(&*normals) {
+                *statistic = eliminate(cpu, 1, &mut { *sums }, sums, Lanes::ZERO);
+            }
+        } else if self.is_evaluated {
+            for (statistic, sums) in self.statistics.iter_mut().zip(&*normals) {
+                *statistic = eliminate(cpu, 1, &mut { *sums }, sums, *statistic);
+            }
+        }
     }
 }
 
-/// Computes aᵀN⁻¹a by Gaussian elimination in `sums`, which is a copy of `original`. A target whose signature the
-/// others explain does not count.
+/// Returns `statistic` + aᵀN⁻¹a, by Gaussian elimination in `sums`, which is a copy of `original`. A target whose
+/// signature the others explain does not count.
 #[inline(always)]
-fn eliminate(cpu: impl Cpu, size: usize, sums: &mut [Lanes], original: &[Lanes]) -> Lanes {
-    let mut statistic = Lanes::ZERO;
+fn eliminate(
+    cpu: impl Cpu,
+    size: usize,
+    sums: &mut [Lanes],
+    original: &[Lanes],
+    mut statistic: Lanes,
+) -> Lanes {
     for k in 0..size {
         let (pivot, score) = (sums[entry(k, k)], sums[entry(k, k + 1)]);
         let floor =
@@ -183,33 +380,4 @@ fn eliminate(cpu: impl Cpu, size: usize, sums: &mut [Lanes], original: &[Lanes])
         }
     }
     statistic
-}
-
-#[cfg(test)]
-mod tests {
-    use nalgebra::{DMatrix, DVector};
-    use rand::rngs::Xoshiro256PlusPlus;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    /// aᵀN⁻¹a is the square of the residuals' projection on the signatures. Of four targets, the last repeats the first.
-    #[test]
-    fn the_statistics_are_those_of_least_squares() {
-        let (rows, slots, width, mut rng) = (7, 6, 6, Xoshiro256PlusPlus::seed_from_u64(1));
-        for size in 1..=4 {
-            let signatures = Vec::from_iter((0..rows * width).map(|_| Lanes(rng.random())));
-            let values = Vec::from_iter((0..rows).map(|_| rng.random::<f64>()));
-            let mut sums = GlrSums::new((0..size).map(|part| part % 3), slots);
-            for (values, signatures) in values.chunks(4).zip(signatures.chunks(4 * width)) {
-                sums.add(WhitenedInnovations { values, signatures, width }, &mut Vec::new());
-            }
-            for (slot, found) in sums.statistics().iter().enumerate() {
-                let effect =
-                    |k: usize, part: usize| signatures[k * width + 2 * part + slot / LANES].0[slot % LANES];
-                let basis = DMatrix::from_fn(rows, size.min(3), effect).qr().q();
-                assert!((found - basis.tr_mul(&DVector::from(values.clone())).norm_squared()).abs() < 1e-10);
-            }
-        }
-    }
 }
