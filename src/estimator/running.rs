@@ -121,7 +121,7 @@ impl RunningFilter {
 
         record.events.append(&mut self.timeline.branch.outcome.events);
         record.events.append(&mut self.correction_events);
-        if let Some(slips) = &self.detectors.slips {
+        if let Some(slips) = &mut self.detectors.slips {
             let window = record.window.get_or_insert_default();
             if epoch.is_major {
                 slips.describe_window(&self.timeline.log, window);

@@ -55,7 +55,7 @@ impl Record {
         copy_list(&mut self.biases, biases, copy_estimate);
         self.tests.copy_from(tests);
         match (&mut self.window, window) {
-            (Some(old), Some(new)) => old.copy_from(new),
+            (Some(old), Some(new)) => old.overwrite().copy_from(new),
             (old, new) => old.clone_from(new),
         }
     }

@@ -36,7 +36,7 @@ impl Serialize for Record {
         map.serialize_entry("overall_test", &self.tests.overall)?;
         map.serialize_entry("observations", &self.tests.observations)?;
         map.serialize_entry("groups", &self.tests.groups)?;
-        if let Some(window) = &self.window {
+        if let Some(window) = self.window() {
             map.serialize_entry("window", window)?;
         }
         map.serialize_entry("events", &self.events)?;
@@ -106,7 +106,7 @@ impl<'de> Deserialize<'de> for Record {
                 observations: fields.observations,
                 groups: fields.groups,
             },
-            window: fields.window,
+            window: fields.window.map(Into::into),
             protection: fields.protection,
             events: fields.events,
             is_between_samples: false,

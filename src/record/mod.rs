@@ -28,6 +28,7 @@ pub use handle::EstimateId;
 pub use input::Input;
 pub use summary::{Diagnosis, Summary};
 pub use window::{Detectable, Window};
+pub(crate) use window::{LazyWindow, WindowSource};
 
 /// The outcome of an epoch. If several variants apply, the status is the first of them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -186,7 +187,7 @@ pub struct Record {
     pub(crate) estimates: Vec<Estimate>,
     pub(crate) biases: Vec<Estimate>,
     pub(crate) tests: EpochTests,
-    pub(crate) window: Option<Window>,
+    pub(crate) window: Option<LazyWindow>,
     pub(crate) protection: Option<Protection>,
     pub(crate) events: Vec<Event>,
     /// Whether the epoch's time lies between two samples of a high-rate control input. Output at the rate of
@@ -318,7 +319,7 @@ impl Record {
 
     /// Returns the tests over the window of recent epochs, unless they are turned off.
     pub fn window(&self) -> Option<&Window> {
-        self.window.as_ref()
+        self.window.as_deref()
     }
 
     /// Returns the protection levels, if the model reports a position on the Earth.

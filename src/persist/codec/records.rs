@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::{Reader, Stored, Writer, stored};
 use crate::quality::Test;
 use crate::record::{
-    Cause, Detectable, EpochTests, Estimate, Event, EventKind, GroupTest, Observation, Protection, Record,
-    Status, Window,
+    Cause, Detectable, EpochTests, Estimate, Event, EventKind, GroupTest, LazyWindow, Observation,
+    Protection, Record, Status, Window,
 };
 
 stored! {
@@ -32,6 +32,16 @@ stored! {
     BadInput, 9: Silent }
 }
 stored!(enum Cause { 0: Jump, 1: Bias });
+
+impl Stored for LazyWindow {
+    fn save(&self, out: &mut Writer) {
+        out.put(&**self);
+    }
+
+    fn load(from: &mut Reader<'_>) -> Option<Self> {
+        from.take::<Window>().map(Self::from)
+    }
+}
 
 /// The name of an estimate's standard deviation is stored only if it differs from the name of the value.
 impl Stored for Estimate {

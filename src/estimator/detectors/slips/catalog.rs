@@ -112,10 +112,13 @@ impl HypothesisCatalog {
     }
 
     /// Goes on with another table of variables. What is known of each variable follows its key.
+    #[inline]
     pub(super) fn follow_table(&mut self, table: &Arc<VariableTable>) -> CatalogChange {
-        if Arc::ptr_eq(&self.table, table) {
-            return CatalogChange::None;
-        }
+        if Arc::ptr_eq(&self.table, table) { CatalogChange::None } else { self.change_table(table) }
+    }
+
+    #[cold]
+    fn change_table(&mut self, table: &Arc<VariableTable>) -> CatalogChange {
         let fresh = Self::new(table, 0);
         let earlier_table = std::mem::replace(&mut self.table, fresh.table);
         let earlier = std::mem::replace(&mut self.resemblances, fresh.resemblances);
@@ -140,8 +143,14 @@ impl HypothesisCatalog {
     pub(super) fn observe(&mut self, epoch: &EpochContext<'_>, branch: &Branch) -> CatalogChange {
         let mut change = self.follow_table(branch.state.nominal.variables.table());
         let mut has_sensors_changed = self.observe_motion(&branch.outcome.motion);
-        change = change.max(self.forget_idle_labels(epoch));
+        if !self.labelled.is_empty() {
+            change = change.max(self.forget_idle_labels(epoch));
+        }
         for (equation, gradient) in branch.outcome.update.prefit.iter() {
+            // A sensor's gradient that has been taken in before tells nothing new.
+            if self.gradients.get(equation.column).is_some_and(|last| last.as_deref() == Some(gradient)) {
+                continue;
+            }
             let column = epoch.column(equation.column);
             if column.has_bias_hypothesis && column.named_by.is_none() {
                 let sensor = epoch.config().columns.sensor_of(equation.column);
@@ -201,6 +210,7 @@ impl HypothesisCatalog {
     }
 
     /// Takes in the gradient of an unlabelled column of this `sensor`. Returns whether the list may have changed.
+    #[inline(never)]
     fn observe_sensor(&mut self, column: usize, sensor: usize, gradient: &[Term]) -> bool {
         let mut has_changed = self.gradients[column].is_none();
         if self.gradients[column].as_deref() != Some(gradient) {

@@ -1,29 +1,39 @@
-//! The arithmetic of the [bank](super::bank): a matched filter for each hypothesis and each onset.
+//! The search of a small bank: a matched filter for each hypothesis and each onset, which all follow every step.
 //!
 //! Each step of the Kalman filter is read into [`step_matrices`](super::step_matrices). They move the
-//! [`signatures`](super::signatures) on, and the [`sums`](super::sums) match the residuals against those. This module
-//! drives the three, and merges their [`subsystems`](super::subsystems) when a step links some.
+//! [`signatures`](super::signatures) on, and the [`sums`](super::sums) match the residuals against those.
+//!
+//! A row of signatures runs over all onsets, for each *column*. A column holds one target of each independent
+//! [subsystem](super::subsystems), because a row belongs to one subsystem and the others leave it at zero.
+
+use std::ops::Range;
+use std::sync::Arc;
 
 use bytemuck::cast_slice_mut;
 
-use super::signatures::{FaultSignatures, SignatureStep, SignatureWorkspace};
+use super::rejected::{RejectedValue, RejectedValues};
+use super::search::{FilterStep, MAX_REJECTED_SHARE, OnsetTest, SearchedTest};
+use super::signatures::{SignatureRows, SignatureWorkspace, TILE_BLOCKS, Tile};
 use super::step_matrices::{StepMatrices, link_equation};
+use super::subsystems::Subsystems;
 use super::sums::{GlrSums, WhitenedInnovations};
-use crate::base::sparse::Term;
-use crate::estimator::step::MeasurementUpdate;
-use crate::math::simd::{Lanes, vectorised};
-use crate::model::{Equation, Equations, Motion};
-
-/// A signature below this share of the slip's direct effect is rounding error, and explains no rejected value.
-const NEGLIGIBLE_SIGNATURE: f64 = 1e-12;
+use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
+use crate::model::Equation;
+use crate::quality::ALTERNATIVE_MARGIN;
+use crate::record::Detectable;
 
 /// The signatures of all targets, and the sums of all hypotheses.
 #[derive(Debug, Clone, Default)]
 pub(super) struct MatchedFilters {
-    signatures: FaultSignatures,
-    pub sums: Vec<GlrSums>,
-    /// For each target, the index of the variable that jumps. It is `None` for a bias or a missing variable.
-    jump_indices: Vec<Option<usize>>,
+    subsystems: Subsystems,
+    signatures: SignatureRows,
+    tests: Vec<(SearchedTest, GlrSums)>,
+    slots: usize,
+    /// The jump indices of the latest step, and for each jump its variable and the first block of its column.
+    jump_indices: Arc<[Option<usize>]>,
+    jumps: Vec<(usize, usize)>,
+    /// Whether any statistic exceeded its critical value when they were last brought up to date, or may have since.
+    may_fail: bool,
     pub workspace: Box<MatchWorkspace>,
 }
 
@@ -36,278 +46,211 @@ pub(super) struct MatchWorkspace {
     sums: Vec<Lanes>,
 }
 
-/// One step of the Kalman filter.
-pub(super) struct FilterStep<'a> {
-    pub motion: &'a Motion,
-    pub update: &'a MeasurementUpdate,
-    /// The slot of the slips that begin with this step's time update, if it is an onset.
-    pub new_slot: Option<usize>,
-    /// Whether the statistics are needed after this step. Otherwise only the sums are brought up to date.
-    pub is_evaluated: bool,
-}
-
-/// A value that the Kalman filter rejected, at the updated state.
-pub(super) struct RejectedValue<'a> {
-    pub gradient: &'a [Term],
-    /// The bias target that would act on the value.
-    pub bias: Option<usize>,
-    pub residual: f64,
-    /// The standard deviation of `residual`.
-    pub sd: f64,
+/// Returns the blocks of a row that hold a target's signatures, if the row is of the target's subsystem.
+#[inline(always)]
+fn blocks_of(subsystems: &Subsystems, slots: usize, target: usize) -> Range<usize> {
+    let (column, blocks) = (subsystems.column(target), slots.div_ceil(LANES));
+    column * blocks..(column + 1) * blocks
 }
 
 impl MatchedFilters {
-    /// Creates filters for this number of `targets` and of onset `slots`. A hypothesis is a list of targets.
-    pub(super) fn new(targets: usize, hypotheses: Vec<Vec<usize>>, slots: usize) -> Self {
-        let signatures = FaultSignatures::new(targets, slots);
-        let sums = hypotheses.into_iter().map(|targets| GlrSums::new(targets, slots, &signatures)).collect();
-        Self { signatures, sums, jump_indices: vec![None; targets], workspace: Box::default() }
-    }
-
-    /// Sets the index of the variable that jumps, for each target.
-    pub(super) fn set_jump_indices(&mut self, jump_indices: Vec<Option<usize>>) {
-        let subsystems =
-            self.signatures.including_variables(jump_indices.iter().flatten().max().map_or(0, |it| it + 1));
-        for (target, jump_index) in jump_indices.iter().enumerate() {
-            let jump = jump_index.map(|variable| (variable, 1.0));
-            link_equation(Some(target), jump.as_slice(), subsystems, &mut self.workspace.matrices.links);
-        }
-        self.jump_indices = jump_indices;
-        self.merge_linked_subsystems();
+    pub(super) fn new(targets: usize, tests: Vec<SearchedTest>, slots: usize) -> Self {
+        let subsystems = Subsystems::new(targets);
+        let with_sums = |test: SearchedTest| {
+            let mut sums = GlrSums::new(slots);
+            sums.arrange(&test.targets, &subsystems);
+            (test, sums)
+        };
+        let tests = tests.into_iter().map(with_sums).collect();
+        let mut signatures = SignatureRows::default();
+        signatures.reset(slots.div_ceil(LANES));
+        Self { subsystems, signatures, tests, slots, ..Self::default() }
     }
 
     /// Follows one step. `bias_of` gives the bias target that acts on an equation.
     #[inline]
     pub(super) fn follow(&mut self, step: &FilterStep<'_>, bias_of: impl Fn(&Equation) -> Option<usize>) {
-        let FilterStep { motion, update, new_slot, is_evaluated } = *step;
-        self.signatures.set_variables(update.shift.len());
-        self.workspace.matrices.read(motion, update, self.signatures.subsystems(), bias_of);
-        self.merge_linked_subsystems();
-        let MatchWorkspace { matrices, signatures, innovations, sums: scratch } = &mut *self.workspace;
-        let (equations, jump_indices) = (update.solved_equations(), &self.jump_indices[..]);
-        let step = SignatureStep { motion, equations, matrices, new_slot, jump_indices };
-        vectorised!(|cpu| self.signatures.follow(cpu, &step, signatures, innovations));
-        vectorised!(|cpu| for sums in &mut self.sums {
-            if let Some(slot) = new_slot {
-                sums.begin(cpu, slot);
+        let variables = step.update.shift.len();
+        self.subsystems.include_variables(variables);
+        self.signatures.set_variables(variables);
+        self.workspace.matrices.read(step.motion, step.update, &self.subsystems, bias_of);
+        if !self.workspace.matrices.links.is_empty() || !Arc::ptr_eq(&self.jump_indices, step.jump_indices) {
+            self.jump_indices = step.jump_indices.clone();
+            self.merge_linked_subsystems();
+        }
+        self.move_signatures(step);
+        self.add_to_sums(step);
+        if let Some(rejected) = step.rejected {
+            self.add_rejected(rejected);
+        }
+    }
+
+    fn move_signatures(&mut self, step: &FilterStep<'_>) {
+        let Self { subsystems, signatures, slots, jumps, workspace, .. } = self;
+        let MatchWorkspace { matrices, signatures: workspace, innovations, .. } = &mut **workspace;
+        innovations.set_residuals(
+            matrices,
+            subsystems.count(),
+            |node| subsystems.of(node),
+            signatures.width(),
+        );
+        vectorised!(|cpu| {
+            signatures.predict(cpu, step.motion, matrices, workspace);
+            if let Some(slot) = step.new_slot {
+                begin_onset(cpu, signatures, slots.div_ceil(LANES), jumps, slot);
             }
-            sums.add(cpu, innovations, is_evaluated, scratch);
+            signatures.update(
+                cpu,
+                matrices,
+                true,
+                #[inline(always)]
+                |target: usize, first: usize, tile: &mut Tile| {
+                    let blocks = blocks_of(subsystems, *slots, target);
+                    for block in blocks.start.max(first)..blocks.end.min(first + TILE_BLOCKS) {
+                        tile[block - first] = cpu.add(tile[block - first], Lanes::ONE);
+                    }
+                },
+                workspace,
+                innovations,
+            );
         });
     }
 
-    #[inline]
-    fn merge_linked_subsystems(&mut self) {
-        #[cold]
-        fn merge(filters: &mut MatchedFilters) {
-            let links = std::mem::take(&mut filters.workspace.matrices.links);
-            let hypotheses = Vec::from_iter(filters.sums.iter().map(GlrSums::targets));
-            filters.signatures.rearrange(filters.signatures.subsystems().merged(&links, &hypotheses));
-            for sums in &mut filters.sums {
-                sums.arrange(&filters.signatures);
+    fn add_to_sums(&mut self, step: &FilterStep<'_>) {
+        let MatchWorkspace { innovations, sums: scratch, .. } = &mut *self.workspace;
+        let (tests, new_slot, is_evaluated) = (&mut self.tests[..], step.new_slot, step.is_evaluated());
+        self.may_fail = vectorised!(|cpu| {
+            let mut may_fail = false;
+            for (test, sums) in tests {
+                if let Some(slot) = new_slot {
+                    sums.begin(cpu, slot);
+                }
+                sums.add(cpu, innovations, is_evaluated, scratch);
+                may_fail |= sums.exceeds(cpu, test.critical);
             }
-        }
-        if !self.workspace.matrices.links.is_empty() {
-            merge(self);
-        }
+            may_fail
+        });
     }
 
-    /// Adds the values that the latest step rejected, which must have been evaluated. See
-    /// [`GlrSums::add_rejected`] for `critical` and for `max_evidence`, which has an entry for each hypothesis.
-    /// `direct_effects` has an entry for each target, from [`Self::direct_effects`].
-    pub(super) fn add_rejected(
-        &mut self,
-        values: &[RejectedValue<'_>],
-        direct_effects: &[f64],
-        critical: f64,
-        max_evidence: impl Iterator<Item = f64>,
-    ) {
-        let links = &mut self.workspace.matrices.links;
-        let link =
-            |it: &RejectedValue<'_>| link_equation(it.bias, it.gradient, self.signatures.subsystems(), links);
-        let nodes = Vec::from_iter(values.iter().map(link));
-        self.merge_linked_subsystems();
-        let subsystems = self.signatures.subsystems();
-        let standardized = |(value, node): (&RejectedValue<'_>, Option<usize>)| {
-            let (subsystem, sd) = (subsystems.of(node?), value.sd);
-            let mut signatures = self.signatures.on_residual(value.bias, value.gradient);
-            for target in (0..subsystems.targets()).filter(|&target| subsystems.of(target) == subsystem) {
-                let floor = NEGLIGIBLE_SIGNATURE * direct_effects[target];
-                for signature in cast_slice_mut::<_, f64>(&mut signatures[self.signatures.blocks_of(target)])
-                {
-                    *signature *= f64::from((*signature / sd).abs() > floor) / sd;
+    /// Merges the subsystems that the jumps and the noted links join, and moves all signatures to their new columns.
+    #[cold]
+    fn merge_linked_subsystems(&mut self) {
+        let mut links = std::mem::take(&mut self.workspace.matrices.links);
+        let jumps = || self.jump_indices.iter().enumerate().filter_map(|(target, it)| Some((target, (*it)?)));
+        for (target, variable) in jumps() {
+            link_equation(Some(target), &[(variable, 1.0)], &self.subsystems, &mut links);
+        }
+        if !links.is_empty() {
+            let hypotheses = Vec::from_iter(self.tests.iter().map(|(test, _)| &test.targets[..]));
+            let (old, new) = (&self.subsystems, self.subsystems.merged(&links, &hypotheses));
+            let variables = self.signatures.blocks_mut().len() / self.signatures.width();
+            let mut moved = SignatureRows::default();
+            moved.reset(new.columns() * self.slots.div_ceil(LANES));
+            moved.set_variables(variables);
+            for (variable, &subsystem) in old.of_variables()[..variables].iter().enumerate() {
+                for target in (0..old.targets()).filter(|&target| old.of(target) == subsystem as usize) {
+                    moved.row_mut(variable)[blocks_of(&new, self.slots, target)].copy_from_slice(
+                        &self.signatures.row_mut(variable)[blocks_of(old, self.slots, target)],
+                    );
                 }
             }
-            Some(WhitenedInnovations::single(subsystems.count(), subsystem, value.residual / sd, signatures))
+            for (test, sums) in &mut self.tests {
+                sums.arrange(&test.targets, &new);
+            }
+            (self.subsystems, self.signatures) = (new, moved);
+        }
+        let with_block =
+            |(target, variable)| (variable, blocks_of(&self.subsystems, self.slots, target).start);
+        self.jumps = jumps().map(with_block).collect();
+    }
+
+    fn add_rejected(&mut self, rejected: &RejectedValues) {
+        let links = &mut self.workspace.matrices.links;
+        let link = |it: &RejectedValue| link_equation(it.bias, &it.gradient, &self.subsystems, links);
+        let nodes = Vec::from_iter(rejected.values.iter().map(link));
+        if !self.workspace.matrices.links.is_empty() {
+            self.merge_linked_subsystems();
+        }
+        let subsystems = &self.subsystems;
+        let with_signatures = |(value, node): (&RejectedValue, Option<usize>)| {
+            let (subsystem, mut row) = (subsystems.of(node?), self.signatures.times(&value.gradient));
+            for target in (0..subsystems.targets()).filter(|&target| subsystems.of(target) == subsystem) {
+                for signature in cast_slice_mut::<_, f64>(&mut row[blocks_of(subsystems, self.slots, target)])
+                {
+                    *signature += f64::from(value.bias == Some(target));
+                    rejected.standardize(value, target, signature);
+                }
+            }
+            Some(WhitenedInnovations::single(subsystems.count(), subsystem, value.residual, row))
         };
-        let values = Vec::from_iter(values.iter().zip(nodes).filter_map(standardized));
-        for (sums, max_evidence) in self.sums.iter_mut().zip(max_evidence) {
-            sums.add_rejected(&values, critical, max_evidence, &mut self.workspace.sums);
+        let values = Vec::from_iter(rejected.values.iter().zip(nodes).filter_map(with_signatures));
+        for (test, sums) in &mut self.tests {
+            sums.add_rejected(
+                &values,
+                rejected,
+                MAX_REJECTED_SHARE * test.critical,
+                &mut self.workspace.sums,
+            );
+        }
+        self.may_fail = true;
+    }
+
+    #[inline]
+    pub(super) fn is_quiet(&self) -> bool {
+        // The evidence is never more than the statistic.
+        let fails = |(test, sums): &(SearchedTest, GlrSums)| {
+            (0..self.slots).any(|slot| sums.test_at(slot).evidence > test.critical)
+        };
+        !(self.may_fail && self.tests.iter().any(fails))
+    }
+
+    pub(super) fn near_failing(&self, test: usize) -> Vec<OnsetTest> {
+        let (test, sums) = &self.tests[test];
+        let all = (0..self.slots).map(|slot| sums.test_at(slot));
+        all.filter(|outcome| outcome.evidence > test.critical - ALTERNATIVE_MARGIN).collect()
+    }
+
+    /// Writes each target's minimal detectable slip for the onset in this slot, by the first test that has the target.
+    #[inline]
+    pub(super) fn write_detectable(&self, slot: usize, list: &mut [Detectable]) {
+        for (test, sums) in self.tests.iter().rev() {
+            sums.for_each_information(slot, |position, information| {
+                list[test.targets[position]].mds = test.minimal_detectable(information);
+            });
         }
     }
 
-    /// Returns for each target the most standard deviations by which its unit slip would at once change one of the
-    /// `equations`. `bias_of` gives the bias target that acts on an equation.
-    pub(super) fn direct_effects(
-        &self,
-        equations: &Equations,
-        bias_of: impl Fn(&Equation) -> Option<usize>,
-    ) -> Vec<f64> {
-        let variables = self.signatures.subsystems().of_variables().len();
-        let (mut of_targets, mut of_variables) = (vec![0.0; self.jump_indices.len()], vec![0.0; variables]);
-        let mut slopes = vec![0.0; variables];
-        let raise =
-            |most: &mut f64, effect: f64| *most = if effect.is_finite() { most.max(effect) } else { *most };
-        for (equation, gradient) in equations.iter() {
-            // A gradient may have several terms for one variable.
-            for &(variable, slope) in gradient {
-                slopes[variable] += slope.abs();
-            }
-            for &(variable, _) in gradient {
-                raise(&mut of_variables[variable], std::mem::take(&mut slopes[variable]) / equation.sd);
-            }
-            if let Some(target) = bias_of(equation) {
-                raise(&mut of_targets[target], 1.0 / equation.sd);
-            }
-        }
-        for (effect, jump_index) in of_targets.iter_mut().zip(&self.jump_indices) {
-            *effect = jump_index.map_or(*effect, |variable| of_variables[variable]);
-        }
-        of_targets
+    /// Returns the number of targets in the largest subsystem.
+    #[cfg(test)]
+    pub(super) fn columns(&self) -> usize {
+        self.subsystems.columns()
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use nalgebra::{DMatrix, DVector};
-    use rand::rngs::Xoshiro256PlusPlus;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-    use crate::solver::filter::Filter;
-
-    /// The number of onsets. A target then takes six blocks, so that targets straddle the tiles.
-    const SLOTS: usize = 23;
-    const EPOCHS: usize = 30;
-    /// The targets are jumps of variables 3, 0, 1 and 4, and biases of columns 1 and 2.
-    const JUMP_INDICES: [Option<usize>; 6] = [Some(3), None, Some(0), None, Some(1), Some(4)];
-    const BIAS_COLUMNS: [Option<usize>; 6] = [None, Some(1), None, Some(2), None, None];
-    const HYPOTHESES: [&[usize]; 5] = [&[0], &[1, 3], &[2, 4, 0], &[0, 5, 2, 4], &[3]];
-
-    /// A filter step, with its matrices in dense form.
-    struct Step {
-        motion: Motion,
-        update: MeasurementUpdate,
-        phi: DMatrix<f64>,
-        h: DMatrix<f64>,
-    }
-
-    /// Simulates a system of `n` variables and `m` equations, one of which is left out in most epochs. Entry (i, j)
-    /// of Φ and of H is zero unless `is_linked(epoch, i, j)`. Φ is triangular in every other epoch.
-    fn simulate(n: usize, m: usize, is_linked: impl Fn(usize, usize, usize) -> bool) -> Vec<Step> {
-        let (mut rng, mut filter) = (Xoshiro256PlusPlus::seed_from_u64(1), Filter::new(&vec![Some(1.0); n]));
-        let step = |epoch: usize| {
-            let mut random = |i, j| f64::from(is_linked(epoch, i, j)) * rng.random_range(-1.0..1.0);
-            let [phi, h] = [n, m].map(|rows| DMatrix::from_fn(rows, n, &mut random));
-            let phi = if epoch.is_multiple_of(2) { phi.upper_triangle() } else { phi } / (n as f64).sqrt();
-            let terms = |matrix: &DMatrix<f64>, i| {
-                Vec::from_iter(matrix.row(i).iter().copied().enumerate().filter(|term| term.1 != 0.0))
-            };
-            let (mut motion, mut update) = (Motion::default(), MeasurementUpdate::default());
-            (0..n).for_each(|i| motion.transition(i, &terms(&phi, i)));
-            (0..n).for_each(|i| motion.noise(1.0, &[(i, 1.0)]));
-            (0..m)
-                .for_each(|i| _ = update.prefit.observe(i, rng.random_range(-2.0..2.0), 1.0, &terms(&h, i)));
-            update.used = (0..m).map(|i| i != epoch % 7).collect();
-            let MeasurementUpdate { prefit, used, noise, shift, whitened, workspace, gains, .. } =
-                &mut update;
-            assert!(noise.factor(prefit, used).is_ok());
-            assert!(filter.predict(&motion, workspace));
-            assert!(filter.update(prefit, noise, shift, whitened, workspace));
-            filter.gains(whitened, workspace, gains);
-            Step { motion, update, phi, h }
-        };
-        (0..EPOCHS).map(step).collect()
-    }
-
-    fn new_filters() -> MatchedFilters {
-        let mut filters = MatchedFilters::new(6, HYPOTHESES.map(<[usize]>::to_vec).into(), SLOTS);
-        filters.set_jump_indices(JUMP_INDICES.into());
-        filters
-    }
-
-    fn follow(mut filters: MatchedFilters, steps: &[Step]) -> MatchedFilters {
-        for (epoch, Step { motion, update, .. }) in steps.iter().enumerate() {
-            let step = FilterStep { motion, update, new_slot: Some(epoch % SLOTS), is_evaluated: true };
-            filters.follow(&step, |equation| BIAS_COLUMNS.iter().position(|&it| it == Some(equation.column)));
+/// Gives the slot of the oldest onset to a new one, for which Y⁻ = Cₓ. Each of the `jumps` is a variable with the
+/// first block of its column.
+#[inline(always)]
+fn begin_onset(
+    cpu: impl Cpu,
+    signatures: &mut SignatureRows,
+    blocks_per_column: usize,
+    jumps: &[(usize, usize)],
+    slot: usize,
+) {
+    let (width, unit) = (signatures.width(), Lanes::unit(slot));
+    let other_lanes = cpu.sub_product(Lanes::ONE, Lanes::ONE, unit);
+    let effects = signatures.blocks_mut();
+    let mut first = slot / LANES;
+    while first < width {
+        let mut position = first;
+        while let Some(lanes) = effects.get_mut(position) {
+            *lanes = cpu.where_above(other_lanes, Lanes::ZERO, *lanes);
+            position += width;
         }
-        filters
+        first += blocks_per_column;
     }
-
-    /// Returns a target's whitened signatures over all `steps`, by the plain recursion in dense matrices.
-    fn plain_signature(target: usize, steps: &[Step]) -> DVector<f64> {
-        let ((m, n), mut signature) = (steps[0].h.shape(), Vec::new());
-        let mut y = DVector::from_fn(n, |i, _| f64::from(JUMP_INDICES[target] == Some(i)));
-        for (age, Step { update, phi, h, .. }) in steps.iter().enumerate() {
-            if age > 0 {
-                y = phi * y;
-            }
-            let c = DVector::from_fn(m, |i, _| f64::from(BIAS_COLUMNS[target] == Some(i))) + h * &y;
-            y -= DMatrix::from_fn(n, m, |i, j| update.gains.entry(i, j)) * &c;
-            signature.extend(update.whitened.rows().map(|(_, w)| DVector::from_column_slice(w).dot(&c)));
-        }
-        signature.into()
-    }
-
-    /// Compares each statistic with the square of the residuals' projection on the plain signatures, and each
-    /// information with the square of a plain signature.
-    fn assert_plain(filters: &MatchedFilters, steps: &[Step]) {
-        for onset in EPOCHS - SLOTS..EPOCHS {
-            let (since, slot) = (&steps[onset..], onset % SLOTS);
-            let residuals = Vec::from_iter(since.iter().flat_map(|step| step.update.whitened.residuals()));
-            for (sums, targets) in filters.sums.iter().zip(HYPOTHESES) {
-                let columns = Vec::from_iter(targets.iter().map(|&target| plain_signature(target, since)));
-                let svd = DMatrix::from_columns(&columns).svd(true, false);
-                let projections = svd.u.unwrap().tr_mul(&DVector::from_column_slice(&residuals));
-                let spanned =
-                    projections.iter().zip(&svd.singular_values).filter(|(_, value)| **value > 1e-9);
-                let expected: f64 = spanned.map(|(projection, _)| projection * projection).sum();
-                assert!((sums.statistics()[slot] - expected).abs() < 1e-7, "{onset} {targets:?}");
-                for (position, column) in columns.iter().enumerate() {
-                    assert!((sums.information(position, slot) - column.norm_squared()).abs() < 1e-10);
-                }
-            }
-        }
-    }
-
-    #[test]
-    fn a_dense_system_gives_the_statistics_of_the_plain_recursion() {
-        for (n, m) in [(5, 4), (19, 22)] {
-            let steps = simulate(n, m, |_, _, _| true);
-            assert_plain(&follow(new_filters(), &steps), &steps);
-        }
-    }
-
-    #[test]
-    fn independent_subsystems_share_columns() {
-        let steps = simulate(10, 10, |_, i, j| i % 5 == j % 5);
-        let filters = follow(new_filters(), &steps);
-        assert_eq!(filters.signatures.subsystems().columns(), 2);
-        assert_plain(&filters, &steps);
-    }
-
-    /// A restored bank has seen only the window, so its subsystems may be smaller than those of the live bank.
-    #[test]
-    fn subsystems_that_merge_late_give_the_same_bits_as_one_system() {
-        let is_linked =
-            |epoch, i, j| i % 5 == j % 5 || (epoch, i, j) == (15, 0, 3) || (epoch, i, j) == (21, 1, 2);
-        let steps = simulate(10, 10, is_linked);
-        let (divided, mut whole) = (follow(new_filters(), &steps), new_filters());
-        assert_plain(&divided, &steps);
-        whole.signatures.set_variables(10);
-        whole.workspace.matrices.links.extend((1..16).map(|node| (0, node)));
-        whole.merge_linked_subsystems();
-        for (divided, whole) in divided.sums.iter().zip(&follow(whole, &steps).sums) {
-            assert_eq!(divided.statistics(), whole.statistics());
-        }
+    for &(variable, first_block) in jumps {
+        let lanes = &mut effects[variable * width + first_block + slot / LANES];
+        *lanes = cpu.add(*lanes, unit);
     }
 }

@@ -7,13 +7,19 @@
 //! those that hold. The arbiter adapts to a slip by the same rerun, so the estimate stays an ordinary
 //! least-squares solution that the batch solver can verify.
 
+mod adjoint;
 mod bank;
+mod batch;
 mod catalog;
 mod choice;
 mod confirmation;
 mod drift;
+mod history;
 mod matched_filters;
 mod persistent_motion;
+mod rejected;
+mod screen;
+mod search;
 mod signatures;
 mod step_matrices;
 mod subsystems;
@@ -26,7 +32,7 @@ use crate::estimator::log::EpochLog;
 use crate::estimator::step::Transition;
 use crate::estimator::timeline::Timeline;
 use crate::model::{SlipTarget, VariableTable};
-use crate::record::{Cause, Event, SlipReport, Window};
+use crate::record::{Cause, Event, LazyWindow, SlipReport};
 pub(crate) use bank::GlrBank;
 use catalog::{CatalogChange, SlipHypothesis};
 pub(crate) use catalog::{HypothesisCatalog, LabelledChannel, Resemblance};
@@ -115,15 +121,19 @@ impl SlipDetector {
     }
 
     /// Gives the bank the catalog's hypotheses. Returns whether the bank was rebuilt over the whole `log`.
+    #[inline]
     fn apply_catalog_change(
         &mut self,
         change: CatalogChange,
         settings: RunSettings<'_>,
         log: &EpochLog,
     ) -> bool {
-        if change == CatalogChange::None
-            || !self.bank.set_hypotheses(self.catalog.list(settings.config), settings)
-        {
+        change != CatalogChange::None && self.renew_hypotheses(change, settings, log)
+    }
+
+    #[cold]
+    fn renew_hypotheses(&mut self, change: CatalogChange, settings: RunSettings<'_>, log: &EpochLog) -> bool {
+        if !self.bank.set_hypotheses(self.catalog.list(settings.config), settings) {
             return false;
         }
         // Variables and labels may come and go at any time, and a slip that began before must not be lost. What
@@ -219,9 +229,10 @@ impl SlipDetector {
     }
 
     /// Writes the window's figures for the record of a major epoch.
-    pub(in crate::estimator) fn describe_window(&self, log: &EpochLog, window: &mut Window) {
+    pub(in crate::estimator) fn describe_window(&mut self, log: &EpochLog, lazy: &mut LazyWindow) {
+        let window = lazy.overwrite();
         window.epochs = log.major_epochs();
         window.overall_test = self.drift.test;
-        self.bank.write_detectable(log, &mut window.detectable);
+        self.bank.write_detectable(log, lazy);
     }
 }

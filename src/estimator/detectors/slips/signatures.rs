@@ -6,39 +6,31 @@
 //!
 //! Y⁻ = Φ Y + Cₓ,  c = Cᵧ + H Y⁻,  Y = Y⁻ − K c.
 //!
-//! Every row of Y and c runs over all onsets, for each *column*. A column holds one target of each independent
-//! [subsystem](super::subsystems), because a row belongs to one subsystem and the others leave it at zero.
-//!
+//! Every row of Y and c has an entry for each of many slips. The owner of the rows decides which, and sets Cₓ and Cᵧ.
 //! The rows are cut into *tiles* of a few SIMD blocks. An epoch takes one tile of all rows at a time, so that its
 //! sums stay in registers and its terms in the cache.
 
-use bytemuck::cast_slice_mut;
-
 use super::step_matrices::StepMatrices;
-use super::subsystems::Subsystems;
 use super::sums::WhitenedInnovations;
 use crate::base::buffer::resized;
 use crate::base::sparse::{SparseRows, Term};
-use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
-use crate::model::{Equations, Motion};
+use crate::math::simd::{Cpu, Lanes, vectorised};
+use crate::model::Motion;
 
 /// The SIMD blocks in a tile. Ten accumulators and their operands fit the 16 registers of AVX2.
-const TILE_BLOCKS: usize = 10;
+pub(super) const TILE_BLOCKS: usize = 10;
 
 /// Two rows of a matrix are multiplied together if they begin with at least this many of the same columns. Shorter
 /// rows do not repay the comparison.
 const MIN_PAIRED_TERMS: usize = 16;
 
-type Tile = [Lanes; TILE_BLOCKS];
+pub(super) type Tile = [Lanes; TILE_BLOCKS];
 
 const ZERO_TILE: Tile = [Lanes::ZERO; TILE_BLOCKS];
 
-/// The signatures of all targets and onsets of a bank.
+/// The effects Y of many slips.
 #[derive(Debug, Clone, Default)]
-pub(super) struct FaultSignatures {
-    subsystems: Subsystems,
-    /// The blocks that the onsets of one column take in a row.
-    blocks_per_column: usize,
+pub(super) struct SignatureRows {
     /// The number of tiles in a row.
     tiles: usize,
     /// Y, with one row for each variable. A model of condition equations may have no variable.
@@ -59,93 +51,77 @@ pub(super) struct SignatureWorkspace {
 /// same columns. The list is empty if the matrix has only short rows.
 type RowPairs = Vec<usize>;
 
-/// The filter step that the signatures follow.
-pub(super) struct SignatureStep<'a> {
-    pub motion: &'a Motion,
-    pub equations: &'a Equations,
-    pub matrices: &'a StepMatrices,
-    /// The slot of the slips that begin with this step's time update, if it is an onset.
-    pub new_slot: Option<usize>,
-    /// For each target, the index of the variable that jumps. It is `None` for a bias or a missing variable.
-    pub jump_indices: &'a [Option<usize>],
-}
-
-impl FaultSignatures {
-    pub(super) fn new(targets: usize, slots: usize) -> Self {
-        Self::with_subsystems(Subsystems::new(targets), slots.div_ceil(LANES))
-    }
-
-    fn with_subsystems(subsystems: Subsystems, blocks_per_column: usize) -> Self {
-        let tiles = (subsystems.columns() * blocks_per_column).div_ceil(TILE_BLOCKS).max(1);
-        Self { subsystems, blocks_per_column, tiles, state_effects: Vec::new() }
-    }
-
-    #[inline]
-    pub(super) fn subsystems(&self) -> &Subsystems {
-        &self.subsystems
+impl SignatureRows {
+    /// Removes all rows, and makes later ones at least this number of `blocks` wide.
+    pub(super) fn reset(&mut self, blocks: usize) {
+        self.tiles = blocks.div_ceil(TILE_BLOCKS).max(1);
+        self.state_effects.clear();
     }
 
     /// Returns the number of blocks in a row.
     #[inline(always)]
-    fn width(&self) -> usize {
+    pub(super) fn width(&self) -> usize {
         self.tiles * TILE_BLOCKS
-    }
-
-    /// Returns the blocks of a row that hold a target's signatures, if the row is of the target's subsystem.
-    #[inline(always)]
-    pub(super) fn blocks_of(&self, target: usize) -> std::ops::Range<usize> {
-        let first = self.subsystems.column(target) * self.blocks_per_column;
-        first..first + self.blocks_per_column
-    }
-
-    /// Returns the subsystems, after making sure that they cover this number of variables.
-    pub(super) fn including_variables(&mut self, variables: usize) -> &Subsystems {
-        self.subsystems.include_variables(variables);
-        &self.subsystems
     }
 
     /// Sets the number of variables. No slip has an effect on a new variable yet.
     #[inline]
     pub(super) fn set_variables(&mut self, variables: usize) {
-        self.subsystems.include_variables(variables);
         resized(&mut self.state_effects, variables * self.tiles);
     }
 
-    /// Goes on with `merged` subsystems, and moves each signature to its new column.
-    pub(super) fn rearrange(&mut self, merged: Subsystems) {
-        let mut new = Self::with_subsystems(merged, self.blocks_per_column);
-        new.state_effects = vec![ZERO_TILE; self.state_effects.len() / self.tiles * new.tiles];
-        for (variable, row) in self.state_effects.chunks_exact(self.tiles).enumerate() {
-            let subsystem = self.subsystems.of_variables()[variable] as usize;
-            for target in (0..self.subsystems.targets()).filter(|&it| self.subsystems.of(it) == subsystem) {
-                let blocks = new.blocks_of(target);
-                new.state_effects[variable * new.tiles..].as_flattened_mut()[blocks]
-                    .copy_from_slice(&row.as_flattened()[self.blocks_of(target)]);
-            }
-        }
-        *self = new;
+    /// Returns all rows, one after another.
+    #[inline(always)]
+    pub(super) fn blocks_mut(&mut self) -> &mut [Lanes] {
+        self.state_effects.as_flattened_mut()
     }
 
-    /// Follows one step, which must link no different subsystems, and writes W c into `innovations`.
+    pub(super) fn row_mut(&mut self, variable: usize) -> &mut [Lanes] {
+        self.state_effects[variable * self.tiles..][..self.tiles].as_flattened_mut()
+    }
+
+    /// Replaces Y by Φ Y.
     #[inline(always)]
-    pub(super) fn follow(
+    pub(super) fn predict(
         &mut self,
         cpu: impl Cpu,
-        step: &SignatureStep<'_>,
+        motion: &Motion,
+        matrices: &StepMatrices,
+        workspace: &mut SignatureWorkspace,
+    ) {
+        let tiles = self.tiles;
+        for tile in 0..tiles {
+            let effects = self.state_effects.get_mut(tile..).unwrap_or_default();
+            if matrices.is_transition_triangular {
+                for (variable, terms) in motion.transitions() {
+                    effects[variable * tiles] = add_rows(cpu, ZERO_TILE, terms, effects, tiles);
+                }
+                continue;
+            }
+            let rows = at_least(&mut workspace.rows, motion.transitions().count());
+            for ((_, terms), new) in motion.transitions().zip(&mut *rows) {
+                *new = add_rows(cpu, ZERO_TILE, terms, effects, tiles);
+            }
+            for ((variable, _), new) in motion.transitions().zip(&*rows) {
+                effects[variable * tiles] = *new;
+            }
+        }
+    }
+
+    /// Writes W c into `innovations`, and replaces Y⁻ by Y if the update `moves_state`.
+    ///
+    /// `add_bias` adds Cᵧ to one tile of c. Its arguments are the bias target, the tile's first block, and the tile.
+    #[inline(always)]
+    pub(super) fn update(
+        &mut self,
+        cpu: impl Cpu,
+        StepMatrices { used, gains, weights, .. }: &StepMatrices,
+        moves_state: bool,
+        add_bias: impl Fn(usize, usize, &mut Tile),
         workspace: &mut SignatureWorkspace,
         innovations: &mut WhitenedInnovations,
     ) {
-        self.predict(cpu, step, &mut workspace.rows);
-        if let Some(slot) = step.new_slot {
-            self.begin_onset(cpu, slot, step.jump_indices);
-        }
-        let StepMatrices { used, gains, weights, .. } = step.matrices;
-        innovations.reset(self.subsystems.count(), weights.len(), self.width());
-        for position in (0..weights.len()).rev() {
-            let (&residual, terms) = weights.get(position);
-            innovations.prepend(self.subsystems.of(step.matrices.node_of(terms)), position, residual);
-        }
-        if used.is_empty() {
+        if used.len() == 0 {
             return;
         }
         find_pairs(gains, used.len(), &mut workspace.gain_pairs);
@@ -154,28 +130,28 @@ impl FaultSignatures {
         let whitened = innovations.signatures_mut().as_chunks_mut::<TILE_BLOCKS>().0;
         for tile in 0..tiles {
             // c = Cᵧ + H Y⁻
-            for (equation, row) in used.iter().zip(&mut *rows) {
+            for ((equation, gradient), row) in used.iter().zip(&mut *rows) {
                 let effects = self.state_effects.get(tile..).unwrap_or_default();
-                *row = add_rows(cpu, ZERO_TILE, step.equations.gradient(equation.index), effects, tiles);
+                *row = add_rows(cpu, ZERO_TILE, gradient, effects, tiles);
                 if let Some(target) = equation.bias {
-                    let (blocks, first) = (self.blocks_of(target), tile * TILE_BLOCKS);
-                    for block in blocks.start.max(first)..blocks.end.min(first + TILE_BLOCKS) {
-                        row[block - first] = cpu.add(row[block - first], Lanes::ONE);
-                    }
+                    add_bias(target, tile * TILE_BLOCKS, row);
                 }
             }
 
             // Y = Y⁻ − K c
-            let (effects, mut gains) = (self.state_effects.get_mut(tile..).unwrap_or_default(), gains.iter());
-            for &shared in &workspace.gain_pairs {
-                let (Some((&i, first)), Some((&j, second))) = (gains.next(), gains.next()) else { break };
-                if let Ok(sums) = effects.get_disjoint_mut([i * tiles, j * tiles]) {
-                    add_row_pair(cpu, sums, [first, second], shared, rows);
+            if moves_state {
+                let (effects, mut gains) =
+                    (self.state_effects.get_mut(tile..).unwrap_or_default(), gains.iter());
+                for &shared in &workspace.gain_pairs {
+                    let (Some((&i, first)), Some((&j, second))) = (gains.next(), gains.next()) else { break };
+                    if let Ok(sums) = effects.get_disjoint_mut([i * tiles, j * tiles]) {
+                        add_row_pair(cpu, sums, [first, second], shared, rows);
+                    }
                 }
-            }
-            for (&variable, terms) in gains {
-                let sum = &mut effects[variable * tiles];
-                *sum = add_rows(cpu, *sum, terms, rows, 1);
+                for (&variable, terms) in gains {
+                    let sum = &mut effects[variable * tiles];
+                    *sum = add_rows(cpu, *sum, terms, rows, 1);
+                }
             }
 
             // W c
@@ -195,65 +171,13 @@ impl FaultSignatures {
         }
     }
 
-    /// Computes Φ Y.
-    #[inline(always)]
-    fn predict(&mut self, cpu: impl Cpu, step: &SignatureStep<'_>, rows: &mut Vec<Tile>) {
-        let tiles = self.tiles;
-        for tile in 0..tiles {
-            let effects = self.state_effects.get_mut(tile..).unwrap_or_default();
-            if step.matrices.is_transition_triangular {
-                for (variable, terms) in step.motion.transitions() {
-                    effects[variable * tiles] = add_rows(cpu, ZERO_TILE, terms, effects, tiles);
-                }
-                continue;
-            }
-            let rows = at_least(rows, step.motion.transitions().count());
-            for ((_, terms), new) in step.motion.transitions().zip(&mut *rows) {
-                *new = add_rows(cpu, ZERO_TILE, terms, effects, tiles);
-            }
-            for ((variable, _), new) in step.motion.transitions().zip(&*rows) {
-                effects[variable * tiles] = *new;
-            }
-        }
-    }
-
-    /// Gives the slot of the oldest onset to a new one, for which Y⁻ = Cₓ.
-    #[inline(always)]
-    fn begin_onset(&mut self, cpu: impl Cpu, slot: usize, jump_indices: &[Option<usize>]) {
-        let (width, unit) = (self.width(), Lanes::unit(slot));
-        let other_lanes = cpu.sub_product(Lanes::ONE, Lanes::ONE, unit);
-        let effects = self.state_effects.as_flattened_mut();
-        let mut first = slot / LANES;
-        while first < width {
-            let mut position = first;
-            while let Some(lanes) = effects.get_mut(position) {
-                *lanes = cpu.where_above(other_lanes, Lanes::ZERO, *lanes);
-                position += width;
-            }
-            first += self.blocks_per_column;
-        }
-        for (target, jump_index) in jump_indices.iter().enumerate() {
-            if let Some(variable) = jump_index {
-                let block = self.subsystems.column(target) * self.blocks_per_column + slot / LANES;
-                let lanes = &mut effects[variable * width + block];
-                *lanes = cpu.add(*lanes, unit);
-            }
-        }
-    }
-
-    /// Returns Cᵧ + hᵀY: the signatures on the residual after the update of an equation with this gradient and bias.
-    /// The equation must link no different subsystems.
-    pub(super) fn on_residual(&self, bias_target: Option<usize>, gradient: &[Term]) -> Vec<Lanes> {
+    /// Returns hᵀY for the gradient h.
+    pub(super) fn times(&self, gradient: &[Term]) -> Vec<Lanes> {
         let mut row = Vec::with_capacity(self.width());
         vectorised!(|cpu| for tile in 0..self.tiles {
             let effects = self.state_effects.get(tile..).unwrap_or_default();
             row.extend(add_rows(cpu, ZERO_TILE, gradient, effects, self.tiles));
         });
-        if let Some(target) = bias_target {
-            for signature in cast_slice_mut::<_, f64>(&mut row[self.blocks_of(target)]) {
-                *signature += 1.0;
-            }
-        }
         row
     }
 }

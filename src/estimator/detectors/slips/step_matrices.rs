@@ -12,7 +12,7 @@ use crate::model::{Equation, Motion};
 #[derive(Debug, Clone, Copy)]
 pub(super) struct UsedEquation {
     /// The index of the equation in the update.
-    pub index: usize,
+    index: usize,
     /// The bias target that would act on it.
     pub bias: Option<usize>,
     /// One node of its subsystem, and the number of that subsystem before any merger in this step.
@@ -20,10 +20,11 @@ pub(super) struct UsedEquation {
     subsystem: u32,
 }
 
-/// The gain K and the whitening matrix W of one step. Their columns are the positions in `used`.
+/// The design matrix H, the gain K and the whitening matrix W of one step.
 #[derive(Debug, Clone, Default)]
 pub(super) struct StepMatrices {
-    pub used: Vec<UsedEquation>,
+    /// The rows of H. Their positions are the columns of K and W.
+    pub used: SparseRows<UsedEquation>,
     /// The non-zero rows of −K, each with the index of its variable.
     pub gains: SparseRows<usize>,
     /// The non-zero rows of W, each with its whitened residual.
@@ -44,52 +45,72 @@ impl StepMatrices {
         subsystems: &Subsystems,
         bias_of: impl Fn(&Equation) -> Option<usize>,
     ) {
-        let Self { used, gains, weights, is_transition_triangular, links } = self;
-        let (targets, of_variables) = (subsystems.targets(), subsystems.of_variables());
-        let mut first_unchanged = 0;
-        *is_transition_triangular = true;
+        self.read_transition(motion, subsystems);
+        self.used.clear();
+        let equations = update.solved_equations();
+        for (index, &is_used) in update.used.iter().enumerate() {
+            if is_used {
+                let (equation, gradient) = equations.get(index);
+                let bias = bias_of(equation);
+                if let Some(node) = link_equation(bias, gradient, subsystems, &mut self.links) {
+                    let subsystem = subsystems.of(node) as u32;
+                    self.used.push(UsedEquation { index, bias, node, subsystem }, gradient);
+                }
+            }
+        }
+        self.read_gains(update, subsystems);
+        self.read_weights(update);
+    }
+
+    // The loops below are short in a small model. Each is a function of its own so that its values stay in registers.
+
+    #[inline(never)]
+    fn read_transition(&mut self, motion: &Motion, subsystems: &Subsystems) {
+        let of_variables = subsystems.of_variables();
+        let (mut first_unchanged, mut is_triangular) = (0, true);
         for (variable, row) in motion.transitions() {
+            let own = of_variables[variable];
             for &(other, factor) in row {
-                *is_transition_triangular &= other >= first_unchanged;
-                if factor != 0.0 && of_variables[other] != of_variables[variable] {
-                    note(links, (targets + variable, targets + other));
+                is_triangular &= other >= first_unchanged;
+                if of_variables[other] != own && factor != 0.0 {
+                    note(&mut self.links, (subsystems.targets() + variable, subsystems.targets() + other));
                 }
             }
             first_unchanged = first_unchanged.max(variable + 1);
         }
+        self.is_transition_triangular = is_triangular;
+    }
 
-        used.clear();
-        for (index, ((equation, gradient), &is_used)) in
-            update.solved_equations().iter().zip(&update.used).enumerate()
-        {
-            if is_used {
-                let bias = bias_of(equation);
-                if let Some(node) = link_equation(bias, gradient, subsystems, links) {
-                    used.push(UsedEquation { index, bias, node, subsystem: subsystems.of(node) as u32 });
-                }
-            }
-        }
-
+    #[inline(never)]
+    fn read_gains(&mut self, update: &MeasurementUpdate, subsystems: &Subsystems) {
+        let Self { used, gains, links, .. } = self;
         gains.clear();
-        for (variable, &subsystem) in of_variables[..update.shift.len()].iter().enumerate() {
-            for (position, equation) in used.iter().enumerate() {
+        if used.len() == 0 {
+            return;
+        }
+        for (variable, &subsystem) in subsystems.of_variables()[..update.shift.len()].iter().enumerate() {
+            for (position, equation) in used.labels().enumerate() {
                 let gain = update.gains.entry(variable, equation.index);
-                if gain != 0.0 {
+                if is_nonzero(gain) {
                     gains.push_term((position, -gain));
                     if equation.subsystem != subsystem {
-                        note(links, (targets + variable, equation.node));
+                        note(links, (subsystems.targets() + variable, equation.node));
                     }
                 }
             }
             gains.end_row_unless_empty(variable);
         }
+    }
 
+    #[inline(never)]
+    fn read_weights(&mut self, update: &MeasurementUpdate) {
+        let Self { used, weights, links, .. } = self;
         weights.clear();
         for (residual, row) in update.whitened.rows() {
             let mut first = None;
-            for (position, equation) in used.iter().enumerate() {
+            for (position, equation) in used.labels().enumerate() {
                 let weight = row[equation.index];
-                if weight != 0.0 {
+                if is_nonzero(weight) {
                     weights.push_term((position, weight));
                     let first = first.get_or_insert(equation);
                     if equation.subsystem != first.subsystem {
@@ -104,7 +125,7 @@ impl StepMatrices {
     /// Returns a node of the subsystem to which a row of `weights` belongs.
     #[inline(always)]
     pub(super) fn node_of(&self, weights: &[Term]) -> usize {
-        self.used[weights[0].0].node
+        self.used.get(weights[0].0).0.node
     }
 }
 
@@ -128,6 +149,12 @@ pub(super) fn link_equation(
         }
     }
     first
+}
+
+/// Returns `value != 0.0`, in fewer instructions than a comparison that must allow for NaN.
+#[inline(always)]
+fn is_nonzero(value: f64) -> bool {
+    value.to_bits() << 1 != 0
 }
 
 /// Notes a link between different subsystems. After the first epochs of a stream there are hardly any.

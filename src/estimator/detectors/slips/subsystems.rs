@@ -3,7 +3,7 @@
 //!
 //! A *target* is a variable that may jump, or a series of values that may be biased. Its slip never reaches the
 //! variables or residuals of another subsystem. So targets of different subsystems can share one *column* of the
-//! [signatures](super::signatures), and a row is only as wide as the largest subsystem needs.
+//! [matched filters](super::matched_filters), whose rows are only as wide as the largest subsystem needs.
 //!
 //! Nothing is declared. Each target and each variable begins as a subsystem of its own, and two subsystems are merged
 //! when an epoch links them. The division only leaves out terms that are exactly zero, so no result depends on it.
@@ -26,6 +26,11 @@ impl Subsystems {
     /// Creates a subsystem for each of this number of targets.
     pub(super) fn new(targets: usize) -> Self {
         Self { of_nodes: (0..targets as u32).collect(), columns: vec![0; targets], count: targets }
+    }
+
+    /// Creates one subsystem of all `targets` and `variables`.
+    pub(super) fn whole(targets: usize, variables: usize) -> Self {
+        Self { of_nodes: vec![0; targets + variables], columns: (0..targets as u32).collect(), count: 1 }
     }
 
     /// Gives a subsystem of its own to each variable, of this number, that has none yet.

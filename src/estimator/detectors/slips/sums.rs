@@ -12,14 +12,13 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
-use super::signatures::FaultSignatures;
+use super::rejected::RejectedValues;
+use super::search::OnsetTest;
+use super::step_matrices::StepMatrices;
+use super::subsystems::Subsystems;
 use crate::base::buffer::resized;
 use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
 use crate::quality::MIN_INDEPENDENT_FRACTION;
-
-/// A rejected value fits a slip if it misses it by no more than the test of one epoch allows, plus this share of
-/// its own square. A large slip is neither quite linear nor quite complete within one epoch.
-const NONLINEARITY_ALLOWANCE: f64 = 0.01;
 
 /// Independent residuals of unit variance, with what a unit slip would add to them.
 #[derive(Debug, Clone, Default)]
@@ -36,28 +35,33 @@ pub(super) struct WhitenedInnovations {
 impl WhitenedInnovations {
     /// Creates the innovations of one residual, which belongs to one of this number of `subsystems`.
     pub(super) fn single(subsystems: usize, subsystem: usize, residual: f64, signatures: Vec<Lanes>) -> Self {
-        let width = signatures.len();
-        let mut single = Self { signatures, ..Self::default() };
-        single.reset(subsystems, 1, width);
-        single.prepend(subsystem, 0, residual);
-        single
+        let mut firsts = vec![usize::MAX; subsystems];
+        firsts[subsystem] = 0;
+        Self { firsts, residuals: vec![(residual, usize::MAX)], width: signatures.len(), signatures }
     }
 
-    /// Makes room for this number of `residuals`, each of which must then be [prepended](Self::prepend).
+    /// Takes the residuals of a step, and makes room for their signatures in rows of `width` blocks. `subsystem_of`
+    /// gives one of this number of `subsystems` for each node.
     #[inline(always)]
-    pub(super) fn reset(&mut self, subsystems: usize, residuals: usize, width: usize) {
-        resized(&mut self.firsts, subsystems).fill(usize::MAX);
-        self.residuals.resize(residuals, (0.0, usize::MAX));
+    pub(super) fn set_residuals(
+        &mut self,
+        matrices: &StepMatrices,
+        subsystems: usize,
+        subsystem_of: impl Fn(usize) -> usize,
+        width: usize,
+    ) {
+        let (firsts, count) = (resized(&mut self.firsts, subsystems), matrices.weights.len());
+        firsts.fill(usize::MAX);
+        self.residuals.resize(count, (0.0, usize::MAX));
+        for (position, linked) in self.residuals.iter_mut().enumerate().rev() {
+            let (&residual, weights) = matrices.weights.get(position);
+            *linked =
+                (residual, std::mem::replace(&mut firsts[subsystem_of(matrices.node_of(weights))], position));
+        }
         // The number of residuals may change in every epoch, and to shorten the rows would mean to clear them again.
-        let blocks = self.signatures.len().max(residuals * width);
+        let blocks = self.signatures.len().max(count * width);
         resized(&mut self.signatures, blocks);
         self.width = width;
-    }
-
-    /// Sets the residual at this position, and makes it the first of its subsystem.
-    #[inline(always)]
-    pub(super) fn prepend(&mut self, subsystem: usize, position: usize, residual: f64) {
-        self.residuals[position] = (residual, std::mem::replace(&mut self.firsts[subsystem], position));
     }
 
     #[inline(always)]
@@ -66,16 +70,14 @@ impl WhitenedInnovations {
     }
 
     /// Returns the sum of the squared residuals.
-    pub(super) fn squares(&self) -> f64 {
+    fn squares(&self) -> f64 {
         self.residuals.iter().map(|(residual, _)| residual * residual).sum()
     }
 }
 
 /// The sums a and N of one hypothesis, for each slot of the ring of onsets.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct GlrSums {
-    /// The position of each of the hypothesis's targets among the bank's.
-    targets: Vec<usize>,
     /// For each target, the block at which it begins in a row of signatures.
     first_blocks: Vec<usize>,
     parts: Vec<Part>,
@@ -85,7 +87,8 @@ pub(super) struct GlrSums {
     statistics: Vec<Lanes>,
     /// For each onset, the part of the statistic that rejected values have brought beyond their bound.
     excess: Vec<Lanes>,
-    slots: usize,
+    /// For each onset, whether a rejected value has changed its statistic. It is kept only for [undivided](Self::undivided) sums.
+    has_counted_rejected: Vec<bool>,
 }
 
 /// Neighbouring targets of a hypothesis that belong to one subsystem.
@@ -113,32 +116,44 @@ const fn entry(i: usize, j: usize) -> usize {
 }
 
 impl GlrSums {
-    /// Creates empty sums for these `targets` of the `signatures`.
-    pub(super) fn new(targets: Vec<usize>, slots: usize, signatures: &FaultSignatures) -> Self {
+    /// Creates empty sums for this number of onset `slots`. They must be [arranged](Self::arrange) before use.
+    pub(super) fn new(slots: usize) -> Self {
         let zeros = vec![Lanes::ZERO; slots.div_ceil(LANES)];
-        let (first_blocks, parts, normals) = Default::default();
-        let mut sums =
-            Self { targets, first_blocks, parts, normals, statistics: zeros.clone(), excess: zeros, slots };
-        sums.arrange(signatures);
+        Self { statistics: zeros.clone(), excess: zeros, ..Self::default() }
+    }
+
+    /// Creates empty sums of one part, for this number of targets. Each target has a column of its own.
+    pub(super) fn undivided(size: usize, slots: usize) -> Self {
+        let mut sums = Self { has_counted_rejected: vec![false; slots], ..Self::new(slots) };
+        sums.arrange(&Vec::from_iter(0..size), &Subsystems::whole(size, 0));
         sums
     }
 
-    pub(super) fn targets(&self) -> &[usize] {
-        &self.targets
+    /// Returns the number of targets.
+    pub(super) fn size(&self) -> usize {
+        self.first_blocks.len()
     }
 
-    /// Divides the hypothesis into parts as the subsystems of the `signatures` now are, and keeps the sums so far.
-    pub(super) fn arrange(&mut self, signatures: &FaultSignatures) {
-        let (subsystems, blocks) = (signatures.subsystems(), self.statistics.len());
+    /// Empties all slots.
+    pub(super) fn clear(&mut self) {
+        for list in [&mut self.normals, &mut self.statistics, &mut self.excess] {
+            list.fill(Lanes::ZERO);
+        }
+        self.has_counted_rejected.fill(false);
+    }
+
+    /// Divides the hypothesis with these `targets` into parts as the `subsystems` now are, and keeps the sums so far.
+    pub(super) fn arrange(&mut self, targets: &[usize], subsystems: &Subsystems) {
+        let blocks = self.statistics.len();
         let (mut parts, mut first, mut offset) = (Vec::new(), 0, 0);
-        for targets in self.targets.chunk_by(|&a, &b| subsystems.of(a) == subsystems.of(b)) {
+        for targets in targets.chunk_by(|&a, &b| subsystems.of(a) == subsystems.of(b)) {
             let part = Part { subsystem: subsystems.of(targets[0]), first, size: targets.len(), offset };
             (first, offset) = (first + part.size, part.start_of(blocks));
             parts.push(part);
         }
         let mut normals = vec![Lanes::ZERO; offset];
         for old in &self.parts {
-            let new = part_of(&parts, old.first);
+            let new = &parts[parts.partition_point(|part| part.first + part.size <= old.first)];
             let shift = old.first - new.first;
             for block in 0..blocks {
                 for i in 0..old.size {
@@ -149,7 +164,7 @@ impl GlrSums {
         }
         parts.shrink_to_fit();
         (self.parts, self.normals) = (parts, normals);
-        self.first_blocks = self.targets.iter().map(|&target| signatures.blocks_of(target).start).collect();
+        self.first_blocks = targets.iter().map(|&target| subsystems.column(target) * blocks).collect();
     }
 
     /// Empties a slot for a new onset.
@@ -179,24 +194,27 @@ impl GlrSums {
         is_evaluated: bool,
         workspace: &mut Vec<Lanes>,
     ) {
-        let Self { first_blocks, parts, normals, statistics, .. } = self;
-        for part in &*parts {
+        let (statistics, mut normals) = (&mut self.statistics[..], &mut self.normals[..]);
+        if is_evaluated {
+            statistics.fill(Lanes::ZERO);
+        }
+        for part in &self.parts {
+            let own;
+            (own, normals) = normals.split_at_mut(statistics.len() * entry(part.size, 0));
             let first_residual = innovations.firsts[part.subsystem];
-            if !is_evaluated && first_residual >= innovations.residuals.len() {
-                continue;
-            }
+            let first_blocks = &self.first_blocks[part.first..];
             let update = PartUpdate {
                 innovations,
                 first_residual,
-                first_blocks: &first_blocks[part.first..],
-                normals: &mut normals[part.offset..],
+                first_blocks,
+                normals: own,
                 statistics,
-                is_first: part.first == 0,
                 is_evaluated,
             };
             // With a size that the compiler knows, all sums of a block stay in registers.
             match part.size {
                 1 => update.run_for_one_target(cpu),
+                _ if !is_evaluated && first_residual >= innovations.residuals.len() => {}
                 2 => update.run(cpu, 2, &mut [Lanes::ZERO; entry(2, 0)]),
                 3 => update.run(cpu, 3, &mut [Lanes::ZERO; entry(3, 0)]),
                 size => update.run(cpu, size, resized(workspace, entry(size, 0))),
@@ -204,16 +222,16 @@ impl GlrSums {
         }
     }
 
-    /// Adds an epoch's rejected values to each onset whose slip they fit within the `critical` value. Together they
-    /// count as at most `max_evidence`, so that a lone outlier makes no slip, however large it is. Each value is one
-    /// residual with its signatures, both divided by its standard deviation.
+    /// Adds an epoch's rejected values to each onset whose slip they fit. Together they count as at most
+    /// `max_evidence`, so that a lone outlier makes no slip, however large it is. `values` has each of the `rejected`
+    /// values as one residual with its signatures, both divided by its standard deviation.
     ///
     /// Rejected values share the error of one prediction, which these sums ignore. So they only make a candidate,
     /// and its confirmation decides.
     pub(super) fn add_rejected(
         &mut self,
         values: &[WhitenedInnovations],
-        critical: f64,
+        rejected: &RejectedValues,
         max_evidence: f64,
         workspace: &mut Vec<Lanes>,
     ) {
@@ -227,7 +245,13 @@ impl GlrSums {
             let square = value.squares();
             for (slot, &before) in statistics_before.iter().enumerate() {
                 let unexplained = square - (self.statistics()[slot] - before);
-                let fits = unexplained <= critical + NONLINEARITY_ALLOWANCE * square;
+                let fits = unexplained <= rejected.max_unexplained(square);
+                if fits
+                    && self.statistics()[slot] != before
+                    && let Some(has_counted) = self.has_counted_rejected.get_mut(slot)
+                {
+                    *has_counted = true;
+                }
                 if !fits {
                     cast_slice_mut(&mut self.statistics)[slot] = before;
                     let (block, lane) = (slot / LANES, slot % LANES);
@@ -247,14 +271,18 @@ impl GlrSums {
     }
 
     /// Returns the GLR statistic of each slot, with rejected values counted in full.
-    pub(super) fn statistics(&self) -> &[f64] {
-        &cast_slice(&self.statistics)[..self.slots]
+    fn statistics(&self) -> &[f64] {
+        cast_slice(&self.statistics)
     }
 
-    /// Returns the statistic of each slot, with the rejected values of each epoch counted only up to their bound.
-    pub(super) fn evidence(&self) -> impl Iterator<Item = f64> {
-        let excess = cast_slice::<_, f64>(&self.excess);
-        self.statistics().iter().zip(excess).map(|(statistic, excess)| statistic - excess)
+    pub(super) fn test_at(&self, slot: usize) -> OnsetTest {
+        let statistic = self.statistics()[slot];
+        OnsetTest { slot, statistic, evidence: statistic - self.excess[slot / LANES].0[slot % LANES] }
+    }
+
+    /// Returns whether a rejected value has changed the statistic of a slot of [undivided](Self::undivided) sums.
+    pub(super) fn has_counted_rejected(&self, slot: usize) -> bool {
+        self.has_counted_rejected[slot]
     }
 
     /// Returns whether the statistic of any slot exceeds a `critical` value, which is positive.
@@ -267,36 +295,32 @@ impl GlrSums {
         !cpu.is_zero(count)
     }
 
-    /// Returns Nᵢᵢ for the target at position i of the hypothesis.
-    #[inline]
-    pub(super) fn information(&self, target: usize, slot: usize) -> f64 {
-        let part = part_of(&self.parts, target);
-        let i = target - part.first;
-        self.normals[part.start_of(slot / LANES) + entry(i, i)].0[slot % LANES]
+    /// Returns Nᵢⱼ of [undivided](Self::undivided) sums for j ≤ i, and aᵢ for j = i + 1.
+    pub(super) fn sum(&self, i: usize, j: usize, slot: usize) -> f64 {
+        self.normals[self.parts[0].start_of(slot / LANES) + entry(i, j)].0[slot % LANES]
     }
-}
 
-/// Returns the part that has the target at this position of its hypothesis.
-#[inline]
-fn part_of(parts: &[Part], target: usize) -> &Part {
-    // No part is empty, so the search can begin at the part with the target's own position.
-    let mut position = target.min(parts.len() - 1);
-    while parts[position].first > target {
-        position -= 1;
+    /// Calls `visit` with the position i and the information Nᵢᵢ of each target.
+    #[inline(always)]
+    pub(super) fn for_each_information(&self, slot: usize, mut visit: impl FnMut(usize, f64)) {
+        for part in &self.parts {
+            let start = part.start_of(slot / LANES);
+            for i in 0..part.size {
+                visit(part.first + i, self.normals[start + entry(i, i)].0[slot % LANES]);
+            }
+        }
     }
-    &parts[position]
 }
 
 /// The work of adding an epoch's residuals to one part.
 struct PartUpdate<'a> {
     innovations: &'a WhitenedInnovations,
     first_residual: usize,
-    /// The hypothesis's lists, from the part's first entry on.
+    /// The first block of each target in a row of signatures, from the part's first target on.
     first_blocks: &'a [usize],
     normals: &'a mut [Lanes],
+    /// The sums of the earlier parts' statistics, to which this part adds its own if the epoch `is_evaluated`.
     statistics: &'a mut [Lanes],
-    /// Whether this is the first part, which replaces the statistics. Later parts add to them.
-    is_first: bool,
     is_evaluated: bool,
 }
 
@@ -323,8 +347,7 @@ impl PartUpdate<'_> {
             }
             stored.copy_from_slice(sums);
             if self.is_evaluated {
-                let earlier = if self.is_first { Lanes::ZERO } else { *statistic };
-                *statistic = eliminate(cpu, size, sums, stored, earlier);
+                *statistic = eliminate(cpu, size, sums, stored, *statistic);
             }
         }
     }
@@ -336,18 +359,25 @@ impl PartUpdate<'_> {
         let normals = &mut self.normals.as_chunks_mut::<2>().0[..blocks];
         let mut position = self.first_residual;
         while let Some(&(residual, next)) = innovations.residuals.get(position) {
-            let signatures = &innovations.signatures[position * innovations.width + self.first_blocks[0]..];
-            for ([information, score], &signature) in normals.iter_mut().zip(&signatures[..blocks]) {
-                *information = cpu.add_product(*information, signature, signature);
-                *score = cpu.add_scaled(*score, residual, signature);
+            let signatures =
+                &innovations.signatures[position * innovations.width + self.first_blocks[0]..][..blocks];
+            // The last residual's pass also computes the statistics.
+            let is_final = self.is_evaluated && next >= innovations.residuals.len();
+            for ((stored, &signature), statistic) in
+                normals.iter_mut().zip(signatures).zip(&mut *self.statistics)
+            {
+                let sums = [
+                    cpu.add_product(stored[0], signature, signature),
+                    cpu.add_scaled(stored[1], residual, signature),
+                ];
+                *stored = sums;
+                if is_final {
+                    *statistic = eliminate(cpu, 1, &mut { sums }, &sums, *statistic);
+                }
             }
             position = next;
         }
-        if self.is_evaluated && self.is_first {
-            for (statistic, sums) in self.statistics.iter_mut().zip(&*normals) {
-                *statistic = eliminate(cpu, 1, &mut { *sums }, sums, Lanes::ZERO);
-            }
-        } else if self.is_evaluated {
+        if self.is_evaluated && self.first_residual >= innovations.residuals.len() {
             for (statistic, sums) in self.statistics.iter_mut().zip(&*normals) {
                 *statistic = eliminate(cpu, 1, &mut { *sums }, sums, *statistic);
             }
