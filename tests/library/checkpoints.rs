@@ -27,7 +27,17 @@ fn cases() -> Vec<(&'static str, Setup, Vec<Row>)> {
     let (points, _, site) = wall(Some(("W3", [0.006, -0.008, 0.003])));
     let rounds = network("", &points).with_window(6).unwrap();
     let days = Scenario::new(at(0.0), 86_400.0).fault(slip("east", 0.1, 49.0 * 86_400.0));
+    // With 33 parameters and 34 sensors, the slip tests are screened.
+    let equations =
+        Vec::from_iter((0..34).map(|k| format!("y{k} = x{} - 0.5 * x{}", k % 33, (k * k + 1) % 33)));
+    let parameters = String::from_iter(
+        (0..33).map(|i| format!("parameters.x{i} = {{ dynamics = 'random-walk', noise = 0.1 }}\n")),
+    );
+    let observed = String::from_iter((0..34).map(|k| format!("observed.y{k}.sd = 1\n")));
+    let large =
+        formula(&format!("equations = {equations:?}\n{parameters}{observed}")).with_window(8).unwrap();
     vec![
+        ("large", large.clone(), faulty(&large, "y3", 9.0)),
         ("formula", limited.clone(), faulty(&limited, "y", 9.0)),
         ("shadow", limited.clone().with_adaptation(false), faulty(&limited, "y", 9.0)),
         ("vehicle", vehicle.clone(), faulty(&vehicle, "east", 80.0)),
