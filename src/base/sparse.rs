@@ -128,7 +128,7 @@ impl<L> SparseRows<L> {
     }
 
     #[inline(always)]
-    pub(crate) fn labels(&self) -> impl Iterator<Item = &L> {
+    pub(crate) fn labels(&self) -> impl DoubleEndedIterator<Item = &L> {
         self.rows.iter().map(|row| &row.label)
     }
 
@@ -156,8 +156,14 @@ impl<L> SparseRows<L> {
     /// Iterates over the label and the terms of each row.
     #[inline(always)]
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
-        let mut rest = &self.terms[..];
-        self.rows.iter().map(move |row| (&row.label, rest.split_off(..row.len()).unwrap_or_default()))
+        self.iter_from(0)
+    }
+
+    /// Iterates over the label and the terms of each row from `first` on.
+    #[inline(always)]
+    pub(crate) fn iter_from(&self, first: usize) -> impl ExactSizeIterator<Item = (&L, &[Term])> {
+        let terms = &self.terms[..];
+        self.rows[first..].iter().map(move |row| (&row.label, &terms[row.range()]))
     }
 
     /// Iterates over the rows, with mutable access to their labels.

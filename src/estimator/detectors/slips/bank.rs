@@ -16,6 +16,7 @@ use super::MIN_EVIDENCE_EPOCHS;
 use super::catalog::SlipHypothesis;
 use super::rejected::RejectedValues;
 use super::search::{FilterStep, MAX_REJECTED_SHARE, Search, SearchedTest};
+use super::trial::Trials;
 use crate::estimator::context::{EpochContext, RunSettings};
 use crate::estimator::log::{EpochLog, LoggedEpoch};
 use crate::estimator::timeline::Timeline;
@@ -80,6 +81,8 @@ pub(crate) struct GlrBank {
     /// For each target, the index of the variable that jumps, in that table.
     jump_indices: Arc<[Option<usize>]>,
     search: Search,
+    /// The reruns of recent candidates, which are forgotten together with their onsets.
+    pub(super) trials: Trials,
     /// The number of slots in the ring, which is the length of the window.
     slots: usize,
     /// The slot of the latest onset.
@@ -97,6 +100,7 @@ impl GlrBank {
     /// Forgets all onsets.
     pub(in crate::estimator) fn clear(&mut self) {
         self.onsets = 0;
+        self.trials = Trials::default();
     }
 
     /// Exchanges the working memory with another bank's.
@@ -164,6 +168,7 @@ impl GlrBank {
         if epoch.is_major {
             self.latest_slot = if self.latest_slot + 1 < self.slots { self.latest_slot + 1 } else { 0 };
             self.onsets += 1;
+            self.trials.grow_older(self.onsets);
         }
         self.resolve_jumps(branch.state.nominal.variables.table());
         let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);

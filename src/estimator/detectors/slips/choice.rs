@@ -14,7 +14,7 @@ use crate::estimator::log::EpochLog;
 use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::Cause;
 
-/// The most candidates that are confirmed in one epoch. Each costs a rerun of the window.
+/// The most candidates that are confirmed in one epoch. Each new one costs a rerun of the window.
 const MAX_CONFIRMATIONS: usize = 8;
 
 /// Returns whether a slip of this age has been observed in enough epochs, or is about to leave the window.
@@ -78,14 +78,16 @@ impl SlipDetector {
         // the columns decides.
         candidates.sort_by_key(|candidate| &tests[candidate.test].hypothesis.id);
         candidates.sort_by(|a, b| (b.priority() as f32).total_cmp(&(a.priority() as f32)));
+        let trials = &mut self.bank.trials;
         let confirm = |candidate: &SlipCandidate| {
             let test = &tests[candidate.test];
             Some(Tried {
                 hypothesis: &test.hypothesis,
-                confirmation: Confirmation::run(epoch, log, test, *candidate)?,
+                confirmation: Confirmation::run(epoch, log, test, *candidate, trials)?,
             })
         };
         let mut tried = Vec::from_iter(candidates.iter().take(MAX_CONFIRMATIONS).filter_map(confirm));
+        self.bank.trials.keep_latest(MAX_CONFIRMATIONS);
 
         let Some(position) = select_best(&tried) else { return propose_without_slip(epoch, log, &tried) };
         let best = tried.remove(position);

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use nalgebra::{DMatrix, DVector};
 
 use super::bank::{GlrTest, SlipCandidate};
+use super::trial::{Trial, Trials};
 use crate::base::sparse::{Term, dot};
 use crate::base::time::Time;
 use crate::estimator::branch::Branch;
 use crate::estimator::context::EpochContext;
 use crate::estimator::log::EpochLog;
-use crate::estimator::step::EpochFit;
 use crate::model::{Equation, Outputs, SlipTarget, VariableRole};
 use crate::quality::{ALTERNATIVE_MARGIN, Test};
 use crate::record::SizeEstimate;
@@ -47,16 +47,6 @@ pub(super) struct Confirmation {
     max_sound_cost: Option<f64>,
 }
 
-/// The sums over the epochs of a rerun.
-#[derive(Default)]
-struct RerunTotals {
-    cost: f64,
-    cost_reduction: f64,
-    /// The cost reduction, in which an epoch whose rejected values now fit counts only for a bounded amount.
-    evidence: f64,
-    rejected: usize,
-}
-
 impl Confirmation {
     /// Runs the window from the candidate's onset. Returns `None` if the size of the slip cannot be estimated.
     /// That includes a rerun that diverges: after its restart it would fit any data, which is no explanation.
@@ -65,18 +55,11 @@ impl Confirmation {
         log: &EpochLog,
         test: &GlrTest,
         candidate: SlipCandidate,
+        trials: &mut Trials,
     ) -> Option<Self> {
         let (onset, targets) = (log.since(candidate.age).next()?, &test.hypothesis.targets);
-        let mut branch = Branch::at(log.state_before(candidate.age, now.settings)?);
-        let (mut totals, mut fit) = (RerunTotals::default(), EpochFit::default());
-        let mut with_slip = Some(onset.transition.with_slip(targets, true));
-        for logged in log.since(candidate.age) {
-            let epoch = logged.context(now.settings.without_gains());
-            branch.step(&epoch, with_slip.take().as_ref().unwrap_or(&logged.transition));
-            branch.outcome.write_fit(&epoch, branch.state.nominal.variables.table(), &mut fit);
-            totals.add(&logged.fit, &fit, test.max_rejected_evidence());
-        }
-        let size = SlipSize::of(&branch, targets)?;
+        let Trial { branch, totals, .. } = trials.run(now, log, test, candidate)?;
+        let size = SlipSize::of(branch, targets)?;
         let statistic = size.statistic()?;
         let table = branch.state.nominal.variables.table();
         let is_reference = |target: &SlipTarget| {
@@ -92,7 +75,7 @@ impl Confirmation {
                 && totals.evidence > test.critical
                 && statistic > test.critical
                 && size.is_within_priors()
-                && !rests_on_stuck_sensor(now, &branch, targets),
+                && !rests_on_stuck_sensor(now, branch, targets),
             explains_latest_epoch: !branch.outcome.has_rejected(),
             rejected: totals.rejected,
             test: Test { statistic: Some(statistic), dof: targets.len(), critical: Some(test.critical) },
@@ -137,18 +120,6 @@ impl Confirmation {
             sizes: Vec::new(),
             max_sound_cost: None,
         }
-    }
-}
-
-impl RerunTotals {
-    fn add(&mut self, without_slip: &EpochFit, with_slip: &EpochFit, max_rejected_evidence: f64) {
-        let reduction = without_slip.cost - with_slip.cost;
-        let has_taken_back = with_slip.rejected < without_slip.rejected
-            && with_slip.cost < without_slip.cost + max_rejected_evidence;
-        self.cost += with_slip.cost;
-        self.cost_reduction += reduction;
-        self.evidence += if has_taken_back { max_rejected_evidence } else { reduction };
-        self.rejected += with_slip.rejected;
     }
 }
 

@@ -71,7 +71,7 @@ impl StepHistory {
         recorded.matrices.read(step.motion, step.update, &self.whole, bias_of);
         let scores = resized(&mut recorded.scores, recorded.matrices.used.len());
         scores.fill(0.0);
-        for (residual, weights) in recorded.matrices.weights.iter() {
+        for ((residual, _), weights) in recorded.matrices.weights.iter() {
             for &(equation, weight) in weights {
                 scores[equation] += weight * residual;
             }

@@ -24,6 +24,7 @@ mod signatures;
 mod step_matrices;
 mod subsystems;
 mod sums;
+mod trial;
 
 use std::sync::Arc;
 

@@ -8,6 +8,7 @@
 
 use super::bank::{GlrTest, SlipCandidate};
 use super::confirmation::Confirmation;
+use super::trial::Trials;
 use super::{ConfirmedSlip, MIN_EVIDENCE_EPOCHS, SlipDetector};
 use crate::estimator::context::EpochContext;
 use crate::estimator::log::{EpochLog, LoggedEpoch};
@@ -30,7 +31,7 @@ impl SlipDetector {
                 return None;
             }
             let candidate = SlipCandidate { test: position, age: 1, margin: 0.0, full_margin: 0.0 };
-            let mut confirmation = Confirmation::run(epoch, log, test, candidate)?;
+            let mut confirmation = Confirmation::run(epoch, log, test, candidate, &mut Trials::default())?;
             confirmation.onset = contradicting.last()?.rows[0].time;
             (confirmation.test.failed() && confirmation.rejected < latest.rejected).then(|| ConfirmedSlip {
                 hypothesis: test.hypothesis.clone(),

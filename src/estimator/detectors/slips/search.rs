@@ -37,7 +37,7 @@ impl SearchedTest {
     /// Returns the minimal detectable slip √(λ/N) of a target with the information N, if that is finite.
     #[inline]
     pub(super) fn minimal_detectable(&self, information: f64) -> Option<f64> {
-        Some((self.noncentrality / information).sqrt()).filter(|mds| mds.is_finite())
+        Some((self.noncentrality / information).sqrt()).filter(|&mds| mds < f64::INFINITY)
     }
 }
 

@@ -13,16 +13,12 @@
 use super::step_matrices::StepMatrices;
 use super::sums::WhitenedInnovations;
 use crate::base::buffer::resized;
-use crate::base::sparse::{SparseRows, Term};
+use crate::base::sparse::Term;
 use crate::math::simd::{Cpu, Lanes, vectorised};
 use crate::model::Motion;
 
 /// The SIMD blocks in a tile. Ten accumulators and their operands fit the 16 registers of AVX2.
 pub(super) const TILE_BLOCKS: usize = 10;
-
-/// Two rows of a matrix are multiplied together if they begin with at least this many of the same columns. Shorter
-/// rows do not repay the comparison.
-const MIN_PAIRED_TERMS: usize = 16;
 
 pub(super) type Tile = [Lanes; TILE_BLOCKS];
 
@@ -42,14 +38,7 @@ pub(super) struct SignatureRows {
 pub(super) struct SignatureWorkspace {
     /// One tile of each row of Φ Y, and later of c.
     rows: Vec<Tile>,
-    /// The rows of K and of W that are multiplied in pairs.
-    gain_pairs: RowPairs,
-    weight_pairs: RowPairs,
 }
-
-/// For rows 0 and 1 of a matrix, rows 2 and 3, and so on: the number of leading terms in which both rows have the
-/// same columns. The list is empty if the matrix has only short rows.
-type RowPairs = Vec<usize>;
 
 impl SignatureRows {
     /// Removes all rows, and makes later ones at least this number of `blocks` wide.
@@ -89,7 +78,22 @@ impl SignatureRows {
         matrices: &StepMatrices,
         workspace: &mut SignatureWorkspace,
     ) {
-        let tiles = self.tiles;
+        // Most small models have one tile, and their loops are much shorter if the compiler knows that.
+        match self.tiles {
+            1 => self.predict_tiles(cpu, 1, motion, matrices, workspace),
+            tiles => self.predict_tiles(cpu, tiles, motion, matrices, workspace),
+        }
+    }
+
+    #[inline(always)]
+    fn predict_tiles(
+        &mut self,
+        cpu: impl Cpu,
+        tiles: usize,
+        motion: &Motion,
+        matrices: &StepMatrices,
+        workspace: &mut SignatureWorkspace,
+    ) {
         for tile in 0..tiles {
             let effects = self.state_effects.get_mut(tile..).unwrap_or_default();
             if matrices.is_transition_triangular {
@@ -115,23 +119,60 @@ impl SignatureRows {
     pub(super) fn update(
         &mut self,
         cpu: impl Cpu,
-        StepMatrices { used, gains, weights, .. }: &StepMatrices,
+        matrices: &StepMatrices,
         moves_state: bool,
         add_bias: impl Fn(usize, usize, &mut Tile),
         workspace: &mut SignatureWorkspace,
         innovations: &mut WhitenedInnovations,
     ) {
+        let StepMatrices { used, gain_pairs, weight_pairs, .. } = matrices;
         if used.len() == 0 {
             return;
         }
-        find_pairs(gains, used.len(), &mut workspace.gain_pairs);
-        find_pairs(weights, used.len(), &mut workspace.weight_pairs);
-        let (tiles, rows) = (self.tiles, at_least(&mut workspace.rows, used.len()));
-        let whitened = innovations.signatures_mut().as_chunks_mut::<TILE_BLOCKS>().0;
+        let (rows, whitened) =
+            (at_least(&mut workspace.rows, used.len()), innovations.signatures_mut().as_chunks_mut().0);
+        let update = TileUpdate { matrices, moves_state, rows, whitened };
+        if self.tiles == 1 && gain_pairs.is_empty() && weight_pairs.is_empty() {
+            return update.run(cpu, &mut self.state_effects, 1, add_bias);
+        }
+        update.run(cpu, &mut self.state_effects, self.tiles, add_bias);
+    }
+
+    /// Returns hᵀY for the gradient h.
+    pub(super) fn times(&self, gradient: &[Term]) -> Vec<Lanes> {
+        let mut row = Vec::with_capacity(self.width());
+        vectorised!(|cpu| for tile in 0..self.tiles {
+            let effects = self.state_effects.get(tile..).unwrap_or_default();
+            row.extend(add_rows(cpu, ZERO_TILE, gradient, effects, self.tiles));
+        });
+        row
+    }
+}
+
+/// The operands of [`SignatureRows::update`].
+struct TileUpdate<'a> {
+    matrices: &'a StepMatrices,
+    moves_state: bool,
+    /// Room for one tile of each row of c, and for all of W c.
+    rows: &'a mut [Tile],
+    whitened: &'a mut [Tile],
+}
+
+impl TileUpdate<'_> {
+    #[inline(always)]
+    fn run(
+        self,
+        cpu: impl Cpu,
+        state_effects: &mut [Tile],
+        tiles: usize,
+        add_bias: impl Fn(usize, usize, &mut Tile),
+    ) {
+        let Self { matrices, moves_state, rows, whitened } = self;
+        let StepMatrices { used, gains, weights, gain_pairs, weight_pairs, .. } = matrices;
         for tile in 0..tiles {
             // c = Cᵧ + H Y⁻
             for ((equation, gradient), row) in used.iter().zip(&mut *rows) {
-                let effects = self.state_effects.get(tile..).unwrap_or_default();
+                let effects = state_effects.get(tile..).unwrap_or_default();
                 *row = add_rows(cpu, ZERO_TILE, gradient, effects, tiles);
                 if let Some(target) = equation.bias {
                     add_bias(target, tile * TILE_BLOCKS, row);
@@ -140,9 +181,8 @@ impl SignatureRows {
 
             // Y = Y⁻ − K c
             if moves_state {
-                let (effects, mut gains) =
-                    (self.state_effects.get_mut(tile..).unwrap_or_default(), gains.iter());
-                for &shared in &workspace.gain_pairs {
+                let (effects, mut gains) = (state_effects.get_mut(tile..).unwrap_or_default(), gains.iter());
+                for &shared in gain_pairs {
                     let (Some((&i, first)), Some((&j, second))) = (gains.next(), gains.next()) else { break };
                     if let Ok(sums) = effects.get_disjoint_mut([i * tiles, j * tiles]) {
                         add_row_pair(cpu, sums, [first, second], shared, rows);
@@ -156,7 +196,7 @@ impl SignatureRows {
 
             // W c
             let (mut position, mut weights) = (tile, weights.iter());
-            for &shared in &workspace.weight_pairs {
+            for &shared in weight_pairs {
                 let (Some((_, first)), Some((_, second))) = (weights.next(), weights.next()) else { break };
                 if let Ok([a, b]) = whitened.get_disjoint_mut([position, position + tiles]) {
                     (*a, *b) = (ZERO_TILE, ZERO_TILE);
@@ -169,16 +209,6 @@ impl SignatureRows {
                 position += tiles;
             }
         }
-    }
-
-    /// Returns hᵀY for the gradient h.
-    pub(super) fn times(&self, gradient: &[Term]) -> Vec<Lanes> {
-        let mut row = Vec::with_capacity(self.width());
-        vectorised!(|cpu| for tile in 0..self.tiles {
-            let effects = self.state_effects.get(tile..).unwrap_or_default();
-            row.extend(add_rows(cpu, ZERO_TILE, gradient, effects, self.tiles));
-        });
-        row
     }
 }
 
@@ -195,18 +225,6 @@ fn add_rows(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride:
         cpu.add_row(&mut sum, factor, &rows[i * stride]);
     }
     sum
-}
-
-/// Lists the `pairs` of rows of a matrix with this number of `columns`.
-#[inline(always)]
-fn find_pairs<L>(matrix: &SparseRows<L>, columns: usize, pairs: &mut RowPairs) {
-    pairs.clear();
-    if columns >= MIN_PAIRED_TERMS && matrix.terms().len() >= MIN_PAIRED_TERMS / 2 * matrix.len() {
-        pairs.extend((0..matrix.len() / 2).map(|pair| {
-            let (first, second) = (matrix.get(2 * pair).1, matrix.get(2 * pair + 1).1);
-            first.iter().zip(second).take_while(|(a, b)| a.0 == b.0).count()
-        }));
-    }
 }
 
 /// Does what [`add_rows`] does, for two sums whose first `shared` terms read the same rows. Each of those rows is

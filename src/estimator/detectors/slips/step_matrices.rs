@@ -8,6 +8,14 @@ use crate::base::sparse::{SparseRows, Term};
 use crate::estimator::step::MeasurementUpdate;
 use crate::model::{Equation, Motion};
 
+/// Two rows of a matrix are multiplied together if they begin with at least this many of the same columns. Shorter
+/// rows do not repay the comparison.
+const MIN_PAIRED_TERMS: usize = 16;
+
+/// For rows 0 and 1 of a matrix, rows 2 and 3, and so on: the number of leading terms in which both rows have the
+/// same columns. The list is empty if the matrix has only short rows.
+type RowPairs = Vec<usize>;
+
 /// An equation that the update used, and that some slip may act on.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct UsedEquation {
@@ -27,8 +35,11 @@ pub(super) struct StepMatrices {
     pub used: SparseRows<UsedEquation>,
     /// The non-zero rows of −K, each with the index of its variable.
     pub gains: SparseRows<usize>,
-    /// The non-zero rows of W, each with its whitened residual.
-    pub weights: SparseRows<f64>,
+    /// The non-zero rows of W, each with its whitened residual and a node of its subsystem.
+    pub weights: SparseRows<(f64, usize)>,
+    /// The rows of K and of W that are multiplied in pairs.
+    pub gain_pairs: RowPairs,
+    pub weight_pairs: RowPairs,
     /// Whether each row of Φ reads only variables that no earlier row has changed.
     pub is_transition_triangular: bool,
     /// The links between different subsystems that the step has.
@@ -60,6 +71,8 @@ impl StepMatrices {
         }
         self.read_gains(update, subsystems);
         self.read_weights(update);
+        find_pairs(&self.gains, self.used.len(), &mut self.gain_pairs);
+        find_pairs(&self.weights, self.used.len(), &mut self.weight_pairs);
     }
 
     // The loops below are short in a small model. Each is a function of its own so that its values stay in registers.
@@ -91,7 +104,7 @@ impl StepMatrices {
         for (variable, &subsystem) in subsystems.of_variables()[..update.shift.len()].iter().enumerate() {
             for (position, equation) in used.labels().enumerate() {
                 let gain = update.gains.entry(variable, equation.index);
-                if is_nonzero(gain) {
+                if gain != 0.0 {
                     gains.push_term((position, -gain));
                     if equation.subsystem != subsystem {
                         note(links, (subsystems.targets() + variable, equation.node));
@@ -110,7 +123,7 @@ impl StepMatrices {
             let mut first = None;
             for (position, equation) in used.labels().enumerate() {
                 let weight = row[equation.index];
-                if is_nonzero(weight) {
+                if weight != 0.0 {
                     weights.push_term((position, weight));
                     let first = first.get_or_insert(equation);
                     if equation.subsystem != first.subsystem {
@@ -118,14 +131,22 @@ impl StepMatrices {
                     }
                 }
             }
-            weights.end_row_unless_empty(residual);
+            if let Some(first) = first {
+                weights.end_row_unless_empty((residual, first.node));
+            }
         }
     }
+}
 
-    /// Returns a node of the subsystem to which a row of `weights` belongs.
-    #[inline(always)]
-    pub(super) fn node_of(&self, weights: &[Term]) -> usize {
-        self.used.get(weights[0].0).0.node
+/// Lists the `pairs` of rows of a matrix with this number of `columns`.
+#[inline(always)]
+fn find_pairs<L>(matrix: &SparseRows<L>, columns: usize, pairs: &mut RowPairs) {
+    pairs.clear();
+    if columns >= MIN_PAIRED_TERMS && matrix.terms().len() >= MIN_PAIRED_TERMS / 2 * matrix.len() {
+        pairs.extend((0..matrix.len() / 2).map(|pair| {
+            let (first, second) = (matrix.get(2 * pair).1, matrix.get(2 * pair + 1).1);
+            first.iter().zip(second).take_while(|(a, b)| a.0 == b.0).count()
+        }));
     }
 }
 
@@ -149,12 +170,6 @@ pub(super) fn link_equation(
         }
     }
     first
-}
-
-/// Returns `value != 0.0`, in fewer instructions than a comparison that must allow for NaN.
-#[inline(always)]
-fn is_nonzero(value: f64) -> bool {
-    value.to_bits() << 1 != 0
 }
 
 /// Notes a link between different subsystems. After the first epochs of a stream there are hardly any.

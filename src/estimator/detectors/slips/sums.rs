@@ -53,10 +53,12 @@ impl WhitenedInnovations {
         let (firsts, count) = (resized(&mut self.firsts, subsystems), matrices.weights.len());
         firsts.fill(usize::MAX);
         self.residuals.resize(count, (0.0, usize::MAX));
-        for (position, linked) in self.residuals.iter_mut().enumerate().rev() {
-            let (&residual, weights) = matrices.weights.get(position);
-            *linked =
-                (residual, std::mem::replace(&mut firsts[subsystem_of(matrices.node_of(weights))], position));
+        let mut position = count;
+        for (linked, &(residual, node)) in
+            self.residuals.iter_mut().rev().zip(matrices.weights.labels().rev())
+        {
+            position -= 1;
+            *linked = (residual, std::mem::replace(&mut firsts[subsystem_of(node)], position));
         }
         // The number of residuals may change in every epoch, and to shorten the rows would mean to clear them again.
         let blocks = self.signatures.len().max(count * width);
@@ -167,22 +169,31 @@ impl GlrSums {
         self.first_blocks = targets.iter().map(|&target| subsystems.column(target) * blocks).collect();
     }
 
+    /// Returns whether each part has one target. Its sums are then one pair (N, a) for each block of onsets.
+    #[inline(always)]
+    fn is_diagonal(&self) -> bool {
+        self.parts.len() == self.first_blocks.len()
+    }
+
     /// Empties a slot for a new onset.
     #[inline(always)]
     pub(super) fn begin(&mut self, cpu: impl Cpu, slot: usize) {
         let (block, other_lanes) = (slot / LANES, cpu.sub_product(Lanes::ONE, Lanes::ONE, Lanes::unit(slot)));
-        for part in &self.parts {
-            let sums = &mut self.normals[part.start_of(block)..];
-            if let (1, [information, score, ..]) = (part.size, &mut *sums) {
+        self.excess[block] = cpu.where_above(other_lanes, Lanes::ZERO, self.excess[block]);
+        if self.is_diagonal() {
+            let (pairs, mut position) = (self.normals.as_chunks_mut::<2>().0, block);
+            while let Some([information, score]) = pairs.get_mut(position) {
                 *information = cpu.where_above(other_lanes, Lanes::ZERO, *information);
                 *score = cpu.where_above(other_lanes, Lanes::ZERO, *score);
-                continue;
+                position += self.statistics.len();
             }
-            for sum in &mut sums[..entry(part.size, 0)] {
+            return;
+        }
+        for part in &self.parts {
+            for sum in &mut self.normals[part.start_of(block)..part.start_of(block + 1)] {
                 *sum = cpu.where_above(other_lanes, Lanes::ZERO, *sum);
             }
         }
-        self.excess[block] = cpu.where_above(other_lanes, Lanes::ZERO, self.excess[block]);
     }
 
     /// Adds an epoch's residuals. The statistics are brought up to date only if the epoch `is_evaluated`.
@@ -194,30 +205,62 @@ impl GlrSums {
         is_evaluated: bool,
         workspace: &mut Vec<Lanes>,
     ) {
-        let (statistics, mut normals) = (&mut self.statistics[..], &mut self.normals[..]);
+        if self.is_diagonal() {
+            return self.add_to_diagonal(cpu, innovations, is_evaluated);
+        }
+        let statistics = &mut self.statistics[..];
         if is_evaluated {
             statistics.fill(Lanes::ZERO);
         }
         for part in &self.parts {
-            let own;
-            (own, normals) = normals.split_at_mut(statistics.len() * entry(part.size, 0));
-            let first_residual = innovations.firsts[part.subsystem];
-            let first_blocks = &self.first_blocks[part.first..];
             let update = PartUpdate {
                 innovations,
-                first_residual,
-                first_blocks,
-                normals: own,
+                first_residual: innovations.firsts[part.subsystem],
+                first_blocks: &self.first_blocks[part.first..],
+                normals: &mut self.normals[part.offset..],
                 statistics,
                 is_evaluated,
             };
             // With a size that the compiler knows, all sums of a block stay in registers.
             match part.size {
-                1 => update.run_for_one_target(cpu),
-                _ if !is_evaluated && first_residual >= innovations.residuals.len() => {}
+                _ if !is_evaluated && update.first_residual >= innovations.residuals.len() => {}
+                1 => update.run(cpu, 1, &mut [Lanes::ZERO; entry(1, 0)]),
                 2 => update.run(cpu, 2, &mut [Lanes::ZERO; entry(2, 0)]),
                 3 => update.run(cpu, 3, &mut [Lanes::ZERO; entry(3, 0)]),
                 size => update.run(cpu, size, resized(workspace, entry(size, 0))),
+            }
+        }
+    }
+
+    /// Does what [`add`](Self::add) does if N is diagonal. It takes one residual at a time through all onsets, which
+    /// is faster with only two sums for each.
+    #[inline(always)]
+    fn add_to_diagonal(&mut self, cpu: impl Cpu, innovations: &WhitenedInnovations, is_evaluated: bool) {
+        let (blocks, pairs) = (self.statistics.len(), self.normals.as_chunks_mut::<2>().0);
+        let mut rest = &mut *pairs;
+        for (part, &first_block) in self.parts.iter().zip(&self.first_blocks) {
+            let own;
+            (own, rest) = rest.split_at_mut(blocks);
+            let mut position = innovations.firsts[part.subsystem];
+            while let Some(&(residual, next)) = innovations.residuals.get(position) {
+                let first = position * innovations.width + first_block;
+                for ([information, score], &signature) in
+                    own.iter_mut().zip(&innovations.signatures[first..first + blocks])
+                {
+                    *information = cpu.add_product(*information, signature, signature);
+                    *score = cpu.add_scaled(*score, residual, signature);
+                }
+                position = next;
+            }
+        }
+        if is_evaluated {
+            for (block, statistic) in self.statistics.iter_mut().enumerate() {
+                let (mut sum, mut position) = (Lanes::ZERO, block);
+                while let Some(sums) = pairs.get(position) {
+                    sum = eliminate(cpu, 1, &mut { *sums }, sums, sum);
+                    position += blocks;
+                }
+                *statistic = sum;
             }
         }
     }
@@ -303,6 +346,13 @@ impl GlrSums {
     /// Calls `visit` with the position i and the information Nᵢᵢ of each target.
     #[inline(always)]
     pub(super) fn for_each_information(&self, slot: usize, mut visit: impl FnMut(usize, f64)) {
+        if self.is_diagonal() {
+            let pairs = self.normals.as_chunks::<2>().0;
+            for i in 0..self.parts.len() {
+                visit(i, pairs[i * self.statistics.len() + slot / LANES][0].0[slot % LANES]);
+            }
+            return;
+        }
         for part in &self.parts {
             let start = part.start_of(slot / LANES);
             for i in 0..part.size {
@@ -348,38 +398,6 @@ impl PartUpdate<'_> {
             stored.copy_from_slice(sums);
             if self.is_evaluated {
                 *statistic = eliminate(cpu, size, sums, stored, *statistic);
-            }
-        }
-    }
-
-    /// Takes one residual at a time through all onsets, which is faster with only two sums for each.
-    #[inline(always)]
-    fn run_for_one_target(self, cpu: impl Cpu) {
-        let (blocks, innovations) = (self.statistics.len(), self.innovations);
-        let normals = &mut self.normals.as_chunks_mut::<2>().0[..blocks];
-        let mut position = self.first_residual;
-        while let Some(&(residual, next)) = innovations.residuals.get(position) {
-            let signatures =
-                &innovations.signatures[position * innovations.width + self.first_blocks[0]..][..blocks];
-            // The last residual's pass also computes the statistics.
-            let is_final = self.is_evaluated && next >= innovations.residuals.len();
-            for ((stored, &signature), statistic) in
-                normals.iter_mut().zip(signatures).zip(&mut *self.statistics)
-            {
-                let sums = [
-                    cpu.add_product(stored[0], signature, signature),
-                    cpu.add_scaled(stored[1], residual, signature),
-                ];
-                *stored = sums;
-                if is_final {
-                    *statistic = eliminate(cpu, 1, &mut { sums }, &sums, *statistic);
-                }
-            }
-            position = next;
-        }
-        if self.is_evaluated && self.first_residual >= innovations.residuals.len() {
-            for (statistic, sums) in self.statistics.iter_mut().zip(&*normals) {
-                *statistic = eliminate(cpu, 1, &mut { *sums }, sums, *statistic);
             }
         }
     }
