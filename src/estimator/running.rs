@@ -82,6 +82,12 @@ impl RunningFilter {
         }
     }
 
+    /// Returns the state before the oldest epoch of the window, or `None` if the window is empty.
+    pub(crate) fn state_before_window(&self, config: &EstimatorConfig) -> Option<FilterState> {
+        let log = &self.timeline.log;
+        log.state_before(log.major_epochs(), self.settings(config))
+    }
+
     pub(super) fn settings<'a>(&self, config: &'a EstimatorConfig) -> RunSettings<'a> {
         RunSettings {
             config,
@@ -115,7 +121,7 @@ impl RunningFilter {
 
         record.events.append(&mut self.timeline.branch.outcome.events);
         record.events.append(&mut self.correction_events);
-        if let Some(slips) = &self.detectors.slips {
+        if let Some(slips) = &mut self.detectors.slips {
             let window = record.window.get_or_insert_default();
             if epoch.is_major {
                 slips.describe_window(&self.timeline.log, window);

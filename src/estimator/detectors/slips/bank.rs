@@ -1,8 +1,8 @@
 //! The bank of generalised likelihood ratio (GLR) tests: one for every hypothesis and every onset in the window.
 //!
 //! The bank runs beside the filter and does not change it. Each onset has a *slot* in a ring, which a new onset
-//! takes over from the oldest. [`signatures`](super::signatures) follows what a unit slip would do to the
-//! residuals, and [`sums`](super::sums) matches the actual residuals against that.
+//! takes over from the oldest. The [`search`](super::search) follows what a unit slip would do to the residuals, and
+//! matches the actual residuals against that.
 //!
 //! A *slip* is a lasting jump of variables or bias of a sensor, and its *onset* is the epoch in which it began.
 //! Each *major* epoch (one that counts in the window of recent epochs) is a possible onset, and the latest has
@@ -12,31 +12,20 @@
 
 use std::sync::Arc;
 
-use bytemuck::cast_slice_mut;
-
 use super::MIN_EVIDENCE_EPOCHS;
 use super::catalog::SlipHypothesis;
-use super::signatures::{FaultSignatures, SignatureStep};
-use super::sums::{GlrSums, RejectedValue, WhitenedInnovations};
-use crate::estimator::branch::Branch;
+use super::rejected::RejectedValues;
+use super::search::{FilterStep, MAX_REJECTED_SHARE, Search, SearchedTest};
+use super::trial::Trials;
 use crate::estimator::context::{EpochContext, RunSettings};
 use crate::estimator::log::{EpochLog, LoggedEpoch};
 use crate::estimator::timeline::Timeline;
-use crate::math::simd::{LANES, Lanes};
 use crate::math::stats::SlipTestFamily;
-use crate::model::{Equation, Equations, SlipTarget, VariableTable};
-use crate::quality::ALTERNATIVE_MARGIN;
-use crate::record::Detectable;
-
-/// The share of a critical value that the rejected values of one epoch may contribute. One epoch fewer than
-/// [`MIN_EVIDENCE_EPOCHS`] then reaches only 90% of the critical value, so a short burst of outliers is no slip.
-const MAX_REJECTED_SHARE: f64 = 0.9 / (MIN_EVIDENCE_EPOCHS - 1) as f64;
+use crate::model::{Equation, Row, SlipTarget, VariableTable};
+use crate::record::{Cause, Detectable, LazyWindow};
 
 /// Two χ² statistics that differ by less than this count as equal: their likelihoods are within 0.5% of each other.
 pub(super) const TIE: f64 = 0.01;
-
-/// A signature below this share of the slip's direct effect is rounding error, and explains no rejected value.
-const NEGLIGIBLE_SIGNATURE: f64 = 1e-12;
 
 /// The test of one hypothesis, for all onsets.
 #[derive(Debug, Clone)]
@@ -44,9 +33,6 @@ pub(super) struct GlrTest {
     pub hypothesis: SlipHypothesis,
     /// The critical value, which allows for the number of hypotheses and onsets that are tested.
     pub critical: f64,
-    /// The non-centrality at which the test has the configured power.
-    noncentrality: f64,
-    sums: GlrSums,
 }
 
 impl GlrTest {
@@ -81,9 +67,6 @@ impl SlipCandidate {
 struct BankTarget {
     target: SlipTarget,
     id: Arc<str>,
-    /// The first test that has the target, and the target's position in that test.
-    test: usize,
-    position: usize,
 }
 
 /// The GLR tests of one stream.
@@ -91,22 +74,21 @@ struct BankTarget {
 pub(crate) struct GlrBank {
     pub(super) tests: Vec<GlrTest>,
     targets: Vec<BankTarget>,
-    /// The positions of the bias targets among `targets`.
-    bias_targets: Vec<usize>,
-    /// For each target, the index of the variable that jumps, in the table `resolved_for`.
-    jump_indices: Vec<Option<usize>>,
-    /// The variable table in which `jump_indices` were looked up.
+    /// The column and the position among `targets` of each bias target, sorted.
+    bias_targets: Vec<(usize, usize)>,
+    /// The variable table in which the variables that jump were last looked up.
     resolved_for: Option<Arc<VariableTable>>,
-    signatures: FaultSignatures,
+    /// For each target, the index of the variable that jumps, in that table.
+    jump_indices: Arc<[Option<usize>]>,
+    search: Search,
+    /// The reruns of recent candidates, which are forgotten together with their onsets.
+    pub(super) trials: Trials,
     /// The number of slots in the ring, which is the length of the window.
     slots: usize,
     /// The slot of the latest onset.
     latest_slot: usize,
     /// The number of slots in use.
     onsets: usize,
-    /// The whitened residuals of the current epoch.
-    residuals: Vec<f64>,
-    workspace: Vec<Lanes>,
 }
 
 impl GlrBank {
@@ -118,12 +100,14 @@ impl GlrBank {
     /// Forgets all onsets.
     pub(in crate::estimator) fn clear(&mut self) {
         self.onsets = 0;
+        self.trials = Trials::default();
     }
 
     /// Exchanges the working memory with another bank's.
     pub(in crate::estimator) fn swap_workspace(&mut self, other: &mut Self) {
-        std::mem::swap(&mut self.workspace, &mut other.workspace);
-        std::mem::swap(&mut self.signatures.workspace, &mut other.signatures.workspace);
+        if let (Search::Exhaustive(own), Search::Exhaustive(other)) = (&mut self.search, &mut other.search) {
+            std::mem::swap(&mut own.workspace, &mut other.workspace);
+        }
     }
 
     /// Replaces the hypotheses. Returns `true` if their targets have changed, in which case the tests begin anew.
@@ -141,13 +125,14 @@ impl GlrBank {
         }
         let (config, count) = (settings.config, hypotheses.len());
         *self = Self { slots: config.window, ..Self::default() };
-        for (test, hypothesis) in hypotheses.into_iter().enumerate() {
+        let mut searched = Vec::new();
+        for hypothesis in hypotheses {
             let mut positions = Vec::new();
-            for (position, target) in hypothesis.targets.iter().enumerate() {
+            for target in &hypothesis.targets {
                 positions.push(self.targets.iter().position(|known| known.target == *target).unwrap_or_else(
                     || {
                         let id = target.id(&config.columns.all);
-                        self.targets.push(BankTarget { target: target.clone(), id, test, position });
+                        self.targets.push(BankTarget { target: target.clone(), id });
                         self.targets.len() - 1
                     },
                 ));
@@ -155,12 +140,18 @@ impl GlrBank {
             let ages = config.min_slip_epochs()..=self.slots;
             let family = SlipTestFamily { hypotheses: count, ages, dof: positions.len() };
             let (critical, noncentrality) = config.levels.slip(family, config.method.power);
-            let sums = GlrSums::new(positions.into_iter(), self.slots);
-            self.tests.push(GlrTest { hypothesis, critical, noncentrality, sums });
+            searched.push(SearchedTest { targets: positions, critical, noncentrality });
+            self.tests.push(GlrTest { hypothesis, critical });
         }
-        let is_bias = |&position: &usize| matches!(self.targets[position].target, SlipTarget::Bias(_));
-        self.bias_targets = (0..self.targets.len()).filter(is_bias).collect();
-        self.signatures = FaultSignatures::new(self.targets.len(), self.slots);
+        for (position, BankTarget { target, .. }) in self.targets.iter().enumerate() {
+            if let SlipTarget::Bias(channel) = target {
+                self.bias_targets.push((channel.column, position));
+            }
+        }
+        self.bias_targets.sort_unstable();
+        self.tests.shrink_to_fit();
+        self.targets.shrink_to_fit();
+        self.search = Search::new(self.targets.len(), searched, self.slots);
         true
     }
 
@@ -175,31 +166,25 @@ impl GlrBank {
         }
         let branch = &timeline.branch;
         if epoch.is_major {
-            self.latest_slot = (self.latest_slot + 1) % self.slots;
+            self.latest_slot = if self.latest_slot + 1 < self.slots { self.latest_slot + 1 } else { 0 };
             self.onsets += 1;
-            for test in &mut self.tests {
-                test.sums.begin(self.latest_slot);
-            }
+            self.trials.grow_older(self.onsets);
         }
         self.resolve_jumps(branch.state.nominal.variables.table());
-        let step = SignatureStep {
+        let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);
+        let rejected = match branch.outcome.has_rejected() {
+            true => RejectedValues::of(epoch, branch, &self.jump_indices, bias_of),
+            false => None,
+        };
+        let step = FilterStep {
             motion: &branch.outcome.motion,
             update: &branch.outcome.update,
-            new_slot: epoch.is_major.then_some(self.latest_slot),
+            rejected: rejected.as_ref(),
             jump_indices: &self.jump_indices,
+            new_slot: epoch.is_major.then_some(self.latest_slot),
+            onsets: self.onsets,
         };
-        let width = self.signatures.width();
-        let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);
-        let signatures = self.signatures.follow(&step, bias_of);
-        self.residuals.clear();
-        self.residuals.extend(branch.outcome.update.whitened.residuals());
-        let innovations = WhitenedInnovations { values: &self.residuals, signatures, width };
-        for test in &mut self.tests {
-            test.sums.add(innovations, &mut self.workspace);
-        }
-        if branch.outcome.has_rejected() {
-            self.count_rejected_values(epoch, branch);
-        }
+        self.search.follow(&step, bias_of);
     }
 
     /// Looks up the variables that jump, unless that has been done for this table.
@@ -210,68 +195,21 @@ impl GlrBank {
         }
     }
 
-    /// Counts the epoch's rejected values too, because a large slip first looks like a series of outliers.
-    fn count_rejected_values(&mut self, epoch: &EpochContext<'_>, branch: &Branch) {
-        let outcome = &branch.outcome;
-        let mut postfit = Equations::default();
-        let in_mode = EpochContext { mode: Some(outcome.mode), ..*epoch };
-        if !in_mode.linearize(&branch.state.nominal, &mut postfit)
-            || postfit.observations() != outcome.update.prefit.observations()
-        {
-            return;
-        }
-        let bias_of = |equation: &Equation| bias_target(&self.targets, &self.bias_targets, epoch, equation);
-        let floors = Vec::from_iter((0..self.targets.len()).map(|position| {
-            NEGLIGIBLE_SIGNATURE
-                * direct_effect(&postfit, self.jump_indices[position], |it| bias_of(it) == Some(position))
-        }));
-        let residual_of = branch.state.filter.residuals();
-        let standardized = |index: usize| {
-            let (equation, gradient) = postfit.get(index);
-            let (residual, sd) = residual_of(equation, gradient)?;
-            let mut signatures = self.signatures.on_residual(bias_of(equation), gradient);
-            let of_targets = cast_slice_mut::<_, f64>(&mut signatures)
-                .chunks_exact_mut(self.slots.next_multiple_of(LANES));
-            for (of_target, floor) in of_targets.zip(&floors) {
-                for signature in of_target {
-                    *signature *= f64::from((*signature / sd).abs() > *floor) / sd;
-                }
-            }
-            Some(RejectedValue { residual: residual / sd, signatures })
-        };
-        let is_evidence = |&index: &usize| {
-            postfit.observations().contains(&index)
-                && postfit.is_usable(index)
-                && !epoch.is_stuck_beside_live(postfit.get(index).0.column)
-        };
-        let mut values = Vec::from_iter(outcome.rejected().filter(is_evidence).filter_map(standardized));
-        // Sorting keeps the order of the columns from mattering.
-        values.sort_by(|a, b| a.residual.abs().total_cmp(&b.residual.abs()));
-        let critical = epoch.config().method.critical(1);
-        for test in &mut self.tests {
-            let max_evidence = test.max_rejected_evidence();
-            test.sums.add_rejected(&values, critical, max_evidence, &mut self.workspace);
-        }
-    }
-
     /// Returns whether every test passes at every onset, as in most epochs.
     pub(super) fn is_quiet(&self) -> bool {
-        let fails = |test: &GlrTest| test.sums.evidence().fold(false, |any, it| any | (it > test.critical));
-        !self.tests.iter().any(fails)
+        self.search.is_quiet()
     }
 
     /// Returns the likeliest onset of a test, if it comes near enough to failing to be an alternative. Rejected
     /// values that are counted in full may speak for a second onset.
     pub(super) fn candidates(&self, test: usize) -> impl Iterator<Item = SlipCandidate> + use<> {
-        let GlrTest { sums, critical, .. } = &self.tests[test];
+        let (outcomes, critical) = (self.search.near_failing(test), self.tests[test].critical);
         let near_failing = || {
-            let slots =
-                sums.evidence().enumerate().filter(|&(_, evidence)| evidence > critical - ALTERNATIVE_MARGIN);
-            let candidates = slots.map(|(slot, evidence)| SlipCandidate {
+            let candidates = outcomes.iter().map(|outcome| SlipCandidate {
                 test,
-                age: (self.latest_slot + self.slots - slot) % self.slots + 1,
-                margin: evidence - critical,
-                full_margin: sums.statistics()[slot] - critical,
+                age: (self.latest_slot + self.slots - outcome.slot) % self.slots + 1,
+                margin: outcome.evidence - critical,
+                full_margin: outcome.statistic - critical,
             });
             candidates.filter(|candidate| candidate.age <= self.onsets)
         };
@@ -296,66 +234,69 @@ impl GlrBank {
 
     /// Writes each target's minimal detectable slip, √(λ/N), for the oldest onset. λ is the test's non-centrality,
     /// and N is the information on the target.
-    pub(super) fn write_detectable(&self, log: &EpochLog, list: &mut Vec<Detectable>) {
+    pub(super) fn write_detectable(&mut self, log: &EpochLog, window: &mut LazyWindow) {
+        let list = &mut window.overwrite().detectable;
         let is_current = |(listed, target): (&Detectable, &BankTarget)| Arc::ptr_eq(&listed.id, &target.id);
         if list.len() != self.targets.len() || !list.iter().zip(&self.targets).all(is_current) {
-            let blank = |it: &BankTarget| Detectable {
-                id: it.id.clone(),
-                cause: self.tests[it.test].hypothesis.cause,
-                mds: None,
+            let blank = |it: &BankTarget| {
+                let cause = if matches!(it.target, SlipTarget::Jump(_)) { Cause::Jump } else { Cause::Bias };
+                Detectable { id: it.id.clone(), cause, mds: None }
             };
             *list = self.targets.iter().map(blank).collect();
         }
-        // A bank without tests has no slots.
-        let oldest_slot = (self.latest_slot + self.slots + 1 - self.onsets) % self.slots.max(1);
-        let has_enough = |shows: &dyn Fn(&LoggedEpoch) -> bool| {
-            self.onsets >= MIN_EVIDENCE_EPOCHS
-                && log.iter().filter(|it| shows(it)).nth(MIN_EVIDENCE_EPOCHS - 1).is_some()
-        };
-        let shows_jumps = has_enough(&|logged| logged.fit.is_tested());
-        for (listed, BankTarget { target, test, position, .. }) in list.iter_mut().zip(&self.targets) {
-            let test = &self.tests[*test];
-            let mds = (test.noncentrality / test.sums.information(*position, oldest_slot)).sqrt();
-            let would_show = match target {
-                SlipTarget::Jump(_) => shows_jumps,
-                SlipTarget::Bias(channel) => has_enough(&|logged| {
-                    logged
-                        .rows
-                        .iter()
-                        .any(|row| row.get(channel.column).is_some() && channel.contains(row, channel.column))
-                }),
-            };
-            listed.mds = (would_show && mds.is_finite()).then_some(mds);
+        if self.onsets < MIN_EVIDENCE_EPOCHS {
+            return list.iter_mut().for_each(|listed| listed.mds = None);
+        }
+        match &self.search {
+            Search::Exhaustive(filters) => {
+                let wrapped = if self.onsets > self.latest_slot + 1 { self.slots } else { 0 };
+                filters.write_detectable(self.latest_slot + 1 + wrapped - self.onsets, list);
+            }
+            Search::Screened(_) => list.iter_mut().for_each(|listed| listed.mds = Some(f64::INFINITY)),
+        }
+
+        // A slip that too few epochs would show has no figure.
+        if !has_enough_evidence(log, |logged| logged.fit.is_tested()) {
+            list.iter_mut().filter(|listed| listed.cause == Cause::Jump).for_each(|listed| listed.mds = None);
+        }
+        for &(column, position) in &self.bias_targets {
+            let SlipTarget::Bias(channel) = &self.targets[position].target else { continue };
+            let has_value = |row: &Row| row.get(column).is_some() && channel.contains(row, column);
+            if !has_enough_evidence(log, |logged| logged.rows.iter().any(has_value)) {
+                list[position].mds = None;
+            }
+        }
+        if let Search::Screened(search) = &mut self.search {
+            window.defer(search.defer_detectable());
         }
     }
 }
 
-/// Returns the position among `targets` of the bias that would act on an equation, if there is one.
+/// Returns whether enough of the logged epochs to make a slip are ones that would show it.
 #[inline]
-fn bias_target(
-    targets: &[BankTarget],
-    biases: &[usize],
-    epoch: &EpochContext<'_>,
-    equation: &Equation,
-) -> Option<usize> {
-    biases.iter().copied().find(|&position| match &targets[position].target {
-        SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
-        SlipTarget::Jump(_) => false,
+fn has_enough_evidence(log: &EpochLog, would_show: impl Fn(&LoggedEpoch) -> bool) -> bool {
+    let mut count = 0;
+    log.iter().any(|logged| {
+        count += usize::from(would_show(logged));
+        count == MIN_EVIDENCE_EPOCHS
     })
 }
 
-/// Returns the most standard deviations by which a unit slip would at once change one of the equations. The slip
-/// is a jump of the variable `jump_index`, or a bias of the equations that `is_biased` accepts.
-fn direct_effect(
-    equations: &Equations,
-    jump_index: Option<usize>,
-    is_biased: impl Fn(&Equation) -> bool,
-) -> f64 {
-    let effects = equations.iter().map(|(equation, gradient)| match jump_index {
-        Some(index) => {
-            gradient.iter().filter(|term| term.0 == index).map(|term| term.1.abs()).sum::<f64>() / equation.sd
-        }
-        None => f64::from(is_biased(equation)) / equation.sd,
-    });
-    effects.filter(|effect| effect.is_finite()).fold(0.0, f64::max)
+/// Returns the position among `targets` of the bias that would act on an equation, if there is one.
+#[inline(always)]
+fn bias_target(
+    targets: &[BankTarget],
+    biases: &[(usize, usize)],
+    epoch: &EpochContext<'_>,
+    equation: &Equation,
+) -> Option<usize> {
+    if biases.is_empty() {
+        return None;
+    }
+    let first = biases.partition_point(|&(column, _)| column < equation.column);
+    let of_column = biases[first..].iter().take_while(|&&(column, _)| column == equation.column);
+    of_column.map(|&(_, position)| position).find(|&position| match &targets[position].target {
+        SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
+        SlipTarget::Jump(_) => false,
+    })
 }
