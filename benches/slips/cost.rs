@@ -114,7 +114,7 @@ pub fn print() -> Result<(), Error> {
         &Vec::from_iter((0..PARAMETERS).map(|i| vec![(i, 1.0)])),
     )?;
 
-    // As in the workload W4 of the benchmark `peers`, 100 sensors each observe four parameters that are drawn at random.
+    // As in the workload W4 of the benchmark `peers`, 100 sensors each observe four parameters chosen at random.
     let (mut random, mut parameters) = (Xoshiro256PlusPlus::seed_from_u64(2), Vec::from_iter(0..PARAMETERS));
     let mut term = |k: usize| {
         parameters.swap(k, random.random_range(k..PARAMETERS));

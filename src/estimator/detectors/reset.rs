@@ -118,6 +118,10 @@ impl ResetDetector {
 
     /// Forgets the rejections so far, once something else has explained them.
     pub(in crate::estimator) fn clear(&mut self) {
+        // A candidate that has run holds as many buffers as the main branch, and is seldom needed again soon.
+        if self.attempts > 0 {
+            self.candidate = Branch::default();
+        }
         self.streaks.clear();
         self.score = None;
         self.attempts = 0;

@@ -252,6 +252,7 @@ impl GlrBank {
                 let wrapped = if self.onsets > self.latest_slot + 1 { self.slots } else { 0 };
                 filters.write_detectable(self.latest_slot + 1 + wrapped - self.onsets, list);
             }
+            // These figures are placeholders until the window is read.
             Search::Screened(_) => list.iter_mut().for_each(|listed| listed.mds = Some(f64::INFINITY)),
         }
 

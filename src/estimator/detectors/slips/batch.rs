@@ -37,7 +37,7 @@ pub(super) struct BatchRunner {
 }
 
 impl BatchRunner {
-    /// Runs the `pairs`, which it sorts. Each is then passed to `report` with the sums of its batch, and its slot there.
+    /// Runs the `pairs`, which it sorts. Each is passed to `report` with the sums of its batch and its slot there.
     pub(super) fn run(
         &mut self,
         steps: &[Arc<RecordedStep>],

@@ -6,6 +6,8 @@
 //! [confirmed](confirmation) by running the window again with the slip as an unknown, and [`choice`] picks among
 //! those that hold. The arbiter adapts to a slip by the same rerun, so the estimate stays an ordinary
 //! least-squares solution that the batch solver can verify.
+//!
+//! The bank's arithmetic begins at [`search`], and a confirmation's rerun is a [`trial`].
 
 mod adjoint;
 mod bank;

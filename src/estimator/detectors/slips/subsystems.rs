@@ -1,5 +1,5 @@
-//! Divides a bank's targets and the model's variables into independent *subsystems*, such as the three axes of a
-//! position or the points of a network that share no observation.
+//! Divides a bank's targets and the model's variables into independent *subsystems*, such as three coordinates
+//! that each have their own dynamics and their own sensor.
 //!
 //! A *target* is a variable that may jump, or a series of values that may be biased. Its slip never reaches the
 //! variables or residuals of another subsystem. So targets of different subsystems can share one *column* of the

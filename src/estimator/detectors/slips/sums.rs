@@ -89,7 +89,8 @@ pub(super) struct GlrSums {
     statistics: Vec<Lanes>,
     /// For each onset, the part of the statistic that rejected values have brought beyond their bound.
     excess: Vec<Lanes>,
-    /// For each onset, whether a rejected value has changed its statistic. It is kept only for [undivided](Self::undivided) sums.
+    /// For each onset, whether a rejected value has changed its statistic. It is kept only for
+    /// [undivided](Self::undivided) sums.
     has_counted_rejected: Vec<bool>,
 }
 

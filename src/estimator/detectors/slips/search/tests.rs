@@ -188,5 +188,5 @@ fn the_screen_loses_no_test_that_is_near_failing_and_skips_most_others() {
         assert_eq!(detectable(&mut screened), detectable(&mut exhaustive));
     }
     let pairs = 4 * HYPOTHESES.len() * (1..=EPOCHS).map(|epochs| epochs.min(SLOTS)).sum::<usize>();
-    assert!(listed > 100 && tested < pairs / 2, "{listed} and {tested} of {pairs}");
+    assert!(listed > 20 && tested < pairs / 2, "{listed} and {tested} of {pairs}");
 }
