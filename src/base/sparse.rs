@@ -92,18 +92,6 @@ impl<L> SparseRows<L> {
         self.rows.push(RowSpan { label, start: start as u32, end: (start + terms.len()) as u32 });
     }
 
-    /// Appends a row that is given in dense form, leaving out its zeros.
-    #[inline(always)]
-    pub(crate) fn push_nonzero(&mut self, label: L, dense: impl Iterator<Item = f64>) {
-        let start = self.terms.len() as u32;
-        for term in dense.enumerate() {
-            if term.1 != 0.0 {
-                self.terms.push(term);
-            }
-        }
-        self.rows.push(RowSpan { label, start, end: self.terms.len() as u32 });
-    }
-
     /// Appends a term to a new row, which [`end_row_unless_empty`](Self::end_row_unless_empty) must then end.
     #[inline(always)]
     pub(crate) fn push_term(&mut self, term: Term) {

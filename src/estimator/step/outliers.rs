@@ -29,6 +29,8 @@ pub(in crate::estimator) struct OutlierDecisions {
     pub downweighted: Vec<usize>,
     /// The groups that are tested as a whole.
     groups: Vec<ObservationGroup>,
+    /// The row and the group number of each equation from which `groups` was formed.
+    grouped_cells: Vec<(usize, Option<usize>)>,
     /// Scratch space for sorting the observations of the record.
     listing_order: Vec<(u64, usize)>,
     /// The residuals with every observation in use. They are kept once something is left out.
@@ -210,17 +212,31 @@ impl OutlierTester<'_> {
     fn find_groups(&mut self) {
         let (columns, StepOutcome { update, outliers, .. }) =
             (&self.epoch.config().columns, &mut *self.outcome);
-        let OutlierDecisions { groups, usable, .. } = outliers;
-        groups.clear();
+        let OutlierDecisions { groups, grouped_cells, usable, .. } = outliers;
         if !columns.has_groups {
+            grouped_cells.clear();
+            return groups.clear();
+        }
+        // Most epochs have the same equations as the last, and so the same groups.
+        let cells = || {
+            update
+                .prefit
+                .headers()
+                .zip(&*usable)
+                .map(|(it, &is_usable)| (it.row, columns.group_of(it.column).filter(|_| is_usable)))
+        };
+        if cells().eq(grouped_cells.iter().copied()) {
             return;
         }
+        grouped_cells.clear();
+        grouped_cells.extend(cells());
+        groups.clear();
         // The groups of the current row so far, each as its number and its position in `groups`.
         let (mut current_row, mut open) = (0, SmallVec::<[(usize, usize); 4]>::new());
-        for (index, (equation, &is_usable)) in update.prefit.headers().zip(&*usable).enumerate() {
-            let Some(number) = columns.group_of(equation.column).filter(|_| is_usable) else { continue };
-            if equation.row != current_row {
-                current_row = equation.row;
+        for (index, &(row, number)) in grouped_cells.iter().enumerate() {
+            let Some(number) = number else { continue };
+            if row != current_row {
+                current_row = row;
                 open.clear();
             }
             match open.iter().find(|group| group.0 == number) {

@@ -214,6 +214,9 @@ impl AntennaSystem {
         }
     }
 
+    // If this were inlined, the compiler would compute the antenna's position before the loop over the rows, even
+    // in a stream without pseudoranges.
+    #[inline(never)]
     fn observe_range(&self, state: &AntennaState, values: &[f64], row: &Row, equations: &mut Equations) {
         let frame = state.frame.as_ref();
         let position_gradient = |earth_fixed: Vector3<f64>| {
@@ -237,6 +240,7 @@ impl AntennaSystem {
 
     /// Adds the equations of a global fix, in metres. Returns the rotation from the horizontal axes to north
     /// and east at the fix, or `None` if the fix is invalid or there is no frame yet.
+    #[inline(never)]
     fn observe_global_fix(
         &self,
         state: &AntennaState,

@@ -25,7 +25,7 @@ pub(crate) struct Gains {
 impl Gains {
     #[inline]
     pub(crate) fn entry(&self, parameter: usize, observation: usize) -> f64 {
-        self.columns[self.start_of(observation) + parameter / WIDE_LANES].0[parameter % WIDE_LANES]
+        cast_slice(&self.columns)[self.start_of(observation) * WIDE_LANES + parameter]
     }
 
     #[inline]

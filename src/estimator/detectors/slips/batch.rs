@@ -10,7 +10,7 @@ use bytemuck::cast_slice_mut;
 
 use super::history::RecordedStep;
 use super::search::{MAX_REJECTED_SHARE, SearchedTest};
-use super::signatures::{SignatureRows, SignatureWorkspace, TILE_BLOCKS, Tile};
+use super::signatures::{SignatureRows, SignatureWorkspace, TILE_BLOCKS, TileBlocks};
 use super::sums::{GlrSums, WhitenedInnovations};
 use crate::math::simd::{LANES, Lanes, vectorised};
 
@@ -103,8 +103,9 @@ impl BatchRunner {
             let is_last = position + 1 == steps.len();
             let moves_state = !is_last || step.rejected.is_some();
             innovations.set_residuals(matrices, 1, |_| 0, signatures.width());
-            let add_to_tile =
-                |target: usize, first_block: usize, tile: &mut Tile| add_bias(target, first_block, tile);
+            let add_to_tile = |target: usize, first_block: usize, tile: &mut TileBlocks| {
+                add_bias(target, first_block, tile)
+            };
             vectorised!(|cpu| {
                 signatures.update(cpu, matrices, moves_state, add_to_tile, workspace, innovations);
                 sums.add(cpu, innovations, is_last || step.rejected.is_some(), scratch);

@@ -13,7 +13,7 @@ use bytemuck::cast_slice_mut;
 
 use super::rejected::{RejectedValue, RejectedValues};
 use super::search::{FilterStep, MAX_REJECTED_SHARE, OnsetTest, SearchedTest};
-use super::signatures::{SignatureRows, SignatureWorkspace, TILE_BLOCKS, Tile};
+use super::signatures::{SignatureRows, SignatureWorkspace, TILE_BLOCKS, TileBlocks};
 use super::step_matrices::{StepMatrices, link_equation};
 use super::subsystems::Subsystems;
 use super::sums::{GlrSums, WhitenedInnovations};
@@ -104,7 +104,7 @@ impl MatchedFilters {
                 matrices,
                 true,
                 #[inline(always)]
-                |target: usize, first: usize, tile: &mut Tile| {
+                |target: usize, first: usize, tile: &mut TileBlocks| {
                     let blocks = blocks_of(subsystems, *slots, target);
                     for block in blocks.start.max(first)..blocks.end.min(first + TILE_BLOCKS) {
                         tile[block - first] = cpu.add(tile[block - first], Lanes::ONE);

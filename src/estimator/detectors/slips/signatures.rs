@@ -10,19 +10,24 @@
 //! The rows are cut into *tiles* of a few SIMD blocks. An epoch takes one tile of all rows at a time, so that its
 //! sums stay in registers and its terms in the cache.
 
+use bytemuck::{cast_slice_mut, must_cast, must_cast_mut, must_cast_ref};
+
 use super::step_matrices::StepMatrices;
 use super::sums::WhitenedInnovations;
-use crate::base::buffer::resized;
+use crate::base::buffer::{resized, scratch};
 use crate::base::sparse::Term;
-use crate::math::simd::{Cpu, Lanes, vectorised};
+use crate::math::simd::{Cpu, Lanes, WideLanes, vectorised};
 use crate::model::Motion;
 
 /// The SIMD blocks in a tile. Ten accumulators and their operands fit the 16 registers of AVX2.
 pub(super) const TILE_BLOCKS: usize = 10;
 
-pub(super) type Tile = [Lanes; TILE_BLOCKS];
+type Tile = [WideLanes; TILE_BLOCKS / 2];
 
-const ZERO_TILE: Tile = [Lanes::ZERO; TILE_BLOCKS];
+const ZERO_TILE: Tile = [WideLanes::ZERO; TILE_BLOCKS / 2];
+
+/// A tile in the form in which other modules see it.
+pub(super) type TileBlocks = [Lanes; TILE_BLOCKS];
 
 /// The effects Y of many slips.
 #[derive(Debug, Clone, Default)]
@@ -62,11 +67,11 @@ impl SignatureRows {
     /// Returns all rows, one after another.
     #[inline(always)]
     pub(super) fn blocks_mut(&mut self) -> &mut [Lanes] {
-        self.state_effects.as_flattened_mut()
+        cast_slice_mut(&mut self.state_effects)
     }
 
     pub(super) fn row_mut(&mut self, variable: usize) -> &mut [Lanes] {
-        self.state_effects[variable * self.tiles..][..self.tiles].as_flattened_mut()
+        cast_slice_mut(&mut self.state_effects[variable * self.tiles..][..self.tiles])
     }
 
     /// Replaces Y by Φ Y.
@@ -102,12 +107,14 @@ impl SignatureRows {
                 }
                 continue;
             }
-            let rows = at_least(&mut workspace.rows, motion.transitions().count());
+            let rows = scratch(&mut workspace.rows, motion.transitions().count());
             for ((_, terms), new) in motion.transitions().zip(&mut *rows) {
                 *new = add_rows(cpu, ZERO_TILE, terms, effects, tiles);
             }
             for ((variable, _), new) in motion.transitions().zip(&*rows) {
-                effects[variable * tiles] = *new;
+                for (effect, &new) in effects[variable * tiles].iter_mut().zip(new) {
+                    *effect = new;
+                }
             }
         }
     }
@@ -121,7 +128,7 @@ impl SignatureRows {
         cpu: impl Cpu,
         matrices: &StepMatrices,
         moves_state: bool,
-        add_bias: impl Fn(usize, usize, &mut Tile),
+        add_bias: impl Fn(usize, usize, &mut TileBlocks),
         workspace: &mut SignatureWorkspace,
         innovations: &mut WhitenedInnovations,
     ) {
@@ -130,7 +137,7 @@ impl SignatureRows {
             return;
         }
         let (rows, whitened) =
-            (at_least(&mut workspace.rows, used.len()), innovations.signatures_mut().as_chunks_mut().0);
+            (scratch(&mut workspace.rows, used.len()), innovations.signatures_mut().as_chunks_mut().0);
         let update = TileUpdate { matrices, moves_state, rows, whitened };
         if self.tiles == 1 && gain_pairs.is_empty() && weight_pairs.is_empty() {
             return update.run(cpu, &mut self.state_effects, 1, add_bias);
@@ -143,7 +150,7 @@ impl SignatureRows {
         let mut row = Vec::with_capacity(self.width());
         vectorised!(|cpu| for tile in 0..self.tiles {
             let effects = self.state_effects.get(tile..).unwrap_or_default();
-            row.extend(add_rows(cpu, ZERO_TILE, gradient, effects, self.tiles));
+            row.extend(must_cast::<_, TileBlocks>(add_rows(cpu, ZERO_TILE, gradient, effects, self.tiles)));
         });
         row
     }
@@ -155,7 +162,7 @@ struct TileUpdate<'a> {
     moves_state: bool,
     /// Room for one tile of each row of c, and for all of W c.
     rows: &'a mut [Tile],
-    whitened: &'a mut [Tile],
+    whitened: &'a mut [TileBlocks],
 }
 
 impl TileUpdate<'_> {
@@ -165,7 +172,7 @@ impl TileUpdate<'_> {
         cpu: impl Cpu,
         state_effects: &mut [Tile],
         tiles: usize,
-        add_bias: impl Fn(usize, usize, &mut Tile),
+        add_bias: impl Fn(usize, usize, &mut TileBlocks),
     ) {
         let Self { matrices, moves_state, rows, whitened } = self;
         let StepMatrices { used, gains, weights, gain_pairs, weight_pairs, .. } = matrices;
@@ -175,7 +182,7 @@ impl TileUpdate<'_> {
                 let effects = state_effects.get(tile..).unwrap_or_default();
                 *row = add_rows(cpu, ZERO_TILE, gradient, effects, tiles);
                 if let Some(target) = equation.bias {
-                    add_bias(target, tile * TILE_BLOCKS, row);
+                    add_bias(target, tile * TILE_BLOCKS, must_cast_mut(row));
                 }
             }
 
@@ -184,8 +191,14 @@ impl TileUpdate<'_> {
                 let (effects, mut gains) = (state_effects.get_mut(tile..).unwrap_or_default(), gains.iter());
                 for &shared in gain_pairs {
                     let (Some((&i, first)), Some((&j, second))) = (gains.next(), gains.next()) else { break };
-                    if let Ok(sums) = effects.get_disjoint_mut([i * tiles, j * tiles]) {
-                        add_row_pair(cpu, sums, [first, second], shared, rows);
+                    if let Ok([a, b]) = effects.get_disjoint_mut([i * tiles, j * tiles]) {
+                        add_row_pair(
+                            cpu,
+                            [must_cast_mut(a), must_cast_mut(b)],
+                            [first, second],
+                            shared,
+                            rows,
+                        );
                     }
                 }
                 for (&variable, terms) in gains {
@@ -199,30 +212,26 @@ impl TileUpdate<'_> {
             for &shared in weight_pairs {
                 let (Some((_, first)), Some((_, second))) = (weights.next(), weights.next()) else { break };
                 if let Ok([a, b]) = whitened.get_disjoint_mut([position, position + tiles]) {
-                    (*a, *b) = (ZERO_TILE, ZERO_TILE);
+                    (*a, *b) = ([Lanes::ZERO; TILE_BLOCKS], [Lanes::ZERO; TILE_BLOCKS]);
                     add_row_pair(cpu, [a, b], [first, second], shared, rows);
                 }
                 position += 2 * tiles;
             }
             for (_, terms) in weights {
-                whitened[position] = add_rows(cpu, ZERO_TILE, terms, rows, 1);
+                whitened[position] = must_cast(add_rows(cpu, ZERO_TILE, terms, rows, 1));
                 position += tiles;
             }
         }
     }
 }
 
-/// Returns the first `length` tiles of a buffer, which grows if it is too short.
-#[inline(always)]
-fn at_least(buffer: &mut Vec<Tile>, length: usize) -> &mut [Tile] {
-    &mut resized(buffer, length.max(buffer.len()))[..length]
-}
-
 /// Returns sum + Σ factor · rows[i · stride], over the `terms` (i, factor).
 #[inline(always)]
 fn add_rows(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride: usize) -> Tile {
     for &(i, factor) in terms {
-        cpu.add_row(&mut sum, factor, &rows[i * stride]);
+        for (sum, &entries) in sum.iter_mut().zip(&rows[i * stride]) {
+            *sum = cpu.wide_add_scaled(*sum, factor, entries);
+        }
     }
     sum
 }
@@ -230,24 +239,44 @@ fn add_rows(cpu: impl Cpu, mut sum: Tile, terms: &[Term], rows: &[Tile], stride:
 /// Does what [`add_rows`] does, for two sums whose first `shared` terms read the same rows. Each of those rows is
 /// loaded once for both sums, because in a large dense matrix the loads cost more than the arithmetic.
 #[inline(always)]
-fn add_row_pair(cpu: impl Cpu, sums: [&mut Tile; 2], terms: [&[Term]; 2], shared: usize, rows: &[Tile]) {
-    const HALF: usize = TILE_BLOCKS / 2;
+fn add_row_pair(
+    cpu: impl Cpu,
+    sums: [&mut TileBlocks; 2],
+    terms: [&[Term]; 2],
+    shared: usize,
+    rows: &[Tile],
+) {
     let [first_sum, second_sum] = sums;
-    for start in [0, HALF] {
-        let mut halves = [[Lanes::ZERO; HALF]; 2];
-        halves[0].copy_from_slice(&first_sum[start..][..HALF]);
-        halves[1].copy_from_slice(&second_sum[start..][..HALF]);
-        for (&(i, first), &(_, second)) in terms[0][..shared].iter().zip(&terms[1][..shared]) {
-            let row = &rows[i][start..][..HALF];
-            cpu.add_row(&mut halves[0], first, row);
-            cpu.add_row(&mut halves[1], second, row);
+    let pairs = terms[0][..shared].iter().zip(&terms[1][..shared]);
+    if cpu.has_wide_registers() {
+        let mut sums: [Tile; 2] = [must_cast(*first_sum), must_cast(*second_sum)];
+        for (&(i, first), &(_, second)) in pairs {
+            let row = &rows[i];
+            for k in 0..row.len() {
+                sums[0][k] = cpu.wide_add_scaled(sums[0][k], first, row[k]);
+                sums[1][k] = cpu.wide_add_scaled(sums[1][k], second, row[k]);
+            }
         }
-        first_sum[start..][..HALF].copy_from_slice(&halves[0]);
-        second_sum[start..][..HALF].copy_from_slice(&halves[1]);
+        [*first_sum, *second_sum] = must_cast(sums);
+    } else {
+        // Narrow registers hold only half a tile of both sums.
+        const HALF: usize = TILE_BLOCKS / 2;
+        for start in [0, HALF] {
+            let mut halves = [[Lanes::ZERO; HALF]; 2];
+            halves[0].copy_from_slice(&first_sum[start..][..HALF]);
+            halves[1].copy_from_slice(&second_sum[start..][..HALF]);
+            for (&(i, first), &(_, second)) in pairs.clone() {
+                let row = &must_cast_ref::<_, TileBlocks>(&rows[i])[start..][..HALF];
+                cpu.add_row(&mut halves[0], first, row);
+                cpu.add_row(&mut halves[1], second, row);
+            }
+            first_sum[start..][..HALF].copy_from_slice(&halves[0]);
+            second_sum[start..][..HALF].copy_from_slice(&halves[1]);
+        }
     }
     for (sum, terms) in [(first_sum, terms[0]), (second_sum, terms[1])] {
         if terms.len() > shared {
-            *sum = add_rows(cpu, *sum, &terms[shared..], rows, 1);
+            *sum = must_cast(add_rows(cpu, must_cast(*sum), &terms[shared..], rows, 1));
         }
     }
 }
