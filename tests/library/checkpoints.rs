@@ -60,6 +60,40 @@ fn every_kind_goes_on_with_the_same_bits_from_any_row() {
     }
 }
 
+/// The engine also holds 8 open epochs, and four bytes for each row that it can recognise as a duplicate. The test has
+/// as many rows as a daemon with a data folder remembers.
+#[test]
+fn a_vehicle_with_a_full_window_takes_at_most_10_kilobytes() {
+    let setup = Setup::preset("vehicle").unwrap();
+    let mut random = Random::new(5);
+    let mut local = String::from("time,east,north,up,sd_east,sd_north,sd_up\n");
+    let mut global = String::from("time,lat,lon,height,sd_east,sd_north,sd_up,vn,ve,vd,sd_vn,sd_ve,sd_vd\n");
+    for k in 0..256 {
+        let [east, north, up, vn, ve, vd] =
+            [(0.0, 3.0), (10.0 * f64::from(k), 3.0), (50.0, 3.0), (10.0, 0.2), (0.0, 0.2), (0.0, 0.2)]
+                .map(|(mean, sd)| mean + sd * random.normal());
+        let [sds, velocity_sds] =
+            [3.0, 0.2].map(|sd| [(); 3].map(|()| (sd * random.between(0.9, 1.1)).to_string()).join(","));
+        let (time, lat, lon) = (
+            format!("2026-03-01T10:{:02}:{:02}Z", k / 60, k % 60),
+            52.0 + north / 111_267.0,
+            4.0 + east / 68_678.0,
+        );
+        local += &format!("{time},{east},{north},{up},{sds}\n");
+        global += &format!("{time},{lat},{lon},{up},{sds},{vn},{ve},{vd},{velocity_sds}\n");
+    }
+    for (log, values) in [(local, 3), (global, 6)] {
+        let mut engine = Engine::new(&setup);
+        for row in read(&setup, &log).0 {
+            engine.push(Input::Row(row), |_| {});
+        }
+        let record = engine.estimators().next().unwrap().1.record().unwrap();
+        assert_eq!((record.window().unwrap().epochs, record.observations().len()), (20, values));
+        let bytes = engine.save().len();
+        assert!(bytes <= 10_000, "{bytes} bytes with {values} values in a row");
+    }
+}
+
 /// Streams share scratch buffers, so nothing may carry over in those from one epoch to the next.
 #[test]
 fn interleaved_streams_do_not_affect_each_other() {

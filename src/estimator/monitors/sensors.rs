@@ -10,7 +10,7 @@ use crate::model::{Column, Row};
 const STUCK_REPEATS: u32 = 2;
 
 /// The recent history of one observed column.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct ColumnActivity {
     pub column: usize,
     /// The wrapping sum of the bits of the column's values in the last epoch that had any.
@@ -30,7 +30,7 @@ impl ColumnActivity {
 }
 
 /// The recent history of all observed columns of one stream.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(crate) struct SensorMonitor {
     /// One entry for each observed column, in rising order.
     pub columns: Vec<ColumnActivity>,
@@ -64,7 +64,7 @@ impl SensorMonitor {
     }
 
     /// Takes in the rows of an epoch.
-    pub(in crate::estimator) fn observe(&mut self, rows: &[Row]) {
+    pub(crate) fn observe(&mut self, rows: &[Row]) {
         for activity in &mut self.columns {
             let values = rows.iter().filter_map(|row| row.get(activity.column));
             let Some(bits) = values.map(f64::to_bits).reduce(u64::wrapping_add) else {

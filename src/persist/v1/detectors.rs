@@ -63,7 +63,7 @@ impl Upgrader<'_, '_> {
                 dt: epoch.dt,
                 control: self.system.control().map(|_| control_input(&epoch.imu, true)),
                 is_minor: epoch.is_minor,
-                sensors: sensors(&epoch.sensors),
+                sensors: Some(sensors(&epoch.sensors)),
                 transition: transition(epoch.transition, table)?,
                 selection: if epoch.is_reinstated { SelectionV2::Reinstated } else { SelectionV2::Tested },
             });

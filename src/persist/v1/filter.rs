@@ -119,7 +119,7 @@ impl Upgrader<'_, '_> {
             dt: epoch.dt,
             control: None,
             is_minor: false,
-            sensors: sensors(self.sensors),
+            sensors: Some(sensors(self.sensors)),
             transition: std::mem::take(&mut first_transition),
             selection: SelectionV2::Cells(epoch.used),
         });

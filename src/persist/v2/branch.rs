@@ -11,6 +11,7 @@ use super::variables::{NominalStateV2, SlipTargetV2};
 use super::{Checked, Inconsistency, Loader, Saver, count, require, small_count};
 use crate::estimator::branch::{Branch, FilterState, ResidualSum};
 use crate::estimator::log::{EpochLog, LoggedEpoch, Selection};
+use crate::estimator::monitors::sensors::SensorMonitor;
 use crate::estimator::scheduler::ControlInput;
 use crate::estimator::step::{EpochFit, OneSidedMonitor, StartupRelinearization, Transition};
 use crate::solver::filter::{DiffuseParts, Filter, FilterParts};
@@ -91,7 +92,10 @@ pub(in crate::persist) struct LoggedEpochV2 {
     /// Whether the epoch does not count towards the length of the slip window.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_minor: bool,
-    pub sensors: SensorMonitorV2,
+    /// What the sensors had done up to this epoch. It is left out if it follows from the previous epoch's and from
+    /// this epoch's rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sensors: Option<SensorMonitorV2>,
     #[serde(default, skip_serializing_if = "TransitionV2::is_continue")]
     pub transition: TransitionV2,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -218,6 +222,7 @@ impl Saver<'_> {
 
     /// Converts the epochs of a log, without their snapshots and fits.
     pub(super) fn logged_epochs(&mut self, log: &EpochLog) -> Vec<LoggedEpochV2> {
+        let mut expected: Option<SensorMonitor> = None;
         let save = |epoch: &LoggedEpoch| {
             let LoggedEpoch {
                 rows,
@@ -230,12 +235,19 @@ impl Saver<'_> {
                 before: _,
                 fit: _,
             } = epoch;
+            if let Some(expected) = &mut expected {
+                expected.observe(rows);
+            }
+            let is_expected = expected.as_ref() == Some(sensors);
+            if !is_expected {
+                expected = Some(sensors.clone());
+            }
             LoggedEpochV2 {
                 rows: self.rows(rows),
                 dt: *dt,
                 control: control.as_ref().map(ControlInputV2::save),
                 is_minor: !is_major,
-                sensors: SensorMonitorV2::save(sensors),
+                sensors: (!is_expected).then(|| SensorMonitorV2::save(sensors)),
                 transition: TransitionV2::save(transition),
                 selection: match selection {
                     Selection::Tested => SelectionV2::Tested,
@@ -297,11 +309,23 @@ impl Loader<'_> {
     }
 
     pub(super) fn logged_epochs(&self, stored: Vec<LoggedEpochV2>) -> Checked<Vec<LoggedEpoch>> {
-        stored.into_iter().map(|epoch| self.logged_epoch(epoch)).collect()
+        let mut epochs: Vec<LoggedEpoch> = Vec::new();
+        for epoch in stored {
+            epochs.push(self.logged_epoch(epoch, epochs.last())?);
+        }
+        Ok(epochs)
     }
 
-    fn logged_epoch(&self, stored: LoggedEpochV2) -> Checked<LoggedEpoch> {
+    fn logged_epoch(&self, stored: LoggedEpochV2, previous: Option<&LoggedEpoch>) -> Checked<LoggedEpoch> {
         let rows = self.epoch_rows(stored.rows)?;
+        let sensors = match stored.sensors {
+            Some(sensors) => sensors.load(self.schema())?,
+            None => {
+                let mut sensors = previous.ok_or(Inconsistency("sensors"))?.sensors.clone();
+                sensors.observe(&rows);
+                sensors
+            }
+        };
         let selection = match stored.selection {
             SelectionV2::Tested => Selection::Tested,
             SelectionV2::Reinstated => Selection::Reinstated,
@@ -324,7 +348,7 @@ impl Loader<'_> {
             dt: stored.dt,
             control: stored.control.map(|control| self.control_input(control)).transpose()?,
             is_major: !stored.is_minor,
-            sensors: stored.sensors.load(self.schema())?,
+            sensors,
             transition,
             selection,
             before: None,

@@ -2,8 +2,8 @@
 //!
 //! A checkpoint describes what an estimator knows, and not how it lays that out in memory. Variables have keys,
 //! matrices have no padding, and whatever can be recomputed from the logged epochs is left out. The structs of
-//! this module are the format. A field may be added with `#[serde(default)]`; any other change needs a new
-//! version.
+//! this module are the format. A field may be added with `#[serde(default)]`, and must come last in one of the few
+//! structs that are stored as arrays. Any other change needs a new version.
 //!
 //! [`Saver`] converts the running state to these structs. [`Loader`] converts them back, and checks every size
 //! and index against the model, so that no checkpoint can cause a panic later.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::values::is_default;
 use super::{Checked, Inconsistency, count, require};
@@ -118,8 +118,9 @@ impl ProtectionLevelsV2 {
     }
 }
 
-/// The w-statistics of one column. The fields follow [`ResidualHistogram`].
-#[derive(Debug, Serialize, Deserialize)]
+/// The w-statistics of one column. The fields follow [`ResidualHistogram`]. Every tested column has a histogram, so
+/// each is an array of its fields in this order, without names.
+#[derive(Debug, Deserialize)]
 pub(in crate::persist) struct ResidualHistogramV2 {
     column: usize,
     /// The counts of |w| in bins of a quarter of an octave, from 2⁻¹² on. Empty bins at the end are left out.
@@ -127,6 +128,13 @@ pub(in crate::persist) struct ResidualHistogramV2 {
     was_last_positive: bool,
     sign_agreement: i64,
     total: u64,
+}
+
+impl Serialize for ResidualHistogramV2 {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { column, counts, was_last_positive, sign_agreement, total } = self;
+        (column, counts, was_last_positive, sign_agreement, total).serialize(serializer)
+    }
 }
 
 impl ResidualHistogramV2 {

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
-use super::values::{TimeV2, is_default};
+use super::values::TimeV2;
 use super::{Checked, Inconsistency, Loader, Saver, require};
 use crate::model::{Column, Row, RowSource};
 
@@ -22,20 +22,27 @@ pub(super) struct SourceV2 {
     positions: Vec<Option<usize>>,
 }
 
-/// One row of input.
-#[derive(Debug, Serialize, Deserialize)]
+/// One row of input. A checkpoint has dozens of rows, so each is an array of its fields in this order, without names.
+#[derive(Debug, Deserialize)]
 pub(in crate::persist) struct RowV2 {
     /// An index into the checkpoint's list of sources.
     source: usize,
     time: Option<TimeV2>,
     /// The line in the input, or 0 for a row that was made in code.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(default)]
     line: u64,
     /// One cell for each of the source's `positions`. The cell of a label holds its index in `labels`.
     cells: Vec<Option<f64>>,
     /// The row's labels, each followed by a line end.
-    #[serde(default, skip_serializing_if = "str::is_empty")]
+    #[serde(default)]
     labels: Box<str>,
+}
+
+impl Serialize for RowV2 {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { source, time, line, cells, labels } = self;
+        (source, time, line, cells, labels).serialize(serializer)
+    }
 }
 
 impl SourceV2 {

@@ -64,27 +64,31 @@ pub(in crate::persist) struct SequencerV2 {
     /// The latest intervals between closed epochs, in seconds.
     pub intervals: Vec<f64>,
     /// The seconds that are added to time stamps because they have rolled over.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub rollover_offset: f64,
     pub duplicates: DuplicateFilterV2,
     /// The name of each recent input, with the latest time that it has delivered.
     pub source_times: Vec<(Arc<str>, TimeV2)>,
     /// Rows with an old time that are not yet reported as late.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rows_behind: Vec<RowV2>,
     /// Events that go into the record of the next epoch to be opened.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pending_events: Vec<EventV2>,
     /// The number of epochs that had no time stamp.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub untimed_epochs: u64,
     /// What is known about the clocks of the sources and about gaps.
     #[serde(default)]
     pub timing: TimingV2,
     /// The state of `rows_behind`.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub behind: HeldStateV2,
     /// Rows that have jumped ahead of another source, and wait for it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rows_ahead: Vec<RowV2>,
     /// The state of `rows_ahead`.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub ahead: HeldStateV2,
     /// The start of the gap whose backfill has been reported since the last silence.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -113,7 +117,9 @@ pub(in crate::persist) struct DuplicateFilterV2 {
     /// Four little-endian bytes for each row, the oldest row first.
     hashes: BytesV2,
     first_hash: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
     has_evicted: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     is_resending: bool,
 }
 

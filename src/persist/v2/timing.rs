@@ -20,15 +20,20 @@ use crate::model::Row;
 pub(in crate::persist) struct TimingV2 {
     /// One entry for each of the sequencer's `source_times`.
     sources: Vec<SourceClockV2>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     unconfirmed_jumps: Vec<UnconfirmedJumpV2>,
     /// The length of the last jump ahead that was refuted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refuted_seconds: Option<f64>,
     /// The true time across the last backward jump of the clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seconds_across_restart: Option<f64>,
     /// The time up to which epochs do not confirm a jump.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unconfirming_until: Option<TimeV2>,
     /// For each of the model's columns, the time of its latest value and its typical interval in seconds.
     columns: Vec<Option<(TimeV2, Option<f64>)>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     gaps: Vec<DataGapV2>,
 }
 
@@ -59,7 +64,7 @@ struct DataGapV2 {
 }
 
 /// The fields of [`HeldRows`], apart from the rows.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::persist) struct HeldStateV2 {
     waited_seconds: f64,
     overtaken: usize,
