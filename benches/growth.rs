@@ -1,12 +1,14 @@
 //! Measures how each command scales, by running it on an input of typical size and on one ten times as large.
 //! Time and memory should grow by at most that factor. Run it with `cargo bench --bench growth`.
+//!
+//! Arguments select the commands that contain one of them, as in `cargo bench --bench growth -- streams`.
 
 #[expect(dead_code, reason = "this benchmark takes the median of ratios instead of times")]
 mod usage;
 
 use std::fmt::Write as _;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -14,15 +16,15 @@ use std::time::{Duration, Instant};
 
 use usage::{BenchResult, RUNS, ResourceUsage, measure, memory_megabytes, program};
 
-/// The commands, each with the file that receives its standard output, which a later command may read. `N`
-/// stands for the number of epochs.
-const COMMANDS: [(&str, &str); 15] = [
+/// The commands, each with the file that receives its standard output. `N` stands for the number of epochs.
+const COMMANDS: [(&str, &str); 16] = [
     ("simulate -m vehicle --epochs N", "log.csv"),
     ("convert log.csv", "out"),
     ("convert sheet.csv.gz", "out"),
     ("replay log.csv", "out"),
     ("replay log.csv --report page.html", "out"),
     ("replay log.csv --smooth", "out"),
+    ("replay streams.csv", "out"),
     ("verify log.csv", "out"),
     ("simulate -m vehicle --epochs N/50", "short.csv"),
     ("tune short.csv", "out"),
@@ -33,6 +35,9 @@ const COMMANDS: [(&str, &str); 15] = [
     ("export --data data", "out"),
     ("backup --data data copy", "out"),
 ];
+
+/// The epochs of each stream in `streams.csv`. They fill the window, and make 1000 streams of a typical input.
+const STREAM_EPOCHS: usize = 50;
 
 fn command(folder: &Path, arguments: &str) -> Command {
     let mut command = program();
@@ -71,6 +76,20 @@ fn write_spreadsheet(folder: &Path) -> BenchResult<()> {
     Ok(encoder.finish().map(drop)?)
 }
 
+/// Writes the log as many short streams, whose rows are interleaved by time.
+fn write_streams(folder: &Path) -> BenchResult<()> {
+    let log = fs::read_to_string(folder.join("log.csv"))?;
+    let lines = Vec::from_iter(log.lines());
+    let mut out = BufWriter::new(File::create(folder.join("streams.csv"))?);
+    writeln!(out, "stream,{}", lines[0])?;
+    for epoch in 0..STREAM_EPOCHS {
+        for (stream, rows) in lines[1..].chunks_exact(STREAM_EPOCHS).enumerate() {
+            writeln!(out, "s{stream},{}", rows[epoch])?;
+        }
+    }
+    Ok(out.flush()?)
+}
+
 /// Measures the time from the start of `send` until `serve` has stored the whole log, and the memory of
 /// `serve`.
 fn serve(folder: &Path) -> BenchResult<ResourceUsage> {
@@ -104,6 +123,10 @@ fn run(folder: &Path, epochs: usize, (arguments, output): (&str, &str)) -> Bench
         return serve(folder);
     } else if arguments.contains("sheet") {
         write_spreadsheet(folder)?;
+    } else if arguments.contains("streams") {
+        write_streams(folder)?;
+    } else if arguments.contains("--data") && !folder.join("data").exists() {
+        serve(folder)?;
     }
     let arguments = arguments.replace("N/50", &(epochs / 50).to_string()).replace('N', &epochs.to_string());
     measure(command(folder, &arguments).stdout(File::create(folder.join(output))?))
@@ -114,7 +137,15 @@ fn main() -> BenchResult<()> {
     let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
     (0..2).try_for_each(|k| write_network(folders[k].path(), EPOCHS[k]))?;
     println!("| Command | Seconds | At ten times, as many times | Peak MB | At ten times |");
+    let words = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
     for job in COMMANDS {
+        if !words.is_empty() && !words.iter().any(|word| job.0.contains(word)) {
+            // The simulated logs are the input of later commands.
+            if job.1.ends_with(".csv") {
+                (0..2).try_for_each(|k| run(folders[k].path(), EPOCHS[k], job).map(drop))?;
+            }
+            continue;
+        }
         let turn = |_| Ok((run(folders[0].path(), EPOCHS[0], job)?, run(folders[1].path(), EPOCHS[1], job)?));
         let mut turns = (0..RUNS).map(turn).collect::<BenchResult<Vec<_>>>()?;
         let ratio = |(usual, tenfold): &(ResourceUsage, ResourceUsage)| tenfold.seconds / usual.seconds;

@@ -180,13 +180,17 @@ impl Engine {
     }
 
     /// The index of a row's stream, which is created if it is new. The error says why the row is skipped.
-    fn stream_index_for(&mut self, row: &Row) -> Result<usize, String> {
+    fn stream_index_for(&mut self, row: &mut Row) -> Result<usize, String> {
         if !self.setup.can_read(row) {
             return Err("it was read for another model; row skipped".into());
         }
         if self.streams.get_index(self.last_stream).is_none_or(|(name, _)| *name != row.stream) {
-            self.last_stream = match self.streams.get_index_of(&row.stream) {
-                Some(index) => index,
+            self.last_stream = match self.streams.get_full(&row.stream) {
+                Some((index, name, _)) => {
+                    // The rows that the stream keeps then share one copy of its name.
+                    row.stream.clone_from(name);
+                    index
+                }
                 None if self.streams.len() >= MAX_STREAMS => {
                     return Err(format!("there are already {MAX_STREAMS} streams; row skipped"));
                 }

@@ -331,11 +331,21 @@ impl Estimator {
         }
     }
 
-    /// Exchanges the working memory with another estimator's. When many estimators take turns, each then works in
-    /// the buffers that the previous one has left in the processor's cache.
-    pub(crate) fn swap_workspace(&mut self, other: &mut Self) {
-        if let (Some(own), Some(other)) = (&mut self.running, &mut other.running) {
-            own.swap_workspace(other);
+    /// Exchanges the working memory with that of the estimator that ran last. When many estimators take turns, they
+    /// then all work in one set of buffers, which stays in the processor's cache.
+    pub(crate) fn swap_workspace(&mut self, previous: &mut Self) {
+        match (&mut self.running, &mut previous.running) {
+            (Some(own), Some(previous)) => own.swap_workspace(previous),
+            // This estimator will allocate buffers in its first epoch, and hand those on.
+            (None, _) => previous.free_workspace(),
+            (Some(_), None) => {}
+        }
+    }
+
+    /// Frees the working memory, which the next epoch allocates again.
+    pub(crate) fn free_workspace(&mut self) {
+        if let Some(running) = &mut self.running {
+            running.free_workspace();
         }
     }
 

@@ -176,6 +176,14 @@ impl RunningFilter {
         stepped.any(|index| gradient.iter().any(|term| term.0 == index))
     }
 
+    pub(super) fn free_workspace(&mut self) {
+        let outcome = &mut *self.timeline.branch.outcome;
+        outcome.tests = std::mem::take(outcome).tests;
+        if let Some(slips) = &mut self.detectors.slips {
+            slips.bank.swap_workspace(&mut Default::default());
+        }
+    }
+
     pub(super) fn swap_workspace(&mut self, other: &mut Self) {
         let (own, others) = (&mut self.timeline.branch.outcome, &mut other.timeline.branch.outcome);
         std::mem::swap(own, others);

@@ -178,6 +178,10 @@ fn run_jobs<'a, 'b: 'a>(
         }
         last = Some(stream);
     }
+    // The first job of the next batch allocates new buffers, so each batch would leave one more stream with its own.
+    if let Some(last) = last {
+        last.estimator.free_workspace();
+    }
 }
 
 /// The outputs of the last batch, and the buffers that are free for the next.

@@ -109,6 +109,8 @@ impl Sequencer {
     fn open_epoch(&mut self, index: usize, row: Row, rollover_offset: f64, sink: &mut SequencerSink<'_>) {
         let time = time_of(&row);
         let mut rows = std::mem::take(&mut self.spare_rows);
+        // Most epochs have one row, and a list that grows by itself would begin with room for four.
+        rows.reserve_exact(1);
         rows.push(row);
         let events = std::mem::take(&mut self.pending_events);
         self.open.insert(index, OpenEpoch { time, rollover_offset, rows, events, overtaken: 0 });
