@@ -26,7 +26,8 @@ use crate::{Error, Feed, Input, RowTable, Setup};
 pub async fn replay(
     ReplayArgs { estimation, logs, format, outputs, smooth, report }: ReplayArgs,
 ) -> Result<(), Error> {
-    let setup = estimation.setup()?.with_journal(smooth);
+    let mut setup = estimation.setup()?;
+    setup.config.smoothing = smooth;
     let in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
     let mut files = FilesInUse::new(&in_use, true)?;
     let events_mode = if logs.is_live() { WriteMode::Live } else { WriteMode::Replace };

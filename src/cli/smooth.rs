@@ -1,19 +1,28 @@
 //! Implements `replay --smooth`, which replaces each filtered estimate by the estimate from the whole log.
 
-use std::collections::HashMap;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
 
 use super::output::ResultSink;
+use crate::estimator::SmoothedRecords;
 use crate::{Engine, Error, Event, Record};
 
-/// A sink that buffers all records until the log has ended. Events are passed on at once.
+/// A sink that notes only the order of the records until the log has ended, because smoothing computes the records
+/// again. Events are passed on at once.
 pub struct SmoothingSink<'a> {
     printer: &'a mut dyn ResultSink,
-    records: Vec<Record>,
+    /// The number of records of each stream.
+    streams: IndexMap<Option<Arc<str>>, usize>,
+    /// For each record, the index of its stream in `streams`.
+    order: Vec<u32>,
 }
 
 impl ResultSink for SmoothingSink<'_> {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
-        self.records.push(record.clone());
+        let entry = self.streams.entry(record.stream.clone());
+        self.order.push(entry.index() as u32);
+        *entry.or_default() += 1;
         Ok(())
     }
 
@@ -32,21 +41,42 @@ impl ResultSink for SmoothingSink<'_> {
 
 impl<'a> SmoothingSink<'a> {
     pub fn new(printer: &'a mut dyn ResultSink) -> Self {
-        Self { printer, records: Vec::new() }
+        Self { printer, streams: IndexMap::new(), order: Vec::new() }
     }
 
     /// Smooths the records of each stream, and prints them in their original order.
     pub fn smooth(mut self, engine: &Engine) -> Result<(), Error> {
-        let mut streams: HashMap<Option<String>, Vec<&mut Record>> = HashMap::new();
-        for record in &mut self.records {
-            streams.entry(record.stream().map(String::from)).or_default().push(record);
-        }
-        for (name, estimator) in engine.estimators() {
-            if let Some(records) = streams.remove(&name.map(String::from)) {
-                estimator.smooth(records)?;
+        match self.print_smoothed(engine) {
+            Ok(()) => self.printer.finish(),
+            Err(error) => {
+                // The first error is the one to report.
+                let _ = self.printer.abandon(false);
+                Err(error)
             }
         }
-        self.records.iter().try_for_each(|record| self.printer.record(record))?;
-        self.printer.finish()
+    }
+
+    fn print_smoothed(&mut self, engine: &Engine) -> Result<(), Error> {
+        // A stream has a smoother only from its first record to its last.
+        let mut smoothers: Vec<Option<Box<SmoothedRecords<'_>>>> =
+            self.streams.iter().map(|_| None).collect();
+        for index in self.order.iter().map(|&index| index as usize) {
+            let Some((name, unprinted)) = self.streams.get_index_mut(index) else { continue };
+            let smoother = match &mut smoothers[index] {
+                Some(smoother) => smoother,
+                vacant => {
+                    let Some(stream) = engine.streams().get(name) else { continue };
+                    vacant.insert(Box::new(stream.estimator.smoothed_records()?))
+                }
+            };
+            if let Some(record) = smoother.next_record()? {
+                self.printer.record(&record)?;
+            }
+            *unprinted -= 1;
+            if *unprinted == 0 {
+                smoothers[index] = None;
+            }
+        }
+        Ok(())
     }
 }

@@ -18,7 +18,8 @@ use crate::{Column, Decoder, Engine, Error, Estimator, Input, Reason, Record, Ro
 
 /// Runs `seqadj verify`, and returns whether every stream passed.
 pub async fn run(VerifyArgs { estimation, logs, states, json }: VerifyArgs) -> Result<bool, Error> {
-    let setup = estimation.setup()?.with_journal(true);
+    let mut setup = estimation.setup()?;
+    setup.config.journal = true;
     let mut in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
     in_use.extend(states.clone());
     FilesInUse::new(&in_use, true)?;

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use crate::estimator::Estimator;
+use crate::estimator::journal::motion_size;
 
 /// The work on the whole log that follows the estimation, and for which each stream keeps its history.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -30,18 +31,30 @@ pub(super) struct StreamDimensions {
 pub(super) struct StreamFootprint {
     /// The filter with a full window. It does not grow with the log.
     pub filter: u64,
-    /// What is kept of the past epochs for a [`LogAnalysis`].
+    /// What is kept of the past epochs for a [`LogAnalysis`], in proportion to their number.
     pub history: u64,
+    /// The snapshots and the one segment of records that smoothing holds. They grow more slowly than the log.
+    pub segments: u64,
     /// What that analysis needs in addition. The streams are analysed one at a time.
     pub analysis: u64,
 }
 
+/// The parts of a [`StreamFootprint`] that depend on the log.
+#[derive(Default)]
+struct LogBytes {
+    history: f64,
+    segments: f64,
+    analysis: f64,
+}
+
 impl StreamFootprint {
     pub(super) fn of(estimator: &Estimator, size: StreamDimensions, analysis: Option<LogAnalysis>) -> Self {
-        let (history, analysis) = analysis.map_or((0.0, 0.0), |it| log_bytes(estimator, size, it));
+        let LogBytes { history, segments, analysis } =
+            analysis.map(|it| log_bytes(estimator, size, it)).unwrap_or_default();
         Self {
             filter: filter_bytes(estimator, size) as u64,
             history: history as u64,
+            segments: segments as u64,
             analysis: analysis as u64,
         }
     }
@@ -63,45 +76,59 @@ fn filter_bytes(estimator: &Estimator, size: StreamDimensions) -> f64 {
 }
 
 /// Estimates the history that is kept for `analysis`, and the memory of the analysis itself.
-fn log_bytes(estimator: &Estimator, size: StreamDimensions, analysis: LogAnalysis) -> (f64, f64) {
+fn log_bytes(estimator: &Estimator, size: StreamDimensions, analysis: LogAnalysis) -> LogBytes {
     let n = size.variables as f64;
     let (records, values) = (estimator.counts.epochs as f64, estimator.counts.observations as f64);
     let journal_of = |epochs: f64, values: f64| epochs * (900.0 + 40.0 * n) + 65.0 * values;
-    let entries = estimator.journal().map_or(&[][..], |(_, journal)| &journal.entries);
-    let epochs = entries.len() as f64;
-
-    // Unevenly spaced epochs each have their own copy of the motion, and with a control input also its samples.
-    let (mut motion_bytes, mut is_moving) = (0.0, false);
-    if let [.., previous, last] = entries {
-        let motion = &last.step.motion;
-        is_moving = !motion.is_empty();
-        if !Arc::ptr_eq(motion, &previous.step.motion) {
-            let rows = motion.transitions().map(|(_, row)| row).chain(motion.noises().map(|(_, row)| row));
-            motion_bytes = 200.0 + 18.0 * rows.map(|row| row.len() + 1).sum::<usize>() as f64;
-        }
-    }
-    let journal = journal_of(epochs, values) + epochs * motion_bytes + 120.0 * (records - epochs).max(0.0);
-    let backward_filter = if is_moving { 8.0 * n * (n + 1.0) } else { 0.0 };
+    let motion_of = |size: usize| 200.0 + 18.0 * size as f64;
+    // With a control input, the journal also holds the samples between its epochs.
+    let samples_of = |stamps: f64, epochs: f64| 120.0 * (stamps - epochs).max(0.0);
+    let backward_filter_of = |is_moving: bool| if is_moving { 8.0 * n * (n + 1.0) } else { 0.0 };
+    let (log, segments) = (&estimator.input_log, &estimator.segments);
+    let input = 1.1 * log.bytes() as f64;
 
     match analysis {
         LogAnalysis::Smoothing => {
             let estimates = estimator.record.estimates().len() + estimator.record.biases().len();
             let window = estimator.record.window.as_ref().map_or(0, |window| window.detectable.len());
-            let record = 900.0 + 80.0 * estimates as f64 + 50.0 * window as f64;
-            (journal + records * record + 160.0 * values, epochs * (50.0 + backward_filter))
+            let record = 1100.0 + 80.0 * estimates as f64 + 50.0 * window as f64;
+            let (stamps, epochs) = (segments.longest_stamps as f64, segments.longest_epochs as f64);
+            let segment_values = values * stamps / records.max(1.0);
+            // The records of several streams are printed in turn, so each stream holds those of one segment.
+            let snapshots = segments.snapshot_count() as f64 * filter_bytes(estimator, size);
+            let version = snapshots + stamps * record + 160.0 * segment_values;
+            // Skipped time stamps are smoothed in a second version of the stream.
+            let versions = if log.has_skipped() { 2.0 } else { 1.0 };
+            let epoch = motion_of(segments.motion_size) + backward_filter_of(segments.motion_size > 0);
+            let journal = journal_of(epochs, segment_values) + samples_of(stamps, epochs) + epochs * epoch;
+            // A row with many columns keeps its cells in an allocation of their own.
+            LogBytes { history: input + 16.0 * values, segments: versions * version, analysis: journal }
         }
         LogAnalysis::Verification => {
+            let entries = estimator.journal().map_or(&[][..], |(_, journal)| &journal.entries);
+            let epochs = entries.len() as f64;
+            // Unevenly spaced epochs each have their own copy of the motion.
+            let (mut motion, mut is_moving) = (0.0, false);
+            if let [.., previous, last] = entries {
+                is_moving = !last.step.motion.is_empty();
+                if !Arc::ptr_eq(&last.step.motion, &previous.step.motion) {
+                    motion = motion_of(motion_size(&last.step.motion));
+                }
+            }
+            let journal = journal_of(epochs, values) + epochs * motion + samples_of(records, epochs);
             let batch_solver = 300.0 + 60.0 * n + n * n * if is_moving { 22.0 } else { 11.0 };
-            (journal, epochs * (batch_solver + backward_filter))
+            let analysis = epochs * (batch_solver + backward_filter_of(is_moving));
+            LogBytes { history: journal, segments: 0.0, analysis }
         }
         LogAnalysis::Tuning { settings } => {
             let stamps = records.min(estimator.config.logged_epochs as f64);
             let values = values * stamps / records.max(1.0);
             // With a control input, only about one time stamp in ten is an epoch.
             let epochs = if estimator.scheduler.is_some() { stamps / 10.0 } else { stamps };
-            let rows = stamps * (600.0 + 16.0 * estimator.config.columns.all.len() as f64);
-            // The search holds the innovations of all streams at once, with their derivatives.
-            (rows + values * (100.0 + 16.0 * settings as f64), journal_of(epochs, values))
+            // The search holds the innovations of all streams at once, with their derivatives. Each setting
+            // may be tried on a thread of its own.
+            let history = input + values * (120.0 + 40.0 * settings as f64);
+            LogBytes { history, segments: 0.0, analysis: journal_of(epochs, values) }
         }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) struct MemoryLedger {
     analysis: Option<LogAnalysis>,
     /// The streams, at the indices that the ledger's owner uses.
     streams: Vec<LedgerEntry>,
-    /// The sums of the streams' filters and of their histories, and the largest of their analyses.
+    /// The sums of the streams' filters, histories and segments, and the largest of their analyses.
     total: StreamFootprint,
     /// The largest filter. Testing a slip makes a copy of a part of it.
     largest_filter: u64,
@@ -76,6 +76,7 @@ impl MemoryLedger {
         let old = std::mem::replace(&mut entry.footprint, new);
         self.total.filter = self.total.filter - old.filter + new.filter;
         self.total.history = self.total.history - old.history + new.history;
+        self.total.segments = self.total.segments - old.segments + new.segments;
         self.total.analysis = self.total.analysis.max(new.analysis);
         self.largest_filter = self.largest_filter.max(new.filter);
         self.reserve();
@@ -86,6 +87,7 @@ impl MemoryLedger {
         let removed = self.streams.remove(index).footprint;
         self.total.filter -= removed.filter;
         self.total.history -= removed.history;
+        self.total.segments -= removed.segments;
         if removed.filter == self.largest_filter {
             self.largest_filter = self.streams.iter().map(|it| it.footprint.filter).max().unwrap_or(0);
         }
@@ -99,7 +101,7 @@ impl MemoryLedger {
 
     /// Returns the memory that grows with the length of the log.
     fn log_bytes(&self) -> u64 {
-        self.total.history + self.total.analysis
+        self.total.history + self.total.segments + self.total.analysis
     }
 
     /// Returns whether the budget was exceeded at the latest change.
@@ -131,7 +133,10 @@ impl MemoryLedger {
     pub(crate) fn early_refusal(&self, fraction: f64) -> Option<String> {
         let analysis = self.analysis.filter(|it| !matches!(it, LogAnalysis::Tuning { .. }))?;
         let budget = self.reservation.budget();
-        let (taken, limit) = (self.log_bytes() as f64, budget.limit() as f64);
+        // Smoothing works on one segment at a time, so only its history grows in proportion to the log.
+        let proportional =
+            if analysis == LogAnalysis::Smoothing { self.total.history } else { self.log_bytes() };
+        let (taken, limit) = (proportional as f64, budget.limit() as f64);
         (fraction > 0.0 && taken > 0.1 * limit && taken / fraction > 2.0 * limit).then(|| {
             let size = size_text((taken / fraction) as u64);
             budget.refusal(&format!("{}, and this log, estimated at {size} or more,", describe(analysis)))

@@ -82,8 +82,6 @@ pub(crate) struct Branch {
     pub startup: Option<Box<StartupRelinearization>>,
     /// Every epoch's equations, if the configuration asks for them.
     pub journal: Journal,
-    /// The number of entries of the parent's journal that precede this branch's own.
-    fork_point: usize,
     /// The outcome of the latest step. No step reads that of the step before, so it is neither cloned nor stored.
     pub(super) outcome: Box<StepOutcome>,
 }
@@ -94,7 +92,6 @@ impl Clone for Branch {
             state: self.state.clone(),
             startup: self.startup.clone(),
             journal: self.journal.clone(),
-            fork_point: self.fork_point,
             outcome: Box::default(),
         }
     }
@@ -112,14 +109,12 @@ impl Branch {
         self.startup = None;
         // The parent may still rewrite the journal entries of its start, so the fork needs its own copy of them.
         let revisable = parent.startup.as_ref().map_or(0, |startup| startup.len());
-        self.fork_point = parent.journal.entries.len().saturating_sub(revisable);
-        self.journal.entries = parent.journal.entries[self.fork_point..].to_vec();
+        self.journal = parent.journal.fork(revisable);
     }
 
     /// Changes places with a branch that was forked from this one. The journal stays whole, in this branch.
     pub(super) fn replace_by(&mut self, fork: &mut Self) {
-        self.journal.entries.truncate(fork.fork_point);
-        self.journal.entries.append(&mut fork.journal.entries);
+        self.journal.adopt(&mut fork.journal);
         std::mem::swap(self, fork);
         std::mem::swap(&mut self.journal, &mut fork.journal);
     }
@@ -127,7 +122,7 @@ impl Branch {
     /// Goes back to the state `before`, which the branch had this many `epochs` ago.
     pub(super) fn rewind(&mut self, before: &FilterState, epochs: usize) {
         self.state.clone_from(before);
-        self.journal.entries.truncate(self.journal.entries.len().saturating_sub(epochs));
+        self.journal.drop_latest(epochs);
         self.startup = None;
     }
 

@@ -56,8 +56,10 @@ pub(crate) struct EstimatorConfig {
     pub window: usize,
     pub limits: Arc<[Limit]>,
     pub steps: Arc<[DeclaredStep]>,
-    /// Whether every epoch's equations are kept, for smoothing and verification.
+    /// Whether every epoch's equations are kept, for verification.
     pub journal: bool,
+    /// Whether the input and occasional snapshots are kept, for smoothing.
+    pub smoothing: bool,
     /// The number of time stamps, from the start, whose rows are kept for noise tuning.
     pub logged_epochs: usize,
     pub identity: ModelIdentity,
@@ -114,11 +116,17 @@ impl EstimatorConfig {
             limits: Arc::default(),
             steps: Arc::default(),
             journal: false,
+            smoothing: false,
             logged_epochs: 0,
             identity: ModelIdentity::default(),
         };
         config.window = DEFAULT_WINDOW_EPOCHS.min(config.max_window());
         config
+    }
+
+    /// Returns these settings for an estimator that keeps nothing that grows with its stream.
+    pub(crate) fn without_history(&self) -> Self {
+        Self { journal: false, smoothing: false, logged_epochs: 0, ..self.clone() }
     }
 
     /// Returns the longest window that memory allows for this model, or zero if it allows none.

@@ -35,6 +35,7 @@ mod config;
 mod context;
 mod declared;
 pub(crate) mod detectors;
+mod input_log;
 pub(crate) mod journal;
 mod limit;
 pub(crate) mod log;
@@ -45,6 +46,7 @@ mod publish;
 mod query;
 mod running;
 pub(crate) mod scheduler;
+mod segments;
 mod skipped;
 mod smooth;
 pub(crate) mod step;
@@ -58,13 +60,17 @@ use crate::base::time::Time;
 use crate::model::{InputNotice, Row, ScreenedRows};
 use crate::record::{EstimatorFault, Event, EventKind, Record, Summary};
 pub(crate) use config::{DeclaredStep, EstimatorConfig};
+use input_log::{InputLog, StampInput, StampTiming};
 pub use limit::Limit;
 use monitors::limits::LimitMonitor;
 use monitors::residuals::{self, ResidualHistogram};
 pub use query::CovarianceMatrix;
 pub(crate) use running::RunningFilter;
 use scheduler::EpochScheduler;
-use skipped::{SkipLog, SkippedStamps};
+use segments::Segments;
+use skipped::SkippedStamps;
+#[cfg(feature = "cli")]
+pub(crate) use smooth::SmoothedRecords;
 pub(crate) use tuning::{Innovation, TuningDecisions, TuningLog};
 
 /// Estimates one stream, an epoch at a time.
@@ -100,21 +106,18 @@ pub struct Estimator {
     pub(crate) record: Record,
     /// This is present if every value was refused at the latest time stamp.
     pub(crate) skipped: Option<Box<SkippedStamps>>,
-    skip_log: Option<Box<SkipLog>>,
     pub(crate) counts: Summary,
-    tuning_log: TuningLog,
+    /// The input so far, as far as smoothing or noise tuning needs it.
+    pub(crate) input_log: InputLog,
+    /// The snapshots from which smoothing runs the stream again.
+    pub(crate) segments: Segments,
 }
 
 impl Estimator {
     /// Creates an estimator that has seen nothing yet.
     pub(crate) fn with_config(config: EstimatorConfig) -> Self {
         let shadow = (!config.adapt && config.window > 0).then(|| {
-            Box::new(Self::with_config(EstimatorConfig {
-                adapt: true,
-                journal: false,
-                logged_epochs: 0,
-                ..config.clone()
-            }))
+            Box::new(Self::with_config(EstimatorConfig { adapt: true, ..config.without_history() }))
         });
         Self {
             scheduler: config.system.control().map(|control| Box::new(EpochScheduler::new(control))),
@@ -124,9 +127,9 @@ impl Estimator {
             histograms: vec![None; config.columns.all.len()],
             record: Record::empty(),
             skipped: None,
-            skip_log: None,
             counts: Summary::default(),
-            tuning_log: TuningLog::default(),
+            input_log: InputLog::default(),
+            segments: Segments::default(),
             config,
         }
     }
@@ -178,17 +181,21 @@ impl Estimator {
             earlier_events.push(Event::refused_value(&rows[refusal.row], refusal.column, &refusal.reason));
         }
         let (remaining, seconds) = (screened.rows(rows), self.seconds_since_epoch(time, dt));
-        if remaining.is_empty() {
+        let timing = StampTiming { time, dt, seconds, is_skipped: remaining.is_empty() };
+        if timing.is_skipped {
             let row = rows[0].without_measurements();
-            self.log_for_smoothing(std::slice::from_ref(&row), time, dt, true);
+            self.log_input(StampInput { rows: std::slice::from_ref(&row), events: earlier_events, timing });
             self.counts.add_epoch(&[], &[]);
             let record = &mut self.skip(row, time, seconds).record;
             record.events.append(earlier_events);
             return record;
         }
         self.skipped = None;
-        self.log_for_smoothing(remaining, time, dt, false);
+        self.log_input(StampInput { rows: remaining, events: earlier_events, timing });
         self.run(remaining, time, seconds, earlier_events);
+        if self.config.smoothing {
+            self.extend_segments(self.input_log.len());
+        }
         if screened.has_changed() {
             for observation in &mut self.record.tests.observations {
                 observation.cell.0 = screened.original_index(observation.cell.0);
@@ -200,7 +207,6 @@ impl Estimator {
     /// Takes rows that have passed the screening, and that come `dt` seconds after the last such rows.
     fn run(&mut self, rows: &[Row], time: Time, dt: f64, earlier_events: &mut Vec<Event>) -> &Record {
         let Self { config, scheduler, running, record, .. } = self;
-        self.tuning_log.push(config, rows, dt);
         record.time = time;
         record.stream.clone_from(&rows[0].stream);
         record.events.clear();
@@ -347,11 +353,6 @@ impl Estimator {
         if let Some(running) = &mut self.running {
             running.free_workspace();
         }
-    }
-
-    /// Returns the rows that were kept for noise tuning.
-    pub(crate) fn tuning_log(&self) -> &TuningLog {
-        &self.tuning_log
     }
 }
 

@@ -7,7 +7,6 @@
 use super::context::EpochContext;
 use super::step::Transition;
 use super::{Estimator, EstimatorConfig, RunningFilter, publish};
-use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::model::Row;
 use crate::record::Record;
@@ -27,40 +26,7 @@ pub(crate) struct SkippedStamps {
     pub filter: RunningFilter,
 }
 
-/// What smoothing needs to give estimates for skipped time stamps. It is kept only together with the journal.
-///
-/// The journal has no step that ends at a skipped time stamp. So smoothing runs the stream a second time, with an
-/// epoch without observations at each of them, and takes their estimates from that run.
-#[derive(Clone)]
-pub(super) struct SkipLog {
-    /// The estimator as it was before the first skipped time stamp.
-    start: Estimator,
-    /// All time stamps from the first skipped one on.
-    stamps: Vec<LoggedStamp>,
-}
-
-#[derive(Clone)]
-struct LoggedStamp {
-    /// The rows that passed the screening, or one row without measurements if the time stamp was skipped.
-    rows: Vec<Row>,
-    time: Time,
-    /// The seconds since the previous time stamp, skipped or not.
-    dt: f64,
-    is_skipped: bool,
-}
-
 impl Estimator {
-    /// Adds a time stamp to the [`SkipLog`], which begins at the first skipped one.
-    #[inline]
-    pub(super) fn log_for_smoothing(&mut self, rows: &[Row], time: Time, dt: f64, is_skipped: bool) {
-        if is_skipped && self.config.journal && self.skip_log.is_none() {
-            self.skip_log = Some(Box::new(SkipLog { start: self.clone(), stamps: Vec::new() }));
-        }
-        if let Some(log) = &mut self.skip_log {
-            log.stamps.push(LoggedStamp { rows: rows.to_vec(), time, dt, is_skipped });
-        }
-    }
-
     /// Returns the seconds from the last epoch to `time`, which comes `dt` seconds after the latest time stamp.
     #[inline]
     pub(super) fn seconds_since_epoch(&self, time: Time, dt: f64) -> f64 {
@@ -137,35 +103,5 @@ impl RunningFilter {
             copy.timeline.branch.journal.clone_from(&self.timeline.branch.journal);
         }
         copy
-    }
-}
-
-impl SkipLog {
-    /// Smooths the records of the skipped time stamps among all `records` of the stream, and returns the others.
-    pub(super) fn smooth_skipped<'a>(
-        &self,
-        records: Vec<&'a mut Record>,
-    ) -> Result<Vec<&'a mut Record>, Error> {
-        let mut rerun = self.start.clone();
-        for LoggedStamp { rows, time, dt, .. } in &self.stamps {
-            rerun.run(rows, *time, *dt, &mut Vec::new());
-        }
-        let mut smoothed = Vec::from_iter(records.iter().map(|record| Record::clone(record)));
-        rerun.smooth(&mut smoothed)?;
-
-        let earlier = std::iter::repeat_n(false, records.len() - self.stamps.len());
-        let marks = earlier.chain(self.stamps.iter().map(|stamp| stamp.is_skipped));
-        let mut others = Vec::new();
-        for ((record, smoothed), is_skipped) in records.into_iter().zip(smoothed).zip(marks) {
-            // The columns of a refused first row may have given the second run another kind of stream.
-            let has_same_names =
-                record.estimates.iter().zip(&smoothed.estimates).all(|(a, b)| a.name == b.name);
-            if !is_skipped {
-                others.push(record);
-            } else if has_same_names {
-                *record = smoothed;
-            }
-        }
-        Ok(others)
     }
 }

@@ -5,19 +5,20 @@
 
 use super::branch::Branch;
 use super::context::{EpochContext, RunSettings};
+use super::input_log::{InputLog, StampInput};
 use super::journal::EpochDecision;
-use super::log::{EpochLog, LoggedEpoch};
 use super::monitors::sensors::SensorMonitor;
 use super::scheduler::EpochScheduler;
 use super::step::Transition;
 use super::{Estimator, EstimatorConfig, RunningFilter, declared};
-use crate::model::Row;
 use crate::record::Summary;
 
-/// The rows of a stream's first time stamps. They are logged before the model's preprocessor, because that
-/// depends on the noise settings too.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct TuningLog(EpochLog);
+/// The first time stamps of a stream's [`InputLog`], without those that were skipped.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct TuningLog<'a> {
+    log: &'a InputLog,
+    max_stamps: usize,
+}
 
 /// What the tests decided in each epoch of a [`TuningLog`]. By default, every value is used.
 #[derive(Debug, Default)]
@@ -38,22 +39,24 @@ impl TuningDecisions {
     }
 }
 
-impl TuningLog {
-    /// Logs the rows that come `dt` seconds after the last, unless the log has its configured length.
-    #[inline]
-    pub(super) fn push(&mut self, config: &EstimatorConfig, rows: &[Row], dt: f64) {
-        if self.0.len() < config.logged_epochs {
-            self.0.append(LoggedEpoch { rows: rows.to_vec(), dt: Some(dt), ..LoggedEpoch::default() });
-        }
+impl Estimator {
+    /// Returns the input that was kept for noise tuning.
+    pub(crate) fn tuning_log(&self) -> TuningLog<'_> {
+        TuningLog { log: &self.input_log, max_stamps: self.config.logged_epochs }
+    }
+}
+
+impl TuningLog<'_> {
+    fn inputs(&self) -> impl Iterator<Item = StampInput<'_>> {
+        self.log.since(0).filter(|input| !input.timing.is_skipped).take(self.max_stamps)
     }
 
     /// Runs a full estimator through the log, and returns its decisions and its summary.
     pub(crate) fn decide(&self, config: &EstimatorConfig) -> (TuningDecisions, Summary) {
         let mut estimator =
-            Estimator::with_config(EstimatorConfig { journal: true, logged_epochs: 0, ..config.clone() });
-        for LoggedEpoch { rows, dt, .. } in self.0.iter() {
-            let time = rows[0].time.unwrap_or(estimator.record.time);
-            estimator.run(rows, time, dt.unwrap_or(0.0), &mut Vec::new());
+            Estimator::with_config(EstimatorConfig { journal: true, ..config.without_history() });
+        for input in self.inputs() {
+            estimator.repeat(StampInput { events: &[], ..input });
         }
         let summary = estimator.summary();
         let entries =
@@ -68,17 +71,17 @@ impl TuningLog {
         decisions: &TuningDecisions,
         innovations: &mut Vec<Innovation>,
     ) {
-        let Some(first) = self.0.iter().next() else { return };
-        let running = RunningFilter::start(config, &first.rows);
+        let Some(first) = self.inputs().next() else { return };
+        let running = RunningFilter::start(config, first.rows);
         let settings = RunSettings { keeps_gains: false, ..running.settings(config) };
         let (mut branch, sensors) = (running.timeline.branch, SensorMonitor::default());
         let mut scheduler = config.system.control().map(|control| (EpochScheduler::new(control), control));
         let (mut decisions, mut declared_steps) = (decisions.0.iter(), Vec::new());
-        for (position, LoggedEpoch { rows, dt, .. }) in self.0.iter().enumerate() {
-            if scheduler.as_mut().is_some_and(|(it, control)| !it.push(*control, rows, dt.unwrap_or(0.0))) {
+        for (position, StampInput { rows, timing, .. }) in self.inputs().enumerate() {
+            if scheduler.as_mut().is_some_and(|(it, control)| !it.push(*control, rows, timing.seconds)) {
                 continue;
             }
-            let stamp = EpochContext::new(settings, rows, dt.filter(|_| position > 0), &sensors);
+            let stamp = EpochContext::new(settings, rows, (position > 0).then_some(timing.seconds), &sensors);
             let epoch = scheduler.as_ref().map_or(stamp, |(scheduler, _)| scheduler.complete(stamp));
             let decision = match decisions.next() {
                 Some(decision) => decision,

@@ -163,9 +163,7 @@ impl Setup {
             window: 0,
             limits: Arc::default(),
             steps: Arc::default(),
-            journal: false,
-            logged_epochs: 0,
-            ..self.config.clone()
+            ..self.config.without_history()
         };
         Self { config, ..self.clone() }
     }

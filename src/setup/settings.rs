@@ -94,11 +94,12 @@ impl Setup {
         Ok(self)
     }
 
-    /// With `true`, estimators keep every equation, which [`verify`](crate::Estimator::verify) and
+    /// With `true`, estimators keep every equation and all input, which [`verify`](crate::Estimator::verify) and
     /// [`smooth`](crate::Estimator::smooth) need. Their memory then grows with the log.
     #[must_use]
     pub fn with_journal(mut self, journal: bool) -> Self {
         self.config.journal = journal;
+        self.config.smoothing = journal;
         self
     }
 

@@ -1,8 +1,8 @@
 //! The smoother, against closed forms. In most other tests, `verify` also compares it with the batch solver.
 
-use seqadj::{Estimator, Setup, Status};
+use seqadj::{Estimator, EventKind, Setup, Status};
 
-use crate::support::{Run, assert_near, formula, scenario, simulated, slip, table, walk};
+use crate::support::{Random, Run, assert_near, formula, scenario, simulated, slip, table, walk};
 
 #[test]
 fn a_line_without_noise_or_prior_is_the_regression_from_the_first_epoch_on() {
@@ -72,6 +72,63 @@ fn nearly_dependent_parameters_lose_no_digits() {
         simulated(&Setup::preset("static").unwrap(), &fixes, 300, 2),
     );
     assert!(run.smoothed()[0].sd("up") < run.records[0].sd("up"));
+}
+
+/// Returns 2500 readings of a level with unit noise, which jumps by `size` at `onset`. A log of this length is
+/// smoothed in three segments, of which the second begins with the epoch 1024.
+fn long_readings(onset: usize, size: f64) -> Vec<f64> {
+    let mut random = Random::new(4);
+    (0..2500).map(|k| random.normal().clamp(-2.0, 2.0) + if k >= onset { size } else { 0.0 }).collect()
+}
+
+/// Returns the means and variances of a random walk without a prior, by the smoother of Rauch, Tung and Striebel.
+/// Each step has the variance `q`, and each reading the variance 1. The first reading must be present.
+fn smoothed_walk(readings: &[Option<f64>], q: f64) -> Vec<(f64, f64)> {
+    let mut states = vec![(readings[0].unwrap(), 1.0)];
+    for reading in &readings[1..] {
+        let (x, p) = states[states.len() - 1];
+        let gain = reading.map_or(0.0, |_| (p + q) / (p + q + 1.0));
+        states.push((x + gain * (reading.unwrap_or(x) - x), (1.0 - gain) * (p + q)));
+    }
+    for k in (0..states.len() - 1).rev() {
+        let ((x, p), (next_x, next_p)) = (states[k], states[k + 1]);
+        let gain = p / (p + q);
+        states[k] = (x + gain * (next_x - x), p + gain * gain * (next_p - p - q));
+    }
+    states
+}
+
+/// A slip or a reset is found some epochs after its onset, and so changes equations on both sides of a boundary.
+#[test]
+fn a_long_log_with_a_jump_and_refused_values_is_smoothed_as_a_whole() {
+    for (noise, window, onset) in
+        [(0.1, 20, 1022), (0.1, 20, 1024), (0.1, 0, 1021), (0.0, 20, 1023), (0.0, 20, 100)]
+    {
+        let setup = formula(&format!(
+            "equations = ['y = x']\nparameters.x = {{ dynamics = 'random-walk', noise = {noise} }}
+            observed.y.sd = 's'\ntest.window = {window}"
+        ));
+        let readings = long_readings(onset, 50.0);
+        let is_refused = |k: usize| k % 100 == 50 && k > 1100;
+        let rows = readings
+            .iter()
+            .enumerate()
+            .map(|(k, y)| format!("{k},{y},{}", if is_refused(k) { -1 } else { 1 }));
+        let run = Run::verified(&setup, table("time,y,s", rows));
+        assert_eq!(run.events_of(if window > 0 { EventKind::Slip } else { EventKind::Reset }).len(), 1);
+
+        // A reset leaves out the first value after the jump, and takes the level to jump after that.
+        let jump = onset + usize::from(window == 0);
+        let is_used = |k: usize| !is_refused(k) && !(onset..jump).contains(&k);
+        let used = Vec::from_iter(readings.iter().enumerate().map(|(k, &y)| is_used(k).then_some(y)));
+        let expected = [&used[..jump], &used[jump..]].map(|part| smoothed_walk(part, noise * noise)).concat();
+        let smoothed = run.smoothed();
+        assert_eq!(smoothed.len(), expected.len());
+        for (record, (mean, variance)) in smoothed.iter().zip(expected) {
+            assert_near(record.value("x"), mean, 1e-10);
+            assert_near(record.sd("x"), variance.sqrt(), 1e-10);
+        }
+    }
 }
 
 /// Returns the error from smoothing no records.

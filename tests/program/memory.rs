@@ -45,6 +45,16 @@ fn a_log_that_is_held_in_memory_is_refused_beyond_the_limit() {
     folder.output("replay -m level.toml long.csv --max-memory 1MB");
 }
 
+/// The first segment takes most of a small budget at once. That must not be taken for the rate at which memory grows.
+#[test]
+fn a_long_log_is_smoothed_in_under_a_kilobyte_for_each_epoch() {
+    let folder = TestFolder::new();
+    folder.write("level.toml", LEVEL_MODEL);
+    folder.write("long.csv", &readings(0..30_000, |_| 0.0));
+    let states = folder.output("replay --smooth -m level.toml long.csv --max-memory 25MB");
+    assert_eq!(states.lines().count(), 30_001);
+}
+
 #[test]
 fn a_gama_file_is_refused_beyond_the_limit() {
     let folder = TestFolder::new();

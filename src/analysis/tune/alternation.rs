@@ -56,7 +56,7 @@ impl AlternationOptions {
 /// A tuner with the epochs of each stream. Its methods take one value for each free setting of the tuner.
 pub(super) struct Alternation<'a> {
     pub tuner: &'a Tuner,
-    pub logs: Vec<&'a TuningLog>,
+    pub logs: Vec<TuningLog<'a>>,
 }
 
 /// What the tests decided for each stream. The default decides nothing, so that every value is used.

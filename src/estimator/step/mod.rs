@@ -154,6 +154,8 @@ impl Branch {
         }
         if epoch.config().journal {
             self.journal.push(epoch, transition, prediction, &self.outcome, &self.state.nominal);
+        } else {
+            self.journal.count_epoch();
         }
     }
 

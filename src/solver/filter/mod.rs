@@ -25,7 +25,7 @@ use diffuse::DiffuseState;
 use factors::UdFactors;
 pub(crate) use noise::{ObservationNoise, widen_blocks};
 pub(crate) use parts::{DiffuseParts, FilterParts};
-pub(crate) use smoother::smooth;
+pub(crate) use smoother::{BackwardPass, Smoother, smooth};
 pub(crate) use update::Gains;
 
 /// Scratch buffers for the filter, which are reused so that a steady epoch does not allocate.
