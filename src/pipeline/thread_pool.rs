@@ -1,4 +1,5 @@
-//! The process-wide thread pool on which the parallel engine and the daemon estimate several streams at once.
+//! The process-wide thread pool on which the parallel engine and the daemon estimate several streams at once,
+//! and on which `tune` tries several settings at once.
 
 use std::num::NonZero;
 use std::sync::LazyLock;
@@ -16,3 +17,15 @@ pub(crate) static CORE_COUNT: LazyLock<usize> =
 pub(crate) static ESTIMATION_POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     ThreadPoolBuilder::new().num_threads(*CORE_COUNT).thread_name(|_| "estimate".into()).build().ok()
 });
+
+/// Calls `work` once for each core, on the calling thread and in the pool, and returns when all calls have returned.
+#[cfg(feature = "cli")]
+pub(crate) fn run_on_all_cores(work: &(dyn Fn() + Sync)) {
+    let Some(pool) = ESTIMATION_POOL.as_ref() else { return work() };
+    pool.in_place_scope(|scope| {
+        for _ in 1..*CORE_COUNT {
+            scope.spawn(|_| work());
+        }
+        work();
+    });
+}

@@ -2,12 +2,13 @@
 //!
 //! Each depends on the other: the tests need the noise, and faults would inflate the estimated noise. So each
 //! round first maximises the likelihood with the tests' decisions held fixed, which makes it a smooth function
-//! of the settings. The estimator then runs with the new settings, and decides anew.
+//! of the settings. The estimator then runs with the new settings, and decides anew. Only the last round
+//! needs the exact maximum, so the others stop near it.
 //!
 //! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 use super::Tuner;
-use super::search::{LikelihoodOptimum, LikelihoodSearch};
+use super::search::{LikelihoodOptimum, LikelihoodSearch, SearchMemory, SearchProgress};
 use crate::base::error::Error;
 use crate::estimator::{Innovation, TuningDecisions, TuningLog};
 use crate::record::Summary;
@@ -19,7 +20,8 @@ struct AlternationOptions {
     clip_sds: [f64; 3],
     /// The number of times that the decisions are made anew; at least the length of `clip_sds`.
     max_rounds: usize,
-    /// The alternation ends when no setting has moved by more than this many of its standard deviations; above 0.
+    /// The alternation ends when no setting has moved by more than this many of its standard deviations, or when
+    /// a round has gained less than if every setting had; above 0.
     max_settled_change_sds: f64,
     /// The false-alarm probability of the tests, from 0 to 1. Rejections at this level cut so little off the
     /// tails of a normal distribution that a standard deviation comes out only 0.1 % too small.
@@ -36,6 +38,9 @@ struct AlternationOptions {
     max_restarts: usize,
     /// The gain in ln L, at least 0, that a restart must bring to be preferred.
     min_restart_gain: f64,
+    /// A restart that finds no more slips is given up once every setting is back within this many standard
+    /// deviations of the earlier result; above 0.
+    max_rejoined_distance_sds: f64,
 }
 
 impl AlternationOptions {
@@ -50,6 +55,7 @@ impl AlternationOptions {
         restart_noise_divisor: 10.0,
         max_restarts: 3,
         min_restart_gain: 1.0,
+        max_rejoined_distance_sds: 2.0,
     };
 }
 
@@ -86,7 +92,28 @@ impl StreamDecisions {
     }
 }
 
+/// Returns whether any of the `values` is more than `max_sds` of its standard deviations from its `reference`.
+fn has_moved(values: &[f64], reference: &[f64], sds: &[Option<f64>], max_sds: f64) -> bool {
+    (0..values.len()).any(|k| sds[k].is_some_and(|sd| (values[k] / reference[k]).ln().abs() > max_sds * sd))
+}
+
+/// Returns whether a round that began at `start` has changed so little that the alternation may end.
+fn has_settled(start: &[f64], SearchProgress { values, sds, gain }: SearchProgress<'_>) -> bool {
+    let max_sds = AlternationOptions::DEFAULT.max_settled_change_sds;
+    // Among many settings, some always move when a few decisions change, so their joint change counts too.
+    let max_gain = sds.iter().flatten().count() as f64 * max_sds * max_sds / 2.0;
+    gain <= max_gain || !has_moved(values, start, sds, max_sds)
+}
+
 impl AlternationOutcome {
+    /// Returns whether a restart has come back to the `earlier` outcome, and so has revealed nothing.
+    fn has_rejoined(&self, earlier: &Self) -> bool {
+        let LikelihoodOptimum { values, sds, .. } = &earlier.optimum;
+        let max_sds = AlternationOptions::DEFAULT.max_rejoined_distance_sds;
+        self.decisions.slips_and_resets() <= earlier.decisions.slips_and_resets()
+            && !has_moved(&self.optimum.values, values, sds, max_sds)
+    }
+
     /// Returns −ln L with a penalty for each outlier, slip and reset, by which outcomes can be compared.
     ///
     /// Outcomes differ in their number of innovations, so −ln L alone would depend on the units. Each
@@ -131,15 +158,15 @@ impl Alternation<'_> {
     /// Alternates from `start`, and returns the best outcome.
     ///
     /// The first round treats every fault as noise, so the process noise may grow until it absorbs a slip, which
-    /// is then never found. The alternation is therefore restarted with less process noise, for as long as that
-    /// reveals more slips and lowers the penalised cost.
+    /// is then never found. The alternation is therefore restarted from the decisions under less process noise, for
+    /// as long as that reveals more slips and lowers the penalised cost.
     pub(super) fn best(
         &self,
         start: Vec<f64>,
         decisions: StreamDecisions,
     ) -> Result<AlternationOutcome, Error> {
         let options = AlternationOptions::DEFAULT;
-        let mut best = self.alternate(start, decisions)?;
+        let mut best = self.alternate(start, decisions, None)?;
         for _ in 0..options.max_restarts {
             let mut restart = best.optimum.values.clone();
             for (setting, value) in self.tuner.free_settings().zip(&mut restart) {
@@ -153,7 +180,13 @@ impl Alternation<'_> {
             {
                 break;
             }
-            let Ok(other) = self.alternate(restart, decisions) else { break };
+            // Only the decisions need the low noise, so the search begins wherever the log is likelier under them.
+            let [low, high] = [&restart, &best.optimum.values].map(|it| self.search(&decisions, 0).cost(it));
+            let start = if high < low { best.optimum.values.clone() } else { restart };
+            let Ok(other) = self.alternate(start, decisions, Some(&best)) else { break };
+            if other.has_rejoined(&best) {
+                break;
+            }
             let reference = best.mean_log_sds(self.tuner.setup.columns().len());
             if other.penalised_cost(&reference) >= best.penalised_cost(&reference) - options.min_restart_gain
             {
@@ -187,37 +220,60 @@ impl Alternation<'_> {
         Ok(StreamDecisions { by_stream, summaries })
     }
 
-    /// Alternates between maximising and deciding, until the settings stop changing.
+    /// Returns the search of one round, counted from zero.
+    fn search(
+        &self,
+        decisions: &StreamDecisions,
+        round: usize,
+    ) -> LikelihoodSearch<impl Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> {
+        let clip_sds = AlternationOptions::DEFAULT.clip_sds;
+        LikelihoodSearch {
+            innovations: move |values: &[f64]| self.innovations(values, decisions),
+            clip_sds: clip_sds[round.min(clip_sds.len() - 1)],
+            // A noise that the first round left too small would make slips of sound data in all later rounds.
+            always_probes: round == 0,
+            threads: self.tuner.threads,
+        }
+    }
+
+    /// Alternates between maximising and deciding, until the settings stop changing. A restart also ends when it
+    /// has rejoined the `earlier` outcome.
     fn alternate(
         &self,
         mut values: Vec<f64>,
         mut decisions: StreamDecisions,
+        earlier: Option<&AlternationOutcome>,
     ) -> Result<AlternationOutcome, Error> {
         let options = AlternationOptions::DEFAULT;
-        let mut round = 0;
+        let (mut round, mut memory) = (0, SearchMemory::default());
         loop {
-            let search = LikelihoodSearch {
-                innovations: |values: &[f64]| self.innovations(values, &decisions),
-                clip_sds: options.clip_sds[round.min(options.clip_sds.len() - 1)],
+            let overflow = || Error::input("the log's likelihood overflows; is it for this model?".into());
+            let settles = |progress: SearchProgress<'_>| {
+                round >= options.clip_sds.len() && has_settled(&values, progress)
             };
-            let Some(optimum) = search.maximise(&values) else {
-                return Err(Error::input("the log's likelihood overflows; is it for this model?".into()));
-            };
-            let has_moved = |k: usize| {
-                let change = (optimum.values[k] / values[k]).ln().abs();
-                optimum.sds[k].is_some_and(|sd| change > options.max_settled_change_sds * sd)
-            };
-            let is_settled = round >= options.clip_sds.len() && !(0..values.len()).any(has_moved);
-            if is_settled || round == options.max_rounds {
+            let is_last = round == options.max_rounds;
+            let optimum = self
+                .search(&decisions, round)
+                .maximise(&values, &mut memory, |progress| !is_last && !settles(progress))
+                .ok_or_else(overflow)?;
+            let is_settled = settles(optimum.progress());
+            if is_settled || is_last {
                 return Ok(AlternationOutcome { optimum, decisions, is_settled });
             }
             let next = self.decide(&optimum.values)?;
             // If the model no longer aligns under the new settings, a further round would have no innovations.
             if decisions.include_alignment() && !next.include_alignment() {
+                let optimum = self
+                    .search(&decisions, round)
+                    .maximise(&optimum.values, &mut memory, |_| false)
+                    .ok_or_else(overflow)?;
                 return Ok(AlternationOutcome { optimum, decisions, is_settled: false });
             }
-            decisions = next;
-            values = optimum.values;
+            let outcome = AlternationOutcome { optimum, decisions: next, is_settled: false };
+            if earlier.is_some_and(|earlier| outcome.has_rejoined(earlier)) {
+                return Ok(outcome);
+            }
+            (values, decisions) = (outcome.optimum.values, outcome.decisions);
             round += 1;
         }
     }

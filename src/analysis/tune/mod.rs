@@ -10,6 +10,7 @@
 mod alternation;
 mod search;
 mod text;
+mod threads;
 mod tuning;
 mod whiteness;
 
@@ -24,6 +25,7 @@ use crate::models::file::{ModelFile, NoiseSetting};
 use crate::record::{Event, Input};
 use crate::setup::{self, Setup};
 use alternation::{Alternation, AlternationOutcome};
+pub(crate) use threads::Threads;
 pub use tuning::{TunedSetting, Tuning};
 pub use whiteness::Whiteness;
 
@@ -68,6 +70,7 @@ pub struct Tuner {
     /// The file into which the result is written, if the model came from one.
     file: Option<Arc<ModelFile>>,
     max_epochs: usize,
+    threads: Threads,
 }
 
 /// A noise setting of a model written in Rust, with the value from which [`Tuner::from_fn`] starts.
@@ -189,7 +192,15 @@ impl Tuner {
             )));
         }
         let free = (0..settings.len()).collect();
-        Ok(Self { setup, settings, free, factory, file, max_epochs: DEFAULT_MAX_EPOCHS })
+        Ok(Self {
+            setup,
+            settings,
+            free,
+            factory,
+            file,
+            max_epochs: DEFAULT_MAX_EPOCHS,
+            threads: Threads::CALLER,
+        })
     }
 
     /// Keeps settings at their start values. `name` is any part of a setting's dotted name, such as `x.noise`,
@@ -213,6 +224,12 @@ impl Tuner {
     pub fn with_epochs(mut self, epochs: usize) -> Self {
         self.max_epochs = epochs;
         self
+    }
+
+    /// Lets the tuner try several values at once on these threads. The result stays the same.
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_threads(self, threads: Threads) -> Self {
+        Self { threads, ..self }
     }
 
     /// Returns the setup whose estimators keep their epochs for [`tune`](Self::tune). It uses the start values

@@ -1,0 +1,29 @@
+//! Spreads independent runs of the filter over threads that the caller of the tuner lends.
+//!
+//! This layer starts no threads. Results are returned in the order of their jobs, so nothing that is computed from
+//! them depends on the number of threads.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// The threads on which a tuner works. The function calls its argument once on each of them, and returns when all
+/// calls have returned.
+#[derive(Clone, Copy)]
+pub(crate) struct Threads(pub fn(&(dyn Fn() + Sync)));
+
+impl Threads {
+    /// Only the calling thread.
+    pub(super) const CALLER: Self = Self(|work| work());
+
+    /// Returns the result of `job` for each of the `items`, in their order.
+    pub(super) fn map<I: Sync, T: Send + Sync>(self, items: &[I], job: impl Fn(&I) -> T + Sync) -> Vec<T> {
+        let results = Vec::from_iter(items.iter().map(|_| OnceLock::new()));
+        let next = AtomicUsize::new(0);
+        self.0(&|| loop {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            let Some(item) = items.get(index) else { break };
+            results[index].get_or_init(|| job(item));
+        });
+        results.into_iter().filter_map(OnceLock::into_inner).collect()
+    }
+}
