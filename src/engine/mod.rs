@@ -156,9 +156,12 @@ impl Engine {
             }
             Input::Notice(notice) => sink(Output::Notice(notice)),
             Input::Tick => {
+                let mut previous = None;
                 for stream in self.streams.values_mut() {
                     if stream.tick() {
+                        stream.follow(previous);
                         stream.pause(sink);
+                        previous = Some(stream);
                     }
                 }
             }
@@ -168,14 +171,17 @@ impl Engine {
 
     /// Closes every open epoch, at the end of the input.
     pub fn finish(&mut self, mut sink: impl FnMut(Output<'_>)) {
+        let mut previous = None;
         for (index, stream) in self.streams.values_mut().enumerate() {
             if self.memory.as_ref().is_some_and(MemoryLedger::is_exceeded) {
                 return;
             }
+            stream.follow(previous);
             stream.finish(&mut sink);
             if let Some(memory) = &mut self.memory {
                 memory.update(index, &stream.estimator);
             }
+            previous = Some(stream);
         }
     }
 

@@ -35,6 +35,13 @@ impl StreamEstimator {
         }
     }
 
+    /// Takes over the working memory of the stream that was estimated just before this one, if there is one.
+    pub(crate) fn follow(&mut self, previous: Option<&mut Self>) {
+        if let Some(previous) = previous {
+            self.estimator.swap_workspace(&mut previous.estimator);
+        }
+    }
+
     /// Takes an input that [`Engine::route`] has assigned to this stream.
     #[inline]
     pub(crate) fn take(&mut self, input: Input, sink: &mut impl FnMut(Output<'_>)) {

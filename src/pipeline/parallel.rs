@@ -168,10 +168,8 @@ fn run_jobs<'a, 'b: 'a>(
 ) {
     let mut last: Option<&mut StreamEstimator> = None;
     while let Some((stream, inputs)) = next_job() {
-        if let Some(last) = &mut last {
-            // Reuses the previous estimator's buffers, which are still in this core's cache.
-            stream.estimator.swap_workspace(&mut last.estimator);
-        }
+        // Reuses the previous estimator's buffers, which are still in this core's cache.
+        stream.follow(last);
         for RoutedInput { number, input, .. } in inputs {
             // A tick is a cheap placeholder for the input that is moved out of the batch.
             stream.take(std::mem::replace(*input, Input::Tick), &mut |output| buffer.store(*number, output));
