@@ -156,9 +156,12 @@ impl Engine {
             }
             Input::Notice(notice) => sink(Output::Notice(notice)),
             Input::Tick => {
+                let mut previous = None;
                 for stream in self.streams.values_mut() {
                     if stream.tick() {
+                        stream.follow(previous);
                         stream.pause(sink);
+                        previous = Some(stream);
                     }
                 }
             }
@@ -168,25 +171,32 @@ impl Engine {
 
     /// Closes every open epoch, at the end of the input.
     pub fn finish(&mut self, mut sink: impl FnMut(Output<'_>)) {
+        let mut previous = None;
         for (index, stream) in self.streams.values_mut().enumerate() {
             if self.memory.as_ref().is_some_and(MemoryLedger::is_exceeded) {
                 return;
             }
+            stream.follow(previous);
             stream.finish(&mut sink);
             if let Some(memory) = &mut self.memory {
                 memory.update(index, &stream.estimator);
             }
+            previous = Some(stream);
         }
     }
 
     /// The index of a row's stream, which is created if it is new. The error says why the row is skipped.
-    fn stream_index_for(&mut self, row: &Row) -> Result<usize, String> {
+    fn stream_index_for(&mut self, row: &mut Row) -> Result<usize, String> {
         if !self.setup.can_read(row) {
             return Err("it was read for another model; row skipped".into());
         }
         if self.streams.get_index(self.last_stream).is_none_or(|(name, _)| *name != row.stream) {
-            self.last_stream = match self.streams.get_index_of(&row.stream) {
-                Some(index) => index,
+            self.last_stream = match self.streams.get_full(&row.stream) {
+                Some((index, name, _)) => {
+                    // The rows that the stream keeps then share one copy of its name.
+                    row.stream.clone_from(name);
+                    index
+                }
                 None if self.streams.len() >= MAX_STREAMS => {
                     return Err(format!("there are already {MAX_STREAMS} streams; row skipped"));
                 }

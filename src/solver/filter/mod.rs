@@ -27,7 +27,7 @@ use factors::UdFactors;
 pub(crate) use gains::Gains;
 pub(crate) use noise::{ObservationNoise, widen_blocks};
 pub(crate) use parts::{DiffuseParts, FilterParts};
-pub(crate) use smoother::smooth;
+pub(crate) use smoother::{BackwardPass, Smoother, smooth};
 
 /// Scratch buffers for the filter, which are reused so that a steady epoch does not allocate.
 #[derive(Debug, Default)]
