@@ -24,6 +24,10 @@ pub(crate) fn scratch<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) -
 
 #[cold]
 fn resize<T: Zeroable + Clone>(buffer: &mut Vec<T>, length: usize) {
+    // A list that grows by itself would take room for at least four entries, which adds up over thousands of streams.
+    if buffer.is_empty() {
+        buffer.reserve_exact(length);
+    }
     buffer.resize(length, T::zeroed());
 }
 

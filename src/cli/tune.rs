@@ -5,7 +5,7 @@ use super::files_in_use::FilesInUse;
 use super::{inputs, output, summary};
 use crate::analysis::tune::Threads;
 use crate::engine::LogAnalysis;
-use crate::pipeline::thread_pool::run_on_all_cores;
+use crate::pipeline::thread_pool::{CORE_COUNT, run_on_all_cores};
 use crate::{Error, Tuner};
 
 /// Runs `seqadj tune`. The tuned model file goes to standard output, and the report to standard error.
@@ -15,7 +15,9 @@ pub async fn run(TuneArgs { estimation, logs, hold, epochs }: TuneArgs) -> Resul
     }
     let setup = estimation.setup()?;
     FilesInUse::new(&inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs)), true)?;
-    let tuner = Tuner::new(&setup)?.with_epochs(epochs).with_threads(Threads(run_on_all_cores));
+    let tuner = Tuner::new(&setup)?
+        .with_epochs(epochs)
+        .with_threads(Threads { count: *CORE_COUNT, run_on_each: run_on_all_cores });
     let tuner = hold.iter().try_fold(tuner, |tuner, name| tuner.hold(name))?;
     let analysis = LogAnalysis::Tuning { settings: setup.noise.len() };
     let engine = estimation.run(&tuner.setup(), &logs, &mut (), Some(analysis)).await?;

@@ -48,7 +48,7 @@ impl RunningFilter {
         let slips = || Box::new(SlipDetector::new(state.nominal.variables.table(), columns.len()));
         Self {
             detectors: Detectors { slips: config.adapts_to_slips().then(slips), ..Detectors::default() },
-            sensors: SensorMonitor::new(columns),
+            sensors: SensorMonitor::default(),
             protection: config.system.has_protection_levels(&state.nominal).then(ProtectionLevels::default),
             declared: Vec::new(),
             outputs: Outputs::default(),

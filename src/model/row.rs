@@ -8,15 +8,15 @@ use std::sync::{Arc, OnceLock};
 use smallvec::{SmallVec, smallvec};
 
 use super::{Column, ColumnId, ColumnRole};
-use crate::base::columns::fix;
 use crate::base::digest::Digest;
 use crate::base::time::Time;
 
 /// The bits of an empty cell. They are those of a NaN that [`Row::set`] never stores.
 const EMPTY: u64 = u64::MAX;
 
-/// The cells that a row holds without an allocation: enough for a position fix, the most frequent wide row.
-const INLINE: usize = fix::NAMES.len();
+/// The cells that a row holds without an allocation: enough for an IMU's row, or a position with its standard
+/// deviations. A stream keeps dozens of rows, so each further cell would cost it hundreds of bytes.
+const INLINE: usize = 10;
 
 /// What all rows of one input share.
 ///
@@ -296,7 +296,14 @@ impl Row {
         self.time == other.time && self.filled().eq(other.filled()) && self.labels == other.labels
     }
 
+    /// Returns the columns that have a value, in rising order.
+    #[inline]
+    pub(crate) fn filled_columns(&self) -> impl Iterator<Item = usize> {
+        self.filled().map(|(_, column)| column)
+    }
+
     /// Returns the bits of each value that is present, with its column.
+    #[inline]
     fn filled(&self) -> impl Iterator<Item = (u64, usize)> {
         self.cells.iter().copied().zip(self.origin.span.start..).filter(|&(bits, _)| bits != EMPTY)
     }

@@ -277,12 +277,15 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
         let options = ScoringOptions::DEFAULT;
         // A setting that is far too small gains little at first, so any gain is accepted for it.
         let min_gain = if step.delta.max() >= options.max_step { 0.0 } else { options.negligible_gain };
-        (0..options.max_halvings)
-            .map(|halvings| 0.5_f64.powi(halvings))
-            .take_while(|fraction| fraction * step.predicted_gain > options.negligible_gain)
-            .filter_map(|fraction| {
-                self.evaluate_scaled(here, |k| (1.0 + 2.0 * fraction * step.delta[k]).sqrt())
-            })
+        let fractions = (0..options.max_halvings).map(|halvings| 0.5_f64.powi(halvings));
+        let fractions = Vec::from_iter(
+            fractions.take_while(|fraction| fraction * step.predicted_gain > options.negligible_gain),
+        );
+        let evaluate =
+            |fraction: &f64| self.evaluate_scaled(here, |k| (1.0 + 2.0 * fraction * step.delta[k]).sqrt());
+        self.threads
+            .map_lazily(&fractions, evaluate)
+            .flatten()
             .find(|there| there.cost < here.cost - min_gain)
     }
 
@@ -309,9 +312,13 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
         }
         let bound = options.max_extension_factor.ln();
         let mut best: Option<EvaluatedSettings> = None;
-        for length in (0..=options.max_doublings).map(|doublings| 2.0_f64.powi(doublings)) {
+        let lengths = Vec::from_iter((0..=options.max_doublings).map(|doublings| 2.0_f64.powi(doublings)));
+        let evaluate = |length: &f64| {
+            self.evaluate_scaled(&stepped, |k| (length * direction[k]).clamp(-bound, bound).exp())
+        };
+        for there in self.threads.map_lazily(&lengths, evaluate) {
             let cost_to_beat = best.as_ref().unwrap_or(&stepped).cost - options.negligible_gain;
-            match self.evaluate_scaled(&stepped, |k| (length * direction[k]).clamp(-bound, bound).exp()) {
+            match there {
                 Some(there) if there.cost < cost_to_beat => best = Some(there),
                 _ => break,
             }
@@ -398,7 +405,10 @@ mod tests {
 
     #[test]
     fn the_result_does_not_depend_on_the_threads() {
-        let five = Threads(|work| std::thread::scope(|scope| (0..5).for_each(|_| drop(scope.spawn(work)))));
+        let five = Threads {
+            count: 5,
+            run_on_each: |work| std::thread::scope(|scope| (0..5).for_each(|_| drop(scope.spawn(work)))),
+        };
         let [alone, together] = [Threads::CALLER, five].map(search);
         assert_eq!((alone.values, alone.sds, alone.cost), (together.values, together.sds, together.cost));
     }

@@ -136,11 +136,12 @@ impl<'a> Arbiter<'a> {
         if epoch.config().adapt
             && let Some(proposal) = detector.propose(epoch, main)
             && rules::accepts_reset(&proposal, &self.decisions, epoch.config().reset_after)
+            && let Some(mut candidate) = detector.candidate.take()
         {
             let report = detector.report(epoch, &main.outcome);
             // The record shows the tests against the estimate that was published before.
             let first_tests = main.outcome.take_tests();
-            main.replace_by(&mut detector.candidate);
+            main.replace_by(&mut candidate);
             main.outcome.restore_tests(first_tests);
             detector.clear();
             self.decisions.has_reset = true;

@@ -99,8 +99,9 @@ pub(in crate::estimator) struct StreakEvidence {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct ResetDetector {
     pub streaks: Vec<RejectionStreak>,
-    /// The candidate's branch. While no candidate runs, it is a fork that waits to become one.
-    pub candidate: Branch,
+    /// The candidate's branch. While no candidate runs, it is a fork that waits to become one. It exists only
+    /// during a streak, because it holds as many buffers as the main branch.
+    pub candidate: Option<Box<Branch>>,
     /// The running candidate's record, or `None` while no candidate runs.
     pub score: Option<CandidateScore>,
     /// The number of candidates that have been started during the current streaks. It selects the variables that
@@ -112,16 +113,13 @@ impl ResetDetector {
     /// Forks the main branch before its step, in case this epoch starts a candidate.
     pub(in crate::estimator) fn before_step(&mut self, main: &Branch) {
         if self.score.is_none() && !self.streaks.is_empty() {
-            self.candidate.fork_from(main);
+            self.candidate.get_or_insert_default().fork_from(main);
         }
     }
 
     /// Forgets the rejections so far, once something else has explained them.
     pub(in crate::estimator) fn clear(&mut self) {
-        // A candidate that has run holds as many buffers as the main branch, and is seldom needed again soon.
-        if self.attempts > 0 {
-            self.candidate = Branch::default();
-        }
+        self.candidate = None;
         self.streaks.clear();
         self.score = None;
         self.attempts = 0;
@@ -150,9 +148,11 @@ impl ResetDetector {
             }
             None => return None,
         };
-        self.candidate.step(epoch, &transition);
+        let candidate = self.candidate.as_deref_mut()?;
+        candidate.step(epoch, &transition);
+        let candidate = &candidate.outcome;
         score.epochs = score.epochs.saturating_add(1);
-        let Some(won) = won_equations(epoch, &main.outcome, &self.candidate.outcome, &rejected) else {
+        let Some(won) = won_equations(epoch, &main.outcome, candidate, &rejected) else {
             for streak in &mut self.streaks {
                 streak.corroborated_at = Some(streak.length);
             }
@@ -162,7 +162,6 @@ impl ResetDetector {
             self.keep_waiting(score, &main.outcome, &rejected);
             return None;
         }
-        let candidate = &self.candidate.outcome;
         score.columns = won.iter().map(|&index| candidate.equation(index).column).collect();
         score.winning_epochs = score.winning_epochs.saturating_add(1);
         score.idle_epochs = 0;

@@ -4,7 +4,7 @@
 //! The monitor sees each epoch's rows before the step. The tests and detectors ask it which sensors are evidence.
 
 use crate::estimator::EstimatorConfig;
-use crate::model::{Column, Row};
+use crate::model::Row;
 
 /// A column is stuck once it has repeated its values this many times, as a frozen or clipping sensor does.
 const STUCK_REPEATS: u32 = 2;
@@ -32,7 +32,7 @@ impl ColumnActivity {
 /// The recent history of all observed columns of one stream.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct SensorMonitor {
-    /// One entry for each observed column, in rising order.
+    /// One entry for each observed column that has ever had a value, in rising order.
     pub columns: Vec<ColumnActivity>,
     /// Whether the control input shows that the state is changing. It then counts as a live sensor.
     pub input_senses_motion: bool,
@@ -45,26 +45,16 @@ impl Clone for SensorMonitor {
 
     /// Reuses the allocation, because the epoch log takes a copy in every epoch.
     fn clone_from(&mut self, other: &Self) {
+        self.columns.reserve_exact(other.columns.len().saturating_sub(self.columns.len()));
         self.columns.clone_from(&other.columns);
         self.input_senses_motion = other.input_senses_motion;
     }
 }
 
 impl SensorMonitor {
-    pub(crate) fn new(columns: &[Column]) -> Self {
-        let observed = (0..columns.len()).filter(|&column| columns[column].is_observed());
-        let never_observed = |column| ColumnActivity {
-            column,
-            last_bits: u64::MAX,
-            repeats: 0,
-            idle_epochs: u32::MAX,
-            is_excluded: false,
-        };
-        Self { columns: observed.map(never_observed).collect(), input_senses_motion: false }
-    }
-
     /// Takes in the rows of an epoch.
     pub(crate) fn observe(&mut self, rows: &[Row]) {
+        rows.iter().for_each(|row| self.add_new_columns(row));
         for activity in &mut self.columns {
             let values = rows.iter().filter_map(|row| row.get(activity.column));
             let Some(bits) = values.map(f64::to_bits).reduce(u64::wrapping_add) else {
@@ -76,6 +66,27 @@ impl SensorMonitor {
             activity.is_excluded &= is_repeated;
             activity.last_bits = bits;
             activity.idle_epochs = 0;
+        }
+    }
+
+    /// Adds an entry for each observed column that has its first value in `row`.
+    #[inline]
+    fn add_new_columns(&mut self, row: &Row) {
+        let (declared, mut position) = (row.columns(), 0);
+        for column in row.filled_columns().filter(|&column| declared[column].is_observed()) {
+            while self.columns.get(position).is_some_and(|known| known.column < column) {
+                position += 1;
+            }
+            if self.columns.get(position).is_none_or(|known| known.column != column) {
+                let new = ColumnActivity {
+                    column,
+                    last_bits: u64::MAX,
+                    repeats: 0,
+                    idle_epochs: 0,
+                    is_excluded: false,
+                };
+                self.columns.insert(position, new);
+            }
         }
     }
 
@@ -133,12 +144,12 @@ impl SensorMonitor {
 mod tests {
     use super::*;
     use crate::base::time::Time;
-    use crate::model::Schema;
+    use crate::model::{Column, Schema};
 
     fn monitor_after(values: &[Option<f64>]) -> SensorMonitor {
         let mut schema = Schema::new();
         let column = schema.add_column(Column::observed("y"));
-        let mut monitor = SensorMonitor::new(schema.columns());
+        let mut monitor = SensorMonitor::default();
         for &value in values {
             let mut row = schema.row(Time::from_seconds(0.0));
             row.set_number(column, value);

@@ -180,7 +180,7 @@ impl Saver<'_> {
             }
         };
         // Without a score, the candidate's branch is forked anew before it is used.
-        let candidate = score.clone().map(|score| {
+        let candidate = score.clone().zip(candidate.as_deref()).map(|(score, candidate)| {
             let CandidateScore { columns, winning_epochs, has_passed_test, idle_epochs, epochs } = score;
             let branch = self.branch(candidate);
             Box::new(ResetCandidateV2 {
@@ -301,7 +301,7 @@ impl Loader<'_> {
         if let Some(candidate) = stored.candidate {
             let ResetCandidateV2 { branch, columns, winning_epochs, has_passed_test, idle_epochs, epochs } =
                 *candidate;
-            detector.candidate = self.branch(branch)?;
+            detector.candidate = Some(Box::new(self.branch(branch)?));
             detector.score =
                 Some(CandidateScore { columns, winning_epochs, has_passed_test, idle_epochs, epochs });
         }

@@ -30,6 +30,7 @@ struct ColumnActivityV2(usize, u64, u32, u32, bool);
 impl SensorMonitorV2 {
     pub(in crate::persist) fn save(SensorMonitor { columns, input_senses_motion }: &SensorMonitor) -> Self {
         let save = |&ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded }| {
+            // A monitor from version 1 also lists the columns that have never had a value.
             let has_had_value = (last_bits, repeats, idle_epochs) != (u64::MAX, 0, u32::MAX);
             has_had_value.then_some(ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded))
         };
@@ -37,14 +38,20 @@ impl SensorMonitorV2 {
     }
 
     pub(super) fn load(self, schema: &Schema) -> Checked<SensorMonitor> {
-        let mut monitor = SensorMonitor::new(schema.columns());
-        monitor.input_senses_motion = self.input_senses_motion;
-        for ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded) in self.columns {
-            let position = monitor.columns.binary_search_by_key(&column, |activity| activity.column);
-            monitor.columns[position.map_err(|_| Inconsistency("sensors"))?] =
-                ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded };
+        let load = |ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded)| ColumnActivity {
+            column,
+            last_bits,
+            repeats,
+            idle_epochs,
+            is_excluded,
+        };
+        let columns = Vec::from_iter(self.columns.into_iter().map(load));
+        let is_observed =
+            |it: &ColumnActivity| schema.columns().get(it.column).is_some_and(|it| it.is_observed());
+        if !(columns.iter().all(is_observed) && columns.is_sorted_by(|a, b| a.column < b.column)) {
+            return Err(Inconsistency("sensors"));
         }
-        Ok(monitor)
+        Ok(SensorMonitor { columns, input_senses_motion: self.input_senses_motion })
     }
 }
 

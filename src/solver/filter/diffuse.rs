@@ -75,7 +75,12 @@ impl DiffuseState {
 
     #[inline]
     pub(super) fn copy_from(&mut self, other: &Self) {
-        if !(self.is_empty() && other.is_empty()) {
+        if other.is_empty() {
+            // A diffuse part seldom comes back, so its buffers are not kept.
+            if !self.is_empty() {
+                *self = Self::default();
+            }
+        } else {
             self.directions.clone_from(&other.directions);
             self.magnitudes.clone_from(&other.magnitudes);
             self.information.copy_from(&other.information);
