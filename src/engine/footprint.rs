@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use crate::estimator::Estimator;
+use crate::estimator::detectors::slips::MIN_SCREENED_TARGETS;
 use crate::estimator::journal::motion_size;
 
 /// The work on the whole log that follows the estimation, and for which each stream keeps its history.
@@ -64,13 +65,19 @@ impl StreamFootprint {
 fn filter_bytes(estimator: &Estimator, size: StreamDimensions) -> f64 {
     let config = &estimator.config;
     let [n, m, series] = [size.variables, size.values, size.series].map(|count| count as f64);
-    let filter = 45e3 + 35.0 * (n + series).powi(2) + 100.0 * (m * m - series * series) + 400.0 * m;
-    // An epoch of the window holds its rows, a copy of the filter, and the signatures of all possible slips.
-    let signatures = 8.0 * (series.powi(2) + (series - n).max(0.0).powi(2));
-    let rows = 1400.0 + 250.0 * (m - series) + if estimator.scheduler.is_some() { 60e3 } else { 0.0 };
+    let filter = 20e3 + 35.0 * (n + series).powi(2) + 100.0 * (m * m - series * series) + 400.0 * m;
+    // An epoch of the window holds its rows, its share of a snapshot, and what the slip search keeps of it. A large
+    // model keeps the matrices of each step, and a small one the signatures of all possible slips.
+    let search = if size.variables + size.series >= MIN_SCREENED_TARGETS {
+        28.0 * n * m + 16.0 * m * series
+    } else {
+        12.0 * n * (n + series)
+    };
+    let rows =
+        800.0 + 100.0 * m + 150.0 * (m - series) + if estimator.scheduler.is_some() { 90e3 } else { 0.0 };
     // A round has a row for each value, and its points are also tested as groups.
     let round = if config.system.schema().has_rounds() { 1000.0 * m + 12.0 * m * m } else { 0.0 };
-    let epoch = rows + round + 19.0 * n * n + 100.0 * n + signatures;
+    let epoch = rows + round + 3.0 * n * n + 100.0 * n + search;
     let window = if config.window > 0 { (config.window + 1) as f64 * epoch } else { 0.0 };
     filter * if estimator.shadow.is_some() { 2.0 } else { 1.0 } + window
 }

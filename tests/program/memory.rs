@@ -2,10 +2,10 @@
 
 use crate::support::{LEVEL_MODEL, TestFolder, assert_contains, readings};
 
-/// Returns a folder with `wide.toml`, whose 100 parameters take about 5 MB for each stream.
+/// Returns a folder with `wide.toml`, whose 205 parameters take about 5 MB for each stream.
 fn with_wide_model() -> TestFolder {
     let folder = TestFolder::new();
-    let names = Vec::from_iter((0..100).map(|i| format!("x{i}")));
+    let names = Vec::from_iter((0..205).map(|i| format!("x{i}")));
     let parameters = String::from_iter(names.iter().map(|name| format!("parameters.{name}.sd = 1\n")));
     let sum = names.join(" + ");
     folder.write(

@@ -41,6 +41,7 @@ use catalog::{CatalogChange, SlipHypothesis};
 pub(crate) use catalog::{HypothesisCatalog, LabelledChannel, Resemblance};
 use confirmation::Confirmation;
 pub(crate) use drift::DriftMonitor;
+pub(crate) use search::MIN_SCREENED_TARGETS;
 
 /// Rejected values make a slip only if they come from at least this many epochs.
 pub(in crate::estimator) const MIN_EVIDENCE_EPOCHS: usize = 3;

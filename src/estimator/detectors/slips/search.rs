@@ -17,7 +17,7 @@ use crate::model::{Equation, Motion};
 
 /// A bank with at least this many targets is screened. Below that, a tile of signatures is too large a part of the
 /// whole for the bounds to repay their cost. The value is a judgement.
-const MIN_SCREENED_TARGETS: usize = 64;
+pub(crate) const MIN_SCREENED_TARGETS: usize = 64;
 
 /// The share of a critical value that the rejected values of one epoch may contribute. One epoch fewer than
 /// [`MIN_EVIDENCE_EPOCHS`] then reaches only 90% of the critical value, so a short burst of outliers is no slip.
