@@ -190,7 +190,7 @@ pub(super) fn apply_rotations(
 fn apply_to_panels<const N: usize>(
     cpu: impl Cpu,
     rotations: &[Rotations],
-    panels: [&mut [Block]; N],
+    mut panels: [&mut [Block]; N],
     mut covariances: [Block; N],
 ) -> [Block; N] {
     for (b, Rotations { weighted_entries, multipliers, changing_lanes, .. }) in rotations.iter().enumerate() {
@@ -199,8 +199,8 @@ fn apply_to_panels<const N: usize>(
                 continue;
             }
             let mut vectors = [WideLanes::ZERO; N];
-            for n in 0..N {
-                vectors[n] = panels[n][b][lane];
+            for (vector, panel) in vectors.iter_mut().zip(&panels) {
+                *vector = panel[b][lane];
             }
             for k in 0..LANES {
                 for (vector, covariances) in vectors.iter_mut().zip(&mut covariances) {
@@ -210,8 +210,8 @@ fn apply_to_panels<const N: usize>(
                     *vector = reduced;
                 }
             }
-            for n in 0..N {
-                panels[n][b][lane] = vectors[n];
+            for (&vector, panel) in vectors.iter().zip(&mut panels) {
+                panel[b][lane] = vector;
             }
         }
     }
