@@ -101,7 +101,7 @@ impl Filter for SeqadjFilter {
             let record = black_box(estimator.update(epoch).unwrap());
             if self.reads_reliability {
                 for value in record.observations() {
-                    black_box([value.w, value.mdb, value.bnr].map(Option::unwrap));
+                    black_box([value.w, value.mdb, value.bnr]);
                 }
             }
         }

@@ -57,21 +57,21 @@ impl<'a> SmoothingSink<'a> {
     }
 
     fn print_smoothed(&mut self, engine: &Engine) -> Result<(), Error> {
+        let missing_record =
+            || Error::input("cannot smooth: a stream has fewer smoothed records than epochs".into());
         // A stream has a smoother only from its first record to its last.
         let mut smoothers: Vec<Option<Box<SmoothedRecords<'_>>>> =
             self.streams.iter().map(|_| None).collect();
         for index in self.order.iter().map(|&index| index as usize) {
-            let Some((name, unprinted)) = self.streams.get_index_mut(index) else { continue };
+            let (name, unprinted) = self.streams.get_index_mut(index).ok_or_else(missing_record)?;
             let smoother = match &mut smoothers[index] {
                 Some(smoother) => smoother,
                 vacant => {
-                    let Some(stream) = engine.streams().get(name) else { continue };
+                    let stream = engine.streams().get(name).ok_or_else(missing_record)?;
                     vacant.insert(Box::new(stream.estimator.smoothed_records()?))
                 }
             };
-            if let Some(record) = smoother.next_record()? {
-                self.printer.record(&record)?;
-            }
+            self.printer.record(&smoother.next_record()?.ok_or_else(missing_record)?)?;
             *unprinted -= 1;
             if *unprinted == 0 {
                 smoothers[index] = None;

@@ -159,7 +159,7 @@ impl Engine {
                 let mut previous = None;
                 for stream in self.streams.values_mut() {
                     if stream.tick() {
-                        stream.follow(previous);
+                        stream.take_workspace_from(previous);
                         stream.pause(sink);
                         previous = Some(stream);
                     }
@@ -176,7 +176,7 @@ impl Engine {
             if self.memory.as_ref().is_some_and(MemoryLedger::is_exceeded) {
                 return;
             }
-            stream.follow(previous);
+            stream.take_workspace_from(previous);
             stream.finish(&mut sink);
             if let Some(memory) = &mut self.memory {
                 memory.update(index, &stream.estimator);

@@ -36,7 +36,7 @@ impl StreamEstimator {
     }
 
     /// Takes over the working memory of the stream that was estimated just before this one, if there is one.
-    pub(crate) fn follow(&mut self, previous: Option<&mut Self>) {
+    pub(crate) fn take_workspace_from(&mut self, previous: Option<&mut Self>) {
         if let Some(previous) = previous {
             self.estimator.swap_workspace(&mut previous.estimator);
         }

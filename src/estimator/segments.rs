@@ -11,8 +11,8 @@ use super::journal::Journal;
 use super::{Estimator, EstimatorConfig};
 use crate::record::Record;
 
-/// The number of epochs in the first segment. A snapshot takes about as much memory as running 30 epochs again with
-/// the default window, so it adds little to a segment of this length.
+/// The number of epochs in the first segment. A snapshot takes about as much memory as the equations and records of
+/// 30 epochs with the default window, so it adds little to a segment of this length.
 const FIRST_SEGMENT_EPOCHS: usize = 1024;
 
 /// Each segment is longer than the one before by this many epochs. The number of snapshots and the length of a
@@ -40,8 +40,8 @@ struct SegmentBoundary {
     stamps: usize,
     /// The number of epochs before the boundary.
     epochs: usize,
-    /// The number of time stamps after which the equations were final, up to and including those of the first epoch
-    /// after the boundary. Until then, a slip or a reset changed them.
+    /// The number of time stamps that a rerun must cover. A slip or a reset up to there revised the equations of an
+    /// epoch before the boundary, or of the first epoch after it.
     settled_stamps: usize,
 }
 

@@ -169,7 +169,7 @@ fn run_jobs<'a, 'b: 'a>(
     let mut last: Option<&mut StreamEstimator> = None;
     while let Some((stream, inputs)) = next_job() {
         // Reuses the previous estimator's buffers, which are still in this core's cache.
-        stream.follow(last);
+        stream.take_workspace_from(last);
         for RoutedInput { number, input, .. } in inputs {
             // A tick is a cheap placeholder for the input that is moved out of the batch.
             stream.take(std::mem::replace(*input, Input::Tick), &mut |output| buffer.store(*number, output));

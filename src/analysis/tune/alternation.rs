@@ -21,7 +21,7 @@ struct AlternationOptions {
     /// The number of times that the decisions are made anew; at least the length of `clip_sds`.
     max_rounds: usize,
     /// The alternation ends when no setting has moved by more than this many of its standard deviations, or when
-    /// a round has gained less than if every setting had; above 0.
+    /// ln L has risen by less in a round than a move of that size in every setting would give. It must be positive.
     max_settled_change_sds: f64,
     /// The false-alarm probability of the tests, from 0 to 1. Rejections at this level cut so little off the
     /// tails of a normal distribution that a standard deviation comes out only 0.1 % too small.

@@ -291,8 +291,8 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
 
     /// Goes on from `stepped`, which a scoring step has reached from `start`, for as long as that lowers the cost.
     ///
-    /// A setting takes part as far as it has kept the pace of the `last_step`. One that has turned back or slowed
-    /// down is near its best value already.
+    /// Each setting is extrapolated only as far as its step repeats the `last_step` in sign and size. One that has
+    /// turned back or slowed down is near its best value already.
     fn extend(
         &self,
         start: &EvaluatedSettings,

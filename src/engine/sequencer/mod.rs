@@ -147,7 +147,7 @@ impl Sequencer {
     /// for a silence of the other sources.
     pub(crate) fn push(&mut self, mut row: Row, sink: &mut SequencerSink<'_>) -> bool {
         let held = self.ahead.rows.len();
-        match self.judge(&mut row, sink) {
+        match self.classify_row(&mut row, sink) {
             RowVerdict::InStep { rollover_offset } => self.admit(row, rollover_offset, sink),
             RowVerdict::TooOld => self.push_old(row, sink),
             RowVerdict::StepsBack => self.hold_behind(row, sink),
@@ -161,9 +161,10 @@ impl Sequencer {
         ends_silence
     }
 
-    /// Gives a row its time, and decides which way it takes. A row that is in step settles those that are held.
+    /// Sets the time of a row, and classifies it. A row that is in step first resolves the rows that are held ahead or
+    /// behind.
     #[inline(always)]
-    fn judge(&mut self, row: &mut Row, sink: &mut SequencerSink<'_>) -> RowVerdict {
+    fn classify_row(&mut self, row: &mut Row, sink: &mut SequencerSink<'_>) -> RowVerdict {
         let (time, rollover_offset) = match row.time {
             Some(stamp) => self.unwrap_rollover(stamp),
             None => (self.next_untimed(), 0.0),

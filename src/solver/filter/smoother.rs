@@ -9,7 +9,7 @@
 //! The steps of a segment are followed by the first step of the next segment, if there is one. The [`BackwardPass`]
 //! keeps its information only at the ends of segments, and the [`Smoother`] repeats that pass within each segment.
 //!
-//! A *still run* is a series of epochs without dynamics between them. They have one state, so only the last epoch
+//! A *static interval* is a series of epochs without dynamics between them. They have one state, so only the last epoch
 //! of the run needs to be smoothed.
 
 use std::ops::Range;
@@ -92,7 +92,7 @@ pub(crate) struct Smoother {
     boundaries: Vec<BackwardInformation>,
     next_segment: usize,
     forward: ForwardFilter,
-    /// The smoothed covariance of the latest still run that has reached beyond its segment.
+    /// The smoothed covariance of the latest static interval that has reached beyond its segment.
     run_covariance: Filter,
     /// That run's smoothed error at the first epoch of each coming segment that it reaches, the next one last.
     run_errors: Vec<Vec<f64>>,
@@ -133,7 +133,7 @@ impl Smoother {
     }
 
     /// Smooths the next segment, which has these `steps`. `steps_of` returns the steps of a later segment by its
-    /// index, and is called only if a still run reaches into that segment.
+    /// index, and is called only if a static interval reaches into that segment.
     ///
     /// `visit` is called for each epoch in order, with its index in the segment, the smoothed error of its
     /// predicted state, and a filter that holds the covariance of that estimate.
@@ -168,7 +168,7 @@ impl Smoother {
         }
         if let Some(last) = own[run_start..].last() {
             if self.run_errors.is_empty() {
-                self.follow_run(steps_of, &mut workspace)?;
+                self.smooth_static_interval_ahead(steps_of, &mut workspace)?;
             }
             let next_error = self.run_errors.pop().unwrap_or_default();
             visit_run(run_start..own.len(), error_before(&next_error, &last.shift), &self.run_covariance);
@@ -181,7 +181,7 @@ impl Smoother {
         &steps[..steps.len().saturating_sub(usize::from(segment + 1 < self.boundaries.len()))]
     }
 
-    /// Returns the index of each epoch of a segment in which a still run ends, with what later epochs say about it.
+    /// Returns the index of each epoch of a segment in which a static interval ends, with what later epochs say about it.
     /// The earliest comes last.
     fn run_ends(
         &self,
@@ -203,8 +203,8 @@ impl Smoother {
         Ok(ends)
     }
 
-    /// Smooths the still run that reaches into the next segment, by running a copy of the filter to its end.
-    fn follow_run(
+    /// Smooths the static interval that reaches into the next segment, by running a copy of the filter to its end.
+    fn smooth_static_interval_ahead(
         &mut self,
         mut steps_of: impl FnMut(usize) -> Result<Vec<LinearizedStep>, String>,
         workspace: &mut SmootherWorkspace,

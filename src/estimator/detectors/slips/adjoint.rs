@@ -19,7 +19,7 @@ pub(super) const VALUES_PER_PASS: usize = LANES - 1;
 
 /// The result of a backward pass, with the memory that the next one reuses.
 #[derive(Debug, Clone, Default)]
-pub(super) struct BackwardPass {
+pub(super) struct AdjointScores {
     /// For each slot and each target, the score and the standardised signatures on the rejected values.
     scores: Vec<Lanes>,
     targets: usize,
@@ -31,7 +31,7 @@ pub(super) struct BackwardPass {
     moved: Vec<(usize, Lanes)>,
 }
 
-impl BackwardPass {
+impl AdjointScores {
     pub(super) fn new(targets: usize, slots: usize) -> Self {
         Self { scores: vec![Lanes::ZERO; slots * targets], targets, ..Self::default() }
     }

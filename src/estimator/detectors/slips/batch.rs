@@ -16,7 +16,7 @@ use crate::math::simd::{LANES, Lanes, vectorised};
 
 /// A hypothesis with an onset.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Pair {
+pub(super) struct HypothesisOnset {
     /// The position of the hypothesis's test.
     pub test: usize,
     /// The position of the onset among the recorded steps.
@@ -42,10 +42,10 @@ impl BatchRunner {
         &mut self,
         steps: &[Arc<RecordedStep>],
         tests: &[SearchedTest],
-        pairs: &mut [Pair],
-        mut report: impl FnMut(Pair, &GlrSums, usize),
+        pairs: &mut [HypothesisOnset],
+        mut report: impl FnMut(HypothesisOnset, &GlrSums, usize),
     ) {
-        let size_of = |pair: &Pair| tests[pair.test].targets.len();
+        let size_of = |pair: &HypothesisOnset| tests[pair.test].targets.len();
         pairs.sort_unstable_by_key(|pair| (size_of(pair), pair.step));
         for of_one_size in pairs.chunk_by(|a, b| size_of(a) == size_of(b)) {
             let size = size_of(&of_one_size[0]);
@@ -68,7 +68,7 @@ impl BatchRunner {
         &mut self,
         steps: &[Arc<RecordedStep>],
         tests: &[SearchedTest],
-        batch: &[Pair],
+        batch: &[HypothesisOnset],
         position: usize,
         slots: usize,
     ) {

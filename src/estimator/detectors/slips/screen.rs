@@ -10,8 +10,8 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::adjoint::{BackwardPass, VALUES_PER_PASS};
-use super::batch::{BatchRunner, Pair};
+use super::adjoint::{AdjointScores, VALUES_PER_PASS};
+use super::batch::{BatchRunner, HypothesisOnset};
 use super::history::{RecordedStep, StepHistory};
 use super::rejected::{RejectedValue, RejectedValues};
 use super::search::{FilterStep, OnsetTest, SearchedTest};
@@ -40,9 +40,9 @@ pub(super) struct ScreenedSearch {
     near_failing: Vec<(usize, OnsetTest)>,
     /// What the latest record needs for its minimal detectable slips.
     deferred: Arc<DeferredWindow>,
-    backward: BackwardPass,
+    backward: AdjointScores,
     runner: BatchRunner,
-    pairs: Vec<Pair>,
+    pairs: Vec<HypothesisOnset>,
     scratch: Vec<Lanes>,
 }
 
@@ -146,7 +146,7 @@ impl ScreenedSearch {
             history: StepHistory::default(),
             near_failing: Vec::new(),
             deferred: Arc::default(),
-            backward: BackwardPass::new(targets, slots),
+            backward: AdjointScores::new(targets, slots),
             runner: BatchRunner::default(),
             pairs: Vec::new(),
             scratch: Vec::new(),
@@ -191,7 +191,7 @@ impl ScreenedSearch {
                     }
                     let passes = score + bounds.rejected_norms[slot] <= max_norm;
                     if !passes && remaining.is_empty() {
-                        pairs.push(Pair { test: position, step });
+                        pairs.push(HypothesisOnset { test: position, step });
                     }
                 }
             }
@@ -261,7 +261,8 @@ impl WindowSource for DeferredWindow {
             for (position, test) in self.tests.iter().enumerate().rev() {
                 test.targets.iter().for_each(|&target| first_tests[target] = position);
             }
-            let mut pairs = Vec::from_iter((0..self.tests.len()).map(|test| Pair { test, step: 0 }));
+            let mut pairs =
+                Vec::from_iter((0..self.tests.len()).map(|test| HypothesisOnset { test, step: 0 }));
             BatchRunner::default().run(&self.steps, &self.tests, &mut pairs, |pair, sums, lane| {
                 let test = &self.tests[pair.test];
                 for (i, &target) in

@@ -59,7 +59,7 @@ impl Trials {
         SlipCandidate { test: position, age, .. }: SlipCandidate,
     ) -> Option<&Trial> {
         let epochs = log.since(age).count();
-        // A trial must run at least one epoch, because it may have passed the outcome of its last one on.
+        // A kept trial must run at least one new epoch, because another trial may have taken its `StepOutcome`.
         let is_usable = |trial: &Trial| (trial.test, trial.age) == (position, age) && trial.epochs < epochs;
         let kept = self.0.iter().position(is_usable);
         let has_buffers = kept.is_some_and(|kept| kept + 1 == self.0.len());

@@ -1,7 +1,7 @@
 //! Adds the process noise in a model of at most eight parameters, where each column of U is one SIMD vector.
 //!
-//! The formulas are those of [`noise`](super::noise), but the directions are added one at a time, straight from their
-//! sparse form. At this size, arranging them in blocks would cost more than the arithmetic.
+//! This is the same update as in [`noise`](super::noise), but the directions are added one at a time, straight from
+//! their sparse form. At this size, arranging them in blocks would cost more than the arithmetic.
 
 use bytemuck::cast_slice_mut;
 
