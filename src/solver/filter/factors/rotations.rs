@@ -176,20 +176,28 @@ pub(super) fn apply_rotations(
     {
         let (blocks, (upper, lower)) = (blocks_of(p), vectors.two_panels_mut(p));
         let panels = [&mut upper[blocks.clone()], &mut lower[blocks.clone()]];
-        [*first, *second] = apply_to_panels(cpu, &rotations[blocks], panels, [*first, *second]);
+        [*first, *second] = apply_to_panels(cpu, &rotations[blocks], 0..LANES, panels, [*first, *second]);
         p += 2;
     }
     for (p, covariances) in (p..).zip(&mut covariances[p..]) {
-        let panels = [&mut vectors.panel_mut(p)[blocks_of(p)]];
-        [*covariances] = apply_to_panels(cpu, &rotations[blocks_of(p)], panels, [*covariances]);
+        let (rotations, panel) = (&rotations[blocks_of(p)], &mut vectors.panel_mut(p)[blocks_of(p)]);
+        if cpu.has_wide_registers() {
+            [*covariances] = apply_to_panels(cpu, rotations, 0..LANES, [panel], [*covariances]);
+        } else {
+            // Narrow registers hold the covariances of only two pivots beside the factors.
+            [*covariances] = apply_to_panels(cpu, rotations, 0..2, [&mut *panel], [*covariances]);
+            [*covariances] = apply_to_panels(cpu, rotations, 2..LANES, [panel], [*covariances]);
+        }
     }
 }
 
-/// Applies each of the `rotations` to its block in each of the `panels`, and returns the new `covariances`.
+/// Applies each of the `rotations` for these `pivots` to its block in each of the `panels`, and returns the new
+/// `covariances`.
 #[inline(always)]
 fn apply_to_panels<const N: usize>(
     cpu: impl Cpu,
     rotations: &[Rotations],
+    pivots: Range<usize>,
     mut panels: [&mut [Block]; N],
     mut covariances: [Block; N],
 ) -> [Block; N] {
@@ -202,7 +210,7 @@ fn apply_to_panels<const N: usize>(
             for (vector, panel) in vectors.iter_mut().zip(&panels) {
                 *vector = panel[b][lane];
             }
-            for k in 0..LANES {
+            for k in pivots.clone() {
                 for (vector, covariances) in vectors.iter_mut().zip(&mut covariances) {
                     let reduced = cpu.wide_sub_scaled(*vector, multipliers[k].0[lane], covariances[k]);
                     covariances[k] =
