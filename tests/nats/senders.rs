@@ -62,7 +62,8 @@ fn a_gateway_blocked_by_one_partition_does_not_cause_epochs_to_close_in_another(
     let pieces = ["stream,time,y\nb,0,0\nb,1,0\na,1,0\n", "stream,time,y\nb,1,0.1\n"];
     cluster.folder.write("log.csv", &format!("{}b,1,0.1\n", pieces[0]));
     let gateway = cluster.start("serve -m level.toml --nats-partitions 2");
-    let worker = cluster.start("worker -m level.toml --silence 1");
+    // Whichever process reaches the broker first sets the number of partitions, so both must name it.
+    let worker = cluster.start("worker -m level.toml --silence 1 --nats-partitions 2");
     eventually(|| (worker.partitions() == 2).then_some(()));
     gateway.await_health(200, "ok");
     cluster.reconfigure("seqadj_in_0", |config| {
