@@ -6,6 +6,7 @@
 //! observations of W3 and W4 involve different states in each epoch.
 
 mod kalman;
+mod statistics;
 
 use std::time::Instant;
 
@@ -13,6 +14,7 @@ use kalman::peer_filters::{Adskalman, Kfilter, Textbook};
 use kalman::seqadj_filter::SeqadjFilter;
 use kalman::workload::Workload;
 use kalman::{Filter, Solution};
+use statistics::median;
 
 /// The number of times that the filters run in turn. Alternating makes a busy machine slow them all alike.
 const TURNS: usize = 31;
@@ -43,11 +45,6 @@ fn time(filter: &dyn Filter, epochs: usize) -> (f64, Solution) {
     (start.elapsed().as_secs_f64() / epochs as f64, solution)
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 fn smallest(values: Vec<f64>) -> f64 {
     values.into_iter().fold(f64::INFINITY, f64::min)
 }
@@ -72,8 +69,7 @@ fn time_alternately(
             assert!(distance < 1e-6, "{}: {} ends {distance:e} sds from seqadj", work.name, peer.name());
         }
     }
-    let ratio =
-        |other: &Vec<f64>| median(other.iter().zip(&times[0]).map(|(other, own)| other / own).collect());
+    let ratio = |other: &Vec<f64>| median(other.iter().zip(&times[0]).map(|(other, own)| other / own));
     (times[1..].iter().map(ratio).collect(), times.iter().cloned().map(median).collect())
 }
 

@@ -5,6 +5,7 @@
 
 #[path = "slips/cost.rs"]
 mod cost;
+mod statistics;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};

@@ -14,6 +14,8 @@ use seqadj::{
     Column, Dynamics, Equations, Error, Estimator, Layout, Model, Parameter, Row, Setup, Term, Time,
 };
 
+use crate::statistics::median;
+
 const PARAMETERS: usize = 300;
 /// The standard deviation that each parameter gains in an epoch, and that of each observation.
 const PROCESS_NOISE: f64 = 0.1;
@@ -82,12 +84,6 @@ fn time(estimator: &mut Estimator, rows: &[Row]) -> Result<f64, Error> {
         black_box(estimator.update(epoch)?);
     }
     Ok(start.elapsed().as_secs_f64() / rows.len() as f64)
-}
-
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 fn compare(title: &str, design: &[Vec<Term>]) -> Result<(), Error> {

@@ -120,8 +120,8 @@ impl Branch {
     }
 
     /// Goes back to the state `before`, which the branch had this many `epochs` ago.
-    pub(super) fn rewind(&mut self, before: &FilterState, epochs: usize) {
-        self.state.clone_from(before);
+    pub(super) fn rewind(&mut self, before: FilterState, epochs: usize) {
+        self.state = before;
         self.journal.drop_latest(epochs);
         self.startup = None;
     }

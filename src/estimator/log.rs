@@ -146,6 +146,11 @@ impl EpochLog {
         Some(branch.state)
     }
 
+    /// Returns the state before the oldest epoch, or `None` if the log is empty.
+    pub(super) fn state_before_oldest(&self, settings: RunSettings<'_>) -> Option<FilterState> {
+        self.state_before(self.major_epochs, settings)
+    }
+
     /// Makes the next major epoch get a snapshot.
     pub(super) fn request_snapshot(&mut self) {
         self.epochs_until_snapshot = 0;

@@ -84,8 +84,7 @@ impl RunningFilter {
 
     /// Returns the state before the oldest epoch of the window, or `None` if the window is empty.
     pub(crate) fn state_before_window(&self, config: &EstimatorConfig) -> Option<FilterState> {
-        let log = &self.timeline.log;
-        log.state_before(log.major_epochs(), self.settings(config))
+        self.timeline.log.state_before_oldest(self.settings(config))
     }
 
     pub(super) fn settings<'a>(&self, config: &'a EstimatorConfig) -> RunSettings<'a> {

@@ -51,9 +51,9 @@ impl Timeline {
         after_each: impl FnMut(&EpochContext<'_>, &Self),
     ) {
         let log = std::mem::take(&mut self.log);
-        let Some(before) = log.state_before(log.major_epochs(), settings) else { return };
+        let Some(before) = log.state_before_oldest(settings) else { return };
         let first_tests = self.branch.outcome.take_tests();
-        self.branch.rewind(&before, log.len());
+        self.branch.rewind(before, log.len());
         self.run_through(&log, settings, after_each);
         self.branch.outcome.restore_tests(first_tests);
     }
@@ -65,7 +65,7 @@ impl Timeline {
         after_each: impl FnMut(&EpochContext<'_>, &Self),
     ) -> Self {
         let mut replayed = Self::default();
-        if let Some(before) = log.state_before(log.major_epochs(), settings) {
+        if let Some(before) = log.state_before_oldest(settings) {
             replayed.branch.state = before;
             replayed.run_through(log, settings, after_each);
         }

@@ -93,6 +93,12 @@ impl Screening {
     }
 }
 
+/// Returns whether a value is neither NaN nor so large that it would overflow.
+#[inline]
+fn is_usable_number(value: f64) -> bool {
+    value.abs() <= MAX_MAGNITUDE
+}
+
 /// Explains why the value in `column`, or a value that it needs, is not finite or would overflow.
 #[inline]
 pub(crate) fn number_flaw(row: &Row, column: usize) -> Option<String> {
@@ -105,7 +111,7 @@ pub(crate) fn number_flaw(row: &Row, column: usize) -> Option<String> {
         }
     }
     let flaw_in = |input: usize| {
-        let value = row.get(input).filter(|value| value.is_nan() || value.abs() > MAX_MAGNITUDE)?;
+        let value = row.get(input).filter(|&value| !is_usable_number(value))?;
         Some(explain(row, column, input, value))
     };
     flaw_in(column).or_else(|| row.columns()[column].needs.iter().copied().find_map(flaw_in))
@@ -194,7 +200,7 @@ impl Row {
     /// Returns whether no cell holds NaN or a number that would overflow.
     #[inline]
     fn has_only_usable_numbers(&self) -> bool {
-        self.origin.span().filter_map(|column| self.get(column)).all(|value| value.abs() <= MAX_MAGNITUDE)
+        self.origin.span().filter_map(|column| self.get(column)).all(is_usable_number)
     }
 
     /// Returns a copy of the row without its measured values.

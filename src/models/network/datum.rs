@@ -15,6 +15,7 @@ use super::geometry::position;
 use super::{
     BatchNetwork, ConstraintShape, CoordinateStatus, EAST, NORTH, NetworkUnknown, OMEGA, ObservationType, UP,
 };
+use crate::base::disjoint_sets::DisjointSets;
 use crate::base::sparse::Term;
 use crate::model::Equations;
 
@@ -72,23 +73,13 @@ fn extend_basis(basis: &mut Vec<DatumVector>, mut vector: DatumVector) {
     }
 }
 
-/// Returns, for each unknown, the lowest unknown that equations connect it with (union-find).
+/// Returns, for each unknown, the lowest unknown that equations connect it with.
 fn component_roots(unknown_count: usize, equations: &Equations) -> Vec<usize> {
-    fn find_root(parents: &mut [usize], mut i: usize) -> usize {
-        while parents[i] != i {
-            let parent = parents[i];
-            parents[i] = parents[parent];
-            i = parent;
-        }
-        i
-    }
-    let mut parents = Vec::from_iter(0..unknown_count);
+    let mut components = DisjointSets::new(unknown_count);
     for pair in (0..equations.len()).flat_map(|equation| equations.gradient(equation).windows(2)) {
-        let a = find_root(&mut parents, pair[0].0);
-        let b = find_root(&mut parents, pair[1].0);
-        parents[a.max(b)] = a.min(b);
+        components.join(pair[0].0, pair[1].0);
     }
-    (0..unknown_count).map(|i| find_root(&mut parents, i)).collect()
+    (0..unknown_count).map(|unknown| components.root(unknown)).collect()
 }
 
 impl BatchNetwork<'_> {

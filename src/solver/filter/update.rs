@@ -104,12 +104,10 @@ impl Filter {
         }
         if self.has_diffuse_part() {
             self.update_diffuse_part(updates, equations, noise, whitened);
-            whitened.finish(cpu);
-            if !whitened.non_redundant.is_empty() {
-                whitened.clear_negligible_information(MIN_REDUNDANCY_NUMBER);
-            }
-        } else {
-            whitened.finish(cpu);
+        }
+        whitened.finish(cpu);
+        if !whitened.non_redundant.is_empty() {
+            whitened.clear_negligible_information(MIN_REDUNDANCY_NUMBER);
         }
 
         let estimate = resized(&mut updates.state_vector, updates.gains.panels());

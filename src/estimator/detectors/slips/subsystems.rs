@@ -8,6 +8,8 @@
 //! Nothing is declared. Each target and each variable begins as a subsystem of its own, and two subsystems are merged
 //! when an epoch links them. The division only leaves out terms that are exactly zero, so no result depends on it.
 
+use crate::base::disjoint_sets::DisjointSets;
+
 /// Two nodes that belong to one subsystem. A *node* is the position of a target, or the number of targets plus the
 /// index of a variable.
 pub(super) type Link = (usize, usize);
@@ -79,7 +81,7 @@ impl Subsystems {
     /// Each of the `hypotheses` is a list of targets. Its targets in one subsystem must be neighbours in that list,
     /// so that its statistic is summed in the same order however it is divided. Further subsystems are merged for that.
     pub(super) fn merged(&self, links: &[Link], hypotheses: &[&[usize]]) -> Self {
-        let mut sets = DisjointSets((0..self.count).collect());
+        let mut sets = DisjointSets::new(self.count);
         for &(a, b) in links {
             sets.join(self.of(a), self.of(b));
         }
@@ -109,26 +111,6 @@ impl Subsystems {
             }
         }
         merged
-    }
-}
-
-/// A union-find forest, as the parent of each element. A root is its own parent.
-struct DisjointSets(Vec<usize>);
-
-impl DisjointSets {
-    fn root(&mut self, mut element: usize) -> usize {
-        while self.0[element] != element {
-            self.0[element] = self.0[self.0[element]];
-            element = self.0[element];
-        }
-        element
-    }
-
-    /// Joins the sets of two elements. Returns whether they were different sets.
-    fn join(&mut self, a: usize, b: usize) -> bool {
-        let (a, b) = (self.root(a), self.root(b));
-        self.0[a] = b;
-        a != b
     }
 }
 

@@ -16,7 +16,7 @@ use super::rejected::RejectedValues;
 use super::search::OnsetTest;
 use super::step_matrices::StepMatrices;
 use super::subsystems::Subsystems;
-use crate::base::buffer::resized;
+use crate::base::buffer::{resized, scratch};
 use crate::math::simd::{Cpu, LANES, Lanes, vectorised};
 use crate::quality::MIN_INDEPENDENT_FRACTION;
 
@@ -61,8 +61,7 @@ impl WhitenedInnovations {
             *linked = (residual, std::mem::replace(&mut firsts[subsystem_of(node)], position));
         }
         // The number of residuals may change in every epoch, and to shorten the rows would mean to clear them again.
-        let blocks = self.signatures.len().max(count * width);
-        resized(&mut self.signatures, blocks);
+        scratch(&mut self.signatures, count * width);
         self.width = width;
     }
 
