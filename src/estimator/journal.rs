@@ -1,6 +1,6 @@
 //! The journal: the linearised equations of every epoch, which smoothing and verification solve as a whole.
 //!
-//! Its entries grow with the stream, so they are kept only on request. Smoothing keeps those of one
+//! The journal's entries grow with the stream, so they are kept only on request. Smoothing keeps those of one
 //! [segment](super::segments) at a time.
 
 use std::ops::Range;

@@ -9,8 +9,8 @@
 //! The steps of a segment are followed by the first step of the next segment, if there is one. The [`BackwardPass`]
 //! keeps its information only at the ends of segments, and the [`Smoother`] repeats that pass within each segment.
 //!
-//! A *static interval* is a series of epochs without dynamics between them. They have one state, so only the last epoch
-//! of the run needs to be smoothed.
+//! A *static interval* is a series of epochs without dynamics between them. Those epochs have one state, so only the
+//! last of them needs to be smoothed.
 
 use std::ops::Range;
 
@@ -93,9 +93,10 @@ pub(crate) struct Smoother {
     next_segment: usize,
     forward: ForwardFilter,
     /// The smoothed covariance of the latest static interval that has reached beyond its segment.
-    run_covariance: Filter,
-    /// That run's smoothed error at the first epoch of each coming segment that it reaches, the next one last.
-    run_errors: Vec<Vec<f64>>,
+    interval_covariance: Filter,
+    /// The smoothed error of that static interval at the first epoch of each later segment that it reaches. The error
+    /// for the next segment comes last.
+    interval_errors: Vec<Vec<f64>>,
 }
 
 /// The ordinary filter with its estimate of the error of the latest predicted state.
@@ -127,8 +128,8 @@ impl Smoother {
             boundaries: boundaries.collect(),
             next_segment: 0,
             forward: ForwardFilter { filter, estimate, shift: Vec::new(), epochs: 0 },
-            run_covariance: Filter::default(),
-            run_errors: Vec::new(),
+            interval_covariance: Filter::default(),
+            interval_errors: Vec::new(),
         }
     }
 
@@ -145,33 +146,38 @@ impl Smoother {
     ) -> Result<(), String> {
         let (mut workspace, mut combined) = (SmootherWorkspace::default(), Filter::default());
         let own = self.own_steps(self.next_segment, steps);
-        let mut run_ends = self.run_ends(self.next_segment, steps, self.forward.epochs, &mut workspace)?;
+        let mut interval_ends =
+            self.interval_ends(self.next_segment, steps, self.forward.epochs, &mut workspace)?;
         self.next_segment += 1;
-        let mut run_start = 0;
-        let mut visit_run = |run: Range<usize>, last_error: Vec<f64>, covariance: &Filter| {
+        let mut interval_start = 0;
+        let mut visit_interval = |interval: Range<usize>, last_error: Vec<f64>, covariance: &Filter| {
             let mut errors = vec![last_error];
-            for step in steps[run.start..run.end - 1].iter().rev() {
+            for step in steps[interval.start..interval.end - 1].iter().rev() {
                 errors.push(error_before(&errors[errors.len() - 1], &step.shift));
             }
-            errors.iter().rev().zip(run).for_each(|(error, k)| visit(k, error, covariance));
+            errors.iter().rev().zip(interval).for_each(|(error, k)| visit(k, error, covariance));
         };
         for (k, step) in own.iter().enumerate() {
             workspace.step_forward(&mut self.forward, step)?;
-            if let Some((_, later)) = run_ends.pop_if(|(end, _)| *end == k) {
-                visit_run(
-                    run_start..k + 1,
+            if let Some((_, later)) = interval_ends.pop_if(|(end, _)| *end == k) {
+                visit_interval(
+                    interval_start..k + 1,
                     workspace.combine(&self.forward, &later, &mut combined)?,
                     &combined,
                 );
-                run_start = k + 1;
+                interval_start = k + 1;
             }
         }
-        if let Some(last) = own[run_start..].last() {
-            if self.run_errors.is_empty() {
+        if let Some(last) = own[interval_start..].last() {
+            if self.interval_errors.is_empty() {
                 self.smooth_static_interval_ahead(steps_of, &mut workspace)?;
             }
-            let next_error = self.run_errors.pop().unwrap_or_default();
-            visit_run(run_start..own.len(), error_before(&next_error, &last.shift), &self.run_covariance);
+            let next_error = self.interval_errors.pop().unwrap_or_default();
+            visit_interval(
+                interval_start..own.len(),
+                error_before(&next_error, &last.shift),
+                &self.interval_covariance,
+            );
         }
         Ok(())
     }
@@ -183,7 +189,7 @@ impl Smoother {
 
     /// Returns the index of each epoch of a segment in which a static interval ends, with what later epochs say about it.
     /// The earliest comes last.
-    fn run_ends(
+    fn interval_ends(
         &self,
         segment: usize,
         steps: &[&LinearizedStep],
@@ -214,20 +220,20 @@ impl Smoother {
         for segment in self.next_segment..self.boundaries.len() {
             let steps = steps_of(segment)?;
             let steps = Vec::from_iter(&steps);
-            let end = self.run_ends(segment, &steps, ahead.epochs, workspace)?.pop();
+            let end = self.interval_ends(segment, &steps, ahead.epochs, workspace)?.pop();
             let before_end = end.as_ref().map_or(self.own_steps(segment, &steps), |(k, _)| &steps[..*k]);
             before_end.iter().try_for_each(|step| workspace.step_forward(&mut ahead, step))?;
             let no_shift = vec![0.0; error.len()];
             shifts.push(before_end.iter().rfold(no_shift, |sum, step| error_before(&sum, &step.shift)));
             if let Some((k, later)) = end {
                 workspace.step_forward(&mut ahead, steps[k])?;
-                error = workspace.combine(&ahead, &later, &mut self.run_covariance)?;
+                error = workspace.combine(&ahead, &later, &mut self.interval_covariance)?;
                 break;
             }
         }
         for shift in shifts.iter().rev() {
             error = error_before(&error, shift);
-            self.run_errors.push(error.clone());
+            self.interval_errors.push(error.clone());
         }
         Ok(())
     }

@@ -1,5 +1,5 @@
 //! The values that the filter rejected in one epoch, in the form in which the [bank](super::bank) counts them.
-//! They are evidence too, because a large slip first looks like a series of outliers.
+//! Rejected values are evidence for a slip, because a large slip first looks like a series of outliers.
 
 use crate::base::sparse::Term;
 use crate::estimator::branch::Branch;
