@@ -7,6 +7,7 @@ pub(crate) mod clock_time;
 pub(crate) mod columns;
 pub(crate) mod digest;
 pub(crate) mod disjoint_sets;
+pub(crate) mod duration;
 pub(crate) mod error;
 pub(crate) mod geodesy;
 pub(crate) mod measure;

@@ -17,6 +17,7 @@ use super::nats::NatsArgs;
 use super::serve::values::ByteSizeArg;
 use super::serve::{self, ServeSettings};
 use crate::Time;
+use crate::base::duration::parse_duration;
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
@@ -243,8 +244,8 @@ pub struct DesignArgs {
     /// Compute the steady state at this epoch rate (with an IMU, the fix rate) [default: the plan's, or 1]
     #[arg(long, value_name = "HZ", value_parser = parse_rate)]
     pub rate: Option<f64>,
-    /// Run the filter for this long instead of until its steady state
-    #[arg(long, value_name = "SECONDS")]
+    /// Run the filter for this long instead of until its steady state: seconds, or with a unit such as 10min
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub duration: Option<f64>,
 }
 
@@ -306,11 +307,11 @@ pub struct SimulateArgs {
     /// Time of the first epoch: seconds, or an ISO 8601 date or time
     #[arg(long, value_name = "TIME", default_value = "0", allow_negative_numbers = true)]
     pub start: Time,
-    /// The time between epochs [default: 1, or 0.01 with an IMU]
-    #[arg(long, value_name = "SECONDS")]
+    /// The time between epochs: seconds, or with a unit such as 1h [default: 1, or 0.01 with an IMU]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub step: Option<f64>,
-    /// With an IMU, the time between fixes
-    #[arg(long, value_name = "SECONDS", default_value_t = 1.0)]
+    /// With an IMU, the time between fixes: seconds, or with a unit such as 200ms
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value_t = 1.0)]
     pub fix_step: f64,
     /// Random seed for the noise; adding faults does not change the noise
     #[arg(long, default_value_t = 1)]

@@ -12,6 +12,7 @@ use crate::base::error::{Error, quoted, quoted_list};
 use crate::estimator::Limit;
 use crate::io::table::ExpectedPace;
 use crate::model::{DynSystem, erase, is_usable_sd};
+use crate::models::file::numbers::Days;
 use crate::models::file::{KnownStep, ModelFile, NoiseSetting};
 use crate::models::gnss::GnssModel;
 use crate::models::{formula, gnss, ins, network};
@@ -59,7 +60,7 @@ struct LimitTable {
 struct StepTable {
     time: Spanned<Value>,
     id: Option<String>,
-    decay: Option<Spanned<f64>>,
+    decay: Option<Spanned<Days>>,
 }
 
 /// What the module of one kind makes of a model file.
@@ -167,11 +168,14 @@ impl StepTable {
             Value::Float(seconds) => seconds.to_string(),
             other => other.type_str().into(),
         };
-        if let Some(decay) = self.decay.as_ref().filter(|decay| !is_usable_sd(*decay.get_ref())) {
-            return Err(file.error(decay.span(), "decay must be a positive number of days"));
+        if let Some(decay) = self.decay.as_ref().filter(|decay| !is_usable_sd(decay.get_ref().0)) {
+            return Err(file.error(
+                decay.span(),
+                "decay must be a positive number of days, or a positive duration such as \"36h\"",
+            ));
         }
         let time = text.parse().map_err(|error: Error| file.error(self.time.span(), error))?;
-        Ok(KnownStep { time, decay: self.decay.as_ref().map(|decay| *decay.get_ref()) })
+        Ok(KnownStep { time, decay: self.decay.as_ref().map(|decay| decay.get_ref().0) })
     }
 }
 

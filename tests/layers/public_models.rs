@@ -10,6 +10,7 @@ mod base {
     pub(crate) mod angle;
     pub(crate) mod columns;
     pub(crate) mod disjoint_sets;
+    pub(crate) mod duration;
     pub(crate) mod error;
     pub(crate) mod geodesy;
     pub(crate) mod measure;

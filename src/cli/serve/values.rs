@@ -10,6 +10,8 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use tracing::level_filters::LevelFilter;
 
+use crate::base::duration::{parse_duration, split_duration};
+
 /// A duration: seconds, or a number with a unit.
 #[derive(Debug, Clone, Copy)]
 pub struct DurationArg(pub Duration);
@@ -43,21 +45,11 @@ fn parse_quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
 }
 
 impl FromStr for DurationArg {
-    type Err = &'static str;
+    type Err = String;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let units = [
-            ("", 1.0),
-            ("ms", 1e-3),
-            ("s", 1.0),
-            ("min", 60.0),
-            ("h", 3600.0),
-            ("d", 86_400.0),
-            ("y", 31_557_600.0),
-        ];
-        let duration =
-            parse_quantity(text, &units).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        duration.map(Self).ok_or("expected seconds, 0 or more, or a number with ms, s, min, h, d or y")
+        let duration = Duration::try_from_secs_f64(parse_duration(text)?);
+        duration.map(Self).map_err(|_| "expected a duration of 0 or more, and below 1e19 seconds".into())
     }
 }
 
@@ -65,12 +57,13 @@ impl FromStr for RetentionArg {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let duration = text.parse().ok().filter(|DurationArg(duration)| {
-            !duration.is_zero() && text.trim().ends_with(char::is_alphabetic)
-        });
+        let duration = text
+            .parse()
+            .ok()
+            .filter(|DurationArg(duration)| !duration.is_zero() && !split_duration(text).1.is_empty());
         duration
             .map(|duration| Self(duration.0))
-            .ok_or("expected a time above 0 with its unit (s, min, h, d or y), such as 30d")
+            .ok_or("expected a time above 0 with its unit (s, min, h, d, w or y), such as 30d")
     }
 }
 

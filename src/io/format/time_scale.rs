@@ -3,10 +3,9 @@
 use std::str::FromStr;
 
 use crate::base::calendar::{CalendarScale, GPS_EPOCH_DAY};
+use crate::base::duration::{SECONDS_PER_DAY, parse_duration};
 use crate::base::error::{Error, quoted};
 use crate::base::time::Time;
-
-const SECONDS_PER_DAY: f64 = 86_400.0;
 
 /// The scale of an input's times, and a shift to add to them. It is parsed from text:
 ///
@@ -18,8 +17,8 @@ const SECONDS_PER_DAY: f64 = 86_400.0;
 /// | `gps-week:2250` | the start of that GPS week | GPS time |
 /// | `gps-week` | the start of some GPS week | GPS time |
 ///
-/// A shift in seconds may follow, or stand alone: `gps-week-0.02`, `+18`. NMEA and RTKLIB solutions
-/// state their own scale, so only the shift applies to them.
+/// A shift, in seconds or with a unit, may follow or stand alone: `gps-week-0.02`, `+18`, `-2h`. NMEA and RTKLIB
+/// solutions state their own scale, so only the shift applies to them.
 ///
 /// ```
 /// use seqadj::{Decoder, Input};
@@ -82,15 +81,11 @@ impl TimeScale {
         }
         let shift_seconds: f64 = match rest {
             "" => 0.0,
-            signed if signed.starts_with(['+', '-']) => signed.parse().ok()?,
+            signed if signed.starts_with(['+', '-']) => parse_duration(signed).ok()?,
             _ => return None,
         };
         let yields_week_seconds = base == TimeBase::GpsWeek(None);
-        (!text.is_empty() && shift_seconds.is_finite()).then_some(Self {
-            base,
-            shift_seconds,
-            yields_week_seconds,
-        })
+        (!text.is_empty()).then_some(Self { base, shift_seconds, yields_week_seconds })
     }
 }
 
@@ -100,7 +95,7 @@ impl FromStr for TimeScale {
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse(text).ok_or_else(|| {
             Error::input(format!(
-                "{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2",
+                "{} is no time scale: give utc, unix, gps, gps-week or gps-week:NUMBER, or a shift such as -0.2 or +2h",
                 quoted(text)
             ))
         })

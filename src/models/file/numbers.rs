@@ -1,9 +1,10 @@
 //! Reads and validates the numeric settings of a model file. All built-in models use these helpers, so that
 //! their settings accept the same forms and give the same errors.
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use toml::{Spanned, Value};
 
+use crate::base::duration::{SECONDS_PER_DAY, parse_duration_in};
 use crate::base::error::Error;
 use crate::base::unit::AngleUnit;
 use crate::model::{Dynamics, is_usable_sd};
@@ -11,6 +12,37 @@ use crate::models::file::{ModelFile, NoiseSetting};
 
 /// An optional number in a model file, with its position for error messages.
 pub(crate) type Number = Option<Spanned<f64>>;
+
+/// A duration in seconds. The file gives a number of seconds, or a text with a unit such as "6h". The range is
+/// not checked.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Seconds(pub f64);
+
+/// A duration in days. The file gives a number of days, or a text with a unit. The range is not checked.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Days(pub f64);
+
+impl<'de> Deserialize<'de> for Seconds {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        duration_in(&Value::deserialize(from)?, 1.0).map(Self).map_err(de::Error::custom)
+    }
+}
+
+impl<'de> Deserialize<'de> for Days {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        duration_in(&Value::deserialize(from)?, SECONDS_PER_DAY).map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// Reads a duration. A bare number and the result are in a unit that is `unit_seconds` long.
+pub(crate) fn duration_in(value: &Value, unit_seconds: f64) -> Result<f64, String> {
+    match value {
+        Value::Float(number) => Ok(*number),
+        Value::Integer(number) => Ok(*number as f64),
+        Value::String(text) => parse_duration_in(text, unit_seconds),
+        _ => Err("expected a duration: a number, or a text with a unit such as \"6h\"".into()),
+    }
+}
 
 /// Validates the numbers of one model file, and collects those that tuning can estimate.
 pub(crate) struct SettingsReader<'a> {

@@ -10,7 +10,7 @@ use super::imu::{ImuFormat, ImuScalars, ImuVectors, max_steady_variance};
 use super::tables::{CarTable, ImuTable, InsFile, Platform, UncheckedValue};
 use crate::base::error::Error;
 use crate::model::is_usable_sd;
-use crate::models::file::numbers::SettingsReader;
+use crate::models::file::numbers::{SettingsReader, duration_in};
 use crate::models::file::{ModelFile, NoiseSetting};
 use crate::models::receiver::settings::{FixWeighting, RangeSettings};
 
@@ -106,6 +106,17 @@ fn as_number(value: &Value) -> Option<f64> {
     (number.abs() < MAX_SETTING_MAGNITUDE).then_some(number)
 }
 
+/// Replaces each text in `value`, or in its list or table, by the seconds of the duration that it states.
+fn convert_durations(value: &mut Value) -> Result<(), String> {
+    match value {
+        Value::String(_) => *value = Value::Float(duration_in(value, 1.0)?),
+        Value::Array(list) => list.iter_mut().try_for_each(convert_durations)?,
+        Value::Table(table) => table.iter_mut().try_for_each(|(_, entry)| convert_durations(entry))?,
+        _ => {}
+    }
+    Ok(())
+}
+
 impl CalibrationPrior {
     fn to_radians(self) -> Self {
         Self { start: self.start * RADIANS_PER_DEGREE, sd: self.sd * RADIANS_PER_DEGREE }
@@ -132,12 +143,14 @@ impl InsSettings {
         let lever_arm = reader.vector(&tables.lever_arm)?;
         let lever_arm_sd = reader.per_axis(&tables.lever_arm_sd, 0.0, true)?;
         let axes = imu.axes.as_ref().map_or("frd", |axes| axes.get_ref());
+        let covariance_step =
+            tables.covariance_step.as_ref().map(|step| Spanned::new(step.span(), step.get_ref().0));
         let settings = Self {
             format: ImuFormat::new(imu.gyro_unit, imu.accel_unit, axes)
                 .map_err(|cause| file.error(imu.axes.as_ref().map_or(0..0, Spanned::span), cause))?,
             noise: reader.imu_noise(imu)?,
             lever_arm: [0, 1, 2].map(|k| CalibrationPrior { start: lever_arm[k], sd: lever_arm_sd[k] }),
-            covariance_step: reader.positive_or_zero(&tables.covariance_step, 0.25)?,
+            covariance_step: reader.positive_or_zero(&covariance_step, 0.25)?,
             car: match (tables.platform, &tables.car) {
                 (Platform::Car, Some(car)) => Some(reader.car(car.get_ref())?),
                 (Platform::Car, None) => Some(reader.car(&CarTable::default())?),
@@ -172,6 +185,13 @@ impl InsSettings {
 }
 
 impl SettingsReader<'_> {
+    /// Returns a setting that consists of durations, with each of them as a number of seconds.
+    fn in_seconds(&self, value: &UncheckedValue) -> Result<UncheckedValue, Error> {
+        let Some(mut value) = value.clone() else { return Ok(None) };
+        convert_durations(value.get_mut()).map_err(|cause| self.file.error(value.span(), cause))?;
+        Ok(Some(value))
+    }
+
     /// Reads a list of three numbers. An error says that `expected` was expected.
     fn list_of_three(&self, value: &Spanned<Value>, expected: &str) -> Result<Vector3<f64>, Error> {
         let numbers: Option<Vec<f64>> =
@@ -245,7 +265,8 @@ impl SettingsReader<'_> {
 
     /// Reads a delay in seconds, which defaults to zero with the standard deviation `default_sd`.
     fn delay(&self, value: &UncheckedValue, default_sd: f64) -> Result<CalibrationPrior, Error> {
-        let delay = self.calibration(value, CalibrationPrior { start: 0.0, sd: default_sd })?;
+        let delay =
+            self.calibration(&self.in_seconds(value)?, CalibrationPrior { start: 0.0, sd: default_sd })?;
         match value {
             Some(value) if delay.start.abs().max(delay.sd) > MAX_DELAY_SECONDS => {
                 let cause = format!(
@@ -284,7 +305,7 @@ impl SettingsReader<'_> {
         );
         // A Gauss-Markov process would pull the switch-on bias towards zero. So each bias is the random
         // walk that such a process resembles within its correlation time τ, with the density 2σ²/τ.
-        let correlation_time = self.per_axis(&imu.bias_time, SECONDS_PER_HOUR, false)?;
+        let correlation_time = self.per_axis(&self.in_seconds(&imu.bias_time)?, SECONDS_PER_HOUR, false)?;
         let bias_density = bias_sd.squared().map(|variance| 2.0 * variance.component_div(&correlation_time));
         let white_density = random_walk.squared();
         let max_steady_variance = max_steady_variance(&white_density);

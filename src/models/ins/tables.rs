@@ -7,7 +7,7 @@ use serde::Deserialize;
 use toml::{Spanned, Value};
 
 use super::imu::{AccelUnit, GyroUnit};
-use crate::models::file::numbers::Number;
+use crate::models::file::numbers::{Number, Seconds};
 use crate::models::receiver::settings::{FixesTable, RangesTable};
 
 /// An optional value that may take several forms: a number, a list of three, or a table `{ start, sd }`.
@@ -21,7 +21,7 @@ pub(super) struct InsFile {
     pub platform: Platform,
     pub lever_arm: UncheckedValue,
     pub lever_arm_sd: UncheckedValue,
-    pub covariance_step: Number,
+    pub covariance_step: Option<Spanned<Seconds>>,
     #[serde(default)]
     pub imu: ImuTable,
     pub car: Option<Spanned<CarTable>>,

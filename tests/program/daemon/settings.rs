@@ -78,7 +78,7 @@ fn invalid_settings_are_refused_with_their_cause() {
     let folder = level_folder();
     for (text, cause) in [
         ("\nlisen = []", "daemon.toml:2: unknown key \"lisen\"; the nearest is \"listen\""),
-        ("timeout = '3m'", "daemon.toml:1: expected seconds"),
+        ("timeout = '3m'", "daemon.toml:1: \"m\" is not a unit of time; write min for minutes"),
         ("keep = 30", "with its unit"),
         ("keep = '0d'", "above 0"),
         ("max_size = 5", "daemon.toml:1: expected a number with MB"),
