@@ -147,21 +147,50 @@ impl Error {
     }
 }
 
+/// The longest name whose edit distance is computed. The cost grows with the length, which the input controls.
+const MAX_COMPARED_CHARS: usize = 64;
+
 /// Returns the `known` name with the smallest Damerau-Levenshtein distance to `typed`, ignoring case.
 pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    // The cost of the distance grows with the length, which the input controls.
-    const MAX_COMPARED_CHARS: usize = 64;
     let typed = typed.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_lowercase();
     known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
 }
 
-/// Returns a suggestion such as `; the nearest is "alpha"`, to append to a message about the unknown name
-/// `typed`. The suggestion is empty if there are no `known` names.
-pub(crate) fn suggest_nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    nearest(typed, known).map(|name| format!("; the nearest is {}", quoted(name))).unwrap_or_default()
+/// Returns the `known` name that `typed` may be a misspelling, an abbreviation or a longer form of, if there is one.
+pub(crate) fn near_name<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let lowercase = typed.to_lowercase();
+    nearest(typed, known.into_iter().filter(|name| is_near(&lowercase, &name.to_lowercase())))
 }
 
-/// Returns the message for a name that the model does not have, with the most similar `known` name. `kind`
+/// Returns whether two names differ in one character or in at most a third of them, or one begins the other or is
+/// one of its words. Two different single characters are not near.
+fn is_near(first: &str, second: &str) -> bool {
+    // A shorter beginning is shared by too many names.
+    const MIN_PREFIX_CHARS: usize = 3;
+    let mut names = [first, second].map(|name| (name.chars().count(), name));
+    names.sort_unstable();
+    let [(short_length, short), (long_length, long)] = names;
+    let max_distance = (long_length / 3).max(usize::from(long_length > 1));
+    (short_length >= MIN_PREFIX_CHARS && long.starts_with(short))
+        || long.split(['_', '-', '.']).any(|word| word == short)
+        || (long_length - short_length <= max_distance
+            && short_length <= MAX_COMPARED_CHARS
+            && strsim::damerau_levenshtein(short, long) <= max_distance)
+}
+
+/// Returns a suggestion such as `; the nearest is "alpha"`, to append to a message about the unknown name
+/// `typed`. If no `known` name is near, the suggestion lists them, and it is empty if there are none.
+pub(crate) fn suggest_nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let mut known = Vec::from_iter(known);
+    known.dedup();
+    match near_name(typed, known.iter().copied()) {
+        Some(name) => format!("; the nearest is {}", quoted(name)),
+        None if known.is_empty() => String::new(),
+        None => format!(" (known: {})", quoted_list(known)),
+    }
+}
+
+/// Returns the message for a name that the model does not have, with a suggestion from the `known` names. `kind`
 /// says what was looked for, such as "column".
 pub(crate) fn unknown_name_message<'a>(
     kind: &str,

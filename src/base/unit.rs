@@ -3,15 +3,14 @@
 
 use std::f64::consts::TAU;
 
-use serde::Deserialize;
-use serde::de::IntoDeserializer;
-use serde::de::value::{Error, StrDeserializer};
+use serde::{Deserialize, Deserializer, de};
 
 use crate::base::angle::wrap_signed;
+use crate::base::error::{near_name, quoted, quoted_list};
+use crate::base::measure::{MeasurementUnit, UnitConversion};
 
 /// A unit of angle. A full turn is 400 gon.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) enum AngleUnit {
     Rad,
     #[default]
@@ -21,10 +20,57 @@ pub(crate) enum AngleUnit {
     Arcsec,
 }
 
+/// Reads the key `unit` of a formula model.
+impl<'de> Deserialize<'de> for AngleUnit {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let name = String::deserialize(from)?;
+        Self::parse(&name).map_err(|cause| match Self::meant_by(&name) {
+            None if !is_angle_unit(&name) => de::Error::custom(format!(
+                "`unit` is only for angles, and {cause}. To label a parameter or a derived value, write unit_name = {}; other columns need no unit",
+                quoted(&name)
+            )),
+            _ => de::Error::custom(cause),
+        })
+    }
+}
+
+/// Returns the conversion from the unit `name`, as the title of a column may spell it, to the angle unit `target`.
+fn conversion(name: &str, target: AngleUnit) -> Option<UnitConversion> {
+    MeasurementUnit::named(name)?.factor_to(&[MeasurementUnit::named(target.name())?])
+}
+
+fn is_angle_unit(name: &str) -> bool {
+    conversion(name, AngleUnit::Rad).is_some()
+}
+
 impl AngleUnit {
+    const ALL: [Self; 5] = [Self::Rad, Self::Deg, Self::Gon, Self::Mgon, Self::Arcsec];
+
     /// Parses the name that the unit has in a model file, such as `deg`.
     pub(crate) fn named(name: &str) -> Option<Self> {
-        Self::deserialize::<StrDeserializer<'_, Error>>(name.into_deserializer()).ok()
+        Self::ALL.into_iter().find(|unit| unit.name() == name)
+    }
+
+    /// Does what [`named`](Self::named) does, with a message for any other name.
+    pub(crate) fn parse(name: &str) -> Result<Self, String> {
+        Self::named(name).ok_or_else(|| {
+            let hint = Self::meant_by(name).map(|unit| format!("; write {} instead", quoted(unit.name())));
+            let units = quoted_list(Self::ALL.map(Self::name));
+            format!("{} is not one of the angle units {units}{}", quoted(name), hint.unwrap_or_default())
+        })
+    }
+
+    /// Returns the unit that `name` is another name or a misspelling of. A different unit, such as `mrad` or
+    /// `deg/s`, is never taken for a misspelling, because the suggestion would change the numbers' meaning.
+    fn meant_by(name: &str) -> Option<Self> {
+        if MeasurementUnit::named(name).is_some() {
+            return Self::ALL.into_iter().find(|&unit| conversion(name, unit) == Some(UnitConversion::One));
+        }
+        match &*name.to_lowercase() {
+            "grad" | "grads" | "gradian" | "gradians" => Some(Self::Gon),
+            other if other.contains('/') => None,
+            other => Self::named(near_name(other, Self::ALL.map(Self::name))?),
+        }
     }
 
     /// Returns the name that the unit has in a model file.

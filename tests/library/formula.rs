@@ -128,7 +128,7 @@ fn a_mistake_in_a_model_file_is_reported_with_its_line() {
         ("y = x", "y = sine(x)", 2, "\"sin\""),
         ("y = x", "y = (x", 2, ")"),
         ("y = x", "2 = x", 2, "constraints"),
-        ("[parameters]", "constraints = ['z = 1']\n[parameters]", 3, "the nearest is \"x\""),
+        ("[parameters]", "constraints = ['z = 1']\n[parameters]", 3, "(known: \"x\")"),
         ("'formula'", "'kalman'", 1, "\"gnss\""),
         ("[observed]", "[test]\nalpha = 2\n[observed]", 5, "alpha"),
         ("kind", "version = 2\nkind", 1, "version 2"),

@@ -237,7 +237,8 @@ fn a_mistake_in_an_ins_file_is_reported_with_its_line() {
     for (settings, cause) in [
         ("imu.axes = 'fru'", "left-handed"),
         ("imu.axes = 'xyz'", "three letters"),
-        ("imu.gyro_unit = 'dps'", "the nearest is"),
+        ("imu.gyro_unit = 'dps'", "write \"deg/s\" instead"),
+        ("delays.position = '3 m'", "not a unit of time"),
         ("imu.gyro_bias = [1, 2]", "a list of three"),
         ("imu.bias_time = 0", "a positive number"),
         ("lever_arm = 0.5", "a list of three numbers"),

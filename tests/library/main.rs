@@ -30,6 +30,7 @@ mod journey;
 mod layers;
 mod limits;
 mod long_gaps;
+mod model_files;
 mod network_migration;
 mod networks;
 mod nonlinear;

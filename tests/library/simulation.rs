@@ -90,7 +90,7 @@ fn what_cannot_be_simulated_is_refused() {
     let line = formula("equations = ['y = x * u']\nparameters.x = {}\nobserved.y.sd = 1");
     for (setup, scenario, cause) in [
         (line, scenario([]), "needs values for the column \"u\""),
-        (walk(), scenario([outlier("x", 1.0, 1.0)]), "no observation \"x\"; the nearest is \"y\""),
+        (walk(), scenario([outlier("x", 1.0, 1.0)]), "no observation \"x\" (known: \"y\")"),
         (walk(), scenario([slip("x", f64::NAN, 1.0)]), "must be finite"),
         (walk(), scenario([Fault::Gap { time: at(2.0), end: at(1.0) }]), "must end after"),
         (

@@ -26,6 +26,7 @@ fn each_scale_gives_the_known_time() {
         ("unix-0.5", "1554595200.123", "2019-04-06T23:59:59.623Z"),
         ("gps-week+1", "2019-04-08T00:00:00", "86401"),
         ("-0.2", "10.3", "10.1"),
+        ("utc+2h", "10", "7210"),
     ] {
         assert_eq!(times(scale.parse().unwrap(), &format!("time,gx\n{stamp},0")), [time], "{scale}");
     }

@@ -12,6 +12,7 @@ fn the_monitoring_workflow_recovers_the_faults_of_a_simulated_dam() {
     let log = folder.output(simulate);
     assert_ne!(log, folder.output(&format!("{simulate} --seed 2")));
     assert_eq!(log, folder.output(simulate));
+    assert_eq!(log, folder.output(&simulate.replace("--step 3600", "--step 1h")));
     assert_eq!((log.lines().count(), folder.read("truth.csv").lines().count()), (1953, 2001));
     folder.write("dam.csv", &log);
 
@@ -68,6 +69,7 @@ fn wrong_use_of_tune_and_simulate_is_refused() {
         ("tune -m bar.toml bar.csv", "too little data to tune from"),
         ("tune -m cart.toml cart.csv --hold lazer", "cannot hold \"lazer\""),
         ("simulate -m limit.toml", "limit.toml:13: cannot set a limit: the model has no estimate \"crst\""),
+        ("simulate -m dam.toml --step 5m", "write min for minutes"),
         ("simulate -m dam.toml --slip crest=1", "NAME=SIZE@TIME"),
         ("simulate -m dam.toml --truth dam.toml", "would write into an input"),
     ] {

@@ -3,6 +3,7 @@
 //! Each kind of model parses its own tables with [`ModelFile::parse`]. The keys that all kinds share are read
 //! by the layer above, which combines the model with the settings of its tests.
 
+mod messages;
 pub(crate) mod numbers;
 
 use std::io::Read;
@@ -13,14 +14,28 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
-use crate::base::error::{Error, Reason, nearest, quoted, quoted_list};
+use crate::base::error::{Error, Reason};
 use crate::base::time::Time;
+pub(crate) use messages::explain;
+use messages::explain_message;
 
 /// The size beyond which a file is taken for data that were given in the model's place.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// The top-level keys that every kind of model file has.
 const SHARED_KEYS: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
+
+/// The keys of particular kinds of model that are valid only at the top level.
+const TOP_LEVEL_KEYS: [&str; 8] = [
+    "equations",
+    "constraints",
+    "platform",
+    "lever_arm",
+    "lever_arm_sd",
+    "covariance_step",
+    "angles",
+    "datum",
+];
 
 /// The name and the text of a model file, or of another TOML file with settings.
 #[derive(Debug)]
@@ -78,7 +93,9 @@ impl ModelFile {
 
     /// Parses the whole file.
     pub(crate) fn parse_all<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        toml::from_str(&self.text).map_err(|error| self.toml_error(&error, explain(&error)))
+        toml::from_str(&self.text).map_err(|error| {
+            self.toml_error(&error, self.misplaced_key(&error).unwrap_or_else(|| explain(&error)))
+        })
     }
 
     /// Parses the tables that belong to one kind of model, which are all but the shared keys.
@@ -92,9 +109,12 @@ impl ModelFile {
         T::deserialize(Deserializer::from(table)).map_err(|error| {
             // An unknown key at the top level may be a mistyped shared key.
             let is_top_level = error.span().is_some_and(|span| top_level_spans.contains(&span));
-            let with_shared = format!("{}, `{}`", error.message(), SHARED_KEYS.join("`, `"));
-            let suggestion = if is_top_level { suggest(&with_shared) } else { None };
-            self.toml_error(&error, suggestion.unwrap_or_else(|| explain(&error)))
+            let cause = if is_top_level && error.message().starts_with("unknown field") {
+                explain_message(&format!("{}, `{}`", error.message(), SHARED_KEYS.join("`, `")))
+            } else {
+                self.misplaced_key(&error).unwrap_or_else(|| explain(&error))
+            };
+            self.toml_error(&error, cause)
         })
     }
 
@@ -104,29 +124,20 @@ impl ModelFile {
         Error::Model(Reason::at_line(&self.name, line as u64, cause))
     }
 
+    /// Returns a message if `error` is on a line with a top-level key that follows the header of a table. TOML
+    /// makes such a key a part of that table.
+    fn misplaced_key(&self, error: &toml::de::Error) -> Option<String> {
+        let mut lines = self.text.get(..error.span()?.end)?.lines().rev().map(str::trim);
+        let key = lines.next()?.split('=').next()?.trim();
+        let header = lines.find(|line| line.starts_with('['))?.split_inclusive(']').next()?;
+        let is_header =
+            header.trim_matches(['[', ']']).chars().all(|c| c.is_alphanumeric() || "._-".contains(c));
+        (is_header && TOP_LEVEL_KEYS.contains(&key)).then(|| {
+            format!("`{key}` is read as a part of the table above it; move it before the first [table] of the file")
+        })
+    }
+
     fn toml_error(&self, error: &toml::de::Error, cause: String) -> Error {
         self.error(error.span().unwrap_or_default(), cause)
     }
-}
-
-/// Turns an error of the TOML parser into a message for users.
-pub(crate) fn explain(error: &toml::de::Error) -> String {
-    if error.message() == "invalid type: map, expected a sequence" {
-        return "expected a list; a table in a list has two brackets, as in [[steps]]".into();
-    }
-    suggest(error.message()).unwrap_or_else(|| error.message().chars().take(300).collect())
-}
-
-/// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" so that it names the nearest known key.
-fn suggest(message: &str) -> Option<String> {
-    let (what, rest) = (message.strip_prefix("unknown field `").map(|rest| ("key", rest)))
-        .or_else(|| message.strip_prefix("unknown variant `").map(|rest| ("value", rest)))?;
-    let (typed, known) = rest.rsplit_once("`, expected ")?;
-    let known = || known.split('`').skip(1).step_by(2);
-    let hint = quoted(nearest(typed, known())?);
-    Some(format!(
-        "unknown {what} {}; the nearest is {hint} (known here: {})",
-        quoted(typed),
-        quoted_list(known())
-    ))
 }

@@ -102,7 +102,7 @@ pub(crate) fn number_in(value: &Value, unit: Option<AngleUnit>) -> Result<Option
                 ("", _) => Ok(Some(number)),
                 (name, unit) => {
                     let stated =
-                        AngleUnit::named(name).ok_or("the units are rad, deg, gon, mgon and arcsec")?;
+                        AngleUnit::named(name).ok_or("only an angle may have a unit here, and the units are rad, deg, gon, mgon and arcsec; write any other value as a plain number")?;
                     let unit = unit.ok_or("a number with a unit needs `unit` beside it")?;
                     Ok(Some(number * (unit.turn() / stated.turn())))
                 }

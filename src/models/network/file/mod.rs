@@ -30,8 +30,7 @@ use constraints::NetworkConstraintTable;
 struct NetworkFile {
     /// The name of the points file, or a [`PointsTable`].
     points: Option<Spanned<Value>>,
-    #[serde(default)]
-    angles: AngleUnit,
+    angles: Option<Spanned<String>>,
     /// `"fixed"`, `"free"`, or a list of patterns for the datum points.
     datum: Option<Spanned<Value>>,
     #[serde(default)]
@@ -91,7 +90,11 @@ pub(crate) fn read(
     read_points: impl FnOnce(&ModelFile, &PointsFile, &mut Survey) -> Result<(), Error>,
 ) -> Result<StreamingNetwork, Error> {
     let tables: NetworkFile = file.parse()?;
-    let mut survey = Survey::new(tables.angles);
+    let angle_unit = match &tables.angles {
+        Some(name) => AngleUnit::parse(name.get_ref()).map_err(|cause| file.error(name.span(), cause))?,
+        None => AngleUnit::default(),
+    };
+    let mut survey = Survey::new(angle_unit);
     if let Some(points) = &tables.points {
         read_points(file, &locate_points_file(file, points)?, &mut survey)?;
     }
