@@ -77,8 +77,8 @@ pub mod estimation {
 pub use analysis::{
     Addition, AdjustedGroup, AdjustedObservation, AdjustedValue, Adjuster, Adjustment, Comparison, Design,
     DesignVerdict, Designer, Ellipse, Fault, Gain, PlannedGroup, PlannedObservation, Precision, Proposal,
-    ProposalKind, Sample, Scenario, Simulator, SteadyState, Trend, TunableNoise, TunedSetting, Tuner, Tuning,
-    VarianceComponent, Verdict, Verification, Weakness, Whiteness,
+    ProposalKind, Sample, Scenario, SettingOutcome, Simulator, SteadyState, Trend, TunableNoise,
+    TunedSetting, Tuner, Tuning, VarianceComponent, Verdict, Verification, Weakness, Whiteness,
 };
 pub use base::error::{Error, Reason};
 pub use base::time::Time;

@@ -26,7 +26,7 @@ pub use design::{
     ProposalKind, SteadyState, Trend, Weakness,
 };
 pub use simulate::{Fault, Sample, Scenario, Simulator};
-pub use tune::{TunableNoise, TunedSetting, Tuner, Tuning, Whiteness};
+pub use tune::{SettingOutcome, TunableNoise, TunedSetting, Tuner, Tuning, Whiteness};
 pub use verify::{Comparison, Verification};
 
 /// Returns the index of the range among `columns`, if they include the standard columns of a pseudorange.

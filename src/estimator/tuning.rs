@@ -11,7 +11,7 @@ use super::monitors::sensors::SensorMonitor;
 use super::scheduler::EpochScheduler;
 use super::step::Transition;
 use super::{Estimator, EstimatorConfig, RunningFilter, declared};
-use crate::record::Summary;
+use crate::record::{Observation, Summary};
 
 /// The first time stamps of a stream's [`InputLog`], without those that were skipped.
 #[derive(Debug, Clone, Copy)]
@@ -62,6 +62,21 @@ impl TuningLog<'_> {
         let entries =
             estimator.running.into_iter().flat_map(|running| running.timeline.branch.journal.entries);
         (TuningDecisions(entries.map(|entry| entry.decision).collect()), summary)
+    }
+
+    /// Runs a full estimator through the log, and calls `visit` with each observation of its records, after the
+    /// position of the observation's time stamp in the log.
+    pub(crate) fn for_each_observation(
+        &self,
+        config: &EstimatorConfig,
+        mut visit: impl FnMut(usize, &Observation),
+    ) {
+        let mut estimator = Estimator::with_config(config.without_history());
+        for (position, input) in self.inputs().enumerate() {
+            for observation in &estimator.repeat(StampInput { events: &[], ..input }).tests.observations {
+                visit(position, observation);
+            }
+        }
     }
 
     /// Runs one branch through the log with the `decisions` held fixed, and appends its innovations.

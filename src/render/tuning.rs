@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::analysis::tune::{TunedSetting, Tuning, Whiteness};
+use crate::analysis::tune::{SettingOutcome, TunedSetting, Tuning, Whiteness};
+use crate::base::number_text::three_digits;
 use crate::record::Summary;
 
 impl fmt::Display for Tuning {
@@ -19,13 +20,41 @@ impl fmt::Display for Tuning {
         let width = self.settings.iter().map(|setting| setting.name.chars().count()).max().unwrap_or(0);
         writeln!(out, "{:width$}  {:>10}  {:>10}", "", "before", "after")?;
         for setting in &self.settings {
-            let TunedSetting { name, before, value, relative_sd } = setting;
+            let TunedSetting { name, before, value, relative_sd, outcome } = setting;
             write!(out, "{name:width$}  {before:>10?}  {value:>10?}  ")?;
-            match 100.0 * relative_sd {
-                percent if setting.is_determined() => writeln!(out, "± {percent:.1} %")?,
-                percent if percent < 200.0 => writeln!(out, "± {percent:.0} %: poorly determined")?,
-                _ => writeln!(out, "not determined: the log cannot tell it from 0, or from another setting")?,
+            match outcome {
+                SettingOutcome::Estimated => writeln!(out, "± {:.1} %", 100.0 * relative_sd)?,
+                SettingOutcome::Undetermined => {
+                    writeln!(out, "kept: not determined, and the log allows the start value")?;
+                }
+                SettingOutcome::Bounded if value < before => writeln!(
+                    out,
+                    "at its floor: the log rules out the start value, and cannot tell smaller values apart"
+                )?,
+                SettingOutcome::Bounded => writeln!(
+                    out,
+                    "at least this: the log rules out the start value, and cannot tell larger values apart"
+                )?,
+                SettingOutcome::Collapsed => writeln!(
+                    out,
+                    "kept: the log shows no such noise, down to a millionth of the start value; if it is even smaller, start lower"
+                )?,
+                SettingOutcome::Discarded => writeln!(out, "kept: the tuned model predicts worse")?,
             }
+        }
+        let gain = self.prediction_gain;
+        if gain < 0.0 {
+            writeln!(
+                out,
+                "the model is unchanged, because the tuned settings predict this log worse than the start values (log score {} per value)",
+                three_digits(gain)
+            )?;
+        } else if gain > 0.0 {
+            writeln!(
+                out,
+                "the new settings predict this log better (log score +{} per value)",
+                three_digits(gain)
+            )?;
         }
         for residuals in &self.residuals {
             let Whiteness { id, rms, lag, correlation, p_value, .. } = residuals;

@@ -83,9 +83,12 @@ pub(super) fn read_file(file: ModelFile) -> Result<Setup, Error> {
         let cause = format!("version {} is not known; this seqadj reads up to {VERSION}", version.get_ref());
         return Err(file.error(version.span(), cause));
     }
-    let kind = shared
-        .kind
-        .ok_or_else(|| file.error(0..0, format!("`kind` is missing: one of {}", quoted_list(KINDS))))?;
+    let kind = shared.kind.ok_or_else(|| {
+        file.error(
+            0..0,
+            format!("`kind` is missing: one of {}, before the first [table]", quoted_list(KINDS)),
+        )
+    })?;
     if shared.steps.len().max(shared.limits.len()) > MAX_LIMITS {
         return Err(
             file.error(0..0, format!("a model can have at most {MAX_LIMITS} limits, and as many steps"))

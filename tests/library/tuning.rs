@@ -1,6 +1,6 @@
 //! `Tuner` must recover the noise with which a log was simulated, and state how precisely it has done so.
 
-use seqadj::{Engine, Error, Fault, Input, Row, Setup, Tuner, Tuning};
+use seqadj::{Engine, Error, Fault, Input, Row, SettingOutcome, Setup, Tuner, Tuning};
 
 use crate::support::{Random, assert_near, at, formula, outlier, scenario, simulated, slip};
 
@@ -154,6 +154,90 @@ fn a_setting_that_the_log_does_not_determine_is_marked() {
     let rows = simulated(&level(0.0, 1.0), &scenario([]), 300, 1);
     let tuning = tuned(&level(1.0, 1.0), &rows);
     assert_eq!(Vec::from_iter(tuning.settings.iter().map(|setting| setting.is_determined())), [false, true]);
+}
+
+fn outcomes(tuning: &Tuning) -> Vec<SettingOutcome> {
+    tuning.settings.iter().map(|setting| setting.outcome).collect()
+}
+
+/// Returns `count` values of normal noise with an sd of 1, and their sample sd.
+fn white_noise(count: usize) -> (Vec<f64>, f64) {
+    let mut random = Random::new(1);
+    let values = Vec::from_iter((0..count).map(|_| random.normal()));
+    let mean = values.iter().sum::<f64>() / count as f64;
+    let variance = values.iter().map(|y| (y - mean).powi(2)).sum::<f64>() / (count - 1) as f64;
+    (values, variance.sqrt())
+}
+
+/// Returns one row for each second, with the `values` in the column `y`.
+fn rows_of(setup: &Setup, values: impl IntoIterator<Item = f64>) -> Vec<Row> {
+    values.into_iter().zip(0..).map(|(y, k)| setup.row(at(k.into()), [("y", y)]).unwrap()).collect()
+}
+
+#[test]
+fn an_undetermined_setting_keeps_its_value_and_the_others_allow_for_it() {
+    // With so short a correlation time, the log shows only the sum of the two variances.
+    let setup = formula(
+        "equations = ['y = x + e']\nobserved.y.sd = 3
+        parameters = { x = {}, e = { dynamics = 'gauss-markov', sd = 0.5, tau = 0.01 } }",
+    );
+    let (values, sample_sd) = white_noise(500);
+    let tuning = tune(Tuner::new(&setup).unwrap().hold("tau").unwrap(), &rows_of(&setup, values)).unwrap();
+    assert_eq!(outcomes(&tuning), [SettingOutcome::Undetermined, SettingOutcome::Estimated], "{tuning}");
+    assert!(tuning.text.contains("sd = 0.5, tau = 0.01"));
+    assert_near(tuning.settings[1].value, (sample_sd.powi(2) - 0.25).sqrt(), 0.01);
+}
+
+#[test]
+fn a_noise_that_the_log_cannot_tell_from_zero_stops_at_a_floor_that_tuning_again_keeps() {
+    let floor_in = |unit: f64| {
+        let setup = level(unit, unit);
+        let values = || white_noise(300).0.into_iter().map(|y| y * unit);
+        let tuning = tuned(&setup, &rows_of(&setup, values()));
+        assert_eq!(outcomes(&tuning), [SettingOutcome::Bounded, SettingOutcome::Estimated], "{tuning}");
+        assert!(tuning.to_string().contains("at its floor"));
+        let result = Setup::from_toml(&tuning.text).unwrap();
+        let again = tuned(&result, &rows_of(&result, values()));
+        assert_eq!(again.settings[0].value, tuning.settings[0].value, "{again}");
+        tuning.settings[0].value / unit
+    };
+    // Over n values with an sd of 1, a random walk begins to show at a noise of the order of 1/n.
+    let floor = floor_in(1.0);
+    assert!((1.0 / 300.0..20.0 / 300.0).contains(&floor), "{floor}");
+    assert_near(floor_in(1e-9), floor, 0.02 * floor);
+}
+
+#[test]
+fn a_column_without_noise_keeps_its_sd() {
+    let setup = formula(
+        "equations = ['y = x', 'z = c']\nparameters = { x = {}, c = {} }\nobserved = { y.sd = 3, z.sd = 0.2 }",
+    );
+    let (values, sample_sd) = white_noise(300);
+    let row = |(y, k): (f64, i32)| setup.row(at(k.into()), [("y", y), ("z", 7.1)]).unwrap();
+    let tuning = tuned(&setup, &Vec::from_iter(values.into_iter().zip(0..).map(row)));
+    assert_eq!(outcomes(&tuning), [SettingOutcome::Estimated, SettingOutcome::Collapsed], "{tuning}");
+    assert_near(tuning.settings[0].value, sample_sd, 0.01);
+    assert!(tuning.text.contains("z.sd = 0.2 "));
+}
+
+#[test]
+fn a_start_that_is_a_billion_times_too_large_is_no_collapse() {
+    let setup = formula("equations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 1");
+    let (values, sample_sd) = white_noise(300);
+    let tuning = tuned(&setup, &rows_of(&setup, values.into_iter().map(|y| y * 1e-9)));
+    assert_near(tuning.settings[0].value * 1e9, sample_sd, 0.01);
+}
+
+#[test]
+fn a_result_that_predicts_worse_is_not_written() {
+    // The likeliest account of a square wave is a constant with slips, which follows each step only after a delay.
+    let setup = level(0.3, 0.1);
+    let wave = white_noise(600).0.into_iter().zip(0..).map(|(error, k)| f64::from(k / 20 % 2) + 0.1 * error);
+    let tuning = tuned(&setup, &rows_of(&setup, wave));
+    assert!(tuning.prediction_gain < 0.0, "{tuning}");
+    assert!(tuning.settings.iter().all(|setting| setting.value == setting.before));
+    assert!(tuning.text.contains("noise = 0.3 }\nobserved.y.sd = 0.1"));
+    assert!(tuning.to_string().contains("the model is unchanged"));
 }
 
 #[test]

@@ -7,8 +7,10 @@
 //!
 //! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
-use super::Tuner;
+use super::restraint::{RestrainedSetting, collapsed_settings, restrain};
+use super::score::PredictionScores;
 use super::search::{LikelihoodOptimum, LikelihoodSearch, SearchMemory, SearchProgress};
+use super::{SettingOutcome, Tuner};
 use crate::base::error::Error;
 use crate::estimator::{Innovation, TuningDecisions, TuningLog};
 use crate::record::Summary;
@@ -63,6 +65,10 @@ impl AlternationOptions {
 pub(super) struct Alternation<'a> {
     pub tuner: &'a Tuner,
     pub logs: Vec<TuningLog<'a>>,
+    /// The lowest value of each free setting.
+    pub floors: Vec<f64>,
+    /// The free settings that stay at their start values because they have collapsed.
+    pub collapsed: Vec<usize>,
 }
 
 /// What the tests decided for each stream. The default decides nothing, so that every value is used.
@@ -103,6 +109,10 @@ fn has_settled(start: &[f64], SearchProgress { values, sds, gain }: SearchProgre
     // Among many settings, some always move when a few decisions change, so their joint change counts too.
     let max_gain = sds.iter().flatten().count() as f64 * max_sds * max_sds / 2.0;
     gain <= max_gain || !has_moved(values, start, sds, max_sds)
+}
+
+fn overflow() -> Error {
+    Error::input("the log's likelihood overflows; is it for this model?".into())
 }
 
 impl AlternationOutcome {
@@ -155,23 +165,67 @@ impl Alternation<'_> {
         Ok(decisions)
     }
 
+    /// Estimates the settings from `start`, and returns the outcome with the settings that were restrained.
+    ///
+    /// A collapse spoils the decisions too, so the alternation begins again without the settings that collapsed.
+    pub(super) fn estimate(
+        &mut self,
+        start: &[f64],
+        first_decisions: StreamDecisions,
+    ) -> Result<(AlternationOutcome, Vec<RestrainedSetting>), Error> {
+        let settings = Vec::from_iter(self.tuner.free_settings());
+        let mut best = self.best(start.to_vec(), first_decisions)?;
+        loop {
+            let collapsed = collapsed_settings(&best.optimum, &self.floors, |k| settings[k].is_process_noise);
+            if collapsed.is_empty() {
+                break;
+            }
+            self.collapsed.extend(collapsed);
+            best = self.best(start.to_vec(), self.first_decisions(start)?)?;
+        }
+        let AlternationOutcome { mut optimum, decisions, is_settled } = best;
+        let is_settled = is_settled && optimum.is_converged;
+        let search = self.search(&decisions, AlternationOptions::DEFAULT.max_rounds);
+        // An alternation that ended early has used another loss.
+        if !is_settled {
+            optimum.cost = search.cost(&optimum.values);
+        }
+        let (optimum, mut restrained) = restrain(search, optimum, start).ok_or_else(overflow)?;
+        restrained.extend(self.collapsed.iter().map(|&index| RestrainedSetting {
+            index,
+            outcome: SettingOutcome::Collapsed,
+            relative_sd: f64::INFINITY,
+        }));
+        Ok((AlternationOutcome { optimum, decisions, is_settled }, restrained))
+    }
+
+    /// Returns by how much the complete estimator predicts the log better with `values` than with `start`, as the
+    /// mean gain in the score of a value.
+    pub(super) fn prediction_gain(&self, start: &[f64], values: &[f64]) -> Result<f64, Error> {
+        let setups = [self.tuner.setup_with(start)?, self.tuner.setup_with(values)?];
+        let (mut total_gain, mut total_count) = (0.0, 0);
+        for log in &self.logs {
+            let scores = self.tuner.threads.map(&setups, |setup| PredictionScores::of(log, &setup.config));
+            let (gain, count) = scores[1].gain_over(&scores[0]);
+            total_gain += gain;
+            total_count += count;
+        }
+        Ok(total_gain / total_count.max(1) as f64)
+    }
+
     /// Alternates from `start`, and returns the best outcome.
     ///
     /// The first round treats every fault as noise, so the process noise may grow until it absorbs a slip, which
     /// is then never found. The alternation is therefore restarted from the decisions under less process noise, for
     /// as long as that reveals more slips and lowers the penalised cost.
-    pub(super) fn best(
-        &self,
-        start: Vec<f64>,
-        decisions: StreamDecisions,
-    ) -> Result<AlternationOutcome, Error> {
+    fn best(&self, start: Vec<f64>, decisions: StreamDecisions) -> Result<AlternationOutcome, Error> {
         let options = AlternationOptions::DEFAULT;
         let mut best = self.alternate(start, decisions, None)?;
         for _ in 0..options.max_restarts {
             let mut restart = best.optimum.values.clone();
-            for (setting, value) in self.tuner.free_settings().zip(&mut restart) {
-                if setting.is_process_noise {
-                    *value /= options.restart_noise_divisor;
+            for (k, setting) in self.tuner.free_settings().enumerate() {
+                if setting.is_process_noise && !self.collapsed.contains(&k) {
+                    restart[k] = (restart[k] / options.restart_noise_divisor).max(self.floors[k]);
                 }
             }
             let Ok(decisions) = self.decide(&restart) else { break };
@@ -213,7 +267,7 @@ impl Alternation<'_> {
     }
 
     /// Runs the whole estimator, with its tests, over all streams.
-    fn decide(&self, values: &[f64]) -> Result<StreamDecisions, Error> {
+    pub(super) fn decide(&self, values: &[f64]) -> Result<StreamDecisions, Error> {
         let options = AlternationOptions::DEFAULT;
         let setup = self.tuner.setup_with(values)?.with_tests(options.alpha, options.power)?;
         let (by_stream, summaries) = self.logs.iter().map(|log| log.decide(&setup.config)).unzip();
@@ -225,13 +279,15 @@ impl Alternation<'_> {
         &self,
         decisions: &StreamDecisions,
         round: usize,
-    ) -> LikelihoodSearch<impl Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> {
+    ) -> LikelihoodSearch<'_, impl Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> {
         let clip_sds = AlternationOptions::DEFAULT.clip_sds;
         LikelihoodSearch {
             innovations: move |values: &[f64]| self.innovations(values, decisions),
             clip_sds: clip_sds[round.min(clip_sds.len() - 1)],
             // A noise that the first round left too small would make slips of sound data in all later rounds.
             always_probes: round == 0,
+            floors: &self.floors,
+            held: self.collapsed.clone(),
             threads: self.tuner.threads,
         }
     }
@@ -247,7 +303,6 @@ impl Alternation<'_> {
         let options = AlternationOptions::DEFAULT;
         let (mut round, mut memory) = (0, SearchMemory::default());
         loop {
-            let overflow = || Error::input("the log's likelihood overflows; is it for this model?".into());
             let settles = |progress: SearchProgress<'_>| {
                 round >= options.clip_sds.len() && has_settled(&values, progress)
             };

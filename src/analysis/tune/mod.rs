@@ -2,12 +2,15 @@
 //!
 //! An engine keeps the epochs of the log. The tuner rebuilds the model with trial values of the settings, and
 //! runs the filter over those epochs for each trial. `search` maximises the likelihood of the innovations, and
-//! `alternation` alternates that with finding the log's outliers and slips. For a model file, `text` writes
+//! `alternation` alternates that with finding the log's outliers and slips. `restraint` takes back what the log does not
+//! support, and `score` checks that the result predicts no worse than the start. For a model file, `text` writes
 //! the values into the file, both for each trial and for the result.
 //!
 //! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 mod alternation;
+mod restraint;
+mod score;
 mod search;
 mod text;
 mod threads;
@@ -25,8 +28,9 @@ use crate::models::file::{ModelFile, NoiseSetting};
 use crate::record::{Event, Input};
 use crate::setup::{self, Setup};
 use alternation::{Alternation, AlternationOutcome};
+use restraint::{RestrainedSetting, search_floors};
 pub(crate) use threads::Threads;
-pub use tuning::{TunedSetting, Tuning};
+pub use tuning::{SettingOutcome, TunedSetting, Tuning};
 pub use whiteness::Whiteness;
 
 /// The number of innovations that tuning needs in any case.
@@ -40,6 +44,9 @@ const DEFAULT_MAX_EPOCHS: usize = 50_000;
 type SetupFactory = dyn Fn(&[f64]) -> Result<Setup, Error> + Send + Sync;
 
 /// Finds the noise settings under which a log is most likely.
+///
+/// A setting that the log does not determine is not moved further than the log demands, and a result that predicts
+/// the log worse than the start values is discarded. [`SettingOutcome`] lists the cases.
 ///
 /// Use [`new`](Self::new) for a model file or a preset, and [`from_fn`](Self::from_fn) for a model written in
 /// Rust. If the rows are in memory, give them to [`tune_rows`](Self::tune_rows). Otherwise, run an [`Engine`]
@@ -246,11 +253,15 @@ impl Tuner {
     /// All of its streams are assumed to have the same noise.
     pub fn tune(&self, engine: &Engine) -> Result<Tuning, Error> {
         let logs = engine.estimators().map(|(_, estimator)| estimator.tuning_log()).collect();
-        let alternation = Alternation { tuner: self, logs };
+        let mut alternation = Alternation { tuner: self, logs, floors: Vec::new(), collapsed: Vec::new() };
         let start: Vec<f64> = self.free_settings().map(|setting| setting.value).collect();
         let decisions = alternation.first_decisions(&start)?;
-        self.check_enough(&alternation.innovations(&start, &decisions).unwrap_or_default())?;
-        self.conclude(alternation.best(start, decisions)?)
+        let innovations = alternation.innovations(&start, &decisions).unwrap_or_default();
+        self.check_enough(&innovations)?;
+        alternation.floors = search_floors(&start, &innovations);
+        drop(innovations);
+        let (outcome, restrained) = alternation.estimate(&start, decisions)?;
+        self.conclude(&alternation, &start, outcome, &restrained)
     }
 
     /// Estimates the settings from rows in memory, which are sorted into streams and epochs as by an [`Engine`].
@@ -311,26 +322,49 @@ impl Tuner {
         }
     }
 
-    /// Builds the public result.
-    fn conclude(&self, outcome: AlternationOutcome) -> Result<Tuning, Error> {
-        let AlternationOutcome { optimum, decisions, is_settled } = outcome;
+    /// Checks the outcome against the `start` values, and builds the public result.
+    fn conclude(
+        &self,
+        alternation: &Alternation<'_>,
+        start: &[f64],
+        outcome: AlternationOutcome,
+        restrained: &[RestrainedSetting],
+    ) -> Result<Tuning, Error> {
+        let AlternationOutcome { optimum, mut decisions, is_settled } = outcome;
         let mut settings = Vec::new();
-        let mut new_values = Vec::new();
-        for ((setting, &value), &sd) in self.free_settings().zip(&optimum.values).zip(&optimum.sds) {
-            let Some(relative_sd) = sd else { continue };
-            let value = text::rounded(value);
-            settings.push(TunedSetting { name: name_of(setting), before: setting.value, value, relative_sd });
-            new_values.push((setting, value));
+        let mut values = start.to_vec();
+        for (k, setting) in self.free_settings().enumerate() {
+            let (outcome, relative_sd) = match (restrained.iter().find(|it| it.index == k), optimum.sds[k]) {
+                (Some(restrained), _) => (restrained.outcome, restrained.relative_sd),
+                (None, Some(sd)) => (SettingOutcome::Estimated, sd),
+                (None, None) => continue,
+            };
+            if outcome.takes_estimate() {
+                values[k] = text::rounded(optimum.values[k]);
+            }
+            let name = name_of(setting);
+            settings.push(TunedSetting { name, before: start[k], value: values[k], relative_sd, outcome });
         }
         if settings.is_empty() {
             return Err(Error::input("none of the settings to tune has an effect on this log".into()));
         }
+        let prediction_gain = alternation.prediction_gain(start, &values)?;
+        let mut innovations = optimum.innovations;
+        if prediction_gain < 0.0 {
+            for setting in settings.iter_mut().filter(|setting| setting.outcome.takes_estimate()) {
+                (setting.value, setting.outcome) = (setting.before, SettingOutcome::Discarded);
+            }
+            values = start.to_vec();
+            decisions = alternation.decide(start)?;
+            innovations = alternation.innovations(start, &decisions).unwrap_or_default();
+        }
         let text = match &self.file {
-            Some(file) => text::with_values(&file.text, new_values.into_iter())?,
+            Some(file) if values == start => file.text.clone(),
+            Some(file) => text::with_values(&file.text, self.free_settings().zip(values))?,
             None => String::new(),
         };
         let mut normalised = vec![Vec::new(); self.setup.columns().len()];
-        for innovation in &optimum.innovations {
+        for innovation in &innovations {
             normalised[innovation.column].push(innovation.residual / innovation.sd);
         }
         let columns = self.setup.columns().iter().zip(&normalised);
@@ -340,6 +374,7 @@ impl Tuner {
             residuals: columns.filter_map(|(column, values)| Whiteness::of(&column.id, values)).collect(),
             summaries: decisions.summaries,
             converged: is_settled && optimum.is_converged,
+            prediction_gain,
         })
     }
 }

@@ -71,7 +71,7 @@ impl ScoringOptions {
 }
 
 /// The likelihood of a log as a function of the noise settings.
-pub(super) struct LikelihoodSearch<F> {
+pub(super) struct LikelihoodSearch<'a, F> {
     /// Runs the filter with some values of the settings, and returns its innovations, or `None` if the
     /// values are not valid.
     pub innovations: F,
@@ -80,6 +80,10 @@ pub(super) struct LikelihoodSearch<F> {
     pub clip_sds: f64,
     /// Whether a search that ends with a provisional result must also try to leave a plateau.
     pub always_probes: bool,
+    /// The lowest value of each setting.
+    pub floors: &'a [f64],
+    /// The indices of the settings that the search does not change.
+    pub held: Vec<usize>,
     pub threads: Threads,
 }
 
@@ -103,8 +107,10 @@ pub(super) struct SearchProgress<'a> {
 /// The point at which the search ended.
 pub(super) struct LikelihoodOptimum {
     pub values: Vec<f64>,
-    /// The standard deviation of each value's logarithm; `None` for a setting that has no effect on this log.
+    /// The standard deviation of each value's logarithm; `None` for a setting that is held or has no effect.
     pub sds: Vec<Option<f64>>,
+    /// The Fisher information of the values' logarithms, from which `sds` come.
+    pub information: DMatrix<f64>,
     /// The gain in ln L since the start of the search.
     pub gain: f64,
     pub innovations: Vec<Innovation>,
@@ -150,7 +156,7 @@ struct ScoringStep {
     predicted_gain: f64,
 }
 
-impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
+impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<'_, F> {
     /// Searches from the values `start`. Returns `None` if the cost is not finite there.
     ///
     /// `is_provisional` says whether the caller would use a result only to start another search, so that it need
@@ -185,7 +191,15 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
             if has_ended || iteration == options.max_iterations {
                 let EvaluatedSettings { values, innovations, cost } = here;
                 let (gain, is_converged) = (start_cost - cost, has_ended && is_stuck);
-                return Some(LikelihoodOptimum { values, sds, gain, innovations, cost, is_converged });
+                return Some(LikelihoodOptimum {
+                    values,
+                    sds,
+                    information,
+                    gain,
+                    innovations,
+                    cost,
+                    is_converged,
+                });
             }
         }
     }
@@ -207,14 +221,19 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
         cost.is_finite().then_some(EvaluatedSettings { values, innovations, cost })
     }
 
-    /// Evaluates the settings of `here`, with setting `k` multiplied by `factor(k)`. Returns `None` if that
-    /// changes the number of innovations, because the two costs could then not be compared.
+    /// Evaluates the settings of `here`, with setting `k` multiplied by `factor(k)` but not below its floor.
+    /// Returns `None` if that changes the number of innovations, because the two costs could then not be compared.
     fn evaluate_scaled(
         &self,
         here: &EvaluatedSettings,
         factor: impl Fn(usize) -> f64,
     ) -> Option<EvaluatedSettings> {
-        let values = here.values.iter().enumerate().map(|(k, value)| value * factor(k)).collect();
+        let values = here
+            .values
+            .iter()
+            .enumerate()
+            .map(|(k, value)| (value * factor(k)).max(self.floors[k]))
+            .collect();
         self.evaluate(values).filter(|there| there.innovations.len() == here.innovations.len())
     }
 
@@ -225,8 +244,10 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
     /// are changed all at once, and singly only if that has an effect.
     fn derivatives(&self, here: &EvaluatedSettings, inert: &mut Vec<usize>) -> (DVector<f64>, DMatrix<f64>) {
         let count = here.values.len();
-        let (active, mut slopes) =
-            (Vec::from_iter((0..count).filter(|k| !inert.contains(k))), vec![None; count]);
+        let (active, mut slopes) = (
+            Vec::from_iter((0..count).filter(|k| !inert.contains(k) && !self.held.contains(k))),
+            vec![None; count],
+        );
         let groups = Vec::from_iter(active.chunks(1).chain([&inert[..]]).filter(|group| !group.is_empty()));
         let mut found = self.threads.map(&groups, |group| self.slopes(here, group));
         let have_woken = found.drain(active.len()..).any(|joint| joint.is_none_or(|it| !it.is_zero()));
@@ -342,7 +363,7 @@ impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodSearch<F> {
 }
 
 /// Inverts the information matrix over the settings that are free. The other rows and columns are zero.
-fn inverse(information: &DMatrix<f64>, is_free: impl Fn(usize) -> bool) -> DMatrix<f64> {
+pub(super) fn inverse(information: &DMatrix<f64>, is_free: impl Fn(usize) -> bool) -> DMatrix<f64> {
     let size = information.nrows();
     let scales = DVector::from_fn(size, |k, _| {
         if is_free(k) && information[(k, k)] > 0.0 { information[(k, k)].sqrt().recip() } else { 0.0 }
@@ -354,7 +375,7 @@ fn inverse(information: &DMatrix<f64>, is_free: impl Fn(usize) -> bool) -> DMatr
 }
 
 /// Returns the standard deviation of each setting's logarithm, or `None` where there is no information.
-fn standard_deviations(information: &DMatrix<f64>) -> Vec<Option<f64>> {
+pub(super) fn standard_deviations(information: &DMatrix<f64>) -> Vec<Option<f64>> {
     let variances = inverse(information, |_| true).diagonal();
     variances.iter().map(|&variance| (variance > 0.0).then(|| variance.sqrt())).collect()
 }
@@ -391,7 +412,14 @@ mod tests {
             let pair = [(3.0, values[0]), (-0.5, second_sd)];
             Some(pair.map(|(residual, sd)| Innovation { column: 0, residual, sd }).repeat(500))
         };
-        let search = LikelihoodSearch { innovations, clip_sds: 4.0, always_probes: false, threads };
+        let search = LikelihoodSearch {
+            innovations,
+            clip_sds: 4.0,
+            always_probes: false,
+            floors: &[0.0; 3],
+            held: Vec::new(),
+            threads,
+        };
         search.maximise(&[5000.0, 1.0, 1.0], &mut SearchMemory::default(), |_| false).unwrap()
     }
 

@@ -21,6 +21,11 @@ pub struct Tuning {
     pub summaries: Vec<Summary>,
     /// Whether the search for the maximum of the likelihood converged.
     pub converged: bool,
+    /// How much better the estimator predicts the log with the estimated settings than with the start values: the
+    /// mean gain in the logarithm of the predicted density of a value. A gain of 0.69 corresponds to predictions that
+    /// are twice as sharp. If it is negative, the estimates were discarded, and `text`, `residuals` and `summaries`
+    /// are those of the start values.
+    pub prediction_gain: f64,
 }
 
 /// The estimate of one noise setting.
@@ -32,10 +37,37 @@ pub struct TunedSetting {
     pub name: String,
     /// The value before tuning.
     pub before: f64,
-    /// The estimated value, rounded to three significant digits.
+    /// The value after tuning. If it was changed, it is rounded to three significant digits.
     pub value: f64,
-    /// The standard deviation of the estimate, divided by the estimate.
+    /// The standard deviation of the estimate, divided by the estimate. It is infinite if there is no estimate.
     pub relative_sd: f64,
+    /// How `value` was chosen.
+    pub outcome: SettingOutcome,
+}
+
+/// How tuning chose the value of a setting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SettingOutcome {
+    /// The log determines the setting, which has its most likely value.
+    Estimated,
+    /// The log does not determine the setting and allows its start value, which is kept.
+    Undetermined,
+    /// The log rules out the start value, but gives only a bound. The setting is moved to that bound and no further.
+    /// For a noise that the log cannot tell from zero, this is its floor.
+    Bounded,
+    /// The likelihood rises without end as the setting goes to zero, as for a column without noise. The start value
+    /// is kept.
+    Collapsed,
+    /// The start value is kept, because the estimated settings together predict the log worse.
+    Discarded,
+}
+
+impl SettingOutcome {
+    /// Whether the setting takes its value from the search, and not from the start.
+    pub(super) fn takes_estimate(self) -> bool {
+        matches!(self, Self::Estimated | Self::Bounded)
+    }
 }
 
 impl TunedSetting {
