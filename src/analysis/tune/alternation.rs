@@ -224,7 +224,7 @@ impl Alternation<'_> {
         for _ in 0..options.max_restarts {
             let mut restart = best.optimum.values.clone();
             for (k, setting) in self.tuner.free_settings().enumerate() {
-                if setting.is_process_noise && !self.collapsed.contains(&k) {
+                if setting.is_process_noise && best.optimum.sds[k].is_some() {
                     restart[k] = (restart[k] / options.restart_noise_divisor).max(self.floors[k]);
                 }
             }
