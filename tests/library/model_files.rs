@@ -1,15 +1,15 @@
 //! What all kinds of model file share: durations with units, and the messages for common mistakes.
 
-use seqadj::Setup;
+use seqadj::{Scenario, Setup};
 
-use crate::support::{Run, scenario, simulated, slip};
+use crate::support::{Run, at, scenario, simulated, slip};
 
-/// Asserts that two model files give the same estimates on a log with a jump, simulated with the first.
+/// Asserts that two model files give the same estimates on a log that each simulates.
 #[track_caller]
-fn assert_same_model(in_numbers: &str, with_units: &str, faults: Vec<seqadj::Fault>) {
+fn assert_same_model(in_numbers: &str, with_units: &str, scenario: &Scenario) {
     let [first, second] = [in_numbers, with_units].map(|text| {
         let setup = Setup::from_toml(text).unwrap();
-        Run::of_rows(&setup, simulated(&setup, &scenario(faults.clone()), 40, 1)).records
+        Run::of_rows(&setup, simulated(&setup, scenario, 200, 1)).records
     });
     assert_eq!(first, second);
 }
@@ -21,14 +21,14 @@ fn the_durations_of_an_inertial_model_may_have_units() {
         delays = { position = -0.009, velocity = { start = 0.02, sd = 0.05 } }",
         "kind = 'ins'\ncovariance_step = '500ms'\nimu.bias_time = ['2h', '1.5 min', 60]
         delays = { position = '-9 ms', velocity = { start = '20ms', sd = '0.05 s' } }",
-        Vec::new(),
+        &Scenario::new(at(0.0), 0.1),
     );
 }
 
 #[test]
 fn a_decay_is_in_days_unless_it_has_a_unit() {
     let station = |decay: &str| format!("kind = 'gnss'\n[station]\n[[steps]]\ntime = 20\ndecay = {decay}");
-    assert_same_model(&station("1.5"), &station("'36h'"), vec![slip("east", 0.1, 20.0)]);
+    assert_same_model(&station("1.5"), &station("'36h'"), &scenario([slip("east", 0.1, 20.0)]));
 }
 
 #[test]
