@@ -122,13 +122,13 @@ impl<'a> BatchReader<'a> {
     ) -> Result<Option<GamaFile>, Error> {
         let (logs, has_model) = (self.logs, self.args.model.is_some());
         let mut memory = BatchMemory::new(setup);
-        for input in logs.specs() {
+        for (input, dialect) in logs.specs().zip(logs.dialects()?) {
             let mut opened = BlockingInput::new(input.location)?;
             let name = opened.name.clone();
             if !gama::recognises(&opened.prefix) {
                 let advice = "\nWithout --model only a GNU Gama file or position fixes are read. `seqadj init network` prints a \
                     model file for a survey, and `seqadj init formula` one for other data.";
-                let decoder = decoder(&name, &input, setup)?.with_dialect(logs.dialect_args.dialect()?);
+                let decoder = decoder(&name, &input, setup)?.with_dialect(dialect);
                 let decoder = if content == TableContent::Plan { decoder.of_plan() } else { decoder };
                 opened.decode(decoder, |input| self.accept(input, &mut memory, push)).map_err(|error| {
                     match error {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::args::{EstimationArgs, InputArgs};
 use crate::engine::{LogAnalysis, MemoryLedger};
 use crate::pipeline::memory::PROCESS_BUDGET;
-use crate::{Engine, Error, Feed, FeedBuilder, Reason, Setup, Source, TimeScale};
+use crate::{Dialect, Engine, Error, Feed, FeedBuilder, Reason, Setup, Source, TimeScale};
 
 /// The preset that is used without `--model`. It accepts position fixes and pseudoranges.
 pub const DEFAULT_PRESET: &str = "vehicle";
@@ -134,6 +134,11 @@ impl InputArgs {
         self.inputs.iter().map(|input| InputSpec::new(input))
     }
 
+    /// Returns the dialect of each input.
+    pub fn dialects(&self) -> Result<Vec<Dialect>, Error> {
+        self.dialect_args.of_inputs(self.inputs.len())
+    }
+
     pub fn paths(&self) -> Vec<PathBuf> {
         self.specs().map(|input| input.location.into()).collect()
     }
@@ -165,13 +170,12 @@ impl InputArgs {
         if self.specs().filter(|input| is_stdin(input.location)).count() > 1 {
             return Err(Error::input("standard input can be given only once".into()));
         }
-        let dialect = self.dialect_args.dialect()?;
-        let add = |builder: FeedBuilder, input: InputSpec<'_>| {
+        let add = |builder: FeedBuilder, (input, dialect): (InputSpec<'_>, Dialect)| {
             let source =
                 if is_stdin(input.location) { Source::stdin() } else { Source::file(input.location) };
-            input.configure(source.with_dialect(dialect.clone())).map(|source| builder.source(source))
+            input.configure(source.with_dialect(dialect)).map(|source| builder.source(source))
         };
-        let builder = self.specs().try_fold(builder, add)?;
+        let builder = self.specs().zip(self.dialects()?).try_fold(builder, add)?;
         let are_regular_files = self.size().is_some() && !self.specs().any(|input| is_stdin(input.location));
         if are_regular_files { Ok(builder.replay_inline()) } else { builder.replay().await }
     }

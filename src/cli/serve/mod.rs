@@ -34,7 +34,8 @@ const MAX_OPEN_FILES: u64 = 65_536;
 pub async fn run(mut settings: ServeSettings) -> Result<(), Error> {
     let mut in_use = Vec::from_iter(settings.config.iter().chain(&settings.token_file).cloned());
     in_use.extend(settings.nats.files().map(|file| file.clone()));
-    let builder = settings.with_role(settings.with_models(&mut in_use)?)?.dialect(settings.tables.dialect()?);
+    let builder =
+        settings.with_role(settings.with_models(&mut in_use)?)?.dialect(settings.tables.of_daemon()?);
     let builder = settings.with_access(settings.with_ports(builder, &mut in_use)?)?;
     // Install the handlers before any port opens, so that a signal's default action cannot cut off a sender.
     let stop = signals::stop().map_err(|error| Error::io("signals", error))?;

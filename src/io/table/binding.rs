@@ -145,7 +145,7 @@ impl ColumnBinding {
         Self::of_fixed_names(context, &names)
     }
 
-    /// Warns of fields that lost a column to another field, and of mappings whose title is missing.
+    /// Warns of fields that lost a column to another field, and of mappings whose title is missing or taken.
     fn warn_of_unmatched(&mut self, header: &HeaderMatches<'_>) {
         let unread_competitors =
             header.competitors.iter().filter(|(index, _)| header.matches[*index].is_none());
@@ -154,6 +154,11 @@ impl ColumnBinding {
             let title = quoted(&self.fields[index].title);
             self.warnings
                 .push(format!("{title} may be {name} too, but is not read; --column {name}=TITLE chooses"));
+        }
+        // Two mappings can reach one field by different spellings of its title.
+        for &(index, target) in &header.mapped_twice {
+            let (title, name) = (quoted(&self.fields[index].title), self.name_of(target));
+            self.warnings.push(format!("{title} is mapped to two names, and is not read as {name}"));
         }
         // With several inputs, a mapping often applies to only one. A missing title is suspicious only if some
         // field is left unread, or if another field fills the mapped column.

@@ -34,6 +34,14 @@ pub struct Dialect {
     pub(crate) geoid_separation: Option<f64>,
 }
 
+/// A title that two mappings give to different columns.
+#[cfg(feature = "cli")]
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SharedTitle<'a> {
+    pub title: &'a str,
+    pub names: [&'a str; 2],
+}
+
 /// The order of the parts of a date such as 03/04/24. As text it is `dmy`, `mdy` or `ymd`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -90,6 +98,33 @@ impl Dialect {
     pub fn with_column(mut self, mapping: &str) -> Result<Self, Error> {
         self.mappings.push(ColumnMapping::parse(mapping)?);
         Ok(self)
+    }
+
+    /// Adds a mapping that takes precedence over the earlier ones of the same column. A title replaces their titles
+    /// with the units of those, and a unit alone replaces their units.
+    #[cfg(feature = "cli")]
+    pub(crate) fn override_column(&mut self, mapping: &str) -> Result<(), Error> {
+        let new = ColumnMapping::parse(mapping)?;
+        if new.title.is_some() {
+            self.mappings.retain(|old| old.column != new.column || old.title.is_none());
+        } else {
+            for old in self.mappings.iter_mut().filter(|old| old.column == new.column) {
+                old.unit = new.unit;
+            }
+        }
+        self.mappings.push(new);
+        Ok(())
+    }
+
+    /// Returns the first title that is mapped to two different columns, if there is one.
+    #[cfg(feature = "cli")]
+    pub(crate) fn shared_title(&self) -> Option<SharedTitle<'_>> {
+        self.mappings.iter().enumerate().find_map(|(position, first)| {
+            let title = first.title.as_deref().filter(|title| !title.is_empty())?;
+            let mut later = self.mappings[position + 1..].iter();
+            let second = later.find(|it| it.title == first.title && it.column != first.column)?;
+            Some(SharedTitle { title, names: [&first.column, &second.column] })
+        })
     }
 
     /// Sets the order of dates that do not begin with a four-digit year.

@@ -149,6 +149,8 @@ pub(super) struct HeaderMatches<'a> {
     pub duplicate: Option<usize>,
     /// The fields that match a column that another field got by an alias, each with that column.
     pub competitors: Vec<(usize, FieldTarget)>,
+    /// The fields that the user has mapped to a second target, each with that target, which it does not fill.
+    pub mapped_twice: Vec<(usize, FieldTarget)>,
     /// The first name in the user's mappings that the model does not have.
     pub unknown_column: Option<&'a str>,
     /// The target and the title of each mapping whose title is not in the header.
@@ -168,6 +170,7 @@ impl<'a> HeaderMatches<'a> {
             matches: vec![None; titles.len()],
             duplicate: None,
             competitors: Vec::new(),
+            mapped_twice: Vec::new(),
             unknown_column: None,
             missing_titles: Vec::new(),
         };
@@ -212,7 +215,10 @@ impl<'a> HeaderMatches<'a> {
         candidates.sort_by_key(|candidate| (candidate.found.rank, candidate.field));
         let mut winning_ranks = HashMap::new();
         for CandidateMatch { field, mut found, .. } in candidates {
-            if self.matches[field].is_some() {
+            if let Some(winner) = &self.matches[field] {
+                if found.rank == RANK_MAPPED && found.target != winner.target {
+                    self.mapped_twice.push((field, found.target));
+                }
                 continue;
             }
             if let Some(&winning_rank) = winning_ranks.get(&found.target) {

@@ -35,6 +35,8 @@ mod unreadable_rows;
 pub(crate) use binding::ColumnBinding;
 pub(crate) use cells::{CellError, CellParser, is_missing, parse_label};
 pub(crate) use context::{HeaderValidator, InputContext, InputPurpose};
+#[cfg(feature = "cli")]
+pub(crate) use dialect::SharedTitle;
 pub use dialect::{DateOrder, DecimalMark, Dialect};
 pub(crate) use header::HeaderSearch;
 pub(crate) use matching::FieldTarget;
