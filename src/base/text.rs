@@ -58,6 +58,9 @@ pub(crate) fn unescape_formula(cell: &str) -> &str {
 
 /// Formats `value ± sd`, down to the second significant digit of the standard deviation `sd`.
 pub(crate) fn format_with_sd(value: f64, sd: f64) -> String {
+    if value == 0.0 && sd == 0.0 {
+        return "0".into();
+    }
     if !(1e-9..1e9).contains(&sd) || value.abs() > 1e12 {
         return format!("{value:.3e} ± {sd:.1e}");
     }

@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::Deserialize;
 
 use super::dialect::DialectArgs;
+use super::fail_on::parse_event_kind;
 use super::flag_values::{
     ColumnValues, FaultArg, TimeRangeArg, parse_column, parse_fault, parse_rate, parse_speed,
     parse_time_range,
@@ -16,14 +17,14 @@ use super::flag_values::{
 use super::nats::NatsArgs;
 use super::serve::values::ByteSizeArg;
 use super::serve::{self, ServeSettings};
-use crate::Time;
+use crate::{EventKind, Time};
 
 /// Streaming estimation and sequential adjustment, with every epoch tested for outliers.
 #[derive(Debug, Parser)]
 #[command(
     version,
     name = "seqadj",
-    after_help = "Examples:\n  seqadj demo\n  seqadj replay drive.nmea > states.csv\n\nExit status: 0 done; 1 verify disagrees, or adjust does not converge; 2 wrong usage, or input that cannot be used."
+    after_help = "Examples:\n  seqadj demo\n  seqadj replay drive.nmea > states.csv\n\nExit status: 0 done; 1 verify disagrees, or adjust does not converge; 2 wrong usage, or input that cannot be used; 3 replay raised an event that --fail-on names."
 )]
 pub struct Arguments {
     #[command(subcommand)]
@@ -117,6 +118,12 @@ pub struct ReplayArgs {
     /// Smooth: estimate each epoch from the whole log, which is held in memory
     #[arg(long)]
     pub smooth: bool,
+    /// Also print the covariance of each pair of estimates, as the columns cov_A_B or the JSON field cov; for up to 100 estimates
+    #[arg(long)]
+    pub covariance: bool,
+    /// Exit with status 3, after writing all output, if an event of one of these kinds was raised, such as limit,slip
+    #[arg(long, value_name = "KIND", value_delimiter = ',', value_parser = parse_event_kind)]
+    pub fail_on: Vec<EventKind>,
     /// Write an HTML report with charts and tables to this file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,

@@ -2,12 +2,14 @@
 //! `send`.
 
 use std::path::Path;
+use std::process::ExitCode;
 
 use clap::CommandFactory;
 use tokio_stream::StreamExt;
 
 use super::args::{Arguments, ConvertArgs, InitArgs, InputArgs, ReplayArgs};
 use super::console::Console;
+use super::fail_on::FailOnSink;
 use super::files_in_use::FilesInUse;
 use super::inputs;
 use super::output::{self, StatePrinter};
@@ -22,20 +24,22 @@ use crate::base::number_text::counted;
 use crate::engine::LogAnalysis;
 use crate::{Error, Feed, Input, RowTable, Setup};
 
-/// Runs `seqadj replay`: estimates from the logs, and prints the states and a summary.
+/// Runs `seqadj replay`: estimates from the logs, and prints the states and a summary. Returns the exit status.
 pub async fn replay(
-    ReplayArgs { estimation, logs, format, outputs, smooth, report }: ReplayArgs,
-) -> Result<(), Error> {
-    let mut setup = estimation.setup()?;
+    ReplayArgs { estimation, logs, format, outputs, smooth, covariance, fail_on, report }: ReplayArgs,
+) -> Result<ExitCode, Error> {
+    let mut setup = estimation.setup()?.with_covariances(covariance)?;
     setup.config.smoothing = smooth;
     let in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
     let mut files = FilesInUse::new(&in_use, true)?;
     let events_mode = if logs.is_live() { WriteMode::Live } else { WriteMode::Replace };
+    let writes_files = report.is_some() || outputs.events.is_some() || outputs.track.is_some();
     let printer = StatePrinter::new(Some(format), logs.names_a_stream())
         .with_files(&outputs, events_mode, &mut files)?
-        .outliving_reader(report.is_some() || outputs.events.is_some() || outputs.track.is_some());
+        .requiring_covariances(covariance)
+        .outliving_reader(writes_files || !fail_on.is_empty());
     let report = files.open_optional("--report", report.as_deref())?;
-    let mut printer = ReportingSink::new(printer, report, &setup);
+    let mut printer = ReportingSink::new(FailOnSink::new(printer, fail_on), report, &setup);
     let engine = if smooth {
         let mut smoother = SmoothingSink::new(&mut printer);
         let engine = estimation.run(&setup, &logs, &mut smoother, Some(LogAnalysis::Smoothing)).await?;
@@ -44,7 +48,8 @@ pub async fn replay(
         estimation.run(&setup, &logs, &mut printer, None).await?
     };
     summary::print(&estimation.describe_model(), &engine);
-    printer.write_page(&report::title(estimation.model.as_deref(), &logs), &engine)
+    printer.write_page(&report::title(estimation.model.as_deref(), &logs), &engine)?;
+    Ok(printer.sink.exit_status())
 }
 
 /// How many rows [`for_each_input`] has read.

@@ -14,6 +14,7 @@ mod demo;
 mod design;
 mod dialect;
 mod export;
+mod fail_on;
 mod files_in_use;
 mod flag_values;
 mod inputs;
@@ -47,8 +48,8 @@ use crate::pipeline::memory::PROCESS_BUDGET;
 
 /// Runs the `seqadj` program. Only the program's `main` is meant to call this function.
 ///
-/// The exit status is 0 on success, 1 if a verification fails or an adjustment does not converge, and 2 after
-/// an error.
+/// The exit status is 0 on success, 1 if a verification fails or an adjustment does not converge, 2 after
+/// an error, and 3 if a replay has raised an event that `--fail-on` names.
 pub fn run_program() -> ExitCode {
     memory_limit::conserve_address_space();
     let mut arguments = Arguments::parse();
@@ -94,7 +95,7 @@ async fn dispatch(command: Command) -> Result<ExitCode, Error> {
         Command::Verify(args) => verify::run(args).await?,
         Command::Adjust(args) => adjust::run(&args)?,
         Command::Design(args) => design::run(&args).map(|()| true)?,
-        Command::Replay(args) => commands::replay(args).await.map(|()| true)?,
+        Command::Replay(args) => return commands::replay(args).await,
         Command::Serve(args) | Command::Worker(args) => serve::run(*args).await.map(|()| true)?,
         Command::Export(args) => export::run(args).await.map(|()| true)?,
         Command::Backup(args) => export::back_up(&args).map(|()| true)?,

@@ -13,6 +13,7 @@ use super::output_file::{OutputFile, WriteMode};
 use super::stdout_writer::StdoutWriter;
 use super::track::TrackFile;
 use crate::io::format::RowBuffer;
+use crate::setup::covariances::check_covariance_size;
 use crate::{Cadence, Error, Event, Record, StateTable};
 
 /// The name of standard output in errors. [`is_closed_stdout`] recognises a broken pipe by this name.
@@ -79,6 +80,8 @@ pub struct StatePrinter {
     /// Selects the records to print. With `None`, every record is printed.
     cadence: Option<Cadence>,
     table: StateTable,
+    /// Whether a record that has too many estimates to hold their covariances is an error.
+    requires_covariances: bool,
     stdout: StdoutWriter,
     events: Option<OutputFile>,
     track: Option<TrackFile>,
@@ -92,6 +95,7 @@ impl StatePrinter {
             format,
             cadence,
             table: StateTable::new(streams),
+            requires_covariances: false,
             stdout: StdoutWriter::default(),
             events: None,
             track: None,
@@ -120,7 +124,14 @@ impl StatePrinter {
         Ok(self)
     }
 
-    /// With `true`, the run goes on when the reader of standard output has gone, because it has files to finish.
+    /// With `true`, the run fails if the model grows to more estimates than a record holds covariances for.
+    pub fn requiring_covariances(mut self, requires: bool) -> Self {
+        self.requires_covariances = requires;
+        self
+    }
+
+    /// With `true`, the run goes on when the reader of standard output has gone, because it has files to finish or
+    /// an exit status to find.
     pub fn outliving_reader(mut self, outlives: bool) -> Self {
         self.stdout.outlives_reader = outlives;
         self
@@ -163,6 +174,9 @@ fn append_record(
 
 impl ResultSink for StatePrinter {
     fn record(&mut self, record: &Record) -> Result<(), Error> {
+        if self.requires_covariances {
+            check_covariance_size(record.estimates().len())?;
+        }
         let Self { format, cadence, table, stdout, track, .. } = self;
         if let Some(track) = track {
             track.add(record)?;

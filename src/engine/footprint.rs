@@ -98,7 +98,8 @@ fn log_bytes(estimator: &Estimator, size: StreamDimensions, analysis: LogAnalysi
         LogAnalysis::Smoothing => {
             let estimates = estimator.record.estimates().len() + estimator.record.biases().len();
             let window = estimator.record.window.as_ref().map_or(0, |window| window.detectable.len());
-            let record = 1100.0 + 80.0 * estimates as f64 + 50.0 * window as f64;
+            let covariances = estimator.record.covariances.as_ref().map_or(0, |it| it.bytes());
+            let record = 1100.0 + 80.0 * estimates as f64 + 50.0 * window as f64 + covariances as f64;
             let (stamps, epochs) = (segments.longest_stamps as f64, segments.longest_epochs as f64);
             let segment_values = values * stamps / records.max(1.0);
             // The records of several streams are printed in turn, so each stream holds those of one segment.

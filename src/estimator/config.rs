@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Limit;
+use super::bias_columns::BiasColumnPlan;
 use crate::base::time::Time;
 use crate::math::stats::{BMethod, WindowCriticalValues};
 use crate::model::{Column, ColumnRole, DynSystem, Row, SlipTarget};
@@ -56,6 +57,9 @@ pub(crate) struct EstimatorConfig {
     pub window: usize,
     pub limits: Arc<[Limit]>,
     pub steps: Arc<[DeclaredStep]>,
+    /// Whether records hold the covariances between their estimates.
+    pub covariances: bool,
+    pub bias_columns: BiasColumnPlan,
     /// Whether every epoch's equations are kept, for verification.
     pub journal: bool,
     /// Whether the input and occasional snapshots are kept, for smoothing.
@@ -107,6 +111,7 @@ impl EstimatorConfig {
     pub(crate) fn new(system: Arc<dyn DynSystem>) -> Self {
         let mut config = Self {
             columns: Arc::new(ColumnIndex::new(system.schema().source().columns.clone())),
+            bias_columns: BiasColumnPlan::new(&*system),
             system,
             method: Arc::default(),
             levels: Arc::new(WindowCriticalValues::new(DEFAULT_SLIP_ALPHA)),
@@ -115,6 +120,7 @@ impl EstimatorConfig {
             window: 0,
             limits: Arc::default(),
             steps: Arc::default(),
+            covariances: false,
             journal: false,
             smoothing: false,
             logged_epochs: 0,

@@ -11,12 +11,17 @@ pub struct Limit {
     pub(crate) max: Option<f64>,
     pub(crate) displacement: Option<f64>,
     pub(crate) baseline: Option<u32>,
+    /// If the limit is about a learnt bias, this is the id of the sensor's observations. The setup fills it in.
+    pub(crate) bias: Option<Arc<str>>,
 }
 
 impl Limit {
     /// Creates a limit on the estimate called `name`, still without any bound.
+    ///
+    /// The name may also be the title of a learnt sensor bias, such as `bias_laser` or `bias_bearing[B]`. Such a
+    /// limit is watched from the time the bias is learnt, and its displacement counts from zero.
     pub fn on(name: &str) -> Self {
-        Self { name: name.into(), min: None, max: None, displacement: None, baseline: None }
+        Self { name: name.into(), min: None, max: None, displacement: None, baseline: None, bias: None }
     }
 
     /// Sets the lowest value that the estimate may have.
@@ -53,6 +58,8 @@ impl Limit {
             Err("`min` must lie below `max`")
         } else if self.displacement.is_some_and(|displacement| displacement <= 0.0) {
             Err("`displacement` must be positive")
+        } else if self.bias.is_some() && self.baseline.is_some() {
+            Err("the displacement of a bias counts from zero, so remove `baseline`")
         } else if self.baseline == Some(0) {
             Err("`baseline` must be 1 or more")
         } else {

@@ -141,7 +141,8 @@ impl Estimator {
     fn migrate_limits(&self, config: &EstimatorConfig, running: &RunningFilter) -> Vec<LimitMonitor> {
         let mut unmatched = Vec::from_iter(&self.limits);
         let monitors = config.limits.iter().map(|limit| {
-            let Some(position) = unmatched.iter().position(|old| old.limit.name == limit.name) else {
+            let is_same = |old: &&LimitMonitor| old.limit.name == limit.name && old.limit.bias == limit.bias;
+            let Some(position) = unmatched.iter().position(is_same) else {
                 return LimitMonitor::new(limit.clone());
             };
             let mut monitor = LimitMonitor { limit: limit.clone(), ..unmatched.remove(position).clone() };
@@ -151,7 +152,7 @@ impl Estimator {
             }
             monitor
         });
-        monitors.filter(|monitor| running.outputs.iter().any(|(output, _)| monitor.watches(output))).collect()
+        monitors.filter(|monitor| monitor.applies_to(&running.outputs)).collect()
     }
 }
 

@@ -30,6 +30,7 @@
 //!   exactly, and *live* otherwise.
 
 mod arbiter;
+mod bias_columns;
 pub(crate) mod branch;
 mod config;
 mod context;
@@ -117,7 +118,11 @@ impl Estimator {
     /// Creates an estimator that has seen nothing yet.
     pub(crate) fn with_config(config: EstimatorConfig) -> Self {
         let shadow = (!config.adapt && config.window > 0).then(|| {
-            Box::new(Self::with_config(EstimatorConfig { adapt: true, ..config.without_history() }))
+            Box::new(Self::with_config(EstimatorConfig {
+                adapt: true,
+                covariances: false,
+                ..config.without_history()
+            }))
         });
         Self {
             scheduler: config.system.control().map(|control| Box::new(EpochScheduler::new(control))),
@@ -288,11 +293,7 @@ impl Estimator {
     fn start_limit_monitors(&mut self, row: &Row) {
         for limit in self.config.limits.iter() {
             let monitor = LimitMonitor::new(limit.clone());
-            if self
-                .running
-                .as_ref()
-                .is_some_and(|it| it.outputs.iter().any(|(output, _)| monitor.watches(output)))
-            {
+            if self.running.as_ref().is_some_and(|it| monitor.applies_to(&it.outputs)) {
                 self.limits.push(monitor);
             } else {
                 self.record
@@ -316,8 +317,14 @@ impl Estimator {
         let finding_slips =
             self.shadow.as_ref().and_then(|shadow| shadow.running.as_ref()).unwrap_or(running);
         let has_slipped = !finding_slips.decisions.slip_tests.is_empty();
-        let Record { estimates, events, .. } = &mut self.record;
+        let mut events = std::mem::take(&mut self.record.events);
+        let critical = self.config.levels.one_sided;
         for monitor in &mut self.limits {
+            let report = |crossing| events.push(Event::limit(row, crossing));
+            if let Some(id) = &monitor.limit.bias {
+                monitor.check_bias(self.record.learnt_bias(id), critical, report);
+                continue;
+            }
             let at_last_position =
                 running.outputs.get(monitor.position).filter(|(it, _)| monitor.watches(it));
             if at_last_position.is_none() {
@@ -330,11 +337,11 @@ impl Estimator {
             if quantity.value.is_finite() && running.has_declared_step_in(gradient) {
                 monitor.pass_over_step();
             }
-            let Some(sd) = estimates[monitor.position].sd else { continue };
+            let Some(sd) = self.record.estimates[monitor.position].sd else { continue };
             monitor.update_baseline(quantity.value, sd, has_slipped);
-            monitor
-                .check(quantity, sd, self.config.levels.one_sided, |it| events.push(Event::limit(row, it)));
+            monitor.check(quantity, sd, critical, report);
         }
+        self.record.events = events;
     }
 
     /// Exchanges the working memory with that of the estimator that ran last. When many estimators take turns, they

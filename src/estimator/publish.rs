@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use super::EstimatorConfig;
 use super::step::apply_first_estimates_to_outputs;
 use crate::base::sparse::Term;
 use crate::math::simd::Lanes;
 use crate::model::{DynSystem, NominalState, OutputQuantity, Outputs};
-use crate::record::{Estimate, Record};
+use crate::record::{Estimate, MAX_ESTIMATES_WITH_COVARIANCES, Record};
 use crate::solver::filter::Filter;
 
 /// An estimate of the whole state with its precision.
@@ -27,8 +28,15 @@ impl Solution<'_> {
         }
     }
 
-    /// Computes the `outputs`, and writes their values and standard deviations into `record`.
-    pub(super) fn publish(&self, outputs: &mut Outputs, sd_buffer: &mut Vec<Lanes>, record: &mut Record) {
+    /// Computes the `outputs`, and writes their values and standard deviations into `record`, with their
+    /// covariances if `config` asks for them.
+    pub(super) fn publish(
+        &self,
+        config: &EstimatorConfig,
+        outputs: &mut Outputs,
+        sd_buffer: &mut Vec<Lanes>,
+        record: &mut Record,
+    ) {
         self.compute_outputs(outputs);
         let variables = self.state.variables.len();
         let sds = self.filter.sds(sd_buffer).and_then(|sds| sds.get(..variables)).unwrap_or_default();
@@ -45,6 +53,9 @@ impl Solution<'_> {
                 _ => self.propagated_sd(quantity, gradient).map(|sd| (quantity.value, sd)).unzip(),
             };
         }
+        if config.covariances {
+            self.publish_covariances(outputs, record);
+        }
         record.biases.clear();
         let mut add_bias = |name: Arc<str>, value: f64, sd: Option<f64>| {
             record.biases.push(Estimate { sd_name: name.clone(), name, value: sd.map(|_| value), sd });
@@ -57,6 +68,21 @@ impl Solution<'_> {
             let name = channel.id(self.system.schema().columns());
             add_bias(name, self.state.variables.values()[index], self.sd(&[(index, 1.0)]));
         }
+        config.bias_columns.assign(self.state.variables.table(), &config.columns.all, record);
+    }
+
+    /// Writes the covariances of the record's estimates, which must be those of `outputs`.
+    #[inline(never)]
+    fn publish_covariances(&self, outputs: &Outputs, Record { estimates, covariances, .. }: &mut Record) {
+        if estimates.len() > MAX_ESTIMATES_WITH_COVARIANCES {
+            *covariances = None;
+            return;
+        }
+        // An estimate has a standard deviation only if its gradient is usable and the data determine it.
+        let gradient = |position: usize| Some(estimates[position].sd.and(outputs.get(position))?.1);
+        covariances.get_or_insert_default().fill(estimates.len(), |first, second| {
+            self.filter.covariance(gradient(first)?, gradient(second)?).filter(|it| it.is_finite())
+        });
     }
 
     /// Returns the standard deviation of a quantity with any gradient, if the data determine it.

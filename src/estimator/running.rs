@@ -61,18 +61,20 @@ impl RunningFilter {
     }
 
     /// Recomputes what a checkpoint leaves out, after the public fields have been set from one: the window's
-    /// snapshots and slip tests (with this number of `onsets`), the outputs, and the output predictor.
+    /// snapshots and slip tests (with this number of `onsets`), the outputs, and the output predictor. Returns a
+    /// record with the estimates of the last epoch.
     pub(crate) fn recompute(
         &mut self,
         config: &EstimatorConfig,
         scheduler: Option<&EpochScheduler>,
         onsets: usize,
-    ) {
+    ) -> Record {
         let settings = self.settings(config);
         if let Some(slips) = &mut self.detectors.slips {
             slips.restore(settings, &mut self.timeline.log, onsets);
         }
-        self.publish(config, &mut Record::empty());
+        let mut record = Record::empty();
+        self.publish(config, &mut record);
         if let (Some(input), Some(control)) =
             (scheduler.and_then(EpochScheduler::pending_input), config.system.control())
         {
@@ -80,6 +82,7 @@ impl RunningFilter {
                 self.predictor.integrate(control, input, position);
             }
         }
+        record
     }
 
     /// Returns the state before the oldest epoch of the window, or `None` if the window is empty.
@@ -217,7 +220,7 @@ fn publish(
         filter: &state.filter,
         first_estimate: state.first_estimate.as_ref(),
     };
-    solution.publish(outputs, &mut branch.outcome.sds.0, record);
+    solution.publish(config, outputs, &mut branch.outcome.sds.0, record);
     if let Some(predictor) = predictor {
         predictor.begin(estimate, corrected.is_none());
     }

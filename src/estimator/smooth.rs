@@ -186,6 +186,7 @@ impl<'a> StreamSmoother<'a> {
             let position = record_of_epoch[epoch];
             let record = &mut *records[position];
             Solution { system, state: &state, filter, first_estimate }.publish(
+                &estimator.config,
                 &mut outputs,
                 &mut sd_buffer,
                 record,
@@ -253,6 +254,7 @@ impl Estimator {
     /// Gives `record` the estimates of the `smoothed` record of the same time stamp.
     fn copy_estimates(&self, smoothed: Record, record: &mut Record) {
         (record.estimates, record.biases) = (smoothed.estimates, smoothed.biases);
+        (record.covariances, record.bias_columns) = (smoothed.covariances, smoothed.bias_columns);
         record.mark_smoothed(smoothed.status != Status::Undetermined, self.config.adapt);
     }
 
@@ -275,6 +277,9 @@ impl Estimator {
                 sd: None,
                 ..later.clone()
             }));
+            if let Some(covariances) = &mut record.covariances {
+                covariances.extend_to(own.len());
+            }
         }
     }
 
@@ -289,7 +294,7 @@ impl Estimator {
     ///
     /// `records` begins with the epoch of `start`. If it ends with the next epoch, `end_outputs` are that epoch's.
     /// The amount by which the integration misses that epoch is then spread evenly over the time between, and the
-    /// standard deviations are interpolated.
+    /// standard deviations are interpolated. The correlations stay those of the first epoch.
     fn fill_between_epochs(
         &self,
         start: &NominalState,
@@ -315,6 +320,7 @@ impl Estimator {
         for (record, (elapsed, values)) in rest[..between].iter_mut().zip(&integrated) {
             record.estimates.clone_from(&first.estimates);
             record.biases.clone_from(&first.biases);
+            record.bias_columns.clone_from(&first.bias_columns);
             set_predicted_values(values, record);
             let fraction = elapsed / span.max(f64::MIN_POSITIVE);
             let targets = end_outputs.into_iter().flat_map(Outputs::iter).zip(&end);
@@ -330,6 +336,8 @@ impl Estimator {
                     *sd += fraction * (end_sd - *sd);
                 }
             }
+            record.covariances =
+                first.covariances.as_ref().map(|it| it.rescaled(&first.estimates, &record.estimates));
             self.restate(record, true);
         }
     }

@@ -52,6 +52,7 @@ pub struct Column {
     pub(crate) named_by: Option<usize>,
     is_named_by_label_alone: bool,
     pub(crate) has_bias_hypothesis: bool,
+    pub(crate) has_bias_in_table: bool,
     pub(crate) is_one_sided: bool,
     pub(crate) is_auxiliary: bool,
     pub(crate) is_in_conditions: bool,
@@ -110,6 +111,7 @@ impl Column {
             named_by: None,
             is_named_by_label_alone: false,
             has_bias_hypothesis: role == ColumnRole::Observed,
+            has_bias_in_table: false,
             is_one_sided: false,
             is_auxiliary: matches!(role, ColumnRole::PseudoObservation | ColumnRole::Constraint),
             is_in_conditions: false,
@@ -177,6 +179,16 @@ impl Column {
         self
     }
 
+    /// Shows a bias that is learnt for this column in the state table, under `bias_ID` and `sd_bias_ID`.
+    ///
+    /// If a model seeks a bias in several such columns, the unlabelled ones have their titles in the first header
+    /// line, and are empty until a bias is learnt. Any other bias brings a new header line when it is learnt.
+    #[must_use]
+    pub fn with_bias_in_table(mut self) -> Self {
+        self.has_bias_in_table = true;
+        self
+    }
+
     /// Declares that a fault usually makes a value too large, as a reflection does to a range. Values that are
     /// too large are then suspected first, and get a robust loss while such faults are frequent.
     #[must_use]
@@ -223,6 +235,16 @@ impl Column {
             Some(label) if self.is_named_by_label_alone => label.into(),
             Some(label) => format!("{}[{label}]", self.id).into(),
         }
+    }
+
+    /// Returns whether `id` names the observations of this column, or those of any one label if it is labelled.
+    pub(crate) fn can_have_id(&self, id: &str) -> bool {
+        let label = match self.named_by {
+            None => return id == &*self.id,
+            Some(_) if self.is_named_by_label_alone => Some(id),
+            Some(_) => id.strip_prefix(&*self.id).and_then(|rest| rest.strip_prefix('[')?.strip_suffix(']')),
+        };
+        label.is_some_and(|label| !label.is_empty())
     }
 
     /// Returns the message for a value of this column that cannot be used.

@@ -39,7 +39,9 @@ impl Record {
             stream,
             status,
             estimates,
+            covariances,
             biases,
+            bias_columns,
             tests,
             window,
             protection,
@@ -54,6 +56,13 @@ impl Record {
         self.events.clone_from(events);
         copy_list(&mut self.estimates, estimates, copy_estimate);
         copy_list(&mut self.biases, biases, copy_estimate);
+        match (&mut self.covariances, covariances) {
+            (Some(old), Some(new)) => old.copy_from(new),
+            (old, new) => old.clone_from(new),
+        }
+        if self.bias_columns.as_ref().map(Arc::as_ptr) != bias_columns.as_ref().map(Arc::as_ptr) {
+            self.bias_columns.clone_from(bias_columns);
+        }
         self.tests.copy_from(tests);
         match (&mut self.window, window) {
             (Some(old), Some(new)) => old.overwrite().copy_from(new),

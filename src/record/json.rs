@@ -2,17 +2,21 @@
 //!
 //! A record holds a list of estimates, but its JSON has two maps: `state` for the values and `sd` for their
 //! standard deviations. The keys of the two can differ (`lat` has its standard deviation under `north`), so
-//! the entries correspond by position. `bias` and `sd_bias` are a second such pair. The other parts of a
-//! record derive their serde form.
+//! the entries correspond by position. `bias` and `sd_bias` are a second such pair. `cov` has a map for
+//! each estimate but the last, with its covariances with the later ones. The other parts of a record derive their
+//! serde form.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use serde::de::{self, MapAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{EpochTests, Estimate, Event, GroupTest, Observation, Protection, Record, Status, Window};
+use super::{
+    EpochTests, Estimate, Event, GroupTest, Observation, PairCovariances, Protection, Record, Status, Window,
+};
 use crate::base::time::Time;
 use crate::quality::Test;
 
@@ -26,6 +30,9 @@ impl Serialize for Record {
         map.serialize_entry("status", self.status.as_str())?;
         map.serialize_entry("state", &EstimateMap::values(&self.estimates))?;
         map.serialize_entry("sd", &EstimateMap::sds(&self.estimates))?;
+        if let Some(covariances) = &self.covariances {
+            map.serialize_entry("cov", &CovarianceMap { estimates: &self.estimates, covariances })?;
+        }
         if !self.biases.is_empty() {
             map.serialize_entry("bias", &EstimateMap::values(&self.biases))?;
             map.serialize_entry("sd_bias", &EstimateMap::sds(&self.biases))?;
@@ -67,6 +74,34 @@ impl Serialize for EstimateMap<'_> {
     }
 }
 
+/// Serialises the covariances of some estimates as a map of maps, under the names of the standard deviations.
+#[derive(Clone, Copy)]
+struct CovarianceMap<'a> {
+    estimates: &'a [Estimate],
+    covariances: &'a PairCovariances,
+}
+
+/// Serialises the covariances of the estimate at position `first` with the later estimates as a map.
+struct CovarianceRow<'a> {
+    all: CovarianceMap<'a>,
+    first: usize,
+}
+
+impl Serialize for CovarianceMap<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let row = |first: usize| (&self.estimates[first].sd_name, CovarianceRow { all: *self, first });
+        serializer.collect_map((0..self.estimates.len().saturating_sub(1)).map(row))
+    }
+}
+
+impl Serialize for CovarianceRow<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let CovarianceMap { estimates, covariances } = self.all;
+        let entry = |second: usize| (&estimates[second].sd_name, covariances.get(self.first, second));
+        serializer.collect_map((self.first + 1..estimates.len()).map(entry))
+    }
+}
+
 /// The fields of a serialised record. Those that the output can leave out are optional.
 #[derive(Deserialize)]
 #[serde(expecting = "the record of an epoch")]
@@ -76,6 +111,7 @@ struct RecordFields {
     status: Status,
     state: NumberMap,
     sd: NumberMap,
+    cov: Option<OrderedMap<NumberMap>>,
     #[serde(default)]
     bias: NumberMap,
     #[serde(default)]
@@ -95,12 +131,18 @@ impl<'de> Deserialize<'de> for Record {
             .ok_or_else(|| de::Error::custom("`state` and `sd` have different numbers of entries"))?;
         let biases = pair_estimates(fields.bias, fields.sd_bias)
             .ok_or_else(|| de::Error::custom("`bias` and `sd_bias` have different numbers of entries"))?;
+        let incomplete =
+            || de::Error::custom("`cov` must have each pair of the names in `sd`, in their order");
+        let covariances =
+            fields.cov.map(|rows| pair_covariances(&rows, &estimates).ok_or_else(incomplete)).transpose()?;
         Ok(Self {
             time: fields.time,
             stream: fields.stream,
             status: fields.status,
             estimates,
+            covariances,
             biases,
+            bias_columns: None,
             tests: EpochTests {
                 overall: fields.overall_test,
                 observations: fields.observations,
@@ -123,33 +165,53 @@ fn pair_estimates(values: NumberMap, sds: NumberMap) -> Option<Vec<Estimate>> {
     Some(pairs.map(|((name, value), (sd_name, sd))| Estimate { name, sd_name, value, sd }).collect())
 }
 
-/// The entries of a map from names to numbers or nulls, in the order of the input.
+/// Reads the `rows` of `cov`. Returns `None` unless they hold each pair of the `estimates`, in their order.
+fn pair_covariances(rows: &OrderedMap<NumberMap>, estimates: &[Estimate]) -> Option<PairCovariances> {
+    let is_complete = rows.0.len() == estimates.len().saturating_sub(1)
+        && rows.0.iter().enumerate().all(|(first, (name, row))| {
+            let later = estimates[first + 1..].iter().map(|estimate| &estimate.sd_name);
+            *name == estimates[first].sd_name && row.0.iter().map(|(name, _)| name).eq(later)
+        });
+    is_complete.then(|| {
+        let mut covariances = PairCovariances::default();
+        covariances.fill(estimates.len(), |first, second| {
+            let (_, row) = &rows.0[first];
+            row.0[second - first - 1].1
+        });
+        covariances
+    })
+}
+
+/// A map from names to numbers or nulls.
+type NumberMap = OrderedMap<Option<f64>>;
+
+/// The entries of a map from names to values, in the order of the input.
 ///
 /// A repeated name is kept, because an epoch can have several observations of the same name.
 #[derive(Default)]
-struct NumberMap(Vec<(Arc<str>, Option<f64>)>);
+struct OrderedMap<T>(Vec<(Arc<str>, T)>);
 
-impl<'de> Deserialize<'de> for NumberMap {
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OrderedMap<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(NumberMapVisitor)
+        deserializer.deserialize_map(OrderedMapVisitor(PhantomData))
     }
 }
 
-struct NumberMapVisitor;
+struct OrderedMapVisitor<T>(PhantomData<T>);
 
-impl<'de> Visitor<'de> for NumberMapVisitor {
-    type Value = NumberMap;
+impl<'de, T: Deserialize<'de>> Visitor<'de> for OrderedMapVisitor<T> {
+    type Value = OrderedMap<T>;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("a map from names to numbers")
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<NumberMap, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<OrderedMap<T>, A::Error> {
         let mut entries = Vec::new();
         while let Some(entry) = map.next_entry()? {
             entries.push(entry);
         }
-        Ok(NumberMap(entries))
+        Ok(OrderedMap(entries))
     }
 }
 
@@ -166,6 +228,6 @@ pub(super) fn serialize_sizes<S: Serializer>(
 pub(super) fn deserialize_sizes<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Vec<(Arc<str>, f64)>, D::Error> {
-    let NumberMap(entries) = NumberMap::deserialize(deserializer)?;
+    let OrderedMap(entries) = NumberMap::deserialize(deserializer)?;
     Ok(entries.into_iter().map(|(name, size)| (name, size.unwrap_or(f64::NAN))).collect())
 }

@@ -4,6 +4,7 @@
 //! them.
 
 mod copy;
+mod covariances;
 mod event;
 mod findings;
 mod handle;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::time::Time;
 pub use crate::quality::{Grade, Test};
+pub(crate) use covariances::{MAX_ESTIMATES_WITH_COVARIANCES, PairCovariances};
 pub use event::{Cause, Event, EventKind};
 pub(crate) use findings::{
     EstimatorFault, LimitCrossing, OutlierReport, ResetReport, SizeEstimate, SlipReport,
@@ -78,6 +80,15 @@ pub struct Estimate {
     pub value: Option<f64>,
     /// The standard deviation of the value, or `None` while the data do not determine it.
     pub sd: Option<f64>,
+}
+
+/// A learnt sensor bias for which the state table has columns.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct BiasColumn {
+    /// The name of the bias in [`Record::biases`], which is the id of the sensor's observations.
+    pub id: Arc<str>,
+    /// The title of the column of values, such as `bias_laser`.
+    pub title: Arc<str>,
 }
 
 /// The residual and the tests of one observed value, before any outlier of its epoch was rejected.
@@ -184,7 +195,12 @@ pub struct Record {
     pub(crate) stream: Option<Arc<str>>,
     pub(crate) status: Status,
     pub(crate) estimates: Vec<Estimate>,
+    /// The covariances between the estimates, if the setup asks for them. The daemon does not store them.
+    pub(crate) covariances: Option<PairCovariances>,
     pub(crate) biases: Vec<Estimate>,
+    /// The biases that the state table must have columns for, learnt or not. Neither JSON nor the daemon's storage
+    /// carries this list, so it does not count for equality.
+    pub(crate) bias_columns: Option<Arc<[BiasColumn]>>,
     pub(crate) tests: EpochTests,
     pub(crate) window: Option<LazyWindow>,
     pub(crate) protection: Option<Protection>,
@@ -201,7 +217,9 @@ impl PartialEq for Record {
             stream,
             status,
             estimates,
+            covariances,
             biases,
+            bias_columns: _,
             tests,
             window,
             protection,
@@ -212,6 +230,7 @@ impl PartialEq for Record {
             && *stream == other.stream
             && *status == other.status
             && *estimates == other.estimates
+            && *covariances == other.covariances
             && *biases == other.biases
             && *tests == other.tests
             && *window == other.window
@@ -253,13 +272,20 @@ impl Record {
             stream: None,
             status: Status::Undetermined,
             estimates: Vec::new(),
+            covariances: None,
             biases: Vec::new(),
+            bias_columns: None,
             tests: EpochTests::default(),
             window: None,
             protection: None,
             is_between_samples: false,
             events: Vec::new(),
         }
+    }
+
+    /// Takes the parts that a stored record lacks from `recomputed`, which has the same estimates.
+    pub(crate) fn restore_unstored(&mut self, recomputed: Self) {
+        (self.covariances, self.bias_columns) = (recomputed.covariances, recomputed.bias_columns);
     }
 
     /// Derives the status. Call it after the tests and the events have been filled in.
@@ -314,6 +340,11 @@ impl Record {
     /// observation.
     pub fn biases(&self) -> &[Estimate] {
         &self.biases
+    }
+
+    /// Returns the bias of the observations called `id`, if one has been learnt.
+    pub(crate) fn learnt_bias(&self, id: &str) -> Option<&Estimate> {
+        self.biases.iter().rfind(|bias| &*bias.name == id)
     }
 
     /// Returns the tests over the window of recent epochs, unless they are turned off.

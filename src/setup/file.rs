@@ -96,10 +96,6 @@ pub(super) fn read_file(file: ModelFile) -> Result<Setup, Error> {
     if let Some(test) = shared.test {
         setup = apply_tests(&file, test, setup)?;
     }
-    for (name, LimitTable { min, max, displacement, baseline }) in shared.limits {
-        let limit = Limit { name: name.get_ref().as_str().into(), min, max, displacement, baseline };
-        setup = setup.with_limit(limit).map_err(|error| file.error(name.span(), error))?;
-    }
     for (table, step) in shared.steps.iter().zip(steps) {
         if let Some(decay) = table.decay.as_ref().filter(|_| !takes_decay) {
             return Err(file.error(decay.span(), "only a model with a [station] table takes a `decay`"));
@@ -107,6 +103,11 @@ pub(super) fn read_file(file: ModelFile) -> Result<Setup, Error> {
         setup = setup
             .with_step(step.time, table.id.as_deref())
             .map_err(|error| file.error(table.time.span(), error))?;
+    }
+    // The limits follow the steps, because a limit may name a bias that only a declared step brings.
+    for (name, LimitTable { min, max, displacement, baseline }) in shared.limits {
+        let limit = Limit { min, max, displacement, baseline, ..Limit::on(name.get_ref()) };
+        setup = setup.with_limit(limit).map_err(|error| file.error(name.span(), error))?;
     }
     setup.noise = noise.into();
     setup.pace = pace;

@@ -1,6 +1,7 @@
 //! A [`Setup`] combines a model with the settings of its tests. This layer reads model files and the files that
 //! they name, and hands the result to estimators, decoders and analyses.
 
+pub(crate) mod covariances;
 mod decoder;
 mod estimator;
 pub(crate) mod file;
@@ -163,6 +164,7 @@ impl Setup {
             window: 0,
             limits: Arc::default(),
             steps: Arc::default(),
+            covariances: false,
             ..self.config.without_history()
         };
         Self { config, ..self.clone() }

@@ -58,11 +58,21 @@ impl Setup {
     }
 
     /// Adds a limit. An estimate that goes significantly beyond it raises one event, and another when it returns.
-    pub fn with_limit(mut self, limit: Limit) -> Result<Self, Error> {
+    ///
+    /// A limit on a learnt bias gives that bias columns in the state table from the first line. If only a declared
+    /// step can give the sensor a bias, declare that step first.
+    pub fn with_limit(mut self, mut limit: Limit) -> Result<Self, Error> {
         let names = self.system().output_names();
         if !names.iter().any(|name| **name == *limit.name) {
-            let cause = unknown_name_message("estimate", &limit.name, names.iter().map(String::as_str));
-            return Err(Error::model(format!("cannot set a limit: {cause}")));
+            let mut biases = self.config.bias_columns.avoiding(&names);
+            let Some(id) = biases.find(&limit.name, &self.config) else {
+                let titles = biases.example_titles(&self.config);
+                let known = names.iter().chain(&titles).map(String::as_str);
+                let cause = unknown_name_message("estimate", &limit.name, known);
+                return Err(Error::model(format!("cannot set a limit: {cause}")));
+            };
+            biases.reserve([id.clone()]);
+            (self.config.bias_columns, limit.bias) = (biases, Some(id));
         }
         limit
             .validate()

@@ -4,8 +4,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use seqadj::{
-    Decoder, Engine, Error, Event, EventKind, Fault, Input, Output, Record, Row, Scenario, Setup, Summary,
-    Time,
+    Decoder, Engine, Error, Event, EventKind, Fault, Input, Output, Record, Row, Scenario, Setup, StateTable,
+    Summary, Time,
 };
 
 /// A seeded random number generator, which gives the same numbers on every machine.
@@ -87,6 +87,15 @@ pub fn read(setup: &Setup, log: impl AsRef<[u8]>) -> (Vec<Row>, Vec<String>) {
         }
     }
     (rows, messages)
+}
+
+/// Writes records as the state table, and returns the cells of each line.
+pub fn state_table(records: &[Record]) -> Vec<Vec<String>> {
+    let (mut table, mut text) = (StateTable::new(false), Vec::new());
+    for record in records {
+        table.write(record, &mut text).unwrap();
+    }
+    str::from_utf8(&text).unwrap().lines().map(|line| line.split(',').map(String::from).collect()).collect()
 }
 
 /// Returns the time stamp of plain seconds.

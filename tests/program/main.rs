@@ -12,6 +12,7 @@ mod memory;
 mod monitoring;
 mod navigation;
 mod output_files;
+mod replay_flags;
 mod reports;
 mod server;
 mod sockets;

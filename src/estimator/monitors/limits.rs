@@ -1,4 +1,4 @@
-//! Tests the published estimates against their [`Limit`]s.
+//! Tests the published estimates and learnt biases against their [`Limit`]s.
 //!
 //! An alarm is raised when the estimate is beyond a bound by a significant number of its standard deviations,
 //! and is cleared when the estimate is within the bound by as many. Noise alone does not cross that band, so the
@@ -6,8 +6,8 @@
 
 use crate::base::angle::wrap_signed;
 use crate::estimator::Limit;
-use crate::model::OutputQuantity;
-use crate::record::LimitCrossing;
+use crate::model::{OutputQuantity, Outputs};
+use crate::record::{Estimate, LimitCrossing};
 
 /// When the baseline of a displacement is taken, unless the limit says. The values are judgements.
 struct BaselineOptions {
@@ -40,6 +40,18 @@ pub(crate) struct LimitMonitor {
     pub raised: [bool; 4],
 }
 
+/// The quantity that a limit is about, as it is in one epoch.
+struct WatchedQuantity {
+    value: f64,
+    sd: f64,
+    /// The change of the value that corresponds to one unit of its standard deviation.
+    scale: f64,
+    /// A full turn, if the value wraps around.
+    period: Option<f64>,
+    /// Whether the limit names the value, as opposed to a standard deviation that has a name of its own.
+    is_value_named: bool,
+}
+
 /// One side of a limit with the estimate that is compared with it.
 struct LimitComparison {
     /// The estimate with its standard deviation, if there is one yet.
@@ -55,11 +67,12 @@ struct LimitComparison {
 impl LimitMonitor {
     pub(crate) fn new(limit: Limit) -> Self {
         Self {
+            // The baseline of a bias is zero.
+            has_baseline: limit.bias.is_some(),
             limit,
             position: 0,
             baseline_epochs: 0,
             baseline: 0.0,
-            has_baseline: false,
             displacement: 0.0,
             earlier_displacement: 0.0,
             raised: [false; 4],
@@ -69,6 +82,11 @@ impl LimitMonitor {
     /// Returns whether the limit is about this output, by the name of its value or of its standard deviation.
     pub(in crate::estimator) fn watches(&self, quantity: &OutputQuantity) -> bool {
         quantity.name == self.limit.name || quantity.sd_name == self.limit.name
+    }
+
+    /// Returns whether a stream with these outputs has the limit's quantity, or may learn it.
+    pub(in crate::estimator) fn applies_to(&self, outputs: &Outputs) -> bool {
+        self.limit.bias.is_some() || outputs.iter().any(|(output, _)| self.watches(output))
     }
 
     /// Takes a new baseline after a declared step, which is no displacement. The displacement so far is kept.
@@ -99,10 +117,51 @@ impl LimitMonitor {
         quantity: &OutputQuantity,
         sd: f64,
         critical: f64,
-        mut report: impl FnMut(LimitCrossing),
+        report: impl FnMut(LimitCrossing),
     ) {
+        let &OutputQuantity { value, scale, period, .. } = quantity;
+        let is_value_named = quantity.name == self.limit.name;
+        self.compare(WatchedQuantity { value, sd, scale, period, is_value_named }, critical, report);
+    }
+
+    /// Compares a learnt bias with the limit, as [`check`](Self::check) does an output. If the estimator has no such
+    /// bias, or has given it up, every raised alarm is cleared.
+    pub(in crate::estimator) fn check_bias(
+        &mut self,
+        bias: Option<&Estimate>,
+        critical: f64,
+        report: impl FnMut(LimitCrossing),
+    ) {
+        let Some(bias) = bias else { return self.clear_alarms(critical, report) };
+        if let (Some(value), Some(sd)) = (bias.value, bias.sd) {
+            let quantity = WatchedQuantity { value, sd, scale: 1.0, period: None, is_value_named: true };
+            self.compare(quantity, critical, report);
+        }
+    }
+
+    /// Clears every raised alarm, and reports the quantity as exactly zero.
+    fn clear_alarms(&mut self, critical: f64, mut report: impl FnMut(LimitCrossing)) {
         let Limit { ref name, min, max, displacement, .. } = self.limit;
-        let value = quantity.value;
+        let bounds = [min, max, displacement.map(|bound| -bound), displacement];
+        for (bound, is_raised) in bounds.into_iter().zip(&mut self.raised) {
+            if let Some(bound) = bound.filter(|_| std::mem::take(is_raised)) {
+                report(LimitCrossing {
+                    name: name.clone(),
+                    is_raised: false,
+                    is_displacement: false,
+                    size: 0.0,
+                    sd: 0.0,
+                    bound,
+                    excess_sds: 0.0,
+                    critical,
+                });
+            }
+        }
+    }
+
+    fn compare(&mut self, quantity: WatchedQuantity, critical: f64, mut report: impl FnMut(LimitCrossing)) {
+        let Limit { ref name, min, max, displacement, .. } = self.limit;
+        let WatchedQuantity { value, sd, .. } = quantity;
         let from =
             |origin: f64| quantity.period.map_or(value - origin, |turn| wrap_signed(value - origin, turn));
         let moved =
@@ -113,7 +172,7 @@ impl LimitMonitor {
         let middle = min.map(|min| min + width / 2.0).filter(|_| Some(width) < quantity.period);
         let level = (middle.map_or(value, |middle| middle + from(middle)), sd * quantity.scale);
         // A limit that names the standard deviation, such as `north` of a latitude, has no origin but the baseline.
-        let level = if quantity.name == *name { Some(level) } else { moved };
+        let level = if quantity.is_value_named { Some(level) } else { moved };
         let of_level = |bound, direction| LimitComparison {
             estimate: level,
             bound,
@@ -160,7 +219,6 @@ impl LimitMonitor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Outputs;
 
     /// Returns the positions at which the alarm changes, for values with a standard deviation of 1 and a band of 3.
     fn changes(limit: Limit, values: &[f64]) -> Vec<(usize, bool)> {
@@ -184,5 +242,17 @@ mod tests {
     fn a_displacement_counts_from_the_baseline() {
         let found = changes(Limit::on("x").displacement(20.0).baseline(2), &[0.0, 100.0, 122.0, 76.0]);
         assert_eq!(found, [(3, true)]);
+    }
+
+    #[test]
+    fn the_alarm_of_a_bias_counts_from_zero_and_clears_when_the_bias_is_given_up() {
+        let limit = Limit { bias: Some("y".into()), ..Limit::on("bias_y").displacement(10.0) };
+        let (mut monitor, mut changes) = (LimitMonitor::new(limit), Vec::new());
+        for (position, value) in [None, Some(-14.0), Some(-15.0), None, None].into_iter().enumerate() {
+            let bias =
+                value.map(|_| Estimate { name: "y".into(), sd_name: "y".into(), value, sd: Some(1.0) });
+            monitor.check_bias(bias.as_ref(), 3.0, |it| changes.push((position, it.is_raised, it.bound)));
+        }
+        assert_eq!(changes, [(1, true, -10.0), (3, false, -10.0)]);
     }
 }

@@ -8,6 +8,7 @@
 //! [`Decoder`] runs the input side. An added format implements [`InputFormat`] and [`FormatReader`]. The built-in
 //! text formats share one such reader, in [`text`], which splits lines and recognises the format by them.
 
+mod bias_cells;
 mod cadence;
 mod compression;
 mod decoder;

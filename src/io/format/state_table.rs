@@ -6,8 +6,9 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::RowBuffer;
+use super::bias_cells::BiasHeader;
 use super::number_cells::NumberCells;
-use crate::record::{Estimate, EventKind, Record};
+use crate::record::{Estimate, EventKind, PairCovariances, Record};
 
 /// The fewest estimates for which each stream keeps the cells of its own previous row. The value is a judgement: for
 /// shorter rows, finding the stream's cells costs about as much as it saves.
@@ -19,6 +20,9 @@ const MAX_STREAMS_WITH_OWN_CELLS: usize = 1000;
 ///
 /// A value is always written under its own title. If a record lacks some estimates that its stream's header
 /// has, those cells stay empty. Any other change of the columns starts a new header line.
+///
+/// A line ends with the [covariances](crate::Setup::with_covariances), if the record has them, and then with the
+/// learnt biases that the model [shows](crate::Column::with_bias_in_table) or that a limit names.
 ///
 /// A record without any observation or estimated value gets no line if it has no estimates at all, or if it stands
 /// for refused input. Its stream's columns may not be known yet, so it must not decide the header.
@@ -47,6 +51,8 @@ pub struct StateTable {
 struct StateHeader {
     titles: Vec<EstimateTitles>,
     has_protection_levels: bool,
+    has_covariances: bool,
+    biases: BiasHeader,
     /// The stream of the record for which the header was written.
     stream: Option<Arc<str>>,
 }
@@ -84,12 +90,12 @@ impl StateTable {
             return;
         }
         let lacks_stream_column = record.stream.is_some() && !self.has_stream_column;
-        let placement = match &self.header {
+        let mut placement = match &self.header {
             Some(header) if !lacks_stream_column => header.place(record),
             _ => None,
         };
-        if placement.is_none() {
-            self.append_header(record, out);
+        if placement.is_none() || !self.header.as_mut().is_some_and(|header| header.biases.fits(record)) {
+            self.append_header(record, placement.take().is_some(), out);
         }
         out.time(record.time);
         if self.has_stream_column {
@@ -104,7 +110,7 @@ impl StateTable {
 
         let cells = self.previous_row(record);
         cells.resize(statistic + test_numbers.len());
-        if let Some(EstimatePlacement::ByName(indices)) = placement {
+        if let Some(EstimatePlacement::ByName(indices)) = &placement {
             cells.set(0, indices.iter().map(|&index| estimates[index?].value));
             cells.set(count, indices.iter().map(|&index| estimates[index?].sd));
         } else {
@@ -119,12 +125,20 @@ impl StateTable {
         out.numbers(cells, statistic..critical);
         out.plain(itoa::Buffer::new().format(test.dof));
         out.numbers(cells, critical..critical + if record.protection.is_some() { 3 } else { 1 });
+        if let Some(covariances) = &record.covariances {
+            append_covariances(covariances, count, placement.as_ref(), out);
+        }
+        if let Some(header) = &self.header {
+            header.biases.append_cells(record, out);
+        }
         out.end_line();
     }
 
+    /// Adds a header line for `record`. If the previous header `lacks_only_biases`, its biases are kept.
     #[cold]
-    fn append_header(&mut self, record: &Record, out: &mut RowBuffer) {
-        let header = StateHeader::of(record);
+    fn append_header(&mut self, record: &Record, lacks_only_biases: bool, out: &mut RowBuffer) {
+        let previous_biases = self.header.take().filter(|_| lacks_only_biases).map(|header| header.biases);
+        let header = StateHeader::of(record, previous_biases);
         self.has_stream_column |= record.stream.is_some();
         out.plain(if self.has_stream_column { "time,stream" } else { "time" });
         for titles in &header.titles {
@@ -137,6 +151,15 @@ impl StateTable {
         if header.has_protection_levels {
             out.plain("hpl,vpl");
         }
+        if header.has_covariances {
+            for (first, second) in PairCovariances::pairs(header.titles.len()) {
+                out.text(&PairCovariances::title(
+                    &header.titles[first].sd_name,
+                    &header.titles[second].sd_name,
+                ));
+            }
+        }
+        header.biases.append_titles(out);
         out.end_line();
         self.header = Some(header);
     }
@@ -159,7 +182,7 @@ impl StateTable {
 }
 
 impl StateHeader {
-    fn of(record: &Record) -> Self {
+    fn of(record: &Record, previous_biases: Option<BiasHeader>) -> Self {
         let titles_of = |estimate: &Estimate| EstimateTitles {
             name: estimate.name.clone(),
             sd_name: estimate.sd_name.clone(),
@@ -167,6 +190,8 @@ impl StateHeader {
         Self {
             titles: record.estimates().iter().map(titles_of).collect(),
             has_protection_levels: record.protection.is_some(),
+            has_covariances: record.covariances.is_some(),
+            biases: BiasHeader::new(record, previous_biases),
             stream: record.stream.clone(),
         }
     }
@@ -175,7 +200,9 @@ impl StateHeader {
     #[inline]
     fn place(&self, record: &Record) -> Option<EstimatePlacement> {
         let estimates = record.estimates();
-        if record.protection.is_some() != self.has_protection_levels {
+        if record.protection.is_some() != self.has_protection_levels
+            || record.covariances.is_some() != self.has_covariances
+        {
             None
         } else if self.titles.len() == estimates.len()
             && self.titles.iter().zip(estimates).all(|(titles, estimate)| titles.belong_to(estimate))
@@ -212,6 +239,23 @@ impl EstimateTitles {
         // The records of one model share their names, so comparing pointers usually suffices.
         let is_same = |a: &Arc<str>, b: &Arc<str>| Arc::ptr_eq(a, b) || a == b;
         is_same(&self.name, &estimate.name) && is_same(&self.sd_name, &estimate.sd_name)
+    }
+}
+
+/// Adds the covariance of each pair among the `count` estimates of the header.
+#[inline(never)]
+fn append_covariances(
+    covariances: &PairCovariances,
+    count: usize,
+    placement: Option<&EstimatePlacement>,
+    out: &mut RowBuffer,
+) {
+    let position = |column: usize| match placement {
+        Some(EstimatePlacement::ByName(indices)) => indices[column],
+        _ => Some(column),
+    };
+    for (first, second) in PairCovariances::pairs(count) {
+        out.number(position(first).zip(position(second)).and_then(|(a, b)| covariances.get(a, b)));
     }
 }
 
@@ -273,6 +317,22 @@ mod tests {
             "6.0,7.0,0.6,0.7",
         ];
         assert_eq!(lines(&records), expected);
+    }
+
+    #[test]
+    fn covariances_follow_their_estimates_to_the_columns_of_the_header() {
+        let (mut table, mut text) = (StateTable::new(false), Vec::new());
+        for values in [&[("a", 2.0), ("b", 3.0), ("c", 5.0)][..], &[("c", 7.0), ("a", 11.0)]] {
+            let mut record = record(None, values);
+            record
+                .covariances
+                .get_or_insert_default()
+                .fill(values.len(), |a, b| Some(values[a].1 * values[b].1));
+            table.write(&record, &mut text).unwrap();
+        }
+        let last_cells = |line: &str| line.splitn(12, ',').last().unwrap().to_owned();
+        let found = Vec::from_iter(str::from_utf8(&text).unwrap().lines().map(last_cells));
+        assert_eq!(found, ["cov_a_b,cov_a_c,cov_b_c", "6.0,10.0,15.0", ",77.0,"]);
     }
 
     #[test]

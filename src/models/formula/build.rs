@@ -245,6 +245,7 @@ impl<'a> FormulaBuilder<'a> {
             return Err("it is observed, but stands in no equation".into());
         }
         let mut column = with_unit(Column::observed(name), table.unit);
+        column = column.with_bias_in_table();
         for input in own_equations.iter().flat_map(|condition| condition.formula.input_columns()) {
             column = column.needs(input);
         }

@@ -13,6 +13,7 @@ use crate::record::{
 
 stored! {
     Record { time, stream, status, estimates, biases, tests, window, protection, events, is_between_samples }
+    except { covariances, bias_columns }
 }
 stored!(enum Status { 0: Undetermined, 1: Reset, 2: Adapted, 3: Predicted, 4: Ok });
 stored!(EpochTests { overall, observations, groups });

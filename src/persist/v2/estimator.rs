@@ -191,7 +191,8 @@ impl Loader<'_> {
                 let (seconds, record) = (skipped.seconds.unwrap_or(0.0), skipped.record.load()?);
                 require(seconds.is_finite() && seconds >= 0.0, "skipped time stamps")?;
                 let skipped = estimator.skip(self.schema().row(record.time), record.time, seconds);
-                skipped.record = record;
+                let recomputed = std::mem::replace(&mut skipped.record, record);
+                skipped.record.restore_unstored(recomputed);
             }
         }
         let needs_shadow = estimator.shadow.is_some() && estimator.running.is_some();
@@ -232,7 +233,8 @@ impl Loader<'_> {
             _ => return Err(Inconsistency("slip window")),
         };
         running.timeline.log = window.log;
-        running.recompute(config, estimator.scheduler.as_deref(), window.onsets);
+        let recomputed = running.recompute(config, estimator.scheduler.as_deref(), window.onsets);
+        estimator.record.restore_unstored(recomputed);
         estimator.running = Some(Box::new(running));
         Ok(())
     }
