@@ -11,7 +11,8 @@ use crate::record::{MAX_ESTIMATES_WITH_COVARIANCES, PairCovariances};
 impl Setup {
     /// With `true`, every record holds the covariance of each pair of its estimates. Read them with
     /// [`Record::covariance`](crate::Record::covariance). The [`StateTable`](crate::StateTable) then has the columns
-    /// `cov_A_B`, and JSON has the field `cov`. The setting does not affect checkpoints.
+    /// `cov_A_B`, and JSON has the field `cov`. The setting does not affect checkpoints, and a daemon does
+    /// not store the covariances.
     ///
     /// # Errors
     /// Returns [`Error::Model`] if the model has more than 100 estimates, or if two columns would get the same title.

@@ -83,6 +83,17 @@ fn a_limit_on_a_bias_that_cannot_be_learnt_is_refused() {
 }
 
 #[test]
+fn a_network_takes_a_limit_only_on_the_bias_of_a_declared_step() {
+    let network = |rest: &str| {
+        let points = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/adjust/levelling-points.csv");
+        Setup::from_toml(&format!("kind = 'network'\npoints = '{points}'\n{rest}"))
+    };
+    let limit = "limits.bias_distance.max = 0.01\n";
+    assert!(network(limit).is_err() && network("limits.bias_value.max = 0.01").is_err());
+    network(&format!("{limit}[[steps]]\ntime = 5\nid = 'distance'")).unwrap();
+}
+
+#[test]
 fn a_parameter_keeps_a_name_that_a_bias_would_have() {
     let setup = formula(&format!(
         "{THREE_SENSORS}parameters.bias_laser = {{ start = 9, sd = 0.1 }}

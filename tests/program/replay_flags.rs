@@ -72,6 +72,19 @@ fn each_stream_has_its_own_covariances() {
     }
 }
 
+#[test]
+fn a_network_that_outgrows_the_covariances_stops_with_an_error() {
+    let folder = TestFolder::new();
+    folder.write("points.csv", "id,up,fixed\nA,0,u\n");
+    folder.write("net.toml", "kind = 'network'\npoints = 'points.csv'");
+    let rows = (1..=101).map(|k| format!("{k},height_difference,A,P{k},1,0.01\n"));
+    folder.write("net.csv", &format!("time,type,from,to,value,sd\n{}", String::from_iter(rows)));
+    let outcome = folder.run("replay -m net.toml net.csv --covariance");
+    assert_eq!(outcome.status, 2);
+    assert_contains(&outcome.stdout, ",cov_P1.up_P2.up");
+    assert_contains(&outcome.stderr, "at most 100 estimates");
+}
+
 /// Returns a folder with a model of two gauges, and a log of each. The logs have the same header.
 fn gauge_folder() -> TestFolder {
     let folder = TestFolder::new();

@@ -49,7 +49,10 @@ pub(crate) fn with_angle_unit(column: Column, unit: AngleUnit) -> Column {
 
 /// Returns the columns of a network whose angles are in `unit`.
 pub(super) fn declare(unit: AngleUnit) -> Vec<Column> {
-    let observed = |name: &str| Column::observed(name).unit("m").needs(TYPE).needs(FIRST_POINT);
+    // Equations are filed under the type of their observation, so these columns never have a bias.
+    let observed = |name: &str| {
+        Column::observed(name).unit("m").needs(TYPE).needs(FIRST_POINT).without_bias_hypothesis()
+    };
     let length = |name: &str| Column::exact(name).unit("m");
     let mut columns = Vec::from(["type", "from", "to", "back", "set"].map(Column::label));
     columns.extend([observed("value"), length("sd")].map(|column| with_angle_unit(column, unit)));

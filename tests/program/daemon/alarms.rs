@@ -73,6 +73,21 @@ fn a_limit_alarm_is_raised_and_cleared_once_despite_crashes_and_outliers() {
 }
 
 #[test]
+fn a_limit_on_a_learnt_bias_raises_one_alarm_despite_crashes() {
+    let folder = level_folder();
+    let model = "kind = 'formula'\nequations = ['a = x', 'b = x']\nparameters.x = {}\nobserved = { a.sd = 0.1, b.sd = 0.1 }";
+    folder.write("two.toml", &format!("{model}\nlimits.bias_b.max = 0.5"));
+    let rows = (0..120).map(|time| format!("{time},0,{}\n", u8::from(time >= 50)));
+    let log = format!("time,a,b\n{}", String::from_iter(rows));
+    for (rows, expected) in [(40, 0), (80, 1), (120, 1)] {
+        let daemon = TestDaemon::start(&folder, "-m two.toml --data data");
+        daemon.post("/observations", &log_slice(&log, 0..rows));
+        let limit_alarms = Vec::from_iter(daemon.alarms().into_iter().filter(|it| it.ends_with("limit")));
+        assert_eq!(limit_alarms, vec!["+limit"; expected]);
+    }
+}
+
+#[test]
 fn alarms_for_an_unresponsive_webhook_are_delivered_in_order_after_a_restart() {
     let (folder, (hook, webhook)) = (level_folder(), MockWebhook::start(0));
     let start = || TestDaemon::start(&folder, &format!("-m level.toml --data data {webhook}"));

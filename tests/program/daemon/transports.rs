@@ -106,6 +106,20 @@ fn the_geoid_separation_is_a_flag_and_a_key_of_the_settings() {
 }
 
 #[test]
+fn the_published_table_has_the_bias_columns_of_a_replay() {
+    let folder = level_folder();
+    let log = folder.output("simulate -m dam.toml --step 3600 --epochs 100 --bias prism=0.003@180000");
+    let daemon = TestDaemon::start(&folder, "-v -m dam.toml --data data --publish tcp://127.0.0.1:0/csv");
+    let reader = lines(TcpStream::connect(&daemon.outlets[0]).unwrap());
+    daemon.server.await_log("it follows the states");
+    daemon.post("/streams/dam/observations", &log);
+    daemon.stop();
+    let csv = String::from_iter(&reader);
+    assert!(csv.contains(",bias_prism,sd_bias_prism\n") && !csv.ends_with(",\n"), "{csv}");
+    assert_eq!(csv, folder.run_with_stdin(&log, "replay -m dam.toml dam=-").stdout);
+}
+
+#[test]
 fn states_are_published_as_json_lines_csv_and_nmea() {
     let folder = level_folder();
     let log = folder.output("simulate -m vehicle --epochs 40 --start 2024-02-29T23:59:40.5Z --set lat=-33.9999 --set lon=-70.5 --set height=500");
