@@ -1,10 +1,13 @@
 //! Measures the slip detector: what its search costs in large models (`cost`), and by simulation how soon it detects
-//! a step of a given size and how often it reports a slip where there is none (`detection`).
+//! a step of a given size and how often it reports a slip where there is none (`detection`), and how it finds a sensor
+//! that drifts (`drift`).
 //!
-//! Run it with `cargo bench --bench slips [-- [cost] [detection]]`. The simulations of `detection` take minutes.
+//! Run it with `cargo bench --bench slips [-- [cost] [detection] [drift]]`. The simulations of `detection` take minutes.
 
 #[path = "slips/cost.rs"]
 mod cost;
+#[path = "slips/drift.rs"]
+mod drift;
 mod statistics;
 
 use rand::rngs::Xoshiro256PlusPlus;
@@ -104,6 +107,7 @@ fn print_detection() -> Result<(), Error> {
     for (title, setup) in [
         ("level", level.clone()),
         ("level, window 100", level.with_window(100)?),
+        ("two sensors", Setup::from_toml(drift::TWO_SENSORS)?),
         ("three sensors", Setup::from_toml(THREE_SENSORS)?),
         ("vehicle", Setup::preset("vehicle")?),
     ] {
@@ -117,11 +121,15 @@ fn print_detection() -> Result<(), Error> {
 
 fn main() -> Result<(), Error> {
     let is_given = |name: &str| std::env::args().any(|arg| arg == name);
-    if is_given("cost") || !is_given("detection") {
+    let is_wanted = |name: &str| is_given(name) || !["cost", "detection", "drift"].into_iter().any(is_given);
+    if is_wanted("cost") {
         cost::print()?;
     }
-    if is_given("detection") || !is_given("cost") {
+    if is_wanted("detection") {
         print_detection()?;
+    }
+    if is_wanted("drift") {
+        drift::print()?;
     }
     Ok(())
 }

@@ -11,6 +11,7 @@
 
 pub(crate) mod adjust;
 pub(crate) mod design;
+mod held_inputs;
 pub(crate) mod simulate;
 pub(crate) mod tune;
 pub(crate) mod verify;

@@ -151,7 +151,7 @@ impl Error {
 const MAX_COMPARED_CHARS: usize = 64;
 
 /// Returns the `known` name with the smallest Damerau-Levenshtein distance to `typed`, ignoring case.
-pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed = typed.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_lowercase();
     known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(&typed, &name.to_lowercase()))
 }

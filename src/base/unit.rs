@@ -25,6 +25,10 @@ impl<'de> Deserialize<'de> for AngleUnit {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let name = String::deserialize(from)?;
         Self::parse(&name).map_err(|cause| match Self::meant_by(&name) {
+            _ if name.strip_suffix("/s").is_some_and(is_angle_unit) => de::Error::custom(format!(
+                "an angular rate is always per second, so write only its angle unit, as in unit = {}",
+                quoted(name.trim_end_matches("/s"))
+            )),
             None if !is_angle_unit(&name) => de::Error::custom(format!(
                 "`unit` is only for angles, and {cause}. To label a parameter or a derived value, write unit_name = {}; other columns need no unit",
                 quoted(&name)

@@ -326,7 +326,7 @@ pub struct SimulateArgs {
     /// Write the true states to this file, as CSV
     #[arg(long, value_name = "FILE")]
     pub truth: Option<PathBuf>,
-    /// Values of a known input, used cyclically; if observed columns are named, only those are simulated
+    /// Values of a known input or labels of sensors, used cyclically; if observed columns are named, only those are simulated
     #[arg(long, value_name = "COLUMN=A,B,…", value_parser = parse_column)]
     pub set: Vec<ColumnValues>,
     /// Add an error to one value of an observation

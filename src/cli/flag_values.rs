@@ -16,7 +16,8 @@ pub struct FaultArg {
 #[derive(Debug, Clone)]
 pub struct ColumnValues {
     pub name: String,
-    pub values: Vec<f64>,
+    /// The cells as they were typed: numbers, or the labels of sensors.
+    pub cells: Vec<String>,
 }
 
 /// An interval of time, typed as `START..END`.
@@ -46,12 +47,12 @@ pub fn parse_fault(text: &str) -> Result<FaultArg, &'static str> {
 }
 
 pub fn parse_column(text: &str) -> Result<ColumnValues, &'static str> {
-    let parse = || {
-        let (name, list) = text.split_once('=')?;
-        let values = list.split(',').map(|value| value.trim().parse().ok()).collect::<Option<_>>()?;
-        Some(ColumnValues { name: name.trim().into(), values })
-    };
-    parse().ok_or("expected COLUMN=NUMBER, or several numbers with commas between")
+    let (name, list) =
+        text.split_once('=').ok_or("expected COLUMN=VALUE, or several values with commas between")?;
+    Ok(ColumnValues {
+        name: name.trim().into(),
+        cells: list.split(',').map(|cell| cell.trim().into()).collect(),
+    })
 }
 
 pub fn parse_time_range(text: &str) -> Result<TimeRangeArg, &'static str> {

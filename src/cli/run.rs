@@ -158,6 +158,8 @@ fn require_observations(engine: &Engine) -> Result<(), RunFailure> {
     let has_refused = engine.bad_rows() > 0 || engine.summaries().any(|(_, summary)| summary.refused > 0);
     let advice = if has_refused {
         "every row was refused; the warnings say why"
+    } else if engine.setup().config.has_held_inputs() {
+        "the model's inputs need observations beside them; `seqadj convert` shows what is read"
     } else if engine.setup().has_control_input() {
         "an IMU needs fixes or pseudoranges beside it; `seqadj convert` shows what is read"
     } else {

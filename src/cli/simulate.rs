@@ -8,11 +8,13 @@ use rand_distr::StandardNormal;
 
 use super::args::SimulateArgs;
 use super::files_in_use::FilesInUse;
-use super::flag_values::FaultArg;
+use super::flag_values::{ColumnValues, FaultArg};
 use super::inputs;
 use super::output_file::OutputFile;
 use super::stdout_writer::StdoutWriter;
-use crate::{Error, Fault, RowTable, Sample, Scenario, Time};
+use crate::base::error::quoted;
+use crate::model::ColumnRole;
+use crate::{Error, Fault, RowTable, Sample, Scenario, Setup, Time};
 
 /// Runs `seqadj simulate`.
 pub fn run(args: SimulateArgs) -> Result<(), Error> {
@@ -21,10 +23,8 @@ pub fn run(args: SimulateArgs) -> Result<(), Error> {
     let (epochs, step) = if setup.has_control_input() { (30_000, 0.01) } else { (1000, 1.0) };
     let scenario = Scenario::new(args.start, args.step.unwrap_or(step)).fix_step(args.fix_step);
     let scenario = faults.iter().cloned().fold(scenario, Scenario::fault);
-    let scenario = args
-        .set
-        .iter()
-        .fold(scenario, |scenario, column| scenario.column(&column.name, column.values.clone()));
+    let scenario =
+        args.set.iter().try_fold(scenario, |scenario, column| with_column(scenario, column, &setup))?;
     let mut simulator = scenario.simulate(&setup).map_err(|error| {
         Error::input(format!(
             "{error}\n`seqadj simulate --help` tells how to give columns (--set) and faults."
@@ -52,6 +52,26 @@ pub fn run(args: SimulateArgs) -> Result<(), Error> {
     }
     out.flush()?;
     truth.map_or(Ok(()), OutputFile::commit)
+}
+
+/// Adds the cells of one `--set` to the scenario, as labels or as numbers, according to the model's column.
+fn with_column(
+    scenario: Scenario,
+    ColumnValues { name, cells }: &ColumnValues,
+    setup: &Setup,
+) -> Result<Scenario, Error> {
+    if setup.columns().iter().any(|column| column.name() == name && column.role == ColumnRole::Label) {
+        return Ok(scenario.labels(name, cells));
+    }
+    let number = |cell: &String| {
+        cell.parse().map_err(|_| {
+            Error::input(format!(
+                "--set {name}: {} is not a number, and the column holds no labels",
+                quoted(cell)
+            ))
+        })
+    };
+    Ok(scenario.column(name, cells.iter().map(number).collect::<Result<Vec<f64>, _>>()?))
 }
 
 /// Collects the faults that the flags request.

@@ -73,13 +73,19 @@ fn filter_bytes(estimator: &Estimator, size: StreamDimensions) -> f64 {
     } else {
         12.0 * n * (n + series)
     };
-    let rows =
-        800.0 + 100.0 * m + 150.0 * (m - series) + if estimator.scheduler.is_some() { 90e3 } else { 0.0 };
+    let rows = 800.0 + 100.0 * m + 150.0 * (m - series) + if config.has_control_input() { 90e3 } else { 0.0 };
     // A round has a row for each value, and its points are also tested as groups.
     let round = if config.system.schema().has_rounds() { 1000.0 * m + 12.0 * m * m } else { 0.0 };
     let epoch = rows + round + 3.0 * n * n + 100.0 * n + search;
     let window = if config.window > 0 { (config.window + 1) as f64 * epoch } else { 0.0 };
-    filter * if estimator.shadow.is_some() { 2.0 } else { 1.0 } + window
+    // The window also holds the time stamps that have only held inputs, and a slip leaves rival filters for a while.
+    let (input_stamps, rivals) = estimator.running.as_deref().map_or((0, 0), |running| {
+        let (log, slips) = (&running.timeline.log, running.detectors.slips.as_deref());
+        let minor_epochs = if config.has_held_inputs() { log.len() - log.major_epochs() } else { 0 };
+        (minor_epochs, slips.map_or(0, |slips| slips.rivals.list.len()))
+    });
+    let transient = 900.0 * input_stamps as f64 + (4e3 + 12.0 * n * n) * rivals as f64;
+    filter * if estimator.shadow.is_some() { 2.0 } else { 1.0 } + window + transient
 }
 
 /// Estimates the history that is kept for `analysis`, and the memory of the analysis itself.
@@ -132,7 +138,7 @@ fn log_bytes(estimator: &Estimator, size: StreamDimensions, analysis: LogAnalysi
             let stamps = records.min(estimator.config.logged_epochs as f64);
             let values = values * stamps / records.max(1.0);
             // With a control input, only about one time stamp in ten is an epoch.
-            let epochs = if estimator.scheduler.is_some() { stamps / 10.0 } else { stamps };
+            let epochs = if estimator.config.has_control_input() { stamps / 10.0 } else { stamps };
             // The search holds the innovations of all streams at once, with their derivatives. Each setting
             // may be tried on a thread of its own.
             let history = input + values * (120.0 + 40.0 * settings as f64);

@@ -32,7 +32,7 @@ impl OrderingRules {
         let observed_columns = setup.columns().iter().filter(|column| column.is_observed()).count();
         let values_per_row = if has_rounds { 1 } else { observed_columns.max(1) };
         Self {
-            depth: if setup.has_control_input() { 50 } else { 8 },
+            depth: if setup.has_control_input() || setup.config.has_held_inputs() { 50 } else { 8 },
             memory: 32_768,
             max_rows: (MAX_OBSERVATIONS / values_per_row).max(1),
             // A preprocessor reports gaps itself, because it knows which sensor has paused.

@@ -153,6 +153,16 @@ impl EstimatorConfig {
         self.adapt && self.window > 0
     }
 
+    /// Returns whether the model has inputs whose values hold from row to row.
+    pub(crate) fn has_held_inputs(&self) -> bool {
+        self.columns.all.iter().any(|column| column.is_held)
+    }
+
+    /// Returns whether the model has a high-rate control input. Held inputs do not count.
+    pub(crate) fn has_control_input(&self) -> bool {
+        self.system.control().is_some() && !self.has_held_inputs()
+    }
+
     /// Returns whether `row` is arranged as this model's columns.
     pub(crate) fn can_read(&self, row: &Row) -> bool {
         Arc::ptr_eq(&row.origin.columns, &self.columns.all) || *row.columns() == *self.columns.all

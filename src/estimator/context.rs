@@ -121,7 +121,11 @@ impl<'a> EpochContext<'a> {
 
     /// Returns the name of the group to which an observation belongs.
     pub(super) fn group_name(&self, member: &Equation) -> Arc<str> {
-        self.name_from_model(member, true).unwrap_or_else(|| self.column(member.column).sensor().clone())
+        self.name_from_model(member, true).unwrap_or_else(|| {
+            let group = self.column(member.column).sensor();
+            let label = self.rows[member.row].label_of(member.column);
+            label.map_or_else(|| group.clone(), |label| format!("{group}[{label}]").into())
+        })
     }
 
     /// Returns whether the column is stuck (repeats its values exactly) while another sensor or the control input

@@ -84,6 +84,8 @@ impl Estimator {
         let (old, control) = match (&self.scheduler, new.config.system.control()) {
             (Some(old), Some(control)) => (old, control),
             (None, None) => return Ok(()),
+            // Held inputs are part of the model's state, so a model may gain its first or lose its last.
+            _ if !self.config.has_control_input() && !new.config.has_control_input() => return Ok(()),
             _ => return Err(refusal("only one of the two has a high-rate control input")),
         };
         let other_input = || refusal("it has another kind of control input");
@@ -105,10 +107,9 @@ impl Estimator {
             let column =
                 self.column_in(config, channel.column).filter(|&it| config.columns.all[it].is_observed());
             if let Some(column) = column {
-                variables.insert(vec![VariableInfo::bias(
-                    Channel { column, ..channel.clone() },
-                    &config.columns.all,
-                )]);
+                let bias = VariableInfo::bias(Channel { column, ..channel.clone() }, &config.columns.all);
+                let rate = old_variables.table().rate_of(&bias.key).map(|_| VariableInfo::rate(&bias.key));
+                variables.insert([bias].into_iter().chain(rate).collect());
             }
         }
         // The filter cannot shrink, so the indices of dropped variables stay as vacancies.

@@ -272,6 +272,14 @@ impl Estimator {
                         message,
                     ));
                 }
+                InputNotice::Silent { sensor, message } => {
+                    self.record.events.push(Event::for_epoch(
+                        &rows[0],
+                        EventKind::Silent,
+                        sensor.into(),
+                        message,
+                    ));
+                }
                 InputNotice::RepeatedValues => self.counts.stale = self.counts.stale.saturating_add(1),
                 InputNotice::UnusedRow => self.counts.unused = self.counts.unused.saturating_add(1),
             }

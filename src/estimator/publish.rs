@@ -6,7 +6,7 @@ use super::EstimatorConfig;
 use super::step::apply_first_estimates_to_outputs;
 use crate::base::sparse::Term;
 use crate::math::simd::Lanes;
-use crate::model::{DynSystem, NominalState, OutputQuantity, Outputs};
+use crate::model::{DynSystem, NominalState, OutputQuantity, Outputs, RATE_SUFFIXES};
 use crate::record::{Estimate, MAX_ESTIMATES_WITH_COVARIANCES, Record};
 use crate::solver::filter::Filter;
 
@@ -64,11 +64,17 @@ impl Solution<'_> {
             let sd = quantity.usable(gradient, variables).and_then(|gradient| self.sd(gradient));
             add_bias(quantity.name.clone(), quantity.value, sd);
         }
-        for (index, channel) in self.state.variables.table().biases() {
-            let name = channel.id(self.system.schema().columns());
-            add_bias(name, self.state.variables.values()[index], self.sd(&[(index, 1.0)]));
+        let (table, values) = (self.state.variables.table(), self.state.variables.values());
+        for (index, key) in table.rates() {
+            if let Some((_, channel)) = table.biases().find(|&(bias, _)| table.find(key) == Some(bias)) {
+                let name = format!("{}{}", channel.id(&config.columns.all), RATE_SUFFIXES[1]);
+                add_bias(name.into(), values[index], self.sd(&[(index, 1.0)]));
+            }
         }
-        config.bias_columns.assign(self.state.variables.table(), &config.columns.all, record);
+        for (index, channel) in table.biases() {
+            add_bias(channel.id(&config.columns.all), values[index], self.sd(&[(index, 1.0)]));
+        }
+        config.bias_columns.assign(table, &config.columns.all, record);
     }
 
     /// Writes the covariances of the record's estimates, which must be those of `outputs`.

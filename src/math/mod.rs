@@ -1,6 +1,7 @@
 //! Numerical building blocks that know nothing of models: SIMD arithmetic, sparse factorisations,
-//! probability distributions and whitened residuals.
+//! differential equations, probability distributions and whitened residuals.
 
+pub(crate) mod ode;
 pub(crate) mod simd;
 pub(crate) mod sparse;
 pub(crate) mod stats;

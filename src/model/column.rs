@@ -61,6 +61,10 @@ pub struct Column {
     /// The units of the values, as far as they are known. A column that holds both lengths and angles has two.
     pub(crate) units: Vec<MeasurementUnit>,
     pub(crate) needs: Vec<usize>,
+    /// Whether each value holds until the next, and the value that holds before the first.
+    pub(crate) is_held: bool,
+    pub(crate) start: Option<f64>,
+    pub(crate) may_drift: bool,
 }
 
 impl Column {
@@ -77,6 +81,15 @@ impl Column {
     /// Declares a column whose values drive the state. An input that has only such columns is accepted.
     pub fn control_input(name: &str) -> Self {
         Self::new(name, ColumnRole::ControlInput)
+    }
+
+    /// Declares a control input whose values hold from their row until the next, such as a command or an air temperature.
+    /// `start` is the value that holds before the first row, if there is one.
+    ///
+    /// The model keeps the current value in its state. Simulations and designs take the values from the user, and a
+    /// batch adjustment copies each value into the later rows that have none.
+    pub fn held_input(name: &str, start: Option<f64>) -> Self {
+        Self { is_held: true, start, ..Self::control_input(name) }
     }
 
     /// Declares a column of text, such as the name of the beacon that a row observes.
@@ -118,6 +131,9 @@ impl Column {
             degrees: false,
             units: Vec::new(),
             needs: Vec::new(),
+            is_held: false,
+            start: None,
+            may_drift: false,
         }
     }
 
@@ -176,6 +192,14 @@ impl Column {
     #[must_use]
     pub fn without_bias_hypothesis(mut self) -> Self {
         self.has_bias_hypothesis = false;
+        self
+    }
+
+    /// Declares that the sensor's bias may grow steadily. A bias is then tested as a ramp as well as a step, and the
+    /// estimator revises its choice among such sensors if later data contradict it.
+    #[must_use]
+    pub fn may_drift(mut self) -> Self {
+        self.may_drift = true;
         self
     }
 

@@ -45,6 +45,7 @@ pub(crate) trait DynSystem: Any + Send + Sync {
 
     fn restart(&self, state: &mut NominalState, epoch: &Epoch<'_>);
 
+    /// Propagates the model's state, and applies the rates that the estimator has learnt.
     fn propagate(&self, state: &mut NominalState, epoch: &Epoch<'_>, motion: &mut Motion);
 
     fn restructure(&self, state: &mut NominalState, epoch: &Epoch<'_>, resets: &mut VariableResets);
@@ -166,6 +167,24 @@ struct Erased<S> {
 type Samples<S> = Vec<<<S as System>::Preprocessor as Preprocessor<S>>::Sample>;
 
 impl<S: System> Erased<S> {
+    /// Moves each variable that has a learnt rate forward by `dt` seconds, and adds that to `motion`.
+    #[cold]
+    fn apply_learnt_rates(&self, state: &mut NominalState, dt: f64, motion: &mut Motion) {
+        let table = state.variables.table().clone();
+        for (rate, key) in table.rates() {
+            let Some(index) = table.find(key) else { continue };
+            let change = dt * state.variables.values()[rate];
+            if table.auxiliary().contains(&index) {
+                state.variables.values_mut()[index] += change;
+            } else {
+                let mut correction = SmallVec::<[f64; 32]>::from_elem(0.0, table.len());
+                correction[index] = change;
+                self.retract(state, &correction);
+            }
+            motion.extend_transition(index, (rate, dt));
+        }
+    }
+
     fn typed_alignment(&self) -> &dyn Alignment<S::State> {
         self.system.alignment().expect("a system that has an alignment always has one")
     }
@@ -214,6 +233,9 @@ impl<S: System> DynSystem for Erased<S> {
 
     fn propagate(&self, state: &mut NominalState, epoch: &Epoch<'_>, motion: &mut Motion) {
         self.system.propagate(state.data.get_mut(), &mut state.variables, epoch, motion);
+        if !state.variables.table().auxiliary().is_empty() {
+            self.apply_learnt_rates(state, epoch.dt(), motion);
+        }
     }
 
     fn restructure(&self, state: &mut NominalState, epoch: &Epoch<'_>, resets: &mut VariableResets) {

@@ -12,6 +12,7 @@
 //! | Variables that come and go | [`System::restructure`] and [`VariableEditor`] |
 //! | Observations that are named by a label | [`Column::labelled_by`] |
 //! | Constraints, and unknowns that last for one epoch | [`Constraint`], [`Equations::nuisance`] |
+//! | A known input that holds from row to row; a bias that may grow | [`Column::held_input`]; [`Column::may_drift`] |
 //! | A control input that comes faster than the observations | [`Preprocessor`] |
 //! | A heading or another quantity that must be searched for | [`Alignment`] |
 //! | A test of the model's derivatives | [`JacobianChecker`] |

@@ -26,7 +26,10 @@ pub enum Dynamics {
     /// The parameter varies about zero with the standard deviation `sd` and the correlation time `tau` seconds:
     /// Φ = exp(−dt/tau), Q = sd²(1 − Φ²).
     GaussMarkov { sd: f64, tau: f64 },
+    /// The model moves the parameter itself, in [`System::propagate`](super::System::propagate).
+    Custom,
 }
+
 impl Dynamics {
     /// Returns the number of variables that a parameter with these dynamics has: its value and its rates.
     pub fn order(self) -> usize {
@@ -59,7 +62,7 @@ impl Dynamics {
     /// Q is given as its exact U D Uᵀ factors, so that no solver has to factorise it.
     pub fn advance(self, i: usize, x: &mut [f64], dt: f64, motion: &mut Motion) {
         match self {
-            Self::Constant => {}
+            Self::Constant | Self::Custom => {}
             Self::RandomWalk { noise } => motion.noise(noise * noise * dt, &[(i, 1.0)]),
             Self::ConstantVelocity { noise } => {
                 x[i] += dt * x[i + 1];
@@ -117,6 +120,15 @@ impl Motion {
     #[inline]
     pub fn transition(&mut self, parameter: usize, row: &[Term]) {
         self.transitions.push(parameter, row);
+    }
+
+    /// Adds a term to a parameter's row of Φ.
+    pub(crate) fn extend_transition(&mut self, parameter: usize, term: Term) {
+        let position = self.transitions.labels().enumerate().filter(|(_, own)| **own == parameter).last();
+        match position.map(|(position, _)| position) {
+            Some(position) => _ = self.transitions.extend_row(position, term),
+            None => self.transition(parameter, &[(parameter, 1.0), term]),
+        }
     }
 
     /// Adds an independent noise: Q += variance · direction · directionᵀ.

@@ -111,6 +111,7 @@ pub struct InputNotices(pub(crate) Vec<InputNotice>);
 pub(crate) enum InputNotice {
     BadRow { row: usize, message: String },
     Gap { sensor: String, message: String },
+    Silent { sensor: String, message: String },
     RepeatedValues,
     UnusedRow,
 }
@@ -124,6 +125,11 @@ impl InputNotices {
     /// Reports that a sensor has resumed after a pause.
     pub fn gap(&mut self, sensor: &str, message: impl Into<String>) {
         self.0.push(InputNotice::Gap { sensor: sensor.into(), message: message.into() });
+    }
+
+    /// Reports that a sensor or an input has had no value for too long.
+    pub fn silent(&mut self, sensor: &str, message: impl Into<String>) {
+        self.0.push(InputNotice::Silent { sensor: sensor.into(), message: message.into() });
     }
 
     /// Counts a row of the control input that has the same values as the row before.

@@ -28,6 +28,15 @@ impl Channel {
         self.column == column && self.label.as_deref().is_none_or(|label| row.label_of(column) == Some(label))
     }
 
+    /// Returns the key of the variable that holds the channel's bias, once one has been learnt.
+    pub(crate) fn bias_key(&self, columns: &[Column]) -> Arc<str> {
+        let column = columns[self.column].name();
+        match &self.label {
+            Some(label) => format!("bias of {column}[{label}]").into(),
+            None => format!("bias of {column}").into(),
+        }
+    }
+
     /// Returns the channel's name in records and events.
     pub(crate) fn id(&self, columns: &[Column]) -> Arc<str> {
         columns[self.column].observation_id(self.label.as_deref())
@@ -43,6 +52,8 @@ pub(crate) enum VariableRole {
     Added,
     /// The estimator added the variable after a slip, as the bias of this channel.
     Bias(Channel),
+    /// The estimator added the variable after a slip, as the rate at which the variable with this key changes.
+    RateOf(Arc<str>),
     /// The estimator added the variable to measure the size of a suspected slip.
     JumpSize,
 }
@@ -90,12 +101,12 @@ impl VariableInfo {
 
     /// Describes the learnt bias of a channel.
     pub(crate) fn bias(channel: Channel, columns: &[Column]) -> Self {
-        let column = columns[channel.column].name();
-        let key = match &channel.label {
-            Some(label) => format!("bias of {column}[{label}]"),
-            None => format!("bias of {column}"),
-        };
-        Self::auxiliary(key.into(), VariableRole::Bias(channel))
+        Self::auxiliary(channel.bias_key(columns), VariableRole::Bias(channel))
+    }
+
+    /// Describes the learnt rate of the variable with this key.
+    pub(crate) fn rate(key: &Arc<str>) -> Self {
+        Self::auxiliary(format!("rate of {key}").into(), VariableRole::RateOf(key.clone()))
     }
 
     /// Returns whether the variable is the model's, and not one that the estimator added.
@@ -193,6 +204,19 @@ impl VariableTable {
             VariableRole::Bias(channel) => Some((index, channel)),
             _ => None,
         })
+    }
+
+    /// Returns each learnt rate as its index and the key of the variable that it changes.
+    pub(crate) fn rates(&self) -> impl Iterator<Item = (usize, &Arc<str>)> {
+        self.auxiliary.iter().filter_map(|&index| match &self.get(index)?.role {
+            VariableRole::RateOf(key) => Some((index, key)),
+            _ => None,
+        })
+    }
+
+    /// Returns the index of the learnt rate of the variable with this key, if it has one.
+    pub(crate) fn rate_of(&self, key: &str) -> Option<usize> {
+        self.rates().find(|(_, other)| &***other == key).map(|(index, _)| index)
     }
 
     /// Returns the prior standard deviation at each index. A vacant index gets [`Motion::VACANT_SD`].

@@ -16,6 +16,8 @@ pub(crate) enum SlipTarget {
     Jump(Arc<str>),
     /// The values of this channel take on a lasting bias.
     Bias(Channel),
+    /// The variable with this key, which may be a learnt bias, begins to change at a steady rate.
+    Rate(Arc<str>),
 }
 
 impl SlipTarget {
@@ -24,6 +26,7 @@ impl SlipTarget {
         match self {
             Self::Jump(key) => key.clone(),
             Self::Bias(channel) => channel.id(columns),
+            Self::Rate(key) => format!("rate of {key}").into(),
         }
     }
 
@@ -31,18 +34,26 @@ impl SlipTarget {
     pub(crate) fn jump_index(&self, table: &VariableTable) -> Option<usize> {
         match self {
             Self::Jump(key) => table.find(key),
-            Self::Bias(_) => None,
+            Self::Bias(_) | Self::Rate(_) => None,
         }
     }
 
-    /// Resolves a name that a user gave: a variable or a group of variables, or else a sensor.
+    /// Resolves a name that a user gave: a variable or a group of variables, or else a sensor, which may have a label
+    /// as in `bearing[B]`.
     pub(crate) fn named(name: &str, table: &VariableTable, columns: &[Column]) -> Result<Vec<Self>, String> {
         let variables = || table.of_model().map(|(_, info)| info);
         let named = variables().filter(|info| &*info.key == name || info.group.as_deref() == Some(name));
         let mut targets: Vec<Self> = named.map(|info| Self::Jump(info.key.clone())).collect();
         if targets.is_empty() {
-            let named = (0..columns.len()).filter(|&column| columns[column].is_called(name));
-            targets.extend(named.map(|column| Self::Bias(Channel::whole(column))));
+            let labelled = name.strip_suffix(']').and_then(|rest| rest.split_once('['));
+            let channel = |(column, declared): (usize, &Column)| match labelled {
+                _ if declared.is_called(name) => Some(Channel::whole(column)),
+                Some((name, label)) if declared.named_by.is_some() && declared.is_called(name) => {
+                    Some(Channel { column, label: Some(label.into()) })
+                }
+                _ => None,
+            };
+            targets.extend(columns.iter().enumerate().filter_map(channel).map(Self::Bias));
         }
         if targets.is_empty() {
             let keys = variables().flat_map(|info| info.group.iter().chain([&info.key]));

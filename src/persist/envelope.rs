@@ -2,7 +2,8 @@
 //!
 //! Each [`BlobKind`] has its own version, so that a new checkpoint format leaves stored rows and broker
 //! messages readable by older programs. To change a format, raise the version of its kind, keep a reader for
-//! the old version, and add samples of the new one to `tests/samples`.
+//! the old version, and add samples of the new one to `tests/samples`. The exception is a new tag for content that older
+//! programs never produce, such as an event with a rate: it leaves all other blobs of its kind readable by them.
 
 use crate::base::error::Error;
 

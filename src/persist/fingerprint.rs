@@ -110,6 +110,7 @@ fn write_variable_settings(variable: &VariableInfo, out: &mut Writer) {
     out.put(&variable.prior_sd);
     let (name, numbers) = match variable.dynamics {
         Dynamics::Constant => ("constant", vec![]),
+        Dynamics::Custom => ("custom", vec![]),
         Dynamics::RandomWalk { noise } => ("random-walk", vec![noise]),
         Dynamics::ConstantVelocity { noise } => ("constant-velocity", vec![noise]),
         Dynamics::ConstantAcceleration { noise } => ("constant-acceleration", vec![noise]),

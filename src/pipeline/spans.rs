@@ -77,8 +77,9 @@ impl LogSpan {
     pub(super) fn extend<'a>(&mut self, rows: impl DoubleEndedIterator<Item = &'a Row> + Clone) {
         if let (None, Some(row)) = (self.first, rows.clone().next()) {
             self.stream.clone_from(&row.stream);
-            self.has_control_input = (row.columns().iter().enumerate())
-                .any(|(index, column)| column.role == ColumnRole::ControlInput && row.has_column(index));
+            self.has_control_input = (row.columns().iter().enumerate()).any(|(index, column)| {
+                column.role == ColumnRole::ControlInput && !column.is_held && row.has_column(index)
+            });
             self.first = earliest(rows.clone().take(LOOKAHEAD_ROWS));
         }
         let latest =

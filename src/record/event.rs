@@ -37,7 +37,7 @@ pub enum EventKind {
     Late,
     /// A row or a value could not be used.
     BadInput,
-    /// A connection has sent nothing for longer than its timeout.
+    /// A connection has sent nothing for longer than its timeout, or a known input has gone stale.
     Silent,
 }
 
@@ -95,6 +95,14 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[serde(serialize_with = "serialize_sizes", deserialize_with = "deserialize_sizes")]
     pub sd: Vec<(Arc<str>, f64)>,
+    /// For a slip that is a growing bias, its change per second for each observation. `size` is then the bias at `time`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(serialize_with = "serialize_sizes", deserialize_with = "deserialize_sizes")]
+    pub rate: Vec<(Arc<str>, f64)>,
+    /// The standard deviation of each entry of `rate`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(serialize_with = "serialize_sizes", deserialize_with = "deserialize_sizes")]
+    pub sd_rate: Vec<(Arc<str>, f64)>,
     /// The statistic of the test that raised the event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub statistic: Option<f64>,
@@ -105,6 +113,10 @@ pub struct Event {
     /// groups. For a slip, they are other causes, such as `bias of laser`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub alternatives: Vec<Arc<str>>,
+    /// For a slip, the earlier slips that later data have contradicted and that this one replaces, such as
+    /// `bias of range[A]`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revises: Vec<Arc<str>>,
     /// The file or address of the input that caused the event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Arc<str>>,
@@ -128,9 +140,12 @@ impl Event {
             onset: None,
             size: Vec::new(),
             sd: Vec::new(),
+            rate: Vec::new(),
+            sd_rate: Vec::new(),
             statistic: None,
             critical: None,
             alternatives: Vec::new(),
+            revises: Vec::new(),
             source: None,
             line: None,
             message: message.into(),

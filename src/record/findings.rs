@@ -2,6 +2,7 @@
 //!
 //! The estimator builds no sentences. The wording of its events stands here.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::{Cause, Event, EventKind};
@@ -41,8 +42,26 @@ pub(crate) struct SlipReport {
     pub onset: Option<Time>,
     pub test: Test,
     pub sizes: Vec<SizeEstimate>,
+    /// The rate of each bias that grows, per second.
+    pub rates: Vec<SizeEstimate>,
     /// The other slips that would explain the residuals about as well.
     pub alternatives: Vec<(Cause, Arc<str>)>,
+    /// The earlier slips that this one replaces.
+    pub revised: Vec<SlipName>,
+}
+
+/// What identifies a slip in a sentence, as in "growing bias of laser".
+#[derive(Debug)]
+pub(crate) struct SlipName {
+    pub id: Arc<str>,
+    pub cause: Cause,
+    pub is_growing: bool,
+}
+
+impl fmt::Display for SlipName {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}{} of {}", if self.is_growing { "growing " } else { "" }, self.cause, self.id)
+    }
 }
 
 /// A reset to values that had been rejected.
@@ -86,6 +105,11 @@ pub(crate) enum EstimatorFault<'a> {
     StuckSensor {
         sensor: &'a Arc<str>,
     },
+    /// The observation `id` has got no bias hypothesis, because `limit` labels already have one.
+    TooManyLabels {
+        id: &'a Arc<str>,
+        limit: usize,
+    },
     /// A limit names an estimate that the stream does not have.
     MissingEstimate {
         name: &'a str,
@@ -126,8 +150,9 @@ impl Event {
     }
 
     pub(crate) fn slip(row: &Row, report: SlipReport) -> Self {
-        let SlipReport { id, cause, onset, test, mut sizes, alternatives } = report;
-        let mut message = format!("slip: a {cause} of {id}");
+        let SlipReport { id, cause, onset, test, mut sizes, rates, alternatives, revised } = report;
+        let mut message =
+            format!("slip: a {}", SlipName { id: id.clone(), cause, is_growing: !rates.is_empty() });
         if let Some(onset) = onset {
             message += &format!(" from {onset} on");
         }
@@ -137,13 +162,25 @@ impl Event {
                 size.name = short.into();
             }
             message += &format!(", {} by {}", size.name, format_with_sd(size.value, size.sd));
+            if let Some(rate) = rates.iter().find(|rate| rate.name == size.name) {
+                message +=
+                    &format!(" so far and by {} more each second", format_with_sd(rate.value, rate.sd));
+            }
         }
         let alternatives: Vec<Arc<str>> =
             alternatives.iter().map(|(cause, id)| format!("{cause} of {id}").into()).collect();
         if !alternatives.is_empty() {
             message += &format!("; it cannot be told from a {}", alternatives.join(" or a "));
         }
+        let mut revises: Vec<Arc<str>> = revised.iter().map(|name| name.to_string().into()).collect();
+        revises.dedup();
+        if !revises.is_empty() {
+            message += &format!("; this replaces the earlier finding of a {}", revises.join(" and a "));
+        }
         let event = Self {
+            rate: rates.iter().map(|rate| (rate.name.clone(), rate.value)).collect(),
+            sd_rate: rates.iter().map(|rate| (rate.name.clone(), rate.sd)).collect(),
+            revises,
             cause: Some(cause),
             onset,
             alternatives,
@@ -234,8 +271,9 @@ impl Event {
                 bad_input("the adjustment does not converge yet; this estimate is a single linear step")
             }
             EstimatorFault::Diverged { dt } => {
-                let message =
-                    format!("the model cannot carry its state over a step of {dt:?} s; it starts afresh");
+                let message = format!(
+                    "the model cannot carry its state over a step of {dt:?} s, because the numbers overflow or its equations of motion cannot be solved there; it starts afresh"
+                );
                 Self::for_row(row, EventKind::Reset, message)
             }
             EstimatorFault::StuckSensor { sensor } => {
@@ -243,6 +281,12 @@ impl Event {
                     "{sensor} is stuck: it repeats its values while the IMU moves on; left out until they change"
                 );
                 Self { id: Some(sensor.clone()), ..bad_input(&message) }
+            }
+            EstimatorFault::TooManyLabels { id, limit } => {
+                let message = format!(
+                    "no bias is sought in {id} or in further labels, because at most {limit} labelled observations can be searched at one time, or have a bias; their values are still used and tested for outliers"
+                );
+                Self { id: Some(id.clone()), ..bad_input(&message) }
             }
             EstimatorFault::MissingEstimate { name } => {
                 bad_input(&format!("these rows give no estimate {}; its limit is not watched", quoted(name)))

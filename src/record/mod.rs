@@ -23,7 +23,7 @@ pub use crate::quality::{Grade, Test};
 pub(crate) use covariances::{MAX_ESTIMATES_WITH_COVARIANCES, PairCovariances};
 pub use event::{Cause, Event, EventKind};
 pub(crate) use findings::{
-    EstimatorFault, LimitCrossing, OutlierReport, ResetReport, SizeEstimate, SlipReport,
+    EstimatorFault, LimitCrossing, OutlierReport, ResetReport, SizeEstimate, SlipName, SlipReport,
 };
 pub use handle::EstimateId;
 pub use input::Input;

@@ -142,9 +142,9 @@ impl Setup {
         self.survey().into_iter().flat_map(|survey| &survey.sources).map(|name| Path::new(&**name))
     }
 
-    /// Returns whether the model has a high-rate control input, such as an IMU.
+    /// Returns whether the model has a high-rate control input, such as an IMU. Held inputs do not count.
     pub(crate) fn has_control_input(&self) -> bool {
-        self.system().control().is_some()
+        self.config.has_control_input()
     }
 
     /// Returns whether the variables move between epochs in a stream that begins with this row.

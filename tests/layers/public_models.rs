@@ -23,6 +23,11 @@ mod base {
     }
 }
 
+#[path = "../../src/math"]
+mod math {
+    pub(crate) mod ode;
+}
+
 mod model {
     pub(crate) use seqadj::model::*;
 }

@@ -66,6 +66,20 @@ fn a_nonlinear_formula_allocates_nothing() {
 }
 
 #[test]
+fn equations_of_motion_with_inputs_allocate_nothing() {
+    for motion in
+        ["derivative = 'u - x'", "derivative = '-u * x'", "derivative = 'u - x^3'", "next = 'x / 2 + u'"]
+    {
+        let sample_time = if motion.starts_with("next") { "sample_time = 1" } else { "" };
+        let setup = formula(&format!(
+            "{sample_time}\nequations = ['y = x + level']\ninputs.u = {{ start = 0.5, sd = 0.1 }}\nobserved.y.sd = 1
+             parameters = {{ x = {{ sd = 1, {motion} }}, level = {{ sd = 1, derivative = 0, noise = 0.1 }} }}"
+        ));
+        assert_settles_without_allocations(&setup, &simulated(&setup));
+    }
+}
+
+#[test]
 fn a_model_of_forty_coupled_parameters_allocates_nothing() {
     let equations = Vec::from_iter((0..40).map(|k| format!("y{k} = x{k} + 0.5 * x{}", (k + 1) % 40)));
     let declare =

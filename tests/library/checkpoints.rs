@@ -1,8 +1,10 @@
 //! Saving and restoring an `Engine` or an `Estimator`. `golden.rs` tests the checkpoints that release 0.1.0
 //! wrote.
 
+use seqadj::model::ColumnId;
 use seqadj::{Engine, Error, Estimator, Input, Limit, Output, Row, Scenario, Setup};
 
+use crate::drifting_sensors::{detections, radars};
 use crate::inertial::drive;
 use crate::journey::{imu_rows, ins, merged};
 use crate::rounds::wall;
@@ -36,7 +38,20 @@ fn cases() -> Vec<(&'static str, Setup, Vec<Row>)> {
     let observed = String::from_iter((0..34).map(|k| format!("observed.y{k}.sd = 1\n")));
     let large =
         formula(&format!("equations = {equations:?}\n{parameters}{observed}")).with_window(8).unwrap();
+    let driven = formula(
+        "sample_time = 0.7\nequations = ['y = x + z']\ninputs.u.sd = 0.1\nobserved.y.sd = 1
+         parameters = { x = { sd = 1, derivative = 'u - sin(x)', noise = 0.1 }, z = { sd = 1, next = 'z / 2 + u' } }",
+    );
+    let commands = scenario([slip("y", 9.0, 49.0)]).column("u", [0.3, -0.2, 0.1]);
+    let mut driven_rows = simulated(&driven, &commands, 120, 1);
+    for (index, row) in driven_rows.iter_mut().enumerate() {
+        let (y, u) = (ColumnId::at(0), ColumnId::at(1));
+        row.set_number(y, row.number(y).filter(|_| index % 3 > 0));
+        row.set_number(u, row.number(u).filter(|_| !(70..90).contains(&index)));
+    }
     vec![
+        ("driven", driven, driven_rows),
+        ("rivals", radars(), detections(1)),
         ("large", large.clone(), faulty(&large, "y3", 9.0)),
         ("formula", limited.clone(), faulty(&limited, "y", 9.0)),
         ("shadow", limited.clone().with_adaptation(false), faulty(&limited, "y", 9.0)),

@@ -15,7 +15,7 @@ const LAYERS: [(&str, &str); 18] = [
     ("quality", "math"),
     ("record", "base model quality"),
     ("estimator", "base math model solver quality record"),
-    ("models", "base model"),
+    ("models", "base math model"),
     ("io", "base model record"),
     ("setup", "base math model record estimator models io"),
     ("engine", "base model record estimator setup"),

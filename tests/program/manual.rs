@@ -1,4 +1,4 @@
-//! Runs the commands that the README and the tutorial show, and checks the examples in `--help`.
+//! Runs the commands that the README, the tutorial and the recipes show, and checks the examples in `--help`.
 #![cfg(unix)]
 
 use std::path::Path;
@@ -53,12 +53,25 @@ fn the_commands_in_the_readme_work() {
     assert_contains(&folder.read("drive.gpx"), "<trkpt");
 }
 
-#[test]
-fn the_tutorial_shows_the_actual_output() {
-    let page = include_str!("../../docs/tutorial.md");
-    let printed = run_commands_of(page, &TestFolder::new());
+/// Runs the commands of a page, and asserts that they print the lines of its text blocks.
+#[track_caller]
+fn assert_shows_actual_output(page: &str, folder: &TestFolder) {
+    let printed = run_commands_of(page, folder);
     let shown = page.split("```text\n").skip(1).flat_map(|rest| rest.split("```").next().unwrap().lines());
     shown.for_each(|line| assert_contains(&printed, line.trim_end_matches('…')));
+}
+
+#[test]
+fn the_tutorial_shows_the_actual_output() {
+    assert_shows_actual_output(include_str!("../../docs/tutorial.md"), &TestFolder::new());
+}
+
+#[test]
+fn the_recipes_show_the_actual_output() {
+    let folder = TestFolder::new();
+    assert_shows_actual_output(include_str!("../../docs/recipes.md"), &folder);
+    assert_contains(&folder.read("climb-states.csv"), ",cov_h_v");
+    assert_contains(&folder.read("radar-states.csv"), ",bias_bearing[B],");
 }
 
 #[test]

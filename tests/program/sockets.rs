@@ -40,6 +40,27 @@ fn tcp_input_that_ends_with_a_signal_gives_the_records_of_a_replay() {
 }
 
 #[test]
+fn an_input_on_a_connection_of_its_own_gives_the_records_of_a_replay() {
+    let folder = TestFolder::new();
+    let commands =
+        String::from_iter((0..30).map(|step| format!("{step}.5,{}\n", 9.81 + f64::from(step % 3))));
+    let heights = String::from_iter((1..16).map(|step| format!("{},{}\n", 2 * step, 100 + 2 * step * step)));
+    folder.write("commands.csv", &format!("time,thrust\n{commands}"));
+    folder.write("heights.csv", &format!("time,alt\n{heights}"));
+    let server = ServerProcess::start(
+        folder.command("serve -m climb.toml --format jsonl --listen tcp://127.0.0.1:0 --silence 1000"),
+    );
+    let address = server.await_log("tcp://");
+    for name in ["commands.csv", "heights.csv"] {
+        TcpStream::connect(&address).unwrap().write_all(folder.read(name).as_bytes()).unwrap();
+    }
+    assert_eq!(
+        server.stop("TERM"),
+        folder.output("replay -m climb.toml --format jsonl commands.csv heights.csv")
+    );
+}
+
+#[test]
 fn udp_input_gives_the_records_of_a_replay_with_or_without_line_ends() {
     for end in ["", "\r\n"] {
         let folder = TestFolder::new();

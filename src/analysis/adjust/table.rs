@@ -3,6 +3,7 @@
 //! All rows are given to the model as one epoch. The equations are the model's observations, then its
 //! constraints, and then one stochastic constraint for each variable that has a prior.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ use super::problem::{EquationDescription, FaultPattern, GroupHypothesis, LeastSq
 use super::residuals::{ResidualAnalysis, WhitenedFault};
 use super::result::{AdjustedValue, Adjustment, ParameterResults};
 use super::snooping::RunOutcome;
+use crate::analysis::held_inputs::fill_held_inputs;
 use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::sparse::Term;
 use crate::model::{
@@ -61,6 +63,11 @@ pub(super) fn adjust(
             "{cause}; `seqadj replay --smooth` gives their values from the whole log"
         )));
     }
+    let mut rows = Cow::Borrowed(rows);
+    if setup.config.has_held_inputs() {
+        fill_held_inputs(setup.columns(), rows.to_mut());
+    }
+    let rows = &*rows;
     let screened = ScreenedRows::new(&*setup.stated_system(), None, rows);
     warnings.extend(refusal_warnings(rows, &screened.refusals));
     let (mut table, start, mut equations) = TableProblem::new(setup, screened.rows(rows))?;

@@ -8,10 +8,11 @@ use std::collections::HashSet;
 
 use indexmap::IndexSet;
 
+use crate::analysis::held_inputs::fill_held_inputs;
 use crate::analysis::pseudorange_column;
-use crate::base::error::{Error, quoted_list};
+use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::time::Time;
-use crate::model::{ColumnId, ColumnRole, Epoch, Equations, Row, WeightOverrides};
+use crate::model::{ColumnId, ColumnRole, DynSystem, Epoch, Equations, NominalState, Row, WeightOverrides};
 use crate::setup::Setup;
 
 /// Marks a value that is planned and has no number yet. No usable observation is so large.
@@ -83,6 +84,7 @@ pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) ->
     if rows.is_empty() {
         rows.push(mark(setup, &setup.row(Time::from_seconds(0.0), [])?, warnings).map_err(Error::input)?);
     }
+    supply_held_inputs(setup, &mut rows, warnings);
     // A model has an example row if its residuals may be in other units than its columns, as those of
     // latitudes are. Its values cannot be corrected by their residuals, so they are left at zero.
     let has_example_row = !setup.schema().example_cells().is_empty();
@@ -102,6 +104,28 @@ pub(super) fn fill(setup: &Setup, marked: &[Row], warnings: &mut Vec<String>) ->
         remove_residuals(setup, &mut rows, &made_up, warnings);
     }
     Ok(rows)
+}
+
+/// Gives each held input a value in the first row. If the plan has none at all, every row gets the input's start value,
+/// or else zero.
+fn supply_held_inputs(setup: &Setup, rows: &mut [Row], warnings: &mut Vec<String>) {
+    for (j, column) in setup.columns().iter().enumerate().filter(|(_, column)| column.is_held) {
+        // The plan is repeated, so its last value holds when it begins again.
+        let last = rows.iter().rev().find_map(|row| row.get(j));
+        if last.or(column.start).is_none() {
+            warnings.push(format!(
+                "the plan has no value for the input {}, so it is taken as 0",
+                quoted(column.name())
+            ));
+        }
+        let count = if last.is_some() { 1 } else { rows.len() };
+        for row in rows[..count].iter_mut().filter(|row| row.get(j).is_none()) {
+            row.set_number(ColumnId::at(j), last.or(column.start).or(Some(0.0)));
+        }
+    }
+    if !setup.moves(&rows[0]) {
+        fill_held_inputs(setup.columns(), rows);
+    }
 }
 
 /// Subtracts from the values in `rows` their residuals at the model's start values.
@@ -132,8 +156,18 @@ fn remove_residuals(
     let mut weighting = WeightOverrides::default();
     weighting.leave_out(&equations, &is_given);
     equations.weighting = weighting;
+    fit_values(&*system, &state, rows, &mut equations);
+}
+
+/// Changes the observed values in `rows` until they have no residuals at `state`. `equations` has their weighting.
+pub(super) fn fit_values(
+    system: &dyn DynSystem,
+    state: &NominalState,
+    rows: &mut [Row],
+    equations: &mut Equations,
+) {
     for _ in 0..FILL_ITERATIONS {
-        if !system.linearize(&state, &Epoch::new(rows, 0.0), &mut equations) {
+        if !system.linearize(state, &Epoch::new(rows, 0.0), equations) {
             return;
         }
         for equation in equations.observations().map(|i| equations.get(i).0) {

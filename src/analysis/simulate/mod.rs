@@ -47,6 +47,8 @@ pub struct Simulator {
     step_seconds: f64,
     /// The number of epochs from one with observations to the next. It is 1 without a high-rate control input.
     epochs_per_observation: u64,
+    /// Whether the model has a high-rate control input, and so chooses the true motion itself.
+    has_control_input: bool,
     /// The number of epochs drawn so far.
     epochs: u64,
     /// The seconds from the previous epoch to the latest.
@@ -125,6 +127,7 @@ impl Simulator {
             } else {
                 1
             },
+            has_control_input: setup.has_control_input(),
             epochs: 0,
             dt: 0.0,
             row,
@@ -178,7 +181,7 @@ impl Simulator {
             self.state = self.system.initialize(&Epoch::new(std::slice::from_ref(&self.row), 0.0));
         }
         let mut change = vec![0.0; self.state.variables.len()];
-        if let Some(control) = self.system.control() {
+        if let Some(control) = self.system.control().filter(|_| self.has_control_input) {
             // The model chooses the true motion itself, and writes the noisy control input into the row.
             let elapsed = self.epochs as f64 * self.step_seconds;
             let mut step =
@@ -198,7 +201,10 @@ impl Simulator {
                 &mut motion,
             );
             if !motion.fits(change.len()) {
-                return Err(format!("the model cannot carry its state over a step of {:?} s", self.dt));
+                return Err(format!(
+                    "the model cannot carry its state over a step of {:?} s, because the numbers overflow or its equations of motion cannot be solved there",
+                    self.dt
+                ));
             }
             for (variance, direction) in motion.noises() {
                 let noise = variance.sqrt() * normal();

@@ -95,17 +95,22 @@ impl Scenario {
         // A model with a high-rate control input drifts without its usual observations, so it always gets them.
         let has_selected_observations = !setup.has_control_input()
             && columns.iter().zip(&simulated).any(|(column, cells)| column.is_observed() && cells.is_some());
-        let all_observed = (0..columns.len()).filter(|&j| columns[j].is_observed()).map(|j| (j, 0.0));
+        // The first guess is not zero, because a standard deviation may be in proportion to the value.
+        let all_observed = (0..columns.len()).filter(|&j| columns[j].is_observed()).map(|j| (j, 1.0));
         let defaults = if example.is_empty() { all_observed.collect() } else { example.to_vec() };
         for (j, value) in defaults {
             if !(has_selected_observations && columns[j].is_observed()) {
                 simulated[j].get_or_insert_with(|| SimulatedColumn::Numbers(vec![value]));
             }
         }
+        for (column, cells) in columns.iter().zip(&mut simulated).filter(|(_, cells)| cells.is_none()) {
+            *cells = column.start.map(|start| SimulatedColumn::Numbers(vec![start]));
+        }
         let present = columns.iter().zip(&simulated).filter(|(_, cells)| cells.is_some());
-        let mut needed = present.flat_map(|(column, _)| column.needs.iter().chain(&column.named_by));
-        match needed.find(|&&j| simulated[j].is_none()) {
-            Some(&j) => Err(Error::input(format!(
+        let needed = present.flat_map(|(column, _)| column.needs.iter().chain(&column.named_by)).copied();
+        let held = (0..columns.len()).filter(|&j| columns[j].is_held);
+        match needed.chain(held).find(|&j| simulated[j].is_none()) {
+            Some(j) => Err(Error::input(format!(
                 "the model needs values for the column {}",
                 quoted(columns[j].name())
             ))),

@@ -49,17 +49,23 @@ impl Simulator {
     pub(super) fn draw_observations(
         &mut self,
         biases: &[f64],
-        normal: impl FnMut() -> f64,
+        mut normal: impl FnMut() -> f64,
     ) -> Result<(), String> {
         let mut equations = self.equations(&self.row)?;
-        let mut noise = ObservationNoise::default();
-        if !noise.factor_all(&equations) {
-            return Err("the covariances are not positive definite".into());
-        }
-        let errors = noise.draw(normal);
+        // A standard deviation may depend on the value, so each iteration scales the same normal numbers anew.
+        let (mut noise, mut normals) = (ObservationNoise::default(), Vec::new());
         let mismatch = |equation: &Equation, error: f64| equation.residual - error - biases[equation.column];
         let mut worst_sds = f64::INFINITY;
         for _ in 0..MAX_NEWTON_ITERATIONS {
+            if !noise.factor_all(&equations) {
+                return Err("the covariances are not positive definite".into());
+            }
+            let mut used = 0;
+            let errors = noise.draw(|| {
+                normals.resize_with(normals.len().max(used + 1), &mut normal);
+                used += 1;
+                normals[used - 1]
+            });
             let drawn = || equations.headers().zip(errors.iter().copied());
             worst_sds = drawn().map(|(it, error)| mismatch(it, error).abs() / it.sd).fold(0.0, f64::max);
             if worst_sds <= TARGET_MISMATCH_SDS {

@@ -14,7 +14,7 @@ mod rules;
 use super::context::EpochContext;
 use super::detectors::Detectors;
 use super::detectors::alignment::{AlignmentDetector, AlignmentProposal};
-use super::detectors::slips::{SlipDetector, SlipProposal};
+use super::detectors::slips::{Rivals, SlipDetector, SlipProposal};
 use super::log::Selection;
 use super::step::Transition;
 use super::timeline::Timeline;
@@ -60,6 +60,8 @@ impl<'a> Arbiter<'a> {
 
         if let Some(mut slips) = self.detectors.slips.take() {
             slips.observe(epoch, &transition, self.timeline);
+            self.events.extend(slips.take_label_overflow(epoch));
+            self.consider_revision(&mut slips, &transition);
             self.consider_slips(&mut slips);
             self.detectors.slips = Some(slips);
         }
@@ -72,28 +74,51 @@ impl<'a> Arbiter<'a> {
             self.timeline.log.clear();
         }
         if let Some(slips) = &mut self.detectors.slips {
+            if !rules::keeps_rivals(&self.decisions) {
+                slips.rivals = Rivals::default();
+            }
             self.events.extend(slips.finish(epoch, self.timeline, self.decisions.is_slip_suspected));
         }
         self.decisions
+    }
+
+    /// Replaces the main branch by a rival, if later data have shown that it explains an earlier slip better.
+    fn consider_revision(&mut self, slips: &mut SlipDetector, transition: &Transition) {
+        let (epoch, main) = (self.epoch, &mut self.timeline.branch);
+        if !slips.rivals.list.is_empty()
+            && let Some(position) = slips.rivals.propose(epoch, transition, main)
+            && let Some(report) = slips.rivals.adopt(position, epoch, main)
+        {
+            self.decisions.has_revised = true;
+            self.decisions.adaptations += 1;
+            self.decisions.slip_tests.push(report.test);
+            self.events.push(Event::slip(&epoch.rows[0], report));
+            slips.stop_waiting();
+        }
     }
 
     /// Adapts to the slips that the detector proposes, one at a time, each by a rerun of the window.
     fn consider_slips(&mut self, slips: &mut SlipDetector) {
         // While one-sided faults (values that are too large) are frequent, the detector would invent a slip to fit
         // them. A true jump is then left to a reset.
-        if !self.epoch.is_major || self.timeline.branch.state.one_sided.are_faults_frequent() {
+        if !self.epoch.is_major
+            || self.decisions.has_revised
+            || self.timeline.branch.state.one_sided.are_faults_frequent()
+        {
             return;
         }
         loop {
-            match slips.propose(self.epoch, &self.timeline.log) {
+            match slips.propose(self.epoch, self.timeline) {
                 SlipProposal::Adapt(slip) if rules::accepts_slip(&self.decisions) => {
+                    slips.start_rivals(self.epoch, self.timeline, &slip);
                     if let Some(onset) = self.timeline.log.since_mut(slip.age()).next() {
                         onset.transition = onset.transition.with_slip(slip.targets(), false);
                     }
                     self.rerun_window(slips);
                     self.decisions.adaptations += 1;
                     let is_startup_error = rules::is_startup_error(slips.epochs_before(slip.age()));
-                    let (row, report) = (&self.epoch.rows[0], slips.report(*slip));
+                    let (row, report) =
+                        (&self.epoch.rows[0], slips.report(*slip, self.epoch, &self.timeline.branch.state));
                     if is_startup_error {
                         self.decisions.has_reset = true;
                         self.events.push(Event::startup_error(row, report));
@@ -123,7 +148,12 @@ impl<'a> Arbiter<'a> {
     /// Runs the window again as its log now says, and rebuilds the slip tests from that run.
     fn rerun_window(&mut self, slips: &mut SlipDetector) {
         slips.bank.clear();
-        self.timeline.rerun(self.epoch.settings, |epoch, timeline| slips.bank.follow(epoch, timeline));
+        let mut cost_change = -self.timeline.log.iter().map(|logged| logged.fit.cost).sum::<f64>();
+        self.timeline.rerun(self.epoch.settings, |epoch, timeline| {
+            slips.bank.follow(epoch, timeline);
+            cost_change += timeline.branch.outcome.cost(epoch);
+        });
+        slips.rivals.follow_rerun(cost_change);
     }
 
     /// Replaces the main branch by the reset detector's candidate, if the detector proposes that and the rules

@@ -1,7 +1,7 @@
 //! The rules by which the arbiter accepts or refuses proposals. All of the rules are pure functions in this module.
 //!
-//! Corrections take precedence in this order: a declared step, the loss of an alignment, a slip, the
-//! reinstatement of rejected values, a reset, and a new alignment. The more specific explanation comes first.
+//! Corrections take precedence in this order: a declared step, the loss of an alignment, the revision of an earlier slip,
+//! a new slip, the reinstatement of rejected values, a reset, and a new alignment. The more specific explanation comes first.
 //!
 //! A *slip* is a lasting jump or bias that began within the *window* of recent epochs. To *reinstate* rejected
 //! values is to use them after all. A *reset* replaces the main filter by a *candidate* that fits the values which
@@ -35,6 +35,8 @@ pub(in crate::estimator) struct Decisions {
     pub slip_tests: Vec<Test>,
     /// Whether a slip is likely, but is still too weak, too young or too ambiguous to adapt to.
     pub is_slip_suspected: bool,
+    /// Whether an earlier slip was replaced by another explanation. That counts as an adaptation.
+    pub has_revised: bool,
     /// Whether values that had been rejected were used after all.
     pub has_reinstated: bool,
     /// Whether the estimate has broken with its past: by a reset, a restart or a start-up error.
@@ -110,6 +112,12 @@ pub(super) fn keeps_alignment_round(so_far: &Decisions) -> bool {
 /// Returns whether the window may still reach back before this epoch. It may not once the main branch has been
 /// replaced or restarted, because a rerun would not repeat that.
 pub(super) fn keeps_window(so_far: &Decisions) -> bool {
+    keeps_rivals(so_far) && !so_far.has_revised
+}
+
+/// Returns whether other explanations of earlier slips can still be compared with the main branch. They cannot once
+/// the main branch has broken with its past.
+pub(super) fn keeps_rivals(so_far: &Decisions) -> bool {
     !so_far.has_reset && !so_far.has_changed_alignment
 }
 
@@ -210,6 +218,13 @@ mod tests {
     fn a_reset_or_an_alignment_empties_the_window() {
         assert!(!keeps_window(&Decisions { has_reset: true, ..Decisions::default() }));
         assert!(!keeps_window(&Decisions { has_changed_alignment: true, ..Decisions::default() }));
+    }
+
+    #[test]
+    fn a_revision_empties_the_window_but_keeps_the_other_rivals() {
+        let revised = Decisions { has_revised: true, ..Decisions::default() };
+        assert!(!keeps_window(&revised) && keeps_rivals(&revised));
+        assert!(!keeps_rivals(&Decisions { has_reset: true, ..Decisions::default() }));
     }
 
     #[test]

@@ -5,7 +5,7 @@
 //!
 //! | Detector | Looks for | Proposes |
 //! |---|---|---|
-//! | [`slips`] | A jump of variables or a bias of a sensor, with its onset in the window | To adapt to the slip, or to reinstate rejected values |
+//! | [`slips`] | A jump of variables or a bias of a sensor, with its onset in the window | To adapt to the slip, to revise an earlier one, or to reinstate rejected values |
 //! | [`reset`] | Values that keep being rejected and agree with each other | To follow them |
 //! | [`alignment`] | The value of a quantity that cannot be linearised, or its loss | To adopt a hypothesis, or to abandon the quantity |
 

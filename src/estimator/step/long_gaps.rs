@@ -7,13 +7,13 @@
 
 use crate::estimator::branch::{Branch, FilterState};
 use crate::estimator::context::EpochContext;
-use crate::model::Motion;
+use crate::model::{Dynamics, Motion};
 
 /// A parameter with a rate is forgotten if one step's process noise exceeds its standard deviation by this factor.
 /// The update would keep fewer than four of the sixteen digits of an `f64`.
 const MAX_NOISE_RATIO: f64 = 1e12;
 /// The counterpart of [`MAX_NOISE_RATIO`] for a parameter with an acceleration. It is lower because the smoother
-/// loses digits sooner there, as experiments with the batch solver show.
+/// loses digits sooner there, as experiments with the batch solver show. It also applies to custom dynamics.
 const MAX_NOISE_RATIO_WITH_ACCELERATION: f64 = 1e8;
 
 impl EpochContext<'_> {
@@ -42,6 +42,30 @@ impl Branch {
                     motion.forget(variable);
                 }
             }
+        }
+    }
+
+    /// Forgets each variable with custom dynamics that the process noise swamps, together with the moving variables that
+    /// drive it and that do not decay. They all go back to their values `before` the step.
+    pub(super) fn forget_swamped_custom_variables(&mut self, before: &[f64]) {
+        let (FilterState { nominal, filter, .. }, motion) = (&mut self.state, &mut self.outcome.motion);
+        let table = nominal.variables.table().clone();
+        let row_of = |index: usize| motion.transitions().filter(move |it| it.0 == index).flat_map(|it| it.1);
+        let is_lasting =
+            |&index: &usize| row_of(index).any(|&(other, factor)| other == index && factor >= 1.0);
+        let mut forgotten = Vec::new();
+        for (index, _) in table.of_model().filter(|(_, info)| info.dynamics == Dynamics::Custom) {
+            let noise = motion.variance_added_to(index).sqrt();
+            if filter.sd(index).is_some_and(|sd| noise > MAX_NOISE_RATIO_WITH_ACCELERATION * sd) {
+                let drivers = Vec::from_iter(row_of(index).map(|term| term.0).filter(is_lasting));
+                if drivers.len() > 1 {
+                    forgotten.extend(drivers);
+                }
+            }
+        }
+        for index in forgotten.into_iter().filter(|&index| index < before.len()) {
+            nominal.variables.values_mut()[index] = before[index];
+            motion.forget(index);
         }
     }
 

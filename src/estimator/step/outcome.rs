@@ -103,17 +103,23 @@ impl StepOutcome {
         (0..self.update.used.len()).map(is_accepted).collect()
     }
 
+    /// Returns the statistic of all that was used, plus the critical value of each fault that was left out.
+    #[inline]
+    pub fn cost(&self, epoch: &EpochContext<'_>) -> f64 {
+        let penalty = match self.has_failed {
+            true => self.rejected().count() as f64 * epoch.config().method.critical(1),
+            false => self.outliers.penalty,
+        };
+        self.update.whitened.statistic + penalty
+    }
+
     /// Describes in `fit` how well the step fitted its epoch.
     pub fn write_fit(&self, epoch: &EpochContext<'_>, table: &VariableTable, fit: &mut EpochFit) {
         let (whitened, pseudo) = (&self.update.whitened, self.update.pseudo);
         fit.rejected = self.rejected().count();
-        let penalty = match self.has_failed {
-            true => fit.rejected as f64 * epoch.config().method.critical(1),
-            false => self.outliers.penalty,
-        };
         fit.statistic = whitened.statistic - pseudo.squares;
         fit.dof = whitened.dof - pseudo.redundancy as usize;
-        fit.cost = whitened.statistic + penalty;
+        fit.cost = self.cost(epoch);
         if epoch.system().schema().has_rounds() {
             fit.observed_variables = self.keys_of(self.update.prefit.observations(), table);
             fit.contradicted_variables = self.keys_of(self.rejected(), table);

@@ -131,7 +131,8 @@ impl StartupRelinearization {
         if self.value_count > OPTIONS.max_values {
             return false;
         }
-        self.is_static &= self.log.is_empty() || outcome.motion.is_empty();
+        // The equations of a model with a control input depend on that input, so they cannot be moved to another epoch.
+        self.is_static &= (self.log.is_empty() || outcome.motion.is_empty()) && epoch.control.is_none();
         self.push(epoch, transition, outcome);
         let update = &outcome.update;
         let is_guess = (0..update.used.len())

@@ -100,6 +100,7 @@ impl Branch {
         system.propagate(nominal, &epoch.for_model(), &mut outcome.motion);
         if let Some(before) = before_long_step {
             self.forget_swamped_parameters(&before);
+            self.forget_swamped_custom_variables(&before);
             self.reset_forgotten_variables();
         }
         let (FilterState { nominal, first_estimate, .. }, outcome) = (&mut self.state, &mut *self.outcome);
@@ -182,7 +183,7 @@ impl Branch {
         filter.predict(&outcome.motion, &mut outcome.update.workspace)
     }
 
-    /// Releases the targets of a slip. A channel that has no bias variable yet gets one.
+    /// Releases the targets of a slip. A bias or a rate that has no variable yet gets one.
     fn slip(&mut self, epoch: &EpochContext<'_>, targets: &[SlipTarget], measured: usize) -> Prediction {
         let mut released = Vec::new();
         for target in targets {
@@ -194,6 +195,10 @@ impl Branch {
                     let add = || self.add_variable(VariableInfo::bias(channel.clone(), epoch.columns()));
                     Some(known.unwrap_or_else(add))
                 }
+                SlipTarget::Rate(key) => match (table.rate_of(key), table.find(key)) {
+                    (None, Some(_)) => Some(self.add_variable(VariableInfo::rate(key))),
+                    (known, _) => known,
+                },
             });
         }
         // Sizes are paired with targets by position, so they are measured only if every target exists.

@@ -52,7 +52,11 @@ const ADVICE: [(&str, &str, &str); 8] = [
     ("unit_name", "correlation", "an observed column needs no unit, unless it is an angle"),
     ("min max", "dynamics", "a limit belongs in [limits], as in x = { max = 1.5 }"),
     ("alpha power window slip_alpha reset_after", "kind", "it belongs in the table [test]"),
-    ("dt step", "kind", "the time step is not a setting, because it follows from the times of the rows"),
+    (
+        "dt step",
+        "kind",
+        "the time step follows from the times of the rows, and only `next` formulas need a `sample_time`",
+    ),
     ("equations parameters observed", "kind", "it belongs to a model with kind = \"formula\""),
 ];
 

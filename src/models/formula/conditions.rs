@@ -13,9 +13,8 @@ use std::f64::consts::TAU;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::tape::Tape;
+use super::tape::{KnownValues, Tape};
 use crate::base::angle::wrap_signed;
-use crate::model::Row;
 
 /// The numerical tolerances of the search for the adjusted observations.
 ///
@@ -71,7 +70,8 @@ pub(super) struct ConditionEquation {
 /// The conditions that apply to one row, with the covariance of the values in them.
 pub(super) struct RowConditions<'a> {
     pub conditions: Vec<&'a ConditionEquation>,
-    pub row: &'a Row,
+    /// The row, and the held inputs.
+    pub known: KnownValues<'a>,
     /// The observed columns that take part and have a usable value, in ascending order.
     pub columns: Vec<usize>,
     /// The parameters that occur in any condition of the model, in ascending order.
@@ -152,11 +152,11 @@ impl RowConditions<'_> {
     ) -> Option<DMatrix<f64>> {
         let m = self.columns.len();
         for (&column, residual) in self.columns.iter().zip(residuals) {
-            variables[first_observed + column] = self.row.get(column)? - residual;
+            variables[first_observed + column] = self.known.cell(column)? - residual;
         }
         let mut rows = DMatrix::zeros(self.conditions.len(), m + 1 + self.parameters.len());
         for (k, condition) in self.conditions.iter().enumerate() {
-            let (value, gradient) = condition.formula.evaluate(variables, Some(self.row));
+            let (value, gradient) = condition.formula.evaluate(variables, self.known);
             rows[(k, m)] = if condition.is_angular { wrap_signed(value, TAU) } else { value };
             for (variable, derivative) in gradient {
                 let j = match variable.checked_sub(first_observed) {

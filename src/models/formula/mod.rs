@@ -1,13 +1,21 @@
 //! The model kind `formula`, whose equations the user writes in the model file.
 //!
-//! When the file is loaded, `tables` deserialises it, and `build` and `relations` turn it into a
-//! [`FormulaSystem`]; `parse` compiles each formula to a `tape` for automatic differentiation. In every epoch,
-//! `observe` evaluates the tapes to give the linearised equations of each row, and uses `conditions` for
-//! equations that are implicit in the observations.
+//! When the file is loaded, `tables` deserialises it, and `build` turns it into a [`FormulaSystem`] with the help of
+//! `relations` and `observed`. `parse` compiles each formula to a `tape` for automatic differentiation, and `names`
+//! says what its names stand for.
+//!
+//! In every epoch, `motion` moves the parameters under the values that `inputs` holds. `observe` then evaluates the
+//! tapes to give the linearised equations of each row, and uses `conditions` for equations that are implicit in the
+//! observations.
 
 mod build;
 mod conditions;
+mod inputs;
+mod motion;
+mod names;
 mod observe;
+mod observed;
+mod operators;
 mod parse;
 mod relations;
 mod screening;
@@ -22,12 +30,14 @@ use crate::base::error::Error;
 use crate::base::sparse::Gradient;
 use crate::base::unit::{AngleRange, AngleUnit};
 use crate::model::{
-    ConstraintId, Epoch, Equations, Motion, NoPreprocessor, ObservationFunction, Outputs, Row, Schema,
-    Screening, System, Term, VariableEditor, Variables,
+    ConstraintId, Epoch, Equations, Motion, ObservationFunction, Outputs, Row, Schema, Screening, System,
+    Term, Variable, VariableEditor, Variables,
 };
 use crate::models::file::{ModelFile, NoiseSetting};
 use conditions::ConditionEquation;
-use tape::Tape;
+use inputs::{HeldValues, Input, InputMonitor};
+use motion::EquationsOfMotion;
+use tape::{KnownValues, Tape};
 
 /// An example model file with comments, for a user to start from.
 pub(crate) const TEMPLATE: &str = include_str!("template.toml");
@@ -43,10 +53,34 @@ pub(crate) fn read(file: &ModelFile) -> Result<(FormulaSystem, Vec<NoiseSetting>
 }
 
 /// What a formula model carries from epoch to epoch beside its variables.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct FormulaState {
     /// The convention of the observed angles. Estimated angles are reported in the same one.
-    pub angle_convention: AngleConvention,
+    angle_convention: AngleConvention,
+    #[serde(default, skip_serializing_if = "HeldValues::is_empty")]
+    inputs: HeldValues,
+    /// The seconds from the sample time at which the parameters with a `next` formula are, to the latest time stamp.
+    #[serde(default)]
+    sample_lag: f64,
+}
+
+impl FormulaState {
+    /// Creates the state of a model that has neither inputs nor `next` formulas.
+    pub(crate) fn with_angle_convention(angle_convention: AngleConvention) -> Self {
+        Self { angle_convention, ..Self::default() }
+    }
+}
+
+impl Clone for FormulaState {
+    fn clone(&self) -> Self {
+        Self { inputs: self.inputs.clone(), ..*self }
+    }
+
+    /// Reuses the allocation of the inputs.
+    fn clone_from(&mut self, other: &Self) {
+        (self.angle_convention, self.sample_lag) = (other.angle_convention, other.sample_lag);
+        self.inputs.clone_from(&other.inputs);
+    }
 }
 
 /// The range in which the input gives its angles, as far as the values so far show it.
@@ -66,6 +100,10 @@ pub(crate) enum AngleConvention {
 #[derive(Debug)]
 pub(crate) struct FormulaSystem {
     schema: Schema,
+    /// The number of parameters and their rates. The variables for the errors of inputs follow them.
+    parameter_count: usize,
+    motion: EquationsOfMotion,
+    inputs: Vec<Input>,
     /// The observed columns, which are the first columns of a row.
     observed: Vec<ObservedColumn>,
     covariances: Vec<ColumnCovariance>,
@@ -89,16 +127,21 @@ struct ObservedColumn {
     /// The formula that predicts the value, or `None` if the column occurs in conditions instead.
     formula: Option<Tape>,
     /// The standard deviation, in the unit of the column.
-    sd: NumberOrColumn,
+    sd: RowValue,
     /// A factor on the standard deviation. Covariances are scaled too, so that correlations do not change.
     sd_scale: f64,
+    /// The column of labels that names the sensor of each value.
+    labels: Option<usize>,
+    /// The positions of the inputs without which a value cannot be used.
+    inputs: Vec<usize>,
 }
 
-/// A setting that is either a constant in the model file or read from a column of each row.
-#[derive(Debug, Clone, Copy)]
-enum NumberOrColumn {
+/// A setting that may differ from row to row.
+#[derive(Debug)]
+enum RowValue {
     Number(f64),
     Column(usize),
+    Formula(Tape),
 }
 
 /// The covariance of the observed columns `first` and `second`.
@@ -106,7 +149,7 @@ enum NumberOrColumn {
 struct ColumnCovariance {
     first: usize,
     second: usize,
-    value: NumberOrColumn,
+    value: RowValue,
     /// Whether `value` is a correlation coefficient rather than a covariance.
     is_correlation: bool,
 }
@@ -131,12 +174,14 @@ struct AngleWrap {
     range: Option<AngleRange>,
 }
 
-impl NumberOrColumn {
-    /// Returns the value that applies to `row`, or `None` if its cell is empty.
-    fn in_row(self, row: &Row) -> Option<f64> {
+impl RowValue {
+    /// Returns the value that applies to a row, or `None` if its cell is empty.
+    #[inline]
+    fn value(&self, known: KnownValues<'_>) -> Option<f64> {
         match self {
-            Self::Number(value) => Some(value),
-            Self::Column(column) => row.get(column),
+            Self::Number(value) => Some(*value),
+            Self::Column(column) => known.cell(*column),
+            Self::Formula(formula) => Some(formula.value(&[], known)),
         }
     }
 }
@@ -150,6 +195,14 @@ fn in_unit((value, mut gradient): (f64, Gradient), radians_per_unit: f64) -> (f6
 }
 
 impl FormulaSystem {
+    /// Returns the state after the first `rows` of a stream, or of a restart. Inputs keep their values in `held`.
+    fn state_after_start(&self, held: &HeldValues, rows: &[Row]) -> FormulaState {
+        let mut state = FormulaState { inputs: self.starting_inputs(held), ..FormulaState::default() };
+        self.hold_inputs(&mut state.inputs.values, rows);
+        self.detect_angle_convention(&mut state, rows);
+        state
+    }
+
     /// Updates the angle convention from the observed angles in `rows`.
     fn detect_angle_convention(&self, state: &mut FormulaState, rows: &[Row]) {
         for (column, observed) in self.observed.iter().enumerate() {
@@ -168,22 +221,47 @@ impl FormulaSystem {
 
 impl System for FormulaSystem {
     type State = FormulaState;
-    type Preprocessor = NoPreprocessor;
+    type Preprocessor = InputMonitor;
 
     fn schema(&self) -> &Schema {
         &self.schema
     }
 
-    fn screen(&self, _: Option<(&FormulaState, &Variables)>, epoch: &Epoch<'_>, screening: &mut Screening) {
-        for (index, row) in epoch.rows().iter().enumerate() {
-            self.screen_row(index, row, screening);
-        }
+    fn screen(
+        &self,
+        previous: Option<(&FormulaState, &Variables)>,
+        epoch: &Epoch<'_>,
+        screening: &mut Screening,
+    ) {
+        self.screen_rows(previous.map(|(state, _)| state), epoch.rows(), screening);
     }
 
     fn initialize(&self, _: &mut VariableEditor<'_>, epoch: &Epoch<'_>) -> FormulaState {
-        let mut state = FormulaState::default();
-        self.detect_angle_convention(&mut state, epoch.rows());
-        state
+        self.state_after_start(&HeldValues::default(), epoch.rows())
+    }
+
+    fn restart(&self, state: &mut FormulaState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
+        variables.replace_with(&self.schema);
+        *state = self.state_after_start(&state.inputs, epoch.rows());
+    }
+
+    fn migrate(
+        &self,
+        state: FormulaState,
+        _: &Variables,
+        _: &mut VariableEditor<'_>,
+    ) -> Option<FormulaState> {
+        Some(FormulaState { inputs: self.starting_inputs(&state.inputs), ..state })
+    }
+
+    fn is_consistent(&self, state: &FormulaState, variables: &Variables) -> bool {
+        let mut keys = self.schema.keys().enumerate();
+        state.inputs.values.len() == self.inputs.len()
+            && keys.all(|(index, key)| variables.find(key) == Some(Variable::at(index)))
+    }
+
+    fn preprocessor(&self) -> Option<InputMonitor> {
+        (!self.inputs.is_empty()).then(InputMonitor::default)
     }
 
     fn propagate(
@@ -193,18 +271,25 @@ impl System for FormulaSystem {
         epoch: &Epoch<'_>,
         motion: &mut Motion,
     ) {
-        variables.apply_dynamics(epoch.dt(), motion);
+        // The inputs of this epoch take effect after the step that leads to it.
+        let time = epoch.time().map_or(f64::NAN, |time| time.seconds() - epoch.dt());
+        let known = KnownValues { row: None, inputs: &state.inputs.values, time };
+        self.motion.advance(variables.values_mut(), known, epoch.dt(), &mut state.sample_lag, motion);
+        self.hold_inputs(&mut state.inputs.values, epoch.rows());
+        self.renew_input_errors(variables, epoch.rows(), motion);
         self.detect_angle_convention(state, epoch.rows());
     }
 
     fn linearize(
         &self,
-        _: &FormulaState,
+        state: &FormulaState,
         variables: &Variables,
         epoch: &Epoch<'_>,
         equations: &mut Equations,
     ) {
-        equations.for_each_row(epoch, |row, equations| self.observe_row(row, variables.values(), equations));
+        equations.for_each_row(epoch, |row, equations| {
+            self.observe_row(KnownValues::of_row(row, &state.inputs.values), variables.values(), equations);
+        });
     }
 
     fn linearize_constraint(
@@ -215,7 +300,7 @@ impl System for FormulaSystem {
         gradient: &mut Vec<Term>,
     ) -> f64 {
         let Some(formula) = self.constraints.get(constraint.index()) else { return f64::NAN };
-        let (difference, derivatives) = formula.evaluate(variables.values(), None);
+        let (difference, derivatives) = formula.evaluate(variables.values(), KnownValues::NONE);
         gradient.extend(derivatives);
         -difference
     }
@@ -226,6 +311,7 @@ impl System for FormulaSystem {
         // The residual of an angle is wrapped, and so is linear only near the estimate.
         equations.chain(conditions).chain(&self.constraints).all(Tape::is_linear)
             && self.observed.iter().all(|observed| observed.unit.is_none())
+            && self.motion.is_linear()
     }
 
     fn outputs(&self, state: &FormulaState, variables: &Variables, outputs: &mut Outputs) {
@@ -234,9 +320,10 @@ impl System for FormulaSystem {
             AngleConvention::Signed => AngleRange::Signed,
             AngleConvention::Positive => AngleRange::Positive,
         };
+        let known = KnownValues { inputs: &state.inputs.values, ..KnownValues::NONE };
         for (index, output) in self.outputs.iter().enumerate() {
             let (value, gradient) =
-                in_unit(output.formula.evaluate(variables.values(), None), output.radians_per_unit);
+                in_unit(output.formula.evaluate(variables.values(), known), output.radians_per_unit);
             let quantity = match output.wrap {
                 Some(AngleWrap { period, range }) => {
                     let wrapped = range.unwrap_or(observed_range).wrap(value, period);
@@ -244,7 +331,7 @@ impl System for FormulaSystem {
                 }
                 None => outputs.add(&output.name, value, &gradient),
             };
-            if index >= self.schema.variable_count() {
+            if index >= self.parameter_count {
                 quantity.derived();
             }
         }
@@ -255,7 +342,8 @@ impl System for FormulaSystem {
         let mut values = [&variables.values()[..first_observed], adjusted].concat();
         values.resize(values.len().max(first_observed + self.observed.len()), f64::NAN);
         let evaluate = |output: &OutputFormula| {
-            let (value, gradient) = in_unit(output.formula.evaluate(&values, None), output.radians_per_unit);
+            let (value, gradient) =
+                in_unit(output.formula.evaluate(&values, KnownValues::NONE), output.radians_per_unit);
             let value = match output.wrap {
                 Some(AngleWrap { period, range: Some(range) }) => range.wrap(value, period),
                 _ => value,

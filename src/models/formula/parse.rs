@@ -5,20 +5,21 @@
 //! sum     = product { ("+" | "-") product }
 //! product = signed { ("*" | "/") signed }
 //! signed  = ("+" | "-") signed | atom [ "^" signed ]
-//! atom    = number | name | name "(" sum [ "," sum ] ")" | "(" sum ")"
+//! atom    = number | name | name "(" sum { "," sum } ")" | "if" "(" test "," sum "," sum ")" | "(" sum ")"
+//! test    = sum ("<" | "<=" | ">" | ">=" | "==" | "!=") sum
 //! ```
 //!
 //! So `-x^2` means `-(x^2)`, and `a^b^c` means `a^(b^c)`. `**` is another spelling of `^`.
 
 use super::tape::{BinaryOp, Tape, TapeNode, UnaryOp};
-use crate::base::error::{nearest, quoted};
+use crate::base::error::{quoted, suggest_nearest};
 
 /// The deepest nesting of parentheses, signs and powers. It keeps the recursion from overflowing the stack.
 const MAX_NESTING_DEPTH: usize = 100;
 /// The longest formula. A regression on the most parameters that a model may have needs a third of this.
 const MAX_FORMULA_BYTES: usize = 100_000;
 
-const UNARY_FUNCTIONS: [(&str, UnaryOp); 14] = [
+const UNARY_FUNCTIONS: [(&str, UnaryOp); 15] = [
     ("sin", UnaryOp::Sin),
     ("cos", UnaryOp::Cos),
     ("tan", UnaryOp::Tan),
@@ -33,20 +34,38 @@ const UNARY_FUNCTIONS: [(&str, UnaryOp); 14] = [
     ("ln", UnaryOp::Ln),
     ("log10", UnaryOp::Log10),
     ("abs", UnaryOp::Abs),
+    ("wrap", UnaryOp::Wrap),
 ];
-const BINARY_FUNCTIONS: [(&str, BinaryOp); 2] = [("atan2", BinaryOp::Atan2), ("hypot", BinaryOp::Hypot)];
+const BINARY_FUNCTIONS: [(&str, BinaryOp); 4] =
+    [("atan2", BinaryOp::Atan2), ("hypot", BinaryOp::Hypot), ("min", BinaryOp::Min), ("max", BinaryOp::Max)];
+
+/// Each comparison with its operator, and whether the operands are swapped. A longer token comes before its prefix.
+const COMPARISONS: [(&str, BinaryOp, bool); 6] = [
+    ("<=", BinaryOp::LessOrEqual, false),
+    (">=", BinaryOp::LessOrEqual, true),
+    ("<", BinaryOp::Less, false),
+    (">", BinaryOp::Less, true),
+    ("==", BinaryOp::Equal, false),
+    ("!=", BinaryOp::NotEqual, false),
+];
 
 /// Returns whether `text` is an identifier: letters, digits and underscores, with no digit at the start.
 pub(super) fn is_name(text: &str) -> bool {
     text.starts_with(|c: char| c.is_alphabetic() || c == '_') && text.chars().all(is_name_character)
 }
 
+/// Returns the runs of letters, digits and underscores in `text`, which include every name that it uses as a formula.
+pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|character| !is_name_character(character))
+}
+
 fn is_name_character(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
 }
 
-/// Maps a name in a formula to its node, or to an error message if the name is not allowed there.
-pub(super) type NameResolver<'a> = dyn FnMut(&str) -> Result<TapeNode, String> + 'a;
+/// Appends the nodes for a name to a tape, and returns the index of the last. It returns an error message if the name is
+/// not allowed in the formula.
+pub(super) type NameResolver<'a> = dyn FnMut(&str, &mut Tape) -> Result<usize, String> + 'a;
 
 /// Compiles `text`. An error is a message for the user, to which the caller adds the place in the file.
 pub(super) fn parse(text: &str, resolve: &mut NameResolver<'_>) -> Result<Tape, String> {
@@ -88,6 +107,9 @@ impl FormulaParser<'_, '_> {
     fn expected(&self, what: &str) -> String {
         match self.rest.trim() {
             "" => format!("expected {what} at the end"),
+            rest if rest.starts_with(['<', '>', '?']) => {
+                format!("expected {what} at {}; a condition is written as in if(a < b, 1, 0)", quoted(rest))
+            }
             rest => format!("expected {what} at {}", quoted(rest)),
         }
     }
@@ -150,7 +172,7 @@ impl FormulaParser<'_, '_> {
             match name {
                 _ if self.accept("(") => self.call(name)?,
                 "pi" => TapeNode::Constant(std::f64::consts::PI),
-                _ => (self.resolve)(name)?,
+                _ => return (self.resolve)(name, &mut self.tape),
             }
         } else {
             let (number, length) = (fast_float2::parse_partial::<f64, _>(self.rest).ok())
@@ -167,29 +189,64 @@ impl FormulaParser<'_, '_> {
         let node = if let Some(&(_, function)) = UNARY_FUNCTIONS.iter().find(|known| known.0 == name) {
             TapeNode::Unary(function, self.sum()?)
         } else if let Some(&(_, function)) = BINARY_FUNCTIONS.iter().find(|known| known.0 == name) {
-            let first = self.sum()?;
-            self.expect(",")?;
-            TapeNode::Binary(function, first, self.sum()?)
+            let mut node = TapeNode::Binary(function, self.sum()?, self.next_argument()?);
+            while matches!(function, BinaryOp::Min | BinaryOp::Max) && self.accept(",") {
+                node = TapeNode::Binary(function, self.tape.push(node), self.sum()?);
+            }
+            node
+        } else if name == "if" {
+            let comparison = self.comparison()?;
+            TapeNode::Conditional {
+                comparison,
+                if_true: self.next_argument()?,
+                if_false: self.next_argument()?,
+            }
         } else {
             let known = UNARY_FUNCTIONS
                 .iter()
                 .map(|known| known.0)
-                .chain(BINARY_FUNCTIONS.iter().map(|known| known.0));
-            let hint = quoted(nearest(name, known).unwrap_or_default());
-            let hint = if name == "log" { "\"ln\" or \"log10\"" } else { &hint };
-            return Err(format!("there is no function {}; the nearest is {hint}", quoted(name)));
+                .chain(BINARY_FUNCTIONS.iter().map(|known| known.0))
+                .chain(["if"]);
+            let hint = match name {
+                "log" => "; write \"ln\" or \"log10\"".into(),
+                _ => suggest_nearest(name, known),
+            };
+            return Err(format!("there is no function {}{hint}", quoted(name)));
         };
         self.expect(")")?;
         Ok(node)
+    }
+
+    fn next_argument(&mut self) -> Result<usize, String> {
+        self.expect(",")?;
+        self.sum()
+    }
+
+    /// Parses the grammar rule `test`.
+    fn comparison(&mut self) -> Result<usize, String> {
+        let left = self.sum()?;
+        let Some(&(_, operator, is_swapped)) = COMPARISONS.iter().find(|(token, ..)| self.accept(token))
+        else {
+            return Err(self.expected("one of <, <=, >, >=, == and !="));
+        };
+        let right = self.sum()?;
+        let (a, b) = if is_swapped { (right, left) } else { (left, right) };
+        Ok(self.tape.push(TapeNode::Binary(operator, a, b)))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::tape::KnownValues;
     use super::*;
 
     fn tape(text: &str) -> Result<Tape, String> {
-        parse(text, &mut |name| Ok(TapeNode::Variable { index: usize::from(name == "y"), to_radians: 1.0 }))
+        parse(text, &mut |name, tape| {
+            Ok(tape.push(match name {
+                "time" => TapeNode::Time,
+                _ => TapeNode::Variable { index: usize::from(name == "y"), to_radians: 1.0 },
+            }))
+        })
     }
 
     #[test]
@@ -201,21 +258,38 @@ mod tests {
             ("8/x/2*3", 4.0),
             ("1-x-1", -3.0),
             ("x**2*.5e1", 45.0),
+            ("wrap(2 * pi) + wrap(x)", 3.0),
+            ("min(5, x, 4) + max(x, -1)", 6.0),
+            ("if(x < 3, 1, 0) + if(x <= 3, 2, 0) + if(x > 2, 4, 0) + if(x >= 4, 8, 0)", 6.0),
+            ("if(x == 1 + 2, 1, 0) + if(x != 3, sqrt(-1), 2)", 3.0),
         ] {
-            assert_eq!(tape(text).unwrap().evaluate(&[3.0], None).0, value, "{text}");
+            assert_eq!(tape(text).unwrap().evaluate(&[3.0], KnownValues::NONE).0, value, "{text}");
         }
     }
 
     #[test]
     fn derivatives_match_central_differences() {
         let unary = UNARY_FUNCTIONS.iter().map(|(name, _)| format!("{name}(x * y)"));
-        for text in
-            unary.chain(["atan2(x, y)", "hypot(x, y)", "x^y", "(-x)^3 / y", "x - y + x"].map(String::from))
-        {
+        for text in unary.chain(
+            [
+                "atan2(x, y)",
+                "hypot(x, y)",
+                "x^y",
+                "(-x)^3 / y",
+                "x - y + x",
+                "min(x, y) * max(x, y^2)",
+                "if(x > y, ln(-x), x * y)",
+            ]
+            .map(String::from),
+        ) {
             let tape = tape(&text).unwrap();
-            for (i, derivative) in tape.evaluate(&[0.3, 1.7], None).1 {
+            for (i, derivative) in tape.evaluate(&[0.3, 1.7], KnownValues::NONE).1 {
                 let at = |step: f64| {
-                    tape.evaluate(&[0.3 + step * f64::from(i == 0), 1.7 + step * f64::from(i == 1)], None).0
+                    tape.evaluate(
+                        &[0.3 + step * f64::from(i == 0), 1.7 + step * f64::from(i == 1)],
+                        KnownValues::NONE,
+                    )
+                    .0
                 };
                 assert!((derivative - (at(1e-6) - at(-1e-6)) / 2e-6).abs() < 1e-8, "{text}");
             }
@@ -224,10 +298,31 @@ mod tests {
 
     #[test]
     fn linearity_is_detected_from_the_structure() {
-        for (text, linear) in
-            [("2*x - y/3 + sin(2)", true), ("x*y", false), ("1/x", false), ("abs(x)", false)]
-        {
+        for (text, linear) in [
+            ("2*x - y/3 + sin(2)", true),
+            ("x*y", false),
+            ("1/x", false),
+            ("abs(x)", false),
+            ("if(time > 1, x, 2 * y)", true),
+            ("if(x > 1, 1, 2)", false),
+        ] {
             assert_eq!(tape(text).unwrap().is_linear(), linear, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_gradient_is_fixed_unless_known_values_scale_or_choose_it() {
+        for (text, is_fixed) in
+            [("x / 3 + sin(time)", true), ("x * time", false), ("if(time > 1, x, 0)", false)]
+        {
+            assert_eq!(tape(text).unwrap().has_fixed_gradient(), is_fixed, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_missing_value_is_not_hidden_by_a_choice() {
+        for text in ["min(time, 1)", "max(1, time)", "if(time < 1, 1, 2)"] {
+            assert!(tape(text).unwrap().value(&[], KnownValues::NONE).is_nan(), "{text}");
         }
     }
 
@@ -239,6 +334,8 @@ mod tests {
             ("(x", "\")\""),
             ("sinn(x)", "\"sin\""),
             ("x +", "at the end"),
+            ("x > 0 ? 1 : 2", "if(a < b, 1, 0)"),
+            ("if(x, 1, 2)", "one of <"),
             (&deep, "deep"),
         ] {
             assert!(tape(text).unwrap_err().contains(message), "{text}");

@@ -7,12 +7,12 @@ use toml::Value;
 
 use super::build::FormulaBuilder;
 use super::conditions::ConditionEquation;
-use super::parse::parse;
+use super::names::FormulaUse;
 use super::tables::ConstraintTable;
-use super::tape::{Tape, TapeNode};
+use super::tape::{BinaryOp, Tape};
 use super::{ColumnCovariance, ObservedColumn};
 use crate::base::error::quoted;
-use crate::base::unit::{AngleUnit, radians_per_unit};
+use crate::base::unit::AngleUnit;
 use crate::model::{Constraint, Variable, is_usable_sd};
 use crate::models::file::explain;
 use crate::models::file::numbers::number_in;
@@ -57,31 +57,26 @@ pub(super) fn classify_equations(
     conditions
 }
 
-/// Splits an equation into its left and right side.
+/// Splits an equation into its left and right side. An equals sign within parentheses belongs to a comparison.
 fn split_sides(text: &str) -> Result<(&str, &str), String> {
-    let (left, right) = text.split_once('=').ok_or("an equation needs \"=\"")?;
+    let mut depth = 0_isize;
+    let is_separator = |character: char| {
+        depth += isize::from(character == '(') - isize::from(character == ')');
+        character == '=' && depth <= 0
+    };
+    // If a parenthesis is never closed, the first equals sign lets the parser say so.
+    let (left, right) =
+        text.split_once(is_separator).or(text.split_once('=')).ok_or("an equation needs \"=\"")?;
     Ok((left.trim(), right.trim()))
 }
 
 impl FormulaBuilder<'_> {
-    /// Parses one side of an equation. A name that is not declared becomes a column of known inputs.
-    fn parse_side(&mut self, text: &str) -> Result<Tape, String> {
-        parse(text, &mut |name| match self.parameter_node(name).or_else(|| self.observed_node(name)) {
-            Some(node) => Ok(node),
-            None if name == "time" => Ok(TapeNode::Time),
-            None => Ok(TapeNode::Input {
-                column: self.input_column(name),
-                to_radians: radians_per_unit(self.input_unit(name)),
-            }),
-        })
-    }
-
     /// Parses an entry of `equations`. The result has at least one observed column.
     pub(super) fn parse_equation(&mut self, text: &str) -> Result<ParsedEquation, String> {
         let (left_text, right_text) = split_sides(text)?;
-        let left = self.parse_side(left_text)?;
-        let right = self.parse_side(right_text)?;
-        let formula = left.minus(&right);
+        let left = self.compile(left_text, FormulaUse::Equation)?;
+        let right = self.compile(right_text, FormulaUse::Equation)?;
+        let formula = left.combined(BinaryOp::Subtract, &right);
         let observed = self.observed_columns_in(&formula);
         if observed.is_empty() {
             return Err(
@@ -112,11 +107,9 @@ impl FormulaBuilder<'_> {
     }
 
     fn declare_constraint(&mut self, table: &ConstraintTable) -> Result<Tape, String> {
-        let parse_side = |side: &str| {
-            parse(side, &mut |name| self.parameter_node(name).ok_or_else(|| self.unknown_parameter(name)))
-        };
         let (left, right) = split_sides(&table.formula)?;
-        let formula = parse_side(left)?.minus(&parse_side(right)?);
+        let left = self.compile(left, FormulaUse::Constraint)?;
+        let formula = left.combined(BinaryOp::Subtract, &self.compile(right, FormulaUse::Constraint)?);
         let sd = match &table.sd {
             Some(sd) => {
                 let sd = number_in(sd, Some(AngleUnit::Rad))?.filter(|&sd| is_usable_sd(sd));

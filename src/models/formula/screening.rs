@@ -2,40 +2,78 @@
 
 use smallvec::SmallVec;
 
-use super::FormulaSystem;
+use super::tape::KnownValues;
+use super::{FormulaState, FormulaSystem};
 use crate::base::error::quoted;
 use crate::model::{Row, Screening};
 use crate::models::correlation::{NOT_POSITIVE_DEFINITE, first_indefinite};
 
 impl FormulaSystem {
-    /// Screens `row`, which has this `index` in its epoch.
-    pub(super) fn screen_row(&self, index: usize, row: &Row, screening: &mut Screening) {
+    /// Screens the rows of an epoch. `previous` is the state after the last epoch, if there was one.
+    pub(super) fn screen_rows(
+        &self,
+        previous: Option<&FormulaState>,
+        rows: &[Row],
+        screening: &mut Screening,
+    ) {
+        for input in &self.inputs {
+            for (index, row) in rows.iter().enumerate().filter(|(_, row)| row.get(input.column).is_some()) {
+                screening.check_number(index, row, input.column);
+            }
+        }
+        // The observations are screened in the next pass, against the inputs that remain.
+        if !screening.is_clean() {
+            return;
+        }
+        let mut inputs = match previous {
+            Some(state) => SmallVec::<[f64; 32]>::from_slice(&state.inputs.values),
+            None => self.inputs.iter().map(|input| input.start).collect(),
+        };
+        self.hold_inputs(&mut inputs, rows);
+        for (index, row) in rows.iter().enumerate() {
+            self.screen_row(index, row, &inputs, screening);
+        }
+    }
+
+    /// Screens `row`, which has this `index` in its epoch. `inputs` has the held value of each input.
+    fn screen_row(&self, index: usize, row: &Row, inputs: &[f64], screening: &mut Screening) {
+        let known = KnownValues::of_row(row, inputs);
         // Only covariances and conditions make one value depend on the others.
         let is_independent = self.covariances.is_empty() && self.conditions.is_empty();
         let mut is_usable =
             SmallVec::<[bool; 32]>::from_elem(false, if is_independent { 0 } else { self.observed.len() });
         for column in (0..self.observed.len()).filter(|&column| row.get(column).is_some()) {
-            if let Some(reason) = self.missing_input(row, column) {
+            let empty_label = self.observed[column].labels.filter(|&labels| row.get(labels).is_none());
+            if let Some(reason) =
+                self.missing_input(known, column).or_else(|| Some(self.needs_empty_cell(empty_label?)))
+            {
                 screening.refuse(index, column, reason);
             } else if screening.check_number(index, row, column)
-                && screening.check_sd(index, column, self.sd(column, row))
+                && screening.check_sd(index, column, self.sd(column, known))
                 && !is_independent
             {
                 is_usable[column] = true;
             }
         }
         if !self.covariances.is_empty() {
-            self.screen_covariances(index, row, &mut is_usable, screening);
+            self.screen_covariances(index, known, &mut is_usable, screening);
         }
         if !self.conditions.is_empty() {
             self.screen_conditions(index, row, &is_usable, screening);
         }
     }
 
-    /// Returns the reason for refusing the value in `column`, if `row` lacks a known input that the value needs.
-    pub(super) fn missing_input(&self, row: &Row, column: usize) -> Option<String> {
+    /// Returns the reason for refusing the value in `column`, if it needs a known value that its row lacks, or an input
+    /// that has had no value.
+    pub(super) fn missing_input(&self, known: KnownValues<'_>, column: usize) -> Option<String> {
         let needed = self.schema.columns()[column].needed_columns();
-        needed.iter().find(|&&input| row.get(input).is_none()).map(|&empty| self.needs_empty_cell(empty))
+        if let Some(&empty) = needed.iter().find(|&&other| known.cell(other).is_none()) {
+            return Some(self.needs_empty_cell(empty));
+        }
+        let is_absent = |&&position: &&usize| {
+            known.inputs[position].is_nan() && known.cell(self.inputs[position].column).is_none()
+        };
+        self.observed[column].inputs.iter().find(is_absent).map(|&position| self.needs_absent_input(position))
     }
 
     fn needs_empty_cell(&self, empty: usize) -> String {
@@ -44,16 +82,22 @@ impl FormulaSystem {
 
     /// Refuses a set of correlated values whose covariance matrix is not positive definite. The next pass of the
     /// screening finds any further such set.
-    fn screen_covariances(&self, index: usize, row: &Row, is_usable: &mut [bool], screening: &mut Screening) {
+    fn screen_covariances(
+        &self,
+        index: usize,
+        known: KnownValues<'_>,
+        is_usable: &mut [bool],
+        screening: &mut Screening,
+    ) {
         let applies =
             |&(a, b, covariance): &(usize, usize, f64)| is_usable[a] && is_usable[b] && covariance != 0.0;
-        let pairs = SmallVec::<[_; 8]>::from_iter(self.covariances_in(row).filter(applies));
+        let pairs = SmallVec::<[_; 8]>::from_iter(self.covariances_in(known).filter(applies));
         let mut columns = SmallVec::<[usize; 16]>::from_iter(pairs.iter().flat_map(|&(a, b, _)| [a, b]));
         columns.sort_unstable();
         columns.dedup();
         let position = |column: usize| columns.partition_point(|&other| other < column);
         let correlations = (pairs.iter()).map(|&(a, b, covariance)| {
-            (position(a), position(b), covariance / (self.sd(a, row) * self.sd(b, row)))
+            (position(a), position(b), covariance / (self.sd(a, known) * self.sd(b, known)))
         });
         let Some(failed) = first_indefinite(columns.len(), correlations) else { return };
 

@@ -11,9 +11,9 @@ use toml::{Spanned, Value};
 
 use super::AngleWrap;
 use crate::base::unit::{AngleRange, AngleUnit};
-use crate::model::{Parameter, RATE_SUFFIXES};
+use crate::model::{Dynamics, Parameter, RATE_SUFFIXES};
 use crate::models::file::NoiseSetting;
-use crate::models::file::numbers::{DynamicsName, number_in};
+use crate::models::file::numbers::{DynamicsName, Seconds, number_in};
 
 /// An angle that starts at zero with a prior standard deviation below a full turn divided by this number is
 /// taken for a small correction, and is reported with a sign. The limit, 30°, is a judgement.
@@ -30,6 +30,13 @@ pub(super) struct FormulaFile {
     /// Each constraint is a formula or a [`ConstraintTable`].
     #[serde(default)]
     pub constraints: Vec<Spanned<Value>>,
+    /// The time that one application of the `next` formulas covers.
+    pub sample_time: Option<Spanned<Seconds>>,
+    /// Each constant is a number, a number with a unit, or a formula of earlier constants.
+    #[serde(default)]
+    pub constants: NamedEntries<Value>,
+    #[serde(default)]
+    pub inputs: NamedEntries<InputTable>,
     #[serde(default)]
     pub parameters: NamedEntries<ParameterTable>,
     #[serde(default)]
@@ -54,12 +61,17 @@ pub(super) struct ParameterTable {
     rate_sd: Option<f64>,
     /// The prior standard deviation of the acceleration, per second squared.
     accel_sd: Option<f64>,
-    #[serde(default)]
-    dynamics: DynamicsName,
+    dynamics: Option<DynamicsName>,
+    /// The time derivative, per second.
+    pub derivative: Option<FormulaText>,
+    /// The value after one sample time.
+    pub next: Option<FormulaText>,
     /// The square root of the spectral density of the process noise.
-    noise: Option<f64>,
-    /// The correlation time of a Gauss-Markov process, in seconds.
-    tau: Option<f64>,
+    pub noise: Option<f64>,
+    /// The standard deviation of the noise that each application of `next` adds.
+    pub step_noise: Option<f64>,
+    /// The correlation time of a Gauss-Markov process.
+    tau: Option<Seconds>,
     /// The unit, if the parameter is an angle.
     pub unit: Option<AngleUnit>,
     /// The unit of any other parameter. It only labels tables and plots.
@@ -73,11 +85,43 @@ pub(super) struct ParameterTable {
     steady: bool,
 }
 
+/// The text of a formula. A bare number is accepted too.
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+pub(super) struct FormulaText(pub String);
+
+impl TryFrom<Value> for FormulaText {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        match value {
+            Value::String(text) => Ok(Self(text)),
+            Value::Float(number) => Ok(Self(number.to_string())),
+            Value::Integer(number) => Ok(Self(number.to_string())),
+            _ => Err("expected a formula in quotes, such as \"u - g\""),
+        }
+    }
+}
+
+/// An entry of `[inputs]`: a column of known values, each of which holds until the next.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as {} or { sd = 0.1 }")]
+pub(super) struct InputTable {
+    /// The value before the first row.
+    pub start: Option<f64>,
+    /// The standard deviation of each value: a number, or a text with an angle unit.
+    sd: Option<Value>,
+    /// The unit, if the input is an angle or an angular rate.
+    pub unit: Option<AngleUnit>,
+    /// The age at which a value is stale. Zero means never.
+    pub max_age: Option<Seconds>,
+}
+
 /// An entry of `[observed]`: an input column that holds measurements.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { sd = 0.05 }")]
 pub(super) struct ObservedTable {
-    /// The standard deviation: a number, or the name of the column that holds it.
+    /// The standard deviation: a number, the name of the column that holds it, or a formula.
     pub sd: Value,
     /// A factor on the standard deviation.
     pub scale: Option<f64>,
@@ -85,6 +129,8 @@ pub(super) struct ObservedTable {
     pub unit: Option<AngleUnit>,
     /// Columns of one group are tested together, as one sensor.
     pub group: Option<String>,
+    /// The column of labels that says which sensor made each row's measurement.
+    pub sensor: Option<String>,
     /// Correlations with other observed columns, by name. Each is a number or the name of a column.
     #[serde(default)]
     pub correlation: NamedEntries<Value>,
@@ -93,7 +139,7 @@ pub(super) struct ObservedTable {
     pub covariance: NamedEntries<Value>,
 }
 
-/// An entry of `[exact]`, which gives the angle unit of a known input. Other known inputs need no entry.
+/// An entry of `[exact]`, which gives the angle unit of a column of known values. Other such columns need no entry.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { unit = \"deg\" }")]
 pub(super) struct ExactTable {
@@ -143,14 +189,21 @@ impl FormulaFile {
     /// Returns the numbers of the file that tuning can estimate.
     ///
     /// A parameter's `sd` counts only for a Gauss-Markov process, where it sets the process noise. An observed
-    /// column is tuned through `scale` if its standard deviation comes from a column or it has covariances.
+    /// column is tuned through `scale` if its standard deviation is not a number, or it has covariances.
     pub(super) fn noise_settings(&self) -> Vec<NoiseSetting> {
         let mut settings = Vec::new();
         for (name, table) in &self.parameters {
-            let sd = table.sd().ok().flatten().filter(|_| table.tau.is_some());
-            for (key, value) in [("noise", table.noise), ("sd", sd), ("tau", table.tau)] {
+            let tau = table.tau.map(|tau| tau.0);
+            let sd = table.sd().ok().flatten().filter(|_| tau.is_some());
+            for (key, value) in
+                [("noise", table.noise), ("step_noise", table.step_noise), ("sd", sd), ("tau", tau)]
+            {
                 settings.extend(NoiseSetting::at(&["parameters", name.get_ref(), key], value));
             }
+        }
+        for (name, table) in &self.inputs {
+            let setting = NoiseSetting::at(&["inputs", name.get_ref(), "sd"], table.sd().ok().flatten());
+            settings.extend(setting.map(|setting| NoiseSetting { is_process_noise: true, ..setting }));
         }
         for (name, table) in &self.observed {
             settings.extend(match number_in(&table.sd, table.unit) {
@@ -164,16 +217,49 @@ impl FormulaFile {
     }
 }
 
+/// Reads an optional standard deviation, and converts it to `unit`.
+fn optional_sd(sd: Option<&Value>, unit: Option<AngleUnit>) -> Result<Option<f64>, &'static str> {
+    sd.map(|sd| number_in(sd, unit)?.ok_or("sd must be a number")).transpose()
+}
+
+impl InputTable {
+    /// Returns the standard deviation in the unit of the input, if the file gives one.
+    pub(super) fn sd(&self) -> Result<Option<f64>, &'static str> {
+        optional_sd(self.sd.as_ref(), self.unit)
+    }
+}
+
 impl ParameterTable {
     /// Returns the prior standard deviation in the unit of the parameter, if the file gives one.
     fn sd(&self) -> Result<Option<f64>, &'static str> {
-        self.sd.as_ref().map(|sd| number_in(sd, self.unit)?.ok_or("sd must be a number")).transpose()
+        optional_sd(self.sd.as_ref(), self.unit)
+    }
+
+    /// Returns how the parameter moves, or the reason why the keys that describe this do not fit together.
+    pub(super) fn dynamics(&self) -> Result<Dynamics, &'static str> {
+        match [self.dynamics.is_some(), self.derivative.is_some(), self.next.is_some()] {
+            [true, true, _] | [true, _, true] | [_, true, true] => {
+                Err("give only one of `dynamics`, `derivative` and `next`")
+            }
+            [_, _, false] if self.step_noise.is_some() => {
+                Err("`step_noise` needs `next`; other motion takes `noise`")
+            }
+            [_, _, true] if self.noise.is_some() => {
+                Err("`next` takes `step_noise`, the sd that one step adds, and no `noise`")
+            }
+            [_, false, false] => {
+                self.dynamics.unwrap_or_default().with(self.noise, self.tau.map(|tau| tau.0), self.sd()?)
+            }
+            _ if self.tau.is_some() => {
+                Err("only gauss-markov takes `tau`; write a time constant into the formula")
+            }
+            _ => Ok(Dynamics::Custom),
+        }
     }
 
     /// Validates the entry, and converts it to the declaration of the parameter `name`.
     pub(super) fn parameter(&self, name: &str) -> Result<Parameter, &'static str> {
-        let sd = self.sd()?;
-        let dynamics = self.dynamics.with(self.noise, self.tau, sd)?;
+        let (sd, dynamics) = (self.sd()?, self.dynamics()?);
         if self.range.is_some() && self.unit.is_none() {
             return Err("`range` is for angles, and needs `unit`");
         }

@@ -160,6 +160,11 @@ pub(crate) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    /// Consumes the next byte if it is `tag`, and returns whether it did.
+    fn take_tag(&mut self, tag: u8) -> bool {
+        self.rest.strip_prefix(&[tag]).map(|rest| self.rest = rest).is_some()
+    }
+
     /// A reader of a payload whose envelope has been opened.
     pub(super) fn new(payload: &'a [u8]) -> Self {
         Self { rest: payload, shared: Vec::new(), context: None }

@@ -43,6 +43,8 @@ impl Upgrader<'_, '_> {
                 epochs_since_failure: stored.drift.calm,
                 consecutive_failures: stored.drift.failures,
             },
+            has_too_many_labels: false,
+            rivals: Vec::new(),
             waited_epochs: stored.waited,
             epochs_since_start: stored.age,
         })

@@ -52,6 +52,7 @@ fn slip_part(target: &SlipTarget, schema: &Schema) -> Option<SlipPartV1> {
     match target {
         SlipTarget::Jump(key) => schema.variables().find(key).map(SlipPartV1::Jump),
         SlipTarget::Bias(channel) => Some(SlipPartV1::Bias(channel.column)),
+        SlipTarget::Rate(_) => None,
     }
 }
 
@@ -69,7 +70,8 @@ fn parameter(parameter: &Parameter) -> ParameterV1 {
         start: parameter.start,
         sds: parameter.sds,
         dynamics: match parameter.dynamics {
-            Dynamics::Constant => DynamicsV1::Constant,
+            // Version 1 had no custom dynamics. The text of the model file tells such a model from any of its time.
+            Dynamics::Constant | Dynamics::Custom => DynamicsV1::Constant,
             Dynamics::RandomWalk { noise } => DynamicsV1::RandomWalk { noise },
             Dynamics::ConstantVelocity { noise } => DynamicsV1::ConstantVelocity { noise },
             Dynamics::ConstantAcceleration { noise } => DynamicsV1::ConstantAcceleration { noise },

@@ -17,5 +17,5 @@ pub(super) fn state(system: &FormulaSystem, own: &[f64]) -> Option<NominalState>
         _ => AngleConvention::Unknown,
     };
     let variables = declared_variables(system.schema(), parameters)?;
-    Some(NominalState { variables, data: Opaque::new(FormulaState { angle_convention }) })
+    Some(NominalState { variables, data: Opaque::new(FormulaState::with_angle_convention(angle_convention)) })
 }

@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::branch::{BranchV2, FilterStateV2, LoggedEpochV2};
-use super::values::TimeV2;
+use super::rivals::RivalV2;
+use super::values::{TimeV2, is_default};
 use super::variables::ChannelV2;
 use super::{Checked, Inconsistency, Loader, Saver, require, small_count};
 use crate::estimator::branch::FilterState;
@@ -27,7 +28,12 @@ pub(in crate::persist) struct SlipDetectorV2 {
     /// Each label that has a bias hypothesis, with the major epochs since it was last observed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub labels: Vec<(ChannelV2, usize)>,
+    /// Whether a label has been reported for being beyond the limit on bias hypotheses.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_too_many_labels: bool,
     pub drift: DriftMonitorV2,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rivals: Vec<RivalV2>,
     /// The epochs that a confirmed slip has waited for its cause to become clear.
     pub waited_epochs: u32,
     /// The major epochs since the start or the last declared step.
@@ -133,7 +139,7 @@ impl Saver<'_> {
         log: &EpochLog,
         before: Option<&FilterState>,
     ) -> SlipDetectorV2 {
-        let SlipDetector { catalog, bank, drift, waited_epochs, epochs_since_start } = detector;
+        let SlipDetector { catalog, bank, drift, rivals, waited_epochs, epochs_since_start } = detector;
         let resemblance = |resemblance: &Resemblance| match *resemblance {
             Resemblance::Unobserved => ResemblanceV2::Unobserved,
             Resemblance::Sensor(column) => ResemblanceV2::Sensor(column),
@@ -160,6 +166,8 @@ impl Saver<'_> {
                 .map(|it| (ChannelV2::save(&it.channel), it.idle_epochs))
                 .collect(),
             drift: DriftMonitorV2 { statistic, dof, critical, epochs_since_failure, consecutive_failures },
+            has_too_many_labels: catalog.has_overflowed,
+            rivals: rivals.list.iter().map(|rival| self.rival(rival)).collect(),
             waited_epochs: *waited_epochs,
             epochs_since_start: *epochs_since_start,
         }
@@ -259,6 +267,8 @@ impl Loader<'_> {
             catalog.labelled.push(LabelledChannel { channel: channel.load(self.schema())?, idle_epochs });
         }
         catalog.is_in_use = stored.is_testing;
+        catalog.has_overflowed = stored.has_too_many_labels;
+        detector.rivals.list = stored.rivals.into_iter().map(|it| self.rival(it)).collect::<Checked<_>>()?;
         let DriftMonitorV2 { statistic, dof, critical, epochs_since_failure, consecutive_failures } =
             stored.drift;
         detector.drift = DriftMonitor {

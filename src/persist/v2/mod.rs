@@ -12,6 +12,7 @@ mod branch;
 mod detectors;
 mod estimator;
 mod monitors;
+mod rivals;
 mod rows;
 mod stream;
 mod timing;

@@ -82,6 +82,7 @@ enum VariableRoleV2 {
     Declared,
     Added,
     Bias(ChannelV2),
+    RateOf(Arc<str>),
     JumpSize,
 }
 
@@ -104,6 +105,7 @@ enum DynamicsV2 {
         sd: f64,
         tau: f64,
     },
+    Custom,
 }
 
 /// A relation among variables. The fields are those of [`Constraint`].
@@ -132,6 +134,8 @@ pub(in crate::persist) enum SlipTargetV2 {
     /// A jump of the variable with this key.
     Jump(Arc<str>),
     Bias(ChannelV2),
+    /// A steady change of the variable with this key.
+    Rate(Arc<str>),
 }
 
 impl ChannelV2 {
@@ -150,6 +154,7 @@ impl SlipTargetV2 {
         let save = |target: &SlipTarget| match target {
             SlipTarget::Jump(key) => Self::Jump(key.clone()),
             SlipTarget::Bias(channel) => Self::Bias(ChannelV2::save(channel)),
+            SlipTarget::Rate(key) => Self::Rate(key.clone()),
         };
         targets.iter().map(save).collect()
     }
@@ -158,6 +163,7 @@ impl SlipTargetV2 {
         let load = |target| match target {
             Self::Jump(key) => Ok(SlipTarget::Jump(key)),
             Self::Bias(channel) => channel.load(schema).map(SlipTarget::Bias),
+            Self::Rate(key) => Ok(SlipTarget::Rate(key)),
         };
         targets.into_iter().map(load).collect()
     }
@@ -174,12 +180,14 @@ impl VariableV2 {
                 VariableRole::Declared => VariableRoleV2::Declared,
                 VariableRole::Added => VariableRoleV2::Added,
                 VariableRole::Bias(channel) => VariableRoleV2::Bias(ChannelV2::save(channel)),
+                VariableRole::RateOf(key) => VariableRoleV2::RateOf(key.clone()),
                 VariableRole::JumpSize => VariableRoleV2::JumpSize,
             },
             start: info.start,
             prior_sd: info.prior_sd,
             dynamics: match info.dynamics {
                 Dynamics::Constant => DynamicsV2::Constant,
+                Dynamics::Custom => DynamicsV2::Custom,
                 Dynamics::RandomWalk { noise } => DynamicsV2::RandomWalk { noise },
                 Dynamics::ConstantVelocity { noise } => DynamicsV2::ConstantVelocity { noise },
                 Dynamics::ConstantAcceleration { noise } => DynamicsV2::ConstantAcceleration { noise },
@@ -207,12 +215,14 @@ impl VariableV2 {
                 VariableRoleV2::Declared => VariableRole::Declared,
                 VariableRoleV2::Added => VariableRole::Added,
                 VariableRoleV2::Bias(channel) => VariableRole::Bias(channel.load(schema)?),
+                VariableRoleV2::RateOf(key) => VariableRole::RateOf(key),
                 VariableRoleV2::JumpSize => VariableRole::JumpSize,
             },
             start: stored.start,
             prior_sd: stored.prior_sd,
             dynamics: match stored.dynamics {
                 DynamicsV2::Constant => Dynamics::Constant,
+                DynamicsV2::Custom => Dynamics::Custom,
                 DynamicsV2::RandomWalk { noise } => Dynamics::RandomWalk { noise },
                 DynamicsV2::ConstantVelocity { noise } => Dynamics::ConstantVelocity { noise },
                 DynamicsV2::ConstantAcceleration { noise } => Dynamics::ConstantAcceleration { noise },

@@ -6,11 +6,12 @@
 //! A *plan* lists the observations that are intended, and need not have their values.
 
 use super::figures::CycleFigures;
+use crate::analysis::design::values::fit_values;
 use crate::analysis::simulate::{Scenario, Simulator};
 use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::estimator::Estimator;
-use crate::model::Row;
+use crate::model::{DynSystem, Dynamics, Epoch, Equations, Motion, NominalState, Row};
 use crate::record::Event;
 use crate::setup::Setup;
 
@@ -33,7 +34,8 @@ pub(super) struct PlanCycle {
 
 /// Where the rows of a cycle come from.
 enum CycleSource {
-    Planned(Vec<PlannedEpoch>),
+    /// The epochs of the plan. Their values stay the same, unless they follow a trajectory.
+    Planned(Vec<PlannedEpoch>, Option<Box<Trajectory>>),
     Simulated(Box<Simulator>),
 }
 
@@ -42,6 +44,33 @@ struct PlannedEpoch {
     /// The time from the start of the cycle.
     offset_seconds: f64,
     rows: Vec<Row>,
+}
+
+/// The motion without noise of a nonlinear model that has its own equations of motion. Such a model does not stay at its
+/// start values, and values that did would pull the filter to a wrong point of linearisation.
+struct Trajectory {
+    state: NominalState,
+    /// The time of `state`, in seconds.
+    seconds: f64,
+    equations: Equations,
+}
+
+impl Trajectory {
+    /// Returns the trajectory from the `first` epoch of the plan on, if the model needs one.
+    fn of(system: &dyn DynSystem, first: &[Row]) -> Option<Box<Self>> {
+        let state = system.initialize(&Epoch::new(first, 0.0));
+        let has_own_motion =
+            state.variables.table().iter().any(|(_, info)| info.dynamics == Dynamics::Custom);
+        (has_own_motion && !system.is_linear(&state))
+            .then(|| Box::new(Self { state, seconds: 0.0, equations: Equations::default() }))
+    }
+
+    /// Moves on to the epoch of `rows` at `seconds`, and gives them the values that fit the state there.
+    fn follow(&mut self, system: &dyn DynSystem, rows: &mut [Row], seconds: f64) {
+        let dt = seconds - std::mem::replace(&mut self.seconds, seconds);
+        system.propagate(&mut self.state, &Epoch::new(rows, dt), &mut Motion::default());
+        fit_values(system, &self.state, rows, &mut self.equations);
+    }
 }
 
 impl PlanCycle {
@@ -68,10 +97,11 @@ impl PlanCycle {
         if let Some(k) = (1..count).find(|&k| offsets[k] <= offsets[k - 1]) {
             return Err(Event::row_error(&epochs[k][0], "the times of a plan must rise"));
         }
+        let trajectory = Trajectory::of(setup.system(), epochs[0]);
         let planned = offsets.into_iter().zip(epochs);
         let planned =
             planned.map(|(offset_seconds, rows)| PlannedEpoch { offset_seconds, rows: rows.to_vec() });
-        let source = CycleSource::Planned(planned.collect());
+        let source = CycleSource::Planned(planned.collect(), trajectory);
         Ok(Self { source, epoch_count: count, seconds: count as f64 / rate_hz, rate_hz })
     }
 
@@ -115,11 +145,14 @@ impl PlanCycle {
             let simulated;
             // On a course, all epochs share the index 0, so each observation gets its worst figures of the lap.
             let (epoch_index, rows) = match &mut self.source {
-                CycleSource::Planned(epochs) => {
+                CycleSource::Planned(epochs, trajectory) => {
                     let PlannedEpoch { offset_seconds, rows } = &mut epochs[k];
                     let time = Time::from_seconds(number as f64 * self.seconds + *offset_seconds);
                     for row in rows.iter_mut() {
                         row.time = Some(time);
+                    }
+                    if let Some(trajectory) = trajectory {
+                        trajectory.follow(setup.system(), rows, time.seconds());
                     }
                     (k, rows.as_slice())
                 }

@@ -298,6 +298,6 @@ fn bias_target(
     let of_column = biases[first..].iter().take_while(|&&(column, _)| column == equation.column);
     of_column.map(|&(_, position)| position).find(|&position| match &targets[position].target {
         SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
-        SlipTarget::Jump(_) => false,
+        _ => false,
     })
 }

@@ -19,12 +19,13 @@ struct CatalogOptions {
     max_joint_variables: usize,
     /// A derivative that changes by less than this share from one epoch to the next counts as constant.
     constant_derivative_change: f64,
-    /// The most labels that have a bias hypothesis at one time. Further labels get none until others have gone.
-    max_labelled_channels: usize,
 }
 
-const OPTIONS: CatalogOptions =
-    CatalogOptions { max_joint_variables: 6, constant_derivative_change: 1e-3, max_labelled_channels: 256 };
+const OPTIONS: CatalogOptions = CatalogOptions { max_joint_variables: 6, constant_derivative_change: 1e-3 };
+
+/// The most labels that have a bias hypothesis at one time, and the most that may have a learnt bias. It bounds the cost
+/// of the search and the size of the filter.
+pub(super) const MAX_LABELLED_CHANNELS: usize = 256;
 
 /// One way in which the stream may slip.
 #[derive(Debug, Clone)]
@@ -87,6 +88,9 @@ pub(crate) struct HypothesisCatalog {
     /// For each unlabelled column with a bias hypothesis, its latest gradient, once it has been observed.
     pub gradients: Vec<Option<Vec<Term>>>,
     pub labelled: Vec<LabelledChannel>,
+    /// Whether a label has ever been beyond [`MAX_LABELLED_CHANNELS`], and the first such label until it is reported.
+    pub has_overflowed: bool,
+    pub(super) unreported_overflow: Option<Channel>,
     /// Whether any epoch has told the catalog something. Until then, nothing is tested.
     pub is_in_use: bool,
 }
@@ -107,6 +111,8 @@ impl HypothesisCatalog {
             resemblances: (0..table.len()).map(initial).collect(),
             gradients: vec![None; columns],
             labelled: Vec::new(),
+            has_overflowed: false,
+            unreported_overflow: None,
             is_in_use: false,
         }
     }
@@ -249,12 +255,17 @@ impl HypothesisCatalog {
         };
         if let Some(known) = self.labelled.iter_mut().find(is_same) {
             known.idle_epochs = 0;
-        } else if self.labelled.len() < OPTIONS.max_labelled_channels {
-            self.labelled.push(LabelledChannel {
-                channel: Channel { column, label: Some(label.into()) },
-                idle_epochs: 0,
-            });
+            return CatalogChange::None;
+        }
+        let channel = Channel { column, label: Some(label.into()) };
+        let learnt = || self.table.biases().map(|(_, learnt)| learnt).filter(|learnt| learnt.label.is_some());
+        let may_be_learnt = learnt().count() < MAX_LABELLED_CHANNELS || learnt().any(|it| *it == channel);
+        if may_be_learnt && self.labelled.len() < MAX_LABELLED_CHANNELS {
+            self.labelled.push(LabelledChannel { channel, idle_epochs: 0 });
             return CatalogChange::Structure;
+        }
+        if !std::mem::replace(&mut self.has_overflowed, true) {
+            self.unreported_overflow = Some(channel);
         }
         CatalogChange::None
     }

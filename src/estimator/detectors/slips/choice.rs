@@ -4,17 +4,23 @@
 //! runs the window of recent epochs again with the slip as an unknown, and *upholds* the slip if it is significant
 //! and plausible.
 
-use super::bank::{SlipCandidate, TIE};
+use std::borrow::Cow;
+
+use super::bank::{GlrTest, SlipCandidate, TIE};
 use super::catalog::SlipHypothesis;
 use super::confirmation::Confirmation;
+use super::ramp::confirm_ramp;
+use super::rivals::RunnerUp;
 use super::{ConfirmedSlip, SlipDetector, SlipProposal};
 use crate::estimator::EstimatorConfig;
 use crate::estimator::context::EpochContext;
 use crate::estimator::log::EpochLog;
+use crate::estimator::timeline::Timeline;
 use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::Cause;
 
-/// The most candidates that are confirmed in one epoch. Each new one costs a rerun of the window.
+/// The most candidates that are confirmed in one epoch. Each new one costs a rerun of the window, or up to
+/// four if it may be a ramp.
 const MAX_CONFIRMATIONS: usize = 8;
 
 /// Returns whether a slip of this age has been observed in enough epochs, or is about to leave the window.
@@ -29,7 +35,7 @@ fn wait_if(is_likely: bool) -> SlipProposal {
 
 /// A confirmation with its hypothesis.
 struct Tried<'a> {
-    hypothesis: &'a SlipHypothesis,
+    hypothesis: Cow<'a, SlipHypothesis>,
     confirmation: Confirmation,
 }
 
@@ -59,16 +65,16 @@ fn select_best(tried: &[Tried<'_>]) -> Option<usize> {
 /// Returns whether `other` is a different explanation that fits about as well as `best`.
 fn is_alternative(other: &Tried<'_>, best: &Tried<'_>) -> bool {
     other.confirmation.cost_reduction >= best.confirmation.cost_reduction - ALTERNATIVE_MARGIN
-        && !other.hypothesis.overlaps(best.hypothesis)
+        && !other.hypothesis.overlaps(&best.hypothesis)
 }
 
 impl SlipDetector {
     /// Confirms the bank's best candidates, and proposes the one that explains the window best.
-    pub(super) fn choose(&mut self, epoch: &EpochContext<'_>, log: &EpochLog) -> SlipProposal {
+    pub(super) fn choose(&mut self, epoch: &EpochContext<'_>, timeline: &Timeline) -> SlipProposal {
         if self.bank.is_quiet() {
             return SlipProposal::None;
         }
-        let (config, tests) = (epoch.config(), &self.bank.tests);
+        let (config, tests, log) = (epoch.config(), &self.bank.tests, &timeline.log);
         let mut candidates = Vec::from_iter((0..tests.len()).flat_map(|test| self.bank.candidates(test)));
         let failing = || candidates.iter().filter(|candidate| candidate.margin > 0.0);
         if !failing().any(|candidate| has_lasted(log, candidate.age, config)) {
@@ -78,20 +84,23 @@ impl SlipDetector {
         // the columns decides.
         candidates.sort_by_key(|candidate| &tests[candidate.test].hypothesis.id);
         candidates.sort_by(|a, b| (b.priority() as f32).total_cmp(&(a.priority() as f32)));
+        let onsets = self.bank.onsets();
         let trials = &mut self.bank.trials;
         let confirm = |candidate: &SlipCandidate| {
             let test = &tests[candidate.test];
-            Some(Tried {
-                hypothesis: &test.hypothesis,
-                confirmation: Confirmation::run(epoch, log, test, *candidate, trials)?,
+            let step = Confirmation::run(epoch, log, test, *candidate, trials)?;
+            Some(match confirm_ramp(epoch, timeline, test, &step, onsets, trials) {
+                Some((ramp, confirmation)) => Tried { hypothesis: Cow::Owned(ramp), confirmation },
+                None => Tried { hypothesis: Cow::Borrowed(&test.hypothesis), confirmation: step },
             })
         };
         let mut tried = Vec::from_iter(candidates.iter().take(MAX_CONFIRMATIONS).filter_map(confirm));
-        self.bank.trials.keep_latest(MAX_CONFIRMATIONS);
+        let may_drift = epoch.columns().iter().any(|column| column.may_drift);
+        self.bank.trials.keep_latest(MAX_CONFIRMATIONS * if may_drift { 4 } else { 1 });
 
         let Some(position) = select_best(&tried) else { return propose_without_slip(epoch, log, &tried) };
         let best = tried.remove(position);
-        tried.retain(|other| is_alternative(other, &best));
+        let alternatives = || tried.iter().filter(|other| is_alternative(other, &best));
         let age = best.confirmation.candidate.age;
         if !has_lasted(log, age, config) {
             return SlipProposal::Wait;
@@ -100,17 +109,27 @@ impl SlipDetector {
         let differs = |other: &Tried<'_>| {
             (other.confirmation.cost_reduction - best.confirmation.cost_reduction).abs() > TIE
         };
-        let may_separate = self.waited_epochs < config.reset_after && tried.iter().any(differs);
-        let awaits_sensor =
-            !tried.is_empty() && epoch.sensors.awaits_slower_sensor(age as u32, config.reset_after);
+        let may_separate = self.waited_epochs < config.reset_after && alternatives().any(differs);
+        let awaits_sensor = alternatives().next().is_some()
+            && epoch.sensors.awaits_slower_sensor(age as u32, config.reset_after);
         if (may_separate || awaits_sensor) && age < config.window {
             self.waited_epochs = self.waited_epochs.saturating_add(1);
             return SlipProposal::Wait;
         }
+        let alternatives = alternatives().map(|other| other.hypothesis.as_ref().clone()).collect();
+        let runner_up = |Tried { confirmation: Confirmation { candidate, sizes, .. }, .. }| RunnerUp {
+            test: candidate.test,
+            age: candidate.age,
+            sizes,
+        };
         SlipProposal::Adapt(Box::new(ConfirmedSlip {
-            hypothesis: best.hypothesis.clone(),
+            test: GlrTest {
+                hypothesis: best.hypothesis.into_owned(),
+                critical: best.confirmation.test.critical.unwrap_or_default(),
+            },
             confirmation: best.confirmation,
-            alternatives: tried.iter().map(|other| other.hypothesis.clone()).collect(),
+            alternatives,
+            runners_up: tried.into_iter().map(runner_up).collect(),
         }))
     }
 }
@@ -150,7 +169,10 @@ mod tests {
     }
 
     fn upheld(hypothesis: &SlipHypothesis, cost_reduction: f64) -> Tried<'_> {
-        Tried { hypothesis, confirmation: Confirmation::upheld_with(cost_reduction) }
+        Tried {
+            hypothesis: Cow::Borrowed(hypothesis),
+            confirmation: Confirmation::upheld_with(cost_reduction),
+        }
     }
 
     #[test]

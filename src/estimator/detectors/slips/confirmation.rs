@@ -206,7 +206,7 @@ fn rests_on_stuck_sensor(epoch: &EpochContext<'_>, branch: &Branch, targets: &[S
     let is_biased = |equation: &Equation| {
         targets.iter().any(|target| match target {
             SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
-            SlipTarget::Jump(_) => false,
+            _ => false,
         })
     };
     let biased = equations().filter(|(equation, _)| is_biased(equation));

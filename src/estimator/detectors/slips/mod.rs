@@ -7,6 +7,8 @@
 //! those that hold. The arbiter adapts to a slip by the same rerun, so the estimate stays an ordinary
 //! least-squares solution that the batch solver can verify.
 //!
+//! A bias may also be confirmed as a [`ramp`], and the [`rivals`] revise a choice that later data contradict.
+//!
 //! The bank's arithmetic begins at [`search`], and a confirmation's rerun is a [`trial`].
 
 mod adjoint;
@@ -19,7 +21,9 @@ mod drift;
 mod history;
 mod matched_filters;
 mod persistent_motion;
+mod ramp;
 mod rejected;
+mod rivals;
 mod screen;
 mod search;
 mod signatures;
@@ -30,17 +34,21 @@ mod trial;
 
 use std::sync::Arc;
 
+use crate::estimator::branch::FilterState;
 use crate::estimator::context::{EpochContext, RunSettings};
 use crate::estimator::log::EpochLog;
 use crate::estimator::step::Transition;
 use crate::estimator::timeline::Timeline;
 use crate::model::{SlipTarget, VariableTable};
-use crate::record::{Cause, Event, LazyWindow, SlipReport};
+use crate::record::{Cause, EstimatorFault, Event, LazyWindow, SlipReport};
 pub(crate) use bank::GlrBank;
+use bank::GlrTest;
 use catalog::{CatalogChange, SlipHypothesis};
 pub(crate) use catalog::{HypothesisCatalog, LabelledChannel, Resemblance};
 use confirmation::Confirmation;
 pub(crate) use drift::DriftMonitor;
+use rivals::RunnerUp;
+pub(crate) use rivals::{Finding, Rival, Rivals};
 pub(crate) use search::MIN_SCREENED_TARGETS;
 
 /// Rejected values make a slip only if they come from at least this many epochs.
@@ -64,10 +72,12 @@ pub(in crate::estimator) enum SlipProposal {
 /// A slip that its confirmation upheld.
 #[derive(Debug)]
 pub(in crate::estimator) struct ConfirmedSlip {
-    hypothesis: SlipHypothesis,
+    test: GlrTest,
     confirmation: Confirmation,
     /// Other hypotheses that explain the window about as well.
     alternatives: Vec<SlipHypothesis>,
+    /// All other candidates that were confirmed, however they fit.
+    runners_up: Vec<RunnerUp>,
 }
 
 impl ConfirmedSlip {
@@ -77,7 +87,7 @@ impl ConfirmedSlip {
     }
 
     pub fn targets(&self) -> &[SlipTarget] {
-        &self.hypothesis.targets
+        &self.test.hypothesis.targets
     }
 }
 
@@ -89,6 +99,7 @@ pub(crate) struct SlipDetector {
     /// so it is not stored.
     pub bank: GlrBank,
     pub drift: DriftMonitor,
+    pub rivals: Rivals,
     /// The epochs that a confirmed slip has waited for its cause to become clear.
     pub waited_epochs: u32,
     /// The major epochs since the start or the last declared step, that epoch included.
@@ -102,6 +113,7 @@ impl SlipDetector {
             catalog: HypothesisCatalog::new(table, columns),
             bank: GlrBank::default(),
             drift: DriftMonitor::default(),
+            rivals: Rivals::default(),
             waited_epochs: 0,
             epochs_since_start: 0,
         }
@@ -175,10 +187,14 @@ impl SlipDetector {
     }
 
     /// Proposes what to do about the window. The arbiter calls this again after each adaptation.
-    pub(in crate::estimator) fn propose(&mut self, epoch: &EpochContext<'_>, log: &EpochLog) -> SlipProposal {
-        match self.choose(epoch, log) {
+    pub(in crate::estimator) fn propose(
+        &mut self,
+        epoch: &EpochContext<'_>,
+        timeline: &Timeline,
+    ) -> SlipProposal {
+        match self.choose(epoch, timeline) {
             undecided @ (SlipProposal::None | SlipProposal::Wait) => self
-                .find_persistent_motion(epoch, log)
+                .find_persistent_motion(epoch, &timeline.log)
                 .map_or(undecided, |slip| SlipProposal::Adapt(Box::new(slip))),
             proposal => proposal,
         }
@@ -194,9 +210,18 @@ impl SlipDetector {
         self.epochs_since_start.checked_sub(age)
     }
 
-    /// Describes a slip for its event, after the window has been adapted to it.
-    pub(in crate::estimator) fn report(&self, slip: ConfirmedSlip) -> SlipReport {
-        let ConfirmedSlip { hypothesis, confirmation, mut alternatives } = slip;
+    /// Describes a slip for its event. `adapted` is the state after the window has been adapted to it.
+    pub(in crate::estimator) fn report(
+        &self,
+        slip: ConfirmedSlip,
+        epoch: &EpochContext<'_>,
+        adapted: &FilterState,
+    ) -> SlipReport {
+        let ConfirmedSlip { test: GlrTest { hypothesis, .. }, confirmation, mut alternatives, .. } = slip;
+        let [sizes, rates] = match ramp::is_ramp(&hypothesis.targets) {
+            true => ramp::present_biases(&hypothesis.targets, adapted, epoch.columns()),
+            false => [confirmation.sizes, Vec::new()],
+        };
         // An alternative that is still a candidate is a second slip, and not another explanation of this one.
         alternatives.retain(|other| !self.bank.has_candidate(&other.targets));
         let mut alternatives = Vec::from_iter(alternatives.into_iter().map(|other| (other.cause, other.id)));
@@ -208,9 +233,20 @@ impl SlipDetector {
             cause: hypothesis.cause,
             onset: confirmation.onset,
             test: confirmation.test,
-            sizes: confirmation.sizes,
+            sizes,
+            rates,
+            revised: Vec::new(),
             alternatives: inseparable.chain(alternatives).collect(),
         }
+    }
+
+    /// Returns the event for the first label that has got no bias hypothesis, if that happened in this epoch.
+    pub(in crate::estimator) fn take_label_overflow(&mut self, epoch: &EpochContext<'_>) -> Option<Event> {
+        let id = self.catalog.unreported_overflow.take()?.id(epoch.columns());
+        Some(Event::fault(
+            &epoch.rows[0],
+            EstimatorFault::TooManyLabels { id: &id, limit: catalog::MAX_LABELLED_CHANNELS },
+        ))
     }
 
     /// Ends an epoch after all corrections, and returns an event if the drift alarm changes.

@@ -34,9 +34,10 @@ impl SlipDetector {
             let mut confirmation = Confirmation::run(epoch, log, test, candidate, &mut Trials::default())?;
             confirmation.onset = contradicting.last()?.rows[0].time;
             (confirmation.test.failed() && confirmation.rejected < latest.rejected).then(|| ConfirmedSlip {
-                hypothesis: test.hypothesis.clone(),
+                test: test.clone(),
                 confirmation,
                 alternatives: Vec::new(),
+                runners_up: Vec::new(),
             })
         };
         let confirmed = self.bank.tests.iter().enumerate().filter_map(confirm);

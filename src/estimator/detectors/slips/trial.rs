@@ -9,12 +9,14 @@ use crate::estimator::branch::Branch;
 use crate::estimator::context::EpochContext;
 use crate::estimator::log::EpochLog;
 use crate::estimator::step::EpochFit;
+use crate::model::SlipTarget;
 
 /// One slip with one onset, as far as it has run.
 #[derive(Debug, Clone)]
 pub(super) struct Trial {
-    /// The position of the hypothesis among the bank's tests, and the age of the onset.
-    test: usize,
+    /// What slips, the critical value of its test, and the age of the onset.
+    targets: Vec<SlipTarget>,
+    critical: f64,
     age: usize,
     /// The number of epochs that have been run, minor ones included.
     epochs: usize,
@@ -56,18 +58,23 @@ impl Trials {
         now: &EpochContext<'_>,
         log: &EpochLog,
         test: &GlrTest,
-        SlipCandidate { test: position, age, .. }: SlipCandidate,
+        SlipCandidate { age, .. }: SlipCandidate,
     ) -> Option<&Trial> {
         let epochs = log.since(age).count();
         // A kept trial must run at least one new epoch, because another trial may have taken its `StepOutcome`.
-        let is_usable = |trial: &Trial| (trial.test, trial.age) == (position, age) && trial.epochs < epochs;
+        let is_usable = |trial: &Trial| {
+            (trial.age, trial.critical) == (age, test.critical)
+                && trial.targets == test.hypothesis.targets
+                && trial.epochs < epochs
+        };
         let kept = self.0.iter().position(is_usable);
         let has_buffers = kept.is_some_and(|kept| kept + 1 == self.0.len());
         let mut trial = match kept {
             Some(kept) => self.0.remove(kept),
             None => {
                 let branch = Branch::at(log.state_before(age, now.settings)?);
-                Trial { test: position, age, epochs: 0, branch, totals: TrialTotals::default() }
+                let (targets, critical) = (test.hypothesis.targets.clone(), test.critical);
+                Trial { targets, critical, age, epochs: 0, branch, totals: TrialTotals::default() }
             }
         };
         // The trials hand on one set of buffers, which are several times as large as a state. The last trial has them.
