@@ -179,8 +179,8 @@ impl CollocationStep {
         let mut has_converged = true;
         for variable in 0..moving {
             let derivatives = &self.system[(unknowns - moving + variable) * width + unknowns + 1..];
-            for other in 0..start.len() {
-                self.transition[(variable, other)] = f64::from(variable == other) + derivatives[other];
+            for (other, derivative) in derivatives[..start.len()].iter().enumerate() {
+                self.transition[(variable, other)] = f64::from(variable == other) + derivative;
             }
             let (mut largest_stage, mut largest_correction) = (0.0_f64, 0.0_f64);
             for index in (variable..unknowns).step_by(moving) {
