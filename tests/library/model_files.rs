@@ -36,7 +36,7 @@ fn a_common_mistake_in_a_formula_file_gets_its_remedy() {
     let sound = "kind = 'formula'\nequations = ['y = x']\n[parameters]\nx = {}\n[observed]\ny = { sd = 1 }\n";
     for (from, to, line, cause) in [
         ("{}", "{ unit = 'm' }", 4, "`unit` is only for angles"),
-        ("{}", "{ unit = 'deg/s' }", 4, "write unit_name = \"deg/s\""),
+        ("{}", "{ unit = 'deg/s' }", 4, "as in unit = \"deg\""),
         ("{}", "{ unit = 'degrees' }", 4, "write \"deg\" instead"),
         ("{}", "{ unit = 'grad' }", 4, "write \"gon\" instead"),
         ("{}", "{ unit = deg }", 4, "needs quotes"),

@@ -1,7 +1,8 @@
 //! The rules by which the arbiter accepts or refuses proposals. All of the rules are pure functions in this module.
 //!
-//! Corrections take precedence in this order: a declared step, the loss of an alignment, the revision of an earlier slip,
-//! a new slip, the reinstatement of rejected values, a reset, and a new alignment. The more specific explanation comes first.
+//! Corrections take precedence in this order: a declared step, the loss of an alignment, the revision of an earlier
+//! slip, a new slip, the reinstatement of rejected values, a reset, and a new alignment. The more specific explanation
+//! comes first.
 //!
 //! A *slip* is a lasting jump or bias that began within the *window* of recent epochs. To *reinstate* rejected
 //! values is to use them after all. A *reset* replaces the main filter by a *candidate* that fits the values which

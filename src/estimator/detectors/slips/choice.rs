@@ -20,7 +20,7 @@ use crate::quality::ALTERNATIVE_MARGIN;
 use crate::record::Cause;
 
 /// The most candidates that are confirmed in one epoch. Each new one costs a rerun of the window, or up to
-/// four if it may be a ramp.
+/// five if it may be a ramp.
 const MAX_CONFIRMATIONS: usize = 8;
 
 /// Returns whether a slip of this age has been observed in enough epochs, or is about to leave the window.

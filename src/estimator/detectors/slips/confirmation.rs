@@ -91,18 +91,7 @@ impl Confirmation {
     /// one by one.
     pub(super) fn shows_values_sound(&self, now: &EpochContext<'_>, log: &EpochLog) -> bool {
         let Some(max_cost) = self.max_sound_cost else { return false };
-        let Some(before) = log.state_before(self.candidate.age, now.settings) else { return false };
-        let (mut branch, mut cost) = (Branch::at(before), 0.0);
-        for logged in log.since(self.candidate.age) {
-            let with_all_values =
-                EpochContext { selection: Some(&[]), ..logged.context(now.settings.without_gains()) };
-            branch.step(&with_all_values, &logged.transition);
-            if branch.outcome.has_failed {
-                return false;
-            }
-            cost += branch.outcome.update.whitened.statistic;
-        }
-        cost <= max_cost
+        cost_of_all_values(now, log, self.candidate.age, &[]).is_some_and(|cost| cost <= max_cost)
     }
 
     /// Returns an upheld confirmation for tests of the choice among several.
@@ -121,6 +110,29 @@ impl Confirmation {
             max_sound_cost: None,
         }
     }
+}
+
+/// Returns the χ² of the epochs from this `age` on if no value is tested, and there is a slip in `targets`, which may be
+/// empty. Returns `None` if an epoch cannot be solved.
+pub(super) fn cost_of_all_values(
+    now: &EpochContext<'_>,
+    log: &EpochLog,
+    age: usize,
+    targets: &[SlipTarget],
+) -> Option<f64> {
+    let (mut branch, mut cost) = (Branch::at(log.state_before(age, now.settings)?), 0.0);
+    for (position, logged) in log.since(age).enumerate() {
+        let with_slip =
+            (position == 0 && !targets.is_empty()).then(|| logged.transition.with_slip(targets, false));
+        let with_all_values =
+            EpochContext { selection: Some(&[]), ..logged.context(now.settings.without_gains()) };
+        branch.step(&with_all_values, with_slip.as_ref().unwrap_or(&logged.transition));
+        if branch.outcome.has_failed {
+            return None;
+        }
+        cost += branch.outcome.update.whitened.statistic;
+    }
+    Some(cost)
 }
 
 /// The size of a slip, as the variables that a rerun added for it have estimated it.

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 use super::bank::{GlrTest, SlipCandidate};
 use super::catalog::SlipHypothesis;
-use super::confirmation::Confirmation;
+use super::confirmation::{Confirmation, cost_of_all_values};
 use super::trial::Trials;
 use crate::estimator::branch::FilterState;
 use crate::estimator::context::EpochContext;
@@ -75,13 +75,16 @@ pub(super) fn confirm_ramp(
     }
     let hypothesis = test.hypothesis.clone();
     test.hypothesis.targets = mimic_of(&hypothesis.targets, epoch, timeline);
-    let mimic = trials.run(epoch, &timeline.log, &test, ramp.candidate)?;
+    let mimic = trials.run(epoch, &timeline.log, &test, ramp.candidate)?.totals;
+    // If the mimic rejects one of its first values by chance, it rejects all that follow. So it is also run untested.
+    let untested = cost_of_all_values(epoch, &timeline.log, ramp.candidate.age, &test.hypothesis.targets);
+    let mimic_reduction = mimic.cost_reduction + untested.map_or(0.0, |cost| (mimic.cost - cost).max(0.0));
     // Other slips since the onset were fitted to a state that did not move. They help the ramp, and the mimic may well
     // have needed none of them.
     let other_slips =
         timeline.log.since(ramp.candidate.age).filter(|logged| logged.transition != Transition::Continue);
     let margin = MIMIC_MARGIN * (1 + other_slips.count()) as f64;
-    (ramp.cost_reduction >= mimic.totals.cost_reduction + margin).then_some((hypothesis, ramp))
+    (ramp.cost_reduction >= mimic_reduction + margin).then_some((hypothesis, ramp))
 }
 
 /// Returns the slip of variables that would look like a growing bias in these `targets`.
