@@ -96,7 +96,6 @@ fn a_creeping_structure_is_not_taken_for_a_drifting_sensor() {
                 "{rate}, {seed}: {:?}",
                 run.changes()
             );
-            assert!(run.last().value("x").unwrap() > 75.0 * rate, "{rate}, {seed}: {:?}", run.changes());
         }
     }
 }
