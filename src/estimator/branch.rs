@@ -119,6 +119,14 @@ impl Branch {
         std::mem::swap(&mut self.journal, &mut fork.journal);
     }
 
+    /// Works like [`replace_by`](Self::replace_by), but keeps this branch's tests of the current epoch, so that the
+    /// record shows the tests against the estimate that was published before.
+    pub(super) fn replace_keeping_tests(&mut self, fork: &mut Self) {
+        let first_tests = self.outcome.take_tests();
+        self.replace_by(fork);
+        self.outcome.restore_tests(first_tests);
+    }
+
     /// Goes back to the state `before`, which the branch had this many `epochs` ago.
     pub(super) fn rewind(&mut self, before: FilterState, epochs: usize) {
         self.state = before;

@@ -66,7 +66,8 @@ impl Solution<'_> {
         }
         let (table, values) = (self.state.variables.table(), self.state.variables.values());
         for (index, key) in table.rates() {
-            if let Some((_, channel)) = table.biases().find(|&(bias, _)| table.find(key) == Some(bias)) {
+            let drifting = table.find(key);
+            if let Some((_, channel)) = table.biases().find(|&(bias, _)| Some(bias) == drifting) {
                 let name = format!("{}{}", channel.id(&config.columns.all), RATE_SUFFIXES[1]);
                 add_bias(name.into(), values[index], self.sd(&[(index, 1.0)]));
             }

@@ -64,6 +64,7 @@ pub struct Column {
     /// Whether each value holds until the next, and the value that holds before the first.
     pub(crate) is_held: bool,
     pub(crate) start: Option<f64>,
+    /// Whether the sensor's bias may grow steadily.
     pub(crate) may_drift: bool,
 }
 

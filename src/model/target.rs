@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::{Channel, Column, VariableTable};
+use super::{Channel, Column, Row, VariableTable};
 use crate::base::error::unknown_name_message;
 
 /// One dimension of a slip.
@@ -36,6 +36,12 @@ impl SlipTarget {
             Self::Jump(key) => table.find(key),
             Self::Bias(_) | Self::Rate(_) => None,
         }
+    }
+
+    /// Returns whether the target is a bias that acts on the value in this column of `row`.
+    #[inline]
+    pub(crate) fn is_bias_of(&self, row: &Row, column: usize) -> bool {
+        matches!(self, Self::Bias(channel) if channel.contains(row, column))
     }
 
     /// Resolves a name that a user gave: a variable or a group of variables, or else a sensor, which may have a label

@@ -42,8 +42,8 @@ impl Variable {
 /// The variables of one stream, with their nominal values. Index it with a [`Variable`].
 ///
 /// Beside the model's own variables, this type holds the sensor biases that the estimator has detected (slips).
-/// Their keys are `bias of COLUMN` and `bias of COLUMN[LABEL]`, and a bias that grows also has `rate of KEY`.
-/// The estimator applies them to the equations itself.
+/// The key of a bias is `bias of COLUMN` or `bias of COLUMN[LABEL]`, and a bias that grows also has `rate of KEY`.
+/// The estimator applies the biases to the equations itself.
 #[derive(Debug, Default)]
 pub struct Variables {
     table: Arc<VariableTable>,

@@ -137,7 +137,7 @@ struct LikelihoodProfile<'a, F> {
 impl<F: Fn(&[f64]) -> Option<Vec<Innovation>> + Sync> LikelihoodProfile<'_, F> {
     /// Restrains one poorly determined setting, or returns `None` if none is left.
     ///
-    /// Those that can keep their `start` values come first, because holding them may determine the others.
+    /// Settings that can keep their `start` values come first, because holding them may determine the others.
     /// `refused_starts` collects the settings that cannot, so that none is tried twice.
     fn restrain_one(&mut self, start: &[f64], refused_starts: &mut Vec<usize>) -> Option<RestrainedSetting> {
         let max_loss = RestraintOptions::DEFAULT.max_start_loss;

@@ -169,10 +169,7 @@ impl<'a> Arbiter<'a> {
             && let Some(mut candidate) = detector.candidate.take()
         {
             let report = detector.report(epoch, &main.outcome);
-            // The record shows the tests against the estimate that was published before.
-            let first_tests = main.outcome.take_tests();
-            main.replace_by(&mut candidate);
-            main.outcome.restore_tests(first_tests);
+            main.replace_keeping_tests(&mut candidate);
             detector.clear();
             self.decisions.has_reset = true;
             self.events.extend(report.map(|report| Event::reset(&epoch.rows[0], report)));

@@ -24,7 +24,8 @@ struct IntegrationOptions {
     /// The largest error estimate of a variable in one step, as a share of its peak. The estimate is that of the whole
     /// step, and the halves are about 30 times more accurate.
     state_tolerance: f64,
-    /// The same for an entry of Φ. It is wider because Φ only carries errors, which are small themselves.
+    /// The largest error estimate of an entry of the transition matrix Φ in one step. This tolerance is wider than
+    /// `state_tolerance` because Φ only carries errors, which are small themselves.
     transition_tolerance: f64,
     /// The most steps that the first pass attempts. Its results only set the tolerances of the second.
     max_first_pass_steps: usize,

@@ -182,7 +182,7 @@ impl InputActivity {
     }
 }
 
-/// Rounds seconds for a message, to hide the rounding errors of time stamps.
+/// Rounds seconds to microseconds, so that the rounding errors of time stamps affect no comparison or message.
 fn rounded(seconds: f64) -> f64 {
     (seconds * 1e6).round() / 1e6
 }

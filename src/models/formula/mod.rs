@@ -31,9 +31,10 @@ use crate::base::sparse::Gradient;
 use crate::base::unit::{AngleRange, AngleUnit};
 use crate::model::{
     ConstraintId, Epoch, Equations, Motion, ObservationFunction, Outputs, Row, Schema, Screening, System,
-    Term, Variable, VariableEditor, Variables,
+    Term, VariableEditor, Variables,
 };
 use crate::models::file::{ModelFile, NoiseSetting};
+use crate::models::has_declared_variables;
 use conditions::ConditionEquation;
 use inputs::{HeldValues, Input, InputMonitor};
 use motion::EquationsOfMotion;
@@ -255,9 +256,7 @@ impl System for FormulaSystem {
     }
 
     fn is_consistent(&self, state: &FormulaState, variables: &Variables) -> bool {
-        let mut keys = self.schema.keys().enumerate();
-        state.inputs.values.len() == self.inputs.len()
-            && keys.all(|(index, key)| variables.find(key) == Some(Variable::at(index)))
+        state.inputs.values.len() == self.inputs.len() && has_declared_variables(&self.schema, variables)
     }
 
     fn preprocessor(&self) -> Option<InputMonitor> {

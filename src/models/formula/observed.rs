@@ -81,7 +81,7 @@ impl FormulaBuilder<'_> {
     /// Returns whether the text of an `sd` is a formula, and neither a number nor the title of a column.
     ///
     /// A title may contain any character, so `sd-east`, `sd/m` and `sd (m)` are titles although they look like formulas.
-    /// That does not apply to the names of constants and inputs.
+    /// A well-formed text that uses the name of a constant or an input is a formula all the same.
     fn is_formula(&self, text: &str) -> bool {
         if text.starts_with(|first: char| first.is_ascii_digit() || ".+-".contains(first)) {
             return split_duration(text).0.parse::<f64>().is_err();

@@ -9,10 +9,7 @@ use nalgebra::{Matrix2, Vector2, Vector3};
 use serde::{Deserialize, Serialize};
 
 use super::screening::screen_rows;
-use super::{
-    GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, has_declared_variables,
-    report_local_position,
-};
+use super::{GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, report_local_position};
 use crate::base::columns::fix::{GLOBAL, SD, VELOCITY, VELOCITY_SD};
 use crate::base::columns::range::RANGE;
 use crate::base::sparse::dot;
@@ -20,6 +17,7 @@ use crate::model::{
     Dynamics, Epoch, Equations, Motion, NoPreprocessor, Outputs, Parameter, Row, Schema, Screening, System,
     Term, VariableEditor, Variables,
 };
+use crate::models::has_declared_variables;
 use crate::models::receiver::fixes::{
     AXES, AxisObservation, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, has_triple, observe_triple,
     report_known_position,

@@ -17,9 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::columns::fix::{LOCAL, SD};
 use crate::base::columns::range::RANGE;
 use crate::base::error::Error;
-use crate::model::{
-    ColumnId, Outputs, PositionAxis, Row, Schema, Term, Variables, fix_columns, pseudorange_columns,
-};
+use crate::model::{ColumnId, Outputs, PositionAxis, Row, Schema, Term, fix_columns, pseudorange_columns};
 use crate::models::file::{KnownStep, ModelFile, NoiseSetting};
 use crate::models::receiver::fixes::has_global_fixes;
 use crate::models::receiver::settings::FixWeighting;
@@ -110,12 +108,4 @@ fn report_local_position(metres: [f64; 3], gradients: [&[Term]; 3], outputs: &mu
     outputs.add("east", metres[1], gradients[1]).position(PositionAxis::East);
     outputs.add("north", metres[0], gradients[0]).position(PositionAxis::North);
     outputs.add("up", metres[2], gradients[2]).position(PositionAxis::Up);
-}
-
-/// Returns whether the variables that `schema` declares are at their indices in `variables`.
-fn has_declared_variables(schema: &Schema, variables: &Variables) -> bool {
-    schema
-        .keys()
-        .enumerate()
-        .all(|(index, key)| variables.find(key).is_some_and(|found| found.index() == index))
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::base::time::Time;
-use crate::model::{Epoch, JacobianChecker, System, Variable};
+use crate::model::{Epoch, JacobianChecker, System, Variable, Variables};
 
 const DAY_SECONDS: f64 = 86_400.0;
 const LOCAL_FIX: [(&str, f64); 3] = [("east", 1.0), ("north", 2.0), ("up", 3.0)];

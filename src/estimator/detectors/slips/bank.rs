@@ -296,8 +296,7 @@ fn bias_target(
     }
     let first = biases.partition_point(|&(column, _)| column < equation.column);
     let of_column = biases[first..].iter().take_while(|&&(column, _)| column == equation.column);
-    of_column.map(|&(_, position)| position).find(|&position| match &targets[position].target {
-        SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
-        _ => false,
-    })
+    let acts =
+        |&position: &usize| targets[position].target.is_bias_of(&epoch.rows[equation.row], equation.column);
+    of_column.map(|&(_, position)| position).find(acts)
 }

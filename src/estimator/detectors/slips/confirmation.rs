@@ -216,10 +216,7 @@ impl<'a> SlipSize<'a> {
 fn rests_on_stuck_sensor(epoch: &EpochContext<'_>, branch: &Branch, targets: &[SlipTarget]) -> bool {
     let equations = || branch.outcome.update.prefit.iter();
     let is_biased = |equation: &Equation| {
-        targets.iter().any(|target| match target {
-            SlipTarget::Bias(channel) => channel.contains(&epoch.rows[equation.row], equation.column),
-            _ => false,
-        })
+        targets.iter().any(|target| target.is_bias_of(&epoch.rows[equation.row], equation.column))
     };
     let biased = equations().filter(|(equation, _)| is_biased(equation));
     let observed = Vec::from_iter(biased.flat_map(|(_, gradient)| gradient.iter().map(|term| term.0)));

@@ -98,11 +98,7 @@ pub(super) fn mimic_of(
     timeline: &Timeline,
 ) -> Vec<SlipTarget> {
     let (nominal, motion) = (&timeline.branch.state.nominal, &timeline.branch.outcome.motion);
-    let is_biased = |row: &Row, column: usize| {
-        targets
-            .iter()
-            .any(|target| matches!(target, SlipTarget::Bias(channel) if channel.contains(row, column)))
-    };
+    let is_biased = |row: &Row, column: usize| targets.iter().any(|target| target.is_bias_of(row, column));
     let has_value = |row: &Row| row.filled_columns().any(|column| is_biased(row, column));
     let (mut equations, mut observed) = (Equations::default(), BTreeSet::new());
     if let Some(logged) = timeline.log.iter().rfind(|logged| logged.rows.iter().any(has_value))

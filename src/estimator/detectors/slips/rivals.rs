@@ -193,7 +193,7 @@ impl SlipDetector {
 
     /// Returns the tests whose hypotheses may become rivals of `slip`, each with the age of its onset and its sizes.
     ///
-    /// These are the biases of sensors that may drift, and jumps if the chosen slip is such a bias. So a model without
+    /// A rival is the bias of a sensor that may drift, or a jump if the chosen slip is such a bias. So a model without
     /// such sensors has no rivals.
     fn rival_hypotheses<'a>(
         &'a self,
@@ -287,10 +287,7 @@ impl Rivals {
         let mut winner = self.list.remove(position);
         let (finding, lead, withdrawn) = (winner.finding.take()?, winner.lead, winner.disputed.len());
         let old_journal = main.journal.fork(winner.epochs);
-        // The record shows the tests against the estimate that was published before.
-        let first_tests = main.outcome.take_tests();
-        main.replace_by(&mut winner.branch);
-        main.outcome.restore_tests(first_tests);
+        main.replace_keeping_tests(&mut winner.branch);
         winner.branch.journal = old_journal;
 
         let is_close = |rival: &&Rival| rival.lead > lead - OPTIONS.decisive_lead;

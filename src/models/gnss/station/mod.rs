@@ -19,10 +19,7 @@ use nalgebra::{Vector2, Vector3};
 use smallvec::SmallVec;
 
 use super::screening::screen_rows;
-use super::{
-    GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, has_declared_variables,
-    report_local_position,
-};
+use super::{GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, report_local_position};
 use crate::base::columns::fix::{GLOBAL, SD};
 use crate::base::sparse::dot;
 use crate::model::{
@@ -30,6 +27,7 @@ use crate::model::{
     Term, VariableEditor, Variables,
 };
 use crate::models::file::KnownStep;
+use crate::models::has_declared_variables;
 use crate::models::receiver::fixes::{
     AXES, AxisObservation, InvalidFix, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, observe_triple,
     report_known_position,
