@@ -16,7 +16,7 @@ const ECCENTRICITY_SQUARED: f64 = 6.694_379_990_14e-3;
 /// The range error, in metres, that a clock error of one millisecond causes.
 pub const MILLISECOND: f64 = 299_792.458;
 /// The latitude and longitude in degrees, and the height in metres, at which every path begins.
-const ORIGIN: [f64; 3] = [-33.4, 151.2, 80.0];
+pub const ORIGIN: [f64; 3] = [-33.4, 151.2, 80.0];
 /// The degrees of latitude in a metre north, and of longitude in a metre east, near the origin.
 const DEGREES_PER_METRE: [f64; 2] = [1.0 / 110_913.0, 1.0 / 93_028.0];
 
@@ -95,6 +95,19 @@ pub fn aircraft() -> Path {
     })
 }
 
+/// Returns the path of a robot that creeps north at 0.3 m/s, too gently for the fixes to show its heading.
+/// That is 130° for the first 6 s. The robot then rocks a little, and turns by `swing` degrees to the right
+/// and back, in 20 s each way.
+pub fn creeping_robot(swing: f64) -> Path {
+    Box::new(move |time| {
+        let wave = |period: f64| (std::f64::consts::PI * (time - 6.0).max(0.0) / period).sin().powi(2);
+        (
+            Vec3::new(0.3 * time, 0.0, 0.0),
+            Vec3::new(4.0 * wave(17.0), 4.0 * wave(23.0), 130.0 + swing * wave(40.0)),
+        )
+    })
+}
+
 /// Converts metres north, east and down from the origin to latitude, longitude and height.
 fn geodetic(place: Vec3) -> [f64; 3] {
     [
@@ -132,7 +145,8 @@ impl Journey {
         }
     }
 
-    fn attitude(&self, time: f64) -> Rotation3<f64> {
+    /// Returns the true rotation from the IMU's axes to north, east and down.
+    pub fn attitude(&self, time: f64) -> Rotation3<f64> {
         let angles = (self.path)(time).1.map(f64::to_radians);
         Rotation3::from_euler_angles(angles.x, angles.y, angles.z)
     }
@@ -240,6 +254,11 @@ impl Journey {
             setup.labelled_row(at(sample.time), [("sat", &*sample.satellite)], sample.values()).unwrap()
         };
         self.range_samples(fault).iter().map(row).collect()
+    }
+
+    /// Returns the IMU's true height in metres.
+    pub fn height(&self, time: f64) -> f64 {
+        geodetic((self.path)(time).0)[2]
     }
 
     /// Returns the speed along the path in m/s, which is negative in reverse.
