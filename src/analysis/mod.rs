@@ -9,6 +9,8 @@
 //! | [`Scenario`] | Times and faults | A [`Simulator`] of rows with their true states |
 //! | [`Estimator::verify`](crate::Estimator::verify) | A journal of epochs | A [`Verification`] against the batch solver |
 
+#[cfg(feature = "cli")]
+pub(crate) mod accuracy;
 pub(crate) mod adjust;
 pub(crate) mod design;
 mod held_inputs;

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use super::dialect::DialectArgs;
 use super::fail_on::parse_event_kind;
 use super::flag_values::{
-    ColumnValues, FaultArg, TimeRangeArg, parse_column, parse_fault, parse_rate, parse_speed,
-    parse_time_range,
+    ColumnValues, FaultArg, OutageArg, TimeRangeArg, parse_column, parse_fault, parse_outage, parse_rate,
+    parse_speed, parse_time_range,
 };
 use super::nats::NatsArgs;
 use super::serve::values::ByteSizeArg;
@@ -104,7 +104,7 @@ pub struct DemoArgs {
 /// The arguments of `seqadj replay`.
 #[derive(Debug, Args)]
 #[command(
-    after_help = "Examples:\n  seqadj replay drive.nmea --events events.jsonl > states.csv\n  seqadj replay -m station pier.csv.gz --column east=dE:mm --dates dmy"
+    after_help = "Examples:\n  seqadj replay drive.nmea --events events.jsonl > states.csv\n  seqadj replay -m station pier.csv.gz --column east=dE:mm --dates dmy\n  seqadj replay -m car.toml imu.csv gnss.csv --outage +60..+75 --outage-every 60 --reference truth.csv"
 )]
 pub struct ReplayArgs {
     #[command(flatten)]
@@ -125,6 +125,15 @@ pub struct ReplayArgs {
     /// Exit with status 3, after writing all output, if an event of one of these kinds was raised, such as limit,slip
     #[arg(long, value_name = "KIND", value_delimiter = ',', value_parser = parse_event_kind)]
     pub fail_on: Vec<EventKind>,
+    /// Withhold the fixes between two times of the log, or between two durations after its start, as in +60..+75; repeatable
+    #[arg(long, value_name = "FROM..TO", value_parser = parse_outage, allow_hyphen_values = true)]
+    pub outage: Vec<OutageArg>,
+    /// Repeat each outage at this interval: seconds, or with a unit such as 2min
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "outage")]
+    pub outage_every: Option<f64>,
+    /// Report the position's error against this true trajectory, its ratio to the stated sd, and the share within the protection levels
+    #[arg(long, value_name = "FILE")]
+    pub reference: Option<PathBuf>,
     /// Write an HTML report with charts and tables to this file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,

@@ -12,8 +12,10 @@ use super::console::Console;
 use super::fail_on::FailOnSink;
 use super::files_in_use::FilesInUse;
 use super::inputs;
+use super::outages::OutageSchedule;
 use super::output::{self, StatePrinter};
 use super::output_file::WriteMode;
+use super::reference::{ComparingSink, Comparison};
 use super::report::{self, ReportingSink};
 use super::run::strict_error;
 use super::serve;
@@ -26,29 +28,51 @@ use crate::{Error, Feed, Input, RowTable, Setup};
 
 /// Runs `seqadj replay`: estimates from the logs, and prints the states and a summary. Returns the exit status.
 pub async fn replay(
-    ReplayArgs { estimation, logs, format, outputs, smooth, covariance, fail_on, report }: ReplayArgs,
+    ReplayArgs {
+        estimation,
+        logs,
+        format,
+        outputs,
+        smooth,
+        covariance,
+        fail_on,
+        outage,
+        outage_every,
+        reference,
+        report,
+    }: ReplayArgs,
 ) -> Result<ExitCode, Error> {
     let mut setup = estimation.setup()?.with_covariances(covariance)?;
     setup.config.smoothing = smooth;
-    let in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
+    let outages = OutageSchedule::new(outage, outage_every, &setup)?;
+    let mut in_use = inputs::files_in_use(estimation.model.as_deref(), &setup, Some(&logs));
+    in_use.extend(reference.iter().map(|reference| inputs::InputSpec::new(reference).location.into()));
     let mut files = FilesInUse::new(&in_use, true)?;
+    let comparison = reference.map(|reference| Comparison::open(&reference, &logs)).transpose()?;
     let events_mode = if logs.is_live() { WriteMode::Live } else { WriteMode::Replace };
     let writes_files = report.is_some() || outputs.events.is_some() || outputs.track.is_some();
     let printer = StatePrinter::new(Some(format), logs.names_a_stream())
         .with_files(&outputs, events_mode, &mut files)?
         .requiring_covariances(covariance)
-        .outliving_reader(writes_files || !fail_on.is_empty());
+        .outliving_reader(writes_files || !fail_on.is_empty() || comparison.is_some());
     let report = files.open_optional("--report", report.as_deref())?;
-    let mut printer = ReportingSink::new(FailOnSink::new(printer, fail_on), report, &setup);
+    let printer = ReportingSink::new(FailOnSink::new(printer, fail_on), report, &setup);
+    let mut sink = ComparingSink { sink: printer, comparison, outages: &outages };
     let engine = if smooth {
-        let mut smoother = SmoothingSink::new(&mut printer);
-        let engine = estimation.run(&setup, &logs, &mut smoother, Some(LogAnalysis::Smoothing)).await?;
+        let mut smoother = SmoothingSink::new(&mut sink);
+        let analysis = Some(LogAnalysis::Smoothing);
+        let engine =
+            estimation.run_with_outages(&setup, &logs, &mut smoother, analysis, Some(&outages)).await?;
         smoother.smooth(&engine).map(|()| engine)?
     } else {
-        estimation.run(&setup, &logs, &mut printer, None).await?
+        estimation.run_with_outages(&setup, &logs, &mut sink, None, Some(&outages)).await?
     };
+    outages.warn_if_unused();
     summary::print(&estimation.describe_model(), &engine);
-    printer.write_page(&report::title(estimation.model.as_deref(), &logs), &engine)?;
+    let ComparingSink { sink: mut printer, comparison, .. } = sink;
+    let accuracy = comparison.map(|comparison| comparison.accuracy);
+    accuracy.iter().for_each(summary::print_to_stderr);
+    printer.write_page(&report::title(estimation.model.as_deref(), &logs), &engine, accuracy.as_ref())?;
     Ok(printer.sink.exit_status())
 }
 

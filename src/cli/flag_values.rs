@@ -1,6 +1,7 @@
 //! Parsers for the values of the flags in `args`. clap prints their error texts after the offending flag.
 
 use crate::Time;
+use crate::base::duration::parse_duration;
 
 /// A fault to simulate, typed as `NAME=SIZE@TIME`.
 #[derive(Debug, Clone)]
@@ -25,6 +26,15 @@ pub struct ColumnValues {
 pub struct TimeRangeArg {
     pub start: Time,
     pub end: Time,
+}
+
+/// An outage of the fixes, typed as `START..END` or as `+SECONDS..+SECONDS`.
+#[derive(Debug, Clone, Copy)]
+pub struct OutageArg {
+    pub start: Time,
+    pub seconds: f64,
+    /// Whether `start` counts from the log's first row.
+    pub is_relative: bool,
 }
 
 /// Parses a playback speed: a positive factor, or `inf`.
@@ -61,4 +71,25 @@ pub fn parse_time_range(text: &str) -> Result<TimeRangeArg, &'static str> {
         Some(TimeRangeArg { start: start.parse().ok()?, end: end.parse().ok()? })
     };
     parse().ok_or("expected two times, such as 300..360")
+}
+
+pub fn parse_outage(text: &str) -> Result<OutageArg, &'static str> {
+    let parse = || {
+        let (start, end) = text.split_once("..")?;
+        let offset = |text: &str| parse_duration(text.trim().strip_prefix('+')?).ok();
+        let (start, is_relative) = match offset(start) {
+            Some(seconds) => (Time::from_seconds(seconds), true),
+            None => (start.parse().ok()?, false),
+        };
+        let seconds = if is_relative {
+            offset(end)? - start.seconds()
+        } else if offset(end).is_some() {
+            // In `300..+15`, the end could count from the outage's start or from that of the log.
+            return None;
+        } else {
+            end.parse::<Time>().ok()?.since(start)?
+        };
+        (seconds > 0.0).then_some(OutageArg { start, seconds, is_relative })
+    };
+    parse().ok_or("expected a time and a later one, such as 300..315, or two durations from the log's start, such as +60..+75")
 }

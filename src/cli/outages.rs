@@ -85,9 +85,14 @@ impl OutageSchedule {
         });
     }
 
+    /// Returns whether a receiver's value has been withheld so far.
+    pub fn has_withheld(&self) -> bool {
+        self.has_withheld.load(Ordering::Relaxed)
+    }
+
     /// Warns if outages were asked for, but no fix lay in any of them.
     pub fn warn_if_unused(&self) {
-        if !self.is_empty() && !self.has_withheld.load(Ordering::Relaxed) {
+        if !self.is_empty() && !self.has_withheld() {
             let start =
                 self.log_start.get().map(|start| format!("; the log starts at {start}")).unwrap_or_default();
             tracing::warn!(

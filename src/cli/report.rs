@@ -7,6 +7,7 @@ use std::path::Path;
 use super::args::InputArgs;
 use super::output::ResultSink;
 use super::output_file::OutputFile;
+use crate::analysis::accuracy::Accuracy;
 use crate::{Engine, Error, Event, Record, ReplayPage, Setup};
 
 /// Composes a report's title from the file names of the inputs and of the model.
@@ -38,8 +39,14 @@ impl<S> ReportingSink<S> {
     }
 
     /// Renders the report and writes it to its file, if a report was requested.
-    pub fn write_page(&mut self, title: &str, engine: &Engine) -> Result<(), Error> {
-        let Some((file, page)) = self.report.take() else { return Ok(()) };
+    pub fn write_page(
+        &mut self,
+        title: &str,
+        engine: &Engine,
+        accuracy: Option<&Accuracy>,
+    ) -> Result<(), Error> {
+        let Some((file, mut page)) = self.report.take() else { return Ok(()) };
+        accuracy.inspect(|accuracy| page.set_accuracy(accuracy));
         write(Some(file), || page.finish(title, engine.summaries()))
     }
 }

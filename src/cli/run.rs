@@ -5,6 +5,7 @@ use tokio_stream::StreamExt;
 
 use super::args::{EstimationArgs, InputArgs};
 use super::console::Console;
+use super::outages::OutageSchedule;
 use super::output::ResultSink;
 use crate::engine::LogAnalysis;
 use crate::{Engine, Error, Event, EventKind, Feed, Input, Output, ParallelEngine, Setup};
@@ -17,6 +18,8 @@ pub struct EngineDriver<'a, S> {
     pub strict: bool,
     /// The total size of the input, if it is known.
     pub input_bytes: Option<u64>,
+    /// The times at which fixes are withheld from the engine.
+    pub outages: Option<&'a OutageSchedule>,
 }
 
 /// The error that ends a run.
@@ -53,7 +56,8 @@ impl<S: ResultSink> EngineDriver<'_, S> {
     /// Processes the feed until it ends or fails, and then finishes or abandons the sink. It is an error if no
     /// observation could be used.
     pub async fn drive(mut self, feed: Feed, engine: &mut Engine) -> Result<(), Error> {
-        match self.estimate(feed, engine).await.and_then(|()| require_observations(engine)) {
+        let outages = self.outages;
+        match self.estimate(feed, engine).await.and_then(|()| require_observations(engine, outages)) {
             Ok(()) => self.sink.finish(),
             Err(RunFailure { error, is_shown_by_events }) => {
                 // The first error is the one to report.
@@ -75,6 +79,7 @@ impl<S: ResultSink> EngineDriver<'_, S> {
                 input_result = Err(error.into());
                 Vec::new()
             });
+            self.outages.inspect(|outages| outages.withhold(&mut inputs));
             let stop = if self.strict { split_off_strict_stop(&mut inputs) } else { None };
             for input in inputs {
                 parallel.push(input, |output| self.handle_output(output, &mut output_error));
@@ -132,10 +137,22 @@ impl EstimationArgs {
         sink: &mut impl ResultSink,
         analysis: Option<LogAnalysis>,
     ) -> Result<Engine, Error> {
+        self.run_with_outages(setup, logs, sink, analysis, None).await
+    }
+
+    /// Works like [`run`](Self::run), but withholds the fixes during the `outages`.
+    pub async fn run_with_outages(
+        &self,
+        setup: &Setup,
+        logs: &InputArgs,
+        sink: &mut impl ResultSink,
+        analysis: Option<LogAnalysis>,
+        outages: Option<&OutageSchedule>,
+    ) -> Result<Engine, Error> {
         let (feed, mut engine) = (logs.feed(Feed::builder(setup)).await?, self.engine(setup, analysis));
         let input_bytes = logs.size();
         let console = Console::with_progress(input_bytes, analysis.is_none());
-        let driver = EngineDriver { sink, console, strict: logs.strict, input_bytes };
+        let driver = EngineDriver { sink, console, strict: logs.strict, input_bytes, outages };
         driver.drive(feed, &mut engine).await.map_err(|error| self.add_advice(error))?;
         Ok(engine)
     }
@@ -151,13 +168,15 @@ fn require_memory(engine: &Engine, fraction_read: f64) -> Result<(), Error> {
 }
 
 /// Fails, with the likely cause, if no stream received a usable observation.
-fn require_observations(engine: &Engine) -> Result<(), RunFailure> {
+fn require_observations(engine: &Engine, outages: Option<&OutageSchedule>) -> Result<(), RunFailure> {
     if engine.summaries().any(|(_, summary)| summary.observations > 0) {
         return Ok(());
     }
     let has_refused = engine.bad_rows() > 0 || engine.summaries().any(|(_, summary)| summary.refused > 0);
     let advice = if has_refused {
         "every row was refused; the warnings say why"
+    } else if outages.is_some_and(OutageSchedule::has_withheld) {
+        "--outage withheld the fixes that the estimator needs to start; let the outage begin later"
     } else if engine.setup().config.has_held_inputs() {
         "the model's inputs need observations beside them; `seqadj convert` shows what is read"
     } else if engine.setup().has_control_input() {

@@ -29,8 +29,12 @@ impl OrderingRules {
     /// The default settings for a model.
     pub(crate) fn of(setup: &Setup) -> Self {
         let has_rounds = setup.schema().has_rounds();
-        let observed_columns = setup.columns().iter().filter(|column| column.is_observed()).count();
-        let values_per_row = if has_rounds { 1 } else { observed_columns.max(1) };
+        let observed = || setup.columns().iter().filter(|column| column.is_observed());
+        // An auxiliary sensor seldom has a value in more than one row of an epoch. Even if all rows are full, the epoch has
+        // at most twice the intended number of values.
+        let usual_values =
+            observed().filter(|column| !column.is_auxiliary).count().max(observed().count().div_ceil(2));
+        let values_per_row = if has_rounds { 1 } else { usual_values.max(1) };
         Self {
             depth: if setup.has_control_input() || setup.config.has_held_inputs() { 50 } else { 8 },
             memory: 32_768,

@@ -85,7 +85,8 @@ impl StreamEstimator {
 
     /// The estimator's summary, with the counts of rows that the sequencer kept from it.
     pub(crate) fn summary(&self) -> Summary {
-        Summary { diagnoses: self.estimator.summary().diagnoses, ..self.counts() }
+        let Summary { diagnoses, learnt_noise, .. } = self.estimator.summary();
+        Summary { diagnoses, learnt_noise, ..self.counts() }
     }
 
     /// The [summary](Self::summary) without its diagnoses, which are slow to compute.

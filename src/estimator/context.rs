@@ -54,6 +54,8 @@ pub(super) struct EpochContext<'a> {
     pub selection: Option<&'a [bool]>,
     /// The model's mode in this epoch, once it has been chosen or if an earlier run has decided it.
     pub mode: Option<u8>,
+    /// Whether the branch that runs the epoch is a hypothesis of an alignment.
+    pub is_hypothesis: bool,
 }
 
 impl<'a> EpochContext<'a> {
@@ -76,6 +78,7 @@ impl<'a> EpochContext<'a> {
             first_estimates: None,
             selection: None,
             mode: None,
+            is_hypothesis: false,
         }
     }
 
@@ -151,7 +154,9 @@ impl<'a> EpochContext<'a> {
         let values = state.variables.values();
         equations.stiffen(CONSTRAINT_STIFFNESS, values);
         for (index, channel) in state.variables.table().biases() {
-            equations.add_bias(index, values[index], |it| channel.contains(&self.rows[it.row], it.column));
+            let period = self.config().columns.all[channel.column].period;
+            equations
+                .add_bias(index, values[index], period, |it| channel.contains(&self.rows[it.row], it.column));
         }
         true
     }

@@ -82,7 +82,8 @@ pub(crate) use tuning::{Innovation, TuningDecisions, TuningLog};
 /// ```
 /// use seqadj::{Estimator, Setup, Time};
 ///
-/// let setup = Setup::preset("static")?;
+/// // The position is constant, and the errors of its observations are white.
+/// let setup = Setup::from_toml("kind = 'gnss'\nmotion.dynamics = 'constant'\nfixes.correlated_share = 0")?;
 /// let mut estimator = Estimator::new(&setup);
 /// for (second, east) in [(0.0, 1.0), (1.0, 1.2)] {
 ///     estimator.update(&[setup.row(Time::from_seconds(second), [("east", east), ("sd_east", 0.1)])?])?;
@@ -108,6 +109,8 @@ pub struct Estimator {
     /// This is present if every value was refused at the latest time stamp.
     pub(crate) skipped: Option<Box<SkippedStamps>>,
     pub(crate) counts: Summary,
+    /// The columns in which a value has been refused for a wrong setting, and reported.
+    pub(crate) misconfigured_columns: Vec<usize>,
     /// The input so far, as far as smoothing or noise tuning needs it.
     pub(crate) input_log: InputLog,
     /// The snapshots from which smoothing runs the stream again.
@@ -133,6 +136,7 @@ impl Estimator {
             record: Record::empty(),
             skipped: None,
             counts: Summary::default(),
+            misconfigured_columns: Vec::new(),
             input_log: InputLog::default(),
             segments: Segments::default(),
             config,
@@ -183,6 +187,12 @@ impl Estimator {
         self.counts.unused = self.counts.unused.saturating_add(screened.unused_readings as u64);
         self.counts.refused = self.counts.refused.saturating_add(screened.refusals.len() as u64);
         for refusal in &screened.refusals {
+            if refusal.is_of_setting {
+                if self.misconfigured_columns.contains(&refusal.column) {
+                    continue;
+                }
+                self.misconfigured_columns.push(refusal.column);
+            }
             earlier_events.push(Event::refused_value(&rows[refusal.row], refusal.column, &refusal.reason));
         }
         let (remaining, seconds) = (screened.rows(rows), self.seconds_since_epoch(time, dt));

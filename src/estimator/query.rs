@@ -64,7 +64,7 @@ impl Estimator {
     /// ```
     /// use seqadj::{Estimator, Setup, Time};
     ///
-    /// let setup = Setup::preset("static")?;
+    /// let setup = Setup::from_toml("kind = 'gnss'\nmotion.dynamics = 'constant'\nfixes.correlated_share = 0")?;
     /// let mut estimator = Estimator::new(&setup);
     /// estimator.update(&[setup.row(Time::from_seconds(0.0), [("east", 1.0), ("sd_east", 0.5)])?])?;
     /// let matrix = estimator.covariance_matrix().unwrap();
@@ -133,10 +133,13 @@ impl Estimator {
                 .filter(|found| column.is_observed() || found.scale > Some(1.0))
         };
         let diagnoses = self.histograms.iter().zip(self.config.columns.all.iter()).filter_map(diagnose);
-        Summary { diagnoses: diagnoses.collect(), ..self.counts() }
+        let state = self.running.as_ref().map(|running| &running.timeline.branch.state.nominal);
+        let learnt_noise =
+            state.map(|state| self.config.system.describe_learnt_noise(state)).unwrap_or_default();
+        Summary { diagnoses: diagnoses.collect(), learnt_noise, ..self.counts() }
     }
 
-    /// Returns the summary without its diagnoses, which is faster.
+    /// Returns the summary without its diagnoses and its learnt noise, which is faster.
     pub(crate) fn counts(&self) -> Summary {
         let mut summary = self.counts.clone();
         if let Some(running) = &self.running {

@@ -7,14 +7,15 @@ use super::detectors::Detectors;
 use super::detectors::slips::SlipDetector;
 use super::monitors::protection::ProtectionLevels;
 use super::monitors::sensors::SensorMonitor;
+use super::monitors::stuck::StuckSensors;
 use super::predictor::{OutputPredictor, set_predicted_values};
 use super::publish::Solution;
 use super::scheduler::EpochScheduler;
 use super::timeline::Timeline;
 use super::{EstimatorConfig, declared};
 use crate::base::sparse::Term;
-use crate::model::{Epoch, Outputs, Row, SlipTarget};
-use crate::record::{EstimatorFault, Event, Record};
+use crate::model::{Advice, Epoch, Outputs, Row, SlipTarget};
+use crate::record::{EstimatorFault, Event, EventKind, Record};
 
 /// The filter of a stream that has begun.
 #[derive(Debug, Clone)]
@@ -22,10 +23,13 @@ pub(crate) struct RunningFilter {
     pub timeline: Timeline,
     pub detectors: Detectors,
     pub sensors: SensorMonitor,
+    pub stuck: StuckSensors,
     /// The monitor of the protection levels, or `None` if the model does not ask for them.
     pub protection: Option<ProtectionLevels>,
     /// The targets of the declared steps that fell in the latest epoch.
     pub declared: Vec<SlipTarget>,
+    /// The lasting problems that the model has named.
+    pub advice: Advice,
     /// The model's outputs at the latest estimate, with their gradients.
     pub outputs: Outputs,
     pub is_linear: bool,
@@ -49,8 +53,10 @@ impl RunningFilter {
         Self {
             detectors: Detectors { slips: config.adapts_to_slips().then(slips), ..Detectors::default() },
             sensors: SensorMonitor::default(),
+            stuck: StuckSensors::default(),
             protection: config.system.has_protection_levels(&state.nominal).then(ProtectionLevels::default),
             declared: Vec::new(),
+            advice: Advice::default(),
             outputs: Outputs::default(),
             is_linear: config.system.is_linear(&state.nominal),
             predictor: OutputPredictor::default(),
@@ -71,7 +77,7 @@ impl RunningFilter {
     ) -> Record {
         let settings = self.settings(config);
         if let Some(slips) = &mut self.detectors.slips {
-            slips.restore(settings, &mut self.timeline.log, onsets);
+            slips.restore(settings, &mut self.timeline, onsets);
         }
         let mut record = Record::empty();
         self.publish(config, &mut record);
@@ -123,6 +129,10 @@ impl RunningFilter {
 
         record.events.append(&mut self.timeline.branch.outcome.events);
         record.events.append(&mut self.correction_events);
+        config.system.advise(&self.timeline.branch.state.nominal, &mut self.advice);
+        for (subject, message) in self.advice.finish_epoch() {
+            record.events.push(Event::for_epoch(&rows[0], EventKind::BadInput, subject, message));
+        }
         if let Some(slips) = &mut self.detectors.slips {
             let window = record.window.get_or_insert_default();
             if epoch.is_major {
@@ -135,6 +145,12 @@ impl RunningFilter {
             self.protection.as_mut().map(|it| it.update(&epoch, &self.timeline.branch, &self.outputs));
         if self.sensors.input_senses_motion {
             self.exclude_frozen_sensors(config, rows, record);
+        }
+        if let Some(conflict) = self.stuck.observe(config, &self.sensors, &self.timeline.branch.outcome) {
+            self.sensors.exclude_sensor(config, conflict.stuck);
+            let [sensor, live] =
+                [conflict.stuck, conflict.live].map(|column| config.columns.all[column].sensor());
+            record.events.push(Event::fault(&rows[0], EstimatorFault::StuckSensor { sensor, live }));
         }
     }
 
@@ -172,7 +188,10 @@ impl RunningFilter {
             let (row, column) = (&rows[observation.cell.0], observation.cell.1);
             if self.sensors.exclude_if_frozen(config, row, column) {
                 let sensor = config.columns.all[column].sensor();
-                record.events.push(Event::fault(row, EstimatorFault::StuckSensor { sensor }));
+                record.events.push(Event::fault(
+                    row,
+                    EstimatorFault::StuckSensor { sensor, live: "the motion sensor" },
+                ));
             }
         }
     }

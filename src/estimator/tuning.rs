@@ -11,7 +11,8 @@ use super::monitors::sensors::SensorMonitor;
 use super::scheduler::EpochScheduler;
 use super::step::Transition;
 use super::{Estimator, EstimatorConfig, RunningFilter, declared};
-use crate::record::{Observation, Summary};
+use crate::model::Row;
+use crate::record::{Observation, Record, Summary};
 
 /// The first time stamps of a stream's [`InputLog`], without those that were skipped.
 #[derive(Debug, Clone, Copy)]
@@ -40,6 +41,12 @@ impl TuningDecisions {
 }
 
 impl Estimator {
+    /// Returns the dotted names of the noise settings that this stream's data cannot determine, as far as the model knows.
+    pub(crate) fn unobservable_noise(&self) -> Vec<String> {
+        let state = self.running.as_ref().map(|running| &running.timeline.branch.state.nominal);
+        state.map(|state| self.config.system.unobservable_noise(state)).unwrap_or_default()
+    }
+
     /// Returns the input that was kept for noise tuning.
     pub(crate) fn tuning_log(&self) -> TuningLog<'_> {
         TuningLog { log: &self.input_log, max_stamps: self.config.logged_epochs }
@@ -76,6 +83,23 @@ impl TuningLog<'_> {
             for observation in &estimator.repeat(StampInput { events: &[], ..input }).tests.observations {
                 visit(position, observation);
             }
+        }
+    }
+
+    /// Runs a full estimator through the log after `edit` has changed each row, and calls `visit` with each record. Both
+    /// also get the seconds since the start of the log.
+    pub(crate) fn run_edited(
+        &self,
+        config: &EstimatorConfig,
+        edit: impl Fn(f64, &mut Row),
+        mut visit: impl FnMut(f64, &Record),
+    ) {
+        let (mut estimator, mut elapsed) = (Estimator::with_config(config.without_history()), 0.0);
+        for input in self.inputs() {
+            elapsed += input.timing.seconds;
+            let mut rows = input.rows.to_vec();
+            rows.iter_mut().for_each(|row| edit(elapsed, row));
+            visit(elapsed, estimator.repeat(StampInput { rows: &rows, events: &[], ..input }));
         }
     }
 

@@ -13,10 +13,16 @@ pub trait Alignment<State> {
     fn subject(&self) -> &str;
 
     /// Returns the thresholds at which the quantity is accepted and abandoned.
-    fn thresholds(&self) -> AlignmentThresholds;
+    fn thresholds(&self, state: &State) -> AlignmentThresholds;
 
     /// Returns the hypotheses to try. The list is empty while the state is too poor to guess from.
-    fn hypotheses(&self, state: &State, precision: &Precision<'_>) -> Vec<AlignmentHypothesis>;
+    /// `has_failed` says that the last hypotheses did not fit the data, so that less likely ones are worth a try.
+    fn hypotheses(
+        &self,
+        state: &State,
+        precision: &Precision<'_>,
+        has_failed: bool,
+    ) -> Vec<AlignmentHypothesis>;
 
     /// Makes the coming [`System::propagate`](super::System::propagate) start the quantity from the
     /// hypothesis with this `id`. With `None`, the model abandons the quantity.

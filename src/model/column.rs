@@ -55,6 +55,8 @@ pub struct Column {
     pub(crate) has_bias_in_table: bool,
     pub(crate) is_one_sided: bool,
     pub(crate) is_auxiliary: bool,
+    /// A full turn in the unit of the residuals, if those are angles.
+    pub(crate) period: Option<f64>,
     pub(crate) is_in_conditions: bool,
     /// Whether cells may be typed as degrees, minutes and seconds.
     pub(crate) degrees: bool,
@@ -66,6 +68,8 @@ pub struct Column {
     pub(crate) start: Option<f64>,
     /// Whether the sensor's bias may grow steadily.
     pub(crate) may_drift: bool,
+    /// Whether a table reader has added the column for a form of a fix that it converts to the model's columns.
+    pub(crate) is_other_form: bool,
 }
 
 impl Column {
@@ -128,6 +132,7 @@ impl Column {
             has_bias_in_table: false,
             is_one_sided: false,
             is_auxiliary: matches!(role, ColumnRole::PseudoObservation | ColumnRole::Constraint),
+            period: None,
             is_in_conditions: false,
             degrees: false,
             units: Vec::new(),
@@ -135,6 +140,7 @@ impl Column {
             is_held: false,
             start: None,
             may_drift: false,
+            is_other_form: false,
         }
     }
 
@@ -227,6 +233,14 @@ impl Column {
     #[must_use]
     pub fn auxiliary(mut self) -> Self {
         self.is_auxiliary = true;
+        self
+    }
+
+    /// Declares that the residuals are angles, of which `period` is a full turn. A residual then stays within half a turn
+    /// after a learnt bias has been taken from it, as it must for a sensor that is off by half a turn.
+    #[must_use]
+    pub fn periodic(mut self, period: f64) -> Self {
+        self.period = Some(period).filter(|period| period.is_finite() && *period > 0.0);
         self
     }
 

@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use super::{ColumnId, ConstraintId, Epoch, RefusedValue, Row, WeightOverrides};
+use crate::base::angle::wrap_signed;
 use crate::base::buffer::resized;
 use crate::base::sparse::{SparseRows, Term, dot};
 
@@ -121,7 +122,12 @@ impl Equations {
     /// The model has seen the value by now, and its epoch is run. So this method is for a reason that depends on the
     /// predicted state, and [`System::screen`](super::System::screen) is for all others.
     pub fn refuse(&mut self, column: usize, reason: impl Into<String>) {
-        self.refusals.push(RefusedValue { row: self.row, column, reason: reason.into() });
+        self.refusals.push(RefusedValue {
+            row: self.row,
+            column,
+            reason: reason.into(),
+            is_of_setting: false,
+        });
     }
 
     /// Gives the last equation a derivative with respect to a nuisance parameter.
@@ -331,10 +337,17 @@ impl Equations {
     }
 
     /// Adds a variable, whose nominal value is `value`, to the computed value of each equation that `is_biased`.
-    pub(crate) fn add_bias(&mut self, variable: usize, value: f64, is_biased: impl Fn(&Equation) -> bool) {
+    pub(crate) fn add_bias(
+        &mut self,
+        variable: usize,
+        value: f64,
+        period: Option<f64>,
+        is_biased: impl Fn(&Equation) -> bool,
+    ) {
         for index in 0..self.len() {
             if is_biased(self.get(index).0) {
-                self.equations.extend_row(index, (variable, 1.0)).residual -= value;
+                let residual = &mut self.equations.extend_row(index, (variable, 1.0)).residual;
+                *residual = period.map_or(*residual - value, |turn| wrap_signed(*residual - value, turn));
             }
         }
     }

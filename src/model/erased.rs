@@ -8,9 +8,10 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{
-    Alignment, AlignmentChange, AlignmentHypothesis, AlignmentThresholds, ConstraintId, Epoch, Equations,
-    InputNotices, Motion, ObservationFunction, Opaque, Outputs, Precision, PredictedOutputs, Preprocessor,
-    Row, Schema, Screening, SimulationStep, StepKind, System, VariableEditor, VariableResets, Variables,
+    Advice, Alignment, AlignmentChange, AlignmentHypothesis, AlignmentThresholds, ConstraintId, Epoch,
+    Equations, InputNotices, Motion, NoisePurpose, ObservationFunction, Opaque, Outputs, Precision,
+    PredictedOutputs, Preprocessor, Row, Schema, Screening, SimulationStep, StepKind, System, Update,
+    VariableEditor, VariableResets, Variables,
 };
 use crate::base::sparse::Term;
 
@@ -59,6 +60,14 @@ pub(crate) trait DynSystem: Any + Send + Sync {
     /// Applies a correction to the model's state, and to the variables that the estimator added.
     fn retract(&self, state: &mut NominalState, correction: &[f64]);
 
+    fn learn(&self, state: &mut NominalState, epoch: &Epoch<'_>, update: &Update<'_>);
+
+    fn describe_learnt_noise(&self, state: &NominalState) -> Vec<String>;
+
+    fn unobservable_noise(&self, state: &NominalState) -> Vec<String>;
+
+    fn advise(&self, state: &NominalState, advice: &mut Advice);
+
     /// Replaces `outputs` by those of `state`.
     fn outputs(&self, state: &NominalState, outputs: &mut Outputs);
 
@@ -78,7 +87,7 @@ pub(crate) trait DynSystem: Any + Send + Sync {
 
     fn unit(&self, name: &str) -> Option<&str>;
 
-    fn with_stated_noise(&self) -> Option<Arc<dyn DynSystem>>;
+    fn with_stated_noise(&self, purpose: NoisePurpose) -> Option<Arc<dyn DynSystem>>;
 
     fn functions_of_observations(&self, state: &NominalState, adjusted: &[f64]) -> Vec<ObservationFunction>;
 
@@ -134,9 +143,14 @@ pub(crate) trait DynControl {
 pub(crate) trait DynAlignment {
     fn subject(&self) -> &str;
 
-    fn thresholds(&self) -> AlignmentThresholds;
+    fn thresholds(&self, state: &NominalState) -> AlignmentThresholds;
 
-    fn hypotheses(&self, state: &NominalState, precision: &Precision<'_>) -> Vec<AlignmentHypothesis>;
+    fn hypotheses(
+        &self,
+        state: &NominalState,
+        precision: &Precision<'_>,
+        has_failed: bool,
+    ) -> Vec<AlignmentHypothesis>;
 
     fn adopt(&self, state: &mut NominalState, id: Option<u32>);
 
@@ -270,6 +284,22 @@ impl<S: System> DynSystem for Erased<S> {
         }
     }
 
+    fn learn(&self, state: &mut NominalState, epoch: &Epoch<'_>, update: &Update<'_>) {
+        self.system.learn(state.data.get_mut(), &state.variables, epoch, update);
+    }
+
+    fn describe_learnt_noise(&self, state: &NominalState) -> Vec<String> {
+        self.system.describe_learnt_noise(state.data.get())
+    }
+
+    fn unobservable_noise(&self, state: &NominalState) -> Vec<String> {
+        self.system.unobservable_noise(state.data.get())
+    }
+
+    fn advise(&self, state: &NominalState, advice: &mut Advice) {
+        self.system.advise(state.data.get(), &state.variables, advice);
+    }
+
     fn outputs(&self, state: &NominalState, outputs: &mut Outputs) {
         outputs.clear();
         self.system.outputs(state.data.get(), &state.variables, outputs);
@@ -311,8 +341,8 @@ impl<S: System> DynSystem for Erased<S> {
         self.system.unit(name)
     }
 
-    fn with_stated_noise(&self) -> Option<Arc<dyn DynSystem>> {
-        self.system.with_stated_noise().map(erase)
+    fn with_stated_noise(&self, purpose: NoisePurpose) -> Option<Arc<dyn DynSystem>> {
+        self.system.with_stated_noise(purpose).map(erase)
     }
 
     fn functions_of_observations(&self, state: &NominalState, adjusted: &[f64]) -> Vec<ObservationFunction> {
@@ -419,12 +449,17 @@ impl<S: System> DynAlignment for Erased<S> {
         self.typed_alignment().subject()
     }
 
-    fn thresholds(&self) -> AlignmentThresholds {
-        self.typed_alignment().thresholds()
+    fn thresholds(&self, state: &NominalState) -> AlignmentThresholds {
+        self.typed_alignment().thresholds(state.data.get())
     }
 
-    fn hypotheses(&self, state: &NominalState, precision: &Precision<'_>) -> Vec<AlignmentHypothesis> {
-        self.typed_alignment().hypotheses(state.data.get(), precision)
+    fn hypotheses(
+        &self,
+        state: &NominalState,
+        precision: &Precision<'_>,
+        has_failed: bool,
+    ) -> Vec<AlignmentHypothesis> {
+        self.typed_alignment().hypotheses(state.data.get(), precision, has_failed)
     }
 
     fn adopt(&self, state: &mut NominalState, id: Option<u32>) {

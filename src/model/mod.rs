@@ -15,6 +15,7 @@
 //! | A known input that holds from row to row; a bias that may grow | [`Column::held_input`]; [`Column::may_drift`] |
 //! | A control input that comes faster than the observations | [`Preprocessor`] |
 //! | A heading or another quantity that must be searched for | [`Alignment`] |
+//! | Noise that is learnt from the data; advice about a wrong setting | [`System::learn`]; [`System::advise`] |
 //! | A test of the model's derivatives | [`JacobianChecker`] |
 //!
 //! A *stream* is one series of epochs with its own filter. A *slip* is a lasting jump of variables or a lasting
@@ -42,6 +43,7 @@ mod standard_columns;
 mod system;
 mod table;
 mod target;
+mod update;
 mod variables;
 mod weighting;
 
@@ -69,9 +71,11 @@ pub use screening::Screening;
 pub(crate) use screening::{RefusedValue, ScreenedRows, number_flaw, sd_flaw};
 pub use simple::{Layout, Model, ModelAdapter};
 pub use standard_columns::{fix_columns, pseudorange_columns};
-pub use system::{Storable, System};
+pub(crate) use standard_columns::{has_fix_columns, withhold_receiver_values};
+pub use system::{NoisePurpose, Storable, System};
 pub(crate) use table::{Channel, VariableInfo, VariableRole, VariableTable};
 pub(crate) use target::SlipTarget;
+pub use update::{Advice, Correction, Residuals, Update};
 pub(crate) use variables::VariableResets;
 pub use variables::{Variable, VariableEditor, VariableError, Variables};
 pub(crate) use weighting::WeightOverrides;

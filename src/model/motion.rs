@@ -122,8 +122,8 @@ impl Motion {
         self.transitions.push(parameter, row);
     }
 
-    /// Adds a term to a parameter's row of Φ.
-    pub(crate) fn extend_transition(&mut self, parameter: usize, term: Term) {
+    /// Adds a term to a parameter's row of Φ, which must not have a term for the same variable yet.
+    pub fn extend_transition(&mut self, parameter: usize, term: Term) {
         let position = self.transitions.labels().enumerate().filter(|(_, own)| **own == parameter).last();
         match position.map(|(position, _)| position) {
             Some(position) => _ = self.transitions.extend_row(position, term),
@@ -241,7 +241,7 @@ impl Motion {
     }
 
     /// Returns each independent noise as its variance and its direction.
-    pub(crate) fn noises(&self) -> impl Iterator<Item = (f64, &[Term])> {
+    pub fn noises(&self) -> impl Iterator<Item = (f64, &[Term])> {
         self.noises.iter().map(|(&variance, direction)| (variance, direction))
     }
 

@@ -159,6 +159,13 @@ impl Row {
         self.origin.places.get(column).is_some_and(Option::is_some)
     }
 
+    /// Returns the indices of the model's columns from the first to the last that the row's input has. All other cells
+    /// are empty.
+    #[inline]
+    pub fn column_range(&self) -> Range<usize> {
+        self.origin.span()
+    }
+
     /// Returns the number in a column, unless the cell is empty.
     #[inline]
     pub fn number(&self, column: ColumnId) -> Option<f64> {

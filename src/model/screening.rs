@@ -25,13 +25,23 @@ pub(crate) struct RefusedValue {
     pub row: usize,
     pub column: usize,
     pub reason: String,
+    /// Whether a wrong setting is the likely cause, so that only the first such value of the column gets an event.
+    pub is_of_setting: bool,
 }
 
 impl Screening {
     /// Removes a value from its row. The user gets an event with the `reason`, and the value is counted.
     #[cold]
     pub fn refuse(&mut self, row: usize, column: usize, reason: impl Into<String>) {
-        self.refusals.push(RefusedValue { row, column, reason: reason.into() });
+        self.refusals.push(RefusedValue { row, column, reason: reason.into(), is_of_setting: false });
+        self.discarded.push((row, column));
+    }
+
+    /// Refuses a value for a `reason` that names a wrong setting. Every such value is counted, but only the first of its
+    /// column in the stream gets an event.
+    #[cold]
+    pub fn refuse_for_setting(&mut self, row: usize, column: usize, reason: impl Into<String>) {
+        self.refusals.push(RefusedValue { row, column, reason: reason.into(), is_of_setting: true });
         self.discarded.push((row, column));
     }
 

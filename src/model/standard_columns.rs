@@ -1,8 +1,8 @@
 //! The columns that the readers of receivers' formats fill, for any model that wants to read those formats.
 
-use super::{Column, ColumnId};
+use super::{Column, ColumnId, Row};
 use crate::base::columns::fix::{COVARIANCE, LOCAL, NAMES, SD, VELOCITY, VELOCITY_SD};
-use crate::base::columns::range::{SAT, SAT_POSITION};
+use crate::base::columns::range::{self, SAT, SAT_POSITION};
 
 /// Returns the columns of a position fix. They must be a model's first columns, in this order:
 ///
@@ -37,4 +37,23 @@ pub fn pseudorange_columns(one_sided: bool) -> impl Iterator<Item = Column> {
         .fold(if one_sided { range.one_sided() } else { range }, Column::needs);
     let labels = ["sat", "system"].map(Column::label);
     labels.into_iter().chain(["x", "y", "z"].map(length)).chain([range, length("sd")])
+}
+
+/// Returns whether a model's `columns` begin with the [`fix_columns`].
+pub(crate) fn has_fix_columns(columns: &[Column]) -> bool {
+    columns.iter().map(Column::name).take(NAMES.len()).eq(NAMES)
+}
+
+/// Empties all that a receiver has put into a row: its fix, its pseudorange and its heading from two antennas. The model
+/// must [have the columns of a fix](has_fix_columns). Returns whether there was any such value.
+pub(crate) fn withhold_receiver_values(row: &mut Row) -> bool {
+    let has_ranges = row.columns().get(range::RANGE).is_some_and(|column| column.name() == "range");
+    let end = if has_ranges { range::END } else { NAMES.len() };
+    let is_of_receiver =
+        |column: &usize| *column < end || ["heading", "sd_heading"].contains(&row.columns()[*column].name());
+    let columns = Vec::from_iter(row.filled_columns().filter(is_of_receiver));
+    for &column in &columns {
+        row.set(column, None);
+    }
+    !columns.is_empty()
 }

@@ -5,8 +5,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{
-    Alignment, ConstraintId, Epoch, Equations, Motion, ObservationFunction, Outputs, Precision, Preprocessor,
-    Row, Schema, Screening, Variable, VariableEditor, Variables,
+    Advice, Alignment, ConstraintId, Epoch, Equations, Motion, ObservationFunction, Outputs, Precision,
+    Preprocessor, Row, Schema, Screening, Update, Variable, VariableEditor, Variables,
 };
 use crate::base::sparse::Term;
 
@@ -18,6 +18,18 @@ pub trait Storable: Clone + Send + Sync + Serialize + DeserializeOwned + 'static
 
 impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Storable for T {}
 
+/// The analysis for which [`System::with_stated_noise`] is called.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NoisePurpose {
+    /// A simulation or a design, which has no data to learn from.
+    Simulation,
+    /// A batch adjustment, in which no error can change with time.
+    Adjustment,
+    /// The search for the noise settings. Learning that makes up for a wrong setting would hide that setting.
+    Tuning,
+}
+
 /// A model: how its variables move, and what each observation measures.
 ///
 /// The point at which the model is linearised is called the *nominal state*. It has two parts. The
@@ -26,8 +38,9 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Storable f
 ///
 /// In each epoch after the first, the estimator calls [`screen`](Self::screen), [`propagate`](Self::propagate),
 /// [`restructure`](Self::restructure), [`select_mode`](Self::select_mode),
-/// [`linearize`](Self::linearize), [`retract`](Self::retract) and [`outputs`](Self::outputs), in that
-/// order. It runs epochs again to test hypotheses, so **every method must depend only on its arguments**.
+/// [`linearize`](Self::linearize), [`retract`](Self::retract), [`learn`](Self::learn) and
+/// [`outputs`](Self::outputs), in that order. It runs epochs again to test hypotheses, so **every method must depend only
+/// on its arguments**.
 ///
 /// ```
 /// use seqadj::model::{
@@ -152,6 +165,32 @@ pub trait System: Sized + Send + Sync + 'static {
         variables.add_correction(correction);
     }
 
+    /// Lets the model learn its noise from the epoch's finished update. What it learns takes effect in later epochs, so a
+    /// value never affects its own test.
+    fn learn(
+        &self,
+        _state: &mut Self::State,
+        _variables: &Variables,
+        _epoch: &Epoch<'_>,
+        _update: &Update<'_>,
+    ) {
+    }
+
+    /// Describes what the model has learnt about its noise, in one phrase for each line of the stream's summary.
+    fn describe_learnt_noise(&self, _state: &Self::State) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Returns the dotted names of the noise settings that the data so far cannot determine, although they affect the
+    /// likelihood. A [`Tuner`](crate::Tuner) keeps their values.
+    fn unobservable_noise(&self, _state: &Self::State) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Names the lasting problems that the state shows, each with its remedy. The estimator calls this after every
+    /// epoch, and reports each problem once.
+    fn advise(&self, _state: &Self::State, _variables: &Variables, _advice: &mut Advice) {}
+
     /// Reports the quantities that go into the epoch's record. By default, these are the variables.
     fn outputs(&self, _state: &Self::State, variables: &Variables, outputs: &mut Outputs) {
         variables.report_all(outputs);
@@ -256,8 +295,8 @@ pub trait System: Sized + Send + Sync + 'static {
     }
 
     /// Returns this model with its noise as stated, if it normally learns the noise from the data.
-    /// Simulations, designs and batch adjustments use that version.
-    fn with_stated_noise(&self) -> Option<Self> {
+    /// The analysis that `purpose` names uses that version.
+    fn with_stated_noise(&self, _purpose: NoisePurpose) -> Option<Self> {
         None
     }
 

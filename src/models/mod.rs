@@ -6,6 +6,7 @@ pub(crate) mod formula;
 pub(crate) mod gnss;
 pub(crate) mod ins;
 pub(crate) mod network;
+mod noise_factor;
 pub(crate) mod receiver;
 mod units;
 

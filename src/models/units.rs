@@ -5,13 +5,15 @@ const UNITS_BY_SUFFIX: [(&str, &str); 5] =
     [("_per_year", "m/year"), ("_rate", "m/s"), ("_accel", "m/s²"), ("_drift", "m/s"), ("_delay", "s")];
 
 /// Units of a navigation model by the start of a name. The first entry that fits applies.
-const NAVIGATION_UNITS_BY_PREFIX: [(&[&str], &str); 6] = [
+const NAVIGATION_UNITS_BY_PREFIX: [(&[&str], &str); 7] = [
     (&["vn", "ve", "vd"], "m/s"),
-    (&["roll", "pitch", "yaw", "mounting_", "heading", "lat", "lon"], "deg"),
+    (&["roll", "pitch", "yaw", "mounting_", "heading", "lat", "lon", "mag_declination"], "deg"),
     (&["gyro_bias_"], "rad/s"),
     (&["accel_bias_"], "m/s²"),
     (&["wheel_scale"], "1"),
     (&["wheel"], "m/s"),
+    // A magnetometer's readings may have any unit.
+    (&["mx", "my", "mz", "mag_"], ""),
 ];
 
 fn unit_by_suffix(name: &str) -> Option<&'static str> {

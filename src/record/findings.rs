@@ -102,8 +102,10 @@ pub(crate) enum EstimatorFault<'a> {
     Diverged {
         dt: f64,
     },
+    /// A `sensor` repeats its values, while the one called `live` shows that the state changes.
     StuckSensor {
         sensor: &'a Arc<str>,
+        live: &'a str,
     },
     /// The observation `id` has got no bias hypothesis, because `limit` labels already have one.
     TooManyLabels {
@@ -276,9 +278,9 @@ impl Event {
                 );
                 Self::for_row(row, EventKind::Reset, message)
             }
-            EstimatorFault::StuckSensor { sensor } => {
+            EstimatorFault::StuckSensor { sensor, live } => {
                 let message = format!(
-                    "{sensor} is stuck: it repeats its values while the IMU moves on; left out until they change"
+                    "{sensor} is stuck: it repeats its values while {live} moves on; left out until they change"
                 );
                 Self { id: Some(sensor.clone()), ..bad_input(&message) }
             }

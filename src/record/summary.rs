@@ -27,7 +27,8 @@ pub struct Summary {
     /// The number of values that could not be used, plus the number of epochs that did not converge.
     pub refused: u64,
     /// The number of readings that were left out without an event of their own: pseudoranges before the first
-    /// position, wheel speeds and headings before the alignment, and the rows of an IMU that is frozen or implausible.
+    /// position, wheel speeds and headings before the alignment, the rows of an IMU that is frozen or implausible,
+    /// and fixes that only repeat the previous one.
     pub unused: u64,
     /// The number of rows that were skipped because their time lay far ahead of the rows around them.
     pub wild: u64,
@@ -45,6 +46,8 @@ pub struct Summary {
     pub redundancy: u64,
     /// The observations whose stated noise does not fit the data.
     pub diagnoses: Vec<Diagnosis>,
+    /// What the model has learnt about its noise by the latest epoch, as phrases for people.
+    pub learnt_noise: Vec<String>,
 }
 
 /// A sign that the noise stated for an observation, or the process noise, does not fit the data.

@@ -39,7 +39,7 @@ impl fmt::Display for Summary {
         if self.unused > 0 {
             writeln!(
                 out,
-                "{} not used: too few satellites to start, no alignment yet, or a faulty IMU",
+                "{} not used: too few satellites to start, no alignment yet, a faulty IMU, or a repeated fix",
                 counted(self.unused, "reading")
             )?;
         }
@@ -52,6 +52,9 @@ impl fmt::Display for Summary {
         }
         for diagnosis in self.diagnoses.iter().take(MAX_PRINTED_DIAGNOSES) {
             writeln!(out, "  {diagnosis}")?;
+        }
+        for phrase in &self.learnt_noise {
+            writeln!(out, "learnt: {phrase}")?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::analysis::tune::outages::OUTAGE_SECONDS;
 use crate::analysis::tune::{SettingOutcome, TunedSetting, Tuning, Whiteness};
 use crate::base::number_text::three_digits;
 use crate::record::Summary;
@@ -40,6 +41,15 @@ impl fmt::Display for Tuning {
                     "kept: the log shows no such noise, down to a millionth of the start value; if it is even smaller, start lower"
                 )?,
                 SettingOutcome::Discarded => writeln!(out, "kept: the tuned model predicts worse")?,
+                SettingOutcome::Unobservable => {
+                    writeln!(
+                        out,
+                        "kept: errors that last do not show in a log; if they are white, set correlated_share = 0"
+                    )?;
+                }
+                SettingOutcome::KeptForOutages => {
+                    writeln!(out, "kept: the estimate would increase the error in outages")?
+                }
             }
         }
         let gain = self.prediction_gain;
@@ -54,6 +64,12 @@ impl fmt::Display for Tuning {
                 out,
                 "the new settings predict this log better (log score +{} per value)",
                 three_digits(gain)
+            )?;
+        }
+        if let Some([before, after]) = self.outage_errors.map(|errors| errors.map(three_digits)) {
+            writeln!(
+                out,
+                "after {OUTAGE_SECONDS} s without fixes, the horizontal RMS error was {before} m, and is now {after} m"
             )?;
         }
         for residuals in &self.residuals {

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use crate::base::error::{Error, quoted, quoted_list};
 use crate::estimator::EstimatorConfig;
 use crate::io::table::ExpectedPace;
-use crate::model::{DynSystem, Epoch, Model, ModelAdapter, Motion, Row, Schema, System, erase};
+use crate::model::{DynSystem, Epoch, Model, ModelAdapter, Motion, NoisePurpose, Row, Schema, System, erase};
 use crate::models::file::{ModelFile, NoiseSetting};
 use crate::models::network::{StreamingNetwork, Survey};
 use crate::models::{formula, gnss, ins, network};
@@ -113,8 +113,8 @@ impl Setup {
     }
 
     /// Returns the model with its noise as stated, where it would otherwise learn the noise from the data.
-    pub(crate) fn stated_system(&self) -> Arc<dyn DynSystem> {
-        self.system().with_stated_noise().unwrap_or_else(|| self.config.system.clone())
+    pub(crate) fn stated_system(&self, purpose: NoisePurpose) -> Arc<dyn DynSystem> {
+        self.system().with_stated_noise(purpose).unwrap_or_else(|| self.config.system.clone())
     }
 
     pub(crate) fn schema(&self) -> &Schema {
@@ -149,7 +149,7 @@ impl Setup {
 
     /// Returns whether the variables move between epochs in a stream that begins with this row.
     pub(crate) fn moves(&self, first: &Row) -> bool {
-        let (system, rows) = (self.stated_system(), std::slice::from_ref(first));
+        let (system, rows) = (self.stated_system(NoisePurpose::Adjustment), std::slice::from_ref(first));
         let (mut state, mut motion) = (system.initialize(&Epoch::new(rows, 0.0)), Motion::default());
         system.propagate(&mut state, &Epoch::new(rows, 1.0), &mut motion);
         !motion.is_empty() || self.has_control_input()
@@ -159,7 +159,7 @@ impl Setup {
     /// limits or declared steps.
     pub(crate) fn plain(&self) -> Self {
         let config = EstimatorConfig {
-            system: self.stated_system(),
+            system: self.stated_system(NoisePurpose::Simulation),
             adapt: false,
             window: 0,
             limits: Arc::default(),

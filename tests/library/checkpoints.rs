@@ -88,7 +88,7 @@ fn every_kind_goes_on_with_the_same_bits_from_any_row() {
 /// The engine also holds 8 open epochs, and four bytes for each row that it can recognise as a duplicate. The test has
 /// as many rows as a daemon with a data folder remembers.
 #[test]
-fn a_vehicle_with_a_full_window_takes_at_most_10_kilobytes() {
+fn a_vehicle_with_a_full_window_takes_at_most_13_kilobytes() {
     let setup = Setup::preset("vehicle").unwrap();
     let mut random = Random::new(5);
     let mut local = String::from("time,east,north,up,sd_east,sd_north,sd_up\n");
@@ -115,7 +115,7 @@ fn a_vehicle_with_a_full_window_takes_at_most_10_kilobytes() {
         let record = engine.estimators().next().unwrap().1.record().unwrap();
         assert_eq!((record.window().unwrap().epochs, record.observations().len()), (20, values));
         let bytes = engine.save().len();
-        assert!(bytes <= 10_000, "{bytes} bytes with {values} values in a row");
+        assert!(bytes <= 13_000, "{bytes} bytes with {values} values in a row");
     }
 }
 

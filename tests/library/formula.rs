@@ -2,7 +2,7 @@
 
 use seqadj::{EventKind, Setup, Status};
 
-use crate::support::{Run, assert_near, formula, table, walk};
+use crate::support::{Run, assert_near, formula, table, walk, with_white_fixes};
 
 #[test]
 fn a_line_equals_the_regression_once_it_is_determined() {
@@ -161,7 +161,7 @@ fn a_formula_file_of_version_1_keeps_its_meaning() {
 
 #[test]
 fn a_gnss_file_of_version_1_keeps_its_meaning() {
-    let setup = Setup::from_toml(include_str!("../samples/gnss-v1.toml")).unwrap();
+    let setup = Setup::from_toml(&with_white_fixes(include_str!("../samples/gnss-v1.toml"))).unwrap();
     let run =
         Run::verified(&setup, "time,east,north,up,sd_east,vn,ve,vd,sd_vd\n0,0,0,0,1,0,0,0,1\n1,,,,,,,,");
     for (name, sd) in [("east", 2.0), ("north", 4.0), ("up", 7.0), ("vn", 0.25), ("vd", 3.0)] {

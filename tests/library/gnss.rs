@@ -2,7 +2,7 @@
 
 use seqadj::{EventKind, Setup, Status};
 
-use crate::support::{Random, Run, assert_near, table};
+use crate::support::{Random, Run, assert_near, still_antenna, table};
 
 /// The radius of the equator in WGS 84, in metres.
 const EQUATOR_RADIUS: f64 = 6_378_137.0;
@@ -15,9 +15,9 @@ fn preset(name: &str) -> Setup {
 }
 
 #[test]
-fn a_still_antenna_is_the_weighted_mean_of_its_fixes() {
+fn a_still_antenna_is_the_weighted_mean_of_its_white_fixes() {
     let run = Run::verified(
-        &preset("static"),
+        &still_antenna(),
         format!("{GLOBAL_HEADER}\n0,48,9,300,1,2,3\n1,48.00001,9.00002,305,2,2,4"),
     );
     assert_near(run.last().value("lat"), 48.000_002, 1e-10);
@@ -73,7 +73,7 @@ fn a_static_antenna_can_stand_on_the_pole() {
             y.atan2(x).to_degrees()
         )
     };
-    let run = Run::verified(&preset("static"), table(GLOBAL_HEADER, (0..400).map(row)));
+    let run = Run::verified(&still_antenna(), table(GLOBAL_HEADER, (0..400).map(row)));
     assert_near((run.last().value("lat").unwrap() + 90.0).to_radians() * POLAR_CURVATURE_RADIUS, 0.0, 0.2);
     assert_near(run.last().sd("east"), 0.05, 0.001);
 }
@@ -141,7 +141,7 @@ fn it_recovers_from_a_first_fix_on_the_other_side_of_the_earth() {
 fn impossible_fixes_are_refused_with_their_line() {
     let header = format!("{GLOBAL_HEADER},cov_north_east");
     let rows = ["0,48,9,0,1,1,1,", "1,91,9,0,1,1,1,", "2,48,,0,1,1,1,", "3,48,9,0,1,1,1,1.5"];
-    let run = Run::verified(&preset("static"), table(&header, rows.map(String::from)));
+    let run = Run::verified(&still_antenna(), table(&header, rows.map(String::from)));
     let mut lines: Vec<_> =
         run.events_of(EventKind::BadInput).iter().map(|event| event.line.unwrap()).collect();
     lines.dedup();

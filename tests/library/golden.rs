@@ -4,6 +4,8 @@
 //! the stored output to rounding. Some cases also have version-1 checkpoints, saved while a mechanism of the
 //! estimator was in the middle of its work. The output that follows a restore must agree in the same way.
 //!
+//! The cases of `gnss` and `ins` run without learning their noise; see the module `learning`.
+//!
 //! The tests in this file use only the public API of release 0.1.0, so that the release can run them.
 //! The modules `version_2` and `damaged` use the same cases to test the current checkpoint format.
 //! `tests/samples/golden/README.md` describes the data, and how to record a new case.
@@ -13,6 +15,7 @@ mod damaged;
 mod fields;
 mod files;
 mod inputs;
+mod learning;
 mod replay;
 mod version_2;
 
@@ -25,6 +28,8 @@ use replay::{Driver, Replay, Runner};
 /// A model, a log, and the checkpoints that were saved along it.
 pub struct Case {
     setup: Setup,
+    /// The model with which the release saved the checkpoints, if `setup` differs from it by having learning switched off.
+    released_setup: Option<Setup>,
     driver: Driver,
     /// Generates the log. Only the recorder calls this; the tests read the stored rows.
     generate: fn(&Setup) -> Vec<InputRow>,
@@ -75,9 +80,21 @@ impl Moment {
 impl Case {
     fn start(&self) -> Runner {
         match self.initial_checkpoint {
-            Some(file) => Runner::restore(self.driver, &self.setup, &files::read_sample(file)),
+            Some(file) => Runner::restore(self.driver, &self.setup, &self.refitted(files::read_sample(file))),
             None => Runner::new(self.driver, &self.setup),
         }
+    }
+
+    /// Makes a version-1 checkpoint fit the case's model.
+    fn refitted(&self, checkpoint: Vec<u8>) -> Vec<u8> {
+        match self.released_setup {
+            Some(_) => learning::refitted(checkpoint, self.driver, &self.setup),
+            None => checkpoint,
+        }
+    }
+
+    fn stored_checkpoint(&self, name: &str, moment: &Moment) -> Vec<u8> {
+        self.refitted(files::read(&format!("{name}.{}.checkpoint", moment.name)))
     }
 
     /// Replays the log with a journal, and returns the smoothed records.
@@ -146,7 +163,7 @@ impl Case {
             let cut = moment.steps(&replay);
             let following = &expected[expected.partition_point(|entry| entry.step < cut)..];
             let restore = |checkpoint: &[u8]| Runner::restore(self.driver, &self.setup, checkpoint);
-            let stored = files::read(&format!("{name}.{}.checkpoint", moment.name));
+            let stored = self.stored_checkpoint(name, moment);
             for (origin, mut runner) in [
                 ("the version-1 checkpoint", restore(&stored)),
                 ("the version-1 checkpoint, saved again", restore(&restore(&stored).save())),
@@ -171,6 +188,19 @@ impl Case {
     }
 }
 
+/// The release took longer to give up a stuck sensor, so its output is no longer required. Its checkpoint must still go
+/// on to the true position, which moves at 3 m/s from 40 s to 79 s.
+#[test]
+fn a_checkpoint_of_the_release_with_a_stuck_sensor_goes_on_with_the_live_one() {
+    let (name, case) = ("formula_stuck_sensor", cases::formula_stuck_sensor());
+    let (steps, moment) = (case.steps(name), &case.moments[0]);
+    let replay = case.start().replay(&steps, 0);
+    case.assert_is_as_described(name, &replay);
+    let mut restored = Runner::restore(case.driver, &case.setup, &case.stored_checkpoint(name, moment));
+    let records = restored.replay(&steps, moment.steps(&replay)).records;
+    crate::support::assert_near(records.last().unwrap().1.value("x"), 117.0, 1.5);
+}
+
 /// Defines one test for each named function of `cases.rs`.
 macro_rules! golden_tests {
     ($($name:ident),* $(,)?) => {$(
@@ -191,7 +221,6 @@ golden_tests! {
     formula_limit,
     formula_reset,
     formula_reinstated,
-    formula_stuck_sensor,
     formula_without_adaptation,
     formula_disordered_streams,
     formula_curve_fit,
@@ -209,7 +238,6 @@ golden_tests! {
     ins_car_aids,
     ins_lost_attitude,
     ins_imu_outage,
-    ins_stuck_receiver,
     ins_ranges,
     network_fixed,
     network_free,

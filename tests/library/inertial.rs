@@ -250,7 +250,8 @@ fn the_cadence_gives_a_record_for_each_row_of_the_imu_or_at_a_rate() {
 
 #[test]
 fn slips_in_a_simulated_log_are_found() {
-    let setup = ins("platform = 'car'\nfixes = { horizontal_sd = 0.05, vertical_sd = 0.05 }");
+    let setup =
+        ins("platform = 'car'\nfixes = { horizontal_sd = 0.05, vertical_sd = 0.05, correlated_share = 0 }");
     let faults = [slip("east", 2.0, 40.0), slip("accel_bias_x", 0.5, 60.0), slip("gyro_bias_z", 0.02, 80.0)];
     let scenario = faults.into_iter().fold(Scenario::new(at(0.0), 0.02).fix_step(0.5), Scenario::fault);
     let run = Run::of_rows(&setup, simulated(&setup, &scenario, 6000, 1));
@@ -267,7 +268,7 @@ fn slips_in_a_simulated_log_are_found() {
 fn tuning_finds_the_noise_of_each_gyro() {
     let file = |noise: &str| {
         format!(
-            "fixes = {{ horizontal_sd = 0.02, vertical_sd = 0.02 }}\n[imu]\nangle_random_walk = {noise}\ngyro_scale_error = 0\naccel_scale_error = 0"
+            "fixes = {{ horizontal_sd = 0.02, vertical_sd = 0.02, correlated_share = 0 }}\n[imu]\nangle_random_walk = {noise}\ngyro_scale_error = 0\naccel_scale_error = 0"
         )
     };
     let rows = simulated(&ins(&file("[20, 5, 1]")), &Scenario::new(at(0.0), 0.05).fix_step(0.25), 3000, 1);

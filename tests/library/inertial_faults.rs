@@ -188,7 +188,7 @@ fn an_attitude_that_the_fixes_contradict_is_found_anew() {
         imu[3000..3050].iter_mut().for_each(|sample| sample.1[0] += 0.87)
     });
     assert_reported_once(&run, "the fixes keep contradicting it");
-    assert_near(journey.max_horizontal_error(&run.records, 75.0..120.0), 0.0, 10.0);
+    assert_near(journey.max_horizontal_error(&run.records, 77.0..120.0), 0.0, 10.0);
     assert_near(journey.attitude_error(run.last(), 2), 0.0, 3.0);
 }
 

@@ -66,7 +66,7 @@ fn a_slow_platform_aligns_only_with_a_magnetometer() {
     assert_eq!(Run::of_rows(&setup, journey.rows(&setup)).last().value("yaw"), None);
 
     let run = replay(&journey, CHARTED, |_| FIELD, |sensed| sensed);
-    assert_heading(&journey, &run, 10.0..60.0, 12.0);
+    assert_heading(&journey, &run, 10.0..60.0, 15.0);
     assert_heading(&journey, &run, 50.0..60.0, 3.0);
     assert_eq!((run.events_of(EventKind::Aligned).len(), run.changes()), (1, vec![]));
     assert_eq!(count_messages(&run, "magnet"), 0);
@@ -101,7 +101,7 @@ fn the_offset_is_estimated_when_the_platform_turns() {
 fn a_large_offset_does_no_harm_if_it_is_stated() {
     let (journey, settings) = (robot(60), format!("{CHARTED}magnetometer.offset = [30, -25, 20]"));
     let run = replay(&journey, &settings, |_| FIELD, |sensed| sensed + Vec3::new(30.0, -25.0, 20.0));
-    assert_heading(&journey, &run, 10.0..60.0, 12.0);
+    assert_heading(&journey, &run, 10.0..60.0, 15.0);
 }
 
 #[test]

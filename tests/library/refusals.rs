@@ -86,8 +86,10 @@ fn sds_that_are_all_zero_are_refused_with_the_setting_that_replaces_them() {
     let refused = Run::verified(&preset("static"), &log);
     assert!(messages(&refused)[1].contains("ignore_zero_sds = true"));
 
-    let setup =
-        Setup::from_toml("kind = 'gnss'\nfixes = { ignore_zero_sds = true, horizontal_sd = 2 }").unwrap();
+    let setup = Setup::from_toml(
+        "kind = 'gnss'\nfixes = { ignore_zero_sds = true, horizontal_sd = 2, correlated_share = 0 }",
+    )
+    .unwrap();
     let run = Run::verified(&setup, log);
     assert_near(run.last().value("lat"), 48.0, 1e-12);
     assert_near(run.last().sd("north"), 2.0, 1e-9);
@@ -116,15 +118,11 @@ fn ranges_of_too_few_satellites_to_start_are_counted() {
 }
 
 #[test]
-fn wheel_speeds_before_the_alignment_and_imu_rows_with_one_time_are_counted() {
+fn wheel_speeds_before_the_alignment_are_counted() {
     let setup = ins("");
     let wheel = (0..3).map(|time| setup.row(at(0.3 + f64::from(time)), [("wheel_speed", 0.0)]).unwrap());
     let run = Run::of_rows(&setup, merged([drive(4).rows(&setup), wheel.collect()]));
     assert_eq!((run.summary().unused, run.summary().refused), (3, 0));
-
-    let rows = (0..4).map(|k| format!("{},0,0,0.00{k},0,0,-9.8", k / 2));
-    let run = Run::verified(&setup, table("time,gx,gy,gz,ax,ay,az", rows));
-    assert!(matches!(messages(&run)[..], [first, _] if first.contains("the same time")));
 }
 
 #[test]

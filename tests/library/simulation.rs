@@ -50,6 +50,18 @@ fn faults_do_not_change_the_noise() {
 }
 
 #[test]
+fn a_simulated_barometer_and_magnetometer_fit_their_model() {
+    let setup = Setup::from_toml("kind = 'ins'\nfixes.correlated_share = 0").unwrap();
+    let columns = [("baro_pressure", 1000.0), ("mx", 20.0), ("my", 0.0), ("mz", 40.0)];
+    let start =
+        Scenario::new(at(0.0), 0.02).column("lat", [52.0]).column("lon", [4.0]).column("height", [0.0]);
+    let scenario = columns.into_iter().fold(start, |scenario, (name, value)| scenario.column(name, [value]));
+    let summary = Run::of_rows(&setup, simulated(&setup, &scenario, 6000, 1)).summary();
+    assert_eq!((summary.slips, summary.resets), (0, 0), "{summary}");
+    assert_near(summary.variance_factor(), 1.0, 0.15);
+}
+
+#[test]
 fn every_kind_of_model_fits_its_own_logs() {
     let global = scenario([]).column("lat", [-70.0]).column("lon", [179.999]).column("height", [0.0]);
     let beacons = formula(
@@ -58,7 +70,7 @@ fn every_kind_of_model_fits_its_own_logs() {
         observed = { r.sd = 0.1, h = { unit = 'gon', sd = 0.2 } }",
     );
     for (setup, scenario) in [
-        (Setup::preset("vehicle").unwrap(), global),
+        (Setup::from_toml("kind = 'gnss'\nmotion = {}\nfixes.correlated_share = 0.8").unwrap(), global),
         (Setup::from_toml("kind = 'gnss'\nstation.learn = false").unwrap(), Scenario::new(at(0.0), 86_400.0)),
         (beacons, scenario([]).column("b", [0.0, 80.0])),
     ] {

@@ -67,7 +67,10 @@ fn a_plan_supplies_the_schedule_of_the_observations() {
 #[test]
 fn a_better_gyro_gives_a_better_attitude() {
     let study = |walk: f64| {
-        let setup = Setup::from_toml(&format!("kind = 'ins'\nimu.angle_random_walk = {walk}")).unwrap();
+        let setup = Setup::from_toml(&format!(
+            "kind = 'ins'\nfixes.correlated_share = 0\nimu.angle_random_walk = {walk}"
+        ))
+        .unwrap();
         Designer::new(&setup).with_duration(360.0).unwrap().solve().unwrap()
     };
     let [fine, coarse] = [0.1, 30.0].map(study);

@@ -215,3 +215,16 @@ impl Run {
         self.engine.summaries().next().unwrap().1
     }
 }
+
+/// Returns the text of a model file of `kind = "gnss"` or `"ins"`, changed so that the errors of its fixes are white.
+pub fn with_white_fixes(file: &str) -> String {
+    match file.contains("\n[fixes]") {
+        true => file.replacen("\n[fixes]", "\n[fixes]\ncorrelated_share = 0", 1),
+        false => format!("fixes.correlated_share = 0\n{file}"),
+    }
+}
+
+/// Returns the model of an antenna that stands still, with white errors in its fixes.
+pub fn still_antenna() -> Setup {
+    Setup::from_toml(&with_white_fixes(Setup::template("static").unwrap())).unwrap()
+}

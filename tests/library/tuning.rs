@@ -139,11 +139,13 @@ fn the_tuned_file_changes_only_in_the_tuned_settings() {
 #[test]
 fn omitted_settings_are_added_if_they_affect_the_log() {
     let truth = Setup::from_toml(
-        "kind = 'gnss'\nmotion = { horizontal_noise = 0.2, vertical_noise = 2 }\nfixes.position_scale = 3",
+        "kind = 'gnss'\nmotion = { horizontal_noise = 0.2, vertical_noise = 2 }\nfixes = { position_scale = 3, correlated_share = 0 }",
     )
     .unwrap();
-    let tuning =
-        tuned(&Setup::from_toml("kind = 'gnss'").unwrap(), &simulated(&truth, &scenario([]), 600, 1));
+    let tuning = tuned(
+        &Setup::from_toml("kind = 'gnss'\nfixes.correlated_share = 0").unwrap(),
+        &simulated(&truth, &scenario([]), 600, 1),
+    );
     assert_finds(&tuning, &[0.2, 2.0, 3.0]);
     assert!(Setup::from_toml(&tuning.text).is_ok(), "{}", tuning.text);
     assert!(!tuning.text.contains("velocity"), "{}", tuning.text);

@@ -49,11 +49,19 @@ fn an_outage_outside_the_log_gives_a_warning_with_the_log_s_start() {
 }
 
 #[test]
+fn an_outage_over_the_whole_log_is_named_as_the_cause() {
+    let outcome = folder_with_fixes().run("replay fixes.csv --outage 0..1000");
+    assert_eq!(outcome.status, 2);
+    assert_contains(&outcome.stderr, "--outage withheld the fixes that the estimator needs");
+}
+
+#[test]
 fn impossible_outages_are_refused() {
     let folder = folder_with_fixes();
     for (arguments, cause) in [
         ("fixes.csv --outage 115..110", "expected a time and a later one"),
         ("fixes.csv --outage 110", "expected a time and a later one"),
+        ("fixes.csv --outage 110..+115", "expected a time and a later one"),
         ("fixes.csv --outage 110..120 --outage-every 10", "must be longer than each --outage"),
         ("fixes.csv --outage-every 10", "--outage <FROM..TO>"),
         ("-m cart.toml cart.csv --outage 10..20", "needs a model of kind gnss or ins"),

@@ -19,8 +19,8 @@ use crate::analysis::held_inputs::fill_held_inputs;
 use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::sparse::Term;
 use crate::model::{
-    ConstraintId, DynSystem, Epoch, Equations, NominalState, ObservationFunction, Outputs, RefusedValue, Row,
-    ScreenedRows, VariableTable, Variables,
+    ConstraintId, DynSystem, Epoch, Equations, NoisePurpose, NominalState, ObservationFunction, Outputs,
+    RefusedValue, Row, ScreenedRows, VariableTable, Variables,
 };
 use crate::record::Event;
 use crate::setup::Setup;
@@ -68,7 +68,7 @@ pub(super) fn adjust(
         fill_held_inputs(setup.columns(), rows.to_mut());
     }
     let rows = &*rows;
-    let screened = ScreenedRows::new(&*setup.stated_system(), None, rows);
+    let screened = ScreenedRows::new(&*setup.stated_system(NoisePurpose::Adjustment), None, rows);
     warnings.extend(refusal_warnings(rows, &screened.refusals));
     let (mut table, start, mut equations) = TableProblem::new(setup, screened.rows(rows))?;
     table.screened = Some(&screened);
@@ -110,7 +110,7 @@ fn refusal_warnings(rows: &[Row], refusals: &[RefusedValue]) -> Vec<String> {
     for refusal in refusals {
         *counts.entry((refusal.column, &refusal.reason)).or_insert(0) += 1;
     }
-    let describe = |RefusedValue { row, column, reason }: &RefusedValue| {
+    let describe = |RefusedValue { row, column, reason, .. }: &RefusedValue| {
         Event::refused_value(&rows[*row], *column, reason).to_string()
     };
     let mut warnings = Vec::new();
@@ -131,7 +131,7 @@ fn refusal_warnings(rows: &[Row], refusals: &[RefusedValue]) -> Vec<String> {
 impl<'a> TableProblem<'a> {
     /// Returns the problem, its start state, and its equations at that state.
     pub(crate) fn new(setup: &'a Setup, rows: &'a [Row]) -> Result<(Self, ProblemState, Equations), Error> {
-        let system = setup.stated_system();
+        let system = setup.stated_system(NoisePurpose::Adjustment);
         let NominalState { variables, data } = system.initialize(&Epoch::new(rows, 0.0));
         let start = ProblemState { values: variables.values().to_vec(), model_data: data };
         let mut priors = Vec::new();
@@ -214,7 +214,7 @@ impl<'a> TableProblem<'a> {
             let (row, column) = equations.get(i).0.cell();
             let reason = equations.flaw(i, &self.rows[row], indefinite.contains(&i));
             let reason = reason.unwrap_or_else(|| Equations::UNEVALUABLE.into());
-            refusals.push(RefusedValue { row, column, reason });
+            refusals.push(RefusedValue { row, column, reason, is_of_setting: false });
         }
         refusals.sort_by_key(|refusal| (refusal.row, refusal.column));
         refusal_warnings(self.rows, &refusals)

@@ -12,7 +12,9 @@ use crate::analysis::held_inputs::fill_held_inputs;
 use crate::analysis::pseudorange_column;
 use crate::base::error::{Error, quoted, quoted_list};
 use crate::base::time::Time;
-use crate::model::{ColumnId, ColumnRole, DynSystem, Epoch, Equations, NominalState, Row, WeightOverrides};
+use crate::model::{
+    ColumnId, ColumnRole, DynSystem, Epoch, Equations, NoisePurpose, NominalState, Row, WeightOverrides,
+};
 use crate::setup::Setup;
 
 /// Marks a value that is planned and has no number yet. No usable observation is so large.
@@ -136,7 +138,7 @@ fn remove_residuals(
     made_up: &HashSet<(usize, usize)>,
     warnings: &mut Vec<String>,
 ) {
-    let system = setup.stated_system();
+    let system = setup.stated_system(NoisePurpose::Simulation);
     let state = system.initialize(&Epoch::new(rows, 0.0));
     let variables = state.variables.table().iter().map(|(_, info)| info);
     let at_zero = Vec::from_iter(

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::model::{
-    ColumnRole, DynSystem, Epoch, Motion, NominalState, Outputs, Row, RowSource, SimulationStep, SlipTarget,
-    VariableResets,
+    ColumnRole, DynSystem, Epoch, Motion, NoisePurpose, NominalState, Outputs, Row, RowSource,
+    SimulationStep, SlipTarget, VariableResets,
 };
 use crate::setup::Setup;
 pub use fault::Fault;
@@ -113,7 +113,7 @@ impl Simulator {
             }
         }
         // This state only names the variables. The first epoch initialises the state again, with its time.
-        let system = setup.stated_system();
+        let system = setup.stated_system(NoisePurpose::Simulation);
         let state = system.initialize(&Epoch::new(std::slice::from_ref(&row), 0.0));
         let plant = |fault: &Fault| fault.plant(start, state.variables.table(), setup.columns(), &columns);
         let faults = scenario.faults.iter().map(plant).collect::<Result<_, _>>()?;

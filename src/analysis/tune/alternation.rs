@@ -13,6 +13,7 @@ use super::search::{LikelihoodOptimum, LikelihoodSearch, SearchMemory, SearchPro
 use super::{SettingOutcome, Tuner};
 use crate::base::error::Error;
 use crate::estimator::{Innovation, TuningDecisions, TuningLog};
+use crate::model::NoisePurpose;
 use crate::record::Summary;
 
 /// The thresholds of the alternation. Those without a stated origin are choices of this implementation.
@@ -67,8 +68,8 @@ pub(super) struct Alternation<'a> {
     pub logs: Vec<TuningLog<'a>>,
     /// The lowest value of each free setting.
     pub floors: Vec<f64>,
-    /// The free settings that stay at their start values because they have collapsed.
-    pub collapsed: Vec<usize>,
+    /// The free settings that stay at their start values, each with the reason.
+    pub kept: Vec<(usize, SettingOutcome)>,
 }
 
 /// What the tests decided for each stream. The default decides nothing, so that every value is used.
@@ -180,7 +181,7 @@ impl Alternation<'_> {
             if collapsed.is_empty() {
                 break;
             }
-            self.collapsed.extend(collapsed);
+            self.kept.extend(collapsed.into_iter().map(|index| (index, SettingOutcome::Collapsed)));
             best = self.best(start.to_vec(), self.first_decisions(start)?)?;
         }
         let AlternationOutcome { mut optimum, decisions, is_settled } = best;
@@ -191,9 +192,9 @@ impl Alternation<'_> {
             optimum.cost = search.cost(&optimum.values);
         }
         let (optimum, mut restrained) = restrain(search, optimum, start).ok_or_else(overflow)?;
-        restrained.extend(self.collapsed.iter().map(|&index| RestrainedSetting {
+        restrained.extend(self.kept.iter().map(|&(index, outcome)| RestrainedSetting {
             index,
-            outcome: SettingOutcome::Collapsed,
+            outcome,
             relative_sd: f64::INFINITY,
         }));
         Ok((AlternationOutcome { optimum, decisions, is_settled }, restrained))
@@ -253,7 +254,8 @@ impl Alternation<'_> {
 
     /// Runs the filter over all streams with `decisions` held fixed. Returns `None` if the model refuses `values`.
     pub(super) fn innovations(&self, values: &[f64], decisions: &StreamDecisions) -> Option<Vec<Innovation>> {
-        let setup = self.tuner.setup_with(values).ok()?.with_window(0).ok()?;
+        let mut setup = self.tuner.setup_with(values).ok()?.with_window(0).ok()?;
+        setup.config.system = setup.stated_system(NoisePurpose::Tuning);
         let undecided = TuningDecisions::default();
         let mut innovations = Vec::new();
         for (k, log) in self.logs.iter().enumerate() {
@@ -287,7 +289,7 @@ impl Alternation<'_> {
             // A noise that the first round left too small would make slips of sound data in all later rounds.
             always_probes: round == 0,
             floors: &self.floors,
-            held: self.collapsed.clone(),
+            held: self.kept.iter().map(|&(index, _)| index).collect(),
             threads: self.tuner.threads,
         }
     }

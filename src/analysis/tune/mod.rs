@@ -3,12 +3,14 @@
 //! An engine keeps the epochs of the log. The tuner rebuilds the model with trial values of the settings, and
 //! runs the filter over those epochs for each trial. `search` maximises the likelihood of the innovations, and
 //! `alternation` alternates that with finding the log's outliers and slips. `restraint` takes back what the log does not
-//! support, and `score` checks that the result predicts no worse than the start. For a model file, `text` writes
+//! support, and `score` checks that the result predicts no worse than the start. With an IMU, `outages` checks
+//! that it drifts no further without fixes. For a model file, `text` writes
 //! the values into the file, both for each trial and for the result.
 //!
 //! A *slip* is a lasting jump in a parameter, or a lasting bias in an observation.
 
 mod alternation;
+pub(crate) mod outages;
 mod restraint;
 mod score;
 mod search;
@@ -253,7 +255,12 @@ impl Tuner {
     /// All of its streams are assumed to have the same noise.
     pub fn tune(&self, engine: &Engine) -> Result<Tuning, Error> {
         let logs = engine.estimators().map(|(_, estimator)| estimator.tuning_log()).collect();
-        let mut alternation = Alternation { tuner: self, logs, floors: Vec::new(), collapsed: Vec::new() };
+        let names =
+            Vec::from_iter(engine.estimators().flat_map(|(_, estimator)| estimator.unobservable_noise()));
+        let unobservable =
+            self.free_settings().enumerate().filter(|(_, setting)| names.contains(&name_of(setting)));
+        let kept = unobservable.map(|(index, _)| (index, SettingOutcome::Unobservable)).collect();
+        let mut alternation = Alternation { tuner: self, logs, floors: Vec::new(), kept };
         let start: Vec<f64> = self.free_settings().map(|setting| setting.value).collect();
         let decisions = alternation.first_decisions(&start)?;
         let innovations = alternation.innovations(&start, &decisions).unwrap_or_default();
@@ -348,15 +355,29 @@ impl Tuner {
         if settings.is_empty() {
             return Err(Error::input("none of the settings to tune has an effect on this log".into()));
         }
+        let estimated = values.clone();
+        let mut outage_errors = None;
+        if let Some(check) = alternation.check_outages(start, &values)? {
+            (values, outage_errors) = (check.values, Some(check.errors));
+        }
         let prediction_gain = alternation.prediction_gain(start, &values)?;
-        let mut innovations = optimum.innovations;
         if prediction_gain < 0.0 {
-            for setting in settings.iter_mut().filter(|setting| setting.outcome.takes_estimate()) {
-                (setting.value, setting.outcome) = (setting.before, SettingOutcome::Discarded);
+            (values, outage_errors) = (start.to_vec(), None);
+        }
+        for (k, free) in self.free_settings().enumerate().filter(|&(k, _)| values[k] != estimated[k]) {
+            if let Some(setting) = settings.iter_mut().find(|setting| setting.name == name_of(free)) {
+                let outcome = if prediction_gain < 0.0 {
+                    SettingOutcome::Discarded
+                } else {
+                    SettingOutcome::KeptForOutages
+                };
+                (setting.value, setting.outcome) = (values[k], outcome);
             }
-            values = start.to_vec();
-            decisions = alternation.decide(start)?;
-            innovations = alternation.innovations(start, &decisions).unwrap_or_default();
+        }
+        let mut innovations = optimum.innovations;
+        if values != estimated {
+            decisions = alternation.decide(&values)?;
+            innovations = alternation.innovations(&values, &decisions).unwrap_or_default();
         }
         let text = match &self.file {
             Some(file) if values == start => file.text.clone(),
@@ -375,6 +396,7 @@ impl Tuner {
             summaries: decisions.summaries,
             converged: is_settled && optimum.is_converged,
             prediction_gain,
+            outage_errors,
         })
     }
 }

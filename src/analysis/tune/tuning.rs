@@ -26,6 +26,9 @@ pub struct Tuning {
     /// are twice as sharp. If it is negative, the estimates were discarded, and `text`, `residuals` and `summaries`
     /// are those of the start values.
     pub prediction_gain: f64,
+    /// For a model with an IMU, the horizontal RMS error in metres after the log's fixes have been withheld for 15 s: with
+    /// the start values, and with the result. The second is never the larger.
+    pub outage_errors: Option<[f64; 2]>,
 }
 
 /// The estimate of one noise setting.
@@ -61,6 +64,11 @@ pub enum SettingOutcome {
     Collapsed,
     /// The start value is kept, because the estimated settings together predict the log worse.
     Discarded,
+    /// The start value is kept, because the model says that no log can determine the setting. That is so for the size of
+    /// a receiver's errors if they are correlated in time.
+    Unobservable,
+    /// The start value is kept, because the estimate would increase the error in outages of the fixes.
+    KeptForOutages,
 }
 
 impl SettingOutcome {

@@ -62,11 +62,12 @@ pub async fn run(DemoArgs { seed, save, report }: DemoArgs) -> Result<bool, Erro
         console: Console::without_progress(),
         strict: false,
         input_bytes: None,
+        outages: None,
     }
     .drive(feed, &mut engine)
     .await?;
     summary::print("that of `seqadj init ins`", &engine);
-    results.write_page("the demo's simulated drive, with its planted faults", &engine)?;
+    results.write_page("the demo's simulated drive, with its planted faults", &engine, None)?;
 
     let mut passed = true;
     for ((_, summary), (_, estimator)) in engine.summaries().zip(engine.estimators()) {

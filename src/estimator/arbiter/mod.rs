@@ -183,7 +183,7 @@ impl<'a> Arbiter<'a> {
         let change = if matches!(transition, Transition::Align(None) | Transition::Restart) {
             detector.confirm_abandonment()
         } else if let Some(sd) = main.state.alignment_sd(epoch) {
-            let is_too_uncertain = sd > alignment.thresholds().abandon_sd;
+            let is_too_uncertain = sd > alignment.thresholds(&main.state.nominal).abandon_sd;
             let Decisions { has_reset, slip_tests, .. } = &self.decisions;
             return detector.watch(epoch, &main.outcome, is_too_uncertain, *has_reset, slip_tests);
         } else if !rules::keeps_alignment_round(&self.decisions) {

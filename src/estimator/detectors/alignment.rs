@@ -177,7 +177,8 @@ impl AlignmentDetector {
             return;
         }
         let sd = |index: usize| main.state.filter.sd(index);
-        for hypothesis in alignment.hypotheses(&main.state.nominal, &Precision::new(&sd)) {
+        let has_failed = self.failed_rounds > 0 || self.was_contradicted;
+        for hypothesis in alignment.hypotheses(&main.state.nominal, &Precision::new(&sd), has_failed) {
             let mut branch = Branch::default();
             branch.fork_from(main);
             self.hypotheses.push(HypothesisBranch {
@@ -246,7 +247,7 @@ impl AlignmentDetector {
         // Only a hypothesis that is adopted needs its gains, and that can happen only in a major epoch.
         let settings = if epoch.is_major { epoch.settings } else { epoch.settings.without_gains() };
         for hypothesis in &mut self.hypotheses {
-            hypothesis.step(&EpochContext { settings, ..*epoch }, transition);
+            hypothesis.step(&EpochContext { settings, is_hypothesis: true, ..*epoch }, transition);
         }
         self.round_seconds += epoch.dt.unwrap_or(0.0);
         if !epoch.is_major {
@@ -254,7 +255,7 @@ impl AlignmentDetector {
         }
         self.round_epochs = self.round_epochs.saturating_add(1);
         let standing = self.rank_hypotheses(alignment, epoch)?;
-        match self.decide(&standing, &alignment.thresholds()) {
+        match self.decide(&standing, &alignment.thresholds(&self.hypotheses[0].branch.state.nominal)) {
             RoundDecision::Continue => None,
             RoundDecision::Adopt => Some(AlignmentProposal::Adopt { sd: standing.best_sd }),
             RoundDecision::Expire => {
@@ -284,7 +285,8 @@ impl AlignmentDetector {
         // If the noise is understated, differences of χ² are too large by the same factor as the misfit.
         let max_cost = best.cost + OPTIONS.ruled_out_margin * best_misfit.max(1.0);
         let plausible = || self.hypotheses.iter().filter(|hypothesis| hypothesis.cost < max_cost);
-        let max_separation = 2.0 * best_sd + alignment.thresholds().agreement_margin;
+        let max_separation =
+            2.0 * best_sd + alignment.thresholds(&best.branch.state.nominal).agreement_margin;
         let agrees = |other: &HypothesisBranch| {
             alignment.separation(&other.branch.state.nominal, &best.branch.state.nominal) <= max_separation
         };

@@ -4,3 +4,4 @@ pub(crate) mod limits;
 pub(crate) mod protection;
 pub(crate) mod residuals;
 pub(crate) mod sensors;
+pub(crate) mod stuck;

@@ -8,6 +8,9 @@ use crate::model::Row;
 
 /// A column is stuck once it has repeated its values this many times, as a frozen or clipping sensor does.
 const STUCK_REPEATS: u32 = 2;
+/// A coarse sensor, or one whose last value a logger repeats, is often stuck for a while. It has frozen only when it has
+/// repeated its values this many times as often as it usually does.
+const UNUSUAL_REPEATS_FACTOR: u32 = 4;
 
 /// The recent history of one observed column.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -17,6 +20,8 @@ pub(crate) struct ColumnActivity {
     pub last_bits: u64,
     /// The consecutive times that those values came again.
     pub repeats: u32,
+    /// The most repeats that have lately ended without the column being left out.
+    pub usual_repeats: u32,
     /// The epochs since the column had a value.
     pub idle_epochs: u32,
     /// Whether the column is left out until its values change.
@@ -62,6 +67,10 @@ impl SensorMonitor {
                 continue;
             };
             let is_repeated = bits == activity.last_bits;
+            if !is_repeated && !activity.is_excluded {
+                activity.usual_repeats =
+                    activity.repeats.max(activity.usual_repeats - activity.usual_repeats.div_ceil(16));
+            }
             activity.repeats = if is_repeated { activity.repeats.saturating_add(1) } else { 0 };
             activity.is_excluded &= is_repeated;
             activity.last_bits = bits;
@@ -82,6 +91,7 @@ impl SensorMonitor {
                     column,
                     last_bits: u64::MAX,
                     repeats: 0,
+                    usual_repeats: 0,
                     idle_epochs: 0,
                     is_excluded: false,
                 };
@@ -97,6 +107,36 @@ impl SensorMonitor {
 
     pub(in crate::estimator) fn is_stuck(&self, column: usize) -> bool {
         self.activity(column).is_some_and(ColumnActivity::is_stuck)
+    }
+
+    #[inline]
+    pub(in crate::estimator) fn has_stuck_column(&self) -> bool {
+        self.columns.iter().any(ColumnActivity::is_stuck)
+    }
+
+    #[inline]
+    pub(in crate::estimator) fn has_excluded_column(&self) -> bool {
+        self.columns.iter().any(|activity| activity.is_excluded)
+    }
+
+    /// Returns whether all columns of the sensor of `column` are stuck, and for much longer than they usually are.
+    pub(in crate::estimator) fn is_frozen_for_unusually_long(
+        &self,
+        config: &EstimatorConfig,
+        column: usize,
+    ) -> bool {
+        let sensor = config.columns.sensor_of(column);
+        let of_sensor = || self.columns.iter().filter(|it| config.columns.sensor_of(it.column) == sensor);
+        of_sensor().all(ColumnActivity::is_stuck)
+            && of_sensor().any(|it| it.repeats / UNUSUAL_REPEATS_FACTOR >= it.usual_repeats)
+    }
+
+    /// Leaves out each column of the sensor of `column` until its values change.
+    pub(in crate::estimator) fn exclude_sensor(&mut self, config: &EstimatorConfig, column: usize) {
+        for activity in &mut self.columns {
+            activity.is_excluded |=
+                config.columns.sensor_of(activity.column) == config.columns.sensor_of(column);
+        }
     }
 
     pub(in crate::estimator) fn is_excluded(&self, column: usize) -> bool {

@@ -149,6 +149,7 @@ impl Branch {
             || !prediction.released.is_empty()
             || (state.filter.has_diffuse_part() && is_unaligned());
         update.commit(epoch, recenter, &mut state.nominal, &mut state.filter);
+        update.show_to_model(epoch, &mut state.nominal, &state.filter);
         for equation in update.prefit.constraints().filter(|&equation| update.used[equation]) {
             state.nominal.variables.mark_satisfied(update.prefit.constraint_number(equation));
         }

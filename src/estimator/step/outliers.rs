@@ -183,7 +183,7 @@ impl OutlierTester<'_> {
     /// and those of pseudo-observations, are made exempt from causing a reset.
     fn leave_out_stuck_sensors(&mut self) -> bool {
         let (epoch, StepOutcome { update, outliers, .. }) = (self.epoch, &mut *self.outcome);
-        if epoch.control.is_none() && !epoch.config().columns.has_pseudo_observations {
+        if !epoch.config().columns.has_pseudo_observations && !epoch.sensors.has_excluded_column() {
             return false;
         }
         let mut has_left_out = false;

@@ -7,7 +7,7 @@ use super::iteration::{Iterate, IterationWorkspace};
 use crate::estimator::branch::ResidualSum;
 use crate::estimator::context::EpochContext;
 use crate::math::WhitenedResiduals;
-use crate::model::{Equations, NominalState, VariableTable};
+use crate::model::{Equations, NominalState, Update, VariableTable};
 use crate::solver::filter::{Filter, FilterWorkspace, Gains, ObservationNoise};
 
 /// The equations of one epoch, and their latest solution.
@@ -133,5 +133,55 @@ impl MeasurementUpdate {
         } else {
             epoch.system().retract(state, &self.shift);
         }
+    }
+
+    /// Shows the committed update to the model, which may learn its noise from it. `filter` is the updated filter.
+    #[inline]
+    pub(super) fn show_to_model(&self, epoch: &EpochContext<'_>, state: &mut NominalState, filter: &Filter) {
+        if self.filter.has_diffuse_part() {
+            self.show_with_pending(epoch, state, filter);
+        } else {
+            self.show(epoch, state, filter, None, &self.shift);
+        }
+    }
+
+    /// Shows an update of a filter with a diffuse part. Such a filter holds back some of the estimate, and moves it into
+    /// the state only now and then. The model must see the whole estimate, or it would take those moves for noise.
+    #[cold]
+    fn show_with_pending(&self, epoch: &EpochContext<'_>, state: &mut NominalState, filter: &Filter) {
+        let [before, after] = [&self.filter, filter].map(|filter| {
+            let mut pending = vec![0.0; self.shift.len()];
+            filter.add_pending(false, &mut pending);
+            pending
+        });
+        let correction = Vec::from_iter((0..after.len()).map(|i| self.shift[i] + after[i] - before[i]));
+        let nominal = state.variables.values().to_vec();
+        state.variables.add_correction(&after);
+        self.show(epoch, state, filter, Some(&before), &correction);
+        state.variables.values_mut().copy_from_slice(&nominal);
+    }
+
+    fn show(
+        &self,
+        epoch: &EpochContext<'_>,
+        state: &mut NominalState,
+        filter: &Filter,
+        pending: Option<&[f64]>,
+        correction: &[f64],
+    ) {
+        let variance_reduction = |index: usize| {
+            let gradient = [(index, 1.0)];
+            Some(self.filter.variance(&gradient)? - filter.variance(&gradient)?)
+        };
+        let update = Update {
+            equations: &self.prefit,
+            used: &self.used,
+            pending,
+            correction,
+            variance_reduction: &variance_reduction,
+            has_determined_more: !self.whitened.non_redundant.is_empty(),
+            is_hypothesis: epoch.is_hypothesis,
+        };
+        epoch.system().learn(state, &epoch.for_model(), &update);
     }
 }

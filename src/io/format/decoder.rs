@@ -1,7 +1,7 @@
 //! The [`Decoder`], which turns the bytes of one input into rows, events and notices.
 //!
-//! It chains four stages: decompression, format detection, the format's reader, and the conversion of time
-//! stamps. The caller supplies the bytes. [`Decoder::read_to_end`] does so with blocking reads, and the
+//! It chains four stages: decompression, format detection, the format's reader, and the conversion of
+//! fixes and time stamps. The caller supplies the bytes. [`Decoder::read_to_end`] does so with blocking reads, and the
 //! `pipeline` module with asynchronous ones.
 
 use std::fmt;
@@ -14,7 +14,7 @@ use super::text::{KnownFormat, TextReader};
 use super::time_scale::{TimeConverter, TimeScale};
 use super::{FormatReader, InputFormat, RowSink};
 use crate::base::error::{Error, Reason};
-use crate::io::table::{Dialect, ExpectedPace, HeaderValidator, InputContext, InputPurpose};
+use crate::io::table::{Dialect, ExpectedPace, FixConverter, HeaderValidator, InputContext, InputPurpose};
 use crate::model::{Column, Row};
 use crate::record::Input;
 
@@ -48,6 +48,7 @@ struct ContentDecoder {
     state: DecoderState,
     /// The text format of the content before a restart, until the next text reader takes it over.
     known_format: Option<KnownFormat>,
+    fixes: FixConverter,
     times: TimeConverter,
 }
 
@@ -87,10 +88,11 @@ impl Decoder {
     /// Creates a decoder for a model's `columns`, or with `None` for the input's own.
     pub(crate) fn of_columns(name: &str, columns: Option<Arc<[Column]>>) -> Self {
         let content = ContentDecoder {
-            context: InputContext::new(name, columns),
+            context: InputContext { converts_fixes: true, ..InputContext::new(name, columns) },
             formats: FormatList::default(),
             state: DecoderState::Detecting { head: Vec::new() },
             known_format: None,
+            fixes: FixConverter::default(),
             times: TimeConverter::default(),
         };
         Self { decompressor: Decompressor::default(), content }
@@ -312,7 +314,7 @@ impl ContentDecoder {
         self.read(&head, out);
     }
 
-    /// Runs `step` on the reader, if there is one, and converts the times of the rows that it emits.
+    /// Runs `step` on the reader, if there is one, and converts the fixes and the times of the rows that it emits.
     fn with_reader(
         &mut self,
         out: &mut Vec<Input>,
@@ -322,6 +324,7 @@ impl ContentDecoder {
         let first_new = out.len();
         let outcome = step(reader, &mut RowSink { context: &self.context, out });
         let has_own_scale = reader.as_dyn().has_own_time_scale();
+        self.fixes.convert_all(&self.context, out, first_new);
         self.convert_times(&mut out[first_new..], has_own_scale);
         if let Err(error) = outcome {
             self.state = DecoderState::Failed(Some(error));

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::date_number::DateNumber;
+use super::fix_forms::with_other_forms;
 use super::inferred_columns::infer_columns;
 use super::matching::HeaderMatches;
 use super::names::{FieldTitle, may_hold_time, normalize_name};
@@ -73,6 +74,9 @@ impl ColumnBinding {
     pub(crate) fn new(context: &InputContext, titles: &[&str]) -> Self {
         let titles: Vec<FieldTitle<'_>> = titles.iter().map(|title| FieldTitle::new(title)).collect();
         let columns = context.columns.clone().unwrap_or_else(|| infer_columns(context, &titles));
+        let is_converted = context.converts_fixes && matches!(context.purpose, InputPurpose::Log);
+        let columns =
+            is_converted.then(|| with_other_forms(context, &columns, &titles)).flatten().unwrap_or(columns);
         let header = HeaderMatches::new(context, &columns, &titles);
 
         let filled_columns = header.matches.iter().flatten().filter_map(|found| match found.target {

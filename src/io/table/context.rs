@@ -35,6 +35,8 @@ pub(crate) struct InputContext {
     pub stream: Option<Arc<str>>,
     pub purpose: InputPurpose,
     pub dialect: Dialect,
+    /// Whether the rows pass through a [`FixConverter`](super::FixConverter), so that fixes may come in other forms.
+    pub converts_fixes: bool,
 }
 
 impl InputContext {
@@ -46,6 +48,7 @@ impl InputContext {
             stream: None,
             purpose: InputPurpose::Log,
             dialect: Dialect::default(),
+            converts_fixes: false,
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::fix_forms::titles_name_ecef;
 use super::matching::{HeaderMatches, mapped_field};
 use super::names::FieldTitle;
 use super::{FieldTarget, InputContext};
@@ -27,7 +28,8 @@ pub(super) fn infer_columns(context: &InputContext, titles: &[FieldTitle<'_>]) -
     if has(range::RANGE) && has(range::SAT) {
         return standard.into();
     }
-    let has_fixes = has(fix::GLOBAL) || (has(fix::LOCAL) && has(fix::LOCAL + 1));
+    let has_fixes =
+        has(fix::GLOBAL) || (has(fix::LOCAL) && has(fix::LOCAL + 1)) || titles_name_ecef(context, titles);
     if has_fixes || !targets().any(FieldTarget::is_time) {
         standard.drain(range::SAT..range::END);
         return standard.into();

@@ -19,6 +19,7 @@ mod date_number;
 mod dialect;
 mod fields;
 mod first_row;
+mod fix_forms;
 mod header;
 mod inferred_columns;
 mod mapping;
@@ -38,6 +39,7 @@ pub(crate) use context::{HeaderValidator, InputContext, InputPurpose};
 #[cfg(feature = "cli")]
 pub(crate) use dialect::SharedTitle;
 pub use dialect::{DateOrder, DecimalMark, Dialect};
+pub(crate) use fix_forms::FixConverter;
 pub(crate) use header::HeaderSearch;
 pub(crate) use matching::FieldTarget;
 pub(crate) use names::normalize_name;

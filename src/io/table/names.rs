@@ -11,8 +11,8 @@ const MAX_SUFFIXED_TITLE_BYTES: usize = 99;
 
 /// Each standard name with its aliases, the most likely first. All are in the form of [`normalize_name`].
 ///
-/// There is no `x` or `y`, because they mean east and north in one country, and north and east in the next.
-const ALIASES: [(&str, &str); 32] = [
+/// No local axis is `x` or `y`, because they mean east and north in one country, and north and east in the next.
+const ALIASES: [(&str, &str); 47] = [
     (
         "time",
         "timestamp datetime yyyymmddhhmmss yyyymmddthhmmss yyyymmddhhmm utc utctime timeutc gpstime gpst unixtime \
@@ -28,12 +28,27 @@ const ALIASES: [(&str, &str); 32] = [
     ("vn", "veln velnorth vnorth velocitynorth northvelocity"),
     ("ve", "vele veleast veast velocityeast eastvelocity"),
     ("vd", "veld veldown vdown velocitydown downvelocity"),
+    ("ecefx", "xecef x"),
+    ("ecefy", "yecef y"),
+    ("ecefz", "zecef z"),
+    ("ecefvx", "vxecef vx"),
+    ("ecefvy", "vyecef vy"),
+    ("ecefvz", "vzecef vz"),
+    ("speed", "groundspeed speedoverground sog"),
+    ("course", "courseoverground cog track bearing"),
     ("gx", "gyrox gyrx gyroscopex xgyro wx"),
     ("gy", "gyroy gyry gyroscopey ygyro wy"),
     ("gz", "gyroz gyrz gyroscopez zgyro wz"),
     ("ax", "accelx accx accelerometerx accelerationx xacc"),
     ("ay", "accely accy accelerometery accelerationy yacc"),
     ("az", "accelz accz accelerometerz accelerationz zacc"),
+    ("mx", "magx magnetometerx magneticfieldx xmag"),
+    ("my", "magy magnetometery magneticfieldy ymag"),
+    ("mz", "magz magnetometerz magneticfieldz zmag"),
+    ("baroheight", "baroalt baroaltitude pressurealtitude"),
+    ("baropressure", "barometricpressure airpressure"),
+    ("accelclipping", "accelerometerclipping accclipping accelclip accelclipped clipping clipped clip"),
+    ("gyroclipping", "gyroscopeclipping gyroclip gyroclipped"),
     ("sat", "satellite prn sv svid"),
     ("range", "pseudorange"),
     ("sd", SD_WORDS),

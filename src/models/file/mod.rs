@@ -26,13 +26,15 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 const SHARED_KEYS: [&str; 5] = ["version", "kind", "test", "limits", "steps"];
 
 /// The keys of particular kinds of model that are valid only at the top level.
-const TOP_LEVEL_KEYS: [&str; 8] = [
+const TOP_LEVEL_KEYS: [&str; 10] = [
     "equations",
     "constraints",
     "platform",
     "lever_arm",
     "lever_arm_sd",
     "covariance_step",
+    "latitude",
+    "start_heading",
     "angles",
     "datum",
 ];

@@ -3,30 +3,32 @@
 //! The variables are two horizontal coordinates and the height, in metres, each followed by its rates. With
 //! local fixes, the horizontal axes are north and east. Otherwise they are the axes of a [`LevelFrame`], which
 //! is moved to the antenna after every change, so that the horizontal coordinates stay zero and the same
-//! dynamics hold anywhere on Earth. A stream of pseudoranges adds the receiver's clock variables after these.
+//! dynamics hold anywhere on Earth. A stream of pseudoranges adds the receiver's clock variables after these, and
+//! the first fix adds its time-correlated errors ([`FixErrors`]).
 
 use nalgebra::{Matrix2, Vector2, Vector3};
 use serde::{Deserialize, Serialize};
 
 use super::screening::screen_rows;
 use super::{GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_columns, report_local_position};
-use crate::base::columns::fix::{GLOBAL, SD, VELOCITY, VELOCITY_SD};
+use crate::base::columns::fix::{GLOBAL, VELOCITY, VELOCITY_SD};
 use crate::base::columns::range::RANGE;
 use crate::base::sparse::dot;
 use crate::model::{
-    Dynamics, Epoch, Equations, Motion, NoPreprocessor, Outputs, Parameter, Row, Schema, Screening, System,
-    Term, VariableEditor, Variables,
+    Dynamics, Epoch, Equations, Motion, NoPreprocessor, NoisePurpose, Outputs, Parameter, Row, Schema,
+    Screening, System, Term, Update, VariableEditor, Variables,
 };
 use crate::models::has_declared_variables;
+use crate::models::receiver::fix_errors::FixErrors;
 use crate::models::receiver::fixes::{
-    AXES, AxisObservation, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, has_triple, observe_triple,
-    report_known_position,
+    AXES, AxisObservation, GLOBAL_COLUMNS, LOCAL_COLUMNS, fix_horizon, frame_at_first_fix, has_triple,
+    observe_triple, report_known_position,
 };
 use crate::models::receiver::frame::LevelFrame;
-use crate::models::receiver::ranges::PseudorangeModel;
+use crate::models::receiver::ranges::{PseudorangeModel, WideGradient};
 use crate::models::receiver::satellites::single_point_position;
 use crate::models::receiver::screening::ReceiverScreen;
-use crate::models::receiver::settings::{FixWeighting, RangeSettings};
+use crate::models::receiver::settings::{FixErrorSettings, FixWeighting, RangeSettings};
 use crate::models::receiver::systems::ObservedSystems;
 use crate::models::units::navigation_unit;
 
@@ -48,7 +50,7 @@ pub(super) struct AntennaSettings {
     pub horizontal: Dynamics,
     /// The dynamics of the height, which have the same number of rates as `horizontal`.
     pub vertical: Dynamics,
-    pub position: FixWeighting,
+    pub position: FixErrorSettings,
     /// The weighting of observed velocities, or `None` if they are not used.
     pub velocity: Option<FixWeighting>,
     pub ranges: RangeSettings,
@@ -62,6 +64,8 @@ pub(crate) struct AntennaState {
     pub frame: Option<LevelFrame>,
     /// The satellite systems from which pseudoranges have arrived.
     pub satellite_systems: ObservedSystems,
+    #[serde(default = "FixErrors::after_white_fixes")]
+    pub fix_errors: FixErrors,
 }
 
 impl AntennaState {
@@ -107,7 +111,7 @@ impl AntennaSystem {
         let axes = std::array::from_fn(|axis| {
             schema.add_variable(Parameter::new(AXES[axis]).dynamics(dynamics[axis]).group("position")).index()
         });
-        declare_columns(&mut schema, &settings.position, settings.ranges.one_sided);
+        declare_columns(&mut schema, &settings.position.weighting, settings.ranges.one_sided);
         let ranges = PseudorangeModel::new(settings.ranges, schema.variable_count());
         Self { schema, settings, ranges, axes }
     }
@@ -117,8 +121,15 @@ impl AntennaSystem {
     }
 
     /// Creates the state for the first epoch of a stream, or for a restart.
-    fn start(&self, input: GnssInput, values: &mut [f64], rows: &[Row]) -> AntennaState {
-        let mut state = AntennaState { input, frame: None, satellite_systems: ObservedSystems::default() };
+    fn start(
+        &self,
+        input: GnssInput,
+        values: &mut [f64],
+        fix_errors: FixErrors,
+        rows: &[Row],
+    ) -> AntennaState {
+        let mut state =
+            AntennaState { input, frame: None, satellite_systems: ObservedSystems::default(), fix_errors };
         self.prepare_epoch(&mut state, values, &Epoch::new(rows, 0.0), &mut Motion::default());
         state
     }
@@ -153,6 +164,35 @@ impl AntennaSystem {
             for index in 0..self.schema.variable_count() {
                 variables.values_mut()[index] = 0.0;
                 motion.forget(index);
+            }
+        }
+    }
+
+    /// Moves the errors of the fixes forward, and the position with them if their size has been revised.
+    #[inline]
+    fn advance_fix_errors(
+        &self,
+        state: &mut AntennaState,
+        values: &mut [f64],
+        epoch: &Epoch<'_>,
+        motion: &mut Motion,
+    ) {
+        let frame = &state.frame;
+        let direction = |axis: usize| {
+            let rotation = frame.map_or(Matrix2::identity(), |frame| frame.to_north_east(frame.horizon()));
+            match self.horizontal_gradients(&rotation, POSITION).get(axis) {
+                Some(horizontal) => WideGradient::from_slice(horizontal),
+                None => WideGradient::from_slice(&[(self.axes[2], 1.0)]),
+            }
+        };
+        let step = (epoch.rows(), epoch.dt());
+        if let Some(shift) =
+            state.fix_errors.advance(&self.settings.position, step, direction, values, motion)
+        {
+            for (axis, metres) in shift.into_iter().enumerate() {
+                for (index, part) in direction(axis) {
+                    values[index] += part * metres;
+                }
             }
         }
     }
@@ -204,7 +244,7 @@ impl AntennaSystem {
         let rotation = if state.input.is_global() {
             self.observe_global_fix(state, values, row, equations)
         } else {
-            self.observe_local_fix(values, row, equations);
+            self.observe_local_fix(state, values, row, equations);
             Some(Matrix2::identity())
         };
         if let Some(rotation) = rotation {
@@ -226,14 +266,14 @@ impl AntennaSystem {
         self.ranges.observe(row, values, &state.satellite_systems, antenna, position_gradient, equations);
     }
 
-    fn observe_local_fix(&self, values: &[f64], row: &Row, equations: &mut Equations) {
+    fn observe_local_fix(&self, state: &AntennaState, values: &[f64], row: &Row, equations: &mut Equations) {
         let gradients = self.axes.map(|index| [(index, 1.0)]);
         let position = std::array::from_fn(|axis| {
             let column = LOCAL_COLUMNS[axis];
             let residual = row.get(column)? - values[self.axes[axis]];
-            Some(AxisObservation { column, residual, gradient: &gradients[axis] })
+            Some(AxisObservation::new(column, residual, &gradients[axis]))
         });
-        observe_triple(row, position, SD, &self.settings.position, equations);
+        state.fix_errors.observe(&self.settings.position, row, position, values, equations);
     }
 
     /// Adds the equations of a global fix, in metres. Returns the rotation from the horizontal axes to north
@@ -260,15 +300,12 @@ impl AntennaSystem {
         let [north, east] = self.horizontal_gradients(&rotation, POSITION);
         let vertical = [(up, 1.0)];
         let position = [
-            offset.map(|offset| AxisObservation { column: GLOBAL, residual: offset.x, gradient: &north }),
-            offset.map(|offset| AxisObservation { column: GLOBAL + 1, residual: offset.y, gradient: &east }),
-            row.get(GLOBAL + 2).map(|height| AxisObservation {
-                column: GLOBAL + 2,
-                residual: height - values[up],
-                gradient: &vertical,
-            }),
+            offset.map(|offset| AxisObservation::new(GLOBAL, offset.x, &north)),
+            offset.map(|offset| AxisObservation::new(GLOBAL + 1, offset.y, &east)),
+            row.get(GLOBAL + 2)
+                .map(|height| AxisObservation::new(GLOBAL + 2, height - values[up], &vertical)),
         ];
-        observe_triple(row, position, SD, &self.settings.position, equations);
+        state.fix_errors.observe(&self.settings.position, row, position, values, equations);
         Some(rotation)
     }
 
@@ -287,7 +324,7 @@ impl AntennaSystem {
         let gradients: [&[Term]; 3] = [&north, &east, &[(self.axes[2] + RATE, -1.0)]];
         let velocity = std::array::from_fn(|axis| {
             let residual = row.get(VELOCITY + axis)? - dot(gradients[axis], values);
-            Some(AxisObservation { column: VELOCITY + axis, residual, gradient: gradients[axis] })
+            Some(AxisObservation::new(VELOCITY + axis, residual, gradients[axis]))
         });
         observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
     }
@@ -317,7 +354,7 @@ impl System for AntennaSystem {
         screening: &mut Screening,
     ) {
         let rules = |input: Option<GnssInput>| ReceiverScreen {
-            position: &self.settings.position,
+            position: &self.settings.position.weighting,
             velocity: self.settings.velocity.as_ref(),
             ranges: match input {
                 None | Some(GnssInput::Pseudoranges) => Ok(&self.settings.ranges),
@@ -337,28 +374,34 @@ impl System for AntennaSystem {
         if input == GnssInput::Pseudoranges && !add_clocks(variables) {
             input = GnssInput::GlobalFixes;
         }
-        self.start(input, variables.values_mut(), epoch.rows())
+        self.start(input, variables.values_mut(), FixErrors::default(), epoch.rows())
     }
 
     /// Keeps the kind of input and the clock variables, whatever the current epoch holds.
     fn restart(&self, state: &mut AntennaState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
-        *state = self.start(state.input, variables.values_mut(), epoch.rows());
+        state.fix_errors.remove_variables(variables);
+        *state = self.start(state.input, variables.values_mut(), state.fix_errors.restarted(), epoch.rows());
     }
 
-    /// Adds the clocks afresh, because their indices change with the number of rates.
+    /// Adds the clocks and the errors of the fixes afresh, because their indices change with the number of rates.
     fn migrate(
         &self,
-        state: AntennaState,
+        mut state: AntennaState,
         _: &Variables,
         variables: &mut VariableEditor<'_>,
     ) -> Option<AntennaState> {
-        (!state.has_clocks() || add_clocks(variables)).then_some(state)
+        if state.has_clocks() && !add_clocks(variables) {
+            return None;
+        }
+        state.fix_errors.migrate(variables);
+        Some(state)
     }
 
     fn is_consistent(&self, state: &AntennaState, variables: &Variables) -> bool {
         let clocks = if state.has_clocks() { PseudorangeModel::clock_parameters().count() } else { 0 };
         has_declared_variables(&self.schema, variables)
             && variables.values().len() >= self.schema.variable_count() + clocks
+            && state.fix_errors.is_consistent(variables)
     }
 
     fn is_linear(&self, state: &AntennaState) -> bool {
@@ -381,8 +424,30 @@ impl System for AntennaSystem {
         if state.has_clocks() {
             self.ranges.advance(values, &state.satellite_systems, epoch.dt(), motion);
         }
+        self.advance_fix_errors(state, values, epoch, motion);
         self.recenter(state, values);
         self.prepare_epoch(state, values, epoch, motion);
+    }
+
+    fn restructure(&self, state: &mut AntennaState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
+        state.fix_errors.restructure(&self.settings.position, variables, epoch.rows());
+    }
+
+    fn learn(&self, state: &mut AntennaState, variables: &Variables, epoch: &Epoch<'_>, update: &Update<'_>) {
+        let columns = if state.input.is_global() { GLOBAL_COLUMNS } else { LOCAL_COLUMNS };
+        state.fix_errors.learn(&self.settings.position, columns, (update, epoch.dt()), variables.values());
+    }
+
+    fn describe_learnt_noise(&self, state: &AntennaState) -> Vec<String> {
+        Vec::from_iter(state.fix_errors.describe(&self.settings.position))
+    }
+
+    fn unobservable_noise(&self, state: &AntennaState) -> Vec<String> {
+        state.fix_errors.unobservable_settings()
+    }
+
+    fn with_stated_noise(&self, purpose: NoisePurpose) -> Option<Self> {
+        Some(Self::new(AntennaSettings { position: self.settings.position.stated(purpose), ..self.settings }))
     }
 
     fn linearize(

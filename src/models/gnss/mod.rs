@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::columns::fix::{LOCAL, SD};
 use crate::base::columns::range::RANGE;
 use crate::base::error::Error;
-use crate::model::{ColumnId, Outputs, PositionAxis, Row, Schema, Term, fix_columns, pseudorange_columns};
+use crate::model::{ColumnId, Row, Schema, fix_columns, pseudorange_columns};
 use crate::models::file::{KnownStep, ModelFile, NoiseSetting};
-use crate::models::receiver::fixes::has_global_fixes;
+use crate::models::receiver::fixes::{has_global_fixes, report_local_position};
 use crate::models::receiver::settings::FixWeighting;
 use antenna::AntennaSystem;
 use settings::GnssSettings;
@@ -101,11 +101,4 @@ fn declare_columns(schema: &mut Schema, position: &FixWeighting, one_sided_range
         schema.add_example_cell(ColumnId::at(LOCAL + axis), 0.0);
         schema.add_example_cell(ColumnId::at(SD + axis), position.default_sd[axis] / position.scale[axis]);
     }
-}
-
-/// Reports a position in local coordinates. `metres` and `gradients` are in the order north, east, up.
-fn report_local_position(metres: [f64; 3], gradients: [&[Term]; 3], outputs: &mut Outputs) {
-    outputs.add("east", metres[1], gradients[1]).position(PositionAxis::East);
-    outputs.add("north", metres[0], gradients[0]).position(PositionAxis::North);
-    outputs.add("up", metres[2], gradients[2]).position(PositionAxis::Up);
 }

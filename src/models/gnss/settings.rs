@@ -79,6 +79,11 @@ impl GnssSettings {
             if let Some(ranges) = ranges {
                 return Err(file.error(ranges.span(), "a [station] takes no pseudoranges"));
             }
+            let correlation = fixes.correlated_share.as_ref().map(Spanned::span);
+            if let Some(span) = correlation.or(fixes.correlation_time.as_ref().map(Spanned::span)) {
+                let cause = "a station's correlated noise is set by `correlated` and `correlation_steps` in [station]";
+                return Err(file.error(span, cause));
+            }
             Self::Station(read_station(&mut reader, station.get_ref(), &fixes)?)
         } else {
             let ranges = ranges.map(Spanned::into_inner).unwrap_or_default();
@@ -113,7 +118,7 @@ fn read_antenna(
     };
     let horizontal = read_dynamics("horizontal_noise", &motion.horizontal_noise, 1.5)?;
     let vertical = read_dynamics("vertical_noise", &motion.vertical_noise, 0.5)?;
-    let position = reader.position(fixes, [3.0, 6.0], false)?;
+    let position = reader.fix_errors(fixes)?;
     let velocity = reader.velocity(fixes, horizontal.order() > 1)?;
     Ok(AntennaSettings { horizontal, vertical, position, velocity, ranges })
 }

@@ -3,17 +3,17 @@
 //! `System::linearize` calls these for every row of an epoch. The predicted values and most of their
 //! derivatives come from [`Kinematics`], which accounts for the lever arm and the delays.
 
-use std::ops::Range;
-
 use nalgebra::{Matrix3, Vector3};
 
 use super::alignment::azimuth;
 use super::columns::{HEADING, HEADING_SD, SEA_LEVEL, WHEEL, WHEEL_SD};
+use super::imu::FixNovelty;
 use super::kinematics::{AxisVelocity, Kinematics};
+use super::local_frame::local_coordinates;
 use super::strapdown::rotation;
 use super::variables::{ATTITUDE, GYRO_BIAS, POSITION, add_terms, gradient_of};
 use crate::base::angle::wrap_signed;
-use crate::base::columns::fix::{GLOBAL, SD, VELOCITY, VELOCITY_SD};
+use crate::base::columns::fix::{GLOBAL, LOCAL, VELOCITY, VELOCITY_SD};
 use crate::base::columns::range::RANGE;
 use crate::base::geodesy::LocalHorizon;
 use crate::model::{Equations, Row};
@@ -25,52 +25,38 @@ struct AidingOptions {
     /// A heading is refused if the cosine of the baseline's elevation is below this. The value must lie between 0
     /// and 1.
     min_baseline_cosine: f64,
-    /// A wheel speed is taken to be in km/h if its ratio to the speed is in this range around 3.6.
-    kmh_ratio: Range<f64>,
-    /// That ratio is judged only above this speed in m/s, where the speed's error is relatively small.
-    min_unit_check_speed: f64,
-    /// That ratio is judged only this many seconds after the first position, when the velocity has settled.
-    min_unit_check_seconds: f64,
     /// While no fix has had a height, each second observes a height of zero with this standard deviation
     /// in metres. It only has to keep the unstable vertical channel bounded.
     unobserved_height_sd: f64,
 }
 
 impl AidingOptions {
-    const DEFAULT: Self = Self {
-        min_baseline_cosine: 0.1,
-        kmh_ratio: 3.2..4.0,
-        min_unit_check_speed: 5.0,
-        min_unit_check_seconds: 5.0,
-        unobserved_height_sd: 1000.0,
-    };
+    const DEFAULT: Self = Self { min_baseline_cosine: 0.1, unobserved_height_sd: 1000.0 };
 }
 
 const OPTIONS: AidingOptions = AidingOptions::DEFAULT;
 
 impl Kinematics<'_> {
-    /// Adds the equations of all aiding values in a row. Wheel speed and heading need an attitude.
+    /// Adds the equations of those aiding values in a row that are new. Wheel speed and heading need an attitude.
     pub(super) fn observe_row(&self, row: &Row, equations: &mut Equations) {
-        if has_triple(row, GLOBAL) || has_triple(row, VELOCITY) {
+        let (state, aids) = (self.state, &self.state.aids);
+        if has_triple(row, GLOBAL) || has_triple(row, LOCAL) || has_triple(row, VELOCITY) {
             self.observe_fix(row, equations);
         }
         if row.get(RANGE).is_some() {
             self.observe_range(row, equations);
         }
-        if let Some(speed) = row.get(WHEEL) {
-            if self.is_wheel_speed_in_kmh(speed) {
-                equations.refuse(
-                    WHEEL,
-                    "it is 3.6 times the speed, so its unit is likely km/h; set scale = { start = 3.6, sd = 0.1 } in [wheel]",
-                );
-            } else if self.state.is_aligned {
-                self.observe_wheel_speed(row, speed, equations);
-            }
+        if let Some(speed) = row.get(WHEEL).filter(|_| !aids.skips_wheel && state.uses_wheel_speed()) {
+            self.observe_wheel_speed(row, speed, equations);
         }
-        if let Some(heading) = row.get(HEADING)
-            && self.state.is_aligned
-        {
+        if let Some(heading) = row.get(HEADING).filter(|_| !aids.skips_heading && state.is_aligned) {
             self.observe_heading(row, heading, equations);
+        }
+        if !aids.skips_barometer {
+            self.observe_barometer(row, equations);
+        }
+        if !aids.skips_magnetometer {
+            self.observe_magnetometer(row, equations);
         }
     }
 
@@ -80,16 +66,22 @@ impl Kinematics<'_> {
             Err(fault) => return equations.refuse(fault.column, fault.reason),
         };
         let Some(frame) = &self.state.strapdown.frame else { return };
-        let to_ned = frame.to_north_east_down(horizon.as_ref().unwrap_or(frame.horizon()));
-        if has_triple(row, GLOBAL) {
+        let to_ned =
+            self.model.to_north_east(frame, horizon.as_ref().unwrap_or(frame.horizon())).to_homogeneous();
+        let (aids, skips_position) = (&self.state.aids, self.state.held_fix.skips_position);
+        if !skips_position
+            && self.model.position_columns().into_iter().any(|column| row.get(column).is_some())
+        {
             self.observe_position(row, frame, horizon, &to_ned, equations);
         }
-        if has_triple(row, VELOCITY) {
+        let is_repeated =
+            aids.is_velocity_repeated && (skips_position || aids.position == FixNovelty::Absent);
+        if has_triple(row, VELOCITY) && !is_repeated {
             self.observe_velocity(row, &to_ned, equations);
         }
     }
 
-    /// Observes north, east and up. `horizon` is that of the fix, and `to_ned` rotates the frame into it.
+    /// Observes north, east and up. `horizon` is that of a global fix, and `to_ned` rotates the frame into it.
     fn observe_position(
         &self,
         row: &Row,
@@ -100,37 +92,59 @@ impl Kinematics<'_> {
     ) {
         let height = self.state.strapdown.height;
         let antenna = to_ned * self.antenna_offset();
-        let offset = horizon.map(|horizon| frame.offset_to(&horizon, height));
+        let columns = self.model.position_columns();
+        let offsets = match &self.model.settings.origin {
+            Some(origin) => {
+                let here = local_coordinates(origin, frame);
+                [0, 1].map(|k| row.get(columns[k]).map(|observed| observed - here[k]))
+            }
+            None => {
+                let offset = horizon.map(|horizon| frame.offset_to(&horizon, height));
+                [0, 1].map(|k| offset.map(|offset| offset[k]))
+            }
+        };
         let residuals = [
-            offset.map(|offset| offset.x - antenna.x),
-            offset.map(|offset| offset.y - antenna.y),
-            row.get(GLOBAL + 2).map(|observed| observed - height + antenna.z),
+            offsets[0].map(|offset| offset - antenna.x),
+            offsets[1].map(|offset| offset - antenna.y),
+            row.get(columns[2]).map(|observed| observed - height + antenna.z),
         ];
         let gradient = |k: usize, sign: f64| self.antenna_position_gradient(to_ned.row(k).transpose() * sign);
         // The third value is the height, and the third axis points down.
         let gradients = [gradient(0, 1.0), gradient(1, 1.0), gradient(2, -1.0)];
+        let [model_sd, _] = self.bridging_sds();
         let position = std::array::from_fn(|k| {
-            Some(AxisObservation { column: GLOBAL + k, residual: residuals[k]?, gradient: &gradients[k] })
+            Some(AxisObservation {
+                column: columns[k],
+                residual: residuals[k]?,
+                gradient: &gradients[k],
+                model_sd,
+            })
         });
-        observe_triple(row, position, SD, &self.model.settings.position, equations);
+        self.state.fix_errors.observe(&self.model.settings.position, row, position, self.values, equations);
     }
 
     /// Observes the velocity north, east and down, unless the settings turn velocities off.
     fn observe_velocity(&self, row: &Row, to_ned: &Matrix3<f64>, equations: &mut Equations) {
         let Some(weighting) = &self.model.settings.velocity else { return };
         let calibration = &self.model.delays.velocity;
-        let delay = calibration.value(self.values);
+        // A receiver that stamps its positions late does so with its velocities too.
+        let probe = &self.state.delay_probe;
+        let delay = calibration.value(self.values) + probe.found_delay(self.values);
         let computed = to_ned * self.antenna_velocity(delay, delay / 2.0);
         let gradient = |k: usize| {
             let axis = to_ned.row(k).transpose();
             let mut gradient = self.antenna_velocity_gradient(axis, delay, delay / 2.0);
-            gradient.extend(calibration.term(-axis.dot(&self.acceleration(delay))));
+            let by_delay = -axis.dot(&self.acceleration(delay));
+            gradient.extend(
+                calibration.term(by_delay).into_iter().chain(probe.index().map(|index| (index, by_delay))),
+            );
             gradient
         };
         let gradients = [gradient(0), gradient(1), gradient(2)];
+        let [_, model_sd] = self.bridging_sds();
         let velocity = std::array::from_fn(|k| {
             let residual = row.get(VELOCITY + k)? - computed[k];
-            Some(AxisObservation { column: VELOCITY + k, residual, gradient: &gradients[k] })
+            Some(AxisObservation { column: VELOCITY + k, residual, gradient: &gradients[k], model_sd })
         });
         observe_triple(row, velocity, VELOCITY_SD, weighting, equations);
     }
@@ -151,14 +165,6 @@ impl Kinematics<'_> {
             gradient,
             equations,
         );
-    }
-
-    fn is_wheel_speed_in_kmh(&self, observed: f64) -> bool {
-        let speed = self.state.strapdown.velocity.norm();
-        let ratio = observed.abs() / (self.model.wheel_scale.value(self.values) * speed);
-        speed > OPTIONS.min_unit_check_speed
-            && self.state.seconds_since_position > OPTIONS.min_unit_check_seconds
-            && OPTIONS.kmh_ratio.contains(&ratio)
     }
 
     /// Observes the IMU's speed along the platform's forward axis, times the wheel's scale factor.
@@ -204,7 +210,8 @@ impl Kinematics<'_> {
         gradient.extend(model.heading_offset.term(delayed_attitude.tr_mul(&by_rotation).z));
         gradient.extend(model.delays.heading.term(-by_imu_rotation.dot(&self.rate)));
 
-        let computed = azimuth(&(frame.to_north_east_down(frame.horizon()) * baseline)).to_degrees();
+        let computed =
+            azimuth(&(model.to_north_east(frame, frame.horizon()).to_homogeneous() * baseline)).to_degrees();
         let sd = row.get(HEADING_SD).unwrap_or(model.settings.heading_sd);
         equations.observe(HEADING, wrap_signed(observed - computed, 360.0), sd, &gradient);
     }

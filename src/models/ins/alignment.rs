@@ -21,6 +21,11 @@ use crate::model::{
 /// The number of headings that are tried, evenly spaced. It is part of the meaning of a stored hypothesis.
 const HEADING_COUNT: u8 = 8;
 
+/// The values of [`HeadingHypothesis::eighths_from_course`] that stand for the heading from the setting `start_heading`,
+/// and for the heading from the magnetometer.
+const STATED_HEADING: u8 = HEADING_COUNT;
+const MAGNETIC_HEADING: u8 = HEADING_COUNT + 1;
+
 /// The priors and thresholds of the alignment. All are empirical, and all are positive.
 pub(super) struct AttitudeAlignmentOptions {
     /// The standard deviation of a hypothesis's tilt, in degrees.
@@ -30,7 +35,7 @@ pub(super) struct AttitudeAlignmentOptions {
     /// The standard deviation of the tilt of a platform at rest, in degrees.
     resting_tilt_sd: f64,
     /// The standard deviation of the rate of a platform at rest, in deg/s. The gyros then read their bias.
-    resting_rate_sd: f64,
+    pub resting_rate_sd: f64,
     /// A platform with a steady IMU is taken to be at rest below this speed, in m/s.
     max_resting_speed: f64,
     /// Hypotheses are proposed once the horizontal velocity's standard deviation is at most this, in m/s.
@@ -43,6 +48,11 @@ pub(super) struct AttitudeAlignmentOptions {
     max_reverse_cost: f64,
     /// An attitude is adopted only when its standard deviation is at most this, in degrees.
     accept_sd: f64,
+    /// The same with a magnetometer or a start heading, which leave no doubt between opposite headings.
+    aided_accept_sd: f64,
+    /// The prior cost of the other headings beside such an aid's, in units of χ². They count as ruled out, unless the
+    /// fixes speak for them.
+    unaided_cost: f64,
     /// An attitude is abandoned when its standard deviation exceeds this, in degrees. Above `accept_sd`.
     abandon_sd: f64,
     /// Two attitudes agree when they are within two standard deviations plus this angle, in rad.
@@ -64,6 +74,8 @@ impl AttitudeAlignmentOptions {
         reverse_speed_sd: 1.5,
         max_reverse_cost: 60.0,
         accept_sd: 12.0,
+        aided_accept_sd: 20.0,
+        unaided_cost: 40.0,
         abandon_sd: 35.0,
         agreement_margin: 0.05,
         min_lifetime: 20.0,
@@ -89,24 +101,27 @@ pub(crate) enum Manoeuvre {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct HeadingHypothesis {
     pub manoeuvre: Manoeuvre,
-    /// The heading, in eighths of a turn clockwise from the course.
+    /// The heading, in eighths of a turn clockwise from the course, or [`STATED_HEADING`] or [`MAGNETIC_HEADING`].
     pub eighths_from_course: u8,
+    /// Whether the hypothesis also supposes that the fixes have an unknown delay.
+    #[serde(default)]
+    pub frees_delay: bool,
 }
 
 impl HeadingHypothesis {
     /// Returns the code under which the estimator knows and stores this hypothesis.
     pub(crate) fn id(self) -> u32 {
-        self.manoeuvre as u32 * 256 + u32::from(self.eighths_from_course)
+        u32::from(self.frees_delay) * 1024 + self.manoeuvre as u32 * 256 + u32::from(self.eighths_from_course)
     }
 
     fn from_id(id: u32) -> Option<Self> {
-        let manoeuvre = match id / 256 {
+        let manoeuvre = match id % 1024 / 256 {
             0 => Manoeuvre::Resting,
             1 => Manoeuvre::Cruising,
             2 => Manoeuvre::Accelerating,
             _ => return None,
         };
-        Some(Self { manoeuvre, eighths_from_course: (id % 256) as u8 })
+        Some(Self { manoeuvre, eighths_from_course: (id % 256) as u8, frees_delay: id >= 1024 })
     }
 }
 
@@ -127,19 +142,25 @@ impl Alignment<InsState> for InertialModel {
         "attitude"
     }
 
-    fn thresholds(&self) -> AlignmentThresholds {
+    fn thresholds(&self, state: &InsState) -> AlignmentThresholds {
         // A hypothesis loses its meaning once the switch-on bias may have turned it into its neighbour.
         let spacing = (360.0 / f64::from(HEADING_COUNT)).to_radians();
         let lifetime = spacing / self.settings.noise.initial_bias_sd.gyro.max();
+        let is_aided = self.settings.start_heading.is_some() || state.magnetometer.variables.is_some();
         AlignmentThresholds {
-            accept_sd: OPTIONS.accept_sd.to_radians(),
+            accept_sd: if is_aided { OPTIONS.aided_accept_sd } else { OPTIONS.accept_sd }.to_radians(),
             abandon_sd: OPTIONS.abandon_sd.to_radians(),
             agreement_margin: OPTIONS.agreement_margin,
             lifetime_seconds: lifetime.clamp(OPTIONS.min_lifetime, OPTIONS.max_lifetime),
         }
     }
 
-    fn hypotheses(&self, state: &InsState, precision: &Precision<'_>) -> Vec<AlignmentHypothesis> {
+    fn hypotheses(
+        &self,
+        state: &InsState,
+        precision: &Precision<'_>,
+        has_failed: bool,
+    ) -> Vec<AlignmentHypothesis> {
         let has_means =
             state.seconds_since_position >= MEAN_SECONDS && state.imu.continuous_seconds >= MEAN_SECONDS;
         if state.is_aligned || !has_means {
@@ -149,14 +170,16 @@ impl Alignment<InsState> for InertialModel {
             [Some(first), Some(second)] if first.max(second) <= OPTIONS.max_velocity_sd => first.max(second),
             _ => return Vec::new(),
         };
+        // Late fixes are a common reason for which no attitude fits.
+        let frees_delay = has_failed && state.delay_probe.index().is_some();
         let hypothesis = |manoeuvre, eighths_from_course, prior_cost| AlignmentHypothesis {
-            id: HeadingHypothesis { manoeuvre, eighths_from_course }.id(),
+            id: HeadingHypothesis { manoeuvre, eighths_from_course, frees_delay }.id(),
             prior_cost,
         };
 
         let velocity = state.strapdown.velocity;
         let speed = velocity.xy().norm();
-        if self.car.is_some() && speed > OPTIONS.min_course_speed + 3.0 * sd {
+        if self.mounted_car(state).is_some() && speed > OPTIONS.min_course_speed + 3.0 * sd {
             let reverse_cost = (speed / OPTIONS.reverse_speed_sd).powi(2).min(OPTIONS.max_reverse_cost);
             return vec![
                 hypothesis(Manoeuvre::Cruising, 0, 0.0),
@@ -170,7 +193,12 @@ impl Alignment<InsState> for InertialModel {
         } else {
             Manoeuvre::Cruising
         };
-        (0..HEADING_COUNT).map(|eighths| hypothesis(manoeuvre, eighths, 0.0)).collect()
+        let magnetic =
+            || self.magnetic_turn(state, &levelled_attitude(state, manoeuvre).0).map(|_| MAGNETIC_HEADING);
+        let aided = self.stated_heading(state).map(|_| STATED_HEADING).or_else(magnetic);
+        let cost = if aided.is_some() { OPTIONS.unaided_cost } else { 0.0 };
+        let others = (0..HEADING_COUNT).map(|eighths| hypothesis(manoeuvre, eighths, cost));
+        aided.map(|code| hypothesis(manoeuvre, code, 0.0)).into_iter().chain(others).collect()
     }
 
     fn adopt(&self, state: &mut InsState, variables: &mut Variables, id: Option<u32>) {
@@ -205,28 +233,45 @@ impl Alignment<InsState> for InertialModel {
     }
 }
 
+/// Returns an attitude that rotates the IMU's mean specific force into the force that a `manoeuvre` implies, and the
+/// direction opposite to that force. The attitude may still be turned about that direction.
+fn levelled_attitude(state: &InsState, manoeuvre: Manoeuvre) -> (UnitQuaternion<f64>, Vector3<f64>) {
+    let gravity = state.strapdown.earth.gravity;
+    let mut force = -Vector3::z() * gravity;
+    if manoeuvre == Manoeuvre::Accelerating {
+        force += ((state.strapdown.velocity - state.mean_velocity) / MEAN_SECONDS).cap_magnitude(gravity);
+    }
+    // There is no shortest rotation between opposite vectors, which means that the IMU is upside down.
+    let levelled = UnitQuaternion::rotation_between(&state.imu.mean.accel, &force)
+        .unwrap_or_else(|| UnitQuaternion::from_euler_angles(PI, 0.0, 0.0));
+    (levelled, force.try_normalize(0.0).map_or(Vector3::z(), |up| -up))
+}
+
 impl InertialModel {
-    /// Returns the attitude of a hypothesis. It rotates the IMU's mean specific force into the force that
-    /// the manoeuvre implies, and then about that force until the platform has the hypothesis's heading.
+    /// Returns the attitude of a hypothesis, and the standard deviation of its heading in rad.
     fn hypothesis_attitude(
         &self,
         state: &InsState,
         values: &[f64],
         hypothesis: HeadingHypothesis,
-    ) -> UnitQuaternion<f64> {
-        let (velocity, gravity) = (state.strapdown.velocity, state.strapdown.earth.gravity);
-        let mut force = -Vector3::z() * gravity;
-        if hypothesis.manoeuvre == Manoeuvre::Accelerating {
-            force += ((velocity - state.mean_velocity) / MEAN_SECONDS).cap_magnitude(gravity);
-        }
-        // There is no shortest rotation between opposite vectors, which means that the IMU is upside down.
-        let levelled = UnitQuaternion::rotation_between(&state.imu.mean.accel, &force)
-            .unwrap_or_else(|| UnitQuaternion::from_euler_angles(PI, 0.0, 0.0));
-        let heading =
-            azimuth(&velocity) + f64::from(hypothesis.eighths_from_course) / f64::from(HEADING_COUNT) * TAU;
-        let turn = heading - azimuth(&(levelled * self.mounting_axes(values).axis(0)));
-        let down = force.try_normalize(0.0).map_or(Vector3::z(), |up| -up);
-        UnitQuaternion::from_scaled_axis(down * turn) * levelled
+    ) -> (UnitQuaternion<f64>, f64) {
+        let (levelled, down) = levelled_attitude(state, hypothesis.manoeuvre);
+        let present = azimuth(&(levelled * self.mounting_axes(values).axis(0)));
+        let usual_sd = self.prior_sd(ATTITUDE + 2);
+        let (turn, sd) =
+            match (hypothesis.eighths_from_course, self.stated_heading(state), &state.strapdown.frame) {
+                (STATED_HEADING, Some((heading, sd)), Some(frame)) => {
+                    let north = self.to_north_east(frame, frame.horizon()).row(0).transpose();
+                    (azimuth(&north.push(0.0)) + heading - present, sd)
+                }
+                (MAGNETIC_HEADING, ..) => (self.magnetic_turn(state, &levelled).unwrap_or(0.0), usual_sd),
+                (eighths, ..) => {
+                    let heading = azimuth(&state.strapdown.velocity)
+                        + f64::from(eighths) / f64::from(HEADING_COUNT) * TAU;
+                    (heading - present, usual_sd)
+                }
+            };
+        (UnitQuaternion::from_scaled_axis(down * turn) * levelled, sd)
     }
 
     /// Starts the attitude from a hypothesis, and restarts the biases and calibrations from their priors.
@@ -241,22 +286,31 @@ impl InertialModel {
         for (index, value) in values.iter_mut().enumerate().skip(GYRO_BIAS) {
             *value = self.schema.start(Variable::at(index)).unwrap_or(0.0);
         }
-        let attitude = self.hypothesis_attitude(state, values, hypothesis);
+        let (attitude, heading_sd) = self.hypothesis_attitude(state, values, hypothesis);
         let lever_arm = attitude * self.lever_arm(values);
         state.strapdown.attitude = attitude;
         state.mean_rate = state.imu.mean.gyro;
         state.is_aligned = true;
+        if hypothesis.frees_delay {
+            state.delay_probe.suspect();
+        }
         // The position has been the antenna's, and becomes the IMU's.
         state.strapdown.translate(-lever_arm);
 
         let is_resting = hypothesis.manoeuvre == Manoeuvre::Resting;
         let bias_at_rest = state.imu.mean.gyro - attitude.inverse() * state.strapdown.earth.rate;
         let resting_rate_sd = OPTIONS.resting_rate_sd.to_radians();
+        // A steady IMU may be in a steady turn. Its rate is no bias if it is too large for one. A magnetometer would be
+        // blamed for even a slow turn, and soon shows the bias by itself.
+        let turn_rate = (attitude * bias_at_rest).z.abs();
+        let shows_biases = is_resting
+            && turn_rate < 3.0 * self.settings.noise.initial_bias_sd.gyro.max()
+            && hypothesis.eighths_from_course != MAGNETIC_HEADING;
         for (index, value) in values.iter_mut().enumerate().skip(ATTITUDE) {
-            let mut sd = self.prior_sd(index);
+            let mut sd = if index == ATTITUDE + 2 { heading_sd } else { self.prior_sd(index) };
             if is_resting && index < ATTITUDE + 2 {
                 sd = OPTIONS.resting_tilt_sd.to_radians();
-            } else if is_resting && (GYRO_BIAS..ACCEL_BIAS).contains(&index) && sd > resting_rate_sd {
+            } else if shows_biases && (GYRO_BIAS..ACCEL_BIAS).contains(&index) && sd > resting_rate_sd {
                 let axis = index - GYRO_BIAS;
                 *value = bias_at_rest[axis];
                 let white_variance = self.settings.noise.white_density.gyro[axis] / MEAN_SECONDS;

@@ -103,6 +103,12 @@ impl CarModel {
         Rotation3::from_euler_angles(roll, pitch, yaw)
     }
 
+    /// Returns the rotation from the IMU's axes to the car's that the settings give.
+    pub(super) fn stated_mounting(&self) -> Rotation3<f64> {
+        let [roll, pitch, yaw] = self.settings.mounting.map(|angle| angle.start);
+        Rotation3::from_euler_angles(roll, pitch, yaw)
+    }
+
     /// Evaluates the mounting for the variables' `values`.
     pub(super) fn mounting_axes(&self, values: &[f64]) -> MountingAxes {
         let (sin, cos) = self.mounting_angles[2].value(values).sin_cos();

@@ -208,7 +208,7 @@ impl InertialModel {
                 columns.push((index, axis.cross(&state.correction.attitude)));
             }
         }
-        if let Some(index) = self.delays.position.index {
+        if let Some(index) = self.delays.position.index.or(state.delay_probe.index()) {
             columns.push((index, state.correction.velocity));
         }
         columns
@@ -218,7 +218,13 @@ impl InertialModel {
     ///
     /// It covers vibration, clipping and gaps, scale errors, and the products of errors that Φ leaves out.
     /// `force` is the integral of the specific force over the step.
-    fn unmodelled_variance(&self, state: &InsState, force: Vector3<f64>, dt: f64) -> ImuVectors {
+    fn unmodelled_variance(
+        &self,
+        state: &InsState,
+        force: Vector3<f64>,
+        white_density: &ImuVectors,
+        dt: f64,
+    ) -> ImuVectors {
         let (noise, sds) = (&self.settings.noise, &state.error_sds);
         let gravity = state.strapdown.earth.gravity;
         let divisor = dt.max(MIN_STEP_SECONDS);
@@ -239,7 +245,7 @@ impl InertialModel {
         let accel = variance(force_product, noise.scale_error.accel, force + Vector3::z() * (gravity * dt));
         // The preprocessor takes a sixth of the white noise for vibration. That must not count twice.
         let vibration =
-            (state.extra_variance.accel - noise.white_density.accel * (dt / 6.0)).sup(&Vector3::zeros());
+            (state.extra_variance.accel - white_density.accel * (dt / 6.0)).sup(&Vector3::zeros());
 
         ImuVectors { gyro: state.extra_variance.gyro.add_scalar(gyro), accel: vibration.add_scalar(accel) }
     }
@@ -249,8 +255,8 @@ impl InertialModel {
     /// The filter processes noise terms four at a time, and is faster the fewer variables these touch. So
     /// the terms are ordered by the last variable that they reach.
     fn add_process_noise(&self, state: &InsState, force: Vector3<f64>, dt: f64, motion: &mut Motion) {
-        let (noise, sds) = (&self.settings.noise, &state.error_sds);
-        let variance = noise.white_density * dt + self.unmodelled_variance(state, force, dt);
+        let (sds, [white_density, bias_density]) = (&state.error_sds, self.noise_densities(state));
+        let variance = white_density * dt + self.unmodelled_variance(state, force, &white_density, dt);
         let imu_axes = state.strapdown.attitude_matrix();
 
         // A rotation swings the product of the lever arm's error and the attitude's.
@@ -270,8 +276,7 @@ impl InertialModel {
             direction.add(POSITION, tilted_force * (dt / 6.0)).add(VELOCITY, tilted_force / 2.0);
             motion.noise(variance.gyro[k], direction.add(ATTITUDE, axis).as_slice());
         }
-        for (first, density) in [(GYRO_BIAS, noise.bias_density.gyro), (ACCEL_BIAS, noise.bias_density.accel)]
-        {
+        for (first, density) in [(GYRO_BIAS, bias_density.gyro), (ACCEL_BIAS, bias_density.accel)] {
             for k in 0..3 {
                 motion.noise(density[k] * dt, &[(first + k, 1.0)]);
             }

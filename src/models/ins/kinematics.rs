@@ -146,7 +146,7 @@ impl<'a> Kinematics<'a> {
 
     /// Returns the vector in metres from the IMU to where the antenna was when it measured its position.
     pub(super) fn antenna_offset(&self) -> Vector3<f64> {
-        let delay = self.model.delays.position.value(self.values);
+        let (delay, _) = self.model.position_delay(self.state, self.values);
         self.attitude * self.lever_arm - self.antenna_velocity(delay / 2.0, delay / 3.0) * delay
     }
 
@@ -157,8 +157,7 @@ impl<'a> Kinematics<'a> {
 
     /// Returns the gradient of the antenna's delayed position, projected on `axis`.
     pub(super) fn antenna_position_gradient(&self, axis: Vector3<f64>) -> WideGradient {
-        let calibration = &self.model.delays.position;
-        let delay = calibration.value(self.values);
+        let (delay, calibration) = self.model.position_delay(self.state, self.values);
         let mut partials = self.antenna_velocity_partials(-axis * delay, delay / 2.0, delay / 3.0);
         partials.position = axis;
         if !self.state.is_aligned {

@@ -10,11 +10,22 @@ use super::InertialModel;
 use super::alignment::restart_error;
 use super::state::{InsState, NewCalibrations};
 use super::variables::Calibration;
-use crate::model::{Motion, Variables};
+use crate::model::{Motion, VariableEditor, Variables};
 
 impl InertialModel {
     /// Adapts the state of an earlier model, whose variables were `previous`, to this model.
-    pub(super) fn migrate_state(&self, mut state: InsState, previous: &Variables) -> InsState {
+    pub(super) fn migrate_state(
+        &self,
+        mut state: InsState,
+        previous: &Variables,
+        variables: &mut VariableEditor<'_>,
+    ) -> InsState {
+        state.fix_errors.migrate(variables);
+        state.barometer.migrate(variables);
+        state.magnetometer.migrate(variables);
+        // The changed settings may be the remedy for a delay or a mounting that was found wrong.
+        self.migrate_delay_probe(&mut state.delay_probe, variables);
+        state.mounting_survey = Default::default();
         // Before alignment the position is the antenna's, and the alignment will restart all calibrations.
         if !state.is_aligned {
             return state;

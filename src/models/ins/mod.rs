@@ -2,32 +2,42 @@
 //!
 //! ```text
 //! IMU rows → imu (increments) → strapdown (nominal state) → error_dynamics (Φ and Q) → filter
-//! fixes, ranges, wheel speed, heading → aiding, car (observation equations) → filter
+//! fixes, ranges and other aids → aiding, car, barometer, magnetometer (observation equations) → filter
 //! filter's correction → strapdown → outputs
 //! ```
 //!
 //! The model starts without an attitude, and follows the fixes with a constant-velocity model until
-//! `alignment` has found one. This file builds the model from its settings, and `system` connects its parts
+//! `alignment` has found one. `noise` raises the IMU's noise where the data demand it, and `delay_probe`,
+//! `mounting_survey` and `held_fix` find wrong settings and a frozen receiver. This file builds the model from its settings, and `system` connects its parts
 //! to the estimator. `docs/navigation.md` describes the conventions and the settings.
 
 mod aiding;
 pub(crate) mod alignment;
+mod barometer;
 mod car;
-mod columns;
+pub(crate) mod columns;
+mod delay_probe;
 mod error_dynamics;
+mod held_fix;
 pub(crate) mod imu;
 mod kinematics;
+mod local_frame;
+mod magnetometer;
 mod migration;
+mod mounting_survey;
+mod noise;
 mod outputs;
 mod screening;
 mod settings;
 mod simulation;
+mod start_heading;
 pub(crate) mod state;
 pub(crate) mod strapdown;
 mod system;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod units_advice;
 mod variables;
 
 use nalgebra::Vector3;
@@ -40,6 +50,7 @@ use crate::models::receiver::ranges::PseudorangeModel;
 use alignment::AttitudeAlignmentOptions;
 use car::{CarModel, MountingAxes};
 use settings::{InsSettings, SensorDelays};
+use state::InsState;
 use variables::{ATTITUDE, CORE_KEYS, Calibration, GYRO_BIAS, POSITION, VELOCITY};
 
 /// The commented model file that `seqadj init ins` prints.
@@ -92,9 +103,12 @@ fn declare_core_variables(settings: &InsSettings, schema: &mut Schema) {
 
 /// Declares the row from which simulations and designs start: a fix with the default precision, and an IMU.
 fn declare_example_row(settings: &InsSettings, schema: &mut Schema) {
-    let weighting = &settings.position;
+    let weighting = &settings.position.weighting;
     for (k, coordinate) in EXAMPLE_POSITION.into_iter().enumerate() {
-        schema.add_example_cell(ColumnId::at(fix::GLOBAL + k), coordinate);
+        match settings.origin {
+            Some(_) => schema.add_example_cell(ColumnId::at(fix::LOCAL + k), 0.0),
+            None => schema.add_example_cell(ColumnId::at(fix::GLOBAL + k), coordinate),
+        }
         schema.add_example_cell(ColumnId::at(fix::SD + k), weighting.default_sd[k] / weighting.scale[k]);
     }
     for column in columns::IMU..columns::WHEEL {
@@ -137,6 +151,11 @@ impl InertialModel {
     /// Returns the lever arm in metres along the IMU's axes. `values` are those of the variables.
     pub(crate) fn lever_arm(&self, values: &[f64]) -> Vector3<f64> {
         self.lever_arm.map(|component| component.value(values)).into()
+    }
+
+    /// Returns the car's model, unless the platform is no car or the IMU does not sit in it as the settings say.
+    fn mounted_car(&self, state: &InsState) -> Option<&CarModel> {
+        self.car.as_ref().filter(|_| state.mounting_survey.admits_constraints())
     }
 
     /// Returns the orientation of the IMU in its platform. `values` are those of the variables.

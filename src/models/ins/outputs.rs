@@ -8,13 +8,14 @@ use nalgebra::{Matrix2, Matrix3, Vector2, Vector3};
 
 use super::InertialModel;
 use super::alignment::{AttitudeAlignmentOptions, can_level};
+use super::local_frame::local_coordinates;
 use super::state::InsState;
 use super::strapdown::{GeographicPosition, Strapdown};
 use super::variables::{
     ACCEL_BIAS, ATTITUDE, CORE_KEYS, Calibration, GYRO_BIAS, POSITION, VELOCITY, gradient_of, terms,
 };
 use crate::model::Outputs;
-use crate::models::receiver::fixes::report_known_position;
+use crate::models::receiver::fixes::{report_known_position, report_local_position};
 use crate::models::receiver::frame::LevelFrame;
 use crate::models::receiver::ranges::WideGradient;
 
@@ -57,14 +58,21 @@ fn euler_angles(strapdown: &Strapdown, to_north_east: &Matrix2<f64>) -> [f64; 3]
     [roll, pitch, if yaw < 0.0 { yaw + 360.0 } else { yaw }]
 }
 
-/// Passes the values of the leading outputs to `push`: none without a position, else `lat`, `lon`, `height`,
+/// Passes the values of the leading outputs to `push`: none without a position, else the position,
 /// `vn`, `ve` and `vd`, and after alignment also `roll`, `pitch` and `yaw`. This runs for every IMU row.
 #[inline]
-pub(super) fn navigation_values(state: &InsState, mut push: impl FnMut(f64)) {
+pub(super) fn navigation_values(model: &InertialModel, state: &InsState, mut push: impl FnMut(f64)) {
     let strapdown = &state.strapdown;
-    let Some(GeographicPosition { lat_lon, to_north_east }) = strapdown.geographic_position() else { return };
+    let position = match &model.settings.origin {
+        None => strapdown.geographic_position().map(|it: GeographicPosition| (it.lat_lon, it.to_north_east)),
+        Some(origin) => strapdown.moved_frame().map(|frame| {
+            (local_coordinates(origin, &frame).yx(), model.to_north_east(&frame, frame.horizon()))
+        }),
+    };
+    let Some((horizontal, to_north_east)) = position else { return };
     let velocity = to_north_east * strapdown.velocity.xy();
-    for value in [lat_lon.x, lat_lon.y, strapdown.height, velocity.x, velocity.y, strapdown.velocity.z] {
+    for value in [horizontal.x, horizontal.y, strapdown.height, velocity.x, velocity.y, strapdown.velocity.z]
+    {
         push(value);
     }
     if state.is_aligned {
@@ -113,7 +121,7 @@ impl InertialModel {
     pub(super) fn report_navigation(&self, state: &InsState, outputs: &mut Outputs) {
         let strapdown = &state.strapdown;
         let frame = strapdown.frame.unwrap_or_else(LevelFrame::placeholder);
-        let to_ned = frame.to_north_east_down(frame.horizon());
+        let to_ned = self.to_north_east(&frame, frame.horizon()).to_homogeneous();
         let has_position = strapdown.frame.is_some();
         let is_known = [has_position, has_position, has_position && state.observed.height];
 
@@ -123,7 +131,17 @@ impl InertialModel {
             self.add_unknown_lever_arm(&mut gradients);
         }
         let gradients = gradients.each_ref().map(|gradient| &gradient[..]);
-        report_known_position(frame.horizon(), strapdown.height, is_known, gradients, outputs);
+        match &self.settings.origin {
+            None => report_known_position(frame.horizon(), strapdown.height, is_known, gradients, outputs),
+            Some(origin) => {
+                let metres = local_coordinates(origin, &frame).push(strapdown.height);
+                report_local_position(
+                    [0, 1, 2].map(|k| if is_known[k] { metres[k] } else { f64::NAN }),
+                    gradients,
+                    outputs,
+                );
+            }
+        }
 
         let velocity = to_ned * strapdown.velocity;
         for k in 0..3 {
@@ -177,8 +195,14 @@ impl InertialModel {
 
     /// Reports the estimated delays, scale factor and offset of the sensors that the stream has had.
     pub(super) fn report_sensor_errors(&self, state: &InsState, values: &[f64], outputs: &mut Outputs) {
+        state.barometer.report(values, outputs);
         if !state.is_aligned {
             return;
+        }
+        state.magnetometer.report(values, outputs);
+        if let Some(variable) = state.delay_probe.estimated() {
+            let (delay, Calibration { key, .. }) = self.position_delay(state, values);
+            outputs.sensor_error(key, delay, &[variable.term(1.0)]);
         }
         let mut report = |constant: &Calibration, factor: f64| {
             if let Some(index) = constant.index {

@@ -3,16 +3,20 @@
 //! The input is the raw `tables`, and the output is [`InsSettings`], from which the model is built. The
 //! defaults stand here, and are listed with their units in `docs/navigation.md`.
 
-use nalgebra::Vector3;
+use nalgebra::{Matrix3, Vector3};
 use toml::{Spanned, Value};
 
-use super::imu::{ImuFormat, ImuScalars, ImuVectors, max_steady_variance};
-use super::tables::{CarTable, ImuTable, InsFile, Platform, UncheckedValue};
+use super::barometer::BarometerSettings;
+use super::imu::{ImuFormat, ImuScalars, ImuVectors, max_steady_variance, parse_axes};
+use super::magnetometer::MagnetometerSettings;
+use super::tables::{CarTable, ImuTable, InsFile, MagnetometerTable, Platform, UncheckedValue};
 use crate::base::error::Error;
+use crate::base::geodesy::LocalHorizon;
 use crate::model::is_usable_sd;
-use crate::models::file::numbers::{SettingsReader, duration_in};
+use crate::models::file::numbers::{Number, SettingsReader, duration_in};
 use crate::models::file::{ModelFile, NoiseSetting};
-use crate::models::receiver::settings::{FixWeighting, RangeSettings};
+use crate::models::receiver::frame::LevelFrame;
+use crate::models::receiver::settings::{FixErrorSettings, FixWeighting, RangeSettings};
 
 const RADIANS_PER_DEGREE: f64 = std::f64::consts::PI / 180.0;
 const SECONDS_PER_HOUR: f64 = 3600.0;
@@ -45,6 +49,8 @@ pub(super) struct ImuNoise {
     pub scale_error: ImuScalars,
     /// The largest variance of the samples that counts as steady, which follows from the white noise.
     pub max_steady_variance: ImuScalars,
+    /// Whether the noise is raised where the data show that it is too small.
+    pub adapts: bool,
 }
 
 /// The settings of `platform = "car"`.
@@ -82,7 +88,7 @@ pub(super) struct InsSettings {
     /// The longest time between two epochs, in seconds.
     pub covariance_step: f64,
     pub car: Option<CarSettings>,
-    pub position: FixWeighting,
+    pub position: FixErrorSettings,
     /// The weighting of the receiver's velocities, or `None` if they are not used.
     pub velocity: Option<FixWeighting>,
     pub ranges: RangeSettings,
@@ -98,6 +104,14 @@ pub(super) struct InsSettings {
     pub heading_offset: CalibrationPrior,
     /// The delays, in seconds.
     pub delays: SensorDelays<CalibrationPrior>,
+    /// Whether a delay of the positions that is given as known is tested all the same.
+    pub checks_delay: bool,
+    /// The frame at the origin of local fixes, or `None` if the fixes are global.
+    pub origin: Option<LevelFrame>,
+    /// The platform's heading at the first IMU row, in rad.
+    pub start_heading: Option<CalibrationPrior>,
+    pub barometer: BarometerSettings,
+    pub magnetometer: MagnetometerSettings,
 }
 
 /// Returns the value if it is a float or an integer of acceptable size.
@@ -142,12 +156,11 @@ impl InsSettings {
         let mut reader = SettingsReader { file, noise: Vec::new() };
         let lever_arm = reader.vector(&tables.lever_arm)?;
         let lever_arm_sd = reader.per_axis(&tables.lever_arm_sd, 0.0, true)?;
-        let axes = imu.axes.as_ref().map_or("frd", |axes| axes.get_ref());
+        let axes = reader.axes(&imu.axes, Matrix3::identity())?;
         let covariance_step =
             tables.covariance_step.as_ref().map(|step| Spanned::new(step.span(), step.get_ref().0));
         let settings = Self {
-            format: ImuFormat::new(imu.gyro_unit, imu.accel_unit, axes)
-                .map_err(|cause| file.error(imu.axes.as_ref().map_or(0..0, Spanned::span), cause))?,
+            format: ImuFormat { axes, gyro: imu.gyro_unit.into(), accel: imu.accel_unit.into() },
             noise: reader.imu_noise(imu)?,
             lever_arm: [0, 1, 2].map(|k| CalibrationPrior { start: lever_arm[k], sd: lever_arm_sd[k] }),
             covariance_step: reader.positive_or_zero(&covariance_step, 0.25)?,
@@ -159,7 +172,7 @@ impl InsSettings {
                 }
                 (Platform::Any, None) => None,
             },
-            position: reader.position(fixes, [3.0, 6.0], false)?,
+            position: reader.fix_errors(fixes)?,
             velocity: reader.velocity(fixes, true)?,
             ranges: reader.ranges(&tables.ranges)?,
             wheel_sd: reader.positive(&wheel.sd, 0.1)?,
@@ -174,7 +187,21 @@ impl InsSettings {
                 wheel: reader.delay(&delays.wheel, 0.0)?,
                 heading: reader.delay(&delays.heading, 0.0)?,
             },
+            checks_delay: delays.check != Some(false),
+            origin: reader.origin(&tables.latitude)?,
+            start_heading: reader.start_heading(&tables.start_heading)?,
+            barometer: BarometerSettings {
+                // MEMS barometers resolve 0.1 to 0.2 m. The rest is a judgement for gusts and the platform's own airflow.
+                sd: reader.positive(&tables.barometer.sd, 0.5)?,
+                // The weather changes the pressure by about 1 hPa in an hour, which is 8 m.
+                drift: reader.positive_or_zero(&tables.barometer.drift, 0.13)?,
+            },
+            magnetometer: reader.magnetometer(&tables.magnetometer, axes)?,
         };
+        reader.register_noise(
+            "barometer",
+            &[("sd", settings.barometer.sd), ("drift", settings.barometer.drift)],
+        );
         reader.register_noise("wheel", &[("sd", settings.wheel_sd)]);
         reader.register_noise("heading", &[("sd", settings.heading_sd)]);
         for setting in &mut reader.noise {
@@ -190,6 +217,60 @@ impl SettingsReader<'_> {
         let Some(mut value) = value.clone() else { return Ok(None) };
         convert_durations(value.get_mut()).map_err(|cause| self.file.error(value.span(), cause))?;
         Ok(Some(value))
+    }
+
+    fn axes(&self, letters: &Option<Spanned<String>>, default: Matrix3<f64>) -> Result<Matrix3<f64>, Error> {
+        let Some(letters) = letters else { return Ok(default) };
+        parse_axes(letters.get_ref()).map_err(|cause| self.file.error(letters.span(), cause))
+    }
+
+    /// Reads the latitude of local fixes, and returns the frame at their origin.
+    fn origin(&self, latitude: &Number) -> Result<Option<LevelFrame>, Error> {
+        match latitude {
+            Some(degrees) if !(-90.0..=90.0).contains(degrees.get_ref()) => {
+                Err(self.file.error(degrees.span(), "a latitude lies from -90 to 90 degrees"))
+            }
+            _ => Ok(latitude
+                .as_ref()
+                .map(|degrees| LevelFrame::at(LocalHorizon::from_degrees(*degrees.get_ref(), 0.0)))),
+        }
+    }
+
+    /// Reads an angle in degrees that is never exact, and returns it in rad. A plain number gets `plain_sd`.
+    fn uncertain_angle(
+        &self,
+        value: &UncheckedValue,
+        default: CalibrationPrior,
+        plain_sd: f64,
+    ) -> Result<CalibrationPrior, Error> {
+        let angle = self.calibration(value, default)?;
+        Ok(CalibrationPrior { sd: if angle.sd > 0.0 { angle.sd } else { plain_sd }, ..angle }.to_radians())
+    }
+
+    fn start_heading(&self, value: &UncheckedValue) -> Result<Option<CalibrationPrior>, Error> {
+        // A heading from a hand compass or a map is good to about 5°.
+        value.is_some().then(|| self.uncertain_angle(value, CalibrationPrior::default(), 5.0)).transpose()
+    }
+
+    fn magnetometer(
+        &self,
+        table: &MagnetometerTable,
+        imu_axes: Matrix3<f64>,
+    ) -> Result<MagnetometerSettings, Error> {
+        Ok(MagnetometerSettings {
+            axes: self.axes(&table.axes, imu_axes)?,
+            // A judgement: 1.5 µT of a field of 50 µT, for the currents and soft iron of a small platform.
+            sd: self.positive(&table.sd, 0.03)?,
+            offset: self.vector(&table.offset)?,
+            // A judgement: 3.5 µT, which is what an earlier calibration may leave.
+            offset_sd: self.positive(&table.offset_sd, 0.07)?,
+            // The declination is within 20° in most inhabited places, and a chart gives it to about 1°.
+            declination: self.uncertain_angle(
+                &table.declination,
+                CalibrationPrior { start: 0.0, sd: 10.0 },
+                1.0,
+            )?,
+        })
     }
 
     /// Reads a list of three numbers. An error says that `expected` was expected.
@@ -309,7 +390,14 @@ impl SettingsReader<'_> {
         let bias_density = bias_sd.squared().map(|variance| 2.0 * variance.component_div(&correlation_time));
         let white_density = random_walk.squared();
         let max_steady_variance = max_steady_variance(&white_density);
-        Ok(ImuNoise { white_density, bias_density, initial_bias_sd, scale_error, max_steady_variance })
+        Ok(ImuNoise {
+            white_density,
+            bias_density,
+            initial_bias_sd,
+            scale_error,
+            max_steady_variance,
+            adapts: imu.adapt != Some(false),
+        })
     }
 
     fn car(&mut self, car: &CarTable) -> Result<CarSettings, Error> {

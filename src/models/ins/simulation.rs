@@ -12,7 +12,7 @@ use super::InertialModel;
 use super::imu::{FAST_LAG_SECONDS, ImuVectors, SLOW_LAG_SECONDS};
 use super::state::InsState;
 use super::variables::{GYRO_BIAS, imu_biases};
-use crate::model::SimulationStep;
+use crate::model::{Epoch, Motion, SimulationStep};
 
 /// The time at rest before each lap.
 const WAIT_SECONDS: f64 = 10.0;
@@ -75,6 +75,7 @@ impl InertialModel {
             *bias += (density * dt).sqrt() * (step.normal)();
         }
         let biases = imu_biases(values);
+        self.simulate_aid_errors(state, values, step, dt);
 
         // The delayed observations need the averages that the preprocessor would give: as if the force had
         // changed at a constant rate, and had been rotated with the biased gyros.
@@ -96,12 +97,38 @@ impl InertialModel {
         format.write(&(biases + white + format.select(mean, sample)), step.dt, step.row);
     }
 
-    /// Draws the true biases, calibrations and heading.
+    /// Moves the true errors of the aids through a step of `dt` seconds, which is 0 at the start.
+    fn simulate_aid_errors(
+        &self,
+        state: &mut InsState,
+        values: &mut [f64],
+        step: &mut SimulationStep<'_>,
+        dt: f64,
+    ) {
+        // Only the first row has the user's values, which give the true magnetic field. Later rows hold the last
+        // simulated ones. Since the aids never see an interval, each value gets the noise of a mean over one second.
+        let rows = if dt == 0.0 { std::slice::from_ref(&*step.row) } else { &[] };
+        let mut motion = Motion::default();
+        self.advance_aid_errors(state, values, &Epoch::new(rows, dt), false, &mut motion);
+        // The noises at the start are the wide priors of that field, which must not move it.
+        for (variance, direction) in motion.noises().filter(|_| dt > 0.0) {
+            let noise = variance.sqrt() * (step.normal)();
+            for &(index, part) in direction {
+                values[index] += noise * part;
+            }
+        }
+    }
+
+    /// Draws the true biases, calibrations and heading, and the first errors of the fixes.
     fn draw_start(&self, state: &mut InsState, values: &mut [f64], normal: &mut dyn FnMut() -> f64) {
         for (index, value) in values[..self.first_clock].iter_mut().enumerate().skip(GYRO_BIAS) {
             *value += TRUE_PRIOR_FRACTION * self.prior_sd(index) * normal();
         }
-        let heading = UnitQuaternion::from_euler_angles(0.0, 0.0, TAU * normal());
+        let heading = self.settings.start_heading.map_or((0.0, TAU), |stated| (stated.start, stated.sd));
+        let heading = UnitQuaternion::from_euler_angles(0.0, 0.0, heading.0 + heading.1 * normal());
+        for (variable, sd) in state.fix_errors.prior_sds() {
+            values[variable.index()] = sd * normal();
+        }
         state.strapdown.attitude = heading * UnitQuaternion::from(self.mounting(values));
         state.is_aligned = true;
     }

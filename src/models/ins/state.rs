@@ -6,16 +6,26 @@ use nalgebra::Vector3;
 use serde::{Deserialize, Serialize};
 
 use super::alignment::HeadingHypothesis;
-use super::imu::{ImuStatistics, ImuVectors};
+use super::barometer::Barometer;
+use super::delay_probe::DelayProbe;
+use super::held_fix::HeldFix;
+use super::imu::{AidSelection, ImuStatistics, ImuVectors};
+use super::magnetometer::Magnetometer;
+use super::mounting_survey::MountingSurvey;
+use super::noise::LearntImuNoise;
+use super::start_heading::TurnSinceStart;
 use super::strapdown::Strapdown;
+use super::units_advice::UnitEvidence;
+use crate::models::receiver::fix_errors::FixErrors;
 use crate::models::receiver::systems::ObservedSystems;
 
 /// A platform with a steady IMU counts as stationary below this speed. The value is empirical, and is
 /// about the error of the estimated velocity at rest.
-const MAX_STATIONARY_METRES_PER_SECOND: f64 = 0.3;
+pub(super) const MAX_STATIONARY_METRES_PER_SECOND: f64 = 0.3;
 
 /// The nominal state of the inertial model, apart from the biases, calibrations and clocks.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct InsState {
     pub strapdown: Strapdown,
     /// Whether the attitude, the biases and the calibrations have values. Until they do, the position is the
@@ -41,6 +51,18 @@ pub(crate) struct InsState {
     pub observed: ObservedSensors,
     pub satellite_systems: ObservedSystems,
     pub new_calibrations: NewCalibrations,
+    #[serde(default = "FixErrors::after_white_fixes")]
+    pub fix_errors: FixErrors,
+    pub imu_noise: LearntImuNoise,
+    /// Which aiding values of the latest epoch the preprocessor has left out.
+    pub aids: AidSelection,
+    pub held_fix: HeldFix,
+    pub delay_probe: DelayProbe,
+    pub mounting_survey: MountingSurvey,
+    pub units: UnitEvidence,
+    pub turn_since_start: TurnSinceStart,
+    pub barometer: Barometer,
+    pub magnetometer: Magnetometer,
 }
 
 /// The sum of the filter's corrections in the latest epoch. The next transition matrix accounts for the
@@ -101,6 +123,11 @@ pub(crate) struct NewCalibrations {
 }
 
 impl InsState {
+    /// Returns whether a wheel speed can be used: the attitude is known, and no setting has been found wrong.
+    pub(super) fn uses_wheel_speed(&self) -> bool {
+        self.is_aligned && self.mounting_survey.admits_constraints() && !self.units.is_wheel_in_kmh
+    }
+
     /// Returns whether the platform seems to be at rest.
     ///
     /// The IMU then senses only noise. That must not enter a Jacobian, where it would make the heading and

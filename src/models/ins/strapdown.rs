@@ -118,7 +118,7 @@ impl LocalEarth {
 
 impl Strapdown {
     /// Returns the frame moved to the present position.
-    fn moved_frame(&self) -> Option<LevelFrame> {
+    pub(super) fn moved_frame(&self) -> Option<LevelFrame> {
         Some(self.frame?.moved(self.offset, self.height))
     }
 

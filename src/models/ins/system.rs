@@ -6,19 +6,25 @@
 
 use std::ops::Range;
 
+use nalgebra::{Matrix3, Vector3};
+
 use super::imu::{ImuIncrement, ImuPreprocessor, MEAN_SECONDS};
 use super::kinematics::Kinematics;
 use super::outputs::{VELOCITY_OUTPUT, navigation_values};
 use super::state::{ErrorSds, InsState, LeverArmHistory};
 use super::strapdown::rotation;
-use super::variables::{ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, imu_biases, vector_at};
+use super::variables::{
+    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, gradient_of, imu_biases, vector_at,
+};
 use super::{InertialModel, car, columns};
 use crate::base::columns::{fix, range};
 use crate::model::{
-    Alignment, Epoch, Equations, InputNotices, Motion, Outputs, Precision, PredictedOutputs, Preprocessor,
-    Row, Schema, Screening, SimulationStep, StepKind, System, Variable, VariableEditor, Variables,
+    Advice, Alignment, Epoch, Equations, InputNotices, Motion, NoisePurpose, Outputs, Precision,
+    PredictedOutputs, Preprocessor, Row, Schema, Screening, SimulationStep, StepKind, System, Update,
+    Variable, VariableEditor, Variables,
 };
-use crate::models::receiver::fixes::{fix_horizon, has_triple};
+use crate::models::has_declared_variables;
+use crate::models::receiver::fixes::has_triple;
 use crate::models::receiver::satellites::single_point_position;
 use crate::models::units::navigation_unit;
 
@@ -75,9 +81,15 @@ impl System for InertialModel {
         }
         finish_step(state, values, dt);
         self.correlate_new_calibrations(state, motion);
-        if let Some(hypothesis) = state.pending_hypothesis.take() {
+        self.follow_start_turn(state);
+        let hypothesis = state.pending_hypothesis.take();
+        if let Some(hypothesis) = hypothesis {
             self.start_attitude(state, values, hypothesis, motion);
         }
+        self.advance_delay_probe(state, values, hypothesis.is_some(), motion);
+        self.advance_aid_errors(state, values, epoch, hypothesis.is_some(), motion);
+        state.held_fix.advance(&state.strapdown.velocity, dt);
+        self.check_units(state, values, epoch.rows());
         let in_imu_axes = self.lever_arm(values);
         let in_frame = state.strapdown.attitude * in_imu_axes;
         state.lever_arm = LeverArmHistory { predicted: in_frame, corrected: in_frame, in_imu_axes };
@@ -85,12 +97,91 @@ impl System for InertialModel {
         self.acquire(state, values, epoch.rows(), motion);
     }
 
-    /// Notes the size of the predicted errors, and decides whether a car has stopped.
+    fn restructure(&self, state: &mut InsState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
+        state.fix_errors.restructure(&self.settings.position, variables, epoch.rows());
+        if state.strapdown.frame.is_some() {
+            self.add_delay_probe(&mut state.delay_probe, variables);
+        }
+        let height = state.strapdown.frame.is_some().then_some(state.strapdown.height);
+        state.barometer.restructure(variables, epoch.rows(), height);
+        state.magnetometer.restructure(variables, epoch.rows());
+    }
+
+    /// Keeps what has been learnt about the equipment.
+    fn restart(&self, state: &mut InsState, variables: &mut VariableEditor<'_>, epoch: &Epoch<'_>) {
+        variables.replace_with(&self.schema);
+        *state = InsState {
+            fix_errors: state.fix_errors.restarted(),
+            delay_probe: state.delay_probe.restarted(),
+            magnetometer: state.magnetometer.restarted(),
+            mounting_survey: state.mounting_survey,
+            units: state.units,
+            ..self.initialize(variables, epoch)
+        };
+        state.turn_since_start.is_spent = true;
+    }
+
+    fn learn(&self, state: &mut InsState, variables: &Variables, epoch: &Epoch<'_>, update: &Update<'_>) {
+        let (settings, dt) = (&self.settings, epoch.dt());
+        let has_fix = state.fix_errors.learn(
+            &settings.position,
+            self.position_columns(),
+            (update, dt),
+            variables.values(),
+        );
+        if settings.noise.adapts && state.is_aligned && !update.is_hypothesis() {
+            state.imu_noise.learn(update, dt, has_fix);
+        }
+    }
+
+    fn describe_learnt_noise(&self, state: &InsState) -> Vec<String> {
+        state
+            .fix_errors
+            .describe(&self.settings.position)
+            .into_iter()
+            .chain(state.imu_noise.describe())
+            .collect()
+    }
+
+    fn advise(&self, state: &InsState, variables: &Variables, advice: &mut Advice) {
+        state.held_fix.advise(advice);
+        state.magnetometer.advise(advice);
+        self.advise_on_units(&state.units, advice);
+        self.advise_on_mounting(&state.mounting_survey, advice);
+        self.advise_on_delay(state, variables.values(), advice);
+    }
+
+    fn is_consistent(&self, state: &InsState, variables: &Variables) -> bool {
+        let mut of_aids =
+            state.barometer.bias.into_iter().chain(state.magnetometer.variables.into_iter().flatten());
+        has_declared_variables(&self.schema, variables)
+            && of_aids.all(|variable| variable.index() < variables.values().len())
+            && state.fix_errors.is_consistent(variables)
+            && state.delay_probe.is_consistent(variables)
+    }
+
+    fn unobservable_noise(&self, state: &InsState) -> Vec<String> {
+        state.fix_errors.unobservable_settings()
+    }
+
+    fn with_stated_noise(&self, purpose: NoisePurpose) -> Option<Self> {
+        let mut settings = self.settings;
+        settings.position = settings.position.stated(purpose);
+        settings.noise.adapts = false;
+        settings.checks_delay &= purpose == NoisePurpose::Tuning;
+        Some(Self::new(settings))
+    }
+
+    /// Notes the size of the predicted errors, makes the decisions that depend on it, and tells whether a car has stopped.
     fn select_mode(&self, state: &mut InsState, variables: &Variables, precision: &Precision<'_>) -> u8 {
+        let sd = |index: usize| precision.sd(Variable::at(index));
+        let velocity_sd = || Some(sd(VELOCITY)?.max(sd(VELOCITY + 1)?));
+        state.held_fix.decide(state.aids.position, &state.strapdown.velocity, velocity_sd);
+        self.survey_mounting(state, velocity_sd);
         if !state.is_aligned {
             return MOVING;
         }
-        let sd = |index: usize| precision.sd(Variable::at(index));
+        state.delay_probe.test(variables, precision);
         let largest_sd = |indices: Range<usize>| indices.filter_map(sd).fold(0.0, f64::max);
         state.error_sds = ErrorSds {
             velocity: largest_sd(VELOCITY..VELOCITY + 2),
@@ -125,7 +216,9 @@ impl System for InertialModel {
             Some(car) if state.is_aligned && epoch.mode() == STOPPED => {
                 car.observe_stop(&kinematics, equations)
             }
-            Some(car) if state.is_aligned => car.observe_rolling(&kinematics, equations),
+            Some(car) if state.is_aligned && self.mounted_car(state).is_some() => {
+                car.observe_rolling(&kinematics, equations)
+            }
             _ => {}
         }
     }
@@ -164,8 +257,13 @@ impl System for InertialModel {
         true
     }
 
-    fn migrate(&self, state: InsState, previous: &Variables, _: &mut VariableEditor<'_>) -> Option<InsState> {
-        Some(self.migrate_state(state, previous))
+    fn migrate(
+        &self,
+        state: InsState,
+        previous: &Variables,
+        variables: &mut VariableEditor<'_>,
+    ) -> Option<InsState> {
+        Some(self.migrate_state(state, previous, variables))
     }
 
     fn preprocessor(&self) -> Option<ImuPreprocessor> {
@@ -199,6 +297,34 @@ fn finish_step(state: &mut InsState, values: &[f64], dt: f64) {
 }
 
 impl InertialModel {
+    /// Moves the errors of the aids forward. The position moves too if the size of the fixes' errors has been revised.
+    /// `is_attitude_new` says that the attitude has just been started from a hypothesis.
+    pub(super) fn advance_aid_errors(
+        &self,
+        state: &mut InsState,
+        values: &mut [f64],
+        epoch: &Epoch<'_>,
+        is_attitude_new: bool,
+        motion: &mut Motion,
+    ) {
+        let frame = state.strapdown.frame;
+        let from_north_east_up = || {
+            let to_ned = frame.map_or(Matrix3::identity(), |frame| {
+                self.to_north_east(&frame, frame.horizon()).to_homogeneous()
+            });
+            to_ned.transpose() * Matrix3::from_diagonal(&Vector3::new(1.0, 1.0, -1.0))
+        };
+        let direction = |axis: usize| gradient_of(POSITION, from_north_east_up().column(axis).into());
+        let step = (epoch.rows(), epoch.dt());
+        if let Some(shift) =
+            state.fix_errors.advance(&self.settings.position, step, direction, values, motion)
+        {
+            state.strapdown.translate(from_north_east_up() * Vector3::from(shift));
+        }
+        self.settings.barometer.advance(state, epoch.rows(), epoch.dt(), motion);
+        self.advance_magnetometer(state, values, step, is_attitude_new, motion);
+    }
+
     /// Notes which sensors occur in `rows`, and takes the first position and the first clocks from them.
     pub(super) fn acquire(
         &self,
@@ -207,10 +333,9 @@ impl InertialModel {
         rows: &[Row],
         motion: &mut Motion,
     ) {
-        let height = |row: &Row| row.get(fix::GLOBAL + 2);
+        let height = |row: &Row| row.get(self.position_columns()[2]);
         if state.strapdown.frame.is_none() {
-            let first_fix =
-                rows.iter().find_map(|row| Some((fix_horizon(row).ok()??, height(row).unwrap_or(0.0))));
+            let first_fix = rows.iter().find_map(|row| self.position_of_fix(row));
             if let Some((horizon, height)) = first_fix.or_else(|| single_point_position(rows)) {
                 state.strapdown.set_position(horizon, height);
             }
@@ -220,6 +345,9 @@ impl InertialModel {
             has_ranges |= row.get(range::RANGE).is_some();
             state.observed.height |= has_ranges || height(row).is_some();
             state.observed.velocity |= has_triple(row, fix::VELOCITY) && self.settings.velocity.is_some();
+            if row.get(self.position_columns()[0]).is_some() {
+                state.held_fix.fix_sd = self.settings.position.weighting.sd(row, fix::SD, 0);
+            }
             state.observed.wheel |= row.get(columns::WHEEL).is_some();
             state.observed.heading |= row.get(columns::HEADING).is_some();
         }
@@ -262,21 +390,26 @@ impl Preprocessor<InertialModel> for ImuPreprocessor {
         if let Some(statistics) = &increment.statistics {
             state.imu = *statistics;
         }
+        if let Some(findings) = &increment.findings {
+            (state.imu_noise.measured, state.aids) = (findings.noise, findings.aids);
+            state.units.observe_rate(findings.excessive_rate);
+        }
     }
 
     fn finish_epoch(&self, last: &mut ImuIncrement) {
         last.statistics = Some(self.statistics());
+        last.findings = Some(self.findings());
     }
 
     fn predict_outputs(
-        _: &InertialModel,
+        model: &InertialModel,
         state: &InsState,
         _: &Variables,
         predicted: &mut PredictedOutputs<'_>,
     ) {
         // Without a velocity, a position holds only at its own time.
         let can_predict = predicted.was_determined(VELOCITY_OUTPUT);
-        navigation_values(state, |value| predicted.push(if can_predict { value } else { f64::NAN }));
+        navigation_values(model, state, |value| predicted.push(if can_predict { value } else { f64::NAN }));
     }
 
     fn senses_motion(&self) -> bool {

@@ -21,6 +21,8 @@ pub(super) struct InsFile {
     pub platform: Platform,
     pub lever_arm: UncheckedValue,
     pub lever_arm_sd: UncheckedValue,
+    pub latitude: Number,
+    pub start_heading: UncheckedValue,
     pub covariance_step: Option<Spanned<Seconds>>,
     #[serde(default)]
     pub imu: ImuTable,
@@ -35,6 +37,10 @@ pub(super) struct InsFile {
     pub heading: HeadingTable,
     #[serde(default)]
     pub delays: DelaysTable,
+    #[serde(default)]
+    pub barometer: BarometerTable,
+    #[serde(default)]
+    pub magnetometer: MagnetometerTable,
 }
 
 /// The kind of vehicle. A car adds non-holonomic constraints and zero-velocity updates.
@@ -59,6 +65,7 @@ pub(super) struct ImuTable {
     pub accel_bias_at_start: UncheckedValue,
     pub gyro_scale_error: Number,
     pub accel_scale_error: Number,
+    pub adapt: Option<bool>,
     pub gyro_unit: GyroUnit,
     pub accel_unit: AccelUnit,
     pub axes: Option<Spanned<String>>,
@@ -101,4 +108,24 @@ pub(super) struct DelaysTable {
     pub velocity: UncheckedValue,
     pub wheel: UncheckedValue,
     pub heading: UncheckedValue,
+    pub check: Option<bool>,
+}
+
+/// The table `[barometer]`: the noise of the barometric height, and the drift of its bias.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings for the barometer")]
+pub(super) struct BarometerTable {
+    pub sd: Number,
+    pub drift: Number,
+}
+
+/// The table `[magnetometer]`: its axes, noise and offset, and the declination.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings for the magnetometer")]
+pub(super) struct MagnetometerTable {
+    pub axes: Option<Spanned<String>>,
+    pub sd: Number,
+    pub offset: UncheckedValue,
+    pub offset_sd: Number,
+    pub declination: UncheckedValue,
 }

@@ -3,9 +3,11 @@
 //! The first nine variables are the errors of the strapdown solution in position, velocity and attitude.
 //! The solution absorbs every correction at once (a closed-loop error-state filter), so their nominal values
 //! stay zero. The attitude error φ is in the navigation frame's axes: C = exp(φ×) Ĉ. The IMU's six biases
-//! follow, then the calibration constants that are estimated, and last the receiver's clocks.
+//! follow, then the calibration constants that are estimated, and the receiver's clocks. Variables that depend on what
+//! the stream holds are added behind those as it runs: the errors of the fixes, and those of other aids.
 
 use nalgebra::Vector3;
+use serde::{Deserialize, Serialize};
 
 use super::imu::ImuVectors;
 use super::settings::CalibrationPrior;
@@ -66,6 +68,38 @@ pub(super) fn gradient_of(first: usize, derivatives: Vector3<f64>) -> WideGradie
     let mut gradient = WideGradient::new();
     add_terms(&mut gradient, first, derivatives);
     gradient
+}
+
+/// The time between the values of an aid whose noise is stated for the mean over one second, so that its rate does not
+/// change its weight.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct AidInterval {
+    since_value: f64,
+    /// The interval that ended with the latest value, up to a second, or `None` before the second value.
+    before_value: Option<f64>,
+}
+
+impl AidInterval {
+    /// Lets `dt` seconds pass to an epoch that may have a value.
+    pub(super) fn advance(&mut self, dt: f64, has_value: bool) {
+        self.since_value += dt;
+        if has_value && self.since_value > 0.0 {
+            self.before_value = Some(std::mem::take(&mut self.since_value).clamp(1e-3, 1.0));
+        }
+    }
+
+    pub(super) fn seconds_since_value(&self) -> f64 {
+        self.since_value
+    }
+
+    pub(super) fn seconds_before_value(&self) -> f64 {
+        self.before_value.unwrap_or(1.0)
+    }
+
+    /// Returns the standard deviation of the latest value, given that of the mean over one second.
+    pub(super) fn sd_of_value(&self, sd_of_mean: f64) -> f64 {
+        sd_of_mean / self.seconds_before_value().sqrt()
+    }
 }
 
 /// A constant of the equipment, such as a lever arm, which is either fixed or estimated as a variable.

@@ -11,6 +11,8 @@ use crate::model::{Equations, Outputs, PositionAxis, Row, Term};
 
 /// The names of the axes, in the order of a fix's standard deviations.
 pub(in crate::models) const AXES: [&str; 3] = ["north", "east", "up"];
+/// The columns of a global fix, in the order of [`AXES`].
+pub(in crate::models) const GLOBAL_COLUMNS: [usize; 3] = [GLOBAL, GLOBAL + 1, GLOBAL + 2];
 /// The columns of a local fix, in the order of [`AXES`].
 pub(in crate::models) const LOCAL_COLUMNS: [usize; 3] = [LOCAL + 1, LOCAL, LOCAL + 2];
 
@@ -22,6 +24,15 @@ pub(in crate::models) struct AxisObservation<'a> {
     pub residual: f64,
     /// The partial derivatives of the computed value with respect to the parameters.
     pub gradient: &'a [Term],
+    /// The standard deviation of an error in the computed value that the model leaves out.
+    pub model_sd: f64,
+}
+
+impl<'a> AxisObservation<'a> {
+    /// Creates the observation of a value that the model computes exactly.
+    pub(in crate::models) fn new(column: usize, residual: f64, gradient: &'a [Term]) -> Self {
+        Self { column, residual, gradient, model_sd: 0.0 }
+    }
 }
 
 /// Explains why a global fix cannot be used.
@@ -75,6 +86,17 @@ pub(in crate::models) fn report_known_position(
     outputs.add("height", height_or_nan, gradients[2]).sd_as("up", 1.0).position(PositionAxis::Up);
 }
 
+/// Reports a position in local coordinates. `metres` and `gradients` are in the order north, east, up.
+pub(in crate::models) fn report_local_position(
+    metres: [f64; 3],
+    gradients: [&[Term]; 3],
+    outputs: &mut Outputs,
+) {
+    outputs.add("east", metres[1], gradients[1]).position(PositionAxis::East);
+    outputs.add("north", metres[0], gradients[0]).position(PositionAxis::North);
+    outputs.add("up", metres[2], gradients[2]).position(PositionAxis::Up);
+}
+
 /// Returns the local horizon at the row's latitude and longitude, or `None` if the row has neither.
 pub(in crate::models) fn fix_horizon(row: &Row) -> Result<Option<LocalHorizon>, InvalidFix> {
     Ok(check_global_fix(row)?.map(|(lat, lon)| LocalHorizon::from_degrees(lat, lon)))
@@ -118,8 +140,9 @@ pub(in crate::models) fn observe_triple(
 ) {
     let mut added = [None; 3];
     for (axis, observation) in triple.into_iter().enumerate() {
-        if let Some(AxisObservation { column, residual, gradient }) = observation {
+        if let Some(AxisObservation { column, residual, gradient, model_sd }) = observation {
             let sd = weighting.sd(row, first_sd, axis);
+            let sd = if model_sd > 0.0 { sd.hypot(model_sd) } else { sd };
             added[axis] = Some(equations.observe(column, residual, sd, gradient));
         }
     }

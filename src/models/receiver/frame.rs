@@ -63,11 +63,6 @@ impl LevelFrame {
         Matrix2::new(cos, -sin, sin, cos)
     }
 
-    /// Returns the rotation from the frame's three axes to north, east and down at `horizon`.
-    pub(in crate::models) fn to_north_east_down(self, horizon: &LocalHorizon) -> Matrix3<f64> {
-        self.to_north_east(horizon).to_homogeneous()
-    }
-
     /// Returns the two level axes and down as columns, in Earth-fixed coordinates.
     pub(in crate::models) fn axes(&self) -> Matrix3<f64> {
         let down = -self.horizon.up;

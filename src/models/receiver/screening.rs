@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::fixes::{LOCAL_COLUMNS, check_global_fix, has_triple};
+use super::fixes::{GLOBAL_COLUMNS, LOCAL_COLUMNS, check_global_fix, has_triple};
 use super::satellites::{Pseudorange, single_point_position};
 use super::settings::{FixWeighting, RangeSettings};
 use crate::base::columns::fix::{GLOBAL, LOCAL, PAIRS, PLACEHOLDER_FIX, SD, VELOCITY, VELOCITY_SD};
@@ -12,7 +12,6 @@ use crate::base::columns::range::RANGE;
 use crate::model::{Row, Screening};
 use crate::models::correlation::{NOT_POSITIVE_DEFINITE, first_indefinite};
 
-const GLOBAL_COLUMNS: [usize; 3] = [GLOBAL, GLOBAL + 1, GLOBAL + 2];
 const VELOCITY_COLUMNS: [usize; 3] = [VELOCITY, VELOCITY + 1, VELOCITY + 2];
 /// The columns of a position and a velocity, with their standard deviations and covariances.
 const WHOLE_FIX: Range<usize> = GLOBAL..VELOCITY_SD + 6;

@@ -4,11 +4,19 @@
 //! `docs/models.md`.
 
 use serde::Deserialize;
+use toml::Spanned;
 
 use crate::base::columns::range;
 use crate::base::error::Error;
-use crate::model::Row;
-use crate::models::file::numbers::{Number, SettingsReader};
+use crate::model::{NoisePurpose, Row};
+use crate::models::file::numbers::{Number, Seconds, SettingsReader};
+
+/// The correlation time of a fix's error unless the file states one. Multipath at a moving or low antenna, and the
+/// smoothing within receivers, last for tens of seconds to some minutes. A shorter time is learnt if the data show it.
+const DEFAULT_CORRELATION_SECONDS: f64 = 100.0;
+/// The correlated share of a fix's variance in simulations and designs, unless the file states one. It is the largest
+/// share at which a filter that learns the split still weights the fixes by their true white noise.
+const SIMULATED_CORRELATED_SHARE: f64 = 1.0 - super::error_split::MIN_WHITE_SHARE;
 
 /// The table `[fixes]`, as it is written in the file.
 #[derive(Default, Deserialize)]
@@ -21,6 +29,8 @@ pub(in crate::models) struct FixesTable {
     velocity_scale: Number,
     use_velocity: Option<bool>,
     ignore_zero_sds: bool,
+    pub correlated_share: Number,
+    pub correlation_time: Option<Spanned<Seconds>>,
 }
 
 /// The table `[ranges]`, as it is written in the file.
@@ -45,6 +55,28 @@ pub(in crate::models) struct FixWeighting {
     pub ignores_zero_sds: bool,
 }
 
+/// The errors of position fixes: their total size, and how much of them lasts from one fix to the next.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::models) struct FixErrorSettings {
+    pub weighting: FixWeighting,
+    /// The share of a fix's variance that is correlated in time, from 0 to below 1, or `None` if it is learnt.
+    pub correlated_share: Option<f64>,
+    pub correlation_seconds: f64,
+}
+
+impl FixErrorSettings {
+    /// Returns these settings with a stated share in the place of a learnt one.
+    pub(in crate::models) fn stated(self, purpose: NoisePurpose) -> Self {
+        let correlated_share = match purpose {
+            NoisePurpose::Simulation => self.correlated_share.or(Some(SIMULATED_CORRELATED_SHARE)),
+            NoisePurpose::Adjustment => Some(0.0),
+            // The share is no setting that the tuner could find in its place.
+            _ => self.correlated_share,
+        };
+        Self { correlated_share, ..self }
+    }
+}
+
 /// The weighting of pseudoranges, and the noise of the receiver's clock.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::models) struct RangeSettings {
@@ -64,6 +96,13 @@ impl FixWeighting {
     /// Returns the standard deviation of one axis. The row states its own from the column `first_sd` on.
     pub(in crate::models) fn sd(&self, row: &Row, first_sd: usize, axis: usize) -> f64 {
         row.get(first_sd + axis).map_or(self.default_sd[axis], |sd| sd * self.scale[axis])
+    }
+
+    /// Returns this weighting with each axis's standard deviation multiplied by its factor.
+    #[inline]
+    pub(in crate::models) fn times(&self, factors: [f64; 3]) -> Self {
+        let scaled = |values: [f64; 3]| std::array::from_fn(|axis| values[axis] * factors[axis]);
+        Self { default_sd: scaled(self.default_sd), scale: scaled(self.scale), ..*self }
     }
 }
 
@@ -98,6 +137,22 @@ impl SettingsReader<'_> {
             scale: [scale; 3],
             ignores_zero_sds: fixes.ignore_zero_sds,
         })
+    }
+
+    /// Reads the errors of the positions of a moving or static antenna.
+    pub(in crate::models) fn fix_errors(&mut self, fixes: &FixesTable) -> Result<FixErrorSettings, Error> {
+        let weighting = self.position(fixes, [3.0, 6.0], false)?;
+        if let Some(share) = fixes.correlated_share.as_ref().filter(|it| !(0.0..1.0).contains(it.get_ref())) {
+            let cause = "correlated_share must be from 0, for white errors, to below 1; leave it out to have it learnt";
+            return Err(self.file.error(share.span(), cause));
+        }
+        let correlated_share = fixes.correlated_share.as_ref().map(|share| *share.get_ref());
+        let time = fixes.correlation_time.as_ref().map(|time| Spanned::new(time.span(), time.get_ref().0));
+        let correlation_seconds = self.positive(&time, DEFAULT_CORRELATION_SECONDS)?;
+        if correlated_share != Some(0.0) {
+            self.register_noise("fixes", &[("correlation_time", correlation_seconds)]);
+        }
+        Ok(FixErrorSettings { weighting, correlated_share, correlation_seconds })
     }
 
     /// Reads the weighting of velocities. Returns `None` if the file turns them off, or if the model has

@@ -43,7 +43,10 @@ fn state(
     let histograms = body.histograms.iter().enumerate();
     Ok(Some(Box::new(EstimatorStateV2 {
         unused_readings: 0,
+        misconfigured_columns: Vec::new(),
         skipped: None,
+        advice: Vec::new(),
+        stuck: Default::default(),
         branch: upgrader.branch(body.track)?,
         scheduler: stored.imu.map(|imu| EpochSchedulerV2 {
             preprocessor: BytesV2(ins::preprocessor(&imu.preprocessor).encode()),
@@ -84,6 +87,7 @@ pub(super) fn sensors(stored: &SensorsV1) -> SensorMonitorV2 {
         column: sensor.column,
         last_bits: sensor.last,
         repeats: sensor.repeats,
+        usual_repeats: 0,
         idle_epochs: sensor.age,
         is_excluded: sensor.is_blamed,
     };

@@ -10,6 +10,8 @@ use super::format::{
 };
 use crate::estimator::EstimatorConfig;
 use crate::model::{Constraint, Dynamics, Parameter, Schema, SlipTarget, VariableInfo};
+use crate::models::ins::InertialModel;
+use crate::models::ins::columns::RELEASED_COUNT;
 use crate::models::network::{CoordinateStatus, StreamingNetwork};
 use crate::persist::codec::Writer;
 
@@ -39,7 +41,8 @@ pub(super) fn fingerprint(config: &EstimatorConfig) -> u64 {
         }
         out.put(&config.identity.revision);
         out.put(&layout(schema));
-        for column in schema.columns() {
+        let is_inertial = config.system.downcast::<InertialModel>().is_some();
+        for column in schema.columns().iter().take(if is_inertial { RELEASED_COUNT } else { usize::MAX }) {
             out.put_text(column.name());
             out.put(&column.group);
         }

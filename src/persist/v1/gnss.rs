@@ -12,6 +12,7 @@ use crate::models::gnss::station::interval::TypicalInterval;
 use crate::models::gnss::station::noise_estimator::NoiseEstimator;
 use crate::models::gnss::station::postseismic::{Afterslip, Postseismic};
 use crate::models::gnss::station::state::{RecentStep, StationState};
+use crate::models::receiver::fix_errors::FixErrors;
 use crate::models::receiver::frame::{LevelFrame, LevelFrameAxes};
 use crate::models::receiver::systems::{ClockRole, ObservedSystems};
 
@@ -52,7 +53,12 @@ fn frame(up: [f64; 3], first_axis: [f64; 3]) -> Option<LevelFrame> {
 fn antenna(system: &AntennaSystem, input: GnssInput, slots: &mut GnssSlots<'_>) -> Option<NominalState> {
     let declared = system.schema().variable_count();
     let mut variables = declared_variables(system.schema(), slots.slice(declared)?)?;
-    let mut state = AntennaState { input, frame: None, satellite_systems: ObservedSystems::default() };
+    let mut state = AntennaState {
+        input,
+        frame: None,
+        satellite_systems: ObservedSystems::default(),
+        fix_errors: FixErrors::after_white_fixes(),
+    };
     if input == GnssInput::Pseudoranges {
         if !add_clocks(&mut VariableEditor::new(&mut variables, &mut Vec::new())) {
             return None;

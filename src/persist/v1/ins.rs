@@ -17,10 +17,9 @@ use crate::models::ins::imu::plausibility::{PlausibilityCheck, PlausibilityWindo
 use crate::models::ins::imu::statistics::ImuAverager;
 use crate::models::ins::imu::timing::SensorTiming;
 use crate::models::ins::imu::{ImuIncrement, ImuPreprocessor, ImuStatistics, ImuVectors};
-use crate::models::ins::state::{
-    AppliedCorrection, ErrorSds, InsState, LeverArmHistory, NewCalibrations, ObservedSensors,
-};
+use crate::models::ins::state::{AppliedCorrection, ErrorSds, InsState, LeverArmHistory, ObservedSensors};
 use crate::models::ins::strapdown::{LocalEarth, Strapdown, TransitionIntegrals};
+use crate::models::receiver::fix_errors::FixErrors;
 use crate::models::receiver::frame::LevelFrameAxes;
 use crate::models::receiver::systems::{ClockRole, ObservedSystems};
 
@@ -86,10 +85,8 @@ fn typed_state(slots: &mut InsSlots<'_>, lever_arm: Vector3<f64>) -> InsState {
         seconds_since_position: slots.number(),
         mean_velocity: slots.matrix(),
         satellite_systems: ObservedSystems { roles: std::array::from_fn(|_| clock_role(slots.number())) },
-        is_aligned: false,
-        observed: ObservedSensors::default(),
-        pending_hypothesis: None,
-        new_calibrations: NewCalibrations::default(),
+        fix_errors: FixErrors::after_white_fixes(),
+        ..InsState::default()
     };
     // From its lowest bit on, the last slot has 32 bits of flags, 16 for the pending hypothesis's manoeuvre
     // (zero if there is none), and 16 for its heading.
@@ -103,8 +100,11 @@ fn typed_state(slots: &mut InsSlots<'_>, lever_arm: Vector3<f64>) -> InsState {
         3 => Some(Manoeuvre::Accelerating),
         _ => None,
     };
-    state.pending_hypothesis =
-        manoeuvre.map(|manoeuvre| HeadingHypothesis { manoeuvre, eighths_from_course: (bits >> 48) as u8 });
+    state.pending_hypothesis = manoeuvre.map(|manoeuvre| HeadingHypothesis {
+        manoeuvre,
+        eighths_from_course: (bits >> 48) as u8,
+        frees_delay: false,
+    });
     state
 }
 
@@ -153,7 +153,7 @@ pub(super) fn hypothesis(stored: &HeadingHypothesisV1) -> u32 {
         ManoeuvreV1::Cruising => Manoeuvre::Cruising,
         ManoeuvreV1::Banking => Manoeuvre::Accelerating,
     };
-    HeadingHypothesis { manoeuvre, eighths_from_course: stored.heading }.id()
+    HeadingHypothesis { manoeuvre, eighths_from_course: stored.heading, frees_delay: false }.id()
 }
 
 /// Converts the increments since an epoch. `is_finished` says that they end at the next epoch, in which
@@ -178,6 +178,7 @@ pub(super) fn preprocessor(stored: &ImuPreprocessorV1) -> Opaque {
         plausibility: plausibility(&stored.plausibility),
         health: health(&stored.health),
         averager: averager(&stored.recent),
+        ..ImuPreprocessor::default()
     })
 }
 
@@ -190,7 +191,7 @@ fn increment(stored: &ImuIncrementV1) -> ImuIncrement {
         dt: stored.dt,
         delta: stored.sensed.map(vectors),
         extra_variance: vectors(stored.extra_variance),
-        statistics: None,
+        ..ImuIncrement::default()
     }
 }
 
@@ -210,12 +211,18 @@ fn timing(stored: &SampleIntervalV1) -> SensorTiming {
 
 fn plausibility(stored: &ImuPlausibilityV1) -> PlausibilityCheck {
     let [rate, force, force_z] = stored.sums;
-    let [is_gyro_reported, is_accel_reported] = stored.told;
+    let [_, is_accel_reported] = stored.told;
     PlausibilityCheck {
         is_trusted: stored.is_trusted,
-        window: PlausibilityWindow { rate, force, force_z, rows: stored.rows, seconds: stored.span },
-        is_gyro_reported,
+        window: PlausibilityWindow {
+            rate,
+            force,
+            force_vector: Vector3::z() * force_z,
+            rows: stored.rows,
+            seconds: stored.span,
+        },
         is_accel_reported,
+        ..PlausibilityCheck::default()
     }
 }
 

@@ -1,10 +1,14 @@
 //! A whole estimator in a version-2 checkpoint.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::branch::{BranchV2, ControlInputV2};
 use super::detectors::{AlignmentDetectorV2, LoadedWindow, ResetDetectorV2, SlipDetectorV2};
-use super::monitors::{LimitMonitorV2, ProtectionLevelsV2, ResidualHistogramV2, SensorMonitorV2};
+use super::monitors::{
+    LimitMonitorV2, ProtectionLevelsV2, ResidualHistogramV2, SensorMonitorV2, StuckSensorsV2,
+};
 use super::values::{BytesV2, RecordV2, is_default};
 use super::variables::SlipTargetV2;
 use super::{Checked, Inconsistency, Loader, Saver, count, require};
@@ -42,6 +46,11 @@ pub(in crate::persist) struct EstimatorStateV2 {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub declared_steps: Vec<SlipTargetV2>,
     pub sensors: SensorMonitorV2,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stuck: StuckSensorsV2,
+    /// The subjects of the lasting problems that have been reported.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub advice: Vec<Arc<str>>,
     /// Present if the model has protection levels.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protection: Option<ProtectionLevelsV2>,
@@ -53,6 +62,9 @@ pub(in crate::persist) struct EstimatorStateV2 {
     /// The summary's count of unused readings.
     #[serde(default, skip_serializing_if = "is_default")]
     pub unused_readings: u64,
+    /// The columns in which a value has been refused for a wrong setting, and reported.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub misconfigured_columns: Vec<usize>,
     /// Present if every value was refused at the latest time stamp.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub skipped: Option<Box<SkippedStampsV2>>,
@@ -165,8 +177,11 @@ impl Saver<'_> {
             alignment: estimator.config.system.alignment().map(|_| self.alignment_detector(alignment)),
             declared_steps: SlipTargetV2::save_all(declared),
             sensors: SensorMonitorV2::save(sensors),
+            stuck: StuckSensorsV2::save(&running.stuck),
+            advice: running.advice.known.clone(),
             skipped,
             unused_readings: estimator.counts.unused,
+            misconfigured_columns: estimator.misconfigured_columns.clone(),
             protection: protection.as_ref().map(ProtectionLevelsV2::save),
             limits: estimator.limits.iter().map(LimitMonitorV2::save).collect(),
             histograms: histograms.collect(),
@@ -181,6 +196,7 @@ impl Loader<'_> {
         let mut estimator = Estimator::with_config(self.setup.config.clone());
         if let Some(mut main) = stored.main {
             let (skipped, unused) = (main.skipped.take(), count(main.unused_readings)?);
+            estimator.misconfigured_columns = std::mem::take(&mut main.misconfigured_columns);
             if skipped.as_ref().is_some_and(|skipped| skipped.seconds.is_none()) {
                 estimator.counts = main.counts.load()?;
             } else {
@@ -221,6 +237,8 @@ impl Loader<'_> {
         running.timeline.branch.startup = branch.startup;
         running.declared = SlipTargetV2::load_all(stored.declared_steps, self.schema())?;
         running.sensors = stored.sensors.load(self.schema())?;
+        running.stuck = stored.stuck.load(self.schema())?;
+        running.advice.known = stored.advice;
         require(stored.protection.is_some() == running.protection.is_some(), "protection levels")?;
         running.protection = stored.protection.map(|protection| protection.load(variables)).transpose()?;
         running.detectors.reset = self.reset_detector(stored.resets)?;

@@ -11,6 +11,7 @@ use crate::estimator::monitors::limits::LimitMonitor;
 use crate::estimator::monitors::protection::ProtectionLevels;
 use crate::estimator::monitors::residuals::ResidualHistogram;
 use crate::estimator::monitors::sensors::{ColumnActivity, SensorMonitor};
+use crate::estimator::monitors::stuck::{StuckColumn, StuckSensors};
 use crate::model::Schema;
 
 /// What the observed columns have done lately.
@@ -22,28 +23,32 @@ pub(in crate::persist) struct SensorMonitorV2 {
     input_senses_motion: bool,
 }
 
-/// The fields of a [`ColumnActivity`]: `column`, `last_bits`, `repeats`, `idle_epochs` and `is_excluded`. They
-/// are stored without names, because every logged epoch has them for every column.
+/// The fields of a [`ColumnActivity`]: `column`, `last_bits`, `repeats`, `idle_epochs`, `is_excluded` and
+/// `usual_repeats`. They are stored without names, because every logged epoch has them for every column.
 #[derive(Debug, Serialize, Deserialize)]
-struct ColumnActivityV2(usize, u64, u32, u32, bool);
+struct ColumnActivityV2(usize, u64, u32, u32, bool, #[serde(default)] u32);
 
 impl SensorMonitorV2 {
     pub(in crate::persist) fn save(SensorMonitor { columns, input_senses_motion }: &SensorMonitor) -> Self {
-        let save = |&ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded }| {
-            // A monitor from version 1 also lists the columns that have never had a value.
-            let has_had_value = (last_bits, repeats, idle_epochs) != (u64::MAX, 0, u32::MAX);
-            has_had_value.then_some(ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded))
-        };
+        let save =
+            |&ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats }| {
+                // A monitor from version 1 also lists the columns that have never had a value.
+                let has_had_value = (last_bits, repeats, idle_epochs) != (u64::MAX, 0, u32::MAX);
+                has_had_value.then_some(ColumnActivityV2(
+                    column,
+                    last_bits,
+                    repeats,
+                    idle_epochs,
+                    is_excluded,
+                    usual_repeats,
+                ))
+            };
         Self { columns: columns.iter().filter_map(save).collect(), input_senses_motion: *input_senses_motion }
     }
 
     pub(super) fn load(self, schema: &Schema) -> Checked<SensorMonitor> {
-        let load = |ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded)| ColumnActivity {
-            column,
-            last_bits,
-            repeats,
-            idle_epochs,
-            is_excluded,
+        let load = |ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats)| {
+            ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats }
         };
         let columns = Vec::from_iter(self.columns.into_iter().map(load));
         let is_observed =
@@ -161,5 +166,34 @@ impl ResidualHistogramV2 {
         histogram.sign_agreement = self.sign_agreement;
         histogram.total = count(self.total)?;
         Ok(())
+    }
+}
+
+/// What is known of the stuck columns. The fields follow [`StuckSensors`].
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::persist) struct StuckSensorsV2 {
+    stuck: Vec<StuckColumnV2>,
+    rejections: Vec<(usize, u32)>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct StuckColumnV2 {
+    column: usize,
+    gradient: Vec<(usize, f64)>,
+    was_rejected: bool,
+}
+
+impl StuckSensorsV2 {
+    pub(super) fn save(StuckSensors { stuck, rejections }: &StuckSensors) -> Self {
+        let save =
+            |StuckColumn { column, gradient, was_rejected }| StuckColumnV2 { column, gradient, was_rejected };
+        Self { stuck: stuck.iter().cloned().map(save).collect(), rejections: rejections.clone() }
+    }
+
+    pub(super) fn load(self, schema: &Schema) -> Checked<StuckSensors> {
+        require(self.stuck.iter().all(|stored| stored.column < schema.columns().len()), "stuck sensors")?;
+        let load =
+            |StuckColumnV2 { column, gradient, was_rejected }| StuckColumn { column, gradient, was_rejected };
+        Ok(StuckSensors { stuck: self.stuck.into_iter().map(load).collect(), rejections: self.rejections })
     }
 }

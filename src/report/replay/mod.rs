@@ -4,6 +4,8 @@
 //! `residuals` accumulates statistics. `events` keeps a sample of all events, and `charts` draws the
 //! timeline.
 
+#[cfg(feature = "cli")]
+mod accuracy;
 mod charts;
 mod events;
 mod residuals;
@@ -69,6 +71,8 @@ pub struct ReplayPage {
     events: EventList,
     /// The number of further series that may be started, out of [`MAX_SERIES`].
     series_budget: usize,
+    /// The section on the error against a reference trajectory. It is empty if there is none.
+    accuracy: Markup,
 }
 
 /// The data collected for the charts of one stream.
@@ -90,6 +94,7 @@ impl ReplayPage {
             streams: IndexMap::new(),
             events: EventList::default(),
             series_budget: MAX_SERIES,
+            accuracy: Markup::default(),
         }
     }
 
@@ -146,6 +151,12 @@ impl ReplayPage {
         self.events.add(event);
     }
 
+    /// Adds the comparison with a reference trajectory.
+    #[cfg(feature = "cli")]
+    pub(crate) fn set_accuracy(&mut self, accuracy: &crate::analysis::accuracy::Accuracy) {
+        self.accuracy = accuracy::draw_accuracy(accuracy);
+    }
+
     /// Renders the page. `summaries` has the name and the summary of each stream, as returned by
     /// [`Engine::summaries`](crate::Engine::summaries).
     pub fn finish<'a>(
@@ -168,6 +179,7 @@ impl ReplayPage {
             (summaries.len() <= 1, MAX_STATE_CHARTS / drawn.len().max(1));
         let [alarms, other_events] = self.events.draw();
         let body = html! {
+            (self.accuracy)
             @if !is_single_stream { (table(&stream_table(&summaries))) (alarms) }
             @for (name, stream) in drawn {
                 @if !is_single_stream {

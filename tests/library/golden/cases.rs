@@ -19,6 +19,7 @@ impl Case {
     fn new(setup: Setup, generate: fn(&Setup) -> Vec<InputRow>) -> Self {
         Self {
             setup,
+            released_setup: None,
             driver: Driver::Engine,
             generate,
             required_events: Vec::new(),
@@ -28,6 +29,14 @@ impl Case {
             late_point: None,
             tolerance: super::fields::TOLERANCE,
         }
+    }
+
+    /// Creates a case from the model file of a `gnss` or `ins` model. The release has no settings for learning, so it
+    /// runs the file as it is.
+    fn without_learning(file: &str, generate: fn(&Setup) -> Vec<InputRow>) -> Self {
+        let released = Setup::from_toml(file).unwrap();
+        let setup = super::learning::without_learning(file).unwrap_or_else(|_| released.clone());
+        Self { released_setup: Some(released), ..Self::new(setup, generate) }
     }
 
     fn through_estimator(self) -> Self {

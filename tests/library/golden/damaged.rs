@@ -11,7 +11,7 @@ use rmpv::Value;
 use seqadj::{Engine, Estimator, Input, Row, Setup};
 
 use super::replay::{Driver, Runner};
-use super::{Case, cases, files};
+use super::{Case, cases};
 use crate::support::Random;
 
 const CHECKSUM_BYTES: usize = 4;
@@ -21,12 +21,12 @@ fn mutation_count() -> usize {
     std::env::var("SEQADJ_MUTATIONS").map_or(40, |count| count.parse().unwrap())
 }
 
-fn with_checksum(mut content: Vec<u8>) -> Vec<u8> {
+pub fn with_checksum(mut content: Vec<u8>) -> Vec<u8> {
     content.extend(crc32fast::hash(&content).to_le_bytes());
     content
 }
 
-fn without_checksum(blob: &[u8]) -> &[u8] {
+pub fn without_checksum(blob: &[u8]) -> &[u8] {
     &blob[..blob.len() - CHECKSUM_BYTES]
 }
 
@@ -189,7 +189,7 @@ fn check(name: &str, case: &Case, following_steps: usize) {
             Ok(is_accepted) => accepted += usize::from(is_accepted),
             Err(_) => panics.push(format!("{}: {change}", moment.name)),
         };
-        let version_1 = files::read(&format!("{name}.{}.checkpoint", moment.name));
+        let version_1 = case.stored_checkpoint(name, moment);
         let version_2 = Runner::restore(case.driver, &case.setup, &version_1).save();
         let tree = decode(&without_checksum(&version_2)[1..]).unwrap();
         let mut groups = BTreeMap::new();

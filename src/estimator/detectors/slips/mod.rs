@@ -161,15 +161,15 @@ impl SlipDetector {
     }
 
     /// Runs the log again beside the main branch, and lets the bank follow the latest `onsets` major epochs.
-    /// Returns the log with the snapshots and fits of that run.
-    fn replay(&mut self, settings: RunSettings<'_>, log: &EpochLog, onsets: usize) -> EpochLog {
+    /// Returns that run, whose log has the snapshots and fits.
+    fn replay(&mut self, settings: RunSettings<'_>, log: &EpochLog, onsets: usize) -> Timeline {
         let mut to_skip = log.position_of(onsets);
         let bank = &mut self.bank;
         let follow = |epoch: &EpochContext<'_>, timeline: &Timeline| match to_skip.checked_sub(1) {
             Some(fewer) => to_skip = fewer,
             None => bank.follow(epoch, timeline),
         };
-        Timeline::replay(log, settings, follow).log
+        Timeline::replay(log, settings, follow)
     }
 
     /// Recomputes what a checkpoint leaves out: the bank with its `onsets`, and the snapshots and fits of the
@@ -177,13 +177,20 @@ impl SlipDetector {
     pub(in crate::estimator) fn restore(
         &mut self,
         settings: RunSettings<'_>,
-        log: &mut EpochLog,
+        timeline: &mut Timeline,
         onsets: usize,
     ) {
         if self.catalog.is_in_use {
             self.bank.set_hypotheses(self.catalog.list(settings.config), settings);
         }
-        *log = self.replay(settings, log, onsets);
+        let replayed = self.replay(settings, &timeline.log, onsets);
+        // A model may now add variables that it did not have in the release which saved the checkpoint. The window must
+        // end in the main branch's state, so the state with those variables takes over.
+        let count = |timeline: &Timeline| timeline.branch.state.filter.len();
+        if count(&replayed) > count(timeline) {
+            timeline.branch.state = replayed.branch.state;
+        }
+        timeline.log = replayed.log;
     }
 
     /// Proposes what to do about the window. The arbiter calls this again after each adaptation.

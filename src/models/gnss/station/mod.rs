@@ -23,8 +23,8 @@ use super::{GLOBAL_POSITION_NAMES, GnssInput, LOCAL_POSITION_NAMES, declare_colu
 use crate::base::columns::fix::{GLOBAL, SD};
 use crate::base::sparse::dot;
 use crate::model::{
-    Dynamics, Epoch, Equations, Motion, NoPreprocessor, Outputs, Parameter, Row, Schema, Screening, System,
-    Term, VariableEditor, Variables,
+    Dynamics, Epoch, Equations, Motion, NoPreprocessor, NoisePurpose, Outputs, Parameter, Row, Schema,
+    Screening, System, Term, VariableEditor, Variables,
 };
 use crate::models::file::KnownStep;
 use crate::models::has_declared_variables;
@@ -315,13 +315,9 @@ impl StationSystem {
         let position = [NORTH, EAST, UP].map(|axis| {
             let column = if is_global { GLOBAL + axis } else { LOCAL_COLUMNS[axis] };
             let residual = observed[axis]? - dot(&gradients[axis], values);
-            Some(AxisObservation { column, residual, gradient: &gradients[axis] })
+            Some(AxisObservation::new(column, residual, &gradients[axis]))
         });
-        let scaled = |factors: [f64; 3]| [NORTH, EAST, UP].map(|axis| factors[axis] * state.sd_scales[axis]);
-        let stated = self.settings.position;
-        let weighting =
-            FixWeighting { default_sd: scaled(stated.default_sd), scale: scaled(stated.scale), ..stated };
-        observe_triple(row, position, SD, &weighting, equations);
+        observe_triple(row, position, SD, &self.settings.position.times(state.sd_scales), equations);
     }
 }
 
@@ -468,7 +464,11 @@ impl System for StationSystem {
         Some(navigation_unit(name))
     }
 
-    fn with_stated_noise(&self) -> Option<Self> {
+    fn with_stated_noise(&self, purpose: NoisePurpose) -> Option<Self> {
+        // The settings that learning overrides are not offered for tuning.
+        if purpose == NoisePurpose::Tuning {
+            return None;
+        }
         let trend_sd = self.settings.trend_sd.min(StationOptions::DEFAULT.max_simulated_trend_sd);
         Some(Self::new(StationSettings { learn: false, trend_sd, ..self.settings }, &self.steps))
     }

@@ -14,6 +14,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{CORRELATED_COMPONENTS, StationSettings};
+use crate::models::receiver::scatter::{Memory, inflated, update_clipped_mean};
 
 /// The lags at which the variogram is estimated, in samples.
 const LAGS: [usize; 3] = [1, 4, 16];
@@ -24,30 +25,18 @@ const SHAKING_WINDOW: usize = 7;
 /// The median of the square of a standard normal variable.
 const CHI_SQUARE_MEDIAN: f64 = 0.454_936;
 
-/// The thresholds of the noise estimator. All are positive. Except for `clipped_variance`, they were chosen by
-/// experiment on series of real stations.
+/// The thresholds of the noise estimator. All are positive. They were chosen by experiment on
+/// series of real stations.
 struct NoiseEstimatorOptions {
-    /// Differences are clipped at this many standard deviations.
-    clip_sds: f64,
-    /// The variance of a standard normal variable that is clipped at `clip_sds`. Dividing by it removes the
-    /// bias of clipping.
-    clipped_variance: f64,
-    /// The averaging length, in samples, of the variogram at lag 1 and of the typical stated standard deviation.
-    scale_memory_samples: f64,
-    /// The averaging length, in samples, of the variogram at the longer lags.
-    correlation_memory_samples: f64,
-    /// The weight of the initial variogram at lag 1, in samples.
-    scale_prior_samples: f64,
-    /// The weight of the initial variogram at the longer lags, in samples.
-    correlation_prior_samples: f64,
+    /// The memory of the variogram at lag 1. The typical stated standard deviation has the same longest memory.
+    scale_memory: Memory,
+    /// The memory of the variogram at the longer lags.
+    correlation_memory: Memory,
     /// The initial variogram at lag 1: until data say otherwise, stated variances are this many times too small.
     initial_variance_factor: f64,
-    /// A variance from n samples is multiplied by 1 + `inflation_samples`/n, much as Student's t would widen it.
-    inflation_samples: f64,
-    /// The largest n in that inflation. An average with a finite memory never becomes exact.
+    /// The largest number of samples for which the variance is [`inflated`]. An average with a finite memory never
+    /// becomes exact.
     max_effective_samples: f64,
-    /// The lower bound of each variogram estimate. Repeated values must not drive a variance to zero.
-    min_variogram: f64,
     /// The least variance of each of the three components, as a fraction (below 1) of the variogram at lag 1.
     min_component_fraction: f64,
     /// Shaking starts when the variance of recent differences exceeds this multiple of the variogram at lag 1.
@@ -65,16 +54,10 @@ const OPTIONS: NoiseEstimatorOptions = NoiseEstimatorOptions::DEFAULT;
 
 impl NoiseEstimatorOptions {
     const DEFAULT: Self = Self {
-        clip_sds: 3.0,
-        clipped_variance: 0.995,
-        scale_memory_samples: 100.0,
-        correlation_memory_samples: 400.0,
-        scale_prior_samples: 0.5,
-        correlation_prior_samples: 10.0,
+        scale_memory: Memory { prior_samples: 0.5, max_samples: 100.0 },
+        correlation_memory: Memory { prior_samples: 10.0, max_samples: 400.0 },
         initial_variance_factor: 9.0,
-        inflation_samples: 12.0,
         max_effective_samples: 150.0,
-        min_variogram: 1e-4,
         min_component_fraction: 0.2,
         shaking_start_ratio: 25.0,
         shaking_continue_ratio: 6.0,
@@ -125,13 +108,6 @@ fn configured_variances(settings: &StationSettings) -> [f64; 2] {
     CORRELATED_COMPONENTS.map(|component| component.variance_share * settings.correlated.powi(2))
 }
 
-/// Moves `mean` towards a clipped `square`, as an average over about `samples` values.
-fn update_clipped_mean(mean: &mut f64, square: f64, samples: f64) {
-    let clipped = square.min(OPTIONS.clip_sds * OPTIONS.clip_sds * *mean);
-    *mean += (clipped / OPTIONS.clipped_variance - *mean) / samples;
-    *mean = mean.max(OPTIONS.min_variogram);
-}
-
 impl NoiseEstimator {
     /// Starts from the correlation that `settings` give. `sd` is the stated standard deviation of the first fix.
     pub(super) fn new(settings: &StationSettings, sd: f64) -> Self {
@@ -164,7 +140,7 @@ impl NoiseEstimator {
         self.variances[0] = sd * sd;
         self.has_pending_sample = true;
         self.samples = self.samples.saturating_add(1);
-        let weight = (self.samples as f64).min(OPTIONS.scale_memory_samples).recip();
+        let weight = (self.samples as f64).min(OPTIONS.scale_memory.max_samples).recip();
         self.typical_sd *= (sd / self.typical_sd).powf(weight);
     }
 
@@ -176,18 +152,16 @@ impl NoiseEstimator {
         if self.has_history() {
             self.update_shaking();
         }
-        // Averaging over only half of the samples so far makes the initial values fade quickly.
-        let half = self.samples as f64 / 2.0;
+        let samples = self.samples as f64;
         for (k, &lag) in LAGS[1..].iter().enumerate() {
             if self.samples > lag as u64 && self.shaking_variance < self.variogram {
                 let ratio = self.squared_difference(0, lag) / self.variogram;
-                let memory =
-                    (half + OPTIONS.correlation_prior_samples).min(OPTIONS.correlation_memory_samples);
+                let memory = OPTIONS.correlation_memory.length(samples);
                 update_clipped_mean(&mut self.variogram_ratios[k], ratio, memory);
             }
         }
         let square = self.squared_difference(0, 1);
-        let memory = (half + OPTIONS.scale_prior_samples).min(OPTIONS.scale_memory_samples);
+        let memory = OPTIONS.scale_memory.length(samples);
         update_clipped_mean(&mut self.variogram, square, memory);
     }
 
@@ -235,8 +209,7 @@ impl NoiseEstimator {
         let short = bounded((first_rise - long * first[1]) / first[0], (1.0 - long * lag_1[1]) / lag_1[0]);
         let white = bounded(1.0 - short * lag_1[0] - long * lag_1[1], 1.0);
 
-        let effective_samples = (self.samples as f64).clamp(1.0, OPTIONS.max_effective_samples);
-        let inflated = self.variogram * (1.0 + OPTIONS.inflation_samples / effective_samples);
+        let inflated = inflated(self.variogram, (self.samples as f64).min(OPTIONS.max_effective_samples));
         AxisNoise {
             white_scale: (inflated * white).max(self.shaking_variance).sqrt(),
             correlated_sds: [short, long].map(|variance| (inflated * variance).sqrt() * self.typical_sd),

@@ -87,6 +87,21 @@ impl From<AccelUnit> for SensorUnit {
 }
 
 impl SensorUnit {
+    /// Returns the name of this unit of the gyros with radians in the place of degrees, unless it has those already.
+    pub(in crate::models::ins) fn in_radians(&self) -> Option<&'static str> {
+        (self.to_si < 1.0).then_some(if self.is_increment { "rad" } else { "rad/s" })
+    }
+
+    /// Returns the likely cause and the remedy if the gyros, read in this unit, give rates that are too large.
+    pub(in crate::models::ins) fn advice_on_large_rates(&self) -> String {
+        let unit = match self.name {
+            "rad/s" | "deg" => "deg/s",
+            "rad" => return "the gyros likely give rates or degrees; set gyro_unit = \"rad/s\", \"deg/s\" or \"deg\" in [imu]".into(),
+            _ => return "the gyros likely give mdeg/s or raw counts, not the model's deg/s; scale them in the input".into(),
+        };
+        format!("the gyros' unit is likely {unit}; set gyro_unit = \"{unit}\" in [imu]")
+    }
+
     /// Returns the factor from a raw value to rad/s or m/s². An increment covers `step` seconds.
     fn factor(&self, step: f64) -> f64 {
         if self.is_increment { self.to_si / step } else { self.to_si }
@@ -97,44 +112,23 @@ impl SensorUnit {
 #[derive(Debug, Clone, Copy)]
 pub(in crate::models::ins) struct ImuFormat {
     /// The rotation from the IMU's own axes to forward, right and down.
-    axes: Matrix3<f64>,
+    pub axes: Matrix3<f64>,
     pub gyro: SensorUnit,
     pub accel: SensorUnit,
 }
 
-/// Parses three letters, such as "flu", into a matrix whose columns are the directions of x, y and z.
-fn parse_axes(letters: &str) -> Option<Matrix3<f64>> {
-    let direction = |letter: char| {
-        let at = "fbrldu".find(letter.to_ascii_lowercase())?;
-        Some(Vector3::ith(at / 2, if at % 2 == 0 { 1.0 } else { -1.0 }))
-    };
-    let columns: Vec<Vector3<f64>> = letters.chars().map(direction).collect::<Option<_>>()?;
-    (columns.len() == 3).then(|| Matrix3::from_columns(&columns))
+/// The reason for which the IMU values of a row cannot be used.
+pub(in crate::models::ins) struct ImuFault {
+    pub column: usize,
+    pub reason: String,
+    /// Whether a wrong unit is the likely cause, so that many rows will have the same fault.
+    pub is_of_unit: bool,
 }
 
 impl ImuFormat {
-    /// Checks the setting `axes`, which must name three perpendicular, right-handed directions.
-    pub(in crate::models::ins) fn new(
-        gyro: GyroUnit,
-        accel: AccelUnit,
-        axes: &str,
-    ) -> Result<Self, &'static str> {
-        let Some(axes) = parse_axes(axes).filter(|axes| axes.determinant() != 0.0) else {
-            return Err(
-                "axes must tell where x, y and z point, by three letters out of f, b, r, l, d and u, as in \"flu\"",
-            );
-        };
-        if axes.determinant() < 0.0 {
-            return Err(
-                "these axes are left-handed, which leaves the sense of the gyros open; \"frd\", \"flu\" and \"rfu\" are right-handed",
-            );
-        }
-        Ok(Self { axes, gyro: gyro.into(), accel: accel.into() })
-    }
-
-    /// Checks the row's IMU values. Returns `None` if it has none. An error has the column at fault and the reason.
+    /// Checks the row's IMU values. Returns `None` if it has none.
     #[inline]
-    pub(in crate::models::ins) fn check(&self, row: &Row) -> Option<Result<(), (usize, String)>> {
+    pub(in crate::models::ins) fn check(&self, row: &Row) -> Option<Result<(), ImuFault>> {
         match raw_values(row) {
             Some(values) if (0..6).all(|k| self.is_usable(k, values[k])) => Some(Ok(())),
             _ => self.find_fault(row).map(Err),
@@ -150,20 +144,26 @@ impl ImuFormat {
 
     /// Returns the first of the IMU's columns that is empty or unusable, and the reason, unless all are empty.
     #[inline(never)]
-    fn find_fault(&self, row: &Row) -> Option<(usize, String)> {
+    fn find_fault(&self, row: &Row) -> Option<ImuFault> {
         let cells: [Option<f64>; 6] = std::array::from_fn(|k| row.get(IMU + k));
         if cells.iter().all(Option::is_none) {
             return None;
         }
         let k = (0..6).find(|&k| !cells[k].is_some_and(|value| self.is_usable(k, value)))?;
+        let is_of_unit = k < 3 && cells[k].is_some_and(f64::is_finite);
         let fault = match cells[k] {
             None => "it is empty".into(),
-            Some(value) if k < 3 && value.is_finite() => {
-                "no gyro measures so much; if the unit is deg/s, set gyro_unit = \"deg/s\" in [imu]".into()
-            }
+            Some(_) if is_of_unit => format!(
+                "no gyro measures so much; unless the value is damaged, {}",
+                self.gyro.advice_on_large_rates()
+            ),
             Some(value) => format!("{value:?} is no usable number"),
         };
-        Some((IMU + k, fault + "; the row's other IMU values are left out too"))
+        Some(ImuFault {
+            column: IMU + k,
+            reason: fault + "; the row's other IMU values are left out too",
+            is_of_unit,
+        })
     }
 
     /// Returns the factors from raw values to rad/s and m/s². Increments cover `step` seconds.

@@ -201,17 +201,22 @@ impl ImuHealth {
 
     /// Returns the error that clipping may hide in each value of the last row, or `None` if no axis clips.
     ///
-    /// `warn` receives a message the first time that an axis clips.
+    /// `is_flagged` says whether the logger has flagged the gyros and the accelerometers as clipped. `warn` receives a
+    /// message the first time that an axis clips without such a flag.
     #[inline]
-    pub(super) fn clipping_error(&mut self, mut warn: impl FnMut(String)) -> Option<RawImuValues> {
+    pub(super) fn clipping_error(
+        &mut self,
+        is_flagged: [bool; 2],
+        mut warn: impl FnMut(String),
+    ) -> Option<RawImuValues> {
         let mut errors = None;
         for (k, (axis, &value)) in self.axes.iter_mut().zip(self.last_values.as_ref()?).enumerate() {
-            if !axis.clips_at(value) {
+            if !is_flagged[k / 3] && !axis.clips_at(value) {
                 continue;
             }
             let span = axis.highest.value - axis.lowest.value;
             errors.get_or_insert([0.0; 6])[k] = OPTIONS.clipped_fraction * span;
-            if !axis.is_reported {
+            if !axis.is_reported && !is_flagged[k / 3] {
                 axis.is_reported = true;
                 let name = IMU_NAMES[k];
                 warn(format!("column \"{name}\" clips at {value}; while it does, the IMU is trusted less"));

@@ -5,27 +5,34 @@
 //! between two IMU rows gets the last row's values, and the next row makes up the difference. So a fix is
 //! used at its own time, and nothing waits for the next IMU row.
 
+mod aid_selection;
+mod axes;
 mod format;
 pub(crate) mod health;
 mod increment;
+mod noise_meter;
 pub(crate) mod plausibility;
+mod sample_clock;
 pub(crate) mod statistics;
 pub(crate) mod timing;
 mod vectors;
 
 use serde::{Deserialize, Serialize};
 
-use super::columns::{HEADING, WHEEL};
+use super::columns::{CLIPPING, has_aid};
 use super::settings::InsSettings;
-use crate::base::columns::fix::{GLOBAL, VELOCITY};
-use crate::base::columns::range::RANGE;
 use crate::model::{Epoch, InputNotices, Row, StepKind};
-use crate::models::receiver::fixes::has_triple;
+use aid_selection::AidSelector;
+pub(crate) use aid_selection::{AidSelection, FixNovelty};
+pub(super) use axes::{axes_advice, axes_letters, nearest_axes, parse_axes};
 pub(super) use format::{AccelUnit, GyroUnit, ImuFormat};
 use format::{RawImuValues, raw_values};
 use health::{ImuHealth, RowFreshness};
-pub(crate) use increment::ImuIncrement;
+pub(crate) use increment::{ImuIncrement, InputFindings};
+pub(crate) use noise_meter::MeasuredNoise;
+use noise_meter::NoiseMeter;
 use plausibility::PlausibilityCheck;
+use sample_clock::SampleClock;
 use statistics::ImuAverager;
 pub(crate) use statistics::ImuStatistics;
 pub(super) use statistics::{FAST_LAG_SECONDS, MEAN_SECONDS, SLOW_LAG_SECONDS, max_steady_variance};
@@ -48,6 +55,11 @@ struct ImuSamplingOptions {
     /// The largest change between two rows, in rad/s and m/s², that the rows are taken to resolve. A larger
     /// one is vibration or a shock, and adds variance. Not negative.
     max_resolved_change: ImuScalars,
+    /// The user is told if a stream has had no IMU row in this many seconds and `min_stamps_without_imu` time stamps.
+    max_seconds_without_imu: f64,
+    min_stamps_without_imu: u32,
+    /// While it is not yet known whether rows come in bursts, a pause of up to this length is not reported as a gap.
+    max_unreported_burst_seconds: f64,
 }
 
 impl ImuSamplingOptions {
@@ -58,6 +70,9 @@ impl ImuSamplingOptions {
         car_hold_error: ImuScalars { gyro: 0.15, accel: 1.5 },
         hold_error: ImuScalars { gyro: 0.6, accel: 4.0 },
         max_resolved_change: ImuScalars { gyro: 1.0, accel: 0.0 },
+        max_seconds_without_imu: 15.0,
+        min_stamps_without_imu: 3,
+        max_unreported_burst_seconds: 0.25,
     };
 }
 
@@ -65,6 +80,7 @@ const OPTIONS: ImuSamplingOptions = ImuSamplingOptions::DEFAULT;
 
 /// Turns the rows of one stream into [`ImuIncrement`]s. It holds what it has learnt from them, and no settings.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct ImuPreprocessor {
     pub imu_timing: SensorTiming,
     /// The timing of positions, velocities and pseudoranges.
@@ -79,6 +95,12 @@ pub(crate) struct ImuPreprocessor {
     pub plausibility: PlausibilityCheck,
     pub health: ImuHealth,
     pub averager: ImuAverager,
+    pub noise_meter: NoiseMeter,
+    pub clock: SampleClock,
+    pub aids: AidSelector,
+    /// The seconds and the time stamps before the first IMU row.
+    pub seconds_without_imu: f64,
+    pub stamps_without_imu: u32,
 }
 
 /// A usable IMU row.
@@ -86,6 +108,18 @@ struct ImuRow {
     /// The index among the rows of its time.
     index: usize,
     values: RawImuValues,
+    /// Whether the logger has flagged the gyros, and the accelerometers, as clipped.
+    is_clipped: [bool; 2],
+}
+
+/// The times that belong to one IMU row, in seconds.
+struct RowTimes {
+    /// The time that this one row stands for.
+    step: f64,
+    /// The time since the previous row's sample, which is longer than `step` after missing rows.
+    span: f64,
+    /// The time from the row's sample to its stamp.
+    lag: f64,
 }
 
 impl ImuPreprocessor {
@@ -105,18 +139,28 @@ impl ImuPreprocessor {
         let may_hold = age <= OPTIONS.max_hold_seconds || !is_overdue;
         if !may_hold {
             self.averager.reset();
+            self.noise_meter.restart();
         }
         let is_usable = may_hold && self.plausibility.is_trusted;
 
         let mut extra_variance = ImuVectors::default();
-        let delta = match self.find_imu_row(&settings.format, stamp, notices) {
-            Some(row) => self.integrate_row(settings, &row, age, &mut extra_variance, notices),
-            None => {
-                let held = self.last_sample * dt;
-                self.extrapolated += held;
-                held
+        let mut sensed = None;
+        for (index, row) in stamp.rows().iter().enumerate() {
+            // Further rows of one time stamp follow the first without an interval.
+            let (dt, age) = if self.has_imu_row { (0.0, 0.0) } else { (dt, age) };
+            if let Some(row) = self.check_imu_row(&settings.format, (index, row), dt, notices) {
+                *sensed.get_or_insert_default() +=
+                    self.integrate_row(settings, &row, age, &mut extra_variance, notices);
             }
-        };
+        }
+        let delta = sensed.unwrap_or_else(|| {
+            let held = self.last_sample * dt;
+            self.extrapolated += held;
+            held
+        });
+        if self.imu_timing.seconds_since_row.is_none() {
+            self.wait_for_imu(dt, notices);
+        }
         if is_overdue {
             // The unseen motion keeps its sign for about a second, and is a random walk after that.
             let growth = |age: f64| if age < 1.0 { age * age } else { 2.0 * age - 1.0 };
@@ -125,21 +169,46 @@ impl ImuPreprocessor {
             extra_variance.gyro.add_scalar_mut(error.gyro.powi(2) * grown);
             extra_variance.accel.add_scalar_mut(error.accel.powi(2) * grown);
         }
-        ImuIncrement { dt, delta: is_usable.then_some(delta), extra_variance, statistics: None }
+        ImuIncrement {
+            dt,
+            delta: is_usable.then_some(delta),
+            extra_variance,
+            statistics: None,
+            findings: None,
+        }
     }
 
-    /// Returns the IMU row of a time stamp, unless the IMU has frozen.
-    fn find_imu_row(
+    /// Counts a time stamp before the first IMU row, and tells the user once if there are too many.
+    #[cold]
+    fn wait_for_imu(&mut self, dt: f64, notices: &mut InputNotices) {
+        let is_missing = |this: &Self| {
+            this.seconds_without_imu > OPTIONS.max_seconds_without_imu
+                && this.stamps_without_imu >= OPTIONS.min_stamps_without_imu
+        };
+        if is_missing(self) {
+            return;
+        }
+        self.seconds_without_imu += dt;
+        self.stamps_without_imu = self.stamps_without_imu.saturating_add(1);
+        if is_missing(self) {
+            notices.bad_row(0, "there are no IMU rows so far, so the fixes are filtered alone; give an input with the columns gx, gy, gz, ax, ay and az, and check that its times are on the same scale as the fixes'");
+        }
+    }
+
+    /// Returns the IMU values of the row with this index, which comes `dt` seconds after the previous time stamp, unless
+    /// the row has none or the IMU has frozen.
+    #[inline]
+    fn check_imu_row(
         &mut self,
         format: &ImuFormat,
-        stamp: &Epoch<'_>,
+        (index, row): (usize, &Row),
+        dt: f64,
         notices: &mut InputNotices,
     ) -> Option<ImuRow> {
-        let mut rows = stamp.rows().iter().enumerate();
-        let (index, values) = rows.find_map(|(index, row)| Some((index, raw_values(row)?)))?;
+        let values = raw_values(row)?;
         self.has_imu_row = true;
         let factors = format.factors(self.imu_timing.nominal_seconds.unwrap_or(1.0));
-        match self.health.observe(&values, stamp.dt(), factors) {
+        match self.health.observe(&values, dt, factors) {
             RowFreshness::New => {}
             RowFreshness::Repeated => notices.repeated_values(),
             RowFreshness::JustFrozen => {
@@ -152,11 +221,43 @@ impl ImuPreprocessor {
                 return None;
             }
         }
-        Some(ImuRow { index, values })
+        let is_clipped =
+            [CLIPPING, CLIPPING + 1].map(|column| row.get(column).is_some_and(|flag| flag != 0.0));
+        Some(ImuRow { index, values, is_clipped })
+    }
+
+    /// Finds the times for a `row` whose stamp is `age` seconds after that of the previous IMU row.
+    #[inline]
+    fn time_row(&mut self, row: &ImuRow, age: f64, notices: &mut InputNotices) -> RowTimes {
+        if self.imu_timing.seconds_since_row.is_some() {
+            self.clock.observe(age);
+        }
+        let (times, gap) = if let Some(period) = self.clock.burst_seconds() {
+            let gap = self.imu_timing.observe_burst_row(period);
+            let earlier_lag = if gap.is_some() { self.clock.take_lag() } else { 0.0 };
+            let (step, lag) = self.clock.reconstruct(age, gap.is_some());
+            if let Some(message) = self.clock.take_message() {
+                notices.bad_row(row.index, message);
+            }
+            (RowTimes { step, span: if gap.is_some() { earlier_lag + age - lag } else { step }, lag }, gap)
+        } else {
+            let is_regular = self.imu_timing.is_within(OPTIONS.max_regular_intervals);
+            let step =
+                if is_regular || age == 0.0 { age } else { self.imu_timing.nominal_seconds.unwrap_or(age) };
+            let gap = self
+                .imu_timing
+                .observe_row()
+                .filter(|&gap| gap > OPTIONS.max_unreported_burst_seconds || !self.clock.may_be_bursty());
+            (RowTimes { step, span: age + self.clock.take_lag(), lag: 0.0 }, gap)
+        };
+        if let Some(gap) = gap {
+            notices.gap("imu", format!("no IMU row for {gap} s"));
+        }
+        times
     }
 
     /// Integrates over the `age` seconds from the previous IMU row to `row`, and returns the part that has
-    /// not been extrapolated already. Sets `extra_variance` to what clipping and vibration add.
+    /// not been extrapolated already. Adds to `extra_variance` what clipping and vibration add.
     fn integrate_row(
         &mut self,
         settings: &InsSettings,
@@ -166,13 +267,13 @@ impl ImuPreprocessor {
         notices: &mut InputNotices,
     ) -> ImuVectors {
         let format = &settings.format;
-        // `step` is the time that this one row stands for, which is shorter than `age` after missing rows.
-        let is_regular = self.imu_timing.is_within(OPTIONS.max_regular_intervals);
-        let step = if is_regular { age } else { self.imu_timing.nominal_seconds.unwrap_or(age) };
-        if let Some(gap) = self.imu_timing.observe_row() {
-            notices.gap("imu", format!("no IMU row for {gap} s"));
-        }
-        if step == 0.0 {
+        let is_first = self.imu_timing.seconds_since_row.is_none();
+        let RowTimes { step, span, lag } = self.time_row(row, age, notices);
+        if step == 0.0 && !is_first {
+            // A row that shares its stamp with the previous one has no interval, unless the rows come in bursts.
+            notices.unused_row();
+            return ImuVectors::default();
+        } else if step == 0.0 {
             // In the first row, increments have no interval yet. An infinite one makes their rates zero.
             self.last_sample = format.sample(&row.values, f64::INFINITY);
             return ImuVectors::default();
@@ -181,15 +282,17 @@ impl ImuPreprocessor {
         let previous = std::mem::replace(&mut self.last_sample, sample);
 
         let mut warn = |cause: String| notices.bad_row(row.index, cause);
-        self.plausibility.observe(&sample, step, settings.car.is_some(), &mut warn);
-        if let Some(error) = self.health.clipping_error(warn) {
+        self.plausibility.observe(&sample, step, (format, settings.car.is_some()), &mut warn);
+        if let Some(error) = self.health.clipping_error(row.is_clipped, warn) {
             // What clipping hides is taken to keep its sign for about a second.
-            *extra_variance = format.sample(&error, step).squared() * step;
+            *extra_variance += format.sample(&error, step).squared() * step;
         }
         if self.plausibility.is_accel_reported && !self.plausibility.is_trusted {
             notices.unused_row();
         }
         self.averager.observe(&sample, step, settings.noise.max_steady_variance);
+        let vibration = (sample.accel - self.averager.averages.fast.accel).norm_squared();
+        self.noise_meter.observe(&sample, vibration, step);
 
         // Vibration and shocks are faster than the rows, so the true mean may lie anywhere between two
         // samples. That is a uniform distribution. An IMU that gives increments has integrated them itself.
@@ -210,7 +313,9 @@ impl ImuPreprocessor {
             gyro: previous.gyro.cross(&sample.gyro),
             accel: previous.gyro.cross(&sample.accel) + previous.accel.cross(&sample.gyro),
         };
-        mean * age + coning_and_sculling * (age * age / 12.0) - std::mem::take(&mut self.extrapolated)
+        let ahead = sample * lag;
+        mean * span + coning_and_sculling * (span * span / 12.0) + ahead
+            - std::mem::replace(&mut self.extrapolated, ahead)
     }
 
     /// Decides which kind of filter step the rows of one time stamp cause.
@@ -221,17 +326,27 @@ impl ImuPreprocessor {
         notices: &mut InputNotices,
     ) -> StepKind {
         self.seconds_since_epoch += stamp.dt();
-        let has_fix =
-            |row: &Row| has_triple(row, GLOBAL) || has_triple(row, VELOCITY) || row.get(RANGE).is_some();
-        let has_other_aid = |row: &Row| row.get(WHEEL).is_some() || row.get(HEADING).is_some();
-        let kind = if stamp.rows().iter().any(has_fix) {
+        self.aids.pass(stamp.dt());
+        let needed = match stamp.rows().iter().any(has_aid) {
+            true => self.aids.select(stamp.rows(), self.has_imu_row),
+            false => StepKind::Propagate,
+        };
+        let novelty = self.aids.selection.position;
+        if novelty == FixNovelty::Repeated {
+            notices.unused_row();
+        }
+        if matches!(novelty, FixNovelty::Repeated | FixNovelty::Held) {
+            // The receiver has not paused, but the time since its last row is no interval between two fixes.
+            self.fix_timing.seconds_since_row = Some(0.0);
+        }
+        let kind = if needed == StepKind::Measurement {
             if let Some(gap) = self.fix_timing.observe_row() {
                 notices.gap("position", format!("no fix for {gap} s"));
             }
             StepKind::Measurement
         } else if self.seconds_since_epoch > settings.covariance_step + 1e-6
-            || !self.has_imu_row
-            || stamp.rows().iter().any(has_other_aid)
+            || needed == StepKind::Covariance
+            || !(self.has_imu_row || self.aids.selection.skips_any())
         {
             StepKind::Covariance
         } else {
@@ -244,6 +359,13 @@ impl ImuPreprocessor {
     /// Returns whether the latest time stamp had no IMU row, while the IMU's next row is about due.
     pub(super) fn is_waiting_for_row(&self) -> bool {
         !self.has_imu_row && self.imu_timing.is_within(OPTIONS.overdue_intervals)
+    }
+
+    /// Returns what the model is told at an epoch, beside the statistics.
+    pub(super) fn findings(&self) -> InputFindings {
+        let noise =
+            if self.plausibility.is_trusted { self.noise_meter.noise } else { MeasuredNoise::default() };
+        InputFindings { noise, aids: self.aids.selection, excessive_rate: self.plausibility.excessive_rate }
     }
 
     /// Returns the averages of the recent samples. They are zero while the IMU is not trusted.

@@ -5,9 +5,10 @@
 
 use std::ops::Range;
 
+use nalgebra::Vector3;
 use serde::{Deserialize, Serialize};
 
-use super::ImuVectors;
+use super::{ImuFormat, ImuVectors, axes_advice};
 use crate::base::measure::STANDARD_GRAVITY_M_PER_S2;
 
 /// The thresholds of the plausibility check. They are judgements of what platforms can do.
@@ -22,6 +23,12 @@ struct PlausibilityOptions {
     max_rate: f64,
     /// A wrong unit is suggested if the force, divided by what gravity reads in that unit, is in this range.
     unit_match: Range<f64>,
+    /// The gyros' unit is proven after `proving_seconds` of mean rates below `max_calm_rate` in rad/s. In deg/s, the noise
+    /// and the bias of most gyros alone exceed that.
+    max_calm_rate: f64,
+    proving_seconds: f64,
+    /// An axis points down if it has this share of the specific force, which is the cosine of 37°.
+    min_vertical_share: f64,
 }
 
 impl PlausibilityOptions {
@@ -31,6 +38,9 @@ impl PlausibilityOptions {
         max_car_rate: 1.5,
         max_rate: 8.0,
         unit_match: 0.7..1.5,
+        max_calm_rate: 0.1,
+        proving_seconds: 120.0,
+        min_vertical_share: 0.8,
     };
 }
 
@@ -42,8 +52,12 @@ pub(crate) struct PlausibilityCheck {
     /// Whether the accelerometers have been seen to sense gravity. Until then the IMU is not used.
     pub is_trusted: bool,
     pub window: PlausibilityWindow,
-    /// Whether the user has been warned about the gyros.
-    pub is_gyro_reported: bool,
+    /// The first mean rate in rad/s that was too large for the platform while the gyros' unit was not proven.
+    #[serde(default)]
+    pub excessive_rate: Option<f64>,
+    /// The time for which the rates have been calm.
+    #[serde(default)]
+    pub calm_seconds: f64,
     /// Whether the user has been warned about the accelerometers.
     pub is_accel_reported: bool,
 }
@@ -55,25 +69,26 @@ pub(crate) struct PlausibilityWindow {
     pub rate: f64,
     /// The sum of the specific force's magnitude, in m/s².
     pub force: f64,
-    /// The sum of the specific force along the z axis, in m/s². It is negative if z points down.
-    pub force_z: f64,
+    /// The sum of the specific force, in m/s².
+    #[serde(default)]
+    pub force_vector: Vector3<f64>,
     pub rows: f64,
     pub seconds: f64,
 }
 
 impl PlausibilityCheck {
-    /// Takes in a sample that covers `step` seconds. `warn` receives at most one message for each sensor.
+    /// Takes in a sample that covers `step` seconds. `warn` receives at most one message, about the accelerometers.
     pub(super) fn observe(
         &mut self,
         sample: &ImuVectors,
         step: f64,
-        is_car: bool,
+        (format, is_car): (&ImuFormat, bool),
         mut warn: impl FnMut(String),
     ) {
         let window = &mut self.window;
         window.rate += sample.gyro.norm();
         window.force += sample.accel.norm();
-        window.force_z += sample.accel.z;
+        window.force_vector += sample.accel;
         window.rows += 1.0;
         window.seconds += step;
         if window.seconds < OPTIONS.window_seconds {
@@ -83,11 +98,10 @@ impl PlausibilityCheck {
 
         let rate = window.rate / window.rows;
         let max_rate = if is_car { OPTIONS.max_car_rate } else { OPTIONS.max_rate };
-        if rate > max_rate && !self.is_gyro_reported {
-            self.is_gyro_reported = true;
-            warn(format!(
-                "the gyros read {rate:.1} rad/s for half a second, so their unit is likely deg/s; set gyro_unit = \"deg/s\" in [imu]"
-            ));
+        if rate < OPTIONS.max_calm_rate {
+            self.calm_seconds += window.seconds;
+        } else if rate > max_rate && self.calm_seconds < OPTIONS.proving_seconds {
+            self.excessive_rate.get_or_insert(rate);
         }
 
         if self.is_trusted {
@@ -98,34 +112,40 @@ impl PlausibilityCheck {
         if self.is_accel_reported {
             return;
         }
+        let down = -window.force_vector / window.force;
+        // A car's axes are checked once it drives, when its forward direction shows too.
+        let is_turned_over =
+            !is_car && down.amax() > OPTIONS.min_vertical_share && down.z < OPTIONS.min_vertical_share;
+        self.is_accel_reported = !self.is_trusted || is_turned_over;
         if !self.is_trusted {
-            self.is_accel_reported = true;
-            warn(wrong_force_message(force, window.seconds / window.rows));
-        } else if window.force_z / window.rows > force / 2.0 {
-            self.is_accel_reported = true;
-            warn("the IMU's z axis points up, where down is expected; unless it is upside down, set axes = \"flu\" or \"rfu\" in [imu]".into());
+            warn(wrong_force_message(force, window.seconds / window.rows, format));
+        } else if is_turned_over {
+            warn(axes_advice(&format.axes.tr_mul(&down)));
         }
     }
 }
 
 /// Explains a mean specific force, in m/s², that is far from gravity. Rows come every `step` seconds.
-fn wrong_force_message(force: f64, step: f64) -> String {
-    // Each entry is what gravity reads with a certain mistake, and the advice for that mistake.
-    let mistakes = [
+fn wrong_force_message(force: f64, step: f64, format: &ImuFormat) -> String {
+    const G: f64 = STANDARD_GRAVITY_M_PER_S2;
+    // Each entry is what gravity reads in a unit, and the advice for that unit.
+    let units = [
+        (G, "their unit is likely m/s²; set accel_unit = \"m/s2\" in [imu]"),
         (1.0, "their unit is likely g; set accel_unit = \"g\" in [imu]"),
         (1000.0, "their unit is likely mg; set accel_unit = \"mg\" in [imu]"),
         (
-            STANDARD_GRAVITY_M_PER_S2 * step,
+            G * step,
             "they likely give increments; set the units in [imu] to accel_unit = \"m/s\", and perhaps gyro_unit = \"rad\"",
         ),
     ];
-    let matching = mistakes.iter().filter(|(gravity, _)| OPTIONS.unit_match.contains(&(force / gravity)));
+    let reading = force / format.factors(step).accel;
+    let matching = units.iter().filter(|(gravity, _)| OPTIONS.unit_match.contains(&(reading / gravity)));
     let mut advice: Vec<&str> = matching.map(|&(_, advice)| advice).collect();
     if advice.is_empty() {
         advice.push("their unit is not the model's `accel_unit`, or gravity has been taken out");
     }
-    let advice = advice.join("; or ");
+    let (advice, unit) = (advice.join("; or "), format.accel.name);
     format!(
-        "the accelerometers read {force:.3} m/s² where gravity gives 9.8, so {advice}. The IMU is not used"
+        "read in {unit}, the accelerometers give {force:.3} m/s² where gravity gives 9.8, so {advice}. The IMU is not used"
     )
 }

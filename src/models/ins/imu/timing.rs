@@ -32,6 +32,15 @@ impl SensorTiming {
             .is_some_and(|(age, nominal)| age <= intervals * nominal)
     }
 
+    /// Notes that a row of a burst has arrived. Bursts come every `period` seconds. Returns a gap as
+    /// [`observe_row`](Self::observe_row) does.
+    pub(super) fn observe_burst_row(&mut self, period: f64) -> Option<f64> {
+        self.nominal_seconds = Some(period);
+        let gap = self.observe_row();
+        self.nominal_seconds = Some(period);
+        gap
+    }
+
     /// Notes that a row has arrived. If it ends a gap, returns the gap's seconds, rounded to milliseconds.
     pub(super) fn observe_row(&mut self) -> Option<f64> {
         let interval = self.seconds_since_row.replace(0.0).filter(|&interval| interval > 0.0)?;

@@ -71,7 +71,7 @@ fn propagate(
 
 fn pose_of(state: &InsState) -> NavigationPose {
     let mut values = Vec::new();
-    super::outputs::navigation_values(state, |value| values.push(value));
+    super::outputs::navigation_values(&model("kind = 'ins'"), state, |value| values.push(value));
     let triple = |first: usize| Vector3::from_column_slice(&values[first..first + 3]).into();
     NavigationPose { position: triple(0), velocity: triple(3), angles: triple(6) }
 }

@@ -157,7 +157,7 @@ pub fn formula_stuck_sensor() -> Case {
             [("frozen", frozen), ("live", step(time, 40.0, 3.0 * (time - 40.0)) + random.normal())]
         })
     })
-    .requiring(EventKind::Outlier, "frozen")
+    .requiring(EventKind::BadInput, "frozen")
     .checkpoint("stuck", 42.0, |before, after| {
         has_rejection(last(before)) && last(after).observations()[0].rejected
     })

@@ -10,13 +10,17 @@ use crate::golden::Case;
 use crate::golden::inputs::{
     InputRow, each_second, fix_log, fixes_at_1_hz, imu_at_10_hz, imu_log, merged, range_log, spike, step,
 };
-use crate::journey::{Journey, MILLISECOND, aircraft, car, ins, pulling_away};
+use crate::journey::{Journey, MILLISECOND, aircraft, car, pulling_away};
 use crate::support::Random;
 
 const DAY: f64 = 86_400.0;
 
 fn gnss(settings: &str) -> Setup {
     Setup::from_toml(&format!("kind = 'gnss'\n{settings}")).unwrap()
+}
+
+fn ins_file(settings: &str) -> String {
+    format!("kind = 'ins'\n{settings}")
 }
 
 /// A car that stands for 3 s, and then drives along a winding road.
@@ -26,7 +30,7 @@ fn short_drive(seconds: u32) -> Journey {
 
 /// Local fixes with velocities: an outlier, a jump of the position, and a bias of the velocity.
 pub fn gnss_local() -> Case {
-    Case::new(gnss("motion.horizontal_noise = 0.2\ntest.window = 8"), |_| {
+    Case::without_learning("kind = 'gnss'\nmotion.horizontal_noise = 0.2\ntest.window = 8", |_| {
         each_second(60, |time, random| {
             [
                 ("east", 4.0 * time + random.normal() + step(time, 25.0, 40.0)),
@@ -50,7 +54,7 @@ pub fn gnss_local() -> Case {
 
 /// Global fixes, with protection levels, an outage and a displacement limit.
 pub fn gnss_global() -> Case {
-    Case::new(gnss("test.window = 8\nlimits.up.displacement = 15"), |_| {
+    Case::without_learning("kind = 'gnss'\ntest.window = 8\nlimits.up.displacement = 15", |_| {
         let mut fixes = fixes_at_1_hz(&Journey { fix_sd: 1.0, ..short_drive(65) });
         fixes[12].1[0] += 3e-4;
         for fix in &mut fixes[30..48] {
@@ -177,7 +181,7 @@ fn is_between_epochs(before: &[Record], after: &[Record]) -> bool {
 
 /// A car that aligns from rest, and then meets an outlier and a jump of the fixes.
 pub fn ins_car() -> Case {
-    Case::new(ins("platform = 'car'\ncovariance_step = 0.45\ntest.window = 5"), |_| {
+    Case::without_learning(&ins_file("platform = 'car'\ncovariance_step = 0.45\ntest.window = 5"), |_| {
         let journey = Journey { gyro_bias: Vector3::new(0.5, -0.3, 0.8), fix_sd: 0.1, ..short_drive(32) };
         let mut fixes = fixes_at_1_hz(&journey);
         fixes[17].1[0] += 1e-4;
@@ -197,13 +201,15 @@ pub fn ins_car() -> Case {
 
 /// A car with a wheel speed, a heading, velocities, a lever arm and a delay, whose IMU repeats and pauses.
 pub fn ins_car_aids() -> Case {
-    let setup = ins("platform = 'car'
+    let file = ins_file(
+        "platform = 'car'
         covariance_step = 0.45
         lever_arm = [0.5, 0.2, -1.0]
         lever_arm_sd = 0.1
         delays.position.sd = 0.1
-        test.window = 3");
-    Case::new(setup, |_| {
+        test.window = 3",
+    );
+    Case::without_learning(&file, |_| {
         let journey = Journey { lever_arm: Vector3::new(0.55, 0.2, -1.0), delay: 0.05, ..short_drive(20) };
         let mut imu = imu_at_10_hz(&journey);
         imu[90].1 = imu[89].1;
@@ -231,7 +237,7 @@ pub fn ins_car_aids() -> Case {
 
 /// An aircraft whose gyro reports a false turn of 50°, so that the attitude is lost and found again.
 pub fn ins_lost_attitude() -> Case {
-    Case::new(ins("covariance_step = 1\ntest.window = 3"), |_| {
+    Case::without_learning(&ins_file("covariance_step = 1\ntest.window = 3"), |_| {
         let journey = Journey { fix_sd: 0.3, ..Journey::new(aircraft(), 60) };
         let mut imu = imu_at_10_hz(&journey);
         for sample in &mut imu[280..290] {
@@ -251,7 +257,7 @@ pub fn ins_lost_attitude() -> Case {
 
 /// A car whose IMU freezes for a moment, and later falls silent until the attitude is too uncertain to keep.
 pub fn ins_imu_outage() -> Case {
-    Case::new(ins("platform = 'car'\ncovariance_step = 1\ntest.window = 3"), |_| {
+    Case::without_learning(&ins_file("platform = 'car'\ncovariance_step = 1\ntest.window = 3"), |_| {
         let journey = short_drive(52);
         let mut imu = imu_at_10_hz(&journey);
         let frozen = imu[110].1;
@@ -265,9 +271,10 @@ pub fn ins_imu_outage() -> Case {
     .requiring(EventKind::Gap, "imu")
 }
 
-/// A receiver that repeats one fix for 12 s while the platform moves on.
+/// A receiver that repeats one fix for 12 s while the platform moves on. The release tested each repeat, and a repeat
+/// is no longer used. So the case has no golden output, and only its checkpoint is tested.
 pub fn ins_stuck_receiver() -> Case {
-    Case::new(ins("covariance_step = 1\ntest.window = 5"), |_| {
+    Case::without_learning(&ins_file("covariance_step = 1\ntest.window = 5"), |_| {
         let journey = short_drive(42);
         let mut fixes = fixes_at_1_hz(&journey);
         let stuck = fixes[24].1;
@@ -284,7 +291,7 @@ pub fn ins_stuck_receiver() -> Case {
 
 /// Tight coupling: pseudoranges with one faulty satellite, a clock jump, and a stretch with three satellites.
 pub fn ins_ranges() -> Case {
-    Case::new(ins("platform = 'car'\ncovariance_step = 1\ntest.window = 3"), |_| {
+    Case::without_learning(&ins_file("platform = 'car'\ncovariance_step = 1\ntest.window = 3"), |_| {
         let journey = short_drive(30);
         let ranges = range_log(&journey, |time, satellite| {
             let visible = if (24.0..27.0).contains(&time) { 3 } else { 9 };

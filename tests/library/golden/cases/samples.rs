@@ -8,7 +8,7 @@ use seqadj::{EventKind, Limit, Scenario, Setup};
 use super::network::FIXED_POINTS;
 use crate::golden::Case;
 use crate::golden::inputs::{InputRow, imu_row, merged, range_row, survey_log};
-use crate::journey::{Journey, car, ins, pulling_away};
+use crate::journey::{Journey, car, pulling_away};
 use crate::rounds::wall;
 use crate::support::{at, outlier, scenario, simulated, slip, walk};
 use crate::survey::network;
@@ -46,8 +46,9 @@ pub fn sample_shadow() -> Case {
 }
 
 pub fn sample_vehicle() -> Case {
-    let setup = Setup::preset("vehicle").unwrap();
-    continuing("checkpoint-v1-vehicle.bin", setup, |setup| faulty_log(setup, "east", 80.0))
+    let case =
+        Case::without_learning(Setup::template("vehicle").unwrap(), |setup| faulty_log(setup, "east", 80.0));
+    Case { initial_checkpoint: Some("checkpoint-v1-vehicle.bin"), ..case }
         .requiring(EventKind::Slip, "position")
 }
 
@@ -62,14 +63,15 @@ pub fn sample_station() -> Case {
 }
 
 pub fn sample_ins() -> Case {
-    continuing("checkpoint-v1-ins.bin", ins("platform = 'car'").with_window(3).unwrap(), |_| {
+    let case = Case::without_learning("kind = 'ins'\nplatform = 'car'\ntest.window = 3", |_| {
         let journey = Journey::new(car(130.0, [0.0; 2], pulling_away), 24);
         let fault = |time, satellite| Some(if time > 11.0 && satellite == 2 { 50.0 } else { 0.0 });
         let ranges = journey.range_samples(fault).into_iter().map(range_row).collect();
         let rows = second_half(merged([journey.imu().into_iter().map(imu_row).collect(), ranges]));
         rows.into_iter().map(|row| row.rounded(4)).take_while(|row| row.seconds < 19.0).collect()
-    })
-    .requiring(EventKind::Aligned, "attitude")
+    });
+    Case { initial_checkpoint: Some("checkpoint-v1-ins.bin"), ..case }
+        .requiring(EventKind::Aligned, "attitude")
 }
 
 pub fn sample_network() -> Case {
