@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::EstimatorConfig;
-use super::monitors::sensors::SensorMonitor;
+use super::monitors::sensors::{SensorMonitor, SeriesId};
 use super::scheduler::ControlInput;
 use super::step::FirstEstimates;
 use crate::model::{Column, ColumnRole, DynSystem, Epoch, Equation, Equations, NominalState, Row};
@@ -124,22 +124,32 @@ impl<'a> EpochContext<'a> {
 
     /// Returns the name of the group to which an observation belongs.
     pub(super) fn group_name(&self, member: &Equation) -> Arc<str> {
-        self.name_from_model(member, true).unwrap_or_else(|| {
-            let group = self.column(member.column).sensor();
-            let label = self.rows[member.row].label_of(member.column);
-            label.map_or_else(|| group.clone(), |label| format!("{group}[{label}]").into())
-        })
+        self.name_from_model(member, true).unwrap_or_else(|| self.sensor_name(member.cell()))
     }
 
-    /// Returns whether the column is stuck (repeats its values exactly) while another sensor or the control input
-    /// shows change. Its values are then no evidence.
-    pub(super) fn is_stuck_beside_live(&self, column: usize) -> bool {
-        let config = self.config();
-        let is_other_sensor =
-            |live: usize| config.columns.sensor_of(live) != config.columns.sensor_of(column);
-        self.sensors.is_stuck(column)
+    /// Returns the name of the sensor that gave the value in this row and column.
+    pub(super) fn sensor_name(&self, (row, column): (usize, usize)) -> Arc<str> {
+        self.rows[row].sensor_name(column)
+    }
+
+    /// Returns the series of the value in this row and column.
+    pub(super) fn series_of(&self, (row, column): (usize, usize)) -> SeriesId {
+        self.rows.get(row).map_or(SeriesId { column, label: 0 }, |row| SeriesId::of(row, column))
+    }
+
+    /// Returns whether the value in this row and column is of a series that repeats its values exactly.
+    pub(super) fn is_stuck(&self, cell: (usize, usize)) -> bool {
+        self.sensors.is_stuck(self.series_of(cell))
+    }
+
+    /// Returns whether the value in this row and column is stuck while another sensor or the control input
+    /// shows change. It is then no evidence.
+    pub(super) fn is_stuck_beside_live(&self, cell: (usize, usize)) -> bool {
+        let (config, series) = (self.config(), self.series_of(cell));
+        let is_other_sensor = |live: SeriesId| !live.shares_sensor_with(series, config);
+        self.sensors.is_stuck(series)
             && (self.sensors.input_senses_motion
-                || self.sensors.live_columns(config.window).any(is_other_sensor))
+                || self.sensors.live_series(config.window).any(is_other_sensor))
     }
 
     /// Linearises the epoch at `state`, with the learnt biases. Returns `false` if the model used an index

@@ -82,14 +82,13 @@ pub(crate) use tuning::{Innovation, TuningDecisions, TuningLog};
 /// ```
 /// use seqadj::{Estimator, Setup, Time};
 ///
-/// // The position is constant, and the errors of its observations are white.
-/// let setup = Setup::from_toml("kind = 'gnss'\nmotion.dynamics = 'constant'\nfixes.correlated_share = 0")?;
+/// let setup = Setup::from_toml("kind = 'formula'\nequations = ['y = x']\nparameters.x = {}\nobserved.y.sd = 0.1")?;
 /// let mut estimator = Estimator::new(&setup);
-/// for (second, east) in [(0.0, 1.0), (1.0, 1.2)] {
-///     estimator.update(&[setup.row(Time::from_seconds(second), [("east", east), ("sd_east", 0.1)])?])?;
+/// for (second, y) in [(0.0, 1.0), (1.0, 1.2)] {
+///     estimator.update(&[setup.row(Time::from_seconds(second), [("y", y)])?])?;
 /// }
-/// assert!((estimator.record().unwrap().value("east").unwrap() - 1.1).abs() < 1e-12);
-/// assert!((estimator.covariance("east", "east").unwrap() - 0.005).abs() < 1e-12);
+/// assert!((estimator.record().unwrap().value("x").unwrap() - 1.1).abs() < 1e-12);
+/// assert!((estimator.covariance("x", "x").unwrap() - 0.005).abs() < 1e-12);
 /// # Ok::<(), seqadj::Error>(())
 /// ```
 #[derive(Clone)]

@@ -64,11 +64,16 @@ impl Estimator {
     /// ```
     /// use seqadj::{Estimator, Setup, Time};
     ///
-    /// let setup = Setup::from_toml("kind = 'gnss'\nmotion.dynamics = 'constant'\nfixes.correlated_share = 0")?;
+    /// // The parameter b is not observed, so it stays undetermined.
+    /// let model = "kind = 'formula'
+    ///     equations = ['y = a', 'z = b']
+    ///     parameters = { a = {}, b = {} }
+    ///     observed = { y.sd = 0.5, z.sd = 0.5 }";
+    /// let setup = Setup::from_toml(model)?;
     /// let mut estimator = Estimator::new(&setup);
-    /// estimator.update(&[setup.row(Time::from_seconds(0.0), [("east", 1.0), ("sd_east", 0.5)])?])?;
+    /// estimator.update(&[setup.row(Time::from_seconds(0.0), [("y", 1.0)])?])?;
     /// let matrix = estimator.covariance_matrix().unwrap();
-    /// assert_eq!(&*matrix.names()[0], "east");
+    /// assert_eq!(&*matrix.names()[0], "a");
     /// assert_eq!((matrix.get(0, 0), matrix.get(0, 1)), (Some(0.25), None));
     /// # Ok::<(), seqadj::Error>(())
     /// ```

@@ -143,14 +143,15 @@ impl RunningFilter {
         publish(config, self.is_linear, &mut self.timeline.branch, predictor, &mut self.outputs, record);
         record.protection =
             self.protection.as_mut().map(|it| it.update(&epoch, &self.timeline.branch, &self.outputs));
+        let conflict = self.stuck.observe(&epoch, &self.timeline.branch.outcome);
         if self.sensors.input_senses_motion {
             self.exclude_frozen_sensors(config, rows, record);
         }
-        if let Some(conflict) = self.stuck.observe(config, &self.sensors, &self.timeline.branch.outcome) {
+        if let Some(conflict) = conflict.filter(|conflict| !self.sensors.is_excluded(conflict.stuck)) {
             self.sensors.exclude_sensor(config, conflict.stuck);
-            let [sensor, live] =
-                [conflict.stuck, conflict.live].map(|column| config.columns.all[column].sensor());
-            record.events.push(Event::fault(&rows[0], EstimatorFault::StuckSensor { sensor, live }));
+            let fault =
+                EstimatorFault::StuckSensor { sensor: &conflict.stuck_name, live: &conflict.live_name };
+            record.events.push(Event::fault(&rows[0], fault));
         }
     }
 
@@ -187,7 +188,7 @@ impl RunningFilter {
         for observation in self.timeline.branch.outcome.tests.observations.iter().filter(|it| it.rejected) {
             let (row, column) = (&rows[observation.cell.0], observation.cell.1);
             if self.sensors.exclude_if_frozen(config, row, column) {
-                let sensor = config.columns.all[column].sensor();
+                let sensor = &row.sensor_name(column);
                 record.events.push(Event::fault(
                     row,
                     EstimatorFault::StuckSensor { sensor, live: "the motion sensor" },

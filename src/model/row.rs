@@ -260,6 +260,13 @@ impl Row {
         self.label(self.columns()[observed_column].named_by?)
     }
 
+    /// Returns the name of the sensor that gave the value in an observed column: that of its group, with the label if it has one.
+    pub(crate) fn sensor_name(&self, observed_column: usize) -> Arc<str> {
+        let group = self.columns()[observed_column].sensor();
+        self.label_of(observed_column)
+            .map_or_else(|| group.clone(), |label| format!("{group}[{label}]").into())
+    }
+
     /// Sets the text of a column that the row's input has.
     pub(crate) fn set_label(&mut self, column: usize, label: &str) {
         self.set(column, Some(self.labels.matches('\n').count() as f64));

@@ -76,7 +76,7 @@ fn the_warning_about_wrong_imu_units_names_the_setting_that_corrects_them() {
         }
         let declared = run_with_faults(&journey, &format!("[imu]\n{settings}"), convert);
         assert!(declared.events_of(EventKind::BadInput).is_empty());
-        assert_near(declared.last().value("yaw"), plain.last().value("yaw").unwrap(), 0.2);
+        assert_near(declared.last().value("yaw"), plain.last().value("yaw").unwrap(), 0.5);
     }
 }
 

@@ -191,7 +191,7 @@ impl Journey {
     }
 
     /// Returns the antenna's true position for a fix with this time stamp.
-    fn antenna(&self, time: f64) -> Vec3 {
+    pub fn antenna(&self, time: f64) -> Vec3 {
         (self.path)(time - self.delay).0 + self.attitude(time - self.delay) * self.lever_arm
     }
 

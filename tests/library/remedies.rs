@@ -4,7 +4,7 @@ use seqadj::EventKind;
 
 use crate::inertial::drive;
 use crate::journey::{Journey, aircraft, imu_rows, ins, merged};
-use crate::support::{Run, assert_near};
+use crate::support::{Random, Run, assert_near, at};
 
 /// Replays a journey after `change` has been applied to each IMU sample with its time.
 fn run(journey: &Journey, settings: &str, change: impl Fn(f64, [f64; 6]) -> [f64; 6]) -> Run {
@@ -35,6 +35,24 @@ fn late_fixes_are_reported_with_their_delay() {
     assert_near(word_after(only_message(&run), "position = ").parse().ok(), 0.3, 0.04);
     // In the delay, the aircraft flies 10 m.
     assert_near(journey.max_horizontal_error(&run.records, 100.0..120.0), 0.0, 1.5);
+}
+
+/// A delayed velocity is bridged with the latest acceleration, which vibration spoils.
+#[test]
+fn a_delay_is_found_in_full_with_velocities_and_a_vibrating_imu() {
+    let (journey, setup) = (Journey { delay: 0.5, ..Journey::new(aircraft(), 120) }, ins(""));
+    let mut random = Random::new(1);
+    let mut imu = journey.imu();
+    imu.iter_mut().flat_map(|(_, values)| &mut values[3..]).for_each(|force| *force += 0.5 * random.normal());
+    let velocities = journey.fixes().into_iter().map(|(time, _)| {
+        let velocity = (journey.antenna(time + 0.01) - journey.antenna(time - 0.01)) / 0.02;
+        let values =
+            ["vn", "ve", "vd"].into_iter().zip(velocity.iter().map(|part| part + 0.03 * random.normal()));
+        setup.row(at(time), values.chain(["sd_vn", "sd_ve", "sd_vd"].map(|name| (name, 0.03)))).unwrap()
+    });
+    let rows = [imu_rows(&setup, &imu), journey.fix_rows(&setup, &journey.fixes()), velocities.collect()];
+    let run = Run::of_rows(&setup, merged(rows));
+    assert_near(word_after(only_message(&run), "position = ").parse().ok(), 0.5, 0.08);
 }
 
 #[test]

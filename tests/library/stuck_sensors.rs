@@ -36,6 +36,28 @@ fn the_estimate_follows_the_live_sensor_at_any_rate() {
 }
 
 #[test]
+fn a_stuck_sensor_is_found_among_several_in_one_column() {
+    let setup = formula(
+        "equations = ['y = x']
+        parameters.x = { dynamics = 'constant-velocity', noise = 0.02 }
+        observed.y = { sd = 0.1, sensor = 'gauge' }",
+    );
+    let (y, gauge) = (setup.column_id("y").unwrap(), setup.column_id("gauge").unwrap());
+    let (mut random, mut rows) = (Random::new(1), Vec::new());
+    for k in 0..=1200 {
+        let time = f64::from(k) / 10.0;
+        let truth = 0.005 * (time - 50.0).max(0.0).powi(2);
+        let row = |label, value| setup.empty_row(at(time)).with_text(gauge, label).with_number(y, value);
+        rows.push(row("fast", if time < 40.0 { 0.1 * random.normal() } else { 0.03 }));
+        rows.extend((k % 10 == 0).then(|| row("slow", truth + 0.1 * random.normal())));
+    }
+    let run = Run::of_rows(&setup, rows);
+    assert_near(run.last().value("x"), 24.5, 0.3);
+    let blamed = Vec::from_iter(run.events_of(EventKind::BadInput).iter().map(|event| event.id.as_deref()));
+    assert_eq!(blamed, [Some("y[fast]")]);
+}
+
+#[test]
 fn a_receiver_that_freezes_in_a_moving_car_is_left_out() {
     let (journey, setup) = (Journey { fix_sd: 0.5, ..drive(110) }, ins("platform = 'car'"));
     for every in [1, 2, 4] {

@@ -11,9 +11,11 @@ use crate::model::{has_fix_columns, withhold_receiver_values};
 
 /// The length of an outage: that of a short tunnel, and the usual one in tests of consumer IMUs.
 pub(crate) const OUTAGE_SECONDS: f64 = 15.0;
-/// Each run has an outage in every this many outage lengths, which leaves the filter time to recover. As many runs with
-/// shifted outages together cover the whole log.
-const RUNS: usize = 3;
+/// The time from the start of one outage to that of the next, which leaves the filter time to recover.
+const PERIOD_SECONDS: f64 = 3.0 * OUTAGE_SECONDS;
+/// The number of runs, whose outages are shifted evenly. The errors have heavy tails, so with fewer outages some settings
+/// would pass by chance.
+const RUNS: usize = 9;
 
 /// The squared horizontal error at the end of each outage, in m². It is `None` if the model was not aligned before the
 /// outage, or had no position after it.
@@ -21,8 +23,9 @@ type OutageErrors = Vec<Option<f64>>;
 
 /// Runs the estimator over `log` with the outages of one of the [`RUNS`].
 fn errors_of_run(log: &TuningLog<'_>, config: &EstimatorConfig, run: usize) -> OutageErrors {
-    let slot = |elapsed: f64| (elapsed / OUTAGE_SECONDS) as usize;
-    let is_outage = |elapsed: f64| slot(elapsed) > 0 && slot(elapsed) % RUNS == run;
+    let first_start = OUTAGE_SECONDS + PERIOD_SECONDS * run as f64 / RUNS as f64;
+    let is_outage =
+        |elapsed: f64| elapsed >= first_start && (elapsed - first_start) % PERIOD_SECONDS < OUTAGE_SECONDS;
     let (mut errors, mut was_aligned, mut pending) = (Vec::new(), false, None);
     log.run_edited(
         config,

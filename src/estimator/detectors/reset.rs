@@ -202,7 +202,7 @@ impl ResetDetector {
         let evidence = |streak: &RejectionStreak| StreakEvidence {
             rejections: streak.length,
             rejections_since_corroboration: streak.corroborated_at.map(|at| streak.length.saturating_sub(at)),
-            is_stuck: epoch.sensors.is_stuck(streak.column),
+            is_stuck: epoch.sensors.is_column_stuck(streak.column),
         };
         ResetProposal {
             winning_epochs: score.winning_epochs,
@@ -274,7 +274,7 @@ impl ResetDetector {
         }
 
         for streak in &mut self.streaks {
-            let mut live = used().filter(|(equation, _)| !epoch.sensors.is_stuck(equation.column));
+            let mut live = used().filter(|(equation, _)| !epoch.is_stuck(equation.cell()));
             if live.any(|(_, it)| similarity(it, &streak.gradient, filter) > OPTIONS.corroborating_similarity)
             {
                 streak.corroborated_at = Some(streak.length);
@@ -297,11 +297,11 @@ fn won_equations(
         |&index: &usize| candidate.update.used[index] && rejected.contains(&candidate.equation(index).cell());
     let won = Vec::from_iter((0..candidate.update.used.len()).filter(is_won));
     // A stuck sensor cannot refute a live one, and an auxiliary sensor cannot refute any.
-    let has_won_live = won.iter().any(|&index| !epoch.sensors.is_stuck(candidate.equation(index).column));
+    let has_won_live = won.iter().any(|&index| !epoch.is_stuck(candidate.equation(index).cell()));
     let kept = candidate.update.used_cells();
     let is_explained = |cell: &(usize, usize)| {
         kept.binary_search(cell).is_ok()
-            || (has_won_live && epoch.sensors.is_stuck(cell.1))
+            || (has_won_live && epoch.is_stuck(*cell))
             || epoch.column(cell.1).is_auxiliary
     };
     main.update.used_cells().iter().all(is_explained).then_some(won)

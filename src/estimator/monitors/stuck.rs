@@ -2,39 +2,45 @@
 //!
 //! A stuck sensor repeats its values exactly, and so always fits an estimate that follows it. If it reports more often than
 //! a live sensor, it outweighs that one, and the tests would blame the live sensor for ever. The two need not report in
-//! the same epoch, so this monitor keeps the last gradient of each stuck column.
+//! the same epoch, so this monitor keeps the last gradient of each stuck series.
+
+use std::sync::Arc;
 
 use crate::base::sparse::Term;
-use crate::estimator::EstimatorConfig;
-use crate::estimator::monitors::sensors::SensorMonitor;
+use crate::estimator::context::EpochContext;
+use crate::estimator::monitors::sensors::SeriesId;
 use crate::estimator::step::StepOutcome;
 use crate::model::Motion;
 
-/// A live column contradicts a stuck one from this many consecutive rejections on. Fewer may be outliers, and a column
+/// A live series contradicts a stuck one from this many consecutive rejections on. Fewer may be outliers, and a series
 /// that has jumped to another constant value is itself stuck by then.
 const MIN_LIVE_REJECTIONS: u32 = 3;
 
-/// The latest equation of a stuck column.
+/// The latest equation of a stuck series.
 #[derive(Debug, Clone)]
-pub(crate) struct StuckColumn {
-    pub column: usize,
+pub(crate) struct StuckSeries {
+    pub id: SeriesId,
+    /// The name of its sensor.
+    pub sensor: Arc<str>,
     pub gradient: Vec<Term>,
     pub was_rejected: bool,
 }
 
-/// A stuck sensor and a live one that disagree, each given by one of its columns.
-#[derive(Debug, Clone, Copy)]
+/// A stuck sensor and a live one that disagree.
+#[derive(Debug, Clone)]
 pub(in crate::estimator) struct Conflict {
-    pub stuck: usize,
-    pub live: usize,
+    /// One series of the stuck sensor.
+    pub stuck: SeriesId,
+    pub stuck_name: Arc<str>,
+    pub live_name: Arc<str>,
 }
 
-/// What is known of the stuck columns of one stream. It is empty while there are none.
+/// What is known of the stuck seriess of one stream. It is empty while there are none.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct StuckSensors {
-    pub stuck: Vec<StuckColumn>,
-    /// The live columns whose latest values were rejected, each with the number of those values.
-    pub rejections: Vec<(usize, u32)>,
+    pub stuck: Vec<StuckSeries>,
+    /// The live seriess whose latest values were rejected, each with the number of those values.
+    pub rejections: Vec<(SeriesId, u32)>,
 }
 
 /// Returns whether two observations depend on a common variable, directly or through the time update `motion`, as a
@@ -53,47 +59,47 @@ impl StuckSensors {
     #[inline]
     pub(in crate::estimator) fn observe(
         &mut self,
-        config: &EstimatorConfig,
-        sensors: &SensorMonitor,
+        epoch: &EpochContext<'_>,
         outcome: &StepOutcome,
     ) -> Option<Conflict> {
-        if !sensors.has_stuck_column() {
+        if !epoch.sensors.has_stuck_series() {
             self.stuck.clear();
             self.rejections.clear();
             return None;
         }
-        self.find_conflict(config, sensors, outcome)
+        self.find_conflict(epoch, outcome)
     }
 
     #[cold]
-    fn find_conflict(
-        &mut self,
-        config: &EstimatorConfig,
-        sensors: &SensorMonitor,
-        outcome: &StepOutcome,
-    ) -> Option<Conflict> {
-        let columns = &config.columns;
-        let is_suspect = |column: usize| {
-            sensors.is_frozen_for_unusually_long(config, column) && !sensors.is_excluded(column)
+    fn find_conflict(&mut self, epoch: &EpochContext<'_>, outcome: &StepOutcome) -> Option<Conflict> {
+        let sensors = epoch.sensors;
+        let is_suspect = |id: SeriesId| {
+            sensors.is_stuck(id)
+                && !sensors.is_excluded(id)
+                && sensors.is_frozen_for_unusually_long(epoch.config(), id)
         };
-        self.stuck.retain(|known| is_suspect(known.column));
+        self.stuck.retain(|known| is_suspect(known.id));
+        self.rejections.retain(|known| sensors.is_tracked(known.0));
         // An auxiliary sensor, such as a wheel speed, cannot overrule another, and may well be constant.
         let equations =
             outcome.update.prefit.iter().zip(&outcome.update.used).filter(|((equation, _), _)| {
-                let column = &columns.all[equation.column];
+                let column = epoch.column(equation.column);
                 column.is_observed() && !column.is_auxiliary
             });
         let (stuck, live): (Vec<_>, Vec<_>) =
-            equations.partition(|((equation, _), _)| sensors.is_stuck(equation.column));
-        for ((equation, gradient), is_used) in
-            stuck.into_iter().filter(|((equation, _), _)| is_suspect(equation.column))
-        {
-            self.stuck.retain(|known| known.column != equation.column);
-            self.stuck.push(StuckColumn {
-                column: equation.column,
-                gradient: gradient.to_vec(),
-                was_rejected: !is_used,
-            });
+            equations.partition(|((equation, _), _)| epoch.is_stuck(equation.cell()));
+        for ((equation, gradient), is_used) in stuck {
+            let id = epoch.series_of(equation.cell());
+            if is_suspect(id) {
+                self.stuck.retain(|known| known.id != id);
+                let sensor = epoch.sensor_name(equation.cell());
+                self.stuck.push(StuckSeries {
+                    id,
+                    sensor,
+                    gradient: gradient.to_vec(),
+                    was_rejected: !is_used,
+                });
+            }
         }
         if self.stuck.is_empty() {
             self.rejections.clear();
@@ -101,17 +107,20 @@ impl StuckSensors {
         }
         let mut conflict = None;
         for ((equation, gradient), &is_used) in live {
-            let earlier = self.rejections.iter().position(|known| known.0 == equation.column);
+            let id = epoch.series_of(equation.cell());
+            let earlier = self.rejections.iter().position(|known| known.0 == id);
             let earlier = earlier.map_or(0, |position| self.rejections.swap_remove(position).1);
             let count = if is_used { 0 } else { earlier.saturating_add(1) };
-            self.rejections.extend((count > 0).then_some((equation.column, count)));
-            let disagrees = |known: &&StuckColumn| {
+            self.rejections.extend((count > 0).then_some((id, count)));
+            let disagrees = |known: &&StuckSeries| {
                 (count >= MIN_LIVE_REJECTIONS || (is_used && known.was_rejected))
                     && are_related(&known.gradient, gradient, &outcome.motion)
             };
-            let found =
-                || Some(Conflict { stuck: self.stuck.iter().find(disagrees)?.column, live: equation.column });
-            conflict = conflict.or_else(found);
+            conflict = conflict.or_else(|| {
+                let stuck = self.stuck.iter().find(disagrees)?;
+                let live_name = epoch.sensor_name(equation.cell());
+                Some(Conflict { stuck: stuck.id, stuck_name: stuck.sensor.clone(), live_name })
+            });
         }
         conflict
     }

@@ -183,14 +183,15 @@ impl OutlierTester<'_> {
     /// and those of pseudo-observations, are made exempt from causing a reset.
     fn leave_out_stuck_sensors(&mut self) -> bool {
         let (epoch, StepOutcome { update, outliers, .. }) = (self.epoch, &mut *self.outcome);
-        if !epoch.config().columns.has_pseudo_observations && !epoch.sensors.has_excluded_column() {
+        if !epoch.config().columns.has_pseudo_observations && !epoch.sensors.has_excluded_series() {
             return false;
         }
         let mut has_left_out = false;
         for (index, equation) in
             update.prefit.headers().enumerate().filter(|(index, _)| outliers.usable[*index])
         {
-            let is_excluded = epoch.config().adapt && epoch.sensors.is_excluded(equation.column);
+            let is_excluded =
+                epoch.config().adapt && epoch.sensors.is_excluded(epoch.series_of(equation.cell()));
             if is_excluded || epoch.is_pseudo_observation(equation.column) {
                 outliers.exempt_from_reset.push(index);
             }
@@ -302,7 +303,7 @@ impl OutlierTester<'_> {
             let by_name = epoch.column(a.column).name().cmp(epoch.column(b.column).name());
             (b.residual / b.sd).abs().total_cmp(&(a.residual / a.sd).abs()).then(by_name)
         };
-        let is_stuck = |index: usize| epoch.sensors.is_stuck(outcome.equation(index).column);
+        let is_stuck = |index: usize| epoch.is_stuck(outcome.equation(index).cell());
         let stuck: ObservationGroup =
             (0..update.used.len()).filter(|&i| update.used[i] && is_stuck(i)).collect();
         let explained = quality::group_test(whitened, &stuck, method);

@@ -141,7 +141,8 @@ impl MeasurementUpdate {
         if self.filter.has_diffuse_part() {
             self.show_with_pending(epoch, state, filter);
         } else {
-            self.show(epoch, state, filter, None, &self.shift);
+            let variance_reduction = |index: usize| Some(self.workspace.variance_reduction(index));
+            self.show(epoch, state, None, &self.shift, &variance_reduction);
         }
     }
 
@@ -157,7 +158,11 @@ impl MeasurementUpdate {
         let correction = Vec::from_iter((0..after.len()).map(|i| self.shift[i] + after[i] - before[i]));
         let nominal = state.variables.values().to_vec();
         state.variables.add_correction(&after);
-        self.show(epoch, state, filter, Some(&before), &correction);
+        let variance_reduction = |index: usize| {
+            let gradient = [(index, 1.0)];
+            Some(self.filter.variance(&gradient)? - filter.variance(&gradient)?)
+        };
+        self.show(epoch, state, Some(&before), &correction, &variance_reduction);
         state.variables.values_mut().copy_from_slice(&nominal);
     }
 
@@ -165,20 +170,16 @@ impl MeasurementUpdate {
         &self,
         epoch: &EpochContext<'_>,
         state: &mut NominalState,
-        filter: &Filter,
         pending: Option<&[f64]>,
         correction: &[f64],
+        variance_reduction: &dyn Fn(usize) -> Option<f64>,
     ) {
-        let variance_reduction = |index: usize| {
-            let gradient = [(index, 1.0)];
-            Some(self.filter.variance(&gradient)? - filter.variance(&gradient)?)
-        };
         let update = Update {
             equations: &self.prefit,
             used: &self.used,
             pending,
             correction,
-            variance_reduction: &variance_reduction,
+            variance_reduction,
             has_determined_more: !self.whitened.non_redundant.is_empty(),
             is_hypothesis: epoch.is_hypothesis,
         };

@@ -7,7 +7,7 @@ use nalgebra::{Matrix3, Vector3};
 
 use super::alignment::azimuth;
 use super::columns::{HEADING, HEADING_SD, SEA_LEVEL, WHEEL, WHEEL_SD};
-use super::imu::FixNovelty;
+use super::imu::{FixNovelty, SLOW_LAG_SECONDS};
 use super::kinematics::{AxisVelocity, Kinematics};
 use super::local_frame::local_coordinates;
 use super::strapdown::rotation;
@@ -135,8 +135,11 @@ impl Kinematics<'_> {
             let axis = to_ned.row(k).transpose();
             let mut gradient = self.antenna_velocity_gradient(axis, delay, delay / 2.0);
             let by_delay = -axis.dot(&self.acceleration(delay));
+            // Vibration in the latest acceleration would pull the probe's estimate towards zero (errors in variables),
+            // so its derivative is taken from the slower average.
+            let by_probe = || -axis.dot(&self.acceleration(SLOW_LAG_SECONDS));
             gradient.extend(
-                calibration.term(by_delay).into_iter().chain(probe.index().map(|index| (index, by_delay))),
+                calibration.term(by_delay).into_iter().chain(probe.index().map(|index| (index, by_probe()))),
             );
             gradient
         };

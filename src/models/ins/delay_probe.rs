@@ -33,6 +33,8 @@ struct DelayProbeOptions {
     /// A delay is bridged with the recent acceleration. This is the error of that acceleration in m/s², for each second of
     /// the delay and of its standard deviation.
     acceleration_error_per_second: f64,
+    /// The further error of that acceleration from vibration, in m/s². It counts only in a velocity.
+    vibration_error: f64,
     /// The random walk of a delay that is not yet confirmed, in s/√s. The first updates are linearised about a wrong delay,
     /// and the walk lets the estimate forget them.
     random_walk: f64,
@@ -49,6 +51,7 @@ const OPTIONS: DelayProbeOptions = DelayProbeOptions {
     max_settled_change: 0.1,
     settling_seconds: 15.0,
     acceleration_error_per_second: 2.0,
+    vibration_error: 2.0,
     random_walk: 0.01,
     freed_velocity_sd: 0.5,
     freed_attitude_degrees: 3.0,
@@ -243,6 +246,9 @@ impl Kinematics<'_> {
         // The error of the delay multiplies that of the velocity. Such a product has heavy tails, so it counts twice.
         let of_products =
             2.0 * probe.sd * (self.state.error_sds.velocity + self.acceleration(0.0).norm() * probe.sd);
-        [(acceleration_error * reach * reach / 2.0).hypot(of_products), acceleration_error * reach]
+        [
+            (acceleration_error * reach * reach / 2.0).hypot(of_products),
+            (acceleration_error + OPTIONS.vibration_error) * reach,
+        ]
     }
 }

@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::scatter::{Memory, inflated, update_clipped_mean};
+use crate::model::Residuals;
 use crate::models::noise_factor::NoiseFactor;
 
 /// The thresholds of the split. All are positive.
@@ -26,6 +27,9 @@ struct SplitOptions {
     /// A change of the stated variance by more than this factor, above 1, is a change of the receiver's mode, such as
     /// from a fixed to a float RTK solution.
     mode_change_factor: f64,
+    /// The least share of an innovation that is taken to stay in the residual; see [`ErrorSplit::observe`]. A filter that
+    /// follows its fixes more closely hardly averages them, so the split matters little.
+    min_residual_share: f64,
 }
 
 const OPTIONS: SplitOptions = SplitOptions {
@@ -36,6 +40,7 @@ const OPTIONS: SplitOptions = SplitOptions {
     min_scatter: 0.02,
     min_guessed_scatter: 0.1,
     mode_change_factor: 9.0,
+    min_residual_share: 0.25,
 };
 
 /// The least white noise with which fixes are weighted, unless the model file states the split. A receiver's smoothing
@@ -52,6 +57,9 @@ pub(crate) struct ErrorSplit {
     /// The estimated variance of the white noise, and the number of differences behind it.
     scatter: f64,
     samples: f64,
+    /// The means of a fix's innovation times its residual after the update, and of its squared innovation.
+    mean_product: f64,
+    mean_square: f64,
     /// Whether the scatter is significantly below the stated variance.
     is_correlated: bool,
     /// The stated variance at the last change of the receiver's mode, in m².
@@ -67,6 +75,8 @@ impl Default for ErrorSplit {
         Self {
             scatter: 1.0,
             samples: 0.0,
+            mean_product: 0.0,
+            mean_square: 0.0,
             is_correlated: false,
             mode_variance: 0.0,
             speed: NoiseFactor::default(),
@@ -91,11 +101,26 @@ impl ErrorSplit {
         }
     }
 
-    /// Takes in a squared second difference of the errors, scaled so that its mean is the white variance.
+    /// Takes in a second `difference` of the errors, and the `residuals` of the latest fix in it. `stated_variance` is
+    /// that of the fix, in m².
+    ///
+    /// The differences are taken against the predicted motion, which carries some of the fixes' noise. If the share ρ of
+    /// each innovation stays in the residual, a difference has the variance 2 (1 + ρ + ρ²)/ρ times that of the white
+    /// noise. That is the usual 6 where the motion is known, with ρ = 1.
     #[inline]
-    pub(super) fn observe(&mut self, square: f64) {
+    pub(super) fn observe(&mut self, difference: f64, residuals: Residuals, stated_variance: f64) {
         self.samples += 1.0;
-        update_clipped_mean(&mut self.scatter, square, OPTIONS.memory.length(self.samples));
+        let length = OPTIONS.memory.length(self.samples);
+        let (weight, innovation) = (length.recip(), residuals.before / stated_variance);
+        self.mean_product += (innovation * residuals.after - self.mean_product) * weight;
+        self.mean_square += (innovation * residuals.before - self.mean_square) * weight;
+        let share = match self.mean_square > 0.0 {
+            true => (self.mean_product / self.mean_square).clamp(OPTIONS.min_residual_share, 1.0),
+            false => 1.0,
+        };
+        let square =
+            difference * difference * share / (2.0 * (1.0 + share + share * share) * stated_variance);
+        update_clipped_mean(&mut self.scatter, square, length);
         // A much smaller value would be slow to rise again, because each difference is clipped.
         self.scatter = self.scatter.max(OPTIONS.min_scatter);
         self.decide();

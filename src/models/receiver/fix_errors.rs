@@ -336,8 +336,8 @@ impl FixErrors {
             let is_usable = !follows_gap && !update.has_determined_more();
             let step =
                 residuals.zip(error.last_residual).filter(|_| is_usable).map(|(now, last)| now.before - last);
-            if let Some((step, last_step)) = step.zip(error.last_step) {
-                split.observe((step - last_step).powi(2) / (6.0 * error.stated_variance));
+            if let (Some(step), Some(last_step), Some(residuals)) = (step, error.last_step, residuals) {
+                split.observe(step - last_step, residuals, error.stated_variance);
             }
             (error.last_residual, error.last_step) = (residuals.map(|it| it.after), step);
             let squared_sds = values[variables[axis].index()].powi(2) / error.stated_variance;

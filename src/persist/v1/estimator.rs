@@ -7,7 +7,7 @@ use super::format::{
 use super::ins;
 use crate::estimator::EstimatorConfig;
 use crate::estimator::monitors::residuals::ResidualHistogram;
-use crate::estimator::monitors::sensors::{ColumnActivity, SensorMonitor};
+use crate::estimator::monitors::sensors::{SensorMonitor, SeriesActivity, SeriesId};
 use crate::persist::v2::{
     BytesV2, Checked, EpochSchedulerV2, EstimatorCountsV2, EstimatorStateV2, EstimatorV2, LimitMonitorV2,
     ProtectionLevelsV2, RecordV2, ResidualHistogramV2, Saver, SensorMonitorV2,
@@ -83,16 +83,16 @@ fn state(
 }
 
 pub(super) fn sensors(stored: &SensorsV1) -> SensorMonitorV2 {
-    let activity = |sensor: &SensorV1| ColumnActivity {
-        column: sensor.column,
+    let activity = |sensor: &SensorV1| SeriesActivity {
+        id: SeriesId { column: sensor.column, label: 0 },
         last_bits: sensor.last,
         repeats: sensor.repeats,
         usual_repeats: 0,
         idle_epochs: sensor.age,
         is_excluded: sensor.is_blamed,
     };
-    let columns = stored.columns.iter().map(activity).collect();
-    SensorMonitorV2::save(&SensorMonitor { columns, input_senses_motion: stored.is_moving })
+    let series = stored.columns.iter().map(activity).collect();
+    SensorMonitorV2::save(&SensorMonitor { series, input_senses_motion: stored.is_moving })
 }
 
 fn limit(stored: LimitMonitorV1) -> LimitMonitorV2 {

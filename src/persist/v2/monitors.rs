@@ -10,53 +10,62 @@ use crate::estimator::Limit;
 use crate::estimator::monitors::limits::LimitMonitor;
 use crate::estimator::monitors::protection::ProtectionLevels;
 use crate::estimator::monitors::residuals::ResidualHistogram;
-use crate::estimator::monitors::sensors::{ColumnActivity, SensorMonitor};
-use crate::estimator::monitors::stuck::{StuckColumn, StuckSensors};
+use crate::estimator::monitors::sensors::{SensorMonitor, SeriesActivity, SeriesId};
+use crate::estimator::monitors::stuck::{StuckSensors, StuckSeries};
 use crate::model::Schema;
 
-/// What the observed columns have done lately.
+/// What the series of observed values have done lately.
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::persist) struct SensorMonitorV2 {
-    /// The columns that have had a value.
-    columns: Vec<ColumnActivityV2>,
+    /// The series that have had a value.
+    columns: Vec<SeriesActivityV2>,
     #[serde(default, skip_serializing_if = "is_default")]
     input_senses_motion: bool,
 }
 
-/// The fields of a [`ColumnActivity`]: `column`, `last_bits`, `repeats`, `idle_epochs`, `is_excluded` and
-/// `usual_repeats`. They are stored without names, because every logged epoch has them for every column.
+/// The fields of a [`SeriesActivity`]: the column, `last_bits`, `repeats`, `idle_epochs`, `is_excluded`, `usual_repeats`
+/// and the label. They are stored without names, because a logged epoch may have them for every series.
 #[derive(Debug, Serialize, Deserialize)]
-struct ColumnActivityV2(usize, u64, u32, u32, bool, #[serde(default)] u32);
+struct SeriesActivityV2(usize, u64, u32, u32, bool, #[serde(default)] u32, #[serde(default)] u32);
 
 impl SensorMonitorV2 {
-    pub(in crate::persist) fn save(SensorMonitor { columns, input_senses_motion }: &SensorMonitor) -> Self {
-        let save =
-            |&ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats }| {
-                // A monitor from version 1 also lists the columns that have never had a value.
-                let has_had_value = (last_bits, repeats, idle_epochs) != (u64::MAX, 0, u32::MAX);
-                has_had_value.then_some(ColumnActivityV2(
-                    column,
+    pub(in crate::persist) fn save(SensorMonitor { series, input_senses_motion }: &SensorMonitor) -> Self {
+        let save = |&SeriesActivity { id, last_bits, repeats, idle_epochs, is_excluded, usual_repeats }| {
+            // A monitor from version 1 also lists the columns that have never had a value.
+            let has_had_value = (last_bits, repeats, idle_epochs) != (u64::MAX, 0, u32::MAX);
+            let stored = SeriesActivityV2(
+                id.column,
+                last_bits,
+                repeats,
+                idle_epochs,
+                is_excluded,
+                usual_repeats,
+                id.label,
+            );
+            has_had_value.then_some(stored)
+        };
+        Self { columns: series.iter().filter_map(save).collect(), input_senses_motion: *input_senses_motion }
+    }
+
+    pub(super) fn load(self, schema: &Schema) -> Checked<SensorMonitor> {
+        let load =
+            |SeriesActivityV2(column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats, label)| {
+                SeriesActivity {
+                    id: SeriesId { column, label },
                     last_bits,
                     repeats,
                     idle_epochs,
                     is_excluded,
                     usual_repeats,
-                ))
+                }
             };
-        Self { columns: columns.iter().filter_map(save).collect(), input_senses_motion: *input_senses_motion }
-    }
-
-    pub(super) fn load(self, schema: &Schema) -> Checked<SensorMonitor> {
-        let load = |ColumnActivityV2(column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats)| {
-            ColumnActivity { column, last_bits, repeats, idle_epochs, is_excluded, usual_repeats }
-        };
-        let columns = Vec::from_iter(self.columns.into_iter().map(load));
+        let series = Vec::from_iter(self.columns.into_iter().map(load));
         let is_observed =
-            |it: &ColumnActivity| schema.columns().get(it.column).is_some_and(|it| it.is_observed());
-        if !(columns.iter().all(is_observed) && columns.is_sorted_by(|a, b| a.column < b.column)) {
+            |it: &SeriesActivity| schema.columns().get(it.id.column).is_some_and(|it| it.is_observed());
+        if !(series.iter().all(is_observed) && series.is_sorted_by(|a, b| a.id < b.id)) {
             return Err(Inconsistency("sensors"));
         }
-        Ok(SensorMonitor { columns, input_senses_motion: self.input_senses_motion })
+        Ok(SensorMonitor { series, input_senses_motion: self.input_senses_motion })
     }
 }
 
@@ -169,31 +178,48 @@ impl ResidualHistogramV2 {
     }
 }
 
-/// What is known of the stuck columns. The fields follow [`StuckSensors`].
+/// What is known of the stuck series. The fields follow [`StuckSensors`], and a series is its column and its label.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::persist) struct StuckSensorsV2 {
-    stuck: Vec<StuckColumnV2>,
-    rejections: Vec<(usize, u32)>,
+    stuck: Vec<StuckSeriesV2>,
+    rejections: Vec<((usize, u32), u32)>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct StuckColumnV2 {
-    column: usize,
+struct StuckSeriesV2 {
+    id: (usize, u32),
+    sensor: Arc<str>,
     gradient: Vec<(usize, f64)>,
     was_rejected: bool,
 }
 
 impl StuckSensorsV2 {
     pub(super) fn save(StuckSensors { stuck, rejections }: &StuckSensors) -> Self {
-        let save =
-            |StuckColumn { column, gradient, was_rejected }| StuckColumnV2 { column, gradient, was_rejected };
-        Self { stuck: stuck.iter().cloned().map(save).collect(), rejections: rejections.clone() }
+        let pair = |SeriesId { column, label }| (column, label);
+        let save = |StuckSeries { id, sensor, gradient, was_rejected }| StuckSeriesV2 {
+            id: pair(id),
+            sensor,
+            gradient,
+            was_rejected,
+        };
+        Self {
+            stuck: stuck.iter().cloned().map(save).collect(),
+            rejections: rejections.iter().map(|&(id, count)| (pair(id), count)).collect(),
+        }
     }
 
     pub(super) fn load(self, schema: &Schema) -> Checked<StuckSensors> {
-        require(self.stuck.iter().all(|stored| stored.column < schema.columns().len()), "stuck sensors")?;
-        let load =
-            |StuckColumnV2 { column, gradient, was_rejected }| StuckColumn { column, gradient, was_rejected };
-        Ok(StuckSensors { stuck: self.stuck.into_iter().map(load).collect(), rejections: self.rejections })
+        require(self.stuck.iter().all(|stored| stored.id.0 < schema.columns().len()), "stuck sensors")?;
+        let series = |(column, label)| SeriesId { column, label };
+        let load = |StuckSeriesV2 { id, sensor, gradient, was_rejected }| StuckSeries {
+            id: series(id),
+            sensor,
+            gradient,
+            was_rejected,
+        };
+        Ok(StuckSensors {
+            stuck: self.stuck.into_iter().map(load).collect(),
+            rejections: self.rejections.into_iter().map(|(id, count)| (series(id), count)).collect(),
+        })
     }
 }

@@ -43,6 +43,17 @@ impl Gains {
     }
 }
 
+impl FilterWorkspace {
+    /// Returns the amount by which the last update has lowered the variance of a parameter: Σ kᵢ² s over its scalar
+    /// updates. It leaves out the diffuse part of the filter.
+    #[inline]
+    pub(crate) fn variance_reduction(&self, parameter: usize) -> f64 {
+        let blocks = self.updates.gains.panel(parameter / WIDE_LANES).iter().zip(&self.updates.variances);
+        let updates = blocks.flat_map(|(gains, variances)| gains.iter().zip(variances.0));
+        updates.map(|(gain, variance)| gain.0[parameter % WIDE_LANES].powi(2) * variance).sum()
+    }
+}
+
 impl Filter {
     /// Computes the gain K of the update that gave `whitened`. Each column is the effect on the estimate of a
     /// unit fault in one observation. It must be called before [`finish_epoch`](Self::finish_epoch), with the same

@@ -31,7 +31,7 @@ pub(super) struct ScalarUpdates {
     rows: Vec<[[usize; 2]; LANES]>,
     combined_terms: Vec<Term>,
     /// The variance of each scalar update: σ² before the update, and the innovation variance s after it.
-    variances: Vec<Lanes>,
+    pub variances: Vec<Lanes>,
     /// The gain vector of each scalar update, as a column.
     pub gains: PanelMatrix,
     /// For each batch, its four right sides, which are as wide as a row of [`WhitenedResiduals`]. An entry holds the

@@ -221,6 +221,6 @@ fn rests_on_stuck_sensor(epoch: &EpochContext<'_>, branch: &Branch, targets: &[S
     let biased = equations().filter(|(equation, _)| is_biased(equation));
     let observed = Vec::from_iter(biased.flat_map(|(_, gradient)| gradient.iter().map(|term| term.0)));
     equations().any(|(equation, gradient)| {
-        gradient.iter().any(|term| observed.contains(&term.0)) && epoch.is_stuck_beside_live(equation.column)
+        gradient.iter().any(|term| observed.contains(&term.0)) && epoch.is_stuck_beside_live(equation.cell())
     })
 }

@@ -66,7 +66,7 @@ impl RejectedValues {
         let is_evidence = |&index: &usize| {
             postfit.observations().contains(&index)
                 && postfit.is_usable(index)
-                && !epoch.is_stuck_beside_live(postfit.get(index).0.column)
+                && !epoch.is_stuck_beside_live(postfit.get(index).0.cell())
         };
         let mut values = Vec::from_iter(outcome.rejected().filter(is_evidence).filter_map(value));
         values.sort_by(|a, b| a.residual.abs().total_cmp(&b.residual.abs()));

@@ -3,14 +3,14 @@
 //! rounding.
 //!
 //! The time update is in `transition` (Φ) and `noise` (Q), and the measurement update is in `observe`. The last two
-//! share the kernel in `rotations`. `one_panel` replaces `noise` in small models, and `panels` describes how U is
+//! share the kernel in `rotations`. `small` replaces `noise` in small models, and `panels` describes how U is
 //! stored.
 
 mod noise;
 mod observe;
-mod one_panel;
 mod panels;
 mod rotations;
+mod small;
 #[cfg(test)]
 mod tests;
 mod transition;
@@ -149,8 +149,8 @@ impl UdFactors {
         }
         let remainder = &transition.non_triangular_columns;
         for noises in &[remainder, motion.noise_rows()][usize::from(remainder.len() == 0)..] {
-            let is_usable = if self.u.panels() == 1 {
-                self.add_noise_to_one_panel(cpu, noises)
+            let is_usable = if self.len <= small::MAX_SMALL_PARAMETERS {
+                self.add_noise_to_small_model(cpu, noises)
             } else {
                 self.add_noise(cpu, noises, directions, rotations)
             };

@@ -93,7 +93,7 @@ fn the_time_update_gives_phi_p_phi_plus_q() {
 #[test]
 fn a_motion_that_does_not_fit_is_refused() {
     let mut workspace = UdWorkspace::default();
-    for n in [1, 6, 8, 9, 21] {
+    for n in [1, 6, 8, 9, 12, 13, 21] {
         let flaws: [&dyn Fn(&mut Motion); 10] = [
             &|motion| motion.transition(n, &[(0, 1.0)]),
             &|motion| motion.transition(0, &[(n, 1.0)]),
