@@ -16,15 +16,16 @@ use crate::model::Correction;
 pub(super) struct NoiseFactorOptions {
     /// The time over which corrections are summed.
     pub window_seconds: f64,
+    /// A window is evidence if its chi-square exceeds its degrees of freedom by more than this. With a correct model and
+    /// three variables, 7 % of the windows exceed 4, and 2 % exceed 6.8. The evidence that chance gives in a minute
+    /// should be less than what fades in it, or the factor creeps up, so a shorter window needs a larger allowance.
+    pub allowance: f64,
     /// The largest factor on the variance.
     pub max_factor: f64,
 }
 
 /// The constants of the cumulative sum, which all factors share. They are judgements, and all are positive.
 struct CusumOptions {
-    /// A window is evidence if its chi-square exceeds its degrees of freedom by more than this. With a correct model and
-    /// three variables, 7 % of the windows do.
-    allowance: f64,
     /// The evidence for each further unit of chi-square, and the most that one window can give.
     gain: f64,
     max_rise: f64,
@@ -34,8 +35,7 @@ struct CusumOptions {
     dead_band: f64,
 }
 
-const CUSUM: CusumOptions =
-    CusumOptions { allowance: 4.0, gain: 0.25, max_rise: 1.5, fall_seconds: 60.0, dead_band: 1.0 };
+const CUSUM: CusumOptions = CusumOptions { gain: 0.25, max_rise: 1.5, fall_seconds: 60.0, dead_band: 1.0 };
 
 /// The running estimate of a factor on a variance.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -99,7 +99,7 @@ impl NoiseFactor {
         let count = informed().count() as f64;
         let chi_square: f64 = informed().map(|k| self.sums[k] * self.sums[k] / self.variances[k]).sum();
         if count > 0.0 && chi_square.is_finite() {
-            let rise = (CUSUM.gain * (chi_square - count - CUSUM.allowance)).clamp(0.0, CUSUM.max_rise);
+            let rise = (CUSUM.gain * (chi_square - count - options.allowance)).clamp(0.0, CUSUM.max_rise);
             let fall = options.window_seconds / CUSUM.fall_seconds;
             self.set_evidence((self.evidence + rise - fall).max(0.0), options);
         }

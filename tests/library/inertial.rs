@@ -286,6 +286,7 @@ fn tuning_finds_the_noise_of_each_gyro() {
     assert_near(tuning.settings[1].value, 5.0, 1.5);
     assert_near(tuning.settings[2].value, 1.0, 0.1);
     assert!(tuning.converged);
+    assert!(tuning.to_string().contains("after 15 s without fixes"), "{tuning}");
     assert!(
         tuning.text.contains(&format!("[{:?}, {:?}, 1]", tuning.settings[0].value, tuning.settings[1].value))
     );

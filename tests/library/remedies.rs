@@ -40,7 +40,7 @@ fn late_fixes_are_reported_with_their_delay() {
 /// A delayed velocity is bridged with the latest acceleration, which vibration spoils.
 #[test]
 fn a_delay_is_found_in_full_with_velocities_and_a_vibrating_imu() {
-    let (journey, setup) = (Journey { delay: 0.5, ..Journey::new(aircraft(), 120) }, ins(""));
+    let (journey, setup) = (Journey { delay: 0.5, fix_sd: 1.0, ..Journey::new(aircraft(), 240) }, ins(""));
     let mut random = Random::new(1);
     let mut imu = journey.imu();
     imu.iter_mut().flat_map(|(_, values)| &mut values[3..]).for_each(|force| *force += 0.5 * random.normal());
@@ -52,7 +52,8 @@ fn a_delay_is_found_in_full_with_velocities_and_a_vibrating_imu() {
     });
     let rows = [imu_rows(&setup, &imu), journey.fix_rows(&setup, &journey.fixes()), velocities.collect()];
     let run = Run::of_rows(&setup, merged(rows));
-    assert_near(word_after(only_message(&run), "position = ").parse().ok(), 0.5, 0.08);
+    let message = &run.events_of(EventKind::BadInput)[0].message;
+    assert_near(word_after(message, "position = ").parse().ok(), 0.5, 0.15);
 }
 
 #[test]

@@ -17,6 +17,10 @@ const PERIOD_SECONDS: f64 = 3.0 * OUTAGE_SECONDS;
 /// would pass by chance.
 const RUNS: usize = 9;
 
+/// An error that is larger by less than this factor counts as equal. Even the true settings of a simulated log differ from
+/// wrong ones by that much through chance.
+const CHANCE_FACTOR: f64 = 1.03;
+
 /// The squared horizontal error at the end of each outage, in m². It is `None` if the model was not aligned before the
 /// outage, or had no position after it.
 type OutageErrors = Vec<Option<f64>>;
@@ -97,7 +101,7 @@ impl Alternation<'_> {
         let at_start = rms(&before);
         for values in candidates {
             let error = rms(&self.outage_errors(&values)?);
-            if error <= at_start {
+            if error <= CHANCE_FACTOR * at_start {
                 return Ok(Some(OutageCheck { values, errors: [at_start, error] }));
             }
         }

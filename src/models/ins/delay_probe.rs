@@ -24,6 +24,8 @@ struct DelayProbeOptions {
     /// A delay must be this many of its standard deviations from the stated one. The bound is high because the test is
     /// repeated in every epoch, and because real errors have heavy tails.
     significance_sds: f64,
+    /// The same for reporting a delay that is being estimated. It is lower because the random walk widens that sd.
+    confirming_sds: f64,
     /// A delay must also differ by this many seconds. A receiver's own smoothing looks like a smaller one.
     min_seconds: f64,
     /// A significant delay is reported once its estimate has changed by less than `max_settled_change`, as a fraction,
@@ -47,6 +49,7 @@ const OPTIONS: DelayProbeOptions = DelayProbeOptions {
     probe_sd: 1e-6,
     free_sd: 0.5,
     significance_sds: 7.0,
+    confirming_sds: 4.0,
     min_seconds: 0.03,
     max_settled_change: 0.1,
     settling_seconds: 15.0,
@@ -119,15 +122,20 @@ impl DelayProbe {
     pub(super) fn test(&mut self, variables: &Variables, precision: &Precision<'_>) {
         let Some((variable, sd)) = self.variable.and_then(|it| Some((it, precision.sd(it)?))) else { return };
         let (value, weight) = (variables[variable], sd.powi(-2));
-        let is_significant = |delay: f64, weight: f64| {
-            delay.abs() > OPTIONS.min_seconds && delay * delay * weight > OPTIONS.significance_sds.powi(2)
+        let is_significant = |delay: f64, weight: f64, sds: f64| {
+            delay.abs() > OPTIONS.min_seconds && delay * delay * weight > sds * sds
         };
         self.sd = sd;
         match self.stage {
             DelayStage::Probing => {
                 let weight_of_fixes = weight - OPTIONS.probe_sd.powi(-2);
                 // The lower bound of the weight keeps rounding errors out.
-                if weight_of_fixes > 1.0 && is_significant(value * weight / weight_of_fixes, weight_of_fixes)
+                if weight_of_fixes > 1.0
+                    && is_significant(
+                        value * weight / weight_of_fixes,
+                        weight_of_fixes,
+                        OPTIONS.significance_sds,
+                    )
                 {
                     self.stage = DelayStage::Suspected;
                 }
@@ -135,7 +143,7 @@ impl DelayProbe {
             DelayStage::Estimated if self.seconds > OPTIONS.settling_seconds => {
                 let has_settled =
                     (value - self.earlier_value).abs() < OPTIONS.max_settled_change * value.abs();
-                if has_settled && is_significant(value, weight) {
+                if has_settled && is_significant(value, weight, OPTIONS.confirming_sds) {
                     self.stage = DelayStage::Confirmed;
                 }
                 (self.earlier_value, self.seconds) = (value, 0.0);
@@ -205,6 +213,7 @@ impl InertialModel {
         }
         restart_error(motion, variable.index(), sd, -state.strapdown.velocity);
         if !is_new {
+            state.imu_noise.forget_factors();
             // The velocity and the attitude have taken up a part too. Their small variances would hold the estimate back.
             for axis in 0..3 {
                 motion.noise(OPTIONS.freed_velocity_sd.powi(2), &[(VELOCITY + axis, 1.0)]);

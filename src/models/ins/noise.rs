@@ -16,8 +16,10 @@ use crate::models::noise_factor::{NoiseFactor, NoiseFactorOptions};
 
 /// The factors on the variances. A wrong attitude takes longer to show in the fixes than a wrong velocity. The largest
 /// factor is 20 on the standard deviation, which is about the step from one grade of IMU to the next.
-const GYRO_FACTOR: NoiseFactorOptions = NoiseFactorOptions { window_seconds: 4.0, max_factor: 400.0 };
-const ACCEL_FACTOR: NoiseFactorOptions = NoiseFactorOptions { window_seconds: 1.0, max_factor: 400.0 };
+const GYRO_FACTOR: NoiseFactorOptions =
+    NoiseFactorOptions { window_seconds: 4.0, allowance: 4.0, max_factor: 400.0 };
+const ACCEL_FACTOR: NoiseFactorOptions =
+    NoiseFactorOptions { window_seconds: 1.0, allowance: 6.8, max_factor: 400.0 };
 
 /// The shift of an accelerometer's bias for each (m/s²)² of vibration, in m/s² (vibration rectification). The value is
 /// about 50 mg/g², a judgement for consumer MEMS sensors, whose data sheets seldom state it.
@@ -46,6 +48,11 @@ impl LearntImuNoise {
                 factor.close_window(&options);
             }
         }
+    }
+
+    /// Forgets the factors, because something else has turned out to explain the corrections.
+    pub(super) fn forget_factors(&mut self) {
+        *self = Self { measured: self.measured, ..Self::default() };
     }
 
     /// Describes the factors on the standard deviations for the summary, unless both are 1.

@@ -41,7 +41,8 @@ struct FixErrorOptions {
     max_excess: f64,
     /// That factor fades over this many correlation times.
     excess_correlation_times: f64,
-    /// How a correlation time that is shorter than the stated one is learnt. The shortest is a thirtieth of it.
+    /// How a correlation time that is shorter than the stated one is learnt. The shortest is a thirtieth of it. The
+    /// allowance is low for its window, because a time that is too long causes false slips.
     speed: NoiseFactorOptions,
     /// An interval between two fixes that is this many times the previous one is a gap.
     gap_factor: f64,
@@ -55,7 +56,7 @@ const OPTIONS: FixErrorOptions = FixErrorOptions {
     max_error_sds: 2.0,
     max_excess: 100.0,
     excess_correlation_times: 5.0,
-    speed: NoiseFactorOptions { window_seconds: 2.0, max_factor: 30.0 },
+    speed: NoiseFactorOptions { window_seconds: 2.0, allowance: 4.0, max_factor: 30.0 },
     gap_factor: 2.5,
 };
 
