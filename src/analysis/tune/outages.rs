@@ -17,8 +17,8 @@ const PERIOD_SECONDS: f64 = 3.0 * OUTAGE_SECONDS;
 /// would pass by chance.
 const RUNS: usize = 9;
 
-/// An error that is larger by less than this factor counts as equal. Even the true settings of a simulated log differ from
-/// wrong ones by that much through chance.
+/// An error that is larger by less than this factor counts as equal. The value is a judgement. Without such a margin,
+/// chance can rule out even the true settings of a simulated log.
 const CHANCE_FACTOR: f64 = 1.03;
 
 /// The squared horizontal error at the end of each outage, in m². It is `None` if the model was not aligned before the

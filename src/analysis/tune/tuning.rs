@@ -27,7 +27,7 @@ pub struct Tuning {
     /// are those of the start values.
     pub prediction_gain: f64,
     /// For a model with an IMU, the horizontal RMS error in metres after the log's fixes have been withheld for 15 s: with
-    /// the start values, and with the result. The second is never the larger.
+    /// the start values, and with the result. The second is at most 3 % larger than the first.
     pub outage_errors: Option<[f64; 2]>,
 }
 

@@ -35,11 +35,11 @@ pub(in crate::estimator) struct Conflict {
     pub live_name: Arc<str>,
 }
 
-/// What is known of the stuck seriess of one stream. It is empty while there are none.
+/// What is known of the stuck series of one stream. It is empty while there are none.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct StuckSensors {
     pub stuck: Vec<StuckSeries>,
-    /// The live seriess whose latest values were rejected, each with the number of those values.
+    /// The live series whose latest values were rejected, each with the number of those values.
     pub rejections: Vec<(SeriesId, u32)>,
 }
 

@@ -48,7 +48,8 @@ pub(super) struct AttitudeAlignmentOptions {
     max_reverse_cost: f64,
     /// An attitude is adopted only when its standard deviation is at most this, in degrees.
     accept_sd: f64,
-    /// The same with a magnetometer or a start heading, which leave no doubt between opposite headings.
+    /// The bound that replaces `accept_sd` with a magnetometer or a start heading, which leave no doubt between opposite
+    /// headings.
     aided_accept_sd: f64,
     /// The prior cost of the other headings beside such an aid's, in units of χ². They count as ruled out, unless the
     /// fixes speak for them.

@@ -24,7 +24,8 @@ struct DelayProbeOptions {
     /// A delay must be this many of its standard deviations from the stated one. The bound is high because the test is
     /// repeated in every epoch, and because real errors have heavy tails.
     significance_sds: f64,
-    /// The same for reporting a delay that is being estimated. It is lower because the random walk widens that sd.
+    /// A delay that is being estimated is reported from this many of its standard deviations on. The bound is lower than
+    /// `significance_sds`, because the random walk widens the standard deviation.
     confirming_sds: f64,
     /// A delay must also differ by this many seconds. A receiver's own smoothing looks like a smaller one.
     min_seconds: f64,

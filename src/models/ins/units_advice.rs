@@ -18,9 +18,9 @@ struct UnitOptions {
     proving_seconds: f64,
     /// A wheel speed is taken to be in km/h if its ratio to the speed is in this range around 3.6.
     kmh_ratio: Range<f64>,
-    /// That ratio is judged only above this speed in m/s, where the speed's error is relatively small.
+    /// The wheel speed's unit is judged only above this speed in m/s, where the speed's error is relatively small.
     min_speed: f64,
-    /// That ratio is judged only this many seconds after the first position, when the velocity has settled.
+    /// The wheel speed's unit is judged only this many seconds after the first position, when the velocity has settled.
     min_seconds: f64,
 }
 

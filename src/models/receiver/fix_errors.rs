@@ -37,9 +37,9 @@ struct FixErrorOptions {
     vanishing_share: f64,
     /// An estimated error beyond this many standard deviations shows that the receiver understates its errors.
     max_error_sds: f64,
-    /// The largest factor by which the variance is then raised.
+    /// The largest factor by which the correlated variance is raised for a receiver that understates its errors.
     max_excess: f64,
-    /// That factor fades over this many correlation times.
+    /// A raised correlated variance falls back over this many correlation times.
     excess_correlation_times: f64,
     /// How a correlation time that is shorter than the stated one is learnt. The shortest is a thirtieth of it. The
     /// allowance is low for its window, because a time that is too long causes false slips.

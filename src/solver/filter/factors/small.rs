@@ -10,7 +10,8 @@ use crate::base::sparse::SparseRows;
 use crate::math::simd::{Cpu, WIDE_LANES, WideLanes};
 use crate::model::Motion;
 
-/// The most parameters of a small model. It is at most two panels, and was chosen by measurement.
+/// The most parameters of a small model. The kernel allows up to 16. The value is a judgement: the kernel was measured to
+/// be faster than the blocked one at 9 parameters.
 pub(super) const MAX_SMALL_PARAMETERS: usize = 12;
 
 /// The weights with which a column of U and a direction make the new column.
